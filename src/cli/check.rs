@@ -1,0 +1,101 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output;
+use crate::config::{self, Config, keys};
+use crate::topology::Port;
+
+/// Check a configuration file, and show how it was understood
+///
+/// Needs no NIC and no privilege. A key file that cannot be read here is a warning, since the
+/// file may be meant for another server.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar check --config /etc/dpillar/dpillar.yaml")]
+pub struct Args {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    config: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let config = Config::load(&args.config)?;
+    for path in config
+        .key_files
+        .iter()
+        .map(|written| keys::find(written, &args.config))
+    {
+        match keys::read(&path) {
+            Ok(key) => drop(key?),
+            Err(error) => output::warning(format!(
+                "the key {} was not checked: {error}",
+                path.display()
+            )),
+        }
+    }
+    let (fabric, server) = (config.fabric(), config.identity);
+    let nic = |port: Port| {
+        let (switch, seat) = fabric.cable(server, port);
+        (
+            config.interfaces[port.index()].to_string(),
+            fabric.switch_name(switch),
+            u32::from(seat) + 1,
+        )
+    };
+    if args.json {
+        let port = |port| {
+            let (interface, switch, switch_port) = nic(port);
+            json!({ "interface": interface, "switch": switch, "switch_port": switch_port })
+        };
+        return output::json(&json!({
+            "server": fabric.name(server),
+            "column": fabric.column(server),
+            "row": fabric.row_name(server),
+            "index": server.0,
+            "n": fabric.n(),
+            "k": fabric.k(),
+            "servers": fabric.server_count(),
+            "ipv4": config.addressing.ipv4(server),
+            "ipv6": config.addressing.ipv6(server),
+            "routing": config.routing.as_str(),
+            "left": port(Port::Left),
+            "right": port(Port::Right),
+        }));
+    }
+    let addresses: Vec<_> = config
+        .addressing
+        .addresses(server)
+        .map(|a| a.to_string())
+        .collect();
+    let mut rows = vec![
+        format!(
+            "server\t{} (column {}, row {}, index {})",
+            output::bold(fabric.name(server)),
+            fabric.column(server),
+            fabric.row_name(server),
+            server.0
+        ),
+        format!(
+            "fabric\t{fabric}, {} servers, routing {}",
+            fabric.server_count(),
+            config.routing
+        ),
+        format!("host\t{} {}", config.host_name, addresses.join(" ")),
+    ];
+    rows.extend(Port::BOTH.map(|port| {
+        let (interface, switch, switch_port) = nic(port);
+        format!("{port}\t{interface}, to {switch} port {switch_port}")
+    }));
+    let usual = Config::new(config.addressing, server, config.interfaces.clone()).settings();
+    let changed = config
+        .settings()
+        .into_iter()
+        .filter(|setting| !usual.contains(setting));
+    let unshown = changed.filter(|(key, _)| !["routing", "host.name"].contains(key));
+    rows.extend(unshown.map(|(key, value)| format!("{key}\t{value}")));
+    output::table("", rows)
+}

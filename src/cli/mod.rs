@@ -1,0 +1,81 @@
+//! The command line. Each command has a module with its `Args` and its `run`.
+
+mod check;
+mod keygen;
+mod output;
+mod route;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::topology::{Addressing, Fabric};
+
+/// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
+#[derive(Parser)]
+#[command(
+    name = "dpillar",
+    version,
+    max_term_width = 100,
+    after_help = "\
+Examples:
+  dpillar lab demo                       try a 24-server fabric on this machine
+  dpillar plan -n 4 -k 3 --out rack      configurations and cabling for a real one
+  dpillar status                         is this server healthy?
+
+Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
+)]
+enum Command {
+    Check(check::Args),
+    Route(route::Args),
+    Keygen(keygen::Args),
+}
+
+/// Marks an error as the caller's, for exit status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+/// The size of a fabric.
+#[derive(Clone, Copy, clap::Args)]
+struct Size {
+    /// Ports on a switch: an even number from 2 to 256
+    #[arg(short)]
+    n: u32,
+    /// Columns: from 2 to 16
+    #[arg(short)]
+    k: u32,
+}
+
+pub fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Check(args) => check::run(args),
+        Command::Route(args) => route::run(args),
+        Command::Keygen(args) => keygen::run(args),
+    };
+    let Err(error) = result else {
+        return ExitCode::SUCCESS;
+    };
+    // A reader such as `head` has seen enough.
+    if error.is::<output::Closed>() {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(anstream::stderr(), "{} {error:#}", output::bad("error:"));
+    let callers = error.is::<Usage>() || error.is::<crate::config::Error>();
+    ExitCode::from(if callers { 2 } else { 1 })
+}
+
+fn usage(cause: impl std::fmt::Display) -> anyhow::Error {
+    Usage(cause.to_string()).into()
+}
+
+impl Size {
+    fn fabric(self) -> anyhow::Result<Fabric> {
+        Fabric::new(self.n, self.k).map_err(usage)
+    }
+
+    fn addressing(self) -> anyhow::Result<Addressing> {
+        self.fabric().map(Addressing::with_defaults)
+    }
+}

@@ -1,0 +1,61 @@
+//! Results on stdout: aligned tables, JSON, and colour when it is a terminal.
+
+use std::fmt::Display;
+use std::io::{ErrorKind, Write};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::Result;
+use tabwriter::TabWriter;
+
+/// Whoever was reading stdout has stopped.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output was closed")]
+pub struct Closed;
+
+/// Prints text and a newline. Unlike `println!`, it does not panic on a closed pipe.
+pub fn line(text: impl Display) -> Result<()> {
+    writeln!(anstream::stdout(), "{text}").map_err(|error| match error.kind() {
+        ErrorKind::BrokenPipe => Closed.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    })
+}
+
+/// Prints a warning on stderr.
+pub fn warning(text: impl Display) {
+    let _ = writeln!(anstream::stderr(), "{} {text}", wary("warning:"));
+}
+
+pub fn json(value: &impl serde::Serialize) -> Result<()> {
+    line(serde_json::to_string_pretty(value)?)
+}
+
+/// Prints lines of tab-separated cells as aligned columns, under `heading` unless it is empty.
+pub fn table(heading: &str, rows: impl IntoIterator<Item = String>) -> Result<()> {
+    let mut writer = TabWriter::new(Vec::new()).ansi(true);
+    let heading = (!heading.is_empty()).then(|| bold(heading));
+    for row in heading.into_iter().chain(rows) {
+        writeln!(writer, "{row}")?;
+    }
+    let text = String::from_utf8(writer.into_inner()?)?;
+    text.lines().try_for_each(|row| line(row.trim_end()))
+}
+
+pub fn bold(text: impl Display) -> String {
+    paint(Style::new().bold(), text)
+}
+
+pub fn good(text: impl Display) -> String {
+    paint(AnsiColor::Green.on_default(), text)
+}
+
+pub fn wary(text: impl Display) -> String {
+    paint(AnsiColor::Yellow.on_default(), text)
+}
+
+pub fn bad(text: impl Display) -> String {
+    paint(AnsiColor::Red.on_default().bold(), text)
+}
+
+fn paint(style: Style, text: impl Display) -> String {
+    format!("{style}{text}{style:#}")
+}

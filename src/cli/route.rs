@@ -1,0 +1,85 @@
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Size, output, usage};
+use crate::routing::{Router, Routing};
+
+/// Print the path between two servers of a healthy fabric
+///
+/// Needs no daemon. `traceroute` shows the path that real frames take.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  dpillar route -n 4 -k 3 0:000 1:110
+  dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json")]
+pub struct Args {
+    #[command(flatten)]
+    size: Size,
+    /// min-ecmp, min, sp or sp-anticlockwise
+    #[arg(long, default_value_t)]
+    routing: Routing,
+    /// The flow hash, by which min-ecmp chooses among shortest paths
+    #[arg(long, default_value_t = 0)]
+    flow: u32,
+    /// A server's name, such as 0:000, or its address under the default prefixes
+    source: String,
+    /// The same, for the other end
+    destination: String,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let addressing = args.size.addressing()?;
+    let fabric = addressing.fabric();
+    let source = addressing.parse_server(&args.source).map_err(usage)?;
+    let destination = addressing.parse_server(&args.destination).map_err(usage)?;
+    let hops: Vec<_> = Router::new(fabric, args.routing)
+        .path(source, destination, args.flow)
+        .collect();
+    let servers = || std::iter::once(source).chain(hops.iter().map(|hop| hop.server));
+    let path: Vec<_> = servers().map(|server| fabric.name(server)).collect();
+    let steps = servers().zip(&hops).map(|(from, hop)| {
+        let switch = fabric.switch_name(fabric.cable(from, hop.port()).0);
+        (fabric.name(from), hop, switch, fabric.name(hop.server))
+    });
+    if args.json {
+        let steps = steps.map(|(from, hop, switch, to)| {
+            json!({
+                "from": from, "move": hop.kind.to_string(), "out": hop.port(),
+                "switch": switch, "in": hop.kind.arrival(), "to": to,
+            })
+        });
+        let steps: Vec<_> = steps.collect();
+        let routing = args.routing.as_str();
+        return output::json(
+            &json!({ "routing": routing, "hops": hops.len(), "path": path, "steps": steps }),
+        );
+    }
+    let unit = if hops.len() == 1 { "hop" } else { "hops" };
+    output::line(format!(
+        "{} ({} {unit}, {})",
+        path.join(" -> "),
+        hops.len(),
+        args.routing
+    ))?;
+    if hops.is_empty() {
+        return Ok(());
+    }
+    let row = |(number, (from, hop, switch, to)): (
+        u32,
+        (String, &crate::routing::Hop, String, String),
+    )| {
+        format!(
+            "{number}\t{}\t{from}\t{}\t{switch}\t{}\t{to}",
+            hop.kind,
+            hop.port(),
+            hop.kind.arrival()
+        )
+    };
+    output::table(
+        "HOP\tMOVE\tFROM\tOUT\tSWITCH\tIN\tTO",
+        (1..).zip(steps).map(row),
+    )
+}

@@ -1,0 +1,226 @@
+//! A server's configuration, and the one loader that `run`, `check` and reloads share.
+
+pub mod keys;
+mod locate;
+mod render;
+mod schema;
+#[cfg(test)]
+mod tests;
+mod text;
+mod values;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::routing::Routing;
+use crate::topology::{Addressing, Fabric, Server};
+use crate::wire::{DEFAULT_ETHERTYPE, Mac};
+
+pub const DEFAULT_PATH: &str = "/etc/dpillar/dpillar.yaml";
+pub const DEFAULT_SOCKET: &str = "/run/dpillar/dpillar.sock";
+pub const DEFAULT_METRICS_PORT: u16 = 7477;
+pub const MAX_ROUTES: usize = 1024;
+pub const MAX_KEYS: usize = 4;
+pub const MAX_WORKERS: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub addressing: Addressing,
+    pub ethertype: u16,
+    pub identity: Server,
+    /// By [`crate::topology::Port::index`].
+    pub interfaces: [Selector; 2],
+    pub routing: Routing,
+    pub host_name: String,
+    pub routes: Vec<Route>,
+    pub hello: Timers,
+    pub datapath: Datapath,
+    /// As written; [`keys::load`] finds the files.
+    pub key_files: Vec<PathBuf>,
+    pub accept_unsigned: bool,
+    /// `None` also turns the timing of packets off.
+    pub metrics: Option<SocketAddr>,
+    pub socket: PathBuf,
+    pub log_level: tracing::Level,
+    pub log_json: bool,
+}
+
+/// How a NIC is picked out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Selector {
+    Name(String),
+    Mac(Mac),
+    /// The NIC that has an address in this subnet.
+    Subnet(IpNet),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub prefix: IpNet,
+    pub via: Server,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    pub interval: Duration,
+    pub misses: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datapath {
+    pub io: Io,
+    pub workers: usize,
+    /// `None` follows the back end: on for `ring`, off for `pnet`.
+    pub offloads: Option<bool>,
+    /// The CPU of each worker; empty leaves that to the scheduler.
+    pub pin: Vec<usize>,
+    /// Frames in each egress queue.
+    pub queue: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Io {
+    /// Batched and memory-mapped
+    Ring,
+    /// One frame at a time: the plain reference
+    Pnet,
+}
+
+/// What is wrong with a configuration or key file, and where.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct Error {
+    pub file: PathBuf,
+    pub line: Option<usize>,
+    pub cause: String,
+}
+
+/// An [`Error`] whose file is not yet known.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Flaw {
+    pub line: Option<usize>,
+    pub cause: String,
+}
+
+impl Config {
+    /// A configuration with every optional key at its default.
+    pub fn new(addressing: Addressing, identity: Server, interfaces: [Selector; 2]) -> Self {
+        Self {
+            addressing,
+            ethertype: DEFAULT_ETHERTYPE,
+            identity,
+            interfaces,
+            routing: Routing::default(),
+            host_name: "dp0".into(),
+            routes: Vec::new(),
+            hello: Timers::default(),
+            datapath: Datapath {
+                io: Io::Ring,
+                workers: 1,
+                offloads: None,
+                pin: Vec::new(),
+                queue: 1024,
+            },
+            key_files: Vec::new(),
+            accept_unsigned: false,
+            metrics: Some(([127, 0, 0, 1], DEFAULT_METRICS_PORT).into()),
+            socket: DEFAULT_SOCKET.into(),
+            log_level: tracing::Level::INFO,
+            log_json: false,
+        }
+    }
+
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let bytes = text::read(path).map_err(|error| Flaw::from(error).in_file(path))?;
+        Self::parse(&bytes).map_err(|flaw| flaw.in_file(path))
+    }
+
+    /// Reads the contents of a file, in whichever encoding it was saved.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Flaw> {
+        schema::interpret(&text::decode(bytes)?)
+    }
+
+    pub fn fabric(&self) -> Fabric {
+        self.addressing.fabric()
+    }
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            interval: Duration::from_millis(100),
+            misses: 3,
+        }
+    }
+}
+
+impl Timers {
+    /// How long neighbours wait for a hello before they give this server up.
+    pub fn hold(&self) -> Duration {
+        self.interval * self.misses
+    }
+}
+
+impl Datapath {
+    pub fn wants_offloads(&self) -> bool {
+        self.offloads.unwrap_or(self.io == Io::Ring)
+    }
+}
+
+impl Flaw {
+    fn at(line: usize, cause: impl Into<String>) -> Self {
+        Self {
+            line: Some(line),
+            cause: cause.into(),
+        }
+    }
+
+    fn whole(cause: impl Into<String>) -> Self {
+        Self {
+            line: None,
+            cause: cause.into(),
+        }
+    }
+
+    fn in_file(self, file: &Path) -> Error {
+        Error {
+            file: file.into(),
+            line: self.line,
+            cause: self.cause,
+        }
+    }
+}
+
+impl From<std::io::Error> for Flaw {
+    fn from(error: std::io::Error) -> Self {
+        Self::whole(format!("cannot read it: {error}"))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            Some(line) => write!(f, "{}, line {line}: {}", self.file.display(), self.cause),
+            None => write!(f, "{}: {}", self.file.display(), self.cause),
+        }
+    }
+}
+
+impl fmt::Display for Selector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Name(name) => name.fmt(f),
+            Self::Mac(mac) => mac.fmt(f),
+            Self::Subnet(subnet) => subnet.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for Io {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["ring", "pnet"][*self as usize])
+    }
+}

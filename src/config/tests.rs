@@ -1,0 +1,187 @@
+use super::*;
+
+const CLEAN: &str = "\
+fabric: { n: 6, k: 3 }
+identity:
+  column: 1
+  row: \"010\"
+interfaces: { left: eth0, right: eth1 }
+";
+
+fn parse(text: &str) -> Config {
+    Config::parse(text.as_bytes()).unwrap()
+}
+
+#[track_caller]
+fn assert_refused(text: &str, line: usize, words: &str) {
+    let flaw = Config::parse(text.as_bytes()).unwrap_err();
+    assert!(
+        flaw.line == Some(line) && flaw.cause.contains(words),
+        "{flaw:?}"
+    );
+}
+
+fn saved_forms(text: &str) -> Vec<Vec<u8>> {
+    let marked = format!("\u{feff}{text}");
+    vec![
+        marked.clone().into(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        marked
+            .chars()
+            .flat_map(|c| u32::from(c).to_le_bytes())
+            .collect(),
+        text.replace('\n', "\r\n").into(),
+        text.replace('\n', "\r").into(),
+        text.replace('\n', " \t\n\t\n\t# note\n").into(),
+        text.replace(' ', "\u{a0}").into(),
+        text.trim_end().into(),
+        [b"# caf\xe9 \x85 \x93x\x94\n", text.as_bytes(), b"\x1a"].concat(),
+    ]
+}
+
+#[test]
+fn the_example_shows_the_defaults() {
+    let example = parse(include_str!("../../config/dpillar.yaml"));
+    assert_eq!(example, parse(&CLEAN.replace("n: 6", "n: 4")));
+    assert_eq!(example.identity, Server(10));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    for bytes in saved_forms(CLEAN)
+        .into_iter()
+        .chain([format!("---\n{CLEAN}...\n").into()])
+    {
+        assert_eq!(Config::parse(&bytes), Ok(parse(CLEAN)), "{bytes:?}");
+    }
+}
+
+#[test]
+fn rows_are_text_quoted_or_not() {
+    let row = |size: &str, row: &str| {
+        let config = parse(&CLEAN.replace("n: 6, k: 3", size).replace("\"010\"", row));
+        config.fabric().name(config.identity)
+    };
+    assert_eq!(row("n: 6, k: 3", "010"), "1:010");
+    assert_eq!(row("n: '6', k: \"3\"", "120"), "1:120");
+    assert_eq!(row("n: 24, k: 2", "0.10"), "1:0.10");
+    assert_eq!(row("n: 24, k: 2", "0.1"), "1:0.1");
+}
+
+#[test]
+fn spellings_are_understood_as_meant() {
+    let config = parse(
+        &format!("{CLEAN}routing: Min-ECMP\ndatapath: {{ io: PNET }}\nroutes:\nhost:\n")
+            .replace("eth0", "02-AB-00-00-00-1F")
+            .replace("eth1", "10.0.1.7/24"),
+    );
+    assert_eq!(
+        (config.routing, config.datapath.io),
+        (Routing::MinEcmp, Io::Pnet)
+    );
+    assert_eq!(
+        config.interfaces.map(|nic| nic.to_string()),
+        ["02:ab:00:00:00:1f", "10.0.1.0/24"]
+    );
+}
+
+#[test]
+fn mistakes_get_their_line_and_cure() {
+    let changed = |from, to| CLEAN.replace(from, to);
+    assert_refused(&changed("\"010\"", "10"), 4, "write it as \"010\"");
+    assert_refused(&changed("010", "030"), 4, "digits run from 0 to 2");
+    assert_refused(&changed("\"010\"", "“010”"), 4, "typographic");
+    assert_refused(&changed("column: 1", "column: 3"), 3, "0 to 2");
+    assert_refused(&changed("column", "colunm"), 3, "did you mean `column`?");
+    assert_refused(&changed("  row", "\trow"), 4, "tab");
+    assert_refused(
+        &changed("  row: \"010\"", ""),
+        2,
+        "identity.row: this key is required",
+    );
+    assert_refused(
+        &changed("  row", "  column: 2\n  row"),
+        4,
+        "`identity.column` is repeated",
+    );
+    assert_refused(&changed("n: 6", "n: 5"), 1, "even");
+    assert_refused(&changed("n: 6", "n:6"), 1, "a space");
+    assert_refused(
+        &changed("n: 6", "n: 128").replace("010", "0.1.0"),
+        1,
+        "use a /12",
+    );
+    assert_refused(&changed("eth1", "eth0"), 5, "needs two");
+    let added = |more| format!("{CLEAN}{more}\n");
+    assert_refused(&added("fabric: { n: 4, k: 3 }"), 6, "`fabric` is repeated");
+    assert_refused(&added("host:\n  ipv4: 10.0.0.0/26"), 7, "use a /25");
+    assert_refused(&added("hello: { interval: 100 }"), 6, "unit");
+    assert_refused(&added("routing: fastest"), 6, "min-ecmp");
+    assert_refused(&added("---\nfabric: {}"), 6, "second YAML document");
+    assert_refused(&added("datapath:\n  pin:\n  - 0\n  - x"), 9, "whole number");
+    let routes =
+        "routes:\n- { prefix: 192.0.2.0/24, via: '0:000' }\n- prefix: 10.1.0.0/16\n  via: 7:000";
+    assert_refused(&added(routes), 9, "routes[1].via: column 7");
+    assert!(
+        Config::parse(b"")
+            .unwrap_err()
+            .cause
+            .contains("fabric.n: this key is required")
+    );
+}
+
+#[test]
+fn absurd_files_are_refused() {
+    assert!(
+        Config::parse(&vec![b'#'; (1 << 20) + 1])
+            .unwrap_err()
+            .cause
+            .contains("1 MiB")
+    );
+    assert!(
+        Config::load(Path::new("/dev/zero"))
+            .unwrap_err()
+            .cause
+            .contains("1 MiB")
+    );
+    assert_refused(&format!("routes: {}", "[".repeat(500_000)), 1, "nested");
+    assert_refused(&format!("routes:\n{}", "- ".repeat(400_000)), 2, "nested");
+    let level = |i: u32| format!("- &a{} [{}]\n", i + 1, format!("*a{i},").repeat(9));
+    let bomb: String = (0..30).map(level).collect();
+    assert_refused(&format!("routes:\n- &a0 {{}}\n{bomb}"), 3, "invalid type");
+}
+
+#[test]
+fn every_setting_survives_being_written_and_read() {
+    let text = CLEAN.replace("k: 3", "k: 3, ethertype: 0x88b6")
+        + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
+           routes: [{ prefix: 0.0.0.0/0, via: 10.9.0.2 }]\nhello: { interval: 1500ms, misses: 4 }\n\
+           datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99 }\n\
+           auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
+           control: { socket: /x/y }\nlog: { level: debug, format: json }\n";
+    for config in [parse(&text), parse(CLEAN)] {
+        assert_eq!(parse(&config.to_yaml()), config);
+    }
+    assert_eq!(parse(CLEAN).to_yaml().lines().count(), 3);
+}
+
+#[test]
+fn a_key_reads_the_same_however_it_was_saved_and_is_never_quoted() {
+    let digits = "5a".repeat(32);
+    let key = Ok(crate::wire::seal::Key::new([0x5a; 32]));
+    for bytes in saved_forms(&format!("# a key\n{digits}\n")) {
+        assert_eq!(keys::parse(&bytes), key);
+    }
+    assert_eq!(keys::parse(digits.to_uppercase().as_bytes()), key);
+    for bad in [
+        &digits[1..],
+        &format!("{digits}\n{digits}"),
+        &digits.replace('a', "g"),
+        "",
+    ] {
+        assert!(!format!("{:?}", keys::parse(bad.as_bytes()).unwrap_err()).contains("5a"));
+    }
+    assert_eq!(format!("{key:?}"), "Ok(Key(..))");
+}

@@ -1,0 +1,168 @@
+//! Single values, read from the text as it was typed.
+
+use std::fmt::{self, Display};
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer, de};
+
+use super::Selector;
+use crate::wire::Mac;
+
+const MAX_VALUE_BYTES: usize = 512;
+
+/// A scalar as written. YAML's own typing would turn the row `0.10` into the number 0.1.
+#[derive(Debug)]
+pub struct Text(pub String);
+
+pub type Parsed<T> = Result<T, String>;
+
+impl<'de> Deserialize<'de> for Text {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Visitor;
+        impl de::Visitor<'_> for Visitor {
+            type Value = Text;
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("a single value")
+            }
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Text, E> {
+                if text.len() > MAX_VALUE_BYTES {
+                    return Err(E::custom(format!(
+                        "the value is over the limit of {MAX_VALUE_BYTES} bytes"
+                    )));
+                }
+                Ok(Text(text.trim().into()))
+            }
+        }
+        input.deserialize_str(Visitor)
+    }
+}
+
+/// Refuses what a word processor or a wrong code page leaves in a value.
+pub fn legible(text: &str) -> Parsed<&str> {
+    if text.contains('\u{fffd}') {
+        Err("the value has a character that is not UTF-8: save the file as UTF-8".into())
+    } else if text.contains(['“', '”', '„', '‘', '’']) {
+        Err(format!("{text} has typographic quotes: use plain ones, \""))
+    } else if text.contains(char::is_control) {
+        Err(format!("{text:?} has a control character"))
+    } else {
+        Ok(text)
+    }
+}
+
+pub fn any<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
+    text.parse().map_err(|error: T::Err| error.to_string())
+}
+
+pub fn number<T: FromStr + PartialOrd + Display>(
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Parsed<T> {
+    let (low, high) = (range.start(), range.end());
+    let number = text.parse().ok().filter(|number| range.contains(number));
+    number.ok_or_else(|| format!("{text:?} is not a whole number from {low} to {high}"))
+}
+
+pub fn whole(text: &str) -> Parsed<u32> {
+    text.parse()
+        .map_err(|_| format!("{text:?} is not a whole number"))
+}
+
+pub fn switch(text: &str) -> Parsed<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" => Ok(true),
+        "false" | "no" | "off" | "none" => Ok(false),
+        _ => Err(format!("{text:?} is neither true nor false")),
+    }
+}
+
+pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
+    let found = choices
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text));
+    found.map(|choice| choice.1).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+        format!("{text:?} is not one of {}", names.join(", "))
+    })
+}
+
+/// A value, or `off`.
+pub fn optional<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option<T>> {
+    if switch(text) == Ok(false) {
+        Ok(None)
+    } else {
+        parse(text).map(Some)
+    }
+}
+
+pub fn prefix<T: FromStr>(text: &str, example: &str) -> Parsed<T> {
+    text.parse()
+        .map_err(|_| format!("{text:?} is not a prefix like {example}"))
+}
+
+pub fn ethertype(text: &str) -> Parsed<u16> {
+    /// IPv4, ARP, VLAN, IPv6, and provider VLAN: the kernel acts on these itself.
+    const TAKEN: [u16; 5] = [0x0800, 0x0806, 0x8100, 0x86dd, 0x88a8];
+    let lower = text.to_ascii_lowercase();
+    let value = lower
+        .strip_prefix("0x")
+        .map_or_else(|| lower.parse(), |hex| u16::from_str_radix(hex, 16));
+    let value = value
+        .ok()
+        .filter(|value| *value >= 0x0600 && !TAKEN.contains(value));
+    value.ok_or_else(|| format!("{text:?} is not a free EtherType: try 0x88B5 or 0x88B6"))
+}
+
+pub fn interval(text: &str) -> Parsed<Duration> {
+    let interval = humantime::parse_duration(&text.to_lowercase()).ok();
+    let allowed = Duration::from_millis(5)..=Duration::from_secs(10);
+    let interval = interval.filter(|interval| allowed.contains(interval));
+    interval
+        .ok_or_else(|| format!("{text:?} is not a time from 5ms to 10s, with its unit, like 100ms"))
+}
+
+pub fn listen(text: &str) -> Parsed<SocketAddr> {
+    let address = text
+        .to_ascii_lowercase()
+        .replace("localhost:", "127.0.0.1:");
+    let address = address.parse();
+    address
+        .map_err(|_| format!("{text:?} is not an address and port like \"127.0.0.1:7477\", or off"))
+}
+
+pub fn device_name(text: &str) -> Parsed<String> {
+    let odd = |c: char| c.is_whitespace() || "/:%".contains(c);
+    if !(1..16).contains(&text.len()) || text.contains(odd) || [".", ".."].contains(&text) {
+        return Err(format!(
+            "{text:?} is no interface name: use 1 to 15 characters, without spaces, /, : or %"
+        ));
+    }
+    Ok(text.into())
+}
+
+pub fn selector(text: &str) -> Parsed<Selector> {
+    if text.contains('/') {
+        return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| Selector::Subnet(net.trunc()));
+    }
+    if let Ok(mac) = text.replace('-', ":").parse::<Mac>() {
+        return Ok(Selector::Mac(mac));
+    }
+    if text.parse::<std::net::IpAddr>().is_ok() {
+        return Err(format!(
+            "{text} is an address: give its subnet, with the prefix length"
+        ));
+    }
+    let name = device_name(text).map(Selector::Name);
+    name.map_err(|_| format!("{text:?} is not an interface name, a MAC address or a subnet"))
+}
+
+impl FromStr for Selector {
+    type Err = String;
+    fn from_str(text: &str) -> Parsed<Self> {
+        selector(legible(text)?)
+    }
+}

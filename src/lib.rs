@@ -1,0 +1,14 @@
+//! A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
+//!
+//! The library offers the parts that need no network. The daemon is the `dpillar` binary.
+
+pub mod routing;
+pub mod topology;
+pub mod wire;
+
+mod cli;
+mod config;
+
+/// The binary's entry point. Not part of the library's interface.
+#[doc(hidden)]
+pub use cli::main;

@@ -1,0 +1,150 @@
+//! How a fabric differs from the healthy graph. Nothing is stored for what works.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Hop;
+use crate::topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
+
+/// Some seats of a switch, and the seats that they say they reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reach {
+    pub of: SeatSet,
+    pub reaches: SeatSet,
+}
+
+/// Broken links and drained servers. A link works unless one of its two ends says otherwise.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Outages {
+    fabric: Fabric,
+    switches: FxHashMap<Switch, Arc<[Reach]>>,
+    drained: FxHashSet<Server>,
+}
+
+impl Outages {
+    pub fn none(fabric: Fabric) -> Self {
+        let (switches, drained) = Default::default();
+        Self {
+            fabric,
+            switches,
+            drained,
+        }
+    }
+
+    pub fn fabric(&self) -> Fabric {
+        self.fabric
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.switches.is_empty() && self.drained.is_empty()
+    }
+
+    /// Replaces all that is known of one switch. No seat may speak in two entries.
+    pub fn set_switch(&mut self, switch: Switch, entries: impl IntoIterator<Item = Reach>) {
+        let all = SeatSet::all(self.fabric.n());
+        let telling = |entry: &Reach| entry.reaches != all && !entry.of.is_empty();
+        let entries: Arc<[Reach]> = entries.into_iter().filter(telling).collect();
+        if entries.is_empty() {
+            self.switches.remove(&switch);
+        } else {
+            self.switches.insert(switch, entries);
+        }
+    }
+
+    /// Replaces what one seat says.
+    pub fn set_seat(&mut self, switch: Switch, seat: Seat, reaches: SeatSet) {
+        let of = SeatSet::only(seat);
+        let others = self.entries(switch).iter().map(|&entry| Reach {
+            of: entry.of - of,
+            ..entry
+        });
+        let entries: Vec<_> = others.chain([Reach { of, reaches }]).collect();
+        self.set_switch(switch, entries);
+    }
+
+    /// Takes one cable out.
+    pub fn cut(&mut self, server: Server, port: Port) {
+        let (switch, seat) = self.fabric.cable(server, port);
+        self.set_seat(switch, seat, SeatSet::only(seat));
+    }
+
+    pub fn set_drained(&mut self, server: Server, drained: bool) {
+        if drained {
+            self.drained.insert(server);
+        } else {
+            self.drained.remove(&server);
+        }
+    }
+
+    pub fn is_drained(&self, server: Server) -> bool {
+        self.drained.contains(&server)
+    }
+
+    pub fn drained(&self) -> impl Iterator<Item = Server> {
+        self.drained.iter().copied()
+    }
+
+    /// The switches on which some link is broken.
+    pub fn damaged(&self) -> impl Iterator<Item = Switch> {
+        self.switches.keys().copied()
+    }
+
+    /// The seats that `seat` says it reaches, whatever they say of it.
+    pub fn claimed(&self, switch: Switch, seat: Seat) -> SeatSet {
+        let own = self
+            .entries(switch)
+            .iter()
+            .find(|entry| entry.of.contains(seat));
+        own.map_or(SeatSet::all(self.fabric.n()), |entry| entry.reaches)
+    }
+
+    /// The other seats that `seat` has a working link to.
+    pub fn links(&self, switch: Switch, seat: Seat) -> SeatSet {
+        let mut links = SeatSet::all(self.fabric.n()) - SeatSet::only(seat);
+        for entry in self.entries(switch) {
+            if entry.of.contains(seat) {
+                links = links & entry.reaches;
+            } else if !entry.reaches.contains(seat) {
+                links = links - entry.of;
+            }
+        }
+        links
+    }
+
+    /// Whether the link that `hop` takes from `from` works.
+    pub fn allows(&self, from: Server, hop: &Hop) -> bool {
+        let (switch, seat) = self.fabric.cable(from, hop.port());
+        self.links(switch, seat).contains(hop.seat)
+    }
+
+    /// Hops from `from` to every server, by index, over working links. Visits the whole fabric.
+    pub fn distances(&self, from: Server) -> Vec<Option<u16>> {
+        let fabric = self.fabric;
+        let mut distances = vec![None; fabric.server_count() as usize];
+        let mut unseen = vec![SeatSet::all(fabric.n()); fabric.switch_count() as usize];
+        let mut queue = VecDeque::from([(from, 0u16)]);
+        distances[from.0 as usize] = Some(0);
+        while let Some((server, hops)) = queue.pop_front() {
+            for port in Port::BOTH {
+                let (switch, seat) = fabric.cable(server, port);
+                let unseen = &mut unseen[switch.0 as usize];
+                let found = self.links(switch, seat) & *unseen;
+                *unseen = *unseen - found;
+                for (next, _) in found.iter().map(|seat| fabric.seated(switch, seat)) {
+                    distances[next.0 as usize].get_or_insert_with(|| {
+                        queue.push_back((next, hops.saturating_add(1)));
+                        hops.saturating_add(1)
+                    });
+                }
+            }
+        }
+        distances
+    }
+
+    fn entries(&self, switch: Switch) -> &[Reach] {
+        self.switches.get(&switch).map_or(&[], |entries| entries)
+    }
+}

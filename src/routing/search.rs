@@ -1,0 +1,226 @@
+//! A shortest surviving path, by A* with DPillarMin's distance as the estimate.
+//!
+//! Two searches race, one from each end, and the first to finish wins. Damage close to one end
+//! is cheap to get round from that end, and a server that is cut off exhausts its own side at once.
+//! A search can be paused after any step.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use rustc_hash::FxHashSet;
+
+use super::outages::Outages;
+use super::{Hop, Move, Router};
+use crate::topology::{Port, Seat, SeatSet, Server, Switch};
+
+/// Servers one side may visit before the destination is given up as unreachable.
+pub const MAX_VISITS: usize = 1 << 15;
+/// Passing through a drained server costs more than any path that avoids one.
+const DRAIN_COST: u32 = 1 << 10;
+
+/// What to find.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Query {
+    pub from: Server,
+    pub to: Server,
+    pub avoid_drained: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The first hop of a best path.
+    Found(Hop),
+    Unreachable,
+}
+
+/// One search at a time; its memory is used again by the next.
+#[derive(Debug, Default)]
+pub struct Search {
+    sides: [Side; 2],
+}
+
+#[derive(Debug, Default)]
+struct Side {
+    query: Option<Query>,
+    visited: FxHashSet<Server>,
+    open: BinaryHeap<Group>,
+}
+
+/// Neighbours of one server that are equally promising. A switch's seats fall into four such
+/// groups, so a step costs the same whatever n is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Group {
+    estimate: Reverse<u32>,
+    /// Among equal estimates the deepest goes first, which heads straight for the goal.
+    cost: u32,
+    seats: SeatSet,
+    switch: Switch,
+    /// The seat of the server that these are neighbours of.
+    parent: Seat,
+    /// Where the path that leads here left the start.
+    opening: Option<(Switch, Seat)>,
+    penalised: bool,
+}
+
+enum Step {
+    Busy,
+    Arrived {
+        opening: (Switch, Seat),
+        last: (Switch, Seat),
+    },
+    Exhausted,
+}
+
+impl Search {
+    /// Abandons any search under way and begins this one. The two ends must differ.
+    pub fn start(&mut self, router: &Router, outages: &Outages, query: Query) {
+        let reverse = Query {
+            from: query.to,
+            to: query.from,
+            ..query
+        };
+        for (side, query) in self.sides.iter_mut().zip([query, reverse]) {
+            side.query = Some(query);
+            side.visited.clear();
+            side.open.clear();
+            side.visit(router, outages, query.to, query.from, None);
+        }
+    }
+
+    /// Takes steps out of `budget` until it has an outcome or the budget is spent.
+    pub fn run(&mut self, router: &Router, outages: &Outages, budget: &mut u32) -> Option<Outcome> {
+        let (fabric, from) = (router.fabric(), self.sides[0].query?.from);
+        while *budget > 0 {
+            *budget -= 1;
+            for (index, side) in self.sides.iter_mut().enumerate() {
+                let (switch, seat) = match side.step(router, outages) {
+                    Step::Busy => continue,
+                    Step::Exhausted => return Some(Outcome::Unreachable),
+                    Step::Arrived { opening, last } => [opening, last][index],
+                };
+                let own_column = fabric.switch_column(switch) == fabric.column(from);
+                let port = if own_column { Port::Right } else { Port::Left };
+                let (server, arrival) = fabric.seated(switch, seat);
+                let kind = Move::between(port, arrival);
+                return Some(Outcome::Found(Hop { kind, seat, server }));
+            }
+        }
+        None
+    }
+
+    /// If the last search used up the start's side, every server that the start can reach.
+    pub fn island(&self) -> Option<&FxHashSet<Server>> {
+        let side = &self.sides[0];
+        side.open.is_empty().then_some(&side.visited)
+    }
+
+    /// The heap memory held, in bytes.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn memory(&self) -> usize {
+        let bytes = |side: &Side| {
+            side.open.capacity() * size_of::<Group>()
+                + side.visited.capacity() * (size_of::<Server>() + 1)
+        };
+        self.sides.iter().map(bytes).sum()
+    }
+}
+
+impl Side {
+    fn step(&mut self, router: &Router, outages: &Outages) -> Step {
+        let (Some(query), Some(mut group)) = (self.query, self.open.pop()) else {
+            return Step::Exhausted;
+        };
+        let fabric = router.fabric();
+        // Each pair of ends starts its round of a switch elsewhere, which spreads detours out.
+        let offset = (router.position(query.from).salt() >> 16).wrapping_add(query.to.0);
+        let mut seats = (group.seats - SeatSet::all(offset % fabric.n()))
+            .iter()
+            .chain(group.seats.iter());
+        let mut seen = SeatSet::EMPTY;
+        let fresh = seats.find_map(|seat| {
+            seen.insert(seat);
+            let server = fabric.seated(group.switch, seat).0;
+            (!self.visited.contains(&server)).then_some((seat, server))
+        });
+        let Some((seat, server)) = fresh else {
+            return Step::Busy;
+        };
+        if group.seats != seen {
+            self.open.push(Group {
+                seats: group.seats - seen,
+                ..group
+            });
+        }
+        let opening = group.opening.unwrap_or((group.switch, seat));
+        if server == query.to {
+            return Step::Arrived {
+                opening,
+                last: (group.switch, group.parent),
+            };
+        }
+        if query.avoid_drained && !group.penalised && outages.is_drained(server) {
+            group.estimate.0 += DRAIN_COST;
+            group.cost += DRAIN_COST;
+            self.open.push(Group {
+                seats: SeatSet::only(seat),
+                penalised: true,
+                ..group
+            });
+            return Step::Busy;
+        }
+        group.opening = Some(opening);
+        self.visit(router, outages, query.to, server, Some(&group));
+        if self.visited.len() > MAX_VISITS && !self.open.is_empty() {
+            return Step::Exhausted;
+        }
+        Step::Busy
+    }
+
+    fn visit(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        goal: Server,
+        server: Server,
+        via: Option<&Group>,
+    ) {
+        self.visited.insert(server);
+        let (fabric, at, target) = (
+            router.fabric(),
+            router.position(server),
+            router.position(goal),
+        );
+        let cost = via.map_or(0, |group| group.cost) + 1;
+        for port in Port::BOTH {
+            let (switch, parent) = fabric.cable(server, port);
+            let mut links = outages.links(switch, parent);
+            if let Some(via) = via.filter(|via| via.switch == switch) {
+                // Whoever the previous server reaches itself is closer that way.
+                links = links - outages.links(switch, via.parent) - SeatSet::only(via.parent);
+            }
+            for (arrival, half) in [
+                (Port::Right, 0..fabric.m()),
+                (Port::Left, fabric.m()..fabric.n()),
+            ] {
+                let half = links & SeatSet::range(half);
+                let fixing =
+                    SeatSet::only(router.hop(&at, goal, Move::between(port, arrival)).seat);
+                for seats in [half & fixing, half - fixing] {
+                    let Some(sample) = seats.first() else {
+                        continue;
+                    };
+                    let left = router.distance(&target, fabric.seated(switch, sample).0);
+                    self.open.push(Group {
+                        estimate: Reverse(cost + left),
+                        cost,
+                        seats,
+                        switch,
+                        parent,
+                        opening: via.and_then(|group| group.opening),
+                        penalised: false,
+                    });
+                }
+            }
+        }
+    }
+}
