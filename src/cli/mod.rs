@@ -2,7 +2,9 @@
 
 mod check;
 mod keygen;
+mod manual;
 mod output;
+mod plan;
 mod route;
 
 use std::io::Write;
@@ -29,7 +31,10 @@ Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
 enum Command {
     Check(check::Args),
     Route(route::Args),
+    Plan(plan::Args),
     Keygen(keygen::Args),
+    Completions(manual::Completions),
+    Man(manual::Man),
 }
 
 /// Marks an error as the caller's, for exit status 2.
@@ -52,7 +57,10 @@ pub fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Check(args) => check::run(args),
         Command::Route(args) => route::run(args),
+        Command::Plan(args) => plan::run(args),
         Command::Keygen(args) => keygen::run(args),
+        Command::Completions(args) => manual::completions(args),
+        Command::Man(args) => manual::man(args),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;

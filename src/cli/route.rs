@@ -1,7 +1,10 @@
-use anyhow::Result;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::{Size, output, usage};
+use crate::plan::diagram::Diagram;
 use crate::routing::{Router, Routing};
 
 /// Print the path between two servers of a healthy fabric
@@ -11,7 +14,8 @@ use crate::routing::{Router, Routing};
 #[command(after_help = "\
 Examples:
   dpillar route -n 4 -k 3 0:000 1:110
-  dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json")]
+  dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json
+  dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
     #[command(flatten)]
     size: Size,
@@ -25,6 +29,9 @@ pub struct Args {
     source: String,
     /// The same, for the other end
     destination: String,
+    /// Also draw the path on the wiring diagram, in this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,6 +45,11 @@ pub fn run(args: Args) -> Result<()> {
     let hops: Vec<_> = Router::new(fabric, args.routing)
         .path(source, destination, args.flow)
         .collect();
+    if let Some(file) = &args.svg {
+        let diagram = Diagram::of_route(fabric, source, &hops).map_err(usage)?;
+        std::fs::write(file, diagram.to_string())
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
     let servers = || std::iter::once(source).chain(hops.iter().map(|hop| hop.server));
     let path: Vec<_> = servers().map(|server| fabric.name(server)).collect();
     let steps = servers().zip(&hops).map(|(from, hop)| {

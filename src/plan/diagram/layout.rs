@@ -1,0 +1,123 @@
+//! Where everything stands in a diagram, in pixels.
+//!
+//! The ring of columns is cut open and laid from left to right. Column 0 stands at both ends, the
+//! second time as place k, so that no cable has to cross the picture.
+
+use crate::topology::{Fabric, Port, Seat, Server, Switch};
+
+pub const MARGIN: u32 = 20;
+/// The width allowed for a character of 11 px monospace text, which takes 0.6 em.
+pub const CHARACTER: u32 = 7;
+/// The length of the level piece at each end of a cable.
+pub const STUB: u32 = 8;
+
+pub struct Layout {
+    pub fabric: Fabric,
+    pub widths: Widths,
+    /// From one row of servers to the next.
+    pub pitch: u32,
+    /// Where the first row starts.
+    pub top: u32,
+}
+
+pub struct Widths {
+    pub nic: u32,
+    pub name: u32,
+    pub socket: u32,
+    pub switch_name: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rect {
+    pub x: u32,
+    pub y: u32,
+    pub width: u32,
+    pub height: u32,
+}
+
+impl Layout {
+    pub fn width(&self) -> u32 {
+        self.name(self.fabric.k(), Server(0)).right() + MARGIN
+    }
+
+    pub fn height(&self) -> u32 {
+        self.top + self.fabric.rows() * self.pitch + MARGIN
+    }
+
+    /// The middle part of a server, drawn at a place from 0 to k.
+    pub fn name(&self, place: u32, server: Server) -> Rect {
+        let Widths { nic, name, .. } = self.widths;
+        let step = |column| 2 * nic + name + self.switch_width() + 2 * self.gap(column);
+        Rect {
+            x: MARGIN + (0..place).map(step).sum::<u32>() + nic,
+            y: self.top + self.fabric.row(server) * self.pitch + 4,
+            width: name,
+            height: self.pitch - 8,
+        }
+    }
+
+    pub fn nic(&self, place: u32, server: Server, port: Port) -> Rect {
+        let (name, width) = (self.name(place, server), self.widths.nic);
+        let x = match port {
+            Port::Left => name.x - width,
+            Port::Right => name.right(),
+        };
+        Rect { x, width, ..name }
+    }
+
+    pub fn switch(&self, switch: Switch) -> Rect {
+        let (column, m) = (self.fabric.switch_column(switch), self.fabric.m());
+        Rect {
+            x: self.nic(column, Server(0), Port::Right).right() + self.gap(column),
+            y: self.top + switch.0 * m % self.fabric.rows() * self.pitch + 4,
+            width: self.switch_width(),
+            height: m * self.pitch - 8,
+        }
+    }
+
+    /// One port of a switch. Each faces the column that it is cabled to.
+    pub fn socket(&self, switch: Switch, seat: Seat) -> Rect {
+        let (body, m, width) = (self.switch(switch), self.fabric.m(), self.widths.socket);
+        Rect {
+            x: body.x + u32::from(seat) / m * (body.width - width),
+            y: body.y + u32::from(seat) % m * self.pitch,
+            width,
+            height: self.pitch - 8,
+        }
+    }
+
+    /// The corners of a cable, from its NIC to its switch.
+    pub fn cable(&self, server: Server, port: Port) -> [(u32, u32); 4] {
+        let (switch, seat) = self.fabric.cable(server, port);
+        let place = self.fabric.switch_column(switch) + u32::from(port == Port::Left);
+        let (nic, socket) = (self.nic(place, server, port), self.socket(switch, seat));
+        let (from, to) = (nic.middle().1, socket.middle().1);
+        let xs = match port {
+            Port::Right => [nic.right(), nic.right() + STUB, socket.x - STUB, socket.x],
+            Port::Left => [nic.x, nic.x - STUB, socket.right() + STUB, socket.right()],
+        };
+        [(xs[0], from), (xs[1], from), (xs[2], to), (xs[3], to)]
+    }
+
+    fn switch_width(&self) -> u32 {
+        2 * self.widths.socket + self.widths.switch_name
+    }
+
+    /// The room for the cables on each side of a switch column. Those of column c are shuffled
+    /// among m^(c+1) rows, and the further they climb, the more room they need to be told apart.
+    fn gap(&self, column: u32) -> u32 {
+        let m = self.fabric.m();
+        let climb = (m.pow(column) - 1) * (m - 1) * self.pitch;
+        (36 + climb * 2 / 5).min(640)
+    }
+}
+
+impl Rect {
+    pub fn right(&self) -> u32 {
+        self.x + self.width
+    }
+
+    pub fn middle(&self) -> (u32, u32) {
+        (self.x + self.width / 2, self.y + self.height / 2)
+    }
+}

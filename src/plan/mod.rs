@@ -1,0 +1,197 @@
+//! What it takes to build a fabric, as a list of files. Nothing here touches the disk.
+
+pub mod diagram;
+mod lists;
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use ipnet::Ipv4Net;
+
+use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
+use crate::routing::Routing;
+use crate::topology::{Addressing, Fabric, Server};
+use diagram::Diagram;
+
+/// A file for each server then takes 400 MB of 4 KiB blocks.
+pub const MAX_SERVERS: u32 = 100_000;
+pub const SERVERS_DIRECTORY: &str = "servers";
+/// Both in the plan's directory and beside a server's configuration.
+pub const KEY_FILE: &str = "keys/fabric.key";
+
+/// The limits that DNS sets on one label and on a whole name.
+const MAX_LABEL: usize = 63;
+const MAX_NAME: usize = 253;
+
+/// The choices that a fabric's files follow from.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub addressing: Addressing,
+    pub routing: Routing,
+    /// By [`crate::topology::Port::index`].
+    pub nics: [Selector; 2],
+    pub host_prefix: String,
+    /// Where the servers' names lead to a management network, if they have one.
+    pub management_domain: Option<String>,
+    pub keyed: bool,
+}
+
+/// One generated file.
+#[derive(Clone, Debug)]
+pub struct File {
+    /// From the plan's directory.
+    pub path: PathBuf,
+    /// What it is for, in a few words.
+    pub about: &'static str,
+    pub text: String,
+}
+
+/// Why choices make no plan.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "{0} has {count} servers, and a plan writes a file for each of {MAX_SERVERS} at most: lower n or k",
+        count = .0.server_count()
+    )]
+    TooLarge(Fabric),
+    #[error("IPv4 and IPv6 are both off, which leaves the servers without addresses")]
+    NoAddresses,
+    #[error("{0} is the MAC address of one NIC, but these NICs are every server's: give a name")]
+    Mac(Selector),
+    #[error("a spreadsheet would run the NIC name {0:?} as a formula: rename the NIC")]
+    Formula(String),
+    #[error(
+        "{0:?} is no host name: use letters, digits and inner hyphens, {MAX_LABEL} at most between dots"
+    )]
+    HostName(String),
+    #[error("the host-name prefix {0:?} must start with a letter and have no dot")]
+    HostPrefix(String),
+    #[error("the servers would refuse their configuration: {0}")]
+    Config(String),
+}
+
+impl Plan {
+    /// Every file of a rack but its key. A fabric too large to draw gets no diagram.
+    pub fn rack(&self) -> Result<Vec<File>, Error> {
+        self.check()?;
+        let servers = self.fabric().servers();
+        let mut files: Vec<_> = servers.map(|s| self.config_file(&self.config(s))).collect();
+        files.extend([
+            lists::cabling(self),
+            lists::parts(self),
+            lists::hosts(self),
+            lists::targets(self),
+            lists::inventory(self),
+        ]);
+        files.extend(Diagram::of_plan(self).ok().map(|diagram| File {
+            path: "wiring.svg".into(),
+            about: "the wiring diagram",
+            text: diagram.to_string(),
+        }));
+        Ok(files)
+    }
+
+    pub fn fabric(&self) -> Fabric {
+        self.addressing.fabric()
+    }
+
+    /// `dp-1-010`: a name that DNS, file systems and spreadsheets all leave alone.
+    fn host(&self, server: Server) -> String {
+        let name = self.fabric().name(server).replace([':', '.'], "-");
+        format!("{}-{name}", self.host_prefix)
+    }
+
+    fn management_name(&self, server: Server) -> Option<String> {
+        let domain = self.management_domain.as_ref()?;
+        Some(format!("{}.{domain}", self.host(server)))
+    }
+
+    fn config(&self, server: Server) -> Config {
+        Config {
+            routing: self.routing,
+            key_files: self.keyed.then(|| KEY_FILE.into()).into_iter().collect(),
+            metrics: Some(self.listen(server)),
+            ..Config::new(self.addressing, server, self.nics.clone())
+        }
+    }
+
+    fn config_file(&self, config: &Config) -> File {
+        let (fabric, server) = (self.fabric(), config.identity);
+        File {
+            path: self.config_path(server).into(),
+            about: "a configuration for each server",
+            text: format!(
+                "# {}: server {} of {fabric}.\n{}",
+                self.host(server),
+                fabric.name(server),
+                config.to_yaml()
+            ),
+        }
+    }
+
+    fn config_path(&self, server: Server) -> String {
+        format!("{SERVERS_DIRECTORY}/{}.yaml", self.host(server))
+    }
+
+    /// A server's fabric address is the only one that a plan knows. To be reached at another, it
+    /// must listen on all.
+    fn listen(&self, server: Server) -> SocketAddr {
+        let own = self.addressing.addresses(server).next();
+        let own = own.filter(|_| self.management_domain.is_none());
+        let address = own.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
+        SocketAddr::new(address, DEFAULT_METRICS_PORT)
+    }
+
+    /// Where Prometheus finds what [`Self::listen`] serves.
+    fn target(&self, server: Server) -> String {
+        match self.management_name(server) {
+            Some(name) => format!("{name}:{DEFAULT_METRICS_PORT}"),
+            None => self.listen(server).to_string(),
+        }
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        let fabric = self.fabric();
+        if fabric.server_count() > MAX_SERVERS {
+            return Err(Error::TooLarge(fabric));
+        }
+        if self.addressing.prefixes().next().is_none() {
+            return Err(Error::NoAddresses);
+        }
+        for nic in &self.nics {
+            match nic {
+                Selector::Mac(_) => return Err(Error::Mac(nic.clone())),
+                Selector::Name(name) if name.starts_with(['=', '+', '-', '@']) => {
+                    return Err(Error::Formula(name.clone()));
+                }
+                _ => {}
+            }
+        }
+        let prefix = &self.host_prefix;
+        if !prefix.starts_with(|c: char| c.is_ascii_alphabetic()) || prefix.contains('.') {
+            return Err(Error::HostPrefix(prefix.clone()));
+        }
+        // The last server has the longest name.
+        let last = Server(fabric.server_count() - 1);
+        let name = self.management_name(last);
+        let name = name.unwrap_or_else(|| self.host(last));
+        if name.len() > MAX_NAME || !name.split('.').all(is_label) {
+            return Err(Error::HostName(name));
+        }
+        let loaded = Config::parse(self.config(last).to_yaml().as_bytes());
+        loaded.map(drop).map_err(|flaw| Error::Config(flaw.cause))
+    }
+}
+
+/// The default IPv4 prefix, or the smallest one around it that holds the fabric.
+pub fn fitting_ipv4(fabric: Fabric) -> Option<Ipv4Net> {
+    std::iter::successors(Some(Addressing::DEFAULT_IPV4), Ipv4Net::supernet)
+        .take_while(|prefix| prefix.addr().is_private())
+        .find(|&prefix| Addressing::new(fabric, Some(prefix), None).is_ok())
+}
+
+fn is_label(text: &str) -> bool {
+    (1..=MAX_LABEL).contains(&text.len())
+        && text.trim_matches('-') == text
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
+}
