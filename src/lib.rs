@@ -8,6 +8,7 @@ pub mod wire;
 
 mod cli;
 mod config;
+mod node;
 mod plan;
 
 /// The binary's entry point. Not part of the library's interface.

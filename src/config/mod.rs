@@ -12,10 +12,10 @@ mod values;
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use ipnet::IpNet;
 
+pub use crate::node::{Route, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
@@ -56,18 +56,6 @@ pub enum Selector {
     Mac(Mac),
     /// The NIC that has an address in this subnet.
     Subnet(IpNet),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
-    pub prefix: IpNet,
-    pub via: Server,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Timers {
-    pub interval: Duration,
-    pub misses: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -145,22 +133,6 @@ impl Config {
 
     pub fn fabric(&self) -> Fabric {
         self.addressing.fabric()
-    }
-}
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self {
-            interval: Duration::from_millis(100),
-            misses: 3,
-        }
-    }
-}
-
-impl Timers {
-    /// How long neighbours wait for a hello before they give this server up.
-    pub fn hold(&self) -> Duration {
-        self.interval * self.misses
     }
 }
 

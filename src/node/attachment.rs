@@ -1,0 +1,195 @@
+//! One of the server's two ports: its NIC, whom it hears, and what it has yet to send.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::forward::{Next, PortView};
+use super::limit::RateLimit;
+use super::links::{LinkState, Links};
+use super::peers::Peers;
+use super::{Nic, Settings, Time};
+use crate::topology::{Port, Seat, Switch};
+use crate::wire::control::{Hello, Subject, Symptom};
+use crate::wire::{HEADER_LEN, Mac, ethernet};
+
+/// A change is announced at once, but no more often than this.
+const HELLO_GAP: Duration = Duration::from_millis(2);
+/// The least time between two hellos that are padded to the MTU.
+const PADDED_GAP: Duration = Duration::from_millis(450);
+
+pub struct Attachment {
+    pub port: Port,
+    pub switch: Switch,
+    pub seat: Seat,
+    /// `None` while it is missing or has no carrier.
+    pub nic: Option<Nic>,
+    pub session: u64,
+    pub counter: u64,
+    pub peers: Peers,
+    pub links: Links,
+    /// The last NIC whose frames failed authentication, whether they were signed, and when.
+    pub stranger: Option<(Mac, bool, Time)>,
+    /// Subjects whose records are still to be flooded here, and when the next ones go.
+    pub backlog: BTreeSet<Subject>,
+    pub flood_at: Option<Time>,
+    /// Since when the fault map has been wrong about this port.
+    pub misreported_since: Option<Time>,
+    pub reports: RateLimit,
+    pub next_summary: Time,
+    regular_at: Time,
+    extra_at: Option<Time>,
+    last_hello: Time,
+    padded_at: Time,
+    padded_count: u8,
+}
+
+impl Attachment {
+    pub fn new(settings: &Settings, port: Port, session: u64) -> Self {
+        let fabric = settings.addressing.fabric();
+        let (switch, seat) = fabric.cable(settings.identity, port);
+        Self {
+            port,
+            switch,
+            seat,
+            nic: None,
+            session,
+            counter: 0,
+            peers: Peers::default(),
+            links: Links::new(fabric.n(), seat),
+            stranger: None,
+            backlog: BTreeSet::new(),
+            flood_at: None,
+            misreported_since: None,
+            reports: RateLimit::new(Duration::from_millis(100), 10),
+            next_summary: Time::ZERO,
+            regular_at: Time::ZERO,
+            extra_at: None,
+            last_hello: Time::ZERO,
+            padded_at: Time::ZERO,
+            padded_count: 0,
+        }
+    }
+
+    pub fn hello(&self, settings: &Settings, digest: u64) -> Hello {
+        Hello {
+            fabric: settings.addressing.fabric(),
+            port: self.port,
+            leaving: false,
+            routing: Some(settings.routing),
+            hold: settings.timers.hold(),
+            mtu: self.nic.map_or(0, |nic| nic.mtu),
+            padded_to: 0,
+            padded_count: self.padded_count,
+            digest,
+            ipv4: settings.addressing.ipv4_prefix(),
+            ipv6: settings.addressing.ipv6_prefix(),
+            offers: self.links.offers,
+            reaches: self.links.reaches,
+        }
+    }
+
+    pub fn announce_soon(&mut self, now: Time) {
+        self.extra_at = Some(now.max(self.last_hello + HELLO_GAP));
+    }
+
+    /// For when the interval has changed.
+    pub fn restart_hellos(&mut self, now: Time) {
+        self.regular_at = now;
+    }
+
+    /// The hellos to send now. A padded one goes beside the plain one, never in its place, since
+    /// it may well be lost.
+    pub fn due_hellos(
+        &mut self,
+        settings: &Settings,
+        digest: u64,
+        now: Time,
+    ) -> [Option<Hello>; 2] {
+        let regular = now >= self.regular_at;
+        if !regular && self.extra_at.is_none_or(|at| now < at) {
+            return [None; 2];
+        }
+        (self.extra_at, self.last_hello) = (None, now);
+        let plain = self.hello(settings, digest);
+        if regular {
+            // On a grid, so that the two ports share a wake-up.
+            let interval = settings.timers.interval.as_nanos();
+            self.regular_at = Time::from_nanos(((now.as_nanos() / interval + 1) * interval) as u64);
+        }
+        let padded = (regular && now >= self.padded_at).then(|| {
+            (self.padded_at, self.padded_count) =
+                (now + PADDED_GAP, self.padded_count.wrapping_add(1));
+            let mtus = self.peers.verified.values().map(|peer| peer.hello.mtu);
+            Hello {
+                padded_to: mtus.fold(plain.mtu, u16::min),
+                padded_count: self.padded_count,
+                ..plain
+            }
+        });
+        [Some(plain), padded]
+    }
+
+    /// When this port next has something to do, reports aside.
+    pub fn deadline(&self) -> Time {
+        let others = [
+            self.extra_at,
+            self.flood_at,
+            self.peers.next_expiry(),
+            self.links.next_release(),
+        ];
+        others
+            .into_iter()
+            .flatten()
+            .fold(self.regular_at, Time::min)
+    }
+
+    /// What to tell the fabric about this port.
+    pub fn symptom(&self) -> Symptom {
+        let any = |state| self.links.iter().any(|(_, link)| link.state == state);
+        if self
+            .links
+            .iter()
+            .all(|(_, link)| link.state == LinkState::Up)
+        {
+            Symptom::WELL
+        } else if !self.links.is_alone() {
+            Symptom::SILENCE
+        } else if self.nic.is_none() {
+            Symptom::NO_CARRIER
+        } else if self.links.misfits > 0 {
+            Symptom::MISWIRED
+        } else if any(LinkState::SmallMtu) {
+            Symptom::SMALL_MTU
+        } else if any(LinkState::Damped) {
+            Symptom::FLAPPING
+        } else if any(LinkState::OneWay) {
+            Symptom::ONE_WAY
+        } else {
+            Symptom::SILENCE
+        }
+    }
+
+    pub fn view(&self, settings: &Settings) -> PortView {
+        let Some(nic) = self.nic else {
+            return PortView::default();
+        };
+        let next = |seat| {
+            let link = self.links.get(seat);
+            let mac = link.mac.filter(|_| link.state == LinkState::Up)?;
+            let mtu = nic.mtu.min(self.peers.verified.get(&mac)?.hello.mtu);
+            let ethernet = ethernet::header(mac, nic.mac, settings.ethertype);
+            Some(Next {
+                ethernet,
+                mtu: mtu.saturating_sub(HEADER_LEN as u16),
+            })
+        };
+        PortView {
+            next: settings.addressing.fabric().seats().map(next).collect(),
+            senders: self
+                .links
+                .iter()
+                .filter_map(|(_, link)| Some(link.mac?.octets()))
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The forwarding decision: from a frame or a packet to where it goes.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::{DropReason, Owners};
+use crate::routing::detour::Detours;
+use crate::routing::outages::Outages;
+use crate::routing::search::{Outcome, Query};
+use crate::routing::{Hop, Position, Router};
+use crate::topology::{Port, Server};
+use crate::wire::ip::Packet;
+use crate::wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
+
+/// While news of a drain spreads, two servers can each think the other is the better way. A packet
+/// that has taken this many hops stops avoiding drained servers, which still forward, and so gets
+/// out of the loop alive. No path in a healthy fabric is this long.
+const LATE_HOPS: u8 = 32;
+
+/// All that forwarding needs, frozen. The node makes a new one whenever any of it changes.
+pub struct View {
+    pub router: Router,
+    pub at: Position,
+    pub owners: Arc<Owners>,
+    pub outages: Outages,
+    pub ports: [PortView; 2],
+}
+
+#[derive(Default)]
+pub struct PortView {
+    /// By seat: the neighbours that frames may be sent to.
+    pub next: Vec<Option<Next>>,
+    /// The neighbours that frames are taken from.
+    pub senders: FxHashSet<[u8; 6]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Next {
+    /// The whole Ethernet header of a frame to this neighbour.
+    pub ethernet: [u8; ethernet::LEN],
+    /// The longest IP packet that both NICs take.
+    pub mtu: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Out(Hop, Next),
+    Unreachable,
+    /// A search is unfinished: ask again after [`Forwarder::work`].
+    Pending,
+}
+
+/// One thread's means of deciding: the view, and its own memory of detours.
+pub struct Forwarder {
+    view: Arc<View>,
+    detours: Detours,
+}
+
+impl View {
+    #[inline]
+    pub fn me(&self) -> Server {
+        self.at.server()
+    }
+
+    /// Checks a data frame that came in at `port`.
+    #[inline]
+    pub fn admit(&self, port: Port, frame: &[u8]) -> Result<Header, DropReason> {
+        let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
+        let (header, _) = Header::parse(rest)?;
+        let fabric = self.router.fabric();
+        if header.kind != Kind::IPV4 && header.kind != Kind::IPV6 {
+            Err(DropReason::UnknownType)
+        } else if !fabric.contains(header.source) || !fabric.contains(header.destination) {
+            Err(DropReason::BadIndex)
+        } else if header.hops > MAX_HOPS - u8::from(header.destination != self.me()) {
+            Err(DropReason::HopLimit)
+        } else if Mac::is_multicast(&to) {
+            Err(DropReason::NotUnicast)
+        } else if !self.ports[port.index()].senders.contains(&from.octets()) {
+            Err(DropReason::NotNeighbor)
+        } else {
+            Ok(header)
+        }
+    }
+
+    /// Checks the payload of a frame whose destination is this server.
+    #[inline]
+    pub fn accept<'a>(&self, header: &Header, payload: &'a [u8]) -> Result<Packet<'a>, DropReason> {
+        let packet = Packet::parse(payload).filter(|packet| packet.kind() == header.kind);
+        let packet = packet.ok_or(DropReason::Malformed)?;
+        if !self.owners.may_send(header.source, &packet) {
+            Err(DropReason::BadSource)
+        } else if !self.owners.holds(self.me(), packet.destination) {
+            Err(DropReason::BadDestination)
+        } else {
+            Ok(packet)
+        }
+    }
+
+    /// The server that a packet from this host is for.
+    #[inline]
+    pub fn destination(&self, packet: &Packet) -> Result<Server, DropReason> {
+        let broadcast = || {
+            let ipv4 = self
+                .owners
+                .addressing()
+                .ipv4_prefix()
+                .map(|prefix| prefix.broadcast());
+            [ipv4, Some(std::net::Ipv4Addr::BROADCAST)]
+                .into_iter()
+                .flatten()
+                .any(|all| packet.destination == all)
+        };
+        if packet.destination.is_multicast() || broadcast() {
+            return Err(DropReason::NotUnicast);
+        }
+        let owner = self
+            .owners
+            .owner(packet.destination)
+            .filter(|&owner| owner != self.me());
+        let owner = owner.ok_or(DropReason::NoRoute)?;
+        self.owners
+            .may_send(self.me(), packet)
+            .then_some(owner)
+            .ok_or(DropReason::BadSource)
+    }
+
+    /// The way out for a hop, if that neighbour is up.
+    #[inline]
+    pub fn way(&self, hop: Option<Hop>) -> Way {
+        let next = |hop: Hop| {
+            Some(Way::Out(
+                hop,
+                (*self.ports[hop.port().index()]
+                    .next
+                    .get(usize::from(hop.seat))?)?,
+            ))
+        };
+        hop.and_then(next).unwrap_or(Way::Unreachable)
+    }
+}
+
+impl Forwarder {
+    pub fn new(view: Arc<View>) -> Self {
+        Self {
+            view,
+            detours: Detours::default(),
+        }
+    }
+
+    #[inline]
+    pub fn view(&self) -> &Arc<View> {
+        &self.view
+    }
+
+    /// Where a frame with this header goes next. Its destination is another server.
+    #[inline]
+    pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Way {
+        let view = &*self.view;
+        if view.outages.is_empty() && hops < LATE_HOPS {
+            return view.way(view.router.next_hop(&view.at, destination, flow));
+        }
+        let query = Query {
+            from: view.me(),
+            to: destination,
+            avoid_drained: hops < LATE_HOPS,
+        };
+        match self
+            .detours
+            .next_hop(&view.router, &view.outages, query, flow)
+        {
+            Some(Outcome::Found(hop)) => view.way(Some(hop)),
+            Some(Outcome::Unreachable) => Way::Unreachable,
+            None => Way::Pending,
+        }
+    }
+
+    /// Spends a bounded effort on searches. Call it once in each turn of a loop.
+    #[inline]
+    pub fn work(&mut self) {
+        self.detours.work(&self.view.router, &self.view.outages);
+    }
+}

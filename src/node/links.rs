@@ -1,0 +1,206 @@
+//! The state of the link to each seat of one switch, worked out from the NICs that are heard.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::peers::{Peer, Peers};
+use super::{Settings, Time, wiring};
+use crate::topology::{Port, Seat, SeatSet};
+use crate::wire::Mac;
+
+/// A link that has failed this often lately is left unused for a while.
+const FLAPS_ALLOWED: u32 = 2;
+/// One failure is forgiven in this time.
+const FLAP_DECAY: Duration = Duration::from_secs(10);
+/// The first hold-down. Each further failure doubles it, three times at most.
+const HOLD_DOWN: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkState {
+    Up,
+    #[default]
+    Down,
+    /// It is heard, but does not hear this server or will not use the link.
+    OneWay,
+    /// It has failed too often lately.
+    Damped,
+    /// Small frames pass but full ones do not.
+    SmallMtu,
+    /// Two NICs claim the seat.
+    Duplicate,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Link {
+    pub state: LinkState,
+    pub since: Time,
+    /// The NIC in this seat, if exactly one has proved itself.
+    pub mac: Option<Mac>,
+    flaps: u32,
+    last_flap: Time,
+    held_until: Time,
+}
+
+pub struct Links {
+    own: Seat,
+    /// By seat.
+    links: Vec<Link>,
+    /// The seats that this server is willing to use.
+    pub offers: SeatSet,
+    /// The seats that are up, and this server's own.
+    pub reaches: SeatSet,
+    /// Whether all of those report reaching the very same seats.
+    pub unanimous: bool,
+    /// How many NICs are heard that do not belong.
+    pub misfits: usize,
+}
+
+/// A link went up or stopped being up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub seat: Seat,
+    pub state: LinkState,
+    /// The neighbour said goodbye, or this server is to blame.
+    pub expected: bool,
+}
+
+impl LinkState {
+    pub const ALL: [Self; 6] = [
+        Self::Up,
+        Self::Down,
+        Self::OneWay,
+        Self::Damped,
+        Self::SmallMtu,
+        Self::Duplicate,
+    ];
+
+    pub fn label(self) -> &'static str {
+        ["up", "down", "one_way", "damped", "small_mtu", "duplicate"][self as usize]
+    }
+}
+
+impl Links {
+    pub fn new(n: u32, own: Seat) -> Self {
+        let (links, reaches) = (vec![Link::default(); n as usize], SeatSet::only(own));
+        Self {
+            own,
+            links,
+            offers: SeatSet::EMPTY,
+            reaches,
+            unanimous: true,
+            misfits: 0,
+        }
+    }
+
+    /// Every seat but this server's own.
+    pub fn iter(&self) -> impl Iterator<Item = (Seat, &Link)> {
+        (0..=Seat::MAX)
+            .zip(&self.links)
+            .filter(|(seat, _)| *seat != self.own)
+    }
+
+    pub fn get(&self, seat: Seat) -> &Link {
+        &self.links[usize::from(seat)]
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.reaches.len() == 1
+    }
+
+    /// When a damped link may be used again.
+    pub fn next_release(&self) -> Option<Time> {
+        let damped = self
+            .links
+            .iter()
+            .filter(|link| link.state == LinkState::Damped);
+        damped.map(|link| link.held_until).min()
+    }
+
+    /// Works every state out again. `excused` says that this server has only now woken up.
+    pub fn refresh(
+        &mut self,
+        settings: &Settings,
+        port: Port,
+        peers: &Peers,
+        now: Time,
+        excused: bool,
+    ) -> Vec<Change> {
+        let mut seated: Vec<Option<(Mac, &Peer)>> = vec![None; self.links.len()];
+        let (mut contested, mut changes) = (SeatSet::EMPTY, Vec::new());
+        self.misfits = 0;
+        for (&mac, peer) in &peers.verified {
+            match wiring::seat(settings, port, peer.server, &peer.hello) {
+                Ok(seat) if seated[usize::from(seat)].is_some() => contested.insert(seat),
+                Ok(seat) => seated[usize::from(seat)] = Some((mac, peer)),
+                Err(_) => self.misfits += 1,
+            }
+        }
+        let callers = peers
+            .callers
+            .values()
+            .filter(|caller| !caller.hello.leaving);
+        let calling: SeatSet = callers
+            .filter_map(|caller| wiring::seat(settings, port, caller.server, &caller.hello).ok())
+            .collect();
+        (self.offers, self.reaches) = (SeatSet::EMPTY, SeatSet::only(self.own));
+        for (seat, link) in (0..=Seat::MAX).zip(&mut self.links) {
+            let found = seated[usize::from(seat)];
+            let leaving = found.is_some_and(|(_, peer)| peer.hello.leaving);
+            let mut state = match found {
+                _ if contested.contains(seat) => LinkState::Duplicate,
+                None if calling.contains(seat) => LinkState::OneWay,
+                None => LinkState::Down,
+                Some(_) if leaving => LinkState::Down,
+                Some((_, peer)) if peer.small_mtu => LinkState::SmallMtu,
+                Some((_, peer)) if peer.hello.offers.contains(self.own) => LinkState::Up,
+                Some(_) => LinkState::OneWay,
+            };
+            let expected = leaving || excused;
+            if link.state == LinkState::Up && state != LinkState::Up && !expected {
+                link.flapped(now);
+            }
+            if found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay) {
+                if now < link.held_until {
+                    state = LinkState::Damped;
+                } else {
+                    self.offers.insert(seat);
+                }
+            }
+            if state == LinkState::Up {
+                self.reaches.insert(seat);
+            }
+            if (link.state == LinkState::Up) != (state == LinkState::Up) {
+                changes.push(Change {
+                    seat,
+                    state,
+                    expected,
+                });
+            }
+            if link.state != state {
+                (link.state, link.since) = (state, now);
+            }
+            link.mac = found
+                .map(|(mac, _)| mac)
+                .filter(|_| state != LinkState::Duplicate);
+        }
+        let mut others = self
+            .reaches
+            .iter()
+            .filter_map(|seat| seated[usize::from(seat)]);
+        self.unanimous = others.all(|(_, peer)| peer.hello.reaches == self.reaches);
+        changes
+    }
+}
+
+impl Link {
+    fn flapped(&mut self, now: Time) {
+        let forgiven = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
+        self.flaps = (self.flaps.saturating_sub(forgiven) + 1).min(FLAPS_ALLOWED + 4);
+        self.last_flap = now;
+        if let Some(excess) = self.flaps.checked_sub(FLAPS_ALLOWED + 1) {
+            self.held_until = now + HOLD_DOWN * (1 << excess);
+        }
+    }
+}

@@ -1,0 +1,340 @@
+//! One server's logic as a pure state machine. It is handed frames and the time, and leaves frames
+//! to send, events, a view for the forwarders, and its next deadline.
+
+mod attachment;
+mod causes;
+mod drops;
+mod faults;
+mod forward;
+mod gossip;
+mod limit;
+mod links;
+mod owners;
+mod peers;
+mod probes;
+mod receive;
+mod report;
+#[cfg(any(test, feature = "internals"))]
+pub mod sim;
+mod wiring;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use attachment::Attachment;
+pub use causes::{Diagnosis, Fault, FaultKind};
+pub use drops::DropReason;
+pub use faults::FaultMap;
+pub use forward::{Forwarder, Next, View, Way};
+pub use limit::RateLimit;
+pub use links::LinkState;
+pub use owners::{Owners, Route};
+pub use report::Neighbor;
+
+use crate::routing::{Router, Routing};
+use crate::topology::{Addressing, Fabric, Port, Server};
+use crate::wire::control::{self, Echo, Frame, Hello, Message};
+use crate::wire::seal::Keyring;
+use crate::wire::{BROADCAST, Mac};
+
+/// A reading of a clock that never jumps.
+pub type Time = Duration;
+
+/// Lateness below this is ordinary scheduling, however short the hello interval.
+const LEAST_STALL: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub addressing: Addressing,
+    pub identity: Server,
+    pub ethertype: u16,
+    pub routing: Routing,
+    pub routes: Vec<Route>,
+    pub timers: Timers,
+    pub keyring: Keyring,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timers {
+    pub interval: Duration,
+    pub misses: u32,
+}
+
+/// A NIC that is up and has a carrier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Nic {
+    pub mac: Mac,
+    pub mtu: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output {
+    Send(Port, Bytes),
+    Dropped(DropReason),
+    /// A sound frame from a NIC that has not finished its handshake, or does not belong.
+    Ignored,
+    /// A link came up or stopped being up. `expected` if no failure of the neighbour's caused it.
+    Link {
+        port: Port,
+        neighbor: Server,
+        state: LinkState,
+        expected: bool,
+    },
+    /// This server was not run for so long.
+    Stalled(Duration),
+    Echo {
+        from: Server,
+        echo: Echo,
+    },
+}
+
+pub struct Node {
+    settings: Settings,
+    router: Router,
+    owners: Arc<Owners>,
+    ports: [Attachment; 2],
+    faults: FaultMap,
+    drained: bool,
+    left: bool,
+    /// Until then this server reports nothing, since it has yet to hear from everyone.
+    settled_at: Time,
+    deadline: Time,
+    /// The forwarder for probes. `None` when something has changed since its view was made.
+    forwarder: Option<Forwarder>,
+    drain_reports: RateLimit,
+    probes: RateLimit,
+    random: blake3::OutputReader,
+    outputs: Vec<Output>,
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self {
+            interval: Duration::from_millis(100),
+            misses: 3,
+        }
+    }
+}
+
+impl Timers {
+    /// How long neighbours wait for a hello before they give this server up.
+    pub fn hold(&self) -> Duration {
+        self.interval * self.misses
+    }
+}
+
+impl Node {
+    /// `seed` must be secret and new: sessions and challenges are drawn from it.
+    pub fn new(settings: Settings, seed: [u8; 32], now: Time) -> Self {
+        let fabric = settings.addressing.fabric();
+        let mut random = blake3::Hasher::new_keyed(&seed).finalize_xof();
+        Self {
+            router: Router::new(fabric, settings.routing),
+            owners: Arc::new(Owners::new(settings.addressing, &settings.routes)),
+            ports: Port::BOTH.map(|port| Attachment::new(&settings, port, draw(&mut random))),
+            faults: FaultMap::new(fabric),
+            drained: false,
+            left: false,
+            settled_at: now + settings.timers.hold(),
+            deadline: now,
+            forwarder: None,
+            drain_reports: RateLimit::new(Duration::from_millis(100), 10),
+            probes: RateLimit::new(probes::PERIOD, probes::BURST),
+            random,
+            outputs: Vec::new(),
+            settings,
+        }
+    }
+
+    /// Takes new routes, timers and keys, or a routing that works with the old one.
+    pub fn reconfigure(&mut self, settings: Settings, now: Time) {
+        self.router = self.router.with_routing(settings.routing);
+        self.owners = Arc::new(Owners::new(settings.addressing, &settings.routes));
+        self.settings = settings;
+        self.forwarder = None;
+        self.ports
+            .iter_mut()
+            .for_each(|port| port.restart_hellos(now));
+    }
+
+    pub fn set_nic(&mut self, port: Port, nic: Option<Nic>, now: Time) {
+        let attachment = &mut self.ports[port.index()];
+        if attachment.nic != nic {
+            attachment.nic = nic;
+            if nic.is_none() {
+                attachment.peers = peers::Peers::default();
+            }
+            attachment.announce_soon(now);
+            self.refresh(port, now);
+        }
+    }
+
+    pub fn set_drained(&mut self, drained: bool) {
+        self.drained = drained;
+    }
+
+    /// Says goodbye, so that neighbours need not wait for silence. The node then stands still,
+    /// and its last view goes on forwarding what is already on its way.
+    pub fn leave(&mut self) {
+        self.left = true;
+        for port in Port::BOTH {
+            let hello = self.ports[port.index()].hello(&self.settings, self.faults.digest());
+            self.broadcast(
+                port,
+                Message::Hello(Hello {
+                    leaving: true,
+                    ..hello
+                }),
+            );
+        }
+    }
+
+    /// Does what is due. Call it after every other call, and at the deadline that it returns.
+    pub fn tick(&mut self, now: Time) -> Time {
+        if self.left {
+            return now + self.settings.timers.interval;
+        }
+        self.notice_stall(now);
+        self.faults.expire(now);
+        let mut deadline = self.report_drain(now).unwrap_or(Time::MAX);
+        for port in Port::BOTH {
+            let attachment = &mut self.ports[port.index()];
+            let released = attachment.links.next_release().is_some_and(|at| now >= at);
+            if attachment.peers.expire(now) || released {
+                self.refresh(port, now);
+            }
+            deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
+        }
+        for port in Port::BOTH {
+            let hellos =
+                self.ports[port.index()].due_hellos(&self.settings, self.faults.digest(), now);
+            for hello in hellos.into_iter().flatten() {
+                self.broadcast(port, Message::Hello(hello));
+            }
+            self.flood(port, now);
+            deadline = deadline.min(self.ports[port.index()].deadline());
+        }
+        self.deadline = deadline;
+        deadline
+    }
+
+    /// Hand the view to the forwarders before sending these: a hello invites traffic.
+    pub fn outputs(&mut self) -> std::vec::Drain<'_, Output> {
+        self.outputs.drain(..)
+    }
+
+    /// The same `Arc` until something changes.
+    pub fn view(&mut self) -> &Arc<View> {
+        self.forwarder().view()
+    }
+
+    pub fn faults(&self) -> &FaultMap {
+        &self.faults
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.drained
+    }
+
+    fn fabric(&self) -> Fabric {
+        self.router.fabric()
+    }
+
+    fn forwarder(&mut self) -> &mut Forwarder {
+        self.forwarder.get_or_insert_with(|| {
+            // What this server sees itself counts before it has been reported.
+            let mut outages = self.faults.outages().clone();
+            for port in &self.ports {
+                outages.set_seat(port.switch, port.seat, port.links.reaches);
+            }
+            Forwarder::new(Arc::new(View {
+                router: self.router.clone(),
+                at: self.router.position(self.settings.identity),
+                owners: self.owners.clone(),
+                outages,
+                ports: self.ports.each_ref().map(|port| port.view(&self.settings)),
+            }))
+        })
+    }
+
+    fn notice_stall(&mut self, now: Time) {
+        let late = now.saturating_sub(self.deadline);
+        let timers = self.settings.timers;
+        if late > timers.interval / 2 {
+            self.deadline = now;
+            self.ports
+                .iter_mut()
+                .for_each(|port| port.peers.excuse(late));
+            if late >= LEAST_STALL.max(timers.interval) {
+                self.outputs.push(Output::Stalled(late));
+            }
+            if late + timers.interval >= timers.hold() {
+                self.settled_at = now + timers.hold();
+            }
+        }
+    }
+
+    fn refresh(&mut self, port: Port, now: Time) {
+        let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
+        let before = (attachment.links.offers, attachment.links.reaches);
+        let excused = now < self.settled_at;
+        for change in
+            attachment
+                .links
+                .refresh(&self.settings, port, &attachment.peers, now, excused)
+        {
+            let neighbor = fabric.seated(attachment.switch, change.seat).0;
+            self.outputs.push(Output::Link {
+                port,
+                neighbor,
+                state: change.state,
+                expected: change.expected,
+            });
+        }
+        if before != (attachment.links.offers, attachment.links.reaches) {
+            attachment.announce_soon(now);
+        }
+        self.forwarder = None;
+    }
+
+    fn broadcast(&mut self, port: Port, message: Message) {
+        self.tell(port, Mac::broadcast(), BROADCAST, message);
+    }
+
+    /// Sends a message that goes no further than this switch.
+    fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
+        let route = control::Route {
+            source: self.settings.identity,
+            destination,
+            flow: 0,
+            hops: 1,
+        };
+        self.send(port, to, route, message);
+    }
+
+    fn send(&mut self, port: Port, to: Mac, route: control::Route, message: Message) {
+        let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
+        if let Some(nic) = attachment.nic {
+            attachment.counter += 1;
+            let (session, counter) = (attachment.session, attachment.counter);
+            let frame = Frame {
+                to,
+                from: nic.mac,
+                route,
+                session,
+                counter,
+                message,
+            };
+            let bytes = frame.encode(fabric, self.settings.ethertype, &self.settings.keyring);
+            self.outputs.push(Output::Send(port, bytes));
+        }
+    }
+}
+
+fn draw(random: &mut blake3::OutputReader) -> u64 {
+    let mut bytes = [0; 8];
+    random.fill(&mut bytes);
+    u64::from_be_bytes(bytes)
+}

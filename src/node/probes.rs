@@ -1,0 +1,109 @@
+//! The frames of `ping` and `traceroute`. They take the path that data of the same flow takes.
+
+use std::time::Duration;
+
+use super::{DropReason, Node, Output, Time, Way};
+use crate::topology::{Port, Server};
+use crate::wire::control::{Echo, Message, Route};
+use crate::wire::{MAX_HOPS, ethernet};
+
+/// A server relays or answers 1,000 probes and echoes a second.
+pub const PERIOD: Duration = Duration::from_millis(1);
+pub const BURST: u32 = 200;
+/// Turns of search that one probe may hold the control plane up for. The next one carries on.
+const SEARCH_TURNS: usize = 4;
+
+impl Node {
+    /// Sends a probe. Its echo, if one comes, is an [`Output::Echo`] with the same `id`.
+    pub fn probe(&mut self, destination: Server, flow: u32, id: u32, limit: u8, now: Time) {
+        let route = Route {
+            source: self.settings.identity,
+            destination,
+            flow,
+            hops: 0,
+        };
+        self.relay(Port::Left, route, Message::Probe { id, limit }, now);
+    }
+
+    pub(super) fn relay(&mut self, arrival: Port, route: Route, message: Message, now: Time) {
+        let outcome = if !self.fabric().contains(route.source)
+            || !self.fabric().contains(route.destination)
+        {
+            Err(DropReason::BadIndex)
+        } else if !self.probes.allow(now) {
+            Err(DropReason::RateLimited)
+        } else {
+            self.carry(arrival, route, message)
+        };
+        self.outputs.extend(outcome.err().map(Output::Dropped));
+    }
+
+    fn carry(&mut self, arrival: Port, route: Route, message: Message) -> Result<(), DropReason> {
+        let (me, arrived) = (
+            self.settings.identity,
+            route.destination == self.settings.identity,
+        );
+        let back = Route {
+            source: me,
+            destination: route.source,
+            hops: 0,
+            ..route
+        };
+        let echo = |id, blocked| {
+            Message::Echo(Echo {
+                id,
+                hops: route.hops,
+                arrival,
+                blocked,
+            })
+        };
+        let probe = match message {
+            Message::Echo(echo) if arrived => {
+                self.outputs.push(Output::Echo {
+                    from: route.source,
+                    echo,
+                });
+                return Ok(());
+            }
+            Message::Probe { id, limit } if arrived || route.hops >= limit => {
+                return self.carry(arrival, back, echo(id, None));
+            }
+            _ if route.hops >= MAX_HOPS => return Err(DropReason::HopLimit),
+            Message::Probe { id, .. } => Some(id),
+            _ => None,
+        };
+        let forwarder = self.forwarder();
+        let attempts = (0..SEARCH_TURNS).map(|_| {
+            forwarder.work();
+            forwarder.route(route.destination, route.flow, route.hops)
+        });
+        let mut way = { attempts }
+            .find(|way| *way != Way::Pending)
+            .ok_or(DropReason::SearchBacklog)?;
+        let view = forwarder.view();
+        // With no path left, a probe follows the healthy one, to show where that breaks.
+        let usual = view
+            .router
+            .next_hop(&view.at, route.destination, route.flow);
+        if way == Way::Unreachable && probe.is_some() {
+            way = view.way(usual);
+        }
+        match (way, probe) {
+            (Way::Out(hop, next), _) => {
+                let (to, ..) = ethernet::parse(&next.ethernet).ok_or(DropReason::Truncated)?;
+                self.send(
+                    hop.port(),
+                    to,
+                    Route {
+                        hops: route.hops + 1,
+                        ..route
+                    },
+                    message,
+                );
+                Ok(())
+            }
+            (_, Some(id)) => self.carry(arrival, back, echo(id, usual.map(|hop| hop.server))),
+            (_, None) => Err(DropReason::Unreachable),
+        }
+    }
+}

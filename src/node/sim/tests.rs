@@ -1,0 +1,490 @@
+use super::*;
+use crate::node::LinkState;
+use crate::node::faults::WITHDRAWAL_LIFE;
+use crate::routing::Router;
+
+const MS: Duration = Duration::from_millis(1);
+const SECOND: Duration = Duration::from_secs(1);
+/// The longest hold-down of a flapping link, and time for the news of its return.
+const SETTLING: Duration = Duration::from_secs(11);
+
+pub fn running(n: u32, k: u32) -> Sim {
+    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), 1);
+    sim.start_all();
+    sim
+}
+
+fn live(sim: &Sim) -> Vec<Server> {
+    sim.fabric
+        .servers()
+        .filter(|&server| sim.node(server).is_some())
+        .collect()
+}
+
+/// Every connected pair is delivered at its true distance, and every other sender knows better.
+#[track_caller]
+pub fn assert_exact(sim: &mut Sim, context: &str) {
+    for from in live(sim) {
+        for (to, distance) in sim.fabric.servers().zip(sim.true_distances(from)) {
+            let flow = sim.rng.u32(..);
+            let hops = sim
+                .deliver(from, to, flow)
+                .map(|path| path.len() as u32 - 1);
+            assert_eq!(
+                hops,
+                distance.ok_or(Loss::Unreachable(from)),
+                "{context}: {from:?} to {to:?}"
+            );
+        }
+    }
+}
+
+fn causes(sim: &Sim, at: u32) -> Vec<String> {
+    let diagnosis = sim.node(Server(at)).unwrap().faults().diagnose(Server(at));
+    diagnosis
+        .faults
+        .into_iter()
+        .map(|fault| fault.cause)
+        .collect()
+}
+
+pub fn problems(sim: &Sim, at: u32) -> String {
+    let node = sim.node(Server(at)).unwrap();
+    Port::BOTH
+        .map(|port| node.problems(port, sim.now))
+        .concat()
+        .join("\n")
+}
+
+fn upset(sim: &mut Sim) {
+    let server = Server(sim.rng.u32(..sim.fabric.server_count()));
+    let port = Port::BOTH[sim.rng.usize(..2)];
+    let cables = [
+        Cable::Whole,
+        Cable::Cut,
+        Cable::Silent,
+        Cable::Deaf,
+        Cable::Mute,
+        Cable::Narrow,
+    ];
+    let cable = cables[sim.rng.usize(..cables.len())];
+    match sim.rng.u32(..10) {
+        0 | 1 => sim.kill(server),
+        2 | 3 => sim.start(server),
+        4 => sim.set_switch(sim.fabric.cable(server, port).0, cable),
+        5 => {
+            let others: Vec<_> = sim.fabric.neighbors(server, port).collect();
+            let other = others[sim.rng.usize(..others.len())];
+            sim.blocked.insert((server.min(other), server.max(other)));
+        }
+        6 => {
+            let time = MS * sim.rng.u32(..700);
+            sim.pause(server, time);
+        }
+        _ => sim.set_cable(server, port, cable),
+    }
+}
+
+fn storm(seed: u64) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let (n, k) = rng
+        .choice([(2, 2), (2, 5), (4, 2), (4, 2), (4, 3), (4, 3), (6, 2)])
+        .unwrap();
+    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
+    (sim.loss, sim.jitter) = (rng.f32() * 0.3, MS * rng.u32(..5));
+    let mut servers: Vec<_> = sim.fabric.servers().collect();
+    rng.shuffle(&mut servers);
+    let built = if rng.bool() {
+        servers.len()
+    } else {
+        servers.len() / 2
+    };
+    for &server in &servers[..built] {
+        sim.start(server);
+        sim.run(MS * rng.u32(..60));
+    }
+    for _ in 0..rng.u32(1..20) {
+        upset(&mut sim);
+        sim.run(MS * rng.choice([0, 5, 50, 400]).unwrap());
+    }
+    sim.loss = 0.0;
+    sim.run(SETTLING);
+    assert_exact(&mut sim, &format!("seed {seed}, damaged"));
+
+    sim.loss = rng.f32() * 0.1;
+    sim.blocked.clear();
+    sim.fabric
+        .switches()
+        .for_each(|switch| sim.set_switch(switch, Cable::Whole));
+    for &server in &servers {
+        if sim.node(server).is_none() {
+            sim.start(server);
+        }
+    }
+    sim.run(SECOND / 2);
+    sim.loss = 0.0;
+    let well = |sim: &Sim| {
+        servers
+            .iter()
+            .all(|&server| sim.node(server).unwrap().faults().digest() == 0)
+    };
+    let limit = sim.now + SETTLING;
+    while {
+        sim.run(SECOND);
+        !well(&sim)
+    } {
+        assert!(sim.now < limit, "seed {seed}: faults remain after repair");
+    }
+    assert_exact(&mut sim, &format!("seed {seed}, repaired"));
+    let router = Router::new(sim.fabric, Routing::MinEcmp);
+    for &to in &servers {
+        let usual = router.path(servers[0], to, 7).map(|hop| hop.server);
+        assert!(
+            usual.eq(sim.deliver(servers[0], to, 7).unwrap().into_iter().skip(1)),
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn storms_of_faults_settle_on_shortest_surviving_paths() {
+    (0..150).for_each(storm);
+}
+
+#[test]
+fn more_storms_of_faults_settle_on_shortest_surviving_paths() {
+    (150..300).for_each(storm);
+}
+
+/// The longest time for which some pair that is still connected is not delivered.
+fn outage(sim: &mut Sim, event: impl FnOnce(&mut Sim)) -> Duration {
+    event(sim);
+    let (start, mut last_loss) = (sim.now, Duration::ZERO);
+    let pairs: Vec<_> = live(sim)
+        .into_iter()
+        .flat_map(|from| live(sim).into_iter().map(move |to| (from, to)))
+        .collect();
+    while sim.now < start + 450 * MS {
+        if pairs
+            .iter()
+            .any(|&(from, to)| sim.deliver(from, to, from.0 + to.0).is_err())
+        {
+            last_loss = sim.now - start + MS;
+        }
+        sim.run(MS);
+    }
+    last_loss
+}
+
+#[test]
+fn failures_are_routed_round_in_time() {
+    assert!(
+        outage(&mut running(4, 3), |sim| sim.set_cable(
+            Server(9),
+            Port::Left,
+            Cable::Cut
+        )) <= 10 * MS
+    );
+    assert!((200 * MS..=315 * MS).contains(&outage(&mut running(4, 3), |sim| sim.kill(Server(9)))));
+    let mut brisk = Sim::new(Fabric::new(4, 3).unwrap(), 1);
+    brisk.settings.timers.interval = 10 * MS;
+    brisk.start_all();
+    assert!(outage(&mut brisk, |sim| sim.kill(Server(9))) <= 45 * MS);
+}
+
+#[test]
+fn a_drained_server_carries_no_transit_unless_it_is_the_only_way() {
+    let (mut sim, drained) = (running(4, 3), Server(9));
+    assert_eq!(
+        outage(&mut sim, |sim| sim
+            .with(drained, |node, _| node.set_drained(true))),
+        Duration::ZERO
+    );
+    assert_eq!(causes(&sim, 0), ["server 1:001 is drained"]);
+    for (from, to) in live(&sim)
+        .into_iter()
+        .flat_map(|from| (0..24).map(move |to| (from, Server(to))))
+    {
+        let path = sim.deliver(from, to, 3).unwrap();
+        assert!(!path.contains(&drained) || [from, to].contains(&drained));
+    }
+    let mut ring = running(2, 4);
+    ring.with(Server(1), |node, _| node.set_drained(true));
+    ring.kill(Server(3));
+    ring.run(SECOND);
+    assert_eq!(
+        ring.deliver(Server(0), Server(2), 0),
+        Ok(vec![Server(0), Server(1), Server(2)])
+    );
+}
+
+#[test]
+fn a_rolling_restart_loses_nothing_under_any_routing() {
+    for &routing in Routing::ALL {
+        let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), 2);
+        (sim.settings.routing, sim.jitter) = (routing, 2 * MS);
+        sim.start_all();
+        for server in sim.fabric.servers() {
+            let watch = |sim: &mut Sim, time: u32| {
+                let others = || (0..8).map(Server).filter(|&other| other != server);
+                for _ in 0..time * 2 {
+                    for (from, to) in others().flat_map(|from| others().map(move |to| (from, to))) {
+                        assert!(
+                            sim.deliver(from, to, to.0).is_ok(),
+                            "{routing}: {from:?} to {to:?}"
+                        );
+                    }
+                    sim.run(MS / 2);
+                }
+            };
+            sim.with(server, |node, _| node.set_drained(true));
+            watch(&mut sim, 50);
+            sim.with(server, |node, _| node.leave());
+            watch(&mut sim, 10);
+            sim.kill(server);
+            watch(&mut sim, 20);
+            sim.start(server);
+            watch(&mut sim, 350);
+            assert_eq!(causes(&sim, 0), [""; 0]);
+        }
+    }
+}
+
+#[test]
+fn symptoms_are_told_as_causes() {
+    let after = |event: &dyn Fn(&mut Sim)| {
+        let mut sim = running(4, 3);
+        event(&mut sim);
+        sim.run(4 * SECOND);
+        assert_exact(&mut sim, "one fault");
+        causes(&sim, 23).join("; ")
+    };
+    let cable = |cable| after(&|sim| sim.set_cable(Server(9), Port::Left, cable));
+    let left = "the left cable of 1:001, to sw0:00 port 4,";
+    assert_eq!(after(&|sim| sim.kill(Server(9))), "server 1:001 is down");
+    for failure in [Cable::Cut, Cable::Silent] {
+        assert_eq!(
+            after(&|sim| sim.set_switch(Switch(5), failure)),
+            "switch sw1:01 is down"
+        );
+    }
+    assert_eq!(
+        cable(Cable::Cut),
+        format!("{left} is down: the NIC is missing or has no carrier")
+    );
+    assert_eq!(
+        cable(Cable::Deaf),
+        format!("{left} is down: it has a carrier, but nothing is heard")
+    );
+    assert_eq!(
+        cable(Cable::Mute),
+        format!("{left} works in one direction only")
+    );
+    assert_eq!(
+        cable(Cable::Narrow),
+        format!("{left} passes no full frames: the switch port's MTU is too small")
+    );
+    assert!(
+        after(&|sim| _ = sim.blocked.insert((Server(0), Server(9))))
+            .ends_with("none between 0:000 and 1:001")
+    );
+}
+
+#[test]
+fn one_failure_is_one_record_a_switch_and_none_is_left_after_repair() {
+    let mut sim = running(8, 2);
+    let records = |sim: &Sim| {
+        live(sim)
+            .iter()
+            .map(|&server| sim.node(server).unwrap().faults().len())
+            .max()
+    };
+    assert_eq!(records(&sim), Some(0));
+    sim.kill(Server(9));
+    sim.run(SECOND);
+    assert_eq!(records(&sim), Some(2));
+    sim.start(Server(9));
+    sim.run(SECOND + WITHDRAWAL_LIFE);
+    assert_eq!(records(&sim), Some(0));
+}
+
+#[test]
+fn a_partition_heals_with_what_each_side_learnt() {
+    let mut sim = running(4, 3);
+    let border = [Switch(8), Switch(9), Switch(10), Switch(11)];
+    border
+        .iter()
+        .for_each(|&switch| sim.set_switch(switch, Cable::Silent));
+    sim.run(SECOND);
+    assert_eq!(
+        sim.node(Server(0))
+            .unwrap()
+            .faults()
+            .diagnose(Server(0))
+            .unreachable_count,
+        12
+    );
+    sim.kill(Server(8));
+    sim.kill(Server(15));
+    sim.run(SECOND);
+    assert_exact(&mut sim, "apart");
+    border
+        .iter()
+        .for_each(|&switch| sim.set_switch(switch, Cable::Whole));
+    sim.run(SECOND);
+    assert_exact(&mut sim, "together");
+    assert_eq!(
+        causes(&sim, 0),
+        ["server 1:000 is down", "server 1:111 is down"]
+    );
+}
+
+#[test]
+fn a_flapping_link_is_damped_and_then_forgiven() {
+    let mut sim = running(4, 2);
+    sim.log = Some(Vec::new());
+    for cable in [Cable::Cut, Cable::Whole].repeat(100) {
+        sim.set_cable(Server(0), Port::Right, cable);
+        sim.run(100 * MS);
+    }
+    let came_up = |(at, output): &&(Server, Output)| {
+        *at == Server(0)
+            && matches!(
+                output,
+                Output::Link {
+                    neighbor: Server(1),
+                    port: Port::Right,
+                    state: LinkState::Up,
+                    ..
+                }
+            )
+    };
+    assert!((3..=8).contains(&sim.log.iter().flatten().filter(came_up).count()));
+    assert!(problems(&sim, 0).contains("flapping"));
+    sim.run(SETTLING);
+    assert_exact(&mut sim, "steady");
+}
+
+#[test]
+fn a_paused_server_reports_its_stall_and_blames_nobody() {
+    let mut sim = running(4, 2);
+    sim.log = Some(Vec::new());
+    sim.pause(Server(0), SECOND);
+    sim.run(2 * SECOND);
+    let own: Vec<_> = sim
+        .log
+        .take()
+        .into_iter()
+        .flatten()
+        .filter(|(at, _)| *at == Server(0))
+        .collect();
+    assert!(
+        own.iter()
+            .any(|(_, output)| matches!(output, Output::Stalled(time) if *time >= 900 * MS))
+    );
+    assert!(!own.iter().any(|(_, output)| matches!(output, Output::Link { state, expected: false, .. } if *state != LinkState::Up)));
+    assert_exact(&mut sim, "awake");
+}
+
+#[test]
+fn a_server_that_does_not_fit_is_named_and_not_used() {
+    let base = running(4, 3).settings;
+    let other_prefix =
+        Addressing::new(base.addressing.fabric(), "10.9.0.0/16".parse().ok(), None).unwrap();
+    let larger = Addressing::with_defaults(Fabric::new(6, 3).unwrap());
+    for (settings, words) in [
+        (
+            Settings {
+                routing: Routing::Sp,
+                identity: Server(1),
+                ..base.clone()
+            },
+            "uses routing sp, but this server min-ecmp",
+        ),
+        (
+            Settings {
+                addressing: other_prefix,
+                identity: Server(1),
+                ..base.clone()
+            },
+            "10.9.0.0/16 and no IPv6, but",
+        ),
+        (
+            Settings {
+                addressing: larger,
+                identity: Server(1),
+                ..base.clone()
+            },
+            "for DPillar(6,3), but this server for DPillar(4,3)",
+        ),
+        (
+            Settings {
+                identity: Server(7),
+                ..base.clone()
+            },
+            "belongs on sw0:11 with its right NIC, but this NIC on sw0:00",
+        ),
+        (
+            Settings {
+                identity: Server(0),
+                ..base.clone()
+            },
+            "two servers have the same identity 0:000",
+        ),
+    ] {
+        let mut sim = running(4, 3);
+        sim.start_as(Server(1), settings);
+        sim.run(2 * SECOND);
+        assert!(problems(&sim, 8).contains(words), "{}", problems(&sim, 8));
+        for to in sim.fabric.servers() {
+            assert_eq!(
+                sim.deliver(Server(8), to, 0).is_ok(),
+                to != Server(1),
+                "{words}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_probe_shows_how_far_it_got() {
+    let mut sim = running(2, 8);
+    let trace = |sim: &mut Sim, limit| {
+        sim.log = Some(Vec::new());
+        sim.with(Server(0), |node, now| {
+            node.probe(Server(3), 0, 77, limit, now)
+        });
+        sim.run(5 * MS);
+        sim.log
+            .take()
+            .into_iter()
+            .flatten()
+            .find_map(|(_, output)| match output {
+                Output::Echo { from, echo } => Some((from.0, echo.id, echo.hops, echo.blocked)),
+                _ => None,
+            })
+    };
+    assert_eq!(trace(&mut sim, 1), Some((1, 77, 1, None)));
+    assert_eq!(trace(&mut sim, 64), Some((3, 77, 3, None)));
+    sim.kill(Server(3));
+    sim.run(SECOND);
+    assert_eq!(trace(&mut sim, 64), Some((2, 77, 2, Some(Server(3)))));
+}
+
+#[test]
+fn probes_are_rate_limited() {
+    let mut sim = running(2, 2);
+    sim.log = Some(Vec::new());
+    sim.with(Server(0), |node, now| {
+        (0..1000).for_each(|id| node.probe(Server(1), 0, id, 64, now))
+    });
+    let limited = Output::Dropped(crate::node::DropReason::RateLimited);
+    assert_eq!(
+        sim.log
+            .iter()
+            .flatten()
+            .filter(|(_, output)| *output == limited)
+            .count(),
+        800
+    );
+}

@@ -1,0 +1,264 @@
+//! Control frames: an envelope that tells who sent it and when in their sequence, then a message.
+//!
+//! Readers ignore bytes after the fields they know, so a message can grow without a new version.
+
+mod hello;
+mod record;
+#[cfg(test)]
+mod tests;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+pub use hello::Hello;
+pub use record::{Record, Subject, Symptom};
+
+use super::seal::{Keyring, TAG_LEN};
+use super::{Header, HeaderError, Kind, Mac, ethernet};
+use crate::topology::{Fabric, Port, SeatSet, Server};
+
+/// The most bytes of records in one frame, so that it fits any link that can carry IPv6.
+pub const MAX_RECORD_BYTES: usize = 1150;
+/// The parts that the fault map is hashed in, so that only those that differ are sent again.
+pub const BUCKETS: usize = 64;
+
+const HELLO: Kind = Kind(16);
+const CHALLENGE: Kind = Kind(17);
+const ANSWER: Kind = Kind(18);
+const RECORDS: Kind = Kind(19);
+const SUMMARY: Kind = Kind(20);
+const PROBE: Kind = Kind(21);
+const ECHO: Kind = Kind(22);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Frame {
+    pub to: Mac,
+    pub from: Mac,
+    pub route: Route,
+    /// Drawn at random by each NIC of each run of a daemon.
+    pub session: u64,
+    /// Counts the session's frames.
+    pub counter: u64,
+    pub message: Message,
+}
+
+/// The fields of the header that a control frame's sender chooses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub source: Server,
+    pub destination: Server,
+    pub flow: u32,
+    pub hops: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    Hello(Hello),
+    /// Asks a newly heard NIC to prove that it is there now, and hears this one.
+    Challenge(u64),
+    Answer(u64, Hello),
+    Records(Vec<Record>),
+    /// Asks for the records of every bucket whose hash differs from these.
+    Summary(Box<[u64; BUCKETS]>),
+    /// Travels hop by hop, and is echoed where it arrives or has taken `limit` hops.
+    Probe {
+        id: u32,
+        limit: u8,
+    },
+    Echo(Echo),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Echo {
+    pub id: u32,
+    /// The hops that the probe took.
+    pub hops: u8,
+    /// The NIC that the probe came in at.
+    pub arrival: Port,
+    /// The next server on the probe's path, if it could not be reached.
+    pub blocked: Option<Server>,
+}
+
+/// Why a control frame was not read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    Header(HeaderError),
+    UnknownKind,
+    Malformed,
+    /// It is not signed with any key of this server.
+    Unauthentic {
+        from: Mac,
+        signed: bool,
+    },
+}
+
+impl From<bytes::TryGetError> for Refusal {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::Header(HeaderError::Truncated)
+    }
+}
+
+impl Frame {
+    /// The whole Ethernet frame.
+    pub fn encode(&self, fabric: Fabric, ethertype: u16, keyring: &Keyring) -> Bytes {
+        let signed = !keyring.keys.is_empty();
+        let mut out = BytesMut::with_capacity(192);
+        out.put_slice(&ethernet::header(self.to, self.from, ethertype));
+        out.put_bytes(0, super::HEADER_LEN);
+        out.put_u64(self.session);
+        out.put_u64(self.counter);
+        out.put_u8(signed.into());
+        let kind = self.message.put(&mut out, fabric);
+        let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
+        let Route {
+            source,
+            destination,
+            flow,
+            hops,
+        } = self.route;
+        let header = Header {
+            hops,
+            ..Header::new(kind, source, destination, flow, length as u16)
+        };
+        out[ethernet::LEN..ethernet::PAYLOAD_AT].copy_from_slice(&header.to_bytes());
+        if let Some(tag) = keyring.sign(&out) {
+            out.put_slice(&tag);
+        }
+        if let Message::Hello(Hello {
+            padded_to: mtu @ 1..,
+            ..
+        }) = self.message
+        {
+            out.resize(out.len().max(ethernet::LEN + usize::from(mtu)), 0);
+        }
+        out.freeze()
+    }
+
+    /// Checks the signature, and only then reads the message.
+    pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, Refusal> {
+        let truncated = Refusal::Header(HeaderError::Truncated);
+        let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
+        let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
+        if !(HELLO.0..=ECHO.0).contains(&header.kind.0) {
+            return Err(Refusal::UnknownKind);
+        }
+        let mut covered = ethernet::PAYLOAD_AT + body.len();
+        let (session, counter) = (body.try_get_u64()?, body.try_get_u64()?);
+        let (signed, mut tag) = (body.try_get_u8()? & 1 == 1, None);
+        if signed {
+            let (message, last) = body.split_last_chunk::<TAG_LEN>().ok_or(truncated)?;
+            (body, tag, covered) = (message, Some(last), covered - TAG_LEN);
+        }
+        if !keyring.accepts(&bytes[..covered], tag) {
+            return Err(Refusal::Unauthentic { from, signed });
+        }
+        let Header {
+            source,
+            destination,
+            flow,
+            hops,
+            ..
+        } = header;
+        let route = Route {
+            source,
+            destination,
+            flow,
+            hops,
+        };
+        let message = Message::get(header.kind, &mut body, fabric)?;
+        Ok(Self {
+            to,
+            from,
+            route,
+            session,
+            counter,
+            message,
+        })
+    }
+}
+
+impl Message {
+    fn put(&self, out: &mut BytesMut, fabric: Fabric) -> Kind {
+        match self {
+            Self::Hello(hello) => {
+                hello.put(out);
+                HELLO
+            }
+            Self::Challenge(nonce) => {
+                out.put_u64(*nonce);
+                CHALLENGE
+            }
+            Self::Answer(nonce, hello) => {
+                out.put_u64(*nonce);
+                hello.put(out);
+                ANSWER
+            }
+            Self::Records(records) => {
+                records.iter().for_each(|record| record.put(out, fabric));
+                RECORDS
+            }
+            Self::Summary(hashes) => {
+                hashes.iter().for_each(|&hash| out.put_u64(hash));
+                SUMMARY
+            }
+            Self::Probe { id, limit } => {
+                out.put_u32(*id);
+                out.put_u8(*limit);
+                PROBE
+            }
+            Self::Echo(echo) => {
+                out.put_u32(echo.id);
+                out.put_slice(&[echo.hops, echo.arrival.index() as u8]);
+                out.put_u32(echo.blocked.unwrap_or(super::BROADCAST).0);
+                ECHO
+            }
+        }
+    }
+
+    fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+        Ok(match kind {
+            HELLO => Self::Hello(Hello::get(body)?),
+            CHALLENGE => Self::Challenge(body.try_get_u64()?),
+            ANSWER => Self::Answer(body.try_get_u64()?, Hello::get(body)?),
+            RECORDS => Self::Records(Record::get_all(body, fabric)?),
+            SUMMARY => {
+                let mut hashes = Box::new([0; BUCKETS]);
+                for hash in hashes.iter_mut() {
+                    *hash = body.try_get_u64()?;
+                }
+                Self::Summary(hashes)
+            }
+            PROBE => Self::Probe {
+                id: body.try_get_u32()?,
+                limit: body.try_get_u8()?,
+            },
+            _ => Self::Echo(Echo {
+                id: body.try_get_u32()?,
+                hops: body.try_get_u8()?,
+                arrival: get_port(body)?,
+                blocked: Some(Server(body.try_get_u32()?))
+                    .filter(|&server| fabric.contains(server)),
+            }),
+        })
+    }
+}
+
+fn get_port(body: &mut &[u8]) -> Result<Port, Refusal> {
+    Port::BOTH
+        .get(usize::from(body.try_get_u8()?))
+        .copied()
+        .ok_or(Refusal::Malformed)
+}
+
+fn seat_bytes(fabric: Fabric) -> usize {
+    fabric.n().div_ceil(8) as usize
+}
+
+fn put_seats(out: &mut BytesMut, seats: SeatSet, fabric: Fabric) {
+    out.put_slice(&seats.to_bytes()[..seat_bytes(fabric)]);
+}
+
+fn get_seats(body: &mut &[u8], fabric: Fabric) -> Result<SeatSet, Refusal> {
+    let mut bytes = [0; 32];
+    body.try_copy_to_slice(&mut bytes[..seat_bytes(fabric)])?;
+    Ok(SeatSet::from_bytes(&bytes) & SeatSet::all(fabric.n()))
+}
