@@ -2,6 +2,7 @@
 //!
 //! The library offers the parts that need no network. The daemon is the `dpillar` binary.
 
+pub mod analysis;
 pub mod routing;
 pub mod topology;
 pub mod wire;

@@ -1,5 +1,6 @@
 //! The command line. Each command has a module with its `Args` and its `run`.
 
+mod analyze;
 mod check;
 mod keygen;
 mod manual;
@@ -32,6 +33,7 @@ enum Command {
     Check(check::Args),
     Route(route::Args),
     Plan(plan::Args),
+    Analyze(analyze::Args),
     Keygen(keygen::Args),
     Completions(manual::Completions),
     Man(manual::Man),
@@ -58,6 +60,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Route(args) => route::run(args),
         Command::Plan(args) => plan::run(args),
+        Command::Analyze(args) => analyze::run(args),
         Command::Keygen(args) => keygen::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),

@@ -1,0 +1,215 @@
+mod charts;
+mod paper;
+mod report;
+mod study;
+
+use std::hint::black_box;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::value_parser;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{Size, output, usage};
+use crate::analysis::Progress;
+use crate::analysis::failures::Part;
+use crate::analysis::plot::BarChart;
+use crate::analysis::rivals::{Family, Rival};
+use crate::analysis::sampled::MAX_FLOWS;
+use crate::routing::{Router, Routing};
+use crate::topology::Server;
+
+/// Compute a fabric's path lengths, link loads and throughput
+///
+/// Needs no daemon, but calls its routing code. The traffic is one flow from every server to every
+/// other. A link is one direction of one cable. ABT, the aggregate bottleneck throughput, is all
+/// N(N-1) flows over those on the busiest link, in link rates. Mean hops are over all N² pairs, each
+/// server to itself included, as in the paper; mean flow hops leave those out.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  dpillar analyze -n 16 -k 3 --routing sp,min,min-ecmp --svg plots
+  dpillar analyze -n 16 -k 3 --flows --latency measured
+  dpillar analyze -n 16 -k 3 --fail cables --percent 5 --seed 7 --json
+  dpillar analyze --topology dcell -n 4 -k 3
+  dpillar analyze --paper")]
+pub struct Args {
+    /// Ports on a switch: for DPillar, an even number from 2 to 256
+    #[arg(short, required_unless_present = "paper")]
+    n: Option<u32>,
+    /// Columns, from 2 to 16; for DCell and FiConn, levels
+    #[arg(short, required_unless_present = "paper")]
+    k: Option<u32>,
+    /// min-ecmp (the default), min, sp or sp-anticlockwise; a list compares them
+    #[arg(long, value_delimiter = ',')]
+    routing: Vec<Routing>,
+    /// DCell and FiConn are for comparison only, each with its own routing
+    #[arg(long, value_enum, ignore_case = true, default_value = "dpillar")]
+    topology: Topology,
+    /// Print each result table of the paper beside what is computed here
+    #[arg(long, conflicts_with_all = [
+        "n", "k", "routing", "topology", "flows", "fail", "percent", "pairs", "seed", "latency",
+    ])]
+    paper: bool,
+
+    /// Also route about COUNT flows one by one with the real flow hash; 24 million if not given
+    #[arg(long, value_name = "COUNT", num_args = 0..=1, default_missing_value = "24000000",
+          value_parser = value_parser!(u64).range(1..=MAX_FLOWS))]
+    flows: Option<u64>,
+    /// Also fail these parts at random, one kind at a time, and report reach and stretch
+    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = parts())]
+    fail: Vec<Part>,
+    /// How many of them fail, from 0 to 100; a list tries each
+    #[arg(long, requires = "fail", value_delimiter = ',', value_parser = percent,
+          default_value = "1,5,10,20")]
+    percent: Vec<f64>,
+    /// Pairs of surviving servers to route after each failure
+    #[arg(long, requires = "fail", value_name = "COUNT", default_value_t = 20_000,
+          value_parser = value_parser!(u64).range(1..=MAX_FLOWS))]
+    pairs: u64,
+    /// Chooses the flows and the failures
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Also apply the paper's latency model, with the routing latency from this source
+    #[arg(long, value_enum, value_name = "SOURCE", num_args = 0..=1, default_missing_value = "paper")]
+    latency: Option<LatencySource>,
+
+    /// Print JSON: one object, or an array of them for a list of routings
+    #[arg(long)]
+    json: bool,
+    /// Print CSV, one figure to a line
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    /// Also write plots into this directory
+    #[arg(long, value_name = "DIR")]
+    svg: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Topology {
+    Dpillar,
+    Dcell,
+    Ficonn,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum LatencySource {
+    /// The authors' figure for the nearest fabric they timed
+    Paper,
+    /// This program's next-hop decision, timed now
+    Measured,
+}
+
+/// A plot, and its file's stem.
+type Chart = (String, BarChart);
+
+pub fn run(args: Args) -> Result<()> {
+    // Before any long work, whose results a bad directory would waste.
+    if let Some(directory) = &args.svg {
+        std::fs::create_dir_all(directory)
+            .with_context(|| format!("cannot make the directory {}", directory.display()))?;
+    }
+    let Some(size) = args.n.zip(args.k).map(|(n, k)| Size { n, k }) else {
+        return paper::run(&args);
+    };
+    let reports = match args.topology {
+        Topology::Dpillar => study::dpillar(&args, size.fabric()?)?,
+        Topology::Dcell => vec![rival(&args, Family::DCell, size)?],
+        Topology::Ficonn => vec![rival(&args, Family::FiConn, size)?],
+    };
+    write_charts(&args, charts::of(&reports))?;
+    if args.json {
+        report::print_json(&reports)
+    } else if args.csv {
+        report::print_csv(&reports)
+    } else {
+        report::print_tables(&reports)
+    }
+}
+
+fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
+    let extras = [
+        ("--routing", !args.routing.is_empty()),
+        ("--flows", args.flows.is_some()),
+        ("--fail", !args.fail.is_empty()),
+        ("--latency", args.latency.is_some()),
+    ];
+    if let Some((flag, _)) = extras.iter().find(|(_, given)| *given) {
+        return Err(usage(format!("{flag} is for DPillar only, not {family:?}")));
+    }
+    Ok(study::rival(
+        &Rival::new(family, size.n, size.k).map_err(usage)?,
+    ))
+}
+
+fn write_charts(args: &Args, charts: impl IntoIterator<Item = Chart>) -> Result<()> {
+    let Some(directory) = &args.svg else {
+        return Ok(());
+    };
+    for (stem, chart) in charts {
+        let path = directory.join(stem + ".svg");
+        std::fs::write(&path, chart.to_svg())
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(())
+}
+
+fn print_records(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(heading)?;
+    for record in records {
+        writer.write_record(record)?;
+    }
+    output::line(String::from_utf8(writer.into_inner()?)?.trim_end())
+}
+
+/// Runs a job under a progress bar, which shows only if stderr is a terminal.
+fn with_progress<T>(what: String, job: impl FnOnce(Progress) -> T) -> T {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%, {eta} left");
+    let bar = ProgressBar::new(1).with_style(style.unwrap_or(ProgressStyle::default_bar()));
+    bar.set_message(what);
+    let result = job(&|done, total| {
+        if bar.length() != Some(total) {
+            bar.set_length(total);
+        }
+        bar.set_position(done);
+    });
+    bar.finish_and_clear();
+    result
+}
+
+/// Microseconds for one next-hop decision towards a random server. The fastest of several batches
+/// counts, since other work on the machine can only add time.
+fn time_routing(router: &Router) -> f64 {
+    let (at, mut rng) = (router.position(Server(0)), fastrand::Rng::with_seed(0));
+    let packet = |_| {
+        (
+            Server(rng.u32(1..router.fabric().server_count())),
+            rng.u32(..),
+        )
+    };
+    let packets: Vec<_> = (0..20_000).map(packet).collect();
+    let batch = |_| {
+        let start = Instant::now();
+        for &(to, flow) in &packets {
+            black_box(router.next_hop(black_box(&at), to, flow));
+        }
+        start.elapsed().as_secs_f64() * 1e6 / packets.len() as f64
+    };
+    (0..15).map(batch).fold(f64::INFINITY, f64::min)
+}
+
+fn parts() -> impl TypedValueParser<Value = Part> {
+    PossibleValuesParser::new(Part::ALL.map(Part::as_str)).try_map(|name| {
+        let part = Part::ALL.into_iter().find(|part| part.as_str() == name);
+        part.ok_or("no such part")
+    })
+}
+
+fn percent(text: &str) -> Result<f64, &'static str> {
+    let number = text.trim().trim_end_matches('%').parse().ok();
+    let number = number.filter(|number| (0.0..=100.0).contains(number));
+    number.ok_or("give a percentage from 0 to 100, such as 5 or 0.5%")
+}
