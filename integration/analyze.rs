@@ -87,7 +87,7 @@ fn the_real_hash_comes_within_three_percent_of_the_bound() {
 
 #[test]
 fn failures_follow_their_seed() {
-    let args = "-n 8 -k 3 --fail cables,servers,switches --percent 12.5% --pairs 2000 --seed";
+    let args = "-n 8 -k 3 --fail cables,Servers,switches --percent 12.5% --pairs 2000 --seed";
     let [first, again, other] = [1, 1, 2].map(|seed| report(&format!("{args} {seed}")));
     assert_eq!(first, again);
     assert_ne!(first["failures"], other["failures"]);

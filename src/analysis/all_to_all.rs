@@ -39,8 +39,10 @@ struct Route {
 }
 
 impl Direction {
+    /// Sending, then receiving.
     pub const BOTH: [Self; 2] = [Self::Sending, Self::Receiving];
 
+    /// The name that reports give it.
     pub fn as_str(self) -> &'static str {
         ["sending", "receiving"][self as usize]
     }
@@ -113,6 +115,7 @@ impl AllToAll {
     }
 
     /// Aggregate bottleneck throughput, in link rates: all flows over those on the busiest link.
+    /// Times the rate of a link, it is the most that all flows together can send at equal rates.
     pub fn abt(&self) -> f64 {
         flow_count(self.servers) as f64 / self.max_link_flows()
     }

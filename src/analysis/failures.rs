@@ -105,6 +105,24 @@ impl Damage {
         })
     }
 
+    #[cfg(feature = "internals")]
+    pub fn outages(&self) -> &Outages {
+        &self.outages
+    }
+
+    /// The NICs that have no link left.
+    #[cfg(feature = "internals")]
+    pub fn dead_nics(&self) -> impl Iterator<Item = (Server, Port)> {
+        let fabric = self.outages.fabric();
+        let nics = fabric
+            .servers()
+            .flat_map(|at| Port::BOTH.map(|port| (at, port)));
+        nics.filter(move |&(server, port)| {
+            let (switch, seat) = fabric.cable(server, port);
+            self.outages.claimed(switch, seat).len() == 1
+        })
+    }
+
     /// Routes `pairs` random pairs, or all of them if there are no more than that.
     pub fn survival(&self, router: &Router, pairs: u64, progress: Progress) -> Survival {
         let (connections, mut rng) = (Connections::new(router.fabric()), self.rng.clone());
@@ -139,12 +157,14 @@ impl Damage {
         counts
     }
 
-    fn joins(&self, from: Server, to: Server) -> bool {
+    /// Whether any path is left between two different servers.
+    pub fn joins(&self, from: Server, to: Server) -> bool {
         let [from, to] = [from, to].map(|server| self.pieces[server.0 as usize]);
         from.is_some() && from == to
     }
 
-    fn usual_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
+    /// The length of a flow's path in a healthy fabric, if all of that path still works.
+    pub fn usual_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
         let mut path = router.path(from, to, flow);
         let end = path.try_fold((from, 0), |(at, hops), hop| {
             let works = self.outages.allows(at, &hop);

@@ -14,6 +14,7 @@
 //! ```
 
 mod all_to_all;
+mod error;
 pub(crate) mod failures;
 pub(crate) mod latency;
 pub(crate) mod paper;
@@ -23,34 +24,10 @@ pub(crate) mod sampled;
 
 pub use all_to_all::{AllToAll, Direction};
 
-use crate::topology::Fabric;
-
-/// The most servers in a simulation that keeps state for each. It admits all the paper's fabrics.
-const MAX_SIMULATED: u32 = 1 << 20;
-
-/// Why an analysis cannot be made.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Error {
-    #[error(
-        "{0} has {servers} servers, but flows and failures are simulated on at most {MAX_SIMULATED}",
-        servers = .0.server_count()
-    )]
-    TooLarge(Fabric),
-    #[error("fewer than two servers survive, so no pair is left to route; fail a smaller share")]
-    NoSurvivors,
-    #[error("{0}")]
-    Rival(String),
-}
+use error::{Error, check_simulable};
 
 /// Told how many steps of a long job are done, and how many there are.
 pub(crate) type Progress<'a> = &'a dyn Fn(u64, u64);
-
-fn check_simulable(fabric: Fabric) -> Result<(), Error> {
-    if fabric.server_count() > MAX_SIMULATED {
-        return Err(Error::TooLarge(fabric));
-    }
-    Ok(())
-}
 
 /// Ordered pairs of two different servers: the flows of all-to-all traffic.
 fn flow_count(servers: u64) -> u64 {

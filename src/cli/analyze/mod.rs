@@ -59,7 +59,8 @@ pub struct Args {
           value_parser = value_parser!(u64).range(1..=MAX_FLOWS))]
     flows: Option<u64>,
     /// Also fail these parts at random, one kind at a time, and report reach and stretch
-    #[arg(long, value_name = "PART", value_delimiter = ',', value_parser = parts())]
+    #[arg(long, value_name = "PART", value_delimiter = ',', ignore_case = true,
+          value_parser = parts())]
     fail: Vec<Part>,
     /// How many of them fail, from 0 to 100; a list tries each
     #[arg(long, requires = "fail", value_delimiter = ',', value_parser = percent,
@@ -203,7 +204,9 @@ fn time_routing(router: &Router) -> f64 {
 
 fn parts() -> impl TypedValueParser<Value = Part> {
     PossibleValuesParser::new(Part::ALL.map(Part::as_str)).try_map(|name| {
-        let part = Part::ALL.into_iter().find(|part| part.as_str() == name);
+        let part = Part::ALL
+            .into_iter()
+            .find(|part| name.eq_ignore_ascii_case(part.as_str()));
         part.ok_or("no such part")
     })
 }

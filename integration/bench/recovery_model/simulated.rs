@@ -1,0 +1,139 @@
+//! Every server of a fabric as a real node: what is delivered after failures, and what the news costs.
+
+use std::time::Duration;
+
+use dpillar::internals::{Cable, Damage, Loss, Part, Sim};
+use dpillar::topology::{Fabric, Port, Server, Switch};
+
+use crate::{SEED, row};
+
+/// How long the fabric is watched after an event: a whole number of rounds of every kind of hello.
+const WINDOW: Duration = Duration::from_secs(1);
+const STEP: Duration = Duration::from_millis(1);
+const PERCENTS: [u32; 4] = [1, 5, 10, 20];
+
+/// Control traffic in one window. A broadcast is one frame.
+#[derive(Clone, Copy)]
+struct Window {
+    frames: u64,
+    bytes: u64,
+    /// When a fault map last changed.
+    settled: Duration,
+}
+
+/// Sends a frame between every two servers. Returns whether all went as they should.
+pub fn delivery(fabric: Fabric) -> bool {
+    println!("\n{fabric}: all pairs, {WINDOW:?} after the cuts");
+    row("cables cut\tpairs\tconnected\tdelivered\tshortest\trefused");
+    let exact = PERCENTS.map(|percent| {
+        let mut sim = running(fabric);
+        let cables = cut(&mut sim, percent);
+        sim.run(WINDOW);
+        let (mut pairs, mut connected, mut delivered, mut shortest, mut refused) = (0, 0, 0, 0, 0);
+        for from in fabric.servers() {
+            let others = fabric.servers().zip(sim.true_distances(from));
+            for (to, distance) in others.filter(|&(to, _)| to != from) {
+                let flow = sim.rng.u32(..);
+                let path = sim.deliver(from, to, flow);
+                let hops = path.map(|path| path.len() as u32 - 1);
+                pairs += 1;
+                connected += u64::from(distance.is_some());
+                delivered += u64::from(hops.is_ok());
+                shortest += u64::from(distance.map(Ok) == Some(hops));
+                refused += u64::from(hops == Err(Loss::Unreachable(from)));
+            }
+        }
+        row(&format!(
+            "{percent}% ({cables})\t{pairs}\t{connected}\t{delivered}\t{shortest}\t{refused}"
+        ));
+        shortest == connected && connected + refused == pairs
+    });
+    exact == [true; 4]
+}
+
+/// Counts the frames that failures add to those of an idle fabric.
+pub fn traffic(fabric: Fabric) {
+    let idle = watch(&mut running(fabric));
+    let servers = u64::from(fabric.server_count());
+    println!(
+        "\n{fabric}: control traffic. An idle server sends {} frames and {} bytes in {WINDOW:?}.",
+        idle.frames / servers,
+        idle.bytes / servers
+    );
+    row("event\tfailures\tframes each\tbytes each\tsettled, ms");
+    // An event returns how many parts it failed.
+    let report = |name: &str, event: &dyn Fn(&mut Sim) -> usize| {
+        let mut sim = running(fabric);
+        let before = sent(&sim);
+        let failures = event(&mut sim);
+        let (at_once, window) = (sent(&sim), watch(&mut sim));
+        let each = |first: u64, later: u64, idle: u64| {
+            ((first + later) as f64 - idle as f64) / failures as f64
+        };
+        row(&format!(
+            "{name}\t{failures}\t{:.0}\t{:.0}\t{}",
+            each(at_once.0 - before.0, window.frames, idle.frames),
+            each(at_once.1 - before.1, window.bytes, idle.bytes),
+            window.settled.as_millis()
+        ));
+    };
+    let one = |name, event: fn(&mut Sim)| {
+        report(name, &|sim| {
+            event(sim);
+            1
+        })
+    };
+    one("a cable is cut", |sim| {
+        sim.set_cable(Server(0), Port::Right, Cable::Cut)
+    });
+    one("a server dies", |sim| sim.kill(Server(0)));
+    one("a switch dies", |sim| sim.set_switch(Switch(0), Cable::Cut));
+    for percent in PERCENTS {
+        report(&format!("{percent}% of cables are cut"), &|sim| {
+            cut(sim, percent)
+        });
+    }
+}
+
+fn running(fabric: Fabric) -> Sim {
+    let mut sim = Sim::new(fabric, SEED);
+    sim.start_all();
+    sim
+}
+
+/// Cuts cables all at once, and returns how many.
+fn cut(sim: &mut Sim, percent: u32) -> usize {
+    let damage = Damage::new(sim.fabric, Part::Cables, f64::from(percent) / 100.0, SEED);
+    let damage = damage.expect("the fabric is small enough");
+    for (server, port) in damage.dead_nics() {
+        sim.set_cable(server, port, Cable::Cut);
+    }
+    damage.failed
+}
+
+fn watch(sim: &mut Sim) -> Window {
+    let maps = |sim: &Sim| -> Vec<_> {
+        let nodes = sim.fabric.servers().filter_map(|server| sim.node(server));
+        nodes.map(|node| node.faults().digest()).collect()
+    };
+    let (start, before) = (sim.now, sent(sim));
+    let (mut known, mut settled) = (maps(sim), Duration::ZERO);
+    while sim.now < start + WINDOW {
+        sim.run(STEP);
+        if std::mem::replace(&mut known, maps(sim)) != known {
+            settled = sim.now - start;
+        }
+    }
+    let after = sent(sim);
+    Window {
+        frames: after.0 - before.0,
+        bytes: after.1 - before.1,
+        settled,
+    }
+}
+
+/// Frames and bytes since the start.
+fn sent(sim: &Sim) -> (u64, u64) {
+    let add = |sum: (u64, u64), kind: &(u64, u64)| (sum.0 + kind.0, sum.1 + kind.1);
+    sim.traffic.iter().fold((0, 0), add)
+}

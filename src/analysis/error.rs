@@ -1,0 +1,27 @@
+//! The analyses that are refused.
+
+use crate::topology::Fabric;
+
+/// The most servers in a simulation that keeps state for each. It admits all the paper's fabrics.
+const MAX_SIMULATED: u32 = 1 << 20;
+
+/// Why an analysis cannot be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "{0} has {servers} servers, but flows and failures are simulated on at most {MAX_SIMULATED}",
+        servers = .0.server_count()
+    )]
+    TooLarge(Fabric),
+    #[error("fewer than two servers survive, so no pair is left to route; fail a smaller share")]
+    NoSurvivors,
+    #[error("{0}")]
+    Rival(String),
+}
+
+pub fn check_simulable(fabric: Fabric) -> Result<(), Error> {
+    if fabric.server_count() > MAX_SIMULATED {
+        return Err(Error::TooLarge(fabric));
+    }
+    Ok(())
+}
