@@ -250,6 +250,11 @@ mod tests {
     }
 
     #[test]
+    fn the_shortcut_holds_where_paths_turn_twice() {
+        assert_matches_all_pairs(&Router::new(Fabric::new(4, 7).unwrap(), Routing::Min));
+    }
+
+    #[test]
     fn even_choice_reaches_the_bound() {
         for (n, k, abt) in [
             (16, 3, "1129.74"),

@@ -35,7 +35,7 @@ impl BarChart {
         }
     }
 
-    /// Adds a bar. Groups and series stand in the order they are first named. A value that is
+    /// Sets a bar. Groups and series stand in the order they are first named. A value that is
     /// negative or not finite leaves a gap.
     pub fn bar(&mut self, group: &str, series: &str, value: f64) {
         let place = |names: &mut Vec<String>, name: &str| {
@@ -49,6 +49,7 @@ impl BarChart {
             place(&mut self.groups, group),
             place(&mut self.series, series),
         );
+        self.bars.retain(|bar| (bar.0, bar.1) != (group, series));
         if value.is_finite() && value >= 0.0 {
             self.bars.push((group, series, value));
         }
@@ -209,6 +210,7 @@ mod tests {
     fn bars_are_to_scale_and_text_stays_text() {
         let mut chart = BarChart::new("a <b> & \u{7}c", "x", "y");
         chart.bar("</text>", "full", 10.0);
+        chart.bar("</text>", "half", 70.0);
         chart.bar("</text>", "half", 5.0);
         let svg = chart.to_svg();
         assert!(svg.contains("<title>a &lt;b&gt; &amp;  c</title>"));

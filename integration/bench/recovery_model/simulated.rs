@@ -12,15 +12,6 @@ const WINDOW: Duration = Duration::from_secs(1);
 const STEP: Duration = Duration::from_millis(1);
 const PERCENTS: [u32; 4] = [1, 5, 10, 20];
 
-/// Control traffic in one window. A broadcast is one frame.
-#[derive(Clone, Copy)]
-struct Window {
-    frames: u64,
-    bytes: u64,
-    /// When a fault map last changed.
-    settled: Duration,
-}
-
 /// Sends a frame between every two servers. Returns whether all went as they should.
 pub fn delivery(fabric: Fabric) -> bool {
     println!("\n{fabric}: all pairs, {WINDOW:?} after the cuts");
@@ -51,30 +42,30 @@ pub fn delivery(fabric: Fabric) -> bool {
     exact == [true; 4]
 }
 
-/// Counts the frames that failures add to those of an idle fabric.
+/// Counts the frames that failures cause. A broadcast is one frame.
 pub fn traffic(fabric: Fabric) {
-    let idle = watch(&mut running(fabric));
-    let servers = u64::from(fabric.server_count());
+    let (servers, idle) = (
+        u64::from(fabric.server_count()),
+        steady(&mut running(fabric)),
+    );
     println!(
         "\n{fabric}: control traffic. An idle server sends {} frames and {} bytes in {WINDOW:?}.",
-        idle.frames / servers,
-        idle.bytes / servers
+        idle[0] / servers,
+        idle[1] / servers
     );
     row("event\tfailures\tframes each\tbytes each\tsettled, ms");
     // An event returns how many parts it failed.
     let report = |name: &str, event: &dyn Fn(&mut Sim) -> usize| {
         let mut sim = running(fabric);
-        let before = sent(&sim);
+        sim.traffic.fill((0, 0));
         let failures = event(&mut sim);
-        let (at_once, window) = (sent(&sim), watch(&mut sim));
-        let each = |first: u64, later: u64, idle: u64| {
-            ((first + later) as f64 - idle as f64) / failures as f64
-        };
+        let settled = settle(&mut sim).as_millis();
+        let all = sent(&sim);
+        // Dead NICs send no hellos, so the regular ones are counted after the event, not before.
+        let regular = steady(&mut sim);
+        let [frames, bytes] = [0, 1].map(|i| (all[i] as f64 - regular[i] as f64) / failures as f64);
         row(&format!(
-            "{name}\t{failures}\t{:.0}\t{:.0}\t{}",
-            each(at_once.0 - before.0, window.frames, idle.frames),
-            each(at_once.1 - before.1, window.bytes, idle.bytes),
-            window.settled.as_millis()
+            "{name}\t{failures}\t{frames:.0}\t{bytes:.0}\t{settled}"
         ));
     };
     let one = |name, event: fn(&mut Sim)| {
@@ -111,29 +102,30 @@ fn cut(sim: &mut Sim, percent: u32) -> usize {
     damage.failed
 }
 
-fn watch(sim: &mut Sim) -> Window {
+/// Runs for one window, and returns when in it a fault map last changed.
+fn settle(sim: &mut Sim) -> Duration {
     let maps = |sim: &Sim| -> Vec<_> {
         let nodes = sim.fabric.servers().filter_map(|server| sim.node(server));
         nodes.map(|node| node.faults().digest()).collect()
     };
-    let (start, before) = (sim.now, sent(sim));
-    let (mut known, mut settled) = (maps(sim), Duration::ZERO);
+    let (start, mut known, mut settled) = (sim.now, maps(sim), Duration::ZERO);
     while sim.now < start + WINDOW {
         sim.run(STEP);
         if std::mem::replace(&mut known, maps(sim)) != known {
             settled = sim.now - start;
         }
     }
-    let after = sent(sim);
-    Window {
-        frames: after.0 - before.0,
-        bytes: after.1 - before.1,
-        settled,
-    }
+    settled
 }
 
-/// Frames and bytes since the start.
-fn sent(sim: &Sim) -> (u64, u64) {
-    let add = |sum: (u64, u64), kind: &(u64, u64)| (sum.0 + kind.0, sum.1 + kind.1);
-    sim.traffic.iter().fold((0, 0), add)
+/// The frames and bytes of one window in which nothing happens.
+fn steady(sim: &mut Sim) -> [u64; 2] {
+    sim.traffic.fill((0, 0));
+    sim.run(WINDOW);
+    sent(sim)
+}
+
+fn sent(sim: &Sim) -> [u64; 2] {
+    let add = |sum: [u64; 2], kind: &(u64, u64)| [sum[0] + kind.0, sum[1] + kind.1];
+    sim.traffic.iter().fold([0, 0], add)
 }

@@ -10,7 +10,7 @@ struct Plot {
     title: &'static str,
     /// The labels of the x and y axes.
     axes: [&'static str; 2],
-    group: fn(&Row) -> String,
+    group: fn(&Report, &Row) -> String,
     /// The fields to draw, and the name of each one's series. `{}` stands for the routing.
     series: &'static [(&'static str, &'static str)],
 }
@@ -21,7 +21,7 @@ const PLOTS: &[Plot] = &[
         section: "lengths",
         title: "path lengths",
         axes: ["hops", "% of pairs"],
-        group: Row::label,
+        group: |_, row| row.label(),
         series: &[("percent", "{}")],
     },
     Plot {
@@ -29,18 +29,19 @@ const PLOTS: &[Plot] = &[
         section: "links",
         title: "link loads under all-to-all traffic",
         axes: ["link of a server", "flows"],
-        group: Row::label,
+        group: |_, row| row.label(),
         series: &[("flows", "{}")],
     },
     Plot {
         stem: "sampled",
         section: "sampled",
         title: "link loads with the real flow hash",
-        axes: ["sample", "flows"],
-        group: |row| format!("{} flows", row.text("flows")),
+        axes: ["routing", "flows"],
+        group: |report, _| report.routing.into(),
         series: &[
-            ("min_link_flows", "{}, idlest link"),
-            ("max_link_flows", "{}, busiest link"),
+            ("min_link_flows", "idlest link"),
+            ("mean_link_flows", "mean"),
+            ("max_link_flows", "busiest link"),
         ],
     },
     Plot {
@@ -68,7 +69,7 @@ const PLOTS: &[Plot] = &[
         section: "latency",
         title: "modelled latency from server to server",
         axes: ["link rate and frames", "µs"],
-        group: |row| format!("{} Gbit/s, {}", row.text("gbit"), row.text("frames")),
+        group: |_, row| format!("{} Gbit/s, {}", row.text("gbit"), row.text("frames")),
         series: &[("total_us", "{}")],
     },
 ];
@@ -81,20 +82,11 @@ pub fn of(reports: &[Report]) -> Vec<Chart> {
         let title = format!("{}: {}", first.network, plot.title);
         let mut chart = BarChart::new(&title, plot.axes[0], plot.axes[1]);
         for (key, series) in plot.series {
-            // A series that is not named after a routing is the same for all of them.
-            let count = if series.contains("{}") {
-                reports.len()
-            } else {
-                1
-            };
-            for report in &reports[..count] {
+            for report in reports {
                 let series = series.replace("{}", report.routing);
                 for row in report.rows(plot.section) {
-                    chart.bar(
-                        &(plot.group)(row),
-                        &series,
-                        row.number(key).unwrap_or(f64::NAN),
-                    );
+                    let value = row.number(key).unwrap_or(f64::NAN);
+                    chart.bar(&(plot.group)(report, row), &series, value);
                 }
             }
         }
@@ -103,6 +95,6 @@ pub fn of(reports: &[Report]) -> Vec<Chart> {
     PLOTS.iter().filter_map(chart).collect()
 }
 
-fn failed(row: &Row) -> String {
+fn failed(_: &Report, row: &Row) -> String {
     format!("{}% {}", row.text("percent"), row.text("part"))
 }
