@@ -2,6 +2,8 @@
 //!
 //! Two searches race, one from each end, and the first to finish wins. Damage close to one end
 //! is cheap to get round from that end, and a server that is cut off exhausts its own side at once.
+//! An end with one working NIC is approached through that NIC's switch, so damage at both ends is
+//! cheap too.
 //! A search can be paused after any step.
 
 use std::cmp::Reverse;
@@ -10,7 +12,7 @@ use std::collections::BinaryHeap;
 use rustc_hash::FxHashSet;
 
 use super::outages::Outages;
-use super::{Hop, Move, Router};
+use super::{Hop, Move, Position, Router};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
 
 /// Servers one side may visit before the destination is given up as unreachable.
@@ -42,6 +44,8 @@ pub struct Search {
 #[derive(Debug, Default)]
 struct Side {
     query: Option<Query>,
+    /// The only switch through which the goal can be reached, if it has just one.
+    gate: Option<Switch>,
     visited: FxHashSet<Server>,
     open: BinaryHeap<Group>,
 }
@@ -81,6 +85,7 @@ impl Search {
         };
         for (side, query) in self.sides.iter_mut().zip([query, reverse]) {
             side.query = Some(query);
+            side.gate = gate(outages, query.to);
             side.visited.clear();
             side.open.clear();
             side.visit(router, outages, query.to, query.from, None);
@@ -209,7 +214,7 @@ impl Side {
                     let Some(sample) = seats.first() else {
                         continue;
                     };
-                    let left = router.distance(&target, fabric.seated(switch, sample).0);
+                    let left = self.estimate(router, &target, fabric.seated(switch, sample).0);
                     self.open.push(Group {
                         estimate: Reverse(cost + left),
                         cost,
@@ -223,4 +228,27 @@ impl Side {
             }
         }
     }
+
+    /// Hops from `server` to the goal if nothing were broken but the goal's own NIC.
+    fn estimate(&self, router: &Router, goal: &Position, server: Server) -> u32 {
+        let Some(gate) = self.gate.filter(|_| server != goal.server()) else {
+            return router.distance(goal, server);
+        };
+        // In each of the gate's two columns, the nearest server needs no change of the gate's digit.
+        let (fabric, at) = (router.fabric(), router.position(server));
+        let digit = fabric.digit(server, fabric.switch_column(gate));
+        let [own, next] = [digit, fabric.m() + digit]
+            .map(|seat| router.distance(&at, fabric.seated(gate, seat as Seat).0));
+        own.min(next) + 1
+    }
+}
+
+/// The switch at a server's other NIC, if one of them has no link.
+fn gate(outages: &Outages, server: Server) -> Option<Switch> {
+    let cable = |port| outages.fabric().cable(server, port);
+    let dead = Port::BOTH.into_iter().find(|&port| {
+        let (switch, seat) = cable(port);
+        outages.links(switch, seat).is_empty()
+    });
+    dead.map(|port| cable(port.other()).0)
 }

@@ -265,3 +265,33 @@ fn a_dead_destination_costs_a_step_not_a_search_of_the_fabric() {
     );
     assert!(search.memory() < 16 << 10);
 }
+
+#[test]
+fn a_lost_cable_at_each_end_costs_no_search_of_the_fabric() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (n, k) in [(128, 3), (16, 5), (256, 4), (16, 8)] {
+        let fabric = Fabric::new(n, k).unwrap();
+        let router = Router::new(fabric, Routing::MinEcmp);
+        for _ in 0..500 {
+            let mut outages = Outages::none(fabric);
+            let [from, to] = [(); 2].map(|()| {
+                let end = Server(rng.u32(..fabric.server_count()));
+                outages.cut(end, Port::BOTH[rng.usize(..2)]);
+                end
+            });
+            let query = Query {
+                from,
+                to,
+                avoid_drained: true,
+            };
+            let mut search = Search::default();
+            search.start(&router, &outages, query);
+            // At worst the seats of one switch all lead back to an end.
+            let outcome = search.run(&router, &outages, &mut (n + 4 * k));
+            assert!(
+                matches!(outcome, Some(Outcome::Found(_))),
+                "{fabric} {query:?}"
+            );
+        }
+    }
+}
