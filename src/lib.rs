@@ -12,16 +12,11 @@ mod config;
 mod node;
 mod plan;
 
+/// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
+
 /// The binary's entry point. Not part of the library's interface.
 #[doc(hidden)]
 pub use cli::main;
-
-/// What the benchmarks and fuzzers need. Not part of the library's interface.
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals {
-    pub use crate::analysis::failures::{Damage, Part};
-    pub use crate::node::sim::{Cable, Loss, Sim};
-    pub use crate::routing::outages::Outages;
-    pub use crate::routing::search::{Outcome, Query, Search};
-}

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use dpillar::internals::{Damage, Outages, Outcome, Part, Query, Search};
+use dpillar::internals::analysis::{Damage, Part};
+use dpillar::internals::routing::{Outages, Outcome, Query, Search};
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Fabric, Port, Server};
 use fastrand::Rng;

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use dpillar::internals::{Cable, Damage, Loss, Part, Sim};
+use dpillar::internals::analysis::{Damage, Part};
+use dpillar::internals::node::sim::{Cable, Loss, Sim};
 use dpillar::topology::{Fabric, Port, Server, Switch};
 
 use crate::{SEED, row};
