@@ -1,10 +1,29 @@
 pub mod analysis {
     pub use crate::analysis::failures::{Damage, Part};
 }
-pub mod node {
-    pub use crate::node::sim;
-}
 pub mod routing {
     pub use crate::routing::outages::Outages;
     pub use crate::routing::search::{Outcome, Query, Search};
+}
+pub mod config {
+    pub use crate::config::*;
+}
+pub mod api {
+    pub use crate::daemon::api::*;
+}
+pub mod lab {
+    pub use crate::lab::*;
+}
+pub mod metrics {
+    pub use crate::metrics::*;
+}
+pub mod node {
+    pub use crate::node::*;
+}
+pub mod offload {
+    pub use crate::datapath::offload::*;
+}
+pub mod wire {
+    pub use crate::wire::control::{Frame, Message};
+    pub use crate::wire::seal::{Key, Keyring};
 }

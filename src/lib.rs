@@ -9,8 +9,19 @@ pub mod wire;
 
 mod cli;
 mod config;
+mod daemon;
+mod datapath;
+mod lab;
+mod metrics;
+mod netlink;
 mod node;
 mod plan;
+mod sys;
+
+/// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 
 /// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.
 #[cfg(feature = "internals")]

@@ -2,17 +2,23 @@
 
 mod analyze;
 mod check;
+mod daemon;
 mod keygen;
+mod lab;
 mod manual;
 mod output;
 mod plan;
+mod probe;
 mod route;
+mod status;
 
 use std::io::Write;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::Parser;
 
+use crate::daemon::api::Refused;
 use crate::topology::{Addressing, Fabric};
 
 /// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
@@ -30,7 +36,16 @@ Examples:
 Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
 )]
 enum Command {
+    Run(daemon::Run),
     Check(check::Args),
+    Status(status::StatusArgs),
+    Neighbors(status::NeighborsArgs),
+    Faults(status::FaultsArgs),
+    Ping(probe::Ping),
+    Traceroute(probe::Traceroute),
+    Drain(daemon::Drain),
+    Undrain(daemon::Undrain),
+    Lab(lab::Args),
     Route(route::Args),
     Plan(plan::Args),
     Analyze(analyze::Args),
@@ -57,7 +72,16 @@ struct Size {
 
 pub fn main() -> ExitCode {
     let result = match Command::parse() {
+        Command::Run(args) => daemon::run(args),
         Command::Check(args) => check::run(args),
+        Command::Status(args) => status::status(args),
+        Command::Neighbors(args) => status::neighbors(args),
+        Command::Faults(args) => status::faults(args),
+        Command::Ping(args) => probe::ping(args),
+        Command::Traceroute(args) => probe::traceroute(args),
+        Command::Drain(args) => daemon::drain(args),
+        Command::Undrain(args) => daemon::undrain(args),
+        Command::Lab(args) => lab::run(args),
         Command::Route(args) => route::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Analyze(args) => analyze::run(args),
@@ -73,12 +97,21 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     let _ = writeln!(anstream::stderr(), "{} {error:#}", output::bad("error:"));
-    let callers = error.is::<Usage>() || error.is::<crate::config::Error>();
+    let callers =
+        error.is::<Usage>() || error.is::<crate::config::Error>() || error.is::<Refused>();
     ExitCode::from(if callers { 2 } else { 1 })
 }
 
 fn usage(cause: impl std::fmt::Display) -> anyhow::Error {
     Usage(cause.to_string()).into()
+}
+
+/// A time with its unit, or a number of seconds. A day at most.
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().map(Duration::try_from_secs_f64);
+    let time = seconds.map_or_else(|| humantime::parse_duration(text).ok(), Result::ok);
+    let time = time.filter(|time| *time <= Duration::from_hours(24));
+    time.ok_or("use a time of a day at most, such as 100ms or 5s")
 }
 
 impl Size {

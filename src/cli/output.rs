@@ -25,6 +25,11 @@ pub fn warning(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{} {text}", wary("warning:"));
 }
 
+/// Says on stderr what is being done.
+pub fn progress(text: impl Display) {
+    let _ = writeln!(anstream::stderr(), "{text}...");
+}
+
 pub fn json(value: &impl serde::Serialize) -> Result<()> {
     line(serde_json::to_string_pretty(value)?)
 }
@@ -58,4 +63,17 @@ pub fn bad(text: impl Display) -> String {
 
 fn paint(style: Style, text: impl Display) -> String {
     format!("{style}{text}{style:#}")
+}
+
+/// `1 hop`, `2 hops`.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+pub fn time(seconds: f64) -> String {
+    format!("{:.3} ms", seconds * 1e3)
 }

@@ -69,11 +69,10 @@ pub fn run(args: Args) -> Result<()> {
             &json!({ "routing": routing, "hops": hops.len(), "path": path, "steps": steps }),
         );
     }
-    let unit = if hops.len() == 1 { "hop" } else { "hops" };
     output::line(format!(
-        "{} ({} {unit}, {})",
+        "{} ({}, {})",
         path.join(" -> "),
-        hops.len(),
+        output::count(hops.len(), "hop"),
         args.routing
     ))?;
     if hops.is_empty() {

@@ -134,7 +134,7 @@ impl Attachment {
         let others = [
             self.extra_at,
             self.flood_at,
-            self.peers.next_expiry(),
+            self.peers.deadline(),
             self.links.next_release(),
         ];
         others

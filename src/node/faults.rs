@@ -66,6 +66,7 @@ impl FaultMap {
         self.records
     }
 
+    #[cfg(any(test, feature = "internals"))]
     pub fn is_empty(&self) -> bool {
         self.records == 0
     }

@@ -24,10 +24,10 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use attachment::Attachment;
-pub use causes::{Diagnosis, Fault, FaultKind};
+pub use causes::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
-pub use forward::{Forwarder, Next, View, Way};
+pub use forward::{Forwarder, View, Way};
 pub use limit::RateLimit;
 pub use links::LinkState;
 pub use owners::{Owners, Route};
@@ -171,6 +171,11 @@ impl Node {
         }
     }
 
+    /// Says whether so much data is arriving on a port that congestion could cost it hellos.
+    pub fn set_busy(&mut self, port: Port, busy: bool) {
+        self.ports[port.index()].peers.busy = busy;
+    }
+
     pub fn set_drained(&mut self, drained: bool) {
         self.drained = drained;
     }
@@ -204,6 +209,9 @@ impl Node {
             let released = attachment.links.next_release().is_some_and(|at| now >= at);
             if attachment.peers.expire(now) || released {
                 self.refresh(port, now);
+            }
+            for (mac, server) in self.ports[port.index()].peers.overdue(now) {
+                self.tell(port, mac, server, Message::Challenge(0));
             }
             deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
         }

@@ -19,8 +19,15 @@ const PADDED_MISSES: u8 = 4;
 /// The least time between two challenges to one NIC.
 const CHALLENGE_GAP: Duration = Duration::from_millis(5);
 
+/// On a busy port, a NIC is asked directly once this share of its hold time has passed in silence,
+/// and then again and again: 24 more chances to be heard, and no later verdict.
+const FIRST_ASK: f32 = 0.6;
+const ASKS_PER_HOLD: u32 = 60;
+
 #[derive(Default)]
 pub struct Peers {
+    /// So much data is arriving that the switch may be dropping frames for want of room.
+    pub busy: bool,
     pub verified: BTreeMap<Mac, Peer>,
     /// Heard, but yet to answer.
     pub callers: BTreeMap<Mac, Caller>,
@@ -39,6 +46,9 @@ pub struct Peer {
     /// The count in the last padded hello that arrived.
     padded_count: u8,
     pub small_mtu: bool,
+    /// Its padded hellos went missing while the port was busy, which proves nothing.
+    pub doubtful_mtu: bool,
+    ask_at: Time,
 }
 
 pub struct Caller {
@@ -89,9 +99,15 @@ impl Peers {
         };
         let was_small = peer.small_mtu;
         if hello.padded_to > 0 {
-            (peer.padded_count, peer.small_mtu) = (hello.padded_count, false);
+            peer.padded_count = hello.padded_count;
+            (peer.small_mtu, peer.doubtful_mtu) = (false, false);
         }
-        peer.small_mtu |= hello.padded_count.wrapping_sub(peer.padded_count) >= PADDED_MISSES;
+        let missed = hello.padded_count.wrapping_sub(peer.padded_count) >= PADDED_MISSES;
+        if missed && self.busy {
+            (peer.padded_count, peer.doubtful_mtu) = (hello.padded_count, true);
+        } else {
+            peer.small_mtu |= missed;
+        }
         let Hello {
             digest,
             padded_to,
@@ -107,6 +123,7 @@ impl Peers {
             };
         (peer.hello, peer.hello_counter) = (hello, frame.counter);
         (peer.heard, peer.expires) = (now, now + hello.hold);
+        peer.ask_at = now + hello.hold.mul_f32(FIRST_ASK);
         !same || was_small != peer.small_mtu
     }
 
@@ -173,6 +190,8 @@ impl Peers {
             hello_counter: frame.counter,
             padded_count: hello.padded_count,
             small_mtu: false,
+            doubtful_mtu: false,
+            ask_at: now + hello.hold.mul_f32(FIRST_ASK),
         };
         self.verified.len() < MAX_PEERS && self.verified.insert(frame.from, peer).is_none()
     }
@@ -187,13 +206,29 @@ impl Peers {
 
     /// Does not hold time that this server was not listening against its neighbours.
     pub fn excuse(&mut self, time: Duration) {
-        self.verified
-            .values_mut()
-            .for_each(|peer| peer.expires += time);
+        for peer in self.verified.values_mut() {
+            (peer.expires, peer.ask_at) = (peer.expires + time, peer.ask_at + time);
+        }
     }
 
-    pub fn next_expiry(&self) -> Option<Time> {
-        self.verified.values().map(|peer| peer.expires).min()
+    /// The NICs to ask now whether they are still there.
+    pub fn overdue(&mut self, now: Time) -> Vec<(Mac, Server)> {
+        let peers = self.verified.iter_mut();
+        let due = peers.filter(|(_, peer)| self.busy && !peer.hello.leaving && now >= peer.ask_at);
+        let ask = |(&mac, peer): (_, &mut Peer)| {
+            peer.ask_at = now + (peer.hello.hold / ASKS_PER_HOLD).max(Duration::from_millis(1));
+            (mac, peer.server)
+        };
+        due.map(ask).collect()
+    }
+
+    /// When a NIC is next to be asked, or given up.
+    pub fn deadline(&self) -> Option<Time> {
+        let next = |peer: &Peer| match self.busy && !peer.hello.leaving {
+            true => peer.ask_at.min(peer.expires),
+            false => peer.expires,
+        };
+        self.verified.values().map(next).min()
     }
 }
 

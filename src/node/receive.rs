@@ -51,7 +51,9 @@ impl Node {
                 );
             }
             Message::Answer(nonce, hello) => {
-                if attachment.peers.answer(&frame, nonce, hello, now) {
+                if attachment.peers.answer(&frame, nonce, hello, now)
+                    || freshness == Freshness::Fresh && attachment.peers.update(&frame, hello, now)
+                {
                     self.refresh(port, now);
                 }
             }

@@ -91,6 +91,12 @@ impl Node {
                 "frames from {mac} {cause}: compare auth.key_files on the two servers"
             ));
         }
+        let mut peers = attachment.peers.verified.iter();
+        if let Some((mac, _)) = peers.find(|(_, peer)| peer.doubtful_mtu && !peer.small_mtu) {
+            problems.push(format!(
+                "hellos of the full MTU from {mac} are not arriving: this port is overloaded, or a switch port's MTU is too small"
+            ));
+        }
         if attachment.nic.is_some() && self.is_settled(now) {
             problems.extend(
                 LinkState::ALL

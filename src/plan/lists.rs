@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{File, Plan};
-use crate::topology::{Port, Server};
+use crate::topology::{Fabric, Port, Server};
 
 pub fn cabling(plan: &Plan) -> File {
     let fabric = plan.fabric();
@@ -58,22 +58,26 @@ pub fn hosts(plan: &Plan) -> File {
 }
 
 pub fn targets(plan: &Plan) -> File {
-    let fabric = plan.fabric();
+    File {
+        path: "targets.json".into(),
+        about: "Prometheus targets, for file_sd_configs",
+        text: target_list(plan.fabric(), |server| plan.target(server)),
+    }
+}
+
+/// A file for Prometheus's `file_sd_configs`, given where each server's metrics are.
+pub fn target_list(fabric: Fabric, target: impl Fn(Server) -> String) -> String {
     let group = |server| {
         let labels = json!({
             "server": fabric.name(server),
             "column": fabric.column(server).to_string(),
             "row": fabric.row_name(server),
         });
-        let group = json!({ "targets": [plan.target(server)], "labels": labels });
+        let group = json!({ "targets": [target(server)], "labels": labels });
         format!("  {group}")
     };
     let groups: Vec<_> = fabric.servers().map(group).collect();
-    File {
-        path: "targets.json".into(),
-        about: "Prometheus targets, for file_sd_configs",
-        text: format!("[\n{}\n]\n", groups.join(",\n")),
-    }
+    format!("[\n{}\n]\n", groups.join(",\n"))
 }
 
 /// Values are written as JSON: Ansible reads YAML 1.1, where a bare `1:10` is the number 70.

@@ -12,6 +12,7 @@ use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Server};
 use diagram::Diagram;
+pub use lists::target_list;
 
 /// A file for each server then takes 400 MB of 4 KiB blocks.
 pub const MAX_SERVERS: u32 = 100_000;

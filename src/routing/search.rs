@@ -121,6 +121,7 @@ impl Search {
 
     /// The heap memory held, in bytes.
     #[cfg(any(test, feature = "internals"))]
+    #[cfg(any(test, feature = "internals"))]
     pub fn memory(&self) -> usize {
         let bytes = |side: &Side| {
             side.open.capacity() * size_of::<Group>()

@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod auth_tests;
 #[cfg(test)]
+mod load_tests;
+#[cfg(test)]
 mod tests;
 
 use std::cmp::Reverse;

@@ -343,9 +343,11 @@ fn a_partition_heals_with_what_each_side_learnt() {
 fn a_flapping_link_is_damped_and_then_forgiven() {
     let mut sim = running(4, 2);
     sim.log = Some(Vec::new());
+    let mut named = 0;
     for cable in [Cable::Cut, Cable::Whole].repeat(100) {
         sim.set_cable(Server(0), Port::Right, cable);
         sim.run(100 * MS);
+        named += usize::from(problems(&sim, 0).contains("flapping"));
     }
     let came_up = |(at, output): &&(Server, Output)| {
         *at == Server(0)
@@ -360,7 +362,10 @@ fn a_flapping_link_is_damped_and_then_forgiven() {
             )
     };
     assert!((3..=8).contains(&sim.log.iter().flatten().filter(came_up).count()));
-    assert!(problems(&sim, 0).contains("flapping"));
+    assert!(
+        named >= 90,
+        "named in {named} of the 100 spells with a carrier"
+    );
     sim.run(SETTLING);
     assert_exact(&mut sim, "steady");
 }

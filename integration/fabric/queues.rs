@@ -1,0 +1,86 @@
+//! On a slow link the backlog builds in the daemon's own queue, which keeps it short and fair.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use dpillar::internals::config::Io;
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::topology::Server;
+
+use crate::support::*;
+
+/// A ring of five, in which 0 reaches 2 through 1 alone, and 1's right NIC sends 10 Mbit/s.
+fn bottleneck(io: Io) -> Lab {
+    let lab = lab_with(2, 5, Cables::default(), |config| config.datapath.io = io);
+    sh(
+        &lab,
+        Server(1),
+        "tc qdisc add dev eth1 root tbf rate 10mbit burst 4k limit 1m",
+    );
+    lab
+}
+
+/// Runs `check` while `from` sends to server 2 at twice the bottleneck's rate.
+fn flooding(lab: &Lab, from: Server, check: impl FnOnce()) {
+    let [sender, sink] = [from, Server(2)].map(|server| lab.udp(server, false).unwrap());
+    let done = AtomicBool::new(false);
+    let flood = || {
+        for _ in (0..100_000).take_while(|_| !done.load(SeqCst)) {
+            for _ in 0..2 {
+                let _ = sender.send_to(&[0; 1400], sink.local_addr().unwrap());
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(flood);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(check));
+        done.store(true, SeqCst);
+        outcome.unwrap();
+    });
+}
+
+#[test]
+fn a_flood_builds_up_in_our_queue_and_starves_nobody() {
+    for (io, flooder, other) in [(Io::Ring, 0, 1), (Io::Pnet, 1, 0)] {
+        let lab = bottleneck(io);
+        flooding(&lab, Server(flooder), || {
+            eventually("a backlog, and CoDel's answer", || {
+                let metrics = scrape(&lab, Server(1));
+                metrics.sum("dpillar_queue_depth{port=\"right\"}") > 100.0
+                    && metrics.drops("queue_delay") > 0
+            });
+            let stream = Stream::start(&lab, Ends::new(Server(other), Server(2)), 100).unwrap();
+            assert_eq!(stream.finish().unwrap().lost, 0);
+        });
+        assert_counters_add_up(&lab);
+        assert!(sh(&lab, Server(1), "tc -s qdisc show dev eth1").contains("dropped 0,"));
+        assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
+    }
+}
+
+#[test]
+fn tcp_with_ecn_is_marked_and_not_dropped() {
+    let lab = bottleneck(Io::Ring);
+    // A sender that fills any queue it finds, whatever the host's default is.
+    sh(
+        &lab,
+        Server(0),
+        "sysctl -qw net.ipv4.tcp_ecn=1 net.ipv4.tcp_congestion_control=reno",
+    );
+    let connection = Connection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();
+    connection.transfer(|sent| sent < 2 << 20).unwrap();
+    let metrics = scrape(&lab, Server(1));
+    assert!(
+        metrics.sum("dpillar_ecn_marks_total{port=\"right\"}")
+            > metrics.drops("queue_delay") as f64
+    );
+    let counter = sh(
+        &lab,
+        Server(2),
+        "nstat -asz IpExtInCEPkts | awk '/CE/ { print $2 }'",
+    );
+    assert!(counter.trim().parse::<u64>().unwrap() > 0);
+}

@@ -1,0 +1,183 @@
+//! Unmodified programs talk across the fabric, along shortest paths.
+
+use std::collections::BTreeMap;
+
+use dpillar::internals::config::Io;
+use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::routing::{Router, Routing};
+use dpillar::topology::Server;
+use nix::sys::socket::{setsockopt, sockopt};
+
+use crate::support::capture::{Capture, assert_shortest_paths, crossings};
+use crate::support::*;
+
+#[test]
+fn every_pair_takes_a_shortest_path() {
+    for (n, k) in [(4, 3), (6, 2), (4, 4), (2, 2)] {
+        let lab = lab(n, k);
+        assert_shortest_paths(&lab, |_, _| true);
+        assert_counters_add_up(&lab);
+        assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
+    }
+}
+
+#[test]
+fn min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends() {
+    let lab = lab_with(4, 3, Cables::default(), |config| {
+        config.routing = [Routing::Min, Routing::MinEcmp][config.identity.0 as usize % 2];
+        config.datapath.io = [Io::Ring, Io::Pnet][config.identity.0 as usize / 2 % 2];
+    });
+    assert_shortest_paths(&lab, |_, _| true);
+    assert_eq!(lab.ping_all(&everyone(&lab), true).unwrap().len(), 24 * 23);
+}
+
+#[test]
+fn sp_goes_the_way_that_route_prints() {
+    for routing in [Routing::Sp, Routing::SpAnticlockwise] {
+        let lab = lab_with(2, 5, Cables::default(), |config| config.routing = routing);
+        let (router, from) = (Router::new(lab.fabric, routing), Server(0));
+        let length = |to| ((from, to), router.path(from, to, 0).count());
+        let expected: BTreeMap<_, _> = lab.fabric.servers().skip(1).map(length).collect();
+        let pairs: Vec<_> = expected.keys().copied().collect();
+        assert_eq!(crossings(&lab, &pairs), expected);
+        assert_eq!(expected.values().max(), Some(&4));
+    }
+}
+
+/// TCP, plain UDP, fragmented UDP and segmented UDP over three hops, in both IP versions.
+fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
+    let lab = lab_with(2, 6, Cables::default(), |config| {
+        let datapath = &mut config.datapath;
+        (datapath.io, datapath.offloads, datapath.workers) = (io, Some(offloads), workers);
+    });
+    let status = lab.status(Server(0)).unwrap();
+    assert_eq!(
+        (status.io, status.host.offloads),
+        (io.to_string(), offloads)
+    );
+    for ipv6 in [false, true] {
+        let (from, to) = (Server(0), Server(3));
+        let ends = Ends { from, to, ipv6 };
+        let connection = Connection::open(&lab, ends).unwrap();
+        assert_eq!(connection.transfer(|sent| sent < 8 << 20).unwrap(), 8 << 20);
+        for size in [8, 1400, 5000] {
+            let arrivals = Stream::start(&lab, ends, size).unwrap().finish().unwrap();
+            assert_eq!(
+                (arrivals.lost, arrivals.corrupt, arrivals.reordered),
+                (0, 0, 0)
+            );
+        }
+        segmented_datagrams_arrive(&lab, ends);
+    }
+    assert_counters_add_up(&lab);
+}
+
+fn segmented_datagrams_arrive(lab: &Lab, ends: Ends) {
+    let [sender, receiver] = [ends.from, ends.to].map(|it| lab.udp(it, ends.ipv6).unwrap());
+    setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let (mut bytes, mut buffer) = (vec![0; 20_500], [0; 2000]);
+    fastrand::fill(&mut bytes);
+    sender
+        .send_to(&bytes, receiver.local_addr().unwrap())
+        .unwrap();
+    for datagram in bytes.chunks(1000) {
+        let length = receiver.recv(&mut buffer).unwrap();
+        assert_eq!(&buffer[..length], datagram);
+    }
+}
+
+#[test]
+fn transfers_on_ring_with_offloads() {
+    transfers_arrive_intact(Io::Ring, true, 1);
+}
+
+#[test]
+fn transfers_on_ring_without_offloads() {
+    transfers_arrive_intact(Io::Ring, false, 1);
+}
+
+#[test]
+fn transfers_on_pnet_with_offloads() {
+    transfers_arrive_intact(Io::Pnet, true, 1);
+}
+
+#[test]
+fn transfers_on_pnet_without_offloads() {
+    transfers_arrive_intact(Io::Pnet, false, 1);
+}
+
+#[test]
+fn workers_share_the_flows_and_reorder_none() {
+    for io in [Io::Ring, Io::Pnet] {
+        let lab = lab_with(2, 4, Cables::default(), |config| {
+            (config.datapath.io, config.datapath.workers) = (io, 3);
+            config.datapath.pin = vec![0; 3]
+                .into_iter()
+                .filter(|_| config.identity.0 == 0)
+                .collect();
+        });
+        let [sender, receiver] = [Server(0), Server(2)];
+        let flows = (0..48).map(|_| [sender, receiver].map(|it| lab.udp(it, false).unwrap()));
+        let flows: Vec<_> = flows.collect();
+        let before = wakeups(&lab, Server(2));
+        for burst in 0..20u8 {
+            for [near, far] in &flows {
+                // Traffic back is what would tempt the kernel to move a flow to another worker.
+                let [near, far] = if burst % 2 == 0 {
+                    [near, far]
+                } else {
+                    [far, near]
+                };
+                far.set_read_timeout(Some(PATIENCE)).unwrap();
+                let to = far.local_addr().unwrap();
+                (0..16).for_each(|number| drop(near.send_to(&[burst, number], to)));
+                for number in 0..16 {
+                    let mut buffer = [0; 2];
+                    far.recv(&mut buffer).unwrap();
+                    assert_eq!(buffer, [burst, number]);
+                }
+            }
+        }
+        let after = wakeups(&lab, Server(2));
+        assert_eq!(after.len(), 3);
+        assert!(
+            after
+                .iter()
+                .zip(before)
+                .all(|(after, before)| after - before > 20)
+        );
+        assert_counters_add_up(&lab);
+    }
+    transfers_arrive_intact(Io::Ring, true, 2);
+}
+
+/// How often each worker has gone to sleep.
+fn wakeups(lab: &Lab, server: Server) -> Vec<u64> {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", pid(lab, server))).unwrap();
+    let statuses =
+        threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("status")).ok());
+    let workers = statuses.filter(|status| status.starts_with("Name:\tworker"));
+    workers
+        .map(|status| field(&status, "voluntary_ctxt_switches"))
+        .collect()
+}
+
+#[test]
+fn ping_works_and_an_address_outside_gets_an_error() {
+    let lab = lab(2, 4);
+    let capture = Capture::start(&lab);
+    for address in ["10.77.0.3", "fd77::3"] {
+        assert!(sh(&lab, Server(0), &format!("ping -c 1 {address}")).contains("ttl=64"));
+    }
+    sh(&lab, Server(0), "ping -c 1 -M do -s 1454 10.77.0.3");
+    let longest = capture.frames().iter().map(Vec::len).max();
+    assert_eq!(longest, Some(1514));
+    for address in ["10.77.0.5", "fd77::5"] {
+        let output = sh(&lab, Server(0), &format!("! ping -c 1 {address}"));
+        assert!(output.to_lowercase().contains("unreachable"), "{output}");
+    }
+    assert_eq!(scrape(&lab, Server(0)).drops("no_route"), 2);
+}

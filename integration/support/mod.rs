@@ -1,0 +1,224 @@
+//! What the tests on real namespaces share. They need root: run them with `integration/test.sh`.
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+pub mod capture;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Output};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT};
+use dpillar::internals::lab::site::Site;
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::{Lab, Place, wait_for};
+use dpillar::topology::{Fabric, Port, Server};
+use serde_json::Value;
+
+pub const DPILLAR: &str = env!("CARGO_BIN_EXE_dpillar");
+
+/// A name that no other lab has.
+pub fn lab_name() -> String {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let number = COUNT.fetch_add(1, Ordering::Relaxed);
+    format!("test-{}-{number}", std::process::id())
+}
+
+/// A wired lab with its configurations written, and no daemon running.
+pub fn wired(n: u32, k: u32, cables: Cables) -> Lab {
+    let (site, fabric) = (
+        Site::named(&lab_name()).unwrap(),
+        Fabric::new(n, k).unwrap(),
+    );
+    Lab::build(DPILLAR.as_ref(), site, fabric, cables).expect("these tests need root")
+}
+
+/// A healthy lab.
+pub fn lab(n: u32, k: u32) -> Lab {
+    lab_with(n, k, Cables::default(), |_| ())
+}
+
+pub fn lab_with(n: u32, k: u32, cables: Cables, edit: impl Fn(&mut Config)) -> Lab {
+    let lab = wired(n, k, cables);
+    for server in lab.fabric.servers() {
+        lab.configure(server, &edit).unwrap();
+    }
+    lab.start(lab.fabric.servers()).unwrap();
+    healthy(&lab);
+    lab
+}
+
+#[track_caller]
+pub fn healthy(lab: &Lab) {
+    lab.wait_healthy(|_| ()).unwrap();
+}
+
+pub fn server(lab: &Lab, name: &str) -> Server {
+    lab.fabric.parse_server(name).unwrap()
+}
+
+pub fn everyone(lab: &Lab) -> Vec<Server> {
+    lab.fabric.servers().collect()
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || Ok(holds().then_some(()))).unwrap();
+}
+
+/// Runs a command there to its end.
+pub fn run(lab: &Lab, place: impl Into<Place>, command: &mut Command) -> Output {
+    let output = lab.within(place.into(), || command.output()).unwrap();
+    output.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"))
+}
+
+/// Runs a shell script there, which must succeed. Returns its output.
+#[track_caller]
+pub fn sh(lab: &Lab, place: impl Into<Place>, script: &str) -> String {
+    succeeded(run(lab, place, Command::new("sh").args(["-ec", script])))
+}
+
+/// Runs dpillar against one server's daemon. `arguments` are split at spaces.
+pub fn cli(lab: &Lab, server: Server, arguments: &str) -> Output {
+    let mut command = Command::new(DPILLAR);
+    command.args(arguments.split(' '));
+    let socket = lab.file(server, "sock");
+    command.arg("--socket").arg(socket).output().unwrap()
+}
+
+#[track_caller]
+pub fn cli_json(lab: &Lab, server: Server, arguments: &str) -> Value {
+    let output = cli(lab, server, &format!("{arguments} --json"));
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("no JSON in {output:?}"))
+}
+
+#[track_caller]
+pub fn succeeded(output: Output) -> String {
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+pub fn log(lab: &Lab, server: Server) -> String {
+    std::fs::read_to_string(lab.file(server, "log")).unwrap_or_default()
+}
+
+/// The status code and body of a page of a server's metrics port.
+pub fn http_get(lab: &Lab, server: Server, path: &str) -> (u16, String) {
+    let connect = || TcpStream::connect(("127.0.0.1", DEFAULT_METRICS_PORT));
+    let mut stream = lab.within(server.into(), connect).unwrap().unwrap();
+    let (request, mut reply) = (format!("GET {path} HTTP/1.0\r\n\r\n"), String::new());
+    stream.write_all(request.as_bytes()).unwrap();
+    stream.read_to_string(&mut reply).unwrap();
+    let (head, body) = reply.split_once("\r\n\r\n").unwrap();
+    (head[9..12].parse().unwrap(), body.into())
+}
+
+/// One scrape, by series as Prometheus's text spells it.
+pub struct Scrape(pub BTreeMap<String, f64>);
+
+pub fn scrape(lab: &Lab, server: Server) -> Scrape {
+    let text = http_get(lab, server, "/metrics").1;
+    let lines = text.lines().filter(|line| !line.starts_with('#'));
+    let samples = lines.filter_map(|line| line.rsplit_once(' '));
+    Scrape(
+        samples
+            .map(|(series, value)| (series.into(), value.parse().unwrap()))
+            .collect(),
+    )
+}
+
+/// [`Scrape::sum`] over the whole fabric.
+pub fn total(lab: &Lab, prefix: &str) -> f64 {
+    let servers = lab.fabric.servers();
+    servers.map(|server| scrape(lab, server).sum(prefix)).sum()
+}
+
+impl Scrape {
+    /// The sum of the series that begin so, of which there must be one.
+    #[track_caller]
+    pub fn sum(&self, prefix: &str) -> f64 {
+        let matching = self
+            .0
+            .iter()
+            .filter(|(series, _)| series.starts_with(prefix));
+        let sum = matching.map(|(_, value)| *value).reduce(|a, b| a + b);
+        sum.unwrap_or_else(|| panic!("no series begins with {prefix}"))
+    }
+
+    pub fn packets(&self, path: &str) -> u64 {
+        self.sum(&format!("dpillar_packets_total{{path=\"{path}\"}}")) as u64
+    }
+
+    pub fn drops(&self, reason: &str) -> u64 {
+        self.sum(&format!("dpillar_drops_total{{reason=\"{reason}\"}}")) as u64
+    }
+}
+
+/// Waits until every packet that was originated has been delivered or counted as dropped.
+#[track_caller]
+pub fn assert_counters_add_up(lab: &Lab) {
+    let mut balance = [0; 3];
+    let settled = wait_for("the counters to add up", || {
+        balance = [0; 3];
+        for scrape in lab.fabric.servers().map(|server| scrape(lab, server)) {
+            balance[0] += scrape.packets("originated");
+            balance[1] += scrape.packets("delivered");
+            balance[2] += scrape.sum("dpillar_drops_total") as u64;
+        }
+        Ok((balance[0] == balance[1] + balance[2]).then_some(()))
+    });
+    assert!(
+        settled.is_ok(),
+        "originated, delivered, dropped: {balance:?}"
+    );
+    assert!(balance[1] > 0, "nothing was delivered");
+}
+
+/// Hops from one server to each, by breadth-first search over the cables that work.
+pub fn distances(
+    fabric: Fabric,
+    from: Server,
+    works: impl Fn(Server, Port) -> bool,
+) -> BTreeMap<Server, usize> {
+    let (mut found, mut queue) = (BTreeMap::from([(from, 0)]), VecDeque::from([(from, 0)]));
+    while let Some((at, hops)) = queue.pop_front() {
+        for port in Port::BOTH.into_iter().filter(|&port| works(at, port)) {
+            let switch = fabric.cable(at, port).0;
+            for (next, port) in fabric.seats().map(|seat| fabric.seated(switch, seat)) {
+                if works(next, port) && !found.contains_key(&next) {
+                    found.insert(next, hops + 1);
+                    queue.push_back((next, hops + 1));
+                }
+            }
+        }
+    }
+    found
+}
+
+pub fn pid(lab: &Lab, server: Server) -> u32 {
+    match lab.daemons().unwrap()[server.0 as usize] {
+        dpillar::internals::lab::keeper::Process::Running(pid) => pid,
+        other => panic!("the daemon is not running: {other:?}\n{}", log(lab, server)),
+    }
+}
+
+/// A number from the text of a `status` file in /proc.
+pub fn field(status: &str, name: &str) -> u64 {
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    line.unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+pub fn resident_kib(pid: u32) -> u64 {
+    field(
+        &std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap(),
+        "VmRSS",
+    )
+}

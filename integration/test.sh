@@ -1,0 +1,35 @@
+#!/bin/sh
+# Lints the project and runs every test, installing the Debian packages that they need.
+# Arguments go to `cargo test` and skip the linters: integration/test.sh --test fabric
+set -eu
+cd "$(dirname "$0")/.."
+
+sudo=
+if [ "$(id -u)" -ne 0 ]; then
+    sudo=sudo
+fi
+
+missing=
+while read -r package _; do
+    case $package in '' | '#'*) continue ;; esac
+    if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
+        missing="$missing $package"
+    fi
+done <integration/packages.txt
+if [ -n "$missing" ]; then
+    $sudo apt-get update -qq
+    # shellcheck disable=SC2086 # one word for each package
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing
+fi
+
+if [ $# -eq 0 ]; then
+    cargo fmt --check
+    cargo clippy --locked --all-targets -- -D warnings
+    git ls-files '*.sh' .ci/run | xargs shellcheck
+fi
+
+# The tests make network namespaces, so they run as root; the build does not.
+if [ -n "$sudo" ]; then
+    set -- --config "target.'cfg(all())'.runner = ['sudo', '-E', 'env', 'PATH=$PATH:/usr/sbin:/sbin']" "$@"
+fi
+exec cargo test --locked --no-fail-fast "$@"

@@ -1,0 +1,82 @@
+//! `run`, and the commands that change a running daemon.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde::de::DeserializeOwned;
+
+use super::output;
+use crate::config;
+use crate::daemon::api::{self, Drained, Request};
+
+/// Run this server's daemon
+///
+/// Needs CAP_NET_RAW, CAP_NET_ADMIN and /dev/net/tun. SIGHUP reloads the configuration. SIGTERM
+/// moves transit traffic away and then exits.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar run --config /etc/dpillar/dpillar.yaml")]
+pub struct Run {
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    config: PathBuf,
+}
+
+/// Move transit traffic off this server, for maintenance
+///
+/// The server stays reachable, and still forwards what has no other way. A restart ends the drain.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar drain")]
+pub struct Drain {
+    #[command(flatten)]
+    client: Client,
+}
+
+/// Let transit traffic use this server again
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar undrain")]
+pub struct Undrain {
+    #[command(flatten)]
+    client: Client,
+}
+
+/// The options of every command that asks a running daemon.
+#[derive(clap::Args)]
+pub struct Client {
+    /// The daemon's control socket
+    #[arg(long, value_name = "PATH", env = "DPILLAR_SOCKET", default_value = config::DEFAULT_SOCKET)]
+    socket: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Client {
+    pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        api::ask(&self.socket, request)
+    }
+}
+
+pub fn run(args: Run) -> Result<()> {
+    crate::daemon::run(&args.config)
+}
+
+pub fn drain(args: Drain) -> Result<()> {
+    change(&args.client, &Request::Drain)
+}
+
+pub fn undrain(args: Undrain) -> Result<()> {
+    change(&args.client, &Request::Undrain)
+}
+
+fn change(client: &Client, request: &Request) -> Result<()> {
+    let reply: Drained = client.ask(request)?;
+    if client.json {
+        return output::json(&reply);
+    }
+    let state = match (reply.drained, reply.forwarding) {
+        (false, _) => "is in service",
+        (true, false) => "is drained, and carries no transit traffic",
+        (true, true) => "is drained, but still forwards traffic that has no other way",
+    };
+    output::line(format!("{} {state}", reply.server))
+}

@@ -1,0 +1,171 @@
+//! Brings a lab up, for `lab up` and for the commands that use one of their own.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use nix::sys::signal::{SigSet, Signal};
+
+use crate::cli::{self, Size, output, usage};
+use crate::config::{Config, DEFAULT_METRICS_PORT, Io, MAX_WORKERS};
+use crate::daemon::MTU_RANGE;
+use crate::lab::site::{self, Site};
+use crate::lab::wiring::Cables;
+use crate::lab::{Lab, MAX_SERVERS};
+use crate::routing::Routing;
+use crate::topology::{Fabric, Server};
+
+/// Bring a lab up, and leave it running
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  dpillar lab up -n 4 -k 3
+  dpillar lab up -n 6 -k 3 --name slow --rate 100mbit --routing min")]
+pub struct Args {
+    #[command(flatten)]
+    size: Size,
+    /// min-ecmp, min, sp or sp-anticlockwise
+    #[arg(long, default_value_t)]
+    routing: Routing,
+    /// The back end that moves frames
+    #[arg(long, default_value = "ring")]
+    io: Io,
+    /// Forwarding threads in each daemon
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
+    workers: u8,
+    /// Whether the host device takes 64 KiB at a time [default: on for ring, off for pnet]
+    #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    offloads: Option<bool>,
+    /// The MTU of every cable
+    #[arg(long, default_value_t = 1500, value_parser = mtu)]
+    mtu: u32,
+    /// Limit every cable in both directions, to a rate such as 100mbit
+    #[arg(long, value_parser = rate)]
+    rate: Option<u64>,
+    /// The time between hellos
+    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = cli::duration)]
+    hello: Duration,
+    /// Do not sign control frames
+    #[arg(long)]
+    no_key: bool,
+}
+
+pub fn up(name: &str, args: Args) -> Result<()> {
+    let (fabric, began) = (args.size.fabric()?, Instant::now());
+    let (mtu, rate) = (args.mtu, args.rate);
+    let mut lab = start(name, fabric, Cables { mtu, rate }, |config| {
+        (config.routing, config.hello.interval) = (args.routing, args.hello);
+        let datapath = &mut config.datapath;
+        (datapath.io, datapath.offloads) = (args.io, args.offloads);
+        datapath.workers = args.workers.into();
+        config.key_files.retain(|_| !args.no_key);
+    })?;
+    let targets = crate::plan::target_list(fabric, |server| {
+        format!("{}:{DEFAULT_METRICS_PORT}", lab.address(server, false))
+    });
+    std::fs::write(lab.site.directory.join("targets.json"), targets)?;
+    lab.detach()?;
+    let flag = match name {
+        "default" => String::new(),
+        _ => format!(" --name {name}"),
+    };
+    let (first, last) = (fabric.name(Server(0)), Server(fabric.server_count() - 1));
+    output::line(format!(
+        "{}\nConfigurations and logs are in {}. Try:\n  dpillar lab{flag} exec {first} -- ping -c 3 {}\n  dpillar lab{flag} status\n  dpillar lab{flag} down",
+        announcement(fabric, began),
+        lab.site.directory.display(),
+        lab.address(last, false),
+    ))
+}
+
+/// A healthy lab, which ends with the value or with Ctrl-C. This process must have one thread.
+pub fn start(
+    name: &str,
+    fabric: Fabric,
+    cables: Cables,
+    edit: impl Fn(&mut Config),
+) -> Result<Lab> {
+    let count = fabric.server_count();
+    if count > MAX_SERVERS {
+        return Err(usage(format!(
+            "{fabric} has {count} servers, and a lab runs {MAX_SERVERS} at most: lower n or k, or use `dpillar analyze`"
+        )));
+    }
+    let site = Site::named(name)?;
+    site::gain_privileges()?;
+    let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    endings.thread_block()?;
+    output::progress(format!(
+        "Wiring {count} servers to {} switches",
+        fabric.switch_count()
+    ));
+    let lab = Lab::build(&std::env::current_exe()?, site, fabric, cables)?;
+    let leash = lab.leash();
+    std::thread::spawn(move || {
+        if let (Ok(signal), Some(leash)) = (endings.wait(), leash) {
+            leash.end(|| std::process::exit(128 + signal as i32))
+        }
+    });
+    for server in fabric.servers() {
+        lab.configure(server, &edit)?;
+    }
+    let checked = Config::parse(&std::fs::read(lab.file(Server(0), "yaml"))?);
+    checked.map_err(|flaw| usage(flaw.cause))?;
+    output::progress(format!("Starting {count} daemons"));
+    lab.start(fabric.servers())?;
+    wait_healthy(&lab).map(|()| lab)
+}
+
+pub fn wait_healthy(lab: &Lab) -> Result<()> {
+    let bar = ProgressBar::new(lab.fabric.server_count().into());
+    bar.set_style(ProgressStyle::with_template(
+        "{bar:40} {pos}/{len} healthy",
+    )?);
+    let waited = lab.wait_healthy(|count| bar.set_position(bar.position().max(count.into())));
+    bar.finish_and_clear();
+    waited
+}
+
+pub fn announcement(fabric: Fabric, began: Instant) -> String {
+    let (servers, switches) = (fabric.server_count(), fabric.switch_count());
+    let seconds = began.elapsed().as_secs_f64();
+    format!("{fabric} is up: {servers} daemons and {switches} switches in {seconds:.1} s.")
+}
+
+fn mtu(text: &str) -> Result<u32, String> {
+    let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
+    mtu.ok_or(format!("use {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
+}
+
+/// Bits a second, spelt as for tc or with a bare k, M or G.
+pub fn rate(text: &str) -> Result<u64, String> {
+    let text = text.to_ascii_lowercase();
+    let number = text.trim_end_matches(|c: char| !c.is_ascii_digit());
+    let unit = text[number.len()..].trim().trim_end_matches("/s");
+    let scale = match unit.trim_end_matches("bit") {
+        "" => 1.0,
+        "k" => 1e3,
+        "m" => 1e6,
+        "g" => 1e9,
+        _ => f64::NAN,
+    };
+    let rate = number.parse().map(|number: f64| number * scale).ok();
+    let rate = rate.filter(|rate| (1e5..=1e11).contains(rate));
+    rate.map(|rate| rate as u64)
+        .ok_or("use a rate from 100kbit to 100gbit, such as 100mbit".into())
+}
+
+#[test]
+fn rates_are_read_in_bits() {
+    let read = ["100mbit", "1.5 Gbit/s", "500k", "2000000"].map(rate);
+    assert_eq!(
+        read,
+        [100_000_000, 1_500_000_000, 500_000, 2_000_000].map(Ok)
+    );
+    assert!(
+        ["100", "10MB", "10mbps", "fast", "", "-5mbit"]
+            .map(rate)
+            .iter()
+            .all(Result::is_err)
+    );
+}

@@ -1,0 +1,91 @@
+use anyhow::Result;
+use serde_json::json;
+
+use crate::cli::output::{self, bad};
+use crate::lab::keeper::Process;
+use crate::lab::{Lab, Place, wiring};
+use crate::metrics::Status;
+use crate::topology::{Port, Server};
+
+/// Show every server of a lab
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar lab status")]
+pub struct Args {
+    /// Print JSON, with each server's files, process and devices
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(lab: &Lab, args: Args) -> Result<()> {
+    let fabric = lab.fabric;
+    let look = |(server, process)| {
+        let pid = match process {
+            Process::Running(pid) => Some(pid),
+            _ => None,
+        };
+        // A paused daemon would keep its caller waiting.
+        let status = pid
+            .filter(|&pid| !is_paused(pid))
+            .and_then(|_| lab.status(server).ok());
+        (server, pid, status)
+    };
+    let servers: Vec<_> = fabric.servers().zip(lab.daemons()?).map(look).collect();
+    if args.json {
+        return print_json(lab, &servers);
+    }
+    let row = |(server, pid, status): &(Server, Option<u32>, Option<Status>)| {
+        let start = format!("{}\t{}", fabric.name(*server), lab.address(*server, false));
+        let Some(status) = status else {
+            return format!(
+                "{start}\t{}",
+                bad(if pid.is_some() { "silent" } else { "dead" })
+            );
+        };
+        let up: usize = status.ports.iter().map(|port| port.neighbors_up).sum();
+        format!(
+            "{start}\t{}\t{up}/{}\t{}\t{}\t{}\t{}",
+            crate::cli::status::verdict(status),
+            2 * (fabric.n() - 1),
+            status.packets.originated,
+            status.packets.forwarded,
+            status.packets.delivered,
+            status.drops.values().sum::<u64>(),
+        )
+    };
+    let heading = "SERVER\tADDRESS\tSTATE\tNEIGHBORS\tORIGINATED\tFORWARDED\tDELIVERED\tDROPPED";
+    output::table(heading, servers.iter().map(row))
+}
+
+fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> Result<()> {
+    let fabric = lab.fabric;
+    let server = |&(server, pid, ref status): &(Server, Option<u32>, Option<Status>)| {
+        let cable = |port: Port| {
+            let switch = fabric.cable(server, port).0;
+            json!({
+                "interface": wiring::NICS[port.index()],
+                "switch": fabric.switch_name(switch),
+                "bridge": wiring::bridge_name(switch),
+                "bridge_port": wiring::switch_port_name(server, port),
+            })
+        };
+        json!({
+            "server": fabric.name(server), "pid": pid,
+            "healthy": status.as_ref().is_some_and(|status| status.healthy),
+            "ipv4": lab.address(server, false), "ipv6": lab.address(server, true),
+            "config": lab.file(server, "yaml"), "socket": lab.file(server, "sock"),
+            "log": lab.file(server, "log"), "namespace": lab.namespace(server.into()),
+            "left": cable(Port::Left), "right": cable(Port::Right), "status": status,
+        })
+    };
+    output::json(&json!({
+        "name": lab.site.name, "n": fabric.n(), "k": fabric.k(), "directory": lab.site.directory,
+        "mtu": lab.cables.mtu, "rate": lab.cables.rate,
+        "switches_namespace": lab.namespace(Place::Switches),
+        "servers": servers.iter().map(server).collect::<Vec<_>>(),
+    }))
+}
+
+fn is_paused(pid: u32) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+    status.is_ok_and(|status| status.contains("\nState:\tT"))
+}

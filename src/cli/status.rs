@@ -1,0 +1,219 @@
+//! `status`, `neighbors` and `faults`: what a running daemon knows.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::daemon::Client;
+use super::output::{self, bad, good, wary};
+use crate::daemon::api::Request;
+use crate::metrics::{PortStatus, State, Status};
+use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
+
+/// Show whether this server is healthy, and if not, why
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  dpillar status
+  dpillar status --check ready    as a container's health check")]
+pub struct StatusArgs {
+    #[command(flatten)]
+    client: Client,
+    /// Exit with status 1 unless the server is so
+    #[arg(long, value_name = "CONDITION")]
+    check: Option<Condition>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Condition {
+    /// It has its addresses and at least one neighbour
+    Ready,
+    /// It has no problem at all
+    Healthy,
+}
+
+/// List the servers on this server's two switches
+#[derive(clap::Args)]
+#[command(alias = "neighbours", after_help = "Example:\n  dpillar neighbors")]
+pub struct NeighborsArgs {
+    #[command(flatten)]
+    client: Client,
+}
+
+/// List what has failed anywhere in the fabric
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar faults")]
+pub struct FaultsArgs {
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn status(args: StatusArgs) -> Result<()> {
+    let status: Status = args.client.ask(&Request::Status)?;
+    match args.client.json {
+        true => output::json(&status)?,
+        false => print_status(&status)?,
+    }
+    match args.check {
+        Some(Condition::Ready) if !status.ready => anyhow::bail!("the server is not ready"),
+        Some(Condition::Healthy) if !status.healthy => anyhow::bail!("the server is not healthy"),
+        _ => Ok(()),
+    }
+}
+
+pub fn verdict(status: &Status) -> String {
+    match status.state {
+        State::Stopping => wary("stopping"),
+        _ if !status.problems.is_empty() && status.ready => wary("degraded"),
+        _ if !status.problems.is_empty() => bad("cut off"),
+        State::Starting => wary("starting"),
+        State::Running if status.drained => wary("drained"),
+        State::Running => good("healthy"),
+    }
+}
+
+fn print_status(status: &Status) -> Result<()> {
+    output::line(format!(
+        "{} is {}",
+        output::bold(&status.server),
+        verdict(status)
+    ))?;
+    for problem in &status.problems {
+        output::line(format!("  {} {problem}", bad("!")))?;
+    }
+    let (host, packets) = (&status.host, status.packets);
+    let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
+    let faults = match status.faults {
+        0 => "no faults".into(),
+        count => wary(format!(
+            "{}: see `dpillar faults`",
+            output::count(count, "fault")
+        )),
+    };
+    let drops = status
+        .drops
+        .iter()
+        .map(|(why, count)| format!("{count} {why}"));
+    let drops = Some(drops.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty());
+    let rows = [
+        String::new(),
+        format!(
+            "fabric\tDPillar({},{}), {}, {faults}",
+            status.n, status.k, status.routing
+        ),
+        format!(
+            "host\t{} {}, MTU {}",
+            host.name,
+            addresses.join(" "),
+            host.mtu
+        ),
+        format!(
+            "daemon\t{}, up {}, io {}, {}, offloads {}, {}",
+            status.version,
+            age(status.uptime_seconds as f64),
+            status.io,
+            output::count(status.workers, "worker"),
+            if host.offloads { "on" } else { "off" },
+            if status.authenticated {
+                "keyed"
+            } else {
+                "no key required"
+            },
+        ),
+        format!(
+            "packets\t{} originated, {} forwarded, {} delivered",
+            packets.originated, packets.forwarded, packets.delivered
+        ),
+        format!("drops\t{}", drops.as_deref().unwrap_or("none")),
+        String::new(),
+    ];
+    output::table("", rows)?;
+    let heading = "PORT\tNIC\tLINK\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
+    output::table(heading, status.ports.iter().map(port_row))
+}
+
+fn port_row(port: &PortStatus) -> String {
+    let link = match (&port.interface, port.carrier) {
+        (None, _) => bad("missing"),
+        (_, false) => bad("down"),
+        (_, true) => good("up"),
+    };
+    let paint = if port.neighbors_up == port.neighbors_expected {
+        good
+    } else {
+        wary
+    };
+    format!(
+        "{}\t{}\t{link}\t{}\t{} port {}\t{}\t{}/{}",
+        port.port,
+        output::or_dash(port.interface.as_ref()),
+        output::or_dash(port.mtu),
+        port.switch,
+        port.switch_port,
+        paint(format!("{}/{}", port.neighbors_up, port.neighbors_expected)),
+        port.queue_depth,
+        port.queue_capacity,
+    )
+}
+
+pub fn neighbors(args: NeighborsArgs) -> Result<()> {
+    let neighbors: Vec<Neighbor> = args.client.ask(&Request::Neighbors)?;
+    if args.client.json {
+        return output::json(&json!({ "neighbors": neighbors }));
+    }
+    let row = |it: &Neighbor| {
+        let paint = if it.state == LinkState::Up { good } else { bad };
+        format!(
+            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}",
+            it.port,
+            it.server,
+            paint(it.state.label()),
+            age(it.state_seconds),
+            it.switch,
+            it.switch_port,
+            output::or_dash(it.mac.as_ref()),
+            output::or_dash(it.mtu),
+        )
+    };
+    let heading = "PORT\tSERVER\tSTATE\tFOR\tSWITCH\tMAC\tMTU";
+    output::table(heading, neighbors.iter().map(row))
+}
+
+pub fn faults(args: FaultsArgs) -> Result<()> {
+    let diagnosis: Diagnosis = args.client.ask(&Request::Faults)?;
+    match args.client.json {
+        true => output::json(&diagnosis),
+        false => print_faults(&diagnosis),
+    }
+}
+
+pub fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
+    /// The JSON names more.
+    const NAMED: usize = 20;
+    if diagnosis.faults.is_empty() {
+        output::line(good("no faults"))?;
+    }
+    for fault in &diagnosis.faults {
+        let paint = if fault.kind == FaultKind::Drained {
+            wary
+        } else {
+            bad
+        };
+        output::line(paint(&fault.cause))?;
+    }
+    let (names, count) = (&diagnosis.unreachable, diagnosis.unreachable_count);
+    if count == 0 {
+        return Ok(());
+    }
+    let names = names[..names.len().min(NAMED)].join(" ");
+    let more = if count > NAMED { " ..." } else { "" };
+    let servers = output::count(count, "server");
+    output::line(format!("no path to {servers}: {names}{more}"))
+}
+
+/// To the second, in its two largest units.
+fn age(seconds: f64) -> String {
+    let full = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
+    full.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,123 @@
+//! The control socket's protocol: one line of JSON each way. This is the client's side.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::topology::Port;
+
+pub const MAX_REQUEST_BYTES: u64 = 4096;
+/// The longest wait for an echo.
+pub const MAX_PROBE_WAIT: Duration = Duration::from_secs(5);
+/// A connection is closed after this time, whatever it is doing.
+pub const TIME_LIMIT: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Neighbors,
+    Faults,
+    Drain,
+    Undrain,
+    Probe {
+        /// A name or an address.
+        destination: String,
+        flow: u32,
+        /// The hop at which it is echoed, if it has not arrived by then.
+        limit: u8,
+        wait_ms: u64,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply<T> {
+    Ok(T),
+    Error(String),
+    /// The request was at fault.
+    Refused(String),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(pub String);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Probed {
+    pub source: String,
+    pub destination: String,
+    /// `None` if no echo came in time.
+    pub echo: Option<Echoed>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Echoed {
+    pub server: String,
+    pub hops: u8,
+    /// The NIC that the probe came in at, and its switch; `None` if it never left.
+    pub port: Option<Port>,
+    pub switch: Option<String>,
+    pub seconds: f64,
+    /// The next server on the path, if it could not be reached from there.
+    pub blocked: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Drained {
+    pub server: String,
+    pub drained: bool,
+    /// Transit traffic has not stopped: some of it has no other way.
+    pub forwarding: bool,
+}
+
+impl Request {
+    pub fn parse(line: &[u8]) -> Result<Self, Refused> {
+        if line.len() as u64 > MAX_REQUEST_BYTES {
+            let cause = format!("a request is at most {MAX_REQUEST_BYTES} bytes");
+            return Err(Refused(cause));
+        }
+        serde_json::from_slice(line).map_err(|error| Refused(format!("bad request: {error}")))
+    }
+}
+
+/// Asks the daemon that listens on `socket`.
+pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
+    let shown = socket.display();
+    let stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
+            anyhow!("no daemon is running on {shown}: start it, or name its socket with --socket")
+        }
+        ErrorKind::PermissionDenied => {
+            anyhow!("only root and the daemon's group may use {shown}: try sudo")
+        }
+        _ => anyhow!("cannot connect to {shown}: {error}"),
+    })?;
+    stream.set_read_timeout(Some(TIME_LIMIT))?;
+    let reply = exchange(stream, request);
+    match reply.with_context(|| format!("the daemon on {shown} did not answer"))? {
+        Reply::Ok(answer) => Ok(answer),
+        Reply::Error(cause) => Err(anyhow!(cause)),
+        Reply::Refused(cause) => Err(Refused(cause).into()),
+    }
+}
+
+/// Writes one line of JSON, and reads one.
+pub fn exchange<T: DeserializeOwned>(
+    mut stream: UnixStream,
+    request: &impl Serialize,
+) -> Result<T> {
+    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+    let mut line = String::new();
+    match BufReader::new(stream).read_line(&mut line) {
+        Ok(0) => Err(anyhow!("it closed the connection")),
+        Ok(_) => Ok(serde_json::from_str(&line)?),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(anyhow!("it may be paused")),
+        Err(error) => Err(error.into()),
+    }
+}

@@ -1,0 +1,237 @@
+//! The thread that runs the node. It does nothing else, so that nothing can make a hello late.
+
+use std::collections::HashMap;
+use std::io::{ErrorKind, IoSlice};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use crate::datapath::nic::{Backend, Plain};
+use crate::datapath::{Datapath, discard};
+use crate::metrics::{Events, Tallies, Tally};
+use crate::node::{DropReason, LinkState, Node, Output, Time};
+use crate::sys::process::Priority;
+use crate::sys::{self, privileges};
+use crate::topology::{Port, Server};
+use crate::wire::control::Echo;
+
+/// Frames read from one NIC before the timers are looked at: a hello from each port of the
+/// largest switch.
+const FRAMES_PER_TURN: usize = 256;
+/// Requests, and events for the log, that can wait.
+const BACKLOG: usize = 256;
+/// Where it is allowed, this thread gets about nine times the share of an ordinary one.
+const NICE: i32 = -10;
+/// A port is busy if data arrives faster than 500 kbit/s, over a window this long.
+const BUSY_BYTES_PER_SECOND: f64 = 62_500.0;
+const BUSY_WINDOW: Duration = Duration::from_millis(50);
+
+pub struct Control {
+    pub node: Node,
+    epoch: Instant,
+    channels: [Option<Channel>; 2],
+    /// Who is waiting for the echo of each probe.
+    probes: HashMap<u32, oneshot::Sender<(Server, Echo, Time)>>,
+    /// When the ports' received bytes were last read, and what they were.
+    load: (Time, [u64; 2]),
+    outlets: Outlets,
+}
+
+/// Where the node's outputs go, frames aside.
+pub struct Outlets {
+    pub datapath: Arc<Datapath>,
+    pub tally: Arc<Tally>,
+    pub tallies: Tallies,
+    pub events: Events,
+    /// Writing a log line can block, so another thread does it.
+    pub log: mpsc::Sender<Output>,
+}
+
+struct Channel {
+    ready: AsyncFd<OwnedFd>,
+    plain: Plain,
+}
+
+type Request = Box<dyn FnOnce(&mut Control, Time) + Send>;
+
+#[derive(Clone)]
+pub struct Handle(mpsc::Sender<Request>);
+
+pub fn log_channel() -> (mpsc::Sender<Output>, mpsc::Receiver<Output>) {
+    mpsc::channel(BACKLOG)
+}
+
+impl Handle {
+    /// Starts the thread. The node's time began at `epoch`.
+    pub fn start(node: Node, epoch: Instant, outlets: Outlets) -> Result<Self> {
+        let (sender, requests) = mpsc::channel(BACKLOG);
+        let control = Control {
+            node,
+            epoch,
+            channels: [None, None],
+            probes: HashMap::new(),
+            load: (Time::ZERO, [0; 2]),
+            outlets,
+        };
+        let runtime = super::runtime()?;
+        let (report, outcome) = std::sync::mpsc::channel();
+        let thread = std::thread::Builder::new().name("control".into());
+        thread.spawn(move || {
+            if let Ok(prompt) = Priority::current().map(Priority::prompt) {
+                let _ = prompt
+                    .nice_at_most(NICE)
+                    .apply()
+                    .or_else(|_| prompt.apply());
+            }
+            let _ = report.send(privileges::keep_only(&[]));
+            runtime.block_on(control.run(requests));
+        })?;
+        outcome.recv()?.map(|()| Self(sender))
+    }
+
+    /// Runs `task` on the node's thread. It must be brief.
+    pub async fn ask<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&mut Control, Time) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let request: Request = Box::new(|control, now| drop(reply.send(task(control, now))));
+        let stopped = || anyhow!("the control thread has stopped");
+        self.0.send(request).await.map_err(|_| stopped())?;
+        answer.await.with_context(stopped)
+    }
+
+    /// Sends a probe, and waits for ever for who echoes it and how long that takes.
+    pub async fn probe(&self, to: Server, flow: u32, limit: u8) -> Result<(Server, Echo, Time)> {
+        let (reply, echo) = oneshot::channel();
+        let send = move |control: &mut Control, now| {
+            let id = fastrand::u32(..);
+            control.probes.retain(|_, waiter| !waiter.is_closed());
+            control.probes.insert(id, reply);
+            control.node.probe(to, flow, id, limit, now);
+            now
+        };
+        let sent = self.ask(send).await?;
+        let (from, echo, arrived) = echo.await?;
+        Ok((from, echo, arrived - sent))
+    }
+}
+
+impl Control {
+    pub fn set_channel(&mut self, port: Port, plain: Option<Plain>) -> std::io::Result<()> {
+        let old = self.channels[port.index()].take();
+        discard(old.map(|channel| channel.plain));
+        if let Some(plain) = plain {
+            let ready = sys::watch(plain.socket().try_clone()?.into())?;
+            self.channels[port.index()] = Some(Channel { ready, plain });
+        }
+        Ok(())
+    }
+
+    async fn run(mut self, mut requests: mpsc::Receiver<Request>) {
+        let mut timer = std::pin::pin!(tokio::time::sleep_until(self.epoch));
+        loop {
+            let [left, right] = &self.channels;
+            let (request, ports) = tokio::select! {
+                () = readable(left) => (None, &Port::BOTH[..1]),
+                () = readable(right) => (None, &Port::BOTH[1..]),
+                // Nobody is given up while a hello of theirs waits to be read.
+                () = &mut timer => (None, &Port::BOTH[..]),
+                request = requests.recv() => match request {
+                    None => return,
+                    request => (request, &[][..]),
+                },
+            };
+            ports.iter().for_each(|&port| self.read(port));
+            let now = self.epoch.elapsed();
+            if let Some(request) = request {
+                request(&mut self, now);
+            }
+            self.weigh_load(now);
+            let deadline = self.epoch + self.node.tick(now);
+            self.carry_out(now);
+            if deadline != timer.deadline() {
+                timer.as_mut().reset(deadline);
+            }
+        }
+    }
+
+    fn read(&mut self, port: Port) {
+        let Some(Channel { ready, plain }) = &mut self.channels[port.index()] else {
+            return;
+        };
+        let mut take = |frame: &[u8], _| {
+            self.outlets.events.received.inc();
+            self.node.receive(port, frame, self.epoch.elapsed());
+        };
+        if !(0..FRAMES_PER_TURN).all(|_| plain.receive(&mut take)) {
+            // An error of "would block" tells the runtime to wait for the next frame.
+            let empty = |_: &_| Err::<(), _>(ErrorKind::WouldBlock.into());
+            let _ = ready.try_io(Interest::READABLE, empty);
+        }
+    }
+
+    fn weigh_load(&mut self, now: Time) {
+        let (then, before) = self.load;
+        if now < then + BUSY_WINDOW {
+            return;
+        }
+        let tallies = &self.outlets.tallies;
+        let bytes = [0, 1].map(|port| tallies.sum(|tally| &tally.ports[port].received.bytes));
+        let threshold = BUSY_BYTES_PER_SECOND * (now - then).as_secs_f64();
+        for port in Port::BOTH {
+            let arrived = bytes[port.index()] - before[port.index()];
+            self.node.set_busy(port, arrived as f64 > threshold);
+        }
+        self.load = (now, bytes);
+    }
+
+    fn carry_out(&mut self, now: Time) {
+        let Outlets { tally, events, .. } = &self.outlets;
+        self.outlets.datapath.publish(self.node.view());
+        for output in self.node.outputs() {
+            match output {
+                Output::Send(port, frame) => {
+                    let channel = self.channels[port.index()].as_mut();
+                    match channel.map(|channel| channel.plain.send(&[IoSlice::new(&frame)])) {
+                        Some(Ok(_)) => events.sent.inc(),
+                        _ => tally.dropped(DropReason::SendFailed, 1),
+                    }
+                }
+                Output::Dropped(reason) => tally.dropped(reason, 1),
+                Output::Ignored => events.ignored.inc(),
+                Output::Echo { from, echo } => {
+                    let waiter = self.probes.remove(&echo.id);
+                    let _ = waiter.map(|waiter| waiter.send((from, echo, now)));
+                }
+                Output::Link {
+                    port,
+                    state,
+                    expected,
+                    ..
+                } => {
+                    events.losses[port.index()]
+                        .inc_by((state != LinkState::Up && !expected).into());
+                    let _ = self.outlets.log.try_send(output);
+                }
+                Output::Stalled(_) => {
+                    events.stalls.inc();
+                    let _ = self.outlets.log.try_send(output);
+                }
+            }
+        }
+    }
+}
+
+async fn readable(channel: &Option<Channel>) {
+    match channel {
+        Some(channel) => drop(channel.ready.readable().await),
+        None => std::future::pending().await,
+    }
+}

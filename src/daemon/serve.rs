@@ -1,0 +1,166 @@
+//! The control socket and the HTTP port. No client can hold up another, or the daemon.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::server::conn::http1;
+use hyper::{Method, Response, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use serde_json::{Value, to_value};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::{sleep, timeout};
+
+use super::Daemon;
+use super::api::{self, Drained, Echoed, Probed, Refused, Reply, Request};
+
+/// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
+const MAX_CLIENTS: usize = 32;
+/// Holds a listener to some 500 connections a second.
+const ACCEPT_GAP: Duration = Duration::from_millis(1);
+const MAX_HTTP_HEAD: usize = 16 << 10;
+
+pub async fn control_socket(daemon: Rc<Daemon>, listener: UnixListener) {
+    let accept = async || Ok(listener.accept().await?.0);
+    accept_all(accept, |stream| converse(daemon.clone(), stream)).await
+}
+
+pub async fn http(daemon: Rc<Daemon>, listener: TcpListener) {
+    let accept = async || Ok(listener.accept().await?.0);
+    accept_all(accept, |stream| serve_http(daemon.clone(), stream)).await
+}
+
+async fn accept_all<S, F: Future<Output = Result<()>> + 'static>(
+    accept: impl AsyncFn() -> io::Result<S>,
+    serve: impl Fn(S) -> F,
+) {
+    let mut clients: VecDeque<JoinHandle<_>> = VecDeque::new();
+    loop {
+        if let Ok(stream) = accept().await {
+            clients.retain(|client| !client.is_finished());
+            if clients.len() >= MAX_CLIENTS {
+                clients.pop_front().inspect(JoinHandle::abort);
+            }
+            clients.push_back(spawn_local(timeout(api::TIME_LIMIT, serve(stream))));
+        }
+        sleep(ACCEPT_GAP).await;
+    }
+}
+
+async fn converse(daemon: Rc<Daemon>, mut stream: UnixStream) -> Result<()> {
+    let mut line = Vec::new();
+    let mut limited = BufReader::new((&mut stream).take(api::MAX_REQUEST_BYTES + 1));
+    limited.read_until(b'\n', &mut line).await?;
+    let reply = match answer(&daemon, &line).await {
+        Ok(answer) => Reply::Ok(answer),
+        Err(error) if error.is::<Refused>() => Reply::Refused(error.to_string()),
+        Err(error) => Reply::Error(format!("{error:#}")),
+    };
+    let line = serde_json::to_string(&reply)? + "\n";
+    Ok(stream.write_all(line.as_bytes()).await?)
+}
+
+async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
+    Ok(match Request::parse(line)? {
+        Request::Status => to_value(daemon.snapshot().await?.status)?,
+        Request::Neighbors => to_value(daemon.snapshot().await?.neighbors)?,
+        Request::Faults => to_value(&*daemon.snapshot().await?.diagnosis)?,
+        request @ (Request::Drain | Request::Undrain) => {
+            let (drained, config) = (request == Request::Drain, daemon.config());
+            to_value(Drained {
+                forwarding: daemon.set_drained(drained).await?,
+                server: config.fabric().name(config.identity),
+                drained,
+            })?
+        }
+        Request::Probe {
+            destination,
+            flow,
+            limit,
+            wait_ms,
+        } => {
+            let wait = Duration::from_millis(wait_ms).min(api::MAX_PROBE_WAIT);
+            to_value(probe(daemon, &destination, flow, limit, wait).await?)?
+        }
+    })
+}
+
+async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) -> Result<Probed> {
+    let config = daemon.config();
+    let (fabric, to) = (config.fabric(), config.addressing.parse_server(to));
+    let to = to.map_err(|error| Refused(error.to_string()))?;
+    let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
+    let echo = echo.ok().transpose()?.map(|(from, echo, time)| {
+        let port = Some(echo.arrival).filter(|_| echo.hops > 0);
+        Echoed {
+            server: fabric.name(from),
+            hops: echo.hops,
+            port,
+            switch: port.map(|port| fabric.switch_name(fabric.cable(from, port).0)),
+            seconds: time.as_secs_f64(),
+            blocked: echo.blocked.map(|server| fabric.name(server)),
+        }
+    });
+    Ok(Probed {
+        source: fabric.name(config.identity),
+        destination: fabric.name(to),
+        echo,
+    })
+}
+
+async fn serve_http(daemon: Rc<Daemon>, stream: TcpStream) -> Result<()> {
+    let service = hyper::service::service_fn(async |request: hyper::Request<_>| {
+        let page = match *request.method() {
+            Method::GET | Method::HEAD => page(&daemon, request.uri().path()).await,
+            _ => Ok((StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())),
+        };
+        let failure = |error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n"));
+        let (status, text) = page.unwrap_or_else(failure);
+        let mut response = Response::new(Full::new(Bytes::from(text)));
+        let format = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+        response.headers_mut().insert(header::CONTENT_TYPE, format);
+        *response.status_mut() = status;
+        Ok::<_, Infallible>(response)
+    });
+    let mut server = http1::Builder::new();
+    server
+        .keep_alive(false)
+        .half_close(true)
+        .max_buf_size(MAX_HTTP_HEAD);
+    Ok(server
+        .serve_connection(TokioIo::new(stream), service)
+        .await?)
+}
+
+async fn page(daemon: &Daemon, path: &str) -> Result<(StatusCode, String)> {
+    let verdict = |good, otherwise: String| match good {
+        true => (StatusCode::OK, "ok\n".into()),
+        false => (StatusCode::SERVICE_UNAVAILABLE, otherwise + "\n"),
+    };
+    Ok(match path {
+        "/metrics" => {
+            let it = daemon.snapshot().await?;
+            let text = daemon
+                .metrics
+                .render(&it.status, &it.neighbors, &it.diagnosis);
+            (StatusCode::OK, text?)
+        }
+        "/healthz" => verdict(!daemon.lock().stuck, "a worker is stuck".into()),
+        "/readyz" => {
+            let status = daemon.snapshot().await?.status;
+            let lines = [vec!["not ready".into()], status.problems].concat();
+            verdict(status.ready, lines.join("\n"))
+        }
+        _ => (
+            StatusCode::NOT_FOUND,
+            "try /metrics, /healthz or /readyz\n".into(),
+        ),
+    })
+}

@@ -1,0 +1,163 @@
+//! Gathers the state of the node, the devices and the workers into one picture.
+
+use std::rc::Rc;
+
+use anyhow::Result;
+
+use super::Daemon;
+use super::control::Control;
+use crate::metrics::{Packets, Path, PortStatus, State, Status};
+use crate::node::{Diagnosis, DropReason, LinkState, Neighbor, Time};
+use crate::topology::Port;
+
+pub struct Snapshot {
+    pub status: Status,
+    pub neighbors: Vec<Neighbor>,
+    pub diagnosis: Rc<Diagnosis>,
+}
+
+/// The node's part.
+struct Report {
+    neighbors: Vec<Neighbor>,
+    misfits: [usize; 2],
+    settled: bool,
+    drained: bool,
+    records: usize,
+    uptime: Time,
+}
+
+impl Daemon {
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        self.count_kernel_drops(true).await;
+        let (diagnosis, problems) = (self.diagnosis().await?, self.problems().await?);
+        let report = self.control.ask(Report::of).await?;
+        let (config, devices) = (self.config(), self.devices.lock().await);
+        let (fabric, shared, tallies) = (config.fabric(), self.lock(), &self.tallies);
+        let port = |port: Port| {
+            let (nic, (switch, seat)) = (
+                &devices.nics[port.index()],
+                fabric.cable(config.identity, port),
+            );
+            let device = nic.device.as_ref();
+            let up = |it: &&Neighbor| (it.port, it.state) == (port, LinkState::Up);
+            PortStatus {
+                port,
+                interface: device.map(|device| device.name().into()),
+                mac: device.and_then(|device| Some(device.mac?.to_string())),
+                mtu: device.map(|device| device.mtu),
+                carrier: device.is_some_and(|device| device.carrier),
+                switch: fabric.switch_name(switch),
+                switch_port: u32::from(seat) + 1,
+                neighbors_up: report.neighbors.iter().filter(up).count(),
+                neighbors_expected: fabric.n() as usize - 1,
+                misfits: report.misfits[port.index()],
+                queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize,
+                queue_capacity: config.datapath.queue * config.datapath.workers,
+            }
+        };
+        let ports = Vec::from(Port::BOTH.map(port));
+        let state = match (shared.stopping, report.settled) {
+            (true, _) => State::Stopping,
+            (_, true) => State::Running,
+            (_, false) => State::Starting,
+        };
+        let linked = ports.iter().any(|port| port.neighbors_up > 0);
+        let drops = DropReason::ALL
+            .iter()
+            .map(|&it| (it.label().into(), tallies.drops(it)));
+        let status = Status {
+            server: fabric.name(config.identity),
+            n: fabric.n(),
+            k: fabric.k(),
+            state,
+            healthy: state == State::Running && problems.is_empty(),
+            ready: devices.host.ready && linked && !shared.stopping,
+            drained: report.drained,
+            problems,
+            routing: config.routing.to_string(),
+            io: shared.io.to_string(),
+            workers: config.datapath.workers,
+            authenticated: !config.key_files.is_empty() && !config.accept_unsigned,
+            reload_failed: shared.reload_error.is_some(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: report.uptime.as_secs(),
+            host: devices.host.status.clone(),
+            ports,
+            faults: diagnosis.faults.len(),
+            fault_records: report.records,
+            unreachable: diagnosis.unreachable_count,
+            packets: Packets {
+                originated: tallies.packets(Path::Originated),
+                forwarded: tallies.packets(Path::Forwarded),
+                delivered: tallies.packets(Path::Delivered),
+            },
+            drops: drops.filter(|(_, count)| *count > 0).collect(),
+        };
+        Ok(Snapshot {
+            status,
+            neighbors: report.neighbors,
+            diagnosis,
+        })
+    }
+
+    /// Everything that is wrong on this server, one sentence each.
+    pub async fn problems(&self) -> Result<Vec<String>> {
+        let heard =
+            |it: &mut Control, now| Port::BOTH.map(|port| (port, it.node.problems(port, now)));
+        let heard = self.control.ask(heard).await?;
+        let mut problems: Vec<_> = self.devices.lock().await.problems().collect();
+        for (port, sentences) in heard {
+            problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
+        }
+        let shared = self.lock();
+        problems.extend(shared.stuck.then(|| "a worker is stuck".into()));
+        problems.extend(shared.reload_error.clone());
+        Ok(problems)
+    }
+
+    /// Adds what the kernel has dropped on the NICs' sockets, and on the `host` device if asked.
+    pub async fn count_kernel_drops(&self, host: bool) {
+        let mut devices = self.devices.lock().await;
+        self.count_socket_drops(devices.nics.iter().map(|nic| nic.take_drops()).sum());
+        if host && let Ok(Some(device)) = self.netlink.device(&self.config().host_name).await {
+            let drops = devices.host.take_drops(&device) as usize;
+            self.tally.path(Path::Originated).add(drops, 0);
+            self.tally.dropped(DropReason::HostOverflow, drops);
+        }
+    }
+
+    pub fn count_socket_drops(&self, drops: usize) {
+        self.tally.dropped(DropReason::SocketOverflow, drops);
+    }
+
+    /// It takes a search of the whole fabric, so it is made on a copy of the map, and kept until
+    /// the map changes.
+    async fn diagnosis(&self) -> Result<Rc<Diagnosis>> {
+        let mut kept = self.diagnosis.lock().await;
+        let (known, me) = (kept.0, self.config().identity);
+        let copy = move |control: &mut Control, _| {
+            let map = control.node.faults();
+            (Some(map.digest()) != known).then(|| map.clone())
+        };
+        if let Some(map) = self.control.ask(copy).await? {
+            let digest = map.digest();
+            let diagnosis = tokio::task::spawn_blocking(move || map.diagnose(me)).await?;
+            *kept = (Some(digest), Rc::new(diagnosis));
+        }
+        Ok(kept.1.clone())
+    }
+}
+
+impl Report {
+    fn of(control: &mut Control, now: Time) -> Self {
+        let node = &control.node;
+        Self {
+            neighbors: node.neighbors(now),
+            misfits: Port::BOTH.map(|port| node.misfits(port)),
+            settled: node.is_settled(now),
+            drained: node.is_drained(),
+            records: node.faults().len(),
+            uptime: now,
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! The host device's queues, and the writing of arrived packets to one.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Write};
+use std::sync::{Arc, Once};
+
+use super::clock;
+use super::offload::{Group, Merger, Merging, Offload, Segments};
+use crate::metrics::{DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
+use crate::node::DropReason;
+use crate::sys::tun;
+use crate::wire::Header;
+use crate::wire::ip::Packet;
+
+/// One worker's handles on the host device.
+pub struct HostQueue {
+    pub reader: File,
+    pub writer: File,
+    pub merging: Merging,
+}
+
+pub struct Delivery {
+    merger: Merger,
+    outlet: Outlet,
+}
+
+struct Outlet {
+    file: Option<File>,
+    /// The kernel has refused a merged write.
+    refused: bool,
+    timed: bool,
+    tally: Arc<Tally>,
+}
+
+/// Opens a queue for each worker on the device `name`, which is made if need be. It outlives the
+/// daemon, so that a restart takes no address from under a program.
+pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQueue>> {
+    let attached = || tun::open().and_then(|file| tun::attach(&file, name).map(|()| file));
+    let readers: Vec<_> = (0..workers).map(|_| attached()).collect::<Result<_, _>>()?;
+    tun::persist(&readers[0])?;
+    let accepts = |flags| tun::set_offloads(&readers[0], flags).is_ok();
+    let merging = if offloads && accepts(tun::TCP_OFFLOADS | tun::UDP_OFFLOADS) {
+        Merging::TcpAndUdp
+    } else if offloads && accepts(tun::TCP_OFFLOADS) {
+        Merging::Tcp
+    } else {
+        accepts(0);
+        Merging::Off
+    };
+    let queue = |reader: File| {
+        // The kernel moves a flow to the queue that its replies are written to, which would
+        // reorder it. A detached queue attracts no flow.
+        let writer = match workers {
+            1 => reader.try_clone()?,
+            _ => attached().and_then(|file| tun::detach(&file).map(|()| file))?,
+        };
+        Ok(HostQueue {
+            reader,
+            writer,
+            merging,
+        })
+    };
+    readers.into_iter().map(queue).collect()
+}
+
+impl Delivery {
+    pub fn new(tally: Arc<Tally>, timed: bool) -> Self {
+        Self {
+            merger: Merger::new(Merging::Off),
+            outlet: Outlet {
+                file: None,
+                refused: false,
+                timed,
+                tally,
+            },
+        }
+    }
+
+    pub fn connect(&mut self, file: File, merging: Merging) {
+        (self.outlet.file, self.merger.merging) = (Some(file), merging);
+    }
+
+    #[inline]
+    pub fn deliver(&mut self, packet: &Packet, header: &Header, arrived: u64) {
+        let about = (header.flow, header.hops, arrived);
+        self.merger
+            .add(packet, about, |group| self.outlet.write_group(group));
+    }
+
+    #[inline]
+    pub fn flush(&mut self) {
+        self.merger.flush(|group| self.outlet.write_group(group));
+        if self.outlet.refused {
+            self.merger.merging = Merging::Off;
+        }
+    }
+
+    /// Hands the host a packet that the daemon made itself.
+    pub fn tell(&self, packet: &[u8]) {
+        if self.outlet.write_packet(packet).is_err() {
+            self.outlet.tally.dropped(DropReason::HostRefused, 1);
+        }
+    }
+}
+
+impl Outlet {
+    #[inline]
+    fn write_group(&mut self, group: &Group) {
+        let written = self.file().and_then(|mut file| file.write(&group.bytes));
+        match written {
+            Ok(_) => self.count(&group.arrivals, group.length, group.hops),
+            Err(error) if error.kind() == ErrorKind::InvalidInput && group.arrivals.len() > 1 => {
+                self.write_apart(group);
+            }
+            Err(_) => self
+                .tally
+                .dropped(DropReason::HostRefused, group.arrivals.len()),
+        }
+    }
+
+    #[cold]
+    fn write_apart(&mut self, group: &Group) {
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| {
+            tracing::warn!("the kernel refuses merged writes: delivering packets one by one");
+        });
+        self.refused = true;
+        let packets = Segments::of_read(&group.bytes).into_iter();
+        for (packet, &arrived) in packets.flat_map(Segments::packets).zip(&group.arrivals) {
+            match self.write_packet(&packet) {
+                Ok(_) => self.count(&[arrived], packet.len(), group.hops),
+                Err(_) => self.tally.dropped(DropReason::HostRefused, 1),
+            }
+        }
+    }
+
+    fn write_packet(&self, packet: &[u8]) -> io::Result<usize> {
+        let parts = [IoSlice::new(&[0; Offload::LEN]), IoSlice::new(packet)];
+        self.file()?.write_vectored(&parts)
+    }
+
+    #[inline]
+    fn file(&self) -> io::Result<&File> {
+        self.file.as_ref().ok_or(ErrorKind::NotConnected.into())
+    }
+
+    #[inline]
+    fn count(&self, arrivals: &[u64], bytes: usize, hops: u8) {
+        let (tally, packets) = (&self.tally, arrivals.len());
+        tally.path(Path::Delivered).add(packets, bytes);
+        tally.path_hops.observe(&HOP_BOUNDS, hops.into(), packets);
+        if self.timed {
+            let now = clock::now();
+            for arrived in arrivals {
+                tally.hop_time.observe(&DELAY_BOUNDS, now - arrived, 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The threads that move packets. They share nothing but a read-only view of the fabric, and take
+//! no lock and allocate nothing for a packet.
+
+mod clock;
+pub mod host;
+mod link;
+pub mod nic;
+pub mod offload;
+mod pace;
+mod pipeline;
+mod queue;
+mod worker;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
+use caps::Capability;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use nix::unistd::Pid;
+
+use host::HostQueue;
+use link::Link;
+use nic::{Backend, Binding};
+use pipeline::Pipeline;
+use queue::Queue;
+use worker::Worker;
+
+use crate::config::Config;
+use crate::metrics::Tally;
+use crate::node::View;
+use crate::sys::privileges;
+use crate::topology::Port;
+
+/// The handle on the workers, which run until the process ends.
+pub struct Datapath {
+    workers: Vec<(Arc<Mailbox>, Arc<Tally>)>,
+    view: Arc<ArcSwap<View>>,
+    capacity: usize,
+    timed: bool,
+}
+
+/// Changes for one worker. A newer one replaces any that it has yet to collect.
+struct Mailbox {
+    mail: Mutex<Mail>,
+    bell: EventFd,
+}
+
+#[derive(Default)]
+struct Mail {
+    links: [Option<Option<(Link, Queue)>>; 2],
+    host: Option<HostQueue>,
+}
+
+impl Datapath {
+    pub fn start(config: &Config, view: Arc<View>) -> Result<Self> {
+        let (view, timed) = (Arc::new(ArcSwap::new(view)), config.metrics.is_some());
+        let start = |number: usize| {
+            let mailbox = Arc::new(Mailbox {
+                mail: Mutex::default(),
+                bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+            });
+            let tally = Arc::new(Tally::default());
+            let pipeline = Pipeline::new(view.clone(), tally.clone(), timed);
+            let worker = Worker::new(pipeline, mailbox.clone(), tally.clone(), timed);
+            let cpu = config.datapath.pin.get(number).copied();
+            let (report, outcome) = std::sync::mpsc::channel();
+            let thread = std::thread::Builder::new().name(format!("worker-{number}"));
+            thread.spawn(move || {
+                // Sizing a socket's buffer beyond the system's ceiling needs it.
+                let kept = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
+                let _ = report.send(kept.and_then(|()| cpu.map_or(Ok(()), pin)));
+                worker.run()
+            })?;
+            outcome.recv()?.map(|()| (mailbox, tally))
+        };
+        let workers = (0..config.datapath.workers).map(start);
+        Ok(Self {
+            workers: workers.collect::<Result<_>>()?,
+            view,
+            capacity: config.datapath.queue,
+            timed,
+        })
+    }
+
+    pub fn tallies(&self) -> impl Iterator<Item = &Arc<Tally>> {
+        self.workers.iter().map(|(_, tally)| tally)
+    }
+
+    pub fn publish(&self, view: &Arc<View>) {
+        if !Arc::ptr_eq(&self.view.load(), view) {
+            self.view.store(view.clone());
+        }
+    }
+
+    /// Gives each worker its back end on a port, in place of any that it had.
+    pub fn connect(&self, port: Port, binding: Binding, backends: Vec<Box<dyn Backend>>) {
+        for ((mailbox, _), backend) in self.workers.iter().zip(backends) {
+            let queue = Queue::new(port, self.capacity, binding.longest_frame());
+            let link = Link::new(port, backend, self.timed);
+            mailbox.post(|mail| mail.links[port.index()] = Some(Some((link, queue))));
+        }
+    }
+
+    pub fn disconnect(&self, port: Port) {
+        for (mailbox, _) in &self.workers {
+            mailbox.post(|mail| mail.links[port.index()] = Some(None));
+        }
+    }
+
+    pub fn connect_host(&self, queues: Vec<HostQueue>) {
+        for ((mailbox, _), queue) in self.workers.iter().zip(queues) {
+            mailbox.post(|mail| mail.host = Some(queue));
+        }
+    }
+
+    /// Makes each worker that is not stuck take a turn.
+    pub fn wake(&self) {
+        for (mailbox, _) in &self.workers {
+            mailbox.post(|_| ());
+        }
+    }
+}
+
+impl Mailbox {
+    fn post(&self, change: impl FnOnce(&mut Mail)) {
+        change(&mut self.lock());
+        let _ = self.bell.write(1);
+    }
+
+    fn collect(&self) -> Mail {
+        let _ = self.bell.read();
+        std::mem::take(&mut self.lock())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Mail> {
+        self.mail.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Drops a packet socket on a thread of its own: closing one takes tens of milliseconds.
+pub fn discard<T: Send + 'static>(holder: Option<T>) {
+    if holder.is_some() {
+        let _ = std::thread::Builder::new().spawn(move || drop(holder));
+    }
+}
+
+fn pin(cpu: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    let pinned = set.set(cpu);
+    let pinned = pinned.and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
+    pinned.with_context(|| format!("datapath.pin names CPU {cpu}, which this process cannot use"))
+}

@@ -1,0 +1,82 @@
+//! The plain back end: a pnet channel, one frame at a time.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::IntoRawFd;
+use std::time::Duration;
+
+use pnet::datalink::{self, Channel, ChannelType, DataLinkReceiver, DataLinkSender};
+use socket2::Socket;
+
+use super::{Backend, Binding};
+
+pub struct Plain {
+    sender: Box<dyn DataLinkSender>,
+    receiver: Box<dyn DataLinkReceiver>,
+    socket: Socket,
+}
+
+impl Plain {
+    pub(super) fn new(socket: Socket, binding: Binding) -> io::Result<Self> {
+        let interface = datalink::NetworkInterface {
+            name: String::new(),
+            description: String::new(),
+            index: binding.index,
+            mac: None,
+            ips: Vec::new(),
+            flags: 0,
+        };
+        let config = datalink::Config {
+            read_buffer_size: binding.longest_frame(),
+            write_buffer_size: 0,
+            read_timeout: Some(Duration::ZERO),
+            write_timeout: Some(Duration::ZERO),
+            // Given a raw socket, this only chooses the EtherType: frames stay whole.
+            channel_type: ChannelType::Layer3(binding.ethertype),
+            promiscuous: false,
+            // pnet closes what it is given.
+            socket_fd: Some(socket.try_clone()?.into_raw_fd()),
+            ..datalink::Config::default()
+        };
+        match datalink::channel(&interface, config)? {
+            Channel::Ethernet(sender, receiver) => Ok(Self {
+                sender,
+                receiver,
+                socket,
+            }),
+            _ => Err(ErrorKind::Unsupported.into()),
+        }
+    }
+}
+
+impl Backend for Plain {
+    fn receive(&mut self, take: &mut dyn FnMut(&[u8], Option<u64>)) -> bool {
+        match self.receiver.next() {
+            Ok(frame) => take(frame, None),
+            Err(error) if matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) => {
+                return false;
+            }
+            // pnet leaves the socket's error set, which would wake its reader for ever.
+            Err(_) => drop(self.socket.take_error()),
+        }
+        true
+    }
+
+    fn send(&mut self, frames: &[IoSlice]) -> io::Result<usize> {
+        let sent = frames.first().and_then(|f| self.sender.send_to(f, None));
+        match sent {
+            Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {
+                Err(ErrorKind::WouldBlock.into())
+            }
+            Some(result) => result.map(|()| 1),
+            None => Ok(0),
+        }
+    }
+
+    fn batch(&self) -> usize {
+        1
+    }
+
+    fn socket(&self) -> &Socket {
+        &self.socket
+    }
+}

@@ -1,0 +1,254 @@
+//! What becomes of a packet: from a NIC or the host, through the decision, to a queue or the host.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Cache};
+
+use super::clock;
+use super::host::Delivery;
+use super::offload::{Offload, Segments};
+use super::queue::{Entry, Queue};
+use crate::metrics::{DECISION_BOUNDS, Path, Tally};
+use crate::node::{DropReason, Forwarder, RateLimit, View, Way};
+use crate::topology::Port;
+use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
+use crate::wire::{FlowHasher, Header, ethernet};
+
+/// Packets that can wait for a detour to be found.
+const MAX_PARKED: usize = 512;
+/// One decision in so many is timed.
+const SAMPLE_EVERY: u32 = 64;
+/// Each worker sends 200 ICMP errors of each kind a second, and 50 at once.
+const ICMP_LIMIT: RateLimit = RateLimit::new(Duration::from_millis(5), 50);
+
+pub struct Pipeline {
+    pub queues: [Option<Queue>; 2],
+    pub delivery: Delivery,
+    /// When this batch began.
+    pub now: u64,
+    views: Cache<Arc<ArcSwap<View>>, Arc<View>>,
+    forwarder: Forwarder,
+    hasher: FlowHasher,
+    parked: VecDeque<(Trip, Vec<u8>)>,
+    /// For "unreachable", and for "too big", which a flood of the other must not hold up.
+    icmp_limits: [RateLimit; 2],
+    decisions: u32,
+    /// `None` if nothing is timed.
+    clock_overhead: Option<u64>,
+    tally: Arc<Tally>,
+}
+
+/// What goes with a packet on its way through.
+#[derive(Clone, Copy)]
+struct Trip {
+    /// As it will be sent, but for the length.
+    header: Header,
+    path: Path,
+    arrived: u64,
+}
+
+impl Pipeline {
+    pub fn new(views: Arc<ArcSwap<View>>, tally: Arc<Tally>, timed: bool) -> Self {
+        Self {
+            queues: [None, None],
+            delivery: Delivery::new(tally.clone(), timed),
+            now: 0,
+            forwarder: Forwarder::new(views.load_full()),
+            views: Cache::new(views),
+            hasher: FlowHasher::default(),
+            parked: VecDeque::new(),
+            icmp_limits: [ICMP_LIMIT; 2],
+            decisions: 0,
+            clock_overhead: timed.then(clock::overhead),
+            tally,
+        }
+    }
+
+    /// Takes a data frame from a NIC.
+    #[inline]
+    pub fn receive(&mut self, port: Port, frame: &[u8], arrived: u64) {
+        self.tally.ports[port.index()].received.add(1, frame.len());
+        if let Err(reason) = self.pass(port, frame, arrived) {
+            self.tally.dropped(reason, 1);
+        }
+    }
+
+    /// Takes one read from the host device. Returns how many packets it stood for.
+    #[inline]
+    pub fn originate(&mut self, read: &[u8]) -> usize {
+        let parsed = Offload::parse(read).and_then(|(offload, bytes)| {
+            let packet = Packet::parse(bytes)?;
+            Some((packet, Segments::new(offload, &packet)?))
+        });
+        let Some((packet, segments)) = parsed else {
+            self.tally.path(Path::Originated).add(1, 0);
+            self.tally.dropped(DropReason::Malformed, 1);
+            return 1;
+        };
+        self.send_own(&packet, segments);
+        segments.count()
+    }
+
+    /// Carries searches on, and sends what was waiting for them.
+    #[inline]
+    pub fn search(&mut self) {
+        self.refresh_view();
+        self.forwarder.work();
+        if !self.parked.is_empty() {
+            for (trip, packet) in std::mem::take(&mut self.parked) {
+                self.dispatch(trip, Segments::whole(&packet));
+            }
+        }
+    }
+
+    #[inline]
+    pub fn is_searching(&self) -> bool {
+        !self.parked.is_empty()
+    }
+
+    /// Done for every packet, since a neighbour may send as soon as a new view is out.
+    #[inline]
+    fn refresh_view(&mut self) {
+        let view = self.views.load();
+        if !Arc::ptr_eq(view, self.forwarder.view()) {
+            self.forwarder = Forwarder::new(view.clone());
+        }
+    }
+
+    #[inline]
+    fn pass(&mut self, port: Port, frame: &[u8], arrived: u64) -> Result<(), DropReason> {
+        self.refresh_view();
+        let view = self.forwarder.view();
+        let mut header = view.admit(port, frame)?;
+        let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
+        if header.destination == view.me() {
+            let packet = view.accept(&header, payload)?;
+            self.delivery.deliver(&packet, &header, arrived);
+        } else {
+            header.hops += 1;
+            let trip = Trip {
+                header,
+                path: Path::Forwarded,
+                arrived,
+            };
+            self.dispatch(trip, Segments::whole(payload));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn send_own(&mut self, packet: &Packet, segments: Segments) {
+        let (path, count) = (Path::Originated, segments.count());
+        self.tally.path(path).add(count, segments.total_length());
+        self.refresh_view();
+        let view = self.forwarder.view();
+        match view.destination(packet) {
+            Ok(destination) => {
+                let flow = self.hasher.hash(packet);
+                let trip = Trip {
+                    header: Header::new(packet.kind(), view.me(), destination, flow, 0),
+                    path,
+                    arrived: self.now,
+                };
+                self.dispatch(trip, segments);
+            }
+            Err(DropReason::NoRoute) => {
+                self.tally.dropped(DropReason::NoRoute, count);
+                self.complain(path, packet.bytes, IcmpError::Unreachable);
+            }
+            Err(reason) => self.tally.dropped(reason, count),
+        }
+    }
+
+    #[inline]
+    fn dispatch(&mut self, mut trip: Trip, segments: Segments) {
+        let (reason, error) = match self.decide(&trip.header) {
+            Way::Out(hop, next) if segments.length(0) <= next.mtu.into() => {
+                let Some(queue) = &mut self.queues[hop.port().index()] else {
+                    return self.tally.dropped(DropReason::SendFailed, segments.count());
+                };
+                for number in 0..segments.count() {
+                    trip.header.length = segments.length(number) as u16;
+                    let entry = Entry {
+                        path: trip.path,
+                        length: ethernet::PAYLOAD_AT + usize::from(trip.header.length),
+                        arrived: trip.arrived,
+                        queued: self.now,
+                    };
+                    if let Some(frame) = queue.push(trip.header.flow, entry, &self.tally) {
+                        let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
+                        headers[..ethernet::LEN].copy_from_slice(&next.ethernet);
+                        headers[ethernet::LEN..].copy_from_slice(&trip.header.to_bytes());
+                        segments.write(number, payload);
+                    }
+                }
+                return;
+            }
+            Way::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
+            Way::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
+            Way::Pending => return self.park(trip, segments),
+        };
+        self.tally.dropped(reason, segments.count());
+        self.complain(trip.path, segments.original(), error);
+    }
+
+    #[inline]
+    fn decide(&mut self, header: &Header) -> Way {
+        // No packet overtakes one that waits for the same destination.
+        let ahead = |(trip, _): &(Trip, _)| trip.header.destination == header.destination;
+        if !self.parked.is_empty() && self.parked.iter().any(ahead) {
+            return Way::Pending;
+        }
+        let due = self.decisions.is_multiple_of(SAMPLE_EVERY);
+        self.decisions = self.decisions.wrapping_add(1);
+        let timing = self.clock_overhead.filter(|_| due);
+        let start = timing.map(|overhead| clock::now() + overhead);
+        let way = self
+            .forwarder
+            .route(header.destination, header.flow, header.hops - 1);
+        if let Some(start) = start {
+            std::hint::black_box(&way);
+            let spent = clock::now().saturating_sub(start);
+            self.tally.route_time.observe(&DECISION_BOUNDS, spent, 1);
+        }
+        way
+    }
+
+    #[cold]
+    fn park(&mut self, trip: Trip, segments: Segments) {
+        let room = segments.count().min(MAX_PARKED - self.parked.len());
+        self.parked
+            .extend(segments.packets().take(room).map(|packet| (trip, packet)));
+        self.tally
+            .dropped(DropReason::SearchBacklog, segments.count() - room);
+    }
+
+    /// Tells a packet's sender why it was dropped.
+    #[cold]
+    fn complain(&mut self, path: Path, bytes: &[u8], error: IcmpError) {
+        let limit = &mut self.icmp_limits[usize::from(error != IcmpError::Unreachable)];
+        let now = Duration::from_nanos(self.now);
+        let Some(packet) = Packet::parse(bytes).filter(|_| limit.allow(now)) else {
+            return;
+        };
+        let view = self.forwarder.view();
+        let mut own = view.owners.addressing().addresses(view.me());
+        // A host discards what comes in from its own address, so its errors come from the far end.
+        let from = match path {
+            Path::Originated => Some(packet.destination),
+            _ => own.find(|address| address.is_ipv4() == packet.source.is_ipv4()),
+        };
+        let mut buffer = [0; IPV6_MIN_MTU];
+        let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
+        let Some(reply) = length.and_then(|length| Packet::parse(&buffer[..length])) else {
+            return;
+        };
+        self.tally.icmp_errors.add(1);
+        match path {
+            Path::Originated => self.delivery.tell(reply.bytes),
+            _ => self.send_own(&reply, Segments::whole(reply.bytes)),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Breaks parts of a lab, and mends them.
+
+use std::io;
+
+use anyhow::{Context, Result, anyhow, bail};
+use nix::sys::signal::Signal;
+use rtnetlink::{LinkBridgePort, LinkUnspec};
+
+use super::wiring::{bridge_index, nic_index, switch_port_index};
+use super::{Lab, Place};
+use crate::netlink::{Netlink, plain};
+use crate::topology::{Addressing, Port, Server, Switch};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Server(Server),
+    Cable(Server, Port),
+    Switch(Switch),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum How {
+    /// A server's daemon is killed; a cable or a switch loses its carrier
+    Dead,
+    /// A server's daemon hangs; a cable or a switch keeps its carrier but passes nothing
+    Silent,
+    /// A server's daemon gets SIGTERM
+    Graceful,
+    /// A cable carries frames from the server but not to it
+    Deaf,
+    /// A cable carries frames to the server but not from it
+    Mute,
+    /// A cable's NIC is taken down
+    Nic,
+}
+
+impl Part {
+    /// `1:010` is a server, `1:010/left` its cable, and `sw0:01` a switch.
+    pub fn parse(addressing: Addressing, text: &str) -> Result<Self> {
+        if text.trim().to_ascii_lowercase().starts_with("sw") {
+            return Ok(Self::Switch(addressing.fabric().parse_switch(text)?));
+        }
+        let Some((server, side)) = text.split_once('/') else {
+            return Ok(Self::Server(addressing.parse_server(text)?));
+        };
+        let named = |port: &Port| port.as_str().eq_ignore_ascii_case(side.trim());
+        let port = Port::BOTH.into_iter().find(named);
+        let port = port.ok_or_else(|| anyhow!("{side:?} is no cable: write left or right"))?;
+        Ok(Self::Cable(addressing.parse_server(server)?, port))
+    }
+
+    pub fn check(self, how: How) -> Result<()> {
+        match (self, how) {
+            (Self::Server(_), How::Deaf | How::Mute | How::Nic) => {
+                bail!("that is how a cable fails: name one, such as 1:010/left")
+            }
+            (Self::Cable(..) | Self::Switch(_), How::Graceful) => {
+                bail!("only a server can stop gracefully")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Lab {
+    pub fn fail(&self, part: Part, how: How) -> Result<()> {
+        part.check(how)?;
+        let cables = self.cables_of(part);
+        match (part, how) {
+            (Part::Server(server), How::Silent) => self.signal(server, Signal::SIGSTOP),
+            (Part::Server(server), How::Graceful) => self.stop(server, Signal::SIGTERM).map(drop),
+            (Part::Server(server), _) => self.stop(server, Signal::SIGKILL).map(drop),
+            (_, How::Nic) => self.set_nics(&cables, false),
+            _ => self.netlink(Place::Switches, async |netlink| {
+                for (server, port) in cables {
+                    let index = switch_port_index(server, port);
+                    let link = LinkUnspec::new_with_index(index);
+                    let no_room = ("pfifo", 0u32.to_ne_bytes().into());
+                    match how {
+                        How::Silent => netlink.set(link.nocontroller().build()).await,
+                        How::Deaf => netlink.set_qdisc(index, Some(no_room)).await,
+                        How::Mute => lock(&netlink, index, true).await,
+                        _ => netlink.set(link.down().build()).await,
+                    }
+                    .context("cannot change the switch's port")?;
+                }
+                Ok(())
+            }),
+        }
+    }
+
+    /// Undoes any way of failing.
+    pub fn repair(&self, part: Part) -> Result<()> {
+        match part {
+            Part::Server(server) => {
+                self.signal(server, Signal::SIGCONT)?;
+                self.start([server])
+            }
+            _ => self.mend(&self.cables_of(part)),
+        }
+    }
+
+    pub fn repair_all(&self) -> Result<()> {
+        let switches = self.fabric.switches().map(Part::Switch);
+        let servers = self.fabric.servers().map(Part::Server);
+        switches
+            .chain(servers)
+            .try_for_each(|part| self.repair(part))
+    }
+
+    fn mend(&self, cables: &[(Server, Port)]) -> Result<()> {
+        self.set_nics(cables, true)?;
+        self.netlink(Place::Switches, async |netlink| {
+            for &(server, port) in cables {
+                let index = switch_port_index(server, port);
+                let bridge = bridge_index(self.fabric.cable(server, port).0);
+                let link = LinkUnspec::new_with_index(index).controller(bridge);
+                netlink.set(link.up().build()).await?;
+                lock(&netlink, index, false).await?;
+                self.cables.limit(&netlink, index).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn set_nics(&self, cables: &[(Server, Port)], up: bool) -> Result<()> {
+        cables.iter().try_for_each(|&(server, port)| {
+            let nic = LinkUnspec::new_with_index(nic_index(port));
+            let change = if up { nic.up() } else { nic.down() }.build();
+            self.netlink(server.into(), async |it| Ok(it.set(change).await?))
+        })
+    }
+
+    fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
+        match part {
+            Part::Server(_) => Vec::new(),
+            Part::Cable(server, port) => vec![(server, port)],
+            Part::Switch(switch) => {
+                let seats = self.fabric.seats();
+                seats.map(|seat| self.fabric.seated(switch, seat)).collect()
+            }
+        }
+    }
+}
+
+/// A locked port drops every frame whose sender it does not know, and it is made to know none.
+async fn lock(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
+    let port = LinkBridgePort::new(index).learning(!locked).locked(locked);
+    let port = if locked { port.fdb_flush() } else { port };
+    plain(netlink.0.link().set_port(port.build()).execute().await)
+}

@@ -1,0 +1,230 @@
+//! The process that holds a lab's namespaces and is the parent of its daemons. However it ends,
+//! they end with it, and the kernel removes the rest.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::signalfd::SignalFd;
+use nix::unistd::{Pid, setsid};
+use serde::{Deserialize, Serialize};
+
+use super::site::Site;
+use super::wiring::{self, Cables};
+use crate::sys::process::tie_to_parent;
+use crate::topology::{Fabric, Server};
+
+/// The line that tells the keeper's parent that the lab is built. Any other is an error.
+pub const BUILT: &str = "built";
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Blueprint {
+    pub n: u32,
+    pub k: u32,
+    pub cables: Cables,
+}
+
+/// Each is answered with the [`Inventory`], or an error.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Order {
+    List,
+    /// Starts those of these servers' daemons that are not running.
+    Start(Vec<u32>),
+    Signal(u32, i32),
+    Down,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inventory {
+    pub blueprint: Blueprint,
+    pub keeper: u32,
+    /// Each server's, and then the switches'.
+    pub namespaces: Vec<PathBuf>,
+    pub daemons: Vec<Process>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Process {
+    NotStarted,
+    Running(u32),
+    /// With the status that a shell would give.
+    Exited(i32),
+}
+
+struct Keeper {
+    site: Site,
+    /// Looked up once, so that a daemon restarted after an upgrade is the new one.
+    program: PathBuf,
+    blueprint: Blueprint,
+    fabric: Fabric,
+    namespaces: Vec<File>,
+    daemons: Vec<Option<Child>>,
+    down: bool,
+}
+
+/// Keeps the lab until told to stop, or until standard input ends without having given a byte.
+pub fn run(site: Site, blueprint: Blueprint) -> Result<()> {
+    let _held = site.hold()?;
+    // Ctrl-C is for whoever started the lab to act on.
+    let _ = setsid();
+    let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    let signals = endings | Signal::SIGCHLD;
+    signals.thread_block()?;
+    let signals = SignalFd::new(&signals)?;
+    let mut keeper = Keeper {
+        fabric: Fabric::new(blueprint.n, blueprint.k)?,
+        program: std::env::current_exe()?,
+        site,
+        blueprint,
+        namespaces: Vec::new(),
+        daemons: Vec::new(),
+        down: false,
+    };
+    let built = keeper.build();
+    let report = built
+        .as_ref()
+        .map_or_else(|it| format!("{it:#}"), |_| BUILT.into());
+    writeln!(std::io::stdout(), "{report}")?;
+    let (listener, mut tied) = (built?, true);
+    loop {
+        let stdin = std::io::stdin();
+        let mut fds = [listener.as_fd(), signals.as_fd(), stdin.as_fd()]
+            .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let _ = poll(&mut fds[..2 + usize::from(tied)], PollTimeout::NONE);
+        let [client, signal, parent] = fds.map(|fd| fd.any().unwrap_or(false));
+        if parent {
+            tied = false;
+            if stdin.lock().read(&mut [0])? == 0 {
+                return Ok(());
+            }
+        }
+        if signal {
+            if signals
+                .read_signal()?
+                .is_some_and(|it| it.ssi_signo != Signal::SIGCHLD as u32)
+            {
+                return Ok(());
+            }
+            keeper.inventory();
+        }
+        if client && let Ok((stream, _)) = listener.accept() {
+            let Ok(order) = read_order(&stream) else {
+                continue;
+            };
+            let reply = keeper.obey(&order).map_err(|error| format!("{error:#}"));
+            let _ = writeln!(&stream, "{}", serde_json::to_string(&reply)?);
+            if matches!(order, Order::Down) {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn read_order(stream: &UnixStream) -> Result<Order> {
+    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
+    stream.set_write_timeout(Some(Duration::from_secs(1)))?;
+    let mut line = String::new();
+    BufReader::new(stream.take(1 << 16)).read_line(&mut line)?;
+    Ok(serde_json::from_str(&line)?)
+}
+
+impl Keeper {
+    fn build(&mut self) -> Result<UnixListener> {
+        let building = wiring::build(self.fabric, self.blueprint.cables);
+        self.namespaces = crate::daemon::runtime()?.block_on(building)?;
+        self.daemons = self.fabric.servers().map(|_| None).collect();
+        let path = self.site.keeper_socket();
+        UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    fn obey(&mut self, order: &Order) -> Result<Inventory> {
+        let daemons = self.inventory().daemons;
+        let state = |server: u32| daemons.get(server as usize).context("no such server");
+        match *order {
+            Order::List => {}
+            Order::Start(ref servers) => {
+                for &server in servers {
+                    if !matches!(state(server)?, Process::Running(_)) {
+                        self.start(Server(server))?;
+                    }
+                }
+            }
+            Order::Signal(server, signal) => {
+                if let Process::Running(pid) = *state(server)? {
+                    kill(Pid::from_raw(pid as i32), Signal::try_from(signal)?)?;
+                }
+            }
+            Order::Down => self.tear_down(),
+        }
+        Ok(self.inventory())
+    }
+
+    fn start(&mut self, server: Server) -> Result<()> {
+        let file = |extension| self.site.file(self.fabric, server, extension);
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(file("log"))?;
+        let mut command = Command::new(&self.program);
+        command.args(["run", "--config"]).arg(file("yaml"));
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log);
+        for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "JOURNAL_STREAM"] {
+            command.env_remove(name);
+        }
+        setns(
+            &self.namespaces[server.0 as usize],
+            CloneFlags::CLONE_NEWNET,
+        )?;
+        let child = tie_to_parent(&mut command, Signal::SIGKILL).spawn();
+        self.daemons[server.0 as usize] = Some(child.context("cannot start a daemon")?);
+        Ok(())
+    }
+
+    /// Reaps any daemon that has ended.
+    fn inventory(&mut self) -> Inventory {
+        let keeper = std::process::id();
+        let path = |file: &File| format!("/proc/{keeper}/fd/{}", file.as_raw_fd()).into();
+        let state =
+            |daemon: &mut Option<Child>| match daemon.as_mut().map(|it| (it.id(), it.try_wait())) {
+                None => Process::NotStarted,
+                Some((_, Ok(Some(end)))) => {
+                    Process::Exited(end.code().unwrap_or(128 + end.signal().unwrap_or(0)))
+                }
+                Some((pid, _)) => Process::Running(pid),
+            };
+        Inventory {
+            blueprint: self.blueprint,
+            keeper,
+            namespaces: self.namespaces.iter().map(path).collect(),
+            daemons: self.daemons.iter_mut().map(state).collect(),
+        }
+    }
+
+    fn tear_down(&mut self) {
+        let mut daemons: Vec<_> = self.daemons.drain(..).flatten().collect();
+        daemons.iter_mut().for_each(|daemon| drop(daemon.kill()));
+        daemons.iter_mut().for_each(|daemon| drop(daemon.wait()));
+        // Once the directory is gone, its name may be another lab's.
+        if !std::mem::replace(&mut self.down, true) {
+            self.site.remove();
+        }
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.tear_down();
+    }
+}

@@ -1,0 +1,324 @@
+//! A whole fabric on one machine: real daemons, in network namespaces joined by bridges.
+
+pub mod faults;
+pub mod keeper;
+pub mod site;
+pub mod traffic;
+pub mod wiring;
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::sched::{CloneFlags, setns};
+use nix::sys::signal::Signal;
+use serde::de::DeserializeOwned;
+
+use keeper::{Blueprint, Inventory, Order, Process};
+use site::Site;
+use wiring::Cables;
+
+use crate::config::{Config, DEFAULT_METRICS_PORT, Selector, keys};
+use crate::daemon::api::{self, Request};
+use crate::metrics::Status;
+use crate::netlink::Netlink;
+use crate::topology::{Addressing, Fabric, Server};
+
+/// Each takes about 10 MiB, and a share of the CPU for its hellos.
+pub const MAX_SERVERS: u32 = 512;
+/// The longest wait for something that is expected to happen.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+const KEY_FILE: &str = "fabric.key";
+
+pub struct Lab {
+    pub site: Site,
+    pub fabric: Fabric,
+    pub cables: Cables,
+    namespaces: Vec<PathBuf>,
+    /// `None` if the lab does not end with this value.
+    leash: Option<Leash>,
+}
+
+/// Where a program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Server(Server),
+    Switches,
+}
+
+/// The hold on a keeper that this process started.
+#[derive(Clone)]
+pub struct Leash(Arc<Mutex<Child>>);
+
+impl Lab {
+    /// Builds the network and writes each server's usual configuration, but starts no daemon.
+    /// `program` is the dpillar binary.
+    pub fn build(program: &Path, site: Site, fabric: Fabric, cables: Cables) -> Result<Self> {
+        let _held = site.create()?;
+        let (n, k) = (fabric.n(), fabric.k());
+        let mut command = Command::new(program);
+        command.args(["lab", "keep"]).arg(&site.directory);
+        command.arg(serde_json::to_string(&Blueprint { n, k, cables })?);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null());
+        let spawned = command
+            .current_dir("/")
+            .spawn()
+            .inspect_err(|_| site.remove());
+        let mut keeper = spawned.with_context(|| format!("cannot run {}", program.display()))?;
+        let output = keeper
+            .stdout
+            .take()
+            .context("the lab's keeper has no output")?;
+        let mut lab = Self {
+            site,
+            fabric,
+            cables,
+            namespaces: Vec::new(),
+            leash: Some(Leash(Arc::new(Mutex::new(keeper)))),
+        };
+        let report = BufReader::new(output).lines().next().transpose()?;
+        let report = report.unwrap_or("the lab's keeper was killed".into());
+        ensure!(report == keeper::BUILT, report);
+        lab.namespaces = lab.order(&Order::List)?.namespaces;
+        keys::generate(&lab.site.directory.join(KEY_FILE))?;
+        for server in fabric.servers() {
+            fs::write(lab.file(server, "yaml"), lab.usual_config(server).to_yaml())?;
+        }
+        Ok(lab)
+    }
+
+    /// A lab that is already up.
+    pub fn open(site: Site) -> Result<Self> {
+        let inventory = order(&site, &Order::List)?;
+        site::join(inventory.keeper).context("cannot enter the lab")?;
+        let Blueprint { n, k, cables } = inventory.blueprint;
+        Ok(Self {
+            site,
+            fabric: Fabric::new(n, k)?,
+            cables,
+            namespaces: inventory.namespaces,
+            leash: None,
+        })
+    }
+
+    /// Lets the lab outlive this process.
+    pub fn detach(&mut self) -> Result<()> {
+        if let Some(Leash(keeper)) = self.leash.take() {
+            let keeper = keeper.lock().unwrap_or_else(PoisonError::into_inner);
+            let input = keeper.stdin.as_ref();
+            input.context("the lab is going down")?.write_all(b"d")?;
+        }
+        Ok(())
+    }
+
+    pub fn leash(&self) -> Option<Leash> {
+        self.leash.clone()
+    }
+
+    pub fn down(self) -> Result<()> {
+        self.order(&Order::Down).map(drop)
+    }
+
+    pub fn addressing(&self) -> Addressing {
+        Addressing::with_defaults(self.fabric)
+    }
+
+    /// A server's `yaml`, `sock` or `log`.
+    pub fn file(&self, server: Server, extension: &str) -> PathBuf {
+        self.site.file(self.fabric, server, extension)
+    }
+
+    /// Edits a server's configuration file.
+    pub fn configure(&self, server: Server, edit: impl FnOnce(&mut Config)) -> Result<()> {
+        let path = self.file(server, "yaml");
+        let mut config = Config::load(&path)?;
+        edit(&mut config);
+        Ok(fs::write(path, config.to_yaml())?)
+    }
+
+    /// Starts those of these daemons that are not running.
+    pub fn start(&self, servers: impl IntoIterator<Item = Server>) -> Result<()> {
+        let servers = servers.into_iter().map(|server| server.0).collect();
+        self.order(&Order::Start(servers)).map(drop)
+    }
+
+    pub fn signal(&self, server: Server, signal: Signal) -> Result<()> {
+        self.order(&Order::Signal(server.0, signal as i32))
+            .map(drop)
+    }
+
+    /// Sends a signal that ends a daemon, and waits for that.
+    pub fn stop(&self, server: Server, signal: Signal) -> Result<Process> {
+        self.signal(server, signal)?;
+        self.signal(server, Signal::SIGCONT)?;
+        wait_for("a daemon to exit", || {
+            let state = self.daemons()?[server.0 as usize];
+            Ok(Some(state).filter(|state| !matches!(state, Process::Running(_))))
+        })
+    }
+
+    pub fn daemons(&self) -> Result<Vec<Process>> {
+        Ok(self.order(&Order::List)?.daemons)
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, server: Server, request: &Request) -> Result<T> {
+        api::ask(&self.file(server, "sock"), request)
+    }
+
+    pub fn status(&self, server: Server) -> Result<Status> {
+        self.ask(server, &Request::Status)
+    }
+
+    /// Waits until every server has all its neighbours and knows of no fault. `progress` is told
+    /// how many servers are so far.
+    pub fn wait_healthy(&self, mut progress: impl FnMut(u32)) -> Result<()> {
+        let (mut next, mut in_a_row, count) = (0, 0, self.fabric.server_count());
+        let mut obstacle = String::new();
+        let waited = wait_for("every server to be healthy", || {
+            while let Ok(()) = self.check(Server(next)).map_err(|why| obstacle = why) {
+                (next, in_a_row) = ((next + 1) % count, in_a_row + 1);
+                progress(in_a_row);
+                if in_a_row == count {
+                    return Ok(Some(()));
+                }
+            }
+            in_a_row = 0;
+            let exited = |it: &Process| matches!(it, Process::Exited(_));
+            let Some(server) = self.daemons()?.iter().position(exited) else {
+                return Ok(None);
+            };
+            let log = fs::read_to_string(self.file(Server(server as u32), "log"))?;
+            let name = self.fabric.name(Server(server as u32));
+            obstacle.clear();
+            bail!(
+                "the daemon of {name} has exited: {}",
+                log.lines().last().unwrap_or_default()
+            )
+        });
+        waited.map_err(|error| anyhow!("{error}{obstacle}"))
+    }
+
+    /// A file that `nsenter --net` takes.
+    pub fn namespace(&self, place: Place) -> &Path {
+        match place {
+            Place::Server(server) => &self.namespaces[server.0 as usize],
+            Place::Switches => &self.namespaces[self.namespaces.len() - 1],
+        }
+    }
+
+    /// Moves the calling thread there.
+    pub fn enter(&self, place: Place) -> Result<()> {
+        let namespace = File::open(self.namespace(place)).context("the lab has gone down")?;
+        setns(namespace, CloneFlags::CLONE_NEWNET).context("cannot enter the lab")
+    }
+
+    /// Runs `task` there. The sockets and processes that it makes stay there.
+    pub fn within<T: Send>(&self, place: Place, task: impl FnOnce() -> T + Send) -> Result<T> {
+        let outcome = std::thread::scope(|scope| {
+            let thread = scope.spawn(|| self.enter(place).map(|()| task()));
+            thread.join()
+        });
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    pub fn netlink<T: Send>(
+        &self,
+        place: Place,
+        task: impl AsyncFnOnce(Netlink) -> Result<T> + Send,
+    ) -> Result<T> {
+        self.within(place, || {
+            crate::daemon::runtime()?.block_on(async { task(Netlink::open()?).await })
+        })?
+    }
+
+    fn usual_config(&self, server: Server) -> Config {
+        let nics = wiring::NICS.map(|name| Selector::Name(name.into()));
+        Config {
+            key_files: vec![KEY_FILE.into()],
+            metrics: Some(([0; 4], DEFAULT_METRICS_PORT).into()),
+            socket: self.file(server, "sock"),
+            ..Config::new(self.addressing(), server, nics)
+        }
+    }
+
+    fn check(&self, server: Server) -> Result<(), String> {
+        let why = match self.status(server) {
+            Ok(it)
+                if it.healthy
+                    && it.faults == 0
+                    && it
+                        .ports
+                        .iter()
+                        .all(|port| port.neighbors_up == port.neighbors_expected) =>
+            {
+                return Ok(());
+            }
+            Ok(it) => it
+                .problems
+                .into_iter()
+                .next()
+                .unwrap_or("it knows of a fault".into()),
+            Err(error) => error.to_string(),
+        };
+        Err(format!("; {} is not: {why}", self.fabric.name(server)))
+    }
+
+    fn order(&self, what: &Order) -> Result<Inventory> {
+        order(&self.site, what)
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if let Some(leash) = &self.leash {
+            leash.end(|| ());
+        }
+    }
+}
+
+impl Leash {
+    /// Takes the lab down. No other thread gets past its own call until `then` has returned.
+    pub fn end<T>(&self, then: impl FnOnce() -> T) -> T {
+        let mut keeper = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        // Waiting closes its input first.
+        let _ = keeper.wait();
+        then()
+    }
+}
+
+impl From<Server> for Place {
+    fn from(server: Server) -> Self {
+        Self::Server(server)
+    }
+}
+
+/// Tries until `attempt` gives a value, for [`PATIENCE`] at most.
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let start = Instant::now();
+    while start.elapsed() < PATIENCE {
+        match attempt()? {
+            Some(value) => return Ok(value),
+            None => std::thread::sleep(Duration::from_millis(20)),
+        }
+    }
+    bail!("waited {PATIENCE:?} for {what}")
+}
+
+fn order(site: &Site, order: &Order) -> Result<Inventory> {
+    let stream = UnixStream::connect(site.keeper_socket()).map_err(|_| {
+        let name = &site.name;
+        anyhow!("no lab named {name:?} is up: start one with `dpillar lab up -n 4 -k 3`")
+    })?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let reply: Result<Inventory, String> =
+        api::exchange(stream, order).context("the lab's keeper did not answer")?;
+    reply.map_err(anyhow::Error::msg)
+}

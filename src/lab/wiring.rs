@@ -1,0 +1,165 @@
+//! A namespace for each server, and one for all the switches, each of which is a Linux bridge.
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use nix::sched::{CloneFlags, setns, unshare};
+use rtnetlink::packet_route::link::{InfoData, InfoVeth};
+use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
+use serde::{Deserialize, Serialize};
+
+use crate::netlink::Netlink;
+use crate::topology::{Fabric, Port, Server, Switch};
+use crate::wire::ethernet;
+
+/// A server's NICs, by [`Port::index`].
+pub const NICS: [&str; 2] = ["eth0", "eth1"];
+/// Each device has an index known in advance. The two ends of a cable never share one, which
+/// would make the kernel report a lost carrier up to a second late.
+const FIRST_BRIDGE: u32 = 10_000;
+const FIRST_SWITCH_PORT: u32 = 100_000;
+
+/// What all the cables have in common.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Cables {
+    pub mtu: u32,
+    /// Bits a second, in each direction, Ethernet header included.
+    pub rate: Option<u64>,
+}
+
+pub fn bridge_name(switch: Switch) -> String {
+    format!("sw{}", switch.0)
+}
+
+pub fn bridge_index(switch: Switch) -> u32 {
+    FIRST_BRIDGE + switch.0
+}
+
+/// The switch's end of a server's cable.
+pub fn switch_port_name(server: Server, port: Port) -> String {
+    format!("s{}{}", server.0, &port.as_str()[..1])
+}
+
+pub fn switch_port_index(server: Server, port: Port) -> u32 {
+    FIRST_SWITCH_PORT + server.0 * 2 + port.index() as u32
+}
+
+pub fn nic_index(port: Port) -> u32 {
+    2 + port.index() as u32
+}
+
+/// Builds everything, and leaves the calling thread among the switches. Returns each server's
+/// namespace, and then theirs. All of it vanishes when nothing holds these any more.
+pub async fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
+    let home = new_namespace()?;
+    // Switches say nothing of their own, and are no firewall.
+    set_sysctl("ipv6/conf/default/disable_ipv6", "1");
+    for family in ["ip", "ip6", "arp"] {
+        set_sysctl(&format!("bridge/bridge-nf-call-{family}tables"), "0");
+    }
+    let switches = Netlink::open()?;
+    for switch in fabric.switches() {
+        let bridge = LinkBridge::new(&bridge_name(switch)).index(bridge_index(switch));
+        let added = switches.add(bridge.mcast_snooping(false).build()).await;
+        added.context("cannot make a bridge: the kernel needs its `bridge` module")?;
+    }
+    let mut namespaces = Vec::new();
+    for server in fabric.servers() {
+        let namespace = new_namespace()?;
+        let own = Netlink::open()?;
+        own.set(LinkUnspec::new_with_index(1).up().build()).await?;
+        for port in Port::BOTH {
+            let bridge = bridge_index(fabric.cable(server, port).0);
+            let cable = cable(server, port, &namespace, cables.mtu).controller(bridge);
+            let added = switches.add(cable.up().build()).await;
+            added.context("cannot make a cable: the kernel needs its `veth` module")?;
+            set_sysctl(
+                &format!("ipv6/conf/{}/disable_ipv6", NICS[port.index()]),
+                "1",
+            );
+            if cables.rate.is_some() {
+                cables
+                    .limit(&switches, switch_port_index(server, port))
+                    .await?;
+                cables.limit(&own, nic_index(port)).await?;
+            }
+            let nic = LinkUnspec::new_with_index(nic_index(port));
+            own.set(nic.up().build()).await?;
+        }
+        namespaces.push(namespace);
+    }
+    setns(&home, CloneFlags::CLONE_NEWNET)?;
+    namespaces.push(home);
+    Ok(namespaces)
+}
+
+impl Cables {
+    /// Gives a device the qdisc that goes with this rate.
+    pub async fn limit(self, netlink: &Netlink, index: u32) -> Result<()> {
+        let qdisc = self.rate.map(|rate| ("tbf", self.token_bucket(rate / 8)));
+        let set = netlink.set_qdisc(index, qdisc).await;
+        set.context("cannot limit a link's rate: the kernel needs its `sch_tbf` module")
+    }
+
+    /// The options of tbf: bursts of 2 ms, and a buffer of 50 ms or a hundred frames.
+    fn token_bucket(self, bytes_per_second: u64) -> Vec<u8> {
+        const PARAMETERS: u16 = 1;
+        const RATE: u16 = 4;
+        const BURST: u16 = 6;
+        const ETHERNET: u8 = 1;
+        let frame = u64::from(self.mtu) + ethernet::LEN as u64;
+        let word = |value: u64| u32::try_from(value).unwrap_or(u32::MAX).to_ne_bytes();
+        let mut parameters = [0; 36];
+        parameters[1] = ETHERNET;
+        parameters[8..12].copy_from_slice(&word(bytes_per_second));
+        parameters[24..28].copy_from_slice(&word((bytes_per_second / 20).max(100 * frame)));
+        let attribute = |kind: u16, value: &[u8]| {
+            let length = 4 + value.len() as u16;
+            [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat()
+        };
+        [
+            attribute(PARAMETERS, &parameters),
+            attribute(RATE, &bytes_per_second.to_ne_bytes()),
+            attribute(BURST, &word((bytes_per_second / 500).max(2 * frame))),
+        ]
+        .concat()
+    }
+}
+
+fn cable(
+    server: Server,
+    port: Port,
+    namespace: &File,
+    mtu: u32,
+) -> rtnetlink::LinkMessageBuilder<LinkVeth> {
+    let [.., high, low] = server.0.to_be_bytes();
+    let nic = LinkUnspec::new_with_name(NICS[port.index()])
+        .index(nic_index(port))
+        .address(vec![0x02, 0x77, 0, high, low, port.index() as u8])
+        .mtu(mtu)
+        .setns_by_fd(namespace.as_raw_fd());
+    LinkVeth::new(&switch_port_name(server, port), NICS[port.index()])
+        .set_info_data(InfoData::Veth(InfoVeth::Peer(nic.build())))
+        .index(switch_port_index(server, port))
+        .mtu(mtu)
+}
+
+/// Moves the calling thread into a new one.
+fn new_namespace() -> Result<File> {
+    let made = unshare(CloneFlags::CLONE_NEWNET);
+    made.context("cannot make a network namespace: run the lab with sudo")?;
+    Ok(File::open("/proc/thread-self/ns/net")?)
+}
+
+/// The lab works without these, if less quietly, where /proc/sys is read-only.
+fn set_sysctl(name: &str, value: &str) {
+    let _ = fs::write(format!("/proc/sys/net/{name}"), value);
+}
+
+impl Default for Cables {
+    fn default() -> Self {
+        let (mtu, rate) = (1500, None);
+        Self { mtu, rate }
+    }
+}

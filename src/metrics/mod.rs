@@ -1,0 +1,192 @@
+//! What the daemon tells Prometheus.
+
+mod status;
+mod tally;
+mod traffic;
+
+use anyhow::Result;
+use prometheus::process_collector::ProcessCollector;
+use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+
+pub use status::{HostStatus, Packets, PortStatus, State, Status};
+pub use tally::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
+pub use traffic::Tallies;
+
+use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
+use crate::topology::Port;
+
+/// The control plane's counters, their labels looked up once.
+#[derive(Clone)]
+pub struct Events {
+    pub received: IntCounter,
+    pub sent: IntCounter,
+    pub ignored: IntCounter,
+    pub losses: [IntCounter; 2],
+    pub stalls: IntCounter,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    pub events: Events,
+}
+
+impl Metrics {
+    pub fn new(tallies: Tallies) -> Result<Self> {
+        let registry = Registry::new();
+        registry.register(Box::new(tallies))?;
+        registry.register(Box::new(ProcessCollector::for_self()))?;
+        let counters = |name, help, labels: &[&str]| -> Result<_> {
+            let counters = IntCounterVec::new(Opts::new(name, help), labels)?;
+            registry.register(Box::new(counters.clone()))?;
+            Ok(move |values: &[&str]| counters.with_label_values(values))
+        };
+        let frames = counters(
+            "dpillar_control_frames_total",
+            "Control frames received and sent, and those received before a handshake had ended.",
+            &["outcome"],
+        )?;
+        let losses = counters(
+            "dpillar_neighbor_losses_total",
+            "Times that a neighbour was lost without saying goodbye.",
+            &["port"],
+        )?;
+        let stalls = counters(
+            "dpillar_stalls_total",
+            "Times that the daemon was not run for longer than a hello interval.",
+            &[],
+        )?;
+        let events = Events {
+            received: frames(&["received"]),
+            sent: frames(&["sent"]),
+            ignored: frames(&["ignored"]),
+            losses: Port::BOTH.map(|port| losses(&[port.as_str()])),
+            stalls: stalls(&[]),
+        };
+        Ok(Self { registry, events })
+    }
+
+    /// The text of a scrape. Its gauges come from the snapshot that `dpillar status` shows.
+    pub fn render(
+        &self,
+        status: &Status,
+        neighbors: &[Neighbor],
+        diagnosis: &Diagnosis,
+    ) -> Result<String> {
+        let gauges = Gauges(Registry::new());
+        gauges.of_server(status)?;
+        gauges.of_ports(status, neighbors)?;
+        let faults = FaultKind::ALL.map(|kind| {
+            let faults = diagnosis.faults.iter();
+            ([kind.label()], faults.filter(|it| it.kind == kind).count())
+        });
+        let help = "Causes of failure in the whole fabric, as this server knows them.";
+        gauges.add("dpillar_faults", help, ["kind"], faults)?;
+        let mut families = [self.registry.gather(), gauges.0.gather()].concat();
+        families.sort_by(|a, b| a.name().cmp(b.name()));
+        Ok(TextEncoder::new().encode_to_string(&families)?)
+    }
+}
+
+struct Gauges(Registry);
+
+impl Gauges {
+    fn of_server(&self, status: &Status) -> Result<()> {
+        let (n, k) = (status.n.to_string(), status.k.to_string());
+        let names = ["identity", "n", "k", "routing", "io", "version"];
+        let values = [
+            &status.server,
+            &n,
+            &k,
+            &status.routing,
+            &status.io,
+            &status.version,
+        ];
+        let about = [(values.map(String::as_str), 1)];
+        self.add("dpillar_info", "What this daemon is.", names, about)?;
+        let one = |name, help, value: usize| self.add(name, help, [], [([], value)]);
+        one(
+            "dpillar_problems",
+            "Problems that `dpillar status` names on this server.",
+            status.problems.len(),
+        )?;
+        one(
+            "dpillar_unreachable_servers",
+            "Servers that no path leads to from this one.",
+            status.unreachable,
+        )?;
+        one(
+            "dpillar_fault_records",
+            "Records in the fault map: none while all is well.",
+            status.fault_records,
+        )?;
+        one(
+            "dpillar_drained",
+            "Whether transit traffic is asked to avoid this server.",
+            status.drained.into(),
+        )?;
+        one(
+            "dpillar_authenticated",
+            "Whether control frames must be signed.",
+            status.authenticated.into(),
+        )?;
+        one(
+            "dpillar_reload_failed",
+            "Whether the last reload found a bad file.",
+            status.reload_failed.into(),
+        )
+    }
+
+    fn of_ports(&self, status: &Status, neighbors: &[Neighbor]) -> Result<()> {
+        let each = |name, help, value: fn(&PortStatus) -> usize| {
+            let values = status
+                .ports
+                .iter()
+                .map(|it| ([it.port.as_str()], value(it)));
+            self.add(name, help, ["port"], values)
+        };
+        each(
+            "dpillar_queue_depth",
+            "Frames in the egress queue.",
+            |port| port.queue_depth,
+        )?;
+        each(
+            "dpillar_queue_capacity",
+            "Frames that the egress queue can hold.",
+            |port| port.queue_capacity,
+        )?;
+        each(
+            "dpillar_port_up",
+            "Whether the NIC is there and has a carrier.",
+            |port| port.carrier.into(),
+        )?;
+        each(
+            "dpillar_miswired",
+            "NICs heard that are miswired, or configured for another fabric.",
+            |port| port.misfits,
+        )?;
+        let states = Port::BOTH.into_iter().flat_map(|port| {
+            LinkState::ALL.map(|state| {
+                let alike = neighbors
+                    .iter()
+                    .filter(|it| (it.port, it.state) == (port, state));
+                ([port.as_str(), state.label()], alike.count())
+            })
+        });
+        let help = "The servers that belong on this port's switch.";
+        self.add("dpillar_neighbors", help, ["port", "state"], states)
+    }
+
+    fn add<'a, const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        values: impl IntoIterator<Item = ([&'a str; N], usize)>,
+    ) -> Result<()> {
+        let gauges = IntGaugeVec::new(Opts::new(name, help), &labels)?;
+        for (labels, value) in values {
+            gauges.with_label_values(&labels).set(value as i64);
+        }
+        Ok(self.0.register(Box::new(gauges))?)
+    }
+}

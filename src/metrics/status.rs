@@ -1,0 +1,84 @@
+//! A snapshot of one server: the JSON of `dpillar status`, and the source of the gauges.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::topology::Port;
+
+/// Fields that an older daemon does not send read as their defaults.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    pub server: String,
+    pub n: u32,
+    pub k: u32,
+    pub state: State,
+    /// It has started, and has no problem.
+    pub healthy: bool,
+    /// It has its addresses and a neighbour, and is not stopping.
+    pub ready: bool,
+    pub drained: bool,
+    pub problems: Vec<String>,
+    pub routing: String,
+    pub io: String,
+    pub workers: usize,
+    pub authenticated: bool,
+    pub reload_failed: bool,
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub host: HostStatus,
+    pub ports: Vec<PortStatus>,
+    /// Causes of failure in the whole fabric, drained servers included.
+    pub faults: usize,
+    pub fault_records: usize,
+    pub unreachable: usize,
+    pub packets: Packets,
+    /// By reason, leaving out those that have not occurred.
+    pub drops: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    /// It has not yet had time to hear every neighbour.
+    #[default]
+    Starting,
+    Running,
+    Stopping,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HostStatus {
+    pub name: String,
+    pub addresses: Vec<IpAddr>,
+    pub mtu: u32,
+    pub offloads: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PortStatus {
+    pub port: Port,
+    /// The NIC's name, once it is found.
+    pub interface: Option<String>,
+    pub mac: Option<String>,
+    pub mtu: Option<u32>,
+    pub carrier: bool,
+    pub switch: String,
+    pub switch_port: u32,
+    pub neighbors_up: usize,
+    pub neighbors_expected: usize,
+    /// NICs heard that do not belong on this switch.
+    pub misfits: usize,
+    pub queue_depth: usize,
+    pub queue_capacity: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Packets {
+    pub originated: u64,
+    pub forwarded: u64,
+    pub delivered: u64,
+}

@@ -1,0 +1,36 @@
+//! System calls that no crate of ours wraps. This is the only unsafe code.
+#![allow(unsafe_code)]
+
+pub mod packet;
+pub mod privileges;
+pub mod process;
+pub mod ring;
+pub mod tun;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Lets the current runtime wait until `fd` can be read.
+pub fn watch(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: an `OwnedFd` stays open, with the same number, until it is dropped.
+    unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }.map_err(io::Error::from)
+}
+
+fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+    if result < T::default() {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(result)
+}
+
+/// # Safety
+/// `T` must be the type that the option takes, and any pointer in it must be valid.
+unsafe fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Result<()> {
+    let (fd, length) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    // SAFETY: the kernel reads `length` bytes of `value`; the caller answers for what they hold.
+    let result = unsafe { libc::setsockopt(fd, level, name, (&raw const *value).cast(), length) };
+    check(result).map(drop)
+}

@@ -1,0 +1,101 @@
+//! Packet sockets: binding, fanout, statistics and batched sending.
+
+use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
+
+use arrayvec::ArrayVec;
+use socket2::Socket;
+
+use super::{check, set_option};
+
+/// The most frames in one call of [`send_all`].
+pub const MAX_BATCH: usize = 64;
+
+/// From now on the socket receives this EtherType, and sends, on this interface.
+pub fn bind(socket: &Socket, index: u32, ethertype: u16) -> io::Result<()> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: ethertype.to_be(),
+        sll_ifindex: index as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    let length = size_of_val(&address) as u32;
+    // SAFETY: the pointer and the length describe `address`.
+    check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length) }).map(drop)
+}
+
+/// Shares frames among bound sockets by the word at `offset` behind the Ethernet header.
+pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
+    let join = |socket: &Socket, group: u32| {
+        let mode = group | libc::PACKET_FANOUT_CBPF << 16;
+        // SAFETY: the option takes an integer.
+        unsafe { set_option(socket, libc::SOL_PACKET, libc::PACKET_FANOUT, &mode) }
+    };
+    let Some((first, others)) = sockets.split_first() else {
+        return Ok(());
+    };
+    join(first, libc::PACKET_FANOUT_FLAG_UNIQUEID << 16)?;
+    let [group] = get_words(first, libc::PACKET_FANOUT)?;
+    others
+        .iter()
+        .try_for_each(|socket| join(socket, group & 0xffff))?;
+    let step = |code: u32, k| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: 0,
+        k,
+    };
+    let at = (libc::SKF_NET_OFF + offset as i32) as u32;
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, at),
+        step(libc::BPF_RET | libc::BPF_A, 0),
+    ];
+    let program = libc::sock_fprog {
+        len: steps.len() as u16,
+        filter: steps.as_mut_ptr(),
+    };
+    // SAFETY: the option takes a `sock_fprog`, and `steps` outlives the call, which copies it.
+    unsafe { set_option(first, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program) }
+}
+
+/// Frames that the kernel had no room for since the last call.
+pub fn take_drops(socket: &Socket) -> io::Result<u32> {
+    get_words(socket, libc::PACKET_STATISTICS).map(|[_, drops]| drops)
+}
+
+/// Whether frames that were sent are still waiting in the kernel.
+pub fn has_unsent(socket: &Socket) -> bool {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: the request writes one integer.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes > 0
+}
+
+/// Sends frames with one system call. Returns how many went; an error is about the first.
+pub fn send_all(socket: &Socket, frames: &[IoSlice]) -> io::Result<usize> {
+    let message = |frame: &IoSlice| {
+        // SAFETY: `mmsghdr` is plain data, for which all zeros are valid.
+        let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+        message.msg_hdr.msg_iov = (&raw const *frame).cast_mut().cast();
+        message.msg_hdr.msg_iovlen = 1;
+        message
+    };
+    let mut messages: ArrayVec<_, MAX_BATCH> = frames.iter().take(MAX_BATCH).map(message).collect();
+    let (fd, count) = (socket.as_raw_fd(), messages.len() as u32);
+    // SAFETY: `IoSlice` is laid out as `iovec`. The kernel only reads the frames, which outlive
+    // the call, and writes within `messages`.
+    let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
+    check(sent).map(|sent| sent as usize)
+}
+
+fn get_words<const N: usize>(socket: &Socket, name: i32) -> io::Result<[u32; N]> {
+    let mut words = [0; N];
+    let (fd, mut length) = (socket.as_raw_fd(), size_of_val(&words) as u32);
+    let into = words.as_mut_ptr().cast();
+    // SAFETY: the kernel writes at most `length` bytes, and any bytes are valid integers.
+    check(unsafe { libc::getsockopt(fd, libc::SOL_PACKET, name, into, &raw mut length) })?;
+    Ok(words)
+}

@@ -1,0 +1,63 @@
+//! Threads' priorities, and children that cannot outlive their parent.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{SigSet, Signal};
+use nix::unistd::{getpid, getppid};
+
+use super::check;
+
+/// How a thread is scheduled.
+#[derive(Clone, Copy)]
+pub struct Priority(libc::sched_attr);
+
+impl Priority {
+    pub fn current() -> io::Result<Self> {
+        // SAFETY: `sched_attr` is plain data, for which all zeros are valid.
+        let mut own: libc::sched_attr = unsafe { std::mem::zeroed() };
+        let size = size_of_val(&own);
+        // SAFETY: the kernel writes at most `size` bytes.
+        check(unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut own, size, 0) })?;
+        Ok(Self(own))
+    }
+
+    /// Asks for the shortest time slice, which since Linux 6.12 means being run sooner after a
+    /// wake-up. It needs no privilege, and gains no larger share of the CPU.
+    #[must_use]
+    pub fn prompt(mut self) -> Self {
+        if self.0.sched_policy == libc::SCHED_OTHER as u32 {
+            self.0.sched_runtime = 100_000;
+        }
+        self
+    }
+
+    #[must_use]
+    pub fn nice_at_most(mut self, nice: i32) -> Self {
+        self.0.sched_nice = self.0.sched_nice.min(nice);
+        self
+    }
+
+    /// Applies to the calling thread.
+    pub fn apply(self) -> io::Result<()> {
+        // SAFETY: the kernel reads one `sched_attr`, whose size it filled in itself.
+        check(unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const self.0, 0) }).map(drop)
+    }
+}
+
+/// The child starts with no signal blocked, and gets `signal` when the thread that spawns it ends.
+pub fn tie_to_parent(command: &mut Command, signal: Signal) -> &mut Command {
+    let parent = getpid();
+    let tie = move || {
+        SigSet::empty().thread_set_mask()?;
+        set_pdeathsig(signal)?;
+        if getppid() != parent {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        Ok(())
+    };
+    // SAFETY: `tie` makes system calls only, and allocates nothing.
+    unsafe { command.pre_exec(tie) }
+}

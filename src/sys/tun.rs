@@ -1,0 +1,57 @@
+//! The requests that set a TUN device up.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::check;
+
+pub const PATH: &str = "/dev/net/tun";
+
+pub const TCP_OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6;
+/// Since Linux 6.2.
+pub const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
+
+/// A handle that belongs to no device yet.
+pub fn open() -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    options.read(true).write(true);
+    options.custom_flags(libc::O_NONBLOCK).open(PATH)
+}
+
+/// Makes `file` a queue of the device `name`, which is made if need be. Every packet then has an
+/// offload header in front of it.
+pub fn attach(file: &File, name: &str) -> io::Result<()> {
+    let flags = libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_VNET_HDR | libc::IFF_MULTI_QUEUE;
+    set_flags(file, libc::TUNSETIFF, name, flags)
+}
+
+/// The kernel hands this queue no more packets. It can still be written to.
+pub fn detach(file: &File) -> io::Result<()> {
+    set_flags(file, libc::TUNSETQUEUE, "", libc::IFF_DETACH_QUEUE)
+}
+
+/// The device, with its addresses, outlives this process.
+pub fn persist(file: &File) -> io::Result<()> {
+    // SAFETY: the request takes its argument by value.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETPERSIST, 1usize) }).map(drop)
+}
+
+pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
+    let (fd, offloads) = (file.as_raw_fd(), offloads as usize);
+    // SAFETY: the request takes its argument by value.
+    check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, offloads) }).map(drop)
+}
+
+fn set_flags(file: &File, code: libc::Ioctl, name: &str, flags: i32) -> io::Result<()> {
+    // SAFETY: `ifreq` is plain data, for which all zeros are valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    let room = &mut request.ifr_name[..libc::IFNAMSIZ - 1];
+    for (to, from) in room.iter_mut().zip(name.bytes()) {
+        *to = from as libc::c_char;
+    }
+    request.ifr_ifru.ifru_flags = flags as i16;
+    // SAFETY: both requests that come here read and write one `ifreq`.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), code, &raw mut request) }).map(drop)
+}
