@@ -23,11 +23,6 @@ mod sys;
 #[doc(hidden)]
 pub mod internals;
 
-/// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals;
-
 /// The binary's entry point. Not part of the library's interface.
 #[doc(hidden)]
 pub use cli::main;
