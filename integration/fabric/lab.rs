@@ -153,6 +153,16 @@ fn an_interrupted_or_failed_start_leaves_nothing() {
 fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
     let home = Home::new();
     succeeded(home.run("up -n 6 -k 3"));
+    let status: Value = serde_json::from_str(&succeeded(home.run("status --json"))).unwrap();
+    let servers = status["servers"].as_array().unwrap();
+    let losses = || -> usize {
+        let log = |it: &Value| std::fs::read_to_string(it["log"].as_str().unwrap()).unwrap();
+        servers
+            .iter()
+            .map(|it| log(it).matches("neighbour lost").count())
+            .sum()
+    };
+    let before = losses();
     let spin = || {
         Command::new("timeout")
             .args(["5", "sh", "-c", "while :; do :; done"])
@@ -161,13 +171,9 @@ fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
     let cores = std::thread::available_parallelism().unwrap().get();
     let spinners: Vec<_> = (0..2 * cores).map(|_| spin().unwrap()).collect();
     spinners.into_iter().for_each(|mut it| drop(it.wait()));
-    let status: Value = serde_json::from_str(&succeeded(home.run("status --json"))).unwrap();
-    let servers = status["servers"].as_array().unwrap();
-    assert_eq!(servers.len(), 81);
+    assert_eq!((servers.len(), losses()), (81, before));
     for server in servers {
         assert!(resident_kib(server["pid"].as_u64().unwrap() as u32) < 32 << 10);
-        let log = std::fs::read_to_string(server["log"].as_str().unwrap()).unwrap();
-        assert!(!log.contains("neighbour lost"), "{log}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! What a lab's switches see, independently of anything that the daemons count.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
@@ -53,8 +53,9 @@ impl Capture {
 
 /// Sends one datagram for each pair, waits for it, and counts the switches that it crossed.
 pub fn crossings(lab: &Lab, pairs: &[(Server, Server)]) -> BTreeMap<(Server, Server), usize> {
+    let ends: BTreeSet<_> = pairs.iter().flat_map(|&(from, to)| [from, to]).collect();
     let socket = |server| (server, lab.udp(server, false).unwrap());
-    let sockets: BTreeMap<_, _> = lab.fabric.servers().map(socket).collect();
+    let sockets: BTreeMap<_, _> = ends.into_iter().map(socket).collect();
     let (capture, mut counts) = (Capture::start(lab), BTreeMap::new());
     for (from, to) in pairs {
         let (sender, receiver) = (&sockets[from], &sockets[to]);

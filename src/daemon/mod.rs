@@ -23,7 +23,7 @@ use anyhow::Result;
 use sd_notify::NotifyState;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::Instant;
 use tracing::{info, warn};
@@ -37,7 +37,7 @@ use crate::config::{Config, Io};
 use crate::datapath::Datapath;
 use crate::metrics::{Metrics, Tallies, Tally};
 use crate::netlink::Netlink;
-use crate::node::{Diagnosis, Node, Settings, Time};
+use crate::node::{Diagnosis, Node, Output, Settings, Time};
 use crate::sys::privileges;
 
 /// What the main thread's tasks share.
@@ -99,8 +99,10 @@ async fn serve(path: &Path, config: Config, settings: Settings) -> Result<()> {
     let (_claim, clients) = claim::control_socket(&config.socket).await?;
     claim::host_device(&netlink, &config.host_name).await?;
     let scrapers = config.metrics.map(claim::metrics_port).transpose()?;
-    let daemon = Rc::new(Daemon::start(config, settings, netlink)?);
+    let (log, events) = control::log_channel();
+    let daemon = Rc::new(Daemon::start(config, settings, netlink, log)?);
     daemon.come_up().await?;
+    spawn_local(log::events(daemon.config().fabric(), events));
     spawn_local(serve::control_socket(daemon.clone(), clients));
     scrapers.map(|listener| spawn_local(serve::http(daemon.clone(), listener)));
     notify(NotifyState::Ready);
@@ -126,7 +128,12 @@ async fn serve(path: &Path, config: Config, settings: Settings) -> Result<()> {
 
 impl Daemon {
     /// Starts the other threads. Each gives up the capabilities that it does not need.
-    fn start(config: Config, settings: Settings, netlink: Netlink) -> Result<Self> {
+    fn start(
+        config: Config,
+        settings: Settings,
+        netlink: Netlink,
+        log: mpsc::Sender<Output>,
+    ) -> Result<Self> {
         let (mut seed, epoch) = ([0; 32], Instant::now());
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let mut node = Node::new(settings, seed, Time::ZERO);
@@ -134,8 +141,6 @@ impl Daemon {
         let own: [Arc<Tally>; 2] = Default::default();
         let tallies = Tallies(datapath.tallies().chain(&own).cloned().collect());
         let ([tally, controls], metrics) = (own, Metrics::new(tallies.clone())?);
-        let (log, events) = control::log_channel();
-        spawn_local(log::events(config.fabric(), events));
         let outlets = control::Outlets {
             datapath: datapath.clone(),
             tally: controls,

@@ -13,7 +13,7 @@ use crate::sys::packet;
 
 /// The socket's buffer, in bytes before the kernel doubles them.
 const LEAST_BUFFER: usize = 4 << 10;
-const FIRST_BUFFER: usize = 128 << 10;
+const FIRST_BUFFER: usize = 16 << 10;
 const MOST_BUFFER: usize = 2 << 20;
 /// A full buffer that takes longer than this to half empty is too large. In nanoseconds.
 const LONG_WAIT: u64 = 1_000_000;

@@ -63,7 +63,9 @@ impl Site {
     }
 
     pub fn remove(&self) {
-        let _ = fs::remove_dir_all(&self.directory);
+        // A lab that is interrupted as it starts may still be having its files written.
+        let refilled = |error: std::io::Error| error.kind() == ErrorKind::DirectoryNotEmpty;
+        while fs::remove_dir_all(&self.directory).is_err_and(refilled) {}
     }
 
     pub fn keeper_socket(&self) -> PathBuf {

@@ -102,7 +102,7 @@ impl Cables {
         set.context("cannot limit a link's rate: the kernel needs its `sch_tbf` module")
     }
 
-    /// The options of tbf: bursts of 2 ms, and a buffer of 50 ms or a hundred frames.
+    /// The options of tbf: bursts of 2 ms, and a buffer of 50 ms or eight frames.
     fn token_bucket(self, bytes_per_second: u64) -> Vec<u8> {
         const PARAMETERS: u16 = 1;
         const RATE: u16 = 4;
@@ -113,7 +113,7 @@ impl Cables {
         let mut parameters = [0; 36];
         parameters[1] = ETHERNET;
         parameters[8..12].copy_from_slice(&word(bytes_per_second));
-        parameters[24..28].copy_from_slice(&word((bytes_per_second / 20).max(100 * frame)));
+        parameters[24..28].copy_from_slice(&word((bytes_per_second / 20).max(8 * frame)));
         let attribute = |kind: u16, value: &[u8]| {
             let length = 4 + value.len() as u16;
             [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat()

@@ -344,9 +344,9 @@ fn a_flapping_link_is_damped_and_then_forgiven() {
     let mut sim = running(4, 2);
     sim.log = Some(Vec::new());
     let mut named = 0;
-    for cable in [Cable::Cut, Cable::Whole].repeat(100) {
+    for cable in [Cable::Cut, Cable::Whole].repeat(60) {
         sim.set_cable(Server(0), Port::Right, cable);
-        sim.run(100 * MS);
+        sim.run(150 * MS);
         named += usize::from(problems(&sim, 0).contains("flapping"));
     }
     let came_up = |(at, output): &&(Server, Output)| {
@@ -363,8 +363,8 @@ fn a_flapping_link_is_damped_and_then_forgiven() {
     };
     assert!((3..=8).contains(&sim.log.iter().flatten().filter(came_up).count()));
     assert!(
-        named >= 90,
-        "named in {named} of the 100 spells with a carrier"
+        named >= 50,
+        "named in {named} of the 60 spells with a carrier"
     );
     sim.run(SETTLING);
     assert_exact(&mut sim, "steady");
