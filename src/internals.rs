@@ -23,6 +23,7 @@ pub mod node {
 pub mod offload {
     pub use crate::datapath::offload::*;
 }
+pub use crate::sys::packet;
 pub mod wire {
     pub use crate::wire::control::{Frame, Message};
     pub use crate::wire::seal::{Key, Keyring};

@@ -209,3 +209,34 @@ fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
     assert!(succeeded(as_nobody("666", script)).contains("1 received"));
     eventually("the processes to end", || home.processes() == 0);
 }
+
+#[test]
+fn the_live_experiment_agrees_with_the_prediction() {
+    let home = Home::new();
+    let plots = TempDir::new().unwrap();
+    let arguments = "experiment -n 4 -k 2 --routing sp,min-ecmp --rate 1mbit --trial 500ms --json";
+    let text = succeeded(
+        home.command(arguments)
+            .arg("--svg")
+            .arg(plots.path())
+            .output()
+            .unwrap(),
+    );
+    let report: Value = serde_json::from_str(&text).unwrap();
+    for routing in report["routings"].as_array().unwrap() {
+        let figures = |pair: &Value| ["measured", "predicted"].map(|it| pair[it].as_f64().unwrap());
+        let links = routing["links"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|link| &link["mean_flows"]);
+        for [measured, predicted] in links.chain([&routing["hops"]]).map(figures) {
+            assert!(
+                (measured - predicted).abs() <= 0.05 * predicted.max(2.0),
+                "{text}"
+            );
+        }
+    }
+    assert!(plots.path().join("live-throughput.svg").exists());
+    home.assert_empty();
+}

@@ -30,7 +30,7 @@ pub fn run(args: Args) -> Result<()> {
         .map(|written| keys::find(written, &args.config))
     {
         match keys::read(&path) {
-            Ok(key) => drop(key?),
+            Ok(key) => key.map(|_| ())?,
             Err(error) => output::warning(format!(
                 "the key {} was not checked: {error}",
                 path.display()

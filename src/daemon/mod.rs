@@ -70,7 +70,7 @@ pub fn run(path: &Path) -> Result<()> {
     let config = Config::load(path)?;
     let settings = reload::settings(&config, path)?;
     claim::privileges()?;
-    // In every build, a thread that dies takes the process with it.
+    // A thread that dies takes the process with it, so a daemon is never half alive.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);

@@ -8,7 +8,7 @@ use socket2::Socket;
 use super::Daemon;
 use crate::config::{Io, Selector};
 use crate::datapath::discard;
-use crate::datapath::nic::{Backend, Binding, Plain};
+use crate::datapath::nic::{Backend, Backends, Binding, Plain};
 use crate::netlink::{Address, Device};
 use crate::node::Nic;
 use crate::sys::packet;
@@ -163,7 +163,7 @@ fn objection(selector: &Selector, device: Option<&Device>, twin: bool) -> Option
 }
 
 /// Takes tens of milliseconds. Returns the back end that the kernel allowed, too.
-fn open(binding: Binding, io: Io, workers: usize) -> Result<(Plain, Vec<Box<dyn Backend>>, Io)> {
+fn open(binding: Binding, io: Io, workers: usize) -> Result<(Plain, Backends, Io)> {
     let control = binding.open_control()?;
     match binding.open_data(io, workers) {
         Ok(backends) => Ok((control, backends, io)),

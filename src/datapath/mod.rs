@@ -22,7 +22,7 @@ use nix::unistd::Pid;
 
 use host::HostQueue;
 use link::Link;
-use nic::{Backend, Binding};
+use nic::{Backends, Binding};
 use pipeline::Pipeline;
 use queue::Queue;
 use worker::Worker;
@@ -95,7 +95,7 @@ impl Datapath {
     }
 
     /// Gives each worker its back end on a port, in place of any that it had.
-    pub fn connect(&self, port: Port, binding: Binding, backends: Vec<Box<dyn Backend>>) {
+    pub fn connect(&self, port: Port, binding: Binding, backends: Backends) {
         for ((mailbox, _), backend) in self.workers.iter().zip(backends) {
             let queue = Queue::new(port, self.capacity, binding.longest_frame());
             let link = Link::new(port, backend, self.timed);

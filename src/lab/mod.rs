@@ -1,5 +1,6 @@
 //! A whole fabric on one machine: real daemons, in network namespaces joined by bridges.
 
+pub mod experiment;
 pub mod faults;
 pub mod keeper;
 pub mod site;

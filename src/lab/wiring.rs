@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::netlink::Netlink;
 use crate::topology::{Fabric, Port, Server, Switch};
-use crate::wire::ethernet;
+use crate::wire::{Mac, ethernet};
 
 /// A server's NICs, by [`Port::index`].
 pub const NICS: [&str; 2] = ["eth0", "eth1"];
@@ -47,6 +47,11 @@ pub fn switch_port_index(server: Server, port: Port) -> u32 {
 
 pub fn nic_index(port: Port) -> u32 {
     2 + port.index() as u32
+}
+
+pub fn mac(server: Server, port: Port) -> Mac {
+    let [.., high, low] = server.0.to_be_bytes();
+    Mac::new(0x02, 0x77, 0, high, low, port.index() as u8)
 }
 
 /// Builds everything, and leaves the calling thread among the switches. Returns each server's
@@ -133,10 +138,9 @@ fn cable(
     namespace: &File,
     mtu: u32,
 ) -> rtnetlink::LinkMessageBuilder<LinkVeth> {
-    let [.., high, low] = server.0.to_be_bytes();
     let nic = LinkUnspec::new_with_name(NICS[port.index()])
         .index(nic_index(port))
-        .address(vec![0x02, 0x77, 0, high, low, port.index() as u8])
+        .address(mac(server, port).octets().into())
         .mtu(mtu)
         .setns_by_fd(namespace.as_raw_fd());
     LinkVeth::new(&switch_port_name(server, port), NICS[port.index()])

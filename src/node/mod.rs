@@ -28,6 +28,8 @@ pub use causes::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
 pub use forward::{Forwarder, View, Way};
+#[cfg(feature = "internals")]
+pub use forward::{Next, PortView};
 pub use limit::RateLimit;
 pub use links::LinkState;
 pub use owners::{Owners, Route};

@@ -2,6 +2,7 @@
 
 mod demo;
 mod exec;
+mod experiment;
 mod start;
 mod status;
 
@@ -62,6 +63,7 @@ Examples:
     /// Stop a lab's daemons and remove all of it
     #[command(after_help = "Example:\n  dpillar lab down")]
     Down,
+    Experiment(experiment::Args),
     #[command(hide = true)]
     Keep {
         directory: PathBuf,
@@ -74,6 +76,7 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
     let parse = |lab: &Lab, text: &str| Part::parse(lab.addressing(), text).map_err(usage);
     match command {
         Command::Demo(args) => demo::run(args),
+        Command::Experiment(args) => experiment::run(args),
         Command::Up(args) => start::up(&name, args),
         Command::Exec(args) => exec::run(&open()?, args),
         Command::Status(args) => status::run(&open()?, args),

@@ -30,6 +30,9 @@ pub trait Backend: Send {
     fn socket(&self) -> &Socket;
 }
 
+/// One for each worker.
+pub type Backends = Vec<Box<dyn Backend>>;
+
 /// The NIC to open sockets on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
@@ -51,8 +54,8 @@ impl Binding {
         Plain::new(socket, self)
     }
 
-    /// One back end for each worker. A flow's frames all go to the same one.
-    pub fn open_data(self, io: Io, workers: usize) -> io::Result<Vec<Box<dyn Backend>>> {
+    /// A flow's frames all go to the same back end.
+    pub fn open_data(self, io: Io, workers: usize) -> io::Result<Backends> {
         let open = |_| -> io::Result<Box<dyn Backend>> {
             Ok(match io {
                 Io::Ring => Box::new(Mapped::new(socket::new()?, self)?),

@@ -53,8 +53,11 @@ pub struct Sim {
     /// Pairs of servers between which their switch passes nothing.
     pub blocked: BTreeSet<(Server, Server)>,
     hosts: Vec<Host>,
-    events: BinaryHeap<Reverse<(Time, Server, Option<(Port, Bytes)>)>>,
+    events: BinaryHeap<Reverse<Event>>,
 }
+
+/// A frame arrives at a server, or its timer runs out.
+type Event = (Time, Server, Option<(Port, Bytes)>);
 
 #[derive(Default)]
 struct Host {

@@ -347,7 +347,8 @@ fn a_flapping_link_is_damped_and_then_forgiven() {
     for cable in [Cable::Cut, Cable::Whole].repeat(60) {
         sim.set_cable(Server(0), Port::Right, cable);
         sim.run(150 * MS);
-        named += usize::from(problems(&sim, 0).contains("flapping"));
+        let either_end = problems(&sim, 0) + &problems(&sim, 1);
+        named += usize::from(cable == Cable::Whole && either_end.contains("flapping"));
     }
     let came_up = |(at, output): &&(Server, Output)| {
         *at == Server(0)

@@ -1,0 +1,106 @@
+//! How long a stream of 1,000 packets a second is interrupted, and whether overload passes for
+//! failure.
+
+use std::time::{Duration, Instant};
+
+use dpillar::analysis::AllToAll;
+use dpillar::internals::api::{Drained, Request};
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::experiment::AllToAllTraffic;
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::traffic::{Ends, Stream};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::routing::{Router, Routing};
+use dpillar::topology::Server;
+
+use crate::results::Results;
+use crate::support::*;
+
+/// Given the second server on the stream's path, and the cable by which the stream leaves it.
+type Event = fn(&Lab, Server, Part);
+
+pub fn gaps(results: &mut Results) {
+    let kill: Event = |lab, server, _| lab.fail(Part::Server(server), How::Dead).unwrap();
+    let events: [(&str, u64, Event); 7] = [
+        ("carrier lost", 100, |lab, _, cable| {
+            lab.fail(cable, How::Dead).unwrap()
+        }),
+        ("switch loses power", 100, |lab, server, cable| {
+            let Part::Cable(_, port) = cable else { return };
+            lab.fail(Part::Switch(lab.fabric.cable(server, port).0), How::Dead)
+                .unwrap();
+        }),
+        ("one-way cable", 100, |lab, _, cable| {
+            lab.fail(cable, How::Mute).unwrap()
+        }),
+        ("silent death", 100, kill),
+        ("silent death, 10 ms hellos", 10, kill),
+        ("drain", 100, |lab, server, _| {
+            drop(lab.ask::<Drained>(server, &Request::Drain).unwrap())
+        }),
+        ("SIGTERM", 100, |lab, server, _| {
+            lab.fail(Part::Server(server), How::Graceful).unwrap()
+        }),
+    ];
+    for (case, hello, event) in events {
+        let interval = Duration::from_millis(hello);
+        let lab = lab_with(4, 3, Cables::default(), |config| {
+            config.hello.interval = interval
+        });
+        let ends = Ends::new(server(&lab, "0:000"), server(&lab, "0:111"));
+        let stream = Stream::start(&lab, ends, 64).unwrap();
+        let path = stream.path(&lab, Routing::MinEcmp);
+        // At any moment of the hello cycle.
+        std::thread::sleep(interval.mul_f64(fastrand::f64()));
+        event(
+            &lab,
+            path[1].server,
+            Part::Cable(path[1].server, path[2].port()),
+        );
+        let arrivals = stream.finish().unwrap();
+        results.add(
+            "failover: longest gap, ms",
+            case,
+            arrivals.gap.as_secs_f64() * 1e3,
+        );
+        results.add("failover: packets lost", case, arrivals.lost as f64);
+    }
+}
+
+pub fn false_alarms(results: &mut Results) {
+    const MINUTE: Duration = Duration::from_secs(60);
+    const FRAME: usize = 1000;
+    let losses = |lab: &Lab| total(lab, "dpillar_neighbor_losses_total");
+    for (case, rate) in [
+        ("links of 5 Mbit/s", Some(5_000_000)),
+        ("unlimited links, CPUs saturated", None),
+    ] {
+        let lab = lab_with(4, 3, Cables { mtu: 1500, rate }, |_| ());
+        let mut traffic = AllToAllTraffic::new(&lab, FRAME).unwrap();
+        let abt = AllToAll::new(&Router::new(lab.fabric, Routing::MinEcmp)).abt();
+        let load = rate.map_or(f64::INFINITY, |rate| 2.0 * abt * rate as f64);
+        let (before, run) = (losses(&lab), traffic.run(load, MINUTE).unwrap());
+        results.add(
+            "a minute of overload: offered / delivered",
+            case,
+            run.sent as f64 / run.arrived as f64,
+        );
+        results.add(
+            "a minute of overload: neighbours lost",
+            case,
+            losses(&lab) - before,
+        );
+    }
+    let lab = lab(6, 3);
+    let (before, start) = (losses(&lab), Instant::now());
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| while start.elapsed() < MINUTE {});
+        }
+    });
+    results.add(
+        "a minute of overload: neighbours lost",
+        "81 daemons, 8 busy loops",
+        losses(&lab) - before,
+    );
+}

@@ -1,0 +1,101 @@
+//! Transit rate, one TCP stream, and the round trip, for each forwarder.
+
+use std::time::Duration;
+
+use dpillar::internals::lab::traffic::Pinger;
+use dpillar::topology::Server;
+
+use crate::generator::Load;
+use crate::results::{Results, median};
+use crate::rig::{Forwarder, Rig, busy_seconds};
+use crate::support::{pid, resident_kib};
+
+const RING: Forwarder = Forwarder::Ring;
+
+pub fn transit(forwarder: Forwarder, results: &mut Results) {
+    // The host device plays no part in transit.
+    if forwarder == Forwarder::PnetOffloads {
+        return;
+    }
+    let rig = Rig::new(forwarder, 1500);
+    rig.isolate_transit();
+    for size in [64, 1500] {
+        let rates = Load::flood(size).offer(&rig);
+        let name = |what| format!("transit, {size} bytes: {what}");
+        results.compare(&name("kpps"), RING, forwarder, rates.delivered / 1e3);
+        results.compare(
+            &name("forwarder's CPU, ns a frame"),
+            RING,
+            forwarder,
+            rates.busy * 1e9 / rates.delivered,
+        );
+        results.add(
+            &name("offered / delivered"),
+            forwarder,
+            rates.offered / rates.delivered,
+        );
+    }
+}
+
+pub fn tcp(forwarder: Forwarder, results: &mut Results) {
+    for mtu in [1500, 9000] {
+        let rig = Rig::new(forwarder, mtu);
+        let before = busy_seconds()[0];
+        let (bytes, rate) = rig.iperf(2, || ());
+        let busy = busy_seconds()[0] - before;
+        // The headers of IPv4 and of TCP with timestamps, and ours.
+        let segment = mtu - 52 - if forwarder.is_kernel() { 0 } else { 18 };
+        let name = |what| format!("TCP over 3 hops, MTU {mtu}: {what}");
+        results.compare(&name("Gbit/s"), RING, forwarder, rate / 1e9);
+        results.compare(
+            &name("all CPUs, µs a packet"),
+            RING,
+            forwarder,
+            busy * 1e6 * f64::from(segment) / bytes,
+        );
+    }
+}
+
+pub fn ping(forwarder: Forwarder, results: &mut Results) {
+    let rig = Rig::new(forwarder, 1500);
+    results.compare(
+        "idle ping over 3 hops: µs",
+        RING,
+        forwarder,
+        median(round_trips(&rig, 300)) * 1e6,
+    );
+}
+
+/// In seconds, with a rest before each that is long enough for everything to go to sleep.
+pub fn round_trips(rig: &Rig, count: usize) -> Vec<f64> {
+    let mut pinger = Pinger::new(&rig.lab, Server(0), false).unwrap();
+    let ping = |_| {
+        std::thread::sleep(Duration::from_millis(5));
+        let time = pinger.ping(rig.lab.address(Server(3), false), Duration::from_secs(1));
+        time.unwrap()
+            .map_or(f64::INFINITY, |time| time.as_secs_f64())
+    };
+    (0..count).map(ping).collect()
+}
+
+pub fn overload(results: &mut Results) {
+    let rig = Rig::new(RING, 1500);
+    rig.isolate_transit();
+    let offer = |rate| {
+        Load {
+            size: 64,
+            rate,
+            copies: 16,
+        }
+        .offer(&rig)
+    };
+    let capacity = Load::flood(64).offer(&rig).delivered;
+    let around = [1.0, 1.15].map(|share| offer(Some(share * capacity)).delivered);
+    let peak = around.into_iter().fold(capacity, f64::max);
+    let before = resident_kib(pid(&rig.lab, Server(1)));
+    let rates = offer(Some(2.0 * peak));
+    let growth = resident_kib(pid(&rig.lab, Server(1))) as f64 - before as f64;
+    results.add("overload", "offered / peak", rates.offered / peak);
+    results.add("overload", "delivered / peak", rates.delivered / peak);
+    results.add("overload", "growth in memory, KiB", growth);
+}

@@ -1,0 +1,188 @@
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde_json::json;
+
+use super::start;
+use crate::analysis::Direction;
+use crate::analysis::plot::BarChart;
+use crate::cli::{self, Size, output};
+use crate::lab::experiment::{FRAME, LINKS, Outcome};
+use crate::lab::wiring::Cables;
+use crate::routing::Routing;
+
+/// Run all-to-all traffic through real daemons, beside what `analyze` predicts
+///
+/// Builds a lab of its own, with slow links. For each routing it searches for the highest rate
+/// that is carried without loss, and counts the frames on every link at the switches.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar lab experiment -n 6 -k 3    about three minutes")]
+pub struct Args {
+    #[command(flatten)]
+    size: Size,
+    /// The routings to try, separated by commas
+    #[arg(long, value_delimiter = ',', default_value = "sp,min,min-ecmp")]
+    routing: Vec<Routing>,
+    /// The rate of every link: low enough that the CPU is not the limit
+    #[arg(long, default_value = "320kbit", value_parser = start::rate)]
+    rate: u64,
+    /// How long each of a routing's six trials lasts
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = cli::duration)]
+    trial: Duration,
+    /// Also plot the results, as live-loads.svg and live-throughput.svg in this directory
+    #[arg(long, value_name = "DIR")]
+    svg: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, Serialize)]
+struct Pair {
+    measured: f64,
+    predicted: f64,
+}
+
+#[derive(Serialize)]
+struct Report {
+    routing: &'static str,
+    flows_per_pair: u64,
+    hops: Pair,
+    links: Vec<Link>,
+    max_link_flows: Pair,
+    /// In link rates.
+    throughput: Pair,
+    fell_behind: bool,
+}
+
+/// One of the four kinds of link, of which each server has one.
+#[derive(Serialize)]
+struct Link {
+    link: String,
+    mean_flows: Pair,
+    flows: Vec<f64>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let fabric = args.size.fabric()?;
+    if let Some(directory) = &args.svg {
+        let made = std::fs::create_dir_all(directory);
+        made.with_context(|| format!("cannot make {}", directory.display()))?;
+    }
+    let name = format!("experiment-{}", std::process::id());
+    let lab = start::start(&name, fabric, Cables::default(), |_| ())?;
+    let attempt = |&routing: &Routing| {
+        let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
+            let (percent, lost) = (share * 100.0, run.sent - run.arrived.min(run.sent));
+            output::progress(format!(
+                "{routing} at {percent:.0}% of the prediction: {lost} of {} lost or late",
+                run.sent
+            ));
+        });
+        outcome.map(Report::from)
+    };
+    let reports: Vec<_> = args.routing.iter().map(attempt).collect::<Result<_>>()?;
+    if reports.iter().any(|report| report.fell_behind) {
+        output::warning(
+            "the CPU could not send fast enough, so throughput is understated: lower --rate",
+        );
+    }
+    if let Some(directory) = &args.svg {
+        for (name, chart) in charts(&fabric.to_string(), &reports) {
+            let path = directory.join(name);
+            let written = std::fs::write(&path, chart.to_svg());
+            written.with_context(|| format!("cannot write {}", path.display()))?;
+        }
+    }
+    if args.json {
+        return output::json(&json!({
+            "n": fabric.n(), "k": fabric.k(), "servers": fabric.server_count(),
+            "link_bits_per_second": args.rate, "frame_bytes": FRAME, "routings": reports,
+        }));
+    }
+    let heading = "ROUTING\tWHAT\tMEASURED\tPREDICTED\tDIFFERENCE";
+    output::table(heading, reports.iter().flat_map(Report::rows))
+}
+
+impl From<Outcome> for Report {
+    fn from(outcome: Outcome) -> Self {
+        let pair = |measured, predicted| Pair {
+            measured,
+            predicted,
+        };
+        let predicted = &outcome.predicted;
+        let busiest = outcome.loads.iter().flatten().copied().fold(0.0, f64::max);
+        let link = |((port, direction), flows): (_, Vec<f64>)| {
+            let mean = flows.iter().sum::<f64>() / flows.len() as f64;
+            let mean_flows = pair(mean, predicted.link_flows(port, direction));
+            Link {
+                link: format!("{port} {}", Direction::as_str(direction)),
+                mean_flows,
+                flows,
+            }
+        };
+        Self {
+            routing: outcome.routing.as_str(),
+            flows_per_pair: outcome.rounds,
+            hops: pair(outcome.hops, predicted.mean_flow_hops()),
+            links: LINKS.into_iter().zip(outcome.loads).map(link).collect(),
+            max_link_flows: pair(busiest, predicted.max_link_flows()),
+            throughput: pair(outcome.throughput, predicted.abt()),
+            fell_behind: outcome.fell_behind,
+        }
+    }
+}
+
+impl Report {
+    fn rows(&self) -> Vec<String> {
+        let links = self
+            .links
+            .iter()
+            .map(|it| (format!("flows, {}", it.link), it.mean_flows));
+        let mut rows = vec![("mean hops".into(), self.hops)];
+        rows.extend(links);
+        rows.push(("flows, busiest link".into(), self.max_link_flows));
+        rows.push(("throughput, link rates".into(), self.throughput));
+        let row = |(
+            what,
+            Pair {
+                measured,
+                predicted,
+            },
+        )| {
+            let difference =
+                (predicted > 0.0).then(|| format!("{:+.1}%", (measured / predicted - 1.0) * 100.0));
+            format!(
+                "{}\t{what}\t{measured:.2}\t{predicted:.2}\t{}",
+                self.routing,
+                output::or_dash(difference)
+            )
+        };
+        rows.into_iter().map(row).collect()
+    }
+}
+
+fn charts(fabric: &str, reports: &[Report]) -> [(&'static str, BarChart); 2] {
+    let mut loads = BarChart::new(
+        &format!("Load on the busiest link, {fabric}, live"),
+        "routing",
+        "flows",
+    );
+    let mut rates = BarChart::new(
+        &format!("All-to-all rate without loss, {fabric}, live"),
+        "routing",
+        "link rates",
+    );
+    for report in reports {
+        for (chart, pair) in [
+            (&mut loads, report.max_link_flows),
+            (&mut rates, report.throughput),
+        ] {
+            chart.bar(report.routing, "predicted", pair.predicted);
+            chart.bar(report.routing, "measured", pair.measured);
+        }
+    }
+    [("live-loads.svg", loads), ("live-throughput.svg", rates)]
+}
