@@ -86,7 +86,7 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $value }} daemons do not answer Prometheus."
+          summary: "{{ $value }} daemon(s) do not answer Prometheus."
 
       - alert: DPillarDaemonDown
         expr: |
@@ -109,9 +109,6 @@ groups:
     rules:
       - record: instance:dpillar_hop_duration_seconds:p99_5m
         expr: histogram_quantile(0.99, rate(dpillar_hop_duration_seconds_bucket[5m]))
-
-      - record: instance:dpillar_route_duration_seconds:p99_5m
-        expr: histogram_quantile(0.99, rate(dpillar_route_duration_seconds_bucket[5m]))
 
       - record: instance:dpillar_queue_fill:avg5m
         expr: max without (port) (avg_over_time(dpillar_queue_depth[5m]) / dpillar_queue_capacity)

@@ -164,6 +164,15 @@ impl Gauges {
             "NICs heard that are miswired, or configured for another fabric.",
             |port| port.misfits,
         )?;
+        let numbers = status.ports.iter().map(|it| it.switch_port.to_string());
+        let numbers: Vec<_> = numbers.collect();
+        let cables = status.ports.iter().zip(&numbers);
+        self.add(
+            "dpillar_port_info",
+            "Where this port's cable belongs.",
+            ["port", "switch", "switch_port"],
+            cables.map(|(it, number)| ([it.port.as_str(), &it.switch, number], 1)),
+        )?;
         let states = Port::BOTH.into_iter().flat_map(|port| {
             LinkState::ALL.map(|state| {
                 let alike = neighbors
