@@ -26,6 +26,7 @@ if [ $# -eq 0 ]; then
     cargo fmt --check
     cargo clippy --locked --all-targets -- -D warnings
     git ls-files '*.sh' .ci/run | xargs shellcheck
+    git ls-files '*.lua' | xargs luacheck --quiet
 fi
 
 # The tests make network namespaces, so they run as root; the build does not.

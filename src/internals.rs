@@ -25,6 +25,6 @@ pub mod offload {
 }
 pub use crate::sys::packet;
 pub mod wire {
-    pub use crate::wire::control::{Frame, Message};
+    pub use crate::wire::control::{Frame, Message, Subject};
     pub use crate::wire::seal::{Key, Keyring};
 }

@@ -15,6 +15,15 @@ pub struct Capture(Socket);
 
 impl Capture {
     pub fn start(lab: &Lab) -> Self {
+        Self::of_types_below(lab, 16)
+    }
+
+    /// Control frames too.
+    pub fn with_control(lab: &Lab) -> Self {
+        Self::of_types_below(lab, 256)
+    }
+
+    fn of_types_below(lab: &Lab, limit: u32) -> Self {
         let all = i32::from((libc::ETH_P_ALL as u16).to_be());
         let open = || Socket::new(Domain::PACKET, Type::RAW.nonblocking(), Some(all.into()));
         let socket = lab.within(Place::Switches, open).unwrap().unwrap();
@@ -26,7 +35,7 @@ impl Capture {
             step(BPF_LD | BPF_H | BPF_ABS, 12, 0, 0),
             step(BPF_JMP | BPF_JEQ, DEFAULT_ETHERTYPE.into(), 0, 3),
             step(BPF_LD | BPF_B | BPF_ABS, 15, 0, 0),
-            step(BPF_JMP | BPF_JGE, 16, 1, 0),
+            step(BPF_JMP | BPF_JGE, limit, 1, 0),
             step(BPF_RET, u32::MAX, 0, 0),
             step(BPF_RET, 0, 0, 0),
         ];

@@ -1,0 +1,348 @@
+-- A Wireshark dissector for DPillar frames. docs/wire-format.md describes them, and how to load this.
+-- luacheck: read globals Dissector DissectorTable Pref Proto ProtoExpert ProtoField base expert
+
+local dpillar = Proto("dpillar", "DPillar")
+
+local ETHERTYPE, VERSION, HEADER_LEN, MESSAGE_AT, TAG_LEN, BUCKETS = 0x88b5, 1, 18, 35, 32, 64
+local NOBODY, OFF = 0xffffffff, 255
+
+local TYPES = {
+  [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
+  [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo",
+}
+local PORTS = { [0] = "left", "right" }
+local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
+local SUBJECTS = { "switch", "server" }
+local SYMPTOMS = {
+  [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
+}
+
+-- Fields by the end of their filter name, and the bytes that those of a fixed size take.
+local fields, sizes = {}, {}
+local SIZES = { uint8 = 1, uint16 = 2, uint32 = 4, uint64 = 8, bool = 1, ipv4 = 4, ipv6 = 16 }
+local function define(kind, name, label, ...)
+  fields[name], sizes[name] = ProtoField[kind]("dpillar." .. name, label, ...), SIZES[kind]
+end
+
+define("uint8", "version", "Version")
+define("uint8", "type", "Type", base.DEC, TYPES)
+define("uint8", "flags", "Flags", base.HEX)
+define("uint8", "hops", "Hops")
+define("uint16", "length", "Payload length")
+define("uint32", "flow", "Flow hash", base.HEX)
+define("uint32", "src", "Source")
+define("uint32", "dst", "Destination")
+define("string", "src_name", "Source name")
+define("string", "dst_name", "Destination name")
+define("uint64", "session", "Session", base.HEX)
+define("uint64", "counter", "Counter")
+define("bool", "signed", "Signed", 8, nil, 1)
+define("bytes", "tag", "Signature (not verified)")
+define("bytes", "unknown", "Fields of a later release")
+define("bytes", "padding", "Padding")
+define("uint64", "nonce", "Nonce", base.HEX)
+define("uint16", "hello.n", "n")
+define("uint8", "hello.k", "k")
+define("uint8", "hello.port", "Port", base.DEC, PORTS)
+define("bool", "hello.leaving", "Leaving", 8, nil, 1)
+define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
+define("uint32", "hello.hold", "Hold time, ms")
+define("uint16", "hello.mtu", "MTU")
+define("uint16", "hello.padded_to", "Padded to")
+define("uint8", "hello.padded_count", "Padded hellos sent")
+define("uint64", "hello.digest", "Fault map digest", base.HEX)
+define("ipv4", "hello.ipv4", "IPv4 prefix")
+define("uint8", "hello.ipv4_length", "IPv4 prefix length")
+define("ipv6", "hello.ipv6", "IPv6 prefix")
+define("uint8", "hello.ipv6_length", "IPv6 prefix length")
+define("string", "hello.offers", "Offers switch ports")
+define("string", "hello.reaches", "Reaches switch ports")
+define("uint8", "record.kind", "Kind", base.DEC, SUBJECTS)
+define("uint8", "record.length", "Length")
+define("uint32", "record.subject", "Subject")
+define("string", "record.subject_name", "Subject name")
+define("uint64", "record.sequence", "Sequence number")
+define("uint8", "record.symptom", "Symptom", base.DEC, SYMPTOMS)
+define("string", "record.of", "Speaks for switch ports")
+define("string", "record.reaches", "Which reach switch ports")
+define("uint64", "summary.hash", "Bucket hash", base.HEX)
+define("uint32", "probe.id", "Probe")
+define("uint8", "probe.limit", "Hop limit")
+define("uint8", "echo.hops", "Hops that the probe took")
+define("uint8", "echo.arrival", "Port that the probe came in at", base.DEC, PORTS)
+define("uint32", "echo.blocked", "Next server, if it could not be reached")
+define("string", "echo.blocked_name", "Its name")
+dpillar.fields = fields
+
+local function complaint(name, text, group, severity)
+  return ProtoExpert.new("dpillar." .. name, text, expert.group[group], expert.severity[severity])
+end
+local complaints = {
+  truncated = complaint("truncated", "The frame ends too soon", "MALFORMED", "ERROR"),
+  malformed = complaint("malformed", "No fabric has this n and k", "MALFORMED", "ERROR"),
+  snapped = complaint("snapped", "The capture holds only a part of the frame", "UNDECODED", "NOTE"),
+  version = complaint("unknown_version", "Unknown version", "UNDECODED", "WARN"),
+  type = complaint("unknown_type", "Unknown type", "UNDECODED", "WARN"),
+}
+dpillar.experts = complaints
+
+-- Names
+
+dpillar.prefs.n = Pref.uint("n", 0, "Ports on a switch, for naming servers. 0 takes it from the first hello.")
+dpillar.prefs.k = Pref.uint("k", 0, "Columns, for naming servers. 0 takes it from the first hello.")
+
+-- The fabric of the capture's first hello.
+local heard
+function dpillar.init()
+  heard = nil
+end
+
+local function fabric_of(n, k)
+  if n >= 2 and n <= 256 and n % 2 == 0 and k >= 2 and k <= 16 and k * (n / 2) ^ k < NOBODY then
+    return { n = n, k = k, m = n / 2 }
+  end
+end
+
+-- A column and `count` digits, or nil if there is no such column.
+local function spell(fabric, index, count)
+  local digits = {}
+  for at = count, 1, -1 do
+    digits[at], index = ("%d"):format(index % fabric.m), math.floor(index / fabric.m)
+  end
+  if index < fabric.k then
+    return ("%d:%s"):format(index, table.concat(digits, fabric.m > 10 and "." or ""))
+  end
+end
+
+local function server_name(fabric, index)
+  return fabric and spell(fabric, index, fabric.k)
+end
+
+local function switch_name(fabric, index)
+  local name = fabric and spell(fabric, index, fabric.k - 1)
+  return name and "sw" .. name
+end
+
+-- Reading: a cursor adds fields to `tree`, from `at` up to `limit`, and raises a complaint beyond.
+
+local Cursor = {}
+Cursor.__index = Cursor
+
+function Cursor:left()
+  return self.limit - self.at
+end
+
+function Cursor:take(size)
+  if size > self:left() or self.at + size > self.tvb:reported_len() then
+    error(complaints.truncated)
+  elseif self.at + size > self.tvb:len() then
+    error(complaints.snapped)
+  end
+  self.at = self.at + size
+  return self.tvb(self.at - size, size)
+end
+
+-- Returns the field's range and its item in the tree.
+function Cursor:add(name, size)
+  local range = self:take(size or sizes[name])
+  return range, self.tree:add(fields[name], range)
+end
+
+function Cursor:add_all(...)
+  for _, name in ipairs({ ... }) do
+    self:add(name)
+  end
+end
+
+function Cursor:number(name)
+  return self:add(name):uint()
+end
+
+function Cursor:rest(name)
+  if self:left() > 0 then
+    self:add(name, self:left())
+  end
+end
+
+-- Adds an index and its name. Returns what to call it, or nil for all ones.
+function Cursor:index(name, namer)
+  local range, item = self:add(name)
+  if range:uint() == NOBODY then
+    item:append_text(name == "dst" and " (this switch)" or " (none)")
+    return nil
+  end
+  local text = namer(self.fabric, range:uint())
+  if text then
+    item:append_text(" (" .. text .. ")")
+    item:add(fields[name .. "_name"], range, text):set_generated()
+  end
+  return text or ("index %d"):format(range:uint())
+end
+
+-- Shows seats as switch ports, counted from 1 as on the cabling list.
+function Cursor:seats(name, size)
+  local range, ports = self:take(size), {}
+  for seat = 0, size * 8 - 1 do
+    if range:bitfield(math.floor(seat / 8) * 8 + 7 - seat % 8, 1) == 1 then
+      ports[#ports + 1] = seat + 1
+    end
+  end
+  local text = #ports > 0 and table.concat(ports, " ") or "none"
+  self.tree:add(fields[name], range, text)
+  return text
+end
+
+-- Control messages. Each returns its part of the Info column.
+
+local function hello(cursor)
+  local fabric = fabric_of(cursor:number("hello.n"), cursor:number("hello.k")) or error(complaints.malformed)
+  local port = PORTS[cursor:number("hello.port")] or "unknown"
+  local leaving = cursor:number("hello.leaving") % 2 == 1
+  cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
+  local padded = cursor:number("hello.padded_to") > 0
+  cursor:add_all("hello.padded_count", "hello.digest")
+  for _, prefix in ipairs({ "hello.ipv4", "hello.ipv6" }) do
+    cursor:add(prefix)
+    local length, item = cursor:add(prefix .. "_length")
+    item:append_text(length:uint() == OFF and " (turned off)" or "")
+  end
+  cursor:seats("hello.offers", math.ceil(fabric.n / 8))
+  local reaches = cursor:seats("hello.reaches", math.ceil(fabric.n / 8))
+  heard = heard or fabric
+  return ("%s NIC, reaches ports %s%s%s"):format(
+    port, reaches, padded and ", padded" or "", leaving and ", leaving" or "")
+end
+
+local function challenge(cursor)
+  return "nonce " .. cursor:add("nonce"):bytes():tohex(true)
+end
+
+local function record(outer)
+  local tree = outer.tree:add(outer.tvb(outer.at, 0), "Record")
+  local cursor = setmetatable({ tree = tree }, { __index = outer })
+  local kind, length = SUBJECTS[cursor:number("record.kind")], cursor:number("record.length")
+  outer:take(2 + length)
+  cursor.limit = outer.at
+  tree:set_len(2 + length)
+  local text = "of a later release"
+  if kind then
+    local subject = cursor:index("record.subject", kind == "switch" and switch_name or server_name)
+    cursor:add("record.sequence")
+    local symptom = SYMPTOMS[cursor:number("record.symptom")] or "unknown"
+    -- Without n, take the two sets to fill the record.
+    local size = cursor.fabric and math.ceil(cursor.fabric.n / 8) or math.max(1, math.floor(cursor:left() / 2))
+    local ports = cursor:seats("record.of", size)
+    cursor:seats("record.reaches", size)
+    text = ("%s %s%s: %s"):format(kind, subject or "none", kind == "switch" and " ports " .. ports or "", symptom)
+  end
+  cursor:rest("unknown")
+  tree:append_text(": " .. text)
+  return text
+end
+
+local MESSAGES = { Hello = hello, Challenge = challenge }
+
+function MESSAGES.Answer(cursor)
+  return challenge(cursor) .. ", " .. hello(cursor)
+end
+
+function MESSAGES.Records(cursor)
+  local texts = {}
+  while cursor:left() > 0 do
+    texts[#texts + 1] = record(cursor)
+  end
+  return table.concat(texts, "; ")
+end
+
+function MESSAGES.Summary(cursor)
+  for bucket = 0, BUCKETS - 1 do
+    select(2, cursor:add("summary.hash")):append_text((" (bucket %d)"):format(bucket))
+  end
+  return "asks for the records that differ"
+end
+
+function MESSAGES.Probe(cursor)
+  return ("id %d, limit %d"):format(cursor:number("probe.id"), cursor:number("probe.limit"))
+end
+
+function MESSAGES.Echo(cursor)
+  local text = ("id %d, after %d hop(s)"):format(cursor:number("probe.id"), cursor:number("echo.hops"))
+  cursor:add("echo.arrival")
+  local blocked = cursor:index("echo.blocked", server_name)
+  return blocked and text .. ", cannot reach " .. blocked or text
+end
+
+-- Frames
+
+local function control(cursor, message)
+  cursor:add_all("session", "counter")
+  local tag = cursor:number("signed") % 2 * TAG_LEN
+  cursor.limit = cursor.limit - tag
+  if cursor:left() < 0 then
+    error(complaints.truncated)
+  end
+  local text = message(cursor)
+  cursor:rest("unknown")
+  cursor.limit = cursor.limit + tag
+  cursor:rest("tag")
+  return text
+end
+
+local INNER = { IPv4 = Dissector.get("ip"), IPv6 = Dissector.get("ipv6") }
+
+local function packet(cursor, dissector, pinfo, root)
+  local captured = math.min(cursor.limit, cursor.tvb:len()) - cursor.at
+  if captured > 0 then
+    -- A dissector that meets a bad packet says so in the tree, and then raises an error as well.
+    pcall(dissector.call, dissector, cursor.tvb(cursor.at, captured):tvb(), pinfo, root)
+  end
+  cursor:take(cursor:left())
+end
+
+local function frame(cursor, pinfo, root)
+  if cursor:number("version") ~= VERSION then
+    error(complaints.version)
+  end
+  local kind = TYPES[cursor:number("type")]
+  cursor:add("flags")
+  local hops, length = cursor:number("hops"), cursor:number("length")
+  cursor:add("flow")
+  -- A hello's sender goes by the name that it has in its own fabric, even if it is miswired.
+  if kind == "Hello" and cursor.tvb:len() >= MESSAGE_AT + 3 then
+    cursor.fabric = fabric_of(cursor.tvb(MESSAGE_AT, 2):uint(), cursor.tvb(MESSAGE_AT + 2, 1):uint())
+  end
+  local source, destination = cursor:index("src", server_name), cursor:index("dst", server_name)
+  local route = ("%s > %s, hop %d"):format(source or "all", destination or "all", hops)
+  cursor.tree:append_text(", " .. route)
+  cursor.limit = HEADER_LEN + length
+  pinfo.cols.info:set(("[%s] "):format(route))
+  pinfo.cols.info:fence()
+  if INNER[kind] then
+    cursor.tree:set_len(HEADER_LEN)
+    packet(cursor, INNER[kind], pinfo, root)
+  else
+    local message = MESSAGES[kind] or error(complaints.type)
+    pinfo.cols.info:append(kind)
+    pinfo.cols.info:append(": " .. control(cursor, message))
+  end
+  cursor.limit = cursor.tvb:len()
+  cursor:rest("padding")
+end
+
+function dpillar.dissector(tvb, pinfo, root)
+  pinfo.cols.protocol = "DPillar"
+  pinfo.cols.info:clear()
+  local cursor = setmetatable({
+    tvb = tvb, at = 0, limit = HEADER_LEN, tree = root:add(dpillar, tvb()),
+    fabric = fabric_of(dpillar.prefs.n, dpillar.prefs.k) or heard,
+  }, Cursor)
+  local whole, cause = pcall(frame, cursor, pinfo, root)
+  if type(cause) == "string" then
+    error(cause, 0)
+  elseif not whole then
+    cursor.tree:add_proto_expert_info(cause)
+    pinfo.cols.info:append(" [not read to its end]")
+  end
+end
+
+DissectorTable.get("ethertype"):add(ETHERTYPE, dpillar)

@@ -1,0 +1,282 @@
+//! The dissector, in tshark, against the daemon's own reading of a lab's frames.
+
+mod support;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::process::Command;
+use std::sync::LazyLock;
+
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::wire::{Frame, Keyring, Message, Subject};
+use dpillar::topology::{Fabric, Server};
+use dpillar::wire::{BROADCAST, Header};
+use serde_json::Value;
+use support::capture::Capture;
+use support::*;
+
+const DISSECTOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/wireshark/dpillar.lua");
+const TYPE_AT: usize = 15;
+const PAYLOAD_AT: usize = 32;
+
+/// Each field's values in one frame, as tshark prints them.
+type Fields = BTreeMap<String, Vec<String>>;
+
+fn fabric() -> Fabric {
+    Fabric::new(4, 2).unwrap()
+}
+
+/// What the switches saw of a lab's start, pings, faults, a drain and a goodbye.
+static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
+    let lab = wired(fabric().n(), fabric().k(), Cables::default());
+    let capture = Capture::with_control(&lab);
+    lab.start(everyone(&lab)).unwrap();
+    healthy(&lab);
+    for ipv6 in [false, true] {
+        lab.ping_all(&[Server(0), Server(3)], ipv6).unwrap();
+    }
+    succeeded(cli(&lab, Server(0), "traceroute 0:11"));
+    for server in [Server(3), Server(5)] {
+        lab.fail(Part::Server(server), How::Graceful).unwrap();
+    }
+    // It comes back with an empty fault map, and has to ask.
+    lab.repair(Part::Server(Server(5))).unwrap();
+    assert!(!cli(&lab, Server(0), "traceroute 0:11").status.success());
+    let mut frames = Vec::new();
+    eventually("a frame of every type", || {
+        frames.extend(capture.frames());
+        one_of_each(&frames).len() == 9
+    });
+    frames
+});
+
+fn one_of_each(frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let mut types = BTreeSet::new();
+    let firsts = frames.iter().filter(|frame| types.insert(frame[TYPE_AT]));
+    firsts.cloned().collect()
+}
+
+/// Has tshark read frames, each given with its length on the wire. No frame may break the script.
+fn dissect<'a>(frames: impl Iterator<Item = (&'a [u8], usize)>, options: &[&str]) -> Vec<Fields> {
+    let words = |words: &[u32]| Vec::from_iter(words.iter().flat_map(|it| it.to_be_bytes()));
+    let (mut pcap, mut count) = (words(&[0xa1b2_c3d4, 0x0002_0004, 0, 0, 65535, 1]), 0);
+    for (frame, length) in frames {
+        pcap.extend(words(&[0, 0, frame.len() as u32, length as u32]));
+        pcap.extend(frame);
+        count += 1;
+    }
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(&pcap).unwrap();
+    let mut tshark = Command::new("tshark");
+    tshark.args(["-n", "-2", "-T", "json", "--no-duplicate-keys", "-X"]);
+    tshark.arg(format!("lua_script:{DISSECTOR}")).args(options);
+    let json = succeeded(tshark.arg("-r").arg(file.path()).output().unwrap());
+    let error = json.lines().find(|line| line.contains("Lua Error"));
+    assert_eq!(error, None);
+    let packets: Vec<Value> = serde_json::from_str(&json).unwrap();
+    assert_eq!(packets.len(), count);
+    let flatten = |packet| {
+        let mut fields = Fields::new();
+        gather("", packet, &mut fields);
+        fields
+    };
+    packets.iter().map(flatten).collect()
+}
+
+fn gather(name: &str, value: &Value, fields: &mut Fields) {
+    match value {
+        Value::Object(tree) => tree.iter().for_each(|(name, it)| gather(name, it, fields)),
+        Value::Array(list) => list.iter().for_each(|it| gather(name, it, fields)),
+        _ => {
+            let values = fields.entry(name.replace("dpillar.", "")).or_default();
+            // Releases of tshark differ in how they print a flag.
+            let text = value.as_str().unwrap_or_default();
+            values.push(text.replace("True", "1").replace("False", "0"));
+            values.sort();
+        }
+    }
+}
+
+fn whole(frames: &[Vec<u8>]) -> impl Iterator<Item = (&[u8], usize)> {
+    frames.iter().map(|frame| (&frame[..], frame.len()))
+}
+
+fn ports(seats: impl Iterator<Item = u8>) -> String {
+    let ports = Vec::from_iter(seats.map(|seat| (u32::from(seat) + 1).to_string()));
+    match ports.is_empty() {
+        true => "none".into(),
+        false => ports.join(" "),
+    }
+}
+
+/// Asserts that tshark shows a frame as the daemon reads it.
+fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
+    let mut expected = Fields::new();
+    macro_rules! expect {
+        ($($name:literal: $value:expr),+ $(,)?) => {{
+            $(expected.entry($name.into()).or_default().push($value.to_string());)+
+        }};
+    }
+    let hex = |number: u64| format!("{number:#018x}");
+    let header = Header::parse(&bytes[14..]).unwrap().0;
+    expect!(
+        "type": header.kind.0, "hops": header.hops, "length": header.length,
+        "flow": format!("{:#010x}", header.flow), "src": header.source.0,
+        "dst": header.destination.0, "src_name": fabric.name(header.source),
+    );
+    if header.destination != BROADCAST {
+        expect!("dst_name": fabric.name(header.destination));
+    }
+    if header.kind.is_control() {
+        let frame = Frame::decode(bytes, fabric, &Keyring::default()).unwrap();
+        let signed = bytes[PAYLOAD_AT + 16];
+        expect!("session": hex(frame.session), "counter": frame.counter, "signed": signed);
+        if signed == 1 {
+            let tag = &bytes[PAYLOAD_AT + usize::from(header.length) - 32..][..32];
+            expect!("tag": Vec::from_iter(tag.iter().map(|it| format!("{it:02x}"))).join(":"));
+        }
+        if let Message::Challenge(nonce) | Message::Answer(nonce, _) = frame.message {
+            expect!("nonce": hex(nonce));
+        }
+        match frame.message {
+            Message::Challenge(_) => {}
+            Message::Hello(it) | Message::Answer(_, it) => expect!(
+                "hello.n": it.fabric.n(), "hello.k": it.fabric.k(), "hello.port": it.port.index(),
+                "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
+                "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
+                "hello.padded_to": it.padded_to, "hello.padded_count": it.padded_count,
+                "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
+                "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,
+                "hello.offers": ports(it.offers.iter()), "hello.reaches": ports(it.reaches.iter()),
+            ),
+            Message::Records(records) => records.iter().for_each(|it| {
+                let name = match it.subject {
+                    Subject::Switch(switch) => fabric.switch_name(switch),
+                    Subject::Server(server) => fabric.name(server),
+                };
+                expect!(
+                    "record.subject_name": name, "record.sequence": it.sequence,
+                    "record.symptom": it.symptom.0, "record.of": ports(it.of.iter()),
+                    "record.reaches": ports(it.reaches.iter()),
+                );
+            }),
+            Message::Summary(hashes) => hashes
+                .iter()
+                .for_each(|&it| expect!("summary.hash": hex(it))),
+            Message::Probe { id, limit } => expect!("probe.id": id, "probe.limit": limit),
+            Message::Echo(it) => expect!(
+                "probe.id": it.id, "echo.hops": it.hops, "echo.arrival": it.arrival.index(),
+                "echo.blocked": it.blocked.unwrap_or(BROADCAST).0,
+            ),
+        }
+    } else if header.kind.0 == 1 {
+        expect!("ip.dst": format!("10.77.0.{}", header.destination.0 + 1));
+    } else {
+        expect!("ipv6.dst": format!("fd77::{}", header.destination.0 + 1));
+    }
+    for (name, mut values) in expected {
+        values.sort();
+        assert_eq!(shown.get(&name), Some(&values), "{name} in {shown:?}");
+    }
+    // ICMP's own analysis misses the reply to a request that it sees at several hops.
+    let mut notes = shown.get("_ws.expert.message").into_iter().flatten();
+    assert!(notes.all(|it| it.starts_with("No response")), "{shown:?}");
+}
+
+/// An unsigned control frame from server 300 to server 5,000.
+fn control(kind: u8, body: &str) -> Vec<u8> {
+    let length = 17 + body.replace(' ', "").len() / 2;
+    let text = format!(
+        "020000000002 020000000001 88b5 01{kind:02x}0001 {length:04x} 00000000 0000012c 00001388 \
+         0000000000000007 0000000000000009 00 {body}"
+    );
+    hex::decode(text.replace(' ', "")).unwrap()
+}
+
+#[test]
+fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
+    let shown = dissect(whole(&FRAMES), &[]);
+    for (frame, shown) in FRAMES.iter().zip(&shown) {
+        assert_agrees(frame, fabric(), shown);
+        assert!(!shown.contains_key("unknown"), "{shown:?}");
+    }
+    for field in ["icmp.seq", "icmpv6.echo.sequence_number", "padding", "tag"] {
+        assert!(shown.iter().any(|it| it.contains_key(field)), "no {field}");
+    }
+}
+
+#[test]
+fn a_large_fabric_of_a_later_release_is_read_on_any_ethertype() {
+    let prefixes = "0a4d0000 10 fd770000000000000000000000000000 40";
+    let hello = format!("0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd {prefixes}");
+    let mut frames = [
+        control(16, &format!("{hello} 010280 000300 beef")),
+        control(
+            19,
+            "09 02 beef  01 15 000001af 0000000000000003 63 000080 ffff7f beef",
+        ),
+        control(22, "00000001 02 01 00000004 beef"),
+    ];
+    frames.iter_mut().for_each(|frame| frame[13] = 0xb6);
+    let decode_as = ["-d", "ethertype==0x88b6,dpillar"];
+    let told = [&decode_as[..], &["-o", "dpillar.n:24", "-o", "dpillar.k:3"]].concat();
+    for (frames, options) in [(&frames[..], &decode_as[..]), (&frames[1..], &told)] {
+        for (frame, shown) in frames.iter().zip(dissect(whole(frames), options)) {
+            assert_agrees(frame, Fabric::new(24, 3).unwrap(), &shown);
+            assert!(shown["unknown"].iter().all(|it| it == "be:ef"));
+        }
+    }
+}
+
+#[test]
+fn a_short_frame_is_told_from_a_short_capture_at_every_length() {
+    let frames = one_of_each(&FRAMES);
+    let cuts = frames.iter().flat_map(|frame| {
+        let end = PAYLOAD_AT + usize::from(Header::parse(&frame[14..]).unwrap().0.length);
+        (15..end).map(|length| (&frame[..length], frame.len()))
+    });
+    let short = cuts.clone().map(|(cut, _)| (cut, cut.len()));
+    for shown in dissect(short, &[]) {
+        assert!(shown.contains_key("truncated"), "{shown:?}");
+    }
+    for shown in dissect(cuts, &[]) {
+        assert!(shown.contains_key("snapped"), "{shown:?}");
+    }
+}
+
+#[test]
+fn what_cannot_be_read_is_named() {
+    let mut later = control(17, "0000000000000011");
+    later[14] = 2;
+    let cases = [
+        (later, "unknown_version"),
+        (control(99, ""), "unknown_type"),
+        (control(16, "0003 03 01"), "malformed"),
+        (control(17, "0011"), "truncated"),
+        (control(19, "01 0f 00000005"), "truncated"),
+        (
+            control(19, "01 04 00000005 0000000000000003 020202"),
+            "truncated",
+        ),
+    ];
+    let frames = cases.iter().map(|(frame, _)| (&frame[..], frame.len()));
+    for ((_, complaint), shown) in cases.iter().zip(dissect(frames, &[])) {
+        assert!(shown.contains_key(*complaint), "no {complaint}: {shown:?}");
+    }
+}
+
+#[test]
+fn no_corrupt_frame_breaks_the_script() {
+    let (mut rng, samples) = (fastrand::Rng::with_seed(1), one_of_each(&FRAMES));
+    let corrupt = |sample: &Vec<u8>| {
+        let mut frame = sample.clone();
+        for _ in 0..3 {
+            frame[rng.usize(TYPE_AT..sample.len().min(110))] = rng.u8(..);
+        }
+        frame
+    };
+    let frames: Vec<_> = samples.iter().cycle().take(2000).map(corrupt).collect();
+    let shown = dissect(whole(&frames), &[]);
+    assert!(shown.iter().all(|it| it["version"] == ["1"]));
+}
