@@ -25,6 +25,10 @@ pub mod offload {
 }
 pub use crate::sys::packet;
 pub mod wire {
-    pub use crate::wire::control::{Frame, Message, Subject};
+    pub use crate::topology::seats::SeatSet;
+    pub use crate::wire::control::{Frame, Hello, Message, Record, Route, Subject, Symptom};
     pub use crate::wire::seal::{Key, Keyring};
+    pub mod ip {
+        pub use crate::wire::ip::*;
+    }
 }

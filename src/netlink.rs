@@ -75,6 +75,10 @@ impl Netlink {
         plain(self.0.link().add(device).execute().await)
     }
 
+    pub async fn remove(&self, index: u32) -> io::Result<()> {
+        plain(self.0.link().del(index).execute().await)
+    }
+
     pub async fn set(&self, change: LinkMessage) -> io::Result<()> {
         plain(self.0.link().set(change).execute().await)
     }

@@ -54,6 +54,11 @@ pub fn parse(bytes: &[u8]) -> Result<Key, Flaw> {
     let (number, line) = lines
         .next()
         .ok_or_else(|| Flaw::whole("it holds no key: make one with `dpillar keygen`"))?;
+    if line.contains('\x1b') {
+        let cause =
+            "this line has a terminal's colour codes: copy the file itself, not its display";
+        return Err(Flaw::at(number, cause));
+    }
     let mut secret = [0; 32];
     if hex::decode_to_slice(line.trim_matches(['"', '\'']), &mut secret).is_err() {
         let length = line.chars().count();

@@ -64,6 +64,9 @@ pub fn explain(text: &str, error: &serde_yaml::Error) -> Flaw {
         _ if source[..source.len() - source.trim_start().len()].contains('\t') => {
             "this line is indented with a tab: YAML takes spaces only".into()
         }
+        _ if source.starts_with("```") => {
+            "this is the fence of a Markdown code block: remove both such lines".into()
+        }
         _ if message.contains("more than one document") => {
             let mut content = (1..)
                 .zip(text.lines())

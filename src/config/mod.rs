@@ -134,6 +134,11 @@ impl Config {
     pub fn fabric(&self) -> Fabric {
         self.addressing.fabric()
     }
+
+    /// Whether a control frame must be signed.
+    pub fn requires_key(&self) -> bool {
+        !self.key_files.is_empty() && !self.accept_unsigned
+    }
 }
 
 impl Datapath {
@@ -161,7 +166,7 @@ impl Flaw {
         Error {
             file: file.into(),
             line: self.line,
-            cause: self.cause,
+            cause: text::presentable(&self.cause),
         }
     }
 }

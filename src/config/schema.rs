@@ -117,6 +117,9 @@ pub fn interpret(text: &str) -> Result<Config, Flaw> {
 
     let auth = file.auth.unwrap_or_default();
     config.key_files = reader.list("auth.key_files", auth.key_files, MAX_KEYS, |text| {
+        if super::text::resembles_key(text) {
+            return Err("this looks like a key itself: give the name of its file".into());
+        }
         path(text, usize::MAX)
     })?;
     reader.set(

@@ -17,6 +17,29 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// Whether a word may be a key, or most of one.
+pub fn resembles_key(word: &str) -> bool {
+    word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit())
+}
+
+/// A complaint that quotes a file, made fit for a log: of a bounded length, and without any key
+/// that was pasted in the wrong place.
+pub fn presentable(cause: &str) -> String {
+    const END: usize = 200;
+    let chars: Vec<_> = cause.chars().collect();
+    let runs = chars.chunk_by(|a, b| a.is_ascii_hexdigit() == b.is_ascii_hexdigit());
+    let hide = |run: String| match resembles_key(&run) {
+        true => "(a key?)".into(),
+        false => run,
+    };
+    let mut cause: String = runs.map(String::from_iter).map(hide).collect();
+    if cause.len() > 3 * END {
+        let middle = cause.floor_char_boundary(END)..cause.ceil_char_boundary(cause.len() - END);
+        cause.replace_range(middle, " ... ");
+    }
+    cause
+}
+
 /// Bytes of a legacy code page become U+FFFD: harmless in a comment, refused in a value.
 pub fn decode(bytes: &[u8]) -> Result<String, Flaw> {
     if bytes.len() > MAX_BYTES {

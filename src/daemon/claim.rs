@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use caps::Capability;
+use ipnet::IpNet;
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 
+use crate::config::Config;
 use crate::netlink::Netlink;
 use crate::sys::privileges;
 
@@ -40,16 +42,37 @@ pub fn privileges() -> Result<()> {
     Ok(())
 }
 
+/// Makes sure that no other daemon serves this fabric here, and removes any device that an earlier
+/// one left under another name, since that holds the fabric's routes.
+pub async fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
+    let serves = |prefix: &IpNet| config.addressing.prefixes().any(|own| own == *prefix);
+    for device in netlink.devices().await? {
+        let (name, wanted) = (device.name(), device.name() == config.host_name);
+        if device.mac.is_some() {
+            continue;
+        } else if wanted {
+            await_release(netlink, name).await?;
+        } else if netlink.routes(device.index).await?.iter().any(serves) {
+            await_release(netlink, name).await?;
+            let removed = netlink.remove(device.index).await;
+            removed.with_context(|| format!("cannot remove the earlier host device {name}"))?;
+            tracing::info!("removed the earlier host device {name}");
+        }
+    }
+    Ok(())
+}
+
 /// A TUN device has a carrier while a process is attached to it.
-pub async fn host_device(netlink: &Netlink, name: &str) -> Result<()> {
+async fn await_release(netlink: &Netlink, name: &str) -> Result<()> {
     for _ in 0..ATTEMPTS {
-        match netlink.device(name).await? {
-            Some(device) if device.carrier && device.mac.is_none() => {}
-            _ => return Ok(()),
+        if netlink.device(name).await?.is_none_or(|it| !it.carrier) {
+            return Ok(());
         }
         tokio::time::sleep(PAUSE).await;
     }
-    bail!("{name} is in use, so another daemon is already running: stop it, or change host.name")
+    bail!(
+        "{name} is in use, so another daemon is already running: stop it, or give a second fabric its own `host` name and prefixes"
+    )
 }
 
 /// Only root, the daemon's user and its group can connect.

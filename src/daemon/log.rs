@@ -56,6 +56,12 @@ pub fn start(config: &Config) -> Verbosity {
     Verbosity(handle)
 }
 
+pub fn warn_of_no_key() {
+    warn!(
+        "control frames need no key, so any host on a switch can join or disturb the fabric: see `dpillar keygen`"
+    );
+}
+
 /// Logs the node's events until it stops.
 pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
     // Every neighbour can come up, go and come back before a line is held back.
@@ -76,7 +82,8 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
                 let neighbor = fabric.name(neighbor);
                 match state {
                     LinkState::Up => info!(%port, %neighbor, "neighbour up"),
-                    _ if expected => info!(%port, %neighbor, "neighbour left"),
+                    LinkState::Down if expected => info!(%port, %neighbor, "neighbour left"),
+                    _ if expected => info!(%port, %neighbor, "link restarting"),
                     _ => warn!(%port, %neighbor, state = %state.label(), "neighbour lost"),
                 }
             }

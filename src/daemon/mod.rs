@@ -26,7 +26,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::Instant;
-use tracing::{info, warn};
+use tracing::info;
 
 use devices::Devices;
 pub use host::explain as explain_tun_error;
@@ -97,7 +97,7 @@ async fn serve(path: &Path, config: Config, settings: Settings) -> Result<()> {
     };
     let (netlink, news) = (Netlink::open()?, devices::subscribe()?);
     let (_claim, clients) = claim::control_socket(&config.socket).await?;
-    claim::host_device(&netlink, &config.host_name).await?;
+    claim::host_device(&netlink, &config).await?;
     let scrapers = config.metrics.map(claim::metrics_port).transpose()?;
     let (log, events) = control::log_channel();
     let daemon = Rc::new(Daemon::start(config, settings, netlink, log)?);
@@ -190,10 +190,8 @@ impl Daemon {
             version = %env!("CARGO_PKG_VERSION"),
             "started"
         );
-        if config.key_files.is_empty() || config.accept_unsigned {
-            warn!(
-                "control frames need no key, so any host on a switch can join or disturb the fabric: see `dpillar keygen`"
-            );
+        if !config.requires_key() {
+            log::warn_of_no_key();
         }
         Ok(())
     }

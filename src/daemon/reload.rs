@@ -7,7 +7,7 @@ use anyhow::Result;
 use tracing::{info, warn};
 
 use super::Daemon;
-use super::log::Verbosity;
+use super::log::{self, Verbosity};
 use crate::config::{self, Config, keys};
 use crate::node::Settings;
 use crate::wire::seal::Keyring;
@@ -53,6 +53,9 @@ pub async fn reload(daemon: &Daemon, path: &Path, verbosity: &Verbosity) -> Resu
             "these changes need a restart: {}",
             differences(&applied, &new)
         );
+    }
+    if old.requires_key() && !applied.requires_key() {
+        log::warn_of_no_key();
     }
     let mut shared = daemon.lock();
     (shared.config, shared.reload_error) = (Rc::new(applied), None);

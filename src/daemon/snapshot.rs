@@ -77,7 +77,7 @@ impl Daemon {
             routing: config.routing.to_string(),
             io: shared.io.to_string(),
             workers: config.datapath.workers,
-            authenticated: !config.key_files.is_empty() && !config.accept_unsigned,
+            authenticated: config.requires_key(),
             reload_failed: shared.reload_error.is_some(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: report.uptime.as_secs(),

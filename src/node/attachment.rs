@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::forward::{Next, PortView};
 use super::limit::RateLimit;
-use super::links::{LinkState, Links};
+use super::links::{Link, LinkState, Links};
 use super::peers::Peers;
 use super::{Nic, Settings, Time};
 use crate::topology::{Port, Seat, Switch};
@@ -119,9 +119,8 @@ impl Attachment {
         let padded = (regular && now >= self.padded_at).then(|| {
             (self.padded_at, self.padded_count) =
                 (now + PADDED_GAP, self.padded_count.wrapping_add(1));
-            let mtus = self.peers.verified.values().map(|peer| peer.hello.mtu);
             Hello {
-                padded_to: mtus.fold(plain.mtu, u16::min),
+                padded_to: self.common_mtu(),
                 padded_count: self.padded_count,
                 ..plain
             }
@@ -173,10 +172,10 @@ impl Attachment {
         let Some(nic) = self.nic else {
             return PortView::default();
         };
+        let mtu = self.common_mtu();
         let next = |seat| {
             let link = self.links.get(seat);
             let mac = link.mac.filter(|_| link.state == LinkState::Up)?;
-            let mtu = nic.mtu.min(self.peers.verified.get(&mac)?.hello.mtu);
             let ethernet = ethernet::header(mac, nic.mac, settings.ethertype);
             Some(Next {
                 ethernet,
@@ -191,5 +190,14 @@ impl Attachment {
                 .filter_map(|(_, link)| Some(link.mac?.octets()))
                 .collect(),
         }
+    }
+
+    /// The smallest MTU of the NICs that belong on this switch. Padded hellos test the switch up to
+    /// this size, so a larger frame could vanish unnoticed even between two NICs that take it.
+    fn common_mtu(&self) -> u16 {
+        let seated = |(_, link): (_, &Link)| self.peers.verified.get(&link.mac?);
+        let mtus = self.links.iter().filter_map(seated);
+        let own = self.nic.map_or(0, |nic| nic.mtu);
+        mtus.map(|peer| peer.hello.mtu).fold(own, u16::min)
     }
 }

@@ -39,7 +39,7 @@ pub struct PortView {
 pub struct Next {
     /// The whole Ethernet header of a frame to this neighbour.
     pub ethernet: [u8; ethernet::LEN],
-    /// The longest IP packet that both NICs take.
+    /// The longest IP packet that every NIC on the switch takes.
     pub mtu: u16,
 }
 

@@ -27,6 +27,10 @@ impl Node {
 
     fn handle(&mut self, port: Port, frame: Frame, now: Time) {
         let attachment = &mut self.ports[port.index()];
+        // A switch can send a frame back to where it came from.
+        if frame.session == attachment.session {
+            return self.outputs.push(Output::Ignored);
+        }
         let freshness = attachment.peers.check(&frame);
         let is_seated = |peer: &super::peers::Peer| {
             wiring::seat(&self.settings, port, peer.server, &peer.hello).is_ok()

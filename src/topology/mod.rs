@@ -6,7 +6,7 @@
 
 mod address;
 mod name;
-mod seats;
+pub(crate) mod seats;
 
 use std::fmt;
 

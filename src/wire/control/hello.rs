@@ -11,6 +11,8 @@ use crate::topology::{Fabric, Port, SeatSet};
 
 /// The prefix length that stands for an IP version that is turned off.
 const OFF: u8 = 255;
+/// The longest that can be configured. No hello keeps its place in a table for longer.
+const MAX_HOLD: Duration = Duration::from_secs(1000);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
@@ -70,7 +72,7 @@ impl Hello {
             port: get_port(body)?,
             leaving: body.try_get_u8()? & 1 == 1,
             routing: Routing::ALL.get(usize::from(body.try_get_u8()?)).copied(),
-            hold: Duration::from_millis(body.try_get_u32()?.into()),
+            hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
             mtu: body.try_get_u16()?,
             padded_to: body.try_get_u16()?,
             padded_count: body.try_get_u8()?,
