@@ -222,3 +222,9 @@ pub fn resident_kib(pid: u32) -> u64 {
         "VmRSS",
     )
 }
+
+pub fn descriptors(pid: u32) -> usize {
+    std::fs::read_dir(format!("/proc/{pid}/fd"))
+        .unwrap()
+        .count()
+}

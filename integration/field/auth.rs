@@ -1,0 +1,242 @@
+//! What a host on a switch cannot do without the key, and how keys change.
+
+use std::process::Command;
+use std::time::Duration;
+
+use dpillar::internals::config::Config;
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::wire::{Frame, Key, Keyring, Message, Record, SeatSet, Subject, Symptom};
+use dpillar::topology::Port::{Left, Right};
+use dpillar::wire::DEFAULT_ETHERTYPE;
+use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
+
+use crate::support::*;
+use crate::tap::{Data, Tap, is_data, mac};
+use crate::watch::*;
+
+fn keygen(lab: &Lab, name: &str) {
+    let mut command = Command::new(DPILLAR);
+    command.arg("keygen").arg(lab.site.directory.join(name));
+    succeeded(command.output().unwrap());
+}
+
+/// Edits and reloads one server after another.
+fn roll_out(lab: &Lab, keys: &[&str], accept_unsigned: bool, between: impl Fn()) {
+    for server in everyone(lab) {
+        let reloads = || log(lab, server).matches("configuration reloaded").count();
+        let (before, files) = (reloads(), keys.iter().map(Into::into).collect());
+        let edit = |it: &mut Config| (it.key_files, it.accept_unsigned) = (files, accept_unsigned);
+        lab.configure(server, edit).unwrap();
+        lab.signal(server, SIGHUP).unwrap();
+        eventually("the reload", || reloads() > before);
+        between();
+    }
+}
+
+#[test]
+fn a_daemon_without_the_key_is_no_neighbour() {
+    for (keys, words) in [
+        (vec![], "are not signed"),
+        (
+            vec!["other.key".into()],
+            "a key that this server does not have",
+        ),
+    ] {
+        let lab = idle_ring(3);
+        keygen(&lab, "other.key");
+        lab.configure(B, |it| it.key_files = keys).unwrap();
+        lab.start(everyone(&lab)).unwrap();
+        names(&lab, A, &["right: frames from 02:77:00:00:01:00", words]);
+        succeeded(cli(&lab, B, "drain"));
+        assert!(!is_up(&lab, A, Right) && !is_up(&lab, B, Left));
+        assert_eq!(scrape(&lab, A).sum("dpillar_faults{kind=\"drained\"}"), 0.0);
+        Tap::nic(&lab, B, Left).send(&Data::sound().bytes());
+        eventually("its data", || scrape(&lab, A).drops("not_neighbor") == 1);
+        transfer(&lab, A, C);
+    }
+}
+
+/// Frames in server 1's name and session, each of which would change something if it were believed.
+fn forgeries(lab: &Lab, overheard: &Tap) -> [Frame; 4] {
+    let mut frames = std::iter::repeat_with(|| overheard.receive())
+        .take(1000)
+        .flatten();
+    let hello = |bytes: Vec<u8>| {
+        let frame = Frame::decode(&bytes, lab.fabric, &Keyring::default()).ok()?;
+        let Message::Hello(hello) = frame.message else {
+            return None;
+        };
+        Some((frame, hello))
+    };
+    let (real, mut goodbye) = frames.find_map(hello).unwrap();
+    goodbye.leaving = true;
+    let drained = Record {
+        subject: Subject::Server(C),
+        sequence: 1000,
+        symptom: Symptom::DRAINED,
+        of: SeatSet::only(0),
+        reaches: SeatSet::EMPTY,
+    };
+    let mut forged = [(); 4].map(|()| real.clone());
+    forged[0].from = [2, 0, 0, 0, 0, 9].into();
+    forged[1].session += 1;
+    (forged[2].message, forged[2].counter) = (Message::Records(vec![drained]), 1 << 40);
+    (forged[3].message, forged[3].counter) = (Message::Hello(goodbye), 1 << 41);
+    forged
+}
+
+#[test]
+fn forged_frames_take_no_mac_entry_and_change_no_fault_map() {
+    let lab = patient_lab(2, 3);
+    let (tap, stream) = (Tap::switch_port(&lab, A, Right), stream(&lab, A, B));
+    let send = |frames: &[Frame], keys: Vec<Key>| {
+        let keyring = Keyring {
+            keys,
+            accept_unsigned: false,
+        };
+        for frame in frames {
+            tap.send(&frame.encode(lab.fabric, DEFAULT_ETHERTYPE, &keyring));
+        }
+    };
+    let forged = forgeries(&lab, &Tap::nic(&lab, A, Right));
+    send(&forged, vec![]);
+    send(&forged, vec![Key::new([1; 32])]);
+    eventually("the drops", || {
+        scrape(&lab, A).drops("unauthenticated") == 8
+    });
+    assert_whole(stream);
+    assert_eq!(
+        neighbor(&lab, A, Right).unwrap().mac.unwrap(),
+        "02:77:00:00:01:00"
+    );
+    assert_eq!(total(&lab, "dpillar_faults"), 0.0);
+    assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
+
+    // Nothing but the key stood in their way.
+    roll_out(&lab, &[], false, || ());
+    send(&forged[2..], vec![]);
+    logs(&lab, A, "neighbour left");
+}
+
+#[test]
+fn recorded_frames_do_nothing_even_across_restarts() {
+    let lab = idle_ring(3);
+    for server in everyone(&lab) {
+        lab.configure(server, patient).unwrap();
+    }
+    let (recorder, tap) = (Tap::nic(&lab, A, Right), Tap::switch_port(&lab, A, Right));
+    let mut recording = Vec::new();
+    let mut replay = || {
+        let control = |frame: &Vec<u8>| !is_data(frame) && frame[6..12] == mac(B, Left);
+        recording.extend(recorder.received().into_iter().filter(control));
+        let (before, lines) = (scrape(&lab, A), log(&lab, A).len());
+        recording.iter().for_each(|frame| tap.send(frame));
+        let received = "dpillar_control_frames_total{outcome=\"received\"}";
+        eventually("the recording to be read", || {
+            scrape(&lab, A).sum(received) >= before.sum(received) + recording.len() as f64
+        });
+        std::thread::sleep(Duration::from_millis(200));
+        assert!(
+            !log(&lab, A)[lines..].contains("neighbour "),
+            "{}",
+            log(&lab, A)
+        );
+        assert_eq!(scrape(&lab, A).sum("dpillar_faults{kind=\"drained\"}"), 0.0);
+        assert_eq!(scrape(&lab, A).drops("unauthenticated"), 0);
+    };
+    // The recording holds a handshake and a drain, and later a goodbye.
+    lab.start(everyone(&lab)).unwrap();
+    healthy(&lab);
+    succeeded(cli(&lab, B, "drain"));
+    succeeded(cli(&lab, B, "undrain"));
+    healthy(&lab);
+    replay();
+    assert!(scrape(&lab, A).drops("replayed") > 10);
+
+    lab.stop(B, SIGTERM).unwrap();
+    lab.start([B]).unwrap();
+    healthy(&lab);
+    replay();
+    assert!(is_up(&lab, A, Right));
+
+    // Server 0 starts again, knowing nothing, and only the recording speaks for server 1.
+    for server in everyone(&lab) {
+        lab.stop(server, SIGKILL).unwrap();
+    }
+    lab.start([A]).unwrap();
+    names(&lab, A, &["right: no neighbour is heard"]);
+    replay();
+    assert!(!is_up(&lab, A, Right));
+    tap.send(&Data::sound().bytes());
+    eventually("its data", || scrape(&lab, A).drops("not_neighbor") == 1);
+}
+
+#[test]
+fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
+    let lab = lab_with(2, 4, Cables::default(), |config| {
+        patient(config);
+        (config.key_files, config.log_level) = (Vec::new(), tracing::Level::DEBUG);
+    });
+    assert_eq!(total(&lab, "dpillar_authenticated"), 0.0);
+    keygen(&lab, "new.key");
+    let (stream, old, new) = (stream(&lab, A, C), "fabric.key", "new.key");
+    for (keys, accept_unsigned) in [
+        (&[old][..], true),
+        (&[old], false),
+        (&[old, new], false),
+        (&[new, old], false),
+        (&[new], false),
+    ] {
+        // Long enough for a hello under each mixture of keys.
+        roll_out(&lab, keys, accept_unsigned, || {
+            (0..2).for_each(|_| stream.wait_flowing().unwrap())
+        });
+    }
+    assert_whole(stream);
+    assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
+    assert_eq!(total(&lab, "dpillar_authenticated"), 4.0);
+    logs_once(&lab, A, "control frames need no key");
+
+    // A damaged key file makes the daemon speak of it.
+    let path = |name| lab.site.directory.join(name);
+    let secrets = [old, new].map(|name| std::fs::read_to_string(path(name)).unwrap());
+    std::fs::write(path(new), secrets[1].trim().to_owned() + "0").unwrap();
+    lab.signal(A, SIGHUP).unwrap();
+    names(&lab, A, &["the reload failed", "new.key, line 2"]);
+    let mut shown = log(&lab, A) + &http_get(&lab, A, "/metrics").1;
+    shown.extend(["status", "neighbors", "faults"].map(|it| cli_json(&lab, A, it).to_string()));
+    for secret in secrets {
+        assert!(!shown.contains(&secret.lines().last().unwrap()[8..24]));
+    }
+    transfer(&lab, A, C);
+}
+
+#[test]
+fn the_table_of_nics_has_a_limit_and_keeps_its_neighbours() {
+    let lab = lab_with(2, 3, Cables::default(), |config| {
+        patient(config);
+        config.key_files.clear();
+    });
+    let [mut caller, ..] = forgeries(&lab, &Tap::nic(&lab, A, Right));
+    let tap = Tap::switch_port(&lab, A, Right);
+    eventually("a full table", || {
+        for number in 0..600u16 {
+            [caller.from.3, caller.from.4] = number.to_be_bytes();
+            tap.send(&caller.encode(lab.fabric, DEFAULT_ETHERTYPE, &Keyring::default()));
+        }
+        scrape(&lab, A).drops("table_full") >= 600 - 512
+    });
+    transfer(&lab, A, B);
+    assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
+}
+
+#[test]
+fn a_reload_that_removes_the_key_is_warned_of() {
+    let lab = lab(2, 2);
+    assert!(!log(&lab, A).contains("need no key"));
+    for _ in 0..2 {
+        roll_out(&lab, &["fabric.key"], true, || ());
+    }
+    logs_once(&lab, A, "control frames need no key");
+}

@@ -1,0 +1,191 @@
+//! Cables, switches and servers that are not as planned.
+
+use dpillar::internals::config::Config;
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::wiring::{Cables, bridge_name, switch_port_name};
+use dpillar::internals::lab::{Lab, Place};
+use dpillar::routing::Routing;
+use dpillar::topology::Port::{self, Left, Right};
+use dpillar::topology::{Addressing, Fabric, Server};
+
+use crate::support::capture::assert_shortest_paths;
+use crate::support::*;
+use crate::tap::{Tap, is_data};
+use crate::watch::*;
+
+/// Waits until these servers all hold faults, and agree on them.
+fn agreed(lab: &Lab, servers: &[Server]) {
+    let faults = |&server: &Server| cli_json(lab, server, "faults")["faults"].clone();
+    eventually("the news to spread", || {
+        let all: Vec<_> = servers.iter().map(faults).collect();
+        all.iter().all(|it| *it == all[0] && !it[0].is_null())
+    });
+}
+
+/// A lab in which server 1 is configured amiss.
+fn with_odd_one(n: u32, k: u32, edit: impl FnOnce(&mut Config)) -> Lab {
+    let lab = wired(n, k, Cables::default());
+    lab.configure(B, edit).unwrap();
+    lab.start(everyone(&lab)).unwrap();
+    lab
+}
+
+/// All the others reach each other, and no data goes to or from server 1.
+#[track_caller]
+fn assert_shunned(lab: &Lab) {
+    let others: Vec<_> = lab.fabric.servers().filter(|&it| it != B).collect();
+    let sender = lab.udp(C, false).unwrap();
+    eventually("the others to work", || {
+        let _ = sender.send_to(b"x", (lab.address(B, false), 9));
+        lab.ping_all(&others, false).is_ok()
+    });
+    assert_eq!(scrape(lab, B).sum("dpillar_port_frames_total"), 0.0);
+    assert_eq!(
+        scrape(lab, B).sum("dpillar_neighbors{port=\"left\",state=\"up\"}"),
+        0.0
+    );
+}
+
+#[test]
+fn swapped_nics_are_named_and_not_used() {
+    let lab = with_odd_one(2, 4, |config| config.interfaces.reverse());
+    let switch = |port| lab.fabric.switch_name(lab.fabric.cable(B, port).0);
+    let (left, right) = (switch(Left), switch(Right));
+    names(&lab, B, &["left: heard 2:0000", &left, &right, "swapped"]);
+    names(&lab, A, &["right: heard 1:0000", &left, &right]);
+    assert_shunned(&lab);
+}
+
+#[test]
+fn a_cable_to_the_wrong_switch_is_named_and_not_used() {
+    let lab = lab(2, 5);
+    let (own, wrong) = (lab.fabric.cable(A, Right).0, lab.fabric.cable(C, Right).0);
+    let plug = |switch| {
+        let script = format!("ip link set s0r master {}", bridge_name(switch));
+        sh(&lab, Place::Switches, &script)
+    };
+    plug(wrong);
+    let [heard, expected] = [wrong, own].map(|switch| lab.fabric.switch_name(switch));
+    names(&lab, A, &["right: heard 2:00000", &heard, &expected]);
+    names(
+        &lab,
+        C,
+        &["right: heard 0:00000", &heard, &expected, "wrong switch"],
+    );
+    agreed(&lab, &everyone(&lab));
+    assert_shortest_paths(&lab, |server, port| (server, port) != (A, Right));
+    plug(own);
+    healthy(&lab);
+}
+
+#[test]
+fn two_servers_with_one_identity_are_named_and_get_none_of_each_others_traffic() {
+    let lab = with_odd_one(4, 2, |config| config.identity = A);
+    for twin in [A, B] {
+        names(
+            &lab,
+            twin,
+            &["heard 0:00", "the same identity as this server"],
+        );
+    }
+    let witness = server(&lab, "1:00");
+    names(&lab, witness, &["two servers have the same identity 0:00"]);
+    assert_shunned(&lab);
+}
+
+#[test]
+fn a_server_that_disagrees_is_named_and_not_used() {
+    let size = |n, k| Addressing::with_defaults(Fabric::new(n, k).unwrap());
+    let usual = size(2, 3);
+    let prefix = Some("10.88.0.0/16".parse().unwrap());
+    let prefix = Addressing::new(usual.fabric(), prefix, usual.ipv6_prefix()).unwrap();
+    for (addressing, routing, words) in [
+        (size(4, 3), Routing::Min, ["DPillar(4,3)", "DPillar(2,3)"]),
+        (size(2, 4), Routing::Min, ["DPillar(2,4)", "DPillar(2,3)"]),
+        (prefix, Routing::Min, ["10.88.0.0/16", "10.77.0.0/16"]),
+        (usual, Routing::Sp, ["routing", "min-ecmp"]),
+    ] {
+        let lab = with_odd_one(2, 3, |it| {
+            (it.addressing, it.routing) = (addressing, routing)
+        });
+        names(&lab, A, &words);
+        names(&lab, B, &words);
+        assert_shunned(&lab);
+    }
+}
+
+#[test]
+fn neither_end_uses_a_one_way_cable() {
+    for (how, hearer) in [(How::Deaf, B), (How::Mute, A)] {
+        let lab = lab(2, 3);
+        lab.fail(Part::Cable(A, Right), how).unwrap();
+        names(&lab, hearer, &["one-way link"]);
+        assert!(!is_up(&lab, A, Right) && !is_up(&lab, B, Left));
+        transfer(&lab, A, B);
+        assert_eq!((sent(&lab, A, Right), sent(&lab, B, Left)), (0.0, 0.0));
+    }
+}
+
+fn set_switch_port_mtu(lab: &Lab, server: Server, port: Port, mtu: u32) {
+    let name = switch_port_name(server, port);
+    sh(
+        lab,
+        Place::Switches,
+        &format!("ip link set {name} mtu {mtu}"),
+    );
+}
+
+#[test]
+fn a_switch_port_with_a_smaller_mtu_is_named_and_stalls_no_transfer() {
+    let lab = lab(4, 2);
+    set_switch_port_mtu(&lab, A, Right, 1400);
+    // This starts before anybody knows.
+    transfer(&lab, A, B);
+    names(&lab, A, &["right:", "MTU of 1500", "this server's port"]);
+    names(&lab, B, &["small frames from 0:00 arrive", "their port"]);
+    set_switch_port_mtu(&lab, A, Right, 1500);
+    healthy(&lab);
+}
+
+/// Jumbo frames are being brought in: two servers have them, but not their switch or its others.
+#[test]
+fn no_frame_is_larger_than_the_switch_was_tested_for() {
+    let lab = lab(4, 2);
+    for server in [A, B] {
+        sh(
+            &lab,
+            server,
+            "ip link set eth0 mtu 9000; ip link set eth1 mtu 9000",
+        );
+        eventually("the MTU", || lab.status(server).unwrap().host.mtu == 8982);
+    }
+    healthy(&lab);
+    transfer(&lab, A, B);
+}
+
+#[test]
+fn a_forgetful_switch_floods_no_one_way_traffic() {
+    let lab = patient_lab(4, 2);
+    let switch = lab.fabric.cable(A, Right).0;
+    let forget_after = |centiseconds: u32| {
+        let name = bridge_name(switch);
+        let script = format!("ip link set {name} type bridge ageing_time {centiseconds}");
+        sh(&lab, Place::Switches, &script)
+    };
+    let bystander = server(&lab, "1:00");
+    let tap = Tap::nic(&lab, bystander, Left);
+    let flooded = || tap.received().iter().filter(|it| is_data(it)).count();
+    forget_after(100);
+    let stream = stream(&lab, A, B);
+    eventually("three times as long", || sent(&lab, A, Right) > 3000.0);
+    assert_eq!(flooded(), 0);
+
+    // A switch that remembers nothing does flood, and the bystander's daemon takes no notice.
+    forget_after(0);
+    stream.wait_flowing().unwrap();
+    assert_whole(stream);
+    assert!(flooded() > 0);
+    let metrics = scrape(&lab, bystander);
+    assert_eq!(metrics.sum("dpillar_port_frames_total"), 0.0);
+    assert_eq!(metrics.sum("dpillar_drops_total"), 0.0);
+}

@@ -1,0 +1,139 @@
+//! NICs that come, go and change.
+
+use std::time::Duration;
+
+use dpillar::internals::config::Io;
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::{Lab, Place};
+use dpillar::topology::Port::{Left, Right};
+
+use crate::support::capture::Capture;
+use crate::support::*;
+use crate::watch::*;
+
+/// Makes the right cable of server 0 again. The NIC has a new MAC address.
+fn plug_in(lab: &Lab, index: u32) {
+    let (home, switch) = (lab.namespace(A.into()), lab.fabric.cable(A, Right).0);
+    let script = format!(
+        "ip link add s0r up master sw{} type veth peer name eth1 index {index} netns {}",
+        switch.0,
+        home.display()
+    );
+    sh(lab, Place::Switches, &script);
+    sh(lab, A, "ip link set eth1 up");
+}
+
+#[track_caller]
+fn assert_right_port_carries(lab: &Lab) {
+    healthy(lab);
+    let before = sent(lab, A, Right);
+    transfer(lab, A, B);
+    assert!(sent(lab, A, Right) > before + 700.0);
+}
+
+#[test]
+fn a_late_nic_is_waited_for_while_the_other_works() {
+    let lab = idle_ring(3);
+    sh(&lab, A, "ip link del eth1");
+    lab.start(everyone(&lab)).unwrap();
+    names(&lab, A, &["right: waiting for a NIC named eth1"]);
+    eventually("three seconds", || {
+        lab.status(A).unwrap().uptime_seconds >= 3
+    });
+    transfer(&lab, A, B);
+    plug_in(&lab, 9);
+    assert_right_port_carries(&lab);
+    logs_once(&lab, A, "waiting for a NIC");
+}
+
+#[test]
+fn a_nic_that_is_down_for_ten_seconds_costs_no_cpu_and_few_lines() {
+    let lab = idle_ring(3);
+    lab.configure(B, |it| it.datapath.io = Io::Pnet).unwrap();
+    lab.start(everyone(&lab)).unwrap();
+    healthy(&lab);
+    let set = |state| {
+        for (server, nic) in [(A, "eth1"), (B, "eth0")] {
+            sh(&lab, server, &format!("ip link set {nic} {state}"));
+        }
+    };
+    let cost = |server| {
+        let seconds = scrape(&lab, server).sum("process_cpu_seconds_total");
+        (seconds, log(&lab, server).lines().count())
+    };
+    let before = [A, B].map(cost);
+    set("down");
+    names(&lab, A, &["eth1 is down", "ip link set eth1 up"]);
+    std::thread::sleep(Duration::from_secs(10));
+    for (server, before) in [A, B].into_iter().zip(before) {
+        let (seconds, lines) = cost(server);
+        assert!(seconds - before.0 <= 1.0, "{seconds} s of CPU");
+        assert!(lines - before.1 < 10, "{}", log(&lab, server));
+    }
+    transfer(&lab, A, B);
+    set("up");
+    assert_right_port_carries(&lab);
+}
+
+#[test]
+fn a_nic_that_is_deleted_and_made_again_is_taken_up() {
+    use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+    let lab = lab(2, 3);
+    sh(&lab, A, "ip link del eth1");
+    names(&lab, A, &["waiting for a NIC named eth1"]);
+    plug_in(&lab, 9);
+    assert_right_port_carries(&lab);
+
+    // With the same index, and before the daemon has seen it go.
+    lab.signal(A, SIGSTOP).unwrap();
+    sh(&lab, A, "ip link del eth1");
+    plug_in(&lab, 9);
+    eventually("the loss", || !is_up(&lab, B, Left));
+    lab.signal(A, SIGCONT).unwrap();
+    assert_right_port_carries(&lab);
+}
+
+#[test]
+fn a_new_mac_address_and_mtu_are_followed_under_traffic() {
+    let lab = lab(2, 3);
+    let streams = [stream(&lab, A, B), stream(&lab, B, A)];
+    let seen = || neighbor(&lab, B, Left).unwrap();
+    sh(&lab, A, "ip link set eth1 address 02:00:00:00:00:99");
+    eventually("the new address", || {
+        seen().mac.as_deref() == Some("02:00:00:00:00:99")
+    });
+    assert_right_port_carries(&lab);
+    for mtu in [1400, 1500] {
+        sh(&lab, A, &format!("ip link set eth1 mtu {mtu}"));
+        eventually("the new MTU", || {
+            let host = sh(&lab, A, "ip link show dp0");
+            seen().mtu == Some(mtu) && host.contains(&format!("mtu {}", mtu - 18))
+        });
+        assert_right_port_carries(&lab);
+        transfer(&lab, B, A);
+    }
+    for stream in streams {
+        assert_eq!(stream.finish().unwrap().corrupt, 0);
+    }
+}
+
+#[test]
+fn jumbo_frames_pass_at_their_full_size() {
+    for (mtu, io) in [
+        (9000, Io::Pnet),
+        (9000, Io::Ring),
+        (9500, Io::Ring),
+        (9500, Io::Pnet),
+    ] {
+        let lab = lab_with(2, 4, Cables { mtu, rate: None }, |it| it.datapath.io = io);
+        let capture = Capture::start(&lab);
+        sh(
+            &lab,
+            A,
+            &format!("ping -c 1 -M do -s {} 10.77.0.3", mtu - 18 - 28),
+        );
+        let lengths: Vec<_> = capture.frames().iter().map(Vec::len).collect();
+        assert_eq!(lengths, [14 + mtu as usize; 4]);
+        transfer(&lab, A, C);
+    }
+}

@@ -1,0 +1,149 @@
+//! What the tests look for, and daemons that they start by hand.
+
+use std::fs::File;
+use std::process::{Child, Command};
+
+use dpillar::internals::api::Request;
+use dpillar::internals::config::Config;
+use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::{Lab, wait_for};
+use dpillar::internals::node::{LinkState, Neighbor};
+use dpillar::topology::{Port, Server};
+use seccompiler::{
+    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
+    SeccompRule,
+};
+
+use crate::support::*;
+
+pub const A: Server = Server(0);
+pub const B: Server = Server(1);
+pub const C: Server = Server(2);
+
+/// A daemon that the lab does not know of. It ends with this value.
+pub struct Stray(pub Child);
+
+/// A ring with no daemon running.
+pub fn idle_ring(k: u32) -> Lab {
+    wired(2, k, Cables::default())
+}
+
+/// For tests in which no neighbour may be lost, however busy the machine is.
+pub fn patient(config: &mut Config) {
+    config.hello.misses = 10;
+}
+
+pub fn patient_lab(n: u32, k: u32) -> Lab {
+    lab_with(n, k, Cables::default(), patient)
+}
+
+/// Waits until status and log both name a problem with all these words.
+#[track_caller]
+pub fn names(lab: &Lab, server: Server, words: &[&str]) {
+    let fits = |line: &str| words.iter().all(|word| line.contains(word));
+    let named = wait_for("a problem", || {
+        let problems = lab.status(server).map(|it| it.problems).unwrap_or_default();
+        let both = problems.iter().any(|it| fits(it)) && log(lab, server).lines().any(fits);
+        Ok(both.then_some(()))
+    });
+    assert!(named.is_ok(), "no {words:?} in\n{}", log(lab, server));
+}
+
+#[track_caller]
+pub fn logs(lab: &Lab, server: Server, words: &str) {
+    let found = wait_for(words, || Ok(log(lab, server).find(words)));
+    assert!(found.is_ok(), "no {words:?} in\n{}", log(lab, server));
+}
+
+#[track_caller]
+pub fn logs_once(lab: &Lab, server: Server, words: &str) {
+    logs(lab, server, words);
+    let log = log(lab, server);
+    assert_eq!(log.matches(words).count(), 1, "{log}");
+}
+
+/// The first neighbour on a port, which in a ring is the only one.
+pub fn neighbor(lab: &Lab, server: Server, port: Port) -> Option<Neighbor> {
+    let all: Vec<Neighbor> = lab.ask(server, &Request::Neighbors).ok()?;
+    all.into_iter().find(|neighbor| neighbor.port == port)
+}
+
+pub fn is_up(lab: &Lab, server: Server, port: Port) -> bool {
+    neighbor(lab, server, port).is_some_and(|it| it.state == LinkState::Up)
+}
+
+/// Data frames that a server has sent on a port.
+pub fn sent(lab: &Lab, server: Server, port: Port) -> f64 {
+    let series = format!("dpillar_port_frames_total{{direction=\"tx\",port=\"{port}\"}}");
+    scrape(lab, server).sum(&series)
+}
+
+/// Moves a hash-checked megabyte.
+#[track_caller]
+pub fn transfer(lab: &Lab, from: Server, to: Server) {
+    let connection = Connection::open(lab, Ends::new(from, to)).unwrap();
+    connection.transfer(|sent| sent < 1 << 20).unwrap();
+}
+
+pub fn stream(lab: &Lab, from: Server, to: Server) -> Stream {
+    Stream::start(lab, Ends::new(from, to), 100).unwrap()
+}
+
+#[track_caller]
+pub fn assert_whole(stream: Stream) {
+    let arrivals = stream.finish().unwrap();
+    assert_eq!((arrivals.lost, arrivals.corrupt), (0, 0), "{arrivals:?}");
+}
+
+/// `dpillar run` for a server, behind the words of `wrapper`.
+pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
+    let words = [wrapper, &[DPILLAR, "run", "--config"]].concat();
+    let mut command = Command::new(words[0]);
+    command.args(&words[1..]).arg(lab.file(server, "yaml"));
+    command
+}
+
+/// Makes a system call fail with EINVAL where each of these arguments compares so.
+pub fn refusal(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
+    let condition = |(index, comparison, value): &(u8, SeccompCmpOp, u64)| {
+        SeccompCondition::new(*index, SeccompCmpArgLen::Dword, comparison.clone(), *value).unwrap()
+    };
+    let rule = SeccompRule::new(arguments.iter().map(condition).collect()).unwrap();
+    let filter = SeccompFilter::new(
+        [(call, vec![rule])].into(),
+        SeccompAction::Allow,
+        SeccompAction::Errno(libc::EINVAL as u32),
+        std::env::consts::ARCH.try_into().unwrap(),
+    );
+    filter.unwrap().try_into().unwrap()
+}
+
+impl Stray {
+    /// It writes to the server's usual log.
+    pub fn start(lab: &Lab, at: Server, mut command: Command, filter: Option<BpfProgram>) -> Self {
+        let mut options = File::options();
+        let log = options.create(true).append(true).open(lab.file(at, "log"));
+        command.stderr(log.unwrap());
+        let spawn = || {
+            if let Some(filter) = &filter {
+                seccompiler::apply_filter(filter).unwrap();
+            }
+            command.spawn().unwrap()
+        };
+        Self(lab.within(at.into(), spawn).unwrap())
+    }
+
+    /// Waits for its exit status.
+    pub fn code(mut self) -> Option<i32> {
+        let end = wait_for("a daemon to exit", || Ok(self.0.try_wait()?));
+        end.unwrap().code()
+    }
+}
+
+impl Drop for Stray {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,133 @@
+//! A series of control frames into a real node. The senders answer its challenges, so a node
+//! without a key comes to trust them. One with a key gets the same frames, and must not.
+
+use std::time::Duration;
+
+use dpillar::internals::node::sim::{Sim, mac};
+use dpillar::internals::node::{Forwarder, Nic, Node, Output, Settings, Way};
+use dpillar::internals::wire::{Frame, Key, Keyring, Message};
+use dpillar::topology::{Fabric, Port, Server};
+use dpillar::wire::DEFAULT_ETHERTYPE;
+
+/// A piece's options: its port, whether that is busy, and above these the time that passes first.
+const RIGHT: u8 = 1;
+const BUSY: u8 = 2;
+const TIME_SHIFT: u8 = 2;
+
+fn fabric() -> Fabric {
+    Fabric::new(4, 2).unwrap()
+}
+
+fn node(keys: Vec<Key>) -> Node {
+    let mut settings: Settings = Sim::new(fabric(), 0).settings;
+    settings.keyring.keys = keys;
+    let mut node = Node::new(settings, [0; 32], Duration::ZERO);
+    for port in Port::BOTH {
+        let (mac, mtu) = (mac(Server(0), port), 1500);
+        node.set_nic(port, Some(Nic { mac, mtu }), Duration::ZERO);
+    }
+    node
+}
+
+fn decode(bytes: &[u8]) -> Option<Frame> {
+    Frame::decode(bytes, fabric(), &Keyring::default()).ok()
+}
+
+fn encode(frame: &Frame) -> Vec<u8> {
+    let bytes = frame.encode(fabric(), DEFAULT_ETHERTYPE, &Keyring::default());
+    bytes.to_vec()
+}
+
+pub fn run(input: &[u8]) {
+    let (mut open, mut keyed) = (node(Vec::new()), node(vec![Key::new([0xa7; 32])]));
+    let (mut now, mut deadline) = (Duration::ZERO, Duration::ZERO);
+    for (options, bytes) in super::pieces(input) {
+        let port = Port::BOTH[usize::from(options & RIGHT)];
+        now += Duration::from_millis(u64::from(options >> TIME_SHIFT).pow(2) / 4);
+        while deadline < now {
+            deadline = tick(&mut open, deadline);
+        }
+        open.set_busy(port, options & BUSY != 0);
+        open.receive(port, bytes, now);
+        let frame = decode(bytes);
+        if let Some(frame) = &frame {
+            assert_eq!(decode(&encode(frame)).as_ref(), Some(frame));
+        }
+        for output in open.outputs().collect::<Vec<_>>() {
+            if let Output::Send(_, sent) = output
+                && let Message::Challenge(nonce) = decode(&sent).unwrap().message
+                && let Some(mut frame) = frame.clone()
+                && let Message::Hello(hello) = frame.message
+            {
+                frame.message = Message::Answer(nonce, hello);
+                open.receive(port, &encode(&frame), now);
+            }
+        }
+        deadline = tick(&mut open, now);
+        keyed.receive(port, bytes, now);
+        let harmless = |output| matches!(output, Output::Dropped(_) | Output::Stalled(_));
+        assert!(keyed.outputs().all(harmless));
+    }
+    inspect(&mut open, now);
+}
+
+fn tick(node: &mut Node, now: Duration) -> Duration {
+    let deadline = node.tick(now);
+    assert!(deadline > now, "the node would spin");
+    deadline
+}
+
+/// Whatever it has come to believe, it can report and route, and its tables fit the fabric.
+fn inspect(node: &mut Node, now: Duration) {
+    let fabric = fabric();
+    let subjects = fabric.switch_count() + fabric.server_count();
+    assert!(node.faults().len() as u32 <= subjects * fabric.n());
+    assert_eq!(node.neighbors(now).len() as u32, 2 * (fabric.n() - 1));
+    assert!(
+        Port::BOTH
+            .iter()
+            .all(|&port| node.problems(port, now).len() < 12)
+    );
+    assert!(node.faults().diagnose(Server(0)).unreachable_count <= 8);
+    let mut forwarder = Forwarder::new(node.view().clone());
+    for to in fabric.servers().skip(1) {
+        let decided = (0..10).any(|_| {
+            forwarder.work();
+            forwarder.route(to, 0, 0) != Way::Pending
+        });
+        assert!(decided);
+    }
+}
+
+/// What server 0 hears while the fabric starts, drains, probes and fails.
+pub fn seeds() -> Vec<Vec<u8>> {
+    let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
+    sim.log = Some(Vec::new());
+    sim.start_all();
+    sim.with(Server(1), |node, _| node.set_drained(true));
+    for to in fabric.servers() {
+        sim.with(to, |node, now| node.probe(Server(0), 0, 1, 64, now));
+        sim.with(Server(0), |node, now| node.probe(to, 0, 1, 64, now));
+    }
+    sim.kill(Server(6));
+    sim.run(Duration::from_millis(400));
+    sim.start(Server(0));
+    sim.run(Duration::from_millis(200));
+    let heard = |(from, output)| {
+        let Output::Send(port, bytes) = output else {
+            return None;
+        };
+        let (switch, mut frame) = (fabric.cable(from, port).0, decode(&bytes)?);
+        let on_it = |&own: &Port| from != Server(0) && fabric.cable(Server(0), own).0 == switch;
+        let arrival = Port::BOTH.into_iter().find(on_it)?;
+        // Padding would leave no room in an input for anything else.
+        if let Message::Hello(hello) = &mut frame.message {
+            hello.padded_to = hello.padded_to.min(1);
+        }
+        let options = arrival.index() as u8 | 7 << TIME_SHIFT;
+        Some(super::piece(options, &encode(&frame)))
+    };
+    let pieces: Vec<_> = sim.log.into_iter().flatten().filter_map(heard).collect();
+    let series = pieces.windows(40).step_by(10);
+    series.map(<[_]>::concat).collect()
+}

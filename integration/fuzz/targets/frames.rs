@@ -1,0 +1,75 @@
+//! A data frame, as a worker checks it, delivers it or complains of it.
+
+use std::sync::{Arc, LazyLock};
+
+use dpillar::internals::node::sim::{Sim, mac};
+use dpillar::internals::node::{Forwarder, Route, View, Way};
+use dpillar::internals::wire::ip::{self, IcmpError, Packet};
+use dpillar::topology::{Fabric, Port, Server};
+use dpillar::wire::{HEADER_LEN, Header, Kind, MAX_HOPS};
+
+/// Server 0 of a healthy fabric, in which server 1 is a gateway.
+static VIEW: LazyLock<Arc<View>> = LazyLock::new(|| {
+    let (mut sim, mut view) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
+    let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), Server(1));
+    sim.settings.routes = vec![Route { prefix, via }];
+    sim.start_all();
+    sim.with(Server(0), |node, _| view = Some(node.view().clone()));
+    view.unwrap()
+});
+
+pub fn run(frame: &[u8]) {
+    let Ok(header) = VIEW.admit(Port::Right, frame) else {
+        return;
+    };
+    let payload = &frame[14 + HEADER_LEN..][..header.length.into()];
+    let rewritten = [&header.to_bytes(), payload].concat();
+    assert_eq!(Header::parse(&rewritten), Ok((header, payload)));
+    if header.destination != VIEW.me() {
+        assert!(header.hops < MAX_HOPS);
+        let way = Forwarder::new(VIEW.clone()).route(header.destination, header.flow, header.hops);
+        assert_ne!(way, Way::Unreachable);
+    } else if let Ok(packet) = VIEW.accept(&header, payload) {
+        let owner = |address| VIEW.owners.addressing().server(address);
+        assert_eq!(owner(packet.destination), Some(VIEW.me()));
+        assert!(owner(packet.source).is_none_or(|owner| owner == header.source));
+    }
+    ip::mark_congestion(&mut payload.to_vec());
+    let Some(packet) = Packet::parse(payload) else {
+        return;
+    };
+    assert_ne!(VIEW.destination(&packet), Ok(VIEW.me()));
+    let (mut buffer, error) = ([0; _], IcmpError::TooBig { mtu: 1400 });
+    if let Some(length) = packet.write_error(error, packet.destination, &mut buffer) {
+        let reply = Packet::parse(&buffer[..length]).unwrap();
+        assert!(payload.starts_with(reply.quoted().unwrap()));
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let fabric = VIEW.router.fabric();
+    let neighbor = fabric.neighbors(Server(0), Port::Right).next().unwrap();
+    let switch = fabric.cable(Server(0), Port::Right).0;
+    let on_it = |&port: &Port| fabric.cable(neighbor, port).0 == switch;
+    let port = Port::BOTH.into_iter().find(on_it).unwrap();
+    let macs = [mac(Server(0), Port::Right), mac(neighbor, port)].map(|mac| mac.octets());
+    let mut frames = Vec::new();
+    for (kind, icmp) in [(Kind::IPV4, ip::ICMP), (Kind::IPV6, ip::ICMPV6)] {
+        let packet = |protocol, body: &[u8]| super::packet(kind == Kind::IPV6, protocol, body);
+        let datagram = packet(ip::UDP, &[7; 30]);
+        let error = packet(icmp, &[&[3; 8], &datagram[..]].concat());
+        for (to, packet) in [(0, &datagram), (5, &datagram), (0, &error)] {
+            let header = Header::new(kind, Server(1), Server(to), 9, packet.len() as u16);
+            let frame = [
+                macs.as_flattened(),
+                &[0x88, 0xb5],
+                &header.to_bytes(),
+                packet,
+            ]
+            .concat();
+            assert_eq!(VIEW.admit(Port::Right, &frame), Ok(header));
+            frames.push(frame);
+        }
+    }
+    frames
+}

@@ -1,0 +1,17 @@
+//! A line sent to the control socket.
+
+use dpillar::internals::api::Request;
+
+pub fn run(line: &[u8]) {
+    if let Ok(request) = Request::parse(line) {
+        let again = serde_json::to_vec(&request).unwrap();
+        assert_eq!(serde_json::from_slice::<Request>(&again).unwrap(), request);
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let plain = ["status", "neighbors", "faults", "drain", "undrain"];
+    let lines = plain.map(|command| format!(r#"{{"command":"{command}"}}"#).into());
+    let probe = br#"{"command":"probe","destination":"1:01","flow":7,"limit":64,"wait_ms":100}"#;
+    lines.into_iter().chain([probe.into()]).collect()
+}

@@ -1,0 +1,240 @@
+//! Hash-checked transfers under random kills, cuts, restarts and reloads.
+//!
+//! `DPILLAR_SOAK` is how long it runs, and `DPILLAR_SOAK_SEED` chooses the faults.
+
+#[path = "support/mod.rs"]
+mod support;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use dpillar::internals::config::Io;
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::traffic::{Connection, Ends};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::routing::Routing;
+use dpillar::topology::{Port, Server};
+use fastrand::Rng;
+use nix::sys::signal::Signal;
+
+use support::*;
+
+/// Transfers at one time. Each sends 128 KiB at every pace.
+const SENDERS: usize = 3;
+const PACE: Duration = Duration::from_millis(100);
+/// Parts that are broken at one time.
+const BROKEN: usize = 3;
+/// What a daemon's heap may gain after the warm-up. It covers queue slots that are used for the
+/// first time; a leak of 20 bytes for each packet passes it within a minute or two.
+const HEAP_ALLOWANCE_KIB: u64 = 2048;
+
+/// What one daemon holds.
+#[derive(Clone, Copy, Debug)]
+struct Usage {
+    heap_kib: u64,
+    descriptors: usize,
+}
+
+struct Chaos<'a> {
+    lab: &'a Lab,
+    rng: Rng,
+    broken: VecDeque<Part>,
+    done: BTreeMap<String, u32>,
+}
+
+/// These daemons are never ended, so that a leak has the whole run to show.
+fn is_steady(server: Server) -> bool {
+    server.0.is_multiple_of(3)
+}
+
+#[test]
+fn the_fabric_survives_a_soak() {
+    let setting = |name, usual: &str| std::env::var(name).unwrap_or(usual.into());
+    let time = humantime::parse_duration(&setting("DPILLAR_SOAK", "20s"));
+    let time = time.expect("DPILLAR_SOAK is a time, such as 15m");
+    let seed = setting("DPILLAR_SOAK_SEED", "1").parse();
+    let mut rng = Rng::with_seed(seed.expect("DPILLAR_SOAK_SEED is a whole number"));
+    let lab = lab_with(4, 3, Cables::default(), |config| {
+        match config.identity.0 % 4 {
+            0 => config.datapath.io = Io::Pnet,
+            1 => config.datapath.workers = 2,
+            _ => {}
+        }
+    });
+    let mut chaos = Chaos {
+        lab: &lab,
+        rng: rng.fork(),
+        broken: VecDeque::new(),
+        done: BTreeMap::new(),
+    };
+    let [warm, last] = [time / 4, time * 3 / 4].map(|time| {
+        let (count, bytes) = under_traffic(&lab, &mut rng, || chaos.run(time));
+        assert!(count >= SENDERS && bytes > 0);
+        healthy(&lab);
+        println!(
+            "{time:?}: {count} transfers, {} MiB, all intact",
+            bytes >> 20
+        );
+        usage(&lab)
+    });
+    println!("{:?}", chaos.done);
+    for ((server, warm), last) in warm.iter().zip(last.values()) {
+        println!("{}: {warm:?}, then {last:?}", lab.fabric.name(*server));
+    }
+    for (warm, last) in warm.values().zip(last.values()) {
+        assert!(last.heap_kib <= warm.heap_kib + HEAP_ALLOWANCE_KIB);
+        assert!(last.descriptors <= warm.descriptors);
+    }
+    for ipv6 in [false, true] {
+        lab.ping_all(&everyone(&lab), ipv6).unwrap();
+    }
+}
+
+/// Runs `task` while random pairs transfer. Returns the number of transfers, and their bytes.
+fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) {
+    let over = AtomicBool::new(false);
+    let send = |mut rng: Rng| {
+        let (mut servers, mut sizes) = (everyone(lab), Vec::new());
+        while !over.load(SeqCst) {
+            rng.shuffle(&mut servers);
+            let (from, to, ipv6) = (servers[0], servers[1], rng.bool());
+            let ends = Ends { from, to, ipv6 };
+            // A host that is cut off refuses a new connection at once. An open one must survive.
+            let Ok(connection) = Connection::open(lab, ends) else {
+                sleep(PACE);
+                continue;
+            };
+            let size = rng.u64(1..4 << 20);
+            let sent = connection.transfer(|sent| {
+                sleep(PACE);
+                sent < size
+            });
+            sizes.push(sent.unwrap_or_else(|error| panic!("{ends:?}: {error:#}")));
+        }
+        sizes
+    };
+    std::thread::scope(|scope| {
+        let senders = [(); SENDERS]
+            .map(|()| rng.fork())
+            .map(|rng| scope.spawn(|| send(rng)));
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(task));
+        over.store(true, SeqCst);
+        outcome.unwrap();
+        let sizes = senders.map(|sender| sender.join().unwrap()).concat();
+        (sizes.len(), sizes.iter().sum())
+    })
+}
+
+/// The least of a few readings, since closing a socket or a connection takes a moment.
+fn usage(lab: &Lab) -> BTreeMap<Server, Usage> {
+    let read = |server| {
+        let pid = pid(lab, server);
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+        let counts = (0..5).map(|_| (sleep(PACE / 10), descriptors(pid)).1);
+        let usage = Usage {
+            heap_kib: field(&status, "RssAnon"),
+            descriptors: counts.min().unwrap(),
+        };
+        (server, usage)
+    };
+    let steady = lab.fabric.servers().filter(|&server| is_steady(server));
+    steady.map(read).collect()
+}
+
+impl Chaos<'_> {
+    /// Leaves everything repaired.
+    fn run(&mut self, time: Duration) {
+        let start = Instant::now();
+        while start.elapsed() < time {
+            self.assert_no_crash();
+            self.strike();
+            sleep(Duration::from_millis(self.rng.u64(..600)));
+            while self.broken.len() > self.rng.usize(..BROKEN) {
+                self.lab.repair(self.broken.pop_front().unwrap()).unwrap();
+            }
+        }
+        self.assert_no_crash();
+        self.broken.clear();
+        self.lab.repair_all().unwrap();
+    }
+
+    fn strike(&mut self) {
+        let (lab, rng) = (self.lab, &mut self.rng);
+        let server = Server(rng.u32(..lab.fabric.server_count()));
+        let port = Port::BOTH[rng.usize(..2)];
+        let routing = [Routing::Min, Routing::MinEcmp][rng.usize(..2)];
+        let (kind, part, ways): (_, _, &[_]) = match rng.u8(..8) {
+            0..3 if !is_steady(server) => (
+                "server",
+                Part::Server(server),
+                &[How::Dead, How::Silent, How::Graceful],
+            ),
+            3..6 => (
+                "cable",
+                Part::Cable(server, port),
+                &[How::Dead, How::Silent, How::Deaf, How::Mute, How::Nic],
+            ),
+            6 => (
+                "switch",
+                Part::Switch(lab.fabric.cable(server, port).0),
+                &[How::Dead, How::Silent],
+            ),
+            _ => return self.reload(server, routing),
+        };
+        let how = *rng.choice(ways).unwrap();
+        if self.broken.contains(&part) {
+            return;
+        }
+        if kind == "server" {
+            self.wait_running(server);
+        }
+        // A port that is off its switch has no settings there to change.
+        let unplugged = |it: &Part| matches!(it, Part::Switch(_));
+        if how == How::Mute && self.broken.iter().any(unplugged) {
+            return;
+        }
+        lab.fail(part, how).unwrap();
+        if how == How::Graceful {
+            assert_eq!(
+                lab.daemons().unwrap()[server.0 as usize],
+                Process::Exited(0)
+            );
+        }
+        self.broken.push_back(part);
+        *self.done.entry(format!("{kind} {how:?}")).or_default() += 1;
+    }
+
+    fn reload(&mut self, server: Server, routing: Routing) {
+        if !self.broken.contains(&Part::Server(server)) {
+            self.wait_running(server);
+            self.lab
+                .configure(server, |it| it.routing = routing)
+                .unwrap();
+            self.lab.signal(server, Signal::SIGHUP).unwrap();
+            eventually("the reload", || {
+                self.lab.status(server).unwrap().routing == routing.as_str()
+            });
+            *self.done.entry("reload".into()).or_default() += 1;
+        }
+    }
+
+    /// Any process dies of a signal that comes before it has set its handlers.
+    fn wait_running(&self, server: Server) {
+        eventually("a daemon to answer", || self.lab.status(server).is_ok());
+    }
+
+    fn assert_no_crash(&self) {
+        for (server, state) in self.lab.fabric.servers().zip(self.lab.daemons().unwrap()) {
+            let meant = self.broken.contains(&Part::Server(server));
+            let fine = match state {
+                Process::Exited(code) => meant && [0, 128 + libc::SIGKILL].contains(&code),
+                _ => true,
+            };
+            assert!(fine, "{state:?}\n{}", log(self.lab, server));
+        }
+    }
+}
