@@ -28,8 +28,9 @@ const SENDERS: usize = 3;
 const PACE: Duration = Duration::from_millis(100);
 /// Parts that are broken at one time.
 const BROKEN: usize = 3;
-/// What a daemon's heap may gain after the warm-up. It covers queue slots that are used for the
-/// first time; a leak of 20 bytes for each packet passes it within a minute or two.
+/// Short, since a queue's slots count as heap only once they have been used.
+const QUEUE: usize = 128;
+/// What a daemon's heap may gain after the warm-up: the buffers of two workers, first touched.
 const HEAP_ALLOWANCE_KIB: u64 = 2048;
 
 /// What one daemon holds.
@@ -59,6 +60,7 @@ fn the_fabric_survives_a_soak() {
     let seed = setting("DPILLAR_SOAK_SEED", "1").parse();
     let mut rng = Rng::with_seed(seed.expect("DPILLAR_SOAK_SEED is a whole number"));
     let lab = lab_with(4, 3, Cables::default(), |config| {
+        config.datapath.queue = QUEUE;
         match config.identity.0 % 4 {
             0 => config.datapath.io = Io::Pnet,
             1 => config.datapath.workers = 2,

@@ -25,6 +25,11 @@ fi
 if [ $# -eq 0 ]; then
     cargo fmt --check
     cargo clippy --locked --all-targets -- -D warnings
+    # With the same versions and directory, this reuses the dependencies that were just checked.
+    cp Cargo.lock fuzz/
+    cargo fmt --check --manifest-path fuzz/Cargo.toml
+    cargo clippy --manifest-path fuzz/Cargo.toml --no-default-features \
+        --target-dir "${CARGO_TARGET_DIR:-target}" -- -D warnings
     git ls-files '*.sh' .ci/run | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
 fi

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use dpillar::internals::lab::wiring::{nic_index, switch_port_index};
 use dpillar::internals::lab::{Lab, Place};
-use dpillar::internals::wire::{bind, ip};
+use dpillar::internals::packet::bind;
+use dpillar::internals::wire::ip;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
 use nix::sys::socket::{setsockopt, sockopt};

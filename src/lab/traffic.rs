@@ -154,6 +154,8 @@ impl Connection {
         let address: SocketAddr = listener.local_addr()?;
         let connect = || TcpStream::connect_timeout(&address, PATIENCE);
         let sender = lab.within(ends.from.into(), connect)??;
+        // The handshake's last packet can be lost for good.
+        socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
         let receiver = listener.accept()?.0;
         sender.set_write_timeout(Some(PATIENCE))?;
         receiver.set_read_timeout(Some(PATIENCE))?;
