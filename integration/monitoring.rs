@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::site::Site;
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
@@ -51,22 +50,19 @@ fn promtool(arguments: &str) -> Command {
     command
 }
 
-/// A lab from `dpillar lab up`, and a Prometheus with the shipped files and that lab's targets.
+/// A lab, and a Prometheus with the shipped files and the targets from `dpillar plan`.
 struct Watched {
     lab: Lab,
-    prometheus: Option<Child>,
+    directory: PathBuf,
+    prometheus: Child,
 }
 
 impl Watched {
     fn start() -> Self {
-        let name = lab_name();
-        let up = ["lab", "--name", &name, "up", "-n", "4", "-k", "2"];
-        succeeded(Command::new(DPILLAR).args(up).output().unwrap());
-        let mut watched = Self {
-            lab: Lab::open(Site::named(&name).unwrap()).unwrap(),
-            prometheus: None,
-        };
-        let directory = &watched.lab.site.directory;
+        let lab = lab(4, 2);
+        let (directory, mut plan) = (lab.site.directory.join("plan"), Command::new(DPILLAR));
+        plan.args(["plan", "-n", "4", "-k", "2", "--out"]);
+        succeeded(plan.arg(&directory).output().unwrap());
         for file in ["prometheus.yml", "rules.yml"] {
             let original = shipped("config/prometheus").join(file);
             fs::copy(original, directory.join(file)).unwrap();
@@ -75,10 +71,14 @@ impl Watched {
         command
             .args(["--config.file=prometheus.yml", "--storage.tsdb.path=data"])
             .args(["--log.level=warn", "--web.listen-address", ADDRESS])
-            .current_dir(directory);
-        let spawned = watched.lab.within(WATCHER.into(), || command.spawn());
-        watched.prometheus = Some(spawned.unwrap().unwrap());
-        watched
+            .current_dir(&directory);
+        let spawned = lab.within(WATCHER.into(), || command.spawn());
+        let prometheus = spawned.unwrap().unwrap();
+        Self {
+            lab,
+            directory,
+            prometheus,
+        }
     }
 
     /// The series that a query gives now. `Err` says why it failed.
@@ -154,18 +154,14 @@ impl Watched {
 
 impl Drop for Watched {
     fn drop(&mut self) {
-        if let Some(prometheus) = &mut self.prometheus {
-            let _ = (prometheus.kill(), prometheus.wait());
-        }
-        let down = ["lab", "--name", &self.lab.site.name, "down"];
-        let _ = Command::new(DPILLAR).args(down).output();
+        let _ = (self.prometheus.kill(), self.prometheus.wait());
     }
 }
 
 #[test]
 fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
     let watched = Watched::start();
-    let (lab, directory) = (&watched.lab, &watched.lab.site.directory);
+    let (lab, directory) = (&watched.lab, &watched.directory);
     let (shown, far) = (server(lab, SHOWN), server(lab, "1:10"));
     let both_ways = [Ends::new(shown, far), Ends::new(far, shown)];
     let _load = both_ways.map(|ends| Stream::start(lab, ends, 1000).unwrap());
