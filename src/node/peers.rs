@@ -18,6 +18,9 @@ pub const MAX_PEERS: usize = 512;
 const PADDED_MISSES: u8 = 4;
 /// The least time between two challenges to one NIC.
 const CHALLENGE_GAP: Duration = Duration::from_millis(5);
+/// How long a challenge can be answered. An answer that somebody held back for longer would open
+/// the way for a recording of all that followed it.
+const CHALLENGE_LIFE: Duration = Duration::from_secs(1);
 
 /// On a busy port, a NIC is asked directly once this share of its hold time has passed in silence,
 /// and then again and again: 24 more chances to be heard, and no later verdict.
@@ -56,6 +59,7 @@ pub struct Caller {
     pub hello: Hello,
     pub expires: Time,
     nonce: u64,
+    nonce_expires: Time,
     next_challenge: Time,
 }
 
@@ -140,7 +144,10 @@ impl Peers {
         if old.is_none() && self.callers.len() >= MAX_PEERS {
             return Err(TableFull);
         }
-        let (nonce, due) = old.map_or_else(|| (draw(), now), |old| (old.nonce, old.next_challenge));
+        let (nonce, nonce_expires, due) = match old.filter(|old| now < old.nonce_expires) {
+            Some(old) => (old.nonce, old.nonce_expires, old.next_challenge),
+            None => (draw(), now + CHALLENGE_LIFE, now),
+        };
         let next_challenge = if now >= due { now + CHALLENGE_GAP } else { due };
         let (server, expires) = (frame.route.source, now + hello.hold);
         self.callers.insert(
@@ -150,6 +157,7 @@ impl Peers {
                 hello,
                 expires,
                 nonce,
+                nonce_expires,
                 next_challenge,
             },
         );
@@ -161,7 +169,7 @@ impl Peers {
         if self
             .callers
             .get(&frame.from)
-            .is_none_or(|caller| caller.nonce != nonce)
+            .is_none_or(|caller| caller.nonce != nonce || now >= caller.nonce_expires)
         {
             return false;
         }

@@ -2,7 +2,9 @@
 
 use super::tests::{assert_exact, problems};
 use super::*;
+use crate::node::peers::MAX_PEERS;
 use crate::node::{DropReason, LinkState};
+use crate::wire::control::{Frame, Message};
 use crate::wire::seal::Key;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -37,6 +39,12 @@ fn recording(sim: &mut Sim) -> Vec<Bytes> {
             _ => None,
         });
     frames.collect()
+}
+
+fn recorded_hello(sim: &mut Sim) -> Bytes {
+    let mut frames = recording(sim).into_iter();
+    let kind = |frame: &Bytes| frame[ethernet::LEN + Header::KIND_AT];
+    frames.find(|frame| kind(frame) == 16).unwrap()
 }
 
 fn links_changed(sim: &Sim) -> bool {
@@ -153,4 +161,65 @@ fn keys_are_brought_in_and_rotated_without_a_link_going_down() {
     }
     assert!(!links_changed(&sim));
     assert_exact(&mut sim, "rotated");
+}
+
+/// Hands a frame straight to a server's right NIC, and returns what it sends to one NIC in reply.
+fn reply(sim: &mut Sim, server: u32, frame: &[u8]) -> Option<Bytes> {
+    let mut reply = None;
+    sim.with(Server(server), |node, now| {
+        node.receive(Port::Right, frame, now);
+        reply = node.outputs().find_map(|output| match output {
+            Output::Send(_, frame) if frame[0] != 0xff => Some(frame),
+            _ => None,
+        });
+    });
+    reply
+}
+
+#[test]
+fn an_answer_that_was_held_back_begins_no_session() {
+    for (delay, believed) in [(5, true), (15, false)] {
+        let mut sim = keyed(keyring(&[1]));
+        sim.blocked.insert((Server(0), Server(1)));
+        let hello = recorded_hello(&mut sim);
+        sim.run(SECOND);
+        let challenge = reply(&mut sim, 1, &hello).unwrap();
+        let answer = reply(&mut sim, 0, &challenge).unwrap();
+        for _ in 0..delay {
+            sim.run(SECOND / 10);
+            reply(&mut sim, 1, &hello);
+        }
+        reply(&mut sim, 1, &answer);
+        let peers = &sim.node(Server(1)).unwrap().ports[Port::Right.index()].peers;
+        let sender = mac(Server(0), Port::Right);
+        assert_eq!(peers.verified.contains_key(&sender), believed);
+    }
+}
+
+#[test]
+fn no_crowd_of_nics_grows_a_table_past_its_limit() {
+    let (mut sim, open) = (keyed(keyring(&[])), keyring(&[]));
+    let fabric = sim.fabric;
+    let decode = |bytes: Bytes| Frame::decode(&bytes, fabric, &open).unwrap();
+    let encode = |frame: &Frame| frame.encode(fabric, DEFAULT_ETHERTYPE, &open);
+    let mut frame = decode(recorded_hello(&mut sim));
+    let Message::Hello(hello) = frame.message else {
+        unreachable!();
+    };
+    let mut largest = [0; 2];
+    for _ in 0..5 * MAX_PEERS {
+        frame.from = mac(Server(sim.rng.u32(100..5000)), Port::Right);
+        (frame.session, frame.message) = (sim.rng.u64(..), Message::Hello(hello));
+        let challenge = reply(&mut sim, 1, &encode(&frame)).map(|it| decode(it).message);
+        if let Some(Message::Challenge(nonce)) = challenge.filter(|_| sim.rng.u8(..3) > 0) {
+            frame.message = Message::Answer(nonce, hello);
+            reply(&mut sim, 1, &encode(&frame));
+        }
+        let peers = &sim.node(Server(1)).unwrap().ports[Port::Right.index()].peers;
+        largest[0] = largest[0].max(peers.callers.len());
+        largest[1] = largest[1].max(peers.verified.len());
+    }
+    assert_eq!(largest, [MAX_PEERS; 2]);
+    sim.run(5 * SECOND);
+    assert_exact(&mut sim, "once they have gone");
 }
