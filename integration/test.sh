@@ -30,7 +30,7 @@ if [ $# -eq 0 ]; then
     cargo fmt --check --manifest-path fuzz/Cargo.toml
     cargo clippy --manifest-path fuzz/Cargo.toml --no-default-features \
         --target-dir "${CARGO_TARGET_DIR:-target}" -- -D warnings
-    git ls-files '*.sh' .ci/run | xargs shellcheck
+    git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
 fi
 

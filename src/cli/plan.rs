@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{Size, output, usage};
 use crate::config::Selector;
 use crate::plan::diagram::Diagram;
-use crate::plan::{self, File, KEY_FILE, Plan, SERVERS_DIRECTORY};
+use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY};
 use crate::routing::Routing;
 use crate::topology::Addressing;
 use directory::Directory;
@@ -21,12 +21,13 @@ use key::Key;
 ///
 /// Writes a configuration for each server, their shared key, a cabling list, a wiring diagram, a
 /// parts count, a hosts file, Prometheus targets and an Ansible inventory. If any would overwrite
-/// a file, nothing is written without --force.
+/// a file, nothing is written without --force. With --compose, the fabric is one of containers.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   dpillar plan -n 4 -k 3 --out rack
-  dpillar plan -n 8 -k 2 --out rack --left eno1 --right eno2 --host-prefix hall2 --force")]
+  dpillar plan -n 8 -k 2 --out rack --left eno1 --right eno2 --host-prefix hall2 --force
+  dpillar plan -n 4 -k 2 --out testbed --compose")]
 pub struct Args {
     #[command(flatten)]
     size: Size,
@@ -56,6 +57,17 @@ pub struct Args {
     /// Metrics are then served on every IPv4 address of a server, not on its fabric address alone.
     #[arg(long, value_name = "DOMAIN")]
     management_domain: Option<String>,
+    /// Write a Docker Compose testbed, with Prometheus and Grafana, instead of a rack
+    #[arg(long, conflicts_with_all = ["left", "right", "management_domain"])]
+    compose: bool,
+    /// Where the testbed's Docker networks take their subnets from
+    #[arg(
+        long,
+        value_name = "PREFIX",
+        default_value = "10.78.0.0/16",
+        requires = "compose"
+    )]
+    subnets: Ipv4Net,
     /// Copy this key into the plan, instead of making one
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
@@ -88,7 +100,11 @@ pub fn run(args: Args) -> Result<()> {
         management_domain: args.management_domain,
         keyed: !args.no_key,
     };
-    let files = plan.rack().map_err(usage)?;
+    let files = match args.compose {
+        true => plan.testbed(args.subnets),
+        false => plan.rack(),
+    };
+    let files = files.map_err(usage)?;
 
     // Everything that can be refused is refused before the first write.
     let directory = Directory::survey(&args.out, &files, args.force)?;
@@ -101,6 +117,13 @@ pub fn run(args: Args) -> Result<()> {
         key.write(&key_path)?;
     }
     let removed = directory.write()?;
+    let mounted = args.compose && plan.keyed;
+    if args.compose {
+        directory.open_to_containers()?;
+    }
+    if mounted {
+        key::copy_for_containers(&key_path, &args.out.join(MOUNTED_KEY))?;
+    }
 
     if let (None, Some(ipv4)) = (args.ipv4, ipv4)
         && ipv4 != Addressing::DEFAULT_IPV4
@@ -115,6 +138,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut written = summary(&files);
     written.extend(key.as_ref().map(|key| (KEY_FILE.into(), key.about())));
+    written.extend(mounted.then(|| (MOUNTED_KEY.into(), "its copy for the containers")));
     report(&plan, &args.out, &written, removed, args.json)
 }
 

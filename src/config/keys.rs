@@ -10,11 +10,13 @@ use std::path::{Path, PathBuf};
 use super::{Config, Error, Flaw, text};
 use crate::wire::seal::Key;
 
+const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";
+
 /// The keys that `config` names. Relative paths start from the directory of `config_path`.
 pub fn load(config: &Config, config_path: &Path) -> Result<Vec<Key>, Error> {
     let load = |written: &PathBuf| {
         let path = find(written, config_path);
-        read(&path).map_err(|error| Flaw::from(error).in_file(&path))?
+        read(&path).map_err(|error| out_of_reach(error).in_file(&path))?
     };
     config.key_files.iter().map(load).collect()
 }
@@ -23,7 +25,7 @@ pub fn load(config: &Config, config_path: &Path) -> Result<Vec<Key>, Error> {
 pub fn find(written: &Path, config_path: &Path) -> PathBuf {
     let path = config_path.parent().unwrap_or(Path::new("")).join(written);
     let credential = || {
-        let directory = PathBuf::from(std::env::var_os("CREDENTIALS_DIRECTORY")?);
+        let directory = PathBuf::from(std::env::var_os(CREDENTIALS)?);
         let name = path.file_name()?.to_str()?;
         // systemd names the files of a directory that it loads DIRECTORY_FILE.
         let parent = path
@@ -38,6 +40,14 @@ pub fn find(written: &Path, config_path: &Path) -> PathBuf {
         Ok(_) => path,
         Err(_) => credential().unwrap_or(path),
     }
+}
+
+fn out_of_reach(error: io::Error) -> Flaw {
+    let mut flaw = Flaw::from(error);
+    if std::env::var_os(CREDENTIALS).is_some() {
+        flaw.cause += "; systemd hands over the files in /etc/dpillar/keys only as the service starts: put the key there, and restart";
+    }
+    flaw
 }
 
 /// The outer error is the file's being out of reach; the inner one is about what it holds.

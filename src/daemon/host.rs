@@ -18,6 +18,8 @@ use crate::sys::tun;
 
 /// Reads that the kernel holds for each worker.
 const QUEUE_LENGTH: u32 = 1000;
+/// The Debian package finds the device by this when it is removed, whatever its name.
+const ALIAS: &str = "dpillar";
 
 #[derive(Default)]
 pub struct Host {
@@ -83,7 +85,8 @@ impl Host {
         self.attached = Some((device.index, device.stats.tx_dropped));
         let change = || LinkUnspec::new_with_index(device.index);
         let plain = change().multicast(false).txqueuelen(QUEUE_LENGTH);
-        daemon.netlink.set(plain.build()).await?;
+        let marked = plain.append_extra_attribute(LinkAttribute::IfAlias(ALIAS.into()));
+        daemon.netlink.set(marked.build()).await?;
         // Without a link-local address the host sends no router solicitations. This fails if the
         // kernel has no IPv6, which is reported with the address.
         let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);

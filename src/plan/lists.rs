@@ -57,11 +57,11 @@ pub fn hosts(plan: &Plan) -> File {
     }
 }
 
-pub fn targets(plan: &Plan) -> File {
+pub fn targets(fabric: Fabric, target: impl Fn(Server) -> String) -> File {
     File {
         path: "targets.json".into(),
         about: "Prometheus targets, for file_sd_configs",
-        text: target_list(plan.fabric(), |server| plan.target(server)),
+        text: target_list(fabric, target),
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub mod diagram;
 mod lists;
+mod testbed;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -13,6 +14,8 @@ use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Server};
 use diagram::Diagram;
 pub use lists::target_list;
+use testbed::MAX_CONTAINERS;
+pub use testbed::MOUNTED_KEY;
 
 /// A file for each server then takes 400 MB of 4 KiB blocks.
 pub const MAX_SERVERS: u32 = 100_000;
@@ -55,6 +58,19 @@ pub enum Error {
         count = .0.server_count()
     )]
     TooLarge(Fabric),
+    #[error(
+        "{0} has {count} servers, and a testbed has {MAX_CONTAINERS} at most: lower n or k",
+        count = .0.server_count()
+    )]
+    TooManyContainers(Fabric),
+    #[error(
+        "the testbed needs {needed} subnets of length 24, and {pool} has fewer: widen --subnets"
+    )]
+    SmallPool { pool: Ipv4Net, needed: usize },
+    #[error(
+        "Docker's subnets in {pool} would overlap the fabric's {own}: change --subnets or --ipv4"
+    )]
+    Overlap { pool: Ipv4Net, own: Ipv4Net },
     #[error("IPv4 and IPv6 are both off, which leaves the servers without addresses")]
     NoAddresses,
     #[error("{0} is the MAC address of one NIC, but these NICs are every server's: give a name")]
@@ -81,19 +97,23 @@ impl Plan {
             lists::cabling(self),
             lists::parts(self),
             lists::hosts(self),
-            lists::targets(self),
+            lists::targets(self.fabric(), |server| self.target(server)),
             lists::inventory(self),
         ]);
-        files.extend(Diagram::of_plan(self).ok().map(|diagram| File {
-            path: "wiring.svg".into(),
-            about: "the wiring diagram",
-            text: diagram.to_string(),
-        }));
+        files.extend(self.diagram());
         Ok(files)
     }
 
     pub fn fabric(&self) -> Fabric {
         self.addressing.fabric()
+    }
+
+    fn diagram(&self) -> Option<File> {
+        Diagram::of_plan(self).ok().map(|diagram| File {
+            path: "wiring.svg".into(),
+            about: "the wiring diagram",
+            text: diagram.to_string(),
+        })
     }
 
     /// `dp-1-010`: a name that DNS, file systems and spreadsheets all leave alone.

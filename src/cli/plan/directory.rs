@@ -87,6 +87,15 @@ impl<'a> Directory<'a> {
         Ok(removed)
     }
 
+    /// Containers run as other users, so their files must be readable whatever the umask is.
+    pub fn open_to_containers(&self) -> Result<()> {
+        self.paths().try_for_each(|path| {
+            let path = self.root.join(path);
+            let opened = fs::set_permissions(&path, Permissions::from_mode(0o644));
+            opened.with_context(|| cannot("write", &path))
+        })
+    }
+
     fn paths(&self) -> impl Iterator<Item = &'a Path> + use<'a> {
         self.files.iter().map(|file| file.path.as_path())
     }

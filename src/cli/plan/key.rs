@@ -1,6 +1,6 @@
 //! The key of a plan. A running fabric may depend on one that exists, so it is never replaced.
 
-use std::fs::{self, DirBuilder, OpenOptions};
+use std::fs::{self, DirBuilder, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
@@ -64,6 +64,19 @@ impl Key {
             Self::New => "a new secret key",
         }
     }
+}
+
+/// Makes `copy`, beside `key`, which anybody may read who gets past their private directory.
+pub fn copy_for_containers(key: &Path, copy: &Path) -> Result<()> {
+    let write = || -> io::Result<()> {
+        let directory = copy.parent().unwrap_or(copy);
+        fs::set_permissions(directory, Permissions::from_mode(0o700))?;
+        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        io::copy(&mut fs::File::open(key)?, &mut file)?;
+        file.persist(copy)?
+            .set_permissions(Permissions::from_mode(0o644))
+    };
+    write().with_context(|| format!("cannot write {}", copy.display()))
 }
 
 /// Reads the file once, since it may be a pipe from a store of secrets.

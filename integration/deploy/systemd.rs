@@ -1,0 +1,317 @@
+//! The shipped unit under a real systemd, on the two servers of DPillar(2,2). One has the Debian
+//! package; the other has the binary and the unit copied in by hand.
+
+use std::path::Path;
+
+use crate::docker::{Container, Made, base, docker};
+use crate::support::{DPILLAR, eventually};
+use crate::{ROOT, ok, script};
+
+/// systemd gets a cgroup tree of its own, and the TUN device the mode that udev would give it.
+const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/tun && \
+    mount --make-rshared / && exec /lib/systemd/systemd --unit=basic.target";
+const HEALTHY: &str = "dpillar status --check healthy";
+const CONFIG: &str = "/etc/dpillar/dpillar.yaml";
+/// CAP_NET_ADMIN and CAP_NET_RAW.
+const CAPABILITIES: &str = "0000000000003000";
+
+struct Rack {
+    packaged: Container,
+    by_hand: Container,
+    // In the order of their removal.
+    _containers: [Made; 2],
+    _switches: [Made; 2],
+}
+
+#[test]
+fn the_package_and_the_unit_carry_a_server_from_installation_to_removal() {
+    let (image, scratch) = (base(), tempfile::tempdir().unwrap());
+    let rack = Rack::boot(&image);
+    install(&rack, scratch.path());
+    start_without_a_key(&rack);
+    is_confined(&rack.packaged);
+    reloads(&rack.packaged);
+    take_a_key_and_rotate_it(&rack, scratch.path());
+    restarts_when_a_worker_is_stuck(&rack);
+    upgrade(&rack, scratch.path());
+    remove(&rack.packaged);
+}
+
+fn install(rack: &Rack, scratch: &Path) {
+    let server = &rack.packaged;
+    install_package(server, scratch, 1);
+    let files = [
+        "doc/dpillar/examples/dpillar.yaml",
+        "doc/dpillar/copyright",
+        "man/man1/dpillar.1.gz",
+        "man/man1/dpillar-run.1.gz",
+        "bash-completion/completions/dpillar",
+        "zsh/vendor-completions/_dpillar",
+        "fish/vendor_completions.d/dpillar.fish",
+    ];
+    for file in files {
+        server.sh(&format!("test -s /usr/share/{file}"));
+    }
+    server.sh("dpillar check --config /usr/share/doc/dpillar/examples/dpillar.yaml");
+    assert_eq!(property(server, "ActiveState"), "inactive");
+
+    // With no configuration it fails once, and says why.
+    assert!(!server.succeeds("systemctl start dpillar"));
+    assert_eq!(property(server, "ActiveState"), "failed");
+    wait_for_log(server, "dpillar.yaml: cannot read it");
+
+    let unit = Path::new(ROOT).join("systemd/dpillar.service");
+    rack.by_hand.copy_in(unit, "/etc/systemd/system/");
+    rack.by_hand.copy_in(DPILLAR, "/usr/local/bin/");
+}
+
+fn start_without_a_key(rack: &Rack) {
+    for (column, server) in rack.servers().into_iter().enumerate() {
+        let [left, right] = [1 - column, column].map(subnet);
+        // The device's name is not the default, which removal must not take for granted.
+        server.sh(&format!(
+            "mkdir -p /etc/dpillar; cat >{CONFIG} <<END
+fabric: {{ n: 2, k: 2 }}
+identity: {{ column: {column}, row: '00' }}
+interfaces: {{ left: {left}, right: {right} }}
+host: {{ name: fabric0 }}
+auth: {{ key_files: [] }}
+END"
+        ));
+        let addresses = server.sh("systemctl enable --now dpillar; ip address show fabric0");
+        assert!(addresses.contains(&format!("10.77.0.{}/16", column + 1)));
+    }
+    rack.passes_traffic();
+}
+
+fn is_confined(server: &Container) {
+    // The threshold is in tenths.
+    server.sh("systemd-analyze security --threshold=30 dpillar");
+    let process = format!("/proc/{}", property(server, "MainPID"));
+    assert_eq!(
+        server.sh(&format!(
+            "ps=$(grep ^Uid: {process}/status | cut -f2); id -un $ps"
+        )),
+        "dpillar"
+    );
+    for set in ["CapEff", "CapBnd"] {
+        let held = server.sh(&format!("grep {set} {process}/status | cut -f2"));
+        assert_eq!(held, CAPABILITIES, "{set}");
+    }
+    let control = format!("grep -hF '(control)' {process}/task/*/stat | cut -d' ' -f19");
+    assert_eq!(
+        server.sh(&control),
+        "-10",
+        "the control thread's nice value"
+    );
+    let status = server.json("dpillar status --json");
+    assert_eq!(status["io"], "ring");
+    assert_eq!(status["host"]["offloads"], true);
+    server.sh("bash -c 'exec 3<>/dev/tcp/127.0.0.1/7477; printf \"GET /metrics HTTP/1.0\\r\\n\\r\\n\" >&3; cat <&3' | grep ^process_resident");
+
+    let ask = |groups| format!("setpriv --reuid nobody --regid nogroup {groups} dpillar status");
+    server.sh(&ask("--groups dpillar"));
+    assert!(!server.succeeds(&ask("--clear-groups")));
+}
+
+fn reloads(server: &Container) {
+    let daemon = property(server, "MainPID");
+    let route = "routes: [{ prefix: 198.51.100.0/24, via: \"1:00\" }]";
+    let routed = "ip route show dev fabric0 | grep 198.51.100.0/24";
+    server.sh(&format!(
+        "echo '{route}' >>{CONFIG}; systemctl reload dpillar"
+    ));
+    server.wait_until(routed);
+
+    server.sh(&format!("echo 'ruoting: min' >>{CONFIG}"));
+    assert!(!server.succeeds("systemctl reload dpillar"));
+    wait_for_log(server, "did you mean");
+    server.sh(&format!("{routed}; sed -i /ruoting/d {CONFIG}"));
+    assert_eq!(property(server, "MainPID"), daemon);
+}
+
+/// The steps of docs/deployment.md.
+fn take_a_key_and_rotate_it(rack: &Rack, scratch: &Path) {
+    let hand_out = |name: &str| {
+        let key = scratch.join(name);
+        ok(std::process::Command::new(DPILLAR).arg("keygen").arg(&key));
+        for server in rack.servers() {
+            server.sh("install -dm700 /etc/dpillar/keys");
+            server.copy_in(&key, "/etc/dpillar/keys/");
+        }
+    };
+    let set = |auth: &str| format!("sed -i '/^auth/c auth: {{ {auth} }}' {CONFIG}");
+    let roll = |auth: &str, verb: &str| {
+        for server in rack.servers() {
+            server.sh(&format!("{}; systemctl {verb} dpillar", set(auth)));
+            rack.passes_traffic();
+        }
+    };
+    hand_out("old.key");
+    for server in rack.servers() {
+        let keyed = set("key_files: [keys/old.key]");
+        server.sh(&format!("{keyed}; systemctl restart dpillar"));
+        assert_eq!(server.json("dpillar status --json")["authenticated"], true);
+    }
+    rack.passes_traffic();
+
+    hand_out("new.key");
+    let both = "key_files: [keys/old.key, keys/new.key]";
+    rack.packaged
+        .sh(&format!("{}; systemctl reload dpillar", set(both)));
+    rack.packaged
+        .wait_until("dpillar status | grep 'put the key there, and restart'");
+    rack.packaged.sh("systemctl restart dpillar");
+    roll(both, "restart");
+    roll("key_files: [keys/new.key, keys/old.key]", "reload");
+    roll("key_files: [keys/new.key]", "reload");
+    for server in rack.servers() {
+        server.sh("rm /etc/dpillar/keys/old.key");
+        assert_eq!(server.sh("stat -c '%U %a' /etc/dpillar/keys/*"), "root 600");
+    }
+}
+
+fn restarts_when_a_worker_is_stuck(rack: &Rack) {
+    let server = &rack.packaged;
+    assert_eq!(property(server, "NRestarts"), "0");
+    // strace holds that one thread at its next system call.
+    server.sh(&format!(
+        "worker=$(grep -lx worker-0 /proc/{}/task/*/comm | cut -d/ -f5)
+        systemd-run strace -o /dev/null -e inject=all:delay_enter=60s -p $worker",
+        property(server, "MainPID")
+    ));
+    server.wait_until("dpillar status | grep stuck");
+    wait_for_log(server, "Watchdog timeout");
+    eventually("a restart", || property(server, "NRestarts") == "1");
+    rack.passes_traffic();
+}
+
+fn upgrade(rack: &Rack, scratch: &Path) {
+    let server = &rack.packaged;
+    let state =
+        format!("sha256sum {CONFIG} /etc/dpillar/keys/*; cat /sys/class/net/fabric0/ifindex");
+    let (before, daemon) = (server.sh(&state), property(server, "MainPID"));
+    install_package(server, scratch, 2);
+    assert_eq!(server.sh(&state), before);
+    assert_ne!(property(server, "MainPID"), daemon);
+    assert_eq!(property(server, "UnitFileState"), "enabled");
+    rack.passes_traffic();
+
+    // A file that the new version refuses leaves the old one running.
+    let daemon = property(server, "MainPID");
+    server.sh(&format!("echo nonsense >>{CONFIG}"));
+    server.sh("dpkg --install /root/dpillar.deb 2>&1 | grep 'still running'");
+    assert_eq!(property(server, "MainPID"), daemon);
+}
+
+fn remove(server: &Container) {
+    let process = format!("/proc/{}", property(server, "MainPID"));
+    server.sh("ip tuntap add other0 mode tun; dpkg --purge dpillar");
+    let gone = [
+        &process,
+        "/sys/class/net/fabric0",
+        "/usr/bin/dpillar",
+        "/run/dpillar",
+    ];
+    for path in gone {
+        server.sh(&format!("test ! -e {path}"));
+    }
+    assert_eq!(
+        server.sh("find /etc/systemd /lib/systemd -name 'dpillar*'"),
+        ""
+    );
+    server.sh(&format!(
+        "ls {CONFIG} /etc/dpillar/keys/new.key /sys/class/net/other0"
+    ));
+}
+
+fn install_package(server: &Container, scratch: &Path, revision: u32) {
+    let mut build = script("packaging/deb/build.sh");
+    build.env("BINARY", DPILLAR).env("OUT", scratch);
+    let package = ok(build.env("REVISION", revision.to_string()));
+    server.copy_in(package, "/root/dpillar.deb");
+    server.sh("dpkg --install /root/dpillar.deb");
+    let version = server.sh("dpkg-query --show --showformat '${Version}' dpillar");
+    assert!(version.ends_with(&format!("-{revision}")), "{version}");
+}
+
+fn property(server: &Container, name: &str) -> String {
+    server.sh(&format!("systemctl show --value --property {name} dpillar"))
+}
+
+#[track_caller]
+fn wait_for_log(server: &Container, text: &str) {
+    server.wait_until(&format!("journalctl --unit dpillar | grep -F '{text}'"));
+}
+
+/// In the range that is set aside for tests.
+fn subnet(switch: usize) -> String {
+    format!("198.18.{switch}.0/24")
+}
+
+impl Rack {
+    fn boot(image: &Made) -> Self {
+        let switches = [0, 1].map(|number| {
+            let switch = Made::new("network");
+            ok(docker("network create --internal --subnet").args([&subnet(number), &switch.name]));
+            switch
+        });
+        let containers = [(); 2].map(|()| {
+            let container = Made::new("container");
+            let (name, [first, second]) = (&container.name, &switches);
+            // What systemd needs to build a sandbox, and strace to attach. It is not privileged,
+            // so it cannot set the machine's kernel parameters or reach its devices.
+            ok(docker(&format!(
+                "create --name {name} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
+                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
+                --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
+                --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
+                first.name, image.name
+            ))
+            .arg(BOOT));
+            ok(docker("network connect").args([&second.name, name]));
+            ok(docker("start").arg(name));
+            container
+        });
+        let [packaged, by_hand] = [0, 1].map(|at| Container(containers[at].name.clone()));
+        let rack = Self {
+            packaged,
+            by_hand,
+            _containers: containers,
+            _switches: switches,
+        };
+        for server in rack.servers() {
+            server.wait_until("systemctl is-active basic.target");
+        }
+        rack
+    }
+
+    fn servers(&self) -> [&Container; 2] {
+        [&self.packaged, &self.by_hand]
+    }
+
+    #[track_caller]
+    fn passes_traffic(&self) {
+        for server in self.servers() {
+            server.wait_until(HEALTHY);
+        }
+        let ping = "ping -c 3 -i 0.01 -w 10 -s 4000";
+        self.packaged
+            .sh(&format!("{ping} 10.77.0.2; {ping} fd77::2"));
+    }
+}
+
+impl Drop for Rack {
+    fn drop(&mut self) {
+        for server in self
+            .servers()
+            .into_iter()
+            .filter(|_| std::thread::panicking())
+        {
+            let log = server
+                .attempt("journalctl --lines 40; dpillar status")
+                .stdout;
+            eprintln!("{}", String::from_utf8_lossy(&log));
+        }
+    }
+}

@@ -1,0 +1,45 @@
+#!/bin/sh
+# Builds the image, plans a testbed with it, and starts that. Needs only Docker with Compose.
+#   packaging/testbed.sh DIRECTORY [OPTIONS OF dpillar plan]      by default -n 4 -k 2
+# The Dockerfile's arguments and the Compose file's variables come from the environment.
+set -eu
+case ${1:--} in -*)
+    echo "usage: $0 DIRECTORY [-n N -k K] [other options of dpillar plan]" >&2
+    exit 2
+    ;;
+esac
+root=$(cd "$(dirname "$0")/.." && pwd)
+image=${DPILLAR_IMAGE:-dpillar}
+
+if docker compose version >/dev/null 2>&1; then
+    compose="docker compose"
+elif command -v docker-compose >/dev/null; then
+    compose=docker-compose
+else
+    echo "$0: neither 'docker compose' nor docker-compose works here: install Docker Compose" >&2
+    exit 1
+fi
+
+mkdir -p "$1"
+cd "$1"
+shift
+if [ $# -gt 0 ] || [ ! -e compose.yaml ]; then
+    [ $# -gt 0 ] || set -- -n 4 -k 2
+    set -- plan --compose --out . "$@"
+fi
+
+docker build --force-rm --tag "$image" \
+    --build-arg BUILDER_IMAGE --build-arg RUNTIME_IMAGE --build-arg PROFILE "$root"
+
+# With no options, a testbed that is already planned starts as it is.
+if [ $# -gt 0 ]; then
+    # Under rootless Docker, a container's root is the user who runs this.
+    case $(docker info --format '{{.SecurityOptions}}') in
+    *rootless*) user=0:0 ;;
+    *) user=$(id -u):$(id -g) ;;
+    esac
+    docker run --rm --network none --user "$user" --volume "$PWD:/testbed" --workdir /testbed \
+        "$image" "$@"
+fi
+$compose up --detach
+echo "The testbed is up. In $PWD, '$compose ps' lists it and '$compose down --volumes' removes it."

@@ -1,0 +1,130 @@
+//! The Compose file, in the part of the format that Compose 1.29 and 2 share.
+//!
+//! Every name in it has been checked to be a host name, which YAML and Compose both leave alone.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::{GRAFANA, MOUNTED_KEY, Mounted, PROMETHEUS, Testbed};
+use crate::config::DEFAULT_PATH;
+use crate::plan::KEY_FILE;
+use crate::topology::{Port, Server, Switch};
+
+const COMMON: &str = r#"x-server: &server
+  image: ${DPILLAR_IMAGE:-dpillar}
+  cap_drop: [ALL]
+  cap_add: [NET_RAW, NET_ADMIN]
+  devices: ["/dev/net/tun:/dev/net/tun"]
+  security_opt: ["no-new-privileges:true"]
+  read_only: true
+  tmpfs: [/run/dpillar]
+"#;
+
+const IPV6: &str = r#"  sysctls:
+    - net.ipv6.conf.all.disable_ipv6=0
+    - net.ipv6.conf.default.disable_ipv6=0
+"#;
+
+const PROMETHEUS_SERVICE: &str = r#"
+  prometheus:
+    image: ${PROMETHEUS_IMAGE:-prom/prometheus:v3.5.0}
+    ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
+"#;
+
+const GRAFANA_SERVICE: &str = r#"
+  grafana:
+    image: ${GRAFANA_IMAGE:-grafana/grafana:11.6.0}
+    profiles: [grafana]
+    depends_on: [prometheus]
+    ports: ["127.0.0.1:${GRAFANA_PORT:-3000}:3000"]
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/dpillar.json
+"#;
+
+impl Display for Testbed<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let fabric = self.plan.fabric();
+        writeln!(f, "# {fabric}, as written by `dpillar plan --compose`.\n")?;
+        self.common(f)?;
+        write!(f, "\nservices:")?;
+        for server in fabric.servers() {
+            self.server(f, server)?;
+        }
+        self.monitor(f, PROMETHEUS_SERVICE, 2, &PROMETHEUS)?;
+        mount(f, "targets.json", "/etc/prometheus/targets.json")?;
+        self.monitor(f, GRAFANA_SERVICE, 3, &GRAFANA)?;
+
+        writeln!(f, "\nnetworks:")?;
+        writeln!(f, "  # Docker publishes no port of an internal network.")?;
+        writeln!(f, "  published: {{}}")?;
+        let switches = fabric.switches().map(|switch| self.network(switch));
+        let names = std::iter::once("management".into()).chain(switches);
+        for (name, subnet) in names.zip(&self.subnets) {
+            writeln!(f, "  {name}:\n    internal: true")?;
+            writeln!(f, "    ipam: {{ config: [{{ subnet: {subnet} }}] }}")?;
+        }
+        Ok(())
+    }
+}
+
+impl Testbed<'_> {
+    fn common(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let addressing = self.plan.addressing;
+        f.write_str(COMMON)?;
+        if addressing.ipv6_prefix().is_some() {
+            f.write_str(IPV6)?;
+        }
+        writeln!(f, "  # Docker's own DNS would lead round the fabric.")?;
+        writeln!(f, "  extra_hosts:")?;
+        for server in self.plan.fabric().servers() {
+            // Compose 1.29 keeps one address for a name.
+            if let Some(address) = addressing.addresses(server).next() {
+                writeln!(f, "    - \"{}:{address}\"", self.plan.host(server))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn server(&self, f: &mut Formatter<'_>, server: Server) -> fmt::Result {
+        let (host, address) = (self.plan.host(server), self.management(server));
+        writeln!(f, "\n  {host}:\n    <<: *server\n    hostname: {host}")?;
+        writeln!(f, "    networks:")?;
+        for port in Port::BOTH {
+            let switch = self.plan.fabric().cable(server, port).0;
+            writeln!(f, "      {}: {{}} # {port}", self.network(switch))?;
+        }
+        writeln!(f, "      management: {{ ipv4_address: {address} }}")?;
+        writeln!(f, "    volumes:")?;
+        mount(f, &self.plan.config_path(server), DEFAULT_PATH)?;
+        if self.plan.keyed {
+            mount(f, MOUNTED_KEY, &format!("/etc/dpillar/{KEY_FILE}"))?;
+        }
+        Ok(())
+    }
+
+    /// Ends in the list of volumes.
+    fn monitor(
+        &self,
+        f: &mut Formatter<'_>,
+        service: &str,
+        number: u32,
+        files: &[Mounted],
+    ) -> fmt::Result {
+        let address = self.management_host(number);
+        writeln!(f, "{service}    networks:\n      published: {{}}")?;
+        writeln!(f, "      management: {{ ipv4_address: {address} }}")?;
+        writeln!(f, "    volumes:")?;
+        files.iter().try_for_each(|it| mount(f, it.path, it.at))
+    }
+
+    /// `sw0-01`
+    fn network(&self, switch: Switch) -> String {
+        let name = self.plan.fabric().switch_name(switch);
+        name.replace([':', '.'], "-")
+    }
+}
+
+/// `z` lets containers read the file on a host with SELinux.
+fn mount(f: &mut Formatter<'_>, path: &str, at: &str) -> fmt::Result {
+    writeln!(f, "      - ./{path}:{at}:ro,z")
+}
