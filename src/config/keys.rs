@@ -45,7 +45,7 @@ pub fn find(written: &Path, config_path: &Path) -> PathBuf {
 fn out_of_reach(error: io::Error) -> Flaw {
     let mut flaw = Flaw::from(error);
     if std::env::var_os(CREDENTIALS).is_some() {
-        flaw.cause += "; systemd hands over the files in /etc/dpillar/keys only as the service starts: put the key there, and restart";
+        flaw.cause += "; systemd hands over the files in /etc/dpillar/keys as the service starts: put the key there, and restart";
     }
     flaw
 }
