@@ -2,12 +2,12 @@
 //!
 //! They need root and a Docker engine, and pull no image: see `standins.sh`.
 
+mod compose;
 mod docker;
 mod install;
 #[path = "../support/mod.rs"]
 mod support;
 mod systemd;
-mod testbed;
 
 use std::path::Path;
 use std::process::Command;
