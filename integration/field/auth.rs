@@ -105,7 +105,7 @@ fn forged_frames_take_no_mac_entry_and_change_no_fault_map() {
     eventually("the drops", || {
         scrape(&lab, A).drops("unauthenticated") == 8
     });
-    assert_whole(stream);
+    assert_whole(&lab, stream);
     assert_eq!(
         neighbor(&lab, A, Right).unwrap().mac.unwrap(),
         "02:77:00:00:01:00"
@@ -193,7 +193,7 @@ fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
             (0..2).for_each(|_| stream.wait_flowing().unwrap())
         });
     }
-    assert_whole(stream);
+    assert_whole(&lab, stream);
     assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
     assert_eq!(total(&lab, "dpillar_authenticated"), 4.0);
     logs_once(&lab, A, "control frames need no key");

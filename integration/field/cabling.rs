@@ -183,7 +183,7 @@ fn a_forgetful_switch_floods_no_one_way_traffic() {
     // A switch that remembers nothing does flood, and the bystander's daemon takes no notice.
     forget_after(0);
     stream.wait_flowing().unwrap();
-    assert_whole(stream);
+    assert_whole(&lab, stream);
     assert!(flooded() > 0);
     let metrics = scrape(&lab, bystander);
     assert_eq!(metrics.sum("dpillar_port_frames_total"), 0.0);

@@ -72,5 +72,5 @@ fn bad_clients_are_capped_and_timed_out_while_forwarding_goes_on() {
     }
     assert!(descriptors(daemon) <= open && resident_kib(daemon) < memory + (8 << 10));
     assert!(log(&lab, B).lines().count() < lines + 5);
-    assert_whole(transit);
+    assert_whole(&lab, transit);
 }

@@ -2,7 +2,12 @@
 
 use dpillar::internals::config::Io;
 use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::traffic::{Connection, Ends};
 use dpillar::internals::lab::wiring::Cables;
+use dpillar::topology::Port::Right;
+use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
 use seccompiler::BpfProgram;
 use seccompiler::SeccompCmpOp::{Eq, Gt};
 
@@ -34,7 +39,7 @@ fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
             other_port.wait_flowing().unwrap();
             scrape(&lab, A).drops("queue_full") > 0
         });
-        assert_whole(other_port);
+        assert_whole(&lab, other_port);
         let refused = !sh(&lab, A, "tc -s qdisc show dev eth1").contains("dropped 0,");
         assert_eq!(refused, limit == "5k");
         // Hellos that the qdisc refused count as drops too.
@@ -50,6 +55,7 @@ fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
 /// A ring in which server 0's kernel refuses something.
 fn refusing(filter: BpfProgram) -> (Stray, Lab) {
     let lab = idle_ring(3);
+    lab.configure(A, patient).unwrap();
     let daemon = Stray::start(&lab, A, daemon_command(&lab, A, &[]), Some(filter));
     lab.start([B, C]).unwrap();
     healthy(&lab);
@@ -81,7 +87,17 @@ fn without_offloads_packets_go_one_by_one() {
 
 #[test]
 fn a_merged_write_that_is_refused_loses_nothing() {
-    let (_daemon, lab) = refusing(refusal(libc::SYS_write, &[(2, Gt, 2000)]));
+    let (daemon, lab) = refusing(refusal(libc::SYS_write, &[(2, Gt, 2000)]));
+    let pid = Pid::from_raw(daemon.0.id() as i32);
+    // Packets are merged only if they are waiting together.
+    let connection = Connection::open(&lab, Ends::new(C, A)).unwrap();
+    let before = sent(&lab, C, Right);
+    kill(pid, SIGSTOP).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| connection.transfer(|sent| sent < 1 << 20).unwrap());
+        eventually("a burst", || sent(&lab, C, Right) >= before + 8.0);
+        kill(pid, SIGCONT).unwrap();
+    });
     logs_once(&lab, A, "the kernel refuses merged writes");
     assert_eq!(scrape(&lab, A).drops("host_refused"), 0);
 }

@@ -44,7 +44,7 @@ fn a_second_daemon_is_refused_and_disturbs_nothing() {
     }
     assert!(!sh(&lab, A, "ip link").contains("dp1"));
     assert!(lab.status(A).unwrap().healthy);
-    assert_whole(stream);
+    assert_whole(&lab, stream);
 }
 
 #[test]
@@ -132,7 +132,7 @@ fn a_jump_of_the_wall_clock_changes_nothing() {
         succeeded(cli(&lab, A, "undrain"));
         logs(&lab, A, &format!("{year}-06-01"));
     }
-    streams.into_iter().for_each(assert_whole);
+    streams.into_iter().for_each(|it| assert_whole(&lab, it));
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
     let metrics = scrape(&lab, A);
     let under_a_minute = metrics.sum("dpillar_hop_duration_seconds_count") * 60.0;

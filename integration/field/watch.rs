@@ -91,9 +91,15 @@ pub fn stream(lab: &Lab, from: Server, to: Server) -> Stream {
 }
 
 #[track_caller]
-pub fn assert_whole(stream: Stream) {
+pub fn assert_whole(lab: &Lab, stream: Stream) {
     let arrivals = stream.finish().unwrap();
-    assert_eq!((arrivals.lost, arrivals.corrupt), (0, 0), "{arrivals:?}");
+    let logs = || -> String { lab.fabric.servers().map(|it| log(lab, it)).collect() };
+    assert_eq!(
+        (arrivals.lost, arrivals.corrupt),
+        (0, 0),
+        "{arrivals:?}\n{}",
+        logs()
+    );
 }
 
 /// `dpillar run` for a server, behind the words of `wrapper`.
