@@ -254,9 +254,13 @@ impl Drop for Stream {
 
 impl Progress {
     fn send(&self, socket: &UdpSocket, to: SocketAddr, size: usize) {
-        let start = Instant::now();
+        /// Making up for a longer stall of this thread would overflow the host device's queue.
+        const CATCH_UP: Duration = Duration::from_millis(100);
+        let mut due = Instant::now();
         for number in (0..).take_while(|_| !self.stop.load(SeqCst)) {
-            thread::sleep(Duration::from_millis(number).saturating_sub(start.elapsed()));
+            let now = Instant::now();
+            thread::sleep(due.saturating_duration_since(now));
+            due = due.max(now - CATCH_UP) + Duration::from_millis(1);
             let _ = socket.send_to(&datagram(number, size), to);
             self.sent.store(number + 1, SeqCst);
         }
