@@ -4,14 +4,10 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 
 FROM ${BUILDER_IMAGE} AS build
 ARG PROFILE=release
-WORKDIR /src
-COPY . .
-RUN cargo install --locked --path . --profile "${PROFILE}" --root /out && strip /out/bin/dpillar
+COPY . /src
+RUN cargo install --locked --path /src --profile "${PROFILE}" --root /out && strip /out/bin/dpillar
 
 FROM ${RUNTIME_IMAGE}
-LABEL org.opencontainers.image.title="dpillar" \
-      org.opencontainers.image.description="The daemon of a DPillar datacenter fabric" \
-      org.opencontainers.image.licenses="MIT OR Apache-2.0"
 COPY --from=build /out/bin/dpillar /usr/local/bin/dpillar
 # The user stays root, since Docker hands capabilities to no other. Run the image with
 #   --cap-drop ALL --cap-add NET_RAW --cap-add NET_ADMIN --device /dev/net/tun

@@ -176,11 +176,13 @@ fn restarts_when_a_worker_is_stuck(rack: &Rack) {
     // strace holds that one thread at its next system call.
     server.sh(&format!(
         "worker=$(grep -lx worker-0 /proc/{}/task/*/comm | cut -d/ -f5)
-        systemd-run strace -o /dev/null -e inject=all:delay_enter=60s -p $worker",
+        systemd-run --unit hold strace -o /dev/null -e inject=all:delay_enter=60s -p $worker",
         property(server, "MainPID")
     ));
     server.wait_until("dpillar status | grep stuck");
     wait_for_log(server, "Watchdog timeout");
+    // A process cannot end while a tracer holds one of its threads.
+    server.sh("systemctl kill --signal KILL hold || ! systemctl is-active hold");
     eventually("a restart", || property(server, "NRestarts") == "1");
     rack.passes_traffic();
 }
