@@ -1,4 +1,4 @@
-//! Runs each fuzz target on its seeds, on the inputs in `kept/` that once broke it, and on seeded
+//! Runs each fuzz target on its seeds, on any inputs in `kept/` that once broke it, and on seeded
 //! random changes to both.
 
 mod targets;
