@@ -4,6 +4,7 @@
 mod clock;
 pub mod host;
 mod link;
+mod manners;
 pub mod nic;
 pub mod offload;
 mod pace;

@@ -10,6 +10,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::clock::{self, Stamps};
 use super::link::Link;
+use super::manners::Manners;
 use super::pace::Wait;
 use super::pipeline::Pipeline;
 use super::queue::Queue;
@@ -51,10 +52,12 @@ impl Worker {
     }
 
     pub fn run(mut self) -> ! {
+        let mut manners = Manners::default();
         loop {
             let events = self.wait();
             self.tally.turns.add(1);
             self.pipeline.now = clock::now();
+            manners.adapt(self.pipeline.now, &self.tally);
             self.pipeline.search();
             for port in Port::BOTH {
                 self.serve(port, events.links[port.index()]);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::forward::{Next, PortView};
+use super::forward::{Next, PortView, sender_key};
 use super::limit::RateLimit;
 use super::links::{Link, LinkState, Links};
 use super::peers::Peers;
@@ -187,7 +187,7 @@ impl Attachment {
             senders: self
                 .links
                 .iter()
-                .filter_map(|(_, link)| Some(link.mac?.octets()))
+                .filter_map(|(_, link)| link.mac.map(sender_key))
                 .collect(),
         }
     }

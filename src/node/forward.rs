@@ -31,8 +31,8 @@ pub struct View {
 pub struct PortView {
     /// By seat: the neighbours that frames may be sent to.
     pub next: Vec<Option<Next>>,
-    /// The neighbours that frames are taken from.
-    pub senders: FxHashSet<[u8; 6]>,
+    /// The neighbours that frames are taken from, by [`sender_key`].
+    pub senders: FxHashSet<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +54,7 @@ pub enum Way {
 /// One thread's means of deciding: the view, and its own memory of detours.
 pub struct Forwarder {
     view: Arc<View>,
+    all_well: bool,
     detours: Detours,
 }
 
@@ -77,7 +78,7 @@ impl View {
             Err(DropReason::HopLimit)
         } else if Mac::is_multicast(&to) {
             Err(DropReason::NotUnicast)
-        } else if !self.ports[port.index()].senders.contains(&from.octets()) {
+        } else if !self.ports[port.index()].senders.contains(&sender_key(from)) {
             Err(DropReason::NotNeighbor)
         } else {
             Ok(header)
@@ -127,23 +128,29 @@ impl View {
     }
 
     /// The way out for a hop, if that neighbour is up.
-    #[inline]
+    #[inline(always)]
     pub fn way(&self, hop: Option<Hop>) -> Way {
-        let next = |hop: Hop| {
-            Some(Way::Out(
-                hop,
-                (*self.ports[hop.port().index()]
-                    .next
-                    .get(usize::from(hop.seat))?)?,
-            ))
-        };
-        hop.and_then(next).unwrap_or(Way::Unreachable)
+        if let Some(hop) = hop
+            && let Some(&Some(next)) = self.ports[hop.port().index()]
+                .next
+                .get(usize::from(hop.seat))
+        {
+            return Way::Out(hop, next);
+        }
+        Way::Unreachable
     }
+}
+
+/// One word is quicker to hash and compare than six bytes.
+#[inline]
+pub fn sender_key(mac: Mac) -> u64 {
+    u64::from_le_bytes([mac.0, mac.1, mac.2, mac.3, mac.4, mac.5, 0, 0])
 }
 
 impl Forwarder {
     pub fn new(view: Arc<View>) -> Self {
         Self {
+            all_well: view.outages.is_empty(),
             view,
             detours: Detours::default(),
         }
@@ -155,25 +162,29 @@ impl Forwarder {
     }
 
     /// Where a frame with this header goes next. Its destination is another server.
-    #[inline]
+    #[inline(always)]
     pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Way {
         let view = &*self.view;
-        if view.outages.is_empty() && hops < LATE_HOPS {
+        if self.all_well && hops < LATE_HOPS {
             return view.way(view.router.next_hop(&view.at, destination, flow));
         }
+        match self.detour(destination, flow, hops) {
+            Some(Outcome::Found(hop)) => self.view.way(Some(hop)),
+            Some(Outcome::Unreachable) => Way::Unreachable,
+            None => Way::Pending,
+        }
+    }
+
+    #[cold]
+    fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<Outcome> {
+        let view = &*self.view;
         let query = Query {
             from: view.me(),
             to: destination,
             avoid_drained: hops < LATE_HOPS,
         };
-        match self
-            .detours
+        self.detours
             .next_hop(&view.router, &view.outages, query, flow)
-        {
-            Some(Outcome::Found(hop)) => view.way(Some(hop)),
-            Some(Outcome::Unreachable) => Way::Unreachable,
-            None => Way::Pending,
-        }
     }
 
     /// Spends a bounded effort on searches. Call it once in each turn of a loop.

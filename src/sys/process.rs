@@ -34,6 +34,13 @@ impl Priority {
         self
     }
 
+    /// The same, but a wake-up does not interrupt what is running. `None` if someone has chosen a
+    /// policy for this thread.
+    pub fn patient(mut self) -> Option<Self> {
+        let usual = std::mem::replace(&mut self.0.sched_policy, libc::SCHED_BATCH as u32);
+        (usual == libc::SCHED_OTHER as u32).then_some(self)
+    }
+
     #[must_use]
     pub fn nice_at_most(mut self, nice: i32) -> Self {
         self.0.sched_nice = self.0.sched_nice.min(nice);

@@ -29,10 +29,11 @@ pub fn transit(forwarder: Forwarder, results: &mut Results) {
             forwarder,
             rates.busy * 1e9 / rates.delivered,
         );
+        // Unless this is near 100, the generator was the limit.
         results.add(
-            &name("offered / delivered"),
+            &name("forwarder's CPU, % busy"),
             forwarder,
-            rates.offered / rates.delivered,
+            rates.busy * 100.0,
         );
     }
 }

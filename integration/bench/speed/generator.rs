@@ -52,8 +52,9 @@ impl Load {
             cpus.set(0).unwrap();
             sched_setaffinity(Pid::from_raw(0), &cpus).unwrap();
             let socket = Socket::new(Domain::PACKET, Type::RAW, None).unwrap();
-            socket.set_send_buffer_size(4 << 20).unwrap();
-            // A bound EtherType would be the frames' own, too; none is received here.
+            // A frame counts against this until the kernel forwards it, so its backlog stays in
+            // the cache, which is when it is at its fastest.
+            socket.set_send_buffer_size(200 << 10).unwrap();
             packet::bind(&socket, index, u16::from_be_bytes([frame[12], frame[13]])).unwrap();
             self.send(&socket, &frame, WARM_UP);
             let before = (rig.received(Server(2)), busy_seconds()[2], Instant::now());
