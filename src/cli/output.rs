@@ -25,9 +25,9 @@ pub fn warning(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{} {text}", wary("warning:"));
 }
 
-/// Says on stderr what is being done.
-pub fn progress(text: impl Display) {
-    let _ = writeln!(anstream::stderr(), "{text}...");
+/// Tells of progress, on stderr.
+pub fn remark(text: impl Display) {
+    let _ = writeln!(anstream::stderr(), "{text}");
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result<()> {

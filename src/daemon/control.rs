@@ -12,7 +12,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use crate::datapath::nic::{Backend, Plain};
+use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
 use crate::metrics::{Events, Tallies, Tally};
 use crate::node::{DropReason, LinkState, Node, Output, Time};
@@ -21,9 +21,10 @@ use crate::sys::{self, privileges};
 use crate::topology::{Port, Server};
 use crate::wire::control::Echo;
 
-/// Frames read from one NIC before the timers are looked at: a hello from each port of the
-/// largest switch.
-const FRAMES_PER_TURN: usize = 256;
+/// Frames read from one socket before the timers are looked at. Routine hellos are read to the end
+/// of what their socket can hold.
+const NEWS_PER_TURN: usize = 256;
+const ROUTINE_PER_TURN: usize = 4096;
 /// Requests, and events for the log, that can wait.
 const BACKLOG: usize = 256;
 /// Where it is allowed, this thread gets about nine times the share of an ordinary one.
@@ -55,7 +56,7 @@ pub struct Outlets {
 
 struct Channel {
     ready: AsyncFd<OwnedFd>,
-    plain: Plain,
+    sockets: ControlChannels,
 }
 
 type Request = Box<dyn FnOnce(&mut Control, Time) + Send>;
@@ -124,12 +125,16 @@ impl Handle {
 }
 
 impl Control {
-    pub fn set_channel(&mut self, port: Port, plain: Option<Plain>) -> std::io::Result<()> {
+    pub fn set_channel(
+        &mut self,
+        port: Port,
+        sockets: Option<ControlChannels>,
+    ) -> std::io::Result<()> {
         let old = self.channels[port.index()].take();
-        discard(old.map(|channel| channel.plain));
-        if let Some(plain) = plain {
-            let ready = sys::watch(plain.socket().try_clone()?.into())?;
-            self.channels[port.index()] = Some(Channel { ready, plain });
+        discard(old.map(|channel| channel.sockets));
+        if let Some(sockets) = sockets {
+            let ready = sys::watch(sockets.news.socket().try_clone()?.into())?;
+            self.channels[port.index()] = Some(Channel { ready, sockets });
         }
         Ok(())
     }
@@ -154,7 +159,7 @@ impl Control {
                 request(&mut self, now);
             }
             self.weigh_load(now);
-            let deadline = self.epoch + self.node.tick(now);
+            let deadline = self.epoch + self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
             if deadline != timer.deadline() {
                 timer.as_mut().reset(deadline);
@@ -163,14 +168,16 @@ impl Control {
     }
 
     fn read(&mut self, port: Port) {
-        let Some(Channel { ready, plain }) = &mut self.channels[port.index()] else {
+        let Some(Channel { ready, sockets }) = &mut self.channels[port.index()] else {
             return;
         };
         let mut take = |frame: &[u8], _| {
             self.outlets.events.received.inc();
             self.node.receive(port, frame, self.epoch.elapsed());
         };
-        if !(0..FRAMES_PER_TURN).all(|_| plain.receive(&mut take)) {
+        // First, since they have waited: frames must not fall far behind their sender's later ones.
+        let _ = (0..ROUTINE_PER_TURN).all(|_| sockets.routine.receive(&mut take));
+        if !(0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take)) {
             // An error of "would block" tells the runtime to wait for the next frame.
             let empty = |_: &_| Err::<(), _>(ErrorKind::WouldBlock.into());
             let _ = ready.try_io(Interest::READABLE, empty);
@@ -199,7 +206,8 @@ impl Control {
             match output {
                 Output::Send(port, frame) => {
                     let channel = self.channels[port.index()].as_mut();
-                    match channel.map(|channel| channel.plain.send(&[IoSlice::new(&frame)])) {
+                    match channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]))
+                    {
                         Some(Ok(_)) => events.sent.inc(),
                         _ => tally.dropped(DropReason::SendFailed, 1),
                     }

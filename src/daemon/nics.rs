@@ -8,7 +8,7 @@ use socket2::Socket;
 use super::Daemon;
 use crate::config::{Io, Selector};
 use crate::datapath::discard;
-use crate::datapath::nic::{Backend, Backends, Binding, Plain};
+use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
 use crate::netlink::{Address, Device};
 use crate::node::Nic;
 use crate::sys::packet;
@@ -111,13 +111,15 @@ impl Attached {
             let workers = daemon.config().datapath.workers;
             let io = daemon.lock().io;
             let opening = tokio::task::spawn_blocking(move || open(binding, io, workers));
-            let (plain, backends, io) = opening.await??;
+            let (control, backends, io) = opening.await??;
             daemon.lock().io = io;
             let sockets = backends.iter().map(|backend| backend.socket());
-            let sockets = sockets.chain([plain.socket()]).map(Socket::try_clone);
+            let sockets = sockets
+                .chain([control.news.socket(), control.routine.socket()])
+                .map(Socket::try_clone);
             self.sockets = sockets.collect::<io::Result<_>>()?;
             daemon.datapath.connect(port, binding, backends);
-            channel = Some(plain);
+            channel = Some(control);
         } else {
             daemon.datapath.disconnect(port);
         }
@@ -163,7 +165,7 @@ fn objection(selector: &Selector, device: Option<&Device>, twin: bool) -> Option
 }
 
 /// Takes tens of milliseconds. Returns the back end that the kernel allowed, too.
-fn open(binding: Binding, io: Io, workers: usize) -> Result<(Plain, Backends, Io)> {
+fn open(binding: Binding, io: Io, workers: usize) -> Result<(ControlChannels, Backends, Io)> {
     let control = binding.open_control()?;
     match binding.open_data(io, workers) {
         Ok(backends) => Ok((control, backends, io)),

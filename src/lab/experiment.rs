@@ -53,6 +53,8 @@ pub struct Run {
     pub arrived: u64,
     /// Bits of frames a second, as they were really sent.
     pub rate: f64,
+    /// The same over the time until the last had arrived, so that what queues soak up is no gain.
+    pub carried: f64,
 }
 
 /// What one routing was seen to do. Loads are in flows: frames for each round of traffic.
@@ -129,13 +131,15 @@ impl AllToAllTraffic {
             Instant::now(),
         );
         while arrived < sent && end.elapsed() < LATENESS {
-            std::thread::sleep(DRAIN_EVERY);
+            std::thread::sleep(DRAIN_EVERY / 10);
             arrived += self.drain();
         }
+        let carried = arrived as f64 * bits / start.elapsed().as_secs_f64();
         Ok(Run {
             sent,
             arrived,
             rate,
+            carried,
         })
     }
 
@@ -177,7 +181,7 @@ impl Lab {
                 })?;
                 continue;
             }
-            (low, best, packets) = (share, run.rate.max(best), packets + run.sent);
+            (low, best, packets) = (share, run.carried.max(best), packets + run.sent);
             let after = self.link_frames()?;
             // A plain hello and a padded one from each NIC, which all the others receive.
             let hellos = 2.0 * start.elapsed().div_duration_f64(SLOW_HELLOS);

@@ -7,7 +7,7 @@ use super::forward::{Next, PortView, sender_key};
 use super::limit::RateLimit;
 use super::links::{Link, LinkState, Links};
 use super::peers::Peers;
-use super::{Nic, Settings, Time};
+use super::{Nic, Settings, Time, next_multiple};
 use crate::topology::{Port, Seat, Switch};
 use crate::wire::control::{Hello, Subject, Symptom};
 use crate::wire::{HEADER_LEN, Mac, ethernet};
@@ -94,7 +94,12 @@ impl Attachment {
 
     /// For when the interval has changed.
     pub fn restart_hellos(&mut self, now: Time) {
-        self.regular_at = now;
+        (self.regular_at, self.extra_at) = (now, Some(now));
+    }
+
+    /// Whether the next hello has something new to tell.
+    pub fn has_news(&self) -> bool {
+        self.extra_at.is_some()
     }
 
     /// The hellos to send now. A padded one goes beside the plain one, never in its place, since
@@ -113,8 +118,7 @@ impl Attachment {
         let plain = self.hello(settings, digest);
         if regular {
             // On a grid, so that the two ports share a wake-up.
-            let interval = settings.timers.interval.as_nanos();
-            self.regular_at = Time::from_nanos(((now.as_nanos() / interval + 1) * interval) as u64);
+            self.regular_at = next_multiple(now, settings.timers.interval);
         }
         let padded = (regular && now >= self.padded_at).then(|| {
             (self.padded_at, self.padded_count) =

@@ -218,16 +218,32 @@ impl Node {
             deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
         }
         for port in Port::BOTH {
-            let hellos =
-                self.ports[port.index()].due_hellos(&self.settings, self.faults.digest(), now);
+            let attachment = &mut self.ports[port.index()];
+            let route = control::Route {
+                source: self.settings.identity,
+                destination: BROADCAST,
+                flow: if attachment.has_news() {
+                    0
+                } else {
+                    control::ROUTINE
+                },
+                hops: 1,
+            };
+            let hellos = attachment.due_hellos(&self.settings, self.faults.digest(), now);
             for hello in hellos.into_iter().flatten() {
-                self.broadcast(port, Message::Hello(hello));
+                self.send(port, Mac::broadcast(), route, Message::Hello(hello));
             }
             self.flood(port, now);
             deadline = deadline.min(self.ports[port.index()].deadline());
         }
         self.deadline = deadline;
         deadline
+    }
+
+    /// Routine hellos may wait until then, or until the next deadline if that is sooner. So a
+    /// silent neighbour is given up half an interval late at worst, and never early.
+    pub fn next_reading(&self, now: Time) -> Time {
+        next_multiple(now, self.settings.timers.interval / 2)
     }
 
     /// Hand the view to the forwarders before sending these: a hello invites traffic.
@@ -341,6 +357,10 @@ impl Node {
             self.outputs.push(Output::Send(port, bytes));
         }
     }
+}
+
+fn next_multiple(now: Time, step: Duration) -> Time {
+    Time::from_nanos(((now.as_nanos() / step.as_nanos() + 1) * step.as_nanos()) as u64)
 }
 
 fn draw(random: &mut blake3::OutputReader) -> u64 {

@@ -76,7 +76,7 @@ pub fn run(args: Args) -> Result<()> {
     let attempt = |&routing: &Routing| {
         let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
             let (percent, lost) = (share * 100.0, run.sent - run.arrived.min(run.sent));
-            output::progress(format!(
+            output::remark(format!(
                 "{routing} at {percent:.0}% of the prediction: {lost} of {} lost or late",
                 run.sent
             ));

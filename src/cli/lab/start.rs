@@ -95,8 +95,8 @@ pub fn start(
     site::gain_privileges()?;
     let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     endings.thread_block()?;
-    output::progress(format!(
-        "Wiring {count} servers to {} switches",
+    output::remark(format!(
+        "Wiring {count} servers to {} switches...",
         fabric.switch_count()
     ));
     let lab = Lab::build(&std::env::current_exe()?, site, fabric, cables)?;
@@ -111,7 +111,7 @@ pub fn start(
     }
     let checked = Config::parse(&std::fs::read(lab.file(Server(0), "yaml"))?);
     checked.map_err(|flaw| usage(flaw.cause))?;
-    output::progress(format!("Starting {count} daemons"));
+    output::remark(format!("Starting {count} daemons..."));
     lab.start(fabric.servers())?;
     wait_healthy(&lab).map(|()| lab)
 }

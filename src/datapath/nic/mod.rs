@@ -8,7 +8,7 @@ use std::io::{self, IoSlice};
 
 use socket2::Socket;
 
-pub use plain::Plain;
+use plain::Plain;
 use ring::Mapped;
 use socket::Class;
 
@@ -33,6 +33,13 @@ pub trait Backend: Send {
 /// One for each worker.
 pub type Backends = Vec<Box<dyn Backend>>;
 
+/// Control frames have channels of their own, so that no amount of data can crowd out a hello.
+pub struct ControlChannels {
+    pub news: Plain,
+    /// Gets the routine hellos, which are too many to wake a thread for each.
+    pub routine: Plain,
+}
+
 /// The NIC to open sockets on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
@@ -46,12 +53,17 @@ impl Binding {
         ethernet::LEN + usize::from(self.mtu)
     }
 
-    /// A channel that gets control frames alone, so that no amount of data can crowd out a hello.
-    pub fn open_control(self) -> io::Result<Plain> {
-        let socket = socket::new()?;
-        socket::admit(&socket, self.index, Class::Control)?;
-        socket::prefer(&socket);
-        Plain::new(socket, self)
+    pub fn open_control(self) -> io::Result<ControlChannels> {
+        let open = |class| {
+            let socket = socket::new()?;
+            socket::admit(&socket, self.index, class)?;
+            socket::prefer(&socket);
+            Plain::new(socket, self)
+        };
+        Ok(ControlChannels {
+            news: open(Class::News)?,
+            routine: open(Class::Routine)?,
+        })
     }
 
     /// A flow's frames all go to the same back end.

@@ -6,7 +6,7 @@ use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN, 
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use crate::wire::{Header, Kind, ethernet};
+use crate::wire::{Header, Kind, control, ethernet};
 
 /// Room for about a thousand frames, as in a ring. The kernel doubles it.
 const RECEIVE_BUFFER: usize = 1 << 20;
@@ -16,7 +16,9 @@ const CONTROL_PRIORITY: i32 = 6;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Class {
     Data,
-    Control,
+    /// Control frames but for routine hellos.
+    News,
+    Routine,
 }
 
 /// A socket that gets no frame until [`admit`] is called, even once it is bound.
@@ -35,19 +37,26 @@ pub fn new() -> io::Result<Socket> {
 pub fn admit(socket: &Socket, index: u32, class: Class) -> io::Result<()> {
     let load = |what: i32| step(BPF_LD | BPF_ABS, (libc::SKF_AD_OFF + what) as u32, 0, 0);
     let verdict = |of| step(BPF_RET, if class == of { u32::MAX } else { 0 }, 0, 0);
-    let kind_at = (ethernet::LEN + Header::KIND_AT) as u32;
+    let [kind_at, flow_at] =
+        [Header::KIND_AT, Header::FLOW_AT].map(|at| (ethernet::LEN + at) as u32);
     // The last two numbers are the steps to skip if the test holds, and if it does not.
     socket.attach_filter(&[
         load(libc::SKF_AD_PKTTYPE),
-        step(BPF_JMP | BPF_JGT, libc::PACKET_BROADCAST.into(), 8, 0),
+        step(BPF_JMP | BPF_JGT, libc::PACKET_BROADCAST.into(), 14, 0),
         load(libc::SKF_AD_IFINDEX),
-        step(BPF_JMP | BPF_JEQ, index, 0, 6),
+        step(BPF_JMP | BPF_JEQ, index, 0, 12),
         step(BPF_LD | BPF_LEN, 0, 0, 0),
-        step(BPF_JMP | BPF_JGT, kind_at, 0, 2),
+        step(BPF_JMP | BPF_JGT, kind_at, 0, 9),
         step(BPF_LD | BPF_B | BPF_ABS, kind_at, 0, 0),
-        step(BPF_JMP | BPF_JGE, Kind::FIRST_CONTROL.0.into(), 1, 0),
+        step(BPF_JMP | BPF_JGE, Kind::FIRST_CONTROL.0.into(), 0, 7),
+        step(BPF_JMP | BPF_JEQ, control::HELLO.0.into(), 0, 5),
+        step(BPF_LD | BPF_LEN, 0, 0, 0),
+        step(BPF_JMP | BPF_JGE, flow_at + 4, 0, 3),
+        step(BPF_LD | BPF_ABS, flow_at, 0, 0),
+        step(BPF_JMP | BPF_JEQ, control::ROUTINE, 0, 1),
+        verdict(Class::Routine),
+        verdict(Class::News),
         verdict(Class::Data),
-        verdict(Class::Control),
         step(BPF_RET, 0, 0, 0),
     ])
 }

@@ -21,7 +21,10 @@ pub const MAX_RECORD_BYTES: usize = 1150;
 /// The parts that the fault map is hashed in, so that only those that differ are sent again.
 pub const BUCKETS: usize = 64;
 
-const HELLO: Kind = Kind(16);
+/// As a hello's flow: it is sent by the clock and tells of no change, so reading it can wait.
+pub const ROUTINE: u32 = 1;
+
+pub const HELLO: Kind = Kind(16);
 const CHALLENGE: Kind = Kind(17);
 const ANSWER: Kind = Kind(18);
 const RECORDS: Kind = Kind(19);
