@@ -75,7 +75,11 @@ struct Keeper {
 pub fn run(site: Site, blueprint: Blueprint) -> Result<()> {
     let _held = site.hold()?;
     // Ctrl-C is for whoever started the lab to act on.
-    let _ = setsid();
+    // The scheduler may treat a session as one task, which would undo the priority that each
+    // daemon gives its hellos.
+    if setsid().is_ok() {
+        let _ = std::fs::write("/proc/self/autogroup", "-10");
+    }
     let endings = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     let signals = endings | Signal::SIGCHLD;
     signals.thread_block()?;
