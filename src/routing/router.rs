@@ -20,20 +20,16 @@ pub struct Router {
     table: Arc<[Entry]>,
     /// m^i.
     weights: [u32; DIGITS],
-    /// 1 / m^i, as a fraction of 2^64.
-    ///
-    /// An index times the one for i + 1, wrapping, is its digits from i down read as a fraction.
-    /// So digit i is the m-th of the range that the product falls in, and no digit needs a division
-    /// or another digit. Reciprocals are rounded down, so an index is taken as one, or a half, more.
-    reciprocals: [u64; DIGITS + 1],
+    /// Of the number of rows, in 64-bit fixed point.
+    reciprocal: u64,
 }
 
 /// A server with all that depends on it alone worked out, so that a forwarder does that once.
 #[derive(Clone, Copy, Debug)]
 pub struct Position {
     server: Server,
-    /// For each digit, the least product of an index that has the same one as this server.
-    floors: [u64; DIGITS],
+    /// The most significant first.
+    digits: [u8; DIGITS],
     /// What each digit adds to the index into the table if it differs, and what a column adds.
     marks: [u16; DIGITS],
     columns: [u32; DIGITS],
@@ -45,11 +41,20 @@ pub struct Position {
 /// Where a move leads, but for the one digit that it takes from the destination.
 #[derive(Clone, Copy, Debug)]
 struct Exit {
-    reciprocal: u64,
+    /// The weight of that digit, and the factor that brings it to the front of a row.
     weight: u32,
+    shift: u32,
     /// The neighbour and its seat if the digit is zero.
     first: u32,
     first_seat: u32,
+}
+
+/// A server's column, and its row as a fraction of all rows. Multiplying the fraction by m gives
+/// the first digit and the fraction of the rest, so no digit takes a division.
+#[derive(Clone, Copy)]
+struct Target {
+    column: u32,
+    row: u64,
 }
 
 /// From the lowest bits up: twelve moves of two bits, how many different ones they are, and the
@@ -59,14 +64,14 @@ struct Entry(u32);
 
 impl Router {
     pub fn new(fabric: Fabric, routing: Routing) -> Self {
-        let weight = |i: usize| fabric.m().pow(fabric.k().min(i as u32));
+        let weights = std::array::from_fn(|i| fabric.m().pow(fabric.k().min(i as u32)));
         let table = fill_table(fabric.k());
         Self {
             fabric,
             routing,
             table,
-            weights: std::array::from_fn(weight),
-            reciprocals: std::array::from_fn(|i| u64::MAX / u64::from(weight(i))),
+            weights,
+            reciprocal: u64::MAX / u64::from(fabric.rows()),
         }
     }
 
@@ -89,7 +94,11 @@ impl Router {
 
     pub fn position(&self, server: Server) -> Position {
         let (k, m, rows) = (self.fabric.k(), self.fabric.m(), self.fabric.rows());
-        let column = self.column(server);
+        let Target { column, mut row } = self.target(server);
+        let mut digits = [0; DIGITS];
+        for digit in &mut digits[..k as usize] {
+            *digit = self.take_digit(&mut row) as u8;
+        }
         let exit = |kind: Move| {
             let position = match kind.port() {
                 Port::Right => column,
@@ -100,31 +109,25 @@ impl Router {
                 Port::Left if position + 1 == k => (0, m),
                 Port::Left => (position + 1, m),
             };
-            let (weight, reciprocal) = (
-                self.weights[position as usize],
-                self.reciprocals[position as usize + 1],
-            );
-            let rest = server.0 - column * rows - self.digit(server, reciprocal) * weight;
+            let (weight, place) = (self.weights[position as usize], (k - 1 - position) as usize);
+            let rest = server.0 - column * rows - u32::from(digits[place]) * weight;
             Exit {
-                reciprocal,
                 weight,
+                shift: self.weights[place],
                 first: next_column * rows + rest,
                 first_seat,
             }
         };
         // Seen from this server, its own column is the first.
         let turned = |position: u32| position + if position < column { k } else { 0 } - column;
-        let (mut floors, mut marks, mut columns) = ([0; DIGITS], [0; DIGITS], [0; DIGITS]);
-        for position in 0..k as usize {
-            let reciprocal = self.reciprocals[position + 1];
-            let floor = u64::from(self.digit(server, reciprocal)) * self.reciprocals[1];
-            floors[position] = floor.wrapping_sub(reciprocal / 2);
-            marks[position] = 1 << turned(position as u32);
-            columns[position] = turned(position as u32) << k;
+        let (mut marks, mut columns) = ([0; DIGITS], [0; DIGITS]);
+        for position in 0..k {
+            marks[(k - 1 - position) as usize] = 1 << turned(position);
+            columns[position as usize] = turned(position) << k;
         }
         Position {
             server,
-            floors,
+            digits,
             marks,
             columns,
             salt: mix(server.0),
@@ -199,7 +202,7 @@ impl Router {
     #[inline(always)]
     pub(super) fn hop(&self, at: &Position, to: Server, kind: Move) -> Hop {
         let exit = &at.exits[kind as usize];
-        let digit = self.digit(to, exit.reciprocal);
+        let digit = self.take_digit(&mut self.target(to).row.wrapping_mul(exit.shift.into()));
         Hop {
             kind,
             seat: (exit.first_seat + digit) as Seat,
@@ -209,13 +212,13 @@ impl Router {
 
     #[inline(always)]
     fn entry(&self, at: &Position, to: Server) -> Entry {
-        let mark = |index: u32, position: usize| {
-            let product = u64::from(to.0).wrapping_mul(self.reciprocals[position + 1]);
-            let differs = product.wrapping_sub(at.floors[position]) > self.reciprocals[1];
-            index + select_unpredictable(differs, at.marks[position].into(), 0)
+        let Target { column, mut row } = self.target(to);
+        let mut mark = |index: u32, place: usize| {
+            let differs = self.take_digit(&mut row) as u8 != at.digits[place];
+            index + select_unpredictable(differs, at.marks[place].into(), 0)
         };
         // Every fabric has two digits, and most a third.
-        let mut index = (0..2).fold(at.columns[self.column(to) as usize % DIGITS], mark);
+        let mut index = (0..2).fold(at.columns[column as usize % DIGITS], &mut mark);
         match self.fabric.k() as usize {
             3 => index = mark(index, 2),
             k => index = (2..k.min(DIGITS)).fold(index, mark),
@@ -223,15 +226,21 @@ impl Router {
         self.table[index as usize]
     }
 
+    /// The product falls short of (index + 1) / rows by less than one row, so every digit is exact.
     #[inline(always)]
-    fn column(&self, server: Server) -> u32 {
-        high_word(u64::from(server.0) + 1, self.reciprocals[DIGITS])
+    fn target(&self, server: Server) -> Target {
+        let product = u128::from(u64::from(server.0) + 1) * u128::from(self.reciprocal);
+        Target {
+            column: (product >> 64) as u32,
+            row: product as u64,
+        }
     }
 
     #[inline(always)]
-    fn digit(&self, server: Server, reciprocal: u64) -> u32 {
-        let fraction = (u64::from(server.0) + 1).wrapping_mul(reciprocal);
-        high_word(fraction, self.fabric.m().into())
+    fn take_digit(&self, row: &mut u64) -> u32 {
+        let product = u128::from(*row) * u128::from(self.fabric.m());
+        *row = product as u64;
+        (product >> 64) as u32
     }
 }
 
@@ -285,11 +294,6 @@ fn fill_table(k: u32) -> Arc<[Entry]> {
         Entry::new(distance, first.into_iter().chain(others))
     };
     cycles.map(entry).collect()
-}
-
-#[inline(always)]
-fn high_word(one: u64, other: u64) -> u32 {
-    ((u128::from(one) * u128::from(other)) >> 64) as u32
 }
 
 /// Spreads every input bit over the high half of the result.
