@@ -146,6 +146,12 @@ fn an_interrupted_or_failed_start_leaves_nothing() {
     }
     assert_fails(home.run("up -n 4 -k 2 --hello 1ms"), 2, "5ms");
     assert_fails(home.run("up -n 16 -k 3"), 2, "512 at most");
+    let precious = home.0.path().join("mine/precious");
+    std::fs::create_dir_all(&precious).unwrap();
+    assert_fails(home.run("up -n 2 -k 2 --name mine"), 1, "is no lab");
+    assert_fails(home.run("down --name mine"), 1, "no lab named");
+    std::fs::remove_dir(&precious).unwrap();
+    succeeded(home.run("down --name mine"));
     home.assert_empty();
 }
 

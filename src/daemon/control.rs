@@ -12,6 +12,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
+use super::alarm::Alarm;
 use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
 use crate::metrics::{Events, Tallies, Tally};
@@ -91,7 +92,8 @@ impl Handle {
                     .or_else(|_| prompt.apply());
             }
             let _ = report.send(privileges::keep_only(&[]));
-            runtime.block_on(control.run(requests));
+            let outcome = runtime.block_on(control.run(requests));
+            outcome.expect("the control thread needs its timer");
         })?;
         outcome.recv()?.map(|()| Self(sender))
     }
@@ -139,37 +141,45 @@ impl Control {
         Ok(())
     }
 
-    async fn run(mut self, mut requests: mpsc::Receiver<Request>) {
-        let mut timer = std::pin::pin!(tokio::time::sleep_until(self.epoch));
+    async fn run(mut self, mut requests: mpsc::Receiver<Request>) -> std::io::Result<()> {
+        let mut alarm = Alarm::new()?;
+        alarm.set(Time::ZERO, Time::ZERO)?;
         loop {
             let [left, right] = &self.channels;
-            let (request, ports) = tokio::select! {
-                () = readable(left) => (None, &Port::BOTH[..1]),
-                () = readable(right) => (None, &Port::BOTH[1..]),
-                // Nobody is given up while a hello of theirs waits to be read.
-                () = &mut timer => (None, &Port::BOTH[..]),
+            let (port, request) = tokio::select! {
+                () = readable(left) => (Some(Port::Left), None),
+                () = readable(right) => (Some(Port::Right), None),
+                () = alarm.ring() => (None, None),
                 request = requests.recv() => match request {
-                    None => return,
-                    request => (request, &[][..]),
+                    None => return Ok(()),
+                    request => (None, request),
                 },
             };
-            ports.iter().for_each(|&port| self.read(port));
-            let now = self.epoch.elapsed();
+            let flooded = port.is_some_and(|port| self.read(port));
+            let mut now = self.epoch.elapsed();
+            // Whatever woke this thread, nobody is given up while a hello of theirs waits.
+            if alarm.is_due(now) {
+                _ = Port::BOTH.map(|port| self.read(port));
+                now = self.epoch.elapsed();
+            }
             if let Some(request) = request {
                 request(&mut self, now);
             }
             self.weigh_load(now);
-            let deadline = self.epoch + self.node.tick(now).min(self.node.next_reading(now));
+            let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
-            if deadline != timer.deadline() {
-                timer.as_mut().reset(deadline);
+            alarm.set(deadline, self.epoch.elapsed())?;
+            if flooded {
+                // The runtime learns of the other port's frames only when it gets a turn.
+                tokio::task::yield_now().await;
             }
         }
     }
 
-    fn read(&mut self, port: Port) {
+    /// Returns whether frames were left for the next turn.
+    fn read(&mut self, port: Port) -> bool {
         let Some(Channel { ready, sockets }) = &mut self.channels[port.index()] else {
-            return;
+            return false;
         };
         let mut take = |frame: &[u8], _| {
             self.outlets.events.received.inc();
@@ -177,11 +187,13 @@ impl Control {
         };
         // First, since they have waited: frames must not fall far behind their sender's later ones.
         let _ = (0..ROUTINE_PER_TURN).all(|_| sockets.routine.receive(&mut take));
-        if !(0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take)) {
+        let more = (0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take));
+        if !more {
             // An error of "would block" tells the runtime to wait for the next frame.
             let empty = |_: &_| Err::<(), _>(ErrorKind::WouldBlock.into());
             let _ = ready.try_io(Interest::READABLE, empty);
         }
+        more
     }
 
     fn weigh_load(&mut self, now: Time) {

@@ -1,6 +1,7 @@
 //! The daemon. Workers move packets, the control thread runs the node, and the main thread does
 //! all that can wait: devices, signals, clients and the log.
 
+mod alarm;
 pub mod api;
 mod claim;
 mod control;

@@ -103,10 +103,8 @@ impl Attached {
     }
 
     async fn bind(&mut self, daemon: &Daemon, port: Port, wanted: Option<Binding>) -> Result<()> {
-        daemon.count_socket_drops(self.take_drops());
-        discard(Some(std::mem::take(&mut self.sockets)).filter(|old| !old.is_empty()));
         self.binding = None;
-        let mut channel = None;
+        let (mut channel, mut fresh) = (None, Vec::new());
         if let Some(binding) = wanted {
             let workers = daemon.config().datapath.workers;
             let io = daemon.lock().io;
@@ -117,12 +115,15 @@ impl Attached {
             let sockets = sockets
                 .chain([control.news.socket(), control.routine.socket()])
                 .map(Socket::try_clone);
-            self.sockets = sockets.collect::<io::Result<_>>()?;
+            fresh = sockets.collect::<io::Result<_>>()?;
+            binding.switch_over(&self.sockets, &backends)?;
             daemon.datapath.connect(port, binding, backends);
             channel = Some(control);
         } else {
             daemon.datapath.disconnect(port);
         }
+        daemon.count_socket_drops(self.take_drops());
+        discard(Some(std::mem::replace(&mut self.sockets, fresh)).filter(|old| !old.is_empty()));
         let hand_over = daemon
             .control
             .ask(move |it, _| it.set_channel(port, channel));

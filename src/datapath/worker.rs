@@ -157,7 +157,11 @@ impl Worker {
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The device was deleted, and a new one will be in the mail.
-                Err(_) => self.host = None,
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
+                    self.host = None
+                }
+                // The kernel has dropped one packet that it could not describe.
+                Err(_) => taken += self.pipeline.originate(&[]),
             }
             if unsent >= batch {
                 self.flush();

@@ -18,6 +18,9 @@ use crate::topology::{Fabric, Server};
 /// Keeps the paths of a lab's sockets within the kernel's 107 bytes.
 const MAX_NAME: usize = 32;
 
+/// No directory without this file is ever removed.
+const MARKER: &str = ".dpillar-lab";
+
 /// One lab's directory.
 #[derive(Clone, Debug)]
 pub struct Site {
@@ -49,9 +52,15 @@ impl Site {
                 "the lab {:?} is already up: take it down with `dpillar lab down`, or choose another with --name",
                 self.name
             );
+            ensure!(
+                self.directory.join(MARKER).exists() || fs::remove_dir(&self.directory).is_ok(),
+                "{} exists and is no lab: choose another --name",
+                self.directory.display()
+            );
             self.remove();
         }
-        let made = fs::create_dir(&self.directory);
+        let made = fs::create_dir(&self.directory)
+            .and_then(|()| fs::write(self.directory.join(MARKER), ""));
         made.with_context(|| format!("cannot make {}", self.directory.display()))?;
         self.hold()
     }

@@ -15,8 +15,10 @@ use crate::wire::{Mac, ethernet};
 
 /// A server's NICs, by [`Port::index`].
 pub const NICS: [&str; 2] = ["eth0", "eth1"];
-/// Each device has an index known in advance. The two ends of a cable never share one, which
-/// would make the kernel report a lost carrier up to a second late.
+/// Each device has an index known in advance, above those that tunnel modules take in every new
+/// namespace. The two ends of a cable never share one, which would make the kernel report a lost
+/// carrier up to a second late.
+const FIRST_NIC: u32 = 1_000;
 const FIRST_BRIDGE: u32 = 10_000;
 const FIRST_SWITCH_PORT: u32 = 100_000;
 
@@ -46,7 +48,7 @@ pub fn switch_port_index(server: Server, port: Port) -> u32 {
 }
 
 pub fn nic_index(port: Port) -> u32 {
-    2 + port.index() as u32
+    FIRST_NIC + port.index() as u32
 }
 
 pub fn mac(server: Server, port: Port) -> Mac {

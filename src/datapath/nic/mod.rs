@@ -79,9 +79,14 @@ impl Binding {
         if workers > 1 {
             packet::fan_out(&sockets, Header::FLOW_AT)?;
         }
-        for socket in sockets {
-            socket::admit(socket, self.index, Class::Data)?;
-        }
         Ok(backends)
+    }
+
+    /// Lets data into back ends from [`Self::open_data`], and none any more into the sockets that
+    /// they replace, so that no frame is read twice.
+    pub fn switch_over(self, old: &[Socket], new: &Backends) -> io::Result<()> {
+        old.iter().try_for_each(socket::shut)?;
+        new.iter()
+            .try_for_each(|it| socket::admit(it.socket(), self.index, Class::Data))
     }
 }

@@ -10,7 +10,7 @@ use crate::wire::{Header, Kind, control, ethernet};
 
 /// Room for about a thousand frames, as in a ring. The kernel doubles it.
 const RECEIVE_BUFFER: usize = 1 << 20;
-/// TC_PRIO_INTERACTIVE: the first band of the default qdisc.
+/// TC_PRIO_INTERACTIVE: the first band of pfifo_fast.
 const CONTROL_PRIORITY: i32 = 6;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -24,12 +24,16 @@ pub enum Class {
 /// A socket that gets no frame until [`admit`] is called, even once it is bound.
 pub fn new() -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-    socket.attach_filter(&[step(BPF_RET, 0, 0, 0)])?;
+    shut(&socket)?;
     // Passing the system's ceiling needs a privilege that a container may lack.
     if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
     }
     Ok(socket)
+}
+
+pub fn shut(socket: &Socket) -> io::Result<()> {
+    socket.attach_filter(&[step(BPF_RET, 0, 0, 0)])
 }
 
 /// Lets in one class of the frames that are meant for this NIC. Frames that a switch floods, and
