@@ -13,7 +13,9 @@ use dpillar::internals::lab::wiring::Cables;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::Server;
 
+use crate::generator::Load;
 use crate::results::Results;
+use crate::rig::{Forwarder, Rig};
 use crate::support::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
@@ -71,26 +73,46 @@ pub fn false_alarms(results: &mut Results) {
     const MINUTE: Duration = Duration::from_secs(60);
     const FRAME: usize = 1000;
     let losses = |lab: &Lab| total(lab, "dpillar_neighbor_losses_total");
-    for (case, rate) in [
-        ("links of 5 Mbit/s", Some(5_000_000)),
-        ("unlimited links, CPUs saturated", None),
-    ] {
-        let lab = lab_with(4, 3, Cables { mtu: 1500, rate }, |_| ());
-        let mut traffic = AllToAllTraffic::new(&lab, FRAME).unwrap();
-        let abt = AllToAll::new(&Router::new(lab.fabric, Routing::MinEcmp)).abt();
-        let load = rate.map_or(f64::INFINITY, |rate| 2.0 * abt * rate as f64);
-        let (before, run) = (losses(&lab), traffic.run(load, MINUTE).unwrap());
-        results.add(
-            "a minute of overload: offered / delivered",
-            case,
-            run.sent as f64 / run.arrived as f64,
-        );
-        results.add(
-            "a minute of overload: neighbours lost",
-            case,
-            losses(&lab) - before,
-        );
+    let mut note = |case, excess: Option<f64>, lost| {
+        excess.inspect(|&it| results.add("a minute of overload: offered / delivered", case, it));
+        results.add("a minute of overload: neighbours lost", case, lost);
+    };
+
+    let (mtu, rate) = (1500, 1_000_000);
+    let slow = lab_with(
+        4,
+        3,
+        Cables {
+            mtu,
+            rate: Some(rate),
+        },
+        |_| (),
+    );
+    let abt = AllToAll::new(&Router::new(slow.fabric, Routing::MinEcmp)).abt();
+    let (mut traffic, before) = (AllToAllTraffic::new(&slow, FRAME).unwrap(), losses(&slow));
+    let run = traffic.run(2.0 * abt * rate as f64, MINUTE).unwrap();
+    note(
+        "all-to-all at twice what the links carry",
+        Some(run.sent as f64 / run.arrived as f64),
+        losses(&slow) - before,
+    );
+    drop(slow);
+
+    let rig = Rig::new(Forwarder::Ring, mtu);
+    rig.isolate_transit();
+    let twice = Load::paced(2.0 * Load::flood(64).offer(&rig).delivered);
+    let rates = Load {
+        span: MINUTE,
+        ..twice
     }
+    .offer(&rig);
+    note(
+        "transit at twice what a CPU forwards",
+        Some(rates.offered / rates.delivered),
+        losses(&rig.lab),
+    );
+    drop(rig);
+
     let lab = lab(6, 3);
     let (before, start) = (losses(&lab), Instant::now());
     std::thread::scope(|scope| {
@@ -98,9 +120,9 @@ pub fn false_alarms(results: &mut Results) {
             scope.spawn(|| while start.elapsed() < MINUTE {});
         }
     });
-    results.add(
-        "a minute of overload: neighbours lost",
-        "81 daemons, 8 busy loops",
+    note(
+        "81 daemons beside 8 busy loops",
+        None,
         losses(&lab) - before,
     );
 }

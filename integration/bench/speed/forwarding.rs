@@ -82,19 +82,12 @@ pub fn round_trips(rig: &Rig, count: usize) -> Vec<f64> {
 pub fn overload(results: &mut Results) {
     let rig = Rig::new(RING, 1500);
     rig.isolate_transit();
-    let offer = |rate| {
-        Load {
-            size: 64,
-            rate,
-            copies: 16,
-        }
-        .offer(&rig)
-    };
+    let offer = |rate| Load::paced(rate).offer(&rig);
     let capacity = Load::flood(64).offer(&rig).delivered;
-    let around = [1.0, 1.15].map(|share| offer(Some(share * capacity)).delivered);
+    let around = [1.0, 1.15].map(|share| offer(share * capacity).delivered);
     let peak = around.into_iter().fold(capacity, f64::max);
     let before = resident_kib(pid(&rig.lab, Server(1)));
-    let rates = offer(Some(2.0 * peak));
+    let rates = offer(2.0 * peak);
     let growth = resident_kib(pid(&rig.lab, Server(1))) as f64 - before as f64;
     results.add("overload", "offered / peak", rates.offered / peak);
     results.add("overload", "delivered / peak", rates.delivered / peak);

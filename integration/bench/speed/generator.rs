@@ -19,7 +19,6 @@ use crate::rig::{Rig, busy_seconds};
 use crate::support::sh;
 
 const WARM_UP: Duration = Duration::from_millis(200);
-const SPAN: Duration = Duration::from_secs(1);
 const ETHERNET: usize = 14;
 
 pub struct Load {
@@ -30,6 +29,7 @@ pub struct Load {
     /// How many times the kernel sends each. Only the daemon may be given copies: they share their
     /// bytes, which the kernel would have to copy before it could forward them.
     pub copies: usize,
+    pub span: Duration,
 }
 
 /// Frames a second, and the share of the time that the forwarder's CPU was busy.
@@ -41,8 +41,21 @@ pub struct Rates {
 
 impl Load {
     pub fn flood(size: usize) -> Self {
-        let (rate, copies) = (None, 1);
-        Self { size, rate, copies }
+        Self {
+            size,
+            rate: None,
+            copies: 1,
+            span: Duration::from_secs(1),
+        }
+    }
+
+    /// Small frames at a rate that may be more than one CPU could make one by one.
+    pub fn paced(rate: f64) -> Self {
+        Self {
+            rate: Some(rate),
+            copies: 16,
+            ..Self::flood(64)
+        }
     }
 
     pub fn offer(&self, rig: &Rig) -> Rates {
@@ -51,14 +64,14 @@ impl Load {
             let mut cpus = CpuSet::new();
             cpus.set(0).unwrap();
             sched_setaffinity(Pid::from_raw(0), &cpus).unwrap();
-            let socket = Socket::new(Domain::PACKET, Type::RAW, None).unwrap();
+            let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).unwrap();
             // A frame counts against this until the kernel forwards it, so its backlog stays in
             // the cache, which is when it is at its fastest.
-            socket.set_send_buffer_size(200 << 10).unwrap();
+            socket.set_send_buffer_size(400 << 10).unwrap();
             packet::bind(&socket, index, u16::from_be_bytes([frame[12], frame[13]])).unwrap();
             self.send(&socket, &frame, WARM_UP);
             let before = (rig.received(Server(2)), busy_seconds()[2], Instant::now());
-            let offered = self.send(&socket, &frame, SPAN);
+            let offered = self.send(&socket, &frame, self.span);
             let (busy, seconds) = (
                 busy_seconds()[2] - before.1,
                 before.2.elapsed().as_secs_f64(),
