@@ -192,7 +192,7 @@ fn text(x: f64, y: f64, style: &str, words: &str) -> String {
 }
 
 /// Text as the content of an element. XML cannot spell most control characters at all.
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     let text = text.replace(
         |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'),
         " ",

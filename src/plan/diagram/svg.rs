@@ -3,6 +3,7 @@
 use std::fmt::{self, Formatter};
 
 use super::layout::Rect;
+use crate::analysis::plot::escape;
 
 /// Strong and pale shades of each colour. Red is kept for routes.
 const PALETTE: [(&str, &str); 7] = [
@@ -113,12 +114,4 @@ pub fn arrow(f: &mut Formatter, from: (u32, u32), to: (u32, u32)) -> fmt::Result
 pub fn badge(f: &mut Formatter, (x, y): (u32, u32), number: usize) -> fmt::Result {
     writeln!(f, r#"<circle class="mark" cx="{x}" cy="{y}" r="8"/>"#)?;
     text(f, "step", (x, y), &number.to_string())
-}
-
-/// XML has no way to write the two noncharacters, which a NIC's name may hold.
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
 }
