@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::time::Duration;
 
-use dpillar::internals::lab::wiring::{nic_index, switch_port_index};
+use dpillar::internals::lab::wiring::{self, nic_index, switch_port_index};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::internals::packet::bind;
 use dpillar::internals::wire::ip;
@@ -57,7 +57,7 @@ impl Tap {
 
 /// The address that the lab gives a NIC.
 pub fn mac(server: Server, port: Port) -> [u8; 6] {
-    [0x02, 0x77, 0, 0, server.0 as u8, port.index() as u8]
+    wiring::mac(server, port).octets()
 }
 
 pub fn is_data(frame: &[u8]) -> bool {

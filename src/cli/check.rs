@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::output;
 use crate::config::{self, Config, keys};
-use crate::topology::Port;
+use crate::topology::{Port, port_number};
 
 /// Check a configuration file, and show how it was understood
 ///
@@ -43,7 +43,7 @@ pub fn run(args: Args) -> Result<()> {
         (
             config.interfaces[port.index()].to_string(),
             fabric.switch_name(switch),
-            u32::from(seat) + 1,
+            port_number(seat),
         )
     };
     if args.json {

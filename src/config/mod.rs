@@ -15,6 +15,8 @@ use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
 
+pub use text::read as read_file;
+
 pub use crate::node::{Route, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Server};

@@ -8,7 +8,7 @@ use super::Daemon;
 use super::control::Control;
 use crate::metrics::{Packets, Path, PortStatus, State, Status};
 use crate::node::{Diagnosis, DropReason, LinkState, Neighbor, Time};
-use crate::topology::Port;
+use crate::topology::{Port, port_number};
 
 pub struct Snapshot {
     pub status: Status,
@@ -47,7 +47,7 @@ impl Daemon {
                 mtu: device.map(|device| device.mtu),
                 carrier: device.is_some_and(|device| device.carrier),
                 switch: fabric.switch_name(switch),
-                switch_port: u32::from(seat) + 1,
+                switch_port: port_number(seat),
                 neighbors_up: report.neighbors.iter().filter(up).count(),
                 neighbors_expected: fabric.n() as usize - 1,
                 misfits: report.misfits[port.index()],

@@ -13,7 +13,7 @@ use nix::unistd::{getegid, geteuid};
 
 use crate::daemon::explain_tun_error;
 use crate::sys::{privileges, tun};
-use crate::topology::{Fabric, Server};
+use crate::topology::{Fabric, Server, plain_name};
 
 /// Keeps the paths of a lab's sockets within the kernel's 107 bytes.
 const MAX_NAME: usize = 32;
@@ -83,7 +83,7 @@ impl Site {
 
     /// A server's `yaml`, `sock` or `log`.
     pub fn file(&self, fabric: Fabric, server: Server, extension: &str) -> PathBuf {
-        let name = fabric.name(server).replace([':', '.'], "-");
+        let name = plain_name(&fabric.name(server));
         self.directory.join(format!("{name}.{extension}"))
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::FaultMap;
-use crate::topology::{Port, Seat, SeatSet, Server, Switch};
+use crate::topology::{Port, Seat, SeatSet, Server, Switch, port_number};
 use crate::wire::control::{Subject, Symptom};
 
 /// In a larger fabric no search is run, and a server counts as reachable while it has a link.
@@ -228,7 +228,7 @@ impl FaultMap {
         };
         let cause = format!(
             "the {port} cable of {server}, to {switch} port {}, {what}",
-            u32::from(seat) + 1
+            port_number(seat)
         );
         Fault {
             kind: FaultKind::Cable,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::attachment::Attachment;
 use super::{LinkState, Node, Time, wiring};
-use crate::topology::Port;
+use crate::topology::{Port, port_number};
 
 /// How long a frame that failed authentication stays among the problems.
 const STRANGER_MEMORY: Duration = Duration::from_secs(3);
@@ -43,7 +43,7 @@ impl Node {
                 server: fabric.name(fabric.seated(port.switch, seat).0),
                 state: link.state,
                 switch: fabric.switch_name(port.switch),
-                switch_port: u32::from(seat) + 1,
+                switch_port: port_number(seat),
                 mac: link.mac.map(|mac| mac.to_string()),
                 mtu: peer.map(|peer| peer.hello.mtu),
                 state_seconds: (now - link.since).as_secs_f64(),
@@ -138,7 +138,7 @@ impl Node {
             LinkState::Down if servers.len() as u32 == fabric.n() - 1 => {
                 format!(
                     "no neighbour is heard; expected {names}: check the cable to {switch} port {}",
-                    u32::from(attachment.seat) + 1
+                    port_number(attachment.seat)
                 )
             }
             LinkState::Down => format!("no hello from {names} on {switch}"),

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{File, Plan};
-use crate::topology::{Fabric, Port, Server};
+use crate::topology::{Fabric, Port, Server, port_number};
 
 pub fn cabling(plan: &Plan) -> File {
     let fabric = plan.fabric();
@@ -13,7 +13,7 @@ pub fn cabling(plan: &Plan) -> File {
             fabric.name(server),
             plan.nics[port.index()].to_string(),
             fabric.switch_name(switch),
-            (u32::from(seat) + 1).to_string(),
+            port_number(seat).to_string(),
             port.to_string(),
             plan.host(server),
         ]

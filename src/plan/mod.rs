@@ -11,7 +11,7 @@ use ipnet::Ipv4Net;
 
 use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Fabric, Server};
+use crate::topology::{Addressing, Fabric, Server, plain_name};
 use diagram::Diagram;
 pub use lists::target_list;
 use testbed::MAX_CONTAINERS;
@@ -116,9 +116,9 @@ impl Plan {
         })
     }
 
-    /// `dp-1-010`: a name that DNS, file systems and spreadsheets all leave alone.
+    /// `dp-1-010`
     fn host(&self, server: Server) -> String {
-        let name = self.fabric().name(server).replace([':', '.'], "-");
+        let name = plain_name(&self.fabric().name(server));
         format!("{}-{name}", self.host_prefix)
     }
 

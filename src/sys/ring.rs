@@ -60,7 +60,7 @@ impl Ring {
 
     /// Whether a frame is waiting.
     #[inline]
-    pub fn is_ready(&self) -> bool {
+    fn is_ready(&self) -> bool {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use address::{AddressError, Addressing};
 pub use name::NameError;
+pub(crate) use name::{plain_name, port_number};
 pub(crate) use seats::SeatSet;
 
 /// The most ports a switch can have.

@@ -117,6 +117,16 @@ fn number(text: &str) -> Option<u32> {
     text.parse().ok().filter(|_| !text.starts_with('+'))
 }
 
+/// People count a switch's ports from 1.
+pub fn port_number(seat: super::Seat) -> u32 {
+    u32::from(seat) + 1
+}
+
+/// `1-010`, `sw0-01`: a name that DNS, Docker, file systems and spreadsheets all leave alone.
+pub fn plain_name(name: &str) -> String {
+    name.replace([':', '.'], "-")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

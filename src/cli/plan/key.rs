@@ -1,18 +1,15 @@
 //! The key of a plan. A running fabric may depend on one that exists, so it is never replaced.
 
 use std::fs::{self, DirBuilder, OpenOptions, Permissions};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
 use crate::cli::{output, usage};
-use crate::config::keys;
+use crate::config::{self, keys};
 use crate::wire::seal;
-
-/// Just over the loader's own limit, so that the loader refuses a longer file.
-const MAX_BYTES: u64 = (1 << 20) + 1;
 
 pub enum Key {
     Kept,
@@ -82,10 +79,8 @@ pub fn copy_for_containers(key: &Path, copy: &Path) -> Result<()> {
 /// Reads the file once, since it may be a pipe from a store of secrets.
 fn read(path: &Path) -> Result<(seal::Key, Vec<u8>)> {
     let refuse = |cause: String| usage(format!("the key {}: {cause}", path.display()));
-    let mut bytes = Vec::new();
-    fs::File::open(path)
-        .and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes))
-        .map_err(|error| refuse(format!("cannot read it: {error}")))?;
+    let bytes =
+        config::read_file(path).map_err(|error| refuse(format!("cannot read it: {error}")))?;
     let key = keys::parse(&bytes).map_err(|flaw| refuse(flaw.cause))?;
     Ok((key, bytes))
 }

@@ -9,6 +9,12 @@ use crate::wire::seal::Key;
 
 const SECOND: Duration = Duration::from_secs(1);
 
+/// Whether server 1 takes server 0 to be drained.
+fn drain_is_believed(sim: &Sim) -> bool {
+    let faults = sim.node(Server(1)).unwrap().faults();
+    faults.outages().is_drained(Server(0))
+}
+
 fn keyring(secrets: &[u8]) -> Keyring {
     Keyring {
         keys: secrets
@@ -75,13 +81,7 @@ fn a_server_without_the_key_is_no_neighbour() {
             sim.deliver(Server(1), Server(0), 0),
             Err(Loss::Unreachable(Server(1)))
         );
-        assert!(
-            !sim.node(Server(1))
-                .unwrap()
-                .faults()
-                .outages()
-                .is_drained(Server(0))
-        );
+        assert!(!drain_is_believed(&sim));
     }
 }
 
@@ -99,13 +99,7 @@ fn a_recording_changes_nothing_even_after_both_ends_restart() {
             sim.run(Duration::from_millis(10));
         }
         assert!(!links_changed(sim));
-        assert!(
-            !sim.node(Server(1))
-                .unwrap()
-                .faults()
-                .outages()
-                .is_drained(Server(0))
-        );
+        assert!(!drain_is_believed(sim));
     };
     let mut frames = recording(&mut sim);
     replay(&mut sim, &frames);

@@ -10,7 +10,7 @@ use std::fmt::{self, Formatter};
 
 use super::Plan;
 use crate::routing::Hop;
-use crate::topology::{Fabric, Port, Seat, Server, Switch};
+use crate::topology::{Fabric, Port, Seat, Server, Switch, port_number};
 use layout::{CHARACTER, Layout, MARGIN, Rect, Widths};
 
 /// DPillar(16,3) fits. Its picture is already five metres tall.
@@ -97,15 +97,15 @@ impl<'a> Diagram<'a> {
             return vec![["L", "R"][port.index()].into()];
         };
         let (switch, seat) = self.fabric.cable(server, port);
-        let end = format!("{} p{}", self.fabric.switch_name(switch), number(seat));
+        let end = format!("{} p{}", self.fabric.switch_name(switch), port_number(seat));
         vec![plan.nics[port.index()].to_string(), end]
     }
 
     fn socket_label(&self, switch: Switch, seat: Seat) -> Vec<String> {
         let server = self.fabric.name(self.fabric.seated(switch, seat).0);
         match self.subject {
-            Subject::Plan(_) => vec![format!("p{}", number(seat)), server],
-            Subject::Route { .. } => vec![number(seat).to_string()],
+            Subject::Plan(_) => vec![format!("p{}", port_number(seat)), server],
+            Subject::Route { .. } => vec![port_number(seat).to_string()],
         }
     }
 
@@ -113,7 +113,7 @@ impl<'a> Diagram<'a> {
         let fabric = self.fabric;
         let (switch, seat) = fabric.cable(server, port);
         let (server, switch) = (fabric.name(server), fabric.switch_name(switch));
-        format!("{server} {port} to {switch} port {}", number(seat))
+        format!("{server} {port} to {switch} port {}", port_number(seat))
     }
 
     /// Cells are sized for the last server and switch, whose labels are the longest.
@@ -256,9 +256,4 @@ impl fmt::Display for Diagram<'_> {
         }
         svg::close(f)
     }
-}
-
-/// A switch's ports are numbered from 1.
-fn number(seat: Seat) -> u32 {
-    u32::from(seat) + 1
 }

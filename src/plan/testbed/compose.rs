@@ -7,7 +7,7 @@ use std::fmt::{self, Display, Formatter};
 use super::{GRAFANA, MOUNTED_KEY, Mounted, PROMETHEUS, Testbed};
 use crate::config::DEFAULT_PATH;
 use crate::plan::KEY_FILE;
-use crate::topology::{Port, Server, Switch};
+use crate::topology::{Port, Server, Switch, plain_name};
 
 const COMMON: &str = r#"x-server: &server
   image: ${DPILLAR_IMAGE:-dpillar}
@@ -119,8 +119,7 @@ impl Testbed<'_> {
 
     /// `sw0-01`
     fn network(&self, switch: Switch) -> String {
-        let name = self.plan.fabric().switch_name(switch);
-        name.replace([':', '.'], "-")
+        plain_name(&self.plan.fabric().switch_name(switch))
     }
 }
 
