@@ -26,11 +26,13 @@ impl MarkedCycle {
     }
 
     /// The length of a shortest path.
+    #[cfg(test)]
     pub fn distance(&self) -> u32 {
         self.opening().0
     }
 
     /// DPillarMin's path: the first shortest candidate.
+    #[cfg(test)]
     pub fn shortest_path(&self) -> Vec<Move> {
         let (distance, mut path) = (self.distance(), Vec::new());
         self.candidates(&mut |runs| {
@@ -57,7 +59,7 @@ impl MarkedCycle {
         Self { k, x, marks }
     }
 
-    /// The length and first move of [`Self::shortest_path`], without allocating.
+    /// The length and first move of DPillarMin's path.
     pub(super) fn opening(&self) -> (u32, Option<Move>) {
         let mut best = (u32::MAX, None);
         self.candidates(&mut |runs| {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::outages::Outages;
-use super::search::{Outcome, Query, Search};
+use super::search::{MAX_VISITS, Outcome, Query, Search};
 use super::{Hop, Router, Routing};
 use crate::topology::Server;
 
@@ -16,21 +16,41 @@ use crate::topology::Server;
 const FLOW_SLOTS: usize = 1 << 10;
 /// Search results that are remembered. When the table is full it starts afresh.
 pub const MAX_RESULTS: usize = 1 << 14;
-/// Searches that can wait their turn. A further one is asked for again by its next packet.
+/// Searches that can wait in one lane. A further one is asked for again by its next packet.
 const MAX_WAITING: usize = 256;
-/// Search steps between two calls of [`Detours::work`]: some hundreds of microseconds.
-const STEPS_PER_TURN: u32 = 512;
+/// Steps in each lane between two calls of [`Detours::work`]: some hundreds of microseconds.
+const STEPS_PER_TURN: u32 = 256;
+/// A search that takes more steps than this begins again in the slow lane, where it holds up only
+/// others of its kind.
+const QUICK_STEPS: u32 = 512;
 
 /// One forwarder's memory of detours. It holds nothing until something fails.
 #[derive(Debug, Default)]
 pub struct Detours {
     flows: Vec<Option<(Query, u32, Outcome)>>,
+    findings: Findings,
+    quick: Lane,
+    slow: Lane,
+}
+
+/// What searches have shown.
+#[derive(Debug, Default)]
+struct Findings {
     results: FxHashMap<Query, Outcome>,
     /// Everything this server can reach, once a search has shown it to be cut off.
     island: Option<FxHashSet<Server>>,
+    /// Servers on other islands.
+    beyond: FxHashSet<Server>,
+}
+
+/// Searches that run one after another.
+#[derive(Debug, Default)]
+struct Lane {
     /// The first is under way.
     waiting: VecDeque<Query>,
     search: Search,
+    /// Steps taken for the first, and steps taken in this turn.
+    taken: u32,
     spent: u32,
 }
 
@@ -60,47 +80,99 @@ impl Detours {
 
     /// Begins a new turn: spends a bounded effort on unfinished searches.
     pub fn work(&mut self, router: &Router, outages: &Outages) {
-        self.spent = 0;
-        self.advance(router, outages);
+        (self.quick.spent, self.slow.spent) = (0, 0);
+        self.hurry(router, outages);
+        self.slow
+            .advance(router, outages, &mut self.findings, u32::MAX);
     }
 
     fn searched(&mut self, router: &Router, outages: &Outages, query: Query) -> Option<Outcome> {
-        if self
+        if self.findings.get(query).is_none() && !self.slow.waiting.contains(&query) {
+            self.quick.join(query);
+            self.hurry(router, outages);
+        }
+        self.findings.get(query)
+    }
+
+    fn hurry(&mut self, router: &Router, outages: &Outages) {
+        while let Some(long) = self
+            .quick
+            .advance(router, outages, &mut self.findings, QUICK_STEPS)
+        {
+            self.slow.join(long);
+        }
+    }
+}
+
+impl Findings {
+    fn get(&self, query: Query) -> Option<Outcome> {
+        let apart = self
             .island
             .as_ref()
-            .is_some_and(|island| !island.contains(&query.to))
-        {
+            .is_some_and(|it| !it.contains(&query.to));
+        if apart || self.beyond.contains(&query.to) {
             return Some(Outcome::Unreachable);
-        }
-        let known = self.results.contains_key(&query) || self.waiting.contains(&query);
-        if !known && self.waiting.len() < MAX_WAITING {
-            self.waiting.push_back(query);
-            if self.waiting.len() == 1 {
-                self.search.start(router, outages, query);
-                self.advance(router, outages);
-            }
         }
         self.results.get(&query).copied()
     }
 
-    fn advance(&mut self, router: &Router, outages: &Outages) {
-        let mut budget = STEPS_PER_TURN - self.spent;
-        while let Some(&query) = self.waiting.front()
-            && let Some(outcome) = self.search.run(router, outages, &mut budget)
-        {
-            if outcome == Outcome::Unreachable && self.island.is_none() {
-                self.island = self.search.island().cloned();
+    fn add(&mut self, query: Query, outcome: Outcome, search: &Search) {
+        match search.islands() {
+            _ if outcome != Outcome::Unreachable => {}
+            [Some(own), _] => self.island = Some(own.clone()),
+            [_, Some(other)] => {
+                if self.beyond.len() > MAX_VISITS {
+                    self.beyond.clear();
+                }
+                self.beyond.extend(other);
             }
-            if self.results.len() >= MAX_RESULTS {
-                self.results.clear();
-            }
-            self.results.insert(query, outcome);
-            self.waiting.pop_front();
-            if let Some(&next) = self.waiting.front() {
-                self.search.start(router, outages, next);
-            }
+            _ => {}
         }
-        self.spent = STEPS_PER_TURN - budget;
+        if self.results.len() >= MAX_RESULTS {
+            self.results.clear();
+        }
+        self.results.insert(query, outcome);
+    }
+}
+
+impl Lane {
+    fn join(&mut self, query: Query) {
+        if self.waiting.len() < MAX_WAITING && !self.waiting.contains(&query) {
+            self.waiting.push_back(query);
+        }
+    }
+
+    /// Searches until the turn's steps are spent. Returns early with a search that it gave up
+    /// after `patience` steps.
+    fn advance(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        findings: &mut Findings,
+        patience: u32,
+    ) -> Option<Query> {
+        while let Some(&query) = self.waiting.front().filter(|_| self.spent < STEPS_PER_TURN) {
+            if findings.get(query).is_none() {
+                if self.taken == 0 {
+                    self.search.start(router, outages, query);
+                }
+                let mut budget = STEPS_PER_TURN - self.spent;
+                let outcome = self.search.run(router, outages, &mut budget);
+                let steps = STEPS_PER_TURN - self.spent - budget;
+                (self.taken, self.spent) = (self.taken + steps, self.spent + steps);
+                match outcome {
+                    Some(outcome) => findings.add(query, outcome, &self.search),
+                    None if self.taken < patience => return None,
+                    None => {
+                        self.taken = 0;
+                        return self.waiting.pop_front();
+                    }
+                }
+            }
+            self.taken = 0;
+            self.waiting.pop_front();
+        }
+        None
     }
 }
 

@@ -22,7 +22,7 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-pub use cycle::MarkedCycle;
+pub(crate) use cycle::MarkedCycle;
 pub use router::{Position, Router};
 
 use crate::topology::{Port, Seat, Server};

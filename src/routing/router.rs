@@ -12,6 +12,8 @@ const DIGITS: usize = MAX_K as usize;
 const SLOTS: u32 = 12;
 
 /// Chooses next hops in one fabric. Clones share their table.
+///
+/// Its methods expect servers of that fabric: check any from a frame with [`Fabric::contains`].
 #[derive(Clone, Debug)]
 pub struct Router {
     fabric: Fabric,
@@ -157,7 +159,14 @@ impl Router {
     }
 
     /// The hops of one flow, each server deciding anew as the daemons do.
+    ///
+    /// # Panics
+    /// If an end is outside the fabric.
     pub fn path(&self, from: Server, to: Server, flow: u32) -> impl Iterator<Item = Hop> {
+        assert!(
+            self.fabric.contains(from.max(to)),
+            "an end is outside the fabric"
+        );
         self.path_by(self.routing, from, to, flow)
     }
 

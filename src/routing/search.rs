@@ -113,14 +113,14 @@ impl Search {
         None
     }
 
-    /// If the last search used up the start's side, every server that the start can reach.
-    pub fn island(&self) -> Option<&FxHashSet<Server>> {
-        let side = &self.sides[0];
-        side.open.is_empty().then_some(&side.visited)
+    /// For the start and for the goal: if the last search used up that end's side, every server
+    /// that the end can reach.
+    pub fn islands(&self) -> [Option<&FxHashSet<Server>>; 2] {
+        let sides = self.sides.each_ref();
+        sides.map(|side| side.open.is_empty().then_some(&side.visited))
     }
 
     /// The heap memory held, in bytes.
-    #[cfg(any(test, feature = "internals"))]
     #[cfg(any(test, feature = "internals"))]
     pub fn memory(&self) -> usize {
         let bytes = |side: &Side| {

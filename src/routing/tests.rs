@@ -295,3 +295,52 @@ fn a_lost_cable_at_each_end_costs_no_search_of_the_fabric() {
         }
     }
 }
+
+#[test]
+fn a_partition_is_searched_once_and_holds_up_no_other_detour() {
+    let fabric = Fabric::new(16, 4).unwrap();
+    let (router, mut outages) = (Router::new(fabric, Routing::Min), Outages::none(fabric));
+    // Nothing can change digit 0 any more, but between the values 0 to 6.
+    let is_far = |server| fabric.digit(server, 0) == 7;
+    for server in fabric.servers().filter(|&server| is_far(server)) {
+        for port in Port::BOTH {
+            if fabric.switch_column(fabric.cable(server, port).0) == 0 {
+                outages.cut(server, port);
+            }
+        }
+    }
+    let (from, near) = (Server(0), fabric.parse_server("2:3210").unwrap());
+    outages.cut(from, router.path(from, near, 0).next().unwrap().port());
+    let mut detours = Detours::default();
+    let ask = |detours: &mut Detours, to| {
+        let avoid_drained = true;
+        detours.work(&router, &outages);
+        detours.next_hop(
+            &router,
+            &outages,
+            Query {
+                from,
+                to,
+                avoid_drained,
+            },
+            0,
+        )
+    };
+    let far: Vec<_> = fabric.servers().filter(|&server| is_far(server)).collect();
+    for _ in 0..3 {
+        assert_eq!(ask(&mut detours, far[0]), None);
+    }
+    assert!(matches!(ask(&mut detours, near), Some(Outcome::Found(_))));
+    assert_eq!(ask(&mut detours, far[0]), None);
+    assert!((0..1000).any(|_| ask(&mut detours, far[0]).is_some()));
+    for to in far {
+        assert_eq!(ask(&mut detours, to), Some(Outcome::Unreachable));
+    }
+}
+
+#[test]
+#[should_panic = "outside"]
+fn a_path_to_no_server_is_refused_and_not_endless() {
+    let router = Router::new(Fabric::new(4, 2).unwrap(), Routing::Min);
+    let _ = router.path(Server(0), Server(8), 0);
+}

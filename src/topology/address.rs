@@ -19,6 +19,7 @@ pub struct Addressing {
 #[non_exhaustive]
 pub enum AddressError {
     #[error("{prefix} is too small for {servers} servers: use a /{longest} or a shorter prefix")]
+    #[non_exhaustive]
     TooSmall {
         prefix: IpNet,
         servers: u32,
@@ -77,12 +78,16 @@ impl Addressing {
         ipv4.into_iter().chain(self.ipv6.map(IpNet::V6))
     }
 
+    /// `None` if IPv4 is off, or the server is outside the fabric.
     pub fn ipv4(&self, server: Server) -> Option<Ipv4Addr> {
-        Some((self.ipv4?.addr().to_bits() + server.0 + 1).into())
+        let prefix = self.ipv4.filter(|_| self.fabric.contains(server))?;
+        Some((prefix.addr().to_bits() + server.0 + 1).into())
     }
 
+    /// `None` if IPv6 is off, or the server is outside the fabric.
     pub fn ipv6(&self, server: Server) -> Option<Ipv6Addr> {
-        Some((self.ipv6?.addr().to_bits() + u128::from(server.0) + 1).into())
+        let prefix = self.ipv6.filter(|_| self.fabric.contains(server))?;
+        Some((prefix.addr().to_bits() + u128::from(server.0) + 1).into())
     }
 
     /// A server's addresses, IPv4 first.
@@ -152,6 +157,12 @@ mod tests {
         let plan = Addressing::with_defaults(Fabric::new(4, 3).unwrap());
         let addresses: Vec<_> = plan.addresses(Server(10)).map(|a| a.to_string()).collect();
         assert_eq!(addresses, ["10.77.0.11", "fd77::b"]);
+        assert_eq!(
+            plan.addresses(Server(24))
+                .chain(plan.addresses(Server(u32::MAX)))
+                .count(),
+            0
+        );
         for text in ["10.77.0.11", "fd77::b", "1:010"] {
             assert_eq!(plan.parse_server(text), Ok(Server(10)));
         }

@@ -13,6 +13,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use address::{AddressError, Addressing};
+#[doc(no_inline)]
+pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 pub use name::NameError;
 pub(crate) use name::{plain_name, port_number};
 pub(crate) use seats::SeatSet;
@@ -61,6 +63,7 @@ pub enum SizeError {
     #[error("k is {0}, but it is the number of columns: from 2 to 16")]
     Columns(u32),
     #[error("DPillar({n},{k}) has 2^32 - 1 servers or more, too many to number; lower n or k")]
+    #[non_exhaustive]
     TooLarge { n: u32, k: u32 },
 }
 

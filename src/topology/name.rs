@@ -7,16 +7,20 @@ use super::{Fabric, Server, Switch};
 #[non_exhaustive]
 pub enum NameError {
     #[error("{text:?} is not a name: write column:row, as in {example}")]
+    #[non_exhaustive]
     Form { text: String, example: String },
     #[error("column {column} does not exist: the {k} columns are numbered 0 to {}", k - 1)]
+    #[non_exhaustive]
     Column { column: u32, k: u32 },
     #[error("row {text:?} must have {digits} digits: write it as {example:?}")]
+    #[non_exhaustive]
     Length {
         text: String,
         digits: u32,
         example: String,
     },
     #[error("row {text:?} has the digit {digit:?}, but with n = {n} digits run from 0 to {}", n / 2 - 1)]
+    #[non_exhaustive]
     Digit { text: String, digit: String, n: u32 },
 }
 

@@ -1,4 +1,4 @@
-//! What travels on the cables: the frame header, and the flow hash it carries.
+//! What travels on the cables: the header of every frame.
 
 pub(crate) mod control;
 mod flow;
@@ -6,8 +6,7 @@ mod header;
 pub(crate) mod ip;
 pub(crate) mod seal;
 
-pub(crate) use flow::FlowHasher;
-pub use flow::flow_hash;
+pub(crate) use flow::{FlowHasher, flow_hash};
 pub use header::{
     BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
 };

@@ -11,6 +11,13 @@ use crate::topology::{Fabric, Port, SeatSet};
 
 /// The prefix length that stands for an IP version that is turned off.
 const OFF: u8 = 255;
+/// By their codes on the wire.
+const ROUTINGS: [Routing; 4] = [
+    Routing::MinEcmp,
+    Routing::Min,
+    Routing::Sp,
+    Routing::SpAnticlockwise,
+];
 /// The longest that can be configured. No hello keeps its place in a table for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
@@ -41,7 +48,7 @@ pub struct Hello {
 
 impl Hello {
     pub(super) fn put(&self, out: &mut BytesMut) {
-        let routing = Routing::ALL
+        let routing = ROUTINGS
             .iter()
             .position(|&routing| Some(routing) == self.routing);
         out.put_u16(self.fabric.n() as u16);
@@ -71,7 +78,7 @@ impl Hello {
             fabric,
             port: get_port(body)?,
             leaving: body.try_get_u8()? & 1 == 1,
-            routing: Routing::ALL.get(usize::from(body.try_get_u8()?)).copied(),
+            routing: ROUTINGS.get(usize::from(body.try_get_u8()?)).copied(),
             hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
             mtu: body.try_get_u16()?,
             padded_to: body.try_get_u16()?,
