@@ -30,6 +30,8 @@ struct Throttle {
 /// Says when a problem begins and ends, and what was dropped, given the state from time to time.
 pub struct Journal {
     problems: BTreeSet<String>,
+    /// The oldest first, so that problems that come and go cannot crowd out one that lasts.
+    unwritten: Vec<String>,
     problem_lines: Throttle,
     drops: Vec<u64>,
     drop_lines: Throttle,
@@ -127,6 +129,7 @@ impl Journal {
     pub fn new() -> Self {
         Self {
             problems: BTreeSet::new(),
+            unwritten: Vec::new(),
             problem_lines: Throttle::new(Duration::from_secs(5), 30),
             drops: vec![0; DropReason::ALL.len()],
             drop_lines: Throttle::new(Duration::from_secs(60), 3),
@@ -135,11 +138,16 @@ impl Journal {
 
     /// A line that is held back is written later, if it is still true then.
     pub fn note_problems(&mut self, present: &[String]) {
+        self.unwritten.retain(|it| present.contains(it));
         for problem in present {
-            if !self.problems.contains(problem) && self.problem_lines.is_open() {
-                warn!("{problem}");
-                self.problems.insert(problem.clone());
+            if !self.problems.contains(problem) && !self.unwritten.contains(problem) {
+                self.unwritten.push(problem.clone());
             }
+        }
+        while !self.unwritten.is_empty() && self.problem_lines.is_open() {
+            let problem = self.unwritten.remove(0);
+            warn!("{problem}");
+            self.problems.insert(problem);
         }
         let solved = self.problems.extract_if(.., |it| !present.contains(it));
         // Without the cause and cure, so that a search of the log finds each problem once.
@@ -163,6 +171,22 @@ impl Journal {
         if !news.is_empty() && self.drop_lines.is_open() {
             warn!(reasons = %news.join(","), "packets were dropped");
             self.drops = totals;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lasting_problem_is_written_among_any_number_of_passing_ones() {
+        let mut journal = Journal::new();
+        journal.problem_lines = Throttle::new(Duration::from_secs(5), 1);
+        for round in 0..2 {
+            journal.note_problems(&[format!("passing {round}"), "lasting".into()]);
+            assert_eq!(journal.problems.contains("lasting"), round == 1);
+            journal.problem_lines.epoch -= Duration::from_secs(5);
         }
     }
 }

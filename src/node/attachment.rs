@@ -16,6 +16,8 @@ use crate::wire::{HEADER_LEN, Mac, ethernet};
 const HELLO_GAP: Duration = Duration::from_millis(2);
 /// The least time between two hellos that are padded to the MTU.
 const PADDED_GAP: Duration = Duration::from_millis(450);
+/// How long a frame that failed authentication stays among the problems.
+const STRANGER_MEMORY: Duration = Duration::from_secs(3);
 
 pub struct Attachment {
     pub port: Port,
@@ -27,8 +29,6 @@ pub struct Attachment {
     pub counter: u64,
     pub peers: Peers,
     pub links: Links,
-    /// The last NIC whose frames failed authentication, whether they were signed, and when.
-    pub stranger: Option<(Mac, bool, Time)>,
     /// Subjects whose records are still to be flooded here, and when the next ones go.
     pub backlog: BTreeSet<Subject>,
     pub flood_at: Option<Time>,
@@ -36,6 +36,8 @@ pub struct Attachment {
     pub misreported_since: Option<Time>,
     pub reports: RateLimit,
     pub next_summary: Time,
+    /// A NIC whose frames fail authentication, whether they are signed, and when it last sent one.
+    stranger: Option<(Mac, bool, Time)>,
     regular_at: Time,
     extra_at: Option<Time>,
     last_hello: Time,
@@ -86,6 +88,18 @@ impl Attachment {
             offers: self.links.offers,
             reaches: self.links.reaches,
         }
+    }
+
+    /// Of several strangers the first is kept while it lasts, so that the report holds still.
+    pub fn note_stranger(&mut self, from: Mac, signed: bool, now: Time) {
+        if self.stranger(now).is_none_or(|(known, _)| known == from) {
+            self.stranger = Some((from, signed, now));
+        }
+    }
+
+    pub fn stranger(&self, now: Time) -> Option<(Mac, bool)> {
+        let (mac, signed, at) = self.stranger?;
+        (now - at < STRANGER_MEMORY).then_some((mac, signed))
     }
 
     pub fn announce_soon(&mut self, now: Time) {

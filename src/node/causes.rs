@@ -69,7 +69,7 @@ impl FaultMap {
             None => server == me || linked(server),
         };
 
-        let (mut faults, mut missing, mut dead_switches) =
+        let (mut faults, mut missing, mut suspects) =
             (Vec::new(), BTreeSet::new(), BTreeSet::new());
         // What is on record for a switch that nobody reachable is on may be stale.
         for switch in outages.damaged() {
@@ -80,17 +80,16 @@ impl FaultMap {
             if live.is_empty() {
                 continue;
             }
-            missing.extend(
-                (SeatSet::all(fabric.n()) - live)
-                    .iter()
-                    .map(|seat| fabric.seated(switch, seat).0),
-            );
+            let absent = SeatSet::all(fabric.n()) - live;
+            let absent = || absent.iter().map(|seat| fabric.seated(switch, seat).0);
+            missing.extend(absent());
             match self.dead_switch(switch, live) {
-                Some(fault) => {
-                    dead_switches.insert(switch);
-                    faults.push(fault);
+                // It tells nothing of the servers behind it.
+                Some(fault) => faults.push(fault),
+                None => {
+                    suspects.extend(absent());
+                    faults.extend(self.broken_links(switch, live));
                 }
-                None => faults.extend(self.broken_links(switch, live)),
             }
         }
         let about = |kind, server, what: &str| {
@@ -104,11 +103,6 @@ impl FaultMap {
             }
         };
         if linked(me) {
-            let unexplained = |&&server: &&Server| {
-                !cables(server)
-                    .iter()
-                    .all(|(switch, _)| dead_switches.contains(switch))
-            };
             let what = |server| {
                 if outages.is_drained(server) {
                     "is down (it was drained first)"
@@ -117,9 +111,8 @@ impl FaultMap {
                 }
             };
             faults.extend(
-                missing
+                suspects
                     .iter()
-                    .filter(unexplained)
                     .map(|&server| about(FaultKind::Server, server, what(server))),
             );
         } else {

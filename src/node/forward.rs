@@ -27,7 +27,7 @@ pub struct View {
     pub ports: [PortView; 2],
 }
 
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub struct PortView {
     /// By seat: the neighbours that frames may be sent to.
     pub next: Vec<Option<Next>>,

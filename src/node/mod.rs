@@ -322,7 +322,10 @@ impl Node {
         if before != (attachment.links.offers, attachment.links.reaches) {
             attachment.announce_soon(now);
         }
-        self.forwarder = None;
+        // A new view costs the workers their detours, which mere noise on a port must not.
+        let present = attachment.view(&self.settings);
+        self.forwarder
+            .take_if(|it| it.view().ports[port.index()] != present);
     }
 
     fn broadcast(&mut self, port: Port, message: Message) {

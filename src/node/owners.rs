@@ -58,8 +58,8 @@ impl Owners {
         // A router beyond a gateway reports a small MTU from an address that no route names.
         let reports_on_its_own = || {
             let quoted = packet.quoted().and_then(Packet::parse);
-            self.outside(packet.source).is_some()
-                && quoted.is_some_and(|quoted| self.holds(server, quoted.destination))
+            let behind = |address| self.outside(address).is_some() && self.holds(server, address);
+            self.outside(packet.source).is_some() && quoted.is_some_and(|it| behind(it.destination))
         };
         self.holds(server, packet.source) || reports_on_its_own()
     }
@@ -122,12 +122,13 @@ mod tests {
         };
         assert!(may(0, "10.77.0.1", UDP, &[]) && !may(1, "10.77.0.1", UDP, &[]));
         assert!(may(1, "10.5.0.1", UDP, &[]) && !may(2, "10.4.0.1", UDP, &[]));
-        let error = [
-            vec![3, 4, 0, 0, 0, 0, 5, 0],
-            samples::packet("10.77.0.8", "10.5.0.1", UDP, &[]),
-        ]
-        .concat();
+        let about = |to| {
+            let quote = samples::packet("10.77.0.8", to, UDP, &[]);
+            [vec![3, 4, 0, 0, 0, 0, 5, 0], quote].concat()
+        };
+        let error = about("10.5.0.1");
         assert!(may(2, "192.0.2.1", ICMP, &error) && !may(4, "192.0.2.1", ICMP, &error));
         assert!(!may(2, "10.77.0.1", ICMP, &error));
+        assert!(!may(4, "192.0.2.1", ICMP, &about("10.77.0.5")));
     }
 }

@@ -173,7 +173,7 @@ impl Peers {
         {
             return false;
         }
-        self.callers.remove(&frame.from);
+        // A caller that was only a recording stays, so that the next one finds its rate limit.
         if self
             .verified
             .get(&frame.from)
@@ -181,6 +181,7 @@ impl Peers {
         {
             return false;
         }
+        self.callers.remove(&frame.from);
         // The same session at another address is a NIC whose address was changed.
         self.verified
             .retain(|&mac, peer| mac != frame.from && peer.session != frame.session);

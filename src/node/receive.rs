@@ -18,7 +18,7 @@ impl Node {
             Err(Refusal::UnknownKind) => DropReason::UnknownType,
             Err(Refusal::Malformed) => DropReason::Malformed,
             Err(Refusal::Unauthentic { from, signed }) => {
-                self.ports[port.index()].stranger = Some((from, signed, now));
+                self.ports[port.index()].note_stranger(from, signed, now);
                 DropReason::Unauthenticated
             }
         };

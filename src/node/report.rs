@@ -1,15 +1,12 @@
 //! What a node can tell an operator about its own two ports.
 
-use std::time::Duration;
-
 use serde::{Deserialize, Serialize};
 
 use super::attachment::Attachment;
+use super::links::Link;
 use super::{LinkState, Node, Time, wiring};
 use crate::topology::{Port, port_number};
 
-/// How long a frame that failed authentication stays among the problems.
-const STRANGER_MEMORY: Duration = Duration::from_secs(3);
 /// NICs that do not belong are named up to this many on a port.
 const MISFITS_NAMED: usize = 4;
 
@@ -36,7 +33,7 @@ impl Node {
             .ports
             .iter()
             .flat_map(|port| port.links.iter().map(move |link| (port, link)));
-        let neighbor = |(port, (seat, link)): (&Attachment, (_, &super::links::Link))| {
+        let neighbor = |(port, (seat, link)): (&Attachment, (_, &Link))| {
             let peer = link.mac.and_then(|mac| port.peers.verified.get(&mac));
             Neighbor {
                 port: port.port,
@@ -78,10 +75,7 @@ impl Node {
             ))
         });
         let mut problems: Vec<_> = misfits.take(MISFITS_NAMED).collect();
-        if let Some((mac, signed, _)) = attachment
-            .stranger
-            .filter(|(.., at)| now - *at < STRANGER_MEMORY)
-        {
+        if let Some((mac, signed)) = attachment.stranger(now) {
             let cause = if signed {
                 "are signed with a key that this server does not have"
             } else {
@@ -91,10 +85,18 @@ impl Node {
                 "frames from {mac} {cause}: compare auth.key_files on the two servers"
             ));
         }
-        let mut peers = attachment.peers.verified.iter();
-        if let Some((mac, _)) = peers.find(|(_, peer)| peer.doubtful_mtu && !peer.small_mtu) {
+        let fabric = self.fabric();
+        let doubtful = |(_, link): &(_, &Link)| {
+            let peer = link.mac.and_then(|mac| attachment.peers.verified.get(&mac));
+            peer.is_some_and(|peer| peer.doubtful_mtu && !peer.small_mtu)
+        };
+        if let Some((seat, _)) = attachment.links.iter().find(doubtful) {
             problems.push(format!(
-                "hellos of the full MTU from {mac} are not arriving: this port is overloaded, or a switch port's MTU is too small"
+                "hellos of the full MTU from {} are not arriving: this port is overloaded, or the MTU is too small on port {} or {} of {}",
+                fabric.name(fabric.seated(attachment.switch, seat).0),
+                port_number(attachment.seat),
+                port_number(seat),
+                fabric.switch_name(attachment.switch)
             ));
         }
         if attachment.nic.is_some() && self.is_settled(now) {

@@ -8,10 +8,12 @@ use dpillar::internals::wire::ip::{self, IcmpError, Packet};
 use dpillar::topology::{Fabric, Port, Server};
 use dpillar::wire::{HEADER_LEN, Header, Kind, MAX_HOPS};
 
-/// Server 0 of a healthy fabric, in which server 1 is a gateway.
+const GATEWAY: Server = Server(1);
+
+/// Server 0 of a healthy fabric.
 static VIEW: LazyLock<Arc<View>> = LazyLock::new(|| {
     let (mut sim, mut view) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
-    let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), Server(1));
+    let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), GATEWAY);
     sim.settings.routes = vec![Route { prefix, via }];
     sim.start_all();
     sim.with(Server(0), |node, _| view = Some(node.view().clone()));
@@ -32,7 +34,7 @@ pub fn run(frame: &[u8]) {
     } else if let Ok(packet) = VIEW.accept(&header, payload) {
         let owner = |address| VIEW.owners.addressing().server(address);
         assert_eq!(owner(packet.destination), Some(VIEW.me()));
-        assert!(owner(packet.source).is_none_or(|owner| owner == header.source));
+        assert_eq!(owner(packet.source).unwrap_or(GATEWAY), header.source);
     }
     ip::mark_congestion(&mut payload.to_vec());
     let Some(packet) = Packet::parse(payload) else {

@@ -1,6 +1,8 @@
 //! What a host without the key can and cannot do.
 
-use super::tests::{assert_exact, problems};
+use std::sync::Arc;
+
+use super::checks::{assert_exact, problems};
 use super::*;
 use crate::node::peers::MAX_PEERS;
 use crate::node::{DropReason, LinkState};
@@ -126,6 +128,38 @@ fn a_recording_changes_nothing_even_after_both_ends_restart() {
             .iter()
             .all(|neighbor| (neighbor.server == "0:00") != (neighbor.state == LinkState::Up))
     );
+}
+
+#[test]
+fn a_replayed_hello_costs_no_new_view_and_few_challenges() {
+    let mut sim = keyed(keyring(&[1]));
+    let hello = recorded_hello(&mut sim);
+    sim.start_all();
+    let view = |sim: &mut Sim| sim.hosts[1].node.as_mut().unwrap().view().clone();
+    let challenges = |sim: &Sim| sim.traffic[17].0;
+    let before = (view(&mut sim), challenges(&sim));
+    for _ in 0..100 {
+        sim.transmit(Server(0), Port::Right, &hello);
+        sim.run(SECOND / 1000);
+    }
+    assert!(Arc::ptr_eq(&before.0, &view(&mut sim)));
+    // One in 5 ms from each of three neighbours.
+    assert!((3..=63).contains(&(challenges(&sim) - before.1)));
+}
+
+#[test]
+fn a_crowd_of_strangers_is_one_steady_problem() {
+    let mut hello = recorded_hello(&mut keyed(keyring(&[]))).to_vec();
+    let mut sim = keyed(keyring(&[1]));
+    let mut reports = BTreeSet::new();
+    for stranger in 0..50 {
+        hello[11] = stranger % 5;
+        reply(&mut sim, 1, &hello);
+        reports.insert(problems(&sim, 1));
+        sim.run(SECOND / 5);
+    }
+    assert_eq!(reports.len(), 1);
+    assert!(reports.first().unwrap().contains("are not signed"));
 }
 
 #[test]

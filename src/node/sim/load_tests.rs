@@ -48,7 +48,11 @@ fn missing_full_frames_on_a_busy_port_are_named_but_not_judged() {
     sim.set_cable(Server(0), Port::Left, Cable::Narrow);
     sim.run(Duration::from_secs(5));
     let problems = sim.node(Server(0)).unwrap().problems(Port::Left, sim.now);
-    assert!(problems.concat().contains("MTU is too small"));
+    let named = ["from 1:00 are", "MTU is too small on port 3 or 1 of sw1:0"];
+    assert!(
+        named.iter().all(|it| problems.concat().contains(it)),
+        "{problems:?}"
+    );
     assert_eq!(link_changes(&sim), 0);
 
     sim.with(Server(0), |node, _| node.set_busy(Port::Left, false));

@@ -3,7 +3,11 @@
 #[cfg(test)]
 mod auth_tests;
 #[cfg(test)]
+mod checks;
+#[cfg(test)]
 mod load_tests;
+#[cfg(test)]
+mod storm_tests;
 #[cfg(test)]
 mod tests;
 

@@ -1,160 +1,9 @@
+//! One situation at a time: what is noticed, how soon, and what is said of it.
+
+use super::checks::*;
 use super::*;
 use crate::node::LinkState;
 use crate::node::faults::WITHDRAWAL_LIFE;
-use crate::routing::Router;
-
-const MS: Duration = Duration::from_millis(1);
-const SECOND: Duration = Duration::from_secs(1);
-/// The longest hold-down of a flapping link, and time for the news of its return.
-const SETTLING: Duration = Duration::from_secs(11);
-
-pub fn running(n: u32, k: u32) -> Sim {
-    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), 1);
-    sim.start_all();
-    sim
-}
-
-fn live(sim: &Sim) -> Vec<Server> {
-    sim.fabric
-        .servers()
-        .filter(|&server| sim.node(server).is_some())
-        .collect()
-}
-
-/// Every connected pair is delivered at its true distance, and every other sender knows better.
-#[track_caller]
-pub fn assert_exact(sim: &mut Sim, context: &str) {
-    for from in live(sim) {
-        for (to, distance) in sim.fabric.servers().zip(sim.true_distances(from)) {
-            let flow = sim.rng.u32(..);
-            let hops = sim
-                .deliver(from, to, flow)
-                .map(|path| path.len() as u32 - 1);
-            assert_eq!(
-                hops,
-                distance.ok_or(Loss::Unreachable(from)),
-                "{context}: {from:?} to {to:?}"
-            );
-        }
-    }
-}
-
-fn causes(sim: &Sim, at: u32) -> Vec<String> {
-    let diagnosis = sim.node(Server(at)).unwrap().faults().diagnose(Server(at));
-    diagnosis
-        .faults
-        .into_iter()
-        .map(|fault| fault.cause)
-        .collect()
-}
-
-pub fn problems(sim: &Sim, at: u32) -> String {
-    let node = sim.node(Server(at)).unwrap();
-    Port::BOTH
-        .map(|port| node.problems(port, sim.now))
-        .concat()
-        .join("\n")
-}
-
-fn upset(sim: &mut Sim) {
-    let server = Server(sim.rng.u32(..sim.fabric.server_count()));
-    let port = Port::BOTH[sim.rng.usize(..2)];
-    let cables = [
-        Cable::Whole,
-        Cable::Cut,
-        Cable::Silent,
-        Cable::Deaf,
-        Cable::Mute,
-        Cable::Narrow,
-    ];
-    let cable = cables[sim.rng.usize(..cables.len())];
-    match sim.rng.u32(..10) {
-        0 | 1 => sim.kill(server),
-        2 | 3 => sim.start(server),
-        4 => sim.set_switch(sim.fabric.cable(server, port).0, cable),
-        5 => {
-            let others: Vec<_> = sim.fabric.neighbors(server, port).collect();
-            let other = others[sim.rng.usize(..others.len())];
-            sim.blocked.insert((server.min(other), server.max(other)));
-        }
-        6 => {
-            let time = MS * sim.rng.u32(..700);
-            sim.pause(server, time);
-        }
-        _ => sim.set_cable(server, port, cable),
-    }
-}
-
-fn storm(seed: u64) {
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let (n, k) = rng
-        .choice([(2, 2), (2, 5), (4, 2), (4, 2), (4, 3), (4, 3), (6, 2)])
-        .unwrap();
-    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
-    (sim.loss, sim.jitter) = (rng.f32() * 0.3, MS * rng.u32(..5));
-    let mut servers: Vec<_> = sim.fabric.servers().collect();
-    rng.shuffle(&mut servers);
-    let built = if rng.bool() {
-        servers.len()
-    } else {
-        servers.len() / 2
-    };
-    for &server in &servers[..built] {
-        sim.start(server);
-        sim.run(MS * rng.u32(..60));
-    }
-    for _ in 0..rng.u32(1..20) {
-        upset(&mut sim);
-        sim.run(MS * rng.choice([0, 5, 50, 400]).unwrap());
-    }
-    sim.loss = 0.0;
-    sim.run(SETTLING);
-    assert_exact(&mut sim, &format!("seed {seed}, damaged"));
-
-    sim.loss = rng.f32() * 0.1;
-    sim.blocked.clear();
-    sim.fabric
-        .switches()
-        .for_each(|switch| sim.set_switch(switch, Cable::Whole));
-    for &server in &servers {
-        if sim.node(server).is_none() {
-            sim.start(server);
-        }
-    }
-    sim.run(SECOND / 2);
-    sim.loss = 0.0;
-    let well = |sim: &Sim| {
-        servers
-            .iter()
-            .all(|&server| sim.node(server).unwrap().faults().digest() == 0)
-    };
-    let limit = sim.now + SETTLING;
-    while {
-        sim.run(SECOND);
-        !well(&sim)
-    } {
-        assert!(sim.now < limit, "seed {seed}: faults remain after repair");
-    }
-    assert_exact(&mut sim, &format!("seed {seed}, repaired"));
-    let router = Router::new(sim.fabric, Routing::MinEcmp);
-    for &to in &servers {
-        let usual = router.path(servers[0], to, 7).map(|hop| hop.server);
-        assert!(
-            usual.eq(sim.deliver(servers[0], to, 7).unwrap().into_iter().skip(1)),
-            "seed {seed}"
-        );
-    }
-}
-
-#[test]
-fn storms_of_faults_settle_on_shortest_surviving_paths() {
-    (0..150).for_each(storm);
-}
-
-#[test]
-fn more_storms_of_faults_settle_on_shortest_surviving_paths() {
-    (150..300).for_each(storm);
-}
 
 /// The longest time for which some pair that is still connected is not delivered.
 fn outage(sim: &mut Sim, event: impl FnOnce(&mut Sim)) -> Duration {
@@ -323,6 +172,11 @@ fn a_partition_heals_with_what_each_side_learnt() {
             .diagnose(Server(0))
             .unreachable_count,
         12
+    );
+    let told = causes(&sim, 0);
+    assert!(
+        told.len() == 4 && told.iter().all(|it| it.starts_with("switch sw2:")),
+        "{told:?}"
     );
     sim.kill(Server(8));
     sim.kill(Server(15));
