@@ -16,10 +16,18 @@ while read -r package _; do
         missing="$missing $package"
     fi
 done <integration/packages.txt
+if ! docker compose version >/dev/null 2>&1 && ! command -v docker-compose >/dev/null; then
+    missing="$missing docker-compose"
+fi
 if [ -n "$missing" ]; then
     $sudo apt-get update -qq
     # shellcheck disable=SC2086 # one word for each package
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing
+    # Debian starts a Prometheus on every address. The tests run their own.
+    case $missing in *prometheus*)
+        [ ! -d /run/systemd/system ] || $sudo systemctl disable --now prometheus
+        ;;
+    esac
 fi
 
 if [ $# -eq 0 ]; then

@@ -24,7 +24,8 @@ mkdir -p "$1"
 cd "$1"
 shift
 if [ $# -gt 0 ] || [ ! -e compose.yaml ]; then
-    [ $# -gt 0 ] || set -- -n 4 -k 2
+    case " $*" in *" -n"*) ;; *) set -- -n 4 "$@" ;; esac
+    case " $*" in *" -k"*) ;; *) set -- -k 2 "$@" ;; esac
     set -- plan --compose --out . "$@"
 fi
 

@@ -121,7 +121,11 @@ fn reloads(server: &Container) {
     server.sh(&format!("echo 'ruoting: min' >>{CONFIG}"));
     assert!(!server.succeeds("systemctl reload dpillar"));
     wait_for_log(server, "did you mean");
-    server.sh(&format!("{routed}; sed -i /ruoting/d {CONFIG}"));
+    server.wait_until("dpillar status | grep ruoting");
+    server.sh(&format!(
+        "{routed}; sed -i /ruoting/d {CONFIG}; systemctl reload dpillar"
+    ));
+    server.wait_until("dpillar status --check healthy");
     assert_eq!(property(server, "MainPID"), daemon);
 }
 
@@ -198,10 +202,14 @@ fn upgrade(rack: &Rack, scratch: &Path) {
     assert_eq!(property(server, "UnitFileState"), "enabled");
     rack.passes_traffic();
 
-    // A file that the new version refuses leaves the old one running.
+    // A missing key, or a file that the new version refuses, leaves the old one running.
     let daemon = property(server, "MainPID");
-    server.sh(&format!("echo nonsense >>{CONFIG}"));
-    server.sh("dpkg --install /root/dpillar.deb 2>&1 | grep 'still running'");
+    let refused = "dpkg --install /root/dpillar.deb 2>&1 | grep 'still running'";
+    let key = "/etc/dpillar/keys/new.key";
+    server.sh(&format!(
+        "mv {key} /root; {refused}; mv /root/new.key {key}"
+    ));
+    server.sh(&format!("echo nonsense >>{CONFIG}; {refused}"));
     assert_eq!(property(server, "MainPID"), daemon);
 }
 
