@@ -2,9 +2,8 @@
 
 mod support;
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-
 use dpillar::internals::api::Request;
+use dpillar::internals::config::Io;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::keeper::Process;
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
@@ -20,6 +19,13 @@ use support::*;
 
 fn part(lab: &Lab, name: &str) -> Part {
     Part::parse(lab.addressing(), name).unwrap()
+}
+
+/// Half of its servers use each back end.
+fn mixed_lab(n: u32, k: u32) -> Lab {
+    lab_with(n, k, Cables::default(), |config| {
+        config.datapath.io = [Io::Ring, Io::Pnet][config.identity.0.count_ones() as usize % 2];
+    })
 }
 
 /// Whether a cable is left working when these parts have failed.
@@ -49,7 +55,7 @@ fn assert_faults(lab: &Lab, servers: impl Iterator<Item = Server> + Clone, cause
 }
 
 fn survives(failures: &[(&str, How, &str)]) {
-    let lab = lab(4, 3);
+    let lab = mixed_lab(4, 3);
     for &(name, how, cause) in failures {
         let failed = [part(&lab, name)];
         lab.fail(failed[0], how).unwrap();
@@ -100,7 +106,7 @@ fn a_cable_or_a_nic_fails() {
 
 #[test]
 fn many_things_fail_at_once() {
-    let lab = lab(4, 3);
+    let lab = mixed_lab(4, 3);
     let names = [
         "0:011",
         "1:100",
@@ -134,7 +140,7 @@ fn many_things_fail_at_once() {
 
 #[test]
 fn a_partition_gives_errors_at_once_and_heals() {
-    let lab = lab(2, 6);
+    let lab = mixed_lab(2, 6);
     let cuts = [Server(1), Server(4)].map(|server| Part::Cable(server, Port::Right));
     cuts.iter()
         .for_each(|&cut| lab.fail(cut, How::Silent).unwrap());
@@ -220,7 +226,13 @@ fn a_flapping_cable_is_damped() {
 
 #[test]
 fn a_drain_moves_transit_traffic_without_loss() {
-    let lab = lab(2, 5);
+    [Io::Ring, Io::Pnet]
+        .into_iter()
+        .for_each(drain_without_loss);
+}
+
+fn drain_without_loss(io: Io) {
+    let lab = lab_with(2, 5, Cables::default(), |config| config.datapath.io = io);
     let (middle, forwarded) = (Server(1), || {
         lab.status(Server(1)).unwrap().packets.forwarded
     });
@@ -238,13 +250,15 @@ fn a_drain_moves_transit_traffic_without_loss() {
     // A drained server still forwards what has no other way.
     lab.fail(Part::Server(Server(4)), How::Graceful).unwrap();
     let stream = Stream::start(&lab, Ends::new(Server(0), Server(2)), 100).unwrap();
-    assert_eq!(cli_json(&lab, middle, "drain")["forwarding"], true);
+    eventually("a drain to say so", || {
+        cli_json(&lab, middle, "drain")["forwarding"] == true
+    });
     assert_eq!(stream.finish().unwrap().lost, 0);
 }
 
 #[test]
 fn a_rolling_restart_loses_no_packet_and_no_connection() {
-    let lab = lab(4, 3);
+    let lab = mixed_lab(4, 3);
     let [one, other] = ["0:000", "0:111"].map(|name| server(&lab, name));
     let start = |number: usize| {
         Stream::start(
@@ -255,27 +269,24 @@ fn a_rolling_restart_loses_no_packet_and_no_connection() {
     };
     let streams: Vec<_> = (0..2).map(|number| start(number).unwrap()).collect();
     let busiest = streams[0].path(&lab, Routing::MinEcmp)[0].server;
-    let (connection, done) = (
-        Connection::open(&lab, Ends::new(busiest, one)).unwrap(),
-        AtomicBool::new(false),
-    );
-    let trickle = |_| {
-        std::thread::sleep(std::time::Duration::from_millis(20));
-        !done.load(SeqCst)
+    let connection = Connection::open(&lab, Ends::new(busiest, one)).unwrap();
+    let trickle = |going: &Going| {
+        connection.transfer(|_| {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            going()
+        })
     };
     let restart = |server| {
         let end = lab.stop(server, Signal::SIGTERM)?;
         lab.start([server])?;
         lab.wait_healthy(|_| ()).map(|()| end)
     };
-    std::thread::scope(|scope| {
-        let transfer = scope.spawn(|| connection.transfer(trickle));
+    let [sent] = meanwhile([trickle], || {
         let transit = lab.fabric.servers().filter(|&it| it != one && it != other);
         let ends: Result<Vec<_>, _> = transit.map(restart).collect();
-        done.store(true, SeqCst);
         assert_eq!(ends.unwrap(), [Process::Exited(0); 22]);
-        assert!(transfer.join().unwrap().unwrap() > 0);
     });
+    assert!(sent.unwrap() > 0);
     for stream in streams {
         let arrivals = stream.finish().unwrap();
         assert_eq!((arrivals.lost, arrivals.corrupt), (0, 0), "{arrivals:?}");

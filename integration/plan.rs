@@ -429,6 +429,8 @@ fn a_testbed_is_wired_as_the_cabling_list_says_and_publishes_to_loopback_alone()
         [0o700, 0o600, 0o644]
     );
     assert_eq!(desk.read(KEY), desk.read("rack/keys/mounted.key"));
+    desk.ok(&format!("{SMALL} --force"));
+    assert!(desk.path(KEY).exists() && !desk.path("rack/keys/mounted.key").exists());
 }
 
 #[test]

@@ -6,7 +6,6 @@
 mod support;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -32,6 +31,10 @@ const BROKEN: usize = 3;
 const QUEUE: usize = 128;
 /// What a daemon's heap may gain after the warm-up: the buffers of two workers, first touched.
 const HEAP_ALLOWANCE_KIB: u64 = 2048;
+/// By the last third of so long a run, nearly all of them have been touched: what the daemons may
+/// still gain then, on average.
+const LONG_RUN: Duration = Duration::from_mins(10);
+const LATE_ALLOWANCE_KIB: u64 = 64;
 
 /// What one daemon holds.
 #[derive(Clone, Copy, Debug)]
@@ -73,7 +76,7 @@ fn the_fabric_survives_a_soak() {
         broken: VecDeque::new(),
         done: BTreeMap::new(),
     };
-    let [warm, last] = [time / 4, time * 3 / 4].map(|time| {
+    let [warm, late, last] = [time / 4, time * 5 / 12, time / 3].map(|time| {
         let (count, bytes) = under_traffic(&lab, &mut rng, || chaos.run(time));
         assert!(count >= SENDERS && bytes > 0);
         healthy(&lab);
@@ -84,12 +87,16 @@ fn the_fabric_survives_a_soak() {
         usage(&lab)
     });
     println!("{:?}", chaos.done);
-    for ((server, warm), last) in warm.iter().zip(last.values()) {
-        println!("{}: {warm:?}, then {last:?}", lab.fabric.name(*server));
+    for server in warm.keys() {
+        let usages = [&warm, &late, &last].map(|usages| usages[server]);
+        println!("{}: {usages:?}", lab.fabric.name(*server));
+        assert!(usages[2].heap_kib <= usages[0].heap_kib + HEAP_ALLOWANCE_KIB);
+        assert!(usages[2].descriptors <= usages[0].descriptors);
     }
-    for (warm, last) in warm.values().zip(last.values()) {
-        assert!(last.heap_kib <= warm.heap_kib + HEAP_ALLOWANCE_KIB);
-        assert!(last.descriptors <= warm.descriptors);
+    if time >= LONG_RUN {
+        let growth = |server| last[server].heap_kib.saturating_sub(late[server].heap_kib);
+        let mean = warm.keys().map(growth).sum::<u64>() / warm.len() as u64;
+        assert!(mean <= LATE_ALLOWANCE_KIB, "{mean} KiB a daemon");
     }
     for ipv6 in [false, true] {
         lab.ping_all(&everyone(&lab), ipv6).unwrap();
@@ -98,10 +105,9 @@ fn the_fabric_survives_a_soak() {
 
 /// Runs `task` while random pairs transfer. Returns the number of transfers, and their bytes.
 fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) {
-    let over = AtomicBool::new(false);
-    let send = |mut rng: Rng| {
+    let send = |mut rng: Rng, going: &Going| {
         let (mut servers, mut sizes) = (everyone(lab), Vec::new());
-        while !over.load(SeqCst) {
+        while going() {
             rng.shuffle(&mut servers);
             let (from, to, ipv6) = (servers[0], servers[1], rng.bool());
             let ends = Ends { from, to, ipv6 };
@@ -119,16 +125,10 @@ fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) 
         }
         sizes
     };
-    std::thread::scope(|scope| {
-        let senders = [(); SENDERS]
-            .map(|()| rng.fork())
-            .map(|rng| scope.spawn(|| send(rng)));
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(task));
-        over.store(true, SeqCst);
-        outcome.unwrap();
-        let sizes = senders.map(|sender| sender.join().unwrap()).concat();
-        (sizes.len(), sizes.iter().sum())
-    })
+    let rngs = [(); SENDERS].map(|()| rng.fork());
+    let senders = rngs.map(|rng| move |going: &Going| send(rng, going));
+    let sizes = meanwhile(senders, task).concat();
+    (sizes.len(), sizes.iter().sum())
 }
 
 /// The least of a few readings, since closing a socket or a connection takes a moment.

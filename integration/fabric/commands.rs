@@ -88,6 +88,29 @@ fn traceroute_and_ping_follow_the_route_without_ip() {
 }
 
 #[test]
+fn a_verdict_stands_when_nobody_reads_the_output() {
+    let lab = lab(2, 3);
+    lab.stop(Server(1), Signal::SIGKILL).unwrap();
+    eventually("the loss", || !lab.status(Server(0)).unwrap().healthy);
+    for (arguments, code) in [
+        ("status", 0),
+        ("status --check healthy", 1),
+        ("ping 2:000 -c 1000", 0),
+        ("ping 1:000 -c 1000", 1),
+        ("traceroute 1:000", 1),
+    ] {
+        let mut command = Command::new(DPILLAR);
+        command
+            .args(arguments.split(' '))
+            .arg("--socket")
+            .arg(lab.file(Server(0), "sock"));
+        let (_, unread) = std::io::pipe().unwrap();
+        let output = command.stdout(unread).output().unwrap();
+        assert_eq!(output.status.code(), Some(code), "{arguments}");
+    }
+}
+
+#[test]
 fn the_metrics_tell_of_the_traffic() {
     let lab = lab(2, 4);
     let connection = Connection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();

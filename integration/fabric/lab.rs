@@ -7,61 +7,9 @@ use std::process::{Command, Output, Stdio};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use serde_json::Value;
-use tempfile::TempDir;
 
+use crate::support::home::Home;
 use crate::support::*;
-
-/// A directory for labs, which takes down any that a failed test leaves in it.
-struct Home(TempDir);
-
-impl Home {
-    fn new() -> Self {
-        Self(TempDir::new().unwrap())
-    }
-
-    fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(DPILLAR);
-        command.arg("lab").args(arguments.split(' '));
-        command.env("DPILLAR_LAB_DIR", self.0.path());
-        command
-    }
-
-    fn run(&self, arguments: &str) -> Output {
-        self.command(arguments).output().unwrap()
-    }
-
-    fn labs(&self) -> Vec<String> {
-        let entries = std::fs::read_dir(self.0.path()).unwrap();
-        entries
-            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-            .collect()
-    }
-
-    /// How many processes have this directory on their command line: keepers and daemons.
-    fn processes(&self) -> usize {
-        let entries = std::fs::read_dir("/proc").unwrap().flatten();
-        let lines =
-            entries.filter_map(|it| std::fs::read_to_string(it.path().join("cmdline")).ok());
-        lines
-            .filter(|line| line.contains(self.0.path().to_str().unwrap()))
-            .count()
-    }
-
-    #[track_caller]
-    fn assert_empty(&self) {
-        assert_eq!(self.labs(), [""; 0]);
-        eventually("the processes to end", || self.processes() == 0);
-    }
-}
-
-impl Drop for Home {
-    fn drop(&mut self) {
-        for name in self.labs() {
-            self.run(&format!("down --name {name}"));
-        }
-    }
-}
 
 #[track_caller]
 fn assert_fails(output: Output, code: i32, cause: &str) {
@@ -107,6 +55,7 @@ fn two_labs_run_at_once_and_each_can_be_broken() {
         faults.contains("left cable of 1:11") && faults.contains("server 0:01 is down")
     });
     assert!(succeeded(home.run("status")).contains("silent"));
+    succeeded(home.run("exec 1:00 -- dpillar drain"));
     succeeded(home.run("repair"));
     assert_eq!(succeeded(home.run("status")).matches("healthy").count(), 8);
     succeeded(home.run("down"));
@@ -156,34 +105,6 @@ fn an_interrupted_or_failed_start_leaves_nothing() {
 }
 
 #[test]
-fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
-    let home = Home::new();
-    succeeded(home.run("up -n 6 -k 3"));
-    let status: Value = serde_json::from_str(&succeeded(home.run("status --json"))).unwrap();
-    let servers = status["servers"].as_array().unwrap();
-    let losses = || -> usize {
-        let log = |it: &Value| std::fs::read_to_string(it["log"].as_str().unwrap()).unwrap();
-        servers
-            .iter()
-            .map(|it| log(it).matches("neighbour lost").count())
-            .sum()
-    };
-    let before = losses();
-    let spin = || {
-        Command::new("timeout")
-            .args(["5", "sh", "-c", "while :; do :; done"])
-            .spawn()
-    };
-    let cores = std::thread::available_parallelism().unwrap().get();
-    let spinners: Vec<_> = (0..2 * cores).map(|_| spin().unwrap()).collect();
-    spinners.into_iter().for_each(|mut it| drop(it.wait()));
-    assert_eq!((servers.len(), losses()), (81, before));
-    for server in servers {
-        assert!(resident_kib(server["pid"].as_u64().unwrap() as u32) < 32 << 10);
-    }
-}
-
-#[test]
 fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
     let home = Home::new();
     let root = home.0.path();
@@ -214,35 +135,4 @@ fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
         ./dpillar lab exec 0:0000 -- ping -c 1 10.77.0.3"#;
     assert!(succeeded(as_nobody("666", script)).contains("1 received"));
     eventually("the processes to end", || home.processes() == 0);
-}
-
-#[test]
-fn the_live_experiment_agrees_with_the_prediction() {
-    let home = Home::new();
-    let plots = TempDir::new().unwrap();
-    let arguments = "experiment -n 4 -k 2 --routing sp,min-ecmp --rate 1mbit --trial 500ms --json";
-    let text = succeeded(
-        home.command(arguments)
-            .arg("--svg")
-            .arg(plots.path())
-            .output()
-            .unwrap(),
-    );
-    let report: Value = serde_json::from_str(&text).unwrap();
-    for routing in report["routings"].as_array().unwrap() {
-        let figures = |pair: &Value| ["measured", "predicted"].map(|it| pair[it].as_f64().unwrap());
-        let links = routing["links"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|link| &link["mean_flows"]);
-        for [measured, predicted] in links.chain([&routing["hops"]]).map(figures) {
-            assert!(
-                (measured - predicted).abs() <= 0.05 * predicted.max(2.0),
-                "{text}"
-            );
-        }
-    }
-    assert!(plots.path().join("live-throughput.svg").exists());
-    home.assert_empty();
 }

@@ -1,6 +1,5 @@
 //! On a slow link the backlog builds in the daemon's own queue, which keeps it short and fair.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use dpillar::internals::config::Io;
@@ -25,20 +24,25 @@ fn bottleneck(io: Io) -> Lab {
 /// Runs `check` while `from` sends to server 2 at twice the bottleneck's rate.
 fn flooding(lab: &Lab, from: Server, check: impl FnOnce()) {
     let [sender, sink] = [from, Server(2)].map(|server| lab.udp(server, false).unwrap());
-    let done = AtomicBool::new(false);
-    let flood = || {
-        for _ in (0..100_000).take_while(|_| !done.load(SeqCst)) {
+    let flood = |going: &Going| {
+        for _ in (0..100_000).take_while(|_| going()) {
             for _ in 0..2 {
                 let _ = sender.send_to(&[0; 1400], sink.local_addr().unwrap());
             }
             std::thread::sleep(Duration::from_millis(1));
         }
     };
-    std::thread::scope(|scope| {
-        scope.spawn(flood);
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(check));
-        done.store(true, SeqCst);
-        outcome.unwrap();
+    meanwhile([flood], check);
+}
+
+#[test]
+fn a_backlog_of_its_own_traffic_does_not_hold_up_a_drain() {
+    let lab = bottleneck(Io::Ring);
+    flooding(&lab, Server(1), || {
+        eventually("a backlog", || {
+            scrape(&lab, Server(1)).sum("dpillar_queue_depth") > 100.0
+        });
+        assert_eq!(cli_json(&lab, Server(1), "drain")["forwarding"], false);
     });
 }
 

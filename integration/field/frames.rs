@@ -187,7 +187,7 @@ fn a_hundred_thousand_unsound_frames_make_a_few_lines_and_all_are_counted() {
 
 #[test]
 fn a_flood_of_control_frames_on_one_port_loses_no_neighbour() {
-    let lab = lab(2, 3);
+    let lab = patient_lab(2, 3);
     let tap = Tap::switch_port(&lab, A, Left);
     let ethernet = [[0xff; 6], [2; 6]].concat();
     let junk = [&ethernet[..], &[0x88, 0xb5, 1, 19], &[0; 60]].concat();

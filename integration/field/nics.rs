@@ -118,6 +118,20 @@ fn a_new_mac_address_and_mtu_are_followed_under_traffic() {
 }
 
 #[test]
+fn no_frame_is_read_twice_while_a_nic_gets_new_sockets() {
+    let lab = patient_lab(2, 3);
+    let stream = stream(&lab, B, A);
+    for mtu in [1400, 1500, 1400] {
+        sh(&lab, A, &format!("ip link set eth1 mtu {mtu}"));
+        eventually("the new MTU", || {
+            neighbor(&lab, B, Left).unwrap().mtu == Some(mtu)
+        });
+    }
+    // A second copy counts as reordered.
+    assert_eq!(stream.finish().unwrap().reordered, 0);
+}
+
+#[test]
 fn jumbo_frames_pass_at_their_full_size() {
     for (mtu, io) in [
         (9000, Io::Pnet),

@@ -2,12 +2,13 @@
 #![allow(dead_code, reason = "each test binary uses a part")]
 
 pub mod capture;
+pub mod home;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::{Command, Output};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT};
 use dpillar::internals::lab::site::Site;
@@ -17,6 +18,8 @@ use dpillar::topology::{Fabric, Port, Server};
 use serde_json::Value;
 
 pub const DPILLAR: &str = env!("CARGO_BIN_EXE_dpillar");
+
+pub type Going<'a> = dyn Fn() -> bool + Sync + 'a;
 
 /// A name that no other lab has.
 pub fn lab_name() -> String {
@@ -65,6 +68,21 @@ pub fn everyone(lab: &Lab) -> Vec<Server> {
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || Ok(holds().then_some(()))).unwrap();
+}
+
+/// Runs each job on a thread, and tells it to go on until `task` has ended or panicked.
+pub fn meanwhile<T: Send, const N: usize>(
+    jobs: [impl FnOnce(&Going) -> T + Send; N],
+    task: impl FnOnce(),
+) -> [T; N] {
+    let over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let threads = jobs.map(|job| scope.spawn(|| job(&|| !over.load(Ordering::SeqCst))));
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(task));
+        over.store(true, Ordering::SeqCst);
+        outcome.unwrap();
+        threads.map(|thread| thread.join().unwrap())
+    })
 }
 
 /// Runs a command there to its end.

@@ -10,6 +10,14 @@ use super::{flow_count, mean_length, tally};
 use crate::routing::{MarkedCycle, Move, Router};
 use crate::topology::{Fabric, Port, Server};
 
+/// A server's four links.
+pub const LINKS: [(Port, Direction); 4] = [
+    (Port::Left, Direction::Sending),
+    (Port::Left, Direction::Receiving),
+    (Port::Right, Direction::Sending),
+    (Port::Right, Direction::Receiving),
+];
+
 /// One way along the cable of a NIC. A link is one direction of one cable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Direction {
@@ -110,8 +118,8 @@ impl AllToAll {
 
     /// The flows on the busiest link.
     pub fn max_link_flows(&self) -> f64 {
-        let links = Port::BOTH.map(|port| Direction::BOTH.map(|way| self.link_flows(port, way)));
-        links.into_iter().flatten().fold(0.0, f64::max)
+        let links = LINKS.map(|(port, way)| self.link_flows(port, way));
+        links.into_iter().fold(0.0, f64::max)
     }
 
     /// Aggregate bottleneck throughput, in link rates: all flows over those on the busiest link.

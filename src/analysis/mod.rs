@@ -22,6 +22,7 @@ pub(crate) mod plot;
 pub(crate) mod rivals;
 pub(crate) mod sampled;
 
+pub(crate) use all_to_all::LINKS;
 pub use all_to_all::{AllToAll, Direction};
 
 use error::{Error, check_simulable};

@@ -8,6 +8,7 @@ mod lab;
 mod manual;
 mod output;
 mod plan;
+mod plots;
 mod probe;
 mod route;
 mod status;

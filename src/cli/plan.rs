@@ -9,7 +9,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
 use super::{Size, output, usage};
-use crate::config::Selector;
+use crate::config::{Selector, values};
 use crate::plan::diagram::Diagram;
 use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY};
 use crate::routing::Routing;
@@ -123,6 +123,8 @@ pub fn run(args: Args) -> Result<()> {
     }
     if mounted {
         key::copy_for_containers(&key_path, &args.out.join(MOUNTED_KEY))?;
+    } else {
+        key::remove_copy(&key_path, &args.out.join(MOUNTED_KEY))?;
     }
 
     if let (None, Some(ipv4)) = (args.ipv4, ipv4)
@@ -190,10 +192,7 @@ fn report(
 impl<T: FromStr> FromStr for Prefix<T> {
     type Err = &'static str;
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        if text.eq_ignore_ascii_case("off") {
-            return Ok(Self(None));
-        }
-        let prefix = text.parse().map(|prefix| Self(Some(prefix)));
+        let prefix = values::optional(text, |text| values::prefix(text, "")).map(Self);
         prefix.map_err(|_| "write a prefix of this IP version with its length, or off")
     }
 }

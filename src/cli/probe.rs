@@ -74,6 +74,7 @@ impl Probe {
 pub fn ping(args: Ping) -> Result<()> {
     let (json, start) = (args.probe.client.json, Instant::now());
     let (mut times, mut hops, mut name) = (Vec::new(), None, String::new());
+    let mut shown = Ok(());
     for number in 0..args.count {
         std::thread::sleep((args.interval * number).saturating_sub(start.elapsed()));
         let probed = args.probe.send(MAX_HOPS)?;
@@ -96,16 +97,19 @@ pub fn ping(args: Ping) -> Result<()> {
             None => output::bad("no echo"),
         };
         if !json {
-            output::line(line)?;
+            shown = output::line(line);
+        }
+        if shown.is_err() {
+            break;
         }
     }
     times.sort_by(f64::total_cmp);
     let (least, median, most) = (times.first(), times.get(times.len() / 2), times.last());
-    if json {
+    let summed = if json {
         output::json(&json!({
             "destination": name, "sent": args.count, "received": times.len(), "hops": hops,
             "min_seconds": least, "median_seconds": median, "max_seconds": most,
-        }))?;
+        }))
     } else {
         let spread = [("min", least), ("median", median), ("max", most)].into_iter();
         let spread =
@@ -115,28 +119,28 @@ pub fn ping(args: Ping) -> Result<()> {
             "{} sent, {} received{spread}",
             args.count,
             times.len()
-        ))?;
-    }
+        ))
+    };
     if times.is_empty() {
         bail!("{name} did not answer: see `dpillar traceroute {name}` and `dpillar faults`");
     }
-    Ok(())
+    shown.and(summed)
 }
 
 pub fn traceroute(args: Traceroute) -> Result<()> {
     let trace = Trace::follow(|limit| args.probe.send(limit))?;
-    if args.probe.client.json {
+    let shown = if args.probe.client.json {
         let path: Vec<_> = trace.path().collect();
         output::json(&json!({
             "destination": trace.destination, "reached": trace.failure.is_none(),
             "hops": trace.steps.len(), "path": path, "steps": trace.steps, "failure": trace.failure,
-        }))?;
+        }))
     } else {
-        trace.print()?;
-    }
+        trace.print()
+    };
     trace
         .failure
-        .map_or(Ok(()), |cause| bail!("{cause}: see `dpillar faults`"))
+        .map_or(shown, |cause| bail!("{cause}: see `dpillar faults`"))
 }
 
 pub struct Trace {

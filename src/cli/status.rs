@@ -51,14 +51,15 @@ pub struct FaultsArgs {
 
 pub fn status(args: StatusArgs) -> Result<()> {
     let status: Status = args.client.ask(&Request::Status)?;
-    match args.client.json {
-        true => output::json(&status)?,
-        false => print_status(&status)?,
-    }
+    // The verdict stands even if nobody reads to the end.
+    let shown = match args.client.json {
+        true => output::json(&status),
+        false => print_status(&status),
+    };
     match args.check {
         Some(Condition::Ready) if !status.ready => anyhow::bail!("the server is not ready"),
         Some(Condition::Healthy) if !status.healthy => anyhow::bail!("the server is not healthy"),
-        _ => Ok(()),
+        _ => shown,
     }
 }
 

@@ -89,7 +89,8 @@ impl Daemon {
         while start.elapsed() < longest {
             let before = self.tallies.packets(Path::Forwarded);
             sleep(quiet).await;
-            let queued = [0, 1].map(|port| self.tallies.sum(|tally| &tally.ports[port].depth));
+            let queued =
+                [0, 1].map(|port| self.tallies.sum(|tally| &tally.ports[port].transit_depth));
             if self.tallies.packets(Path::Forwarded) == before && queued == [0, 0] {
                 return true;
             }

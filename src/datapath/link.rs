@@ -65,5 +65,6 @@ impl Link {
             }
         }
         own.depth.set(queue.len() as u64);
+        own.transit_depth.set(queue.transit_len() as u64);
     }
 }

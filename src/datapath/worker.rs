@@ -200,6 +200,8 @@ impl Worker {
         let old = std::mem::replace(&mut self.pipeline.queues[port.index()], queue);
         let unsent = old.map_or(0, |queue| queue.len());
         self.tally.dropped(DropReason::SendFailed, unsent);
-        self.tally.ports[port.index()].depth.set(0);
+        let own = &self.tally.ports[port.index()];
+        own.depth.set(0);
+        own.transit_depth.set(0);
     }
 }

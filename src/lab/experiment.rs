@@ -9,7 +9,7 @@ use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 
 use super::wiring::{Cables, nic_index, switch_port_index};
 use super::{Lab, Place, wait_for};
-use crate::analysis::{AllToAll, Direction};
+use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::node::Timers;
 use crate::routing::{Router, Routing};
 use crate::topology::Port;
@@ -17,13 +17,6 @@ use crate::wire::{ethernet, ip};
 
 /// Bytes in a frame. A switch port of the lab buffers thirty of these.
 pub const FRAME: usize = 400;
-/// A server's four links.
-pub const LINKS: [(Port, Direction); 4] = [
-    (Port::Left, Direction::Sending),
-    (Port::Left, Direction::Receiving),
-    (Port::Right, Direction::Sending),
-    (Port::Right, Direction::Receiving),
-];
 /// A packet that is later than this behind the last one sent was queued, not carried.
 const LATENESS: Duration = Duration::from_millis(500);
 /// Hellos would otherwise take much of so slow a link.

@@ -5,9 +5,11 @@ use std::io;
 use anyhow::{Context, Result, anyhow, bail};
 use nix::sys::signal::Signal;
 use rtnetlink::{LinkBridgePort, LinkUnspec};
+use serde::de::IgnoredAny;
 
 use super::wiring::{bridge_index, nic_index, switch_port_index};
 use super::{Lab, Place};
+use crate::daemon::api::Request;
 use crate::netlink::{Netlink, plain};
 use crate::topology::{Addressing, Port, Server, Switch};
 
@@ -89,11 +91,14 @@ impl Lab {
         }
     }
 
-    /// Undoes any way of failing.
+    /// Undoes any way of failing, and a drain.
     pub fn repair(&self, part: Part) -> Result<()> {
         match part {
             Part::Server(server) => {
                 self.signal(server, Signal::SIGCONT)?;
+                if self.status(server).is_ok_and(|it| it.drained) {
+                    self.ask::<IgnoredAny>(server, &Request::Undrain)?;
+                }
                 self.start([server])
             }
             _ => self.mend(&self.cables_of(part)),

@@ -53,6 +53,8 @@ pub struct PortTally {
     pub received: Traffic,
     pub sent: Traffic,
     pub depth: Count,
+    /// How many of those are other servers' frames.
+    pub transit_depth: Count,
     pub wait: Spread,
     pub marked: Count,
 }

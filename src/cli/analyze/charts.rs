@@ -1,8 +1,8 @@
 //! Which figures of a report are plotted.
 
-use super::Chart;
 use super::report::{Report, Row};
 use crate::analysis::plot::BarChart;
+use crate::cli::plots::Chart;
 
 struct Plot {
     stem: &'static str,

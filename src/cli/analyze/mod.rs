@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -15,9 +15,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::{Size, output, usage};
 use crate::analysis::Progress;
 use crate::analysis::failures::Part;
-use crate::analysis::plot::BarChart;
 use crate::analysis::rivals::{Family, Rival};
 use crate::analysis::sampled::MAX_FLOWS;
+use crate::cli::plots::Plots;
 use crate::routing::{Router, Routing};
 use crate::topology::Server;
 
@@ -103,24 +103,17 @@ enum LatencySource {
     Measured,
 }
 
-/// A plot, and its file's stem.
-type Chart = (String, BarChart);
-
 pub fn run(args: Args) -> Result<()> {
-    // Before any long work, whose results a bad directory would waste.
-    if let Some(directory) = &args.svg {
-        std::fs::create_dir_all(directory)
-            .with_context(|| format!("cannot make the directory {}", directory.display()))?;
-    }
+    let plots = Plots::prepare(args.svg.as_deref())?;
     let Some(size) = args.n.zip(args.k).map(|(n, k)| Size { n, k }) else {
-        return paper::run(&args);
+        return paper::run(&args, &plots);
     };
     let reports = match args.topology {
         Topology::Dpillar => study::dpillar(&args, size.fabric()?)?,
         Topology::Dcell => vec![rival(&args, Family::DCell, size)?],
         Topology::Ficonn => vec![rival(&args, Family::FiConn, size)?],
     };
-    write_charts(&args, charts::of(&reports))?;
+    plots.write(charts::of(&reports))?;
     if args.json {
         report::print_json(&reports)
     } else if args.csv {
@@ -143,18 +136,6 @@ fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
     Ok(study::rival(
         &Rival::new(family, size.n, size.k).map_err(usage)?,
     ))
-}
-
-fn write_charts(args: &Args, charts: impl IntoIterator<Item = Chart>) -> Result<()> {
-    let Some(directory) = &args.svg else {
-        return Ok(());
-    };
-    for (stem, chart) in charts {
-        let path = directory.join(stem + ".svg");
-        std::fs::write(&path, chart.to_svg())
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    Ok(())
 }
 
 fn print_records(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {

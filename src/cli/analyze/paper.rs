@@ -4,15 +4,16 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::report::{cells, heading};
-use super::{Args, Chart, print_records, time_routing, with_progress, write_charts};
+use super::{Args, print_records, time_routing, with_progress};
 use crate::analysis::paper::{self, Cell, Row, Table, Verdict};
 use crate::analysis::plot::BarChart;
 use crate::cli::output;
+use crate::cli::plots::{Chart, Plots};
 
-pub fn run(args: &Args) -> Result<()> {
+pub fn run(args: &Args, plots: &Plots) -> Result<()> {
     let what = "the paper's tables".into();
     let tables = with_progress(what, |progress| paper::tables(&time_routing, progress));
-    write_charts(args, tables.iter().filter_map(chart))?;
+    plots.write(tables.iter().filter_map(chart))?;
     if args.json {
         output::json(&json!({ "tables": tables.iter().map(to_json).collect::<Vec<_>>() }))?;
     } else if args.csv {

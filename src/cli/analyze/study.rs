@@ -8,7 +8,7 @@ use crate::analysis::failures::Damage;
 use crate::analysis::latency::{Ethernet, Published};
 use crate::analysis::rivals::Rival;
 use crate::analysis::sampled::Sample;
-use crate::analysis::{AllToAll, Direction};
+use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::cli::usage;
 use crate::routing::{Router, Routing};
 use crate::topology::{Fabric, Port};
@@ -106,11 +106,10 @@ fn links(traffic: &AllToAll) -> Section {
         ],
         figures: vec![Field::plain("flows", traffic.link_flows(port, way))],
     };
-    let rows = Port::BOTH.map(|port| Direction::BOTH.map(|way| row(port, way)));
     Section {
         key: "links",
         title: "Flows on each link of any server",
-        rows: rows.into_iter().flatten().collect(),
+        rows: LINKS.map(|(port, way)| row(port, way)).into(),
     }
 }
 

@@ -1,15 +1,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 use serde_json::json;
 
 use super::start;
-use crate::analysis::Direction;
 use crate::analysis::plot::BarChart;
+use crate::analysis::{Direction, LINKS};
+use crate::cli::plots::{Chart, Plots};
 use crate::cli::{self, Size, output};
-use crate::lab::experiment::{FRAME, LINKS, Outcome};
+use crate::lab::experiment::{FRAME, Outcome};
 use crate::lab::wiring::Cables;
 use crate::routing::Routing;
 
@@ -67,10 +68,7 @@ struct Link {
 
 pub fn run(args: Args) -> Result<()> {
     let fabric = args.size.fabric()?;
-    if let Some(directory) = &args.svg {
-        let made = std::fs::create_dir_all(directory);
-        made.with_context(|| format!("cannot make {}", directory.display()))?;
-    }
+    let plots = Plots::prepare(args.svg.as_deref())?;
     let name = format!("experiment-{}", std::process::id());
     let lab = start::start(&name, fabric, Cables::default(), |_| ())?;
     let attempt = |&routing: &Routing| {
@@ -89,13 +87,7 @@ pub fn run(args: Args) -> Result<()> {
             "the CPU could not send fast enough, so throughput is understated: lower --rate",
         );
     }
-    if let Some(directory) = &args.svg {
-        for (name, chart) in charts(&fabric.to_string(), &reports) {
-            let path = directory.join(name);
-            let written = std::fs::write(&path, chart.to_svg());
-            written.with_context(|| format!("cannot write {}", path.display()))?;
-        }
-    }
+    plots.write(charts(&fabric.to_string(), &reports))?;
     if args.json {
         return output::json(&json!({
             "n": fabric.n(), "k": fabric.k(), "servers": fabric.server_count(),
@@ -164,7 +156,7 @@ impl Report {
     }
 }
 
-fn charts(fabric: &str, reports: &[Report]) -> [(&'static str, BarChart); 2] {
+fn charts(fabric: &str, reports: &[Report]) -> [Chart; 2] {
     let mut loads = BarChart::new(
         &format!("Load on the busiest link, {fabric}, live"),
         "routing",
@@ -184,5 +176,8 @@ fn charts(fabric: &str, reports: &[Report]) -> [(&'static str, BarChart); 2] {
             chart.bar(report.routing, "measured", pair.measured);
         }
     }
-    [("live-loads.svg", loads), ("live-throughput.svg", rates)]
+    [
+        ("live-loads".into(), loads),
+        ("live-throughput".into(), rates),
+    ]
 }

@@ -76,6 +76,16 @@ pub fn copy_for_containers(key: &Path, copy: &Path) -> Result<()> {
     write().with_context(|| format!("cannot write {}", copy.display()))
 }
 
+/// Removes what [`copy_for_containers`] made for an earlier plan, if it is still a mere copy.
+pub fn remove_copy(key: &Path, copy: &Path) -> Result<()> {
+    match [key, copy].map(config::read_file) {
+        [Ok(key), Ok(copied)] if key == copied => {
+            fs::remove_file(copy).with_context(|| format!("cannot remove {}", copy.display()))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Reads the file once, since it may be a pipe from a store of secrets.
 fn read(path: &Path) -> Result<(seal::Key, Vec<u8>)> {
     let refuse = |cause: String| usage(format!("the key {}: {cause}", path.display()));

@@ -108,6 +108,16 @@ impl Queue {
         self.len() == 0
     }
 
+    /// How many of the frames are other servers'.
+    #[inline]
+    pub fn transit_len(&self) -> usize {
+        let paths = self
+            .staged
+            .iter()
+            .map(|&slot| self.slots[slot as usize].entry.path);
+        self.classes[1].frames as usize + paths.filter(|&path| path == Path::Forwarded).count()
+    }
+
     /// Makes room for a frame, for the caller to fill. `None` if it was counted as dropped.
     #[inline]
     pub fn push(&mut self, flow: u32, entry: Entry, tally: &Tally) -> Option<&mut [u8]> {
