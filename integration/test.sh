@@ -40,6 +40,7 @@ if [ $# -eq 0 ]; then
         --target-dir "${CARGO_TARGET_DIR:-target}" -- -D warnings
     git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
+    src/datapath/kernel/bpf/build.sh --check
 fi
 
 # The tests make network namespaces, so they run as root; the build does not.

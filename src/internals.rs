@@ -11,6 +11,9 @@ pub mod config {
 pub mod api {
     pub use crate::daemon::api::*;
 }
+pub mod kernel {
+    pub use crate::datapath::kernel::*;
+}
 pub mod lab {
     pub use crate::lab::*;
 }

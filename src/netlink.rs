@@ -1,5 +1,6 @@
 //! The kernel's network devices, addresses and routes, as much as the daemon and the lab need.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 
@@ -14,9 +15,9 @@ use rtnetlink::packet_route::link::{
     LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, Prop, Stats64,
 };
 use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteProtocol};
-use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
+use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcStats};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
-use rtnetlink::{Handle, RouteMessageBuilder};
+use rtnetlink::{Handle, LinkGetRequest, RouteMessageBuilder};
 
 use crate::wire::Mac;
 
@@ -64,11 +65,11 @@ impl Netlink {
     }
 
     pub async fn device(&self, name: &str) -> io::Result<Option<Device>> {
-        let mut messages = self.0.link().get().match_name(name).execute();
-        match plain(messages.try_next().await) {
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
-            found => found.map(|message| message.map(Device::from)),
-        }
+        one_device(self.0.link().get().match_name(name)).await
+    }
+
+    pub async fn device_at(&self, index: u32) -> io::Result<Option<Device>> {
+        one_device(self.0.link().get().match_index(index)).await
     }
 
     pub async fn add(&self, device: LinkMessage) -> io::Result<()> {
@@ -124,6 +125,23 @@ impl Netlink {
 
     pub async fn remove_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
         plain(self.0.route().del(route(index, prefix)?).execute().await)
+    }
+
+    /// The statistics of these devices' root qdiscs, which include those of their children.
+    pub async fn root_qdiscs(&self, indices: &[u32]) -> io::Result<HashMap<u32, TcStats>> {
+        let (mut qdiscs, mut found) = (self.0.qdisc().get().execute(), HashMap::new());
+        while let Some(qdisc) = plain(qdiscs.try_next().await)? {
+            let index = qdisc.header.index as u32;
+            for attribute in qdisc.attributes {
+                if let TcAttribute::Stats(stats) = attribute
+                    && qdisc.header.parent == TcHandle::ROOT
+                    && indices.contains(&index)
+                {
+                    found.insert(index, stats);
+                }
+            }
+        }
+        Ok(found)
     }
 
     /// Gives a device the root qdisc of this kind and with these options, or its default one.
@@ -224,6 +242,13 @@ pub fn plain<T>(result: Result<T, rtnetlink::Error>) -> io::Result<T> {
         rtnetlink::Error::NetlinkError(message) => message.to_io(),
         other => io::Error::other(other),
     })
+}
+
+async fn one_device(request: LinkGetRequest) -> io::Result<Option<Device>> {
+    match plain(request.execute().try_next().await) {
+        Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+        found => found.map(|message| message.map(Device::from)),
+    }
 }
 
 fn route(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::daemon::Client;
 use super::output::{self, bad, good, wary};
+use crate::config::Kernel;
 use crate::daemon::api::Request;
 use crate::metrics::{PortStatus, State, Status};
 use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
@@ -122,6 +123,7 @@ fn print_status(status: &Status) -> Result<()> {
                 "no key required"
             },
         ),
+        format!("kernel\t{}", kernel_path(status)),
         format!(
             "packets\t{} originated, {} forwarded, {} delivered",
             packets.originated, packets.forwarded, packets.delivered
@@ -132,6 +134,21 @@ fn print_status(status: &Status) -> Result<()> {
     output::table("", rows)?;
     let heading = "PORT\tNIC\tLINK\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
     output::table(heading, status.ports.iter().map(port_row))
+}
+
+fn kernel_path(status: &Status) -> String {
+    let (all, in_kernel) = (status.packets.total(), status.kernel_packets.total());
+    let mut parts = vec![status.kernel.to_string()];
+    if status.kernel != Kernel::Off && all > 0 {
+        let share = all.saturating_sub(in_kernel) as f64 / all as f64;
+        parts.push(format!(
+            "{:.1}% of packets visited the daemon",
+            100.0 * share
+        ));
+    }
+    let cause = status.kernel_fallback.as_ref();
+    parts.extend(cause.map(|cause| wary(format!("a fallback: {cause}"))));
+    parts.join(", ")
 }
 
 fn port_row(port: &PortStatus) -> String {

@@ -14,6 +14,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 pub use text::read as read_file;
 
@@ -70,6 +71,20 @@ pub struct Datapath {
     pub pin: Vec<usize>,
     /// Frames in each egress queue.
     pub queue: usize,
+    pub kernel: Kernel,
+}
+
+/// How much of the work on ordinary frames is done by programs in the kernel.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kernel {
+    /// The daemon handles every frame
+    #[default]
+    Off,
+    /// BPF programs originate, forward and deliver frames, on any NIC
+    Tc,
+    /// The same, with transit in the NIC's driver
+    Xdp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -113,6 +128,7 @@ impl Config {
                 offloads: None,
                 pin: Vec::new(),
                 queue: 1024,
+                kernel: Kernel::Off,
             },
             key_files: Vec::new(),
             accept_unsigned: false,
@@ -146,6 +162,19 @@ impl Config {
 impl Datapath {
     pub fn wants_offloads(&self) -> bool {
         self.offloads.unwrap_or(self.io == Io::Ring)
+    }
+}
+
+impl Kernel {
+    pub const ALL: [Self; 3] = [Self::Off, Self::Tc, Self::Xdp];
+
+    pub fn as_str(self) -> &'static str {
+        ["off", "tc", "xdp"][self as usize]
+    }
+
+    /// Where frames are forwarded, for use in a sentence.
+    pub fn place(self) -> &'static str {
+        ["user space", "tc", "XDP"][self as usize]
     }
 }
 
@@ -201,5 +230,11 @@ impl fmt::Display for Selector {
 impl fmt::Display for Io {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(["ring", "pnet"][*self as usize])
+    }
+}
+
+impl fmt::Display for Kernel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
     }
 }

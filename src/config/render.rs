@@ -82,6 +82,7 @@ impl Config {
                 list(datapath.pin.iter().map(usize::to_string)),
             ),
             ("datapath.queue", datapath.queue.to_string()),
+            ("datapath.kernel", datapath.kernel.to_string()),
             (
                 "auth.key_files",
                 list(self.key_files.iter().map(|path| quote(path.display()))),

@@ -39,7 +39,7 @@ section!(Host "{ name: dp0, ipv4: 10.77.0.0/16 }" { name: Text, ipv4: Text, ipv6
 section!(Entry "{ prefix: 192.0.2.0/24, via: \"0:000\" }" { prefix: Text, via: Text });
 section!(Hello "{ interval: 100ms, misses: 3 }" { interval: Text, misses: Text });
 section!(Datapath "{ io: ring, workers: 1 }" {
-    io: Text, workers: Text, offloads: Text, pin: Vec<Text>, queue: Text
+    io: Text, workers: Text, offloads: Text, pin: Vec<Text>, queue: Text, kernel: Text
 });
 section!(Auth "{ key_files: [FILE] }" { key_files: Vec<Text>, accept_unsigned: Text });
 section!(Metrics "{ listen: \"127.0.0.1:7477\" }" { listen: Text });
@@ -354,6 +354,12 @@ impl Reader<'_> {
             &keys.queue,
             |text| values::number(text, 64..=16384),
             &mut datapath.queue,
+        )?;
+        self.set(
+            "datapath.kernel",
+            &keys.kernel,
+            values::kernel,
+            &mut datapath.kernel,
         )?;
         datapath.pin = self.list("datapath.pin", keys.pin, MAX_WORKERS, |text| {
             values::number(text, 0..=1023)

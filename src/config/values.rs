@@ -9,7 +9,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
-use super::Selector;
+use super::{Kernel, Selector};
 use crate::wire::Mac;
 
 const MAX_VALUE_BYTES: usize = 512;
@@ -97,6 +97,12 @@ pub fn optional<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Opti
     } else {
         parse(text).map(Some)
     }
+}
+
+/// Tools that write YAML 1.1 turn `off` into `false`.
+pub fn kernel(text: &str) -> Parsed<Kernel> {
+    let modes = Kernel::ALL.map(|mode| (mode.as_str(), mode));
+    Ok(optional(text, |text| one_of(text, &modes))?.unwrap_or(Kernel::Off))
 }
 
 pub fn prefix<T: FromStr>(text: &str, example: &str) -> Parsed<T> {

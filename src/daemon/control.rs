@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::alarm::Alarm;
+use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
 use crate::metrics::{Events, Tallies, Tally};
@@ -36,6 +37,8 @@ const BUSY_WINDOW: Duration = Duration::from_millis(50);
 
 pub struct Control {
     pub node: Node,
+    /// `None` unless the kernel programs are loaded.
+    pub steering: Option<Steering>,
     epoch: Instant,
     channels: [Option<Channel>; 2],
     /// Who is waiting for the echo of each probe.
@@ -70,12 +73,13 @@ pub fn log_channel() -> (mpsc::Sender<Output>, mpsc::Receiver<Output>) {
 }
 
 impl Handle {
-    /// Starts the thread. The node's time began at `epoch`.
-    pub fn start(node: Node, epoch: Instant, outlets: Outlets) -> Result<Self> {
+    /// Starts the thread. The node's time begins now.
+    pub fn start(node: Node, steering: Option<Steering>, outlets: Outlets) -> Result<Self> {
         let (sender, requests) = mpsc::channel(BACKLOG);
         let control = Control {
             node,
-            epoch,
+            steering,
+            epoch: Instant::now(),
             channels: [None, None],
             probes: HashMap::new(),
             load: (Time::ZERO, [0; 2]),
@@ -141,6 +145,11 @@ impl Control {
         Ok(())
     }
 
+    pub fn steering_report(&self) -> SteeringReport {
+        let steering = self.steering.as_ref();
+        steering.map(Steering::report).unwrap_or_default()
+    }
+
     async fn run(mut self, mut requests: mpsc::Receiver<Request>) -> std::io::Result<()> {
         let mut alarm = Alarm::new()?;
         alarm.set(Time::ZERO, Time::ZERO)?;
@@ -168,6 +177,7 @@ impl Control {
             self.weigh_load(now);
             let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
+            let deadline = deadline.min(self.test_xdp(now));
             alarm.set(deadline, self.epoch.elapsed())?;
             if flooded {
                 // The runtime learns of the other port's frames only when it gets a turn.
@@ -211,17 +221,40 @@ impl Control {
         self.load = (now, bytes);
     }
 
+    /// Returns when it is next to be called.
+    fn test_xdp(&mut self, now: Time) -> Time {
+        let Some(steering) = &mut self.steering else {
+            return Time::MAX;
+        };
+        for port in Port::BOTH {
+            if let Some(frame) = steering.test_xdp(&mut self.node, port, now) {
+                self.outlets.send(&mut self.channels[port.index()], &frame);
+            }
+        }
+        let tally = &self.outlets.tally;
+        tally.dropped(DropReason::SendFailed, steering.take_losses());
+        let due = Port::BOTH.map(|port| steering.next_test(port));
+        due.into_iter().flatten().fold(Time::MAX, Time::min)
+    }
+
     fn carry_out(&mut self, now: Time) {
+        let hold = self.node.timers().hold();
+        let view = self.node.view();
+        // First, so that a worker that has the new view can enter its detours for the programs.
+        if let Some(steering) = &mut self.steering {
+            steering.publish(view);
+            steering.renew_lease(hold);
+        }
         let Outlets { tally, events, .. } = &self.outlets;
-        self.outlets.datapath.publish(self.node.view());
+        self.outlets.datapath.publish(view);
         for output in self.node.outputs() {
             match output {
                 Output::Send(port, frame) => {
-                    let channel = self.channels[port.index()].as_mut();
-                    match channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]))
-                    {
-                        Some(Ok(_)) => events.sent.inc(),
-                        _ => tally.dropped(DropReason::SendFailed, 1),
+                    self.outlets.send(&mut self.channels[port.index()], &frame)
+                }
+                Output::Answered(port, nonce) => {
+                    if let Some(steering) = &mut self.steering {
+                        steering.answered(port, nonce, now);
                     }
                 }
                 Output::Dropped(reason) => tally.dropped(reason, 1),
@@ -245,6 +278,16 @@ impl Control {
                     let _ = self.outlets.log.try_send(output);
                 }
             }
+        }
+    }
+}
+
+impl Outlets {
+    fn send(&self, channel: &mut Option<Channel>, frame: &[u8]) {
+        let socket = channel.as_mut().map(|channel| &mut channel.sockets.news);
+        match socket.map(|socket| socket.send(&[IoSlice::new(frame)])) {
+            Some(Ok(_)) => self.events.sent.inc(),
+            _ => self.tally.dropped(DropReason::SendFailed, 1),
         }
     }
 }

@@ -11,6 +11,7 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
 use super::Daemon;
 use super::host::Host;
+use super::kernel::KernelPath;
 use super::nics::{Attached, MTU_RANGE};
 use crate::config::Selector;
 use crate::netlink;
@@ -26,6 +27,7 @@ const PATROL: Duration = Duration::from_secs(5);
 pub struct Devices {
     pub nics: [Attached; 2],
     pub host: Host,
+    pub kernel: KernelPath,
 }
 
 /// Subscribes to the kernel's news. Do so before the first look.
@@ -64,6 +66,7 @@ pub async fn follow(
             {
                 let nics = devices.nics.iter_mut();
                 nics.for_each(|nic| nic.note_removal(link.header.index));
+                devices.kernel.note_removal(link.header.index);
             }
         }
         let outcome = devices.look(daemon).await;
@@ -90,6 +93,12 @@ impl Devices {
         // At the start, no neighbour is invited to send before there is a host to deliver to.
         if self.host.status.name.is_empty() {
             self.host.repair(daemon, mtu).await?;
+        }
+        // Nor before the kernel programs are in place: attaching XDP can reset a NIC.
+        if let Some(host) = &self.host.device {
+            let usable = |nic: &&netlink::Device| !twin && nic.mac.is_some();
+            let nics = found.each_ref().map(|nic| nic.as_ref().filter(usable));
+            self.kernel.follow(daemon, host, nics, &devices).await?;
         }
         for (port, device) in Port::BOTH.into_iter().zip(found) {
             let nic = &mut self.nics[port.index()];

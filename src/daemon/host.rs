@@ -6,7 +6,9 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::address::AddressFlags;
-use rtnetlink::packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute};
+use rtnetlink::packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkMessage,
+};
 
 use super::Daemon;
 use crate::config::Config;
@@ -18,13 +20,15 @@ use crate::sys::tun;
 
 /// Reads that the kernel holds for each worker.
 const QUEUE_LENGTH: u32 = 1000;
-/// The Debian package finds the device by this when it is removed, whatever its name.
-const ALIAS: &str = "dpillar";
+/// The Debian package finds the daemon's devices by this when it is removed, whatever their names.
+pub const ALIAS: &str = "dpillar";
 
 #[derive(Default)]
 pub struct Host {
     pub status: HostStatus,
     pub problem: Option<String>,
+    /// As it was at the last repair.
+    pub device: Option<Device>,
     /// Every address that it can have is usable.
     pub ready: bool,
     /// The device that the workers are attached to, and how many packets it had dropped when last
@@ -53,6 +57,7 @@ impl Host {
             changed.with_context(|| format!("cannot bring {name} up with an MTU of {mtu}"))?;
         }
         (self.status.name, self.status.mtu) = (name.clone(), mtu);
+        self.device = Some(Device { mtu, ..device });
         let tentative = self.set_addresses(daemon, &config, index).await?;
         self.ready = !tentative;
         self.set_routes(daemon, &config, index).await
@@ -83,15 +88,12 @@ impl Host {
             tracing::warn!("{name} was removed, and has been made again");
         }
         self.attached = Some((device.index, device.stats.tx_dropped));
-        let change = || LinkUnspec::new_with_index(device.index);
-        let plain = change().multicast(false).txqueuelen(QUEUE_LENGTH);
-        let marked = plain.append_extra_attribute(LinkAttribute::IfAlias(ALIAS.into()));
+        let plain = LinkUnspec::new_with_index(device.index).multicast(false);
+        let alias = LinkAttribute::IfAlias(ALIAS.into());
+        let marked = plain.txqueuelen(QUEUE_LENGTH).append_extra_attribute(alias);
         daemon.netlink.set(marked.build()).await?;
-        // Without a link-local address the host sends no router solicitations. This fails if the
-        // kernel has no IPv6, which is reported with the address.
-        let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-        let quiet = change().append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![mode]));
-        let _ = daemon.netlink.set(quiet.build()).await;
+        // This fails if the kernel has no IPv6, which is reported with the address.
+        let _ = daemon.netlink.set(without_link_local(device.index)).await;
         Ok(device)
     }
 
@@ -161,6 +163,15 @@ impl Host {
         }
         outcome
     }
+}
+
+/// The change that keeps a device from getting an IPv6 link-local address, and so from sending
+/// router solicitations.
+pub fn without_link_local(index: u32) -> LinkMessage {
+    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    let attribute = LinkAttribute::AfSpecUnspec(vec![mode]);
+    let change = LinkUnspec::new_with_index(index);
+    change.append_extra_attribute(attribute).build()
 }
 
 /// Names the cause and the cure of a failure to open the TUN device.

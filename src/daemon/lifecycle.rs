@@ -35,6 +35,8 @@ impl Daemon {
         for round in 0u64.. {
             let problems = self.problems().await?;
             journal.note_problems(&problems);
+            let steering = self.control.ask(|it, _| it.steering_report()).await?;
+            self.devices.lock().await.kernel.log_fallback(steering);
             self.count_kernel_drops(round % 10 == 0).await;
             journal.note_drops(&self.tallies);
             let line = problems.into_iter().next().unwrap_or("healthy".into());

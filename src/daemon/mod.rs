@@ -7,6 +7,7 @@ mod claim;
 mod control;
 mod devices;
 mod host;
+mod kernel;
 mod lifecycle;
 mod log;
 mod nics;
@@ -26,16 +27,17 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::{LocalSet, spawn_local};
-use tokio::time::Instant;
 use tracing::info;
 
 use devices::Devices;
 pub use host::explain as explain_tun_error;
+use kernel::KernelPath;
 use lifecycle::notify;
 pub use nics::MTU_RANGE;
 
 use crate::config::{Config, Io};
 use crate::datapath::Datapath;
+use crate::datapath::kernel::Steering;
 use crate::metrics::{Metrics, Tallies, Tally};
 use crate::netlink::Netlink;
 use crate::node::{Diagnosis, Node, Output, Settings, Time};
@@ -118,11 +120,13 @@ async fn serve(path: &Path, config: Config, settings: Settings) -> Result<()> {
         // A second signal does not wait for the drain.
         tokio::select! { left = daemon.leave() => left, () = stop() => Ok(()) }
     };
-    tokio::select! {
+    let outcome = tokio::select! {
         outcome = obey_signals => outcome,
         outcome = devices::follow(&daemon, news) => outcome,
         outcome = daemon.make_rounds() => outcome,
-    }?;
+    };
+    let mut devices = daemon.devices.lock().await;
+    outcome.and(devices.kernel.stand_down(&daemon).await)?;
     info!("stopped");
     Ok(())
 }
@@ -135,12 +139,19 @@ impl Daemon {
         netlink: Netlink,
         log: mpsc::Sender<Output>,
     ) -> Result<Self> {
-        let (mut seed, epoch) = ([0; 32], Instant::now());
+        let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let mut node = Node::new(settings, seed, Time::ZERO);
-        let datapath = Arc::new(Datapath::start(&config, node.view().clone())?);
+        let kernel = KernelPath::load(&config, &node.view().router);
+        let maps = kernel.programs().map(|programs| &programs.maps);
+        let steering = maps.cloned().map(Steering::new);
+        let detours = steering.as_ref().map(|steering| steering.detours.clone());
+        let datapath = Arc::new(Datapath::start(&config, node.view().clone(), detours)?);
         let own: [Arc<Tally>; 2] = Default::default();
-        let tallies = Tallies(datapath.tallies().chain(&own).cloned().collect());
+        let tallies = Tallies {
+            threads: datapath.tallies().chain(&own).cloned().collect(),
+            kernel: maps.map(|maps| maps.tallies()).unwrap_or_default(),
+        };
         let ([tally, controls], metrics) = (own, Metrics::new(tallies.clone())?);
         let outlets = control::Outlets {
             datapath: datapath.clone(),
@@ -149,7 +160,7 @@ impl Daemon {
             events: metrics.events.clone(),
             log,
         };
-        let control = control::Handle::start(node, epoch, outlets)?;
+        let control = control::Handle::start(node, steering, outlets)?;
         privileges::keep_only(&claim::CAPABILITIES)?;
         Ok(Self {
             datapath,
@@ -158,7 +169,10 @@ impl Daemon {
             metrics,
             tallies,
             tally,
-            devices: Mutex::default(),
+            devices: Mutex::new(Devices {
+                kernel,
+                ..Devices::default()
+            }),
             diagnosis: Mutex::default(),
             reconfigured: Notify::new(),
             shared: RefCell::new(Shared {
@@ -186,6 +200,7 @@ impl Daemon {
             fabric = %config.fabric(),
             routing = %config.routing,
             io = %self.lock().io,
+            kernel = %devices.kernel.in_force(Default::default()).mode,
             device = %host.name,
             addresses = %addresses.join(","),
             version = %env!("CARGO_PKG_VERSION"),

@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::Daemon;
 use super::control::Control;
+use crate::datapath::kernel::SteeringReport;
 use crate::metrics::{Packets, Path, PortStatus, State, Status};
 use crate::node::{Diagnosis, DropReason, LinkState, Neighbor, Time};
 use crate::topology::{Port, port_number};
@@ -24,6 +25,7 @@ struct Report {
     drained: bool,
     records: usize,
     uptime: Time,
+    steering: SteeringReport,
 }
 
 impl Daemon {
@@ -51,12 +53,13 @@ impl Daemon {
                 neighbors_up: report.neighbors.iter().filter(up).count(),
                 neighbors_expected: fabric.n() as usize - 1,
                 misfits: report.misfits[port.index()],
-                queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize,
+                queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize
+                    + devices.kernel.qdisc_depths[port.index()],
                 queue_capacity: config.datapath.queue * config.datapath.workers,
             }
         };
         let ports = Vec::from(Port::BOTH.map(port));
-        let state = match (shared.stopping, report.settled) {
+        let state = match (shared.stopping, report.settled && !report.steering.testing) {
             (true, _) => State::Stopping,
             (_, true) => State::Running,
             (_, false) => State::Starting,
@@ -65,6 +68,7 @@ impl Daemon {
         let drops = DropReason::ALL
             .iter()
             .map(|&it| (it.label().into(), tallies.drops(it)));
+        let kernel = devices.kernel.in_force(report.steering);
         let status = Status {
             server: fabric.name(config.identity),
             n: fabric.n(),
@@ -76,6 +80,8 @@ impl Daemon {
             problems,
             routing: config.routing.to_string(),
             io: shared.io.to_string(),
+            kernel: kernel.mode,
+            kernel_fallback: kernel.fallback,
             workers: config.datapath.workers,
             authenticated: config.requires_key(),
             reload_failed: shared.reload_error.is_some(),
@@ -86,11 +92,8 @@ impl Daemon {
             faults: diagnosis.faults.len(),
             fault_records: report.records,
             unreachable: diagnosis.unreachable_count,
-            packets: Packets {
-                originated: tallies.packets(Path::Originated),
-                forwarded: tallies.packets(Path::Forwarded),
-                delivered: tallies.packets(Path::Delivered),
-            },
+            packets: Packets::by_path(|path| tallies.packets(path)),
+            kernel_packets: Packets::by_path(|path| tallies.packets_in_kernel(path)),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
         };
         Ok(Snapshot {
@@ -115,11 +118,16 @@ impl Daemon {
         Ok(problems)
     }
 
-    /// Adds what the kernel has dropped on the NICs' sockets, and on the `host` device if asked.
-    pub async fn count_kernel_drops(&self, host: bool) {
+    /// Adds what the kernel has dropped on the NICs' sockets, and if `thorough`, on the host
+    /// device and on the kernel path too.
+    pub async fn count_kernel_drops(&self, thorough: bool) {
         let mut devices = self.devices.lock().await;
         self.count_socket_drops(devices.nics.iter().map(|nic| nic.take_drops()).sum());
-        if host && let Ok(Some(device)) = self.netlink.device(&self.config().host_name).await {
+        if !thorough {
+            return;
+        }
+        devices.kernel.count_losses(self).await;
+        if let Ok(Some(device)) = self.netlink.device(&self.config().host_name).await {
             let drops = devices.host.take_drops(&device) as usize;
             self.tally.path(Path::Originated).add(drops, 0);
             self.tally.dropped(DropReason::HostOverflow, drops);
@@ -158,6 +166,7 @@ impl Report {
             drained: node.is_drained(),
             records: node.faults().len(),
             uptime: now,
+            steering: control.steering_report(),
         }
     }
 }

@@ -3,11 +3,13 @@
 
 mod clock;
 pub mod host;
+pub mod kernel;
 mod link;
 mod manners;
 pub mod nic;
 pub mod offload;
 mod pace;
+mod parking;
 mod pipeline;
 mod queue;
 mod worker;
@@ -22,6 +24,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
 
 use host::HostQueue;
+use kernel::DetourCache;
 use link::Link;
 use nic::{Backends, Binding};
 use pipeline::Pipeline;
@@ -55,7 +58,12 @@ struct Mail {
 }
 
 impl Datapath {
-    pub fn start(config: &Config, view: Arc<View>) -> Result<Self> {
+    /// `detours` is where the workers enter what they find, if there is a kernel path.
+    pub fn start(
+        config: &Config,
+        view: Arc<View>,
+        detours: Option<Arc<DetourCache>>,
+    ) -> Result<Self> {
         let (view, timed) = (Arc::new(ArcSwap::new(view)), config.metrics.is_some());
         let start = |number: usize| {
             let mailbox = Arc::new(Mailbox {
@@ -63,7 +71,7 @@ impl Datapath {
                 bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
             });
             let tally = Arc::new(Tally::default());
-            let pipeline = Pipeline::new(view.clone(), tally.clone(), timed);
+            let pipeline = Pipeline::new(view.clone(), tally.clone(), timed, detours.clone());
             let worker = Worker::new(pipeline, mailbox.clone(), tally.clone(), timed);
             let cpu = config.datapath.pin.get(number).copied();
             let (report, outcome) = std::sync::mpsc::channel();

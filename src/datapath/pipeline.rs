@@ -1,6 +1,5 @@
 //! What becomes of a packet: from a NIC or the host, through the decision, to a queue or the host.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +7,9 @@ use arc_swap::{ArcSwap, Cache};
 
 use super::clock;
 use super::host::Delivery;
+use super::kernel::DetourCache;
 use super::offload::{Offload, Segments};
+use super::parking::{Parking, flow_of};
 use super::queue::{Entry, Queue};
 use crate::metrics::{DECISION_BOUNDS, Path, Tally};
 use crate::node::{DropReason, Forwarder, RateLimit, View, Way};
@@ -16,8 +17,6 @@ use crate::topology::Port;
 use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
 use crate::wire::{FlowHasher, Header, ethernet};
 
-/// Packets that can wait for a detour to be found.
-const MAX_PARKED: usize = 512;
 /// One decision in so many is timed.
 const SAMPLE_EVERY: u32 = 64;
 /// Each worker sends 200 ICMP errors of each kind a second, and 50 at once.
@@ -30,8 +29,11 @@ pub struct Pipeline {
     pub now: u64,
     views: Cache<Arc<ArcSwap<View>>, Arc<View>>,
     forwarder: Forwarder,
+    kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
-    parked: VecDeque<(Trip, Vec<u8>)>,
+    parked: Parking<Trip>,
+    /// The forwarder's progress when it was last asked about the parked packets.
+    asked_at: u64,
     /// For "unreachable", and for "too big", which a flood of the other must not hold up.
     icmp_limits: [RateLimit; 2],
     decisions: u32,
@@ -50,15 +52,22 @@ struct Trip {
 }
 
 impl Pipeline {
-    pub fn new(views: Arc<ArcSwap<View>>, tally: Arc<Tally>, timed: bool) -> Self {
+    pub fn new(
+        views: Arc<ArcSwap<View>>,
+        tally: Arc<Tally>,
+        timed: bool,
+        kernel_detours: Option<Arc<DetourCache>>,
+    ) -> Self {
         Self {
             queues: [None, None],
             delivery: Delivery::new(tally.clone(), timed),
             now: 0,
             forwarder: Forwarder::new(views.load_full()),
             views: Cache::new(views),
+            kernel_detours,
             hasher: FlowHasher::default(),
-            parked: VecDeque::new(),
+            parked: Parking::new(),
+            asked_at: 0,
             icmp_limits: [ICMP_LIMIT; 2],
             decisions: 0,
             clock_overhead: timed.then(clock::overhead),
@@ -96,10 +105,9 @@ impl Pipeline {
     pub fn search(&mut self) {
         self.refresh_view();
         self.forwarder.work();
-        if !self.parked.is_empty() {
-            for (trip, packet) in std::mem::take(&mut self.parked) {
-                self.dispatch(trip, Segments::whole(&packet));
-            }
+        if !self.parked.is_empty() && self.forwarder.progress() != self.asked_at {
+            self.asked_at = self.forwarder.progress();
+            self.unpark();
         }
     }
 
@@ -113,7 +121,7 @@ impl Pipeline {
     fn refresh_view(&mut self) {
         let view = self.views.load();
         if !Arc::ptr_eq(view, self.forwarder.view()) {
-            self.forwarder = Forwarder::new(view.clone());
+            self.forwarder.adopt(view.clone());
         }
     }
 
@@ -163,8 +171,18 @@ impl Pipeline {
     }
 
     #[inline]
-    fn dispatch(&mut self, mut trip: Trip, segments: Segments) {
-        let (reason, error) = match self.decide(&trip.header) {
+    fn dispatch(&mut self, trip: Trip, segments: Segments) {
+        let way = self.decide(&trip.header);
+        self.send(way, trip, segments);
+    }
+
+    #[inline]
+    fn send(&mut self, way: Way, mut trip: Trip, segments: Segments) {
+        if let Some(detours) = &self.kernel_detours {
+            let header = &trip.header;
+            detours.learn(&self.forwarder, header.destination, header.hops - 1);
+        }
+        let (reason, error) = match way {
             Way::Out(hop, next) if segments.length(0) <= next.mtu.into() => {
                 let Some(queue) = &mut self.queues[hop.port().index()] else {
                     return self.tally.dropped(DropReason::SendFailed, segments.count());
@@ -196,9 +214,7 @@ impl Pipeline {
 
     #[inline]
     fn decide(&mut self, header: &Header) -> Way {
-        // No packet overtakes one that waits for the same destination.
-        let ahead = |(trip, _): &(Trip, _)| trip.header.destination == header.destination;
-        if !self.parked.is_empty() && self.parked.iter().any(ahead) {
+        if self.parked.holds(flow_of(header)) {
             return Way::Pending;
         }
         let due = self.decisions.is_multiple_of(SAMPLE_EVERY);
@@ -218,11 +234,23 @@ impl Pipeline {
 
     #[cold]
     fn park(&mut self, trip: Trip, segments: Segments) {
-        let room = segments.count().min(MAX_PARKED - self.parked.len());
-        self.parked
-            .extend(segments.packets().take(room).map(|packet| (trip, packet)));
+        let packets = segments.packets().map(|packet| (trip, packet));
+        let parked = self.parked.park(flow_of(&trip.header), packets);
         self.tally
-            .dropped(DropReason::SearchBacklog, segments.count() - room);
+            .dropped(DropReason::SearchBacklog, segments.count() - parked);
+    }
+
+    /// Sends the parked packets whose way is known by now.
+    #[cold]
+    fn unpark(&mut self) {
+        for flow in self.parked.flows() {
+            while let Some((trip, packet, way)) = self.parked.release(flow, |trip| {
+                let way = self.forwarder.route(flow.0, flow.1, trip.header.hops - 1);
+                Some(way).filter(|way| *way != Way::Pending)
+            }) {
+                self.send(way, trip, Segments::whole(&packet));
+            }
+        }
     }
 
     /// Tells a packet's sender why it was dropped.

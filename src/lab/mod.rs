@@ -28,7 +28,8 @@ use crate::config::{Config, DEFAULT_METRICS_PORT, Selector, keys};
 use crate::daemon::api::{self, Request};
 use crate::metrics::Status;
 use crate::netlink::Netlink;
-use crate::topology::{Addressing, Fabric, Server};
+use crate::sys::ethtool::{self, Offload};
+use crate::topology::{Addressing, Fabric, Port, Server};
 
 /// Each takes about 10 MiB, and a share of the CPU for its hellos.
 pub const MAX_SERVERS: u32 = 512;
@@ -143,6 +144,16 @@ impl Lab {
         let mut config = Config::load(&path)?;
         edit(&mut config);
         Ok(fs::write(path, config.to_yaml())?)
+    }
+
+    /// Lets the switches take frames that XDP sends. A veth does so only with GRO on, which has a
+    /// price for all other frames.
+    pub fn accept_xdp(&self) -> Result<()> {
+        let ports_of = |server| Port::BOTH.map(|port| wiring::switch_port_name(server, port));
+        let mut ports = self.fabric.servers().flat_map(ports_of);
+        let turn_on = || ports.try_for_each(|name| ethtool::set(&name, Offload::Gro, true));
+        let outcome = self.within(Place::Switches, turn_on)?;
+        outcome.context("cannot turn GRO on for a switch's port")
     }
 
     /// Starts those of these daemons that are not running.

@@ -9,13 +9,14 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
 pub use status::{HostStatus, Packets, PortStatus, State, Status};
-pub use tally::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
-pub use traffic::Tallies;
+pub use tally::{Count, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
+pub use traffic::{KernelTally, Tallies};
 
+use crate::config::Kernel;
 use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
 use crate::topology::Port;
 
-/// The control plane's counters, their labels looked up once.
+/// The counters that are no part of a tally, their labels looked up once.
 #[derive(Clone)]
 pub struct Events {
     pub received: IntCounter,
@@ -23,6 +24,7 @@ pub struct Events {
     pub ignored: IntCounter,
     pub losses: [IntCounter; 2],
     pub stalls: IntCounter,
+    pub qdisc_drops: [IntCounter; 2],
 }
 
 pub struct Metrics {
@@ -55,12 +57,18 @@ impl Metrics {
             "Times that the daemon was not run for longer than a hello interval.",
             &[],
         )?;
+        let qdisc_drops = counters(
+            "dpillar_qdisc_drops_total",
+            "Frames that the NIC's qdisc dropped while the kernel path was in force.",
+            &["port"],
+        )?;
         let events = Events {
             received: frames(&["received"]),
             sent: frames(&["sent"]),
             ignored: frames(&["ignored"]),
             losses: Port::BOTH.map(|port| losses(&[port.as_str()])),
             stalls: stalls(&[]),
+            qdisc_drops: Port::BOTH.map(|port| qdisc_drops(&[port.as_str()])),
         };
         Ok(Self { registry, events })
     }
@@ -103,7 +111,15 @@ impl Gauges {
         ];
         let about = [(values.map(String::as_str), 1)];
         self.add("dpillar_info", "What this daemon is.", names, about)?;
+        let modes = Kernel::ALL.map(|it| ([it.as_str()], usize::from(it == status.kernel)));
+        let help = "1 for the mode of the kernel path that is in force.";
+        self.add("dpillar_kernel_mode", help, ["mode"], modes)?;
         let one = |name, help, value: usize| self.add(name, help, [], [([], value)]);
+        one(
+            "dpillar_kernel_fallback",
+            "Whether the host refuses the mode that datapath.kernel asks for.",
+            status.kernel_fallback.is_some().into(),
+        )?;
         one(
             "dpillar_problems",
             "Problems that `dpillar status` names on this server.",
@@ -146,7 +162,7 @@ impl Gauges {
         };
         each(
             "dpillar_queue_depth",
-            "Frames in the egress queue.",
+            "Frames in the egress queue, and on the kernel path in the NIC's qdisc too.",
             |port| port.queue_depth,
         )?;
         each(

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::Path;
+use crate::config::Kernel;
 use crate::topology::Port;
 
 /// Fields that an older daemon does not send read as their defaults.
@@ -23,6 +25,9 @@ pub struct Status {
     pub problems: Vec<String>,
     pub routing: String,
     pub io: String,
+    /// The mode in force, and why that is less than the configuration asks for.
+    pub kernel: Kernel,
+    pub kernel_fallback: Option<String>,
     pub workers: usize,
     pub authenticated: bool,
     pub reload_failed: bool,
@@ -35,6 +40,8 @@ pub struct Status {
     pub fault_records: usize,
     pub unreachable: usize,
     pub packets: Packets,
+    /// Those of them that never visited the daemon.
+    pub kernel_packets: Packets,
     /// By reason, leaving out those that have not occurred.
     pub drops: BTreeMap<String, u64>,
 }
@@ -81,4 +88,18 @@ pub struct Packets {
     pub originated: u64,
     pub forwarded: u64,
     pub delivered: u64,
+}
+
+impl Packets {
+    pub fn by_path(count: impl Fn(Path) -> u64) -> Self {
+        Self {
+            originated: count(Path::Originated),
+            forwarded: count(Path::Forwarded),
+            delivered: count(Path::Delivered),
+        }
+    }
+
+    pub fn total(self) -> u64 {
+        self.originated + self.forwarded + self.delivered
+    }
 }

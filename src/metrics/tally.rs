@@ -1,7 +1,11 @@
 //! What one thread has counted. Only that thread writes, so counting takes no lock and no atomic
 //! read-modify-write; any thread can read.
+//!
+//! The kernel programs keep a tally of the same layout for each CPU, in `bpf/counters.h`.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use zerocopy::FromBytes;
 
 use crate::node::DropReason;
 
@@ -33,8 +37,8 @@ pub const DELAY_BOUNDS: [u64; 18] = [
 pub const HOP_BOUNDS: [u64; 14] = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 64];
 
 /// Aligned so that two threads' tallies share no cache line.
-#[derive(Default)]
-#[repr(align(128))]
+#[derive(Default, FromBytes)]
+#[repr(C, align(128))]
 pub struct Tally {
     /// By [`Path`].
     pub paths: [Traffic; 3],
@@ -48,7 +52,8 @@ pub struct Tally {
     pub turns: Count,
 }
 
-#[derive(Default)]
+#[derive(Default, FromBytes)]
+#[repr(C)]
 pub struct PortTally {
     pub received: Traffic,
     pub sent: Traffic,
@@ -66,17 +71,20 @@ pub enum Path {
     Delivered,
 }
 
-#[derive(Default)]
+#[derive(Default, FromBytes)]
+#[repr(C)]
 pub struct Traffic {
     pub packets: Count,
     pub bytes: Count,
 }
 
-#[derive(Default)]
+#[derive(Default, FromBytes)]
+#[repr(C)]
 pub struct Count(AtomicU64);
 
 /// A histogram. The bucket after the last bound takes what is larger.
-#[derive(Default)]
+#[derive(Default, FromBytes)]
+#[repr(C)]
 pub struct Spread {
     pub buckets: [Count; DELAY_BOUNDS.len() + 1],
     pub sum: Count,

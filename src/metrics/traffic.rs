@@ -1,4 +1,4 @@
-//! The threads' tallies, summed when Prometheus asks.
+//! The tallies of the threads and of the kernel programs, summed when Prometheus asks.
 
 use std::sync::Arc;
 
@@ -13,14 +13,26 @@ use crate::topology::Port;
 
 const NANOSECONDS: f64 = 1e9;
 
+/// What the kernel programs have counted on one CPU, in memory that is the kernel's.
+pub type KernelTally = Arc<dyn AsRef<Tally> + Send + Sync>;
+
 #[derive(Clone)]
-pub struct Tallies(pub Vec<Arc<Tally>>);
+pub struct Tallies {
+    pub threads: Vec<Arc<Tally>>,
+    pub kernel: Vec<KernelTally>,
+}
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
 impl Tallies {
     pub fn sum(&self, pick: impl Fn(&Tally) -> &Count) -> u64 {
-        self.0.iter().map(|tally| pick(tally).get()).sum()
+        let threads = self.threads.iter().map(|tally| pick(tally).get());
+        threads.sum::<u64>() + self.sum_in_kernel(pick)
+    }
+
+    /// Those of the [`Self::packets`] that never visited the daemon.
+    pub fn packets_in_kernel(&self, path: Path) -> u64 {
+        self.sum_in_kernel(|tally| &tally.path(path).packets)
     }
 
     pub fn packets(&self, path: Path) -> u64 {
@@ -31,11 +43,13 @@ impl Tallies {
         self.sum(|tally| &tally.drops[reason as usize])
     }
 
+    fn sum_in_kernel(&self, pick: impl Fn(&Tally) -> &Count) -> u64 {
+        let cpus = self.kernel.iter();
+        cpus.map(|cpu| pick((**cpu).as_ref()).get()).sum()
+    }
+
     fn counter(&self, labels: Labels, pick: impl Fn(&Tally) -> &Count) -> proto::Metric {
-        let (mut metric, mut counter) = (labelled(labels), proto::Counter::default());
-        counter.set_value(self.sum(pick) as f64);
-        metric.set_counter(counter);
-        metric
+        counter(labels, self.sum(pick))
     }
 
     fn histogram(
@@ -84,6 +98,7 @@ impl Tallies {
                 &t.ports[port.index()].marked
             })
         };
+        let in_kernel = |it: Path| counter(&[("path", it.label())], self.packets_in_kernel(it));
         let family = |name, help, metrics| family(MetricType::COUNTER, name, help, metrics);
         vec![
             family(
@@ -95,6 +110,11 @@ impl Tallies {
                 "dpillar_bytes_total",
                 "Bytes of those IP packets.",
                 by_path(|traffic| &traffic.bytes),
+            ),
+            family(
+                "dpillar_kernel_packets_total",
+                "Those of the packets that the kernel path handled without the daemon.",
+                Path::ALL.map(in_kernel).into(),
             ),
             family(
                 "dpillar_port_frames_total",
@@ -173,6 +193,13 @@ fn family(kind: MetricType, name: &str, help: &str, metrics: Vec<proto::Metric>)
     family.set_help(help.into());
     family.set_metric(metrics);
     family
+}
+
+fn counter(labels: Labels, value: u64) -> proto::Metric {
+    let (mut metric, mut counter) = (labelled(labels), proto::Counter::default());
+    counter.set_value(value as f64);
+    metric.set_counter(counter);
+    metric
 }
 
 fn labelled(labels: Labels) -> proto::Metric {

@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::{DropReason, Owners};
 use crate::routing::detour::Detours;
+use crate::routing::filter::Footprint;
 use crate::routing::outages::Outages;
 use crate::routing::search::{Outcome, Query};
 use crate::routing::{Hop, Position, Router};
@@ -16,7 +17,7 @@ use crate::wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
 /// While news of a drain spreads, two servers can each think the other is the better way. A packet
 /// that has taken this many hops stops avoiding drained servers, which still forward, and so gets
 /// out of the loop alive. No path in a healthy fabric is this long.
-const LATE_HOPS: u8 = 32;
+pub const LATE_HOPS: u8 = 32;
 
 /// All that forwarding needs, frozen. The node makes a new one whenever any of it changes.
 pub struct View {
@@ -161,6 +162,14 @@ impl Forwarder {
         &self.view
     }
 
+    /// Goes over to a newer view, and keeps every detour that the difference does not touch.
+    pub fn adopt(&mut self, view: Arc<View>) {
+        let changes = view.outages.changes_since(&self.view.outages);
+        self.detours.revise(&changes);
+        self.all_well = view.outages.is_empty();
+        self.view = view;
+    }
+
     /// Where a frame with this header goes next. Its destination is another server.
     #[inline(always)]
     pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Way {
@@ -177,14 +186,30 @@ impl Forwarder {
 
     #[cold]
     fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<Outcome> {
-        let view = &*self.view;
-        let query = Query {
-            from: view.me(),
-            to: destination,
-            avoid_drained: hops < LATE_HOPS,
-        };
+        let (view, query) = (&*self.view, self.query(destination, hops));
         self.detours
             .next_hop(&view.router, &view.outages, query, flow)
+    }
+
+    /// The hop that flows to `destination` take if their usual path is broken, once that has been
+    /// searched for, and the switches that it depends on.
+    #[inline]
+    pub fn known_detour(&self, destination: Server, hops: u8) -> Option<(Hop, Footprint)> {
+        self.detours.found(self.query(destination, hops))
+    }
+
+    /// While this stays the same, whatever was [`Way::Pending`] still is.
+    #[inline]
+    pub fn progress(&self) -> u64 {
+        self.detours.progress()
+    }
+
+    fn query(&self, destination: Server, hops: u8) -> Query {
+        Query {
+            from: self.view.me(),
+            to: destination,
+            avoid_drained: hops < LATE_HOPS,
+        }
     }
 
     /// Spends a bounded effort on searches. Call it once in each turn of a loop.

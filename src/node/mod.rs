@@ -27,9 +27,7 @@ use attachment::Attachment;
 pub use causes::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
-pub use forward::{Forwarder, View, Way};
-#[cfg(feature = "internals")]
-pub use forward::{Next, PortView};
+pub use forward::{Forwarder, LATE_HOPS, Next, PortView, View, Way};
 pub use limit::RateLimit;
 pub use links::LinkState;
 pub use owners::{Owners, Route};
@@ -84,6 +82,8 @@ pub enum Output {
         state: LinkState,
         expected: bool,
     },
+    /// A neighbour has answered a challenge with this nonce.
+    Answered(Port, u64),
     /// This server was not run for so long.
     Stalled(Duration),
     Echo {
@@ -256,6 +256,21 @@ impl Node {
         self.forwarder().view()
     }
 
+    /// A challenge to some neighbour that is up, for the caller to send. Its answer comes out as
+    /// [`Output::Answered`].
+    pub fn challenge_frame(&mut self, port: Port, nonce: u64) -> Option<Bytes> {
+        let attachment = &self.ports[port.index()];
+        let links = attachment.links.iter();
+        let up: Vec<_> = links.filter(|(_, it)| it.state == LinkState::Up).collect();
+        let (seat, link) = up.get(draw(&mut self.random) as usize % up.len().max(1))?;
+        let route = self.direct(self.fabric().seated(attachment.switch, *seat).0);
+        self.encode(port, link.mac?, route, Message::Challenge(nonce))
+    }
+
+    pub fn timers(&self) -> Timers {
+        self.settings.timers
+    }
+
     pub fn faults(&self) -> &FaultMap {
         &self.faults
     }
@@ -322,7 +337,7 @@ impl Node {
         if before != (attachment.links.offers, attachment.links.reaches) {
             attachment.announce_soon(now);
         }
-        // A new view costs the workers their detours, which mere noise on a port must not.
+        // Every forwarder must go over to a new view, so mere noise on a port makes none.
         let present = attachment.view(&self.settings);
         self.forwarder
             .take_if(|it| it.view().ports[port.index()] != present);
@@ -334,31 +349,43 @@ impl Node {
 
     /// Sends a message that goes no further than this switch.
     fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
-        let route = control::Route {
+        self.send(port, to, self.direct(destination), message);
+    }
+
+    fn direct(&self, destination: Server) -> control::Route {
+        control::Route {
             source: self.settings.identity,
             destination,
             flow: 0,
             hops: 1,
-        };
-        self.send(port, to, route, message);
+        }
     }
 
     fn send(&mut self, port: Port, to: Mac, route: control::Route, message: Message) {
+        let frame = self.encode(port, to, route, message);
+        self.outputs.extend(frame.map(|it| Output::Send(port, it)));
+    }
+
+    /// The port's next frame, unless it has no NIC.
+    fn encode(
+        &mut self,
+        port: Port,
+        to: Mac,
+        route: control::Route,
+        message: Message,
+    ) -> Option<Bytes> {
         let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
-        if let Some(nic) = attachment.nic {
-            attachment.counter += 1;
-            let (session, counter) = (attachment.session, attachment.counter);
-            let frame = Frame {
-                to,
-                from: nic.mac,
-                route,
-                session,
-                counter,
-                message,
-            };
-            let bytes = frame.encode(fabric, self.settings.ethertype, &self.settings.keyring);
-            self.outputs.push(Output::Send(port, bytes));
-        }
+        let from = attachment.nic?.mac;
+        attachment.counter += 1;
+        let frame = Frame {
+            to,
+            from,
+            route,
+            session: attachment.session,
+            counter: attachment.counter,
+            message,
+        };
+        Some(frame.encode(fabric, self.settings.ethertype, &self.settings.keyring))
     }
 }
 

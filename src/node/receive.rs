@@ -55,6 +55,9 @@ impl Node {
                 );
             }
             Message::Answer(nonce, hello) => {
+                if freshness == Freshness::Fresh {
+                    self.outputs.push(Output::Answered(port, nonce));
+                }
                 if attachment.peers.answer(&frame, nonce, hello, now)
                     || freshness == Freshness::Fresh && attachment.peers.update(&frame, hello, now)
                 {

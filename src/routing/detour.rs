@@ -2,15 +2,19 @@
 //!
 //! A flow whose usual path is whole stays on it. Any other takes a shortest surviving path. Either
 //! way each hop lowers the true remaining cost, so servers that share a fault map never loop.
+//!
+//! Only the flows that a fault touches pay for it. A Bloom filter clears the others' paths, and
+//! news of a fault discards only the searches that looked at its switch.
 
 use std::collections::VecDeque;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::outages::Outages;
+use super::filter::{BloomFilter, Footprint};
+use super::outages::{Changes, Outages};
 use super::search::{MAX_VISITS, Outcome, Query, Search};
-use super::{Hop, Router, Routing};
-use crate::topology::Server;
+use super::{Hop, Router};
+use crate::topology::{Port, Server};
 
 /// Flows whose next hop is remembered. A collision costs one walk along the usual path.
 const FLOW_SLOTS: usize = 1 << 10;
@@ -24,10 +28,15 @@ const STEPS_PER_TURN: u32 = 256;
 /// others of its kind.
 const QUICK_STEPS: u32 = 512;
 
+/// The switches that have a broken link or a drained server, each by the server in its first seat.
+type Suspects = BloomFilter<128>;
+
 /// One forwarder's memory of detours. It holds nothing until something fails.
 #[derive(Debug, Default)]
 pub struct Detours {
     flows: Vec<Option<(Query, u32, Outcome)>>,
+    /// Made from the outages when it is first needed.
+    suspects: Option<Box<Suspects>>,
     findings: Findings,
     quick: Lane,
     slow: Lane,
@@ -36,7 +45,9 @@ pub struct Detours {
 /// What searches have shown.
 #[derive(Debug, Default)]
 struct Findings {
-    results: FxHashMap<Query, Outcome>,
+    results: FxHashMap<Query, (Outcome, Footprint)>,
+    /// Rises whenever a question that had no answer may have one.
+    progress: u64,
     /// Everything this server can reach, once a search has shown it to be cut off.
     island: Option<FxHashSet<Server>>,
     /// Servers on other islands.
@@ -70,7 +81,8 @@ impl Detours {
         {
             return Some(outcome);
         }
-        let outcome = match usual_hop(router, outages, query, flow) {
+        let suspects = self.suspects.get_or_insert_with(|| suspects(outages));
+        let outcome = match usual_hop(router, outages, suspects, query, flow) {
             Some(hop) => Outcome::Found(hop),
             None => self.searched(router, outages, query)?,
         };
@@ -84,6 +96,40 @@ impl Detours {
         self.hurry(router, outages);
         self.slow
             .advance(router, outages, &mut self.findings, u32::MAX);
+    }
+
+    /// Forgets whatever depended on something that has changed. Call it whenever the outages or the
+    /// routing change.
+    pub fn revise(&mut self, changes: &Changes) {
+        self.flows.clear();
+        self.suspects = None;
+        let touched = |footprint: &Footprint| footprint.may_overlap(&changes.footprint);
+        let findings = &mut self.findings;
+        findings.results.retain(|_, (_, read)| !touched(read));
+        findings.progress += 1;
+        if changes.new_links {
+            findings.island = None;
+            findings.beyond.clear();
+        }
+        for lane in [&mut self.quick, &mut self.slow] {
+            if touched(&lane.search.footprint()) {
+                lane.taken = 0;
+            }
+        }
+    }
+
+    /// While this stays the same, an unfinished search stays unfinished.
+    #[inline]
+    pub fn progress(&self) -> u64 {
+        self.findings.progress
+    }
+
+    /// The detour that a search has found, with the switches that it depends on.
+    pub fn found(&self, query: Query) -> Option<(Hop, Footprint)> {
+        match self.findings.results.get(&query)? {
+            &(Outcome::Found(hop), footprint) => Some((hop, footprint)),
+            (Outcome::Unreachable, _) => None,
+        }
     }
 
     fn searched(&mut self, router: &Router, outages: &Outages, query: Query) -> Option<Outcome> {
@@ -113,7 +159,7 @@ impl Findings {
         if apart || self.beyond.contains(&query.to) {
             return Some(Outcome::Unreachable);
         }
-        self.results.get(&query).copied()
+        self.results.get(&query).map(|&(outcome, _)| outcome)
     }
 
     fn add(&mut self, query: Query, outcome: Outcome, search: &Search) {
@@ -131,7 +177,8 @@ impl Findings {
         if self.results.len() >= MAX_RESULTS {
             self.results.clear();
         }
-        self.results.insert(query, outcome);
+        self.results.insert(query, (outcome, search.footprint()));
+        self.progress += 1;
     }
 }
 
@@ -176,18 +223,34 @@ impl Lane {
     }
 }
 
+fn suspects(outages: &Outages) -> Box<Suspects> {
+    let fabric = outages.fabric();
+    let switches_of = |server| Port::BOTH.map(|port| fabric.cable(server, port).0);
+    let switches = outages
+        .damaged()
+        .chain(outages.drained().flat_map(switches_of));
+    Box::new(switches.map(|it| fabric.seated(it, 0).0.0).collect())
+}
+
 /// The first hop of the flow's shortest path in a healthy fabric, if all of that path still works.
-fn usual_hop(router: &Router, outages: &Outages, query: Query, flow: u32) -> Option<Hop> {
-    let routing = Some(router.routing()).filter(|routing| routing.is_minimal());
-    let (mut at, mut first) = (query.from, None);
-    for hop in router.path_by(routing.unwrap_or(Routing::MinEcmp), at, query.to, flow) {
-        let shunned =
-            query.avoid_drained && hop.server != query.to && outages.is_drained(hop.server);
-        if shunned || !outages.allows(at, &hop) {
-            return None;
+fn usual_hop(
+    router: &Router,
+    outages: &Outages,
+    suspects: &Suspects,
+    query: Query,
+    flow: u32,
+) -> Option<Hop> {
+    let mut first = None;
+    for crossing in router.walk(query.from, query.to, flow) {
+        let hop = crossing.hop;
+        if suspects.may_contain(crossing.first_server.0) {
+            let shunned =
+                query.avoid_drained && hop.server != query.to && outages.is_drained(hop.server);
+            if shunned || !outages.allows(crossing.from, &hop) {
+                return None;
+            }
         }
         first.get_or_insert(hop);
-        at = hop.server;
     }
     first
 }

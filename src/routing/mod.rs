@@ -13,7 +13,10 @@
 
 mod cycle;
 pub(crate) mod detour;
+pub(crate) mod filter;
 pub(crate) mod outages;
+#[cfg(test)]
+mod revision_tests;
 mod router;
 pub(crate) mod search;
 #[cfg(test)]

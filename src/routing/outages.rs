@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Hop;
+use super::filter::Footprint;
 use crate::topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
 
 /// Some seats of a switch, and the seats that they say they reach.
@@ -21,6 +22,17 @@ pub struct Outages {
     fabric: Fabric,
     switches: FxHashMap<Switch, Arc<[Reach]>>,
     drained: FxHashSet<Server>,
+}
+
+/// How one [`Outages`] differs from an earlier one.
+#[derive(Debug, Default)]
+pub struct Changes {
+    /// The switches whose links changed, or on which a server was drained or undrained.
+    pub switches: Vec<Switch>,
+    /// The same, to compare with the footprint of a search.
+    pub footprint: Footprint,
+    /// Some link works that did not, so a server that was cut off may be back.
+    pub new_links: bool,
 }
 
 impl Outages {
@@ -118,6 +130,24 @@ impl Outages {
     pub fn allows(&self, from: Server, hop: &Hop) -> bool {
         let (switch, seat) = self.fabric.cable(from, hop.port());
         self.links(switch, seat).contains(hop.seat)
+    }
+
+    pub fn changes_since(&self, old: &Self) -> Changes {
+        let mended = old.damaged().filter(|it| !self.switches.contains_key(it));
+        let mut switches: Vec<_> = self.damaged().chain(mended).collect();
+        switches.retain(|switch| self.switches.get(switch) != old.switches.get(switch));
+        let new_links = switches.iter().any(|&switch| {
+            let gained = |seat| self.links(switch, seat) - old.links(switch, seat);
+            self.fabric.seats().any(|seat| !gained(seat).is_empty())
+        });
+        for &server in self.drained.symmetric_difference(&old.drained) {
+            switches.extend(Port::BOTH.map(|port| self.fabric.cable(server, port).0));
+        }
+        Changes {
+            footprint: switches.iter().map(|switch| switch.0).collect(),
+            switches,
+            new_links,
+        }
     }
 
     /// Hops from `from` to every server, by index, over working links. Visits the whole fabric.

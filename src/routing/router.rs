@@ -1,5 +1,7 @@
 //! The per-packet decision: O(k), with no allocation and no state that grows with the fabric.
 
+mod walk;
+
 use std::hint::select_unpredictable;
 use std::sync::Arc;
 
@@ -140,7 +142,23 @@ impl Router {
     /// Where a packet of `flow` goes next on its way to `to`; `None` once it is there.
     #[inline(always)]
     pub fn next_hop(&self, at: &Position, to: Server, flow: u32) -> Option<Hop> {
-        self.next_hop_by(self.routing, at, to, flow)
+        if at.server == to {
+            return None;
+        }
+        let kind = if self.routing.is_minimal() {
+            let slots = if self.routing == Routing::MinEcmp {
+                SLOTS
+            } else {
+                0
+            };
+            let slot = ((mix(flow ^ at.salt) >> 16) * slots) >> 16;
+            self.entry(at, to).slot(slot)
+        } else if self.routing == Routing::Sp {
+            Move::C
+        } else {
+            Move::A
+        };
+        Some(self.hop(at, to, kind))
     }
 
     /// Every hop that this routing takes for some flow. It takes them equally often.
@@ -167,7 +185,8 @@ impl Router {
             self.fabric.contains(from.max(to)),
             "an end is outside the fabric"
         );
-        self.path_by(self.routing, from, to, flow)
+        let next = move |at| self.next_hop(&self.position(at), to, flow);
+        std::iter::successors(next(from), move |hop| next(hop.server))
     }
 
     /// The length of a shortest path, whatever the routing.
@@ -175,36 +194,9 @@ impl Router {
         self.entry(from, to).distance()
     }
 
-    pub(super) fn path_by(
-        &self,
-        routing: Routing,
-        from: Server,
-        to: Server,
-        flow: u32,
-    ) -> impl Iterator<Item = Hop> {
-        let next = move |at| self.next_hop_by(routing, &self.position(at), to, flow);
-        std::iter::successors(next(from), move |hop| next(hop.server))
-    }
-
-    #[inline(always)]
-    fn next_hop_by(&self, routing: Routing, at: &Position, to: Server, flow: u32) -> Option<Hop> {
-        if at.server == to {
-            return None;
-        }
-        let kind = if routing.is_minimal() {
-            let slots = if routing == Routing::MinEcmp {
-                SLOTS
-            } else {
-                0
-            };
-            let slot = ((mix(flow ^ at.salt) >> 16) * slots) >> 16;
-            self.entry(at, to).slot(slot)
-        } else if routing == Routing::Sp {
-            Move::C
-        } else {
-            Move::A
-        };
-        Some(self.hop(at, to, kind))
+    /// The table's entries, for the kernel programs.
+    pub(crate) fn table(&self) -> impl ExactSizeIterator<Item = u32> {
+        self.table.iter().map(|entry| entry.0)
     }
 
     /// The neighbour that a move reaches when it sets its digit to the destination's.

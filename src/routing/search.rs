@@ -11,6 +11,7 @@ use std::collections::BinaryHeap;
 
 use rustc_hash::FxHashSet;
 
+use super::filter::Footprint;
 use super::outages::Outages;
 use super::{Hop, Move, Position, Router};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
@@ -48,6 +49,7 @@ struct Side {
     gate: Option<Switch>,
     visited: FxHashSet<Server>,
     open: BinaryHeap<Group>,
+    footprint: Footprint,
 }
 
 /// Neighbours of one server that are equally promising. A switch's seats fall into four such
@@ -88,6 +90,7 @@ impl Search {
             side.gate = gate(outages, query.to);
             side.visited.clear();
             side.open.clear();
+            side.footprint = Footprint::default();
             side.visit(router, outages, query.to, query.from, None);
         }
     }
@@ -118,6 +121,12 @@ impl Search {
     pub fn islands(&self) -> [Option<&FxHashSet<Server>>; 2] {
         let sides = self.sides.each_ref();
         sides.map(|side| side.open.is_empty().then_some(&side.visited))
+    }
+
+    /// All that the search has read of the outages is about these switches and the servers on them.
+    /// While none of them changes, a new search would take the very same steps.
+    pub fn footprint(&self) -> Footprint {
+        self.sides[0].footprint.union(self.sides[1].footprint)
     }
 
     /// The heap memory held, in bytes.
@@ -199,6 +208,7 @@ impl Side {
         let cost = via.map_or(0, |group| group.cost) + 1;
         for port in Port::BOTH {
             let (switch, parent) = fabric.cable(server, port);
+            self.footprint.insert(switch.0);
             let mut links = outages.links(switch, parent);
             if let Some(via) = via.filter(|via| via.switch == switch) {
                 // Whoever the previous server reaches itself is closer that way.

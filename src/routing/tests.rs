@@ -187,7 +187,7 @@ fn flows_spread_evenly_over_the_shortest_moves() {
     }
 }
 
-fn damaged(fabric: Fabric, rng: &mut fastrand::Rng) -> Outages {
+pub(super) fn damaged(fabric: Fabric, rng: &mut fastrand::Rng) -> Outages {
     let mut outages = Outages::none(fabric);
     let percent = rng.u32(1..40);
     for server in fabric.servers() {

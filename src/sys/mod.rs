@@ -1,6 +1,8 @@
 //! System calls that no crate of ours wraps. This is the only unsafe code.
 #![allow(unsafe_code)]
 
+pub mod ethtool;
+pub mod mapping;
 pub mod packet;
 pub mod privileges;
 pub mod process;
@@ -17,6 +19,17 @@ use tokio::io::unix::AsyncFd;
 pub fn watch(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     // SAFETY: an `OwnedFd` stays open, with the same number, until it is dropped.
     unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE) }.map_err(io::Error::from)
+}
+
+/// A request about the device of this name, with every other field zero.
+fn interface_request(name: &str) -> libc::ifreq {
+    // SAFETY: `ifreq` is plain data, for which all zeros are valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    let room = &mut request.ifr_name[..libc::IFNAMSIZ - 1];
+    for (to, from) in room.iter_mut().zip(name.bytes()) {
+        *to = from as libc::c_char;
+    }
+    request
 }
 
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {

@@ -1,4 +1,4 @@
-//! Threads' priorities, and children that cannot outlive their parent.
+//! Threads' priorities, the heap, and children that cannot outlive their parent.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -51,6 +51,15 @@ impl Priority {
     pub fn apply(self) -> io::Result<()> {
         // SAFETY: the kernel reads one `sched_attr`, whose size it filled in itself.
         check(unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const self.0, 0) }).map(drop)
+    }
+}
+
+/// Gives the kernel back the heap memory that has been freed. glibc would keep it.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call touches only memory that nothing is using.
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
-use super::check;
+use super::{check, interface_request};
 
 pub const PATH: &str = "/dev/net/tun";
 
@@ -45,12 +45,7 @@ pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
 }
 
 fn set_flags(file: &File, code: libc::Ioctl, name: &str, flags: i32) -> io::Result<()> {
-    // SAFETY: `ifreq` is plain data, for which all zeros are valid.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    let room = &mut request.ifr_name[..libc::IFNAMSIZ - 1];
-    for (to, from) in room.iter_mut().zip(name.bytes()) {
-        *to = from as libc::c_char;
-    }
+    let mut request = interface_request(name);
     request.ifr_ifru.ifru_flags = flags as i16;
     // SAFETY: both requests that come here read and write one `ifreq`.
     check(unsafe { libc::ioctl(file.as_raw_fd(), code, &raw mut request) }).map(drop)

@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use super::start;
 use crate::cli::output::{self, bold};
 use crate::cli::probe::Trace;
+use crate::config::Kernel;
 use crate::daemon::api::Request;
 use crate::lab::faults::{How, Part};
 use crate::lab::traffic::{Connection, Ends, Stream};
@@ -18,14 +19,20 @@ const TRANSFER_TIME: Duration = Duration::from_secs(2);
 
 /// Build a 24-server fabric, use it, break it, and clean up
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar lab demo")]
-pub struct Args {}
+#[command(after_help = "Examples:\n  dpillar lab demo\n  dpillar lab demo --kernel xdp")]
+pub struct Args {
+    /// Forward in the kernel, which takes root
+    #[arg(long, value_name = "MODE", default_value = "off")]
+    kernel: Kernel,
+}
 
-pub fn run(_: Args) -> Result<()> {
+pub fn run(args: Args) -> Result<()> {
     let (fabric, began) = (Fabric::new(4, 3)?, Instant::now());
     let name = format!("demo-{}", std::process::id());
-    let lab = start::start(&name, fabric, Cables::default(), |_| ())?;
-    output::line(start::announcement(fabric, began))?;
+    let lab = start::start(&name, fabric, Cables::default(), |config| {
+        config.datapath.kernel = args.kernel;
+    })?;
+    output::line(start::announcement(&lab, began)?)?;
 
     let mut times = lab.ping_all(&fabric.servers().collect::<Vec<_>>(), false)?;
     times.sort();
@@ -48,8 +55,25 @@ pub fn run(_: Args) -> Result<()> {
     ))?;
 
     survive_a_death(&lab, ends)?;
+    if args.kernel != Kernel::Off {
+        show_kernel_share(&lab)?;
+    }
     drop(lab);
     output::line("Cleaned up. `dpillar lab up -n 4 -k 3` keeps one running.")
+}
+
+fn show_kernel_share(lab: &Lab) -> Result<()> {
+    let (mut all, mut in_kernel) = (0, 0);
+    for server in lab.fabric.servers() {
+        let status = lab.status(server)?;
+        all += status.packets.total();
+        in_kernel += status.kernel_packets.total();
+    }
+    output::line(format!(
+        "{} of {all} packets that servers handled, {} visited a daemon",
+        bold("Kernel:"),
+        all.saturating_sub(in_kernel)
+    ))
 }
 
 fn survive_a_death(lab: &Lab, ends: Ends) -> Result<()> {

@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::cli::{self, Size, output, usage};
-use crate::config::{Config, DEFAULT_METRICS_PORT, Io, MAX_WORKERS};
+use crate::config::{Config, DEFAULT_METRICS_PORT, Io, Kernel, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
 use crate::lab::site::{self, Site};
 use crate::lab::wiring::Cables;
@@ -20,6 +20,7 @@ use crate::topology::{Fabric, Server};
 #[command(after_help = "\
 Examples:
   dpillar lab up -n 4 -k 3
+  dpillar lab up -n 4 -k 3 --kernel xdp
   dpillar lab up -n 6 -k 3 --name slow --rate 100mbit --routing min")]
 pub struct Args {
     #[command(flatten)]
@@ -30,6 +31,9 @@ pub struct Args {
     /// The back end that moves frames
     #[arg(long, default_value = "ring")]
     io: Io,
+    /// Forward in the kernel, which takes root
+    #[arg(long, value_name = "MODE", default_value = "off")]
+    kernel: Kernel,
     /// Forwarding threads in each daemon
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
     workers: u8,
@@ -57,7 +61,7 @@ pub fn up(name: &str, args: Args) -> Result<()> {
         (config.routing, config.hello.interval) = (args.routing, args.hello);
         let datapath = &mut config.datapath;
         (datapath.io, datapath.offloads) = (args.io, args.offloads);
-        datapath.workers = args.workers.into();
+        (datapath.workers, datapath.kernel) = (args.workers.into(), args.kernel);
         config.key_files.retain(|_| !args.no_key);
     })?;
     let targets = crate::plan::target_list(fabric, |server| {
@@ -72,7 +76,7 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     let (first, last) = (fabric.name(Server(0)), Server(fabric.server_count() - 1));
     output::line(format!(
         "{}\nConfigurations and logs are in {}. Try:\n  dpillar lab{flag} exec {first} -- ping -c 3 {}\n  dpillar lab{flag} status\n  dpillar lab{flag} down",
-        announcement(fabric, began),
+        announcement(&lab, began)?,
         lab.site.directory.display(),
         lab.address(last, false),
     ))
@@ -110,7 +114,9 @@ pub fn start(
         lab.configure(server, &edit)?;
     }
     let checked = Config::parse(&std::fs::read(lab.file(Server(0), "yaml"))?);
-    checked.map_err(|flaw| usage(flaw.cause))?;
+    if checked.map_err(|flaw| usage(flaw.cause))?.datapath.kernel == Kernel::Xdp {
+        lab.accept_xdp()?;
+    }
     output::remark(format!("Starting {count} daemons..."));
     lab.start(fabric.servers())?;
     wait_healthy(&lab).map(|()| lab)
@@ -126,10 +132,21 @@ pub fn wait_healthy(lab: &Lab) -> Result<()> {
     waited
 }
 
-pub fn announcement(fabric: Fabric, began: Instant) -> String {
+/// It tells of the kernel path as the daemons do, which may be less than they were asked for.
+pub fn announcement(lab: &Lab, began: Instant) -> Result<String> {
+    let (fabric, seconds) = (lab.fabric, began.elapsed().as_secs_f64());
     let (servers, switches) = (fabric.server_count(), fabric.switch_count());
-    let seconds = began.elapsed().as_secs_f64();
-    format!("{fabric} is up: {servers} daemons and {switches} switches in {seconds:.1} s.")
+    let up =
+        format!("{fabric} is up: {servers} daemons and {switches} switches in {seconds:.1} s.");
+    let statuses = fabric.servers().map(|server| lab.status(server));
+    let statuses = statuses.collect::<Result<Vec<_>>>()?;
+    let fallen = statuses.iter().find(|it| it.kernel_fallback.is_some());
+    let status = fallen.unwrap_or(&statuses[0]);
+    Ok(match (&status.kernel_fallback, status.kernel.place()) {
+        (Some(cause), place) => format!("{up}\nIt falls back to forwarding in {place}: {cause}."),
+        (None, _) if status.kernel == Kernel::Off => up,
+        (None, place) => format!("{up}\nIt forwards in the kernel, in {place}."),
+    })
 }
 
 fn mtu(text: &str) -> Result<u32, String> {

@@ -1,0 +1,77 @@
+//! Why the host refuses the kernel path, each time with the cure.
+
+use std::io;
+
+use anyhow::{Result, bail};
+use aya::programs::ProgramError;
+use caps::Capability;
+
+use crate::netlink::Device;
+use crate::sys::privileges;
+
+const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF`";
+
+pub fn check_privilege() -> Result<()> {
+    let enough = [Capability::CAP_BPF, Capability::CAP_SYS_ADMIN];
+    if !enough.into_iter().any(privileges::has) {
+        bail!("this process lacks CAP_BPF: {GRANT}");
+    }
+    Ok(())
+}
+
+pub fn of_loading(error: &anyhow::Error) -> String {
+    // The whole of a verifier's log is no warning.
+    if let Some(ProgramError::LoadError {
+        io_error,
+        verifier_log,
+    }) = error.downcast_ref()
+        && io_error.raw_os_error() != Some(libc::EPERM)
+    {
+        let log = verifier_log.to_string();
+        let cause = log.lines().next().unwrap_or_default();
+        return format!(
+            "the kernel refuses the programs ({io_error}; {cause}): it needs CONFIG_BPF_JIT and CONFIG_NET_CLS_ACT, or an upgrade"
+        );
+    }
+    match errno(error) {
+        Some(libc::EPERM | libc::EACCES) => format!(
+            "the bpf system call is forbidden here, by a user namespace, a seccomp filter or a security module: {GRANT}"
+        ),
+        Some(libc::ENOSYS) => "this kernel has no BPF: use one with CONFIG_BPF_SYSCALL".into(),
+        _ => format!("{error:#}"),
+    }
+}
+
+pub fn of_xdp(error: &anyhow::Error, nic: &Device) -> String {
+    let (name, mtu) = (nic.name(), nic.mtu);
+    match errno(error) {
+        Some(libc::EBUSY | libc::EEXIST) => format!(
+            "{name} already has an XDP program: remove that and restart the daemon, or set datapath.kernel to tc"
+        ),
+        _ if mtu > 1500 => format!(
+            "{name} refuses XDP at an MTU of {mtu}: lower the MTU, or set datapath.kernel to tc"
+        ),
+        Some(libc::EOPNOTSUPP) => {
+            format!(
+                "the driver of {name} has no XDP: use another NIC, or set datapath.kernel to tc"
+            )
+        }
+        _ => format!(
+            "the driver of {name} refuses XDP ({}): `dmesg` may say why, or set datapath.kernel to tc",
+            error.root_cause()
+        ),
+    }
+}
+
+pub fn of_silent_xdp(nic: &str) -> String {
+    format!(
+        "frames that XDP sends on {nic} do not arrive: if it is a veth, run `ethtool -K PEER gro on` on its peer; otherwise set datapath.kernel to tc"
+    )
+}
+
+pub const OVERFLOW: &str = "the fabric has more faults than the programs can hold: repair some, as `dpillar faults` lists them";
+
+fn errno(error: &anyhow::Error) -> Option<i32> {
+    let mut causes = error.chain();
+    causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+}

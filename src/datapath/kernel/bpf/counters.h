@@ -1,0 +1,152 @@
+// Counters for each CPU, laid out as a worker's are in `metrics/tally.rs`.
+//
+// A program counts only the packets that it finishes with. The daemon counts those that it is
+// passed.
+#pragma once
+
+#include "maps.h"
+
+// One packet in so many is timed.
+#define SAMPLE_EVERY 64
+
+// The numbers are those of `DropReason` in `node/drops.rs`.
+enum drop_reason {
+    NO_DROP = -1,
+    DROP_TRUNCATED = 0,
+    DROP_UNKNOWN_VERSION = 1,
+    DROP_UNKNOWN_TYPE = 2,
+    DROP_BAD_INDEX = 3,
+    DROP_HOP_LIMIT = 4,
+    DROP_NOT_NEIGHBOR = 5,
+    DROP_MALFORMED = 6,
+    DROP_BAD_SOURCE = 7,
+    DROP_BAD_DESTINATION = 8,
+    DROP_TOO_BIG = 12,
+    DROP_SEND_FAILED = 16,
+    DROP_HOST_REFUSED = 19,
+    DROP_REASONS = 24,
+};
+
+struct traffic {
+    u64 packets;
+    u64 bytes;
+};
+
+struct histogram {
+    u64 buckets[HISTOGRAM_BOUNDS + 1];
+    u64 sum;
+};
+
+struct port_tally {
+    struct traffic received;
+    struct traffic sent;
+    // The rest is about a worker's own queue.
+    u64 depth;
+    u64 transit_depth;
+    struct histogram wait;
+    u64 marked;
+};
+
+struct tally {
+    struct traffic originated;
+    struct traffic forwarded;
+    struct traffic delivered;
+    u64 drops[DROP_REASONS];
+    struct histogram route_time;
+    struct histogram hop_time;
+    struct histogram path_hops;
+    struct port_tally ports[2];
+    u64 icmp_errors;
+    u64 turns;
+} __attribute__((aligned(128)));
+
+struct counters {
+    struct tally tally;
+    u64 xdp_sent[2];
+    // Packets until the next one is timed, and packets since the last one was.
+    u64 until_sample;
+    u64 since_sample;
+};
+
+// The daemon sets the size to the number of CPUs. A per-CPU array could not be mapped.
+struct {
+    __uint(type, BPF_MAP_TYPE_ARRAY);
+    __uint(map_flags, BPF_F_MMAPABLE);
+    __uint(max_entries, 1);
+    __uint(key_size, sizeof(u32));
+    __uint(value_size, sizeof(struct counters));
+} dp_counters SEC(".maps");
+
+INLINE struct counters *get_counters(void) {
+    u32 cpu = bpf_get_smp_processor_id();
+    return bpf_map_lookup_elem(&dp_counters, &cpu);
+}
+
+INLINE void count(struct traffic *traffic, u64 packets, u64 bytes) {
+    traffic->packets += packets;
+    traffic->bytes += bytes;
+}
+
+GLOBAL int count_drop(u32 reason) {
+    struct counters *counters = get_counters();
+    if (counters && reason < DROP_REASONS)
+        counters->tally.drops[reason]++;
+    return 0;
+}
+
+INLINE void observe_in(struct histogram *histogram, const u64 *bounds, u64 value, u64 times) {
+    histogram->sum += value * times;
+    u64 below = 0;
+    // The bounds rise, and are far below 2^63: the sign of each difference says which is larger.
+#pragma clang loop unroll(full)
+    for (u32 i = 0; i < HISTOGRAM_BOUNDS; i++)
+        below += (bounds[i] - value) >> 63;
+    OPAQUE(below);
+    if (below <= HISTOGRAM_BOUNDS)
+        histogram->buckets[below] += times;
+}
+
+GLOBAL int observe_decision(u64 nanoseconds) {
+    const struct shared *shared = get_shared();
+    struct counters *counters = get_counters();
+    if (shared && counters)
+        observe_in(&counters->tally.route_time, shared->bounds[DECISION_TIME], nanoseconds, 1);
+    return 0;
+}
+
+// The workers time every packet, so a sample here stands for all the packets since the last.
+GLOBAL int observe_hop(u64 started) {
+    const struct shared *shared = get_shared();
+    struct counters *counters = get_counters();
+    if (!shared || !counters)
+        return 0;
+    u64 spent = bpf_ktime_get_ns() - started;
+    observe_in(&counters->tally.hop_time, shared->bounds[DELAY], spent, counters->since_sample);
+    counters->since_sample = 0;
+    counters->until_sample = SAMPLE_EVERY - 1;
+    return 0;
+}
+
+GLOBAL int count_delivery(u32 packets, u32 bytes, u32 hops) {
+    const struct shared *shared = get_shared();
+    struct counters *counters = get_counters();
+    if (!shared || !counters)
+        return 0;
+    count(&counters->tally.delivered, packets, bytes);
+    observe_in(&counters->tally.path_hops, shared->bounds[PATH_HOPS], hops, packets);
+    return 0;
+}
+
+// The time now if this packet is to be timed, and otherwise zero.
+INLINE u64 start_timing(const struct shared *shared, const struct counters *counters) {
+    return !counters->until_sample && shared->fabric.timed ? bpf_ktime_get_ns() : 0;
+}
+
+// Call it as the program lets go of a packet, with what `start_timing` gave.
+INLINE void finish_timing(struct counters *counters, u64 started, u32 packets) {
+    counters->since_sample += packets;
+    if (started)
+        observe_hop(started);
+    else if (counters->until_sample)
+        counters->until_sample--;
+}

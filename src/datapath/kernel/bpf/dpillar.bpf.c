@@ -1,0 +1,287 @@
+// The kernel path: five programs that originate, forward and deliver ordinary frames.
+//
+//                           programs
+//                  dp_originate |  ^
+//                       dp0     v  | dp_deliver
+//                           inner end        A veth pair. On the way out the kernel cuts packets
+//                               |  ^         into segments and finishes their checksums. On the
+//                           outer end        way in it merges TCP segments, by GRO.
+//                     dp_segment|  |
+//                               v  |
+//     NIC -> dp_xdp -> dp_receive -> NIC
+//
+// Whatever a program cannot finish goes on as if the program were not there: from dp0 to the
+// daemon's TUN queue, from XDP to tc, and from tc to the daemon's packet socket.
+#include "ip.h"
+
+#include <linux/if_ether.h>
+#include <linux/pkt_cls.h>
+
+// Lets the device's other programs run, and then the kernel's own handling.
+#define TC_PASS_ON TC_ACT_UNSPEC
+
+// Both take the context of a tc program or of an XDP program. A helper that changes the packet
+// makes the pointer void. The headers can be used once they are known to be in the buffer's linear
+// part.
+#define FRAME_OF(context) ((struct frame *)(long)(context)->data)
+#define IS_READABLE(frame, context) ((void *)((frame) + 1) <= (void *)(long)(context)->data_end)
+
+INLINE int drop(enum drop_reason reason) {
+    count_drop(reason);
+    return TC_ACT_SHOT;
+}
+
+INLINE int send_to_nic(const struct shared *shared, struct __sk_buff *skb, u32 port, u32 flow) {
+    u32 nic = shared->devices.nics[port & 1];
+    if (!nic)
+        return drop(DROP_SEND_FAILED);
+    // The kernel cannot look behind our EtherType. With this, fq_codel tells the flows apart.
+    bpf_set_hash(skb, flow);
+    return (int)bpf_redirect(nic, 0);
+}
+
+// Whether each segment that the kernel will make of a packet from this host fits the next hop.
+INLINE bool fits(const struct shared *shared, struct __sk_buff *skb, const struct packet *packet,
+                 u32 mtu) {
+    if (!skb->gso_size)
+        return skb->len <= mtu;
+    // The host makes no segment longer than its own device takes.
+    if (mtu >= shared->devices.host_mtu)
+        return true;
+    // Behind UDP there may be a tunnel's headers, of a length that only the kernel knows.
+    return packet->protocol == TCP && tcp_headers_length(skb, 0, packet) + skb->gso_size <= mtu;
+}
+
+// On the host device's egress: decides once for a packet of up to 64 KiB, and puts the headers in
+// front. Segmentation copies them to each segment, and `dp_segment` completes them.
+SEC("classifier")
+int dp_originate(struct __sk_buff *skb) {
+    struct shared *shared = get_shared();
+    struct counters *counters = get_counters();
+    struct snapshot snapshot;
+    if (!shared || !counters || !take_snapshot(shared, &snapshot))
+        return TC_PASS_ON;
+    u64 started = start_timing(shared, counters);
+    struct packet packet = {};
+    if (!parse_ip(skb, 0, skb->len, &packet))
+        return TC_PASS_ON;
+    u32 me = shared->fabric.me, destination = destination_of(&packet);
+    if (destination == NO_SERVER || destination == me || !holds(me, packet.kind, packet.source))
+        return TC_PASS_ON;
+    u32 flow = flow_hash(shared, skb, &packet);
+    struct way way = {};
+    if (!decide(snapshot, destination, flow, 0, started, &way) ||
+        !fits(shared, skb, &packet, way.neighbor.mtu) || bpf_skb_change_head(skb, HEADERS_LEN, 0))
+        return TC_PASS_ON;
+
+    struct frame *frame = FRAME_OF(skb);
+    if (!IS_READABLE(frame, skb))
+        return drop(DROP_SEND_FAILED);
+    address_to(frame, &way.neighbor);
+    frame->version = VERSION;
+    frame->kind = packet.kind;
+    frame->hops = 1;
+    frame->flow = bpf_htonl(flow);
+    frame->source = bpf_htonl(me);
+    frame->destination = bpf_htonl(destination);
+    // These two fields carry the port and its MTU as far as `dp_segment`.
+    frame->flags = way.port;
+    frame->length = bpf_htons(way.neighbor.mtu);
+    finish_timing(counters, started, skb->gso_size ? skb->gso_segs : 1);
+    return (int)bpf_redirect(shared->devices.inner, 0);
+}
+
+// On the outer end's ingress: gives each segment its own length, and sends it.
+SEC("classifier")
+int dp_segment(struct __sk_buff *skb) {
+    const struct shared *shared = get_shared();
+    struct counters *counters = get_counters();
+    struct frame *frame = FRAME_OF(skb);
+    if (!shared || !counters || !IS_READABLE(frame, skb) ||
+        frame->ethertype != shared->fabric.ethertype)
+        return TC_PASS_ON;
+    u32 port = frame->flags, length = skb->len - HEADERS_LEN;
+    count(&counters->tally.originated, 1, length);
+    if (length > payload_length(frame))
+        return drop(DROP_TOO_BIG);
+    frame->flags = 0;
+    frame->length = bpf_htons(length);
+    count_sent(&counters->tally, port, skb->len);
+    return send_to_nic(shared, skb, port, bpf_ntohl(frame->flow));
+}
+
+// Leaves an Ethernet frame of IP, whose first byte holds the number of hops.
+//
+// The kernel removes bytes only from what it takes for IP, and no helper sets a buffer's protocol.
+// But popping a VLAN tag sets it from the type behind the tag. It takes two tags, since the first
+// goes beside the frame and not into it.
+INLINE bool strip_header(struct __sk_buff *skb, u32 kind, u32 hops) {
+    struct frame *frame = FRAME_OF(skb);
+    if (!IS_READABLE(frame, skb))
+        return false;
+    frame->addresses_start = hops;
+    frame->addresses_end = 0;
+    frame->ethertype = kind == KIND_IPV4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
+    for (u32 tag = 0; tag < 2; tag++)
+        if (bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0))
+            return false;
+    for (u32 tag = 0; tag < 2; tag++)
+        if (bpf_skb_vlan_pop(skb))
+            return false;
+    return !bpf_skb_adjust_room(skb, ETHERNET_LEN - (int)HEADERS_LEN, BPF_ADJ_ROOM_MAC, 0);
+}
+
+// Removes what a switch has added to make a short frame 60 bytes long.
+INLINE bool trim_padding(struct __sk_buff *skb, u32 length) {
+    return skb->len == HEADERS_LEN + length || !bpf_skb_change_tail(skb, HEADERS_LEN + length, 0);
+}
+
+// Takes an admitted frame whose destination is this server, as `View::accept` does.
+INLINE int arrive(const struct shared *shared, struct __sk_buff *skb, const struct frame *frame) {
+    u32 kind = frame->kind, hops = frame->hops, length = payload_length(frame);
+    u32 source = bpf_ntohl(frame->source);
+    struct packet packet = {};
+    if (!parse_ip(skb, HEADERS_LEN, length, &packet) || packet.kind != kind)
+        return drop(DROP_MALFORMED);
+    if (!holds(source, kind, packet.source)) {
+        // A router beyond a gateway sends its errors from an address that no route names.
+        bool may_be_error = packet.protocol == ICMP || packet.protocol == ICMPV6;
+        return may_be_error ? TC_PASS_ON : drop(DROP_BAD_SOURCE);
+    }
+    if (!holds(shared->fabric.me, kind, packet.destination))
+        return drop(DROP_BAD_DESTINATION);
+    if (!trim_padding(skb, length) || !strip_header(skb, kind, hops))
+        return drop(DROP_HOST_REFUSED);
+    if (packet.protocol == TCP)
+        return (int)bpf_redirect(shared->devices.outer, 0);
+    count_delivery(1, length, hops);
+    return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
+}
+
+INLINE int forward(const struct shared *shared, struct tally *tally, struct snapshot snapshot,
+                   struct __sk_buff *skb, struct frame *frame, bool timed) {
+    struct way way = {};
+    if (!decide_transit(snapshot, frame, timed, &way) || !trim_padding(skb, payload_length(frame)))
+        return TC_PASS_ON;
+    frame = FRAME_OF(skb);
+    if (!IS_READABLE(frame, skb))
+        return TC_PASS_ON;
+    pass_on(tally, frame, &way);
+    return send_to_nic(shared, skb, way.port, bpf_ntohl(frame->flow));
+}
+
+// On a NIC's ingress: forwards a frame, delivers it, or drops it.
+SEC("classifier")
+int dp_receive(struct __sk_buff *skb) {
+    const struct shared *shared = get_shared();
+    if (!shared || skb->protocol != shared->fabric.ethertype || skb->vlan_present)
+        return TC_PASS_ON;
+    struct counters *counters = get_counters();
+    u32 port;
+    struct snapshot snapshot;
+    if (!counters || !find_port(shared, skb->ifindex, &port) || !take_snapshot(shared, &snapshot))
+        return TC_PASS_ON;
+    u64 started = start_timing(shared, counters);
+    // Some drivers leave all but the Ethernet header in a page.
+    if (!IS_READABLE(FRAME_OF(skb), skb))
+        bpf_skb_pull_data(skb, HEADERS_LEN);
+    struct frame *frame = FRAME_OF(skb);
+    if (!IS_READABLE(frame, skb) || !is_our_data(snapshot.view, port, frame))
+        return TC_PASS_ON;
+
+    u32 frame_length = skb->len;
+    enum drop_reason reason = admit(&shared->fabric, snapshot.view, port, frame, frame_length);
+    int verdict;
+    if (reason != NO_DROP)
+        verdict = is_intact(snapshot) ? drop(reason) : TC_PASS_ON;
+    else if (bpf_ntohl(frame->destination) == shared->fabric.me)
+        verdict = arrive(shared, skb, frame);
+    else
+        verdict = forward(shared, &counters->tally, snapshot, skb, frame, started);
+    if (verdict != TC_PASS_ON)
+        count_received(&counters->tally, port, frame_length);
+    if (verdict == TC_ACT_REDIRECT)
+        finish_timing(counters, started, 1);
+    return verdict;
+}
+
+// On the inner end's ingress, after GRO: hands TCP to the host, and counts each segment in it.
+SEC("classifier")
+int dp_deliver(struct __sk_buff *skb) {
+    const struct shared *shared = get_shared();
+    u8 hops = 0;
+    // What `strip_header` made is the only kind of frame here that has no source address.
+    u32 sender = 1;
+    bpf_skb_load_bytes(skb, ETH_ALEN, &sender, sizeof(sender));
+    if (!shared || sender || bpf_skb_load_bytes(skb, 0, &hops, 1))
+        return TC_PASS_ON;
+    if (!shared->devices.host)
+        return drop(DROP_HOST_REFUSED);
+    u32 packets = 1, bytes = skb->len - ETHERNET_LEN;
+    struct packet packet = {};
+    if (skb->gso_segs > 1 && parse_ip(skb, ETHERNET_LEN, bytes, &packet)) {
+        packets = skb->gso_segs;
+        bytes += (packets - 1) * tcp_headers_length(skb, ETHERNET_LEN, &packet);
+    }
+    count_delivery(packets, bytes, hops);
+    return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
+}
+
+// If this is the answer that the daemon is waiting for, overwrites it with the daemon's own frame
+// and sends that back out by XDP: see `../xdp_test.rs`.
+INLINE int run_xdp_test(struct xdp_test *test, struct xdp_md *context) {
+    // An answer's nonce follows the session, the counter and the flags.
+    const u32 nonce_at = HEADERS_LEN + 17;
+    u8 *start = (void *)(long)context->data;
+    u64 trigger = READ_ONCE(test->trigger);
+    if (!trigger || start + sizeof(test->frame) > (u8 *)(long)context->data_end ||
+        *(u64 *)(start + nonce_at) != trigger)
+        return XDP_PASS;
+    // What is left of the answer counts as padding.
+    __builtin_memcpy((u64 *)start, test->frame, sizeof(test->frame));
+    test->trigger = 0;
+    return (int)bpf_redirect(context->ingress_ifindex, 0);
+}
+
+// In a NIC's driver: forwards a sound frame for another server, and leaves all else to
+// `dp_receive`.
+SEC("xdp")
+int dp_xdp(struct xdp_md *context) {
+    struct shared *shared = get_shared();
+    struct frame *frame = FRAME_OF(context);
+    if (!shared || !IS_READABLE(frame, context) || frame->ethertype != shared->fabric.ethertype)
+        return XDP_PASS;
+    u32 port;
+    if (!find_port(shared, context->ingress_ifindex, &port))
+        return XDP_PASS;
+    if (frame->kind == KIND_ANSWER)
+        return run_xdp_test(&shared->xdp_tests[port], context);
+    const u32 *works = shared->devices.xdp_works;
+    if (bpf_ntohl(frame->destination) == shared->fabric.me || !works[port])
+        return XDP_PASS;
+    struct counters *counters = get_counters();
+    struct snapshot snapshot;
+    if (!counters || !take_snapshot(shared, &snapshot) || !is_our_data(snapshot.view, port, frame))
+        return XDP_PASS;
+
+    u64 started = start_timing(shared, counters);
+    u32 frame_length = bpf_xdp_get_buff_len(context);
+    struct way way = {};
+    if (admit(&shared->fabric, snapshot.view, port, frame, frame_length) != NO_DROP ||
+        !decide_transit(snapshot, frame, started, &way))
+        return XDP_PASS;
+    u32 nic = shared->devices.nics[way.port];
+    int padding = (int)(frame_length - HEADERS_LEN - payload_length(frame));
+    if (!nic || !works[way.port] || (padding && bpf_xdp_adjust_tail(context, -padding)))
+        return XDP_PASS;
+    frame = FRAME_OF(context);
+    if (!IS_READABLE(frame, context))
+        return XDP_PASS;
+    pass_on(&counters->tally, frame, &way);
+    count_received(&counters->tally, port, frame_length);
+    counters->xdp_sent[way.port]++;
+    finish_timing(counters, started, 1);
+    return (int)bpf_redirect(nic, 0);
+}
+
+char LICENSE[] SEC("license") = "MIT OR Apache-2.0";

@@ -1,0 +1,106 @@
+// The two headers of a frame, and the checks of `View::admit` in `node/forward.rs`.
+#pragma once
+
+#include "route.h"
+
+#define VERSION 1
+#define MAX_HOPS 64
+#define ETHERNET_LEN 14
+
+enum kind {
+    KIND_IPV4 = 1,
+    KIND_IPV6 = 2,
+    KIND_FIRST_CONTROL = 16,
+    KIND_ANSWER = 18,
+};
+
+// The Ethernet header and ours. The two MAC addresses are read as words, for speed.
+struct frame {
+    u64 addresses_start;
+    u32 addresses_end;
+    __be16 ethertype;
+    u8 version;
+    u8 kind;
+    u8 flags;
+    u8 hops;
+    __be16 length;
+    __be32 flow;
+    __be32 source;
+    __be32 destination;
+};
+
+#define HEADERS_LEN ((u32)sizeof(struct frame))
+
+// A MAC address as a number has its first byte lowest.
+INLINE u64 receiver_mac(const struct frame *frame) {
+    return frame->addresses_start << 16 >> 16;
+}
+
+INLINE u64 sender_mac(const struct frame *frame) {
+    return frame->addresses_start >> 48 | (u64)frame->addresses_end << 16;
+}
+
+INLINE u32 payload_length(const struct frame *frame) {
+    return bpf_ntohs(frame->length);
+}
+
+// The port that a NIC serves. Returns false for any other device.
+INLINE bool find_port(const struct shared *shared, u32 ifindex, u32 *port) {
+    u64 difference = ifindex ^ shared->devices.nics[RIGHT];
+    OPAQUE(difference);
+    *port = (difference - 1) >> 63;
+    return ifindex == shared->devices.nics[*port];
+}
+
+// Whether this is data that was sent to this NIC. Whatever else there is, is passed on untouched.
+INLINE bool is_our_data(const struct view *view, u32 port, const struct frame *frame) {
+    u64 own = view->macs[port];
+    return frame->kind < KIND_FIRST_CONTROL && own && receiver_mac(frame) == own;
+}
+
+INLINE enum drop_reason admit(const struct fabric *fabric, const struct view *view, u32 port,
+                              const struct frame *frame, u32 frame_length) {
+    u32 destination = bpf_ntohl(frame->destination);
+    if (frame->version != VERSION)
+        return DROP_UNKNOWN_VERSION;
+    if (frame_length < HEADERS_LEN + payload_length(frame))
+        return DROP_TRUNCATED;
+    if (frame->kind != KIND_IPV4 && frame->kind != KIND_IPV6)
+        return DROP_UNKNOWN_TYPE;
+    if (bpf_ntohl(frame->source) >= fabric->servers || destination >= fabric->servers)
+        return DROP_BAD_INDEX;
+    if (frame->hops > MAX_HOPS - (destination != fabric->me))
+        return DROP_HOP_LIMIT;
+    return find(view, KEY_SENDER(port) | sender_mac(frame)) ? NO_DROP : DROP_NOT_NEIGHBOR;
+}
+
+// Returns false if the daemon must take the frame, to search for a detour or to send an ICMP error.
+INLINE bool decide_transit(struct snapshot snapshot, const struct frame *frame, bool timed,
+                           struct way *way) {
+    u32 destination = bpf_ntohl(frame->destination);
+    return decide(snapshot, destination, bpf_ntohl(frame->flow), frame->hops, timed, way) &&
+           payload_length(frame) <= way->neighbor.mtu;
+}
+
+INLINE void address_to(struct frame *frame, const struct neighbor *neighbor) {
+    frame->addresses_start = neighbor->addresses_start;
+    frame->addresses_end = neighbor->addresses_end;
+    frame->ethertype = neighbor->ethertype;
+}
+
+INLINE void count_received(struct tally *tally, u32 port, u32 frame_length) {
+    count(&tally->ports[port].received, 1, frame_length);
+}
+
+INLINE void count_sent(struct tally *tally, u32 port, u32 frame_length) {
+    count(&tally->ports[port & 1].sent, 1, frame_length);
+}
+
+// Rewrites a frame for its next hop, and counts it as sent.
+INLINE void pass_on(struct tally *tally, struct frame *frame, const struct way *way) {
+    address_to(frame, &way->neighbor);
+    frame->flags = 0;
+    frame->hops++;
+    count(&tally->forwarded, 1, payload_length(frame));
+    count_sent(tally, way->port, HEADERS_LEN + payload_length(frame));
+}

@@ -1,0 +1,204 @@
+// As much of IP as the two ends of a path need: the header as `wire/ip.rs` reads it, the flow hash
+// of `wire/flow.rs`, and the owners of addresses as in `node/owners.rs`.
+#pragma once
+
+#include "frame.h"
+
+enum protocol {
+    ICMP = 1,
+    TCP = 6,
+    UDP = 17,
+    IPV6_FRAGMENT = 44,
+    ICMPV6 = 58,
+    SCTP = 132,
+};
+
+enum part {
+    WHOLE_DATAGRAM,
+    FIRST_FRAGMENT,
+    LATER_FRAGMENT,
+};
+
+struct packet {
+    struct address source;
+    struct address destination;
+    u32 kind;
+    u32 protocol;
+    u32 header_length;
+    u32 part;
+    u64 fragment_id;
+};
+
+struct ipv4_header {
+    u8 version_and_length;
+    u8 service;
+    __be16 total_length;
+    __be16 id;
+    __be16 fragmenting;
+    u8 time_to_live;
+    u8 protocol;
+    __be16 checksum;
+    __be32 source;
+    __be32 destination;
+};
+
+struct ipv6_header {
+    __be32 version_and_label;
+    __be16 payload_length;
+    u8 next_header;
+    u8 hop_limit;
+    __be64 source[2];
+    __be64 destination[2];
+};
+
+struct ipv6_fragment_header {
+    u8 next_header;
+    u8 reserved;
+    __be16 fragmenting;
+    __be32 id;
+};
+
+INLINE bool parse_ipv4(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
+    const u32 more_fragments = 0x2000, offset = 0x1fff;
+    struct ipv4_header header;
+    if (bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
+        return false;
+    u32 fragmenting = bpf_ntohs(header.fragmenting);
+    *packet = (struct packet){
+        .source.low = bpf_ntohl(header.source),
+        .destination.low = bpf_ntohl(header.destination),
+        .kind = KIND_IPV4,
+        .protocol = header.protocol,
+        .header_length = (header.version_and_length & 15) * 4,
+        .part = fragmenting & offset           ? LATER_FRAGMENT
+                : fragmenting & more_fragments ? FIRST_FRAGMENT
+                                               : WHOLE_DATAGRAM,
+        .fragment_id = bpf_ntohs(header.id),
+    };
+    return packet->header_length >= sizeof(header) && packet->header_length <= length;
+}
+
+INLINE bool parse_ipv6(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
+    struct ipv6_header header;
+    struct ipv6_fragment_header fragment;
+    if (length < sizeof(header) || bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
+        return false;
+    *packet = (struct packet){
+        .source = {bpf_be64_to_cpu(header.source[0]), bpf_be64_to_cpu(header.source[1])},
+        .destination = {bpf_be64_to_cpu(header.destination[0]),
+                        bpf_be64_to_cpu(header.destination[1])},
+        .kind = KIND_IPV6,
+        .protocol = header.next_header,
+        .header_length = sizeof(header),
+    };
+    if (header.next_header == IPV6_FRAGMENT && length >= sizeof(header) + sizeof(fragment) &&
+        !bpf_skb_load_bytes(skb, start + sizeof(header), &fragment, sizeof(fragment))) {
+        packet->protocol = fragment.next_header;
+        packet->header_length += sizeof(fragment);
+        packet->part = bpf_ntohs(fragment.fragmenting) >> 3 ? LATER_FRAGMENT : FIRST_FRAGMENT;
+        packet->fragment_id = bpf_ntohl(fragment.id);
+    }
+    return true;
+}
+
+// Reads the header of the IP packet that takes `length` bytes from `start`.
+GLOBAL int parse_ip(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
+    u8 first;
+    if (!packet || bpf_skb_load_bytes(skb, start, &first, 1))
+        return false;
+    if (first >> 4 == 4)
+        return parse_ipv4(skb, start, length, packet);
+    return first >> 4 == 6 && parse_ipv6(skb, start, length, packet);
+}
+
+// The length of the IP and TCP headers together, which each segment of a larger packet repeats.
+INLINE u32 tcp_headers_length(struct __sk_buff *skb, u32 start, const struct packet *packet) {
+    const u32 data_offset_at = 12;
+    u8 data_offset = 0;
+    bpf_skb_load_bytes(skb, start + packet->header_length + data_offset_at, &data_offset, 1);
+    return packet->header_length + (data_offset >> 4) * 4;
+}
+
+// The two halves of a 128-bit product, exclusive-ored. BPF multiplies 64 bits at most, so the upper
+// half is put together from four products of 32 bits.
+GLOBAL u64 fold(u64 state, u64 word) {
+    const u64 factor = 0x9e3779b97f4a7c15ULL, half = 0xffffffff;
+    u64 value = state ^ word;
+    u64 low = (value & half) * (factor & half);
+    u64 middle = (value >> 32) * (factor & half) + (low >> 32);
+    u64 other_middle = (value & half) * (factor >> 32) + (middle & half);
+    u64 upper = (value >> 32) * (factor >> 32) + (middle >> 32) + (other_middle >> 32);
+    return upper ^ value * factor;
+}
+
+INLINE u64 hash_addresses(const struct packet *packet) {
+    const u64 seed = 0x243f6a8885a308d3ULL;
+    if (packet->kind == KIND_IPV4)
+        return fold(fold(seed, packet->source.low), packet->destination.low);
+    u64 state = fold(fold(seed, packet->source.high), packet->source.low);
+    return fold(fold(state, packet->destination.high), packet->destination.low);
+}
+
+INLINE u32 finish_hash(u64 addresses, u32 protocol, u32 ports) {
+    return fold(fold(addresses, (u64)protocol << 32 | ports), 0) >> 32;
+}
+
+// The flow hash of a packet that starts the buffer. Only a datagram's first fragment has its ports,
+// so that hash is kept for the later ones.
+INLINE u32 flow_hash(struct shared *shared, struct __sk_buff *skb, const struct packet *packet) {
+    u32 protocol = packet->protocol;
+    __be32 ports = 0;
+    // A load that fails leaves zeros.
+    if ((protocol == TCP || protocol == UDP || protocol == SCTP) && packet->part != LATER_FRAGMENT)
+        bpf_skb_load_bytes(skb, packet->header_length, &ports, sizeof(ports));
+    u64 addresses = hash_addresses(packet);
+    u32 hash = finish_hash(addresses, protocol, bpf_ntohl(ports));
+    if (packet->part == WHOLE_DATAGRAM)
+        return hash;
+    u32 datagram = finish_hash(addresses, protocol, packet->fragment_id);
+    u64 *slot = &shared->fragments[datagram % FRAGMENT_SLOTS];
+    if (packet->part == FIRST_FRAGMENT) {
+        *slot = (u64)datagram << 32 | hash;
+        return hash;
+    }
+    u64 kept = READ_ONCE(*slot);
+    return kept >> 32 == datagram ? (u32)kept : hash;
+}
+
+#define NO_SERVER 0xffffffff
+
+// With ANY_SERVER as `holder`, the server that packets for an address go to: the longest match.
+// With a server, that server if the address is its own or any route puts the address behind it.
+GLOBAL u32 find_owner(u32 holder, u32 kind, u64 high, u64 low) {
+    const struct shared *shared = get_shared();
+    if (!shared)
+        return NO_SERVER;
+    const struct prefix *own = &shared->fabric.prefixes[kind / KIND_IPV6 % 2];
+    // No route applies to the fabric's own prefixes, even to an address that no server has.
+    if (own->enabled && (high & own->mask.high) == own->network.high &&
+        (low & own->mask.low) == own->network.low) {
+        u64 index = low - own->network.low - 1;
+        return high == own->network.high && index < shared->fabric.servers ? index : NO_SERVER;
+    }
+    struct route_key key = {
+        .prefix_bits = (sizeof(key) - sizeof(key.prefix_bits)) * 8,
+        .server = holder,
+        .kind = kind,
+        .high = bpf_cpu_to_be64(high),
+        .low = bpf_cpu_to_be64(low),
+    };
+    const u32 *via = bpf_map_lookup_elem(&dp_routes, &key);
+    return via ? *via : NO_SERVER;
+}
+
+INLINE bool holds(u32 server, u32 kind, struct address address) {
+    return find_owner(server, kind, address.high, address.low) == server;
+}
+
+// The server that a packet is for. Multicast and broadcast are for none, whatever the routes say.
+INLINE u32 destination_of(const struct packet *packet) {
+    struct address to = packet->destination;
+    bool to_many = packet->kind == KIND_IPV4 ? to.low >> 28 == 0xe || to.low == 0xffffffff
+                                             : to.high >> 56 == 0xff;
+    return to_many ? NO_SERVER : find_owner(ANY_SERVER, packet->kind, to.high, to.low);
+}

@@ -1,0 +1,140 @@
+//! The memory that the daemon shares with the programs, field for field as in `bpf/maps.h` and
+//! `bpf/counters.h`. Loading checks that the sizes agree, and the differential test the rest.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use zerocopy::FromBytes;
+
+use crate::metrics::{Count, DELAY_BOUNDS, Tally};
+use crate::topology::{MAX_K, MAX_N};
+
+pub const MAX_SEATS: usize = MAX_N as usize;
+pub const TABLE_SLOTS: usize = 16384;
+pub const DETOUR_SETS: usize = 16384;
+pub const DETOUR_WAYS: usize = 4;
+const FRAGMENT_SLOTS: usize = 32;
+const XDP_TEST_WORDS: usize = 12;
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Shared {
+    /// On the monotonic clock, in nanoseconds. From then on the programs pass everything on.
+    pub lease_until: AtomicU64,
+    /// Which of the two views is in force. The other is the next to be written.
+    pub current_view: AtomicU64,
+    pub fabric: Fabric,
+    pub devices: Devices,
+    /// By port.
+    pub xdp_tests: [XdpTest; 2],
+    /// The buckets of the histograms of decision time, of delay, and of path length.
+    pub bounds: [[AtomicU64; DELAY_BOUNDS.len()]; 3],
+    /// The programs' own: the flow hashes of fragmented datagrams.
+    _fragments: [AtomicU64; FRAGMENT_SLOTS],
+    pub detours: [[AtomicU64; DETOUR_WAYS]; DETOUR_SETS],
+    pub views: [View; 2],
+}
+
+/// What never changes while the daemon runs.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Fabric {
+    pub k: AtomicU32,
+    pub m: AtomicU32,
+    pub rows: AtomicU32,
+    pub servers: AtomicU32,
+    /// This server's index, column and row.
+    pub me: AtomicU32,
+    pub column: AtomicU32,
+    pub row: AtomicU32,
+    /// The bits that any digit fits in.
+    pub digit_bits: AtomicU32,
+    /// This server's digits, of so many bits each, the lowest first.
+    pub digits: AtomicU64,
+    /// 2^(31 + `digit_bits`) / m, rounded up.
+    pub reciprocal: AtomicU64,
+    /// m^i.
+    pub weights: [AtomicU32; MAX_K as usize],
+    /// In network byte order.
+    pub ethertype: AtomicU32,
+    /// Whether to sample how long packets take.
+    pub timed: AtomicU32,
+    /// The fabric's own prefixes: IPv4's, then IPv6's.
+    pub prefixes: [Prefix; 2],
+}
+
+/// An address is its higher and then its lower 64 bits. An IPv4 address is the lowest 32.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Prefix {
+    pub network: [AtomicU64; 2],
+    pub mask: [AtomicU64; 2],
+    pub enabled: AtomicU64,
+}
+
+/// Interface indices, or zero. While `host` is zero the programs pass everything on.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Devices {
+    pub nics: [AtomicU32; 2],
+    pub host: AtomicU32,
+    /// The two ends of the helper veth pair.
+    pub inner: AtomicU32,
+    pub outer: AtomicU32,
+    pub host_mtu: AtomicU32,
+    /// By port: whether a frame that XDP sends there has been seen to arrive.
+    pub xdp_works: [AtomicU32; 2],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct XdpTest {
+    /// The nonce of the answer to overwrite, as its bytes lie in the frame. The program clears it.
+    pub trigger: AtomicU64,
+    pub frame: [AtomicU64; XDP_TEST_WORDS],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct View {
+    /// Different for each view, and zero while this one is being written or cannot be used.
+    pub generation: AtomicU64,
+    pub routing: AtomicU32,
+    /// Whether any link is broken, and whether any server is drained.
+    pub damaged: AtomicU32,
+    pub drained: AtomicU32,
+    /// One less than the number of slots in use, which is a power of two.
+    pub table_mask: AtomicU32,
+    /// By port: this server's MAC address, with its first byte lowest.
+    pub macs: [AtomicU64; 2],
+    /// By port and seat: 14 bytes of Ethernet header, and two of MTU.
+    pub neighbors: [[[AtomicU64; 2]; MAX_SEATS]; 2],
+    pub table: [Slot; TABLE_SLOTS],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Slot {
+    pub key: AtomicU64,
+    pub seats: [AtomicU64; MAX_SEATS / 64],
+}
+
+/// What the programs have counted on one CPU.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Counters {
+    pub tally: Tally,
+    /// By port: those of the frames sent that XDP sent.
+    pub xdp_sent: [Count; 2],
+    _sampling: [Count; 2],
+}
+
+/// Fills `words` from the start of `bytes`, and with zeros beyond its end.
+pub fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
+    let mut chunks = bytes.chunks(8);
+    for word in words {
+        let (chunk, mut whole) = (chunks.next().unwrap_or_default(), [0; 8]);
+        whole[..chunk.len()].copy_from_slice(chunk);
+        word.store(u64::from_ne_bytes(whole), Relaxed);
+    }
+}

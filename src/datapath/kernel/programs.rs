@@ -1,0 +1,142 @@
+//! Loads the programs, and attaches them to devices beside whatever else is there.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcError, TcHandle};
+use aya::programs::xdp::XdpLink;
+use aya::programs::{LinkOrder, Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::util::KernelVersion;
+use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
+
+use super::{Maps, RouteTrie, routes};
+use crate::config::{Config, Kernel};
+use crate::routing::Router;
+
+/// Built by `bpf/build.sh`.
+static OBJECT: &[u8] = include_bytes_aligned!("bpf/dpillar.bpf.o");
+/// Before this, attaching a program or changing a map needs CAP_BPF again, which is given up once
+/// the programs are loaded.
+const OLDEST_KERNEL: KernelVersion = KernelVersion::new(5, 19, 0);
+/// From this on, tc programs attach by a link (tcx), which ends with the process.
+const TCX_KERNEL: KernelVersion = KernelVersion::new(6, 6, 0);
+const FILTER_HANDLE: TcHandle = TcHandle::new(0, 1);
+
+pub struct Programs {
+    object: Ebpf,
+    pub maps: Arc<Maps>,
+    pub routes: RouteTrie,
+    /// Without tcx, the priority of this daemon's filters. It is the EtherType, so that the daemons
+    /// of two fabrics can share a NIC.
+    filter_priority: Option<u16>,
+}
+
+/// Where a program runs: see the picture in `bpf/dpillar.bpf.c`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    HostEgress,
+    OuterIngress,
+    InnerIngress,
+    NicIngress,
+    NicDriver,
+}
+
+/// Dropping it takes the program off its device.
+#[expect(dead_code, reason = "a link is held only to be dropped")]
+pub enum Attachment {
+    Tc(SchedClassifierLink),
+    Xdp(XdpLink),
+}
+
+impl Programs {
+    /// Needs CAP_BPF and CAP_NET_ADMIN. The programs do nothing until they are given a wiring, a
+    /// view and a lease.
+    pub fn load(config: &Config, router: &Router) -> Result<Self> {
+        let version = KernelVersion::current()
+            .ok()
+            .context("Linux's version is unknown")?;
+        ensure!(
+            version >= OLDEST_KERNEL,
+            "Linux {version} is too old: upgrade to 5.19 or later"
+        );
+        ensure!(
+            cfg!(target_endian = "little"),
+            "the programs are built for little-endian processors only"
+        );
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error);
+        let mut object = EbpfLoader::new()
+            // The programs read no kernel structure, so they need no description of any.
+            .btf(None)
+            .verifier_log_level(VerifierLogLevel::STATS)
+            .map_max_entries("dp_moves", router.table().len().div_ceil(2) as u32)
+            .map_max_entries("dp_counters", cpus.context("cannot count the CPUs")? as u32)
+            .map_max_entries("dp_routes", routes::CAPACITY)
+            .load(OBJECT)?;
+        for (_, program) in object.programs_mut() {
+            match program {
+                Program::SchedClassifier(program) => program.load()?,
+                Program::Xdp(program) if config.datapath.kernel == Kernel::Xdp => program.load()?,
+                _ => {}
+            }
+        }
+        let trie = object.take_map("dp_routes").context("no map of routes")?;
+        Ok(Self {
+            maps: Arc::new(Maps::new(&object, config, router)?),
+            routes: RouteTrie::new(trie)?,
+            filter_priority: (version < TCX_KERNEL).then_some(config.ethertype),
+            object,
+        })
+    }
+
+    /// Replaces nobody else's program: a tc program goes after those that are there, and an XDP
+    /// program is refused if there is one.
+    pub fn attach(&mut self, hook: Hook, index: u32, name: &str) -> Result<Attachment> {
+        let priority = self.filter_priority;
+        let program = self.program(hook)?;
+        if hook == Hook::NicDriver {
+            let program: &mut Xdp = program.try_into()?;
+            let link = program.attach_to_if_index(index, XdpMode::Driver)?;
+            return Ok(Attachment::Xdp(program.take_link(link)?));
+        }
+        let direction = match hook {
+            Hook::HostEgress => TcAttachType::Egress,
+            _ => TcAttachType::Ingress,
+        };
+        let options = match priority {
+            None => TcAttachOptions::TcxOrder(LinkOrder::last()),
+            Some(priority) => TcAttachOptions::Netlink(clear_way(name, direction, priority)?),
+        };
+        let program: &mut SchedClassifier = program.try_into()?;
+        let link = program.attach_with_options(name, direction, options)?;
+        Ok(Attachment::Tc(program.take_link(link)?))
+    }
+
+    pub fn program(&mut self, hook: Hook) -> Result<&mut Program> {
+        let name = match hook {
+            Hook::HostEgress => "dp_originate",
+            Hook::OuterIngress => "dp_segment",
+            Hook::InnerIngress => "dp_deliver",
+            Hook::NicIngress => "dp_receive",
+            Hook::NicDriver => "dp_xdp",
+        };
+        let program = self.object.program_mut(name);
+        program.with_context(|| format!("there is no program {name}"))
+    }
+}
+
+/// Makes room for a filter on the `clsact` qdisc. Such a filter outlives a daemon that is killed.
+/// It does nothing once its lease has run out, and the next daemon removes it here.
+fn clear_way(device: &str, direction: TcAttachType, priority: u16) -> Result<NlOptions> {
+    match tc::qdisc_add_clsact(device) {
+        Ok(()) | Err(TcError::AlreadyAttached) => {}
+        Err(TcError::NetlinkError(error)) if error.raw_os_error() == Some(libc::EEXIST) => {}
+        Err(error) => return Err(error).context("cannot add the clsact qdisc"),
+    }
+    let stale = SchedClassifierLink::attached(device, direction, priority, FILTER_HANDLE, None)?;
+    drop(stale);
+    Ok(NlOptions {
+        priority,
+        handle: FILTER_HANDLE,
+        classid: None,
+    })
+}
