@@ -8,7 +8,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::keeper::Process;
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::lab::{Lab, wait_for};
+use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::node::Diagnosis;
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
@@ -17,15 +17,20 @@ use serde_json::json;
 use support::capture::assert_shortest_paths;
 use support::*;
 
+crate::on_both_paths!(
+    a_server_or_a_switch_fails,
+    a_cable_or_a_nic_fails,
+    many_things_fail_at_once,
+    a_partition_gives_errors_at_once_and_heals,
+    a_half_built_rack_works_and_the_rest_joins_in_any_order,
+    a_flapping_cable_is_damped,
+    a_drain_moves_transit_traffic_without_loss,
+    a_rolling_restart_loses_no_packet_and_no_connection,
+    an_overloaded_switch_port_takes_no_neighbour_down,
+);
+
 fn part(lab: &Lab, name: &str) -> Part {
     Part::parse(lab.addressing(), name).unwrap()
-}
-
-/// Half of its servers use each back end.
-fn mixed_lab(n: u32, k: u32) -> Lab {
-    lab_with(n, k, Cables::default(), |config| {
-        config.datapath.io = [Io::Ring, Io::Pnet][config.identity.0.count_ones() as usize % 2];
-    })
 }
 
 /// Whether a cable is left working when these parts have failed.
@@ -54,8 +59,8 @@ fn assert_faults(lab: &Lab, servers: impl Iterator<Item = Server> + Clone, cause
     assert!(agreed.is_ok(), "expected {causes:?}, but was told {told:?}");
 }
 
-fn survives(failures: &[(&str, How, &str)]) {
-    let lab = mixed_lab(4, 3);
+fn survives(paths: Paths, failures: &[(&str, How, &str)]) {
+    let lab = paths.lab(4, 3);
     for &(name, how, cause) in failures {
         let failed = [part(&lab, name)];
         lab.fail(failed[0], how).unwrap();
@@ -74,39 +79,42 @@ fn survives(failures: &[(&str, How, &str)]) {
     });
 }
 
-#[test]
-fn a_server_or_a_switch_fails() {
-    survives(&[
-        ("1:010", How::Dead, "server 1:010 is down"),
-        ("2:111", How::Silent, "server 2:111 is down"),
-        ("0:001", How::Graceful, "server 0:001 is down"),
-        ("sw0:01", How::Dead, "switch sw0:01 is down"),
-        ("sw2:10", How::Silent, "switch sw2:10 is down"),
-    ]);
+fn a_server_or_a_switch_fails(paths: Paths) {
+    survives(
+        paths,
+        &[
+            ("1:010", How::Dead, "server 1:010 is down"),
+            ("2:111", How::Silent, "server 2:111 is down"),
+            ("0:001", How::Graceful, "server 0:001 is down"),
+            ("sw0:01", How::Dead, "switch sw0:01 is down"),
+            ("sw2:10", How::Silent, "switch sw2:10 is down"),
+        ],
+    );
 }
 
-#[test]
-fn a_cable_or_a_nic_fails() {
-    survives(&[
-        (
-            "1:010/left",
-            How::Dead,
-            "left cable of 1:010, to sw0:01 port 3, is down",
-        ),
-        ("0:000/right", How::Silent, "right cable of 0:000"),
-        ("2:101/left", How::Deaf, "left cable of 2:101"),
-        (
-            "2:011/right",
-            How::Mute,
-            "right cable of 2:011, to sw2:11 port 1, works in one direction",
-        ),
-        ("1:111/right", How::Nic, "right cable of 1:111"),
-    ]);
+fn a_cable_or_a_nic_fails(paths: Paths) {
+    survives(
+        paths,
+        &[
+            (
+                "1:010/left",
+                How::Dead,
+                "left cable of 1:010, to sw0:01 port 3, is down",
+            ),
+            ("0:000/right", How::Silent, "right cable of 0:000"),
+            ("2:101/left", How::Deaf, "left cable of 2:101"),
+            (
+                "2:011/right",
+                How::Mute,
+                "right cable of 2:011, to sw2:11 port 1, works in one direction",
+            ),
+            ("1:111/right", How::Nic, "right cable of 1:111"),
+        ],
+    );
 }
 
-#[test]
-fn many_things_fail_at_once() {
-    let lab = mixed_lab(4, 3);
+fn many_things_fail_at_once(paths: Paths) {
+    let lab = paths.lab(4, 3);
     let names = [
         "0:011",
         "1:100",
@@ -138,9 +146,8 @@ fn many_things_fail_at_once() {
     assert_shortest_paths(&lab, |_, _| true);
 }
 
-#[test]
-fn a_partition_gives_errors_at_once_and_heals() {
-    let lab = mixed_lab(2, 6);
+fn a_partition_gives_errors_at_once_and_heals(paths: Paths) {
+    let lab = paths.lab(2, 6);
     let cuts = [Server(1), Server(4)].map(|server| Part::Cable(server, Port::Right));
     cuts.iter()
         .for_each(|&cut| lab.fail(cut, How::Silent).unwrap());
@@ -174,10 +181,13 @@ fn a_partition_gives_errors_at_once_and_heals() {
     assert_shortest_paths(&lab, |_, _| true);
 }
 
-#[test]
-fn a_half_built_rack_works_and_the_rest_joins_in_any_order() {
+fn a_half_built_rack_works_and_the_rest_joins_in_any_order(paths: Paths) {
     let lab = wired(4, 3, Cables::default());
+    lab.accept_xdp().unwrap();
     let mut servers = everyone(&lab);
+    for &server in &servers {
+        lab.configure(server, |it| paths.configure(it)).unwrap();
+    }
     fastrand::Rng::with_seed(3).shuffle(&mut servers);
     let (built, missing) = servers.split_at(14);
     lab.start(built.iter().copied()).unwrap();
@@ -198,9 +208,8 @@ fn a_half_built_rack_works_and_the_rest_joins_in_any_order() {
     assert_shortest_paths(&lab, |_, _| true);
 }
 
-#[test]
-fn a_flapping_cable_is_damped() {
-    let lab = lab(4, 2);
+fn a_flapping_cable_is_damped(paths: Paths) {
+    let lab = paths.lab(4, 2);
     let cable = Part::Cable(Server(0), Port::Right);
     let right = || lab.status(Server(0)).unwrap().ports[1].clone();
     eventually("the link to be damped", || {
@@ -224,41 +233,43 @@ fn a_flapping_cable_is_damped() {
     healthy(&lab);
 }
 
-#[test]
-fn a_drain_moves_transit_traffic_without_loss() {
-    [Io::Ring, Io::Pnet]
-        .into_iter()
-        .for_each(drain_without_loss);
+fn a_drain_moves_transit_traffic_without_loss(paths: Paths) {
+    // Server 1 uses one of the two paths, and server 3 the other.
+    for middle in [1, 3] {
+        drain_without_loss(&paths.lab(2, 5), middle);
+    }
 }
 
-fn drain_without_loss(io: Io) {
-    let lab = lab_with(2, 5, Cables::default(), |config| config.datapath.io = io);
-    let (middle, forwarded) = (Server(1), || {
-        lab.status(Server(1)).unwrap().packets.forwarded
+fn drain_without_loss(lab: &Lab, middle: u32) {
+    let ends = Ends::new(Server(middle - 1), Server(middle + 1));
+    let on_the_other_way = Server((middle + 3) % 5);
+    let (middle, forwarded) = (Server(middle), || {
+        lab.status(Server(middle)).unwrap().packets.forwarded
     });
-    let stream = Stream::start(&lab, Ends::new(Server(0), Server(2)), 100).unwrap();
-    assert_eq!(cli_json(&lab, middle, "drain")["forwarding"], false);
-    assert_faults(&lab, lab.fabric.servers(), &["server 1:00000 is drained"]);
+    let stream = Stream::start(lab, ends, 100).unwrap();
+    assert_eq!(cli_json(lab, middle, "drain")["forwarding"], false);
+    let cause = format!("server {} is drained", lab.fabric.name(middle));
+    assert_faults(lab, lab.fabric.servers(), &[&cause]);
     let before = forwarded();
     stream.wait_flowing().unwrap();
-    lab.ping_all(&everyone(&lab), false).unwrap();
+    lab.ping_all(&everyone(lab), false).unwrap();
     assert_eq!(forwarded(), before);
-    succeeded(cli(&lab, middle, "undrain"));
+    succeeded(cli(lab, middle, "undrain"));
     eventually("the traffic's return", || forwarded() > before);
     assert_eq!(stream.finish().unwrap().lost, 0);
 
     // A drained server still forwards what has no other way.
-    lab.fail(Part::Server(Server(4)), How::Graceful).unwrap();
-    let stream = Stream::start(&lab, Ends::new(Server(0), Server(2)), 100).unwrap();
+    lab.fail(Part::Server(on_the_other_way), How::Graceful)
+        .unwrap();
+    let stream = Stream::start(lab, ends, 100).unwrap();
     eventually("a drain to say so", || {
-        cli_json(&lab, middle, "drain")["forwarding"] == true
+        cli_json(lab, middle, "drain")["forwarding"] == true
     });
     assert_eq!(stream.finish().unwrap().lost, 0);
 }
 
-#[test]
-fn a_rolling_restart_loses_no_packet_and_no_connection() {
-    let lab = mixed_lab(4, 3);
+fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
+    let lab = paths.lab(4, 3);
     let [one, other] = ["0:000", "0:111"].map(|name| server(&lab, name));
     let start = |number: usize| {
         Stream::start(
@@ -294,10 +305,15 @@ fn a_rolling_restart_loses_no_packet_and_no_connection() {
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
 }
 
-#[test]
-fn an_overloaded_switch_port_takes_no_neighbour_down() {
+fn an_overloaded_switch_port_takes_no_neighbour_down(paths: Paths) {
     let rate = Some(2_000_000);
-    let lab = lab_with(4, 2, Cables { mtu: 1500, rate }, |_| ());
+    let lab = lab_with(4, 2, Cables { mtu: 1500, rate }, |config| {
+        paths.configure(config);
+        // `pnet` sends so little at a time that a veth's back pressure can spare the switch.
+        config.datapath.io = Io::Ring;
+        // On the kernel path a hello waits in two full FIFOs of 50 ms, and not in one.
+        config.hello.misses *= if paths == Paths::Kernel { 2 } else { 1 };
+    });
     // All of one switch send to one of its ports, each at five times the rate of a cable.
     let senders = lab.fabric.neighbors(Server(0), Port::Right);
     let start = |from| Stream::start(&lab, Ends::new(from, Server(0)), 1300).unwrap();
@@ -306,14 +322,9 @@ fn an_overloaded_switch_port_takes_no_neighbour_down() {
         || scrape(&lab, Server(0)).sum("dpillar_control_frames_total{outcome=\"received\"}");
     let goal = hellos() + 400.0;
     eventually("some seconds of hellos", || hellos() > goal);
-    assert!(
-        !sh(
-            &lab,
-            dpillar::internals::lab::Place::Switches,
-            "tc -s qdisc show dev s0r"
-        )
-        .contains("dropped 0,")
-    );
+    eventually("the switch to drop frames", || {
+        !sh(&lab, Place::Switches, "tc -s qdisc show dev s0r").contains("dropped 0,")
+    });
     drop(streams);
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
 }

@@ -9,18 +9,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::config::Io;
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::keeper::Process;
 use dpillar::internals::lab::traffic::{Connection, Ends};
-use dpillar::internals::lab::wiring::Cables;
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
 use support::*;
+
+crate::on_both_paths!(the_fabric_survives_a_soak,);
 
 /// Transfers at one time. Each sends 128 KiB at every pace.
 const SENDERS: usize = 3;
@@ -55,19 +55,16 @@ fn is_steady(server: Server) -> bool {
     server.0.is_multiple_of(3)
 }
 
-#[test]
-fn the_fabric_survives_a_soak() {
+fn the_fabric_survives_a_soak(paths: Paths) {
     let setting = |name, usual: &str| std::env::var(name).unwrap_or(usual.into());
     let time = humantime::parse_duration(&setting("DPILLAR_SOAK", "20s"));
     let time = time.expect("DPILLAR_SOAK is a time, such as 15m");
     let seed = setting("DPILLAR_SOAK_SEED", "1").parse();
     let mut rng = Rng::with_seed(seed.expect("DPILLAR_SOAK_SEED is a whole number"));
-    let lab = lab_with(4, 3, Cables::default(), |config| {
+    let lab = paths.lab_with(4, 3, |config| {
         config.datapath.queue = QUEUE;
-        match config.identity.0 % 4 {
-            0 => config.datapath.io = Io::Pnet,
-            1 => config.datapath.workers = 2,
-            _ => {}
+        if config.identity.0 % 4 == 1 {
+            config.datapath.workers = 2;
         }
     });
     let mut chaos = Chaos {
@@ -97,6 +94,11 @@ fn the_fabric_survives_a_soak() {
         let growth = |server| last[server].heap_kib.saturating_sub(late[server].heap_kib);
         let mean = warm.keys().map(growth).sum::<u64>() / warm.len() as u64;
         assert!(mean <= LATE_ALLOWANCE_KIB, "{mean} KiB a daemon");
+    }
+    for server in lab.fabric.servers() {
+        eventually("the mode that was asked for", || {
+            lab.status(server).unwrap().kernel_fallback.is_none()
+        });
     }
     for ipv6 in [false, true] {
         lab.ping_all(&everyone(&lab), ipv6).unwrap();

@@ -43,6 +43,8 @@ if [ $# -eq 0 ]; then
     src/datapath/kernel/bpf/build.sh --check
 fi
 
+integration/build-release.sh
+
 # The tests make network namespaces, so they run as root; the build does not.
 if [ -n "$sudo" ]; then
     set -- --config "target.'cfg(all())'.runner = ['sudo', '-E', 'env', 'PATH=$PATH:/usr/sbin:/sbin']" "$@"

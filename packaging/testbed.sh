@@ -43,4 +43,18 @@ if [ $# -gt 0 ]; then
         "$image" "$@"
 fi
 $compose up --detach
+
+# A veth takes frames from XDP only if it has GRO on, and Docker has no option for that. The
+# daemons find out, and use tc until then.
+if grep -rqs 'kernel: xdp' servers; then
+    networks='{{range .NetworkSettings.Networks}}{{println .NetworkID}}{{end}}'
+    for network in $($compose ps --quiet | xargs docker inspect --format "$networks" | cut -c1-12 | sort -u); do
+        for port in "/sys/class/net/br-$network/brif/"*; do
+            if ! ethtool --offload "${port##*/}" gro on 2>/dev/null; then
+                echo "$0: XDP needs this script run as root, with ethtool: the servers use tc" >&2
+                break 2
+            fi
+        done
+    done
+fi
 echo "The testbed is up. In $PWD, '$compose ps' lists it and '$compose down --volumes' removes it."

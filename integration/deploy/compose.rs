@@ -61,6 +61,21 @@ fn the_compose_testbed_carries_traffic_is_scraped_and_survives_failures() {
     is_confined(&testbed, &servers[0]);
     survives_a_dead_container(&testbed, &servers);
     survives_a_disconnected_network(&testbed, &servers);
+    runs_on_the_kernel_path(&testbed);
+}
+
+fn runs_on_the_kernel_path(testbed: &Testbed) {
+    testbed.plan_and_start("--kernel xdp --force");
+    let servers = HOSTS.map(|host| testbed.container(host));
+    for server in &servers {
+        server.wait_until("dpillar status --check healthy --json | grep '\"kernel\": *\"xdp\"'");
+    }
+    all_report(&servers, &[]);
+    all_pairs_answer(&servers, &HOSTS);
+    let in_kernel = |it: &Container| it.json("dpillar status --json")["kernel_packets"].take();
+    assert!(servers.iter().any(|it| in_kernel(it)["forwarded"] != 0));
+    let held = servers[0].sh("grep CapPrm /proc/1/status | cut -f2");
+    assert_eq!(held, "0000000000003000");
 }
 
 fn is_confined(testbed: &Testbed, server: &Container) {
@@ -162,19 +177,7 @@ impl Testbed {
             .arg(&testbed.prometheus.name)
             .arg(context.path()));
 
-        let mut start = script("packaging/testbed.sh");
-        start
-            .arg(testbed.path())
-            .args("-n 4 -k 2 --subnets 198.19.0.0/16".split(' '));
-        ok(start.envs([
-            ("COMPOSE_PROJECT_NAME", testbed.project.as_str()),
-            ("BUILDER_IMAGE", &testbed.builder.name),
-            ("RUNTIME_IMAGE", &testbed.base.name),
-            ("PROFILE", "dev"),
-            ("DPILLAR_IMAGE", &testbed.image.name),
-            ("PROMETHEUS_IMAGE", &testbed.prometheus.name),
-            ("PROMETHEUS_PORT", "0"),
-        ]));
+        testbed.plan_and_start("");
         // The files are an ordinary user's, as when one has made the plan.
         ok(Command::new("chown")
             .args(["-R", "4321"])
@@ -183,6 +186,21 @@ impl Testbed {
             .container(HOSTS[0])
             .sh("test -z \"$(dpillar check 2>&1 >/dev/null)\"");
         testbed
+    }
+
+    fn plan_and_start(&self, options: &str) {
+        let options = format!("-n 4 -k 2 --subnets 198.19.0.0/16 {options}");
+        let mut start = script("packaging/testbed.sh");
+        start.arg(self.path()).args(options.split_whitespace());
+        ok(start.envs([
+            ("COMPOSE_PROJECT_NAME", self.project.as_str()),
+            ("BUILDER_IMAGE", &self.builder.name),
+            ("RUNTIME_IMAGE", &self.base.name),
+            ("PROFILE", "dev"),
+            ("DPILLAR_IMAGE", &self.image.name),
+            ("PROMETHEUS_IMAGE", &self.prometheus.name),
+            ("PROMETHEUS_PORT", "0"),
+        ]));
     }
 
     fn path(&self) -> &Path {

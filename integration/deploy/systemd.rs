@@ -33,6 +33,7 @@ fn the_package_and_the_unit_carry_a_server_from_installation_to_removal() {
     reloads(&rack.packaged);
     take_a_key_and_rotate_it(&rack, scratch.path());
     restarts_when_a_worker_is_stuck(&rack);
+    takes_the_kernel_path_only_with_the_drop_in(&rack);
     upgrade(&rack, scratch.path());
     remove(&rack.packaged);
 }
@@ -191,6 +192,29 @@ fn restarts_when_a_worker_is_stuck(rack: &Rack) {
     rack.passes_traffic();
 }
 
+/// The steps of docs/kernel-path.md.
+fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
+    let server = &rack.packaged;
+    server.sh(&format!(
+        "echo 'datapath: {{ kernel: tc }}' >>{CONFIG}; systemctl restart dpillar"
+    ));
+    rack.passes_traffic();
+    assert_eq!(server.json("dpillar status --json")["kernel"], "off");
+    wait_for_log(server, "the drop-in kernel-path.conf");
+
+    server.sh(
+        "install -Dm644 -t /etc/systemd/system/dpillar.service.d /usr/share/dpillar/kernel-path.conf
+        systemctl daemon-reload; systemctl restart dpillar",
+    );
+    rack.passes_traffic();
+    let status = server.json("dpillar status --json");
+    assert_eq!(status["kernel"], "tc", "{status}");
+    assert_ne!(status["kernel_packets"]["delivered"], 0);
+    let threads = format!("/proc/{}/task/*/status", property(server, "MainPID"));
+    let most = server.sh(&format!("grep -h CapPrm {threads} | cut -f2 | sort | tail -n1"));
+    assert_eq!(most, CAPABILITIES);
+}
+
 fn upgrade(rack: &Rack, scratch: &Path) {
     let server = &rack.packaged;
     let state =
@@ -215,10 +239,16 @@ fn upgrade(rack: &Rack, scratch: &Path) {
 
 fn remove(server: &Container) {
     let process = format!("/proc/{}", property(server, "MainPID"));
+    // A killed daemon leaves the most behind.
+    server.sh(
+        "rm -r /etc/systemd/system/dpillar.service.d; ls /sys/class/net/fabric0-in
+        systemctl kill --signal KILL dpillar; systemctl stop dpillar; ls /sys/class/net/fabric0-in",
+    );
     server.sh("ip tuntap add other0 mode tun; dpkg --purge dpillar");
     let gone = [
         &process,
         "/sys/class/net/fabric0",
+        "/sys/class/net/fabric0-in",
         "/usr/bin/dpillar",
         "/run/dpillar",
     ];
@@ -272,7 +302,7 @@ impl Rack {
             // so it cannot set the machine's kernel parameters or reach its devices.
             ok(docker(&format!(
                 "create --name {name} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
-                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
+                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE --cap-add BPF
                 --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
                 --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
                 first.name, image.name

@@ -1,7 +1,9 @@
 //! A healthy fabric of real daemons.
 
 mod commands;
+mod kernel;
 mod lab;
+mod mixed;
 mod queues;
 mod routes;
 #[path = "../support/mod.rs"]

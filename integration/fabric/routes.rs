@@ -6,12 +6,16 @@ use std::net::{TcpListener, TcpStream};
 use std::os::fd::AsRawFd;
 
 use dpillar::internals::config::Route;
-use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, PATIENCE};
 use dpillar::topology::Server;
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::support::*;
+
+crate::on_both_paths!(
+    the_longest_match_picks_the_gateway_and_the_path_mtu_is_found,
+    a_forwarder_with_a_smaller_mtu_tells_the_sender,
+);
 
 /// A namespace with the addresses 192.0.2.`last` and 2001:db8::`last`, behind `gateway`.
 struct Outsider(File);
@@ -70,8 +74,7 @@ fn exchange(lab: &Lab, from: Server, address: &str, listener: &TcpListener) {
     }
 }
 
-#[test]
-fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found() {
+fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found(paths: Paths) {
     let routes = [
         ("192.0.2.0/24", 2),
         ("192.0.2.8/29", 3),
@@ -82,9 +85,7 @@ fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found() {
         prefix: prefix.parse().unwrap(),
         via: Server(via),
     });
-    let lab = lab_with(2, 6, Cables::default(), |config| {
-        config.routes = routes.into()
-    });
+    let lab = paths.lab_with(2, 6, |config| config.routes = routes.into());
     // One has a smaller MTU than the fabric and one a larger, and neither's MSS gives that away.
     for (gateway, last, mtu) in [(2, 2, 1300), (3, 9, 4000)] {
         let outsider = Outsider::behind(&lab, Server(gateway), last, mtu);
@@ -98,9 +99,8 @@ fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found() {
     assert_counters_add_up(&lab);
 }
 
-#[test]
-fn a_forwarder_with_a_smaller_mtu_tells_the_sender() {
-    let lab = lab(2, 6);
+fn a_forwarder_with_a_smaller_mtu_tells_the_sender(paths: Paths) {
+    let lab = paths.lab(2, 6);
     sh(&lab, Server(1), "ip link set eth1 mtu 1400");
     sh(&lab, Server(5), "ip link set eth0 mtu 1400");
     for middle in [Server(1), Server(5)] {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dpillar::internals::config::Io;
+use dpillar::internals::config::{Io, Kernel};
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, PATIENCE};
@@ -13,30 +13,33 @@ use nix::sys::socket::{setsockopt, sockopt};
 use crate::support::capture::{Capture, assert_shortest_paths, crossings};
 use crate::support::*;
 
-#[test]
-fn every_pair_takes_a_shortest_path() {
+crate::on_both_paths!(
+    every_pair_takes_a_shortest_path,
+    min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends,
+    sp_goes_the_way_that_route_prints,
+    ping_works_and_an_address_outside_gets_an_error,
+);
+
+fn every_pair_takes_a_shortest_path(paths: Paths) {
     for (n, k) in [(4, 3), (6, 2), (4, 4), (2, 2)] {
-        let lab = lab(n, k);
+        let lab = paths.lab(n, k);
         assert_shortest_paths(&lab, |_, _| true);
         assert_counters_add_up(&lab);
         assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
     }
 }
 
-#[test]
-fn min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends() {
-    let lab = lab_with(4, 3, Cables::default(), |config| {
+fn min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends(paths: Paths) {
+    let lab = paths.lab_with(4, 3, |config| {
         config.routing = [Routing::Min, Routing::MinEcmp][config.identity.0 as usize % 2];
-        config.datapath.io = [Io::Ring, Io::Pnet][config.identity.0 as usize / 2 % 2];
     });
     assert_shortest_paths(&lab, |_, _| true);
     assert_eq!(lab.ping_all(&everyone(&lab), true).unwrap().len(), 24 * 23);
 }
 
-#[test]
-fn sp_goes_the_way_that_route_prints() {
+fn sp_goes_the_way_that_route_prints(paths: Paths) {
     for routing in [Routing::Sp, Routing::SpAnticlockwise] {
-        let lab = lab_with(2, 5, Cables::default(), |config| config.routing = routing);
+        let lab = paths.lab_with(2, 5, |config| config.routing = routing);
         let (router, from) = (Router::new(lab.fabric, routing), Server(0));
         let length = |to| ((from, to), router.path(from, to, 0).count());
         let expected: BTreeMap<_, _> = lab.fabric.servers().skip(1).map(length).collect();
@@ -46,7 +49,6 @@ fn sp_goes_the_way_that_route_prints() {
     }
 }
 
-/// TCP, plain UDP, fragmented UDP and segmented UDP over three hops, in both IP versions.
 fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
     let lab = lab_with(2, 6, Cables::default(), |config| {
         let datapath = &mut config.datapath;
@@ -57,21 +59,39 @@ fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
         (status.io, status.host.offloads),
         (io.to_string(), offloads)
     );
+    assert_transfers_intact(&lab);
+}
+
+#[test]
+fn transfers_on_the_kernel_path() {
+    for (kernel, offloads, mtu) in [
+        (Kernel::Tc, true, 9000),
+        (Kernel::Tc, false, 1500),
+        (Kernel::Xdp, true, 1500),
+    ] {
+        assert_transfers_intact(&lab_with(2, 6, Cables { mtu, rate: None }, |config| {
+            (config.datapath.kernel, config.datapath.offloads) = (kernel, Some(offloads));
+        }));
+    }
+}
+
+/// TCP, plain UDP, fragmented UDP and segmented UDP over three hops, in both IP versions.
+fn assert_transfers_intact(lab: &Lab) {
     for ipv6 in [false, true] {
         let (from, to) = (Server(0), Server(3));
         let ends = Ends { from, to, ipv6 };
-        let connection = Connection::open(&lab, ends).unwrap();
+        let connection = Connection::open(lab, ends).unwrap();
         assert_eq!(connection.transfer(|sent| sent < 8 << 20).unwrap(), 8 << 20);
         for size in [8, 1400, 5000] {
-            let arrivals = Stream::start(&lab, ends, size).unwrap().finish().unwrap();
+            let arrivals = Stream::start(lab, ends, size).unwrap().finish().unwrap();
             assert_eq!(
                 (arrivals.lost, arrivals.corrupt, arrivals.reordered),
                 (0, 0, 0)
             );
         }
-        segmented_datagrams_arrive(&lab, ends);
+        segmented_datagrams_arrive(lab, ends);
     }
-    assert_counters_add_up(&lab);
+    assert_counters_add_up(lab);
 }
 
 fn segmented_datagrams_arrive(lab: &Lab, ends: Ends) {
@@ -165,9 +185,8 @@ fn wakeups(lab: &Lab, server: Server) -> Vec<u64> {
         .collect()
 }
 
-#[test]
-fn ping_works_and_an_address_outside_gets_an_error() {
-    let lab = lab(2, 4);
+fn ping_works_and_an_address_outside_gets_an_error(paths: Paths) {
+    let lab = paths.lab(2, 4);
     let capture = Capture::start(&lab);
     for address in ["10.77.0.3", "fd77::3"] {
         assert!(sh(&lab, Server(0), &format!("ping -c 1 {address}")).contains("ttl=64"));

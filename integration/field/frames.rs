@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
-use dpillar::internals::config::Io;
+use dpillar::internals::config::{Io, Kernel};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
 use dpillar::topology::Port::{Left, Right};
@@ -17,12 +17,19 @@ use crate::support::*;
 use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
 
-/// Runs `test` on a ring of three for each back end, with a tap that sends to server 0.
-fn on_both_back_ends(test: impl Fn(&Lab, Tap)) {
-    for io in [Io::Ring, Io::Pnet] {
+/// Under XDP, a frame that is not sound transit goes on to tc, so the last covers that mode too.
+const PATHS: [(Io, Kernel); 3] = [
+    (Io::Ring, Kernel::Off),
+    (Io::Pnet, Kernel::Off),
+    (Io::Ring, Kernel::Xdp),
+];
+
+/// Runs `test` on a ring of three for each data path, with a tap that sends to server 0.
+fn on_every_path(test: impl Fn(&Lab, Tap)) {
+    for (io, kernel) in PATHS {
         let lab = lab_with(2, 3, Cables::default(), |config| {
             patient(config);
-            config.datapath.io = io;
+            (config.datapath.io, config.datapath.kernel) = (io, kernel);
         });
         test(&lab, Tap::switch_port(&lab, A, Right));
     }
@@ -80,7 +87,7 @@ fn padding_is_no_part_of_the_payload() {
             }
         }
     }
-    for io in [Io::Ring, Io::Pnet] {
+    for (io, kernel) in PATHS {
         let lab = idle_ring(4);
         sh(
             &lab,
@@ -97,6 +104,7 @@ fn padding_is_no_part_of_the_payload() {
             // Only an unsigned control frame is short enough.
             let edit = |it: &mut dpillar::internals::config::Config| {
                 (it.key_files, it.datapath.io) = (Vec::new(), io);
+                it.datapath.kernel = kernel;
                 patient(it);
             };
             lab.configure(server, edit).unwrap();
@@ -122,7 +130,7 @@ fn padding_is_no_part_of_the_payload() {
 
 #[test]
 fn frames_that_are_not_for_this_nic_are_ignored() {
-    on_both_back_ends(|lab, tap| {
+    on_every_path(|lab, tap| {
         let (own, sound) = (Tap::nic(lab, A, Right), Data::sound().bytes());
         for kind in [Kind::IPV4, Kind(200)] {
             let frame = |to| Data::sound().with(|it| (it.header.kind, it.to) = (kind, to));
@@ -153,7 +161,7 @@ fn hellos_that_a_switch_sends_back_are_ignored() {
 
 #[test]
 fn unsound_frames_are_counted_by_reason() {
-    on_both_back_ends(|lab, tap| {
+    on_every_path(|lab, tap| {
         let mut expected = std::collections::BTreeMap::new();
         for (reason, frame) in unsound() {
             *expected.entry(reason.to_owned()).or_default() += 1;
@@ -169,7 +177,7 @@ fn unsound_frames_are_counted_by_reason() {
 
 #[test]
 fn a_hundred_thousand_unsound_frames_make_a_few_lines_and_all_are_counted() {
-    on_both_back_ends(|lab, tap| {
+    on_every_path(|lab, tap| {
         let (lines, frames) = (log(lab, A).lines().count(), unsound());
         for (_, frame) in frames.iter().cycle().take(100_000) {
             tap.send(frame);

@@ -7,6 +7,7 @@ mod clients;
 mod configuration;
 mod frames;
 mod host;
+mod kernel;
 mod nics;
 mod privileges;
 mod process;

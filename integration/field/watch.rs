@@ -1,7 +1,4 @@
-//! What the tests look for, and daemons that they start by hand.
-
-use std::fs::File;
-use std::process::{Child, Command};
+//! What the tests look for.
 
 use dpillar::internals::api::Request;
 use dpillar::internals::config::Config;
@@ -15,14 +12,12 @@ use seccompiler::{
     SeccompRule,
 };
 
+pub use crate::support::stray::{Stray, daemon_command};
 use crate::support::*;
 
 pub const A: Server = Server(0);
 pub const B: Server = Server(1);
 pub const C: Server = Server(2);
-
-/// A daemon that the lab does not know of. It ends with this value.
-pub struct Stray(pub Child);
 
 /// A ring with no daemon running.
 pub fn idle_ring(k: u32) -> Lab {
@@ -102,14 +97,6 @@ pub fn assert_whole(lab: &Lab, stream: Stream) {
     );
 }
 
-/// `dpillar run` for a server, behind the words of `wrapper`.
-pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
-    let words = [wrapper, &[DPILLAR, "run", "--config"]].concat();
-    let mut command = Command::new(words[0]);
-    command.args(&words[1..]).arg(lab.file(server, "yaml"));
-    command
-}
-
 /// Makes a system call fail with EINVAL where each of these arguments compares so.
 pub fn refusal(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
     let condition = |(index, comparison, value): &(u8, SeccompCmpOp, u64)| {
@@ -123,33 +110,4 @@ pub fn refusal(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
         std::env::consts::ARCH.try_into().unwrap(),
     );
     filter.unwrap().try_into().unwrap()
-}
-
-impl Stray {
-    /// It writes to the server's usual log.
-    pub fn start(lab: &Lab, at: Server, mut command: Command, filter: Option<BpfProgram>) -> Self {
-        let mut options = File::options();
-        let log = options.create(true).append(true).open(lab.file(at, "log"));
-        command.stderr(log.unwrap());
-        let spawn = || {
-            if let Some(filter) = &filter {
-                seccompiler::apply_filter(filter).unwrap();
-            }
-            command.spawn().unwrap()
-        };
-        Self(lab.within(at.into(), spawn).unwrap())
-    }
-
-    /// Waits for its exit status.
-    pub fn code(mut self) -> Option<i32> {
-        let end = wait_for("a daemon to exit", || Ok(self.0.try_wait()?));
-        end.unwrap().code()
-    }
-}
-
-impl Drop for Stray {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

@@ -3,6 +3,8 @@
 
 pub mod capture;
 pub mod home;
+mod paths;
+pub mod stray;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{Read, Write};
@@ -10,12 +12,15 @@ use std::net::TcpStream;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
-use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT};
+use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, Kernel};
 use dpillar::internals::lab::site::Site;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::topology::{Fabric, Port, Server};
 use serde_json::Value;
+
+#[allow(unused_imports, reason = "each test binary uses a part")]
+pub use paths::Paths;
 
 pub const DPILLAR: &str = env!("CARGO_BIN_EXE_dpillar");
 
@@ -47,8 +52,25 @@ pub fn lab_with(n: u32, k: u32, cables: Cables, edit: impl Fn(&mut Config)) -> L
     for server in lab.fabric.servers() {
         lab.configure(server, &edit).unwrap();
     }
+    let mode = |server| {
+        Config::load(&lab.file(server, "yaml"))
+            .unwrap()
+            .datapath
+            .kernel
+    };
+    if lab.fabric.servers().any(|it| mode(it) == Kernel::Xdp) {
+        lab.accept_xdp().unwrap();
+    }
     lab.start(lab.fabric.servers()).unwrap();
     healthy(&lab);
+    // No test of the kernel path may pass on a fallback.
+    for server in lab.fabric.servers().filter(|&it| mode(it) != Kernel::Off) {
+        let status = lab.status(server).unwrap();
+        assert_eq!(
+            (status.kernel, status.kernel_fallback),
+            (mode(server), None)
+        );
+    }
     lab
 }
 

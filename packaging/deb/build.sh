@@ -24,6 +24,7 @@ install -D "$BINARY" "$dpillar"
 strip "$dpillar"
 install -Dm644 "$root/systemd/dpillar.service" "$tree/lib/systemd/system/dpillar.service"
 install -Dm644 "$root/systemd/dpillar.sysusers" "$tree/usr/lib/sysusers.d/dpillar.conf"
+install -Dm644 "$root/systemd/kernel-path.conf" "$share/dpillar/kernel-path.conf"
 install -dm700 "$tree/etc/dpillar/keys"
 
 # The example stays out of /etc: a rack of servers that all took its identity would be no fabric.

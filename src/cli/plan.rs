@@ -9,7 +9,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
 use super::{Size, output, usage};
-use crate::config::{Selector, values};
+use crate::config::{Kernel, Selector, values};
 use crate::plan::diagram::Diagram;
 use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY};
 use crate::routing::Routing;
@@ -49,6 +49,9 @@ pub struct Args {
     /// min-ecmp, min, sp or sp-anticlockwise
     #[arg(long, default_value_t)]
     routing: Routing,
+    /// Forward in the kernel, and write what gives the daemons the privilege for it
+    #[arg(long, value_name = "MODE", default_value = "off")]
+    kernel: Kernel,
     /// What host names start with: server 1:010 is NAME-1-010
     #[arg(long, value_name = "NAME", default_value = "dp")]
     host_prefix: String,
@@ -95,6 +98,7 @@ pub fn run(args: Args) -> Result<()> {
     let plan = Plan {
         addressing: Addressing::new(fabric, ipv4, ipv6).map_err(usage)?,
         routing: args.routing,
+        kernel: args.kernel,
         nics: [args.left, args.right],
         host_prefix: args.host_prefix,
         management_domain: args.management_domain,

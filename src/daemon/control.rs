@@ -7,12 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use bytes::Bytes;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::alarm::Alarm;
+use super::resend::{Refused, Resend};
 use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
@@ -41,6 +43,7 @@ pub struct Control {
     pub steering: Option<Steering>,
     epoch: Instant,
     channels: [Option<Channel>; 2],
+    resend: Resend,
     /// Who is waiting for the echo of each probe.
     probes: HashMap<u32, oneshot::Sender<(Server, Echo, Time)>>,
     /// When the ports' received bytes were last read, and what they were.
@@ -81,6 +84,7 @@ impl Handle {
             steering,
             epoch: Instant::now(),
             channels: [None, None],
+            resend: Resend::default(),
             probes: HashMap::new(),
             load: (Time::ZERO, [0; 2]),
             outlets,
@@ -177,7 +181,7 @@ impl Control {
             self.weigh_load(now);
             let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
-            let deadline = deadline.min(self.test_xdp(now));
+            let deadline = deadline.min(self.test_xdp(now)).min(self.resend.deadline());
             alarm.set(deadline, self.epoch.elapsed())?;
             if flooded {
                 // The runtime learns of the other port's frames only when it gets a turn.
@@ -223,18 +227,40 @@ impl Control {
 
     /// Returns when it is next to be called.
     fn test_xdp(&mut self, now: Time) -> Time {
+        for port in Port::BOTH {
+            let steering = self.steering.as_mut();
+            if let Some(frame) = steering.and_then(|it| it.test_xdp(&mut self.node, port, now)) {
+                // The test makes its own next attempt.
+                self.send(port, frame, now, now);
+            }
+        }
         let Some(steering) = &mut self.steering else {
             return Time::MAX;
         };
-        for port in Port::BOTH {
-            if let Some(frame) = steering.test_xdp(&mut self.node, port, now) {
-                self.outlets.send(&mut self.channels[port.index()], &frame);
-            }
-        }
         let tally = &self.outlets.tally;
         tally.dropped(DropReason::SendFailed, steering.take_losses());
         let due = Port::BOTH.map(|port| steering.next_test(port));
         due.into_iter().flatten().fold(Time::MAX, Time::min)
+    }
+
+    /// A frame that the qdisc has no room for is offered again until it `expires`.
+    fn send(&mut self, port: Port, frame: Bytes, expires: Time, now: Time) {
+        let channel = self.channels[port.index()].as_mut();
+        let kept = match channel.map(|it| it.sockets.news.send(&[IoSlice::new(&frame)])) {
+            Some(Ok(_)) => return self.outlets.events.sent.inc(),
+            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => self.resend.keep(
+                Refused {
+                    port,
+                    frame,
+                    expires,
+                },
+                now,
+            ),
+            _ => false,
+        };
+        self.outlets
+            .tally
+            .dropped(DropReason::SendFailed, usize::from(!kept));
     }
 
     fn carry_out(&mut self, now: Time) {
@@ -245,13 +271,17 @@ impl Control {
             steering.publish(view);
             steering.renew_lease(hold);
         }
-        let Outlets { tally, events, .. } = &self.outlets;
         self.outlets.datapath.publish(view);
-        for output in self.node.outputs() {
+        for refused in self.resend.take_due(now) {
+            self.send(refused.port, refused.frame, refused.expires, now);
+        }
+        // On the kernel path a frame is worth sending again until the next hello is due.
+        let patience = self.steering.as_ref().map(|_| self.node.timers().interval);
+        let expires = now + patience.unwrap_or_default();
+        for output in self.node.outputs().collect::<Vec<_>>() {
+            let Outlets { tally, events, .. } = &self.outlets;
             match output {
-                Output::Send(port, frame) => {
-                    self.outlets.send(&mut self.channels[port.index()], &frame)
-                }
+                Output::Send(port, frame) => self.send(port, frame, expires, now),
                 Output::Answered(port, nonce) => {
                     if let Some(steering) = &mut self.steering {
                         steering.answered(port, nonce, now);
@@ -278,16 +308,6 @@ impl Control {
                     let _ = self.outlets.log.try_send(output);
                 }
             }
-        }
-    }
-}
-
-impl Outlets {
-    fn send(&self, channel: &mut Option<Channel>, frame: &[u8]) {
-        let socket = channel.as_mut().map(|channel| &mut channel.sockets.news);
-        match socket.map(|socket| socket.send(&[IoSlice::new(frame)])) {
-            Some(Ok(_)) => self.events.sent.inc(),
-            _ => self.tally.dropped(DropReason::SendFailed, 1),
         }
     }
 }

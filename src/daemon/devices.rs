@@ -95,11 +95,11 @@ impl Devices {
             self.host.repair(daemon, mtu).await?;
         }
         // Nor before the kernel programs are in place: attaching XDP can reset a NIC.
-        if let Some(host) = &self.host.device {
-            let usable = |nic: &&netlink::Device| !twin && nic.mac.is_some();
-            let nics = found.each_ref().map(|nic| nic.as_ref().filter(usable));
-            self.kernel.follow(daemon, host, nics, &devices).await?;
-        }
+        let usable = |nic: &&netlink::Device| !twin && nic.mac.is_some();
+        let nics = found.each_ref().map(|nic| nic.as_ref().filter(usable));
+        self.kernel
+            .follow(daemon, &self.host, nics, &devices)
+            .await?;
         for (port, device) in Port::BOTH.into_iter().zip(found) {
             let nic = &mut self.nics[port.index()];
             nic.follow(daemon, port, device, twin).await?;

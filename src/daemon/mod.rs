@@ -12,6 +12,7 @@ mod lifecycle;
 mod log;
 mod nics;
 mod reload;
+mod resend;
 mod serve;
 mod snapshot;
 

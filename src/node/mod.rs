@@ -27,6 +27,8 @@ use attachment::Attachment;
 pub use causes::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
+#[cfg(test)]
+pub use forward::sender_key;
 pub use forward::{Forwarder, LATE_HOPS, Next, PortView, View, Way};
 pub use limit::RateLimit;
 pub use links::LinkState;

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use ipnet::Ipv4Net;
 
-use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
+use crate::config::{Config, DEFAULT_METRICS_PORT, Kernel, Selector};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Server, plain_name};
 use diagram::Diagram;
@@ -32,6 +32,7 @@ const MAX_NAME: usize = 253;
 pub struct Plan {
     pub addressing: Addressing,
     pub routing: Routing,
+    pub kernel: Kernel,
     /// By [`crate::topology::Port::index`].
     pub nics: [Selector; 2],
     pub host_prefix: String,
@@ -101,6 +102,11 @@ impl Plan {
             lists::inventory(self),
         ]);
         files.extend(self.diagram());
+        files.extend((self.kernel != Kernel::Off).then(|| File {
+            path: "kernel-path.conf".into(),
+            about: "for /etc/systemd/system/dpillar.service.d/ on each server",
+            text: include_str!("../../systemd/kernel-path.conf").into(),
+        }));
         Ok(files)
     }
 
@@ -128,12 +134,14 @@ impl Plan {
     }
 
     fn config(&self, server: Server) -> Config {
-        Config {
+        let mut config = Config {
             routing: self.routing,
             key_files: self.keyed.then(|| KEY_FILE.into()).into_iter().collect(),
             metrics: Some(self.listen(server)),
             ..Config::new(self.addressing, server, self.nics.clone())
-        }
+        };
+        config.datapath.kernel = self.kernel;
+        config
     }
 
     fn config_file(&self, config: &Config) -> File {

@@ -10,7 +10,9 @@ use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Addressing, Fabric, Server};
 use dpillar::wire::{HEADER_LEN, Header, Kind};
 
-use crate::results::Results;
+use crate::results::{Baseline, Results};
+
+const BARE: &str = "sp and nothing else";
 
 /// Too many for a branch predictor to learn, and few enough to stay in the cache.
 const HEADERS: usize = 1 << 14;
@@ -35,11 +37,11 @@ pub fn measure(results: &mut Results) {
                     _ => None,
                 }
             });
-            results.compare(&name, Routing::MinEcmp, routing, time);
+            results.compare(&name, Baseline::Case(BARE), routing, time);
         }
         let sp = BareSp::new(fabric, me);
         let time = time(&headers, |header| sp.next(header.destination));
-        results.compare(&name, Routing::MinEcmp, "sp and nothing else", time);
+        results.compare(&name, Baseline::Case(BARE), BARE, time);
     }
 }
 

@@ -13,7 +13,7 @@ use dpillar::internals::lab::wiring::Cables;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::Server;
 
-use crate::generator::Load;
+use crate::generator::{Generator, Spread};
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig};
 use crate::support::*;
@@ -21,7 +21,10 @@ use crate::support::*;
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
 type Event = fn(&Lab, Server, Part);
 
-pub fn gaps(results: &mut Results) {
+pub fn gaps(forwarder: Forwarder, results: &mut Results) {
+    if ![Forwarder::Ring, Forwarder::Xdp].contains(&forwarder) {
+        return;
+    }
     let kill: Event = |lab, server, _| lab.fail(Part::Server(server), How::Dead).unwrap();
     let events: [(&str, u64, Event); 7] = [
         ("carrier lost", 100, |lab, _, cable| {
@@ -47,7 +50,8 @@ pub fn gaps(results: &mut Results) {
     for (case, hello, event) in events {
         let interval = Duration::from_millis(hello);
         let lab = lab_with(4, 3, Cables::default(), |config| {
-            config.hello.interval = interval
+            forwarder.configure(config);
+            config.hello.interval = interval;
         });
         let ends = Ends::new(server(&lab, "0:000"), server(&lab, "0:111"));
         let stream = Stream::start(&lab, ends, 64).unwrap();
@@ -61,11 +65,15 @@ pub fn gaps(results: &mut Results) {
         );
         let arrivals = stream.finish().unwrap();
         results.add(
-            "failover: longest gap, ms",
+            &format!("failover on {forwarder}: longest gap, ms"),
             case,
             arrivals.gap.as_secs_f64() * 1e3,
         );
-        results.add("failover: packets lost", case, arrivals.lost as f64);
+        results.add(
+            &format!("failover on {forwarder}: packets lost"),
+            case,
+            arrivals.lost as f64,
+        );
     }
 }
 
@@ -99,18 +107,18 @@ pub fn false_alarms(results: &mut Results) {
     drop(slow);
 
     let rig = Rig::new(Forwarder::Ring, mtu);
-    rig.isolate_transit();
-    let twice = Load::paced(2.0 * Load::flood(64).offer(&rig).delivered);
-    let rates = Load {
-        span: MINUTE,
-        ..twice
-    }
-    .offer(&rig);
+    let generator = Generator::new(&rig.lab, Forwarder::Ring, Spread::OneFlow);
+    let twice = 2.0 * generator.peak(64).delivered;
+    // Finding the peak takes a flood of many times that rate.
+    healthy(&rig.lab);
+    let before = losses(&rig.lab);
+    let rates = generator.offer(64, twice, MINUTE);
     note(
         "transit at twice what a CPU forwards",
         Some(rates.offered / rates.delivered),
-        losses(&rig.lab),
+        losses(&rig.lab) - before,
     );
+    drop(generator);
     drop(rig);
 
     let lab = lab(6, 3);

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use dpillar::internals::config::Kernel;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::{Addressing, Fabric, Server};
 
@@ -37,21 +38,36 @@ pub fn measure(results: &mut Results) {
     );
     drop(lab);
 
-    for n in [4, 128] {
-        let (lab, fabric) = (wired(2, 2, Cables::default()), Fabric::new(n, 3).unwrap());
-        let addressing = Addressing::new(fabric, Some("10.0.0.0/8".parse().unwrap()), None);
-        lab.configure(Server(0), |config| config.addressing = addressing.unwrap())
-            .unwrap();
-        lab.start([Server(0)]).unwrap();
-        let running = || log(&lab, Server(0)).contains("no neighbour is heard");
-        eventually("the daemon to settle", running);
-        let case = format!("{} servers", fabric.server_count());
-        results.add(
-            "a lone daemon: MiB resident",
-            case,
-            resident_kib(pid(&lab, Server(0))) as f64 / 1024.0,
-        );
+    for kernel in [Kernel::Off, Kernel::Xdp] {
+        // The last has the largest table of moves that any fabric has.
+        for (n, k) in [(4, 3), (128, 3), (4, 16)] {
+            let fabric = Fabric::new(n, k).unwrap();
+            let name =
+                format!("a lone daemon, kernel {kernel}: MiB resident, with the kernel's maps");
+            let case = format!("{fabric}, {} servers", fabric.server_count());
+            results.add(&name, case, lone_daemon_kib(fabric, kernel) / 1024.0);
+        }
     }
+}
+
+fn lone_daemon_kib(fabric: Fabric, kernel: Kernel) -> f64 {
+    let lab = wired(2, 2, Cables::default());
+    let addressing = Addressing::new(fabric, Some("10.0.0.0/8".parse().unwrap()), None);
+    let edited = lab.configure(Server(0), |config| {
+        (config.addressing, config.datapath.kernel) = (addressing.unwrap(), kernel);
+    });
+    edited.unwrap();
+    lab.start([Server(0)]).unwrap();
+    let running = || log(&lab, Server(0)).contains("no neighbour is heard");
+    eventually("the daemon to settle", running);
+    assert_eq!(lab.status(Server(0)).unwrap().kernel, kernel);
+    let pid = pid(&lab, Server(0));
+    // The kernel gives the size of each map and program. Mapped pages are thus counted twice.
+    let descriptors = std::fs::read_dir(format!("/proc/{pid}/fdinfo")).unwrap();
+    let texts = descriptors.filter_map(|it| std::fs::read_to_string(it.ok()?.path()).ok());
+    let of_bpf = texts.filter(|text| text.contains("memlock:"));
+    let bytes: u64 = of_bpf.map(|text| field(&text, "memlock")).sum();
+    (resident_kib(pid) + bytes / 1024) as f64
 }
 
 fn cpu_seconds(pid: &u32) -> f64 {

@@ -5,27 +5,31 @@ use std::time::Duration;
 use dpillar::internals::lab::traffic::Pinger;
 use dpillar::topology::Server;
 
-use crate::generator::Load;
+use crate::generator::{Generator, MIDDLE, Spread};
+use crate::results::Baseline::{HigherKernel, LowerKernel};
 use crate::results::{Results, median};
 use crate::rig::{Forwarder, Rig, busy_seconds};
 use crate::support::{pid, resident_kib};
-
-const RING: Forwarder = Forwarder::Ring;
 
 pub fn transit(forwarder: Forwarder, results: &mut Results) {
     // The host device plays no part in transit.
     if forwarder == Forwarder::PnetOffloads {
         return;
     }
-    let rig = Rig::new(forwarder, 1500);
-    rig.isolate_transit();
+    let rig = Rig::for_transit(forwarder);
+    let generator = Generator::new(&rig.lab, forwarder, Spread::OneFlow);
     for size in [64, 1500] {
-        let rates = Load::flood(size).offer(&rig);
+        let rates = generator.peak(size);
         let name = |what| format!("transit, {size} bytes: {what}");
-        results.compare(&name("kpps"), RING, forwarder, rates.delivered / 1e3);
+        results.compare(
+            &name("kpps"),
+            HigherKernel,
+            forwarder,
+            rates.delivered / 1e3,
+        );
         results.compare(
             &name("forwarder's CPU, ns a frame"),
-            RING,
+            LowerKernel,
             forwarder,
             rates.busy * 1e9 / rates.delivered,
         );
@@ -47,10 +51,10 @@ pub fn tcp(forwarder: Forwarder, results: &mut Results) {
         // The headers of IPv4 and of TCP with timestamps, and ours.
         let segment = mtu - 52 - if forwarder.is_kernel() { 0 } else { 18 };
         let name = |what| format!("TCP over 3 hops, MTU {mtu}: {what}");
-        results.compare(&name("Gbit/s"), RING, forwarder, rate / 1e9);
+        results.compare(&name("Gbit/s"), HigherKernel, forwarder, rate / 1e9);
         results.compare(
             &name("all CPUs, µs a packet"),
-            RING,
+            LowerKernel,
             forwarder,
             busy * 1e6 * f64::from(segment) / bytes,
         );
@@ -61,7 +65,7 @@ pub fn ping(forwarder: Forwarder, results: &mut Results) {
     let rig = Rig::new(forwarder, 1500);
     results.compare(
         "idle ping over 3 hops: µs",
-        RING,
+        LowerKernel,
         forwarder,
         median(round_trips(&rig, 300)) * 1e6,
     );
@@ -80,15 +84,12 @@ pub fn round_trips(rig: &Rig, count: usize) -> Vec<f64> {
 }
 
 pub fn overload(results: &mut Results) {
-    let rig = Rig::new(RING, 1500);
-    rig.isolate_transit();
-    let offer = |rate| Load::paced(rate).offer(&rig);
-    let capacity = Load::flood(64).offer(&rig).delivered;
-    let around = [1.0, 1.15].map(|share| offer(share * capacity).delivered);
-    let peak = around.into_iter().fold(capacity, f64::max);
-    let before = resident_kib(pid(&rig.lab, Server(1)));
-    let rates = offer(2.0 * peak);
-    let growth = resident_kib(pid(&rig.lab, Server(1))) as f64 - before as f64;
+    let rig = Rig::for_transit(Forwarder::Ring);
+    let generator = Generator::new(&rig.lab, Forwarder::Ring, Spread::OneFlow);
+    let peak = generator.peak(64).delivered;
+    let before = resident_kib(pid(&rig.lab, MIDDLE));
+    let rates = generator.offer(64, 2.0 * peak, Duration::from_secs(1));
+    let growth = resident_kib(pid(&rig.lab, MIDDLE)) as f64 - before as f64;
     results.add("overload", "offered / peak", rates.offered / peak);
     results.add("overload", "delivered / peak", rates.delivered / peak);
     results.add("overload", "growth in memory, KiB", growth);

@@ -1,11 +1,18 @@
-//! Frames for server 2, put on the cable to server 1 as if server 0 had sent them.
+//! Offers frames to one forwarder as a NIC's driver would, and counts those that it sends on.
 //!
-//! They skip the first switch, which makes them cheaper to send than to forward.
+//! The generator has CPU 0. CPU 1 does all that the forwarder's own core would do on a real
+//! server: it polls the NIC, builds the socket buffers, forwards, and runs the daemon.
 
+use std::collections::BTreeSet;
 use std::io::IoSlice;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::{Place, wiring};
+use aya::maps::{DevMap, PerCpuArray};
+use aya::programs::{Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
+use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
@@ -15,123 +22,172 @@ use pnet::packet::ip::IpNextHeaderProtocols;
 use pnet::packet::ipv4::{self, MutableIpv4Packet};
 use socket2::{Domain, Socket, Type};
 
-use crate::rig::{Rig, busy_seconds};
-use crate::support::sh;
+use crate::rig::{Forwarder, busy_seconds};
+use crate::support::{sh, succeeded};
 
-const WARM_UP: Duration = Duration::from_millis(200);
+/// The server that is measured. Frames come in at its left NIC.
+pub const MIDDLE: Server = Server(1);
+const WARM_UP: Duration = Duration::from_millis(100);
+const SPAN: Duration = Duration::from_millis(500);
 const ETHERNET: usize = 14;
+/// As in `traffic.bpf.c`.
+const COPIES: u32 = 16;
+/// Frames in one send. Their copies must not overflow a veth's ring of 256.
+const BATCH: usize = 4;
+/// The interface indices of the spare veth pair that does the copying.
+const COPIER: [u32; 2] = [900, 901];
 
-pub struct Load {
-    /// Bytes in a frame, without its check sequence.
-    pub size: usize,
-    /// Frames a second; `None` is as many as possible.
-    pub rate: Option<f64>,
-    /// How many times the kernel sends each. Only the daemon may be given copies: they share their
-    /// bytes, which the kernel would have to copy before it could forward them.
-    pub copies: usize,
-    pub span: Duration,
+/// Where the frames are for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spread {
+    /// One flow, to server 2.
+    OneFlow,
+    /// Each frame is a new flow, to a server picked at random.
+    Everywhere,
+}
+
+pub struct Generator<'a> {
+    lab: &'a Lab,
+    forwarder: Forwarder,
+    programs: Ebpf,
 }
 
 /// Frames a second, and the share of the time that the forwarder's CPU was busy.
+#[derive(Clone, Copy)]
 pub struct Rates {
     pub offered: f64,
     pub delivered: f64,
     pub busy: f64,
 }
 
-impl Load {
-    pub fn flood(size: usize) -> Self {
-        Self {
-            size,
-            rate: None,
-            copies: 1,
-            span: Duration::from_secs(1),
+impl<'a> Generator<'a> {
+    pub fn new(lab: &'a Lab, forwarder: Forwarder, spread: Spread) -> Self {
+        let mut programs = EbpfLoader::new()
+            .override_global("servers", &lab.fabric.server_count(), true)
+            .override_global("forwarder", &MIDDLE.0, true)
+            .load(&compile())
+            .unwrap();
+        for (_, program) in programs.programs_mut() {
+            <&mut Xdp>::try_from(program).unwrap().load().unwrap();
         }
+        let mut generator = Self {
+            lab,
+            forwarder,
+            programs,
+        };
+        generator.wire(spread);
+        generator.separate_cpus();
+        generator
     }
 
-    /// Small frames at a rate that may be more than one CPU could make one by one.
-    pub fn paced(rate: f64) -> Self {
-        Self {
-            rate: Some(rate),
-            copies: 16,
-            ..Self::flood(64)
+    /// The most that the forwarder delivers at any rate offered. A packet socket does best just
+    /// below overload, so this tries several.
+    pub fn peak(&self, size: usize) -> Rates {
+        let mut best = self.offer(size, f64::INFINITY, SPAN);
+        for factor in [1.05, 1.2, 1.2, 1.1] {
+            let rates = self.offer(size, best.delivered * factor, SPAN);
+            if rates.delivered > best.delivered {
+                best = rates;
+            }
         }
+        best
     }
 
-    pub fn offer(&self, rig: &Rig) -> Rates {
-        let (index, frame) = (self.outlet(rig), self.frame(rig));
+    /// `size` is the bytes in a frame, without its check sequence.
+    pub fn offer(&self, size: usize, rate: f64, span: Duration) -> Rates {
+        let frame = self.frame(size);
         let generate = || {
-            let mut cpus = CpuSet::new();
-            cpus.set(0).unwrap();
-            sched_setaffinity(Pid::from_raw(0), &cpus).unwrap();
+            pin(Pid::from_raw(0), 0);
             let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None).unwrap();
-            // A frame counts against this until the kernel forwards it, so its backlog stays in
-            // the cache, which is when it is at its fastest.
-            socket.set_send_buffer_size(400 << 10).unwrap();
-            packet::bind(&socket, index, u16::from_be_bytes([frame[12], frame[13]])).unwrap();
-            self.send(&socket, &frame, WARM_UP);
-            let before = (rig.received(Server(2)), busy_seconds()[2], Instant::now());
-            let offered = self.send(&socket, &frame, self.span);
-            let (busy, seconds) = (
-                busy_seconds()[2] - before.1,
-                before.2.elapsed().as_secs_f64(),
-            );
+            packet::bind(&socket, COPIER[0], DEFAULT_ETHERTYPE).unwrap();
+            send(&socket, &frame, rate, WARM_UP);
+            let before = (self.arrivals(), busy_seconds()[2], Instant::now());
+            let offered = send(&socket, &frame, rate, span);
+            let (arrived, busy) = (self.arrivals() - before.0, busy_seconds()[2] - before.1);
+            let seconds = before.2.elapsed().as_secs_f64();
             Rates {
                 offered: offered / seconds,
-                delivered: (rig.received(Server(2)) - before.0) as f64 / seconds,
+                delivered: arrived as f64 / seconds,
                 busy: busy / seconds,
             }
         };
-        rig.lab.within(Place::Switches, generate).unwrap()
+        self.lab.within(Place::Switches, generate).unwrap()
     }
 
-    /// Returns how many frames were offered, those that a full backlog refused included.
-    fn send(&self, socket: &Socket, frame: &[u8], span: Duration) -> f64 {
-        let (batch, start, mut offered) = ([IoSlice::new(frame); 64], Instant::now(), 0.0);
-        while let Some(spent) = Some(start.elapsed()).filter(|spent| *spent < span) {
-            if self
-                .rate
-                .is_none_or(|rate| offered < rate * spent.as_secs_f64())
-            {
-                let sent = packet::send_all(socket, &batch).unwrap_or(0);
-                offered += ((sent + 1).min(batch.len()) * self.copies) as f64;
+    fn wire(&mut self, spread: Spread) {
+        let [near, far] = COPIER;
+        let copier = format!(
+            "ip link add copier index {near} type veth peer name copied index {far}
+             ip link set copier up; ip link set copied up"
+        );
+        sh(self.lab, Place::Switches, &copier);
+        let cables = Port::BOTH.map(|port| wiring::switch_port_index(MIDDLE, port));
+        self.attach("multiply", Place::Switches, far);
+        for cable in cables {
+            self.attach("sink", Place::Switches, cable);
+        }
+        if self.forwarder == Forwarder::Kernel {
+            self.attach("pass", MIDDLE.into(), wiring::nic_index(Port::Left));
+        } else {
+            sh(self.lab, MIDDLE, "ethtool -K eth0 gro on");
+        }
+        let scatter = self.programs.program("scatter").unwrap().fd().unwrap();
+        let scatter = Some(scatter.try_clone().unwrap()).filter(|_| spread == Spread::Everywhere);
+        let mut outlets = DevMap::try_from(self.programs.map_mut("outlets").unwrap()).unwrap();
+        let fill =
+            || (0..COPIES).try_for_each(|at| outlets.set(at, cables[0], scatter.as_ref(), 0));
+        self.lab.within(Place::Switches, fill).unwrap().unwrap();
+    }
+
+    fn attach(&mut self, name: &str, place: Place, index: u32) {
+        let program: &mut Xdp = self.programs.program_mut(name).unwrap().try_into().unwrap();
+        let attach = || program.attach_to_if_index(index, XdpMode::Driver).map(drop);
+        self.lab.within(place, attach).unwrap().unwrap();
+    }
+
+    /// Left alone, a veth does its receiving on the sender's CPU. Threaded NAPI moves that.
+    fn separate_cpus(&self) {
+        let before = napi_threads();
+        let script = "mount -t sysfs none /sys; echo 1 >/sys/class/net/eth0/threaded";
+        sh(
+            self.lab,
+            MIDDLE,
+            &format!("unshare --mount sh -ec '{script}'"),
+        );
+        let started: Vec<_> = napi_threads().difference(&before).copied().collect();
+        assert!(!started.is_empty(), "the NIC has no NAPI thread");
+        started.into_iter().for_each(|thread| pin(thread, 1));
+        for (server, daemon) in self.lab.fabric.servers().zip(self.lab.daemons().unwrap()) {
+            if let Process::Running(pid) = daemon {
+                let cpu = usize::from(server == MIDDLE);
+                sh(self.lab, server, &format!("taskset -a -c -p {cpu} {pid}"));
             }
         }
-        offered
     }
 
-    fn outlet(&self, rig: &Rig) -> u32 {
-        const COPIER: u32 = 900;
-        if self.copies == 1 {
-            return wiring::switch_port_index(Server(1), Port::Left);
-        }
-        let mirrors = "action mirred egress mirror dev s1l ".repeat(self.copies - 1);
-        let script = format!(
-            "ip link del copier 2>/dev/null || true
-             ip link add copier index {COPIER} up type veth; ip link set veth0 up; tc qdisc add dev copier clsact
-             tc filter add dev copier egress u32 match u32 0 0 {mirrors} action mirred egress redirect dev s1l"
-        );
-        sh(&rig.lab, Place::Switches, &script);
-        COPIER
+    fn arrivals(&self) -> u64 {
+        let counts = PerCpuArray::<_, u64>::try_from(self.programs.map("arrivals").unwrap());
+        counts.unwrap().get(&0, 0).unwrap().iter().sum()
     }
 
-    fn frame(&self, rig: &Rig) -> Vec<u8> {
-        let macs = [(1, Port::Left), (0, Port::Right)]
-            .map(|(at, port)| wiring::mac(Server(at), port).octets());
-        let mut frame = macs.concat();
-        if rig.forwarder.is_kernel() {
+    fn frame(&self, size: usize) -> Vec<u8> {
+        let switch = self.lab.fabric.cable(MIDDLE, Port::Left).0;
+        let (sender, port) = self.lab.fabric.seated(switch, 0);
+        let macs = [wiring::mac(MIDDLE, Port::Left), wiring::mac(sender, port)];
+        let mut frame = macs.map(|mac| mac.octets()).concat();
+        if self.forwarder.is_kernel() {
             frame.extend(0x0800u16.to_be_bytes());
         } else {
-            let length = (self.size - ETHERNET - dpillar::wire::HEADER_LEN) as u16;
+            let length = (size - ETHERNET - dpillar::wire::HEADER_LEN) as u16;
             frame.extend(DEFAULT_ETHERTYPE.to_be_bytes());
-            frame.extend(Header::new(Kind::IPV4, Server(0), Server(2), 7, length).to_bytes());
+            frame.extend(Header::new(Kind::IPV4, sender, Server(2), 7, length).to_bytes());
         }
         let start = frame.len();
-        frame.resize(self.size, 0);
+        frame.resize(size, 0);
         let mut packet = MutableIpv4Packet::new(&mut frame[start..]).unwrap();
         packet.set_version(4);
         packet.set_header_length(5);
-        packet.set_total_length((self.size - start) as u16);
+        packet.set_total_length((size - start) as u16);
         packet.set_ttl(64);
         packet.set_next_level_protocol(IpNextHeaderProtocols::Udp);
         packet.set_source([10, 77, 0, 1].into());
@@ -139,4 +195,54 @@ impl Load {
         packet.set_checksum(ipv4::checksum(&packet.to_immutable()));
         frame
     }
+}
+
+/// Confines a thread to one CPU. The process ID 0 is the calling thread.
+pub fn pin(thread: Pid, cpu: usize) {
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu).unwrap();
+    sched_setaffinity(thread, &cpus).unwrap();
+}
+
+/// Returns how many frames were offered.
+fn send(socket: &Socket, frame: &[u8], rate: f64, span: Duration) -> f64 {
+    let (batch, start, mut offered) = ([IoSlice::new(frame); BATCH], Instant::now(), 0.0);
+    while let Some(spent) = Some(start.elapsed()).filter(|spent| *spent < span) {
+        if offered < rate * spent.as_secs_f64() {
+            let sent = packet::send_all(socket, &batch).unwrap_or(0);
+            offered += sent as f64 * f64::from(COPIES);
+        }
+    }
+    offered
+}
+
+fn compile() -> Vec<u8> {
+    let source = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/integration/bench/speed/traffic.bpf.c"
+    );
+    let object = tempfile::NamedTempFile::new().unwrap();
+    let headers = format!("-I/usr/include/{}-linux-gnu", std::env::consts::ARCH);
+    let mut clang = Command::new("clang-14");
+    clang.args([
+        "-target", "bpf", "-O2", "-g", "-Wall", "-Wextra", "-Werror", &headers,
+    ]);
+    succeeded(
+        clang
+            .args(["-c", source, "-o"])
+            .arg(object.path())
+            .output()
+            .unwrap(),
+    );
+    std::fs::read(object.path()).unwrap()
+}
+
+fn napi_threads() -> BTreeSet<Pid> {
+    let processes = std::fs::read_dir("/proc").unwrap().flatten();
+    let napi = |process: std::fs::DirEntry| {
+        let name = std::fs::read_to_string(process.path().join("comm")).ok()?;
+        let pid = process.file_name().to_str()?.parse().ok()?;
+        name.starts_with("napi/eth0").then_some(Pid::from_raw(pid))
+    };
+    processes.filter_map(napi).collect()
 }

@@ -1,7 +1,9 @@
 //! The daemon beside Linux's own forwarding, on the same wiring. Run it with `integration/bench.sh`.
 
+mod busy;
 mod decision;
 mod failover;
+mod faults;
 mod footprint;
 mod forwarding;
 mod generator;
@@ -40,6 +42,8 @@ enum Part {
     Transit,
     Tcp,
     Ping,
+    Faults,
+    Busy,
     Overload,
     Decision,
     Queueing,
@@ -72,11 +76,13 @@ fn main() -> anyhow::Result<()> {
                 Part::Transit => each(forwarding::transit),
                 Part::Tcp => each(forwarding::tcp),
                 Part::Ping => each(forwarding::ping),
+                Part::Faults => each(faults::measure),
+                Part::Busy => each(busy::measure),
                 Part::Overload => forwarding::overload(results),
                 Part::Decision => decision::measure(results),
                 Part::Queueing => queueing::measure(results),
                 Part::Footprint => footprint::measure(results),
-                Part::Failover => failover::gaps(results),
+                Part::Failover => each(failover::gaps),
                 Part::FalseAlarms => failover::false_alarms(results),
             }
         }

@@ -12,8 +12,16 @@ struct Measure {
     name: String,
     /// Each with its samples, sorted.
     cases: Vec<(String, Vec<f64>)>,
-    /// The case that is compared with each of the others, if there is one.
-    subject: Option<String>,
+    baseline: Option<Baseline>,
+}
+
+/// What each case of a measure is divided by.
+#[derive(Clone, Copy)]
+pub enum Baseline {
+    Case(&'static str),
+    /// The better of kernel routing with and without GRO, where more is better, and where less is.
+    HigherKernel,
+    LowerKernel,
 }
 
 impl Results {
@@ -28,22 +36,16 @@ impl Results {
         cases[at].1.sort_by(f64::total_cmp);
     }
 
-    /// The same, for a measure whose cases are compared with `subject`.
-    pub fn compare(
-        &mut self,
-        measure: &str,
-        subject: impl Display,
-        case: impl Display,
-        sample: f64,
-    ) {
-        self.measure(measure).subject = Some(subject.to_string());
+    /// The same, for a measure whose cases are compared with a baseline.
+    pub fn compare(&mut self, measure: &str, baseline: Baseline, case: impl Display, sample: f64) {
+        self.measure(measure).baseline = Some(baseline);
         self.add(measure, case, sample);
     }
 
     pub fn print(&self) {
         let mut table = tabwriter::TabWriter::new(std::io::stdout());
         for measure in &self.0 {
-            let versus = measure.subject.as_ref().map(|it| format!("\t{it} / this"));
+            let versus = measure.baseline.map(|it| format!("\tthis / {}", it.name()));
             writeln!(
                 table,
                 "\n{}\tmedian\tleast\tmost{}",
@@ -70,10 +72,10 @@ impl Results {
             let case = |(name, samples): &(String, Vec<f64>)| {
                 let [median, least, most] = summary(samples);
                 let ratio = measure.ratio(samples);
-                json!({ "case": name, "median": median, "least": least, "most": most, "samples": samples, "subject_over_this": ratio })
+                json!({ "case": name, "median": median, "least": least, "most": most, "samples": samples, "over_baseline": ratio })
             };
             let cases: Vec<_> = measure.cases.iter().map(case).collect();
-            json!({ "measure": measure.name, "subject": measure.subject, "cases": cases })
+            json!({ "measure": measure.name, "baseline": measure.baseline.map(Baseline::name), "cases": cases })
         };
         self.0.iter().map(describe).collect()
     }
@@ -81,11 +83,11 @@ impl Results {
     fn measure(&mut self, name: &str) -> &mut Measure {
         let known = self.0.iter().position(|measure| measure.name == name);
         let at = known.unwrap_or_else(|| {
-            let (name, cases, subject) = (name.into(), Vec::new(), None);
+            let (name, cases, baseline) = (name.into(), Vec::new(), None);
             self.0.push(Measure {
                 name,
                 cases,
-                subject,
+                baseline,
             });
             self.0.len() - 1
         });
@@ -95,9 +97,26 @@ impl Results {
 
 impl Measure {
     fn ratio(&self, samples: &[f64]) -> Option<f64> {
-        let mut cases = self.cases.iter();
-        let (_, subject) = cases.find(|(name, _)| Some(name) == self.subject.as_ref())?;
-        Some(summary(subject)[0] / summary(samples)[0])
+        let median_of = |case: &str| {
+            let (_, samples) = self.cases.iter().find(|(name, _)| name == case)?;
+            Some(summary(samples)[0])
+        };
+        let kernels = ["kernel", "kernel-gro"].into_iter().filter_map(median_of);
+        let baseline = match self.baseline? {
+            Baseline::Case(name) => median_of(name),
+            Baseline::HigherKernel => kernels.reduce(f64::max),
+            Baseline::LowerKernel => kernels.reduce(f64::min),
+        };
+        Some(summary(samples)[0] / baseline?)
+    }
+}
+
+impl Baseline {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Case(name) => name,
+            Self::HigherKernel | Self::LowerKernel => "the better kernel",
+        }
     }
 }
 

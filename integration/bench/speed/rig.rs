@@ -4,12 +4,13 @@ use std::fmt;
 use std::process::{Command, Stdio};
 
 use clap::ValueEnum;
-use dpillar::internals::config::Io;
+use dpillar::internals::config::{Config, Io, Kernel};
 use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::{Port, Server};
 use serde_json::Value;
 
+use crate::support::stray::{Stray, daemon_command};
 use crate::support::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -20,16 +21,58 @@ pub enum Forwarder {
     PnetOffloads,
     Ring,
     RingNoMetrics,
+    Tc,
+    Xdp,
+}
+
+/// How the daemons stand to the benchmark's other threads, as the scheduler sees it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scheduling {
+    /// As a lab runs them: in a group with nine times the weight of an ordinary one.
+    Favoured,
+    /// In a group of their own, of ordinary weight.
+    OwnGroup,
+    /// In the same group.
+    AmongOthers,
 }
 
 pub struct Rig {
+    /// The daemons that are this process's children, and not the lab's.
+    _children: Vec<Stray>,
     pub lab: Lab,
-    pub forwarder: Forwarder,
 }
 
 impl Forwarder {
     pub fn is_kernel(self) -> bool {
         matches!(self, Self::Kernel | Self::KernelGro)
+    }
+
+    /// Whether this is one of the daemon's paths with its usual settings.
+    pub fn is_a_path(self) -> bool {
+        matches!(self, Self::Pnet | Self::Ring | Self::Tc | Self::Xdp)
+    }
+
+    pub fn configure(self, config: &mut Config) {
+        let plain = matches!(self, Self::Pnet | Self::PnetOffloads);
+        config.datapath.io = if plain { Io::Pnet } else { Io::Ring };
+        config.datapath.offloads = Some(self != Self::Pnet);
+        config.datapath.kernel = self.mode();
+        config.metrics.take_if(|_| self == Self::RingNoMetrics);
+    }
+
+    /// A fallback must not be measured under another's name.
+    pub fn wait_in_force(self, lab: &Lab, server: Server) {
+        eventually("the mode to be in force", || {
+            lab.status(server).unwrap().kernel == self.mode()
+        });
+    }
+
+    fn mode(self) -> Kernel {
+        match self {
+            Self::Tc => Kernel::Tc,
+            Self::Xdp => Kernel::Xdp,
+            _ => Kernel::Off,
+        }
     }
 }
 
@@ -41,6 +84,26 @@ impl fmt::Display for Forwarder {
 
 impl Rig {
     pub fn new(forwarder: Forwarder, mtu: u32) -> Self {
+        Self::build(forwarder, mtu, Scheduling::Favoured, |_| ())
+    }
+
+    pub fn scheduled(forwarder: Forwarder, scheduling: Scheduling) -> Self {
+        Self::build(forwarder, 1500, scheduling, |_| ())
+    }
+
+    /// A flood overflows the NIC's ring, which spares no hello, so neighbours are given long.
+    pub fn for_transit(forwarder: Forwarder) -> Self {
+        Self::build(forwarder, 1500, Scheduling::OwnGroup, |config| {
+            config.hello.misses = 100;
+        })
+    }
+
+    fn build(
+        forwarder: Forwarder,
+        mtu: u32,
+        scheduling: Scheduling,
+        edit: fn(&mut Config),
+    ) -> Self {
         let lab = wired(2, 7, Cables { mtu, rate: None });
         // Left alone, veth passes 64 KiB frames, which no cable would.
         let whole_frames = "tso off tx-udp-segmentation off tx-gso-list off";
@@ -67,54 +130,11 @@ impl Rig {
                 sh(&lab, server, &static_routes(server));
             }
         }
-        if !forwarder.is_kernel() {
-            for server in lab.fabric.servers() {
-                let edited = lab.configure(server, |config| {
-                    let plain = matches!(forwarder, Forwarder::Pnet | Forwarder::PnetOffloads);
-                    config.datapath.io = if plain { Io::Pnet } else { Io::Ring };
-                    config.datapath.offloads = Some(forwarder != Forwarder::Pnet);
-                    config
-                        .metrics
-                        .take_if(|_| forwarder == Forwarder::RingNoMetrics);
-                });
-                edited.unwrap();
-            }
-            lab.start(lab.fabric.servers()).unwrap();
-            healthy(&lab);
-        }
-        Self { lab, forwarder }
-    }
-
-    /// Puts the forwarding of server 1 on CPU 1, and makes server 2 discard what reaches it.
-    pub fn isolate_transit(&self) {
-        let lab = &self.lab;
-        if self.forwarder.is_kernel() {
-            let steer =
-                "mount -t sysfs none /sys; echo 2 >/sys/class/net/eth0/queues/rx-0/rps_cpus";
-            sh(lab, Server(1), &format!("unshare --mount sh -ec '{steer}'"));
-        } else {
-            sh(
-                lab,
-                Server(1),
-                &format!("taskset -a -p 2 {}", pid(lab, Server(1))),
-            );
-        }
-        // Everything but control frames, whose type in byte 15 is 16 to 31.
-        let verdicts = "4,48 0 0 15,69 0 1 16,6 0 0 0,6 0 0 2";
-        let drop = format!("tc filter add dev eth0 ingress bpf da bytecode '{verdicts}'");
-        sh(
-            lab,
-            Server(2),
-            &format!("tc qdisc add dev eth0 clsact; {drop}"),
-        );
-    }
-
-    /// Frames that a server's left NIC has received.
-    pub fn received(&self, server: Server) -> u64 {
-        let read = self
-            .lab
-            .netlink(server.into(), async |it| Ok(it.device("eth0").await?));
-        read.unwrap().unwrap().stats.rx_packets
+        let _children = match forwarder.is_kernel() {
+            true => Vec::new(),
+            false => start_daemons(&lab, forwarder, scheduling, edit),
+        };
+        Self { _children, lab }
     }
 
     /// Sends one TCP stream from server 0 to server 3, and calls `meanwhile` once it has begun.
@@ -147,6 +167,45 @@ impl Rig {
         };
         (figure("bytes"), figure("bits_per_second"))
     }
+}
+
+fn start_daemons(
+    lab: &Lab,
+    forwarder: Forwarder,
+    scheduling: Scheduling,
+    edit: fn(&mut Config),
+) -> Vec<Stray> {
+    // A veth refuses XDP for jumbo frames, and the daemons then use tc, as they would on many NICs.
+    let mode = match forwarder {
+        Forwarder::Xdp if lab.cables.mtu > 1500 => Forwarder::Tc,
+        _ => forwarder,
+    };
+    if mode == Forwarder::Xdp {
+        lab.accept_xdp().unwrap();
+    }
+    let mut children = Vec::new();
+    for server in lab.fabric.servers() {
+        lab.configure(server, |it| forwarder.configure(it)).unwrap();
+        lab.configure(server, edit).unwrap();
+        match scheduling {
+            Scheduling::AmongOthers => children.push(Stray::start(
+                lab,
+                server,
+                daemon_command(lab, server, &[]),
+                None,
+            )),
+            _ => lab.start([server]).unwrap(),
+        }
+    }
+    healthy(lab);
+    lab.fabric
+        .servers()
+        .for_each(|it| mode.wait_in_force(lab, it));
+    if scheduling == Scheduling::OwnGroup {
+        // This is refused only where the kernel has no such groups.
+        let _ = std::fs::write(format!("/proc/{}/autogroup", pid(lab, Server(0))), "0");
+    }
+    children
 }
 
 /// The same addresses and path as the daemons would give.

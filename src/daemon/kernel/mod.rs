@@ -15,6 +15,7 @@ use helper::Helper;
 use losses::Losses;
 
 use super::Daemon;
+use super::host::Host;
 use crate::config::{Config, Kernel};
 use crate::datapath::kernel::{Attachment, Hook, Programs, SteeringReport, Wiring};
 use crate::netlink::Device;
@@ -91,10 +92,13 @@ impl KernelPath {
     pub async fn follow(
         &mut self,
         daemon: &Daemon,
-        host: &Device,
+        host: &Host,
         nics: [Option<&Device>; 2],
         devices: &[Device],
     ) -> Result<()> {
+        let (host_offloads, Some(host)) = (host.status.offloads, &host.device) else {
+            return Ok(());
+        };
         if !std::mem::replace(&mut self.swept, true) {
             // Should this fail, the pair is in nobody's way, or making a new one says why.
             let _ = helper::remove_leftover(&daemon.netlink, host).await;
@@ -106,7 +110,14 @@ impl KernelPath {
         match self.attach_tc(daemon, host, nics, devices).await {
             Ok(wiring) => {
                 self.refusal = None;
-                self.rewire(daemon, wiring).await;
+                self.rewire(
+                    daemon,
+                    Wiring {
+                        host_offloads,
+                        ..wiring
+                    },
+                )
+                .await;
                 self.attach_xdp(daemon, nics).await
             }
             Err(error) => {
@@ -212,6 +223,7 @@ impl KernelPath {
             host_mtu: host.mtu,
             inner: inner.index,
             outer: outer.index,
+            ..Wiring::default()
         })
     }
 

@@ -82,6 +82,7 @@ pub struct Devices {
     pub inner: AtomicU32,
     pub outer: AtomicU32,
     pub host_mtu: AtomicU32,
+    pub host_offloads: AtomicU32,
     /// By port: whether a frame that XDP sends there has been seen to arrive.
     pub xdp_works: [AtomicU32; 2],
 }

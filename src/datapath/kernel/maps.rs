@@ -27,6 +27,7 @@ pub struct Wiring {
     pub nics: [u32; 2],
     pub host: u32,
     pub host_mtu: u32,
+    pub host_offloads: bool,
     /// The two ends of the helper veth pair.
     pub inner: u32,
     pub outer: u32,
@@ -56,6 +57,9 @@ impl Maps {
         devices.inner.store(wiring.inner, Relaxed);
         devices.outer.store(wiring.outer, Relaxed);
         devices.host_mtu.store(wiring.host_mtu, Relaxed);
+        devices
+            .host_offloads
+            .store(wiring.host_offloads.into(), Relaxed);
         devices.host.store(wiring.host, Release);
     }
 

@@ -6,6 +6,8 @@
 
 mod counters;
 mod detours;
+#[cfg(test)]
+mod differential;
 mod layout;
 mod maps;
 mod programs;

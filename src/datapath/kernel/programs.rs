@@ -42,7 +42,7 @@ pub enum Hook {
 }
 
 /// Dropping it takes the program off its device.
-#[expect(dead_code, reason = "a link is held only to be dropped")]
+#[allow(dead_code, reason = "a link is held only to be dropped")]
 pub enum Attachment {
     Tc(SchedClassifierLink),
     Xdp(XdpLink),

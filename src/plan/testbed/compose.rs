@@ -5,18 +5,17 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::{GRAFANA, MOUNTED_KEY, Mounted, PROMETHEUS, Testbed};
-use crate::config::DEFAULT_PATH;
+use crate::config::{DEFAULT_PATH, Kernel};
 use crate::plan::KEY_FILE;
 use crate::topology::{Port, Server, Switch, plain_name};
 
 const COMMON: &str = r#"x-server: &server
   image: ${DPILLAR_IMAGE:-dpillar}
-  cap_drop: [ALL]
-  cap_add: [NET_RAW, NET_ADMIN]
   devices: ["/dev/net/tun:/dev/net/tun"]
   security_opt: ["no-new-privileges:true"]
   read_only: true
   tmpfs: [/run/dpillar]
+  cap_drop: [ALL]
 "#;
 
 const IPV6: &str = r#"  sysctls:
@@ -71,6 +70,10 @@ impl Testbed<'_> {
     fn common(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let addressing = self.plan.addressing;
         f.write_str(COMMON)?;
+        match self.plan.kernel {
+            Kernel::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
+            _ => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF]")?,
+        }
         if addressing.ipv6_prefix().is_some() {
             f.write_str(IPV6)?;
         }

@@ -23,6 +23,7 @@ if ! cmp -s "$object" dpillar.bpf.o; then
     echo "dpillar.bpf.o does not come from this source: run $0, and commit the result" >&2
     exit 1
 fi
-clang-format-14 --dry-run --Werror ./*.c ./*.h
+benchmark=../../../../integration/bench/speed/traffic.bpf.c
+clang-format-14 --style=file:.clang-format --dry-run --Werror ./*.c ./*.h "$benchmark"
 # shellcheck disable=SC2086 # one word for each flag
-clang-tidy-14 --quiet dpillar.bpf.c -- $flags
+clang-tidy-14 --quiet --config-file=.clang-tidy dpillar.bpf.c "$benchmark" -- $flags

@@ -40,11 +40,23 @@ INLINE int send_to_nic(const struct shared *shared, struct __sk_buff *skb, u32 p
     return (int)bpf_redirect(nic, 0);
 }
 
+// The kernel cannot segment a batch of UDP datagrams behind new headers unless it has left their
+// checksums to the device. It does not if the device has no offloads, or behind IPv6's extension
+// headers.
+INLINE bool can_be_segmented(const struct shared *shared, u32 protocol) {
+    if (protocol == UDP)
+        return shared->devices.host_offloads;
+    return protocol != IPV6_HOP_OPTIONS && protocol != IPV6_ROUTING &&
+           protocol != IPV6_DESTINATION_OPTIONS;
+}
+
 // Whether each segment that the kernel will make of a packet from this host fits the next hop.
 INLINE bool fits(const struct shared *shared, struct __sk_buff *skb, const struct packet *packet,
                  u32 mtu) {
     if (!skb->gso_size)
         return skb->len <= mtu;
+    if (!can_be_segmented(shared, packet->protocol))
+        return false;
     // The host makes no segment longer than its own device takes.
     if (mtu >= shared->devices.host_mtu)
         return true;

@@ -5,11 +5,14 @@
 #include "frame.h"
 
 enum protocol {
+    IPV6_HOP_OPTIONS = 0,
     ICMP = 1,
     TCP = 6,
     UDP = 17,
+    IPV6_ROUTING = 43,
     IPV6_FRAGMENT = 44,
     ICMPV6 = 58,
+    IPV6_DESTINATION_OPTIONS = 60,
     SCTP = 132,
 };
 

@@ -78,6 +78,7 @@ struct devices {
     u32 inner;
     u32 outer;
     u32 host_mtu;
+    u32 host_offloads;
     u32 xdp_works[2];
 };
 

@@ -1,0 +1,70 @@
+// The benchmark's own XDP programs: a source of frames, and a sink that counts them.
+#include <linux/bpf.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define COPIES 16
+#define FIRST_CONTROL_KIND 16
+#define FLOW_AT 20
+#define DESTINATION_AT 28
+#define HEADERS_LEN 32
+
+// The benchmark sets these before it loads the programs.
+const volatile __u32 servers = 2;
+const volatile __u32 forwarder = 0;
+
+// Every entry is the switch's end of the forwarder's cable.
+struct {
+    __uint(type, BPF_MAP_TYPE_DEVMAP);
+    __uint(max_entries, COPIES);
+    __uint(key_size, sizeof(__u32));
+    __uint(value_size, sizeof(struct bpf_devmap_val));
+} outlets SEC(".maps");
+
+struct {
+    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+    __uint(max_entries, 1);
+    __uint(key_size, sizeof(__u32));
+    __uint(value_size, sizeof(__u64));
+} arrivals SEC(".maps");
+
+// Copying here is cheaper than sending, so one CPU can offer more than another can forward.
+SEC("xdp")
+int multiply(__attribute__((unused)) struct xdp_md *context) {
+    return (int)bpf_redirect_map(&outlets, 0, BPF_F_BROADCAST);
+}
+
+// Gives each copy a flow of its own, and any destination but the forwarder.
+SEC("xdp/devmap")
+int scatter(struct xdp_md *context) {
+    __u8 *frame = (void *)(long)context->data;
+    if (frame + HEADERS_LEN > (__u8 *)(long)context->data_end)
+        return XDP_DROP;
+    __u32 destination = (forwarder + 1 + bpf_get_prandom_u32() % (servers - 1)) % servers;
+    *(__u32 *)(frame + FLOW_AT) = bpf_get_prandom_u32();
+    *(__u32 *)(frame + DESTINATION_AT) = bpf_htonl(destination);
+    return XDP_PASS;
+}
+
+// A veth takes frames from XDP only if it has GRO or a program. This is for one without GRO.
+SEC("xdp")
+int pass(__attribute__((unused)) struct xdp_md *context) {
+    return XDP_PASS;
+}
+
+// Lets the daemons' control frames through, and counts and discards the rest.
+SEC("xdp")
+int sink(struct xdp_md *context) {
+    const __u8 *frame = (void *)(long)context->data;
+    if (frame + HEADERS_LEN > (__u8 *)(long)context->data_end)
+        return XDP_PASS;
+    if (frame[12] == 0x88 && frame[15] >= FIRST_CONTROL_KIND)
+        return XDP_PASS;
+    __u32 first = 0;
+    __u64 *count = bpf_map_lookup_elem(&arrivals, &first);
+    if (count)
+        (*count)++;
+    return XDP_DROP;
+}
+
+char LICENSE[] SEC("license") = "MIT OR Apache-2.0";

@@ -1,0 +1,128 @@
+//! Every data path, and the daemon as it was released, in one fabric.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::process::Command;
+
+use dpillar::internals::config::{Io, Kernel};
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::topology::{Port, Server};
+use dpillar::wire::Header;
+
+use crate::support::capture::{Capture, assert_shortest_paths};
+use crate::support::stray::Stray;
+use crate::support::*;
+
+/// A server's kind is its index modulo this: `xdp`, `tc`, `ring`, `pnet`, and the release.
+const KINDS: u32 = 5;
+
+fn released_binary() -> PathBuf {
+    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
+    assert!(path.exists(), "integration/test.sh builds {path:?}");
+    path
+}
+
+fn mixed_lab() -> (Lab, Vec<Stray>) {
+    let (lab, mut released) = (wired(4, 3, Cables::default()), Vec::new());
+    lab.accept_xdp().unwrap();
+    for server in lab.fabric.servers() {
+        let kind = server.0 % KINDS;
+        let edited = lab.configure(server, |config| match kind {
+            0 => config.datapath.kernel = Kernel::Xdp,
+            1 => config.datapath.kernel = Kernel::Tc,
+            3 => config.datapath.io = Io::Pnet,
+            _ => {}
+        });
+        edited.unwrap();
+        if kind == 4 {
+            let mut command = Command::new(released_binary());
+            command
+                .args(["run", "--config"])
+                .arg(lab.file(server, "yaml"));
+            released.push(Stray::start(&lab, server, command, None));
+        } else {
+            lab.start([server]).unwrap();
+        }
+    }
+    healthy(&lab);
+    let modes = [0, 1, 2].map(|it| lab.status(Server(it)).unwrap().kernel);
+    assert_eq!(modes, [Kernel::Xdp, Kernel::Tc, Kernel::Off]);
+    (lab, released)
+}
+
+/// Sends one flow between every two servers. Returns the NICs that each was sent to, hop by hop.
+fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
+    let bind = |server: Server| {
+        let address = (lab.address(server, false), 4000);
+        let socket = lab.within(server.into(), || std::net::UdpSocket::bind(address));
+        socket.unwrap().unwrap()
+    };
+    let sockets: Vec<_> = lab.fabric.servers().map(bind).collect();
+    let (capture, mut paths) = (Capture::start(lab), BTreeMap::<_, Vec<_>>::new());
+    for (from, sender) in sockets.iter().enumerate() {
+        for (_, receiver) in sockets.iter().enumerate().filter(|&(to, _)| to != from) {
+            receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+            sender
+                .send_to(b"x", receiver.local_addr().unwrap())
+                .unwrap();
+            receiver.recv(&mut [0; 8]).unwrap();
+            for frame in capture.frames() {
+                let header = Header::parse(&frame[14..]).unwrap().0;
+                let path = paths
+                    .entry((header.source, header.destination))
+                    .or_default();
+                path.resize(path.len().max(header.hops.into()), Vec::new());
+                path[usize::from(header.hops) - 1] = frame[..6].to_vec();
+            }
+        }
+    }
+    paths
+}
+
+#[test]
+fn every_kind_takes_the_same_paths_with_and_without_faults() {
+    let ((mixed, _released), plain) = (mixed_lab(), lab(4, 3));
+    let whole = paths(&plain);
+    assert_eq!(whole.len(), 24 * 23);
+    assert_eq!(paths(&mixed), whole);
+
+    let cuts = [(Server(5), Port::Left), (Server(16), Port::Right)];
+    for lab in [&mixed, &plain] {
+        for (server, port) in cuts {
+            lab.fail(Part::Cable(server, port), How::Dead).unwrap();
+        }
+        for server in lab.fabric.servers() {
+            eventually("the faults", || lab.status(server).unwrap().faults == 2);
+        }
+        assert_shortest_paths(lab, |server, port| !cuts.contains(&(server, port)));
+    }
+    let damaged = paths(&plain);
+    let used: BTreeSet<_> = damaged.values().flatten().collect();
+    assert!(!used.contains(&wiring::mac(Server(5), Port::Left).octets().to_vec()));
+    assert_eq!(paths(&mixed), damaged);
+}
+
+#[test]
+fn any_two_kinds_carry_tcp_and_udp_intact() {
+    let (lab, _released) = mixed_lab();
+    let kinds = || (0..KINDS).map(Server);
+    // The receivers are of the same five kinds, but in another column and row.
+    for (from, to) in kinds().flat_map(|from| kinds().map(move |to| (from, Server(to.0 + 15)))) {
+        let ipv6 = (from.0 + to.0) % 2 == 0;
+        let ends = Ends { from, to, ipv6 };
+        let connection = Connection::open(&lab, ends).unwrap();
+        assert_eq!(connection.transfer(|sent| sent < 1 << 20).unwrap(), 1 << 20);
+        let arrivals = Stream::start(&lab, ends, 3000).unwrap().finish().unwrap();
+        assert_eq!((arrivals.lost, arrivals.corrupt), (0, 0), "{ends:?}");
+    }
+    // TCP would hide a wrong checksum by sending the segment again.
+    for server in lab.fabric.servers() {
+        let errors = "nstat -asz TcpInCsumErrors | awk '/Csum/ { print $2 }'";
+        assert_eq!(sh(&lab, server, errors).trim(), "0");
+        assert!(server.0 % KINDS > 1 || lab.status(server).unwrap().kernel_packets.total() > 0);
+    }
+    assert_counters_add_up(&lab);
+}

@@ -1,0 +1,48 @@
+//! Runs a test once in user space, and once on the kernel path.
+
+use dpillar::internals::config::{Config, Io, Kernel};
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::wiring::Cables;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Paths {
+    /// Half of the servers use `ring`, and half `pnet`.
+    UserSpace,
+    /// Half use `tc`, and half `xdp`.
+    Kernel,
+}
+
+impl Paths {
+    pub fn configure(self, config: &mut Config) {
+        let half = config.identity.0.count_ones() as usize % 2;
+        match self {
+            Self::UserSpace => config.datapath.io = [Io::Ring, Io::Pnet][half],
+            Self::Kernel => config.datapath.kernel = [Kernel::Tc, Kernel::Xdp][half],
+        }
+    }
+
+    /// A healthy lab.
+    pub fn lab(self, n: u32, k: u32) -> Lab {
+        self.lab_with(n, k, |_| ())
+    }
+
+    pub fn lab_with(self, n: u32, k: u32, edit: impl Fn(&mut Config)) -> Lab {
+        super::lab_with(n, k, Cables::default(), |config| {
+            self.configure(config);
+            edit(config);
+        })
+    }
+}
+
+/// Makes two tests of each function, which takes the [`Paths`] to use.
+#[macro_export]
+macro_rules! on_both_paths {
+    ($($test:ident),* $(,)?) => {
+        mod in_user_space {
+            $(#[test] fn $test() { super::$test($crate::support::Paths::UserSpace) })*
+        }
+        mod in_the_kernel {
+            $(#[test] fn $test() { super::$test($crate::support::Paths::Kernel) })*
+        }
+    };
+}

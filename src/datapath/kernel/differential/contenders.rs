@@ -1,0 +1,274 @@
+//! Runs one packet through the programs, with BPF_PROG_TEST_RUN, or through a worker's pipeline.
+
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use aya::programs::{Program, TestRun, TestRunOptions};
+
+use super::samples::{LONGEST_FRAME, Scene};
+use crate::datapath::kernel::{Hook, Programs, Steering, Wiring};
+use crate::datapath::offload::{Merging, Offload};
+use crate::datapath::pipeline::Pipeline;
+use crate::datapath::queue::Queue;
+use crate::metrics::{Count, Path, Tallies, Tally};
+use crate::node::{DropReason, View};
+use crate::topology::Port;
+use crate::wire::ethernet;
+use crate::wire::ip::{Packet, TCP};
+
+/// A test run always seems to come from this device.
+const LOOPBACK: u32 = 1;
+const TC_PASS_ON: u32 = u32::MAX;
+const TC_DROP: u32 = 2;
+const TC_REDIRECT: u32 = 7;
+const XDP_PASS: u32 = 2;
+const XDP_REDIRECT: u32 = 4;
+
+#[derive(Debug)]
+pub enum Input {
+    Frame(Port, Vec<u8>),
+    FromHost(Vec<u8>),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Fate {
+    Sent(Port, Vec<u8>),
+    Delivered(Vec<u8>),
+    Dropped(DropReason),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Outcome {
+    pub fate: Fate,
+    /// How much each counter of `reading` has risen.
+    counted: Vec<u64>,
+}
+
+pub struct Contenders {
+    programs: Programs,
+    pub steering: Steering,
+    kernel_tallies: Tallies,
+    views: Arc<ArcSwap<View>>,
+    pipeline: Pipeline,
+    worker_tallies: Tallies,
+    /// Stands for the host device.
+    host: UnixDatagram,
+}
+
+impl Fate {
+    pub fn name(&self, input: &Input) -> &'static str {
+        match (self, input) {
+            (Self::Sent(..), Input::FromHost(_)) => "originated",
+            (Self::Sent(..), Input::Frame(..)) => "forwarded",
+            (Self::Delivered(_), _) => "delivered",
+            (Self::Dropped(reason), _) => reason.label(),
+        }
+    }
+}
+
+impl Contenders {
+    pub fn new(scene: &Scene) -> Self {
+        let view = scene.view();
+        let programs = Programs::load(&scene.config, &view.router);
+        let programs = programs.expect("this test needs root: run it with integration/test.sh");
+        programs.maps.allow_xdp([true; 2]);
+        let steering = Steering::new(programs.maps.clone());
+        let (views, tally) = (Arc::new(ArcSwap::new(view)), Arc::new(Tally::default()));
+        let detours = Some(steering.detours.clone());
+        let mut pipeline = Pipeline::new(views.clone(), tally.clone(), false, detours);
+        pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64, LONGEST_FRAME)));
+        let (host, device) = UnixDatagram::pair().unwrap();
+        host.set_nonblocking(true).unwrap();
+        let device = OwnedFd::from(device).into();
+        pipeline.delivery.connect(device, Merging::Off);
+        let tallies = |threads, kernel| Tallies { threads, kernel };
+        Self {
+            kernel_tallies: tallies(Vec::new(), programs.maps.tallies()),
+            worker_tallies: tallies(vec![tally], Vec::new()),
+            programs,
+            steering,
+            views,
+            pipeline,
+            host,
+        }
+    }
+
+    pub fn publish(&mut self, scene: &Scene) {
+        let view = scene.view();
+        self.programs.routes.set(&scene.config.routes).unwrap();
+        self.steering.publish(&view);
+        self.steering.renew_lease(Duration::from_secs(3600));
+        self.views.store(view);
+    }
+
+    pub fn in_worker(&mut self, input: &Input) -> Outcome {
+        let (before, drops) = (reading(&self.worker_tallies), drops(&self.worker_tallies));
+        match input {
+            Input::Frame(port, frame) => self.pipeline.receive(*port, frame, 0),
+            Input::FromHost(packet) => {
+                self.pipeline
+                    .originate(&[&[0; Offload::LEN], &packet[..]].concat());
+            }
+        }
+        while self.pipeline.is_searching() {
+            self.pipeline.search();
+        }
+        let (sent, delivered) = (self.take_sent(input), self.take_delivered());
+        // What is sent or delivered after a drop is an ICMP error.
+        let dropped = new_drop(&self.worker_tallies, &drops);
+        let fate = dropped
+            .or(sent)
+            .or(delivered)
+            .expect("a packet has vanished");
+        Outcome::new(fate, &before, &self.worker_tallies)
+    }
+
+    /// `None` if the programs pass it on, which must leave the packet and the counters untouched.
+    pub fn in_tc(&mut self, input: &Input) -> Option<Outcome> {
+        let (before, drops) = (reading(&self.kernel_tallies), drops(&self.kernel_tallies));
+        let (hook, port, bytes) = match input {
+            Input::Frame(port, frame) => (Hook::NicIngress, *port, frame),
+            Input::FromHost(packet) => (Hook::HostEgress, Port::Left, packet),
+        };
+        let (verdict, mut output) = self.run(hook, port, bytes);
+        if verdict == TC_PASS_ON {
+            assert_eq!((&output, reading(&self.kernel_tallies)), (bytes, before));
+            assert_eq!(new_drop(&self.kernel_tallies, &drops), None);
+            return None;
+        }
+        let is_stripped = hook == Hook::NicIngress && output[12..14] != bytes[12..14];
+        let is_tcp = || Packet::parse(&output[ethernet::LEN..]).unwrap().protocol == TCP;
+        let next = match verdict {
+            TC_REDIRECT if hook == Hook::HostEgress => Some(Hook::OuterIngress),
+            TC_REDIRECT if is_stripped && is_tcp() => Some(Hook::InnerIngress),
+            _ => None,
+        };
+        if let Some(hook) = next {
+            let result = self.run(hook, port, &output);
+            assert_eq!(result.0, TC_REDIRECT);
+            output = result.1;
+        }
+        let fate = match verdict {
+            TC_DROP => new_drop(&self.kernel_tallies, &drops).expect("an uncounted drop"),
+            TC_REDIRECT if is_stripped => Fate::Delivered(output[ethernet::LEN..].into()),
+            TC_REDIRECT => Fate::Sent(self.port_used(&before), output),
+            other => panic!("the verdict {other}"),
+        };
+        Some(Outcome::new(fate, &before, &self.kernel_tallies))
+    }
+
+    pub fn in_xdp(&mut self, input: &Input) -> Option<Outcome> {
+        let Input::Frame(port, frame) = input else {
+            return None;
+        };
+        let before = reading(&self.kernel_tallies);
+        let (verdict, output) = self.run(Hook::NicDriver, *port, frame);
+        if verdict == XDP_PASS {
+            assert_eq!((&output, reading(&self.kernel_tallies)), (frame, before));
+            return None;
+        }
+        assert_eq!(verdict, XDP_REDIRECT);
+        let fate = Fate::Sent(self.port_used(&before), output);
+        Some(Outcome::new(fate, &before, &self.kernel_tallies))
+    }
+
+    fn run(&mut self, hook: Hook, port: Port, input: &[u8]) -> (u32, Vec<u8>) {
+        // A test run carries out no redirect, so the other devices need not exist.
+        self.programs.maps.set_wiring(Wiring {
+            nics: Port::BOTH.map(|it| if it == port { LOOPBACK } else { 2 }),
+            host: 3,
+            host_mtu: 1482,
+            host_offloads: true,
+            inner: 4,
+            outer: 5,
+        });
+        let mut output = vec![0; 2 * LONGEST_FRAME];
+        let options = TestRunOptions {
+            data_in: Some(input),
+            data_out: Some(&mut output),
+            ..TestRunOptions::new()
+        };
+        let result = match self.programs.program(hook).unwrap() {
+            Program::SchedClassifier(program) => program.test_run(options),
+            Program::Xdp(program) => program.test_run(options),
+            _ => panic!("a program of another kind"),
+        };
+        let result = result.unwrap_or_else(|error| panic!("{error:?}: {input:?}"));
+        output.truncate(result.data_size_out as usize);
+        (result.return_value, output)
+    }
+
+    /// A test run does not say where a redirect leads, but the counters do.
+    fn port_used(&self, before: &[u64]) -> Port {
+        let is_left = reading(&self.kernel_tallies)[0] > before[0];
+        if is_left { Port::Left } else { Port::Right }
+    }
+
+    /// Empties the queues, and counts what was in them as a link would.
+    fn take_sent(&mut self, input: &Input) -> Option<Fate> {
+        let (tally, mut sent) = (&self.worker_tallies.threads[0], None);
+        for (port, queue) in Port::BOTH
+            .into_iter()
+            .zip(self.pipeline.queues.iter_mut().flatten())
+        {
+            queue.stage(1, 0, tally);
+            let Some(frame) = queue.staged().next().map(<[u8]>::to_vec) else {
+                continue;
+            };
+            queue.retire(1, |_| ());
+            tally.ports[port.index()].sent.add(1, frame.len());
+            if matches!(input, Input::Frame(..)) {
+                let length = frame.len() - ethernet::PAYLOAD_AT;
+                tally.path(Path::Forwarded).add(1, length);
+            }
+            sent = Some(Fate::Sent(port, frame));
+        }
+        sent
+    }
+
+    fn take_delivered(&mut self) -> Option<Fate> {
+        self.pipeline.delivery.flush();
+        let mut buffer = vec![0; 2 * LONGEST_FRAME];
+        let length = self.host.recv(&mut buffer).ok()?;
+        Some(Fate::Delivered(buffer[Offload::LEN..length].into()))
+    }
+}
+
+impl Outcome {
+    fn new(fate: Fate, before: &[u64], tallies: &Tallies) -> Self {
+        let rises = reading(tallies).into_iter().zip(before);
+        let counted = rises.map(|(now, then)| now - then).collect();
+        Self { fate, counted }
+    }
+}
+
+/// Every counter of packets, bytes and hops. The first is of the frames sent on the left port.
+fn reading(tallies: &Tallies) -> Vec<u64> {
+    fn counters(tally: &Tally) -> Vec<&Count> {
+        let ports = tally.ports.iter().flat_map(|it| [&it.sent, &it.received]);
+        let traffic = ports.chain(&tally.paths);
+        let counts = traffic.flat_map(|it| [&it.packets, &it.bytes]);
+        let hops = &tally.path_hops;
+        counts.chain(&hops.buckets).chain([&hops.sum]).collect()
+    }
+    let threads = tallies.threads.iter().map(|it| &**it);
+    let all = threads.chain(tallies.kernel.iter().map(|it| (**it).as_ref()));
+    let values = all.map(|tally| counters(tally).into_iter().map(Count::get).collect());
+    let add = |a: Vec<u64>, b: Vec<u64>| a.iter().zip(b).map(|(a, b)| a + b).collect();
+    values.reduce(add).unwrap()
+}
+
+fn drops(tallies: &Tallies) -> Vec<u64> {
+    let reasons = DropReason::ALL.iter();
+    reasons.map(|&reason| tallies.drops(reason)).collect()
+}
+
+fn new_drop(tallies: &Tallies, before: &[u64]) -> Option<Fate> {
+    let mut reasons = DropReason::ALL.iter().zip(before);
+    // The ICMP error about a drop may be dropped too, for a reason that is listed earlier.
+    let risen = reasons.rfind(|&(&reason, &then)| tallies.drops(reason) > then);
+    risen.map(|(&reason, _)| Fate::Dropped(reason))
+}
