@@ -434,6 +434,24 @@ fn a_testbed_is_wired_as_the_cabling_list_says_and_publishes_to_loopback_alone()
 }
 
 #[test]
+fn only_a_plan_for_the_kernel_path_grants_its_privilege() {
+    let desk = Desk::new();
+    let grant = desk.path("rack/kernel-path.conf");
+    desk.ok(&format!("{SMALL} --kernel xdp"));
+    assert!(desk.read("rack/kernel-path.conf").contains("CAP_BPF"));
+    for cable in desk.cables() {
+        let config = desk.yaml(&format!("rack/servers/{}.yaml", cable["host"]));
+        assert_eq!(config["datapath"]["kernel"], "xdp");
+    }
+    desk.ok(&format!("{SMALL} --force"));
+    assert!(!grant.exists());
+    desk.ok(&format!("{SMALL} --force --compose --kernel tc"));
+    let compose = desk.read("rack/compose.yaml");
+    assert!(compose.contains("cap_add: [NET_RAW, NET_ADMIN, BPF]"));
+    desk.refused(&format!("{SMALL} --force --kernel ebpf"), "xdp");
+}
+
+#[test]
 fn a_testbed_that_docker_could_not_run_is_refused() {
     let desk = Desk::new();
     desk.refused("plan -n 4 -k 6 --out rack --compose", "250 at most");

@@ -206,8 +206,9 @@ tests:
       - { series: 'dpillar_drops_total{job="dpillar", instance="c", server="1:00", reason="unauthenticated"}', values: 0+600x15 }
       - { series: 'dpillar_problems{job="dpillar", instance="c", server="1:00"}', values: 1x15 }
       - { series: 'dpillar_problems{job="dpillar", instance="d", server="1:01"}', values: 1x15 }
+      - { series: 'dpillar_kernel_fallback{job="dpillar", instance="e", server="1:10"}', values: 1x15 }
     promql_expr_test:
-      - { eval_time: 15m, expr: *firing, exp_samples: [{ value: 4 }] }
+      - { eval_time: 15m, expr: *firing, exp_samples: [{ value: 5 }] }
     alert_rule_test:
       - eval_time: 15m
         alertname: DPillarStalls
@@ -228,6 +229,13 @@ tests:
         exp_alerts:
           - exp_labels: { job: dpillar, severity: warning, reason: unauthenticated }
             exp_annotations: { summary: "1 server(s) keep receiving unauthenticated control frames.", servers: "[1:00]" }
+      - eval_time: 5m
+        alertname: DPillarKernelFallback
+        exp_alerts:
+          - exp_labels: *warning
+            exp_annotations:
+              summary: "1 server(s) cannot forward as datapath.kernel asks. `dpillar status` there says why."
+              servers: "[1:10]"
       - eval_time: 15m
         alertname: DPillarServerProblem
         exp_alerts:

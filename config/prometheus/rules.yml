@@ -197,6 +197,16 @@ groups:
             {{ range printf "topk(5, dpillar_reload_failed{job=%q} > 0)" $labels.job
             | query }}[{{ .Labels.server }}]{{ end }}
 
+      - alert: DPillarKernelFallback
+        expr: count by (job) (dpillar_kernel_fallback > 0)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) cannot forward as datapath.kernel asks. `dpillar status` there says why."
+          servers: >-
+            {{ range printf "topk(5, dpillar_kernel_fallback{job=%q} > 0)" $labels.job
+            | query }}[{{ .Labels.server }}]{{ end }}
+
       - alert: DPillarServerProblem
         expr: count by (job) (instance:dpillar_problems:unexplained)
         for: 5m

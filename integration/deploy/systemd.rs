@@ -211,7 +211,9 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     assert_eq!(status["kernel"], "tc", "{status}");
     assert_ne!(status["kernel_packets"]["delivered"], 0);
     let threads = format!("/proc/{}/task/*/status", property(server, "MainPID"));
-    let most = server.sh(&format!("grep -h CapPrm {threads} | cut -f2 | sort | tail -n1"));
+    let most = server.sh(&format!(
+        "grep -h CapPrm {threads} | cut -f2 | sort | tail -n1"
+    ));
     assert_eq!(most, CAPABILITIES);
 }
 

@@ -36,6 +36,20 @@ fn the_demo_runs_and_cleans_up() {
 }
 
 #[test]
+fn the_demo_runs_on_the_kernel_path() {
+    let home = Home::new();
+    let text = succeeded(home.run("demo --kernel xdp"));
+    for part in ["in the kernel, in XDP", "hash checked", "Repaired: "] {
+        assert!(text.contains(part), "{text}");
+    }
+    let summary = text.lines().find(|it| it.starts_with("Kernel:")).unwrap();
+    let numbers = summary.split(' ').filter_map(|it| it.parse::<u64>().ok());
+    let [all, visits] = numbers.collect::<Vec<_>>().try_into().unwrap();
+    assert!(visits < all / 100, "{summary}");
+    home.assert_empty();
+}
+
+#[test]
 fn two_labs_run_at_once_and_each_can_be_broken() {
     let home = Home::new();
     succeeded(home.run("up -n 4 -k 2"));

@@ -165,3 +165,15 @@ fn reverse_path_filters_and_a_forward_policy_of_drop_stop_nothing() {
         assert!(reply.contains("Host Unreachable"), "{reply}");
     }
 }
+
+#[test]
+fn forwarding_comes_before_the_servers_own_work_and_hellos_before_forwarding() {
+    let lab = lab(2, 2);
+    let threads = sh(&lab, A, &format!("ps -L -o comm=,nice= {}", pid(&lab, A)));
+    let nice = |name| {
+        let rest = threads.lines().find_map(|line| line.strip_prefix(name));
+        rest.unwrap().trim().parse::<i32>().unwrap()
+    };
+    assert!(nice("worker-0") <= -5, "{threads}");
+    assert!(nice("control") <= nice("worker-0").min(-10), "{threads}");
+}

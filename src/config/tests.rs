@@ -88,6 +88,21 @@ fn spellings_are_understood_as_meant() {
 }
 
 #[test]
+fn the_kernel_path_is_off_unless_a_mode_is_named() {
+    let mode = |text| parse(&format!("{CLEAN}datapath:\n  kernel: {text}\n"));
+    for off in ["off", "Off", "'off'", "false", "no", ""] {
+        assert_eq!(mode(off), parse(CLEAN), "{off}");
+    }
+    assert_eq!(parse(CLEAN).datapath.kernel, Kernel::Off);
+    assert_eq!(mode("tc").datapath.kernel, Kernel::Tc);
+    assert_eq!(mode("XDP").datapath.kernel, Kernel::Xdp);
+    for bad in ["on", "true", "ebpf"] {
+        let text = format!("{CLEAN}datapath: {{ kernel: {bad} }}\n");
+        assert_refused(&text, 6, "xdp");
+    }
+}
+
+#[test]
 fn mistakes_get_their_line_and_cure() {
     let changed = |from, to| CLEAN.replace(from, to);
     assert_refused(&changed("\"010\"", "10"), 4, "write it as \"010\"");
@@ -158,7 +173,7 @@ fn every_setting_survives_being_written_and_read() {
     let text = CLEAN.replace("k: 3", "k: 3, ethertype: 0x88b6")
         + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
            routes: [{ prefix: 0.0.0.0/0, via: 10.9.0.2 }]\nhello: { interval: 1500ms, misses: 4 }\n\
-           datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99 }\n\
+           datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99, kernel: tc }\n\
            auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
            control: { socket: /x/y }\nlog: { level: debug, format: json }\n";
     for config in [parse(&text), parse(CLEAN)] {

@@ -93,12 +93,7 @@ impl Handle {
         let (report, outcome) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("control".into());
         thread.spawn(move || {
-            if let Ok(prompt) = Priority::current().map(Priority::prompt) {
-                let _ = prompt
-                    .nice_at_most(NICE)
-                    .apply()
-                    .or_else(|_| prompt.apply());
-            }
+            Priority::hasten(NICE);
             let _ = report.send(privileges::keep_only(&[]));
             let outcome = runtime.block_on(control.run(requests));
             outcome.expect("the control thread needs its timer");

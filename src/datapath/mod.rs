@@ -35,6 +35,7 @@ use crate::config::Config;
 use crate::metrics::Tally;
 use crate::node::View;
 use crate::sys::privileges;
+use crate::sys::process::Priority;
 use crate::topology::Port;
 
 /// The handle on the workers, which run until the process ends.
@@ -77,6 +78,7 @@ impl Datapath {
             let (report, outcome) = std::sync::mpsc::channel();
             let thread = std::thread::Builder::new().name(format!("worker-{number}"));
             thread.spawn(move || {
+                Priority::hasten(manners::NICE);
                 // Sizing a socket's buffer beyond the system's ceiling needs it.
                 let kept = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
                 let _ = report.send(kept.and_then(|()| cpu.map_or(Ok(()), pin)));

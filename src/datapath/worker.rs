@@ -52,7 +52,7 @@ impl Worker {
     }
 
     pub fn run(mut self) -> ! {
-        let mut manners = Manners::default();
+        let mut manners = Manners::new();
         loop {
             let events = self.wait();
             self.tally.turns.add(1);

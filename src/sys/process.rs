@@ -24,27 +24,26 @@ impl Priority {
         Ok(Self(own))
     }
 
-    /// Asks for the shortest time slice, which since Linux 6.12 means being run sooner after a
-    /// wake-up. It needs no privilege, and gains no larger share of the CPU.
-    #[must_use]
-    pub fn prompt(mut self) -> Self {
-        if self.0.sched_policy == libc::SCHED_OTHER as u32 {
-            self.0.sched_runtime = 100_000;
+    /// Gives the calling thread the shortest time slice, which since Linux 6.12 means being run
+    /// sooner after a wake-up, and `nice` too if that is allowed and is not less than it has.
+    pub fn hasten(nice: i32) {
+        let Ok(mut prompt) = Self::current() else {
+            return;
+        };
+        if prompt.0.sched_policy == libc::SCHED_OTHER as u32 {
+            prompt.0.sched_runtime = 100_000;
         }
-        self
+        let mut favoured = prompt;
+        favoured.0.sched_nice = prompt.0.sched_nice.min(nice);
+        let _ = favoured.apply().or_else(|_| prompt.apply());
     }
 
-    /// The same, but a wake-up does not interrupt what is running. `None` if someone has chosen a
-    /// policy for this thread.
+    /// This priority, but with the usual time slice, and a wake-up does not interrupt what is running.
+    /// `None` if someone has chosen a policy for this thread.
     pub fn patient(mut self) -> Option<Self> {
         let usual = std::mem::replace(&mut self.0.sched_policy, libc::SCHED_BATCH as u32);
+        self.0.sched_runtime = 0;
         (usual == libc::SCHED_OTHER as u32).then_some(self)
-    }
-
-    #[must_use]
-    pub fn nice_at_most(mut self, nice: i32) -> Self {
-        self.0.sched_nice = self.0.sched_nice.min(nice);
-        self
     }
 
     /// Applies to the calling thread.
