@@ -11,7 +11,7 @@ FROM ${RUNTIME_IMAGE}
 COPY --from=build /out/bin/dpillar /usr/local/bin/dpillar
 # The user stays root, since Docker hands capabilities to no other. Run the image with
 #   --cap-drop ALL --cap-add NET_RAW --cap-add NET_ADMIN --device /dev/net/tun
-# and, for datapath.kernel, --cap-add BPF
+# and, for datapath.kernel, --cap-add BPF --cap-add PERFMON
 EXPOSE 7477
 HEALTHCHECK --interval=10s --timeout=5s --start-period=10s \
     CMD ["dpillar", "status", "--check", "ready"]

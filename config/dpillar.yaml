@@ -23,7 +23,7 @@ routes: []
 # A silent neighbour is given up after interval x misses.
 hello: { interval: 100ms, misses: 3 }
 
-# With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. They need CAP_BPF.
+# With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/kernel-path.md.
 datapath: { io: ring, workers: 1, queue: 1024, kernel: off }
 
 # Files from `dpillar keygen`, such as keys/fabric.key. The first signs; any of them verifies.

@@ -447,7 +447,7 @@ fn only_a_plan_for_the_kernel_path_grants_its_privilege() {
     assert!(!grant.exists());
     desk.ok(&format!("{SMALL} --force --compose --kernel tc"));
     let compose = desk.read("rack/compose.yaml");
-    assert!(compose.contains("cap_add: [NET_RAW, NET_ADMIN, BPF]"));
+    assert!(compose.contains("cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]"));
     desk.refused(&format!("{SMALL} --force --kernel ebpf"), "xdp");
 }
 

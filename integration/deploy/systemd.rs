@@ -99,6 +99,7 @@ fn is_confined(server: &Container) {
     }
     // Nice -10, as the kernel counts it. A container may be unable to grant it.
     assert_eq!(property(server, "LimitNICE"), "30");
+    assert_eq!(property(server, "Slice"), "-.slice");
     let status = server.json("dpillar status --json");
     assert_eq!(status["io"], "ring");
     assert_eq!(status["host"]["offloads"], true);
@@ -210,6 +211,7 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     let status = server.json("dpillar status --json");
     assert_eq!(status["kernel"], "tc", "{status}");
     assert_ne!(status["kernel_packets"]["delivered"], 0);
+    assert!(!server.succeeds("journalctl -u dpillar | grep 'without CAP_PERFMON'"));
     let threads = format!("/proc/{}/task/*/status", property(server, "MainPID"));
     let most = server.sh(&format!(
         "grep -h CapPrm {threads} | cut -f2 | sort | tail -n1"
@@ -305,6 +307,7 @@ impl Rack {
             ok(docker(&format!(
                 "create --name {name} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
                 --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE --cap-add BPF
+                --cap-add PERFMON
                 --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
                 --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
                 first.name, image.name

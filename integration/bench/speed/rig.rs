@@ -28,9 +28,9 @@ pub enum Forwarder {
 /// How the daemons stand to the benchmark's other threads, as the scheduler sees it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scheduling {
-    /// As a lab runs them: in a group with nine times the weight of an ordinary one.
+    /// As the unit and a lab run them: in a group with nine times the weight of an ordinary one.
     Favoured,
-    /// In a group of their own, of ordinary weight.
+    /// In a group of their own, of the same weight as the thread that stands in for the NIC.
     OwnGroup,
     /// In the same group.
     AmongOthers,
@@ -91,9 +91,13 @@ impl Rig {
         Self::build(forwarder, 1500, scheduling, |_| ())
     }
 
-    /// A flood overflows the NIC's ring, which spares no hello, so neighbours are given long.
     pub fn for_transit(forwarder: Forwarder) -> Self {
-        Self::build(forwarder, 1500, Scheduling::OwnGroup, |config| {
+        Self::for_flood(forwarder, Scheduling::OwnGroup)
+    }
+
+    /// A flood overflows the NIC's ring, which spares no hello, so neighbours are given long.
+    pub fn for_flood(forwarder: Forwarder, scheduling: Scheduling) -> Self {
+        Self::build(forwarder, 1500, scheduling, |config| {
             config.hello.misses = 100;
         })
     }

@@ -5,16 +5,21 @@ use std::io;
 use anyhow::{Result, bail};
 use aya::programs::ProgramError;
 use caps::Capability;
+use tracing::info;
 
 use crate::netlink::Device;
 use crate::sys::privileges;
 
-const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF`";
+const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF --cap-add PERFMON`";
 
 pub fn check_privilege() -> Result<()> {
     let enough = [Capability::CAP_BPF, Capability::CAP_SYS_ADMIN];
     if !enough.into_iter().any(privileges::has) {
         bail!("this process lacks CAP_BPF: {GRANT}");
+    }
+    let trusted = [Capability::CAP_PERFMON, Capability::CAP_SYS_ADMIN];
+    if !trusted.into_iter().any(privileges::has) {
+        info!("without CAP_PERFMON, the kernel slows the programs with barriers: {GRANT}");
     }
     Ok(())
 }

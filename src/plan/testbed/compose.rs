@@ -72,7 +72,7 @@ impl Testbed<'_> {
         f.write_str(COMMON)?;
         match self.plan.kernel {
             Kernel::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
-            _ => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF]")?,
+            _ => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]")?,
         }
         if addressing.ipv6_prefix().is_some() {
             f.write_str(IPV6)?;

@@ -22,10 +22,10 @@ typedef __u64 u64;
 #define OPAQUE(variable) asm volatile("" : "+r"(variable))
 #define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
 
-// The programs load without CAP_PERFMON, and the verifier then guards against Spectre. It wants
-// each index bounded in a way that holds while the processor speculates, and bounded alike on every
-// path to its use. So loops are unrolled, these sizes are powers of two, and indices come from
-// masks and not from branches.
+// The programs must load without CAP_PERFMON too, when the verifier guards against Spectre. It
+// wants each index bounded in a way that holds while the processor speculates, and bounded alike on
+// every path to its use. So loops are unrolled, these sizes are powers of two, and indices come
+// from masks and not from branches.
 #define MAX_COLUMNS 16
 #define MAX_SEATS 256
 #define TABLE_SLOTS 16384
