@@ -42,6 +42,11 @@ if [ $# -gt 0 ]; then
     docker run --rm --network none --user "$user" --volume "$PWD:/testbed" --workdir /testbed \
         "$image" "$@"
 fi
+if grep -q 'BPF, PERFMON]' compose.yaml &&
+    ! docker run --rm --network none --cap-add BPF --cap-add PERFMON "$image" --version >/dev/null 2>&1; then
+    echo "$0: this Docker does not know CAP_BPF, so the daemons get CAP_SYS_ADMIN until their programs are loaded" >&2
+    sed -i 's/BPF, PERFMON]/SYS_ADMIN]/' compose.yaml
+fi
 $compose up --detach
 
 # A veth takes frames from XDP only if it has GRO on, and Docker has no option for that. The

@@ -203,8 +203,11 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     assert_eq!(server.json("dpillar status --json")["kernel"], "off");
     wait_for_log(server, "the drop-in kernel-path.conf");
 
+    // Debian's Docker can give a container these two only as part of CAP_SYS_ADMIN. The `field`
+    // tests load the programs without that.
     server.sh(
         "install -Dm644 -t /etc/systemd/system/dpillar.service.d /usr/share/dpillar/kernel-path.conf
+        sed -i 's/=CAP_BPF CAP_PERFMON$/=CAP_SYS_ADMIN/' /etc/systemd/system/dpillar.service.d/*
         systemctl daemon-reload; systemctl restart dpillar",
     );
     rack.passes_traffic();
@@ -306,8 +309,7 @@ impl Rack {
             // so it cannot set the machine's kernel parameters or reach its devices.
             ok(docker(&format!(
                 "create --name {name} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
-                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE --cap-add BPF
-                --cap-add PERFMON
+                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
                 --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
                 --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
                 first.name, image.name

@@ -122,7 +122,10 @@ fn any_two_kinds_carry_tcp_and_udp_intact() {
     for server in lab.fabric.servers() {
         let errors = "nstat -asz TcpInCsumErrors | awk '/Csum/ { print $2 }'";
         assert_eq!(sh(&lab, server, errors).trim(), "0");
-        assert!(server.0 % KINDS > 1 || lab.status(server).unwrap().kernel_packets.total() > 0);
+    }
+    for server in [0, 1, 15, 16].map(Server) {
+        let in_kernel = lab.status(server).unwrap().kernel_packets;
+        assert!(in_kernel.originated > 0 && in_kernel.delivered > 0);
     }
     assert_counters_add_up(&lab);
 }

@@ -72,7 +72,10 @@ impl Testbed<'_> {
         f.write_str(COMMON)?;
         match self.plan.kernel {
             Kernel::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
-            _ => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]")?,
+            _ => {
+                writeln!(f, "  # An old Docker knows the last two only as SYS_ADMIN.")?;
+                writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]")?;
+            }
         }
         if addressing.ipv6_prefix().is_some() {
             f.write_str(IPV6)?;

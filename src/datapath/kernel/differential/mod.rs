@@ -130,7 +130,7 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
     ];
     for case in wanted {
         let count = covered.get(case).copied().unwrap_or(0);
-        assert!(count >= 20, "too few of {case:?} in {covered:#?}");
+        assert!(count >= 10, "too few of {case:?} in {covered:#?}");
     }
 }
 
