@@ -58,7 +58,7 @@ pub struct InForce {
 }
 
 impl KernelPath {
-    /// Loads the programs if the configuration wants them. Only this needs CAP_BPF.
+    /// Loads the programs if the configuration wants them. Only this needs CAP_BPF and CAP_PERFMON.
     pub fn load(config: &Config, router: &Router) -> Self {
         let mut path = Self {
             wanted: config.datapath.kernel,
@@ -66,7 +66,10 @@ impl KernelPath {
         };
         if path.wanted != Kernel::Off {
             match refusal::check_privilege().and_then(|()| Programs::load(config, router)) {
-                Ok(programs) => path.programs = Some(programs),
+                Ok(programs) => {
+                    refusal::mention_barriers();
+                    path.programs = Some(programs);
+                }
                 Err(error) => path.refusal = Some(refusal::of_loading(&error)),
             }
             // The loader has read the kernel's type information, which takes tens of megabytes.

@@ -13,15 +13,16 @@ use crate::sys::privileges;
 const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF --cap-add PERFMON`";
 
 pub fn check_privilege() -> Result<()> {
-    let enough = [Capability::CAP_BPF, Capability::CAP_SYS_ADMIN];
-    if !enough.into_iter().any(privileges::has) {
+    if !has(Capability::CAP_BPF) {
         bail!("this process lacks CAP_BPF: {GRANT}");
     }
-    let trusted = [Capability::CAP_PERFMON, Capability::CAP_SYS_ADMIN];
-    if !trusted.into_iter().any(privileges::has) {
+    Ok(())
+}
+
+pub fn mention_barriers() {
+    if !has(Capability::CAP_PERFMON) {
         info!("without CAP_PERFMON, the kernel slows the programs with barriers: {GRANT}");
     }
-    Ok(())
 }
 
 pub fn of_loading(error: &anyhow::Error) -> String {
@@ -32,6 +33,9 @@ pub fn of_loading(error: &anyhow::Error) -> String {
     }) = error.downcast_ref()
         && io_error.raw_os_error() != Some(libc::EPERM)
     {
+        if !has(Capability::CAP_PERFMON) {
+            return format!("this kernel refuses the programs without CAP_PERFMON: {GRANT}");
+        }
         let log = verifier_log.to_string();
         let cause = log.lines().next().unwrap_or_default();
         return format!(
@@ -75,6 +79,11 @@ pub fn of_silent_xdp(nic: &str) -> String {
 }
 
 pub const OVERFLOW: &str = "the fabric has more faults than the programs can hold: repair some, as `dpillar faults` lists them";
+
+/// For BPF, CAP_SYS_ADMIN includes the narrower capabilities.
+fn has(capability: Capability) -> bool {
+    privileges::has(capability) || privileges::has(Capability::CAP_SYS_ADMIN)
+}
 
 fn errno(error: &anyhow::Error) -> Option<i32> {
     let mut causes = error.chain();
