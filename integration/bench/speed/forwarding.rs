@@ -72,7 +72,7 @@ pub fn ping(forwarder: Forwarder, results: &mut Results) {
 }
 
 /// In seconds, with a rest before each that is long enough for everything to go to sleep.
-fn round_trips(rig: &Rig, count: usize) -> Vec<f64> {
+pub fn round_trips(rig: &Rig, count: usize) -> Vec<f64> {
     let mut pinger = Pinger::new(&rig.lab, Server(0), false).unwrap();
     let ping = |_| {
         std::thread::sleep(Duration::from_millis(5));
