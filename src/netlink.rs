@@ -144,6 +144,15 @@ impl Netlink {
         Ok(found)
     }
 
+    /// Whether a device's `clsact` qdisc has a filter of this priority.
+    pub async fn has_filter(&self, index: u32, egress: bool, priority: u16) -> io::Result<bool> {
+        let all = self.0.traffic_filter(index as i32).get();
+        let side = if egress { all.egress() } else { all.ingress() };
+        let filters: Vec<_> = plain(side.execute().try_collect().await)?;
+        let is_it = |filter: &TcMessage| filter.header.info >> 16 == u32::from(priority);
+        Ok(filters.iter().any(is_it))
+    }
+
     /// Gives a device the root qdisc of this kind and with these options, or its default one.
     pub async fn set_qdisc(&self, index: u32, qdisc: Option<(&str, Vec<u8>)>) -> io::Result<()> {
         let mut message = TcMessage::with_index(index as i32);

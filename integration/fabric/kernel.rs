@@ -125,9 +125,10 @@ fn the_qdisc_is_the_queue_and_its_drops_are_counted() {
         let [source, middle, end] = [0, 1, 2].map(|it| scrape(&lab, Server(it)));
         let lost = source.packets("originated") - end.packets("delivered");
         let shown = sh(&lab, Server(1), "tc -s qdisc show dev eth1 root");
-        let counted = middle.drops("queue_full");
+        // The qdisc also counts each try at a hello that it refused.
+        let with_tries = middle.sum("dpillar_qdisc_drops_total");
         middle.sum("dpillar_queue_depth") == 0.0
-            && counted >= lost
-            && shown.contains(&format!("dropped {counted},"))
+            && middle.drops("queue_full") == lost
+            && shown.contains(&format!("dropped {with_tries},"))
     });
 }

@@ -248,4 +248,6 @@ fn the_kernel_path_follows_its_devices() {
         });
         assert_carries_in(&lab, Kernel::Xdp);
     }
+    // No mishap took XDP off, which could reset the NICs.
+    logs_once(&lab, B, WARNING);
 }

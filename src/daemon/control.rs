@@ -243,14 +243,15 @@ impl Control {
         let channel = self.channels[port.index()].as_mut();
         let kept = match channel.map(|it| it.sockets.news.send(&[IoSlice::new(&frame)])) {
             Some(Ok(_)) => return self.outlets.events.sent.inc(),
-            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => self.resend.keep(
-                Refused {
+            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                self.outlets.tally.ports[port.index()].refusals.add(1);
+                let refused = Refused {
                     port,
                     frame,
                     expires,
-                },
-                now,
-            ),
+                };
+                self.resend.keep(refused, now)
+            }
             _ => false,
         };
         self.outlets

@@ -91,7 +91,10 @@ impl Devices {
         let mtu = mtus.filter(|mtu| mtu >= MTU_RANGE.start()).min();
         let mtu = mtu.map(|mtu| mtu.min(*MTU_RANGE.end()) - HEADER_LEN as u32);
         // At the start, no neighbour is invited to send before there is a host to deliver to.
-        if self.host.status.name.is_empty() {
+        // Later, the kernel programs must not be sent to a host device that has been deleted.
+        let host = self.host.device.as_ref().map(|device| device.index);
+        let deleted = host.is_some_and(|host| devices.iter().all(|it| it.index != host));
+        if self.host.status.name.is_empty() || deleted {
             self.host.repair(daemon, mtu).await?;
         }
         // Nor before the kernel programs are in place: attaching XDP can reset a NIC.

@@ -44,6 +44,9 @@ impl Link {
             let result = self.backend.send(&frames);
             drop(frames);
             let offered = std::mem::replace(&mut now, clock::now());
+            if matches!(&result, Err(error) if error.raw_os_error() == Some(libc::ENOBUFS)) {
+                own.refusals.add(1);
+            }
             match result {
                 Ok(count) => {
                     self.pace.sent(count);

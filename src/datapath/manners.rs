@@ -17,7 +17,9 @@ const WINDOW: u64 = 10_000_000;
 /// Frames in and out in a window: above the first a worker turns patient, below the second back.
 const HEAVY: u64 = 400;
 const LIGHT: u64 = 100;
-/// A mean wait for the CPU above this ends patience. A batch job's time slice is longer.
+/// Patience ends after so many windows in a row with a mean wait for the CPU above this. A batch
+/// job's time slice is longer, and a passing hiccup does not last.
+const STRIKES: u32 = 3;
 const LONG_WAIT: u64 = 1_000_000;
 /// How long patience then stays off.
 const GRUDGE: u64 = 2_000_000_000;
@@ -34,6 +36,7 @@ pub struct Manners {
 #[derive(Default)]
 struct Temper {
     patient: bool,
+    strikes: u32,
     prompt_until: u64,
 }
 
@@ -79,16 +82,19 @@ impl Temper {
     /// `mean_wait` covers the time since it was last called, and costs a system call.
     fn update(&mut self, now: u64, rate: u64, mut mean_wait: impl FnMut() -> Option<u64>) {
         if !self.patient {
-            self.patient = rate > HEAVY && now >= self.prompt_until;
+            (self.patient, self.strikes) = (rate > HEAVY && now >= self.prompt_until, 0);
             if self.patient {
                 // Waits from before now say nothing of what patience costs.
                 mean_wait();
             }
-        } else if mean_wait().is_some_and(|wait| wait > LONG_WAIT) {
-            (self.patient, self.prompt_until) = (false, now + GRUDGE);
-        } else {
-            self.patient = rate >= LIGHT;
+            return;
         }
+        let long = mean_wait().is_some_and(|wait| wait > LONG_WAIT);
+        self.strikes = if long { self.strikes + 1 } else { 0 };
+        if self.strikes == STRIKES {
+            self.prompt_until = now + GRUDGE;
+        }
+        self.patient = rate >= LIGHT && self.strikes < STRIKES;
     }
 }
 
@@ -128,9 +134,13 @@ mod tests {
             (3, LIGHT, LONG_WAIT, true),
             (4, LIGHT - 1, 0, false),
             (5, HEAVY + 1, 0, true),
-            (6, HEAVY + 1, LONG_WAIT + 1, false),
-            (5 + GRUDGE, HEAVY + 1, 0, false),
-            (6 + GRUDGE, HEAVY + 1, 0, true),
+            (6, HEAVY, LONG_WAIT + 1, true),
+            (7, HEAVY, 0, true),
+            (8, HEAVY, LONG_WAIT + 1, true),
+            (9, HEAVY, LONG_WAIT + 1, true),
+            (10, HEAVY, LONG_WAIT + 1, false),
+            (9 + GRUDGE, HEAVY + 1, 0, false),
+            (10 + GRUDGE, HEAVY + 1, 0, true),
         ];
         for (now, rate, wait, patient) in steps {
             temper.update(now, rate, || Some(wait));

@@ -62,6 +62,8 @@ pub struct PortTally {
     pub transit_depth: Count,
     pub wait: Spread,
     pub marked: Count,
+    /// Tries at sending that the qdisc or the NIC refused, and counted as drops of its own.
+    pub refusals: Count,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

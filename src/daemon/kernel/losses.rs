@@ -1,7 +1,9 @@
 //! Counts what the kernel drops after a program has let go of it.
 //!
 //! A worker learns from its socket that a frame was refused. A program does not, so these losses
-//! are read from the counters of the devices and of their qdiscs.
+//! are read from the counters of the devices and of their qdiscs. Those also count each refusal
+//! that a thread of the daemon has met. Such a frame is sent again or counted there, so it is
+//! subtracted here.
 
 use std::collections::HashMap;
 
@@ -13,15 +15,20 @@ use crate::metrics::Path;
 use crate::node::DropReason;
 use crate::topology::Port;
 
-/// The last reading of each counter, by interface index.
 #[derive(Default)]
-pub struct Losses(HashMap<(u32, Counter), u64>);
+pub struct Losses {
+    /// The last reading of each counter, by interface index.
+    readings: HashMap<(u32, Counter), u64>,
+    /// By port: refusals that came after the kernel's counters were read, and go with the next reading.
+    early: [usize; 2],
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Counter {
     Transmit,
     Receive,
     Qdisc,
+    Refusals,
 }
 
 impl Losses {
@@ -41,10 +48,15 @@ impl Losses {
         for (&index, qdisc) in &qdiscs {
             present.insert((index, Counter::Qdisc), qdisc.drops.into());
         }
+        for (port, nic) in wiring.nics.into_iter().enumerate() {
+            let refusals = daemon.tallies.sum(|tally| &tally.ports[port].refusals);
+            present.insert((nic, Counter::Refusals), refusals);
+        }
 
-        let before = std::mem::replace(&mut self.0, present);
+        let before = std::mem::replace(&mut self.readings, present);
         let new = |index, counter| {
-            let [then, now] = [&before, &self.0].map(|it| it.get(&(index, counter)).copied());
+            let [then, now] =
+                [&before, &self.readings].map(|it| it.get(&(index, counter)).copied());
             // A counter that has fallen has begun again, as when a qdisc is replaced.
             let rise = |(then, now): (u64, u64)| now.checked_sub(then).unwrap_or(now);
             then.zip(now).map_or(0, rise) as usize
@@ -57,8 +69,16 @@ impl Losses {
         for (port, nic) in Port::BOTH.into_iter().zip(wiring.nics) {
             let overflow = new(nic, Counter::Qdisc);
             daemon.metrics.events.qdisc_drops[port.index()].inc_by(overflow as u64);
-            tally.dropped(DropReason::QueueFull, overflow);
-            tally.dropped(DropReason::SendFailed, new(nic, Counter::Transmit));
+            let refusals = new(nic, Counter::Refusals);
+            let mut known = self.early[port.index()] + refusals;
+            for (reason, drops) in [
+                (DropReason::QueueFull, overflow),
+                (DropReason::SendFailed, new(nic, Counter::Transmit)),
+            ] {
+                tally.dropped(reason, drops.saturating_sub(known));
+                known = known.saturating_sub(drops);
+            }
+            self.early[port.index()] = known.min(refusals);
         }
         let depth = |nic| qdiscs.get(&nic).map_or(0, |qdisc| qdisc.qlen as usize);
         Ok(wiring.nics.map(depth))

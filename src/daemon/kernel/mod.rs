@@ -103,6 +103,10 @@ impl KernelPath {
             return Ok(());
         };
         if !std::mem::replace(&mut self.swept, true) {
+            Hook::HostEgress.remove_leftover(host.name(), &daemon.config());
+            for nic in nics.iter().flatten() {
+                Hook::NicIngress.remove_leftover(nic.name(), &daemon.config());
+            }
             // Should this fail, the pair is in nobody's way, or making a new one says why.
             let _ = helper::remove_leftover(&daemon.netlink, host).await;
         }
@@ -215,6 +219,13 @@ impl KernelPath {
         });
         for (hook, device) in wanted {
             let name = device.name();
+            // Unlike a link, a filter goes when somebody deletes the device's qdisc.
+            if let Some(priority) = self.programs_mut()?.filter_priority {
+                let (place, egress) = ((hook, device.index), hook == Hook::HostEgress);
+                if !daemon.netlink.has_filter(place.1, egress, priority).await? {
+                    self.attachments.retain(|it| (it.0, it.1) != place);
+                }
+            }
             self.attach(hook, device).with_context(|| {
                 format!("cannot attach a tc program to {name}: the kernel needs CONFIG_NET_CLS_ACT, and its sch_ingress and cls_bpf modules")
             })?;

@@ -28,7 +28,7 @@ pub struct Programs {
     pub routes: RouteTrie,
     /// Without tcx, the priority of this daemon's filters. It is the EtherType, so that the daemons
     /// of two fabrics can share a NIC.
-    filter_priority: Option<u16>,
+    pub filter_priority: Option<u16>,
 }
 
 /// Where a program runs: see the picture in `bpf/dpillar.bpf.c`.
@@ -46,6 +46,22 @@ pub enum Hook {
 pub enum Attachment {
     Tc(SchedClassifierLink),
     Xdp(XdpLink),
+}
+
+impl Hook {
+    fn direction(self) -> TcAttachType {
+        match self {
+            Self::HostEgress => TcAttachType::Egress,
+            _ => TcAttachType::Ingress,
+        }
+    }
+
+    /// Removes the filter that a killed daemon has left on a device, on a kernel without tcx.
+    pub fn remove_leftover(self, device: &str, config: &Config) {
+        if KernelVersion::current().is_ok_and(|version| version < TCX_KERNEL) {
+            remove_filter(device, self.direction(), config.ethertype);
+        }
+    }
 }
 
 impl Programs {
@@ -98,10 +114,7 @@ impl Programs {
             let link = program.attach_to_if_index(index, XdpMode::Driver)?;
             return Ok(Attachment::Xdp(program.take_link(link)?));
         }
-        let direction = match hook {
-            Hook::HostEgress => TcAttachType::Egress,
-            _ => TcAttachType::Ingress,
-        };
+        let direction = hook.direction();
         let options = match priority {
             None => TcAttachOptions::TcxOrder(LinkOrder::last()),
             Some(priority) => TcAttachOptions::Netlink(clear_way(name, direction, priority)?),
@@ -132,11 +145,16 @@ fn clear_way(device: &str, direction: TcAttachType, priority: u16) -> Result<NlO
         Err(TcError::NetlinkError(error)) if error.raw_os_error() == Some(libc::EEXIST) => {}
         Err(error) => return Err(error).context("cannot add the clsact qdisc"),
     }
-    let stale = SchedClassifierLink::attached(device, direction, priority, FILTER_HANDLE, None)?;
-    drop(stale);
+    remove_filter(device, direction, priority);
     Ok(NlOptions {
         priority,
         handle: FILTER_HANDLE,
         classid: None,
     })
+}
+
+/// There need be none.
+fn remove_filter(device: &str, direction: TcAttachType, priority: u16) {
+    let filter = SchedClassifierLink::attached(device, direction, priority, FILTER_HANDLE, None);
+    drop(filter);
 }

@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use crate::node::Time;
 
+/// The least time between two attempts. The gap doubles after an attempt that was not answered in
+/// time and halves after one that was, so it follows the round trip.
 const ATTEMPT_GAP: Duration = Duration::from_millis(10);
-/// The time between two rounds of attempts.
+/// The time between two rounds of attempts, and the longest gap within one.
 const ROUND_GAP: Duration = Duration::from_secs(1);
 /// A round fails once the neighbour has answered so many first challenges, and no second one.
 /// Congestion that loses a fifth of all frames does that once in ten million rounds.
@@ -38,6 +40,9 @@ pub struct XdpTest {
     first_nonce: u64,
     attempts: u64,
     failures: u32,
+    gap: Duration,
+    /// The latest attempt has had no answer.
+    waiting: bool,
     /// The frames that XDP had sent at the last proof.
     proven: u64,
 }
@@ -51,6 +56,8 @@ impl XdpTest {
             first_nonce: u64::from(first_nonce) << 24 | 1,
             attempts: 0,
             failures: 0,
+            gap: ATTEMPT_GAP,
+            waiting: false,
             proven: sent,
         }
     }
@@ -65,7 +72,10 @@ impl XdpTest {
             return None;
         }
         let trigger = self.first_nonce + 2 * self.attempts;
-        (self.attempts, self.next_at) = (self.attempts + 1, now + ATTEMPT_GAP);
+        let late = std::mem::replace(&mut self.waiting, true);
+        let gap = if late { self.gap * 2 } else { self.gap / 2 };
+        self.gap = gap.clamp(ATTEMPT_GAP, ROUND_GAP);
+        (self.attempts, self.next_at) = (self.attempts + 1, now + self.gap);
         let proof = trigger + 1;
         Some(Attempt { trigger, proof })
     }
@@ -79,7 +89,11 @@ impl XdpTest {
         }
         let is_proof = number % 2 == 1;
         if !is_proof {
-            self.failures += 1;
+            // The program waits only for the latest attempt's answer, so an older one shows nothing.
+            if number + 2 != 2 * self.attempts {
+                return 0;
+            }
+            (self.failures, self.waiting) = (self.failures + 1, false);
             // The last attempt gets its own chance: the verdict waits for the next one's answer.
             if self.failures <= FAILURES {
                 return 0;
@@ -94,6 +108,7 @@ impl XdpTest {
     fn end_round(&mut self, now: Time) {
         self.first_nonce += 2 * self.attempts;
         (self.attempts, self.failures, self.next_at) = (0, 0, now + ROUND_GAP);
+        self.waiting = false;
     }
 }
 
@@ -151,6 +166,33 @@ mod tests {
             arrived.take_while(|_| both_ways()).collect()
         });
         assert_eq!((test.verdict, lost), (Verdict::Works, 0));
+    }
+
+    #[test]
+    fn a_long_round_trip_neither_condemns_a_port_nor_hides_a_broken_one() {
+        for (delay, works) in [(12, true), (250, true), (12, false), (250, false)] {
+            let (mut test, mut sent) = (XdpTest::new(7, 0), 0);
+            let (mut armed, mut on_their_way) = (None, std::collections::VecDeque::new());
+            let (mut lost, mut verdicts) = (0, Vec::new());
+            for millis in 0..60_000 {
+                let now = Time::from_millis(millis);
+                sent += u64::from(test.verdict == Verdict::Works);
+                while let Some((_, nonce)) = on_their_way.pop_front_if(|(at, _)| *at <= millis) {
+                    let overwritten = armed.take_if(|it: &mut Attempt| it.trigger == nonce);
+                    let proof = overwritten.filter(|_| works);
+                    on_their_way.extend(proof.map(|it| (millis + delay, it.proof)));
+                    lost += test.answered(nonce, now, sent);
+                }
+                if let Some(attempt) = test.poll(now, sent) {
+                    armed = Some(attempt);
+                    on_their_way.push_back((millis + delay, attempt.trigger));
+                }
+                verdicts.push(test.verdict);
+            }
+            verdicts.dedup();
+            let last = [Verdict::Broken, Verdict::Works][usize::from(works)];
+            assert_eq!((verdicts, lost), (vec![Verdict::Untested, last], 0));
+        }
     }
 
     #[test]

@@ -45,6 +45,7 @@ struct port_tally {
     u64 transit_depth;
     struct histogram wait;
     u64 marked;
+    u64 refusals;
 };
 
 struct tally {
