@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::Config;
+use dpillar::internals::config::{Config, Kernel};
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::keeper::Process;
-use dpillar::topology::Port;
+use dpillar::topology::{Fabric, Port};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
+use crate::support::memory::{bpf_kib, lone_daemon};
 use crate::support::*;
 use crate::watch::*;
 
@@ -163,4 +164,17 @@ fn sigterm_is_obeyed_on_a_silent_network() {
     lab.fail(Part::Cable(B, Port::Right), How::Silent).unwrap();
     names(&lab, B, &["right: no neighbour is heard"]);
     stop(B);
+}
+
+#[test]
+fn a_daemon_stays_small_in_the_largest_fabrics() {
+    // Code and the NICs' rings, which are left out, take the same 15 MiB in any fabric. Sixteen
+    // columns need the largest table of moves, which the kernel programs have a copy of.
+    for (n, k, limit_mib) in [(128, 3, 7), (4, 16, 17)] {
+        let lab = lone_daemon(Fabric::new(n, k).unwrap(), Kernel::Xdp);
+        let daemon = pid(&lab, A);
+        let status = std::fs::read_to_string(format!("/proc/{daemon}/status")).unwrap();
+        let kib = field(&status, "RssAnon") + bpf_kib(daemon);
+        assert!(kib < limit_mib << 10, "DPillar({n},{k}) takes {kib} KiB");
+    }
 }

@@ -3,6 +3,7 @@
 
 pub mod capture;
 pub mod home;
+pub mod memory;
 mod paths;
 pub mod stray;
 

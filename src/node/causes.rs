@@ -57,15 +57,15 @@ impl FaultMap {
         if outages.is_empty() {
             return Diagnosis::default();
         }
-        let distances = (fabric.server_count() <= MAX_SEARCHED).then(|| outages.distances(me));
+        let reached = (fabric.server_count() <= MAX_SEARCHED).then(|| outages.reachable(me));
         let cables = |server| Port::BOTH.map(|port| fabric.cable(server, port));
         let linked = |server| {
             cables(server)
                 .iter()
                 .any(|&(switch, seat)| !outages.links(switch, seat).is_empty())
         };
-        let reachable = |server: Server| match &distances {
-            Some(distances) => distances[server.0 as usize].is_some(),
+        let reachable = |server: Server| match &reached {
+            Some(reached) => reached.contains(server.0 as usize),
             None => server == me || linked(server),
         };
 
@@ -126,21 +126,17 @@ impl FaultMap {
         faults.extend(drained.map(|server| about(FaultKind::Drained, server, "is drained")));
         faults.sort();
 
-        if distances.is_some() {
-            missing = fabric
-                .servers()
-                .filter(|&server| !reachable(server))
-                .collect();
-        }
-        let unreachable = missing
-            .iter()
-            .take(MAX_NAMED)
-            .map(|&server| fabric.name(server))
-            .collect();
+        let (unreachable_count, first): (_, Vec<_>) = match &reached {
+            Some(reached) => {
+                let cut_off = reached.zeroes().map(|index| Server(index as u32));
+                (reached.count_zeroes(..), cut_off.take(MAX_NAMED).collect())
+            }
+            None => (missing.len(), missing.into_iter().take(MAX_NAMED).collect()),
+        };
         Diagnosis {
             faults,
-            unreachable_count: missing.len(),
-            unreachable,
+            unreachable_count,
+            unreachable: first.into_iter().map(|it| fabric.name(it)).collect(),
         }
     }
 

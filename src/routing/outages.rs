@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use fixedbitset::FixedBitSet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Hop;
@@ -172,6 +173,36 @@ impl Outages {
             }
         }
         distances
+    }
+
+    /// The indices of the servers that `from` reaches over working links.
+    ///
+    /// This is a breadth-first search like [`Self::distances`], for a running daemon: it takes a
+    /// few bits for each server, where that takes tens of bytes.
+    pub(crate) fn reachable(&self, from: Server) -> FixedBitSet {
+        let fabric = self.fabric;
+        let mut reached = FixedBitSet::with_capacity(fabric.server_count() as usize);
+        reached.insert(from.0 as usize);
+        let mut frontier = reached.clone();
+        let mut crossed = FixedBitSet::with_capacity(fabric.switch_count() as usize);
+        while !frontier.is_clear() {
+            let mut next = FixedBitSet::with_capacity(reached.len());
+            for server in frontier.ones().map(|index| Server(index as u32)) {
+                for (switch, seat) in Port::BOTH.map(|port| fabric.cable(server, port)) {
+                    // An undamaged switch leads to the same servers from any seat.
+                    if crossed.put(switch.0 as usize) && self.entries(switch).is_empty() {
+                        continue;
+                    }
+                    let links = self.links(switch, seat);
+                    let neighbors = links.iter().map(|seat| fabric.seated(switch, seat).0);
+                    next.extend(neighbors.map(|neighbor| neighbor.0 as usize));
+                }
+            }
+            next.difference_with(&reached);
+            reached.union_with(&next);
+            frontier = next;
+        }
+        reached
     }
 
     fn entries(&self, switch: Switch) -> &[Reach] {

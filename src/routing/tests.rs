@@ -217,9 +217,10 @@ fn detours_take_a_best_surviving_path_between_every_connected_pair() {
         let outages = damaged(fabric, &mut rng);
         let mut memories: Vec<_> = fabric.servers().map(|_| Detours::default()).collect();
         for from in fabric.servers() {
-            let plain = outages.distances(from);
+            let (plain, reached) = (outages.distances(from), outages.reachable(from));
             for (to, best) in fabric.servers().zip(costs(&outages, from)) {
                 assert_eq!(plain[to.0 as usize].is_some(), best.is_some());
+                assert_eq!(reached.contains(to.0 as usize), best.is_some());
                 let (mut at, mut cost, flow) = (from, Some((0, 0)), rng.u32(..));
                 while let Some((drained, hops)) = cost.filter(|_| at != to) {
                     let query = Query {

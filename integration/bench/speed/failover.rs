@@ -11,7 +11,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::routing::{Router, Routing};
-use dpillar::topology::Server;
+use dpillar::topology::{Port, Server};
 
 use crate::generator::{Generator, Spread};
 use crate::results::Results;
@@ -25,8 +25,13 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     if ![Forwarder::Ring, Forwarder::Xdp].contains(&forwarder) {
         return;
     }
-    let kill: Event = |lab, server, _| lab.fail(Part::Server(server), How::Dead).unwrap();
-    let events: [(&str, u64, Event); 7] = [
+    // A killed daemon's programs forward a little longer, so it is no model of a dead server.
+    let hang: Event = |lab, server, _| {
+        for port in Port::BOTH {
+            lab.fail(Part::Cable(server, port), How::Silent).unwrap();
+        }
+    };
+    let events: [(&str, u64, Event); 8] = [
         ("carrier lost", 100, |lab, _, cable| {
             lab.fail(cable, How::Dead).unwrap()
         }),
@@ -38,8 +43,11 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
         ("one-way cable", 100, |lab, _, cable| {
             lab.fail(cable, How::Mute).unwrap()
         }),
-        ("silent death", 100, kill),
-        ("silent death, 10 ms hellos", 10, kill),
+        ("silent death", 100, hang),
+        ("silent death, 10 ms hellos", 10, hang),
+        ("SIGKILL", 100, |lab, server, _| {
+            lab.fail(Part::Server(server), How::Dead).unwrap()
+        }),
         ("drain", 100, |lab, server, _| {
             drop(lab.ask::<Drained>(server, &Request::Drain).unwrap())
         }),

@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use dpillar::internals::config::Kernel;
-use dpillar::internals::lab::wiring::Cables;
-use dpillar::topology::{Addressing, Fabric, Server};
+use dpillar::topology::{Fabric, Server};
 
 use crate::results::Results;
+use crate::support::memory::{bpf_kib, lone_daemon};
 use crate::support::*;
 
 pub fn measure(results: &mut Results) {
@@ -45,29 +45,13 @@ pub fn measure(results: &mut Results) {
             let name =
                 format!("a lone daemon, kernel {kernel}: MiB resident, with the kernel's maps");
             let case = format!("{fabric}, {} servers", fabric.server_count());
-            results.add(&name, case, lone_daemon_kib(fabric, kernel) / 1024.0);
+            let lab = lone_daemon(fabric, kernel);
+            let pid = pid(&lab, Server(0));
+            // The pages of a map that the daemon has mapped are counted twice.
+            let kib = resident_kib(pid) + bpf_kib(pid);
+            results.add(&name, case, kib as f64 / 1024.0);
         }
     }
-}
-
-fn lone_daemon_kib(fabric: Fabric, kernel: Kernel) -> f64 {
-    let lab = wired(2, 2, Cables::default());
-    let addressing = Addressing::new(fabric, Some("10.0.0.0/8".parse().unwrap()), None);
-    let edited = lab.configure(Server(0), |config| {
-        (config.addressing, config.datapath.kernel) = (addressing.unwrap(), kernel);
-    });
-    edited.unwrap();
-    lab.start([Server(0)]).unwrap();
-    let running = || log(&lab, Server(0)).contains("no neighbour is heard");
-    eventually("the daemon to settle", running);
-    assert_eq!(lab.status(Server(0)).unwrap().kernel, kernel);
-    let pid = pid(&lab, Server(0));
-    // The kernel gives the size of each map and program. Mapped pages are thus counted twice.
-    let descriptors = std::fs::read_dir(format!("/proc/{pid}/fdinfo")).unwrap();
-    let texts = descriptors.filter_map(|it| std::fs::read_to_string(it.ok()?.path()).ok());
-    let of_bpf = texts.filter(|text| text.contains("memlock:"));
-    let bytes: u64 = of_bpf.map(|text| field(&text, "memlock")).sum();
-    (resident_kib(pid) + bytes / 1024) as f64
 }
 
 fn cpu_seconds(pid: &u32) -> f64 {
