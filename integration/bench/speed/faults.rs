@@ -4,7 +4,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::{Port, Server};
 
-use crate::generator::{Generator, MIDDLE, Spread};
+use crate::generator::{Generator, MIDDLE, Rates, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
 use crate::support::*;
@@ -22,7 +22,7 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     });
     let generator = Generator::new(&lab, forwarder, Spread::Everywhere);
     forwarder.wait_in_force(&lab, MIDDLE);
-    let rate = || generator.peak(64).delivered;
+    let rate = || generator.peak(64);
 
     // One cable each of servers other than the forwarder and the one that it takes frames from.
     let sender = lab
@@ -45,12 +45,25 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     let damaged = rate();
     lab.repair_all().unwrap();
     healthy(&lab);
-    let whole = f64::midpoint(before, rate());
+    let after = rate();
+    let whole = f64::midpoint(before.delivered, after.delivered);
     let name = |what| format!("transit to all of 81 servers, 64 bytes: {what}");
     results.add(&name("kpps, whole"), forwarder, whole / 1e3);
     results.add(
         &name("5% of cables cut / whole"),
         forwarder,
-        damaged / whole,
+        damaged.delivered / whole,
+    );
+    // Where the generator is the limit, the rate hides what faults cost, and the CPU time does not.
+    let cost = |rates: &Rates| rates.busy / rates.delivered;
+    results.add(
+        &name("forwarder's CPU a frame, cut / whole"),
+        forwarder,
+        cost(&damaged) / f64::midpoint(cost(&before), cost(&after)),
+    );
+    results.add(
+        &name("forwarder's CPU, % busy, whole"),
+        forwarder,
+        f64::midpoint(before.busy, after.busy) * 100.0,
     );
 }
