@@ -4,7 +4,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::{Port, Server};
 
-use crate::generator::{Generator, MIDDLE, Rates, Spread};
+use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
 use crate::support::*;
@@ -55,11 +55,11 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
         damaged.delivered / whole,
     );
     // Where the generator is the limit, the rate hides what faults cost, and the CPU time does not.
-    let cost = |rates: &Rates| rates.busy / rates.delivered;
+    let whole_cpu = f64::midpoint(before.cpu_ns_per_frame(), after.cpu_ns_per_frame());
     results.add(
         &name("forwarder's CPU a frame, cut / whole"),
         forwarder,
-        cost(&damaged) / f64::midpoint(cost(&before), cost(&after)),
+        damaged.cpu_ns_per_frame() / whole_cpu,
     );
     results.add(
         &name("forwarder's CPU, % busy, whole"),

@@ -31,7 +31,7 @@ pub fn transit(forwarder: Forwarder, results: &mut Results) {
             &name("forwarder's CPU, ns a frame"),
             LowerKernel,
             forwarder,
-            rates.busy * 1e9 / rates.delivered,
+            rates.cpu_ns_per_frame(),
         );
         // Unless this is near 100, the generator was the limit.
         results.add(

@@ -60,6 +60,13 @@ pub struct Rates {
     pub busy: f64,
 }
 
+impl Rates {
+    /// The forwarder's CPU time for each frame that it delivered, in nanoseconds.
+    pub fn cpu_ns_per_frame(&self) -> f64 {
+        self.busy * 1e9 / self.delivered
+    }
+}
+
 impl<'a> Generator<'a> {
     pub fn new(lab: &'a Lab, forwarder: Forwarder, spread: Spread) -> Self {
         let mut programs = EbpfLoader::new()
