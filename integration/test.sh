@@ -33,6 +33,8 @@ fi
 if [ $# -eq 0 ]; then
     cargo fmt --check
     cargo clippy --locked --all-targets -- -D warnings
+    # The tests turn on the feature `internals`, which hides dead code that a user's build warns of.
+    cargo clippy --locked -- -D warnings
     # With the same versions and directory, this reuses the dependencies that were just checked.
     cp Cargo.lock fuzz/
     cargo fmt --check --manifest-path fuzz/Cargo.toml

@@ -1,6 +1,5 @@
 //! How a fabric differs from the healthy graph. Nothing is stored for what works.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
@@ -152,11 +151,12 @@ impl Outages {
     }
 
     /// Hops from `from` to every server, by index, over working links. Visits the whole fabric.
+    #[cfg(test)]
     pub fn distances(&self, from: Server) -> Vec<Option<u16>> {
         let fabric = self.fabric;
         let mut distances = vec![None; fabric.server_count() as usize];
         let mut unseen = vec![SeatSet::all(fabric.n()); fabric.switch_count() as usize];
-        let mut queue = VecDeque::from([(from, 0u16)]);
+        let mut queue = std::collections::VecDeque::from([(from, 0u16)]);
         distances[from.0 as usize] = Some(0);
         while let Some((server, hops)) = queue.pop_front() {
             for port in Port::BOTH {
