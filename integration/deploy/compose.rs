@@ -7,16 +7,20 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 
+use ipnet::Ipv4Net;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::docker::{Container, Made, base, docker, system};
+use crate::docker::{Container, Made, base, clean_up, docker, free_subnets, system};
 use crate::support::eventually;
 use crate::{ok, script, standins, target};
 
 const HOSTS: [&str; 8] = [
     "dp-0-00", "dp-0-01", "dp-0-10", "dp-0-11", "dp-1-00", "dp-1-01", "dp-1-10", "dp-1-11",
 ];
+
+/// One half of the range that RFC 2544 sets aside for tests. The systemd test has the other.
+const ADDRESSES: &str = "198.19.0.0/16";
 
 /// Debian's Prometheus, started as the published image starts its own.
 const PROMETHEUS: &str = r#"
@@ -28,6 +32,7 @@ CMD ["prometheus", "--config.file=/etc/prometheus/prometheus.yml", "--storage.ts
 struct Testbed {
     project: String,
     directory: TempDir,
+    subnets: Ipv4Net,
     // In the order of their removal.
     image: Made,
     prometheus: Made,
@@ -37,6 +42,8 @@ struct Testbed {
 
 #[test]
 fn the_compose_testbed_carries_traffic_is_scraped_and_survives_failures() {
+    // What an earlier run has left behind must not stop this one.
+    let _leftover = Made::internal_network(free_subnets(ADDRESSES));
     let testbed = Testbed::start();
     let servers = HOSTS.map(|host| testbed.container(host));
     for server in &servers {
@@ -160,6 +167,7 @@ impl Testbed {
         let testbed = Self {
             project: image.name.clone(),
             directory: tempfile::tempdir().unwrap(),
+            subnets: free_subnets(ADDRESSES),
             image,
             prometheus: Made::new("image"),
             builder: Made::new("image"),
@@ -189,7 +197,7 @@ impl Testbed {
     }
 
     fn plan_and_start(&self, options: &str) {
-        let options = format!("-n 4 -k 2 --subnets 198.19.0.0/16 {options}");
+        let options = format!("-n 4 -k 2 --subnets {} {options}", self.subnets);
         let mut start = script("packaging/testbed.sh");
         start.arg(self.path()).args(options.split_whitespace());
         ok(start.envs([
@@ -260,7 +268,10 @@ impl Drop for Testbed {
         ];
         for (mut list, removal) in lists {
             let ids = list.output().map(|it| it.stdout).unwrap_or_default();
-            let _ = docker(&format!("{removal} {}", String::from_utf8_lossy(&ids))).output();
+            // Docker removes several containers in parallel, and may then miscount endpoints.
+            for id in String::from_utf8_lossy(&ids).lines() {
+                clean_up(&format!("{removal} {id}"));
+            }
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Images, networks and containers that are removed when the test ends, however it does.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 
+use ipnet::Ipv4Net;
 use serde_json::Value;
 
 use crate::support::{eventually, lab_name};
@@ -47,11 +49,52 @@ pub fn base() -> Arc<Made> {
     })
 }
 
+/// The first eight /24s in `range` that no Docker network overlaps.
+///
+/// A fixed choice would fail behind an earlier run that left a network: one that was killed, or one
+/// that met Docker 20.10's miscounted "active endpoints", which keep an empty network from removal.
+pub fn free_subnets(range: &str) -> Ipv4Net {
+    let ids = ok(&mut docker("network ls --quiet"));
+    // If another test removes a network meanwhile, this command fails but still lists the others.
+    let listing = docker("network inspect --format")
+        .arg("{{range .IPAM.Config}}{{println .Subnet}}{{end}}")
+        .args(ids.lines())
+        .output();
+    let listing = String::from_utf8(listing.unwrap().stdout).unwrap();
+    let taken: Vec<Ipv4Net> = listing.lines().flat_map(str::parse).collect();
+    let is_free = |pool: &Ipv4Net| {
+        let overlaps = |subnet: &Ipv4Net| subnet.contains(pool) || pool.contains(subnet);
+        !taken.iter().any(overlaps)
+    };
+    let mut pools = range.parse::<Ipv4Net>().unwrap().subnets(21).unwrap();
+    let free = pools.find(is_free);
+    free.unwrap_or_else(|| panic!("Docker's networks fill {range}: {taken:?}"))
+}
+
+/// Runs a command that cleans up. A failure is shown even if the test passes.
+pub fn clean_up(arguments: &str) {
+    if let Ok(output) = docker(arguments).output()
+        && !output.status.success()
+    {
+        let errors = String::from_utf8_lossy(&output.stderr);
+        let _ = write!(std::io::stderr(), "docker {arguments}: {errors}");
+    }
+}
+
 impl Made {
     /// Only takes the name, so that what is half made is removed too.
     pub fn new(kind: &'static str) -> Self {
         let name = format!("dpillar-{}", lab_name());
         Self { kind, name }
+    }
+
+    pub fn internal_network(subnet: Ipv4Net) -> Self {
+        let network = Self::new("network");
+        let name = &network.name;
+        ok(&mut docker(&format!(
+            "network create --internal --subnet {subnet} {name}"
+        )));
+        network
     }
 }
 
@@ -59,7 +102,7 @@ impl Drop for Made {
     fn drop(&mut self) {
         let Self { kind, name } = self;
         let force = if *kind == "network" { "" } else { "--force" };
-        let _ = docker(&format!("{kind} rm {force} {name}")).output();
+        clean_up(&format!("{kind} rm {force} {name}"));
     }
 }
 

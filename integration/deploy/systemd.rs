@@ -3,13 +3,17 @@
 
 use std::path::Path;
 
-use crate::docker::{Container, Made, base, docker};
+use ipnet::Ipv4Net;
+
+use crate::docker::{Container, Made, base, docker, free_subnets};
 use crate::support::{DPILLAR, eventually};
 use crate::{ROOT, ok, script};
 
 /// systemd gets a cgroup tree of its own, and the TUN device the mode that udev would give it.
 const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/tun && \
     mount --make-rshared / && exec /lib/systemd/systemd --unit=basic.target systemd.mask=timers.target";
+/// One half of the range that RFC 2544 sets aside for tests. The Compose test has the other.
+const ADDRESSES: &str = "198.18.0.0/16";
 const HEALTHY: &str = "dpillar status --check healthy";
 const CONFIG: &str = "/etc/dpillar/dpillar.yaml";
 /// CAP_NET_ADMIN and CAP_NET_RAW.
@@ -18,6 +22,8 @@ const CAPABILITIES: &str = "0000000000003000";
 struct Rack {
     packaged: Container,
     by_hand: Container,
+    /// The subnet of each switch.
+    subnets: [Ipv4Net; 2],
     // In the order of their removal.
     _containers: [Made; 2],
     _switches: [Made; 2],
@@ -68,7 +74,7 @@ fn install(rack: &Rack, scratch: &Path) {
 
 fn start_without_a_key(rack: &Rack) {
     for (column, server) in rack.servers().into_iter().enumerate() {
-        let [left, right] = [1 - column, column].map(subnet);
+        let [left, right] = [1 - column, column].map(|switch| rack.subnets[switch]);
         // The device's name is not the default, which removal must not take for granted.
         server.sh(&format!(
             "mkdir -p /etc/dpillar; cat >{CONFIG} <<END
@@ -290,18 +296,11 @@ fn wait_for_log(server: &Container, text: &str) {
     server.wait_until(&format!("journalctl --unit dpillar | grep -F '{text}'"));
 }
 
-/// In the range that is set aside for tests.
-fn subnet(switch: usize) -> String {
-    format!("198.18.{switch}.0/24")
-}
-
 impl Rack {
     fn boot(image: &Made) -> Self {
-        let switches = [0, 1].map(|number| {
-            let switch = Made::new("network");
-            ok(docker("network create --internal --subnet").args([&subnet(number), &switch.name]));
-            switch
-        });
+        let mut free = free_subnets(ADDRESSES).subnets(24).unwrap();
+        let subnets = [(); 2].map(|()| free.next().unwrap());
+        let switches = subnets.map(Made::internal_network);
         let containers = [(); 2].map(|()| {
             let container = Made::new("container");
             let (name, [first, second]) = (&container.name, &switches);
@@ -323,6 +322,7 @@ impl Rack {
         let rack = Self {
             packaged,
             by_hand,
+            subnets,
             _containers: containers,
             _switches: switches,
         };
