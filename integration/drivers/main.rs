@@ -1,0 +1,1 @@
+//! The daemon on real drivers: Debian's kernel under QEMU, as one server of a lab.
