@@ -9,6 +9,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::wire::{Frame, Keyring, Message};
 use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
 
@@ -103,6 +104,46 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
     let used: BTreeSet<_> = damaged.values().flatten().collect();
     assert!(!used.contains(&wiring::mac(Server(5), Port::Left).octets().to_vec()));
     assert_eq!(paths(&mixed), damaged);
+    assert_one_digest(&mixed);
+    assert_commands_work_across_releases(&mixed);
+}
+
+/// Daemons that hashed one fault map differently would still route alike, but would ask each other
+/// for its records without end.
+fn assert_one_digest(lab: &Lab) {
+    let (capture, mut digests) = (Capture::with_control(lab), BTreeMap::new());
+    eventually("every hello to carry the same digest", || {
+        for bytes in capture.frames() {
+            if let Ok(frame) = Frame::decode(&bytes, lab.fabric, &Keyring::default())
+                && let Message::Hello(hello) = frame.message
+            {
+                digests.insert(frame.route.source, hello.digest);
+            }
+        }
+        let distinct: BTreeSet<_> = digests.values().collect();
+        digests.len() == everyone(lab).len() && distinct.len() == 1 && !distinct.contains(&0)
+    });
+}
+
+/// The released command and today's can each ask every kind of daemon, with or without a problem.
+fn assert_commands_work_across_releases(lab: &Lab) {
+    let commands = [
+        "status",
+        "neighbors",
+        "faults",
+        "traceroute 2:111",
+        "undrain",
+    ];
+    for binary in [released_binary(), DPILLAR.into()] {
+        // The last of these servers has lost a cable.
+        for server in (0..=KINDS).map(Server) {
+            for arguments in commands {
+                let mut command = Command::new(&binary);
+                command.args(arguments.split(' ')).arg("--socket");
+                succeeded(command.arg(lab.file(server, "sock")).output().unwrap());
+            }
+        }
+    }
 }
 
 #[test]

@@ -1,0 +1,105 @@
+//! The output and the exit status of the commands that need no running daemon.
+
+use serde_json::{Map, Value, json};
+use tempfile::TempDir;
+
+use crate::release::{Binary, Release, outcome};
+use crate::support::home::Home;
+
+pub const FIXTURE: &str = "answers.json";
+pub const LAB: &str = "lab.json";
+
+/// They run in this order, in one directory. Add lines, and change none: fixtures are found by them.
+const COMMANDS: &[&str] = &[
+    "route -n 4 -k 3 0:000 1:110 --json",
+    "route -n 4 -k 3 --flow 7 10.77.0.1 fd77::8 --json",
+    "route -n 6 -k 4 --routing min 0:0000 2:1221 --json",
+    "route -n 24 -k 2 --routing sp 0:0.10 1:11.3 --json",
+    "route -n 4 -k 3 --routing sp-anticlockwise 0:000 1:110 --json",
+    "route -n 4 -k 3 0:000 0:000 --json",
+    "route -n 5 -k 3 0:000 1:110 --json",
+    "analyze -n 4 -k 3 --routing sp,min,min-ecmp --json",
+    "analyze -n 4 -k 3 --flows 5000 --latency paper --seed 7 --json",
+    "analyze -n 4 -k 3 --fail cables,servers,switches --percent 10 --pairs 500 --json",
+    "analyze --topology dcell -n 4 -k 1 --json",
+    "analyze --topology ficonn -n 4 -k 1 --json",
+    "analyze --paper --json",
+    "analyze -n 4 -k 2 --csv",
+    "plan -n 4 -k 3 --out rack --json",
+    "plan -n 4 -k 3 --out rack --json --routing min",
+    "plan -n 4 -k 2 --out rack --json --force --ipv4 10.9.0.0/24 --ipv6 off",
+    "plan -n 4 -k 2 --out testbed --compose --json",
+    "check --config rack/servers/dp-1-10.yaml --json",
+    "check --config missing.yaml --json",
+    "keygen new.key",
+    "keygen --out new.key",
+    "status --socket missing.sock --json",
+    "completions bash",
+    "man --out pages",
+    "--version",
+];
+
+const LAB_COMMANDS: &[&str] = &[
+    "lab up -n 2 -k 2 --rate 100mbit --hello 200ms",
+    "lab status --json",
+    "lab exec 0:00 -- false",
+    "lab fail 1:00/left --how silent",
+    "lab repair",
+    "lab down",
+    "lab experiment -n 2 -k 3 --routing min --rate 1mbit --trial 100ms --json",
+];
+
+pub fn observe(binary: &Binary) -> Value {
+    let directory = TempDir::new().unwrap();
+    let mut answers = Map::new();
+    for arguments in COMMANDS {
+        let output = binary.run_in(directory.path(), arguments);
+        let mut answer = outcome(&output);
+        if arguments.ends_with("--csv") {
+            let text = String::from_utf8(output.stdout).unwrap();
+            answer["heading"] = text.lines().next().into();
+            answer["lines"] = text.lines().skip(1).collect();
+        }
+        answers.insert(format!("dpillar {arguments}"), answer);
+    }
+    answers.into()
+}
+
+pub fn observe_lab(binary: &Binary) -> Value {
+    let home = Home::new();
+    let directory = home.0.path().to_str().unwrap();
+    let mut answers = json!({});
+    for arguments in LAB_COMMANDS {
+        let mut command = binary.command(arguments);
+        let mut output = command.env("DPILLAR_LAB_DIR", directory).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        output.stdout = without_pid(&text.replace(directory, "$DPILLAR_LAB_DIR")).into();
+        answers[format!("dpillar {arguments}")] = outcome(&output);
+    }
+    answers
+}
+
+/// Namespaces are named by paths in `/proc` of the one process that holds them.
+fn without_pid(text: &str) -> String {
+    let after = text.split_once("/proc/").map(|(_, rest)| rest);
+    match after.and_then(|rest| rest.split_once('/')) {
+        Some((pid, _)) => text.replace(&format!("/proc/{pid}/"), "/proc/PID/"),
+        None => text.into(),
+    }
+}
+
+#[test]
+fn commands_answer_as_they_did() {
+    let today = observe(&Binary::today());
+    for release in Release::all() {
+        release.assert_kept(FIXTURE, &today);
+    }
+}
+
+#[test]
+fn the_lab_answers_as_it_did() {
+    let today = observe_lab(&Binary::today());
+    for release in Release::all() {
+        release.assert_kept(LAB, &today);
+    }
+}

@@ -1,0 +1,102 @@
+//! A lab that runs from the first release's plan and key, each server on a binary of any release.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::topology::Server;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::release::{Binary, Release};
+use crate::support::stray::Stray;
+use crate::support::{log, sh, wired};
+
+/// Prefixes behind a server, so that the daemon has more routes to install than the fabric's own.
+const ROUTES: &str = r#"routes:
+  - { prefix: 192.0.2.0/24, via: "1:11" }
+  - { prefix: "2001:db8::/32", via: "1:11" }
+"#;
+
+pub struct Rack {
+    // The daemons are dropped first, while their network is still there.
+    daemons: BTreeMap<Server, Stray>,
+    pub lab: Lab,
+}
+
+impl Rack {
+    /// DPillar(4,2), with no daemon running. `settings` are added to each configuration.
+    pub fn wire(settings: &str) -> Self {
+        let (lab, plan) = (
+            wired(4, 2, Cables::default()),
+            Release::first().path("plan"),
+        );
+        fs::create_dir(lab.site.directory.join("keys")).unwrap();
+        let key = "keys/fabric.key";
+        fs::copy(plan.join(key), lab.site.directory.join(key)).unwrap();
+        for server in lab.fabric.servers() {
+            let name = lab.fabric.name(server).replace(':', "-");
+            let planned = fs::read_to_string(plan.join(format!("servers/dp-{name}.yaml"))).unwrap();
+            let socket = lab.file(server, "sock");
+            let text = format!("{planned}control: {{ socket: {socket:?} }}\n{ROUTES}{settings}");
+            fs::write(lab.file(server, "yaml"), text).unwrap();
+        }
+        let daemons = BTreeMap::new();
+        Self { daemons, lab }
+    }
+
+    pub fn start_all(&mut self, binary: &Binary) {
+        for server in self.lab.fabric.servers() {
+            self.start(server, binary);
+        }
+        crate::support::healthy(&self.lab);
+    }
+
+    pub fn start(&mut self, server: Server, binary: &Binary) {
+        let mut command = binary.command("run --config");
+        command.arg(self.lab.file(server, "yaml"));
+        let daemon = Stray::start(&self.lab, server, command, None);
+        assert!(self.daemons.insert(server, daemon).is_none());
+    }
+
+    /// Stops a daemon as systemd does, and waits until it has exited.
+    pub fn stop(&mut self, server: Server) {
+        let daemon = self.daemons.remove(&server).unwrap();
+        kill(Pid::from_raw(daemon.0.id() as i32), Signal::SIGTERM).unwrap();
+        assert_eq!(daemon.code(), Some(0), "{}", log(&self.lab, server));
+    }
+
+    /// What `ip -json` lists on a server.
+    pub fn ip(&self, server: Server, arguments: &str) -> Vec<Value> {
+        let text = sh(&self.lab, server, &format!("ip -json {arguments}"));
+        serde_json::from_str(&text).unwrap()
+    }
+
+    /// The addresses on `dp0`, such as `10.77.0.1/16`, in alphabetical order.
+    pub fn addresses(&self, server: Server) -> Vec<String> {
+        let device = &self.ip(server, "address show dev dp0")[0];
+        let spell = |it: &Value| format!("{}/{}", it["local"].as_str().unwrap(), it["prefixlen"]);
+        let listed = device["addr_info"].as_array().unwrap();
+        let mut addresses: Vec<_> = listed.iter().map(spell).collect();
+        addresses.sort();
+        addresses
+    }
+
+    /// The unicast routes to `dp0` in every table, by what an operator's rules and scripts can
+    /// depend on, in alphabetical order.
+    pub fn routes(&self, server: Server) -> Vec<String> {
+        let spell = |route: &Value| {
+            let words = ["dst", "table", "protocol", "metric"].map(|name| match &route[name] {
+                Value::String(text) => format!("{name} {text}"),
+                other => format!("{name} {other}"),
+            });
+            words.join(" ")
+        };
+        let listed = self.ip(server, "-details route show table all type unicast dev dp0");
+        let mut routes: Vec<_> = listed.iter().map(spell).collect();
+        routes.sort();
+        routes
+    }
+}
