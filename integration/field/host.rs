@@ -103,28 +103,6 @@ fn a_merged_write_that_is_refused_loses_nothing() {
 }
 
 #[test]
-fn the_host_device_is_repaired() {
-    let lab = lab_with(2, 3, Cables::default(), |it| it.datapath.workers = 2);
-    for damage in [
-        "ip link del dp0",
-        "ip address flush dev dp0",
-        "ip route flush dev dp0; ip -6 route flush dev dp0",
-        "ip link set dp0 down",
-        "ip link set dp0 mtu 1000",
-        "ip link set dp0 down name other",
-    ] {
-        sh(&lab, A, damage);
-        eventually(damage, || {
-            let script = "ip link show dp0 | grep -q 'mtu 1482' &&
-                ping -c 1 -W 0.2 10.77.0.2 && ping -c 1 -W 0.2 fd77::2 && echo mended || true";
-            sh(&lab, A, script).ends_with("mended\n")
-        });
-        transfer(&lab, B, A);
-        healthy(&lab);
-    }
-}
-
-#[test]
 fn without_ipv6_ipv4_works() {
     let lab = idle_ring(3);
     let disable = |on: u8| {

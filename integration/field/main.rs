@@ -2,15 +2,23 @@
 //! one's right NIC faces the next one's left.
 
 mod auth;
+mod blocking;
 mod cabling;
+mod carrier;
 mod clients;
 mod configuration;
+mod extremes;
+mod fragments;
 mod frames;
+mod hidden;
 mod host;
+mod host_device;
 mod kernel;
 mod nics;
+mod ownership;
 mod privileges;
 mod process;
+mod socket_file;
 #[path = "../support/mod.rs"]
 mod support;
 mod tap;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::Io;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::config::{Io, Selector};
+use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::Port::{Left, Right};
 
@@ -150,4 +150,75 @@ fn jumbo_frames_pass_at_their_full_size() {
         assert_eq!(lengths, [14 + mtu as usize; 4]);
         transfer(&lab, A, C);
     }
+}
+
+#[test]
+fn nothing_that_netlink_says_of_any_device_costs_a_nic() {
+    let lab = idle_ring(3);
+    let by_mac = Selector::Mac(wiring::mac(A, Right));
+    for server in everyone(&lab) {
+        lab.configure(server, patient).unwrap();
+    }
+    lab.configure(A, |it| it.interfaces[1] = by_mac).unwrap();
+    lab.start(everyone(&lab)).unwrap();
+    healthy(&lab);
+    let streams = [stream(&lab, A, B), stream(&lab, C, A)];
+    let oddities = r#"odd=$(printf 'caf\351')
+        for device in eth0 eth1 dp0 lo; do ip link set $device alias "$odd"; done
+        ip link property add dev eth0 altname "$odd"
+        ip link set eth1 name "$odd$(printf '\033')" || true
+        ip link add "x$odd" up type veth peer "y$odd"
+        ip address add 192.0.2.1/24 dev eth0 label "eth0:$odd"
+        ip address add 192.0.2.9 peer 192.0.2.10 dev dp0 label "dp0:$odd"
+        for n in $(seq 300); do
+            echo "link property add dev eth0 altname $(printf '%0120d' "$n")"
+        done | ip -batch -"#;
+    // More news than the daemon's socket holds.
+    let storm = r#"for n in $(seq 100); do echo "link add v$n up type veth peer w$n"; done | ip -batch -
+        for n in $(seq 5000); do
+            echo "route add blackhole 198.18.$((n / 250)).$((n % 250))"
+        done | ip -batch -"#;
+    for script in [oddities, storm] {
+        sh(&lab, A, script);
+        await_next_look(&lab);
+    }
+    streams.into_iter().for_each(|it| assert_whole(&lab, it));
+    assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
+
+    // A new daemon must find its way among all that, too.
+    lab.stop(A, nix::sys::signal::Signal::SIGTERM).unwrap();
+    lab.start([A]).unwrap();
+    assert_a_reaches_b(&lab, "a restart");
+    let shown = succeeded(cli(&lab, A, "status"));
+    assert!(!shown.contains('\x1b'), "{shown}");
+}
+
+#[test]
+fn a_nic_that_a_bridge_has_taken_is_named_as_that() {
+    let lab = lab(2, 3);
+    sh(
+        &lab,
+        A,
+        "ip link add br0 up type bridge; ip link set eth1 master br0",
+    );
+    names(&lab, A, &["right: eth1 belongs to a bridge", "nomaster"]);
+    assert_eq!(lab.status(A).unwrap().problems.len(), 1);
+    sh(&lab, A, "ip link set eth1 nomaster");
+    assert_right_port_carries(&lab);
+}
+
+#[test]
+fn new_sockets_on_a_nic_take_no_more_memory() {
+    let lab = patient_lab(2, 3);
+    let before = heap_kib(pid(&lab, A));
+    for mtu in [1400, 1500].repeat(10) {
+        sh(&lab, A, &format!("ip link set eth1 mtu {mtu}"));
+        eventually("the new MTU", || {
+            lab.status(A).unwrap().host.mtu == mtu - 18
+        });
+    }
+    let after = heap_kib(pid(&lab, A));
+    // One queue is 1.5 MiB.
+    assert!(after < before + 1024, "from {before} KiB to {after}");
+    assert_right_port_carries(&lab);
 }

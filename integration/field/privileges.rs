@@ -41,8 +41,11 @@ fn each_thread_keeps_only_the_capabilities_that_it_needs() {
         assert_eq!(set("CapPrm:") & !(admin | raw), 0, "{status}");
         threads.insert(value("Name:").to_owned(), set("CapPrm:"));
     }
-    let kept = ["dpillar", "control", "worker-0", "worker-1"].map(|name| threads[name]);
-    assert_eq!(kept, [admin | raw, 0, admin, admin]);
+    let names = [
+        "dpillar", "log", "control", "devices", "worker-0", "worker-1",
+    ];
+    let kept = names.map(|name| threads[name]);
+    assert_eq!(kept, [0, 0, 0, admin | raw, admin, admin]);
 }
 
 #[test]

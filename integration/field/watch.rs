@@ -111,3 +111,27 @@ pub fn refusal(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
     );
     filter.unwrap().try_into().unwrap()
 }
+
+/// Waits until programs on server 0 reach server 1 with both versions of IP, and the daemons agree
+/// that all is well. The programs leave the choice of their source addresses to the kernel.
+#[track_caller]
+pub fn assert_a_reaches_b(lab: &Lab, after: &str) {
+    let script = "ping -c 1 -W 0.2 10.77.0.2 && ping -c 1 -W 0.2 fd77::2 && echo yes || true";
+    let reached = wait_for(after, || {
+        Ok(sh(lab, A, script).ends_with("yes\n").then_some(()))
+    });
+    assert!(reached.is_ok(), "after {after}:\n{}", log(lab, A));
+    transfer(lab, B, A);
+    healthy(lab);
+}
+
+/// Waits until server 0's daemon has dealt with all that was done to its host so far. It takes news in
+/// order, so that is when it has repaired a further change.
+#[track_caller]
+pub fn await_next_look(lab: &Lab) {
+    for _ in 0..2 {
+        sh(lab, A, "ip link set dp0 mtu 1481");
+        let repaired = || sh(lab, A, "ip link show dp0 | head -n 1").contains("mtu 1482");
+        eventually("the daemon to look", repaired);
+    }
+}

@@ -1,6 +1,7 @@
 //! What the tests on real namespaces share. They need root: run them with `integration/test.sh`.
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+pub mod cables;
 pub mod capture;
 pub mod home;
 pub mod memory;
@@ -262,6 +263,11 @@ pub fn resident_kib(pid: u32) -> u64 {
         &std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap(),
         "VmRSS",
     )
+}
+
+pub fn heap_kib(pid: u32) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+    field(&status.unwrap(), "RssAnon")
 }
 
 pub fn descriptors(pid: u32) -> usize {

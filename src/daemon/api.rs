@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::topology::Port;
 
@@ -89,7 +90,8 @@ impl Request {
 /// Asks the daemon that listens on `socket`.
 pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     let shown = socket.display();
-    let stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+    let stream = connect(socket).map_err(|error| match error.kind() {
+        ErrorKind::WouldBlock => anyhow!("the daemon on {shown} did not answer: it may be paused"),
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => {
             anyhow!("no daemon is running on {shown}: start it, or name its socket with --socket")
         }
@@ -105,6 +107,14 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
         Reply::Error(cause) => Err(anyhow!(cause)),
         Reply::Refused(cause) => Err(Refused(cause).into()),
     }
+}
+
+/// A daemon that is paused accepts nobody, so its backlog fills, and a plain connect then never returns.
+fn connect(path: &Path) -> std::io::Result<UnixStream> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_write_timeout(Some(TIME_LIMIT))?;
+    socket.connect(&SockAddr::unix(path)?)?;
+    Ok(socket.into())
 }
 
 /// Writes one line of JSON, and reads one.

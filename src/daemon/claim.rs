@@ -1,33 +1,53 @@
 //! What must hold before the daemon starts: it has its privileges, and is the only one.
 
-use std::fs::{self, File, Permissions, TryLockError};
-use std::net::SocketAddr;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::net::{SocketAddr, TcpListener};
+use std::os::unix::net::UnixListener;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use caps::Capability;
-use ipnet::IpNet;
-use nix::sys::stat::{Mode, fchmod};
-use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::net::{TcpListener, UnixListener};
+use socket2::{Domain, Socket, Type};
+use tokio::sync::oneshot;
 
+use super::devices::host;
+use super::socket_file::SocketFile;
 use crate::config::Config;
-use crate::netlink::Netlink;
+use crate::netlink::{Netlink, OWNER_MARK};
 use crate::sys::privileges;
 
 /// Raw sockets, and the host device. Both are needed again when a device comes back.
 pub const CAPABILITIES: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_ADMIN];
 /// A daemon that was killed a moment ago may still be closing its files.
-const ATTEMPTS: u32 = 20;
-const PAUSE: Duration = Duration::from_millis(25);
-const LISTEN_BACKLOG: i32 = 128;
+pub const ATTEMPTS: u32 = 20;
+pub const PAUSE: Duration = Duration::from_millis(25);
+pub const LISTEN_BACKLOG: i32 = 128;
 
-/// The right to the control socket's path. Dropping it removes the socket file.
-pub struct Claim {
-    path: PathBuf,
-    _lock: File,
+/// What only one daemon can have.
+pub struct Claims {
+    pub socket_file: Arc<Mutex<SocketFile>>,
+    pub control_socket: UnixListener,
+    pub metrics_port: Option<TcpListener>,
+}
+
+impl Claims {
+    /// The work can block on netlink or on a file system. It gets a thread of its own, since one of the
+    /// runtime's would live on with this one's present capabilities.
+    pub async fn take(config: &Config) -> Result<Self> {
+        let (config, (reply, claims)) = (config.clone(), oneshot::channel());
+        std::thread::Builder::new().spawn(move || reply.send(Self::take_blocking(&config)))?;
+        claims.await?
+    }
+
+    fn take_blocking(config: &Config) -> Result<Self> {
+        let (socket_file, control_socket) = SocketFile::claim(&config.socket)?;
+        let rest = host_device(config).and_then(|()| config.metrics.map(metrics_port).transpose());
+        Ok(Self {
+            metrics_port: rest.inspect_err(|_| socket_file.remove())?,
+            socket_file: Arc::new(Mutex::new(socket_file)),
+            control_socket,
+        })
+    }
 }
 
 pub fn privileges() -> Result<()> {
@@ -42,77 +62,60 @@ pub fn privileges() -> Result<()> {
     Ok(())
 }
 
-/// Makes sure that no other daemon serves this fabric here, and removes any device that an earlier
-/// one left under another name, since that holds the fabric's routes.
-pub async fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
-    let serves = |prefix: &IpNet| config.addressing.prefixes().any(|own| own == *prefix);
-    for device in netlink.devices().await? {
-        let (name, wanted) = (device.name(), device.name() == config.host_name);
-        if device.mac.is_some() {
-            continue;
-        } else if wanted {
-            await_release(netlink, name).await?;
-        } else if netlink.routes(device.index).await?.iter().any(serves) {
-            await_release(netlink, name).await?;
-            let removed = netlink.remove(device.index).await;
-            removed.with_context(|| format!("cannot remove the earlier host device {name}"))?;
-            tracing::info!("removed the earlier host device {name}");
+/// Makes sure that no other daemon serves this fabric here. A device that an earlier one left under
+/// another name holds the fabric's addresses, so it is given the right name, or else removed.
+fn host_device(config: &Config) -> Result<()> {
+    let (netlink, wanted) = (Netlink::open()?, &config.host_name);
+    for device in netlink.devices()?.iter().filter(|it| it.kind == "tun") {
+        let name = device.name();
+        if name == wanted {
+            await_release(&netlink, device.index, name)?;
+        } else if has_served(&netlink, device.index, config)? {
+            await_release(&netlink, device.index, name)?;
+            match netlink.device(wanted)? {
+                None => {
+                    let renamed = host::rename(&netlink, device.index, wanted);
+                    renamed.with_context(|| format!("cannot rename {name} to {wanted}"))?;
+                    tracing::info!("the earlier host device {name} is now named {wanted}");
+                }
+                Some(other) if other.kind == "tun" => {
+                    let removed = netlink.remove(device.index);
+                    removed.with_context(|| format!("cannot remove the host device {name}"))?;
+                    tracing::info!("removed the earlier host device {name}");
+                }
+                // The start fails on that device, and says so.
+                Some(_) => {}
+            }
         }
     }
     Ok(())
 }
 
+/// Whether a daemon has given a device a route or an address of this fabric. A device that has been
+/// down has no routes, and the first release marked no address.
+fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
+    let routes = netlink.own_routes(index)?.into_iter().map(|it| it.prefix);
+    let addresses = netlink.addresses(Some(index))?.into_iter();
+    let marked = addresses.filter(|address| address.protocol == OWNER_MARK);
+    let mut prefixes = routes.chain(marked.map(|address| address.net.trunc()));
+    Ok(prefixes.any(|prefix| config.addressing.prefixes().any(|own| own == prefix)))
+}
+
 /// A TUN device has a carrier while a process is attached to it.
-async fn await_release(netlink: &Netlink, name: &str) -> Result<()> {
+fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
     for _ in 0..ATTEMPTS {
-        if netlink.device(name).await?.is_none_or(|it| !it.carrier) {
+        if netlink.device_at(index)?.is_none_or(|it| !it.carrier) {
             return Ok(());
         }
-        tokio::time::sleep(PAUSE).await;
+        std::thread::sleep(PAUSE);
     }
     bail!(
         "{name} is in use, so another daemon is already running: stop it, or give a second fabric its own `host` name and prefixes"
     )
 }
 
-/// Only root, the daemon's user and its group can connect.
-pub async fn control_socket(path: &Path) -> Result<(Claim, UnixListener)> {
-    let shown = path.display();
-    let failed = || format!("cannot make the control socket {shown} (control.socket)");
-    let address = SockAddr::unix(path).with_context(failed)?;
-    fs::create_dir_all(path.parent().unwrap_or(path)).with_context(failed)?;
-    let mut options = File::options();
-    options.create(true).write(true).mode(0o600);
-    let lock = options.open(path.with_added_extension("lock"));
-    let lock = lock.with_context(failed)?;
-    for attempt in 1.. {
-        match lock.try_lock() {
-            Ok(()) => break,
-            Err(TryLockError::Error(error)) => return Err(error).with_context(failed),
-            Err(_) if attempt < ATTEMPTS => tokio::time::sleep(PAUSE).await,
-            Err(_) => bail!("another daemon is already running on {shown}: stop it first"),
-        }
-    }
-    match fs::symlink_metadata(path) {
-        Ok(left) if left.file_type().is_socket() => fs::remove_file(path).with_context(failed)?,
-        Ok(_) => bail!("{shown} exists and is no socket: move it, or change control.socket"),
-        Err(_) => {}
-    }
-    let listen = || -> Result<_> {
-        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-        // The file is made with the socket's own mode, so it is never open to others.
-        fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
-        socket.bind(&address)?;
-        fs::set_permissions(path, Permissions::from_mode(0o660))?;
-        socket.listen(LISTEN_BACKLOG)?;
-        Ok(UnixListener::from_std(socket.into())?)
-    };
-    let (listener, path) = (listen().with_context(failed)?, path.into());
-    Ok((Claim { path, _lock: lock }, listener))
-}
-
 /// The address may be this server's own on the fabric, which it does not have yet.
-pub fn metrics_port(address: SocketAddr) -> Result<TcpListener> {
+fn metrics_port(address: SocketAddr) -> Result<TcpListener> {
     let listen = || {
         let socket = Socket::new(
             Domain::for_address(address),
@@ -123,13 +126,7 @@ pub fn metrics_port(address: SocketAddr) -> Result<TcpListener> {
         socket.set_freebind_v4(true)?;
         socket.bind(&address.into())?;
         socket.listen(LISTEN_BACKLOG)?;
-        TcpListener::from_std(socket.into())
+        std::io::Result::Ok(socket.into())
     };
     listen().with_context(|| format!("cannot serve metrics on {address} (metrics.listen)"))
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
 }

@@ -36,6 +36,7 @@ const NICE: i32 = -10;
 /// A port is busy if data arrives faster than 500 kbit/s, over a window this long.
 const BUSY_BYTES_PER_SECOND: f64 = 62_500.0;
 const BUSY_WINDOW: Duration = Duration::from_millis(50);
+const STOPPED: &str = "the control thread has stopped";
 
 pub struct Control {
     pub node: Node,
@@ -57,7 +58,7 @@ pub struct Outlets {
     pub tally: Arc<Tally>,
     pub tallies: Tallies,
     pub events: Events,
-    /// Writing a log line can block, so another thread does it.
+    /// The main thread words these, and limits their rate.
     pub log: mpsc::Sender<Output>,
 }
 
@@ -106,11 +107,20 @@ impl Handle {
         &self,
         task: impl FnOnce(&mut Control, Time) -> T + Send + 'static,
     ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        let request: Request = Box::new(|control, now| drop(reply.send(task(control, now))));
-        let stopped = || anyhow!("the control thread has stopped");
-        self.0.send(request).await.map_err(|_| stopped())?;
-        answer.await.with_context(stopped)
+        let (request, answer) = request(task);
+        self.0.send(request).await.map_err(|_| anyhow!(STOPPED))?;
+        answer.await.context(STOPPED)
+    }
+
+    /// The same, for a thread without a runtime.
+    pub fn ask_blocking<T: Send + 'static>(
+        &self,
+        task: impl FnOnce(&mut Control, Time) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (request, answer) = request(task);
+        let sent = self.0.blocking_send(request);
+        sent.map_err(|_| anyhow!(STOPPED))?;
+        answer.blocking_recv().context(STOPPED)
     }
 
     /// Sends a probe, and waits for ever for who echoes it and how long that takes.
@@ -306,6 +316,14 @@ impl Control {
             }
         }
     }
+}
+
+fn request<T: Send + 'static>(
+    task: impl FnOnce(&mut Control, Time) -> T + Send + 'static,
+) -> (Request, oneshot::Receiver<T>) {
+    let (reply, answer) = oneshot::channel();
+    let request: Request = Box::new(|control, now| drop(reply.send(task(control, now))));
+    (request, answer)
 }
 
 async fn readable(channel: &Option<Channel>) {

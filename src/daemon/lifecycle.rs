@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use super::Daemon;
 use super::log::Journal;
+use super::reload::Reloads;
+use super::systemd::Notice;
 use crate::metrics::Path;
 use crate::node::LinkState;
 
@@ -19,40 +21,97 @@ const ROUND: Duration = Duration::from_secs(1);
 const DRAINING: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
 /// The same after the goodbye, for what is still on its way.
 const LEAVING: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
+/// The devices thread counts as stalled when it has published nothing for this long.
+const NETLINK_STALL: Duration = Duration::from_secs(5);
+/// How long the last words of a process that is ending may take to be written.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
-/// Tells systemd, if it is listening.
-pub fn notify(state: NotifyState) {
-    let _ = sd_notify::notify(&[state]);
+pub struct Signals {
+    stops: Stops,
+    hangup: Signal,
+}
+
+struct Stops([Signal; 2]);
+
+/// Calls `end` shortly, in case the process has not ended by then. Its way out writes to stderr,
+/// which may never take another byte.
+pub fn end_soon(end: impl FnOnce() + Send + 'static) {
+    let _ = std::thread::Builder::new().spawn(|| {
+        std::thread::sleep(LAST_WORDS);
+        end();
+    });
+}
+
+impl Signals {
+    pub fn take_over() -> Result<Self> {
+        // A log file that reaches the limit on its size would otherwise end the process.
+        drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+        let terminate = signal(SignalKind::terminate())?;
+        Ok(Self {
+            stops: Stops([terminate, signal(SignalKind::interrupt())?]),
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+
+    pub async fn stop(&mut self) {
+        self.stops.next().await;
+    }
+}
+
+impl Stops {
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
 }
 
 impl Daemon {
-    /// Checks on every thread, feeds the watchdog if all answer, and keeps the log up to date.
+    /// Reloads on each SIGHUP until told to stop, and then leaves the fabric.
+    pub async fn obey(&self, mut signals: Signals, reloads: Reloads) -> Result<()> {
+        let reloading = async {
+            while signals.hangup.recv().await.is_some() {
+                reloads.reload(self).await?;
+            }
+            anyhow::Ok(())
+        };
+        tokio::select! { outcome = reloading => outcome?, () = signals.stops.next() => {} }
+        // A second signal does not wait for the drain.
+        tokio::select! { left = self.leave() => left, () = signals.stops.next() => Ok(()) }
+    }
+
+    /// Feeds the watchdog while the threads that carry traffic answer, and keeps the log up to date.
+    /// A stalled devices thread is no reason for a restart, which would only wait for the same lock.
     pub async fn make_rounds(&self) -> Result<()> {
         let watchdog = sd_notify::watchdog_enabled();
         let period = watchdog.map_or(ROUND, |limit| ROUND.min(limit / 3));
         let turns = || -> Vec<_> { self.datapath.tallies().map(|it| it.turns.get()).collect() };
-        let (mut journal, mut summary) = (Journal::new(), None);
-        for round in 0u64.. {
-            let problems = self.problems().await?;
+        let (mut journal, mut told) = (Journal::new(), None);
+        // Counted in rounds, so that a pause of the whole process is not held against one thread.
+        let mut devices_silent_for = Duration::ZERO;
+        loop {
+            let problems = self.problems(&self.devices.report()).await?;
             journal.note_problems(&problems);
-            let steering = self.control.ask(|it, _| it.steering_report()).await?;
-            self.devices.lock().await.kernel.log_fallback(steering);
-            self.count_kernel_drops(round % 10 == 0).await;
             journal.note_drops(&self.tallies);
+            journal.note_lost_lines(self.lost_log_lines.get());
             let line = problems.into_iter().next().unwrap_or("healthy".into());
-            if summary.as_ref() != Some(&line) {
-                notify(NotifyState::Status(summary.insert(line)));
+            if told.as_ref() != Some(&line) && self.notifier.tell(Notice::Status(line.clone())) {
+                told = Some(line);
             }
             let before = turns();
             self.datapath.wake();
             sleep(period).await;
             let stuck = before.iter().zip(turns()).any(|(&then, now)| then == now);
-            self.lock().stuck = stuck;
             if watchdog.is_some() && !stuck {
-                notify(NotifyState::Watchdog);
+                self.notifier.tell(Notice::Watchdog);
             }
+            devices_silent_for = match self.devices.has_reported() {
+                true => Duration::ZERO,
+                false => devices_silent_for + period,
+            };
+            let mut shared = self.lock();
+            shared.worker_stuck = stuck;
+            shared.netlink_stalled = devices_silent_for >= NETLINK_STALL;
         }
-        Ok(())
     }
 
     /// Returns whether transit traffic is still passing after a drain.
@@ -74,9 +133,9 @@ impl Daemon {
     }
 
     /// Moves transit traffic away, says goodbye, and forwards what was already on its way.
-    pub async fn leave(&self) -> Result<()> {
+    async fn leave(&self) -> Result<()> {
         self.lock().stopping = true;
-        notify(NotifyState::Stopping);
+        self.notifier.tell(Notice::Stopping);
         let neighbors = self.control.ask(|it, now| it.node.neighbors(now)).await?;
         if neighbors.iter().any(|it| it.state == LinkState::Up) {
             self.set_drained(true).await?;

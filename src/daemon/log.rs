@@ -12,6 +12,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
+use super::stderr::Stderr;
 use crate::config::Config;
 use crate::metrics::Tallies;
 use crate::node::{DropReason, LinkState, Output, RateLimit};
@@ -21,7 +22,7 @@ use crate::topology::Fabric;
 pub struct Verbosity(reload::Handle<LevelFilter, Registry>);
 
 /// Lets a burst of lines through, then one in each period, and says how many it held back.
-struct Throttle {
+pub struct Throttle {
     limit: RateLimit,
     epoch: Instant,
     held_back: u64,
@@ -35,12 +36,14 @@ pub struct Journal {
     problem_lines: Throttle,
     drops: Vec<u64>,
     drop_lines: Throttle,
+    /// The lost lines that the log has been told of.
+    lost_lines: u64,
 }
 
-pub fn start(config: &Config) -> Verbosity {
+pub fn start(config: &Config, stderr: Stderr) -> Verbosity {
     let (filter, handle) = reload::Layer::new(LevelFilter::from_level(config.log_level));
     let lines = fmt::layer()
-        .with_writer(std::io::stderr)
+        .with_writer(move || stderr.clone())
         .with_target(false)
         .log_internal_errors(false)
         .with_ansi(std::io::stderr().is_terminal());
@@ -101,7 +104,7 @@ impl Verbosity {
 }
 
 impl Throttle {
-    fn new(period: Duration, burst: u32) -> Self {
+    pub fn new(period: Duration, burst: u32) -> Self {
         Self {
             limit: RateLimit::new(period, burst),
             epoch: Instant::now(),
@@ -113,7 +116,7 @@ impl Throttle {
         self.limit.allow(self.epoch.elapsed())
     }
 
-    fn allow(&mut self) -> bool {
+    pub fn allow(&mut self) -> bool {
         let open = self.is_open();
         if !open {
             self.held_back += 1;
@@ -133,6 +136,7 @@ impl Journal {
             problem_lines: Throttle::new(Duration::from_secs(5), 30),
             drops: vec![0; DropReason::ALL.len()],
             drop_lines: Throttle::new(Duration::from_secs(60), 3),
+            lost_lines: 0,
         }
     }
 
@@ -153,6 +157,17 @@ impl Journal {
         // Without the cause and cure, so that a search of the log finds each problem once.
         if solved.count() > 0 {
             info!(remaining = present.len(), "a problem has cleared");
+        }
+    }
+
+    /// While the reader is stuck this line is lost too, and so is tried again.
+    pub fn note_lost_lines(&mut self, total: u64) {
+        if total > self.lost_lines {
+            warn!(
+                total,
+                "lines were lost, since the log's reader did not take them"
+            );
+            self.lost_lines = total;
         }
     }
 

@@ -1,42 +1,48 @@
-//! The daemon. Workers move packets, the control thread runs the node, and the main thread does
-//! all that can wait: devices, signals, clients and the log.
+//! The daemon. Workers move packets, the control thread runs the node, the devices thread deals with
+//! the kernel's configuration, and the main thread serves signals, clients and the watchdog.
+//!
+//! Nothing outside can hold up the main thread. Whatever may block, be it netlink, the log's reader,
+//! systemd or a file, is left to another thread, and waited for only so long.
 
 mod alarm;
 pub mod api;
 mod claim;
 mod control;
 mod devices;
-mod host;
 mod kernel;
 mod lifecycle;
 mod log;
-mod nics;
+mod outbox;
 mod reload;
 mod resend;
 mod serve;
 mod snapshot;
+mod socket_file;
+mod stderr;
+mod systemd;
 
 use std::cell::{RefCell, RefMut};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
-use sd_notify::NotifyState;
+use arc_swap::ArcSwap;
+use prometheus::IntCounter;
 use tokio::runtime::Runtime;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, Notify, mpsc};
+use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
 
-use devices::Devices;
-pub use host::explain as explain_tun_error;
+use claim::Claims;
+pub use devices::MTU_RANGE;
+pub use devices::host::explain as explain_tun_error;
 use kernel::KernelPath;
-use lifecycle::notify;
-pub use nics::MTU_RANGE;
+use lifecycle::{Signals, end_soon};
+use stderr::Stderr;
+use systemd::{Notice, Notifier};
 
-use crate::config::{Config, Io};
+use crate::config::Config;
 use crate::datapath::Datapath;
 use crate::datapath::kernel::Steering;
 use crate::metrics::{Metrics, Tallies, Tally};
@@ -44,29 +50,31 @@ use crate::netlink::Netlink;
 use crate::node::{Diagnosis, Node, Output, Settings, Time};
 use crate::sys::privileges;
 
+/// One each for a diagnosis, a reload and the control socket's file, so that none waits for another.
+const BLOCKING_THREADS: usize = 3;
+
 /// What the main thread's tasks share.
 struct Daemon {
+    config: Arc<ArcSwap<Config>>,
     datapath: Arc<Datapath>,
     control: control::Handle,
-    netlink: Netlink,
+    devices: devices::Handle,
+    notifier: Notifier,
     metrics: Metrics,
     tallies: Tallies,
-    /// The main thread's own.
-    tally: Arc<Tally>,
-    devices: Mutex<Devices>,
+    lost_log_lines: IntCounter,
     /// With the digest of the fault map that it was made from.
     diagnosis: Mutex<(Option<u64>, Rc<Diagnosis>)>,
-    reconfigured: Notify,
     shared: RefCell<Shared>,
 }
 
+#[derive(Default)]
 struct Shared {
-    config: Rc<Config>,
-    /// As configured, unless the kernel refused it.
-    io: Io,
     stopping: bool,
-    stuck: bool,
+    worker_stuck: bool,
+    netlink_stalled: bool,
     reload_error: Option<String>,
+    socket_error: Option<String>,
 }
 
 /// Runs until SIGTERM or SIGINT.
@@ -77,69 +85,80 @@ pub fn run(path: &Path) -> Result<()> {
     // A thread that dies takes the process with it, so a daemon is never half alive.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        end_soon(|| std::process::abort());
         report(panic);
         std::process::abort();
     }));
-    let runtime = runtime()?;
-    let outcome = LocalSet::new().block_on(&runtime, serve(path, config, settings));
+    let (stderr, runtime) = (Stderr::start()?, runtime()?);
+    let verbosity = log::start(&config, stderr.clone());
+    let mut socket_file = None;
+    let outcome = LocalSet::new().block_on(&runtime, async {
+        let mut signals = Signals::take_over()?;
+        let claims = tokio::select! {
+            claims = Claims::take(&config) => claims?,
+            () = signals.stop() => return Ok(()),
+        };
+        socket_file = Some(claims.socket_file.clone());
+        let (log, events) = control::log_channel();
+        spawn_local(log::events(config.fabric(), events));
+        let (daemon, started) = Daemon::start(config, settings, &stderr, log)?;
+        let reloads = reload::Reloads::new(path, verbosity);
+        serve(Rc::new(daemon), started, claims, signals, reloads).await
+    });
     runtime.shutdown_background();
+    let status = outcome.is_err().into();
+    end_soon(move || std::process::exit(status));
+    if let Some(Ok(file)) = socket_file.as_ref().map(|file| file.lock()) {
+        file.remove();
+    }
+    stderr.drain();
     outcome
 }
 
-pub fn runtime() -> std::io::Result<Runtime> {
+fn runtime() -> std::io::Result<Runtime> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
-    builder.enable_all().max_blocking_threads(2).build()
+    let builder = builder.enable_all().max_blocking_threads(BLOCKING_THREADS);
+    builder.build()
 }
 
-async fn serve(path: &Path, config: Config, settings: Settings) -> Result<()> {
-    let verbosity = log::start(&config);
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut hangup = signal(SignalKind::hangup())?;
-    let mut stop = async || {
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-    };
-    let (netlink, news) = (Netlink::open()?, devices::subscribe()?);
-    let (_claim, clients) = claim::control_socket(&config.socket).await?;
-    claim::host_device(&netlink, &config).await?;
-    let scrapers = config.metrics.map(claim::metrics_port).transpose()?;
-    let (log, events) = control::log_channel();
-    let daemon = Rc::new(Daemon::start(config, settings, netlink, log)?);
-    daemon.come_up().await?;
-    spawn_local(log::events(daemon.config().fabric(), events));
-    spawn_local(serve::control_socket(daemon.clone(), clients));
-    scrapers.map(|listener| spawn_local(serve::http(daemon.clone(), listener)));
-    notify(NotifyState::Ready);
-
-    let obey_signals = async {
-        loop {
-            tokio::select! {
-                () = stop() => break,
-                _ = hangup.recv() => reload::reload(&daemon, path, &verbosity).await?,
-            }
+async fn serve(
+    daemon: Rc<Daemon>,
+    started: oneshot::Receiver<Result<()>>,
+    claims: Claims,
+    mut signals: Signals,
+    reloads: reload::Reloads,
+) -> Result<()> {
+    let running = async {
+        tokio::select! {
+            started = started => started??,
+            () = signals.stop() => return Ok(()),
         }
-        // A second signal does not wait for the drain.
-        tokio::select! { left = daemon.leave() => left, () = stop() => Ok(()) }
+        daemon.log_start();
+        let (file, listener) = (claims.socket_file, claims.control_socket);
+        spawn_local(serve::control_socket(daemon.clone(), file, listener));
+        if let Some(listener) = claims.metrics_port {
+            spawn_local(serve::http(daemon.clone(), listener));
+        }
+        daemon.notifier.tell(Notice::Ready);
+        tokio::select! {
+            outcome = daemon.obey(signals, reloads) => outcome,
+            outcome = daemon.make_rounds() => outcome,
+        }
     };
-    let outcome = tokio::select! {
-        outcome = obey_signals => outcome,
-        outcome = devices::follow(&daemon, news) => outcome,
-        outcome = daemon.make_rounds() => outcome,
-    };
-    let mut devices = daemon.devices.lock().await;
-    outcome.and(devices.kernel.stand_down(&daemon).await)?;
-    info!("stopped");
-    Ok(())
+    let outcome = running.await;
+    daemon.devices.stop().await;
+    outcome.inspect(|()| info!("stopped"))
 }
 
 impl Daemon {
-    /// Starts the other threads. Each gives up the capabilities that it does not need.
+    /// Starts the other threads. Each gives up the capabilities that it does not need, and then so
+    /// does this one. The receiver is told once the host device is ready.
     fn start(
         config: Config,
         settings: Settings,
-        netlink: Netlink,
+        stderr: &Stderr,
         log: mpsc::Sender<Output>,
-    ) -> Result<Self> {
+    ) -> Result<(Self, oneshot::Receiver<Result<()>>)> {
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let mut node = Node::new(settings, seed, Time::ZERO);
@@ -153,68 +172,65 @@ impl Daemon {
             threads: datapath.tallies().chain(&own).cloned().collect(),
             kernel: maps.map(|maps| maps.tallies()).unwrap_or_default(),
         };
-        let ([tally, controls], metrics) = (own, Metrics::new(tallies.clone())?);
+        let [devices_tally, control_tally] = own;
+        let metrics = Metrics::new(tallies.clone(), stderr.lost.clone())?;
         let outlets = control::Outlets {
             datapath: datapath.clone(),
-            tally: controls,
+            tally: control_tally,
             tallies: tallies.clone(),
             events: metrics.events.clone(),
             log,
         };
         let control = control::Handle::start(node, steering, outlets)?;
+        let config = Arc::new(ArcSwap::from_pointee(config));
+        let context = devices::Context {
+            config: config.clone(),
+            netlink: Netlink::open()?,
+            datapath: datapath.clone(),
+            control: control.clone(),
+            events: metrics.events.clone(),
+            tallies: tallies.clone(),
+            tally: devices_tally,
+        };
         privileges::keep_only(&claim::CAPABILITIES)?;
-        Ok(Self {
+        let (devices, started) = devices::Handle::start(context, kernel)?;
+        privileges::keep_only(&[])?;
+        let daemon = Self {
+            config,
             datapath,
             control,
-            netlink,
+            devices,
+            notifier: Notifier::start()?,
             metrics,
             tallies,
-            tally,
-            devices: Mutex::new(Devices {
-                kernel,
-                ..Devices::default()
-            }),
+            lost_log_lines: stderr.lost.clone(),
             diagnosis: Mutex::default(),
-            reconfigured: Notify::new(),
-            shared: RefCell::new(Shared {
-                io: config.datapath.io,
-                config: Rc::new(config),
-                stopping: false,
-                stuck: false,
-                reload_error: None,
-            }),
-        })
+            shared: RefCell::default(),
+        };
+        Ok((daemon, started))
     }
 
-    /// Returns once the host device has its addresses. It does not wait for NICs.
-    async fn come_up(&self) -> Result<()> {
-        let mut devices = self.devices.lock().await;
-        devices.look(self).await?;
-        while !devices.host.ready {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-            devices.look(self).await?;
-        }
-        let (config, host) = (self.config(), &devices.host.status);
-        let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
+    fn log_start(&self) {
+        let (config, report) = (self.config(), self.devices.report());
+        let addresses = report.host.addresses.iter().map(ToString::to_string);
         info!(
             server = %config.fabric().name(config.identity),
             fabric = %config.fabric(),
             routing = %config.routing,
-            io = %self.lock().io,
-            kernel = %devices.kernel.in_force(Default::default()).mode,
-            device = %host.name,
-            addresses = %addresses.join(","),
+            io = %report.io,
+            kernel = %report.kernel.in_force(Default::default()).mode,
+            device = %report.host.name,
+            addresses = %addresses.collect::<Vec<_>>().join(","),
             version = %env!("CARGO_PKG_VERSION"),
             "started"
         );
         if !config.requires_key() {
             log::warn_of_no_key();
         }
-        Ok(())
     }
 
-    fn config(&self) -> Rc<Config> {
-        self.lock().config.clone()
+    fn config(&self) -> Arc<Config> {
+        self.config.load_full()
     }
 
     /// Never hold this across an `await`.

@@ -1,9 +1,12 @@
 //! SIGHUP: takes from the file what can change while running, and names what cannot.
 
-use std::path::Path;
-use std::rc::Rc;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::Daemon;
@@ -11,6 +14,23 @@ use super::log::{self, Verbosity};
 use crate::config::{self, Config, keys};
 use crate::node::Settings;
 use crate::wire::seal::Keyring;
+
+/// A file that takes longer than this to read is reported, though still waited for.
+const READ_LIMIT: Duration = Duration::from_secs(3);
+
+pub struct Reloads {
+    path: PathBuf,
+    verbosity: Verbosity,
+}
+
+/// What a reload has read.
+struct Loaded {
+    /// As the file has it.
+    file: Config,
+    /// The running configuration, with the file's live keys.
+    applied: Config,
+    settings: Settings,
+}
 
 /// What the node needs, keys included.
 pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error> {
@@ -28,39 +48,67 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
     })
 }
 
-pub async fn reload(daemon: &Daemon, path: &Path, verbosity: &Verbosity) -> Result<()> {
-    let old = daemon.config();
-    let loaded = Config::load(path).and_then(|new| {
-        let applied = live_part(&old, &new);
-        Ok((settings(&applied, path)?, applied, new))
-    });
-    let (settings, applied, new) = match loaded {
-        Ok(loaded) => loaded,
-        Err(error) => {
-            let problem = format!("the reload failed, and changed nothing: {error}");
-            daemon.lock().reload_error = Some(problem);
-            return Ok(());
+impl Reloads {
+    pub fn new(path: &Path, verbosity: Verbosity) -> Self {
+        let path = path.into();
+        Self { path, verbosity }
+    }
+
+    pub async fn reload(&self, daemon: &Daemon) -> Result<()> {
+        let (path, old) = (self.path.clone(), daemon.config());
+        // A file system can hang, as one on the network does.
+        let mut reading = spawn_blocking(move || load(&path, &old));
+        let loaded = match timeout(READ_LIMIT, &mut reading).await {
+            Ok(loaded) => loaded?,
+            Err(_) => {
+                daemon.lock().reload_error = Some(format!(
+                    "the reload has changed nothing yet: reading {} or a key file hangs",
+                    self.path.display()
+                ));
+                reading.await?
+            }
+        };
+        let problem = match loaded {
+            Ok(loaded) => self.apply(daemon, loaded).await.map(|()| None)?,
+            Err(error) => Some(format!("the reload failed, and changed nothing: {error}")),
+        };
+        daemon.lock().reload_error = problem;
+        Ok(())
+    }
+
+    async fn apply(&self, daemon: &Daemon, loaded: Loaded) -> Result<()> {
+        let Loaded {
+            file,
+            applied,
+            settings,
+        } = loaded;
+        let (control, old) = (&daemon.control, daemon.config());
+        control
+            .ask(|it, now| it.node.reconfigure(settings, now))
+            .await?;
+        self.verbosity.set(applied.log_level);
+        info!(changed = %differences(&old, &applied), "configuration reloaded");
+        if applied != file {
+            let changes = differences(&applied, &file);
+            warn!("these changes need a restart: {changes}");
         }
-    };
-    let control = &daemon.control;
-    control
-        .ask(|it, now| it.node.reconfigure(settings, now))
-        .await?;
-    verbosity.set(applied.log_level);
-    info!(changed = %differences(&old, &applied), "configuration reloaded");
-    if applied != new {
-        warn!(
-            "these changes need a restart: {}",
-            differences(&applied, &new)
-        );
+        if old.requires_key() && !applied.requires_key() {
+            log::warn_of_no_key();
+        }
+        daemon.config.store(Arc::new(applied));
+        daemon.devices.wake();
+        Ok(())
     }
-    if old.requires_key() && !applied.requires_key() {
-        log::warn_of_no_key();
-    }
-    let mut shared = daemon.lock();
-    (shared.config, shared.reload_error) = (Rc::new(applied), None);
-    daemon.reconfigured.notify_one();
-    Ok(())
+}
+
+fn load(path: &Path, running: &Config) -> Result<Loaded, config::Error> {
+    let file = Config::load(path)?;
+    let applied = live_part(running, &file);
+    Ok(Loaded {
+        settings: settings(&applied, path)?,
+        file,
+        applied,
+    })
 }
 
 fn live_part(old: &Config, new: &Config) -> Config {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
 use std::rc::Rc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,26 +16,63 @@ use hyper_util::rt::TokioIo;
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
-use tokio::task::{JoinHandle, spawn_local};
+use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 use tokio::time::{sleep, timeout};
+use tracing::warn;
 
 use super::Daemon;
 use super::api::{self, Drained, Echoed, Probed, Refused, Reply, Request};
+use super::log::Throttle;
+use super::socket_file::SocketFile;
 
 /// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
 const MAX_CLIENTS: usize = 32;
 /// Holds a listener to some 500 connections a second.
 const ACCEPT_GAP: Duration = Duration::from_millis(1);
 const MAX_HTTP_HEAD: usize = 16 << 10;
+/// How often the control socket's file is looked for.
+const SOCKET_CHECK: Duration = Duration::from_secs(1);
 
-pub async fn control_socket(daemon: Rc<Daemon>, listener: UnixListener) {
-    let accept = async || Ok(listener.accept().await?.0);
-    accept_all(accept, |stream| converse(daemon.clone(), stream)).await
+/// Serves the control socket, and goes over to a new one whenever its file has been made again.
+pub async fn control_socket(
+    daemon: Rc<Daemon>,
+    file: Arc<Mutex<SocketFile>>,
+    listener: std::os::unix::net::UnixListener,
+) -> Result<()> {
+    let mut listener = UnixListener::from_std(listener)?;
+    let mut lines = Throttle::new(Duration::from_secs(60), 10);
+    loop {
+        let accept = async || Ok(listener.accept().await?.0);
+        let replacement = tokio::select! {
+            () = accept_all(accept, |stream| converse(daemon.clone(), stream)) => return Ok(()),
+            replacement = next_listener(&daemon, &file) => replacement?,
+        };
+        listener = replacement;
+        if lines.allow() {
+            warn!("the control socket was removed, and has been made again");
+        }
+    }
 }
 
-pub async fn http(daemon: Rc<Daemon>, listener: TcpListener) {
+pub async fn http(daemon: Rc<Daemon>, listener: std::net::TcpListener) -> Result<()> {
+    let listener = TcpListener::from_std(listener)?;
     let accept = async || Ok(listener.accept().await?.0);
-    accept_all(accept, |stream| serve_http(daemon.clone(), stream)).await
+    accept_all(accept, |stream| serve_http(daemon.clone(), stream)).await;
+    Ok(())
+}
+
+/// Returns once the socket's file has had to be made again.
+async fn next_listener(daemon: &Daemon, file: &Arc<Mutex<SocketFile>>) -> Result<UnixListener> {
+    loop {
+        sleep(SOCKET_CHECK).await;
+        let file = file.clone();
+        let repair = move || file.lock().unwrap_or_else(PoisonError::into_inner).repair();
+        let repaired = spawn_blocking(repair).await?;
+        daemon.lock().socket_error = repaired.as_ref().err().map(|error| format!("{error:#}"));
+        if let Ok(Some(listener)) = repaired {
+            return Ok(UnixListener::from_std(listener)?);
+        }
+    }
 }
 
 async fn accept_all<S, F: Future<Output = Result<()>> + 'static>(
@@ -152,7 +190,7 @@ async fn page(daemon: &Daemon, path: &str) -> Result<(StatusCode, String)> {
                 .render(&it.status, &it.neighbors, &it.diagnosis);
             (StatusCode::OK, text?)
         }
-        "/healthz" => verdict(!daemon.lock().stuck, "a worker is stuck".into()),
+        "/healthz" => verdict(!daemon.lock().worker_stuck, "a worker is stuck".into()),
         "/readyz" => {
             let status = daemon.snapshot().await?.status;
             let lines = [vec!["not ready".into()], status.problems].concat();

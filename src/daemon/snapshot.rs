@@ -6,10 +6,13 @@ use anyhow::Result;
 
 use super::Daemon;
 use super::control::Control;
+use super::devices;
 use crate::datapath::kernel::SteeringReport;
-use crate::metrics::{Packets, Path, PortStatus, State, Status};
+use crate::metrics::{Packets, PortStatus, State, Status};
 use crate::node::{Diagnosis, DropReason, LinkState, Neighbor, Time};
 use crate::topology::{Port, port_number};
+
+const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
 
 pub struct Snapshot {
     pub status: Status,
@@ -30,17 +33,14 @@ struct Report {
 
 impl Daemon {
     pub async fn snapshot(&self) -> Result<Snapshot> {
-        self.count_kernel_drops(true).await;
-        let (diagnosis, problems) = (self.diagnosis().await?, self.problems().await?);
+        let devices = self.devices.fresh_report().await;
+        let (diagnosis, problems) = (self.diagnosis().await?, self.problems(&devices).await?);
         let report = self.control.ask(Report::of).await?;
-        let (config, devices) = (self.config(), self.devices.lock().await);
+        let config = self.config();
         let (fabric, shared, tallies) = (config.fabric(), self.lock(), &self.tallies);
         let port = |port: Port| {
-            let (nic, (switch, seat)) = (
-                &devices.nics[port.index()],
-                fabric.cable(config.identity, port),
-            );
-            let device = nic.device.as_ref();
+            let (switch, seat) = fabric.cable(config.identity, port);
+            let device = devices.nics[port.index()].as_ref();
             let up = |it: &&Neighbor| (it.port, it.state) == (port, LinkState::Up);
             PortStatus {
                 port,
@@ -54,7 +54,7 @@ impl Daemon {
                 neighbors_expected: fabric.n() as usize - 1,
                 misfits: report.misfits[port.index()],
                 queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize
-                    + devices.kernel.qdisc_depths[port.index()],
+                    + devices.qdisc_depths[port.index()],
                 queue_capacity: config.datapath.queue * config.datapath.workers,
             }
         };
@@ -75,19 +75,21 @@ impl Daemon {
             k: fabric.k(),
             state,
             healthy: state == State::Running && problems.is_empty(),
-            ready: devices.host.ready && linked && !shared.stopping,
+            ready: devices.host_ready && linked && !shared.stopping,
             drained: report.drained,
             problems,
             routing: config.routing.to_string(),
-            io: shared.io.to_string(),
+            io: devices.io.to_string(),
             kernel: kernel.mode,
             kernel_fallback: kernel.fallback,
             workers: config.datapath.workers,
             authenticated: config.requires_key(),
             reload_failed: shared.reload_error.is_some(),
+            netlink_stalled: shared.netlink_stalled,
+            log_lines_lost: self.lost_log_lines.get(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: report.uptime.as_secs(),
-            host: devices.host.status.clone(),
+            host: devices.host.clone(),
             ports,
             faults: diagnosis.faults.len(),
             fault_records: report.records,
@@ -104,38 +106,20 @@ impl Daemon {
     }
 
     /// Everything that is wrong on this server, one sentence each.
-    pub async fn problems(&self) -> Result<Vec<String>> {
+    pub async fn problems(&self, devices: &devices::Report) -> Result<Vec<String>> {
         let heard =
             |it: &mut Control, now| Port::BOTH.map(|port| (port, it.node.problems(port, now)));
         let heard = self.control.ask(heard).await?;
-        let mut problems: Vec<_> = self.devices.lock().await.problems().collect();
+        let mut problems = devices.problems.clone();
         for (port, sentences) in heard {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
         let shared = self.lock();
-        problems.extend(shared.stuck.then(|| "a worker is stuck".into()));
+        problems.extend(shared.worker_stuck.then(|| "a worker is stuck".into()));
+        problems.extend(shared.netlink_stalled.then(|| NETLINK_STALLED.into()));
         problems.extend(shared.reload_error.clone());
+        problems.extend(shared.socket_error.clone());
         Ok(problems)
-    }
-
-    /// Adds what the kernel has dropped on the NICs' sockets, and if `thorough`, on the host
-    /// device and on the kernel path too.
-    pub async fn count_kernel_drops(&self, thorough: bool) {
-        let mut devices = self.devices.lock().await;
-        self.count_socket_drops(devices.nics.iter().map(|nic| nic.take_drops()).sum());
-        if !thorough {
-            return;
-        }
-        devices.kernel.count_losses(self).await;
-        if let Ok(Some(device)) = self.netlink.device(&self.config().host_name).await {
-            let drops = devices.host.take_drops(&device) as usize;
-            self.tally.path(Path::Originated).add(drops, 0);
-            self.tally.dropped(DropReason::HostOverflow, drops);
-        }
-    }
-
-    pub fn count_socket_drops(&self, drops: usize) {
-        self.tally.dropped(DropReason::SocketOverflow, drops);
     }
 
     /// It takes a search of the whole fabric, so it is made on a copy of the map, and kept until

@@ -36,9 +36,22 @@ struct Outlet {
 /// daemon, so that a restart takes no address from under a program.
 pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQueue>> {
     let attached = || tun::open().and_then(|file| tun::attach(&file, name).map(|()| file));
-    let readers: Vec<_> = (0..workers).map(|_| attached()).collect::<Result<_, _>>()?;
-    tun::persist(&readers[0])?;
-    let accepts = |flags| tun::set_offloads(&readers[0], flags).is_ok();
+    let open_worker = |_| -> io::Result<_> {
+        if workers == 1 {
+            let file = attached()?;
+            return Ok((file.try_clone()?, file));
+        }
+        // The kernel moves a flow to the queue that its replies are written to, which would reorder
+        // it. A detached queue attracts no flow. Its packets still bear the number that it had, and
+        // RPS needs that to be one in use, so the writer takes its reader's number first.
+        let writer = attached()?;
+        tun::detach(&writer)?;
+        Ok((attached()?, writer))
+    };
+    let files: Vec<_> = (0..workers).map(open_worker).collect::<Result<_, _>>()?;
+    let (first, _) = &files[0];
+    tun::set_persistent(first, true)?;
+    let accepts = |flags| tun::set_offloads(first, flags).is_ok();
     let merging = if offloads && accepts(tun::TCP_OFFLOADS | tun::UDP_OFFLOADS) {
         Merging::TcpAndUdp
     } else if offloads && accepts(tun::TCP_OFFLOADS) {
@@ -47,20 +60,12 @@ pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQu
         accepts(0);
         Merging::Off
     };
-    let queue = |reader: File| {
-        // The kernel moves a flow to the queue that its replies are written to, which would
-        // reorder it. A detached queue attracts no flow.
-        let writer = match workers {
-            1 => reader.try_clone()?,
-            _ => attached().and_then(|file| tun::detach(&file).map(|()| file))?,
-        };
-        Ok(HostQueue {
-            reader,
-            writer,
-            merging,
-        })
+    let queue = |(reader, writer)| HostQueue {
+        reader,
+        writer,
+        merging,
     };
-    readers.into_iter().map(queue).collect()
+    Ok(files.into_iter().map(queue).collect())
 }
 
 impl Delivery {
@@ -76,8 +81,10 @@ impl Delivery {
         }
     }
 
-    pub fn connect(&mut self, file: File, merging: Merging) {
-        (self.outlet.file, self.merger.merging) = (Some(file), merging);
+    /// Returns the file that this one replaces.
+    pub fn connect(&mut self, file: File, merging: Merging) -> Option<File> {
+        self.merger.merging = merging;
+        self.outlet.file.replace(file)
     }
 
     #[inline]

@@ -67,6 +67,7 @@ impl Link {
                 Err(_) => queue.retire(1, |_| tally.dropped(DropReason::SendFailed, 1)),
             }
         }
+        queue.trim(tally);
         own.depth.set(queue.len() as u64);
         own.transit_depth.set(queue.transit_len() as u64);
     }

@@ -2,6 +2,7 @@
 //! no lock and allocate nothing for a packet.
 
 mod clock;
+mod fragment;
 pub mod host;
 pub mod kernel;
 mod link;
@@ -28,7 +29,6 @@ use kernel::DetourCache;
 use link::Link;
 use nic::{Backends, Binding};
 use pipeline::Pipeline;
-use queue::Queue;
 use worker::Worker;
 
 use crate::config::Config;
@@ -54,8 +54,15 @@ struct Mailbox {
 
 #[derive(Default)]
 struct Mail {
-    links: [Option<Option<(Link, Queue)>>; 2],
+    links: [Option<Option<Connection>>; 2],
     host: Option<HostQueue>,
+}
+
+/// A worker's end of a NIC, and what its queue must hold.
+struct Connection {
+    link: Link,
+    capacity: usize,
+    longest_frame: usize,
 }
 
 impl Datapath {
@@ -108,9 +115,12 @@ impl Datapath {
     /// Gives each worker its back end on a port, in place of any that it had.
     pub fn connect(&self, port: Port, binding: Binding, backends: Backends) {
         for ((mailbox, _), backend) in self.workers.iter().zip(backends) {
-            let queue = Queue::new(port, self.capacity, binding.longest_frame());
-            let link = Link::new(port, backend, self.timed);
-            mailbox.post(|mail| mail.links[port.index()] = Some(Some((link, queue))));
+            let connection = Connection {
+                link: Link::new(port, backend, self.timed),
+                capacity: self.capacity,
+                longest_frame: binding.longest_frame(),
+            };
+            mailbox.post(|mail| mail.links[port.index()] = Some(Some(connection)));
         }
     }
 
@@ -150,7 +160,8 @@ impl Mailbox {
     }
 }
 
-/// Drops a packet socket on a thread of its own: closing one takes tens of milliseconds.
+/// Closes something on a thread of its own. Closing a packet socket takes tens of milliseconds, and
+/// closing a TUN queue waits for the kernel's RTNL lock.
 pub fn discard<T: Send + 'static>(holder: Option<T>) {
     if holder.is_some() {
         let _ = std::thread::Builder::new().spawn(move || drop(holder));

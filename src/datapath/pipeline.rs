@@ -6,6 +6,7 @@ use std::time::Duration;
 use arc_swap::{ArcSwap, Cache};
 
 use super::clock;
+use super::fragment;
 use super::host::Delivery;
 use super::kernel::DetourCache;
 use super::offload::{Offload, Segments};
@@ -204,12 +205,34 @@ impl Pipeline {
                 }
                 return;
             }
+            Way::Out(_, next) if fragment::is_allowed(segments.original()) => {
+                return self.send_fragments(way, next.mtu, trip, segments);
+            }
             Way::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
             Way::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
             Way::Pending => return self.park(trip, segments),
         };
         self.tally.dropped(reason, segments.count());
         self.complain(trip.path, segments.original(), error);
+    }
+
+    /// Sends IPv4 packets that are too long for their way, in pieces of at most `mtu` bytes.
+    #[cold]
+    fn send_fragments(&mut self, way: Way, mtu: u16, trip: Trip, segments: Segments) {
+        for packet in segments.packets() {
+            let Some(fragments) = fragment::split(&packet, mtu.into()) else {
+                self.tally.dropped(DropReason::Malformed, 1);
+                continue;
+            };
+            // The further pieces are this server's own, so that the fabric's counters still add up.
+            let added_bytes = fragments.iter().map(Vec::len).sum::<usize>() - packet.len();
+            let originated = self.tally.path(Path::Originated);
+            originated.add(fragments.len() - 1, added_bytes);
+            self.tally.fragmented.add((fragments.len() > 1).into());
+            for fragment in &fragments {
+                self.send(way, trip, Segments::whole(fragment));
+            }
+        }
     }
 
     #[inline]

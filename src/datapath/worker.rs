@@ -14,7 +14,7 @@ use super::manners::Manners;
 use super::pace::Wait;
 use super::pipeline::Pipeline;
 use super::queue::Queue;
-use super::{Mailbox, discard, offload};
+use super::{Connection, Mailbox, discard, offload};
 use crate::metrics::Tally;
 use crate::node::DropReason;
 use crate::sys::packet::MAX_BATCH;
@@ -23,6 +23,8 @@ use crate::topology::Port;
 pub struct Worker {
     pipeline: Pipeline,
     links: [Option<Link>; 2],
+    /// The queue of each port that has no NIC at present, kept for the next one.
+    idle_queues: [Option<Queue>; 2],
     host: Option<File>,
     /// For one read from the host.
     buffer: Vec<u8>,
@@ -43,6 +45,7 @@ impl Worker {
         Self {
             pipeline,
             links: [None, None],
+            idle_queues: [None, None],
             host: None,
             buffer: vec![0; offload::MAX_BYTES],
             stamps: timed.then(Stamps::default),
@@ -158,7 +161,7 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The device was deleted, and a new one will be in the mail.
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
-                    self.host = None
+                    discard(self.host.take())
                 }
                 // The kernel has dropped one packet that it could not describe.
                 Err(_) => taken += self.pipeline.originate(&[]),
@@ -181,8 +184,8 @@ impl Worker {
     fn open_mail(&mut self) {
         let mail = self.mailbox.collect();
         if let Some(queue) = mail.host {
-            self.host = Some(queue.reader);
-            self.pipeline.delivery.connect(queue.writer, queue.merging);
+            discard(self.host.replace(queue.reader));
+            discard(self.pipeline.delivery.connect(queue.writer, queue.merging));
         }
         for (port, change) in Port::BOTH.into_iter().zip(mail.links) {
             if let Some(new) = change {
@@ -191,15 +194,23 @@ impl Worker {
         }
     }
 
-    fn replace(&mut self, port: Port, new: Option<(Link, Queue)>) {
+    fn replace(&mut self, port: Port, new: Option<Connection>) {
         /// More than any ring or socket holds.
         const LEFTOVERS: usize = 4096;
         let _ = (0..LEFTOVERS).all(|_| self.receive(port));
-        let (link, queue) = new.unzip();
-        discard(std::mem::replace(&mut self.links[port.index()], link));
-        let old = std::mem::replace(&mut self.pipeline.queues[port.index()], queue);
-        let unsent = old.map_or(0, |queue| queue.len());
-        self.tally.dropped(DropReason::SendFailed, unsent);
+        let at = port.index();
+        discard(self.links[at].take());
+        if let Some(mut queue) = self.pipeline.queues[at].take() {
+            self.tally.dropped(DropReason::SendFailed, queue.clear());
+            self.idle_queues[at] = Some(queue);
+        }
+        if let Some(new) = new {
+            let queue = self.idle_queues[at].take();
+            let mut queue = queue.unwrap_or_else(|| Queue::new(port, new.capacity, 0));
+            queue.set_longest_frame(new.longest_frame);
+            self.pipeline.queues[at] = Some(queue);
+            self.links[at] = Some(new.link);
+        }
         let own = &self.tally.ports[port.index()];
         own.depth.set(0);
         own.transit_depth.set(0);

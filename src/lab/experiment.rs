@@ -252,7 +252,7 @@ impl Lab {
                 (server.into(), nic_index(port)),
             ];
             for (place, index) in ends {
-                self.netlink(place, async |netlink| cables.limit(&netlink, index).await)?;
+                self.netlink(place, |netlink| cables.limit(&netlink, index))?;
             }
         }
         Ok(())
@@ -260,7 +260,7 @@ impl Lab {
 
     /// Frames as the switches' ports have counted them, by [`LINKS`] and then by server.
     fn link_frames(&self) -> Result<[Vec<u64>; 4]> {
-        let devices = self.netlink(Place::Switches, async |it| Ok(it.devices().await?))?;
+        let devices = self.netlink(Place::Switches, |it| Ok(it.devices()?))?;
         Ok(LINKS.map(|(port, direction)| {
             let frames = |server| {
                 let device = devices

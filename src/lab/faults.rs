@@ -10,7 +10,7 @@ use serde::de::IgnoredAny;
 use super::wiring::{bridge_index, nic_index, switch_port_index};
 use super::{Lab, Place};
 use crate::daemon::api::Request;
-use crate::netlink::{Netlink, plain};
+use crate::netlink::Netlink;
 use crate::topology::{Addressing, Port, Server, Switch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,16 +73,16 @@ impl Lab {
             (Part::Server(server), How::Graceful) => self.stop(server, Signal::SIGTERM).map(drop),
             (Part::Server(server), _) => self.stop(server, Signal::SIGKILL).map(drop),
             (_, How::Nic) => self.set_nics(&cables, false),
-            _ => self.netlink(Place::Switches, async |netlink| {
+            _ => self.netlink(Place::Switches, |netlink| {
                 for (server, port) in cables {
                     let index = switch_port_index(server, port);
                     let link = LinkUnspec::new_with_index(index);
                     let no_room = ("pfifo", 0u32.to_ne_bytes().into());
                     match how {
-                        How::Silent => netlink.set(link.nocontroller().build()).await,
-                        How::Deaf => netlink.set_qdisc(index, Some(no_room)).await,
-                        How::Mute => lock(&netlink, index, true).await,
-                        _ => netlink.set(link.down().build()).await,
+                        How::Silent => netlink.set(link.nocontroller().build()),
+                        How::Deaf => netlink.set_qdisc(index, Some(no_room)),
+                        How::Mute => lock(&netlink, index, true),
+                        _ => netlink.set(link.down().build()),
                     }
                     .context("cannot change the switch's port")?;
                 }
@@ -115,14 +115,14 @@ impl Lab {
 
     fn mend(&self, cables: &[(Server, Port)]) -> Result<()> {
         self.set_nics(cables, true)?;
-        self.netlink(Place::Switches, async |netlink| {
+        self.netlink(Place::Switches, |netlink| {
             for &(server, port) in cables {
                 let index = switch_port_index(server, port);
                 let bridge = bridge_index(self.fabric.cable(server, port).0);
                 let link = LinkUnspec::new_with_index(index).controller(bridge);
-                netlink.set(link.up().build()).await?;
-                lock(&netlink, index, false).await?;
-                self.cables.limit(&netlink, index).await?;
+                netlink.set(link.up().build())?;
+                lock(&netlink, index, false)?;
+                self.cables.limit(&netlink, index)?;
             }
             Ok(())
         })
@@ -132,7 +132,7 @@ impl Lab {
         cables.iter().try_for_each(|&(server, port)| {
             let nic = LinkUnspec::new_with_index(nic_index(port));
             let change = if up { nic.up() } else { nic.down() }.build();
-            self.netlink(server.into(), async |it| Ok(it.set(change).await?))
+            self.netlink(server.into(), |it| Ok(it.set(change)?))
         })
     }
 
@@ -149,8 +149,8 @@ impl Lab {
 }
 
 /// A locked port drops every frame whose sender it does not know, and it is made to know none.
-async fn lock(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
+fn lock(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
     let port = LinkBridgePort::new(index).learning(!locked).locked(locked);
     let port = if locked { port.fdb_flush() } else { port };
-    plain(netlink.0.link().set_port(port.build()).execute().await)
+    netlink.set_port(port.build())
 }

@@ -143,8 +143,7 @@ fn read_order(stream: &UnixStream) -> Result<Order> {
 
 impl Keeper {
     fn build(&mut self) -> Result<UnixListener> {
-        let building = wiring::build(self.fabric, self.blueprint.cables);
-        self.namespaces = crate::daemon::runtime()?.block_on(building)?;
+        self.namespaces = wiring::build(self.fabric, self.blueprint.cables)?;
         self.daemons = self.fabric.servers().map(|_| None).collect();
         let path = self.site.keeper_socket();
         UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))

@@ -244,11 +244,9 @@ impl Lab {
     pub fn netlink<T: Send>(
         &self,
         place: Place,
-        task: impl AsyncFnOnce(Netlink) -> Result<T> + Send,
+        task: impl FnOnce(Netlink) -> Result<T> + Send,
     ) -> Result<T> {
-        self.within(place, || {
-            crate::daemon::runtime()?.block_on(async { task(Netlink::open()?).await })
-        })?
+        self.within(place, || task(Netlink::open()?))?
     }
 
     fn usual_config(&self, server: Server) -> Config {

@@ -9,7 +9,7 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
 use serde::{Deserialize, Serialize};
 
-use crate::netlink::Netlink;
+use crate::netlink::{Netlink, attribute};
 use crate::topology::{Fabric, Port, Server, Switch};
 use crate::wire::{Mac, ethernet};
 
@@ -58,7 +58,7 @@ pub fn mac(server: Server, port: Port) -> Mac {
 
 /// Builds everything, and leaves the calling thread among the switches. Returns each server's
 /// namespace, and then theirs. All of it vanishes when nothing holds these any more.
-pub async fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
+pub fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
     let home = new_namespace()?;
     // Switches say nothing of their own, and are no firewall.
     set_sysctl("ipv6/conf/default/disable_ipv6", "1");
@@ -68,31 +68,29 @@ pub async fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
     let switches = Netlink::open()?;
     for switch in fabric.switches() {
         let bridge = LinkBridge::new(&bridge_name(switch)).index(bridge_index(switch));
-        let added = switches.add(bridge.mcast_snooping(false).build()).await;
+        let added = switches.add(bridge.mcast_snooping(false).build());
         added.context("cannot make a bridge: the kernel needs its `bridge` module")?;
     }
     let mut namespaces = Vec::new();
     for server in fabric.servers() {
         let namespace = new_namespace()?;
         let own = Netlink::open()?;
-        own.set(LinkUnspec::new_with_index(1).up().build()).await?;
+        own.set(LinkUnspec::new_with_index(1).up().build())?;
         for port in Port::BOTH {
             let bridge = bridge_index(fabric.cable(server, port).0);
             let cable = cable(server, port, &namespace, cables.mtu).controller(bridge);
-            let added = switches.add(cable.up().build()).await;
+            let added = switches.add(cable.up().build());
             added.context("cannot make a cable: the kernel needs its `veth` module")?;
             set_sysctl(
                 &format!("ipv6/conf/{}/disable_ipv6", NICS[port.index()]),
                 "1",
             );
             if cables.rate.is_some() {
-                cables
-                    .limit(&switches, switch_port_index(server, port))
-                    .await?;
-                cables.limit(&own, nic_index(port)).await?;
+                cables.limit(&switches, switch_port_index(server, port))?;
+                cables.limit(&own, nic_index(port))?;
             }
             let nic = LinkUnspec::new_with_index(nic_index(port));
-            own.set(nic.up().build()).await?;
+            own.set(nic.up().build())?;
         }
         namespaces.push(namespace);
     }
@@ -103,9 +101,9 @@ pub async fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
 
 impl Cables {
     /// Gives a device the qdisc that goes with this rate.
-    pub async fn limit(self, netlink: &Netlink, index: u32) -> Result<()> {
+    pub fn limit(self, netlink: &Netlink, index: u32) -> Result<()> {
         let qdisc = self.rate.map(|rate| ("tbf", self.token_bucket(rate / 8)));
-        let set = netlink.set_qdisc(index, qdisc).await;
+        let set = netlink.set_qdisc(index, qdisc);
         set.context("cannot limit a link's rate: the kernel needs its `sch_tbf` module")
     }
 
@@ -121,10 +119,6 @@ impl Cables {
         parameters[1] = ETHERNET;
         parameters[8..12].copy_from_slice(&word(bytes_per_second));
         parameters[24..28].copy_from_slice(&word((bytes_per_second / 20).max(8 * frame)));
-        let attribute = |kind: u16, value: &[u8]| {
-            let length = 4 + value.len() as u16;
-            [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat()
-        };
         [
             attribute(PARAMETERS, &parameters),
             attribute(RATE, &bytes_per_second.to_ne_bytes()),

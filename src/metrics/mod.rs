@@ -32,8 +32,14 @@ pub struct Metrics {
     pub events: Events,
 }
 
+/// The log starts before the other metrics do.
+pub fn lost_log_lines() -> Result<IntCounter> {
+    let help = "Lines that the log's reader did not take: it was stuck, gone or out of space.";
+    Ok(IntCounter::new("dpillar_log_lines_lost_total", help)?)
+}
+
 impl Metrics {
-    pub fn new(tallies: Tallies) -> Result<Self> {
+    pub fn new(tallies: Tallies, lost_log_lines: IntCounter) -> Result<Self> {
         let registry = Registry::new();
         registry.register(Box::new(tallies))?;
         registry.register(Box::new(ProcessCollector::for_self()))?;
@@ -70,6 +76,7 @@ impl Metrics {
             stalls: stalls(&[]),
             qdisc_drops: Port::BOTH.map(|port| qdisc_drops(&[port.as_str()])),
         };
+        registry.register(Box::new(lost_log_lines))?;
         Ok(Self { registry, events })
     }
 
@@ -124,6 +131,16 @@ impl Gauges {
             "dpillar_problems",
             "Problems that `dpillar status` names on this server.",
             status.problems.len(),
+        )?;
+        one(
+            "dpillar_hidden_servers",
+            "Servers that this host's own routes or rules keep programs from reaching.",
+            status.host.hidden_servers,
+        )?;
+        one(
+            "dpillar_netlink_stalled",
+            "Whether the kernel has not answered about the host's devices for some seconds.",
+            status.netlink_stalled.into(),
         )?;
         one(
             "dpillar_unreachable_servers",

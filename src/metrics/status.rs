@@ -19,7 +19,7 @@ pub struct Status {
     pub state: State,
     /// It has started, and has no problem.
     pub healthy: bool,
-    /// It has its addresses and a neighbour, and is not stopping.
+    /// It has its addresses, routes to the fabric and a neighbour, and is not stopping.
     pub ready: bool,
     pub drained: bool,
     pub problems: Vec<String>,
@@ -31,6 +31,10 @@ pub struct Status {
     pub workers: usize,
     pub authenticated: bool,
     pub reload_failed: bool,
+    /// The kernel has not answered about the host's devices for some seconds.
+    pub netlink_stalled: bool,
+    /// Lines that the log's reader did not take.
+    pub log_lines_lost: u64,
     pub version: String,
     pub uptime_seconds: u64,
     pub host: HostStatus,
@@ -63,6 +67,8 @@ pub struct HostStatus {
     pub addresses: Vec<IpAddr>,
     pub mtu: u32,
     pub offloads: bool,
+    /// Servers that this host's own routes or rules keep programs from reaching.
+    pub hidden_servers: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -48,6 +48,8 @@ pub struct Tally {
     pub path_hops: Spread,
     pub ports: [PortTally; 2],
     pub icmp_errors: Count,
+    /// IPv4 packets cut into fragments.
+    pub fragmented: Count,
     /// Turns of a worker's loop: a sign of life.
     pub turns: Count,
 }

@@ -141,6 +141,11 @@ impl Tallies {
                 "ICMP errors sent about packets that could not be carried.",
                 vec![self.counter(&[], |t| &t.icmp_errors)],
             ),
+            family(
+                "dpillar_fragmented_total",
+                "IPv4 packets without DF that were cut into fragments for a smaller link.",
+                vec![self.counter(&[], |t| &t.fragmented)],
+            ),
         ]
     }
 

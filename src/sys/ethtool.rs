@@ -1,4 +1,4 @@
-//! Turns a network device's offloads on and off, as `ethtool -K` does.
+//! Sets a network device's offloads and reads the state of its link, as `ethtool` does.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -16,14 +16,42 @@ pub enum Offload {
     Gro = 0x2c,
 }
 
+/// Asks drivers for the state of their links, in the network namespace that it was made in.
+pub struct LinkProbe(Socket);
+
 /// Acts on a device in the calling thread's network namespace.
 pub fn set(device: &str, offload: Offload, on: bool) -> io::Result<()> {
-    let socket = Socket::new(Domain::UNIX, Type::DGRAM, None)?;
-    let mut command = [offload as u32, on.into()];
-    let mut request = interface_request(device);
-    request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
-    // SAFETY: the kernel reads one `ifreq`, and the two words of `ethtool_value` that it points to.
-    let result =
-        unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) };
-    check(result).map(drop)
+    let request = interface_request(device);
+    command(&any_socket()?, request, offload as u32, on.into()).map(drop)
+}
+
+impl LinkProbe {
+    pub fn new() -> io::Result<Self> {
+        any_socket().map(Self)
+    }
+
+    /// What `ethtool` shows as "Link detected", for the device of this index.
+    pub fn has_link(&self, index: u32) -> io::Result<bool> {
+        const GET_LINK: u32 = 0x0a;
+        let (fd, mut request) = (self.0.as_raw_fd(), interface_request(""));
+        request.ifr_ifru.ifru_ifindex = index as i32;
+        // SAFETY: the kernel reads one `ifreq`, and writes it back with the device's name.
+        check(unsafe { libc::ioctl(fd, libc::SIOCGIFNAME as _, &raw mut request) })?;
+        command(&self.0, request, GET_LINK, 0).map(|link| link != 0)
+    }
+}
+
+/// Requests about devices can be made on a socket of any kind.
+fn any_socket() -> io::Result<Socket> {
+    Socket::new(Domain::UNIX, Type::DGRAM, None)
+}
+
+/// Runs a command that takes or gives one word.
+fn command(socket: &Socket, mut request: libc::ifreq, code: u32, value: u32) -> io::Result<u32> {
+    let (fd, mut words) = (socket.as_raw_fd(), [code, value]);
+    request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+    // SAFETY: the kernel reads one `ifreq`, and reads or writes the two words of the `ethtool_value`
+    // that it points to.
+    check(unsafe { libc::ioctl(fd, libc::SIOCETHTOOL as _, &raw mut request) })?;
+    Ok(words[1])
 }

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
 
 use arrayvec::ArrayVec;
+use nix::sys::socket::{LinkAddr, getsockname};
 use socket2::Socket;
 
 use super::{check, set_option};
@@ -27,6 +28,13 @@ pub fn bind(socket: &Socket, index: u32, ethertype: u16) -> io::Result<()> {
     check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), length) }).map(drop)
 }
 
+/// Whether the device that the socket was bound to has been deleted, or moved to another namespace.
+pub fn has_lost_its_device(socket: &Socket) -> bool {
+    // The kernel then gives the socket's address an index of -1.
+    let address = getsockname::<LinkAddr>(socket.as_raw_fd());
+    address.is_ok_and(|address| address.ifindex() as i32 == -1)
+}
+
 /// Shares frames among bound sockets by the word at `offset` behind the Ethernet header.
 pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
     let join = |socket: &Socket, group: u32| {
@@ -48,9 +56,11 @@ pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
         jf: 0,
         k,
     };
-    let at = (libc::SKF_NET_OFF + offset as i32) as u32;
+    // The program is shown a received frame from behind its Ethernet header. A load relative to
+    // `SKF_NET_OFF` would mean the same, but on older kernels it fails if the driver has left the
+    // bytes in a page.
     let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, at),
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset as u32),
         step(libc::BPF_RET | libc::BPF_A, 0),
     ];
     let program = libc::sock_fprog {

@@ -24,18 +24,25 @@ pub fn open() -> io::Result<File> {
 /// offload header in front of it.
 pub fn attach(file: &File, name: &str) -> io::Result<()> {
     let flags = libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_VNET_HDR | libc::IFF_MULTI_QUEUE;
-    set_flags(file, libc::TUNSETIFF, name, flags)
+    request_with_flags(file, libc::TUNSETIFF, name, flags)
 }
 
 /// The kernel hands this queue no more packets. It can still be written to.
 pub fn detach(file: &File) -> io::Result<()> {
-    set_flags(file, libc::TUNSETQUEUE, "", libc::IFF_DETACH_QUEUE)
+    request_with_flags(file, libc::TUNSETQUEUE, "", libc::IFF_DETACH_QUEUE)
 }
 
-/// The device, with its addresses, outlives this process.
-pub fn persist(file: &File) -> io::Result<()> {
+/// A persistent device, with its addresses, outlives its last queue.
+pub fn set_persistent(file: &File, persistent: bool) -> io::Result<()> {
+    let (fd, persistent) = (file.as_raw_fd(), usize::from(persistent));
     // SAFETY: the request takes its argument by value.
-    check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETPERSIST, 1usize) }).map(drop)
+    check(unsafe { libc::ioctl(fd, libc::TUNSETPERSIST, persistent) }).map(drop)
+}
+
+/// False once the queue's device has been deleted.
+pub fn has_device(file: &File) -> bool {
+    let asked = request_with_flags(file, libc::TUNGETIFF, "", 0);
+    !asked.is_err_and(|error| error.raw_os_error() == Some(libc::EBADFD))
 }
 
 pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
@@ -44,9 +51,9 @@ pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
     check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, offloads) }).map(drop)
 }
 
-fn set_flags(file: &File, code: libc::Ioctl, name: &str, flags: i32) -> io::Result<()> {
+fn request_with_flags(file: &File, code: libc::Ioctl, name: &str, flags: i32) -> io::Result<()> {
     let mut request = interface_request(name);
     request.ifr_ifru.ifru_flags = flags as i16;
-    // SAFETY: both requests that come here read and write one `ifreq`.
+    // SAFETY: each request that comes here reads and writes one `ifreq`.
     check(unsafe { libc::ioctl(file.as_raw_fd(), code, &raw mut request) }).map(drop)
 }

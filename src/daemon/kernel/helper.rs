@@ -8,7 +8,7 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
 use rtnetlink::{LinkUnspec, LinkVeth};
 
 use crate::daemon::MTU_RANGE;
-use crate::daemon::host::{ALIAS, without_link_local};
+use crate::daemon::devices::host::{ALIAS, without_link_local};
 use crate::netlink::{Device, Netlink};
 use crate::sys::ethtool::{self, Offload};
 
@@ -24,15 +24,15 @@ pub struct Helper {
 
 impl Helper {
     /// Makes the pair anew.
-    pub async fn create(netlink: &Netlink, host: &Device) -> Result<Self> {
-        remove_leftover(netlink, host).await?;
+    pub fn create(netlink: &Netlink, host: &Device) -> Result<Self> {
+        remove_leftover(netlink, host)?;
         let [inner, outer] = names(host);
         // Room for any frame, with its Ethernet header, that a NIC can carry.
         let (mtu, mac) = (*MTU_RANGE.end(), || MARK.to_vec());
         let peer = LinkUnspec::new_with_name(&outer).address(mac()).mtu(mtu);
         let peer = InfoData::Veth(InfoVeth::Peer(peer.build()));
         let pair = LinkVeth::new(&inner, &outer).set_info_data(peer);
-        match netlink.add(pair.address(mac()).mtu(mtu).build()).await {
+        match netlink.add(pair.address(mac()).mtu(mtu).build()) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) => {
                 bail!(
                     "a device is already named {inner} or {outer}: rename it, or change host.name"
@@ -41,30 +41,36 @@ impl Helper {
             added => added.context("cannot make a veth pair: run `modprobe veth`")?,
         }
         Ok(Self {
-            inner: set_up(netlink, &inner, true).await?,
-            outer: set_up(netlink, &outer, false).await?,
+            inner: set_up(netlink, &inner, true)?,
+            outer: set_up(netlink, &outer, false)?,
         })
     }
 
-    /// Whether both ends are among these devices, as they were made.
-    pub fn is_intact(&self, devices: &[Device]) -> bool {
-        [&self.inner, &self.outer].into_iter().all(|end| {
-            let same = |it: &Device| (it.index, it.mtu, it.up) == (end.index, end.mtu, true);
-            devices.iter().any(same)
-        })
+    /// Restores both ends' offloads. Returns false if an end is otherwise not as it was made.
+    pub fn repair(&self, netlink: &Netlink) -> Result<bool> {
+        for (end, gro) in [(&self.inner, true), (&self.outer, false)] {
+            let as_made = |it: &Device| {
+                (it.name(), it.mtu) == (end.name(), end.mtu) && it.up && it.master_kind.is_none()
+            };
+            let intact = netlink.device_at(end.index)?.as_ref().is_some_and(as_made);
+            if !intact || set_offloads(end.name(), gro).is_err() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
-    pub async fn remove(self, netlink: &Netlink) {
-        // Either end takes the other with it. It may be gone already.
-        let _ = netlink.remove(self.inner.index).await;
+    pub fn remove(self, netlink: &Netlink) {
+        // Either end takes the other with it, wherever that is. Both may be gone already.
+        let _ = [self.inner, self.outer].map(|end| netlink.remove(end.index));
     }
 }
 
 /// Removes the pair that a killed daemon has left.
-pub async fn remove_leftover(netlink: &Netlink, host: &Device) -> Result<()> {
-    let found = netlink.device(&names(host)[0]).await?;
+pub fn remove_leftover(netlink: &Netlink, host: &Device) -> Result<()> {
+    let found = netlink.device(&names(host)[0])?;
     if let Some(end) = found.filter(|device| device.mac == Some(MARK.into())) {
-        let removed = netlink.remove(end.index).await;
+        let removed = netlink.remove(end.index);
         removed.with_context(|| format!("cannot remove {}", end.name()))?;
     }
     Ok(())
@@ -78,16 +84,20 @@ fn names(host: &Device) -> [String; 2] {
     ["in", "out"].map(|end| format!("{stem}-{end}"))
 }
 
-async fn set_up(netlink: &Netlink, name: &str, gro: bool) -> Result<Device> {
+fn set_up(netlink: &Netlink, name: &str, gro: bool) -> Result<Device> {
     let failed = || format!("cannot set up {name}");
-    let device = netlink.device(name).await?.with_context(failed)?;
-    ethtool::set(name, Offload::TransmitChecksums, false).with_context(failed)?;
-    ethtool::set(name, Offload::Gro, gro).with_context(failed)?;
+    let device = netlink.device(name)?.with_context(failed)?;
+    set_offloads(name, gro).with_context(failed)?;
     // This fails only if the kernel has no IPv6.
-    let _ = netlink.set(without_link_local(device.index)).await;
+    let _ = netlink.set(without_link_local(device.index));
     let silent = LinkUnspec::new_with_index(device.index).arp(false);
     let alias = LinkAttribute::IfAlias(ALIAS.into());
     let change = silent.multicast(false).append_extra_attribute(alias).up();
-    netlink.set(change.build()).await.with_context(failed)?;
+    netlink.set(change.build()).with_context(failed)?;
     Ok(device)
+}
+
+fn set_offloads(name: &str, gro: bool) -> std::io::Result<()> {
+    ethtool::set(name, Offload::TransmitChecksums, false)?;
+    ethtool::set(name, Offload::Gro, gro)
 }

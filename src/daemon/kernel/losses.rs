@@ -9,7 +9,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-use crate::daemon::Daemon;
+use crate::daemon::devices::Context;
 use crate::datapath::kernel::Wiring;
 use crate::metrics::Path;
 use crate::node::DropReason;
@@ -34,22 +34,22 @@ enum Counter {
 impl Losses {
     /// Adds what is new since the last call with the same devices. Returns the frames in each NIC's
     /// qdisc.
-    pub async fn count(&mut self, daemon: &Daemon, wiring: Wiring) -> Result<[usize; 2]> {
-        let (netlink, tally) = (&daemon.netlink, &daemon.tally);
+    pub fn count(&mut self, context: &Context, wiring: Wiring) -> Result<[usize; 2]> {
+        let (netlink, tally) = (&context.netlink, &context.tally);
         let mut present = HashMap::new();
         let wired = [wiring.host, wiring.inner, wiring.outer];
         for index in wired.into_iter().chain(wiring.nics).filter(|&it| it != 0) {
-            if let Some(device) = netlink.device_at(index).await? {
+            if let Some(device) = netlink.device_at(index)? {
                 present.insert((index, Counter::Transmit), device.stats.tx_dropped);
                 present.insert((index, Counter::Receive), device.stats.rx_dropped);
             }
         }
-        let qdiscs = netlink.root_qdiscs(&wiring.nics).await?;
-        for (&index, qdisc) in &qdiscs {
-            present.insert((index, Counter::Qdisc), qdisc.drops.into());
+        let qdiscs = netlink.root_qdiscs(&wiring.nics)?;
+        for qdisc in &qdiscs {
+            present.insert((qdisc.index, Counter::Qdisc), qdisc.drops.into());
         }
         for (port, nic) in wiring.nics.into_iter().enumerate() {
-            let refusals = daemon.tallies.sum(|tally| &tally.ports[port].refusals);
+            let refusals = context.tallies.sum(|tally| &tally.ports[port].refusals);
             present.insert((nic, Counter::Refusals), refusals);
         }
 
@@ -68,7 +68,7 @@ impl Losses {
         tally.dropped(DropReason::HostRefused, undelivered);
         for (port, nic) in Port::BOTH.into_iter().zip(wiring.nics) {
             let overflow = new(nic, Counter::Qdisc);
-            daemon.metrics.events.qdisc_drops[port.index()].inc_by(overflow as u64);
+            context.events.qdisc_drops[port.index()].inc_by(overflow as u64);
             let refusals = new(nic, Counter::Refusals);
             let mut known = self.early[port.index()] + refusals;
             for (reason, drops) in [
@@ -80,7 +80,8 @@ impl Losses {
             }
             self.early[port.index()] = known.min(refusals);
         }
-        let depth = |nic| qdiscs.get(&nic).map_or(0, |qdisc| qdisc.qlen as usize);
+        let qdisc_of = |nic| qdiscs.iter().find(|qdisc| qdisc.index == nic);
+        let depth = |nic| qdisc_of(nic).map_or(0, |qdisc| qdisc.queued as usize);
         Ok(wiring.nics.map(depth))
     }
 }

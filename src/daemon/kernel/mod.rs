@@ -5,17 +5,16 @@ mod helper;
 mod losses;
 mod refusal;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
-use tokio::time::Instant;
+use anyhow::{Context as _, Result};
 use tracing::{info, warn};
 
 use helper::Helper;
 use losses::Losses;
 
-use super::Daemon;
-use super::host::Host;
+use super::devices::Context;
+use super::devices::host::HostDevice;
 use crate::config::{Config, Kernel};
 use crate::datapath::kernel::{Attachment, Hook, Programs, SteeringReport, Wiring};
 use crate::netlink::Device;
@@ -29,11 +28,8 @@ const REMINDER: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct KernelPath {
-    wanted: Kernel,
     programs: Option<Programs>,
-    /// Why no program is in use, and why XDP is not.
-    refusal: Option<String>,
-    xdp_refusal: Option<String>,
+    refusals: Refusals,
     retry_at: Option<Instant>,
     helper: Option<Helper>,
     /// Each with the index of its device.
@@ -42,13 +38,22 @@ pub struct KernelPath {
     /// it is not tried again until they change.
     xdp_tried: Option<[Option<(u32, u32)>; 2]>,
     wiring: Wiring,
-    nic_names: [String; 2],
     losses: Losses,
     /// By port: the frames in the NIC's qdisc when its drops were last counted.
     pub qdisc_depths: [usize; 2],
     swept: bool,
     /// The last cause that the log named, when, and whether it has been said to be over.
     warned: Option<(String, Instant, bool)>,
+}
+
+/// What the configuration asks for, and what the host has refused of that.
+#[derive(Clone, Default)]
+pub struct Refusals {
+    wanted: Kernel,
+    /// Why no program is in use, and why XDP is not.
+    of_programs: Option<String>,
+    of_xdp: Option<String>,
+    nic_names: [String; 2],
 }
 
 /// The mode in force, and why that is less than the configuration asks for.
@@ -60,17 +65,15 @@ pub struct InForce {
 impl KernelPath {
     /// Loads the programs if the configuration wants them. Only this needs CAP_BPF and CAP_PERFMON.
     pub fn load(config: &Config, router: &Router) -> Self {
-        let mut path = Self {
-            wanted: config.datapath.kernel,
-            ..Self::default()
-        };
-        if path.wanted != Kernel::Off {
+        let mut path = Self::default();
+        path.refusals.wanted = config.datapath.kernel;
+        if path.refusals.wanted != Kernel::Off {
             match refusal::check_privilege().and_then(|()| Programs::load(config, router)) {
                 Ok(programs) => {
                     refusal::mention_barriers();
                     path.programs = Some(programs);
                 }
-                Err(error) => path.refusal = Some(refusal::of_loading(&error)),
+                Err(error) => path.refusals.of_programs = Some(refusal::of_loading(&error)),
             }
             // The loader has read the kernel's type information, which takes tens of megabytes.
             release_free_memory();
@@ -82,6 +85,15 @@ impl KernelPath {
         self.programs.as_ref()
     }
 
+    pub fn refusals(&self) -> &Refusals {
+        &self.refusals
+    }
+
+    /// Whether this is an end of the veth pair.
+    pub fn uses(&self, index: u32) -> bool {
+        [self.wiring.inner, self.wiring.outer].contains(&index)
+    }
+
     /// Its programs are gone, even if a device of the same index is back by the next look.
     pub fn note_removal(&mut self, index: u32) {
         self.attachments.retain(|&(_, at, _)| at != index);
@@ -91,93 +103,85 @@ impl KernelPath {
         }
     }
 
-    /// Puts right whatever is not, given all the host's devices and the two ports' NICs.
-    pub async fn follow(
+    /// Puts right whatever is not, given the two ports' NICs.
+    pub fn follow(
         &mut self,
-        daemon: &Daemon,
-        host: &Host,
+        context: &Context,
+        host: &HostDevice,
         nics: [Option<&Device>; 2],
-        devices: &[Device],
     ) -> Result<()> {
-        let (host_offloads, Some(host)) = (host.status.offloads, &host.device) else {
+        let (host_offloads, Some(host)) = (host.offloads, host.device()) else {
+            // Nothing may be sent to the index that the host device had. Transit goes on.
+            let wiring = Wiring {
+                host: 0,
+                ..self.wiring
+            };
+            self.rewire(context, wiring);
             return Ok(());
         };
         if !std::mem::replace(&mut self.swept, true) {
-            Hook::HostEgress.remove_leftover(host.name(), &daemon.config());
+            Hook::HostEgress.remove_leftover(host.name(), &context.config());
             for nic in nics.iter().flatten() {
-                Hook::NicIngress.remove_leftover(nic.name(), &daemon.config());
+                Hook::NicIngress.remove_leftover(nic.name(), &context.config());
             }
             // Should this fail, the pair is in nobody's way, or making a new one says why.
-            let _ = helper::remove_leftover(&daemon.netlink, host).await;
+            let _ = helper::remove_leftover(&context.netlink, host);
         }
         if self.programs.is_none() || self.retry_at.is_some_and(|it| Instant::now() < it) {
             return Ok(());
         }
-        self.nic_names = nics.map(|nic| nic.map_or("", Device::name).into());
-        match self.attach_tc(daemon, host, nics, devices).await {
+        self.refusals.nic_names = nics.map(|nic| nic.map_or("", Device::name).into());
+        match self.attach_tc(context, host, nics) {
             Ok(wiring) => {
-                self.refusal = None;
+                self.refusals.of_programs = None;
                 self.rewire(
-                    daemon,
+                    context,
                     Wiring {
                         host_offloads,
                         ..wiring
                     },
-                )
-                .await;
-                self.attach_xdp(daemon, nics).await
+                );
+                self.attach_xdp(context, nics)
             }
             Err(error) => {
-                self.refusal = Some(format!("{error:#}"));
+                self.refusals.of_programs = Some(format!("{error:#}"));
                 self.retry_at = Some(Instant::now() + RETRY);
-                self.stand_down(daemon).await
+                self.stand_down(context)
             }
         }
     }
 
     /// Leaves every frame to the workers, and the devices as they were found.
-    pub async fn stand_down(&mut self, daemon: &Daemon) -> Result<()> {
-        self.rewire(daemon, Wiring::default()).await;
+    pub fn stand_down(&mut self, context: &Context) -> Result<()> {
+        self.rewire(context, Wiring::default());
         self.attachments.clear();
         self.xdp_tried = None;
         if let Some(helper) = self.helper.take() {
-            helper.remove(&daemon.netlink).await;
+            helper.remove(&context.netlink);
         }
-        set_xdp(daemon, false).await
+        set_xdp(context, false)
     }
 
-    pub async fn count_losses(&mut self, daemon: &Daemon) {
+    pub fn count_losses(&mut self, context: &Context) {
         if self.wiring.host == 0 {
             (self.losses, self.qdisc_depths) = Default::default();
-        } else if let Ok(depths) = self.losses.count(daemon, self.wiring).await {
+        } else if let Ok(depths) = self.losses.count(context, self.wiring) {
             self.qdisc_depths = depths;
         }
     }
 
-    pub fn in_force(&self, steering: SteeringReport) -> InForce {
-        let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
-        let silent = steering.xdp_broken.map(|it| &self.nic_names[it.index()]);
-        let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
-        let causes = (
-            self.refusal.clone().or(overflow),
-            self.xdp_refusal.clone().or(silent),
-        );
-        let (mode, fallback) = match causes {
-            (Some(cause), _) => (Kernel::Off, Some(cause)),
-            (None, Some(cause)) => (Kernel::Tc, Some(cause)),
-            (None, None) => (self.wanted, None),
-        };
-        InForce { mode, fallback }
-    }
-
     /// Gives one warning for a fallback, and says when it is over.
-    pub fn log_fallback(&mut self, steering: SteeringReport) {
-        let InForce { mode, fallback } = self.in_force(steering);
+    pub fn log_fallback(&mut self, context: &Context) {
+        let steering = match self.programs {
+            Some(_) => context.control.ask_blocking(|it, _| it.steering_report()),
+            None => Ok(SteeringReport::default()),
+        };
+        let InForce { mode, fallback } = self.refusals.in_force(steering.unwrap_or_default());
         match (fallback, &mut self.warned) {
             (Some(cause), Some((known, at, over)))
                 if cause == *known && (!*over || at.elapsed() < REMINDER) => {}
             (Some(cause), _) => {
-                let (wanted, place) = (self.wanted, mode.place());
+                let (wanted, place) = (self.refusals.wanted, mode.place());
                 warn!("datapath.kernel is {wanted}, but frames are forwarded in {place}: {cause}");
                 self.warned = Some((cause, Instant::now(), false));
             }
@@ -189,21 +193,22 @@ impl KernelPath {
         }
     }
 
-    async fn attach_tc(
+    fn attach_tc(
         &mut self,
-        daemon: &Daemon,
+        context: &Context,
         host: &Device,
         nics: [Option<&Device>; 2],
-        devices: &[Device],
     ) -> Result<Wiring> {
-        if let Some(broken) = self.helper.take_if(|helper| !helper.is_intact(devices)) {
-            self.rewire(daemon, Wiring::default()).await;
-            broken.remove(&daemon.netlink).await;
+        let intact = self.helper.as_ref().map(|it| it.repair(&context.netlink));
+        let intact = intact.transpose()? == Some(true);
+        if let Some(broken) = self.helper.take_if(|_| !intact) {
+            self.rewire(context, Wiring::default());
+            broken.remove(&context.netlink);
         }
         let Helper { inner, outer } = match self.helper.clone() {
             Some(helper) => helper,
             None => {
-                let helper = Helper::create(&daemon.netlink, host).await?;
+                let helper = Helper::create(&context.netlink, host)?;
                 self.helper.insert(helper).clone()
             }
         };
@@ -222,7 +227,7 @@ impl KernelPath {
             // Unlike a link, a filter goes when somebody deletes the device's qdisc.
             if let Some(priority) = self.programs_mut()?.filter_priority {
                 let (place, egress) = ((hook, device.index), hook == Hook::HostEgress);
-                if !daemon.netlink.has_filter(place.1, egress, priority).await? {
+                if !context.netlink.has_filter(place.1, egress, priority)? {
                     self.attachments.retain(|it| (it.0, it.1) != place);
                 }
             }
@@ -230,7 +235,7 @@ impl KernelPath {
                 format!("cannot attach a tc program to {name}: the kernel needs CONFIG_NET_CLS_ACT, and its sch_ingress and cls_bpf modules")
             })?;
         }
-        self.programs_mut()?.routes.set(&daemon.config().routes)?;
+        self.programs_mut()?.routes.set(&context.config().routes)?;
         Ok(Wiring {
             nics: nics.map(|nic| nic.map_or(0, |nic| nic.index)),
             host: host.index,
@@ -242,18 +247,18 @@ impl KernelPath {
     }
 
     /// Transit takes both NICs, so a refusal by either takes XDP off both.
-    async fn attach_xdp(&mut self, daemon: &Daemon, nics: [Option<&Device>; 2]) -> Result<()> {
+    fn attach_xdp(&mut self, context: &Context, nics: [Option<&Device>; 2]) -> Result<()> {
         let present = nics.map(|nic| nic.map(|nic| (nic.index, nic.mtu)));
-        if self.wanted != Kernel::Xdp || self.xdp_tried.replace(present) == Some(present) {
+        if self.refusals.wanted != Kernel::Xdp || self.xdp_tried.replace(present) == Some(present) {
             return Ok(());
         }
         let mut attach = |nic| {
             let attached = self.attach(Hook::NicDriver, nic);
             attached.map_err(|error| refusal::of_xdp(&error, nic))
         };
-        self.xdp_refusal = nics.into_iter().flatten().try_for_each(&mut attach).err();
-        let accepted = self.xdp_refusal.is_none();
-        set_xdp(daemon, accepted).await?;
+        self.refusals.of_xdp = nics.into_iter().flatten().try_for_each(&mut attach).err();
+        let accepted = self.refusals.of_xdp.is_none();
+        set_xdp(context, accepted)?;
         self.attachments.retain(|(hook, index, _)| {
             *hook != Hook::NicDriver || accepted && self.wiring.nics.contains(index)
         });
@@ -271,12 +276,12 @@ impl KernelPath {
     }
 
     /// The losses are counted up to the change, and afresh from it.
-    async fn rewire(&mut self, daemon: &Daemon, wiring: Wiring) {
+    fn rewire(&mut self, context: &Context, wiring: Wiring) {
         if let Some(programs) = self.programs.as_ref().filter(|_| wiring != self.wiring) {
             programs.maps.set_wiring(wiring);
-            self.count_losses(daemon).await;
+            self.count_losses(context);
             self.wiring = wiring;
-            self.count_losses(daemon).await;
+            self.count_losses(context);
         }
     }
 
@@ -285,11 +290,29 @@ impl KernelPath {
     }
 }
 
-async fn set_xdp(daemon: &Daemon, attached: bool) -> Result<()> {
+impl Refusals {
+    pub fn in_force(&self, steering: SteeringReport) -> InForce {
+        let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
+        let silent = steering.xdp_broken.map(|it| &self.nic_names[it.index()]);
+        let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
+        let causes = (
+            self.of_programs.clone().or(overflow),
+            self.of_xdp.clone().or(silent),
+        );
+        let (mode, fallback) = match causes {
+            (Some(cause), _) => (Kernel::Off, Some(cause)),
+            (None, Some(cause)) => (Kernel::Tc, Some(cause)),
+            (None, None) => (self.wanted, None),
+        };
+        InForce { mode, fallback }
+    }
+}
+
+fn set_xdp(context: &Context, attached: bool) -> Result<()> {
     let set = move |control: &mut super::control::Control, _| {
         if let Some(steering) = &mut control.steering {
             steering.set_xdp(attached);
         }
     };
-    daemon.control.ask(set).await
+    context.control.ask_blocking(set)
 }

@@ -1,8 +1,8 @@
 //! The bounded egress queue of one NIC.
 //!
 //! Local and transit traffic take turns by bytes, so neither starves the other. Within each, flows
-//! take turns as in FQ-CoDel (RFC 8290), where a flow that has been quiet goes first. All memory is
-//! allocated at the start, and touched only as deep as the queue has ever been.
+//! take turns as in FQ-CoDel (RFC 8290), where a flow that has been quiet goes first. Its memory is
+//! allocated once, kept while NICs come and go, and touched only as deep as the queue has ever been.
 
 mod codel;
 #[cfg(test)]
@@ -23,9 +23,13 @@ use crate::wire::{ethernet, ip};
 const BUCKET_BITS: u32 = 9;
 /// A full queue drops this many at most, so that the search for the longest flow is seldom made.
 const MAX_SHED: u32 = 32;
+/// The fewest slots that a queue has. One read from the host can be cut into hundreds of frames, all
+/// queued before the NIC is offered any. A smaller capacity limits only what the NIC then leaves.
+const BURST: usize = 1024;
 
 pub struct Queue {
     port: Port,
+    capacity: usize,
     storage: Vec<u8>,
     slot_size: usize,
     slots: Vec<Slot>,
@@ -86,15 +90,48 @@ impl Queue {
             rounds: std::array::from_fn(|_| VecDeque::with_capacity(1 << BUCKET_BITS)),
             frames: 0,
         };
+        let slots = capacity.max(BURST);
         Self {
             port,
-            storage: vec![0; capacity * slot_size],
+            capacity,
+            storage: vec![0; slots * slot_size],
             slot_size,
-            slots: vec![Slot { entry, next: 0 }; capacity],
-            free: (0..capacity as u32).rev().collect(),
+            slots: vec![Slot { entry, next: 0 }; slots],
+            free: (0..slots as u32).rev().collect(),
             classes: std::array::from_fn(class),
             lead: 0,
             staged: VecDeque::with_capacity(MAX_BATCH),
+        }
+    }
+
+    /// For an empty queue. It keeps its memory, unless that is too small.
+    pub fn set_longest_frame(&mut self, longest_frame: usize) {
+        self.slot_size = longest_frame.next_multiple_of(64);
+        let needed = self.slots.len() * self.slot_size;
+        if self.storage.len() < needed {
+            self.storage = vec![0; needed];
+        }
+    }
+
+    /// Forgets every frame. Returns how many there were.
+    pub fn clear(&mut self) -> usize {
+        let frames = self.len();
+        for class in &mut self.classes {
+            class.flows.fill(Flow::default());
+            class.rounds.iter_mut().for_each(VecDeque::clear);
+            class.frames = 0;
+        }
+        self.staged.clear();
+        self.free.clear();
+        self.free.extend((0..self.slots.len() as u32).rev());
+        frames
+    }
+
+    /// Drops what is over the capacity. Call it once the NIC has taken what it will.
+    #[inline]
+    pub fn trim(&mut self, tally: &Tally) {
+        while self.len() > self.capacity.max(self.staged.len()) {
+            self.shed(tally);
         }
     }
 

@@ -60,6 +60,7 @@ impl Bench {
         };
         self.queue
             .retire(1, |entry| sent.waited = self.now - entry.queued);
+        self.queue.trim(&self.tally);
         Some(sent)
     }
 
@@ -79,8 +80,8 @@ fn no_flow_is_reordered_and_every_frame_is_sent_or_counted() {
                 let flow = rng.u32(..flows);
                 bench.offer(Path::ALL[flow as usize % 2], flow, rng.usize(60..1600));
             }
-            assert!(bench.queue.len() <= capacity);
             sent.extend(bench.send());
+            assert!(bench.queue.len() <= capacity);
         }
         sent.extend(std::iter::from_fn(|| bench.send()));
         let dropped: u64 = DropReason::ALL.iter().map(|&why| bench.drops(why)).sum();

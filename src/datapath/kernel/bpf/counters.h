@@ -58,6 +58,7 @@ struct tally {
     struct histogram path_hops;
     struct port_tally ports[2];
     u64 icmp_errors;
+    u64 fragmented;
     u64 turns;
 } __attribute__((aligned(128)));
 

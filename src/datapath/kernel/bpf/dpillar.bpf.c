@@ -40,6 +40,13 @@ INLINE int send_to_nic(const struct shared *shared, struct __sk_buff *skb, u32 p
     return (int)bpf_redirect(nic, 0);
 }
 
+INLINE int send_to_host(const struct shared *shared, struct __sk_buff *skb) {
+    // The packet bears the number of the NIC's receive queue. The host device may have no such
+    // queue, and RPS warns of that.
+    skb->queue_mapping = 0;
+    return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
+}
+
 // The kernel cannot segment a batch of UDP datagrams behind new headers unless it has left their
 // checksums to the device. It does not if the device has no offloads, or behind IPv6's extension
 // headers.
@@ -162,12 +169,12 @@ INLINE int arrive(const struct shared *shared, struct __sk_buff *skb, const stru
     }
     if (!holds(shared->fabric.me, kind, packet.destination))
         return drop(DROP_BAD_DESTINATION);
-    if (!trim_padding(skb, length) || !strip_header(skb, kind, hops))
+    if (!shared->devices.host || !trim_padding(skb, length) || !strip_header(skb, kind, hops))
         return drop(DROP_HOST_REFUSED);
     if (packet.protocol == TCP)
         return (int)bpf_redirect(shared->devices.outer, 0);
     count_delivery(1, length, hops);
-    return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
+    return send_to_host(shared, skb);
 }
 
 INLINE int forward(const struct shared *shared, struct tally *tally, struct snapshot snapshot,
@@ -236,7 +243,7 @@ int dp_deliver(struct __sk_buff *skb) {
         bytes += (packets - 1) * tcp_headers_length(skb, ETHERNET_LEN, &packet);
     }
     count_delivery(packets, bytes, hops);
-    return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
+    return send_to_host(shared, skb);
 }
 
 // If this is the answer that the daemon is waiting for, overwrites it with the daemon's own frame

@@ -38,6 +38,8 @@ pub enum Fate {
     Sent(Port, Vec<u8>),
     Delivered(Vec<u8>),
     Dropped(DropReason),
+    /// Sent in several pieces.
+    Fragmented,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -65,6 +67,7 @@ impl Fate {
             (Self::Sent(..), Input::Frame(..)) => "forwarded",
             (Self::Delivered(_), _) => "delivered",
             (Self::Dropped(reason), _) => reason.label(),
+            (Self::Fragmented, _) => "fragmented",
         }
     }
 }
@@ -209,6 +212,11 @@ impl Contenders {
 
     /// Empties the queues, and counts what was in them as a link would.
     fn take_sent(&mut self, input: &Input) -> Option<Fate> {
+        let mut queues = self.pipeline.queues.iter_mut().flatten();
+        if let Some(queue) = queues.find(|queue| queue.len() > 1) {
+            queue.clear();
+            return Some(Fate::Fragmented);
+        }
         let (tally, mut sent) = (&self.worker_tallies.threads[0], None);
         for (port, queue) in Port::BOTH
             .into_iter()

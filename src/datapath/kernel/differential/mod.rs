@@ -11,6 +11,7 @@ use fastrand::Rng;
 use contenders::{Contenders, Fate, Input};
 use samples::Scene;
 
+use crate::datapath::fragment;
 use crate::node::DropReason;
 use crate::routing::Routing;
 use crate::wire::{Header, ethernet};
@@ -37,10 +38,15 @@ fn is_the_daemons(input: &Input, fate: &Fate, scene: &Scene) -> bool {
     match (input, fate) {
         // Each of these is owed an ICMP error.
         (_, Fate::Dropped(Unreachable | TooBig)) => true,
-        (Input::FromHost(_), Fate::Dropped(_)) => true,
+        (_, Fate::Fragmented) | (Input::FromHost(_), Fate::Dropped(_)) => true,
         // The programs take only what is sent to the NIC's own address.
         (Input::Frame(_, frame), Fate::Dropped(_)) if frame[..6] == [0xff; 6] => true,
         (Input::Frame(_, frame), Fate::Dropped(Truncated)) => frame.len() < ethernet::PAYLOAD_AT,
+        // A packet that needed fragmenting, and whose header was found unsound only then.
+        (Input::Frame(_, frame), Fate::Dropped(Malformed)) => {
+            let (_, packet) = Header::parse(&frame[ethernet::LEN..]).unwrap();
+            fragment::is_allowed(packet) && fragment::split(packet, 600).is_none()
+        }
         // Only a worker looks into an ICMP error, to see whether a gateway may pass it on.
         (Input::FromHost(packet), _) => scene.is_icmp_from_outside(scene.config.identity, packet),
         (
@@ -126,6 +132,7 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
         "no_route in the daemon",
         "not_unicast in the daemon",
         "too_big in the daemon",
+        "fragmented in the daemon",
         "unreachable in the daemon",
     ];
     for case in wanted {

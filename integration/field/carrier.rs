@@ -1,0 +1,58 @@
+//! A lost carrier that the kernel is slow to announce. The benchmark measures how soon it is noticed.
+
+use dpillar::internals::config::Selector;
+use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::{Lab, Place};
+use dpillar::topology::Port::Right;
+
+use crate::support::cables::{make_like_hardware, plug_in};
+use crate::support::*;
+use crate::watch::*;
+
+/// Shows that the daemon knows of a cut while the kernel still holds back an earlier one, on a device
+/// that nobody polls. A daemon that went by notifications would learn of both at once.
+fn assert_noticed_before_it_is_announced(lab: &Lab) {
+    lab.start(everyone(lab)).unwrap();
+    let switches = lab.namespace(Place::Switches).display();
+    let witness = format!(
+        "ip link add witness index 77 up type veth peer name far index 77 netns {switches}"
+    );
+    sh(lab, A, &witness);
+    // Asking for one device would make the kernel announce its state, and listing them all does not.
+    let is_announced_as = |state: &str| {
+        let line = sh(lab, A, "ip -oneline link | grep witness");
+        line.contains(&format!("state {state}"))
+    };
+    let (cable, has_carrier) = (Part::Cable(A, Right), || {
+        lab.status(A).unwrap().ports[1].carrier
+    });
+    eventually("a cut that is noticed first", || {
+        plug_in(lab, A, Right);
+        sh(lab, Place::Switches, "ip link set far up");
+        eventually("the carriers", || is_announced_as("UP") && has_carrier());
+        sh(lab, Place::Switches, "ip link set far down");
+        lab.fail(cable, How::Dead).unwrap();
+        eventually("the loss", || !has_carrier());
+        is_announced_as("UP")
+    });
+    assert!(!is_up(lab, A, Right));
+    plug_in(lab, A, Right);
+    healthy(lab);
+}
+
+#[test]
+fn a_lost_carrier_is_noticed_before_the_kernel_announces_it() {
+    let lab = idle_ring(3);
+    make_like_hardware(&lab, A, Right);
+    assert_noticed_before_it_is_announced(&lab);
+}
+
+#[test]
+fn so_is_that_of_the_nic_below_a_stacked_device() {
+    let lab = idle_ring(3);
+    make_like_hardware(&lab, A, Right);
+    sh(&lab, A, "ip link add link eth1 name upper up type macvlan");
+    let upper = Selector::Name("upper".into());
+    lab.configure(A, |it| it.interfaces[1] = upper).unwrap();
+    assert_noticed_before_it_is_announced(&lab);
+}

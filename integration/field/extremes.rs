@@ -1,0 +1,74 @@
+//! Every allowed value of a key works: the least and the greatest of each, on real daemons.
+
+use std::time::Duration;
+
+use dpillar::internals::config::{Config, Io};
+use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::traffic::{Connection, Ends};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::node::Route;
+use dpillar::topology::Addressing;
+
+use crate::on_both_paths;
+use crate::support::*;
+use crate::watch::*;
+
+on_both_paths!(the_least_values_work, the_greatest_values_work);
+
+fn assert_carries_without_a_drop(lab: &Lab) {
+    for (from, to) in [(A, C), (C, A), (A, B)] {
+        transfer(lab, from, to);
+    }
+    assert_eq!(
+        total(lab, "dpillar_drops_total{reason=\"queue_full\"}"),
+        0.0
+    );
+}
+
+fn the_least_values_work(paths: Paths) {
+    let lab = paths.lab_with(2, 4, |config| {
+        // The fewest misses would be too few for this interval on a busy machine.
+        (config.hello.interval, config.hello.misses) = (Duration::from_millis(5), 100);
+        (config.ethertype, config.datapath.queue) = (0x0600, 64);
+        config.host_name = "d".into();
+        config.datapath.pin = vec![0];
+        let prefixes = ("10.77.0.0/29".parse().ok(), "fd77::/125".parse().ok());
+        let fabric = config.fabric();
+        config.addressing = Addressing::new(fabric, prefixes.0, prefixes.1).unwrap();
+    });
+    assert_carries_without_a_drop(&lab);
+    lab.ping_all(&everyone(&lab), true).unwrap();
+}
+
+fn the_greatest_values_work(paths: Paths) {
+    let route = |number: usize| Route {
+        prefix: format!("2001:db8:{number:x}::/48").parse().unwrap(),
+        via: C,
+    };
+    let lab = paths.lab_with(2, 4, |config| {
+        (config.hello.interval, config.hello.misses) = (Duration::from_secs(10), 100);
+        (config.ethertype, config.datapath.queue) = (0xffff, 16_384);
+        config.host_name = "fifteen-letters".into();
+        config.routes = (0..1024).map(route).collect();
+        config.datapath.workers = if config.identity == A { 32 } else { 1 };
+    });
+    assert_carries_without_a_drop(&lab);
+    let routes = sh(&lab, A, "ip -6 route show proto 77");
+    assert_eq!(routes.lines().count(), 1025);
+}
+
+/// At the least MTU, one read from the host device is cut into twice as many frames as the queue holds.
+#[test]
+fn the_shortest_queue_drops_nothing_of_a_tcp_stream_on_an_idle_link() {
+    for (io, mtu) in [(Io::Ring, 1500), (Io::Ring, 600), (Io::Pnet, 600)] {
+        let edit = |config: &mut Config| {
+            patient(config);
+            (config.datapath.io, config.datapath.offloads) = (io, Some(true));
+            config.datapath.queue = 64;
+        };
+        let lab = lab_with(2, 4, Cables { mtu, rate: None }, edit);
+        let connection = Connection::open(&lab, Ends::new(A, C)).unwrap();
+        connection.transfer(|sent| sent < 8 << 20).unwrap();
+        assert_carries_without_a_drop(&lab);
+    }
+}

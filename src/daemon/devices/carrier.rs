@@ -1,0 +1,74 @@
+//! Notices a lost carrier sooner than the kernel announces it, by polling as bonding's `miimon` does.
+//!
+//! A driver clears the carrier flag at once, but the kernel's link watch sends the notifications of
+//! most devices at most once a second, for the whole machine (`net/core/link_watch.c`).
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use crate::netlink::{Device, Netlink};
+use crate::sys::ethtool::LinkProbe;
+
+/// This leaves more than half of 50 ms for the driver, and for telling the fabric.
+const PERIOD: Duration = Duration::from_millis(20);
+/// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
+const MAX_DEPTH: usize = 4;
+
+pub struct CarrierPoll {
+    probe: LinkProbe,
+    /// The indices of devices that had a carrier at the last look.
+    watched: Vec<u32>,
+    due: Instant,
+}
+
+impl CarrierPoll {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            probe: LinkProbe::new()?,
+            watched: Vec::new(),
+            due: Instant::now(),
+        })
+    }
+
+    pub fn watch(&mut self, devices: Vec<u32>) {
+        self.watched = devices;
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        (!self.watched.is_empty()).then_some(self.due)
+    }
+
+    /// Polls, if that is due.
+    pub fn is_lost(&mut self, netlink: &Netlink, now: Instant) -> bool {
+        if now < self.due {
+            return false;
+        }
+        self.due = now + PERIOD;
+        // A netlink request makes some drivers read dozens of counters from the hardware. So it
+        // only confirms a loss, or stands in for a driver that ethtool cannot ask.
+        let doubtful = |index: u32| !matches!(self.probe.has_link(index), Ok(true));
+        let lost = |index| matches!(netlink.device_at(index), Ok(Some(it)) if !it.carrier);
+        self.watched.iter().any(|&it| doubtful(it) && lost(it))
+    }
+}
+
+/// The device that a NIC's carrier comes from: the NIC itself, or the one at the bottom of its stack.
+/// A VLAN learns of a loss only when the kernel announces it.
+pub fn source(netlink: &Netlink, nic: &Device) -> io::Result<Device> {
+    let mut device = nic.clone();
+    for _ in 0..MAX_DEPTH {
+        let is_stacked = device.kind != "veth" && !device.link_is_in_another_namespace;
+        let below = device.link.filter(|&it| is_stacked && it != device.index);
+        match below.map(|index| netlink.device_at(index)).transpose()? {
+            Some(Some(below)) => device = below,
+            _ => break,
+        }
+    }
+    Ok(device)
+}
+
+/// The link watch holds back no event of a device that is linked to another index, as a veth
+/// normally is. A lab of hundreds of daemons therefore polls nothing.
+pub fn is_announced_late(device: &Device) -> bool {
+    device.link.is_none_or(|link| link == device.index)
+}

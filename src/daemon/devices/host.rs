@@ -1,0 +1,243 @@
+//! Keeps the host device as the daemon made it: there, under its name, up, and with its MTU.
+//!
+//! The device is known by the queue that the daemon holds on it, and not by its name, which anybody
+//! can change or take.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, anyhow};
+use rtnetlink::LinkUnspec;
+use rtnetlink::packet_core::DefaultNla;
+use rtnetlink::packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkMessage,
+};
+use tracing::warn;
+
+use super::Context;
+use crate::daemon::log::Throttle;
+use crate::datapath::host;
+use crate::datapath::offload::Merging;
+use crate::metrics::Path;
+use crate::netlink::{Device, Netlink, attribute};
+use crate::node::DropReason;
+use crate::sys::tun;
+
+/// Reads that the kernel holds for each worker.
+const QUEUE_LENGTH: u32 = 1000;
+/// The Debian package finds the daemon's devices by this when it is removed, whatever their names.
+pub const ALIAS: &str = "dpillar";
+
+pub struct HostDevice {
+    attached: Option<Attached>,
+    pub offloads: bool,
+    /// A device has been attached before, so the next one is a replacement.
+    has_existed: bool,
+    warned_of_offloads: bool,
+    /// The name that the device goes by because another device has its own.
+    stuck_with: Option<String>,
+    /// A network manager may undo each repair at once.
+    repair_lines: Throttle,
+}
+
+struct Attached {
+    /// As it was at the last repair.
+    device: Device,
+    /// A second handle on one of the workers' queues.
+    queue: File,
+    /// The packets from programs that the kernel had dropped when they were last counted.
+    drops: u64,
+}
+
+impl HostDevice {
+    pub fn new() -> Self {
+        Self {
+            attached: None,
+            offloads: false,
+            has_existed: false,
+            warned_of_offloads: false,
+            stuck_with: None,
+            repair_lines: Throttle::new(Duration::from_secs(60), 10),
+        }
+    }
+
+    pub fn device(&self) -> Option<&Device> {
+        self.attached.as_ref().map(|attached| &attached.device)
+    }
+
+    /// Reads the device's state afresh. If it was deleted or moved to another namespace, forgets it
+    /// and returns its index.
+    pub fn take_if_gone(&mut self, context: &Context) -> io::Result<Option<u32>> {
+        let Some(attached) = &mut self.attached else {
+            return Ok(None);
+        };
+        let index = attached.device.index;
+        let found = context.netlink.device_at(index)?;
+        if let Some(device) =
+            found.filter(|it| it.kind == "tun" && tun::has_device(&attached.queue))
+        {
+            attached.device = device;
+            return Ok(None);
+        }
+        // Wherever it is now, it ends when the workers let go of it.
+        let _ = tun::set_persistent(&attached.queue, false);
+        self.attached = None;
+        Ok(Some(index))
+    }
+
+    /// Puts right whatever is not. `mtu` is `None` while there is no NIC to take it from.
+    pub fn repair(&mut self, context: &Context, mtu: Option<u32>) -> Result<&Device> {
+        let (netlink, name) = (&context.netlink, &context.config().host_name);
+        let attached = match self.attached.take() {
+            Some(attached) => attached,
+            None => self.attach(context)?,
+        };
+        let mut device = self.attached.insert(attached).device.clone();
+        let (index, mtu) = (device.index, mtu.unwrap_or(device.mtu));
+        let change = || LinkUnspec::new_with_index(index);
+        if device.name() != name {
+            self.restore_name(netlink, &mut device, name)?;
+        }
+        if let Some(kind) = device.master_kind.take() {
+            let freed = netlink.set(change().nocontroller().build());
+            freed.with_context(|| format!("cannot take {name} out of its {kind}"))?;
+            self.log_repair(format!(
+                "{name} was put in a {kind}, and has been taken out"
+            ));
+            device.up = false;
+        }
+        if !device.up || !device.carrier || device.mtu != mtu {
+            let carrier = LinkAttribute::Carrier(1);
+            let usable = change().mtu(mtu).up().append_extra_attribute(carrier);
+            let changed = netlink.set(usable.build());
+            changed.with_context(|| format!("cannot bring {name} up with an MTU of {mtu}"))?;
+        }
+        let attached = self.attached.as_mut().context("no host device")?;
+        attached.device = Device { mtu, ..device };
+        Ok(&attached.device)
+    }
+
+    /// Counts the packets from programs that the kernel has dropped since the last call.
+    pub fn count_drops(&mut self, context: &Context) {
+        if let Some(attached) = &mut self.attached
+            && let Ok(Some(device)) = context.netlink.device_at(attached.device.index)
+        {
+            let before = std::mem::replace(&mut attached.drops, device.stats.tx_dropped);
+            let drops = attached.drops.saturating_sub(before) as usize;
+            context.tally.path(Path::Originated).add(drops, 0);
+            context.tally.dropped(DropReason::HostOverflow, drops);
+        }
+    }
+
+    /// Makes the device, or takes over the one that an earlier run has left.
+    fn attach(&mut self, context: &Context) -> Result<Attached> {
+        let (config, netlink) = (context.config(), &context.netlink);
+        let (name, wanted) = (&config.host_name, config.datapath.wants_offloads());
+        let queues = host::open(name, config.datapath.workers, wanted);
+        let queues = queues.map_err(|error| explain(error, name))?;
+        self.offloads = queues.iter().all(|queue| queue.merging != Merging::Off);
+        if wanted && !self.offloads && !std::mem::replace(&mut self.warned_of_offloads, true) {
+            warn!("the kernel refuses offloads on {name}: TCP will be slower");
+        }
+        let device = netlink.device(name)?;
+        let device = device.with_context(|| format!("{name} was removed as it was made"))?;
+        let plain = LinkUnspec::new_with_index(device.index).multicast(false);
+        let alias = LinkAttribute::IfAlias(ALIAS.into());
+        let marked = plain.txqueuelen(QUEUE_LENGTH).append_extra_attribute(alias);
+        netlink.set(marked.build())?;
+        netlink.set(promoting_secondaries(device.index))?;
+        // This fails if the kernel has no IPv6, which is reported with the address.
+        let _ = netlink.set(without_link_local(device.index));
+        let queue = queues[0].reader.try_clone()?;
+        context.datapath.connect_host(queues);
+        if std::mem::replace(&mut self.has_existed, true) {
+            self.log_repair(format!("{name} was removed, and has been made again"));
+        }
+        Ok(Attached {
+            drops: device.stats.tx_dropped,
+            device,
+            queue,
+        })
+    }
+
+    /// Firewall rules and the next run go by the name. If another device has taken it, traffic still
+    /// passes under the new one.
+    fn restore_name(&mut self, netlink: &Netlink, device: &mut Device, name: &str) -> Result<()> {
+        let present = device.name().to_owned();
+        if netlink.device(name)?.is_some() {
+            if self.stuck_with.replace(present.clone()).as_ref() != Some(&present) {
+                self.log_repair(format!(
+                    "{name} was renamed {present}, and its name is taken: carrying on as {present}"
+                ));
+            }
+            return Ok(());
+        }
+        let renamed = rename(netlink, device.index, name);
+        renamed.with_context(|| format!("{name} was renamed {present}, and cannot be renamed"))?;
+        self.log_repair(format!(
+            "{name} was renamed {present}, and has its name back: to rename it, change host.name"
+        ));
+        (device.names, device.up) = (vec![name.into()], false);
+        self.stuck_with = None;
+        Ok(())
+    }
+
+    fn log_repair(&mut self, line: String) {
+        if self.repair_lines.allow() {
+            warn!("{line}");
+        }
+    }
+}
+
+/// Before Linux 6.2 a device must be down to be renamed, and it is then left down.
+pub fn rename(netlink: &Netlink, index: u32, name: &str) -> io::Result<()> {
+    let change = || LinkUnspec::new_with_index(index);
+    let rename = || netlink.set(change().name(name).build());
+    match rename() {
+        Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+            netlink.set(change().down().build())?;
+            rename()
+        }
+        outcome => outcome,
+    }
+}
+
+/// The change that turns on a device's `promote_secondaries`. Without that, removing an IPv4 address
+/// removes the others of its subnet too, which may be an operator's.
+fn promoting_secondaries(index: u32) -> LinkMessage {
+    const IFLA_INET_CONF: u16 = 1;
+    const IPV4_DEVCONF_PROMOTE_SECONDARIES: u16 = 20;
+    let setting = attribute(IPV4_DEVCONF_PROMOTE_SECONDARIES, &1u32.to_ne_bytes());
+    let ipv4 = attribute(libc::AF_INET as u16, &attribute(IFLA_INET_CONF, &setting));
+    let settings = LinkAttribute::Other(DefaultNla::new(libc::IFLA_AF_SPEC, ipv4));
+    let change = LinkUnspec::new_with_index(index);
+    change.append_extra_attribute(settings).build()
+}
+
+/// The change that keeps a device from getting an IPv6 link-local address, and so from sending
+/// router solicitations.
+pub fn without_link_local(index: u32) -> LinkMessage {
+    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    let attribute = LinkAttribute::AfSpecUnspec(vec![mode]);
+    let change = LinkUnspec::new_with_index(index);
+    change.append_extra_attribute(attribute).build()
+}
+
+/// Names the cause and the cure of a failure to open the TUN device.
+pub fn explain(error: io::Error, name: &str) -> anyhow::Error {
+    let path = tun::PATH;
+    let cure = match (error.kind(), error.raw_os_error()) {
+        (ErrorKind::NotFound, _) | (_, Some(libc::ENODEV | libc::ENXIO)) => {
+            format!("{path} is missing: run `modprobe tun`, or give a container `--device {path}`")
+        }
+        (ErrorKind::PermissionDenied, _) => format!(
+            "{path} may not be used: give it its usual mode with `chmod 666 {path}`, or give a container `--device {path}`"
+        ),
+        (ErrorKind::InvalidInput | ErrorKind::ResourceBusy, _) => {
+            "another kind of device has that name: remove it, or change host.name".into()
+        }
+        _ => return anyhow!("cannot make the device {name}: {error}"),
+    };
+    anyhow!("cannot make the device {name}: {cure} ({error})")
+}

@@ -1,0 +1,208 @@
+//! Keeps the daemon's addresses and routes on the host device, and touches nobody else's.
+//!
+//! A route is the daemon's if it has the daemon's protocol number and metric, in the main table. Each
+//! names this server's address as its source, so no other address on the device is ever chosen in its
+//! place. The daemon removes an address only as it starts, and only one that it made under an earlier
+//! identity or prefix.
+
+use std::io;
+use std::net::IpAddr;
+
+use anyhow::{Context as _, Result};
+use ipnet::IpNet;
+
+use super::Context;
+use crate::config::Config;
+use crate::netlink::{Address, Device, Netlink, OWNER_MARK, Route};
+
+#[derive(Default)]
+pub struct HostIp {
+    /// This server's addresses that the device has.
+    pub addresses: Vec<IpAddr>,
+    /// One of them cannot be used yet.
+    pub tentative: bool,
+    /// Why a route could not be added or removed.
+    pub route_problem: Option<String>,
+    removed_earlier_addresses: bool,
+    warned_of_ipv6: bool,
+}
+
+impl HostIp {
+    pub fn repair(&mut self, context: &Context, device: &Device) -> Result<()> {
+        let (config, netlink) = (context.config(), &context.netlink);
+        let wanted = wanted_addresses(&config)?;
+        let mut present = netlink.addresses(Some(device.index))?;
+        let mut earlier = Vec::new();
+        if !self.removed_earlier_addresses {
+            earlier = earlier_addresses(&present, &netlink.own_routes(device.index)?, &wanted);
+            present.retain(|address| earlier.iter().all(|it| it.net != address.net));
+        }
+        let remove_earlier = |ipv4: bool| {
+            let mut of_family = earlier.iter().filter(|it| it.net.addr().is_ipv4() == ipv4);
+            of_family.try_for_each(|address| netlink.remove_address(address))
+        };
+        // An IPv6 address cannot be there with two prefix lengths, so the old one goes first. IPv4's
+        // goes last, since a device that loses its last one loses everybody's routes with it.
+        remove_earlier(false)?;
+        self.add_addresses(netlink, device, &wanted, &present)?;
+        remove_earlier(true)?;
+        self.removed_earlier_addresses = true;
+        let outcome = self.set_routes(netlink, &config, device.index);
+        self.route_problem = outcome.err().map(|error| format!("{error:#}"));
+        Ok(())
+    }
+
+    /// An address that somebody else has put there, with any prefix length, serves as well.
+    fn add_addresses(
+        &mut self,
+        netlink: &Netlink,
+        device: &Device,
+        wanted: &[IpNet],
+        present: &[Address],
+    ) -> Result<()> {
+        (self.addresses, self.tentative) = (Vec::new(), false);
+        for &net in wanted {
+            if let Some(address) = present.iter().find(|it| it.net.addr() == net.addr()) {
+                self.tentative |= address.tentative;
+            } else if let Err(error) = unless_done(netlink.add_address(device.index, net)) {
+                let cause = format!("cannot give {} the address {net}", device.name());
+                if net.addr().is_ipv4() || wanted.len() == 1 {
+                    return Err(error).context(cause);
+                }
+                if !std::mem::replace(&mut self.warned_of_ipv6, true) {
+                    tracing::warn!(%error, "{cause}: IPv6 is disabled, or the MTU is below 1280; carrying IPv4 alone");
+                }
+                continue;
+            } else {
+                self.tentative |= net.addr().is_ipv6();
+            }
+            self.addresses.push(net.addr());
+        }
+        Ok(())
+    }
+
+    /// Goes on after a failure, and returns the first.
+    fn set_routes(&self, netlink: &Netlink, config: &Config, index: u32) -> Result<()> {
+        let source_for = |prefix: IpNet| {
+            let mut own = self.addresses.iter().copied();
+            own.find(|address| address.is_ipv4() == prefix.addr().is_ipv4())
+        };
+        let others = config.routes.iter().filter(|it| it.via != config.identity);
+        let prefixes = config.addressing.prefixes();
+        let wanted: Vec<_> = prefixes.chain(others.map(|route| route.prefix)).collect();
+        // The kernel refuses a source that is still tentative, and announces when that ends.
+        let can_change = |prefix: IpNet| !(self.tentative && prefix.addr().is_ipv6());
+        let is_right = |route: &Route| {
+            wanted.contains(&route.prefix) && route.source == source_for(route.prefix)
+        };
+        let (kept, wrong): (Vec<_>, _) = netlink.own_routes(index)?.into_iter().partition(is_right);
+        let mut outcome = Ok(());
+        for prefix in wrong
+            .iter()
+            .map(|it| it.prefix)
+            .filter(|&it| can_change(it))
+        {
+            let removed = unless_done(netlink.remove_route(index, prefix));
+            outcome = outcome.and(removed.context(format!("cannot remove the route to {prefix}")));
+        }
+        for &prefix in wanted.iter().filter(|&&prefix| can_change(prefix)) {
+            if let Some(source) = source_for(prefix)
+                && kept.iter().all(|route| route.prefix != prefix)
+            {
+                let added = netlink.add_route(index, prefix, source);
+                outcome = outcome.and(added.map_err(|error| explain(error, prefix)));
+            }
+        }
+        outcome
+    }
+}
+
+fn wanted_addresses(config: &Config) -> Result<Vec<IpNet>> {
+    let addressing = config.addressing;
+    let addresses = addressing.addresses(config.identity);
+    let pairs = addresses.zip(addressing.prefixes());
+    let nets = pairs.map(|(address, prefix)| IpNet::new(address, prefix.prefix_len()));
+    Ok(nets.collect::<Result<_, _>>()?)
+}
+
+/// The addresses that an earlier run made and this one does not want.
+///
+/// Linux before 5.18 keeps no mark on an address, so one also counts if a route of the daemon's names
+/// it as the source. The first release named no source: its address is the only one in that route's
+/// prefix. In any doubt an address stays.
+fn earlier_addresses(present: &[Address], routes: &[Route], wanted: &[IpNet]) -> Vec<Address> {
+    let is_vouched_for = |address: &Address, route: &Route| {
+        let in_prefix = |other: &&Address| other.net.trunc() == route.prefix;
+        let is_source = match route.source {
+            Some(source) => source == address.net.addr(),
+            None => present.iter().filter(in_prefix).count() == 1,
+        };
+        in_prefix(&address) && is_source
+    };
+    let is_own = |address: &Address| {
+        address.protocol == OWNER_MARK
+            || address.noprefixroute && routes.iter().any(|it| is_vouched_for(address, it))
+    };
+    let unwanted = present.iter().filter(|it| !wanted.contains(&it.net));
+    unwanted.copied().filter(is_own).collect()
+}
+
+/// Somebody else may have made the same change a moment ago.
+fn unless_done(outcome: io::Result<()>) -> io::Result<()> {
+    match outcome {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EEXIST | libc::ESRCH)) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn explain(error: io::Error, prefix: IpNet) -> anyhow::Error {
+    match error.raw_os_error() {
+        Some(libc::EEXIST) => anyhow::anyhow!(
+            "cannot add a route to {prefix}: another route to it has the metric {OWNER_MARK}: remove that, or change its metric"
+        ),
+        _ => anyhow::anyhow!("cannot add a route to {prefix}: {error}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::netlink::MAIN_TABLE;
+
+    /// Addresses without a mark, as on an older kernel.
+    fn earlier(present: &[&str], source: Option<&str>) -> Vec<String> {
+        let address = |text: &&str| Address {
+            index: 1,
+            net: text.parse().unwrap(),
+            tentative: false,
+            noprefixroute: true,
+            protocol: 0,
+        };
+        let route = Route {
+            prefix: "fd77::/64".parse().unwrap(),
+            kind: libc::RTN_UNICAST,
+            table: MAIN_TABLE,
+            protocol: OWNER_MARK,
+            metric: OWNER_MARK.into(),
+            device: Some(1),
+            source: source.map(|text| text.parse().unwrap()),
+        };
+        let present: Vec<_> = present.iter().map(address).collect();
+        let found = earlier_addresses(&present, &[route], &["fd77::2/64".parse().unwrap()]);
+        found.iter().map(|it| it.net.to_string()).collect()
+    }
+
+    #[test]
+    fn an_unmarked_address_is_the_daemons_only_if_its_route_says_so() {
+        let [old, own, operators] = ["fd77::1/64", "fd77::2/64", "fd77::99/64"];
+        let elsewhere = "2001:db8::1/64";
+        assert_eq!(
+            earlier(&[operators, old, elsewhere], Some("fd77::1")),
+            [old]
+        );
+        assert_eq!(earlier(&[operators, own], Some("fd77::2")), [""; 0]);
+        assert_eq!(earlier(&[old, elsewhere], None), [old]);
+        assert_eq!(earlier(&[operators, own], None), [""; 0]);
+        assert_eq!(earlier(&[operators, old], None), [""; 0]);
+    }
+}

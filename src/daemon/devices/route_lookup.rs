@@ -1,0 +1,157 @@
+//! Asks the kernel where a packet for one server would go, and says why if not into the fabric.
+
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+
+use crate::netlink::{Device, MAIN_TABLE, Netlink, Route};
+use crate::node::Owners;
+use crate::topology::Server;
+
+/// What one family's lookups are judged by.
+pub struct Expectation<'a> {
+    pub netlink: &'a Netlink,
+    pub host: &'a Device,
+    /// This server's address.
+    pub own: IpAddr,
+    pub me: Server,
+    pub owners: &'a Owners,
+}
+
+/// A lookup that went wrong.
+pub struct Miss {
+    pub to: IpAddr,
+    /// Given if it went wrong only for a program that is bound to this server's address.
+    from: Option<IpAddr>,
+    answer: io::Result<Route>,
+}
+
+impl Expectation<'_> {
+    /// Says why if no reply can be received, because the kernel does not take this server's address
+    /// for local.
+    pub fn check_own_address(&self) -> Option<String> {
+        let (own, host) = (self.own, self.host.name());
+        match self.netlink.look_up(own, None) {
+            Ok(route) if route.kind == libc::RTN_LOCAL => None,
+            Err(error) if !is_refusal(&error) => None,
+            _ => Some(format!(
+                "the kernel does not take {own} for local: see `ip rule` and `ip route show table local`, or delete the address from {host} to have it made again"
+            )),
+        }
+    }
+
+    /// A client leaves its source address to the kernel, and a server's replies have one. Routing
+    /// rules can tell the two apart.
+    pub fn check(&self, to: IpAddr) -> Option<Miss> {
+        [None, Some(self.own)].into_iter().find_map(|from| {
+            let answer = self.netlink.look_up(to, from);
+            let fine = match &answer {
+                Ok(route) => self.leads_to_fabric(route) && (from.is_some() || self.accepts(route)),
+                Err(error) => !is_refusal(error),
+            };
+            (!fine).then_some(Miss { to, from, answer })
+        })
+    }
+
+    fn leads_to_fabric(&self, route: &Route) -> bool {
+        route.kind == libc::RTN_UNICAST && route.device == Some(self.host.index)
+    }
+
+    /// Whether the other servers accept the source address that the route gives.
+    fn accepts(&self, route: &Route) -> bool {
+        route
+            .source
+            .is_some_and(|it| self.owners.holds(self.me, it))
+    }
+
+    pub fn explain(&self, miss: &Miss) -> String {
+        let (to, own, host) = (miss.to, self.own, self.host.name());
+        let ip = if to.is_ipv4() { "ip" } else { "ip -6" };
+        let from = miss.from.map_or(String::new(), |it| format!(" from {it}"));
+        let see = format!("see `{ip} route get {to}{from}` and `{ip} rule`");
+        let answer = match &miss.answer {
+            Ok(answer) => answer,
+            Err(error) => {
+                return match self.refusing_route(to) {
+                    Some(route) => format!("the route {route} refuses their packets: remove it"),
+                    None => format!("the kernel refuses their packets ({error}): {see}"),
+                };
+            }
+        };
+        let Ok(route) = self.netlink.matching_route(to, miss.from) else {
+            return format!("their packets do not leave by {host}: {see}");
+        };
+        let named = self.describe(&route);
+        if answer.kind == libc::RTN_LOCAL {
+            format!(
+                "this host takes that address for its own, by the route {named}: remove the address"
+            )
+        } else if self.leads_to_fabric(answer) {
+            let source = answer.source.map_or("none".into(), |it| it.to_string());
+            format!(
+                "the route {named} gives their packets the source {source}, which other servers refuse: remove it, or give it `src {own}`"
+            )
+        } else if route.table == MAIN_TABLE {
+            format!(
+                "the route {named} takes their packets away from {host}: remove it, or give the fabric another prefix in `host`"
+            )
+        } else {
+            format!(
+                "a routing rule sends their packets{from} by the route {named}: put `{ip} rule add to {} lookup main` before it",
+                self.fabric_prefix()
+            )
+        }
+    }
+
+    /// The kernel does not say which route it refuses a packet by. If a rule is not the cause, it is
+    /// the longest of these.
+    fn refusing_route(&self, to: IpAddr) -> Option<String> {
+        let routes = self.netlink.routes_covering(to).ok()?.into_iter();
+        let best =
+            routes.max_by_key(|it| (it.prefix.prefix_len(), std::cmp::Reverse(it.metric)))?;
+        refusal_name(&best).map(|_| self.describe(&best))
+    }
+
+    /// As `ip route` shows it.
+    fn describe(&self, route: &Route) -> String {
+        let mut words = Vec::new();
+        words.extend(refusal_name(route).map(String::from));
+        words.extend((route.kind == libc::RTN_LOCAL).then(|| "local".into()));
+        words.push(match route.prefix.prefix_len() {
+            0 => "default".into(),
+            _ => route.prefix.to_string(),
+        });
+        let index = route.device.filter(|_| refusal_name(route).is_none());
+        if let Some(Ok(Some(device))) = index.map(|index| self.netlink.device_at(index)) {
+            words.push(format!("dev {}", device.name()));
+        }
+        if route.table != MAIN_TABLE && route.kind != libc::RTN_LOCAL {
+            words.push(format!("table {}", route.table));
+        }
+        format!("`{}`", words.join(" "))
+    }
+
+    fn fabric_prefix(&self) -> String {
+        let mut prefixes = self.owners.addressing().prefixes();
+        let prefix = prefixes.find(|prefix| prefix.contains(&self.own));
+        prefix.map_or(String::new(), |prefix| prefix.to_string())
+    }
+}
+
+fn refusal_name(route: &Route) -> Option<&'static str> {
+    match route.kind {
+        libc::RTN_BLACKHOLE => Some("blackhole"),
+        libc::RTN_UNREACHABLE => Some("unreachable"),
+        libc::RTN_PROHIBIT => Some("prohibit"),
+        libc::RTN_THROW => Some("throw"),
+        _ => None,
+    }
+}
+
+/// Whether the kernel has answered that it would refuse the packet, as against not answering.
+fn is_refusal(error: &io::Error) -> bool {
+    use ErrorKind::{HostUnreachable, InvalidInput, NetworkUnreachable};
+    matches!(
+        error.kind(),
+        NetworkUnreachable | HostUnreachable | InvalidInput
+    ) || error.raw_os_error() == Some(libc::EACCES)
+}

@@ -1,0 +1,120 @@
+//! The control socket's file and its lock: claimed at the start, made again if a cleaner removes
+//! them, and removed at the end.
+
+use std::fs::{self, File, Metadata, Permissions, TryLockError};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::stat::{Mode, fchmod};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::claim::{ATTEMPTS, LISTEN_BACKLOG, PAUSE};
+
+/// The right to the socket's path.
+pub struct SocketFile {
+    path: PathBuf,
+    lock: File,
+    /// The file that the present listener made.
+    made: FileId,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct FileId {
+    device: u64,
+    inode: u64,
+}
+
+impl SocketFile {
+    pub fn claim(path: &Path) -> Result<(Self, UnixListener)> {
+        let lock = lock(path, ATTEMPTS)?;
+        let (listener, made) = listen(path)?;
+        let path = path.into();
+        Ok((Self { path, lock, made }, listener))
+    }
+
+    /// Returns a new listener if the path no longer led to the old one. The path is left to any
+    /// other daemon that has locked it meanwhile.
+    pub fn repair(&mut self) -> Result<Option<UnixListener>> {
+        if FileId::at(&lock_path(&self.path)) != Some(FileId::of(&self.lock.metadata()?)) {
+            self.lock = lock(&self.path, 1)?;
+        }
+        if FileId::at(&self.path) == Some(self.made) {
+            return Ok(None);
+        }
+        let (listener, made) = listen(&self.path)?;
+        self.made = made;
+        Ok(Some(listener))
+    }
+
+    /// Removes the socket, unless the path is somebody else's by now.
+    pub fn remove(&self) {
+        if FileId::at(&self.path) == Some(self.made) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+impl FileId {
+    fn of(metadata: &Metadata) -> Self {
+        Self {
+            device: metadata.dev(),
+            inode: metadata.ino(),
+        }
+    }
+
+    fn at(path: &Path) -> Option<Self> {
+        fs::metadata(path).ok().as_ref().map(Self::of)
+    }
+}
+
+fn lock_path(socket: &Path) -> PathBuf {
+    socket.with_added_extension("lock")
+}
+
+/// Makes the directory too.
+fn lock(socket: &Path, attempts: u32) -> Result<File> {
+    let failed = || failure(socket);
+    fs::create_dir_all(socket.parent().unwrap_or(socket)).with_context(failed)?;
+    let mut options = File::options();
+    options.create(true).write(true).mode(0o600);
+    let lock = options.open(lock_path(socket)).with_context(failed)?;
+    for attempt in 1..=attempts {
+        match lock.try_lock() {
+            Ok(()) => return Ok(lock),
+            Err(TryLockError::Error(error)) => return Err(error).with_context(failed),
+            Err(_) if attempt < attempts => std::thread::sleep(PAUSE),
+            Err(_) => {}
+        }
+    }
+    let shown = socket.display();
+    bail!("another daemon is already running on {shown}: stop it first")
+}
+
+/// Only root, the daemon's user and its group can connect.
+fn listen(path: &Path) -> Result<(UnixListener, FileId)> {
+    let shown = path.display();
+    match fs::symlink_metadata(path) {
+        Ok(left) if left.file_type().is_socket() => {
+            fs::remove_file(path).with_context(|| failure(path))?;
+        }
+        Ok(_) => bail!("{shown} exists and is no socket: move it, or change control.socket"),
+        Err(_) => {}
+    }
+    let listen = || -> Result<_> {
+        let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+        // The file is made with the socket's own mode, so it is never open to others.
+        fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
+        socket.bind(&SockAddr::unix(path)?)?;
+        socket.listen(LISTEN_BACKLOG)?;
+        fs::set_permissions(path, Permissions::from_mode(0o660))?;
+        Ok((socket.into(), FileId::of(&fs::metadata(path)?)))
+    };
+    listen().with_context(|| failure(path))
+}
+
+fn failure(path: &Path) -> String {
+    let shown = path.display();
+    format!("cannot make the control socket {shown} (control.socket)")
+}

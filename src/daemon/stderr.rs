@@ -1,0 +1,70 @@
+//! Carries the log's lines to stderr, whose reader may be slow, stuck or gone.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsFd;
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use prometheus::IntCounter;
+
+use super::outbox::Outbox;
+use crate::metrics;
+
+/// Lines that can wait: minutes of the most that the network can make the daemon say.
+const BACKLOG: usize = 1024;
+
+/// Takes one whole line in each write, and never blocks.
+#[derive(Clone)]
+pub struct Stderr {
+    outbox: Outbox<Vec<u8>>,
+    /// Lines that found the queue full, or that could not be written.
+    pub lost: IntCounter,
+}
+
+impl Stderr {
+    pub fn start() -> Result<Self> {
+        // A handle of its own, since `std::io::stderr` holds a lock while it blocks.
+        let file = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+        let lost = metrics::lost_log_lines()?;
+        let unwritten = lost.clone();
+        let deliver = move |line: Vec<u8>| unwritten.inc_by(write(&file, &line).is_err().into());
+        let outbox = Outbox::start("log", BACKLOG, deliver)?;
+        Ok(Self { outbox, lost })
+    }
+
+    /// Waits, without a limit, until every line has been written or lost.
+    pub fn drain(&self) {
+        self.outbox.flush();
+    }
+}
+
+impl Write for Stderr {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        let posted = self.outbox.post(line.to_vec());
+        self.lost.inc_by(posted.is_err().into());
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Waits for room even if the parent process has made the file non-blocking, so that no line is torn.
+fn write(mut file: &File, mut bytes: &[u8]) -> io::Result<()> {
+    while !bytes.is_empty() {
+        match file.write(bytes) {
+            Ok(0) => return Err(ErrorKind::WriteZero.into()),
+            Ok(count) => bytes = &bytes[count..],
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+            {
+                let room = PollFd::new(file.as_fd(), PollFlags::POLLOUT);
+                let _ = poll(&mut [room], PollTimeout::NONE);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

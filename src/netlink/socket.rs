@@ -1,0 +1,125 @@
+//! One request to the kernel, and its replies.
+//!
+//! The kernel does the work inside the call that sends the request, and may first wait there for its
+//! RTNL lock, for as long as any other program holds that. No time-out can end that wait, so only a
+//! thread that is allowed to hang may make requests. The wait for a reply is bounded.
+
+use std::cell::Cell;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use rtnetlink::packet_core::{
+    DoneBuffer, ErrorBuffer, NLM_F_MULTIPART, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NetlinkMessage,
+};
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
+use socket2::SockRef;
+
+/// A reply is normally waiting by the time that its request has been sent.
+const REPLY_LIMIT: Duration = Duration::from_secs(1);
+
+pub struct Connection {
+    socket: Socket,
+    sequence: Cell<u32>,
+}
+
+impl Connection {
+    pub fn open() -> io::Result<Self> {
+        let socket = Socket::new(NETLINK_ROUTE)?;
+        // With strict checking the kernel filters dumps, which matters beside a full routing table.
+        // Linux before 4.20 refuses it, so every caller filters too.
+        let _ = socket.set_netlink_get_strict_chk(true);
+        SockRef::from(&socket).set_read_timeout(Some(REPLY_LIMIT))?;
+        let sequence = Cell::new(0);
+        Ok(Self { socket, sequence })
+    }
+
+    /// Sends a request, and shows the payload of each reply to `take`.
+    pub fn exchange(
+        &self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+        mut take: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        let sequence = self.send(request, flags)?;
+        loop {
+            let datagram = self.receive()?;
+            // The others are late replies to a request that was given up.
+            for message in split(&datagram).filter(|it| it.sequence_number() == sequence) {
+                if let Some(outcome) = outcome(&message) {
+                    return outcome;
+                }
+                take(message.payload());
+                if message.flags() & NLM_F_MULTIPART == 0 {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn send(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<u32> {
+        let sequence = self.sequence.get().wrapping_add(1);
+        self.sequence.set(sequence);
+        let mut message = NetlinkMessage::from(request);
+        message.header.flags = flags;
+        message.header.sequence_number = sequence;
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+        Ok(sequence)
+    }
+
+    fn receive(&self) -> io::Result<Vec<u8>> {
+        loop {
+            match self.socket.recv_from_full() {
+                Ok((datagram, _)) => return Ok(datagram),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    let cause = "the kernel gave no answer on netlink";
+                    return Err(io::Error::new(ErrorKind::TimedOut, cause));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
+
+/// The messages in one datagram.
+pub fn split(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
+        let padded = (message.length() as usize).next_multiple_of(4);
+        datagram = datagram.get(padded..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+/// How the request ended, if this message ends it. A dump that fails halfway says so in its last
+/// message.
+fn outcome(message: &NetlinkBuffer<&[u8]>) -> Option<io::Result<()>> {
+    let payload = message.payload();
+    let code = match message.message_type() {
+        NLMSG_DONE => DoneBuffer::new_checked(payload).map(|done| done.code()),
+        NLMSG_ERROR => ErrorBuffer::new_checked(payload).map(|it| it.code().map_or(0, i32::from)),
+        _ => return None,
+    };
+    Some(match code {
+        Ok(0..) => Ok(()),
+        Ok(code) => Err(io::Error::from_raw_os_error(-code)),
+        Err(error) => Err(io::Error::other(error)),
+    })
+}
+
+#[test]
+fn a_request_that_gets_no_answer_ends_and_the_next_one_works() {
+    let connection = Connection::open().unwrap();
+    let list = || RouteNetlinkMessage::GetLink(Default::default());
+    // The kernel ignores a message that is not flagged as a request.
+    let ignored = connection.exchange(list(), 0, |_| ());
+    assert_eq!(ignored.unwrap_err().kind(), ErrorKind::TimedOut);
+    let mut devices = 0;
+    let listed = connection.exchange(list(), super::DUMP, |_| devices += 1);
+    assert!(listed.is_ok() && devices > 0, "{listed:?}");
+}
