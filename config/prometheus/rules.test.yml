@@ -241,3 +241,36 @@ tests:
         exp_alerts:
           - exp_labels: *warning
             exp_annotations: { summary: "`dpillar status` names a problem on 1 server(s).", servers: "[1:01]" }
+
+  - name: so does each trouble of its host
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'dpillar_hidden_servers{job="dpillar", instance="a", server="0:00"}', values: 7x15 }
+      - { series: 'dpillar_problems{job="dpillar", instance="a", server="0:00"}', values: 1x15 }
+      - { series: 'dpillar_netlink_stalled{job="dpillar", instance="b", server="0:01"}', values: 1x15 }
+      - { series: 'dpillar_problems{job="dpillar", instance="b", server="0:01"}', values: 1x15 }
+      - { series: 'dpillar_log_lines_lost_total{job="dpillar", instance="c", server="1:00"}', values: 0+2x15 }
+      - { series: 'dpillar_log_lines_lost_total{job="dpillar", instance="d", server="1:01"}', values: 9x15 }
+    promql_expr_test:
+      - { eval_time: 15m, expr: *firing, exp_samples: [{ value: 3 }] }
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DPillarFabricHidden
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: critical }
+            exp_annotations:
+              summary: "A route or rule on 1 server(s) keeps their programs from reaching other servers."
+              servers: "[0:00]"
+      - eval_time: 1m
+        alertname: DPillarNetlinkStalled
+        exp_alerts:
+          - exp_labels: *warning
+            exp_annotations:
+              summary: "The kernel does not answer about network devices on 1 server(s)."
+              servers: "[0:01]"
+      - eval_time: 15m
+        alertname: DPillarLogLinesLost
+        exp_alerts:
+          - exp_labels: *warning
+            exp_annotations: { summary: "1 server(s) lose lines of the daemon's log.", servers: "[1:00]" }

@@ -125,12 +125,16 @@ groups:
       - record: instance:dpillar_stalls:increase15m
         expr: increase(dpillar_stalls_total[15m])
 
+      - record: instance:dpillar_log_lines_lost:increase15m
+        expr: increase(dpillar_log_lines_lost_total[15m])
+
       # Those that no other alert explains.
       - record: instance:dpillar_problems:unexplained
         expr: |
           dpillar_problems > 0
           unless on (job, instance) (
             dpillar_neighbors{state!="up"} > 0 or dpillar_miswired > 0 or dpillar_reload_failed > 0
+            or dpillar_hidden_servers > 0 or dpillar_netlink_stalled > 0
             or instance_reason:dpillar_drops:rate5m{reason="unauthenticated"}
           )
 
@@ -205,6 +209,35 @@ groups:
           summary: "{{ $value }} server(s) cannot forward as datapath.kernel asks. `dpillar status` there says why."
           servers: >-
             {{ range printf "topk(5, dpillar_kernel_fallback{job=%q} > 0)" $labels.job
+            | query }}[{{ .Labels.server }}]{{ end }}
+
+      - alert: DPillarFabricHidden
+        expr: count by (job) (dpillar_hidden_servers > 0)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "A route or rule on {{ $value }} server(s) keeps their programs from reaching other servers."
+          servers: >-
+            {{ range printf "topk(5, dpillar_hidden_servers{job=%q} > 0)" $labels.job
+            | query }}[{{ .Labels.server }}]{{ end }}
+
+      - alert: DPillarNetlinkStalled
+        expr: count by (job) (dpillar_netlink_stalled > 0)
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The kernel does not answer about network devices on {{ $value }} server(s)."
+          servers: >-
+            {{ range printf "topk(5, dpillar_netlink_stalled{job=%q} > 0)" $labels.job
+            | query }}[{{ .Labels.server }}]{{ end }}
+
+      - alert: DPillarLogLinesLost
+        expr: count by (job) (instance:dpillar_log_lines_lost:increase15m > 0)
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) lose lines of the daemon's log."
+          servers: >-
+            {{ range printf "topk(5, instance:dpillar_log_lines_lost:increase15m{job=%q} > 0)" $labels.job
             | query }}[{{ .Labels.server }}]{{ end }}
 
       - alert: DPillarServerProblem
