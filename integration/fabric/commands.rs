@@ -173,7 +173,9 @@ fn a_reload_applies_what_it_can_and_a_bad_file_changes_nothing() {
     eventually("the route", || {
         sh(&lab, me, "ip route").contains("192.0.2.0/24 dev dp0")
     });
-    assert!(log(&lab, me).contains("need a restart: datapath.workers\n"));
+    eventually("the warning", || {
+        log(&lab, me).contains("need a restart: datapath.workers\n")
+    });
     let status = lab.status(me).unwrap();
     assert_eq!((status.routing.as_str(), status.workers), ("min", 1));
 

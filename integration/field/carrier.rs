@@ -5,7 +5,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::Port::Right;
 
-use crate::support::cables::{make_like_hardware, plug_in};
+use crate::support::cables::{add_witness, make_like_hardware, plug_in};
 use crate::support::*;
 use crate::watch::*;
 
@@ -13,11 +13,7 @@ use crate::watch::*;
 /// that nobody polls. A daemon that went by notifications would learn of both at once.
 fn assert_noticed_before_it_is_announced(lab: &Lab) {
     lab.start(everyone(lab)).unwrap();
-    let switches = lab.namespace(Place::Switches).display();
-    let witness = format!(
-        "ip link add witness index 77 up type veth peer name far index 77 netns {switches}"
-    );
-    sh(lab, A, &witness);
+    add_witness(lab, A);
     // Asking for one device would make the kernel announce its state, and listing them all does not.
     let is_announced_as = |state: &str| {
         let line = sh(lab, A, "ip -oneline link | grep witness");

@@ -74,7 +74,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
     };
     let daemon = start(",+bpf");
     assert_carries_in(&lab, Kernel::Xdp);
-    assert!(log(&lab, B).contains("without CAP_PERFMON"));
+    logs(&lab, B, "without CAP_PERFMON");
     let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.0.id())).unwrap();
     for status in
         threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("status")).ok())

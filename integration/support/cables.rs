@@ -26,6 +26,16 @@ pub fn make_like_hardware(lab: &Lab, server: Server, port: Port) {
     sh(lab, server, &script);
 }
 
+/// Gives a server a further such cable, `witness`, whose end at the switches is `far`. No daemon uses it.
+pub fn add_witness(lab: &Lab, server: Server) {
+    let switches = lab.namespace(Place::Switches).display();
+    let script = format!(
+        "ip link add witness index 77 up type veth peer name far index 77 netns {switches}"
+    );
+    sh(lab, server, &script);
+    sh(lab, Place::Switches, "ip link set far up");
+}
+
 /// Undoes a cut of such a cable. The lab's own repair goes by the index that the NIC had before.
 pub fn plug_in(lab: &Lab, server: Server, port: Port) {
     let name = wiring::switch_port_name(server, port);

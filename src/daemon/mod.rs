@@ -100,10 +100,9 @@ pub fn run(path: &Path) -> Result<()> {
         };
         socket_file = Some(claims.socket_file.clone());
         let (log, events) = control::log_channel();
-        spawn_local(log::events(config.fabric(), events));
         let (daemon, started) = Daemon::start(config, settings, &stderr, log)?;
         let reloads = reload::Reloads::new(path, verbosity);
-        serve(Rc::new(daemon), started, claims, signals, reloads).await
+        serve(Rc::new(daemon), started, events, claims, signals, reloads).await
     });
     runtime.shutdown_background();
     let status = outcome.is_err().into();
@@ -124,6 +123,7 @@ fn runtime() -> std::io::Result<Runtime> {
 async fn serve(
     daemon: Rc<Daemon>,
     started: oneshot::Receiver<Result<()>>,
+    events: mpsc::Receiver<Output>,
     claims: Claims,
     mut signals: Signals,
     reloads: reload::Reloads,
@@ -134,6 +134,7 @@ async fn serve(
             () = signals.stop() => return Ok(()),
         }
         daemon.log_start();
+        spawn_local(log::events(daemon.config().fabric(), events));
         let (file, listener) = (claims.socket_file, claims.control_socket);
         spawn_local(serve::control_socket(daemon.clone(), file, listener));
         if let Some(listener) = claims.metrics_port {

@@ -5,21 +5,24 @@ use std::time::{Duration, Instant};
 
 use dpillar::analysis::AllToAll;
 use dpillar::internals::api::{Drained, Request};
-use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::experiment::AllToAllTraffic;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::{Lab, Place};
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Port, Server};
 
 use crate::generator::{Generator, Spread};
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig};
+use crate::support::cables::{add_witness, make_like_hardware};
 use crate::support::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
 type Event = fn(&Lab, Server, Part);
+
+const LIKE_HARDWARE: &str = "carrier lost, 200 ms after another";
 
 pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     if ![Forwarder::Ring, Forwarder::Xdp].contains(&forwarder) {
@@ -31,8 +34,16 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
             lab.fail(Part::Cable(server, port), How::Silent).unwrap();
         }
     };
-    let events: [(&str, u64, Event); 8] = [
-        ("carrier lost", 100, |lab, _, cable| {
+    // The kernel holds back the news of a carrier for the rest of the second after any other.
+    let held_back: Event = |lab, _, cable| {
+        std::thread::sleep(Duration::from_millis(1100));
+        sh(lab, Place::Switches, "ip link set far down");
+        std::thread::sleep(Duration::from_millis(200));
+        lab.fail(cable, How::Dead).unwrap();
+    };
+    let events: [(&str, u64, Event); 9] = [
+        (LIKE_HARDWARE, 100, held_back),
+        ("carrier lost, on plain veth", 100, |lab, _, cable| {
             lab.fail(cable, How::Dead).unwrap()
         }),
         ("switch loses power", 100, |lab, server, cable| {
@@ -61,6 +72,15 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
             forwarder.configure(config);
             config.hello.interval = interval;
         });
+        if case == LIKE_HARDWARE {
+            for server in lab.fabric.servers() {
+                for port in Port::BOTH {
+                    make_like_hardware(&lab, server, port);
+                }
+            }
+            add_witness(&lab, Server(0));
+            healthy(&lab);
+        }
         let ends = Ends::new(server(&lab, "0:000"), server(&lab, "0:111"));
         let stream = Stream::start(&lab, ends, 64).unwrap();
         let path = stream.path(&lab, Routing::MinEcmp);

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use dpillar::internals::config::Kernel;
-use dpillar::topology::{Fabric, Server};
+use dpillar::topology::{Fabric, Port, Server};
 
 use crate::results::Results;
+use crate::support::cables::make_like_hardware;
 use crate::support::memory::{bpf_kib, lone_daemon};
 use crate::support::*;
 
@@ -22,14 +23,17 @@ pub fn measure(results: &mut Results) {
         .servers()
         .map(|server| pid(&lab, server))
         .collect();
-    let (before, start): (Vec<_>, _) = (pids.iter().map(cpu_seconds).collect(), Instant::now());
-    std::thread::sleep(Duration::from_secs(5));
-    let spent = pids
-        .iter()
-        .zip(before)
-        .map(|(pid, before)| cpu_seconds(pid) - before);
-    let busiest = spent.fold(0.0, f64::max) / start.elapsed().as_secs_f64();
-    results.add("81 daemons", "the busiest, % of a core", busiest * 100.0);
+    results.add("81 daemons", "the busiest, % of a core", busiest(&pids));
+    for port in Port::BOTH {
+        make_like_hardware(&lab, Server(0), port);
+    }
+    healthy(&lab);
+    let polling = busiest(&pids[..1]);
+    results.add(
+        "81 daemons",
+        "one that polls its NICs, % of a core",
+        polling,
+    );
     let largest = pids.iter().map(|&pid| resident_kib(pid)).max().unwrap();
     results.add(
         "81 daemons",
@@ -52,6 +56,15 @@ pub fn measure(results: &mut Results) {
             results.add(&name, case, kib as f64 / 1024.0);
         }
     }
+}
+
+/// The greatest share of a core, in percent, that one of these processes takes in the next seconds.
+fn busiest(pids: &[u32]) -> f64 {
+    let (before, start): (Vec<_>, _) = (pids.iter().map(cpu_seconds).collect(), Instant::now());
+    std::thread::sleep(Duration::from_secs(10));
+    let pairs = pids.iter().zip(before);
+    let spent = pairs.map(|(pid, before)| cpu_seconds(pid) - before);
+    100.0 * spent.fold(0.0, f64::max) / start.elapsed().as_secs_f64()
 }
 
 fn cpu_seconds(pid: &u32) -> f64 {
