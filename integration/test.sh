@@ -46,6 +46,8 @@ if [ $# -eq 0 ]; then
 fi
 
 integration/build-release.sh
+# Without a guest the tests of drivers fail, and the others still run.
+integration/build-guest.sh || echo 'cannot prepare the guest for the tests of drivers' >&2
 
 # The tests make network namespaces, so they run as root; the build does not.
 if [ -n "$sudo" ]; then
