@@ -57,7 +57,11 @@ pub fn of_xdp(error: &anyhow::Error, nic: &Device) -> String {
         Some(libc::EBUSY | libc::EEXIST) => format!(
             "{name} already has an XDP program: remove that and restart the daemon, or set datapath.kernel to tc"
         ),
-        _ if mtu > 1500 => format!(
+        // The kernel says this of a driver without XDP, and some drivers say it of a large MTU.
+        Some(libc::EOPNOTSUPP) if mtu > 1500 => format!(
+            "the driver of {name} has no XDP, or none at an MTU of {mtu}: set datapath.kernel to tc, or try a lower MTU"
+        ),
+        Some(libc::EINVAL | libc::ERANGE) if mtu > 1500 => format!(
             "{name} refuses XDP at an MTU of {mtu}: lower the MTU, or set datapath.kernel to tc"
         ),
         Some(libc::EOPNOTSUPP) => {
@@ -88,4 +92,36 @@ fn has(capability: Capability) -> bool {
 fn errno(error: &anyhow::Error) -> Option<i32> {
     let mut causes = error.chain();
     causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cause(errno: i32, mtu: u32) -> String {
+        let nic = Device {
+            names: vec!["eth0".into()],
+            mtu,
+            ..Device::default()
+        };
+        let error = anyhow::Error::from(io::Error::from_raw_os_error(errno));
+        of_xdp(&error.context("cannot attach"), &nic)
+    }
+
+    #[test]
+    fn the_mtu_is_blamed_for_a_refusal_of_xdp_only_as_far_as_the_error_shows() {
+        let cases = [
+            (libc::EOPNOTSUPP, 1500, "has no XDP: use another NIC"),
+            (libc::EOPNOTSUPP, 9000, "has no XDP, or none at an MTU of"),
+            (libc::EINVAL, 9000, "an MTU of 9000: lower the MTU"),
+            (libc::ERANGE, 9000, "an MTU of 9000: lower the MTU"),
+            (libc::EINVAL, 1500, "`dmesg` may say why"),
+            (libc::ENOMEM, 9000, "`dmesg` may say why"),
+            (libc::EBUSY, 9000, "already has an XDP program"),
+        ];
+        for (errno, mtu, words) in cases {
+            let cause = cause(errno, mtu);
+            assert!(cause.contains(words), "{errno} at {mtu}: {cause}");
+        }
+    }
 }
