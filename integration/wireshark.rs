@@ -19,6 +19,9 @@ use support::*;
 const DISSECTOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/wireshark/dpillar.lua");
 const TYPE_AT: usize = 15;
 const PAYLOAD_AT: usize = 32;
+/// A hello of DPillar(24,3), up to its seats.
+const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd \
+                           0a4d0000 10 fd770000000000000000000000000000 40";
 
 /// Each field's values in one frame, as tshark prints them.
 type Fields = BTreeMap<String, Vec<String>>;
@@ -208,10 +211,8 @@ fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
 
 #[test]
 fn a_large_fabric_of_a_later_release_is_read_on_any_ethertype() {
-    let prefixes = "0a4d0000 10 fd770000000000000000000000000000 40";
-    let hello = format!("0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd {prefixes}");
     let mut frames = [
-        control(16, &format!("{hello} 010280 000300 beef")),
+        control(16, &format!("{LARGE_HELLO} 010280 000300 beef")),
         control(
             19,
             "09 02 beef  01 15 000001af 0000000000000003 63 000080 ffff7f beef",
@@ -226,6 +227,82 @@ fn a_large_fabric_of_a_later_release_is_read_on_any_ethertype() {
             assert_agrees(frame, Fabric::new(24, 3).unwrap(), &shown);
             assert!(shown["unknown"].iter().all(|it| it == "be:ef"));
         }
+    }
+}
+
+#[test]
+fn a_hello_says_where_the_other_nic_is() {
+    let hello = format!("{LARGE_HELLO} 010280 000300  63 02 beef  01 05 000001af 01");
+    let shown = &dissect(whole(&[control(16, &hello)]), &[])[0];
+    assert_eq!(shown["hello.other_switch_name"], ["sw2:11.11"]);
+    assert_eq!(shown["hello.other_contested"], ["1"]);
+    assert_eq!(shown["unknown"], ["be:ef"]);
+}
+
+/// Each type of finding in DPillar(24,3), and some of what must be shown of it.
+const FINDINGS: [(&str, &[(&str, &str)]); 13] = [
+    (
+        "01 09 00000001 01 000001af",
+        &[("finding.port", "1"), ("finding.switch_name", "sw2:11.11")],
+    ),
+    (
+        "02 0d 00000001 00 00000002 ffffffff",
+        &[("finding.switch", "2")],
+    ),
+    ("03 04 0000000d", &[("finding.server_name", "0:0.1.1")]),
+    ("04 08 00000001 00000002", &[("finding.place", "2")]),
+    (
+        "05 08 00000001 0000000c",
+        &[("finding.place_name", "0:0.1.0")],
+    ),
+    (
+        "06 10 00000001 0200000000aa 0200000000bb",
+        &[("finding.mac", "02:00:00:00:00:aa 02:00:00:00:00:bb")],
+    ),
+    (
+        "07 10 00000001 01 00000002 00 0200000000aa",
+        &[
+            ("finding.server", "1 2"),
+            ("finding.mac", "02:00:00:00:00:aa"),
+        ],
+    ),
+    ("08 08 00000001 00000002", &[("finding.switch", "1 2")]),
+    ("09 0a 00000001 00 00000002 01", &[("finding.port", "0 1")]),
+    (
+        "0a 0f 02 0200000000aa 01 0006 02 01 0018 03",
+        &[("setting.n", "24 6"), ("setting.k", "2 3")],
+    ),
+    (
+        "0b 16 01 00000001 01 00000002 02 0a090000 10 02 0a4d0000 10",
+        &[
+            ("finding.server", "1 2"),
+            ("setting.ipv4", "10.77.0.0 10.9.0.0"),
+        ],
+    ),
+    ("0c 05 00000001 01", &[("finding.signed", "1")]),
+    ("0d 08 00000001 00000002", &[("finding.server", "1 2")]),
+];
+
+fn record_with(finding: &str) -> Vec<u8> {
+    let length = 19 + finding.replace(' ', "").len() / 2;
+    let fixed = "0000012c 0000000000000003 08 020000 000000";
+    control(19, &format!("02 {length:02x} {fixed} {finding}"))
+}
+
+#[test]
+fn every_type_of_finding_is_read_to_its_end() {
+    let fabric = Fabric::new(24, 3).unwrap();
+    let frames = FINDINGS.map(|(finding, _)| record_with(finding));
+    let all = dissect(whole(&frames), &["-o", "dpillar.n:24", "-o", "dpillar.k:3"]);
+    for (code, ((frame, shown), (_, fields))) in (1..).zip(frames.iter().zip(all).zip(FINDINGS)) {
+        assert_agrees(frame, fabric, &shown);
+        assert_eq!(shown["finding"], [code.to_string()]);
+        assert!(!shown.contains_key("unknown"), "{shown:?}");
+        for (name, values) in fields {
+            assert_eq!(shown[*name].join(" "), *values, "{name} of type {code}");
+        }
+        let read = Frame::decode(frame, fabric, &Keyring::default()).unwrap();
+        assert!(matches!(read.message, Message::Records(it) if it[0].findings.len() == 1));
     }
 }
 
@@ -268,7 +345,8 @@ fn what_cannot_be_read_is_named() {
 
 #[test]
 fn no_corrupt_frame_breaks_the_script() {
-    let (mut rng, samples) = (fastrand::Rng::with_seed(1), one_of_each(&FRAMES));
+    let (mut rng, mut samples) = (fastrand::Rng::with_seed(1), one_of_each(&FRAMES));
+    samples.extend(FINDINGS.map(|(finding, _)| record_with(finding)));
     let corrupt = |sample: &Vec<u8>| {
         let mut frame = sample.clone();
         for _ in 0..3 {
@@ -276,7 +354,9 @@ fn no_corrupt_frame_breaks_the_script() {
         }
         frame
     };
-    let frames: Vec<_> = samples.iter().cycle().take(2000).map(corrupt).collect();
-    let shown = dissect(whole(&frames), &[]);
-    assert!(shown.iter().all(|it| it["version"] == ["1"]));
+    let frames: Vec<_> = samples.iter().cycle().take(3000).map(corrupt).collect();
+    for options in [&[][..], &["-o", "dpillar.n:24", "-o", "dpillar.k:3"]] {
+        let shown = dissect(whole(&frames), options);
+        assert!(shown.iter().all(|it| it["version"] == ["1"]));
+    }
 }

@@ -15,11 +15,39 @@ local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
 local SUBJECTS = { "switch", "server" }
 local SYMPTOMS = {
   [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
+  "findings",
+}
+local OTHER_NIC = 1
+-- Each type of finding: its name, and then its parts in order.
+local FINDINGS = {
+  { "wrong switch", "nic", "switch" },
+  { "wrong switch or identity", "nic", "switch", "place" },
+  { "swapped NICs", "server" },
+  { "swapped NICs or wrong identity", "server", "place" },
+  { "wrong identity", "server", "place" },
+  { "shared identity", "server", "mac", "mac" },
+  { "shared MAC address", "nic", "nic", "mac" },
+  { "joined switches", "switch", "switch" },
+  { "crossed NICs", "nic", "nic" },
+  { "wrong setting", "party", "setting", "setting" },
+  { "settings differ", "party", "party", "setting", "setting" },
+  { "wrong key", "server", "signed" },
+  { "keys differ", "server", "server" },
+}
+local FINDING_NAMES = {}
+for code, finding in ipairs(FINDINGS) do
+  FINDING_NAMES[code] = finding[1]
+end
+local PARTIES = { "server", "MAC address" }
+local SETTINGS = { "size", "IPv4 prefix", "IPv6 prefix", "routing" }
+local SETTING_FIELDS = {
+  { "setting.n", "setting.k" }, { "setting.ipv4", "setting.length" }, { "setting.ipv6", "setting.length" },
+  { "setting.routing" },
 }
 
 -- Fields by the end of their filter name, and the bytes that those of a fixed size take.
 local fields, sizes = {}, {}
-local SIZES = { uint8 = 1, uint16 = 2, uint32 = 4, uint64 = 8, bool = 1, ipv4 = 4, ipv6 = 16 }
+local SIZES = { uint8 = 1, uint16 = 2, uint32 = 4, uint64 = 8, bool = 1, ipv4 = 4, ipv6 = 16, ether = 6 }
 local function define(kind, name, label, ...)
   fields[name], sizes[name] = ProtoField[kind]("dpillar." .. name, label, ...), SIZES[kind]
 end
@@ -57,6 +85,11 @@ define("ipv6", "hello.ipv6", "IPv6 prefix")
 define("uint8", "hello.ipv6_length", "IPv6 prefix length")
 define("string", "hello.offers", "Offers switch ports")
 define("string", "hello.reaches", "Reaches switch ports")
+define("uint8", "hello.option", "Type", base.DEC, { "other NIC" })
+define("uint32", "hello.other_switch", "Switch that the other NIC seems to be on")
+define("string", "hello.other_switch_name", "Its name")
+define("bool", "hello.other_contested", "Another NIC there claims the same port", 8, nil, 1)
+define("uint8", "option_length", "Length")
 define("uint8", "record.kind", "Kind", base.DEC, SUBJECTS)
 define("uint8", "record.length", "Length")
 define("uint32", "record.subject", "Subject")
@@ -65,6 +98,24 @@ define("uint64", "record.sequence", "Sequence number")
 define("uint8", "record.symptom", "Symptom", base.DEC, SYMPTOMS)
 define("string", "record.of", "Speaks for switch ports")
 define("string", "record.reaches", "Which reach switch ports")
+define("uint8", "finding", "Type", base.DEC, FINDING_NAMES)
+define("uint32", "finding.server", "Server")
+define("string", "finding.server_name", "Its name")
+define("uint8", "finding.port", "NIC", base.DEC, PORTS)
+define("uint32", "finding.switch", "Switch")
+define("string", "finding.switch_name", "Its name")
+define("uint32", "finding.place", "Cabled as")
+define("string", "finding.place_name", "Its name")
+define("ether", "finding.mac", "MAC address")
+define("bool", "finding.signed", "It signs its frames", 8, nil, 1)
+define("uint8", "finding.party", "Known by", base.DEC, PARTIES)
+define("uint8", "setting", "Setting", base.DEC, SETTINGS)
+define("uint16", "setting.n", "n")
+define("uint8", "setting.k", "k")
+define("ipv4", "setting.ipv4", "IPv4 prefix")
+define("ipv6", "setting.ipv6", "IPv6 prefix")
+define("uint8", "setting.length", "Prefix length")
+define("uint8", "setting.routing", "Routing", base.DEC, ROUTINGS)
 define("uint64", "summary.hash", "Bucket hash", base.HEX)
 define("uint32", "probe.id", "Probe")
 define("uint8", "probe.limit", "Hop limit")
@@ -192,6 +243,88 @@ function Cursor:seats(name, size)
   return text
 end
 
+-- Takes the next `size` bytes, and returns a cursor that reads them into a subtree.
+function Cursor:part(label, size)
+  local at = self.at
+  local tree = self.tree:add(self:take(size), label)
+  return setmetatable({ tree = tree, at = at, limit = self.at }, { __index = self })
+end
+
+-- Reads each whole option: a type, a length and a value. `read` is given a cursor at the value, and the type.
+function Cursor:options(label, type_field, read)
+  while self:left() >= 2 do
+    local size = 2 + self:take(2):range(1, 1):uint()
+    self.at = self.at - 2
+    if size > self:left() then
+      return
+    end
+    local option = self:part(label, size)
+    local code = option:number(type_field)
+    option:add("option_length")
+    read(option, code)
+    option:rest("unknown")
+  end
+end
+
+-- The parts of a finding. Each returns its text, or nil if it is of a later release, which hides those after it.
+
+local PARTS = {}
+
+function PARTS.server(cursor)
+  return cursor:index("finding.server", server_name) or "none"
+end
+
+function PARTS.nic(cursor)
+  return PARTS.server(cursor) .. "/" .. (PORTS[cursor:number("finding.port")] or "unknown")
+end
+
+function PARTS.switch(cursor)
+  return cursor:index("finding.switch", switch_name) or "none"
+end
+
+function PARTS.place(cursor)
+  return "cabled as " .. (cursor:index("finding.place", server_name) or "none")
+end
+
+function PARTS.mac(cursor)
+  return cursor:add("finding.mac"):bytes():tohex(true, ":")
+end
+
+function PARTS.signed(cursor)
+  return cursor:number("finding.signed") % 2 == 1 and "signed" or "not signed"
+end
+
+function PARTS.party(cursor)
+  local read = ({ PARTS.server, PARTS.mac })[cursor:number("finding.party")]
+  return read and read(cursor)
+end
+
+function PARTS.setting(cursor)
+  local code = cursor:number("setting")
+  for _, name in ipairs(SETTING_FIELDS[code] or {}) do
+    cursor:add(name)
+  end
+  return SETTINGS[code]
+end
+
+local function finding(cursor, code)
+  local layout, texts = FINDINGS[code] or { "of a later release" }, {}
+  for at = 2, #layout do
+    texts[at - 1] = PARTS[layout[at]](cursor)
+    if not texts[at - 1] then
+      break
+    end
+  end
+  cursor.tree:append_text((": %s (%s)"):format(layout[1], table.concat(texts, ", ")))
+end
+
+local function hello_option(cursor, code)
+  if code == OTHER_NIC then
+    cursor:index("hello.other_switch", switch_name)
+    cursor:add("hello.other_contested")
+  end
+end
+
 -- Control messages. Each returns its part of the Info column.
 
 local function hello(cursor)
@@ -208,6 +341,7 @@ local function hello(cursor)
   end
   cursor:seats("hello.offers", math.ceil(fabric.n / 8))
   local reaches = cursor:seats("hello.reaches", math.ceil(fabric.n / 8))
+  cursor:options("Option", "hello.option", hello_option)
   heard = heard or fabric
   return ("%s NIC, reaches ports %s%s%s"):format(
     port, reaches, padded and ", padded" or "", leaving and ", leaving" or "")
@@ -229,10 +363,14 @@ local function record(outer)
     local subject = cursor:index("record.subject", kind == "switch" and switch_name or server_name)
     cursor:add("record.sequence")
     local symptom = SYMPTOMS[cursor:number("record.symptom")] or "unknown"
-    -- Without n, take the two sets to fill the record.
-    local size = cursor.fabric and math.ceil(cursor.fabric.n / 8) or math.max(1, math.floor(cursor:left() / 2))
-    local ports = cursor:seats("record.of", size)
-    cursor:seats("record.reaches", size)
+    -- Without n, take the two sets to fill the record. Findings make that untrue, so they stay unread.
+    local ports = "unknown"
+    if cursor.fabric or symptom ~= "findings" then
+      local size = cursor.fabric and math.ceil(cursor.fabric.n / 8) or math.max(1, math.floor(cursor:left() / 2))
+      ports = cursor:seats("record.of", size)
+      cursor:seats("record.reaches", size)
+      cursor:options("Finding", "finding", finding)
+    end
     text = ("%s %s%s: %s"):format(kind, subject or "none", kind == "switch" and " ports " .. ports or "", symptom)
   end
   cursor:rest("unknown")

@@ -1,30 +1,23 @@
 //! Every data path, and the daemon as it was released, in one fabric.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 use std::process::Command;
 
 use dpillar::internals::config::{Io, Kernel};
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::{self, Cables};
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::lab::{Lab, PATIENCE, Place};
 use dpillar::internals::wire::{Frame, Keyring, Message};
 use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
 
 use crate::support::capture::{Capture, assert_shortest_paths};
-use crate::support::stray::Stray;
+use crate::support::stray::{Stray, released_binary};
 use crate::support::*;
 
 /// A server's kind is its index modulo this: `xdp`, `tc`, `ring`, `pnet`, and the release.
 const KINDS: u32 = 5;
-
-fn released_binary() -> PathBuf {
-    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
-    assert!(path.exists(), "integration/test.sh builds {path:?}");
-    path
-}
 
 fn mixed_lab() -> (Lab, Vec<Stray>) {
     let (lab, mut released) = (wired(4, 3, Cables::default()), Vec::new());
@@ -39,11 +32,7 @@ fn mixed_lab() -> (Lab, Vec<Stray>) {
         });
         edited.unwrap();
         if kind == 4 {
-            let mut command = Command::new(released_binary());
-            command
-                .args(["run", "--config"])
-                .arg(lab.file(server, "yaml"));
-            released.push(Stray::start(&lab, server, command, None));
+            released.push(Stray::released(&lab, server));
         } else {
             lab.start([server]).unwrap();
         }
@@ -106,6 +95,35 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
     assert_eq!(paths(&mixed), damaged);
     assert_one_digest(&mixed);
     assert_commands_work_across_releases(&mixed);
+}
+
+/// The release passes a record on without its findings, which must not make the digests differ.
+#[test]
+fn a_miswiring_is_named_and_forgotten_beside_the_release() {
+    let (lab, _released) = mixed_lab();
+    let switch_of = |server| lab.fabric.cable(server, Port::Right).0;
+    let plug_beside = |server| {
+        let bridge = wiring::bridge_name(switch_of(server));
+        sh(
+            &lab,
+            Place::Switches,
+            &format!("ip link set s0r master {bridge}"),
+        )
+    };
+    plug_beside(Server(2));
+    eventually("the cause", || {
+        let faults = succeeded(cli(&lab, Server(2), "faults"));
+        faults.contains("the right cable of 0:000 is in the wrong switch, sw0:01")
+    });
+    assert_one_digest(&lab);
+    assert_shortest_paths(&lab, |server, port| {
+        (server, port) != (Server(0), Port::Right)
+    });
+    plug_beside(Server(0));
+    healthy(&lab);
+    eventually("every fault map to empty", || {
+        total(&lab, "dpillar_fault_records") == 0.0
+    });
 }
 
 /// Daemons that hashed one fault map differently would still route alike, but would ask each other

@@ -8,6 +8,7 @@ use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::wire::{Frame, Key, Keyring, Message, Record, SeatSet, Subject, Symptom};
 use dpillar::topology::Port::{Left, Right};
+use dpillar::topology::Server;
 use dpillar::wire::DEFAULT_ETHERTYPE;
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
@@ -77,6 +78,7 @@ fn forgeries(lab: &Lab, overheard: &Tap) -> [Frame; 4] {
         symptom: Symptom::DRAINED,
         of: SeatSet::only(0),
         reaches: SeatSet::EMPTY,
+        findings: Vec::new(),
     };
     let mut forged = [(); 4].map(|()| real.clone());
     forged[0].from = [2, 0, 0, 0, 0, 9].into();
@@ -117,6 +119,40 @@ fn forged_frames_take_no_mac_entry_and_change_no_fault_map() {
     roll_out(&lab, &[], false, || ());
     send(&forged[2..], vec![]);
     logs(&lab, A, "neighbour left");
+}
+
+/// Without a key, any host on a switch can put a record in the fault map.
+#[test]
+fn a_false_record_with_one_of_the_last_numbers_is_withdrawn_even_from_the_release() {
+    let (lab, old) = (idle_ring(4), Server(3));
+    for server in everyone(&lab) {
+        lab.configure(server, |config| {
+            patient(config);
+            config.key_files.clear();
+        })
+        .unwrap();
+    }
+    lab.start([A, B, C]).unwrap();
+    let _released = Stray::released(&lab, old);
+    healthy(&lab);
+    let tap = Tap::switch_port(&lab, A, Right);
+    let [.., mut frame, _] = forgeries(&lab, &Tap::nic(&lab, A, Right));
+    for sequence in [u64::MAX, u64::MAX - 1] {
+        if let Message::Records(records) = &mut frame.message {
+            records[0].sequence = sequence;
+        }
+        frame.counter += 1;
+        tap.send(&frame.encode(lab.fabric, DEFAULT_ETHERTYPE, &Keyring::default()));
+    }
+    // Such a counter makes server 1's own frames look old, until it has been lost and found again.
+    eventually("a new handshake", || {
+        scrape(&lab, A).sum("dpillar_neighbor_losses_total") > 0.0
+    });
+    let drained = || total(&lab, "dpillar_faults{kind=\"drained\"}");
+    healthy(&lab);
+    eventually("the withdrawal", || drained() == 0.0);
+    succeeded(cli(&lab, C, "drain"));
+    eventually("true news of the same server", || drained() == 4.0);
 }
 
 #[test]

@@ -3,22 +3,38 @@
 use dpillar::internals::config::Config;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::{Cables, bridge_name, switch_port_name};
-use dpillar::internals::lab::{Lab, Place};
+use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::routing::Routing;
 use dpillar::topology::Port::{self, Left, Right};
 use dpillar::topology::{Addressing, Fabric, Server};
+use serde_json::Value;
 
 use crate::support::capture::assert_shortest_paths;
 use crate::support::*;
 use crate::tap::{Tap, is_data};
 use crate::watch::*;
 
-/// Waits until these servers all hold faults, and agree on them.
-fn agreed(lab: &Lab, servers: &[Server]) {
-    let faults = |&server: &Server| cli_json(lab, server, "faults")["faults"].clone();
-    eventually("the news to spread", || {
-        let all: Vec<_> = servers.iter().map(faults).collect();
-        all.iter().all(|it| *it == all[0] && !it[0].is_null())
+/// Waits until `faults` on every server lists one cause, which has all these words.
+#[track_caller]
+fn is_the_only_fault(lab: &Lab, words: &[&str]) {
+    let mut told = Value::Null;
+    let agreed = wait_for("the cause", || {
+        let names_it = |server| {
+            told = cli_json(lab, server, "faults")["faults"].take();
+            let cause = told[0]["cause"].as_str().unwrap_or_default();
+            told[1].is_null() && words.iter().all(|word| cause.contains(word))
+        };
+        Ok(lab.fabric.servers().all(names_it).then_some(()))
+    });
+    assert!(agreed.is_ok(), "expected {words:?}, but was told {told}");
+}
+
+/// Waits until these words are in the one problem that a server has.
+#[track_caller]
+fn is_the_only_problem(lab: &Lab, server: Server, words: &[&str]) {
+    names(lab, server, words);
+    eventually("no other problem", || {
+        lab.status(server).unwrap().problems.len() == 1
     });
 }
 
@@ -72,7 +88,10 @@ fn a_cable_to_the_wrong_switch_is_named_and_not_used() {
         C,
         &["right: heard 0:00000", &heard, &expected, "wrong switch"],
     );
-    agreed(&lab, &everyone(&lab));
+    is_the_only_fault(
+        &lab,
+        &["the right cable of 0:00000 is in the wrong switch", &heard],
+    );
     assert_shortest_paths(&lab, |server, port| (server, port) != (A, Right));
     plug(own);
     healthy(&lab);
@@ -89,8 +108,52 @@ fn two_servers_with_one_identity_are_named_and_get_none_of_each_others_traffic()
         );
     }
     let witness = server(&lab, "1:00");
-    names(&lab, witness, &["two servers have the same identity 0:00"]);
+    let cause = "the server that is cabled as 0:01 has the identity 0:00";
+    is_the_only_problem(&lab, witness, &[cause]);
     assert_shunned(&lab);
+}
+
+#[test]
+fn two_nics_with_one_mac_address_are_named_and_no_cable_is_blamed() {
+    let (lab, shared) = (lab(4, 2), "02:00:00:00:00:aa");
+    for server in [A, B] {
+        sh(&lab, server, &format!("ip link set eth1 address {shared}"));
+    }
+    let words = [
+        "right NIC of 0:00",
+        "right NIC of 0:01",
+        "same MAC address",
+        shared,
+    ];
+    is_the_only_fault(&lab, &words);
+    for server in [A, B, server(&lab, "1:00"), server(&lab, "1:01")] {
+        is_the_only_problem(&lab, server, &words);
+    }
+    assert_shortest_paths(&lab, |server, port| {
+        port == Left || ![A, B].contains(&server)
+    });
+    sh(&lab, B, "ip link set eth1 address 02:00:00:00:00:bb");
+    healthy(&lab);
+}
+
+#[test]
+fn joined_switches_are_named_and_no_server_is_blamed() {
+    let lab = lab(4, 2);
+    let [one, other] = [A, C].map(|server| bridge_name(lab.fabric.cable(server, Right).0));
+    let script = format!(
+        "ip link add trunk0 type veth peer trunk1
+         ip link set trunk0 master {one} up
+         ip link set trunk1 master {other} up"
+    );
+    sh(&lab, Place::Switches, &script);
+    let words = ["switches sw0:0 and sw0:1 are joined"];
+    is_the_only_fault(&lab, &words);
+    for server in everyone(&lab) {
+        is_the_only_problem(&lab, server, &words);
+    }
+    assert_shortest_paths(&lab, |_, _| true);
+    sh(&lab, Place::Switches, "ip link delete trunk0");
+    healthy(&lab);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Daemons that a test starts by hand.
 
 use std::fs::File;
+use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use dpillar::internals::lab::{Lab, wait_for};
@@ -20,7 +21,22 @@ pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
     command
 }
 
+pub fn released_binary() -> PathBuf {
+    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
+    assert!(path.exists(), "integration/test.sh builds {path:?}");
+    path
+}
+
 impl Stray {
+    /// Runs the daemon of the first release as a server.
+    pub fn released(lab: &Lab, server: Server) -> Self {
+        let mut command = Command::new(released_binary());
+        command
+            .args(["run", "--config"])
+            .arg(lab.file(server, "yaml"));
+        Self::start(lab, server, command, None)
+    }
+
     /// It writes to the server's usual log.
     pub fn start(lab: &Lab, at: Server, mut command: Command, filter: Option<BpfProgram>) -> Self {
         let mut options = File::options();

@@ -140,7 +140,7 @@ impl Daemon {
         if neighbors.iter().any(|it| it.state == LinkState::Up) {
             self.set_drained(true).await?;
         }
-        self.control.ask(|it, _| it.node.leave()).await?;
+        self.control.ask(|it, now| it.node.leave(now)).await?;
         self.transit_stops(LEAVING).await;
         Ok(())
     }

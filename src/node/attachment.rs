@@ -1,23 +1,24 @@
 //! One of the server's two ports: its NIC, whom it hears, and what it has yet to send.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::forward::{Next, PortView, sender_key};
 use super::limit::RateLimit;
 use super::links::{Link, LinkState, Links};
-use super::peers::Peers;
-use super::{Nic, Settings, Time, next_multiple};
+use super::peers::{Peer, PeerId, Peers};
+use super::wiring::Claim;
+use super::{Nic, Settings, Time, next_multiple, wiring};
 use crate::topology::{Port, Seat, Switch};
-use crate::wire::control::{Hello, Subject, Symptom};
-use crate::wire::{HEADER_LEN, Mac, ethernet};
+use crate::wire::control::{Hello, Location, Subject, Symptom};
+use crate::wire::{HEADER_LEN, ethernet};
 
 /// A change is announced at once, but no more often than this.
 const HELLO_GAP: Duration = Duration::from_millis(2);
 /// The least time between two hellos that are padded to the MTU.
 const PADDED_GAP: Duration = Duration::from_millis(450);
-/// How long a frame that failed authentication stays among the problems.
-const STRANGER_MEMORY: Duration = Duration::from_secs(3);
+/// How long a frame that failed authentication is remembered, unless hellos are rarer still.
+const REFUSED_MEMORY: Duration = Duration::from_secs(3);
 
 pub struct Attachment {
     pub port: Port,
@@ -36,13 +37,24 @@ pub struct Attachment {
     pub misreported_since: Option<Time>,
     pub reports: RateLimit,
     pub next_summary: Time,
-    /// A NIC whose frames fail authentication, whether they are signed, and when it last sent one.
-    stranger: Option<(Mac, bool, Time)>,
+    /// Where the server's other NIC seems to be, while that may help to settle a disagreement here.
+    pub other_nic: Option<Location>,
+    /// Senders whose frames fail authentication: one for each seat that they claim, and one for
+    /// all that claim none.
+    refused: BTreeMap<Option<Seat>, Refused>,
     regular_at: Time,
     extra_at: Option<Time>,
     last_hello: Time,
     padded_at: Time,
     padded_count: u8,
+}
+
+/// A sender whose frames fail authentication. Nothing proves that it is who it says.
+#[derive(Clone, Copy)]
+pub struct Refused {
+    pub sender: PeerId,
+    pub signed: bool,
+    until: Time,
 }
 
 impl Attachment {
@@ -58,7 +70,8 @@ impl Attachment {
             counter: 0,
             peers: Peers::default(),
             links: Links::new(fabric.n(), seat),
-            stranger: None,
+            other_nic: None,
+            refused: BTreeMap::new(),
             backlog: BTreeSet::new(),
             flood_at: None,
             misreported_since: None,
@@ -87,19 +100,50 @@ impl Attachment {
             ipv6: settings.addressing.ipv6_prefix(),
             offers: self.links.offers,
             reaches: self.links.reaches,
+            other_nic: self.other_nic,
         }
     }
 
-    /// Of several strangers the first is kept while it lasts, so that the report holds still.
-    pub fn note_stranger(&mut self, from: Mac, signed: bool, now: Time) {
-        if self.stranger(now).is_none_or(|(known, _)| known == from) {
-            self.stranger = Some((from, signed, now));
+    /// Of several senders the first is kept while it lasts, so that the report holds still.
+    pub fn note_refused(&mut self, settings: &Settings, sender: PeerId, signed: bool, now: Time) {
+        let seat = wiring::seat_on(settings.addressing.fabric(), self.switch, sender.server);
+        let replaceable = |old: &Refused| old.sender == sender || old.until <= now;
+        if self.refused.get(&seat).is_none_or(replaceable) {
+            let until = now + REFUSED_MEMORY.max(settings.timers.hold());
+            self.refused.insert(
+                seat,
+                Refused {
+                    sender,
+                    signed,
+                    until,
+                },
+            );
         }
     }
 
-    pub fn stranger(&self, now: Time) -> Option<(Mac, bool)> {
-        let (mac, signed, at) = self.stranger?;
-        (now - at < STRANGER_MEMORY).then_some((mac, signed))
+    /// The senders that were refused lately, each with the seat that it claims.
+    pub fn refused(&self, now: Time) -> impl Iterator<Item = (Option<Seat>, Refused)> {
+        let all = self.refused.iter().map(|(&seat, &refused)| (seat, refused));
+        all.filter(move |(_, refused)| now < refused.until)
+    }
+
+    /// What the NICs that have proved themselves say.
+    pub fn heard(&self) -> impl Iterator<Item = Claim> {
+        self.peers.present().map(|(id, peer)| Claim {
+            mac: id.mac,
+            server: id.server,
+            hello: peer.hello,
+        })
+    }
+
+    /// The NIC at the other end of a link, if exactly one has proved itself there.
+    pub fn peer_of(&self, link: &Link) -> Option<&Peer> {
+        self.peers.verified.get(&link.peer?)
+    }
+
+    /// Whether every seat's link is up, and no other NIC has proved itself.
+    pub fn is_as_planned(&self, settings: &Settings) -> bool {
+        self.links.misfits == 0 && self.links.reaches.len() == settings.addressing.fabric().n()
     }
 
     pub fn announce_soon(&mut self, now: Time) {
@@ -173,7 +217,7 @@ impl Attachment {
             Symptom::SILENCE
         } else if self.nic.is_none() {
             Symptom::NO_CARRIER
-        } else if self.links.misfits > 0 {
+        } else if self.links.misfits > 0 || any(LinkState::Duplicate) {
             Symptom::MISWIRED
         } else if any(LinkState::SmallMtu) {
             Symptom::SMALL_MTU
@@ -193,7 +237,7 @@ impl Attachment {
         let mtu = self.common_mtu();
         let next = |seat| {
             let link = self.links.get(seat);
-            let mac = link.mac.filter(|_| link.state == LinkState::Up)?;
+            let mac = link.peer.filter(|_| link.state == LinkState::Up)?.mac;
             let ethernet = ethernet::header(mac, nic.mac, settings.ethertype);
             Some(Next {
                 ethernet,
@@ -205,7 +249,7 @@ impl Attachment {
             senders: self
                 .links
                 .iter()
-                .filter_map(|(_, link)| link.mac.map(sender_key))
+                .filter_map(|(_, link)| Some(sender_key(link.peer?.mac)))
                 .collect(),
         }
     }
@@ -213,8 +257,7 @@ impl Attachment {
     /// The smallest MTU of the NICs that belong on this switch. Padded hellos test the switch up to
     /// this size, so a larger frame could vanish unnoticed even between two NICs that take it.
     fn common_mtu(&self) -> u16 {
-        let seated = |(_, link): (_, &Link)| self.peers.verified.get(&link.mac?);
-        let mtus = self.links.iter().filter_map(seated);
+        let mtus = self.links.iter().filter_map(|(_, link)| self.peer_of(link));
         let own = self.nic.map_or(0, |nic| nic.mtu);
         mtus.map(|peer| peer.hello.mtu).fold(own, u16::min)
     }

@@ -1,230 +1,291 @@
-//! From the fault map's symptoms to the few causes that explain them.
+//! From the fault map's symptoms and findings to the few causes that explain them.
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
+use fixedbitset::FixedBitSet;
 
 use super::FaultMap;
-use crate::topology::{Port, Seat, SeatSet, Server, Switch, port_number};
-use crate::wire::control::{Subject, Symptom};
+use super::sentences::{nics_of, seated};
+use crate::topology::{Fabric, Seat, SeatSet, Server, Switch};
+use crate::wire::control::{Finding, NicName, Subject, Symptom};
 
 /// In a larger fabric no search is run, and a server counts as reachable while it has a link.
 const MAX_SEARCHED: u32 = 1 << 20;
 /// Unreachable servers are all counted, but only this many named.
 const MAX_NAMED: usize = 1000;
+/// The most findings that are listed. The links that any others explain are listed one by one.
+const MAX_FINDINGS: usize = 256;
 
-/// The whole fabric's failures, as one server knows them.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Diagnosis {
-    pub faults: Vec<Fault>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    Mistake(Finding),
+    /// This server reports findings, which were lost on the way through an older daemon.
+    SeesMistake(Server),
+    Switch {
+        switch: Switch,
+        failure: SwitchFailure,
+    },
+    Cable {
+        nic: NicName,
+        symptom: Symptom,
+    },
+    /// It is heard on neither of its switches.
+    Silent {
+        server: Server,
+        drained: bool,
+    },
+    /// It is not heard on this switch, and no news comes from its other.
+    Hidden {
+        server: Server,
+        switch: Switch,
+    },
+    /// The server that is asked has no link.
+    Isolated(Server),
+    Drained(Server),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SwitchFailure {
+    Down,
+    Mismatched,
+    SmallMtu,
+    Flapping,
+    /// It has no link, for mixed reasons, but passes some frames.
+    Unusable,
+    /// Its only two servers have a carrier and hear nothing, which either cable would explain.
+    SilentPair([Server; 2]),
+    /// These two have links on it, but none to each other.
+    Partial([Server; 2]),
+    /// Two servers have a link to each other alone, and perhaps the only two `others` likewise.
+    Split {
+        servers: [Server; 2],
+        others: Option<[Server; 2]>,
+    },
+}
+
+#[derive(Default)]
+pub struct Analysis {
+    pub causes: BTreeSet<Cause>,
     pub unreachable_count: usize,
-    pub unreachable: Vec<String>,
+    pub unreachable: Vec<Server>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Fault {
-    pub kind: FaultKind,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub server: Option<String>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub port: Option<Port>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub switch: Option<String>,
-    pub cause: String,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum FaultKind {
-    Switch,
-    Server,
-    Cable,
-    Drained,
-}
-
-impl FaultKind {
-    pub const ALL: [Self; 4] = [Self::Switch, Self::Server, Self::Cable, Self::Drained];
-
-    pub fn label(self) -> &'static str {
-        ["switch", "server", "cable", "drained"][self as usize]
-    }
+/// The fault map, as seen from one server.
+struct Observer<'a> {
+    map: &'a FaultMap,
+    fabric: Fabric,
+    me: Server,
+    reached: Option<FixedBitSet>,
+    findings: BTreeSet<Finding>,
 }
 
 impl FaultMap {
-    /// Takes time in proportion to the fabric's size, unless all is well.
-    pub fn diagnose(&self, me: Server) -> Diagnosis {
-        let (outages, fabric) = (self.outages(), self.outages().fabric());
-        if outages.is_empty() {
-            return Diagnosis::default();
+    pub(super) fn analyse(&self, me: Server) -> Analysis {
+        if self.outages().is_empty() && self.reporters().next().is_none() {
+            return Analysis::default();
         }
-        let reached = (fabric.server_count() <= MAX_SEARCHED).then(|| outages.reachable(me));
-        let cables = |server| Port::BOTH.map(|port| fabric.cable(server, port));
-        let linked = |server| {
-            cables(server)
-                .iter()
-                .any(|&(switch, seat)| !outages.links(switch, seat).is_empty())
-        };
-        let reachable = |server: Server| match &reached {
-            Some(reached) => reached.contains(server.0 as usize),
-            None => server == me || linked(server),
-        };
-
-        let (mut faults, mut missing, mut suspects) =
-            (Vec::new(), BTreeSet::new(), BTreeSet::new());
-        // What is on record for a switch that nobody reachable is on may be stale.
-        for switch in outages.damaged() {
-            let live: SeatSet = fabric
-                .seats()
-                .filter(|&seat| reachable(fabric.seated(switch, seat).0))
-                .collect();
+        let observer = Observer::new(self, me);
+        let mut causes = observer.mistakes();
+        let mut missing = BTreeSet::new();
+        for switch in self.outages().damaged() {
+            // What is on record for a switch that nobody reachable is on may be stale.
+            let live = observer.live_seats(switch);
             if live.is_empty() {
                 continue;
             }
-            let absent = SeatSet::all(fabric.n()) - live;
-            let absent = || absent.iter().map(|seat| fabric.seated(switch, seat).0);
+            let absent = SeatSet::all(observer.fabric.n()) - live;
+            let absent = || absent.iter().map(|seat| observer.nic(switch, seat).server);
             missing.extend(absent());
-            match self.dead_switch(switch, live) {
-                // It tells nothing of the servers behind it.
-                Some(fault) => faults.push(fault),
+            match observer.dead_switch(switch, live) {
+                // A dead switch hides its servers, so they are not reported as down.
+                Some(failure) => _ = causes.insert(Cause::Switch { switch, failure }),
                 None => {
-                    suspects.extend(absent());
-                    faults.extend(self.broken_links(switch, live));
+                    causes.extend(observer.broken_links(switch, live));
+                    causes.extend(absent().filter_map(|server| observer.absence(server)));
                 }
             }
         }
-        let about = |kind, server, what: &str| {
-            let name = fabric.name(server);
-            Fault {
-                kind,
-                cause: format!("server {name} {what}"),
-                server: Some(name),
-                port: None,
-                switch: None,
-            }
-        };
-        if linked(me) {
-            let what = |server| {
-                if outages.is_drained(server) {
-                    "is down (it was drained first)"
-                } else {
-                    "is down"
-                }
-            };
-            faults.extend(
-                suspects
-                    .iter()
-                    .map(|&server| about(FaultKind::Server, server, what(server))),
-            );
-        } else {
-            faults.push(about(
-                FaultKind::Server,
-                me,
-                "(this one) has no neighbour, and cannot see the rest of the fabric",
-            ));
+        if !self.has_a_link(me) {
+            causes.insert(Cause::Isolated(me));
         }
-        let drained = outages.drained().filter(|&server| reachable(server));
-        faults.extend(drained.map(|server| about(FaultKind::Drained, server, "is drained")));
-        faults.sort();
+        let drained = self.outages().drained().filter(|&it| observer.reaches(it));
+        causes.extend(drained.map(Cause::Drained));
 
-        let (unreachable_count, first): (_, Vec<_>) = match &reached {
+        let (unreachable_count, unreachable) = match &observer.reached {
             Some(reached) => {
                 let cut_off = reached.zeroes().map(|index| Server(index as u32));
                 (reached.count_zeroes(..), cut_off.take(MAX_NAMED).collect())
             }
             None => (missing.len(), missing.into_iter().take(MAX_NAMED).collect()),
         };
-        Diagnosis {
-            faults,
+        Analysis {
+            causes,
             unreachable_count,
-            unreachable: first.into_iter().map(|it| fabric.name(it)).collect(),
+            unreachable,
         }
     }
+}
 
-    /// Several servers that all hear nobody point to the switch, not to each of their cables.
-    fn dead_switch(&self, switch: Switch, live: SeatSet) -> Option<Fault> {
-        let symptoms: BTreeSet<_> = live
-            .iter()
-            .map(|seat| self.symptom(Subject::Switch(switch), seat))
-            .collect();
-        let alone = live
-            .iter()
-            .all(|seat| self.outages().links(switch, seat).is_empty());
-        let what = match symptoms.first().copied().filter(|_| symptoms.len() == 1) {
-            _ if !alone || live.len() < 2 => return None,
-            None if live.len() == 2 => return None,
-            Some(Symptom::MISWIRED) => "has servers on it that do not belong together",
-            Some(Symptom::SMALL_MTU) => "has a smaller MTU than its servers",
-            Some(Symptom::FLAPPING) => "is flapping",
-            _ => "is down",
+impl<'a> Observer<'a> {
+    fn new(map: &'a FaultMap, me: Server) -> Self {
+        let fabric = map.outages().fabric();
+        let mut observer = Self {
+            map,
+            fabric,
+            me,
+            reached: (fabric.server_count() <= MAX_SEARCHED).then(|| map.outages().reachable(me)),
+            findings: BTreeSet::new(),
         };
-        Some(self.switch_fault(switch, what))
+        let findings = observer.reporters().flat_map(|it| map.findings(it));
+        let distinct = BTreeSet::from_iter(findings.copied());
+        observer.findings = distinct.into_iter().take(MAX_FINDINGS).collect();
+        observer
     }
 
-    fn broken_links(&self, switch: Switch, live: SeatSet) -> Vec<Fault> {
-        let (outages, fabric) = (self.outages(), self.outages().fabric());
-        let alone: SeatSet = live
-            .iter()
-            .filter(|&seat| outages.links(switch, seat).is_empty())
-            .collect();
-        let symptom = |seat| self.symptom(Subject::Switch(switch), seat);
-        // A server that merely hears nobody is not at fault if there is nobody to hear.
-        let others_work = alone != live;
-        let suspects = alone
-            .iter()
-            .filter(|&seat| others_work || symptom(seat) != Symptom::SILENCE);
-        let mut faults: Vec<_> = suspects
-            .map(|seat| self.cable_fault(switch, seat, symptom(seat)))
-            .collect();
-        let rest = live - alone;
-        let unlinked = |seat| {
-            Some((
-                seat,
-                (rest - outages.links(switch, seat) - SeatSet::only(seat)).first()?,
-            ))
+    fn reaches(&self, server: Server) -> bool {
+        match &self.reached {
+            Some(reached) => reached.contains(server.0 as usize),
+            None => server == self.me || self.map.has_a_link(server),
+        }
+    }
+
+    /// Only a server that can be reached keeps its findings up to date.
+    fn reporters(&self) -> impl Iterator<Item = Server> {
+        self.map.reporters().filter(|&server| self.reaches(server))
+    }
+
+    fn mistakes(&self) -> BTreeSet<Cause> {
+        match self.findings.is_empty() {
+            true => self.reporters().map(Cause::SeesMistake).collect(),
+            false => self.findings.iter().copied().map(Cause::Mistake).collect(),
+        }
+    }
+
+    fn live_seats(&self, switch: Switch) -> SeatSet {
+        let seats = self.fabric.seats();
+        seats
+            .filter(|&seat| self.reaches(self.nic(switch, seat).server))
+            .collect()
+    }
+
+    /// The seats whose trouble a finding explains. No mistake explains a lost carrier.
+    fn explained_seats(&self, switch: Switch) -> SeatSet {
+        let is_unplugged = |seat| {
+            self.symptom(switch, seat) == Symptom::NO_CARRIER
+                && self.reaches(self.nic(switch, seat).server)
         };
-        if let Some((one, other)) = rest.iter().find_map(unlinked) {
-            let [one, other] = [one, other].map(|seat| fabric.name(fabric.seated(switch, seat).0));
-            let what = format!(
-                "passes frames between only some of its servers: none between {one} and {other}"
-            );
-            faults.push(self.switch_fault(switch, &what));
-        }
-        faults
-    }
-
-    fn switch_fault(&self, switch: Switch, what: &str) -> Fault {
-        let name = self.outages().fabric().switch_name(switch);
-        Fault {
-            kind: FaultKind::Switch,
-            cause: format!("switch {name} {what}"),
-            server: None,
-            port: None,
-            switch: Some(name),
-        }
-    }
-
-    fn cable_fault(&self, switch: Switch, seat: Seat, symptom: Symptom) -> Fault {
-        let fabric = self.outages().fabric();
-        let (server, port) = fabric.seated(switch, seat);
-        let (server, switch) = (fabric.name(server), fabric.switch_name(switch));
-        let what = match symptom {
-            Symptom::NO_CARRIER => "is down: the NIC is missing or has no carrier",
-            Symptom::ONE_WAY => "works in one direction only",
-            Symptom::SMALL_MTU => "passes no full frames: the switch port's MTU is too small",
-            Symptom::MISWIRED => "is miswired, or the server is misconfigured: see its status",
-            Symptom::FLAPPING => "is flapping",
-            _ => "is down: it has a carrier, but nothing is heard",
+        let is_explained = |&seat: &Seat| {
+            self.findings
+                .iter()
+                .any(|it| it.disturbs(self.nic(switch, seat)))
+                && !is_unplugged(seat)
         };
-        let cause = format!(
-            "the {port} cable of {server}, to {switch} port {}, {what}",
-            port_number(seat)
-        );
-        Fault {
-            kind: FaultKind::Cable,
-            server: Some(server),
-            port: Some(port),
-            switch: Some(switch),
-            cause,
+        self.fabric.seats().filter(is_explained).collect()
+    }
+
+    /// What to say of a server that cannot be reached, unless a finding says it already.
+    fn absence(&self, server: Server) -> Option<Cause> {
+        let nics = nics_of(server);
+        if nics.iter().any(|&nic| self.is_displaced(nic)) || !self.map.has_a_link(self.me) {
+            return None;
         }
+        let drained = self.map.outages().is_drained(server);
+        let switches = nics.map(|nic| self.fabric.cable(server, nic.port).0);
+        match Vec::from_iter(switches.into_iter().filter(|&it| self.is_watched(it)))[..] {
+            [] => None,
+            [switch] if !drained => Some(Cause::Hidden { server, switch }),
+            _ => Some(Cause::Silent { server, drained }),
+        }
+    }
+
+    /// Whether some server that can be reached would hear a NIC on this switch.
+    fn is_watched(&self, switch: Switch) -> bool {
+        let mut live = self.live_seats(switch).iter();
+        live.any(|seat| !self.is_displaced(self.nic(switch, seat)))
+    }
+
+    fn is_displaced(&self, nic: NicName) -> bool {
+        self.findings.iter().any(|it| it.displaces(nic))
+    }
+
+    /// Several servers that all have no link point to the switch, not to each of their cables.
+    fn dead_switch(&self, switch: Switch, live: SeatSet) -> Option<SwitchFailure> {
+        let witnesses = live - self.explained_seats(switch);
+        if witnesses.len() < 2 || self.alone(switch, live) != live {
+            return None;
+        }
+        let symptoms = BTreeSet::from_iter(witnesses.iter().map(|it| self.symptom(switch, it)));
+        let symptoms = Vec::from_iter(symptoms);
+        let hears_nothing = |it: &Symptom| [Symptom::SILENCE, Symptom::NO_CARRIER].contains(it);
+        Some(match (&symptoms[..], self.pair(switch, witnesses)) {
+            ([Symptom::MISWIRED], _) => SwitchFailure::Mismatched,
+            ([Symptom::SMALL_MTU], _) => SwitchFailure::SmallMtu,
+            ([Symptom::FLAPPING], _) => SwitchFailure::Flapping,
+            ([Symptom::SILENCE], Some(pair)) => SwitchFailure::SilentPair(pair),
+            // Two servers that see different things point to a cable.
+            ([_, _], Some(_)) => return None,
+            _ if symptoms.iter().all(hears_nothing) => SwitchFailure::Down,
+            _ => SwitchFailure::Unusable,
+        })
+    }
+
+    fn broken_links(&self, switch: Switch, live: SeatSet) -> Vec<Cause> {
+        let explained = self.explained_seats(switch);
+        let alone = self.alone(switch, live);
+        let is_at_fault = |&seat: &Seat| match self.symptom(switch, seat) {
+            // A server that merely hears nobody is not at fault if there is nobody to hear.
+            Symptom::SILENCE => alone != live,
+            // Nor is one that hears only the NIC that a finding is about.
+            Symptom::MISWIRED => alone != live || explained.is_empty(),
+            _ => true,
+        };
+        let cable = |seat| Cause::Cable {
+            nic: self.nic(switch, seat),
+            symptom: self.symptom(switch, seat),
+        };
+        let cables = (alone - explained).iter().filter(is_at_fault).map(cable);
+        let split = self.split(switch, live - alone - explained);
+        cables
+            .chain(split.map(|failure| Cause::Switch { switch, failure }))
+            .collect()
+    }
+
+    /// Whether the seats that have links fail to have them all with each other.
+    fn split(&self, switch: Switch, linked: SeatSet) -> Option<SwitchFailure> {
+        let group = |seat| self.map.outages().links(switch, seat) | SeatSet::only(seat);
+        let unlinked =
+            |seat| Some(SeatSet::only(seat) | SeatSet::only((linked - group(seat)).first()?));
+        let unlinked = self.pair(switch, linked.iter().find_map(unlinked)?)?;
+        let closed_pair = |seats: SeatSet| {
+            let is_closed = seats.iter().all(|seat| group(seat) == seats);
+            self.pair(switch, seats).filter(|_| is_closed)
+        };
+        let split = linked.iter().find_map(|seat| {
+            Some(SwitchFailure::Split {
+                servers: closed_pair(group(seat))?,
+                others: closed_pair(linked - group(seat)),
+            })
+        });
+        Some(split.unwrap_or(SwitchFailure::Partial(unlinked)))
+    }
+
+    /// Those of `seats` that have no link.
+    fn alone(&self, switch: Switch, seats: SeatSet) -> SeatSet {
+        let is_alone = |&seat: &Seat| self.map.outages().links(switch, seat).is_empty();
+        seats.iter().filter(is_alone).collect()
+    }
+
+    /// The servers in these seats, if there are exactly two.
+    fn pair(&self, switch: Switch, seats: SeatSet) -> Option<[Server; 2]> {
+        let servers = Vec::from_iter(seats.iter().map(|seat| self.nic(switch, seat).server));
+        servers.try_into().ok()
+    }
+
+    fn symptom(&self, switch: Switch, seat: Seat) -> Symptom {
+        self.map.symptom(Subject::Switch(switch), seat)
+    }
+
+    fn nic(&self, switch: Switch, seat: Seat) -> NicName {
+        seated(self.fabric, switch, seat)
     }
 }

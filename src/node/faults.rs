@@ -1,17 +1,18 @@
-//! The fault map: the newest record for each seat that something is wrong with.
+//! The fault map: the newest record for each seat that something is wrong with. It is to this
+//! protocol what the link-state database is to OSPF.
 //!
 //! Merging is idempotent and takes records in any order, so servers that have seen the same
-//! records hold the same map.
+//! records hold the same map. Only a flush acts on just what came before it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::time::Duration;
 
-use bytes::BytesMut;
-
 use super::Time;
+use super::entry::{Entry, FLUSH, UPPER_HALF};
 use crate::routing::outages::{Outages, Reach};
-use crate::topology::{Fabric, Seat};
-use crate::wire::control::{BUCKETS, Record, Subject, Symptom};
+use crate::topology::{Fabric, Port, Seat, SeatSet, Server};
+use crate::wire::control::{BUCKETS, Finding, Record, Subject, Symptom};
 
 /// Room for every switch of DPillar(16,5) to be damaged several times over, in some tens of MiB.
 pub const MAX_RECORDS: usize = 1 << 17;
@@ -22,16 +23,27 @@ pub const WITHDRAWAL_LIFE: Duration = Duration::from_secs(10);
 #[derive(Clone)]
 pub struct FaultMap {
     entries: BTreeMap<Subject, Entry>,
-    /// When each subject that is wholly well can be forgotten.
+    /// When each subject's withdrawals can be forgotten.
     withdrawn: BTreeMap<Subject, Time>,
+    /// The servers that report findings.
+    reporters: BTreeSet<Server>,
+    /// Until then some server may still hold a flush, and refuse the upper sequence numbers.
+    flushing_until: Time,
     records: usize,
     buckets: [u64; BUCKETS],
+    hello_digest: u64,
     digest: u64,
     outages: Outages,
 }
 
-/// Newest first. No seat is in two records.
-type Entry = Vec<Record>;
+/// What a server has to say of some seats. The map gives it a sequence number.
+pub struct Statement {
+    pub subject: Subject,
+    pub symptom: Symptom,
+    pub of: SeatSet,
+    pub reaches: SeatSet,
+    pub findings: Vec<Finding>,
+}
 
 /// What merging a record showed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,14 +56,40 @@ pub struct Merged {
     pub refused: bool,
 }
 
+impl Statement {
+    /// Says that nothing is wrong with these seats.
+    pub fn withdrawal(subject: Subject, of: SeatSet) -> Self {
+        Self {
+            subject,
+            symptom: Symptom::WELL,
+            of,
+            reaches: SeatSet::EMPTY,
+            findings: Vec::new(),
+        }
+    }
+
+    pub fn numbered(self, sequence: u64) -> Record {
+        Record {
+            subject: self.subject,
+            sequence,
+            symptom: self.symptom,
+            of: self.of,
+            reaches: self.reaches,
+            findings: self.findings,
+        }
+    }
+}
+
 impl FaultMap {
     pub fn new(fabric: Fabric) -> Self {
-        let (entries, withdrawn) = Default::default();
         Self {
-            entries,
-            withdrawn,
+            entries: BTreeMap::new(),
+            withdrawn: BTreeMap::new(),
+            reporters: BTreeSet::new(),
+            flushing_until: Time::ZERO,
             records: 0,
             buckets: [0; BUCKETS],
+            hello_digest: 0,
             digest: 0,
             outages: Outages::none(fabric),
         }
@@ -71,9 +109,14 @@ impl FaultMap {
         self.records == 0
     }
 
-    /// Equal on two servers if they know the same faults; zero if there are none.
+    /// Equal on two servers if they know the same faults and findings; zero if there are none.
     pub fn digest(&self) -> u64 {
         self.digest
+    }
+
+    /// The same without the findings, which is what every release can agree on.
+    pub fn hello_digest(&self) -> u64 {
+        self.hello_digest
     }
 
     pub fn buckets(&self) -> [u64; BUCKETS] {
@@ -86,99 +129,159 @@ impl FaultMap {
         subjects.filter(|&subject| self.buckets[bucket(subject)] != theirs[bucket(subject)])
     }
 
-    pub fn records(&self, subject: Subject) -> &[Record] {
-        self.entries.get(&subject).map_or(&[], Vec::as_slice)
+    /// The subject that follows `previous`, or the first.
+    pub fn subject_after(&self, previous: Option<Subject>) -> Option<Subject> {
+        let start = previous.map_or(Bound::Unbounded, Bound::Excluded);
+        let mut rest = self.entries.range((start, Bound::Unbounded));
+        rest.next().map(|(subject, _)| *subject)
+    }
+
+    /// What to tell a neighbour of `subject`.
+    pub fn records(&self, subject: Subject) -> Vec<Record> {
+        let entry = self.entries.get(&subject);
+        entry.map_or(Vec::new(), |entry| entry.records().collect())
+    }
+
+    /// The records of `subject` that say that something is wrong.
+    pub fn faulty(&self, subject: Subject) -> impl Iterator<Item = Record> {
+        self.entries
+            .get(&subject)
+            .into_iter()
+            .flat_map(Entry::faulty)
     }
 
     pub fn symptom(&self, subject: Subject, seat: Seat) -> Symptom {
-        let record = self
-            .records(subject)
-            .iter()
-            .find(|record| record.of.contains(seat));
+        let record = self.record(subject, seat);
         record.map_or(Symptom::WELL, |record| record.symptom)
     }
 
-    /// A sequence number that overrules all that is known of `subject`.
-    pub fn next_sequence(&self, subject: Subject) -> u64 {
-        self.records(subject)
-            .first()
-            .map_or(1, |record| record.sequence.saturating_add(1))
+    /// What a server without a link has put in the map may be out of date.
+    pub fn has_a_link(&self, server: Server) -> bool {
+        let cables = Port::BOTH.map(|port| self.outages.fabric().cable(server, port));
+        let is_linked = |&(switch, seat): &_| !self.outages.links(switch, seat).is_empty();
+        cables.iter().any(is_linked)
+    }
+
+    pub fn reporters(&self) -> impl Iterator<Item = Server> {
+        self.reporters.iter().copied()
+    }
+
+    /// Empty if `reporter` has found nothing, or if its record came by way of the first release.
+    pub fn findings(&self, reporter: Server) -> &[Finding] {
+        let record = self.record(Subject::Server(reporter), Record::FINDINGS_SEAT);
+        let record = record.filter(|record| record.symptom == Symptom::FINDINGS);
+        record.map_or(&[], |record| &record.findings)
+    }
+
+    /// Enters a statement in place of all that is known of its seats. Returns whether that changed
+    /// anything.
+    pub fn overrule(&mut self, statement: Statement, now: Time) -> bool {
+        let (subject, of) = (statement.subject, statement.of);
+        let entry = self.entries.get(&subject);
+        let mut sequence = entry.map_or(1, |entry| entry.next_sequence(of));
+        let mut changed = false;
+        if sequence == FLUSH {
+            let flush = Statement::withdrawal(subject, of).numbered(FLUSH);
+            changed = self.merge(flush, now).fresh;
+            let entry = self.entries.get(&subject);
+            sequence = entry.map_or(1, |entry| entry.next_lower_sequence(of));
+        }
+        // As in IS-IS, wait until every copy of the flush has expired.
+        if sequence == UPPER_HALF && now < self.flushing_until {
+            return changed;
+        }
+        self.merge(statement.numbered(sequence), now).fresh || changed
     }
 
     pub fn merge(&mut self, mut record: Record, now: Time) -> Merged {
-        let rank = |record: &Record| (record.sequence, record.symptom, record.reaches);
-        let mut merged = Merged::default();
-        let old = self.records(record.subject);
-        let own = rank(&record);
-        for held in old.iter().filter(|held| rank(held) >= own) {
-            merged.stale |= rank(held) > own && !(held.of & record.of).is_empty();
-            record.of = record.of - held.of;
+        let (subject, is_flush) = (record.subject, record.sequence == FLUSH);
+        if is_flush {
+            record = Statement::withdrawal(subject, record.of).numbered(FLUSH);
         }
-        if record.of.is_empty() {
+        let nothing = Entry::default();
+        let old = self.entries.get(&subject).unwrap_or(&nothing);
+        let mut merged = Merged {
+            stale: old.overrules(&record),
+            ..Merged::default()
+        };
+        let Some(entry) = old.with(record) else {
+            return merged;
+        };
+        merged.refused = self.records - old.len() + entry.len() > MAX_RECORDS;
+        if merged.refused {
             return merged;
         }
-        let mut entry = old.to_vec();
-        if let Some(same) = entry.iter().find(|held| rank(held) == own) {
-            record.of = record.of | same.of;
+        merged.fresh = !entry.believed().eq(old.believed());
+        if is_flush {
+            // One that cancels nothing is dropped, as OSPF drops a MaxAge LSA that it does not
+            // hold. Otherwise neighbours could hand it back and forth as it expired at each.
+            if !merged.fresh {
+                return merged;
+            }
+            self.flushing_until = now + 2 * WITHDRAWAL_LIFE;
         }
-        entry
-            .iter_mut()
-            .for_each(|held| held.of = held.of - record.of);
-        entry.retain(|held| !held.of.is_empty());
-        entry.push(record);
-        entry.sort_by_key(|record| std::cmp::Reverse(rank(record)));
-        merged.refused = self.records - old.len() + entry.len() > MAX_RECORDS;
-        merged.fresh = !merged.refused;
-        if merged.fresh {
-            self.replace(record.subject, entry, now);
-        }
+        self.replace(subject, entry, now);
         merged
     }
 
     /// Forgets withdrawals that have had their time.
     pub fn expire(&mut self, now: Time) {
-        for (subject, _) in self.withdrawn.extract_if(.., |_, until| *until <= now) {
-            self.records -= self.entries.remove(&subject).map_or(0, |entry| entry.len());
+        let due = self.withdrawn.extract_if(.., |_, until| *until <= now);
+        for (subject, _) in due.collect::<Vec<_>>() {
+            let entry = self.entries.get(&subject).map(Entry::without_withdrawals);
+            self.replace(subject, entry.unwrap_or_default(), now);
         }
     }
 
+    fn record(&self, subject: Subject, seat: Seat) -> Option<&Record> {
+        self.entries.get(&subject)?.record(seat)
+    }
+
     fn replace(&mut self, subject: Subject, entry: Entry, now: Time) {
-        let fabric = self.outages.fabric();
-        let change = hash(self.records(subject), fabric) ^ hash(&entry, fabric);
-        self.buckets[bucket(subject)] ^= change;
-        self.digest ^= change;
-        match subject {
-            Subject::Switch(switch) => {
-                let reach = |record: &Record| Reach {
-                    of: record.of,
-                    reaches: record.reaches,
-                };
-                self.outages.set_switch(switch, faulty(&entry).map(reach));
-            }
-            Subject::Server(server) => {
-                let drained = entry
-                    .iter()
-                    .any(|record| record.of.contains(0) && record.symptom == Symptom::DRAINED);
-                self.outages.set_drained(server, drained);
-            }
+        let old = self.entries.remove(&subject).unwrap_or_default();
+        self.records = self.records + entry.len() - old.len();
+        // Withdrawals are in no digest, since servers forget them at different times.
+        for record in old.faulty().chain(entry.faulty()) {
+            self.toggle_in_digests(record);
         }
-        if faulty(&entry).next().is_none() {
+        if entry.has_withdrawals() {
             self.withdrawn.insert(subject, now + WITHDRAWAL_LIFE);
         } else {
             self.withdrawn.remove(&subject);
         }
-        self.records += entry.len();
-        self.records -= self
-            .entries
-            .insert(subject, entry)
-            .map_or(0, |old| old.len());
+        let symptom = |seat| entry.record(seat).map(|record| record.symptom);
+        match subject {
+            Subject::Switch(switch) => {
+                let reach = |record: Record| Reach {
+                    of: record.of,
+                    reaches: record.reaches,
+                };
+                self.outages.set_switch(switch, entry.faulty().map(reach));
+            }
+            Subject::Server(server) => {
+                let drained = symptom(Record::DRAIN_SEAT) == Some(Symptom::DRAINED);
+                self.outages.set_drained(server, drained);
+                if symptom(Record::FINDINGS_SEAT) == Some(Symptom::FINDINGS) {
+                    self.reporters.insert(server);
+                } else {
+                    self.reporters.remove(&server);
+                }
+            }
+        }
+        if entry.len() > 0 {
+            self.entries.insert(subject, entry);
+        }
     }
-}
 
-fn faulty(entry: &[Record]) -> impl Iterator<Item = &Record> {
-    entry
-        .iter()
-        .filter(|record| record.symptom != Symptom::WELL)
+    /// A digest is the XOR of its records' hashes, so this both adds a record and takes it out.
+    fn toggle_in_digests(&mut self, mut record: Record) {
+        let fabric = self.outages.fabric();
+        self.digest ^= hash(&record, fabric);
+        record.findings.clear();
+        let plain = hash(&record, fabric);
+        self.hello_digest ^= plain;
+        self.buckets[bucket(record.subject)] ^= plain;
+    }
 }
 
 fn bucket(subject: Subject) -> usize {
@@ -188,33 +291,31 @@ fn bucket(subject: Subject) -> usize {
     }
 }
 
-/// Withdrawals are left out, since servers forget them at different times.
-fn hash(entry: &[Record], fabric: Fabric) -> u64 {
-    let one = |record: &Record| {
-        let (mut bytes, mut hash) = (BytesMut::new(), [0; 8]);
-        record.put(&mut bytes, fabric);
-        hash.copy_from_slice(&blake3::hash(&bytes).as_bytes()[..8]);
-        u64::from_be_bytes(hash)
-    };
-    faulty(entry).fold(0, |sum, record| sum ^ one(record))
+fn hash(record: &Record, fabric: Fabric) -> u64 {
+    let mut first = [0; 8];
+    first.copy_from_slice(&blake3::hash(&record.to_bytes(fabric)).as_bytes()[..8]);
+    u64::from_be_bytes(first)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::{SeatSet, Server, Switch};
+    use crate::topology::Switch;
 
     #[test]
     fn the_order_of_records_does_not_matter() {
         let fabric = Fabric::new(6, 2).unwrap();
-        for seed in 0..200 {
+        let swapped = Finding::Swapped { server: Server(0) };
+        let sequences = [0, 1, 2, UPPER_HALF - 1, UPPER_HALF, FLUSH - 1];
+        for seed in 0..500 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut random = || Record {
                 subject: Subject::Switch(Switch(rng.u32(..2))),
-                sequence: rng.u64(..4),
+                sequence: rng.choice(sequences).unwrap(),
                 symptom: Symptom(rng.u8(..2)),
                 of: SeatSet::from_bytes(&[rng.u8(..64)]),
                 reaches: SeatSet::from_bytes(&[rng.u8(60..64)]),
+                findings: vec![swapped; rng.usize(..2)],
             };
             let mut records: Vec<_> = (0..12).map(|_| random()).collect();
             let [first, second] = [(); 2].map(|()| {
@@ -222,16 +323,34 @@ mod tests {
                 rng.shuffle(&mut records);
                 records
                     .iter()
-                    .for_each(|&record| _ = map.merge(record, Time::ZERO));
+                    .for_each(|record| _ = map.merge(record.clone(), Time::ZERO));
                 assert!(
                     records
                         .iter()
-                        .all(|&record| !map.merge(record, Time::ZERO).fresh)
+                        .all(|record| !map.merge(record.clone(), Time::ZERO).fresh)
                 );
-                (map.entries, map.digest, map.records)
+                (map.entries, map.digest, map.buckets, map.records)
             });
             assert_eq!(first, second);
         }
+    }
+
+    #[test]
+    fn a_flush_is_kept_only_if_it_cancels_a_record() {
+        let subject = Subject::Server(Server(0));
+        let drained = |sequence| Record {
+            symptom: Symptom::DRAINED,
+            ..Statement::withdrawal(subject, SeatSet::only(0)).numbered(sequence)
+        };
+        let mut map = FaultMap::new(Fabric::new(4, 2).unwrap());
+        assert!(!map.merge(drained(FLUSH), Time::ZERO).fresh && map.is_empty());
+        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).fresh);
+        assert!(map.merge(drained(FLUSH), Time::ZERO).fresh);
+        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).stale);
+        assert_eq!(map.symptom(subject, 0), Symptom::WELL);
+        assert!(map.merge(drained(1), Time::ZERO).fresh);
+        map.expire(WITHDRAWAL_LIFE);
+        assert_eq!(map.records(subject), [drained(1)]);
     }
 
     #[test]
@@ -239,16 +358,8 @@ mod tests {
         let mut map = FaultMap::new(Fabric::new(128, 3).unwrap());
         let mut merge = |server, sequence| {
             let (subject, of) = (Subject::Server(Server(server)), SeatSet::only(0));
-            map.merge(
-                Record {
-                    subject,
-                    sequence,
-                    symptom: Symptom::WELL,
-                    of,
-                    reaches: of,
-                },
-                Time::ZERO,
-            )
+            let record = Statement::withdrawal(subject, of).numbered(sequence);
+            map.merge(record, Time::ZERO)
         };
         assert!((0..MAX_RECORDS as u32).all(|server| merge(server, 1).fresh));
         assert!(merge(MAX_RECORDS as u32, 1).refused && merge(5, 2).fresh);

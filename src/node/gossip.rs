@@ -6,9 +6,10 @@
 
 use std::time::Duration;
 
+use super::faults::Statement;
+use super::peers::PeerId;
 use super::{DropReason, Node, Output, Time};
 use crate::topology::{Port, SeatSet};
-use crate::wire::Mac;
 use crate::wire::control::{BUCKETS, MAX_RECORD_BYTES, Message, Record, Subject, Symptom};
 
 /// How long a server waits for the others on its switch to agree on what they see. If they do, one
@@ -28,12 +29,17 @@ impl Node {
         let attachment = &mut self.ports[port.index()];
         let (switch, seat, links) = (attachment.switch, attachment.seat, &attachment.links);
         let (subject, outages) = (Subject::Switch(switch), self.faults.outages());
+        let recorded = self.faults.symptom(subject, seat);
         let truthful = if links.is_alone() {
-            outages.claimed(switch, seat) == links.reaches
-                && self.faults.symptom(subject, seat) == attachment.symptom()
+            outages.claimed(switch, seat) == links.reaches && recorded == attachment.symptom()
         } else {
-            (links.reaches - outages.claimed(switch, seat)).is_empty()
-                && (outages.links(switch, seat) - links.reaches).is_empty()
+            // A lost neighbour needs no record from this end while its own says that it is alone.
+            // If it has other links, the switch is split, and each side must show that it is there.
+            let claimed = outages.claimed(switch, seat);
+            let is_alone = |other| outages.links(switch, other).is_empty();
+            (links.reaches - claimed).is_empty()
+                && (claimed - links.reaches).iter().all(is_alone)
+                && (recorded == Symptom::WELL || recorded == attachment.symptom())
         };
         if truthful {
             attachment.misreported_since = None;
@@ -44,10 +50,8 @@ impl Node {
             true => SPEAKER_WAIT,
             false => CONSENSUS_WAIT,
         };
-        let since = *attachment
-            .misreported_since
-            .get_or_insert(now.max(self.settled_at));
-        let due = (since.max(self.settled_at) + wait).max(attachment.reports.ready_at());
+        let since = *attachment.misreported_since.get_or_insert(now);
+        let due = (since.max(self.settling.until) + wait).max(attachment.reports.ready_at());
         if now < due || !attachment.reports.allow(now) {
             return Some(due);
         }
@@ -57,59 +61,83 @@ impl Node {
         } else {
             SeatSet::only(seat)
         };
-        let (symptom, reaches) = (attachment.symptom(), links.reaches);
-        self.publish(
-            Record {
-                subject,
-                sequence: self.faults.next_sequence(subject),
-                symptom,
-                of,
-                reaches,
-            },
-            now,
-        );
+        let statement = Statement {
+            subject,
+            symptom: attachment.symptom(),
+            of,
+            reaches: links.reaches,
+            findings: Vec::new(),
+        };
+        self.publish(statement, now);
         None
     }
 
-    /// The same for whether this server is drained. One that starts again stays drained in the
-    /// map until it has settled.
-    pub(super) fn report_drain(&mut self, now: Time) -> Option<Time> {
-        if self.faults.outages().is_drained(self.settings.identity) == self.drained {
-            return None;
+    /// The same for what the map says of the server itself.
+    pub(super) fn report_server(&mut self, now: Time) -> Option<Time> {
+        // One that starts again stays drained in the map until it has settled.
+        if !self.is_settled(now) && !self.drained {
+            return self.server_correction().map(|_| self.settling.until);
         }
-        let due =
-            self.drain_reports
-                .ready_at()
-                .max(if self.drained { now } else { self.settled_at });
-        if now < due || !self.drain_reports.allow(now) {
-            return Some(due);
+        while let Some(statement) = self.server_correction() {
+            if !self.server_reports.allow(now) {
+                return Some(self.server_reports.ready_at());
+            }
+            self.publish(statement, now);
         }
-        let subject = Subject::Server(self.settings.identity);
-        let symptom = if self.drained {
-            Symptom::DRAINED
-        } else {
-            Symptom::WELL
-        };
-        let sequence = self.faults.next_sequence(subject);
-        self.publish(
-            Record {
-                subject,
-                sequence,
-                symptom,
-                of: SeatSet::only(0),
-                reaches: SeatSet::EMPTY,
-            },
-            now,
-        );
         None
+    }
+
+    /// For a server that is leaving. A daemon of the first release that took its place would never
+    /// withdraw them, and its neighbours go on reporting whatever they see themselves.
+    pub(super) fn withdraw_findings(&mut self, now: Time) {
+        let subject = Subject::Server(self.settings.identity);
+        if self.faults.symptom(subject, Record::FINDINGS_SEAT) != Symptom::WELL {
+            let seat = SeatSet::only(Record::FINDINGS_SEAT);
+            self.publish(Statement::withdrawal(subject, seat), now);
+            for port in Port::BOTH {
+                self.flood(port, now);
+            }
+        }
+    }
+
+    fn server_correction(&self) -> Option<Statement> {
+        let me = self.settings.identity;
+        let subject = Subject::Server(me);
+        let statement = |seat, symptom| Statement {
+            symptom,
+            ..Statement::withdrawal(subject, SeatSet::only(seat))
+        };
+        let drain = match self.drained {
+            true => Symptom::DRAINED,
+            false => Symptom::WELL,
+        };
+        if self.faults.symptom(subject, Record::DRAIN_SEAT) != drain {
+            return Some(statement(Record::DRAIN_SEAT, drain));
+        }
+        let found = match self.to_report.is_empty() {
+            true => Symptom::WELL,
+            false => Symptom::FINDINGS,
+        };
+        if self.faults.symptom(subject, Record::FINDINGS_SEAT) != found
+            || self.faults.findings(me) != self.to_report
+        {
+            return Some(Statement {
+                findings: self.to_report.clone(),
+                ..statement(Record::FINDINGS_SEAT, found)
+            });
+        }
+        let in_use = SeatSet::only(Record::DRAIN_SEAT) | SeatSet::only(Record::FINDINGS_SEAT);
+        let mut others = self.faults.faulty(subject).map(|record| record.of - in_use);
+        let seats = others.find(|seats| !seats.is_empty())?;
+        Some(Statement::withdrawal(subject, seats))
     }
 
     pub(super) fn learn(&mut self, port: Port, records: &[Record], now: Time) {
         let mut refused = false;
         for group in records.chunk_by(|a, b| a.subject == b.subject) {
             let subject = group[0].subject;
-            for &record in group {
-                let merged = self.faults.merge(record, now);
+            for record in group {
+                let merged = self.faults.merge(record.clone(), now);
                 refused |= merged.refused;
                 if merged.fresh {
                     self.forwarder = None;
@@ -129,24 +157,23 @@ impl Node {
     }
 
     /// Asks a neighbour for its records if its digest has differed for longer than news takes.
-    pub(super) fn compare_maps(&mut self, port: Port, mac: Mac, now: Time) {
+    pub(super) fn compare_maps(&mut self, port: Port, id: PeerId, now: Time) {
         let (attachment, interval) = (&mut self.ports[port.index()], self.settings.timers.interval);
-        let Some(peer) = attachment.peers.verified.get_mut(&mac) else {
+        let Some(peer) = attachment.peers.verified.get_mut(&id) else {
             return;
         };
-        if peer.hello.digest == self.faults.digest() {
-            peer.differs_since = None;
+        if peer.hello.digest == self.faults.hello_digest() {
+            peer.summary_at = None;
             return;
         }
-        let due =
-            (*peer.differs_since.get_or_insert(now) + interval / 2).max(attachment.next_summary);
+        let due = (*peer.summary_at.get_or_insert(now + interval / 2)).max(attachment.next_summary);
         if now >= due && peer.hello.offers.contains(attachment.seat) {
-            (peer.differs_since, attachment.next_summary) = (None, now + interval / 2);
-            let server = peer.server;
+            peer.summary_at = None;
+            attachment.next_summary = now + interval / 2;
             self.tell(
                 port,
-                mac,
-                server,
+                id.mac,
+                id.server,
                 Message::Summary(Box::new(self.faults.buckets())),
             );
         }
@@ -160,7 +187,7 @@ impl Node {
 
     /// Sends the next part of a port's backlog, if it is due.
     pub(super) fn flood(&mut self, port: Port, now: Time) {
-        let per_frame = MAX_RECORD_BYTES / Record::size(self.fabric());
+        let fabric = self.fabric();
         let attachment = &mut self.ports[port.index()];
         if attachment.flood_at.is_none_or(|at| now < at) {
             return;
@@ -168,23 +195,35 @@ impl Node {
         if attachment.links.offers.is_empty() {
             attachment.backlog.clear();
         }
-        let mut records = Vec::new();
-        while records.len() < per_frame * FRAMES_PER_SLOT
+        let mut frames: Vec<Vec<Record>> = Vec::new();
+        let mut room = 0;
+        while frames.len() <= FRAMES_PER_SLOT
             && let Some(subject) = attachment.backlog.pop_first()
         {
-            records.extend(self.faults.records(subject));
+            for record in self.faults.records(subject) {
+                let size = record.to_bytes(fabric).len();
+                match frames.last_mut().filter(|_| size <= room) {
+                    Some(frame) => frame.push(record),
+                    None => {
+                        frames.push(vec![record]);
+                        room = MAX_RECORD_BYTES;
+                    }
+                }
+                room -= size;
+            }
         }
         attachment.flood_at = (!attachment.backlog.is_empty()).then_some(now + FLOOD_SLOT);
-        for part in records.chunks(per_frame) {
-            self.broadcast(port, Message::Records(part.to_vec()));
+        for records in frames {
+            self.broadcast(port, Message::Records(records));
         }
     }
 
-    fn publish(&mut self, record: Record, now: Time) {
-        if self.faults.merge(record, now).fresh {
+    pub(super) fn publish(&mut self, statement: Statement, now: Time) {
+        let subject = statement.subject;
+        if self.faults.overrule(statement, now) {
             self.forwarder = None;
             for attachment in &mut self.ports {
-                attachment.backlog.insert(record.subject);
+                attachment.backlog.insert(subject);
                 attachment.flood_at = Some(now);
             }
         }

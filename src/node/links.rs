@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::peers::{Peer, Peers};
+use super::peers::{Peer, PeerId, Peers};
 use super::{Settings, Time, wiring};
 use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::Mac;
@@ -28,7 +28,7 @@ pub enum LinkState {
     Damped,
     /// Small frames pass but full ones do not.
     SmallMtu,
-    /// Two NICs claim the seat.
+    /// Two NICs claim the seat, or one end of the link shares its MAC address with another NIC.
     Duplicate,
 }
 
@@ -37,7 +37,7 @@ pub struct Link {
     pub state: LinkState,
     pub since: Time,
     /// The NIC in this seat, if exactly one has proved itself.
-    pub mac: Option<Mac>,
+    pub peer: Option<PeerId>,
     flaps: u32,
     last_flap: Time,
     held_until: Time,
@@ -123,26 +123,30 @@ impl Links {
         &mut self,
         settings: &Settings,
         port: Port,
+        own_mac: Option<Mac>,
         peers: &Peers,
         now: Time,
         excused: bool,
     ) -> Vec<Change> {
-        let mut seated: Vec<Option<(Mac, &Peer)>> = vec![None; self.links.len()];
+        let mut seated: Vec<Option<(PeerId, &Peer)>> = vec![None; self.links.len()];
         let (mut contested, mut changes) = (SeatSet::EMPTY, Vec::new());
         self.misfits = 0;
-        for (&mac, peer) in &peers.verified {
-            match wiring::seat(settings, port, peer.server, &peer.hello) {
-                Ok(seat) if seated[usize::from(seat)].is_some() => contested.insert(seat),
-                Ok(seat) => seated[usize::from(seat)] = Some((mac, peer)),
-                Err(_) => self.misfits += 1,
+        // A switch sends the frames for an address to whoever used it last, so none can be trusted
+        // to reach a NIC whose address is shared.
+        let own_mac_is_shared = own_mac.is_some_and(|mac| peers.holders(mac) > 0);
+        for (&id, peer) in &peers.verified {
+            let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello) else {
+                self.misfits += 1;
+                continue;
+            };
+            let taken = seated[usize::from(seat)].replace((id, peer)).is_some();
+            if taken || own_mac_is_shared || peers.holders(id.mac) > 1 {
+                contested.insert(seat);
             }
         }
-        let callers = peers
-            .callers
-            .values()
-            .filter(|caller| !caller.hello.leaving);
+        let callers = peers.callers.iter().filter(|(_, it)| !it.hello.leaving);
         let calling: SeatSet = callers
-            .filter_map(|caller| wiring::seat(settings, port, caller.server, &caller.hello).ok())
+            .filter_map(|(id, caller)| wiring::seat(settings, port, id.server, &caller.hello).ok())
             .collect();
         (self.offers, self.reaches) = (SeatSet::EMPTY, SeatSet::only(self.own));
         for (seat, link) in (0..=Seat::MAX).zip(&mut self.links) {
@@ -181,8 +185,8 @@ impl Links {
             if link.state != state {
                 (link.state, link.since) = (state, now);
             }
-            link.mac = found
-                .map(|(mac, _)| mac)
+            link.peer = found
+                .map(|(id, _)| id)
                 .filter(|_| state != LinkState::Duplicate);
         }
         let mut others = self

@@ -1,10 +1,14 @@
 //! One server's logic as a pure state machine. It is handed frames and the time, and leaves frames
 //! to send, events, a view for the forwarders, and its next deadline.
 
+mod ageing;
 mod attachment;
 mod causes;
+mod diagnosis;
 mod drops;
+mod entry;
 mod faults;
+mod findings;
 mod forward;
 mod gossip;
 mod limit;
@@ -12,19 +16,25 @@ mod links;
 mod owners;
 mod peers;
 mod probes;
+mod problem;
 mod receive;
 mod report;
+mod sentences;
+mod settling;
 #[cfg(any(test, feature = "internals"))]
 pub mod sim;
+mod survey;
 mod wiring;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use ageing::Ageing;
 use attachment::Attachment;
-pub use causes::{Diagnosis, FaultKind};
+pub use diagnosis::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
 #[cfg(test)]
@@ -34,10 +44,11 @@ pub use limit::RateLimit;
 pub use links::LinkState;
 pub use owners::{Owners, Route};
 pub use report::Neighbor;
+use settling::Settling;
 
 use crate::routing::{Router, Routing};
 use crate::topology::{Addressing, Fabric, Port, Server};
-use crate::wire::control::{self, Echo, Frame, Hello, Message};
+use crate::wire::control::{self, Echo, Finding, Frame, Hello, Message};
 use crate::wire::seal::Keyring;
 use crate::wire::{BROADCAST, Mac};
 
@@ -100,14 +111,19 @@ pub struct Node {
     owners: Arc<Owners>,
     ports: [Attachment; 2],
     faults: FaultMap,
+    ageing: Ageing,
+    /// The mistakes that each port's last survey showed, and since when it has shown each.
+    suspected: [BTreeMap<Finding, Time>; 2],
+    next_survey: Time,
+    /// The findings that it falls to this server to put in the fault map.
+    to_report: Vec<Finding>,
     drained: bool,
     left: bool,
-    /// Until then this server reports nothing, since it has yet to hear from everyone.
-    settled_at: Time,
+    settling: Settling,
     deadline: Time,
     /// The forwarder for probes. `None` when something has changed since its view was made.
     forwarder: Option<Forwarder>,
-    drain_reports: RateLimit,
+    server_reports: RateLimit,
     probes: RateLimit,
     random: blake3::OutputReader,
     outputs: Vec<Output>,
@@ -139,12 +155,16 @@ impl Node {
             owners: Arc::new(Owners::new(settings.addressing, &settings.routes)),
             ports: Port::BOTH.map(|port| Attachment::new(&settings, port, draw(&mut random))),
             faults: FaultMap::new(fabric),
+            ageing: Ageing::new(now),
+            suspected: Default::default(),
+            next_survey: now,
+            to_report: Vec::new(),
             drained: false,
             left: false,
-            settled_at: now + settings.timers.hold(),
+            settling: Settling::after_start(now, settings.timers),
             deadline: now,
             forwarder: None,
-            drain_reports: RateLimit::new(Duration::from_millis(100), 10),
+            server_reports: RateLimit::new(Duration::from_millis(100), 10),
             probes: RateLimit::new(probes::PERIOD, probes::BURST),
             random,
             outputs: Vec::new(),
@@ -158,6 +178,7 @@ impl Node {
         self.owners = Arc::new(Owners::new(settings.addressing, &settings.routes));
         self.settings = settings;
         self.forwarder = None;
+        self.next_survey = now;
         self.ports
             .iter_mut()
             .for_each(|port| port.restart_hellos(now));
@@ -186,10 +207,11 @@ impl Node {
 
     /// Says goodbye, so that neighbours need not wait for silence. The node then stands still,
     /// and its last view goes on forwarding what is already on its way.
-    pub fn leave(&mut self) {
+    pub fn leave(&mut self, now: Time) {
         self.left = true;
+        self.withdraw_findings(now);
         for port in Port::BOTH {
-            let hello = self.ports[port.index()].hello(&self.settings, self.faults.digest());
+            let hello = self.ports[port.index()].hello(&self.settings, self.faults.hello_digest());
             self.broadcast(
                 port,
                 Message::Hello(Hello {
@@ -206,19 +228,28 @@ impl Node {
             return now + self.settings.timers.interval;
         }
         self.notice_stall(now);
+        self.settle_early(now);
         self.faults.expire(now);
-        let mut deadline = self.report_drain(now).unwrap_or(Time::MAX);
+        self.age_out(now);
+        let mut deadline = Time::MAX;
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
             let released = attachment.links.next_release().is_some_and(|at| now >= at);
             if attachment.peers.expire(now) || released {
                 self.refresh(port, now);
             }
-            for (mac, server) in self.ports[port.index()].peers.overdue(now) {
-                self.tell(port, mac, server, Message::Challenge(0));
+            for id in self.ports[port.index()].peers.overdue(now) {
+                self.tell(
+                    port,
+                    self.address_of(port, id),
+                    id.server,
+                    Message::Challenge(0),
+                );
             }
             deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
         }
+        self.look_for_mistakes(now);
+        deadline = deadline.min(self.report_server(now).unwrap_or(Time::MAX));
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
             let route = control::Route {
@@ -231,7 +262,7 @@ impl Node {
                 },
                 hops: 1,
             };
-            let hellos = attachment.due_hellos(&self.settings, self.faults.digest(), now);
+            let hellos = attachment.due_hellos(&self.settings, self.faults.hello_digest(), now);
             for hello in hellos.into_iter().flatten() {
                 self.send(port, Mac::broadcast(), route, Message::Hello(hello));
             }
@@ -266,7 +297,7 @@ impl Node {
         let up: Vec<_> = links.filter(|(_, it)| it.state == LinkState::Up).collect();
         let (seat, link) = up.get(draw(&mut self.random) as usize % up.len().max(1))?;
         let route = self.direct(self.fabric().seated(attachment.switch, *seat).0);
-        self.encode(port, link.mac?, route, Message::Challenge(nonce))
+        self.encode(port, link.peer?.mac, route, Message::Challenge(nonce))
     }
 
     pub fn timers(&self) -> Timers {
@@ -314,20 +345,24 @@ impl Node {
                 self.outputs.push(Output::Stalled(late));
             }
             if late + timers.interval >= timers.hold() {
-                self.settled_at = now + timers.hold();
+                self.settling = Settling::after_stall(now, timers);
             }
         }
     }
 
     fn refresh(&mut self, port: Port, now: Time) {
+        let excused = !self.is_settled(now);
         let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
         let before = (attachment.links.offers, attachment.links.reaches);
-        let excused = now < self.settled_at;
-        for change in
-            attachment
-                .links
-                .refresh(&self.settings, port, &attachment.peers, now, excused)
-        {
+        let own_mac = attachment.nic.map(|nic| nic.mac);
+        for change in attachment.links.refresh(
+            &self.settings,
+            port,
+            own_mac,
+            &attachment.peers,
+            now,
+            excused,
+        ) {
             let neighbor = fabric.seated(attachment.switch, change.seat).0;
             self.outputs.push(Output::Link {
                 port,

@@ -1,10 +1,11 @@
-//! The NICs heard on one port, by MAC address, and whether their frames are fresh.
+//! The NICs heard on one port, and whether their frames are fresh.
 //!
 //! A NIC counts only once it has answered a challenge. That proves the cable works both ways, and
 //! it defeats replay without a clock or stored state: no recording holds the answer, and from
 //! then on the NIC's session and counter must follow on.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Time;
@@ -31,18 +32,25 @@ const ASKS_PER_HOLD: u32 = 60;
 pub struct Peers {
     /// So much data is arriving that the switch may be dropping frames for want of room.
     pub busy: bool,
-    pub verified: BTreeMap<Mac, Peer>,
+    pub verified: BTreeMap<PeerId, Peer>,
     /// Heard, but yet to answer.
-    pub callers: BTreeMap<Mac, Caller>,
+    pub callers: BTreeMap<PeerId, Caller>,
+}
+
+/// A MAC address alone does not tell NICs apart, since two servers can be given the same one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PeerId {
+    pub mac: Mac,
+    /// The identity that it claims.
+    pub server: Server,
 }
 
 pub struct Peer {
-    pub server: Server,
     pub hello: Hello,
     pub heard: Time,
     pub expires: Time,
-    /// Since when its fault map has differed from ours.
-    pub differs_since: Option<Time>,
+    /// When to ask for its records, if its fault map still differs then. A new NIC is asked at once.
+    pub summary_at: Option<Time>,
     session: u64,
     window: Window,
     hello_counter: u64,
@@ -55,7 +63,8 @@ pub struct Peer {
 }
 
 pub struct Caller {
-    pub server: Server,
+    /// Its hello was signed, whether or not this server has a key to check that with.
+    pub signed: bool,
     pub hello: Hello,
     pub expires: Time,
     nonce: u64,
@@ -65,7 +74,8 @@ pub struct Caller {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Freshness {
-    Fresh,
+    /// From this NIC, and not seen before.
+    Fresh(PeerId),
     Replayed,
     /// From no verified session.
     Unknown,
@@ -77,17 +87,32 @@ struct Window {
     seen: u64,
 }
 
+impl PeerId {
+    /// The sender of a frame that crosses one switch.
+    pub fn of(frame: &Frame) -> Self {
+        Self {
+            mac: frame.from,
+            server: frame.route.source,
+        }
+    }
+
+    fn all_with(mac: Mac) -> RangeInclusive<Self> {
+        let id = |index| Self {
+            mac,
+            server: Server(index),
+        };
+        id(0)..=id(u32::MAX)
+    }
+}
+
 impl Peers {
     pub fn check(&mut self, frame: &Frame) -> Freshness {
-        match self
-            .verified
-            .get_mut(&frame.from)
-            .filter(|peer| peer.session == frame.session)
-        {
+        let mut candidates = self.verified.range_mut(PeerId::all_with(frame.from));
+        match candidates.find(|(_, peer)| peer.session == frame.session) {
             None => Freshness::Unknown,
-            Some(peer) => {
+            Some((&id, peer)) => {
                 if peer.window.admit(frame.counter) {
-                    Freshness::Fresh
+                    Freshness::Fresh(id)
                 } else {
                     Freshness::Replayed
                 }
@@ -95,10 +120,30 @@ impl Peers {
         }
     }
 
+    /// The NICs that have proved themselves and not said goodbye.
+    pub fn present(&self) -> impl Iterator<Item = (PeerId, &Peer)> {
+        let peers = self.verified.iter().map(|(&id, peer)| (id, peer));
+        peers.filter(|(_, peer)| !peer.hello.leaving)
+    }
+
+    /// How many of those have this address.
+    pub fn holders(&self, mac: Mac) -> usize {
+        let peers = self.verified.range(PeerId::all_with(mac));
+        peers.filter(|(_, peer)| !peer.hello.leaving).count()
+    }
+
+    /// Whether another server is heard from the same address, proved or not.
+    pub fn may_share_address(&self, id: PeerId) -> bool {
+        let verified = self.verified.range(PeerId::all_with(id.mac));
+        let callers = self.callers.range(PeerId::all_with(id.mac));
+        let mut heard = verified.map(|it| it.0).chain(callers.map(|it| it.0));
+        heard.any(|other| *other != id)
+    }
+
     /// Takes a fresh hello. Returns whether anything changed that a link's state depends on.
-    pub fn update(&mut self, frame: &Frame, hello: Hello, now: Time) -> bool {
+    pub fn update(&mut self, id: PeerId, frame: &Frame, hello: Hello, now: Time) -> bool {
         let newest = |peer: &&mut Peer| frame.counter > peer.hello_counter;
-        let Some(peer) = self.verified.get_mut(&frame.from).filter(newest) else {
+        let Some(peer) = self.verified.get_mut(&id).filter(newest) else {
             return false;
         };
         let was_small = peer.small_mtu;
@@ -135,12 +180,13 @@ impl Peers {
     /// time to; `Err` if the table is full.
     pub fn call(
         &mut self,
-        frame: &Frame,
+        id: PeerId,
         hello: Hello,
+        signed: bool,
         now: Time,
         draw: impl FnOnce() -> u64,
     ) -> Result<Option<u64>, TableFull> {
-        let old = self.callers.get(&frame.from);
+        let old = self.callers.get(&id);
         if old.is_none() && self.callers.len() >= MAX_PEERS {
             return Err(TableFull);
         }
@@ -149,13 +195,12 @@ impl Peers {
             None => (draw(), now + CHALLENGE_LIFE, now),
         };
         let next_challenge = if now >= due { now + CHALLENGE_GAP } else { due };
-        let (server, expires) = (frame.route.source, now + hello.hold);
         self.callers.insert(
-            frame.from,
+            id,
             Caller {
-                server,
+                signed,
                 hello,
-                expires,
+                expires: now + hello.hold,
                 nonce,
                 nonce_expires,
                 next_challenge,
@@ -166,9 +211,10 @@ impl Peers {
 
     /// Takes an answer. Returns whether it began a session.
     pub fn answer(&mut self, frame: &Frame, nonce: u64, hello: Hello, now: Time) -> bool {
+        let id = PeerId::of(frame);
         if self
             .callers
-            .get(&frame.from)
+            .get(&id)
             .is_none_or(|caller| caller.nonce != nonce || now >= caller.nonce_expires)
         {
             return false;
@@ -176,21 +222,20 @@ impl Peers {
         // A caller that was only a recording stays, so that the next one finds its rate limit.
         if self
             .verified
-            .get(&frame.from)
+            .get(&id)
             .is_some_and(|peer| peer.session == frame.session)
         {
             return false;
         }
-        self.callers.remove(&frame.from);
+        self.callers.remove(&id);
         // The same session at another address is a NIC whose address was changed.
         self.verified
-            .retain(|&mac, peer| mac != frame.from && peer.session != frame.session);
+            .retain(|&other, peer| other != id && peer.session != frame.session);
         let peer = Peer {
-            server: frame.route.source,
             hello,
             heard: now,
             expires: now + hello.hold,
-            differs_since: Some(Time::ZERO),
+            summary_at: Some(Time::ZERO),
             session: frame.session,
             window: Window {
                 highest: frame.counter,
@@ -202,7 +247,7 @@ impl Peers {
             doubtful_mtu: false,
             ask_at: now + hello.hold.mul_f32(FIRST_ASK),
         };
-        self.verified.len() < MAX_PEERS && self.verified.insert(frame.from, peer).is_none()
+        self.verified.len() < MAX_PEERS && self.verified.insert(id, peer).is_none()
     }
 
     /// Forgets NICs that have fallen silent. Returns whether there were any.
@@ -221,12 +266,12 @@ impl Peers {
     }
 
     /// The NICs to ask now whether they are still there.
-    pub fn overdue(&mut self, now: Time) -> Vec<(Mac, Server)> {
+    pub fn overdue(&mut self, now: Time) -> Vec<PeerId> {
         let peers = self.verified.iter_mut();
         let due = peers.filter(|(_, peer)| self.busy && !peer.hello.leaving && now >= peer.ask_at);
-        let ask = |(&mac, peer): (_, &mut Peer)| {
+        let ask = |(&id, peer): (_, &mut Peer)| {
             peer.ask_at = now + (peer.hello.hold / ASKS_PER_HOLD).max(Duration::from_millis(1));
-            (mac, peer.server)
+            id
         };
         due.map(ask).collect()
     }

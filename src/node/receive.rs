@@ -1,8 +1,9 @@
 //! What a node does with a control frame.
 
-use super::peers::Freshness;
+use super::peers::{Freshness, PeerId};
 use super::{DropReason, Node, Output, Time, draw, wiring};
 use crate::topology::Port;
+use crate::wire::Mac;
 use crate::wire::control::{Frame, Hello, Message, Refusal};
 
 impl Node {
@@ -13,53 +14,53 @@ impl Node {
         }
         self.notice_stall(now);
         let reason = match Frame::decode(bytes, self.fabric(), &self.settings.keyring) {
-            Ok(frame) => return self.handle(port, frame, now),
+            Ok(frame) => return self.handle(port, frame, Frame::is_signed(bytes), now),
             Err(Refusal::Header(error)) => error.into(),
             Err(Refusal::UnknownKind) => DropReason::UnknownType,
             Err(Refusal::Malformed) => DropReason::Malformed,
-            Err(Refusal::Unauthentic { from, signed }) => {
-                self.ports[port.index()].note_stranger(from, signed, now);
+            Err(Refusal::Unauthentic {
+                from,
+                source,
+                signed,
+            }) => {
+                let sender = PeerId {
+                    mac: from,
+                    server: source,
+                };
+                self.ports[port.index()].note_refused(&self.settings, sender, signed, now);
                 DropReason::Unauthenticated
             }
         };
         self.outputs.push(Output::Dropped(reason));
     }
 
-    fn handle(&mut self, port: Port, frame: Frame, now: Time) {
+    fn handle(&mut self, port: Port, frame: Frame, signed: bool, now: Time) {
         let attachment = &mut self.ports[port.index()];
         // A switch can send a frame back to where it came from.
         if frame.session == attachment.session {
             return self.outputs.push(Output::Ignored);
         }
         let freshness = attachment.peers.check(&frame);
-        let is_seated = |peer: &super::peers::Peer| {
-            wiring::seat(&self.settings, port, peer.server, &peer.hello).is_ok()
+        let sender = match freshness {
+            Freshness::Fresh(id) => Some(id),
+            Freshness::Replayed | Freshness::Unknown => None,
         };
-        let trusted = || {
-            freshness == Freshness::Fresh
-                && attachment
-                    .peers
-                    .verified
-                    .get(&frame.from)
-                    .is_some_and(is_seated)
+        // Neither of two NICs that claim one seat is believed, or each would overrule the other's
+        // records for ever.
+        let is_seated = |id: PeerId| {
+            let hello = &attachment.peers.verified[&id].hello;
+            let seat = wiring::seat(&self.settings, port, id.server, hello);
+            seat.is_ok_and(|seat| attachment.links.get(seat).peer == Some(id))
         };
         match frame.message {
             // A challenge can come from before the handshake and still want its answer.
-            Message::Challenge(nonce) => {
-                let hello = attachment.hello(&self.settings, self.faults.digest());
-                self.tell(
-                    port,
-                    frame.from,
-                    frame.route.source,
-                    Message::Answer(nonce, hello),
-                );
-            }
+            Message::Challenge(nonce) => self.answer(port, &frame, nonce),
             Message::Answer(nonce, hello) => {
-                if freshness == Freshness::Fresh {
+                if sender.is_some() {
                     self.outputs.push(Output::Answered(port, nonce));
                 }
                 if attachment.peers.answer(&frame, nonce, hello, now)
-                    || freshness == Freshness::Fresh && attachment.peers.update(&frame, hello, now)
+                    || sender.is_some_and(|id| attachment.peers.update(id, &frame, hello, now))
                 {
                     self.refresh(port, now);
                 }
@@ -67,16 +68,16 @@ impl Node {
             _ if freshness == Freshness::Replayed => {
                 self.outputs.push(Output::Dropped(DropReason::Replayed))
             }
-            Message::Hello(hello) if freshness == Freshness::Unknown => {
-                self.challenge(port, &frame, hello, now)
-            }
             Message::Hello(hello) => {
-                if attachment.peers.update(&frame, hello, now) {
+                let Some(id) = sender else {
+                    return self.challenge(port, PeerId::of(&frame), hello, signed, now);
+                };
+                if attachment.peers.update(id, &frame, hello, now) {
                     self.refresh(port, now);
                 }
-                self.compare_maps(port, frame.from, now);
+                self.compare_maps(port, id, now);
             }
-            _ if !trusted() => self.outputs.push(Output::Ignored),
+            _ if !sender.is_some_and(is_seated) => self.outputs.push(Output::Ignored),
             Message::Records(records) => self.learn(port, &records, now),
             Message::Summary(theirs) => self.resend(port, &theirs, now),
             Message::Probe { .. } | Message::Echo(_) => {
@@ -85,16 +86,38 @@ impl Node {
         }
     }
 
-    fn challenge(&mut self, port: Port, frame: &Frame, hello: Hello, now: Time) {
+    fn answer(&mut self, port: Port, challenge: &Frame, nonce: u64) {
+        let by_broadcast = challenge.to.is_broadcast();
+        if by_broadcast && challenge.route.destination != self.settings.identity {
+            return;
+        }
+        let asker = PeerId::of(challenge);
+        let to = match by_broadcast {
+            true => Mac::broadcast(),
+            false => self.address_of(port, asker),
+        };
+        let hello = self.ports[port.index()].hello(&self.settings, self.faults.hello_digest());
+        self.tell(port, to, asker.server, Message::Answer(nonce, hello));
+    }
+
+    /// Where to send a frame of the handshake. Only a broadcast is sure to reach a NIC whose
+    /// address another has too.
+    pub(super) fn address_of(&self, port: Port, id: PeerId) -> Mac {
+        let attachment = &self.ports[port.index()];
+        let is_own = attachment.nic.is_some_and(|nic| nic.mac == id.mac);
+        if is_own || attachment.peers.may_share_address(id) {
+            Mac::broadcast()
+        } else {
+            id.mac
+        }
+    }
+
+    fn challenge(&mut self, port: Port, id: PeerId, hello: Hello, signed: bool, now: Time) {
+        let to = self.address_of(port, id);
         let peers = &mut self.ports[port.index()].peers;
-        let known = peers.callers.contains_key(&frame.from);
-        match peers.call(frame, hello, now, || draw(&mut self.random)) {
-            Ok(Some(nonce)) => self.tell(
-                port,
-                frame.from,
-                frame.route.source,
-                Message::Challenge(nonce),
-            ),
+        let known = peers.callers.contains_key(&id);
+        match peers.call(id, hello, signed, now, || draw(&mut self.random)) {
+            Ok(Some(nonce)) => self.tell(port, to, id.server, Message::Challenge(nonce)),
             Ok(None) => {}
             Err(_) => return self.outputs.push(Output::Dropped(DropReason::TableFull)),
         }

@@ -4,11 +4,18 @@ use serde::{Deserialize, Serialize};
 
 use super::attachment::Attachment;
 use super::links::Link;
-use super::{LinkState, Node, Time, wiring};
-use crate::topology::{Port, port_number};
+use super::problem::{MismatchedNic, Problem};
+use super::sentences::seated;
+use super::wiring::{self, Mismatch};
+use super::{LinkState, Node, Time};
+use crate::topology::{Port, Seat, SeatSet, Server, port_number};
+use crate::wire::control::{Finding, Subject, Symptom};
 
-/// NICs that do not belong are named up to this many on a port.
-const MISFITS_NAMED: usize = 4;
+/// Mistakes, or NICs that do not belong, are named up to this many on a port.
+const MISTAKES_NAMED: usize = 4;
+/// The findings of this many other servers are searched for the cause of a link that is not up.
+/// The control thread does that, and must not be late with a hello.
+const REPORTERS_CONSULTED: usize = 256;
 
 /// A server that should be on one of this server's switches.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,14 +41,14 @@ impl Node {
             .iter()
             .flat_map(|port| port.links.iter().map(move |link| (port, link)));
         let neighbor = |(port, (seat, link)): (&Attachment, (_, &Link))| {
-            let peer = link.mac.and_then(|mac| port.peers.verified.get(&mac));
+            let peer = port.peer_of(link);
             Neighbor {
                 port: port.port,
                 server: fabric.name(fabric.seated(port.switch, seat).0),
                 state: link.state,
                 switch: fabric.switch_name(port.switch),
                 switch_port: port_number(seat),
-                mac: link.mac.map(|mac| mac.to_string()),
+                mac: link.peer.map(|id| id.mac.to_string()),
                 mtu: peer.map(|peer| peer.hello.mtu),
                 state_seconds: (now - link.since).as_secs_f64(),
                 last_heard_seconds: peer.map(|peer| (now - peer.heard).as_secs_f64()),
@@ -55,118 +62,224 @@ impl Node {
         self.ports[port.index()].links.misfits
     }
 
-    /// Whether it has run for long enough to have heard every neighbour.
-    pub fn is_settled(&self, now: Time) -> bool {
-        now >= self.settled_at
-    }
-
     /// What is wrong on a port that has a carrier, one sentence each.
     pub fn problems(&self, port: Port, now: Time) -> Vec<String> {
+        let problems = self.typed_problems(port, now).into_iter();
+        problems
+            .map(|it| it.sentence(&self.settings, port))
+            .collect()
+    }
+
+    pub(super) fn typed_problems(&self, port: Port, now: Time) -> Vec<Problem> {
         let attachment = &self.ports[port.index()];
-        let misfits = attachment.peers.verified.iter().filter_map(|(&mac, peer)| {
-            let misfit = wiring::seat(&self.settings, port, peer.server, &peer.hello).err()?;
-            Some(wiring::explain(
-                &self.settings,
-                port,
-                mac,
-                peer.server,
-                &peer.hello,
-                misfit,
-            ))
-        });
-        let mut problems: Vec<_> = misfits.take(MISFITS_NAMED).collect();
-        if let Some((mac, signed)) = attachment.stranger(now) {
-            let cause = if signed {
-                "are signed with a key that this server does not have"
-            } else {
-                "are not signed"
-            };
-            problems.push(format!(
-                "frames from {mac} {cause}: compare auth.key_files on the two servers"
-            ));
+        let findings = self.relevant_findings(port, now);
+        let mut problems = self.mistakes(port, &findings, now);
+        if self.findings(port, now).next().is_none() {
+            let own = attachment.hello(&self.settings, 0);
+            let unexplained = self.mismatched_nics(port).map(|heard| Problem::Mismatch {
+                heard,
+                difference: wiring::difference(&heard.claim.hello, &own),
+            });
+            problems.extend(unexplained.take(MISTAKES_NAMED));
         }
-        let fabric = self.fabric();
-        let doubtful = |(_, link): &(_, &Link)| {
-            let peer = link.mac.and_then(|mac| attachment.peers.verified.get(&mac));
-            peer.is_some_and(|peer| peer.doubtful_mtu && !peer.small_mtu)
-        };
-        if let Some((seat, _)) = attachment.links.iter().find(doubtful) {
-            problems.push(format!(
-                "hellos of the full MTU from {} are not arriving: this port is overloaded, or the MTU is too small on port {} or {} of {}",
-                fabric.name(fabric.seated(attachment.switch, seat).0),
-                port_number(attachment.seat),
-                port_number(seat),
-                fabric.switch_name(attachment.switch)
-            ));
+        if let Some((_, refused)) = attachment.refused(now).next() {
+            let (mac, signed) = (refused.sender.mac, refused.signed);
+            problems.push(Problem::Unauthenticated { mac, signed });
         }
+        problems.extend(self.doubtful_mtu(attachment));
         if attachment.nic.is_some() && self.is_settled(now) {
-            problems.extend(
-                LinkState::ALL
-                    .into_iter()
-                    .filter_map(|state| self.problem(attachment, state, now)),
-            );
+            problems.extend(self.link_problems(attachment, &findings, now));
         }
         problems
     }
 
-    fn problem(&self, attachment: &Attachment, state: LinkState, now: Time) -> Option<String> {
-        let (fabric, links) = (self.fabric(), &attachment.links);
-        // Every handshake passes through one-way.
-        let lasting =
-            |since| state != LinkState::OneWay || now - since >= self.settings.timers.hold();
-        let seats = links
-            .iter()
-            .filter(|(_, link)| link.state == state && lasting(link.since));
-        let servers: Vec<_> = seats
-            .map(|(seat, _)| fabric.seated(attachment.switch, seat).0)
-            .collect();
-        let mut names = servers
-            .iter()
-            .take(8)
-            .map(|&server| fabric.name(server))
-            .collect::<Vec<_>>()
-            .join(", ");
-        if servers.len() > 8 {
-            names += &format!(" and {} more", servers.len() - 8);
+    /// What this server has found on a port, and what others have found that explains a link of
+    /// that port's which is not up.
+    fn relevant_findings(&self, port: Port, now: Time) -> Vec<Finding> {
+        let attachment = &self.ports[port.index()];
+        let mut findings: Vec<_> = self.findings(port, now).collect();
+        let mut unexplained = self.unexplained_seats(attachment, &findings);
+        if attachment.nic.is_none() {
+            return findings;
         }
-        let (switch, first) = (fabric.switch_name(attachment.switch), *servers.first()?);
-        let suspect = if links.is_alone() {
-            "this server's"
-        } else {
-            "their"
+        for reporter in self.faults.reporters().take(REPORTERS_CONSULTED) {
+            if unexplained.is_empty() || findings.len() >= MISTAKES_NAMED {
+                break;
+            }
+            for finding in self.faults.findings(reporter) {
+                let explained = self.explained_seats(attachment, finding) & unexplained;
+                if !explained.is_empty() && self.faults.has_a_link(reporter) {
+                    findings.push(*finding);
+                    unexplained = unexplained - explained;
+                }
+            }
+        }
+        findings.truncate(MISTAKES_NAMED);
+        findings
+    }
+
+    /// The seats whose links are not up, for no reason among `findings`.
+    fn unexplained_seats(&self, attachment: &Attachment, findings: &[Finding]) -> SeatSet {
+        let unlinked = SeatSet::all(self.fabric().n()) - attachment.links.reaches;
+        let explained = findings
+            .iter()
+            .map(|it| self.explained_seats(attachment, it));
+        explained.fold(unlinked, |rest, explained| rest - explained)
+    }
+
+    fn explained_seats(&self, attachment: &Attachment, finding: &Finding) -> SeatSet {
+        let nic = |seat| seated(self.fabric(), attachment.switch, seat);
+        // A NIC that is itself out of place cannot expect to hear its planned neighbours.
+        let is_own_doing = match attachment.links.is_alone() {
+            true => finding.disturbs(nic(attachment.seat)),
+            false => attachment.links.misfits > 0 && finding.displaces(nic(attachment.seat)),
         };
-        Some(match state {
-            LinkState::Up => return None,
-            LinkState::Down if servers.len() as u32 == fabric.n() - 1 => {
-                format!(
-                    "no neighbour is heard; expected {names}: check the cable to {switch} port {}",
-                    port_number(attachment.seat)
-                )
-            }
-            LinkState::Down => format!("no hello from {names} on {switch}"),
-            LinkState::OneWay => format!(
-                "one-way link: {names} can be heard, but will not answer: check {suspect} cable to {switch}, and their own status"
-            ),
-            LinkState::Damped => {
-                format!("the link to {names} is flapping, and is left unused until it is steady")
-            }
-            LinkState::SmallMtu => format!(
-                "small frames from {names} arrive, but none of the full MTU of {}: raise the MTU of {suspect} port on {switch}",
-                attachment.nic?.mtu
-            ),
-            LinkState::Duplicate => {
-                let rivals = attachment
-                    .peers
-                    .verified
-                    .iter()
-                    .filter(|(_, peer)| peer.server == first);
-                let macs: Vec<_> = rivals.map(|(mac, _)| mac.to_string()).collect();
-                format!(
-                    "two servers have the same identity {} ({}): neither is used",
-                    fabric.name(first),
-                    macs.join(" and ")
-                )
-            }
+        let explained = |(seat, link): &(Seat, &Link)| match link.state {
+            _ if is_own_doing => true,
+            LinkState::Duplicate => finding.disturbs(nic(*seat)),
+            _ => finding.displaces(nic(*seat)),
+        };
+        attachment
+            .links
+            .iter()
+            .filter(explained)
+            .map(|(seat, _)| seat)
+            .collect()
+    }
+
+    /// A mistake that shows on both ports is named once: on the left, unless the right has the
+    /// plainer evidence.
+    fn mistakes(&self, port: Port, findings: &[Finding], now: Time) -> Vec<Problem> {
+        if findings.is_empty() {
+            return Vec::new();
+        }
+        let on_other_port = self.relevant_findings(port.other(), now);
+        let precedence = |port, finding| {
+            let evidence = self.evidence(port, finding, now).map(|it| it.mismatch);
+            let is_plain = evidence == Some(Mismatch::SameIdentity);
+            (is_plain, evidence.is_some(), port == Port::Left)
+        };
+        let is_named_here = |finding: &Finding| {
+            !on_other_port.contains(finding)
+                || precedence(port, *finding) > precedence(port.other(), *finding)
+        };
+        let mistake = |finding| Problem::Mistake {
+            finding,
+            evidence: self.evidence(port, finding, now),
+        };
+        findings
+            .iter()
+            .copied()
+            .filter(is_named_here)
+            .map(mistake)
+            .collect()
+    }
+
+    /// The NIC that a finding is about if it is heard here, or else any that does not belong.
+    fn evidence(&self, port: Port, finding: Finding, now: Time) -> Option<MismatchedNic> {
+        self.findings(port, now).find(|own| *own == finding)?;
+        let subject = self
+            .mismatched_nics(port)
+            .find(|it| finding.disturbs(it.claim.nic()));
+        subject.or(self.mismatched_nics(port).next())
+    }
+
+    fn mismatched_nics(&self, port: Port) -> impl Iterator<Item = MismatchedNic> {
+        self.ports[port.index()].heard().filter_map(move |claim| {
+            let mismatch = wiring::seat(&self.settings, port, claim.server, &claim.hello).err()?;
+            Some(MismatchedNic { claim, mismatch })
         })
+    }
+
+    fn doubtful_mtu(&self, attachment: &Attachment) -> Option<Problem> {
+        let is_doubtful = |(_, link): &(_, &Link)| {
+            let peer = attachment.peer_of(link);
+            peer.is_some_and(|peer| peer.doubtful_mtu && !peer.small_mtu)
+        };
+        let (seat, _) = attachment.links.iter().find(is_doubtful)?;
+        Some(Problem::DoubtfulMtu(seated(
+            self.fabric(),
+            attachment.switch,
+            seat,
+        )))
+    }
+
+    /// The links that are not up and that no finding explains, by state.
+    fn link_problems(
+        &self,
+        attachment: &Attachment,
+        findings: &[Finding],
+        now: Time,
+    ) -> Vec<Problem> {
+        let unexplained = self.unexplained_seats(attachment, findings);
+        let alone = attachment.links.is_alone();
+        let mut problems = Vec::new();
+        for state in LinkState::ALL {
+            let in_state = |&seat: &Seat| {
+                let link = attachment.links.get(seat);
+                // Every handshake passes through one-way.
+                let lasts = now - link.since >= self.settings.timers.hold();
+                link.state == state && (state != LinkState::OneWay || lasts)
+            };
+            let seats: SeatSet = unexplained.iter().filter(in_state).collect();
+            let servers = self.servers_in(attachment, seats);
+            match state {
+                _ if seats.is_empty() => {}
+                LinkState::Up => {}
+                LinkState::Down => problems.extend(self.silences(attachment, seats)),
+                LinkState::OneWay => problems.push(Problem::OneWay { servers, alone }),
+                LinkState::Damped => problems.push(Problem::Damped(servers)),
+                LinkState::Duplicate => problems.push(Problem::Contested(servers)),
+                LinkState::SmallMtu => {
+                    let mtu = attachment.nic.map_or(0, |nic| nic.mtu);
+                    problems.push(Problem::SmallMtu {
+                        servers,
+                        alone,
+                        mtu,
+                    });
+                }
+            }
+        }
+        problems
+    }
+
+    /// Sorts silent seats by what their servers say in the fault map.
+    fn silences(&self, attachment: &Attachment, seats: SeatSet) -> Vec<Problem> {
+        let (switch, outages) = (attachment.switch, self.faults.outages());
+        let is_unplugged = |&seat: &Seat| {
+            self.faults.symptom(Subject::Switch(switch), seat) == Symptom::NO_CARRIER
+                && self.faults.has_a_link(self.fabric().seated(switch, seat).0)
+        };
+        let is_apart = |&seat: &Seat| {
+            !outages.claimed(switch, seat).contains(attachment.seat)
+                && !(outages.links(switch, seat) & seats).is_empty()
+        };
+        let unplugged: SeatSet = seats.iter().filter(is_unplugged).collect();
+        let apart: SeatSet = seats.iter().filter(is_apart).collect();
+        let silent = seats - unplugged - apart;
+        let hears_nothing = |port: &Attachment| {
+            port.nic.is_some() && port.peers.verified.is_empty() && port.peers.callers.is_empty()
+        };
+        let mut problems = Vec::new();
+        if silent.len() == self.fabric().n() - 1 && hears_nothing(attachment) {
+            problems.push(Problem::Alone {
+                expected: self.servers_in(attachment, silent),
+                on_both: self.ports.iter().all(hears_nothing),
+            });
+        } else if !silent.is_empty() {
+            problems.push(Problem::Silent(self.servers_in(attachment, silent)));
+        }
+        if !unplugged.is_empty() {
+            problems.push(Problem::Unplugged(self.servers_in(attachment, unplugged)));
+        }
+        if !apart.is_empty() {
+            problems.push(Problem::Apart(self.servers_in(attachment, apart)));
+        }
+        problems
+    }
+
+    fn servers_in(&self, attachment: &Attachment, seats: SeatSet) -> Vec<Server> {
+        let seated = |seat| self.fabric().seated(attachment.switch, seat).0;
+        seats.iter().map(seated).collect()
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use dpillar::internals::node::sim::{Sim, mac};
 use dpillar::internals::node::{Forwarder, Nic, Node, Output, Settings, Way};
 use dpillar::internals::wire::{Frame, Key, Keyring, Message};
-use dpillar::topology::{Fabric, Port, Server};
+use dpillar::topology::{Fabric, Port, Server, Switch};
 use dpillar::wire::DEFAULT_ETHERTYPE;
 
 /// A piece's options: its port, whether that is busy, and above these the time that passes first.
@@ -99,7 +99,7 @@ fn inspect(node: &mut Node, now: Duration) {
     }
 }
 
-/// What server 0 hears while the fabric starts, drains, probes and fails.
+/// What server 0 hears while the fabric starts, drains, probes, fails and is miswired.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
     sim.log = Some(Vec::new());
@@ -113,6 +113,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     sim.run(Duration::from_millis(400));
     sim.start(Server(0));
     sim.run(Duration::from_millis(200));
+    sim.switching.join(Switch(0), Switch(1));
+    sim.set_mac((Server(3), Port::Left), mac(Server(1), Port::Left));
+    sim.run(Duration::from_millis(800));
     let heard = |(from, output)| {
         let Output::Send(port, bytes) = output else {
             return None;

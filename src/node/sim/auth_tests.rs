@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::checks::{assert_exact, problems};
+use super::checks::{assert_exact, causes, problems};
 use super::*;
 use crate::node::peers::MAX_PEERS;
 use crate::node::{DropReason, LinkState};
@@ -87,6 +87,26 @@ fn a_server_without_the_key_is_no_neighbour() {
     }
 }
 
+/// While a first key is brought in, servers that sign have neighbours without a key.
+#[test]
+fn a_one_way_cable_to_a_server_that_signs_is_not_taken_for_a_wrong_key() {
+    let mut sim = keyed(keyring(&[]));
+    let mut settings = sim.settings.clone();
+    settings.keyring = Keyring {
+        accept_unsigned: true,
+        ..keyring(&[1])
+    };
+    sim.start_as(Server(0), settings);
+    sim.set_cable(Server(0), Port::Right, Cable::Deaf);
+    sim.run(3 * SECOND);
+    assert!(problems(&sim, 1).starts_with("one-way link: 0:00"));
+    let told = causes(&sim, 1);
+    assert!(
+        matches!(&told[..], [it] if it.starts_with("the right cable of 0:00")),
+        "{told:?}"
+    );
+}
+
 #[test]
 fn a_recording_changes_nothing_even_after_both_ends_restart() {
     let mut sim = keyed(keyring(&[1]));
@@ -112,7 +132,7 @@ fn a_recording_changes_nothing_even_after_both_ends_restart() {
             .any(|(_, output)| *output == Output::Dropped(DropReason::Replayed))
     );
 
-    sim.with(Server(0), |node, _| node.leave());
+    sim.with(Server(0), |node, now| node.leave(now));
     frames.extend(recording(&mut sim));
     sim.start_all();
     replay(&mut sim, &frames);
@@ -220,7 +240,7 @@ fn an_answer_that_was_held_back_begins_no_session() {
         reply(&mut sim, 1, &answer);
         let peers = &sim.node(Server(1)).unwrap().ports[Port::Right.index()].peers;
         let sender = mac(Server(0), Port::Right);
-        assert_eq!(peers.verified.contains_key(&sender), believed);
+        assert_eq!(peers.holders(sender) == 1, believed);
     }
 }
 

@@ -39,7 +39,8 @@ pub fn assert_exact(sim: &mut Sim, context: &str) {
 }
 
 pub fn causes(sim: &Sim, at: u32) -> Vec<String> {
-    let diagnosis = sim.node(Server(at)).unwrap().faults().diagnose(Server(at));
+    let node = sim.node(Server(at)).unwrap();
+    let diagnosis = node.faults().diagnose(node.settings.identity);
     diagnosis
         .faults
         .into_iter()

@@ -1,13 +1,20 @@
 //! A whole fabric of real nodes on virtual time, with seeded faults, loss and reordering.
 
 #[cfg(test)]
+mod ageing_tests;
+#[cfg(test)]
 mod auth_tests;
 #[cfg(test)]
 mod checks;
 #[cfg(test)]
 mod load_tests;
 #[cfg(test)]
+mod mistakes;
+#[cfg(test)]
+mod settling_tests;
+#[cfg(test)]
 mod storm_tests;
+mod switching;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +23,8 @@ use std::collections::{BTreeSet, BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use bytes::Bytes;
+
+pub use switching::{Plug, Switching};
 
 use super::{Forwarder, Nic, Node, Output, Settings, Time, Timers, Way};
 use crate::routing::Routing;
@@ -56,6 +65,7 @@ pub struct Sim {
     pub log: Option<Vec<(Server, Output)>>,
     /// Pairs of servers between which their switch passes nothing.
     pub blocked: BTreeSet<(Server, Server)>,
+    pub switching: Switching,
     hosts: Vec<Host>,
     events: BinaryHeap<Reverse<Event>>,
 }
@@ -67,6 +77,7 @@ type Event = (Time, Server, Option<(Port, Bytes)>);
 struct Host {
     node: Option<Node>,
     cables: [Cable; 2],
+    macs: [Mac; 2],
     wake: Option<Time>,
     paused_until: Time,
 }
@@ -83,6 +94,10 @@ impl Sim {
             timers: Timers::default(),
             keyring: Keyring::default(),
         };
+        let host = |server| Host {
+            macs: Port::BOTH.map(|port| mac(server, port)),
+            ..Host::default()
+        };
         Self {
             fabric,
             now: Time::ZERO,
@@ -93,7 +108,8 @@ impl Sim {
             traffic: [(0, 0); 256],
             log: None,
             blocked: BTreeSet::new(),
-            hosts: fabric.servers().map(|_| Host::default()).collect(),
+            switching: Switching::new(fabric),
+            hosts: fabric.servers().map(host).collect(),
             events: BinaryHeap::new(),
         }
     }
@@ -139,10 +155,19 @@ impl Sim {
     pub fn set_cable(&mut self, server: Server, port: Port, cable: Cable) {
         self.hosts[server.0 as usize].cables[port.index()] = cable;
         let nic = (cable != Cable::Cut).then_some(Nic {
-            mac: mac(server, port),
+            mac: self.mac((server, port)),
             mtu: 1500,
         });
         self.with(server, |node, now| node.set_nic(port, nic, now));
+    }
+
+    pub fn mac(&self, (server, port): Plug) -> Mac {
+        self.hosts[server.0 as usize].macs[port.index()]
+    }
+
+    pub fn set_mac(&mut self, (server, port): Plug, mac: Mac) {
+        self.hosts[server.0 as usize].macs[port.index()] = mac;
+        self.set_cable(server, port, self.cable(server, port));
     }
 
     pub fn set_switch(&mut self, switch: Switch, cable: Cable) {
@@ -205,16 +230,19 @@ impl Sim {
 
     /// Puts a frame on the switch at one NIC, as if that NIC had sent it.
     pub fn transmit(&mut self, from: Server, port: Port, frame: &Bytes) {
-        let Some((to, ..)) = ethernet::parse(frame) else {
+        let Some((to, source, _)) = ethernet::parse(frame) else {
             return;
         };
         let tally = &mut self.traffic[usize::from(frame[ethernet::LEN + Header::KIND_AT])];
         *tally = (tally.0 + 1, tally.1 + frame.len() as u64);
-        let (switch, own) = self.fabric.cable(from, port);
-        for seat in self.fabric.seats().filter(|&seat| seat != own) {
-            let (server, arrival) = self.fabric.seated(switch, seat);
-            let addressed = to.is_broadcast() || to == mac(server, arrival);
-            if addressed
+        if matches!(
+            self.cable(from, port),
+            Cable::Whole | Cable::Deaf | Cable::Narrow
+        ) {
+            self.switching.learn((from, port), source);
+        }
+        for (server, arrival) in self.switching.receivers((from, port), to) {
+            if self.takes((server, arrival), frame)
                 && self.passes((from, port), (server, arrival), frame.len())
                 && self.rng.f32() >= self.loss
             {
@@ -228,7 +256,8 @@ impl Sim {
         }
     }
 
-    /// Hops from `from` to every server, by breadth-first search over what truly works.
+    /// Hops from `from` to every server, by breadth-first search over what truly works. It takes
+    /// the fabric to be cabled and configured as planned.
     pub fn true_distances(&self, from: Server) -> Vec<Option<u32>> {
         let mut distances = vec![None; self.hosts.len()];
         distances[from.0 as usize] = Some(0);
@@ -254,10 +283,12 @@ impl Sim {
         distances
     }
 
-    /// Takes a full data frame through the running nodes' own forwarders, this instant.
+    /// Takes a full data frame through the running nodes' own forwarders and the switches, this
+    /// instant, to whichever server has the identity `to`. The path names servers by their places.
     pub fn deliver(&mut self, from: Server, to: Server, flow: u32) -> Result<Vec<Server>, Loss> {
         let mut path = vec![from];
-        while let Some(&at) = path.last().filter(|&&at| at != to) {
+        let identity = |sim: &Self, at| sim.node(at).map_or(at, |node| node.settings.identity);
+        while let Some(&at) = path.last().filter(|&&at| identity(self, at) != to) {
             let hops = u8::try_from(path.len() - 1)
                 .ok()
                 .filter(|&hops| hops < MAX_HOPS)
@@ -266,18 +297,28 @@ impl Sim {
             let Way::Out(hop, next) = decide(node.forwarder(), to, flow, hops) else {
                 return Err(Loss::Unreachable(at));
             };
-            let arrival = (hop.server, hop.kind.arrival());
-            let expected = ethernet::header(
-                mac(arrival.0, arrival.1),
-                mac(at, hop.port()),
-                DEFAULT_ETHERTYPE,
-            );
-            if next.ethernet != expected || !self.passes((at, hop.port()), arrival, 1514) {
+            let sender = (at, hop.port());
+            let (address, source, _) = ethernet::parse(&next.ethernet).ok_or(Loss::Wire)?;
+            let gets_it =
+                |&nic: &Plug| self.takes(nic, &next.ethernet) && self.passes(sender, nic, 1514);
+            let mut receivers = self.switching.receivers(sender, address).into_iter();
+            let arrival = receivers.find(gets_it).ok_or(Loss::Wire)?;
+            let meant = (hop.server, hop.kind.arrival());
+            if source != self.mac(sender) || (identity(self, arrival.0), arrival.1) != meant {
                 return Err(Loss::Wire);
             }
-            path.push(hop.server);
+            path.push(arrival.0);
         }
         Ok(path)
+    }
+
+    /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for.
+    fn takes(&self, nic: Plug, frame: &[u8]) -> bool {
+        let (Some((to, source, _)), Some(node)) = (ethernet::parse(frame), self.node(nic.0)) else {
+            return false;
+        };
+        (to.is_broadcast() || to == self.mac(nic))
+            && frame.starts_with(&ethernet::header(to, source, node.settings.ethertype))
     }
 
     fn passes(&self, from: (Server, Port), to: (Server, Port), length: usize) -> bool {

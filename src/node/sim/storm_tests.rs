@@ -32,7 +32,7 @@ fn upset(sim: &mut Sim) {
         }
         7 => sim.with(server, |node, _| node.set_drained(true)),
         8 => {
-            sim.with(server, |node, _| node.leave());
+            sim.with(server, |node, now| node.leave(now));
             sim.kill(server);
         }
         _ => sim.set_cable(server, port, cable),

@@ -88,7 +88,7 @@ fn a_rolling_restart_loses_nothing_under_any_routing() {
             };
             sim.with(server, |node, _| node.set_drained(true));
             watch(&mut sim, 50);
-            sim.with(server, |node, _| node.leave());
+            sim.with(server, |node, now| node.leave(now));
             watch(&mut sim, 10);
             sim.kill(server);
             watch(&mut sim, 20);
@@ -110,7 +110,10 @@ fn symptoms_are_told_as_causes() {
     };
     let cable = |cable| after(&|sim| sim.set_cable(Server(9), Port::Left, cable));
     let left = "the left cable of 1:001, to sw0:00 port 4,";
-    assert_eq!(after(&|sim| sim.kill(Server(9))), "server 1:001 is down");
+    assert_eq!(
+        after(&|sim| sim.kill(Server(9))),
+        "server 1:001 is down, or cannot be heard"
+    );
     for failure in [Cable::Cut, Cable::Silent] {
         assert_eq!(
             after(&|sim| sim.set_switch(Switch(5), failure)),
@@ -189,7 +192,7 @@ fn a_partition_heals_with_what_each_side_learnt() {
     assert_exact(&mut sim, "together");
     assert_eq!(
         causes(&sim, 0),
-        ["server 1:000 is down", "server 1:111 is down"]
+        ["1:000", "1:111"].map(|it| format!("server {it} is down, or cannot be heard"))
     );
 }
 
@@ -244,66 +247,6 @@ fn a_paused_server_reports_its_stall_and_blames_nobody() {
     );
     assert!(!own.iter().any(|(_, output)| matches!(output, Output::Link { state, expected: false, .. } if *state != LinkState::Up)));
     assert_exact(&mut sim, "awake");
-}
-
-#[test]
-fn a_server_that_does_not_fit_is_named_and_not_used() {
-    let base = running(4, 3).settings;
-    let other_prefix =
-        Addressing::new(base.addressing.fabric(), "10.9.0.0/16".parse().ok(), None).unwrap();
-    let larger = Addressing::with_defaults(Fabric::new(6, 3).unwrap());
-    for (settings, words) in [
-        (
-            Settings {
-                routing: Routing::Sp,
-                identity: Server(1),
-                ..base.clone()
-            },
-            "uses routing sp, but this server min-ecmp",
-        ),
-        (
-            Settings {
-                addressing: other_prefix,
-                identity: Server(1),
-                ..base.clone()
-            },
-            "10.9.0.0/16 and no IPv6, but",
-        ),
-        (
-            Settings {
-                addressing: larger,
-                identity: Server(1),
-                ..base.clone()
-            },
-            "for DPillar(6,3), but this server for DPillar(4,3)",
-        ),
-        (
-            Settings {
-                identity: Server(7),
-                ..base.clone()
-            },
-            "belongs on sw0:11 with its right NIC, but this NIC on sw0:00",
-        ),
-        (
-            Settings {
-                identity: Server(0),
-                ..base.clone()
-            },
-            "two servers have the same identity 0:000",
-        ),
-    ] {
-        let mut sim = running(4, 3);
-        sim.start_as(Server(1), settings);
-        sim.run(2 * SECOND);
-        assert!(problems(&sim, 8).contains(words), "{}", problems(&sim, 8));
-        for to in sim.fabric.servers() {
-            assert_eq!(
-                sim.deliver(Server(8), to, 0).is_ok(),
-                to != Server(1),
-                "{words}"
-            );
-        }
-    }
 }
 
 #[test]

@@ -5,19 +5,13 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::{Refusal, get_port, get_seats, put_seats};
+use super::Refusal;
+use super::fields::*;
 use crate::routing::Routing;
-use crate::topology::{Fabric, Port, SeatSet};
+use crate::topology::{Fabric, Port, SeatSet, Switch};
 
-/// The prefix length that stands for an IP version that is turned off.
-const OFF: u8 = 255;
-/// By their codes on the wire.
-const ROUTINGS: [Routing; 4] = [
-    Routing::MinEcmp,
-    Routing::Min,
-    Routing::Sp,
-    Routing::SpAnticlockwise,
-];
+/// The type of the option that holds [`Hello::other_nic`].
+const OTHER_NIC: u8 = 1;
 /// The longest that can be configured. No hello keeps its place in a table for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
@@ -44,31 +38,41 @@ pub struct Hello {
     pub offers: SeatSet,
     /// The seats that offer it the same, and its own.
     pub reaches: SeatSet,
+    /// Where the sender's other NIC seems to be. It is sent only while this one hears a NIC that
+    /// does not fit, to help tell which of them is wrong.
+    pub other_nic: Option<Location>,
+}
+
+/// Where a NIC is plugged in, to judge by the NICs that it hears.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Location {
+    pub switch: Switch,
+    /// Another NIC there claims the same seat.
+    pub contested: bool,
 }
 
 impl Hello {
     pub(super) fn put(&self, out: &mut BytesMut) {
-        let routing = ROUTINGS
-            .iter()
-            .position(|&routing| Some(routing) == self.routing);
         out.put_u16(self.fabric.n() as u16);
         out.put_slice(&[
             self.fabric.k() as u8,
             self.port.index() as u8,
             self.leaving.into(),
         ]);
-        out.put_u8(routing.map_or(u8::MAX, |code| code as u8));
+        out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
         out.put_u16(self.mtu);
         out.put_u16(self.padded_to);
         out.put_u8(self.padded_count);
         out.put_u64(self.digest);
-        out.put_u32(self.ipv4.map_or(0, |net| net.addr().to_bits()));
-        out.put_u8(self.ipv4.map_or(OFF, |net| net.prefix_len()));
-        out.put_u128(self.ipv6.map_or(0, |net| net.addr().to_bits()));
-        out.put_u8(self.ipv6.map_or(OFF, |net| net.prefix_len()));
+        put_ipv4(out, self.ipv4);
+        put_ipv6(out, self.ipv6);
         put_seats(out, self.offers, self.fabric);
         put_seats(out, self.reaches, self.fabric);
+        if let Some(location) = self.other_nic {
+            let [a, b, c, d] = location.switch.0.to_be_bytes();
+            put_option(out, OTHER_NIC, &[a, b, c, d, location.contested.into()]);
+        }
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
@@ -78,16 +82,28 @@ impl Hello {
             fabric,
             port: get_port(body)?,
             leaving: body.try_get_u8()? & 1 == 1,
-            routing: ROUTINGS.get(usize::from(body.try_get_u8()?)).copied(),
+            routing: routing_of(body.try_get_u8()?),
             hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
             mtu: body.try_get_u16()?,
             padded_to: body.try_get_u16()?,
             padded_count: body.try_get_u8()?,
             digest: body.try_get_u64()?,
-            ipv4: Ipv4Net::new(body.try_get_u32()?.into(), body.try_get_u8()?).ok(),
-            ipv6: Ipv6Net::new(body.try_get_u128()?.into(), body.try_get_u8()?).ok(),
+            ipv4: get_ipv4(body)?,
+            ipv6: get_ipv6(body)?,
             offers: get_seats(body, fabric)?,
             reaches: get_seats(body, fabric)?,
+            other_nic: options(body)
+                .find(|(kind, _)| *kind == OTHER_NIC)
+                .and_then(|(_, mut value)| Location::get(&mut value, fabric).ok()),
+        })
+    }
+}
+
+impl Location {
+    fn get(value: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+        Ok(Self {
+            switch: get_switch(value, fabric)?,
+            contested: value.try_get_u8()? & 1 == 1,
         })
     }
 }

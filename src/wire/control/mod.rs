@@ -2,6 +2,8 @@
 //!
 //! Readers ignore bytes after the fields they know, so a message can grow without a new version.
 
+mod fields;
+mod finding;
 mod hello;
 mod record;
 #[cfg(test)]
@@ -9,12 +11,14 @@ mod tests;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-pub use hello::Hello;
+use fields::get_port;
+pub use finding::{Finding, NicName, Party, Setting};
+pub use hello::{Hello, Location};
 pub use record::{Record, Subject, Symptom};
 
 use super::seal::{Keyring, TAG_LEN};
 use super::{Header, HeaderError, Kind, Mac, ethernet};
-use crate::topology::{Fabric, Port, SeatSet, Server};
+use crate::topology::{Fabric, Port, Server};
 
 /// The most bytes of records in one frame, so that it fits any link that can carry IPv6.
 pub const MAX_RECORD_BYTES: usize = 1150;
@@ -23,6 +27,9 @@ pub const BUCKETS: usize = 64;
 
 /// As a hello's flow: it is sent by the clock and tells of no change, so reading it can wait.
 pub const ROUTINE: u32 = 1;
+
+/// The envelope's flags follow its session and counter.
+const FLAGS_AT: usize = ethernet::PAYLOAD_AT + 16;
 
 pub const HELLO: Kind = Kind(16);
 const CHALLENGE: Kind = Kind(17);
@@ -90,6 +97,8 @@ pub enum Refusal {
     /// It is not signed with any key of this server.
     Unauthentic {
         from: Mac,
+        /// What its header claims.
+        source: Server,
         signed: bool,
     },
 }
@@ -136,6 +145,11 @@ impl Frame {
         out.freeze()
     }
 
+    /// Whether a control frame says that it is signed. [`Self::decode`] is what checks that.
+    pub fn is_signed(bytes: &[u8]) -> bool {
+        bytes.get(FLAGS_AT).is_some_and(|flags| flags & 1 == 1)
+    }
+
     /// Checks the signature, and only then reads the message.
     pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, Refusal> {
         let truncated = Refusal::Header(HeaderError::Truncated);
@@ -152,7 +166,11 @@ impl Frame {
             (body, tag, covered) = (message, Some(last), covered - TAG_LEN);
         }
         if !keyring.accepts(&bytes[..covered], tag) {
-            return Err(Refusal::Unauthentic { from, signed });
+            return Err(Refusal::Unauthentic {
+                from,
+                source: header.source,
+                signed,
+            });
         }
         let Header {
             source,
@@ -243,25 +261,4 @@ impl Message {
             }),
         })
     }
-}
-
-fn get_port(body: &mut &[u8]) -> Result<Port, Refusal> {
-    Port::BOTH
-        .get(usize::from(body.try_get_u8()?))
-        .copied()
-        .ok_or(Refusal::Malformed)
-}
-
-fn seat_bytes(fabric: Fabric) -> usize {
-    fabric.n().div_ceil(8) as usize
-}
-
-fn put_seats(out: &mut BytesMut, seats: SeatSet, fabric: Fabric) {
-    out.put_slice(&seats.to_bytes()[..seat_bytes(fabric)]);
-}
-
-fn get_seats(body: &mut &[u8], fabric: Fabric) -> Result<SeatSet, Refusal> {
-    let mut bytes = [0; 32];
-    body.try_copy_to_slice(&mut bytes[..seat_bytes(fabric)])?;
-    Ok(SeatSet::from_bytes(&bytes) & SeatSet::all(fabric.n()))
 }

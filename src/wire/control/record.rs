@@ -2,19 +2,23 @@
 
 use bytes::{Buf, BufMut, BytesMut};
 
-use super::{Refusal, get_seats, put_seats, seat_bytes};
-use crate::topology::{Fabric, SeatSet, Server, Switch};
+use super::fields::{get_seats, get_server, get_switch, put_seats};
+use super::{Finding, Refusal};
+use crate::topology::{Fabric, Seat, SeatSet, Server, Switch};
 
-/// Says that the seats `of` a switch reach the seats `reaches`, or that a server is drained.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// Says that the seats `of` a switch reach the seats `reaches`, that a server is drained, or
+/// what mistakes a server has found.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Record {
     pub subject: Subject,
     /// For each seat, the record with the highest number holds.
     pub sequence: u64,
     pub symptom: Symptom,
-    /// A server counts as having the one seat 0.
+    /// A server has two seats: [`Record::DRAIN_SEAT`] and [`Record::FINDINGS_SEAT`].
     pub of: SeatSet,
     pub reaches: SeatSet,
+    /// The first release passes a record on without these, so they are no part of its hash.
+    pub findings: Vec<Finding>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,25 +41,38 @@ impl Symptom {
     pub const MISWIRED: Self = Self(5);
     pub const FLAPPING: Self = Self(6);
     pub const DRAINED: Self = Self(7);
+    /// The server has found mistakes in wiring or configuration.
+    pub const FINDINGS: Self = Self(8);
 }
 
 impl Record {
-    /// The bytes that one record takes in a frame.
-    pub fn size(fabric: Fabric) -> usize {
-        15 + 2 * seat_bytes(fabric)
+    /// The seat of a server's record that says whether it is drained.
+    pub const DRAIN_SEAT: Seat = 0;
+    /// The seat of a server's record that carries its findings.
+    pub const FINDINGS_SEAT: Seat = 1;
+
+    pub fn to_bytes(&self, fabric: Fabric) -> BytesMut {
+        let mut out = BytesMut::new();
+        self.put(&mut out, fabric);
+        out
     }
 
-    pub fn put(&self, out: &mut BytesMut, fabric: Fabric) {
+    pub(super) fn put(&self, out: &mut BytesMut, fabric: Fabric) {
         let (kind, index) = match self.subject {
             Subject::Switch(switch) => (1, switch.0),
             Subject::Server(server) => (2, server.0),
         };
-        out.put_slice(&[kind, (Self::size(fabric) - 2) as u8]);
+        out.put_slice(&[kind, 0]);
+        let start = out.len();
         out.put_u32(index);
         out.put_u64(self.sequence);
         out.put_u8(self.symptom.0);
         put_seats(out, self.of, fabric);
         put_seats(out, self.reaches, fabric);
+        for finding in self.findings.iter().take(Finding::PER_RECORD) {
+            finding.put(out);
+        }
+        out[start - 1] = (out.len() - start) as u8;
     }
 
     /// Reads records to the end of the message, passing over kinds that it does not know.
@@ -64,24 +81,18 @@ impl Record {
         while let Ok(kind) = rest.try_get_u8() {
             let length = rest.try_get_u8()?.into();
             let body = &mut rest.split_off(..length).ok_or(Refusal::Malformed)?;
-            let (subject, count) = match kind {
-                1 => (
-                    (|index| Subject::Switch(Switch(index))) as fn(u32) -> Subject,
-                    fabric.switch_count(),
-                ),
-                2 => (
-                    (|index| Subject::Server(Server(index))) as _,
-                    fabric.server_count(),
-                ),
+            let subject = match kind {
+                1 => Subject::Switch(get_switch(body, fabric)?),
+                2 => Subject::Server(get_server(body, fabric)?),
                 _ => continue,
             };
-            let index = Some(body.try_get_u32()?).filter(|&index| index < count);
             records.push(Self {
-                subject: subject(index.ok_or(Refusal::Malformed)?),
+                subject,
                 sequence: body.try_get_u64()?,
                 symptom: Symptom(body.try_get_u8()?),
                 of: get_seats(body, fabric)?,
                 reaches: get_seats(body, fabric)?,
+                findings: Finding::get_all(body, fabric),
             });
         }
         Ok(records)

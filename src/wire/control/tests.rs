@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::routing::Routing;
-use crate::topology::{Addressing, Switch};
+use crate::topology::{Addressing, SeatSet, Switch};
 use crate::wire::BROADCAST;
 use crate::wire::seal::Key;
 
@@ -54,6 +54,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         ipv6: None,
         offers: SeatSet::range(2..4),
         reaches: SeatSet::range(1..3),
+        other_nic: None,
     };
     let hello_bytes = format!(
         "0004 03 01 00 01 0000012c 05dc 0000 05 000000000000abcd 0a4d000010 {}ff 0c 06",
@@ -65,6 +66,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         symptom: Symptom::NO_CARRIER,
         of: SeatSet::only(1),
         reaches: SeatSet::only(1),
+        findings: Vec::new(),
     };
     let echo = Echo {
         id: 1,
@@ -74,6 +76,17 @@ fn samples() -> Vec<(Message, u8, String)> {
     };
     vec![
         (Message::Hello(hello), 16, hello_bytes.clone()),
+        (
+            Message::Hello(Hello {
+                other_nic: Some(Location {
+                    switch: Switch(5),
+                    contested: true,
+                }),
+                ..hello
+            }),
+            16,
+            format!("{hello_bytes} 01 05 00000005 01"),
+        ),
         (Message::Challenge(0x11), 17, "0000000000000011".into()),
         (
             Message::Answer(0x11, hello),
@@ -121,6 +134,144 @@ fn messages_have_fixed_layouts_and_room_to_grow() {
             assert_eq!(Frame::decode(&bytes, fabric(), &open).as_ref(), Ok(&frame));
         }
     }
+}
+
+/// A finding of each type, with its bytes.
+fn findings() -> Vec<(Finding, String)> {
+    let (server, place, found) = (Server(1), Server(2), Switch(3));
+    let nics = [(server, Port::Right), (place, Port::Left)];
+    let nics = nics.map(|(server, port)| NicName { server, port });
+    let macs = [0xaa, 0xbb].map(|last| Mac::new(2, 0, 0, 0, 0, last));
+    let (nic, mac, party) = (nics[0], macs[0], Party::Named(server));
+    let wrong_setting = |has, usual| Finding::WrongSetting { party, has, usual };
+    let all = [
+        (
+            Finding::WrongSwitch { nic, found },
+            "01 09 00000001 01 00000003",
+        ),
+        (
+            Finding::WrongSwitchOrIdentity {
+                nic,
+                found,
+                place: None,
+            },
+            "02 0d 00000001 01 00000003 ffffffff",
+        ),
+        (Finding::Swapped { server }, "03 04 00000001"),
+        (
+            Finding::SwappedOrIdentity { server, place },
+            "04 08 00000001 00000002",
+        ),
+        (
+            Finding::WrongIdentity { server, place },
+            "05 08 00000001 00000002",
+        ),
+        (
+            Finding::SharedIdentity { server, macs },
+            "06 10 00000001 0200000000aa 0200000000bb",
+        ),
+        (
+            Finding::SharedMac { nics, mac },
+            "07 10 00000001 01 00000002 00 0200000000aa",
+        ),
+        (
+            Finding::Joined {
+                switches: [found, Switch(4)],
+            },
+            "08 08 00000003 00000004",
+        ),
+        (Finding::Crossed { nics }, "09 0a 00000001 01 00000002 00"),
+        (
+            wrong_setting(Setting::Size { n: 6, k: 2 }, Setting::size(fabric())),
+            "0a 0d 01 00000001 01 0006 02 01 0004 03",
+        ),
+        (
+            wrong_setting(
+                Setting::Ipv4(None),
+                Setting::Ipv4(Some(Addressing::DEFAULT_IPV4)),
+            ),
+            "0a 11 01 00000001 02 00000000 ff 02 0a4d0000 10",
+        ),
+        (
+            wrong_setting(Setting::routing(Some(Routing::Sp)), Setting::routing(None)),
+            "0a 09 01 00000001 04 02 04 ff",
+        ),
+        (
+            Finding::WrongKey {
+                server,
+                signed: true,
+            },
+            "0c 05 00000001 01",
+        ),
+        (
+            Finding::KeysDiffer {
+                servers: [server, place],
+            },
+            "0d 08 00000001 00000002",
+        ),
+    ];
+    let off = format!("03 {} ff", "00".repeat(16));
+    let longest = (
+        longest_finding(),
+        format!("0b 32 02 0200000000aa 02 0200000000aa {off} {off}"),
+    );
+    let all = all
+        .into_iter()
+        .map(|(finding, bytes)| (finding, bytes.into()));
+    all.chain([longest]).collect()
+}
+
+fn longest_finding() -> Finding {
+    Finding::SettingsDiffer {
+        parties: [Party::Unnamed(Mac::new(2, 0, 0, 0, 0, 0xaa)); 2],
+        have: [Setting::Ipv6(None); 2],
+    }
+}
+
+fn report(findings: Vec<Finding>) -> Frame {
+    frame(Message::Records(vec![Record {
+        subject: Subject::Server(Server(10)),
+        sequence: 3,
+        symptom: Symptom::FINDINGS,
+        of: SeatSet::only(Record::FINDINGS_SEAT),
+        reaches: SeatSet::EMPTY,
+        findings,
+    }]))
+}
+
+fn literal_report(options: &str) -> Vec<u8> {
+    let length = 15 + options.replace(' ', "").len() / 2;
+    literal(
+        19,
+        &format!("02 {length:02x} 0000000a 0000000000000003 08 02 00 {options}"),
+    )
+}
+
+#[test]
+fn findings_have_fixed_layouts_and_those_that_cannot_be_read_are_passed_over() {
+    let open = keyring(&[]);
+    let (later_type, no_such_server, too_short) = ("63 02 ffff", "03 04 00000018", "03 01 00");
+    for (finding, bytes) in findings() {
+        let frame = report(vec![finding]);
+        assert_eq!(
+            frame.encode(fabric(), 0x88b5, &open),
+            literal_report(&bytes)
+        );
+        let among_others = format!("{later_type} {no_such_server} {too_short} {bytes} 03 09 00");
+        for options in [bytes, among_others] {
+            let read = Frame::decode(&literal_report(&options), fabric(), &open);
+            assert_eq!(read.as_ref(), Ok(&frame));
+        }
+    }
+}
+
+#[test]
+fn a_record_of_the_largest_switch_has_room_for_its_findings() {
+    let (largest, open) = (Fabric::new(256, 2).unwrap(), keyring(&[]));
+    let [full, overfull] =
+        [0, 1].map(|more| report(vec![longest_finding(); Finding::PER_RECORD + more]));
+    let bytes = overfull.encode(largest, 0x88b5, &open);
+    assert_eq!(Frame::decode(&bytes, largest, &open), Ok(full));
 }
 
 #[test]

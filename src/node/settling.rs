@@ -1,0 +1,59 @@
+//! The time after a start or a long stall, in which silence from a neighbour proves nothing.
+//!
+//! Until it has settled a server reports no fault, and the fabric keeps it drained if it was. It
+//! settles once every neighbour is up, and otherwise after its hold time.
+
+use std::time::Duration;
+
+use super::{Node, Time, Timers};
+
+/// Time for the neighbours to hand over their fault map once the last link is up, so that a server
+/// knows the detours before it takes transit traffic. It is enough for some 20,000 records.
+pub const HANDOVER: Duration = Duration::from_millis(50);
+
+pub struct Settling {
+    /// Only a hello that is read from then on shows that a neighbour is up.
+    listening_from: Time,
+    pub until: Time,
+}
+
+impl Settling {
+    pub fn after_start(now: Time, timers: Timers) -> Self {
+        Self {
+            listening_from: now,
+            until: now + timers.hold(),
+        }
+    }
+
+    /// The first hellos that a stalled server reads have been waiting in its socket, and their
+    /// senders may have given it up since.
+    pub fn after_stall(now: Time, timers: Timers) -> Self {
+        Self {
+            listening_from: now + timers.interval,
+            until: now + timers.hold(),
+        }
+    }
+}
+
+impl Node {
+    /// Whether it has heard every neighbour, or has waited long enough for those that it has not.
+    pub fn is_settled(&self, now: Time) -> bool {
+        now >= self.settling.until
+    }
+
+    /// Cuts the wait short if there is nobody left to wait for.
+    pub(super) fn settle_early(&mut self, now: Time) {
+        if now + HANDOVER >= self.settling.until {
+            return;
+        }
+        let (seats, from) = (self.fabric().n(), self.settling.listening_from);
+        let all_are_up = self.ports.iter().all(|port| {
+            let mut neighbors = port.links.iter().map(|(_, link)| port.peer_of(link));
+            port.links.reaches.len() == seats
+                && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= from))
+        });
+        if all_are_up {
+            self.settling.until = now + HANDOVER;
+        }
+    }
+}
