@@ -37,8 +37,8 @@ read_package_lists() {
 }
 
 unpack_kernel() {
-    private_apt apt-cache depends linux-image-amd64 >depends
-    private_apt apt-get download "$(awk '$1 == "Depends:" { print $2; exit }' depends)"
+    private_apt apt-cache depends linux-image-amd64 >dependencies
+    private_apt apt-get download "$(awk '$1 == "Depends:" { print $2; exit }' dependencies)"
     dpkg-deb -x linux-image-*.deb kernel
     mv kernel/boot/vmlinuz-* vmlinuz
     version=$(ls kernel/lib/modules)
@@ -50,7 +50,7 @@ unpack_kernel() {
     modprobe -d kernel -S "$version" --show-depends -a $modules >needed
     awk '$1 == "insmod" { print $2 }' needed | sort -u | xargs cp -t "root/lib/modules/$version"
     depmod -b root "$version"
-    rm -r kernel depends needed ./*.deb
+    rm -r kernel dependencies needed ./*.deb
 }
 
 unpack_busybox() {
