@@ -11,7 +11,9 @@ use ipnet::Ipv4Net;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::docker::{Container, Made, base, clean_up, docker, free_subnets, system};
+use crate::docker::{
+    Container, Made, NET_CAPABILITIES, base, clean_up, docker, free_subnets, system,
+};
 use crate::support::eventually;
 use crate::{ok, script, standins, target};
 
@@ -81,8 +83,7 @@ fn runs_on_the_kernel_path(testbed: &Testbed) {
     all_pairs_answer(&servers, &HOSTS);
     let in_kernel = |it: &Container| it.json("dpillar status --json")["kernel_packets"].take();
     assert!(servers.iter().any(|it| in_kernel(it)["forwarded"] != 0));
-    let held = servers[0].sh("grep CapPrm /proc/1/status | cut -f2");
-    assert_eq!(held, "0000000000003000");
+    assert_eq!(servers[0].capabilities("1", "CapPrm"), NET_CAPABILITIES);
 }
 
 fn is_confined(testbed: &Testbed, server: &Container) {
@@ -90,10 +91,7 @@ fn is_confined(testbed: &Testbed, server: &Container) {
         server.inspect()["State"]["Health"]["Status"] == "healthy"
     });
     assert_eq!(server.inspect()["HostConfig"]["Privileged"], false);
-    assert_eq!(
-        server.sh("grep CapBnd /proc/1/status | cut -f2"),
-        "0000000000003000"
-    );
+    assert_eq!(server.capabilities("1", "CapBnd"), NET_CAPABILITIES);
     assert_eq!(server.json("dpillar status --json")["authenticated"], true);
     let layers = |image: &Made| {
         let count =

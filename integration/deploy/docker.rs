@@ -11,6 +11,9 @@ use serde_json::Value;
 use crate::support::{eventually, lab_name};
 use crate::{ok, standins};
 
+/// The mask of `CAP_NET_ADMIN` and `CAP_NET_RAW`.
+pub const NET_CAPABILITIES: u64 = 0x3000;
+
 /// Something of Docker's, under a name that nothing else has.
 pub struct Made {
     kind: &'static str,
@@ -123,6 +126,17 @@ impl Container {
     #[track_caller]
     pub fn wait_until(&self, script: &str) {
         eventually(script, || self.succeeds(script));
+    }
+
+    /// The capabilities that any thread of a process has in one set, such as `CapPrm`.
+    #[track_caller]
+    pub fn capabilities(&self, pid: &str, set: &str) -> u64 {
+        // A thread of the pool may end meanwhile.
+        let masks = self.sh(&format!(
+            "grep -hs {set} /proc/{pid}/task/*/status | cut -f2"
+        ));
+        let masks = masks.lines().map(|it| u64::from_str_radix(it, 16).unwrap());
+        masks.fold(0, |all, mask| all | mask)
     }
 
     #[track_caller]

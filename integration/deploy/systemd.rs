@@ -5,7 +5,7 @@ use std::path::Path;
 
 use ipnet::Ipv4Net;
 
-use crate::docker::{Container, Made, base, docker, free_subnets};
+use crate::docker::{Container, Made, NET_CAPABILITIES, base, docker, free_subnets};
 use crate::support::{DPILLAR, eventually};
 use crate::{ROOT, ok, script};
 
@@ -16,8 +16,6 @@ const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/t
 const ADDRESSES: &str = "198.18.0.0/16";
 const HEALTHY: &str = "dpillar status --check healthy";
 const CONFIG: &str = "/etc/dpillar/dpillar.yaml";
-/// CAP_NET_ADMIN and CAP_NET_RAW.
-const CAPABILITIES: &str = "0000000000003000";
 
 struct Rack {
     packaged: Container,
@@ -94,14 +92,15 @@ END"
 fn is_confined(server: &Container) {
     // The threshold is in tenths.
     server.sh("systemd-analyze security --threshold=30 dpillar");
-    let process = format!("/proc/{}", property(server, "MainPID"));
+    let pid = property(server, "MainPID");
     assert_eq!(
-        server.sh(&format!("id -un $(grep ^Uid: {process}/status | cut -f2)")),
+        server.sh(&format!(
+            "id -un $(grep ^Uid: /proc/{pid}/status | cut -f2)"
+        )),
         "dpillar"
     );
     for set in ["CapEff", "CapBnd"] {
-        let held = server.sh(&format!("grep {set} {process}/status | cut -f2"));
-        assert_eq!(held, CAPABILITIES, "{set}");
+        assert_eq!(server.capabilities(&pid, set), NET_CAPABILITIES, "{set}");
     }
     // Nice -10, as the kernel counts it. A container may be unable to grant it.
     assert_eq!(property(server, "LimitNICE"), "30");
@@ -221,11 +220,8 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     assert_eq!(status["kernel"], "tc", "{status}");
     assert_ne!(status["kernel_packets"]["delivered"], 0);
     assert!(!server.succeeds("journalctl -u dpillar | grep 'without CAP_PERFMON'"));
-    let threads = format!("/proc/{}/task/*/status", property(server, "MainPID"));
-    let most = server.sh(&format!(
-        "grep -h CapPrm {threads} | cut -f2 | sort | tail -n1"
-    ));
-    assert_eq!(most, CAPABILITIES);
+    let held = server.capabilities(&property(server, "MainPID"), "CapPrm");
+    assert_eq!(held, NET_CAPABILITIES);
 }
 
 fn upgrade(rack: &Rack, scratch: &Path) {

@@ -180,6 +180,11 @@ fn recorded_frames_do_nothing_even_across_restarts() {
         );
         assert_eq!(scrape(&lab, A).sum("dpillar_faults{kind=\"drained\"}"), 0.0);
         assert_eq!(scrape(&lab, A).drops("unauthenticated"), 0);
+        // A frame of the handshake is not counted as replayed, since its nonce decides.
+        let decode = |bytes| Frame::decode(bytes, lab.fabric, &Keyring::default()).unwrap();
+        let messages = recording.iter().map(|bytes| decode(bytes).message);
+        let counted = |it: &Message| !matches!(it, Message::Challenge(_) | Message::Answer(..));
+        messages.filter(counted).count() as u64
     };
     // The recording holds a handshake and a drain, and later a goodbye.
     lab.start(everyone(&lab)).unwrap();
@@ -187,8 +192,11 @@ fn recorded_frames_do_nothing_even_across_restarts() {
     succeeded(cli(&lab, B, "drain"));
     succeeded(cli(&lab, B, "undrain"));
     healthy(&lab);
-    replay();
-    assert!(scrape(&lab, A).drops("replayed") > 10);
+    let replayed = replay();
+    assert!(replayed > 0);
+    eventually("each replayed frame to be counted", || {
+        scrape(&lab, A).drops("replayed") == replayed
+    });
 
     lab.stop(B, SIGTERM).unwrap();
     lab.start([B]).unwrap();

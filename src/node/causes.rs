@@ -236,7 +236,7 @@ impl<'a> Observer<'a> {
             // A server that merely hears nobody is not at fault if there is nobody to hear.
             Symptom::SILENCE => alone != live,
             // Nor is one that hears only the NIC that a finding is about.
-            Symptom::MISWIRED => alone != live || explained.is_empty(),
+            Symptom::MISWIRED | Symptom::ONE_WAY => alone != live || explained.is_empty(),
             _ => true,
         };
         let cable = |seat| Cause::Cable {

@@ -158,7 +158,9 @@ impl Trial {
         for from in fabric.servers().filter(|&it| piece(it).is_some()) {
             for to in fabric.servers().filter(|&it| piece(it) == piece(from)) {
                 let flow = self.sim.rng.u32(..);
-                let path = self.sim.deliver(from, to, flow);
+                let path = self
+                    .sim
+                    .deliver(from, self.truth.mistake.identity(to), flow);
                 let arrived = path.is_ok_and(|path| path.last() == Some(&to));
                 self.check(arrived, from, "a frame was lost");
             }
