@@ -30,6 +30,8 @@ fn any_damage_is_repaired(paths: Paths) {
         "ip link set dp0 down".into(),
         "ip link set dp0 mtu 1000".into(),
         "ip link set dp0 carrier off".into(),
+        "ip link set dp0 txqueuelen 0".into(),
+        "ip tuntap del dp0 mode tun multi_queue".into(),
         "ip link set dp0 name fab0 || ip -batch - <<E\nlink set dp0 down\nlink set dp0 name fab0\nE"
             .into(),
         "ip link set dp0 down name \"$(printf 'caf\\351')\"".into(),
@@ -48,9 +50,9 @@ fn any_damage_is_repaired(paths: Paths) {
         assert_a_reaches_b(&lab, &damage);
         transfer(&lab, A, B);
         eventually(&damage, || {
-            let script = "ip -oneline link | grep ' dp0:'; ip route; ip -6 route";
+            let script = "ip -oneline -details link | grep ' dp0:'; ip route; ip -6 route";
             let state = sh(&lab, A, &format!("({script}) || true"));
-            let signs = ["mtu 1482", "src 10.77.0.1 ", "src fd77::1 "];
+            let signs = ["mtu 1482", "persist on", "src 10.77.0.1 ", "src fd77::1 "];
             signs.iter().all(|it| state.contains(it)) && lab.status(A).unwrap().kernel == mode
         });
     }

@@ -29,6 +29,7 @@ pub struct Device {
     /// `None` if it is not Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u32,
+    pub txqueuelen: u32,
     pub up: bool,
     pub carrier: bool,
     /// The type of a virtual device, such as `veth`. Empty for hardware.
@@ -111,6 +112,7 @@ impl Device {
                     device.mac = <[u8; 6]>::try_from(value).ok().map(Mac::from);
                 }
                 libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
+                libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
                 libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),
                 libc::IFLA_LINK_NETNSID => device.link_is_in_another_namespace = true,
                 libc::IFLA_LINKINFO => {

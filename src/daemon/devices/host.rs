@@ -93,6 +93,8 @@ impl HostDevice {
             Some(attached) => attached,
             None => self.attach(context)?,
         };
+        // `ip tuntap del` leaves a device that is in use, but has it end with this process.
+        let _ = tun::set_persistent(&attached.queue, true);
         let mut device = self.attached.insert(attached).device.clone();
         let (index, mtu) = (device.index, mtu.unwrap_or(device.mtu));
         let change = || LinkUnspec::new_with_index(index);
@@ -106,6 +108,14 @@ impl HostDevice {
                 "{name} was put in a {kind}, and has been taken out"
             ));
             device.up = false;
+        }
+        // On most devices that length means "no qdisc". A TUN device then drops every packet.
+        if device.txqueuelen == 0 {
+            let changed = netlink.set(change().txqueuelen(QUEUE_LENGTH).build());
+            changed.with_context(|| format!("cannot give {name} a queue"))?;
+            self.log_repair(format!(
+                "{name} was given a txqueuelen of 0, which passes nothing, and has {QUEUE_LENGTH} again"
+            ));
         }
         if !device.up || !device.carrier || device.mtu != mtu {
             let carrier = LinkAttribute::Carrier(1);
