@@ -10,12 +10,22 @@ use crate::agent::Order;
 use crate::rig::{LEFT, RIGHT, Rig};
 use crate::support::{cli, eventually};
 
+/// What stands between the driver's noticing a lost carrier and the daemon's.
+#[derive(Clone, Copy, Debug)]
+pub enum Obstacle {
+    EventsHeldBack,
+    RtnlLockHeld,
+}
+
 /// Pulls a cable and plugs it in again. The daemon must name the cause, and the stream must go
 /// round the guest and come back. Returns the gap in the stream, which has a datagram every 1 ms.
-pub fn pull_and_restore(rig: &mut Rig, port: Port) -> Duration {
+pub fn pull_and_restore(rig: &mut Rig, port: Port, obstacle: Obstacle) -> Duration {
     let stream = start_stream(rig);
     wait_until_guest_forwards(rig);
-    make_kernel_hold_events_back(rig);
+    match obstacle {
+        Obstacle::EventsHeldBack => make_kernel_hold_events_back(rig),
+        Obstacle::RtnlLockHeld => take_rtnl_lock(rig),
+    }
     stream.wait_flowing().unwrap();
     rig.guest.set_link(port, false);
     // This waits for datagrams that were sent after the pull, which must have gone the other way.
@@ -28,6 +38,14 @@ pub fn pull_and_restore(rig: &mut Rig, port: Port) -> Duration {
         let problems = rig.status().problems;
         problems.iter().any(|it| it.contains(&problem))
     });
+
+    if let Obstacle::RtnlLockHeld = obstacle {
+        // This fails until the module has been loaded whole.
+        eventually("the spare devices to go", || {
+            let remove = Order::Shell("rmmod ifb".into());
+            rig.guest.ask::<String>(&remove).is_ok()
+        });
+    }
 
     let stream = start_stream(rig);
     rig.guest.set_link(port, true);
@@ -63,6 +81,12 @@ fn make_kernel_hold_events_back(rig: &mut Rig) {
             rig.guest.sh(&format!("cat {SPARE}/operstate")).trim() == state
         });
     }
+}
+
+/// The module makes all its devices under one hold of the lock, which lasts about a second here.
+fn take_rtnl_lock(rig: &mut Rig) {
+    rig.guest.sh("modprobe ifb numifbs=300 >/dev/null 2>&1 &
+         until [ -e /sys/class/net/ifb0 ]; do usleep 5000; done");
 }
 
 fn start_stream(rig: &Rig) -> Stream {

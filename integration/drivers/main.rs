@@ -19,6 +19,7 @@ use std::time::Duration;
 use dpillar::internals::config::Io;
 use dpillar::topology::Port;
 
+use cable::Obstacle;
 use driver::{Driver, JUMBO_MTU, STANDARD_MTU};
 use rig::{Mode, Rig};
 
@@ -77,9 +78,11 @@ fn gaps_after_a_pulled_cable() {
         let mut rig = Rig::new(driver);
         rig.start(Mode::RING);
         let ports = || Port::BOTH.into_iter().cycle().take(PULLS);
-        let gaps = ports().map(|port| cable::pull_and_restore(&mut rig, port));
-        let gaps = summary(gaps.collect());
-        rig.note(&format!("gap in the stream: {gaps}"));
+        for obstacle in [Obstacle::EventsHeldBack, Obstacle::RtnlLockHeld] {
+            let gaps = ports().map(|port| cable::pull_and_restore(&mut rig, port, obstacle));
+            let gaps = summary(gaps.collect());
+            rig.note(&format!("gap in the stream, {obstacle:?}: {gaps}"));
+        }
         let delays = ports().map(|port| cable::time_the_driver(&mut rig, port));
         let delays = summary(delays.collect());
         rig.note(&format!("delay of the driver alone: {delays}"));
@@ -114,7 +117,7 @@ fn test_mode(rig: &mut Rig, mode: Mode) {
     if mtu == STANDARD_MTU && [Mode::RING, Mode::TC, Mode::XDP].contains(&mode) {
         // The stream enters by the left cable and leaves by the right.
         for port in Port::BOTH {
-            let gap = cable::pull_and_restore(rig, port).as_millis();
+            let gap = cable::pull_and_restore(rig, port, Obstacle::EventsHeldBack).as_millis();
             rig.note(&format!("  a gap of {gap} ms without the {port} cable"));
         }
     }

@@ -166,19 +166,7 @@ fn a_systemd_that_reads_nothing_stops_nothing() {
 #[test]
 fn a_netlink_call_that_hangs_is_named_and_starves_no_watchdog() {
     let it = Supervised::start(Stdio::null(), &[]);
-    let tasks = fs::read_dir(format!("/proc/{}/task", it.daemon.0.id())).unwrap();
-    let is_it = |task: &fs::DirEntry| {
-        fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name == "devices\n")
-    };
-    let task = tasks.flatten().find(is_it).unwrap().file_name();
-    let thread = Pid::from_raw(task.to_str().unwrap().parse().unwrap());
-    let hang = || {
-        ptrace::seize(thread, ptrace::Options::empty()).unwrap();
-        ptrace::interrupt(thread).unwrap();
-        waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
-    };
-
-    hang();
+    let thread = it.daemon.hang("devices");
     it.assert_all_goes_on();
     eventually("the stall", || it.lab.status(A).unwrap().netlink_stalled);
     let status = it.lab.status(A).unwrap();
@@ -188,7 +176,7 @@ fn a_netlink_call_that_hangs_is_named_and_starves_no_watchdog() {
     ptrace::detach(thread, None).unwrap();
     healthy(&it.lab);
 
-    hang();
+    it.daemon.hang("devices");
     it.signal(SIGTERM);
     // Its tracer must collect the thread before the process counts as ended.
     waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();

@@ -2,17 +2,21 @@
 
 use dpillar::internals::config::Selector;
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::{Lab, Place};
+use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::topology::Port::Right;
+use nix::sys::ptrace;
 
+use crate::on_both_paths;
 use crate::support::cables::{add_witness, make_like_hardware, plug_in};
+use crate::support::stray::Stray;
 use crate::support::*;
 use crate::watch::*;
+
+on_both_paths!(even_while_netlink_hangs);
 
 /// Shows that the daemon knows of a cut while the kernel still holds back an earlier one, on a device
 /// that nobody polls. A daemon that went by notifications would learn of both at once.
 fn assert_noticed_before_it_is_announced(lab: &Lab) {
-    lab.start(everyone(lab)).unwrap();
     add_witness(lab, A);
     // Asking for one device would make the kernel announce its state, and listing them all does not.
     let is_announced_as = |state: &str| {
@@ -40,6 +44,7 @@ fn assert_noticed_before_it_is_announced(lab: &Lab) {
 fn a_lost_carrier_is_noticed_before_the_kernel_announces_it() {
     let lab = idle_ring(3);
     make_like_hardware(&lab, A, Right);
+    lab.start(everyone(&lab)).unwrap();
     assert_noticed_before_it_is_announced(&lab);
 }
 
@@ -50,5 +55,28 @@ fn so_is_that_of_the_nic_below_a_stacked_device() {
     sh(&lab, A, "ip link add link eth1 name upper up type macvlan");
     let upper = Selector::Name("upper".into());
     lab.configure(A, |it| it.interfaces[1] = upper).unwrap();
+    lab.start(everyone(&lab)).unwrap();
     assert_noticed_before_it_is_announced(&lab);
+}
+
+/// Only a daemon that sees its own devices in `/sys` can do without the RTNL lock.
+fn even_while_netlink_hangs(paths: Paths) {
+    let lab = paths.lab_with(2, 3, patient);
+    make_like_hardware(&lab, A, Right);
+    let daemon = Stray::with_own_sysfs(&lab, A);
+    healthy(&lab);
+    assert_noticed_before_it_is_announced(&lab);
+
+    let thread = daemon.hang("devices");
+    lab.fail(Part::Cable(A, Right), How::Dead).unwrap();
+    // Missing hellos would give another cause.
+    let named = wait_for("the cause", || {
+        let faults = String::from_utf8(cli(&lab, C, "faults").stdout)?;
+        Ok(faults.contains("has no carrier").then_some(()))
+    });
+    ptrace::detach(thread, None).unwrap();
+    named.unwrap();
+    names(&lab, A, &["eth1 has no carrier"]);
+    plug_in(&lab, A, Right);
+    healthy(&lab);
 }

@@ -1,11 +1,15 @@
 //! Daemons that a test starts by hand.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
+use nix::sys::ptrace;
+use nix::sys::signal::Signal::SIGTERM;
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::Pid;
 use seccompiler::BpfProgram;
 
 use super::DPILLAR;
@@ -37,6 +41,15 @@ impl Stray {
         Self::start(lab, server, command, None)
     }
 
+    /// Replaces one of the lab's daemons, which see this machine's `/sys`, with one that sees its
+    /// own devices there, as on a real host.
+    pub fn with_own_sysfs(lab: &Lab, server: Server) -> Self {
+        lab.stop(server, SIGTERM).unwrap();
+        let script = "mount -t sysfs sysfs /sys && exec \"$@\"";
+        let wrapper = ["unshare", "--mount", "sh", "-c", script, "sh"];
+        Self::start(lab, server, daemon_command(lab, server, &wrapper), None)
+    }
+
     /// It writes to the server's usual log.
     pub fn start(lab: &Lab, at: Server, mut command: Command, filter: Option<BpfProgram>) -> Self {
         let mut options = File::options();
@@ -49,6 +62,20 @@ impl Stray {
             command.spawn().unwrap()
         };
         Self(lab.within(at.into(), spawn).unwrap())
+    }
+
+    /// Stops one of its threads, until the calling thread detaches from that one or collects it.
+    pub fn hang(&self, thread: &str) -> Pid {
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+        let is_it = |task: &fs::DirEntry| {
+            fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name.trim() == thread)
+        };
+        let task = tasks.flatten().find(is_it).unwrap().file_name();
+        let thread = Pid::from_raw(task.to_str().unwrap().parse().unwrap());
+        ptrace::seize(thread, ptrace::Options::empty()).unwrap();
+        ptrace::interrupt(thread).unwrap();
+        waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
+        thread
     }
 
     /// Waits for its exit status.

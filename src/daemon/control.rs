@@ -14,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::alarm::Alarm;
+use super::carrier_counter::CarrierCounters;
 use super::resend::{Refused, Resend};
 use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
@@ -42,6 +43,7 @@ pub struct Control {
     pub node: Node,
     /// `None` unless the kernel programs are loaded.
     pub steering: Option<Steering>,
+    pub carriers: CarrierCounters,
     epoch: Instant,
     channels: [Option<Channel>; 2],
     resend: Resend,
@@ -83,6 +85,7 @@ impl Handle {
         let control = Control {
             node,
             steering,
+            carriers: CarrierCounters::new(),
             epoch: Instant::now(),
             channels: [None, None],
             resend: Resend::default(),
@@ -168,6 +171,10 @@ impl Control {
                 () = readable(left) => (Some(Port::Left), None),
                 () = readable(right) => (Some(Port::Right), None),
                 () = alarm.ring() => (None, None),
+                port = self.carriers.loss() => {
+                    self.node.set_nic(port, None, self.epoch.elapsed());
+                    (None, None)
+                }
                 request = requests.recv() => match request {
                     None => return Ok(()),
                     request => (None, request),

@@ -6,6 +6,7 @@
 
 mod alarm;
 pub mod api;
+mod carrier_counter;
 mod claim;
 mod control;
 mod devices;

@@ -32,6 +32,8 @@ pub struct Device {
     pub txqueuelen: u32,
     pub up: bool,
     pub carrier: bool,
+    /// How often it has gained or lost its carrier.
+    pub carrier_changes: Option<u32>,
     /// The type of a virtual device, such as `veth`. Empty for hardware.
     pub kind: String,
     /// The device that it is stacked on, as a VLAN is, or a veth's peer.
@@ -113,6 +115,7 @@ impl Device {
                 }
                 libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
                 libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
+                libc::IFLA_CARRIER_CHANGES => device.carrier_changes = word(value, 0),
                 libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),
                 libc::IFLA_LINK_NETNSID => device.link_is_in_another_namespace = true,
                 libc::IFLA_LINKINFO => {

@@ -17,6 +17,7 @@ use crate::generator::{Generator, Spread};
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig};
 use crate::support::cables::{add_witness, make_like_hardware};
+use crate::support::stray::Stray;
 use crate::support::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
@@ -72,11 +73,13 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
             forwarder.configure(config);
             config.hello.interval = interval;
         });
+        let mut daemons = Vec::new();
         if case == LIKE_HARDWARE {
             for server in lab.fabric.servers() {
                 for port in Port::BOTH {
                     make_like_hardware(&lab, server, port);
                 }
+                daemons.push(Stray::with_own_sysfs(&lab, server));
             }
             add_witness(&lab, Server(0));
             healthy(&lab);

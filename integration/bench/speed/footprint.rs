@@ -8,6 +8,7 @@ use dpillar::topology::{Fabric, Port, Server};
 use crate::results::Results;
 use crate::support::cables::make_like_hardware;
 use crate::support::memory::{bpf_kib, lone_daemon};
+use crate::support::stray::Stray;
 use crate::support::*;
 
 pub fn measure(results: &mut Results) {
@@ -28,19 +29,19 @@ pub fn measure(results: &mut Results) {
         make_like_hardware(&lab, Server(0), port);
     }
     healthy(&lab);
-    let polling = busiest(&pids[..1]);
-    results.add(
-        "81 daemons",
-        "one that polls its NICs, % of a core",
-        polling,
-    );
+    let case = "one that polls its NICs with ethtool, % of a core";
+    results.add("81 daemons", case, busiest(&pids[..1]));
     let largest = pids.iter().map(|&pid| resident_kib(pid)).max().unwrap();
     results.add(
         "81 daemons",
         "the largest, MiB resident",
         largest as f64 / 1024.0,
     );
-    drop(lab);
+    let daemon = Stray::with_own_sysfs(&lab, Server(0));
+    healthy(&lab);
+    let case = "one that polls its NICs in sysfs, % of a core";
+    results.add("81 daemons", case, busiest(&[daemon.0.id()]));
+    drop((daemon, lab));
 
     for kernel in [Kernel::Off, Kernel::Xdp] {
         // The last has the largest table of moves that any fabric has.

@@ -2,36 +2,61 @@
 //!
 //! A driver clears the carrier flag at once, but the kernel's link watch sends the notifications of
 //! most devices at most once a second, for the whole machine (`net/core/link_watch.c`).
+//!
+//! Where it can, the control thread polls a [`CarrierCounter`]. Otherwise this thread asks ethtool.
 
 use std::io;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
 
+use super::{Context, Requests};
+use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
 use crate::netlink::{Device, Netlink};
 use crate::sys::ethtool::LinkProbe;
 
-/// This leaves more than half of 50 ms for the driver, and for telling the fabric.
-const PERIOD: Duration = Duration::from_millis(20);
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;
 
 pub struct CarrierPoll {
+    requests: Arc<Requests>,
     probe: LinkProbe,
-    /// The indices of devices that had a carrier at the last look.
+    /// The indices of devices that had a carrier at the last look, and have no counter.
     watched: Vec<u32>,
     due: Instant,
 }
 
 impl CarrierPoll {
-    pub fn new() -> io::Result<Self> {
+    pub(super) fn new(requests: Arc<Requests>) -> io::Result<Self> {
         Ok(Self {
+            requests,
             probe: LinkProbe::new()?,
             watched: Vec::new(),
             due: Instant::now(),
         })
     }
 
-    pub fn watch(&mut self, devices: Vec<u32>) {
-        self.watched = devices;
+    /// `devices` are by port, and have a carrier.
+    pub fn watch(
+        &mut self,
+        context: &Context,
+        devices: [Option<&Device>; 2],
+    ) -> anyhow::Result<()> {
+        self.watched.clear();
+        let counters = devices.map(|device| {
+            let (device, requests) = (device?, self.requests.clone());
+            let counter = CarrierCounter::open(device, move || {
+                requests.carrier_lost.store(true, SeqCst);
+                let _ = requests.bell.write(1);
+            });
+            if counter.is_none() {
+                self.watched.push(device.index);
+            }
+            counter
+        });
+        context
+            .control
+            .ask_blocking(|it, _| it.carriers.replace(counters))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -40,10 +65,13 @@ impl CarrierPoll {
 
     /// Polls, if that is due.
     pub fn is_lost(&mut self, netlink: &Netlink, now: Instant) -> bool {
+        if self.requests.carrier_lost.swap(false, SeqCst) {
+            return true;
+        }
         if now < self.due {
             return false;
         }
-        self.due = now + PERIOD;
+        self.due = now + POLL_PERIOD;
         // A netlink request makes some drivers read dozens of counters from the hardware. So it
         // only confirms a loss, or stands in for a driver that ethtool cannot ask.
         let doubtful = |index: u32| !matches!(self.probe.has_link(index), Ok(true));

@@ -80,6 +80,8 @@ struct Requests {
     bell: EventFd,
     /// How many fresh reports have been asked for.
     reports: AtomicU64,
+    /// The control thread has seen a carrier go.
+    carrier_lost: AtomicBool,
     stop: AtomicBool,
 }
 
@@ -99,6 +101,7 @@ impl Handle {
         let requests = Arc::new(Requests {
             bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
             reports: AtomicU64::new(0),
+            carrier_lost: AtomicBool::new(false),
             stop: AtomicBool::new(false),
         });
         let watcher = Watcher::new(context, kernel, requests.clone());

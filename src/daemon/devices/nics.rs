@@ -104,11 +104,12 @@ impl Nics {
         Ok(())
     }
 
-    pub fn carriers_to_poll(&self) -> Vec<u32> {
-        let working = self.ports.iter().filter(|nic| nic.problem.is_none());
-        let sources = working.filter_map(|nic| Some(&nic.found.as_ref()?.carrier_source));
-        let late = sources.filter(|device| carrier::is_announced_late(device));
-        late.map(|device| device.index).collect()
+    /// By port.
+    pub fn carriers_to_poll(&self) -> [Option<&Device>; 2] {
+        self.ports.each_ref().map(|nic| {
+            let source = &nic.found.as_ref()?.carrier_source;
+            (nic.problem.is_none() && carrier::is_announced_late(source)).then_some(source)
+        })
     }
 
     pub fn uses(&self, index: u32) -> bool {

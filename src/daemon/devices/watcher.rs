@@ -68,7 +68,7 @@ impl Watcher {
         Ok(Self {
             news: Subscription::open()?,
             nics: Nics::new(config.datapath.io),
-            carrier: CarrierPoll::new()?,
+            carrier: CarrierPoll::new(requests.clone())?,
             host: HostDevice::new(),
             host_ip: HostIp::default(),
             route_check: RouteCheck::new(),
@@ -260,7 +260,8 @@ impl Watcher {
         self.kernel
             .follow(&self.context, &self.host, found.usable())?;
         self.nics.follow(&self.context, &found)?;
-        self.carrier.watch(self.nics.carriers_to_poll());
+        self.carrier
+            .watch(&self.context, self.nics.carriers_to_poll())?;
         Ok(self.nics.host_mtu(&found) == mtu)
     }
 

@@ -1,0 +1,94 @@
+//! Notices a lost carrier without taking the kernel's RTNL lock, by polling the device's count of
+//! carrier changes in sysfs.
+//!
+//! Every other way to ask takes that lock, and it is often held at just that moment: Intel's drivers
+//! reset a NIC that loses its link with frames still to send. Since this way never waits, the
+//! control thread can do the polling.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use crate::netlink::Device;
+use crate::topology::Port;
+
+/// This leaves more than half of 50 ms for the driver, and for telling the fabric.
+pub const POLL_PERIOD: Duration = Duration::from_millis(20);
+
+pub struct CarrierCounter {
+    file: File,
+    /// The count at a moment when the device had a carrier.
+    with_carrier: u32,
+    on_loss: Box<dyn FnOnce() + Send>,
+}
+
+/// The counters of both ports.
+pub struct CarrierCounters {
+    counters: [Option<CarrierCounter>; 2],
+    due: Instant,
+}
+
+impl CarrierCounter {
+    /// `device` must have a carrier. Returns `None` if `/sys` is missing, or shows the devices of
+    /// another network namespace, as it does after `nsenter --net`.
+    pub fn open(device: &Device, on_loss: impl FnOnce() + Send + 'static) -> Option<Self> {
+        let directory = Path::new("/sys/class/net").join(device.name());
+        let says = |name, value: String| {
+            fs::read_to_string(directory.join(name)).is_ok_and(|text| text.trim() == value)
+        };
+        let counter = Self {
+            file: File::open(directory.join("carrier_changes")).ok()?,
+            with_carrier: device.carrier_changes?,
+            on_loss: Box::new(on_loss),
+        };
+        let is_same_device =
+            says("ifindex", device.index.to_string()) && says("address", device.mac?.to_string());
+        (is_same_device && counter.read().is_some()).then_some(counter)
+    }
+
+    /// Losses and returns alternate, so the carrier is gone after an odd number of changes. The
+    /// file of a device that was removed cannot be read.
+    fn is_lost(&self) -> bool {
+        let changes = self.read().map(|now| now.wrapping_sub(self.with_carrier));
+        changes.is_none_or(|changes| changes % 2 == 1)
+    }
+
+    fn read(&self) -> Option<u32> {
+        let mut text = [0; 16];
+        let length = self.file.read_at(&mut text, 0).ok()?;
+        // The kernel prints it with a sign.
+        let count: i32 = str::from_utf8(&text[..length]).ok()?.trim().parse().ok()?;
+        Some(count.cast_unsigned())
+    }
+}
+
+impl CarrierCounters {
+    pub fn new() -> Self {
+        Self {
+            counters: [None, None],
+            due: Instant::now(),
+        }
+    }
+
+    pub fn replace(&mut self, counters: [Option<CarrierCounter>; 2]) {
+        self.counters = counters;
+    }
+
+    /// Waits for a port to lose its carrier, and then stops watching that port. It is cancel safe.
+    pub async fn loss(&mut self) -> Port {
+        while self.counters.iter().any(Option::is_some) {
+            sleep_until(self.due).await;
+            for port in Port::BOTH {
+                if let Some(counter) = self.counters[port.index()].take_if(|it| it.is_lost()) {
+                    (counter.on_loss)();
+                    return port;
+                }
+            }
+            self.due = Instant::now() + POLL_PERIOD;
+        }
+        std::future::pending().await
+    }
+}
