@@ -126,9 +126,10 @@ fn test_mode(rig: &mut Rig, mode: Mode) {
     filters::assert_none_is_left(rig);
 }
 
-fn summary(mut times: Vec<Duration>) -> String {
-    times.sort();
+fn summary(times: Vec<Duration>) -> String {
     let milliseconds: Vec<_> = times.iter().map(Duration::as_millis).collect();
-    let median = milliseconds[milliseconds.len() / 2];
+    let mut sorted = milliseconds.clone();
+    sorted.sort();
+    let median = sorted[sorted.len() / 2];
     format!("median {median} ms of {milliseconds:?}")
 }

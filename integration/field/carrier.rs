@@ -61,10 +61,13 @@ fn so_is_that_of_the_nic_below_a_stacked_device() {
 
 /// Only a daemon that sees its own devices in `/sys` can do without the RTNL lock.
 fn even_while_netlink_hangs(paths: Paths) {
-    let lab = paths.lab_with(2, 3, patient);
+    let lab = idle_ring(3);
+    lab.configure(A, |config| paths.configure(config)).unwrap();
     make_like_hardware(&lab, A, Right);
+    lab.start([B, C]).unwrap();
     let daemon = Stray::with_own_sysfs(&lab, A);
     healthy(&lab);
+    assert_eq!(lab.status(A).unwrap().kernel_fallback, None);
     assert_noticed_before_it_is_announced(&lab);
 
     let thread = daemon.hang("devices");

@@ -7,7 +7,6 @@ use std::process::{Child, Command};
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
 use nix::sys::ptrace;
-use nix::sys::signal::Signal::SIGTERM;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use seccompiler::BpfProgram;
@@ -41,10 +40,9 @@ impl Stray {
         Self::start(lab, server, command, None)
     }
 
-    /// Replaces one of the lab's daemons, which see this machine's `/sys`, with one that sees its
-    /// own devices there, as on a real host.
+    /// The lab's daemons see this machine's `/sys`. This one sees its own devices there, as it
+    /// would on a real host.
     pub fn with_own_sysfs(lab: &Lab, server: Server) -> Self {
-        lab.stop(server, SIGTERM).unwrap();
         let script = "mount -t sysfs sysfs /sys && exec \"$@\"";
         let wrapper = ["unshare", "--mount", "sh", "-c", script, "sh"];
         Self::start(lab, server, daemon_command(lab, server, &wrapper), None)

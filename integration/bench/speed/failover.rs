@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use dpillar::analysis::AllToAll;
 use dpillar::internals::api::{Drained, Request};
+use dpillar::internals::config::Config;
 use dpillar::internals::lab::experiment::AllToAllTraffic;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Ends, Stream};
@@ -24,6 +25,24 @@ use crate::support::*;
 type Event = fn(&Lab, Server, Part);
 
 const LIKE_HARDWARE: &str = "carrier lost, 200 ms after another";
+
+/// A healthy lab whose daemons learn of a lost carrier as they would on real hosts.
+fn lab_like_hardware(edit: impl Fn(&mut Config)) -> (Lab, Vec<Stray>) {
+    let lab = wired(4, 3, Cables::default());
+    for server in lab.fabric.servers() {
+        lab.configure(server, &edit).unwrap();
+        for port in Port::BOTH {
+            make_like_hardware(&lab, server, port);
+        }
+    }
+    add_witness(&lab, Server(0));
+    lab.accept_xdp().unwrap();
+    let start = |server| Stray::with_own_sysfs(&lab, server);
+    let daemons = lab.fabric.servers().map(start).collect();
+    healthy(&lab);
+    assert_eq!(lab.status(Server(0)).unwrap().kernel_fallback, None);
+    (lab, daemons)
+}
 
 pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     if ![Forwarder::Ring, Forwarder::Xdp].contains(&forwarder) {
@@ -69,21 +88,14 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     ];
     for (case, hello, event) in events {
         let interval = Duration::from_millis(hello);
-        let lab = lab_with(4, 3, Cables::default(), |config| {
+        let edit = |config: &mut Config| {
             forwarder.configure(config);
             config.hello.interval = interval;
-        });
-        let mut daemons = Vec::new();
-        if case == LIKE_HARDWARE {
-            for server in lab.fabric.servers() {
-                for port in Port::BOTH {
-                    make_like_hardware(&lab, server, port);
-                }
-                daemons.push(Stray::with_own_sysfs(&lab, server));
-            }
-            add_witness(&lab, Server(0));
-            healthy(&lab);
-        }
+        };
+        let (lab, _daemons) = match case {
+            LIKE_HARDWARE => lab_like_hardware(edit),
+            _ => (lab_with(4, 3, Cables::default(), edit), Vec::new()),
+        };
         let ends = Ends::new(server(&lab, "0:000"), server(&lab, "0:111"));
         let stream = Stream::start(&lab, ends, 64).unwrap();
         let path = stream.path(&lab, Routing::MinEcmp);

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use dpillar::internals::config::Kernel;
+use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::{Fabric, Port, Server};
 
 use crate::results::Results;
@@ -37,11 +38,9 @@ pub fn measure(results: &mut Results) {
         "the largest, MiB resident",
         largest as f64 / 1024.0,
     );
-    let daemon = Stray::with_own_sysfs(&lab, Server(0));
-    healthy(&lab);
+    drop(lab);
     let case = "one that polls its NICs in sysfs, % of a core";
-    results.add("81 daemons", case, busiest(&[daemon.0.id()]));
-    drop((daemon, lab));
+    results.add("81 daemons", case, polling_in_sysfs());
 
     for kernel in [Kernel::Off, Kernel::Xdp] {
         // The last has the largest table of moves that any fabric has.
@@ -57,6 +56,17 @@ pub fn measure(results: &mut Results) {
             results.add(&name, case, kib as f64 / 1024.0);
         }
     }
+}
+
+fn polling_in_sysfs() -> f64 {
+    let lab = wired(6, 3, Cables::default());
+    for port in Port::BOTH {
+        make_like_hardware(&lab, Server(0), port);
+    }
+    lab.start(lab.fabric.servers().skip(1)).unwrap();
+    let daemon = Stray::with_own_sysfs(&lab, Server(0));
+    healthy(&lab);
+    busiest(&[daemon.0.id()])
 }
 
 /// The greatest share of a core, in percent, that one of these processes takes in the next seconds.
