@@ -1,7 +1,7 @@
 //! Notices a lost carrier without taking the kernel's RTNL lock, by polling the device's count of
 //! carrier changes in sysfs.
 //!
-//! Every other way to ask takes that lock, and it is often held at just that moment: Intel's drivers
+//! ethtool and netlink both take that lock, and it can be held at just that moment: Intel's drivers
 //! reset a NIC that loses its link with frames still to send. Since this way never waits, the
 //! control thread can do the polling.
 

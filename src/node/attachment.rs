@@ -9,7 +9,7 @@ use super::links::{Link, LinkState, Links};
 use super::peers::{Peer, PeerId, Peers};
 use super::wiring::Claim;
 use super::{Nic, Settings, Time, next_multiple, wiring};
-use crate::topology::{Port, Seat, Switch};
+use crate::topology::{Port, Seat, SeatSet, Switch};
 use crate::wire::control::{Hello, Location, Subject, Symptom};
 use crate::wire::{HEADER_LEN, ethernet};
 
@@ -139,6 +139,11 @@ impl Attachment {
     /// The NIC at the other end of a link, if exactly one has proved itself there.
     pub fn peer_of(&self, link: &Link) -> Option<&Peer> {
         self.peers.verified.get(&link.peer?)
+    }
+
+    /// The seats below this one whose links are up. They speak first where one can speak for all.
+    pub fn linked_lower_seats(&self) -> SeatSet {
+        self.links.reaches & SeatSet::all(self.seat.into())
     }
 
     /// Whether every seat's link is up, and no other NIC has proved itself.

@@ -82,13 +82,7 @@ impl Node {
             if self.suspected[attachment.port.index()].is_empty() {
                 continue;
             }
-            let lower_seats = attachment
-                .links
-                .reaches
-                .iter()
-                .take_while(|&it| it < attachment.seat);
-            let seated = |seat| self.fabric().seated(attachment.switch, seat).0;
-            let ahead: Vec<_> = lower_seats.map(seated).collect();
+            let ahead = self.servers_in(attachment, attachment.linked_lower_seats());
             let wait = self.settings.timers.interval * u32::from(!ahead.is_empty());
             let is_reported = |finding: &Finding| {
                 ahead

@@ -233,7 +233,7 @@ impl Node {
         let attachment = &mut self.ports[port.index()];
         attachment.backlog.insert(subject);
         // The lowest seat in use goes first, alone; the rest share the other slots.
-        let rank = (attachment.links.reaches & SeatSet::all(attachment.seat.into())).len();
+        let rank = attachment.linked_lower_seats().len();
         let slot = rank
             .checked_sub(1)
             .map_or(0, |rank| 1 + rank.min(FLOOD_SLOTS - 2));

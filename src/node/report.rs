@@ -278,7 +278,7 @@ impl Node {
         problems
     }
 
-    fn servers_in(&self, attachment: &Attachment, seats: SeatSet) -> Vec<Server> {
+    pub(super) fn servers_in(&self, attachment: &Attachment, seats: SeatSet) -> Vec<Server> {
         let seated = |seat| self.fabric().seated(attachment.switch, seat).0;
         seats.iter().map(seated).collect()
     }

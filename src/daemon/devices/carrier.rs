@@ -47,7 +47,7 @@ impl CarrierPoll {
             let (device, requests) = (device?, self.requests.clone());
             let counter = CarrierCounter::open(device, move || {
                 requests.carrier_lost.store(true, SeqCst);
-                let _ = requests.bell.write(1);
+                requests.ring();
             });
             if counter.is_none() {
                 self.watched.push(device.index);

@@ -85,6 +85,12 @@ struct Requests {
     stop: AtomicBool,
 }
 
+impl Requests {
+    fn ring(&self) {
+        let _ = self.bell.write(1);
+    }
+}
+
 impl Context {
     pub fn config(&self) -> Arc<Config> {
         self.config.load_full()
@@ -145,7 +151,7 @@ impl Handle {
 
     /// Call it after storing a new configuration.
     pub fn wake(&self) {
-        let _ = self.requests.bell.write(1);
+        self.requests.ring();
     }
 
     /// Takes the kernel path's programs and devices away, if the kernel allows that in time.
