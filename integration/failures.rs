@@ -30,7 +30,7 @@ crate::on_both_paths!(
 );
 
 fn part(lab: &Lab, name: &str) -> Part {
-    Part::parse(lab.addressing(), name).unwrap()
+    Part::parse(&lab.members, name).unwrap()
 }
 
 /// Whether a cable is left working when these parts have failed.

@@ -180,7 +180,7 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
     watched.data("job_kind:dpillar_faults:max");
     watched.assert_alerts(&[]);
 
-    let fail = |name| lab.fail(Part::parse(lab.addressing(), name).unwrap(), How::Dead);
+    let fail = |name| lab.fail(Part::parse(&lab.members, name).unwrap(), How::Dead);
     fail("0:11/right").unwrap();
     watched.assert_alerts(&["DPillarFault cable", "DPillarNeighborDown sw0:1"]);
 

@@ -7,11 +7,13 @@ use std::io::Write;
 use std::process::Command;
 use std::sync::LazyLock;
 
+use dpillar::internals::config::Config;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::wire::{Frame, Keyring, Message, Subject};
 use dpillar::topology::{Fabric, Server};
 use dpillar::wire::{BROADCAST, Header};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 use support::capture::Capture;
 use support::*;
@@ -30,7 +32,7 @@ fn fabric() -> Fabric {
     Fabric::new(4, 2).unwrap()
 }
 
-/// What the switches saw of a lab's start, pings, faults, a drain and a goodbye.
+/// What the switches saw of a lab's start, pings, faults, a drain, a goodbye and a retirement.
 static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let lab = wired(fabric().n(), fabric().k(), Cables::default());
     let capture = Capture::with_control(&lab);
@@ -46,10 +48,13 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     // It comes back with an empty fault map, and has to ask.
     lab.repair(Part::Server(Server(5))).unwrap();
     assert!(!cli(&lab, Server(0), "traceroute 0:11").status.success());
+    let retire = |it: &mut Config| it.members = it.members.without(&[Server(3)]).unwrap();
+    lab.configure(Server(0), retire).unwrap();
+    lab.signal(Server(0), Signal::SIGHUP).unwrap();
     let mut frames = Vec::new();
     eventually("a frame of every type", || {
         frames.extend(capture.frames());
-        one_of_each(&frames).len() == 9
+        one_of_each(&frames).len() == 10
     });
     frames
 });
@@ -147,6 +152,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
             Message::Hello(it) | Message::Answer(_, it) => expect!(
                 "hello.n": it.fabric.n(), "hello.k": it.fabric.k(), "hello.port": it.port.index(),
                 "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
+                "hello.stub": u8::from(it.stub),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.padded_to": it.padded_to, "hello.padded_count": it.padded_count,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
@@ -168,6 +174,15 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 .iter()
                 .for_each(|&it| expect!("summary.hash": hex(it))),
             Message::Probe { id, limit } => expect!("probe.id": id, "probe.limit": limit),
+            Message::Membership(it) => {
+                expect!(
+                    "members.origin_name": fabric.name(it.origin),
+                    "members.life": it.life.as_millis(), "members.servers": it.members.filled(),
+                );
+                for &server in it.members.absent() {
+                    expect!("members.absent_name": fabric.name(server));
+                }
+            }
             Message::Echo(it) => expect!(
                 "probe.id": it.id, "echo.hops": it.hops, "echo.arrival": it.arrival.index(),
                 "echo.blocked": it.blocked.unwrap_or(BROADCAST).0,

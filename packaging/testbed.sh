@@ -4,7 +4,7 @@
 # The Dockerfile's arguments and the Compose file's variables come from the environment.
 set -eu
 case ${1:--} in -*)
-    echo "usage: $0 DIRECTORY [-n N -k K] [other options of dpillar plan]" >&2
+    echo "usage: $0 DIRECTORY [-n N -k K | --servers COUNT] [other options of dpillar plan]" >&2
     exit 2
     ;;
 esac
@@ -24,8 +24,8 @@ mkdir -p "$1"
 cd "$1"
 shift
 if [ $# -gt 0 ] || [ ! -e compose.yaml ]; then
-    case " $*" in *" -n"*) ;; *) set -- -n 4 "$@" ;; esac
-    case " $*" in *" -k"*) ;; *) set -- -k 2 "$@" ;; esac
+    case " $*" in *" -n"* | *" --servers"*) ;; *) set -- -n 4 "$@" ;; esac
+    case " $*" in *" -k"* | *" --servers"*) ;; *) set -- -k 2 "$@" ;; esac
     set -- plan --compose --out . "$@"
 fi
 

@@ -1,6 +1,9 @@
 pub mod analysis {
     pub use crate::analysis::failures::{Damage, Part};
 }
+pub mod topology {
+    pub use crate::topology::membership::Membership;
+}
 pub mod routing {
     pub use crate::routing::outages::Outages;
     pub use crate::routing::search::{Outcome, Query, Search};
@@ -29,7 +32,9 @@ pub mod offload {
 pub use crate::sys::packet;
 pub mod wire {
     pub use crate::topology::seats::SeatSet;
-    pub use crate::wire::control::{Frame, Hello, Message, Record, Route, Subject, Symptom};
+    pub use crate::wire::control::{
+        Frame, Hello, MembershipDigest, MembershipNotice, Message, Record, Route, Subject, Symptom,
+    };
     pub use crate::wire::seal::{Key, Keyring};
     pub mod ip {
         pub use crate::wire::ip::*;

@@ -274,3 +274,21 @@ tests:
         exp_alerts:
           - exp_labels: *warning
             exp_annotations: { summary: "1 server(s) lose lines of the daemon's log.", servers: "[1:00]" }
+
+  - name: a disagreement on the number of servers is one alert, once it outlasts a rollout
+    interval: 1m
+    input_series:
+      - { series: 'up{job="dpillar", instance="a", server="0:00"}', values: 1x35 }
+      - { series: 'dpillar_problems{job="dpillar", instance="a", server="0:00"}', values: 1x35 }
+      - { series: 'dpillar_servers_disagree{job="dpillar", instance="a", server="0:00"}', values: 1x35 }
+      - { series: 'dpillar_servers_disagree{job="dpillar", instance="b", server="0:01"}', values: 1x35 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: *firing, exp_samples: [] }
+      - { eval_time: 35m, expr: *firing, exp_samples: [{ value: 1 }] }
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: DPillarServersDisagree
+        exp_alerts:
+          - exp_labels: *warning
+            exp_annotations:
+              summary: "2 server(s) see a disagreement on which servers exist. `dpillar status` names it."

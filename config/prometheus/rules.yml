@@ -135,6 +135,7 @@ groups:
           unless on (job, instance) (
             dpillar_neighbors{state!="up"} > 0 or dpillar_miswired > 0 or dpillar_reload_failed > 0
             or dpillar_hidden_servers > 0 or dpillar_netlink_stalled > 0
+            or dpillar_servers_disagree > 0
             or instance_reason:dpillar_drops:rate5m{reason="unauthenticated"}
           )
 
@@ -200,6 +201,14 @@ groups:
           servers: >-
             {{ range printf "topk(5, dpillar_reload_failed{job=%q} > 0)" $labels.job
             | query }}[{{ .Labels.server }}]{{ end }}
+
+      # Every server knows of a disagreement, and a large rack takes a while to reload.
+      - alert: DPillarServersDisagree
+        expr: count by (job) (dpillar_servers_disagree > 0)
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) see a disagreement on which servers exist. `dpillar status` names it."
 
       - alert: DPillarKernelFallback
         expr: count by (job) (dpillar_kernel_fallback > 0)

@@ -8,7 +8,7 @@ local NOBODY, OFF = 0xffffffff, 255
 
 local TYPES = {
   [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
-  [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo",
+  [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo", [23] = "Membership",
 }
 local PORTS = { [0] = "left", "right" }
 local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
@@ -17,7 +17,7 @@ local SYMPTOMS = {
   [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
   "findings",
 }
-local OTHER_NIC = 1
+local OTHER_NIC, MEMBERSHIP = 1, 2
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
   { "wrong switch", "nic", "switch" },
@@ -73,6 +73,7 @@ define("uint16", "hello.n", "n")
 define("uint8", "hello.k", "k")
 define("uint8", "hello.port", "Port", base.DEC, PORTS)
 define("bool", "hello.leaving", "Leaving", 8, nil, 1)
+define("bool", "hello.stub", "Starting or drained", 8, nil, 2)
 define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
 define("uint32", "hello.hold", "Hold time, ms")
 define("uint16", "hello.mtu", "MTU")
@@ -123,6 +124,14 @@ define("uint8", "echo.hops", "Hops that the probe took")
 define("uint8", "echo.arrival", "Port that the probe came in at", base.DEC, PORTS)
 define("uint32", "echo.blocked", "Next server, if it could not be reached")
 define("string", "echo.blocked_name", "Its name")
+define("uint32", "members.servers", "fabric.servers")
+define("uint64", "members.digest", "Hash of fabric.absent", base.HEX)
+define("uint32", "members.origin", "Server that is configured so")
+define("string", "members.origin_name", "Its name")
+define("uint16", "members.life", "Life left, ms")
+define("uint16", "members.absent_count", "Retired servers")
+define("uint32", "members.absent", "Retired server")
+define("string", "members.absent_name", "Its name")
 dpillar.fields = fields
 
 local function complaint(name, text, group, severity)
@@ -322,6 +331,8 @@ local function hello_option(cursor, code)
   if code == OTHER_NIC then
     cursor:index("hello.other_switch", switch_name)
     cursor:add("hello.other_contested")
+  elseif code == MEMBERSHIP then
+    cursor:add_all("members.servers", "members.digest")
   end
 end
 
@@ -330,7 +341,9 @@ end
 local function hello(cursor)
   local fabric = fabric_of(cursor:number("hello.n"), cursor:number("hello.k")) or error(complaints.malformed)
   local port = PORTS[cursor:number("hello.port")] or "unknown"
-  local leaving = cursor:number("hello.leaving") % 2 == 1
+  local flags = cursor:add("hello.leaving")
+  local leaving = flags:uint() % 2 == 1
+  cursor.tree:add(fields["hello.stub"], flags)
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
   local padded = cursor:number("hello.padded_to") > 0
   cursor:add_all("hello.padded_count", "hello.digest")
@@ -408,6 +421,16 @@ function MESSAGES.Echo(cursor)
   cursor:add("echo.arrival")
   local blocked = cursor:index("echo.blocked", server_name)
   return blocked and text .. ", cannot reach " .. blocked or text
+end
+
+function MESSAGES.Membership(cursor)
+  local origin = cursor:index("members.origin", server_name) or "nobody"
+  cursor:add("members.life")
+  local servers, absent = cursor:number("members.servers"), cursor:number("members.absent_count")
+  for _ = 1, absent do
+    cursor:index("members.absent", server_name)
+  end
+  return ("%s has %d servers, %d of them retired"):format(origin, servers, absent)
 end
 
 -- Frames

@@ -5,7 +5,7 @@
 #   standins.sh builder ARCHIVE TARGET NAME  an image of that system, the toolchain and the dependencies
 set -eu
 
-PACKAGES=systemd,iproute2,iputils-ping,strace,gcc,libc6-dev
+PACKAGES=systemd,iproute2,iputils-ping,strace,python3,gcc,libc6-dev
 
 system() {
     # shellcheck disable=SC1091 # the machine's own file

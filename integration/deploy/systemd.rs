@@ -12,8 +12,8 @@ use crate::{ROOT, ok, script};
 /// systemd gets a cgroup tree of its own, and the TUN device the mode that udev would give it.
 const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/tun && \
     mount --make-rshared / && exec /lib/systemd/systemd --unit=basic.target systemd.mask=timers.target";
-/// One half of the range that RFC 2544 sets aside for tests. The Compose test has the other.
-const ADDRESSES: &str = "198.18.0.0/16";
+/// A quarter of the range that RFC 2544 sets aside for tests. Ansible and Compose have the rest.
+const ADDRESSES: &str = "198.18.0.0/17";
 const HEALTHY: &str = "dpillar status --check healthy";
 const CONFIG: &str = "/etc/dpillar/dpillar.yaml";
 
@@ -283,6 +283,19 @@ fn install_package(server: &Container, scratch: &Path, revision: u32) {
     assert!(version.ends_with(&format!("-{revision}")), "{version}");
 }
 
+/// It gets what systemd needs to build a sandbox, and strace to attach. It is not privileged, so it
+/// cannot set the machine's kernel parameters or reach its devices.
+pub fn create_with_systemd(container: &Made, network: &Made, image: &Made) {
+    ok(docker(&format!(
+        "create --name {} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
+        --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
+        --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
+        --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
+        container.name, network.name, image.name
+    ))
+    .arg(BOOT));
+}
+
 fn property(server: &Container, name: &str) -> String {
     server.sh(&format!("systemctl show --value --property {name} dpillar"))
 }
@@ -300,16 +313,7 @@ impl Rack {
         let containers = [(); 2].map(|()| {
             let container = Made::new("container");
             let (name, [first, second]) = (&container.name, &switches);
-            // What systemd needs to build a sandbox, and strace to attach. It is not privileged,
-            // so it cannot set the machine's kernel parameters or reach its devices.
-            ok(docker(&format!(
-                "create --name {name} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
-                --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
-                --security-opt apparmor=unconfined --device /dev/net/tun --env container=docker
-                --sysctl net.ipv6.conf.default.disable_ipv6=0 {} sh -c",
-                first.name, image.name
-            ))
-            .arg(BOOT));
+            create_with_systemd(&container, first, image);
             ok(docker("network connect").args([&second.name, name]));
             ok(docker("start").arg(name));
             container

@@ -1,6 +1,7 @@
 //! A healthy fabric of real daemons.
 
 mod commands;
+mod growth;
 mod kernel;
 mod lab;
 mod mixed;

@@ -18,6 +18,7 @@ use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, Kernel};
 use dpillar::internals::lab::site::Site;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, Place, wait_for};
+use dpillar::internals::topology::Membership;
 use dpillar::topology::{Fabric, Port, Server};
 use serde_json::Value;
 
@@ -37,11 +38,12 @@ pub fn lab_name() -> String {
 
 /// A wired lab with its configurations written, and no daemon running.
 pub fn wired(n: u32, k: u32, cables: Cables) -> Lab {
-    let (site, fabric) = (
-        Site::named(&lab_name()).unwrap(),
-        Fabric::new(n, k).unwrap(),
-    );
-    Lab::build(DPILLAR.as_ref(), site, fabric, cables).expect("these tests need root")
+    wired_for(Membership::whole(Fabric::new(n, k).unwrap()), cables)
+}
+
+pub fn wired_for(members: Membership, cables: Cables) -> Lab {
+    let site = Site::named(&lab_name()).unwrap();
+    Lab::build(DPILLAR.as_ref(), site, members, cables).expect("these tests need root")
 }
 
 /// A healthy lab.
@@ -50,8 +52,12 @@ pub fn lab(n: u32, k: u32) -> Lab {
 }
 
 pub fn lab_with(n: u32, k: u32, cables: Cables, edit: impl Fn(&mut Config)) -> Lab {
-    let lab = wired(n, k, cables);
-    for server in lab.fabric.servers() {
+    started(wired(n, k, cables), edit)
+}
+
+/// Starts a wired lab, and waits for it to be healthy.
+pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
+    for server in lab.members.servers() {
         lab.configure(server, &edit).unwrap();
     }
     let mode = |server| {
@@ -60,13 +66,13 @@ pub fn lab_with(n: u32, k: u32, cables: Cables, edit: impl Fn(&mut Config)) -> L
             .datapath
             .kernel
     };
-    if lab.fabric.servers().any(|it| mode(it) == Kernel::Xdp) {
+    if lab.members.servers().any(|it| mode(it) == Kernel::Xdp) {
         lab.accept_xdp().unwrap();
     }
-    lab.start(lab.fabric.servers()).unwrap();
+    lab.start(lab.members.servers()).unwrap();
     healthy(&lab);
     // No test of the kernel path may pass on a fallback.
-    for server in lab.fabric.servers().filter(|&it| mode(it) != Kernel::Off) {
+    for server in lab.members.servers().filter(|&it| mode(it) != Kernel::Off) {
         let status = lab.status(server).unwrap();
         assert_eq!(
             (status.kernel, status.kernel_fallback),
@@ -86,7 +92,7 @@ pub fn server(lab: &Lab, name: &str) -> Server {
 }
 
 pub fn everyone(lab: &Lab) -> Vec<Server> {
-    lab.fabric.servers().collect()
+    lab.members.servers().collect()
 }
 
 #[track_caller]
@@ -172,7 +178,7 @@ pub fn scrape(lab: &Lab, server: Server) -> Scrape {
 
 /// [`Scrape::sum`] over the whole fabric.
 pub fn total(lab: &Lab, prefix: &str) -> f64 {
-    let servers = lab.fabric.servers();
+    let servers = lab.members.servers();
     servers.map(|server| scrape(lab, server).sum(prefix)).sum()
 }
 
@@ -203,7 +209,7 @@ pub fn assert_counters_add_up(lab: &Lab) {
     let mut balance = [0; 3];
     let settled = wait_for("the counters to add up", || {
         balance = [0; 3];
-        for scrape in lab.fabric.servers().map(|server| scrape(lab, server)) {
+        for scrape in lab.members.servers().map(|server| scrape(lab, server)) {
             balance[0] += scrape.packets("originated");
             balance[1] += scrape.packets("delivered");
             balance[2] += scrape.sum("dpillar_drops_total") as u64;
@@ -239,7 +245,8 @@ pub fn distances(
 }
 
 pub fn pid(lab: &Lab, server: Server) -> u32 {
-    match lab.daemons().unwrap()[server.0 as usize] {
+    let position = lab.members.servers().position(|it| it == server);
+    match lab.daemons().unwrap()[position.unwrap()] {
         dpillar::internals::lab::keeper::Process::Running(pid) => pid,
         other => panic!("the daemon is not running: {other:?}\n{}", log(lab, server)),
     }

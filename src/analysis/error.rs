@@ -13,6 +13,12 @@ pub enum Error {
         servers = .0.server_count()
     )]
     TooLarge(Fabric),
+    #[error(
+        "{0} has {servers} servers, but every size is compared for at most {most}: lower n or k",
+        servers = .0.server_count(),
+        most = super::orders::MAX_COMPARED
+    )]
+    TooManySizes(Fabric),
     #[error("fewer than two servers survive, so no pair is left to route; fail a smaller share")]
     NoSurvivors,
     #[error("{0}")]

@@ -5,10 +5,9 @@ use fastrand::Rng;
 use super::sampled::Connections;
 use super::{Error, Progress, check_simulable, flow_count};
 use crate::routing::Router;
-use crate::routing::detour::Detours;
+use crate::routing::detour::path_among;
 use crate::routing::outages::Outages;
-use crate::routing::search::{Outcome, Query};
-use crate::topology::{Fabric, Port, Server, Switch};
+use crate::topology::{Fabric, Membership, Port, Server};
 use crate::wire::MAX_HOPS;
 
 /// What fails.
@@ -24,6 +23,8 @@ pub struct Damage {
     /// How many parts.
     pub failed: usize,
     outages: Outages,
+    /// The same fabric before anything failed.
+    healthy: Outages,
     survivors: Vec<Server>,
     /// For each server, a switch that names its piece of the fabric. `None` if no cable is left.
     pieces: Vec<Option<u32>>,
@@ -53,23 +54,14 @@ impl Part {
         ["cables", "servers", "switches"][self as usize]
     }
 
-    fn count(self, fabric: Fabric) -> u32 {
+    /// For each such part, the NICs that lose their link when it fails.
+    fn nics(self, members: &Membership) -> Vec<Vec<(Server, Port)>> {
+        let of_server = |server| Port::BOTH.map(|port| (server, port)).into();
+        let of_switch = |switch| members.nics_on(switch).collect();
         match self {
-            Self::Cables => 2 * fabric.server_count(),
-            Self::Servers => fabric.server_count(),
-            Self::Switches => fabric.switch_count(),
-        }
-    }
-
-    /// The NICs that lose their link when one such part fails.
-    fn nics(self, fabric: Fabric, index: u32) -> Vec<(Server, Port)> {
-        match self {
-            Self::Cables => vec![(Server(index / 2), Port::BOTH[index as usize % 2])],
-            Self::Servers => Port::BOTH.map(|port| (Server(index), port)).into(),
-            Self::Switches => {
-                let nic = |seat| fabric.seated(Switch(index), seat);
-                fabric.seats().map(nic).collect()
-            }
+            Self::Cables => members.cables().map(|nic| vec![nic]).collect(),
+            Self::Servers => members.servers().map(of_server).collect(),
+            Self::Switches => members.switches().into_iter().map(of_switch).collect(),
         }
     }
 }
@@ -77,28 +69,30 @@ impl Part {
 impl Damage {
     /// Fails a share, from 0 to 1, of one kind of part. Under one seed, a larger share fails the
     /// same parts and more.
-    pub fn new(fabric: Fabric, part: Part, share: f64, seed: u64) -> Result<Self, Error> {
+    pub fn new(members: &Membership, part: Part, share: f64, seed: u64) -> Result<Self, Error> {
+        let fabric = members.fabric();
         check_simulable(fabric)?;
         let mut rng = Rng::with_seed(seed);
-        let mut parts: Vec<_> = (0..part.count(fabric)).collect();
+        let mut parts = part.nics(members);
         rng.shuffle(&mut parts);
         let spared = parts.split_off((parts.len() as f64 * share.clamp(0.0, 1.0)).round() as usize);
         let survivors: Vec<_> = match part {
-            Part::Servers => spared.into_iter().map(Server).collect(),
-            Part::Cables | Part::Switches => fabric.servers().collect(),
+            Part::Servers => spared.iter().map(|nics| nics[0].0).collect(),
+            Part::Cables | Part::Switches => members.servers().collect(),
         };
         if survivors.len() < 2 {
             return Err(Error::NoSurvivors);
         }
-        let mut outages = Outages::none(fabric);
+        let mut outages = Outages::among(members.clone());
         let mut whole = vec![[true; 2]; fabric.server_count() as usize];
-        for (server, port) in parts.iter().flat_map(|&index| part.nics(fabric, index)) {
+        for &(server, port) in parts.iter().flatten() {
             outages.cut(server, port);
             whole[server.0 as usize][port.index()] = false;
         }
         Ok(Self {
             failed: parts.len(),
             outages,
+            healthy: Outages::among(members.clone()),
             survivors,
             pieces: pieces(fabric, &whole),
             rng,
@@ -142,7 +136,7 @@ impl Damage {
             let usual = self.usual_hops(router, from, to, flow);
             counts.reached_without_detours += u64::from(usual.is_some());
             // A daemon leaves its usual routing only once it knows of a failure.
-            let hops = if self.outages.is_empty() {
+            let hops = if !self.outages.has_faults() {
                 usual
             } else {
                 self.detour_hops(router, from, to, flow)
@@ -151,7 +145,10 @@ impl Damage {
                 counts.reached += 1;
                 counts.max_hops = counts.max_hops.max(hops);
                 counts.hops += u64::from(hops);
-                counts.healthy_hops += u64::from(router.distance(&router.position(from), to));
+                counts.healthy_hops += match self.healthy.is_empty() {
+                    true => router.distance(&router.position(from), to).into(),
+                    false => path_among(router, &self.healthy, from, to, flow).count() as u64,
+                };
             }
         }
         counts
@@ -165,7 +162,7 @@ impl Damage {
 
     /// The length of a flow's path in a healthy fabric, if all of that path still works.
     pub fn usual_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
-        let mut path = router.path(from, to, flow);
+        let mut path = path_among(router, &self.healthy, from, to, flow);
         let end = path.try_fold((from, 0), |(at, hops), hop| {
             let works = self.outages.allows(at, &hop);
             works.then_some((hop.server, hops + 1))
@@ -173,27 +170,10 @@ impl Damage {
         end.map(|(_, hops)| hops)
     }
 
-    fn detour_hops(&self, router: &Router, mut from: Server, to: Server, flow: u32) -> Option<u32> {
-        for hops in 1..=MAX_HOPS.into() {
-            // Each server on the way decides for itself, from nothing but the fault map.
-            let mut detours = Detours::default();
-            let query = Query {
-                from,
-                to,
-                avoid_drained: true,
-            };
-            from = loop {
-                match detours.next_hop(router, &self.outages, query, flow) {
-                    Some(Outcome::Found(hop)) => break hop.server,
-                    Some(Outcome::Unreachable) => return None,
-                    None => detours.work(router, &self.outages),
-                }
-            };
-            if from == to {
-                return Some(hops);
-            }
-        }
-        None
+    fn detour_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
+        let path = path_among(router, &self.outages, from, to, flow);
+        let mut numbered = (1..=MAX_HOPS.into()).zip(path);
+        numbered.find_map(|(hops, hop)| (hop.server == to).then_some(hops))
     }
 }
 
@@ -245,7 +225,7 @@ mod tests {
             let fabric = Fabric::new(n, k).unwrap();
             let router = Router::new(fabric, Routing::ALL[seed as usize % 4]);
             for (part, share) in Part::ALL.into_iter().zip([0.3, 0.2, 0.4]) {
-                let damage = Damage::new(fabric, part, share, seed).unwrap();
+                let damage = Damage::new(&Membership::whole(fabric), part, share, seed).unwrap();
                 let (mut connected, mut hops) = (0, 0);
                 for &from in &damage.survivors {
                     let distances = damage.outages.distances(from);
@@ -269,7 +249,8 @@ mod tests {
     fn reach_without_detours_is_that_of_the_authors_simulator() {
         let router = Router::new(Fabric::new(16, 3).unwrap(), Routing::Min);
         for (share, plain) in [(0.01, 0.947), (0.05, 0.754), (0.1, 0.564), (0.2, 0.297)] {
-            let damage = Damage::new(router.fabric(), Part::Cables, share, 13).unwrap();
+            let damage =
+                Damage::new(&Membership::whole(router.fabric()), Part::Cables, share, 13).unwrap();
             let found = damage.survival(&router, 10_000, &|_, _| ());
             let ours = found.reached_without_detours as f64 / found.pairs as f64;
             assert!((ours - plain).abs() < 0.015, "{share}: {ours}");
@@ -281,7 +262,7 @@ mod tests {
     fn nothing_or_everything_can_fail() {
         let router = Router::new(Fabric::new(4, 3).unwrap(), Routing::Min);
         let fail = |part, share| {
-            let damage = Damage::new(router.fabric(), part, share, 1)?;
+            let damage = Damage::new(&Membership::whole(router.fabric()), part, share, 1)?;
             let found = damage.survival(&router, 1000, &|_, _| ());
             Ok((damage.failed, found.reached, found.stretch()))
         };

@@ -16,8 +16,11 @@
 mod all_to_all;
 mod error;
 pub(crate) mod failures;
+pub(crate) mod graph;
 pub(crate) mod latency;
+pub(crate) mod orders;
 pub(crate) mod paper;
+pub(crate) mod partial;
 pub(crate) mod plot;
 pub(crate) mod rivals;
 pub(crate) mod sampled;

@@ -1,4 +1,4 @@
-//! Grouped bar charts as SVG.
+//! Grouped bar charts, and curves, as SVG.
 
 /// Okabe and Ito's colours, which stay apart under colour blindness. Further series repeat them.
 const COLOURS: [&str; 7] = [
@@ -23,6 +23,7 @@ pub struct BarChart {
     series: Vec<String>,
     /// Group, series and value.
     bars: Vec<(usize, usize, f64)>,
+    lines: bool,
 }
 
 impl BarChart {
@@ -32,6 +33,15 @@ impl BarChart {
             x_label: x_label.into(),
             y_label: y_label.into(),
             ..Self::default()
+        }
+    }
+
+    /// Draws each series as a line through the tops of its bars, for groups too many to name.
+    #[must_use]
+    pub fn into_lines(self) -> Self {
+        Self {
+            lines: true,
+            ..self
         }
     }
 
@@ -87,7 +97,10 @@ impl BarChart {
             x += legend_width(name);
         }
         let top = self.draw_axis(width, &mut svg);
-        self.draw_bars(width, top, &mut svg);
+        match self.lines {
+            true => self.draw_lines(width, top, &mut svg),
+            false => self.draw_bars(width, top, &mut svg),
+        }
         svg.join("\n") + "\n</svg>\n"
     }
 
@@ -97,7 +110,11 @@ impl BarChart {
         let group = labels.fold(6.0 * self.series.len() as f64, f64::max);
         let legend = self.series.iter().map(|name| legend_width(name)).sum();
         let widths = [
-            group * self.groups.len() as f64,
+            if self.lines {
+                0.0
+            } else {
+                group * self.groups.len() as f64
+            },
             legend,
             text_width(&self.title) * 1.3,
         ];
@@ -126,6 +143,34 @@ impl BarChart {
             svg.push(text(LEFT - 6.0, y + 4.0, r#"text-anchor="end""#, &label));
         }
         lines * step
+    }
+
+    fn draw_lines(&self, width: f64, top: f64, svg: &mut Vec<String>) {
+        /// The most labels on the x axis.
+        const LABELS: usize = 12;
+        let pitch = (width - LEFT - RIGHT) / self.groups.len() as f64;
+        let centre = |group: usize| LEFT + pitch * (group as f64 + 0.5);
+        let step = self.groups.len().div_ceil(LABELS).max(1);
+        for (group, name) in self.groups.iter().enumerate().rev().step_by(step) {
+            let style = r#"text-anchor="middle""#;
+            svg.push(text(centre(group), BOTTOM + 18.0, style, name));
+        }
+        // The first series is drawn last, and so on top.
+        for series in (0..self.series.len()).rev() {
+            let point = |&(group, _, value): &(usize, usize, f64)| {
+                format!(
+                    "{:.1},{:.1}",
+                    centre(group),
+                    BOTTOM - (BOTTOM - TOP) * value / top
+                )
+            };
+            let points = self.bars.iter().filter(|bar| bar.1 == series).map(point);
+            let (points, colour) = (Vec::from_iter(points), COLOURS[series % COLOURS.len()]);
+            svg.push(format!(
+                r#"<polyline points="{}" fill="none" stroke="{colour}" stroke-width="1.5"/>"#,
+                points.join(" ")
+            ));
+        }
     }
 
     fn draw_bars(&self, width: f64, top: f64, svg: &mut Vec<String>) {

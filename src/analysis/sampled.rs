@@ -9,7 +9,10 @@ use fastrand::Rng;
 
 use super::{Error, Progress, check_simulable, flow_count};
 use crate::routing::Router;
-use crate::topology::{Addressing, Fabric, Server};
+use crate::routing::detour::Detours;
+use crate::routing::outages::Outages;
+use crate::routing::search::Query;
+use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 use crate::wire::{flow_hash, ip};
 
 /// The most flows in one sample. It keeps a link's count within 32 bits.
@@ -32,10 +35,16 @@ pub(super) struct Connections {
 impl Sample {
     /// Routes about `flows` flows: whole passes over all pairs if that is enough for one, and
     /// otherwise whole rounds, at least one.
-    pub fn new(router: &Router, flows: u64, seed: u64, progress: Progress) -> Result<Self, Error> {
+    pub fn among(
+        router: &Router,
+        members: &Membership,
+        flows: u64,
+        seed: u64,
+        progress: Progress,
+    ) -> Result<Self, Error> {
         let fabric = router.fabric();
         check_simulable(fabric)?;
-        let (servers, mut rng) = (fabric.server_count(), Rng::with_seed(seed));
+        let (servers, mut rng) = (members.count(), Rng::with_seed(seed));
         let (flows, pass) = (flows.min(MAX_FLOWS), flow_count(servers.into()));
         let flows = if flows < pass {
             flows
@@ -49,13 +58,26 @@ impl Sample {
 
         let connections = Connections::new(fabric);
         let positions: Vec<_> = fabric.servers().map(|at| router.position(at)).collect();
-        let mut links = vec![[0u32; 4]; servers as usize];
+        let mut links = vec![[0u32; 4]; positions.len()];
+        let (outages, mut detours) = (Outages::among(members.clone()), Detours::default());
+        let mut next_hop = |from: Server, to, flow| {
+            if members.is_whole() || from == to {
+                return router.next_hop(&positions[from.0 as usize], to, flow);
+            }
+            let query = Query {
+                from,
+                to,
+                avoid_drained: true,
+            };
+            detours.next_hop_now(router, &outages, query, flow)
+        };
+        let ends: Vec<_> = members.servers().collect();
         let mut done = 0u64;
         for offset in offsets.iter().cycle().take(rounds as usize) {
-            for mut at in fabric.servers() {
-                let to = Server((at.0 + offset) % servers);
+            for (number, mut at) in (0..).zip(ends.iter().copied()) {
+                let to = ends[((number + offset) % servers) as usize];
                 let flow = connections.open(at, to, &mut rng);
-                while let Some(hop) = router.next_hop(&positions[at.0 as usize], to, flow) {
+                while let Some(hop) = next_hop(at, to, flow) {
                     links[at.0 as usize][hop.port().index()] += 1;
                     at = hop.server;
                     links[at.0 as usize][2 + hop.kind.arrival().index()] += 1;
@@ -66,7 +88,10 @@ impl Sample {
                 }
             }
         }
-        let links = links.as_flattened();
+        let both_ways = |(server, port): (Server, Port)| {
+            [0, 2].map(|way| links[server.0 as usize][way + port.index()])
+        };
+        let links: Vec<_> = members.cables().flat_map(both_ways).collect();
         let crossings: u64 = links.iter().copied().map(u64::from).sum();
         Ok(Self {
             flows,
@@ -108,7 +133,14 @@ mod tests {
     fn a_routing_that_ignores_the_hash_gives_the_exact_loads() {
         for routing in [Routing::Min, Routing::Sp] {
             let router = Router::new(Fabric::new(6, 3).unwrap(), routing);
-            let sample = Sample::new(&router, 20_000, 1, &|_, _| ()).unwrap();
+            let sample = Sample::among(
+                &router,
+                &Membership::whole(router.fabric()),
+                20_000,
+                1,
+                &|_, _| (),
+            )
+            .unwrap();
             assert_eq!(sample.flows, 3 * 81 * 80);
             assert_eq!(sample.abt(), AllToAll::new(&router).abt());
         }
@@ -117,7 +149,16 @@ mod tests {
     #[test]
     fn a_small_sample_is_whole_rounds_and_follows_its_seed() {
         let router = Router::new(Fabric::new(8, 3).unwrap(), Routing::MinEcmp);
-        let sample = |flows, seed| Sample::new(&router, flows, seed, &|_, _| ()).unwrap();
+        let sample = |flows, seed| {
+            Sample::among(
+                &router,
+                &Membership::whole(router.fabric()),
+                flows,
+                seed,
+                &|_, _| (),
+            )
+            .unwrap()
+        };
         assert_eq!(sample(1, 1).flows, 192);
         assert_eq!(sample(10_000, 1).flows, 52 * 192);
         assert_eq!(sample(10_000, 1), sample(10_000, 1));

@@ -37,7 +37,7 @@ pub fn run(args: Args) -> Result<()> {
             )),
         }
     }
-    let (fabric, server) = (config.fabric(), config.identity);
+    let (fabric, members, server) = (config.fabric(), &config.members, config.identity);
     let nic = |port: Port| {
         let (switch, seat) = fabric.cable(server, port);
         (
@@ -49,7 +49,10 @@ pub fn run(args: Args) -> Result<()> {
     if args.json {
         let port = |port| {
             let (interface, switch, switch_port) = nic(port);
-            json!({ "interface": interface, "switch": switch, "switch_port": switch_port })
+            json!({
+                "interface": interface, "switch": switch, "switch_port": switch_port,
+                "used": members.uses(server, port),
+            })
         };
         return output::json(&json!({
             "server": fabric.name(server),
@@ -58,9 +61,11 @@ pub fn run(args: Args) -> Result<()> {
             "index": server.0,
             "n": fabric.n(),
             "k": fabric.k(),
-            "servers": fabric.server_count(),
+            "servers": members.count(),
+            "absent": members.absent().iter().map(|&it| fabric.name(it)).collect::<Vec<_>>(),
             "ipv4": config.addressing.ipv4(server),
             "ipv6": config.addressing.ipv6(server),
+            "config_digest": config.digest(),
             "routing": config.routing.as_str(),
             "left": port(Port::Left),
             "right": port(Port::Right),
@@ -81,21 +86,25 @@ pub fn run(args: Args) -> Result<()> {
         ),
         format!(
             "fabric\t{fabric}, {} servers, routing {}",
-            fabric.server_count(),
+            members.count(),
             config.routing
         ),
         format!("host\t{} {}", config.host_name, addresses.join(" ")),
     ];
     rows.extend(Port::BOTH.map(|port| {
         let (interface, switch, switch_port) = nic(port);
-        format!("{port}\t{interface}, to {switch} port {switch_port}")
+        match members.uses(server, port) {
+            true => format!("{port}\t{interface}, to {switch} port {switch_port}"),
+            false => format!("{port}\t{interface}, unused until {switch} has another server"),
+        }
     }));
     let usual = Config::new(config.addressing, server, config.interfaces.clone()).settings();
     let changed = config
         .settings()
         .into_iter()
         .filter(|setting| !usual.contains(setting));
-    let unshown = changed.filter(|(key, _)| !["routing", "host.name"].contains(key));
+    let unshown =
+        changed.filter(|(key, _)| !["routing", "host.name", "fabric.servers"].contains(key));
     rows.extend(unshown.map(|(key, value)| format!("{key}\t{value}")));
     output::table("", rows)
 }

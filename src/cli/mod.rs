@@ -11,6 +11,7 @@ mod plan;
 mod plots;
 mod probe;
 mod route;
+mod size;
 mod status;
 
 use std::io::Write;
@@ -20,7 +21,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use crate::daemon::api::Refused;
-use crate::topology::{Addressing, Fabric};
+use size::{Shape, Size};
 
 /// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
 #[derive(Parser)]
@@ -31,7 +32,7 @@ use crate::topology::{Addressing, Fabric};
     after_help = "\
 Examples:
   dpillar lab demo                       try a 24-server fabric on this machine
-  dpillar plan -n 4 -k 3 --out rack      configurations and cabling for a real one
+  dpillar plan --servers 20 --out rack   configurations and cabling for a real one
   dpillar status                         is this server healthy?
 
 Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
@@ -59,17 +60,6 @@ enum Command {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);
-
-/// The size of a fabric.
-#[derive(Clone, Copy, clap::Args)]
-struct Size {
-    /// Ports on a switch: an even number from 2 to 256
-    #[arg(short)]
-    n: u32,
-    /// Columns: from 2 to 16
-    #[arg(short)]
-    k: u32,
-}
 
 pub fn main() -> ExitCode {
     let result = match Command::parse() {
@@ -113,14 +103,4 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
     let time = seconds.map_or_else(|| humantime::parse_duration(text).ok(), Result::ok);
     let time = time.filter(|time| *time <= Duration::from_hours(24));
     time.ok_or("use a time of a day at most, such as 100ms or 5s")
-}
-
-impl Size {
-    fn fabric(self) -> anyhow::Result<Fabric> {
-        Fabric::new(self.n, self.k).map_err(usage)
-    }
-
-    fn addressing(self) -> anyhow::Result<Addressing> {
-        self.fabric().map(Addressing::with_defaults)
-    }
 }

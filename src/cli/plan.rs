@@ -1,36 +1,52 @@
 mod directory;
 mod key;
+mod report;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ipnet::{Ipv4Net, Ipv6Net};
-use serde_json::json;
 
-use super::{Size, output, usage};
+use super::{Size, output, size, usage};
+use crate::analysis::partial::Figures;
 use crate::config::{Kernel, Selector, values};
+use crate::plan::change::Parts;
 use crate::plan::diagram::Diagram;
-use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY};
-use crate::routing::Routing;
-use crate::topology::Addressing;
+use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY, shape};
+use crate::routing::{Router, Routing};
+use crate::topology::{Addressing, Fabric, MAX_N, Membership};
 use directory::Directory;
 use key::Key;
+use report::Report;
 
 /// Write what it takes to build a fabric: configurations, cabling and more
 ///
 /// Writes a configuration for each server, their shared key, a cabling list, a wiring diagram, a
-/// parts count, a hosts file, Prometheus targets and an Ansible inventory. If any would overwrite
-/// a file, nothing is written without --force. With --compose, the fabric is one of containers.
+/// parts count, a hosts file, Prometheus targets and an Ansible inventory and playbook. If any would
+/// overwrite a file, nothing is written without --force. With --compose, the fabric is one of
+/// containers. With --servers it chooses what is not given of n and k, and says why.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
+  dpillar plan --servers 20 --out rack
+  dpillar plan --servers 27 --out rack --force      grow it, and list the new cables
   dpillar plan -n 4 -k 3 --out rack
   dpillar plan -n 8 -k 2 --out rack --left eno1 --right eno2 --host-prefix hall2 --force
   dpillar plan -n 4 -k 2 --out testbed --compose")]
 pub struct Args {
-    #[command(flatten)]
-    size: Size,
+    /// How many servers there are [default: all that n and k hold]
+    #[arg(long, value_name = "COUNT")]
+    servers: Option<u32>,
+    /// Ports on a switch: an even number from 2 to 256
+    #[arg(short, required_unless_present = "servers")]
+    n: Option<u32>,
+    /// Columns: from 2 to 16
+    #[arg(short, required_unless_present = "servers")]
+    k: Option<u32>,
+    /// Leave out these servers, which have been retired
+    #[arg(long, value_name = "SERVER", num_args = 1..)]
+    absent: Vec<String>,
     /// The directory to write to, made if it is missing
     #[arg(short, long, value_name = "DIR")]
     out: PathBuf,
@@ -90,13 +106,22 @@ pub struct Args {
 struct Prefix<T>(Option<T>);
 
 pub fn run(args: Args) -> Result<()> {
-    let fabric = args.size.fabric()?;
+    let earlier = directory::earlier_members(&args.out);
+    let (members, reason, weighed) = choose(&args, earlier.as_ref())?;
+    let fabric = members.fabric();
+    let retired = args
+        .absent
+        .iter()
+        .map(|name| fabric.parse_server(name).map_err(usage));
+    let members = members.without(&retired.collect::<Result<Vec<_>>>()?);
+    let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
     let ipv4 = args.ipv4.map_or(plan::fitting_ipv4(fabric), |net| net.0);
     let ipv6 = args
         .ipv6
         .map_or(Some(Addressing::DEFAULT_IPV6), |net| net.0);
     let plan = Plan {
         addressing: Addressing::new(fabric, ipv4, ipv6).map_err(usage)?,
+        members,
         routing: args.routing,
         kernel: args.kernel,
         nics: [args.left, args.right],
@@ -108,7 +133,19 @@ pub fn run(args: Args) -> Result<()> {
         true => plan.testbed(args.subnets),
         false => plan.rack(),
     };
-    let files = files.map_err(usage)?;
+    let mut files = files.map_err(usage)?;
+    let figures = weighed
+        .iter()
+        .find(|it| it.members == plan.members)
+        .cloned();
+    let figures =
+        figures.or_else(|| Figures::new(&Router::new(fabric, plan.routing), &plan.members));
+    let figures = figures.context("the servers are not connected")?;
+    let comparable = earlier.as_ref().filter(|it| it.fabric() == fabric);
+    let new_cables = comparable.map(|earlier| Parts::beyond(&plan.members, earlier).cables);
+    if let Some(cables) = new_cables.filter(|it| !it.is_empty() && !args.compose) {
+        files.push(plan::new_cables(&plan, &cables));
+    }
 
     // Everything that can be refused is refused before the first write.
     let directory = Directory::survey(&args.out, &files, args.force)?;
@@ -139,13 +176,89 @@ pub fn run(args: Args) -> Result<()> {
             "{usual} is too small for {servers} servers, so the plan uses {ipv4}; --ipv4 chooses another"
         ));
     }
+    if let Some(earlier) = earlier.as_ref().filter(|_| args.servers.is_some()) {
+        warn_of_losses(earlier, &plan.members);
+    }
     if let Err(cause) = Diagram::of_plan(&plan) {
         output::warning(format!("{cause}, so there is none: cable from the list"));
     }
     let mut written = summary(&files);
     written.extend(key.as_ref().map(|key| (KEY_FILE.into(), key.about())));
     written.extend(mounted.then(|| (MOUNTED_KEY.into(), "its copy for the containers")));
-    report(&plan, &args.out, &written, removed, args.json)
+    let report = Report {
+        plan: &plan,
+        figures: &figures,
+        reason,
+        weighed: &weighed,
+        earlier: comparable,
+        out: &args.out,
+        written: &written,
+        removed,
+    };
+    match args.json {
+        true => report.print_json(),
+        false => report.print(),
+    }
+}
+
+/// The servers, the reason for their shape unless it was given, and any shapes that were weighed.
+type Choice = (Membership, Option<&'static str>, Vec<Figures>);
+
+fn choose(args: &Args, earlier: Option<&Membership>) -> Result<Choice> {
+    let Args { n, k, servers, .. } = *args;
+    let count = servers.unwrap_or_default();
+    if count > plan::MAX_SERVERS {
+        let most = plan::MAX_SERVERS;
+        return Err(usage(format!(
+            "--servers: a plan has {most} servers at most"
+        )));
+    }
+    let still_fits = |it: &Fabric| {
+        let agrees = n.is_none_or(|n| n == it.n()) && k.is_none_or(|k| k == it.k());
+        agrees && it.server_count() >= count && n.and(k).is_none()
+    };
+    if let Some(fabric) = earlier.map(Membership::fabric).filter(still_fits) {
+        let reason = "that of the earlier plan, so that no cable moves";
+        return Ok((size::first(fabric, count)?, Some(reason), Vec::new()));
+    }
+    if let Some(n) = n {
+        let reason = "the fewest columns that hold the servers, for the shortest paths";
+        let members = Size { n, k, servers }.members()?;
+        return Ok((members, k.is_none().then_some(reason), Vec::new()));
+    }
+    let shapes = shape::candidates(count, k);
+    let weighed = shape::weigh(&shapes, count, args.routing);
+    let Some(best) = shape::best(&weighed) else {
+        // The largest shape of so many columns refuses the number, and says why.
+        let k = k.unwrap_or(2);
+        let largest = (2..=MAX_N).rev().find_map(|n| Fabric::new(n, k).ok());
+        let n = largest.map_or(2, |it| it.n());
+        let members = Size {
+            n,
+            k: Some(k),
+            servers,
+        }
+        .members()?;
+        return Ok((members, None, weighed));
+    };
+    let reason = "the fewest switches, then the shortest paths, then the smallest switches";
+    Ok((best.members.clone(), Some(reason), weighed))
+}
+
+/// Tells of what a plan that replaces another may undo without meaning to.
+fn warn_of_losses(earlier: &Membership, members: &Membership) {
+    let (old, new) = (earlier.fabric(), members.fabric());
+    if old != new {
+        output::warning(format!(
+            "the earlier plan was a {old}, which holds {} servers: {new} gives them other addresses, and may need other cables",
+            old.server_count()
+        ));
+    } else if let Some(&back) = earlier.absent().iter().find(|&&it| members.contains(it)) {
+        output::warning(format!(
+            "{} was retired, and is back in the plan: --absent keeps it out",
+            new.name(back)
+        ));
+    }
 }
 
 /// Each file with its purpose, and one entry for all the servers.
@@ -157,40 +270,6 @@ fn summary(files: &[File]) -> Vec<(String, &'static str)> {
     let mut entries: Vec<_> = files.iter().map(entry).collect();
     entries.dedup();
     entries
-}
-
-fn report(
-    plan: &Plan,
-    out: &Path,
-    written: &[(String, &str)],
-    removed: usize,
-    json: bool,
-) -> Result<()> {
-    let fabric = plan.fabric();
-    let (servers, switches) = (fabric.server_count(), fabric.switch_count());
-    let cables = servers * 2;
-    if json {
-        let files: Vec<_> = written.iter().map(|(path, _)| path).collect();
-        return output::json(&json!({
-            "n": fabric.n(), "k": fabric.k(),
-            "servers": servers, "switches": switches, "cables": cables,
-            "ipv4": plan.addressing.ipv4_prefix(), "ipv6": plan.addressing.ipv6_prefix(),
-            "files": files, "removed": removed,
-        }));
-    }
-    let prefixes: Vec<_> = plan.addressing.prefixes().map(|p| p.to_string()).collect();
-    output::line(format!(
-        "{}: {servers} servers, {switches} switches of {} ports, {cables} cables; addresses in {}",
-        output::bold(fabric),
-        fabric.n(),
-        prefixes.join(" and ")
-    ))?;
-    let row = |(path, about): &(String, &str)| format!("  {}\t{about}", out.join(path).display());
-    output::table("", written.iter().map(row))?;
-    if removed > 0 {
-        output::line(format!("files of the earlier plan removed: {removed}"))?;
-    }
-    Ok(())
 }
 
 impl<T: FromStr> FromStr for Prefix<T> {

@@ -5,7 +5,10 @@ use serde_json::json;
 
 use super::{Size, output, usage};
 use crate::plan::diagram::Diagram;
+use crate::routing::detour::path_among;
+use crate::routing::outages::Outages;
 use crate::routing::{Router, Routing};
+use crate::topology::Addressing;
 
 /// Print the path between two servers of a healthy fabric
 ///
@@ -14,6 +17,7 @@ use crate::routing::{Router, Routing};
 #[command(after_help = "\
 Examples:
   dpillar route -n 4 -k 3 0:000 1:110
+  dpillar route -n 8 --servers 20 0:20 1:03
   dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json
   dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
@@ -38,15 +42,18 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let addressing = args.size.addressing()?;
-    let fabric = addressing.fabric();
-    let source = addressing.parse_server(&args.source).map_err(usage)?;
-    let destination = addressing.parse_server(&args.destination).map_err(usage)?;
-    let hops: Vec<_> = Router::new(fabric, args.routing)
-        .path(source, destination, args.flow)
-        .collect();
+    let members = args.size.members()?;
+    let fabric = members.fabric();
+    let member = |text| {
+        let server = Addressing::with_defaults(fabric).parse_server(text);
+        members.check(server.map_err(usage)?).map_err(usage)
+    };
+    let (source, destination) = (member(&args.source)?, member(&args.destination)?);
+    let router = Router::new(fabric, args.routing);
+    let healthy = Outages::among(members.clone());
+    let hops: Vec<_> = path_among(&router, &healthy, source, destination, args.flow).collect();
     if let Some(file) = &args.svg {
-        let diagram = Diagram::of_route(fabric, source, &hops).map_err(usage)?;
+        let diagram = Diagram::of_route(&members, source, &hops).map_err(usage)?;
         std::fs::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }

@@ -101,8 +101,11 @@ fn print_status(status: &Status) -> Result<()> {
     let rows = [
         String::new(),
         format!(
-            "fabric\tDPillar({},{}), {}, {faults}",
-            status.n, status.k, status.routing
+            "fabric\tDPillar({},{}), {}{}, {faults}",
+            status.n,
+            status.k,
+            size(status),
+            status.routing
         ),
         format!(
             "host\t{} {}, MTU {}",
@@ -136,6 +139,15 @@ fn print_status(status: &Status) -> Result<()> {
     output::table(heading, status.ports.iter().map(port_row))
 }
 
+/// Empty if the daemon is too old to say.
+fn size(status: &Status) -> String {
+    match (status.servers, status.servers_configured) {
+        (0, _) => String::new(),
+        (servers, own) if servers == own => format!("{servers} servers, "),
+        (servers, own) => format!("{servers} servers ({own} in this one's file), "),
+    }
+}
+
 fn kernel_path(status: &Status) -> String {
     let (all, in_kernel) = (status.packets.total(), status.kernel_packets.total());
     let mut parts = vec![status.kernel.to_string()];
@@ -153,6 +165,7 @@ fn kernel_path(status: &Status) -> String {
 
 fn port_row(port: &PortStatus) -> String {
     let link = match (&port.interface, port.carrier) {
+        _ if port.neighbors_expected == 0 => "unused".into(),
         (None, _) => bad("missing"),
         (_, false) => bad("down"),
         (_, true) => good("up"),

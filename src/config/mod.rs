@@ -20,7 +20,7 @@ pub use text::read as read_file;
 
 pub use crate::node::{Route, Timers};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Fabric, Server};
+use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
 
 pub const DEFAULT_PATH: &str = "/etc/dpillar/dpillar.yaml";
@@ -33,6 +33,8 @@ pub const MAX_WORKERS: usize = 32;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     pub addressing: Addressing,
+    /// The servers that exist, this one among them.
+    pub members: Membership,
     pub ethertype: u16,
     pub identity: Server,
     /// By [`crate::topology::Port::index`].
@@ -115,6 +117,7 @@ impl Config {
     pub fn new(addressing: Addressing, identity: Server, interfaces: [Selector; 2]) -> Self {
         Self {
             addressing,
+            members: Membership::whole(addressing.fabric()),
             ethertype: DEFAULT_ETHERTYPE,
             identity,
             interfaces,

@@ -43,6 +43,11 @@ impl Config {
             .collect()
     }
 
+    /// The same for two files if they mean the same, however each is written.
+    pub fn digest(&self) -> String {
+        blake3::hash(self.to_yaml().as_bytes()).to_hex()[..16].into()
+    }
+
     /// Every key with its value as YAML, in the order of the manual.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
         let (fabric, datapath) = (self.fabric(), &self.datapath);
@@ -53,9 +58,15 @@ impl Config {
                 quote(fabric.name(route.via))
             )
         };
+        let absent = self.members.absent().iter();
         vec![
             ("fabric.n", fabric.n().to_string()),
             ("fabric.k", fabric.k().to_string()),
+            ("fabric.servers", self.members.filled().to_string()),
+            (
+                "fabric.absent",
+                list(absent.map(|&it| quote(fabric.name(it)))),
+            ),
             ("fabric.ethertype", format!("{:#06X}", self.ethertype)),
             ("identity.column", fabric.column(self.identity).to_string()),
             ("identity.row", quote(fabric.row_name(self.identity))),

@@ -1,5 +1,7 @@
 //! The keys of the configuration file, and what they must hold.
 
+mod members;
+
 use std::fmt::Display;
 use std::path::PathBuf;
 
@@ -32,7 +34,9 @@ section!(File "keys such as `fabric: { n: 4, k: 3 }`" {
     routes: Vec<Entry>, hello: Hello, datapath: Datapath, auth: Auth, metrics: Metrics,
     control: Control, log: Log
 });
-section!(Size "{ n: 4, k: 3 }" { n: Text, k: Text, ethertype: Text });
+section!(Size "{ n: 4, k: 3 }" {
+    n: Text, k: Text, servers: Text, absent: Vec<Text>, ethertype: Text
+});
 section!(Identity "{ column: 1, row: \"010\" }" { column: Text, row: Text });
 section!(Interfaces "{ left: eth0, right: eth1 }" { left: Text, right: Text });
 section!(Host "{ name: dp0, ipv4: 10.77.0.0/16 }" { name: Text, ipv4: Text, ipv6: Text });
@@ -77,6 +81,7 @@ pub fn interpret(text: &str) -> Result<Config, Flaw> {
 
     let host = file.host.unwrap_or_default();
     let mut config = Config::new(reader.addressing(fabric, &host)?, identity, [left, right]);
+    config.members = reader.members(&config, &size.servers, size.absent)?;
     reader.set(
         "fabric.ethertype",
         &size.ethertype,
@@ -99,7 +104,7 @@ pub fn interpret(text: &str) -> Result<Config, Flaw> {
             "the daemon makes this device, so it cannot be one of the NICs",
         ));
     }
-    config.routes = reader.routes(&file.routes.unwrap_or_default(), config.addressing)?;
+    config.routes = reader.routes(&file.routes.unwrap_or_default(), &config)?;
     let hello = file.hello.unwrap_or_default();
     reader.set(
         "hello.interval",
@@ -293,7 +298,8 @@ impl Reader<'_> {
         Addressing::new(fabric, ipv4, ipv6).map_err(|error| self.flaw("host.ipv6", error))
     }
 
-    fn routes(&self, entries: &[Entry], addressing: Addressing) -> Result<Vec<Route>, Flaw> {
+    fn routes(&self, entries: &[Entry], config: &Config) -> Result<Vec<Route>, Flaw> {
+        let addressing = config.addressing;
         self.check_count("routes", entries.len(), MAX_ROUTES)?;
         let mut routes: Vec<Route> = Vec::new();
         for (index, entry) in entries.iter().enumerate() {
@@ -319,9 +325,8 @@ impl Reader<'_> {
                     }
                 })?;
             let server = |text: &str| {
-                addressing
-                    .parse_server(text)
-                    .map_err(|error| error.to_string())
+                let server = addressing.parse_server(text).map_err(|it| it.to_string())?;
+                config.members.check(server).map_err(|it| it.to_string())
             };
             let via = self.require(&format!("routes[{index}].via"), &entry.via, server)?;
             routes.push(Route { prefix, via });

@@ -316,6 +316,7 @@ impl Control {
                         .inc_by((state != LinkState::Up && !expected).into());
                     let _ = self.outlets.log.try_send(output);
                 }
+                Output::Resized(_) => _ = self.outlets.log.try_send(output),
                 Output::Stalled(_) => {
                     events.stalls.inc();
                     let _ = self.outlets.log.try_send(output);

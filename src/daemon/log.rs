@@ -74,6 +74,7 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
     while let Some(event) = events.recv().await {
         match event {
             _ if !throttle.allow() => {}
+            Output::Resized(servers) => info!(servers, "the fabric has changed its size"),
             Output::Stalled(time) => warn!(
                 milliseconds = time.as_millis() as u64,
                 "this daemon stalled: it was paused, or starved of CPU"

@@ -50,6 +50,7 @@ use crate::metrics::{Metrics, Tallies, Tally};
 use crate::netlink::Netlink;
 use crate::node::{Diagnosis, Node, Output, Settings, Time};
 use crate::sys::privileges;
+use crate::topology::Membership;
 
 /// One each for a diagnosis, a reload and the control socket's file, so that none waits for another.
 const BLOCKING_THREADS: usize = 3;
@@ -64,13 +65,18 @@ struct Daemon {
     metrics: Metrics,
     tallies: Tallies,
     lost_log_lines: IntCounter,
-    /// With the digest of the fault map that it was made from.
-    diagnosis: Mutex<(Option<u64>, Rc<Diagnosis>)>,
+    /// With the version of the fault map that it was made from.
+    diagnosis: Mutex<(Option<MapVersion>, Rc<Diagnosis>)>,
     shared: RefCell<Shared>,
 }
 
+/// A fault map's digest, and the servers that exist.
+type MapVersion = (u64, Membership);
+
 #[derive(Default)]
 struct Shared {
+    /// The file as the last reload read it. Not all of it need be in force.
+    reloaded: Option<Config>,
     stopping: bool,
     worker_stuck: bool,
     netlink_stalled: bool,
@@ -218,6 +224,7 @@ impl Daemon {
         info!(
             server = %config.fabric().name(config.identity),
             fabric = %config.fabric(),
+            servers = config.members.count(),
             routing = %config.routing,
             io = %report.io,
             kernel = %report.kernel.in_force(Default::default()).mode,

@@ -36,6 +36,7 @@ struct Loaded {
 pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error> {
     Ok(Settings {
         addressing: config.addressing,
+        members: config.members.clone(),
         identity: config.identity,
         ethertype: config.ethertype,
         routing: config.routing,
@@ -96,6 +97,7 @@ impl Reloads {
             log::warn_of_no_key();
         }
         daemon.config.store(Arc::new(applied));
+        daemon.lock().reloaded = Some(file);
         daemon.devices.wake();
         Ok(())
     }
@@ -123,7 +125,10 @@ fn live_part(old: &Config, new: &Config) -> Config {
     } else {
         old
     };
+    // A file that also changes the identity may leave the running server out.
+    let fits = new.fabric() == old.fabric() && new.members.contains(old.identity);
     Config {
+        members: if fits { new } else { old }.members.clone(),
         routes: routes.routes.clone(),
         routing: routing.routing,
         hello: new.hello,

@@ -134,6 +134,8 @@ async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) 
     let config = daemon.config();
     let (fabric, to) = (config.fabric(), config.addressing.parse_server(to));
     let to = to.map_err(|error| Refused(error.to_string()))?;
+    let exists = daemon.control.ask(move |it, _| it.node.members().check(to));
+    exists.await?.map_err(|error| Refused(error.to_string()))?;
     let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
     let echo = echo.ok().transpose()?.map(|(from, echo, time)| {
         let port = Some(echo.arrival).filter(|_| echo.hops > 0);

@@ -9,8 +9,8 @@ use super::control::Control;
 use super::devices;
 use crate::datapath::kernel::SteeringReport;
 use crate::metrics::{Packets, PortStatus, State, Status};
-use crate::node::{Diagnosis, DropReason, LinkState, Neighbor, Time};
-use crate::topology::{Port, port_number};
+use crate::node::{Diagnosis, DropReason, FaultMap, LinkState, Neighbor, Time};
+use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
 
@@ -23,6 +23,8 @@ pub struct Snapshot {
 /// The node's part.
 struct Report {
     neighbors: Vec<Neighbor>,
+    members: Membership,
+    disagreements: usize,
     misfits: [usize; 2],
     settled: bool,
     drained: bool,
@@ -51,7 +53,7 @@ impl Daemon {
                 switch: fabric.switch_name(switch),
                 switch_port: port_number(seat),
                 neighbors_up: report.neighbors.iter().filter(up).count(),
-                neighbors_expected: fabric.n() as usize - 1,
+                neighbors_expected: report.members.seats(switch).len() as usize - 1,
                 misfits: report.misfits[port.index()],
                 queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize
                     + devices.qdisc_depths[port.index()],
@@ -69,10 +71,14 @@ impl Daemon {
             .iter()
             .map(|&it| (it.label().into(), tallies.drops(it)));
         let kernel = devices.kernel.in_force(report.steering);
+        let file = shared.reloaded.as_ref().unwrap_or(&config);
         let status = Status {
             server: fabric.name(config.identity),
             n: fabric.n(),
             k: fabric.k(),
+            servers: report.members.count(),
+            servers_configured: config.members.count(),
+            disagreement: report.disagreements > 0,
             state,
             healthy: state == State::Running && problems.is_empty(),
             ready: devices.host_ready && linked && !shared.stopping,
@@ -84,6 +90,8 @@ impl Daemon {
             kernel_fallback: kernel.fallback,
             workers: config.datapath.workers,
             authenticated: config.requires_key(),
+            config_digest: file.digest(),
+            restart_needed: *file != *config,
             reload_failed: shared.reload_error.is_some(),
             netlink_stalled: shared.netlink_stalled,
             log_lines_lost: self.lost_log_lines.get(),
@@ -107,13 +115,21 @@ impl Daemon {
 
     /// Everything that is wrong on this server, one sentence each.
     pub async fn problems(&self, devices: &devices::Report) -> Result<Vec<String>> {
-        let heard =
-            |it: &mut Control, now| Port::BOTH.map(|port| (port, it.node.problems(port, now)));
-        let heard = self.control.ask(heard).await?;
-        let mut problems = devices.problems.clone();
+        let ask = |Control { node, .. }: &mut Control, now| {
+            let heard = Port::BOTH.map(|port| (port, node.problems(port, now)));
+            (heard, node.disagreements(now), node.members().clone())
+        };
+        let (heard, disagreements, members) = self.control.ask(ask).await?;
+        let (mut problems, me) = (devices.problems.clone(), self.config().identity);
+        // A port whose switch would hold no other server needs neither a cable nor a NIC.
+        for port in Port::BOTH.into_iter().filter(|&it| members.uses(me, it)) {
+            let problem = devices.nic_problems[port.index()].as_ref();
+            problems.extend(problem.map(|problem| format!("{port}: {problem}")));
+        }
         for (port, sentences) in heard {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
+        problems.extend(disagreements);
         let shared = self.lock();
         problems.extend(shared.worker_stuck.then(|| "a worker is stuck".into()));
         problems.extend(shared.netlink_stalled.then(|| NETLINK_STALLED.into()));
@@ -126,15 +142,16 @@ impl Daemon {
     /// the map changes.
     async fn diagnosis(&self) -> Result<Rc<Diagnosis>> {
         let mut kept = self.diagnosis.lock().await;
-        let (known, me) = (kept.0, self.config().identity);
+        let (known, me) = (kept.0.clone(), self.config().identity);
+        let version = |map: &FaultMap| (map.digest(), map.outages().members().clone());
         let copy = move |control: &mut Control, _| {
             let map = control.node.faults();
-            (Some(map.digest()) != known).then(|| map.clone())
+            (Some(version(map)) != known).then(|| map.clone())
         };
         if let Some(map) = self.control.ask(copy).await? {
-            let digest = map.digest();
+            let made_from = version(&map);
             let diagnosis = tokio::task::spawn_blocking(move || map.diagnose(me)).await?;
-            *kept = (Some(digest), Rc::new(diagnosis));
+            *kept = (Some(made_from), Rc::new(diagnosis));
         }
         Ok(kept.1.clone())
     }
@@ -145,6 +162,8 @@ impl Report {
         let node = &control.node;
         Self {
             neighbors: node.neighbors(now),
+            members: node.members().clone(),
+            disagreements: node.disagreements(now).len(),
             misfits: Port::BOTH.map(|port| node.misfits(port)),
             settled: node.is_settled(now),
             drained: node.is_drained(),

@@ -2,16 +2,16 @@
 
 use std::io;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
 use rtnetlink::{LinkBridgePort, LinkUnspec};
 use serde::de::IgnoredAny;
 
 use super::wiring::{bridge_index, nic_index, switch_port_index};
-use super::{Lab, Place};
+use super::{Lab, Place, parse_server};
 use crate::daemon::api::Request;
 use crate::netlink::Netlink;
-use crate::topology::{Addressing, Port, Server, Switch};
+use crate::topology::{Membership, Port, Server, Switch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
@@ -38,17 +38,27 @@ pub enum How {
 
 impl Part {
     /// `1:010` is a server, `1:010/left` its cable, and `sw0:01` a switch.
-    pub fn parse(addressing: Addressing, text: &str) -> Result<Self> {
+    pub fn parse(members: &Membership, text: &str) -> Result<Self> {
         if text.trim().to_ascii_lowercase().starts_with("sw") {
-            return Ok(Self::Switch(addressing.fabric().parse_switch(text)?));
+            let switch = members.fabric().parse_switch(text)?;
+            ensure!(
+                members.seats(switch).len() > 1,
+                "a lab of {members} has no switch {text}"
+            );
+            return Ok(Self::Switch(switch));
         }
         let Some((server, side)) = text.split_once('/') else {
-            return Ok(Self::Server(addressing.parse_server(text)?));
+            return Ok(Self::Server(parse_server(members, text)?));
         };
         let named = |port: &Port| port.as_str().eq_ignore_ascii_case(side.trim());
         let port = Port::BOTH.into_iter().find(named);
         let port = port.ok_or_else(|| anyhow!("{side:?} is no cable: write left or right"))?;
-        Ok(Self::Cable(addressing.parse_server(server)?, port))
+        let server = parse_server(members, server)?;
+        ensure!(
+            members.uses(server, port),
+            "{text} has no cable, since its switch would hold no other server"
+        );
+        Ok(Self::Cable(server, port))
     }
 
     pub fn check(self, how: How) -> Result<()> {
@@ -106,8 +116,8 @@ impl Lab {
     }
 
     pub fn repair_all(&self) -> Result<()> {
-        let switches = self.fabric.switches().map(Part::Switch);
-        let servers = self.fabric.servers().map(Part::Server);
+        let switches = self.members.switches().into_iter().map(Part::Switch);
+        let servers = self.members.servers().map(Part::Server);
         switches
             .chain(servers)
             .try_for_each(|part| self.repair(part))
@@ -140,10 +150,7 @@ impl Lab {
         match part {
             Part::Server(_) => Vec::new(),
             Part::Cable(server, port) => vec![(server, port)],
-            Part::Switch(switch) => {
-                let seats = self.fabric.seats();
-                seats.map(|seat| self.fabric.seated(switch, seat)).collect()
-            }
+            Part::Switch(switch) => self.members.nics_on(switch).collect(),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The process that holds a lab's namespaces and is the parent of its daemons. However it ends,
 //! they end with it, and the kernel removes the rest.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
@@ -19,9 +20,9 @@ use nix::unistd::{Pid, setsid};
 use serde::{Deserialize, Serialize};
 
 use super::site::Site;
-use super::wiring::{self, Cables};
+use super::wiring::{Cables, Network};
 use crate::sys::process::tie_to_parent;
-use crate::topology::{Fabric, Server};
+use crate::topology::{Fabric, Membership, Server};
 
 /// The line that tells the keeper's parent that the lab is built. Any other is an error.
 pub const BUILT: &str = "built";
@@ -30,7 +31,20 @@ pub const BUILT: &str = "built";
 pub struct Blueprint {
     pub n: u32,
     pub k: u32,
+    /// All of them, if it is not given.
+    #[serde(default)]
+    pub servers: Option<u32>,
     pub cables: Cables,
+}
+
+impl Blueprint {
+    pub fn members(&self) -> Result<Membership> {
+        let fabric = Fabric::new(self.n, self.k)?;
+        Ok(Membership::first(
+            fabric,
+            self.servers.unwrap_or(fabric.server_count()),
+        )?)
+    }
 }
 
 /// Each is answered with the [`Inventory`], or an error.
@@ -40,6 +54,8 @@ pub enum Order {
     /// Starts those of these servers' daemons that are not running.
     Start(Vec<u32>),
     Signal(u32, i32),
+    /// Rewires the lab for so many servers. Those that go are killed.
+    Resize(u32),
     Down,
 }
 
@@ -47,7 +63,7 @@ pub enum Order {
 pub struct Inventory {
     pub blueprint: Blueprint,
     pub keeper: u32,
-    /// Each server's, and then the switches'.
+    /// Each server's, in index order, and then the switches'.
     pub namespaces: Vec<PathBuf>,
     pub daemons: Vec<Process>,
 }
@@ -66,8 +82,9 @@ struct Keeper {
     program: PathBuf,
     blueprint: Blueprint,
     fabric: Fabric,
-    namespaces: Vec<File>,
-    daemons: Vec<Option<Child>>,
+    /// `None` until it is built.
+    network: Option<Network>,
+    daemons: BTreeMap<Server, Option<Child>>,
     down: bool,
 }
 
@@ -89,8 +106,8 @@ pub fn run(site: Site, blueprint: Blueprint) -> Result<()> {
         program: std::env::current_exe()?,
         site,
         blueprint,
-        namespaces: Vec::new(),
-        daemons: Vec::new(),
+        network: None,
+        daemons: BTreeMap::new(),
         down: false,
     };
     let built = keeper.build();
@@ -143,15 +160,31 @@ fn read_order(stream: &UnixStream) -> Result<Order> {
 
 impl Keeper {
     fn build(&mut self) -> Result<UnixListener> {
-        self.namespaces = wiring::build(self.fabric, self.blueprint.cables)?;
-        self.daemons = self.fabric.servers().map(|_| None).collect();
+        self.network = Some(Network::new(self.blueprint.cables)?);
+        self.wire(self.blueprint)?;
         let path = self.site.keeper_socket();
         UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))
     }
 
+    fn wire(&mut self, blueprint: Blueprint) -> Result<()> {
+        let members = blueprint.members()?;
+        let gone = self.daemons.extract_if(.., |&it, _| !members.contains(it));
+        end(gone.filter_map(|(_, daemon)| daemon).collect());
+        self.network
+            .as_mut()
+            .context("no network")?
+            .wire(&members)?;
+        for server in members.servers() {
+            self.daemons.entry(server).or_default();
+        }
+        self.blueprint = blueprint;
+        Ok(())
+    }
+
     fn obey(&mut self, order: &Order) -> Result<Inventory> {
-        let daemons = self.inventory().daemons;
-        let state = |server: u32| daemons.get(server as usize).context("no such server");
+        let states = self.inventory().daemons;
+        let daemons: BTreeMap<_, _> = self.daemons.keys().copied().zip(states).collect();
+        let state = |server: u32| daemons.get(&Server(server)).context("no such server");
         match *order {
             Order::List => {}
             Order::Start(ref servers) => {
@@ -166,6 +199,10 @@ impl Keeper {
                     kill(Pid::from_raw(pid as i32), Signal::try_from(signal)?)?;
                 }
             }
+            Order::Resize(servers) => self.wire(Blueprint {
+                servers: Some(servers),
+                ..self.blueprint
+            })?,
             Order::Down => self.tear_down(),
         }
         Ok(self.inventory())
@@ -186,12 +223,11 @@ impl Keeper {
         for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "JOURNAL_STREAM"] {
             command.env_remove(name);
         }
-        setns(
-            &self.namespaces[server.0 as usize],
-            CloneFlags::CLONE_NEWNET,
-        )?;
+        let network = self.network.as_ref().context("no network")?;
+        setns(&network.servers[&server], CloneFlags::CLONE_NEWNET)?;
         let child = tie_to_parent(&mut command, Signal::SIGKILL).spawn();
-        self.daemons[server.0 as usize] = Some(child.context("cannot start a daemon")?);
+        self.daemons
+            .insert(server, Some(child.context("cannot start a daemon")?));
         Ok(())
     }
 
@@ -207,23 +243,31 @@ impl Keeper {
                 }
                 Some((pid, _)) => Process::Running(pid),
             };
+        let network = self.network.iter();
+        let namespaces = network.flat_map(|it| it.servers.values().chain([&it.switches]));
         Inventory {
             blueprint: self.blueprint,
             keeper,
-            namespaces: self.namespaces.iter().map(path).collect(),
-            daemons: self.daemons.iter_mut().map(state).collect(),
+            namespaces: namespaces.map(path).collect(),
+            daemons: self.daemons.values_mut().map(state).collect(),
         }
     }
 
     fn tear_down(&mut self) {
-        let mut daemons: Vec<_> = self.daemons.drain(..).flatten().collect();
-        daemons.iter_mut().for_each(|daemon| drop(daemon.kill()));
-        daemons.iter_mut().for_each(|daemon| drop(daemon.wait()));
+        end(std::mem::take(&mut self.daemons)
+            .into_values()
+            .flatten()
+            .collect());
         // Once the directory is gone, its name may be another lab's.
         if !std::mem::replace(&mut self.down, true) {
             self.site.remove();
         }
     }
+}
+
+fn end(mut daemons: Vec<Child>) {
+    daemons.iter_mut().for_each(|daemon| drop(daemon.kill()));
+    daemons.iter_mut().for_each(|daemon| drop(daemon.wait()));
 }
 
 impl Drop for Keeper {

@@ -3,6 +3,7 @@
 pub mod experiment;
 pub mod faults;
 pub mod keeper;
+mod resize;
 pub mod site;
 pub mod traffic;
 pub mod wiring;
@@ -29,7 +30,7 @@ use crate::daemon::api::{self, Request};
 use crate::metrics::Status;
 use crate::netlink::Netlink;
 use crate::sys::ethtool::{self, Offload};
-use crate::topology::{Addressing, Fabric, Port, Server};
+use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 
 /// Each takes about 10 MiB, and a share of the CPU for its hellos.
 pub const MAX_SERVERS: u32 = 512;
@@ -40,7 +41,10 @@ const KEY_FILE: &str = "fabric.key";
 pub struct Lab {
     pub site: Site,
     pub fabric: Fabric,
+    pub members: Membership,
     pub cables: Cables,
+    /// The members in index order, which is that of the keeper's lists.
+    servers: Vec<Server>,
     namespaces: Vec<PathBuf>,
     /// `None` if the lab does not end with this value.
     leash: Option<Leash>,
@@ -60,12 +64,17 @@ pub struct Leash(Arc<Mutex<Child>>);
 impl Lab {
     /// Builds the network and writes each server's usual configuration, but starts no daemon.
     /// `program` is the dpillar binary.
-    pub fn build(program: &Path, site: Site, fabric: Fabric, cables: Cables) -> Result<Self> {
-        let _held = site.create()?;
-        let (n, k) = (fabric.n(), fabric.k());
+    pub fn build(program: &Path, site: Site, members: Membership, cables: Cables) -> Result<Self> {
+        let (_held, fabric) = (site.create()?, members.fabric());
+        let (n, k, servers) = (fabric.n(), fabric.k(), Some(members.filled()));
         let mut command = Command::new(program);
         command.args(["lab", "keep"]).arg(&site.directory);
-        command.arg(serde_json::to_string(&Blueprint { n, k, cables })?);
+        command.arg(serde_json::to_string(&Blueprint {
+            n,
+            k,
+            servers,
+            cables,
+        })?);
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -82,16 +91,18 @@ impl Lab {
         let mut lab = Self {
             site,
             fabric,
+            members,
             cables,
+            servers: Vec::new(),
             namespaces: Vec::new(),
             leash: Some(Leash(Arc::new(Mutex::new(keeper)))),
         };
         let report = BufReader::new(output).lines().next().transpose()?;
         let report = report.unwrap_or("the lab's keeper was killed".into());
         ensure!(report == keeper::BUILT, report);
-        lab.namespaces = lab.order(&Order::List)?.namespaces;
+        lab.take_stock(lab.order(&Order::List)?)?;
         keys::generate(&lab.site.directory.join(KEY_FILE))?;
-        for server in fabric.servers() {
+        for server in lab.members.servers() {
             fs::write(lab.file(server, "yaml"), lab.usual_config(server).to_yaml())?;
         }
         Ok(lab)
@@ -101,11 +112,13 @@ impl Lab {
     pub fn open(site: Site) -> Result<Self> {
         let inventory = order(&site, &Order::List)?;
         site::join(inventory.keeper).context("cannot enter the lab")?;
-        let Blueprint { n, k, cables } = inventory.blueprint;
+        let members = inventory.blueprint.members()?;
         Ok(Self {
             site,
-            fabric: Fabric::new(n, k)?,
-            cables,
+            fabric: members.fabric(),
+            servers: members.servers().collect(),
+            members,
+            cables: inventory.blueprint.cables,
             namespaces: inventory.namespaces,
             leash: None,
         })
@@ -150,7 +163,7 @@ impl Lab {
     /// price for all other frames.
     pub fn accept_xdp(&self) -> Result<()> {
         let ports_of = |server| Port::BOTH.map(|port| wiring::switch_port_name(server, port));
-        let mut ports = self.fabric.servers().flat_map(ports_of);
+        let mut ports = self.members.servers().flat_map(ports_of);
         let turn_on = || ports.try_for_each(|name| ethtool::set(&name, Offload::Gro, true));
         let outcome = self.within(Place::Switches, turn_on)?;
         outcome.context("cannot turn GRO on for a switch's port")
@@ -172,11 +185,12 @@ impl Lab {
         self.signal(server, signal)?;
         self.signal(server, Signal::SIGCONT)?;
         wait_for("a daemon to exit", || {
-            let state = self.daemons()?[server.0 as usize];
+            let state = self.daemons()?[self.position(server)];
             Ok(Some(state).filter(|state| !matches!(state, Process::Running(_))))
         })
     }
 
+    /// In the order of the servers' indices.
     pub fn daemons(&self) -> Result<Vec<Process>> {
         Ok(self.order(&Order::List)?.daemons)
     }
@@ -192,10 +206,13 @@ impl Lab {
     /// Waits until every server has all its neighbours and knows of no fault. `progress` is told
     /// how many servers are so far.
     pub fn wait_healthy(&self, mut progress: impl FnMut(u32)) -> Result<()> {
-        let (mut next, mut in_a_row, count) = (0, 0, self.fabric.server_count());
+        let (mut next, mut in_a_row, count) = (0, 0, self.members.count());
         let mut obstacle = String::new();
         let waited = wait_for("every server to be healthy", || {
-            while let Ok(()) = self.check(Server(next)).map_err(|why| obstacle = why) {
+            while let Ok(()) = self
+                .check(self.servers[next as usize])
+                .map_err(|why| obstacle = why)
+            {
                 (next, in_a_row) = ((next + 1) % count, in_a_row + 1);
                 progress(in_a_row);
                 if in_a_row == count {
@@ -207,8 +224,8 @@ impl Lab {
             let Some(server) = self.daemons()?.iter().position(exited) else {
                 return Ok(None);
             };
-            let log = fs::read_to_string(self.file(Server(server as u32), "log"))?;
-            let name = self.fabric.name(Server(server as u32));
+            let log = fs::read_to_string(self.file(self.servers[server], "log"))?;
+            let name = self.fabric.name(self.servers[server]);
             obstacle.clear();
             bail!(
                 "the daemon of {name} has exited: {}",
@@ -218,10 +235,15 @@ impl Lab {
         waited.map_err(|error| anyhow!("{error}{obstacle}"))
     }
 
+    pub fn is_healthy(&self) -> bool {
+        let is_well = |server| self.answers(server).unwrap_or(false) && self.check(server).is_ok();
+        self.members.servers().all(is_well)
+    }
+
     /// A file that `nsenter --net` takes.
     pub fn namespace(&self, place: Place) -> &Path {
         match place {
-            Place::Server(server) => &self.namespaces[server.0 as usize],
+            Place::Server(server) => &self.namespaces[self.position(server)],
             Place::Switches => &self.namespaces[self.namespaces.len() - 1],
         }
     }
@@ -249,9 +271,32 @@ impl Lab {
         self.within(place, || task(Netlink::open()?))?
     }
 
+    /// Lists the daemons' metrics in `targets.json`, for Prometheus.
+    pub fn write_targets(&self) -> Result<()> {
+        let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", self.address(server, false));
+        let targets = crate::plan::target_list(&self.members, target);
+        Ok(fs::write(
+            self.site.directory.join("targets.json"),
+            targets,
+        )?)
+    }
+
+    fn take_stock(&mut self, inventory: Inventory) -> Result<()> {
+        self.members = inventory.blueprint.members()?;
+        self.servers = self.members.servers().collect();
+        self.namespaces = inventory.namespaces;
+        Ok(())
+    }
+
+    fn position(&self, server: Server) -> usize {
+        let found = self.servers.binary_search(&server);
+        found.expect("a server of this lab")
+    }
+
     fn usual_config(&self, server: Server) -> Config {
         let nics = wiring::NICS.map(|name| Selector::Name(name.into()));
         Config {
+            members: self.members.clone(),
             key_files: vec![KEY_FILE.into()],
             metrics: Some(([0; 4], DEFAULT_METRICS_PORT).into()),
             socket: self.file(server, "sock"),
@@ -264,6 +309,7 @@ impl Lab {
             Ok(it)
                 if it.healthy
                     && it.faults == 0
+                    && it.servers == it.servers_configured
                     && it
                         .ports
                         .iter()
@@ -308,6 +354,12 @@ impl From<Server> for Place {
     fn from(server: Server) -> Self {
         Self::Server(server)
     }
+}
+
+/// Reads the name or address of a server that a lab has.
+pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
+    let server = Addressing::with_defaults(members.fabric()).parse_server(text)?;
+    Ok(members.check(server)?)
 }
 
 /// Tries until `attempt` gives a value, for [`PATIENCE`] at most.

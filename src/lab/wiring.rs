@@ -1,5 +1,6 @@
 //! A namespace for each server, and one for all the switches, each of which is a Linux bridge.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 
@@ -10,7 +11,7 @@ use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
 use serde::{Deserialize, Serialize};
 
 use crate::netlink::{Netlink, attribute};
-use crate::topology::{Fabric, Port, Server, Switch};
+use crate::topology::{Membership, Port, Server, Switch};
 use crate::wire::{Mac, ethernet};
 
 /// A server's NICs, by [`Port::index`].
@@ -56,47 +57,102 @@ pub fn mac(server: Server, port: Port) -> Mac {
     Mac::new(0x02, 0x77, 0, high, low, port.index() as u8)
 }
 
-/// Builds everything, and leaves the calling thread among the switches. Returns each server's
-/// namespace, and then theirs. All of it vanishes when nothing holds these any more.
-pub fn build(fabric: Fabric, cables: Cables) -> Result<Vec<File>> {
-    let home = new_namespace()?;
-    // Switches say nothing of their own, and are no firewall.
-    set_sysctl("ipv6/conf/default/disable_ipv6", "1");
-    for family in ["ip", "ip6", "arp"] {
-        set_sysctl(&format!("bridge/bridge-nf-call-{family}tables"), "0");
+/// The namespaces of a lab. All that is in them vanishes when nothing holds them any more.
+pub struct Network {
+    pub switches: File,
+    pub servers: BTreeMap<Server, File>,
+    bridges: BTreeSet<Switch>,
+    plugged: BTreeSet<(Server, Port)>,
+    cables: Cables,
+}
+
+impl Network {
+    /// It has no server yet.
+    pub fn new(cables: Cables) -> Result<Self> {
+        let switches = new_namespace()?;
+        // Switches say nothing of their own, and are no firewall.
+        set_sysctl("ipv6/conf/default/disable_ipv6", "1");
+        for family in ["ip", "ip6", "arp"] {
+            set_sysctl(&format!("bridge/bridge-nf-call-{family}tables"), "0");
+        }
+        Ok(Self {
+            switches,
+            servers: BTreeMap::new(),
+            bridges: BTreeSet::new(),
+            plugged: BTreeSet::new(),
+            cables,
+        })
     }
-    let switches = Netlink::open()?;
-    for switch in fabric.switches() {
-        let bridge = LinkBridge::new(&bridge_name(switch)).index(bridge_index(switch));
-        let added = switches.add(bridge.mcast_snooping(false).build());
-        added.context("cannot make a bridge: the kernel needs its `bridge` module")?;
+
+    /// Adds and removes servers, switches and cables until it has those of `members`, and touches
+    /// no other. It leaves the calling thread among the switches.
+    pub fn wire(&mut self, members: &Membership) -> Result<()> {
+        setns(&self.switches, CloneFlags::CLONE_NEWNET)?;
+        let switches = Netlink::open()?;
+        self.remove_all_but(members, &switches)?;
+        for switch in members.switches() {
+            if self.bridges.insert(switch) {
+                let bridge = LinkBridge::new(&bridge_name(switch)).index(bridge_index(switch));
+                let added = switches.add(bridge.mcast_snooping(false).build());
+                added.context("cannot make a bridge: the kernel needs its `bridge` module")?;
+            }
+        }
+        for server in members.servers() {
+            if !self.servers.contains_key(&server) {
+                let namespace = self.make_server(server, &switches)?;
+                self.servers.insert(server, namespace);
+            }
+        }
+        for (server, port) in members.cables().filter(|&nic| self.plugged.insert(nic)) {
+            let bridge = bridge_index(members.fabric().cable(server, port).0);
+            let end = LinkUnspec::new_with_index(switch_port_index(server, port));
+            switches.set(end.controller(bridge).up().build())?;
+        }
+        Ok(setns(&self.switches, CloneFlags::CLONE_NEWNET)?)
     }
-    let mut namespaces = Vec::new();
-    for server in fabric.servers() {
-        let namespace = new_namespace()?;
+
+    fn remove_all_but(&mut self, members: &Membership, switches: &Netlink) -> Result<()> {
+        let is_needed = |server, port| members.contains(server) && members.uses(server, port);
+        for (server, port) in self.plugged.extract_if(.., |nic| !is_needed(nic.0, nic.1)) {
+            let end = LinkUnspec::new_with_index(switch_port_index(server, port));
+            switches.set(end.nocontroller().down().build())?;
+        }
+        // The kernel removes a namespace's devices late, and their names may be wanted again soon.
+        for (server, _) in self.servers.extract_if(.., |&it, _| !members.contains(it)) {
+            for port in Port::BOTH {
+                switches.remove(switch_port_index(server, port))?;
+            }
+        }
+        for switch in self
+            .bridges
+            .extract_if(.., |&it| members.seats(it).len() < 2)
+        {
+            switches.remove(bridge_index(switch))?;
+        }
+        Ok(())
+    }
+
+    /// Its NICs are up, and have no carrier until their cables are plugged in.
+    fn make_server(&self, server: Server, switches: &Netlink) -> Result<File> {
+        let (namespace, cables) = (new_namespace()?, self.cables);
         let own = Netlink::open()?;
         own.set(LinkUnspec::new_with_index(1).up().build())?;
         for port in Port::BOTH {
-            let bridge = bridge_index(fabric.cable(server, port).0);
-            let cable = cable(server, port, &namespace, cables.mtu).controller(bridge);
-            let added = switches.add(cable.up().build());
+            let added = switches.add(cable(server, port, &namespace, cables.mtu).down().build());
             added.context("cannot make a cable: the kernel needs its `veth` module")?;
             set_sysctl(
                 &format!("ipv6/conf/{}/disable_ipv6", NICS[port.index()]),
                 "1",
             );
             if cables.rate.is_some() {
-                cables.limit(&switches, switch_port_index(server, port))?;
+                cables.limit(switches, switch_port_index(server, port))?;
                 cables.limit(&own, nic_index(port))?;
             }
             let nic = LinkUnspec::new_with_index(nic_index(port));
             own.set(nic.up().build())?;
         }
-        namespaces.push(namespace);
+        Ok(namespace)
     }
-    setns(&home, CloneFlags::CLONE_NEWNET)?;
-    namespaces.push(home);
-    Ok(namespaces)
 }
 
 impl Cables {

@@ -122,6 +122,17 @@ impl Gauges {
         let help = "1 for the mode of the kernel path that is in force.";
         self.add("dpillar_kernel_mode", help, ["mode"], modes)?;
         let one = |name, help, value: usize| self.add(name, help, [], [([], value)]);
+        let sizes = [
+            (["in_force"], status.servers as usize),
+            (["configured"], status.servers_configured as usize),
+        ];
+        let help = "Servers in the fabric: as agreed with the others, and by this server's file.";
+        self.add("dpillar_servers", help, ["source"], sizes)?;
+        one(
+            "dpillar_servers_disagree",
+            "Whether servers have differed for some seconds on which of them exist.",
+            status.disagreement.into(),
+        )?;
         one(
             "dpillar_kernel_fallback",
             "Whether the host refuses the mode that datapath.kernel asks for.",
@@ -196,6 +207,11 @@ impl Gauges {
             "dpillar_miswired",
             "NICs heard that are miswired, or configured for another fabric.",
             |port| port.misfits,
+        )?;
+        each(
+            "dpillar_port_used",
+            "Whether the port needs a cable: not if its switch would hold no other server.",
+            |port| (port.neighbors_expected > 0).into(),
         )?;
         let numbers = status.ports.iter().map(|it| it.switch_port.to_string());
         let numbers: Vec<_> = numbers.collect();

@@ -16,6 +16,11 @@ pub struct Status {
     pub server: String,
     pub n: u32,
     pub k: u32,
+    /// How many servers the fabric has, and how many it has by this server's own file.
+    pub servers: u32,
+    pub servers_configured: u32,
+    /// Servers have differed on that for longer than a reload takes.
+    pub disagreement: bool,
     pub state: State,
     /// It has started, and has no problem.
     pub healthy: bool,
@@ -30,6 +35,10 @@ pub struct Status {
     pub kernel_fallback: Option<String>,
     pub workers: usize,
     pub authenticated: bool,
+    /// Of the configuration as it was last read; `dpillar check` gives that of a file.
+    pub config_digest: String,
+    /// That configuration has changes which no reload can apply.
+    pub restart_needed: bool,
     pub reload_failed: bool,
     /// The kernel has not answered about the host's devices for some seconds.
     pub netlink_stalled: bool,

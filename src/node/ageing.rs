@@ -4,6 +4,7 @@
 //! refresh. That leaves the records of servers that are gone. They are treated as OSPF treats
 //! DoNotAge LSAs (RFC 1793, section 2.3): any server may withdraw one whose origin has been
 //! unreachable for MaxAge. It is an ordinary withdrawal, which every release understands.
+//! The records of servers that no longer exist are withdrawn without that wait.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -45,6 +46,11 @@ impl Ageing {
             current: BTreeMap::new(),
         }
     }
+
+    /// Has the whole map looked at from then on.
+    pub fn sweep_from(&mut self, start: Time) {
+        (self.next_step, self.cursor) = (start, None);
+    }
 }
 
 impl Node {
@@ -67,6 +73,10 @@ impl Node {
                 break;
             };
             self.ageing.cursor = Some(subject);
+            let departed = self.departed_seats(subject);
+            if !departed.is_empty() && self.is_settled(now) {
+                expired.push(Statement::withdrawal(subject, departed));
+            }
             if seats.is_empty() {
                 continue;
             }
@@ -83,6 +93,17 @@ impl Node {
         // Last, since a change to the map discards the searches made so far.
         for withdrawal in expired {
             self.publish(withdrawal, now);
+        }
+    }
+
+    /// The seats of a subject's records whose servers do not exist.
+    fn departed_seats(&self, subject: Subject) -> SeatSet {
+        let records = self.faults.faulty(subject);
+        let seats = records.fold(SeatSet::EMPTY, |all, record| all | record.of);
+        match subject {
+            Subject::Switch(switch) => seats - self.members().seats(switch),
+            Subject::Server(server) if self.members().contains(server) => SeatSet::EMPTY,
+            Subject::Server(_) => seats,
         }
     }
 
@@ -105,7 +126,7 @@ impl Node {
             Subject::Switch(switch) => switch,
         };
         let (fabric, outages) = (self.fabric(), self.faults.outages());
-        let unreached = SeatSet::all(fabric.n()) - record.reaches - record.of;
+        let unreached = self.members().seats(switch) - record.reaches - record.of;
         let relies = |&seat: &_| !(outages.claimed(switch, seat) & record.of).is_empty();
         let seats = record.of.iter().chain(unreached.iter().filter(relies));
         seats.map(|seat| fabric.seated(switch, seat).0).collect()

@@ -9,8 +9,8 @@ use super::links::{Link, LinkState, Links};
 use super::peers::{Peer, PeerId, Peers};
 use super::wiring::Claim;
 use super::{Nic, Settings, Time, next_multiple, wiring};
-use crate::topology::{Port, Seat, SeatSet, Switch};
-use crate::wire::control::{Hello, Location, Subject, Symptom};
+use crate::topology::{Port, Seat, SeatSet, Server, Switch};
+use crate::wire::control::{Hello, Location, MembershipDigest, Subject, Symptom};
 use crate::wire::{HEADER_LEN, ethernet};
 
 /// A change is announced at once, but no more often than this.
@@ -39,6 +39,9 @@ pub struct Attachment {
     pub next_summary: Time,
     /// Where the server's other NIC seems to be, while that may help to settle a disagreement here.
     pub other_nic: Option<Location>,
+    /// What its hellos say of the server: see [`Hello`].
+    pub membership: Option<MembershipDigest>,
+    pub stub: bool,
     /// Senders whose frames fail authentication: one for each seat that they claim, and one for
     /// all that claim none.
     refused: BTreeMap<Option<Seat>, Refused>,
@@ -59,7 +62,7 @@ pub struct Refused {
 
 impl Attachment {
     pub fn new(settings: &Settings, port: Port, session: u64) -> Self {
-        let fabric = settings.addressing.fabric();
+        let (fabric, members) = (settings.addressing.fabric(), &settings.members);
         let (switch, seat) = fabric.cable(settings.identity, port);
         Self {
             port,
@@ -69,8 +72,10 @@ impl Attachment {
             session,
             counter: 0,
             peers: Peers::default(),
-            links: Links::new(fabric.n(), seat),
+            links: Links::new(fabric.n(), seat, members.seats(switch)),
             other_nic: None,
+            membership: (!members.is_whole()).then(|| MembershipDigest::of(members)),
+            stub: true,
             refused: BTreeMap::new(),
             backlog: BTreeSet::new(),
             flood_at: None,
@@ -90,6 +95,7 @@ impl Attachment {
             fabric: settings.addressing.fabric(),
             port: self.port,
             leaving: false,
+            stub: self.stub,
             routing: Some(settings.routing),
             hold: settings.timers.hold(),
             mtu: self.nic.map_or(0, |nic| nic.mtu),
@@ -101,6 +107,7 @@ impl Attachment {
             offers: self.links.offers,
             reaches: self.links.reaches,
             other_nic: self.other_nic,
+            membership: self.membership,
         }
     }
 
@@ -141,14 +148,22 @@ impl Attachment {
         self.peers.verified.get(&link.peer?)
     }
 
+    /// The neighbours whose hellos say nothing of which servers exist.
+    pub fn neighbors_without_digest(&self) -> impl Iterator<Item = Server> {
+        self.links.iter().filter_map(|(_, link)| {
+            let hello = self.peer_of(link)?.hello;
+            (hello.membership.is_none() && !hello.leaving).then_some(link.peer?.server)
+        })
+    }
+
     /// The seats below this one whose links are up. They speak first where one can speak for all.
     pub fn linked_lower_seats(&self) -> SeatSet {
         self.links.reaches & SeatSet::all(self.seat.into())
     }
 
-    /// Whether every seat's link is up, and no other NIC has proved itself.
-    pub fn is_as_planned(&self, settings: &Settings) -> bool {
-        self.links.misfits == 0 && self.links.reaches.len() == settings.addressing.fabric().n()
+    /// Whether every neighbour's link is up, and no NIC that does not fit has proved itself.
+    pub fn is_as_planned(&self) -> bool {
+        self.links.misfits == 0 && self.links.reaches == self.links.expected
     }
 
     pub fn announce_soon(&mut self, now: Time) {

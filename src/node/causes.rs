@@ -6,11 +6,10 @@ use fixedbitset::FixedBitSet;
 
 use super::FaultMap;
 use super::sentences::{nics_of, seated};
-use crate::topology::{Fabric, Seat, SeatSet, Server, Switch};
+use crate::routing::outages::MAX_SEARCHED;
+use crate::topology::{Fabric, Membership, Seat, SeatSet, Server, Switch};
 use crate::wire::control::{Finding, NicName, Subject, Symptom};
 
-/// In a larger fabric no search is run, and a server counts as reachable while it has a link.
-const MAX_SEARCHED: u32 = 1 << 20;
 /// Unreachable servers are all counted, but only this many named.
 const MAX_NAMED: usize = 1000;
 /// The most findings that are listed. The links that any others explain are listed one by one.
@@ -74,14 +73,16 @@ pub struct Analysis {
 struct Observer<'a> {
     map: &'a FaultMap,
     fabric: Fabric,
+    members: &'a Membership,
     me: Server,
+    /// `None` in a fabric too large to search. A server then counts as reachable while it has a link.
     reached: Option<FixedBitSet>,
     findings: BTreeSet<Finding>,
 }
 
 impl FaultMap {
     pub(super) fn analyse(&self, me: Server) -> Analysis {
-        if self.outages().is_empty() && self.reporters().next().is_none() {
+        if !self.outages().has_faults() && self.reporters().next().is_none() {
             return Analysis::default();
         }
         let observer = Observer::new(self, me);
@@ -93,7 +94,7 @@ impl FaultMap {
             if live.is_empty() {
                 continue;
             }
-            let absent = SeatSet::all(observer.fabric.n()) - live;
+            let absent = observer.members.seats(switch) - live;
             let absent = || absent.iter().map(|seat| observer.nic(switch, seat).server);
             missing.extend(absent());
             match observer.dead_switch(switch, live) {
@@ -113,8 +114,9 @@ impl FaultMap {
 
         let (unreachable_count, unreachable) = match &observer.reached {
             Some(reached) => {
-                let cut_off = reached.zeroes().map(|index| Server(index as u32));
-                (reached.count_zeroes(..), cut_off.take(MAX_NAMED).collect())
+                let named = BTreeSet::from_iter(self.outages().cut_off(reached).take(MAX_NAMED));
+                let count = observer.members.count() as usize - reached.count_ones(..);
+                (count, named.into_iter().collect())
             }
             None => (missing.len(), missing.into_iter().take(MAX_NAMED).collect()),
         };
@@ -128,12 +130,13 @@ impl FaultMap {
 
 impl<'a> Observer<'a> {
     fn new(map: &'a FaultMap, me: Server) -> Self {
-        let fabric = map.outages().fabric();
+        let (fabric, members) = (map.outages().fabric(), map.outages().members());
         let mut observer = Self {
             map,
             fabric,
+            members,
             me,
-            reached: (fabric.server_count() <= MAX_SEARCHED).then(|| map.outages().reachable(me)),
+            reached: (members.filled() <= MAX_SEARCHED).then(|| map.outages().reachable(me)),
             findings: BTreeSet::new(),
         };
         let findings = observer.reporters().flat_map(|it| map.findings(it));
@@ -144,7 +147,8 @@ impl<'a> Observer<'a> {
 
     fn reaches(&self, server: Server) -> bool {
         match &self.reached {
-            Some(reached) => reached.contains(server.0 as usize),
+            _ if !self.members.contains(server) => false,
+            Some(reached) => reached.contains(self.members.slot(server)),
             None => server == self.me || self.map.has_a_link(server),
         }
     }
@@ -162,7 +166,7 @@ impl<'a> Observer<'a> {
     }
 
     fn live_seats(&self, switch: Switch) -> SeatSet {
-        let seats = self.fabric.seats();
+        let seats = self.members.seats(switch).iter();
         seats
             .filter(|&seat| self.reaches(self.nic(switch, seat).server))
             .collect()
@@ -180,7 +184,11 @@ impl<'a> Observer<'a> {
                 .any(|it| it.disturbs(self.nic(switch, seat)))
                 && !is_unplugged(seat)
         };
-        self.fabric.seats().filter(is_explained).collect()
+        self.members
+            .seats(switch)
+            .iter()
+            .filter(is_explained)
+            .collect()
     }
 
     /// What to say of a server that cannot be reached, unless a finding says it already.
@@ -191,9 +199,12 @@ impl<'a> Observer<'a> {
         }
         let drained = self.map.outages().is_drained(server);
         let switches = nics.map(|nic| self.fabric.cable(server, nic.port).0);
-        match Vec::from_iter(switches.into_iter().filter(|&it| self.is_watched(it)))[..] {
-            [] => None,
-            [switch] if !drained => Some(Cause::Hidden { server, switch }),
+        let watched = Vec::from_iter(switches.into_iter().filter(|&it| self.is_watched(it)));
+        let has_two_cables = nics.iter().all(|nic| self.members.uses(server, nic.port));
+        match watched[..] {
+            // A cable that is down is cause enough for what lies behind it.
+            _ if watched.iter().all(|&it| self.is_unplugged_from(it)) => None,
+            [switch] if !drained && has_two_cables => Some(Cause::Hidden { server, switch }),
             _ => Some(Cause::Silent { server, drained }),
         }
     }
@@ -202,6 +213,12 @@ impl<'a> Observer<'a> {
     fn is_watched(&self, switch: Switch) -> bool {
         let mut live = self.live_seats(switch).iter();
         live.any(|seat| !self.is_displaced(self.nic(switch, seat)))
+    }
+
+    /// Whether no server that can be reached has a carrier from this switch.
+    fn is_unplugged_from(&self, switch: Switch) -> bool {
+        let mut live = self.live_seats(switch).iter();
+        live.all(|seat| self.symptom(switch, seat) == Symptom::NO_CARRIER)
     }
 
     fn is_displaced(&self, nic: NicName) -> bool {

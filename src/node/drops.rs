@@ -33,7 +33,7 @@ reasons! {
     /// The IP destination does not belong to this server.
     BadDestination = "bad_destination",
     NotUnicast = "not_unicast",
-    /// The address is outside the fabric and its routes.
+    /// The address is no existing server's, and is outside the fabric's routes.
     NoRoute = "no_route",
     /// No path is left to the destination.
     Unreachable = "unreachable",
@@ -55,7 +55,7 @@ reasons! {
     Replayed = "replayed",
     /// A probe or its echo, beyond the rate allowed.
     RateLimited = "rate_limited",
-    /// A table of NICs or of faults was full.
+    /// A table of NICs, of faults or of memberships was full.
     TableFull = "table_full",
 }
 

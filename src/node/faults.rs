@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::Time;
 use super::entry::{Entry, FLUSH, UPPER_HALF};
 use crate::routing::outages::{Outages, Reach};
-use crate::topology::{Fabric, Port, Seat, SeatSet, Server};
+use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server};
 use crate::wire::control::{BUCKETS, Finding, Record, Subject, Symptom};
 
 /// Room for every switch of DPillar(16,5) to be damaged several times over, in some tens of MiB.
@@ -97,6 +97,10 @@ impl FaultMap {
 
     pub fn outages(&self) -> &Outages {
         &self.outages
+    }
+
+    pub fn set_members(&mut self, members: Membership) {
+        self.outages.set_members(members.clone(), members);
     }
 
     /// Records held, withdrawals included.

@@ -24,7 +24,7 @@ impl Node {
         self.tell_each_nic_of_the_other();
         for port in Port::BOTH {
             let mut findings = BTreeSet::from_iter(self.key_findings(port, now));
-            if !self.ports[port.index()].is_as_planned(&self.settings) {
+            if !self.ports[port.index()].is_as_planned() {
                 findings.extend(self.survey(port).iter().flat_map(Survey::findings));
             }
             let before = &self.suspected[port.index()];
@@ -63,7 +63,7 @@ impl Node {
             server: self.settings.identity,
             hello: attachment.hello(&self.settings, 0),
         };
-        Some(Survey::new(own, attachment.heard()))
+        Some(Survey::new(own, attachment.heard(), self.members()))
     }
 
     fn tell_each_nic_of_the_other(&mut self) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 
 use super::{DropReason, Owners};
-use crate::routing::detour::Detours;
+use crate::routing::detour::{Detours, hop_among};
 use crate::routing::filter::Footprint;
 use crate::routing::outages::Outages;
 use crate::routing::search::{Outcome, Query};
@@ -120,12 +120,18 @@ impl View {
         let owner = self
             .owners
             .owner(packet.destination)
-            .filter(|&owner| owner != self.me());
+            .filter(|&owner| owner != self.me() && self.outages.members().contains(owner));
         let owner = owner.ok_or(DropReason::NoRoute)?;
         self.owners
             .may_send(self.me(), packet)
             .then_some(owner)
             .ok_or(DropReason::BadSource)
+    }
+
+    /// Where a flow would go next if nothing had failed.
+    pub fn healthy_hop(&self, to: Server, flow: u32) -> Option<Hop> {
+        let healthy = Outages::among(self.outages.members().clone());
+        hop_among(&self.router, &healthy, self.me(), to, flow)
     }
 
     /// The way out for a hop, if that neighbour is up.
@@ -184,7 +190,7 @@ impl Forwarder {
         }
     }
 
-    #[cold]
+    #[inline(never)]
     fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<Outcome> {
         let (view, query) = (&*self.view, self.query(destination, hops));
         self.detours

@@ -51,7 +51,8 @@ impl Node {
             false => CONSENSUS_WAIT,
         };
         let since = *attachment.misreported_since.get_or_insert(now);
-        let due = (since.max(self.settling.until) + wait).max(attachment.reports.ready_at());
+        let quiet_until = self.settling.until.max(self.agreement.quiet_until);
+        let due = (since.max(quiet_until) + wait).max(attachment.reports.ready_at());
         if now < due || !attachment.reports.allow(now) {
             return Some(due);
         }

@@ -8,6 +8,7 @@ use super::peers::{Peer, PeerId, Peers};
 use super::{Settings, Time, wiring};
 use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::Mac;
+use crate::wire::control::MembershipDigest;
 
 /// A link that has failed this often lately is left unused for a while.
 const FLAPS_ALLOWED: u32 = 2;
@@ -47,6 +48,14 @@ pub struct Links {
     own: Seat,
     /// By seat.
     links: Vec<Link>,
+    /// The seats whose servers exist, this server's own among them.
+    pub expected: SeatSet,
+    /// The other seats in which a server is heard that expects to carry traffic, and since when
+    /// there has been any.
+    pub outsiders: SeatSet,
+    pub outsiders_since: Option<Time>,
+    /// Whether some server here is configured with another membership.
+    pub dissent: bool,
     /// The seats that this server is willing to use.
     pub offers: SeatSet,
     /// The seats that are up, and this server's own.
@@ -82,11 +91,15 @@ impl LinkState {
 }
 
 impl Links {
-    pub fn new(n: u32, own: Seat) -> Self {
+    pub fn new(n: u32, own: Seat, expected: SeatSet) -> Self {
         let (links, reaches) = (vec![Link::default(); n as usize], SeatSet::only(own));
         Self {
             own,
             links,
+            expected,
+            outsiders: SeatSet::EMPTY,
+            outsiders_since: None,
+            dissent: false,
             offers: SeatSet::EMPTY,
             reaches,
             unanimous: true,
@@ -94,11 +107,22 @@ impl Links {
         }
     }
 
-    /// Every seat but this server's own.
+    /// Says which seats' servers exist from now on. Call [`Self::refresh`] next.
+    pub fn expect(&mut self, seats: SeatSet, now: Time) {
+        for seat in (seats - self.expected).iter() {
+            self.links[usize::from(seat)] = Link {
+                since: now,
+                ..Link::default()
+            };
+        }
+        self.expected = seats;
+    }
+
+    /// Every seat whose server exists, but this server's own.
     pub fn iter(&self) -> impl Iterator<Item = (Seat, &Link)> {
         (0..=Seat::MAX)
             .zip(&self.links)
-            .filter(|(seat, _)| *seat != self.own)
+            .filter(|(seat, _)| *seat != self.own && self.expected.contains(*seat))
     }
 
     pub fn get(&self, seat: Seat) -> &Link {
@@ -144,15 +168,18 @@ impl Links {
                 contested.insert(seat);
             }
         }
+        self.compare_memberships(settings, &seated, now);
         let callers = peers.callers.iter().filter(|(_, it)| !it.hello.leaving);
         let calling: SeatSet = callers
             .filter_map(|(id, caller)| wiring::seat(settings, port, id.server, &caller.hello).ok())
             .collect();
         (self.offers, self.reaches) = (SeatSet::EMPTY, SeatSet::only(self.own));
         for (seat, link) in (0..=Seat::MAX).zip(&mut self.links) {
-            let found = seated[usize::from(seat)];
+            let exists = self.expected.contains(seat);
+            let found = seated[usize::from(seat)].filter(|_| exists);
             let leaving = found.is_some_and(|(_, peer)| peer.hello.leaving);
             let mut state = match found {
+                _ if !exists => LinkState::Down,
                 _ if contested.contains(seat) => LinkState::Duplicate,
                 None if calling.contains(seat) => LinkState::OneWay,
                 None => LinkState::Down,
@@ -161,7 +188,7 @@ impl Links {
                 Some((_, peer)) if peer.hello.offers.contains(self.own) => LinkState::Up,
                 Some(_) => LinkState::OneWay,
             };
-            let expected = leaving || excused;
+            let expected = leaving || excused || !exists;
             if link.state == LinkState::Up && state != LinkState::Up && !expected {
                 link.flapped(now);
             }
@@ -195,6 +222,27 @@ impl Links {
             .filter_map(|seat| seated[usize::from(seat)]);
         self.unanimous = others.all(|(_, peer)| peer.hello.reaches == self.reaches);
         changes
+    }
+
+    fn compare_memberships(
+        &mut self,
+        settings: &Settings,
+        seated: &[Option<(PeerId, &Peer)>],
+        now: Time,
+    ) {
+        let own = MembershipDigest::of(&settings.members);
+        (self.dissent, self.outsiders) = (false, SeatSet::EMPTY);
+        for (seat, found) in (0..=Seat::MAX).zip(seated) {
+            let Some((_, Peer { hello, .. })) = found.filter(|(_, it)| !it.hello.leaving) else {
+                continue;
+            };
+            self.dissent |= hello.configured() != own;
+            if !self.expected.contains(seat) && !hello.stub {
+                self.outsiders.insert(seat);
+            }
+        }
+        let since = self.outsiders_since.unwrap_or(now);
+        self.outsiders_since = (!self.outsiders.is_empty()).then_some(since);
     }
 }
 

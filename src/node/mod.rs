@@ -2,9 +2,11 @@
 //! to send, events, a view for the forwarders, and its next deadline.
 
 mod ageing;
+mod agreement;
 mod attachment;
 mod causes;
 mod diagnosis;
+mod disagreement;
 mod drops;
 mod entry;
 mod faults;
@@ -33,6 +35,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use ageing::Ageing;
+use agreement::Agreement;
 use attachment::Attachment;
 pub use diagnosis::{Diagnosis, FaultKind};
 pub use drops::DropReason;
@@ -47,7 +50,7 @@ pub use report::Neighbor;
 use settling::Settling;
 
 use crate::routing::{Router, Routing};
-use crate::topology::{Addressing, Fabric, Port, Server};
+use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 use crate::wire::control::{self, Echo, Finding, Frame, Hello, Message};
 use crate::wire::seal::Keyring;
 use crate::wire::{BROADCAST, Mac};
@@ -61,6 +64,8 @@ const LEAST_STALL: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub addressing: Addressing,
+    /// The servers that this one is configured to expect, itself among them.
+    pub members: Membership,
     pub identity: Server,
     pub ethertype: u16,
     pub routing: Routing,
@@ -99,6 +104,8 @@ pub enum Output {
     Answered(Port, u64),
     /// This server was not run for so long.
     Stalled(Duration),
+    /// The membership in force has changed, and has so many servers.
+    Resized(u32),
     Echo {
         from: Server,
         echo: Echo,
@@ -112,6 +119,7 @@ pub struct Node {
     ports: [Attachment; 2],
     faults: FaultMap,
     ageing: Ageing,
+    agreement: Agreement,
     /// The mistakes that each port's last survey showed, and since when it has shown each.
     suspected: [BTreeMap<Finding, Time>; 2],
     next_survey: Time,
@@ -150,12 +158,15 @@ impl Node {
     pub fn new(settings: Settings, seed: [u8; 32], now: Time) -> Self {
         let fabric = settings.addressing.fabric();
         let mut random = blake3::Hasher::new_keyed(&seed).finalize_xof();
+        let mut faults = FaultMap::new(fabric);
+        faults.set_members(settings.members.clone());
         Self {
             router: Router::new(fabric, settings.routing),
             owners: Arc::new(Owners::new(settings.addressing, &settings.routes)),
             ports: Port::BOTH.map(|port| Attachment::new(&settings, port, draw(&mut random))),
-            faults: FaultMap::new(fabric),
+            faults,
             ageing: Ageing::new(now),
+            agreement: Agreement::new(&settings.members, now),
             suspected: Default::default(),
             next_survey: now,
             to_report: Vec::new(),
@@ -172,11 +183,14 @@ impl Node {
         }
     }
 
-    /// Takes new routes, timers and keys, or a routing that works with the old one.
+    /// Takes new routes, timers, keys and members, or a routing that works with the old one.
     pub fn reconfigure(&mut self, settings: Settings, now: Time) {
         self.router = self.router.with_routing(settings.routing);
         self.owners = Arc::new(Owners::new(settings.addressing, &settings.routes));
-        self.settings = settings;
+        let old = std::mem::replace(&mut self.settings, settings);
+        if old.members != self.settings.members {
+            self.replace_own_membership(old.members, now);
+        }
         self.forwarder = None;
         self.next_survey = now;
         self.ports
@@ -230,10 +244,12 @@ impl Node {
         self.notice_stall(now);
         self.settle_early(now);
         self.faults.expire(now);
+        let mut deadline = self.agree_on_members(now);
         self.age_out(now);
-        let mut deadline = Time::MAX;
+        let stub = self.drained || !self.is_settled(now);
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
+            attachment.stub = stub;
             let released = attachment.links.next_release().is_some_and(|at| now >= at);
             if attachment.peers.expire(now) || released {
                 self.refresh(port, now);
@@ -320,6 +336,8 @@ impl Node {
         self.forwarder.get_or_insert_with(|| {
             // What this server sees itself counts before it has been reported.
             let mut outages = self.faults.outages().clone();
+            let established = self.agreement.established.clone();
+            outages.set_members(outages.members().clone(), established);
             for port in &self.ports {
                 outages.set_seat(port.switch, port.seat, port.links.reaches);
             }
@@ -355,6 +373,7 @@ impl Node {
         let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
         let before = (attachment.links.offers, attachment.links.reaches);
         let own_mac = attachment.nic.map(|nic| nic.mac);
+        let mut stubs = Vec::new();
         for change in attachment.links.refresh(
             &self.settings,
             port,
@@ -364,6 +383,10 @@ impl Node {
             excused,
         ) {
             let neighbor = fabric.seated(attachment.switch, change.seat).0;
+            let peer = attachment.peer_of(attachment.links.get(change.seat));
+            if change.state == LinkState::Up && peer.is_some_and(|it| it.hello.stub) {
+                stubs.push(neighbor);
+            }
             self.outputs.push(Output::Link {
                 port,
                 neighbor,
@@ -373,11 +396,15 @@ impl Node {
         }
         if before != (attachment.links.offers, attachment.links.reaches) {
             attachment.announce_soon(now);
+            self.agreement.send_soon(now);
         }
         // Every forwarder must go over to a new view, so mere noise on a port makes none.
         let present = attachment.view(&self.settings);
         self.forwarder
             .take_if(|it| it.view().ports[port.index()] != present);
+        for neighbor in stubs {
+            self.keep_transit_from(neighbor, now);
+        }
     }
 
     fn broadcast(&mut self, port: Port, message: Message) {

@@ -82,10 +82,9 @@ impl Node {
             .ok_or(DropReason::SearchBacklog)?;
         let view = forwarder.view();
         // With no path left, a probe follows the healthy one, to show where that breaks.
-        let usual = view
-            .router
-            .next_hop(&view.at, route.destination, route.flow);
+        let mut usual = None;
         if way == Way::Unreachable && probe.is_some() {
+            usual = view.healthy_hop(route.destination, route.flow);
             way = view.way(usual);
         }
         match (way, probe) {
@@ -102,7 +101,10 @@ impl Node {
                 );
                 Ok(())
             }
-            (_, Some(id)) => self.carry(arrival, back, echo(id, usual.map(|hop| hop.server))),
+            (_, Some(id)) => {
+                let blocked = usual.map_or(route.destination, |hop| hop.server);
+                self.carry(arrival, back, echo(id, Some(blocked)))
+            }
             (_, None) => Err(DropReason::Unreachable),
         }
     }

@@ -79,6 +79,7 @@ impl Node {
             }
             _ if !sender.is_some_and(is_seated) => self.outputs.push(Output::Ignored),
             Message::Records(records) => self.learn(port, &records, now),
+            Message::Membership(notice) => self.learn_membership(frame.route.source, notice, now),
             Message::Summary(theirs) => self.resend(port, &theirs, now),
             Message::Probe { .. } | Message::Echo(_) => {
                 self.relay(port, frame.route, frame.message, now)

@@ -120,7 +120,7 @@ impl Node {
 
     /// The seats whose links are not up, for no reason among `findings`.
     fn unexplained_seats(&self, attachment: &Attachment, findings: &[Finding]) -> SeatSet {
-        let unlinked = SeatSet::all(self.fabric().n()) - attachment.links.reaches;
+        let unlinked = attachment.links.expected - attachment.links.reaches;
         let explained = findings
             .iter()
             .map(|it| self.explained_seats(attachment, it));
@@ -219,7 +219,9 @@ impl Node {
                 let link = attachment.links.get(seat);
                 // Every handshake passes through one-way.
                 let lasts = now - link.since >= self.settings.timers.hold();
-                link.state == state && (state != LinkState::OneWay || lasts)
+                // A neighbour that does not count this server in is named as a disagreement.
+                let differs = self.is_refused_for_its_membership(attachment, link);
+                link.state == state && (state != LinkState::OneWay || (lasts && !differs))
             };
             let seats: SeatSet = unexplained.iter().filter(in_state).collect();
             let servers = self.servers_in(attachment, seats);
@@ -261,7 +263,7 @@ impl Node {
             port.nic.is_some() && port.peers.verified.is_empty() && port.peers.callers.is_empty()
         };
         let mut problems = Vec::new();
-        if silent.len() == self.fabric().n() - 1 && hears_nothing(attachment) {
+        if silent.len() == attachment.links.expected.len() - 1 && hears_nothing(attachment) {
             problems.push(Problem::Alone {
                 expected: self.servers_in(attachment, silent),
                 on_both: self.ports.iter().all(hears_nothing),

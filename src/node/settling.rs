@@ -1,11 +1,14 @@
 //! The time after a start or a long stall, in which silence from a neighbour proves nothing.
 //!
-//! Until it has settled a server reports no fault, and the fabric keeps it drained if it was. It
+//! Until it has settled a server reports no fault, and a running fabric keeps it drained. It
 //! settles once every neighbour is up, and otherwise after its hold time.
 
 use std::time::Duration;
 
+use super::faults::Statement;
 use super::{Node, Time, Timers};
+use crate::topology::{SeatSet, Server};
+use crate::wire::control::{Record, Subject, Symptom};
 
 /// Time for the neighbours to hand over their fault map once the last link is up, so that a server
 /// knows the detours before it takes transit traffic. It is enough for some 20,000 records.
@@ -41,15 +44,29 @@ impl Node {
         now >= self.settling.until
     }
 
+    /// Enters a neighbour as drained before anybody hears that its link is up, as OSPF's routers
+    /// start with the maximum metric. News of its links reaches servers at different moments, and
+    /// until all have it a path through it could loop. It withdraws the record when it has settled.
+    pub(super) fn keep_transit_from(&mut self, neighbor: Server, now: Time) {
+        if self.is_settled(now) && !self.faults.outages().is_drained(neighbor) {
+            let (subject, seat) = (Subject::Server(neighbor), Record::DRAIN_SEAT);
+            let drained = Statement {
+                symptom: Symptom::DRAINED,
+                ..Statement::withdrawal(subject, SeatSet::only(seat))
+            };
+            self.publish(drained, now);
+        }
+    }
+
     /// Cuts the wait short if there is nobody left to wait for.
     pub(super) fn settle_early(&mut self, now: Time) {
         if now + HANDOVER >= self.settling.until {
             return;
         }
-        let (seats, from) = (self.fabric().n(), self.settling.listening_from);
+        let from = self.settling.listening_from;
         let all_are_up = self.ports.iter().all(|port| {
             let mut neighbors = port.links.iter().map(|(_, link)| port.peer_of(link));
-            port.links.reaches.len() == seats
+            port.links.reaches == port.links.expected
                 && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= from))
         });
         if all_are_up {

@@ -8,13 +8,14 @@
 use std::collections::BTreeMap;
 
 use super::wiring::{self, Claim};
-use crate::topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
+use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
 use crate::wire::control::{Finding, Location, NicName, Party};
 
 /// One NIC, and all that it hears.
 pub struct Survey {
     own: Claim,
     fabric: Fabric,
+    members: Membership,
     /// The NICs whose settings agree with this one's, itself included. They are sorted, so that
     /// every server lists them in the same order.
     agreeing: Vec<Claim>,
@@ -24,7 +25,7 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub fn new(own: Claim, heard: impl Iterator<Item = Claim>) -> Self {
+    pub fn new(own: Claim, heard: impl Iterator<Item = Claim>, members: &Membership) -> Self {
         let named = heard.filter(|it| it.hello.fabric.contains(it.server));
         let mut all: Vec<_> = named.chain([own]).collect();
         all.sort_by_key(|it| (it.nic(), it.mac));
@@ -39,6 +40,7 @@ impl Survey {
         Self {
             own,
             fabric: own.hello.fabric,
+            members: members.clone(),
             agreeing,
             disagreeing,
             seats,
@@ -250,10 +252,8 @@ impl Survey {
 
     /// The servers whose `port` belongs on `switch`, and is not heard.
     fn missing(&self, switch: Switch, port: Port) -> impl Iterator<Item = Server> {
-        let vacant = self
-            .fabric
-            .seats()
-            .filter(move |&it| self.is_vacant(switch, it));
+        let seats = self.members.seats(switch).iter();
+        let vacant = seats.filter(move |&it| self.is_vacant(switch, it));
         let nics = vacant.map(move |seat| self.fabric.seated(switch, seat));
         nics.filter_map(move |(server, side)| (side == port).then_some(server))
     }
@@ -263,7 +263,8 @@ impl Survey {
     }
 
     fn is_mostly_present(&self, switch: Switch) -> bool {
-        self.seats[&switch].len() > self.fabric.m()
+        let heard = self.seats[&switch].len();
+        heard > 1 && heard > self.members.seats(switch).len() / 2
     }
 }
 

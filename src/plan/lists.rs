@@ -3,11 +3,28 @@
 use serde_json::{Value, json};
 
 use super::{File, Plan};
-use crate::topology::{Fabric, Port, Server, port_number};
+use crate::config::Kernel;
+use crate::topology::{Membership, Port, Server, port_number};
 
 pub fn cabling(plan: &Plan) -> File {
+    File {
+        path: "cabling.csv".into(),
+        about: "both ends of every cable",
+        text: cable_list(plan, plan.members.cables()),
+    }
+}
+
+pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> File {
+    File {
+        path: "new-cables.csv".into(),
+        about: "the cables that the earlier plan lacks",
+        text: cable_list(plan, cables.iter().copied()),
+    }
+}
+
+fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> String {
     let fabric = plan.fabric();
-    let cable = |server, port: Port| {
+    let cable = |(server, port): (Server, Port)| {
         let (switch, seat) = fabric.cable(server, port);
         [
             fabric.name(server),
@@ -18,22 +35,18 @@ pub fn cabling(plan: &Plan) -> File {
             plan.host(server),
         ]
     };
-    let servers = fabric.servers();
-    let cables = servers.flat_map(|server| Port::BOTH.map(|port| cable(server, port)));
-    File {
-        path: "cabling.csv".into(),
-        about: "both ends of every cable",
-        text: csv(["server", "nic", "switch", "port", "side", "host"], cables),
-    }
+    let heading = ["server", "nic", "switch", "port", "side", "host"];
+    csv(heading, cables.map(cable))
 }
 
 pub fn parts(plan: &Plan) -> File {
     let fabric = plan.fabric();
+    let members = &plan.members;
     let switch = format!("Ethernet switch with {} ports or more", fabric.n());
     let parts = [
-        ("server", fabric.server_count(), "server with two NICs"),
-        ("switch", fabric.switch_count(), &switch),
-        ("cable", fabric.server_count() * 2, "from a NIC to a switch"),
+        ("server", members.count() as usize, "server with two NICs"),
+        ("switch", members.switches().len(), &switch),
+        ("cable", members.cables().count(), "from a NIC to a switch"),
     ];
     let rows = parts.map(|(part, count, about)| [part.into(), count.to_string(), about.into()]);
     File {
@@ -45,7 +58,7 @@ pub fn parts(plan: &Plan) -> File {
 
 pub fn hosts(plan: &Plan) -> File {
     let mut text = format!("# The fabric addresses of {}.\n", plan.fabric());
-    for server in plan.fabric().servers() {
+    for server in plan.members.servers() {
         for address in plan.addressing.addresses(server) {
             text += &format!("{address}\t{}\n", plan.host(server));
         }
@@ -57,16 +70,17 @@ pub fn hosts(plan: &Plan) -> File {
     }
 }
 
-pub fn targets(fabric: Fabric, target: impl Fn(Server) -> String) -> File {
+pub fn targets(members: &Membership, target: impl Fn(Server) -> String) -> File {
     File {
         path: "targets.json".into(),
         about: "Prometheus targets, for file_sd_configs",
-        text: target_list(fabric, target),
+        text: target_list(members, target),
     }
 }
 
 /// A file for Prometheus's `file_sd_configs`, given where each server's metrics are.
-pub fn target_list(fabric: Fabric, target: impl Fn(Server) -> String) -> String {
+pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> String {
+    let fabric = members.fabric();
     let group = |server| {
         let labels = json!({
             "server": fabric.name(server),
@@ -76,7 +90,7 @@ pub fn target_list(fabric: Fabric, target: impl Fn(Server) -> String) -> String 
         let group = json!({ "targets": [target(server)], "labels": labels });
         format!("  {group}")
     };
-    let groups: Vec<_> = fabric.servers().map(group).collect();
+    let groups: Vec<_> = members.servers().map(group).collect();
     format!("[\n{}\n]\n", groups.join(",\n"))
 }
 
@@ -84,13 +98,20 @@ pub fn target_list(fabric: Fabric, target: impl Fn(Server) -> String) -> String 
 pub fn inventory(plan: &Plan) -> File {
     let fabric = plan.fabric();
     let mut text = format!("# The Ansible inventory of {fabric}.\ndpillar:\n");
+    if plan.keyed || plan.kernel != Kernel::Off {
+        text += "  vars:\n";
+    }
     if plan.keyed {
-        text += &format!("  vars:\n    dpillar_key: {}\n", beside(super::KEY_FILE));
+        text += &format!("    dpillar_key: {}\n", beside(super::KEY_FILE));
+    }
+    if plan.kernel != Kernel::Off {
+        text += &format!("    dpillar_drop_in: {}\n", beside(super::DROP_IN));
     }
     text += "  children:\n";
-    for server in fabric.servers() {
-        if fabric.row(server) == 0 {
-            let column = fabric.column(server);
+    let mut previous_column = None;
+    for server in plan.members.servers() {
+        let column = fabric.column(server);
+        if previous_column.replace(column) != Some(column) {
             text += &format!("    dpillar_column_{column}:\n      hosts:\n");
         }
         text += &format!("        {}:\n", plan.host(server));

@@ -1,7 +1,9 @@
 //! What it takes to build a fabric, as a list of files. Nothing here touches the disk.
 
+pub mod change;
 pub mod diagram;
 mod lists;
+pub mod shape;
 mod testbed;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -11,9 +13,9 @@ use ipnet::Ipv4Net;
 
 use crate::config::{Config, DEFAULT_METRICS_PORT, Kernel, Selector};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Fabric, Server, plain_name};
+use crate::topology::{Addressing, Fabric, Membership, Server, plain_name};
 use diagram::Diagram;
-pub use lists::target_list;
+pub use lists::{new_cables, target_list};
 use testbed::MAX_CONTAINERS;
 pub use testbed::MOUNTED_KEY;
 
@@ -23,6 +25,7 @@ pub const SERVERS_DIRECTORY: &str = "servers";
 /// Both in the plan's directory and beside a server's configuration.
 pub const KEY_FILE: &str = "keys/fabric.key";
 
+const DROP_IN: &str = "kernel-path.conf";
 /// The limits that DNS sets on one label and on a whole name.
 const MAX_LABEL: usize = 63;
 const MAX_NAME: usize = 253;
@@ -31,6 +34,7 @@ const MAX_NAME: usize = 253;
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub addressing: Addressing,
+    pub members: Membership,
     pub routing: Routing,
     pub kernel: Kernel,
     /// By [`crate::topology::Port::index`].
@@ -55,15 +59,13 @@ pub struct File {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     #[error(
-        "{0} has {count} servers, and a plan writes a file for each of {MAX_SERVERS} at most: lower n or k",
-        count = .0.server_count()
+        "{0} has {1} servers, and a plan writes a file for each of {MAX_SERVERS} at most: lower n or k, or --servers"
     )]
-    TooLarge(Fabric),
+    TooLarge(Fabric, u32),
     #[error(
-        "{0} has {count} servers, and a testbed has {MAX_CONTAINERS} at most: lower n or k",
-        count = .0.server_count()
+        "{0} has {1} servers, and a testbed has {MAX_CONTAINERS} at most: lower n or k, or --servers"
     )]
-    TooManyContainers(Fabric),
+    TooManyContainers(Fabric, u32),
     #[error(
         "the testbed needs {needed} subnets of length 24, and {pool} has fewer: widen --subnets"
     )]
@@ -92,18 +94,23 @@ impl Plan {
     /// Every file of a rack but its key. A fabric too large to draw gets no diagram.
     pub fn rack(&self) -> Result<Vec<File>, Error> {
         self.check()?;
-        let servers = self.fabric().servers();
+        let servers = self.members.servers();
         let mut files: Vec<_> = servers.map(|s| self.config_file(&self.config(s))).collect();
         files.extend([
             lists::cabling(self),
             lists::parts(self),
             lists::hosts(self),
-            lists::targets(self.fabric(), |server| self.target(server)),
+            lists::targets(&self.members, |server| self.target(server)),
             lists::inventory(self),
+            File {
+                path: "rollout.yaml".into(),
+                about: "its playbook, which installs, upgrades and grows the rack",
+                text: include_str!("rollout.yaml").into(),
+            },
         ]);
         files.extend(self.diagram());
         files.extend((self.kernel != Kernel::Off).then(|| File {
-            path: "kernel-path.conf".into(),
+            path: DROP_IN.into(),
             about: "for /etc/systemd/system/dpillar.service.d/ on each server",
             text: include_str!("../../systemd/kernel-path.conf").into(),
         }));
@@ -135,6 +142,7 @@ impl Plan {
 
     fn config(&self, server: Server) -> Config {
         let mut config = Config {
+            members: self.members.clone(),
             routing: self.routing,
             key_files: self.keyed.then(|| KEY_FILE.into()).into_iter().collect(),
             metrics: Some(self.listen(server)),
@@ -181,8 +189,8 @@ impl Plan {
 
     fn check(&self) -> Result<(), Error> {
         let fabric = self.fabric();
-        if fabric.server_count() > MAX_SERVERS {
-            return Err(Error::TooLarge(fabric));
+        if self.members.filled() > MAX_SERVERS {
+            return Err(Error::TooLarge(fabric, self.members.filled()));
         }
         if self.addressing.prefixes().next().is_none() {
             return Err(Error::NoAddresses);
@@ -201,7 +209,7 @@ impl Plan {
             return Err(Error::HostPrefix(prefix.clone()));
         }
         // The last server has the longest name.
-        let last = Server(fabric.server_count() - 1);
+        let last = self.members.servers().last().unwrap_or(Server(0));
         let name = self.management_name(last);
         let name = name.unwrap_or_else(|| self.host(last));
         if name.len() > MAX_NAME || !name.split('.').all(is_label) {

@@ -1,4 +1,4 @@
-//! Next hops while something is broken or drained.
+//! Next hops while something is missing, broken or drained.
 //!
 //! A flow whose usual path is whole stays on it. Any other takes a shortest surviving path. Either
 //! way each hop lowers the true remaining cost, so servers that share a fault map never loop.
@@ -84,10 +84,28 @@ impl Detours {
         let suspects = self.suspects.get_or_insert_with(|| suspects(outages));
         let outcome = match usual_hop(router, outages, suspects, query, flow) {
             Some(hop) => Outcome::Found(hop),
+            None if !outages.members().contains(query.to) => Outcome::Unreachable,
             None => self.searched(router, outages, query)?,
         };
         self.flows[slot] = Some((query, flow, outcome));
         Some(outcome)
+    }
+
+    /// The same for a caller that can wait: it searches until it knows.
+    pub fn next_hop_now(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        query: Query,
+        flow: u32,
+    ) -> Option<Hop> {
+        loop {
+            match self.next_hop(router, outages, query, flow) {
+                Some(Outcome::Found(hop)) => return Some(hop),
+                Some(Outcome::Unreachable) => return None,
+                None => self.work(router, outages),
+            }
+        }
     }
 
     /// Begins a new turn: spends a bounded effort on unfinished searches.
@@ -223,6 +241,38 @@ impl Lane {
     }
 }
 
+/// The hop that a daemon with nothing cached would choose. `None` at the destination, or if no path
+/// leads there.
+pub fn hop_among(
+    router: &Router,
+    outages: &Outages,
+    from: Server,
+    to: Server,
+    flow: u32,
+) -> Option<Hop> {
+    if outages.is_empty() || from == to {
+        return router.next_hop(&router.position(from), to, flow);
+    }
+    let query = Query {
+        from,
+        to,
+        avoid_drained: true,
+    };
+    Detours::default().next_hop_now(router, outages, query, flow)
+}
+
+/// A flow's hops, each server deciding anew. They end short if no path leads to `to`.
+pub fn path_among(
+    router: &Router,
+    outages: &Outages,
+    from: Server,
+    to: Server,
+    flow: u32,
+) -> impl Iterator<Item = Hop> {
+    let next = move |at| hop_among(router, outages, at, to, flow);
+    std::iter::successors(next(from), move |hop| next(hop.server))
+}
+
 fn suspects(outages: &Outages) -> Box<Suspects> {
     let fabric = outages.fabric();
     let switches_of = |server| Port::BOTH.map(|port| fabric.cable(server, port).0);
@@ -232,7 +282,7 @@ fn suspects(outages: &Outages) -> Box<Suspects> {
     Box::new(switches.map(|it| fabric.seated(it, 0).0.0).collect())
 }
 
-/// The first hop of the flow's shortest path in a healthy fabric, if all of that path still works.
+/// The first hop of the flow's shortest path in a whole, healthy fabric, if all of that path works.
 fn usual_hop(
     router: &Router,
     outages: &Outages,
@@ -243,6 +293,9 @@ fn usual_hop(
     let mut first = None;
     for crossing in router.walk(query.from, query.to, flow) {
         let hop = crossing.hop;
+        if !outages.established().contains(hop.server) {
+            return None;
+        }
         if suspects.may_contain(crossing.first_server.0) {
             let shunned =
                 query.avoid_drained && hop.server != query.to && outages.is_drained(hop.server);

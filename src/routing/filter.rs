@@ -9,6 +9,9 @@ pub struct BloomFilter<const WORDS: usize>([u64; WORDS]);
 pub type Footprint = BloomFilter<4>;
 
 impl<const WORDS: usize> BloomFilter<WORDS> {
+    /// It claims every key.
+    pub const FULL: Self = Self([u64::MAX; WORDS]);
+
     #[inline]
     pub fn insert(&mut self, key: u32) {
         let (word, bit) = Self::place(key);

@@ -16,6 +16,8 @@ pub(crate) mod detour;
 pub(crate) mod filter;
 pub(crate) mod outages;
 #[cfg(test)]
+mod partial_tests;
+#[cfg(test)]
 mod revision_tests;
 mod router;
 pub(crate) mod search;

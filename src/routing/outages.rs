@@ -1,4 +1,4 @@
-//! How a fabric differs from the healthy graph. Nothing is stored for what works.
+//! How a fabric differs from the whole, healthy graph. Nothing is stored for what works.
 
 use std::sync::Arc;
 
@@ -7,7 +7,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Hop;
 use super::filter::Footprint;
-use crate::topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
+use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
+
+/// In a larger fabric [`Outages::reachable`] takes too long.
+pub const MAX_SEARCHED: u32 = 1 << 20;
 
 /// Some seats of a switch, and the seats that they say they reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,10 +19,13 @@ pub struct Reach {
     pub reaches: SeatSet,
 }
 
-/// Broken links and drained servers. A link works unless one of its two ends says otherwise.
+/// Missing servers, broken links and drained servers. A link between two servers that exist works
+/// unless one of its ends says otherwise.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outages {
-    fabric: Fabric,
+    members: Membership,
+    /// The members but for those that have only just been added, which are avoided as if drained.
+    established: Membership,
     switches: FxHashMap<Switch, Arc<[Reach]>>,
     drained: FxHashSet<Server>,
 }
@@ -37,26 +43,52 @@ pub struct Changes {
 
 impl Outages {
     pub fn none(fabric: Fabric) -> Self {
+        Self::among(Membership::whole(fabric))
+    }
+
+    /// Nothing is wrong with the servers that exist.
+    pub fn among(members: Membership) -> Self {
         let (switches, drained) = Default::default();
         Self {
-            fabric,
+            established: members.clone(),
+            members,
             switches,
             drained,
         }
     }
 
     pub fn fabric(&self) -> Fabric {
-        self.fabric
+        self.members.fabric()
     }
 
     #[inline]
+    pub fn members(&self) -> &Membership {
+        &self.members
+    }
+
+    #[inline]
+    pub fn established(&self) -> &Membership {
+        &self.established
+    }
+
+    /// `established` must be a part of `members`.
+    pub fn set_members(&mut self, members: Membership, established: Membership) {
+        (self.members, self.established) = (members, established);
+    }
+
+    /// Whether every path of the whole fabric can be taken.
+    #[inline]
     pub fn is_empty(&self) -> bool {
-        self.switches.is_empty() && self.drained.is_empty()
+        self.established.is_whole() && !self.has_faults()
+    }
+
+    pub fn has_faults(&self) -> bool {
+        !self.switches.is_empty() || !self.drained.is_empty()
     }
 
     /// Replaces all that is known of one switch. No seat may speak in two entries.
     pub fn set_switch(&mut self, switch: Switch, entries: impl IntoIterator<Item = Reach>) {
-        let all = SeatSet::all(self.fabric.n());
+        let all = SeatSet::all(self.fabric().n());
         let telling = |entry: &Reach| entry.reaches != all && !entry.of.is_empty();
         let entries: Arc<[Reach]> = entries.into_iter().filter(telling).collect();
         if entries.is_empty() {
@@ -79,7 +111,7 @@ impl Outages {
 
     /// Takes one cable out.
     pub fn cut(&mut self, server: Server, port: Port) {
-        let (switch, seat) = self.fabric.cable(server, port);
+        let (switch, seat) = self.fabric().cable(server, port);
         self.set_seat(switch, seat, SeatSet::only(seat));
     }
 
@@ -93,6 +125,12 @@ impl Outages {
 
     pub fn is_drained(&self, server: Server) -> bool {
         self.drained.contains(&server)
+    }
+
+    /// Whether transit traffic keeps away from a server if it can.
+    pub fn is_avoided(&self, server: Server) -> bool {
+        self.is_drained(server)
+            || (self.established != self.members && !self.established.contains(server))
     }
 
     pub fn drained(&self) -> impl Iterator<Item = Server> {
@@ -110,12 +148,17 @@ impl Outages {
             .entries(switch)
             .iter()
             .find(|entry| entry.of.contains(seat));
-        own.map_or(SeatSet::all(self.fabric.n()), |entry| entry.reaches)
+        let present = self.members.seats(switch);
+        own.map_or(present, |entry| entry.reaches & present)
     }
 
     /// The other seats that `seat` has a working link to.
     pub fn links(&self, switch: Switch, seat: Seat) -> SeatSet {
-        let mut links = SeatSet::all(self.fabric.n()) - SeatSet::only(seat);
+        let present = self.members.seats(switch);
+        if !present.contains(seat) {
+            return SeatSet::EMPTY;
+        }
+        let mut links = present - SeatSet::only(seat);
         for entry in self.entries(switch) {
             if entry.of.contains(seat) {
                 links = links & entry.reaches;
@@ -128,20 +171,27 @@ impl Outages {
 
     /// Whether the link that `hop` takes from `from` works.
     pub fn allows(&self, from: Server, hop: &Hop) -> bool {
-        let (switch, seat) = self.fabric.cable(from, hop.port());
+        let (switch, seat) = self.fabric().cable(from, hop.port());
         self.links(switch, seat).contains(hop.seat)
     }
 
     pub fn changes_since(&self, old: &Self) -> Changes {
         let mended = old.damaged().filter(|it| !self.switches.contains_key(it));
         let mut switches: Vec<_> = self.damaged().chain(mended).collect();
+        if (&self.members, &self.established) != (&old.members, &old.established) {
+            return Changes {
+                switches,
+                footprint: Footprint::FULL,
+                new_links: true,
+            };
+        }
         switches.retain(|switch| self.switches.get(switch) != old.switches.get(switch));
         let new_links = switches.iter().any(|&switch| {
             let gained = |seat| self.links(switch, seat) - old.links(switch, seat);
-            self.fabric.seats().any(|seat| !gained(seat).is_empty())
+            self.fabric().seats().any(|seat| !gained(seat).is_empty())
         });
         for &server in self.drained.symmetric_difference(&old.drained) {
-            switches.extend(Port::BOTH.map(|port| self.fabric.cable(server, port).0));
+            switches.extend(Port::BOTH.map(|port| self.fabric().cable(server, port).0));
         }
         Changes {
             footprint: switches.iter().map(|switch| switch.0).collect(),
@@ -153,7 +203,7 @@ impl Outages {
     /// Hops from `from` to every server, by index, over working links. Visits the whole fabric.
     #[cfg(test)]
     pub fn distances(&self, from: Server) -> Vec<Option<u16>> {
-        let fabric = self.fabric;
+        let fabric = self.fabric();
         let mut distances = vec![None; fabric.server_count() as usize];
         let mut unseen = vec![SeatSet::all(fabric.n()); fabric.switch_count() as usize];
         let mut queue = std::collections::VecDeque::from([(from, 0u16)]);
@@ -175,27 +225,32 @@ impl Outages {
         distances
     }
 
-    /// The indices of the servers that `from` reaches over working links.
+    /// The servers that `from` reaches over working links, each by its [`Membership::slot`].
     ///
     /// This is a breadth-first search like [`Self::distances`], for a running daemon: it takes a
-    /// few bits for each server, where that takes tens of bytes.
+    /// few bits for each server that exists, where that takes tens of bytes.
     pub(crate) fn reachable(&self, from: Server) -> FixedBitSet {
-        let fabric = self.fabric;
-        let mut reached = FixedBitSet::with_capacity(fabric.server_count() as usize);
-        reached.insert(from.0 as usize);
+        let (fabric, members) = (self.fabric(), &self.members);
+        let mut reached = FixedBitSet::with_capacity(members.filled() as usize);
+        reached.insert(members.slot(from));
         let mut frontier = reached.clone();
-        let mut crossed = FixedBitSet::with_capacity(fabric.switch_count() as usize);
+        // A switch goes by the first NIC on it.
+        let mut crossed = FixedBitSet::with_capacity(2 * reached.len());
+        let first_nic = |switch| {
+            let (server, port) = members.nics_on(switch).next().unwrap_or((from, Port::Left));
+            2 * members.slot(server) + port.index()
+        };
         while !frontier.is_clear() {
             let mut next = FixedBitSet::with_capacity(reached.len());
-            for server in frontier.ones().map(|index| Server(index as u32)) {
+            for server in frontier.ones().map(|slot| members.in_slot(slot)) {
                 for (switch, seat) in Port::BOTH.map(|port| fabric.cable(server, port)) {
                     // An undamaged switch leads to the same servers from any seat.
-                    if crossed.put(switch.0 as usize) && self.entries(switch).is_empty() {
+                    if crossed.put(first_nic(switch)) && self.entries(switch).is_empty() {
                         continue;
                     }
                     let links = self.links(switch, seat);
                     let neighbors = links.iter().map(|seat| fabric.seated(switch, seat).0);
-                    next.extend(neighbors.map(|neighbor| neighbor.0 as usize));
+                    next.extend(neighbors.map(|neighbor| members.slot(neighbor)));
                 }
             }
             next.difference_with(&reached);
@@ -203,6 +258,12 @@ impl Outages {
             frontier = next;
         }
         reached
+    }
+
+    /// The members that are not among `reached`.
+    pub(crate) fn cut_off(&self, reached: &FixedBitSet) -> impl Iterator<Item = Server> {
+        let servers = reached.zeroes().map(|slot| self.members.in_slot(slot));
+        servers.filter(|&server| self.members.contains(server))
     }
 
     fn entries(&self, switch: Switch) -> &[Reach] {

@@ -173,7 +173,7 @@ impl Side {
                 last: (group.switch, group.parent),
             };
         }
-        if query.avoid_drained && !group.penalised && outages.is_drained(server) {
+        if query.avoid_drained && !group.penalised && outages.is_avoided(server) {
             group.estimate.0 += DRAIN_COST;
             group.cost += DRAIN_COST;
             self.open.push(Group {

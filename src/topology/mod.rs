@@ -5,6 +5,8 @@
 //! joins the servers of columns c and c + 1 whose rows differ in digit c alone.
 
 mod address;
+pub(crate) mod fill;
+pub(crate) mod membership;
 mod name;
 pub(crate) mod seats;
 
@@ -15,6 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use address::{AddressError, Addressing};
 #[doc(no_inline)]
 pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+pub(crate) use membership::{MAX_ABSENT, Membership};
 pub use name::NameError;
 pub(crate) use name::{plain_name, port_number};
 pub(crate) use seats::SeatSet;
@@ -220,6 +223,21 @@ impl fmt::Display for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.as_str())
     }
+}
+
+/// How many numbers from 0 pass a test that is true up to some point and false from there on, by
+/// binary search below `limit`.
+fn count_while(limit: u32, passes: impl Fn(u32) -> bool) -> u32 {
+    let (mut low, mut high) = (0, limit);
+    while low < high {
+        let middle = low.midpoint(high);
+        if passes(middle) {
+            low = middle + 1;
+        } else {
+            high = middle;
+        }
+    }
+    low
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use dpillar::internals::analysis::{Damage, Part};
 use dpillar::internals::routing::{Outages, Outcome, Query, Search};
+use dpillar::internals::topology::Membership;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Fabric, Port, Server};
 use fastrand::Rng;
@@ -23,7 +24,8 @@ pub fn run(fabrics: [Fabric; 2]) -> bool {
 
 fn one_fabric(fabric: Fabric) -> bool {
     let router = Router::new(fabric, Routing::MinEcmp);
-    let damage = Damage::new(fabric, Part::Cables, 0.01, SEED).expect("the fabric is small enough");
+    let damage = Damage::new(&Membership::whole(fabric), Part::Cables, 0.01, SEED)
+        .expect("the fabric is small enough");
     let cut = damage.outages();
     let maimed: Vec<_> = damage.dead_nics().map(|(server, _)| server).collect();
     let any = |rng: &mut Rng| Server(rng.u32(..fabric.server_count()));

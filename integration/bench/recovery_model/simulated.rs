@@ -95,7 +95,12 @@ fn running(fabric: Fabric) -> Sim {
 
 /// Cuts cables all at once, and returns how many.
 fn cut(sim: &mut Sim, percent: u32) -> usize {
-    let damage = Damage::new(sim.fabric, Part::Cables, f64::from(percent) / 100.0, SEED);
+    let damage = Damage::new(
+        &sim.settings.members,
+        Part::Cables,
+        f64::from(percent) / 100.0,
+        SEED,
+    );
     let damage = damage.expect("the fabric is small enough");
     for (server, port) in damage.dead_nics() {
         sim.set_cable(server, port, Cable::Cut);

@@ -14,6 +14,7 @@ use aya::{Ebpf, EbpfLoader};
 use dpillar::internals::lab::keeper::Process;
 use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
+use dpillar::internals::topology::Membership;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -32,6 +33,7 @@ const SPAN: Duration = Duration::from_millis(500);
 const ETHERNET: usize = 14;
 /// As in `traffic.bpf.c`.
 const COPIES: u32 = 16;
+const MAX_DESTINATIONS: usize = 128;
 /// Frames in one send. Their copies must not overflow a veth's ring of 256.
 const BATCH: usize = 4;
 /// The interface indices of the spare veth pair that does the copying.
@@ -69,9 +71,19 @@ impl Rates {
 
 impl<'a> Generator<'a> {
     pub fn new(lab: &'a Lab, forwarder: Forwarder, spread: Spread) -> Self {
+        Self::among(lab, &lab.members, forwarder, spread)
+    }
+
+    /// Frames go to none but `members`.
+    pub fn among(lab: &'a Lab, members: &Membership, forwarder: Forwarder, spread: Spread) -> Self {
+        let mut destinations = [0; MAX_DESTINATIONS];
+        for (at, server) in members.servers().filter(|&it| it != MIDDLE).enumerate() {
+            destinations[at] = server.0;
+        }
+        let count = members.count() - 1;
         let mut programs = EbpfLoader::new()
-            .override_global("servers", &lab.fabric.server_count(), true)
-            .override_global("forwarder", &MIDDLE.0, true)
+            .override_global("destination_count", &count, true)
+            .override_global("destinations", &destinations, true)
             .load(&compile())
             .unwrap();
         for (_, program) in programs.programs_mut() {
@@ -164,7 +176,7 @@ impl<'a> Generator<'a> {
         let started: Vec<_> = napi_threads().difference(&before).copied().collect();
         assert!(!started.is_empty(), "the NIC has no NAPI thread");
         started.into_iter().for_each(|thread| pin(thread, 1));
-        for (server, daemon) in self.lab.fabric.servers().zip(self.lab.daemons().unwrap()) {
+        for (server, daemon) in self.lab.members.servers().zip(self.lab.daemons().unwrap()) {
             if let Process::Running(pid) = daemon {
                 let cpu = usize::from(server == MIDDLE);
                 sh(self.lab, server, &format!("taskset -a -c -p {cpu} {pid}"));

@@ -7,6 +7,7 @@ mod faults;
 mod footprint;
 mod forwarding;
 mod generator;
+mod partial;
 mod queueing;
 mod results;
 mod rig;
@@ -43,6 +44,7 @@ enum Part {
     Tcp,
     Ping,
     Faults,
+    Partial,
     Busy,
     Overload,
     Decision,
@@ -77,6 +79,7 @@ fn main() -> anyhow::Result<()> {
                 Part::Tcp => each(forwarding::tcp),
                 Part::Ping => each(forwarding::ping),
                 Part::Faults => each(faults::measure),
+                Part::Partial => each(partial::measure),
                 Part::Busy => each(busy::measure),
                 Part::Overload => forwarding::overload(results),
                 Part::Decision => decision::measure(results),

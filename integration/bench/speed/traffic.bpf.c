@@ -8,10 +8,11 @@
 #define FLOW_AT 20
 #define DESTINATION_AT 28
 #define HEADERS_LEN 32
+#define MAX_DESTINATIONS 128
 
 // The benchmark sets these before it loads the programs.
-const volatile __u32 servers = 2;
-const volatile __u32 forwarder = 0;
+const volatile __u32 destination_count = 1;
+const volatile __u32 destinations[MAX_DESTINATIONS] = {0};
 
 // Every entry is the switch's end of the forwarder's cable.
 struct {
@@ -34,13 +35,14 @@ int multiply(__attribute__((unused)) struct xdp_md *context) {
     return (int)bpf_redirect_map(&outlets, 0, BPF_F_BROADCAST);
 }
 
-// Gives each copy a flow of its own, and any destination but the forwarder.
+// Gives each copy a flow of its own, and any of the destinations.
 SEC("xdp/devmap")
 int scatter(struct xdp_md *context) {
     __u8 *frame = (void *)(long)context->data;
     if (frame + HEADERS_LEN > (__u8 *)(long)context->data_end)
         return XDP_DROP;
-    __u32 destination = (forwarder + 1 + bpf_get_prandom_u32() % (servers - 1)) % servers;
+    __u32 choice = bpf_get_prandom_u32() % destination_count;
+    __u32 destination = destinations[choice % MAX_DESTINATIONS];
     *(__u32 *)(frame + FLOW_AT) = bpf_get_prandom_u32();
     *(__u32 *)(frame + DESTINATION_AT) = bpf_htonl(destination);
     return XDP_PASS;

@@ -99,7 +99,8 @@ fn inspect(node: &mut Node, now: Duration) {
     }
 }
 
-/// What server 0 hears while the fabric starts, drains, probes, fails and is miswired.
+/// What server 0 hears while the fabric starts, drains, probes, retires a server, fails and is
+/// miswired.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
     sim.log = Some(Vec::new());
@@ -109,6 +110,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         sim.with(to, |node, now| node.probe(Server(0), 0, 1, 64, now));
         sim.with(Server(0), |node, now| node.probe(to, 0, 1, 64, now));
     }
+    let mut smaller = sim.settings.clone();
+    smaller.identity = Server(1);
+    smaller.members = smaller.members.without(&[Server(7)]).unwrap();
+    sim.with(Server(1), |node, now| node.reconfigure(smaller, now));
     sim.kill(Server(6));
     sim.run(Duration::from_millis(400));
     sim.start(Server(0));

@@ -1,6 +1,7 @@
 //! The name of a server, a switch or a cable, in fabrics of several shapes.
 
 use dpillar::internals::lab::faults::Part;
+use dpillar::internals::topology::Membership;
 use dpillar::topology::{Addressing, Fabric};
 
 pub fn run(input: &[u8]) {
@@ -8,7 +9,7 @@ pub fn run(input: &[u8]) {
     for (n, k) in [(2, 2), (4, 3), (24, 2), (256, 4), (6, 16)] {
         let fabric = Fabric::new(n, k).unwrap();
         let addressing = Addressing::with_defaults(fabric);
-        match Part::parse(addressing, &text) {
+        match Part::parse(&Membership::whole(addressing.fabric()), &text) {
             Ok(Part::Server(server) | Part::Cable(server, _)) => {
                 assert!(fabric.contains(server));
                 assert_eq!(fabric.parse_server(&fabric.name(server)), Ok(server));

@@ -1,4 +1,5 @@
 mod charts;
+mod growth;
 mod paper;
 mod report;
 mod study;
@@ -33,6 +34,8 @@ Examples:
   dpillar analyze -n 16 -k 3 --routing sp,min,min-ecmp --svg plots
   dpillar analyze -n 16 -k 3 --flows --latency measured
   dpillar analyze -n 16 -k 3 --fail cables --percent 5 --seed 7 --json
+  dpillar analyze -n 8 --servers 20
+  dpillar analyze -n 8 -k 3 --growth --svg plots
   dpillar analyze --topology dcell -n 4 -k 3
   dpillar analyze --paper")]
 pub struct Args {
@@ -40,8 +43,14 @@ pub struct Args {
     #[arg(short, required_unless_present = "paper")]
     n: Option<u32>,
     /// Columns, from 2 to 16; for DCell and FiConn, levels
-    #[arg(short, required_unless_present = "paper")]
+    #[arg(short, required_unless_present_any = ["paper", "servers"])]
     k: Option<u32>,
+    /// How many servers there are; without -k, in the fewest columns that hold them
+    #[arg(long, value_name = "COUNT")]
+    servers: Option<u32>,
+    /// Also go through every number of servers, under the fill order and three others
+    #[arg(long, conflicts_with = "servers")]
+    growth: bool,
     /// min-ecmp (the default), min, sp or sp-anticlockwise; a list compares them
     #[arg(long, value_delimiter = ',')]
     routing: Vec<Routing>,
@@ -51,6 +60,7 @@ pub struct Args {
     /// Print each result table of the paper beside what is computed here
     #[arg(long, conflicts_with_all = [
         "n", "k", "routing", "topology", "flows", "fail", "percent", "pairs", "seed", "latency",
+        "servers", "growth",
     ])]
     paper: bool,
 
@@ -105,15 +115,17 @@ enum LatencySource {
 
 pub fn run(args: Args) -> Result<()> {
     let plots = Plots::prepare(args.svg.as_deref())?;
-    let Some(size) = args.n.zip(args.k).map(|(n, k)| Size { n, k }) else {
+    let (k, servers) = (args.k, args.servers);
+    let Some(size) = args.n.map(|n| Size { n, k, servers }) else {
         return paper::run(&args, &plots);
     };
     let reports = match args.topology {
-        Topology::Dpillar => study::dpillar(&args, size.fabric()?)?,
+        Topology::Dpillar => study::dpillar(&args, &size.members()?)?,
         Topology::Dcell => vec![rival(&args, Family::DCell, size)?],
         Topology::Ficonn => vec![rival(&args, Family::FiConn, size)?],
     };
     plots.write(charts::of(&reports))?;
+    plots.write(growth::charts(&reports))?;
     if args.json {
         report::print_json(&reports)
     } else if args.csv {
@@ -126,6 +138,8 @@ pub fn run(args: Args) -> Result<()> {
 fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
     let extras = [
         ("--routing", !args.routing.is_empty()),
+        ("--servers", args.servers.is_some()),
+        ("--growth", args.growth),
         ("--flows", args.flows.is_some()),
         ("--fail", !args.fail.is_empty()),
         ("--latency", args.latency.is_some()),
@@ -133,9 +147,8 @@ fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
     if let Some((flag, _)) = extras.iter().find(|(_, given)| *given) {
         return Err(usage(format!("{flag} is for DPillar only, not {family:?}")));
     }
-    Ok(study::rival(
-        &Rival::new(family, size.n, size.k).map_err(usage)?,
-    ))
+    let (n, k) = (size.n, size.k.unwrap_or_default());
+    Ok(study::rival(&Rival::new(family, n, k).map_err(usage)?))
 }
 
 fn print_records(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {

@@ -13,7 +13,7 @@ use crate::lab::wiring::Cables;
 use crate::lab::{Lab, wait_for};
 use crate::node::Diagnosis;
 use crate::routing::Routing;
-use crate::topology::Fabric;
+use crate::topology::{Fabric, Membership};
 
 const TRANSFER_TIME: Duration = Duration::from_secs(2);
 
@@ -29,9 +29,14 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let (fabric, began) = (Fabric::new(4, 3)?, Instant::now());
     let name = format!("demo-{}", std::process::id());
-    let lab = start::start(&name, fabric, Cables::default(), |config| {
-        config.datapath.kernel = args.kernel;
-    })?;
+    let lab = start::start(
+        &name,
+        Membership::whole(fabric),
+        Cables::default(),
+        |config| {
+            config.datapath.kernel = args.kernel;
+        },
+    )?;
     output::line(start::announcement(&lab, began)?)?;
 
     let mut times = lab.ping_all(&fabric.servers().collect::<Vec<_>>(), false)?;

@@ -8,7 +8,7 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 
 use crate::cli::usage;
-use crate::lab::{Lab, Place};
+use crate::lab::{Lab, Place, parse_server};
 
 /// Run a program on one of a lab's servers
 ///
@@ -34,7 +34,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let place = if args.server == "switches" {
         Place::Switches
     } else {
-        let server = lab.addressing().parse_server(&args.server).map_err(usage)?;
+        let server = parse_server(&lab.members, &args.server).map_err(usage)?;
         command.env("DPILLAR_SOCKET", lab.file(server, "sock"));
         server.into()
     };

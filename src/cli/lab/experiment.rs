@@ -9,10 +9,11 @@ use super::start;
 use crate::analysis::plot::BarChart;
 use crate::analysis::{Direction, LINKS};
 use crate::cli::plots::{Chart, Plots};
-use crate::cli::{self, Size, output};
+use crate::cli::{self, Shape, output};
 use crate::lab::experiment::{FRAME, Outcome};
 use crate::lab::wiring::Cables;
 use crate::routing::Routing;
+use crate::topology::Membership;
 
 /// Run all-to-all traffic through real daemons, beside what `analyze` predicts
 ///
@@ -22,7 +23,7 @@ use crate::routing::Routing;
 #[command(after_help = "Example:\n  dpillar lab experiment -n 6 -k 3    about three minutes")]
 pub struct Args {
     #[command(flatten)]
-    size: Size,
+    size: Shape,
     /// The routings to try, separated by commas
     #[arg(long, value_delimiter = ',', default_value = "sp,min,min-ecmp")]
     routing: Vec<Routing>,
@@ -70,7 +71,7 @@ pub fn run(args: Args) -> Result<()> {
     let fabric = args.size.fabric()?;
     let plots = Plots::prepare(args.svg.as_deref())?;
     let name = format!("experiment-{}", std::process::id());
-    let lab = start::start(&name, fabric, Cables::default(), |_| ())?;
+    let lab = start::start(&name, Membership::whole(fabric), Cables::default(), |_| ())?;
     let attempt = |&routing: &Routing| {
         let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
             let (percent, lost) = (share * 100.0, run.sent - run.arrived.min(run.sent));

@@ -60,6 +60,19 @@ Examples:
         /// As for `lab fail`. Without it, mends everything and waits for the fabric to be healthy
         part: Option<String>,
     },
+    /// Grow or shrink a running lab, as an operator would a rack
+    ///
+    /// It cables and starts the new servers, or drains those that go, and reloads the others one at
+    /// a time. No packet between the servers that stay is lost.
+    #[command(
+        alias = "grow",
+        after_help = "Example:\n  dpillar lab resize --servers 27"
+    )]
+    Resize {
+        /// How many servers there are to be
+        #[arg(long, value_name = "COUNT")]
+        servers: u32,
+    },
     /// Stop a lab's daemons and remove all of it
     #[command(after_help = "Example:\n  dpillar lab down")]
     Down,
@@ -73,7 +86,7 @@ Examples:
 
 pub fn run(Args { name, command }: Args) -> Result<()> {
     let open = || Lab::open(Site::named(&name)?);
-    let parse = |lab: &Lab, text: &str| Part::parse(lab.addressing(), text).map_err(usage);
+    let parse = |lab: &Lab, text: &str| Part::parse(&lab.members, text).map_err(usage);
     match command {
         Command::Demo(args) => demo::run(args),
         Command::Experiment(args) => experiment::run(args),
@@ -98,6 +111,7 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
             start::wait_healthy(&lab)?;
             output::line("everything is repaired")
         }
+        Command::Resize { servers } => start::resize(&mut open()?, servers),
         Command::Down => {
             // What a killed lab left goes too.
             let site = Site::named(&name)?;

@@ -6,20 +6,21 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::cli::{self, Size, output, usage};
-use crate::config::{Config, DEFAULT_METRICS_PORT, Io, Kernel, MAX_WORKERS};
+use crate::cli::{self, Size, output, size, usage};
+use crate::config::{Config, Io, Kernel, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
 use crate::lab::site::{self, Site};
 use crate::lab::wiring::Cables;
 use crate::lab::{Lab, MAX_SERVERS};
 use crate::routing::Routing;
-use crate::topology::{Fabric, Server};
+use crate::topology::{Addressing, Membership, Server};
 
 /// Bring a lab up, and leave it running
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   dpillar lab up -n 4 -k 3
+  dpillar lab up -n 8 --servers 20
   dpillar lab up -n 4 -k 3 --kernel xdp
   dpillar lab up -n 6 -k 3 --name slow --rate 100mbit --routing min")]
 pub struct Args {
@@ -55,25 +56,22 @@ pub struct Args {
 }
 
 pub fn up(name: &str, args: Args) -> Result<()> {
-    let (fabric, began) = (args.size.fabric()?, Instant::now());
+    let (members, began) = (args.size.members()?, Instant::now());
     let (mtu, rate) = (args.mtu, args.rate);
-    let mut lab = start(name, fabric, Cables { mtu, rate }, |config| {
+    let mut lab = start(name, members, Cables { mtu, rate }, |config| {
         (config.routing, config.hello.interval) = (args.routing, args.hello);
         let datapath = &mut config.datapath;
         (datapath.io, datapath.offloads) = (args.io, args.offloads);
         (datapath.workers, datapath.kernel) = (args.workers.into(), args.kernel);
         config.key_files.retain(|_| !args.no_key);
     })?;
-    let targets = crate::plan::target_list(fabric, |server| {
-        format!("{}:{DEFAULT_METRICS_PORT}", lab.address(server, false))
-    });
-    std::fs::write(lab.site.directory.join("targets.json"), targets)?;
+    lab.write_targets()?;
     lab.detach()?;
     let flag = match name {
         "default" => String::new(),
         _ => format!(" --name {name}"),
     };
-    let (first, last) = (fabric.name(Server(0)), Server(fabric.server_count() - 1));
+    let (first, last) = (lab.fabric.name(Server(0)), lab.members.last_filled());
     output::line(format!(
         "{}\nConfigurations and logs are in {}. Try:\n  dpillar lab{flag} exec {first} -- ping -c 3 {}\n  dpillar lab{flag} status\n  dpillar lab{flag} down",
         announcement(&lab, began)?,
@@ -85,32 +83,28 @@ pub fn up(name: &str, args: Args) -> Result<()> {
 /// A healthy lab, which ends with the value or with Ctrl-C. This process must have one thread.
 pub fn start(
     name: &str,
-    fabric: Fabric,
+    members: Membership,
     cables: Cables,
     edit: impl Fn(&mut Config),
 ) -> Result<Lab> {
-    let count = fabric.server_count();
-    if count > MAX_SERVERS {
-        return Err(usage(format!(
-            "{fabric} has {count} servers, and a lab runs {MAX_SERVERS} at most: lower n or k, or use `dpillar analyze`"
-        )));
-    }
+    check_size(&members)?;
+    let count = members.count();
     let site = Site::named(name)?;
     site::gain_privileges()?;
     let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     endings.thread_block()?;
     output::remark(format!(
         "Wiring {count} servers to {} switches...",
-        fabric.switch_count()
+        members.switches().len()
     ));
-    let lab = Lab::build(&std::env::current_exe()?, site, fabric, cables)?;
+    let lab = Lab::build(&std::env::current_exe()?, site, members, cables)?;
     let leash = lab.leash();
     std::thread::spawn(move || {
         if let (Ok(signal), Some(leash)) = (endings.wait(), leash) {
             leash.end(|| std::process::exit(128 + signal as i32))
         }
     });
-    for server in fabric.servers() {
+    for server in lab.members.servers() {
         lab.configure(server, &edit)?;
     }
     let checked = Config::parse(&std::fs::read(lab.file(Server(0), "yaml"))?);
@@ -118,12 +112,54 @@ pub fn start(
         lab.accept_xdp()?;
     }
     output::remark(format!("Starting {count} daemons..."));
-    lab.start(fabric.servers())?;
+    lab.start(lab.members.servers())?;
     wait_healthy(&lab).map(|()| lab)
 }
 
+pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
+    let (members, began) = (size::first(lab.fabric, servers)?, Instant::now());
+    check_size(&members)?;
+    let (before, was_healthy) = (lab.members.count(), lab.is_healthy());
+    let bar = ProgressBar::new(before.min(servers).into());
+    bar.set_style(ProgressStyle::with_template(
+        "{bar:40} {pos}/{len} reloaded",
+    )?);
+    let resized = lab.resize(members, || bar.inc(1));
+    bar.finish_and_clear();
+    resized?;
+    if was_healthy {
+        wait_healthy(lab)?;
+    }
+    output::line(format!(
+        "{} went from {before} to {servers} servers in {:.1} s, and {}.",
+        lab.fabric,
+        began.elapsed().as_secs_f64(),
+        if was_healthy {
+            "is healthy"
+        } else {
+            "had faults before: see `dpillar lab status`"
+        }
+    ))
+}
+
+fn check_size(members: &Membership) -> Result<()> {
+    let (fabric, count) = (members.fabric(), members.count());
+    if count > MAX_SERVERS {
+        return Err(usage(format!(
+            "{fabric} has {count} servers, and a lab runs {MAX_SERVERS} at most: lower n or k, or --servers, or use `dpillar analyze`"
+        )));
+    }
+    if Addressing::with_defaults(fabric).ipv4_prefix().is_none() {
+        return Err(usage(format!(
+            "the addresses of {fabric} do not fit in a lab's {}: lower n or k",
+            Addressing::DEFAULT_IPV4
+        )));
+    }
+    Ok(())
+}
+
 pub fn wait_healthy(lab: &Lab) -> Result<()> {
-    let bar = ProgressBar::new(lab.fabric.server_count().into());
+    let bar = ProgressBar::new(lab.members.count().into());
     bar.set_style(ProgressStyle::with_template(
         "{bar:40} {pos}/{len} healthy",
     )?);
@@ -135,10 +171,10 @@ pub fn wait_healthy(lab: &Lab) -> Result<()> {
 /// It tells of the kernel path as the daemons do, which may be less than they were asked for.
 pub fn announcement(lab: &Lab, began: Instant) -> Result<String> {
     let (fabric, seconds) = (lab.fabric, began.elapsed().as_secs_f64());
-    let (servers, switches) = (fabric.server_count(), fabric.switch_count());
+    let (servers, switches) = (lab.members.count(), lab.members.switches().len());
     let up =
         format!("{fabric} is up: {servers} daemons and {switches} switches in {seconds:.1} s.");
-    let statuses = fabric.servers().map(|server| lab.status(server));
+    let statuses = lab.members.servers().map(|server| lab.status(server));
     let statuses = statuses.collect::<Result<Vec<_>>>()?;
     let fallen = statuses.iter().find(|it| it.kernel_fallback.is_some());
     let status = fallen.unwrap_or(&statuses[0]);

@@ -25,11 +25,16 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         };
         // A paused daemon would keep its caller waiting.
         let status = pid
-            .filter(|&pid| !is_paused(pid))
+            .filter(|_| lab.answers(server).unwrap_or(false))
             .and_then(|_| lab.status(server).ok());
         (server, pid, status)
     };
-    let servers: Vec<_> = fabric.servers().zip(lab.daemons()?).map(look).collect();
+    let servers: Vec<_> = lab
+        .members
+        .servers()
+        .zip(lab.daemons()?)
+        .map(look)
+        .collect();
     if args.json {
         return print_json(lab, &servers);
     }
@@ -41,11 +46,12 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
                 bad(if pid.is_some() { "silent" } else { "dead" })
             );
         };
-        let up: usize = status.ports.iter().map(|port| port.neighbors_up).sum();
+        let ports = || status.ports.iter();
+        let up: usize = ports().map(|port| port.neighbors_up).sum();
         format!(
             "{start}\t{}\t{up}/{}\t{}\t{}\t{}\t{}",
             crate::cli::status::verdict(status),
-            2 * (fabric.n() - 1),
+            ports().map(|port| port.neighbors_expected).sum::<usize>(),
             status.packets.originated,
             status.packets.forwarded,
             status.packets.delivered,
@@ -64,6 +70,7 @@ fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> R
             json!({
                 "interface": wiring::NICS[port.index()],
                 "switch": fabric.switch_name(switch),
+                "used": lab.members.uses(server, port),
                 "bridge": wiring::bridge_name(switch),
                 "bridge_port": wiring::switch_port_name(server, port),
             })
@@ -83,9 +90,4 @@ fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> R
         "switches_namespace": lab.namespace(Place::Switches),
         "servers": servers.iter().map(server).collect::<Vec<_>>(),
     }))
-}
-
-fn is_paused(pid: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
-    status.is_ok_and(|status| status.contains("\nState:\tT"))
 }

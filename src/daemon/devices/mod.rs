@@ -56,6 +56,8 @@ pub struct Report {
     /// The host device has its addresses, and routes lead to it.
     pub host_ready: bool,
     pub problems: Vec<String>,
+    /// By port: why its NIC cannot be used.
+    pub nic_problems: [Option<String>; 2],
     /// As configured, unless the kernel refused it.
     pub io: Io,
     pub kernel: Refusals,

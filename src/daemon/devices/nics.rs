@@ -122,9 +122,9 @@ impl Nics {
         self.ports.each_ref().map(device)
     }
 
-    pub fn problems(&self) -> impl Iterator<Item = String> {
-        let ports = Port::BOTH.into_iter().zip(&self.ports);
-        ports.filter_map(|(port, nic)| Some(format!("{port}: {}", nic.problem.as_ref()?)))
+    /// By port.
+    pub fn problems(&self) -> [Option<String>; 2] {
+        self.ports.each_ref().map(|nic| nic.problem.clone())
     }
 
     /// Counts the frames that the kernel has dropped at the sockets since the last call.

@@ -12,7 +12,6 @@ use super::host_ip::HostIp;
 use super::route_lookup::Expectation;
 use crate::netlink::Device;
 use crate::node::Owners;
-use crate::topology::Server;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;
@@ -89,7 +88,7 @@ impl RouteCheck {
         if now < self.due {
             return false;
         }
-        let count = context.config().fabric().server_count().min(MAX_CHECKED);
+        let count = context.config().members.filled().min(MAX_CHECKED);
         let Some(host) = host.filter(|_| !ip.tentative) else {
             (self.pass, self.due) = (Pass::default(), now + PASS_GAP);
             self.findings = Default::default();
@@ -137,9 +136,10 @@ impl Pass {
     /// `count` servers are checked in the whole pass.
     fn check_slice(&mut self, context: &Context, host: &Device, own: &[IpAddr], count: u32) {
         let config = context.config();
-        let (fabric, me) = (config.fabric(), config.identity);
+        let (fabric, members, me) = (config.fabric(), &config.members, config.identity);
+        let others = (count - 1).min(members.count() - 1);
         let owners = Owners::new(config.addressing, &config.routes);
-        let spread = |at| u64::from(at) * u64::from(fabric.server_count()) / u64::from(count);
+        let spread = |at| u64::from(at) * u64::from(members.filled()) / u64::from(count);
         let slice = self.position..count.min(self.position + SLICE);
         for &own in own {
             let netlink = &context.netlink;
@@ -155,12 +155,12 @@ impl Pass {
                 *finding = expectation.check_own_address().map(|cause| Finding {
                     whom: None,
                     cause,
-                    servers: count - 1,
+                    servers: others,
                     total: true,
                 });
             }
-            let servers = slice.clone().map(|at| Server(spread(at) as u32));
-            for server in servers.filter(|&server| server != me) {
+            let servers = slice.clone().map(|at| members.in_slot(spread(at) as usize));
+            for server in servers.filter(|&server| server != me && members.contains(server)) {
                 let mut addresses = config.addressing.addresses(server);
                 let to = addresses.find(|address| address.is_ipv4() == own.is_ipv4());
                 let Some(miss) = to.and_then(|to| expectation.check(to)) else {
@@ -172,8 +172,8 @@ impl Pass {
                     servers: 0,
                     total: false,
                 });
-                finding.servers = (finding.servers + 1).min(count - 1);
-                finding.total = finding.servers == count - 1;
+                finding.servers = (finding.servers + 1).min(others);
+                finding.total = finding.servers == others;
             }
         }
         self.position = slice.end;

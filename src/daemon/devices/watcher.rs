@@ -109,7 +109,6 @@ impl Watcher {
         let mut problems: Vec<_> = own.flatten().cloned().collect();
         problems.extend(self.route_check.problems());
         problems.extend(self.host_ip.route_problem.clone());
-        problems.extend(self.nics.problems());
         Report {
             nics: self.nics.devices(),
             host: HostStatus {
@@ -123,6 +122,7 @@ impl Watcher {
                 && !self.host_ip.tentative
                 && !self.route_check.hides_everything(),
             problems,
+            nic_problems: self.nics.problems(),
             io: self.nics.io,
             kernel: self.kernel.refusals().clone(),
             qdisc_depths: self.kernel.qdisc_depths,
@@ -216,7 +216,7 @@ impl Watcher {
     fn is_in_order(&self) -> bool {
         self.host_problem.is_none()
             && self.nics_problem.is_none()
-            && self.nics.problems().next().is_none()
+            && self.nics.problems() == [None, None]
             && self.route_check.problems().next().is_none()
     }
 

@@ -106,11 +106,31 @@ pub struct View {
     pub drained: AtomicU32,
     /// One less than the number of slots in use, which is a power of two.
     pub table_mask: AtomicU32,
+    /// Whether any server is retired.
+    pub retired: AtomicU64,
+    pub frontier: Frontier,
     /// By port: this server's MAC address, with its first byte lowest.
     pub macs: [AtomicU64; 2],
     /// By port and seat: 14 bytes of Ethernet header, and two of MTU.
     pub neighbors: [[[AtomicU64; 2]; MAX_SEATS]; 2],
     pub table: [Slot; TABLE_SLOTS],
+}
+
+/// Where the fill order stops, for the servers that may carry transit traffic.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct Frontier {
+    /// The last server's digits, packed from `fastest_digit` upwards and round.
+    pub last_row: AtomicU64,
+    /// If this is zero the order is filled to its end, and the other fields mean nothing.
+    pub partial: AtomicU32,
+    /// The last layer: the servers whose digit at this position has this value.
+    pub position: AtomicU32,
+    pub value: AtomicU32,
+    /// A bit for each column that is filled before the last server's.
+    pub full_columns: AtomicU32,
+    pub last_column: AtomicU32,
+    pub fastest_digit: AtomicU32,
 }
 
 #[derive(FromBytes)]
@@ -128,6 +148,11 @@ pub struct Counters {
     /// By port: those of the frames sent that XDP sent.
     pub xdp_sent: [Count; 2],
     _sampling: [Count; 2],
+}
+
+/// The bits that any digit of a row fits in.
+pub fn digit_bits(fabric: crate::topology::Fabric) -> u32 {
+    fabric.m().next_power_of_two().ilog2()
 }
 
 /// Fills `words` from the start of `bytes`, and with zeros beyond its end.

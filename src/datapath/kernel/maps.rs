@@ -76,7 +76,7 @@ impl Maps {
 
     fn describe_fabric(&self, config: &Config) {
         let (own, fabric, me) = (&self.shared().fabric, config.fabric(), config.identity);
-        let digit_bits = fabric.m().next_power_of_two().ilog2();
+        let digit_bits = super::layout::digit_bits(fabric);
         let numbers = [
             (&own.k, fabric.k()),
             (&own.m, fabric.m()),

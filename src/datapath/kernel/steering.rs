@@ -16,7 +16,8 @@ use crate::datapath::clock;
 use crate::node::{Next, Node, PortView, Time, View};
 use crate::routing::Routing;
 use crate::routing::outages::Changes;
-use crate::topology::Port;
+use crate::topology::fill::Layer;
+use crate::topology::{Membership, Port};
 use crate::wire::ethernet;
 
 pub struct Steering {
@@ -168,15 +169,45 @@ fn any_neighbor(port: &PortView) -> Option<&Next> {
     port.next.iter().flatten().next()
 }
 
+fn write_frontier(members: &Membership, into: &layout::Frontier) {
+    let (fabric, last) = (members.fabric(), members.last_filled());
+    let layer = Layer::of(fabric, last);
+    let turn = layer.turn_of(fabric.column(last));
+    let fastest = layer.fastest_digit(turn);
+    let packed = |place: u32| {
+        let digit = fabric.digit(last, (fastest + place) % fabric.k());
+        u64::from(digit) << (place * layout::digit_bits(fabric))
+    };
+    let last_row = (0..fabric.k()).map(packed).sum();
+    into.last_row.store(last_row, Relaxed);
+    let full_columns = (0..turn).map(|earlier| 1 << layer.column(earlier)).sum();
+    let numbers = [
+        (&into.partial, (!members.is_all_filled()).into()),
+        (&into.position, layer.position),
+        (&into.value, layer.value),
+        (&into.full_columns, full_columns),
+        (&into.last_column, fabric.column(last)),
+        (&into.fastest_digit, fastest),
+    ];
+    for (place, number) in numbers {
+        place.store(number, Relaxed);
+    }
+}
+
 fn write_all_but_the_table(view: &View, into: &layout::View) {
+    let (outages, members) = (&view.outages, view.outages.established());
     let routing = match view.router.routing() {
         Routing::MinEcmp => 0,
         Routing::Min => 1,
+        // DPillarSP could loop with the detours round missing servers.
+        _ if !members.is_whole() => 0,
         Routing::Sp => 2,
         Routing::SpAnticlockwise => 3,
     };
     into.routing.store(routing, Relaxed);
-    let outages = &view.outages;
+    into.retired
+        .store((!members.absent().is_empty()).into(), Relaxed);
+    write_frontier(members, &into.frontier);
     let (damaged, drained) = (outages.damaged().next(), outages.drained().next());
     into.damaged.store(damaged.is_some().into(), Relaxed);
     into.drained.store(drained.is_some().into(), Relaxed);

@@ -1,5 +1,5 @@
-//! A view's senders, faults and drains, as the hash table that the programs look them up in. It uses
-//! open addressing with linear probing.
+//! A view's senders, faults, drains and retired servers, as the hash table that the programs look them
+//! up in. It uses open addressing with linear probing.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -24,6 +24,7 @@ const SWITCH: u64 = 3 << 48;
 /// the whole truth.
 const SEAT: u64 = 4 << 48;
 const DRAINED: u64 = 5 << 48;
+const RETIRED: u64 = 6 << 48;
 
 type Row = (u64, SeatSet);
 
@@ -44,7 +45,9 @@ impl TableWriter {
         let senders = view.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| port.senders.iter().map(move |it| kind | it));
         let drained = outages.drained().map(|it| DRAINED | u64::from(it.0));
-        let keys = senders.chain(drained);
+        let retired = outages.established().absent().iter();
+        let retired = retired.map(|it| RETIRED | u64::from(it.0));
+        let keys = senders.chain(drained).chain(retired);
         let mut rows: Vec<_> = keys.map(|key| (key, SeatSet::EMPTY)).collect();
         for switch in outages.damaged() {
             let known = self.0.entry(switch);

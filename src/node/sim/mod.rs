@@ -7,6 +7,8 @@ mod auth_tests;
 #[cfg(test)]
 mod checks;
 #[cfg(test)]
+mod growth_tests;
+#[cfg(test)]
 mod load_tests;
 #[cfg(test)]
 mod mistakes;
@@ -28,7 +30,7 @@ pub use switching::{Plug, Switching};
 
 use super::{Forwarder, Nic, Node, Output, Settings, Time, Timers, Way};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Fabric, Port, Server, Switch};
+use crate::topology::{Addressing, Fabric, Membership, Port, Server, Switch};
 use crate::wire::seal::Keyring;
 use crate::wire::{DEFAULT_ETHERTYPE, Header, MAX_HOPS, Mac, ethernet};
 
@@ -87,6 +89,7 @@ impl Sim {
     pub fn new(fabric: Fabric, seed: u64) -> Self {
         let settings = Settings {
             addressing: Addressing::with_defaults(fabric),
+            members: Membership::whole(fabric),
             identity: Server(0),
             ethertype: DEFAULT_ETHERTYPE,
             routing: Routing::MinEcmp,
@@ -116,7 +119,8 @@ impl Sim {
 
     /// Starts every server, and lets the fabric settle.
     pub fn start_all(&mut self) {
-        self.fabric.servers().for_each(|server| self.start(server));
+        let servers = self.settings.members.servers();
+        servers.for_each(|server| self.start(server));
         self.run(self.settings.timers.hold() * 2);
     }
 
@@ -131,8 +135,13 @@ impl Sim {
         );
     }
 
-    pub fn start_as(&mut self, server: Server, settings: Settings) {
+    pub fn start_as(&mut self, server: Server, mut settings: Settings) {
         let seed = std::array::from_fn(|_| self.rng.u8(..));
+        // A test that gives a server another shape of fabric means all of that one.
+        let fabric = settings.addressing.fabric();
+        if settings.members.fabric() != fabric {
+            settings.members = Membership::whole(fabric);
+        }
         self.hosts[server.0 as usize].node = Some(Node::new(settings, seed, self.now));
         for port in Port::BOTH {
             self.set_cable(server, port, self.cable(server, port));

@@ -13,6 +13,8 @@ pub const STUB: u32 = 8;
 
 pub struct Layout {
     pub fabric: Fabric,
+    /// By position: how many values a digit takes. Only rows within these bounds are given room.
+    pub bounds: Vec<u32>,
     pub widths: Widths,
     /// From one row of servers to the next.
     pub pitch: u32,
@@ -41,7 +43,7 @@ impl Layout {
     }
 
     pub fn height(&self) -> u32 {
-        self.top + self.fabric.rows() * self.pitch + MARGIN
+        self.top + self.bounds.iter().product::<u32>() * self.pitch + MARGIN
     }
 
     /// The middle part of a server, drawn at a place from 0 to k.
@@ -50,7 +52,7 @@ impl Layout {
         let step = |column| 2 * nic + name + self.switch_width() + 2 * self.gap(column);
         Rect {
             x: MARGIN + (0..place).map(step).sum::<u32>() + nic,
-            y: self.top + self.fabric.row(server) * self.pitch + 4,
+            y: self.top + self.line(server, None) * self.pitch + 4,
             width: name,
             height: self.pitch - 8,
         }
@@ -66,10 +68,12 @@ impl Layout {
     }
 
     pub fn switch(&self, switch: Switch) -> Rect {
-        let (column, m) = (self.fabric.switch_column(switch), self.fabric.m());
+        let column = self.fabric.switch_column(switch);
+        let line = self.line(self.fabric.seated(switch, 0).0, Some(column));
+        let m = self.bounds[column as usize];
         Rect {
             x: self.nic(column, Server(0), Port::Right).right() + self.gap(column),
-            y: self.top + switch.0 * m % self.fabric.rows() * self.pitch + 4,
+            y: self.top + line * m * self.pitch + 4,
             width: self.switch_width(),
             height: m * self.pitch - 8,
         }
@@ -99,6 +103,16 @@ impl Layout {
         [(xs[0], from), (xs[1], from), (xs[2], to), (xs[3], to)]
     }
 
+    /// A server's row, counted within the bounds. A switch's name has one digit `left_out`.
+    fn line(&self, server: Server, left_out: Option<u32>) -> u32 {
+        let positions = (0..self.fabric.k())
+            .rev()
+            .filter(|&it| Some(it) != left_out);
+        positions.fold(0, |line, position| {
+            line * self.bounds[position as usize] + self.fabric.digit(server, position)
+        })
+    }
+
     fn switch_width(&self) -> u32 {
         2 * self.widths.socket + self.widths.switch_name
     }
@@ -106,8 +120,8 @@ impl Layout {
     /// The room for the cables on each side of a switch column. Those of column c are shuffled
     /// among m^(c+1) rows, and the further they climb, the more room they need to be told apart.
     fn gap(&self, column: u32) -> u32 {
-        let m = self.fabric.m();
-        let climb = (m.pow(column) - 1) * (m - 1) * self.pitch;
+        let lower: u32 = self.bounds[..column as usize].iter().product();
+        let climb = (lower - 1) * (self.bounds[column as usize] - 1) * self.pitch;
         (36 + climb * 2 / 5).min(640)
     }
 }

@@ -10,7 +10,7 @@ use std::fmt::{self, Formatter};
 
 use super::Plan;
 use crate::routing::Hop;
-use crate::topology::{Fabric, Port, Seat, Server, Switch, port_number};
+use crate::topology::{Fabric, Membership, Port, Seat, Server, Switch, port_number};
 use layout::{CHARACTER, Layout, MARGIN, Rect, Widths};
 
 /// DPillar(16,3) fits. Its picture is already five metres tall.
@@ -25,6 +25,7 @@ const TITLE_Y: u32 = 28;
 /// A picture of a fabric. Its `Display` is an SVG file.
 pub struct Diagram<'a> {
     fabric: Fabric,
+    members: &'a Membership,
     subject: Subject<'a>,
 }
 
@@ -34,25 +35,32 @@ enum Subject<'a> {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "{0} has {count} servers, and a diagram shows {MAX_SERVERS} at most",
-    count = .0.server_count()
-)]
-pub struct TooLarge(Fabric);
+#[error("{0} has {1} servers, and a diagram shows {MAX_SERVERS} at most")]
+pub struct TooLarge(Fabric, u32);
 
 impl<'a> Diagram<'a> {
     pub fn of_plan(plan: &'a Plan) -> Result<Self, TooLarge> {
-        Self::new(plan.fabric(), Subject::Plan(plan))
+        Self::new(&plan.members, Subject::Plan(plan))
     }
 
-    pub fn of_route(fabric: Fabric, source: Server, hops: &'a [Hop]) -> Result<Self, TooLarge> {
-        Self::new(fabric, Subject::Route { source, hops })
+    pub fn of_route(
+        members: &'a Membership,
+        source: Server,
+        hops: &'a [Hop],
+    ) -> Result<Self, TooLarge> {
+        Self::new(members, Subject::Route { source, hops })
     }
 
-    fn new(fabric: Fabric, subject: Subject<'a>) -> Result<Self, TooLarge> {
-        let fits = fabric.server_count() <= MAX_SERVERS;
-        fits.then_some(Self { fabric, subject })
-            .ok_or(TooLarge(fabric))
+    fn new(members: &'a Membership, subject: Subject<'a>) -> Result<Self, TooLarge> {
+        let (fabric, count) = (members.fabric(), members.filled());
+        let diagram = Self {
+            fabric,
+            members,
+            subject,
+        };
+        (count <= MAX_SERVERS)
+            .then_some(diagram)
+            .ok_or(TooLarge(fabric, count))
     }
 
     fn caption(&self) -> (String, Vec<&'static str>) {
@@ -61,9 +69,9 @@ impl<'a> Diagram<'a> {
             Subject::Plan(_) => (
                 format!(
                     "{fabric}: {} servers, {} switches, {} cables",
-                    fabric.server_count(),
-                    fabric.switch_count(),
-                    fabric.server_count() * 2
+                    self.members.count(),
+                    self.members.switches().len(),
+                    self.members.cables().count()
                 ),
                 vec![
                     "Each NIC shows its switch and port (p1 is port 1), and each port its server. A cable has its switch's colour.",
@@ -97,7 +105,10 @@ impl<'a> Diagram<'a> {
             return vec![["L", "R"][port.index()].into()];
         };
         let (switch, seat) = self.fabric.cable(server, port);
-        let end = format!("{} p{}", self.fabric.switch_name(switch), port_number(seat));
+        let end = match self.members.uses(server, port) {
+            true => format!("{} p{}", self.fabric.switch_name(switch), port_number(seat)),
+            false => "unused".into(),
+        };
         vec![plan.nics[port.index()].to_string(), end]
     }
 
@@ -125,10 +136,12 @@ impl<'a> Diagram<'a> {
             let longest = lines.iter().map(|line| line.chars().count()).max();
             longest.unwrap_or(0) as u32 * CHARACTER + 10
         };
-        let nics = Port::BOTH.map(|port| self.nic_label(last, port)).concat();
+        let labels = |server| Port::BOTH.map(|port| self.nic_label(server, port)).concat();
+        let nics: Vec<_> = self.members.servers().flat_map(labels).collect();
         let name = self.server_label(last);
         Layout {
             fabric,
+            bounds: (0..fabric.k()).map(|it| self.members.bound(it)).collect(),
             widths: Widths {
                 nic: width(&nics),
                 name: width(&name),
@@ -167,7 +180,8 @@ impl<'a> Diagram<'a> {
             Subject::Route { .. } => "cable idle",
         };
         let colour = |port| svg::colour(self.fabric.cable(server, port).0.0);
-        for port in Port::BOTH {
+        let is_used = |&port: &Port| self.members.uses(server, port);
+        for port in Port::BOTH.into_iter().filter(is_used) {
             let (class, title) = (
                 format!("{kind} {}", colour(port)),
                 self.describe(server, port),
@@ -190,7 +204,7 @@ impl<'a> Diagram<'a> {
     fn draw_switch(&self, f: &mut Formatter, layout: &Layout, switch: Switch) -> fmt::Result {
         let name = [self.fabric.switch_name(switch)];
         svg::cell(f, &svg::colour(switch.0), layout.switch(switch), &name)?;
-        for seat in self.fabric.seats() {
+        for seat in self.members.seats(switch).iter() {
             let area = layout.socket(switch, seat);
             svg::cell(f, "body", area, &self.socket_label(switch, seat))?;
         }
@@ -245,10 +259,10 @@ impl fmt::Display for Diagram<'_> {
             svg::text(f, "note", (MARGIN, TITLE_Y + 6 + line * NOTE_PITCH), note)?;
         }
         self.draw_headings(f, &layout)?;
-        for server in self.fabric.servers() {
+        for server in self.members.servers() {
             self.draw_server(f, &layout, server)?;
         }
-        for switch in self.fabric.switches() {
+        for switch in self.members.switches() {
             self.draw_switch(f, &layout, switch)?;
         }
         if let Subject::Route { source, hops } = self.subject {

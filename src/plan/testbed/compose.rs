@@ -42,11 +42,11 @@ const GRAFANA_SERVICE: &str = r#"
 
 impl Display for Testbed<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let fabric = self.plan.fabric();
-        writeln!(f, "# {fabric}, as written by `dpillar plan --compose`.\n")?;
+        let members = &self.plan.members;
+        writeln!(f, "# {members}, as written by `dpillar plan --compose`.\n")?;
         self.common(f)?;
         write!(f, "\nservices:")?;
-        for server in fabric.servers() {
+        for server in members.servers() {
             self.server(f, server)?;
         }
         self.monitor(f, PROMETHEUS_SERVICE, 2, &PROMETHEUS)?;
@@ -56,9 +56,11 @@ impl Display for Testbed<'_> {
         writeln!(f, "\nnetworks:")?;
         writeln!(f, "  # Docker publishes no port of an internal network.")?;
         writeln!(f, "  published: {{}}")?;
-        let switches = fabric.switches().map(|switch| self.network(switch));
-        let names = std::iter::once("management".into()).chain(switches);
-        for (name, subnet) in names.zip(&self.subnets) {
+        let switches = members.switches().into_iter();
+        let switches = switches.map(|switch| (self.network(switch), self.subnet(switch)));
+        for (name, subnet) in
+            std::iter::once(("management".into(), self.management)).chain(switches)
+        {
             writeln!(f, "  {name}:\n    internal: true")?;
             writeln!(f, "    ipam: {{ config: [{{ subnet: {subnet} }}] }}")?;
         }
@@ -82,7 +84,7 @@ impl Testbed<'_> {
         }
         writeln!(f, "  # Docker's own DNS would lead round the fabric.")?;
         writeln!(f, "  extra_hosts:")?;
-        for server in self.plan.fabric().servers() {
+        for server in self.plan.members.servers() {
             // Compose 1.29 keeps one address for a name.
             if let Some(address) = addressing.addresses(server).next() {
                 writeln!(f, "    - \"{}:{address}\"", self.plan.host(server))?;
@@ -95,7 +97,8 @@ impl Testbed<'_> {
         let (host, address) = (self.plan.host(server), self.management(server));
         writeln!(f, "\n  {host}:\n    <<: *server\n    hostname: {host}")?;
         writeln!(f, "    networks:")?;
-        for port in Port::BOTH {
+        let is_used = |&port: &Port| self.plan.members.uses(server, port);
+        for port in Port::BOTH.into_iter().filter(is_used) {
             let switch = self.plan.fabric().cable(server, port).0;
             writeln!(f, "      {}: {{}} # {port}", self.network(switch))?;
         }

@@ -5,6 +5,7 @@
 
 mod compose;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
@@ -81,20 +82,21 @@ struct Mounted {
 
 struct Testbed<'a> {
     plan: &'a Plan,
-    /// The management network's, and then each switch's.
-    subnets: Vec<Ipv4Net>,
+    management: Ipv4Net,
+    /// Also for the switches that are not needed yet, so that growth changes no server's NICs.
+    subnets: BTreeMap<Switch, Ipv4Net>,
 }
 
 impl Plan {
     /// Every file of a testbed but its key. Docker's networks take their subnets from `pool`.
     pub fn testbed(&self, pool: Ipv4Net) -> Result<Vec<File>, Error> {
         let fabric = self.fabric();
-        if fabric.server_count() > MAX_CONTAINERS {
-            return Err(Error::TooManyContainers(fabric));
+        if self.members.filled() > MAX_CONTAINERS {
+            return Err(Error::TooManyContainers(fabric, self.members.filled()));
         }
         self.check()?;
         let testbed = Testbed::new(self, pool.trunc())?;
-        let configs = fabric.servers().map(|server| testbed.config(server));
+        let configs = self.members.servers().map(|server| testbed.config(server));
         let mut files: Vec<_> = configs.map(|config| self.config_file(&config)).collect();
         let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", testbed.management(server));
         files.extend([
@@ -104,7 +106,7 @@ impl Plan {
                 text: testbed.to_string(),
             },
             lists::hosts(self),
-            lists::targets(fabric, target),
+            lists::targets(&self.members, target),
         ]);
         files.extend(PROMETHEUS.iter().chain(&GRAFANA).map(|file| File {
             path: file.path.into(),
@@ -124,7 +126,8 @@ impl Plan {
 
 impl<'a> Testbed<'a> {
     fn new(plan: &'a Plan, pool: Ipv4Net) -> Result<Self, Error> {
-        let needed = plan.fabric().switch_count() as usize + 1;
+        let switches = switches_in_order(plan);
+        let needed = switches.len() + 1;
         let subnets = pool.subnets(NETWORK_LENGTH).into_iter().flatten();
         let subnets: Vec<_> = subnets.take(needed).collect();
         if subnets.len() < needed {
@@ -133,7 +136,14 @@ impl<'a> Testbed<'a> {
         let overlaps = |own: &Ipv4Net| own.contains(&pool) || pool.contains(own);
         match plan.addressing.ipv4_prefix().filter(overlaps) {
             Some(own) => Err(Error::Overlap { pool, own }),
-            None => Ok(Self { plan, subnets }),
+            None => Ok(Self {
+                plan,
+                management: subnets[0],
+                subnets: switches
+                    .into_iter()
+                    .zip(subnets[1..].iter().copied())
+                    .collect(),
+            }),
         }
     }
 
@@ -148,16 +158,33 @@ impl<'a> Testbed<'a> {
     }
 
     fn subnet(&self, switch: Switch) -> Ipv4Net {
-        self.subnets[switch.0 as usize + 1]
+        self.subnets[&switch]
     }
 
     /// A fixed address, because the name of a stopped container would be looked up outside.
     fn management(&self, server: Server) -> Ipv4Addr {
-        self.management_host(server.0 + 4)
+        let fabric = self.plan.fabric();
+        match fabric.server_count() <= MAX_CONTAINERS {
+            true => self.management_host(server.0 + 4),
+            false => self.management_host(fabric.rank(server) + 4),
+        }
     }
 
     /// Docker takes 1 for its gateway.
     fn management_host(&self, number: u32) -> Ipv4Addr {
-        (self.subnets[0].network().to_bits() + number).into()
+        (self.management.network().to_bits() + number).into()
     }
+}
+
+/// The order in which switches get subnets, which growth does not change: by index if the whole
+/// fabric could be a testbed, and otherwise as the fill order comes to them.
+fn switches_in_order(plan: &Plan) -> Vec<Switch> {
+    let fabric = plan.fabric();
+    if fabric.server_count() <= MAX_CONTAINERS {
+        return fabric.switches().collect();
+    }
+    let servers = (0..plan.members.filled()).map(|rank| fabric.at_rank(rank));
+    let switches = servers.flat_map(|it| Port::BOTH.map(|port| fabric.cable(it, port).0));
+    let mut seen = BTreeSet::new();
+    switches.filter(|&switch| seen.insert(switch)).collect()
 }

@@ -5,13 +5,17 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::Refusal;
 use super::fields::*;
+use super::{MembershipDigest, Refusal};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Port, SeatSet, Switch};
 
-/// The type of the option that holds [`Hello::other_nic`].
+// The bits of the flags.
+const LEAVING: u8 = 1;
+const STUB: u8 = 2;
+// The types of the options.
 const OTHER_NIC: u8 = 1;
+const MEMBERSHIP: u8 = 2;
 /// The longest that can be configured. No hello keeps its place in a table for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
@@ -21,6 +25,8 @@ pub struct Hello {
     pub port: Port,
     /// The sender is about to exit.
     pub leaving: bool,
+    /// The sender is starting or drained, and like OSPF's stub router wants no transit traffic.
+    pub stub: bool,
     /// `None` is a routing of a later release.
     pub routing: Option<Routing>,
     /// How long to wait for the next hello.
@@ -41,6 +47,8 @@ pub struct Hello {
     /// Where the sender's other NIC seems to be. It is sent only while this one hears a NIC that
     /// does not fit, to help tell which of them is wrong.
     pub other_nic: Option<Location>,
+    /// Which servers the sender is configured with. Without it, all of them.
+    pub membership: Option<MembershipDigest>,
 }
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
@@ -52,12 +60,18 @@ pub struct Location {
 }
 
 impl Hello {
+    /// The membership that the sender is configured with.
+    pub fn configured(&self) -> MembershipDigest {
+        let whole = MembershipDigest::whole(self.fabric);
+        self.membership.unwrap_or(whole)
+    }
+
     pub(super) fn put(&self, out: &mut BytesMut) {
         out.put_u16(self.fabric.n() as u16);
         out.put_slice(&[
             self.fabric.k() as u8,
             self.port.index() as u8,
-            self.leaving.into(),
+            u8::from(self.leaving) * LEAVING + u8::from(self.stub) * STUB,
         ]);
         out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
@@ -73,15 +87,20 @@ impl Hello {
             let [a, b, c, d] = location.switch.0.to_be_bytes();
             put_option(out, OTHER_NIC, &[a, b, c, d, location.contested.into()]);
         }
+        if let Some(digest) = self.membership {
+            put_option(out, MEMBERSHIP, &digest.to_bytes());
+        }
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
         let fabric = Fabric::new(body.try_get_u16()?.into(), body.try_get_u8()?.into());
         let fabric = fabric.map_err(|_| Refusal::Malformed)?;
+        let (port, flags) = (get_port(body)?, body.try_get_u8()?);
         Ok(Self {
             fabric,
-            port: get_port(body)?,
-            leaving: body.try_get_u8()? & 1 == 1,
+            port,
+            leaving: flags & LEAVING != 0,
+            stub: flags & STUB != 0,
             routing: routing_of(body.try_get_u8()?),
             hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
             mtu: body.try_get_u16()?,
@@ -95,6 +114,9 @@ impl Hello {
             other_nic: options(body)
                 .find(|(kind, _)| *kind == OTHER_NIC)
                 .and_then(|(_, mut value)| Location::get(&mut value, fabric).ok()),
+            membership: options(body)
+                .find(|(kind, _)| *kind == MEMBERSHIP)
+                .and_then(|(_, mut value)| MembershipDigest::get(&mut value).ok()),
         })
     }
 }

@@ -5,6 +5,7 @@
 mod fields;
 mod finding;
 mod hello;
+mod membership;
 mod record;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use fields::get_port;
 pub use finding::{Finding, NicName, Party, Setting};
 pub use hello::{Hello, Location};
+pub use membership::{MembershipDigest, MembershipNotice};
 pub use record::{Record, Subject, Symptom};
 
 use super::seal::{Keyring, TAG_LEN};
@@ -38,6 +40,7 @@ const RECORDS: Kind = Kind(19);
 const SUMMARY: Kind = Kind(20);
 const PROBE: Kind = Kind(21);
 const ECHO: Kind = Kind(22);
+const MEMBERSHIP: Kind = Kind(23);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
@@ -75,6 +78,7 @@ pub enum Message {
         limit: u8,
     },
     Echo(Echo),
+    Membership(MembershipNotice),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,7 +159,7 @@ impl Frame {
         let truncated = Refusal::Header(HeaderError::Truncated);
         let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
         let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
-        if !(HELLO.0..=ECHO.0).contains(&header.kind.0) {
+        if !(HELLO.0..=MEMBERSHIP.0).contains(&header.kind.0) {
             return Err(Refusal::UnknownKind);
         }
         let mut covered = ethernet::PAYLOAD_AT + body.len();
@@ -232,6 +236,10 @@ impl Message {
                 out.put_u32(echo.blocked.unwrap_or(super::BROADCAST).0);
                 ECHO
             }
+            Self::Membership(notice) => {
+                notice.put(out);
+                MEMBERSHIP
+            }
         }
     }
 
@@ -252,6 +260,7 @@ impl Message {
                 id: body.try_get_u32()?,
                 limit: body.try_get_u8()?,
             },
+            MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
             _ => Self::Echo(Echo {
                 id: body.try_get_u32()?,
                 hops: body.try_get_u8()?,

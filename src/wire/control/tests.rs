@@ -2,6 +2,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::routing::Routing;
+use crate::topology::Membership;
 use crate::topology::{Addressing, SeatSet, Switch};
 use crate::wire::BROADCAST;
 use crate::wire::seal::Key;
@@ -41,6 +42,8 @@ fn frame(message: Message) -> Frame {
 /// Each message with its type and bytes. A release must read and write these for ever.
 fn samples() -> Vec<(Message, u8, String)> {
     let hello = Hello {
+        stub: false,
+        membership: None,
         fabric: fabric(),
         port: Port::Right,
         leaving: false,
@@ -86,6 +89,29 @@ fn samples() -> Vec<(Message, u8, String)> {
             }),
             16,
             format!("{hello_bytes} 01 05 00000005 01"),
+        ),
+        (
+            Message::Hello(Hello {
+                stub: true,
+                membership: Some(MembershipDigest {
+                    filled: 20,
+                    absent: 0xef,
+                }),
+                ..hello
+            }),
+            16,
+            format!("{hello_bytes} 02 0c 00000014 00000000000000ef").replacen("01 00", "01 02", 1),
+        ),
+        (
+            Message::Membership(MembershipNotice {
+                origin: Server(10),
+                life: Duration::from_secs(2),
+                members: Membership::first(fabric(), 20)
+                    .and_then(|it| it.without(&[Server(1)]))
+                    .unwrap(),
+            }),
+            23,
+            "0000000a 07d0 00000014 0001 00000001".into(),
         ),
         (Message::Challenge(0x11), 17, "0000000000000011".into()),
         (

@@ -104,13 +104,26 @@ enum routing {
     SP_ANTICLOCKWISE,
 };
 
-// The neighbours and the faults at one moment.
+// Where the fill order stops, if it does so before its end.
+struct frontier {
+    u64 last_row;
+    u32 partial;
+    u32 position;
+    u32 value;
+    u32 full_columns;
+    u32 last_column;
+    u32 fastest_digit;
+};
+
+// The servers, the neighbours and the faults at one moment.
 struct view {
     u64 generation;
     u32 routing;
     u32 damaged;
     u32 drained;
     u32 table_mask;
+    u64 retired;
+    struct frontier frontier;
     u64 macs[2];
     struct neighbor neighbors[2 * MAX_SEATS];
     struct slot table[TABLE_SLOTS];
@@ -212,6 +225,7 @@ INLINE bool is_intact(struct snapshot snapshot) {
 #define KEY_SWITCH (3ULL << 48)
 #define KEY_SEAT (4ULL << 48)
 #define KEY_DRAINED (5ULL << 48)
+#define KEY_RETIRED (6ULL << 48)
 // The daemon puts no key further than this from its home slot.
 #define MAX_PROBES 16
 

@@ -1,11 +1,12 @@
 // The next hop: DPillarMin by table look-up, as in `routing/router.rs` and `routing/detour.rs`.
 //
-// While anything is broken or drained, the program follows the flow's usual path to its end. If
-// that is whole, the flow stays on it. Otherwise it takes the detour that the daemon has searched
-// for.
+// If a server on the way could be missing, or while anything is broken or drained, the program
+// follows the flow's usual path to its end. If that is whole, the flow stays on it. Otherwise it
+// takes the detour that the daemon has searched for.
 #pragma once
 
 #include "counters.h"
+#include "members.h"
 
 // A hop is the port in bit 8 and the neighbour's seat below it: an index into a view's neighbours.
 #define NO_HOP (-1)
@@ -55,10 +56,6 @@ INLINE u32 wrap(u32 value, u32 k) {
     u32 less = value - k;
     OPAQUE(less);
     return less + (k & (u32)((int)less >> 31));
-}
-
-INLINE u32 digit_at(const struct fabric *fabric, u64 digits, u32 position) {
-    return digits >> (position * fabric->digit_bits) & ((1U << fabric->digit_bits) - 1);
 }
 
 INLINE struct journey begin_journey(const struct fabric *fabric, u32 destination) {
@@ -162,8 +159,8 @@ INLINE int known_detour(const struct shared *shared, u32 destination, bool late)
 }
 
 // Takes the next hop of a flow's usual path. Returns NO_HOP if its link is broken, or if it leads
-// to a drained server that is to be avoided. DPillarSP could loop with a detour, so here it gives
-// way to MIN_ECMP.
+// to a missing server, or to a drained one that is to be avoided. DPillarSP could loop with a
+// detour, so here it gives way to MIN_ECMP.
 GLOBAL int take_usual_hop(u32 view_index, struct journey *journey, u32 flow, u32 late) {
     const struct shared *shared = get_shared();
     if (!shared || !journey)
@@ -172,7 +169,12 @@ GLOBAL int take_usual_hop(u32 view_index, struct journey *journey, u32 flow, u32
     const struct fabric *fabric = &shared->fabric;
     u32 move = shortest_move(fabric, journey, view->routing, flow);
     struct crossing crossing = advance(fabric, journey, move);
-    if (find(view, KEY_SWITCH | crossing.first_server) &&
+    if (view->frontier.partial &&
+        !is_filled(fabric, &view->frontier, journey->column, journey->digits))
+        return NO_HOP;
+    if (view->retired && find(view, KEY_RETIRED | server_of(fabric, journey)))
+        return NO_HOP;
+    if (view->damaged && find(view, KEY_SWITCH | crossing.first_server) &&
         !damaged_link_works(view_index, crossing.first_server, crossing.from_seat,
                             crossing.hop % MAX_SEATS))
         return NO_HOP;
@@ -201,7 +203,15 @@ GLOBAL int next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
     const struct fabric *fabric = &shared->fabric;
     struct journey journey = begin_journey(fabric, destination);
     bool late = hops >= LATE_HOPS;
-    if (view->damaged || view->drained || late) {
+    bool may_break = view->damaged || view->drained || view->retired || late;
+    if (view->frontier.partial) {
+        // A server that has only just been added is beyond the frontier, but has a detour.
+        if (is_beyond_last_layer(view_index, journey.goal_digits))
+            return known_detour(shared, destination, late);
+        may_break = may_break || is_in_last_layer(fabric, &view->frontier, journey.digits) ||
+                    is_in_last_layer(fabric, &view->frontier, journey.goal_digits);
+    }
+    if (may_break) {
         int hop = whole_usual_path(view_index, &journey, flow, late);
         return hop != NO_HOP ? hop : known_detour(shared, destination, late);
     }

@@ -16,7 +16,9 @@ use crate::node::DropReason;
 use crate::routing::Routing;
 use crate::wire::{Header, ethernet};
 
+/// Views with faults: of a whole fabric, and then of one that is partly filled.
 const VIEWS: usize = 8;
+const PARTIAL_VIEWS: usize = 8;
 const INPUTS_PER_VIEW: usize = 400;
 const SIZES: [(u32, u32); 11] = [
     (2, 2),
@@ -96,9 +98,14 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
         let mut scene = Scene::new(n, k, &mut rng);
         let mut contenders = Contenders::new(&scene);
         // Each routing meets a whole fabric, and then faults that come and go.
-        for number in 0..VIEWS + Routing::ALL.len() {
+        for number in 0..Routing::ALL.len() + VIEWS + PARTIAL_VIEWS {
             scene.config.routing = Routing::ALL[number % Routing::ALL.len()];
-            if number >= Routing::ALL.len() {
+            let is_partial = number >= Routing::ALL.len() + VIEWS;
+            if is_partial {
+                scene.mend_all();
+                scene.change_members(&mut rng);
+            }
+            if number >= Routing::ALL.len() && (!is_partial || rng.bool()) {
                 scene.change_faults(&mut rng);
             }
             scene.change_routes(&mut rng);

@@ -11,7 +11,7 @@ use crate::config::{Config, Kernel, Route, Selector};
 use crate::node::{Next, Owners, PortView, View, sender_key};
 use crate::routing::Router;
 use crate::routing::outages::Outages;
-use crate::topology::{Addressing, Fabric, Port, SeatSet, Server};
+use crate::topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
 use crate::wire::ip::{self, ICMP, Packet, TCP, UDP};
 use crate::wire::{Header, Kind, Mac, ethernet};
 
@@ -124,6 +124,29 @@ impl Scene {
             routes.push(Route { prefix, via });
         }
         self.config.routes = routes;
+    }
+
+    pub fn mend_all(&mut self) {
+        self.outages = Outages::none(self.config.fabric());
+    }
+
+    /// Fills the fabric to some point past this server, often close to a server that packets go to.
+    /// Some servers may be retired, and some new.
+    pub fn change_members(&mut self, rng: &mut Rng) {
+        let (fabric, me) = (self.config.fabric(), self.config.identity);
+        let mut any = || {
+            let near = fabric.rank(self.server(rng)) + rng.u32(..3);
+            let filled = near.clamp(fabric.rank(me).max(1), fabric.server_count() - 1) + 1;
+            let members = Membership::first(fabric, filled).unwrap();
+            let retired = Some(self.server(rng)).filter(|&it| it != me && rng.bool());
+            members.without(retired.as_slice()).unwrap_or(members)
+        };
+        let (established, other) = (any(), any());
+        let members = match rng.bool() {
+            true => established.union(&other),
+            false => established.clone(),
+        };
+        self.outages.set_members(members, established);
     }
 
     /// Breaks, drains and mends a few things on the paths that packets take.

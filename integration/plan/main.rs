@@ -1,5 +1,7 @@
 //! `plan`, `route --svg`, `completions` and `man`, through the binary. No privilege is needed.
 
+mod sizes;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -239,7 +241,7 @@ fn the_picture_in_the_manual_is_current() {
     desk.ok("route -n 4 -k 3 --routing min 0:001 0:110 --svg route.svg");
     assert_eq!(
         desk.read("route.svg"),
-        include_str!("../docs/img/route.svg")
+        include_str!("../../docs/img/route.svg")
     );
 }
 

@@ -1,0 +1,202 @@
+//! The plan's playbook, under real Ansible, on servers that are containers with systemd.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use dpillar::topology::{Fabric, Port};
+
+use crate::docker::{Container, Made, base, docker, free_subnets};
+use crate::support::DPILLAR;
+use crate::systemd::create_with_systemd;
+use crate::{ok, script};
+
+/// A quarter of the range that RFC 2544 sets aside for tests.
+const ADDRESSES: &str = "198.18.128.0/17";
+/// The first servers of DPillar(4,2) in the fill order. Ansible takes them in index order.
+const SERVERS: [&str; 4] = ["0:00", "1:00", "1:01", "0:01"];
+/// Stands in for ssh: its last two arguments are the host and the command.
+const TRANSPORT: &str = r#"#!/bin/sh
+while [ $# -gt 2 ]; do shift; done
+[ "$(docker inspect --format '{{.State.Status}}' "$CONTAINERS-$1")" = running ] || exit 255
+exec docker exec --interactive "$CONTAINERS-$1" sh -c "$2"
+"#;
+
+struct Rack {
+    servers: Vec<Container>,
+    directory: tempfile::TempDir,
+    /// What each container's name begins with.
+    prefix: String,
+    // In the order of their removal.
+    _containers: Vec<Made>,
+    _switches: Vec<Made>,
+}
+
+#[test]
+fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
+    let image = base();
+    let rack = Rack::boot(&image);
+    rack.plan(3);
+    let mut build = script("packaging/deb/build.sh");
+    ok(build.env("BINARY", DPILLAR).env("OUT", rack.path("")));
+    rack.roll_out().unwrap();
+    rack.assert_healthy(3);
+    let daemons = rack.daemons(3);
+    let again = rack.roll_out().unwrap();
+    assert_eq!(again.matches("changed=0").count(), 3, "{again}");
+
+    rack.plan(4);
+    rack.roll_out().unwrap();
+    rack.assert_healthy(4);
+    assert_eq!(
+        rack.daemons(3),
+        daemons,
+        "growth takes a reload, and no restart"
+    );
+
+    stops_at_a_bad_file(&rack);
+    upgrades_past_a_server_that_is_down(&rack);
+}
+
+/// The first file is refused by `check`. The second passes it, and takes a NIC away.
+fn stops_at_a_bad_file(rack: &Rack) {
+    let state = || {
+        let files = "cat /etc/dpillar/dpillar.yaml; ls -R /etc/dpillar/keys";
+        Vec::from_iter(rack.servers.iter().map(|server| server.sh(files)))
+    };
+    let (before, others) = (state(), rack.daemons(4).split_off(1));
+    for (good, bad, cause) in [
+        ("servers: 4", "servers: 9", "9 is too many for DPillar(4,2)"),
+        ("eth1", "eth9", "waiting for a NIC named eth9"),
+    ] {
+        for file in fs::read_dir(rack.path("servers")).unwrap() {
+            let path = file.unwrap().path();
+            fs::write(&path, fs::read_to_string(&path).unwrap().replace(good, bad)).unwrap();
+        }
+        let said = rack.roll_out_with("-e dpillar_patience=3").unwrap_err();
+        assert!(
+            said.contains("The run stops at dp-0-00") && said.contains(cause),
+            "{said}"
+        );
+        rack.assert_healthy(4);
+        assert_eq!(state(), before);
+        assert_eq!(rack.daemons(4)[1..], others);
+        rack.plan(4);
+    }
+}
+
+fn upgrades_past_a_server_that_is_down(rack: &Rack) {
+    let mut build = script("packaging/deb/build.sh");
+    build.env("BINARY", DPILLAR).env("REVISION", "2");
+    let package = ok(build.env("OUT", rack.path("next")));
+    ok(docker("kill").arg(&rack.servers[3].0));
+    rack.servers[0].wait_until("dpillar faults | grep '0:01 is down'");
+    let said = rack
+        .roll_out_with(&format!("-e dpillar_package={package}"))
+        .unwrap();
+    assert!(said.contains("dp-0-01 could not be reached"), "{said}");
+    for server in &rack.servers[..3] {
+        server.sh("dpkg-query --show dpillar | grep -- -2$; ping -c 1 -w 10 10.77.0.1");
+    }
+}
+
+impl Rack {
+    fn boot(image: &Made) -> Self {
+        let fabric = Fabric::new(4, 2).unwrap();
+        let subnets = free_subnets(ADDRESSES).subnets(24).unwrap();
+        let subnets = subnets.take(fabric.switch_count() as usize);
+        let switches: Vec<_> = subnets.map(Made::internal_network).collect();
+        let prefix = format!("dpillar-{}", crate::support::lab_name());
+        let boot = |name: &str| {
+            let server = fabric.parse_server(name).unwrap();
+            let [left, right] =
+                Port::BOTH.map(|it| &switches[fabric.cable(server, it).0.0 as usize]);
+            let container = Made::named(
+                "container",
+                format!("{prefix}-dp-{}", name.replace(':', "-")),
+            );
+            create_with_systemd(&container, left, image);
+            // A network that is joined after the start becomes eth1.
+            ok(docker("start").arg(&container.name));
+            ok(docker("network connect").args([&right.name, &container.name]));
+            container
+        };
+        let containers = Vec::from(SERVERS.map(boot));
+        let servers: Vec<_> = containers
+            .iter()
+            .map(|it| Container(it.name.clone()))
+            .collect();
+        for server in &servers {
+            server.wait_until("systemctl is-active basic.target");
+        }
+        let directory = tempfile::tempdir().unwrap();
+        let transport = directory.path().join("transport");
+        fs::write(&transport, TRANSPORT).unwrap();
+        fs::set_permissions(transport, fs::Permissions::from_mode(0o755)).unwrap();
+        Self {
+            servers,
+            directory,
+            prefix,
+            _containers: containers,
+            _switches: switches,
+        }
+    }
+
+    fn path(&self, file: &str) -> PathBuf {
+        self.directory.path().join(file)
+    }
+
+    fn plan(&self, servers: u32) {
+        let options = format!("plan -n 4 --servers {servers} --force --out");
+        ok(Command::new(DPILLAR)
+            .args(options.split(' '))
+            .arg(self.path("")));
+    }
+
+    fn roll_out(&self) -> Result<String, String> {
+        self.roll_out_with("")
+    }
+
+    /// What Ansible printed, whether it succeeded or failed.
+    fn roll_out_with(&self, options: &str) -> Result<String, String> {
+        let mut ansible = Command::new("ansible-playbook");
+        ansible.args("-i inventory.yaml rollout.yaml --user root".split(' '));
+        ansible
+            .args(options.split_whitespace())
+            .current_dir(self.path(""));
+        ansible.env("ANSIBLE_SSH_EXECUTABLE", self.path("transport"));
+        ansible.env("ANSIBLE_HOME", self.path("home"));
+        ansible.envs([
+            ("CONTAINERS", self.prefix.as_str()),
+            ("ANSIBLE_SSH_TRANSFER_METHOD", "piped"),
+            ("ANSIBLE_PIPELINING", "true"),
+            ("LC_ALL", "C.UTF-8"),
+        ]);
+        let output = ansible.output().unwrap();
+        let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        match output.status.success() {
+            true => Ok(said),
+            false => Err(said),
+        }
+    }
+
+    /// The process of each of the first servers' daemons.
+    fn daemons(&self, count: usize) -> Vec<String> {
+        let ask =
+            |server: &Container| server.sh("systemctl show --value --property MainPID dpillar");
+        self.servers[..count].iter().map(ask).collect()
+    }
+
+    #[track_caller]
+    fn assert_healthy(&self, count: usize) {
+        for server in &self.servers[..count] {
+            server.wait_until(&format!(
+                "dpillar status --check healthy | grep '{count} servers, min-ecmp, no faults'
+                dpillar status --check healthy"
+            ));
+            server.sh("ping -c 1 -w 10 10.77.0.1");
+            assert_eq!(server.json("dpillar status --json")["authenticated"], true);
+        }
+    }
+}

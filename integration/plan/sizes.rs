@@ -1,0 +1,180 @@
+//! `--servers`, in `plan`, `route`, `analyze` and `check`.
+
+use serde_json::json;
+
+use super::{Desk, KEY};
+
+#[test]
+fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
+    let desk = Desk::new();
+    let plan = desk.json("plan --servers 20 --out rack");
+    let figures = [
+        "n", "k", "servers", "switches", "cables", "max_hops", "grows_to",
+    ];
+    assert_eq!(
+        figures.map(|key| plan[key].as_u64().unwrap()),
+        [8, 2, 20, 7, 40, 2, 32]
+    );
+    assert_eq!(plan["weighed"].as_array().unwrap().len(), 5);
+    assert_eq!(plan["single_points"], json!([]));
+    assert_eq!(desk.files("rack/servers").len(), 20);
+    for (file, mark, count) in [
+        ("hosts", "10.77.0.", 20),
+        ("inventory.yaml", "dpillar_config", 20),
+        ("targets.json", "\"server\"", 20),
+        ("cabling.csv", ",dp-", 40),
+        ("wiring.svg", "class=\"cable", 40),
+    ] {
+        let text = desk.read(&format!("rack/{file}"));
+        assert_eq!(text.matches(mark).count(), count, "{file}");
+        assert!(
+            !text.contains("0:30") && !text.contains("dp-0-30"),
+            "{file}"
+        );
+    }
+    let checked = desk.json("check -c rack/servers/dp-1-13.yaml");
+    assert_eq!(
+        ["n", "k", "index", "servers"].map(|key| &checked[key]),
+        [8, 2, 23, 20]
+    );
+
+    let shape = |options: &str| {
+        let plan = Desk::new().json(&format!("plan --out rack --servers {options}"));
+        ["n", "k"].map(|key| plan[key].as_u64().unwrap())
+    };
+    assert_eq!(shape("33 -n 8"), [8, 3]);
+    assert_eq!(shape("33"), [16, 2]);
+    assert_eq!(shape("20 -k 3"), [4, 3]);
+    assert_eq!(shape("5 -n 2"), [2, 5]);
+}
+
+#[test]
+fn single_points_of_failure_are_named_with_the_next_size_that_has_none() {
+    let desk = Desk::new();
+    let (said, _) = desk.ok("plan --servers 19 -n 8 --out rack");
+    assert!(
+        said.contains("switch sw0:0, cable 1:03/left; 20 servers have none"),
+        "{said}"
+    );
+    assert_eq!(desk.read("rack/cabling.csv").matches("dp-1-03").count(), 1);
+    desk.ok("plan --servers 19 -n 48 -k 3 --out testbed --compose");
+    let compose = desk.read("testbed/compose.yaml");
+    assert_eq!(compose.matches("hostname:").count(), 19);
+    let switches = desk.json("plan --servers 19 -n 48 -k 3 --out wide")["switches"].take();
+    assert_eq!(switches, compose.matches("internal: true").count() - 1);
+}
+
+#[test]
+fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
+    let desk = Desk::new();
+    desk.ok("plan --servers 19 -n 16 --out rack");
+    let (key, before) = (desk.read(KEY), desk.read("rack/cabling.csv"));
+    let plan = desk.json("plan --servers 27 --out rack --force");
+    assert_eq!((desk.read(KEY), &plan["n"]), (key, &json!(16)));
+    assert_eq!(plan["new"]["switches"], json!(["sw0:3", "sw1:3"]));
+    let (after, new) = (
+        desk.read("rack/cabling.csv"),
+        desk.read("rack/new-cables.csv"),
+    );
+    assert!(before.lines().all(|line| after.contains(line)));
+    let added = after.lines().filter(|line| !before.contains(line));
+    assert!(added.eq(new.lines().skip(1)));
+    assert!(
+        new.contains("1:03,eth1"),
+        "an earlier server's second cable is new too"
+    );
+
+    let plan = desk.json("plan --servers 27 --absent 0:01 --out rack --force");
+    assert_eq!(plan["spare"]["servers"], json!(["0:01"]));
+    assert_eq!(desk.files("rack/servers").len(), 26);
+    let (_, warnings) = desk.ok("plan --servers 129 --out rack --force");
+    assert!(
+        warnings.contains("the earlier plan was a DPillar(16,2)"),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
+    let desk = Desk::new();
+    for (line, cause) in [
+        ("plan --servers 1 --out rack", "use from 2 to"),
+        (
+            "plan --servers 33 -n 8 -k 2 --out rack",
+            "use 32 at most, or DPillar(10,2)",
+        ),
+        ("plan --servers 17 -n 2 --out rack", "use 16 at most"),
+        ("plan --servers 100001 --out rack", "100000 servers at most"),
+        ("plan --servers 20 -n 7 --out rack", "an even number"),
+        ("plan --servers 20 -k 1 --out rack", "from 2 to 16"),
+        (
+            "plan --servers 20 --absent 0:30 --out rack",
+            "absent already",
+        ),
+        (
+            "route -n 8 --servers 20 0:00 0:30",
+            "it comes with 25 or more",
+        ),
+        ("analyze -n 8 -k 2 --servers 0", "use from 2 to 32"),
+        ("analyze -n 16 -k 3 --growth", "at most 512"),
+    ] {
+        desk.refused(line, cause);
+    }
+    for (keys, cause) in [
+        ("servers: 1", "line 1: fabric.servers: 1 is too few"),
+        ("servers: 33", "use 32 at most"),
+        ("servers: twenty", "not a whole number"),
+        (
+            "servers: 2",
+            "identity 0:01 does not exist in a fabric of 2 servers: it comes with 4",
+        ),
+        ("servers: 20, absent: ['0:30']", "not among the first 20"),
+        ("absent: ['0:01']", "0:01 is this server"),
+        (
+            "servers: 4, absent: ['0:00', '1:00', '1:01']",
+            "fewer than 2",
+        ),
+        (
+            "servers: 5, absent: ['0:00', '1:00']",
+            "no path joins 0:01 and 0:10",
+        ),
+    ] {
+        let rest = "identity: { column: 0, row: '01' }\ninterfaces: { left: a, right: b }";
+        desk.write(
+            "one.yaml",
+            &format!("fabric: {{ n: 8, k: 2, {keys} }}\n{rest}"),
+        );
+        desk.refused("check -c one.yaml", cause);
+    }
+}
+
+#[test]
+fn route_and_analyze_go_by_the_servers_that_exist() {
+    let desk = Desk::new();
+    // In the whole ring these two are neighbours of one server, which is the last to come.
+    let path = desk.json("route -n 2 -k 5 --servers 4 1:00000 3:00000")["path"].take();
+    assert_eq!(path, json!(["1:00000", "0:00000", "4:00000", "3:00000"]));
+    let line = desk.json("analyze -n 2 -k 5 --servers 4 --flows 100 --fail cables --latency");
+    assert_eq!([&line["switches"], &line["max_hops"]], [3, 3]);
+    // The middle link of a line of four carries two times two of the twelve flows.
+    assert_eq!([&line["abt"], &line["sampled"][0]["abt"]], [3.0, 3.0]);
+    assert_eq!(
+        line["failures"][3]["reach_percent"],
+        line["failures"][3]["connected_percent"]
+    );
+    assert_eq!(
+        desk.json("analyze -n 8 --servers 32"),
+        desk.json("analyze -n 8 -k 2")
+    );
+
+    let orders = desk.json("analyze -n 8 -k 2 --growth --svg plots")["orders"].take();
+    let figure = |order: usize, key: &str| orders[order][key].as_f64().unwrap();
+    assert_eq!(figure(0, "disconnected_sizes"), 0.0);
+    assert!(figure(0, "switches") < figure(2, "switches"));
+    assert_eq!(
+        desk.read("plots/growth-hops.svg")
+            .matches("<polyline")
+            .count(),
+        3
+    );
+}

@@ -1,0 +1,113 @@
+//! Grows or shrinks a running lab, by the steps that an operator takes on a rack.
+
+use std::fs;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use serde::de::IgnoredAny;
+
+use super::keeper::{Order, Process};
+use super::{Lab, wait_for};
+use crate::config::{Config, Kernel};
+use crate::daemon::api::Request;
+use crate::topology::{Membership, Server};
+
+impl Lab {
+    /// Takes the lab to the first `members.filled()` servers. `progress` is told of each reload.
+    pub fn resize(&mut self, members: Membership, progress: impl Fn()) -> Result<()> {
+        let (staying, leaving): (Vec<_>, Vec<_>) =
+            self.members.servers().partition(|&it| members.contains(it));
+        let joining = members.servers().filter(|&it| !self.members.contains(it));
+        let joining: Vec<_> = joining.collect();
+        // A file that cannot be carried over is found before anything has changed.
+        let resized = |&server: &Server| self.resized_config(server, server, &members);
+        let configs: Vec<_> = staying.iter().map(resized).collect::<Result<_>>()?;
+        if !joining.is_empty() {
+            self.rewire(&members)?;
+            if configs[0].datapath.kernel == Kernel::Xdp {
+                self.accept_xdp()?;
+            }
+            for &server in &joining {
+                let config = self.resized_config(server, staying[0], &members)?;
+                fs::write(self.file(server, "yaml"), config.to_yaml())?;
+            }
+            self.start(joining)?;
+        }
+        for &server in &leaving {
+            if self.answers(server)? {
+                self.ask::<IgnoredAny>(server, &Request::Drain)?;
+            }
+        }
+        for (&server, config) in staying.iter().zip(configs) {
+            fs::write(self.file(server, "yaml"), config.to_yaml())?;
+            self.reload(server, &config)?;
+            progress();
+        }
+        if !leaving.is_empty() {
+            self.wait_for_size(&members)?;
+            self.rewire(&members)?;
+        }
+        self.write_targets()
+    }
+
+    /// The configuration for `server`, made from that of `model`.
+    fn resized_config(
+        &self,
+        server: Server,
+        model: Server,
+        members: &Membership,
+    ) -> Result<Config> {
+        let old = Config::load(&self.file(model, "yaml"))?;
+        let mut retired = old.members.absent().to_vec();
+        retired.retain(|&it| members.contains(it));
+        let mut config = Config {
+            members: members.without(&retired)?,
+            ..old
+        };
+        if server != model {
+            (config.identity, config.socket) = (server, self.file(server, "sock"));
+        }
+        let name = self.fabric.name(server);
+        Config::parse(config.to_yaml().as_bytes())
+            .map_err(|flaw| anyhow::anyhow!("{name} would refuse its new file: {}", flaw.cause))
+    }
+
+    fn rewire(&mut self, members: &Membership) -> Result<()> {
+        let inventory = self.order(&Order::Resize(members.filled()));
+        let inventory = inventory.context("cannot rewire the lab")?;
+        self.take_stock(inventory)
+    }
+
+    /// One that is dead or paused reads its file when it is repaired.
+    fn reload(&self, server: Server, config: &Config) -> Result<()> {
+        self.signal(server, Signal::SIGHUP)?;
+        if !self.answers(server)? {
+            return Ok(());
+        }
+        wait_for("a daemon to reload", || {
+            Ok((self.status(server)?.config_digest == config.digest()).then_some(()))
+        })
+    }
+
+    fn wait_for_size(&self, members: &Membership) -> Result<()> {
+        for server in members.servers() {
+            if self.answers(server)? {
+                wait_for("the servers to agree on their number", || {
+                    let status = self.status(server)?;
+                    ensure!(!status.reload_failed, "{} has a bad file", status.server);
+                    Ok((status.servers <= members.count()).then_some(()))
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a server's daemon is running, and not paused.
+    pub fn answers(&self, server: Server) -> Result<bool> {
+        let Process::Running(pid) = self.daemons()?[self.position(server)] else {
+            return Ok(false);
+        };
+        let status = fs::read_to_string(format!("/proc/{pid}/status"));
+        Ok(status.is_ok_and(|status| !status.contains("\nState:\tT")))
+    }
+}

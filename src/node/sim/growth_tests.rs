@@ -1,0 +1,287 @@
+//! Fabrics that are only partly filled, and that grow and shrink while they carry traffic.
+
+use super::checks::*;
+use super::*;
+use crate::node::agreement::{NOTICE_LIFE, TOLERATED};
+use crate::node::faults::WITHDRAWAL_LIFE;
+
+fn first(fabric: Fabric, count: u32) -> Membership {
+    Membership::first(fabric, count).unwrap()
+}
+
+/// The ports that need no cable have none.
+fn partial(n: u32, k: u32, count: u32) -> Sim {
+    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), count.into());
+    sim.settings.members = first(sim.fabric, count);
+    cable_for(&mut sim, count);
+    sim.start_all();
+    sim
+}
+
+fn cable_for(sim: &mut Sim, count: u32) {
+    let members = first(sim.fabric, count);
+    for server in members.servers() {
+        for port in Port::BOTH {
+            let is_used = members.uses(server, port);
+            sim.set_cable(
+                server,
+                port,
+                if is_used { Cable::Whole } else { Cable::Cut },
+            );
+        }
+    }
+}
+
+fn reload(sim: &mut Sim, server: Server, members: &Membership) {
+    sim.with(server, |node, now| {
+        let members = members.clone();
+        let settings = node.settings.clone();
+        node.reconfigure(
+            Settings {
+                members,
+                ..settings
+            },
+            now,
+        );
+    });
+}
+
+fn disagreements(sim: &Sim, server: Server) -> Vec<String> {
+    sim.node(server).unwrap().disagreements(sim.now)
+}
+
+#[track_caller]
+fn assert_all_well(sim: &Sim, members: &Membership) {
+    for server in members.servers() {
+        let (node, context) = (sim.node(server).unwrap(), format!("{members}, {server:?}"));
+        assert_eq!(node.members(), members, "{context}");
+        assert_eq!(problems(sim, server.0), "", "{context}");
+        assert_eq!(disagreements(sim, server), [""; 0], "{context}");
+        assert_eq!(node.faults().len(), 0, "{context}");
+    }
+}
+
+/// Lets time pass, and all the while checks that every pair of `servers` gets a packet through. The
+/// steps are finest at first, when news is on its way.
+#[track_caller]
+fn run_without_loss(sim: &mut Sim, servers: &Membership, time: Duration) {
+    let (end, mut seen) = (sim.now + time, Vec::new());
+    while sim.now < end {
+        let view = |at: Server| {
+            sim.hosts[at.0 as usize]
+                .node
+                .as_mut()
+                .unwrap()
+                .view()
+                .clone()
+        };
+        let views: Vec<_> = servers.servers().map(view).collect();
+        let same = |(old, new)| std::sync::Arc::ptr_eq(old, new);
+        if seen.is_empty() || !seen.iter().zip(&views).all(same) {
+            for (from, to) in servers
+                .servers()
+                .flat_map(|a| servers.servers().map(move |b| (a, b)))
+            {
+                let flow = sim.rng.u32(..);
+                let outcome = sim.deliver(from, to, flow).map(drop);
+                assert_eq!(
+                    outcome,
+                    Ok(()),
+                    "{servers}: {from:?} to {to:?} at {:?}",
+                    sim.now
+                );
+            }
+        }
+        seen = views;
+        let next = sim.events.peek().map_or(end, |event| event.0.0);
+        sim.run(next.min(end) - sim.now);
+    }
+}
+
+#[test]
+fn a_fabric_of_any_size_is_healthy_and_its_fault_map_is_empty() {
+    for (n, k) in [(2, 5), (8, 2), (4, 3), (4, 4)] {
+        for count in 2..=Fabric::new(n, k).unwrap().server_count() {
+            let mut sim = partial(n, k, count);
+            assert_all_well(&sim, &sim.settings.members);
+            assert_exact(&mut sim, "healthy");
+        }
+    }
+}
+
+#[test]
+fn idle_control_traffic_does_not_depend_on_how_many_servers_are_missing() {
+    let frames = |n| {
+        let mut sim = partial(n, 3, 24);
+        sim.traffic.fill((0, 0));
+        sim.run(10 * SECOND);
+        sim.traffic.map(|(frames, _)| frames)
+    };
+    assert_eq!(frames(4), frames(24));
+}
+
+#[test]
+fn each_single_failure_is_named_once() {
+    for (n, k, counts) in [(8, 2, 3..=20), (4, 3, 4..=16)] {
+        for count in counts {
+            let members = first(Fabric::new(n, k).unwrap(), count);
+            let check = |what: String, fail: &dyn Fn(&mut Sim)| {
+                let mut sim = partial(n, k, count);
+                fail(&mut sim);
+                sim.run(SECOND);
+                assert_exact(&mut sim, &what);
+                let reach = |&it: &Server| sim.true_distances(it).iter().flatten().count();
+                let witness = live(&sim).into_iter().max_by_key(reach).unwrap();
+                // A server that is left all alone can only say so.
+                let named = causes(&sim, witness.0);
+                assert!(
+                    named.len() == 1 || reach(&witness) == 1,
+                    "{members}, {what}: {named:?}"
+                );
+            };
+            for server in members.servers() {
+                check(format!("{server:?}"), &|sim| sim.kill(server));
+            }
+            for (server, port) in members.cables() {
+                let cut = |sim: &mut Sim| sim.set_cable(server, port, Cable::Cut);
+                check(format!("{server:?} {port}"), &cut);
+            }
+            for switch in members.switches() {
+                check(format!("{switch:?}"), &|sim| {
+                    sim.set_switch(switch, Cable::Cut)
+                });
+            }
+        }
+    }
+}
+
+/// Each is n, k, and the smaller and the larger number of servers.
+const RESIZES: [(u32, u32, u32, u32); 6] = [
+    (8, 2, 20, 27),
+    (8, 2, 9, 32),
+    (2, 7, 5, 7),
+    (6, 3, 13, 24),
+    (6, 3, 26, 40),
+    (4, 4, 18, 31),
+];
+
+#[test]
+fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() {
+    for (number, (n, k, before, after)) in RESIZES.repeat(3).into_iter().enumerate() {
+        let mut sim = partial(n, k, before);
+        let (old, new) = (first(sim.fabric, before), first(sim.fabric, after));
+        sim.settings.members = new.clone();
+        cable_for(&mut sim, after);
+        let mut steps: Vec<_> = new.servers().collect();
+        sim.rng.shuffle(&mut steps);
+        match number / RESIZES.len() {
+            0 => steps.sort_by_key(|&it| old.contains(it)),
+            1 => steps.sort_by_key(|&it| !old.contains(it)),
+            _ => {}
+        }
+        for server in steps {
+            match old.contains(server) {
+                true => reload(&mut sim, server, &new),
+                false => sim.start(server),
+            }
+            let pause = sim.rng.choice([0, 2, 150, 700]).unwrap();
+            run_without_loss(&mut sim, &old, pause * MS);
+        }
+        run_without_loss(&mut sim, &old, SECOND);
+        assert_exact(&mut sim, "grown");
+        sim.run(WITHDRAWAL_LIFE);
+        assert_all_well(&sim, &new);
+    }
+}
+
+#[test]
+fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run() {
+    for (number, (n, k, after, before)) in RESIZES.repeat(2).into_iter().enumerate() {
+        let mut sim = partial(n, k, before);
+        let (old, new) = (first(sim.fabric, before), first(sim.fabric, after));
+        let leavers: Vec<_> = old.servers().filter(|&it| !new.contains(it)).collect();
+        for &server in &leavers {
+            sim.with(server, |node, _| node.set_drained(true));
+        }
+        run_without_loss(&mut sim, &new, 100 * MS);
+        for &server in leavers.iter().filter(|_| number < RESIZES.len()) {
+            sim.with(server, |node, now| node.leave(now));
+            run_without_loss(&mut sim, &new, 20 * MS);
+            sim.kill(server);
+        }
+        for server in new.servers() {
+            reload(&mut sim, server, &new);
+            let pause = sim.rng.choice([0, 2, 700]).unwrap();
+            run_without_loss(&mut sim, &new, pause * MS);
+        }
+        run_without_loss(&mut sim, &new, NOTICE_LIFE + SECOND);
+        sim.run(WITHDRAWAL_LIFE);
+        assert_all_well(&sim, &new);
+    }
+}
+
+#[test]
+fn a_dead_server_is_retired_and_later_taken_back() {
+    let mut sim = partial(8, 2, 20);
+    let (all, dead) = (sim.settings.members.clone(), Server(5));
+    let rest = all.without(&[dead]).unwrap();
+    sim.kill(dead);
+    sim.run(SECOND);
+    for (members, is_back) in [(&rest, false), (&all, true)] {
+        for server in rest.servers() {
+            reload(&mut sim, server, members);
+            run_without_loss(&mut sim, &rest, 100 * MS);
+        }
+        if is_back {
+            sim.start(dead);
+        }
+        run_without_loss(&mut sim, &rest, NOTICE_LIFE + SECOND);
+        sim.run(WITHDRAWAL_LIFE);
+        assert_all_well(&sim, members);
+        assert_exact(&mut sim, "agreed");
+    }
+}
+
+#[test]
+fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
+    let mut sim = partial(8, 2, 27);
+    let (all, stale) = (sim.settings.members.clone(), Server(0));
+    sim.settings.members = first(sim.fabric, 2);
+    sim.start(stale);
+    sim.run(SECOND);
+    assert_eq!(disagreements(&sim, stale), [""; 0]);
+    sim.loss = 0.02;
+    sim.log = Some(Vec::new());
+    sim.run(6 * TOLERATED);
+    let mut outputs = sim.log.take().unwrap().into_iter();
+    assert!(!outputs.any(|(_, output)| matches!(output, Output::Resized(_))));
+    sim.loss = 0.0;
+    sim.run(SETTLING);
+    assert_exact(&mut sim, "stale");
+    for server in all.servers().skip(1) {
+        assert_eq!(
+            disagreements(&sim, server),
+            [
+                "servers disagree on fabric.servers: 0:00 has 2, and this server 27; until they \
+              agree, the fabric has 27"
+            ]
+        );
+    }
+    reload(&mut sim, stale, &all);
+    sim.run(NOTICE_LIFE + WITHDRAWAL_LIFE);
+    assert_all_well(&sim, &all);
+}
+
+#[test]
+fn a_server_cannot_invite_itself_and_both_sides_say_why() {
+    let mut sim = partial(8, 2, 20);
+    let newcomer = sim.fabric.at_rank(20);
+    sim.settings.members = first(sim.fabric, 21);
+    sim.start(newcomer);
+    sim.run(TOLERATED + SECOND);
+    let neighbor = sim.fabric.parse_server("1:13").unwrap();
+    assert_eq!(sim.node(neighbor).unwrap().members().count(), 20);
+    assert_eq!(causes(&sim, neighbor.0), [""; 0]);
+    assert!(disagreements(&sim, neighbor)[0].starts_with("heard 1:23, outside this fabric of 20"));
+    assert_eq!(problems(&sim, newcomer.0), "");
+}

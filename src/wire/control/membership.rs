@@ -1,0 +1,88 @@
+//! What servers tell each other of `fabric.servers` and `fabric.absent`.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, BytesMut};
+
+use super::Refusal;
+use super::fields::get_server;
+use crate::topology::{Fabric, MAX_ABSENT, Membership, Server};
+
+/// Stands for a membership in a hello, in the same few bytes however many servers are retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MembershipDigest {
+    pub filled: u32,
+    /// A hash of the retired servers; zero if there are none.
+    pub absent: u64,
+}
+
+/// Says that some server is configured with this membership. It is sent only while servers differ.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MembershipNotice {
+    pub origin: Server,
+    /// How much longer to believe it.
+    pub life: Duration,
+    pub members: Membership,
+}
+
+impl MembershipDigest {
+    pub fn of(members: &Membership) -> Self {
+        let mut hash = [0; 8];
+        if !members.absent().is_empty() {
+            let indices = members.absent().iter().flat_map(|it| it.0.to_be_bytes());
+            hash.copy_from_slice(&blake3::hash(&Vec::from_iter(indices)).as_bytes()[..8]);
+        }
+        Self {
+            filled: members.filled(),
+            absent: u64::from_be_bytes(hash),
+        }
+    }
+
+    /// What a hello without a digest means.
+    pub fn whole(fabric: Fabric) -> Self {
+        Self {
+            filled: fabric.server_count(),
+            absent: 0,
+        }
+    }
+
+    pub(super) fn to_bytes(self) -> Vec<u8> {
+        [&self.filled.to_be_bytes()[..], &self.absent.to_be_bytes()].concat()
+    }
+
+    pub(super) fn get(value: &mut &[u8]) -> Result<Self, Refusal> {
+        Ok(Self {
+            filled: value.try_get_u32()?,
+            absent: value.try_get_u64()?,
+        })
+    }
+}
+
+impl MembershipNotice {
+    pub(super) fn put(&self, out: &mut BytesMut) {
+        out.put_u32(self.origin.0);
+        out.put_u16(self.life.as_millis() as u16);
+        out.put_u32(self.members.filled());
+        out.put_u16(self.members.absent().len() as u16);
+        for server in self.members.absent() {
+            out.put_u32(server.0);
+        }
+    }
+
+    pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+        let origin = get_server(body, fabric)?;
+        let life = Duration::from_millis(body.try_get_u16()?.into());
+        let (filled, retired) = (body.try_get_u32()?, usize::from(body.try_get_u16()?));
+        if retired > MAX_ABSENT {
+            return Err(Refusal::Malformed);
+        }
+        let absent = (0..retired).map(|_| get_server(body, fabric));
+        let absent: Vec<_> = absent.collect::<Result<_, _>>()?;
+        let members = Membership::first(fabric, filled).and_then(|it| it.without(&absent));
+        Ok(Self {
+            origin,
+            life,
+            members: members.map_err(|_| Refusal::Malformed)?,
+        })
+    }
+}
