@@ -2,6 +2,7 @@
 # `dpillar check` shows how it was understood.
 
 # n is the number of ports on a switch, and k the number of columns. The same on every server.
+# `servers: 20` would make it a fabric of only the first 20, and `absent: ["0:001"]` retire one.
 fabric: { n: 4, k: 3 }
 
 # Which server this is: a column below k, and a row of k digits below n/2.

@@ -91,8 +91,15 @@ fn details(entry: &str) -> Value {
 
 #[test]
 fn every_command_and_flag_is_still_there() {
-    let today = observe(&Binary::today());
+    let observed = observe(&Binary::today());
     for release in Release::all() {
+        // A command that requires less than it did breaks nobody.
+        let mut today = observed.clone();
+        for (name, then) in members(&release.read(FIXTURE)) {
+            if let Some(required) = today.get_mut(name).map(|it| &mut it["required"]) {
+                *required = required.as_u64().max(then["required"].as_u64()).into();
+            }
+        }
         release.assert_kept(FIXTURE, &today);
     }
 }

@@ -84,7 +84,7 @@ impl Damage {
             return Err(Error::NoSurvivors);
         }
         let mut outages = Outages::among(members.clone());
-        let mut whole = vec![[true; 2]; fabric.server_count() as usize];
+        let mut whole = Vec::from_iter(fabric.servers().map(|it| [members.contains(it); 2]));
         for &(server, port) in parts.iter().flatten() {
             outages.cut(server, port);
             whole[server.0 as usize][port.index()] = false;

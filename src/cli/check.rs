@@ -49,11 +49,11 @@ pub fn run(args: Args) -> Result<()> {
     if args.json {
         let port = |port| {
             let (interface, switch, switch_port) = nic(port);
-            json!({
-                "interface": interface, "switch": switch, "switch_port": switch_port,
-                "used": members.uses(server, port),
-            })
+            json!({ "interface": interface, "switch": switch, "switch_port": switch_port })
         };
+        let unused = Port::BOTH
+            .into_iter()
+            .filter(|&it| !members.uses(server, it));
         return output::json(&json!({
             "server": fabric.name(server),
             "column": fabric.column(server),
@@ -69,6 +69,7 @@ pub fn run(args: Args) -> Result<()> {
             "routing": config.routing.as_str(),
             "left": port(Port::Left),
             "right": port(Port::Right),
+            "unused_ports": Vec::from_iter(unused),
         }));
     }
     let addresses: Vec<_> = config
