@@ -10,7 +10,8 @@ use crate::routing::search::{Outcome, Query, Search};
 use crate::routing::{Hop, Position, Router, Routing};
 use crate::topology::Membership;
 
-/// The time grows with the square of the servers: some seconds for this many.
+/// The time grows with the square of the servers: for this many, from seconds in three columns to a
+/// minute in eight.
 pub const MAX_EXACT: u32 = 2048;
 /// In a larger fabric, path lengths are those to this many servers, evenly spread.
 const SAMPLED_DESTINATIONS: usize = 64;
@@ -41,20 +42,24 @@ struct Loads<'a> {
 impl Figures {
     /// `None` if some server cannot reach another.
     pub fn new(router: &Router, members: &Membership) -> Option<Self> {
+        Self::exact_up_to(MAX_EXACT, router, members)
+    }
+
+    /// The same, but it samples as soon as there are more than `limit` servers.
+    pub fn exact_up_to(limit: u32, router: &Router, members: &Membership) -> Option<Self> {
         let graph = Graph::new(members);
         let (mut lengths, count) = (Vec::new(), graph.servers.len());
-        let mut link_flows = None;
+        let link_flows;
         if members.is_whole() {
             let traffic = AllToAll::new(router);
             lengths.extend(traffic.lengths().iter().map(|it| it * count as u64));
             link_flows = Some(super::LINKS.map(|(port, way)| traffic.link_flows(port, way)));
         } else {
-            let mut loads =
-                (members.count() <= MAX_EXACT).then(|| Loads::new(router, members, &graph));
+            let mut loads = (members.count() <= limit).then(|| Loads::new(router, members, &graph));
             let destinations = if loads.is_some() {
                 count
             } else {
-                SAMPLED_DESTINATIONS
+                SAMPLED_DESTINATIONS.min(count)
             };
             for to in (0..destinations).map(|it| it * (count - 1) / (destinations - 1)) {
                 let sources = Some(graph.by_distance(to)).filter(|it| it.len() == count)?;
@@ -65,7 +70,7 @@ impl Figures {
                     loads.add(&sources);
                 }
             }
-            link_flows = link_flows.or(loads.map(Loads::busiest));
+            link_flows = loads.map(Loads::busiest);
         }
         Some(Self {
             members: members.clone(),

@@ -6,6 +6,8 @@ use crate::topology::{Fabric, Membership};
 
 /// The even numbers of ports on the switches that are commonly sold: of 5, 8, 16, 24 and 48.
 const COMMON_PORTS: [u32; 5] = [4, 8, 16, 24, 48];
+/// Small switches take many columns, whose exact link loads are slow to work out.
+const WEIGHED_EXACTLY: u32 = 256;
 
 /// The shapes to weigh when n is open: one for each common switch that can hold the servers.
 pub fn candidates(servers: u32, k: Option<u32>) -> Vec<Fabric> {
@@ -25,7 +27,7 @@ pub fn candidates(servers: u32, k: Option<u32>) -> Vec<Fabric> {
 pub fn weigh(shapes: &[Fabric], servers: u32, routing: Routing) -> Vec<Figures> {
     let figures = |&fabric: &Fabric| {
         let members = Membership::first(fabric, servers).ok()?;
-        Figures::new(&Router::new(fabric, routing), &members)
+        Figures::exact_up_to(WEIGHED_EXACTLY, &Router::new(fabric, routing), &members)
     };
     shapes.iter().filter_map(figures).collect()
 }

@@ -24,8 +24,26 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
         .without(&[fabric.parse_server("1:011").unwrap()])
         .unwrap();
     // The machine's speed drifts, so the whole fabric is measured before and after.
-    let [before, partial, retired, after] =
-        [&whole, &partial, &retired, &whole].map(|members| peak(forwarder, members));
+    let cases = [
+        ("whole", &whole),
+        ("partial", &partial),
+        ("one retired", &retired),
+        ("whole", &whole),
+    ];
+    let [before, partial, retired, after] = cases.map(|(case, members)| {
+        let (rates, decision) = peak(forwarder, members);
+        results.add(
+            &format!("{case}: a decision, ns"),
+            forwarder,
+            decision * 1e9,
+        );
+        results.add(
+            &format!("{case}: CPU a frame, ns"),
+            forwarder,
+            rates.cpu_ns_per_frame(),
+        );
+        rates
+    });
     let rate = f64::midpoint(before.delivered, after.delivered);
     let cpu = f64::midpoint(before.cpu_ns_per_frame(), after.cpu_ns_per_frame());
     for (case, rates) in [("", partial), (", one retired", retired)] {
@@ -39,7 +57,8 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     }
 }
 
-fn peak(forwarder: Forwarder, members: &Membership) -> Rates {
+/// With the mean seconds of a next-hop decision, as the forwarder timed them.
+fn peak(forwarder: Forwarder, members: &Membership) -> (Rates, f64) {
     let filled = Membership::first(members.fabric(), members.filled()).unwrap();
     let lab = wired_for(filled, Cables::default());
     for server in members.servers() {
@@ -60,5 +79,7 @@ fn peak(forwarder: Forwarder, members: &Membership) -> Rates {
     eventually("health", || members.servers().all(is_well));
     let generator = Generator::among(&lab, members, forwarder, Spread::Everywhere);
     forwarder.wait_in_force(&lab, MIDDLE);
-    generator.peak(64)
+    let (rates, metrics) = (generator.peak(64), scrape(&lab, MIDDLE));
+    let decisions = |part| metrics.sum(&format!("dpillar_route_duration_seconds_{part}"));
+    (rates, decisions("sum") / decisions("count"))
 }
