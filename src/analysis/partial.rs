@@ -49,11 +49,10 @@ impl Figures {
     pub fn exact_up_to(limit: u32, router: &Router, members: &Membership) -> Option<Self> {
         let graph = Graph::new(members);
         let (mut lengths, count) = (Vec::new(), graph.servers.len());
-        let link_flows;
-        if members.is_whole() {
+        let link_flows = if members.is_whole() {
             let traffic = AllToAll::new(router);
             lengths.extend(traffic.lengths().iter().map(|it| it * count as u64));
-            link_flows = Some(super::LINKS.map(|(port, way)| traffic.link_flows(port, way)));
+            Some(super::LINKS.map(|(port, way)| traffic.link_flows(port, way)))
         } else {
             let mut loads = (members.count() <= limit).then(|| Loads::new(router, members, &graph));
             let destinations = if loads.is_some() {
@@ -70,8 +69,8 @@ impl Figures {
                     loads.add(&sources);
                 }
             }
-            link_flows = loads.map(Loads::busiest);
-        }
+            loads.map(Loads::busiest)
+        };
         Some(Self {
             members: members.clone(),
             switches: graph.switches.len(),

@@ -134,12 +134,7 @@ pub fn run(args: Args) -> Result<()> {
         false => plan.rack(),
     };
     let mut files = files.map_err(usage)?;
-    let figures = weighed
-        .iter()
-        .find(|it| it.members == plan.members)
-        .cloned();
-    let figures =
-        figures.or_else(|| Figures::new(&Router::new(fabric, plan.routing), &plan.members));
+    let figures = Figures::new(&Router::new(fabric, plan.routing), &plan.members);
     let figures = figures.context("the servers are not connected")?;
     let comparable = earlier.as_ref().filter(|it| it.fabric() == fabric);
     let new_cables = comparable.map(|earlier| Parts::beyond(&plan.members, earlier).cables);
@@ -174,6 +169,11 @@ pub fn run(args: Args) -> Result<()> {
         let (usual, servers) = (Addressing::DEFAULT_IPV4, fabric.server_count());
         output::warning(format!(
             "{usual} is too small for {servers} servers, so the plan uses {ipv4}; --ipv4 chooses another"
+        ));
+    }
+    if args.ipv4.is_none() && ipv4.is_none() {
+        output::warning(format!(
+            "no private IPv4 prefix holds {fabric}, so the plan has IPv6 alone"
         ));
     }
     if let Some(earlier) = earlier.as_ref().filter(|_| args.servers.is_some()) {

@@ -172,6 +172,12 @@ fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() 
         let (old, new) = (first(sim.fabric, before), first(sim.fabric, after));
         sim.settings.members = new.clone();
         cable_for(&mut sim, after);
+        // Some fabrics grow with a cable cut.
+        let cut = (k == 2 && number % 2 == 0).then_some((Server(0), Port::Left));
+        if let Some((server, port)) = cut {
+            sim.set_cable(server, port, Cable::Cut);
+            sim.run(SECOND);
+        }
         let mut steps: Vec<_> = new.servers().collect();
         sim.rng.shuffle(&mut steps);
         match number / RESIZES.len() {
@@ -189,6 +195,8 @@ fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() 
         }
         run_without_loss(&mut sim, &old, SECOND);
         assert_exact(&mut sim, "grown");
+        cable_for(&mut sim, after);
+        sim.run(SECOND);
         sim.run(WITHDRAWAL_LIFE);
         assert_all_well(&sim, &new);
     }
@@ -284,4 +292,26 @@ fn a_server_cannot_invite_itself_and_both_sides_say_why() {
     assert_eq!(causes(&sim, neighbor.0), [""; 0]);
     assert!(disagreements(&sim, neighbor)[0].starts_with("heard 1:23, outside this fabric of 20"));
     assert_eq!(problems(&sim, newcomer.0), "");
+}
+
+#[test]
+fn swapped_nics_are_named_and_no_missing_server_is() {
+    for (n, k, count) in [(8, 2, 19), (8, 2, 27), (6, 3, 29)] {
+        let members = first(Fabric::new(n, k).unwrap(), count);
+        let has_both = |&it: &Server| Port::BOTH.iter().all(|&port| members.uses(it, port));
+        for server in members.servers().filter(has_both).skip(1) {
+            let mut sim = partial(n, k, count);
+            let fabric = sim.fabric;
+            for port in Port::BOTH {
+                let wrong = fabric.cable(server, port.other()).0;
+                sim.switching.plug_into((server, port), wrong);
+            }
+            sim.run(2 * SECOND);
+            let said = causes(&sim, 0).join("\n");
+            assert!(said.contains(&fabric.name(server)), "{members}: {said}");
+            let mut missing = fabric.servers().filter(|&it| !members.contains(it));
+            let is_named = |it| said.contains(&format!(" {}", fabric.name(it)));
+            assert!(!missing.any(is_named), "{members}: {said}");
+        }
+    }
 }
