@@ -1,7 +1,7 @@
 // Whether a server exists in a fabric that is only partly filled: see `topology/fill.rs`.
 //
-// The servers that exist are a box, less the end of its last layer. A usual path between two servers
-// of that box stays in it, so only a destination needs all its digits checked.
+// The servers that exist are a box, less the end of its last layer. A usual path between two
+// servers of that box stays in it, so only a destination needs all its digits checked.
 #pragma once
 
 #include "maps.h"
