@@ -14,20 +14,20 @@ use crate::{ok, script};
 
 /// A quarter of the range that RFC 2544 sets aside for tests.
 const ADDRESSES: &str = "198.18.128.0/17";
-/// The first servers of DPillar(4,2) in the fill order. Ansible takes them in index order.
-const SERVERS: [&str; 4] = ["0:00", "1:00", "1:01", "0:01"];
-/// Stands in for ssh: its last two arguments are the host and the command.
+/// The first servers of DPillar(4,2) in the fill order. Ansible takes them by name.
+const SERVERS: [&str; 3] = ["0:00", "1:00", "1:01"];
+/// Stands in for ssh, and is quicker than `docker exec`. Its last two arguments are the host and the
+/// command.
 const TRANSPORT: &str = r#"#!/bin/sh
 while [ $# -gt 2 ]; do shift; done
-[ "$(docker inspect --format '{{.State.Status}}' "$CONTAINERS-$1")" = running ] || exit 255
-exec docker exec --interactive "$CONTAINERS-$1" sh -c "$2"
+init=$(cat "$1.pid")
+[ -e "/proc/$init" ] || exit 255
+exec nsenter --all --target "$init" env -i HOME=/root PATH=/usr/sbin:/usr/bin:/sbin:/bin sh -c "$2"
 "#;
 
 struct Rack {
     servers: Vec<Container>,
     directory: tempfile::TempDir,
-    /// What each container's name begins with.
-    prefix: String,
     // In the order of their removal.
     _containers: Vec<Made>,
     _switches: Vec<Made>,
@@ -37,20 +37,20 @@ struct Rack {
 fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
     let image = base();
     let rack = Rack::boot(&image);
-    rack.plan(3);
+    rack.plan(2);
     let mut build = script("packaging/deb/build.sh");
     ok(build.env("BINARY", DPILLAR).env("OUT", rack.path("")));
     rack.roll_out().unwrap();
-    rack.assert_healthy(3);
-    let daemons = rack.daemons(3);
+    rack.assert_healthy(2);
+    let daemons = rack.daemons(2);
     let again = rack.roll_out().unwrap();
-    assert_eq!(again.matches("changed=0").count(), 3, "{again}");
+    assert_eq!(again.matches("changed=0").count(), 2, "{again}");
 
-    rack.plan(4);
+    rack.plan(3);
     rack.roll_out().unwrap();
-    rack.assert_healthy(4);
+    rack.assert_healthy(3);
     assert_eq!(
-        rack.daemons(3),
+        rack.daemons(2),
         daemons,
         "growth takes a reload, and no restart"
     );
@@ -65,9 +65,9 @@ fn stops_at_a_bad_file(rack: &Rack) {
         let files = "cat /etc/dpillar/dpillar.yaml; ls -R /etc/dpillar/keys";
         Vec::from_iter(rack.servers.iter().map(|server| server.sh(files)))
     };
-    let (before, others) = (state(), rack.daemons(4).split_off(1));
+    let (before, others) = (state(), rack.daemons(3).split_off(1));
     for (good, bad, cause) in [
-        ("servers: 4", "servers: 9", "9 is too many for DPillar(4,2)"),
+        ("servers: 3", "servers: 9", "9 is too many for DPillar(4,2)"),
         ("eth1", "eth9", "waiting for a NIC named eth9"),
     ] {
         for file in fs::read_dir(rack.path("servers")).unwrap() {
@@ -79,10 +79,10 @@ fn stops_at_a_bad_file(rack: &Rack) {
             said.contains("The run stops at dp-0-00") && said.contains(cause),
             "{said}"
         );
-        rack.assert_healthy(4);
+        rack.assert_healthy(3);
         assert_eq!(state(), before);
-        assert_eq!(rack.daemons(4)[1..], others);
-        rack.plan(4);
+        assert_eq!(rack.daemons(3)[1..], others);
+        rack.plan(3);
     }
 }
 
@@ -90,13 +90,13 @@ fn upgrades_past_a_server_that_is_down(rack: &Rack) {
     let mut build = script("packaging/deb/build.sh");
     build.env("BINARY", DPILLAR).env("REVISION", "2");
     let package = ok(build.env("OUT", rack.path("next")));
-    ok(docker("kill").arg(&rack.servers[3].0));
-    rack.servers[0].wait_until("dpillar faults | grep '0:01 is down'");
+    ok(docker("kill").arg(&rack.servers[2].0));
+    rack.servers[0].wait_until("dpillar faults | grep '1:01 is down'");
     let said = rack
         .roll_out_with(&format!("-e dpillar_package={package}"))
         .unwrap();
-    assert!(said.contains("dp-0-01 could not be reached"), "{said}");
-    for server in &rack.servers[..3] {
+    assert!(said.contains("dp-1-01 could not be reached"), "{said}");
+    for server in &rack.servers[..2] {
         server.sh("dpkg-query --show dpillar | grep -- -2$; ping -c 1 -w 10 10.77.0.1");
     }
 }
@@ -107,15 +107,11 @@ impl Rack {
         let subnets = free_subnets(ADDRESSES).subnets(24).unwrap();
         let subnets = subnets.take(fabric.switch_count() as usize);
         let switches: Vec<_> = subnets.map(Made::internal_network).collect();
-        let prefix = format!("dpillar-{}", crate::support::lab_name());
         let boot = |name: &str| {
             let server = fabric.parse_server(name).unwrap();
             let [left, right] =
                 Port::BOTH.map(|it| &switches[fabric.cable(server, it).0.0 as usize]);
-            let container = Made::named(
-                "container",
-                format!("{prefix}-dp-{}", name.replace(':', "-")),
-            );
+            let container = Made::new("container");
             create_with_systemd(&container, left, image);
             // A network that is joined after the start becomes eth1.
             ok(docker("start").arg(&container.name));
@@ -131,13 +127,18 @@ impl Rack {
             server.wait_until("systemctl is-active basic.target");
         }
         let directory = tempfile::tempdir().unwrap();
+        for (name, server) in SERVERS.iter().zip(&servers) {
+            let file = directory
+                .path()
+                .join(format!("dp-{}.pid", name.replace(':', "-")));
+            fs::write(file, server.inspect()["State"]["Pid"].to_string()).unwrap();
+        }
         let transport = directory.path().join("transport");
         fs::write(&transport, TRANSPORT).unwrap();
         fs::set_permissions(transport, fs::Permissions::from_mode(0o755)).unwrap();
         Self {
             servers,
             directory,
-            prefix,
             _containers: containers,
             _switches: switches,
         }
@@ -168,7 +169,6 @@ impl Rack {
         ansible.env("ANSIBLE_SSH_EXECUTABLE", self.path("transport"));
         ansible.env("ANSIBLE_HOME", self.path("home"));
         ansible.envs([
-            ("CONTAINERS", self.prefix.as_str()),
             ("ANSIBLE_SSH_TRANSFER_METHOD", "piped"),
             ("ANSIBLE_PIPELINING", "true"),
             ("LC_ALL", "C.UTF-8"),

@@ -87,10 +87,7 @@ pub fn clean_up(arguments: &str) {
 impl Made {
     /// Only takes the name, so that what is half made is removed too.
     pub fn new(kind: &'static str) -> Self {
-        Self::named(kind, format!("dpillar-{}", lab_name()))
-    }
-
-    pub fn named(kind: &'static str, name: String) -> Self {
+        let name = format!("dpillar-{}", lab_name());
         Self { kind, name }
     }
 

@@ -156,6 +156,10 @@ impl Lab {
         let path = self.file(server, "yaml");
         let mut config = Config::load(&path)?;
         edit(&mut config);
+        // An edit to another shape of fabric means all of that one.
+        if config.members.fabric() != config.fabric() {
+            config.members = Membership::whole(config.fabric());
+        }
         Ok(fs::write(path, config.to_yaml())?)
     }
 

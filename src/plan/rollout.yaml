@@ -34,6 +34,7 @@
   gather_facts: false
   become: true
   serial: 1
+  order: sorted
   any_errors_fatal: true
   vars:
     packages_beside: "{{ query('ansible.builtin.fileglob', inventory_dir ~ '/dpillar_*.deb') }}"

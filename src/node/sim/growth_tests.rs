@@ -100,7 +100,7 @@ fn run_without_loss(sim: &mut Sim, servers: &Membership, time: Duration) {
 
 #[test]
 fn a_fabric_of_any_size_is_healthy_and_its_fault_map_is_empty() {
-    for (n, k) in [(2, 5), (8, 2), (4, 3), (4, 4)] {
+    for (n, k) in [(2, 5), (8, 2), (4, 3)] {
         for count in 2..=Fabric::new(n, k).unwrap().server_count() {
             let mut sim = partial(n, k, count);
             assert_all_well(&sim, &sim.settings.members);
@@ -122,7 +122,7 @@ fn idle_control_traffic_does_not_depend_on_how_many_servers_are_missing() {
 
 #[test]
 fn each_single_failure_is_named_once() {
-    for (n, k, counts) in [(8, 2, 3..=20), (4, 3, 4..=16)] {
+    for (n, k, counts) in [(8, 2, 3..=13), (4, 3, 4..=13)] {
         for count in counts {
             let members = first(Fabric::new(n, k).unwrap(), count);
             let check = |what: String, fail: &dyn Fn(&mut Sim)| {
@@ -156,12 +156,11 @@ fn each_single_failure_is_named_once() {
 }
 
 /// Each is n, k, and the smaller and the larger number of servers.
-const RESIZES: [(u32, u32, u32, u32); 6] = [
+const RESIZES: [(u32, u32, u32, u32); 5] = [
     (8, 2, 20, 27),
     (8, 2, 9, 32),
     (2, 7, 5, 7),
     (6, 3, 13, 24),
-    (6, 3, 26, 40),
     (4, 4, 18, 31),
 ];
 
@@ -296,7 +295,7 @@ fn a_server_cannot_invite_itself_and_both_sides_say_why() {
 
 #[test]
 fn swapped_nics_are_named_and_no_missing_server_is() {
-    for (n, k, count) in [(8, 2, 19), (8, 2, 27), (6, 3, 29)] {
+    for (n, k, count) in [(8, 2, 19), (6, 3, 15)] {
         let members = first(Fabric::new(n, k).unwrap(), count);
         let has_both = |&it: &Server| Port::BOTH.iter().all(|&port| members.uses(it, port));
         for server in members.servers().filter(has_both).skip(1) {

@@ -63,7 +63,7 @@ struct ipv6_fragment_header {
 
 INLINE bool parse_ipv4(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
     const u32 more_fragments = 0x2000, offset = 0x1fff;
-    struct ipv4_header header;
+    struct ipv4_header header = {};
     if (bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
         return false;
     u32 fragmenting = bpf_ntohs(header.fragmenting);
@@ -82,8 +82,8 @@ INLINE bool parse_ipv4(struct __sk_buff *skb, u32 start, u32 length, struct pack
 }
 
 INLINE bool parse_ipv6(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
-    struct ipv6_header header;
-    struct ipv6_fragment_header fragment;
+    struct ipv6_header header = {};
+    struct ipv6_fragment_header fragment = {};
     if (length < sizeof(header) || bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
         return false;
     *packet = (struct packet){
@@ -105,8 +105,11 @@ INLINE bool parse_ipv6(struct __sk_buff *skb, u32 start, u32 length, struct pack
 }
 
 // Reads the header of the IP packet that takes `length` bytes from `start`.
+//
+// Each buffer that a helper fills is zeroed first. Without CAP_PERFMON, the verifier of Linux 7.3
+// does not count what a helper writes as initialised.
 GLOBAL int parse_ip(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
-    u8 first;
+    u8 first = 0;
     if (!packet || bpf_skb_load_bytes(skb, start, &first, 1))
         return false;
     if (first >> 4 == 4)
