@@ -31,6 +31,11 @@ if [ -n "$missing" ]; then
 fi
 
 if [ $# -eq 0 ]; then
+    # The deployment tests would otherwise all wait for this, with a core idle. If it fails here,
+    # they try again and say why.
+    scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
+    mkdir -p "$scratch"
+    $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 &
     cargo fmt --check
     cargo clippy --locked --all-targets -- -D warnings
     # The tests turn on the feature `internals`, which hides dead code that a user's build warns of.
@@ -53,6 +58,8 @@ fi
 integration/build-release.sh
 # Without a guest the tests of drivers fail, and the others still run.
 integration/build-guest.sh || echo 'cannot prepare the guest for the tests of drivers' >&2
+
+wait
 
 # The tests make network namespaces, so they run as root; the build does not.
 if [ -n "$sudo" ]; then
