@@ -76,6 +76,17 @@ pub enum Process {
     Exited(i32),
 }
 
+impl Process {
+    /// Whether it is running, and not paused.
+    pub fn answers(self) -> bool {
+        let Self::Running(pid) = self else {
+            return false;
+        };
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+        status.is_ok_and(|status| !status.contains("\nState:\tT"))
+    }
+}
+
 struct Keeper {
     site: Site,
     /// Looked up once, so that a daemon restarted after an upgrade is the new one.

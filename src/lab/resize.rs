@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde::de::IgnoredAny;
 
-use super::keeper::{Order, Process};
+use super::keeper::Order;
 use super::{Lab, wait_for};
 use crate::config::{Config, Kernel};
 use crate::daemon::api::Request;
@@ -102,12 +102,7 @@ impl Lab {
         Ok(())
     }
 
-    /// Whether a server's daemon is running, and not paused.
-    pub fn answers(&self, server: Server) -> Result<bool> {
-        let Process::Running(pid) = self.daemons()?[self.position(server)] else {
-            return Ok(false);
-        };
-        let status = fs::read_to_string(format!("/proc/{pid}/status"));
-        Ok(status.is_ok_and(|status| !status.contains("\nState:\tT")))
+    pub(super) fn answers(&self, server: Server) -> Result<bool> {
+        Ok(self.daemons()?[self.position(server)].answers())
     }
 }

@@ -112,8 +112,10 @@ impl Network {
     }
 
     fn remove_all_but(&mut self, members: &Membership, switches: &Netlink) -> Result<()> {
-        let is_needed = |server, port| members.contains(server) && members.uses(server, port);
-        for (server, port) in self.plugged.extract_if(.., |nic| !is_needed(nic.0, nic.1)) {
+        for (server, port) in self
+            .plugged
+            .extract_if(.., |nic| !members.uses(nic.0, nic.1))
+        {
             let end = LinkUnspec::new_with_index(switch_port_index(server, port));
             switches.set(end.nocontroller().down().build())?;
         }

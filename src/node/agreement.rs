@@ -164,6 +164,13 @@ impl Node {
         deadlines.fold(Time::MAX, Time::min)
     }
 
+    /// On either port.
+    pub(super) fn neighbors_without_digest(&self) -> impl Iterator<Item = Server> {
+        self.ports
+            .iter()
+            .flat_map(|it| it.neighbors_without_digest())
+    }
+
     fn note(&mut self, members: Membership, origin: Server, expires: Time, now: Time) {
         if members == self.settings.members {
             return;
@@ -187,10 +194,7 @@ impl Node {
 
     /// A daemon that sends no digest routes over the whole fabric, and may be too old to say so.
     fn speak_for_older_daemons(&mut self, now: Time) {
-        let silent = self
-            .ports
-            .iter()
-            .flat_map(|it| it.neighbors_without_digest());
+        let silent = self.neighbors_without_digest();
         let own = &self.settings.members;
         if let Some(origin) = silent.filter(|&it| own.contains(it)).min() {
             let whole = Membership::whole(self.fabric());
@@ -229,8 +233,7 @@ impl Node {
     fn send_notices(&mut self, port: Port, now: Time) {
         let attachment = &self.ports[port.index()];
         // An older daemon would count each as a drop.
-        let mut peers = attachment.peers.present();
-        if !peers.any(|(_, peer)| peer.hello.membership.is_some()) {
+        if attachment.heard().all(|it| it.hello.membership.is_none()) {
             return;
         }
         let own = attachment.links.dissent.then(|| Configured {
@@ -238,7 +241,6 @@ impl Node {
             origin: self.settings.identity,
             expires: self.agreement.own_notice_expires,
         });
-        drop(peers);
         let notice = |it: &Configured| MembershipNotice {
             origin: it.origin,
             life: it.expires.saturating_sub(now),

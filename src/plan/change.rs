@@ -11,7 +11,6 @@ pub struct Parts {
 
 impl Parts {
     pub fn beyond(these: &Membership, others: &Membership) -> Self {
-        let has_cable = |server, port| others.contains(server) && others.uses(server, port);
         let mut switches = these.switches();
         switches.retain(|&switch| others.seats(switch).len() < 2);
         Self {
@@ -19,7 +18,7 @@ impl Parts {
             switches,
             cables: these
                 .cables()
-                .filter(|&(it, port)| !has_cable(it, port))
+                .filter(|&(it, port)| !others.uses(it, port))
                 .collect(),
         }
     }

@@ -212,9 +212,12 @@ impl Membership {
         seats.map(move |seat| fabric.seated(switch, seat))
     }
 
-    /// Whether a server's port needs a cable. It does not if its switch would hold no other server.
+    /// Whether a server's port needs a cable. It does not if the server does not exist, or if its
+    /// switch would hold no other.
     pub fn uses(&self, server: Server, port: Port) -> bool {
-        self.seats(self.fabric.cable(server, port).0).len() > 1
+        let (switch, seat) = self.fabric.cable(server, port);
+        let seats = self.seats(switch);
+        seats.contains(seat) && seats.len() > 1
     }
 
     /// The NICs that need a cable, by server.

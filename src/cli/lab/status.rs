@@ -25,7 +25,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         };
         // A paused daemon would keep its caller waiting.
         let status = pid
-            .filter(|_| lab.answers(server).unwrap_or(false))
+            .filter(|_| process.answers())
             .and_then(|_| lab.status(server).ok());
         (server, pid, status)
     };
