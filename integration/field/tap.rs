@@ -1,10 +1,10 @@
 //! Raw frames, sent and seen by the test itself on a device of its lab.
 
 use std::io::Read;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dpillar::internals::lab::wiring::{self, nic_index, switch_port_index};
-use dpillar::internals::lab::{Lab, Place};
+use dpillar::internals::lab::{Lab, PATIENCE, Place};
 use dpillar::internals::packet::bind;
 use dpillar::internals::wire::ip;
 use dpillar::topology::{Port, Server};
@@ -35,8 +35,15 @@ impl Tap {
         Self(socket)
     }
 
+    /// A veth refuses a frame while its peer's receive queue is full. Under XDP that queue holds only
+    /// 256 frames, so a flood fills it whenever the kernel is late to poll. This waits for room.
     pub fn send(&self, frame: &[u8]) {
-        self.try_send(frame).unwrap();
+        let start = Instant::now();
+        while let Err(error) = self.try_send(frame) {
+            let is_full = error.raw_os_error() == Some(libc::ENOBUFS);
+            assert!(is_full && start.elapsed() < PATIENCE, "{error}");
+            std::thread::yield_now();
+        }
     }
 
     pub fn try_send(&self, frame: &[u8]) -> std::io::Result<usize> {
