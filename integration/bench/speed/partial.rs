@@ -19,7 +19,7 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     let fabric = Fabric::new(6, 3).unwrap();
     let whole = Membership::whole(fabric);
     let partial = Membership::first(fabric, SERVERS).unwrap();
-    // With a server retired, no frame is spared the walk along its usual path.
+    // With a server retired, more frames need the walk along their usual path.
     let retired = partial
         .without(&[fabric.parse_server("1:011").unwrap()])
         .unwrap();

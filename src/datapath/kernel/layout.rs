@@ -108,6 +108,9 @@ pub struct View {
     pub table_mask: AtomicU32,
     /// Whether any server is retired.
     pub retired: AtomicU64,
+    /// By position, a bit for each digit modulo 64. The usual path from this server can meet a
+    /// retired one only if every digit of its destination has its bit set.
+    pub digits_past_retired: [AtomicU64; MAX_K as usize],
     pub frontier: Frontier,
     /// By port: this server's MAC address, with its first byte lowest.
     pub macs: [AtomicU64; 2],

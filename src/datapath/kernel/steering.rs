@@ -17,7 +17,7 @@ use crate::node::{Next, Node, PortView, Time, View};
 use crate::routing::Routing;
 use crate::routing::outages::Changes;
 use crate::topology::fill::Layer;
-use crate::topology::{Membership, Port};
+use crate::topology::{Membership, Port, Server};
 use crate::wire::ethernet;
 
 pub struct Steering {
@@ -194,6 +194,21 @@ fn write_frontier(members: &Membership, into: &layout::Frontier) {
     }
 }
 
+/// A hop can only set a digit to the destination's. So a usual path meets a retired server only if
+/// each digit of that server is either this server's or the destination's.
+fn write_retired(members: &Membership, me: Server, into: &layout::View) {
+    let (fabric, retired) = (members.fabric(), members.absent());
+    into.retired.store((!retired.is_empty()).into(), Relaxed);
+    for (position, place) in (0..fabric.k()).zip(&into.digits_past_retired) {
+        let goal_digits = |&server| match fabric.digit(server, position) {
+            digit if digit == fabric.digit(me, position) => u64::MAX,
+            digit => 1 << (digit % u64::BITS),
+        };
+        let any = retired.iter().map(goal_digits).fold(0, |all, it| all | it);
+        place.store(any, Relaxed);
+    }
+}
+
 fn write_all_but_the_table(view: &View, into: &layout::View) {
     let (outages, members) = (&view.outages, view.outages.established());
     let routing = match view.router.routing() {
@@ -205,8 +220,7 @@ fn write_all_but_the_table(view: &View, into: &layout::View) {
         Routing::SpAnticlockwise => 3,
     };
     into.routing.store(routing, Relaxed);
-    into.retired
-        .store((!members.absent().is_empty()).into(), Relaxed);
+    write_retired(members, view.me(), into);
     write_frontier(members, &into.frontier);
     let (damaged, drained) = (outages.damaged().next(), outages.drained().next());
     into.damaged.store(damaged.is_some().into(), Relaxed);

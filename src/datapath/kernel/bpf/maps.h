@@ -123,6 +123,7 @@ struct view {
     u32 drained;
     u32 table_mask;
     u64 retired;
+    u64 digits_past_retired[MAX_COLUMNS];
     struct frontier frontier;
     u64 macs[2];
     struct neighbor neighbors[2 * MAX_SEATS];

@@ -29,6 +29,24 @@ GLOBAL int is_beyond_last_layer(u32 view_index, u64 digits) {
     return (int)(margins >> 31);
 }
 
+// Whether the usual path to a destination could meet a retired server. Like a Bloom filter, this may
+// say yes in error, but never no.
+GLOBAL int may_pass_retired(u32 view_index, u64 goal_digits) {
+    const struct shared *shared = get_shared();
+    if (!shared)
+        return true;
+    const struct view *view = &shared->views[view_index & 1];
+    u64 all_match = 1;
+#pragma clang loop unroll(full)
+    for (u32 position = 0; position < MAX_COLUMNS; position++) {
+        if (position >= READ_ONCE(shared->fabric.k))
+            break;
+        u32 digit = digit_at(&shared->fabric, goal_digits, position);
+        all_match &= view->digits_past_retired[position] >> digit % 64;
+    }
+    return (int)all_match;
+}
+
 // This and `is_filled` are for a server that is not beyond the last layer.
 INLINE bool is_in_last_layer(const struct fabric *fabric, const struct frontier *frontier,
                              u64 digits) {

@@ -203,7 +203,7 @@ GLOBAL int next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
     const struct fabric *fabric = &shared->fabric;
     struct journey journey = begin_journey(fabric, destination);
     bool late = hops >= LATE_HOPS;
-    bool may_break = view->damaged || view->drained || view->retired || late;
+    bool may_break = view->damaged || view->drained || late;
     if (view->frontier.partial) {
         // A server that has only just been added is beyond the frontier, but has a detour.
         if (is_beyond_last_layer(view_index, journey.goal_digits))
@@ -211,7 +211,7 @@ GLOBAL int next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
         may_break = may_break || is_in_last_layer(fabric, &view->frontier, journey.digits) ||
                     is_in_last_layer(fabric, &view->frontier, journey.goal_digits);
     }
-    if (may_break) {
+    if (may_break || (view->retired && may_pass_retired(view_index, journey.goal_digits))) {
         int hop = whole_usual_path(view_index, &journey, flow, late);
         return hop != NO_HOP ? hop : known_detour(shared, destination, late);
     }

@@ -138,8 +138,9 @@ impl Scene {
             let near = fabric.rank(self.server(rng)) + rng.u32(..3);
             let filled = near.clamp(fabric.rank(me).max(1), fabric.server_count() - 1) + 1;
             let members = Membership::first(fabric, filled).unwrap();
-            let retired = Some(self.server(rng)).filter(|&it| it != me && rng.bool());
-            members.without(retired.as_slice()).unwrap_or(members)
+            let retired = (0..rng.u32(..4)).map(|_| self.server(rng));
+            let retired = retired.filter(|&it| it != me && members.contains(it));
+            members.without(&Vec::from_iter(retired)).unwrap_or(members)
         };
         let (established, other) = (any(), any());
         let members = match rng.bool() {
