@@ -155,7 +155,7 @@ fn a_retirement_is_a_disagreement_until_every_server_has_it() {
         .skip(1)
         .for_each(|it| reload(&lab, it, &rest));
     let witness = server(&lab, "1:12");
-    let sentence = "servers disagree on fabric.absent: 0:00 has none, and this server 1:11";
+    let sentence = "servers disagree on fabric.absent: 0:00 retires none, and this server 1:11";
     eventually(sentence, || problems(&lab, witness).contains(sentence));
     assert_eq!(scrape(&lab, witness).sum("dpillar_servers_disagree"), 1.0);
 
@@ -183,6 +183,8 @@ fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
         status.is_ok_and(|it| it.problems.join("\n").contains(sentence))
     });
     lab.ping_all(&everyone(&lab), false).unwrap();
+    // The notices that the others exchange on its switches do not reach it.
+    assert_eq!(scrape(&lab, Server(0)).drops("unknown_type"), 0);
 
     drop(released);
     lab.configure(Server(0), |it| it.members = lab.members.clone())

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::agreement::{Configured, TOLERATED};
+use super::agreement::TOLERATED;
 use super::attachment::Attachment;
 use super::links::Link;
+use super::notices::Notice;
 use super::sentences::list;
 use super::{LinkState, Node, Time};
 use crate::topology::Membership;
@@ -15,7 +16,10 @@ impl Node {
         let has_lasted = |since: Option<Time>| since.is_some_and(|it| now >= it + TOLERATED);
         let mut sentences = Vec::new();
         if has_lasted(self.agreement.differing_since) {
-            sentences.extend(self.agreement.others.iter().map(|it| self.difference(it)));
+            // A notice in this server's own name tells of its file before the last reload.
+            let others = self.agreement.notices.others();
+            let others = others.filter(|it| it.origin != self.settings.identity);
+            sentences.extend(others.map(|it| self.difference(it)));
             sentences.extend(self.older_daemons());
         }
         let ports = self.ports.iter();
@@ -41,16 +45,20 @@ impl Node {
         peer.is_some_and(|it| it.hello.configured() != self.agreement.digest)
     }
 
-    fn difference(&self, other: &Configured) -> String {
+    fn difference(&self, other: &Notice) -> String {
         let (fabric, own) = (self.fabric(), &self.settings.members);
         let origin = fabric.name(other.origin);
         let (key, theirs, ours) = match other.members.filled() == own.filled() {
             false => (
                 "servers",
-                other.members.filled().to_string(),
+                format!("has {}", other.members.filled()),
                 own.filled().to_string(),
             ),
-            true => ("absent", retired(&other.members), retired(own)),
+            true => (
+                "absent",
+                format!("retires {}", retired(&other.members)),
+                retired(own),
+            ),
         };
         let is_shut_out = |port: &Attachment| {
             let mut links = port.links.iter();
@@ -65,13 +73,14 @@ impl Node {
             ),
         };
         format!(
-            "servers disagree on fabric.{key}: {origin} has {theirs}, and this server {ours}; \
+            "servers disagree on fabric.{key}: {origin} {theirs}, and this server {ours}; \
              {outcome}"
         )
     }
 
     fn older_daemons(&self) -> Option<String> {
-        let silent = self.neighbors_without_digest();
+        let ports = self.ports.iter();
+        let silent = ports.flat_map(|it| it.neighbors_without_digest());
         let servers = Vec::from_iter(BTreeSet::from_iter(silent));
         (!servers.is_empty() && !self.settings.members.is_whole()).then(|| {
             format!(

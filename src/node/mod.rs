@@ -15,6 +15,7 @@ mod forward;
 mod gossip;
 mod limit;
 mod links;
+mod notices;
 mod owners;
 mod peers;
 mod probes;
@@ -189,7 +190,7 @@ impl Node {
         self.owners = Arc::new(Owners::new(settings.addressing, &settings.routes));
         let old = std::mem::replace(&mut self.settings, settings);
         if old.members != self.settings.members {
-            self.replace_own_membership(old.members, now);
+            self.replace_own_membership(now);
         }
         self.forwarder = None;
         self.next_survey = now;

@@ -1,7 +1,7 @@
 //! What a node does with a control frame.
 
 use super::peers::{Freshness, PeerId};
-use super::{DropReason, Node, Output, Time, draw, wiring};
+use super::{DropReason, LinkState, Node, Output, Time, draw, wiring};
 use crate::topology::Port;
 use crate::wire::Mac;
 use crate::wire::control::{Frame, Hello, Message, Refusal};
@@ -47,11 +47,11 @@ impl Node {
         };
         // Neither of two NICs that claim one seat is believed, or each would overrule the other's
         // records for ever.
-        let is_seated = |id: PeerId| {
+        let link = sender.and_then(|id| {
             let hello = &attachment.peers.verified[&id].hello;
-            let seat = wiring::seat(&self.settings, port, id.server, hello);
-            seat.is_ok_and(|seat| attachment.links.get(seat).peer == Some(id))
-        };
+            let seat = wiring::seat(&self.settings, port, id.server, hello).ok()?;
+            Some(*attachment.links.get(seat)).filter(|it| it.state != LinkState::Duplicate)
+        });
         match frame.message {
             // A challenge can come from before the handshake and still want its answer.
             Message::Challenge(nonce) => self.answer(port, &frame, nonce),
@@ -77,9 +77,11 @@ impl Node {
                 }
                 self.compare_maps(port, id, now);
             }
-            _ if !sender.is_some_and(is_seated) => self.outputs.push(Output::Ignored),
+            // A notice counts by its origin, and may come by way of a server not yet known to exist.
+            Message::Membership(notice) if link.is_some() => self.learn_membership(notice, now),
+            Message::Membership(_) => self.outputs.push(Output::Ignored),
+            _ if link.is_none_or(|it| it.peer != sender) => self.outputs.push(Output::Ignored),
             Message::Records(records) => self.learn(port, &records, now),
-            Message::Membership(notice) => self.learn_membership(frame.route.source, notice, now),
             Message::Summary(theirs) => self.resend(port, &theirs, now),
             Message::Probe { .. } | Message::Echo(_) => {
                 self.relay(port, frame.route, frame.message, now)

@@ -17,6 +17,8 @@ pub const HANDOVER: Duration = Duration::from_millis(50);
 pub struct Settling {
     /// Only a hello that is read from then on shows that a neighbour is up.
     listening_from: Time,
+    /// It does not settle before then, even if every neighbour is up.
+    earliest: Time,
     pub until: Time,
 }
 
@@ -24,6 +26,7 @@ impl Settling {
     pub fn after_start(now: Time, timers: Timers) -> Self {
         Self {
             listening_from: now,
+            earliest: now,
             until: now + timers.hold(),
         }
     }
@@ -33,8 +36,12 @@ impl Settling {
     pub fn after_stall(now: Time, timers: Timers) -> Self {
         Self {
             listening_from: now + timers.interval,
-            until: now + timers.hold(),
+            ..Self::after_start(now, timers)
         }
+    }
+
+    pub fn last_until(&mut self, earliest: Time) {
+        (self.earliest, self.until) = (earliest, self.until.max(earliest));
     }
 }
 
@@ -70,7 +77,7 @@ impl Node {
                 && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= from))
         });
         if all_are_up {
-            self.settling.until = now + HANDOVER;
+            self.settling.until = self.settling.earliest.max(now + HANDOVER);
         }
     }
 }

@@ -1,102 +1,10 @@
 //! Fabrics that are only partly filled, and that grow and shrink while they carry traffic.
 
 use super::checks::*;
+use super::resizing::*;
 use super::*;
-use crate::node::agreement::{NOTICE_LIFE, TOLERATED};
 use crate::node::faults::WITHDRAWAL_LIFE;
-
-fn first(fabric: Fabric, count: u32) -> Membership {
-    Membership::first(fabric, count).unwrap()
-}
-
-/// The ports that need no cable have none.
-fn partial(n: u32, k: u32, count: u32) -> Sim {
-    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), count.into());
-    sim.settings.members = first(sim.fabric, count);
-    cable_for(&mut sim, count);
-    sim.start_all();
-    sim
-}
-
-fn cable_for(sim: &mut Sim, count: u32) {
-    let members = first(sim.fabric, count);
-    for server in members.servers() {
-        for port in Port::BOTH {
-            let is_used = members.uses(server, port);
-            sim.set_cable(
-                server,
-                port,
-                if is_used { Cable::Whole } else { Cable::Cut },
-            );
-        }
-    }
-}
-
-fn reload(sim: &mut Sim, server: Server, members: &Membership) {
-    sim.with(server, |node, now| {
-        let members = members.clone();
-        let settings = node.settings.clone();
-        node.reconfigure(
-            Settings {
-                members,
-                ..settings
-            },
-            now,
-        );
-    });
-}
-
-fn disagreements(sim: &Sim, server: Server) -> Vec<String> {
-    sim.node(server).unwrap().disagreements(sim.now)
-}
-
-#[track_caller]
-fn assert_all_well(sim: &Sim, members: &Membership) {
-    for server in members.servers() {
-        let (node, context) = (sim.node(server).unwrap(), format!("{members}, {server:?}"));
-        assert_eq!(node.members(), members, "{context}");
-        assert_eq!(problems(sim, server.0), "", "{context}");
-        assert_eq!(disagreements(sim, server), [""; 0], "{context}");
-        assert_eq!(node.faults().len(), 0, "{context}");
-    }
-}
-
-/// Lets time pass, and all the while checks that every pair of `servers` gets a packet through. The
-/// steps are finest at first, when news is on its way.
-#[track_caller]
-fn run_without_loss(sim: &mut Sim, servers: &Membership, time: Duration) {
-    let (end, mut seen) = (sim.now + time, Vec::new());
-    while sim.now < end {
-        let view = |at: Server| {
-            sim.hosts[at.0 as usize]
-                .node
-                .as_mut()
-                .unwrap()
-                .view()
-                .clone()
-        };
-        let views: Vec<_> = servers.servers().map(view).collect();
-        let same = |(old, new)| std::sync::Arc::ptr_eq(old, new);
-        if seen.is_empty() || !seen.iter().zip(&views).all(same) {
-            for (from, to) in servers
-                .servers()
-                .flat_map(|a| servers.servers().map(move |b| (a, b)))
-            {
-                let flow = sim.rng.u32(..);
-                let outcome = sim.deliver(from, to, flow).map(drop);
-                assert_eq!(
-                    outcome,
-                    Ok(()),
-                    "{servers}: {from:?} to {to:?} at {:?}",
-                    sim.now
-                );
-            }
-        }
-        seen = views;
-        let next = sim.events.peek().map_or(end, |event| event.0.0);
-        sim.run(next.min(end) - sim.now);
-    }
-}
+use crate::node::notices::LIFE as NOTICE_LIFE;
 
 #[test]
 fn a_fabric_of_any_size_is_healthy_and_its_fault_map_is_empty() {
@@ -202,6 +110,22 @@ fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() 
 }
 
 #[test]
+fn growth_that_begins_with_a_restart_loses_no_packet_between_the_other_servers() {
+    for (n, k, before, after) in [(8, 2, 20, 27), (6, 3, 24, 30), (6, 3, 17, 24)] {
+        let fabric = Fabric::new(n, k).unwrap();
+        for restarted in first(fabric, before).servers().step_by(3) {
+            let mut sim = partial(n, k, before);
+            let others = sim.settings.members.without(&[restarted]).unwrap();
+            sim.with(restarted, |node, now| node.leave(now));
+            sim.run(100 * MS);
+            sim.settings.members = first(fabric, after);
+            sim.start(restarted);
+            run_without_loss(&mut sim, &others, SECOND);
+        }
+    }
+}
+
+#[test]
 fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run() {
     for (number, (n, k, after, before)) in RESIZES.repeat(2).into_iter().enumerate() {
         let mut sim = partial(n, k, before);
@@ -247,50 +171,6 @@ fn a_dead_server_is_retired_and_later_taken_back() {
         assert_all_well(&sim, members);
         assert_exact(&mut sim, "agreed");
     }
-}
-
-#[test]
-fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
-    let mut sim = partial(8, 2, 27);
-    let (all, stale) = (sim.settings.members.clone(), Server(0));
-    sim.settings.members = first(sim.fabric, 2);
-    sim.start(stale);
-    sim.run(SECOND);
-    assert_eq!(disagreements(&sim, stale), [""; 0]);
-    sim.loss = 0.02;
-    sim.log = Some(Vec::new());
-    sim.run(6 * TOLERATED);
-    let mut outputs = sim.log.take().unwrap().into_iter();
-    assert!(!outputs.any(|(_, output)| matches!(output, Output::Resized(_))));
-    sim.loss = 0.0;
-    sim.run(SETTLING);
-    assert_exact(&mut sim, "stale");
-    for server in all.servers().skip(1) {
-        assert_eq!(
-            disagreements(&sim, server),
-            [
-                "servers disagree on fabric.servers: 0:00 has 2, and this server 27; until they \
-              agree, the fabric has 27"
-            ]
-        );
-    }
-    reload(&mut sim, stale, &all);
-    sim.run(NOTICE_LIFE + WITHDRAWAL_LIFE);
-    assert_all_well(&sim, &all);
-}
-
-#[test]
-fn a_server_cannot_invite_itself_and_both_sides_say_why() {
-    let mut sim = partial(8, 2, 20);
-    let newcomer = sim.fabric.at_rank(20);
-    sim.settings.members = first(sim.fabric, 21);
-    sim.start(newcomer);
-    sim.run(TOLERATED + SECOND);
-    let neighbor = sim.fabric.parse_server("1:13").unwrap();
-    assert_eq!(sim.node(neighbor).unwrap().members().count(), 20);
-    assert_eq!(causes(&sim, neighbor.0), [""; 0]);
-    assert!(disagreements(&sim, neighbor)[0].starts_with("heard 1:23, outside this fabric of 20"));
-    assert_eq!(problems(&sim, newcomer.0), "");
 }
 
 #[test]

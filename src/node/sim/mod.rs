@@ -3,6 +3,8 @@
 #[cfg(test)]
 mod ageing_tests;
 #[cfg(test)]
+mod agreement_tests;
+#[cfg(test)]
 mod auth_tests;
 #[cfg(test)]
 mod checks;
@@ -12,6 +14,8 @@ mod growth_tests;
 mod load_tests;
 #[cfg(test)]
 mod mistakes;
+#[cfg(test)]
+mod resizing;
 #[cfg(test)]
 mod settling_tests;
 #[cfg(test)]
