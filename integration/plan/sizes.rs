@@ -84,27 +84,66 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
         "an earlier server's second cable is new too"
     );
 
-    let plan = desk.json("plan --servers 27 --absent 0:01 --out rack --force");
-    assert_eq!(plan["spare"]["servers"], json!(["0:01"]));
-    assert_eq!(desk.files("rack/servers").len(), 26);
+    desk.ok("plan --servers 27 --left eno1 --out rack --force");
+    assert_eq!(
+        desk.read("rack/new-cables.csv"),
+        new.replace("eth0", "eno1"),
+        "repeating the command keeps the list"
+    );
+
+    let plan = desk.json("plan --absent 0:01,1:02 --out rack --force");
+    assert_eq!(plan["spare"]["servers"], json!(["0:01", "1:02"]));
+    assert_eq!(desk.files("rack/servers").len(), 25);
     let (_, warnings) = desk.ok("plan --servers 129 --out rack --force");
     assert!(
-        warnings.contains("the earlier plan was a DPillar(16,2)"),
+        warnings.contains("the earlier plan was a DPillar(16,2)")
+            && warnings.contains("-n 16 -k 2 brings"),
         "{warnings}"
     );
+}
+
+#[test]
+fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
+    let desk = Desk::new();
+    desk.ok("plan --servers 20 --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
+    let hosts = desk.read("rack/hosts");
+    let again = |options: &str| desk.ok(&format!("plan {options} --out rack --force"));
+    assert_eq!(again("--servers 21 --left eno1").1, "");
+    let grown = desk.read("rack/hosts");
+    assert!(hosts.lines().all(|line| grown.contains(line)) && !grown.contains("::"));
+
+    let (said, warnings) = again("--absent 0:00");
+    assert!(said.contains("20 servers (21 less 1 retired)"), "{said}");
+    let changed = r#"also changes interfaces.left from "eno1" to "eth0": give"#;
+    assert!(warnings.contains(changed), "{warnings}");
+    let (_, warnings) = again("--host-prefix hall");
+    assert!(
+        warnings.contains("0:00 was retired") && warnings.contains("which were like dp-0-01"),
+        "{warnings}"
+    );
+    again("-n 8 -k 2");
+    assert!(desk.read("rack/hosts").contains("10.77.0.1\t"));
 }
 
 #[test]
 fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
     let desk = Desk::new();
     for (line, cause) in [
-        ("plan --servers 1 --out rack", "use from 2 to"),
+        ("plan --servers 1 --out rack", "use from 2 to 100000"),
+        ("plan -n 8 --out rack", "give --servers, or -n and -k"),
+        (
+            "plan --servers 20 --ipv4 10.0.0.0/27 --out rack",
+            "it must hold all of DPillar(8,2)",
+        ),
         (
             "plan --servers 33 -n 8 -k 2 --out rack",
             "use 32 at most, or DPillar(10,2)",
         ),
-        ("plan --servers 17 -n 2 --out rack", "use 16 at most"),
-        ("plan --servers 100001 --out rack", "100000 servers at most"),
+        (
+            "plan --servers 17 -n 2 --out rack",
+            "use 16 at most, or a larger -n",
+        ),
+        ("plan --servers 100001 --out rack", "use from 2 to 100000"),
         ("plan --servers 20 -n 7 --out rack", "an even number"),
         ("plan --servers 20 -k 1 --out rack", "from 2 to 16"),
         (

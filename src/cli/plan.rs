@@ -1,4 +1,5 @@
 mod directory;
+mod earlier;
 mod key;
 mod report;
 
@@ -11,12 +12,12 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use super::{Size, output, size, usage};
 use crate::analysis::partial::Figures;
 use crate::config::{Kernel, Selector, values};
-use crate::plan::change::Parts;
 use crate::plan::diagram::Diagram;
 use crate::plan::{self, File, KEY_FILE, MOUNTED_KEY, Plan, SERVERS_DIRECTORY, shape};
 use crate::routing::{Router, Routing};
-use crate::topology::{Addressing, Fabric, MAX_N, Membership};
+use crate::topology::{AddressError, Addressing, Fabric, MAX_N, MIN_SERVERS, Membership};
 use directory::Directory;
+use earlier::Earlier;
 use key::Key;
 use report::Report;
 
@@ -35,17 +36,17 @@ Examples:
   dpillar plan -n 8 -k 2 --out rack --left eno1 --right eno2 --host-prefix hall2 --force
   dpillar plan -n 4 -k 2 --out testbed --compose")]
 pub struct Args {
-    /// How many servers there are [default: all that n and k hold]
+    /// How many servers there are [default: all that n and k hold, or as in the earlier plan]
     #[arg(long, value_name = "COUNT")]
     servers: Option<u32>,
     /// Ports on a switch: an even number from 2 to 256
-    #[arg(short, required_unless_present = "servers")]
+    #[arg(short)]
     n: Option<u32>,
     /// Columns: from 2 to 16
-    #[arg(short, required_unless_present = "servers")]
+    #[arg(short)]
     k: Option<u32>,
-    /// Leave out these servers, which have been retired
-    #[arg(long, value_name = "SERVER", num_args = 1..)]
+    /// Leave out these servers, which have been retired. They still count in --servers
+    #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
     absent: Vec<String>,
     /// The directory to write to, made if it is missing
     #[arg(short, long, value_name = "DIR")]
@@ -105,10 +106,17 @@ pub struct Args {
 #[derive(Clone, Copy)]
 struct Prefix<T>(Option<T>);
 
-pub fn run(args: Args) -> Result<()> {
-    let earlier = directory::earlier_members(&args.out);
-    let (members, reason, weighed) = choose(&args, earlier.as_ref())?;
+pub fn run(mut args: Args) -> Result<()> {
+    let earlier = Earlier::find(&args.out);
+    let (members, reason, weighed) = choose(&args, earlier.as_ref().map(|it| &it.members))?;
     let fabric = members.fabric();
+    let comparable = earlier.as_ref().filter(|it| it.members.fabric() == fabric);
+    // A whole fabric that is named by -n and -k alone owes nothing to the plan that it replaces.
+    let is_sequel = args.servers.is_some() || args.n.and(args.k).is_none();
+    if let Some(Earlier { addressing, .. }) = comparable.filter(|_| is_sequel) {
+        args.ipv4.get_or_insert(Prefix(addressing.ipv4_prefix()));
+        args.ipv6.get_or_insert(Prefix(addressing.ipv6_prefix()));
+    }
     let retired = args
         .absent
         .iter()
@@ -119,8 +127,14 @@ pub fn run(args: Args) -> Result<()> {
     let ipv6 = args
         .ipv6
         .map_or(Some(Addressing::DEFAULT_IPV6), |net| net.0);
+    let addressing = Addressing::new(fabric, ipv4, ipv6).map_err(|error| match error {
+        AddressError::TooSmall { .. } if !members.is_all_filled() => usage(format!(
+            "{error}; it must hold all of {fabric}, so that growth changes no address"
+        )),
+        _ => usage(error),
+    });
     let plan = Plan {
-        addressing: Addressing::new(fabric, ipv4, ipv6).map_err(usage)?,
+        addressing: addressing?,
         members,
         routing: args.routing,
         kernel: args.kernel,
@@ -136,8 +150,9 @@ pub fn run(args: Args) -> Result<()> {
     let mut files = files.map_err(usage)?;
     let figures = Figures::new(&Router::new(fabric, plan.routing), &plan.members);
     let figures = figures.context("the servers are not connected")?;
-    let comparable = earlier.as_ref().filter(|it| it.fabric() == fabric);
-    let new_cables = comparable.map(|earlier| Parts::beyond(&plan.members, earlier).cables);
+    let losses = earlier.as_ref().filter(|_| is_sequel);
+    let losses = losses.map_or(Vec::new(), |it| it.losses(&plan, &files));
+    let new_cables = comparable.map(|earlier| earlier.new_cables(&plan.members));
     if let Some(cables) = new_cables.filter(|it| !it.is_empty() && !args.compose) {
         files.push(plan::new_cables(&plan, &cables));
     }
@@ -176,9 +191,7 @@ pub fn run(args: Args) -> Result<()> {
             "no private IPv4 prefix holds {fabric}, so the plan has IPv6 alone"
         ));
     }
-    if let Some(earlier) = earlier.as_ref().filter(|_| args.servers.is_some()) {
-        warn_of_losses(earlier, &plan.members);
-    }
+    losses.iter().for_each(output::warning);
     if let Err(cause) = Diagram::of_plan(&plan) {
         output::warning(format!("{cause}, so there is none: cable from the list"));
     }
@@ -190,7 +203,7 @@ pub fn run(args: Args) -> Result<()> {
         figures: &figures,
         reason,
         weighed: &weighed,
-        earlier: comparable,
+        earlier: comparable.map(|it| &it.members),
         out: &args.out,
         written: &written,
         removed,
@@ -206,13 +219,20 @@ type Choice = (Membership, Option<&'static str>, Vec<Figures>);
 
 fn choose(args: &Args, earlier: Option<&Membership>) -> Result<Choice> {
     let Args { n, k, servers, .. } = *args;
-    let count = servers.unwrap_or_default();
-    if count > plan::MAX_SERVERS {
+    let servers = match (servers, n.and(k)) {
+        (None, None) => {
+            let missing = || usage("give --servers, or -n and -k for a whole fabric");
+            Some(earlier.ok_or_else(missing)?.filled())
+        }
+        _ => servers,
+    };
+    if servers.is_some_and(|it| !(MIN_SERVERS..=plan::MAX_SERVERS).contains(&it)) {
         let most = plan::MAX_SERVERS;
         return Err(usage(format!(
-            "--servers: a plan has {most} servers at most"
+            "--servers: use from {MIN_SERVERS} to {most}, the most that a plan can have"
         )));
     }
+    let count = servers.unwrap_or_default();
     let still_fits = |it: &Fabric| {
         let agrees = n.is_none_or(|n| n == it.n()) && k.is_none_or(|k| k == it.k());
         agrees && it.server_count() >= count && n.and(k).is_none()
@@ -243,22 +263,6 @@ fn choose(args: &Args, earlier: Option<&Membership>) -> Result<Choice> {
     };
     let reason = "the fewest switches, then the shortest paths, then the smallest switches";
     Ok((best.members.clone(), Some(reason), weighed))
-}
-
-/// Tells of what a plan that replaces another may undo without meaning to.
-fn warn_of_losses(earlier: &Membership, members: &Membership) {
-    let (old, new) = (earlier.fabric(), members.fabric());
-    if old != new {
-        output::warning(format!(
-            "the earlier plan was a {old}, which holds {} servers: {new} gives them other addresses, and may need other cables",
-            old.server_count()
-        ));
-    } else if let Some(&back) = earlier.absent().iter().find(|&&it| members.contains(it)) {
-        output::warning(format!(
-            "{} was retired, and is back in the plan: --absent keeps it out",
-            new.name(back)
-        ));
-    }
 }
 
 /// Each file with its purpose, and one entry for all the servers.

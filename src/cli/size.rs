@@ -43,10 +43,13 @@ impl Size {
             Some(k) => Shape { n, k }.fabric()?,
             None => match Fabric::with_fewest_columns(n, servers.unwrap_or(0)) {
                 Some(fabric) => fabric,
-                // Either n is wrong, or the largest shape has the best refusal to give.
                 None => {
+                    let smallest = Shape { n, k: 2 }.fabric()?;
                     let largest = (2..=MAX_K).rev().find_map(|k| Fabric::new(n, k).ok());
-                    largest.map_or_else(|| Shape { n, k: 2 }.fabric(), Ok)?
+                    let most = largest.unwrap_or(smallest).server_count();
+                    return Err(usage(format!(
+                        "--servers: too many for switches of {n} ports: use {most} at most, or a larger -n"
+                    )));
                 }
             },
         };

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{File, Plan};
+use super::{File, NEW_CABLES, Plan};
 use crate::config::Kernel;
 use crate::topology::{Membership, Port, Server, port_number};
 
@@ -16,7 +16,7 @@ pub fn cabling(plan: &Plan) -> File {
 
 pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> File {
     File {
-        path: "new-cables.csv".into(),
+        path: NEW_CABLES.into(),
         about: "the cables that the earlier plan lacks",
         text: cable_list(plan, cables.iter().copied()),
     }

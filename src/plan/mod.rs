@@ -22,6 +22,7 @@ pub use testbed::MOUNTED_KEY;
 /// A file for each server then takes 400 MB of 4 KiB blocks.
 pub const MAX_SERVERS: u32 = 100_000;
 pub const SERVERS_DIRECTORY: &str = "servers";
+pub const NEW_CABLES: &str = "new-cables.csv";
 /// Both in the plan's directory and beside a server's configuration.
 pub const KEY_FILE: &str = "keys/fabric.key";
 

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 pub use address::{AddressError, Addressing};
 #[doc(no_inline)]
 pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-pub(crate) use membership::{MAX_ABSENT, Membership};
+pub(crate) use membership::{MAX_ABSENT, MIN_SERVERS, Membership};
 pub use name::NameError;
 pub(crate) use name::{plain_name, port_number};
 pub(crate) use seats::SeatSet;

@@ -42,7 +42,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         let start = format!("{}\t{}", fabric.name(*server), lab.address(*server, false));
         let Some(status) = status else {
             return format!(
-                "{start}\t{}",
+                "{start}\t{}\t-\t-\t-\t-\t-",
                 bad(if pid.is_some() { "silent" } else { "dead" })
             );
         };

@@ -11,9 +11,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result};
 
 use crate::cli::{output, usage};
-use crate::config::Config;
 use crate::plan::{File, KEY_FILE, SERVERS_DIRECTORY};
-use crate::topology::Membership;
 
 const MANIFEST: &str = ".dpillar-plan";
 const HEADING: &str = "# Written by `dpillar plan`, whose --force may delete these files.\n";
@@ -142,11 +140,9 @@ impl<'a> Directory<'a> {
     }
 }
 
-/// The servers of the plan that is in `root`, by the first of its configurations that can be read.
-pub fn earlier_members(root: &Path) -> Option<Membership> {
-    let paths = read_manifest(&root.join(MANIFEST)).ok()?;
-    let mut configs = paths.iter().filter(|it| it.starts_with(SERVERS_DIRECTORY));
-    configs.find_map(|path| Some(Config::load(&root.join(path)).ok()?.members))
+/// What the plan that is in `root` wrote, if that can be told.
+pub fn planned_files(root: &Path) -> BTreeSet<PathBuf> {
+    read_manifest(&root.join(MANIFEST)).unwrap_or_default()
 }
 
 fn read_manifest(path: &Path) -> Result<BTreeSet<PathBuf>> {

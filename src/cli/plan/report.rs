@@ -56,8 +56,12 @@ impl Report<'_> {
     pub fn print(&self) -> Result<()> {
         let (plan, figures, fabric) = (self.plan, self.figures, self.plan.fabric());
         let prefixes: Vec<_> = plan.addressing.prefixes().map(|p| p.to_string()).collect();
+        let retired = match plan.members.absent().len() {
+            0 => String::new(),
+            count => format!(" ({} less {count} retired)", plan.members.filled()),
+        };
         output::line(format!(
-            "{}: {} servers, {} {} of {} ports, {} cables; addresses in {}",
+            "{}: {} servers{retired}, {} {} of {} ports, {} cables; addresses in {}",
             output::bold(fabric),
             plan.members.count(),
             figures.switches,
@@ -118,7 +122,10 @@ impl Report<'_> {
             ""
         };
         let cure = figures.next_without_single_points();
-        let cure = cure.map_or(String::new(), |it| format!("; {it} servers have none"));
+        let cure = cure.map_or(String::new(), |it| match figures.members.absent() {
+            [] => format!("; {it} servers have none"),
+            _ => format!("; --servers {it} has none"),
+        });
         rows.push(match points.is_empty() {
             true => "  failures\tno single point of failure".into(),
             false => format!(
@@ -148,6 +155,9 @@ impl Report<'_> {
             )
         };
         output::line("")?;
+        if !self.plan.members.absent().is_empty() {
+            output::line("With no server retired:")?;
+        }
         let heading =
             "WEIGHED\tSWITCHES\tCABLES\tLONGEST\tMEAN\tTHROUGHPUT\tGROWS TO\tSINGLE POINTS";
         output::table(heading, self.weighed.iter().map(row))
