@@ -47,7 +47,8 @@ if grep -q 'BPF, PERFMON]' compose.yaml &&
     echo "$0: this Docker does not know CAP_BPF, so the daemons get CAP_SYS_ADMIN until their programs are loaded" >&2
     sed -i 's/BPF, PERFMON]/SYS_ADMIN]/' compose.yaml
 fi
-$compose up --detach
+# A plan with fewer servers than the last leaves containers over.
+$compose up --detach --remove-orphans
 
 # A veth takes frames from XDP only if it has GRO on, and Docker has no option for that. The
 # daemons find out, and use tc until then.

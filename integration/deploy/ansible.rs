@@ -1,5 +1,6 @@
 //! The plan's playbook, under real Ansible, on servers that are containers with systemd.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -9,6 +10,7 @@ use dpillar::topology::{Fabric, Port};
 
 use crate::docker::{Container, Made, base, docker, free_subnets};
 use crate::support::DPILLAR;
+use crate::support::stray::released_binary;
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
 
@@ -20,7 +22,7 @@ const SERVERS: [&str; 3] = ["0:00", "1:00", "1:01"];
 /// command.
 const TRANSPORT: &str = r#"#!/bin/sh
 while [ $# -gt 2 ]; do shift; done
-init=$(cat "$1.pid")
+init=$(cat "$1.pid") || exit 255
 [ -e "/proc/$init" ] || exit 255
 exec nsenter --all --target "$init" env -i HOME=/root PATH=/usr/sbin:/usr/bin:/sbin:/bin sh -c "$2"
 "#;
@@ -56,7 +58,51 @@ fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
     );
 
     stops_at_a_bad_file(&rack);
+}
+
+#[test]
+#[ignore = "CI has time for one run of the playbook"]
+fn the_playbook_upgrades_the_first_release_and_passes_a_server_that_is_down() {
+    let image = base();
+    let rack = Rack::boot(&image);
+    // The first release knows only whole fabrics, so the rest of its servers seem to be down.
+    rack.plan_with("-k 2");
+    let released = rack.package(released_binary(), 1);
+    rack.roll_out_with(&released).unwrap();
+    rack.servers[2].sh("ping -c 1 -w 10 10.77.0.1; ! dpillar status --json | grep config_digest");
+
+    rack.plan(3);
+    rack.roll_out_with(&rack.package(DPILLAR, 2)).unwrap();
+    rack.assert_healthy(3);
+    stops_at_a_key_that_the_others_lack(&rack);
+    turns_the_kernel_path_on(&rack);
     upgrades_past_a_server_that_is_down(&rack);
+}
+
+fn stops_at_a_key_that_the_others_lack(rack: &Rack) {
+    let keys = || rack.servers[0].sh("sha256sum /etc/dpillar/keys/*");
+    let (before, key, kept) = (keys(), rack.path("keys/fabric.key"), rack.path("kept.key"));
+    fs::rename(&key, &kept).unwrap();
+    rack.plan(3);
+    let said = rack.roll_out_with("-e dpillar_patience=3").unwrap_err();
+    assert!(said.contains("The run stops at dp-0-00"), "{said}");
+    rack.assert_healthy(3);
+    assert_eq!(keys(), before);
+    fs::rename(kept, key).unwrap();
+}
+
+fn turns_the_kernel_path_on(rack: &Rack) {
+    rack.plan_with("--servers 3 --kernel tc");
+    // Debian's Docker can give a container these two only as part of CAP_SYS_ADMIN.
+    let drop_in = rack.path("kernel-path.conf");
+    let text = fs::read_to_string(&drop_in).unwrap();
+    let text = text.replace("=CAP_BPF CAP_PERFMON", "=CAP_SYS_ADMIN");
+    fs::write(drop_in, text).unwrap();
+    rack.roll_out().unwrap();
+    rack.assert_healthy(3);
+    for server in &rack.servers {
+        assert_eq!(server.json("dpillar status --json")["kernel"], "tc");
+    }
 }
 
 /// The first file is refused by `check`. The second passes it, and takes a NIC away.
@@ -87,17 +133,13 @@ fn stops_at_a_bad_file(rack: &Rack) {
 }
 
 fn upgrades_past_a_server_that_is_down(rack: &Rack) {
-    let mut build = script("packaging/deb/build.sh");
-    build.env("BINARY", DPILLAR).env("REVISION", "2");
-    let package = ok(build.env("OUT", rack.path("next")));
+    let package = rack.package(DPILLAR, 3);
     ok(docker("kill").arg(&rack.servers[2].0));
     rack.servers[0].wait_until("dpillar faults | grep '1:01 is down'");
-    let said = rack
-        .roll_out_with(&format!("-e dpillar_package={package}"))
-        .unwrap();
+    let said = rack.roll_out_with(&package).unwrap();
     assert!(said.contains("dp-1-01 could not be reached"), "{said}");
     for server in &rack.servers[..2] {
-        server.sh("dpkg-query --show dpillar | grep -- -2$; ping -c 1 -w 10 10.77.0.1");
+        server.sh("dpkg-query --show dpillar | grep -- -3$; ping -c 1 -w 10 10.77.0.1");
     }
 }
 
@@ -148,8 +190,22 @@ impl Rack {
         self.directory.path().join(file)
     }
 
+    /// Builds a package away from the inventory. Returns the playbook's option that names it.
+    fn package(&self, binary: impl AsRef<OsStr>, revision: u32) -> String {
+        let mut build = script("packaging/deb/build.sh");
+        build
+            .env("BINARY", binary)
+            .env("OUT", self.path("packages"));
+        let file = ok(build.env("REVISION", revision.to_string()));
+        format!("-e dpillar_package={file}")
+    }
+
     fn plan(&self, servers: u32) {
-        let options = format!("plan -n 4 --servers {servers} --force --out");
+        self.plan_with(&format!("--servers {servers}"));
+    }
+
+    fn plan_with(&self, options: &str) {
+        let options = format!("plan -n 4 {options} --force --out");
         ok(Command::new(DPILLAR)
             .args(options.split(' '))
             .arg(self.path("")));

@@ -70,17 +70,20 @@ fn the_compose_testbed_carries_traffic_is_scraped_and_survives_failures() {
     is_confined(&testbed, &servers[0]);
     survives_a_dead_container(&testbed, &servers);
     survives_a_disconnected_network(&testbed, &servers);
-    runs_on_the_kernel_path(&testbed);
+    runs_with_fewer_servers_on_the_kernel_path(&testbed);
 }
 
-fn runs_on_the_kernel_path(testbed: &Testbed) {
-    testbed.plan_and_start("--kernel xdp --force");
-    let servers = HOSTS.map(|host| testbed.container(host));
+/// The last of these servers has a port that needs no cable.
+fn runs_with_fewer_servers_on_the_kernel_path(testbed: &Testbed) {
+    testbed.plan_and_start("--servers 5 --kernel xdp --force");
+    let hosts = ["dp-0-00", "dp-1-00", "dp-1-01", "dp-0-01", "dp-0-10"];
+    let servers = hosts.map(|host| testbed.container(host));
+    assert_eq!(testbed.container("dp-1-11").0, "");
     for server in &servers {
         server.wait_until("dpillar status --check healthy --json | grep '\"kernel\": *\"xdp\"'");
     }
     all_report(&servers, &[]);
-    all_pairs_answer(&servers, &HOSTS);
+    all_pairs_answer(&servers, &hosts);
     let in_kernel = |it: &Container| it.json("dpillar status --json")["kernel_packets"].take();
     assert!(servers.iter().any(|it| in_kernel(it)["forwarded"] != 0));
     assert_eq!(servers[0].capabilities("1", "CapPrm"), NET_CAPABILITIES);

@@ -5,8 +5,9 @@ use std::process::Command;
 
 use crate::{ROOT, ok, standins, target};
 
+/// The Compose test installs from a path, since the Dockerfile does.
 #[test]
-fn cargo_installs_from_a_path_and_from_git_a_binary_that_runs_the_demo() {
+fn cargo_installs_from_git_a_binary_that_runs_the_demo() {
     let scratch = tempfile::tempdir().unwrap();
     // In a copy, since the binary that the other tests run would be replaced.
     let warm = scratch.path().join("target");
@@ -15,30 +16,17 @@ fn cargo_installs_from_a_path_and_from_git_a_binary_that_runs_the_demo() {
     commit_the_checkout(&repository);
     let url = format!("file://{}", repository.display());
 
-    for (source, place) in [("path", ROOT), ("git", &url)] {
-        let root = scratch.path().join(source);
-        let mut install = cargo();
-        install.args([
-            "install",
-            "--locked",
-            "--debug",
-            &format!("--{source}"),
-            place,
-            "dpillar",
-        ]);
-        install.args(["--config", "profile.dev.package.dpillar.opt-level=0"]);
-        install
-            .arg("--target-dir")
-            .arg(&warm)
-            .arg("--root")
-            .arg(&root);
-        ok(install.current_dir(&scratch).env("CARGO_INCREMENTAL", "0"));
+    let (mut install, root) = (cargo(), scratch.path().join("installed"));
+    install.args(["install", "--locked", "--debug", "--git", &url, "dpillar"]);
+    install.args(["--config", "profile.dev.package.dpillar.opt-level=0"]);
+    install.arg("--target-dir").arg(&warm);
+    install.arg("--root").arg(&root);
+    ok(install.current_dir(&scratch).env("CARGO_INCREMENTAL", "0"));
 
-        let mut demo = Command::new(root.join("bin/dpillar"));
-        let report = ok(demo.args(["lab", "demo"]).current_dir(&root));
-        for line in ["all 552 pairs answer", "hash checked", "Cleaned up"] {
-            assert!(report.contains(line), "from {source}: {report}");
-        }
+    let mut demo = Command::new(root.join("bin/dpillar"));
+    let report = ok(demo.args(["lab", "demo"]).current_dir(&root));
+    for line in ["all 552 pairs answer", "hash checked", "Cleaned up"] {
+        assert!(report.contains(line), "{report}");
     }
 }
 

@@ -183,8 +183,15 @@ fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
         status.is_ok_and(|it| it.problems.join("\n").contains(sentence))
     });
     lab.ping_all(&everyone(&lab), false).unwrap();
-    // The notices that the others exchange on its switches do not reach it.
-    assert_eq!(scrape(&lab, Server(0)).drops("unknown_type"), 0);
+    // Now that the others know of it, the notices that they exchange no longer reach it.
+    let counts = || {
+        let metrics = scrape(&lab, Server(0));
+        let received = metrics.sum("dpillar_control_frames_total{outcome=\"received\"}");
+        (received, metrics.drops("unknown_type"))
+    };
+    let (received, dropped) = counts();
+    eventually("some hellos", || counts().0 > received + 50.0);
+    assert_eq!(counts().1, dropped);
 
     drop(released);
     lab.configure(Server(0), |it| it.members = lab.members.clone())
