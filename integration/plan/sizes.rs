@@ -94,10 +94,11 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
     let plan = desk.json("plan --absent 0:01,1:02 --out rack --force");
     assert_eq!(plan["spare"]["servers"], json!(["0:01", "1:02"]));
     assert_eq!(desk.files("rack/servers").len(), 25);
+    assert_eq!(desk.read("rack/new-cables.csv"), new);
     let (_, warnings) = desk.ok("plan --servers 129 --out rack --force");
     assert!(
         warnings.contains("the earlier plan was a DPillar(16,2)")
-            && warnings.contains("-n 16 -k 2 brings"),
+            && warnings.contains("give -n 16 -k 2 --servers 27"),
         "{warnings}"
     );
 }
@@ -114,13 +115,25 @@ fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
 
     let (said, warnings) = again("--absent 0:00");
     assert!(said.contains("20 servers (21 less 1 retired)"), "{said}");
-    let changed = r#"also changes interfaces.left from "eno1" to "eth0": give"#;
+    let changed = r#"also changes interfaces.left from "eno1" to "eth0", first on dp-0-01"#;
     assert!(warnings.contains(changed), "{warnings}");
     let (_, warnings) = again("--host-prefix hall");
     assert!(
         warnings.contains("0:00 was retired") && warnings.contains("which were like dp-0-01"),
         "{warnings}"
     );
+    let edited = "rack/servers/hall-1-02.yaml";
+    desk.write(edited, &desk.read(edited).replace("eth1", "eno2"));
+    let (_, warnings) = again("--host-prefix hall");
+    assert!(warnings.contains("first on hall-1-02"), "{warnings}");
+
+    let (_, warnings) = again("--servers 40 --routing min");
+    assert!(
+        warnings.contains("routing from min-ecmp to min"),
+        "{warnings}"
+    );
+    again("-n 8 -k 2 --servers 21");
+    assert_eq!(desk.read("rack/hosts"), grown);
     again("-n 8 -k 2");
     assert!(desk.read("rack/hosts").contains("10.77.0.1\t"));
 }

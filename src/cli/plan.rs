@@ -112,10 +112,14 @@ pub fn run(mut args: Args) -> Result<()> {
     let fabric = members.fabric();
     let comparable = earlier.as_ref().filter(|it| it.members.fabric() == fabric);
     // A whole fabric that is named by -n and -k alone owes nothing to the plan that it replaces.
-    let is_sequel = args.servers.is_some() || args.n.and(args.k).is_none();
-    if let Some(Earlier { addressing, .. }) = comparable.filter(|_| is_sequel) {
-        args.ipv4.get_or_insert(Prefix(addressing.ipv4_prefix()));
-        args.ipv6.get_or_insert(Prefix(addressing.ipv6_prefix()));
+    let is_sequel =
+        args.servers.is_some() || !args.absent.is_empty() || args.n.and(args.k).is_none();
+    if let Some(Earlier { addressing, .. }) = earlier.as_ref().filter(|_| is_sequel) {
+        let (ipv4, ipv6) = (addressing.ipv4_prefix(), addressing.ipv6_prefix());
+        if Addressing::new(fabric, ipv4, ipv6).is_ok() {
+            args.ipv4.get_or_insert(Prefix(ipv4));
+            args.ipv6.get_or_insert(Prefix(ipv6));
+        }
     }
     let retired = args
         .absent

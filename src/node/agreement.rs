@@ -204,7 +204,11 @@ impl Node {
         let heard = self.ports[port.index()].heard();
         let (readers, older): (Vec<_>, Vec<_>) =
             heard.partition(|it| it.hello.membership.is_some());
-        for notice in self.agreement.notices.to_send(self.settings.identity) {
+        // A neighbour with another membership may not believe the origin, but believe this server.
+        let notices = &self.agreement.notices;
+        let copy = notices.own_copy(self.settings.identity);
+        let copy = copy.filter(|_| self.ports[port.index()].links.dissent);
+        for notice in Vec::from_iter(notices.all().iter().cloned().chain(copy)) {
             let message = Message::Membership(MembershipNotice {
                 origin: notice.origin,
                 life: notice.expires.saturating_sub(now),

@@ -20,7 +20,7 @@ pub const LIFE: Duration = Duration::from_secs(2);
 const RENEWAL: Duration = Duration::from_millis(500);
 const TAKEOVER: Duration = Duration::from_secs(1);
 /// A notice that comes back from a neighbour has gained its time in transit, which is no renewal.
-const LEAST_GAIN: Duration = Duration::from_millis(100);
+const LEAST_GAIN: Duration = Duration::from_millis(250);
 /// Different memberships that a server keeps, its own among them.
 const MAX_HELD: usize = 9;
 
@@ -48,19 +48,17 @@ impl Notices {
         std::mem::replace(&mut self.own, own)
     }
 
-    /// What server `me` passes on. If some membership has it but not the origin of its own
-    /// membership's notice, it adds a copy in its own name, for those who believe only that.
-    pub fn to_send(&self, me: Server) -> Vec<Notice> {
-        let is_doubted = |origin| {
-            let mut others = self.others().map(|it| &it.members);
-            others.any(|members| members.contains(me) && !members.contains(origin))
-        };
-        let own = self.held.iter().find(|it| it.members == self.own);
-        let copy = own.filter(|it| is_doubted(it.origin)).map(|it| Notice {
+    pub fn all(&self) -> &[Notice] {
+        &self.held
+    }
+
+    /// The notice of this server's own membership in the name of `me`, unless it has that already.
+    pub fn own_copy(&self, me: Server) -> Option<Notice> {
+        let own = self.held.iter().find(|it| it.members == self.own)?;
+        (own.origin != me).then(|| Notice {
             origin: me,
-            ..it.clone()
-        });
-        self.held.iter().cloned().chain(copy).collect()
+            ..own.clone()
+        })
     }
 
     /// Those whose membership is not this server's own.

@@ -105,6 +105,29 @@ fn a_file_counts_when_a_member_has_it_even_if_a_retired_server_has_it_too() {
     assert_eq!(resizes(&mut sim, &all, 3 * NOTICE_LIFE), []);
 }
 
+#[test]
+fn two_files_that_retire_each_others_origin_are_found_to_differ_after_a_restart() {
+    let mut sim = partial(6, 2, 12);
+    let (all, restarted) = (sim.settings.members.clone(), Server(3));
+    let [usual, odd] = [0, 1].map(|it| all.without(&[Server(it)]).unwrap());
+    for server in all.servers() {
+        reload(&mut sim, server, if server.0 == 0 { &odd } else { &usual });
+    }
+    sim.run(2 * NOTICE_LIFE);
+    assert_in_force(&sim, &usual, &usual);
+    // The retired server is heard first, and so becomes the origin of the odd file.
+    let pairs = usual
+        .servers()
+        .map(|it| (it.min(restarted), it.max(restarted)));
+    sim.blocked = pairs.collect();
+    sim.settings.members = odd;
+    sim.start(restarted);
+    sim.run(SECOND);
+    sim.blocked.clear();
+    sim.run(SECOND);
+    assert_in_force(&sim, &all, &all);
+}
+
 /// The oracle: a server's own membership, that of each server in it, and so on.
 fn closure(sim: &Sim, server: Server) -> Membership {
     let own = |server| sim.node(server).map(|node| &node.settings.members);
