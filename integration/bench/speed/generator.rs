@@ -102,14 +102,22 @@ impl<'a> Generator<'a> {
     /// The most that the forwarder delivers at any rate offered. A packet socket does best just
     /// below overload, so this tries several.
     pub fn peak(&self, size: usize) -> Rates {
-        let mut best = self.offer(size, f64::INFINITY, SPAN);
+        Self::peaks([self], size, SPAN)[0]
+    }
+
+    /// The same for several forwarders. They take turns at each rate, so that a change in the
+    /// machine's speed meets them all.
+    pub fn peaks<const N: usize>(all: [&Self; N], size: usize, span: Duration) -> [Rates; N] {
+        let mut bests = all.map(|it| it.offer(size, f64::INFINITY, span));
         for factor in [1.05, 1.2, 1.2, 1.1] {
-            let rates = self.offer(size, best.delivered * factor, SPAN);
-            if rates.delivered > best.delivered {
-                best = rates;
+            for (generator, best) in all.iter().zip(&mut bests) {
+                let rates = generator.offer(size, best.delivered * factor, span);
+                if rates.delivered > best.delivered {
+                    *best = rates;
+                }
             }
         }
-        best
+        bests
     }
 
     /// `size` is the bytes in a frame, without its check sequence.

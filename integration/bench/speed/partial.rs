@@ -1,16 +1,24 @@
 //! The transit rate in a fabric that is only partly filled, over that of the whole one.
 
+use std::time::Duration;
+
+use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::Fabric;
 
-use crate::generator::{Generator, MIDDLE, Rates, Spread};
+use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
 use crate::support::*;
 
 /// Half of the last layer of DPillar(6,3), so that many usual paths lead through missing servers.
 const SERVERS: u32 = 67;
+/// The machine's speed drifts within seconds, so the fabrics take many short turns.
+const SAMPLES: usize = 6;
+const SPAN: Duration = Duration::from_millis(150);
+/// Rare hellos leave the generator's core to the generator.
+const HELLO_INTERVAL: Duration = Duration::from_secs(2);
 
 pub fn measure(forwarder: Forwarder, results: &mut Results) {
     if !forwarder.is_a_path() {
@@ -23,42 +31,33 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     let retired = partial
         .without(&[fabric.parse_server("1:011").unwrap()])
         .unwrap();
-    // The machine's speed drifts, so the whole fabric is measured before and after.
-    let cases = [
-        ("whole", &whole),
-        ("partial", &partial),
-        ("one retired", &retired),
-        ("whole", &whole),
-    ];
-    let [before, partial, retired, after] = cases.map(|(case, members)| {
-        let (rates, decision) = peak(forwarder, members);
-        results.add(
-            &format!("{case}: a decision, ns"),
-            forwarder,
-            decision * 1e9,
-        );
-        results.add(
-            &format!("{case}: CPU a frame, ns"),
-            forwarder,
-            rates.cpu_ns_per_frame(),
-        );
-        rates
+    // All three fabrics run throughout, so each is measured beside the same idle daemons.
+    let fabrics = [whole, partial, retired].map(|it| (running(forwarder, &it), it));
+    let generators = fabrics.each_ref().map(|(lab, members)| {
+        let generator = Generator::among(lab, members, forwarder, Spread::Everywhere);
+        forwarder.wait_in_force(lab, MIDDLE);
+        generator
     });
-    let rate = f64::midpoint(before.delivered, after.delivered);
-    let cpu = f64::midpoint(before.cpu_ns_per_frame(), after.cpu_ns_per_frame());
-    for (case, rates) in [("", partial), (", one retired", retired)] {
-        let name = |what| format!("transit, {SERVERS} of 81 servers{case}: {what} / whole");
-        results.add(&name("rate"), forwarder, rates.delivered / rate);
-        results.add(
-            &name("CPU a frame"),
-            forwarder,
-            rates.cpu_ns_per_frame() / cpu,
-        );
+    // The first turn can meet what is left of the start, which would count against the whole fabric.
+    Generator::peaks(generators.each_ref(), 64, SPAN);
+    for _ in 0..SAMPLES {
+        let [whole, partial, retired] = Generator::peaks(generators.each_ref(), 64, SPAN);
+        for (case, rates) in [("", partial), (", one retired", retired)] {
+            let name = |what| format!("transit, {SERVERS} of 81 servers{case}: {what} / whole");
+            results.add(&name("rate"), forwarder, rates.delivered / whole.delivered);
+            let cpu = rates.cpu_ns_per_frame() / whole.cpu_ns_per_frame();
+            results.add(&name("CPU a frame"), forwarder, cpu);
+        }
+    }
+    for (case, (lab, _)) in ["whole", "partial", "one retired"].iter().zip(&fabrics) {
+        let metrics = scrape(lab, MIDDLE);
+        let decisions = |part| metrics.sum(&format!("dpillar_route_duration_seconds_{part}"));
+        let mean = decisions("sum") / decisions("count");
+        results.add(&format!("{case}: a decision, ns"), forwarder, mean * 1e9);
     }
 }
 
-/// With the mean seconds of a next-hop decision, as the forwarder timed them.
-fn peak(forwarder: Forwarder, members: &Membership) -> (Rates, f64) {
+fn running(forwarder: Forwarder, members: &Membership) -> Lab {
     let filled = Membership::first(members.fabric(), members.filled()).unwrap();
     let lab = wired_for(filled, Cables::default());
     for server in members.servers() {
@@ -67,7 +66,8 @@ fn peak(forwarder: Forwarder, members: &Membership) -> (Rates, f64) {
             if server == MIDDLE {
                 forwarder.configure(config);
             }
-            (config.members, config.hello.misses) = (members.clone(), 100);
+            config.members = members.clone();
+            (config.hello.interval, config.hello.misses) = (HELLO_INTERVAL, 10);
         });
         edited.unwrap();
     }
@@ -77,9 +77,5 @@ fn peak(forwarder: Forwarder, members: &Membership) -> (Rates, f64) {
             .is_ok_and(|it| it.healthy && it.faults == 0)
     };
     eventually("health", || members.servers().all(is_well));
-    let generator = Generator::among(&lab, members, forwarder, Spread::Everywhere);
-    forwarder.wait_in_force(&lab, MIDDLE);
-    let (rates, metrics) = (generator.peak(64), scrape(&lab, MIDDLE));
-    let decisions = |part| metrics.sum(&format!("dpillar_route_duration_seconds_{part}"));
-    (rates, decisions("sum") / decisions("count"))
+    lab
 }
