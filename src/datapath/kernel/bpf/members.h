@@ -29,8 +29,8 @@ GLOBAL int is_beyond_last_layer(u32 view_index, u64 digits) {
     return (int)(margins >> 31);
 }
 
-// Whether the usual path to a destination could meet a retired server. Like a Bloom filter, this may
-// say yes in error, but never no.
+// Whether the usual path to a destination could meet a retired server. Like a Bloom filter, this
+// may say yes in error, but never no.
 GLOBAL int may_pass_retired(u32 view_index, u64 goal_digits) {
     const struct shared *shared = get_shared();
     if (!shared)
