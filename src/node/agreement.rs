@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::notices::{self, Notice, Notices};
 use super::settling::Settling;
 use super::{DropReason, Node, Output, Time};
-use crate::topology::{Membership, Port};
+use crate::topology::{Membership, Port, Server};
 use crate::wire::control::{MembershipDigest, MembershipNotice, Message};
 
 /// Notices are not acknowledged, so they are repeated.
@@ -142,18 +142,21 @@ impl Node {
         deadlines.fold(Time::MAX, Time::min)
     }
 
+    /// On either port.
+    pub(super) fn neighbors_without_digest(&self) -> impl Iterator<Item = Server> {
+        let ports = self.ports.iter();
+        ports.flat_map(|it| it.neighbors_without_digest())
+    }
+
     /// States this server's membership, and the whole fabric for a neighbour that sends no digest.
     /// Such a daemon routes over the whole fabric, and may be too old to say so.
     fn state_memberships(&mut self, now: Time) {
-        let (whole, notices) = (
-            Membership::whole(self.fabric()),
-            &mut self.agreement.notices,
-        );
+        let notices = &mut self.agreement.notices;
         let mut is_news = notices.state(&self.settings.members, self.settings.identity, now);
-        let ports = self.ports.iter();
-        let silent = ports.flat_map(|it| it.neighbors_without_digest());
-        if let Some(origin) = silent.min_by_key(|&it| notices.precedence(it)) {
-            is_news |= notices.state(&whole, origin, now);
+        let silent = self.neighbors_without_digest();
+        if let Some(origin) = silent.min_by_key(|&it| self.agreement.notices.precedence(it)) {
+            let whole = Membership::whole(self.fabric());
+            is_news |= self.agreement.notices.state(&whole, origin, now);
         }
         if is_news {
             self.agreement.send_soon(now);

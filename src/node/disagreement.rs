@@ -79,8 +79,7 @@ impl Node {
     }
 
     fn older_daemons(&self) -> Option<String> {
-        let ports = self.ports.iter();
-        let silent = ports.flat_map(|it| it.neighbors_without_digest());
+        let silent = self.neighbors_without_digest();
         let servers = Vec::from_iter(BTreeSet::from_iter(silent));
         (!servers.is_empty() && !self.settings.members.is_whole()).then(|| {
             format!(
