@@ -18,8 +18,12 @@ routing: min-ecmp # or min, sp, sp-anticlockwise
 # The device that programs see. A server's address is the prefix + its index + 1.
 host: { name: dp0, ipv4: 10.77.0.0/16, ipv6: "fd77::/64" }
 
-# Prefixes behind other servers, such as { prefix: 192.0.2.0/24, via: "0:000" }.
+# Prefixes behind servers, such as { prefix: 0.0.0.0/0, via: ["0:000", "1:110"] }. See docs/routes.md.
 routes: []
+
+# Servers can also announce prefixes: those listed, further addresses on dp0, and a kernel table's
+# routes. Announcements count only inside `accept`, which must be the same on every server.
+announce: { accept: [], prefixes: [], addresses: false, table: none }
 
 # A silent neighbour is given up after interval x misses.
 hello: { interval: 100ms, misses: 3 }

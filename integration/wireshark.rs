@@ -32,10 +32,20 @@ fn fabric() -> Fabric {
     Fabric::new(4, 2).unwrap()
 }
 
-/// What the switches saw of a lab's start, pings, faults, a drain, a goodbye and a retirement.
+/// What the switches saw of a lab's start, pings, faults, a drain, a goodbye, a retirement and
+/// announcements.
 static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let lab = wired(fabric().n(), fabric().k(), Cables::default());
     let capture = Capture::with_control(&lab);
+    let prefixes = ["0.0.0.0/0", "192.0.2.128/25", "::/0", "2001:db8::1/128"];
+    let prefixes = Vec::from(prefixes.map(|it| it.parse().unwrap()));
+    let announce = |it: &mut Config| {
+        it.announce.accept = prefixes.clone();
+        it.announce.prefixes = prefixes.clone();
+    };
+    for server in [Server(3), Server(6)] {
+        lab.configure(server, announce).unwrap();
+    }
     lab.start(everyone(&lab)).unwrap();
     healthy(&lab);
     for ipv6 in [false, true] {
@@ -54,7 +64,7 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let mut frames = Vec::new();
     eventually("a frame of every type", || {
         frames.extend(capture.frames());
-        one_of_each(&frames).len() == 10
+        one_of_each(&frames).len() == 12
     });
     frames
 });
@@ -153,6 +163,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.n": it.fabric.n(), "hello.k": it.fabric.k(), "hello.port": it.port.index(),
                 "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
                 "hello.stub": u8::from(it.stub),
+                "hello.reads_announcements": u8::from(it.reads_announcements),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.padded_to": it.padded_to, "hello.padded_count": it.padded_count,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
@@ -170,7 +181,16 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                     "record.reaches": ports(it.reaches.iter()),
                 );
             }),
-            Message::Summary(hashes) => hashes
+            Message::Pages(pages) => pages.iter().for_each(|page| {
+                expect!(
+                    "page.origin_name": fabric.name(page.id.origin),
+                    "page.number": page.id.number, "page.sequence": page.sequence,
+                );
+                for it in page.announcements.iter() {
+                    expect!("page.prefix": it.prefix, "page.source": 1);
+                }
+            }),
+            Message::Summary(hashes) | Message::PageSummary(hashes) => hashes
                 .iter()
                 .for_each(|&it| expect!("summary.hash": hex(it))),
             Message::Probe { id, limit } => expect!("probe.id": id, "probe.limit": limit),
@@ -219,7 +239,14 @@ fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
         assert_agrees(frame, fabric(), shown);
         assert!(!shown.contains_key("unknown"), "{shown:?}");
     }
-    for field in ["icmp.seq", "icmpv6.echo.sequence_number", "padding", "tag"] {
+    for field in [
+        "icmp.seq",
+        "icmpv6.echo.sequence_number",
+        "padding",
+        "tag",
+        "page.prefix",
+        "hello.announcement_digest",
+    ] {
         assert!(shown.iter().any(|it| it.contains_key(field)), "no {field}");
     }
 }

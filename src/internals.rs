@@ -33,7 +33,8 @@ pub use crate::sys::packet;
 pub mod wire {
     pub use crate::topology::seats::SeatSet;
     pub use crate::wire::control::{
-        Frame, Hello, MembershipDigest, MembershipNotice, Message, Record, Route, Subject, Symptom,
+        Announcement, Frame, Hello, MembershipDigest, MembershipNotice, Message, Page, PageId,
+        Record, Route, Source, Subject, Symptom,
     };
     pub use crate::wire::seal::{Key, Keyring};
     pub mod ip {

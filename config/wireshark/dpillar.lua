@@ -1,5 +1,5 @@
 -- A Wireshark dissector for DPillar frames. docs/wire-format.md describes them, and how to load this.
--- luacheck: read globals Dissector DissectorTable Pref Proto ProtoExpert ProtoField base expert
+-- luacheck: read globals ByteArray Dissector DissectorTable Pref Proto ProtoExpert ProtoField base expert
 
 local dpillar = Proto("dpillar", "DPillar")
 
@@ -9,6 +9,7 @@ local NOBODY, OFF = 0xffffffff, 255
 local TYPES = {
   [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
   [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo", [23] = "Membership",
+  [24] = "Pages", [25] = "Page summary",
 }
 local PORTS = { [0] = "left", "right" }
 local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
@@ -17,7 +18,8 @@ local SYMPTOMS = {
   [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
   "findings",
 }
-local OTHER_NIC, MEMBERSHIP = 1, 2
+local SOURCES = { "prefixes", "address", "table" }
+local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST = 1, 2, 3
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
   { "wrong switch", "nic", "switch" },
@@ -74,6 +76,7 @@ define("uint8", "hello.k", "k")
 define("uint8", "hello.port", "Port", base.DEC, PORTS)
 define("bool", "hello.leaving", "Leaving", 8, nil, 1)
 define("bool", "hello.stub", "Starting or drained", 8, nil, 2)
+define("bool", "hello.reads_announcements", "Reads announcements", 8, nil, 4)
 define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
 define("uint32", "hello.hold", "Hold time, ms")
 define("uint16", "hello.mtu", "MTU")
@@ -86,7 +89,8 @@ define("ipv6", "hello.ipv6", "IPv6 prefix")
 define("uint8", "hello.ipv6_length", "IPv6 prefix length")
 define("string", "hello.offers", "Offers switch ports")
 define("string", "hello.reaches", "Reaches switch ports")
-define("uint8", "hello.option", "Type", base.DEC, { "other NIC" })
+define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements" })
+define("uint64", "hello.announcement_digest", "Digest of the announcements", base.HEX)
 define("uint32", "hello.other_switch", "Switch that the other NIC seems to be on")
 define("string", "hello.other_switch_name", "Its name")
 define("bool", "hello.other_contested", "Another NIC there claims the same port", 8, nil, 1)
@@ -132,6 +136,15 @@ define("uint16", "members.life", "Life left, ms")
 define("uint16", "members.absent_count", "Retired servers")
 define("uint32", "members.absent", "Retired server")
 define("string", "members.absent_name", "Its name")
+define("uint8", "page_count", "Pages")
+define("uint16", "page.length", "Length")
+define("uint32", "page.origin", "Server that announces")
+define("string", "page.origin_name", "Its name")
+define("uint8", "page.number", "Number")
+define("uint64", "page.sequence", "Sequence number")
+define("uint8", "page.prefix_count", "Prefixes")
+define("string", "page.prefix", "Prefix")
+define("uint8", "page.source", "Source", base.DEC, SOURCES, 0x0f)
 dpillar.fields = fields
 
 local function complaint(name, text, group, severity)
@@ -333,6 +346,8 @@ local function hello_option(cursor, code)
     cursor:add("hello.other_contested")
   elseif code == MEMBERSHIP then
     cursor:add_all("members.servers", "members.digest")
+  elseif code == ANNOUNCEMENT_DIGEST then
+    cursor:add("hello.announcement_digest")
   end
 end
 
@@ -344,6 +359,7 @@ local function hello(cursor)
   local flags = cursor:add("hello.leaving")
   local leaving = flags:uint() % 2 == 1
   cursor.tree:add(fields["hello.stub"], flags)
+  cursor.tree:add(fields["hello.reads_announcements"], flags)
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
   local padded = cursor:number("hello.padded_to") > 0
   cursor:add_all("hello.padded_count", "hello.digest")
@@ -391,6 +407,37 @@ local function record(outer)
   return text
 end
 
+-- Only the bytes of the address that the prefix length covers are sent.
+local function announcement(cursor)
+  local start, first, length = cursor.at, cursor:take(1), cursor:take(1):uint()
+  local size, address = math.ceil(length / 8), ByteArray.new()
+  if size > 0 then
+    address = cursor:take(size):bytes()
+  end
+  address:set_size(16)
+  local padded = address:tvb("Prefix")
+  local network = first:bitfield(0, 4) == 4 and padded(0, 4):ipv4() or padded(0, 16):ipv6()
+  local text = ("%s/%d"):format(tostring(network), length)
+  cursor.tree:add(fields["page.prefix"], cursor.tvb(start, 2 + size), text):add(fields["page.source"], first)
+end
+
+local function page(outer)
+  local size = 2 + outer:take(2):uint()
+  outer.at = outer.at - 2
+  local cursor = outer:part("Page", size)
+  cursor:add("page.length")
+  local origin, number = cursor:index("page.origin", server_name) or "nobody", cursor:number("page.number")
+  cursor:add("page.sequence")
+  local count = cursor:number("page.prefix_count")
+  for _ = 1, count do
+    announcement(cursor)
+  end
+  cursor:rest("unknown")
+  local text = ("%s page %d, %d prefix(es)"):format(origin, number, count)
+  cursor.tree:append_text(": " .. text)
+  return text
+end
+
 local MESSAGES = { Hello = hello, Challenge = challenge }
 
 function MESSAGES.Answer(cursor)
@@ -405,12 +452,21 @@ function MESSAGES.Records(cursor)
   return table.concat(texts, "; ")
 end
 
+function MESSAGES.Pages(cursor)
+  local texts = {}
+  for at = 1, cursor:number("page_count") do
+    texts[at] = page(cursor)
+  end
+  return table.concat(texts, "; ")
+end
+
 function MESSAGES.Summary(cursor)
   for bucket = 0, BUCKETS - 1 do
     select(2, cursor:add("summary.hash")):append_text((" (bucket %d)"):format(bucket))
   end
-  return "asks for the records that differ"
+  return "asks for what differs"
 end
+MESSAGES["Page summary"] = MESSAGES.Summary
 
 function MESSAGES.Probe(cursor)
   return ("id %d, limit %d"):format(cursor:number("probe.id"), cursor:number("probe.limit"))

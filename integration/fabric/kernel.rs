@@ -93,7 +93,10 @@ fn a_reload_gives_the_programs_new_routes() {
         let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), gateway);
         sh(&lab, gateway, "ip address add 192.0.2.1/32 dev lo");
         for server in lab.fabric.servers() {
-            let routes = vec![Route { prefix, via }];
+            let routes = vec![Route {
+                prefix,
+                via: vec![via],
+            }];
             lab.configure(server, |it| it.routes = routes).unwrap();
             lab.signal(server, Signal::SIGHUP).unwrap();
         }

@@ -1,15 +1,13 @@
 //! Hosts behind a gateway.
 
-use std::fs::File;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::os::fd::AsRawFd;
 
 use dpillar::internals::config::Route;
 use dpillar::internals::lab::{Lab, PATIENCE};
 use dpillar::topology::Server;
-use nix::sched::{CloneFlags, setns, unshare};
 
+use crate::support::namespace::Namespace;
 use crate::support::*;
 
 crate::on_both_paths!(
@@ -18,16 +16,12 @@ crate::on_both_paths!(
 );
 
 /// A namespace with the addresses 192.0.2.`last` and 2001:db8::`last`, behind `gateway`.
-struct Outsider(File);
+struct Outsider(Namespace);
 
 impl Outsider {
     fn behind(lab: &Lab, gateway: Server, last: u8, mtu: u32) -> Self {
-        let make = || {
-            unshare(CloneFlags::CLONE_NEWNET).unwrap();
-            File::open("/proc/thread-self/ns/net").unwrap()
-        };
-        let namespace = std::thread::spawn(make).join().unwrap();
-        let path = format!("/proc/{}/fd/{}", std::process::id(), namespace.as_raw_fd());
+        let namespace = Namespace::new();
+        let path = namespace.path();
         let script = format!(
             "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0
              ip link add out mtu {mtu} up type veth peer name in mtu {mtu} netns {path}
@@ -48,11 +42,7 @@ impl Outsider {
     }
 
     fn listen(&self) -> TcpListener {
-        let listen = || {
-            setns(&self.0, CloneFlags::CLONE_NEWNET).unwrap();
-            TcpListener::bind("[::]:80").unwrap()
-        };
-        std::thread::scope(|scope| scope.spawn(listen).join().unwrap())
+        self.0.within(|| TcpListener::bind("[::]:80").unwrap())
     }
 }
 
@@ -83,9 +73,9 @@ fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found(paths: Paths) {
     ];
     let routes = routes.map(|(prefix, via)| Route {
         prefix: prefix.parse().unwrap(),
-        via: Server(via),
+        via: vec![Server(via)],
     });
-    let lab = paths.lab_with(2, 6, |config| config.routes = routes.into());
+    let lab = paths.lab_with(2, 6, |config| config.routes = routes.to_vec());
     // One has a smaller MTU than the fabric and one a larger, and neither's MSS gives that away.
     for (gateway, last, mtu) in [(2, 2, 1300), (3, 9, 4000)] {
         let outsider = Outsider::behind(&lab, Server(gateway), last, mtu);

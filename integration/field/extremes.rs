@@ -43,7 +43,7 @@ fn the_least_values_work(paths: Paths) {
 fn the_greatest_values_work(paths: Paths) {
     let route = |number: usize| Route {
         prefix: format!("2001:db8:{number:x}::/48").parse().unwrap(),
-        via: C,
+        via: vec![C],
     };
     let lab = paths.lab_with(2, 4, |config| {
         (config.hello.interval, config.hello.misses) = (Duration::from_secs(10), 100);

@@ -5,7 +5,9 @@ pub mod cables;
 pub mod capture;
 pub mod home;
 pub mod memory;
+pub mod namespace;
 mod paths;
+pub mod service;
 pub mod stray;
 
 use std::collections::{BTreeMap, VecDeque};

@@ -5,6 +5,8 @@ use serde_json::json;
 
 use super::output;
 use crate::config::{self, Config, keys};
+use crate::netlink::MAIN_TABLE;
+use crate::node::Policy;
 use crate::topology::{Port, port_number};
 
 /// Check a configuration file, and show how it was understood
@@ -37,6 +39,7 @@ pub fn run(args: Args) -> Result<()> {
             )),
         }
     }
+    warn_of_announcements(&config);
     let (fabric, members, server) = (config.fabric(), &config.members, config.identity);
     let nic = |port: Port| {
         let (switch, seat) = fabric.cable(server, port);
@@ -108,4 +111,25 @@ pub fn run(args: Args) -> Result<()> {
         changed.filter(|(key, _)| !["routing", "host.name", "fabric.servers"].contains(key));
     rows.extend(unshown.map(|(key, value)| format!("{key}\t{value}")));
     output::table("", rows)
+}
+
+/// The daemon runs with each of these, but hardly as was meant.
+fn warn_of_announcements(config: &Config) {
+    let announce = &config.announce;
+    let policy = Policy::new(config.addressing, &announce.accept);
+    for &prefix in &announce.prefixes {
+        if let Err(reason) = policy.check(prefix) {
+            let cause = reason.explanation();
+            output::warning(format!("{prefix} will not be announced: {cause}"));
+        }
+    }
+    if announce.accept.is_empty() && (announce.addresses || announce.table.is_some()) {
+        output::warning("nothing will be announced, since announce.accept is empty");
+    }
+    let accepts_everything = announce.accept.iter().any(|it| it.prefix_len() == 0);
+    if accepts_everything && announce.table == Some(MAIN_TABLE) {
+        output::warning(
+            "all of the main table will be announced, its default route and management network too: use another table, or announce.prefixes",
+        );
+    }
 }

@@ -23,7 +23,8 @@ pub struct Run {
 
 /// Move transit traffic off this server, for maintenance
 ///
-/// The server stays reachable, and still forwards what has no other way. A restart ends the drain.
+/// Flows to its prefixes move to other holders. The server stays reachable, and still forwards what
+/// has no other way. A restart ends the drain.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  dpillar drain")]
 pub struct Drain {

@@ -2,6 +2,7 @@
 
 mod analyze;
 mod check;
+mod cni;
 mod daemon;
 mod keygen;
 mod lab;
@@ -11,6 +12,7 @@ mod plan;
 mod plots;
 mod probe;
 mod route;
+mod routes;
 mod size;
 mod status;
 
@@ -43,6 +45,7 @@ enum Command {
     Status(status::StatusArgs),
     Neighbors(status::NeighborsArgs),
     Faults(status::FaultsArgs),
+    Routes(routes::Args),
     Ping(probe::Ping),
     Traceroute(probe::Traceroute),
     Drain(daemon::Drain),
@@ -51,6 +54,7 @@ enum Command {
     Route(route::Args),
     Plan(plan::Args),
     Analyze(analyze::Args),
+    Cni(cni::Args),
     Keygen(keygen::Args),
     Completions(manual::Completions),
     Man(manual::Man),
@@ -68,6 +72,7 @@ pub fn main() -> ExitCode {
         Command::Status(args) => status::status(args),
         Command::Neighbors(args) => status::neighbors(args),
         Command::Faults(args) => status::faults(args),
+        Command::Routes(args) => routes::run(args),
         Command::Ping(args) => probe::ping(args),
         Command::Traceroute(args) => probe::traceroute(args),
         Command::Drain(args) => daemon::drain(args),
@@ -76,6 +81,7 @@ pub fn main() -> ExitCode {
         Command::Route(args) => route::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Analyze(args) => analyze::run(args),
+        Command::Cni(args) => cni::run(args),
         Command::Keygen(args) => keygen::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),

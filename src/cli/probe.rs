@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use ipnet::IpNet;
 use serde_json::json;
 
 use super::daemon::Client;
@@ -37,7 +38,8 @@ pub struct Ping {
 #[command(after_help = "\
 Examples:
   dpillar traceroute 1:110
-  dpillar traceroute --flow 7 1:110    another flow may take another shortest path")]
+  dpillar traceroute --flow 7 1:110    another flow may take another shortest path
+  dpillar traceroute 192.0.2.7         to the server that holds a routed address")]
 pub struct Traceroute {
     #[command(flatten)]
     probe: Probe,
@@ -45,9 +47,9 @@ pub struct Traceroute {
 
 #[derive(clap::Args)]
 struct Probe {
-    /// A server's name, such as 1:110, or its address
+    /// A server's name, such as 1:110, its address, or any address that a route leads to
     destination: String,
-    /// The flow hash, by which min-ecmp chooses among shortest paths
+    /// The flow hash, by which min-ecmp chooses among shortest paths, and a route among its holders
     #[arg(long, default_value_t = 0)]
     flow: u32,
     /// How long to wait for each echo, 5s at most
@@ -127,13 +129,22 @@ pub fn ping(args: Ping) -> Result<()> {
     shown.and(summed)
 }
 
-pub fn traceroute(args: Traceroute) -> Result<()> {
-    let trace = Trace::follow(|limit| args.probe.send(limit))?;
+pub fn traceroute(mut args: Traceroute) -> Result<()> {
+    // A routed address is looked up once, so that every probe goes to the same holder.
+    let first = args.probe.send(0)?;
+    if first.prefix.is_some() {
+        args.probe.destination = first.destination.clone();
+    }
+    let trace = Trace::follow(|limit| match limit {
+        0 => Ok(first.clone()),
+        _ => args.probe.send(limit),
+    })?;
     let shown = if args.probe.client.json {
         let path: Vec<_> = trace.path().collect();
         output::json(&json!({
             "destination": trace.destination, "reached": trace.failure.is_none(),
             "hops": trace.steps.len(), "path": path, "steps": trace.steps, "failure": trace.failure,
+            "prefix": trace.prefix,
         }))
     } else {
         trace.print()
@@ -146,6 +157,7 @@ pub fn traceroute(args: Traceroute) -> Result<()> {
 pub struct Trace {
     source: String,
     destination: String,
+    prefix: Option<IpNet>,
     pub steps: Vec<Echoed>,
     failure: Option<String>,
 }
@@ -156,11 +168,13 @@ impl Trace {
         let Probed {
             source,
             destination,
+            prefix,
             ..
         } = send(0)?;
         let mut trace = Self {
             source,
             destination,
+            prefix,
             steps: Vec::new(),
             failure: None,
         };
@@ -190,6 +204,12 @@ impl Trace {
     }
 
     pub fn print(&self) -> Result<()> {
+        if let Some(prefix) = self.prefix {
+            output::line(format!(
+                "the route to {prefix} leads to {}",
+                self.destination
+            ))?;
+        }
         let row = |step: &Echoed| {
             let (switch, port) = (
                 output::or_dash(step.switch.as_ref()),

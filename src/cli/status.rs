@@ -10,7 +10,7 @@ use super::output::{self, bad, good, wary};
 use crate::config::Kernel;
 use crate::daemon::api::Request;
 use crate::metrics::{PortStatus, State, Status};
-use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
+use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor, RouteStatus};
 
 /// Show whether this server is healthy, and if not, why
 #[derive(clap::Args)]
@@ -84,6 +84,9 @@ fn print_status(status: &Status) -> Result<()> {
     for problem in &status.problems {
         output::line(format!("  {} {problem}", bad("!")))?;
     }
+    for warning in &status.routes.warnings {
+        output::line(format!("  {} {warning}", wary("!")))?;
+    }
     let (host, packets) = (&status.host, status.packets);
     let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
     let faults = match status.faults {
@@ -126,6 +129,7 @@ fn print_status(status: &Status) -> Result<()> {
                 "no key required"
             },
         ),
+        format!("routes\t{}", routes(&status.routes)),
         format!("kernel\t{}", kernel_path(status)),
         format!(
             "packets\t{} originated, {} forwarded, {} delivered",
@@ -145,6 +149,23 @@ fn size(status: &Status) -> String {
         (0, _) => String::new(),
         (servers, own) if servers == own => format!("{servers} servers, "),
         (servers, own) => format!("{servers} servers ({own} in this one's file), "),
+    }
+}
+
+fn routes(routes: &RouteStatus) -> String {
+    let lost = routes.configured_without_holder + routes.announced_without_holder;
+    let counts = [
+        (routes.reachable, "reachable"),
+        (lost, "without a holder"),
+        (routes.announced_here, "announced here"),
+        (routes.refused.values().sum(), "refused"),
+        (routes.damped, "damped"),
+    ];
+    let occurring = counts.iter().filter(|(count, _)| *count > 0);
+    let parts = Vec::from_iter(occurring.map(|(count, what)| format!("{count} {what}")));
+    match parts.is_empty() {
+        true => "none".into(),
+        false => format!("{}: see `dpillar routes`", parts.join(", ")),
     }
 }
 

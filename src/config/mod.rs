@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use text::read as read_file;
 
-pub use crate::node::{Route, Timers};
+pub use crate::node::{Announce, Route, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
@@ -26,7 +26,12 @@ use crate::wire::{DEFAULT_ETHERTYPE, Mac};
 pub const DEFAULT_PATH: &str = "/etc/dpillar/dpillar.yaml";
 pub const DEFAULT_SOCKET: &str = "/run/dpillar/dpillar.sock";
 pub const DEFAULT_METRICS_PORT: u16 = 7477;
+/// Entries of `routes`, and likewise of `announce.prefixes`.
 pub const MAX_ROUTES: usize = 1024;
+/// Servers named in all of `routes` together.
+pub const MAX_HOLDERS: usize = 4096;
+/// Entries of `announce.accept`.
+pub const MAX_ACCEPTED: usize = 256;
 pub const MAX_KEYS: usize = 4;
 pub const MAX_WORKERS: usize = 32;
 
@@ -42,6 +47,7 @@ pub struct Config {
     pub routing: Routing,
     pub host_name: String,
     pub routes: Vec<Route>,
+    pub announce: Announce,
     pub hello: Timers,
     pub datapath: Datapath,
     /// As written; [`keys::load`] finds the files.
@@ -124,6 +130,7 @@ impl Config {
             routing: Routing::default(),
             host_name: "dp0".into(),
             routes: Vec::new(),
+            announce: Announce::default(),
             hello: Timers::default(),
             datapath: Datapath {
                 io: Io::Ring,

@@ -50,13 +50,13 @@ impl Config {
 
     /// Every key with its value as YAML, in the order of the manual.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
-        let (fabric, datapath) = (self.fabric(), &self.datapath);
+        let (fabric, datapath, announce) = (self.fabric(), &self.datapath, &self.announce);
         let route = |route: &super::Route| {
-            format!(
-                "{{ prefix: {}, via: {} }}",
-                quote(route.prefix),
-                quote(fabric.name(route.via))
-            )
+            let via = match route.via[..] {
+                [only] => quote(fabric.name(only)),
+                _ => list(route.via.iter().map(|&it| quote(fabric.name(it)))),
+            };
+            format!("{{ prefix: {}, via: {via} }}", quote(route.prefix))
         };
         let absent = self.members.absent().iter();
         vec![
@@ -77,6 +77,16 @@ impl Config {
             ("host.ipv4", or_off(self.addressing.ipv4_prefix())),
             ("host.ipv6", or_off(self.addressing.ipv6_prefix())),
             ("routes", list(self.routes.iter().map(route))),
+            ("announce.accept", list(announce.accept.iter().map(quote))),
+            (
+                "announce.prefixes",
+                list(announce.prefixes.iter().map(quote)),
+            ),
+            ("announce.addresses", announce.addresses.to_string()),
+            (
+                "announce.table",
+                announce.table.map_or("none".into(), |it| it.to_string()),
+            ),
             (
                 "hello.interval",
                 humantime::format_duration(self.hello.interval).to_string(),

@@ -1,21 +1,21 @@
 //! The keys of the configuration file, and what they must hold.
 
 mod members;
+mod routes;
 
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use ipnet::IpNet;
 use serde::Deserialize;
 use tracing::Level;
 
-use super::values::{self, Parsed, Text};
-use super::{Config, Flaw, Io, MAX_KEYS, MAX_ROUTES, MAX_WORKERS, Route, locate};
+use super::values::{self, OneOrMore, Parsed, Text};
+use super::{Config, Flaw, Io, MAX_KEYS, MAX_WORKERS, locate};
 use crate::topology::{Addressing, Fabric, NameError, SizeError};
 
 /// serde_yaml holds the whole document in memory before it checks anything, and takes quadratic
-/// time over nested brackets. A file with every route in use has a third of these.
-const MAX_ITEMS: usize = 24_000;
+/// time over nested brackets. A file with every list at its limit has three quarters of these.
+const MAX_ITEMS: usize = 44_000;
 const MAX_BRACKETS: usize = 4_000;
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
@@ -31,8 +31,8 @@ macro_rules! section {
 
 section!(File "keys such as `fabric: { n: 4, k: 3 }`" {
     fabric: Size, identity: Identity, interfaces: Interfaces, routing: Text, host: Host,
-    routes: Vec<Entry>, hello: Hello, datapath: Datapath, auth: Auth, metrics: Metrics,
-    control: Control, log: Log
+    routes: Vec<Entry>, announce: Announce, hello: Hello, datapath: Datapath, auth: Auth,
+    metrics: Metrics, control: Control, log: Log
 });
 section!(Size "{ n: 4, k: 3 }" {
     n: Text, k: Text, servers: Text, absent: Vec<Text>, ethertype: Text
@@ -40,7 +40,10 @@ section!(Size "{ n: 4, k: 3 }" {
 section!(Identity "{ column: 1, row: \"010\" }" { column: Text, row: Text });
 section!(Interfaces "{ left: eth0, right: eth1 }" { left: Text, right: Text });
 section!(Host "{ name: dp0, ipv4: 10.77.0.0/16 }" { name: Text, ipv4: Text, ipv6: Text });
-section!(Entry "{ prefix: 192.0.2.0/24, via: \"0:000\" }" { prefix: Text, via: Text });
+section!(Entry "{ prefix: 192.0.2.0/24, via: \"0:000\" }" { prefix: Text, via: OneOrMore });
+section!(Announce "{ accept: [192.0.2.0/24], addresses: true }" {
+    accept: Vec<Text>, prefixes: Vec<Text>, addresses: Text, table: Text
+});
 section!(Hello "{ interval: 100ms, misses: 3 }" { interval: Text, misses: Text });
 section!(Datapath "{ io: ring, workers: 1 }" {
     io: Text, workers: Text, offloads: Text, pin: Vec<Text>, queue: Text, kernel: Text
@@ -105,6 +108,7 @@ pub fn interpret(text: &str) -> Result<Config, Flaw> {
         ));
     }
     config.routes = reader.routes(&file.routes.unwrap_or_default(), &config)?;
+    config.announce = reader.announce(file.announce.unwrap_or_default(), config.addressing)?;
     let hello = file.hello.unwrap_or_default();
     reader.set(
         "hello.interval",
@@ -296,42 +300,6 @@ impl Reader<'_> {
             flaw
         })?;
         Addressing::new(fabric, ipv4, ipv6).map_err(|error| self.flaw("host.ipv6", error))
-    }
-
-    fn routes(&self, entries: &[Entry], config: &Config) -> Result<Vec<Route>, Flaw> {
-        let addressing = config.addressing;
-        self.check_count("routes", entries.len(), MAX_ROUTES)?;
-        let mut routes: Vec<Route> = Vec::new();
-        for (index, entry) in entries.iter().enumerate() {
-            let prefix =
-                self.require(&format!("routes[{index}].prefix"), &entry.prefix, |text| {
-                    let prefix: IpNet = values::prefix(text, "192.0.2.0/24")?;
-                    let family = |own: &IpNet| own.addr().is_ipv4() == prefix.addr().is_ipv4();
-                    match addressing.prefixes().find(family) {
-                        None => Err(format!(
-                            "{prefix} is of an IP version that `host` turns off"
-                        )),
-                        Some(own) if own.contains(&prefix) => {
-                            Err(format!("{prefix} lies inside the fabric's own {own}"))
-                        }
-                        _ if prefix != prefix.trunc() => Err(format!(
-                            "{prefix} has host bits set: write {}",
-                            prefix.trunc()
-                        )),
-                        _ if routes.iter().any(|route| route.prefix == prefix) => {
-                            Err(format!("{prefix} has a route already"))
-                        }
-                        _ => Ok(prefix),
-                    }
-                })?;
-            let server = |text: &str| {
-                let server = addressing.parse_server(text).map_err(|it| it.to_string())?;
-                config.members.check(server).map_err(|it| it.to_string())
-            };
-            let via = self.require(&format!("routes[{index}].via"), &entry.via, server)?;
-            routes.push(Route { prefix, via });
-        }
-        Ok(routes)
     }
 
     fn datapath(&self, keys: Datapath, datapath: &mut super::Datapath) -> Result<(), Flaw> {

@@ -148,6 +148,87 @@ fn mistakes_get_their_line_and_cure() {
 }
 
 #[test]
+fn via_is_one_name_or_a_list_in_any_order_and_style() {
+    let route = |via: &str| parse(&format!("{CLEAN}routes:\n- prefix: ::/0\n  via: {via}\n"));
+    let one = route("0:001");
+    assert_eq!(one.routes[0].via, [Server(1)]);
+    for via in [
+        "['0:001']",
+        "10.77.0.2",
+        "[0:001, 10.77.0.2]",
+        "!unsafe 0:001",
+    ] {
+        assert_eq!(route(via), one, "{via}");
+    }
+    // The first release must read what is written for one holder.
+    assert!(one.to_yaml().contains("via: \"0:001\""));
+    let two = route("[\"1:000\", 0:001]");
+    assert_eq!(two.routes[0].via, [Server(1), Server(27)]);
+    assert_eq!(route("\n  - 0:001\n  - 1:000").digest(), two.digest());
+}
+
+#[test]
+fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
+    let via = |via: &str| format!("{CLEAN}routes:\n- prefix: ::/0\n  via: {via}\n");
+    assert_refused(&via("[]"), 8, "the list is empty");
+    assert_refused(&via(""), 8, "this key is required");
+    assert_refused(&via("7"), 8, "a server's name in quotes");
+    assert_refused(
+        &via("\n  - 0:001\n  - 7:000"),
+        10,
+        "routes[0].via[1]: column 7",
+    );
+    assert_refused(
+        &via("0:001\n- { prefix: '::/0', via: 0:002 }"),
+        9,
+        "list all its holders",
+    );
+    let announce = |keys: &str| format!("{CLEAN}announce:\n  {keys}\n");
+    let cases = [
+        (
+            "prefixes: [10.77.3.0/24]",
+            "inside the fabric's own 10.77.0.0/16",
+        ),
+        ("prefixes: [224.0.0.0/24]", "cannot be routed"),
+        ("prefixes: [192.0.2.7]", "write 192.0.2.7/32"),
+        ("accept: [192.0.2.7/24]", "write 192.0.2.0/24"),
+        ("accept: 192.0.2.0/24", "expected a sequence"),
+        ("addresses: all", "neither true nor false"),
+        ("table: 255", "other than 0 and 255"),
+        ("tables: 100", "did you mean `table`?"),
+    ];
+    for (keys, cure) in cases {
+        assert_refused(&announce(keys), 7, cure);
+    }
+    let table = |text| parse(&announce(&format!("table: {text}"))).announce.table;
+    assert_eq!(
+        ["none", "off", "false", "", "main", "'100'", "4294967295"].map(table),
+        [None, None, None, None, Some(254), Some(100), Some(u32::MAX)]
+    );
+}
+
+#[test]
+fn every_list_can_be_at_its_limit_at_once() {
+    let prefix = |at: usize| format!("'2001:db8:1:1:1:1:1:{:x}/128'", at + 1);
+    let list = |count| Vec::from_iter((0..count).map(prefix)).join(", ");
+    let route = |at| {
+        format!(
+            "- {{ prefix: {}, via: [0:001, 0:002, 0:010, 0:011] }}\n",
+            prefix(at)
+        )
+    };
+    let routes: String = (0..MAX_ROUTES).map(route).collect();
+    let (accept, prefixes) = (list(MAX_ACCEPTED), list(MAX_ROUTES));
+    let text = format!(
+        "{CLEAN}announce: {{ accept: [{accept}], prefixes: [{prefixes}] }}\nroutes:\n{routes}"
+    );
+    let config = parse(&text);
+    assert_eq!(parse(&config.to_yaml()), config);
+    let one_more = text.replacen("0:011]", "0:011, 0:012]", 1);
+    assert_refused(&one_more, 7 + MAX_ROUTES, "4096 holders at most");
+}
+
+#[test]
 fn absurd_files_are_refused() {
     assert!(
         Config::parse(&vec![b'#'; (1 << 20) + 1])
@@ -173,6 +254,7 @@ fn every_setting_survives_being_written_and_read() {
     let text = CLEAN.replace("k: 3", "k: 3, ethertype: 0x88b6")
         + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
            routes: [{ prefix: 0.0.0.0/0, via: 10.9.0.2 }]\nhello: { interval: 1500ms, misses: 4 }\n\
+           announce: { accept: ['0.0.0.0/0', '::/0'], prefixes: [192.0.2.0/24], addresses: on, table: 7 }\n\
            datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99, kernel: tc }\n\
            auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
            control: { socket: /x/y }\nlog: { level: debug, format: json }\n";

@@ -22,22 +22,62 @@ pub type Parsed<T> = Result<T, String>;
 
 impl<'de> Deserialize<'de> for Text {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        struct Visitor;
-        impl de::Visitor<'_> for Visitor {
-            type Value = Text;
-            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                f.write_str("a single value")
-            }
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Text, E> {
-                if text.len() > MAX_VALUE_BYTES {
-                    return Err(E::custom(format!(
-                        "the value is over the limit of {MAX_VALUE_BYTES} bytes"
-                    )));
-                }
-                Ok(Text(text.trim().into()))
-            }
+        input.deserialize_str(TextVisitor)
+    }
+}
+
+struct TextVisitor;
+
+impl de::Visitor<'_> for TextVisitor {
+    type Value = Text;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a single value")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Text, E> {
+        if text.len() > MAX_VALUE_BYTES {
+            return Err(E::custom(format!(
+                "the value is over the limit of {MAX_VALUE_BYTES} bytes"
+            )));
         }
-        input.deserialize_str(Visitor)
+        Ok(Text(text.trim().into()))
+    }
+}
+
+/// A server's name, or a list of them. No name looks like a number to YAML.
+pub enum OneOrMore {
+    One(Text),
+    More(Vec<Text>),
+}
+
+impl<'de> Deserialize<'de> for OneOrMore {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(OneOrMoreVisitor)
+    }
+}
+
+struct OneOrMoreVisitor;
+
+impl<'de> de::Visitor<'de> for OneOrMoreVisitor {
+    type Value = OneOrMore;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a server's name in quotes, like \"0:000\", or a list of them")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<OneOrMore, E> {
+        TextVisitor.visit_str(text).map(OneOrMore::One)
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, items: A) -> Result<OneOrMore, A::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(items)).map(OneOrMore::More)
+    }
+
+    /// This is how a value with a tag arrives, such as Ansible's `!unsafe`. Every key ignores tags.
+    fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<OneOrMore, A::Error> {
+        let (de::IgnoredAny, value) = tagged.variant()?;
+        de::VariantAccess::newtype_variant(value)
     }
 }
 
@@ -108,6 +148,32 @@ pub fn kernel(text: &str) -> Parsed<Kernel> {
 pub fn prefix<T: FromStr>(text: &str, example: &str) -> Parsed<T> {
     text.parse()
         .map_err(|_| format!("{text:?} is not a prefix like {example}"))
+}
+
+/// A prefix of either version, without host bits.
+pub fn network(text: &str) -> Parsed<IpNet> {
+    if let Ok(address) = text.parse::<std::net::IpAddr>() {
+        let host = IpNet::from(address);
+        return Err(format!("{text} is an address, not a prefix: write {host}"));
+    }
+    let prefix: IpNet = prefix(text, "192.0.2.0/24")?;
+    if prefix != prefix.trunc() {
+        let network = prefix.trunc();
+        return Err(format!("{prefix} has host bits set: write {network}"));
+    }
+    Ok(prefix)
+}
+
+/// One of the kernel's routing tables. The local table has the host's own addresses.
+pub fn kernel_table(text: &str) -> Parsed<u32> {
+    if text.eq_ignore_ascii_case("main") {
+        return Ok(libc::RT_TABLE_MAIN.into());
+    }
+    let reserved = [libc::RT_TABLE_UNSPEC, libc::RT_TABLE_LOCAL].map(u32::from);
+    let table = text.parse().ok().filter(|it| !reserved.contains(it));
+    table.ok_or_else(|| {
+        format!("{text:?} is not a table's number other than 0 and 255, nor main, nor none")
+    })
 }
 
 pub fn ethertype(text: &str) -> Parsed<u16> {

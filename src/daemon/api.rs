@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -24,10 +25,11 @@ pub enum Request {
     Status,
     Neighbors,
     Faults,
+    Routes,
     Drain,
     Undrain,
     Probe {
-        /// A name or an address.
+        /// A name, a server's address, or an address that a route leads to.
         destination: String,
         flow: u32,
         /// The hop at which it is echoed, if it has not arrived by then.
@@ -53,6 +55,9 @@ pub struct Refused(pub String);
 pub struct Probed {
     pub source: String,
     pub destination: String,
+    /// The prefix that led to the destination, if it was given as a routed address.
+    #[serde(default)]
+    pub prefix: Option<IpNet>,
     /// `None` if no echo came in time.
     pub echo: Option<Echoed>,
 }
@@ -105,6 +110,9 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     match reply.with_context(|| format!("the daemon on {shown} did not answer"))? {
         Reply::Ok(answer) => Ok(answer),
         Reply::Error(cause) => Err(anyhow!(cause)),
+        Reply::Refused(cause) if cause.contains("unknown variant") => Err(anyhow!(
+            "the daemon on {shown} is older than this command, and does not know it: restart the daemon"
+        )),
         Reply::Refused(cause) => Err(Refused(cause).into()),
     }
 }

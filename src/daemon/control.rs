@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use super::alarm::Alarm;
 use super::carrier_counter::CarrierCounters;
 use super::resend::{Refused, Resend};
+use super::route_feed::RouteFeed;
 use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
@@ -57,6 +58,7 @@ pub struct Control {
 /// Where the node's outputs go, frames aside.
 pub struct Outlets {
     pub datapath: Arc<Datapath>,
+    pub routes: Arc<RouteFeed>,
     pub tally: Arc<Tally>,
     pub tallies: Tallies,
     pub events: Events,
@@ -193,6 +195,7 @@ impl Control {
             self.weigh_load(now);
             let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
+            let deadline = deadline.min(self.write_kernel_routes(now));
             let deadline = deadline.min(self.test_xdp(now)).min(self.resend.deadline());
             alarm.set(deadline, self.epoch.elapsed())?;
             if flooded {
@@ -235,6 +238,12 @@ impl Control {
             self.node.set_busy(port, arrived as f64 > threshold);
         }
         self.load = (now, bytes);
+    }
+
+    /// Returns when it is next to be called.
+    fn write_kernel_routes(&mut self, now: Time) -> Time {
+        let (steering, table) = (self.steering.as_mut(), self.node.route_table());
+        steering.map_or(Time::MAX, |it| it.write_routes(table, now))
     }
 
     /// Returns when it is next to be called.
@@ -285,6 +294,7 @@ impl Control {
             steering.renew_lease(hold);
         }
         self.outlets.datapath.publish(view);
+        self.outlets.routes.publish(&view.routes);
         for refused in self.resend.take_due(now) {
             self.send(refused.port, refused.frame, refused.expires, now);
         }

@@ -90,7 +90,9 @@ impl Daemon {
         let mut devices_silent_for = Duration::ZERO;
         loop {
             let problems = self.problems(&self.devices.report()).await?;
-            journal.note_problems(&problems);
+            let routes = self.control.ask(|it, _| it.node.own_routes()).await?;
+            let warnings = routes.status(&self.routes.table()).warnings;
+            journal.note_problems(&[&problems[..], &warnings].concat());
             journal.note_drops(&self.tallies);
             journal.note_lost_lines(self.lost_log_lines.get());
             let line = problems.into_iter().next().unwrap_or("healthy".into());

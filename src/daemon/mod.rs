@@ -16,6 +16,7 @@ mod log;
 mod outbox;
 mod reload;
 mod resend;
+mod route_feed;
 mod serve;
 mod snapshot;
 mod socket_file;
@@ -40,12 +41,12 @@ pub use devices::MTU_RANGE;
 pub use devices::host::explain as explain_tun_error;
 use kernel::KernelPath;
 use lifecycle::{Signals, end_soon};
+use route_feed::RouteFeed;
 use stderr::Stderr;
 use systemd::{Notice, Notifier};
 
 use crate::config::Config;
 use crate::datapath::Datapath;
-use crate::datapath::kernel::Steering;
 use crate::metrics::{Metrics, Tallies, Tally};
 use crate::netlink::Netlink;
 use crate::node::{Diagnosis, Node, Output, Settings, Time};
@@ -61,6 +62,7 @@ struct Daemon {
     datapath: Arc<Datapath>,
     control: control::Handle,
     devices: devices::Handle,
+    routes: Arc<RouteFeed>,
     notifier: Notifier,
     metrics: Metrics,
     tallies: Tallies,
@@ -170,9 +172,9 @@ impl Daemon {
         let mut seed = [0; 32];
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let mut node = Node::new(settings, seed, Time::ZERO);
-        let kernel = KernelPath::load(&config, &node.view().router);
+        let routes = Arc::new(RouteFeed::new(node.route_table().clone())?);
+        let (kernel, steering) = KernelPath::load(&config, &node.view().router);
         let maps = kernel.programs().map(|programs| &programs.maps);
-        let steering = maps.cloned().map(Steering::new);
         let detours = steering.as_ref().map(|steering| steering.detours.clone());
         let datapath = Arc::new(Datapath::start(&config, node.view().clone(), detours)?);
         let own: [Arc<Tally>; 2] = Default::default();
@@ -184,6 +186,7 @@ impl Daemon {
         let metrics = Metrics::new(tallies.clone(), stderr.lost.clone())?;
         let outlets = control::Outlets {
             datapath: datapath.clone(),
+            routes: routes.clone(),
             tally: control_tally,
             tallies: tallies.clone(),
             events: metrics.events.clone(),
@@ -196,6 +199,7 @@ impl Daemon {
             netlink: Netlink::open()?,
             datapath: datapath.clone(),
             control: control.clone(),
+            routes: routes.clone(),
             events: metrics.events.clone(),
             tallies: tallies.clone(),
             tally: devices_tally,
@@ -208,6 +212,7 @@ impl Daemon {
             datapath,
             control,
             devices,
+            routes,
             notifier: Notifier::start()?,
             metrics,
             tallies,

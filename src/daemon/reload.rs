@@ -41,6 +41,7 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
         ethertype: config.ethertype,
         routing: config.routing,
         routes: config.routes.clone(),
+        announce: config.announce.clone(),
         timers: config.hello,
         keyring: Keyring {
             keys: keys::load(config, path)?,
@@ -130,6 +131,7 @@ fn live_part(old: &Config, new: &Config) -> Config {
     Config {
         members: if fits { new } else { old }.members.clone(),
         routes: routes.routes.clone(),
+        announce: routes.announce.clone(),
         routing: routing.routing,
         hello: new.hello,
         key_files: new.key_files.clone(),

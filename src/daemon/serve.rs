@@ -13,6 +13,7 @@ use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::{Method, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
+use ipnet::IpNet;
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
@@ -24,6 +25,8 @@ use super::Daemon;
 use super::api::{self, Drained, Echoed, Probed, Refused, Reply, Request};
 use super::log::Throttle;
 use super::socket_file::SocketFile;
+use crate::node::RouteTable;
+use crate::topology::Server;
 
 /// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
 const MAX_CLIENTS: usize = 32;
@@ -110,6 +113,10 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
         Request::Status => to_value(daemon.snapshot().await?.status)?,
         Request::Neighbors => to_value(daemon.snapshot().await?.neighbors)?,
         Request::Faults => to_value(&*daemon.snapshot().await?.diagnosis)?,
+        Request::Routes => {
+            let own = daemon.control.ask(|it, _| it.node.own_routes()).await?;
+            to_value(own.list(&daemon.routes.table()))?
+        }
         request @ (Request::Drain | Request::Undrain) => {
             let (drained, config) = (request == Request::Drain, daemon.config());
             to_value(Drained {
@@ -131,9 +138,8 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
 }
 
 async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) -> Result<Probed> {
-    let config = daemon.config();
-    let (fabric, to) = (config.fabric(), config.addressing.parse_server(to));
-    let to = to.map_err(|error| Refused(error.to_string()))?;
+    let fabric = daemon.config().fabric();
+    let (to, prefix) = resolve(&daemon.routes.table(), to, flow)?;
     let exists = daemon.control.ask(move |it, _| it.node.members().check(to));
     exists.await?.map_err(|error| Refused(error.to_string()))?;
     let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
@@ -149,10 +155,26 @@ async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) 
         }
     });
     Ok(Probed {
-        source: fabric.name(config.identity),
+        source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
+        prefix,
         echo,
     })
+}
+
+/// The server that a flow to `text` goes to, and the prefix if a route leads there.
+fn resolve(table: &RouteTable, text: &str, flow: u32) -> Result<(Server, Option<IpNet>), Refused> {
+    let address = text.trim().parse().ok();
+    if let Some(entry) = address.and_then(|address| table.route_to(address)) {
+        return Ok((entry.holder_for(flow), Some(entry.prefix)));
+    }
+    match table.addressing().parse_server(text) {
+        Ok(server) => Ok((server, None)),
+        Err(error) if address.is_some() => Err(Refused(format!(
+            "{error}, and no route leads to it: see `dpillar routes`"
+        ))),
+        Err(error) => Err(Refused(error.to_string())),
+    }
 }
 
 async fn serve_http(daemon: Rc<Daemon>, stream: TcpStream) -> Result<()> {

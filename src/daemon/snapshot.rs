@@ -9,7 +9,7 @@ use super::control::Control;
 use super::devices;
 use crate::datapath::kernel::SteeringReport;
 use crate::metrics::{Packets, PortStatus, State, Status};
-use crate::node::{Diagnosis, DropReason, FaultMap, LinkState, Neighbor, Time};
+use crate::node::{Diagnosis, DropReason, FaultMap, LinkState, Neighbor, OwnRoutes, Time};
 use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
@@ -26,9 +26,10 @@ struct Report {
     members: Membership,
     disagreements: usize,
     misfits: [usize; 2],
-    settled: bool,
+    started: bool,
     drained: bool,
     records: usize,
+    routes: OwnRoutes,
     uptime: Time,
     steering: SteeringReport,
 }
@@ -61,7 +62,7 @@ impl Daemon {
             }
         };
         let ports = Vec::from(Port::BOTH.map(port));
-        let state = match (shared.stopping, report.settled && !report.steering.testing) {
+        let state = match (shared.stopping, report.started && !report.steering.testing) {
             (true, _) => State::Stopping,
             (_, true) => State::Running,
             (_, false) => State::Starting,
@@ -102,6 +103,7 @@ impl Daemon {
             faults: diagnosis.faults.len(),
             fault_records: report.records,
             unreachable: diagnosis.unreachable_count,
+            routes: report.routes.status(&self.routes.table()),
             packets: Packets::by_path(|path| tallies.packets(path)),
             kernel_packets: Packets::by_path(|path| tallies.packets_in_kernel(path)),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
@@ -117,9 +119,14 @@ impl Daemon {
     pub async fn problems(&self, devices: &devices::Report) -> Result<Vec<String>> {
         let ask = |Control { node, .. }: &mut Control, now| {
             let heard = Port::BOTH.map(|port| (port, node.problems(port, now)));
-            (heard, node.disagreements(now), node.members().clone())
+            (
+                heard,
+                node.disagreements(now),
+                node.members().clone(),
+                node.own_routes(),
+            )
         };
-        let (heard, disagreements, members) = self.control.ask(ask).await?;
+        let (heard, disagreements, members, routes) = self.control.ask(ask).await?;
         let (mut problems, me) = (devices.problems.clone(), self.config().identity);
         // A port whose switch would hold no other server needs neither a cable nor a NIC.
         for port in Port::BOTH.into_iter().filter(|&it| members.uses(me, it)) {
@@ -130,6 +137,7 @@ impl Daemon {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
         problems.extend(disagreements);
+        problems.extend(routes.problems(members.fabric()));
         let shared = self.lock();
         problems.extend(shared.worker_stuck.then(|| "a worker is stuck".into()));
         problems.extend(shared.netlink_stalled.then(|| NETLINK_STALLED.into()));
@@ -165,9 +173,10 @@ impl Report {
             members: node.members().clone(),
             disagreements: node.disagreements(now).len(),
             misfits: Port::BOTH.map(|port| node.misfits(port)),
-            settled: node.is_settled(now),
+            started: node.has_started(now),
             drained: node.is_drained(),
             records: node.faults().len(),
+            routes: node.own_routes(),
             uptime: now,
             steering: control.steering_report(),
         }

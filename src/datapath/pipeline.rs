@@ -14,7 +14,7 @@ use super::parking::{Parking, flow_of};
 use super::queue::{Entry, Queue};
 use crate::metrics::{DECISION_BOUNDS, Path, Tally};
 use crate::node::{DropReason, Forwarder, RateLimit, View, Way};
-use crate::topology::Port;
+use crate::topology::{Port, Server};
 use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
 use crate::wire::{FlowHasher, Header, ethernet};
 
@@ -149,26 +149,33 @@ impl Pipeline {
 
     #[inline]
     fn send_own(&mut self, packet: &Packet, segments: Segments) {
-        let (path, count) = (Path::Originated, segments.count());
-        self.tally.path(path).add(count, segments.total_length());
         self.refresh_view();
-        let view = self.forwarder.view();
-        match view.destination(packet) {
-            Ok(destination) => {
-                let flow = self.hasher.hash(packet);
-                let trip = Trip {
-                    header: Header::new(packet.kind(), view.me(), destination, flow, 0),
-                    path,
-                    arrived: self.now,
-                };
-                self.dispatch(trip, segments);
-            }
-            Err(DropReason::NoRoute) => {
-                self.tally.dropped(DropReason::NoRoute, count);
-                self.complain(path, packet.bytes, IcmpError::Unreachable);
-            }
-            Err(reason) => self.tally.dropped(reason, count),
+        let flow = self.hasher.hash(packet);
+        let reason = match self.forwarder.view().destination(packet, flow) {
+            Ok(destination) => return self.send_own_to(destination, flow, packet, segments),
+            Err(reason) => reason,
+        };
+        let (originated, count) = (self.tally.path(Path::Originated), segments.count());
+        originated.add(count, segments.total_length());
+        self.tally.dropped(reason, count);
+        if reason == DropReason::NoRoute {
+            let me = self.forwarder.view().me();
+            self.complain(me, packet.bytes, IcmpError::Unreachable);
         }
+    }
+
+    #[inline]
+    fn send_own_to(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
+        let (path, me) = (Path::Originated, self.forwarder.view().me());
+        self.tally
+            .path(path)
+            .add(segments.count(), segments.total_length());
+        let trip = Trip {
+            header: Header::new(packet.kind(), me, destination, flow, 0),
+            path,
+            arrived: self.now,
+        };
+        self.dispatch(trip, segments);
     }
 
     #[inline]
@@ -213,7 +220,7 @@ impl Pipeline {
             Way::Pending => return self.park(trip, segments),
         };
         self.tally.dropped(reason, segments.count());
-        self.complain(trip.path, segments.original(), error);
+        self.complain(trip.header.source, segments.original(), error);
     }
 
     /// Sends IPv4 packets that are too long for their way, in pieces of at most `mtu` bytes.
@@ -276,20 +283,22 @@ impl Pipeline {
         }
     }
 
-    /// Tells a packet's sender why it was dropped.
+    /// Tells the server that sent a packet why it was dropped. Its source address could lead to
+    /// another holder of the same prefix.
     #[cold]
-    fn complain(&mut self, path: Path, bytes: &[u8], error: IcmpError) {
+    fn complain(&mut self, sender: Server, bytes: &[u8], error: IcmpError) {
         let limit = &mut self.icmp_limits[usize::from(error != IcmpError::Unreachable)];
         let now = Duration::from_nanos(self.now);
         let Some(packet) = Packet::parse(bytes).filter(|_| limit.allow(now)) else {
             return;
         };
         let view = self.forwarder.view();
-        let mut own = view.owners.addressing().addresses(view.me());
+        let mut own = view.routes.addressing().addresses(view.me());
         // A host discards what comes in from its own address, so its errors come from the far end.
-        let from = match path {
-            Path::Originated => Some(packet.destination),
-            _ => own.find(|address| address.is_ipv4() == packet.source.is_ipv4()),
+        let is_own = sender == view.me();
+        let from = match is_own {
+            true => Some(packet.destination),
+            false => own.find(|address| address.is_ipv4() == packet.source.is_ipv4()),
         };
         let mut buffer = [0; IPV6_MIN_MTU];
         let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
@@ -297,9 +306,11 @@ impl Pipeline {
             return;
         };
         self.tally.icmp_errors.add(1);
-        match path {
-            Path::Originated => self.delivery.tell(reply.bytes),
-            _ => self.send_own(&reply, Segments::whole(reply.bytes)),
+        if is_own {
+            self.delivery.tell(reply.bytes);
+        } else {
+            let flow = self.hasher.hash(&reply);
+            self.send_own_to(sender, flow, &reply, Segments::whole(reply.bytes));
         }
     }
 }

@@ -154,8 +154,13 @@ impl Connection {
         let address: SocketAddr = listener.local_addr()?;
         let connect = || TcpStream::connect_timeout(&address, PATIENCE);
         let sender = lab.within(ends.from.into(), connect)??;
+        Self::between(sender, &listener)
+    }
+
+    /// `sender` has just connected to `listener`.
+    pub fn between(sender: TcpStream, listener: &TcpListener) -> Result<Self> {
         // The handshake's last packet can be lost for good.
-        socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        socket2::SockRef::from(listener).set_read_timeout(Some(PATIENCE))?;
         let receiver = listener.accept()?.0;
         sender.set_write_timeout(Some(PATIENCE))?;
         receiver.set_read_timeout(Some(PATIENCE))?;

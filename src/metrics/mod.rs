@@ -13,7 +13,7 @@ pub use tally::{Count, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
 pub use traffic::{KernelTally, Tallies};
 
 use crate::config::Kernel;
-use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
+use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor, Rejection, RouteStatus};
 use crate::topology::Port;
 
 /// The counters that are no part of a tally, their labels looked up once.
@@ -90,6 +90,7 @@ impl Metrics {
         let gauges = Gauges(Registry::new());
         gauges.of_server(status)?;
         gauges.of_ports(status, neighbors)?;
+        gauges.of_routes(&status.routes)?;
         let faults = FaultKind::ALL.map(|kind| {
             let faults = diagnosis.faults.iter();
             ([kind.label()], faults.filter(|it| it.kind == kind).count())
@@ -232,6 +233,36 @@ impl Gauges {
         });
         let help = "The servers that belong on this port's switch.";
         self.add("dpillar_neighbors", help, ["port", "state"], states)
+    }
+
+    fn of_routes(&self, routes: &RouteStatus) -> Result<()> {
+        let help = "Prefixes outside the fabric's own that have a reachable holder.";
+        self.add("dpillar_routes", help, [], [([], routes.reachable)])?;
+        let lost = [
+            (["configured"], routes.configured_without_holder),
+            (["announced"], routes.announced_without_holder),
+        ];
+        let help = "Prefixes none of whose holders can be reached.";
+        self.add("dpillar_routes_without_holder", help, ["source"], lost)?;
+        let announced = [
+            (["server"], routes.announced_here),
+            (["fabric"], routes.announced_in_fabric),
+        ];
+        let help = "Announcements by this server, and by the whole fabric.";
+        self.add("dpillar_announcements", help, ["scope"], announced)?;
+        let refused = Rejection::ALL.map(|reason| {
+            let count = routes.refused.get(reason.label());
+            ([reason.label()], count.copied().unwrap_or(0))
+        });
+        let help = "Announcements that this server refuses, its own and others'.";
+        self.add("dpillar_announcements_refused", help, ["reason"], refused)?;
+        let help = "Prefixes of this server's that are held back for flapping.";
+        self.add(
+            "dpillar_announcements_damped",
+            help,
+            [],
+            [([], routes.damped)],
+        )
     }
 
     fn add<'a, const N: usize>(

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Path;
 use crate::config::Kernel;
+use crate::node::RouteStatus;
 use crate::topology::Port;
 
 /// Fields that an older daemon does not send read as their defaults.
@@ -52,6 +53,7 @@ pub struct Status {
     pub faults: usize,
     pub fault_records: usize,
     pub unreachable: usize,
+    pub routes: RouteStatus,
     pub packets: Packets,
     /// Those of them that never visited the daemon.
     pub kernel_packets: Packets,

@@ -119,6 +119,28 @@ impl Netlink {
         self.routes(family(address), libc::RTPROT_UNSPEC, covers)
     }
 
+    /// Shows `take` each route of one table, which need not exist. It keeps none of them.
+    pub fn for_each_route_in(&self, table: u32, mut take: impl FnMut(Route)) -> io::Result<()> {
+        for wanted in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut filter = RouteMessage::default();
+            filter.header.address_family = wanted;
+            filter.attributes.push(RouteAttribute::Table(table));
+            let asked =
+                |route: &Route| route.table == table && family(route.prefix.addr()) == wanted;
+            let read = |reply: &[u8]| {
+                Route::read(reply)
+                    .filter(asked)
+                    .into_iter()
+                    .for_each(&mut take)
+            };
+            match self.0.exchange(Message::GetRoute(filter), DUMP, read) {
+                Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
     /// Replaces no other route.
     pub fn add_route(&self, index: u32, prefix: IpNet, source: IpAddr) -> io::Result<()> {
         let mut request = route_message(index, prefix)?;

@@ -21,8 +21,11 @@ pub enum News {
     DeviceRemoved(u32),
     /// The device of this index has gained or lost an address.
     Address(u32),
-    /// This route has come or gone.
-    Route(Route),
+    /// This route has come, or gone.
+    Route {
+        route: Route,
+        is_present: bool,
+    },
     Rule,
     /// Notifications were lost, so anything may have changed.
     Overrun,
@@ -77,7 +80,10 @@ impl News {
             libc::RTM_DELLINK if whole_device => Self::DeviceRemoved(index),
             libc::RTM_NEWLINK | libc::RTM_DELLINK => Self::Device(index),
             libc::RTM_NEWADDR | libc::RTM_DELADDR => Self::Address(index),
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => Self::Route(Route::read(payload)?),
+            kind @ (libc::RTM_NEWROUTE | libc::RTM_DELROUTE) => Self::Route {
+                route: Route::read(payload)?,
+                is_present: kind == libc::RTM_NEWROUTE,
+            },
             libc::RTM_NEWRULE | libc::RTM_DELRULE => Self::Rule,
             _ => return None,
         })

@@ -20,6 +20,8 @@ const TC_HEADER: usize = 20;
 const IFA_FLAGS: u16 = 8;
 const IFA_PROTO: u16 = 11;
 const IFA_F_NOPREFIXROUTE: u32 = 0x200;
+/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
+const NEXT_HOP_DOWN: u8 = 1 | 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Device {
@@ -72,9 +74,12 @@ pub struct Route {
     pub table: u32,
     pub protocol: u8,
     pub metric: u32,
+    /// `None` also if its next hops are on different devices.
     pub device: Option<u32>,
     /// The source address that programs get, unless they choose one.
     pub source: Option<IpAddr>,
+    /// Each of its next hops is dead, or on a device without a carrier.
+    pub link_down: bool,
 }
 
 /// A qdisc or a filter.
@@ -171,14 +176,24 @@ impl Route {
             _ => return None,
         };
         let destination = find(rest, libc::RTA_DST).and_then(ip_address);
+        let hops = Vec::from_iter(next_hops(
+            find(rest, libc::RTA_MULTIPATH).unwrap_or_default(),
+        ));
+        let first_device = hops.first().map(|&(_, device)| device);
+        let common_device = first_device.filter(|&first| hops.iter().all(|it| it.1 == first));
+        let is_down = |flags: u8| flags & NEXT_HOP_DOWN != 0;
         Some(Self {
             prefix: IpNet::new(destination.unwrap_or(anywhere), prefix_len).ok()?,
             kind,
             table: find_word(rest, libc::RTA_TABLE).unwrap_or(table.into()),
             protocol,
             metric: find_word(rest, libc::RTA_PRIORITY).unwrap_or(0),
-            device: find_word(rest, libc::RTA_OIF),
+            device: find_word(rest, libc::RTA_OIF).or(common_device),
             source: find(rest, libc::RTA_PREFSRC).and_then(ip_address),
+            link_down: match hops[..] {
+                [] => is_down(word(message, 8)? as u8),
+                _ => hops.iter().all(|&(flags, _)| is_down(flags)),
+            },
         })
     }
 }
@@ -195,6 +210,16 @@ impl TrafficControl {
             queued: word(stats, 28).unwrap_or(0),
         })
     }
+}
+
+/// The flags and the device of each `rtnexthop` of a route with several.
+fn next_hops(mut hops: &[u8]) -> impl Iterator<Item = (u8, u32)> {
+    std::iter::from_fn(move || {
+        let ([low, high, flags], device) = (array(hops, 0)?, word(hops, 4)?);
+        let length = usize::from(u16::from_ne_bytes([low, high])).max(1);
+        hops = hops.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some((flags, device))
+    })
 }
 
 /// The type and value of each attribute, up to the first that is cut short.

@@ -1,8 +1,9 @@
 //! One of the server's two ports: its NIC, whom it hears, and what it has yet to send.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::flooding::{Backlog, ByTopic};
 use super::forward::{Next, PortView, sender_key};
 use super::limit::RateLimit;
 use super::links::{Link, LinkState, Links};
@@ -10,7 +11,7 @@ use super::peers::{Peer, PeerId, Peers};
 use super::wiring::Claim;
 use super::{Nic, Settings, Time, next_multiple, wiring};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
-use crate::wire::control::{Hello, Location, MembershipDigest, Subject, Symptom};
+use crate::wire::control::{Hello, Location, MembershipDigest, PageId, Subject, Symptom};
 use crate::wire::{HEADER_LEN, ethernet};
 
 /// A change is announced at once, but no more often than this.
@@ -30,13 +31,14 @@ pub struct Attachment {
     pub counter: u64,
     pub peers: Peers,
     pub links: Links,
-    /// Subjects whose records are still to be flooded here, and when the next ones go.
-    pub backlog: BTreeSet<Subject>,
-    pub flood_at: Option<Time>,
+    pub records_to_flood: Backlog<Subject>,
+    pub pages_to_flood: Backlog<PageId>,
+    /// When pages were last sent or received here.
+    pub pages_seen_at: Time,
     /// Since when the fault map has been wrong about this port.
     pub misreported_since: Option<Time>,
     pub reports: RateLimit,
-    pub next_summary: Time,
+    pub next_summary: ByTopic<Time>,
     /// Where the server's other NIC seems to be, while that may help to settle a disagreement here.
     pub other_nic: Option<Location>,
     /// What its hellos say of the server: see [`Hello`].
@@ -77,11 +79,12 @@ impl Attachment {
             membership: (!members.is_whole()).then(|| MembershipDigest::of(members)),
             stub: true,
             refused: BTreeMap::new(),
-            backlog: BTreeSet::new(),
-            flood_at: None,
+            records_to_flood: Backlog::new(),
+            pages_to_flood: Backlog::new(),
+            pages_seen_at: Time::ZERO,
             misreported_since: None,
             reports: RateLimit::new(Duration::from_millis(100), 10),
-            next_summary: Time::ZERO,
+            next_summary: ByTopic::default(),
             regular_at: Time::ZERO,
             extra_at: None,
             last_hello: Time::ZERO,
@@ -90,7 +93,7 @@ impl Attachment {
         }
     }
 
-    pub fn hello(&self, settings: &Settings, digest: u64) -> Hello {
+    pub fn hello(&self, settings: &Settings, digests: ByTopic<u64>) -> Hello {
         Hello {
             fabric: settings.addressing.fabric(),
             port: self.port,
@@ -101,13 +104,15 @@ impl Attachment {
             mtu: self.nic.map_or(0, |nic| nic.mtu),
             padded_to: 0,
             padded_count: self.padded_count,
-            digest,
+            digest: digests.faults,
             ipv4: settings.addressing.ipv4_prefix(),
             ipv6: settings.addressing.ipv6_prefix(),
             offers: self.links.offers,
             reaches: self.links.reaches,
             other_nic: self.other_nic,
             membership: self.membership,
+            reads_announcements: true,
+            announcement_digest: digests.announcements,
         }
     }
 
@@ -185,7 +190,7 @@ impl Attachment {
     pub fn due_hellos(
         &mut self,
         settings: &Settings,
-        digest: u64,
+        digests: ByTopic<u64>,
         now: Time,
     ) -> [Option<Hello>; 2] {
         let regular = now >= self.regular_at;
@@ -193,7 +198,7 @@ impl Attachment {
             return [None; 2];
         }
         (self.extra_at, self.last_hello) = (None, now);
-        let plain = self.hello(settings, digest);
+        let plain = self.hello(settings, digests);
         if regular {
             // On a grid, so that the two ports share a wake-up.
             self.regular_at = next_multiple(now, settings.timers.interval);
@@ -214,7 +219,8 @@ impl Attachment {
     pub fn deadline(&self) -> Time {
         let others = [
             self.extra_at,
-            self.flood_at,
+            self.records_to_flood.due,
+            self.pages_to_flood.due,
             self.peers.deadline(),
             self.links.next_release(),
         ];

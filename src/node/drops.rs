@@ -55,7 +55,7 @@ reasons! {
     Replayed = "replayed",
     /// A probe or its echo, beyond the rate allowed.
     RateLimited = "rate_limited",
-    /// A table of NICs, of faults or of memberships was full.
+    /// A table of NICs, of faults, of memberships or of announcements was full.
     TableFull = "table_full",
 }
 

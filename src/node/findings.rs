@@ -61,7 +61,7 @@ impl Node {
         let own = Claim {
             mac: attachment.nic?.mac,
             server: self.settings.identity,
-            hello: attachment.hello(&self.settings, 0),
+            hello: attachment.hello(&self.settings, self.digests()),
         };
         Some(Survey::new(own, attachment.heard(), self.members()))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::{DropReason, Owners};
+use super::{DropReason, RouteTable};
 use crate::routing::detour::{Detours, hop_among};
 use crate::routing::filter::Footprint;
 use crate::routing::outages::Outages;
@@ -23,7 +23,7 @@ pub const LATE_HOPS: u8 = 32;
 pub struct View {
     pub router: Router,
     pub at: Position,
-    pub owners: Arc<Owners>,
+    pub routes: Arc<RouteTable>,
     pub outages: Outages,
     pub ports: [PortView; 2],
 }
@@ -91,9 +91,9 @@ impl View {
     pub fn accept<'a>(&self, header: &Header, payload: &'a [u8]) -> Result<Packet<'a>, DropReason> {
         let packet = Packet::parse(payload).filter(|packet| packet.kind() == header.kind);
         let packet = packet.ok_or(DropReason::Malformed)?;
-        if !self.owners.may_send(header.source, &packet) {
+        if !self.routes.may_send(header.source, &packet) {
             Err(DropReason::BadSource)
-        } else if !self.owners.holds(self.me(), packet.destination) {
+        } else if !self.routes.holds(self.me(), packet.destination) {
             Err(DropReason::BadDestination)
         } else {
             Ok(packet)
@@ -102,10 +102,10 @@ impl View {
 
     /// The server that a packet from this host is for.
     #[inline]
-    pub fn destination(&self, packet: &Packet) -> Result<Server, DropReason> {
+    pub fn destination(&self, packet: &Packet, flow: u32) -> Result<Server, DropReason> {
         let broadcast = || {
             let ipv4 = self
-                .owners
+                .routes
                 .addressing()
                 .ipv4_prefix()
                 .map(|prefix| prefix.broadcast());
@@ -118,11 +118,11 @@ impl View {
             return Err(DropReason::NotUnicast);
         }
         let owner = self
-            .owners
-            .owner(packet.destination)
+            .routes
+            .destination(packet.destination, flow)
             .filter(|&owner| owner != self.me() && self.outages.members().contains(owner));
         let owner = owner.ok_or(DropReason::NoRoute)?;
-        self.owners
+        self.routes
             .may_send(self.me(), packet)
             .then_some(owner)
             .ok_or(DropReason::BadSource)

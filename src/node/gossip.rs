@@ -7,19 +7,17 @@
 use std::time::Duration;
 
 use super::faults::Statement;
+use super::flooding::Topic;
 use super::peers::PeerId;
 use super::{DropReason, Node, Output, Time};
 use crate::topology::{Port, SeatSet};
-use crate::wire::control::{BUCKETS, MAX_RECORD_BYTES, Message, Record, Subject, Symptom};
+use crate::wire::control::{BUCKETS, Message, Record, Subject, Symptom};
 
 /// How long a server waits for the others on its switch to agree on what they see. If they do, one
 /// record speaks for all of them; if not, each reports for itself.
 const CONSENSUS_WAIT: Duration = Duration::from_millis(20);
 /// How long the others give the lowest seat to report for them.
 const SPEAKER_WAIT: Duration = Duration::from_millis(10);
-/// Servers pass news on after different delays, so that most hear it from another and keep quiet.
-const FLOOD_SLOT: Duration = Duration::from_millis(1);
-const FLOOD_SLOTS: u32 = 4;
 /// Frames of records in one slot: about 80 Mbit/s while a large map is handed to a newcomer.
 const FRAMES_PER_SLOT: usize = 8;
 
@@ -75,9 +73,10 @@ impl Node {
 
     /// The same for what the map says of the server itself.
     pub(super) fn report_server(&mut self, now: Time) -> Option<Time> {
-        // One that starts again stays drained in the map until it has settled.
-        if !self.is_settled(now) && !self.drained {
-            return self.server_correction().map(|_| self.settling.until);
+        // One that starts again stays drained in the map until it is ready for traffic.
+        if !self.has_started(now) && !self.drained {
+            let settled_at = Some(self.settling.until).filter(|&until| now < until);
+            return self.server_correction().and(settled_at);
         }
         while let Some(statement) = self.server_correction() {
             if !self.server_reports.allow(now) {
@@ -149,7 +148,7 @@ impl Node {
                 }
             }
             if self.faults.records(subject) == group {
-                self.ports[port.index()].backlog.remove(&subject);
+                self.ports[port.index()].records_to_flood.remove(&subject);
             }
         }
         if refused {
@@ -159,62 +158,37 @@ impl Node {
 
     /// Asks a neighbour for its records if its digest has differed for longer than news takes.
     pub(super) fn compare_maps(&mut self, port: Port, id: PeerId, now: Time) {
-        let (attachment, interval) = (&mut self.ports[port.index()], self.settings.timers.interval);
-        let Some(peer) = attachment.peers.verified.get_mut(&id) else {
-            return;
-        };
-        if peer.hello.digest == self.faults.hello_digest() {
-            peer.summary_at = None;
-            return;
-        }
-        let due = (*peer.summary_at.get_or_insert(now + interval / 2)).max(attachment.next_summary);
-        if now >= due && peer.hello.offers.contains(attachment.seat) {
-            peer.summary_at = None;
-            attachment.next_summary = now + interval / 2;
-            self.tell(
-                port,
-                id.mac,
-                id.server,
-                Message::Summary(Box::new(self.faults.buckets())),
-            );
+        let (digest, patience) = (
+            self.faults.hello_digest(),
+            self.settings.timers.interval / 2,
+        );
+        if self.ports[port.index()].is_summary_due(id, Topic::Faults, digest, patience, now) {
+            let summary = Message::Summary(Box::new(self.faults.buckets()));
+            self.tell(port, id.mac, id.server, summary);
         }
     }
 
     pub(super) fn resend(&mut self, port: Port, theirs: &[u64; BUCKETS], now: Time) {
-        let attachment = &mut self.ports[port.index()];
-        attachment.backlog.extend(self.faults.differing(theirs));
-        attachment.flood_at.get_or_insert(now);
+        let differing = self.faults.differing(theirs);
+        self.ports[port.index()]
+            .records_to_flood
+            .add(differing, now);
     }
 
     /// Sends the next part of a port's backlog, if it is due.
     pub(super) fn flood(&mut self, port: Port, now: Time) {
         let fabric = self.fabric();
         let attachment = &mut self.ports[port.index()];
-        if attachment.flood_at.is_none_or(|at| now < at) {
-            return;
+        let backlog = &mut attachment.records_to_flood;
+        if attachment.links.offers.is_empty() && backlog.due.is_some_and(|due| now >= due) {
+            backlog.clear();
         }
-        if attachment.links.offers.is_empty() {
-            attachment.backlog.clear();
-        }
-        let mut frames: Vec<Vec<Record>> = Vec::new();
-        let mut room = 0;
-        while frames.len() <= FRAMES_PER_SLOT
-            && let Some(subject) = attachment.backlog.pop_first()
-        {
-            for record in self.faults.records(subject) {
-                let size = record.to_bytes(fabric).len();
-                match frames.last_mut().filter(|_| size <= room) {
-                    Some(frame) => frame.push(record),
-                    None => {
-                        frames.push(vec![record]);
-                        room = MAX_RECORD_BYTES;
-                    }
-                }
-                room -= size;
-            }
-        }
-        attachment.flood_at = (!attachment.backlog.is_empty()).then_some(now + FLOOD_SLOT);
-        for records in frames {
+        let sized = |record: Record| {
+            let size = record.to_bytes(fabric).len();
+            (record, size)
+        };
+        let records = |subject| self.faults.records(subject).into_iter().map(sized);
+        for records in backlog.take_frames(now, FRAMES_PER_SLOT, records) {
             self.broadcast(port, Message::Records(records));
         }
     }
@@ -224,20 +198,14 @@ impl Node {
         if self.faults.overrule(statement, now) {
             self.forwarder = None;
             for attachment in &mut self.ports {
-                attachment.backlog.insert(subject);
-                attachment.flood_at = Some(now);
+                attachment.records_to_flood.add_urgent(subject, now);
             }
         }
     }
 
     fn pass_on(&mut self, port: Port, subject: Subject, now: Time) {
         let attachment = &mut self.ports[port.index()];
-        attachment.backlog.insert(subject);
-        // The lowest seat in use goes first, alone; the rest share the other slots.
-        let rank = attachment.linked_lower_seats().len();
-        let slot = rank
-            .checked_sub(1)
-            .map_or(0, |rank| 1 + rank.min(FLOOD_SLOTS - 2));
-        attachment.flood_at.get_or_insert(now + FLOOD_SLOT * slot);
+        let due = now + attachment.flood_delay();
+        attachment.records_to_flood.add([subject], due);
     }
 }

@@ -11,17 +11,19 @@ mod drops;
 mod entry;
 mod faults;
 mod findings;
+mod flooding;
 mod forward;
 mod gossip;
 mod limit;
 mod links;
 mod notices;
-mod owners;
 mod peers;
 mod probes;
 mod problem;
 mod receive;
 mod report;
+mod routes;
+mod send;
 mod sentences;
 mod settling;
 #[cfg(any(test, feature = "internals"))]
@@ -41,18 +43,25 @@ use attachment::Attachment;
 pub use diagnosis::{Diagnosis, FaultKind};
 pub use drops::DropReason;
 pub use faults::FaultMap;
+use flooding::ByTopic;
 #[cfg(test)]
 pub use forward::sender_key;
 pub use forward::{Forwarder, LATE_HOPS, Next, PortView, View, Way};
 pub use limit::RateLimit;
 pub use links::LinkState;
-pub use owners::{Owners, Route};
 pub use report::Neighbor;
+use routes::Routes;
+pub use routes::{
+    Announce, HolderState, HostPrefixes, ListedHolder, MAX_IN_FABRIC, MAX_PER_SERVER, OwnRoutes,
+    Policy, Rejection, Route, RouteList, RouteStatus, RouteTable,
+};
+#[cfg(any(test, feature = "internals"))]
+pub use routes::{Holder, Learnt};
 use settling::Settling;
 
 use crate::routing::{Router, Routing};
 use crate::topology::{Addressing, Fabric, Membership, Port, Server};
-use crate::wire::control::{self, Echo, Finding, Frame, Hello, Message};
+use crate::wire::control::{self, Echo, Finding, Hello, Message};
 use crate::wire::seal::Keyring;
 use crate::wire::{BROADCAST, Mac};
 
@@ -71,6 +80,7 @@ pub struct Settings {
     pub ethertype: u16,
     pub routing: Routing,
     pub routes: Vec<Route>,
+    pub announce: Announce,
     pub timers: Timers,
     pub keyring: Keyring,
 }
@@ -116,7 +126,7 @@ pub enum Output {
 pub struct Node {
     settings: Settings,
     router: Router,
-    owners: Arc<Owners>,
+    routes: Routes,
     ports: [Attachment; 2],
     faults: FaultMap,
     ageing: Ageing,
@@ -163,7 +173,7 @@ impl Node {
         faults.set_members(settings.members.clone());
         Self {
             router: Router::new(fabric, settings.routing),
-            owners: Arc::new(Owners::new(settings.addressing, &settings.routes)),
+            routes: Routes::new(&settings, now),
             ports: Port::BOTH.map(|port| Attachment::new(&settings, port, draw(&mut random))),
             faults,
             ageing: Ageing::new(now),
@@ -184,10 +194,10 @@ impl Node {
         }
     }
 
-    /// Takes new routes, timers, keys and members, or a routing that works with the old one.
+    /// Takes new routes, announcements, timers, keys and members, or a routing that works with the old one.
     pub fn reconfigure(&mut self, settings: Settings, now: Time) {
         self.router = self.router.with_routing(settings.routing);
-        self.owners = Arc::new(Owners::new(settings.addressing, &settings.routes));
+        self.routes.reconfigure(&settings, now);
         let old = std::mem::replace(&mut self.settings, settings);
         if old.members != self.settings.members {
             self.replace_own_membership(now);
@@ -225,8 +235,9 @@ impl Node {
     pub fn leave(&mut self, now: Time) {
         self.left = true;
         self.withdraw_findings(now);
+        self.withdraw_announcements(now);
         for port in Port::BOTH {
-            let hello = self.ports[port.index()].hello(&self.settings, self.faults.hello_digest());
+            let hello = self.ports[port.index()].hello(&self.settings, self.digests());
             self.broadcast(
                 port,
                 Message::Hello(Hello {
@@ -247,7 +258,7 @@ impl Node {
         self.faults.expire(now);
         let mut deadline = self.agree_on_members(now);
         self.age_out(now);
-        let stub = self.drained || !self.is_settled(now);
+        let stub = self.drained || !self.has_started(now);
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
             attachment.stub = stub;
@@ -266,7 +277,9 @@ impl Node {
             deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
         }
         self.look_for_mistakes(now);
+        deadline = deadline.min(self.maintain_routes(now));
         deadline = deadline.min(self.report_server(now).unwrap_or(Time::MAX));
+        let digests = self.digests();
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
             let route = control::Route {
@@ -279,11 +292,12 @@ impl Node {
                 },
                 hops: 1,
             };
-            let hellos = attachment.due_hellos(&self.settings, self.faults.hello_digest(), now);
+            let hellos = attachment.due_hellos(&self.settings, digests, now);
             for hello in hellos.into_iter().flatten() {
                 self.send(port, Mac::broadcast(), route, Message::Hello(hello));
             }
             self.flood(port, now);
+            self.flood_pages(port, now);
             deadline = deadline.min(self.ports[port.index()].deadline());
         }
         self.deadline = deadline;
@@ -333,6 +347,14 @@ impl Node {
         self.router.fabric()
     }
 
+    /// What hellos say of the flooded databases.
+    fn digests(&self) -> ByTopic<u64> {
+        ByTopic {
+            faults: self.faults.hello_digest(),
+            announcements: self.routes.database.digest(),
+        }
+    }
+
     fn forwarder(&mut self) -> &mut Forwarder {
         self.forwarder.get_or_insert_with(|| {
             // What this server sees itself counts before it has been reported.
@@ -345,7 +367,7 @@ impl Node {
             Forwarder::new(Arc::new(View {
                 router: self.router.clone(),
                 at: self.router.position(self.settings.identity),
-                owners: self.owners.clone(),
+                routes: self.routes.table.clone(),
                 outages,
                 ports: self.ports.each_ref().map(|port| port.view(&self.settings)),
             }))
@@ -406,51 +428,6 @@ impl Node {
         for neighbor in stubs {
             self.keep_transit_from(neighbor, now);
         }
-    }
-
-    fn broadcast(&mut self, port: Port, message: Message) {
-        self.tell(port, Mac::broadcast(), BROADCAST, message);
-    }
-
-    /// Sends a message that goes no further than this switch.
-    fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
-        self.send(port, to, self.direct(destination), message);
-    }
-
-    fn direct(&self, destination: Server) -> control::Route {
-        control::Route {
-            source: self.settings.identity,
-            destination,
-            flow: 0,
-            hops: 1,
-        }
-    }
-
-    fn send(&mut self, port: Port, to: Mac, route: control::Route, message: Message) {
-        let frame = self.encode(port, to, route, message);
-        self.outputs.extend(frame.map(|it| Output::Send(port, it)));
-    }
-
-    /// The port's next frame, unless it has no NIC.
-    fn encode(
-        &mut self,
-        port: Port,
-        to: Mac,
-        route: control::Route,
-        message: Message,
-    ) -> Option<Bytes> {
-        let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
-        let from = attachment.nic?.mac;
-        attachment.counter += 1;
-        let frame = Frame {
-            to,
-            from,
-            route,
-            session: attachment.session,
-            counter: attachment.counter,
-            message,
-        };
-        Some(frame.encode(fabric, self.settings.ethertype, &self.settings.keyring))
     }
 }
 

@@ -9,6 +9,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::Time;
+use super::flooding::ByTopic;
 use crate::topology::Server;
 use crate::wire::Mac;
 use crate::wire::control::{Frame, Hello};
@@ -49,8 +50,8 @@ pub struct Peer {
     pub hello: Hello,
     pub heard: Time,
     pub expires: Time,
-    /// When to ask for its records, if its fault map still differs then. A new NIC is asked at once.
-    pub summary_at: Option<Time>,
+    /// When to ask for what it knows, if its digest still differs then. A new NIC is asked at once.
+    pub summary_at: ByTopic<Option<Time>>,
     session: u64,
     window: Window,
     hello_counter: u64,
@@ -159,6 +160,7 @@ impl Peers {
         }
         let Hello {
             digest,
+            announcement_digest,
             padded_to,
             padded_count,
             ..
@@ -166,6 +168,7 @@ impl Peers {
         let same = hello
             == Hello {
                 digest,
+                announcement_digest,
                 padded_to,
                 padded_count,
                 ..peer.hello
@@ -235,7 +238,10 @@ impl Peers {
             hello,
             heard: now,
             expires: now + hello.hold,
-            summary_at: Some(Time::ZERO),
+            summary_at: ByTopic {
+                faults: Some(Time::ZERO),
+                announcements: Some(Time::ZERO),
+            },
             session: frame.session,
             window: Window {
                 highest: frame.counter,

@@ -76,6 +76,7 @@ impl Node {
                     self.refresh(port, now);
                 }
                 self.compare_maps(port, id, now);
+                self.compare_announcements(port, id, now);
             }
             // A notice counts by its origin, and may come by way of a server not yet known to exist.
             Message::Membership(notice) if link.is_some() => self.learn_membership(notice, now),
@@ -83,6 +84,8 @@ impl Node {
             _ if link.is_none_or(|it| it.peer != sender) => self.outputs.push(Output::Ignored),
             Message::Records(records) => self.learn(port, &records, now),
             Message::Summary(theirs) => self.resend(port, &theirs, now),
+            Message::Pages(pages) => self.learn_pages(port, &pages, now),
+            Message::PageSummary(theirs) => self.resend_pages(port, &theirs, now),
             Message::Probe { .. } | Message::Echo(_) => {
                 self.relay(port, frame.route, frame.message, now)
             }
@@ -99,7 +102,7 @@ impl Node {
             true => Mac::broadcast(),
             false => self.address_of(port, asker),
         };
-        let hello = self.ports[port.index()].hello(&self.settings, self.faults.hello_digest());
+        let hello = self.ports[port.index()].hello(&self.settings, self.digests());
         self.tell(port, to, asker.server, Message::Answer(nonce, hello));
     }
 

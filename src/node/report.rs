@@ -75,7 +75,7 @@ impl Node {
         let findings = self.relevant_findings(port, now);
         let mut problems = self.mistakes(port, &findings, now);
         if self.findings(port, now).next().is_none() {
-            let own = attachment.hello(&self.settings, 0);
+            let own = attachment.hello(&self.settings, self.digests());
             let unexplained = self.mismatched_nics(port).map(|heard| Problem::Mismatch {
                 heard,
                 difference: wiring::difference(&heard.claim.hello, &own),

@@ -14,7 +14,7 @@ use super::filter::{BloomFilter, Footprint};
 use super::outages::{Changes, Outages};
 use super::search::{MAX_VISITS, Outcome, Query, Search};
 use super::{Hop, Router};
-use crate::topology::{Port, Server};
+use crate::topology::{Membership, Port, Server};
 
 /// Flows whose next hop is remembered. A collision costs one walk along the usual path.
 const FLOW_SLOTS: usize = 1 << 10;
@@ -271,6 +271,24 @@ pub fn path_among(
 ) -> impl Iterator<Item = Hop> {
     let next = move |at| hop_among(router, outages, at, to, flow);
     std::iter::successors(next(from), move |hop| next(hop.server))
+}
+
+/// The length of a shortest path while every member is well. `None` if `to` is no member.
+pub fn distance_among(
+    router: &Router,
+    members: &Membership,
+    from: Server,
+    to: Server,
+) -> Option<u32> {
+    if !members.contains(to) {
+        return None;
+    }
+    let mut usual_path = router.walk(from, to, 0);
+    if members.is_whole() || usual_path.all(|it| members.contains(it.hop.server)) {
+        return Some(router.distance(&router.position(from), to));
+    }
+    let healthy = Outages::among(members.clone());
+    Some(path_among(router, &healthy, from, to, 0).count() as u32)
 }
 
 fn suspects(outages: &Outages) -> Box<Suspects> {

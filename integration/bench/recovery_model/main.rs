@@ -1,7 +1,8 @@
 //! Failure handling in fabrics too large for a lab: real nodes on virtual time, and timed searches.
 //!
-//! `cargo bench --features internals --bench recovery_model [-- delivery | traffic | searches]`
+//! `cargo bench --features internals --bench recovery_model [-- delivery | traffic | routes | searches]`
 
+mod announcing;
 mod searches;
 mod simulated;
 
@@ -11,7 +12,7 @@ use dpillar::topology::Fabric;
 
 /// Chooses the failures. `dpillar analyze --fail cables` cuts the same cables by default.
 const SEED: u64 = 1;
-const PARTS: [&str; 3] = ["delivery", "traffic", "searches"];
+const PARTS: [&str; 4] = ["delivery", "traffic", "routes", "searches"];
 
 fn main() -> ExitCode {
     let (flags, parts): (Vec<_>, Vec<_>) = std::env::args()
@@ -35,6 +36,9 @@ fn main() -> ExitCode {
     }
     if wanted("traffic") {
         simulated::traffic(fabric(simulated));
+    }
+    if wanted("routes") {
+        exact &= announcing::run(fabric(simulated));
     }
     if wanted("searches") {
         exact &= searches::run(searched.map(fabric));

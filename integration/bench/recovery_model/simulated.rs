@@ -125,13 +125,13 @@ fn settle(sim: &mut Sim) -> Duration {
 }
 
 /// The frames and bytes of one window in which nothing happens.
-fn steady(sim: &mut Sim) -> [u64; 2] {
+pub fn steady(sim: &mut Sim) -> [u64; 2] {
     sim.traffic.fill((0, 0));
     sim.run(WINDOW);
     sent(sim)
 }
 
-fn sent(sim: &Sim) -> [u64; 2] {
+pub fn sent(sim: &Sim) -> [u64; 2] {
     let add = |sum: [u64; 2], kind: &(u64, u64)| [sum[0] + kind.0, sum[1] + kind.1];
     sim.traffic.iter().fold([0, 0], add)
 }

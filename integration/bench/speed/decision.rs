@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dpillar::internals::node::{Forwarder, Next, Owners, PortView, View, Way};
+use dpillar::internals::node::{Forwarder, Next, PortView, RouteTable, View, Way};
 use dpillar::internals::routing::Outages;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Addressing, Fabric, Server};
@@ -76,7 +76,10 @@ fn forwarder(fabric: Fabric, routing: Routing, me: Server) -> Forwarder {
     Forwarder::new(Arc::new(black_box(View {
         at: router.position(me),
         router,
-        owners: Arc::new(Owners::new(Addressing::with_defaults(fabric), &[])),
+        routes: Arc::new(RouteTable::new(
+            Addressing::with_defaults(fabric),
+            Vec::new(),
+        )),
         outages: Outages::none(fabric),
         ports: std::array::from_fn(port),
     })))

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::io::IoSlice;
+use std::net::IpAddr;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -139,6 +140,30 @@ impl<'a> Generator<'a> {
             }
         };
         self.lab.within(Place::Switches, generate).unwrap()
+    }
+
+    /// Has a program on the measured server send small datagrams as fast as it can, from CPU 0, to
+    /// each of `destinations` in turn. Returns the frames a second that leave the server.
+    pub fn originate(&self, destinations: &[IpAddr], span: Duration) -> f64 {
+        let socket = self.lab.udp(MIDDLE, false).unwrap();
+        let generate = || {
+            pin(Pid::from_raw(0), 0);
+            let mut turns = destinations.iter().cycle();
+            let mut send_for = |span| {
+                let start = Instant::now();
+                while start.elapsed() < span {
+                    for &to in turns.by_ref().take(64) {
+                        socket.send_to(&[0; 18], (to, 9)).unwrap();
+                    }
+                }
+                start.elapsed().as_secs_f64()
+            };
+            send_for(WARM_UP);
+            let before = self.arrivals();
+            let seconds = send_for(span);
+            (self.arrivals() - before) as f64 / seconds
+        };
+        self.lab.within(MIDDLE.into(), generate).unwrap()
     }
 
     fn wire(&mut self, spread: Spread) {

@@ -11,6 +11,7 @@ mod partial;
 mod queueing;
 mod results;
 mod rig;
+mod routes;
 #[path = "../../support/mod.rs"]
 mod support;
 
@@ -45,6 +46,8 @@ enum Part {
     Ping,
     Faults,
     Partial,
+    Routes,
+    Holders,
     Busy,
     Overload,
     Decision,
@@ -80,6 +83,8 @@ fn main() -> anyhow::Result<()> {
                 Part::Ping => each(forwarding::ping),
                 Part::Faults => each(faults::measure),
                 Part::Partial => each(partial::measure),
+                Part::Routes => each(routes::rates),
+                Part::Holders => each(routes::gaps),
                 Part::Busy => each(busy::measure),
                 Part::Overload => forwarding::overload(results),
                 Part::Decision => decision::measure(results),

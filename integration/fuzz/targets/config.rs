@@ -23,6 +23,8 @@ interfaces: { left: 02-AB-00-00-00-1F, right: 10.0.1.7/24 }
 host: { ipv6: off }
 routes:
 - { prefix: 192.0.2.0/24, via: 10.77.0.2 }
+- { prefix: 0.0.0.0/0, via: [0:0.1, '1:0.0'] }
+announce: { accept: [0.0.0.0/0], prefixes: [198.51.100.0/24], addresses: on, table: main }
 hello: { interval: 1s 500ms }
 datapath: { io: PNET, workers: 2, offloads: yes, pin: [1, 0] }
 auth: { key_files: [\"a\\u00e9.key\"], accept_unsigned: true }

@@ -19,7 +19,10 @@ fn fabric() -> Fabric {
 }
 
 fn node(keys: Vec<Key>) -> Node {
-    let mut settings: Settings = Sim::new(fabric(), 0).settings;
+    let mut sim = Sim::new(fabric(), 0);
+    sim.accept_all();
+    let mut settings: Settings = sim.settings;
+    settings.announce.prefixes = vec!["192.0.2.0/24".parse().unwrap()];
     settings.keyring.keys = keys;
     let mut node = Node::new(settings, [0; 32], Duration::ZERO);
     for port in Port::BOTH {
@@ -89,6 +92,13 @@ fn inspect(node: &mut Node, now: Duration) {
             .all(|&port| node.problems(port, now).len() < 12)
     );
     assert!(node.faults().diagnose(Server(0)).unreachable_count <= 8);
+    let (own, table) = (node.own_routes(), node.route_table());
+    assert_eq!(own.list(table).routes.len(), table.entries().len());
+    assert!(own.status(table).warnings.len() < 8);
+    for server in fabric.servers() {
+        let mut addresses = table.addressing().addresses(server);
+        assert!(addresses.all(|it| table.destination(it, 0) == Some(server)));
+    }
     let mut forwarder = Forwarder::new(node.view().clone());
     for to in fabric.servers().skip(1) {
         let decided = (0..10).any(|_| {
@@ -99,12 +109,17 @@ fn inspect(node: &mut Node, now: Duration) {
     }
 }
 
-/// What server 0 hears while the fabric starts, drains, probes, retires a server, fails and is
+/// What server 0 hears while the fabric starts, announces, drains, probes, retires a server, fails and is
 /// miswired.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
     sim.log = Some(Vec::new());
+    sim.accept_all();
     sim.start_all();
+    let prefixes = ["192.0.2.0/24", "2001:db8::1/128", "::/0"].map(|it| it.parse().unwrap());
+    for server in [0, 3, 6].map(Server) {
+        sim.announce(server, prefixes);
+    }
     sim.with(Server(1), |node, _| node.set_drained(true));
     for to in fabric.servers() {
         sim.with(to, |node, now| node.probe(Server(0), 0, 1, 64, now));

@@ -14,7 +14,10 @@ const GATEWAY: Server = Server(1);
 static VIEW: LazyLock<Arc<View>> = LazyLock::new(|| {
     let (mut sim, mut view) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
     let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), GATEWAY);
-    sim.settings.routes = vec![Route { prefix, via }];
+    sim.settings.routes = vec![Route {
+        prefix,
+        via: vec![via],
+    }];
     sim.start_all();
     sim.with(Server(0), |node, _| view = Some(node.view().clone()));
     view.unwrap()
@@ -32,7 +35,7 @@ pub fn run(frame: &[u8]) {
         let way = Forwarder::new(VIEW.clone()).route(header.destination, header.flow, header.hops);
         assert_ne!(way, Way::Unreachable);
     } else if let Ok(packet) = VIEW.accept(&header, payload) {
-        let owner = |address| VIEW.owners.addressing().server(address);
+        let owner = |address| VIEW.routes.addressing().server(address);
         assert_eq!(owner(packet.destination), Some(VIEW.me()));
         assert_eq!(owner(packet.source).unwrap_or(GATEWAY), header.source);
     }
@@ -40,7 +43,7 @@ pub fn run(frame: &[u8]) {
     let Some(packet) = Packet::parse(payload) else {
         return;
     };
-    assert_ne!(VIEW.destination(&packet), Ok(VIEW.me()));
+    assert_ne!(VIEW.destination(&packet, 0), Ok(VIEW.me()));
     let (mut buffer, error) = ([0; _], IcmpError::TooBig { mtu: 1400 });
     if let Some(length) = packet.write_error(error, packet.destination, &mut buffer) {
         let reply = Packet::parse(&buffer[..length]).unwrap();

@@ -10,7 +10,14 @@ pub fn run(line: &[u8]) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let plain = ["status", "neighbors", "faults", "drain", "undrain"];
+    let plain = [
+        "status",
+        "neighbors",
+        "faults",
+        "routes",
+        "drain",
+        "undrain",
+    ];
     let lines = plain.map(|command| format!(r#"{{"command":"{command}"}}"#).into());
     let probe = br#"{"command":"probe","destination":"1:01","flow":7,"limit":64,"wait_ms":100}"#;
     lines.into_iter().chain([probe.into()]).collect()

@@ -1,8 +1,6 @@
-//! Keeps the daemon's addresses and routes on the host device, and touches nobody else's.
+//! Keeps the daemon's addresses on the host device, and touches nobody else's.
 //!
-//! A route is the daemon's if it has the daemon's protocol number and metric, in the main table. Each
-//! names this server's address as its source, so no other address on the device is ever chosen in its
-//! place. The daemon removes an address only as it starts, and only one that it made under an earlier
+//! The daemon removes an address only as it starts, and only one that it made under an earlier
 //! identity or prefix.
 
 use std::io;
@@ -21,8 +19,6 @@ pub struct HostIp {
     pub addresses: Vec<IpAddr>,
     /// One of them cannot be used yet.
     pub tentative: bool,
-    /// Why a route could not be added or removed.
-    pub route_problem: Option<String>,
     removed_earlier_addresses: bool,
     warned_of_ipv6: bool,
 }
@@ -47,9 +43,13 @@ impl HostIp {
         self.add_addresses(netlink, device, &wanted, &present)?;
         remove_earlier(true)?;
         self.removed_earlier_addresses = true;
-        let outcome = self.set_routes(netlink, &config, device.index);
-        self.route_problem = outcome.err().map(|error| format!("{error:#}"));
         Ok(())
+    }
+
+    /// This server's address of the same IP version as a prefix, if the device has it.
+    pub fn source_for(&self, prefix: IpNet) -> Option<IpAddr> {
+        let mut own = self.addresses.iter().copied();
+        own.find(|address| address.is_ipv4() == prefix.addr().is_ipv4())
     }
 
     /// An address that somebody else has put there, with any prefix length, serves as well.
@@ -79,41 +79,6 @@ impl HostIp {
             self.addresses.push(net.addr());
         }
         Ok(())
-    }
-
-    /// Goes on after a failure, and returns the first.
-    fn set_routes(&self, netlink: &Netlink, config: &Config, index: u32) -> Result<()> {
-        let source_for = |prefix: IpNet| {
-            let mut own = self.addresses.iter().copied();
-            own.find(|address| address.is_ipv4() == prefix.addr().is_ipv4())
-        };
-        let others = config.routes.iter().filter(|it| it.via != config.identity);
-        let prefixes = config.addressing.prefixes();
-        let wanted: Vec<_> = prefixes.chain(others.map(|route| route.prefix)).collect();
-        // The kernel refuses a source that is still tentative, and announces when that ends.
-        let can_change = |prefix: IpNet| !(self.tentative && prefix.addr().is_ipv6());
-        let is_right = |route: &Route| {
-            wanted.contains(&route.prefix) && route.source == source_for(route.prefix)
-        };
-        let (kept, wrong): (Vec<_>, _) = netlink.own_routes(index)?.into_iter().partition(is_right);
-        let mut outcome = Ok(());
-        for prefix in wrong
-            .iter()
-            .map(|it| it.prefix)
-            .filter(|&it| can_change(it))
-        {
-            let removed = unless_done(netlink.remove_route(index, prefix));
-            outcome = outcome.and(removed.context(format!("cannot remove the route to {prefix}")));
-        }
-        for &prefix in wanted.iter().filter(|&&prefix| can_change(prefix)) {
-            if let Some(source) = source_for(prefix)
-                && kept.iter().all(|route| route.prefix != prefix)
-            {
-                let added = netlink.add_route(index, prefix, source);
-                outcome = outcome.and(added.map_err(|error| explain(error, prefix)));
-            }
-        }
-        outcome
     }
 }
 
@@ -150,17 +115,8 @@ fn earlier_addresses(present: &[Address], routes: &[Route], wanted: &[IpNet]) ->
 /// Somebody else may have made the same change a moment ago.
 fn unless_done(outcome: io::Result<()>) -> io::Result<()> {
     match outcome {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EEXIST | libc::ESRCH)) => Ok(()),
+        Err(error) if error.raw_os_error() == Some(libc::EEXIST) => Ok(()),
         outcome => outcome,
-    }
-}
-
-fn explain(error: io::Error, prefix: IpNet) -> anyhow::Error {
-    match error.raw_os_error() {
-        Some(libc::EEXIST) => anyhow::anyhow!(
-            "cannot add a route to {prefix}: another route to it has the metric {OWNER_MARK}: remove that, or change its metric"
-        ),
-        _ => anyhow::anyhow!("cannot add a route to {prefix}: {error}"),
     }
 }
 
@@ -186,6 +142,7 @@ mod tests {
             metric: OWNER_MARK.into(),
             device: Some(1),
             source: source.map(|text| text.parse().unwrap()),
+            link_down: false,
         };
         let present: Vec<_> = present.iter().map(address).collect();
         let found = earlier_addresses(&present, &[route], &["fd77::2/64".parse().unwrap()]);

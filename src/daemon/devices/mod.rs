@@ -7,6 +7,8 @@
 mod carrier;
 pub(super) mod host;
 mod host_ip;
+mod host_prefixes;
+mod host_routes;
 mod nics;
 mod route_check;
 mod route_lookup;
@@ -28,6 +30,7 @@ use watcher::Watcher;
 
 use super::control;
 use super::kernel::{KernelPath, Refusals};
+use super::route_feed::RouteFeed;
 use crate::config::{Config, Io};
 use crate::datapath::Datapath;
 use crate::metrics::{Events, HostStatus, Tallies, Tally};
@@ -42,6 +45,7 @@ pub struct Context {
     pub netlink: Netlink,
     pub datapath: Arc<Datapath>,
     pub control: control::Handle,
+    pub routes: Arc<RouteFeed>,
     pub events: Events,
     pub tallies: Tallies,
     /// This thread's own.

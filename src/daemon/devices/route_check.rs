@@ -11,7 +11,6 @@ use super::Context;
 use super::host_ip::HostIp;
 use super::route_lookup::Expectation;
 use crate::netlink::Device;
-use crate::node::Owners;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;
@@ -138,7 +137,7 @@ impl Pass {
         let config = context.config();
         let (fabric, members, me) = (config.fabric(), &config.members, config.identity);
         let others = (count - 1).min(members.count() - 1);
-        let owners = Owners::new(config.addressing, &config.routes);
+        let routes = context.routes.table();
         let spread = |at| u64::from(at) * u64::from(members.filled()) / u64::from(count);
         let slice = self.position..count.min(self.position + SLICE);
         for &own in own {
@@ -148,7 +147,7 @@ impl Pass {
                 host,
                 own,
                 me,
-                owners: &owners,
+                routes: &routes,
             };
             let finding = &mut self.findings[usize::from(own.is_ipv6())];
             if slice.start == 0 {

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 
 use crate::netlink::{Device, MAIN_TABLE, Netlink, Route};
-use crate::node::Owners;
+use crate::node::RouteTable;
 use crate::topology::Server;
 
 /// What one family's lookups are judged by.
@@ -14,7 +14,7 @@ pub struct Expectation<'a> {
     /// This server's address.
     pub own: IpAddr,
     pub me: Server,
-    pub owners: &'a Owners,
+    pub routes: &'a RouteTable,
 }
 
 /// A lookup that went wrong.
@@ -60,7 +60,7 @@ impl Expectation<'_> {
     fn accepts(&self, route: &Route) -> bool {
         route
             .source
-            .is_some_and(|it| self.owners.holds(self.me, it))
+            .is_some_and(|it| self.routes.holds(self.me, it))
     }
 
     pub fn explain(&self, miss: &Miss) -> String {
@@ -131,7 +131,7 @@ impl Expectation<'_> {
     }
 
     fn fabric_prefix(&self) -> String {
-        let mut prefixes = self.owners.addressing().prefixes();
+        let mut prefixes = self.routes.addressing().prefixes();
         let prefix = prefixes.find(|prefix| prefix.contains(&self.own));
         prefix.map_or(String::new(), |prefix| prefix.to_string())
     }

@@ -16,6 +16,8 @@ use tokio::sync::{oneshot, watch};
 use super::carrier::CarrierPoll;
 use super::host::HostDevice;
 use super::host_ip::HostIp;
+use super::host_prefixes::PrefixReader;
+use super::host_routes::HostRoutes;
 use super::nics::Nics;
 use super::route_check::RouteCheck;
 use super::{Context, Report, Requests};
@@ -45,6 +47,8 @@ pub struct Watcher {
     carrier: CarrierPoll,
     host: HostDevice,
     host_ip: HostIp,
+    host_routes: HostRoutes,
+    prefixes: PrefixReader,
     route_check: RouteCheck,
     kernel: KernelPath,
     /// Why the host device could not be put right, and why the rest could not.
@@ -71,6 +75,8 @@ impl Watcher {
             carrier: CarrierPoll::new(requests.clone())?,
             host: HostDevice::new(),
             host_ip: HostIp::default(),
+            host_routes: HostRoutes::default(),
+            prefixes: PrefixReader::new(),
             route_check: RouteCheck::new(),
             host_problem: None,
             nics_problem: None,
@@ -108,7 +114,8 @@ impl Watcher {
         let own = [&self.host_problem, &self.nics_problem].into_iter();
         let mut problems: Vec<_> = own.flatten().cloned().collect();
         problems.extend(self.route_check.problems());
-        problems.extend(self.host_ip.route_problem.clone());
+        problems.extend(self.host_routes.problem.clone());
+        problems.extend(self.prefixes.problem.clone());
         Report {
             nics: self.nics.devices(),
             host: HostStatus {
@@ -142,20 +149,38 @@ impl Watcher {
             self.repair_host(mtu)?;
         }
         self.turn();
+        while self.host_routes.has_work() {
+            self.turn();
+        }
         Ok(())
     }
 
     fn wait(&self) {
-        let others = [self.next_round, self.route_check.deadline()].into_iter();
-        let others = others.chain(self.carrier.deadline());
+        let others = [
+            self.next_round,
+            self.route_check.deadline(),
+            self.prefixes.deadline(),
+        ];
+        let at_once = self.host_routes.has_work().then(Instant::now);
+        let others = others
+            .into_iter()
+            .chain(self.carrier.deadline())
+            .chain(at_once);
         let deadline = others.fold(self.next_look, Instant::min);
-        let sources = [self.news.as_fd(), self.requests.bell.as_fd()];
+        let sources = [
+            self.news.as_fd(),
+            self.requests.bell.as_fd(),
+            self.context.routes.as_fd(),
+        ];
         let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let limit = deadline.saturating_duration_since(Instant::now());
         // An interrupted wait is merely a short one.
         let _ = ppoll(&mut sources, Some(limit.into()), None);
         if sources[1].any() == Some(true) {
             let _ = self.requests.bell.read();
+        }
+        if sources[2].any() == Some(true) {
+            self.context.routes.acknowledge();
         }
     }
 
@@ -167,6 +192,12 @@ impl Watcher {
         }
         let now = Instant::now();
         let reconfigured = !Arc::ptr_eq(&self.config, &self.context.config.load());
+        if reconfigured {
+            self.prefixes.request();
+        }
+        // First, since a look can be long, and the node must know them before it has a neighbour.
+        let host_index = self.host.device().map(|device| device.index);
+        self.prefixes.advance(&self.context, host_index, now);
         let look = reconfigured || self.carrier.is_lost(&self.context.netlink, now);
         // The check must not find what a look that is nearly due would repair.
         let before_check = now >= self.route_check.deadline() && now + REST >= self.next_look;
@@ -174,6 +205,7 @@ impl Watcher {
         if look {
             self.look();
         }
+        let routes_changed = self.host_routes.advance(&self.context, &self.host_ip);
         let host = self.host.device().filter(|_| self.host_problem.is_none());
         let check = &mut self.route_check;
         let checked = check.advance(&self.context, host, &self.host_ip, now);
@@ -189,7 +221,7 @@ impl Watcher {
             self.kernel.count_losses(&self.context);
             self.host.count_drops(&self.context);
         }
-        look || checked || round || is_asked
+        look || routes_changed || checked || round || is_asked
     }
 
     /// Other programs' devices and routes can change hundreds of times a second, and most of that
@@ -198,13 +230,18 @@ impl Watcher {
         if let News::DeviceRemoved(index) = news {
             self.kernel.note_removal(index);
         }
+        self.prefixes.note(news, &self.config);
         let by_subnet = |selector: &Selector| matches!(selector, Selector::Subnet(_));
         let matters = match news {
             News::Address(_) if self.config.interfaces.iter().any(by_subnet) => true,
             News::Device(index) | News::DeviceRemoved(index) | News::Address(index) => {
                 !self.is_in_order() || self.uses(index)
             }
-            News::Route(route) => route.is_own() || self.touches_fabric(&route),
+            News::Route { route, is_present } => {
+                let is_foreign_change =
+                    route.is_own() && !self.host_routes.explains(&route, is_present);
+                is_foreign_change || self.touches_fabric(&route)
+            }
             News::Rule | News::Overrun => true,
         };
         if matters {
@@ -266,11 +303,17 @@ impl Watcher {
     }
 
     fn repair_host(&mut self, mtu: Option<u32>) -> Result<()> {
+        self.host_routes.suspend();
         if let Some(index) = self.host.take_if_gone(&self.context)? {
             self.kernel.note_removal(index);
             self.host_ip.addresses.clear();
         }
         let device = self.host.repair(&self.context, mtu)?;
-        self.host_ip.repair(&self.context, device)
+        self.host_ip.repair(&self.context, device)?;
+        self.host_routes
+            .read_back(&self.context.netlink, device.index)?;
+        // The fabric's own prefixes are among the first, and neighbours are about to be invited.
+        self.host_routes.advance(&self.context, &self.host_ip);
+        Ok(())
     }
 }

@@ -16,7 +16,7 @@ use losses::Losses;
 use super::devices::Context;
 use super::devices::host::HostDevice;
 use crate::config::{Config, Kernel};
-use crate::datapath::kernel::{Attachment, Hook, Programs, SteeringReport, Wiring};
+use crate::datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
 use crate::netlink::Device;
 use crate::routing::Router;
 use crate::sys::process::release_free_memory;
@@ -64,21 +64,21 @@ pub struct InForce {
 
 impl KernelPath {
     /// Loads the programs if the configuration wants them. Only this needs CAP_BPF and CAP_PERFMON.
-    pub fn load(config: &Config, router: &Router) -> Self {
-        let mut path = Self::default();
+    pub fn load(config: &Config, router: &Router) -> (Self, Option<Steering>) {
+        let (mut path, mut steering) = (Self::default(), None);
         path.refusals.wanted = config.datapath.kernel;
         if path.refusals.wanted != Kernel::Off {
             match refusal::check_privilege().and_then(|()| Programs::load(config, router)) {
-                Ok(programs) => {
+                Ok(loaded) => {
                     refusal::mention_barriers();
-                    path.programs = Some(programs);
+                    (path.programs, steering) = Some(loaded).unzip();
                 }
                 Err(error) => path.refusals.of_programs = Some(refusal::of_loading(&error)),
             }
             // The loader has read the kernel's type information, which takes tens of megabytes.
             release_free_memory();
         }
-        path
+        (path, steering)
     }
 
     pub fn programs(&self) -> Option<&Programs> {
@@ -235,7 +235,6 @@ impl KernelPath {
                 format!("cannot attach a tc program to {name}: the kernel needs CONFIG_NET_CLS_ACT, and its sch_ingress and cls_bpf modules")
             })?;
         }
-        self.programs_mut()?.routes.set(&context.config().routes)?;
         Ok(Wiring {
             nics: nics.map(|nic| nic.map_or(0, |nic| nic.index)),
             host: host.index,
@@ -293,10 +292,11 @@ impl KernelPath {
 impl Refusals {
     pub fn in_force(&self, steering: SteeringReport) -> InForce {
         let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
+        let no_routes = steering.routes_refused.then(|| refusal::ROUTES.into());
         let silent = steering.xdp_broken.map(|it| &self.nic_names[it.index()]);
         let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
         let causes = (
-            self.of_programs.clone().or(overflow),
+            self.of_programs.clone().or(overflow).or(no_routes),
             self.of_xdp.clone().or(silent),
         );
         let (mode, fallback) = match causes {

@@ -82,6 +82,7 @@ pub fn of_silent_xdp(nic: &str) -> String {
     )
 }
 
+pub const ROUTES: &str = "the kernel refuses to store the programs' routes, as it does when memory is short: raise the daemon's memory limit, or announce fewer prefixes";
 pub const OVERFLOW: &str = "the fabric has more faults than the programs can hold: repair some, as `dpillar faults` lists them";
 
 /// For BPF, CAP_SYS_ADMIN includes the narrower capabilities.

@@ -23,6 +23,9 @@ pub struct Shared {
     pub lease_until: AtomicU64,
     /// Which of the two views is in force. The other is the next to be written.
     pub current_view: AtomicU64,
+    /// Not zero while the tries lack some of the route table. The programs then drop no packet for
+    /// its addresses, but leave it to the daemon.
+    pub routes_lag: AtomicU64,
     pub fabric: Fabric,
     pub devices: Devices,
     /// By port.

@@ -127,7 +127,7 @@ impl Maps {
 }
 
 /// An address as the programs hold it.
-pub(super) fn as_number(address: IpAddr) -> u128 {
+fn as_number(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits(),

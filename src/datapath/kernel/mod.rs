@@ -19,5 +19,5 @@ mod xdp_test;
 pub use detours::DetourCache;
 pub use maps::{Maps, Wiring};
 pub use programs::{Attachment, Hook, Programs};
-pub use routes::RouteTrie;
+use routes::RouteTries;
 pub use steering::{Steering, SteeringReport};

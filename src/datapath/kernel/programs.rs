@@ -9,7 +9,7 @@ use aya::programs::{LinkOrder, Program, SchedClassifier, TcAttachType, Xdp, XdpM
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
 
-use super::{Maps, RouteTrie, routes};
+use super::{Maps, RouteTries, Steering, routes};
 use crate::config::{Config, Kernel};
 use crate::routing::Router;
 
@@ -25,7 +25,6 @@ const FILTER_HANDLE: TcHandle = TcHandle::new(0, 1);
 pub struct Programs {
     object: Ebpf,
     pub maps: Arc<Maps>,
-    pub routes: RouteTrie,
     /// Without tcx, the priority of this daemon's filters. It is the EtherType, so that the daemons
     /// of two fabrics can share a NIC.
     pub filter_priority: Option<u16>,
@@ -66,8 +65,8 @@ impl Hook {
 
 impl Programs {
     /// Needs CAP_BPF and CAP_NET_ADMIN. The programs do nothing until they are given a wiring, a
-    /// view and a lease.
-    pub fn load(config: &Config, router: &Router) -> Result<Self> {
+    /// view and a lease, the last two through the [`Steering`].
+    pub fn load(config: &Config, router: &Router) -> Result<(Self, Steering)> {
         let version = KernelVersion::current()
             .ok()
             .context("Linux's version is unknown")?;
@@ -87,6 +86,7 @@ impl Programs {
             .map_max_entries("dp_moves", router.table().len().div_ceil(2) as u32)
             .map_max_entries("dp_counters", cpus.context("cannot count the CPUs")? as u32)
             .map_max_entries("dp_routes", routes::CAPACITY)
+            .map_max_entries("dp_holders", routes::CAPACITY)
             .load(OBJECT)?;
         for (_, program) in object.programs_mut() {
             match program {
@@ -95,13 +95,14 @@ impl Programs {
                 _ => {}
             }
         }
-        let trie = object.take_map("dp_routes").context("no map of routes")?;
-        Ok(Self {
-            maps: Arc::new(Maps::new(&object, config, router)?),
-            routes: RouteTrie::new(trie)?,
+        let maps = Arc::new(Maps::new(&object, config, router)?);
+        let steering = Steering::new(maps.clone(), RouteTries::take_from(&mut object)?);
+        let programs = Self {
+            maps,
             filter_priority: (version < TCX_KERNEL).then_some(config.ethertype),
             object,
-        })
+        };
+        Ok((programs, steering))
     }
 
     /// Replaces nobody else's program: a tc program goes after those that are there, and an XDP

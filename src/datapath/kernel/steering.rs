@@ -1,5 +1,5 @@
-//! The control thread's hold on the programs: it gives them each new view, renews their lease, and
-//! tests XDP.
+//! The control thread's hold on the programs: it gives them each new view and route, renews their
+//! lease, and tests XDP.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -11,9 +11,9 @@ use bytes::Bytes;
 use super::layout::{self, store_bytes};
 use super::table::TableWriter;
 use super::xdp_test::{Verdict, XdpTest};
-use super::{DetourCache, Maps};
+use super::{DetourCache, Maps, RouteTries};
 use crate::datapath::clock;
-use crate::node::{Next, Node, PortView, Time, View};
+use crate::node::{Next, Node, PortView, RouteTable, Time, View};
 use crate::routing::Routing;
 use crate::routing::outages::Changes;
 use crate::topology::fill::Layer;
@@ -23,6 +23,7 @@ use crate::wire::ethernet;
 pub struct Steering {
     maps: Arc<Maps>,
     pub detours: Arc<DetourCache>,
+    routes: RouteTries,
     view: Option<Arc<View>>,
     generation: u64,
     table: TableWriter,
@@ -45,6 +46,8 @@ struct PortTest {
 pub struct SteeringReport {
     /// The fault map is too large for the programs' table.
     pub overflowing: bool,
+    /// The kernel has refused to store a route.
+    pub routes_refused: bool,
     /// A port on which XDP's frames vanish.
     pub xdp_broken: Option<Port>,
     /// A port that has a neighbour is yet to get its verdict.
@@ -52,10 +55,11 @@ pub struct SteeringReport {
 }
 
 impl Steering {
-    pub fn new(maps: Arc<Maps>) -> Self {
+    pub fn new(maps: Arc<Maps>, routes: RouteTries) -> Self {
         Self {
             detours: Arc::new(DetourCache::new(maps.clone())),
             maps,
+            routes,
             view: None,
             generation: 0,
             table: TableWriter::default(),
@@ -66,9 +70,13 @@ impl Steering {
     }
 
     /// Lets the programs forward for so long from now. A daemon that is paused or dead renews
-    /// nothing, so they stop at the moment when its neighbours give it up.
+    /// nothing, so they stop at the moment when its neighbours give it up. They get no lease
+    /// while they lack routes.
     pub fn renew_lease(&self, span: Duration) {
-        let until = clock::now() + span.as_nanos() as u64;
+        let until = match self.routes.is_incomplete {
+            true => 0,
+            false => clock::now() + span.as_nanos() as u64,
+        };
         self.maps.shared().lease_until.store(until, Relaxed);
     }
 
@@ -79,6 +87,7 @@ impl Steering {
             Some(old) => view.outages.changes_since(&old.outages),
             None => Changes::default(),
         };
+        self.note_lag(&view.routes);
         self.view = Some(view.clone());
         self.generation += 1;
         let (shared, spare) = (self.maps.shared(), self.generation % 2);
@@ -93,6 +102,13 @@ impl Steering {
         }
         self.detours.revise(view, &changes.footprint);
         shared.current_view.store(spare, Release);
+    }
+
+    /// Gives the programs some more of a route table. Returns when to be called again.
+    pub fn write_routes(&mut self, table: &Arc<RouteTable>, now: Time) -> Time {
+        let due = self.routes.follow(table, now);
+        self.note_lag(table);
+        due
     }
 
     /// Says that the XDP program has been attached anew, or taken off.
@@ -149,8 +165,20 @@ impl Steering {
         let mut ports = Port::BOTH.into_iter();
         SteeringReport {
             overflowing: self.overflowing,
+            routes_refused: self.routes.is_incomplete,
             testing: Port::BOTH.into_iter().any(awaited),
             xdp_broken: ports.find(|&port| self.has(port, Verdict::Broken)),
+        }
+    }
+
+    fn note_lag(&self, table: &Arc<RouteTable>) {
+        let (flag, lags) = (
+            &self.maps.shared().routes_lag,
+            self.routes.lag_behind(table),
+        );
+        // Every packet reads this line of memory, so it is not written for nothing.
+        if flag.load(Relaxed) != u64::from(lags) {
+            flag.store(lags.into(), Release);
         }
     }
 

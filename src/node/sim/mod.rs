@@ -4,6 +4,7 @@
 mod ageing_tests;
 #[cfg(test)]
 mod agreement_tests;
+mod announcing;
 #[cfg(test)]
 mod auth_tests;
 #[cfg(test)]
@@ -16,6 +17,8 @@ mod load_tests;
 mod mistakes;
 #[cfg(test)]
 mod resizing;
+#[cfg(test)]
+mod route_tests;
 #[cfg(test)]
 mod settling_tests;
 #[cfg(test)]
@@ -98,6 +101,7 @@ impl Sim {
             ethertype: DEFAULT_ETHERTYPE,
             routing: Routing::MinEcmp,
             routes: Vec::new(),
+            announce: Default::default(),
             timers: Timers::default(),
             keyring: Keyring::default(),
         };

@@ -13,9 +13,11 @@ use crate::topology::{Fabric, Port, SeatSet, Switch};
 // The bits of the flags.
 const LEAVING: u8 = 1;
 const STUB: u8 = 2;
+const READS_ANNOUNCEMENTS: u8 = 4;
 // The types of the options.
 const OTHER_NIC: u8 = 1;
 const MEMBERSHIP: u8 = 2;
+const ANNOUNCEMENT_DIGEST: u8 = 3;
 /// The longest that can be configured. No hello keeps its place in a table for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
@@ -49,6 +51,10 @@ pub struct Hello {
     pub other_nic: Option<Location>,
     /// Which servers the sender is configured with. Without it, all of them.
     pub membership: Option<MembershipDigest>,
+    /// The sender's release stores and floods announcements, whether or not it accepts any.
+    pub reads_announcements: bool,
+    /// A hash of the announcements that the sender knows. It is not sent while there are none.
+    pub announcement_digest: u64,
 }
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
@@ -71,7 +77,9 @@ impl Hello {
         out.put_slice(&[
             self.fabric.k() as u8,
             self.port.index() as u8,
-            u8::from(self.leaving) * LEAVING + u8::from(self.stub) * STUB,
+            u8::from(self.leaving) * LEAVING
+                + u8::from(self.stub) * STUB
+                + u8::from(self.reads_announcements) * READS_ANNOUNCEMENTS,
         ]);
         out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
@@ -89,6 +97,13 @@ impl Hello {
         }
         if let Some(digest) = self.membership {
             put_option(out, MEMBERSHIP, &digest.to_bytes());
+        }
+        if self.announcement_digest != 0 {
+            put_option(
+                out,
+                ANNOUNCEMENT_DIGEST,
+                &self.announcement_digest.to_be_bytes(),
+            );
         }
     }
 
@@ -117,6 +132,11 @@ impl Hello {
             membership: options(body)
                 .find(|(kind, _)| *kind == MEMBERSHIP)
                 .and_then(|(_, mut value)| MembershipDigest::get(&mut value).ok()),
+            reads_announcements: flags & READS_ANNOUNCEMENTS != 0,
+            announcement_digest: options(body)
+                .find(|(kind, _)| *kind == ANNOUNCEMENT_DIGEST)
+                .and_then(|(_, mut value)| value.try_get_u64().ok())
+                .unwrap_or(0),
         })
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Readers ignore bytes after the fields they know, so a message can grow without a new version.
 
+mod announcement;
 mod fields;
 mod finding;
 mod hello;
@@ -12,6 +13,7 @@ mod tests;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
+pub use announcement::{Announcement, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId, Source};
 use fields::get_port;
 pub use finding::{Finding, NicName, Party, Setting};
 pub use hello::{Hello, Location};
@@ -22,9 +24,9 @@ use super::seal::{Keyring, TAG_LEN};
 use super::{Header, HeaderError, Kind, Mac, ethernet};
 use crate::topology::{Fabric, Port, Server};
 
-/// The most bytes of records in one frame, so that it fits any link that can carry IPv6.
+/// The most bytes of records or pages in one frame, so that it fits any link that can carry IPv6.
 pub const MAX_RECORD_BYTES: usize = 1150;
-/// The parts that the fault map is hashed in, so that only those that differ are sent again.
+/// The parts that a flooded database is hashed in, so that only those that differ are sent again.
 pub const BUCKETS: usize = 64;
 
 /// As a hello's flow: it is sent by the clock and tells of no change, so reading it can wait.
@@ -41,6 +43,8 @@ const SUMMARY: Kind = Kind(20);
 const PROBE: Kind = Kind(21);
 const ECHO: Kind = Kind(22);
 const MEMBERSHIP: Kind = Kind(23);
+const PAGES: Kind = Kind(24);
+const PAGE_SUMMARY: Kind = Kind(25);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
@@ -79,6 +83,9 @@ pub enum Message {
     },
     Echo(Echo),
     Membership(MembershipNotice),
+    Pages(Vec<Page>),
+    /// Asks for the pages of every bucket whose hash differs from these.
+    PageSummary(Box<[u64; BUCKETS]>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,7 +166,7 @@ impl Frame {
         let truncated = Refusal::Header(HeaderError::Truncated);
         let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
         let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
-        if !(HELLO.0..=MEMBERSHIP.0).contains(&header.kind.0) {
+        if !(HELLO.0..=PAGE_SUMMARY.0).contains(&header.kind.0) {
             return Err(Refusal::UnknownKind);
         }
         let mut covered = ethernet::PAYLOAD_AT + body.len();
@@ -240,6 +247,14 @@ impl Message {
                 notice.put(out);
                 MEMBERSHIP
             }
+            Self::Pages(pages) => {
+                Page::put_all(pages, out);
+                PAGES
+            }
+            Self::PageSummary(hashes) => {
+                hashes.iter().for_each(|&hash| out.put_u64(hash));
+                PAGE_SUMMARY
+            }
         }
     }
 
@@ -249,13 +264,9 @@ impl Message {
             CHALLENGE => Self::Challenge(body.try_get_u64()?),
             ANSWER => Self::Answer(body.try_get_u64()?, Hello::get(body)?),
             RECORDS => Self::Records(Record::get_all(body, fabric)?),
-            SUMMARY => {
-                let mut hashes = Box::new([0; BUCKETS]);
-                for hash in hashes.iter_mut() {
-                    *hash = body.try_get_u64()?;
-                }
-                Self::Summary(hashes)
-            }
+            SUMMARY => Self::Summary(get_buckets(body)?),
+            PAGES => Self::Pages(Page::get_all(body, fabric)?),
+            PAGE_SUMMARY => Self::PageSummary(get_buckets(body)?),
             PROBE => Self::Probe {
                 id: body.try_get_u32()?,
                 limit: body.try_get_u8()?,
@@ -270,4 +281,12 @@ impl Message {
             }),
         })
     }
+}
+
+fn get_buckets(body: &mut &[u8]) -> Result<Box<[u64; BUCKETS]>, Refusal> {
+    let mut hashes = Box::new([0; BUCKETS]);
+    for hash in hashes.iter_mut() {
+        *hash = body.try_get_u64()?;
+    }
+    Ok(hashes)
 }

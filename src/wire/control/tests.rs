@@ -39,10 +39,27 @@ fn frame(message: Message) -> Frame {
     }
 }
 
+fn page(sequence: u64, prefixes: &[&str]) -> Page {
+    let announcement = |prefix: &&str| Announcement {
+        prefix: prefix.parse().unwrap(),
+        source: Source::TABLE,
+    };
+    Page {
+        id: PageId {
+            origin: Server(10),
+            number: 2,
+        },
+        sequence,
+        announcements: prefixes.iter().map(announcement).collect(),
+    }
+}
+
 /// Each message with its type and bytes. A release must read and write these for ever.
 fn samples() -> Vec<(Message, u8, String)> {
     let hello = Hello {
         stub: false,
+        reads_announcements: false,
+        announcement_digest: 0,
         membership: None,
         fabric: fabric(),
         port: Port::Right,
@@ -112,6 +129,30 @@ fn samples() -> Vec<(Message, u8, String)> {
             }),
             23,
             "0000000a 07d0 00000014 0001 00000001".into(),
+        ),
+        (
+            Message::Hello(Hello {
+                reads_announcements: true,
+                announcement_digest: 0xef,
+                ..hello
+            }),
+            16,
+            format!("{hello_bytes} 03 08 00000000000000ef").replacen("01 00", "01 04", 1),
+        ),
+        (
+            Message::Pages(vec![
+                page(3, &["192.0.2.0/23", "::/0", "2001:db8::/32"]),
+                page(4, &[]),
+            ]),
+            24,
+            "02 001b 0000000a 02 0000000000000003 03 43 17 c00002 63 00 63 20 20010db8 \
+             000e 0000000a 02 0000000000000004 00"
+                .into(),
+        ),
+        (
+            Message::PageSummary(Box::new([2; BUCKETS])),
+            25,
+            "0000000000000002".repeat(64),
         ),
         (Message::Challenge(0x11), 17, "0000000000000011".into()),
         (

@@ -12,7 +12,7 @@
 //
 // Whatever a program cannot finish goes on as if the program were not there: from dp0 to the
 // daemon's TUN queue, from XDP to tc, and from tc to the daemon's packet socket.
-#include "ip.h"
+#include "holders.h"
 
 #include <linux/if_ether.h>
 #include <linux/pkt_cls.h>
@@ -84,10 +84,10 @@ int dp_originate(struct __sk_buff *skb) {
     struct packet packet = {};
     if (!parse_ip(skb, 0, skb->len, &packet))
         return TC_PASS_ON;
-    u32 me = shared->fabric.me, destination = destination_of(&packet);
+    u32 flow = flow_hash(shared, skb, &packet);
+    u32 me = shared->fabric.me, destination = destination_of(&packet, flow);
     if (destination == NO_SERVER || destination == me || !holds(me, packet.kind, packet.source))
         return TC_PASS_ON;
-    u32 flow = flow_hash(shared, skb, &packet);
     struct way way = {};
     if (!decide(snapshot, destination, flow, 0, started, &way) ||
         !fits(shared, skb, &packet, way.neighbor.mtu) || bpf_skb_change_head(skb, HEADERS_LEN, 0))
@@ -162,13 +162,14 @@ INLINE int arrive(const struct shared *shared, struct __sk_buff *skb, const stru
     struct packet packet = {};
     if (!parse_ip(skb, HEADERS_LEN, length, &packet) || packet.kind != kind)
         return drop(DROP_MALFORMED);
+    bool routes_lag = READ_ONCE(shared->routes_lag);
     if (!holds(source, kind, packet.source)) {
         // A router beyond a gateway sends its errors from an address that no route names.
         bool may_be_error = packet.protocol == ICMP || packet.protocol == ICMPV6;
-        return may_be_error ? TC_PASS_ON : drop(DROP_BAD_SOURCE);
+        return may_be_error || routes_lag ? TC_PASS_ON : drop(DROP_BAD_SOURCE);
     }
     if (!holds(shared->fabric.me, kind, packet.destination))
-        return drop(DROP_BAD_DESTINATION);
+        return routes_lag ? TC_PASS_ON : drop(DROP_BAD_DESTINATION);
     if (!shared->devices.host || !trim_padding(skb, length) || !strip_header(skb, kind, hops))
         return drop(DROP_HOST_REFUSED);
     if (packet.protocol == TCP)

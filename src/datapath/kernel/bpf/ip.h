@@ -1,5 +1,5 @@
-// As much of IP as the two ends of a path need: the header as `wire/ip.rs` reads it, the flow hash
-// of `wire/flow.rs`, and the owners of addresses as in `node/owners.rs`.
+// As much of IP as the two ends of a path need: the header as `wire/ip.rs` reads it, and the flow
+// hash of `wire/flow.rs`.
 #pragma once
 
 #include "frame.h"
@@ -169,42 +169,4 @@ INLINE u32 flow_hash(struct shared *shared, struct __sk_buff *skb, const struct 
     }
     u64 kept = READ_ONCE(*slot);
     return kept >> 32 == datagram ? (u32)kept : hash;
-}
-
-#define NO_SERVER 0xffffffff
-
-// With ANY_SERVER as `holder`, the server that packets for an address go to: the longest match.
-// With a server, that server if the address is its own or any route puts the address behind it.
-GLOBAL u32 find_owner(u32 holder, u32 kind, u64 high, u64 low) {
-    const struct shared *shared = get_shared();
-    if (!shared)
-        return NO_SERVER;
-    const struct prefix *own = &shared->fabric.prefixes[kind / KIND_IPV6 % 2];
-    // No route applies to the fabric's own prefixes, even to an address that no server has.
-    if (own->enabled && (high & own->mask.high) == own->network.high &&
-        (low & own->mask.low) == own->network.low) {
-        u64 index = low - own->network.low - 1;
-        return high == own->network.high && index < shared->fabric.servers ? index : NO_SERVER;
-    }
-    struct route_key key = {
-        .prefix_bits = (sizeof(key) - sizeof(key.prefix_bits)) * 8,
-        .server = holder,
-        .kind = kind,
-        .high = bpf_cpu_to_be64(high),
-        .low = bpf_cpu_to_be64(low),
-    };
-    const u32 *via = bpf_map_lookup_elem(&dp_routes, &key);
-    return via ? *via : NO_SERVER;
-}
-
-INLINE bool holds(u32 server, u32 kind, struct address address) {
-    return find_owner(server, kind, address.high, address.low) == server;
-}
-
-// The server that a packet is for. Multicast and broadcast are for none, whatever the routes say.
-INLINE u32 destination_of(const struct packet *packet) {
-    struct address to = packet->destination;
-    bool to_many = packet->kind == KIND_IPV4 ? to.low >> 28 == 0xe || to.low == 0xffffffff
-                                             : to.high >> 56 == 0xff;
-    return to_many ? NO_SERVER : find_owner(ANY_SERVER, packet->kind, to.high, to.low);
 }

@@ -33,6 +33,7 @@ typedef __u64 u64;
 #define FRAGMENT_SLOTS 32
 
 #define DETOUR_WAYS 4
+#define MAX_NEAREST 16
 #define HISTOGRAM_BOUNDS 18
 #define XDP_TEST_WORDS 12
 
@@ -145,6 +146,7 @@ enum histogram_kind {
 struct shared {
     u64 lease_until;
     u64 current_view;
+    u64 routes_lag;
     struct fabric fabric;
     struct devices devices;
     struct xdp_test xdp_tests[2];
@@ -172,25 +174,37 @@ struct {
     __uint(value_size, sizeof(u64));
 } dp_moves SEC(".maps");
 
-// Each configured route is in the trie twice: under ANY_SERVER, to find where an address leads,
-// and under its own server, to check that a server may use an address.
-#define ANY_SERVER 0xffffffff
-
+// A prefix in either trie below. In `dp_routes` the holder is zero.
 struct route_key {
     u32 prefix_bits;
-    u32 server;
-    u64 kind;
-    __be64 high;
-    __be64 low;
+    u32 holder;
+    u32 kind;
+    __be32 address[4];
 };
 
+// The holders of a prefix that share this server's flows. `count` can be more than are listed.
+struct nearest {
+    u32 count;
+    u32 servers[MAX_NEAREST];
+};
+
+// Where an address leads. A prefix without a reachable holder is left out, so a shorter one wins.
+struct {
+    __uint(type, BPF_MAP_TYPE_LPM_TRIE);
+    __uint(map_flags, BPF_F_NO_PREALLOC);
+    __uint(max_entries, 1);
+    __uint(key_size, sizeof(struct route_key));
+    __uint(value_size, sizeof(struct nearest));
+} dp_routes SEC(".maps");
+
+// Each prefix under each of its holders, to check that a server may use an address.
 struct {
     __uint(type, BPF_MAP_TYPE_LPM_TRIE);
     __uint(map_flags, BPF_F_NO_PREALLOC);
     __uint(max_entries, 1);
     __uint(key_size, sizeof(struct route_key));
     __uint(value_size, sizeof(u32));
-} dp_routes SEC(".maps");
+} dp_holders SEC(".maps");
 
 INLINE struct shared *get_shared(void) {
     u32 first = 0;

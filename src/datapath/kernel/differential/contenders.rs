@@ -76,9 +76,9 @@ impl Contenders {
     pub fn new(scene: &Scene) -> Self {
         let view = scene.view();
         let programs = Programs::load(&scene.config, &view.router);
-        let programs = programs.expect("this test needs root: run it with integration/test.sh");
+        let (programs, steering) =
+            programs.expect("this test needs root: run it with integration/test.sh");
         programs.maps.allow_xdp([true; 2]);
-        let steering = Steering::new(programs.maps.clone());
         let (views, tally) = (Arc::new(ArcSwap::new(view)), Arc::new(Tally::default()));
         let detours = Some(steering.detours.clone());
         let mut pipeline = Pipeline::new(views.clone(), tally.clone(), false, detours);
@@ -101,7 +101,8 @@ impl Contenders {
 
     pub fn publish(&mut self, scene: &Scene) {
         let view = scene.view();
-        self.programs.routes.set(&scene.config.routes).unwrap();
+        let due = self.steering.write_routes(&view.routes, Duration::ZERO);
+        assert_eq!(due, Duration::MAX, "the routes were not all written");
         self.steering.publish(&view);
         self.steering.renew_lease(Duration::from_secs(3600));
         self.views.store(view);

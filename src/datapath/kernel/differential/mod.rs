@@ -49,6 +49,7 @@ fn is_the_daemons(input: &Input, fate: &Fate, scene: &Scene) -> bool {
             let (_, packet) = Header::parse(&frame[ethernet::LEN..]).unwrap();
             fragment::is_allowed(packet) && fragment::split(packet, 600).is_none()
         }
+        (Input::FromHost(packet), _) if scene.has_unlisted_holders(packet) => true,
         // Only a worker looks into an ICMP error, to see whether a gateway may pass it on.
         (Input::FromHost(packet), _) => scene.is_icmp_from_outside(scene.config.identity, packet),
         (
@@ -173,4 +174,24 @@ fn the_programs_stand_down_without_a_lease_and_when_the_faults_do_not_fit() {
         assert_eq!(contenders.steering.report().overflowing, !fits);
         assert_eq!(handled(&mut contenders) > 0, fits);
     }
+}
+
+#[test]
+fn while_the_programs_lack_routes_they_drop_no_packet_for_its_addresses() {
+    let mut rng = Rng::with_seed(1);
+    let mut scene = Scene::new(4, 3, &mut rng);
+    let mut contenders = Contenders::new(&scene);
+    let inputs: Vec<_> = (0..1000).flat_map(|_| scene.inputs(&mut rng)).collect();
+    let refused = |contenders: &mut Contenders| {
+        let fates = inputs
+            .iter()
+            .filter_map(|it| Some(contenders.in_tc(it)?.fate));
+        let reasons = [DropReason::BadSource, DropReason::BadDestination].map(Fate::Dropped);
+        fates.filter(|fate| reasons.contains(fate)).count()
+    };
+    contenders.publish(&scene);
+    assert!(refused(&mut contenders) > 10);
+    scene.change_routes(&mut rng);
+    contenders.steering.publish(&scene.view());
+    assert_eq!(refused(&mut contenders), 0);
 }

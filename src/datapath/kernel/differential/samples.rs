@@ -7,8 +7,8 @@ use fastrand::Rng;
 use ipnet::IpNet;
 
 use super::contenders::Input;
-use crate::config::{Config, Kernel, Route, Selector};
-use crate::node::{Next, Owners, PortView, View, sender_key};
+use crate::config::{Config, Kernel, Selector};
+use crate::node::{Holder, HolderState, Learnt, Next, PortView, RouteTable, View, sender_key};
 use crate::routing::Router;
 use crate::routing::outages::Outages;
 use crate::topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
@@ -61,6 +61,7 @@ pub struct Scene {
     pub config: Config,
     router: Router,
     outages: Outages,
+    held: Vec<(IpNet, Holder)>,
     /// Packets and faults favour these servers, so that they meet even in a large fabric.
     favourites: Vec<Server>,
 }
@@ -81,6 +82,7 @@ impl Scene {
         Self {
             router: Router::new(fabric, config.routing),
             outages: Outages::none(fabric),
+            held: Vec::new(),
             favourites: (0..20).map(|_| any()).chain(ends).collect(),
             config,
         }
@@ -107,23 +109,46 @@ impl Scene {
         Arc::new(View {
             router: self.router.with_routing(config.routing),
             at: self.router.position(me),
-            owners: Arc::new(Owners::new(config.addressing, &config.routes)),
+            routes: Arc::new(self.route_table()),
             outages: self.outages.clone(),
             ports: Port::BOTH.map(port),
         })
     }
 
+    /// A prefix gets one holder, a few, or more than the programs choose among, in any state.
     pub fn change_routes(&mut self, rng: &mut Rng) {
-        let mut routes = Vec::new();
+        use HolderState::{Drained, Unreachable, Up};
+        self.held.clear();
         for prefix in PREFIXES.map(|it| it.parse::<IpNet>().unwrap()) {
-            let via = match rng.u8(..3) {
-                0 => continue,
-                1 => self.config.identity,
-                _ => self.favourites[rng.usize(..3)],
+            let (servers, may_differ) = match rng.u8(..8) {
+                0 | 1 => continue,
+                2 | 3 => (vec![self.config.identity], false),
+                4 | 5 => (self.favourites[..rng.usize(1..5)].to_vec(), true),
+                6 => (vec![self.favourites[rng.usize(..3)]], true),
+                _ => (self.favourites[..rng.usize(14..20)].to_vec(), false),
             };
-            routes.push(Route { prefix, via });
+            for server in servers {
+                let state = rng.choice([Up, Up, Up, Drained, Unreachable]);
+                let holder = Holder {
+                    server,
+                    learnt: Learnt::Configured,
+                    state: state.filter(|_| may_differ).unwrap_or(Up),
+                    distance: Some(if may_differ { rng.u32(1..3) } else { 1 }),
+                };
+                self.held.push((prefix, holder));
+            }
         }
-        self.config.routes = routes;
+    }
+
+    /// Whether a packet's destination has no reachable holder, or more than the programs can list.
+    pub fn has_unlisted_holders(&self, packet: &[u8]) -> bool {
+        let table = self.route_table();
+        let entry = Packet::parse(packet).and_then(|it| table.route_to(it.destination));
+        entry.is_some_and(|it| !(1..=16).contains(&it.nearest.len()))
+    }
+
+    fn route_table(&self) -> RouteTable {
+        RouteTable::new(self.config.addressing, self.held.clone())
     }
 
     pub fn mend_all(&mut self) {

@@ -1,0 +1,57 @@
+//! `routes`: the prefixes that a running daemon knows, and who holds them.
+
+use anyhow::Result;
+
+use super::daemon::Client;
+use super::output::{self, bad, good, wary};
+use crate::daemon::api::Request;
+use crate::node::{HolderState, ListedHolder, RouteList};
+
+/// List the prefixes behind servers, and who holds each
+///
+/// A holder is "in use" if it gets some of this server's flows, and on "standby" if a nearer one
+/// does. HOPS is its distance while nothing is broken. SOURCE is `routes` for this server's own
+/// list, and otherwise what the holder announces it from: `prefixes`, an `address` or the `table`.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar routes")]
+pub struct Args {
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let list: RouteList = args.client.ask(&Request::Routes)?;
+    if args.client.json {
+        return output::json(&list);
+    }
+    let mut rows = Vec::new();
+    for route in &list.routes {
+        rows.extend(route.holders.iter().map(|holder| {
+            let (server, hops) = (&holder.server, output::or_dash(holder.distance));
+            let (prefix, source) = (route.prefix, &holder.source);
+            format!("{prefix}\t{server}\t{hops}\t{source}\t{}", state(holder))
+        }));
+    }
+    rows.extend(list.refused.iter().map(|it| {
+        let state = bad(format!("refused: {}", it.reason.replace('_', " ")));
+        format!("{}\t{}\t-\t{}\t{state}", it.prefix, it.server, it.source)
+    }));
+    rows.extend(list.damped.iter().map(|it| {
+        let state = wary("damped");
+        format!("{}\t{}\t-\t{}\t{state}", it.prefix, it.server, it.source)
+    }));
+    if rows.is_empty() {
+        return output::line("no routes: none is configured, and none is announced");
+    }
+    output::table("PREFIX\tHOLDER\tHOPS\tSOURCE\tSTATE", rows)
+}
+
+fn state(holder: &ListedHolder) -> String {
+    match (holder.state, holder.selected) {
+        (HolderState::Up, true) => good("in use"),
+        (HolderState::Up, false) => "standby".into(),
+        (HolderState::Drained, true) => wary("drained, in use"),
+        (HolderState::Drained, false) => wary("drained"),
+        (HolderState::Unreachable, _) => bad("unreachable"),
+    }
+}

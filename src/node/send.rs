@@ -1,0 +1,55 @@
+//! How a node puts a message in a frame, and leaves that to be sent.
+
+use bytes::Bytes;
+
+use super::{Node, Output};
+use crate::topology::{Port, Server};
+use crate::wire::control::{self, Frame, Message};
+use crate::wire::{BROADCAST, Mac};
+
+impl Node {
+    pub(super) fn broadcast(&mut self, port: Port, message: Message) {
+        self.tell(port, Mac::broadcast(), BROADCAST, message);
+    }
+
+    /// Sends a message that goes no further than this switch.
+    pub(super) fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
+        self.send(port, to, self.direct(destination), message);
+    }
+
+    pub(super) fn direct(&self, destination: Server) -> control::Route {
+        control::Route {
+            source: self.settings.identity,
+            destination,
+            flow: 0,
+            hops: 1,
+        }
+    }
+
+    pub(super) fn send(&mut self, port: Port, to: Mac, route: control::Route, message: Message) {
+        let frame = self.encode(port, to, route, message);
+        self.outputs.extend(frame.map(|it| Output::Send(port, it)));
+    }
+
+    /// The port's next frame, unless it has no NIC.
+    pub(super) fn encode(
+        &mut self,
+        port: Port,
+        to: Mac,
+        route: control::Route,
+        message: Message,
+    ) -> Option<Bytes> {
+        let (fabric, attachment) = (self.fabric(), &mut self.ports[port.index()]);
+        let from = attachment.nic?.mac;
+        attachment.counter += 1;
+        let frame = Frame {
+            to,
+            from,
+            route,
+            session: attachment.session,
+            counter: attachment.counter,
+            message,
+        };
+        Some(frame.encode(fabric, self.settings.ethertype, &self.settings.keyring))
+    }
+}
