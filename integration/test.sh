@@ -1,5 +1,5 @@
 #!/bin/sh
-# Lints the project and runs every test, installing the Debian packages that they need.
+# Lints the project and runs every test, installing the packages that they need.
 # Arguments go to `cargo test` and skip the linters: integration/test.sh --test fabric
 set -eu
 cd "$(dirname "$0")/.."
@@ -23,18 +23,26 @@ if [ -n "$missing" ]; then
     $sudo apt-get update -qq
     # shellcheck disable=SC2086 # one word for each package
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing
-    # Debian starts a Prometheus on every address. The tests run their own.
-    case $missing in *prometheus*)
-        [ ! -d /run/systemd/system ] || $sudo systemctl disable --now prometheus
-        ;;
-    esac
+    # Debian starts these services as it installs them. The tests run their own.
+    for service in prometheus bird keepalived; do
+        case $missing in *"$service"*)
+            [ ! -d /run/systemd/system ] || $sudo systemctl disable --now "$service"
+            ;;
+        esac
+    done
+fi
+
+scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
+mkdir -p "$scratch"
+if ! cmp -s integration/python-packages.txt "$scratch/python/installed.txt"; then
+    /usr/bin/python3 -m venv "$scratch/python"
+    "$scratch/python/bin/pip" install --quiet --requirement integration/python-packages.txt
+    cp integration/python-packages.txt "$scratch/python/installed.txt"
 fi
 
 if [ $# -eq 0 ]; then
     # The deployment tests would otherwise all wait for this, with a core idle. If it fails here,
     # they try again and say why.
-    scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
-    mkdir -p "$scratch"
     $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 &
     cargo fmt --check
     cargo clippy --locked --all-targets -- -D warnings
