@@ -292,3 +292,39 @@ tests:
           - exp_labels: *warning
             exp_annotations:
               summary: "2 server(s) see a disagreement on which servers exist. `dpillar status` names it."
+
+  - name: a lost gateway pages, and refused or flapping announcements warn
+    interval: 1m
+    input_series:
+      - { series: 'up{job="dpillar", instance="a", server="0:00"}', values: 1x10 }
+      - { series: 'dpillar_routes_without_holder{job="dpillar", instance="a", source="configured"}', values: 0 2x9 }
+      - { series: 'dpillar_routes_without_holder{job="dpillar", instance="b", source="configured"}', values: 0 2x9 }
+      - { series: 'dpillar_routes_without_holder{job="dpillar", instance="a", source="announced"}', values: 9x10 }
+      - series: 'dpillar_announcements_refused{job="dpillar", instance="a", server="0:00", reason="server_limit"}'
+        values: 5x10
+      - { series: 'dpillar_problems{job="dpillar", instance="a", server="0:00"}', values: 1x10 }
+      - { series: 'dpillar_announcements_damped{job="dpillar", instance="b", server="0:01"}', values: 1 0 1 0 1 0 1 0 1 0 1 }
+    promql_expr_test:
+      - { eval_time: 1m, expr: *firing, exp_samples: [] }
+      - { eval_time: 10m, expr: *firing, exp_samples: [{ value: 3 }] }
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: DPillarRouteWithoutHolder
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: critical }
+            exp_annotations:
+              summary: "No holder of 2 configured prefix(es) can be reached. `dpillar routes` names them."
+      - eval_time: 5m
+        alertname: DPillarAnnouncementsRefused
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: warning, reason: server_limit }
+            exp_annotations:
+              summary: "1 server(s) refuse announcements as server_limit. `dpillar status` there names them."
+              servers: "[0:00]"
+      - eval_time: 5m
+        alertname: DPillarPrefixFlapping
+        exp_alerts:
+          - exp_labels: *warning
+            exp_annotations:
+              summary: "1 server(s) hold back a prefix that keeps coming and going."
+              servers: "[0:01]"

@@ -135,7 +135,7 @@ groups:
           unless on (job, instance) (
             dpillar_neighbors{state!="up"} > 0 or dpillar_miswired > 0 or dpillar_reload_failed > 0
             or dpillar_hidden_servers > 0 or dpillar_netlink_stalled > 0
-            or dpillar_servers_disagree > 0
+            or dpillar_servers_disagree > 0 or dpillar_announcements_refused > 0
             or instance_reason:dpillar_drops:rate5m{reason="unauthenticated"}
           )
 
@@ -209,6 +209,34 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $value }} server(s) see a disagreement on which servers exist. `dpillar status` names it."
+
+      - alert: DPillarRouteWithoutHolder
+        expr: max by (job) (dpillar_routes_without_holder{source="configured"} > 0)
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "No holder of {{ $value }} configured prefix(es) can be reached. `dpillar routes` names them."
+
+      - alert: DPillarAnnouncementsRefused
+        expr: count by (job, reason) (dpillar_announcements_refused > 0)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) refuse announcements as {{ $labels.reason }}. `dpillar status` there names them."
+          servers: >-
+            {{ range printf "topk(5, dpillar_announcements_refused{job=%q, reason=%q} > 0)" $labels.job $labels.reason
+            | query }}[{{ .Labels.server }}]{{ end }}
+
+      # A scrape can fall in a moment when the flapping prefix is away, and so is not held back.
+      - alert: DPillarPrefixFlapping
+        expr: count by (job) (max_over_time(dpillar_announcements_damped[2m]) > 0)
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) hold back a prefix that keeps coming and going."
+          servers: >-
+            {{ range printf "topk(5, max_over_time(dpillar_announcements_damped{job=%q}[2m]) > 0)" $labels.job
+            | query }}[{{ .Labels.server }}]{{ end }}
 
       - alert: DPillarKernelFallback
         expr: count by (job) (dpillar_kernel_fallback > 0)
