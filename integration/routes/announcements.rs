@@ -3,6 +3,8 @@
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::node::MAX_PER_SERVER;
+use dpillar::internals::topology::Membership;
+use dpillar::topology::Fabric;
 
 use super::*;
 use crate::support::service::Service;
@@ -190,6 +192,8 @@ fn what_is_refused_is_counted_and_named_and_takes_no_traffic() {
         cli_json(&lab, CLIENT, "routes")["refused"][0]["prefix"],
         "203.0.113.1/32"
     );
+    let trace = cli(&lab, CLIENT, "traceroute 203.0.113.1").stderr;
+    assert!(String::from_utf8_lossy(&trace).contains("is refused: outside this server's"));
     eventually("the log", || {
         log(&lab, CLIENT).contains("refusing 203.0.113.1/32")
     });
@@ -201,6 +205,17 @@ fn what_is_refused_is_counted_and_named_and_takes_no_traffic() {
     );
     eventually("the drop", || scrape(&lab, CLIENT).drops("bad_source") == 1);
     wait_for_ping(&lab, CLIENT, "10.77.0.4");
+}
+
+#[test]
+fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
+    let first = |count| Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap();
+    let mut lab = started(wired_for(first(4), Cables::default()), announce_all);
+    reload(&lab, CLIENT, |it| {
+        it.announce.prefixes = nets(["172.20.0.0/16"])
+    });
+    lab.resize(first(5), || ()).unwrap();
+    wait_for_routes(&lab, lab.members.last_filled(), &["172.20.0.0/16"]);
 }
 
 #[test]

@@ -207,6 +207,10 @@ fn check_warns_of_announcements_that_cannot_be_meant() {
             "{ prefixes: [192.0.2.0/24] }",
             "192.0.2.0/24 will not be announced",
         ),
+        (
+            "{ accept: [10.77.0.0/24] }",
+            "admits nothing: inside the fabric's own",
+        ),
         ("{ addresses: true }", "announce.accept is empty"),
         (
             "{ accept: [0.0.0.0/0], table: main }",

@@ -112,9 +112,11 @@ fn routes_traceroute_status_and_metrics_show_who_holds_a_prefix() {
         status.contains("no holder of 192.0.2.0/24, 2001:db8::/32"),
         "{status}"
     );
-    assert_eq!(
-        cli(&lab, CLIENT, "traceroute 192.0.2.9").status.code(),
-        Some(1)
+    let trace = cli(&lab, CLIENT, "traceroute 192.0.2.9");
+    assert_eq!(trace.status.code(), Some(1));
+    assert!(
+        trace.stdout.starts_with(b"no holder of 192.0.2.0/24"),
+        "{trace:?}"
     );
     // The routes stay, so that programs get an error and their packets take no other way.
     assert_eq!(

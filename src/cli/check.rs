@@ -123,6 +123,14 @@ fn warn_of_announcements(config: &Config) {
             output::warning(format!("{prefix} will not be announced: {cause}"));
         }
     }
+    for &prefix in &announce.accept {
+        if let Err(reason) = policy.check(prefix) {
+            let cause = reason.explanation();
+            output::warning(format!(
+                "{prefix} in announce.accept admits nothing: {cause}"
+            ));
+        }
+    }
     if announce.accept.is_empty() && (announce.addresses || announce.table.is_some()) {
         output::warning("nothing will be announced, since announce.accept is empty");
     }

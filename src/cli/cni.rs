@@ -15,12 +15,14 @@ use crate::config::{self, Config};
 use crate::netlink::MAIN_TABLE;
 use crate::node::Policy;
 use crate::wire::HEADER_LEN;
+use crate::wire::ip::IPV6_MIN_MTU;
 
 /// Print a CNI configuration that gives this server's containers a subnet
 ///
 /// It uses the standard plugins `bridge`, `host-local` and `portmap`. The first server of the fill
 /// order gets the pool's first subnet, and so on, so a server keeps its subnet as the fabric grows.
-/// The daemon announces the subnet if announce.accept covers the pool and announce.table is main.
+/// The daemon announces the subnet if announce.accept covers it, and either announce.table is main
+/// or announce.prefixes lists it.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Example:
@@ -53,6 +55,11 @@ pub fn run(args: Args) -> Result<()> {
         let is_ipv4 = pool.addr().is_ipv4();
         if subnets.iter().any(|it| it.addr().is_ipv4() == is_ipv4) {
             return Err(usage("give one --pool for each version of IP"));
+        }
+        if !is_ipv4 && usize::from(args.mtu) < IPV6_MIN_MTU {
+            return Err(usage(format!(
+                "IPv6 needs an --mtu of {IPV6_MIN_MTU} at least"
+            )));
         }
         let length = match is_ipv4 {
             true => args.ipv4_length,
@@ -112,7 +119,7 @@ fn warn_unless_announced(config: &Config, subnet: IpNet) {
         output::warning(format!("{subnet} will not be announced: {cause}"));
     } else if announce.table != Some(MAIN_TABLE) && !is_listed {
         output::warning(format!(
-            "nothing announces {subnet}: set announce.table to main, or add it to announce.prefixes"
+            "nothing announces {subnet}: add it to announce.prefixes"
         ));
     }
 }

@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use ipnet::IpNet;
 use serde_json::json;
 
 use super::daemon::Client;
@@ -144,20 +143,30 @@ pub fn traceroute(mut args: Traceroute) -> Result<()> {
         output::json(&json!({
             "destination": trace.destination, "reached": trace.failure.is_none(),
             "hops": trace.steps.len(), "path": path, "steps": trace.steps, "failure": trace.failure,
-            "prefix": trace.prefix,
+            "prefix": first.prefix,
         }))
     } else {
-        trace.print()
+        print_route(&first).and_then(|()| trace.print())
     };
     trace
         .failure
         .map_or(shown, |cause| bail!("{cause}: see `dpillar faults`"))
 }
 
+fn print_route(probed: &Probed) -> Result<()> {
+    let holder = &probed.destination;
+    match (probed.prefix, probed.has_no_holder) {
+        (None, _) => Ok(()),
+        (Some(prefix), false) => output::line(format!("the route to {prefix} leads to {holder}")),
+        (Some(prefix), true) => output::line(format!(
+            "no holder of {prefix} can be reached; this is the way to {holder}"
+        )),
+    }
+}
+
 pub struct Trace {
     source: String,
     destination: String,
-    prefix: Option<IpNet>,
     pub steps: Vec<Echoed>,
     failure: Option<String>,
 }
@@ -168,13 +177,11 @@ impl Trace {
         let Probed {
             source,
             destination,
-            prefix,
             ..
         } = send(0)?;
         let mut trace = Self {
             source,
             destination,
-            prefix,
             steps: Vec::new(),
             failure: None,
         };
@@ -204,12 +211,6 @@ impl Trace {
     }
 
     pub fn print(&self) -> Result<()> {
-        if let Some(prefix) = self.prefix {
-            output::line(format!(
-                "the route to {prefix} leads to {}",
-                self.destination
-            ))?;
-        }
         let row = |step: &Echoed| {
             let (switch, port) = (
                 output::or_dash(step.switch.as_ref()),

@@ -40,6 +40,8 @@ pub fn explain(text: &str, error: &serde_yaml::Error) -> Flaw {
     let source = line
         .and_then(|line| text.lines().nth(line - 1))
         .unwrap_or_default();
+    let column = error.location().map_or(1, |location| location.column());
+    let at_error: String = source.chars().skip(column.saturating_sub(1)).collect();
     let cause = match quoted[..] {
         [key, ref known @ ..] if message.contains("unknown field") => {
             let likeness = |name: &&str| strsim::jaro_winkler(&key.to_lowercase(), name);
@@ -66,6 +68,9 @@ pub fn explain(text: &str, error: &serde_yaml::Error) -> Flaw {
         }
         _ if source.starts_with("```") => {
             "this is the fence of a Markdown code block: remove both such lines".into()
+        }
+        _ if at_error.starts_with("::") && message.contains("expected node content") => {
+            "inside brackets YAML takes no value that starts with a colon: put it in quotes, as in \"::/0\"".into()
         }
         _ if message.contains("more than one document") => {
             let mut content = (1..)

@@ -172,6 +172,7 @@ fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
     let via = |via: &str| format!("{CLEAN}routes:\n- prefix: ::/0\n  via: {via}\n");
     assert_refused(&via("[]"), 8, "the list is empty");
     assert_refused(&via(""), 8, "this key is required");
+    assert_refused(&via("0:001, 1:010"), 8, "as a list");
     assert_refused(&via("7"), 8, "a server's name in quotes");
     assert_refused(
         &via("\n  - 0:001\n  - 7:000"),
@@ -193,6 +194,7 @@ fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
         ("prefixes: [192.0.2.7]", "write 192.0.2.7/32"),
         ("accept: [192.0.2.7/24]", "write 192.0.2.0/24"),
         ("accept: 192.0.2.0/24", "expected a sequence"),
+        ("accept: [0.0.0.0/0, ::/0]", "put it in quotes"),
         ("addresses: all", "neither true nor false"),
         ("table: 255", "other than 0 and 255"),
         ("tables: 100", "did you mean `table`?"),

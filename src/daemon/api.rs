@@ -58,6 +58,9 @@ pub struct Probed {
     /// The prefix that led to the destination, if it was given as a routed address.
     #[serde(default)]
     pub prefix: Option<IpNet>,
+    /// No holder of that prefix is reachable, and the destination is the first of them.
+    #[serde(default)]
+    pub has_no_holder: bool,
     /// `None` if no echo came in time.
     pub echo: Option<Echoed>,
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -25,7 +26,7 @@ use super::Daemon;
 use super::api::{self, Drained, Echoed, Probed, Refused, Reply, Request};
 use super::log::Throttle;
 use super::socket_file::SocketFile;
-use crate::node::RouteTable;
+use crate::node::{RouteEntry, RouteTable};
 use crate::topology::Server;
 
 /// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
@@ -139,7 +140,8 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
 
 async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) -> Result<Probed> {
     let fabric = daemon.config().fabric();
-    let (to, prefix) = resolve(&daemon.routes.table(), to, flow)?;
+    let table = daemon.routes.table();
+    let (to, route) = resolve(&table, to, flow)?;
     let exists = daemon.control.ask(move |it, _| it.node.members().check(to));
     exists.await?.map_err(|error| Refused(error.to_string()))?;
     let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
@@ -157,19 +159,31 @@ async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) 
     Ok(Probed {
         source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
-        prefix,
+        prefix: route.map(|it| it.prefix),
+        has_no_holder: route.is_some_and(|it| it.nearest.is_empty()),
         echo,
     })
 }
 
-/// The server that a flow to `text` goes to, and the prefix if a route leads there.
-fn resolve(table: &RouteTable, text: &str, flow: u32) -> Result<(Server, Option<IpNet>), Refused> {
+/// The server that a flow to `text` goes to, and the route if it takes one.
+fn resolve<'a>(
+    table: &'a RouteTable,
+    text: &str,
+    flow: u32,
+) -> Result<(Server, Option<RouteEntry<'a>>), Refused> {
     let address = text.trim().parse().ok();
     if let Some(entry) = address.and_then(|address| table.route_to(address)) {
-        return Ok((entry.holder_for(flow), Some(entry.prefix)));
+        return Ok((entry.holder_for(flow), Some(entry)));
     }
+    let covers = |prefix: IpNet| address.is_some_and(|it: IpAddr| prefix.contains(&it));
+    let refused = table.refused.iter().find(|it| covers(it.prefix));
     match table.addressing().parse_server(text) {
         Ok(server) => Ok((server, None)),
+        Err(error) if let Some(it) = refused => Err(Refused(format!(
+            "{error}, and the announcement of {} is refused: {}",
+            it.prefix,
+            it.reason.explanation()
+        ))),
         Err(error) if address.is_some() => Err(Refused(format!(
             "{error}, and no route leads to it: see `dpillar routes`"
         ))),

@@ -66,6 +66,8 @@ impl Lab {
         };
         if server != model {
             (config.identity, config.socket) = (server, self.file(server, "sock"));
+            // Whatever is behind them is on the model alone.
+            config.announce.prefixes.clear();
         }
         let name = self.fabric.name(server);
         Config::parse(config.to_yaml().as_bytes())

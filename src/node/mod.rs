@@ -53,7 +53,7 @@ pub use report::Neighbor;
 use routes::Routes;
 pub use routes::{
     Announce, HolderState, HostPrefixes, ListedHolder, MAX_IN_FABRIC, MAX_PER_SERVER, OwnRoutes,
-    Policy, Rejection, Route, RouteList, RouteStatus, RouteTable,
+    Policy, Rejection, Route, RouteEntry, RouteList, RouteStatus, RouteTable,
 };
 #[cfg(any(test, feature = "internals"))]
 pub use routes::{Holder, Learnt};

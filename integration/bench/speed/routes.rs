@@ -1,13 +1,14 @@
 //! What a full route table costs, and how long a service is out of reach when its holder changes.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use dpillar::internals::api::{Drained, Request};
 use dpillar::internals::config::Config;
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::topology::{Port, Server};
 
 use crate::generator::{Generator, MIDDLE, Spread};
@@ -24,6 +25,7 @@ const SPAN: Duration = Duration::from_millis(150);
 
 const SERVICE: &str = "192.0.2.7";
 const ADD: &str = "ip address add 192.0.2.7/32 dev dp0";
+const REMOVE: &str = "ip address del 192.0.2.7/32 dev dp0";
 
 /// Given the holder that has the flow, and the other.
 type Event = fn(&Lab, Server, Server);
@@ -39,15 +41,22 @@ fn announce(config: &mut Config) {
     config.announce.table = Some(100);
 }
 
+/// `words` gives what follows `ip route add`, for a prefix.
+fn add_routes(lab: &Lab, server: Server, routes: Range<u32>, words: fn(String) -> String) {
+    let line = |route| format!("route add {}\n", words(format!("{}/28", network(route))));
+    let file = lab.file(server, "batch");
+    std::fs::write(&file, String::from_iter(routes.map(line))).unwrap();
+    sh(lab, server, &format!("ip -batch {}", file.display()));
+}
+
 /// Has the last eight servers announce the routes, and waits until every kernel has them.
 fn fill_tables(lab: &Lab) {
     let holders = everyone(lab).into_iter().rev().filter(|&it| it != MIDDLE);
     for (first, holder) in (0..ROUTES).step_by(ROUTES_PER_SERVER as usize).zip(holders) {
-        let line = |route| format!("route add blackhole {}/28 table 100\n", network(route));
-        let file = lab.file(holder, "batch");
-        let lines: String = (first..first + ROUTES_PER_SERVER).map(line).collect();
-        std::fs::write(&file, lines).unwrap();
-        sh(lab, holder, &format!("ip -batch {}", file.display()));
+        let routes = first..first + ROUTES_PER_SERVER;
+        add_routes(lab, holder, routes, |prefix| {
+            format!("blackhole {prefix} table 100")
+        });
     }
     for server in lab.members.servers() {
         eventually("every route", || {
@@ -58,28 +67,56 @@ fn fill_tables(lab: &Lab) {
     }
 }
 
-/// Two rings of nine run side by side: one without a route, and one with all of them.
-pub fn rates(forwarder: Forwarder, results: &mut Results) {
-    if !forwarder.is_a_path() {
-        return;
-    }
-    let labs = [false, true].map(|is_full| {
-        let lab = lab_with(2, 9, Cables::default(), |config| {
-            if config.identity == MIDDLE {
-                forwarder.configure(config);
-            }
-            // A flood spares no hello.
-            config.hello.misses = 100;
-            announce(config);
-        });
-        if is_full {
-            fill_tables(&lab);
+/// A ring of nine, in which the measured server has every route or none.
+fn ring_of_daemons(forwarder: Forwarder, is_full: bool) -> Lab {
+    let lab = lab_with(2, 9, Cables::default(), |config| {
+        if config.identity == MIDDLE {
+            forwarder.configure(config);
         }
-        lab
+        // A flood spares no hello.
+        config.hello.misses = 100;
+        announce(config);
     });
+    if is_full {
+        fill_tables(&lab);
+    }
+    lab
+}
+
+/// The same with Linux's own routing, which sends everything to the next server.
+fn ring_of_kernels(is_full: bool) -> Lab {
+    const ONWARD: &str = "via 10.77.0.3 dev eth1 onlink";
+    let (lab, next) = (
+        wired(2, 9, Cables::default()),
+        wiring::mac(Server(2), Port::Left),
+    );
+    let script = format!(
+        "sysctl -qw net.ipv4.ip_forward=1
+         ip address add 10.77.0.2/32 dev lo
+         ip neighbour add 10.77.0.3 lladdr {next} dev eth1
+         ip route add 10.77.0.0/16 {ONWARD}"
+    );
+    sh(&lab, MIDDLE, &script);
+    if is_full {
+        add_routes(&lab, MIDDLE, 0..ROUTES, |prefix| {
+            format!("{prefix} {ONWARD}")
+        });
+    }
+    lab
+}
+
+/// Two rings run side by side: one without a route, and one with all of them.
+pub fn rates(forwarder: Forwarder, results: &mut Results) {
+    let labs = match forwarder {
+        Forwarder::Kernel => [false, true].map(ring_of_kernels),
+        _ if forwarder.is_a_path() => [false, true].map(|it| ring_of_daemons(forwarder, it)),
+        _ => return,
+    };
     let [plain, routed] = labs.each_ref().map(|lab| {
         let generator = Generator::new(lab, forwarder, Spread::OneFlow);
-        forwarder.wait_in_force(lab, MIDDLE);
+        if !forwarder.is_kernel() {
+            forwarder.wait_in_force(lab, MIDDLE);
+        }
         generator
     });
     let others = everyone(&labs[0]).into_iter().filter(|&it| it != MIDDLE);
@@ -107,6 +144,9 @@ pub fn rates(forwarder: Forwarder, results: &mut Results) {
             );
         }
     }
+    if forwarder.is_kernel() {
+        return;
+    }
     for (case, lab) in ["no route", "every route"].iter().zip(&labs) {
         let resident = resident_kib(pid(lab, MIDDLE)) as f64 / 1024.0;
         results.add(
@@ -124,7 +164,7 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
         return;
     }
     let moves: Event = |lab, old, new| {
-        sh(lab, old, &ADD.replace(" add ", " del "));
+        sh(lab, old, REMOVE);
         sh(lab, new, ADD);
     };
     let dies: Event = |lab, server, _| {
@@ -172,15 +212,15 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
 
             lab.repair_all().unwrap();
             for holder in holders {
-                sh(
-                    &lab,
-                    holder,
-                    &format!("{} || true", ADD.replace(" add ", " del ")),
-                );
+                sh(&lab, holder, &format!("{REMOVE} || true"));
             }
             healthy(&lab);
             wait_for_holders(&lab, client, 0);
         }
+        let measure = format!("holders on {forwarder}, {table}: the only one restarts, gap in ms");
+        let [own, announced] = restart_gaps(&lab, &service, client, holders[0]);
+        results.add(&measure, "to its own address", own);
+        results.add(&measure, "to the announced address", announced);
         if table == "no other route" {
             let start = Instant::now();
             fill_tables(&lab);
@@ -188,6 +228,20 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
             results.add(measure, forwarder, start.elapsed().as_secs_f64());
         }
     }
+}
+
+/// In milliseconds: the gap to the holder's own address, and that to the service's.
+fn restart_gaps(lab: &Lab, service: &Service, client: Server, holder: Server) -> [f64; 2] {
+    sh(lab, holder, ADD);
+    let own = Service::start(lab, &lab.address(holder, false).to_string(), &[holder]);
+    let requests = [&own, service].map(|it| it.requests(lab, client));
+    lab.fail(Part::Server(holder), How::Graceful).unwrap();
+    lab.repair(Part::Server(holder)).unwrap();
+    let gaps = requests.map(|it| it.finish().gap.as_secs_f64() * 1e3);
+    sh(lab, holder, REMOVE);
+    healthy(lab);
+    wait_for_holders(lab, client, 0);
+    gaps
 }
 
 fn wait_for_holders(lab: &Lab, client: Server, count: usize) {

@@ -81,6 +81,9 @@ impl Reader<'_> {
         config: &Config,
     ) -> Result<Vec<Server>, Flaw> {
         let member = |text: &str| {
+            if text.contains(',') {
+                return Err("write several holders as a list, like [\"0:000\", \"1:110\"]".into());
+            }
             let server = config.addressing.parse_server(text);
             let server = server.map_err(|error| error.to_string())?;
             config.members.check(server).map_err(|it| it.to_string())

@@ -19,6 +19,9 @@ const FRAMES_PER_SLOT: usize = 3;
 /// have the same pages sent twice. It is put off for no longer than the second time.
 const HANDOVER_GAP: Duration = Duration::from_millis(10);
 const LONGEST_HANDOVER: Duration = Duration::from_secs(1);
+/// The pages of a server that no longer exists are purged after this time, by which a server that
+/// has just started knows which servers exist.
+const RETIREMENT_AGE: Duration = Duration::from_secs(3);
 const SWEEP_GAP: Duration = Duration::from_secs(1);
 
 impl Node {
@@ -119,18 +122,20 @@ impl Node {
         self.routes.origin.deadline(now)
     }
 
-    /// Removes the pages that their origin cannot: it has long been out of reach, or an older daemon
-    /// has taken its place. It wakes nobody, but runs when hellos do.
+    /// Removes the pages that their origin cannot: it has long been out of reach, it is retired, or an
+    /// older daemon has taken its place. It wakes nobody, but runs when hellos do.
     pub(super) fn sweep_announcements(&mut self, now: Time) {
         if now < self.routes.next_sweep {
             return;
         }
         self.routes.next_sweep = now + SWEEP_GAP;
         self.routes.origin.needs_review |= self.routes.database.expire(now);
-        if let Some(then) = now.checked_sub(MAX_AGE) {
-            for origin in Vec::from_iter(self.routes.holders.lost_by(then)) {
-                self.withdraw_pages_of(origin, 0, now);
-            }
+        let is_gone = |&(origin, since): &(Server, Time)| match self.members().contains(origin) {
+            true => now - since >= MAX_AGE,
+            false => now - since >= RETIREMENT_AGE,
+        };
+        for (origin, _) in Vec::from_iter(self.routes.holders.lost().filter(is_gone)) {
+            self.withdraw_pages_of(origin, 0, now);
         }
         for origin in Vec::from_iter(self.neighbors_without_announcements()) {
             self.withdraw_pages_of(origin, 1, now);

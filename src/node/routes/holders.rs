@@ -98,11 +98,10 @@ impl Holders {
         standing.is_some_and(|it| it.lost_since.is_some())
     }
 
-    /// The holders to which no path has led since `then` or earlier.
-    pub fn lost_by(&self, then: Time) -> impl Iterator<Item = Server> {
-        let is_old = move |it: &Standing| it.lost_since.is_some_and(|since| since <= then);
-        let lost = self.known.iter().filter(move |(_, it)| is_old(it));
-        lost.map(|(&server, _)| server)
+    /// The holders to which no path leads, and since when.
+    pub fn lost(&self) -> impl Iterator<Item = (Server, Time)> {
+        let known = self.known.iter();
+        known.filter_map(|(&server, standing)| Some((server, standing.lost_since?)))
     }
 
     /// Takes the next step of checking the holders against `view`. Returns whether any has changed.

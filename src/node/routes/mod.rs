@@ -33,7 +33,7 @@ use origin::Origin;
 pub use origin::{HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER};
 pub use policy::{Policy, Rejection};
 pub use report::{ListedHolder, OwnRoutes, RouteList, RouteStatus};
-pub use table::{Holder, HolderState, Learnt, RouteTable};
+pub use table::{Entry as RouteEntry, Holder, HolderState, Learnt, RouteTable};
 
 use super::{Node, Settings, Time};
 use crate::topology::Server;

@@ -234,3 +234,24 @@ fn a_holder_that_starts_gets_no_flow_until_it_knows_the_routes() {
     }
     assert_eq!(believed(&sim, holders[0]).len(), 16 * 2000 + 1);
 }
+
+#[test]
+fn a_retired_servers_prefixes_are_forgotten_within_seconds() {
+    let (mut sim, retired) = (accepting(4, 2, 1), Server(7));
+    sim.announce(retired, [host(7)]);
+    sim.run(SECOND);
+    sim.kill(retired);
+    sim.settings.members = sim.settings.members.without(&[retired]).unwrap();
+    for identity in live(&sim) {
+        let settings = Settings {
+            identity,
+            ..sim.settings.clone()
+        };
+        sim.with(identity, |node, now| node.reconfigure(settings, now));
+    }
+    sim.run(6 * SECOND);
+    for server in live(&sim) {
+        assert_eq!(sim.route_table(server).entries().len(), 0);
+    }
+    assert_quiet(&mut sim);
+}
