@@ -99,12 +99,14 @@ impl HostRoutes {
         has_changed
     }
 
-    /// New routes come before old ones go, so that an address that both cover never lacks one.
+    /// New routes come before old ones go, so that an address that both cover never lacks one. The
+    /// fabric's own prefixes are the first of them.
     fn plan(&self, context: &Context, ip: &HostIp, table: &RouteTable) -> VecDeque<Change> {
         let config = context.config();
-        let own_prefixes = config.addressing.prefixes();
-        let wanted = Vec::from_iter(own_prefixes.chain(table.prefixes_for_host(config.identity)));
-        let is_wanted = BTreeSet::from_iter(&wanted);
+        let own_prefixes = || config.addressing.prefixes();
+        let prefixes = own_prefixes().chain(table.prefixes_for_host(config.identity));
+        let routes = prefixes.filter_map(|prefix| Some((prefix, Some(ip.source_for(prefix)?))));
+        let wanted: BTreeSet<OwnRoute> = routes.collect();
         // A server that has just started keeps the last run's routes until it knows better.
         let policy = Policy::new(config.addressing, &config.announce.accept);
         let may_be_wanted = |prefix: IpNet| {
@@ -114,23 +116,22 @@ impl HostRoutes {
         // The kernel refuses a source that is still tentative, and announces when that ends.
         let can_change = |prefix: IpNet| !(ip.tentative && prefix.addr().is_ipv6());
 
-        let (mut changes, mut last) = (VecDeque::new(), Vec::new());
-        for &(prefix, source) in self.installed.iter().filter(|it| can_change(it.0)) {
-            if source != ip.source_for(prefix) {
-                changes.push_back(Change::Remove((prefix, source)));
-            } else if !is_wanted.contains(&prefix) && !may_be_wanted(prefix) {
-                last.push(Change::Remove((prefix, source)));
+        let (mut with_wrong_source, mut unwanted) = (Vec::new(), Vec::new());
+        for &(prefix, source) in self.installed.difference(&wanted) {
+            if can_change(prefix) && source != ip.source_for(prefix) {
+                with_wrong_source.push(Change::Remove((prefix, source)));
+            } else if can_change(prefix) && !may_be_wanted(prefix) {
+                unwanted.push(Change::Remove((prefix, source)));
             }
         }
-        for &prefix in wanted.iter().filter(|&&prefix| can_change(prefix)) {
-            if let Some(source) = ip.source_for(prefix)
-                && !self.installed.contains(&(prefix, Some(source)))
-            {
-                changes.push_back(Change::Add(prefix, source));
-            }
-        }
-        changes.extend(last);
-        changes
+        let missing = wanted.difference(&self.installed);
+        let mut missing = Vec::from_iter(missing.filter(|it| can_change(it.0)));
+        missing.sort_by_key(|it| own_prefixes().all(|own| own != it.0));
+        let additions = missing
+            .iter()
+            .filter_map(|it| Some(Change::Add(it.0, it.1?)));
+        let changes = with_wrong_source.into_iter().chain(additions);
+        changes.chain(unwanted).collect()
     }
 
     fn apply(&mut self, netlink: &Netlink, device: u32, change: Change) -> Result<(), String> {

@@ -40,8 +40,8 @@ use crate::topology::Server;
 
 /// The pause between two steps of a check of the holders that is too long for one.
 const CHECK_GAP: Duration = Duration::from_millis(1);
-/// The first change is in the table at once, and the next waits, as with OSPF's SPF throttling. The
-/// wait is several times what building the table takes.
+/// Two changes, such as those of an address that moves, are in the table at once. Further ones wait,
+/// as with OSPF's SPF throttling, for several times what building the table takes.
 const LEAST_REBUILD_GAP: Duration = Duration::from_millis(1);
 const REBUILD_GAP_PER_HOLDER: Duration = Duration::from_micros(2);
 
@@ -198,7 +198,8 @@ impl Node {
         }
         routes.rebuild_table(&self.settings, is_complete);
         let size = routes.table.holder_count() + routes.table.refused.len();
-        routes.next_rebuild = now + LEAST_REBUILD_GAP + REBUILD_GAP_PER_HOLDER * size as u32;
+        let gap = LEAST_REBUILD_GAP + REBUILD_GAP_PER_HOLDER * size as u32;
+        routes.next_rebuild = now.max(routes.next_rebuild + gap);
         self.forwarder = None;
         Time::MAX
     }

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use prefix_trie::joint::JointPrefixSet;
+use prefix_trie::joint::{JointPrefixMap, JointPrefixSet};
 
 use crate::topology::Addressing;
 
@@ -18,7 +18,8 @@ const NOT_ROUTABLE: [IpNet; 6] = [
 ];
 
 pub struct Policy {
-    addressing: Addressing,
+    /// What cannot be announced whatever `accept` says, and why.
+    excluded: JointPrefixMap<IpNet, Rejection>,
     accept: JointPrefixSet<IpNet>,
 }
 
@@ -35,19 +36,33 @@ pub enum Rejection {
 
 impl Policy {
     pub fn new(addressing: Addressing, accept: &[IpNet]) -> Self {
+        let mut excluded =
+            JointPrefixMap::from_iter(NOT_ROUTABLE.map(|it| (it, Rejection::NotRoutable)));
+        let versions = [
+            (
+                addressing.ipv4_prefix().map(IpNet::V4),
+                ipv4(Ipv4Addr::UNSPECIFIED, 0),
+            ),
+            (
+                addressing.ipv6_prefix().map(IpNet::V6),
+                ipv6(Ipv6Addr::UNSPECIFIED, 0),
+            ),
+        ];
+        for (own, everything) in versions {
+            match own {
+                Some(own) => excluded.insert(own, Rejection::FabricPrefix),
+                None => excluded.insert(everything, Rejection::VersionOff),
+            };
+        }
         let accept = accept.iter().copied().collect();
-        Self { addressing, accept }
+        Self { excluded, accept }
     }
 
     /// A prefix that merely covers the fabric's own passes, as a default route does. It takes no
     /// server's address, since the route table looks at those first.
     pub fn check(&self, prefix: IpNet) -> Result<(), Rejection> {
-        let same_version = |own: &IpNet| own.addr().is_ipv4() == prefix.addr().is_ipv4();
-        let own = self.addressing.prefixes().find(same_version);
-        if own.ok_or(Rejection::VersionOff)?.contains(&prefix) {
-            Err(Rejection::FabricPrefix)
-        } else if !Self::is_routable(prefix) {
-            Err(Rejection::NotRoutable)
+        if let Some((_, &reason)) = self.excluded.get_lpm(&prefix) {
+            Err(reason)
         } else if self.accept.get_lpm(&prefix).is_none() {
             Err(Rejection::OutsideAccept)
         } else {
