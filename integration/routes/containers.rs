@@ -120,7 +120,9 @@ fn containers_on_several_servers_reach_each_other_by_their_own_addresses(paths: 
         }
     }
     wait_for_ping(&lab, Server(2), &containers[0].addresses[0].to_string());
-    assert_eq!(kernel_routes(&lab, Server(2)).len(), 6);
+    eventually("a route to each subnet, and no other", || {
+        kernel_routes(&lab, Server(2)).len() == 6
+    });
     healthy(&lab);
 }
 
