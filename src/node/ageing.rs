@@ -4,7 +4,7 @@
 //! refresh. That leaves the records of servers that are gone. They are treated as OSPF treats
 //! DoNotAge LSAs (RFC 1793, section 2.3): any server may withdraw one whose origin has been
 //! unreachable for MaxAge. It is an ordinary withdrawal, which every release understands.
-//! The records of servers that no longer exist are withdrawn without that wait.
+//! The records of servers that no longer exist are withdrawn as soon as no server can need them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -39,6 +39,9 @@ pub struct Agreement {
     probation_until: Option<Time>,
     /// Until then other servers may not have made the last change, so ports are not reported on.
     pub quiet_until: Time,
+    /// A notice that was delayed on its way runs out later. Until then some server may still count
+    /// the leavers in, and avoid them only because records say that they are drained or down.
+    pub keep_records_until: Time,
     send_at: Time,
     last_sent: Time,
 }
@@ -52,6 +55,7 @@ impl Agreement {
             established: own.clone(),
             probation_until: None,
             quiet_until: now,
+            keep_records_until: now,
             send_at: now,
             last_sent: Time::ZERO,
         }
@@ -189,7 +193,8 @@ impl Node {
             self.settling.last_until(now + 2 * self.quiet_time());
         }
         self.agreement.quiet_until = now + self.quiet_time();
-        self.ageing.sweep_from(self.agreement.quiet_until);
+        self.agreement.keep_records_until = now + notices::LIFE;
+        self.ageing.sweep_from(self.agreement.keep_records_until);
         self.outputs.push(Output::Resized(members.count()));
         self.faults.set_members(members);
         self.forwarder = None;

@@ -90,8 +90,9 @@ impl FaultMap {
         let mut missing = BTreeSet::new();
         for switch in self.outages().damaged() {
             // What is on record for a switch that nobody reachable is on may be stale.
+            // So may the records of one that the fabric has stopped using.
             let live = observer.live_seats(switch);
-            if live.is_empty() {
+            if live.is_empty() || observer.members.seats(switch).len() < 2 {
                 continue;
             }
             let absent = observer.members.seats(switch) - live;

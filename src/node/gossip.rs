@@ -49,7 +49,11 @@ impl Node {
             false => CONSENSUS_WAIT,
         };
         let since = *attachment.misreported_since.get_or_insert(now);
-        let quiet_until = self.settling.until.max(self.agreement.quiet_until);
+        let mut quiet_until = self.settling.until.max(self.agreement.quiet_until);
+        // A record that is right about every member can only be about servers that have left.
+        if attachment.symptom() == Symptom::WELL && outages.claimed(switch, seat) == links.reaches {
+            quiet_until = quiet_until.max(self.agreement.keep_records_until);
+        }
         let due = (since.max(quiet_until) + wait).max(attachment.reports.ready_at());
         if now < due || !attachment.reports.allow(now) {
             return Some(due);

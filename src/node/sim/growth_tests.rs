@@ -145,10 +145,56 @@ fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run(
             let pause = sim.rng.choice([0, 2, 700]).unwrap();
             run_without_loss(&mut sim, &new, pause * MS);
         }
-        run_without_loss(&mut sim, &new, NOTICE_LIFE + SECOND);
+        run_without_loss(&mut sim, &new, 2 * NOTICE_LIFE + SECOND);
         sim.run(WITHDRAWAL_LIFE);
         assert_all_well(&sim, &new);
     }
+}
+
+/// Something that is done to a server before the fabric shrinks without it.
+type Step = fn(&mut Sim, Server);
+
+/// A notice that waits in a busy server's socket runs out that much later there. Until then that
+/// server needs the records that keep its traffic from the leavers.
+#[test]
+fn shrinking_loses_no_packet_when_a_busy_server_shrinks_after_the_others() {
+    let drain: Step = |sim, leaver| sim.with(leaver, |node, _| node.set_drained(true));
+    let stop: Step = |sim, leaver| sim.with(leaver, |node, now| node.leave(now));
+    for steps in [&[drain][..], &[drain, stop, Sim::kill], &[Sim::kill]] {
+        for busy_rank in [1, 4] {
+            // In one of these phases the last renewal of the old membership finds the server busy.
+            for phase in (0..500).step_by(100) {
+                shrink_with_a_busy_server(steps, busy_rank, phase * MS);
+            }
+        }
+    }
+}
+
+fn shrink_with_a_busy_server(steps: &[Step], busy_rank: u32, phase: Duration) {
+    const BUSY: Duration = Duration::from_millis(190);
+    let mut sim = partial(4, 3, 24);
+    let (fabric, new) = (sim.fabric, first(sim.fabric, 17));
+    for leaver in fabric.servers().filter(|&it| !new.contains(it)) {
+        for step in steps {
+            step(&mut sim, leaver);
+            sim.run(20 * MS);
+        }
+    }
+    for server in new.servers().skip(1) {
+        reload(&mut sim, server, &new);
+    }
+    sim.run(SECOND + phase);
+    sim.pause(fabric.at_rank(busy_rank), BUSY);
+    sim.run(BUSY + MS);
+    reload(&mut sim, Server(0), &new);
+    run_without_loss(&mut sim, &new, NOTICE_LIFE + 2 * BUSY);
+    // The records that are still kept name no fault.
+    for server in new.servers() {
+        assert_eq!(causes(&sim, server.0), [""; 0], "{server:?}");
+    }
+    run_without_loss(&mut sim, &new, NOTICE_LIFE + SECOND);
+    sim.run(WITHDRAWAL_LIFE);
+    assert_all_well(&sim, &new);
 }
 
 #[test]
@@ -166,7 +212,7 @@ fn a_dead_server_is_retired_and_later_taken_back() {
         if is_back {
             sim.start(dead);
         }
-        run_without_loss(&mut sim, &rest, NOTICE_LIFE + SECOND);
+        run_without_loss(&mut sim, &rest, 2 * NOTICE_LIFE + SECOND);
         sim.run(WITHDRAWAL_LIFE);
         assert_all_well(&sim, members);
         assert_exact(&mut sim, "agreed");
