@@ -206,29 +206,19 @@ impl Node {
         }
     }
 
-    /// An older daemon would count each notice as a drop. So on a switch where one is heard, each
-    /// of the other neighbours gets a copy of its own.
     fn send_notices(&mut self, port: Port, now: Time) {
-        let heard = self.ports[port.index()].heard();
-        let (readers, older): (Vec<_>, Vec<_>) =
-            heard.partition(|it| it.hello.membership.is_some());
         // A neighbour with another membership may not believe the origin, but believe this server.
         let notices = &self.agreement.notices;
         let copy = notices.own_copy(self.settings.identity);
         let copy = copy.filter(|_| self.ports[port.index()].links.dissent);
-        for notice in Vec::from_iter(notices.all().iter().cloned().chain(copy)) {
-            let message = Message::Membership(MembershipNotice {
+        let message = |notice: Notice| {
+            Message::Membership(MembershipNotice {
                 origin: notice.origin,
                 life: notice.expires.saturating_sub(now),
                 members: notice.members,
-            });
-            if older.is_empty() && !readers.is_empty() {
-                self.broadcast(port, message);
-            } else {
-                for reader in &readers {
-                    self.tell(port, reader.mac, reader.server, message.clone());
-                }
-            }
-        }
+            })
+        };
+        let messages = Vec::from_iter(notices.all().iter().cloned().chain(copy).map(message));
+        self.tell_readers(port, |hello| hello.membership.is_some(), messages);
     }
 }

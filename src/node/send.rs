@@ -4,12 +4,33 @@ use bytes::Bytes;
 
 use super::{Node, Output};
 use crate::topology::{Port, Server};
-use crate::wire::control::{self, Frame, Message};
+use crate::wire::control::{self, Frame, Hello, Message};
 use crate::wire::{BROADCAST, Mac};
 
 impl Node {
     pub(super) fn broadcast(&mut self, port: Port, message: Message) {
         self.tell(port, Mac::broadcast(), BROADCAST, message);
+    }
+
+    /// Sends messages to the neighbours whose hellos show that they can read them. An older daemon
+    /// would count each as a drop, so on a switch where one is heard every reader gets its own copy.
+    pub(super) fn tell_readers(
+        &mut self,
+        port: Port,
+        can_read: impl Fn(&Hello) -> bool,
+        messages: impl IntoIterator<Item = Message>,
+    ) {
+        let heard = self.ports[port.index()].heard();
+        let (readers, older): (Vec<_>, Vec<_>) = heard.partition(|it| can_read(&it.hello));
+        for message in messages {
+            if older.is_empty() && !readers.is_empty() {
+                self.broadcast(port, message);
+            } else {
+                for reader in &readers {
+                    self.tell(port, reader.mac, reader.server, message.clone());
+                }
+            }
+        }
     }
 
     /// Sends a message that goes no further than this switch.

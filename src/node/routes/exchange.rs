@@ -174,8 +174,6 @@ impl Node {
         attachment.pages_to_flood.add([page.id], due);
     }
 
-    /// An older daemon would count each frame as a drop. So on a switch where one is heard, each of
-    /// the other neighbours gets a copy of its own.
     fn send_pages(&mut self, port: Port, frame_limit: usize, now: Time) {
         let (attachment, database) = (&mut self.ports[port.index()], &self.routes.database);
         if attachment.links.offers.is_empty() {
@@ -189,17 +187,8 @@ impl Node {
             return;
         }
         attachment.pages_seen_at = now;
-        let heard = attachment.heard();
-        let (readers, older): (Vec<_>, Vec<_>) = heard.partition(|it| it.hello.reads_announcements);
-        for message in frames.into_iter().map(Message::Pages) {
-            if older.is_empty() {
-                self.broadcast(port, message);
-                continue;
-            }
-            for reader in &readers {
-                self.tell(port, reader.mac, reader.server, message.clone());
-            }
-        }
+        let messages = frames.into_iter().map(Message::Pages);
+        self.tell_readers(port, |hello| hello.reads_announcements, messages);
     }
 
     fn linked_neighbors(&self) -> impl Iterator<Item = (Server, &Peer)> {
