@@ -41,8 +41,12 @@ impl Fabric {
         format!("sw{}:{digits}", self.switch_column(switch))
     }
 
-    /// Reads `1:010`, `1:0.1.0`, `1,010` or `(1,010)`.
+    /// Reads `1:010`, `1:0.1.0`, `1,010`, `(1,010)`, or a host name from a plan: `dp-1-010`, or
+    /// `dp-1-0-23-5` where rows have dots. A host name may have any prefix, and any domain.
     pub fn parse_server(&self, text: &str) -> Result<Server, NameError> {
+        if let Some((column, row)) = self.split_host_name(text) {
+            return self.server_at(column, &row);
+        }
         let (column, row) = split(text).ok_or_else(|| NameError::Form {
             text: text.to_owned(),
             example: self.name(Server(self.rows)),
@@ -56,16 +60,42 @@ impl Fabric {
         Ok(Server(column * self.rows + self.read_digits(row, self.k)?))
     }
 
-    /// Reads a switch's name, with or without its `sw`.
+    /// Reads a switch's name, with or without its `sw`: `sw0:01`, or `sw0-01` as in a testbed.
     pub fn parse_switch(&self, text: &str) -> Result<Switch, NameError> {
         let bare = text.trim().strip_prefix("sw").unwrap_or(text);
-        let (column, digits) = split(bare).ok_or_else(|| NameError::Form {
+        let bare = match bare.contains([':', ',']) {
+            true => bare.to_owned(),
+            false => bare.replacen('-', ":", 1).replace('-', "."),
+        };
+        let (column, digits) = split(&bare).ok_or_else(|| NameError::Form {
             text: text.to_owned(),
             example: self.switch_name(Switch(0)),
         })?;
         self.check_column(column)?;
         let value = self.read_digits(digits, self.k - 1)?;
         Ok(Switch(column * (self.rows / self.m) + value))
+    }
+
+    /// The column and the row in a host name. They are read from its end, because the prefix can
+    /// have hyphens and digits of its own.
+    fn split_host_name(&self, text: &str) -> Option<(u32, String)> {
+        if text.contains([':', ',', '/']) {
+            return None;
+        }
+        let first_label = text.trim().split('.').next()?;
+        let fields: Vec<_> = first_label.split('-').collect();
+        let row_fields = if self.has_dotted_rows() { self.k } else { 1 };
+        let column_at = fields.len().checked_sub(row_fields as usize + 1)?;
+        let (prefix, row) = (&fields[..column_at], &fields[column_at + 1..]);
+        let starts_with_letter = |it: &&str| it.starts_with(|c: char| c.is_ascii_alphabetic());
+        if !prefix.first().is_none_or(starts_with_letter) {
+            return None;
+        }
+        Some((number(fields[column_at])?, row.join(".")))
+    }
+
+    fn has_dotted_rows(&self) -> bool {
+        self.m > 10
     }
 
     fn check_column(&self, column: u32) -> Result<(), NameError> {
@@ -78,7 +108,7 @@ impl Fabric {
     fn spell(&self, value: u32, count: u32) -> String {
         let digit = |position| (value / self.m.pow(position) % self.m).to_string();
         let digits: Vec<_> = (0..count).rev().map(digit).collect();
-        digits.join(if self.m > 10 { "." } else { "" })
+        digits.join(if self.has_dotted_rows() { "." } else { "" })
     }
 
     fn read_digits(&self, text: &str, count: u32) -> Result<u32, NameError> {
@@ -159,6 +189,25 @@ mod tests {
     }
 
     #[test]
+    fn host_names_read_back_whatever_their_prefix_and_domain() {
+        for (n, k) in [(2, 2), (4, 3), (20, 2), (22, 2), (24, 3)] {
+            let fabric = Fabric::new(n, k).unwrap();
+            for server in fabric.servers() {
+                let plain = plain_name(&fabric.name(server));
+                for (prefix, domain) in [("", ""), ("dp-", ""), ("hall-2-", ".lan-1.example")] {
+                    let host = format!("{prefix}{plain}{domain}");
+                    assert_eq!(fabric.parse_server(&host), Ok(server), "{host}");
+                }
+            }
+            for switch in fabric.switches() {
+                let plain = plain_name(&fabric.switch_name(switch));
+                assert_eq!(fabric.parse_switch(&plain), Ok(switch), "{plain}");
+                assert!(fabric.parse_server(&plain).is_err(), "{plain}");
+            }
+        }
+    }
+
+    #[test]
     fn bad_names_show_the_cure() {
         let fabric = Fabric::new(4, 3).unwrap();
         let error = |text| fabric.parse_server(text).unwrap_err().to_string();
@@ -168,5 +217,10 @@ mod tests {
         assert!(error("010").ends_with("as in 1:000"));
         assert!(error("1:0é0").contains("\"é\""));
         assert!(error("1:").contains("must have 3 digits"));
+        assert!(error("dp-1-10").contains("must have 3 digits"));
+        assert!(error("dp-3-000").ends_with("numbered 0 to 2"));
+        for text in ["dp", "dp-010", "-1-010", "0-1-010", "dp-1-010.lan/left"] {
+            assert!(error(text).ends_with("as in 1:000"), "{text}");
+        }
     }
 }

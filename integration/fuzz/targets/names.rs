@@ -24,7 +24,6 @@ pub fn run(input: &[u8]) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let names =
-        "1:010 (1,010) 1,0.11 3:0.127.5.9 15:0120120120120120 10.77.0.3 fd77::2 sw0:01 0:00/left";
+    let names = "1:010 (1,010) 1,0.11 3:0.127.5.9 15:0120120120120120 10.77.0.3 fd77::2 sw0:01 0:00/left dp-1-010 dp-1-0-11.lan sw0-01";
     names.split(' ').map(Vec::from).collect()
 }
