@@ -5,14 +5,23 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
+use dpillar::internals::lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::support::home::Home;
 use crate::support::*;
 
+/// Runs `dpillar lab` on a lab that the test built. `arguments` are split at spaces.
+pub fn lab_cli(lab: &Lab, arguments: &str) -> Output {
+    let mut command = Command::new(DPILLAR);
+    command.arg("lab").args(arguments.split(' '));
+    command.env("DPILLAR_LAB", &lab.site.name);
+    command.output().unwrap()
+}
+
 #[track_caller]
-fn assert_fails(output: Output, code: i32, cause: &str) {
+pub fn assert_fails(output: Output, code: i32, cause: &str) {
     assert_eq!(output.status.code(), Some(code), "{output:?}");
     assert!(
         String::from_utf8_lossy(&output.stderr).contains(cause),

@@ -4,6 +4,7 @@ mod commands;
 mod growth;
 mod kernel;
 mod lab;
+mod lab_loss;
 mod mixed;
 mod queues;
 mod routes;

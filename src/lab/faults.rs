@@ -1,6 +1,6 @@
 //! Breaks parts of a lab, and mends them.
 
-use std::io;
+use std::{fmt, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::sys::signal::Signal;
@@ -8,7 +8,7 @@ use rtnetlink::{LinkBridgePort, LinkUnspec};
 use serde::de::IgnoredAny;
 
 use super::wiring::{bridge_index, nic_index, switch_port_index};
-use super::{Lab, Place, parse_server};
+use super::{Lab, Place, loss, parse_server};
 use crate::daemon::api::Request;
 use crate::netlink::Netlink;
 use crate::topology::{Membership, Port, Server, Switch};
@@ -34,6 +34,14 @@ pub enum How {
     Mute,
     /// A cable's NIC is taken down
     Nic,
+}
+
+/// As `--how` spells it.
+impl fmt::Display for How {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let value = clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?;
+        formatter.write_str(value.get_name())
+    }
 }
 
 impl Part {
@@ -133,6 +141,7 @@ impl Lab {
                 netlink.set(link.up().build())?;
                 lock(&netlink, index, false)?;
                 self.cables.limit(&netlink, index)?;
+                loss::remove(&netlink, server, port)?;
             }
             Ok(())
         })
@@ -146,7 +155,7 @@ impl Lab {
         })
     }
 
-    fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
+    pub(super) fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
         match part {
             Part::Server(_) => Vec::new(),
             Part::Cable(server, port) => vec![(server, port)],

@@ -1,8 +1,10 @@
 //! A whole fabric on one machine: real daemons, in network namespaces joined by bridges.
 
+pub mod cable_state;
 pub mod experiment;
 pub mod faults;
 pub mod keeper;
+pub mod loss;
 mod resize;
 pub mod site;
 pub mod traffic;

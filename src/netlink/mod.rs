@@ -2,6 +2,7 @@
 //!
 //! Every request can block for as long as another program holds the kernel's RTNL lock.
 
+mod filters;
 mod news;
 mod objects;
 mod socket;
@@ -20,6 +21,7 @@ use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use rtnetlink::{AddressMessageBuilder, RouteMessageBuilder};
 
+pub use filters::{FilterPlace, Instruction};
 pub use news::{News, Subscription};
 pub use objects::{Address, Device, Route, TrafficControl};
 use socket::Connection;
@@ -176,6 +178,17 @@ impl Netlink {
         let wanted = |it: &TrafficControl| it.parent == root && indices.contains(&it.index);
         let request = Message::GetQueueDiscipline(TcMessage::default());
         self.list(request, |it| TrafficControl::read(it).filter(wanted))
+    }
+
+    /// Those of these devices whose root qdisc is of this kind, such as `pfifo`.
+    pub fn devices_with_root_qdisc(&self, kind: &str, indices: &[u32]) -> io::Result<Vec<u32>> {
+        let root = u32::from(TcHandle::ROOT);
+        let request = Message::GetQueueDiscipline(TcMessage::default());
+        self.list(request, |reply| {
+            let qdisc = TrafficControl::read(reply)?;
+            let wanted = qdisc.parent == root && indices.contains(&qdisc.index);
+            (wanted && TrafficControl::read_kind(reply)? == kind).then_some(qdisc.index)
+        })
     }
 
     /// Whether a device's `clsact` qdisc has a filter of this priority.

@@ -15,11 +15,13 @@ use crate::wire::Mac;
 const LINK_HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 const ROUTE_HEADER: usize = 12;
-const TC_HEADER: usize = 20;
+pub(super) const TC_HEADER: usize = 20;
 /// Attributes of `linux/if_addr.h` and `linux/rtnetlink.h` that libc does not name everywhere.
 const IFA_FLAGS: u16 = 8;
 const IFA_PROTO: u16 = 11;
 const IFA_F_NOPREFIXROUTE: u32 = 0x200;
+/// From `linux/if_link.h`.
+const IFLA_BRPORT_LOCKED: u16 = 39;
 /// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
 const NEXT_HOP_DOWN: u8 = 1 | 16;
 
@@ -43,6 +45,8 @@ pub struct Device {
     pub link_is_in_another_namespace: bool,
     /// The type of the device that it is enslaved to, such as `bridge`, `bond` or `vrf`.
     pub master_kind: Option<String>,
+    /// It is a port of a bridge that takes frames from known senders only.
+    pub is_locked_port: bool,
     pub stats: Stats,
 }
 
@@ -126,6 +130,9 @@ impl Device {
                 libc::IFLA_LINKINFO => {
                     device.kind = find(value, libc::IFLA_INFO_KIND).map_or(String::new(), text);
                     device.master_kind = find(value, libc::IFLA_INFO_SLAVE_KIND).map(text);
+                    let as_port = find(value, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
+                    device.is_locked_port = device.master_kind.as_deref() == Some("bridge")
+                        && find(as_port, IFLA_BRPORT_LOCKED) == Some(&[1]);
                 }
                 libc::IFLA_STATS64 => device.stats = Stats::read(value).unwrap_or_default(),
                 _ => {}
@@ -210,6 +217,10 @@ impl TrafficControl {
             queued: word(stats, 28).unwrap_or(0),
         })
     }
+
+    pub(super) fn read_kind(message: &[u8]) -> Option<String> {
+        find(message.get(TC_HEADER..)?, libc::TCA_KIND).map(text)
+    }
 }
 
 /// The flags and the device of each `rtnexthop` of a route with several.
@@ -232,7 +243,7 @@ fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
-fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+pub(super) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
 

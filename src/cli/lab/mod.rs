@@ -3,6 +3,7 @@
 mod demo;
 mod exec;
 mod experiment;
+mod fail;
 mod start;
 mod status;
 
@@ -11,7 +12,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::{output, usage};
-use crate::lab::faults::{How, Part};
+use crate::lab::faults::Part;
 use crate::lab::site::{self, Site};
 use crate::lab::{Lab, keeper};
 
@@ -42,18 +43,7 @@ enum Command {
     Up(start::Args),
     Exec(exec::Args),
     Status(status::Args),
-    /// Break a server, a cable or a switch
-    #[command(after_help = "\
-Examples:
-  dpillar lab fail 1:010
-  dpillar lab fail 1:010/left --how deaf
-  dpillar lab fail sw0:01 --how silent")]
-    Fail {
-        /// A server such as 1:010, a cable such as 1:010/left, or a switch such as sw0:01
-        part: String,
-        #[arg(long, default_value = "dead")]
-        how: How,
-    },
+    Fail(fail::Args),
     /// Mend what `lab fail` broke
     #[command(after_help = "Examples:\n  dpillar lab repair 1:010\n  dpillar lab repair")]
     Repair {
@@ -93,13 +83,7 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
         Command::Up(args) => start::up(&name, args),
         Command::Exec(args) => exec::run(&open()?, args),
         Command::Status(args) => status::run(&open()?, args),
-        Command::Fail { part: text, how } => {
-            let lab = open()?;
-            let part = parse(&lab, &text)?;
-            part.check(how).map_err(usage)?;
-            lab.fail(part, how)?;
-            output::line(format!("{text} has failed"))
-        }
+        Command::Fail(args) => fail::run(&open()?, args),
         Command::Repair { part: Some(text) } if text != "all" => {
             let lab = open()?;
             lab.repair(parse(&lab, &text)?)?;

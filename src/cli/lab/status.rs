@@ -1,8 +1,10 @@
 use anyhow::Result;
 use serde_json::json;
 
+use super::fail;
 use crate::cli::output::{self, bad};
 use crate::lab::keeper::Process;
+use crate::lab::loss::LossRate;
 use crate::lab::{Lab, Place, wiring};
 use crate::metrics::Status;
 use crate::topology::{Port, Server};
@@ -59,15 +61,34 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         )
     };
     let heading = "SERVER\tADDRESS\tSTATE\tNEIGHBORS\tORIGINATED\tFORWARDED\tDELIVERED\tDROPPED";
-    output::table(heading, servers.iter().map(row))
+    output::table(heading, servers.iter().map(row))?;
+    print_broken_cables(lab)
+}
+
+fn print_broken_cables(lab: &Lab) -> Result<()> {
+    let broken = lab.broken_cables()?;
+    if !broken.is_empty() {
+        output::line(format!("\n{}", output::bold("Broken cables:")))?;
+    }
+    for ((server, port), state) in broken {
+        let (name, side) = (lab.fabric.name(server), port.as_str());
+        output::line(format!("  {name}/{side} {}", fail::describe(&state)))?;
+    }
+    Ok(())
 }
 
 fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> Result<()> {
-    let fabric = lab.fabric;
+    let (fabric, broken) = (lab.fabric, lab.broken_cables()?);
     let server = |&(server, pid, ref status): &(Server, Option<u32>, Option<Status>)| {
         let cable = |port: Port| {
             let switch = fabric.cable(server, port).0;
+            let state = broken.get(&(server, port)).cloned().unwrap_or_default();
             json!({
+                "failures": Vec::from_iter(state.failures.iter().map(ToString::to_string)),
+                "loss": {
+                    "to_server": state.loss_to_server.map_or(0.0, LossRate::ratio),
+                    "from_server": state.loss_from_server.map_or(0.0, LossRate::ratio),
+                },
                 "interface": wiring::NICS[port.index()],
                 "switch": fabric.switch_name(switch),
                 "used": lab.members.uses(server, port),

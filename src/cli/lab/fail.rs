@@ -1,0 +1,90 @@
+//! `lab fail`, and the words for what it has broken.
+
+use anyhow::Result;
+
+use crate::cli::{output, usage};
+use crate::lab::Lab;
+use crate::lab::cable_state::CableState;
+use crate::lab::faults::{How, Part};
+use crate::lab::loss::{Direction, LossRate};
+
+/// Break a server, a cable or a switch
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  dpillar lab fail 1:010
+  dpillar lab fail 1:010/left --how deaf
+  dpillar lab fail 1:010/left --loss 3%
+  dpillar lab fail sw0:01 --how silent")]
+pub struct Args {
+    /// A server such as 1:010, a cable such as 1:010/left, or a switch such as sw0:01
+    part: String,
+    /// The way in which it fails
+    #[arg(long, default_value = "dead")]
+    how: How,
+    /// Lose only this share of a cable's frames, at random: 0.001% to 100%. It applies to both
+    /// directions, or to one with --how deaf or --how mute
+    #[arg(long, value_name = "PERCENT", allow_hyphen_values = true)]
+    loss: Option<LossRate>,
+}
+
+pub fn run(lab: &Lab, args: Args) -> Result<()> {
+    let part = Part::parse(&lab.members, &args.part).map_err(usage)?;
+    if let Some(rate) = args.loss {
+        return lose(lab, part, rate, &args);
+    }
+    part.check(args.how).map_err(usage)?;
+    lab.fail(part, args.how)?;
+    output::line(format!("{} has failed", args.part))
+}
+
+fn lose(lab: &Lab, part: Part, rate: LossRate, args: &Args) -> Result<()> {
+    let subject = match part {
+        Part::Cable(..) => args.part.clone(),
+        Part::Switch(_) => format!("each cable of {}", args.part),
+        Part::Server(server) => {
+            let name = lab.fabric.name(server);
+            return Err(usage(format!(
+                "--loss is for a cable or a switch: name one, such as {name}/left"
+            )));
+        }
+    };
+    let directions: &[_] = match args.how {
+        How::Dead => &Direction::BOTH,
+        How::Deaf => &[Direction::ToServer],
+        How::Mute => &[Direction::FromServer],
+        _ => {
+            return Err(usage(
+                "--loss goes with --how deaf or --how mute, or without --how for both directions",
+            ));
+        }
+    };
+    lab.lose(part, rate, directions)?;
+    output::line(format!("{subject} {}", describe_loss(rate, directions)))
+}
+
+/// What follows a cable's name in a sentence.
+pub fn describe(state: &CableState) -> String {
+    let failure = |how: &How| match how {
+        How::Nic => "has its NIC down".to_owned(),
+        _ => format!("is {how}"),
+    };
+    let mut phrases: Vec<_> = state.failures.iter().map(failure).collect();
+    match (state.loss_to_server, state.loss_from_server) {
+        (Some(to), Some(from)) if to == from => phrases.push(describe_loss(to, &Direction::BOTH)),
+        (to, from) => {
+            phrases.extend(to.map(|rate| describe_loss(rate, &[Direction::ToServer])));
+            phrases.extend(from.map(|rate| describe_loss(rate, &[Direction::FromServer])));
+        }
+    }
+    phrases.join(", and ")
+}
+
+fn describe_loss(rate: LossRate, directions: &[Direction]) -> String {
+    let which = match directions {
+        [Direction::ToServer] => "to the server",
+        [Direction::FromServer] => "from the server",
+        _ => "in each direction",
+    };
+    format!("loses {rate} of frames {which}")
+}
