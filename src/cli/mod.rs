@@ -15,6 +15,7 @@ mod route;
 mod routes;
 mod size;
 mod status;
+mod top;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -46,6 +47,7 @@ enum Command {
     Neighbors(status::NeighborsArgs),
     Faults(status::FaultsArgs),
     Routes(routes::Args),
+    Top(top::Args),
     Ping(probe::Ping),
     Traceroute(probe::Traceroute),
     Drain(daemon::Drain),
@@ -73,6 +75,7 @@ pub fn main() -> ExitCode {
         Command::Neighbors(args) => status::neighbors(args),
         Command::Faults(args) => status::faults(args),
         Command::Routes(args) => routes::run(args),
+        Command::Top(args) => top::run(args),
         Command::Ping(args) => probe::ping(args),
         Command::Traceroute(args) => probe::traceroute(args),
         Command::Drain(args) => daemon::drain(args),

@@ -8,7 +8,7 @@ use super::Daemon;
 use super::control::Control;
 use super::devices;
 use crate::datapath::kernel::SteeringReport;
-use crate::metrics::{Packets, PortStatus, State, Status};
+use crate::metrics::{Counters, Packets, PortStatus, State, Status};
 use crate::node::{Diagnosis, DropReason, FaultMap, LinkState, Neighbor, OwnRoutes, Time};
 use crate::topology::{Membership, Port, port_number};
 
@@ -107,6 +107,7 @@ impl Daemon {
             packets: Packets::by_path(|path| tallies.packets(path)),
             kernel_packets: Packets::by_path(|path| tallies.packets_in_kernel(path)),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
+            counters: Some(Counters::read(tallies, report.uptime)),
         };
         Ok(Snapshot {
             status,

@@ -1,5 +1,6 @@
 //! What the daemon tells Prometheus.
 
+mod counters;
 mod status;
 mod tally;
 mod traffic;
@@ -8,6 +9,7 @@ use anyhow::Result;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
+pub use counters::{Counters, Histogram};
 pub use status::{HostStatus, Packets, PortStatus, State, Status};
 pub use tally::{Count, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
 pub use traffic::{KernelTally, Tallies};

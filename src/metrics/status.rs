@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Path;
+use super::{Counters, Path};
 use crate::config::Kernel;
 use crate::node::RouteStatus;
 use crate::topology::Port;
@@ -59,6 +59,8 @@ pub struct Status {
     pub kernel_packets: Packets,
     /// By reason, leaving out those that have not occurred.
     pub drops: BTreeMap<String, u64>,
+    /// `None` from a daemon of the first release.
+    pub counters: Option<Counters>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

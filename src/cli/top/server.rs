@@ -1,0 +1,234 @@
+//! What two readings of the daemon say about this server. The report is the JSON of `dpillar top`.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::cli::daemon::Client;
+use crate::cli::status;
+use crate::config::Kernel;
+use crate::daemon::api::Request;
+use crate::metrics::{Counters, Histogram, Packets, PortStatus, Status};
+use crate::node::{Diagnosis, LinkState, Neighbor};
+
+#[derive(Clone)]
+pub struct Reading {
+    pub taken: Instant,
+    pub status: Status,
+    pub neighbors: Vec<Neighbor>,
+    pub diagnosis: Diagnosis,
+}
+
+/// A rate or a latency is `None` if there are not two readings of one daemon, or if that daemon is too
+/// old to count it. Every list has the worst first.
+#[derive(Serialize)]
+pub struct ServerReport {
+    pub server: String,
+    /// The word that `dpillar status` has for the server, such as `healthy`.
+    pub verdict: String,
+    pub n: u32,
+    pub k: u32,
+    pub servers: u32,
+    pub kernel: Kernel,
+    pub uptime_seconds: u64,
+    /// The time between the two readings.
+    pub interval_seconds: Option<f64>,
+    pub originated: Rate,
+    pub forwarded: Rate,
+    pub delivered: Rate,
+    pub hop_time: Option<Latency>,
+    pub ports: Vec<PortReport>,
+    pub neighbors: Vec<Neighbor>,
+    pub drops: Vec<Drops>,
+    pub problems: Vec<String>,
+    #[serde(flatten)]
+    pub diagnosis: Diagnosis,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Rate {
+    pub packets_per_second: Option<f64>,
+    pub bits_per_second: Option<f64>,
+}
+
+/// Each figure is the upper bound of the histogram bucket that holds that percentile.
+#[derive(Clone, Copy, Serialize)]
+pub struct Latency {
+    pub p50_seconds: f64,
+    pub p99_seconds: f64,
+}
+
+#[derive(Serialize)]
+pub struct PortReport {
+    #[serde(flatten)]
+    pub status: PortStatus,
+    #[serde(rename = "in")]
+    pub received: Rate,
+    #[serde(rename = "out")]
+    pub sent: Rate,
+    pub ecn_marks_per_second: Option<f64>,
+    pub queue_wait: Option<Latency>,
+}
+
+#[derive(Serialize)]
+pub struct Drops {
+    pub reason: String,
+    pub per_second: Option<f64>,
+    /// Since the daemon started.
+    pub total: u64,
+}
+
+/// The time between two readings of one run of the daemon.
+struct Interval<'a> {
+    earlier: &'a Status,
+    later: &'a Status,
+    seconds: f64,
+}
+
+impl Reading {
+    pub fn take(client: &Client) -> Result<Self> {
+        Ok(Self {
+            status: client.ask(&Request::Status)?,
+            taken: Instant::now(),
+            neighbors: client.ask(&Request::Neighbors)?,
+            diagnosis: client.ask(&Request::Faults)?,
+        })
+    }
+}
+
+impl ServerReport {
+    pub fn new(earlier: Option<&Reading>, later: &Reading) -> Self {
+        let interval = earlier.and_then(|earlier| Interval::between(earlier, later));
+        let (interval, status) = (interval.as_ref(), &later.status);
+        let path = |pick| interval.map(|it| it.path_rate(pick)).unwrap_or_default();
+        let port = |port| PortReport::new(port, interval);
+        let mut neighbors = later.neighbors.clone();
+        neighbors.sort_by_key(|it| it.state == LinkState::Up);
+        Self {
+            server: status.server.clone(),
+            verdict: anstream::adapter::strip_str(&status::verdict(status)).to_string(),
+            n: status.n,
+            k: status.k,
+            servers: status.servers,
+            kernel: status.kernel,
+            uptime_seconds: status.uptime_seconds,
+            interval_seconds: interval.map(|it| it.seconds),
+            originated: path(|it| it.originated),
+            forwarded: path(|it| it.forwarded),
+            delivered: path(|it| it.delivered),
+            hop_time: interval.and_then(|it| it.latency(|counters| &counters.hop_time)),
+            ports: status.ports.iter().map(port).collect(),
+            neighbors,
+            drops: drops(status, interval),
+            problems: status.problems.clone(),
+            diagnosis: later.diagnosis.clone(),
+        }
+    }
+}
+
+impl PortReport {
+    fn new(status: &PortStatus, interval: Option<&Interval>) -> Self {
+        let port = status.port;
+        let rate = |pick: &dyn Fn(&Counters) -> u64| interval?.counter_rate(pick);
+        Self {
+            status: status.clone(),
+            received: Rate {
+                packets_per_second: rate(&|it| it.port(port).frames_in),
+                bits_per_second: rate(&|it| it.port(port).bytes_in).map(bits),
+            },
+            sent: Rate {
+                packets_per_second: rate(&|it| it.port(port).frames_out),
+                bits_per_second: rate(&|it| it.port(port).bytes_out).map(bits),
+            },
+            ecn_marks_per_second: rate(&|it| it.port(port).ecn_marks),
+            queue_wait: interval.and_then(|it| it.latency(|all| &all.port(port).queue_wait)),
+        }
+    }
+}
+
+impl<'a> Interval<'a> {
+    /// `None` if the daemon has restarted in between, and so has begun to count anew.
+    fn between(earlier: &'a Reading, later: &'a Reading) -> Option<Self> {
+        let waited = later.taken.duration_since(earlier.taken).as_secs_f64();
+        let (earlier, later) = (&earlier.status, &later.status);
+        let (seconds, uptime) = match (&earlier.counters, &later.counters) {
+            (Some(then), Some(now)) => (now.seconds - then.seconds, now.seconds),
+            (None, None) if later.uptime_seconds >= earlier.uptime_seconds => {
+                (waited, later.uptime_seconds as f64 + 1.0)
+            }
+            _ => return None,
+        };
+        (seconds > 0.0 && uptime > waited).then_some(Self {
+            earlier,
+            later,
+            seconds,
+        })
+    }
+
+    fn rate(&self, pick: impl Fn(&Status) -> u64) -> f64 {
+        pick(self.later).saturating_sub(pick(self.earlier)) as f64 / self.seconds
+    }
+
+    fn counters(&self) -> Option<(&Counters, &Counters)> {
+        Option::zip(self.earlier.counters.as_ref(), self.later.counters.as_ref())
+    }
+
+    fn counter_rate(&self, pick: impl Fn(&Counters) -> u64) -> Option<f64> {
+        let (earlier, later) = self.counters()?;
+        Some(pick(later).saturating_sub(pick(earlier)) as f64 / self.seconds)
+    }
+
+    fn path_rate(&self, pick: fn(Packets) -> u64) -> Rate {
+        Rate {
+            packets_per_second: Some(self.rate(|status| pick(status.packets))),
+            bits_per_second: self.counter_rate(|it| pick(it.bytes)).map(bits),
+        }
+    }
+
+    /// `None` if no packet was timed in this interval.
+    fn latency(&self, pick: impl Fn(&Counters) -> &Histogram) -> Option<Latency> {
+        let (earlier, later) = self.counters()?;
+        let gained = |(&bound, &count): (&u64, &u64)| {
+            let before = pick(earlier).0.get(&bound).copied().unwrap_or(0);
+            (bound, count.saturating_sub(before) as f64)
+        };
+        let buckets: Vec<_> = pick(later).0.iter().map(gained).collect();
+        Some(Latency {
+            p50_seconds: percentile(&buckets, 0.5)?,
+            p99_seconds: percentile(&buckets, 0.99)?,
+        })
+    }
+}
+
+/// `buckets` are upper bounds in microseconds, in rising order, each with its count.
+fn percentile(buckets: &[(u64, f64)], fraction: f64) -> Option<f64> {
+    let total: f64 = buckets.iter().map(|(_, count)| count).sum();
+    let mut below = 0.0;
+    for &(microseconds, count) in buckets {
+        below += count;
+        if count > 0.0 && below >= fraction * total {
+            return Some(microseconds as f64 / 1e6);
+        }
+    }
+    None
+}
+
+fn drops(status: &Status, interval: Option<&Interval>) -> Vec<Drops> {
+    let of_reason = |(reason, &total): (&String, &u64)| {
+        let count = |status: &Status| status.drops.get(reason).copied().unwrap_or(0);
+        Drops {
+            reason: reason.clone(),
+            per_second: interval.map(|it| it.rate(count)),
+            total,
+        }
+    };
+    let mut drops: Vec<_> = status.drops.iter().map(of_reason).collect();
+    let rate = |it: &Drops| it.per_second.unwrap_or(0.0);
+    drops.sort_by(|a, b| rate(b).total_cmp(&rate(a)).then(b.total.cmp(&a.total)));
+    drops
+}
+
+fn bits(bytes: f64) -> f64 {
+    bytes * 8.0
+}

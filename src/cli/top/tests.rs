@@ -1,0 +1,265 @@
+//! The screen, as ratatui's test back end shows it, and the figures behind it.
+
+use std::time::{Duration, Instant};
+
+use ratatui::Terminal;
+use ratatui::backend::TestBackend;
+use ratatui::buffer::Buffer;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::style::Color;
+use serde_json::{Value, from_value, json};
+
+use super::server::{Reading, ServerReport};
+use super::text;
+use super::view::View;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// A healthy server of DPillar(4,3), whose traffic has been steady for `seconds`.
+fn reading(start: Instant, seconds: u64) -> Reading {
+    let port = |port, nic, switch| {
+        json!({
+            "port": port, "interface": nic, "mtu": 1500, "carrier": true, "switch": switch,
+            "switch_port": 1, "neighbors_up": 1, "neighbors_expected": 1, "misfits": 0,
+            "queue_depth": 3, "queue_capacity": 1024,
+        })
+    };
+    let busy = json!({
+        "frames_in": 1000 * seconds, "bytes_in": 1_250_000 * seconds,
+        "frames_out": 20_000 * seconds, "bytes_out": 25_000_000 * seconds,
+        "queue_wait": { "2500": seconds },
+    });
+    let status = json!({
+        "server": "0:000", "n": 4, "k": 3, "servers": 24, "state": "running", "ready": true,
+        "uptime_seconds": seconds,
+        "ports": [port("left", "eth0", "s2:00"), port("right", "eth1", "s0:00")],
+        "packets": { "originated": 19_500 * seconds, "forwarded": 500 * seconds, "delivered": 0 },
+        "drops": { "no_route": 900, "queue_delay": 7 * seconds },
+        "counters": {
+            "seconds": seconds, "left": busy,
+            // The slowest packets are from before any interval.
+            "hop_time": { "25": 98 * seconds, "500": 2 * seconds, "100000": 5000 },
+        },
+    });
+    let neighbors = [
+        neighbor("left", "2:000", "up"),
+        neighbor("right", "1:000", "up"),
+    ];
+    Reading {
+        taken: start + SECOND * seconds as u32,
+        status: from_value(status).unwrap(),
+        neighbors: from_value(json!(neighbors)).unwrap(),
+        diagnosis: Default::default(),
+    }
+}
+
+fn neighbor(port: &str, server: &str, state: &str) -> Value {
+    json!({
+        "port": port, "server": server, "state": state, "switch": "s2:00", "switch_port": 3,
+        "mac": "02:00:00:00:00:01", "state_seconds": 10.0,
+    })
+}
+
+/// A server on 48-port switches, with long names and a great deal wrong.
+fn troubled(start: Instant, seconds: u64) -> Reading {
+    let mut reading = reading(start, seconds);
+    let neighbors = (0..94).map(|number| {
+        let port = if number < 47 { "left" } else { "right" };
+        let state = if number == 90 { "small_mtu" } else { "up" };
+        from_value(neighbor(port, &format!("3:23.23.23.{number}"), state)).unwrap()
+    });
+    reading.neighbors = neighbors.collect();
+    let faults = (0..200).map(|number| {
+        let cause = format!("cable {number} {}", "is in the wrong switch, ".repeat(4));
+        from_value(json!({ "kind": "cable", "cause": cause })).unwrap()
+    });
+    reading.diagnosis.faults = faults.collect();
+    let status = &mut reading.status;
+    status.server = "3:23.23.23.23".into();
+    status.problems = vec!["left: something is wrong here, ".repeat(3); 5];
+    status
+        .drops
+        .extend((0..20).map(|it| (format!("reason_{it}"), 1)));
+    for port in &mut status.ports {
+        port.interface = Some("enp175s0f1np1v9".into());
+        port.neighbors_up = 46;
+        port.neighbors_expected = 47;
+    }
+    reading
+}
+
+/// A view that has had two readings, the second of them at the time returned.
+fn view_of(reading: impl Fn(Instant, u64) -> Reading) -> (View, Instant) {
+    let start = Instant::now();
+    let mut view = View::new(reading(start, 8), SECOND, false, true);
+    view.update(Ok(reading(start, 10)));
+    (view, start + SECOND * 10)
+}
+
+fn buffer(view: &mut View, now: Instant, width: u16, height: u16) -> Buffer {
+    let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+    terminal.draw(|frame| view.draw(frame, now)).unwrap();
+    terminal.backend().buffer().clone()
+}
+
+fn screen(view: &mut View, now: Instant, width: u16, height: u16) -> String {
+    let buffer = buffer(view, now, width, height);
+    let line = |y| String::from_iter((0..width).map(|x| buffer[(x, y)].symbol()));
+    let lines = (0..height).map(|y| line(y).trim_end().to_owned() + "\n");
+    lines.collect()
+}
+
+/// The number in the line `.. 90 neighbours hidden`.
+#[track_caller]
+fn hidden(screen: &str, noun: &str) -> usize {
+    let count = |line: &str| {
+        line.strip_prefix(".. ")?
+            .split_once(noun)?
+            .0
+            .trim()
+            .parse()
+            .ok()
+    };
+    let found = screen.lines().find_map(count);
+    found.unwrap_or_else(|| panic!("no {noun} is hidden in\n{screen}"))
+}
+
+#[test]
+fn a_healthy_server_shows_the_rates_between_two_readings() {
+    let (mut view, now) = view_of(reading);
+    let expected = "\
+0:000 is healthy   DPillar(4,3), 24 servers   kernel off   up 10s
+PKT/S   originated 19.5k  forwarded 500    delivered 0      dropped 7
+LATENCY p50 <25us   p99 <500us    FABRIC no faults
+
+PORT   NIC   LINK    IN b/s  pkt/s  OUT b/s  pkt/s   QUEUE  WAIT p99  ECN/s
+left   eth0  up 1/1   10.0M  1.00k     200M  20.0k  3/1024    <2.5ms      0
+right  eth1  up 1/1       0      0        0      0  3/1024         -      0
+
+NEIGHBOR  PORT   STATE    FOR  SWITCH        MAC
+2:000     left   up       10s  s2:00 port 3  02:00:00:00:00:01
+1:000     right  up       10s  s2:00 port 3  02:00:00:00:00:01
+
+DROPS        pkt/s  TOTAL
+queue_delay      7     70
+no_route         0    900
+
+ q quit   a all rows   every 1s
+";
+    let shown = screen(&mut view, now, 80, 17);
+    assert!(shown == expected, "{shown}");
+}
+
+#[test]
+fn a_crowded_screen_has_the_worst_first_and_counts_the_rest() {
+    let (mut view, now) = view_of(troubled);
+    let mut neighbors_shown = Vec::new();
+    for (width, height) in [(80, 24), (160, 60)] {
+        let shown = screen(&mut view, now, width, height);
+        let rows = |start| Vec::from_iter(shown.lines().filter(|it| it.starts_with(start)));
+        // The title begins with this server's name, which is like its neighbours'.
+        let neighbors = &rows("3:23.23.23.")[1..];
+        assert!(neighbors[0].contains("23.90  right  small_mtu"), "{shown}");
+        assert_eq!(neighbors.len() + hidden(&shown, "neighbour"), 94);
+        assert_eq!(rows("cable ").len() + hidden(&shown, "fault"), 200);
+        assert!(!rows("cable 0 ").is_empty(), "{shown}");
+        assert!(!rows("queue_delay").is_empty(), "{shown}");
+        assert!(rows("left  ")[0].contains("<2.5ms"), "{shown}");
+        assert_eq!(rows("right  ").len(), 1, "{shown}");
+        neighbors_shown.push(neighbors.len());
+    }
+    assert!(neighbors_shown[1] > 3 * neighbors_shown[0]);
+}
+
+#[test]
+fn scrolling_reaches_every_row() {
+    let (mut view, now) = view_of(troubled);
+    view.press(KeyCode::Char('a'));
+    let mut seen = String::new();
+    for _ in 0..30 {
+        seen += &screen(&mut view, now, 80, 24);
+        view.press(KeyCode::PageDown);
+    }
+    assert!((0..200).all(|number| seen.contains(&format!("cable {number} "))));
+    assert!((0..94).all(|number| seen.contains(&format!("\n3:23.23.23.{number} "))));
+    assert!(!seen.contains("hidden"));
+    view.press(KeyCode::Home);
+    assert!(screen(&mut view, now, 80, 24).contains("is degraded"));
+}
+
+#[test]
+fn any_screen_however_small_begins_with_the_servers_name() {
+    let (mut view, now) = view_of(troubled);
+    for key in [KeyCode::Null, KeyCode::Char('a')] {
+        view.press(key);
+        for width in [0, 1, 2, 3, 9, 40] {
+            for height in [0, 1, 2, 3, 4, 7, 12] {
+                let shown = screen(&mut view, now, width, height);
+                assert!(width < 9 || height == 0 || shown.starts_with("3:23.23"));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_daemon_that_is_late_or_gone_is_named_and_a_restart_gives_no_false_rate() {
+    let (mut view, now) = view_of(reading);
+    let late = screen(&mut view, now + SECOND * 5, 80, 24);
+    assert!(late.starts_with("These figures are 5s old: the daemon does not answer"));
+    view.update(Err(anyhow::anyhow!("no daemon is running")));
+    let gone = screen(&mut view, now + SECOND, 80, 24);
+    assert!(gone.starts_with("These figures are 1s old: no daemon is running\n0:000 is"));
+    // The new daemon has run for longer than the old one had, and has counted more.
+    view.update(Ok(reading(now + SECOND, 20)));
+    let back = screen(&mut view, now + SECOND * 21, 80, 24);
+    assert!(back.starts_with("0:000 is") && back.contains("originated -"));
+    view.update(Ok(reading(now + SECOND, 21)));
+    assert!(screen(&mut view, now + SECOND * 22, 80, 24).contains("originated 19.5k"));
+}
+
+#[test]
+fn a_daemon_of_the_first_release_gives_packet_rates_only() {
+    let start = Instant::now();
+    let [mut earlier, mut later] = [8, 10].map(|seconds| reading(start, seconds));
+    earlier.status.counters = None;
+    later.status.counters = None;
+    let report = json!(ServerReport::new(Some(&earlier), &later));
+    assert_eq!(report["forwarded"]["packets_per_second"], 500.0);
+    assert_eq!(report["ports"][0]["in"]["bits_per_second"], Value::Null);
+    assert_eq!(report["hop_time"], Value::Null);
+}
+
+#[test]
+fn control_characters_from_the_daemon_are_spelled_out() {
+    let (mut view, now) = view_of(|start, seconds| {
+        let mut reading = reading(start, seconds);
+        reading.status.ports[0].interface = Some("a\x1b[2J".into());
+        reading.status.problems = vec!["one\ntwo\u{9b}\u{202e} 網卡".into()];
+        reading
+    });
+    let shown = screen(&mut view, now, 100, 24);
+    assert!(shown.contains(r"a\u{1b}[2J"), "{shown}");
+    assert!(shown.contains(r"one\ntwo\u{9b}\u{202e} 網"), "{shown}");
+}
+
+#[test]
+fn without_color_no_cell_has_any() {
+    for has_color in [true, false] {
+        let now = Instant::now();
+        let mut view = View::new(troubled(now, 1), SECOND, false, has_color);
+        let cells = buffer(&mut view, now, 80, 24).content;
+        assert_eq!(cells.iter().any(|it| it.fg != Color::Reset), has_color);
+    }
+}
+
+#[test]
+fn a_quantity_takes_five_characters_at_most() {
+    let values = [
+        0.0, 0.01, 0.5, 12.4, 999.4, 999.5, 9_996.0, 99_960.0, 2.5e10,
+    ];
+    let shown = values.map(|value| text::quantity(Some(value)));
+    let expected = [
+        "0", "0.1", "0.5", "12", "999", "1.00k", "10.0k", "100k", "25.0G",
+    ];
+    assert_eq!(shown, expected);
+}

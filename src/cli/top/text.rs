@@ -1,0 +1,138 @@
+//! Figures in a few characters, and text that is safe to show and fits its place.
+
+use std::time::Duration;
+
+use ratatui::style::Style;
+use ratatui::text::{Line, Span};
+
+pub const PLAIN: Style = Style::new();
+pub const BOLD: Style = Style::new().bold();
+pub const GOOD: Style = Style::new().green();
+pub const WARNING: Style = Style::new().yellow();
+pub const BAD: Style = Style::new().red().bold();
+pub const HEADING: Style = Style::new().cyan().bold();
+
+/// Stands for a figure that is not known.
+pub const UNKNOWN: &str = "-";
+const CUT: &str = "..";
+
+/// Every piece of a page is made here, so that no text can carry a command to the terminal.
+pub fn span(text: impl ToString, style: Style) -> Span<'static> {
+    Span::styled(printable(&text.to_string()), style)
+}
+
+pub fn plain(text: impl ToString) -> Span<'static> {
+    span(text, PLAIN)
+}
+
+/// Spells out control characters and invisible ones, as `\n` or `\u{1b}`.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            ' '..='~' => shown.push(character),
+            _ => shown.extend(character.escape_debug()),
+        }
+    }
+    shown
+}
+
+/// Cuts a line to `width` columns, and marks the cut.
+pub fn clip(line: impl Into<Line<'static>>, width: usize) -> Line<'static> {
+    let line = line.into();
+    if line.width() <= width {
+        return line;
+    }
+    let mut room = width.saturating_sub(CUT.len());
+    let mut spans = Vec::new();
+    for whole in line.spans {
+        let part = prefix(&whole.content, room);
+        if part.len() < whole.content.len() {
+            let marked = format!("{part}{}", prefix(CUT, width));
+            spans.push(Span::styled(marked, whole.style));
+            break;
+        }
+        room -= whole.width();
+        spans.push(whole);
+    }
+    spans.into()
+}
+
+/// Breaks a sentence at spaces, and within a word that is longer than a line. The lines after the
+/// first are indented.
+pub fn wrap(sentence: &str, style: Style, width: usize) -> Vec<Line<'static>> {
+    let sentence = printable(sentence);
+    let (mut rest, mut indent) = (sentence.as_str(), "");
+    let mut lines = Vec::new();
+    while !rest.is_empty() {
+        let mut part = prefix(rest, width.saturating_sub(indent.len()));
+        if part.is_empty() {
+            break;
+        }
+        if part.len() < rest.len() && !rest[part.len()..].starts_with(' ') {
+            part = part.rsplit_once(' ').map_or(part, |(words, _)| words);
+        }
+        lines.push(Span::styled(format!("{indent}{part}"), style).into());
+        rest = rest[part.len()..].trim_start();
+        indent = "  ";
+    }
+    lines
+}
+
+/// The longest beginning of `text` that takes no more than `width` columns.
+fn prefix(text: &str, width: usize) -> &str {
+    let mut used = 0;
+    for (start, character) in text.char_indices() {
+        used += Span::raw(&*character.encode_utf8(&mut [0; 4])).width();
+        if used > width {
+            return &text[..start];
+        }
+    }
+    text
+}
+
+/// Three significant digits and an SI prefix: `0.5`, `12`, `1.23k`, `456M`.
+pub fn quantity(value: Option<f64>) -> String {
+    let Some(mut value) = value else {
+        return UNKNOWN.into();
+    };
+    if value > 0.0 && value < 0.95 {
+        return format!("{:.1}", value.max(0.1));
+    }
+    let mut unit = "";
+    for larger in ["k", "M", "G", "T", "P", "E"] {
+        if value < 999.5 {
+            break;
+        }
+        value /= 1000.0;
+        unit = larger;
+    }
+    let decimals = match value {
+        _ if unit.is_empty() => 0,
+        ..9.995 => 2,
+        ..99.95 => 1,
+        _ => 0,
+    };
+    format!("{value:.decimals$}{unit}")
+}
+
+/// A percentile, given the upper bound of its bucket. The last bucket has no end.
+pub fn delay(seconds: Option<f64>) -> String {
+    match seconds.map(|it| (it * 1e7).round() / 10.0) {
+        None => UNKNOWN.into(),
+        Some(microseconds @ ..1e3) => format!("<{microseconds}us"),
+        Some(microseconds @ ..1e6) => format!("<{}ms", microseconds / 1e3),
+        Some(_) => ">250ms".into(),
+    }
+}
+
+/// In its largest unit: `59s`, `3m`, `12d`.
+pub fn age(seconds: f64) -> String {
+    let seconds = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+    match seconds.as_secs() {
+        seconds @ ..120 => format!("{seconds}s"),
+        seconds @ ..7200 => format!("{}m", seconds / 60),
+        seconds @ ..172_800 => format!("{}h", seconds / 3600),
+        seconds => format!("{}d", seconds / 86_400),
+    }
+}

@@ -1,0 +1,133 @@
+//! What is on the screen: the latest report, and what the keys have made of it.
+
+use std::time::{Duration, Instant};
+
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::style::{Color, Style};
+use ratatui::text::Line;
+
+use super::server::{Reading, ServerReport};
+use super::server_page;
+use super::text::{self, BAD, span};
+
+/// A daemon answers within milliseconds. One that is this late is paused or hung.
+const LATE: Duration = Duration::from_secs(2);
+
+pub struct View {
+    latest: Reading,
+    report: ServerReport,
+    /// Why the last attempt at a reading failed.
+    failure: Option<String>,
+    interval: Duration,
+    has_color: bool,
+    /// Every row is shown, and the page scrolls.
+    shows_all: bool,
+    /// The first line on the screen, and how many the screen had when it was last drawn.
+    scroll: usize,
+    height: usize,
+}
+
+impl View {
+    pub fn new(first: Reading, interval: Duration, shows_all: bool, has_color: bool) -> Self {
+        Self {
+            report: ServerReport::new(None, &first),
+            latest: first,
+            failure: None,
+            interval,
+            has_color,
+            shows_all,
+            scroll: 0,
+            height: 0,
+        }
+    }
+
+    /// After a failure the last report stays, under a warning.
+    pub fn update(&mut self, reading: anyhow::Result<Reading>) {
+        match reading {
+            Ok(reading) => {
+                self.report = ServerReport::new(Some(&self.latest), &reading);
+                self.latest = reading;
+                self.failure = None;
+            }
+            Err(error) => self.failure = Some(format!("{error:#}")),
+        }
+    }
+
+    pub fn press(&mut self, key: KeyCode) {
+        self.scroll = match key {
+            KeyCode::Char('a') => {
+                self.shows_all = !self.shows_all;
+                0
+            }
+            // Whoever tries to scroll wants to see the hidden rows.
+            KeyCode::Down | KeyCode::Char('j' | ' ') | KeyCode::PageDown if !self.shows_all => {
+                self.shows_all = true;
+                0
+            }
+            KeyCode::Down | KeyCode::Char('j') => self.scroll.saturating_add(1),
+            KeyCode::Up | KeyCode::Char('k') => self.scroll.saturating_sub(1),
+            KeyCode::PageDown | KeyCode::Char(' ') => self.scroll.saturating_add(self.height),
+            KeyCode::PageUp => self.scroll.saturating_sub(self.height),
+            KeyCode::Home => 0,
+            KeyCode::End => usize::MAX,
+            _ => self.scroll,
+        };
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame, now: Instant) {
+        let area = frame.area();
+        let (width, height) = (usize::from(area.width), usize::from(area.height));
+        let mut lines = self.warning(now, width);
+        // The line of keys is the first to go from a tiny screen.
+        let has_footer = height > lines.len() + 2;
+        self.height = height.saturating_sub(lines.len() + usize::from(has_footer));
+        let page = server_page::page(&self.report, width);
+        let body = match self.shows_all {
+            true => page.whole(),
+            false => page.fitted(self.height),
+        };
+        let total = body.len();
+        self.scroll = self.scroll.min(total.saturating_sub(self.height));
+        lines.extend(body.into_iter().skip(self.scroll).take(self.height));
+        if has_footer {
+            lines.resize(height - 1, Line::default());
+            lines.push(self.footer(total, width));
+        }
+        for (line, row) in lines.iter().zip(area.rows()) {
+            frame.render_widget(line, row);
+        }
+        if !self.has_color {
+            frame.buffer_mut().set_style(area, Color::Reset);
+        }
+    }
+
+    /// Says so if what is shown is out of date.
+    fn warning(&self, now: Instant, width: usize) -> Vec<Line<'static>> {
+        let age = now.saturating_duration_since(self.latest.taken);
+        let cause = match &self.failure {
+            Some(failure) => failure,
+            None if age > self.interval + LATE => "the daemon does not answer: it may be paused",
+            None => return Vec::new(),
+        };
+        let age = text::age(age.as_secs_f64());
+        text::wrap(&format!("These figures are {age} old: {cause}"), BAD, width)
+    }
+
+    fn footer(&self, total: usize, width: usize) -> Line<'static> {
+        let rows = match self.shows_all {
+            true => {
+                let last = total.min(self.scroll + self.height);
+                format!(
+                    "a fit   Up/Down lines {}-{last} of {total}",
+                    self.scroll + 1
+                )
+            }
+            false => "a all rows".into(),
+        };
+        let interval = humantime::format_duration(self.interval);
+        let keys = format!(" q quit   {rows}   every {interval}");
+        let bar = span(format!("{keys:width$}"), Style::new().reversed());
+        text::clip(bar, width)
+    }
+}
