@@ -35,6 +35,7 @@ fn the_package_and_the_unit_carry_a_server_from_installation_to_removal() {
     start_without_a_key(&rack);
     is_confined(&rack.packaged);
     reloads(&rack.packaged);
+    keeps_the_carrier_through_a_restart_only(&rack);
     take_a_key_and_rotate_it(&rack, scratch.path());
     restarts_when_a_worker_is_stuck(&rack);
     takes_the_kernel_path_only_with_the_drop_in(&rack);
@@ -134,6 +135,37 @@ fn reloads(server: &Container) {
     ));
     server.wait_until("dpillar status --check healthy");
     assert_eq!(property(server, "MainPID"), daemon);
+}
+
+fn keeps_the_carrier_through_a_restart_only(rack: &Rack) {
+    let server = &rack.packaged;
+    let changes = || server.sh("cat /sys/class/net/fabric0/carrier_changes");
+    let no_carrier = "grep -x 0 /sys/class/net/fabric0/carrier";
+    let before = changes();
+    for _ in 0..2 {
+        server.sh("systemctl restart dpillar");
+        assert_eq!(changes(), before);
+    }
+    eventually("an empty store", || {
+        property(server, "NFileDescriptorStore") == "0"
+    });
+    server.sh("systemctl stop dpillar");
+    server.wait_until(no_carrier);
+    assert!(!server.succeeds("grep -s dpillar /proc/[0-9]*/comm"));
+
+    // systemd tries such a start again and again, and would keep the stored queue all the while.
+    let drop_in = "/run/systemd/system/dpillar.service.d";
+    server.sh(&format!(
+        r"systemctl start dpillar; mkdir {drop_in}
+        printf '[Service]\nExecStart=\nExecStart=false\n' >{drop_in}/fail.conf
+        systemctl daemon-reload"
+    ));
+    assert!(!server.succeeds("systemctl restart dpillar"));
+    server.wait_until(no_carrier);
+    server.sh(&format!(
+        "systemctl stop dpillar; rm -r {drop_in}; systemctl daemon-reload; systemctl start dpillar"
+    ));
+    rack.passes_traffic();
 }
 
 /// The steps of docs/deployment.md.

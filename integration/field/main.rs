@@ -18,6 +18,7 @@ mod nics;
 mod ownership;
 mod privileges;
 mod process;
+mod restart;
 mod socket_file;
 #[path = "../support/mod.rs"]
 mod support;

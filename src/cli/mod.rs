@@ -24,6 +24,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use crate::daemon::api::Refused;
+use crate::daemon::handover::holder;
 use size::{Shape, Size};
 
 /// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
@@ -60,6 +61,12 @@ enum Command {
     Keygen(keygen::Args),
     Completions(manual::Completions),
     Man(manual::Man),
+    /// Keep the host device's carrier for a few seconds. A daemon runs this as it stops
+    #[command(name = holder::COMMAND, hide = true)]
+    HoldCarrier {
+        /// The control socket that the next daemon will make
+        socket: std::path::PathBuf,
+    },
 }
 
 /// Marks an error as the caller's, for exit status 2.
@@ -88,6 +95,7 @@ pub fn main() -> ExitCode {
         Command::Keygen(args) => keygen::run(args),
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
+        Command::HoldCarrier { socket } => holder::run(&socket),
     };
     let Err(error) = result else {
         return ExitCode::SUCCESS;

@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::sync::oneshot;
 
 use super::devices::host;
+use super::handover;
 use super::socket_file::SocketFile;
 use crate::config::Config;
 use crate::netlink::{Netlink, OWNER_MARK};
@@ -40,8 +41,12 @@ impl Claims {
     }
 
     fn take_blocking(config: &Config) -> Result<Self> {
+        let netlink = Netlink::open()?;
+        // This comes first, because a holder of the carrier lets go once it sees the control socket.
+        handover::take_over(&netlink, &config.host_name);
         let (socket_file, control_socket) = SocketFile::claim(&config.socket)?;
-        let rest = host_device(config).and_then(|()| config.metrics.map(metrics_port).transpose());
+        let rest = host_device(&netlink, config);
+        let rest = rest.and_then(|()| config.metrics.map(metrics_port).transpose());
         Ok(Self {
             metrics_port: rest.inspect_err(|_| socket_file.remove())?,
             socket_file: Arc::new(Mutex::new(socket_file)),
@@ -64,17 +69,17 @@ pub fn privileges() -> Result<()> {
 
 /// Makes sure that no other daemon serves this fabric here. A device that an earlier one left under
 /// another name holds the fabric's addresses, so it is given the right name, or else removed.
-fn host_device(config: &Config) -> Result<()> {
-    let (netlink, wanted) = (Netlink::open()?, &config.host_name);
+fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
+    let wanted = &config.host_name;
     for device in netlink.devices()?.iter().filter(|it| it.kind == "tun") {
         let name = device.name();
         if name == wanted {
-            await_release(&netlink, device.index, name)?;
-        } else if has_served(&netlink, device.index, config)? {
-            await_release(&netlink, device.index, name)?;
+            await_release(netlink, device.index, name)?;
+        } else if has_served(netlink, device.index, config)? {
+            await_release(netlink, device.index, name)?;
             match netlink.device(wanted)? {
                 None => {
-                    let renamed = host::rename(&netlink, device.index, wanted);
+                    let renamed = host::rename(netlink, device.index, wanted);
                     renamed.with_context(|| format!("cannot rename {name} to {wanted}"))?;
                     tracing::info!("the earlier host device {name} is now named {wanted}");
                 }
@@ -101,13 +106,13 @@ fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
     Ok(prefixes.any(|prefix| config.addressing.prefixes().any(|own| own == prefix)))
 }
 
-/// A TUN device has a carrier while a process is attached to it.
+/// Waits until no process reads the packets of a TUN device.
 fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
     for _ in 0..ATTEMPTS {
-        if netlink.device_at(index)?.is_none_or(|it| !it.carrier) {
-            return Ok(());
+        match netlink.device_at(index)? {
+            Some(device) if handover::is_in_use(&device)? => std::thread::sleep(PAUSE),
+            _ => return Ok(()),
         }
-        std::thread::sleep(PAUSE);
     }
     bail!(
         "{name} is in use, so another daemon is already running: stop it, or give a second fabric its own `host` name and prefixes"

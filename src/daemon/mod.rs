@@ -10,6 +10,7 @@ mod carrier_counter;
 mod claim;
 mod control;
 mod devices;
+pub mod handover;
 mod kernel;
 mod lifecycle;
 mod log;
@@ -100,6 +101,7 @@ pub fn run(path: &Path) -> Result<()> {
     }));
     let (stderr, runtime) = (Stderr::start()?, runtime()?);
     let verbosity = log::start(&config, stderr.clone());
+    let (socket, notifier) = (config.socket.clone(), Notifier::start()?);
     let mut socket_file = None;
     let outcome = LocalSet::new().block_on(&runtime, async {
         let mut signals = Signals::take_over()?;
@@ -109,7 +111,7 @@ pub fn run(path: &Path) -> Result<()> {
         };
         socket_file = Some(claims.socket_file.clone());
         let (log, events) = control::log_channel();
-        let (daemon, started) = Daemon::start(config, settings, &stderr, log)?;
+        let (daemon, started) = Daemon::start(config, settings, &stderr, notifier.clone(), log)?;
         let reloads = reload::Reloads::new(path, verbosity);
         serve(Rc::new(daemon), started, events, claims, signals, reloads).await
     });
@@ -118,6 +120,9 @@ pub fn run(path: &Path) -> Result<()> {
     end_soon(move || std::process::exit(status));
     if let Some(Ok(file)) = socket_file.as_ref().map(|file| file.lock()) {
         file.remove();
+    }
+    if outcome.is_ok() {
+        handover::pass_on(&notifier, &socket);
     }
     stderr.drain();
     outcome
@@ -150,6 +155,7 @@ async fn serve(
             spawn_local(serve::http(daemon.clone(), listener));
         }
         daemon.notifier.tell(Notice::Ready);
+        daemon.notifier.tell(Notice::Release);
         tokio::select! {
             outcome = daemon.obey(signals, reloads) => outcome,
             outcome = daemon.make_rounds() => outcome,
@@ -167,6 +173,7 @@ impl Daemon {
         config: Config,
         settings: Settings,
         stderr: &Stderr,
+        notifier: Notifier,
         log: mpsc::Sender<Output>,
     ) -> Result<(Self, oneshot::Receiver<Result<()>>)> {
         let mut seed = [0; 32];
@@ -213,7 +220,7 @@ impl Daemon {
             control,
             devices,
             routes,
-            notifier: Notifier::start()?,
+            notifier,
             metrics,
             tallies,
             lost_log_lines: stderr.lost.clone(),

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Write};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use super::clock;
 use super::offload::{Group, Merger, Merging, Offload, Segments};
@@ -11,6 +11,10 @@ use crate::node::DropReason;
 use crate::sys::tun;
 use crate::wire::Header;
 use crate::wire::ip::Packet;
+
+/// A detached queue of the process's one host device. It takes no packets, but the device has a
+/// carrier for as long as it is open, in this process or in one that it is passed to.
+static SPARE: Mutex<Option<File>> = Mutex::new(None);
 
 /// One worker's handles on the host device.
 pub struct HostQueue {
@@ -35,18 +39,18 @@ struct Outlet {
 /// Opens a queue for each worker on the device `name`, which is made if need be. It outlives the
 /// daemon, so that a restart takes no address from under a program.
 pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQueue>> {
-    let attached = || tun::open().and_then(|file| tun::attach(&file, name).map(|()| file));
+    // It comes first, since it would take some of the workers' packets until it is detached.
+    open_spare(name)?;
     let open_worker = |_| -> io::Result<_> {
         if workers == 1 {
-            let file = attached()?;
+            let file = attached(name)?;
             return Ok((file.try_clone()?, file));
         }
         // The kernel moves a flow to the queue that its replies are written to, which would reorder
         // it. A detached queue attracts no flow. Its packets still bear the number that it had, and
         // RPS needs that to be one in use, so the writer takes its reader's number first.
-        let writer = attached()?;
-        tun::detach(&writer)?;
-        Ok((attached()?, writer))
+        let writer = detached(name)?;
+        Ok((attached(name)?, writer))
     };
     let files: Vec<_> = (0..workers).map(open_worker).collect::<Result<_, _>>()?;
     let (first, _) = &files[0];
@@ -66,6 +70,35 @@ pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQu
         merging,
     };
     Ok(files.into_iter().map(queue).collect())
+}
+
+/// Opens a spare queue on the device `name`, and then closes any earlier one.
+pub fn open_spare(name: &str) -> io::Result<()> {
+    let queue = detached(name)?;
+    // Closing a queue waits for the kernel's RTNL lock, so the mutex is released first.
+    let earlier = spare().replace(queue);
+    drop(earlier);
+    Ok(())
+}
+
+pub fn take_spare() -> Option<File> {
+    spare().take()
+}
+
+fn spare() -> MutexGuard<'static, Option<File>> {
+    SPARE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn attached(name: &str) -> io::Result<File> {
+    let file = tun::open()?;
+    tun::attach(&file, name)?;
+    Ok(file)
+}
+
+fn detached(name: &str) -> io::Result<File> {
+    let file = attached(name)?;
+    tun::detach(&file)?;
+    Ok(file)
 }
 
 impl Delivery {

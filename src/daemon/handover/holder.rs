@@ -1,0 +1,68 @@
+//! The process that keeps the carrier between two daemons where systemd does not.
+//!
+//! It is this program run anew, because a mere fork would keep the daemon's rings and maps alive.
+//! The spare queue is its standard input, and it has nothing else of the daemon's.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, poll};
+
+use crate::sys::privileges;
+
+/// The hidden command that runs it.
+pub const COMMAND: &str = "hold-carrier";
+/// A daemon that has not started again by then is taken to stay stopped.
+const HOLD: Duration = Duration::from_secs(5);
+/// How often it looks for the next daemon. One of the first release takes a carrier for a running
+/// daemon, and waits only half a second for it to go.
+const CHECK_MILLISECONDS: u16 = 25;
+
+pub fn spawn(queue: File, control_socket: &Path) -> io::Result<()> {
+    // This path leads to the running program even after an upgrade has replaced its file.
+    Command::new("/proc/self/exe")
+        .arg0("dpillar")
+        .arg(COMMAND)
+        .arg(std::path::absolute(control_socket)?)
+        .current_dir("/")
+        .stdin(queue)
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .map(drop)
+}
+
+/// Returns once another daemon has made `control_socket`, the device has been deleted, or the time
+/// is up.
+pub fn run(control_socket: &Path) -> Result<()> {
+    privileges::keep_only(&[])?;
+    nix::sys::prctl::set_name(c"dpillar-carrier")?;
+    close_inherited_files()?;
+    let (queue, start) = (io::stdin(), Instant::now());
+    while start.elapsed() < HOLD && !control_socket.exists() {
+        // With no event asked for, only the error of a deleted device ends the wait early.
+        let mut device = [PollFd::new(queue.as_fd(), PollFlags::empty())];
+        if poll(&mut device, CHECK_MILLISECONDS).is_ok_and(|errors| errors > 0) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Whatever started the daemon may have left it a pipe or a lock, as `flock` does.
+fn close_inherited_files() -> io::Result<()> {
+    let entries = fs::read_dir("/proc/self/fd")?.flatten();
+    let numbers = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let open: Vec<RawFd> = numbers.collect();
+    for number in open.into_iter().filter(|&it| it > libc::STDERR_FILENO) {
+        // One of them was the listing's own, and is closed already.
+        let _ = nix::unistd::close(number);
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! Keeps the host device's carrier from one run of the daemon to the next.
+//!
+//! A TUN device loses its carrier when its last queue is closed, and routing daemons and network
+//! managers then take a restart for a failure. So a daemon that stops gracefully passes on its
+//! spare queue, to systemd's file descriptor store or else to a short-lived [`holder`]. The next
+//! daemon opens a spare queue of its own before either lets go.
+
+pub mod holder;
+mod queues;
+
+use std::io;
+use std::path::Path;
+
+use tracing::warn;
+
+use super::systemd::Notifier;
+use crate::datapath::host;
+use crate::netlink::{Device, Netlink};
+
+/// Whether some process reads packets from this TUN device. A carrier alone does not prove that,
+/// since a spare queue keeps it too.
+pub fn is_in_use(device: &Device) -> io::Result<bool> {
+    Ok(device.carrier && queues::attached(device.index)? != Some(0))
+}
+
+/// Takes over the carrier of the device `name`, if it is being kept for this daemon. A failure
+/// costs only the carrier, and whatever caused it is reported when the device is opened.
+pub fn take_over(netlink: &Netlink, name: &str) {
+    if let Ok(Some(device)) = netlink.device(name)
+        && device.kind == "tun"
+        && device.carrier
+        && is_in_use(&device).is_ok_and(|in_use| !in_use)
+    {
+        let _ = host::open_spare(name);
+    }
+}
+
+/// Passes the spare queue on. Call it once the control socket's file is gone. It blocks for as long
+/// as systemd does not read its socket.
+pub fn pass_on(notifier: &Notifier, control_socket: &Path) {
+    let Some(queue) = host::take_spare() else {
+        return;
+    };
+    // systemd ends every process of a service that stops, so a holder would not last there.
+    if notifier.is_listening() {
+        notifier.store(queue);
+    } else if let Err(error) = holder::spawn(queue, control_socket) {
+        warn!("the host device will have no carrier until the next start: {error}");
+    }
+}
