@@ -154,8 +154,12 @@ fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
         "chmod 666 /dev/net/tun",
     );
     let script = r#"trap "./dpillar lab down" EXIT; ./dpillar lab up -n 2 -k 4
-        ./dpillar lab fail 1:0000/right; ./dpillar lab repair
-        ./dpillar lab exec 0:0000 -- ping -c 1 10.77.0.3"#;
-    assert!(succeeded(as_nobody("666", script)).contains("1 received"));
+        ./dpillar lab fail 1:0000/right; ./dpillar lab fail 1:0000/left --loss 3%
+        ./dpillar lab repair; ./dpillar lab exec --all -- hostname
+        ./dpillar lab exec 0:0000 -- ping -c 1 dp-2-0000"#;
+    let text = succeeded(as_nobody("666", script));
+    for part in ["3:0000 | dp-3-0000", "1 received"] {
+        assert!(text.contains(part), "{text}");
+    }
     eventually("the processes to end", || home.processes() == 0);
 }

@@ -4,6 +4,8 @@ mod commands;
 mod growth;
 mod kernel;
 mod lab;
+mod lab_commands;
+mod lab_hosts;
 mod lab_loss;
 mod mixed;
 mod queues;

@@ -46,11 +46,16 @@ impl Lab {
 
 fn switch_end(switches: &Netlink, server: Server, port: Port) -> Result<CableState> {
     let mut failures = Vec::new();
-    match switches.device_at(switch_port_index(server, port))? {
-        Some(end) if end.up && end.master_kind.is_none() => failures.push(How::Silent),
-        Some(end) if end.up && end.is_locked_port => failures.push(How::Mute),
-        Some(end) if end.up => {}
-        _ => failures.push(How::Dead),
+    let end = switches.device_at(switch_port_index(server, port))?;
+    let end = end.unwrap_or_default();
+    if !end.up {
+        failures.push(How::Dead);
+    }
+    if end.master_kind.is_none() {
+        failures.push(How::Silent);
+    }
+    if end.is_locked_port {
+        failures.push(How::Mute);
     }
     Ok(CableState {
         failures,

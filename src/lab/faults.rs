@@ -2,16 +2,17 @@
 
 use std::{fmt, io};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::signal::Signal;
 use rtnetlink::{LinkBridgePort, LinkUnspec};
 use serde::de::IgnoredAny;
 
 use super::wiring::{bridge_index, nic_index, switch_port_index};
-use super::{Lab, Place, loss, parse_server};
+use super::{Lab, Place, loss, wait_for};
 use crate::daemon::api::Request;
+use crate::metrics::State;
 use crate::netlink::Netlink;
-use crate::topology::{Membership, Port, Server, Switch};
+use crate::topology::{Port, Server, Switch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
@@ -45,30 +46,6 @@ impl fmt::Display for How {
 }
 
 impl Part {
-    /// `1:010` is a server, `1:010/left` its cable, and `sw0:01` a switch.
-    pub fn parse(members: &Membership, text: &str) -> Result<Self> {
-        if text.trim().to_ascii_lowercase().starts_with("sw") {
-            let switch = members.fabric().parse_switch(text)?;
-            ensure!(
-                members.seats(switch).len() > 1,
-                "a lab of {members} has no switch {text}"
-            );
-            return Ok(Self::Switch(switch));
-        }
-        let Some((server, side)) = text.split_once('/') else {
-            return Ok(Self::Server(parse_server(members, text)?));
-        };
-        let named = |port: &Port| port.as_str().eq_ignore_ascii_case(side.trim());
-        let port = Port::BOTH.into_iter().find(named);
-        let port = port.ok_or_else(|| anyhow!("{side:?} is no cable: write left or right"))?;
-        let server = parse_server(members, server)?;
-        ensure!(
-            members.uses(server, port),
-            "{text} has no cable, since its switch would hold no other server"
-        );
-        Ok(Self::Cable(server, port))
-    }
-
     pub fn check(self, how: How) -> Result<()> {
         match (self, how) {
             (Self::Server(_), How::Deaf | How::Mute | How::Nic) => {
@@ -87,7 +64,7 @@ impl Lab {
         part.check(how)?;
         let cables = self.cables_of(part);
         match (part, how) {
-            (Part::Server(server), How::Silent) => self.signal(server, Signal::SIGSTOP),
+            (Part::Server(server), How::Silent) => self.pause(server),
             (Part::Server(server), How::Graceful) => self.stop(server, Signal::SIGTERM).map(drop),
             (Part::Server(server), _) => self.stop(server, Signal::SIGKILL).map(drop),
             (_, How::Nic) => self.set_nics(&cables, false),
@@ -114,8 +91,15 @@ impl Lab {
         match part {
             Part::Server(server) => {
                 self.signal(server, Signal::SIGCONT)?;
-                if self.status(server).is_ok_and(|it| it.drained) {
-                    self.ask::<IgnoredAny>(server, &Request::Undrain)?;
+                match self.status(server) {
+                    // A daemon that is on its way out would be taken for one that runs.
+                    Ok(status) if status.state == State::Stopping => {
+                        self.wait_for_exit(server)?;
+                    }
+                    Ok(status) if status.drained => {
+                        self.ask::<IgnoredAny>(server, &Request::Undrain)?;
+                    }
+                    _ => {}
                 }
                 self.start([server])
             }
@@ -129,6 +113,13 @@ impl Lab {
         switches
             .chain(servers)
             .try_for_each(|part| self.repair(part))
+    }
+
+    fn pause(&self, server: Server) -> Result<()> {
+        self.signal(server, Signal::SIGSTOP)?;
+        wait_for("a daemon to pause", || {
+            Ok((!self.answers(server)?).then_some(()))
+        })
     }
 
     fn mend(&self, cables: &[(Server, Port)]) -> Result<()> {
@@ -155,7 +146,8 @@ impl Lab {
         })
     }
 
-    pub(super) fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
+    /// The cable that is named, or those of a switch. A server has none in this sense.
+    pub fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
         match part {
             Part::Server(_) => Vec::new(),
             Part::Cable(server, port) => vec![(server, port)],

@@ -27,23 +27,34 @@ use crate::topology::{Fabric, Membership, Server};
 /// The line that tells the keeper's parent that the lab is built. Any other is an error.
 pub const BUILT: &str = "built";
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Blueprint {
     pub n: u32,
     pub k: u32,
     /// All of them, if it is not given.
     #[serde(default)]
     pub servers: Option<u32>,
+    /// The indices of those among them that are retired.
+    #[serde(default)]
+    pub absent: Vec<u32>,
     pub cables: Cables,
 }
 
 impl Blueprint {
     pub fn members(&self) -> Result<Membership> {
         let fabric = Fabric::new(self.n, self.k)?;
-        Ok(Membership::first(
-            fabric,
-            self.servers.unwrap_or(fabric.server_count()),
-        )?)
+        let filled = Membership::first(fabric, self.servers.unwrap_or(fabric.server_count()))?;
+        let absent: Vec<_> = self.absent.iter().copied().map(Server).collect();
+        Ok(filled.without(&absent)?)
+    }
+
+    /// A retired server stays so, unless the lab shrinks past its place.
+    fn resized(&self, servers: u32) -> Result<Self> {
+        let filled = Membership::first(Fabric::new(self.n, self.k)?, servers)?;
+        let mut resized = self.clone();
+        resized.servers = Some(servers);
+        resized.absent.retain(|&it| filled.contains(Server(it)));
+        Ok(resized)
     }
 }
 
@@ -172,7 +183,7 @@ fn read_order(stream: &UnixStream) -> Result<Order> {
 impl Keeper {
     fn build(&mut self) -> Result<UnixListener> {
         self.network = Some(Network::new(self.blueprint.cables)?);
-        self.wire(self.blueprint)?;
+        self.wire(self.blueprint.clone())?;
         let path = self.site.keeper_socket();
         UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))
     }
@@ -210,10 +221,7 @@ impl Keeper {
                     kill(Pid::from_raw(pid as i32), Signal::try_from(signal)?)?;
                 }
             }
-            Order::Resize(servers) => self.wire(Blueprint {
-                servers: Some(servers),
-                ..self.blueprint
-            })?,
+            Order::Resize(servers) => self.wire(self.blueprint.resized(servers)?)?,
             Order::Down => self.tear_down(),
         }
         Ok(self.inventory())
@@ -257,7 +265,7 @@ impl Keeper {
         let network = self.network.iter();
         let namespaces = network.flat_map(|it| it.servers.values().chain([&it.switches]));
         Inventory {
-            blueprint: self.blueprint,
+            blueprint: self.blueprint.clone(),
             keeper,
             namespaces: namespaces.map(path).collect(),
             daemons: self.daemons.values_mut().map(state).collect(),

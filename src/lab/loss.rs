@@ -82,7 +82,7 @@ impl FromStr for LossRate {
             Ok(percent) if (0.001..=100.0).contains(&percent) => Ok(Self {
                 per_million: (percent * 1e4).round() as u32,
             }),
-            _ => Err("use a percentage from 0.001% to 100%, such as 3%; `lab repair` ends a loss"),
+            _ => Err("use a percentage from 0.001% to 100%, such as 3%"),
         }
     }
 }

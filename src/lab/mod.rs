@@ -3,8 +3,12 @@
 pub mod cable_state;
 pub mod experiment;
 pub mod faults;
+mod health;
+pub mod hosts;
 pub mod keeper;
 pub mod loss;
+mod names;
+mod reload;
 mod resize;
 pub mod site;
 pub mod traffic;
@@ -24,6 +28,7 @@ use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 
 use keeper::{Blueprint, Inventory, Order, Process};
+pub use names::parse_server;
 use site::Site;
 use wiring::Cables;
 
@@ -75,6 +80,7 @@ impl Lab {
             n,
             k,
             servers,
+            absent: members.absent().iter().map(|server| server.0).collect(),
             cables,
         })?);
         command
@@ -102,7 +108,8 @@ impl Lab {
         let report = BufReader::new(output).lines().next().transpose()?;
         let report = report.unwrap_or("the lab's keeper was killed".into());
         ensure!(report == keeper::BUILT, report);
-        lab.take_stock(lab.order(&Order::List)?)?;
+        lab.refresh()?;
+        lab.write_hosts()?;
         keys::generate(&lab.site.directory.join(KEY_FILE))?;
         for server in lab.members.servers() {
             fs::write(lab.file(server, "yaml"), lab.usual_config(server).to_yaml())?;
@@ -112,7 +119,7 @@ impl Lab {
 
     /// A lab that is already up.
     pub fn open(site: Site) -> Result<Self> {
-        let inventory = order(&site, &Order::List)?;
+        let inventory = inventory(&site)?;
         site::join(inventory.keeper).context("cannot enter the lab")?;
         let members = inventory.blueprint.members()?;
         Ok(Self {
@@ -190,8 +197,12 @@ impl Lab {
     pub fn stop(&self, server: Server, signal: Signal) -> Result<Process> {
         self.signal(server, signal)?;
         self.signal(server, Signal::SIGCONT)?;
+        self.wait_for_exit(server)
+    }
+
+    fn wait_for_exit(&self, server: Server) -> Result<Process> {
         wait_for("a daemon to exit", || {
-            let state = self.daemons()?[self.position(server)];
+            let state = self.daemon(server)?;
             Ok(Some(state).filter(|state| !matches!(state, Process::Running(_))))
         })
     }
@@ -201,49 +212,16 @@ impl Lab {
         Ok(self.order(&Order::List)?.daemons)
     }
 
+    pub fn daemon(&self, server: Server) -> Result<Process> {
+        Ok(self.daemons()?[self.position(server)])
+    }
+
     pub fn ask<T: DeserializeOwned>(&self, server: Server, request: &Request) -> Result<T> {
         api::ask(&self.file(server, "sock"), request)
     }
 
     pub fn status(&self, server: Server) -> Result<Status> {
         self.ask(server, &Request::Status)
-    }
-
-    /// Waits until every server has all its neighbours and knows of no fault. `progress` is told
-    /// how many servers are so far.
-    pub fn wait_healthy(&self, mut progress: impl FnMut(u32)) -> Result<()> {
-        let (mut next, mut in_a_row, count) = (0, 0, self.members.count());
-        let mut obstacle = String::new();
-        let waited = wait_for("every server to be healthy", || {
-            while let Ok(()) = self
-                .check(self.servers[next as usize])
-                .map_err(|why| obstacle = why)
-            {
-                (next, in_a_row) = ((next + 1) % count, in_a_row + 1);
-                progress(in_a_row);
-                if in_a_row == count {
-                    return Ok(Some(()));
-                }
-            }
-            in_a_row = 0;
-            let exited = |it: &Process| matches!(it, Process::Exited(_));
-            let Some(server) = self.daemons()?.iter().position(exited) else {
-                return Ok(None);
-            };
-            let log = fs::read_to_string(self.file(self.servers[server], "log"))?;
-            let name = self.fabric.name(self.servers[server]);
-            obstacle.clear();
-            bail!(
-                "the daemon of {name} has exited: {}",
-                log.lines().last().unwrap_or_default()
-            )
-        });
-        waited.map_err(|error| anyhow!("{error}{obstacle}"))
-    }
-
-    pub fn is_healthy(&self) -> bool {
-        let is_well = |server| self.answers(server).unwrap_or(false) && self.check(server).is_ok();
-        self.members.servers().all(is_well)
     }
 
     /// A file that `nsenter --net` takes.
@@ -287,6 +265,11 @@ impl Lab {
         )?)
     }
 
+    /// Learns of any resize that another process has made.
+    pub fn refresh(&mut self) -> Result<()> {
+        self.take_stock(inventory(&self.site)?)
+    }
+
     fn take_stock(&mut self, inventory: Inventory) -> Result<()> {
         self.members = inventory.blueprint.members()?;
         self.servers = self.members.servers().collect();
@@ -308,29 +291,6 @@ impl Lab {
             socket: self.file(server, "sock"),
             ..Config::new(self.addressing(), server, nics)
         }
-    }
-
-    fn check(&self, server: Server) -> Result<(), String> {
-        let why = match self.status(server) {
-            Ok(it)
-                if it.healthy
-                    && it.faults == 0
-                    && it.servers == it.servers_configured
-                    && it
-                        .ports
-                        .iter()
-                        .all(|port| port.neighbors_up == port.neighbors_expected) =>
-            {
-                return Ok(());
-            }
-            Ok(it) => it
-                .problems
-                .into_iter()
-                .next()
-                .unwrap_or("it knows of a fault".into()),
-            Err(error) => error.to_string(),
-        };
-        Err(format!("; {} is not: {why}", self.fabric.name(server)))
     }
 
     fn order(&self, what: &Order) -> Result<Inventory> {
@@ -362,12 +322,6 @@ impl From<Server> for Place {
     }
 }
 
-/// Reads the name or address of a server that a lab has.
-pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
-    let server = Addressing::with_defaults(members.fabric()).parse_server(text)?;
-    Ok(members.check(server)?)
-}
-
 /// Tries until `attempt` gives a value, for [`PATIENCE`] at most.
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
@@ -380,10 +334,15 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -
     bail!("waited {PATIENCE:?} for {what}")
 }
 
+/// What a lab has, and which of its daemons run. Unlike [`Lab::open`], it enters no namespace.
+pub fn inventory(site: &Site) -> Result<Inventory> {
+    order(site, &Order::List)
+}
+
 fn order(site: &Site, order: &Order) -> Result<Inventory> {
     let stream = UnixStream::connect(site.keeper_socket()).map_err(|_| {
-        let name = &site.name;
-        anyhow!("no lab named {name:?} is up: start one with `dpillar lab up -n 4 -k 3`")
+        let (name, up) = (&site.name, site.command("up -n 4 -k 3"));
+        anyhow!("no lab named {name:?} is up: start one with `{up}`, or see `dpillar lab list`")
     })?;
     stream.set_read_timeout(Some(PATIENCE))?;
     let reply: Result<Inventory, String> =

@@ -13,8 +13,12 @@ use crate::daemon::api::Request;
 use crate::topology::{Membership, Server};
 
 impl Lab {
-    /// Takes the lab to the first `members.filled()` servers. `progress` is told of each reload.
-    pub fn resize(&mut self, members: Membership, progress: impl Fn()) -> Result<()> {
+    /// Takes the lab to the first `filled.filled()` servers, less those that it has retired.
+    /// `progress` is told of each reload.
+    pub fn resize(&mut self, filled: Membership, progress: impl Fn()) -> Result<()> {
+        let mut retired = self.members.absent().to_vec();
+        retired.retain(|&it| filled.contains(it));
+        let members = filled.without(&retired)?;
         let (staying, leaving): (Vec<_>, Vec<_>) =
             self.members.servers().partition(|&it| members.contains(it));
         let joining = members.servers().filter(|&it| !self.members.contains(it));
@@ -31,7 +35,7 @@ impl Lab {
                 let config = self.resized_config(server, staying[0], &members)?;
                 fs::write(self.file(server, "yaml"), config.to_yaml())?;
             }
-            self.start(joining)?;
+            self.start(joining.iter().copied())?;
         }
         for &server in &leaving {
             if self.answers(server)? {
@@ -40,14 +44,22 @@ impl Lab {
         }
         for (&server, config) in staying.iter().zip(configs) {
             fs::write(self.file(server, "yaml"), config.to_yaml())?;
-            self.reload(server, &config)?;
+            if self.answers(server)? {
+                self.reload(server, &config)?;
+            } else {
+                // One that is dead or paused reads its file when it is repaired.
+                self.signal(server, Signal::SIGHUP)?;
+            }
             progress();
         }
         if !leaving.is_empty() {
             self.wait_for_size(&members)?;
             self.rewire(&members)?;
         }
-        self.write_targets()
+        self.write_targets()?;
+        joining
+            .into_iter()
+            .try_for_each(|server| self.wait_running(server).map(drop))
     }
 
     /// The configuration for `server`, made from that of `model`.
@@ -77,18 +89,8 @@ impl Lab {
     fn rewire(&mut self, members: &Membership) -> Result<()> {
         let inventory = self.order(&Order::Resize(members.filled()));
         let inventory = inventory.context("cannot rewire the lab")?;
-        self.take_stock(inventory)
-    }
-
-    /// One that is dead or paused reads its file when it is repaired.
-    fn reload(&self, server: Server, config: &Config) -> Result<()> {
-        self.signal(server, Signal::SIGHUP)?;
-        if !self.answers(server)? {
-            return Ok(());
-        }
-        wait_for("a daemon to reload", || {
-            Ok((self.status(server)?.config_digest == config.digest()).then_some(()))
-        })
+        self.take_stock(inventory)?;
+        self.write_hosts()
     }
 
     fn wait_for_size(&self, members: &Membership) -> Result<()> {
@@ -105,6 +107,6 @@ impl Lab {
     }
 
     pub(super) fn answers(&self, server: Server) -> Result<bool> {
-        Ok(self.daemons()?[self.position(server)].answers())
+        Ok(self.daemon(server)?.answers())
     }
 }

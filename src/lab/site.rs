@@ -15,6 +15,8 @@ use crate::daemon::explain_tun_error;
 use crate::sys::{privileges, tun};
 use crate::topology::{Fabric, Server, plain_name};
 
+pub const DEFAULT_NAME: &str = "default";
+
 /// Keeps the paths of a lab's sockets within the kernel's 107 bytes.
 const MAX_NAME: usize = 32;
 
@@ -31,16 +33,32 @@ pub struct Site {
 impl Site {
     /// Call it before [`gain_privileges`], which changes who this process seems to be.
     pub fn named(name: &str) -> Result<Self> {
-        let user = geteuid();
-        let run = Path::new("/run/dpillar-lab");
-        let base = match std::env::var_os("DPILLAR_LAB_DIR") {
-            Some(chosen) => std::path::absolute(chosen)?,
-            None if user.is_root() && make_private(run).is_ok() => run.into(),
-            None => format!("/tmp/dpillar-lab-{user}").into(),
-        };
-        make_private(&base)?;
-        let (name, directory) = (name.into(), base.join(name));
+        let (name, directory) = (name.into(), base_directory()?.join(name));
         Ok(Self { name, directory })
+    }
+
+    /// Every lab directory of this user's, in the order of their names.
+    pub fn all() -> Result<Vec<Self>> {
+        let mut sites = Vec::new();
+        for entry in fs::read_dir(base_directory()?)? {
+            let entry = entry?;
+            let (name, directory) = (entry.file_name().display().to_string(), entry.path());
+            if directory.join(MARKER).exists() {
+                sites.push(Self { name, directory });
+            }
+        }
+        sites.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(sites)
+    }
+
+    /// See [`command`].
+    pub fn command(&self, arguments: &str) -> String {
+        command(&self.name, arguments)
+    }
+
+    /// Whether some process keeps the lab alive.
+    pub fn is_held(&self) -> bool {
+        File::open(&self.directory).is_ok_and(|directory| directory.try_lock().is_err())
     }
 
     /// Makes the directory, in place of any that a killed lab left. The lab lives while some
@@ -49,8 +67,9 @@ impl Site {
         if let Ok(old) = File::open(&self.directory) {
             ensure!(
                 old.try_lock().is_ok(),
-                "the lab {:?} is already up: take it down with `dpillar lab down`, or choose another with --name",
-                self.name
+                "the lab {:?} is already up: take it down with `{}`, or choose another with --name",
+                self.name,
+                self.command("down")
             );
             ensure!(
                 self.directory.join(MARKER).exists() || fs::remove_dir(&self.directory).is_ok(),
@@ -88,6 +107,15 @@ impl Site {
     }
 }
 
+/// A `dpillar lab` command line for a hint. It acts on this lab when the user pastes it.
+pub fn command(name: &str, arguments: &str) -> String {
+    let usual = std::env::var_os("DPILLAR_LAB").is_none_or(|it| it == DEFAULT_NAME);
+    match name == DEFAULT_NAME && usual {
+        true => format!("dpillar lab {arguments}"),
+        false => format!("dpillar lab --name {name} {arguments}"),
+    }
+}
+
 pub fn check_name(name: &str) -> Result<String, String> {
     let plain = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
     if (1..=MAX_NAME).contains(&name.len()) && name.chars().all(plain) {
@@ -100,9 +128,7 @@ pub fn check_name(name: &str) -> Result<String, String> {
 /// have one thread.
 pub fn gain_privileges() -> Result<()> {
     tun::open().map_err(|error| explain_tun_error(error, "dp0"))?;
-    // A lab takes some descriptors for each server.
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    raise_descriptor_limit()?;
     if [CAP_SYS_ADMIN, CAP_NET_ADMIN, CAP_NET_RAW].map(privileges::has) == [true; 3] {
         return Ok(());
     }
@@ -118,6 +144,13 @@ pub fn gain_privileges() -> Result<()> {
     )
 }
 
+/// A lab takes some descriptors for each server.
+pub fn raise_descriptor_limit() -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    Ok(())
+}
+
 /// Enters the user namespace of a lab's keeper, if it has one of its own. This process must then
 /// have one thread.
 pub fn join(keeper: u32) -> Result<()> {
@@ -126,6 +159,19 @@ pub fn join(keeper: u32) -> Result<()> {
         setns(theirs, CloneFlags::CLONE_NEWUSER)?;
     }
     Ok(())
+}
+
+/// The directory that holds this user's labs. It is made if it is missing.
+fn base_directory() -> Result<PathBuf> {
+    let user = geteuid();
+    let run = Path::new("/run/dpillar-lab");
+    let base = match std::env::var_os("DPILLAR_LAB_DIR") {
+        Some(chosen) => std::path::absolute(chosen)?,
+        None if user.is_root() && make_private(run).is_ok() => run.into(),
+        None => format!("/tmp/dpillar-lab-{user}").into(),
+    };
+    make_private(&base)?;
+    Ok(base)
 }
 
 /// Another user could have put a directory or a link in /tmp under this name.

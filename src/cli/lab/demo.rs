@@ -10,7 +10,7 @@ use crate::daemon::api::Request;
 use crate::lab::faults::{How, Part};
 use crate::lab::traffic::{Connection, Ends, Stream};
 use crate::lab::wiring::Cables;
-use crate::lab::{Lab, wait_for};
+use crate::lab::{Lab, site, wait_for};
 use crate::node::Diagnosis;
 use crate::routing::Routing;
 use crate::topology::{Fabric, Membership};
@@ -26,7 +26,8 @@ pub struct Args {
     kernel: Kernel,
 }
 
-pub fn run(args: Args) -> Result<()> {
+/// The demo has a lab of its own. `chosen_name` is only for its closing hint.
+pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     let (fabric, began) = (Fabric::new(4, 3)?, Instant::now());
     let name = format!("demo-{}", std::process::id());
     let lab = start::start(
@@ -64,7 +65,8 @@ pub fn run(args: Args) -> Result<()> {
         show_kernel_share(&lab)?;
     }
     drop(lab);
-    output::line("Cleaned up. `dpillar lab up -n 4 -k 3` keeps one running.")
+    let up = site::command(chosen_name, "up -n 4 -k 3");
+    output::line(format!("Cleaned up. `{up}` keeps one running."))
 }
 
 fn show_kernel_share(lab: &Lab) -> Result<()> {

@@ -1,66 +1,191 @@
+//! `lab exec`: runs a program as if on one of a lab's servers, or on each.
+
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::Once;
+use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::Signal;
 
-use crate::cli::usage;
-use crate::lab::{Lab, Place, parse_server};
+use super::selection::label;
+use crate::cli::{output, usage};
+use crate::lab::faults::Part;
+use crate::lab::{Lab, Place, hosts, parse_server, site};
+use crate::sys::process::tie_to_parent;
+use crate::topology::Server;
 
-/// Run a program on one of a lab's servers
+/// With `--all`, a longer line is printed in pieces, each with its label.
+const MAX_LINE_BYTES: u64 = 64 << 10;
+
+/// Run a program on one of a lab's servers, or on all
 ///
-/// It sees that server's network, and there `dpillar status` and its like ask that server's
-/// daemon. The exit status is the program's.
+/// It has that server's network and host name, and resolves the others' host names. There
+/// `dpillar status` and its like ask that server's daemon. The exit status is the program's.
 #[derive(clap::Args)]
-#[command(after_help = "\
+#[command(
+    override_usage = "\
+dpillar lab exec [OPTIONS] <SERVER> [--] <COMMAND>...
+       dpillar lab exec [OPTIONS] --all [--] <COMMAND>...",
+    after_help = "\
 Examples:
-  dpillar lab exec 0:000 -- ping -c 3 10.77.0.15
+  dpillar lab exec 0:000 -- ping -c 3 dp-1-110
   dpillar lab exec 0:000 -- dpillar traceroute 1:110
-  dpillar lab exec switches -- tcpdump -i s0r")]
+  dpillar lab exec --all -- dpillar faults
+  dpillar lab exec switches -- tcpdump -i s0r"
+)]
 pub struct Args {
-    /// A server's name or address, or `switches` for the namespace of the bridges
-    server: String,
+    /// A server's name, host name or address, or `switches` for the namespace of the bridges
+    #[arg(required_unless_present = "all")]
+    server: Option<OsString>,
     /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    #[arg(
+        required_unless_present = "all",
+        trailing_var_arg = true,
+        allow_hyphen_values = true
+    )]
     command: Vec<OsString>,
+    /// Run it on every server at once, with no input. Each line of output starts with its server's
+    /// name, and the exit status is 1 if it fails on any
+    #[arg(long)]
+    all: bool,
+    /// Join the words and give them to a shell, as ssh does. This suits mpirun and rsync
+    #[arg(long)]
+    shell: bool,
 }
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
-    let mut command = Command::new(&args.command[0]);
-    command.args(&args.command[1..]);
-    let place = if args.server == "switches" {
-        Place::Switches
-    } else {
-        let server = parse_server(&lab.members, &args.server).map_err(usage)?;
-        command.env("DPILLAR_SOCKET", lab.file(server, "sock"));
-        server.into()
+    let mut words: Vec<_> = args.server.into_iter().chain(args.command).collect();
+    // With --all, what clap took for the server is the program.
+    let place = match args.all {
+        true => check_has_only_a_program(lab, &words).map(|()| None)?,
+        false => Some(parse_place(lab, &words.remove(0).to_string_lossy())?),
     };
+    if args.shell {
+        words = vec!["sh".into(), "-c".into(), words.join(OsStr::new(" "))];
+    }
+    let Some(place) = place else {
+        return run_on_all(lab, &words);
+    };
+    let error = enter(lab, place, &words)?.exec();
+    Err(error).with_context(|| format!("cannot run {}", words[0].display()))
+}
+
+fn check_has_only_a_program(lab: &Lab, words: &[OsString]) -> Result<()> {
+    match words.first().map(|word| word.to_string_lossy()) {
+        None => Err(usage("name a program to run, as in `--all -- hostname`")),
+        Some(word) if parse_server(&lab.members, &word).is_ok() => {
+            Err(usage(format!("give either --all or {word}, not both")))
+        }
+        Some(_) => Ok(()),
+    }
+}
+
+/// All the switches share one namespace, so the name of any leads there.
+fn parse_place(lab: &Lab, text: &str) -> Result<Place> {
+    if text == "switches" || matches!(Part::parse(&lab.members, text), Ok(Part::Switch(_))) {
+        return Ok(Place::Switches);
+    }
+    Ok(parse_server(&lab.members, text).map_err(usage)?.into())
+}
+
+/// Moves the calling thread there, and gives the command for it to start.
+fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
+    command.env("PATH", path_with_this_binary()?);
     command.env("DPILLAR_LAB", &lab.site.name);
-    command.envs(
-        lab.site
-            .directory
-            .parent()
-            .map(|base| ("DPILLAR_LAB_DIR", base)),
-    );
-    // So that `dpillar` is this binary, wherever it is.
+    if let Some(base) = lab.site.directory.parent() {
+        command.env("DPILLAR_LAB_DIR", base);
+    }
+    lab.enter(place)?;
+    // A container may forbid mounts. The program is of use without them, so it still runs.
+    let isolated = hosts::isolate_mounts().map(|()| show_own_devices());
+    if let Place::Server(server) = place {
+        command.env("DPILLAR_SOCKET", lab.file(server, "sock"));
+        command.env("DPILLAR_CONFIG", lab.file(server, "yaml"));
+        command.env("HOSTNAME", lab.host_name(server));
+        if let Err(error) = isolated.and_then(|()| lab.take_host_name(server)) {
+            static WARNING: Once = Once::new();
+            WARNING.call_once(|| output::warning(format!("host names will not work: {error:#}")));
+        }
+    }
+    Ok(command)
+}
+
+/// So that `dpillar` is this binary, wherever it is.
+fn path_with_this_binary() -> Result<OsString> {
     let (own, path) = (env::current_exe()?, env::var_os("PATH").unwrap_or_default());
     let directories = own.parent().map(Into::into).into_iter();
-    command.env(
-        "PATH",
-        env::join_paths(directories.chain(env::split_paths(&path)))?,
-    );
-    lab.enter(place)?;
-    let _ = show_own_devices();
-    Err(command.exec()).with_context(|| format!("cannot run {}", args.command[0].display()))
+    Ok(env::join_paths(directories.chain(env::split_paths(&path)))?)
 }
 
 /// /sys lists the devices of the namespace that it was mounted in. A container may forbid this.
-fn show_own_devices() -> nix::Result<()> {
-    const NONE: Option<&str> = None;
-    unshare(CloneFlags::CLONE_NEWNS)?;
-    mount(NONE, "/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE)?;
-    mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NONE)
+fn show_own_devices() {
+    let (sysfs, flags) = (Some("sysfs"), MsFlags::empty());
+    let _ = mount(sysfs, "/sys", sysfs, flags, None::<&str>);
+}
+
+fn run_on_all(lab: &Lab, words: &[OsString]) -> Result<()> {
+    site::raise_descriptor_limit()?;
+    let outcomes: Vec<_> = thread::scope(|scope| {
+        let start = |server| scope.spawn(move || run_labelled(lab, server, words));
+        let threads: Vec<_> = lab.members.servers().map(start).collect();
+        let join = |thread: thread::ScopedJoinHandle<_>| thread.join().expect("it does not panic");
+        threads.into_iter().map(join).collect()
+    });
+    let statuses = outcomes.into_iter().collect::<Result<Vec<_>>>()?;
+    let outcomes = lab.members.servers().zip(statuses);
+    let failures: Vec<_> = outcomes.filter(|(_, status)| !status.success()).collect();
+    for (server, status) in &failures {
+        output::remark(format!("{}{status}", label(lab, *server)));
+    }
+    let (failed, all) = (failures.len(), lab.members.count());
+    ensure!(failed == 0, "it failed on {failed} of {all} servers");
+    Ok(())
+}
+
+/// Runs the program to its end. It leaves the calling thread on the server.
+fn run_labelled(lab: &Lab, server: Server, words: &[OsString]) -> Result<ExitStatus> {
+    let mut command = enter(lab, server.into(), words)?;
+    command.stdin(Stdio::null());
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    let child = tie_to_parent(&mut command, Signal::SIGTERM).spawn();
+    let mut child = child.with_context(|| format!("cannot run {}", words[0].display()))?;
+    let pipes = child.stdout.take().zip(child.stderr.take());
+    let (stdout, stderr) = pipes.context("the program has no output")?;
+    let label = label(lab, server);
+    let copied = thread::scope(|scope| {
+        scope.spawn(|| copy_lines(stderr, io::stderr(), &label));
+        copy_lines(stdout, io::stdout(), &label)
+    });
+    let status = child.wait()?;
+    match copied {
+        Ok(()) => Ok(status),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(output::Closed.into()),
+        Err(error) => Err(error).context("cannot write to standard output"),
+    }
+}
+
+/// Each line is one write, so the lines of different servers do not run into each other.
+fn copy_lines(from: impl Read, mut to: impl Write, label: &str) -> io::Result<()> {
+    let mut from = BufReader::new(from);
+    loop {
+        let mut line = Vec::from(label);
+        if (&mut from)
+            .take(MAX_LINE_BYTES)
+            .read_until(b'\n', &mut line)?
+            == 0
+        {
+            return Ok(());
+        }
+        if !line.ends_with(b"\n") {
+            line.push(b'\n');
+        }
+        to.write_all(&line)?;
+    }
 }

@@ -1,12 +1,14 @@
 //! `lab fail`, and the words for what it has broken.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::cli::{output, usage};
 use crate::lab::Lab;
 use crate::lab::cable_state::CableState;
 use crate::lab::faults::{How, Part};
+use crate::lab::keeper::Process;
 use crate::lab::loss::{Direction, LossRate};
+use crate::topology::Server;
 
 /// Break a server, a cable or a switch
 #[derive(clap::Args)]
@@ -17,8 +19,10 @@ Examples:
   dpillar lab fail 1:010/left --loss 3%
   dpillar lab fail sw0:01 --how silent")]
 pub struct Args {
-    /// A server such as 1:010, a cable such as 1:010/left, or a switch such as sw0:01
-    part: String,
+    /// A server such as 1:010 or dp-1-010; a cable such as 1:010/left, 1:010/eth0 or sw0:01 port 3;
+    /// or a switch such as sw0:01
+    #[arg(required = true)]
+    part: Vec<String>,
     /// The way in which it fails
     #[arg(long, default_value = "dead")]
     how: How,
@@ -29,27 +33,60 @@ pub struct Args {
 }
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
-    let part = Part::parse(&lab.members, &args.part).map_err(usage)?;
+    let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     if let Some(rate) = args.loss {
-        return lose(lab, part, rate, &args);
+        return lose(lab, part, rate, args.how);
     }
     part.check(args.how).map_err(usage)?;
-    lab.fail(part, args.how)?;
-    output::line(format!("{} has failed", args.part))
+    let outcome = match part {
+        Part::Server(server) => fail_server(lab, server, args.how)?,
+        _ => fail_cables(lab, part, args.how)?,
+    };
+    output::line(format!("{} {outcome}", part.name(lab.fabric)))
 }
 
-fn lose(lab: &Lab, part: Part, rate: LossRate, args: &Args) -> Result<()> {
+fn fail_server(lab: &Lab, server: Server, how: How) -> Result<&'static str> {
+    if !matches!(lab.daemon(server)?, Process::Running(_)) {
+        return Ok("had failed already: its daemon is dead");
+    }
+    lab.fail(Part::Server(server), how)?;
+    Ok("has failed")
+}
+
+fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
+    let (name, cables) = (part.name(lab.fabric), lab.cables_of(part));
+    let count_that_are = |how| -> Result<usize> {
+        let broken = lab.broken_cables()?;
+        let states = cables.iter().filter_map(|cable| broken.get(cable));
+        Ok(states.filter(|it| it.failures.contains(&how)).count())
+    };
+    // A silent cable is in no bridge, and so has no bridge port to lock.
+    ensure!(
+        how != How::Mute || count_that_are(How::Silent)? == 0,
+        "a silent cable cannot be made mute: first run `{}`",
+        lab.site.command(&format!("repair {name}"))
+    );
+    lab.fail(part, how)?;
+    // A kernel ignores a setting that it is too old to know.
+    ensure!(
+        count_that_are(how)? == cables.len(),
+        "{name} has not failed: this kernel ignores --how {how}"
+    );
+    Ok("has failed")
+}
+
+fn lose(lab: &Lab, part: Part, rate: LossRate, how: How) -> Result<()> {
+    let name = part.name(lab.fabric);
     let subject = match part {
-        Part::Cable(..) => args.part.clone(),
-        Part::Switch(_) => format!("each cable of {}", args.part),
-        Part::Server(server) => {
-            let name = lab.fabric.name(server);
+        Part::Cable(..) => name,
+        Part::Switch(_) => format!("each cable of {name}"),
+        Part::Server(_) => {
             return Err(usage(format!(
                 "--loss is for a cable or a switch: name one, such as {name}/left"
             )));
         }
     };
-    let directions: &[_] = match args.how {
+    let directions: &[_] = match how {
         How::Dead => &Direction::BOTH,
         How::Deaf => &[Direction::ToServer],
         How::Mute => &[Direction::FromServer],

@@ -4,6 +4,11 @@ mod demo;
 mod exec;
 mod experiment;
 mod fail;
+mod list;
+mod logs;
+mod reload;
+mod repair;
+mod selection;
 mod start;
 mod status;
 
@@ -11,8 +16,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{output, usage};
-use crate::lab::faults::Part;
+use super::output;
 use crate::lab::site::{self, Site};
 use crate::lab::{Lab, keeper};
 
@@ -25,13 +29,13 @@ use crate::lab::{Lab, keeper};
 Examples:
   dpillar lab demo
   dpillar lab up -n 4 -k 3
-  dpillar lab exec 0:000 -- ping -c 3 10.77.0.15
+  dpillar lab exec 0:000 -- ping -c 3 dp-1-110
   dpillar lab fail 1:010/left
   dpillar lab exec 0:000 -- dpillar faults
   dpillar lab down")]
 pub struct Args {
     /// Which lab, so that several can be up at once
-    #[arg(long, global = true, env = "DPILLAR_LAB", default_value = "default", value_parser = site::check_name)]
+    #[arg(long, global = true, env = "DPILLAR_LAB", default_value = site::DEFAULT_NAME, value_parser = site::check_name)]
     name: String,
     #[command(subcommand)]
     command: Command,
@@ -41,15 +45,13 @@ pub struct Args {
 enum Command {
     Demo(demo::Args),
     Up(start::Args),
+    List(list::Args),
     Exec(exec::Args),
     Status(status::Args),
+    Logs(logs::Args),
     Fail(fail::Args),
-    /// Mend what `lab fail` broke
-    #[command(after_help = "Examples:\n  dpillar lab repair 1:010\n  dpillar lab repair")]
-    Repair {
-        /// As for `lab fail`. Without it, mends everything and waits for the fabric to be healthy
-        part: Option<String>,
-    },
+    Repair(repair::Args),
+    Reload(reload::Args),
     /// Grow or shrink a running lab, as an operator would a rack
     ///
     /// It cables and starts the new servers, or drains those that go, and reloads the others one at
@@ -76,25 +78,17 @@ enum Command {
 
 pub fn run(Args { name, command }: Args) -> Result<()> {
     let open = || Lab::open(Site::named(&name)?);
-    let parse = |lab: &Lab, text: &str| Part::parse(&lab.members, text).map_err(usage);
     match command {
-        Command::Demo(args) => demo::run(args),
+        Command::Demo(args) => demo::run(&name, args),
         Command::Experiment(args) => experiment::run(args),
         Command::Up(args) => start::up(&name, args),
         Command::Exec(args) => exec::run(&open()?, args),
         Command::Status(args) => status::run(&open()?, args),
+        Command::List(args) => list::run(&Site::named(&name)?, args),
+        Command::Logs(args) => logs::run(open()?, args),
         Command::Fail(args) => fail::run(&open()?, args),
-        Command::Repair { part: Some(text) } if text != "all" => {
-            let lab = open()?;
-            lab.repair(parse(&lab, &text)?)?;
-            output::line(format!("{text} is repaired"))
-        }
-        Command::Repair { .. } => {
-            let lab = open()?;
-            lab.repair_all()?;
-            start::wait_healthy(&lab)?;
-            output::line("everything is repaired")
-        }
+        Command::Repair(args) => repair::run(&open()?, args),
+        Command::Reload(args) => reload::run(&open()?, args),
         Command::Resize { servers } => start::resize(&mut open()?, servers),
         Command::Down => {
             // What a killed lab left goes too.

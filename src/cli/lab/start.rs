@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
@@ -11,9 +11,9 @@ use crate::config::{Config, Io, Kernel, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
 use crate::lab::site::{self, Site};
 use crate::lab::wiring::Cables;
-use crate::lab::{Lab, MAX_SERVERS};
+use crate::lab::{Lab, MAX_SERVERS, parse_server};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Membership, Server};
+use crate::topology::{Addressing, Membership};
 
 /// Bring a lab up, and leave it running
 #[derive(clap::Args)]
@@ -26,6 +26,9 @@ Examples:
 pub struct Args {
     #[command(flatten)]
     size: Size,
+    /// Leave out these servers, as if they had been retired. They still count in --servers
+    #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
+    absent: Vec<String>,
     /// min-ecmp, min, sp or sp-anticlockwise
     #[arg(long, default_value_t)]
     routing: Routing,
@@ -57,6 +60,8 @@ pub struct Args {
 
 pub fn up(name: &str, args: Args) -> Result<()> {
     let (members, began) = (args.size.members()?, Instant::now());
+    let members = retire(&members, &args.absent);
+    let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
     let (mtu, rate) = (args.mtu, args.rate);
     let mut lab = start(name, members, Cables { mtu, rate }, |config| {
         (config.routing, config.hello.interval) = (args.routing, args.hello);
@@ -67,17 +72,25 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     })?;
     lab.write_targets()?;
     lab.detach()?;
-    let flag = match name {
-        "default" => String::new(),
-        _ => format!(" --name {name}"),
-    };
-    let (first, last) = (lab.fabric.name(Server(0)), lab.members.last_filled());
+    let servers: Vec<_> = lab.members.servers().collect();
+    let first = lab.fabric.name(servers[0]);
+    let last = lab.host_name(servers[servers.len() - 1]);
     output::line(format!(
-        "{}\nConfigurations and logs are in {}. Try:\n  dpillar lab{flag} exec {first} -- ping -c 3 {}\n  dpillar lab{flag} status\n  dpillar lab{flag} down",
+        "{}\nConfigurations and logs are in {}. Try:\n  {}\n  {}\n  {}",
         announcement(&lab, began)?,
         lab.site.directory.display(),
-        lab.address(last, false),
+        lab.site
+            .command(&format!("exec {first} -- ping -c 3 {last}")),
+        lab.site.command("status"),
+        lab.site.command("down"),
     ))
+}
+
+fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
+    let retired = names.iter().map(|name| parse_server(members, name));
+    members
+        .without(&retired.collect::<Result<Vec<_>>>()?)
+        .map_err(Into::into)
 }
 
 /// A healthy lab, which ends with the value or with Ctrl-C. This process must have one thread.
@@ -104,11 +117,21 @@ pub fn start(
             leash.end(|| std::process::exit(128 + signal as i32))
         }
     });
+    // The files are about to be removed, so a flaw is told without their names.
+    let first = lab
+        .members
+        .servers()
+        .next()
+        .context("a lab has no server")?;
+    let check = || -> Result<Config> {
+        let text = std::fs::read(lab.file(first, "yaml"))?;
+        Config::parse(&text).map_err(|flaw| usage(flaw.cause))
+    };
+    check()?;
     for server in lab.members.servers() {
         lab.configure(server, &edit)?;
     }
-    let checked = Config::parse(&std::fs::read(lab.file(Server(0), "yaml"))?);
-    if checked.map_err(|flaw| usage(flaw.cause))?.datapath.kernel == Kernel::Xdp {
+    if check()?.datapath.kernel == Kernel::Xdp {
         lab.accept_xdp()?;
     }
     output::remark(format!("Starting {count} daemons..."));
@@ -131,13 +154,14 @@ pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
         wait_healthy(lab)?;
     }
     output::line(format!(
-        "{} went from {before} to {servers} servers in {:.1} s, and {}.",
+        "{} went from {before} to {} servers in {:.1} s, and {}.",
         lab.fabric,
+        lab.members.count(),
         began.elapsed().as_secs_f64(),
         if was_healthy {
-            "is healthy"
+            "is healthy".into()
         } else {
-            "had faults before: see `dpillar lab status`"
+            format!("had faults before: see `{}`", lab.site.command("status"))
         }
     ))
 }

@@ -3,6 +3,7 @@ use serde_json::json;
 
 use super::fail;
 use crate::cli::output::{self, bad};
+use crate::lab::faults::Part;
 use crate::lab::keeper::Process;
 use crate::lab::loss::LossRate;
 use crate::lab::{Lab, Place, wiring};
@@ -71,8 +72,8 @@ fn print_broken_cables(lab: &Lab) -> Result<()> {
         output::line(format!("\n{}", output::bold("Broken cables:")))?;
     }
     for ((server, port), state) in broken {
-        let (name, side) = (lab.fabric.name(server), port.as_str());
-        output::line(format!("  {name}/{side} {}", fail::describe(&state)))?;
+        let name = Part::Cable(server, port).name(lab.fabric);
+        output::line(format!("  {name} {}", fail::describe(&state)))?;
     }
     Ok(())
 }
@@ -97,7 +98,7 @@ fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> R
             })
         };
         json!({
-            "server": fabric.name(server), "pid": pid,
+            "server": fabric.name(server), "host": lab.host_name(server), "pid": pid,
             "healthy": status.as_ref().is_some_and(|status| status.healthy),
             "ipv4": lab.address(server, false), "ipv6": lab.address(server, true),
             "config": lab.file(server, "yaml"), "socket": lab.file(server, "sock"),

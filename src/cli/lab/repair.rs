@@ -1,0 +1,70 @@
+//! `lab repair`, which reports success only once it has seen the part work.
+
+use anyhow::{Context, Result};
+
+use super::{fail, start};
+use crate::cli::{output, usage};
+use crate::lab::Lab;
+use crate::lab::faults::Part;
+use crate::topology::{Port, Server};
+
+/// Mend what `lab fail` broke, and wait until it works
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  dpillar lab repair 1:010\n  dpillar lab repair")]
+pub struct Args {
+    /// As for `lab fail`. Without it, mends everything and waits for the fabric to be healthy
+    part: Vec<String>,
+}
+
+pub fn run(lab: &Lab, args: Args) -> Result<()> {
+    if args.part.is_empty() || args.part == ["all"] {
+        lab.repair_all()?;
+        start::wait_healthy(lab)?;
+        return output::line("everything is repaired");
+    }
+    let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
+    let (name, cables) = (part.name(lab.fabric), cables_at(lab, part));
+    repair(lab, part, &cables).with_context(|| format!("{name} is not repaired"))?;
+    let remaining = remaining_faults(lab, &cables)?;
+    match (part, remaining.is_empty()) {
+        (_, true) => output::line(format!("{name} is repaired"))?,
+        (Part::Server(_), false) => output::line(format!("the daemon of {name} runs, but:"))?,
+        (_, false) => output::line(format!("{name} passes frames, but:"))?,
+    }
+    remaining
+        .iter()
+        .try_for_each(|fault| output::line(format!("  {fault}")))
+}
+
+fn repair(lab: &Lab, part: Part, cables: &[(Server, Port)]) -> Result<()> {
+    lab.repair(part)?;
+    if let Part::Server(server) = part {
+        lab.wait_running(server)?;
+    }
+    lab.wait_linked(cables)
+}
+
+/// The cables that end at a server or a switch, or the one that is named.
+fn cables_at(lab: &Lab, part: Part) -> Vec<(Server, Port)> {
+    match part {
+        Part::Server(server) => lab.members.cables().filter(|it| it.0 == server).collect(),
+        _ => lab.cables_of(part),
+    }
+}
+
+/// What still keeps these cables from being of use, each with the command that mends it.
+fn remaining_faults(lab: &Lab, cables: &[(Server, Port)]) -> Result<Vec<String>> {
+    let (broken, mut faults) = (lab.broken_cables()?, Vec::new());
+    for &(server, port) in cables {
+        if let Err(fault) = lab.ensure_answers(server) {
+            faults.push(fault.to_string());
+        }
+        if let Some(state) = broken.get(&(server, port)) {
+            let name = Part::Cable(server, port).name(lab.fabric);
+            let (fault, repair) = (fail::describe(state), format!("repair {name}"));
+            let repair = lab.site.command(&repair);
+            faults.push(format!("{name} {fault}: mend it with `{repair}`"));
+        }
+    }
+    Ok(faults)
+}

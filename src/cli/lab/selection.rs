@@ -1,0 +1,41 @@
+//! The servers that a command is to act on.
+
+use anyhow::Result;
+
+use crate::cli::usage;
+use crate::lab::{Lab, parse_server};
+use crate::topology::Server;
+
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Servers, by name, host name or address [default: all of them]
+    #[arg(value_name = "SERVER")]
+    servers: Vec<String>,
+    /// Every server, as when none is named
+    #[arg(long, conflicts_with = "servers")]
+    all: bool,
+}
+
+impl Selection {
+    pub fn is_all(&self) -> bool {
+        self.all || self.servers.is_empty() || self.servers == ["all"]
+    }
+
+    /// Each of them once, in index order.
+    pub fn servers(&self, lab: &Lab) -> Result<Vec<Server>> {
+        if self.is_all() {
+            return Ok(lab.members.servers().collect());
+        }
+        let parse = |text: &String| parse_server(&lab.members, text).map_err(usage);
+        let mut servers = self.servers.iter().map(parse).collect::<Result<Vec<_>>>()?;
+        servers.sort();
+        servers.dedup();
+        Ok(servers)
+    }
+}
+
+/// What precedes a server's lines where those of several are mixed. All labels are equally wide.
+pub fn label(lab: &Lab, server: Server) -> String {
+    let longest = lab.fabric.name(Server(lab.fabric.server_count() - 1)).len();
+    format!("{:longest$} | ", lab.fabric.name(server))
+}
