@@ -51,6 +51,7 @@ fn install(rack: &Rack, scratch: &Path) {
         "doc/dpillar/copyright",
         "man/man1/dpillar.1.gz",
         "man/man1/dpillar-run.1.gz",
+        "man/man5/dpillar.yaml.5.gz",
         "bash-completion/completions/dpillar",
         "zsh/vendor-completions/_dpillar",
         "fish/vendor_completions.d/dpillar.fish",

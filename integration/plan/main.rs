@@ -376,11 +376,18 @@ fn every_command_has_a_man_page_and_completions() {
     assert!(names.contains("plan"));
     desk.ok("man --out man1");
     for name in &names {
+        let page = desk.read(&format!("man1/dpillar-{name}.1"));
         assert!(
-            desk.read(&format!("man1/dpillar-{name}.1"))
-                .contains(".SH SYNOPSIS")
+            page.contains(".SH SYNOPSIS") && !page.contains("EXTRA"),
+            "{page}"
         );
     }
+    assert!(
+        desk.read("man1/dpillar.1")
+            .contains(".SH EXAMPLES\n.nf\ndpillar ")
+    );
+    desk.ok("man --section 5 --out man5");
+    assert!(desk.read("man5/dpillar.yaml.5").contains("hello.interval"));
     assert!(desk.read("man1/dpillar.1").contains("dpillar\\-plan(1)"));
     for shell in ["bash", "zsh", "fish"] {
         let script = desk.ok(&format!("completions {shell}")).0;

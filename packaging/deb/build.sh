@@ -38,7 +38,11 @@ cp -R --no-preserve=mode "$root/README.md" "$root/docs" "$share/doc/dpillar"
 } >"$share/doc/dpillar/copyright"
 
 "$dpillar" man --out "$share/man/man1" >/dev/null
-gzip -9n "$share"/man/man1/*
+# The first release, which BINARY may name, has no page for the configuration.
+if "$dpillar" man --help | grep -e --section >/dev/null; then
+    "$dpillar" man --section 5 --out "$share/man/man5" >/dev/null
+fi
+gzip -9n "$share"/man/man*/*
 completions() {
     mkdir -p "$(dirname "$share/$2")"
     "$dpillar" completions "$1" >"$share/$2"

@@ -1,11 +1,14 @@
-//! Shell completions and man pages, both made from the definitions that `--help` uses.
+//! Shell completions and man pages, made from the definitions that `--help` uses and from the manual.
 
-use std::io;
-use std::path::{Path, PathBuf};
+mod commands;
+mod configuration;
+
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
+use clap_mangen::roff::Roff;
 
 use super::{Command, output};
 
@@ -21,13 +24,34 @@ pub struct Completions {
     shell: Shell,
 }
 
-/// Write a man page for each command
+/// Write the man pages: one for each command, or that of the configuration file
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar man --out /usr/local/share/man/man1")]
+#[command(after_help = "\
+Examples:
+  dpillar man --out /usr/local/share/man/man1
+  dpillar man --section 5 --out /usr/local/share/man/man5")]
 pub struct Man {
     /// The directory to write to, made if it is missing. Earlier pages are replaced
     #[arg(short, long, value_name = "DIR")]
     out: PathBuf,
+    /// Which section of the manual to write
+    #[arg(short, long, default_value = "1")]
+    section: Section,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Section {
+    /// The commands
+    #[value(name = "1")]
+    Commands,
+    /// The configuration file, dpillar.yaml
+    #[value(name = "5")]
+    Configuration,
+}
+
+struct Page {
+    file_name: String,
+    roff: Vec<u8>,
 }
 
 pub fn completions(args: Completions) -> Result<()> {
@@ -38,25 +62,32 @@ pub fn completions(args: Completions) -> Result<()> {
 }
 
 pub fn man(args: Man) -> Result<()> {
-    let mut command = Command::command().disable_help_subcommand(true);
-    command.build();
+    let pages = match args.section {
+        Section::Commands => commands::pages(Command::command())?,
+        Section::Configuration => vec![configuration::page()],
+    };
     let out = args.out.display();
-    let pages = std::fs::create_dir_all(&args.out)
-        .and_then(|()| write_pages(command, &args.out))
+    let write = |page: &Page| std::fs::write(args.out.join(&page.file_name), &page.roff);
+    std::fs::create_dir_all(&args.out)
+        .and_then(|()| pages.iter().try_for_each(write))
         .with_context(|| format!("cannot write to {out}"))?;
-    output::line(format!("wrote {pages} man pages to {out}"))
+    let pages = output::count(pages.len(), "man page");
+    output::line(format!("wrote {pages} to {out}"))
 }
 
-/// Writes the pages of a command and of those under it, and counts them.
-fn write_pages(mut command: clap::Command, out: &Path) -> io::Result<usize> {
-    let shown = command.get_subcommands().filter(|sub| !sub.is_hide_set());
-    let below = shown.map(|sub| write_pages(sub.clone(), out));
-    let below = below.sum::<io::Result<usize>>()?;
-    // The generator's own synopsis leaves out the values that options take.
-    let usage = command.render_usage().to_string();
-    let usage = usage.trim_start_matches("Usage:").trim().to_owned();
-    clap_mangen::Man::new(command.override_usage(usage))
-        .source(concat!("dpillar ", env!("CARGO_PKG_VERSION")))
-        .generate_to(out)?;
-    Ok(below + 1)
+/// The start of a page. It has no date, so that every build gives the same bytes.
+fn title(name: &str, section: &str) -> Roff {
+    let (no_date, source) = ("\"\"", concat!("dpillar ", env!("CARGO_PKG_VERSION")));
+    let mut roff = Roff::new();
+    roff.control("TH", [&name.to_uppercase(), section, no_date, source]);
+    roff
+}
+
+/// Adds lines that are set as they stand, and not filled into a paragraph.
+fn verbatim<'a>(roff: &mut Roff, lines: impl IntoIterator<Item = &'a str>) {
+    roff.control("nf", []);
+    for line in lines {
+        roff.text([line.into()]);
+    }
+    roff.control("fi", []);
 }

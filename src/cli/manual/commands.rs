@@ -1,0 +1,80 @@
+//! The man pages of the commands, in section 1.
+
+use std::io;
+
+use clap::Command;
+use clap_mangen::Man;
+use clap_mangen::roff::{Roff, bold, roman};
+
+use super::{Page, configuration, title, verbatim};
+
+/// The pages of the program and of every command under it.
+pub fn pages(program: Command) -> io::Result<Vec<Page>> {
+    let mut program = program.disable_help_subcommand(true);
+    program.build();
+    let (mut pages, mut pending) = (Vec::new(), vec![program]);
+    while let Some(command) = pending.pop() {
+        let shown = command.get_subcommands().filter(|it| !it.is_hide_set());
+        pending.extend(shown.cloned());
+        pages.push(page(command)?);
+    }
+    Ok(pages)
+}
+
+fn page(mut command: Command) -> io::Result<Page> {
+    let name = command.get_display_name().unwrap_or(command.get_name());
+    let name = name.to_owned();
+    let mut ending = Roff::new();
+    if let Some(text) = command.get_after_long_help().or(command.get_after_help()) {
+        add_closing_help(&mut ending, &text.to_string());
+    }
+    add_references(&mut ending, &name);
+    let has_subcommands = command.has_subcommands();
+
+    // The generator's own synopsis leaves out the values that options take.
+    let usage = command.render_usage().to_string();
+    let usage = usage.trim_start_matches("Usage:").trim().to_owned();
+    let man = Man::new(command.override_usage(usage));
+    let mut roff = title(&name, "1").render().into_bytes();
+    man.render_name_section(&mut roff)?;
+    man.render_synopsis_section(&mut roff)?;
+    man.render_description_section(&mut roff)?;
+    man.render_options_section(&mut roff)?;
+    if has_subcommands {
+        man.render_subcommands_section(&mut roff)?;
+    }
+    ending.to_writer(&mut roff)?;
+    let file_name = format!("{name}.1");
+    Ok(Page { file_name, roff })
+}
+
+/// Makes a section of each paragraph that ends `--help`. One that begins with a label, such as
+/// `Examples:` or `Exit status:`, is named after it. Indented lines keep their layout.
+fn add_closing_help(roff: &mut Roff, text: &str) {
+    for paragraph in text.split("\n\n") {
+        let is_label = |it: &str| it.split(' ').count() <= 2 && !it.contains('\n');
+        let labelled = paragraph.split_once(':').filter(|it| is_label(it.0));
+        let (heading, body) = match labelled {
+            Some(("Example", body)) => ("Examples", body),
+            Some(parts) => parts,
+            None => ("Notes", paragraph),
+        };
+        roff.control("SH", [heading.to_uppercase().as_str()]);
+        match body.strip_prefix('\n') {
+            Some(block) => {
+                let lines = block.lines();
+                verbatim(roff, lines.map(|it| it.strip_prefix("  ").unwrap_or(it)));
+            }
+            None => _ = roff.text([roman(body.trim())]),
+        }
+    }
+}
+
+fn add_references(roff: &mut Roff, name: &str) {
+    let mut references = Vec::new();
+    if name != "dpillar" {
+        references.extend([bold("dpillar"), roman("(1), ")]);
+    }
+    references.extend([bold(configuration::NAME), roman("(5)")]);
+    roff.control("SH", ["SEE ALSO"]).text(references);
+}
