@@ -80,6 +80,10 @@ fn traceroute_and_ping_follow_the_route_without_ip() {
     }
     let ping = cli_json(&lab, from, "ping (0,111) -c 3 -i 1ms");
     assert_eq!((&ping["received"], &ping["hops"]), (&json!(3), &json!(3)));
+    for name in ["dp-1-110", "1:110/eth0", "10.77.0.15/16", "[fd77::f]:7477"] {
+        let trace = cli_json(&lab, from, &format!("traceroute {name}"));
+        assert_eq!(trace["destination"], "1:110", "{name}");
+    }
     assert_eq!(cli(&lab, from, "ping 7:000").status.code(), Some(2));
     lab.stop(from, Signal::SIGKILL).unwrap();
     let output = cli(&lab, from, "status");
@@ -108,6 +112,23 @@ fn a_verdict_stands_when_nobody_reads_the_output() {
         let output = command.stdout(unread).output().unwrap();
         assert_eq!(output.status.code(), Some(code), "{arguments}");
     }
+}
+
+#[test]
+fn the_hint_of_a_failed_ping_works_as_it_is_typed() {
+    let lab = lab(2, 3);
+    lab.stop(Server(1), Signal::SIGKILL).unwrap();
+    eventually("the loss", || !lab.status(Server(0)).unwrap().healthy);
+    let ping = cli(&lab, Server(0), "ping -c 1 --tcp [fd77::1]:5 [fd77::2]:6");
+    let said = String::from_utf8(ping.stderr).unwrap();
+    let hint = said.split('`').nth(1).unwrap();
+    let hint = hint.replacen("dpillar", "\"$0\"", 1);
+    let trace = Command::new("sh").args(["-c", &hint, DPILLAR]).output();
+    let shown = String::from_utf8(trace.unwrap().stdout).unwrap();
+    assert!(
+        shown.starts_with("TCP [fd77::1]:5 -> [fd77::2]:6"),
+        "{said}{shown}"
+    );
 }
 
 #[test]

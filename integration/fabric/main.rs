@@ -1,6 +1,7 @@
 //! A healthy fabric of real daemons.
 
 mod commands;
+mod connections;
 mod growth;
 mod kernel;
 mod lab;

@@ -1,5 +1,6 @@
 //! `plan`, `route --svg`, `completions` and `man`, through the binary. No privilege is needed.
 
+mod inputs;
 mod sizes;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -9,14 +9,19 @@ use super::output;
 use crate::config;
 use crate::daemon::api::{self, Drained, Request};
 
+const SOCKET_VARIABLE: &str = "DPILLAR_SOCKET";
+
 /// Run this server's daemon
 ///
 /// Needs CAP_NET_RAW, CAP_NET_ADMIN and /dev/net/tun. SIGHUP reloads the configuration. SIGTERM
 /// moves transit traffic away and then exits.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar run --config /etc/dpillar/dpillar.yaml")]
+#[command(after_help = "Example:\n  dpillar run /etc/dpillar/dpillar.yaml")]
 pub struct Run {
     /// The configuration file
+    #[arg(conflicts_with = "config")]
+    file: Option<PathBuf>,
+    /// The same as FILE
     #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH)]
     config: PathBuf,
 }
@@ -44,7 +49,7 @@ pub struct Undrain {
 #[derive(clap::Args)]
 pub struct Client {
     /// The daemon's control socket
-    #[arg(long, value_name = "PATH", env = "DPILLAR_SOCKET", default_value = config::DEFAULT_SOCKET)]
+    #[arg(long, value_name = "PATH", env = SOCKET_VARIABLE, default_value = config::DEFAULT_SOCKET)]
     socket: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -55,10 +60,20 @@ impl Client {
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         api::ask(&self.socket, request)
     }
+
+    /// A command line for a hint. Typed as it stands, it asks the same daemon as this command.
+    pub fn command(&self, arguments: &str) -> String {
+        let implied = std::env::var_os(SOCKET_VARIABLE).unwrap_or(config::DEFAULT_SOCKET.into());
+        if self.socket == implied {
+            return format!("dpillar {arguments}");
+        }
+        let socket = output::shell_word(&self.socket.to_string_lossy());
+        format!("dpillar {arguments} --socket {socket}")
+    }
 }
 
 pub fn run(args: Run) -> Result<()> {
-    crate::daemon::run(&args.config)
+    crate::daemon::run(&args.file.unwrap_or(args.config))
 }
 
 pub fn drain(args: Drain) -> Result<()> {

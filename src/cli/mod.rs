@@ -3,7 +3,9 @@
 mod analyze;
 mod check;
 mod cni;
+mod connection;
 mod daemon;
+mod endpoint;
 mod keygen;
 mod lab;
 mod manual;
@@ -17,7 +19,6 @@ mod size;
 mod status;
 mod top;
 
-use std::io::Write;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -104,7 +105,7 @@ pub fn main() -> ExitCode {
     if error.is::<output::Closed>() {
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(anstream::stderr(), "{} {error:#}", output::bad("error:"));
+    output::error(format_args!("{error:#}"));
     let callers =
         error.is::<Usage>() || error.is::<crate::config::Error>() || error.is::<Refused>();
     ExitCode::from(if callers { 2 } else { 1 })

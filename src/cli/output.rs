@@ -25,6 +25,11 @@ pub fn warning(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{} {text}", wary("warning:"));
 }
 
+/// Prints an error on stderr.
+pub fn error(text: impl Display) {
+    let _ = writeln!(anstream::stderr(), "{} {text}", bad("error:"));
+}
+
 /// Tells of progress, on stderr.
 pub fn remark(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{text}");
@@ -72,6 +77,15 @@ pub fn count(number: usize, noun: &str) -> String {
 
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
+}
+
+/// Quotes a text, unless a shell would take it as one word as it is.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:,".contains(c);
+    match !text.is_empty() && text.chars().all(is_plain) {
+        true => text.into(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
 }
 
 pub fn time(seconds: f64) -> String {

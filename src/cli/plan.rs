@@ -63,8 +63,8 @@ pub struct Args {
     /// The servers' IPv6 prefix, or off [default: fd77::/64]
     #[arg(long, value_name = "PREFIX")]
     ipv6: Option<Prefix<Ipv6Net>>,
-    /// min-ecmp, min, sp or sp-anticlockwise
-    #[arg(long, default_value_t)]
+    /// How paths are chosen: min-ecmp, min, sp or sp-anticlockwise
+    #[arg(long, default_value_t, long_help = size::ROUTING_HELP)]
     routing: Routing,
     /// Forward in the kernel, and write what gives the daemons the privilege for it
     #[arg(long, value_name = "MODE", default_value = "off")]
@@ -121,12 +121,6 @@ pub fn run(mut args: Args) -> Result<()> {
             args.ipv6.get_or_insert(Prefix(ipv6));
         }
     }
-    let retired = args
-        .absent
-        .iter()
-        .map(|name| fabric.parse_server(name).map_err(usage));
-    let members = members.without(&retired.collect::<Result<Vec<_>>>()?);
-    let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
     let ipv4 = args.ipv4.map_or(plan::fitting_ipv4(fabric), |net| net.0);
     let ipv6 = args
         .ipv6
@@ -136,10 +130,10 @@ pub fn run(mut args: Args) -> Result<()> {
             "{error}; it must hold all of {fabric}, so that growth changes no address"
         )),
         _ => usage(error),
-    });
+    })?;
     let plan = Plan {
-        addressing: addressing?,
-        members,
+        addressing,
+        members: size::retire(&members, addressing, &args.absent)?,
         routing: args.routing,
         kernel: args.kernel,
         nics: [args.left, args.right],

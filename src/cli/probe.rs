@@ -1,26 +1,34 @@
 //! `ping` and `traceroute`, with fabric frames instead of IP.
 
+mod target;
+mod trace;
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde_json::json;
 
-use super::daemon::Client;
-use super::{output, usage};
-use crate::daemon::api::{Echoed, MAX_PROBE_WAIT, Probed, Request};
+use super::output;
+use crate::daemon::api::{Echoed, Probed};
 use crate::wire::MAX_HOPS;
-
-/// Probes sent to a hop that does not answer, before the trace ends there.
-const ATTEMPTS: usize = 2;
+use target::{Target, TargetOptions};
+pub use trace::Trace;
+use trace::break_at;
 
 /// Measure the round trip to a server
 ///
-/// Uses the fabric's own frames, so it works without IP. Exits with 1 if no echo comes.
+/// Uses the fabric's own frames, so it works without IP. With --tcp or --udp they go out along that
+/// connection's path, though the echoes need not take the path of its replies. Exits with 1 if no
+/// echo comes.
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  dpillar ping 1:110\n  dpillar ping -c 100 -i 10ms 10.77.0.15")]
+#[command(after_help = "\
+Examples:
+  dpillar ping 1:110
+  dpillar ping -c 100 -i 10ms 10.77.0.15
+  dpillar ping -c 100 --tcp 10.77.0.1:41234 10.77.0.15:443")]
 pub struct Ping {
     #[command(flatten)]
-    probe: Probe,
+    target: TargetOptions,
     /// How many probes to send
     #[arg(short, long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     count: u32,
@@ -29,70 +37,41 @@ pub struct Ping {
     interval: Duration,
 }
 
-/// Show each hop on the way to a server
+/// Show each hop on the way to a server, or the path of a connection
 ///
 /// Uses the fabric's own frames, so it works without IP. If the path is broken, shows how far it
-/// got and exits with 1.
+/// got and exits with 1. Each hop leaves a server by its egress NIC, crosses a switch, and enters
+/// the next server by its ingress NIC.
+///
+/// Each flow has its own path. With --tcp or --udp this shows the one that a connection's packets
+/// take from this server, whose end comes first. The replies have their own: trace it from the far end.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   dpillar traceroute 1:110
+  dpillar traceroute --tcp 10.77.0.1:41234 10.77.0.15:443
+  dpillar traceroute --udp '[fd77::1]:41234' '[fd77::f]:53'
   dpillar traceroute --flow 7 1:110    another flow may take another shortest path
   dpillar traceroute 192.0.2.7         to the server that holds a routed address")]
 pub struct Traceroute {
     #[command(flatten)]
-    probe: Probe,
-}
-
-#[derive(clap::Args)]
-struct Probe {
-    /// A server's name, such as 1:110, its address, or any address that a route leads to
-    destination: String,
-    /// The flow hash, by which min-ecmp chooses among shortest paths, and a route among its holders
-    #[arg(long, default_value_t = 0)]
-    flow: u32,
-    /// How long to wait for each echo, 5s at most
-    #[arg(short = 'W', long, value_name = "TIME", default_value = "1s", value_parser = super::duration)]
-    timeout: Duration,
-    #[command(flatten)]
-    client: Client,
-}
-
-impl Probe {
-    fn send(&self, limit: u8) -> Result<Probed> {
-        if self.timeout > MAX_PROBE_WAIT {
-            return Err(usage(format!("--timeout is {MAX_PROBE_WAIT:?} at most")));
-        }
-        self.client.ask(&Request::Probe {
-            destination: self.destination.clone(),
-            flow: self.flow,
-            limit,
-            wait_ms: self.timeout.as_millis() as u64,
-        })
-    }
+    target: TargetOptions,
 }
 
 pub fn ping(args: Ping) -> Result<()> {
-    let (json, start) = (args.probe.client.json, Instant::now());
+    let target = args.target.resolve()?;
+    let (json, start) = (target.client.json, Instant::now());
     let (mut times, mut hops, mut name) = (Vec::new(), None, String::new());
-    let mut shown = Ok(());
+    let mut shown = print_connection(&target);
     for number in 0..args.count {
         std::thread::sleep((args.interval * number).saturating_sub(start.elapsed()));
-        let probed = args.probe.send(MAX_HOPS)?;
+        let probed = target.probe(MAX_HOPS)?;
         name = probed.destination;
         let line = match probed.echo {
             Some(echo) if echo.server == name => {
                 times.push(echo.seconds);
                 hops = Some(echo.hops);
-                let port = echo.port.map(|port| format!(", in at {port}"));
-                let (path, port) = (
-                    output::count(echo.hops.into(), "hop"),
-                    port.unwrap_or_default(),
-                );
-                format!(
-                    "echo from {name}: {path}{port}, {}",
-                    output::time(echo.seconds)
-                )
+                describe_echo(&echo)
             }
             Some(echo) => output::bad(break_at(&echo)),
             None => output::bad("no echo"),
@@ -110,6 +89,7 @@ pub fn ping(args: Ping) -> Result<()> {
         output::json(&json!({
             "destination": name, "sent": args.count, "received": times.len(), "hops": hops,
             "min_seconds": least, "median_seconds": median, "max_seconds": most,
+            "flow": target.flow,
         }))
     } else {
         let spread = [("min", least), ("median", median), ("max", most)].into_iter();
@@ -123,34 +103,72 @@ pub fn ping(args: Ping) -> Result<()> {
         ))
     };
     if times.is_empty() {
-        bail!("{name} did not answer: see `dpillar traceroute {name}` and `dpillar faults`");
+        let trace = format!("traceroute {}", target.arguments());
+        let [trace, faults] = [&trace, "faults"].map(|it| target.client.command(it));
+        bail!("{name} did not answer: see `{trace}` and `{faults}`");
     }
     shown.and(summed)
 }
 
-pub fn traceroute(mut args: Traceroute) -> Result<()> {
+pub fn traceroute(args: Traceroute) -> Result<()> {
+    let mut target = args.target.resolve()?;
     // A routed address is looked up once, so that every probe goes to the same holder.
-    let first = args.probe.send(0)?;
+    let first = target.probe(0)?;
     if first.prefix.is_some() {
-        args.probe.destination = first.destination.clone();
+        target.destination = first.destination.clone();
     }
     let trace = Trace::follow(|limit| match limit {
         0 => Ok(first.clone()),
-        _ => args.probe.send(limit),
+        _ => target.probe(limit),
     })?;
-    let shown = if args.probe.client.json {
+    let shown = if target.client.json {
         let path: Vec<_> = trace.path().collect();
         output::json(&json!({
             "destination": trace.destination, "reached": trace.failure.is_none(),
             "hops": trace.steps.len(), "path": path, "steps": trace.steps, "failure": trace.failure,
-            "prefix": first.prefix,
+            "prefix": first.prefix, "flow": target.flow,
         }))
     } else {
-        print_route(&first).and_then(|()| trace.print())
+        print_trace(&target, &first, &trace)
     };
-    trace
-        .failure
-        .map_or(shown, |cause| bail!("{cause}: see `dpillar faults`"))
+    match trace.failure {
+        Some(cause) => bail!("{cause}: see `{}`", target.client.command("faults")),
+        None => shown,
+    }
+}
+
+fn describe_echo(echo: &Echoed) -> String {
+    let server = &echo.server;
+    let ingress = echo
+        .port
+        .map(|port| format!(", ingress NIC {server}/{port}"));
+    format!(
+        "echo from {server}: {}{}, {}",
+        output::count(echo.hops.into(), "hop"),
+        ingress.unwrap_or_default(),
+        output::time(echo.seconds)
+    )
+}
+
+fn print_trace(target: &Target, first: &Probed, trace: &Trace) -> Result<()> {
+    print_connection(target)?;
+    print_route(first)?;
+    trace.print()?;
+    match target.connection {
+        Some(connection) if !trace.steps.is_empty() => output::line(format!(
+            "for the path of the replies, run on {}: dpillar traceroute {}",
+            trace.destination,
+            connection.reversed().options()
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn print_connection(target: &Target) -> Result<()> {
+    match target.connection {
+        Some(connection) if !target.client.json => output::line(connection),
+        _ => Ok(()),
+    }
 }
 
 fn print_route(probed: &Probed) -> Result<()> {
@@ -161,76 +179,5 @@ fn print_route(probed: &Probed) -> Result<()> {
         (Some(prefix), true) => output::line(format!(
             "no holder of {prefix} can be reached; this is the way to {holder}"
         )),
-    }
-}
-
-pub struct Trace {
-    source: String,
-    destination: String,
-    pub steps: Vec<Echoed>,
-    failure: Option<String>,
-}
-
-impl Trace {
-    /// `send` sends one probe that goes no further than the given hop.
-    pub fn follow(send: impl Fn(u8) -> Result<Probed>) -> Result<Self> {
-        let Probed {
-            source,
-            destination,
-            ..
-        } = send(0)?;
-        let mut trace = Self {
-            source,
-            destination,
-            steps: Vec::new(),
-            failure: None,
-        };
-        while let Some(last) = trace
-            .path()
-            .last()
-            .filter(|&last| *last != trace.destination)
-        {
-            let limit = trace.steps.len() as u8 + 1;
-            let mut attempts =
-                (0..ATTEMPTS).filter_map(|_| send(limit).map(|it| it.echo).transpose());
-            trace.failure = match attempts.next().transpose()? {
-                Some(echo) if echo.hops == limit => {
-                    trace.steps.push(echo);
-                    continue;
-                }
-                Some(echo) => Some(break_at(&echo)),
-                None => Some(format!("no echo from beyond {last}")),
-            };
-            break;
-        }
-        Ok(trace)
-    }
-
-    pub fn path(&self) -> impl Iterator<Item = &String> {
-        std::iter::once(&self.source).chain(self.steps.iter().map(|step| &step.server))
-    }
-
-    pub fn print(&self) -> Result<()> {
-        let row = |step: &Echoed| {
-            let (switch, port) = (
-                output::or_dash(step.switch.as_ref()),
-                output::or_dash(step.port),
-            );
-            let time = output::time(step.seconds);
-            format!("{}\t{}\t{switch}\t{port}\t{time}", step.hops, step.server)
-        };
-        let first = std::iter::once(format!("0\t{}\t\t\t", self.source));
-        let rows = first.chain(self.steps.iter().map(row));
-        output::table("HOP\tSERVER\tVIA\tIN\tROUND TRIP", rows)
-    }
-}
-
-fn break_at(echo: &Echoed) -> String {
-    match &echo.blocked {
-        Some(next) => format!(
-            "the path breaks at {}, which cannot reach {next}",
-            echo.server
-        ),
-        None => format!("the probe got no further than {}", echo.server),
     }
 }

@@ -1,38 +1,58 @@
+//! `route`: the path between two servers, computed without a daemon.
+
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
-use super::{Size, output, usage};
+use super::connection::FlowOptions;
+use super::{Size, endpoint, output, size, usage};
 use crate::plan::diagram::Diagram;
+use crate::plan::fitting_ipv4;
 use crate::routing::detour::path_among;
 use crate::routing::outages::Outages;
-use crate::routing::{Router, Routing};
-use crate::topology::Addressing;
+use crate::routing::{Hop, Move, Router, Routing};
+use crate::topology::{Addressing, Fabric, Server};
 
 /// Print the path between two servers of a healthy fabric
 ///
-/// Needs no daemon. `traceroute` shows the path that real frames take.
+/// Needs no daemon. `traceroute` shows the path that real frames take. Each hop leaves a server by
+/// its egress NIC, crosses a switch, and enters the next server by its ingress NIC.
+///
+/// The JSON names each move by the paper's letter: c goes clockwise to the next column, a goes
+/// anticlockwise to the previous one, and b and d stay in the column, by its right and left switch.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   dpillar route -n 4 -k 3 0:000 1:110
-  dpillar route -n 8 --servers 20 0:20 1:03
+  dpillar route -n 8 --servers 20 --absent 1:00 dp-0-20 dp-1-03
   dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json
+  dpillar route -n 4 -k 3 --tcp 10.77.0.1:41234 10.77.0.15:443
   dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
     #[command(flatten)]
     size: Size,
-    /// min-ecmp, min, sp or sp-anticlockwise
-    #[arg(long, default_value_t)]
+    /// Leave out these servers, which have been retired. Separate them with commas
+    #[arg(long, value_name = "SERVER", value_delimiter = ',')]
+    absent: Vec<String>,
+    /// The servers' IPv4 prefix [default: 10.77.0.0/16, widened if it is too small]
+    #[arg(long, value_name = "PREFIX")]
+    ipv4: Option<Ipv4Net>,
+    /// The servers' IPv6 prefix
+    #[arg(long, value_name = "PREFIX", default_value_t = Addressing::DEFAULT_IPV6)]
+    ipv6: Ipv6Net,
+    /// How paths are chosen: min-ecmp, min, sp or sp-anticlockwise
+    #[arg(long, default_value_t, long_help = size::ROUTING_HELP)]
     routing: Routing,
-    /// The flow hash, by which min-ecmp chooses among shortest paths
-    #[arg(long, default_value_t = 0)]
-    flow: u32,
-    /// A server's name, such as 0:000, or its address under the default prefixes
-    source: String,
+    #[command(flatten)]
+    flow: FlowOptions,
+    /// A server, as 0:000, dp-0-000 or its address
+    #[arg(required_unless_present_any = ["tcp", "udp"], conflicts_with_all = ["tcp", "udp"])]
+    source: Option<String>,
     /// The same, for the other end
-    destination: String,
+    #[arg(required_unless_present_any = ["tcp", "udp"])]
+    destination: Option<String>,
     /// Also draw the path on the wiring diagram, in this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -41,63 +61,117 @@ pub struct Args {
     json: bool,
 }
 
+/// A computed path, with what it was computed for.
+struct Path {
+    fabric: Fabric,
+    routing: Routing,
+    flow: u32,
+    source: Server,
+    hops: Vec<Hop>,
+}
+
 pub fn run(args: Args) -> Result<()> {
-    let members = args.size.members()?;
-    let fabric = members.fabric();
-    let member = |text| {
-        let server = Addressing::with_defaults(fabric).parse_server(text);
+    let filled = args.size.members()?;
+    let fabric = filled.fabric();
+    let ipv4 = args.ipv4.or_else(|| fitting_ipv4(fabric));
+    let addressing = Addressing::new(fabric, ipv4, Some(args.ipv6)).map_err(usage)?;
+    let members = size::retire(&filled, addressing, &args.absent)?;
+    let (flow, connection) = args.flow.resolve()?;
+    let [source, destination] = match connection {
+        Some(it) => [it.from, it.to].map(|end| end.ip().to_string()),
+        None => [args.source, args.destination].map(Option::unwrap_or_default),
+    };
+    let member = |text: &str| {
+        let server = addressing.parse_server(&endpoint::server_or_address(text)?);
         members.check(server.map_err(usage)?).map_err(usage)
     };
-    let (source, destination) = (member(&args.source)?, member(&args.destination)?);
+    let (source, destination) = (member(&source)?, member(&destination)?);
+
     let router = Router::new(fabric, args.routing);
     let healthy = Outages::among(members.clone());
-    let hops: Vec<_> = path_among(&router, &healthy, source, destination, args.flow).collect();
+    let path = Path {
+        fabric,
+        routing: args.routing,
+        flow,
+        source,
+        hops: path_among(&router, &healthy, source, destination, flow).collect(),
+    };
+    if path.servers().last() != Some(destination) {
+        let [source, destination] = [source, destination].map(|it| fabric.name(it));
+        return Err(usage(format!(
+            "--absent: without those servers, no path joins {source} and {destination}"
+        )));
+    }
     if let Some(file) = &args.svg {
-        let diagram = Diagram::of_route(&members, source, &hops).map_err(usage)?;
+        let diagram = Diagram::of_route(&members, source, &path.hops).map_err(usage)?;
         std::fs::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
-    let servers = || std::iter::once(source).chain(hops.iter().map(|hop| hop.server));
-    let path: Vec<_> = servers().map(|server| fabric.name(server)).collect();
-    let steps = servers().zip(&hops).map(|(from, hop)| {
-        let switch = fabric.switch_name(fabric.cable(from, hop.port()).0);
-        (fabric.name(from), hop, switch, fabric.name(hop.server))
-    });
     if args.json {
-        let steps = steps.map(|(from, hop, switch, to)| {
+        return path.print_json();
+    }
+    connection.map_or(Ok(()), output::line)?;
+    path.print()
+}
+
+impl Path {
+    fn servers(&self) -> impl Iterator<Item = Server> {
+        std::iter::once(self.source).chain(self.hops.iter().map(|hop| hop.server))
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.servers().map(|it| self.fabric.name(it)).collect()
+    }
+
+    /// The names of the server that a hop leaves, of its switch, and of the server that it enters.
+    fn parts(&self, from: Server, hop: &Hop) -> [String; 3] {
+        let fabric = self.fabric;
+        let switch = fabric.switch_name(fabric.cable(from, hop.port()).0);
+        [fabric.name(from), switch, fabric.name(hop.server)]
+    }
+
+    fn print_json(&self) -> Result<()> {
+        let step = |(from, hop): (Server, &Hop)| {
+            let [from, switch, to] = self.parts(from, hop);
             json!({
                 "from": from, "move": hop.kind.to_string(), "out": hop.port(),
                 "switch": switch, "in": hop.kind.arrival(), "to": to,
             })
-        });
-        let steps: Vec<_> = steps.collect();
-        let routing = args.routing.as_str();
-        return output::json(
-            &json!({ "routing": routing, "hops": hops.len(), "path": path, "steps": steps }),
-        );
+        };
+        let steps: Vec<_> = self.servers().zip(&self.hops).map(step).collect();
+        output::json(&json!({
+            "routing": self.routing.as_str(), "flow": self.flow, "hops": self.hops.len(),
+            "path": self.names(), "steps": steps,
+        }))
     }
-    output::line(format!(
-        "{} ({}, {})",
-        path.join(" -> "),
-        output::count(hops.len(), "hop"),
-        args.routing
-    ))?;
-    if hops.is_empty() {
-        return Ok(());
+
+    fn print(&self) -> Result<()> {
+        let (names, length) = (self.names(), output::count(self.hops.len(), "hop"));
+        output::line(format!(
+            "{} ({length}, {})",
+            names.join(" -> "),
+            self.routing
+        ))?;
+        if self.hops.is_empty() {
+            return Ok(());
+        }
+        let mut rows = vec![format!("0\t{}\t\t\t\t", names[0])];
+        for (number, (from, hop)) in (1..).zip(self.servers().zip(&self.hops)) {
+            let [from, switch, to] = self.parts(from, hop);
+            let (egress, ingress) = (hop.port(), hop.kind.arrival());
+            let direction = in_words(hop.kind);
+            rows.push(format!(
+                "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
+            ));
+        }
+        output::table("HOP\tSERVER\tEGRESS NIC\tSWITCH\tINGRESS NIC\tMOVE", rows)
     }
-    let row = |(number, (from, hop, switch, to)): (
-        u32,
-        (String, &crate::routing::Hop, String, String),
-    )| {
-        format!(
-            "{number}\t{}\t{from}\t{}\t{switch}\t{}\t{to}",
-            hop.kind,
-            hop.port(),
-            hop.kind.arrival()
-        )
-    };
-    output::table(
-        "HOP\tMOVE\tFROM\tOUT\tSWITCH\tIN\tTO",
-        (1..).zip(steps).map(row),
-    )
+}
+
+fn in_words(kind: Move) -> &'static str {
+    match kind {
+        Move::A => "to the previous column",
+        Move::B | Move::D => "within the column",
+        Move::C => "to the next column",
+    }
 }

@@ -1,9 +1,16 @@
-//! The options that give a fabric's shape and its number of servers.
+//! The options that describe a fabric: its shape, its servers and its routing.
 
 use anyhow::Result;
 
 use super::usage;
-use crate::topology::{Fabric, MAX_K, Membership};
+use crate::topology::{Addressing, Fabric, MAX_K, Membership};
+
+/// What `--help` says of `--routing`.
+pub const ROUTING_HELP: &str = "\
+How paths are chosen
+
+min-ecmp spreads flows over all shortest paths, and min takes one shortest path for each pair of \
+servers. sp and sp-anticlockwise go one way round the ring of columns, and are for comparison.";
 
 /// The shape of a whole fabric.
 #[derive(Clone, Copy, clap::Args)]
@@ -59,4 +66,19 @@ impl Size {
 
 pub fn first(fabric: Fabric, servers: u32) -> Result<Membership> {
     Membership::first(fabric, servers).map_err(|error| usage(format!("--servers: {error}")))
+}
+
+/// Leaves out the servers that `--absent` names, by name, host name or address.
+pub fn retire(
+    members: &Membership,
+    addressing: Addressing,
+    names: &[String],
+) -> Result<Membership> {
+    let refuse = |cause: String| usage(format!("--absent: {cause}"));
+    let servers = names.iter().map(|name| addressing.parse_server(name));
+    let servers: Result<Vec<_>, _> = servers.collect();
+    let servers = servers.map_err(|error| refuse(error.to_string()))?;
+    members
+        .without(&servers)
+        .map_err(|error| refuse(error.to_string()))
 }

@@ -228,6 +228,12 @@ pub fn fitting_ipv4(fabric: Fabric) -> Option<Ipv4Net> {
         .find(|&prefix| Addressing::new(fabric, Some(prefix), None).is_ok())
 }
 
+/// The addresses that a plan gives a fabric unless it is told otherwise.
+pub fn default_addressing(fabric: Fabric) -> Addressing {
+    Addressing::new(fabric, fitting_ipv4(fabric), Some(Addressing::DEFAULT_IPV6))
+        .unwrap_or_else(|_| Addressing::with_defaults(fabric))
+}
+
 fn is_label(text: &str) -> bool {
     (1..=MAX_LABEL).contains(&text.len())
         && text.trim_matches('-') == text

@@ -13,14 +13,15 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Size, output, usage};
+use super::{Size, output, size, usage};
 use crate::analysis::Progress;
 use crate::analysis::failures::Part;
 use crate::analysis::rivals::{Family, Rival};
 use crate::analysis::sampled::MAX_FLOWS;
 use crate::cli::plots::Plots;
+use crate::plan::default_addressing;
 use crate::routing::{Router, Routing};
-use crate::topology::Server;
+use crate::topology::{Membership, Server};
 
 /// Compute a fabric's path lengths, link loads and throughput
 ///
@@ -34,7 +35,7 @@ Examples:
   dpillar analyze -n 16 -k 3 --routing sp,min,min-ecmp --svg plots
   dpillar analyze -n 16 -k 3 --flows --latency measured
   dpillar analyze -n 16 -k 3 --fail cables --percent 5 --seed 7 --json
-  dpillar analyze -n 8 --servers 20
+  dpillar analyze -n 8 --servers 20 --absent 1:03
   dpillar analyze -n 8 -k 3 --growth --svg plots
   dpillar analyze --topology dcell -n 4 -k 3
   dpillar analyze --paper")]
@@ -48,10 +49,16 @@ pub struct Args {
     /// How many servers there are; without -k, in the fewest columns that hold them
     #[arg(long, value_name = "COUNT")]
     servers: Option<u32>,
+    /// Leave out these servers, which have been retired. They still count in --servers
+    #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
+    absent: Vec<String>,
     /// Also go through every number of servers, under the fill order and three others
-    #[arg(long, conflicts_with = "servers")]
+    #[arg(long, conflicts_with_all = ["servers", "absent"])]
     growth: bool,
-    /// min-ecmp (the default), min, sp or sp-anticlockwise; a list compares them
+    /// How paths are chosen: min-ecmp (the default), min, sp or sp-anticlockwise; a list compares them
+    ///
+    /// min-ecmp spreads flows over all shortest paths. min is the paper's DPillarMin, with one
+    /// shortest path for each pair. sp is its DPillarSP, which goes one way round the ring of columns.
     #[arg(long, value_delimiter = ',')]
     routing: Vec<Routing>,
     /// DCell and FiConn are for comparison only, each with its own routing
@@ -60,7 +67,7 @@ pub struct Args {
     /// Print each result table of the paper beside what is computed here
     #[arg(long, conflicts_with_all = [
         "n", "k", "routing", "topology", "flows", "fail", "percent", "pairs", "seed", "latency",
-        "servers", "growth",
+        "servers", "absent", "growth",
     ])]
     paper: bool,
 
@@ -120,7 +127,7 @@ pub fn run(args: Args) -> Result<()> {
         return paper::run(&args, &plots);
     };
     let reports = match args.topology {
-        Topology::Dpillar => study::dpillar(&args, &size.members()?)?,
+        Topology::Dpillar => study::dpillar(&args, &members(&args, size)?)?,
         Topology::Dcell => vec![rival(&args, Family::DCell, size)?],
         Topology::Ficonn => vec![rival(&args, Family::FiConn, size)?],
     };
@@ -135,10 +142,16 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
+fn members(args: &Args, size: Size) -> Result<Membership> {
+    let filled = size.members()?;
+    size::retire(&filled, default_addressing(filled.fabric()), &args.absent)
+}
+
 fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
     let extras = [
         ("--routing", !args.routing.is_empty()),
         ("--servers", args.servers.is_some()),
+        ("--absent", !args.absent.is_empty()),
         ("--growth", args.growth),
         ("--flows", args.flows.is_some()),
         ("--fail", !args.fail.is_empty()),

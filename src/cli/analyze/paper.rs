@@ -29,6 +29,9 @@ pub fn run(args: &Args, plots: &Plots) -> Result<()> {
         print_records(&heading, tables.iter().flat_map(records))?;
     } else {
         output::line("The result tables of arXiv 1509.01746. Each cell is: published / computed.")?;
+        output::line(
+            "MIN and SP are the routings min and sp. ABT is aggregate bottleneck throughput.",
+        )?;
         tables.iter().try_for_each(print_table)?;
         print_tally(&tables)?;
     }

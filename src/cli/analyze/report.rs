@@ -6,6 +6,34 @@ use serde_json::{Map, Value};
 use super::print_records;
 use crate::cli::output;
 
+/// The figures whose names do not explain them, by key. A table ends with those that it has.
+const LEGEND: [(&str, &str); 9] = [
+    ("mean_flow_hops", "the mean over pairs of different servers"),
+    (
+        "non_minimal_percent",
+        "pairs whose path is longer than their shortest",
+    ),
+    (
+        "abt",
+        "aggregate bottleneck throughput, in link rates, when all send to all",
+    ),
+    (
+        "abt_bound",
+        "the ABT of shortest paths that load every link equally",
+    ),
+    (
+        "single_points",
+        "switches, servers and cables that are single points of failure",
+    ),
+    ("connected_percent", "pairs that some path still joins"),
+    ("reach_percent", "pairs that the routing delivers"),
+    ("no_detour_percent", "pairs whose usual path is still whole"),
+    (
+        "stretch",
+        "hops taken, as a multiple of the fewest in a healthy fabric",
+    ),
+];
+
 /// One network under one routing. The reports of one run have the same fields and sections.
 pub struct Report {
     pub network: String,
@@ -114,6 +142,7 @@ impl Row {
 pub fn words(key: &str) -> String {
     key.replace("_percent", " %")
         .replace("_us", " µs")
+        .replace("abt", "ABT")
         .replace('_', " ")
 }
 
@@ -134,7 +163,7 @@ pub fn print_tables(reports: &[Report]) -> Result<()> {
     let routings = reports.iter().map(|report| report.routing.into());
     let summary = first.summary.iter().enumerate().map(|(index, field)| {
         let figures = reports.iter().map(|report| report.summary[index].shown());
-        let name = words(field.key).replace("abt", "ABT");
+        let name = words(field.key);
         cells(&name.replace("mean hops", "mean hops, N² pairs"), figures)
     });
     output::table(&cells(&first.network, routings), summary)?;
@@ -150,7 +179,22 @@ pub fn print_tables(reports: &[Report]) -> Result<()> {
             rows,
         )?;
     }
-    Ok(())
+    print_legend(first)
+}
+
+fn print_legend(report: &Report) -> Result<()> {
+    let first_rows = report.sections.iter().filter_map(|it| it.rows.first());
+    let fields = report
+        .summary
+        .iter()
+        .chain(first_rows.flat_map(Row::fields));
+    let keys: Vec<_> = fields.map(|field| field.key).collect();
+    let used = LEGEND.iter().filter(|(key, _)| keys.contains(key));
+    output::line("")?;
+    output::table(
+        "",
+        used.map(|(key, meaning)| format!("{}:\t{meaning}", words(key))),
+    )
 }
 
 pub fn print_json(reports: &[Report]) -> Result<()> {

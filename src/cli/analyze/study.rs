@@ -1,6 +1,6 @@
 //! Runs the analyses that were asked for, and names their figures.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::report::{Field, Report, Row, Section};
 use super::{Args, LatencySource, growth, time_routing, with_progress};
@@ -120,7 +120,8 @@ fn partial(router: &Router, members: &Membership) -> Result<Basics> {
             "--servers: a fabric that is not full is analysed up to {MAX_SEARCHED} servers"
         )));
     }
-    let figures = Figures::new(router, members).context("the servers are not connected")?;
+    let figures = Figures::new(router, members)
+        .ok_or_else(|| usage("--absent: without those servers, the fabric is in pieces"))?;
     let mut sections = vec![lengths(&figures.lengths, 1)];
     match figures.link_flows {
         Some(flows) => sections.push(links("Flows on the busiest link of each kind", flows)),

@@ -1,0 +1,76 @@
+//! Whether several configurations belong to the servers of one fabric.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use crate::config::Config;
+
+/// The keys that must be the same on every server.
+const SHARED_KEYS: [&str; 8] = [
+    "fabric.n",
+    "fabric.k",
+    "fabric.servers",
+    "fabric.absent",
+    "fabric.ethertype",
+    "host.ipv4",
+    "host.ipv6",
+    "routing",
+];
+
+#[derive(Default)]
+pub struct Agreement<'a> {
+    /// The files that have each identity.
+    identities: BTreeMap<String, Vec<&'a Path>>,
+    /// For each shared key, the files that have each value of it.
+    values: BTreeMap<&'static str, BTreeMap<String, Vec<&'a Path>>>,
+}
+
+impl<'a> Agreement<'a> {
+    pub fn add(&mut self, file: &'a Path, config: &Config) {
+        let identity = config.fabric().name(config.identity);
+        self.identities.entry(identity).or_default().push(file);
+        for (key, mut value) in config.settings() {
+            // The two routings that take shortest paths can share a fabric.
+            if key == "routing" && config.routing.is_minimal() {
+                value = "min or min-ecmp".into();
+            }
+            if SHARED_KEYS.contains(&key) {
+                let files = self.values.entry(key).or_default().entry(value);
+                files.or_default().push(file);
+            }
+        }
+    }
+
+    /// One sentence for each identity that is shared, and for each key on which the files differ.
+    pub fn conflicts(&self) -> Vec<String> {
+        let mut conflicts = Vec::new();
+        for (identity, files) in &self.identities {
+            if let [first, others @ ..] = &files[..]
+                && !others.is_empty()
+            {
+                let (first, others) = (first.display(), name_first(others));
+                conflicts.push(format!(
+                    "the identity {identity} is in {first}, and also in {others}"
+                ));
+            }
+        }
+        for (key, values) in self.values.iter().filter(|(_, values)| values.len() > 1) {
+            // The rarest value comes first, since it is the likeliest mistake.
+            let mut values = Vec::from_iter(values);
+            values.sort_by_key(|(_, files)| files.len());
+            let uses = values.iter();
+            let uses = uses.map(|(value, files)| format!("{value} in {}", name_first(files)));
+            conflicts.push(format!("{key} is {}", Vec::from_iter(uses).join(", but ")));
+        }
+        conflicts
+    }
+}
+
+/// Names the first file, and counts the rest.
+fn name_first(files: &[&Path]) -> String {
+    match files {
+        [] => String::new(),
+        [only] => only.display().to_string(),
+        [first, rest @ ..] => format!("{} and {} more", first.display(), rest.len()),
+    }
+}

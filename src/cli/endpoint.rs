@@ -1,0 +1,94 @@
+//! The end of a path, in whichever form another command or a plan's file has printed it.
+
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::Result;
+use ipnet::IpNet;
+
+use super::{output, usage};
+
+/// What a text names besides a server or an address.
+#[derive(Debug, PartialEq, Eq)]
+enum Extra {
+    Nothing,
+    Nic,
+    Port,
+}
+
+/// The server's name or the address in `text`, which may also be a cable, a prefix or a Prometheus
+/// target. A note on stderr tells of any part that has no bearing on the path.
+pub fn server_or_address(text: &str) -> Result<String> {
+    if is_switch(text.trim()) {
+        return Err(usage(format!(
+            "{text} is a switch, and a path ends at a server: name one that is cabled to it"
+        )));
+    }
+    let (end, extra) = split(text.trim());
+    match extra {
+        Extra::Nothing => {}
+        Extra::Nic => output::remark(format!(
+            "note: {text} is taken as its server, {end}; the path may use that server's other cable"
+        )),
+        Extra::Port => output::remark(format!(
+            "note: {text} is taken as {end}; to follow a connection, give both its ends to --tcp or --udp"
+        )),
+    }
+    Ok(end)
+}
+
+fn is_switch(text: &str) -> bool {
+    let column = text.strip_prefix("sw").and_then(|it| it.split_once(':'));
+    column.is_some_and(|(column, _)| column.parse::<u32>().is_ok())
+}
+
+fn split(text: &str) -> (String, Extra) {
+    if text.parse::<IpAddr>().is_ok() {
+        return (text.into(), Extra::Nothing);
+    }
+    if let Ok(prefix) = text.parse::<IpNet>() {
+        return (prefix.addr().to_string(), Extra::Nothing);
+    }
+    if let Ok(target) = text.parse::<SocketAddr>() {
+        return (target.ip().to_canonical().to_string(), Extra::Port);
+    }
+    // No NIC's name is a number, so a prefix with a wrong length is left to be refused.
+    if let Some((server, nic)) = text.split_once('/')
+        && nic.contains(|c: char| !c.is_ascii_digit())
+    {
+        return (server.into(), Extra::Nic);
+    }
+    // A server's name has a colon too, but it starts with a digit or a bracket.
+    if let Some((host, port)) = text.split_once(':')
+        && host.starts_with(|c: char| c.is_ascii_alphabetic())
+        && port.parse::<u16>().is_ok()
+    {
+        return (host.into(), Extra::Port);
+    }
+    (text.into(), Extra::Nothing)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_printed_form_gives_its_server_or_address() {
+        for (text, end, extra) in [
+            ("1:010", "1:010", Extra::Nothing),
+            ("(1,010)", "(1,010)", Extra::Nothing),
+            ("dp-1-010", "dp-1-010", Extra::Nothing),
+            ("fd77::b", "fd77::b", Extra::Nothing),
+            ("10.77.0.11/16", "10.77.0.11", Extra::Nothing),
+            ("2001:db8::/32", "2001:db8::", Extra::Nothing),
+            ("10.77.0.11/99", "10.77.0.11/99", Extra::Nothing),
+            ("1:010/left", "1:010", Extra::Nic),
+            ("dp-1-010/eth0", "dp-1-010", Extra::Nic),
+            ("10.77.0.11:7477", "10.77.0.11", Extra::Port),
+            ("[fd77::b]:7477", "fd77::b", Extra::Port),
+            ("dp-1-010.lan:7477", "dp-1-010.lan", Extra::Port),
+        ] {
+            assert_eq!(split(text), (end.into(), extra), "{text}");
+        }
+        assert!(is_switch("sw0:01") && !is_switch("swan-1-010:7477"));
+    }
+}

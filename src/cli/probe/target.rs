@@ -1,0 +1,110 @@
+//! Where probes go, and as which flow.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::cli::connection::{Connection, FlowOptions};
+use crate::cli::daemon::Client;
+use crate::cli::{duration, endpoint, output, usage};
+use crate::daemon::api::{MAX_PROBE_WAIT, Probed, Request};
+use crate::node::RouteList;
+
+/// The options that `ping` and `traceroute` share.
+#[derive(clap::Args)]
+pub struct TargetOptions {
+    /// A server, as 1:110, dp-1-110 or its address; or an address or prefix that a route leads to
+    #[arg(required_unless_present_any = ["tcp", "udp"])]
+    destination: Option<String>,
+    #[command(flatten)]
+    flow: FlowOptions,
+    /// How long to wait for each echo, 5s at most
+    #[arg(short = 'W', long, value_name = "TIME", default_value = "1s", value_parser = duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub struct Target {
+    /// The daemon looks it up in the route table that its data path uses.
+    pub destination: String,
+    pub flow: u32,
+    pub connection: Option<Connection>,
+    pub client: Client,
+    timeout: Duration,
+}
+
+impl TargetOptions {
+    pub fn resolve(self) -> Result<Target> {
+        if self.timeout > MAX_PROBE_WAIT {
+            return Err(usage(format!("--timeout is {MAX_PROBE_WAIT:?} at most")));
+        }
+        let (flow, connection) = self.flow.resolve()?;
+        let destination = match connection {
+            Some(connection) => connection.to.ip().to_string(),
+            None => endpoint::server_or_address(&self.destination.unwrap_or_default())?,
+        };
+        let target = Target {
+            destination,
+            flow,
+            connection,
+            client: self.client,
+            timeout: self.timeout,
+        };
+        if let Some(connection) = connection {
+            target.check_starts_here(connection)?;
+        }
+        Ok(target)
+    }
+}
+
+impl Target {
+    /// Sends one probe, which is echoed at hop `limit` if it has not arrived by then.
+    pub fn probe(&self, limit: u8) -> Result<Probed> {
+        self.probe_to(self.destination.clone(), limit)
+    }
+
+    /// The arguments that name this target to `ping` or `traceroute`.
+    pub fn arguments(&self) -> String {
+        let destination = output::shell_word(&self.destination);
+        match (self.connection, self.flow) {
+            (Some(connection), _) => connection.options(),
+            (None, 0) => destination,
+            (None, flow) => format!("{destination} --flow {flow}"),
+        }
+    }
+
+    fn probe_to(&self, destination: String, limit: u8) -> Result<Probed> {
+        self.client.ask(&Request::Probe {
+            destination,
+            flow: self.flow,
+            limit,
+            wait_ms: self.timeout.as_millis() as u64,
+        })
+    }
+
+    /// Probes start at this server. For packets that enter the fabric elsewhere, they would show a
+    /// path that those packets never take.
+    fn check_starts_here(&self, connection: Connection) -> Result<()> {
+        let address = connection.from.ip();
+        // A probe of no hops only looks the address up.
+        let found = self.probe_to(address.to_string(), 0)?;
+        let (here, owner) = (&found.source, &found.destination);
+        if owner == here || (found.prefix.is_some() && self.holds(here, address)?) {
+            return Ok(());
+        }
+        Err(usage(format!(
+            "packets from {address} enter the fabric at {owner}, and this is {here}: run the \
+             command there, or give this server's end of the connection first"
+        )))
+    }
+
+    /// Whether any route, longest or not, puts `address` behind `server`.
+    fn holds(&self, server: &str, address: IpAddr) -> Result<bool> {
+        let list: RouteList = self.client.ask(&Request::Routes)?;
+        let covering = list.routes.iter().filter(|it| it.prefix.contains(&address));
+        let mut holders = covering.flat_map(|route| &route.holders);
+        Ok(holders.any(|holder| holder.server == server))
+    }
+}
