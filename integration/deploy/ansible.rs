@@ -141,6 +141,11 @@ fn upgrades_past_a_server_that_is_down(rack: &Rack) {
     for server in &rack.servers[..2] {
         server.sh("dpkg-query --show dpillar | grep -- -3$; ping -c 1 -w 10 10.77.0.1");
     }
+
+    let before = rack.daemons(2);
+    rack.roll_out_with("-e dpillar_restart=true").unwrap();
+    let after = rack.daemons(2);
+    assert!(before[0] != after[0] && before[1] != after[1], "{after:?}");
 }
 
 impl Rack {

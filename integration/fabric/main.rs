@@ -10,6 +10,7 @@ mod lab_hosts;
 mod lab_loss;
 mod mixed;
 mod queues;
+mod restart;
 mod routes;
 #[path = "../support/mod.rs"]
 mod support;

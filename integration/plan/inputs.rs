@@ -105,3 +105,14 @@ fn check_takes_the_files_of_a_plan_and_compares_them() {
         desk.refused(&all, &cause);
     }
 }
+
+#[test]
+fn wait_refuses_a_baseline_that_is_no_status() {
+    let desk = Desk::new();
+    let wait = "wait --socket none.sock --baseline before.json";
+    desk.refused(wait, "cannot read it");
+    for text in ["", "0:00 is healthy", r#"{"server": "0:00"}"#] {
+        desk.write("before.json", text);
+        desk.refused(wait, "not the output of `dpillar status --json`");
+    }
+}

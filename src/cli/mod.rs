@@ -18,6 +18,7 @@ mod routes;
 mod size;
 mod status;
 mod top;
+mod wait;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -54,6 +55,7 @@ enum Command {
     Traceroute(probe::Traceroute),
     Drain(daemon::Drain),
     Undrain(daemon::Undrain),
+    Wait(wait::Args),
     Lab(lab::Args),
     Route(route::Args),
     Plan(plan::Args),
@@ -88,6 +90,7 @@ pub fn main() -> ExitCode {
         Command::Traceroute(args) => probe::traceroute(args),
         Command::Drain(args) => daemon::drain(args),
         Command::Undrain(args) => daemon::undrain(args),
+        Command::Wait(args) => wait::run(args),
         Command::Lab(args) => lab::run(args),
         Command::Route(args) => route::run(args),
         Command::Plan(args) => plan::run(args),

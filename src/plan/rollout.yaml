@@ -6,6 +6,7 @@
 #   dpillar_package   The Debian package. By default a dpillar_*.deb beside the inventory, if there
 #                     is one; otherwise each server keeps the version that it has.
 #   dpillar_patience  Seconds that a server has to become no worse than it was. 30 by default.
+#   dpillar_restart   Set to true to restart every daemon, even where nothing has changed.
 #
 # The run stops at the first server that gets worse, and gives that one its earlier files back.
 
@@ -41,6 +42,7 @@
     package_file: "{{ dpillar_package | default(packages_beside | first | default('')) }}"
     cached_package: /var/cache/dpillar.deb
     patience: "{{ dpillar_patience | default(30) | int }}"
+    must_restart: "{{ placed_key.changed or placed_drop_in.changed or dpillar_restart | default(false) | bool }}"
     # Prints the daemon's status and its neighbours as one list, or nothing if it does not run.
     look: >-
       status=$(dpillar status --json) && neighbors=$(dpillar neighbors --json) &&
@@ -135,11 +137,11 @@
           when: dpillar_drop_in is defined
           register: placed_drop_in
 
-        - name: Start the daemon, or restart it for a new key or privilege
+        - name: Start the daemon, or restart it on request or for a new key or privilege
           ansible.builtin.systemd:
             name: dpillar
             enabled: true
-            state: "{{ 'restarted' if placed_key.changed or placed_drop_in.changed else 'started' }}"
+            state: "{{ 'restarted' if must_restart | bool else 'started' }}"
             daemon_reload: "{{ placed_drop_in.changed }}"
 
         # Going by what the daemon has read, and not by what this run has copied, also finishes the

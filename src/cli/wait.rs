@@ -1,0 +1,253 @@
+//! `wait`: the pause between two servers of a rolling restart.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use serde_json::json;
+
+use super::daemon::Client;
+use super::{output, usage};
+use crate::daemon::api::Request;
+use crate::metrics::{PortStatus, State, Status};
+use crate::topology::Port;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The server must stay well for this long. That gives the news of its links time to spread, and a
+/// daemon that fails just after its start time to do so.
+const STEADY_TIME: Duration = Duration::from_secs(1);
+/// A status is a few kilobytes.
+const MAX_BASELINE_BYTES: u64 = 1 << 20;
+
+/// Wait until this server is healthy, or no worse than before a restart
+///
+/// The baseline is what `dpillar status --json` printed earlier. What was wrong then, such as a
+/// neighbour that was down, is not waited for. The daemon must have started, have as many
+/// neighbours on each NIC, reach as many servers, and have no further problem, for a second on end.
+/// Exits with 1, and says what is worse, if the time runs out.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Example:
+  dpillar status --json > before.json
+  systemctl restart dpillar
+  dpillar wait --baseline before.json")]
+pub struct Args {
+    /// The earlier status, or - for standard input. Without it, the server must be healthy
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
+    /// How long to wait, such as 2m, or in seconds
+    #[arg(short = 'W', long, value_name = "TIME", default_value = "30s", value_parser = super::duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let baseline = args.baseline.as_deref().map(read_baseline).transpose()?;
+    let outcome = watch(&args, baseline.as_ref());
+    let shown = match (&outcome, args.client.json) {
+        (_, true) => {
+            let unmet = outcome.as_ref().err().cloned().unwrap_or_default();
+            output::json(&json!({ "met": outcome.is_ok(), "unmet": unmet }))
+        }
+        (Ok(status), false) => print_success(status),
+        (Err(_), false) => Ok(()),
+    };
+    let Err(unmet) = outcome else {
+        return shown;
+    };
+    let verdict = match baseline {
+        Some(before) => format!("{} is worse than before", before.server),
+        None => "the server is not healthy".into(),
+    };
+    let waited = humantime::format_duration(args.timeout);
+    bail!("after {waited}, {verdict}:\n  {}", unmet.join("\n  "))
+}
+
+fn read_baseline(path: &Path) -> Result<Status> {
+    let refuse = |cause: String| usage(format!("--baseline {}: {cause}", path.display()));
+    let source: std::io::Result<Box<dyn Read>> = match path == Path::new("-") {
+        true => Ok(Box::new(std::io::stdin())),
+        false => File::open(path).map(|file| Box::new(file) as _),
+    };
+    let mut bytes = Vec::new();
+    source
+        .and_then(|it| it.take(MAX_BASELINE_BYTES).read_to_end(&mut bytes))
+        .map_err(|error| refuse(format!("cannot read it: {error}")))?;
+    // Every field of a status has a default, so any other JSON object would parse too.
+    let status = serde_json::from_slice::<Status>(&bytes).ok();
+    status
+        .filter(|it| !it.server.is_empty() && !it.ports.is_empty())
+        .ok_or_else(|| refuse("this is not the output of `dpillar status --json`".into()))
+}
+
+/// The status once it has been good for long enough, or else what was wrong when the time ran out.
+fn watch(args: &Args, baseline: Option<&Status>) -> Result<Status, Vec<String>> {
+    let deadline = Instant::now() + args.timeout;
+    let mut good_since = None;
+    loop {
+        match assess(&args.client, baseline) {
+            Ok(status) => {
+                if good_since.get_or_insert_with(Instant::now).elapsed() >= STEADY_TIME {
+                    return Ok(status);
+                }
+            }
+            Err(unmet) if Instant::now() >= deadline => return Err(unmet),
+            Err(_) => good_since = None,
+        }
+        std::thread::sleep(POLL_INTERVAL);
+    }
+}
+
+fn assess(client: &Client, baseline: Option<&Status>) -> Result<Status, Vec<String>> {
+    let now = client.ask::<Status>(&Request::Status);
+    let now = now.map_err(|error| vec![format!("{error:#}")])?;
+    let mut unmet = match (now.state, baseline) {
+        (State::Starting, _) => vec!["the daemon is still starting".into()],
+        (State::Stopping, _) => vec!["the daemon is stopping".into()],
+        (State::Running, Some(before)) => regressions(before, &now),
+        (State::Running, None) if now.healthy => Vec::new(),
+        (State::Running, None) => return Err(now.problems),
+    };
+    if unmet.is_empty() {
+        return Ok(now);
+    }
+    // The new problems are likely to be the causes.
+    let is_new = |it: &String| baseline.is_none_or(|before| !before.problems.contains(it));
+    unmet.extend(now.problems.into_iter().filter(is_new));
+    Err(unmet)
+}
+
+/// The ways in which a running server is worse than it was.
+fn regressions(before: &Status, now: &Status) -> Vec<String> {
+    if now.server != before.server {
+        return vec![format!("this server's identity is now {}", now.server)];
+    }
+    let ports = before.ports.iter().zip(&now.ports);
+    let mut found: Vec<_> = ports
+        .filter_map(|(old, new)| port_regression(old, new))
+        .collect();
+    if before.ready && !now.ready {
+        found.push("it is no longer ready".into());
+    }
+    if now.unreachable > before.unreachable {
+        let servers = output::count(now.unreachable, "server");
+        found.push(format!(
+            "it has no path to {servers}, up from {}",
+            before.unreachable
+        ));
+    }
+    let has_more_problems = host_problems(now) > host_problems(before);
+    if found.is_empty() && (has_more_problems || (before.healthy && !now.healthy)) {
+        found.push("it has a new problem".into());
+    }
+    found
+}
+
+fn port_regression(before: &PortStatus, now: &PortStatus) -> Option<String> {
+    // A neighbour that has been retired since is not missed.
+    let retired = before
+        .neighbors_expected
+        .saturating_sub(now.neighbors_expected);
+    let (port, had, has) = (now.port, before.neighbors_up, now.neighbors_up);
+    if has + retired < had {
+        let has = output::count(has, "neighbour");
+        Some(format!("its {port} NIC has {has}, down from {had}"))
+    } else if before.carrier && !now.carrier && now.neighbors_expected > 0 {
+        Some(format!(
+            "its {port} NIC is missing, or has lost its carrier"
+        ))
+    } else {
+        None
+    }
+}
+
+/// Counts the problems that are not about a link. Those of links are left to [`port_regression`],
+/// because a daemon that has just started may put an old fault in other words, or in more of them.
+fn host_problems(status: &Status) -> usize {
+    let prefixes = Port::BOTH.map(|port| format!("{port}: "));
+    let is_about_a_link = |problem: &String| prefixes.iter().any(|it| problem.starts_with(it));
+    status
+        .problems
+        .iter()
+        .filter(|it| !is_about_a_link(it))
+        .count()
+}
+
+fn print_success(status: &Status) -> Result<()> {
+    let server = &status.server;
+    if status.healthy {
+        return output::line(format!("{server} is healthy"));
+    }
+    output::line(format!("{server} is no worse than before, and still has:"))?;
+    let mut problems = status.problems.iter();
+    problems.try_for_each(|problem| output::line(format!("  {problem}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A server with one of its six neighbours down.
+    fn degraded() -> Status {
+        let port = |port, up| {
+            json!({
+                "port": port, "carrier": true, "switch": "sw0:0", "switch_port": 1, "misfits": 0,
+                "neighbors_up": up, "neighbors_expected": 3, "queue_depth": 0, "queue_capacity": 64,
+            })
+        };
+        let status = json!({
+            "server": "0:00", "state": "running", "ready": true, "unreachable": 1,
+            "problems": ["left: no hello from 1:10"], "ports": [port("left", 2), port("right", 3)],
+        });
+        serde_json::from_value(status).unwrap()
+    }
+
+    fn after(change: impl FnOnce(&mut Status)) -> String {
+        let mut now = degraded();
+        change(&mut now);
+        regressions(&degraded(), &now).join("; ")
+    }
+
+    #[test]
+    fn an_old_fault_is_no_regression_in_any_words() {
+        assert_eq!(after(|_| ()), "");
+        let reworded = ["left: one-way link", "left: no hello"].map(String::from);
+        assert_eq!(after(|it| it.problems = reworded.into()), "");
+        let retire_one = |it: &mut Status| {
+            it.ports[0].neighbors_expected = 2;
+            it.ports[0].neighbors_up = 1;
+        };
+        assert_eq!(after(retire_one), "");
+    }
+
+    #[test]
+    fn each_loss_is_named() {
+        let trade_a_neighbour = |it: &mut Status| {
+            it.ports[0].neighbors_up = 3;
+            it.ports[1].neighbors_up = 2;
+        };
+        let stuck = |it: &mut Status| it.problems.push("a worker is stuck".into());
+        for (found, expected) in [
+            (
+                after(trade_a_neighbour),
+                "right NIC has 2 neighbours, down from 3",
+            ),
+            (
+                after(|it| it.ports[0].carrier = false),
+                "left NIC is missing",
+            ),
+            (after(|it| it.ready = false), "no longer ready"),
+            (after(|it| it.unreachable = 2), "no path to 2 servers"),
+            (
+                after(|it| it.server = "0:01".into()),
+                "identity is now 0:01",
+            ),
+            (after(stuck), "a new problem"),
+        ] {
+            assert!(found.contains(expected), "{found:?} lacks {expected:?}");
+        }
+    }
+}
