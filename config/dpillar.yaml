@@ -28,6 +28,9 @@ announce: { accept: [], prefixes: [], addresses: false, table: none }
 # A silent neighbour is given up after interval x misses.
 hello: { interval: 100ms, misses: 3 }
 
+# A cable that loses this much is named, and avoided until it has been clean for a while. See docs/loss.md.
+loss: { threshold: 1%, clear_after: 30s, avoid: true }
+
 # With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/kernel-path.md.
 datapath: { io: ring, workers: 1, queue: 1024, kernel: off }
 

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
 use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::loss::Direction;
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
@@ -59,7 +60,9 @@ struct Watched {
 
 impl Watched {
     fn start() -> Self {
-        let lab = lab(4, 2);
+        let lab = lab_with(4, 2, Default::default(), |config| {
+            config.loss.clear_after = std::time::Duration::from_secs(1);
+        });
         let (directory, mut plan) = (lab.site.directory.join("plan"), Command::new(DPILLAR));
         plan.args(["plan", "-n", "4", "-k", "2", "--out"]);
         succeeded(plan.arg(&directory).output().unwrap());
@@ -179,6 +182,12 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
     watched.assert_dashboard_has_data();
     watched.data("job_kind:dpillar_faults:max");
     watched.assert_alerts(&[]);
+
+    let lossy = Part::parse(&lab.members, "1:01/left").unwrap();
+    lab.lose(lossy, "8%".parse().unwrap(), &Direction::BOTH)
+        .unwrap();
+    watched.assert_alerts(&["DPillarFault cable", "DPillarLossyCable sw0:0 1:01"]);
+    lab.repair(lossy).unwrap();
 
     let fail = |name| lab.fail(Part::parse(&lab.members, name).unwrap(), How::Dead);
     fail("0:11/right").unwrap();

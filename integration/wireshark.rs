@@ -25,6 +25,19 @@ const PAYLOAD_AT: usize = 32;
 const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd \
                            0a4d0000 10 fd770000000000000000000000000000 40";
 
+/// A train's reply and its request, a link query, its report, and an echo that refuses it.
+const LOSS_MESSAGES: [(u8, &str); 5] = [
+    (27, "01 00000007 00000008 03 05dc 00000000000000fe 01 02"),
+    (27, "00 00000007 00000008 01 05dc"),
+    (28, "00000009"),
+    (
+        29,
+        "00000009 0000000000000001 0000000000000002 0000000000000003 0000000000000004 \
+         01 01 03 0000000000000005 0000000000000006 00007530 ffffffff",
+    ),
+    (22, "00000009 02 01 00000004 01"),
+];
+
 /// Each field's values in one frame, as tshark prints them.
 type Fields = BTreeMap<String, Vec<String>>;
 
@@ -64,8 +77,14 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let mut frames = Vec::new();
     eventually("a frame of every type", || {
         frames.extend(capture.frames());
-        one_of_each(&frames).len() == 12
+        one_of_each(&frames).len() >= 13
     });
+    // Loss is answered by thousands of frames, so a few are written out instead.
+    frames.extend(LOSS_MESSAGES.map(|(kind, body)| {
+        let mut frame = control(kind, body);
+        frame[24..32].copy_from_slice(&[0, 0, 0, 1, 0, 0, 0, 2]);
+        frame
+    }));
     frames
 });
 
@@ -128,6 +147,10 @@ fn ports(seats: impl Iterator<Item = u8>) -> String {
     }
 }
 
+fn per_million(fraction: Option<f64>) -> u32 {
+    fraction.map_or(u32::MAX, |fraction| (fraction * 1e6).round() as u32)
+}
+
 /// Asserts that tshark shows a frame as the daemon reads it.
 fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
     let mut expected = Fields::new();
@@ -139,6 +162,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
     let hex = |number: u64| format!("{number:#018x}");
     let header = Header::parse(&bytes[14..]).unwrap().0;
     expect!(
+        "colour": bytes[TYPE_AT + 1] & 1,
         "type": header.kind.0, "hops": header.hops, "length": header.length,
         "flow": format!("{:#010x}", header.flow), "src": header.source.0,
         "dst": header.destination.0, "src_name": fabric.name(header.source),
@@ -203,6 +227,44 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                     expect!("members.absent_name": fabric.name(server));
                 }
             }
+            Message::Counts(it) => expect!(
+                "counts.colour": it.colour as u8, "counts.sent": it.sent,
+                "counts.incomplete": u8::from(it.incomplete),
+                "counts.fresh_loss": u8::from(it.fresh_loss),
+                "loss.in": per_million(Some(it.inbound_loss.fraction())),
+            ),
+            Message::Train(it) => {
+                expect!(
+                    "train.reply": u8::from(it.reply.is_some()), "train.check": it.check,
+                    "train.number": it.number, "train.position": it.position,
+                    "train.padded_to": it.padded_to,
+                );
+                if let Some(reply) = it.reply {
+                    expect!(
+                        "train.arrived": hex(reply.arrived),
+                        "train.sending": reply.load.sending as u8,
+                        "train.receiving": reply.load.receiving as u8,
+                    );
+                }
+            }
+            Message::LinkQuery(id) => expect!("links.id": id),
+            Message::LinkReport(it) => {
+                expect!("links.id": it.id, "links.count": it.links.len());
+                for rates in it
+                    .ports
+                    .iter()
+                    .chain(it.links.iter().map(|link| &link.rates))
+                {
+                    expect!("links.sent": rates.sent, "links.received": rates.received);
+                }
+                for link in it.links {
+                    expect!(
+                        "links.port": link.port.index(), "links.seat": link.seat,
+                        "loss.out": per_million(link.loss_out.map(f64::from)),
+                        "loss.in": per_million(link.loss_in.map(f64::from)),
+                    );
+                }
+            }
             Message::Echo(it) => expect!(
                 "probe.id": it.id, "echo.hops": it.hops, "echo.arrival": it.arrival.index(),
                 "echo.blocked": it.blocked.unwrap_or(BROADCAST).0,
@@ -246,6 +308,8 @@ fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
         "tag",
         "page.prefix",
         "hello.announcement_digest",
+        "hello.number",
+        "echo.too_old",
     ] {
         assert!(shown.iter().any(|it| it.contains_key(field)), "no {field}");
     }
@@ -282,7 +346,7 @@ fn a_hello_says_where_the_other_nic_is() {
 }
 
 /// Each type of finding in DPillar(24,3), and some of what must be shown of it.
-const FINDINGS: [(&str, &[(&str, &str)]); 13] = [
+const FINDINGS: [(&str, &[(&str, &str)]); 14] = [
     (
         "01 09 00000001 01 000001af",
         &[("finding.port", "1"), ("finding.switch_name", "sw2:11.11")],
@@ -323,6 +387,14 @@ const FINDINGS: [(&str, &[(&str, &str)]); 13] = [
     ),
     ("0c 05 00000001 01", &[("finding.signed", "1")]),
     ("0d 08 00000001 00000002", &[("finding.server", "1 2")]),
+    (
+        "0e 11 00000001 01 00007530 00000064 00000002",
+        &[
+            ("loss.out", "30000"),
+            ("loss.in", "100"),
+            ("finding.partner", "2"),
+        ],
+    ),
 ];
 
 fn record_with(finding: &str) -> Vec<u8> {

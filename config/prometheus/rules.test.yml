@@ -111,6 +111,27 @@ tests:
           - exp_labels: *switch
             exp_annotations: { summary: "A server that belongs on sw0:0 hears a NIC that does not belong there." }
 
+  - name: a lossy cable is named once, and explains its server's problem
+    interval: 1m
+    input_series:
+      - *up
+      - series: 'dpillar_port_info{job="dpillar", instance="a", port="left", switch="sw0:0", switch_port="3"}'
+        values: 1x20
+      - series: 'dpillar_cable_loss_ratio{job="dpillar", instance="a", server="1:00", port="left", direction="rx"}'
+        values: 0x4 0.03x15
+      - series: 'dpillar_cable_loss_ratio{job="dpillar", instance="a", server="1:00", port="left", direction="tx"}'
+        values: 0x4 0.01x15
+      - { series: 'dpillar_problems{job="dpillar", instance="a"}', values: 0x4 1x15 }
+    promql_expr_test:
+      - { eval_time: 15m, expr: *firing, exp_samples: [{ value: 1 }] }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: DPillarLossyCable }
+      - eval_time: 15m
+        alertname: DPillarLossyCable
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: warning, server: "1:00", port: left, switch: "sw0:0", switch_port: "3" }
+            exp_annotations: { summary: "The left cable of 1:00, to sw0:0 port 3, loses 3% of frames." }
+
   - name: a link that keeps failing
     interval: 1m
     input_series:

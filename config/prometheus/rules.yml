@@ -61,6 +61,19 @@ groups:
         annotations:
           summary: "A server that belongs on {{ $labels.switch }} hears a NIC that does not belong there."
 
+      - alert: DPillarLossyCable
+        expr: |
+          max by (job, server, port, switch, switch_port) (
+            (dpillar_cable_loss_ratio > 0)
+            * on (job, instance, port) group_left (switch, switch_port) dpillar_port_info
+          )
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            The {{ $labels.port }} cable of {{ $labels.server }}, to {{ $labels.switch }} port
+            {{ $labels.switch_port }}, loses {{ $value | humanizePercentage }} of frames.
+
       # Scrapes that found new losses, since a switch that fails once causes many losses at a time.
       - alert: DPillarNeighborFlapping
         expr: |
@@ -136,6 +149,7 @@ groups:
             dpillar_neighbors{state!="up"} > 0 or dpillar_miswired > 0 or dpillar_reload_failed > 0
             or dpillar_hidden_servers > 0 or dpillar_netlink_stalled > 0
             or dpillar_servers_disagree > 0 or dpillar_announcements_refused > 0
+            or dpillar_cable_loss_ratio > 0
             or instance_reason:dpillar_drops:rate5m{reason="unauthenticated"}
           )
 

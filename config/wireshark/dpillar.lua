@@ -9,17 +9,19 @@ local NOBODY, OFF = 0xffffffff, 255
 local TYPES = {
   [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
   [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo", [23] = "Membership",
-  [24] = "Pages", [25] = "Page summary",
+  [24] = "Pages", [25] = "Page summary", [26] = "Counts", [27] = "Train", [28] = "Link query",
+  [29] = "Link report",
 }
 local PORTS = { [0] = "left", "right" }
 local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
 local SUBJECTS = { "switch", "server" }
 local SYMPTOMS = {
   [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
-  "findings",
+  "findings", "lossy",
 }
+local LOADS = { [0] = "quiet", "busy", "full" }
 local SOURCES = { "prefixes", "address", "table" }
-local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST = 1, 2, 3
+local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER = 1, 2, 3, 4
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
   { "wrong switch", "nic", "switch" },
@@ -35,6 +37,7 @@ local FINDINGS = {
   { "settings differ", "party", "party", "setting", "setting" },
   { "wrong key", "server", "signed" },
   { "keys differ", "server", "server" },
+  { "lossy cable", "nic", "loss", "partner" },
 }
 local FINDING_NAMES = {}
 for code, finding in ipairs(FINDINGS) do
@@ -57,6 +60,7 @@ end
 define("uint8", "version", "Version")
 define("uint8", "type", "Type", base.DEC, TYPES)
 define("uint8", "flags", "Flags", base.HEX)
+define("uint8", "colour", "Colour", base.DEC, nil, 1)
 define("uint8", "hops", "Hops")
 define("uint16", "length", "Payload length")
 define("uint32", "flow", "Flow hash", base.HEX)
@@ -89,7 +93,8 @@ define("ipv6", "hello.ipv6", "IPv6 prefix")
 define("uint8", "hello.ipv6_length", "IPv6 prefix length")
 define("string", "hello.offers", "Offers switch ports")
 define("string", "hello.reaches", "Reaches switch ports")
-define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements" })
+define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements", "number" })
+define("uint16", "hello.number", "Hellos sent")
 define("uint64", "hello.announcement_digest", "Digest of the announcements", base.HEX)
 define("uint32", "hello.other_switch", "Switch that the other NIC seems to be on")
 define("string", "hello.other_switch_name", "Its name")
@@ -113,6 +118,8 @@ define("uint32", "finding.place", "Cabled as")
 define("string", "finding.place_name", "Its name")
 define("ether", "finding.mac", "MAC address")
 define("bool", "finding.signed", "It signs its frames", 8, nil, 1)
+define("uint32", "finding.partner", "The only neighbour that it was checked with")
+define("string", "finding.partner_name", "Its name")
 define("uint8", "finding.party", "Known by", base.DEC, PARTIES)
 define("uint8", "setting", "Setting", base.DEC, SETTINGS)
 define("uint16", "setting.n", "n")
@@ -128,6 +135,27 @@ define("uint8", "echo.hops", "Hops that the probe took")
 define("uint8", "echo.arrival", "Port that the probe came in at", base.DEC, PORTS)
 define("uint32", "echo.blocked", "Next server, if it could not be reached")
 define("string", "echo.blocked_name", "Its name")
+define("bool", "echo.too_old", "That server cannot read the question", 8, nil, 1)
+define("uint32", "loss.out", "Lost on the way out, per million")
+define("uint32", "loss.in", "Lost on the way in, per million")
+define("uint8", "counts.colour", "Colour", base.DEC, nil, 1)
+define("bool", "counts.incomplete", "The sender's qdisc has dropped some", 8, nil, 2)
+define("bool", "counts.fresh_loss", "It has just missed frames", 8, nil, 4)
+define("uint64", "counts.sent", "Data frames of that colour sent")
+define("bool", "train.reply", "Reply", 8, nil, 1)
+define("uint32", "train.check", "Check")
+define("uint32", "train.number", "Train")
+define("uint8", "train.position", "Place in the train")
+define("uint16", "train.padded_to", "Padded to")
+define("uint64", "train.arrived", "Frames of the 16 requests before that arrived", base.HEX)
+define("uint8", "train.sending", "Load, sending", base.DEC, LOADS)
+define("uint8", "train.receiving", "Load, receiving", base.DEC, LOADS)
+define("uint32", "links.id", "Query")
+define("uint64", "links.sent", "Sent, bit/s")
+define("uint64", "links.received", "Received, bit/s")
+define("uint8", "links.count", "Links")
+define("uint8", "links.port", "Port", base.DEC, PORTS)
+define("uint8", "links.seat", "The neighbour's switch port, less one")
 define("uint32", "members.servers", "fabric.servers")
 define("uint64", "members.digest", "Hash of fabric.absent", base.HEX)
 define("uint32", "members.origin", "Server that is configured so")
@@ -316,6 +344,14 @@ function PARTS.signed(cursor)
   return cursor:number("finding.signed") % 2 == 1 and "signed" or "not signed"
 end
 
+function PARTS.loss(cursor)
+  return ("%.2f%% out, %.2f%% in"):format(cursor:number("loss.out") / 1e4, cursor:number("loss.in") / 1e4)
+end
+
+function PARTS.partner(cursor)
+  return "checked with " .. (cursor:index("finding.partner", server_name) or "several")
+end
+
 function PARTS.party(cursor)
   local read = ({ PARTS.server, PARTS.mac })[cursor:number("finding.party")]
   return read and read(cursor)
@@ -348,6 +384,8 @@ local function hello_option(cursor, code)
     cursor:add_all("members.servers", "members.digest")
   elseif code == ANNOUNCEMENT_DIGEST then
     cursor:add("hello.announcement_digest")
+  elseif code == NUMBER then
+    cursor:add("hello.number")
   end
 end
 
@@ -476,6 +514,9 @@ function MESSAGES.Echo(cursor)
   local text = ("id %d, after %d hop(s)"):format(cursor:number("probe.id"), cursor:number("echo.hops"))
   cursor:add("echo.arrival")
   local blocked = cursor:index("echo.blocked", server_name)
+  if cursor:left() == 1 then
+    cursor:add("echo.too_old")
+  end
   return blocked and text .. ", cannot reach " .. blocked or text
 end
 
@@ -487,6 +528,41 @@ function MESSAGES.Membership(cursor)
     cursor:index("members.absent", server_name)
   end
   return ("%s has %d servers, %d of them retired"):format(origin, servers, absent)
+end
+
+function MESSAGES.Counts(cursor)
+  local flags = cursor:add("counts.colour")
+  cursor.tree:add(fields["counts.incomplete"], flags)
+  cursor.tree:add(fields["counts.fresh_loss"], flags)
+  local sent, missed = cursor:add("counts.sent"):uint64(), cursor:number("loss.in")
+  return ("sent %s of colour %d, misses %.2f%%"):format(tostring(sent), flags:uint() % 2, missed / 1e4)
+end
+
+function MESSAGES.Train(cursor)
+  local is_reply = cursor:number("train.reply") % 2 == 1
+  cursor:add("train.check")
+  local number, position = cursor:number("train.number"), cursor:number("train.position")
+  cursor:add("train.padded_to")
+  if is_reply then
+    cursor:add_all("train.arrived", "train.sending", "train.receiving")
+  end
+  return ("%s %d, frame %d"):format(is_reply and "reply" or "request", number, position)
+end
+
+MESSAGES["Link query"] = function(cursor)
+  return ("id %d"):format(cursor:number("links.id"))
+end
+
+MESSAGES["Link report"] = function(cursor)
+  local id = cursor:number("links.id")
+  for port = 0, 1 do
+    cursor:part("The " .. PORTS[port] .. " port", 16):add_all("links.sent", "links.received")
+  end
+  local count = cursor:number("links.count")
+  for _ = 1, count do
+    cursor:part("Link", 26):add_all("links.port", "links.seat", "links.sent", "links.received", "loss.out", "loss.in")
+  end
+  return ("id %d, %d link(s)"):format(id, count)
 end
 
 -- Frames
@@ -521,7 +597,8 @@ local function frame(cursor, pinfo, root)
     error(complaints.version)
   end
   local kind = TYPES[cursor:number("type")]
-  cursor:add("flags")
+  local flags, item = cursor:add("flags")
+  item:add(fields.colour, flags)
   local hops, length = cursor:number("hops"), cursor:number("length")
   cursor:add("flow")
   -- A hello's sender goes by the name that it has in its own fabric, even if it is miswired.

@@ -9,6 +9,7 @@ mod commands;
 mod compare;
 mod daemon;
 mod frames;
+mod loss;
 mod rack;
 mod record;
 mod release;

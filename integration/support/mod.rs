@@ -184,6 +184,16 @@ pub fn total(lab: &Lab, prefix: &str) -> f64 {
     servers.map(|server| scrape(lab, server).sum(prefix)).sum()
 }
 
+/// How many checks of cables have ended with this verdict, in the whole fabric.
+pub fn cable_checks(lab: &Lab, verdict: &str) -> f64 {
+    let series =
+        |port| format!("dpillar_cable_checks_total{{port=\"{port}\",verdict=\"{verdict}\"}}");
+    Port::BOTH
+        .map(|port| total(lab, &series(port)))
+        .iter()
+        .sum()
+}
+
 impl Scrape {
     /// The sum of the series that begin so, of which there must be one.
     #[track_caller]

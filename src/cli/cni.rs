@@ -41,7 +41,7 @@ pub struct Args {
     #[arg(long, value_name = "BYTES", default_value_t = 1500 - HEADER_LEN as u16, value_parser = clap::value_parser!(u16).range(68..))]
     mtu: u16,
     /// The daemon's configuration file
-    #[arg(short, long, value_name = "FILE", default_value = config::DEFAULT_PATH)]
+    #[arg(short, long, value_name = "FILE", env = "DPILLAR_CONFIG", default_value = config::DEFAULT_PATH)]
     config: PathBuf,
     /// Replace this file in one step, instead of printing
     #[arg(short, long, value_name = "FILE")]

@@ -34,7 +34,7 @@ enum Condition {
     Healthy,
 }
 
-/// List the servers on this server's two switches
+/// List the servers on this server's two switches, and the loss on the link to each
 #[derive(clap::Args)]
 #[command(alias = "neighbours", after_help = "Example:\n  dpillar neighbors")]
 pub struct NeighborsArgs {
@@ -55,7 +55,7 @@ pub fn status(args: StatusArgs) -> Result<()> {
     // The verdict stands even if nobody reads to the end.
     let shown = match args.client.json {
         true => output::json(&status),
-        false => print_status(&status),
+        false => print_status(&status, &args.client),
     };
     match args.check {
         Some(Condition::Ready) if !status.ready => anyhow::bail!("the server is not ready"),
@@ -75,7 +75,7 @@ pub fn verdict(status: &Status) -> String {
     }
 }
 
-fn print_status(status: &Status) -> Result<()> {
+fn print_status(status: &Status, client: &Client) -> Result<()> {
     output::line(format!(
         "{} is {}",
         output::bold(&status.server),
@@ -84,7 +84,7 @@ fn print_status(status: &Status) -> Result<()> {
     for problem in &status.problems {
         output::line(format!("  {} {problem}", bad("!")))?;
     }
-    for warning in &status.routes.warnings {
+    for warning in status.routes.warnings.iter().chain(&status.notes) {
         output::line(format!("  {} {warning}", wary("!")))?;
     }
     let (host, packets) = (&status.host, status.packets);
@@ -92,8 +92,9 @@ fn print_status(status: &Status) -> Result<()> {
     let faults = match status.faults {
         0 => "no faults".into(),
         count => wary(format!(
-            "{}: see `dpillar faults`",
-            output::count(count, "fault")
+            "{}: see `{}`",
+            output::count(count, "fault"),
+            client.command("faults")
         )),
     };
     let drops = status
@@ -117,19 +118,19 @@ fn print_status(status: &Status) -> Result<()> {
             host.mtu
         ),
         format!(
-            "daemon\t{}, up {}, io {}, {}, offloads {}, {}",
+            "daemon\t{}, up {}, {} sockets, {}, offloads {}, {}",
             status.version,
             age(status.uptime_seconds as f64),
             status.io,
             output::count(status.workers, "worker"),
             if host.offloads { "on" } else { "off" },
             if status.authenticated {
-                "keyed"
+                "key required"
             } else {
                 "no key required"
             },
         ),
-        format!("routes\t{}", routes(&status.routes)),
+        format!("routes\t{}", routes(&status.routes, client)),
         format!("kernel\t{}", kernel_path(status)),
         format!(
             "packets\t{} originated, {} forwarded, {} delivered",
@@ -152,7 +153,7 @@ fn size(status: &Status) -> String {
     }
 }
 
-fn routes(routes: &RouteStatus) -> String {
+fn routes(routes: &RouteStatus, client: &Client) -> String {
     let lost = routes.configured_without_holder + routes.announced_without_holder;
     let counts = [
         (routes.reachable, "reachable"),
@@ -165,7 +166,7 @@ fn routes(routes: &RouteStatus) -> String {
     let parts = Vec::from_iter(occurring.map(|(count, what)| format!("{count} {what}")));
     match parts.is_empty() {
         true => "none".into(),
-        false => format!("{}: see `dpillar routes`", parts.join(", ")),
+        false => format!("{}: see `{}`", parts.join(", "), client.command("routes")),
     }
 }
 
@@ -189,6 +190,7 @@ fn port_row(port: &PortStatus) -> String {
         _ if port.neighbors_expected == 0 => "unused".into(),
         (None, _) => bad("missing"),
         (_, false) => bad("down"),
+        _ if port.lossy.is_some() => bad("lossy"),
         (_, true) => good("up"),
     };
     let paint = if port.neighbors_up == port.neighbors_expected {
@@ -217,18 +219,20 @@ pub fn neighbors(args: NeighborsArgs) -> Result<()> {
     let row = |it: &Neighbor| {
         let paint = if it.state == LinkState::Up { good } else { bad };
         format!(
-            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}",
+            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{} / {}",
             it.port,
             it.server,
             paint(it.state.label()),
-            age(it.state_seconds),
+            format_args!("{} ago", age(it.state_seconds)),
             it.switch,
             it.switch_port,
             output::or_dash(it.mac.as_ref()),
             output::or_dash(it.mtu),
+            output::or_dash(it.loss_in),
+            output::or_dash(it.loss_out),
         )
     };
-    let heading = "PORT\tSERVER\tSTATE\tFOR\tSWITCH\tMAC\tMTU";
+    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tLOSS IN / OUT";
     output::table(heading, neighbors.iter().map(row))
 }
 

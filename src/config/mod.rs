@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use text::read as read_file;
 
-pub use crate::node::{Announce, Route, Timers};
+pub use crate::node::{Announce, LossSettings, Route, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
@@ -49,6 +49,7 @@ pub struct Config {
     pub routes: Vec<Route>,
     pub announce: Announce,
     pub hello: Timers,
+    pub loss: LossSettings,
     pub datapath: Datapath,
     /// As written; [`keys::load`] finds the files.
     pub key_files: Vec<PathBuf>,
@@ -132,6 +133,7 @@ impl Config {
             routes: Vec::new(),
             announce: Announce::default(),
             hello: Timers::default(),
+            loss: LossSettings::default(),
             datapath: Datapath {
                 io: Io::Ring,
                 workers: 1,

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use super::Config;
 use crate::topology::Addressing;
+use crate::wire::control::LossRate;
 
 impl Config {
     /// YAML that loads as this configuration. Keys at their defaults are left out.
@@ -92,6 +93,19 @@ impl Config {
                 humantime::format_duration(self.hello.interval).to_string(),
             ),
             ("hello.misses", self.hello.misses.to_string()),
+            (
+                "loss.threshold",
+                self.loss.threshold.map_or("off".into(), percentage),
+            ),
+            (
+                "loss.clear_below",
+                self.loss.clear_below.map_or("null".into(), percentage),
+            ),
+            (
+                "loss.clear_after",
+                humantime::format_duration(self.loss.clear_after).to_string(),
+            ),
+            ("loss.avoid", self.loss.avoid.to_string()),
             ("datapath.io", datapath.io.to_string()),
             ("datapath.workers", datapath.workers.to_string()),
             (
@@ -123,6 +137,10 @@ impl Config {
 /// A JSON string is a YAML string too, whatever text it holds.
 fn quote(text: impl Display) -> String {
     serde_json::Value::from(text.to_string()).to_string()
+}
+
+fn percentage(rate: LossRate) -> String {
+    format!("{}%", rate.percent())
 }
 
 fn or_off(value: Option<impl Display>) -> String {

@@ -1,5 +1,6 @@
 //! The keys of the configuration file, and what they must hold.
 
+mod loss;
 mod members;
 mod routes;
 
@@ -31,8 +32,8 @@ macro_rules! section {
 
 section!(File "keys such as `fabric: { n: 4, k: 3 }`" {
     fabric: Size, identity: Identity, interfaces: Interfaces, routing: Text, host: Host,
-    routes: Vec<Entry>, announce: Announce, hello: Hello, datapath: Datapath, auth: Auth,
-    metrics: Metrics, control: Control, log: Log
+    routes: Vec<Entry>, announce: Announce, hello: Hello, loss: Loss, datapath: Datapath,
+    auth: Auth, metrics: Metrics, control: Control, log: Log
 });
 section!(Size "{ n: 4, k: 3 }" {
     n: Text, k: Text, servers: Text, absent: Vec<Text>, ethertype: Text
@@ -45,6 +46,9 @@ section!(Announce "{ accept: [192.0.2.0/24], addresses: true }" {
     accept: Vec<Text>, prefixes: Vec<Text>, addresses: Text, table: Text
 });
 section!(Hello "{ interval: 100ms, misses: 3 }" { interval: Text, misses: Text });
+section!(Loss "{ threshold: 1%, avoid: true }" {
+    threshold: Text, clear_below: Text, clear_after: Text, avoid: Text
+});
 section!(Datapath "{ io: ring, workers: 1 }" {
     io: Text, workers: Text, offloads: Text, pin: Vec<Text>, queue: Text, kernel: Text
 });
@@ -122,6 +126,7 @@ pub fn interpret(text: &str) -> Result<Config, Flaw> {
         |text| values::number(text, 2..=100),
         &mut config.hello.misses,
     )?;
+    config.loss = reader.loss(&file.loss.unwrap_or_default())?;
     reader.datapath(file.datapath.unwrap_or_default(), &mut config.datapath)?;
 
     let auth = file.auth.unwrap_or_default();

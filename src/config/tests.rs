@@ -103,6 +103,25 @@ fn the_kernel_path_is_off_unless_a_mode_is_named() {
 }
 
 #[test]
+fn loss_is_set_in_percent_and_cannot_be_set_to_flap() {
+    let text = |keys: &str| format!("{CLEAN}loss: {{ {keys} }}\n");
+    let loss = |keys| parse(&text(keys)).loss;
+    assert_eq!(loss("threshold: 2.5 %").clear_below().percent(), 0.5);
+    assert_eq!(loss("threshold: off").threshold, None);
+    assert_eq!(loss("threshold: false, avoid: no").threshold, None);
+    let config = parse(&text(
+        "threshold: 0.3%, clear_below: 0%, clear_after: 90s, avoid: false",
+    ));
+    assert_eq!(parse(&config.to_yaml()), config);
+    assert_ne!(config.digest(), parse(CLEAN).digest());
+    for bad in ["0.02", "2", "0%", "21%", "NaN%", "-1%", "1,5%"] {
+        assert_refused(&text(&format!("threshold: '{bad}'")), 6, "from 0.1% to 20%");
+    }
+    assert_refused(&text("clear_below: 1%"), 6, "lower than loss.threshold");
+    assert_refused(&text("clear_after: 30"), 6, "with its unit");
+}
+
+#[test]
 fn mistakes_get_their_line_and_cure() {
     let changed = |from, to| CLEAN.replace(from, to);
     assert_refused(&changed("\"010\"", "10"), 4, "write it as \"010\"");

@@ -190,11 +190,19 @@ pub fn ethertype(text: &str) -> Parsed<u16> {
 }
 
 pub fn interval(text: &str) -> Parsed<Duration> {
-    let interval = humantime::parse_duration(&text.to_lowercase()).ok();
-    let allowed = Duration::from_millis(5)..=Duration::from_secs(10);
-    let interval = interval.filter(|interval| allowed.contains(interval));
-    interval
-        .ok_or_else(|| format!("{text:?} is not a time from 5ms to 10s, with its unit, like 100ms"))
+    time(
+        text,
+        Duration::from_millis(5)..=Duration::from_secs(10),
+        "100ms",
+    )
+}
+
+pub fn time(text: &str, allowed: RangeInclusive<Duration>, example: &str) -> Parsed<Duration> {
+    let time = humantime::parse_duration(&text.to_lowercase()).ok();
+    let [low, high] = [*allowed.start(), *allowed.end()].map(humantime::format_duration);
+    time.filter(|time| allowed.contains(time)).ok_or_else(|| {
+        format!("{text:?} is not a time from {low} to {high}, with its unit, like {example}")
+    })
 }
 
 pub fn listen(text: &str) -> Parsed<SocketAddr> {

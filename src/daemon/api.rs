@@ -14,7 +14,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use crate::topology::Port;
 
 pub const MAX_REQUEST_BYTES: u64 = 4096;
-/// The longest wait for an echo.
+/// The longest wait for another server's answer.
 pub const MAX_PROBE_WAIT: Duration = Duration::from_secs(5);
 /// A connection is closed after this time, whatever it is doing.
 pub const TIME_LIMIT: Duration = Duration::from_secs(8);
@@ -34,6 +34,11 @@ pub enum Request {
         flow: u32,
         /// The hop at which it is echoed, if it has not arrived by then.
         limit: u8,
+        wait_ms: u64,
+    },
+    /// Asks one server, this one included, for its [`Links`].
+    Links {
+        destination: String,
         wait_ms: u64,
     },
 }
@@ -75,6 +80,45 @@ pub struct Echoed {
     pub seconds: f64,
     /// The next server on the path, if it could not be reached from there.
     pub blocked: Option<String>,
+}
+
+/// What became of a query about one server's links.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "outcome", rename_all = "snake_case")]
+pub enum Links {
+    Answered {
+        server: String,
+        ports: Vec<PortRates>,
+        /// Its lossiest and its busiest links, 16 at most.
+        links: Vec<LinkRates>,
+    },
+    /// No path leads there.
+    Unreachable,
+    /// This server, on the way or at its end, runs a release that knows no such query.
+    TooOld { server: String },
+    /// No answer came in time.
+    Silent,
+}
+
+/// Rates are of data, in the last whole second.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PortRates {
+    pub port: Port,
+    pub switch: String,
+    pub sent_bits_per_second: u64,
+    pub received_bits_per_second: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkRates {
+    pub port: Port,
+    pub switch: String,
+    pub neighbor: String,
+    pub sent_bits_per_second: u64,
+    pub received_bits_per_second: u64,
+    /// Fractions of 1. `None` if the neighbour's release cannot count its frames.
+    pub loss_out: Option<f64>,
+    pub loss_in: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

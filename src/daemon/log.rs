@@ -75,6 +75,7 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
         match event {
             _ if !throttle.allow() => {}
             Output::Resized(servers) => info!(servers, "the fabric has changed its size"),
+            Output::CableCleared(port) => info!(%port, "the cable no longer counts as lossy"),
             Output::Stalled(time) => warn!(
                 milliseconds = time.as_millis() as u64,
                 "this daemon stalled: it was paused, or starved of CPU"

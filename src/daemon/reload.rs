@@ -43,6 +43,7 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
         routes: config.routes.clone(),
         announce: config.announce.clone(),
         timers: config.hello,
+        loss: config.loss,
         keyring: Keyring {
             keys: keys::load(config, path)?,
             accept_unsigned: config.accept_unsigned,
@@ -134,6 +135,7 @@ fn live_part(old: &Config, new: &Config) -> Config {
         announce: routes.announce.clone(),
         routing: routing.routing,
         hello: new.hello,
+        loss: new.loss,
         key_files: new.key_files.clone(),
         accept_unsigned: new.accept_unsigned,
         log_level: new.log_level,

@@ -1,9 +1,10 @@
 //! The control socket and the HTTP port. No client can hold up another, or the daemon.
 
+mod remote;
+
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
-use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
@@ -14,7 +15,6 @@ use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::{Method, Response, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use ipnet::IpNet;
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
@@ -23,11 +23,9 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::Daemon;
-use super::api::{self, Drained, Echoed, Probed, Refused, Reply, Request};
+use super::api::{self, Drained, Refused, Reply, Request};
 use super::log::Throttle;
 use super::socket_file::SocketFile;
-use crate::node::{RouteEntry, RouteTable};
-use crate::topology::Server;
 
 /// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
 const MAX_CLIENTS: usize = 32;
@@ -133,62 +131,16 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
             wait_ms,
         } => {
             let wait = Duration::from_millis(wait_ms).min(api::MAX_PROBE_WAIT);
-            to_value(probe(daemon, &destination, flow, limit, wait).await?)?
+            to_value(remote::probe(daemon, &destination, flow, limit, wait).await?)?
+        }
+        Request::Links {
+            destination,
+            wait_ms,
+        } => {
+            let wait = Duration::from_millis(wait_ms).min(api::MAX_PROBE_WAIT);
+            to_value(remote::links(daemon, &destination, wait).await?)?
         }
     })
-}
-
-async fn probe(daemon: &Daemon, to: &str, flow: u32, limit: u8, wait: Duration) -> Result<Probed> {
-    let fabric = daemon.config().fabric();
-    let table = daemon.routes.table();
-    let (to, route) = resolve(&table, to, flow)?;
-    let exists = daemon.control.ask(move |it, _| it.node.members().check(to));
-    exists.await?.map_err(|error| Refused(error.to_string()))?;
-    let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
-    let echo = echo.ok().transpose()?.map(|(from, echo, time)| {
-        let port = Some(echo.arrival).filter(|_| echo.hops > 0);
-        Echoed {
-            server: fabric.name(from),
-            hops: echo.hops,
-            port,
-            switch: port.map(|port| fabric.switch_name(fabric.cable(from, port).0)),
-            seconds: time.as_secs_f64(),
-            blocked: echo.blocked.map(|server| fabric.name(server)),
-        }
-    });
-    Ok(Probed {
-        source: fabric.name(daemon.config().identity),
-        destination: fabric.name(to),
-        prefix: route.map(|it| it.prefix),
-        has_no_holder: route.is_some_and(|it| it.nearest.is_empty()),
-        echo,
-    })
-}
-
-/// The server that a flow to `text` goes to, and the route if it takes one.
-fn resolve<'a>(
-    table: &'a RouteTable,
-    text: &str,
-    flow: u32,
-) -> Result<(Server, Option<RouteEntry<'a>>), Refused> {
-    let address = text.trim().parse().ok();
-    if let Some(entry) = address.and_then(|address| table.route_to(address)) {
-        return Ok((entry.holder_for(flow), Some(entry)));
-    }
-    let covers = |prefix: IpNet| address.is_some_and(|it: IpAddr| prefix.contains(&it));
-    let refused = table.refused.iter().find(|it| covers(it.prefix));
-    match table.addressing().parse_server(text) {
-        Ok(server) => Ok((server, None)),
-        Err(error) if let Some(it) = refused => Err(Refused(format!(
-            "{error}, and the announcement of {} is refused: {}",
-            it.prefix,
-            it.reason.explanation()
-        ))),
-        Err(error) if address.is_some() => Err(Refused(format!(
-            "{error}, and no route leads to it: see `dpillar routes`"
-        ))),
-        Err(error) => Err(Refused(error.to_string())),
-    }
 }
 
 async fn serve_http(daemon: Rc<Daemon>, stream: TcpStream) -> Result<()> {

@@ -9,7 +9,9 @@ use super::control::Control;
 use super::devices;
 use crate::datapath::kernel::SteeringReport;
 use crate::metrics::{Counters, Packets, PortStatus, State, Status};
-use crate::node::{Diagnosis, DropReason, FaultMap, LinkState, Neighbor, OwnRoutes, Time};
+use crate::node::{
+    Diagnosis, DropReason, FaultMap, LinkState, LossyCable, Neighbor, OwnRoutes, Time,
+};
 use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
@@ -26,6 +28,8 @@ struct Report {
     members: Membership,
     disagreements: usize,
     misfits: [usize; 2],
+    lossy_cables: [Option<LossyCable>; 2],
+    too_old: Option<String>,
     started: bool,
     drained: bool,
     records: usize,
@@ -58,6 +62,7 @@ impl Daemon {
                 misfits: report.misfits[port.index()],
                 queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize
                     + devices.qdisc_depths[port.index()],
+                lossy: report.lossy_cables[port.index()],
                 queue_capacity: config.datapath.queue * config.datapath.workers,
             }
         };
@@ -85,6 +90,7 @@ impl Daemon {
             ready: devices.host_ready && linked && !shared.stopping,
             drained: report.drained,
             problems,
+            notes: report.too_old.into_iter().collect(),
             routing: config.routing.to_string(),
             io: devices.io.to_string(),
             kernel: kernel.mode,
@@ -174,6 +180,8 @@ impl Report {
             members: node.members().clone(),
             disagreements: node.disagreements(now).len(),
             misfits: Port::BOTH.map(|port| node.misfits(port)),
+            lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
+            too_old: node.too_old_to_measure(),
             started: node.has_started(now),
             drained: node.is_drained(),
             records: node.faults().len(),

@@ -52,6 +52,8 @@ impl Link {
                     self.pace.sent(count);
                     queue.retire(count, |frame| {
                         own.sent.add(1, frame.length);
+                        let link = tally.link(self.port, frame.seat);
+                        link.sent[frame.colour as usize].add(1, frame.length);
                         if frame.path == Path::Forwarded {
                             let length = frame.length - ethernet::PAYLOAD_AT;
                             tally.path(Path::Forwarded).add(1, length);

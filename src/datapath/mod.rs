@@ -15,6 +15,7 @@ mod pipeline;
 mod queue;
 mod worker;
 
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result};
@@ -37,6 +38,7 @@ use crate::node::View;
 use crate::sys::privileges;
 use crate::sys::process::Priority;
 use crate::topology::Port;
+use crate::wire::control::Colour;
 
 /// The handle on the workers, which run until the process ends.
 pub struct Datapath {
@@ -50,6 +52,8 @@ pub struct Datapath {
 struct Mailbox {
     mail: Mutex<Mail>,
     bell: EventFd,
+    /// A [`Colour`]. A worker reads it in each turn, and need not be woken for it.
+    colour: AtomicU8,
 }
 
 #[derive(Default)]
@@ -76,6 +80,7 @@ impl Datapath {
         let start = |number: usize| {
             let mailbox = Arc::new(Mailbox {
                 mail: Mutex::default(),
+                colour: AtomicU8::default(),
                 bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
             });
             let tally = Arc::new(Tally::default());
@@ -109,6 +114,12 @@ impl Datapath {
     pub fn publish(&self, view: &Arc<View>) {
         if !Arc::ptr_eq(&self.view.load(), view) {
             self.view.store(view.clone());
+        }
+    }
+
+    pub fn set_colour(&self, colour: Colour) {
+        for (mailbox, _) in &self.workers {
+            mailbox.colour.store(colour as u8, Relaxed);
         }
     }
 
@@ -148,6 +159,10 @@ impl Mailbox {
     fn post(&self, change: impl FnOnce(&mut Mail)) {
         change(&mut self.lock());
         let _ = self.bell.write(1);
+    }
+
+    fn colour(&self) -> Colour {
+        Colour::of_flags(self.colour.load(Relaxed))
     }
 
     fn collect(&self) -> Mail {

@@ -15,9 +15,12 @@ use super::queue::{Entry, Queue};
 use crate::metrics::{DECISION_BOUNDS, Path, Tally};
 use crate::node::{DropReason, Forwarder, RateLimit, View, Way};
 use crate::topology::{Port, Server};
+use crate::wire::control::Colour;
 use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
 use crate::wire::{FlowHasher, Header, ethernet};
 
+/// Where a frame has its colour.
+const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
 /// One decision in so many is timed.
 const SAMPLE_EVERY: u32 = 64;
 /// Each worker sends 200 ICMP errors of each kind a second, and 50 at once.
@@ -28,6 +31,8 @@ pub struct Pipeline {
     pub delivery: Delivery,
     /// When this batch began.
     pub now: u64,
+    /// What its frames are marked with.
+    pub colour: Colour,
     views: Cache<Arc<ArcSwap<View>>, Arc<View>>,
     forwarder: Forwarder,
     kernel_detours: Option<Arc<DetourCache>>,
@@ -63,6 +68,7 @@ impl Pipeline {
             queues: [None, None],
             delivery: Delivery::new(tally.clone(), timed),
             now: 0,
+            colour: Colour::default(),
             forwarder: Forwarder::new(views.load_full()),
             views: Cache::new(views),
             kernel_detours,
@@ -130,7 +136,9 @@ impl Pipeline {
     fn pass(&mut self, port: Port, frame: &[u8], arrived: u64) -> Result<(), DropReason> {
         self.refresh_view();
         let view = self.forwarder.view();
-        let mut header = view.admit(port, frame)?;
+        let (mut header, seat) = view.admit(port, frame)?;
+        let colour = Colour::of_flags(frame[FLAGS_AT]);
+        self.tally.link(port, seat).received[colour as usize].add(1, frame.len());
         let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
         if header.destination == view.me() {
             let packet = view.accept(&header, payload)?;
@@ -158,7 +166,7 @@ impl Pipeline {
         let (originated, count) = (self.tally.path(Path::Originated), segments.count());
         originated.add(count, segments.total_length());
         self.tally.dropped(reason, count);
-        if reason == DropReason::NoRoute {
+        if reason == DropReason::NoRoute && !self.forwarder.view().is_starting {
             let me = self.forwarder.view().me();
             self.complain(me, packet.bytes, IcmpError::Unreachable);
         }
@@ -199,6 +207,8 @@ impl Pipeline {
                     trip.header.length = segments.length(number) as u16;
                     let entry = Entry {
                         path: trip.path,
+                        seat: hop.seat,
+                        colour: self.colour,
                         length: ethernet::PAYLOAD_AT + usize::from(trip.header.length),
                         arrived: trip.arrived,
                         queued: self.now,
@@ -207,6 +217,7 @@ impl Pipeline {
                         let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
                         headers[..ethernet::LEN].copy_from_slice(&next.ethernet);
                         headers[ethernet::LEN..].copy_from_slice(&trip.header.to_bytes());
+                        headers[FLAGS_AT] = self.colour as u8;
                         segments.write(number, payload);
                     }
                 }
@@ -216,6 +227,11 @@ impl Pipeline {
                 return self.send_fragments(way, next.mtu, trip, segments);
             }
             Way::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
+            Way::Unreachable if self.forwarder.view().expects_back(trip.header.destination) => {
+                return self
+                    .tally
+                    .dropped(DropReason::Unreachable, segments.count());
+            }
             Way::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
             Way::Pending => return self.park(trip, segments),
         };

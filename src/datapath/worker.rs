@@ -60,6 +60,7 @@ impl Worker {
             let events = self.wait();
             self.tally.turns.add(1);
             self.pipeline.now = clock::now();
+            self.pipeline.colour = self.mailbox.colour();
             manners.adapt(self.pipeline.now, &self.tally);
             self.pipeline.search();
             for port in Port::BOTH {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Counters, Path};
 use crate::config::Kernel;
-use crate::node::RouteStatus;
+use crate::node::{LossyCable, RouteStatus};
 use crate::topology::Port;
 
 /// Fields that an older daemon does not send read as their defaults.
@@ -29,6 +29,8 @@ pub struct Status {
     pub ready: bool,
     pub drained: bool,
     pub problems: Vec<String>,
+    /// What is worth knowing, but no problem.
+    pub notes: Vec<String>,
     pub routing: String,
     pub io: String,
     /// The mode in force, and why that is less than the configuration asks for.
@@ -100,6 +102,9 @@ pub struct PortStatus {
     pub misfits: usize,
     pub queue_depth: usize,
     pub queue_capacity: usize,
+    /// `None` unless a check has found this port's cable lossy.
+    #[serde(default)]
+    pub lossy: Option<LossyCable>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

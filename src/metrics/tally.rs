@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use zerocopy::FromBytes;
 
 use crate::node::DropReason;
+use crate::topology::{MAX_N, Port, Seat};
 
 /// Upper bounds in nanoseconds, for one decision: 2 ns to 1 ms, which a detour search can take.
 pub const DECISION_BOUNDS: [u64; 15] = [
@@ -52,6 +53,21 @@ pub struct Tally {
     pub fragmented: Count,
     /// Turns of a worker's loop: a sign of life.
     pub turns: Count,
+    /// By port.
+    pub links: [LinkTallies; 2],
+}
+
+/// By the neighbour's seat.
+#[derive(FromBytes)]
+#[repr(C, align(64))]
+pub struct LinkTallies(pub [LinkTally; MAX_N as usize]);
+
+/// The data frames to and from one neighbour, by their colour. It fills one cache line.
+#[derive(Default, FromBytes)]
+#[repr(C)]
+pub struct LinkTally {
+    pub sent: [Traffic; 2],
+    pub received: [Traffic; 2],
 }
 
 #[derive(Default, FromBytes)]
@@ -101,8 +117,19 @@ impl Tally {
     }
 
     #[inline]
+    pub fn link(&self, port: Port, seat: Seat) -> &LinkTally {
+        &self.links[port.index()].0[usize::from(seat)]
+    }
+
+    #[inline]
     pub fn dropped(&self, reason: DropReason, packets: usize) {
         self.drops[reason as usize].add(packets as u64);
+    }
+}
+
+impl Default for LinkTallies {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| LinkTally::default()))
     }
 }
 

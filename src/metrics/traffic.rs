@@ -26,8 +26,13 @@ type Labels<'a> = &'a [(&'a str, &'a str)];
 
 impl Tallies {
     pub fn sum(&self, pick: impl Fn(&Tally) -> &Count) -> u64 {
-        let threads = self.threads.iter().map(|tally| pick(tally).get());
-        threads.sum::<u64>() + self.sum_in_kernel(pick)
+        self.all().map(|tally| pick(tally).get()).sum()
+    }
+
+    /// Each thread's, and then each CPU's in the kernel.
+    pub fn all(&self) -> impl Iterator<Item = &Tally> {
+        let threads = self.threads.iter().map(|tally| &**tally);
+        threads.chain(self.kernel.iter().map(|cpu| (**cpu).as_ref()))
     }
 
     /// Those of the [`Self::packets`] that never visited the daemon.

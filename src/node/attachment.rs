@@ -7,6 +7,7 @@ use super::flooding::{Backlog, ByTopic};
 use super::forward::{Next, PortView, sender_key};
 use super::limit::RateLimit;
 use super::links::{Link, LinkState, Links};
+use super::loss::{self, Avoidance, Cable, Gauge};
 use super::peers::{Peer, PeerId, Peers};
 use super::wiring::Claim;
 use super::{Nic, Settings, Time, next_multiple, wiring};
@@ -44,6 +45,10 @@ pub struct Attachment {
     /// What its hellos say of the server: see [`Hello`].
     pub membership: Option<MembershipDigest>,
     pub stub: bool,
+    pub cable: Cable,
+    pub avoidance: Avoidance,
+    pub gauge: Gauge,
+    pub train_replies: RateLimit,
     /// Senders whose frames fail authentication: one for each seat that they claim, and one for
     /// all that claim none.
     refused: BTreeMap<Option<Seat>, Refused>,
@@ -52,6 +57,7 @@ pub struct Attachment {
     last_hello: Time,
     padded_at: Time,
     padded_count: u8,
+    hello_number: u16,
 }
 
 /// A sender whose frames fail authentication. Nothing proves that it is who it says.
@@ -78,6 +84,10 @@ impl Attachment {
             other_nic: None,
             membership: (!members.is_whole()).then(|| MembershipDigest::of(members)),
             stub: true,
+            cable: Cable::default(),
+            avoidance: Avoidance::default(),
+            gauge: Gauge::default(),
+            train_replies: RateLimit::new(loss::REPLY_PERIOD, loss::REPLY_BURST),
             refused: BTreeMap::new(),
             records_to_flood: Backlog::new(),
             pages_to_flood: Backlog::new(),
@@ -90,6 +100,7 @@ impl Attachment {
             last_hello: Time::ZERO,
             padded_at: Time::ZERO,
             padded_count: 0,
+            hello_number: 0,
         }
     }
 
@@ -113,6 +124,7 @@ impl Attachment {
             membership: self.membership,
             reads_announcements: true,
             announcement_digest: digests.announcements,
+            number: Some(self.hello_number),
         }
     }
 
@@ -161,6 +173,24 @@ impl Attachment {
         })
     }
 
+    /// The neighbours whose links are up.
+    pub fn linked_neighbors(&self) -> Vec<(Seat, PeerId)> {
+        let up = self
+            .links
+            .iter()
+            .filter(|(_, link)| link.state == LinkState::Up);
+        up.filter_map(|(seat, link)| Some((seat, link.peer?)))
+            .collect()
+    }
+
+    /// The seats that data may be sent to, and this server's own.
+    pub fn usable_seats(&self) -> SeatSet {
+        match self.avoidance.in_force {
+            true => SeatSet::only(self.seat),
+            false => self.links.reaches,
+        }
+    }
+
     /// The seats below this one whose links are up. They speak first where one can speak for all.
     pub fn linked_lower_seats(&self) -> SeatSet {
         self.links.reaches & SeatSet::all(self.seat.into())
@@ -198,6 +228,7 @@ impl Attachment {
             return [None; 2];
         }
         (self.extra_at, self.last_hello) = (None, now);
+        self.hello_number = self.hello_number.wrapping_add(1);
         let plain = self.hello(settings, digests);
         if regular {
             // On a grid, so that the two ports share a wake-up.
@@ -206,10 +237,10 @@ impl Attachment {
         let padded = (regular && now >= self.padded_at).then(|| {
             (self.padded_at, self.padded_count) =
                 (now + PADDED_GAP, self.padded_count.wrapping_add(1));
+            self.hello_number = self.hello_number.wrapping_add(1);
             Hello {
                 padded_to: self.common_mtu(),
-                padded_count: self.padded_count,
-                ..plain
+                ..self.hello(settings, digests)
             }
         });
         [Some(plain), padded]
@@ -233,7 +264,9 @@ impl Attachment {
     /// What to tell the fabric about this port.
     pub fn symptom(&self) -> Symptom {
         let any = |state| self.links.iter().any(|(_, link)| link.state == state);
-        if self
+        if self.avoidance.in_force {
+            Symptom::LOSSY
+        } else if self
             .links
             .iter()
             .all(|(_, link)| link.state == LinkState::Up)
@@ -275,14 +308,14 @@ impl Attachment {
             senders: self
                 .links
                 .iter()
-                .filter_map(|(_, link)| Some(sender_key(link.peer?.mac)))
+                .filter_map(|(seat, link)| Some((sender_key(link.peer?.mac), seat)))
                 .collect(),
         }
     }
 
     /// The smallest MTU of the NICs that belong on this switch. Padded hellos test the switch up to
     /// this size, so a larger frame could vanish unnoticed even between two NICs that take it.
-    fn common_mtu(&self) -> u16 {
+    pub fn common_mtu(&self) -> u16 {
         let mtus = self.links.iter().filter_map(|(_, link)| self.peer_of(link));
         let own = self.nic.map_or(0, |nic| nic.mtu);
         mtus.map(|peer| peer.hello.mtu).fold(own, u16::min)

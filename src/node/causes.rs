@@ -7,8 +7,8 @@ use fixedbitset::FixedBitSet;
 use super::FaultMap;
 use super::sentences::{nics_of, seated};
 use crate::routing::outages::MAX_SEARCHED;
-use crate::topology::{Fabric, Membership, Seat, SeatSet, Server, Switch};
-use crate::wire::control::{Finding, NicName, Subject, Symptom};
+use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
+use crate::wire::control::{CableLoss, Finding, NicName, Subject, Symptom};
 
 /// Unreachable servers are all counted, but only this many named.
 const MAX_NAMED: usize = 1000;
@@ -27,6 +27,12 @@ pub enum Cause {
     Cable {
         nic: NicName,
         symptom: Symptom,
+    },
+    LossyCable {
+        nic: NicName,
+        /// `None` if the figure was lost on the way through an older daemon.
+        loss: Option<CableLoss>,
+        avoided: bool,
     },
     /// It is heard on neither of its switches.
     Silent {
@@ -87,6 +93,7 @@ impl FaultMap {
         }
         let observer = Observer::new(self, me);
         let mut causes = observer.mistakes();
+        causes.extend(observer.lossy_cables());
         let mut missing = BTreeSet::new();
         for switch in self.outages().damaged() {
             // What is on record for a switch that nobody reachable is on may be stale.
@@ -141,7 +148,8 @@ impl<'a> Observer<'a> {
             findings: BTreeSet::new(),
         };
         let findings = observer.reporters().flat_map(|it| map.findings(it));
-        let distinct = BTreeSet::from_iter(findings.copied());
+        let is_mistake = |it: &&Finding| !matches!(it, Finding::LossyCable { .. });
+        let distinct = BTreeSet::from_iter(findings.filter(is_mistake).copied());
         observer.findings = distinct.into_iter().take(MAX_FINDINGS).collect();
         observer
     }
@@ -160,10 +168,36 @@ impl<'a> Observer<'a> {
     }
 
     fn mistakes(&self) -> BTreeSet<Cause> {
+        // What such a server has found is most likely the lossy cable that it avoids.
+        let is_unexplained = |&server: &Server| {
+            let mut ports = Port::BOTH.into_iter();
+            !ports.any(|port| self.map.is_lossy(server, port))
+        };
         match self.findings.is_empty() {
-            true => self.reporters().map(Cause::SeesMistake).collect(),
+            true => self
+                .reporters()
+                .filter(is_unexplained)
+                .map(Cause::SeesMistake)
+                .collect(),
             false => self.findings.iter().copied().map(Cause::Mistake).collect(),
         }
+    }
+
+    fn lossy_cables(&self) -> impl Iterator<Item = Cause> {
+        let named = self.map.lossy_cables().map(|(nic, _)| nic);
+        let avoided = self.map.outages().damaged().flat_map(move |switch| {
+            let seats = self.map.avoided_seats(switch).iter();
+            seats.map(move |seat| self.nic(switch, seat))
+        });
+        let current = named.chain(avoided).filter(|nic| self.reaches(nic.server));
+        current.map(|nic| {
+            let (switch, seat) = self.fabric.cable(nic.server, nic.port);
+            Cause::LossyCable {
+                nic,
+                loss: self.map.cable_loss(nic.server, nic.port),
+                avoided: self.symptom(switch, seat) == Symptom::LOSSY,
+            }
+        })
     }
 
     fn live_seats(&self, switch: Switch) -> SeatSet {
@@ -173,7 +207,7 @@ impl<'a> Observer<'a> {
             .collect()
     }
 
-    /// The seats whose trouble a finding explains. No mistake explains a lost carrier.
+    /// The seats whose trouble a finding or a lossy cable explains. No mistake explains a lost carrier.
     fn explained_seats(&self, switch: Switch) -> SeatSet {
         let is_unplugged = |seat| {
             self.symptom(switch, seat) == Symptom::NO_CARRIER
@@ -185,11 +219,8 @@ impl<'a> Observer<'a> {
                 .any(|it| it.disturbs(self.nic(switch, seat)))
                 && !is_unplugged(seat)
         };
-        self.members
-            .seats(switch)
-            .iter()
-            .filter(is_explained)
-            .collect()
+        let seats = self.members.seats(switch).iter();
+        seats.filter(is_explained).collect::<SeatSet>() | self.map.avoided_seats(switch)
     }
 
     /// What to say of a server that cannot be reached, unless a finding says it already.
@@ -253,6 +284,8 @@ impl<'a> Observer<'a> {
         let is_at_fault = |&seat: &Seat| match self.symptom(switch, seat) {
             // A server that merely hears nobody is not at fault if there is nobody to hear.
             Symptom::SILENCE => alone != live,
+            // Nor is one whose neighbours have all taken their lossy cables out of use.
+            Symptom::WELL => self.map.avoided_seats(switch).is_empty(),
             // Nor is one that hears only the NIC that a finding is about.
             Symptom::MISWIRED | Symptom::ONE_WAY => alone != live || explained.is_empty(),
             _ => true,

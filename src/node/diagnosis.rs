@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::FaultMap;
 use super::causes::{Cause, SwitchFailure};
-use super::sentences::socket;
+use super::sentences::{lossy_cable, socket};
 use crate::topology::{Fabric, Port, Server, Switch};
-use crate::wire::control::{Finding, NicName, Party, Symptom};
+use crate::wire::control::{Finding, LossRate, NicName, Party, Symptom};
 
 /// The whole fabric's failures, as one server knows them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,17 @@ pub struct Fault {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub switch: Option<String>,
     pub cause: String,
+    /// Of a lossy cable: the share of frames that it loses in its worse direction, then from the
+    /// server to the switch, and then back.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss: Option<LossRate>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss_out: Option<LossRate>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub loss_in: Option<LossRate>,
+    /// Of a lossy cable: whether traffic goes round it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub avoided: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -86,7 +97,15 @@ impl Cause {
                 (FaultKind::Cable, Some(server), Some(port), Some(switch))
             }
         };
+        let (loss, avoided) = match *self {
+            Self::LossyCable { loss, avoided, .. } => (loss, Some(avoided)),
+            _ => (None, None),
+        };
         Fault {
+            loss: loss.map(|loss| loss.worse_direction()),
+            loss_out: loss.map(|loss| loss.outbound),
+            loss_in: loss.map(|loss| loss.inbound),
+            avoided,
             kind,
             server: server.map(|server| fabric.name(server)),
             port,
@@ -99,7 +118,7 @@ impl Cause {
         match *self {
             Self::Mistake(finding) => part_at_fault(finding),
             Self::Switch { switch, .. } => Part::Switch(switch),
-            Self::Cable { nic, .. } => Part::Cable(nic),
+            Self::Cable { nic, .. } | Self::LossyCable { nic, .. } => Part::Cable(nic),
             Self::Drained(server) => Part::Drained(server),
             Self::Silent { server, .. }
             | Self::Hidden { server, .. }
@@ -122,6 +141,15 @@ impl Cause {
                 fabric.name(nic.server),
                 socket(fabric, nic),
                 cable_predicate(symptom)
+            ),
+            Self::LossyCable { nic, loss, avoided } => format!(
+                "{}, and {}",
+                lossy_cable(fabric, nic, loss),
+                if avoided {
+                    "traffic goes round it"
+                } else {
+                    "is still in use"
+                }
             ),
             Self::Silent { server, drained } => match drained {
                 true => about(server, "is down (it was drained first)"),
@@ -150,6 +178,7 @@ fn part_at_fault(finding: Finding) -> Part {
     match finding {
         Finding::WrongSwitch { nic, .. }
         | Finding::WrongSwitchOrIdentity { nic, .. }
+        | Finding::LossyCable { nic, .. }
         | Finding::Crossed { nics: [nic, _] } => Part::Cable(nic),
         Finding::Joined { switches } => Part::Switch(switches[0]),
         Finding::SharedMac { nics, .. } => Part::Server(nics[0].server),

@@ -53,7 +53,7 @@ reasons! {
     HostRefused = "host_refused",
     Unauthenticated = "unauthenticated",
     Replayed = "replayed",
-    /// A probe or its echo, beyond the rate allowed.
+    /// A probe, a query, a train of test frames or the answer to one, beyond the rate allowed.
     RateLimited = "rate_limited",
     /// A table of NICs, of faults, of memberships or of announcements was full.
     TableFull = "table_full",

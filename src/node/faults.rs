@@ -11,8 +11,8 @@ use std::time::Duration;
 use super::Time;
 use super::entry::{Entry, FLUSH, UPPER_HALF};
 use crate::routing::outages::{Outages, Reach};
-use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server};
-use crate::wire::control::{BUCKETS, Finding, Record, Subject, Symptom};
+use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
+use crate::wire::control::{BUCKETS, CableLoss, Finding, NicName, Record, Subject, Symptom};
 
 /// Room for every switch of DPillar(16,5) to be damaged several times over, in some tens of MiB.
 pub const MAX_RECORDS: usize = 1 << 17;
@@ -177,6 +177,40 @@ impl FaultMap {
         record.map_or(&[], |record| &record.findings)
     }
 
+    /// The seats of a switch whose servers have taken their lossy cables out of use.
+    pub fn avoided_seats(&self, switch: Switch) -> SeatSet {
+        let records = self.faulty(Subject::Switch(switch));
+        let lossy = records.filter(|record| record.symptom == Symptom::LOSSY);
+        lossy.fold(SeatSet::EMPTY, |seats, record| seats | record.of)
+    }
+
+    /// Every cable that its server has named as lossy, whether or not it is in use.
+    pub fn lossy_cables(&self) -> impl Iterator<Item = (NicName, CableLoss)> {
+        self.reporters()
+            .flat_map(|server| self.lossy_cables_of(server))
+    }
+
+    pub fn cable_loss(&self, server: Server, port: Port) -> Option<CableLoss> {
+        let mut cables = self.lossy_cables_of(server);
+        Some(cables.find(|(nic, _)| nic.port == port)?.1)
+    }
+
+    /// The figure of a cable that is avoided may have been lost on the way through an older daemon.
+    pub fn is_lossy(&self, server: Server, port: Port) -> bool {
+        let (switch, seat) = self.outages.fabric().cable(server, port);
+        self.symptom(Subject::Switch(switch), seat) == Symptom::LOSSY
+            || self.cable_loss(server, port).is_some()
+    }
+
+    fn lossy_cables_of(&self, server: Server) -> impl Iterator<Item = (NicName, CableLoss)> {
+        self.findings(server)
+            .iter()
+            .filter_map(move |finding| match *finding {
+                Finding::LossyCable { nic, loss } if nic.server == server => Some((nic, loss)),
+                _ => None,
+            })
+    }
+
     /// Enters a statement in place of all that is known of its seats. Returns whether that changed
     /// anything.
     pub fn overrule(&mut self, statement: Statement, now: Time) -> bool {
@@ -304,7 +338,6 @@ fn hash(record: &Record, fabric: Fabric) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::topology::Switch;
 
     #[test]
     fn the_order_of_records_does_not_matter() {

@@ -92,7 +92,9 @@ impl Node {
             let findings = self.suspected_for(attachment.port, self.proving_time() + wait, now);
             reports.extend(findings.filter(|finding| !is_reported(finding)));
         }
-        reports.into_iter().take(Finding::PER_RECORD).collect()
+        // Other servers route by a lossy cable's finding, and only its owner can report it.
+        let all = self.lossy_cable_findings().chain(reports);
+        all.take(Finding::PER_RECORD).collect()
     }
 
     /// Frames that fail authentication are not read, so no hello can settle who has the odd key.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{DropReason, RouteTable};
 use crate::routing::detour::{Detours, hop_among};
@@ -10,7 +10,7 @@ use crate::routing::filter::Footprint;
 use crate::routing::outages::Outages;
 use crate::routing::search::{Outcome, Query};
 use crate::routing::{Hop, Position, Router};
-use crate::topology::{Port, Server};
+use crate::topology::{Port, Seat, Server};
 use crate::wire::ip::Packet;
 use crate::wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
 
@@ -25,6 +25,10 @@ pub struct View {
     pub at: Position,
     pub routes: Arc<RouteTable>,
     pub outages: Outages,
+    /// The servers that have just stopped gracefully, and may well be back in a moment.
+    pub paused: FxHashSet<Server>,
+    /// This server has not yet had time to find its neighbours and its routes.
+    pub is_starting: bool,
     pub ports: [PortView; 2],
 }
 
@@ -32,8 +36,8 @@ pub struct View {
 pub struct PortView {
     /// By seat: the neighbours that frames may be sent to.
     pub next: Vec<Option<Next>>,
-    /// The neighbours that frames are taken from, by [`sender_key`].
-    pub senders: FxHashSet<u64>,
+    /// The neighbours that frames are taken from, by [`sender_key`], and their seats.
+    pub senders: FxHashMap<u64, Seat>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,9 +69,9 @@ impl View {
         self.at.server()
     }
 
-    /// Checks a data frame that came in at `port`.
+    /// Checks a data frame that came in at `port`. Returns its sender's seat too.
     #[inline]
-    pub fn admit(&self, port: Port, frame: &[u8]) -> Result<Header, DropReason> {
+    pub fn admit(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
         let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
         let (header, _) = Header::parse(rest)?;
         let fabric = self.router.fabric();
@@ -79,10 +83,9 @@ impl View {
             Err(DropReason::HopLimit)
         } else if Mac::is_multicast(&to) {
             Err(DropReason::NotUnicast)
-        } else if !self.ports[port.index()].senders.contains(&sender_key(from)) {
-            Err(DropReason::NotNeighbor)
         } else {
-            Ok(header)
+            let seat = self.ports[port.index()].senders.get(&sender_key(from));
+            Ok((header, *seat.ok_or(DropReason::NotNeighbor)?))
         }
     }
 
@@ -126,6 +129,12 @@ impl View {
             .may_send(self.me(), packet)
             .then_some(owner)
             .ok_or(DropReason::BadSource)
+    }
+
+    /// Whether a server that has no path at present may have one before a sender tries again. The
+    /// sender then gets no ICMP error, which would make its connection fail.
+    pub fn expects_back(&self, destination: Server) -> bool {
+        self.is_starting || self.paused.contains(&destination)
     }
 
     /// Where a flow would go next if nothing had failed.

@@ -28,8 +28,9 @@ impl Node {
         let (switch, seat, links) = (attachment.switch, attachment.seat, &attachment.links);
         let (subject, outages) = (Subject::Switch(switch), self.faults.outages());
         let recorded = self.faults.symptom(subject, seat);
-        let truthful = if links.is_alone() {
-            outages.claimed(switch, seat) == links.reaches && recorded == attachment.symptom()
+        let reaches = attachment.usable_seats();
+        let truthful = if reaches.len() == 1 {
+            outages.claimed(switch, seat) == reaches && recorded == attachment.symptom()
         } else {
             // A lost neighbour needs no record from this end while its own says that it is alone.
             // If it has other links, the switch is split, and each side must show that it is there.
@@ -43,7 +44,10 @@ impl Node {
             attachment.misreported_since = None;
             return None;
         }
+        // Only this server knows that its cable is lossy, so it has nobody to agree with.
+        let is_about_loss = attachment.avoidance.in_force || recorded == Symptom::LOSSY;
         let wait = match links.unanimous {
+            _ if is_about_loss => Duration::ZERO,
             true if links.reaches.first() == Some(seat) => Duration::ZERO,
             true => SPEAKER_WAIT,
             false => CONSENSUS_WAIT,
@@ -59,8 +63,8 @@ impl Node {
             return Some(due);
         }
         attachment.misreported_since = None;
-        let of = if links.unanimous {
-            links.reaches
+        let of = if links.unanimous && !is_about_loss {
+            links.reaches - self.faults.avoided_seats(switch)
         } else {
             SeatSet::only(seat)
         };
@@ -68,7 +72,7 @@ impl Node {
             subject,
             symptom: attachment.symptom(),
             of,
-            reaches: links.reaches,
+            reaches,
             findings: Vec::new(),
         };
         self.publish(statement, now);

@@ -16,11 +16,14 @@ mod forward;
 mod gossip;
 mod limit;
 mod links;
+mod loss;
 mod notices;
+mod pauses;
 mod peers;
 mod probes;
 mod problem;
 mod receive;
+mod replay;
 mod report;
 mod routes;
 mod send;
@@ -49,6 +52,9 @@ pub use forward::sender_key;
 pub use forward::{Forwarder, LATE_HOPS, Next, PortView, View, Way};
 pub use limit::RateLimit;
 pub use links::LinkState;
+use loss::Marking;
+pub use loss::{CableUse, Counters, LinkCounters, LossSettings, LossyCable, PortCounters, Verdict};
+use pauses::Pauses;
 pub use report::Neighbor;
 use routes::Routes;
 pub use routes::{
@@ -61,7 +67,7 @@ use settling::Settling;
 
 use crate::routing::{Router, Routing};
 use crate::topology::{Addressing, Fabric, Membership, Port, Server};
-use crate::wire::control::{self, Echo, Finding, Hello, Message};
+use crate::wire::control::{self, Echo, Finding, Hello, LinkReport, Message};
 use crate::wire::seal::Keyring;
 use crate::wire::{BROADCAST, Mac};
 
@@ -82,6 +88,7 @@ pub struct Settings {
     pub routes: Vec<Route>,
     pub announce: Announce,
     pub timers: Timers,
+    pub loss: LossSettings,
     pub keyring: Keyring,
 }
 
@@ -121,6 +128,11 @@ pub enum Output {
         from: Server,
         echo: Echo,
     },
+    LinkReport(LinkReport),
+    /// A check of this port's cable has ended.
+    Checked(Port, Verdict),
+    /// This port's cable was lossy, and no longer counts as that.
+    CableCleared(Port),
 }
 
 pub struct Node {
@@ -136,8 +148,12 @@ pub struct Node {
     next_survey: Time,
     /// The findings that it falls to this server to put in the fault map.
     to_report: Vec<Finding>,
+    marking: Marking,
+    pauses: Pauses,
     drained: bool,
     left: bool,
+    /// It has settled and learnt the routes at least once.
+    has_ever_started: bool,
     settling: Settling,
     deadline: Time,
     /// The forwarder for probes. `None` when something has changed since its view was made.
@@ -181,8 +197,11 @@ impl Node {
             suspected: Default::default(),
             next_survey: now,
             to_report: Vec::new(),
+            marking: Marking::default(),
+            pauses: Pauses::default(),
             drained: false,
             left: false,
+            has_ever_started: false,
             settling: Settling::after_start(now, settings.timers),
             deadline: now,
             forwarder: None,
@@ -258,6 +277,9 @@ impl Node {
         self.faults.expire(now);
         let mut deadline = self.agree_on_members(now);
         self.age_out(now);
+        if !self.has_ever_started && self.has_started(now) {
+            (self.has_ever_started, self.forwarder) = (true, None);
+        }
         let stub = self.drained || !self.has_started(now);
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
@@ -274,11 +296,17 @@ impl Node {
                     Message::Challenge(0),
                 );
             }
+        }
+        deadline = deadline.min(self.look_after_cables(now));
+        for port in Port::BOTH {
             deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
         }
         self.look_for_mistakes(now);
         deadline = deadline.min(self.maintain_routes(now));
         deadline = deadline.min(self.report_server(now).unwrap_or(Time::MAX));
+        if self.pauses.revise(&self.faults, now) {
+            self.forwarder = None;
+        }
         let digests = self.digests();
         for port in Port::BOTH {
             let attachment = &mut self.ports[port.index()];
@@ -362,13 +390,15 @@ impl Node {
             let established = self.agreement.established.clone();
             outages.set_members(outages.members().clone(), established);
             for port in &self.ports {
-                outages.set_seat(port.switch, port.seat, port.links.reaches);
+                outages.set_seat(port.switch, port.seat, port.usable_seats());
             }
             Forwarder::new(Arc::new(View {
                 router: self.router.clone(),
                 at: self.router.position(self.settings.identity),
                 routes: self.routes.table.clone(),
                 outages,
+                paused: self.pauses.servers(),
+                is_starting: !self.has_ever_started,
                 ports: self.ports.each_ref().map(|port| port.view(&self.settings)),
             }))
         })
@@ -379,9 +409,10 @@ impl Node {
         let timers = self.settings.timers;
         if late > timers.interval / 2 {
             self.deadline = now;
-            self.ports
-                .iter_mut()
-                .for_each(|port| port.peers.excuse(late));
+            for port in &mut self.ports {
+                port.peers.excuse(late);
+                port.gauge.doubt_received(now);
+            }
             if late >= LEAST_STALL.max(timers.interval) {
                 self.outputs.push(Output::Stalled(late));
             }
@@ -409,6 +440,10 @@ impl Node {
             let peer = attachment.peer_of(attachment.links.get(change.seat));
             if change.state == LinkState::Up && peer.is_some_and(|it| it.hello.stub) {
                 stubs.push(neighbor);
+            }
+            // This server acts on a goodbye before the fault map shows it.
+            if self.faults.outages().is_drained(neighbor) {
+                self.pauses.begin(neighbor, now);
             }
             self.outputs.push(Output::Link {
                 port,

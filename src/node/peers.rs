@@ -10,9 +10,11 @@ use std::time::Duration;
 
 use super::Time;
 use super::flooding::ByTopic;
+use super::loss::Meter;
+use super::replay::ReplayWindow;
 use crate::topology::Server;
 use crate::wire::Mac;
-use crate::wire::control::{Frame, Hello};
+use crate::wire::control::{Frame, Hello, LossRate};
 
 /// NICs remembered on one port, of each kind: twice the ports of the largest switch.
 pub const MAX_PEERS: usize = 512;
@@ -53,7 +55,8 @@ pub struct Peer {
     /// When to ask for what it knows, if its digest still differs then. A new NIC is asked at once.
     pub summary_at: ByTopic<Option<Time>>,
     session: u64,
-    window: Window,
+    window: ReplayWindow,
+    pub meter: Meter,
     hello_counter: u64,
     /// The count in the last padded hello that arrived.
     padded_count: u8,
@@ -82,12 +85,6 @@ pub enum Freshness {
     Unknown,
 }
 
-/// The counters seen among the last 64, so that frames may overtake each other.
-struct Window {
-    highest: u64,
-    seen: u64,
-}
-
 impl PeerId {
     /// The sender of a frame that crosses one switch.
     pub fn of(frame: &Frame) -> Self {
@@ -106,7 +103,29 @@ impl PeerId {
     }
 }
 
+impl Peer {
+    /// The share of its frames that do not arrive here. `None` if its release does not count them.
+    pub fn inbound_loss(&self) -> Option<LossRate> {
+        self.hello.number.map(|_| self.meter.inbound_loss())
+    }
+
+    pub fn outbound_loss(&self, now: Time) -> Option<LossRate> {
+        self.hello.number.map(|_| self.meter.outbound_loss(now))
+    }
+}
+
 impl Peers {
+    pub fn meter(&mut self, id: PeerId) -> Option<&mut Meter> {
+        Some(&mut self.verified.get_mut(&id)?.meter)
+    }
+
+    /// Whether a NIC's release reads the messages about loss.
+    pub fn measures_loss(&self, id: PeerId) -> bool {
+        self.verified
+            .get(&id)
+            .is_some_and(|it| it.hello.number.is_some())
+    }
+
     pub fn check(&mut self, frame: &Frame) -> Freshness {
         let mut candidates = self.verified.range_mut(PeerId::all_with(frame.from));
         match candidates.find(|(_, peer)| peer.session == frame.session) {
@@ -163,6 +182,7 @@ impl Peers {
             announcement_digest,
             padded_to,
             padded_count,
+            number,
             ..
         } = hello;
         let same = hello
@@ -171,6 +191,7 @@ impl Peers {
                 announcement_digest,
                 padded_to,
                 padded_count,
+                number,
                 ..peer.hello
             };
         (peer.hello, peer.hello_counter) = (hello, frame.counter);
@@ -243,10 +264,8 @@ impl Peers {
                 announcements: Some(Time::ZERO),
             },
             session: frame.session,
-            window: Window {
-                highest: frame.counter,
-                seen: u64::MAX,
-            },
+            window: ReplayWindow::after(frame.counter),
+            meter: Meter::default(),
             hello_counter: frame.counter,
             padded_count: hello.padded_count,
             small_mtu: false,
@@ -294,35 +313,3 @@ impl Peers {
 
 #[derive(Debug)]
 pub struct TableFull;
-
-impl Window {
-    fn admit(&mut self, counter: u64) -> bool {
-        if counter > self.highest {
-            let step = u32::try_from(counter - self.highest).unwrap_or(u32::MAX);
-            (self.highest, self.seen) = (counter, self.seen.unbounded_shl(step) | 1);
-            return true;
-        }
-        let age = self.highest - counter;
-        let unseen = age < 64 && self.seen >> age & 1 == 0;
-        if unseen {
-            self.seen |= 1 << age;
-        }
-        unseen
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_counter_is_admitted_once_and_none_from_before_the_handshake() {
-        let mut window = Window {
-            highest: 10,
-            seen: u64::MAX,
-        };
-        let admitted = [9, 10, 13, 11, 11, 13, 12, 200, 136, 137, u64::MAX, 200]
-            .map(|counter| window.admit(counter));
-        assert_eq!(admitted.map(u8::from), [0, 0, 1, 1, 0, 0, 1, 1, 0, 1, 1, 0]);
-    }
-}

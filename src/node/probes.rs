@@ -1,4 +1,5 @@
-//! The frames of `ping` and `traceroute`. They take the path that data of the same flow takes.
+//! The frames that travel hop by hop: the probes of `ping` and `traceroute`, the link queries of
+//! `top`, and their answers. They take the path that data of the same flow takes.
 
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use crate::topology::{Port, Server};
 use crate::wire::control::{Echo, Message, Route};
 use crate::wire::{MAX_HOPS, ethernet};
 
-/// A server relays or answers 1,000 probes and echoes a second.
+/// A server relays or answers 1,000 such frames a second.
 pub const PERIOD: Duration = Duration::from_millis(1);
 pub const BURST: u32 = 200;
 /// Turns of search that one probe may hold the control plane up for. The next one carries on.
@@ -25,6 +26,18 @@ impl Node {
         self.relay(Port::Left, route, Message::Probe { id, limit }, now);
     }
 
+    /// Asks a server about its links. The answer is an [`Output::LinkReport`] with the same `id`,
+    /// or an [`Output::Echo`] from where the query could go no further.
+    pub fn query_links(&mut self, destination: Server, id: u32, now: Time) {
+        let route = Route {
+            source: self.settings.identity,
+            destination,
+            flow: id,
+            hops: 0,
+        };
+        self.relay(Port::Left, route, Message::LinkQuery(id), now);
+    }
+
     pub(super) fn relay(&mut self, arrival: Port, route: Route, message: Message, now: Time) {
         let outcome = if !self.fabric().contains(route.source)
             || !self.fabric().contains(route.destination)
@@ -33,12 +46,18 @@ impl Node {
         } else if !self.probes.allow(now) {
             Err(DropReason::RateLimited)
         } else {
-            self.carry(arrival, route, message)
+            self.carry(arrival, route, message, now)
         };
         self.outputs.extend(outcome.err().map(Output::Dropped));
     }
 
-    fn carry(&mut self, arrival: Port, route: Route, message: Message) -> Result<(), DropReason> {
+    fn carry(
+        &mut self,
+        arrival: Port,
+        route: Route,
+        message: Message,
+        now: Time,
+    ) -> Result<(), DropReason> {
         let (me, arrived) = (
             self.settings.identity,
             route.destination == self.settings.identity,
@@ -49,15 +68,16 @@ impl Node {
             hops: 0,
             ..route
         };
-        let echo = |id, blocked| {
+        let echo = |id, blocked, too_old| {
             Message::Echo(Echo {
                 id,
                 hops: route.hops,
                 arrival,
                 blocked,
+                too_old,
             })
         };
-        let probe = match message {
+        let question = match message {
             Message::Echo(echo) if arrived => {
                 self.outputs.push(Output::Echo {
                     from: route.source,
@@ -66,10 +86,18 @@ impl Node {
                 return Ok(());
             }
             Message::Probe { id, limit } if arrived || route.hops >= limit => {
-                return self.carry(arrival, back, echo(id, None));
+                return self.carry(arrival, back, echo(id, None, false), now);
+            }
+            Message::LinkQuery(id) if arrived => {
+                let report = Message::LinkReport(self.link_report(id, now));
+                return self.carry(arrival, back, report, now);
+            }
+            Message::LinkReport(report) if arrived => {
+                self.outputs.push(Output::LinkReport(report));
+                return Ok(());
             }
             _ if route.hops >= MAX_HOPS => return Err(DropReason::HopLimit),
-            Message::Probe { id, .. } => Some(id),
+            Message::Probe { id, .. } | Message::LinkQuery(id) => Some(id),
             _ => None,
         };
         let forwarder = self.forwarder();
@@ -83,11 +111,21 @@ impl Node {
         let view = forwarder.view();
         // With no path left, a probe follows the healthy one, to show where that breaks.
         let mut usual = None;
-        if way == Way::Unreachable && probe.is_some() {
+        if way == Way::Unreachable && matches!(message, Message::Probe { .. }) {
             usual = view.healthy_hop(route.destination, route.flow);
             way = view.way(usual);
         }
-        match (way, probe) {
+        // An older daemon would count what it cannot read as a drop, and pass nothing on.
+        let mut too_old = false;
+        if let (Way::Out(hop, _), Message::LinkQuery(_) | Message::LinkReport(_)) = (way, &message)
+        {
+            let attachment = &self.ports[hop.port().index()];
+            let next = attachment.links.get(hop.seat).peer;
+            if !next.is_some_and(|id| attachment.peers.measures_loss(id)) {
+                (way, usual, too_old) = (Way::Unreachable, Some(hop), true);
+            }
+        }
+        match (way, question) {
             (Way::Out(hop, next), _) => {
                 let (to, ..) = ethernet::parse(&next.ethernet).ok_or(DropReason::Truncated)?;
                 self.send(
@@ -103,7 +141,7 @@ impl Node {
             }
             (_, Some(id)) => {
                 let blocked = usual.map_or(route.destination, |hop| hop.server);
-                self.carry(arrival, back, echo(id, Some(blocked)))
+                self.carry(arrival, back, echo(id, Some(blocked), too_old), now)
             }
             (_, None) => Err(DropReason::Unreachable),
         }

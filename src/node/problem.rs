@@ -1,11 +1,11 @@
 //! The things that can be wrong on one of this server's ports, and their sentences.
 
-use super::Settings;
-use super::sentences::{list, socket};
+use super::sentences::{list, lossy_cable, socket};
 use super::wiring::{Claim, Mismatch};
+use super::{CableUse, Settings};
 use crate::topology::{Port, Server, port_number};
 use crate::wire::Mac;
-use crate::wire::control::{Finding, NicName, Setting};
+use crate::wire::control::{CableLoss, Finding, NicName, Setting};
 
 /// Only a finding names a mistake. The others say what was seen.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,6 +51,7 @@ pub enum Problem {
     Damped(Vec<Server>),
     /// Their seats or addresses are claimed twice, and the cause is not known yet.
     Contested(Vec<Server>),
+    LossyCable(CableLoss, CableUse),
 }
 
 /// A NIC that is heard and does not belong.
@@ -138,6 +139,15 @@ impl Problem {
             Self::Contested(servers) => format!(
                 "the link to {} is not used: an identity or a MAC address is heard twice on {switch}",
                 names(servers)
+            ),
+            Self::LossyCable(loss, usage) => format!(
+                "{}, and {}: reseat or replace it",
+                lossy_cable(fabric, NicName { server, port }, Some(*loss)),
+                match usage {
+                    CableUse::Avoided => "traffic goes round it",
+                    CableUse::Needed => "is still in use, since no clean path leads round it",
+                    CableUse::Kept => "is still in use, since loss.avoid is off",
+                }
             ),
         }
     }

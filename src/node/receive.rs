@@ -72,6 +72,11 @@ impl Node {
                 let Some(id) = sender else {
                     return self.challenge(port, PeerId::of(&frame), hello, signed, now);
                 };
+                if let Some((meter, number)) = attachment.peers.meter(id).zip(hello.number)
+                    && !hello.leaving
+                {
+                    meter.note_hello(number);
+                }
                 if attachment.peers.update(id, &frame, hello, now) {
                     self.refresh(port, now);
                 }
@@ -86,9 +91,12 @@ impl Node {
             Message::Summary(theirs) => self.resend(port, &theirs, now),
             Message::Pages(pages) => self.learn_pages(port, &pages, now),
             Message::PageSummary(theirs) => self.resend_pages(port, &theirs, now),
-            Message::Probe { .. } | Message::Echo(_) => {
-                self.relay(port, frame.route, frame.message, now)
-            }
+            Message::Counts(counts) => self.take_counts(port, PeerId::of(&frame), counts, now),
+            Message::Train(train) => self.take_train(port, PeerId::of(&frame), train, now),
+            Message::Probe { .. }
+            | Message::Echo(_)
+            | Message::LinkQuery(_)
+            | Message::LinkReport(_) => self.relay(port, frame.route, frame.message, now),
         }
     }
 

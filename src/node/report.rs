@@ -9,7 +9,7 @@ use super::sentences::seated;
 use super::wiring::{self, Mismatch};
 use super::{LinkState, Node, Time};
 use crate::topology::{Port, Seat, SeatSet, Server, port_number};
-use crate::wire::control::{Finding, Subject, Symptom};
+use crate::wire::control::{Finding, LossRate, Subject, Symptom};
 
 /// Mistakes, or NICs that do not belong, are named up to this many on a port.
 const MISTAKES_NAMED: usize = 4;
@@ -31,6 +31,21 @@ pub struct Neighbor {
     /// For how long it has been in this state.
     pub state_seconds: f64,
     pub last_heard_seconds: Option<f64>,
+    /// The shares of frames that are lost on the way from it and to it, to congestion or to a bad
+    /// cable. `None` if it is not heard, or if its release cannot count them.
+    #[serde(default)]
+    pub loss_in: Option<LossRate>,
+    #[serde(default)]
+    pub loss_out: Option<LossRate>,
+    /// Of data, in the last whole second.
+    #[serde(default)]
+    pub sent_bits_per_second: u64,
+    #[serde(default)]
+    pub received_bits_per_second: u64,
+    #[serde(default)]
+    pub sent_frames_per_second: u64,
+    #[serde(default)]
+    pub received_frames_per_second: u64,
 }
 
 impl Node {
@@ -42,6 +57,7 @@ impl Node {
             .flat_map(|port| port.links.iter().map(move |link| (port, link)));
         let neighbor = |(port, (seat, link)): (&Attachment, (_, &Link))| {
             let peer = port.peer_of(link);
+            let rates = peer.map(|peer| peer.meter.rates).unwrap_or_default();
             Neighbor {
                 port: port.port,
                 server: fabric.name(fabric.seated(port.switch, seat).0),
@@ -52,6 +68,12 @@ impl Node {
                 mtu: peer.map(|peer| peer.hello.mtu),
                 state_seconds: (now - link.since).as_secs_f64(),
                 last_heard_seconds: peer.map(|peer| (now - peer.heard).as_secs_f64()),
+                loss_in: peer.and_then(|peer| peer.inbound_loss()),
+                loss_out: peer.and_then(|peer| peer.outbound_loss(now)),
+                sent_bits_per_second: rates.bits.sent,
+                received_bits_per_second: rates.bits.received,
+                sent_frames_per_second: rates.frames_sent,
+                received_frames_per_second: rates.frames_received,
             }
         };
         links.map(neighbor).collect()
@@ -87,6 +109,8 @@ impl Node {
             problems.push(Problem::Unauthenticated { mac, signed });
         }
         problems.extend(self.doubtful_mtu(attachment));
+        let lossy = self.cable_loss(port).zip(self.lossy_cable(port));
+        problems.extend(lossy.map(|(loss, cable)| Problem::LossyCable(loss, cable.usage)));
         if attachment.nic.is_some() && self.is_settled(now) {
             problems.extend(self.link_problems(attachment, &findings, now));
         }

@@ -1,7 +1,7 @@
 //! What a finding means: whose links it accounts for, and how to put it to an operator.
 
 use crate::topology::{Fabric, Port, Seat, Server, Switch, port_number};
-use crate::wire::control::{Finding, NicName, Party, Setting};
+use crate::wire::control::{CableLoss, Finding, NicName, Party, Setting};
 
 /// A list of servers names this many, and counts the rest.
 const SERVERS_NAMED: usize = 8;
@@ -21,7 +21,7 @@ impl Finding {
             | Self::SharedIdentity { server, .. }
             | Self::WrongKey { server, .. } => server == other.server,
             Self::SharedMac { nics, .. } | Self::Crossed { nics } => nics.contains(&other),
-            Self::Joined { .. } => false,
+            Self::Joined { .. } | Self::LossyCable { .. } => false,
             Self::WrongSetting { party, .. } => is_party(&party),
             Self::SettingsDiffer { parties, .. } => parties.iter().any(is_party),
             Self::KeysDiffer { servers } => servers.contains(&other.server),
@@ -126,8 +126,34 @@ impl Finding {
                 name(one),
                 name(other)
             ),
+            Self::LossyCable { nic, loss } => lossy_cable(fabric, nic, Some(loss)),
         }
     }
+}
+
+/// `loss` is `None` if the figure was lost on the way through an older daemon.
+pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> String {
+    let cable = format!(
+        "the {} cable of {}, to {},",
+        nic.port,
+        fabric.name(nic.server),
+        socket(fabric, nic)
+    );
+    let Some(loss) = loss else {
+        return format!("{cable} loses frames");
+    };
+    let doubt = loss.only_partner.map_or(String::new(), |partner| {
+        format!(
+            ", unless it is the cable of {} that does",
+            fabric.name(partner)
+        )
+    });
+    format!(
+        "{cable} loses {} of frames ({} out, {} in){doubt}",
+        loss.worse_direction(),
+        loss.outbound,
+        loss.inbound
+    )
 }
 
 pub fn list(fabric: Fabric, servers: &[Server]) -> String {

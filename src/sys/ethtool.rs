@@ -25,6 +25,25 @@ pub fn set(device: &str, offload: Offload, on: bool) -> io::Result<()> {
     command(&any_socket()?, request, offload as u32, on.into()).map(drop)
 }
 
+/// The speed of a device's link in bits a second, if its driver knows it.
+pub fn speed(device: &str) -> io::Result<Option<u64>> {
+    const GET_SETTINGS: u32 = 0x01;
+    // `struct ethtool_cmd` has 44 bytes. The two halves of the speed, in Mbit/s, begin these words.
+    const SPEED_AT: [usize; 2] = [3, 7];
+    let mut settings = [0; 11];
+    settings[0] = GET_SETTINGS;
+    let (socket, mut request) = (any_socket()?, interface_request(device));
+    request.ifr_ifru.ifru_data = settings.as_mut_ptr().cast();
+    // SAFETY: the kernel reads one `ifreq`, and writes the `ethtool_cmd` that it points to.
+    check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
+    let [low, high] = SPEED_AT.map(|at| {
+        let [first, second, ..] = settings[at].to_ne_bytes();
+        u32::from(u16::from_ne_bytes([first, second]))
+    });
+    let known = Some(high << 16 | low).filter(|speed| ![0, 0xffff, u32::MAX].contains(speed));
+    Ok(known.map(|megabits| u64::from(megabits) * 1_000_000))
+}
+
 impl LinkProbe {
     pub fn new() -> io::Result<Self> {
         any_socket().map(Self)

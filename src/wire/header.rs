@@ -26,7 +26,8 @@ impl Kind {
     }
 }
 
-/// The fields of the header. Flags are sent as zero and ignored when read.
+/// The fields of the header. Its flags concern one hop only, and are no part of this: they are
+/// written as zero and ignored when read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Header {
@@ -52,6 +53,7 @@ pub enum HeaderError {
 
 impl Header {
     pub(crate) const KIND_AT: usize = 1;
+    pub(crate) const FLAGS_AT: usize = 2;
     pub(crate) const HOPS_AT: usize = 3;
     pub(crate) const FLOW_AT: usize = 6;
 

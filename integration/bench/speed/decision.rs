@@ -81,6 +81,8 @@ fn forwarder(fabric: Fabric, routing: Routing, me: Server) -> Forwarder {
             Vec::new(),
         )),
         outages: Outages::none(fabric),
+        paused: Default::default(),
+        is_starting: false,
         ports: std::array::from_fn(port),
     })))
 }

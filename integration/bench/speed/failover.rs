@@ -1,22 +1,18 @@
-//! How long a stream of 1,000 packets a second is interrupted, and whether overload passes for
-//! failure.
+//! How long a stream of 1,000 packets a second is interrupted.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use dpillar::analysis::AllToAll;
 use dpillar::internals::api::{Drained, Request};
 use dpillar::internals::config::Config;
-use dpillar::internals::lab::experiment::AllToAllTraffic;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, Place};
-use dpillar::routing::{Router, Routing};
+use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
 
-use crate::generator::{Generator, Spread};
 use crate::results::Results;
-use crate::rig::{Forwarder, Rig};
+use crate::rig::Forwarder;
 use crate::support::cables::{add_witness, make_like_hardware};
 use crate::support::stray::Stray;
 use crate::support::*;
@@ -118,62 +114,4 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
             arrivals.lost as f64,
         );
     }
-}
-
-pub fn false_alarms(results: &mut Results) {
-    const MINUTE: Duration = Duration::from_secs(60);
-    const FRAME: usize = 1000;
-    let losses = |lab: &Lab| total(lab, "dpillar_neighbor_losses_total");
-    let mut note = |case, excess: Option<f64>, lost| {
-        excess.inspect(|&it| results.add("a minute of overload: offered / delivered", case, it));
-        results.add("a minute of overload: neighbours lost", case, lost);
-    };
-
-    let (mtu, rate) = (1500, 1_000_000);
-    let slow = lab_with(
-        4,
-        3,
-        Cables {
-            mtu,
-            rate: Some(rate),
-        },
-        |_| (),
-    );
-    let abt = AllToAll::new(&Router::new(slow.fabric, Routing::MinEcmp)).abt();
-    let (mut traffic, before) = (AllToAllTraffic::new(&slow, FRAME).unwrap(), losses(&slow));
-    let run = traffic.run(2.0 * abt * rate as f64, MINUTE).unwrap();
-    note(
-        "all-to-all at twice what the links carry",
-        Some(run.sent as f64 / run.arrived as f64),
-        losses(&slow) - before,
-    );
-    drop(slow);
-
-    let rig = Rig::new(Forwarder::Ring, mtu);
-    let generator = Generator::new(&rig.lab, Forwarder::Ring, Spread::OneFlow);
-    let twice = 2.0 * generator.peak(64).delivered;
-    // Finding the peak takes a flood of many times that rate.
-    healthy(&rig.lab);
-    let before = losses(&rig.lab);
-    let rates = generator.offer(64, twice, MINUTE);
-    note(
-        "transit at twice what a CPU forwards",
-        Some(rates.offered / rates.delivered),
-        losses(&rig.lab) - before,
-    );
-    drop(generator);
-    drop(rig);
-
-    let lab = lab(6, 3);
-    let (before, start) = (losses(&lab), Instant::now());
-    std::thread::scope(|scope| {
-        for _ in 0..8 {
-            scope.spawn(|| while start.elapsed() < MINUTE {});
-        }
-    });
-    note(
-        "81 daemons beside 8 busy loops",
-        None,
-        losses(&lab) - before,
-    );
 }

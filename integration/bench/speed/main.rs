@@ -3,10 +3,12 @@
 mod busy;
 mod decision;
 mod failover;
+mod false_alarms;
 mod faults;
 mod footprint;
 mod forwarding;
 mod generator;
+mod lossy;
 mod partial;
 mod queueing;
 mod results;
@@ -54,6 +56,7 @@ enum Part {
     Queueing,
     Footprint,
     Failover,
+    Lossy,
     FalseAlarms,
 }
 
@@ -91,7 +94,8 @@ fn main() -> anyhow::Result<()> {
                 Part::Queueing => queueing::measure(results),
                 Part::Footprint => footprint::measure(results),
                 Part::Failover => each(failover::gaps),
-                Part::FalseAlarms => failover::false_alarms(results),
+                Part::Lossy => each(lossy::measure),
+                Part::FalseAlarms => false_alarms::measure(results),
             }
         }
     }

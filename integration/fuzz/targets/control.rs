@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use dpillar::internals::node::sim::{Sim, mac};
+use dpillar::internals::node::sim::{Cables, Impairment, Sim, mac};
 use dpillar::internals::node::{Forwarder, Nic, Node, Output, Settings, Way};
 use dpillar::internals::wire::{Frame, Key, Keyring, Message};
 use dpillar::topology::{Fabric, Port, Server, Switch};
@@ -75,6 +75,7 @@ pub fn run(input: &[u8]) {
 }
 
 fn tick(node: &mut Node, now: Duration) -> Duration {
+    node.read_counters(&Cables::new(fabric(), 0).counters(Server(0)), now);
     let deadline = node.tick(now);
     assert!(deadline > now, "the node would spin");
     deadline
@@ -109,8 +110,8 @@ fn inspect(node: &mut Node, now: Duration) {
     }
 }
 
-/// What server 0 hears while the fabric starts, announces, drains, probes, retires a server, fails and is
-/// miswired.
+/// What server 0 hears while the fabric starts, announces, drains, probes, retires a server,
+/// fails, loses frames and is miswired.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
     sim.log = Some(Vec::new());
@@ -124,6 +125,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for to in fabric.servers() {
         sim.with(to, |node, now| node.probe(Server(0), 0, 1, 64, now));
         sim.with(Server(0), |node, now| node.probe(to, 0, 1, 64, now));
+        sim.with(to, |node, now| node.query_links(Server(0), 1, now));
+        sim.with(Server(0), |node, now| node.query_links(to, 1, now));
     }
     let mut smaller = sim.settings.clone();
     smaller.identity = Server(1);
@@ -133,6 +136,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
     sim.run(Duration::from_millis(400));
     sim.start(Server(0));
     sim.run(Duration::from_millis(200));
+    let lossy = Impairment {
+        inbound: 0.2,
+        ..Impairment::default()
+    };
+    sim.cables
+        .impairments
+        .insert((Server(0), Port::Right), lossy);
+    sim.run(Duration::from_millis(900));
     sim.switching.join(Switch(0), Switch(1));
     sim.set_mac((Server(3), Port::Left), mac(Server(1), Port::Left));
     sim.run(Duration::from_millis(800));
@@ -144,8 +155,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
         let on_it = |&own: &Port| from != Server(0) && fabric.cable(Server(0), own).0 == switch;
         let arrival = Port::BOTH.into_iter().find(on_it)?;
         // Padding would leave no room in an input for anything else.
-        if let Message::Hello(hello) = &mut frame.message {
-            hello.padded_to = hello.padded_to.min(1);
+        match &mut frame.message {
+            Message::Hello(hello) => hello.padded_to = hello.padded_to.min(1),
+            Message::Train(train) if train.number > 1 => return None,
+            Message::Train(train) => train.padded_to = 1,
+            _ => {}
         }
         let options = arrival.index() as u8 | 7 << TIME_SHIFT;
         Some(super::piece(options, &encode(&frame)))

@@ -24,7 +24,7 @@ static VIEW: LazyLock<Arc<View>> = LazyLock::new(|| {
 });
 
 pub fn run(frame: &[u8]) {
-    let Ok(header) = VIEW.admit(Port::Right, frame) else {
+    let Ok((header, _)) = VIEW.admit(Port::Right, frame) else {
         return;
     };
     let payload = &frame[14 + HEADER_LEN..][..header.length.into()];
@@ -72,7 +72,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 packet,
             ]
             .concat();
-            assert_eq!(VIEW.admit(Port::Right, &frame), Ok(header));
+            assert_eq!(VIEW.admit(Port::Right, &frame).map(|it| it.0), Ok(header));
             frames.push(frame);
         }
     }

@@ -6,6 +6,7 @@ use super::{fail, start};
 use crate::cli::{output, usage};
 use crate::lab::Lab;
 use crate::lab::faults::Part;
+use crate::metrics::Status;
 use crate::topology::{Port, Server};
 
 /// Mend what `lab fail` broke, and wait until it works
@@ -18,9 +19,7 @@ pub struct Args {
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
     if args.part.is_empty() || args.part == ["all"] {
-        lab.repair_all()?;
-        start::wait_healthy(lab)?;
-        return output::line("everything is repaired");
+        return repair_everything(lab);
     }
     let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     let (name, cables) = (part.name(lab.fabric), cables_at(lab, part));
@@ -31,9 +30,37 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         (Part::Server(_), false) => output::line(format!("the daemon of {name} runs, but:"))?,
         (_, false) => output::line(format!("{name} passes frames, but:"))?,
     }
-    remaining
-        .iter()
-        .try_for_each(|fault| output::line(format!("  {fault}")))
+    print_indented(remaining.into_iter().chain(distrusted(lab, &cables)))
+}
+
+fn repair_everything(lab: &Lab) -> Result<()> {
+    lab.repair_all()?;
+    let cables = Vec::from_iter(lab.members.cables());
+    let distrusted = distrusted(lab, &cables);
+    match distrusted.is_empty() {
+        true => start::wait_healthy(lab)?,
+        // The fabric is not healthy until their hold-down ends, which can take minutes.
+        false => lab.wait_linked(&cables)?,
+    }
+    output::line("everything is repaired")?;
+    print_indented(distrusted.into_iter())
+}
+
+fn print_indented(mut lines: impl Iterator<Item = String>) -> Result<()> {
+    lines.try_for_each(|line| output::line(format!("  {line}")))
+}
+
+/// A sentence for each of these cables that its daemon still holds to be lossy.
+fn distrusted(lab: &Lab, cables: &[(Server, Port)]) -> Vec<String> {
+    let is_distrusted = |&&(server, port): &&(Server, Port)| {
+        let is_lossy = |status: Status| status.ports[port.index()].lossy.is_some();
+        lab.ensure_answers(server).is_ok() && lab.status(server).is_ok_and(is_lossy)
+    };
+    let sentence = |&(server, port): &(Server, Port)| {
+        let name = Part::Cable(server, port).name(lab.fabric);
+        format!("{name} counts as lossy until it has been clean for a while: 30 s by default")
+    };
+    cables.iter().filter(is_distrusted).map(sentence).collect()
 }
 
 fn repair(lab: &Lab, part: Part, cables: &[(Server, Port)]) -> Result<()> {

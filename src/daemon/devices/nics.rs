@@ -11,7 +11,7 @@ use crate::datapath::discard;
 use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
 use crate::netlink::{Device, Netlink};
 use crate::node::{DropReason, Nic};
-use crate::sys::packet;
+use crate::sys::{ethtool, packet};
 use crate::topology::Port;
 use crate::wire::HEADER_LEN;
 
@@ -177,6 +177,14 @@ impl PortNic {
             let mac = device.mac?;
             Some(Nic { mac, mtu })
         });
+        // A link's speed is negotiated as its carrier comes, and some drivers are slow to tell it.
+        let link = |it: &Device| (it.index, it.carrier, it.carrier_changes);
+        if device.map(link) != self.found.as_ref().map(|it| link(&it.device)) {
+            let speed = device.and_then(|device| ethtool::speed(device.name()).ok()?);
+            context
+                .control
+                .ask_blocking(move |it, _| it.node.set_speed(port, speed))?;
+        }
         self.found = found.0[port.index()].clone();
         set_nic(context, port, nic)
     }

@@ -26,6 +26,8 @@ pub struct Shared {
     /// Not zero while the tries lack some of the route table. The programs then drop no packet for
     /// its addresses, but leave it to the daemon.
     pub routes_lag: AtomicU64,
+    /// What data frames are marked with: 0 or 1.
+    pub colour: AtomicU64,
     pub fabric: Fabric,
     pub devices: Devices,
     /// By port.

@@ -18,6 +18,7 @@ use crate::routing::Routing;
 use crate::routing::outages::Changes;
 use crate::topology::fill::Layer;
 use crate::topology::{Membership, Port, Server};
+use crate::wire::control::Colour;
 use crate::wire::ethernet;
 
 pub struct Steering {
@@ -78,6 +79,10 @@ impl Steering {
             false => clock::now() + span.as_nanos() as u64,
         };
         self.maps.shared().lease_until.store(until, Relaxed);
+    }
+
+    pub fn set_colour(&self, colour: Colour) {
+        self.maps.shared().colour.store(colour as u64, Relaxed);
     }
 
     /// Writes the view that is not in force, and then swaps the two.

@@ -16,7 +16,7 @@ const MAX_PROBES: usize = 16;
 const SLOTS_PER_ROW: usize = 4;
 
 // The kinds of key. What each is about fills the 48 bits below.
-/// A neighbour's MAC address, by port.
+/// A neighbour's MAC address, by port. The row's first byte is the number of its seat.
 const SENDER: [u64; 2] = [1 << 48, 2 << 48];
 /// A damaged switch, by the server in its first seat. The row has seats that all reach each other.
 const SWITCH: u64 = 3 << 48;
@@ -43,12 +43,15 @@ impl TableWriter {
     pub fn write(&mut self, view: &View, into: &layout::View) -> bool {
         let outages = &view.outages;
         let senders = view.ports.iter().zip(SENDER);
-        let senders = senders.flat_map(|(port, kind)| port.senders.iter().map(move |it| kind | it));
+        let senders = senders.flat_map(|(port, kind)| {
+            let row = move |(mac, &seat)| (kind | mac, SeatSet::from_bytes(&[seat]));
+            port.senders.iter().map(row)
+        });
         let drained = outages.drained().map(|it| DRAINED | u64::from(it.0));
         let retired = outages.established().absent().iter();
         let retired = retired.map(|it| RETIRED | u64::from(it.0));
-        let keys = senders.chain(drained).chain(retired);
-        let mut rows: Vec<_> = keys.map(|key| (key, SeatSet::EMPTY)).collect();
+        let servers = drained.chain(retired).map(|key| (key, SeatSet::EMPTY));
+        let mut rows: Vec<Row> = senders.chain(servers).collect();
         for switch in outages.damaged() {
             let known = self.0.entry(switch);
             rows.extend(&*known.or_insert_with(|| rows_of(outages, switch)));

@@ -16,7 +16,8 @@ use codel::Codel;
 use crate::metrics::{Path, Tally};
 use crate::node::DropReason;
 use crate::sys::packet::MAX_BATCH;
-use crate::topology::Port;
+use crate::topology::{Port, Seat};
+use crate::wire::control::Colour;
 use crate::wire::{ethernet, ip};
 
 /// Flows are hashed into 2^9 buckets in each class.
@@ -48,6 +49,9 @@ pub struct Queue {
 pub struct Entry {
     /// [`Path::Originated`] or [`Path::Forwarded`].
     pub path: Path,
+    /// That of the neighbour that it is for.
+    pub seat: Seat,
+    pub colour: Colour,
     pub length: usize,
     pub arrived: u64,
     pub queued: u64,
@@ -81,6 +85,8 @@ impl Queue {
         let slot_size = longest_frame.next_multiple_of(64);
         let entry = Entry {
             path: Path::Originated,
+            seat: 0,
+            colour: Colour::default(),
             length: 0,
             arrived: 0,
             queued: 0,

@@ -38,6 +38,8 @@ impl Bench {
         packet[1] = if self.ecn { 2 } else { 0 };
         let (arrived, queued) = (self.now, self.now);
         let entry = Entry {
+            seat: 0,
+            colour: Colour::default(),
             path,
             length,
             arrived,

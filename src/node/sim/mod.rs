@@ -7,6 +7,7 @@ mod agreement_tests;
 mod announcing;
 #[cfg(test)]
 mod auth_tests;
+mod cables;
 #[cfg(test)]
 mod checks;
 #[cfg(test)]
@@ -14,7 +15,11 @@ mod growth_tests;
 #[cfg(test)]
 mod load_tests;
 #[cfg(test)]
+mod loss_tests;
+#[cfg(test)]
 mod mistakes;
+#[cfg(test)]
+mod pause_tests;
 #[cfg(test)]
 mod resizing;
 #[cfg(test)]
@@ -33,11 +38,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use cables::{Cables, Congestion, Impairment};
 pub use switching::{Plug, Switching};
 
 use super::{Forwarder, Nic, Node, Output, Settings, Time, Timers, Way};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server, Switch};
+use crate::wire::control::Frame;
 use crate::wire::seal::Keyring;
 use crate::wire::{DEFAULT_ETHERTYPE, Header, MAX_HOPS, Mac, ethernet};
 
@@ -62,7 +69,8 @@ pub struct Sim {
     pub fabric: Fabric,
     pub now: Time,
     pub rng: fastrand::Rng,
-    /// The share of control frames that each receiver misses.
+    /// The share of control frames that each receiver misses. Test frames are spared, so that no
+    /// cable counts as lossy: see [`Self::cables`] for that.
     pub loss: f32,
     /// Frames take up to this much longer than the least, and so overtake each other.
     pub jitter: Duration,
@@ -75,6 +83,7 @@ pub struct Sim {
     /// Pairs of servers between which their switch passes nothing.
     pub blocked: BTreeSet<(Server, Server)>,
     pub switching: Switching,
+    pub cables: Cables,
     hosts: Vec<Host>,
     events: BinaryHeap<Reverse<Event>>,
 }
@@ -103,6 +112,7 @@ impl Sim {
             routes: Vec::new(),
             announce: Default::default(),
             timers: Timers::default(),
+            loss: Default::default(),
             keyring: Keyring::default(),
         };
         let host = |server| Host {
@@ -120,6 +130,7 @@ impl Sim {
             log: None,
             blocked: BTreeSet::new(),
             switching: Switching::new(fabric),
+            cables: Cables::new(fabric, seed),
             hosts: fabric.servers().map(host).collect(),
             events: BinaryHeap::new(),
         }
@@ -203,6 +214,7 @@ impl Sim {
         let host = &mut self.hosts[server.0 as usize];
         let Some(node) = &mut host.node else { return };
         action(node, self.now);
+        node.read_counters(&self.cables.counters(server), self.now);
         let deadline = node.tick(self.now);
         assert!(deadline > self.now, "the node would spin");
         if host.wake.is_none_or(|wake| deadline < wake) {
@@ -258,10 +270,13 @@ impl Sim {
         ) {
             self.switching.learn((from, port), source);
         }
+        let leaves = self.cables.lets_out((from, port));
         for (server, arrival) in self.switching.receivers((from, port), to) {
             if self.takes((server, arrival), frame)
                 && self.passes((from, port), (server, arrival), frame.len())
-                && self.rng.f32() >= self.loss
+                && (Frame::is_test(frame) || self.rng.f32() >= self.loss)
+                && leaves
+                && self.cables.lets_in((server, arrival), self.now)
             {
                 let delay = Duration::from_micros(20) + self.jitter.mul_f32(self.rng.f32());
                 self.events.push(Reverse((

@@ -1,10 +1,11 @@
-//! A mistake in wiring or configuration, as the servers that found it tell the rest of the fabric.
+//! A mistake in wiring or configuration, or a lossy cable, as the servers that found it tell the
+//! rest of the fabric.
 
 use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::Refusal;
 use super::fields::*;
+use super::{LossRate, Refusal};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Port, Server, Switch};
 use crate::wire::{BROADCAST, Mac};
@@ -49,6 +50,24 @@ pub enum Finding {
     WrongKey { server: Server, signed: bool },
     /// Two servers have no key in common, and neither is outvoted.
     KeysDiffer { servers: [Server; 2] },
+    /// A cable of the reporter's own loses frames.
+    LossyCable { nic: NicName, loss: CableLoss },
+}
+
+/// What a check of a cable has measured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CableLoss {
+    /// From the server to the switch, and back.
+    pub outbound: LossRate,
+    pub inbound: LossRate,
+    /// The one neighbour that the check could use. Its cable would explain the loss as well.
+    pub only_partner: Option<Server>,
+}
+
+impl CableLoss {
+    pub fn worse_direction(&self) -> LossRate {
+        self.outbound.max(self.inbound)
+    }
 }
 
 /// One of a server's two NICs.
@@ -155,6 +174,13 @@ impl Finding {
                 servers.iter().for_each(|server| out.put_u32(server.0));
                 13
             }
+            Self::LossyCable { nic, loss } => {
+                nic.put(out);
+                LossRate::put(Some(loss.outbound), out);
+                LossRate::put(Some(loss.inbound), out);
+                out.put_u32(loss.only_partner.unwrap_or(BROADCAST).0);
+                14
+            }
         }
     }
 
@@ -217,6 +243,15 @@ impl Finding {
             },
             13 => Self::KeysDiffer {
                 servers: [get_server(body, fabric)?, get_server(body, fabric)?],
+            },
+            14 => Self::LossyCable {
+                nic: NicName::get(body, fabric)?,
+                loss: CableLoss {
+                    outbound: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
+                    inbound: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
+                    only_partner: Some(Server(body.try_get_u32()?))
+                        .filter(|&it| fabric.contains(it)),
+                },
             },
             _ => return Err(Refusal::UnknownKind),
         })

@@ -18,6 +18,7 @@ const READS_ANNOUNCEMENTS: u8 = 4;
 const OTHER_NIC: u8 = 1;
 const MEMBERSHIP: u8 = 2;
 const ANNOUNCEMENT_DIGEST: u8 = 3;
+const NUMBER: u8 = 4;
 /// The longest that can be configured. No hello keeps its place in a table for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
@@ -55,6 +56,9 @@ pub struct Hello {
     pub reads_announcements: bool,
     /// A hash of the announcements that the sender knows. It is not sent while there are none.
     pub announcement_digest: u64,
+    /// Counts the hellos that the NIC has broadcast, wrapping. A release that sends it also
+    /// colours and counts its frames, and answers trains and link queries.
+    pub number: Option<u16>,
 }
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
@@ -105,6 +109,9 @@ impl Hello {
                 &self.announcement_digest.to_be_bytes(),
             );
         }
+        if let Some(number) = self.number {
+            put_option(out, NUMBER, &number.to_be_bytes());
+        }
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
@@ -137,6 +144,9 @@ impl Hello {
                 .find(|(kind, _)| *kind == ANNOUNCEMENT_DIGEST)
                 .and_then(|(_, mut value)| value.try_get_u64().ok())
                 .unwrap_or(0),
+            number: options(body)
+                .find(|(kind, _)| *kind == NUMBER)
+                .and_then(|(_, mut value)| value.try_get_u16().ok()),
         })
     }
 }

@@ -6,6 +6,7 @@ mod announcement;
 mod fields;
 mod finding;
 mod hello;
+mod loss;
 mod membership;
 mod record;
 #[cfg(test)]
@@ -15,8 +16,12 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 pub use announcement::{Announcement, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId, Source};
 use fields::get_port;
-pub use finding::{Finding, NicName, Party, Setting};
+pub use finding::{CableLoss, Finding, NicName, Party, Setting};
 pub use hello::{Hello, Location};
+pub use loss::{
+    BitRates, Colour, Counts, LINKS_PER_REPORT, LinkFigures, LinkReport, Load, LossRate, PortLoad,
+    TRAIN_LENGTH, TrainFrame, TrainReply,
+};
 pub use membership::{MembershipDigest, MembershipNotice};
 pub use record::{Record, Subject, Symptom};
 
@@ -35,6 +40,9 @@ pub const ROUTINE: u32 = 1;
 /// The envelope's flags follow its session and counter.
 const FLAGS_AT: usize = ethernet::PAYLOAD_AT + 16;
 
+/// The reason that follows an echo's fixed fields, if the next server cannot read the question.
+const TOO_OLD: u8 = 1;
+
 pub const HELLO: Kind = Kind(16);
 const CHALLENGE: Kind = Kind(17);
 const ANSWER: Kind = Kind(18);
@@ -45,6 +53,10 @@ const ECHO: Kind = Kind(22);
 const MEMBERSHIP: Kind = Kind(23);
 const PAGES: Kind = Kind(24);
 const PAGE_SUMMARY: Kind = Kind(25);
+const COUNTS: Kind = Kind(26);
+const TRAIN: Kind = Kind(27);
+const LINK_QUERY: Kind = Kind(28);
+const LINK_REPORT: Kind = Kind(29);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
@@ -86,6 +98,11 @@ pub enum Message {
     Pages(Vec<Page>),
     /// Asks for the pages of every bucket whose hash differs from these.
     PageSummary(Box<[u64; BUCKETS]>),
+    Counts(Counts),
+    Train(TrainFrame),
+    /// Travels hop by hop, and asks its destination for a report that bears this identifier.
+    LinkQuery(u32),
+    LinkReport(LinkReport),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,6 +114,8 @@ pub struct Echo {
     pub arrival: Port,
     /// The next server on the probe's path, if it could not be reached.
     pub blocked: Option<Server>,
+    /// It could, but its release does not read link queries. This is sent only when it is so.
+    pub too_old: bool,
 }
 
 /// Why a control frame was not read.
@@ -146,12 +165,10 @@ impl Frame {
         if let Some(tag) = keyring.sign(&out) {
             out.put_slice(&tag);
         }
-        if let Message::Hello(Hello {
-            padded_to: mtu @ 1..,
-            ..
-        }) = self.message
+        if let Message::Hello(Hello { padded_to, .. })
+        | Message::Train(TrainFrame { padded_to, .. }) = self.message
         {
-            out.resize(out.len().max(ethernet::LEN + usize::from(mtu)), 0);
+            out.resize(out.len().max(ethernet::LEN + usize::from(padded_to)), 0);
         }
         out.freeze()
     }
@@ -161,12 +178,17 @@ impl Frame {
         bytes.get(FLAGS_AT).is_some_and(|flags| flags & 1 == 1)
     }
 
+    /// Whether an encoded frame belongs to a train.
+    pub fn is_test(bytes: &[u8]) -> bool {
+        bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
+    }
+
     /// Checks the signature, and only then reads the message.
     pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, Refusal> {
         let truncated = Refusal::Header(HeaderError::Truncated);
         let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
         let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
-        if !(HELLO.0..=PAGE_SUMMARY.0).contains(&header.kind.0) {
+        if !(HELLO.0..=LINK_REPORT.0).contains(&header.kind.0) {
             return Err(Refusal::UnknownKind);
         }
         let mut covered = ethernet::PAYLOAD_AT + body.len();
@@ -241,6 +263,9 @@ impl Message {
                 out.put_u32(echo.id);
                 out.put_slice(&[echo.hops, echo.arrival.index() as u8]);
                 out.put_u32(echo.blocked.unwrap_or(super::BROADCAST).0);
+                if echo.too_old {
+                    out.put_u8(TOO_OLD);
+                }
                 ECHO
             }
             Self::Membership(notice) => {
@@ -254,6 +279,22 @@ impl Message {
             Self::PageSummary(hashes) => {
                 hashes.iter().for_each(|&hash| out.put_u64(hash));
                 PAGE_SUMMARY
+            }
+            Self::Counts(counts) => {
+                counts.put(out);
+                COUNTS
+            }
+            Self::Train(frame) => {
+                frame.put(out);
+                TRAIN
+            }
+            Self::LinkQuery(id) => {
+                out.put_u32(*id);
+                LINK_QUERY
+            }
+            Self::LinkReport(report) => {
+                report.put(out);
+                LINK_REPORT
             }
         }
     }
@@ -272,12 +313,17 @@ impl Message {
                 limit: body.try_get_u8()?,
             },
             MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
+            COUNTS => Self::Counts(Counts::get(body)?),
+            TRAIN => Self::Train(TrainFrame::get(body)?),
+            LINK_QUERY => Self::LinkQuery(body.try_get_u32()?),
+            LINK_REPORT => Self::LinkReport(LinkReport::get(body, fabric)?),
             _ => Self::Echo(Echo {
                 id: body.try_get_u32()?,
                 hops: body.try_get_u8()?,
                 arrival: get_port(body)?,
                 blocked: Some(Server(body.try_get_u32()?))
                     .filter(|&server| fabric.contains(server)),
+                too_old: body.try_get_u8() == Ok(TOO_OLD),
             }),
         })
     }

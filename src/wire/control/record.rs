@@ -41,8 +41,10 @@ impl Symptom {
     pub const MISWIRED: Self = Self(5);
     pub const FLAPPING: Self = Self(6);
     pub const DRAINED: Self = Self(7);
-    /// The server has found mistakes in wiring or configuration.
+    /// The server has found mistakes in wiring or configuration, or a lossy cable.
     pub const FINDINGS: Self = Self(8);
+    /// The cable works, but loses frames, and its server wants no data sent over it.
+    pub const LOSSY: Self = Self(9);
 }
 
 impl Record {

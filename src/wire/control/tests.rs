@@ -60,6 +60,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         stub: false,
         reads_announcements: false,
         announcement_digest: 0,
+        number: None,
         membership: None,
         fabric: fabric(),
         port: Port::Right,
@@ -93,6 +94,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         hops: 2,
         arrival: Port::Right,
         blocked: Some(Server(4)),
+        too_old: false,
     };
     vec![
         (Message::Hello(hello), 16, hello_bytes.clone()),
@@ -176,6 +178,88 @@ fn samples() -> Vec<(Message, u8, String)> {
             "00000001 40".into(),
         ),
         (Message::Echo(echo), 22, "00000001 02 01 00000004".into()),
+        (
+            Message::Echo(Echo {
+                too_old: true,
+                ..echo
+            }),
+            22,
+            "00000001 02 01 00000004 01".into(),
+        ),
+        (
+            Message::Hello(Hello {
+                number: Some(258),
+                ..hello
+            }),
+            16,
+            format!("{hello_bytes} 04 02 0102"),
+        ),
+    ]
+}
+
+/// The same for the messages about loss.
+fn loss_samples() -> Vec<(Message, u8, String)> {
+    let counts = Counts {
+        colour: Colour::Odd,
+        sent: 0x1234,
+        incomplete: false,
+        inbound_loss: 0.03.into(),
+        fresh_loss: true,
+    };
+    let request = TrainFrame {
+        check: 7,
+        number: 8,
+        position: 3,
+        padded_to: 0,
+        reply: None,
+    };
+    let load = PortLoad {
+        sending: Load::Busy,
+        receiving: Load::Full,
+    };
+    let reply = Some(TrainReply {
+        arrived: 0xfe,
+        load,
+    });
+    let rates = BitRates {
+        sent: 1,
+        received: 2,
+    };
+    let link = LinkFigures {
+        port: Port::Right,
+        seat: 3,
+        rates,
+        loss_out: Some(LossRate::NONE),
+        loss_in: None,
+    };
+    let report = LinkReport {
+        id: 9,
+        ports: [rates; 2],
+        links: vec![link],
+    };
+    let rates = "0000000000000001 0000000000000002";
+    vec![
+        (
+            Message::Counts(counts),
+            26,
+            "05 0000000000001234 00007530".into(),
+        ),
+        (
+            Message::Train(request),
+            27,
+            "00 00000007 00000008 03 0000".into(),
+        ),
+        (
+            Message::Train(TrainFrame { reply, ..request }),
+            27,
+            "01 00000007 00000008 03 0000 00000000000000fe 01 02".into(),
+        ),
+        (Message::LinkQuery(9), 28, "00000009".into()),
+        (
+            Message::LinkReport(report),
+            29,
+            format!("00000009 {rates} {rates} 01 01 03 {rates} 00000000 ffffffff"),
+        ),
     ]
 }
 
@@ -191,7 +275,7 @@ fn literal(kind: u8, body: &str) -> Vec<u8> {
 #[test]
 fn messages_have_fixed_layouts_and_room_to_grow() {
     let open = keyring(&[]);
-    for (message, kind, body) in samples() {
+    for (message, kind, body) in [samples(), loss_samples()].concat() {
         let frame = frame(message);
         assert_eq!(frame.encode(fabric(), 0x88b5, &open), literal(kind, &body));
         for bytes in [
@@ -223,6 +307,17 @@ fn findings() -> Vec<(Finding, String)> {
                 place: None,
             },
             "02 0d 00000001 01 00000003 ffffffff",
+        ),
+        (
+            Finding::LossyCable {
+                nic,
+                loss: CableLoss {
+                    outbound: 0.03.into(),
+                    inbound: LossRate::NONE,
+                    only_partner: Some(place),
+                },
+            },
+            "0e 11 00000001 01 00007530 00000000 00000002",
         ),
         (Finding::Swapped { server }, "03 04 00000001"),
         (

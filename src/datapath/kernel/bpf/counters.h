@@ -48,6 +48,12 @@ struct port_tally {
     u64 refusals;
 };
 
+// The data frames to and from one neighbour, by their colour.
+struct link_tally {
+    struct traffic sent[2];
+    struct traffic received[2];
+} __attribute__((aligned(64)));
+
 struct tally {
     struct traffic originated;
     struct traffic forwarded;
@@ -60,6 +66,7 @@ struct tally {
     u64 icmp_errors;
     u64 fragmented;
     u64 turns;
+    struct link_tally links[2 * MAX_SEATS];
 } __attribute__((aligned(128)));
 
 struct counters {

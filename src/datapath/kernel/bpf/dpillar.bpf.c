@@ -99,12 +99,12 @@ int dp_originate(struct __sk_buff *skb) {
     address_to(frame, &way.neighbor);
     frame->version = VERSION;
     frame->kind = packet.kind;
-    frame->hops = 1;
     frame->flow = bpf_htonl(flow);
     frame->source = bpf_htonl(me);
     frame->destination = bpf_htonl(destination);
-    // These two fields carry the port and its MTU as far as `dp_segment`.
+    // These three fields carry the port, the seat and the MTU as far as `dp_segment`.
     frame->flags = way.port;
+    frame->hops = way.seat;
     frame->length = bpf_htons(way.neighbor.mtu);
     finish_timing(counters, started, skb->gso_size ? skb->gso_segs : 1);
     return (int)bpf_redirect(shared->devices.inner, 0);
@@ -119,13 +119,13 @@ int dp_segment(struct __sk_buff *skb) {
     if (!shared || !counters || !IS_READABLE(frame, skb) ||
         frame->ethertype != shared->fabric.ethertype)
         return TC_PASS_ON;
-    u32 port = frame->flags, length = skb->len - HEADERS_LEN;
+    u32 port = frame->flags, seat = frame->hops, length = skb->len - HEADERS_LEN;
     count(&counters->tally.originated, 1, length);
     if (length > payload_length(frame))
         return drop(DROP_TOO_BIG);
-    frame->flags = 0;
+    frame->hops = 1;
     frame->length = bpf_htons(length);
-    count_sent(&counters->tally, port, skb->len);
+    mark_as_sent(shared, &counters->tally, frame, port, seat);
     return send_to_nic(shared, skb, port, bpf_ntohl(frame->flow));
 }
 
@@ -186,7 +186,7 @@ INLINE int forward(const struct shared *shared, struct tally *tally, struct snap
     frame = FRAME_OF(skb);
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
-    pass_on(tally, frame, &way);
+    pass_on(shared, tally, frame, &way);
     return send_to_nic(shared, skb, way.port, bpf_ntohl(frame->flow));
 }
 
@@ -209,8 +209,9 @@ int dp_receive(struct __sk_buff *skb) {
     if (!IS_READABLE(frame, skb) || !is_our_data(snapshot.view, port, frame))
         return TC_PASS_ON;
 
-    u32 frame_length = skb->len;
-    enum drop_reason reason = admit(&shared->fabric, snapshot.view, port, frame, frame_length);
+    u32 frame_length = skb->len, flags = frame->flags, seat = 0;
+    enum drop_reason reason =
+        admit(&shared->fabric, snapshot.view, port, frame, frame_length, &seat);
     int verdict;
     if (reason != NO_DROP)
         verdict = is_intact(snapshot) ? drop(reason) : TC_PASS_ON;
@@ -220,6 +221,8 @@ int dp_receive(struct __sk_buff *skb) {
         verdict = forward(shared, &counters->tally, snapshot, skb, frame, started);
     if (verdict != TC_PASS_ON)
         count_received(&counters->tally, port, frame_length);
+    if (verdict != TC_PASS_ON && reason == NO_DROP)
+        count_from(&counters->tally, port, seat, flags, frame_length);
     if (verdict == TC_ACT_REDIRECT)
         finish_timing(counters, started, 1);
     return verdict;
@@ -285,9 +288,9 @@ int dp_xdp(struct xdp_md *context) {
         return XDP_PASS;
 
     u64 started = start_timing(shared, counters);
-    u32 frame_length = bpf_xdp_get_buff_len(context);
+    u32 frame_length = bpf_xdp_get_buff_len(context), seat = 0;
     struct way way = {};
-    if (admit(&shared->fabric, snapshot.view, port, frame, frame_length) != NO_DROP ||
+    if (admit(&shared->fabric, snapshot.view, port, frame, frame_length, &seat) != NO_DROP ||
         !decide_transit(snapshot, frame, started, &way))
         return XDP_PASS;
     u32 nic = shared->devices.nics[way.port];
@@ -297,8 +300,9 @@ int dp_xdp(struct xdp_md *context) {
     frame = FRAME_OF(context);
     if (!IS_READABLE(frame, context))
         return XDP_PASS;
-    pass_on(&counters->tally, frame, &way);
     count_received(&counters->tally, port, frame_length);
+    count_from(&counters->tally, port, seat, frame->flags, frame_length);
+    pass_on(shared, &counters->tally, frame, &way);
     counters->xdp_sent[way.port]++;
     finish_timing(counters, started, 1);
     return (int)bpf_redirect(nic, 0);

@@ -6,6 +6,8 @@
 #define VERSION 1
 #define MAX_HOPS 64
 #define ETHERNET_LEN 14
+// The bit of the flags that holds a data frame's colour.
+#define COLOUR 1
 
 enum kind {
     KIND_IPV4 = 1,
@@ -58,8 +60,9 @@ INLINE bool is_our_data(const struct view *view, u32 port, const struct frame *f
     return frame->kind < KIND_FIRST_CONTROL && own && receiver_mac(frame) == own;
 }
 
+// Sets `seat` to the sender's, if the frame is admitted.
 INLINE enum drop_reason admit(const struct fabric *fabric, const struct view *view, u32 port,
-                              const struct frame *frame, u32 frame_length) {
+                              const struct frame *frame, u32 frame_length, u32 *seat) {
     u32 destination = bpf_ntohl(frame->destination);
     if (frame->version != VERSION)
         return DROP_UNKNOWN_VERSION;
@@ -71,7 +74,11 @@ INLINE enum drop_reason admit(const struct fabric *fabric, const struct view *vi
         return DROP_BAD_INDEX;
     if (frame->hops > MAX_HOPS - (destination != fabric->me))
         return DROP_HOP_LIMIT;
-    return find(view, KEY_SENDER(port) | sender_mac(frame)) ? NO_DROP : DROP_NOT_NEIGHBOR;
+    const struct slot *sender = find(view, KEY_SENDER(port) | sender_mac(frame));
+    if (!sender)
+        return DROP_NOT_NEIGHBOR;
+    *seat = sender->seats[0];
+    return NO_DROP;
 }
 
 // Returns false if the daemon must take the frame, to search for a detour or to send an ICMP error.
@@ -88,19 +95,36 @@ INLINE void address_to(struct frame *frame, const struct neighbor *neighbor) {
     frame->ethertype = neighbor->ethertype;
 }
 
+INLINE struct link_tally *link_tally(struct tally *tally, u32 port, u32 seat) {
+    u64 index = port * MAX_SEATS + seat;
+    OPAQUE(index);
+    return &tally->links[index % (2 * MAX_SEATS)];
+}
+
 INLINE void count_received(struct tally *tally, u32 port, u32 frame_length) {
     count(&tally->ports[port].received, 1, frame_length);
 }
 
-INLINE void count_sent(struct tally *tally, u32 port, u32 frame_length) {
+// Counts an admitted frame for its sender, by the colour that its flags had when it came.
+INLINE void count_from(struct tally *tally, u32 port, u32 seat, u32 flags, u32 frame_length) {
+    count(&link_tally(tally, port, seat)->received[flags & COLOUR], 1, frame_length);
+}
+
+// Gives a frame the present colour, and counts it as sent.
+INLINE void mark_as_sent(const struct shared *shared, struct tally *tally, struct frame *frame,
+                         u32 port, u32 seat) {
+    u32 colour = READ_ONCE(shared->colour) & COLOUR;
+    u32 frame_length = HEADERS_LEN + payload_length(frame);
+    frame->flags = colour;
     count(&tally->ports[port & 1].sent, 1, frame_length);
+    count(&link_tally(tally, port, seat)->sent[colour], 1, frame_length);
 }
 
 // Rewrites a frame for its next hop, and counts it as sent.
-INLINE void pass_on(struct tally *tally, struct frame *frame, const struct way *way) {
+INLINE void pass_on(const struct shared *shared, struct tally *tally, struct frame *frame,
+                    const struct way *way) {
     address_to(frame, &way->neighbor);
-    frame->flags = 0;
     frame->hops++;
     count(&tally->forwarded, 1, payload_length(frame));
-    count_sent(tally, way->port, HEADERS_LEN + payload_length(frame));
+    mark_as_sent(shared, tally, frame, way->port, way->seat);
 }

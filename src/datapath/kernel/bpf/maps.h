@@ -147,6 +147,7 @@ struct shared {
     u64 lease_until;
     u64 current_view;
     u64 routes_lag;
+    u64 colour;
     struct fabric fabric;
     struct devices devices;
     struct xdp_test xdp_tests[2];

@@ -235,6 +235,7 @@ GLOBAL int timed_next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
 // Where a frame goes next.
 struct way {
     u32 port;
+    u32 seat;
     struct neighbor neighbor;
 };
 
@@ -246,6 +247,7 @@ INLINE bool decide(struct snapshot snapshot, u32 destination, u32 flow, u32 hops
     if (hop == NO_HOP)
         return false;
     way->port = HOP_PORT(hop);
+    way->seat = (u32)hop % MAX_SEATS;
     way->neighbor = snapshot.view->neighbors[(u32)hop % (2 * MAX_SEATS)];
     return way->neighbor.mtu && is_intact(snapshot);
 }

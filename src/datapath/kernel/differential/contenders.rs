@@ -21,6 +21,8 @@ use crate::wire::ip::{Packet, TCP};
 
 /// A test run always seems to come from this device.
 const LOOPBACK: u32 = 1;
+/// The counters of further neighbours are left out, for speed.
+const SEATS_COMPARED: usize = 16;
 const TC_PASS_ON: u32 = u32::MAX;
 const TC_DROP: u32 = 2;
 const TC_REDIRECT: u32 = 7;
@@ -106,6 +108,8 @@ impl Contenders {
         self.steering.publish(&view);
         self.steering.renew_lease(Duration::from_secs(3600));
         self.views.store(view);
+        self.pipeline.colour = self.pipeline.colour.other();
+        self.steering.set_colour(self.pipeline.colour);
     }
 
     pub fn in_worker(&mut self, input: &Input) -> Outcome {
@@ -227,7 +231,9 @@ impl Contenders {
             let Some(frame) = queue.staged().next().map(<[u8]>::to_vec) else {
                 continue;
             };
-            queue.retire(1, |_| ());
+            queue.retire(1, |it| {
+                tally.link(port, it.seat).sent[it.colour as usize].add(1, it.length)
+            });
             tally.ports[port.index()].sent.add(1, frame.len());
             if matches!(input, Input::Frame(..)) {
                 let length = frame.len() - ethernet::PAYLOAD_AT;
@@ -258,7 +264,9 @@ impl Outcome {
 fn reading(tallies: &Tallies) -> Vec<u64> {
     fn counters(tally: &Tally) -> Vec<&Count> {
         let ports = tally.ports.iter().flat_map(|it| [&it.sent, &it.received]);
-        let traffic = ports.chain(&tally.paths);
+        let links = tally.links.iter().flat_map(|it| &it.0[..SEATS_COMPARED]);
+        let links = links.flat_map(|it| it.sent.iter().chain(&it.received));
+        let traffic = ports.chain(&tally.paths).chain(links);
         let counts = traffic.flat_map(|it| [&it.packets, &it.bytes]);
         let hops = &tally.path_hops;
         counts.chain(&hops.buckets).chain([&hops.sum]).collect()

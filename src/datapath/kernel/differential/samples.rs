@@ -103,7 +103,10 @@ impl Scene {
                     .seats()
                     .map(|it| links.contains(it).then(|| next(it)))
                     .collect(),
-                senders: links.iter().map(mac_at).map(sender_key).collect(),
+                senders: links
+                    .iter()
+                    .map(|it| (sender_key(mac_at(it)), it))
+                    .collect(),
             }
         };
         Arc::new(View {
@@ -111,6 +114,8 @@ impl Scene {
             at: self.router.position(me),
             routes: Arc::new(self.route_table()),
             outages: self.outages.clone(),
+            paused: Default::default(),
+            is_starting: false,
             ports: Port::BOTH.map(port),
         })
     }
@@ -268,7 +273,7 @@ impl Scene {
         let mut frame = [&ethernet[..], &header.to_bytes(), &packet].concat();
         match rng.u8(..40) {
             0 => frame[ethernet::LEN] = rng.u8(..),
-            // The flags, which a forwarder clears.
+            // The flags, of which a forwarder reads the colour, and then writes its own.
             1 => frame[ethernet::LEN + 2] = rng.u8(..),
             2 => frame.truncate(rng.usize(ethernet::LEN..frame.len())),
             3..8 => frame.resize(frame.len() + rng.usize(1..30), 0xa5),

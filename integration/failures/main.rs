@@ -1,5 +1,7 @@
 //! Each kind of failure, on real daemons.
 
+mod lossy_cables;
+#[path = "../support/mod.rs"]
 mod support;
 
 use dpillar::internals::api::Request;
@@ -26,7 +28,7 @@ crate::on_both_paths!(
     a_flapping_cable_is_damped,
     a_drain_moves_transit_traffic_without_loss,
     a_rolling_restart_loses_no_packet_and_no_connection,
-    an_overloaded_switch_port_takes_no_neighbour_down,
+    an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable,
 );
 
 fn part(lab: &Lab, name: &str) -> Part {
@@ -305,7 +307,7 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
 }
 
-fn an_overloaded_switch_port_takes_no_neighbour_down(paths: Paths) {
+fn an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable(paths: Paths) {
     let rate = Some(2_000_000);
     let lab = lab_with(4, 2, Cables { mtu: 1500, rate }, |config| {
         paths.configure(config);
@@ -325,6 +327,10 @@ fn an_overloaded_switch_port_takes_no_neighbour_down(paths: Paths) {
     eventually("the switch to drop frames", || {
         !sh(&lab, Place::Switches, "tc -s qdisc show dev s0r").contains("dropped 0,")
     });
+    eventually("a check to find congestion", || {
+        cable_checks(&lab, "congested") > 0.0
+    });
     drop(streams);
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
+    assert_eq!(cable_checks(&lab, "lossy"), 0.0);
 }

@@ -1,5 +1,8 @@
 //! The thread that runs the node. It does nothing else, so that nothing can make a hello late.
 
+mod counters;
+mod questions;
+
 use std::collections::HashMap;
 use std::io::{ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
@@ -13,6 +16,9 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
+use counters::DatapathCounters;
+pub use questions::Answer;
+
 use super::alarm::Alarm;
 use super::carrier_counter::CarrierCounters;
 use super::resend::{Refused, Resend};
@@ -24,8 +30,8 @@ use crate::metrics::{Events, Tallies, Tally};
 use crate::node::{DropReason, LinkState, Node, Output, Time};
 use crate::sys::process::Priority;
 use crate::sys::{self, privileges};
-use crate::topology::{Port, Server};
-use crate::wire::control::Echo;
+use crate::topology::Port;
+use crate::wire::control::{Colour, Frame};
 
 /// Frames read from one socket before the timers are looked at. Routine hellos are read to the end
 /// of what their socket can hold.
@@ -48,8 +54,10 @@ pub struct Control {
     epoch: Instant,
     channels: [Option<Channel>; 2],
     resend: Resend,
-    /// Who is waiting for the echo of each probe.
-    probes: HashMap<u32, oneshot::Sender<(Server, Echo, Time)>>,
+    /// Who is waiting for the answer to each probe or query, and for its time of arrival.
+    waiting: HashMap<u32, oneshot::Sender<(Answer, Time)>>,
+    /// What the data path was last told to mark its frames with.
+    colour: Colour,
     /// When the ports' received bytes were last read, and what they were.
     load: (Time, [u64; 2]),
     outlets: Outlets,
@@ -91,7 +99,8 @@ impl Handle {
             epoch: Instant::now(),
             channels: [None, None],
             resend: Resend::default(),
-            probes: HashMap::new(),
+            waiting: HashMap::new(),
+            colour: Colour::default(),
             load: (Time::ZERO, [0; 2]),
             outlets,
         };
@@ -126,21 +135,6 @@ impl Handle {
         let sent = self.0.blocking_send(request);
         sent.map_err(|_| anyhow!(STOPPED))?;
         answer.blocking_recv().context(STOPPED)
-    }
-
-    /// Sends a probe, and waits for ever for who echoes it and how long that takes.
-    pub async fn probe(&self, to: Server, flow: u32, limit: u8) -> Result<(Server, Echo, Time)> {
-        let (reply, echo) = oneshot::channel();
-        let send = move |control: &mut Control, now| {
-            let id = fastrand::u32(..);
-            control.probes.retain(|_, waiter| !waiter.is_closed());
-            control.probes.insert(id, reply);
-            control.node.probe(to, flow, id, limit, now);
-            now
-        };
-        let sent = self.ask(send).await?;
-        let (from, echo, arrived) = echo.await?;
-        Ok((from, echo, arrived - sent))
     }
 }
 
@@ -193,6 +187,7 @@ impl Control {
                 request(&mut self, now);
             }
             self.weigh_load(now);
+            self.measure_links(now);
             let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
             let deadline = deadline.min(self.write_kernel_routes(now));
@@ -238,6 +233,22 @@ impl Control {
             self.node.set_busy(port, arrived as f64 > threshold);
         }
         self.load = (now, bytes);
+    }
+
+    fn measure_links(&mut self, now: Time) {
+        let Outlets {
+            tallies, events, ..
+        } = &self.outlets;
+        self.node
+            .read_counters(&DatapathCounters { tallies, events }, now);
+        // Every packet reads the colour, so it is not written for nothing.
+        if self.colour != self.node.colour() {
+            self.colour = self.node.colour();
+            self.outlets.datapath.set_colour(self.colour);
+            if let Some(steering) = &self.steering {
+                steering.set_colour(self.colour);
+            }
+        }
     }
 
     /// Returns when it is next to be called.
@@ -304,6 +315,10 @@ impl Control {
         for output in self.node.outputs().collect::<Vec<_>>() {
             let Outlets { tally, events, .. } = &self.outlets;
             match output {
+                // A test frame is of use only in its train, and must not crowd out a hello.
+                Output::Send(port, frame) if Frame::is_test(&frame) => {
+                    self.send(port, frame, now, now)
+                }
                 Output::Send(port, frame) => self.send(port, frame, expires, now),
                 Output::Answered(port, nonce) => {
                     if let Some(steering) = &mut self.steering {
@@ -313,8 +328,11 @@ impl Control {
                 Output::Dropped(reason) => tally.dropped(reason, 1),
                 Output::Ignored => events.ignored.inc(),
                 Output::Echo { from, echo } => {
-                    let waiter = self.probes.remove(&echo.id);
-                    let _ = waiter.map(|waiter| waiter.send((from, echo, now)));
+                    self.hand_over(echo.id, Answer::Echo(from, echo), now)
+                }
+                Output::LinkReport(report) => self.hand_over(report.id, Answer::Links(report), now),
+                Output::Checked(port, verdict) => {
+                    events.cable_checks[port.index()][verdict as usize].inc();
                 }
                 Output::Link {
                     port,
@@ -326,7 +344,9 @@ impl Control {
                         .inc_by((state != LinkState::Up && !expected).into());
                     let _ = self.outlets.log.try_send(output);
                 }
-                Output::Resized(_) => _ = self.outlets.log.try_send(output),
+                Output::Resized(_) | Output::CableCleared(_) => {
+                    _ = self.outlets.log.try_send(output)
+                }
                 Output::Stalled(_) => {
                     events.stalls.inc();
                     let _ = self.outlets.log.try_send(output);

@@ -1,0 +1,55 @@
+//! How soon traffic goes round a cable that loses 2% of its frames, in one direction.
+
+use std::time::{Duration, Instant};
+
+use dpillar::internals::api::Request;
+use dpillar::internals::lab::faults::Part;
+use dpillar::internals::lab::loss::Direction;
+use dpillar::internals::lab::traffic::{Ends, Stream};
+use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::node::Diagnosis;
+use dpillar::topology::{Port, Server};
+
+use crate::results::Results;
+use crate::rig::Forwarder;
+use crate::support::*;
+
+/// Twice the longest time that is promised.
+const LIMIT: Duration = Duration::from_secs(120);
+
+pub fn measure(forwarder: Forwarder, results: &mut Results) {
+    if ![Forwarder::Ring, Forwarder::Xdp].contains(&forwarder) {
+        return;
+    }
+    for (case, is_loaded) in [("1,000 frames a second", true), ("idle", false)] {
+        let lab = lab_with(4, 3, Cables::default(), |it| forwarder.configure(it));
+        let (owner, far) = (Server(0), server(&lab, "1:111"));
+        let neighbor = lab.fabric.neighbors(owner, Port::Right).next().unwrap();
+        let (direction, ends) = match fastrand::bool() {
+            true => (Direction::FromServer, Ends::new(owner, neighbor)),
+            false => (Direction::ToServer, Ends::new(neighbor, owner)),
+        };
+        let _stream = is_loaded.then(|| Stream::start(&lab, ends, 1000).unwrap());
+        // At any moment of the second in which the colours change.
+        std::thread::sleep(Duration::from_millis(fastrand::u64(2000..3000)));
+        let cable = Part::Cable(owner, Port::Right);
+        lab.lose(cable, "2%".parse().unwrap(), &[direction])
+            .unwrap();
+        let start = Instant::now();
+        let is_avoided = || {
+            let diagnosis: Diagnosis = lab.ask(far, &Request::Faults).unwrap();
+            assert!(
+                diagnosis
+                    .faults
+                    .iter()
+                    .all(|it| it.server.as_deref() == Some("0:000"))
+            );
+            diagnosis.faults.iter().any(|it| it.avoided == Some(true))
+        };
+        while !is_avoided() && start.elapsed() < LIMIT {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        let table = format!("2% loss on {forwarder}: named and avoided after, s");
+        results.add(&table, case, start.elapsed().as_secs_f64());
+    }
+}
