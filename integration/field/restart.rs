@@ -1,17 +1,28 @@
 //! A restart is a pause: `dp0` keeps its carrier, and no program sees an error.
 
 use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::Stdio;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
 
 use dpillar::internals::config::{Config, Kernel};
 use dpillar::internals::lab::{Lab, wait_for};
+use dpillar::topology::Server;
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use crate::support::*;
 use crate::watch::*;
+
+/// The time between two new connections in each direction.
+const CONNECTION_GAP: Duration = Duration::from_millis(20);
+/// Enough for a lost SYN to be sent again several times.
+const CONNECTION_LIMIT: Duration = Duration::from_secs(20);
 
 /// Whether A's host device has a carrier, and how often that has changed.
 fn carrier(lab: &Lab) -> (bool, u32) {
@@ -25,6 +36,86 @@ fn holder(lab: &Lab) -> Option<PathBuf> {
     let words = format!("hold-carrier\0{}\0", lab.file(A, "sock").display());
     let mut processes = fs::read_dir("/proc").unwrap().flatten().map(|it| it.path());
     processes.find(|it| fs::read_to_string(it.join("cmdline")).is_ok_and(|it| it.ends_with(&words)))
+}
+
+/// Opens connections until told to stop, each on a thread of its own, and counts them in `begun`.
+/// They take IPv4 and IPv6 in turn. Returns the errors.
+fn keep_connecting(
+    lab: &Lab,
+    [from, to]: [Server; 2],
+    begun: &AtomicUsize,
+    going: &Going,
+) -> Vec<io::Error> {
+    // The threads that this one starts are in that namespace too.
+    lab.enter(from.into()).unwrap();
+    thread::scope(|scope| {
+        let mut attempts = Vec::new();
+        while going() {
+            let address = (lab.address(to, attempts.len() % 2 == 1), 0);
+            let listener = lab.within(to.into(), || TcpListener::bind(address));
+            let listener = listener.unwrap().unwrap();
+            attempts.push(scope.spawn(move || send_one_byte(&listener)));
+            begun.fetch_add(1, SeqCst);
+            thread::sleep(CONNECTION_GAP);
+        }
+        let outcomes = attempts.into_iter().map(|it| it.join().unwrap());
+        outcomes.filter_map(Result::err).collect()
+    })
+}
+
+fn send_one_byte(listener: &TcpListener) -> io::Result<()> {
+    let mut sender = TcpStream::connect_timeout(&listener.local_addr()?, CONNECTION_LIMIT)?;
+    sender.write_all(b"!")?;
+    socket2::SockRef::from(listener).set_read_timeout(Some(CONNECTION_LIMIT))?;
+    let (mut receiver, _) = listener.accept()?;
+    receiver.set_read_timeout(Some(CONNECTION_LIMIT))?;
+    receiver.read_exact(&mut [0])
+}
+
+/// Restarts A while it connects to, and is connected to from, the server across the ring.
+fn no_connection_fails_across_a_restart(kernel: Kernel) {
+    let lab = lab_with(2, 4, Default::default(), |config| {
+        patient(config);
+        config.datapath.kernel = kernel;
+    });
+    let (before, begun) = (carrier(&lab), AtomicUsize::new(0));
+    let await_connections = |count| {
+        let goal = begun.load(SeqCst) + count;
+        eventually("more connections", || begun.load(SeqCst) >= goal);
+    };
+    let clients = [[A, C], [C, A]].map(|ends| {
+        let (lab, begun) = (&lab, &begun);
+        move |going: &Going| keep_connecting(lab, ends, begun, going)
+    });
+    let errors = meanwhile(clients, || {
+        await_connections(10);
+        lab.stop(A, SIGTERM).unwrap();
+        await_connections(40);
+        lab.start([A]).unwrap();
+        healthy(&lab);
+        await_connections(10);
+    });
+    assert!(
+        errors.iter().all(Vec::is_empty),
+        "from and to A: {errors:?}"
+    );
+    assert_eq!(carrier(&lab), before);
+    assert_eq!(lab.status(A).unwrap().kernel, kernel);
+}
+
+#[test]
+fn no_connection_fails_in_user_space() {
+    no_connection_fails_across_a_restart(Kernel::Off);
+}
+
+#[test]
+fn no_connection_fails_with_tc() {
+    no_connection_fails_across_a_restart(Kernel::Tc);
+}
+
+#[test]
+fn no_connection_fails_with_xdp() {
+    no_connection_fails_across_a_restart(Kernel::Xdp);
 }
 
 #[test]
