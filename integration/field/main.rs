@@ -23,4 +23,5 @@ mod socket_file;
 #[path = "../support/mod.rs"]
 mod support;
 mod tap;
+mod top;
 mod watch;

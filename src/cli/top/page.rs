@@ -5,6 +5,9 @@ use ratatui::text::Line;
 use super::text::{self, HEADING, WARNING};
 use crate::cli::output;
 
+/// Between two lists that stand side by side.
+const GUTTER: usize = 4;
+
 pub struct Page {
     pub width: usize,
     pub summary: Vec<Line<'static>>,
@@ -18,6 +21,8 @@ pub struct Section {
     pub heading: Line<'static>,
     /// A row takes several lines if it is a long sentence.
     pub rows: Vec<Vec<Line<'static>>>,
+    /// Another list to its right, on the same lines.
+    pub beside: Option<Box<Section>>,
 }
 
 impl Page {
@@ -39,13 +44,17 @@ impl Page {
             room -= self.sections.len();
         }
         let mut heights = vec![0; self.sections.len()];
-        while room > 0 {
-            let wanting = (0..heights.len()).filter(|&it| heights[it] < self.sections[it].height());
-            let Some(shortest) = wanting.min_by_key(|&it| heights[it]) else {
+        loop {
+            let growth = |index: usize| {
+                let lines = self.sections[index].growth(heights[index], room)?;
+                Some((index, lines))
+            };
+            let growing = (0..heights.len()).filter_map(growth);
+            let Some((shortest, lines)) = growing.min_by_key(|&(index, _)| heights[index]) else {
                 break;
             };
-            heights[shortest] += 1;
-            room -= 1;
+            heights[shortest] += lines;
+            room -= lines;
         }
         let mut lines = self.lines(&heights, is_spaced);
         lines.truncate(height);
@@ -70,18 +79,59 @@ impl Section {
             noun,
             heading: text::span(title, HEADING).into(),
             rows,
+            beside: None,
         }
     }
 
-    fn height(&self) -> usize {
+    /// Two lists side by side if `width` allows that, or else one above the other.
+    pub fn pair(mut left: Self, right: Self, width: usize) -> Vec<Self> {
+        let are_filled = !left.rows.is_empty() && !right.rows.is_empty();
+        if !are_filled || left.own_width() + GUTTER + right.own_width() > width {
+            return vec![left, right];
+        }
+        left.beside = Some(Box::new(right));
+        vec![left]
+    }
+
+    fn own_width(&self) -> usize {
+        let widths = self.rows.iter().flatten().map(Line::width);
+        widths.fold(self.heading.width(), usize::max)
+    }
+
+    fn own_height(&self) -> usize {
         1 + self.rows.iter().map(Vec::len).sum::<usize>()
     }
 
-    /// At most `height` lines, of which the last counts the rows that are not shown in full.
+    fn height(&self) -> usize {
+        let beside = self.beside.as_ref().map_or(0, |it| it.height());
+        self.own_height().max(beside)
+    }
+
+    /// The fewest further lines with which it would show more, if `room` allows them.
+    fn growth(&self, height: usize, room: usize) -> Option<usize> {
+        let most = room.min(self.height() - height);
+        (1..=most).find(|more| self.lines(height + more).len() == height + more)
+    }
+
     fn lines(&self, height: usize) -> Vec<Line<'static>> {
+        let mut lines = self.own_lines(height);
+        let Some(beside) = &self.beside else {
+            return lines;
+        };
+        let (right, start) = (beside.lines(height), self.own_width() + GUTTER);
+        lines.resize(lines.len().max(right.len()), Line::default());
+        for (line, rest) in lines.iter_mut().zip(right) {
+            line.push_span(" ".repeat(start.saturating_sub(line.width())));
+            line.extend(rest.spans);
+        }
+        lines
+    }
+
+    /// At most `height` lines, of which the last counts the rows that are not shown in full.
+    fn own_lines(&self, height: usize) -> Vec<Line<'static>> {
         let mut lines = vec![self.heading.clone()];
         lines.extend(self.rows.iter().flatten().take(height).cloned());
-        if height >= self.height() || height == 0 {
+        if height >= self.own_height() || height == 0 {
             lines.truncate(height);
             return lines;
         }

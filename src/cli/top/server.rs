@@ -1,5 +1,6 @@
 //! What two readings of the daemon say about this server. The report is the JSON of `dpillar top`.
 
+use std::cmp::Reverse;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -40,6 +41,9 @@ pub struct ServerReport {
     pub hop_time: Option<Latency>,
     pub ports: Vec<PortReport>,
     pub neighbors: Vec<Neighbor>,
+    /// A daemon of the first release gives no rates for its neighbours.
+    #[serde(skip)]
+    pub has_link_rates: bool,
     pub drops: Vec<Drops>,
     pub problems: Vec<String>,
     #[serde(flatten)]
@@ -88,12 +92,16 @@ struct Interval<'a> {
 
 impl Reading {
     pub fn take(client: &Client) -> Result<Self> {
-        Ok(Self {
+        let mut reading = Self {
             status: client.ask(&Request::Status)?,
             taken: Instant::now(),
             neighbors: client.ask(&Request::Neighbors)?,
             diagnosis: client.ask(&Request::Faults)?,
-        })
+        };
+        // Among cables, those that have failed outright come before the lossy ones.
+        let faults = &mut reading.diagnosis.faults;
+        faults.sort_by_key(|it| (it.kind, it.loss.map(Reverse)));
+        Ok(reading)
     }
 }
 
@@ -104,7 +112,11 @@ impl ServerReport {
         let path = |pick| interval.map(|it| it.path_rate(pick)).unwrap_or_default();
         let port = |port| PortReport::new(port, interval);
         let mut neighbors = later.neighbors.clone();
-        neighbors.sort_by_key(|it| it.state == LinkState::Up);
+        neighbors.sort_by_key(|it| {
+            let loss = it.loss_in.max(it.loss_out).unwrap_or_default();
+            let rate = it.sent_bits_per_second.max(it.received_bits_per_second);
+            (it.state == LinkState::Up, Reverse(loss), Reverse(rate))
+        });
         Self {
             server: status.server.clone(),
             verdict: anstream::adapter::strip_str(&status::verdict(status)).to_string(),
@@ -120,6 +132,7 @@ impl ServerReport {
             hop_time: interval.and_then(|it| it.latency(|counters| &counters.hop_time)),
             ports: status.ports.iter().map(port).collect(),
             neighbors,
+            has_link_rates: status.counters.is_some(),
             drops: drops(status, interval),
             problems: status.problems.clone(),
             diagnosis: later.diagnosis.clone(),

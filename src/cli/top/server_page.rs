@@ -16,7 +16,7 @@ pub fn page(report: &ServerReport, width: usize) -> Page {
         let title = "PROBLEMS ON THIS SERVER";
         sections.push(Section::sentences("problem", title, rows.collect()));
     }
-    sections.push(neighbors(&report.neighbors, width));
+    sections.push(neighbors(report, width));
     if !report.drops.is_empty() {
         sections.push(drops(&report.drops, width));
     }
@@ -36,6 +36,15 @@ pub fn faults(diagnosis: &Diagnosis, width: usize) -> Section {
         _ => text::wrap(&fault.cause, BAD, width),
     });
     Section::sentences("fault", "FAULTS IN THE FABRIC", rows.collect())
+}
+
+pub fn fault_count(diagnosis: &Diagnosis) -> Span<'static> {
+    let faults = count(diagnosis.faults.len(), "fault");
+    match diagnosis.unreachable_count {
+        0 if diagnosis.faults.is_empty() => span("no faults", GOOD),
+        0 => span(faults, WARNING),
+        lost => span(format!("{faults}, {lost} unreachable"), BAD),
+    }
 }
 
 fn title(report: &ServerReport) -> Line<'static> {
@@ -83,17 +92,6 @@ fn traffic(report: &ServerReport) -> Line<'static> {
 
 fn condition(report: &ServerReport) -> Line<'static> {
     let delay = |seconds| span(format!("{:<6}", text::delay(seconds)), BOLD);
-    let faults = match (
-        report.diagnosis.faults.len(),
-        report.diagnosis.unreachable_count,
-    ) {
-        (0, 0) => span("no faults", GOOD),
-        (faults, 0) => span(count(faults, "fault"), WARNING),
-        (faults, lost) => span(
-            format!("{}, {lost} unreachable", count(faults, "fault")),
-            BAD,
-        ),
-    };
     Line::from(vec![
         span("LATENCY ", HEADING),
         plain("p50 "),
@@ -101,7 +99,7 @@ fn condition(report: &ServerReport) -> Line<'static> {
         plain("  p99 "),
         delay(report.hop_time.map(|it| it.p99_seconds)),
         span("    FABRIC ", HEADING),
-        faults,
+        fault_count(&report.diagnosis),
     ])
 }
 
@@ -154,27 +152,48 @@ fn link(report: &PortReport) -> Span<'static> {
     }
 }
 
-fn neighbors(neighbors: &[Neighbor], width: usize) -> Section {
+fn neighbors(report: &ServerReport, width: usize) -> Section {
     let columns = [
         Column::name("NEIGHBOR"),
         Column::name("PORT"),
         Column::name("STATE"),
+        Column::figure("IN b/s"),
+        Column::figure("pkt/s").optional(),
+        Column::figure("LOSS"),
+        Column::figure("OUT b/s"),
+        Column::figure("pkt/s").optional(),
+        Column::figure("LOSS"),
         Column::figure("FOR").optional(),
         Column::name("SWITCH").optional(),
         Column::name("MAC").optional(),
     ];
+    let rate = |per_second| match report.has_link_rates {
+        true => text::rate(per_second),
+        false => plain(text::UNKNOWN),
+    };
     let row = |it: &Neighbor| {
         let style = if it.state == LinkState::Up { GOOD } else { BAD };
         [
             plain(&it.server),
             plain(it.port),
             span(it.state.label(), style),
+            rate(it.received_bits_per_second),
+            rate(it.received_frames_per_second),
+            text::loss(it.loss_in.map(f64::from)),
+            rate(it.sent_bits_per_second),
+            rate(it.sent_frames_per_second),
+            text::loss(it.loss_out.map(f64::from)),
             plain(text::age(it.state_seconds)),
             plain(format!("{} port {}", it.switch, it.switch_port)),
             plain(or_dash(it.mac.as_ref())),
         ]
     };
-    table("neighbour", columns, neighbors.iter().map(row), width)
+    table(
+        "neighbour",
+        columns,
+        report.neighbors.iter().map(row),
+        width,
+    )
 }
 
 fn drops(drops: &[Drops], width: usize) -> Section {

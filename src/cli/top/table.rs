@@ -79,6 +79,7 @@ pub fn table<const N: usize>(
         noun,
         heading: line(&placed, &titles, width),
         rows: Vec::from_iter(rows.iter().map(|row| vec![line(&placed, row, width)])),
+        beside: None,
     }
 }
 

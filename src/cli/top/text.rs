@@ -116,6 +116,23 @@ pub fn quantity(value: Option<f64>) -> String {
     format!("{value:.decimals$}{unit}")
 }
 
+/// A share of frames that is lost, as a percentage that stands out the more the higher it is.
+pub fn loss(fraction: Option<f64>) -> Span<'static> {
+    match fraction.map(|it| it * 100.0) {
+        None => plain(UNKNOWN),
+        Some(..=0.0) => plain("0"),
+        Some(..0.1) => span("<0.1%", WARNING),
+        Some(percent @ ..1.0) => span(format!("{percent:.1}%"), WARNING),
+        Some(percent @ ..99.95) => span(format!("{percent:.1}%"), BAD),
+        Some(_) => span("100%", BAD),
+    }
+}
+
+/// A rate that the daemon has measured itself.
+pub fn rate(per_second: u64) -> Span<'static> {
+    plain(quantity(Some(per_second as f64)))
+}
+
 /// A percentile, given the upper bound of its bucket. The last bucket has no end.
 pub fn delay(seconds: Option<f64>) -> String {
     match seconds.map(|it| (it * 1e7).round() / 10.0) {

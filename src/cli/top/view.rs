@@ -1,4 +1,4 @@
-//! What is on the screen: the latest report, and what the keys have made of it.
+//! What is on the screen: the latest reports, and what the keys have made of them.
 
 use std::time::{Duration, Instant};
 
@@ -7,9 +7,11 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::style::{Color, Style};
 use ratatui::text::Line;
 
+use super::fabric::FabricReport;
+use super::page::Page;
 use super::server::{Reading, ServerReport};
-use super::server_page;
-use super::text::{self, BAD, span};
+use super::text::{self, BAD, plain, span};
+use super::{fabric_page, server_page};
 
 /// A daemon answers within milliseconds. One that is this late is paused or hung.
 const LATE: Duration = Duration::from_secs(2);
@@ -19,24 +21,34 @@ pub struct View {
     report: ServerReport,
     /// Why the last attempt at a reading failed.
     failure: Option<String>,
-    interval: Duration,
-    has_color: bool,
-    /// Every row is shown, and the page scrolls.
-    shows_all: bool,
+    /// The last whole sweep since the fabric's page was opened, or why that sweep failed.
+    fabric: Option<Result<FabricReport, String>>,
+    /// How many servers the sweep that is under way has asked.
+    asked: usize,
+    pub options: Options,
     /// The first line on the screen, and how many the screen had when it was last drawn.
     scroll: usize,
     height: usize,
 }
 
+#[derive(Clone, Copy)]
+pub struct Options {
+    pub interval: Duration,
+    pub has_color: bool,
+    pub shows_fabric: bool,
+    /// Every row is shown, and the page scrolls.
+    pub shows_all: bool,
+}
+
 impl View {
-    pub fn new(first: Reading, interval: Duration, shows_all: bool, has_color: bool) -> Self {
+    pub fn new(first: Reading, options: Options) -> Self {
         Self {
             report: ServerReport::new(None, &first),
             latest: first,
             failure: None,
-            interval,
-            has_color,
-            shows_all,
+            fabric: None,
+            asked: 0,
+            options,
             scroll: 0,
             height: 0,
         }
@@ -54,15 +66,33 @@ impl View {
         }
     }
 
+    pub fn note_progress(&mut self, asked: usize) {
+        self.asked = asked;
+    }
+
+    pub fn update_fabric(&mut self, report: anyhow::Result<FabricReport>) {
+        self.fabric = Some(report.map_err(|error| format!("{error:#}")));
+        self.asked = 0;
+    }
+
     pub fn press(&mut self, key: KeyCode) {
         self.scroll = match key {
+            KeyCode::Char('f') | KeyCode::Tab => {
+                self.options.shows_fabric = !self.options.shows_fabric;
+                // No server is asked while that page is hidden, so its report would be out of date.
+                self.fabric = None;
+                self.asked = 0;
+                0
+            }
             KeyCode::Char('a') => {
-                self.shows_all = !self.shows_all;
+                self.options.shows_all = !self.options.shows_all;
                 0
             }
             // Whoever tries to scroll wants to see the hidden rows.
-            KeyCode::Down | KeyCode::Char('j' | ' ') | KeyCode::PageDown if !self.shows_all => {
-                self.shows_all = true;
+            KeyCode::Down | KeyCode::Char('j' | ' ') | KeyCode::PageDown
+                if !self.options.shows_all =>
+            {
+                self.options.shows_all = true;
                 0
             }
             KeyCode::Down | KeyCode::Char('j') => self.scroll.saturating_add(1),
@@ -82,8 +112,8 @@ impl View {
         // The line of keys is the first to go from a tiny screen.
         let has_footer = height > lines.len() + 2;
         self.height = height.saturating_sub(lines.len() + usize::from(has_footer));
-        let page = server_page::page(&self.report, width);
-        let body = match self.shows_all {
+        let page = self.page(width);
+        let body = match self.options.shows_all {
             true => page.whole(),
             false => page.fitted(self.height),
         };
@@ -97,17 +127,38 @@ impl View {
         for (line, row) in lines.iter().zip(area.rows()) {
             frame.render_widget(line, row);
         }
-        if !self.has_color {
+        if !self.options.has_color {
             frame.buffer_mut().set_style(area, Color::Reset);
+        }
+    }
+
+    fn page(&self, width: usize) -> Page {
+        let summary = match &self.fabric {
+            _ if !self.options.shows_fabric => return server_page::page(&self.report, width),
+            Some(Ok(report)) => return fabric_page::page(report, width),
+            Some(Err(cause)) => text::wrap(&format!("Cannot ask the fabric: {cause}"), BAD, width),
+            None => {
+                let progress = format!("Asking the fabric's servers: {} so far", self.asked);
+                vec![plain(progress).into()]
+            }
+        };
+        Page {
+            width,
+            summary,
+            sections: Vec::new(),
         }
     }
 
     /// Says so if what is shown is out of date.
     fn warning(&self, now: Instant, width: usize) -> Vec<Line<'static>> {
         let age = now.saturating_duration_since(self.latest.taken);
+        let has_figures = !self.options.shows_fabric || matches!(self.fabric, Some(Ok(_)));
         let cause = match &self.failure {
+            _ if !has_figures => return Vec::new(),
             Some(failure) => failure,
-            None if age > self.interval + LATE => "the daemon does not answer: it may be paused",
+            None if age > self.options.interval + LATE => {
+                "the daemon does not answer: it may be paused"
+            }
             None => return Vec::new(),
         };
         let age = text::age(age.as_secs_f64());
@@ -115,7 +166,7 @@ impl View {
     }
 
     fn footer(&self, total: usize, width: usize) -> Line<'static> {
-        let rows = match self.shows_all {
+        let rows = match self.options.shows_all {
             true => {
                 let last = total.min(self.scroll + self.height);
                 format!(
@@ -125,8 +176,12 @@ impl View {
             }
             false => "a all rows".into(),
         };
-        let interval = humantime::format_duration(self.interval);
-        let keys = format!(" q quit   {rows}   every {interval}");
+        let interval = humantime::format_duration(self.options.interval);
+        let other_page = match self.options.shows_fabric {
+            true => "this server",
+            false => "fabric",
+        };
+        let keys = format!(" q quit   f {other_page}   {rows}   every {interval}");
         let bar = span(format!("{keys:width$}"), Style::new().reversed());
         text::clip(bar, width)
     }

@@ -1,5 +1,7 @@
 //! The screen, as ratatui's test back end shows it, and the figures behind it.
 
+mod fabric;
+
 use std::time::{Duration, Instant};
 
 use ratatui::Terminal;
@@ -11,9 +13,15 @@ use serde_json::{Value, from_value, json};
 
 use super::server::{Reading, ServerReport};
 use super::text;
-use super::view::View;
+use super::view::{Options, View};
 
 const SECOND: Duration = Duration::from_secs(1);
+const OPTIONS: Options = Options {
+    interval: SECOND,
+    has_color: true,
+    shows_fabric: false,
+    shows_all: false,
+};
 
 /// A healthy server of DPillar(4,3), whose traffic has been steady for `seconds`.
 fn reading(start: Instant, seconds: u64) -> Reading {
@@ -57,6 +65,8 @@ fn neighbor(port: &str, server: &str, state: &str) -> Value {
     json!({
         "port": port, "server": server, "state": state, "switch": "s2:00", "switch_port": 3,
         "mac": "02:00:00:00:00:01", "state_seconds": 10.0,
+        "loss_in": if server.ends_with(".80") { 0.031 } else { 0.0 },
+        "sent_bits_per_second": if server == "1:000" { 5_000_000 } else { 0 },
     })
 }
 
@@ -91,7 +101,7 @@ fn troubled(start: Instant, seconds: u64) -> Reading {
 /// A view that has had two readings, the second of them at the time returned.
 fn view_of(reading: impl Fn(Instant, u64) -> Reading) -> (View, Instant) {
     let start = Instant::now();
-    let mut view = View::new(reading(start, 8), SECOND, false, true);
+    let mut view = View::new(reading(start, 8), OPTIONS);
     view.update(Ok(reading(start, 10)));
     (view, start + SECOND * 10)
 }
@@ -136,15 +146,15 @@ PORT   NIC   LINK    IN b/s  pkt/s  OUT b/s  pkt/s   QUEUE  WAIT p99  ECN/s
 left   eth0  up 1/1   10.0M  1.00k     200M  20.0k  3/1024    <2.5ms      0
 right  eth1  up 1/1       0      0        0      0  3/1024         -      0
 
-NEIGHBOR  PORT   STATE    FOR  SWITCH        MAC
-2:000     left   up       10s  s2:00 port 3  02:00:00:00:00:01
-1:000     right  up       10s  s2:00 port 3  02:00:00:00:00:01
+NEIGHBOR  PORT   STATE  IN b/s  pkt/s   LOSS  OUT b/s  pkt/s   LOSS    FOR
+1:000     right  up          0      0      0    5.00M      0      -    10s
+2:000     left   up          0      0      0        0      0      -    10s
 
 DROPS        pkt/s  TOTAL
 queue_delay      7     70
 no_route         0    900
 
- q quit   a all rows   every 1s
+ q quit   f fabric   a all rows   every 1s
 ";
     let shown = screen(&mut view, now, 80, 17);
     assert!(shown == expected, "{shown}");
@@ -160,6 +170,7 @@ fn a_crowded_screen_has_the_worst_first_and_counts_the_rest() {
         // The title begins with this server's name, which is like its neighbours'.
         let neighbors = &rows("3:23.23.23.")[1..];
         assert!(neighbors[0].contains("23.90  right  small_mtu"), "{shown}");
+        assert!(neighbors[1].contains("23.80") && neighbors[1].contains("3.1%"));
         assert_eq!(neighbors.len() + hidden(&shown, "neighbour"), 94);
         assert_eq!(rows("cable ").len() + hidden(&shown, "fault"), 200);
         assert!(!rows("cable 0 ").is_empty(), "{shown}");
@@ -199,6 +210,14 @@ fn any_screen_however_small_begins_with_the_servers_name() {
             }
         }
     }
+}
+
+#[test]
+fn a_low_screen_spends_its_lines_on_rows() {
+    let (mut view, now) = view_of(reading);
+    let shown = screen(&mut view, now, 40, 9);
+    assert!(shown.contains("\nright  eth1"), "{shown}");
+    assert_eq!(hidden(&shown, "neighbour"), 2);
 }
 
 #[test]
@@ -246,7 +265,13 @@ fn control_characters_from_the_daemon_are_spelled_out() {
 fn without_color_no_cell_has_any() {
     for has_color in [true, false] {
         let now = Instant::now();
-        let mut view = View::new(troubled(now, 1), SECOND, false, has_color);
+        let mut view = View::new(
+            troubled(now, 1),
+            Options {
+                has_color,
+                ..OPTIONS
+            },
+        );
         let cells = buffer(&mut view, now, 80, 24).content;
         assert_eq!(cells.iter().any(|it| it.fg != Color::Reset), has_color);
     }
