@@ -161,10 +161,9 @@ fn the_metrics_tell_of_the_traffic() {
         metrics.sum("dpillar_neighbors{port=\"right\",state=\"up\"}"),
         1.0
     );
-    assert_eq!(
-        metrics.0.len(),
-        scrape(&crate::support::lab(4, 2), Server(0)).0.len()
-    );
+    // Four more neighbours add two series each, and more columns add none.
+    let larger = scrape(&crate::support::lab(4, 2), Server(0));
+    assert_eq!(metrics.0.len() + 4 * 2, larger.0.len());
 
     let manual = std::fs::read_to_string("docs/metrics.md").unwrap();
     let page = http_get(&lab, Server(0), "/metrics").1;

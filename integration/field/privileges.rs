@@ -151,3 +151,22 @@ fn probes_are_answered_at_a_limited_rate() {
     let allowed = 201.0 + 1000.0 * start.elapsed().as_secs_f64();
     assert!((200.0..allowed).contains(&echoes), "{echoes} of {allowed}");
 }
+
+#[test]
+fn an_ordinary_user_cannot_attach_a_queue_to_the_host_device() {
+    // The script opens the device as root, since some hosts let nobody else do that. The numbers
+    // are TUNSETIFF, and the daemon's flags.
+    let attach = |user: u32| {
+        let script = format!(
+            "import fcntl, os, struct; tun = os.open('/dev/net/tun', os.O_RDWR); os.setuid({user}); \
+             fcntl.ioctl(tun, 0x400454ca, struct.pack('16sH22x', b'dp0', 0x5101))"
+        );
+        let mut python = Command::new("/usr/bin/python3");
+        python.args(["-c", &script]);
+        python
+    };
+    let lab = lab(2, 2);
+    succeeded(run(&lab, A, &mut attach(0)));
+    let refusal = String::from_utf8(run(&lab, A, &mut attach(65534)).stderr).unwrap();
+    assert!(refusal.contains("Operation not permitted"), "{refusal}");
+}

@@ -123,6 +123,7 @@ fn routes_traceroute_status_and_metrics_show_who_holds_a_prefix() {
         kernel_routes(&lab, CLIENT),
         ["192.0.2.0/24", "2001:db8::/32"]
     );
-    let ping = sh(&lab, CLIENT, "ping -c 1 -W 5 192.0.2.9 || true");
+    // A holder that has stopped gracefully is waited for first, in silence.
+    let ping = sh(&lab, CLIENT, "ping -i 0.2 -w 30 192.0.2.9 || true");
     assert!(ping.contains("Unreachable"), "{ping}");
 }

@@ -110,7 +110,7 @@ fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
 fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
     for _ in 0..ATTEMPTS {
         match netlink.device_at(index)? {
-            Some(device) if handover::is_in_use(&device)? => std::thread::sleep(PAUSE),
+            Some(device) if handover::is_in_use(&device) => std::thread::sleep(PAUSE),
             _ => return Ok(()),
         }
     }

@@ -74,7 +74,9 @@ pub fn open(name: &str, workers: usize, offloads: bool) -> io::Result<Vec<HostQu
 
 /// Opens a spare queue on the device `name`, and then closes any earlier one.
 pub fn open_spare(name: &str) -> io::Result<()> {
-    let queue = detached(name)?;
+    let queue = attached(name)?;
+    tun::take_ownership(&queue)?;
+    tun::detach(&queue)?;
     // Closing a queue waits for the kernel's RTNL lock, so the mutex is released first.
     let earlier = spare().replace(queue);
     drop(earlier);

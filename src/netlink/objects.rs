@@ -22,6 +22,7 @@ const IFA_PROTO: u16 = 11;
 const IFA_F_NOPREFIXROUTE: u32 = 0x200;
 /// From `linux/if_link.h`.
 const IFLA_BRPORT_LOCKED: u16 = 39;
+const IFLA_TUN_NUM_QUEUES: u16 = 8;
 /// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
 const NEXT_HOP_DOWN: u8 = 1 | 16;
 
@@ -47,6 +48,8 @@ pub struct Device {
     pub master_kind: Option<String>,
     /// It is a port of a bridge that takes frames from known senders only.
     pub is_locked_port: bool,
+    /// The queues of a multi-queue TUN device that take packets. Detached ones are left out.
+    pub tun_queues: Option<u32>,
     pub stats: Stats,
 }
 
@@ -130,6 +133,8 @@ impl Device {
                 libc::IFLA_LINKINFO => {
                     device.kind = find(value, libc::IFLA_INFO_KIND).map_or(String::new(), text);
                     device.master_kind = find(value, libc::IFLA_INFO_SLAVE_KIND).map(text);
+                    let own = find(value, libc::IFLA_INFO_DATA).filter(|_| device.kind == "tun");
+                    device.tun_queues = own.and_then(|it| word(find(it, IFLA_TUN_NUM_QUEUES)?, 0));
                     let as_port = find(value, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
                     device.is_locked_port = device.master_kind.as_deref() == Some("bridge")
                         && find(as_port, IFLA_BRPORT_LOCKED) == Some(&[1]);

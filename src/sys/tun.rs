@@ -39,6 +39,14 @@ pub fn set_persistent(file: &File, persistent: bool) -> io::Result<()> {
     check(unsafe { libc::ioctl(fd, libc::TUNSETPERSIST, persistent) }).map(drop)
 }
 
+/// Anyone who can open [`PATH`] may attach a queue to a device that has no owner, and so read and
+/// forge its packets. With one, that takes being the owner, or CAP_NET_ADMIN.
+pub fn take_ownership(file: &File) -> io::Result<()> {
+    let (fd, owner) = (file.as_raw_fd(), nix::unistd::geteuid().as_raw() as usize);
+    // SAFETY: the request takes its argument by value.
+    check(unsafe { libc::ioctl(fd, libc::TUNSETOWNER, owner) }).map(drop)
+}
+
 /// False once the queue's device has been deleted.
 pub fn has_device(file: &File) -> bool {
     let asked = request_with_flags(file, libc::TUNGETIFF, "", 0);

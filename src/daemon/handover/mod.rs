@@ -6,9 +6,7 @@
 //! daemon opens a spare queue of its own before either lets go.
 
 pub mod holder;
-mod queues;
 
-use std::io;
 use std::path::Path;
 
 use tracing::warn;
@@ -19,8 +17,8 @@ use crate::netlink::{Device, Netlink};
 
 /// Whether some process reads packets from this TUN device. A carrier alone does not prove that,
 /// since a spare queue keeps it too.
-pub fn is_in_use(device: &Device) -> io::Result<bool> {
-    Ok(device.carrier && queues::attached(device.index)? != Some(0))
+pub fn is_in_use(device: &Device) -> bool {
+    device.carrier && device.tun_queues != Some(0)
 }
 
 /// Takes over the carrier of the device `name`, if it is being kept for this daemon. A failure
@@ -29,7 +27,7 @@ pub fn take_over(netlink: &Netlink, name: &str) {
     if let Ok(Some(device)) = netlink.device(name)
         && device.kind == "tun"
         && device.carrier
-        && is_in_use(&device).is_ok_and(|in_use| !in_use)
+        && !is_in_use(&device)
     {
         let _ = host::open_spare(name);
     }
