@@ -92,7 +92,8 @@ impl Node {
             let findings = self.suspected_for(attachment.port, self.proving_time() + wait, now);
             reports.extend(findings.filter(|finding| !is_reported(finding)));
         }
-        // Other servers route by a lossy cable's finding, and only its owner can report it.
+        // A lossy cable comes first, since only its owner can report it, and other servers must
+        // know of it before they give up a cable of their own.
         let all = self.lossy_cable_findings().chain(reports);
         all.take(Finding::PER_RECORD).collect()
     }

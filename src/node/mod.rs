@@ -304,7 +304,10 @@ impl Node {
         self.look_for_mistakes(now);
         deadline = deadline.min(self.maintain_routes(now));
         deadline = deadline.min(self.report_server(now).unwrap_or(Time::MAX));
-        if self.pauses.revise(&self.faults, now) {
+        if self
+            .pauses
+            .revise(&self.faults, !self.has_ever_started, now)
+        {
             self.forwarder = None;
         }
         let digests = self.digests();

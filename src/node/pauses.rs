@@ -31,7 +31,7 @@ impl Pauses {
 
     /// Begins a pause for each drained server whose links have changed, and ends those that have
     /// had their time. Returns whether the servers in a pause are others than at the last call.
-    pub fn revise(&mut self, map: &FaultMap, now: Time) -> bool {
+    pub fn revise(&mut self, map: &FaultMap, is_starting: bool, now: Time) -> bool {
         let outages = map.outages();
         if std::mem::replace(&mut self.map_digest, map.digest()) != map.digest() {
             let before = std::mem::take(&mut self.links);
@@ -39,8 +39,9 @@ impl Pauses {
                 let cables = Port::BOTH.map(|port| outages.fabric().cable(server, port));
                 let links = cables.map(|(switch, seat)| outages.links(switch, seat).len());
                 let links = links.iter().sum();
-                // One that is first heard of without a link stopped some time ago.
-                if links != before.get(&server).copied().unwrap_or(0) {
+                // One that is first heard of without a link stopped some time ago. A server that
+                // is starting cannot tell how long ago, and gives it the benefit of the doubt.
+                if is_starting || links != before.get(&server).copied().unwrap_or(0) {
                     self.begin(server, now);
                 }
                 self.links.insert(server, links);

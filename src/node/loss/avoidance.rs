@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use crate::node::attachment::Attachment;
 use crate::node::{Node, Time, draw};
-use crate::routing::detour::Detours;
-use crate::routing::search::Query;
+use crate::routing::detour::hop_among;
+use crate::routing::outages::Outages;
 use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::control::CableLoss;
 
@@ -55,7 +55,10 @@ impl Node {
             }),
             false => None,
         };
-        let in_force = due.is_some_and(|due| now >= due);
+        // Until the others can be told, they would send back whatever this server sent round.
+        let may_report = self.is_settled(now) && now >= self.agreement.quiet_until;
+        let may_act = may_report || self.ports[port.index()].avoidance.in_force;
+        let in_force = may_act && due.is_some_and(|due| now >= due);
         let avoidance = &mut self.ports[port.index()].avoidance;
         if avoidance.in_force != in_force {
             self.forwarder = None;
@@ -68,56 +71,70 @@ impl Node {
     }
 
     fn is_dispensable(&self, port: Port) -> bool {
-        let mut clean = self.faults.outages().clone();
-        let lossy = self.faults.lossy_cables();
-        lossy.for_each(|(nic, _)| clean.cut(nic.server, nic.port));
         let (this, other) = (&self.ports[port.index()], &self.ports[port.other().index()]);
         if !self.prefers(other, this) {
             return false;
         }
-        clean.set_seat(other.switch, other.seat, other.links.reaches);
-        clean.cut(self.settings.identity, port);
-
-        let mut detours = Detours::default();
-        let mut is_reached = |seat| {
-            let query = Query {
-                from: self.settings.identity,
-                to: self.fabric().seated(this.switch, seat).0,
-                avoid_drained: false,
-            };
-            detours
-                .next_hop_now(&self.router, &clean, query, 0)
-                .is_some()
-        };
-        // Clean cables first: one search then settles all the seats that have a link to that one.
-        let neighbors = this.links.reaches - SeatSet::only(this.seat);
-        let mut seats = Vec::from_iter(neighbors.iter());
-        seats.sort_by_key(|&seat| clean.links(this.switch, seat).is_empty());
-        let mut settled = SeatSet::EMPTY;
-        seats.into_iter().all(|seat| {
-            let is_new = !settled.contains(seat);
-            if is_new {
-                settled = settled | self.staying_linked(this, seat);
-            }
-            !is_new || is_reached(seat)
-        })
-    }
-
-    /// The seats that keep a link to `seat` on a port's switch. It must have a clean cable to be
-    /// counted on.
-    fn staying_linked(&self, port: &Attachment, seat: Seat) -> SeatSet {
-        let server = self.fabric().seated(port.switch, seat);
-        match self.faults.is_lossy(server.0, server.1) {
-            true => SeatSet::EMPTY,
-            false => self.faults.outages().links(port.switch, seat),
+        let (clean, me) = (self.clean_cables_without(port), self.settings.identity);
+        // A drained server may be about to stop, so no way round may lead through one.
+        let mut lasting = clean.clone();
+        for server in clean.drained().filter(|&server| server != me) {
+            Port::BOTH
+                .into_iter()
+                .for_each(|it| lasting.cut(server, it));
         }
+        let has_way_round = |seat| {
+            let neighbor = self.fabric().seated(this.switch, seat).0;
+            let outages = if clean.is_drained(neighbor) {
+                &clean
+            } else {
+                &lasting
+            };
+            hop_among(&self.router, outages, me, neighbor, 0).is_some()
+        };
+        // A dependable neighbour leads on to all that it has links to, so one search most often
+        // settles the whole switch.
+        let neighbors = this.links.reaches - SeatSet::only(this.seat);
+        let (dependable, others): (Vec<_>, Vec<_>) = neighbors
+            .iter()
+            .partition(|&seat| self.is_dependable(this, seat));
+        let mut settled = SeatSet::EMPTY;
+        for seat in dependable {
+            if !settled.contains(seat) && !has_way_round(seat) {
+                return false;
+            }
+            settled = settled | self.faults.outages().links(this.switch, seat);
+        }
+        others
+            .into_iter()
+            .all(|seat| settled.contains(seat) || has_way_round(seat))
     }
 
-    /// Of two lossy cables a server keeps one: the one that it has kept so far, or else the better.
+    /// The fabric without the lossy cables of other servers, and without one of this server's.
+    fn clean_cables_without(&self, port: Port) -> Outages {
+        let mut clean = self.faults.outages().clone();
+        for (nic, _) in self.faults.lossy_cables() {
+            clean.cut(nic.server, nic.port);
+        }
+        let kept = &self.ports[port.other().index()];
+        clean.set_seat(kept.switch, kept.seat, kept.links.reaches);
+        clean.cut(self.settings.identity, port);
+        clean
+    }
+
+    /// Whether a neighbour is in service, and has a clean cable to a port's switch.
+    fn is_dependable(&self, attachment: &Attachment, seat: Seat) -> bool {
+        let (server, port) = self.fabric().seated(attachment.switch, seat);
+        !self.faults.is_lossy(server, port) && !self.faults.outages().is_drained(server)
+    }
+
+    /// Of two lossy cables a server keeps the better. It changes its mind only for one that is
+    /// twice as good, since the figures wobble.
     fn prefers(&self, kept: &Attachment, given_up: &Attachment) -> bool {
         let rank = |it: &Attachment| {
+            let handicap = if it.avoidance.due.is_some() { 2.0 } else { 1.0 };
             let loss = self.cable_loss(it.port).map(|loss| loss.worse_direction());
-            (loss.is_some(), it.avoidance.due.is_some(), loss, it.port)
+            (loss.map(|loss| handicap * loss.fraction()), it.port)
         };
         rank(kept) < rank(given_up)
     }

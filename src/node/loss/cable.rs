@@ -54,7 +54,7 @@ pub struct Lossy {
     pub loss: CableLoss,
     /// A moving average of the rounds: outbound, then inbound.
     average: [f64; 2],
-    /// When a round last lost too much. Time in which no round could be made does not count.
+    /// When a round last lost too much, or could not be made.
     clean_since: Time,
 }
 
@@ -157,12 +157,14 @@ fn check_verdict(check: &Check, threshold: LossRate, evidence: u32) -> Option<Ve
 
 fn round_verdict(check: &Check, threshold: LossRate, clear_below: LossRate) -> Option<Verdict> {
     let is_over = check.outbound.frames() * threshold.fraction() >= ROUND;
-    is_over.then(
-        || match measured_loss(check).worse_direction() > clear_below {
-            true => Verdict::Lossy,
-            false => Verdict::Clean,
-        },
-    )
+    let is_lossy = || check.outbound.exceeds(clear_below) || check.inbound.exceeds(clear_below);
+    is_over.then(|| {
+        if is_lossy() {
+            Verdict::Lossy
+        } else {
+            Verdict::Clean
+        }
+    })
 }
 
 fn measured_loss(check: &Check) -> CableLoss {

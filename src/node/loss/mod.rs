@@ -154,10 +154,14 @@ impl Node {
     }
 
     pub(super) fn take_counts(&mut self, port: Port, from: PeerId, counts: Counts, now: Time) {
-        if let Some(meter) = self.ports[port.index()].peers.meter(from) {
-            meter.note_counts(counts, now);
-        }
-        if counts.fresh_loss {
+        let Some(meter) = self.ports[port.index()].peers.meter(from) else {
+            return;
+        };
+        // The neighbour's threshold may be higher than this server's.
+        let is_rising = counts.inbound_loss > meter.outbound_loss(now);
+        let is_worrying = counts.inbound_loss.fraction() >= self.settings.loss.worrying();
+        meter.note_counts(counts, now);
+        if counts.fresh_loss || (is_rising && is_worrying) {
             self.suspect(port, from, now);
         }
     }

@@ -129,9 +129,9 @@ impl Check {
             self.next_train = self.last_train + self.gap.max(2 * round_trip);
         }
         self.outbound
-            .note_load(own_load.sending.max(reply.load.receiving));
+            .note_load(own_load.sending, index, reply.load.receiving);
         self.inbound
-            .note_load(own_load.receiving.max(reply.load.sending));
+            .note_load(own_load.receiving, index, reply.load.sending);
         for age in (0..REMEMBERED.min(frame.number - first_unsettled)).rev() {
             let request = Pattern::of_train(reply.arrived, age);
             self.outbound.count(index, request);

@@ -46,8 +46,8 @@ pub struct Pattern(pub u8);
 pub struct Direction {
     /// By partner.
     tallies: Vec<Tally>,
-    /// The highest load at either end during the check.
-    load: Load,
+    /// The highest load of this server's own port during the check.
+    own_load: Load,
     /// What the port's data has lost lately.
     pub data_loss: LossRate,
 }
@@ -66,6 +66,8 @@ struct Tally {
     /// cannot do that to itself by filling a queue, and an outage of any length does it once.
     bursts: f64,
     previous_tail_lost: bool,
+    /// The highest load of the partner's port.
+    load: Load,
 }
 
 impl Verdict {
@@ -94,13 +96,14 @@ impl Direction {
     pub fn new(partners: usize) -> Self {
         Self {
             tallies: vec![Tally::default(); partners],
-            load: Load::Quiet,
+            own_load: Load::Quiet,
             data_loss: LossRate::NONE,
         }
     }
 
-    pub fn note_load(&mut self, load: Load) {
-        self.load = self.load.max(load);
+    pub fn note_load(&mut self, own: Load, partner: usize, theirs: Load) {
+        self.own_load = self.own_load.max(own);
+        self.tallies[partner].load = self.tallies[partner].load.max(theirs);
     }
 
     pub fn count(&mut self, partner: usize, train: Pattern) {
@@ -123,17 +126,17 @@ impl Direction {
 
     /// The test frames whose fate is known.
     pub fn frames(&self) -> f64 {
-        self.total().frames()
+        self.tallies.iter().map(Tally::frames).sum()
     }
 
     /// `None` while it is too early to say. `evidence` is the number of losses that it takes to
     /// call a cable lossy.
     pub fn verdict(&self, threshold: LossRate, evidence: u32) -> Option<Verdict> {
-        let (threshold, total) = (threshold.fraction(), self.total());
+        let (threshold, total) = (threshold.fraction(), self.calmest());
         let allowance = |tally: &Tally| tally.frames() * threshold / 2.0;
         let is_clean = |tally: &Tally| tally.lost_frames < allowance(tally) - CLEAN_MARGIN;
         let has_lost = |tally: &Tally| tally.lost_frames >= allowance(tally).max(LOST_WITH_EACH);
-        let (is_busy, bursts) = match self.load {
+        let (is_busy, bursts) = match total.load {
             Load::Full => return Some(Verdict::Congested),
             Load::Busy => (true, 0.0),
             Load::Quiet => (false, total.bursts),
@@ -161,8 +164,8 @@ impl Direction {
 
     /// The loss that is this server's own cable's doing, as far as that can be told.
     pub fn loss(&self) -> LossRate {
-        let total = self.total();
-        if self.load > Load::Quiet && total.may_be_congested() {
+        let total = self.calmest();
+        if self.own_load > Load::Quiet && total.may_be_congested() {
             // Independent losses are lone ones in all but one of a train's places.
             let places = f64::from(TRAIN_LENGTH - 1);
             return (total.lone / (total.trains * places).max(1.0)).into();
@@ -174,8 +177,27 @@ impl Direction {
         sound.fold(Tally::default(), Tally::plus).loss().into()
     }
 
-    fn total(&self) -> Tally {
-        self.tallies.iter().fold(Tally::default(), Tally::plus)
+    /// Whether this server's own cable loses more than `limit`. One partner that has lost nothing
+    /// shows that it does not.
+    pub fn exceeds(&self, limit: LossRate) -> bool {
+        self.loss() > limit && self.tallies.iter().all(|it| it.lost_frames > 0.0)
+    }
+
+    /// The sum over the partners, with the highest load among them and this server. A partner that
+    /// is busier than all the others is left out if two remain, so that it cannot hide a bad cable.
+    fn calmest(&self) -> Tally {
+        let mut loads = Vec::from_iter(self.tallies.iter().map(|it| it.load));
+        loads.sort();
+        let second_lowest = loads.into_iter().take(2).max().unwrap_or_default();
+        let load = self.own_load.max(second_lowest);
+        let calm = self.tallies.iter().filter(|it| it.load <= load);
+        calm.fold(
+            Tally {
+                load,
+                ..Tally::default()
+            },
+            Tally::plus,
+        )
     }
 }
 
@@ -189,6 +211,7 @@ impl Tally {
             clusters: self.clusters + other.clusters,
             bursts: self.bursts + other.bursts,
             previous_tail_lost: false,
+            load: self.load.max(other.load),
         }
     }
 

@@ -15,7 +15,7 @@ fn share_named(
 ) -> f64 {
     let is_named = |&seed: &u64| {
         let (mut rng, mut direction) = (fastrand::Rng::with_seed(seed), Direction::new(3));
-        direction.note_load(load);
+        (0..3).for_each(|partner| direction.note_load(load, partner, load));
         direction.data_loss = data_loss.into();
         let verdict = (0..3).cycle().find_map(|partner| {
             direction.count(partner, train(&mut rng, partner));

@@ -177,6 +177,57 @@ fn of_two_lossy_cables_a_server_keeps_one() {
 }
 
 #[test]
+fn an_avoided_cable_is_taken_in_exchange_for_a_far_worse_one() {
+    let (mut sim, other) = (started(4, 2, 11), (BAD.0, Port::Right));
+    spoil(&mut sim, BAD, 0.02, 0.02);
+    await_named(&mut sim, &[(BAD, true)]);
+    spoil(&mut sim, other, 0.1, 0.1);
+    await_named(&mut sim, &[(BAD, false), (other, true)]);
+}
+
+#[test]
+fn a_lossy_cable_is_used_again_before_the_only_way_round_it_stops() {
+    let (mut sim, bad) = (started(2, 6, 12), (Server(1), Port::Left));
+    spoil(&mut sim, bad, 0.05, 0.05);
+    sim.run(MINUTE / 2);
+    assert!(!is_crossed(&mut sim, bad));
+    sim.with(Server(3), |node, _| node.set_drained(true));
+    sim.run(SECOND / 2);
+    assert_eq!(
+        sim.deliver(Server(1), Server(0), 0),
+        Ok(vec![Server(1), Server(0)])
+    );
+}
+
+#[test]
+fn neither_the_load_nor_the_settings_of_neighbours_hide_a_lossy_cable() {
+    let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), 13);
+    sim.settings.loss.threshold = Some(0.2.into());
+    sim.start_all();
+    sim.settings.loss = LossSettings::default();
+    sim.start(BAD.0);
+    let [sender, full, _] = neighbors(&sim, BAD)[..] else {
+        panic!("a switch has four ports")
+    };
+    sim.with(full.0, |node, _| node.set_speed(full.1, Some(13_000_000)));
+    sim.run_with_data(&[(sender, full)], MINUTE, |_| false);
+    spoil(&mut sim, BAD, 0.02, 0.0);
+    let took = sim.run_with_data(&[(sender, full)], MINUTE, |sim| named(sim) == [(BAD, true)]);
+    assert!(took.is_some());
+}
+
+#[test]
+fn the_slight_loss_of_a_neighbour_does_not_keep_a_mended_cable_out_of_use() {
+    let mut sim = started(4, 2, 14);
+    let neighbor = neighbors(&sim, BAD)[0];
+    spoil(&mut sim, BAD, 0.03, 0.03);
+    await_named(&mut sim, &[(BAD, true)]);
+    spoil(&mut sim, BAD, 0.0, 0.0);
+    spoil(&mut sim, neighbor, 0.006, 0.006);
+    await_named(&mut sim, &[]);
+}
+
+#[test]
 fn no_mixture_of_lossy_and_cut_cables_leaves_a_server_cut_off_by_avoidance() {
     let mut avoided = 0;
     for seed in 0..8 {

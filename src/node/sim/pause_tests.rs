@@ -74,3 +74,12 @@ fn nobody_complains_from_the_stop_until_the_server_is_back_nor_does_that_server(
         "a death is told at once"
     );
 }
+
+#[test]
+fn a_server_that_starts_during_the_pause_of_another_keeps_silent_too() {
+    let mut sim = running(4, 3);
+    stop(&mut sim, 100 * MS);
+    sim.run(SECOND / 2);
+    sim.start(Server(20));
+    assert_silence(&mut sim, 3 * SECOND);
+}
