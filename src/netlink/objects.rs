@@ -59,6 +59,8 @@ pub struct Stats {
     pub tx_packets: u64,
     pub rx_dropped: u64,
     pub tx_dropped: u64,
+    /// Frames that the NIC had no buffer for. Drivers count them as missed, or as FIFO errors.
+    pub rx_missed: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -156,6 +158,7 @@ impl Stats {
             tx_packets: counter(1)?,
             rx_dropped: counter(6)?,
             tx_dropped: counter(7)?,
+            rx_missed: counter(14)?.saturating_add(counter(15)?),
         })
     }
 }

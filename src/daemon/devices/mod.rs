@@ -10,6 +10,7 @@ mod host_ip;
 mod host_prefixes;
 mod host_routes;
 mod nics;
+mod overflow;
 mod route_check;
 mod route_lookup;
 mod watcher;

@@ -19,6 +19,7 @@ use super::host_ip::HostIp;
 use super::host_prefixes::PrefixReader;
 use super::host_routes::HostRoutes;
 use super::nics::Nics;
+use super::overflow::Overflows;
 use super::route_check::RouteCheck;
 use super::{Context, Report, Requests};
 use crate::config::{Config, Selector};
@@ -44,6 +45,7 @@ pub struct Watcher {
     /// As of the last look.
     config: Arc<Config>,
     nics: Nics,
+    overflows: Overflows,
     carrier: CarrierPoll,
     host: HostDevice,
     host_ip: HostIp,
@@ -71,6 +73,7 @@ impl Watcher {
         let (config, now) = (context.config(), Instant::now());
         Ok(Self {
             news: Subscription::open()?,
+            overflows: Overflows::default(),
             nics: Nics::new(config.datapath.io),
             carrier: CarrierPoll::new(requests.clone())?,
             host: HostDevice::new(),
@@ -213,6 +216,8 @@ impl Watcher {
         if round {
             (self.rounds, self.next_round) = (self.rounds + 1, now + ROUND);
             self.kernel.log_fallback(&self.context);
+            // This fails only once the control thread has stopped, and the process with it.
+            let _ = self.overflows.report(&self.context, self.nics.devices());
             self.nics.count_drops(&self.context);
         }
         let is_asked = std::mem::replace(&mut self.answers, asked) != asked;

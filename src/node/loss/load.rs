@@ -31,6 +31,7 @@ pub struct Gauge {
     pub load: PortLoad,
     last: (Time, PortCounters),
     dropping_sent_until: Time,
+    overflowing_until: Time,
     missing_received_until: Time,
 }
 
@@ -41,7 +42,7 @@ impl Gauge {
             self.dropping_sent_until = now + DOUBT;
         }
         if counters.receive_drops > before.receive_drops {
-            self.doubt_received(now);
+            self.note_overflow(now);
         }
         let rate = |bytes: u64| (8.0 * bytes as f64 / (now - then).as_secs_f64()) as u64;
         let rates = BitRates {
@@ -60,8 +61,17 @@ impl Gauge {
         let is_saturated = |speed| rates.received as f64 >= FULL_SHARE * speed as f64;
         self.load = PortLoad {
             sending: level(rates.sent, self.is_dropping_sent(now)),
-            receiving: level(rates.received, self.speed.is_some_and(is_saturated)),
+            receiving: level(
+                rates.received,
+                now < self.overflowing_until || self.speed.is_some_and(is_saturated),
+            ),
         };
+    }
+
+    /// Says that frames arrive faster than this server takes them.
+    pub fn note_overflow(&mut self, now: Time) {
+        self.overflowing_until = now + DOUBT;
+        self.doubt_received(now);
     }
 
     /// Says that this server may itself have missed frames that arrived, or read them late.

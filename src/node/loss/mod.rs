@@ -108,6 +108,11 @@ impl Node {
         self.ports[port.index()].gauge.speed = speed;
     }
 
+    /// Says that a NIC has dropped frames for want of room in its receive ring.
+    pub fn note_nic_overflow(&mut self, port: Port, now: Time) {
+        self.ports[port.index()].gauge.note_overflow(now);
+    }
+
     /// Reads the data path's counters, if that is due. Call it before [`Self::tick`].
     pub fn read_counters(&mut self, counters: &impl Counters, now: Time) {
         if self.left || now < self.marking.next_reading {

@@ -6,7 +6,7 @@
 //! directions, and the neighbours keep nothing but the last few trains.
 //!
 //! Replies clock the trains, as acknowledgements clock TCP. So a check slows down on a link that
-//! is slow or full, and cannot itself cause the loss that it looks for.
+//! is slow or full, and its frames stay short there, so that it adds next to nothing to a queue.
 
 use std::time::Duration;
 
@@ -19,6 +19,8 @@ use crate::wire::control::{PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply};
 const REMEMBERED: u32 = u64::BITS / TRAIN_LENGTH as u32;
 /// The next train goes after this time even if no reply has come.
 const REPLY_TIMEOUT: Duration = Duration::from_millis(100);
+/// A longer round trip shows a queue on the way.
+const PROMPT: Duration = Duration::from_millis(10);
 /// A check is given up if one of its partners has not answered for this long.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -38,6 +40,8 @@ struct Partner {
     id: PeerId,
     replies: Arrivals,
     last_reply: Time,
+    /// Its last reply came at once, so there is room for full-sized frames.
+    is_prompt: bool,
 }
 
 /// The neighbour's side of a check.
@@ -63,6 +67,7 @@ impl Check {
             id,
             replies: Arrivals::default(),
             last_reply: now,
+            is_prompt: false,
         };
         Self {
             id,
@@ -87,21 +92,22 @@ impl Check {
     }
 
     /// Whom to send a train now, if one is due, and its first frame.
-    pub fn due_train(&mut self, padded_to: u16, now: Time) -> Option<(PeerId, TrainFrame)> {
+    pub fn due_train(&mut self, mtu: u16, now: Time) -> Option<(PeerId, TrainFrame)> {
         if now < self.next_train {
             return None;
         }
         (self.last_train, self.next_train) = (now, now + REPLY_TIMEOUT);
         let (turn, partners) = (self.trains_sent, self.partners.len());
         self.trains_sent += 1;
+        let partner = &self.partners[turn % partners];
         let frame = TrainFrame {
             check: self.id,
             number: (turn / partners) as u32,
             position: 0,
-            padded_to,
+            padded_to: if partner.is_prompt { mtu } else { 0 },
             reply: None,
         };
-        Some((self.partners[turn % partners].id, frame))
+        Some((partner.id, frame))
     }
 
     /// Takes a frame of a reply. The first of each settles the fate of all the trains before it.
@@ -124,8 +130,9 @@ impl Check {
             return;
         }
         partner.last_reply = now;
-        if turn + 1 == self.trains_sent {
-            let round_trip = now - self.last_train;
+        let (is_latest, round_trip) = (turn + 1 == self.trains_sent, now - self.last_train);
+        partner.is_prompt = is_latest && round_trip < PROMPT;
+        if is_latest {
             self.next_train = self.last_train + self.gap.max(2 * round_trip);
         }
         self.outbound

@@ -24,6 +24,9 @@ const CONGESTION_MARGIN: f64 = 8.0;
 const HEAVY_LOSS: f64 = 0.25;
 /// Data that loses this many times as much as the test frames do is congested.
 const DATA_FARES_WORSE: f64 = 2.0;
+/// On a busy port no cable is named on fewer trains. They take 2 s, in which the kernel's counts
+/// of its own drops have been read.
+const TRAINS_WHEN_BUSY: f64 = 250.0;
 /// A check ends once the threshold would have cost this many frames.
 const LONGEST_CHECK: f64 = 60.0;
 
@@ -148,6 +151,7 @@ impl Direction {
         } else if is_busy && total.is_congested() {
             Some(Verdict::Congested)
         } else if !may_be_congested
+            && (!is_busy || total.trains >= TRAINS_WHEN_BUSY)
             && total.lone + bursts >= evidence.into()
             && total.loss() >= threshold
             && self.tallies.iter().all(has_lost)

@@ -383,6 +383,42 @@ fn loss_on_a_port_at_its_line_rate_is_not_held_against_the_cable() {
 }
 
 #[test]
+fn loss_in_an_overflowing_nic_is_not_held_against_the_cable() {
+    let mut sim = started(4, 2, 15);
+    let data = conversation(&sim, BAD);
+    spoil(&mut sim, BAD, 0.0, 0.1);
+    for _ in 0..60 {
+        assert_eq!(
+            sim.run_with_data(&data, SECOND, |sim| !named(sim).is_empty()),
+            None
+        );
+        sim.with(BAD.0, |node, now| node.note_nic_overflow(BAD.1, now));
+    }
+    await_named(&mut sim, &[(BAD, true)]);
+}
+
+#[test]
+fn test_frames_are_full_sized_unless_there_is_a_queue_on_the_way() {
+    for (delay, least, most) in [(MS / 10, 0.95, 1.0), (100 * MS, 0.0, 0.1)] {
+        let mut sim = started(4, 2, 16);
+        (sim.jitter, sim.log) = (delay, Some(Vec::new()));
+        spoil(&mut sim, BAD, 0.03, 0.03);
+        sim.run(MINUTE / 3);
+        let lengths = sim
+            .log
+            .iter()
+            .flatten()
+            .filter_map(|(_, output)| match output {
+                Output::Send(_, frame) if Frame::is_test(frame) => Some(frame.len()),
+                _ => None,
+            });
+        let (full, short): (Vec<_>, Vec<_>) = lengths.partition(|&length| length == 1514);
+        let share = full.len() as f64 / (full.len() + short.len()) as f64;
+        assert!((least..=most).contains(&share), "{delay:?}: {share}");
+    }
+}
+
+#[test]
 fn a_healthy_fabric_sends_no_test_frame_under_load_or_after_a_stall() {
     let mut sim = started(4, 2, 9);
     let data = conversation(&sim, BAD);
