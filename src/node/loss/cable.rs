@@ -91,6 +91,7 @@ impl Cable {
         };
         let check = self.check.as_ref()?;
         let verdict = match self.lossy {
+            _ if check.is_congested => Verdict::Congested,
             _ if check.is_unanswered(now) => Verdict::Abandoned,
             Some(_) => round_verdict(check, threshold, settings.clear_below())?,
             None => check_verdict(check, threshold, EVIDENCE << u32::from(self.was_congested))?,

@@ -5,8 +5,9 @@
 //! own, which says what has arrived. So the server learns the fate of every frame in both
 //! directions, and the neighbours keep nothing but the last few trains.
 //!
-//! Replies clock the trains, as acknowledgements clock TCP. So a check slows down on a link that
-//! is slow or full, and its frames stay short there, so that it adds next to nothing to a queue.
+//! A check must not add to congestion. Replies clock its trains, as acknowledgements clock TCP. It
+//! starts slowly and with short frames, speeds up while replies are prompt, and backs off when they
+//! are late. A partner behind a standing queue is left out.
 
 use std::time::Duration;
 
@@ -21,6 +22,9 @@ const REMEMBERED: u32 = u64::BITS / TRAIN_LENGTH as u32;
 const REPLY_TIMEOUT: Duration = Duration::from_millis(100);
 /// A longer round trip shows a queue on the way.
 const PROMPT: Duration = Duration::from_millis(10);
+/// The time after a train to a partner at first, and once several replies in a row have been late.
+const FIRST_GAP: Duration = Duration::from_millis(32);
+const GAP_OF_A_STANDING_QUEUE: Duration = Duration::from_millis(250);
 /// A check is given up if one of its partners has not answered for this long.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -28,20 +32,22 @@ pub struct Check {
     id: u32,
     partners: Vec<Partner>,
     /// The least time between two trains, when the last was sent, and when the next is due.
-    gap: Duration,
+    least_gap: Duration,
     last_train: Time,
     pub next_train: Time,
     trains_sent: usize,
     pub outbound: Direction,
     pub inbound: Direction,
+    /// Too few partners are clear of a standing queue.
+    pub is_congested: bool,
 }
 
 struct Partner {
     id: PeerId,
     replies: Arrivals,
     last_reply: Time,
-    /// Its last reply came at once, so there is room for full-sized frames.
-    is_prompt: bool,
+    /// The time after a train to it. Only at the least are the frames full-sized.
+    gap: Duration,
 }
 
 /// The neighbour's side of a check.
@@ -62,17 +68,18 @@ struct Arrivals {
 }
 
 impl Check {
-    pub fn new(id: u32, partners: &[PeerId], gap: Duration, now: Time) -> Self {
+    pub fn new(id: u32, partners: &[PeerId], least_gap: Duration, now: Time) -> Self {
         let partner = |&id| Partner {
             id,
             replies: Arrivals::default(),
             last_reply: now,
-            is_prompt: false,
+            gap: FIRST_GAP,
         };
         Self {
             id,
             partners: partners.iter().map(partner).collect(),
-            gap,
+            least_gap,
+            is_congested: false,
             last_train: now,
             next_train: now,
             trains_sent: 0,
@@ -104,7 +111,11 @@ impl Check {
             check: self.id,
             number: (turn / partners) as u32,
             position: 0,
-            padded_to: if partner.is_prompt { mtu } else { 0 },
+            padded_to: if partner.gap == self.least_gap {
+                mtu
+            } else {
+                0
+            },
             reply: None,
         };
         Some((partner.id, frame))
@@ -131,9 +142,15 @@ impl Check {
         }
         partner.last_reply = now;
         let (is_latest, round_trip) = (turn + 1 == self.trains_sent, now - self.last_train);
-        partner.is_prompt = is_latest && round_trip < PROMPT;
+        partner.gap = match is_latest && round_trip < PROMPT {
+            true => (partner.gap * 3 / 4).max(self.least_gap),
+            false => partner.gap * 2,
+        };
+        if partner.gap >= GAP_OF_A_STANDING_QUEUE {
+            return self.leave_out(index, now);
+        }
         if is_latest {
-            self.next_train = self.last_train + self.gap.max(2 * round_trip);
+            self.next_train = self.last_train + partner.gap.max(2 * round_trip);
         }
         self.outbound
             .note_load(own_load.sending, index, reply.load.receiving);
@@ -147,6 +164,16 @@ impl Check {
                 let replies = partner.replies.earlier;
                 self.inbound.count(index, Pattern::of_train(replies, age));
             }
+        }
+    }
+
+    /// Begins again without one partner, if that leaves the two that it takes to blame a cable.
+    fn leave_out(&mut self, index: usize, now: Time) {
+        let mut partners = Vec::from_iter(self.partners());
+        partners.remove(index);
+        match partners.len() {
+            2.. => *self = Self::new(self.id.wrapping_add(1), &partners, self.least_gap, now),
+            _ => self.is_congested = true,
         }
     }
 }

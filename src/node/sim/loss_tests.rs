@@ -399,7 +399,7 @@ fn loss_in_an_overflowing_nic_is_not_held_against_the_cable() {
 
 #[test]
 fn test_frames_are_full_sized_unless_there_is_a_queue_on_the_way() {
-    for (delay, least, most) in [(MS / 10, 0.95, 1.0), (100 * MS, 0.0, 0.1)] {
+    for (delay, least, most) in [(MS / 10, 0.9, 1.0), (100 * MS, 0.0, 0.0)] {
         let mut sim = started(4, 2, 16);
         (sim.jitter, sim.log) = (delay, Some(Vec::new()));
         spoil(&mut sim, BAD, 0.03, 0.03);
