@@ -37,7 +37,7 @@ local FINDINGS = {
   { "settings differ", "party", "party", "setting", "setting" },
   { "wrong key", "server", "signed" },
   { "keys differ", "server", "server" },
-  { "lossy cable", "nic", "loss", "partner" },
+  { "lossy cable", "nic", "loss", "partner", "recovering" },
 }
 local FINDING_NAMES = {}
 for code, finding in ipairs(FINDINGS) do
@@ -120,6 +120,7 @@ define("ether", "finding.mac", "MAC address")
 define("bool", "finding.signed", "It signs its frames", 8, nil, 1)
 define("uint32", "finding.partner", "The only neighbour that it was checked with")
 define("string", "finding.partner_name", "Its name")
+define("bool", "finding.recovering", "Its latest test was clean", 8, nil, 1)
 define("uint8", "finding.party", "Known by", base.DEC, PARTIES)
 define("uint8", "setting", "Setting", base.DEC, SETTINGS)
 define("uint16", "setting.n", "n")
@@ -350,6 +351,10 @@ end
 
 function PARTS.partner(cursor)
   return "checked with " .. (cursor:index("finding.partner", server_name) or "several")
+end
+
+function PARTS.recovering(cursor)
+  return cursor:number("finding.recovering") % 2 == 1 and "recovering" or "still losing"
 end
 
 function PARTS.party(cursor)

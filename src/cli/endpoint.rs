@@ -6,6 +6,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 
 use super::{output, usage};
+use crate::wire::Mac;
 
 /// What a text names besides a server or an address.
 #[derive(Debug, PartialEq, Eq)]
@@ -20,7 +21,12 @@ enum Extra {
 pub fn server_or_address(text: &str) -> Result<String> {
     if is_switch(text.trim()) {
         return Err(usage(format!(
-            "{text} is a switch, and a path ends at a server: name one that is cabled to it"
+            "{text} is a switch or a part of one, and a path ends at a server: name one that is cabled to it"
+        )));
+    }
+    if text.trim().parse::<Mac>().is_ok() {
+        return Err(usage(format!(
+            "{text} is a MAC address: name its server, which `dpillar neighbors` shows beside it"
         )));
     }
     let (end, extra) = split(text.trim());
@@ -50,6 +56,11 @@ fn split(text: &str) -> (String, Extra) {
     }
     if let Ok(target) = text.parse::<SocketAddr>() {
         return (target.ip().to_canonical().to_string(), Extra::Port);
+    }
+    // `faults` goes on to say where the cable leads.
+    if let Some((_, rest)) = text.split_once(" cable of ") {
+        let server = rest.split([',', ' ']).next().unwrap_or(rest);
+        return (server.into(), Extra::Nic);
     }
     // No NIC's name is a number, so a prefix with a wrong length is left to be refused.
     if let Some((server, nic)) = text.split_once('/')
@@ -82,6 +93,11 @@ mod tests {
             ("2001:db8::/32", "2001:db8::", Extra::Nothing),
             ("10.77.0.11/99", "10.77.0.11/99", Extra::Nothing),
             ("1:010/left", "1:010", Extra::Nic),
+            (
+                "the left cable of 1:010, to sw0:01 port 3",
+                "1:010",
+                Extra::Nic,
+            ),
             ("dp-1-010/eth0", "dp-1-010", Extra::Nic),
             ("10.77.0.11:7477", "10.77.0.11", Extra::Port),
             ("[fd77::b]:7477", "fd77::b", Extra::Port),

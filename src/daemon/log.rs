@@ -150,6 +150,7 @@ impl Journal {
                 self.unwritten.push(problem.clone());
             }
         }
+        let new = self.unwritten.len();
         while !self.unwritten.is_empty() && self.problem_lines.is_open() {
             let problem = self.unwritten.remove(0);
             warn!("{problem}");
@@ -157,7 +158,8 @@ impl Journal {
         }
         let solved = self.problems.extract_if(.., |it| !present.contains(it));
         // Without the cause and cure, so that a search of the log finds each problem once.
-        if solved.count() > 0 {
+        // One that gives way to another has most often only changed its words or its figures.
+        if solved.count() > new {
             info!(remaining = present.len(), "a problem has cleared");
         }
     }

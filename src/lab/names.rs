@@ -53,7 +53,9 @@ pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
 
 fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
     // A row of `cabling.csv` starts with the server, its NIC, the switch, its port and the side.
-    if let [server, _, _, _, side, ..] = text.split(',').collect::<Vec<_>>()[..] {
+    if let [server, _, _, _, side, ..] = text.split(',').collect::<Vec<_>>()[..]
+        && !server.contains(' ')
+    {
         return read_cable(fabric, server, side);
     }
     let words = text.split(|c: char| c == '/' || c.is_whitespace());
@@ -64,6 +66,7 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
         [side, "cable" | "nic", "of", server, ..] => {
             read_cable(fabric, server.trim_end_matches(','), side)
         }
+        [_, "->", _, ..] => bail!("{text:?} is a link, which has two cables: name one of them"),
         _ if text.ends_with('/') => bail!("{text:?} lacks its cable: add left or right"),
         [switch, number] if is_switch(switch) => read_switch_port(fabric, switch, number),
         // The other spellings of a server may have a space in them, as `(1, 010)` does.
@@ -160,6 +163,7 @@ mod tests {
             "1:010 left",
             "the left NIC of 1:010",
             "the left cable of 1:010, to sw0:01 port 3,",
+            "the left cable of 1:010, to sw0:01 port 3, loses 3% (3% out, 0% in), and is in use",
             "sw0:01 port 3",
             "sw0:01/3",
             "1:010,enp1s0,sw0:01,3,left,dp-1-010",

@@ -37,6 +37,9 @@ pub struct Fault {
     /// Of a lossy cable: whether traffic goes round it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub avoided: Option<bool>,
+    /// Of a lossy cable: whether its latest test was clean.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovering: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -106,6 +109,7 @@ impl Cause {
             loss_out: loss.map(|loss| loss.outbound),
             loss_in: loss.map(|loss| loss.inbound),
             avoided,
+            recovering: loss.map(|loss| loss.recovering),
             kind,
             server: server.map(|server| fabric.name(server)),
             port,
@@ -141,6 +145,14 @@ impl Cause {
                 fabric.name(nic.server),
                 socket(fabric, nic),
                 cable_predicate(symptom)
+            ),
+            Self::LossyCable {
+                nic,
+                loss: Some(loss),
+                ..
+            } if loss.recovering => format!(
+                "{}, and will be trusted again if it stays so",
+                lossy_cable(fabric, nic, Some(loss))
             ),
             Self::LossyCable { nic, loss, avoided } => format!(
                 "{}, and {}",

@@ -140,6 +140,11 @@ impl Problem {
                 "the link to {} is not used: an identity or a MAC address is heard twice on {switch}",
                 names(servers)
             ),
+            Self::LossyCable(loss, _) if loss.recovering => format!(
+                "{}: it is trusted again once it has been clean for long enough, {} at least",
+                lossy_cable(fabric, NicName { server, port }, Some(*loss)),
+                humantime::format_duration(own.loss.clear_after)
+            ),
             Self::LossyCable(loss, usage) => format!(
                 "{}, and {}: reseat or replace it",
                 lossy_cable(fabric, NicName { server, port }, Some(*loss)),

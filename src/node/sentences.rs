@@ -142,6 +142,10 @@ pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> Str
     let Some(loss) = loss else {
         return format!("{cable} loses frames");
     };
+    if loss.recovering {
+        let lost = loss.worse_direction();
+        return format!("{cable} lost {lost} of frames, but now tests clean");
+    }
     let doubt = loss.only_partner.map_or(String::new(), |partner| {
         format!(
             ", unless it is the cable of {} that does",

@@ -147,6 +147,7 @@ fn link(report: &PortReport) -> Span<'static> {
         _ if expected == 0 => plain("unused"),
         (None, _) => span("missing", BAD),
         (_, false) => span("down", BAD),
+        _ if port.lossy.is_some() => span("lossy", BAD),
         _ if up == expected => span(format!("up {up}/{expected}"), GOOD),
         _ => span(format!("up {up}/{expected}"), WARNING),
     }

@@ -105,7 +105,7 @@ impl Cable {
             (Some(lossy), Verdict::Clean) if now >= lossy.clean_since + hold_down => {
                 (self.lossy, self.cleared_at) = (None, Some(now));
             }
-            (Some(_), Verdict::Clean) => {}
+            (Some(lossy), Verdict::Clean) => lossy.loss.recovering = true,
             (Some(lossy), Verdict::Lossy) => lossy.revise(loss, now),
             (Some(lossy), _) => lossy.clean_since = now,
         }
@@ -135,7 +135,7 @@ impl Lossy {
     /// Takes a round that lost too much. Each change of the published figure is flooded, so that
     /// does not follow every wobble.
     fn revise(&mut self, round: CableLoss, now: Time) {
-        self.clean_since = now;
+        (self.clean_since, self.loss.recovering) = (now, false);
         self.loss.only_partner = round.only_partner.and(self.loss.only_partner);
         for (average, latest) in self.average.iter_mut().zip(fractions(&round)) {
             *average += (latest - *average) / 4.0;
@@ -174,6 +174,7 @@ fn measured_loss(check: &Check) -> CableLoss {
         outbound: check.outbound.loss(),
         inbound: check.inbound.loss(),
         only_partner: first.filter(|_| check.partners().len() == 1),
+        recovering: false,
     }
 }
 

@@ -284,7 +284,11 @@ fn a_clean_cable_is_taken_back_and_each_relapse_doubles_the_wait() {
         spoil(&mut sim, BAD, 0.03, 0.03);
         await_named(&mut sim, &[(BAD, true)]);
         spoil(&mut sim, BAD, 0.0, 0.0);
+        sim.run(12 * SECOND);
+        assert!(causes(&sim, 0)[0].contains("now tests clean"));
+        assert!(!problems(&sim, BAD.0.0).contains("replace"));
         let took = sim.run_with_data(&[], 3 * MINUTE, |sim| causes(sim, 0).is_empty());
+        let took = took.map(|rest| rest + 12 * SECOND);
         let expected = hold_down - 5 * SECOND..hold_down + 12 * SECOND;
         assert!(expected.contains(&took.unwrap()), "{took:?}");
         assert_exact(&mut sim, "taken back");

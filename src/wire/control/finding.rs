@@ -62,6 +62,8 @@ pub struct CableLoss {
     pub inbound: LossRate,
     /// The one neighbour that the check could use. Its cable would explain the loss as well.
     pub only_partner: Option<Server>,
+    /// The latest round of test frames was clean. The figures are from before that.
+    pub recovering: bool,
 }
 
 impl CableLoss {
@@ -179,6 +181,7 @@ impl Finding {
                 LossRate::put(Some(loss.outbound), out);
                 LossRate::put(Some(loss.inbound), out);
                 out.put_u32(loss.only_partner.unwrap_or(BROADCAST).0);
+                out.put_u8(loss.recovering.into());
                 14
             }
         }
@@ -251,6 +254,7 @@ impl Finding {
                     inbound: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
                     only_partner: Some(Server(body.try_get_u32()?))
                         .filter(|&it| fabric.contains(it)),
+                    recovering: body.try_get_u8()? & 1 == 1,
                 },
             },
             _ => return Err(Refusal::UnknownKind),

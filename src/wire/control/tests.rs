@@ -315,9 +315,10 @@ fn findings() -> Vec<(Finding, String)> {
                     outbound: 0.03.into(),
                     inbound: LossRate::NONE,
                     only_partner: Some(place),
+                    recovering: true,
                 },
             },
-            "0e 11 00000001 01 00007530 00000000 00000002",
+            "0e 12 00000001 01 00007530 00000000 00000002 01",
         ),
         (Finding::Swapped { server }, "03 04 00000001"),
         (
