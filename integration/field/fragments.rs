@@ -24,17 +24,23 @@ fn sender(lab: &Lab, dont_fragment: bool) -> UdpSocket {
 
 fn datagrams_without_df_arrive_and_those_with_it_are_refused(paths: Paths) {
     // Along the ring from server 0, each link is smaller than the last: 1500, 1400, 600.
-    let lab = paths.lab_with(2, 7, patient);
+    let lab = idle_ring(7);
     let (middle, far) = (C, Server(3));
-    for (server, mtu) in [(middle, 1400), (far, 600)] {
+    let links = [(middle, 1400), (far, 600)];
+    for (server, mtu) in links {
         sh(&lab, server, &format!("ip link set eth0 mtu {mtu}"));
+    }
+    let lab = started(lab, |config| {
+        paths.configure(config);
+        patient(config);
+    });
+    for (server, mtu) in links {
         let before = Server(server.0 - 1);
-        eventually("the new MTU", || {
+        eventually("the smaller MTU", || {
             let seen = neighbor(&lab, before, dpillar::topology::Port::Right);
             seen.unwrap().mtu == Some(mtu)
         });
     }
-    healthy(&lab);
     let plain = sender(&lab, false);
     let batching = sender(&lab, false);
     setsockopt(&batching, UdpGsoSegment, &1420).unwrap();

@@ -215,7 +215,23 @@ impl Scrape {
     }
 }
 
+/// Each count of drops that is not zero, with its server and reason.
+pub fn drops_by_server(lab: &Lab) -> Vec<String> {
+    let mut lines = Vec::new();
+    for server in lab.members.servers() {
+        for (series, count) in scrape(lab, server).0 {
+            if series.starts_with("dpillar_drops_total") && count > 0.0 {
+                lines.push(format!("{} {series} {count}", lab.fabric.name(server)));
+            }
+        }
+    }
+    lines
+}
+
 /// Waits until every packet that was originated has been delivered or counted as dropped.
+///
+/// A dropped control frame is counted too, though nobody originated it. So the test must do nothing
+/// to a running daemon's NIC that could cost a hello, such as lowering its MTU.
 #[track_caller]
 pub fn assert_counters_add_up(lab: &Lab) {
     let mut balance = [0; 3];
@@ -230,7 +246,8 @@ pub fn assert_counters_add_up(lab: &Lab) {
     });
     assert!(
         settled.is_ok(),
-        "originated, delivered, dropped: {balance:?}"
+        "originated, delivered, dropped: {balance:?}\n{}",
+        drops_by_server(lab).join("\n")
     );
     assert!(balance[1] > 0, "nothing was delivered");
 }
