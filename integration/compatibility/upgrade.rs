@@ -16,7 +16,7 @@ use crate::rack::Rack;
 use crate::release::{Binary, Release};
 use crate::socket;
 use crate::support::capture::Capture;
-use crate::support::{Going, cli_json, eventually, healthy, meanwhile, sh};
+use crate::support::{Going, all_logs, cli_json, eventually, healthy, meanwhile, sh};
 
 /// An operator's own address and route on `dp0`, which every release must leave alone.
 const OPERATOR: &str =
@@ -112,9 +112,11 @@ fn replace_under_traffic(rack: &mut Rack, server: Server, binary: &Binary, mode:
         let arrivals = stream.finish().unwrap();
         let harmed = arrivals.lost + arrivals.corrupt;
         assert_eq!(
-            harmed, 0,
-            "through {server:?} on {:?}: {arrivals:?}",
-            binary.0
+            harmed,
+            0,
+            "through {server:?} on {:?}: {arrivals:?}\n{}",
+            binary.0,
+            all_logs(&rack.lab)
         );
     }
 }

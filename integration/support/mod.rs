@@ -153,6 +153,12 @@ pub fn log(lab: &Lab, server: Server) -> String {
     std::fs::read_to_string(lab.file(server, "log")).unwrap_or_default()
 }
 
+/// Every server's log under its name, for a failure that any of them could explain.
+pub fn all_logs(lab: &Lab) -> String {
+    let titled = |server| format!("== {}\n{}", lab.fabric.name(server), log(lab, server));
+    lab.members.servers().map(titled).collect()
+}
+
 /// The status code and body of a page of a server's metrics port.
 pub fn http_get(lab: &Lab, server: Server, path: &str) -> (u16, String) {
     let connect = || TcpStream::connect(("127.0.0.1", DEFAULT_METRICS_PORT));
