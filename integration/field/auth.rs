@@ -133,7 +133,7 @@ fn a_false_record_with_one_of_the_last_numbers_is_withdrawn_even_from_the_releas
         .unwrap();
     }
     lab.start([A, B, C]).unwrap();
-    let _released = Stray::released(&lab, old);
+    start_released(&lab, old);
     healthy(&lab);
     let tap = Tap::switch_port(&lab, A, Right);
     let [.., mut frame, _] = forgeries(&lab, &Tap::nic(&lab, A, Right));
@@ -180,11 +180,13 @@ fn recorded_frames_do_nothing_even_across_restarts() {
         );
         assert_eq!(scrape(&lab, A).sum("dpillar_faults{kind=\"drained\"}"), 0.0);
         assert_eq!(scrape(&lab, A).drops("unauthenticated"), 0);
-        // A frame of the handshake is not counted as replayed, since its nonce decides.
+        // A frame of the handshake is not counted as replayed, since its nonce decides. Nor is
+        // the first copy of an earlier frame, which the answer might have overtaken.
         let decode = |bytes| Frame::decode(bytes, lab.fabric, &Keyring::default()).unwrap();
         let messages = recording.iter().map(|bytes| decode(bytes).message);
         let counted = |it: &Message| !matches!(it, Message::Challenge(_) | Message::Answer(..));
-        messages.filter(counted).count() as u64
+        let in_session = messages.skip_while(|it| !matches!(it, Message::Answer(..)));
+        in_session.filter(counted).count() as u64
     };
     // The recording holds a handshake and a drain, and later a goodbye.
     lab.start(everyone(&lab)).unwrap();

@@ -56,6 +56,8 @@ pub struct Peer {
     pub summary_at: ByTopic<Option<Time>>,
     session: u64,
     window: ReplayWindow,
+    /// The counter of the answer that proved the session. Nothing proves an earlier frame fresh.
+    handshake_counter: u64,
     pub meter: Meter,
     hello_counter: u64,
     /// The count in the last padded hello that arrived.
@@ -80,6 +82,9 @@ pub struct Caller {
 pub enum Freshness {
     /// From this NIC, and not seen before.
     Fresh(PeerId),
+    /// Not seen before, but sent before the handshake. An answer can overtake a routine hello,
+    /// which waits in another socket, so this is no sign of a replay.
+    Overtaken,
     Replayed,
     /// From no verified session.
     Unknown,
@@ -131,10 +136,12 @@ impl Peers {
         match candidates.find(|(_, peer)| peer.session == frame.session) {
             None => Freshness::Unknown,
             Some((&id, peer)) => {
-                if peer.window.admit(frame.counter) {
-                    Freshness::Fresh(id)
-                } else {
+                if !peer.window.admit(frame.counter) {
                     Freshness::Replayed
+                } else if frame.counter < peer.handshake_counter {
+                    Freshness::Overtaken
+                } else {
+                    Freshness::Fresh(id)
                 }
             }
         }
@@ -264,7 +271,8 @@ impl Peers {
                 announcements: Some(Time::ZERO),
             },
             session: frame.session,
-            window: ReplayWindow::after(frame.counter),
+            window: ReplayWindow::starting_at(frame.counter),
+            handshake_counter: frame.counter,
             meter: Meter::default(),
             hello_counter: frame.counter,
             padded_count: hello.padded_count,

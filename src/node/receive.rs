@@ -43,7 +43,7 @@ impl Node {
         let freshness = attachment.peers.check(&frame);
         let sender = match freshness {
             Freshness::Fresh(id) => Some(id),
-            Freshness::Replayed | Freshness::Unknown => None,
+            Freshness::Overtaken | Freshness::Replayed | Freshness::Unknown => None,
         };
         // Neither of two NICs that claim one seat is believed, or each would overrule the other's
         // records for ever.
@@ -68,6 +68,7 @@ impl Node {
             _ if freshness == Freshness::Replayed => {
                 self.outputs.push(Output::Dropped(DropReason::Replayed))
             }
+            _ if freshness == Freshness::Overtaken => self.outputs.push(Output::Ignored),
             Message::Hello(hello) => {
                 let Some(id) = sender else {
                     return self.challenge(port, PeerId::of(&frame), hello, signed, now);

@@ -11,12 +11,14 @@ pub struct ReplayWindow {
 }
 
 impl ReplayWindow {
-    /// Admits only counters above this one.
-    pub fn after(counter: u64) -> Self {
-        Self {
+    /// A window that has seen this counter and no other.
+    pub fn starting_at(counter: u64) -> Self {
+        let mut window = Self {
             highest: counter,
-            seen: Box::new([u64::MAX; _]),
-        }
+            seen: Box::new([0; _]),
+        };
+        window.admit(counter);
+        window
     }
 
     pub fn admit(&mut self, counter: u64) -> bool {
@@ -41,10 +43,11 @@ fn place(counter: u64) -> (usize, u64) {
 }
 
 #[test]
-fn each_counter_is_admitted_once_and_none_from_before_the_handshake() {
-    let (mut window, far) = (ReplayWindow::after(10), 3 * REPLAY_WINDOW);
+fn each_counter_in_the_window_is_admitted_once() {
+    let (mut window, far) = (ReplayWindow::starting_at(10), 3 * REPLAY_WINDOW);
     let (too_old, oldest) = (far - REPLAY_WINDOW, far - REPLAY_WINDOW + 1);
     let admitted = [
+        9,
         9,
         10,
         13,
@@ -62,6 +65,6 @@ fn each_counter_is_admitted_once_and_none_from_before_the_handshake() {
     .map(|counter| window.admit(counter));
     assert_eq!(
         admitted.map(u8::from),
-        [0, 0, 1, 1, 0, 0, 1, 1, 0, 1, 0, 1, 0]
+        [1, 0, 0, 1, 1, 0, 0, 1, 1, 0, 1, 0, 1, 0]
     );
 }

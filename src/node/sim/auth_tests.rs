@@ -151,6 +151,22 @@ fn a_recording_changes_nothing_even_after_both_ends_restart() {
 }
 
 #[test]
+fn a_hello_that_the_handshake_overtook_is_no_replay_until_it_comes_twice() {
+    let mut sim = keyed(keyring(&[1]));
+    sim.run(SECOND);
+    let hello = recorded_hello(&mut sim);
+    sim.start(Server(1));
+    sim.run(SECOND);
+    for expected in [Output::Ignored, Output::Dropped(DropReason::Replayed)] {
+        recording(&mut sim);
+        sim.with(Server(1), |node, now| {
+            node.receive(Port::Right, &hello, now)
+        });
+        assert_eq!(sim.log, Some(vec![(Server(1), expected)]));
+    }
+}
+
+#[test]
 fn a_replayed_hello_costs_no_new_view_and_few_challenges() {
     let mut sim = keyed(keyring(&[1]));
     let hello = recorded_hello(&mut sim);
