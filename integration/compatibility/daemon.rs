@@ -52,7 +52,7 @@ const UNSTEADY_GAUGES: &[&str] = &[
 /// A state of the fabric. Each builds on the one before.
 struct Scene {
     name: &'static str,
-    arrange: fn(&mut Rack),
+    arrange: fn(&Rack),
     /// Beyond [`EVERY_SCENE`]. Add lines, and change none: fixtures are found by them.
     commands: &'static [&'static str],
 }
@@ -94,27 +94,27 @@ const SCENES: [Scene; 5] = [
     },
 ];
 
-fn drop_a_packet(rack: &mut Rack) {
+fn drop_a_packet(rack: &Rack) {
     // The address is in the fabric's prefix, but is no server's.
     let socket = rack.lab.udp(OBSERVED, false).unwrap();
     socket.send_to(b"x", "10.77.0.200:9").unwrap();
     await_status(rack, |status| status.drops.contains_key("no_route"));
 }
 
-fn drain(rack: &mut Rack) {
+fn drain(rack: &Rack) {
     let request = json!({ "command": "drain" });
     socket::ask(&rack.lab.file(OBSERVED, "sock"), &request);
     await_status(rack, |status| status.faults == 1);
 }
 
-fn lose_a_switch(rack: &mut Rack) {
+fn lose_a_switch(rack: &Rack) {
     let request = json!({ "command": "undrain" });
     socket::ask(&rack.lab.file(OBSERVED, "sock"), &request);
     rack.lab.fail(FAR_SWITCH, How::Dead).unwrap();
     await_status(rack, |status| !status.drained && status.faults == 1);
 }
 
-fn lose_a_server_and_a_cable(rack: &mut Rack) {
+fn lose_a_server_and_a_cable(rack: &Rack) {
     rack.lab.repair(FAR_SWITCH).unwrap();
     healthy(&rack.lab);
     rack.stop(server(&rack.lab, "0:01"));
@@ -125,7 +125,7 @@ fn lose_a_server_and_a_cable(rack: &mut Rack) {
     });
 }
 
-fn lose_the_other_cable(rack: &mut Rack) {
+fn lose_the_other_cable(rack: &Rack) {
     let cable = Part::Cable(OBSERVED, Port::Right);
     rack.lab.fail(cable, How::Dead).unwrap();
     await_status(rack, |status| !status.ready && status.unreachable == 7);
@@ -261,11 +261,11 @@ fn metrics(rack: &Rack) -> Value {
 }
 
 pub fn record(release: &Release, binary: &Binary) {
-    let mut rack = Rack::wire(SETTINGS);
+    let rack = Rack::wire(SETTINGS);
     rack.start_all(binary);
     release.write("metrics.json", &metrics(&rack));
     for scene in SCENES {
-        (scene.arrange)(&mut rack);
+        (scene.arrange)(&rack);
         // News of a fault comes in parts. The scene has settled once it outlasts the hold time.
         let settled = wait_for("the scene to settle", || {
             let before = scene.observe(&rack, binary);
@@ -299,13 +299,13 @@ fn replay_requests(rack: &Rack, scene: &Value) -> Vec<String> {
 
 #[test]
 fn a_daemon_shows_what_the_releases_showed() {
-    let (mut rack, today) = (Rack::wire(SETTINGS), Binary::today());
+    let (rack, today) = (Rack::wire(SETTINGS), Binary::today());
     rack.start_all(&today);
     for release in Release::all() {
         release.assert_kept("metrics.json", &metrics(&rack));
     }
     for scene in SCENES {
-        (scene.arrange)(&mut rack);
+        (scene.arrange)(&rack);
         for release in Release::all() {
             let recorded = release.read(&scene.fixture());
             let mut found = Vec::new();

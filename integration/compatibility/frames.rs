@@ -148,12 +148,12 @@ fn sort(fields: &Value) -> Option<&'static str> {
 pub fn record(release: &Release, binary: &Binary) {
     let mut frames = Map::new();
     for signing in ["signed", "unsigned"] {
-        let mut rack = Rack::wire("");
+        let rack = Rack::wire("");
         if signing == "unsigned" {
             remove_keys(&rack);
         }
         let capture = Capture::with_control(&rack.lab);
-        provoke_every_sort(&mut rack, binary);
+        provoke_every_sort(&rack, binary);
         let mut missing: BTreeSet<_> = SORTS.iter().copied().collect();
         eventually("a frame of every sort", || {
             for bytes in capture.frames() {
@@ -177,7 +177,7 @@ fn remove_keys(rack: &Rack) {
     }
 }
 
-fn provoke_every_sort(rack: &mut Rack, binary: &Binary) {
+fn provoke_every_sort(rack: &Rack, binary: &Binary) {
     let (stopped, far) = (Server(1), Server(3));
     rack.start_all(binary);
     crossings(&rack.lab, &[(Server(0), far)]);

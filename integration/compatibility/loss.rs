@@ -14,7 +14,7 @@ use crate::support::{cli_json, eventually, healthy};
 #[test]
 fn older_daemons_are_named_sent_nothing_new_and_route_round_a_lossy_cable() {
     let (released, today) = (Binary::of(&Release::first()), Binary::today());
-    let mut rack = Rack::wire("");
+    let rack = Rack::wire("");
     let (fabric, owner) = (rack.lab.fabric, Server(0));
     let neighbors = Vec::from_iter(fabric.neighbors(owner, Port::Right));
     let (old, upgraded) = (neighbors[0], [owner, neighbors[1], neighbors[2]]);

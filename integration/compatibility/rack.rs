@@ -1,17 +1,15 @@
 //! A lab that runs from the first release's plan and key, each server on a binary of any release.
 
-use std::collections::BTreeMap;
 use std::fs;
 
 use dpillar::internals::lab::Lab;
+use dpillar::internals::lab::keeper::Process;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::Server;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::release::{Binary, Release};
-use crate::support::stray::Stray;
 use crate::support::{log, sh, wired};
 
 /// Prefixes behind a server, so that the daemon has more routes to install than the fabric's own.
@@ -21,8 +19,6 @@ const ROUTES: &str = r#"routes:
 "#;
 
 pub struct Rack {
-    // The daemons are dropped first, while their network is still there.
-    daemons: BTreeMap<Server, Stray>,
     pub lab: Lab,
 }
 
@@ -43,29 +39,24 @@ impl Rack {
             let text = format!("{planned}control: {{ socket: {socket:?} }}\n{ROUTES}{settings}");
             fs::write(lab.file(server, "yaml"), text).unwrap();
         }
-        let daemons = BTreeMap::new();
-        Self { daemons, lab }
+        Self { lab }
     }
 
-    pub fn start_all(&mut self, binary: &Binary) {
+    pub fn start_all(&self, binary: &Binary) {
         for server in self.lab.fabric.servers() {
             self.start(server, binary);
         }
         crate::support::healthy(&self.lab);
     }
 
-    pub fn start(&mut self, server: Server, binary: &Binary) {
-        let mut command = binary.command("run --config");
-        command.arg(self.lab.file(server, "yaml"));
-        let daemon = Stray::start(&self.lab, server, command, None);
-        assert!(self.daemons.insert(server, daemon).is_none());
+    pub fn start(&self, server: Server, binary: &Binary) {
+        self.lab.start_binary(server, &binary.0).unwrap();
     }
 
     /// Stops a daemon as systemd does, and waits until it has exited.
-    pub fn stop(&mut self, server: Server) {
-        let daemon = self.daemons.remove(&server).unwrap();
-        kill(Pid::from_raw(daemon.0.id() as i32), Signal::SIGTERM).unwrap();
-        assert_eq!(daemon.code(), Some(0), "{}", log(&self.lab, server));
+    pub fn stop(&self, server: Server) {
+        let end = self.lab.stop(server, Signal::SIGTERM).unwrap();
+        assert_eq!(end, Process::Exited(0), "{}", log(&self.lab, server));
     }
 
     /// What `ip -json` lists on a server.

@@ -38,7 +38,7 @@ fn to_the_kernel_path_and_back() {
 
 fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
     let (released, today) = (Binary::of(&Release::first()), Binary::today());
-    let mut rack = Rack::wire("");
+    let rack = Rack::wire("");
     rack.lab.accept_xdp().unwrap();
     rack.start_all(&released);
     let servers: Vec<_> = rack.lab.fabric.servers().collect();
@@ -68,7 +68,7 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
                 let line = format!("datapath: {{ kernel: {} }}\n", mode(server));
                 write_configuration(&rack, server, &(before.configuration.clone() + &line));
             }
-            replace_under_traffic(&mut rack, server, &today, Some(mode(server)));
+            replace_under_traffic(&rack, server, &today, Some(mode(server)));
             let now = Host::read(&rack, server);
             assert_eq!(now.dp0, before.dp0, "after the upgrade of {server:?}");
         }
@@ -76,7 +76,7 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
             if mode(server) != Kernel::Off {
                 write_configuration(&rack, server, &before.configuration);
             }
-            replace_under_traffic(&mut rack, server, &released, None);
+            replace_under_traffic(&rack, server, &released, None);
             assert_eq!(&Host::read(&rack, server), before, "back on {server:?}");
         }
     });
@@ -91,7 +91,7 @@ fn write_configuration(rack: &Rack, server: Server, text: &str) {
 
 /// Restarts a server on another binary, while an IPv4 and an IPv6 stream pass through it. `mode` is
 /// what the new daemon must report; the first release reports none.
-fn replace_under_traffic(rack: &mut Rack, server: Server, binary: &Binary, mode: Option<Kernel>) {
+fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Option<Kernel>) {
     let streams = [false, true].map(|ipv6| stream_through(&rack.lab, server, ipv6));
     await_transit(&rack.lab, server, &streams);
     rack.stop(server);

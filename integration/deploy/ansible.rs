@@ -10,7 +10,7 @@ use dpillar::topology::{Fabric, Port};
 
 use crate::docker::{Container, Made, base, docker, free_subnets};
 use crate::support::DPILLAR;
-use crate::support::stray::released_binary;
+use crate::support::released_binary;
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
 

@@ -13,7 +13,6 @@ use nix::sys::signal::Signal;
 
 use crate::on_both_paths;
 use crate::support::home::Home;
-use crate::support::stray::Stray;
 use crate::support::*;
 
 on_both_paths!(
@@ -175,7 +174,7 @@ fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
     let lab = wired_for(first(4, 2, 6), Cables::default());
     let whole = |it: &mut Config| it.members = Membership::whole(lab.fabric);
     lab.configure(Server(0), whole).unwrap();
-    let released = Stray::released(&lab, Server(0));
+    start_released(&lab, Server(0));
     lab.start(lab.members.servers().skip(1)).unwrap();
     let sentence = "the daemon on 0:00 is too old for fabric.servers";
     eventually(sentence, || {
@@ -193,7 +192,7 @@ fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
     eventually("some hellos", || counts().0 > received + 50.0);
     assert_eq!(counts().1, dropped);
 
-    drop(released);
+    lab.stop(Server(0), Signal::SIGKILL).unwrap();
     lab.configure(Server(0), |it| it.members = lab.members.clone())
         .unwrap();
     lab.start([Server(0)]).unwrap();

@@ -13,14 +13,13 @@ use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
 
 use crate::support::capture::{Capture, assert_shortest_paths};
-use crate::support::stray::{Stray, released_binary};
 use crate::support::*;
 
 /// A server's kind is its index modulo this: `xdp`, `tc`, `ring`, `pnet`, and the release.
 const KINDS: u32 = 5;
 
-fn mixed_lab() -> (Lab, Vec<Stray>) {
-    let (lab, mut released) = (wired(4, 3, Cables::default()), Vec::new());
+fn mixed_lab() -> Lab {
+    let lab = wired(4, 3, Cables::default());
     lab.accept_xdp().unwrap();
     for server in lab.fabric.servers() {
         let kind = server.0 % KINDS;
@@ -32,7 +31,7 @@ fn mixed_lab() -> (Lab, Vec<Stray>) {
         });
         edited.unwrap();
         if kind == 4 {
-            released.push(Stray::released(&lab, server));
+            start_released(&lab, server);
         } else {
             lab.start([server]).unwrap();
         }
@@ -40,7 +39,7 @@ fn mixed_lab() -> (Lab, Vec<Stray>) {
     healthy(&lab);
     let modes = [0, 1, 2].map(|it| lab.status(Server(it)).unwrap().kernel);
     assert_eq!(modes, [Kernel::Xdp, Kernel::Tc, Kernel::Off]);
-    (lab, released)
+    lab
 }
 
 /// Sends one flow between every two servers. Returns the NICs that each was sent to, hop by hop.
@@ -74,7 +73,7 @@ fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
 
 #[test]
 fn every_kind_takes_the_same_paths_with_and_without_faults() {
-    let ((mixed, _released), plain) = (mixed_lab(), lab(4, 3));
+    let (mixed, plain) = (mixed_lab(), lab(4, 3));
     let whole = paths(&plain);
     assert_eq!(whole.len(), 24 * 23);
     assert_eq!(paths(&mixed), whole);
@@ -100,7 +99,7 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
 /// The release passes a record on without its findings, which must not make the digests differ.
 #[test]
 fn a_miswiring_is_named_and_forgotten_beside_the_release() {
-    let (lab, _released) = mixed_lab();
+    let lab = mixed_lab();
     let switch_of = |server| lab.fabric.cable(server, Port::Right).0;
     let plug_beside = |server| {
         let bridge = wiring::bridge_name(switch_of(server));
@@ -166,7 +165,7 @@ fn assert_commands_work_across_releases(lab: &Lab) {
 
 #[test]
 fn any_two_kinds_carry_tcp_and_udp_intact() {
-    let (lab, _released) = mixed_lab();
+    let lab = mixed_lab();
     let kinds = || (0..KINDS).map(Server);
     // The receivers are of the same five kinds, but in another column and row.
     for (from, to) in kinds().flat_map(|from| kinds().map(move |to| (from, Server(to.0 + 15)))) {

@@ -12,13 +12,13 @@ use crate::support::*;
 
 /// A ring of five, in which 0 reaches 2 through 1 alone, and 1's right NIC sends 10 Mbit/s.
 fn bottleneck(io: Io) -> Lab {
-    let lab = lab_with(2, 5, Cables::default(), |config| config.datapath.io = io);
+    let lab = wired(2, 5, Cables::default());
     sh(
         &lab,
         Server(1),
         "tc qdisc add dev eth1 root tbf rate 10mbit burst 4k limit 1m",
     );
-    lab
+    started(lab, |config| config.datapath.io = io)
 }
 
 /// Runs `check` while `from` sends to server 2 at twice the bottleneck's rate.

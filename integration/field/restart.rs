@@ -182,6 +182,6 @@ fn the_first_release_can_start_while_the_carrier_is_held() {
     let lab = lab(2, 3);
     lab.stop(A, SIGTERM).unwrap();
     assert!(carrier(&lab).0);
-    let _released = Stray::released(&lab, A);
+    start_released(&lab, A);
     eventually("the daemon", || lab.status(A).is_ok_and(|it| it.healthy));
 }

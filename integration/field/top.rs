@@ -77,7 +77,7 @@ fn every_server_has_answered_or_is_named_or_is_counted_as_not_asked() {
     assert_eq!([&report["answered"], &report["not_asked"]], [2, 3]);
 
     lab.stop(B, SIGTERM).unwrap();
-    let _released = Stray::released(&lab, B);
+    start_released(&lab, B);
     lab.stop(Server(3), SIGKILL).unwrap();
     let expected = json!([
         { "server": "1:00000", "reason": "too_old", "old_server": "1:00000" },

@@ -8,7 +8,6 @@ use dpillar::topology::Fabric;
 
 use super::*;
 use crate::support::service::Service;
-use crate::support::stray::Stray;
 
 crate::on_both_paths!(
     prefixes_addresses_and_a_table_are_announced_and_withdrawn,
@@ -221,7 +220,7 @@ fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
 #[test]
 fn a_neighbour_of_the_first_release_is_named_and_counts_no_drop() {
     let (lab, old) = (wired(4, 2, Cables::default()), Server(1));
-    let _daemon = Stray::released(&lab, old);
+    start_released(&lab, old);
     let upgraded = || lab.members.servers().filter(|&it| it != old);
     lab.start(upgraded()).unwrap();
     healthy(&lab);

@@ -13,6 +13,7 @@ pub mod stray;
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
@@ -82,6 +83,17 @@ pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
         );
     }
     lab
+}
+
+pub fn released_binary() -> PathBuf {
+    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
+    assert!(path.exists(), "integration/test.sh builds {path:?}");
+    path
+}
+
+/// Runs the daemon of the first release as a server.
+pub fn start_released(lab: &Lab, server: Server) {
+    lab.start_binary(server, &released_binary()).unwrap();
 }
 
 #[track_caller]

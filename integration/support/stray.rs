@@ -1,7 +1,6 @@
 //! Daemons that a test starts by hand.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use dpillar::internals::lab::{Lab, wait_for};
@@ -24,22 +23,7 @@ pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
     command
 }
 
-pub fn released_binary() -> PathBuf {
-    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
-    assert!(path.exists(), "integration/test.sh builds {path:?}");
-    path
-}
-
 impl Stray {
-    /// Runs the daemon of the first release as a server.
-    pub fn released(lab: &Lab, server: Server) -> Self {
-        let mut command = Command::new(released_binary());
-        command
-            .args(["run", "--config"])
-            .arg(lab.file(server, "yaml"));
-        Self::start(lab, server, command, None)
-    }
-
     /// The lab's daemons see this machine's `/sys`. This one sees its own devices there, as it
     /// would on a real host.
     pub fn with_own_sysfs(lab: &Lab, server: Server) -> Self {

@@ -64,6 +64,9 @@ pub enum Order {
     List,
     /// Starts those of these servers' daemons that are not running.
     Start(Vec<u32>),
+    /// Starts a server's daemon from another binary, for the tests that mix releases.
+    #[cfg(feature = "internals")]
+    StartBinary(u32, PathBuf),
     Signal(u32, i32),
     /// Rewires the lab for so many servers. Those that go are killed.
     Resize(u32),
@@ -212,9 +215,15 @@ impl Keeper {
             Order::Start(ref servers) => {
                 for &server in servers {
                     if !matches!(state(server)?, Process::Running(_)) {
-                        self.start(Server(server))?;
+                        self.start(Server(server), self.program.clone())?;
                     }
                 }
+            }
+            #[cfg(feature = "internals")]
+            Order::StartBinary(server, ref binary) => {
+                let running = matches!(state(server)?, Process::Running(_));
+                anyhow::ensure!(!running, "the server's daemon is running already");
+                self.start(Server(server), binary.clone())?;
             }
             Order::Signal(server, signal) => {
                 if let Process::Running(pid) = *state(server)? {
@@ -227,13 +236,13 @@ impl Keeper {
         Ok(self.inventory())
     }
 
-    fn start(&mut self, server: Server) -> Result<()> {
+    fn start(&mut self, server: Server, program: PathBuf) -> Result<()> {
         let file = |extension| self.site.file(self.fabric, server, extension);
         let log = File::options()
             .create(true)
             .append(true)
             .open(file("log"))?;
-        let mut command = Command::new(&self.program);
+        let mut command = Command::new(program);
         command.args(["run", "--config"]).arg(file("yaml"));
         command
             .stdin(Stdio::null())

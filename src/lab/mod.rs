@@ -188,6 +188,14 @@ impl Lab {
         self.order(&Order::Start(servers)).map(drop)
     }
 
+    /// Starts a server's daemon from another binary. It shares the lab's scheduling group, without
+    /// which another lab's daemons could keep it off the processor for seconds.
+    #[cfg(feature = "internals")]
+    pub fn start_binary(&self, server: Server, binary: &Path) -> Result<()> {
+        self.order(&Order::StartBinary(server.0, binary.into()))
+            .map(drop)
+    }
+
     pub fn signal(&self, server: Server, signal: Signal) -> Result<()> {
         self.order(&Order::Signal(server.0, signal as i32))
             .map(drop)
