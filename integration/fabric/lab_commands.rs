@@ -164,6 +164,8 @@ fn repair_and_fail_report_what_is_true() {
     says("repair 1:000/right", "1:000/right is repaired\n");
     let ports = &rack.json("status")["servers"][1]["status"]["ports"];
     assert_eq!([0, 1].map(|it| &ports[it]["neighbors_up"]), [1, 1]);
+    let again = rack.run("repair 1:000/right");
+    assert_eq!(again.stderr, b"note: 1:000/right was not broken\n");
 }
 
 #[test]

@@ -29,6 +29,11 @@ pub fn server_or_address(text: &str) -> Result<String> {
             "{text} is a MAC address: name its server, which `dpillar neighbors` shows beside it"
         )));
     }
+    if text.contains("->") {
+        return Err(usage(format!(
+            "{text} is a link, and a path ends at a server: name one of its two ends"
+        )));
+    }
     let (end, extra) = split(text.trim());
     match extra {
         Extra::Nothing => {}
@@ -48,8 +53,10 @@ fn is_switch(text: &str) -> bool {
 }
 
 fn split(text: &str) -> (String, Extra) {
-    if text.parse::<IpAddr>().is_ok() {
-        return (text.into(), Extra::Nothing);
+    // A name that is copied out of a sentence can bring its comma along.
+    let text = text.trim_end_matches(',');
+    if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return (address.to_string(), Extra::Nothing);
     }
     if let Ok(prefix) = text.parse::<IpNet>() {
         return (prefix.addr().to_string(), Extra::Nothing);
@@ -89,6 +96,8 @@ mod tests {
             ("(1,010)", "(1,010)", Extra::Nothing),
             ("dp-1-010", "dp-1-010", Extra::Nothing),
             ("fd77::b", "fd77::b", Extra::Nothing),
+            ("[fd77::b]", "fd77::b", Extra::Nothing),
+            ("1:010,", "1:010", Extra::Nothing),
             ("10.77.0.11/16", "10.77.0.11", Extra::Nothing),
             ("2001:db8::/32", "2001:db8::", Extra::Nothing),
             ("10.77.0.11/99", "10.77.0.11/99", Extra::Nothing),
@@ -106,5 +115,7 @@ mod tests {
             assert_eq!(split(text), (end.into(), extra), "{text}");
         }
         assert!(is_switch("sw0:01") && !is_switch("swan-1-010:7477"));
+        let refusal = server_or_address("1:010 -> 0:010").unwrap_err();
+        assert!(refusal.to_string().contains("is a link"));
     }
 }

@@ -1,5 +1,7 @@
 //! Reads the name of a lab's server, cable or switch, in any form that dpillar prints.
 
+use std::net::SocketAddr;
+
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::faults::Part;
@@ -10,7 +12,7 @@ use crate::wire::Mac;
 impl Part {
     /// | part | forms |
     /// |---|---|
-    /// | server | `1:010`, `dp-1-010`, `10.77.0.11`, `server 1:010` |
+    /// | server | `1:010`, `dp-1-010`, `10.77.0.11`, `10.77.0.11:7477`, `server 1:010` |
     /// | switch | `sw0:01`, `switch sw0:01`, or its bridge, `sw1` |
     /// | cable | `1:010/left`, `1:010/eth0`, `the left cable of 1:010`, `sw0:01 port 3`, a row of a plan's `cabling.csv`, its NIC's MAC address, or its bridge port, `s10l` |
     pub fn parse(members: &Membership, text: &str) -> Result<Self> {
@@ -46,7 +48,10 @@ impl Part {
 pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
     match Part::parse(members, text)? {
         Part::Server(server) => Ok(server),
-        Part::Cable(..) => bail!("{text} is a cable: name a server"),
+        Part::Cable(server, _) => {
+            let name = members.fabric().name(server);
+            bail!("{text} is a cable: name a server, such as its own, {name}")
+        }
         Part::Switch(_) => bail!("{text} is a switch: name a server"),
     }
 }
@@ -63,9 +68,7 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
     let words: Vec<_> = words.filter(|word| !is_filler(word)).collect();
     match words[..] {
         // `faults` goes on to say where the cable leads.
-        [side, "cable" | "nic", "of", server, ..] => {
-            read_cable(fabric, server.trim_end_matches(','), side)
-        }
+        [side, "cable" | "nic", "of", server, ..] => read_cable(fabric, server, side),
         [_, "->", _, ..] => bail!("{text:?} is a link, which has two cables: name one of them"),
         _ if text.ends_with('/') => bail!("{text:?} lacks its cable: add left or right"),
         [switch, number] if is_switch(switch) => read_switch_port(fabric, switch, number),
@@ -82,7 +85,13 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
 }
 
 fn read_server(fabric: Fabric, text: &str) -> Result<Server> {
-    Ok(Addressing::with_defaults(fabric).parse_server(text)?)
+    // A name can bring along a sentence's comma, and an address its brackets or its port.
+    let text = text.trim_end_matches(',');
+    let bare = match text.parse::<SocketAddr>() {
+        Ok(target) => target.ip().to_canonical().to_string(),
+        Err(_) => text.trim_matches(['[', ']']).to_owned(),
+    };
+    Ok(Addressing::with_defaults(fabric).parse_server(&bare)?)
 }
 
 fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<Part> {
@@ -151,7 +160,11 @@ mod tests {
             "dp-1-010",
             "swarm-1-010.example",
             "10.77.0.11",
+            "10.77.0.11:7477",
             "fd77::b",
+            "[fd77::b]",
+            "[fd77::b]:7477",
+            "1:010,",
             "(1, 010)",
             "1, 010",
             "server 1:010",

@@ -149,10 +149,15 @@ impl Cause {
             Self::LossyCable {
                 nic,
                 loss: Some(loss),
-                ..
+                avoided,
             } if loss.recovering => format!(
-                "{}, and will be trusted again if it stays so",
-                lossy_cable(fabric, nic, Some(loss))
+                "{}, and will be trusted again if it stays so{}",
+                lossy_cable(fabric, nic, Some(loss)),
+                if avoided {
+                    ": until then, traffic goes round it"
+                } else {
+                    ""
+                }
             ),
             Self::LossyCable { nic, loss, avoided } => format!(
                 "{}, and {}",

@@ -68,6 +68,11 @@ fn verdict(report: &FabricReport) -> Line<'static> {
         links => links.to_string(),
     };
     let lossy = &report.lossiest_links;
+    // Without this, an idle link's figure seems to contradict the fault's, and to outlast a repair.
+    let caveat = match lossy.iter().any(|link| link.bits_per_second == 0) {
+        true => " (idle: rough, last minute)",
+        false => "",
+    };
     Line::from(vec![
         span("LINKS   ", HEADING),
         plain(format!("{} with traffic, ", number(&report.busiest_links))),
@@ -75,6 +80,7 @@ fn verdict(report: &FabricReport) -> Line<'static> {
             format!("{} with loss", number(lossy)),
             if lossy.is_empty() { GOOD } else { BAD },
         ),
+        plain(caveat),
     ])
 }
 

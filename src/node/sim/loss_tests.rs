@@ -286,6 +286,7 @@ fn a_clean_cable_is_taken_back_and_each_relapse_doubles_the_wait() {
         spoil(&mut sim, BAD, 0.0, 0.0);
         sim.run(12 * SECOND);
         assert!(causes(&sim, 0)[0].contains("now tests clean"));
+        assert!(causes(&sim, 0)[0].ends_with("until then, traffic goes round it"));
         assert!(!problems(&sim, BAD.0.0).contains("replace"));
         let took = sim.run_with_data(&[], 3 * MINUTE, |sim| causes(sim, 0).is_empty());
         let took = took.map(|rest| rest + 12 * SECOND);

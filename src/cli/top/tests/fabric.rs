@@ -43,6 +43,24 @@ fn report(
 }
 
 #[test]
+fn the_page_says_that_an_idle_links_loss_is_rough() {
+    let (mut view, now) = view_of(reading);
+    view.press(KeyCode::Char('f'));
+    let report = report(&reading(now, 0), 24, |server| {
+        Ok(match server {
+            "0:000" => answer(server, link("1:000", [0, 0], [0.02, 0.0])),
+            _ => answer(server, json!([])),
+        })
+    });
+    view.update_fabric(Ok(report));
+    let shown = screen(&mut view, now, 80, 24);
+    assert!(
+        shown.contains("1 with loss (idle: rough, last minute)\n"),
+        "{shown}"
+    );
+}
+
+#[test]
 fn the_page_ranks_each_link_once_and_accounts_for_every_server() {
     let (mut view, now) = view_of(reading);
     view.press(KeyCode::Char('f'));
