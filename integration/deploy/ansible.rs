@@ -9,8 +9,7 @@ use std::process::Command;
 use dpillar::topology::{Fabric, Port};
 
 use crate::docker::{Container, Made, base, docker, free_subnets};
-use crate::support::DPILLAR;
-use crate::support::released_binary;
+use crate::support::{DPILLAR, released_binary};
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
 

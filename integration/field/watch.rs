@@ -88,12 +88,11 @@ pub fn stream(lab: &Lab, from: Server, to: Server) -> Stream {
 #[track_caller]
 pub fn assert_whole(lab: &Lab, stream: Stream) {
     let arrivals = stream.finish().unwrap();
-    let logs = || -> String { lab.fabric.servers().map(|it| log(lab, it)).collect() };
     assert_eq!(
         (arrivals.lost, arrivals.corrupt),
         (0, 0),
         "{arrivals:?}\n{}",
-        logs()
+        all_logs(lab)
     );
 }
 

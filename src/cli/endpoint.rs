@@ -1,11 +1,12 @@
 //! The end of a path, in whichever form another command or a plan's file has printed it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use anyhow::Result;
 use ipnet::IpNet;
 
 use super::{output, usage};
+use crate::topology::bare_name;
 use crate::wire::Mac;
 
 /// What a text names besides a server or an address.
@@ -53,16 +54,15 @@ fn is_switch(text: &str) -> bool {
 }
 
 fn split(text: &str) -> (String, Extra) {
-    // A name that is copied out of a sentence can bring its comma along.
-    let text = text.trim_end_matches(',');
-    if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
-        return (address.to_string(), Extra::Nothing);
+    let (text, port) = bare_name(text);
+    if port.is_some() {
+        return (text, Extra::Port);
+    }
+    if text.parse::<IpAddr>().is_ok() {
+        return (text, Extra::Nothing);
     }
     if let Ok(prefix) = text.parse::<IpNet>() {
         return (prefix.addr().to_string(), Extra::Nothing);
-    }
-    if let Ok(target) = text.parse::<SocketAddr>() {
-        return (target.ip().to_canonical().to_string(), Extra::Port);
     }
     // `faults` goes on to say where the cable leads.
     if let Some((_, rest)) = text.split_once(" cable of ") {
@@ -82,7 +82,7 @@ fn split(text: &str) -> (String, Extra) {
     {
         return (host.into(), Extra::Port);
     }
-    (text.into(), Extra::Nothing)
+    (text, Extra::Nothing)
 }
 
 #[cfg(test)]

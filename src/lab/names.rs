@@ -1,12 +1,10 @@
 //! Reads the name of a lab's server, cable or switch, in any form that dpillar prints.
 
-use std::net::SocketAddr;
-
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::faults::Part;
 use super::wiring::{self, NICS};
-use crate::topology::{Addressing, Fabric, Membership, Port, Seat, Server, Switch};
+use crate::topology::{Addressing, Fabric, Membership, Port, Seat, Server, Switch, bare_name};
 use crate::wire::Mac;
 
 impl Part {
@@ -85,12 +83,7 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
 }
 
 fn read_server(fabric: Fabric, text: &str) -> Result<Server> {
-    // A name can bring along a sentence's comma, and an address its brackets or its port.
-    let text = text.trim_end_matches(',');
-    let bare = match text.parse::<SocketAddr>() {
-        Ok(target) => target.ip().to_canonical().to_string(),
-        Err(_) => text.trim_matches(['[', ']']).to_owned(),
-    };
+    let (bare, _port) = bare_name(text);
     Ok(Addressing::with_defaults(fabric).parse_server(&bare)?)
 }
 

@@ -19,7 +19,7 @@ pub use address::{AddressError, Addressing};
 pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 pub(crate) use membership::{MAX_ABSENT, MIN_SERVERS, Membership};
 pub use name::NameError;
-pub(crate) use name::{plain_name, port_number};
+pub(crate) use name::{bare_name, plain_name, port_number};
 pub(crate) use seats::SeatSet;
 
 /// The most ports a switch can have.

@@ -1,5 +1,7 @@
 //! Servers and switches as people write them.
 
+use std::net::{IpAddr, SocketAddr};
+
 use super::{Fabric, Server, Switch};
 
 /// Why a text names nothing in the fabric.
@@ -159,6 +161,19 @@ pub fn port_number(seat: super::Seat) -> u32 {
 /// `1-010`, `sw0-01`: a name that DNS, Docker, file systems and spreadsheets all leave alone.
 pub fn plain_name(name: &str) -> String {
     name.replace([':', '.'], "-")
+}
+
+/// A server's name or address without what copying it can bring along: a sentence's comma, or an
+/// address's brackets and port. Returns the port too, if there was one.
+pub fn bare_name(text: &str) -> (String, Option<u16>) {
+    let text = text.trim_end_matches(',');
+    if let Ok(target) = text.parse::<SocketAddr>() {
+        return (target.ip().to_canonical().to_string(), Some(target.port()));
+    }
+    match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(address) => (address.to_string(), None),
+        Err(_) => (text.to_owned(), None),
+    }
 }
 
 #[cfg(test)]

@@ -23,9 +23,11 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     }
     let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     let (name, cables) = (part.name(lab.fabric), cables_at(lab, part));
-    let broken = lab.broken_cables()?;
-    if !matches!(part, Part::Server(_)) && !cables.iter().any(|it| broken.contains_key(it)) {
-        output::remark(format!("note: {name} was not broken"));
+    if !matches!(part, Part::Server(_)) {
+        let broken = lab.broken_cables()?;
+        if !cables.iter().any(|it| broken.contains_key(it)) {
+            output::remark(format!("note: {name} was not broken"));
+        }
     }
     repair(lab, part, &cables).with_context(|| format!("{name} is not repaired"))?;
     let remaining = remaining_faults(lab, &cables)?;
