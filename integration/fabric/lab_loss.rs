@@ -4,7 +4,7 @@ use std::io::Read;
 
 use dpillar::internals::config::Kernel;
 use dpillar::internals::lab::wiring::{self, Cables};
-use dpillar::internals::lab::{Lab, Place};
+use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::packet;
 use dpillar::topology::{Port, Server};
 use nix::sys::socket::{setsockopt, sockopt};
@@ -16,8 +16,10 @@ use crate::support::*;
 
 /// The second of the two that IEEE 802 keeps for experiments. The fabric has the first.
 const ETHERTYPE: u16 = 0x88b6;
-/// Few enough to fit in the buffer of a cable whose rate is limited.
-const FRAMES: u32 = 4000;
+const ETHERNET_HEADER: usize = 14;
+/// Few enough for the shortest queue on the way: a veth with an XDP program holds 256 frames.
+const BURST_FRAMES: u8 = 100;
+const BURSTS: u8 = 40;
 /// The two ends of one switch in DPillar(2,2). The first is on the lossy cable.
 const NEAR: (Server, Port) = (Server(0), Port::Right);
 const FAR: (Server, Port) = (Server(1), Port::Left);
@@ -92,35 +94,45 @@ Broken cables:
 /// Sends frames from one NIC to another on its switch, and compares the share that is lost.
 #[track_caller]
 fn assert_loses(lab: &Lab, from: (Server, Port), to: (Server, Port), expected: f64) {
+    /// The payload of a frame that is counted. A marker has its burst's number, from 1.
     const COUNTED: u8 = 0;
-    const END: u8 = 1;
     let (sender, receiver) = (open(lab, from), open(lab, to));
-    let send = |kind: u8| {
+    let send = |payload: u8| {
         let [to, from] = [to, from].map(|(server, port)| wiring::mac(server, port).octets());
-        let frame = [&to[..], &from, &ETHERTYPE.to_be_bytes(), &[kind; 46]].concat();
+        let frame = [&to[..], &from, &ETHERTYPE.to_be_bytes(), &[payload; 46]].concat();
         sender.send(&frame).expect("the sender sees no error");
     };
-    // A veth hands a frame to a queue of the sending CPU, so only one CPU's frames stay in order.
-    let (mut arrived, mut frame) = (0, [0; 64]);
-    on_one_cpu(|| {
-        (0..FRAMES).for_each(|_| send(COUNTED));
-        eventually("the last frame", || {
-            send(END);
-            while (&receiver).read(&mut frame).is_ok() {
-                match frame[14] {
-                    COUNTED => arrived += 1,
-                    _ => return true,
-                }
-            }
-            false
+    let mut received = Vec::new();
+    let read_into = |payloads: &mut Vec<u8>| {
+        let mut frame = [0; 64];
+        while (&receiver).read(&mut frame).is_ok() {
+            payloads.push(frame[ETHERNET_HEADER]);
+        }
+    };
+    for burst in 1..=BURSTS {
+        (0..BURST_FRAMES).for_each(|_| send(COUNTED));
+        eventually("the marker at the end of a burst", || {
+            send(burst);
+            read_into(&mut received);
+            received.contains(&burst)
         });
-    });
-    let lost = f64::from(FRAMES - arrived) / f64::from(FRAMES);
+    }
+
+    let sent = f64::from(BURSTS) * f64::from(BURST_FRAMES);
     // Chance exceeds six standard deviations about twice in a thousand million times.
-    let tolerance = 6.0 * (expected * (1.0 - expected) / f64::from(FRAMES)).sqrt();
+    let tolerance = 6.0 * (expected * (1.0 - expected) / sent).sqrt();
+    // A veth hands a frame to a queue of whichever CPU took it from the qdisc, so a marker can
+    // overtake a few frames. They are waited for before they count as lost.
+    let mut lost = 1.0;
+    let enough_arrived = wait_for("the frames that a marker overtook", || {
+        read_into(&mut received);
+        let arrived = received.iter().filter(|&&it| it == COUNTED).count();
+        lost = 1.0 - arrived as f64 / sent;
+        Ok((lost <= expected + tolerance).then_some(()))
+    });
     assert!(
-        (lost - expected).abs() <= tolerance,
-        "lost {lost}, not {expected}"
+        enough_arrived.is_ok() && lost >= expected - tolerance,
+        "lost {lost}, not {expected}, from {from:?} to {to:?}"
     );
 }
 
@@ -131,16 +143,4 @@ fn open(lab: &Lab, (server, port): (Server, Port)) -> Socket {
     setsockopt(&socket, sockopt::SndBufForce, &(16 << 20)).unwrap();
     packet::bind(&socket, wiring::nic_index(port), ETHERTYPE).unwrap();
     socket
-}
-
-fn on_one_cpu(task: impl FnOnce() + Send) {
-    use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut cpus = CpuSet::new();
-            cpus.set(sched_getcpu().unwrap()).unwrap();
-            sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus).unwrap();
-            task();
-        });
-    });
 }
