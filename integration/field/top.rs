@@ -54,18 +54,17 @@ fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
 
     let (cable, rate) = (Part::Cable(A, Port::Right), "5%".parse().unwrap());
     lab.lose(cable, rate, &[Direction::FromServer]).unwrap();
-    let report = await_report(&lab, C, "top --fabric", |report| {
-        is_within(&report["lossiest_links"][0]["loss"], 0.01, 0.1)
-            && is_within(
-                &report["busiest_links"][0]["bits_per_second"],
-                1.15e6,
-                1.4e6,
-            )
+    // Adding the filter can cost a hello from B. While that idle link has had only a few, it
+    // ranks above the lossy one.
+    let is_the_streams = |link: &Value| link["from"] == "0:0000" && link["to"] == "1:0000";
+    await_report(&lab, C, "top --fabric", |report| {
+        let (lossiest, busiest) = (&report["lossiest_links"][0], &report["busiest_links"][0]);
+        is_the_streams(lossiest)
+            && is_within(&lossiest["loss"], 0.01, 0.1)
+            && is_the_streams(busiest)
+            && is_within(&busiest["bits_per_second"], 1.15e6, 1.4e6)
             && report["answered"] == 4
     });
-    for link in [&report["lossiest_links"][0], &report["busiest_links"][0]] {
-        assert_eq!([&link["from"], &link["to"]], ["0:0000", "1:0000"]);
-    }
     let text = succeeded(cli(&lab, C, "top --fabric"));
     assert!(text.contains("\n0:0000 -> 1:0000 "), "{text}");
 }

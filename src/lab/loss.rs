@@ -96,6 +96,9 @@ impl fmt::Display for LossRate {
 impl Lab {
     /// Makes a cable, or each of a switch's, lose frames. A direction that is not named stays as
     /// it was. [`Lab::repair`] ends the loss.
+    ///
+    /// The first call for a cable adds a `clsact` qdisc to the switch's port. The kernel stops the
+    /// port while it does that, so a few frames to the server may be lost whatever the direction.
     pub fn lose(&self, part: Part, rate: LossRate, directions: &[Direction]) -> Result<()> {
         self.netlink(Place::Switches, |netlink| {
             for (server, port) in self.cables_of(part) {
