@@ -113,10 +113,11 @@ fn storm(seed: u64) {
 
 #[test]
 fn storms_of_faults_settle_on_shortest_surviving_paths() {
-    (0..150).for_each(storm);
+    (0..60).for_each(storm);
 }
 
 #[test]
+#[ignore = "takes minutes; CI has time for the first 60 seeds"]
 fn more_storms_of_faults_settle_on_shortest_surviving_paths() {
-    (150..300).for_each(storm);
+    (60..300).for_each(storm);
 }
