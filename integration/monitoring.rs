@@ -63,7 +63,10 @@ impl Watched {
         let lab = lab_with(4, 2, Default::default(), |config| {
             config.loss.clear_after = std::time::Duration::from_secs(1);
         });
-        let (directory, mut plan) = (lab.site.directory.join("plan"), Command::new(DPILLAR));
+        let (directory, mut plan) = (
+            lab.lab_directory.directory.join("plan"),
+            Command::new(DPILLAR),
+        );
         plan.args(["plan", "-n", "4", "-k", "2", "--out"]);
         succeeded(plan.arg(&directory).output().unwrap());
         for file in ["prometheus.yml", "rules.yml"] {

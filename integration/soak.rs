@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::supervisor::Process;
 use dpillar::internals::lab::traffic::{Connection, Ends};
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};

@@ -23,8 +23,14 @@ pub mod lab {
 pub mod metrics {
     pub use crate::metrics::*;
 }
-pub mod node {
-    pub use crate::node::*;
+pub mod protocol {
+    pub use crate::protocol::*;
+}
+pub mod forwarding {
+    pub use crate::forwarding::*;
+}
+pub mod diagnostics {
+    pub use crate::diagnostics::*;
 }
 pub mod offload {
     pub use crate::datapath::offload::*;
@@ -33,8 +39,8 @@ pub use crate::sys::packet;
 pub mod wire {
     pub use crate::topology::seats::SeatSet;
     pub use crate::wire::control::{
-        Announcement, Frame, Hello, MembershipDigest, MembershipNotice, Message, Page, PageId,
-        Record, Route, Source, Subject, Symptom,
+        Announcement, Frame, HeaderFields, Hello, MembershipDigest, MembershipNotice, Message,
+        Page, PageId, Record, Source, Subject, Symptom,
     };
     pub use crate::wire::seal::{Key, Keyring};
     pub mod ip {

@@ -11,11 +11,12 @@ mod cli;
 mod config;
 mod daemon;
 mod datapath;
+mod diagnostics;
+mod forwarding;
 mod lab;
 mod metrics;
-mod netlink;
-mod node;
 mod plan;
+mod protocol;
 mod sys;
 
 /// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.

@@ -3,7 +3,7 @@
 use std::fs;
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::supervisor::Process;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::topology::Server;
 use nix::sys::signal::Signal;
@@ -29,9 +29,9 @@ impl Rack {
             wired(4, 2, Cables::default()),
             Release::first().path("plan"),
         );
-        fs::create_dir(lab.site.directory.join("keys")).unwrap();
+        fs::create_dir(lab.lab_directory.directory.join("keys")).unwrap();
         let key = "keys/fabric.key";
-        fs::copy(plan.join(key), lab.site.directory.join(key)).unwrap();
+        fs::copy(plan.join(key), lab.lab_directory.directory.join(key)).unwrap();
         for server in lab.fabric.servers() {
             let name = lab.fabric.name(server).replace(':', "-");
             let planned = fs::read_to_string(plan.join(format!("servers/dp-{name}.yaml"))).unwrap();

@@ -110,7 +110,7 @@ impl Rig {
     /// Starts the guest's daemon, and waits until the fabric is whole.
     pub fn start(&mut self, mode: Mode) {
         let mut config = Config::load(&self.lab.file(GUEST, "yaml")).unwrap();
-        let key = self.lab.site.directory.join(&config.key_files[0]);
+        let key = self.lab.lab_directory.directory.join(&config.key_files[0]);
         config.key_files = vec![agent::KEY_FILE.into()];
         config.socket = agent::SOCKET.into();
         mode.apply(&mut config.datapath);

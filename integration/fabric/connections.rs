@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::process::Command;
 
-use dpillar::internals::config::Route;
+use dpillar::internals::config::StaticRoute;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::mac;
 use dpillar::internals::lab::{Lab, PATIENCE, wait_for};
@@ -103,7 +103,7 @@ impl Rig {
     fn new(paths: Paths) -> Self {
         let announced = vec!["2001:db8::/32".parse().unwrap()];
         let lab = paths.lab_with(4, 3, |config| {
-            config.routes = vec![Route {
+            config.routes = vec![StaticRoute {
                 prefix: "192.0.2.0/24".parse().unwrap(),
                 via: HOLDERS.into(),
             }];

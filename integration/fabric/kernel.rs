@@ -1,6 +1,6 @@
 //! On the kernel path, packets stay out of the daemon, and the metrics still tell of them.
 
-use dpillar::internals::config::{Kernel, Route};
+use dpillar::internals::config::{Kernel, StaticRoute};
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
@@ -93,7 +93,7 @@ fn a_reload_gives_the_programs_new_routes() {
         let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), gateway);
         sh(&lab, gateway, "ip address add 192.0.2.1/32 dev lo");
         for server in lab.fabric.servers() {
-            let routes = vec![Route {
+            let routes = vec![StaticRoute {
                 prefix,
                 via: vec![via],
             }];

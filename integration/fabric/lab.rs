@@ -16,7 +16,7 @@ use crate::support::*;
 pub fn lab_cli(lab: &Lab, arguments: &str) -> Output {
     let mut command = Command::new(DPILLAR);
     command.arg("lab").args(arguments.split(' '));
-    command.env("DPILLAR_LAB", &lab.site.name);
+    command.env("DPILLAR_LAB", &lab.lab_directory.name);
     command.output().unwrap()
 }
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use dpillar::internals::config::Route;
+use dpillar::internals::config::StaticRoute;
 use dpillar::internals::lab::{Lab, PATIENCE};
 use dpillar::topology::Server;
 
@@ -71,7 +71,7 @@ fn the_longest_match_picks_the_gateway_and_the_path_mtu_is_found(paths: Paths) {
         ("::/0", 2),
         ("2001:db8::8/125", 3),
     ];
-    let routes = routes.map(|(prefix, via)| Route {
+    let routes = routes.map(|(prefix, via)| StaticRoute {
         prefix: prefix.parse().unwrap(),
         via: vec![Server(via)],
     });

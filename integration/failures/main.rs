@@ -6,12 +6,12 @@ mod support;
 
 use dpillar::internals::api::Request;
 use dpillar::internals::config::Io;
+use dpillar::internals::diagnostics::Diagnosis;
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::supervisor::Process;
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::internals::node::Diagnosis;
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
 use nix::sys::signal::Signal;

@@ -18,7 +18,9 @@ use crate::watch::*;
 
 fn keygen(lab: &Lab, name: &str) {
     let mut command = Command::new(DPILLAR);
-    command.arg("keygen").arg(lab.site.directory.join(name));
+    command
+        .arg("keygen")
+        .arg(lab.lab_directory.directory.join(name));
     succeeded(command.output().unwrap());
 }
 
@@ -245,7 +247,7 @@ fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
     logs_once(&lab, A, "control frames need no key");
 
     // A damaged key file makes the daemon speak of it.
-    let path = |name| lab.site.directory.join(name);
+    let path = |name| lab.lab_directory.directory.join(name);
     let secrets = [old, new].map(|name| std::fs::read_to_string(path(name)).unwrap());
     std::fs::write(path(new), secrets[1].trim().to_owned() + "0").unwrap();
     lab.signal(A, SIGHUP).unwrap();

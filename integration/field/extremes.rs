@@ -6,7 +6,7 @@ use dpillar::internals::config::{Config, Io};
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::traffic::{Connection, Ends};
 use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::node::Route;
+use dpillar::internals::protocol::StaticRoute;
 use dpillar::topology::Addressing;
 
 use crate::on_both_paths;
@@ -41,7 +41,7 @@ fn the_least_values_work(paths: Paths) {
 }
 
 fn the_greatest_values_work(paths: Paths) {
-    let route = |number: usize| Route {
+    let route = |number: usize| StaticRoute {
         prefix: format!("2001:db8:{number:x}::/48").parse().unwrap(),
         via: vec![C],
     };

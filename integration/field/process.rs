@@ -5,7 +5,7 @@ use std::time::Duration;
 use dpillar::internals::config::{Config, Kernel};
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::supervisor::Process;
 use dpillar::topology::{Fabric, Port};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 

@@ -2,10 +2,11 @@
 
 use dpillar::internals::api::Request;
 use dpillar::internals::config::Config;
+use dpillar::internals::diagnostics::Neighbor;
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::internals::node::{LinkState, Neighbor};
+use dpillar::internals::protocol::LinkState;
 use dpillar::topology::{Port, Server};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,

@@ -2,7 +2,7 @@
 
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::node::MAX_PER_SERVER;
+use dpillar::internals::protocol::MAX_PER_SERVER;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::Fabric;
 

@@ -1,6 +1,6 @@
 //! A configured prefix with several holders.
 
-use dpillar::internals::config::Route;
+use dpillar::internals::config::StaticRoute;
 use dpillar::internals::lab::faults::{How, Part};
 use serde_json::json;
 
@@ -20,7 +20,7 @@ const HOLDERS: [Server; 3] = [NEAR[0], NEAR[1], FAR];
 const ADDRESSES: [&str; 2] = ["192.0.2.9", "2001:db8::9"];
 
 fn anycast(paths: Paths) -> (Lab, [Service; 2]) {
-    let route = |prefix| Route {
+    let route = |prefix| StaticRoute {
         prefix,
         via: HOLDERS.into(),
     };

@@ -18,7 +18,7 @@ use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, Kernel};
-use dpillar::internals::lab::site::Site;
+use dpillar::internals::lab::lab_directory::LabDirectory;
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::topology::Membership;
@@ -45,8 +45,8 @@ pub fn wired(n: u32, k: u32, cables: Cables) -> Lab {
 }
 
 pub fn wired_for(members: Membership, cables: Cables) -> Lab {
-    let site = Site::named(&lab_name()).unwrap();
-    Lab::build(DPILLAR.as_ref(), site, members, cables).expect("these tests need root")
+    let lab_directory = LabDirectory::named(&lab_name()).unwrap();
+    Lab::build(DPILLAR.as_ref(), lab_directory, members, cables).expect("these tests need root")
 }
 
 /// A healthy lab.
@@ -294,7 +294,7 @@ pub fn distances(
 pub fn pid(lab: &Lab, server: Server) -> u32 {
     let position = lab.members.servers().position(|it| it == server);
     match lab.daemons().unwrap()[position.unwrap()] {
-        dpillar::internals::lab::keeper::Process::Running(pid) => pid,
+        dpillar::internals::lab::supervisor::Process::Running(pid) => pid,
         other => panic!("the daemon is not running: {other:?}\n{}", log(lab, server)),
     }
 }

@@ -9,9 +9,10 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::{output, usage};
-use crate::config::{self, Config, keys};
-use crate::netlink::MAIN_TABLE;
-use crate::node::Policy;
+use crate::config;
+use crate::config::{Config, keys};
+use crate::protocol::Policy;
+use crate::sys::netlink::MAIN_TABLE;
 use crate::topology::{Port, port_number};
 use agreement::Agreement;
 

@@ -11,9 +11,10 @@ use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::{output, usage};
-use crate::config::{self, Config};
-use crate::netlink::MAIN_TABLE;
-use crate::node::Policy;
+use crate::config;
+use crate::config::Config;
+use crate::protocol::Policy;
+use crate::sys::netlink::MAIN_TABLE;
 use crate::wire::HEADER_LEN;
 use crate::wire::ip::IPV6_MIN_MTU;
 

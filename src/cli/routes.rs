@@ -3,9 +3,11 @@
 use anyhow::Result;
 
 use super::daemon::Client;
-use super::output::{self, bad, good, wary};
+use super::output;
+use super::output::{bad, good, wary};
 use crate::daemon::api::Request;
-use crate::node::{HolderState, ListedHolder, RouteList};
+use crate::diagnostics::{ListedHolder, RouteList};
+use crate::forwarding::HolderState;
 
 /// List the prefixes behind servers, and who holds each
 ///

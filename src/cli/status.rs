@@ -6,11 +6,13 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::daemon::Client;
-use super::output::{self, bad, good, wary};
+use super::output;
+use super::output::{bad, good, wary};
 use crate::config::Kernel;
 use crate::daemon::api::Request;
+use crate::diagnostics::{Diagnosis, FaultKind, Neighbor, RouteStatus};
 use crate::metrics::{PortStatus, State, Status};
-use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor, RouteStatus};
+use crate::protocol::LinkState;
 
 /// Show whether this server is healthy, and if not, why
 #[derive(clap::Args)]

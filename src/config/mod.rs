@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use text::read as read_file;
 
-pub use crate::node::{Announce, LossSettings, Route, Timers};
+pub use crate::protocol::{Announce, LossSettings, StaticRoute, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
@@ -46,7 +46,7 @@ pub struct Config {
     pub interfaces: [Selector; 2],
     pub routing: Routing,
     pub host_name: String,
-    pub routes: Vec<Route>,
+    pub routes: Vec<StaticRoute>,
     pub announce: Announce,
     pub hello: Timers,
     pub loss: LossSettings,

@@ -52,7 +52,7 @@ impl Config {
     /// Every key with its value as YAML, in the order of the manual.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
         let (fabric, datapath, announce) = (self.fabric(), &self.datapath, &self.announce);
-        let route = |route: &super::Route| {
+        let route = |route: &super::StaticRoute| {
             let via = match route.via[..] {
                 [only] => quote(fabric.name(only)),
                 _ => list(route.via.iter().map(|&it| quote(fabric.name(it)))),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use tokio::io::unix::AsyncFd;
 
-use crate::node::Time;
+use crate::protocol::Time;
 use crate::sys;
 
 pub struct Alarm {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-use crate::netlink::Device;
+use crate::sys::netlink::Device;
 use crate::topology::Port;
 
 /// This leaves more than half of 50 ms for the driver, and for telling the fabric.

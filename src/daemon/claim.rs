@@ -14,7 +14,7 @@ use super::devices::host;
 use super::handover;
 use super::socket_file::SocketFile;
 use crate::config::Config;
-use crate::netlink::{Netlink, OWNER_MARK};
+use crate::sys::netlink::{Netlink, OWNER_MARK};
 use crate::sys::privileges;
 
 /// Raw sockets, and the host device. Both are needed again when a device comes back.

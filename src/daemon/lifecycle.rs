@@ -11,8 +11,7 @@ use super::Daemon;
 use super::log::Journal;
 use super::reload::Reloads;
 use super::systemd::Notice;
-use crate::metrics::Path;
-use crate::node::LinkState;
+use crate::protocol::LinkState;
 
 /// A worker that has taken no turn for a round after being woken is stuck.
 const ROUND: Duration = Duration::from_secs(1);
@@ -84,7 +83,12 @@ impl Daemon {
     pub async fn make_rounds(&self) -> Result<()> {
         let watchdog = sd_notify::watchdog_enabled();
         let period = watchdog.map_or(ROUND, |limit| ROUND.min(limit / 3));
-        let turns = || -> Vec<_> { self.datapath.tallies().map(|it| it.turns.get()).collect() };
+        let turns = || -> Vec<_> {
+            self.datapath
+                .counter_set()
+                .map(|it| it.turns.get())
+                .collect()
+        };
         let (mut journal, mut told) = (Journal::new(), None);
         // Counted in rounds, so that a pause of the whole process is not held against one thread.
         let mut devices_silent_for = Duration::ZERO;
@@ -93,7 +97,7 @@ impl Daemon {
             let routes = self.control.ask(|it, _| it.node.own_routes()).await?;
             let warnings = routes.status(&self.routes.table()).warnings;
             journal.note_problems(&[&problems[..], &warnings].concat());
-            journal.note_drops(&self.tallies);
+            journal.note_drops(&self.counter_set);
             journal.note_lost_lines(self.lost_log_lines.get());
             let line = problems.into_iter().next().unwrap_or("healthy".into());
             if told.as_ref() != Some(&line) && self.notifier.tell(Notice::Status(line.clone())) {
@@ -150,11 +154,9 @@ impl Daemon {
     async fn transit_stops(&self, (quiet, longest): (Duration, Duration)) -> bool {
         let start = Instant::now();
         while start.elapsed() < longest {
-            let before = self.tallies.packets(Path::Forwarded);
+            let before = self.traffic.transit();
             sleep(quiet).await;
-            let queued =
-                [0, 1].map(|port| self.tallies.sum(|tally| &tally.ports[port].transit_depth));
-            if self.tallies.packets(Path::Forwarded) == before && queued == [0, 0] {
+            if self.traffic.transit().has_stopped_since(before) {
                 return true;
             }
         }

@@ -14,8 +14,9 @@ use tracing_subscriber::{Layer, Registry, fmt, reload};
 
 use super::stderr::Stderr;
 use crate::config::Config;
-use crate::metrics::Tallies;
-use crate::node::{DropReason, LinkState, Output, RateLimit};
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::CounterSet;
+use crate::protocol::{LinkState, Output, TokenBucket};
 use crate::topology::Fabric;
 
 /// Changes the level of a running log.
@@ -23,7 +24,7 @@ pub struct Verbosity(reload::Handle<LevelFilter, Registry>);
 
 /// Lets a burst of lines through, then one in each period, and says how many it held back.
 pub struct Throttle {
-    limit: RateLimit,
+    limit: TokenBucket,
     epoch: Instant,
     held_back: u64,
 }
@@ -108,7 +109,7 @@ impl Verbosity {
 impl Throttle {
     pub fn new(period: Duration, burst: u32) -> Self {
         Self {
-            limit: RateLimit::new(period, burst),
+            limit: TokenBucket::new(period, burst),
             epoch: Instant::now(),
             held_back: 0,
         }
@@ -175,12 +176,12 @@ impl Journal {
         }
     }
 
-    pub fn note_drops(&mut self, tallies: &Tallies) {
+    pub fn note_drops(&mut self, counter_set: &CounterSet) {
         /// Part of normal life: TCP's signal to slow down, and the host's own multicast.
         const ROUTINE: [DropReason; 2] = [DropReason::QueueDelay, DropReason::NotUnicast];
         let totals: Vec<_> = DropReason::ALL
             .iter()
-            .map(|&it| tallies.drops(it))
+            .map(|&it| counter_set.drops(it))
             .collect();
         let changes = DropReason::ALL.iter().zip(totals.iter().zip(&self.drops));
         let news: Vec<_> = changes

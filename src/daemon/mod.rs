@@ -23,6 +23,7 @@ mod snapshot;
 mod socket_file;
 mod stderr;
 mod systemd;
+mod traffic;
 
 use std::cell::{RefCell, RefMut};
 use std::path::Path;
@@ -48,9 +49,11 @@ use systemd::{Notice, Notifier};
 
 use crate::config::Config;
 use crate::datapath::Datapath;
-use crate::metrics::{Metrics, Tallies, Tally};
-use crate::netlink::Netlink;
-use crate::node::{Diagnosis, Node, Output, Settings, Time};
+use crate::diagnostics::Diagnosis;
+use crate::forwarding::counters::{CounterSet, Counters};
+use crate::metrics::Metrics;
+use crate::protocol::{Node, Output, Settings, Time};
+use crate::sys::netlink::Netlink;
 use crate::sys::privileges;
 use crate::topology::Membership;
 
@@ -66,7 +69,8 @@ struct Daemon {
     routes: Arc<RouteFeed>,
     notifier: Notifier,
     metrics: Metrics,
-    tallies: Tallies,
+    counter_set: CounterSet,
+    traffic: traffic::DatapathTraffic,
     lost_log_lines: IntCounter,
     /// With the version of the fault map that it was made from.
     diagnosis: Mutex<(Option<MapVersion>, Rc<Diagnosis>)>,
@@ -180,26 +184,27 @@ impl Daemon {
         getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
         let mut node = Node::new(settings, seed, Time::ZERO);
         let routes = Arc::new(RouteFeed::new(node.route_table().clone())?);
-        let (kernel, steering) = KernelPath::load(&config, &node.view().router);
+        let (kernel, steering) = KernelPath::load(&config, &node.fib().router);
         let maps = kernel.programs().map(|programs| &programs.maps);
         let detours = steering.as_ref().map(|steering| steering.detours.clone());
-        let datapath = Arc::new(Datapath::start(&config, node.view().clone(), detours)?);
-        let own: [Arc<Tally>; 2] = Default::default();
-        let tallies = Tallies {
-            threads: datapath.tallies().chain(&own).cloned().collect(),
-            kernel: maps.map(|maps| maps.tallies()).unwrap_or_default(),
+        let datapath = Arc::new(Datapath::start(&config, node.fib().clone(), detours)?);
+        let own: [Arc<Counters>; 2] = Default::default();
+        let counter_set = CounterSet {
+            threads: datapath.counter_set().chain(&own).cloned().collect(),
+            kernel: maps.map(|maps| maps.counter_set()).unwrap_or_default(),
+            qdisc_drops: Arc::default(),
         };
-        let [devices_tally, control_tally] = own;
-        let metrics = Metrics::new(tallies.clone(), stderr.lost.clone())?;
+        let traffic = traffic::DatapathTraffic::new(counter_set.clone());
+        let [devices_counters, control_counters] = own;
+        let metrics = Metrics::new(counter_set.clone(), stderr.lost.clone())?;
         let outlets = control::Outlets {
             datapath: datapath.clone(),
             routes: routes.clone(),
-            tally: control_tally,
-            tallies: tallies.clone(),
+            counters: control_counters,
             events: metrics.events.clone(),
             log,
         };
-        let control = control::Handle::start(node, steering, outlets)?;
+        let control = control::Handle::start(node, steering, traffic.clone(), outlets)?;
         let config = Arc::new(ArcSwap::from_pointee(config));
         let context = devices::Context {
             config: config.clone(),
@@ -207,9 +212,8 @@ impl Daemon {
             datapath: datapath.clone(),
             control: control.clone(),
             routes: routes.clone(),
-            events: metrics.events.clone(),
-            tallies: tallies.clone(),
-            tally: devices_tally,
+            counter_set: counter_set.clone(),
+            counters: devices_counters,
         };
         privileges::keep_only(&claim::CAPABILITIES)?;
         let (devices, started) = devices::Handle::start(context, kernel)?;
@@ -222,7 +226,8 @@ impl Daemon {
             routes,
             notifier,
             metrics,
-            tallies,
+            counter_set,
+            traffic,
             lost_log_lines: stderr.lost.clone(),
             diagnosis: Mutex::default(),
             shared: RefCell::default(),

@@ -9,10 +9,11 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::Daemon;
-use super::log::{self, Verbosity};
-use crate::config::{self, Config, keys};
-use crate::node::Settings;
+use super::log::Verbosity;
+use super::{Daemon, log};
+use crate::config;
+use crate::config::{Config, keys};
+use crate::protocol::Settings;
 use crate::wire::seal::Keyring;
 
 /// A file that takes longer than this to read is reported, though still waited for.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::node::Time;
+use crate::protocol::Time;
 use crate::topology::Port;
 
 const CAPACITY: usize = 64;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::node::RouteTable;
+use crate::forwarding::RouteTable;
 
 /// Its descriptor becomes readable when there is a new table.
 pub struct RouteFeed {

@@ -4,14 +4,13 @@ use std::rc::Rc;
 
 use anyhow::Result;
 
-use super::Daemon;
 use super::control::Control;
-use super::devices;
+use super::{Daemon, devices};
 use crate::datapath::kernel::SteeringReport;
-use crate::metrics::{Counters, Packets, PortStatus, State, Status};
-use crate::node::{
-    Diagnosis, DropReason, FaultMap, LinkState, LossyCable, Neighbor, OwnRoutes, Time,
-};
+use crate::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
+use crate::forwarding::DropReason;
+use crate::metrics::{Packets, PortStatus, State, Status, Totals};
+use crate::protocol::{FaultMap, LinkState, Time};
 use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
@@ -44,7 +43,7 @@ impl Daemon {
         let (diagnosis, problems) = (self.diagnosis().await?, self.problems(&devices).await?);
         let report = self.control.ask(Report::of).await?;
         let config = self.config();
-        let (fabric, shared, tallies) = (config.fabric(), self.lock(), &self.tallies);
+        let (fabric, shared, counter_set) = (config.fabric(), self.lock(), &self.counter_set);
         let port = |port: Port| {
             let (switch, seat) = fabric.cable(config.identity, port);
             let device = devices.nics[port.index()].as_ref();
@@ -60,7 +59,8 @@ impl Daemon {
                 neighbors_up: report.neighbors.iter().filter(up).count(),
                 neighbors_expected: report.members.seats(switch).len() as usize - 1,
                 misfits: report.misfits[port.index()],
-                queue_depth: tallies.sum(|tally| &tally.ports[port.index()].depth) as usize
+                queue_depth: counter_set.sum(|counters| &counters.ports[port.index()].depth)
+                    as usize
                     + devices.qdisc_depths[port.index()],
                 lossy: report.lossy_cables[port.index()],
                 queue_capacity: config.datapath.queue * config.datapath.workers,
@@ -75,7 +75,7 @@ impl Daemon {
         let linked = ports.iter().any(|port| port.neighbors_up > 0);
         let drops = DropReason::ALL
             .iter()
-            .map(|&it| (it.label().into(), tallies.drops(it)));
+            .map(|&it| (it.label().into(), counter_set.drops(it)));
         let kernel = devices.kernel.in_force(report.steering);
         let file = shared.reloaded.as_ref().unwrap_or(&config);
         let status = Status {
@@ -110,10 +110,10 @@ impl Daemon {
             fault_records: report.records,
             unreachable: diagnosis.unreachable_count,
             routes: report.routes.status(&self.routes.table()),
-            packets: Packets::by_path(|path| tallies.packets(path)),
-            kernel_packets: Packets::by_path(|path| tallies.packets_in_kernel(path)),
+            packets: Packets::by_path(|path| counter_set.packets(path)),
+            kernel_packets: Packets::by_path(|path| counter_set.packets_in_kernel(path)),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
-            counters: Some(Counters::read(tallies, report.uptime)),
+            counters: Some(Totals::read(counter_set, report.uptime)),
         };
         Ok(Snapshot {
             status,
@@ -179,7 +179,7 @@ impl Report {
             neighbors: node.neighbors(now),
             members: node.members().clone(),
             disagreements: node.disagreements(now).len(),
-            misfits: Port::BOTH.map(|port| node.misfits(port)),
+            misfits: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
             too_old: node.too_old_to_measure(),
             started: node.has_started(now),

@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use super::clock;
 use super::offload::{Group, Merger, Merging, Offload, Segments};
-use crate::metrics::{DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
-use crate::node::DropReason;
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::{Counters, DELAY_BOUNDS, HOP_BOUNDS, Path};
 use crate::sys::tun;
 use crate::wire::Header;
 use crate::wire::ip::Packet;
@@ -33,7 +33,7 @@ struct Outlet {
     /// The kernel has refused a merged write.
     refused: bool,
     timed: bool,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
 }
 
 /// Opens a queue for each worker on the device `name`, which is made if need be. It outlives the
@@ -104,14 +104,14 @@ fn detached(name: &str) -> io::Result<File> {
 }
 
 impl Delivery {
-    pub fn new(tally: Arc<Tally>, timed: bool) -> Self {
+    pub fn new(counters: Arc<Counters>, timed: bool) -> Self {
         Self {
             merger: Merger::new(Merging::Off),
             outlet: Outlet {
                 file: None,
                 refused: false,
                 timed,
-                tally,
+                counters,
             },
         }
     }
@@ -140,7 +140,7 @@ impl Delivery {
     /// Hands the host a packet that the daemon made itself.
     pub fn tell(&self, packet: &[u8]) {
         if self.outlet.write_packet(packet).is_err() {
-            self.outlet.tally.dropped(DropReason::HostRefused, 1);
+            self.outlet.counters.dropped(DropReason::HostRefused, 1);
         }
     }
 }
@@ -155,7 +155,7 @@ impl Outlet {
                 self.write_apart(group);
             }
             Err(_) => self
-                .tally
+                .counters
                 .dropped(DropReason::HostRefused, group.arrivals.len()),
         }
     }
@@ -171,7 +171,7 @@ impl Outlet {
         for (packet, &arrived) in packets.flat_map(Segments::packets).zip(&group.arrivals) {
             match self.write_packet(&packet) {
                 Ok(_) => self.count(&[arrived], packet.len(), group.hops),
-                Err(_) => self.tally.dropped(DropReason::HostRefused, 1),
+                Err(_) => self.counters.dropped(DropReason::HostRefused, 1),
             }
         }
     }
@@ -188,13 +188,15 @@ impl Outlet {
 
     #[inline]
     fn count(&self, arrivals: &[u64], bytes: usize, hops: u8) {
-        let (tally, packets) = (&self.tally, arrivals.len());
-        tally.path(Path::Delivered).add(packets, bytes);
-        tally.path_hops.observe(&HOP_BOUNDS, hops.into(), packets);
+        let (counters, packets) = (&self.counters, arrivals.len());
+        counters.path(Path::Delivered).add(packets, bytes);
+        counters
+            .path_hops
+            .observe(&HOP_BOUNDS, hops.into(), packets);
         if self.timed {
             let now = clock::now();
             for arrived in arrivals {
-                tally.hop_time.observe(&DELAY_BOUNDS, now - arrived, 1);
+                counters.hop_time.observe(&DELAY_BOUNDS, now - arrived, 1);
             }
         }
     }

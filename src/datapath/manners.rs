@@ -7,7 +7,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use crate::metrics::Tally;
+use crate::forwarding::counters::Counters;
 use crate::sys::process::Priority;
 
 /// Three times an ordinary thread's weight: a flood leaves a job on the same core a quarter of it.
@@ -60,11 +60,14 @@ impl Manners {
     }
 
     #[inline]
-    pub fn adapt(&mut self, now: u64, tally: &Tally) {
+    pub fn adapt(&mut self, now: u64, counters: &Counters) {
         if now - self.since < WINDOW {
             return;
         }
-        let traffic = tally.ports.iter().flat_map(|it| [&it.received, &it.sent]);
+        let traffic = counters
+            .ports
+            .iter()
+            .flat_map(|it| [&it.received, &it.sent]);
         let frames: u64 = traffic.map(|it| it.packets.get()).sum();
         let rate = (frames - self.frames) / ((now - self.since) / WINDOW);
         (self.since, self.frames) = (now, frames);

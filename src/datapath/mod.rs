@@ -33,8 +33,8 @@ use pipeline::Pipeline;
 use worker::Worker;
 
 use crate::config::Config;
-use crate::metrics::Tally;
-use crate::node::View;
+use crate::forwarding::Fib;
+use crate::forwarding::counters::Counters;
 use crate::sys::privileges;
 use crate::sys::process::Priority;
 use crate::topology::Port;
@@ -42,8 +42,8 @@ use crate::wire::control::Colour;
 
 /// The handle on the workers, which run until the process ends.
 pub struct Datapath {
-    workers: Vec<(Arc<Mailbox>, Arc<Tally>)>,
-    view: Arc<ArcSwap<View>>,
+    workers: Vec<(Arc<Mailbox>, Arc<Counters>)>,
+    fib: Arc<ArcSwap<Fib>>,
     capacity: usize,
     timed: bool,
 }
@@ -73,19 +73,19 @@ impl Datapath {
     /// `detours` is where the workers enter what they find, if there is a kernel path.
     pub fn start(
         config: &Config,
-        view: Arc<View>,
+        fib: Arc<Fib>,
         detours: Option<Arc<DetourCache>>,
     ) -> Result<Self> {
-        let (view, timed) = (Arc::new(ArcSwap::new(view)), config.metrics.is_some());
+        let (fib, timed) = (Arc::new(ArcSwap::new(fib)), config.metrics.is_some());
         let start = |number: usize| {
             let mailbox = Arc::new(Mailbox {
                 mail: Mutex::default(),
                 colour: AtomicU8::default(),
                 bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
             });
-            let tally = Arc::new(Tally::default());
-            let pipeline = Pipeline::new(view.clone(), tally.clone(), timed, detours.clone());
-            let worker = Worker::new(pipeline, mailbox.clone(), tally.clone(), timed);
+            let counters = Arc::new(Counters::default());
+            let pipeline = Pipeline::new(fib.clone(), counters.clone(), timed, detours.clone());
+            let worker = Worker::new(pipeline, mailbox.clone(), counters.clone(), timed);
             let cpu = config.datapath.pin.get(number).copied();
             let (report, outcome) = std::sync::mpsc::channel();
             let thread = std::thread::Builder::new().name(format!("worker-{number}"));
@@ -96,24 +96,24 @@ impl Datapath {
                 let _ = report.send(kept.and_then(|()| cpu.map_or(Ok(()), pin)));
                 worker.run()
             })?;
-            outcome.recv()?.map(|()| (mailbox, tally))
+            outcome.recv()?.map(|()| (mailbox, counters))
         };
         let workers = (0..config.datapath.workers).map(start);
         Ok(Self {
             workers: workers.collect::<Result<_>>()?,
-            view,
+            fib,
             capacity: config.datapath.queue,
             timed,
         })
     }
 
-    pub fn tallies(&self) -> impl Iterator<Item = &Arc<Tally>> {
-        self.workers.iter().map(|(_, tally)| tally)
+    pub fn counter_set(&self) -> impl Iterator<Item = &Arc<Counters>> {
+        self.workers.iter().map(|(_, counters)| counters)
     }
 
-    pub fn publish(&self, view: &Arc<View>) {
-        if !Arc::ptr_eq(&self.view.load(), view) {
-            self.view.store(view.clone());
+    pub fn publish(&self, fib: &Arc<Fib>) {
+        if !Arc::ptr_eq(&self.fib.load(), fib) {
+            self.fib.store(fib.clone());
         }
     }
 

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Cache};
 
-use super::clock;
-use super::fragment;
 use super::host::Delivery;
 use super::kernel::DetourCache;
 use super::offload::{Offload, Segments};
 use super::parking::{Parking, flow_of};
 use super::queue::{Entry, Queue};
-use crate::metrics::{DECISION_BOUNDS, Path, Tally};
-use crate::node::{DropReason, Forwarder, RateLimit, View, Way};
+use super::{clock, fragment};
+use crate::forwarding::counters::{Counters, DECISION_BOUNDS, Path};
+use crate::forwarding::{Decision, DropReason, Fib, Forwarder};
+use crate::protocol::TokenBucket;
 use crate::topology::{Port, Server};
 use crate::wire::control::Colour;
 use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
@@ -24,7 +24,7 @@ const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
 /// One decision in so many is timed.
 const SAMPLE_EVERY: u32 = 64;
 /// Each worker sends 200 ICMP errors of each kind a second, and 50 at once.
-const ICMP_LIMIT: RateLimit = RateLimit::new(Duration::from_millis(5), 50);
+const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
 pub struct Pipeline {
     pub queues: [Option<Queue>; 2],
@@ -33,7 +33,7 @@ pub struct Pipeline {
     pub now: u64,
     /// What its frames are marked with.
     pub colour: Colour,
-    views: Cache<Arc<ArcSwap<View>>, Arc<View>>,
+    views: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
     forwarder: Forwarder,
     kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
@@ -41,11 +41,11 @@ pub struct Pipeline {
     /// The forwarder's progress when it was last asked about the parked packets.
     asked_at: u64,
     /// For "unreachable", and for "too big", which a flood of the other must not hold up.
-    icmp_limits: [RateLimit; 2],
+    icmp_limits: [TokenBucket; 2],
     decisions: u32,
     /// `None` if nothing is timed.
     clock_overhead: Option<u64>,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
 }
 
 /// What goes with a packet on its way through.
@@ -59,14 +59,14 @@ struct Trip {
 
 impl Pipeline {
     pub fn new(
-        views: Arc<ArcSwap<View>>,
-        tally: Arc<Tally>,
+        views: Arc<ArcSwap<Fib>>,
+        counters: Arc<Counters>,
         timed: bool,
         kernel_detours: Option<Arc<DetourCache>>,
     ) -> Self {
         Self {
             queues: [None, None],
-            delivery: Delivery::new(tally.clone(), timed),
+            delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
             forwarder: Forwarder::new(views.load_full()),
@@ -78,16 +78,18 @@ impl Pipeline {
             icmp_limits: [ICMP_LIMIT; 2],
             decisions: 0,
             clock_overhead: timed.then(clock::overhead),
-            tally,
+            counters,
         }
     }
 
     /// Takes a data frame from a NIC.
     #[inline]
     pub fn receive(&mut self, port: Port, frame: &[u8], arrived: u64) {
-        self.tally.ports[port.index()].received.add(1, frame.len());
+        self.counters.ports[port.index()]
+            .received
+            .add(1, frame.len());
         if let Err(reason) = self.pass(port, frame, arrived) {
-            self.tally.dropped(reason, 1);
+            self.counters.dropped(reason, 1);
         }
     }
 
@@ -99,8 +101,8 @@ impl Pipeline {
             Some((packet, Segments::new(offload, &packet)?))
         });
         let Some((packet, segments)) = parsed else {
-            self.tally.path(Path::Originated).add(1, 0);
-            self.tally.dropped(DropReason::Malformed, 1);
+            self.counters.path(Path::Originated).add(1, 0);
+            self.counters.dropped(DropReason::Malformed, 1);
             return 1;
         };
         self.send_own(&packet, segments);
@@ -126,22 +128,22 @@ impl Pipeline {
     /// Done for every packet, since a neighbour may send as soon as a new view is out.
     #[inline]
     fn refresh_view(&mut self) {
-        let view = self.views.load();
-        if !Arc::ptr_eq(view, self.forwarder.view()) {
-            self.forwarder.adopt(view.clone());
+        let fib = self.views.load();
+        if !Arc::ptr_eq(fib, self.forwarder.fib()) {
+            self.forwarder.adopt(fib.clone());
         }
     }
 
     #[inline]
     fn pass(&mut self, port: Port, frame: &[u8], arrived: u64) -> Result<(), DropReason> {
         self.refresh_view();
-        let view = self.forwarder.view();
-        let (mut header, seat) = view.admit(port, frame)?;
+        let fib = self.forwarder.fib();
+        let (mut header, seat) = fib.admit(port, frame)?;
         let colour = Colour::of_flags(frame[FLAGS_AT]);
-        self.tally.link(port, seat).received[colour as usize].add(1, frame.len());
+        self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
         let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
-        if header.destination == view.me() {
-            let packet = view.accept(&header, payload)?;
+        if header.destination == fib.me() {
+            let packet = fib.accept(&header, payload)?;
             self.delivery.deliver(&packet, &header, arrived);
         } else {
             header.hops += 1;
@@ -159,23 +161,23 @@ impl Pipeline {
     fn send_own(&mut self, packet: &Packet, segments: Segments) {
         self.refresh_view();
         let flow = self.hasher.hash(packet);
-        let reason = match self.forwarder.view().destination(packet, flow) {
+        let reason = match self.forwarder.fib().destination(packet, flow) {
             Ok(destination) => return self.send_own_to(destination, flow, packet, segments),
             Err(reason) => reason,
         };
-        let (originated, count) = (self.tally.path(Path::Originated), segments.count());
+        let (originated, count) = (self.counters.path(Path::Originated), segments.count());
         originated.add(count, segments.total_length());
-        self.tally.dropped(reason, count);
-        if reason == DropReason::NoRoute && !self.forwarder.view().is_starting {
-            let me = self.forwarder.view().me();
+        self.counters.dropped(reason, count);
+        if reason == DropReason::NoRoute && !self.forwarder.fib().is_starting {
+            let me = self.forwarder.fib().me();
             self.complain(me, packet.bytes, IcmpError::Unreachable);
         }
     }
 
     #[inline]
     fn send_own_to(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
-        let (path, me) = (Path::Originated, self.forwarder.view().me());
-        self.tally
+        let (path, me) = (Path::Originated, self.forwarder.fib().me());
+        self.counters
             .path(path)
             .add(segments.count(), segments.total_length());
         let trip = Trip {
@@ -193,15 +195,17 @@ impl Pipeline {
     }
 
     #[inline]
-    fn send(&mut self, way: Way, mut trip: Trip, segments: Segments) {
+    fn send(&mut self, way: Decision, mut trip: Trip, segments: Segments) {
         if let Some(detours) = &self.kernel_detours {
             let header = &trip.header;
             detours.learn(&self.forwarder, header.destination, header.hops - 1);
         }
         let (reason, error) = match way {
-            Way::Out(hop, next) if segments.length(0) <= next.mtu.into() => {
+            Decision::Out(hop, next) if segments.length(0) <= next.mtu.into() => {
                 let Some(queue) = &mut self.queues[hop.port().index()] else {
-                    return self.tally.dropped(DropReason::SendFailed, segments.count());
+                    return self
+                        .counters
+                        .dropped(DropReason::SendFailed, segments.count());
                 };
                 for number in 0..segments.count() {
                     trip.header.length = segments.length(number) as u16;
@@ -213,7 +217,7 @@ impl Pipeline {
                         arrived: trip.arrived,
                         queued: self.now,
                     };
-                    if let Some(frame) = queue.push(trip.header.flow, entry, &self.tally) {
+                    if let Some(frame) = queue.push(trip.header.flow, entry, &self.counters) {
                         let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
                         headers[..ethernet::LEN].copy_from_slice(&next.ethernet);
                         headers[ethernet::LEN..].copy_from_slice(&trip.header.to_bytes());
@@ -223,35 +227,35 @@ impl Pipeline {
                 }
                 return;
             }
-            Way::Out(_, next) if fragment::is_allowed(segments.original()) => {
+            Decision::Out(_, next) if fragment::is_allowed(segments.original()) => {
                 return self.send_fragments(way, next.mtu, trip, segments);
             }
-            Way::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
-            Way::Unreachable if self.forwarder.view().expects_back(trip.header.destination) => {
+            Decision::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
+            Decision::Unreachable if self.forwarder.fib().expects_back(trip.header.destination) => {
                 return self
-                    .tally
+                    .counters
                     .dropped(DropReason::Unreachable, segments.count());
             }
-            Way::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
-            Way::Pending => return self.park(trip, segments),
+            Decision::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
+            Decision::Pending => return self.park(trip, segments),
         };
-        self.tally.dropped(reason, segments.count());
+        self.counters.dropped(reason, segments.count());
         self.complain(trip.header.source, segments.original(), error);
     }
 
     /// Sends IPv4 packets that are too long for their way, in pieces of at most `mtu` bytes.
     #[cold]
-    fn send_fragments(&mut self, way: Way, mtu: u16, trip: Trip, segments: Segments) {
+    fn send_fragments(&mut self, way: Decision, mtu: u16, trip: Trip, segments: Segments) {
         for packet in segments.packets() {
             let Some(fragments) = fragment::split(&packet, mtu.into()) else {
-                self.tally.dropped(DropReason::Malformed, 1);
+                self.counters.dropped(DropReason::Malformed, 1);
                 continue;
             };
             // The further pieces are this server's own, so that the fabric's counters still add up.
             let added_bytes = fragments.iter().map(Vec::len).sum::<usize>() - packet.len();
-            let originated = self.tally.path(Path::Originated);
+            let originated = self.counters.path(Path::Originated);
             originated.add(fragments.len() - 1, added_bytes);
-            self.tally.fragmented.add((fragments.len() > 1).into());
+            self.counters.fragmented.add((fragments.len() > 1).into());
             for fragment in &fragments {
                 self.send(way, trip, Segments::whole(fragment));
             }
@@ -259,9 +263,9 @@ impl Pipeline {
     }
 
     #[inline]
-    fn decide(&mut self, header: &Header) -> Way {
+    fn decide(&mut self, header: &Header) -> Decision {
         if self.parked.holds(flow_of(header)) {
-            return Way::Pending;
+            return Decision::Pending;
         }
         let due = self.decisions.is_multiple_of(SAMPLE_EVERY);
         self.decisions = self.decisions.wrapping_add(1);
@@ -273,7 +277,7 @@ impl Pipeline {
         if let Some(start) = start {
             std::hint::black_box(&way);
             let spent = clock::now().saturating_sub(start);
-            self.tally.route_time.observe(&DECISION_BOUNDS, spent, 1);
+            self.counters.route_time.observe(&DECISION_BOUNDS, spent, 1);
         }
         way
     }
@@ -282,7 +286,7 @@ impl Pipeline {
     fn park(&mut self, trip: Trip, segments: Segments) {
         let packets = segments.packets().map(|packet| (trip, packet));
         let parked = self.parked.park(flow_of(&trip.header), packets);
-        self.tally
+        self.counters
             .dropped(DropReason::SearchBacklog, segments.count() - parked);
     }
 
@@ -292,7 +296,7 @@ impl Pipeline {
         for flow in self.parked.flows() {
             while let Some((trip, packet, way)) = self.parked.release(flow, |trip| {
                 let way = self.forwarder.route(flow.0, flow.1, trip.header.hops - 1);
-                Some(way).filter(|way| *way != Way::Pending)
+                Some(way).filter(|way| *way != Decision::Pending)
             }) {
                 self.send(way, trip, Segments::whole(&packet));
             }
@@ -308,10 +312,10 @@ impl Pipeline {
         let Some(packet) = Packet::parse(bytes).filter(|_| limit.allow(now)) else {
             return;
         };
-        let view = self.forwarder.view();
-        let mut own = view.routes.addressing().addresses(view.me());
+        let fib = self.forwarder.fib();
+        let mut own = fib.routes.addressing().addresses(fib.me());
         // A host discards what comes in from its own address, so its errors come from the far end.
-        let is_own = sender == view.me();
+        let is_own = sender == fib.me();
         let from = match is_own {
             true => Some(packet.destination),
             false => own.find(|address| address.is_ipv4() == packet.source.is_ipv4()),
@@ -321,7 +325,7 @@ impl Pipeline {
         let Some(reply) = length.and_then(|length| Packet::parse(&buffer[..length])) else {
             return;
         };
-        self.tally.icmp_errors.add(1);
+        self.counters.icmp_errors.add(1);
         if is_own {
             self.delivery.tell(reply.bytes);
         } else {

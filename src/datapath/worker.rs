@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::clock::{self, Stamps};
+use super::clock::Stamps;
 use super::link::Link;
 use super::manners::Manners;
 use super::pace::Wait;
 use super::pipeline::Pipeline;
 use super::queue::Queue;
-use super::{Connection, Mailbox, discard, offload};
-use crate::metrics::Tally;
-use crate::node::DropReason;
+use super::{Connection, Mailbox, clock, discard, offload};
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::Counters;
 use crate::sys::packet::MAX_BATCH;
 use crate::topology::Port;
 
@@ -30,7 +30,7 @@ pub struct Worker {
     buffer: Vec<u8>,
     stamps: Option<Stamps>,
     mailbox: Arc<Mailbox>,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
 }
 
 /// What each source has to report.
@@ -41,7 +41,12 @@ struct Events {
 }
 
 impl Worker {
-    pub fn new(pipeline: Pipeline, mailbox: Arc<Mailbox>, tally: Arc<Tally>, timed: bool) -> Self {
+    pub fn new(
+        pipeline: Pipeline,
+        mailbox: Arc<Mailbox>,
+        counters: Arc<Counters>,
+        timed: bool,
+    ) -> Self {
         Self {
             pipeline,
             links: [None, None],
@@ -50,7 +55,7 @@ impl Worker {
             buffer: vec![0; offload::MAX_BYTES],
             stamps: timed.then(Stamps::default),
             mailbox,
-            tally,
+            counters,
         }
     }
 
@@ -58,10 +63,10 @@ impl Worker {
         let mut manners = Manners::new();
         loop {
             let events = self.wait();
-            self.tally.turns.add(1);
+            self.counters.turns.add(1);
             self.pipeline.now = clock::now();
             self.pipeline.colour = self.mailbox.colour();
-            manners.adapt(self.pipeline.now, &self.tally);
+            manners.adapt(self.pipeline.now, &self.counters);
             self.pipeline.search();
             for port in Port::BOTH {
                 self.serve(port, events.links[port.index()]);
@@ -177,7 +182,7 @@ impl Worker {
     fn flush(&mut self) {
         for pair in self.links.iter_mut().zip(&mut self.pipeline.queues) {
             if let (Some(link), Some(queue)) = pair {
-                link.flush(queue, &self.tally);
+                link.flush(queue, &self.counters);
             }
         }
     }
@@ -202,7 +207,7 @@ impl Worker {
         let at = port.index();
         discard(self.links[at].take());
         if let Some(mut queue) = self.pipeline.queues[at].take() {
-            self.tally.dropped(DropReason::SendFailed, queue.clear());
+            self.counters.dropped(DropReason::SendFailed, queue.clear());
             self.idle_queues[at] = Some(queue);
         }
         if let Some(new) = new {
@@ -212,7 +217,7 @@ impl Worker {
             self.pipeline.queues[at] = Some(queue);
             self.links[at] = Some(new.link);
         }
-        let own = &self.tally.ports[port.index()];
+        let own = &self.counters.ports[port.index()];
         own.depth.set(0);
         own.transit_depth.set(0);
     }

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::faults::How;
-use super::loss::{self, Direction, LossRate};
+use super::loss::{Direction, LossRate};
 use super::wiring::{nic_index, switch_port_index};
-use super::{Lab, Place};
-use crate::netlink::Netlink;
+use super::{Lab, Place, loss};
+use crate::sys::netlink::Netlink;
 use crate::topology::{Port, Server};
 
 /// The faults of one cable, which can have several at once.

@@ -10,7 +10,7 @@ use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 use super::wiring::{Cables, nic_index, switch_port_index};
 use super::{Lab, Place, wait_for};
 use crate::analysis::{AllToAll, Direction, LINKS};
-use crate::node::Timers;
+use crate::protocol::Timers;
 use crate::routing::{Router, Routing};
 use crate::topology::Port;
 use crate::wire::{ethernet, ip};

@@ -11,7 +11,7 @@ use super::wiring::{bridge_index, nic_index, switch_port_index};
 use super::{Lab, Place, loss, wait_for};
 use crate::daemon::api::Request;
 use crate::metrics::State;
-use crate::netlink::Netlink;
+use crate::sys::netlink::Netlink;
 use crate::topology::{Port, Server, Switch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 
-use super::keeper::Process;
+use super::supervisor::Process;
 use super::{Lab, wait_for};
 use crate::config::Config;
 use crate::metrics::{State, Status};
@@ -106,7 +106,7 @@ impl Lab {
             _ => "dead",
         };
         let name = self.fabric.name(server);
-        let repair = self.site.command(&format!("repair {name}"));
+        let repair = self.lab_directory.command(&format!("repair {name}"));
         bail!("the daemon of {name} is {state}: mend it with `{repair}`")
     }
 
@@ -119,7 +119,7 @@ impl Lab {
         anyhow!(
             "the daemon of {name} has exited: {}\nIts log: `{}`",
             error.or(log.lines().last()).unwrap_or("it logged nothing"),
-            self.site.command(&format!("logs {name}"))
+            self.lab_directory.command(&format!("logs {name}"))
         )
     }
 

@@ -44,7 +44,10 @@ impl Lab {
 
     /// Lists every server, and then what the machine itself lists, such as `localhost`.
     pub(super) fn write_hosts(&self) -> Result<()> {
-        let mut text = format!("# The fabric addresses of the lab {:?}.\n", self.site.name);
+        let mut text = format!(
+            "# The fabric addresses of the lab {:?}.\n",
+            self.lab_directory.name
+        );
         for server in self.members.servers() {
             for address in self.addressing().addresses(server) {
                 text += &format!("{address}\t{}\n", self.host_name(server));
@@ -59,7 +62,7 @@ impl Lab {
     }
 
     fn hosts_file(&self) -> PathBuf {
-        self.site.directory.join("hosts")
+        self.lab_directory.directory.join("hosts")
     }
 }
 

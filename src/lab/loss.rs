@@ -12,7 +12,7 @@ use libc::{BPF_ABS, BPF_ALU, BPF_JGE, BPF_JMP, BPF_LD, BPF_MOD, BPF_RET};
 use super::faults::Part;
 use super::wiring::switch_port_index;
 use super::{Lab, Place};
-use crate::netlink::{FilterPlace, Instruction, Netlink};
+use crate::sys::netlink::{FilterPlace, Instruction, Netlink};
 use crate::topology::{Port, Server};
 
 const MILLION: u32 = 1_000_000;

@@ -5,12 +5,12 @@ pub mod experiment;
 pub mod faults;
 mod health;
 pub mod hosts;
-pub mod keeper;
+pub mod lab_directory;
 pub mod loss;
 mod names;
 mod reload;
 mod resize;
-pub mod site;
+pub mod supervisor;
 pub mod traffic;
 pub mod wiring;
 
@@ -27,16 +27,18 @@ use nix::sched::{CloneFlags, setns};
 use nix::sys::signal::Signal;
 use serde::de::DeserializeOwned;
 
-use keeper::{Blueprint, Inventory, Order, Process};
+use lab_directory::LabDirectory;
 pub use names::parse_server;
-use site::Site;
+use supervisor::{Blueprint, Inventory, Order, Process};
 use wiring::Cables;
 
 use crate::config::{Config, DEFAULT_METRICS_PORT, Selector, keys};
-use crate::daemon::api::{self, Request};
+use crate::daemon::api;
+use crate::daemon::api::Request;
 use crate::metrics::Status;
-use crate::netlink::Netlink;
-use crate::sys::ethtool::{self, Offload};
+use crate::sys::ethtool;
+use crate::sys::ethtool::Offload;
+use crate::sys::netlink::Netlink;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 
 /// Each takes about 10 MiB, and a share of the CPU for its hellos.
@@ -46,7 +48,7 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 const KEY_FILE: &str = "fabric.key";
 
 pub struct Lab {
-    pub site: Site,
+    pub lab_directory: LabDirectory,
     pub fabric: Fabric,
     pub members: Membership,
     pub cables: Cables,
@@ -71,11 +73,16 @@ pub struct Leash(Arc<Mutex<Child>>);
 impl Lab {
     /// Builds the network and writes each server's usual configuration, but starts no daemon.
     /// `program` is the dpillar binary.
-    pub fn build(program: &Path, site: Site, members: Membership, cables: Cables) -> Result<Self> {
-        let (_held, fabric) = (site.create()?, members.fabric());
+    pub fn build(
+        program: &Path,
+        lab_directory: LabDirectory,
+        members: Membership,
+        cables: Cables,
+    ) -> Result<Self> {
+        let (_held, fabric) = (lab_directory.create()?, members.fabric());
         let (n, k, servers) = (fabric.n(), fabric.k(), Some(members.filled()));
         let mut command = Command::new(program);
-        command.args(["lab", "keep"]).arg(&site.directory);
+        command.args(["lab", "keep"]).arg(&lab_directory.directory);
         command.arg(serde_json::to_string(&Blueprint {
             n,
             k,
@@ -90,27 +97,28 @@ impl Lab {
         let spawned = command
             .current_dir("/")
             .spawn()
-            .inspect_err(|_| site.remove());
-        let mut keeper = spawned.with_context(|| format!("cannot run {}", program.display()))?;
-        let output = keeper
+            .inspect_err(|_| lab_directory.remove());
+        let mut supervisor =
+            spawned.with_context(|| format!("cannot run {}", program.display()))?;
+        let output = supervisor
             .stdout
             .take()
             .context("the lab's keeper has no output")?;
         let mut lab = Self {
-            site,
+            lab_directory,
             fabric,
             members,
             cables,
             servers: Vec::new(),
             namespaces: Vec::new(),
-            leash: Some(Leash(Arc::new(Mutex::new(keeper)))),
+            leash: Some(Leash(Arc::new(Mutex::new(supervisor)))),
         };
         let report = BufReader::new(output).lines().next().transpose()?;
         let report = report.unwrap_or("the lab's keeper was killed".into());
-        ensure!(report == keeper::BUILT, report);
+        ensure!(report == supervisor::BUILT, report);
         lab.refresh()?;
         lab.write_hosts()?;
-        keys::generate(&lab.site.directory.join(KEY_FILE))?;
+        keys::generate(&lab.lab_directory.directory.join(KEY_FILE))?;
         for server in lab.members.servers() {
             fs::write(lab.file(server, "yaml"), lab.usual_config(server).to_yaml())?;
         }
@@ -118,12 +126,12 @@ impl Lab {
     }
 
     /// A lab that is already up.
-    pub fn open(site: Site) -> Result<Self> {
-        let inventory = inventory(&site)?;
-        site::join(inventory.keeper).context("cannot enter the lab")?;
+    pub fn open(lab_directory: LabDirectory) -> Result<Self> {
+        let inventory = inventory(&lab_directory)?;
+        lab_directory::join(inventory.supervisor).context("cannot enter the lab")?;
         let members = inventory.blueprint.members()?;
         Ok(Self {
-            site,
+            lab_directory,
             fabric: members.fabric(),
             servers: members.servers().collect(),
             members,
@@ -135,9 +143,9 @@ impl Lab {
 
     /// Lets the lab outlive this process.
     pub fn detach(&mut self) -> Result<()> {
-        if let Some(Leash(keeper)) = self.leash.take() {
-            let keeper = keeper.lock().unwrap_or_else(PoisonError::into_inner);
-            let input = keeper.stdin.as_ref();
+        if let Some(Leash(supervisor)) = self.leash.take() {
+            let supervisor = supervisor.lock().unwrap_or_else(PoisonError::into_inner);
+            let input = supervisor.stdin.as_ref();
             input.context("the lab is going down")?.write_all(b"d")?;
         }
         Ok(())
@@ -157,7 +165,7 @@ impl Lab {
 
     /// A server's `yaml`, `sock` or `log`.
     pub fn file(&self, server: Server, extension: &str) -> PathBuf {
-        self.site.file(self.fabric, server, extension)
+        self.lab_directory.file(self.fabric, server, extension)
     }
 
     /// Edits a server's configuration file.
@@ -268,14 +276,14 @@ impl Lab {
         let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", self.address(server, false));
         let targets = crate::plan::target_list(&self.members, target);
         Ok(fs::write(
-            self.site.directory.join("targets.json"),
+            self.lab_directory.directory.join("targets.json"),
             targets,
         )?)
     }
 
     /// Learns of any resize that another process has made.
     pub fn refresh(&mut self) -> Result<()> {
-        self.take_stock(inventory(&self.site)?)
+        self.take_stock(inventory(&self.lab_directory)?)
     }
 
     fn take_stock(&mut self, inventory: Inventory) -> Result<()> {
@@ -302,7 +310,7 @@ impl Lab {
     }
 
     fn order(&self, what: &Order) -> Result<Inventory> {
-        order(&self.site, what)
+        order(&self.lab_directory, what)
     }
 }
 
@@ -317,9 +325,9 @@ impl Drop for Lab {
 impl Leash {
     /// Takes the lab down. No other thread gets past its own call until `then` has returned.
     pub fn end<T>(&self, then: impl FnOnce() -> T) -> T {
-        let mut keeper = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut supervisor = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         // Waiting closes its input first.
-        let _ = keeper.wait();
+        let _ = supervisor.wait();
         then()
     }
 }
@@ -343,13 +351,13 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -
 }
 
 /// What a lab has, and which of its daemons run. Unlike [`Lab::open`], it enters no namespace.
-pub fn inventory(site: &Site) -> Result<Inventory> {
-    order(site, &Order::List)
+pub fn inventory(lab_directory: &LabDirectory) -> Result<Inventory> {
+    order(lab_directory, &Order::List)
 }
 
-fn order(site: &Site, order: &Order) -> Result<Inventory> {
-    let stream = UnixStream::connect(site.keeper_socket()).map_err(|_| {
-        let (name, up) = (&site.name, site.command("up -n 4 -k 3"));
+fn order(lab_directory: &LabDirectory, order: &Order) -> Result<Inventory> {
+    let stream = UnixStream::connect(lab_directory.supervisor_socket()).map_err(|_| {
+        let (name, up) = (&lab_directory.name, lab_directory.command("up -n 4 -k 3"));
         anyhow!("no lab named {name:?} is up: start one with `{up}`, or see `dpillar lab list`")
     })?;
     stream.set_read_timeout(Some(PATIENCE))?;

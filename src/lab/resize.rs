@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde::de::IgnoredAny;
 
-use super::keeper::Order;
+use super::supervisor::Order;
 use super::{Lab, wait_for};
 use crate::config::{Config, Kernel};
 use crate::daemon::api::Request;

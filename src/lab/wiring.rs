@@ -10,7 +10,7 @@ use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
 use serde::{Deserialize, Serialize};
 
-use crate::netlink::{Netlink, attribute};
+use crate::sys::netlink::{Netlink, attribute};
 use crate::topology::{Membership, Port, Server, Switch};
 use crate::wire::{Mac, ethernet};
 

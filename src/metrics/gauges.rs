@@ -5,7 +5,9 @@ use prometheus::{GaugeVec, Opts, Registry};
 
 use super::{PortStatus, Status};
 use crate::config::Kernel;
-use crate::node::{CableUse, Diagnosis, FaultKind, LinkState, Neighbor, Rejection, RouteStatus};
+use crate::diagnostics::{CableUse, Diagnosis, FaultKind, Neighbor, RouteStatus};
+use crate::forwarding::Rejection;
+use crate::protocol::LinkState;
 use crate::topology::Port;
 
 pub fn of(status: &Status, neighbors: &[Neighbor], diagnosis: &Diagnosis) -> Result<Registry> {

@@ -1,21 +1,20 @@
 //! What the daemon tells Prometheus.
 
-mod counters;
 mod gauges;
 mod status;
-mod tally;
+mod totals;
 mod traffic;
 
 use anyhow::Result;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
 
-pub use counters::{Counters, Histogram};
 pub use status::{HostStatus, Packets, PortStatus, State, Status};
-pub use tally::{Count, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Tally};
-pub use traffic::{KernelTally, Tallies};
+pub use totals::{HistogramTotals, Totals};
 
-use crate::node::{Diagnosis, Neighbor, Verdict};
+use crate::diagnostics::{Diagnosis, Neighbor};
+use crate::forwarding::counters::CounterSet;
+use crate::protocol::Verdict;
 use crate::topology::Port;
 
 /// The counters that are no part of a tally, their labels looked up once.
@@ -26,7 +25,6 @@ pub struct Events {
     pub ignored: IntCounter,
     pub losses: [IntCounter; 2],
     pub stalls: IntCounter,
-    pub qdisc_drops: [IntCounter; 2],
     /// By port and [`Verdict`].
     pub cable_checks: [[IntCounter; Verdict::ALL.len()]; 2],
 }
@@ -43,9 +41,9 @@ pub fn lost_log_lines() -> Result<IntCounter> {
 }
 
 impl Metrics {
-    pub fn new(tallies: Tallies, lost_log_lines: IntCounter) -> Result<Self> {
+    pub fn new(counter_set: CounterSet, lost_log_lines: IntCounter) -> Result<Self> {
         let registry = Registry::new();
-        registry.register(Box::new(tallies))?;
+        registry.register(Box::new(counter_set))?;
         registry.register(Box::new(ProcessCollector::for_self()))?;
         let counters = |name, help, labels: &[&str]| -> Result<_> {
             let counters = IntCounterVec::new(Opts::new(name, help), labels)?;
@@ -67,11 +65,6 @@ impl Metrics {
             "Times that the daemon was not run for longer than a hello interval.",
             &[],
         )?;
-        let qdisc_drops = counters(
-            "dpillar_qdisc_drops_total",
-            "Frames that the NIC's qdisc dropped while the kernel path was in force.",
-            &["port"],
-        )?;
         let checks = counters(
             "dpillar_cable_checks_total",
             "Checks of this port's cable with test frames, by what they found.",
@@ -85,7 +78,6 @@ impl Metrics {
             ignored: frames(&["ignored"]),
             losses: Port::BOTH.map(|port| losses(&[port.as_str()])),
             stalls: stalls(&[]),
-            qdisc_drops: Port::BOTH.map(|port| qdisc_drops(&[port.as_str()])),
         };
         registry.register(Box::new(lost_log_lines))?;
         Ok(Self { registry, events })

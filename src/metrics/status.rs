@@ -5,9 +5,10 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, Path};
+use super::Totals;
 use crate::config::Kernel;
-use crate::node::{LossyCable, RouteStatus};
+use crate::diagnostics::{LossyCable, RouteStatus};
+use crate::forwarding::counters::Path;
 use crate::topology::Port;
 
 /// Fields that an older daemon does not send read as their defaults.
@@ -62,7 +63,7 @@ pub struct Status {
     /// By reason, leaving out those that have not occurred.
     pub drops: BTreeMap<String, u64>,
     /// `None` from a daemon of the first release.
-    pub counters: Option<Counters>,
+    pub counters: Option<Totals>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

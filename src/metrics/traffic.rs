@@ -1,59 +1,21 @@
 //! The tallies of the threads and of the kernel programs, summed when Prometheus asks.
 
-use std::sync::Arc;
-
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::{self, MetricFamily, MetricType};
 
-use super::tally::{
-    Count, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Path, Spread, Tally, Traffic,
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::{
+    Counter, CounterSet, Counters, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Histogram, Path,
+    Traffic,
 };
-use crate::node::DropReason;
 use crate::topology::Port;
 
 const NANOSECONDS: f64 = 1e9;
 
-/// What the kernel programs have counted on one CPU, in memory that is the kernel's.
-pub type KernelTally = Arc<dyn AsRef<Tally> + Send + Sync>;
-
-#[derive(Clone)]
-pub struct Tallies {
-    pub threads: Vec<Arc<Tally>>,
-    pub kernel: Vec<KernelTally>,
-}
-
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
-impl Tallies {
-    pub fn sum(&self, pick: impl Fn(&Tally) -> &Count) -> u64 {
-        self.all().map(|tally| pick(tally).get()).sum()
-    }
-
-    /// Each thread's, and then each CPU's in the kernel.
-    pub fn all(&self) -> impl Iterator<Item = &Tally> {
-        let threads = self.threads.iter().map(|tally| &**tally);
-        threads.chain(self.kernel.iter().map(|cpu| (**cpu).as_ref()))
-    }
-
-    /// Those of the [`Self::packets`] that never visited the daemon.
-    pub fn packets_in_kernel(&self, path: Path) -> u64 {
-        self.sum_in_kernel(|tally| &tally.path(path).packets)
-    }
-
-    pub fn packets(&self, path: Path) -> u64 {
-        self.sum(|tally| &tally.path(path).packets)
-    }
-
-    pub fn drops(&self, reason: DropReason) -> u64 {
-        self.sum(|tally| &tally.drops[reason as usize])
-    }
-
-    fn sum_in_kernel(&self, pick: impl Fn(&Tally) -> &Count) -> u64 {
-        let cpus = self.kernel.iter();
-        cpus.map(|cpu| pick((**cpu).as_ref()).get()).sum()
-    }
-
-    fn counter(&self, labels: Labels, pick: impl Fn(&Tally) -> &Count) -> proto::Metric {
+impl CounterSet {
+    fn counter(&self, labels: Labels, pick: impl Fn(&Counters) -> &Counter) -> proto::Metric {
         counter(labels, self.sum(pick))
     }
 
@@ -61,9 +23,9 @@ impl Tallies {
         &self,
         labels: Labels,
         (bounds, unit): (&[u64], f64),
-        pick: impl Fn(&Tally) -> &Spread,
+        pick: impl Fn(&Counters) -> &Histogram,
     ) -> proto::Metric {
-        let count = |at: usize| self.sum(|tally| &pick(tally).buckets[at]);
+        let count = |at: usize| self.sum(|counters| &pick(counters).buckets[at]);
         let mut total = 0;
         let bucket = |(at, &bound): (usize, &u64)| {
             total += count(at);
@@ -75,17 +37,17 @@ impl Tallies {
         let (mut metric, mut histogram) = (labelled(labels), proto::Histogram::default());
         histogram.set_bucket(bounds.iter().enumerate().map(bucket).collect());
         histogram.set_sample_count(total + count(bounds.len()));
-        histogram.set_sample_sum(self.sum(|tally| &pick(tally).sum) as f64 / unit);
+        histogram.set_sample_sum(self.sum(|counters| &pick(counters).sum) as f64 / unit);
         metric.set_histogram(histogram);
         metric
     }
 
     fn counters(&self) -> Vec<MetricFamily> {
-        let by_path = |part: fn(&Traffic) -> &Count| {
+        let by_path = |part: fn(&Traffic) -> &Counter| {
             let one = |path: Path| self.counter(&[("path", path.label())], |t| part(t.path(path)));
             Path::ALL.map(one).into()
         };
-        let by_direction = |part: fn(&Traffic) -> &Count| {
+        let by_direction = |part: fn(&Traffic) -> &Counter| {
             let both = |port: Port| {
                 let labels = |direction| [("direction", direction), ("port", port.as_str())];
                 [
@@ -102,6 +64,12 @@ impl Tallies {
             self.counter(&[("port", port.as_str())], |t| {
                 &t.ports[port.index()].marked
             })
+        };
+        let qdisc_drops = |port: Port| {
+            counter(
+                &[("port", port.as_str())],
+                self.qdisc_drops[port.index()].get(),
+            )
         };
         let in_kernel = |it: Path| counter(&[("path", it.label())], self.packets_in_kernel(it));
         let family = |name, help, metrics| family(MetricType::COUNTER, name, help, metrics);
@@ -135,6 +103,11 @@ impl Tallies {
                 "dpillar_drops_total",
                 "Packets and frames lost at this server.",
                 DropReason::ALL.iter().map(drops).collect(),
+            ),
+            family(
+                "dpillar_qdisc_drops_total",
+                "Frames that the NIC's qdisc dropped while the kernel path was in force.",
+                Port::BOTH.map(qdisc_drops).into(),
             ),
             family(
                 "dpillar_ecn_marks_total",
@@ -186,7 +159,7 @@ impl Tallies {
     }
 }
 
-impl Collector for Tallies {
+impl Collector for CounterSet {
     fn desc(&self) -> Vec<&Desc> {
         Vec::new()
     }

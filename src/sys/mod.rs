@@ -3,6 +3,8 @@
 
 pub mod ethtool;
 pub mod mapping;
+#[deny(unsafe_code)]
+pub mod netlink;
 pub mod packet;
 pub mod privileges;
 pub mod process;

@@ -3,8 +3,8 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use dpillar::internals::node::HolderState;
-use dpillar::internals::node::sim::Sim;
+use dpillar::internals::forwarding::HolderState;
+use dpillar::internals::protocol::sim::Sim;
 use dpillar::topology::{Fabric, Server};
 use ipnet::IpNet;
 

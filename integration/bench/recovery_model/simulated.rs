@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dpillar::internals::analysis::{Damage, Part};
-use dpillar::internals::node::sim::{Cable, Loss, Sim};
+use dpillar::internals::protocol::sim::{Cable, Loss, Sim};
 use dpillar::topology::{Fabric, Port, Server, Switch};
 
 use crate::{SEED, row};

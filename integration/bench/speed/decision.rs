@@ -4,7 +4,9 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dpillar::internals::node::{Forwarder, Next, PortView, RouteTable, View, Way};
+use dpillar::internals::forwarding::{
+    Adjacency, Decision, Fib, Forwarder, PortAdjacencies, RouteTable,
+};
 use dpillar::internals::routing::Outages;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Addressing, Fabric, Server};
@@ -33,7 +35,7 @@ pub fn measure(results: &mut Results) {
             let mut forwarder = forwarder(fabric, routing, me);
             let time = time(&headers, |header| {
                 match forwarder.route(header.destination, header.flow, header.hops) {
-                    Way::Out(hop, next) => Some((hop.port().index(), next.ethernet)),
+                    Decision::Out(hop, next) => Some((hop.port().index(), next.ethernet)),
                     _ => None,
                 }
             });
@@ -57,9 +59,9 @@ fn time(
     start.elapsed().as_secs_f64() * 1e9 / (PASSES * HEADERS) as f64
 }
 
-fn neighbors(fabric: Fabric) -> Vec<Option<Next>> {
+fn neighbors(fabric: Fabric) -> Vec<Option<Adjacency>> {
     let next = |seat| {
-        Some(Next {
+        Some(Adjacency {
             ethernet: [seat; 14],
             mtu: 1482,
         })
@@ -69,11 +71,11 @@ fn neighbors(fabric: Fabric) -> Vec<Option<Next>> {
 
 fn forwarder(fabric: Fabric, routing: Routing, me: Server) -> Forwarder {
     let router = Router::new(fabric, routing);
-    let port = |_| PortView {
+    let port = |_| PortAdjacencies {
         next: neighbors(fabric),
-        ..PortView::default()
+        ..PortAdjacencies::default()
     };
-    Forwarder::new(Arc::new(black_box(View {
+    Forwarder::new(Arc::new(black_box(Fib {
         at: router.position(me),
         router,
         routes: Arc::new(RouteTable::new(
@@ -81,7 +83,7 @@ fn forwarder(fabric: Fabric, routing: Routing, me: Server) -> Forwarder {
             Vec::new(),
         )),
         outages: Outages::none(fabric),
-        paused: Default::default(),
+        restarting: Default::default(),
         is_starting: false,
         ports: std::array::from_fn(port),
     })))
@@ -92,7 +94,7 @@ struct BareSp {
     m: u32,
     /// Of the weight of this column's digit, and of the next.
     reciprocals: [u64; 2],
-    next: Vec<Option<Next>>,
+    next: Vec<Option<Adjacency>>,
 }
 
 impl BareSp {

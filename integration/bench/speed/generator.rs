@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use aya::maps::{DevMap, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
-use dpillar::internals::lab::keeper::Process;
+use dpillar::internals::lab::supervisor::Process;
 use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
 use dpillar::internals::topology::Membership;

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use dpillar::internals::api::Request;
+use dpillar::internals::diagnostics::Diagnosis;
 use dpillar::internals::lab::faults::Part;
 use dpillar::internals::lab::loss::Direction;
 use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::node::Diagnosis;
 use dpillar::topology::{Port, Server};
 
 use crate::results::Results;

@@ -3,8 +3,9 @@
 
 use std::time::Duration;
 
-use dpillar::internals::node::sim::{Cables, Impairment, Sim, mac};
-use dpillar::internals::node::{Forwarder, Nic, Node, Output, Settings, Way};
+use dpillar::internals::forwarding::{Decision, Forwarder};
+use dpillar::internals::protocol::sim::{Cables, Impairment, Sim, mac};
+use dpillar::internals::protocol::{Nic, Node, Output, Settings};
 use dpillar::internals::wire::{Frame, Key, Keyring, Message};
 use dpillar::topology::{Fabric, Port, Server, Switch};
 use dpillar::wire::DEFAULT_ETHERTYPE;
@@ -75,7 +76,7 @@ pub fn run(input: &[u8]) {
 }
 
 fn tick(node: &mut Node, now: Duration) -> Duration {
-    node.read_counters(&Cables::new(fabric(), 0).counters(Server(0)), now);
+    node.measure_loss(&Cables::new(fabric(), 0).counters(Server(0)), now);
     let deadline = node.tick(now);
     assert!(deadline > now, "the node would spin");
     deadline
@@ -100,11 +101,11 @@ fn inspect(node: &mut Node, now: Duration) {
         let mut addresses = table.addressing().addresses(server);
         assert!(addresses.all(|it| table.destination(it, 0) == Some(server)));
     }
-    let mut forwarder = Forwarder::new(node.view().clone());
+    let mut forwarder = Forwarder::new(node.fib().clone());
     for to in fabric.servers().skip(1) {
         let decided = (0..10).any(|_| {
             forwarder.work();
-            forwarder.route(to, 0, 0) != Way::Pending
+            forwarder.route(to, 0, 0) != Decision::Pending
         });
         assert!(decided);
     }

@@ -2,25 +2,27 @@
 
 use std::sync::{Arc, LazyLock};
 
-use dpillar::internals::node::sim::{Sim, mac};
-use dpillar::internals::node::{Forwarder, Route, View, Way};
-use dpillar::internals::wire::ip::{self, IcmpError, Packet};
+use dpillar::internals::forwarding::{Decision, Fib, Forwarder};
+use dpillar::internals::protocol::StaticRoute;
+use dpillar::internals::protocol::sim::{Sim, mac};
+use dpillar::internals::wire::ip;
+use dpillar::internals::wire::ip::{IcmpError, Packet};
 use dpillar::topology::{Fabric, Port, Server};
 use dpillar::wire::{HEADER_LEN, Header, Kind, MAX_HOPS};
 
 const GATEWAY: Server = Server(1);
 
 /// Server 0 of a healthy fabric.
-static VIEW: LazyLock<Arc<View>> = LazyLock::new(|| {
-    let (mut sim, mut view) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
+static VIEW: LazyLock<Arc<Fib>> = LazyLock::new(|| {
+    let (mut sim, mut fib) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
     let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), GATEWAY);
-    sim.settings.routes = vec![Route {
+    sim.settings.routes = vec![StaticRoute {
         prefix,
         via: vec![via],
     }];
     sim.start_all();
-    sim.with(Server(0), |node, _| view = Some(node.view().clone()));
-    view.unwrap()
+    sim.with(Server(0), |node, _| fib = Some(node.fib().clone()));
+    fib.unwrap()
 });
 
 pub fn run(frame: &[u8]) {
@@ -33,7 +35,7 @@ pub fn run(frame: &[u8]) {
     if header.destination != VIEW.me() {
         assert!(header.hops < MAX_HOPS);
         let way = Forwarder::new(VIEW.clone()).route(header.destination, header.flow, header.hops);
-        assert_ne!(way, Way::Unreachable);
+        assert_ne!(way, Decision::Unreachable);
     } else if let Ok(packet) = VIEW.accept(&header, payload) {
         let owner = |address| VIEW.routes.addressing().server(address);
         assert_eq!(owner(packet.destination), Some(VIEW.me()));

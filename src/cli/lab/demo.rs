@@ -3,15 +3,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::start;
-use crate::cli::output::{self, bold};
+use crate::cli::output;
+use crate::cli::output::bold;
 use crate::cli::probe::Trace;
 use crate::config::Kernel;
 use crate::daemon::api::Request;
+use crate::diagnostics::Diagnosis;
 use crate::lab::faults::{How, Part};
 use crate::lab::traffic::{Connection, Ends, Stream};
 use crate::lab::wiring::Cables;
-use crate::lab::{Lab, site, wait_for};
-use crate::node::Diagnosis;
+use crate::lab::{Lab, lab_directory, wait_for};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Membership};
 
@@ -65,7 +66,7 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
         show_kernel_share(&lab)?;
     }
     drop(lab);
-    let up = site::command(chosen_name, "up -n 4 -k 3");
+    let up = lab_directory::command(chosen_name, "up -n 4 -k 3");
     output::line(format!("Cleaned up. `{up}` keeps one running."))
 }
 

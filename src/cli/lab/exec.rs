@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 use super::selection::label;
 use crate::cli::{output, usage};
 use crate::lab::faults::Part;
-use crate::lab::{Lab, Place, hosts, parse_server, site};
+use crate::lab::{Lab, Place, hosts, lab_directory, parse_server};
 use crate::sys::process::tie_to_parent;
 use crate::topology::Server;
 
@@ -98,8 +98,8 @@ fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
     command.env("PATH", path_with_this_binary()?);
-    command.env("DPILLAR_LAB", &lab.site.name);
-    if let Some(base) = lab.site.directory.parent() {
+    command.env("DPILLAR_LAB", &lab.lab_directory.name);
+    if let Some(base) = lab.lab_directory.directory.parent() {
         command.env("DPILLAR_LAB_DIR", base);
     }
     lab.enter(place)?;
@@ -131,7 +131,7 @@ fn show_own_devices() {
 }
 
 fn run_on_all(lab: &Lab, words: &[OsString]) -> Result<()> {
-    site::raise_descriptor_limit()?;
+    lab_directory::raise_descriptor_limit()?;
     let outcomes: Vec<_> = thread::scope(|scope| {
         let start = |server| scope.spawn(move || run_labelled(lab, server, words));
         let threads: Vec<_> = lab.members.servers().map(start).collect();

@@ -6,8 +6,8 @@ use crate::cli::{output, usage};
 use crate::lab::Lab;
 use crate::lab::cable_state::CableState;
 use crate::lab::faults::{How, Part};
-use crate::lab::keeper::Process;
 use crate::lab::loss::{Direction, LossRate};
+use crate::lab::supervisor::Process;
 use crate::topology::Server;
 
 /// Break a server, a cable or a switch
@@ -64,7 +64,7 @@ fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
     ensure!(
         how != How::Mute || count_that_are(How::Silent)? == 0,
         "a silent cable cannot be made mute: first run `{}`",
-        lab.site.command(&format!("repair {name}"))
+        lab.lab_directory.command(&format!("repair {name}"))
     );
     lab.fail(part, how)?;
     // A kernel ignores a setting that it is too old to know.

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::cli::output::{self, or_dash};
 use crate::lab::inventory;
-use crate::lab::site::Site;
+use crate::lab::lab_directory::LabDirectory;
 
 /// List this user's labs
 #[derive(clap::Args)]
@@ -33,8 +33,8 @@ struct Entry {
 }
 
 /// `chosen` is the lab that `--name` selects, which need not exist.
-pub fn run(chosen: &Site, args: Args) -> Result<()> {
-    let sites = Site::all()?;
+pub fn run(chosen: &LabDirectory, args: Args) -> Result<()> {
+    let sites = LabDirectory::all()?;
     let entries: Vec<_> = sites.iter().map(look_at).collect();
     if args.json {
         return output::json(&serde_json::json!({ "labs": entries }));
@@ -45,9 +45,9 @@ pub fn run(chosen: &Site, args: Args) -> Result<()> {
     }
     let heading = "NAME\tSTATE\tFABRIC\tSERVERS\tRUNNING\tDIRECTORY";
     output::table(heading, entries.iter().map(row))?;
-    for (site, entry) in sites.iter().zip(&entries) {
+    for (lab_directory, entry) in sites.iter().zip(&entries) {
         if entry.state == "stale" {
-            let (name, down) = (&site.name, site.command("down"));
+            let (name, down) = (&lab_directory.name, lab_directory.command("down"));
             output::remark(format!(
                 "The lab {name:?} was killed: `{down}` removes its files."
             ));
@@ -56,17 +56,17 @@ pub fn run(chosen: &Site, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn look_at(site: &Site) -> Entry {
-    let inventory = inventory(site).ok();
+fn look_at(lab_directory: &LabDirectory) -> Entry {
+    let inventory = inventory(lab_directory).ok();
     let inventory = inventory.as_ref();
     Entry {
-        name: site.name.clone(),
+        name: lab_directory.name.clone(),
         state: match inventory {
             Some(_) => "up",
-            None if site.is_held() => "starting",
+            None if lab_directory.is_held() => "starting",
             None => "stale",
         },
-        directory: site.directory.clone(),
+        directory: lab_directory.directory.clone(),
         n: inventory.map(|it| it.blueprint.n),
         k: inventory.map(|it| it.blueprint.k),
         servers: inventory.map(|it| it.daemons.len()),

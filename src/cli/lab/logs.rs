@@ -66,7 +66,10 @@ pub fn run(mut lab: Lab, args: Args) -> Result<()> {
         }
         std::thread::sleep(FOLLOW_INTERVAL);
         if lab.refresh().is_err() {
-            output::remark(format!("The lab {:?} has gone down.", lab.site.name));
+            output::remark(format!(
+                "The lab {:?} has gone down.",
+                lab.lab_directory.name
+            ));
             return Ok(());
         }
         // A resize may have added some.

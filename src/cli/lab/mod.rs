@@ -17,8 +17,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use super::output;
-use crate::lab::site::{self, Site};
-use crate::lab::{Lab, keeper};
+use crate::lab::lab_directory::{self, LabDirectory};
+use crate::lab::{Lab, supervisor};
 
 /// Run a whole fabric on this machine
 ///
@@ -35,7 +35,7 @@ Examples:
   dpillar lab down")]
 pub struct Args {
     /// Which lab, so that several can be up at once
-    #[arg(long, global = true, env = "DPILLAR_LAB", default_value = site::DEFAULT_NAME, value_parser = site::check_name)]
+    #[arg(long, global = true, env = "DPILLAR_LAB", default_value = lab_directory::DEFAULT_NAME, value_parser = lab_directory::check_name)]
     name: String,
     #[command(subcommand)]
     command: Command,
@@ -77,14 +77,14 @@ enum Command {
 }
 
 pub fn run(Args { name, command }: Args) -> Result<()> {
-    let open = || Lab::open(Site::named(&name)?);
+    let open = || Lab::open(LabDirectory::named(&name)?);
     match command {
         Command::Demo(args) => demo::run(&name, args),
         Command::Experiment(args) => experiment::run(args),
         Command::Up(args) => start::up(&name, args),
         Command::Exec(args) => exec::run(&open()?, args),
         Command::Status(args) => status::run(&open()?, args),
-        Command::List(args) => list::run(&Site::named(&name)?, args),
+        Command::List(args) => list::run(&LabDirectory::named(&name)?, args),
         Command::Logs(args) => logs::run(open()?, args),
         Command::Fail(args) => fail::run(&open()?, args),
         Command::Repair(args) => repair::run(&open()?, args),
@@ -92,10 +92,10 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
         Command::Resize { servers } => start::resize(&mut open()?, servers),
         Command::Down => {
             // What a killed lab left goes too.
-            let site = Site::named(&name)?;
-            let stale = site.directory.exists() && site.create().is_ok();
+            let lab_directory = LabDirectory::named(&name)?;
+            let stale = lab_directory.directory.exists() && lab_directory.create().is_ok();
             match stale {
-                true => site.remove(),
+                true => lab_directory.remove(),
                 false => open()?.down()?,
             }
             output::line(format!("the lab {name:?} is down"))
@@ -103,6 +103,9 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
         Command::Keep {
             directory,
             blueprint,
-        } => keeper::run(Site { name, directory }, serde_json::from_str(&blueprint)?),
+        } => supervisor::run(
+            LabDirectory { name, directory },
+            serde_json::from_str(&blueprint)?,
+        ),
     }
 }

@@ -67,8 +67,9 @@ fn reload(lab: &Lab, server: Server, config: &Config) -> Outcome {
         Err(error) => Some(format!("{error:#}")),
         Ok(_) if restart_needed => Some(format!(
             "{name} has changes that need a restart: `{}`, then `{}`",
-            lab.site.command(&format!("fail {name} --how graceful")),
-            lab.site.command(&format!("repair {name}")),
+            lab.lab_directory
+                .command(&format!("fail {name} --how graceful")),
+            lab.lab_directory.command(&format!("repair {name}")),
         )),
         Ok(_) => None,
     };

@@ -95,7 +95,7 @@ fn remaining_faults(lab: &Lab, cables: &[(Server, Port)]) -> Result<Vec<String>>
         if let Some(state) = broken.get(&(server, port)) {
             let name = Part::Cable(server, port).name(lab.fabric);
             let (fault, repair) = (fail::describe(state), format!("repair {name}"));
-            let repair = lab.site.command(&repair);
+            let repair = lab.lab_directory.command(&repair);
             faults.push(format!("{name} {fault}: mend it with `{repair}`"));
         }
     }

@@ -9,7 +9,7 @@ use nix::sys::signal::{SigSet, Signal};
 use crate::cli::{self, Size, output, size, usage};
 use crate::config::{Config, Io, Kernel, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
-use crate::lab::site::{self, Site};
+use crate::lab::lab_directory::{self, LabDirectory};
 use crate::lab::wiring::Cables;
 use crate::lab::{Lab, MAX_SERVERS, parse_server};
 use crate::routing::Routing;
@@ -78,11 +78,11 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     output::line(format!(
         "{}\nConfigurations and logs are in {}. Try:\n  {}\n  {}\n  {}",
         announcement(&lab, began)?,
-        lab.site.directory.display(),
-        lab.site
+        lab.lab_directory.directory.display(),
+        lab.lab_directory
             .command(&format!("exec {first} -- ping -c 3 {last}")),
-        lab.site.command("status"),
-        lab.site.command("down"),
+        lab.lab_directory.command("status"),
+        lab.lab_directory.command("down"),
     ))
 }
 
@@ -102,15 +102,15 @@ pub fn start(
 ) -> Result<Lab> {
     check_size(&members)?;
     let count = members.count();
-    let site = Site::named(name)?;
-    site::gain_privileges()?;
+    let lab_directory = LabDirectory::named(name)?;
+    lab_directory::gain_privileges()?;
     let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     endings.thread_block()?;
     output::remark(format!(
         "Wiring {count} servers to {} switches...",
         members.switches().len()
     ));
-    let lab = Lab::build(&std::env::current_exe()?, site, members, cables)?;
+    let lab = Lab::build(&std::env::current_exe()?, lab_directory, members, cables)?;
     let leash = lab.leash();
     std::thread::spawn(move || {
         if let (Ok(signal), Some(leash)) = (endings.wait(), leash) {
@@ -161,7 +161,10 @@ pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
         if was_healthy {
             "is healthy".into()
         } else {
-            format!("had faults before: see `{}`", lab.site.command("status"))
+            format!(
+                "had faults before: see `{}`",
+                lab.lab_directory.command("status")
+            )
         }
     ))
 }

@@ -4,8 +4,8 @@ use serde_json::json;
 use super::fail;
 use crate::cli::output::{self, bad};
 use crate::lab::faults::Part;
-use crate::lab::keeper::Process;
 use crate::lab::loss::LossRate;
+use crate::lab::supervisor::Process;
 use crate::lab::{Lab, Place, wiring};
 use crate::metrics::Status;
 use crate::topology::{Port, Server};
@@ -107,7 +107,7 @@ fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> R
         })
     };
     output::json(&json!({
-        "name": lab.site.name, "n": fabric.n(), "k": fabric.k(), "directory": lab.site.directory,
+        "name": lab.lab_directory.name, "n": fabric.n(), "k": fabric.k(), "directory": lab.lab_directory.directory,
         "mtu": lab.cables.mtu, "rate": lab.cables.rate,
         "switches_namespace": lab.namespace(Place::Switches),
         "servers": servers.iter().map(server).collect::<Vec<_>>(),

@@ -9,7 +9,7 @@ use crate::cli::connection::{Connection, FlowOptions};
 use crate::cli::daemon::Client;
 use crate::cli::{duration, endpoint, output, usage};
 use crate::daemon::api::{MAX_PROBE_WAIT, Probed, Request};
-use crate::node::RouteList;
+use crate::diagnostics::RouteList;
 
 /// The options that `ping` and `traceroute` share.
 #[derive(clap::Args)]

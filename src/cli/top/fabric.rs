@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::server::Reading;
 use super::sweep::Sweep;
 use crate::daemon::api::{LinkRates, Links, PortRates};
-use crate::node::Diagnosis;
+use crate::diagnostics::Diagnosis;
 use crate::topology::Port;
 
 /// The rows that each ranking keeps.

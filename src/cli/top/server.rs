@@ -10,8 +10,9 @@ use crate::cli::daemon::Client;
 use crate::cli::status;
 use crate::config::Kernel;
 use crate::daemon::api::Request;
-use crate::metrics::{Counters, Histogram, Packets, PortStatus, Status};
-use crate::node::{Diagnosis, LinkState, Neighbor};
+use crate::diagnostics::{Diagnosis, Neighbor};
+use crate::metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
+use crate::protocol::LinkState;
 
 #[derive(Clone)]
 pub struct Reading {
@@ -143,7 +144,7 @@ impl ServerReport {
 impl PortReport {
     fn new(status: &PortStatus, interval: Option<&Interval>) -> Self {
         let port = status.port;
-        let rate = |pick: &dyn Fn(&Counters) -> u64| interval?.counter_rate(pick);
+        let rate = |pick: &dyn Fn(&Totals) -> u64| interval?.counter_rate(pick);
         Self {
             status: status.clone(),
             received: Rate {
@@ -183,11 +184,11 @@ impl<'a> Interval<'a> {
         pick(self.later).saturating_sub(pick(self.earlier)) as f64 / self.seconds
     }
 
-    fn counters(&self) -> Option<(&Counters, &Counters)> {
+    fn counters(&self) -> Option<(&Totals, &Totals)> {
         Option::zip(self.earlier.counters.as_ref(), self.later.counters.as_ref())
     }
 
-    fn counter_rate(&self, pick: impl Fn(&Counters) -> u64) -> Option<f64> {
+    fn counter_rate(&self, pick: impl Fn(&Totals) -> u64) -> Option<f64> {
         let (earlier, later) = self.counters()?;
         Some(pick(later).saturating_sub(pick(earlier)) as f64 / self.seconds)
     }
@@ -200,7 +201,7 @@ impl<'a> Interval<'a> {
     }
 
     /// `None` if no packet was timed in this interval.
-    fn latency(&self, pick: impl Fn(&Counters) -> &Histogram) -> Option<Latency> {
+    fn latency(&self, pick: impl Fn(&Totals) -> &HistogramTotals) -> Option<Latency> {
         let (earlier, later) = self.counters()?;
         let gained = |(&bound, &count): (&u64, &u64)| {
             let before = pick(earlier).0.get(&bound).copied().unwrap_or(0);

@@ -5,9 +5,11 @@ use ratatui::text::{Line, Span};
 use super::page::{Page, Section};
 use super::server::{Drops, PortReport, Rate, ServerReport};
 use super::table::{Column, table};
-use super::text::{self, BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
+use super::text;
+use super::text::{BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
 use crate::cli::output::{count, or_dash};
-use crate::node::{Diagnosis, FaultKind, LinkState, Neighbor};
+use crate::diagnostics::{Diagnosis, FaultKind, Neighbor};
+use crate::protocol::LinkState;
 
 pub fn page(report: &ServerReport, width: usize) -> Page {
     let mut sections = vec![ports(&report.ports, width)];

@@ -5,15 +5,21 @@ use std::collections::BTreeSet;
 use ipnet::IpNet;
 
 use super::{Announce, Entry, Reader};
-use crate::config::values::{self, OneOrMore, Parsed, Text};
-use crate::config::{self, Config, Flaw, MAX_ACCEPTED, MAX_HOLDERS, MAX_ROUTES, Route};
-use crate::node::{Policy, Rejection};
+use crate::config;
+use crate::config::values::{OneOrMore, Parsed, Text};
+use crate::config::{Config, Flaw, MAX_ACCEPTED, MAX_HOLDERS, MAX_ROUTES, StaticRoute, values};
+use crate::forwarding::Rejection;
+use crate::protocol::Policy;
 use crate::topology::{Addressing, Server};
 
 impl Reader<'_> {
-    pub(super) fn routes(&self, entries: &[Entry], config: &Config) -> Result<Vec<Route>, Flaw> {
+    pub(super) fn routes(
+        &self,
+        entries: &[Entry],
+        config: &Config,
+    ) -> Result<Vec<StaticRoute>, Flaw> {
         self.check_count("routes", entries.len(), MAX_ROUTES)?;
-        let mut routes: Vec<Route> = Vec::new();
+        let mut routes: Vec<StaticRoute> = Vec::new();
         let mut holders = 0;
         for (index, entry) in entries.iter().enumerate() {
             let unrouted = |text: &str| match outside_prefix(text, config.addressing)? {
@@ -31,7 +37,7 @@ impl Reader<'_> {
                 let cause = format!("all routes together may name {MAX_HOLDERS} holders at most");
                 return Err(self.flaw(&key, cause));
             }
-            routes.push(Route { prefix, via });
+            routes.push(StaticRoute { prefix, via });
         }
         Ok(routes)
     }

@@ -1,13 +1,11 @@
 //! The thread that runs the node. It does nothing else, so that nothing can make a hello late.
 
-mod counters;
 mod questions;
 
 use std::collections::HashMap;
 use std::io::{ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
@@ -16,20 +14,23 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-use counters::DatapathCounters;
 pub use questions::Answer;
 
 use super::alarm::Alarm;
 use super::carrier_counter::CarrierCounters;
 use super::resend::{Refused, Resend};
 use super::route_feed::RouteFeed;
+use super::traffic::DatapathTraffic;
 use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
 use crate::datapath::{Datapath, discard};
-use crate::metrics::{Events, Tallies, Tally};
-use crate::node::{DropReason, LinkState, Node, Output, Time};
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::Counters;
+use crate::metrics::Events;
+use crate::protocol::{LinkState, Node, Output, Time};
+use crate::sys;
+use crate::sys::privileges;
 use crate::sys::process::Priority;
-use crate::sys::{self, privileges};
 use crate::topology::Port;
 use crate::wire::control::{Colour, Frame};
 
@@ -41,9 +42,6 @@ const ROUTINE_PER_TURN: usize = 4096;
 const BACKLOG: usize = 256;
 /// Where it is allowed, this thread gets about nine times the share of an ordinary one.
 const NICE: i32 = -10;
-/// A port is busy if data arrives faster than 500 kbit/s, over a window this long.
-const BUSY_BYTES_PER_SECOND: f64 = 62_500.0;
-const BUSY_WINDOW: Duration = Duration::from_millis(50);
 const STOPPED: &str = "the control thread has stopped";
 
 pub struct Control {
@@ -58,8 +56,7 @@ pub struct Control {
     waiting: HashMap<u32, oneshot::Sender<(Answer, Time)>>,
     /// What the data path was last told to mark its frames with.
     colour: Colour,
-    /// When the ports' received bytes were last read, and what they were.
-    load: (Time, [u64; 2]),
+    traffic: DatapathTraffic,
     outlets: Outlets,
 }
 
@@ -67,8 +64,7 @@ pub struct Control {
 pub struct Outlets {
     pub datapath: Arc<Datapath>,
     pub routes: Arc<RouteFeed>,
-    pub tally: Arc<Tally>,
-    pub tallies: Tallies,
+    pub counters: Arc<Counters>,
     pub events: Events,
     /// The main thread words these, and limits their rate.
     pub log: mpsc::Sender<Output>,
@@ -90,7 +86,12 @@ pub fn log_channel() -> (mpsc::Sender<Output>, mpsc::Receiver<Output>) {
 
 impl Handle {
     /// Starts the thread. The node's time begins now.
-    pub fn start(node: Node, steering: Option<Steering>, outlets: Outlets) -> Result<Self> {
+    pub fn start(
+        node: Node,
+        steering: Option<Steering>,
+        traffic: DatapathTraffic,
+        outlets: Outlets,
+    ) -> Result<Self> {
         let (sender, requests) = mpsc::channel(BACKLOG);
         let control = Control {
             node,
@@ -101,7 +102,7 @@ impl Handle {
             resend: Resend::default(),
             waiting: HashMap::new(),
             colour: Colour::default(),
-            load: (Time::ZERO, [0; 2]),
+            traffic,
             outlets,
         };
         let runtime = super::runtime()?;
@@ -186,7 +187,7 @@ impl Control {
             if let Some(request) = request {
                 request(&mut self, now);
             }
-            self.weigh_load(now);
+            self.node.detect_busy_ports(&self.traffic, now);
             self.measure_links(now);
             let deadline = self.node.tick(now).min(self.node.next_reading(now));
             self.carry_out(now);
@@ -220,27 +221,8 @@ impl Control {
         more
     }
 
-    fn weigh_load(&mut self, now: Time) {
-        let (then, before) = self.load;
-        if now < then + BUSY_WINDOW {
-            return;
-        }
-        let tallies = &self.outlets.tallies;
-        let bytes = [0, 1].map(|port| tallies.sum(|tally| &tally.ports[port].received.bytes));
-        let threshold = BUSY_BYTES_PER_SECOND * (now - then).as_secs_f64();
-        for port in Port::BOTH {
-            let arrived = bytes[port.index()] - before[port.index()];
-            self.node.set_busy(port, arrived as f64 > threshold);
-        }
-        self.load = (now, bytes);
-    }
-
     fn measure_links(&mut self, now: Time) {
-        let Outlets {
-            tallies, events, ..
-        } = &self.outlets;
-        self.node
-            .read_counters(&DatapathCounters { tallies, events }, now);
+        self.node.measure_loss(&self.traffic, now);
         // Every packet reads the colour, so it is not written for nothing.
         if self.colour != self.node.colour() {
             self.colour = self.node.colour();
@@ -269,8 +251,8 @@ impl Control {
         let Some(steering) = &mut self.steering else {
             return Time::MAX;
         };
-        let tally = &self.outlets.tally;
-        tally.dropped(DropReason::SendFailed, steering.take_losses());
+        let counters = &self.outlets.counters;
+        counters.dropped(DropReason::SendFailed, steering.take_losses());
         let due = Port::BOTH.map(|port| steering.next_test(port));
         due.into_iter().flatten().fold(Time::MAX, Time::min)
     }
@@ -281,7 +263,7 @@ impl Control {
         let kept = match channel.map(|it| it.sockets.news.send(&[IoSlice::new(&frame)])) {
             Some(Ok(_)) => return self.outlets.events.sent.inc(),
             Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
-                self.outlets.tally.ports[port.index()].refusals.add(1);
+                self.outlets.counters.ports[port.index()].refusals.add(1);
                 let refused = Refused {
                     port,
                     frame,
@@ -292,20 +274,20 @@ impl Control {
             _ => false,
         };
         self.outlets
-            .tally
+            .counters
             .dropped(DropReason::SendFailed, usize::from(!kept));
     }
 
     fn carry_out(&mut self, now: Time) {
         let hold = self.node.timers().hold();
-        let view = self.node.view();
+        let fib = self.node.fib();
         // First, so that a worker that has the new view can enter its detours for the programs.
         if let Some(steering) = &mut self.steering {
-            steering.publish(view);
+            steering.publish(fib);
             steering.renew_lease(hold);
         }
-        self.outlets.datapath.publish(view);
-        self.outlets.routes.publish(&view.routes);
+        self.outlets.datapath.publish(fib);
+        self.outlets.routes.publish(&fib.routes);
         for refused in self.resend.take_due(now) {
             self.send(refused.port, refused.frame, refused.expires, now);
         }
@@ -313,7 +295,9 @@ impl Control {
         let patience = self.steering.as_ref().map(|_| self.node.timers().interval);
         let expires = now + patience.unwrap_or_default();
         for output in self.node.outputs().collect::<Vec<_>>() {
-            let Outlets { tally, events, .. } = &self.outlets;
+            let Outlets {
+                counters, events, ..
+            } = &self.outlets;
             match output {
                 // A test frame is of use only in its train, and must not crowd out a hello.
                 Output::Send(port, frame) if Frame::is_test(&frame) => {
@@ -325,7 +309,7 @@ impl Control {
                         steering.answered(port, nonce, now);
                     }
                 }
-                Output::Dropped(reason) => tally.dropped(reason, 1),
+                Output::Dropped(reason) => counters.dropped(reason, 1),
                 Output::Ignored => events.ignored.inc(),
                 Output::Echo { from, echo } => {
                     self.hand_over(echo.id, Answer::Echo(from, echo), now)

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use tokio::sync::oneshot;
 
 use super::{Control, Handle};
-use crate::node::{Node, Time};
+use crate::protocol::{Node, Time};
 use crate::topology::Server;
 use crate::wire::control::{Echo, LinkReport};
 

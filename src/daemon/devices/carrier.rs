@@ -12,8 +12,8 @@ use std::time::Instant;
 
 use super::{Context, Requests};
 use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
-use crate::netlink::{Device, Netlink};
 use crate::sys::ethtool::LinkProbe;
+use crate::sys::netlink::{Device, Netlink};
 
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;

@@ -19,9 +19,9 @@ use super::Context;
 use crate::daemon::log::Throttle;
 use crate::datapath::host;
 use crate::datapath::offload::Merging;
-use crate::metrics::Path;
-use crate::netlink::{Device, Netlink, attribute};
-use crate::node::DropReason;
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::Path;
+use crate::sys::netlink::{Device, Netlink, attribute};
 use crate::sys::tun;
 
 /// Reads that the kernel holds for each worker.
@@ -135,8 +135,8 @@ impl HostDevice {
         {
             let before = std::mem::replace(&mut attached.drops, device.stats.tx_dropped);
             let drops = attached.drops.saturating_sub(before) as usize;
-            context.tally.path(Path::Originated).add(drops, 0);
-            context.tally.dropped(DropReason::HostOverflow, drops);
+            context.counters.path(Path::Originated).add(drops, 0);
+            context.counters.dropped(DropReason::HostOverflow, drops);
         }
     }
 

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 
 use super::Context;
 use crate::config::Config;
-use crate::netlink::{Address, Device, Netlink, OWNER_MARK, Route};
+use crate::sys::netlink::{Address, Device, KernelRoute, Netlink, OWNER_MARK};
 
 #[derive(Default)]
 pub struct HostIp {
@@ -95,8 +95,12 @@ fn wanted_addresses(config: &Config) -> Result<Vec<IpNet>> {
 /// Linux before 5.18 keeps no mark on an address, so one also counts if a route of the daemon's names
 /// it as the source. The first release named no source: its address is the only one in that route's
 /// prefix. In any doubt an address stays.
-fn earlier_addresses(present: &[Address], routes: &[Route], wanted: &[IpNet]) -> Vec<Address> {
-    let is_vouched_for = |address: &Address, route: &Route| {
+fn earlier_addresses(
+    present: &[Address],
+    routes: &[KernelRoute],
+    wanted: &[IpNet],
+) -> Vec<Address> {
+    let is_vouched_for = |address: &Address, route: &KernelRoute| {
         let in_prefix = |other: &&Address| other.net.trunc() == route.prefix;
         let is_source = match route.source {
             Some(source) => source == address.net.addr(),
@@ -123,7 +127,7 @@ fn unless_done(outcome: io::Result<()>) -> io::Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::netlink::MAIN_TABLE;
+    use crate::sys::netlink::MAIN_TABLE;
 
     /// Addresses without a mark, as on an older kernel.
     fn earlier(present: &[&str], source: Option<&str>) -> Vec<String> {
@@ -134,7 +138,7 @@ mod tests {
             noprefixroute: true,
             protocol: 0,
         };
-        let route = Route {
+        let route = KernelRoute {
             prefix: "fd77::/64".parse().unwrap(),
             kind: libc::RTN_UNICAST,
             table: MAIN_TABLE,

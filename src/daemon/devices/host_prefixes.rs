@@ -7,8 +7,8 @@ use ipnet::IpNet;
 
 use super::Context;
 use crate::config::Config;
-use crate::netlink::{MAIN_TABLE, Netlink, News, Route};
-use crate::node::{HostPrefixes, MAX_PER_SERVER, Policy};
+use crate::protocol::{HostPrefixes, MAX_PER_SERVER, Policy};
+use crate::sys::netlink::{KernelRoute, MAIN_TABLE, Netlink, News};
 use crate::wire::control::Source;
 
 /// The least time between two readings. After a long one, such as of a table with all of the
@@ -135,7 +135,7 @@ impl PrefixReader {
 
 /// Whether a route says that this host is where its prefix's packets should go. A blackhole does, as
 /// the usual way to announce an aggregate. One that leads back into the fabric does not.
-fn takes_packets(route: &Route, host: Option<u32>) -> bool {
+fn takes_packets(route: &KernelRoute, host: Option<u32>) -> bool {
     match route.kind {
         libc::RTN_LOCAL | libc::RTN_BLACKHOLE => true,
         libc::RTN_UNICAST => !route.link_down && (host.is_none() || route.device != host),

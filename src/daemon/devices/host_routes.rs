@@ -17,8 +17,9 @@ use ipnet::IpNet;
 
 use super::Context;
 use super::host_ip::HostIp;
-use crate::netlink::{Netlink, OWNER_MARK, Route};
-use crate::node::{Policy, RouteTable};
+use crate::forwarding::RouteTable;
+use crate::protocol::Policy;
+use crate::sys::netlink::{KernelRoute, Netlink, OWNER_MARK};
 
 /// Changes made at a time. The kernel's notifications of so many fit in the socket that gets them.
 const SLICE: usize = 64;
@@ -63,7 +64,7 @@ impl HostRoutes {
     }
 
     /// Whether a notification tells only of what was done here.
-    pub fn explains(&self, route: &Route, is_present: bool) -> bool {
+    pub fn explains(&self, route: &KernelRoute, is_present: bool) -> bool {
         let is_known = self.installed.contains(&(route.prefix, route.source));
         route.is_own() && route.device == self.device && is_known == is_present
     }

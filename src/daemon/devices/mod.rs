@@ -34,8 +34,9 @@ use super::kernel::{KernelPath, Refusals};
 use super::route_feed::RouteFeed;
 use crate::config::{Config, Io};
 use crate::datapath::Datapath;
-use crate::metrics::{Events, HostStatus, Tallies, Tally};
-use crate::netlink::{Device, Netlink};
+use crate::forwarding::counters::{CounterSet, Counters};
+use crate::metrics::HostStatus;
+use crate::sys::netlink::{Device, Netlink};
 
 /// The longest that another thread waits for this one.
 const ANSWER_LIMIT: Duration = Duration::from_secs(1);
@@ -47,10 +48,9 @@ pub struct Context {
     pub datapath: Arc<Datapath>,
     pub control: control::Handle,
     pub routes: Arc<RouteFeed>,
-    pub events: Events,
-    pub tallies: Tallies,
+    pub counter_set: CounterSet,
     /// This thread's own.
-    pub tally: Arc<Tally>,
+    pub counters: Arc<Counters>,
 }
 
 /// What the thread last knew.

@@ -9,8 +9,9 @@ use super::{Context, carrier};
 use crate::config::{Io, Selector};
 use crate::datapath::discard;
 use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
-use crate::netlink::{Device, Netlink};
-use crate::node::{DropReason, Nic};
+use crate::forwarding::DropReason;
+use crate::protocol::Nic;
+use crate::sys::netlink::{Device, Netlink};
 use crate::sys::{ethtool, packet};
 use crate::topology::Port;
 use crate::wire::HEADER_LEN;
@@ -222,7 +223,7 @@ impl PortNic {
     fn count_drops(&self, context: &Context) {
         let drops = self.sockets.iter().map(packet::take_drops);
         let drops = drops.map(|count| count.unwrap_or(0) as usize).sum();
-        context.tally.dropped(DropReason::SocketOverflow, drops);
+        context.counters.dropped(DropReason::SocketOverflow, drops);
     }
 }
 

@@ -4,7 +4,7 @@
 use anyhow::Result;
 
 use super::Context;
-use crate::netlink::Device;
+use crate::sys::netlink::Device;
 use crate::topology::Port;
 
 /// A port that has received fewer data frames than this since the last round has room for them,
@@ -33,7 +33,7 @@ impl Overflows {
             let last = &mut self.0[port.index()];
             last.rounds += 1;
             let received = context
-                .tallies
+                .counter_set
                 .sum(|it| &it.ports[port.index()].received.packets);
             let is_busy = received - std::mem::replace(&mut last.received, received) >= BUSY_FRAMES;
             let nic = nic.filter(|_| is_busy);

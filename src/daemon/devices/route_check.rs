@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::Context;
 use super::host_ip::HostIp;
 use super::route_lookup::Expectation;
-use crate::netlink::Device;
+use crate::sys::netlink::Device;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;

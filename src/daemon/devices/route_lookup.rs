@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 
-use crate::netlink::{Device, MAIN_TABLE, Netlink, Route};
-use crate::node::RouteTable;
+use crate::forwarding::RouteTable;
+use crate::sys::netlink::{Device, KernelRoute, MAIN_TABLE, Netlink};
 use crate::topology::Server;
 
 /// What one family's lookups are judged by.
@@ -22,7 +22,7 @@ pub struct Miss {
     pub to: IpAddr,
     /// Given if it went wrong only for a program that is bound to this server's address.
     from: Option<IpAddr>,
-    answer: io::Result<Route>,
+    answer: io::Result<KernelRoute>,
 }
 
 impl Expectation<'_> {
@@ -52,12 +52,12 @@ impl Expectation<'_> {
         })
     }
 
-    fn leads_to_fabric(&self, route: &Route) -> bool {
+    fn leads_to_fabric(&self, route: &KernelRoute) -> bool {
         route.kind == libc::RTN_UNICAST && route.device == Some(self.host.index)
     }
 
     /// Whether the other servers accept the source address that the route gives.
-    fn accepts(&self, route: &Route) -> bool {
+    fn accepts(&self, route: &KernelRoute) -> bool {
         route
             .source
             .is_some_and(|it| self.routes.holds(self.me, it))
@@ -112,7 +112,7 @@ impl Expectation<'_> {
     }
 
     /// As `ip route` shows it.
-    fn describe(&self, route: &Route) -> String {
+    fn describe(&self, route: &KernelRoute) -> String {
         let mut words = Vec::new();
         words.extend(refusal_name(route).map(String::from));
         words.extend((route.kind == libc::RTN_LOCAL).then(|| "local".into()));
@@ -137,7 +137,7 @@ impl Expectation<'_> {
     }
 }
 
-fn refusal_name(route: &Route) -> Option<&'static str> {
+fn refusal_name(route: &KernelRoute) -> Option<&'static str> {
     match route.kind {
         libc::RTN_BLACKHOLE => Some("blackhole"),
         libc::RTN_UNREACHABLE => Some("unreachable"),

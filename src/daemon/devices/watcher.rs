@@ -25,7 +25,7 @@ use super::{Context, Report, Requests};
 use crate::config::{Config, Selector};
 use crate::daemon::kernel::KernelPath;
 use crate::metrics::HostStatus;
-use crate::netlink::{Device, News, Route, Subscription};
+use crate::sys::netlink::{Device, KernelRoute, News, Subscription};
 
 /// The least time between two looks at the devices, however much news there is.
 const REST: Duration = Duration::from_millis(5);
@@ -268,7 +268,7 @@ impl Watcher {
             || self.kernel.uses(index)
     }
 
-    fn touches_fabric(&self, route: &Route) -> bool {
+    fn touches_fabric(&self, route: &KernelRoute) -> bool {
         let mut prefixes = self.config.addressing.prefixes();
         prefixes.any(|own| own.contains(&route.prefix) || route.prefix.contains(&own))
     }

@@ -13,7 +13,7 @@ use tracing::warn;
 
 use super::systemd::Notifier;
 use crate::datapath::host;
-use crate::netlink::{Device, Netlink};
+use crate::sys::netlink::{Device, Netlink};
 
 /// Whether some process reads packets from this TUN device. A carrier alone does not prove that,
 /// since a spare queue keeps it too.

@@ -9,8 +9,9 @@ use rtnetlink::{LinkUnspec, LinkVeth};
 
 use crate::daemon::MTU_RANGE;
 use crate::daemon::devices::host::{ALIAS, without_link_local};
-use crate::netlink::{Device, Netlink};
-use crate::sys::ethtool::{self, Offload};
+use crate::sys::ethtool;
+use crate::sys::ethtool::Offload;
+use crate::sys::netlink::{Device, Netlink};
 
 /// Both ends are made with this address, which tells them from anybody else's devices of the same
 /// names. No frame carries it.

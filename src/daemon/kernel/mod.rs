@@ -17,8 +17,8 @@ use super::devices::Context;
 use super::devices::host::HostDevice;
 use crate::config::{Config, Kernel};
 use crate::datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
-use crate::netlink::Device;
 use crate::routing::Router;
+use crate::sys::netlink::Device;
 use crate::sys::process::release_free_memory;
 
 /// The least time between two tries at attaching the tc programs.

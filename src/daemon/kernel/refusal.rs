@@ -7,7 +7,7 @@ use aya::programs::ProgramError;
 use caps::Capability;
 use tracing::info;
 
-use crate::netlink::Device;
+use crate::sys::netlink::Device;
 use crate::sys::privileges;
 
 const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF --cap-add PERFMON`";

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use crate::daemon::Daemon;
 use crate::daemon::api::{Echoed, LinkRates, Links, PortRates, Probed, Refused};
 use crate::daemon::control::Answer;
-use crate::node::{RouteEntry, RouteTable};
+use crate::forwarding::{RouteEntry, RouteTable};
 use crate::topology::{Fabric, Port, Server};
 use crate::wire::control::{Echo, LinkFigures, LinkReport};
 

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::Maps;
-use crate::metrics::{KernelTally, Tally};
+use crate::forwarding::counters::{Counters, KernelCounters};
 use crate::topology::Port;
 
 struct OfCpu(Arc<Maps>, usize);
 
 impl Maps {
     /// One for each CPU.
-    pub fn tallies(self: &Arc<Self>) -> Vec<KernelTally> {
-        let of_cpu = |cpu| Arc::new(OfCpu(self.clone(), cpu)) as KernelTally;
+    pub fn counter_set(self: &Arc<Self>) -> Vec<KernelCounters> {
+        let of_cpu = |cpu| Arc::new(OfCpu(self.clone(), cpu)) as KernelCounters;
         (0..self.counters.len()).map(of_cpu).collect()
     }
 
@@ -22,8 +22,8 @@ impl Maps {
     }
 }
 
-impl AsRef<Tally> for OfCpu {
-    fn as_ref(&self) -> &Tally {
-        &self.0.counters[self.1].tally
+impl AsRef<Counters> for OfCpu {
+    fn as_ref(&self) -> &Counters {
+        &self.0.counters[self.1].counters
     }
 }

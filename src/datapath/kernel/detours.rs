@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::Maps;
 use super::layout::{DETOUR_SETS, DETOUR_WAYS};
-use crate::node::{Forwarder, LATE_HOPS, View};
+use crate::forwarding::{Fib, Forwarder, LATE_HOPS};
 use crate::routing::filter::Footprint;
 use crate::topology::Server;
 
@@ -30,7 +30,7 @@ pub struct DetourCache {
 #[derive(Default)]
 struct Contents {
     /// The view that every entry is right for.
-    view: Option<Arc<View>>,
+    fib: Option<Arc<Fib>>,
     /// By set and way: the switches that the entry depends on.
     footprints: FxHashMap<(u16, u8), Footprint>,
 }
@@ -50,8 +50,8 @@ impl DetourCache {
         let Ok(mut contents) = self.contents.try_lock() else {
             return;
         };
-        let view = contents.view.as_ref();
-        if !view.is_some_and(|view| Arc::ptr_eq(view, forwarder.view())) {
+        let fib = contents.fib.as_ref();
+        if !fib.is_some_and(|fib| Arc::ptr_eq(fib, forwarder.fib())) {
             return;
         }
         let late = if hops >= LATE_HOPS { LATE } else { 0 };
@@ -72,9 +72,9 @@ impl DetourCache {
     }
 
     /// Goes over to a newer view, and removes the entries that depend on a switch that has changed.
-    pub(super) fn revise(&self, view: &Arc<View>, changed: &Footprint) {
+    pub(super) fn revise(&self, fib: &Arc<Fib>, changed: &Footprint) {
         let mut contents = self.contents.lock().unwrap_or_else(PoisonError::into_inner);
-        contents.view = Some(view.clone());
+        contents.fib = Some(fib.clone());
         let footprints = &mut contents.footprints;
         for ((set, way), _) in footprints.extract_if(|_, read| read.may_overlap(changed)) {
             self.maps.shared().detours[usize::from(set)][usize::from(way)].store(0, Relaxed);

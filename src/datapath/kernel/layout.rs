@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use zerocopy::FromBytes;
 
-use crate::metrics::{Count, DELAY_BOUNDS, Tally};
+use crate::forwarding::counters::{Counter, Counters, DELAY_BOUNDS};
 use crate::topology::{MAX_K, MAX_N};
 
 pub const MAX_SEATS: usize = MAX_N as usize;
@@ -37,7 +37,7 @@ pub struct Shared {
     /// The programs' own: the flow hashes of fragmented datagrams.
     _fragments: [AtomicU64; FRAGMENT_SLOTS],
     pub detours: [[AtomicU64; DETOUR_WAYS]; DETOUR_SETS],
-    pub views: [View; 2],
+    pub views: [FibHeader; 2],
 }
 
 /// What never changes while the daemon runs.
@@ -102,7 +102,7 @@ pub struct XdpTest {
 
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct View {
+pub struct FibHeader {
     /// Different for each view, and zero while this one is being written or cannot be used.
     pub generation: AtomicU64,
     pub routing: AtomicU32,
@@ -151,11 +151,11 @@ pub struct Slot {
 /// What the programs have counted on one CPU.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Counters {
-    pub tally: Tally,
+pub struct CpuCounters {
+    pub counters: Counters,
     /// By port: those of the frames sent that XDP sent.
-    pub xdp_sent: [Count; 2],
-    _sampling: [Count; 2],
+    pub xdp_sent: [Counter; 2],
+    _sampling: [Counter; 2],
 }
 
 /// The bits that any digit of a row fits in.

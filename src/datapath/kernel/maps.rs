@@ -9,16 +9,16 @@ use aya::Ebpf;
 use aya::maps::Map;
 use zerocopy::FromBytes;
 
-use super::layout::{Counters, Shared};
+use super::layout::{CpuCounters, Shared};
 use crate::config::Config;
-use crate::metrics::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS};
+use crate::forwarding::counters::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS};
 use crate::routing::Router;
 use crate::sys::mapping::Mapping;
 
 pub struct Maps {
     shared: Mapping<Shared>,
     /// By CPU.
-    pub(super) counters: Mapping<Counters>,
+    pub(super) counters: Mapping<CpuCounters>,
 }
 
 /// The devices that the programs send packets to, by interface index. Zero stands for none.

@@ -15,7 +15,8 @@ use aya::maps::{MapData, MapError};
 use ipnet::IpNet;
 
 use crate::config::MAX_HOLDERS;
-use crate::node::{MAX_IN_FABRIC, RouteTable, Time};
+use crate::forwarding::RouteTable;
+use crate::protocol::{MAX_IN_FABRIC, Time};
 use crate::topology::Server;
 use crate::wire::Kind;
 

@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::layout::{self, store_bytes};
+use super::layout::store_bytes;
 use super::table::TableWriter;
 use super::xdp_test::{Verdict, XdpTest};
-use super::{DetourCache, Maps, RouteTries};
+use super::{DetourCache, Maps, RouteTries, layout};
 use crate::datapath::clock;
-use crate::node::{Next, Node, PortView, RouteTable, Time, View};
+use crate::forwarding::{Adjacency, Fib, PortAdjacencies, RouteTable};
+use crate::protocol::{Node, Time};
 use crate::routing::Routing;
 use crate::routing::outages::Changes;
 use crate::topology::fill::Layer;
@@ -25,7 +26,7 @@ pub struct Steering {
     maps: Arc<Maps>,
     pub detours: Arc<DetourCache>,
     routes: RouteTries,
-    view: Option<Arc<View>>,
+    fib: Option<Arc<Fib>>,
     generation: u64,
     table: TableWriter,
     overflowing: bool,
@@ -61,7 +62,7 @@ impl Steering {
             detours: Arc::new(DetourCache::new(maps.clone())),
             maps,
             routes,
-            view: None,
+            fib: None,
             generation: 0,
             table: TableWriter::default(),
             overflowing: false,
@@ -86,26 +87,26 @@ impl Steering {
     }
 
     /// Writes the view that is not in force, and then swaps the two.
-    pub fn publish(&mut self, view: &Arc<View>) {
-        let changes = match &self.view {
-            Some(old) if Arc::ptr_eq(old, view) => return,
-            Some(old) => view.outages.changes_since(&old.outages),
+    pub fn publish(&mut self, fib: &Arc<Fib>) {
+        let changes = match &self.fib {
+            Some(old) if Arc::ptr_eq(old, fib) => return,
+            Some(old) => fib.outages.changes_since(&old.outages),
             None => Changes::default(),
         };
-        self.note_lag(&view.routes);
-        self.view = Some(view.clone());
+        self.note_lag(&fib.routes);
+        self.fib = Some(fib.clone());
         self.generation += 1;
         let (shared, spare) = (self.maps.shared(), self.generation % 2);
         let into = &shared.views[spare as usize];
         into.generation.store(0, Relaxed);
         fence(Release);
-        write_all_but_the_table(view, into);
+        write_all_but_the_table(fib, into);
         self.table.forget(&changes.switches);
-        self.overflowing = !self.table.write(view, into);
+        self.overflowing = !self.table.write(fib, into);
         if !self.overflowing {
             into.generation.store(self.generation, Release);
         }
-        self.detours.revise(view, &changes.footprint);
+        self.detours.revise(fib, &changes.footprint);
         shared.current_view.store(spare, Release);
     }
 
@@ -147,7 +148,7 @@ impl Steering {
 
     /// When [`Self::test_xdp`] is next to be called. A port without a neighbour cannot be tested.
     pub fn next_test(&self, port: Port) -> Option<Time> {
-        any_neighbor(&self.view.as_ref()?.ports[port.index()])?;
+        any_neighbor(&self.fib.as_ref()?.ports[port.index()])?;
         Some(self.tests.as_ref()?[port.index()].test.next_at)
     }
 
@@ -198,7 +199,7 @@ impl Steering {
     }
 }
 
-fn any_neighbor(port: &PortView) -> Option<&Next> {
+fn any_neighbor(port: &PortAdjacencies) -> Option<&Adjacency> {
     port.next.iter().flatten().next()
 }
 
@@ -229,7 +230,7 @@ fn write_frontier(members: &Membership, into: &layout::Frontier) {
 
 /// A hop can only set a digit to the destination's. So a usual path meets a retired server only if
 /// each digit of that server is either this server's or the destination's.
-fn write_retired(members: &Membership, me: Server, into: &layout::View) {
+fn write_retired(members: &Membership, me: Server, into: &layout::FibHeader) {
     let (fabric, retired) = (members.fabric(), members.absent());
     into.retired.store((!retired.is_empty()).into(), Relaxed);
     for (position, place) in (0..fabric.k()).zip(&into.digits_past_retired) {
@@ -242,9 +243,9 @@ fn write_retired(members: &Membership, me: Server, into: &layout::View) {
     }
 }
 
-fn write_all_but_the_table(view: &View, into: &layout::View) {
-    let (outages, members) = (&view.outages, view.outages.established());
-    let routing = match view.router.routing() {
+fn write_all_but_the_table(fib: &Fib, into: &layout::FibHeader) {
+    let (outages, members) = (&fib.outages, fib.outages.established());
+    let routing = match fib.router.routing() {
         Routing::MinEcmp => 0,
         Routing::Min => 1,
         // DPillarSP could loop with the detours round missing servers.
@@ -253,16 +254,16 @@ fn write_all_but_the_table(view: &View, into: &layout::View) {
         Routing::SpAnticlockwise => 3,
     };
     into.routing.store(routing, Relaxed);
-    write_retired(members, view.me(), into);
+    write_retired(members, fib.me(), into);
     write_frontier(members, &into.frontier);
     let (damaged, drained) = (outages.damaged().next(), outages.drained().next());
     into.damaged.store(damaged.is_some().into(), Relaxed);
     into.drained.store(drained.is_some().into(), Relaxed);
-    for (index, port) in view.ports.iter().enumerate() {
+    for (index, port) in fib.ports.iter().enumerate() {
         // A port that has no neighbour up gets no address, and its frames go to the daemon.
         let own_mac = any_neighbor(port).map_or(&[][..], |next| &next.ethernet[6..12]);
         store_bytes(&into.macs[index..=index], own_mac);
-        let seats = view.router.fabric().n() as usize;
+        let seats = fib.router.fabric().n() as usize;
         for (seat, place) in into.neighbors[index][..seats].iter().enumerate() {
             let mut bytes = [0; ethernet::LEN + 2];
             if let Some(Some(next)) = port.next.get(seat) {

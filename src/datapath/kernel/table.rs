@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustc_hash::FxHashMap;
 
-use super::layout::{self, Slot, TABLE_SLOTS, store_bytes};
-use crate::node::View;
+use super::layout;
+use super::layout::{Slot, TABLE_SLOTS, store_bytes};
+use crate::forwarding::Fib;
 use crate::routing::outages::Outages;
 use crate::topology::{SeatSet, Switch};
 
@@ -40,9 +41,9 @@ impl TableWriter {
     }
 
     /// Returns false if the view does not fit.
-    pub fn write(&mut self, view: &View, into: &layout::View) -> bool {
-        let outages = &view.outages;
-        let senders = view.ports.iter().zip(SENDER);
+    pub fn write(&mut self, fib: &Fib, into: &layout::FibHeader) -> bool {
+        let outages = &fib.outages;
+        let senders = fib.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| {
             let row = move |(mac, &seat)| (kind | mac, SeatSet::from_bytes(&[seat]));
             port.senders.iter().map(row)

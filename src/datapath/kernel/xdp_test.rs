@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use crate::node::Time;
+use crate::protocol::Time;
 
 /// The least time between two attempts. The gap doubles after an attempt that was not answered in
 /// time and halves after one that was, so it follows the round trip.

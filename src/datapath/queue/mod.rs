@@ -13,8 +13,8 @@ use std::ops::Range;
 
 use codel::Codel;
 
-use crate::metrics::{Path, Tally};
-use crate::node::DropReason;
+use crate::forwarding::DropReason;
+use crate::forwarding::counters::{Counters, Path};
 use crate::sys::packet::MAX_BATCH;
 use crate::topology::{Port, Seat};
 use crate::wire::control::Colour;
@@ -135,9 +135,9 @@ impl Queue {
 
     /// Drops what is over the capacity. Call it once the NIC has taken what it will.
     #[inline]
-    pub fn trim(&mut self, tally: &Tally) {
+    pub fn trim(&mut self, counters: &Counters) {
         while self.len() > self.capacity.max(self.staged.len()) {
-            self.shed(tally);
+            self.shed(counters);
         }
     }
 
@@ -163,16 +163,16 @@ impl Queue {
 
     /// Makes room for a frame, for the caller to fill. `None` if it was counted as dropped.
     #[inline]
-    pub fn push(&mut self, flow: u32, entry: Entry, tally: &Tally) -> Option<&mut [u8]> {
+    pub fn push(&mut self, flow: u32, entry: Entry, counters: &Counters) -> Option<&mut [u8]> {
         if entry.length > self.slot_size {
-            tally.dropped(DropReason::TooBig, 1);
+            counters.dropped(DropReason::TooBig, 1);
             return None;
         }
         if self.free.is_empty() {
-            self.shed(tally);
+            self.shed(counters);
         }
         let Some(slot) = self.free.pop() else {
-            tally.dropped(DropReason::QueueFull, 1);
+            counters.dropped(DropReason::QueueFull, 1);
             return None;
         };
         self.slots[slot as usize].entry = entry;
@@ -195,7 +195,7 @@ impl Queue {
 
     /// Picks the frames to send next, until there are `limit`.
     #[inline]
-    pub fn stage(&mut self, limit: usize, now: u64, tally: &Tally) {
+    pub fn stage(&mut self, limit: usize, now: u64, counters: &Counters) {
         while self.staged.len() < limit {
             let waiting = self.classes.each_ref().map(|class| class.frames > 0);
             let transit = waiting[1] && (!waiting[0] || self.lead < 0);
@@ -210,11 +210,11 @@ impl Queue {
             if flow.codel.signals(waited, now, flow.frames == 0) {
                 let packet = self.storage[range].get_mut(ethernet::PAYLOAD_AT..entry.length);
                 if !packet.is_some_and(ip::mark_congestion) {
-                    tally.dropped(DropReason::QueueDelay, 1);
+                    counters.dropped(DropReason::QueueDelay, 1);
                     self.free.push(slot);
                     continue;
                 }
-                tally.ports[self.port.index()].marked.add(1);
+                counters.ports[self.port.index()].marked.add(1);
             }
             let length = entry.length as i32;
             flow.credit -= length;
@@ -248,7 +248,7 @@ impl Queue {
 
     /// Drops from the head of the longest flow of the fuller class.
     #[cold]
-    fn shed(&mut self, tally: &Tally) {
+    fn shed(&mut self, counters: &Counters) {
         let transit = self.classes[1].frames > self.classes[0].frames;
         let class = &mut self.classes[usize::from(transit)];
         let buckets = class.rounds.iter().flatten().map(|&at| usize::from(at));
@@ -258,7 +258,7 @@ impl Queue {
         let count = class.flows[bucket].frames.div_ceil(8).min(MAX_SHED);
         self.free
             .extend((0..count).map(|_| class.pop(bucket, &self.slots)));
-        tally.dropped(DropReason::QueueFull, count as usize);
+        counters.dropped(DropReason::QueueFull, count as usize);
     }
 }
 

@@ -6,7 +6,7 @@ const MS: u64 = 1_000_000;
 /// A queue on a link that sends one frame a millisecond.
 struct Bench {
     queue: Queue,
-    tally: Tally,
+    counters: Counters,
     now: u64,
     offered: u32,
     ecn: bool,
@@ -24,7 +24,7 @@ impl Bench {
     fn new(capacity: usize) -> Self {
         Self {
             queue: Queue::new(Port::Left, capacity, 1514),
-            tally: Tally::default(),
+            counters: Counters::default(),
             now: 0,
             offered: 0,
             ecn: false,
@@ -45,14 +45,14 @@ impl Bench {
             arrived,
             queued,
         };
-        if let Some(frame) = self.queue.push(flow, entry, &self.tally) {
+        if let Some(frame) = self.queue.push(flow, entry, &self.counters) {
             frame[ethernet::PAYLOAD_AT..][..packet.len()].copy_from_slice(&packet);
         }
     }
 
     fn send(&mut self) -> Option<Sent> {
         self.now += MS;
-        self.queue.stage(1, self.now, &self.tally);
+        self.queue.stage(1, self.now, &self.counters);
         let packet = &self.queue.staged().next()?[ethernet::PAYLOAD_AT..];
         let mut sent = Sent {
             flow: be32(packet, 20),
@@ -62,12 +62,12 @@ impl Bench {
         };
         self.queue
             .retire(1, |entry| sent.waited = self.now - entry.queued);
-        self.queue.trim(&self.tally);
+        self.queue.trim(&self.counters);
         Some(sent)
     }
 
     fn drops(&self, reason: DropReason) -> u64 {
-        self.tally.drops[reason as usize].get()
+        self.counters.drops[reason as usize].get()
     }
 }
 
@@ -131,7 +131,7 @@ fn a_standing_queue_is_worn_down_or_marked() {
         };
         let sent: Vec<_> = (0..3000).map(turn).collect();
         let marks = sent.iter().filter(|frame| frame.marked).count() as u64;
-        assert_eq!(marks, bench.tally.ports[0].marked.get());
+        assert_eq!(marks, bench.counters.ports[0].marked.get());
         assert!(!sent[..100].iter().any(|frame| frame.marked));
         if ecn {
             assert!(marks > 100 && bench.drops(DropReason::QueueDelay) == 0);

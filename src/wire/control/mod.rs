@@ -62,7 +62,7 @@ const LINK_REPORT: Kind = Kind(29);
 pub struct Frame {
     pub to: Mac,
     pub from: Mac,
-    pub route: Route,
+    pub route: HeaderFields,
     /// Drawn at random by each NIC of each run of a daemon.
     pub session: u64,
     /// Counts the session's frames.
@@ -72,7 +72,7 @@ pub struct Frame {
 
 /// The fields of the header that a control frame's sender chooses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
+pub struct HeaderFields {
     pub source: Server,
     pub destination: Server,
     pub flow: u32,
@@ -151,7 +151,7 @@ impl Frame {
         out.put_u8(signed.into());
         let kind = self.message.put(&mut out, fabric);
         let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
-        let Route {
+        let HeaderFields {
             source,
             destination,
             flow,
@@ -212,7 +212,7 @@ impl Frame {
             hops,
             ..
         } = header;
-        let route = Route {
+        let route = HeaderFields {
             source,
             destination,
             flow,

@@ -23,7 +23,7 @@ fn keyring(secrets: &[u8]) -> Keyring {
 }
 
 fn frame(message: Message) -> Frame {
-    let route = Route {
+    let route = HeaderFields {
         source: Server(10),
         destination: BROADCAST,
         flow: 0,

@@ -1,4 +1,4 @@
-// Counters for each CPU, laid out as a worker's are in `metrics/tally.rs`.
+// Counters for each CPU, laid out as a worker's are in `forwarding/counters/mod.rs`.
 //
 // A program counts only the packets that it finishes with. The daemon counts those that it is
 // passed.
@@ -9,7 +9,7 @@
 // One packet in so many is timed.
 #define SAMPLE_EVERY 64
 
-// The numbers are those of `DropReason` in `node/drops.rs`.
+// The numbers are those of `DropReason` in `forwarding/drop_reason.rs`.
 enum drop_reason {
     NO_DROP = -1,
     DROP_TRUNCATED = 0,

@@ -1,4 +1,4 @@
-// The two headers of a frame, and the checks of `View::admit` in `node/forward.rs`.
+// The two headers of a frame, and the checks of `Fib::admit` in `forwarding/fib.rs`.
 #pragma once
 
 #include "route.h"

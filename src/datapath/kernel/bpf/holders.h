@@ -1,4 +1,4 @@
-// Which server a packet goes to, and which may use an address, as in `node/routes/table.rs`.
+// Which server a packet goes to, and which may use an address, as in `forwarding/route_table.rs`.
 #pragma once
 
 #include "ip.h"

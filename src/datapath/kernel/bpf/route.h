@@ -12,7 +12,7 @@
 #define NO_HOP (-1)
 #define HOP_PORT(hop) ((hop) >> 8 & 1)
 
-// From so many hops on, a frame no longer avoids drained servers: see `node/forward.rs`.
+// From so many hops on, a frame no longer avoids drained servers: see `forwarding/forwarder.rs`.
 #define LATE_HOPS 32
 // The diameter of a fabric of 16 columns.
 #define MAX_DIAMETER 22

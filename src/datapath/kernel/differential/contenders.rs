@@ -13,8 +13,8 @@ use crate::datapath::kernel::{Hook, Programs, Steering, Wiring};
 use crate::datapath::offload::{Merging, Offload};
 use crate::datapath::pipeline::Pipeline;
 use crate::datapath::queue::Queue;
-use crate::metrics::{Count, Path, Tallies, Tally};
-use crate::node::{DropReason, View};
+use crate::forwarding::counters::{Counter, CounterSet, Counters, Path};
+use crate::forwarding::{DropReason, Fib};
 use crate::topology::Port;
 use crate::wire::ethernet;
 use crate::wire::ip::{Packet, TCP};
@@ -54,10 +54,10 @@ pub struct Outcome {
 pub struct Contenders {
     programs: Programs,
     pub steering: Steering,
-    kernel_tallies: Tallies,
-    views: Arc<ArcSwap<View>>,
+    kernel_counters: CounterSet,
+    views: Arc<ArcSwap<Fib>>,
     pipeline: Pipeline,
-    worker_tallies: Tallies,
+    worker_counters: CounterSet,
     /// Stands for the host device.
     host: UnixDatagram,
 }
@@ -76,23 +76,27 @@ impl Fate {
 
 impl Contenders {
     pub fn new(scene: &Scene) -> Self {
-        let view = scene.view();
-        let programs = Programs::load(&scene.config, &view.router);
+        let fib = scene.fib();
+        let programs = Programs::load(&scene.config, &fib.router);
         let (programs, steering) =
             programs.expect("this test needs root: run it with integration/test.sh");
         programs.maps.allow_xdp([true; 2]);
-        let (views, tally) = (Arc::new(ArcSwap::new(view)), Arc::new(Tally::default()));
+        let (views, counters) = (Arc::new(ArcSwap::new(fib)), Arc::new(Counters::default()));
         let detours = Some(steering.detours.clone());
-        let mut pipeline = Pipeline::new(views.clone(), tally.clone(), false, detours);
+        let mut pipeline = Pipeline::new(views.clone(), counters.clone(), false, detours);
         pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64, LONGEST_FRAME)));
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();
         let device = OwnedFd::from(device).into();
         pipeline.delivery.connect(device, Merging::Off);
-        let tallies = |threads, kernel| Tallies { threads, kernel };
+        let counter_set = |threads, kernel| CounterSet {
+            threads,
+            kernel,
+            ..CounterSet::default()
+        };
         Self {
-            kernel_tallies: tallies(Vec::new(), programs.maps.tallies()),
-            worker_tallies: tallies(vec![tally], Vec::new()),
+            kernel_counters: counter_set(Vec::new(), programs.maps.counter_set()),
+            worker_counters: counter_set(vec![counters], Vec::new()),
             programs,
             steering,
             views,
@@ -102,18 +106,18 @@ impl Contenders {
     }
 
     pub fn publish(&mut self, scene: &Scene) {
-        let view = scene.view();
-        let due = self.steering.write_routes(&view.routes, Duration::ZERO);
+        let fib = scene.fib();
+        let due = self.steering.write_routes(&fib.routes, Duration::ZERO);
         assert_eq!(due, Duration::MAX, "the routes were not all written");
-        self.steering.publish(&view);
+        self.steering.publish(&fib);
         self.steering.renew_lease(Duration::from_secs(3600));
-        self.views.store(view);
+        self.views.store(fib);
         self.pipeline.colour = self.pipeline.colour.other();
         self.steering.set_colour(self.pipeline.colour);
     }
 
     pub fn in_worker(&mut self, input: &Input) -> Outcome {
-        let (before, drops) = (reading(&self.worker_tallies), drops(&self.worker_tallies));
+        let (before, drops) = (reading(&self.worker_counters), drops(&self.worker_counters));
         match input {
             Input::Frame(port, frame) => self.pipeline.receive(*port, frame, 0),
             Input::FromHost(packet) => {
@@ -126,25 +130,25 @@ impl Contenders {
         }
         let (sent, delivered) = (self.take_sent(input), self.take_delivered());
         // What is sent or delivered after a drop is an ICMP error.
-        let dropped = new_drop(&self.worker_tallies, &drops);
+        let dropped = new_drop(&self.worker_counters, &drops);
         let fate = dropped
             .or(sent)
             .or(delivered)
             .expect("a packet has vanished");
-        Outcome::new(fate, &before, &self.worker_tallies)
+        Outcome::new(fate, &before, &self.worker_counters)
     }
 
     /// `None` if the programs pass it on, which must leave the packet and the counters untouched.
     pub fn in_tc(&mut self, input: &Input) -> Option<Outcome> {
-        let (before, drops) = (reading(&self.kernel_tallies), drops(&self.kernel_tallies));
+        let (before, drops) = (reading(&self.kernel_counters), drops(&self.kernel_counters));
         let (hook, port, bytes) = match input {
             Input::Frame(port, frame) => (Hook::NicIngress, *port, frame),
             Input::FromHost(packet) => (Hook::HostEgress, Port::Left, packet),
         };
         let (verdict, mut output) = self.run(hook, port, bytes);
         if verdict == TC_PASS_ON {
-            assert_eq!((&output, reading(&self.kernel_tallies)), (bytes, before));
-            assert_eq!(new_drop(&self.kernel_tallies, &drops), None);
+            assert_eq!((&output, reading(&self.kernel_counters)), (bytes, before));
+            assert_eq!(new_drop(&self.kernel_counters, &drops), None);
             return None;
         }
         let is_stripped = hook == Hook::NicIngress && output[12..14] != bytes[12..14];
@@ -160,27 +164,27 @@ impl Contenders {
             output = result.1;
         }
         let fate = match verdict {
-            TC_DROP => new_drop(&self.kernel_tallies, &drops).expect("an uncounted drop"),
+            TC_DROP => new_drop(&self.kernel_counters, &drops).expect("an uncounted drop"),
             TC_REDIRECT if is_stripped => Fate::Delivered(output[ethernet::LEN..].into()),
             TC_REDIRECT => Fate::Sent(self.port_used(&before), output),
             other => panic!("the verdict {other}"),
         };
-        Some(Outcome::new(fate, &before, &self.kernel_tallies))
+        Some(Outcome::new(fate, &before, &self.kernel_counters))
     }
 
     pub fn in_xdp(&mut self, input: &Input) -> Option<Outcome> {
         let Input::Frame(port, frame) = input else {
             return None;
         };
-        let before = reading(&self.kernel_tallies);
+        let before = reading(&self.kernel_counters);
         let (verdict, output) = self.run(Hook::NicDriver, *port, frame);
         if verdict == XDP_PASS {
-            assert_eq!((&output, reading(&self.kernel_tallies)), (frame, before));
+            assert_eq!((&output, reading(&self.kernel_counters)), (frame, before));
             return None;
         }
         assert_eq!(verdict, XDP_REDIRECT);
         let fate = Fate::Sent(self.port_used(&before), output);
-        Some(Outcome::new(fate, &before, &self.kernel_tallies))
+        Some(Outcome::new(fate, &before, &self.kernel_counters))
     }
 
     fn run(&mut self, hook: Hook, port: Port, input: &[u8]) -> (u32, Vec<u8>) {
@@ -211,7 +215,7 @@ impl Contenders {
 
     /// A test run does not say where a redirect leads, but the counters do.
     fn port_used(&self, before: &[u64]) -> Port {
-        let is_left = reading(&self.kernel_tallies)[0] > before[0];
+        let is_left = reading(&self.kernel_counters)[0] > before[0];
         if is_left { Port::Left } else { Port::Right }
     }
 
@@ -222,22 +226,22 @@ impl Contenders {
             queue.clear();
             return Some(Fate::Fragmented);
         }
-        let (tally, mut sent) = (&self.worker_tallies.threads[0], None);
+        let (counters, mut sent) = (&self.worker_counters.threads[0], None);
         for (port, queue) in Port::BOTH
             .into_iter()
             .zip(self.pipeline.queues.iter_mut().flatten())
         {
-            queue.stage(1, 0, tally);
+            queue.stage(1, 0, counters);
             let Some(frame) = queue.staged().next().map(<[u8]>::to_vec) else {
                 continue;
             };
             queue.retire(1, |it| {
-                tally.link(port, it.seat).sent[it.colour as usize].add(1, it.length)
+                counters.link(port, it.seat).sent[it.colour as usize].add(1, it.length)
             });
-            tally.ports[port.index()].sent.add(1, frame.len());
+            counters.ports[port.index()].sent.add(1, frame.len());
             if matches!(input, Input::Frame(..)) {
                 let length = frame.len() - ethernet::PAYLOAD_AT;
-                tally.path(Path::Forwarded).add(1, length);
+                counters.path(Path::Forwarded).add(1, length);
             }
             sent = Some(Fate::Sent(port, frame));
         }
@@ -253,39 +257,42 @@ impl Contenders {
 }
 
 impl Outcome {
-    fn new(fate: Fate, before: &[u64], tallies: &Tallies) -> Self {
-        let rises = reading(tallies).into_iter().zip(before);
+    fn new(fate: Fate, before: &[u64], counter_set: &CounterSet) -> Self {
+        let rises = reading(counter_set).into_iter().zip(before);
         let counted = rises.map(|(now, then)| now - then).collect();
         Self { fate, counted }
     }
 }
 
 /// Every counter of packets, bytes and hops. The first is of the frames sent on the left port.
-fn reading(tallies: &Tallies) -> Vec<u64> {
-    fn counters(tally: &Tally) -> Vec<&Count> {
-        let ports = tally.ports.iter().flat_map(|it| [&it.sent, &it.received]);
-        let links = tally.links.iter().flat_map(|it| &it.0[..SEATS_COMPARED]);
+fn reading(counter_set: &CounterSet) -> Vec<u64> {
+    fn all_of(counters: &Counters) -> Vec<&Counter> {
+        let ports = counters
+            .ports
+            .iter()
+            .flat_map(|it| [&it.sent, &it.received]);
+        let links = counters.links.iter().flat_map(|it| &it.0[..SEATS_COMPARED]);
         let links = links.flat_map(|it| it.sent.iter().chain(&it.received));
-        let traffic = ports.chain(&tally.paths).chain(links);
+        let traffic = ports.chain(&counters.paths).chain(links);
         let counts = traffic.flat_map(|it| [&it.packets, &it.bytes]);
-        let hops = &tally.path_hops;
+        let hops = &counters.path_hops;
         counts.chain(&hops.buckets).chain([&hops.sum]).collect()
     }
-    let threads = tallies.threads.iter().map(|it| &**it);
-    let all = threads.chain(tallies.kernel.iter().map(|it| (**it).as_ref()));
-    let values = all.map(|tally| counters(tally).into_iter().map(Count::get).collect());
+    let threads = counter_set.threads.iter().map(|it| &**it);
+    let all = threads.chain(counter_set.kernel.iter().map(|it| (**it).as_ref()));
+    let values = all.map(|counters| all_of(counters).into_iter().map(Counter::get).collect());
     let add = |a: Vec<u64>, b: Vec<u64>| a.iter().zip(b).map(|(a, b)| a + b).collect();
     values.reduce(add).unwrap()
 }
 
-fn drops(tallies: &Tallies) -> Vec<u64> {
+fn drops(counter_set: &CounterSet) -> Vec<u64> {
     let reasons = DropReason::ALL.iter();
-    reasons.map(|&reason| tallies.drops(reason)).collect()
+    reasons.map(|&reason| counter_set.drops(reason)).collect()
 }
 
-fn new_drop(tallies: &Tallies, before: &[u64]) -> Option<Fate> {
+fn new_drop(counter_set: &CounterSet, before: &[u64]) -> Option<Fate> {
     let mut reasons = DropReason::ALL.iter().zip(before);
     // The ICMP error about a drop may be dropped too, for a reason that is listed earlier.
-    let risen = reasons.rfind(|&(&reason, &then)| tallies.drops(reason) > then);
+    let risen = reasons.rfind(|&(&reason, &then)| counter_set.drops(reason) > then);
     risen.map(|(&reason, _)| Fate::Dropped(reason))
 }

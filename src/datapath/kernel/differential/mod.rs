@@ -12,7 +12,7 @@ use contenders::{Contenders, Fate, Input};
 use samples::Scene;
 
 use crate::datapath::fragment;
-use crate::node::DropReason;
+use crate::forwarding::DropReason;
 use crate::routing::Routing;
 use crate::wire::{Header, ethernet};
 
@@ -192,6 +192,6 @@ fn while_the_programs_lack_routes_they_drop_no_packet_for_its_addresses() {
     contenders.publish(&scene);
     assert!(refused(&mut contenders) > 10);
     scene.change_routes(&mut rng);
-    contenders.steering.publish(&scene.view());
+    contenders.steering.publish(&scene.fib());
     assert_eq!(refused(&mut contenders), 0);
 }

@@ -8,12 +8,14 @@ use ipnet::IpNet;
 
 use super::contenders::Input;
 use crate::config::{Config, Kernel, Selector};
-use crate::node::{Holder, HolderState, Learnt, Next, PortView, RouteTable, View, sender_key};
+use crate::forwarding::{
+    Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, sender_key,
+};
 use crate::routing::Router;
 use crate::routing::outages::Outages;
 use crate::topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
-use crate::wire::ip::{self, ICMP, Packet, TCP, UDP};
-use crate::wire::{Header, Kind, Mac, ethernet};
+use crate::wire::ip::{ICMP, Packet, TCP, UDP};
+use crate::wire::{Header, Kind, Mac, ethernet, ip};
 
 pub const LONGEST_FRAME: usize = 1600;
 /// By port.
@@ -88,17 +90,17 @@ impl Scene {
         }
     }
 
-    pub fn view(&self) -> Arc<View> {
+    pub fn fib(&self) -> Arc<Fib> {
         let (config, fabric, me) = (&self.config, self.config.fabric(), self.config.identity);
         let port = |port: Port| {
             let (switch, own) = fabric.cable(me, port);
             let links = self.outages.links(switch, own);
             let mac_at = |seat| mac(fabric.seated(switch, seat));
-            let next = |seat| Next {
+            let next = |seat| Adjacency {
                 ethernet: ethernet::header(mac_at(seat), mac_at(own), config.ethertype),
                 mtu: MTUS[port.index()],
             };
-            PortView {
+            PortAdjacencies {
                 next: fabric
                     .seats()
                     .map(|it| links.contains(it).then(|| next(it)))
@@ -109,12 +111,12 @@ impl Scene {
                     .collect(),
             }
         };
-        Arc::new(View {
+        Arc::new(Fib {
             router: self.router.with_routing(config.routing),
             at: self.router.position(me),
             routes: Arc::new(self.route_table()),
             outages: self.outages.clone(),
-            paused: Default::default(),
+            restarting: Default::default(),
             is_starting: false,
             ports: Port::BOTH.map(port),
         })

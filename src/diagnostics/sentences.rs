@@ -1,0 +1,180 @@
+//! Puts findings into sentences for an operator.
+
+use crate::topology::{Fabric, Server, Switch, port_number};
+use crate::wire::control::{CableLoss, Finding, NicName, Party, Setting};
+
+/// A list of servers names this many, and counts the rest.
+const SERVERS_NAMED: usize = 8;
+
+impl Finding {
+    /// The cause, and then its cure.
+    pub fn sentence(&self, fabric: Fabric) -> String {
+        let name = |server| fabric.name(server);
+        let switch = |switch| fabric.switch_name(switch);
+        match *self {
+            Self::WrongSwitch { nic, found } => format!(
+                "{}: move it to {}",
+                wrong_switch(fabric, nic, found),
+                socket(fabric, nic)
+            ),
+            Self::WrongSwitchOrIdentity { nic, found, place } => format!(
+                "either {}, and belongs in {}; or that server has the wrong identity{}",
+                wrong_switch(fabric, nic, found),
+                socket(fabric, nic),
+                place.map_or(String::new(), |it| format!(", and is really {}", name(it)))
+            ),
+            Self::Swapped { server } => format!(
+                "the left and right NICs of {} are swapped: exchange its two cables, or its two \
+                 interfaces in the configuration",
+                name(server)
+            ),
+            Self::SwappedOrIdentity { server, place } => format!(
+                "either the left and right NICs of {} are swapped; or that server has the wrong \
+                 identity, and is really {}",
+                name(server),
+                name(place)
+            ),
+            Self::WrongIdentity { server, place } => format!(
+                "the server that is cabled as {place} has the identity {}: set its identity to {place}",
+                name(server),
+                place = name(place)
+            ),
+            Self::SharedIdentity {
+                server,
+                macs: [one, other],
+            } => format!(
+                "two servers have the same identity {} ({one} and {other}): give each its own",
+                name(server)
+            ),
+            Self::SharedMac {
+                nics: [one, other],
+                mac,
+            } => format!(
+                "{} and {} have the same MAC address, {mac}, so neither is used: give each its own",
+                nic_name(fabric, one),
+                nic_name(fabric, other)
+            ),
+            Self::Joined {
+                switches: [one, other],
+            } => format!(
+                "switches {} and {} are joined: remove the cable, or the shared VLAN, between them",
+                switch(one),
+                switch(other)
+            ),
+            Self::Crossed { nics: [one, other] } => format!(
+                "{}, which belongs in {}, hears {}, which belongs in {}: either a cable joins the \
+                 two NICs or their switches, or one of them is on the wrong switch or has the \
+                 wrong identity",
+                nic_name(fabric, one),
+                socket(fabric, one),
+                nic_name(fabric, other),
+                socket(fabric, other)
+            ),
+            Self::WrongSetting { party, has, usual } => format!(
+                "{} is configured for {has}, but its neighbours for {usual}: correct its {}",
+                party_name(fabric, party),
+                configuration_key(has)
+            ),
+            Self::SettingsDiffer { parties, have } => format!(
+                "{} is configured for {}, but {} for {}: make {} agree",
+                party_name(fabric, parties[0]),
+                have[0],
+                party_name(fabric, parties[1]),
+                have[1],
+                configuration_key(have[0])
+            ),
+            Self::WrongKey { server, signed } => format!(
+                "server {} {}: correct its auth.key_files",
+                name(server),
+                match signed {
+                    true => "signs with a key that its neighbours do not have",
+                    false => "has no key, but its neighbours require one",
+                }
+            ),
+            Self::KeysDiffer {
+                servers: [one, other],
+            } => format!(
+                "servers {} and {} have no key in common: compare their auth.key_files",
+                name(one),
+                name(other)
+            ),
+            Self::LossyCable { nic, loss } => lossy_cable(fabric, nic, Some(loss)),
+        }
+    }
+}
+
+/// `loss` is `None` if the figure was lost on the way through an older daemon.
+pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> String {
+    let cable = format!(
+        "the {} cable of {}, to {},",
+        nic.port,
+        fabric.name(nic.server),
+        socket(fabric, nic)
+    );
+    let Some(loss) = loss else {
+        return format!("{cable} loses frames");
+    };
+    if loss.recovering {
+        let lost = loss.worse_direction();
+        return format!("{cable} lost {lost} of frames, but now tests clean");
+    }
+    let doubt = loss.only_partner.map_or(String::new(), |partner| {
+        format!(
+            ", unless it is the cable of {} that does",
+            fabric.name(partner)
+        )
+    });
+    format!(
+        "{cable} loses {} of frames ({} out, {} in){doubt}",
+        loss.worse_direction(),
+        loss.outbound,
+        loss.inbound
+    )
+}
+
+pub fn list(fabric: Fabric, servers: &[Server]) -> String {
+    let named = servers
+        .iter()
+        .take(SERVERS_NAMED)
+        .map(|&it| fabric.name(it));
+    let names = named.collect::<Vec<_>>().join(", ");
+    match servers.len().saturating_sub(SERVERS_NAMED) {
+        0 => names,
+        more => format!("{names} and {more} more"),
+    }
+}
+
+/// The switch port that a NIC's cable belongs in.
+pub fn socket(fabric: Fabric, nic: NicName) -> String {
+    let (switch, seat) = fabric.cable(nic.server, nic.port);
+    format!("{} port {}", fabric.switch_name(switch), port_number(seat))
+}
+
+fn wrong_switch(fabric: Fabric, nic: NicName, found: Switch) -> String {
+    format!(
+        "the {} cable of {} is in the wrong switch, {}",
+        nic.port,
+        fabric.name(nic.server),
+        fabric.switch_name(found)
+    )
+}
+
+fn nic_name(fabric: Fabric, nic: NicName) -> String {
+    format!("the {} NIC of {}", nic.port, fabric.name(nic.server))
+}
+
+fn party_name(fabric: Fabric, party: Party) -> String {
+    match party {
+        Party::Named(server) => format!("server {}", fabric.name(server)),
+        Party::Unnamed(mac) => format!("the server at {mac}"),
+    }
+}
+
+fn configuration_key(setting: Setting) -> &'static str {
+    match setting {
+        Setting::Size { .. } => "fabric.n and fabric.k",
+        Setting::Ipv4(_) => "host.ipv4",
+        Setting::Ipv6(_) => "host.ipv6",
+        Setting::Routing(_) => "routing",
+    }
+}

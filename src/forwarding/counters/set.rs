@@ -1,0 +1,48 @@
+//! The counters of all threads and of the kernel programs, summed on demand.
+
+use std::sync::Arc;
+
+use super::{Counter, Counters, Path};
+use crate::forwarding::DropReason;
+
+/// What the kernel programs have counted on one CPU, in memory that is the kernel's.
+pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub struct CounterSet {
+    pub threads: Vec<Arc<Counters>>,
+    pub kernel: Vec<KernelCounters>,
+    /// By port: the frames that the NIC's qdisc dropped on the kernel path. The devices thread
+    /// alone writes these, from the kernel's statistics.
+    pub qdisc_drops: Arc<[Counter; 2]>,
+}
+
+impl CounterSet {
+    pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.all().map(|counters| pick(counters).get()).sum()
+    }
+
+    /// Each thread's, and then each CPU's in the kernel.
+    pub fn all(&self) -> impl Iterator<Item = &Counters> {
+        let threads = self.threads.iter().map(|counters| &**counters);
+        threads.chain(self.kernel.iter().map(|cpu| (**cpu).as_ref()))
+    }
+
+    /// Those of the [`Self::packets`] that never visited the daemon.
+    pub fn packets_in_kernel(&self, path: Path) -> u64 {
+        self.sum_in_kernel(|counters| &counters.path(path).packets)
+    }
+
+    pub fn packets(&self, path: Path) -> u64 {
+        self.sum(|counters| &counters.path(path).packets)
+    }
+
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.sum(|counters| &counters.drops[reason as usize])
+    }
+
+    fn sum_in_kernel(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        let cpus = self.kernel.iter();
+        cpus.map(|cpu| pick((**cpu).as_ref()).get()).sum()
+    }
+}

@@ -1,0 +1,43 @@
+//! Whose links a finding accounts for.
+
+use crate::topology::{Fabric, Port, Seat, Server, Switch};
+use crate::wire::control::{Finding, NicName, Party};
+
+impl Finding {
+    /// Whether it explains why a NIC is not heard on its own switch, though its server may be running.
+    pub fn displaces(&self, other: NicName) -> bool {
+        let is_party = |party: &Party| *party == Party::Named(other.server);
+        match *self {
+            Self::WrongSwitch { nic, .. } => nic == other,
+            Self::WrongSwitchOrIdentity { nic, place, .. } => {
+                nic == other || place == Some(other.server)
+            }
+            Self::SwappedOrIdentity { server, place } => [server, place].contains(&other.server),
+            Self::WrongIdentity { place: server, .. }
+            | Self::Swapped { server }
+            | Self::SharedIdentity { server, .. }
+            | Self::WrongKey { server, .. } => server == other.server,
+            Self::SharedMac { nics, .. } | Self::Crossed { nics } => nics.contains(&other),
+            Self::Joined { .. } | Self::LossyCable { .. } => false,
+            Self::WrongSetting { party, .. } => is_party(&party),
+            Self::SettingsDiffer { parties, .. } => parties.iter().any(is_party),
+            Self::KeysDiffer { servers } => servers.contains(&other.server),
+        }
+    }
+
+    /// Whether it explains why a NIC's links are not in use. That is also so of a NIC whose
+    /// identity another server has taken.
+    pub fn disturbs(&self, nic: NicName) -> bool {
+        let is_taken = matches!(*self, Self::WrongIdentity { server, .. } if server == nic.server);
+        is_taken || self.displaces(nic)
+    }
+}
+
+pub fn nics_of(server: Server) -> [NicName; 2] {
+    Port::BOTH.map(|port| NicName { server, port })
+}
+
+pub fn seated(fabric: Fabric, switch: Switch, seat: Seat) -> NicName {
+    let (server, port) = fabric.seated(switch, seat);
+    NicName { server, port }
+}

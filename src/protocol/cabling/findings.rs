@@ -1,0 +1,155 @@
+//! Keeps this server's list of the mistakes that it can see, and chooses those that it reports to
+//! the fabric.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use super::survey::Survey;
+use super::wiring::Claim;
+use crate::protocol::port_state::PortState;
+use crate::protocol::{LinkState, Node, Time, next_multiple};
+use crate::topology::{Port, Server};
+use crate::wire::control::Finding;
+
+/// The most findings that are kept for a port. More than that are not one mistake.
+const PER_PORT: usize = 4;
+
+impl Node {
+    /// Surveys both ports, once in each hello interval, just before the hellos go.
+    pub(in crate::protocol) fn look_for_mistakes(&mut self, now: Time) {
+        if now < self.next_survey {
+            return;
+        }
+        self.next_survey = next_multiple(now, self.settings.timers.interval);
+        self.tell_each_nic_of_the_other();
+        for port in Port::BOTH {
+            let mut findings = BTreeSet::from_iter(self.key_findings(port, now));
+            if !self.ports[port.index()].is_as_planned() {
+                findings.extend(self.survey(port).iter().flat_map(Survey::findings));
+            }
+            let before = &self.suspected[port.index()];
+            let dated = |finding| (finding, before.get(&finding).copied().unwrap_or(now));
+            let suspected = findings.into_iter().take(PER_PORT).map(dated).collect();
+            self.suspected[port.index()] = suspected;
+        }
+        self.to_report = self.choose_reports(now);
+    }
+
+    /// What has been suspected on a port for long enough to be believed. A survey made while
+    /// cables are being moved is wrong until the NICs that went have timed out and the others have
+    /// said so.
+    pub fn findings(&self, port: Port, now: Time) -> impl Iterator<Item = Finding> {
+        self.suspected_for(port, self.proving_time(), now)
+    }
+
+    fn proving_time(&self) -> Duration {
+        self.settings.timers.hold() + 2 * self.settings.timers.interval
+    }
+
+    fn suspected_for(
+        &self,
+        port: Port,
+        time: Duration,
+        now: Time,
+    ) -> impl Iterator<Item = Finding> {
+        let suspected = self.suspected[port.index()].iter();
+        suspected.filter_map(move |(&finding, &since)| (now >= since + time).then_some(finding))
+    }
+
+    fn survey(&self, port: Port) -> Option<Survey> {
+        let port_state = &self.ports[port.index()];
+        let own = Claim {
+            mac: port_state.nic?.mac,
+            server: self.settings.identity,
+            hello: port_state.hello(&self.settings, self.digests()),
+        };
+        Some(Survey::new(own, port_state.heard(), self.members()))
+    }
+
+    fn tell_each_nic_of_the_other(&mut self) {
+        for port in Port::BOTH {
+            let is_needed = self.ports[port.index()].links.mismatched_nics > 0;
+            let other = is_needed.then(|| self.survey(port.other())?.location());
+            self.ports[port.index()].other_nic = other.flatten();
+        }
+    }
+
+    /// Every server on a switch has the same findings, and the lowest seat reports them. The others
+    /// wait an interval for that, and then report what it has left out.
+    fn choose_reports(&self, now: Time) -> Vec<Finding> {
+        let mut reports = BTreeSet::new();
+        for port_state in &self.ports {
+            if self.suspected[port_state.port.index()].is_empty() {
+                continue;
+            }
+            let ahead = self.servers_in(port_state, port_state.linked_lower_seats());
+            let wait = self.settings.timers.interval * u32::from(!ahead.is_empty());
+            let is_reported = |finding: &Finding| {
+                ahead
+                    .iter()
+                    .any(|&it| self.faults.findings(it).contains(finding))
+            };
+            let findings = self.suspected_for(port_state.port, self.proving_time() + wait, now);
+            reports.extend(findings.filter(|finding| !is_reported(finding)));
+        }
+        // A lossy cable comes first, since only its owner can report it, and other servers must
+        // know of it before they give up a cable of their own.
+        let all = self.lossy_cable_findings().chain(reports);
+        all.take(Finding::PER_RECORD).collect()
+    }
+
+    /// Frames that fail authentication are not read, so no hello can settle who has the odd key.
+    /// Each server counts its own neighbours, on both ports, that share its key and that do not.
+    fn key_findings(&self, port: Port, now: Time) -> Vec<Finding> {
+        let me = self.settings.identity;
+        let here = self.with_other_keys(&self.ports[port.index()], now);
+        let Some(&first) = here.keys().next() else {
+            return Vec::new();
+        };
+        let there = self.with_other_keys(&self.ports[port.other().index()], now);
+        let differing = BTreeSet::from_iter(here.keys().chain(there.keys())).len();
+        let heard = self.ports.iter().flat_map(PortState::heard);
+        let agreeing = BTreeSet::from_iter(heard.map(|claim| claim.server)).len();
+        let wrong_key = |(server, signed)| Finding::WrongKey { server, signed };
+        if agreeing + 1 > differing {
+            here.into_iter().map(wrong_key).collect()
+        } else if agreeing == 0 && differing > 1 {
+            vec![wrong_key((me, !self.settings.keyring.keys.is_empty()))]
+        } else {
+            let servers = [me.min(first), me.max(first)];
+            vec![Finding::KeysDiffer { servers }]
+        }
+    }
+
+    /// The neighbours on a port that seem to have no key in common with this server, and whether
+    /// each signs its frames. A frame that fails authentication proves nothing, so it counts only
+    /// as the explanation of a seat that is silent anyway.
+    fn with_other_keys(&self, port_state: &PortState, now: Time) -> BTreeMap<Server, bool> {
+        if self.settings.keyring.keys.is_empty() {
+            let signers = self.signers_that_ignore_us(port_state);
+            return signers.map(|server| (server, true)).collect();
+        }
+        let is_silent =
+            |seat| seat != port_state.seat && port_state.links.get(seat).state == LinkState::Down;
+        let refused = port_state
+            .refused(now)
+            .filter(|(seat, _)| seat.is_some_and(is_silent));
+        refused
+            .map(|(_, it)| (it.sender.server, it.signed))
+            .collect()
+    }
+
+    /// A server without a key refuses nothing. It hears signed hellos, and gets no answers. A
+    /// one-way cable looks the same, but would leave each of its two servers its other links.
+    fn signers_that_ignore_us(&self, port_state: &PortState) -> impl Iterator<Item = Server> {
+        let is_shut_out = |port: &PortState| {
+            port.peers.verified.is_empty() && port.peers.callers.values().any(|it| it.signed)
+        };
+        let is_shut_out = self.ports.iter().all(is_shut_out);
+        let signers = port_state.peers.callers.iter().filter(|(_, it)| it.signed);
+        let servers = signers.map(|(id, _)| id.server);
+        servers.filter(move |&server| {
+            self.fabric().contains(server) && (is_shut_out || !self.faults.has_a_link(server))
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! Whether a NIC that is heard belongs on this switch.
+
+use crate::protocol::Settings;
+use crate::topology::{Fabric, Port, Seat, Server, Switch};
+use crate::wire::Mac;
+use crate::wire::control::{Hello, NicName, Setting};
+
+/// Why a NIC does not belong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    /// Its size of fabric, its prefixes or its routing differ.
+    Settings,
+    /// It has this server's own identity.
+    SameIdentity,
+    /// It belongs on another switch.
+    Elsewhere,
+}
+
+/// What a NIC says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    pub mac: Mac,
+    pub server: Server,
+    pub hello: Hello,
+}
+
+impl Claim {
+    pub fn nic(&self) -> NicName {
+        NicName {
+            server: self.server,
+            port: self.hello.port,
+        }
+    }
+
+    /// The switch that it expects to be on.
+    pub fn switch(&self) -> Switch {
+        self.hello.fabric.cable(self.server, self.hello.port).0
+    }
+
+    pub fn seat(&self) -> Seat {
+        self.hello.fabric.cable(self.server, self.hello.port).1
+    }
+}
+
+/// The seat of a NIC heard on `port`.
+pub fn seat(own: &Settings, port: Port, server: Server, hello: &Hello) -> Result<Seat, Mismatch> {
+    let (addressing, fabric) = (own.addressing, own.addressing.fabric());
+    let agrees = hello.fabric == fabric
+        && (hello.ipv4, hello.ipv6) == (addressing.ipv4_prefix(), addressing.ipv6_prefix())
+        && hello.routing.is_some_and(|it| it.works_with(own.routing));
+    if !agrees || !fabric.contains(server) {
+        return Err(Mismatch::Settings);
+    }
+    let (switch, seat) = fabric.cable(server, hello.port);
+    if switch != fabric.cable(own.identity, port).0 {
+        Err(Mismatch::Elsewhere)
+    } else if server == own.identity {
+        Err(Mismatch::SameIdentity)
+    } else {
+        Ok(seat)
+    }
+}
+
+/// The seat that either NIC of `server` has on `switch`.
+pub fn seat_on(fabric: Fabric, switch: Switch, server: Server) -> Option<Seat> {
+    let cables = fabric
+        .contains(server)
+        .then(|| Port::BOTH.map(|it| fabric.cable(server, it)))?;
+    let cable = cables.into_iter().find(|cable| cable.0 == switch)?;
+    Some(cable.1)
+}
+
+/// The first setting that keeps two servers from working together, as each has it.
+pub fn difference(one: &Hello, other: &Hello) -> Option<[Setting; 2]> {
+    let routings = one.routing.zip(other.routing);
+    let both = [one, other];
+    if one.fabric != other.fabric {
+        Some(both.map(|it| Setting::size(it.fabric)))
+    } else if one.ipv4 != other.ipv4 {
+        Some(both.map(|it| Setting::Ipv4(it.ipv4)))
+    } else if one.ipv6 != other.ipv6 {
+        Some(both.map(|it| Setting::Ipv6(it.ipv6)))
+    } else if !routings.is_some_and(|(one, other)| one.works_with(other)) {
+        Some(both.map(|it| Setting::routing(it.routing)))
+    } else {
+        None
+    }
+}

@@ -1,0 +1,4 @@
+//! Agreement on which servers exist.
+
+pub mod agreement;
+pub mod notices;

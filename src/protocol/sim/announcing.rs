@@ -1,0 +1,40 @@
+//! Announcements in a simulated fabric.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::Sim;
+use crate::forwarding::RouteTable;
+use crate::protocol::HostPrefixes;
+use crate::topology::Server;
+use crate::wire::control::Source;
+
+impl Sim {
+    /// Has the servers that start from now on accept any prefix.
+    pub fn accept_all(&mut self) {
+        let everything = ["0.0.0.0/0", "::/0"]
+            .iter()
+            .filter_map(|it| it.parse().ok());
+        self.settings.announce.accept = everything.collect();
+    }
+
+    /// Gives a running server's kernel table these prefixes, in place of those that it had.
+    pub fn announce(&mut self, server: Server, prefixes: impl IntoIterator<Item = IpNet>) {
+        let found = prefixes.into_iter().map(|it| (it, Source::TABLE)).collect();
+        let prefixes = HostPrefixes { found, left_out: 0 };
+        self.with(server, |node, now| node.set_host_prefixes(prefixes, now));
+    }
+
+    /// # Panics
+    /// If the server is not running.
+    pub fn route_table(&self, server: Server) -> &RouteTable {
+        self.node(server).expect("it is not running").route_table()
+    }
+
+    /// The reachable holder that one server sends a flow to.
+    pub fn holder_for(&self, from: Server, address: IpAddr, flow: u32) -> Option<Server> {
+        let entry = self.route_table(from).route_to(address)?;
+        (!entry.nearest.is_empty()).then(|| entry.holder_for(flow))
+    }
+}

@@ -1,0 +1,266 @@
+//! Every fabric that is one mistake away from correct. The mistake must be named, in a few lines,
+//! by `status` wherever it shows and by `faults` everywhere; nobody else may be blamed; and the
+//! others' traffic must arrive.
+
+mod catalogue;
+mod truth;
+
+use catalogue::{Edit, Mistake, home, involving, keyring, nics};
+use truth::{Truth, Verdict};
+
+use super::checks::*;
+use super::*;
+use crate::diagnostics::causes::Cause;
+use crate::diagnostics::problem::Problem;
+
+/// The most lines that one mistake may take, in `status` or in `faults`.
+const FEW_LINES: usize = 4;
+/// Time for the old neighbours to go, and for a finding to be believed and spread.
+const DIAGNOSIS: Duration = Duration::from_millis(1100);
+const GLANCE: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum When {
+    BeforeStart,
+    WhileRunning,
+}
+
+struct Trial {
+    sim: Sim,
+    truth: Truth,
+    when: When,
+}
+
+impl Trial {
+    fn run(fabric: Fabric, mistake: Mistake, when: When, seed: u64) {
+        let mut trial = Self::start(fabric, mistake, when, seed);
+        trial.watch(DIAGNOSIS);
+        let (mut in_status, mut in_faults) = (false, false);
+        for server in live(&trial.sim) {
+            in_status |= trial.check_status(server);
+            in_faults |= trial.check_faults(server);
+        }
+        let is_named = in_status && in_faults || trial.truth.is_harmless();
+        trial.check(is_named, live(&trial.sim)[0], "no server names the mistake");
+        trial.check_delivery();
+        if when == When::WhileRunning {
+            trial.check_recovery();
+        }
+    }
+
+    fn start(fabric: Fabric, mistake: Mistake, when: When, seed: u64) -> Self {
+        let mut sim = Sim::new(fabric, seed);
+        if !matches!(mistake, Mistake::Setting(_, Edit::OnlyKey)) {
+            sim.settings.keyring = keyring(1);
+        }
+        if when == When::WhileRunning {
+            fabric.servers().for_each(|server| sim.start(server));
+            let time = sim.settings.timers.hold() + MS * sim.rng.u32(..100);
+            sim.run(time);
+        }
+        mistake.make(&mut sim);
+        for server in fabric.servers() {
+            if sim.node(server).is_none() && mistake.stopped() != Some(server) {
+                sim.start(server);
+            }
+        }
+        let truth = Truth { fabric, mistake };
+        Self { sim, truth, when }
+    }
+
+    /// Not even for a moment, while things change, may a server name a mistake that was not made.
+    fn watch(&mut self, time: Duration) {
+        let end = self.sim.now + time;
+        while self.sim.now < end {
+            self.sim.run(GLANCE);
+            for server in live(&self.sim) {
+                let node = self.node(server);
+                for finding in Port::BOTH
+                    .iter()
+                    .flat_map(|&it| node.findings(it, self.sim.now))
+                {
+                    let verdict = self.truth.finding(finding, server, node.settings.identity);
+                    self.check(verdict == Verdict::Names, server, "a finding is wrong");
+                }
+            }
+        }
+    }
+
+    fn check_status(&self, server: Server) -> bool {
+        let me = self.node(server).settings.identity;
+        let problems = self.problems(server);
+        let verdicts = Vec::from_iter(problems.iter().map(|it| self.truth.problem(it, server, me)));
+        // It is the daemon that names a NIC without a carrier.
+        let is_unplugged = nics(server)
+            .map(Mistake::Unplugged)
+            .contains(&self.truth.mistake);
+        let must_tell = self.truth.is_witness(server) && !is_unplugged;
+        self.check_lines(&verdicts, must_tell, server, "status")
+    }
+
+    fn check_faults(&self, server: Server) -> bool {
+        let me = self.node(server).settings.identity;
+        let causes = self.causes(server);
+        let verdicts = Vec::from_iter(causes.iter().map(|&it| self.truth.cause(it, server, me)));
+        self.check_lines(&verdicts, !self.truth.is_harmless(), server, "faults")
+    }
+
+    /// Returns whether the lines name the mistake.
+    fn check_lines(
+        &self,
+        verdicts: &[Verdict],
+        must_tell: bool,
+        server: Server,
+        command: &str,
+    ) -> bool {
+        let check = |holds, what| self.check(holds, server, &format!("{command} {what}"));
+        let namings = verdicts.iter().filter(|it| **it == Verdict::Names).count();
+        check(!verdicts.contains(&Verdict::Wrong), "says something wrong");
+        check(verdicts.len() <= FEW_LINES, "is too long");
+        // The evidence may lie in another piece of a ring that the mistake has cut.
+        let is_excused = self.is_in_a_cut_ring(server) && !verdicts.is_empty();
+        check(
+            namings > 0 || is_excused || !must_tell,
+            "does not name the mistake",
+        );
+        check(
+            namings <= 1 || self.truth.plain_finding().is_none(),
+            "repeats itself",
+        );
+        check(
+            verdicts.is_empty() || !self.truth.is_harmless(),
+            "is not quiet",
+        );
+        namings > 0
+    }
+
+    fn is_in_a_cut_ring(&self, server: Server) -> bool {
+        let node = self.node(server);
+        let analysis = node.faults().analyse(node.settings.identity);
+        self.truth.is_ring() && analysis.unreachable_count > 0
+    }
+
+    /// Every two servers that the untouched cables join must reach each other.
+    fn check_delivery(&mut self) {
+        let (fabric, lost) = (self.truth.fabric, self.truth.lost_nics());
+        let working = |server| nics(server).into_iter().filter(|nic| !lost.contains(nic));
+        let mut pieces = Vec::from_iter(fabric.switches());
+        for server in fabric.servers() {
+            let piece = |nic| pieces[home(fabric, nic).0 as usize];
+            if let [one, other] = Vec::from_iter(working(server).map(piece))[..] {
+                pieces
+                    .iter_mut()
+                    .filter(|it| **it == one)
+                    .for_each(|it| *it = other);
+            }
+        }
+        let piece = |server| Some(pieces[home(fabric, working(server).next()?).0 as usize]);
+        for from in fabric.servers().filter(|&it| piece(it).is_some()) {
+            for to in fabric.servers().filter(|&it| piece(it) == piece(from)) {
+                let flow = self.sim.rng.u32(..);
+                let path = self
+                    .sim
+                    .deliver(from, self.truth.mistake.identity(to), flow);
+                let arrived = path.is_ok_and(|path| path.last() == Some(&to));
+                self.check(arrived, from, "a frame was lost");
+            }
+        }
+    }
+
+    fn check_recovery(&mut self) {
+        self.truth.mistake.undo(&mut self.sim);
+        let limit = self.sim.now + SETTLING;
+        let complains = |trial: &Self, server| {
+            !trial.problems(server).is_empty() || trial.node(server).faults().digest() != 0
+        };
+        self.watch(GLANCE);
+        while let Some(server) = self.sim.fabric.servers().find(|&it| complains(self, it)) {
+            self.check(self.sim.now < limit, server, "the repair goes unnoticed");
+            self.watch(GLANCE);
+        }
+    }
+
+    fn node(&self, server: Server) -> &Node {
+        self.sim.node(server).unwrap()
+    }
+
+    fn problems(&self, server: Server) -> Vec<Problem> {
+        Port::BOTH
+            .map(|port| self.node(server).typed_problems(port, self.sim.now))
+            .concat()
+    }
+
+    fn causes(&self, server: Server) -> BTreeSet<Cause> {
+        let node = self.node(server);
+        node.faults().analyse(node.settings.identity).causes
+    }
+
+    #[track_caller]
+    fn check(&self, holds: bool, server: Server, what: &str) {
+        assert!(
+            holds,
+            "{}, {:?} {:?}: at {:?} on {server:?}, {what}\nstatus:\n{}\nfaults:\n{}",
+            self.truth.fabric,
+            self.truth.mistake,
+            self.when,
+            self.sim.now,
+            problems(&self.sim, server.0),
+            causes(&self.sim, server.0).join("\n"),
+        );
+    }
+}
+
+/// Tries every mistake that involves one of these servers.
+fn try_all(n: u32, k: u32, when: When, servers: impl IntoIterator<Item = u32>) {
+    let fabric = Fabric::new(n, k).unwrap();
+    let mistakes = servers
+        .into_iter()
+        .flat_map(|it| involving(fabric, Server(it)));
+    let mistakes = BTreeSet::from_iter(mistakes);
+    println!("{fabric}, {when:?}: {} mistakes", mistakes.len());
+    for (seed, mistake) in (0..).zip(mistakes) {
+        Trial::run(fabric, mistake, when, seed);
+    }
+}
+
+#[test]
+fn every_mistake_in_a_ring_is_named_truly() {
+    for k in 2..=5 {
+        try_all(2, k, When::BeforeStart, 0..k);
+        try_all(2, k, When::WhileRunning, 0..k);
+    }
+}
+
+#[test]
+fn every_mistake_in_two_columns_is_named_truly() {
+    try_all(4, 2, When::BeforeStart, 0..8);
+    try_all(4, 2, When::WhileRunning, 0..8);
+}
+
+// A DPillar looks the same from every server, so one server's mistakes stand for all.
+
+#[test]
+fn every_mistake_in_three_columns_is_named_truly() {
+    try_all(4, 3, When::BeforeStart, [0]);
+    try_all(4, 3, When::WhileRunning, [13]);
+}
+
+#[test]
+fn every_mistake_on_larger_switches_is_named_truly() {
+    try_all(6, 2, When::BeforeStart, [0]);
+    try_all(6, 2, When::WhileRunning, [13]);
+}
+
+/// It takes a quarter of an hour: `cargo test --lib mistakes -- --ignored`
+#[test]
+#[ignore = "a long sweep"]
+fn every_mistake_in_larger_fabrics_is_named_truly() {
+    for when in [When::BeforeStart, When::WhileRunning] {
+        try_all(2, 8, when, 0..8);
+        try_all(4, 3, when, 0..24);
+        try_all(6, 2, when, 0..18);
+        try_all(8, 2, when, [0, 21]);
+        try_all(4, 4, when, [37]);
+        try_all(6, 3, when, [40]);
+    }
+}

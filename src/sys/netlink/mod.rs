@@ -1,0 +1,335 @@
+//! The kernel's network devices, addresses and routes, as much as the daemon and the lab need.
+//!
+//! Every request can block for as long as another program holds the kernel's RTNL lock.
+
+mod filters;
+mod news;
+mod objects;
+mod socket;
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use rtnetlink::packet_core::{
+    DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST,
+};
+use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
+use rtnetlink::packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteFlags, RouteMessage, RouteScope};
+use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use rtnetlink::{AddressMessageBuilder, RouteMessageBuilder};
+
+pub use filters::{FilterPlace, Instruction};
+pub use news::{News, Subscription};
+pub use objects::{Address, Device, KernelRoute, TrafficControl};
+use socket::Connection;
+
+/// The protocol number of the daemon's addresses and routes, and its routes' metric too.
+pub const OWNER_MARK: u8 = 77;
+pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
+
+const DUMP: u16 = NLM_F_REQUEST | NLM_F_DUMP;
+const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
+
+/// A connection to the namespace that it was opened in.
+pub struct Netlink(Connection);
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        Connection::open().map(Self)
+    }
+
+    /// A device can be missing from this list if others come or go while it is made.
+    pub fn devices(&self) -> io::Result<Vec<Device>> {
+        let mut request = LinkMessage::default();
+        // Given any mask, the kernel makes room for its largest device, such as one with hundreds of
+        // alternative names. This one asks for next to nothing more.
+        let mask = vec![LinkExtentMask::BrvlanCompressed];
+        request.attributes.push(LinkAttribute::ExtMask(mask));
+        self.list(Message::GetLink(request), Device::read)
+    }
+
+    /// Finds a device by an alternative name too.
+    pub fn device(&self, name: &str) -> io::Result<Option<Device>> {
+        let mut request = LinkMessage::default();
+        request.attributes.push(LinkAttribute::IfName(name.into()));
+        self.one_device(request)
+    }
+
+    pub fn device_at(&self, index: u32) -> io::Result<Option<Device>> {
+        self.one_device(link_at(index))
+    }
+
+    pub fn add(&self, device: LinkMessage) -> io::Result<()> {
+        self.change(Message::NewLink(device), CREATE)
+    }
+
+    pub fn remove(&self, index: u32) -> io::Result<()> {
+        self.change(Message::DelLink(link_at(index)), 0)
+    }
+
+    pub fn set(&self, change: LinkMessage) -> io::Result<()> {
+        self.change(Message::SetLink(change), 0)
+    }
+
+    /// Changes a device's settings as a port of a bridge.
+    pub fn set_port(&self, change: LinkMessage) -> io::Result<()> {
+        self.change(Message::NewLink(change), 0)
+    }
+
+    /// The addresses of one device, or of all.
+    pub fn addresses(&self, index: Option<u32>) -> io::Result<Vec<Address>> {
+        let mut request = AddressMessage::default();
+        request.header.index = index.unwrap_or(0);
+        let asked = |address: &Address| index.is_none_or(|index| address.index == index);
+        self.list(Message::GetAddress(request), |message| {
+            Address::read(message).filter(asked)
+        })
+    }
+
+    /// The address is marked as the daemon's, brings no route with it, and skips duplicate address
+    /// detection.
+    pub fn add_address(&self, index: u32, net: IpNet) -> io::Result<()> {
+        let mut request = address_message(index, net);
+        request.attributes.extend([
+            AddressAttribute::Flags(AddressFlags::Noprefixroute | AddressFlags::Nodad),
+            AddressAttribute::Protocol(OWNER_MARK.into()),
+        ]);
+        self.change(Message::NewAddress(request), CREATE)
+    }
+
+    pub fn remove_address(&self, address: &Address) -> io::Result<()> {
+        let request = address_message(address.index, address.net);
+        self.change(Message::DelAddress(request), 0)
+    }
+
+    /// The routes that [`Self::add_route`] has sent to a device, in this run or an earlier one.
+    pub fn own_routes(&self, index: u32) -> io::Result<Vec<KernelRoute>> {
+        let mut routes = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let own = |route: &KernelRoute| route.is_own() && route.device == Some(index);
+            routes.extend(self.routes(family, OWNER_MARK, own)?);
+        }
+        Ok(routes)
+    }
+
+    /// The routes of every table that cover an address. It reads all the routes that there are.
+    pub fn routes_covering(&self, address: IpAddr) -> io::Result<Vec<KernelRoute>> {
+        let covers = |route: &KernelRoute| route.prefix.contains(&address);
+        self.routes(family(address), libc::RTPROT_UNSPEC, covers)
+    }
+
+    /// Shows `take` each route of one table, which need not exist. It keeps none of them.
+    pub fn for_each_route_in(
+        &self,
+        table: u32,
+        mut take: impl FnMut(KernelRoute),
+    ) -> io::Result<()> {
+        for wanted in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let mut filter = RouteMessage::default();
+            filter.header.address_family = wanted;
+            filter.attributes.push(RouteAttribute::Table(table));
+            let asked =
+                |route: &KernelRoute| route.table == table && family(route.prefix.addr()) == wanted;
+            let read = |reply: &[u8]| {
+                KernelRoute::read(reply)
+                    .filter(asked)
+                    .into_iter()
+                    .for_each(&mut take)
+            };
+            match self.0.exchange(Message::GetRoute(filter), DUMP, read) {
+                Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {}
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Replaces no other route.
+    pub fn add_route(&self, index: u32, prefix: IpNet, source: IpAddr) -> io::Result<()> {
+        let mut request = route_message(index, prefix)?;
+        let source = RouteAttribute::PrefSource(source.into());
+        request.attributes.push(source);
+        self.change(Message::NewRoute(request), CREATE)
+    }
+
+    pub fn remove_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
+        let mut request = route_message(index, prefix)?;
+        // This matches a route of any scope.
+        request.header.scope = RouteScope::NoWhere;
+        self.change(Message::DelRoute(request), 0)
+    }
+
+    /// What the kernel would do with a packet, as `ip route get` shows. It gives an error for one
+    /// that it would refuse.
+    pub fn look_up(&self, to: IpAddr, from: Option<IpAddr>) -> io::Result<KernelRoute> {
+        self.route_query(to, from, RouteFlags::empty())
+    }
+
+    /// The route that decides [`Self::look_up`], as `ip route get fibmatch` shows.
+    pub fn matching_route(&self, to: IpAddr, from: Option<IpAddr>) -> io::Result<KernelRoute> {
+        let mut flags = RouteFlags::FibMatch;
+        // IPv6 always names the table, and refuses to be asked.
+        flags.set(RouteFlags::LookupTable, to.is_ipv4());
+        self.route_query(to, from, flags)
+    }
+
+    /// The root qdiscs of these devices.
+    pub fn root_qdiscs(&self, indices: &[u32]) -> io::Result<Vec<TrafficControl>> {
+        let root = u32::from(TcHandle::ROOT);
+        let wanted = |it: &TrafficControl| it.parent == root && indices.contains(&it.index);
+        let request = Message::GetQueueDiscipline(TcMessage::default());
+        self.list(request, |it| TrafficControl::read(it).filter(wanted))
+    }
+
+    /// Those of these devices whose root qdisc is of this kind, such as `pfifo`.
+    pub fn devices_with_root_qdisc(&self, kind: &str, indices: &[u32]) -> io::Result<Vec<u32>> {
+        let root = u32::from(TcHandle::ROOT);
+        let request = Message::GetQueueDiscipline(TcMessage::default());
+        self.list(request, |reply| {
+            let qdisc = TrafficControl::read(reply)?;
+            let wanted = qdisc.parent == root && indices.contains(&qdisc.index);
+            (wanted && TrafficControl::read_kind(reply)? == kind).then_some(qdisc.index)
+        })
+    }
+
+    /// Whether a device's `clsact` qdisc has a filter of this priority.
+    pub fn has_filter(&self, index: u32, egress: bool, priority: u16) -> io::Result<bool> {
+        let mut request = TcMessage::with_index(index as i32);
+        request.header.parent = TcHandle::CLSACT;
+        request.header.parent.minor = match egress {
+            true => TcHandle::MIN_EGRESS,
+            false => TcHandle::MIN_INGRESS,
+        };
+        let filters = self.list(Message::GetTrafficFilter(request), TrafficControl::read)?;
+        Ok(filters.iter().any(|filter| filter.priority == priority))
+    }
+
+    /// Gives a device the root qdisc of this kind and with these options, or its default one.
+    pub fn set_qdisc(&self, index: u32, qdisc: Option<(&str, Vec<u8>)>) -> io::Result<()> {
+        let mut message = TcMessage::with_index(index as i32);
+        message.header.parent = TcHandle::ROOT;
+        // The default one cannot be deleted, and need not be.
+        let _ = self.change(Message::DelQueueDiscipline(message.clone()), 0);
+        let Some((kind, options)) = qdisc else {
+            return Ok(());
+        };
+        let options = TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options));
+        message.attributes = vec![TcAttribute::Kind(kind.into()), options];
+        let addition = Message::NewQueueDiscipline(message);
+        self.change(addition, NLM_F_CREATE | NLM_F_REPLACE)
+    }
+
+    fn one_device(&self, request: LinkMessage) -> io::Result<Option<Device>> {
+        match self.get(Message::GetLink(request), Device::read) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    fn routes(
+        &self,
+        family: AddressFamily,
+        protocol: u8,
+        wanted: impl Fn(&KernelRoute) -> bool,
+    ) -> io::Result<Vec<KernelRoute>> {
+        let mut filter = RouteMessage::default();
+        filter.header.address_family = family;
+        filter.header.protocol = protocol.into();
+        // A kernel without IPv6 answers a request for its routes with those of IPv4.
+        let asked =
+            |route: &KernelRoute| self::family(route.prefix.addr()) == family && wanted(route);
+        self.list(Message::GetRoute(filter), |it| {
+            KernelRoute::read(it).filter(asked)
+        })
+    }
+
+    fn route_query(
+        &self,
+        to: IpAddr,
+        from: Option<IpAddr>,
+        flags: RouteFlags,
+    ) -> io::Result<KernelRoute> {
+        let (mut query, whole) = (RouteMessage::default(), IpNet::from(to).prefix_len());
+        query.header.address_family = family(to);
+        query.header.flags = flags;
+        query.header.destination_prefix_length = whole;
+        query.attributes = vec![RouteAttribute::Destination(to.into())];
+        if let Some(from) = from {
+            query.header.source_prefix_length = whole;
+            query.attributes.push(RouteAttribute::Source(from.into()));
+        }
+        self.get(Message::GetRoute(query), KernelRoute::read)
+    }
+
+    fn get<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<T> {
+        let mut found = None;
+        let take = |reply: &[u8]| found = read(reply);
+        self.0.exchange(request, NLM_F_REQUEST, take)?;
+        found.ok_or_else(|| io::Error::other("the kernel's answer on netlink makes no sense"))
+    }
+
+    fn list<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
+        let mut found = Vec::new();
+        let take = |reply: &[u8]| found.extend(read(reply));
+        self.0.exchange(request, DUMP, take)?;
+        Ok(found)
+    }
+
+    fn change(&self, request: Message, flags: u16) -> io::Result<()> {
+        let flags = NLM_F_REQUEST | NLM_F_ACK | flags;
+        self.0.exchange(request, flags, |_| ())
+    }
+}
+
+impl KernelRoute {
+    /// Whether it has every mark that [`Netlink::add_route`] gives.
+    pub fn is_own(&self) -> bool {
+        (self.protocol, self.metric, self.table) == (OWNER_MARK, OWNER_MARK.into(), MAIN_TABLE)
+    }
+}
+
+/// Encodes an attribute that the crate has no type for.
+pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let length = 4 + value.len() as u16;
+    let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    match address {
+        IpAddr::V4(_) => AddressFamily::Inet,
+        IpAddr::V6(_) => AddressFamily::Inet6,
+    }
+}
+
+fn link_at(index: u32) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = index;
+    message
+}
+
+fn address_message(index: u32, net: IpNet) -> AddressMessage {
+    match net {
+        IpNet::V4(net) => AddressMessageBuilder::<Ipv4Addr>::new()
+            .index(index)
+            .address(net.addr(), net.prefix_len())
+            .build(),
+        IpNet::V6(net) => AddressMessageBuilder::<Ipv6Addr>::new()
+            .index(index)
+            .address(net.addr(), net.prefix_len())
+            .build(),
+    }
+}
+
+fn route_message(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
+    let builder = RouteMessageBuilder::<IpAddr>::new()
+        .output_interface(index)
+        .protocol(OWNER_MARK.into())
+        .priority(OWNER_MARK.into())
+        .destination_prefix(prefix.addr(), prefix.prefix_len());
+    Ok(builder.map_err(io::Error::other)?.build())
+}

@@ -1,0 +1,91 @@
+//! The kernel's notifications of changes to devices, addresses, routes and routing rules.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rtnetlink::packet_core::NetlinkBuffer;
+use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
+
+use super::objects::{KernelRoute, word};
+use super::socket::split;
+
+/// Datagrams read in one call, so that a storm of them cannot keep the reader from its other work.
+const BATCH: usize = 256;
+
+pub struct Subscription(Socket);
+
+#[derive(Clone, Copy, Debug)]
+pub enum News {
+    /// The device of this index has come, or changed.
+    Device(u32),
+    DeviceRemoved(u32),
+    /// The device of this index has gained or lost an address.
+    Address(u32),
+    /// This route has come, or gone.
+    Route {
+        route: KernelRoute,
+        is_present: bool,
+    },
+    Rule,
+    /// Notifications were lost, so anything may have changed.
+    Overrun,
+}
+
+impl Subscription {
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_non_blocking(true)?;
+        for group in [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
+        ] {
+            socket.add_membership(group)?;
+        }
+        Ok(Self(socket))
+    }
+
+    /// What has arrived, up to a limit. It does not wait.
+    pub fn read(&self) -> Vec<News> {
+        let mut news = Vec::new();
+        for _ in 0..BATCH {
+            match self.0.recv_from_full() {
+                Ok((datagram, _)) => news.extend(split(&datagram).filter_map(News::read)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(_) => news.push(News::Overrun),
+            }
+        }
+        news
+    }
+}
+
+impl AsFd for Subscription {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl News {
+    fn read(message: NetlinkBuffer<&[u8]>) -> Option<Self> {
+        let payload = message.payload();
+        // A bridge announces the loss of a port in the same way, but under its own family.
+        let whole_device = payload.first() == Some(&(libc::AF_UNSPEC as u8));
+        let index = word(payload, 4)?;
+        Some(match message.message_type() {
+            libc::RTM_DELLINK if whole_device => Self::DeviceRemoved(index),
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => Self::Device(index),
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => Self::Address(index),
+            kind @ (libc::RTM_NEWROUTE | libc::RTM_DELROUTE) => Self::Route {
+                route: KernelRoute::read(payload)?,
+                is_present: kind == libc::RTM_NEWROUTE,
+            },
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => Self::Rule,
+            _ => return None,
+        })
+    }
+}

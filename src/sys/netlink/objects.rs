@@ -1,0 +1,327 @@
+//! Devices, addresses and routes, read from the kernel's messages.
+//!
+//! Only the attributes that are needed are read, and one that makes no sense is passed over. A
+//! decoder of whole messages would lose a device to an alias that is not UTF-8, or to an attribute
+//! of a newer kernel.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use rtnetlink::packet_core::NlasIterator;
+
+use crate::wire::Mac;
+
+/// The lengths of `ifinfomsg`, `ifaddrmsg`, `rtmsg` and `tcmsg`, which the attributes follow.
+const LINK_HEADER: usize = 16;
+const ADDRESS_HEADER: usize = 8;
+const ROUTE_HEADER: usize = 12;
+pub(super) const TC_HEADER: usize = 20;
+/// Attributes of `linux/if_addr.h` and `linux/rtnetlink.h` that libc does not name everywhere.
+const IFA_FLAGS: u16 = 8;
+const IFA_PROTO: u16 = 11;
+const IFA_F_NOPREFIXROUTE: u32 = 0x200;
+/// From `linux/if_link.h`.
+const IFLA_BRPORT_LOCKED: u16 = 39;
+const IFLA_TUN_NUM_QUEUES: u16 = 8;
+/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
+const NEXT_HOP_DOWN: u8 = 1 | 16;
+
+#[derive(Clone, Debug, Default)]
+pub struct Device {
+    pub index: u32,
+    /// Its name, and then any alternative ones. Bytes that are not printable text are escaped.
+    pub names: Vec<String>,
+    /// `None` if it is not Ethernet.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    pub txqueuelen: u32,
+    pub up: bool,
+    pub carrier: bool,
+    /// How often it has gained or lost its carrier.
+    pub carrier_changes: Option<u32>,
+    /// The type of a virtual device, such as `veth`. Empty for hardware.
+    pub kind: String,
+    /// The device that it is stacked on, as a VLAN is, or a veth's peer.
+    pub link: Option<u32>,
+    pub link_is_in_another_namespace: bool,
+    /// The type of the device that it is enslaved to, such as `bridge`, `bond` or `vrf`.
+    pub master_kind: Option<String>,
+    /// It is a port of a bridge that takes frames from known senders only.
+    pub is_locked_port: bool,
+    /// The queues of a multi-queue TUN device that take packets. Detached ones are left out.
+    pub tun_queues: Option<u32>,
+    pub stats: Stats,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub rx_packets: u64,
+    pub tx_packets: u64,
+    pub rx_dropped: u64,
+    pub tx_dropped: u64,
+    /// Frames that the NIC had no buffer for. Drivers count them as missed, or as FIFO errors.
+    pub rx_missed: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Address {
+    pub index: u32,
+    pub net: IpNet,
+    /// It cannot be used yet.
+    pub tentative: bool,
+    /// It brought no route to its subnet.
+    pub noprefixroute: bool,
+    /// The number that its maker marked it with. Always 0 before Linux 5.18.
+    pub protocol: u8,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct KernelRoute {
+    pub prefix: IpNet,
+    /// One of the `RTN_` values, such as unicast, local or blackhole.
+    pub kind: u8,
+    pub table: u32,
+    pub protocol: u8,
+    pub metric: u32,
+    /// `None` also if its next hops are on different devices.
+    pub device: Option<u32>,
+    /// The source address that programs get, unless they choose one.
+    pub source: Option<IpAddr>,
+    /// Each of its next hops is dead, or on a device without a carrier.
+    pub link_down: bool,
+}
+
+/// A qdisc or a filter.
+#[derive(Clone, Copy, Debug)]
+pub struct TrafficControl {
+    pub index: u32,
+    pub parent: u32,
+    /// Of a filter.
+    pub priority: u16,
+    /// Of a qdisc, with those of its children.
+    pub drops: u32,
+    pub queued: u32,
+}
+
+impl Device {
+    pub fn name(&self) -> &str {
+        self.names.first().map_or("", String::as_str)
+    }
+
+    pub(super) fn read(message: &[u8]) -> Option<Self> {
+        let is_ethernet = u16::from_ne_bytes(array(message, 2)?) == libc::ARPHRD_ETHER;
+        let flags = word(message, 8)?;
+        let mut device = Self {
+            index: word(message, 4)?,
+            up: flags & libc::IFF_UP as u32 != 0,
+            carrier: flags & libc::IFF_LOWER_UP as u32 != 0,
+            ..Self::default()
+        };
+        for (kind, value) in attributes(message.get(LINK_HEADER..)?) {
+            match kind {
+                libc::IFLA_IFNAME => device.names.insert(0, text(value)),
+                libc::IFLA_PROP_LIST => {
+                    let names = attributes(value).filter(|it| it.0 == libc::IFLA_ALT_IFNAME);
+                    device.names.extend(names.map(|(_, name)| text(name)));
+                }
+                libc::IFLA_ADDRESS if is_ethernet => {
+                    device.mac = <[u8; 6]>::try_from(value).ok().map(Mac::from);
+                }
+                libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
+                libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
+                libc::IFLA_CARRIER_CHANGES => device.carrier_changes = word(value, 0),
+                libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),
+                libc::IFLA_LINK_NETNSID => device.link_is_in_another_namespace = true,
+                libc::IFLA_LINKINFO => {
+                    device.kind = find(value, libc::IFLA_INFO_KIND).map_or(String::new(), text);
+                    device.master_kind = find(value, libc::IFLA_INFO_SLAVE_KIND).map(text);
+                    let own = find(value, libc::IFLA_INFO_DATA).filter(|_| device.kind == "tun");
+                    device.tun_queues = own.and_then(|it| word(find(it, IFLA_TUN_NUM_QUEUES)?, 0));
+                    let as_port = find(value, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
+                    device.is_locked_port = device.master_kind.as_deref() == Some("bridge")
+                        && find(as_port, IFLA_BRPORT_LOCKED) == Some(&[1]);
+                }
+                libc::IFLA_STATS64 => device.stats = Stats::read(value).unwrap_or_default(),
+                _ => {}
+            }
+        }
+        Some(device)
+    }
+}
+
+impl Stats {
+    /// Reads an `rtnl_link_stats64`, which grows at its end with the kernel's version.
+    fn read(value: &[u8]) -> Option<Self> {
+        let counter = |place: usize| array(value, 8 * place).map(u64::from_ne_bytes);
+        Some(Self {
+            rx_packets: counter(0)?,
+            tx_packets: counter(1)?,
+            rx_dropped: counter(6)?,
+            tx_dropped: counter(7)?,
+            rx_missed: counter(14)?.saturating_add(counter(15)?),
+        })
+    }
+}
+
+impl Address {
+    pub(super) fn read(message: &[u8]) -> Option<Self> {
+        let [_family, prefix_len, short_flags] = array(message, 0)?;
+        let rest = message.get(ADDRESS_HEADER..)?;
+        // An address with a peer has its own end in the first of these.
+        let address = find(rest, libc::IFA_LOCAL).or_else(|| find(rest, libc::IFA_ADDRESS))?;
+        let flags = find_word(rest, IFA_FLAGS).unwrap_or(short_flags.into());
+        Some(Self {
+            index: word(message, 4)?,
+            net: IpNet::new(ip_address(address)?, prefix_len).ok()?,
+            tentative: flags & libc::IFA_F_TENTATIVE != 0,
+            noprefixroute: flags & IFA_F_NOPREFIXROUTE != 0,
+            protocol: find(rest, IFA_PROTO).map_or(0, |it| it.first().copied().unwrap_or(0)),
+        })
+    }
+}
+
+impl KernelRoute {
+    /// `None` for a route of another family than IPv4 and IPv6.
+    pub(super) fn read(message: &[u8]) -> Option<Self> {
+        let [family, prefix_len, _, _, table, protocol, _, kind] = array(message, 0)?;
+        let rest = message.get(ROUTE_HEADER..)?;
+        let anywhere = match family.into() {
+            libc::AF_INET => IpAddr::from([0u8; 4]),
+            libc::AF_INET6 => IpAddr::from([0u8; 16]),
+            _ => return None,
+        };
+        let destination = find(rest, libc::RTA_DST).and_then(ip_address);
+        let hops = Vec::from_iter(next_hops(
+            find(rest, libc::RTA_MULTIPATH).unwrap_or_default(),
+        ));
+        let first_device = hops.first().map(|&(_, device)| device);
+        let common_device = first_device.filter(|&first| hops.iter().all(|it| it.1 == first));
+        let is_down = |flags: u8| flags & NEXT_HOP_DOWN != 0;
+        Some(Self {
+            prefix: IpNet::new(destination.unwrap_or(anywhere), prefix_len).ok()?,
+            kind,
+            table: find_word(rest, libc::RTA_TABLE).unwrap_or(table.into()),
+            protocol,
+            metric: find_word(rest, libc::RTA_PRIORITY).unwrap_or(0),
+            device: find_word(rest, libc::RTA_OIF).or(common_device),
+            source: find(rest, libc::RTA_PREFSRC).and_then(ip_address),
+            link_down: match hops[..] {
+                [] => is_down(word(message, 8)? as u8),
+                _ => hops.iter().all(|&(flags, _)| is_down(flags)),
+            },
+        })
+    }
+}
+
+impl TrafficControl {
+    pub(super) fn read(message: &[u8]) -> Option<Self> {
+        let stats = find(message.get(TC_HEADER..)?, libc::TCA_STATS).unwrap_or_default();
+        Some(Self {
+            index: word(message, 4)?,
+            parent: word(message, 12)?,
+            priority: (word(message, 16)? >> 16) as u16,
+            // The offsets are those of `tc_stats`.
+            drops: word(stats, 12).unwrap_or(0),
+            queued: word(stats, 28).unwrap_or(0),
+        })
+    }
+
+    pub(super) fn read_kind(message: &[u8]) -> Option<String> {
+        find(message.get(TC_HEADER..)?, libc::TCA_KIND).map(text)
+    }
+}
+
+/// The flags and the device of each `rtnexthop` of a route with several.
+fn next_hops(mut hops: &[u8]) -> impl Iterator<Item = (u8, u32)> {
+    std::iter::from_fn(move || {
+        let ([low, high, flags], device) = (array(hops, 0)?, word(hops, 4)?);
+        let length = usize::from(u16::from_ne_bytes([low, high])).max(1);
+        hops = hops.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some((flags, device))
+    })
+}
+
+/// The type and value of each attribute, up to the first that is cut short.
+fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    const HEADER: usize = 4;
+    NlasIterator::new(bytes).map_while(|attribute| {
+        let attribute = attribute.ok()?;
+        let (kind, length) = (attribute.kind(), usize::from(attribute.length()));
+        Some((kind, attribute.into_inner().get(HEADER..length)?))
+    })
+}
+
+pub(super) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
+}
+
+fn find_word(bytes: &[u8], wanted: u16) -> Option<u32> {
+    word(find(bytes, wanted)?, 0)
+}
+
+pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    array(bytes, at).map(u32::from_ne_bytes)
+}
+
+fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
+    bytes.get(at..)?.first_chunk().copied()
+}
+
+fn ip_address(value: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
+    ipv4.or(<[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
+}
+
+/// A name can hold almost any byte, and ends up in logs and on terminals.
+fn text(value: &[u8]) -> String {
+    let bytes = value.split(|&byte| byte == 0).next().unwrap_or_default();
+    match std::str::from_utf8(bytes) {
+        Ok(text) if !text.contains(char::is_control) => text.into(),
+        _ => bytes.escape_ascii().to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::netlink::attribute;
+
+    #[test]
+    fn a_device_is_read_whatever_else_its_message_holds() {
+        let mut message = vec![0; LINK_HEADER];
+        message.extend(attribute(libc::IFLA_IFALIAS, b"caf\xe9\0"));
+        message.extend(attribute(999, &[1, 2, 3]));
+        message.extend(attribute(libc::IFLA_STATS64, &[0; 5]));
+        message.extend(attribute(libc::IFLA_IFNAME, b"e\xe9\x1b[2J\0"));
+        message.extend(attribute(libc::IFLA_MTU, &1500u32.to_ne_bytes()));
+        message.extend([200, 0, 1]);
+        let device = Device::read(&message).unwrap();
+        assert_eq!((device.name(), device.mtu), (r"e\xe9\x1b[2J", 1500));
+    }
+
+    #[test]
+    fn any_bytes_give_printable_names_and_possible_prefixes_or_nothing() {
+        let (mut rng, mut read) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let header = rng.choice([ADDRESS_HEADER, ROUTE_HEADER, LINK_HEADER, TC_HEADER]);
+            let mut message = vec![0; header.unwrap()];
+            rng.fill(&mut message);
+            message[0] = rng.choice([libc::AF_INET, libc::AF_INET6, 0]).unwrap() as u8;
+            for _ in 0..rng.usize(..8) {
+                let value: Vec<_> = (0..rng.usize(..20)).map(|_| rng.u8(..)).collect();
+                message.extend(attribute(rng.u16(..24), &value));
+            }
+            message.truncate(rng.usize(..=2 * message.len()));
+            let names = Device::read(&message).into_iter().flat_map(|it| it.names);
+            assert!(!names.collect::<String>().contains(char::is_control));
+            let (address, route) = (Address::read(&message), KernelRoute::read(&message));
+            let nets = [address.map(|it| it.net), route.map(|it| it.prefix)];
+            for net in nets.into_iter().flatten() {
+                assert_eq!(net.prefix_len(), message[1]);
+                read += 1;
+            }
+            TrafficControl::read(&message);
+        }
+        assert!(read > 1000, "{read}");
+    }
+}
