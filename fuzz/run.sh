@@ -10,7 +10,6 @@ if [ $# -gt 1 ]; then
     targets=$*
 fi
 
-cp Cargo.lock fuzz/
 DPILLAR_CORPUS=fuzz/corpus cargo test --test fuzz seeds
 for target in $targets; do
     cargo fuzz run --dev --sanitizer none "$target" -- \

@@ -44,15 +44,11 @@ if [ $# -eq 0 ]; then
     # The deployment tests would otherwise all wait for this, with a core idle. If it fails here,
     # they try again and say why.
     $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 &
-    cargo fmt --check
+    cargo fmt --all --check
     cargo clippy --locked --all-targets -- -D warnings
     # The tests turn on the feature `internals`, which hides dead code that a user's build warns of.
     cargo clippy --locked -- -D warnings
-    # With the same versions and directory, this reuses the dependencies that were just checked.
-    cp Cargo.lock fuzz/
-    cargo fmt --check --manifest-path fuzz/Cargo.toml
-    cargo clippy --manifest-path fuzz/Cargo.toml --no-default-features \
-        --target-dir "${CARGO_TARGET_DIR:-target}" -- -D warnings
+    cargo clippy --locked --package dpillar-fuzz --no-default-features -- -D warnings
     git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
     # Ansible refuses a standard stream that does not block, so each gets a pipe.

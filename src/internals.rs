@@ -43,6 +43,9 @@ pub mod wire {
         Page, PageId, Record, Source, Subject, Symptom,
     };
     pub use crate::wire::seal::{Key, Keyring};
+    pub mod ethernet {
+        pub use crate::wire::ethernet::{LEN, PAYLOAD_AT};
+    }
     pub mod ip {
         pub use crate::wire::ip::*;
     }
