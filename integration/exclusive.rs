@@ -42,39 +42,72 @@ fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
     }
 }
 
+/// A stall of the machine makes a trial lose packets, which lowers the rate that is found, so a
+/// routing gets this many attempts. A fault in forwarding is there in all of them.
+const ATTEMPTS: usize = 4;
+/// How far the measured hops and link loads may be from the predicted ones.
+const LOAD_TOLERANCE: f64 = 0.03;
+/// The least share of the predicted rate that must be carried. `min-ecmp` reaches about 95%,
+/// because its random choices load some links more than the mean.
+const LEAST_SHARE: f64 = 0.9;
+/// The most that may be. The links' token buckets start full, which adds 2% to so short a trial.
+/// If the links had no limit at all, the search would end a fifth above the prediction.
+const MOST_SHARE: f64 = 1.05;
+
 #[test]
 fn the_live_experiment_agrees_with_the_prediction() {
     let _turn = MACHINE.lock();
+    for routing in ["sp", "min", "min-ecmp"] {
+        let mut results = Vec::new();
+        let has_agreed = (0..ATTEMPTS).any(|_| {
+            let result = run_experiment(routing);
+            let share = share_carried(&result);
+            assert!(share < MOST_SHARE, "{result}");
+            let agrees = share >= LEAST_SHARE && loads_agree(&result);
+            results.push(result.to_string());
+            agrees
+        });
+        assert!(has_agreed, "{}", results.join("\n"));
+    }
+}
+
+/// Runs a small experiment in a lab of its own, and returns the routing's part of the report.
+fn run_experiment(routing: &str) -> Value {
     let home = Home::new();
     let plots = TempDir::new().unwrap();
-    let arguments = "experiment -n 4 -k 2 --rate 1mbit --trial 500ms --json";
-    let text = succeeded(
-        home.command(arguments)
-            .arg("--svg")
-            .arg(plots.path())
-            .output()
-            .unwrap(),
-    );
-    let report: Value = serde_json::from_str(&text).unwrap();
-    for routing in report["routings"].as_array().unwrap() {
-        let figures = |pair: &Value| ["measured", "predicted"].map(|it| pair[it].as_f64().unwrap());
-        let links = routing["links"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|link| &link["mean_flows"]);
-        // Hellos are subtracted at their mean rate, but come six at a time.
-        let hellos = 6.0 / routing["flows_per_pair"].as_f64().unwrap();
-        for [measured, predicted] in links.chain([&routing["hops"]]).map(figures) {
-            assert!(
-                (measured - predicted).abs() <= 0.05 * predicted.max(2.0) + hellos,
-                "{text}"
-            );
-        }
-        // Without the links' limit, the search would end a fifth above the prediction.
-        let [carried, bound] = figures(&routing["throughput"]);
-        assert!((0.25..1.1).contains(&(carried / bound)), "{text}");
-    }
+    let mut command = home.command("experiment -n 4 -k 2 --rate 1mbit --trial 500ms --json");
+    command.args(["--routing", routing]);
+    command.arg("--svg").arg(plots.path());
+    let report: Value = serde_json::from_str(&succeeded(command.output().unwrap())).unwrap();
     assert!(plots.path().join("live-throughput.svg").exists());
     home.assert_empty();
+    report["routings"][0].clone()
+}
+
+fn measured(figure: &Value) -> f64 {
+    figure["measured"].as_f64().unwrap()
+}
+
+fn predicted(figure: &Value) -> f64 {
+    figure["predicted"].as_f64().unwrap()
+}
+
+fn share_carried(result: &Value) -> f64 {
+    measured(&result["throughput"]) / predicted(&result["throughput"])
+}
+
+/// Whether the mean path length, and the load on each of the four kinds of link, are as predicted.
+fn loads_agree(result: &Value) -> bool {
+    let error = |figure: &Value| (measured(figure) - predicted(figure)).abs();
+    // Control frames count as load too. Hellos are subtracted at their mean rate, but come six at
+    // a time, and the neighbours' reports of their counts add about as many frames again.
+    let control_frames = 12.0 / result["flows_per_pair"].as_f64().unwrap();
+    let links = result["links"].as_array().unwrap();
+    assert_eq!(links.len(), 4, "{result}");
+    let link_agrees = |link: &Value| {
+        let flows = &link["mean_flows"];
+        error(flows) <= LOAD_TOLERANCE * predicted(flows) + control_frames
+    };
+    let hops = &result["hops"];
+    error(hops) <= LOAD_TOLERANCE * predicted(hops) && links.iter().all(link_agrees)
 }
