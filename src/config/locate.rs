@@ -1,14 +1,14 @@
-//! Finds the line of a key, and words the YAML parser's complaints for people.
+//! Finds the line that a key stands on, for an error message.
 //!
-//! serde_yaml reveals a position only with an error, so the search walks to the key and fails there.
+//! serde_yaml reveals a position only with an error. So the search parses the file again, descends
+//! to the key, raises an error there on purpose, and reads the line from that error.
 
 use std::cell::Cell;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::Flaw;
-
+/// Marks the deliberate error, to tell it from a real one.
 const FOUND: &str = "the key that was looked for";
 
 /// The line of `path`, such as `routes[2].via`, or of its nearest parent that the file has.
@@ -19,86 +19,25 @@ pub fn line_of(text: &str, path: &str) -> Option<usize> {
         .find_map(|depth| find(text, &steps[..depth], 0))
 }
 
-pub fn explain(text: &str, error: &serde_yaml::Error) -> Flaw {
-    let mut line = error.location().map(|location| location.line());
-    let message = error.to_string();
-    let message = message.split(" at line ").next().unwrap_or_default();
-    let quoted: Vec<_> = message.split('`').skip(1).step_by(2).collect();
-    let within = |marker| {
-        message
-            .split(marker)
-            .next()
-            .unwrap_or_default()
-            .trim_end_matches(": ")
-    };
-    let full_name = |marker, key| {
-        [within(marker), key]
-            .join(".")
-            .trim_start_matches('.')
-            .to_owned()
-    };
-    let source = line
-        .and_then(|line| text.lines().nth(line - 1))
-        .unwrap_or_default();
-    let column = error.location().map_or(1, |location| location.column());
-    let at_error: String = source.chars().skip(column.saturating_sub(1)).collect();
-    let cause = match quoted[..] {
-        [key, ref known @ ..] if message.contains("unknown field") => {
-            let likeness = |name: &&str| strsim::jaro_winkler(&key.to_lowercase(), name);
-            let best = known
-                .iter()
-                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let cure = match best.filter(|best| likeness(best) > 0.8) {
-                _ if key.contains([':', '=']) => "write a colon and a space after a key".into(),
-                Some(best) => format!("did you mean `{best}`?"),
-                None => format!(
-                    "the keys here are {}; check the indentation",
-                    known.join(", ")
-                ),
-            };
-            format!("unknown key `{}`: {cure}", full_name("unknown field", key))
-        }
-        [key] if message.contains("duplicate field") => {
-            let path = full_name("duplicate field", key);
-            line = find(text, &steps(&path), 1).or(line);
-            format!("the key `{path}` is repeated: keep one of the two")
-        }
-        _ if source[..source.len() - source.trim_start().len()].contains('\t') => {
-            "this line is indented with a tab: YAML takes spaces only".into()
-        }
-        _ if source.starts_with("```") => {
-            "this is the fence of a Markdown code block: remove both such lines".into()
-        }
-        _ if at_error.starts_with("::") && message.contains("expected node content") => {
-            "inside brackets YAML takes no value that starts with a colon: put it in quotes, as in \"::/0\"".into()
-        }
-        _ if message.contains("more than one document") => {
-            let mut content = (1..)
-                .zip(text.lines())
-                .skip_while(|(_, l)| !l.starts_with(char::is_alphabetic));
-            line = content
-                .find(|(_, l)| l.starts_with("---"))
-                .map(|(number, _)| number);
-            "a second YAML document starts here: a file describes one server".into()
-        }
-        _ if message.contains("invalid type") || message.contains("limit") => message.into(),
-        _ => format!("this is not valid YAML ({error}): check indentation, quotes and brackets"),
-    };
-    Flaw { line, cause }
+/// The line on which the key `path` occurs for the second time.
+pub fn line_of_repetition(text: &str, path: &str) -> Option<usize> {
+    find(text, &steps(path), 1)
 }
 
+/// Splits `routes[2].via` into `routes`, `2` and `via`.
 fn steps(path: &str) -> Vec<&str> {
     path.split(['.', '[', ']'])
         .filter(|step| !step.is_empty())
         .collect()
 }
 
+/// The line of exactly `path`, after `skip` earlier occurrences of its last key.
 fn find(text: &str, path: &[&str], skip: usize) -> Option<usize> {
-    let walk = Walk {
+    let search = KeySearch {
         path,
         skip: &Cell::new(skip),
     };
-    let error = walk
+    let error = search
         .deserialize(serde_yaml::Deserializer::from_str(text))
         .err()?;
     let location = error
@@ -107,27 +46,31 @@ fn find(text: &str, path: &[&str], skip: usize) -> Option<usize> {
     Some(location.line())
 }
 
+/// A visitor that descends along a path, and fails with [`FOUND`] at its end.
 #[derive(Clone, Copy)]
-struct Walk<'a> {
+struct KeySearch<'a> {
+    /// The keys and list indices that are still to be followed.
     path: &'a [&'a str],
-    /// Occurrences of the last key to pass over.
+    /// How many occurrences of the last key are still to be passed over.
     skip: &'a Cell<usize>,
 }
 
-/// Reads one key of a mapping, and tells whether the path goes on through it.
-struct Key<'a>(Walk<'a>);
+/// Reads one key of a mapping, and returns whether the search descends into its value. It fails
+/// with [`FOUND`] if this is the key that is looked for.
+struct KeyMatcher<'a>(KeySearch<'a>);
 
-impl<'de> DeserializeSeed<'de> for Walk<'_> {
+impl<'de> DeserializeSeed<'de> for KeySearch<'_> {
     type Value = ();
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<(), D::Error> {
         input.deserialize_any(self)
     }
 }
 
-impl<'de> Visitor<'de> for Walk<'_> {
+impl<'de> Visitor<'de> for KeySearch<'_> {
     type Value = ();
 
-    /// A scalar is reported as unexpected, with these words, when the path ends on it.
+    /// This visitor accepts no scalar, so serde raises an error with these words at one. If the
+    /// path ends on that scalar, the error is the deliberate one.
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(if self.path.is_empty() {
             FOUND
@@ -141,9 +84,9 @@ impl<'de> Visitor<'de> for Walk<'_> {
             .path
             .split_first()
             .ok_or_else(|| de::Error::custom(FOUND))?;
-        while let Some(on_path) = map.next_key_seed(Key(self))? {
+        while let Some(on_path) = map.next_key_seed(KeyMatcher(self))? {
             if on_path {
-                map.next_value_seed(Walk { path, ..self })?;
+                map.next_value_seed(KeySearch { path, ..self })?;
             } else {
                 map.next_value::<IgnoredAny>()?;
             }
@@ -159,18 +102,18 @@ impl<'de> Visitor<'de> for Walk<'_> {
         for _ in 0..index.parse().unwrap_or(0) {
             seq.next_element::<IgnoredAny>()?;
         }
-        seq.next_element_seed(Walk { path, ..self }).map(drop)
+        seq.next_element_seed(KeySearch { path, ..self }).map(drop)
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Key<'_> {
+impl<'de> DeserializeSeed<'de> for KeyMatcher<'_> {
     type Value = bool;
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<bool, D::Error> {
         input.deserialize_str(self)
     }
 }
 
-impl Visitor<'_> for Key<'_> {
+impl Visitor<'_> for KeyMatcher<'_> {
     type Value = bool;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -180,13 +123,13 @@ impl Visitor<'_> for Key<'_> {
     fn visit_str<E: de::Error>(self, key: &str) -> Result<bool, E> {
         match self.0.path {
             [last] if *last == key => {
-                let left = self
+                let remaining = self
                     .0
                     .skip
                     .get()
                     .checked_sub(1)
                     .ok_or_else(|| E::custom(FOUND))?;
-                self.0.skip.set(left);
+                self.0.skip.set(remaining);
                 Ok(false)
             }
             path => Ok(path.first() == Some(&key)),

@@ -1,5 +1,29 @@
 //! A server's configuration, and the one loader that `run`, `check` and reloads share.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `mod.rs` | [`Config`], its defaults and the error types |
+//! | `text.rs` | Reading a file's bytes and decoding them, whatever the encoding |
+//! | `schema/` | The file's sections and keys, and the step that validates each section |
+//! | `values.rs` | The parsers of single values: numbers, times, prefixes, NICs |
+//! | `locate.rs` | Finding the line that a key stands on, for an error message |
+//! | `explain.rs` | Rewording the YAML parser's errors |
+//! | `render.rs` | Writing a [`Config`] back as YAML, and its digest |
+//! | `keys.rs` | The files that hold the fabric's secret keys |
+//!
+//! # Adding a key
+//!
+//! 1. Give [`Config`] a field, and its default in [`Config::new`].
+//! 2. Declare the key in its section in `schema/sections.rs`.
+//! 3. Read it in that section's step, which `schema::parse` calls.
+//! 4. List it in [`Config::settings`], from which come the written YAML, the digest and the list
+//!    of changes that a reload logs.
+//! 5. Describe it in `docs/configuration.md`, which is also the man page. A test checks that.
+//!
+//! A change to the key then needs a restart, unless `daemon/reload.rs` applies it. If all servers
+//! must agree on it, add it to `SHARED_KEYS` in `cli/check/consistency.rs`.
 
+mod explain;
 pub mod keys;
 mod locate;
 mod render;
@@ -26,42 +50,50 @@ use crate::wire::{DEFAULT_ETHERTYPE, Mac};
 pub const DEFAULT_PATH: &str = "/etc/dpillar/dpillar.yaml";
 pub const DEFAULT_SOCKET: &str = "/run/dpillar/dpillar.sock";
 pub const DEFAULT_METRICS_PORT: u16 = 7477;
-/// Entries of `routes`, and likewise of `announce.prefixes`.
+/// The most entries that `routes` may have, and likewise `announce.prefixes`.
 pub const MAX_ROUTES: usize = 1024;
-/// Servers named in all of `routes` together.
+/// The most holders that all of `routes` may name together.
 pub const MAX_HOLDERS: usize = 4096;
-/// Entries of `announce.accept`.
+/// The most entries that `announce.accept` may have.
 pub const MAX_ACCEPTED: usize = 256;
+/// The most entries that `auth.key_files` may have.
 pub const MAX_KEYS: usize = 4;
 pub const MAX_WORKERS: usize = 32;
 
+/// A validated configuration, with the defaults filled in. `docs/configuration.md` describes each
+/// key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
+    /// The fabric's shape and its IP prefixes.
     pub addressing: Addressing,
     /// The servers that exist, this one among them.
     pub members: Membership,
     pub ethertype: u16,
+    /// Which server this is.
     pub identity: Server,
-    /// By [`crate::topology::Port::index`].
+    /// The NIC of each port, indexed by [`crate::topology::Port::index`].
     pub interfaces: [Selector; 2],
     pub routing: Routing,
+    /// The name of the host device, such as `dp0`.
     pub host_name: String,
     pub routes: Vec<StaticRoute>,
     pub announce: Announce,
     pub hello: Timers,
     pub loss: LossSettings,
     pub datapath: Datapath,
-    /// As written; [`keys::load`] finds the files.
+    /// The paths as the file has them. [`keys::load`] resolves and reads them.
     pub key_files: Vec<PathBuf>,
+    /// Whether unsigned control frames are accepted although keys are configured.
     pub accept_unsigned: bool,
-    /// `None` also turns the timing of packets off.
+    /// Where metrics are served. `None` also turns the timing of packets off.
     pub metrics: Option<SocketAddr>,
+    /// The path of the control socket.
     pub socket: PathBuf,
     pub log_level: tracing::Level,
     pub log_json: bool,
 }
 
-/// How a NIC is picked out.
+/// How the configuration identifies a NIC.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Selector {
     Name(String),
@@ -70,15 +102,17 @@ pub enum Selector {
     Subnet(IpNet),
 }
 
+/// The settings of the section `datapath`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Datapath {
     pub io: Io,
     pub workers: usize,
-    /// `None` follows the back end: on for `ring`, off for `pnet`.
+    /// Whether the host device exchanges packets of up to 64 KiB (GSO and GRO). `None` leaves it
+    /// to the back end: on for `ring`, off for `pnet`.
     pub offloads: Option<bool>,
-    /// The CPU of each worker; empty leaves that to the scheduler.
+    /// The CPU that each worker is pinned to. If it is empty, no worker is pinned.
     pub pin: Vec<usize>,
-    /// Frames in each egress queue.
+    /// The capacity of each egress queue, in frames.
     pub queue: usize,
     pub kernel: Kernel,
 }
@@ -96,6 +130,7 @@ pub enum Kernel {
     Xdp,
 }
 
+/// The back end through which workers receive and send frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Io {
     /// Batched and memory-mapped
@@ -112,9 +147,10 @@ pub struct Error {
     pub cause: String,
 }
 
-/// An [`Error`] whose file is not yet known.
+/// What is wrong with the contents of a file whose name is not known here. Adding the name makes
+/// it an [`Error`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Flaw {
+pub struct ParseError {
     pub line: Option<usize>,
     pub cause: String,
 }
@@ -152,13 +188,13 @@ impl Config {
     }
 
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let bytes = text::read(path).map_err(|error| Flaw::from(error).in_file(path))?;
-        Self::parse(&bytes).map_err(|flaw| flaw.in_file(path))
+        let bytes = text::read(path).map_err(|error| ParseError::from(error).in_file(path))?;
+        Self::parse(&bytes).map_err(|error| error.in_file(path))
     }
 
     /// Reads the contents of a file, in whichever encoding it was saved.
-    pub fn parse(bytes: &[u8]) -> Result<Self, Flaw> {
-        schema::interpret(&text::decode(bytes)?)
+    pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
+        schema::parse(&text::decode(bytes)?)
     }
 
     pub fn fabric(&self) -> Fabric {
@@ -181,16 +217,24 @@ impl Kernel {
     pub const ALL: [Self; 3] = [Self::Off, Self::Tc, Self::Xdp];
 
     pub fn as_str(self) -> &'static str {
-        ["off", "tc", "xdp"][self as usize]
+        match self {
+            Self::Off => "off",
+            Self::Tc => "tc",
+            Self::Xdp => "xdp",
+        }
     }
 
     /// Where frames are forwarded, for use in a sentence.
     pub fn place(self) -> &'static str {
-        ["user space", "tc", "XDP"][self as usize]
+        match self {
+            Self::Off => "user space",
+            Self::Tc => "tc",
+            Self::Xdp => "XDP",
+        }
     }
 }
 
-impl Flaw {
+impl ParseError {
     fn at(line: usize, cause: impl Into<String>) -> Self {
         Self {
             line: Some(line),
@@ -198,25 +242,26 @@ impl Flaw {
         }
     }
 
-    fn whole(cause: impl Into<String>) -> Self {
+    fn without_line(cause: impl Into<String>) -> Self {
         Self {
             line: None,
             cause: cause.into(),
         }
     }
 
+    /// Adds the file's name, and makes the cause safe to log.
     fn in_file(self, file: &Path) -> Error {
         Error {
             file: file.into(),
             line: self.line,
-            cause: text::presentable(&self.cause),
+            cause: text::sanitize(&self.cause),
         }
     }
 }
 
-impl From<std::io::Error> for Flaw {
+impl From<std::io::Error> for ParseError {
     fn from(error: std::io::Error) -> Self {
-        Self::whole(format!("cannot read it: {error}"))
+        Self::without_line(format!("cannot read it: {error}"))
     }
 }
 
@@ -241,7 +286,10 @@ impl fmt::Display for Selector {
 
 impl fmt::Display for Io {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["ring", "pnet"][*self as usize])
+        f.pad(match self {
+            Self::Ring => "ring",
+            Self::Pnet => "pnet",
+        })
     }
 }
 

@@ -1,64 +1,58 @@
-//! Writes a configuration as the file that a person would.
+//! Writes a configuration back as YAML, lists its settings, and computes its digest.
 
 use std::fmt::Display;
 
-use super::Config;
-use crate::topology::Addressing;
+use super::{Config, StaticRoute};
+use crate::topology::{Addressing, Fabric};
 use crate::wire::control::LossRate;
 
+/// The keys that have no default.
+const REQUIRED_KEYS: [&str; 6] = [
+    "fabric.n",
+    "fabric.k",
+    "identity.column",
+    "identity.row",
+    "interfaces.left",
+    "interfaces.right",
+];
+
 impl Config {
-    /// YAML that loads as this configuration. Keys at their defaults are left out.
+    /// YAML that loads as this configuration, with one line for each section. Keys at their
+    /// defaults are left out.
     pub fn to_yaml(&self) -> String {
-        let usual = Self::new(self.addressing, self.identity, self.interfaces.clone());
+        let defaults = self.default_settings();
         let mut settings = self.settings();
-        let required = [
-            "fabric.n",
-            "fabric.k",
-            "identity.column",
-            "identity.row",
-            "interfaces.left",
-            "interfaces.right",
-        ];
-        let prefixes = [
-            ("host.ipv4", quote(Addressing::DEFAULT_IPV4)),
-            ("host.ipv6", quote(Addressing::DEFAULT_IPV6)),
-        ];
-        let defaults = usual.settings();
-        settings.retain(|setting| match setting.0 {
-            "host.ipv4" | "host.ipv6" => !prefixes.contains(setting),
-            key => required.contains(&key) || !defaults.contains(setting),
+        settings.retain(|setting| match setting {
+            // `defaults` has this configuration's own prefixes, so it cannot judge these two.
+            ("host.ipv4", value) => *value != quote(Addressing::DEFAULT_IPV4),
+            ("host.ipv6", value) => *value != quote(Addressing::DEFAULT_IPV6),
+            (key, _) => REQUIRED_KEYS.contains(key) || !defaults.contains(setting),
         });
-        let section = |key: &'static str| key.split('.').next().unwrap_or(key);
-        let line = |group: &[(&'static str, String)]| {
-            let inner = |(key, value): &(&str, String)| {
-                Some(format!("{}: {value}", key.split_once('.')?.1))
-            };
-            match group.iter().map(inner).collect::<Option<Vec<_>>>() {
-                Some(pairs) => format!("{}: {{ {} }}\n", section(group[0].0), pairs.join(", ")),
-                None => format!("{}: {}\n", group[0].0, group[0].1),
-            }
-        };
         settings
-            .chunk_by(|a, b| section(a.0) == section(b.0))
-            .map(line)
+            .chunk_by(|(a, _), (b, _)| section_of(a) == section_of(b))
+            .map(section_line)
             .collect()
     }
 
-    /// The same for two files if they mean the same, however each is written.
+    /// A short hash of the settings. Two files that mean the same have the same digest, however
+    /// each is written.
     pub fn digest(&self) -> String {
         blake3::hash(self.to_yaml().as_bytes()).to_hex()[..16].into()
     }
 
+    /// The settings of a configuration with the same shape, prefixes, identity and NICs, and with
+    /// every other key at its default.
+    pub fn default_settings(&self) -> Vec<(&'static str, String)> {
+        Self::new(self.addressing, self.identity, self.interfaces.clone()).settings()
+    }
+
     /// Every key with its value as YAML, in the order of the manual.
     pub fn settings(&self) -> Vec<(&'static str, String)> {
-        let (fabric, datapath, announce) = (self.fabric(), &self.datapath, &self.announce);
-        let route = |route: &super::StaticRoute| {
-            let via = match route.via[..] {
-                [only] => quote(fabric.name(only)),
-                _ => list(route.via.iter().map(|&it| quote(fabric.name(it)))),
-            };
-            format!("{{ prefix: {}, via: {via} }}", quote(route.prefix))
-        };
+        let fabric = self.fabric();
+        let Self {
+            datapath, announce, ..
+        } = self;
+        let route = |route| static_route(fabric, route);
         let absent = self.members.absent().iter();
         vec![
             ("fabric.n", fabric.n().to_string()),
@@ -66,7 +60,7 @@ impl Config {
             ("fabric.servers", self.members.filled().to_string()),
             (
                 "fabric.absent",
-                list(absent.map(|&it| quote(fabric.name(it)))),
+                list(absent.map(|&server| quote(fabric.name(server)))),
             ),
             ("fabric.ethertype", format!("{:#06X}", self.ethertype)),
             ("identity.column", fabric.column(self.identity).to_string()),
@@ -86,7 +80,7 @@ impl Config {
             ("announce.addresses", announce.addresses.to_string()),
             (
                 "announce.table",
-                announce.table.map_or("none".into(), |it| it.to_string()),
+                announce.table.map_or("none".into(), |id| id.to_string()),
             ),
             (
                 "hello.interval",
@@ -134,7 +128,38 @@ impl Config {
     }
 }
 
-/// A JSON string is a YAML string too, whatever text it holds.
+/// The section of a key: `host` for `host.name`, and `routing` for `routing`.
+fn section_of(key: &str) -> &str {
+    key.split('.').next().unwrap_or(key)
+}
+
+/// Writes the settings of one section, of which there is at least one, as a line of YAML.
+fn section_line(settings: &[(&str, String)]) -> String {
+    let (first_key, first_value) = &settings[0];
+    let Some((section, _)) = first_key.split_once('.') else {
+        return format!("{first_key}: {first_value}\n");
+    };
+    let pairs: Vec<_> = settings
+        .iter()
+        .filter_map(|(key, value)| {
+            let (_, name) = key.split_once('.')?;
+            Some(format!("{name}: {value}"))
+        })
+        .collect();
+    format!("{section}: {{ {} }}\n", pairs.join(", "))
+}
+
+/// Writes one item of `routes`. A single holder is not written as a list, which the first release
+/// cannot read.
+fn static_route(fabric: Fabric, route: &StaticRoute) -> String {
+    let via = match route.via[..] {
+        [only] => quote(fabric.name(only)),
+        _ => list(route.via.iter().map(|&holder| quote(fabric.name(holder)))),
+    };
+    format!("{{ prefix: {}, via: {via} }}", quote(route.prefix))
+}
+
+/// Quotes text as JSON does, which is valid YAML whatever the text holds.
 fn quote(text: impl Display) -> String {
     serde_json::Value::from(text.to_string()).to_string()
 }

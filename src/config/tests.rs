@@ -1,6 +1,8 @@
+//! Tests of the loader: encodings, spellings, limits, the line and hint of each error, and key files.
+
 use super::*;
 
-const CLEAN: &str = "\
+const MINIMAL: &str = "\
 fabric: { n: 6, k: 3 }
 identity:
   column: 1
@@ -14,13 +16,14 @@ fn parse(text: &str) -> Config {
 
 #[track_caller]
 fn assert_refused(text: &str, line: usize, words: &str) {
-    let flaw = Config::parse(text.as_bytes()).unwrap_err();
+    let error = Config::parse(text.as_bytes()).unwrap_err();
     assert!(
-        flaw.line == Some(line) && flaw.cause.contains(words),
-        "{flaw:?}"
+        error.line == Some(line) && error.cause.contains(words),
+        "{error:?}"
     );
 }
 
+/// The same text as different editors would save it: other encodings, line ends and blanks.
 fn saved_forms(text: &str) -> Vec<Vec<u8>> {
     let marked = format!("\u{feff}{text}");
     vec![
@@ -44,24 +47,24 @@ fn saved_forms(text: &str) -> Vec<Vec<u8>> {
 #[test]
 fn the_example_shows_the_defaults() {
     let example = parse(include_str!("../../config/dpillar.yaml"));
-    assert_eq!(example, parse(&CLEAN.replace("n: 6", "n: 4")));
+    assert_eq!(example, parse(&MINIMAL.replace("n: 6", "n: 4")));
     assert_eq!(example.identity, Server(10));
 }
 
 #[test]
 fn a_file_reads_the_same_however_it_was_saved() {
-    for bytes in saved_forms(CLEAN)
+    for bytes in saved_forms(MINIMAL)
         .into_iter()
-        .chain([format!("---\n{CLEAN}...\n").into()])
+        .chain([format!("---\n{MINIMAL}...\n").into()])
     {
-        assert_eq!(Config::parse(&bytes), Ok(parse(CLEAN)), "{bytes:?}");
+        assert_eq!(Config::parse(&bytes), Ok(parse(MINIMAL)), "{bytes:?}");
     }
 }
 
 #[test]
 fn rows_are_text_quoted_or_not() {
     let row = |size: &str, row: &str| {
-        let config = parse(&CLEAN.replace("n: 6, k: 3", size).replace("\"010\"", row));
+        let config = parse(&MINIMAL.replace("n: 6, k: 3", size).replace("\"010\"", row));
         config.fabric().name(config.identity)
     };
     assert_eq!(row("n: 6, k: 3", "010"), "1:010");
@@ -73,7 +76,7 @@ fn rows_are_text_quoted_or_not() {
 #[test]
 fn spellings_are_understood_as_meant() {
     let config = parse(
-        &format!("{CLEAN}routing: Min-ECMP\ndatapath: {{ io: PNET }}\nroutes:\nhost:\n")
+        &format!("{MINIMAL}routing: Min-ECMP\ndatapath: {{ io: PNET }}\nroutes:\nhost:\n")
             .replace("eth0", "02-AB-00-00-00-1F")
             .replace("eth1", "10.0.1.7/24"),
     );
@@ -89,22 +92,22 @@ fn spellings_are_understood_as_meant() {
 
 #[test]
 fn the_kernel_path_is_off_unless_a_mode_is_named() {
-    let mode = |text| parse(&format!("{CLEAN}datapath:\n  kernel: {text}\n"));
+    let mode = |text| parse(&format!("{MINIMAL}datapath:\n  kernel: {text}\n"));
     for off in ["off", "Off", "'off'", "false", "no", ""] {
-        assert_eq!(mode(off), parse(CLEAN), "{off}");
+        assert_eq!(mode(off), parse(MINIMAL), "{off}");
     }
-    assert_eq!(parse(CLEAN).datapath.kernel, Kernel::Off);
+    assert_eq!(parse(MINIMAL).datapath.kernel, Kernel::Off);
     assert_eq!(mode("tc").datapath.kernel, Kernel::Tc);
     assert_eq!(mode("XDP").datapath.kernel, Kernel::Xdp);
     for bad in ["on", "true", "ebpf"] {
-        let text = format!("{CLEAN}datapath: {{ kernel: {bad} }}\n");
+        let text = format!("{MINIMAL}datapath: {{ kernel: {bad} }}\n");
         assert_refused(&text, 6, "xdp");
     }
 }
 
 #[test]
 fn loss_is_set_in_percent_and_cannot_be_set_to_flap() {
-    let text = |keys: &str| format!("{CLEAN}loss: {{ {keys} }}\n");
+    let text = |keys: &str| format!("{MINIMAL}loss: {{ {keys} }}\n");
     let loss = |keys| parse(&text(keys)).loss;
     assert_eq!(loss("threshold: 2.5 %").clear_below().percent(), 0.5);
     assert_eq!(loss("threshold: off").threshold, None);
@@ -113,7 +116,7 @@ fn loss_is_set_in_percent_and_cannot_be_set_to_flap() {
         "threshold: 0.3%, clear_below: 0%, clear_after: 90s, avoid: false",
     ));
     assert_eq!(parse(&config.to_yaml()), config);
-    assert_ne!(config.digest(), parse(CLEAN).digest());
+    assert_ne!(config.digest(), parse(MINIMAL).digest());
     for bad in ["0.02", "2", "0%", "21%", "NaN%", "-1%", "1,5%"] {
         assert_refused(&text(&format!("threshold: '{bad}'")), 6, "from 0.1% to 20%");
     }
@@ -122,8 +125,8 @@ fn loss_is_set_in_percent_and_cannot_be_set_to_flap() {
 }
 
 #[test]
-fn mistakes_get_their_line_and_cure() {
-    let changed = |from, to| CLEAN.replace(from, to);
+fn mistakes_get_their_line_and_a_hint() {
+    let changed = |from, to| MINIMAL.replace(from, to);
     assert_refused(&changed("\"010\"", "10"), 4, "write it as \"010\"");
     assert_refused(&changed("010", "030"), 4, "digits run from 0 to 2");
     assert_refused(&changed("\"010\"", "“010”"), 4, "typographic");
@@ -148,7 +151,7 @@ fn mistakes_get_their_line_and_cure() {
         "use a /12",
     );
     assert_refused(&changed("eth1", "eth0"), 5, "needs two");
-    let added = |more| format!("{CLEAN}{more}\n");
+    let added = |more| format!("{MINIMAL}{more}\n");
     assert_refused(&added("fabric: { n: 4, k: 3 }"), 6, "`fabric` is repeated");
     assert_refused(&added("host:\n  ipv4: 10.0.0.0/26"), 7, "use a /25");
     assert_refused(&added("hello: { interval: 100 }"), 6, "unit");
@@ -168,7 +171,7 @@ fn mistakes_get_their_line_and_cure() {
 
 #[test]
 fn via_is_one_name_or_a_list_in_any_order_and_style() {
-    let route = |via: &str| parse(&format!("{CLEAN}routes:\n- prefix: ::/0\n  via: {via}\n"));
+    let route = |via: &str| parse(&format!("{MINIMAL}routes:\n- prefix: ::/0\n  via: {via}\n"));
     let one = route("0:001");
     assert_eq!(one.routes[0].via, [Server(1)]);
     for via in [
@@ -187,8 +190,8 @@ fn via_is_one_name_or_a_list_in_any_order_and_style() {
 }
 
 #[test]
-fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
-    let via = |via: &str| format!("{CLEAN}routes:\n- prefix: ::/0\n  via: {via}\n");
+fn mistakes_in_routes_and_announcements_get_their_line_and_a_hint() {
+    let via = |via: &str| format!("{MINIMAL}routes:\n- prefix: ::/0\n  via: {via}\n");
     assert_refused(&via("[]"), 8, "the list is empty");
     assert_refused(&via(""), 8, "this key is required");
     assert_refused(&via("0:001, 1:010"), 8, "as a list");
@@ -203,7 +206,7 @@ fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
         9,
         "list all its holders",
     );
-    let announce = |keys: &str| format!("{CLEAN}announce:\n  {keys}\n");
+    let announce = |keys: &str| format!("{MINIMAL}announce:\n  {keys}\n");
     let cases = [
         (
             "prefixes: [10.77.3.0/24]",
@@ -218,8 +221,8 @@ fn mistakes_in_routes_and_announcements_get_their_line_and_cure() {
         ("table: 255", "other than 0 and 255"),
         ("tables: 100", "did you mean `table`?"),
     ];
-    for (keys, cure) in cases {
-        assert_refused(&announce(keys), 7, cure);
+    for (keys, hint) in cases {
+        assert_refused(&announce(keys), 7, hint);
     }
     let table = |text| parse(&announce(&format!("table: {text}"))).announce.table;
     assert_eq!(
@@ -241,7 +244,7 @@ fn every_list_can_be_at_its_limit_at_once() {
     let routes: String = (0..MAX_ROUTES).map(route).collect();
     let (accept, prefixes) = (list(MAX_ACCEPTED), list(MAX_ROUTES));
     let text = format!(
-        "{CLEAN}announce: {{ accept: [{accept}], prefixes: [{prefixes}] }}\nroutes:\n{routes}"
+        "{MINIMAL}announce: {{ accept: [{accept}], prefixes: [{prefixes}] }}\nroutes:\n{routes}"
     );
     let config = parse(&text);
     assert_eq!(parse(&config.to_yaml()), config);
@@ -272,17 +275,17 @@ fn absurd_files_are_refused() {
 
 #[test]
 fn every_setting_survives_being_written_and_read() {
-    let text = CLEAN.replace("k: 3", "k: 3, ethertype: 0x88b6")
+    let text = MINIMAL.replace("k: 3", "k: 3, ethertype: 0x88b6")
         + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
            routes: [{ prefix: 0.0.0.0/0, via: 10.9.0.2 }]\nhello: { interval: 1500ms, misses: 4 }\n\
            announce: { accept: ['0.0.0.0/0', '::/0'], prefixes: [192.0.2.0/24], addresses: on, table: 7 }\n\
            datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99, kernel: tc }\n\
            auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
            control: { socket: /x/y }\nlog: { level: debug, format: json }\n";
-    for config in [parse(&text), parse(CLEAN)] {
+    for config in [parse(&text), parse(MINIMAL)] {
         assert_eq!(parse(&config.to_yaml()), config);
     }
-    assert_eq!(parse(CLEAN).to_yaml().lines().count(), 3);
+    assert_eq!(parse(MINIMAL).to_yaml().lines().count(), 3);
 }
 
 #[test]

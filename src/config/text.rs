@@ -1,11 +1,13 @@
-//! From a file's bytes to clean text, whichever editor saved it.
+//! Reads a file and decodes it to clean text, whichever editor saved it. Also makes text from a
+//! file safe to quote in a log.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use super::Flaw;
+use super::ParseError;
 
+/// The size of the largest configuration or key file.
 pub const MAX_BYTES: usize = 1 << 20;
 
 /// Reads at most one byte more than [`decode`] accepts, so an endless file cannot fill memory.
@@ -17,20 +19,24 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Whether a word may be a key, or most of one.
+/// Whether a word could be a secret key, or at least half of one.
 pub fn resembles_key(word: &str) -> bool {
     word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit())
 }
 
-/// A complaint that quotes a file, made fit for a log: of a bounded length, and without any key
-/// that was pasted in the wrong place.
-pub fn presentable(cause: &str) -> String {
+/// Makes an error message that quotes a file safe to log. It hides any key that was pasted in the
+/// wrong place, and cuts the middle out of a long message.
+pub fn sanitize(cause: &str) -> String {
+    /// The bytes that are kept at each end of a message that is too long.
     const END: usize = 200;
     let chars: Vec<_> = cause.chars().collect();
     let runs = chars.chunk_by(|a, b| a.is_ascii_hexdigit() == b.is_ascii_hexdigit());
-    let hide = |run: String| match resembles_key(&run) {
-        true => "(a key?)".into(),
-        false => run,
+    let hide = |run: String| {
+        if resembles_key(&run) {
+            "(a key?)".into()
+        } else {
+            run
+        }
     };
     let mut cause: String = runs.map(String::from_iter).map(hide).collect();
     if cause.len() > 3 * END {
@@ -40,13 +46,29 @@ pub fn presentable(cause: &str) -> String {
     cause
 }
 
-/// Bytes of a legacy code page become U+FFFD: harmless in a comment, refused in a value.
-pub fn decode(bytes: &[u8]) -> Result<String, Flaw> {
+/// Decodes a file to text with `\n` line ends. Bytes of a legacy code page become U+FFFD, which is
+/// harmless in a comment and refused in a value.
+pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {
     if bytes.len() > MAX_BYTES {
-        return Err(Flaw::whole(
+        return Err(ParseError::without_line(
             "it is larger than the limit of 1 MiB; is it the right file?",
         ));
     }
+    let text = decode_unicode(bytes);
+    // DOS editors end a file with Ctrl-Z, and others pad it with zeros.
+    let text = text
+        .trim_end_matches(['\u{1a}', '\0'])
+        .replace("\r\n", "\n");
+    let text: String = text.chars().filter_map(normalize_char).collect();
+    Ok(text
+        .lines()
+        .flat_map(|line| [trim_line(line), "\n"])
+        .collect())
+}
+
+/// Detects UTF-8, UTF-16 or UTF-32 as YAML 1.2 does: by a byte-order mark, or else by the zero bytes
+/// around a first ASCII character.
+fn decode_unicode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16_lossy(&units)
@@ -57,30 +79,34 @@ pub fn decode(bytes: &[u8]) -> Result<String, Flaw> {
             .map(|unit| char::from_u32(unit).unwrap_or('\u{fffd}'))
             .collect()
     };
-    // As in YAML's own rule: a byte-order mark, or else the zeros around a first ASCII character.
-    let text: String = match bytes {
+    match bytes {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, _, ..] => utf32(u32::from_be_bytes),
         [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    let plain = |c| match c {
+    }
+}
+
+/// Drops byte-order marks and zero-width spaces, and makes line ends and no-break spaces plain.
+fn normalize_char(c: char) -> Option<char> {
+    match c {
         '\u{feff}' | '\u{200b}' => None,
         '\r' => Some('\n'),
         '\u{a0}' | '\u{202f}' => Some(' '),
         // YAML would end a comment at these, or refuse them even inside one.
         '\u{80}'..='\u{9f}' | '\u{2028}' | '\u{2029}' => Some('\u{fffd}'),
         c => Some(c),
-    };
-    let text = text
-        .trim_end_matches(['\u{1a}', '\0'])
-        .replace("\r\n", "\n");
-    let text: String = text.chars().filter_map(plain).collect();
-    // YAML takes a tab on an otherwise blank line, or before a comment, for indentation.
-    let lines = text.lines().map(|line| match line.trim() {
-        bare if bare.is_empty() || bare.starts_with('#') => bare,
-        _ => line.trim_end(),
-    });
-    Ok(lines.flat_map(|line| [line, "\n"]).collect())
+    }
+}
+
+/// Trims the end of a line. A blank line or a comment loses its indentation too, since YAML would
+/// refuse a tab there.
+fn trim_line(line: &str) -> &str {
+    let trimmed = line.trim();
+    if trimmed.is_empty() || trimmed.starts_with('#') {
+        trimmed
+    } else {
+        line.trim_end()
+    }
 }

@@ -1,4 +1,6 @@
-//! Single values, read from the text as it was typed.
+//! The parsers of single values, shared by the configuration file and the command line.
+//!
+//! Each takes the text as it was typed, and its error says what would be accepted.
 
 use std::fmt::{self, Display};
 use std::net::SocketAddr;
@@ -12,12 +14,14 @@ use serde::{Deserialize, Deserializer, de};
 use super::{Kernel, Selector};
 use crate::wire::Mac;
 
+/// The length of the longest scalar that a file may have.
 const MAX_VALUE_BYTES: usize = 512;
 
 /// A scalar as written. YAML's own typing would turn the row `0.10` into the number 0.1.
 #[derive(Debug)]
 pub struct Text(pub String);
 
+/// A parsed value, or a message that says what is wrong with the text.
 pub type Parsed<T> = Result<T, String>;
 
 impl<'de> Deserialize<'de> for Text {
@@ -45,7 +49,7 @@ impl de::Visitor<'_> for TextVisitor {
     }
 }
 
-/// A server's name, or a list of them. No name looks like a number to YAML.
+/// A server's name, or a list of names. YAML's typing is safe here: no name looks like a number.
 pub enum OneOrMore {
     One(Text),
     More(Vec<Text>),
@@ -74,15 +78,16 @@ impl<'de> de::Visitor<'de> for OneOrMoreVisitor {
         Vec::deserialize(de::value::SeqAccessDeserializer::new(items)).map(OneOrMore::More)
     }
 
-    /// This is how a value with a tag arrives, such as Ansible's `!unsafe`. Every key ignores tags.
+    /// Reads a value that has a YAML tag, such as Ansible's `!unsafe`. The tag is ignored, as it
+    /// is for every other key.
     fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<OneOrMore, A::Error> {
         let (de::IgnoredAny, value) = tagged.variant()?;
         de::VariantAccess::newtype_variant(value)
     }
 }
 
-/// Refuses what a word processor or a wrong code page leaves in a value.
-pub fn legible(text: &str) -> Parsed<&str> {
+/// Refuses the characters that a word processor or a wrong code page leaves in a value.
+pub fn check_characters(text: &str) -> Parsed<&str> {
     if text.contains('\u{fffd}') {
         Err("the value has a character that is not UTF-8: save the file as UTF-8".into())
     } else if text.contains(['“', '”', '„', '‘', '’']) {
@@ -94,10 +99,12 @@ pub fn legible(text: &str) -> Parsed<&str> {
     }
 }
 
-pub fn any<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
+/// Parses any type by its `FromStr`, with that type's own error message.
+pub fn from_str<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
     text.parse().map_err(|error: T::Err| error.to_string())
 }
 
+/// Parses a whole number within `range`.
 pub fn number<T: FromStr + PartialOrd + Display>(
     text: &str,
     range: RangeInclusive<T>,
@@ -107,12 +114,12 @@ pub fn number<T: FromStr + PartialOrd + Display>(
     number.ok_or_else(|| format!("{text:?} is not a whole number from {low} to {high}"))
 }
 
-pub fn whole(text: &str) -> Parsed<u32> {
+pub fn integer(text: &str) -> Parsed<u32> {
     text.parse()
         .map_err(|_| format!("{text:?} is not a whole number"))
 }
 
-pub fn switch(text: &str) -> Parsed<bool> {
+pub fn boolean(text: &str) -> Parsed<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" => Ok(true),
         "false" | "no" | "off" | "none" => Ok(false),
@@ -120,37 +127,40 @@ pub fn switch(text: &str) -> Parsed<bool> {
     }
 }
 
+/// Looks `text` up among the names in `choices`, ignoring case.
 pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
     let found = choices
         .iter()
         .find(|(name, _)| name.eq_ignore_ascii_case(text));
-    found.map(|choice| choice.1).ok_or_else(|| {
-        let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+    found.map(|&(_, value)| value).ok_or_else(|| {
+        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
         format!("{text:?} is not one of {}", names.join(", "))
     })
 }
 
-/// A value, or `off`.
-pub fn optional<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option<T>> {
-    if switch(text) == Ok(false) {
+/// Parses a value that can be turned off. `off`, or any other word for false, gives `None`.
+pub fn or_off<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option<T>> {
+    if boolean(text) == Ok(false) {
         Ok(None)
     } else {
         parse(text).map(Some)
     }
 }
 
-/// Tools that write YAML 1.1 turn `off` into `false`.
+/// Parses `datapath.kernel`. `false` counts as `off`, because tools that write YAML 1.1 turn the
+/// one into the other.
 pub fn kernel(text: &str) -> Parsed<Kernel> {
     let modes = Kernel::ALL.map(|mode| (mode.as_str(), mode));
-    Ok(optional(text, |text| one_of(text, &modes))?.unwrap_or(Kernel::Off))
+    Ok(or_off(text, |text| one_of(text, &modes))?.unwrap_or(Kernel::Off))
 }
 
+/// Parses a prefix, which may have host bits set. The error shows `example`.
 pub fn prefix<T: FromStr>(text: &str, example: &str) -> Parsed<T> {
     text.parse()
         .map_err(|_| format!("{text:?} is not a prefix like {example}"))
 }
 
-/// A prefix of either version, without host bits.
+/// Parses a prefix of either IP version, and refuses one with host bits set.
 pub fn network(text: &str) -> Parsed<IpNet> {
     if let Ok(address) = text.parse::<std::net::IpAddr>() {
         let host = IpNet::from(address);
@@ -164,32 +174,36 @@ pub fn network(text: &str) -> Parsed<IpNet> {
     Ok(prefix)
 }
 
-/// One of the kernel's routing tables. The local table has the host's own addresses.
+/// Parses the number of a kernel routing table, or `main`. The local table is refused, since it
+/// holds the host's own addresses.
 pub fn kernel_table(text: &str) -> Parsed<u32> {
     if text.eq_ignore_ascii_case("main") {
         return Ok(libc::RT_TABLE_MAIN.into());
     }
     let reserved = [libc::RT_TABLE_UNSPEC, libc::RT_TABLE_LOCAL].map(u32::from);
-    let table = text.parse().ok().filter(|it| !reserved.contains(it));
+    let table = text.parse().ok().filter(|table| !reserved.contains(table));
     table.ok_or_else(|| {
         format!("{text:?} is not a table's number other than 0 and 255, nor main, nor none")
     })
 }
 
+/// Parses an EtherType, in decimal or hexadecimal, that the fabric can have to itself.
 pub fn ethertype(text: &str) -> Parsed<u16> {
     /// IPv4, ARP, VLAN, IPv6, and provider VLAN: the kernel acts on these itself.
     const TAKEN: [u16; 5] = [0x0800, 0x0806, 0x8100, 0x86dd, 0x88a8];
+    /// A lower value is the length field of an IEEE 802.3 frame.
+    const MIN_ETHERTYPE: u16 = 0x0600;
     let lower = text.to_ascii_lowercase();
     let value = lower
         .strip_prefix("0x")
         .map_or_else(|| lower.parse(), |hex| u16::from_str_radix(hex, 16));
     let value = value
         .ok()
-        .filter(|value| *value >= 0x0600 && !TAKEN.contains(value));
+        .filter(|value| *value >= MIN_ETHERTYPE && !TAKEN.contains(value));
     value.ok_or_else(|| format!("{text:?} is not a free EtherType: try 0x88B5 or 0x88B6"))
 }
 
-pub fn interval(text: &str) -> Parsed<Duration> {
+pub fn hello_interval(text: &str) -> Parsed<Duration> {
     time(
         text,
         Duration::from_millis(5)..=Duration::from_secs(10),
@@ -197,6 +211,7 @@ pub fn interval(text: &str) -> Parsed<Duration> {
     )
 }
 
+/// Parses a time with its unit, within `allowed`. The error shows `example`.
 pub fn time(text: &str, allowed: RangeInclusive<Duration>, example: &str) -> Parsed<Duration> {
     let time = humantime::parse_duration(&text.to_lowercase()).ok();
     let [low, high] = [*allowed.start(), *allowed.end()].map(humantime::format_duration);
@@ -205,7 +220,8 @@ pub fn time(text: &str, allowed: RangeInclusive<Duration>, example: &str) -> Par
     })
 }
 
-pub fn listen(text: &str) -> Parsed<SocketAddr> {
+/// Parses an address and a port. The only host name that is understood is `localhost`.
+pub fn listen_address(text: &str) -> Parsed<SocketAddr> {
     let address = text
         .to_ascii_lowercase()
         .replace("localhost:", "127.0.0.1:");
@@ -214,9 +230,13 @@ pub fn listen(text: &str) -> Parsed<SocketAddr> {
         .map_err(|_| format!("{text:?} is not an address and port like \"127.0.0.1:7477\", or off"))
 }
 
+/// Parses a name that Linux accepts for a network device.
 pub fn device_name(text: &str) -> Parsed<String> {
-    let odd = |c: char| c.is_whitespace() || "/:%".contains(c);
-    if !(1..16).contains(&text.len()) || text.contains(odd) || [".", ".."].contains(&text) {
+    let is_forbidden = |c: char| c.is_whitespace() || "/:%".contains(c);
+    if !(1..libc::IFNAMSIZ).contains(&text.len())
+        || text.contains(is_forbidden)
+        || [".", ".."].contains(&text)
+    {
         return Err(format!(
             "{text:?} is no interface name: use 1 to 15 characters, without spaces, /, : or %"
         ));
@@ -224,6 +244,7 @@ pub fn device_name(text: &str) -> Parsed<String> {
     Ok(text.into())
 }
 
+/// Parses a NIC's subnet, MAC address or name.
 pub fn selector(text: &str) -> Parsed<Selector> {
     if text.contains('/') {
         return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| Selector::Subnet(net.trunc()));
@@ -243,6 +264,6 @@ pub fn selector(text: &str) -> Parsed<Selector> {
 impl FromStr for Selector {
     type Err = String;
     fn from_str(text: &str) -> Parsed<Self> {
-        selector(legible(text)?)
+        selector(check_characters(text)?)
     }
 }

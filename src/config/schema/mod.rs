@@ -1,193 +1,89 @@
-//! The keys of the configuration file, and what they must hold.
+//! Turns the text of a configuration file into a validated [`Config`], one section at a time.
+//!
+//! `sections.rs` declares the keys, and `reader.rs` has the helpers that parse one. [`parse`] calls
+//! a step for each section. The short steps are here, and the longer ones in `fabric.rs` (`fabric`,
+//! `identity`, `interfaces` and `host`), `routes.rs` (`routes` and `announce`) and `loss.rs`.
 
+mod fabric;
 mod loss;
-mod members;
+mod reader;
 mod routes;
+mod sections;
 
-use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
-use serde::Deserialize;
 use tracing::Level;
 
-use super::values::{self, OneOrMore, Parsed, Text};
-use super::{Config, Flaw, Io, MAX_KEYS, MAX_WORKERS, locate};
-use crate::topology::{Addressing, Fabric, NameError, SizeError};
+use super::values::{self, Parsed, Text};
+use super::{Config, Io, MAX_KEYS, MAX_WORKERS, ParseError, explain, text};
+use reader::ConfigReader;
+use sections::{
+    AuthSection, ConfigFile, ControlSection, DatapathSection, HelloSection, LogSection,
+    MetricsSection,
+};
 
 /// serde_yaml holds the whole document in memory before it checks anything, and takes quadratic
-/// time over nested brackets. A file with every list at its limit has three quarters of these.
+/// time over nested brackets, so both are limited first. A file with every list at its limit uses
+/// three quarters of these limits.
 const MAX_ITEMS: usize = 44_000;
 const MAX_BRACKETS: usize = 4_000;
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
+/// The values that `hello.misses` may have.
+const HELLO_MISSES: RangeInclusive<u32> = 2..=100;
+/// The values that `datapath.queue` may have.
+const QUEUE_FRAMES: RangeInclusive<usize> = 64..=16384;
+/// The CPUs that a `cpu_set_t` can name.
+const CPUS: RangeInclusive<usize> = 0..=1023;
 
-/// Declares a mapping whose keys may all be left out, and whose unknown keys are refused.
-macro_rules! section {
-    ($name:ident $expecting:literal { $($key:ident: $kind:ty),* }) => {
-        #[derive(Default, Deserialize)]
-        #[serde(deny_unknown_fields, expecting = $expecting)]
-        struct $name { $($key: Option<$kind>),* }
-    };
-}
-
-section!(File "keys such as `fabric: { n: 4, k: 3 }`" {
-    fabric: Size, identity: Identity, interfaces: Interfaces, routing: Text, host: Host,
-    routes: Vec<Entry>, announce: Announce, hello: Hello, loss: Loss, datapath: Datapath,
-    auth: Auth, metrics: Metrics, control: Control, log: Log
-});
-section!(Size "{ n: 4, k: 3 }" {
-    n: Text, k: Text, servers: Text, absent: Vec<Text>, ethertype: Text
-});
-section!(Identity "{ column: 1, row: \"010\" }" { column: Text, row: Text });
-section!(Interfaces "{ left: eth0, right: eth1 }" { left: Text, right: Text });
-section!(Host "{ name: dp0, ipv4: 10.77.0.0/16 }" { name: Text, ipv4: Text, ipv6: Text });
-section!(Entry "{ prefix: 192.0.2.0/24, via: \"0:000\" }" { prefix: Text, via: OneOrMore });
-section!(Announce "{ accept: [192.0.2.0/24], addresses: true }" {
-    accept: Vec<Text>, prefixes: Vec<Text>, addresses: Text, table: Text
-});
-section!(Hello "{ interval: 100ms, misses: 3 }" { interval: Text, misses: Text });
-section!(Loss "{ threshold: 1%, avoid: true }" {
-    threshold: Text, clear_below: Text, clear_after: Text, avoid: Text
-});
-section!(Datapath "{ io: ring, workers: 1 }" {
-    io: Text, workers: Text, offloads: Text, pin: Vec<Text>, queue: Text, kernel: Text
-});
-section!(Auth "{ key_files: [FILE] }" { key_files: Vec<Text>, accept_unsigned: Text });
-section!(Metrics "{ listen: \"127.0.0.1:7477\" }" { listen: Text });
-section!(Control "{ socket: PATH }" { socket: Text });
-section!(Log "{ level: info, format: text }" { level: Text, format: Text });
-
-pub fn interpret(text: &str) -> Result<Config, Flaw> {
-    check_bulk(text)?;
-    let file = serde_yaml::from_str::<Option<File>>(text);
-    let file = file
-        .map_err(|error| locate::explain(text, &error))?
+/// Parses and validates a decoded file. The first error is returned, in the order of these steps.
+pub fn parse(source: &str) -> Result<Config, ParseError> {
+    check_complexity(source)?;
+    let file = serde_yaml::from_str::<Option<ConfigFile>>(source)
+        .map_err(|error| explain::yaml_error(source, &error))?
         .unwrap_or_default();
-    let reader = Reader(text);
+    let reader = ConfigReader { source };
+    let fabric_keys = file.fabric.unwrap_or_default();
+    let host_keys = file.host.unwrap_or_default();
 
-    let size = file.fabric.unwrap_or_default();
-    let fabric = reader.fabric(&size)?;
-    let identity = file.identity.unwrap_or_default();
-    let column = reader.require("identity.column", &identity.column, values::whole)?;
-    let row = reader.require("identity.row", &identity.row, values::any::<String>)?;
-    let identity = fabric
-        .server_at(column, &row)
-        .map_err(|error| match error {
-            NameError::Column { .. } => reader.flaw("identity.column", error),
-            _ => reader.flaw("identity.row", error),
-        })?;
-    let nics = file.interfaces.unwrap_or_default();
-    let left = reader.require("interfaces.left", &nics.left, values::selector)?;
-    let right = reader.require("interfaces.right", &nics.right, values::selector)?;
-    if left == right {
-        return Err(reader.flaw(
-            "interfaces.right",
-            format!("{right} is the left NIC too: a server needs two"),
-        ));
-    }
+    // These four make a configuration with every other key at its default.
+    let fabric = reader.shape(&fabric_keys)?;
+    let identity = reader.identity(file.identity.unwrap_or_default(), fabric)?;
+    let interfaces = reader.interfaces(file.interfaces.unwrap_or_default())?;
+    let addressing = reader.addressing(&host_keys, fabric)?;
+    let mut config = Config::new(addressing, identity, interfaces);
 
-    let host = file.host.unwrap_or_default();
-    let mut config = Config::new(reader.addressing(fabric, &host)?, identity, [left, right]);
-    config.members = reader.members(&config, &size.servers, size.absent)?;
-    reader.set(
-        "fabric.ethertype",
-        &size.ethertype,
-        values::ethertype,
-        &mut config.ethertype,
-    )?;
-    reader.set("routing", &file.routing, values::any, &mut config.routing)?;
-    reader.set(
-        "host.name",
-        &host.name,
-        values::device_name,
-        &mut config.host_name,
-    )?;
-    if config
-        .interfaces
-        .contains(&super::Selector::Name(config.host_name.clone()))
-    {
-        return Err(reader.flaw(
-            "host.name",
-            "the daemon makes this device, so it cannot be one of the NICs",
-        ));
-    }
-    config.routes = reader.routes(&file.routes.unwrap_or_default(), &config)?;
-    config.announce = reader.announce(file.announce.unwrap_or_default(), config.addressing)?;
-    let hello = file.hello.unwrap_or_default();
-    reader.set(
-        "hello.interval",
-        &hello.interval,
-        values::interval,
-        &mut config.hello.interval,
-    )?;
-    reader.set(
-        "hello.misses",
-        &hello.misses,
-        |text| values::number(text, 2..=100),
-        &mut config.hello.misses,
-    )?;
-    config.loss = reader.loss(&file.loss.unwrap_or_default())?;
-    reader.datapath(file.datapath.unwrap_or_default(), &mut config.datapath)?;
-
-    let auth = file.auth.unwrap_or_default();
-    config.key_files = reader.list("auth.key_files", auth.key_files, MAX_KEYS, |text| {
-        if super::text::resembles_key(text) {
-            return Err("this looks like a key itself: give the name of its file".into());
-        }
-        path(text, usize::MAX)
-    })?;
-    reader.set(
-        "auth.accept_unsigned",
-        &auth.accept_unsigned,
-        values::switch,
-        &mut config.accept_unsigned,
-    )?;
-    let listen = file.metrics.unwrap_or_default().listen;
-    reader.set(
-        "metrics.listen",
-        &listen,
-        |text| values::optional(text, values::listen),
-        &mut config.metrics,
-    )?;
-    let socket = file.control.unwrap_or_default().socket;
-    reader.set(
-        "control.socket",
-        &socket,
-        |text| path(text, MAX_SOCKET_PATH),
-        &mut config.socket,
-    )?;
-    let log = file.log.unwrap_or_default();
-    let levels = [
-        ("error", Level::ERROR),
-        ("warn", Level::WARN),
-        ("info", Level::INFO),
-        ("debug", Level::DEBUG),
-    ];
-    reader.set(
-        "log.level",
-        &log.level,
-        |text| values::one_of(text, &levels),
-        &mut config.log_level,
-    )?;
-    let formats = [("text", false), ("json", true)];
-    reader.set(
-        "log.format",
-        &log.format,
-        |text| values::one_of(text, &formats),
-        &mut config.log_json,
-    )?;
+    reader.members(&fabric_keys, &mut config)?;
+    reader.ethertype(&fabric_keys, &mut config)?;
+    reader.routing(file.routing, &mut config)?;
+    reader.host_device(&host_keys, &mut config)?;
+    reader.routes(file.routes.unwrap_or_default(), &mut config)?;
+    reader.announce(file.announce.unwrap_or_default(), &mut config)?;
+    reader.hello(file.hello.unwrap_or_default(), &mut config)?;
+    reader.loss(file.loss.unwrap_or_default(), &mut config)?;
+    reader.datapath(file.datapath.unwrap_or_default(), &mut config)?;
+    reader.auth(file.auth.unwrap_or_default(), &mut config)?;
+    reader.metrics(file.metrics.unwrap_or_default(), &mut config)?;
+    reader.control(file.control.unwrap_or_default(), &mut config)?;
+    reader.log(file.log.unwrap_or_default(), &mut config)?;
     Ok(config)
 }
 
-fn check_bulk(text: &str) -> Result<(), Flaw> {
-    let (mut items, mut brackets) = (0, 0);
-    // A line that starts with # is a comment, unless a quoted value ends on it.
-    let content = |(_, line): &(usize, &str)| !line.starts_with('#') || line.contains(['"', '\'']);
-    for (number, line) in (1..).zip(text.lines()).filter(content) {
+/// Refuses a file that would take the YAML parser too much time or memory, judging by a count of
+/// its punctuation.
+fn check_complexity(source: &str) -> Result<(), ParseError> {
+    let mut items = 0;
+    let mut brackets = 0;
+    for (number, line) in (1..).zip(source.lines()) {
+        // A line that starts with # is a comment, unless a quoted value ends on it.
+        if line.starts_with('#') && !line.contains(['"', '\'']) {
+            continue;
+        }
         brackets += line.matches(['[', '{']).count();
         items += line.matches([',', ':', '-', '?']).count();
         if brackets > MAX_BRACKETS || items > MAX_ITEMS {
-            return Err(Flaw::at(
+            return Err(ParseError::at(
                 number,
                 "it is nested more deeply, or has more items, than any configuration",
             ));
@@ -196,6 +92,101 @@ fn check_bulk(text: &str) -> Result<(), Flaw> {
     Ok(())
 }
 
+impl ConfigReader<'_> {
+    fn routing(&self, value: Option<Text>, config: &mut Config) -> Result<(), ParseError> {
+        self.set("routing", &value, values::from_str, &mut config.routing)
+    }
+
+    fn hello(&self, keys: HelloSection, config: &mut Config) -> Result<(), ParseError> {
+        let hello = &mut config.hello;
+        self.set(
+            "hello.interval",
+            &keys.interval,
+            values::hello_interval,
+            &mut hello.interval,
+        )?;
+        let misses = |text: &str| values::number(text, HELLO_MISSES);
+        self.set("hello.misses", &keys.misses, misses, &mut hello.misses)
+    }
+
+    fn datapath(&self, keys: DatapathSection, config: &mut Config) -> Result<(), ParseError> {
+        let datapath = &mut config.datapath;
+        let io = |text: &str| values::one_of(text, &[("ring", Io::Ring), ("pnet", Io::Pnet)]);
+        self.set("datapath.io", &keys.io, io, &mut datapath.io)?;
+        let workers = |text: &str| values::number(text, 1..=MAX_WORKERS);
+        self.set(
+            "datapath.workers",
+            &keys.workers,
+            workers,
+            &mut datapath.workers,
+        )?;
+        let offloads = |text: &str| values::boolean(text).map(Some);
+        self.set(
+            "datapath.offloads",
+            &keys.offloads,
+            offloads,
+            &mut datapath.offloads,
+        )?;
+        let queue = |text: &str| values::number(text, QUEUE_FRAMES);
+        self.set("datapath.queue", &keys.queue, queue, &mut datapath.queue)?;
+        self.set(
+            "datapath.kernel",
+            &keys.kernel,
+            values::kernel,
+            &mut datapath.kernel,
+        )?;
+        let cpu = |text: &str| values::number(text, CPUS);
+        datapath.pin = self.list("datapath.pin", &keys.pin, MAX_WORKERS, cpu)?;
+        if !datapath.pin.is_empty() && datapath.pin.len() != datapath.workers {
+            let cause = format!("give one CPU for each of the {} workers", datapath.workers);
+            return Err(self.error("datapath.pin", cause));
+        }
+        Ok(())
+    }
+
+    fn auth(&self, keys: AuthSection, config: &mut Config) -> Result<(), ParseError> {
+        config.key_files = self.list("auth.key_files", &keys.key_files, MAX_KEYS, key_file)?;
+        self.set(
+            "auth.accept_unsigned",
+            &keys.accept_unsigned,
+            values::boolean,
+            &mut config.accept_unsigned,
+        )
+    }
+
+    fn metrics(&self, keys: MetricsSection, config: &mut Config) -> Result<(), ParseError> {
+        let listen = |text: &str| values::or_off(text, values::listen_address);
+        self.set("metrics.listen", &keys.listen, listen, &mut config.metrics)
+    }
+
+    fn control(&self, keys: ControlSection, config: &mut Config) -> Result<(), ParseError> {
+        let socket = |text: &str| path(text, MAX_SOCKET_PATH);
+        self.set("control.socket", &keys.socket, socket, &mut config.socket)
+    }
+
+    fn log(&self, keys: LogSection, config: &mut Config) -> Result<(), ParseError> {
+        let levels = [
+            ("error", Level::ERROR),
+            ("warn", Level::WARN),
+            ("info", Level::INFO),
+            ("debug", Level::DEBUG),
+        ];
+        let level = |text: &str| values::one_of(text, &levels);
+        self.set("log.level", &keys.level, level, &mut config.log_level)?;
+        let is_json = |text: &str| values::one_of(text, &[("text", false), ("json", true)]);
+        self.set("log.format", &keys.format, is_json, &mut config.log_json)
+    }
+}
+
+/// Parses the path of a key file, and refuses a key that was pasted in its place.
+fn key_file(value: &str) -> Parsed<PathBuf> {
+    if text::resembles_key(value) {
+        return Err("this looks like a key itself: give the name of its file".into());
+    }
+    path(value, usize::MAX)
+}
+
+/// Parses a path of at most `limit` bytes.
 fn path(text: &str, limit: usize) -> Parsed<PathBuf> {
     match text.len() {
         0 => Err("the path is empty".into()),
@@ -203,149 +194,5 @@ fn path(text: &str, limit: usize) -> Parsed<PathBuf> {
             "the path is longer than the kernel's limit of {limit} bytes"
         )),
         _ => Ok(text.into()),
-    }
-}
-
-/// Turns values into settings, and their faults into flaws with a line.
-struct Reader<'a>(&'a str);
-
-impl Reader<'_> {
-    fn flaw(&self, key: &str, cause: impl Display) -> Flaw {
-        Flaw {
-            line: locate::line_of(self.0, key),
-            cause: format!("{key}: {cause}"),
-        }
-    }
-
-    fn parse<T>(
-        &self,
-        key: &str,
-        text: &Text,
-        parse: impl Fn(&str) -> Parsed<T>,
-    ) -> Result<T, Flaw> {
-        values::legible(&text.0)
-            .and_then(parse)
-            .map_err(|cause| self.flaw(key, cause))
-    }
-
-    fn require<T>(
-        &self,
-        key: &str,
-        text: &Option<Text>,
-        parse: impl Fn(&str) -> Parsed<T>,
-    ) -> Result<T, Flaw> {
-        let example = match key.split(['.', '[']).next() {
-            Some("fabric") => "fabric: { n: 4, k: 3 }",
-            Some("identity") => "identity: { column: 1, row: \"010\" }",
-            Some("interfaces") => "interfaces: { left: eth0, right: eth1 }",
-            _ => "{ prefix: 192.0.2.0/24, via: \"0:000\" }",
-        };
-        let missing = || self.flaw(key, format!("this key is required, as in {example}"));
-        self.parse(key, text.as_ref().ok_or_else(missing)?, parse)
-    }
-
-    fn set<T>(
-        &self,
-        key: &str,
-        text: &Option<Text>,
-        parse: impl Fn(&str) -> Parsed<T>,
-        setting: &mut T,
-    ) -> Result<(), Flaw> {
-        if let Some(text) = text {
-            *setting = self.parse(key, text, parse)?;
-        }
-        Ok(())
-    }
-
-    fn list<T>(
-        &self,
-        key: &str,
-        items: Option<Vec<Text>>,
-        limit: usize,
-        parse: impl Fn(&str) -> Parsed<T>,
-    ) -> Result<Vec<T>, Flaw> {
-        let items = items.unwrap_or_default();
-        self.check_count(key, items.len(), limit)?;
-        let parse = |(index, text)| self.parse(&format!("{key}[{index}]"), text, &parse);
-        items.iter().enumerate().map(parse).collect()
-    }
-
-    fn check_count(&self, key: &str, count: usize, limit: usize) -> Result<(), Flaw> {
-        if count > limit {
-            return Err(self.flaw(
-                key,
-                format!("{count} entries are over the limit of {limit}"),
-            ));
-        }
-        Ok(())
-    }
-
-    fn fabric(&self, size: &Size) -> Result<Fabric, Flaw> {
-        let n = self.require("fabric.n", &size.n, values::whole)?;
-        let k = self.require("fabric.k", &size.k, values::whole)?;
-        Fabric::new(n, k).map_err(|error| match error {
-            SizeError::Ports(_) => self.flaw("fabric.n", error),
-            _ => self.flaw("fabric.k", error),
-        })
-    }
-
-    fn addressing(&self, fabric: Fabric, host: &Host) -> Result<Addressing, Flaw> {
-        let (mut ipv4, mut ipv6) = (
-            Some(Addressing::DEFAULT_IPV4),
-            Some(Addressing::DEFAULT_IPV6),
-        );
-        let parse =
-            |text: &str| values::optional(text, |text| values::prefix(text, "10.77.0.0/16"));
-        self.set("host.ipv4", &host.ipv4, parse, &mut ipv4)?;
-        let parse = |text: &str| values::optional(text, |text| values::prefix(text, "fd77::/64"));
-        self.set("host.ipv6", &host.ipv6, parse, &mut ipv6)?;
-        Addressing::new(fabric, ipv4, None).map_err(|error| {
-            let mut flaw = self.flaw("host.ipv4", error);
-            flaw.line = flaw.line.or_else(|| locate::line_of(self.0, "fabric"));
-            flaw
-        })?;
-        Addressing::new(fabric, ipv4, ipv6).map_err(|error| self.flaw("host.ipv6", error))
-    }
-
-    fn datapath(&self, keys: Datapath, datapath: &mut super::Datapath) -> Result<(), Flaw> {
-        let backends = [("ring", Io::Ring), ("pnet", Io::Pnet)];
-        self.set(
-            "datapath.io",
-            &keys.io,
-            |text| values::one_of(text, &backends),
-            &mut datapath.io,
-        )?;
-        self.set(
-            "datapath.workers",
-            &keys.workers,
-            |text| values::number(text, 1..=MAX_WORKERS),
-            &mut datapath.workers,
-        )?;
-        self.set(
-            "datapath.offloads",
-            &keys.offloads,
-            |text| values::switch(text).map(Some),
-            &mut datapath.offloads,
-        )?;
-        self.set(
-            "datapath.queue",
-            &keys.queue,
-            |text| values::number(text, 64..=16384),
-            &mut datapath.queue,
-        )?;
-        self.set(
-            "datapath.kernel",
-            &keys.kernel,
-            values::kernel,
-            &mut datapath.kernel,
-        )?;
-        datapath.pin = self.list("datapath.pin", keys.pin, MAX_WORKERS, |text| {
-            values::number(text, 0..=1023)
-        })?;
-        if ![0, datapath.workers].contains(&datapath.pin.len()) {
-            let cause = format!("give one CPU for each of the {} workers", datapath.workers);
-            return Err(self.flaw("datapath.pin", cause));
-        }
-        Ok(())
     }
 }
