@@ -1,4 +1,20 @@
-//! The command line. Each command has a module with its `Args` and its `run`.
+//! The command line. A command's module has its arguments and its output, and leaves the work to
+//! the rest of the crate. The doc comments of types that derive clap's traits are the help texts.
+//!
+//! | module | commands |
+//! |---|---|
+//! | `daemon` | `run`, `drain`, `undrain`, and the client of the control socket |
+//! | `status` | `status`, `neighbors`, `faults` |
+//! | `probe` | `ping`, `traceroute` |
+//! | `manual` | `man`, `completions` |
+//! | `analyze`, `check`, `cni`, `keygen`, `lab`, `plan` | the command of that name |
+//! | `route`, `routes`, `top`, `wait` | likewise |
+//!
+//! The commands share `output` (tables, JSON and colour), `plots` (charts), and the arguments in
+//! `size` (a fabric's shape), `endpoint` (the end of a path) and `connection` (a flow).
+//!
+//! A new command needs a module with its `Args` and its `run`, a variant of `Command`, and an arm
+//! in `Command::run`. Its man page and completions follow from those.
 
 mod analyze;
 mod check;
@@ -28,6 +44,9 @@ use clap::Parser;
 use crate::daemon::api::Refused;
 use crate::daemon::handover::holder;
 use size::{Shape, Size};
+
+/// The exit status for bad usage or configuration. clap uses the same.
+const EXIT_USAGE: u8 = 2;
 
 /// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
 #[derive(Parser)]
@@ -72,56 +91,75 @@ enum Command {
     },
 }
 
-/// Marks an error as the caller's, for exit status 2.
+/// An error in the command's arguments.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Usage(String);
+struct UsageError(String);
 
+impl Command {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Command::Run(args) => daemon::run(args),
+            Command::Check(args) => check::run(args),
+            Command::Status(args) => status::status(args),
+            Command::Neighbors(args) => status::neighbors(args),
+            Command::Faults(args) => status::faults(args),
+            Command::Routes(args) => routes::run(args),
+            Command::Top(args) => top::run(args),
+            Command::Ping(args) => probe::ping(args),
+            Command::Traceroute(args) => probe::traceroute(args),
+            Command::Drain(args) => daemon::drain(args),
+            Command::Undrain(args) => daemon::undrain(args),
+            Command::Wait(args) => wait::run(args),
+            Command::Lab(args) => lab::run(args),
+            Command::Route(args) => route::run(args),
+            Command::Plan(args) => plan::run(args),
+            Command::Analyze(args) => analyze::run(args),
+            Command::Cni(args) => cni::run(args),
+            Command::Keygen(args) => keygen::run(args),
+            Command::Completions(args) => manual::completions(args),
+            Command::Man(args) => manual::man(args),
+            Command::HoldCarrier { socket } => holder::run(&socket),
+        }
+    }
+}
+
+/// Runs the command in the process's arguments, prints any error, and returns the exit status.
 pub fn main() -> ExitCode {
-    let result = match Command::parse() {
-        Command::Run(args) => daemon::run(args),
-        Command::Check(args) => check::run(args),
-        Command::Status(args) => status::status(args),
-        Command::Neighbors(args) => status::neighbors(args),
-        Command::Faults(args) => status::faults(args),
-        Command::Routes(args) => routes::run(args),
-        Command::Top(args) => top::run(args),
-        Command::Ping(args) => probe::ping(args),
-        Command::Traceroute(args) => probe::traceroute(args),
-        Command::Drain(args) => daemon::drain(args),
-        Command::Undrain(args) => daemon::undrain(args),
-        Command::Wait(args) => wait::run(args),
-        Command::Lab(args) => lab::run(args),
-        Command::Route(args) => route::run(args),
-        Command::Plan(args) => plan::run(args),
-        Command::Analyze(args) => analyze::run(args),
-        Command::Cni(args) => cni::run(args),
-        Command::Keygen(args) => keygen::run(args),
-        Command::Completions(args) => manual::completions(args),
-        Command::Man(args) => manual::man(args),
-        Command::HoldCarrier { socket } => holder::run(&socket),
-    };
-    let Err(error) = result else {
+    let Err(error) = Command::parse().run() else {
         return ExitCode::SUCCESS;
     };
-    // A reader such as `head` has seen enough.
+    // A closed pipe is no failure: a reader such as `head` has seen all that it wants.
     if error.is::<output::Closed>() {
         return ExitCode::SUCCESS;
     }
     output::error(format_args!("{error:#}"));
-    let callers =
-        error.is::<Usage>() || error.is::<crate::config::Error>() || error.is::<Refused>();
-    ExitCode::from(if callers { 2 } else { 1 })
+    if is_users_mistake(&error) {
+        ExitCode::from(EXIT_USAGE)
+    } else {
+        ExitCode::FAILURE
+    }
 }
 
+/// Whether the fault lies in the arguments, a configuration file or a request to the daemon.
+fn is_users_mistake(error: &anyhow::Error) -> bool {
+    error.is::<UsageError>()
+        || error.is::<crate::config::Error>()
+        || error.is::<crate::plan::Error>()
+        || error.is::<Refused>()
+}
+
+/// Makes an error that ends the command with [`EXIT_USAGE`].
 fn usage(cause: impl std::fmt::Display) -> anyhow::Error {
-    Usage(cause.to_string()).into()
+    UsageError(cause.to_string()).into()
 }
 
-/// A time with its unit, or a number of seconds. A day at most.
+/// Parses a time with its unit, or a number of seconds, up to a day.
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().map(Duration::try_from_secs_f64);
-    let time = seconds.map_or_else(|| humantime::parse_duration(text).ok(), Result::ok);
+    let time = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
     let time = time.filter(|time| *time <= Duration::from_hours(24));
     time.ok_or("use a time of a day at most, such as 100ms or 5s")
 }

@@ -13,7 +13,7 @@ use crate::plan::fitting_ipv4;
 use crate::routing::detour::path_among;
 use crate::routing::outages::Outages;
 use crate::routing::{Hop, Move, Router, Routing};
-use crate::topology::{Addressing, Fabric, Server};
+use crate::topology::{Addressing, Fabric, Membership, Server};
 
 /// Print the path between two servers of a healthy fabric
 ///
@@ -61,8 +61,8 @@ pub struct Args {
     json: bool,
 }
 
-/// A computed path, with what it was computed for.
-struct Path {
+/// A path, with the fabric, routing and flow hash that it was computed for.
+struct ComputedPath {
     fabric: Fabric,
     routing: Routing,
     flow: u32,
@@ -78,18 +78,15 @@ pub fn run(args: Args) -> Result<()> {
     let members = size::retire(&filled, addressing, &args.absent)?;
     let (flow, connection) = args.flow.resolve()?;
     let [source, destination] = match connection {
-        Some(it) => [it.from, it.to].map(|end| end.ip().to_string()),
+        Some(connection) => [connection.from, connection.to].map(|end| end.ip().to_string()),
         None => [args.source, args.destination].map(Option::unwrap_or_default),
     };
-    let member = |text: &str| {
-        let server = addressing.parse_server(&endpoint::server_or_address(text)?);
-        members.check(server.map_err(usage)?).map_err(usage)
-    };
-    let (source, destination) = (member(&source)?, member(&destination)?);
+    let source = parse_member(&source, addressing, &members)?;
+    let destination = parse_member(&destination, addressing, &members)?;
 
     let router = Router::new(fabric, args.routing);
     let healthy = Outages::among(members.clone());
-    let path = Path {
+    let path = ComputedPath {
         fabric,
         routing: args.routing,
         flow,
@@ -97,34 +94,45 @@ pub fn run(args: Args) -> Result<()> {
         hops: path_among(&router, &healthy, source, destination, flow).collect(),
     };
     if path.servers().last() != Some(destination) {
-        let [source, destination] = [source, destination].map(|it| fabric.name(it));
+        let [source, destination] = [source, destination].map(|server| fabric.name(server));
         return Err(usage(format!(
             "--absent: without those servers, no path joins {source} and {destination}"
         )));
     }
     if let Some(file) = &args.svg {
-        let diagram = Diagram::of_route(&members, source, &path.hops).map_err(usage)?;
+        let diagram = Diagram::of_path(&members, source, &path.hops).map_err(usage)?;
         std::fs::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
     if args.json {
         return path.print_json();
     }
-    connection.map_or(Ok(()), output::line)?;
+    if let Some(connection) = connection {
+        output::line(connection)?;
+    }
     path.print()
 }
 
-impl Path {
+/// Parses one end of the path, which must be a server that exists.
+fn parse_member(text: &str, addressing: Addressing, members: &Membership) -> Result<Server> {
+    let server = addressing.parse_server(&endpoint::server_or_address(text)?);
+    members.check(server.map_err(usage)?).map_err(usage)
+}
+
+impl ComputedPath {
+    /// The servers on the path, both ends included.
     fn servers(&self) -> impl Iterator<Item = Server> {
         std::iter::once(self.source).chain(self.hops.iter().map(|hop| hop.server))
     }
 
     fn names(&self) -> Vec<String> {
-        self.servers().map(|it| self.fabric.name(it)).collect()
+        self.servers()
+            .map(|server| self.fabric.name(server))
+            .collect()
     }
 
     /// The names of the server that a hop leaves, of its switch, and of the server that it enters.
-    fn parts(&self, from: Server, hop: &Hop) -> [String; 3] {
+    fn hop_names(&self, from: Server, hop: &Hop) -> [String; 3] {
         let fabric = self.fabric;
         let switch = fabric.switch_name(fabric.cable(from, hop.port()).0);
         [fabric.name(from), switch, fabric.name(hop.server)]
@@ -132,7 +140,7 @@ impl Path {
 
     fn print_json(&self) -> Result<()> {
         let step = |(from, hop): (Server, &Hop)| {
-            let [from, switch, to] = self.parts(from, hop);
+            let [from, switch, to] = self.hop_names(from, hop);
             json!({
                 "from": from, "move": hop.kind.to_string(), "out": hop.port(),
                 "switch": switch, "in": hop.kind.arrival(), "to": to,
@@ -146,7 +154,8 @@ impl Path {
     }
 
     fn print(&self) -> Result<()> {
-        let (names, length) = (self.names(), output::count(self.hops.len(), "hop"));
+        let names = self.names();
+        let length = output::count(self.hops.len(), "hop");
         output::line(format!(
             "{} ({length}, {})",
             names.join(" -> "),
@@ -157,9 +166,9 @@ impl Path {
         }
         let mut rows = vec![format!("0\t{}\t\t\t\t", names[0])];
         for (number, (from, hop)) in (1..).zip(self.servers().zip(&self.hops)) {
-            let [from, switch, to] = self.parts(from, hop);
+            let [from, switch, to] = self.hop_names(from, hop);
             let (egress, ingress) = (hop.port(), hop.kind.arrival());
-            let direction = in_words(hop.kind);
+            let direction = describe_move(hop.kind);
             rows.push(format!(
                 "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
             ));
@@ -168,7 +177,7 @@ impl Path {
     }
 }
 
-fn in_words(kind: Move) -> &'static str {
+fn describe_move(kind: Move) -> &'static str {
     match kind {
         Move::A => "to the previous column",
         Move::B | Move::D => "within the column",

@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::usage;
-use crate::topology::{Addressing, Fabric, MAX_K, Membership};
+use crate::plan::shape;
+use crate::topology::{Addressing, Fabric, Membership};
 
 /// What `--help` says of `--routing`.
 pub const ROUTING_HELP: &str = "\
@@ -44,28 +45,15 @@ impl Shape {
 }
 
 impl Size {
+    /// The servers that these options describe.
     pub fn members(self) -> Result<Membership> {
-        let Self { n, k, servers } = self;
-        let fabric = match k {
-            Some(k) => Shape { n, k }.fabric()?,
-            None => match Fabric::with_fewest_columns(n, servers.unwrap_or(0)) {
-                Some(fabric) => fabric,
-                None => {
-                    let smallest = Shape { n, k: 2 }.fabric()?;
-                    let largest = (2..=MAX_K).rev().find_map(|k| Fabric::new(n, k).ok());
-                    let most = largest.unwrap_or(smallest).server_count();
-                    return Err(usage(format!(
-                        "--servers: too many for switches of {n} ports: use {most} at most, or a larger -n"
-                    )));
-                }
-            },
-        };
-        first(fabric, servers.unwrap_or(fabric.server_count()))
+        shape::members(self.n, self.k, self.servers).map_err(usage)
     }
 }
 
+/// The first `servers` of a fabric's fill order.
 pub fn first(fabric: Fabric, servers: u32) -> Result<Membership> {
-    Membership::first(fabric, servers).map_err(|error| usage(format!("--servers: {error}")))
+    shape::fill(fabric, servers).map_err(usage)
 }
 
 /// Leaves out the servers that `--absent` names, by name, host name or address.
@@ -74,11 +62,5 @@ pub fn retire(
     addressing: Addressing,
     names: &[String],
 ) -> Result<Membership> {
-    let refuse = |cause: String| usage(format!("--absent: {cause}"));
-    let servers = names.iter().map(|name| addressing.parse_server(name));
-    let servers: Result<Vec<_>, _> = servers.collect();
-    let servers = servers.map_err(|error| refuse(error.to_string()))?;
-    members
-        .without(&servers)
-        .map_err(|error| refuse(error.to_string()))
+    shape::retire(members, addressing, names).map_err(usage)
 }

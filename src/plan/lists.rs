@@ -1,27 +1,29 @@
-//! The files that list the whole fabric, for people and for their tools.
+//! The files that list the whole fabric: the cabling list and parts count (CSV), the hosts file, the
+//! Prometheus targets and the Ansible inventory.
 
 use serde_json::{Value, json};
 
-use super::{File, NEW_CABLES, Plan};
+use super::{NEW_CABLES, Plan, PlanFile};
 use crate::config::Kernel;
 use crate::topology::{Membership, Port, Server, port_number};
 
-pub fn cabling(plan: &Plan) -> File {
-    File {
+pub fn cabling(plan: &Plan) -> PlanFile {
+    PlanFile {
         path: "cabling.csv".into(),
-        about: "both ends of every cable",
+        description: "both ends of every cable",
         text: cable_list(plan, plan.members.cables()),
     }
 }
 
-pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> File {
-    File {
+pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> PlanFile {
+    PlanFile {
         path: NEW_CABLES.into(),
-        about: "the cables that the earlier plan lacks",
+        description: "the cables that the earlier plan lacks",
         text: cable_list(plan, cables.iter().copied()),
     }
 }
 
+/// A CSV file with a row for each of these cables.
 fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> String {
     let fabric = plan.fabric();
     let cable = |(server, port): (Server, Port)| {
@@ -32,14 +34,14 @@ fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> Stri
             fabric.switch_name(switch),
             port_number(seat).to_string(),
             port.to_string(),
-            plan.host(server),
+            plan.host_name(server),
         ]
     };
     let heading = ["server", "nic", "switch", "port", "side", "host"];
     csv(heading, cables.map(cable))
 }
 
-pub fn parts(plan: &Plan) -> File {
+pub fn parts(plan: &Plan) -> PlanFile {
     let fabric = plan.fabric();
     let members = &plan.members;
     let switch = format!("Ethernet switch with {} ports or more", fabric.n());
@@ -48,37 +50,40 @@ pub fn parts(plan: &Plan) -> File {
         ("switch", members.switches().len(), &switch),
         ("cable", members.cables().count(), "from a NIC to a switch"),
     ];
-    let rows = parts.map(|(part, count, about)| [part.into(), count.to_string(), about.into()]);
-    File {
+    let rows = parts
+        .map(|(part, count, description)| [part.into(), count.to_string(), description.into()]);
+    PlanFile {
         path: "parts.csv".into(),
-        about: "how many of each part",
+        description: "how many of each part",
         text: csv(["part", "count", "description"], rows),
     }
 }
 
-pub fn hosts(plan: &Plan) -> File {
+pub fn hosts(plan: &Plan) -> PlanFile {
     let mut text = format!("# The fabric addresses of {}.\n", plan.fabric());
     for server in plan.members.servers() {
         for address in plan.addressing.addresses(server) {
-            text += &format!("{address}\t{}\n", plan.host(server));
+            text += &format!("{address}\t{}\n", plan.host_name(server));
         }
     }
-    File {
+    PlanFile {
         path: "hosts".into(),
-        about: "lines for /etc/hosts",
+        description: "lines for /etc/hosts",
         text,
     }
 }
 
-pub fn targets(members: &Membership, target: impl Fn(Server) -> String) -> File {
-    File {
+/// The file of Prometheus targets. `target` gives the address at which a server is scraped.
+pub fn targets(members: &Membership, target: impl Fn(Server) -> String) -> PlanFile {
+    PlanFile {
         path: "targets.json".into(),
-        about: "Prometheus targets, for file_sd_configs",
+        description: "Prometheus targets, for file_sd_configs",
         text: target_list(members, target),
     }
 }
 
-/// A file for Prometheus's `file_sd_configs`, given where each server's metrics are.
+/// The text of a file for Prometheus's `file_sd_configs`. `target` gives the address at which a
+/// server is scraped.
 pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> String {
     let fabric = members.fabric();
     let group = |server| {
@@ -94,18 +99,19 @@ pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> S
     format!("[\n{}\n]\n", groups.join(",\n"))
 }
 
-/// Values are written as JSON: Ansible reads YAML 1.1, where a bare `1:10` is the number 70.
-pub fn inventory(plan: &Plan) -> File {
+/// The Ansible inventory, with a group for each column. Values are written as JSON, because Ansible
+/// reads YAML 1.1, where a bare `1:10` is the number 70.
+pub fn inventory(plan: &Plan) -> PlanFile {
     let fabric = plan.fabric();
     let mut text = format!("# The Ansible inventory of {fabric}.\ndpillar:\n");
     if plan.keyed || plan.kernel != Kernel::Off {
         text += "  vars:\n";
     }
     if plan.keyed {
-        text += &format!("    dpillar_key: {}\n", beside(super::KEY_FILE));
+        text += &format!("    dpillar_key: {}\n", inventory_path(super::KEY_FILE));
     }
     if plan.kernel != Kernel::Off {
-        text += &format!("    dpillar_drop_in: {}\n", beside(super::DROP_IN));
+        text += &format!("    dpillar_drop_in: {}\n", inventory_path(super::DROP_IN));
     }
     text += "  children:\n";
     let mut previous_column = None;
@@ -114,19 +120,20 @@ pub fn inventory(plan: &Plan) -> File {
         if previous_column.replace(column) != Some(column) {
             text += &format!("    dpillar_column_{column}:\n      hosts:\n");
         }
-        text += &format!("        {}:\n", plan.host(server));
-        for (name, value) in variables(plan, server).filter(|(_, value)| !value.is_null()) {
+        text += &format!("        {}:\n", plan.host_name(server));
+        for (name, value) in host_variables(plan, server).filter(|(_, value)| !value.is_null()) {
             text += &format!("          {name}: {value}\n");
         }
     }
-    File {
+    PlanFile {
         path: "inventory.yaml".into(),
-        about: "an Ansible inventory",
+        description: "an Ansible inventory",
         text,
     }
 }
 
-fn variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static str, Value)> {
+/// A server's variables in the inventory. Those that do not apply are null.
+fn host_variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static str, Value)> {
     let fabric = plan.fabric();
     [
         ("ansible_host", json!(plan.management_name(server))),
@@ -135,21 +142,22 @@ fn variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static str,
         ("dpillar_row", json!(fabric.row_name(server))),
         ("dpillar_ipv4", json!(plan.addressing.ipv4(server))),
         ("dpillar_ipv6", json!(plan.addressing.ipv6(server))),
-        ("dpillar_config", beside(&plan.config_path(server))),
+        ("dpillar_config", inventory_path(&plan.config_path(server))),
     ]
     .into_iter()
 }
 
-/// A file of the plan, wherever its directory has been moved.
-fn beside(path: &str) -> Value {
+/// The path of one of the plan's files, as an Ansible template that still works if the directory is
+/// moved.
+fn inventory_path(path: &str) -> Value {
     format!("{{{{ inventory_dir }}}}/{path}").into()
 }
 
 fn csv<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    const SOUND: &str = "rows of text, all of one length, can be written to memory";
+    const INFALLIBLE: &str = "rows of text, all of one length, can be written to memory";
     let mut writer = csv::Writer::from_writer(Vec::new());
     for row in std::iter::once(heading.map(String::from)).chain(rows) {
-        writer.write_record(row).expect(SOUND);
+        writer.write_record(row).expect(INFALLIBLE);
     }
-    String::from_utf8(writer.into_inner().expect(SOUND)).expect(SOUND)
+    String::from_utf8(writer.into_inner().expect(INFALLIBLE)).expect(INFALLIBLE)
 }

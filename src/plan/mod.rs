@@ -1,8 +1,30 @@
-//! What it takes to build a fabric, as a list of files. Nothing here touches the disk.
+//! Plans a fabric: chooses its shape, and generates the files that it takes to build it.
+//!
+//! [`PlanRequest::execute`] is the whole of `dpillar plan` but its arguments and its report. A
+//! [`Plan`] only generates files in memory: `directory.rs`, `key.rs` and `earlier.rs` use the disk.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `request.rs` | The steps from the user's choices to a written directory |
+//! | `shape.rs` | Choosing n and k, and which servers exist |
+//! | `mod.rs` | [`Plan`], its checks, the list of a rack's files, and each server's configuration |
+//! | `lists.rs` | The cabling list, parts count, hosts file, Prometheus targets and Ansible inventory |
+//! | `diagram/` | The wiring diagram |
+//! | `testbed/` | A Docker Compose project in place of a rack |
+//! | `earlier.rs` | The plan that is being replaced: what carries over, and what to warn of |
+//! | `parts.rs` | The servers, switches and cables by which two plans differ |
+//! | `directory.rs` | Writing the files, and removing those of the earlier plan |
+//! | `key.rs` | Keeping, copying or generating the secret key |
+//! | `error.rs` | The reasons for refusing a plan |
 
-pub mod change;
 pub mod diagram;
+mod directory;
+mod earlier;
+mod error;
+mod key;
 mod lists;
+pub mod parts;
+mod request;
 pub mod shape;
 mod testbed;
 
@@ -15,17 +37,20 @@ use crate::config::{Config, DEFAULT_METRICS_PORT, Kernel, Selector};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server, plain_name};
 use diagram::Diagram;
-pub use lists::{new_cables, target_list};
-use testbed::MAX_CONTAINERS;
-pub use testbed::MOUNTED_KEY;
+pub use error::Error;
+pub use lists::target_list;
+pub use request::{PlanRequest, PrefixOrOff, WrittenFile, WrittenPlan};
 
-/// A file for each server then takes 400 MB of 4 KiB blocks.
-pub const MAX_SERVERS: u32 = 100_000;
-pub const SERVERS_DIRECTORY: &str = "servers";
-pub const NEW_CABLES: &str = "new-cables.csv";
-/// Both in the plan's directory and beside a server's configuration.
-pub const KEY_FILE: &str = "keys/fabric.key";
+/// The most servers that a plan can have. Their files then take 400 MB of 4 KiB blocks.
+const MAX_SERVERS: u32 = 100_000;
+/// The subdirectory that holds the servers' configurations.
+const SERVERS_DIRECTORY: &str = "servers";
+/// The list of the cables that a plan adds to the earlier one.
+const NEW_CABLES: &str = "new-cables.csv";
+/// The path of the key, both from the plan's directory and from a server's configuration file.
+const KEY_FILE: &str = "keys/fabric.key";
 
+/// The systemd drop-in that grants the capabilities for the kernel path.
 const DROP_IN: &str = "kernel-path.conf";
 /// The limits that DNS sets on one label and on a whole name.
 const MAX_LABEL: usize = 63;
@@ -38,83 +63,54 @@ pub struct Plan {
     pub members: Membership,
     pub routing: Routing,
     pub kernel: Kernel,
-    /// By [`crate::topology::Port::index`].
+    /// Every server's NIC for each port, indexed by [`crate::topology::Port::index`].
     pub nics: [Selector; 2],
+    /// What every host name starts with.
     pub host_prefix: String,
-    /// Where the servers' names lead to a management network, if they have one.
+    /// The DNS domain of the servers' management network, if they have one.
     pub management_domain: Option<String>,
+    /// Whether control frames are signed with a shared key.
     pub keyed: bool,
 }
 
 /// One generated file.
 #[derive(Clone, Debug)]
-pub struct File {
-    /// From the plan's directory.
+pub struct PlanFile {
+    /// The path from the plan's directory.
     pub path: PathBuf,
-    /// What it is for, in a few words.
-    pub about: &'static str,
+    /// What the file is for, in a few words, for the report.
+    pub description: &'static str,
     pub text: String,
 }
 
-/// Why choices make no plan.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    #[error(
-        "{0} has {1} servers, and a plan writes a file for each of {MAX_SERVERS} at most: lower n or k, or --servers"
-    )]
-    TooLarge(Fabric, u32),
-    #[error(
-        "{0} has {1} servers, and a testbed has {MAX_CONTAINERS} at most: lower n or k, or --servers"
-    )]
-    TooManyContainers(Fabric, u32),
-    #[error(
-        "the testbed needs {needed} subnets of length 24, and {pool} has fewer: widen --subnets"
-    )]
-    SmallPool { pool: Ipv4Net, needed: usize },
-    #[error(
-        "Docker's subnets in {pool} would overlap the fabric's {own}: change --subnets or --ipv4"
-    )]
-    Overlap { pool: Ipv4Net, own: Ipv4Net },
-    #[error("IPv4 and IPv6 are both off, which leaves the servers without addresses")]
-    NoAddresses,
-    #[error("{0} is the MAC address of one NIC, but these NICs are every server's: give a name")]
-    Mac(Selector),
-    #[error("a spreadsheet would run the NIC name {0:?} as a formula: rename the NIC")]
-    Formula(String),
-    #[error(
-        "{0:?} is no host name: use letters, digits and inner hyphens, {MAX_LABEL} at most between dots"
-    )]
-    HostName(String),
-    #[error("the host-name prefix {0:?} must start with a letter and have no dot")]
-    HostPrefix(String),
-    #[error("the servers would refuse their configuration: {0}")]
-    Config(String),
-}
-
 impl Plan {
-    /// Every file of a rack but its key. A fabric too large to draw gets no diagram.
-    pub fn rack(&self) -> Result<Vec<File>, Error> {
+    /// Generates every file of a rack but its key. A fabric too large to draw gets no diagram.
+    pub fn rack(&self) -> Result<Vec<PlanFile>, Error> {
         self.check()?;
         let servers = self.members.servers();
-        let mut files: Vec<_> = servers.map(|s| self.config_file(&self.config(s))).collect();
+        let mut files: Vec<_> = servers
+            .map(|server| self.config_file(&self.config(server)))
+            .collect();
         files.extend([
             lists::cabling(self),
             lists::parts(self),
             lists::hosts(self),
-            lists::targets(&self.members, |server| self.target(server)),
+            lists::targets(&self.members, |server| self.scrape_target(server)),
             lists::inventory(self),
-            File {
+            PlanFile {
                 path: "rollout.yaml".into(),
-                about: "its playbook, which installs, upgrades and grows the rack",
+                description: "its playbook, which installs, upgrades and grows the rack",
                 text: include_str!("rollout.yaml").into(),
             },
         ]);
         files.extend(self.diagram());
-        files.extend((self.kernel != Kernel::Off).then(|| File {
-            path: DROP_IN.into(),
-            about: "for /etc/systemd/system/dpillar.service.d/ on each server",
-            text: include_str!("../../systemd/kernel-path.conf").into(),
-        }));
+        if self.kernel != Kernel::Off {
+            files.push(PlanFile {
+                path: DROP_IN.into(),
+                description: "for /etc/systemd/system/dpillar.service.d/ on each server",
+                text: include_str!("../../systemd/kernel-path.conf").into(),
+            });
+        }
         Ok(files)
     }
 
@@ -122,45 +118,49 @@ impl Plan {
         self.addressing.fabric()
     }
 
-    fn diagram(&self) -> Option<File> {
-        Diagram::of_plan(self).ok().map(|diagram| File {
+    fn diagram(&self) -> Option<PlanFile> {
+        Diagram::of_plan(self).ok().map(|diagram| PlanFile {
             path: "wiring.svg".into(),
-            about: "the wiring diagram",
+            description: "the wiring diagram",
             text: diagram.to_string(),
         })
     }
 
-    /// `dp-1-010`
-    fn host(&self, server: Server) -> String {
+    /// A server's host name, such as `dp-1-010`.
+    fn host_name(&self, server: Server) -> String {
         let name = plain_name(&self.fabric().name(server));
         format!("{}-{name}", self.host_prefix)
     }
 
+    /// A server's full name on the management network, if there is one.
     fn management_name(&self, server: Server) -> Option<String> {
         let domain = self.management_domain.as_ref()?;
-        Some(format!("{}.{domain}", self.host(server)))
+        Some(format!("{}.{domain}", self.host_name(server)))
     }
 
     fn config(&self, server: Server) -> Config {
         let mut config = Config {
             members: self.members.clone(),
             routing: self.routing,
-            key_files: self.keyed.then(|| KEY_FILE.into()).into_iter().collect(),
-            metrics: Some(self.listen(server)),
+            metrics: Some(self.metrics_address(server)),
             ..Config::new(self.addressing, server, self.nics.clone())
         };
         config.datapath.kernel = self.kernel;
+        if self.keyed {
+            config.key_files.push(KEY_FILE.into());
+        }
         config
     }
 
-    fn config_file(&self, config: &Config) -> File {
-        let (fabric, server) = (self.fabric(), config.identity);
-        File {
+    fn config_file(&self, config: &Config) -> PlanFile {
+        let fabric = self.fabric();
+        let server = config.identity;
+        PlanFile {
             path: self.config_path(server).into(),
-            about: "a configuration for each server",
+            description: "a configuration for each server",
             text: format!(
                 "# {}: server {} of {fabric}.\n{}",
-                self.host(server),
+                self.host_name(server),
                 fabric.name(server),
                 config.to_yaml()
             ),
@@ -168,26 +168,28 @@ impl Plan {
     }
 
     fn config_path(&self, server: Server) -> String {
-        format!("{SERVERS_DIRECTORY}/{}.yaml", self.host(server))
+        format!("{SERVERS_DIRECTORY}/{}.yaml", self.host_name(server))
     }
 
-    /// A server's fabric address is the only one that a plan knows. To be reached at another, it
-    /// must listen on all.
-    fn listen(&self, server: Server) -> SocketAddr {
-        let own = self.addressing.addresses(server).next();
-        let own = own.filter(|_| self.management_domain.is_none());
-        let address = own.unwrap_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
+    /// Where a server serves its metrics. A plan knows only its fabric address, so with a
+    /// management network it must listen on all addresses.
+    fn metrics_address(&self, server: Server) -> SocketAddr {
+        let address = match self.addressing.addresses(server).next() {
+            Some(own) if self.management_domain.is_none() => own,
+            _ => IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+        };
         SocketAddr::new(address, DEFAULT_METRICS_PORT)
     }
 
-    /// Where Prometheus finds what [`Self::listen`] serves.
-    fn target(&self, server: Server) -> String {
+    /// Where Prometheus finds a server's metrics.
+    fn scrape_target(&self, server: Server) -> String {
         match self.management_name(server) {
             Some(name) => format!("{name}:{DEFAULT_METRICS_PORT}"),
-            None => self.listen(server).to_string(),
+            None => self.metrics_address(server).to_string(),
         }
     }
 
+    /// Refuses choices that would give invalid host names, lists or configurations.
     fn check(&self) -> Result<(), Error> {
         let fabric = self.fabric();
         if self.members.filled() > MAX_SERVERS {
@@ -212,12 +214,12 @@ impl Plan {
         // The last server has the longest name.
         let last = self.members.servers().last().unwrap_or(Server(0));
         let name = self.management_name(last);
-        let name = name.unwrap_or_else(|| self.host(last));
-        if name.len() > MAX_NAME || !name.split('.').all(is_label) {
+        let name = name.unwrap_or_else(|| self.host_name(last));
+        if name.len() > MAX_NAME || !name.split('.').all(is_dns_label) {
             return Err(Error::HostName(name));
         }
         let loaded = Config::parse(self.config(last).to_yaml().as_bytes());
-        loaded.map(drop).map_err(|flaw| Error::Config(flaw.cause))
+        loaded.map(drop).map_err(|error| Error::Config(error.cause))
     }
 }
 
@@ -234,7 +236,7 @@ pub fn default_addressing(fabric: Fabric) -> Addressing {
         .unwrap_or_else(|_| Addressing::with_defaults(fabric))
 }
 
-fn is_label(text: &str) -> bool {
+fn is_dns_label(text: &str) -> bool {
     (1..=MAX_LABEL).contains(&text.len())
         && text.trim_matches('-') == text
         && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')

@@ -1,6 +1,4 @@
-//! What `plan` says: the shape and the reasons for it, what has changed, and the files.
-
-use std::path::Path;
+//! The report that `plan` prints: the shape and the reason for it, what has changed, and the files.
 
 use anyhow::Result;
 use serde_json::{Value, json};
@@ -8,194 +6,219 @@ use serde_json::{Value, json};
 use crate::analysis::graph::SinglePoint;
 use crate::analysis::partial::Figures;
 use crate::cli::output;
-use crate::plan::Plan;
-use crate::plan::change::Parts;
-use crate::topology::{Fabric, Membership, Port, Server, port_number};
+use crate::plan::parts::Parts;
+use crate::plan::{Plan, WrittenFile, WrittenPlan};
+use crate::topology::{Fabric, Port, Server, port_number};
 
-/// A longer list is cut short. The JSON and the files have all of it.
-const LISTED: usize = 40;
+/// The most items that the text shows of a list. The JSON and the files have all of them.
+const MAX_LISTED: usize = 40;
 
-pub struct Report<'a> {
-    pub plan: &'a Plan,
-    pub figures: &'a Figures,
-    /// Why it has this shape, unless that was given.
-    pub reason: Option<&'static str>,
-    pub weighed: &'a [Figures],
-    /// The servers of the plan that this one replaces, if it had the same shape.
-    pub earlier: Option<&'a Membership>,
-    pub out: &'a Path,
-    /// Each file with its purpose.
-    pub written: &'a [(String, &'a str)],
-    pub removed: usize,
+pub fn print_json(written: &WrittenPlan) -> Result<()> {
+    let WrittenPlan {
+        plan,
+        figures,
+        shape,
+        ..
+    } = written;
+    let fabric = plan.fabric();
+    let earlier = written.earlier_members.as_ref();
+    let difference = |these, others| parts_json(fabric, &Parts::difference(these, others));
+    let points = figures.single_points.iter();
+    let mut report = figures_json(figures);
+    let more = json!({
+        "ipv4": plan.addressing.ipv4_prefix(),
+        "ipv6": plan.addressing.ipv6_prefix(),
+        "files": Vec::from_iter(written.files.iter().map(|file| &file.path)),
+        "removed": written.removed,
+        "reason": shape.reason,
+        "single_points": Vec::from_iter(points.map(|&point| single_point_name(fabric, point))),
+        "next_without_single_points": figures.next_without_single_points(),
+        "weighed": Vec::from_iter(shape.weighed.iter().map(figures_json)),
+        "new": earlier.map(|earlier| difference(&plan.members, earlier)),
+        "spare": earlier.map(|earlier| difference(earlier, &plan.members)),
+    });
+    if let (Value::Object(report), Value::Object(more)) = (&mut report, more) {
+        report.extend(more);
+    }
+    output::json(&report)
 }
 
-impl Report<'_> {
-    pub fn print_json(&self) -> Result<()> {
-        let (plan, fabric) = (self.plan, self.plan.fabric());
-        let mut report = figures_json(self.figures);
-        let points = self.figures.single_points.iter();
-        let files: Vec<_> = self.written.iter().map(|(path, _)| path).collect();
-        let change = |these: Option<&Membership>, others: Option<&Membership>| {
-            Some(parts_json(fabric, &Parts::beyond(these?, others?)))
-        };
-        let more = json!({
-            "ipv4": plan.addressing.ipv4_prefix(), "ipv6": plan.addressing.ipv6_prefix(),
-            "files": files, "removed": self.removed, "reason": self.reason,
-            "single_points": points.map(|&it| name(fabric, it)).collect::<Vec<_>>(),
-            "next_without_single_points": self.figures.next_without_single_points(),
-            "weighed": self.weighed.iter().map(figures_json).collect::<Vec<_>>(),
-            "new": change(Some(&plan.members), self.earlier),
-            "spare": change(self.earlier, Some(&plan.members)),
-        });
-        if let (Value::Object(report), Value::Object(more)) = (&mut report, more) {
-            report.extend(more);
-        }
-        output::json(&report)
+pub fn print(written: &WrittenPlan) -> Result<()> {
+    let WrittenPlan {
+        plan,
+        figures,
+        shape,
+        ..
+    } = written;
+    print_headline(plan, figures)?;
+    print_figures(figures, shape.reason)?;
+    print_candidates(plan, &shape.weighed)?;
+    if let Some(earlier) = &written.earlier_members {
+        print_parts(plan, "To add", &Parts::difference(&plan.members, earlier))?;
+        print_parts(
+            plan,
+            "No longer needed",
+            &Parts::difference(earlier, &plan.members),
+        )?;
     }
+    print_files(written)
+}
 
-    pub fn print(&self) -> Result<()> {
-        let (plan, figures, fabric) = (self.plan, self.figures, self.plan.fabric());
-        let prefixes: Vec<_> = plan.addressing.prefixes().map(|p| p.to_string()).collect();
-        let retired = match plan.members.absent().len() {
-            0 => String::new(),
-            count => format!(" ({} less {count} retired)", plan.members.filled()),
-        };
-        output::line(format!(
-            "{}: {} servers{retired}, {} {} of {} ports, {} cables; addresses in {}",
-            output::bold(fabric),
-            plan.members.count(),
+fn print_headline(plan: &Plan, figures: &Figures) -> Result<()> {
+    let fabric = plan.fabric();
+    let prefixes = Vec::from_iter(plan.addressing.prefixes().map(|prefix| prefix.to_string()));
+    let retired = match plan.members.absent().len() {
+        0 => String::new(),
+        count => format!(" ({} less {count} retired)", plan.members.filled()),
+    };
+    let switches = match figures.switches {
+        1 => "switch",
+        _ => "switches",
+    };
+    output::line(format!(
+        "{}: {} servers{retired}, {} {switches} of {} ports, {} cables; addresses in {}",
+        output::bold(fabric),
+        plan.members.count(),
+        figures.switches,
+        fabric.n(),
+        figures.cables,
+        prefixes.join(" and ")
+    ))
+}
+
+/// Prints the `reason` for the shape, its path lengths, throughput, room to grow and weak points.
+fn print_figures(figures: &Figures, reason: Option<&str>) -> Result<()> {
+    let mut rows = Vec::from_iter(reason.map(|reason| format!("  shape\t{reason}")));
+    let sampled = match figures.link_flows {
+        Some(_) => "",
+        None => ", in a sample",
+    };
+    rows.push(format!(
+        "  paths\tlongest {}, mean {:.2}{sampled}",
+        output::count(figures.max_hops(), "hop"),
+        figures.mean_flow_hops()
+    ));
+    rows.push(format!(
+        "  throughput\t{} of a link's rate for each server, when all send to all",
+        throughput(figures)
+    ));
+    rows.push(if figures.members.is_all_filled() {
+        "  growth\tnone without recabling: this shape is full".into()
+    } else {
+        let capacity = figures.members.fabric().server_count();
+        format!("  growth\tto {capacity} servers without recabling")
+    });
+    rows.push(failures_row(figures));
+    output::table("", rows)
+}
+
+/// Names the single points of failure, and the next number of servers that has none.
+fn failures_row(figures: &Figures) -> String {
+    let points = &figures.single_points;
+    if points.is_empty() {
+        return "  failures\tno single point of failure".into();
+    }
+    let fabric = figures.members.fabric();
+    let listed = points.iter().take(MAX_LISTED);
+    let names = Vec::from_iter(listed.map(|&point| single_point_name(fabric, point)));
+    let more = if points.len() > MAX_LISTED {
+        ", ..."
+    } else {
+        ""
+    };
+    let hint = match figures.next_without_single_points() {
+        None => String::new(),
+        Some(count) if figures.members.absent().is_empty() => {
+            format!("; {count} servers have none")
+        }
+        Some(count) => format!("; --servers {count} has none"),
+    };
+    format!(
+        "  failures\t{}: {}{more}{hint}",
+        output::wary("single points of failure"),
+        names.join(", ")
+    )
+}
+
+/// Prints the table of the shapes that were compared, if there were several.
+fn print_candidates(plan: &Plan, candidates: &[Figures]) -> Result<()> {
+    if candidates.len() < 2 {
+        return Ok(());
+    }
+    let row = |figures: &Figures| {
+        let fabric = figures.members.fabric();
+        format!(
+            "{fabric}\t{}\t{}\t{}\t{:.2}\t{}\t{}\t{}",
             figures.switches,
-            if figures.switches == 1 {
-                "switch"
-            } else {
-                "switches"
-            },
-            fabric.n(),
             figures.cables,
-            prefixes.join(" and ")
-        ))?;
-        self.print_figures()?;
-        self.print_weighed()?;
-        if let Some(earlier) = self.earlier {
-            self.print_parts("To add", &Parts::beyond(&plan.members, earlier))?;
-            self.print_parts("No longer needed", &Parts::beyond(earlier, &plan.members))?;
-        }
-        output::line("")?;
-        let row = |(path, about): &(String, &str)| {
-            format!("  {}\t{about}", self.out.join(path).display())
-        };
-        output::table("", self.written.iter().map(row))?;
-        if self.removed > 0 {
-            output::line(format!(
-                "files of the earlier plan removed: {}",
-                self.removed
-            ))?;
-        }
-        Ok(())
+            figures.max_hops(),
+            figures.mean_flow_hops(),
+            throughput(figures),
+            fabric.server_count(),
+            figures.single_points.len()
+        )
+    };
+    output::line("")?;
+    if !plan.members.absent().is_empty() {
+        output::line("With no server retired:")?;
     }
-
-    fn print_figures(&self) -> Result<()> {
-        let (figures, fabric) = (self.figures, self.plan.fabric());
-        let sampled = figures.link_flows.map_or(", in a sample", |_| "");
-        let mut rows = Vec::from_iter(self.reason.map(|reason| format!("  shape\t{reason}")));
-        rows.push(format!(
-            "  paths\tlongest {}, mean {:.2}{sampled}",
-            output::count(figures.max_hops(), "hop"),
-            figures.mean_flow_hops()
-        ));
-        rows.push(format!(
-            "  throughput\t{} of a link's rate for each server, when all send to all",
-            throughput(figures)
-        ));
-        rows.push(match figures.members.is_all_filled() {
-            true => "  growth\tnone without recabling: this shape is full".into(),
-            false => format!(
-                "  growth\tto {} servers without recabling",
-                fabric.server_count()
-            ),
-        });
-        let points = figures.single_points.iter().take(LISTED);
-        let points: Vec<_> = points.map(|&it| name(fabric, it)).collect();
-        let more = if figures.single_points.len() > LISTED {
-            ", ..."
-        } else {
-            ""
-        };
-        let cure = figures.next_without_single_points();
-        let cure = cure.map_or(String::new(), |it| match figures.members.absent() {
-            [] => format!("; {it} servers have none"),
-            _ => format!("; --servers {it} has none"),
-        });
-        rows.push(match points.is_empty() {
-            true => "  failures\tno single point of failure".into(),
-            false => format!(
-                "  failures\t{}: {}{more}{cure}",
-                output::wary("single points of failure"),
-                points.join(", ")
-            ),
-        });
-        output::table("", rows)
-    }
-
-    fn print_weighed(&self) -> Result<()> {
-        if self.weighed.len() < 2 {
-            return Ok(());
-        }
-        let row = |it: &Figures| {
-            let fabric = it.members.fabric();
-            format!(
-                "{fabric}\t{}\t{}\t{}\t{:.2}\t{}\t{}\t{}",
-                it.switches,
-                it.cables,
-                it.max_hops(),
-                it.mean_flow_hops(),
-                throughput(it),
-                fabric.server_count(),
-                it.single_points.len()
-            )
-        };
-        output::line("")?;
-        if !self.plan.members.absent().is_empty() {
-            output::line("With no server retired:")?;
-        }
-        let heading =
-            "WEIGHED\tSWITCHES\tCABLES\tLONGEST\tMEAN\tTHROUGHPUT\tGROWS TO\tSINGLE POINTS";
-        output::table(heading, self.weighed.iter().map(row))
-    }
-
-    fn print_parts(&self, heading: &str, parts: &Parts) -> Result<()> {
-        if parts.servers.is_empty() {
-            return Ok(());
-        }
-        let fabric = self.plan.fabric();
-        let switches = parts.switches.iter().take(LISTED);
-        let switches: Vec<_> = switches.map(|&it| fabric.switch_name(it)).collect();
-        output::line(format!(
-            "\n{heading}: {}, {}, and {}",
-            output::count(parts.servers.len(), "server"),
-            output::count(parts.cables.len(), "cable"),
-            match parts.switches.len() {
-                0 => "no switch".into(),
-                1 => format!("the switch {}", switches[0]),
-                2..=LISTED => format!("the switches {}", switches.join(", ")),
-                count => format!("{count} switches"),
-            }
-        ))?;
-        let row = |&(server, port): &(Server, Port)| {
-            let (switch, seat) = fabric.cable(server, port);
-            let (server, switch) = (fabric.name(server), fabric.switch_name(switch));
-            let nic = &self.plan.nics[port.index()];
-            format!(
-                "  {server}\t{nic} ({port})\t{switch} port {}",
-                port_number(seat)
-            )
-        };
-        let more = (parts.cables.len() > LISTED).then(|| "  ...".into());
-        output::table("", parts.cables.iter().take(LISTED).map(row).chain(more))
-    }
+    let heading = "WEIGHED\tSWITCHES\tCABLES\tLONGEST\tMEAN\tTHROUGHPUT\tGROWS TO\tSINGLE POINTS";
+    output::table(heading, candidates.iter().map(row))
 }
 
-/// For each server, in link rates.
+/// Prints the parts to add or to remove, with both ends of each cable.
+fn print_parts(plan: &Plan, heading: &str, parts: &Parts) -> Result<()> {
+    if parts.servers.is_empty() {
+        return Ok(());
+    }
+    let fabric = plan.fabric();
+    let switches = parts.switches.iter().take(MAX_LISTED);
+    let switches: Vec<_> = switches.map(|&switch| fabric.switch_name(switch)).collect();
+    output::line(format!(
+        "\n{heading}: {}, {}, and {}",
+        output::count(parts.servers.len(), "server"),
+        output::count(parts.cables.len(), "cable"),
+        match parts.switches.len() {
+            0 => "no switch".into(),
+            1 => format!("the switch {}", switches[0]),
+            2..=MAX_LISTED => format!("the switches {}", switches.join(", ")),
+            count => format!("{count} switches"),
+        }
+    ))?;
+    let row = |&(server, port): &(Server, Port)| {
+        let (switch, seat) = fabric.cable(server, port);
+        format!(
+            "  {}\t{} ({port})\t{} port {}",
+            fabric.name(server),
+            plan.nics[port.index()],
+            fabric.switch_name(switch),
+            port_number(seat)
+        )
+    };
+    let mut rows = Vec::from_iter(parts.cables.iter().take(MAX_LISTED).map(row));
+    if parts.cables.len() > MAX_LISTED {
+        rows.push("  ...".into());
+    }
+    output::table("", rows)
+}
+
+fn print_files(written: &WrittenPlan) -> Result<()> {
+    output::line("")?;
+    let row = |file: &WrittenFile| {
+        let path = written.out.join(&file.path);
+        format!("  {}\t{}", path.display(), file.description)
+    };
+    output::table("", written.files.iter().map(row))?;
+    if written.removed > 0 {
+        output::line(format!(
+            "files of the earlier plan removed: {}",
+            written.removed
+        ))?;
+    }
+    Ok(())
+}
+
+/// Each server's share of the aggregate bottleneck throughput (ABT), as a fraction of a link's rate.
 fn throughput(figures: &Figures) -> String {
     let servers = f64::from(figures.members.count());
     match figures.abt() {
@@ -204,7 +227,7 @@ fn throughput(figures: &Figures) -> String {
     }
 }
 
-fn name(fabric: Fabric, point: SinglePoint) -> String {
+fn single_point_name(fabric: Fabric, point: SinglePoint) -> String {
     match point {
         SinglePoint::Switch(switch) => format!("switch {}", fabric.switch_name(switch)),
         SinglePoint::Server(server) => format!("server {}", fabric.name(server)),
@@ -232,8 +255,8 @@ fn parts_json(fabric: Fabric, parts: &Parts) -> Value {
         })
     };
     json!({
-        "servers": Vec::from_iter(parts.servers.iter().map(|&it| fabric.name(it))),
-        "switches": Vec::from_iter(parts.switches.iter().map(|&it| fabric.switch_name(it))),
+        "servers": Vec::from_iter(parts.servers.iter().map(|&server| fabric.name(server))),
+        "switches": Vec::from_iter(parts.switches.iter().map(|&switch| fabric.switch_name(switch))),
         "cables": Vec::from_iter(parts.cables.iter().map(cable)),
     })
 }

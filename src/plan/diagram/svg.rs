@@ -5,7 +5,7 @@ use std::fmt::{self, Formatter};
 use super::layout::Rect;
 use crate::analysis::plot::escape;
 
-/// Strong and pale shades of each colour. Red is kept for routes.
+/// Strong and pale shades of each colour. Red is kept for paths.
 const PALETTE: [(&str, &str); 7] = [
     ("#0969da", "#dbeafe"),
     ("#b26a00", "#fdecc8"),
@@ -16,7 +16,7 @@ const PALETTE: [(&str, &str); 7] = [
     ("#57606a", "#e4e8ec"),
 ];
 
-/// The picture brings its own paper, so it reads on a page of any colour.
+/// The style sheet. The picture has its own white background, so it reads on a page of any colour.
 const STYLE: &str = "\
 text { font: 11px 'DejaVu Sans Mono', Menlo, Consolas, monospace; fill: #1f2328; text-anchor: middle }
 rect { stroke: #57606a; fill: #fff }
@@ -36,6 +36,7 @@ rect.route { fill: none; stroke-width: 2.2 }
 .mark { fill: #cf222e }
 .step { fill: #fff; font-weight: bold }";
 
+/// Starts the document, with its title, style sheet and background.
 pub fn open(f: &mut Formatter, width: u32, height: u32, title: &str) -> fmt::Result {
     writeln!(
         f,
@@ -60,7 +61,7 @@ pub fn close(f: &mut Formatter) -> fmt::Result {
     writeln!(f, "</svg>")
 }
 
-/// The class of a colour, for any number.
+/// The CSS class of a colour from the palette, which repeats as `number` grows.
 pub fn colour(number: u32) -> String {
     format!("c{}", number as usize % PALETTE.len())
 }
@@ -111,6 +112,7 @@ pub fn arrow(f: &mut Formatter, from: (u32, u32), to: (u32, u32)) -> fmt::Result
     )
 }
 
+/// A number in a small red circle.
 pub fn badge(f: &mut Formatter, (x, y): (u32, u32), number: usize) -> fmt::Result {
     writeln!(f, r#"<circle class="mark" cx="{x}" cy="{y}" r="8"/>"#)?;
     text(f, "step", (x, y), &number.to_string())

@@ -1,15 +1,17 @@
-//! The Compose file, in the part of the format that Compose 1.29 and 2 share.
+//! Writes the Compose file, in the part of the format that Compose 1.29 and 2 share.
 //!
-//! Every name in it has been checked to be a host name, which YAML and Compose both leave alone.
+//! Every name in it has been checked to be a host name, so none needs quoting or escaping.
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{GRAFANA, MOUNTED_KEY, Mounted, PROMETHEUS, Testbed};
+use super::{
+    GRAFANA, GRAFANA_HOST, MOUNTED_KEY, MountedFile, PROMETHEUS, PROMETHEUS_HOST, Testbed,
+};
 use crate::config::{DEFAULT_PATH, Kernel};
 use crate::plan::KEY_FILE;
 use crate::topology::{Port, Server, Switch, plain_name};
 
-const COMMON: &str = r#"x-server: &server
+const SERVER_TEMPLATE: &str = r#"x-server: &server
   image: ${DPILLAR_IMAGE:-dpillar}
   devices: ["/dev/net/tun:/dev/net/tun"]
   security_opt: ["no-new-privileges:true"]
@@ -44,14 +46,14 @@ impl Display for Testbed<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let members = &self.plan.members;
         writeln!(f, "# {members}, as written by `dpillar plan --compose`.\n")?;
-        self.common(f)?;
+        self.server_template(f)?;
         write!(f, "\nservices:")?;
         for server in members.servers() {
             self.server(f, server)?;
         }
-        self.monitor(f, PROMETHEUS_SERVICE, 2, &PROMETHEUS)?;
+        self.monitoring_service(f, PROMETHEUS_SERVICE, PROMETHEUS_HOST, &PROMETHEUS)?;
         mount(f, "targets.json", "/etc/prometheus/targets.json")?;
-        self.monitor(f, GRAFANA_SERVICE, 3, &GRAFANA)?;
+        self.monitoring_service(f, GRAFANA_SERVICE, GRAFANA_HOST, &GRAFANA)?;
 
         writeln!(f, "\nnetworks:")?;
         writeln!(f, "  # Docker publishes no port of an internal network.")?;
@@ -69,9 +71,10 @@ impl Display for Testbed<'_> {
 }
 
 impl Testbed<'_> {
-    fn common(&self, f: &mut Formatter<'_>) -> fmt::Result {
+    /// Writes the YAML anchor `server`, with the settings that every server's service shares.
+    fn server_template(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let addressing = self.plan.addressing;
-        f.write_str(COMMON)?;
+        f.write_str(SERVER_TEMPLATE)?;
         match self.plan.kernel {
             Kernel::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
             _ => {
@@ -87,14 +90,15 @@ impl Testbed<'_> {
         for server in self.plan.members.servers() {
             // Compose 1.29 keeps one address for a name.
             if let Some(address) = addressing.addresses(server).next() {
-                writeln!(f, "    - \"{}:{address}\"", self.plan.host(server))?;
+                writeln!(f, "    - \"{}:{address}\"", self.plan.host_name(server))?;
             }
         }
         Ok(())
     }
 
     fn server(&self, f: &mut Formatter<'_>, server: Server) -> fmt::Result {
-        let (host, address) = (self.plan.host(server), self.management(server));
+        let host = self.plan.host_name(server);
+        let address = self.management_address(server);
         writeln!(f, "\n  {host}:\n    <<: *server\n    hostname: {host}")?;
         writeln!(f, "    networks:")?;
         let is_used = |&port: &Port| self.plan.members.uses(server, port);
@@ -111,28 +115,31 @@ impl Testbed<'_> {
         Ok(())
     }
 
-    /// Ends in the list of volumes.
-    fn monitor(
+    /// Writes the service of Prometheus or Grafana, with host `number` on the management network.
+    /// Its volumes come last, so that the caller can add more.
+    fn monitoring_service(
         &self,
         f: &mut Formatter<'_>,
         service: &str,
         number: u32,
-        files: &[Mounted],
+        files: &[MountedFile],
     ) -> fmt::Result {
-        let address = self.management_host(number);
+        let address = self.nth_management_address(number);
         writeln!(f, "{service}    networks:\n      published: {{}}")?;
         writeln!(f, "      management: {{ ipv4_address: {address} }}")?;
         writeln!(f, "    volumes:")?;
-        files.iter().try_for_each(|it| mount(f, it.path, it.at))
+        files
+            .iter()
+            .try_for_each(|file| mount(f, file.path, file.container_path))
     }
 
-    /// `sw0-01`
+    /// The name of a switch's Docker network, such as `sw0-01`.
     fn network(&self, switch: Switch) -> String {
         plain_name(&self.plan.fabric().switch_name(switch))
     }
 }
 
-/// `z` lets containers read the file on a host with SELinux.
-fn mount(f: &mut Formatter<'_>, path: &str, at: &str) -> fmt::Result {
-    writeln!(f, "      - ./{path}:{at}:ro,z")
+/// Writes a read-only bind mount. The option `z` lets containers read it on a host with SELinux.
+fn mount(f: &mut Formatter<'_>, path: &str, container_path: &str) -> fmt::Result {
+    writeln!(f, "      - ./{path}:{container_path}:ro,z")
 }

@@ -1,7 +1,10 @@
 //! A fabric as a Compose project: a container for each server and a network for each switch.
 //!
-//! Prometheus scrapes over one more network, which no daemon takes for a port. It therefore hears
-//! no fabric frame, and still sees a server that is cut off.
+//! Prometheus scrapes over a separate management network, which is not one of the daemons' ports.
+//! So it receives no fabric frame, and still sees a server that the fabric has cut off.
+//!
+//! This file assigns the subnets and addresses and lists the files. `compose.rs` writes the Compose
+//! file.
 
 mod compose;
 
@@ -10,43 +13,49 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
 
-use super::{Error, File, Plan, lists};
+use super::{Error, Plan, PlanFile, lists};
 use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
 use crate::topology::{Port, Server, Switch};
 
-/// What the management network holds beside Docker's gateway, Prometheus and Grafana.
+/// The most servers in a testbed: what the management network holds besides Docker's gateway,
+/// Prometheus and Grafana.
 pub const MAX_CONTAINERS: u32 = 250;
-/// The copy of the key that containers mount. Their root may not read another user's private file,
-/// so it is the directory that keeps this one private.
+/// The copy of the key that containers mount. Root in a container may not read another user's
+/// private file, so this copy is readable by all, inside a private directory.
 pub const MOUNTED_KEY: &str = "keys/mounted.key";
+/// The prefix length of each Docker network.
 const NETWORK_LENGTH: u8 = 24;
+/// The host numbers on the management network. Docker takes 1 for its gateway.
+const PROMETHEUS_HOST: u32 = 2;
+const GRAFANA_HOST: u32 = 3;
+const FIRST_SERVER_HOST: u32 = 4;
 
 /// The files that monitoring needs, each with where its container expects it.
-const PROMETHEUS: [Mounted; 2] = [
-    Mounted {
+const PROMETHEUS: [MountedFile; 2] = [
+    MountedFile {
         path: "prometheus/prometheus.yml",
-        about: "Prometheus's configuration",
-        at: "/etc/prometheus/prometheus.yml",
+        description: "Prometheus's configuration",
+        container_path: "/etc/prometheus/prometheus.yml",
         text: include_str!("../../../config/prometheus/prometheus.yml"),
     },
-    Mounted {
+    MountedFile {
         path: "prometheus/rules.yml",
-        about: "its recording and alert rules",
-        at: "/etc/prometheus/rules.yml",
+        description: "its recording and alert rules",
+        container_path: "/etc/prometheus/rules.yml",
         text: include_str!("../../../config/prometheus/rules.yml"),
     },
 ];
-const GRAFANA: [Mounted; 3] = [
-    Mounted {
+const GRAFANA: [MountedFile; 3] = [
+    MountedFile {
         path: "grafana/dashboard.json",
-        about: "the Grafana dashboard",
-        at: "/etc/grafana/dashboards/dpillar.json",
+        description: "the Grafana dashboard",
+        container_path: "/etc/grafana/dashboards/dpillar.json",
         text: include_str!("../../../config/grafana/dashboard.json"),
     },
-    Mounted {
+    MountedFile {
         path: "grafana/dashboards.yaml",
-        about: "tells Grafana of the dashboard",
-        at: "/etc/grafana/provisioning/dashboards/dpillar.yaml",
+        description: "tells Grafana of the dashboard",
+        container_path: "/etc/grafana/provisioning/dashboards/dpillar.yaml",
         text: "\
 apiVersion: 1
 providers:
@@ -55,10 +64,10 @@ providers:
     options: { path: /etc/grafana/dashboards }
 ",
     },
-    Mounted {
+    MountedFile {
         path: "grafana/datasources.yaml",
-        about: "tells Grafana of Prometheus",
-        at: "/etc/grafana/provisioning/datasources/dpillar.yaml",
+        description: "tells Grafana of Prometheus",
+        container_path: "/etc/grafana/provisioning/datasources/dpillar.yaml",
         text: "\
 apiVersion: 1
 datasources:
@@ -73,23 +82,28 @@ datasources:
     },
 ];
 
-struct Mounted {
+/// A file of the plan that is mounted into a monitoring container.
+struct MountedFile {
     path: &'static str,
-    about: &'static str,
-    at: &'static str,
+    description: &'static str,
+    container_path: &'static str,
     text: &'static str,
 }
 
+/// A plan with its Docker networks. Its `Display` is the Compose file.
 struct Testbed<'a> {
     plan: &'a Plan,
+    /// The subnet of the management network.
     management: Ipv4Net,
-    /// Also for the switches that are not needed yet, so that growth changes no server's NICs.
+    /// The subnet of each switch's network. Switches that are not needed yet have one too, so that
+    /// growth changes no server's NICs.
     subnets: BTreeMap<Switch, Ipv4Net>,
 }
 
 impl Plan {
-    /// Every file of a testbed but its key. Docker's networks take their subnets from `pool`.
-    pub fn testbed(&self, pool: Ipv4Net) -> Result<Vec<File>, Error> {
+    /// Generates every file of a testbed but its key. Docker's networks take their subnets from
+    /// `pool`.
+    pub fn testbed(&self, pool: Ipv4Net) -> Result<Vec<PlanFile>, Error> {
         let fabric = self.fabric();
         if self.members.filled() > MAX_CONTAINERS {
             return Err(Error::TooManyContainers(fabric, self.members.filled()));
@@ -98,19 +112,24 @@ impl Plan {
         let testbed = Testbed::new(self, pool.trunc())?;
         let configs = self.members.servers().map(|server| testbed.config(server));
         let mut files: Vec<_> = configs.map(|config| self.config_file(&config)).collect();
-        let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", testbed.management(server));
+        let target = |server| {
+            format!(
+                "{}:{DEFAULT_METRICS_PORT}",
+                testbed.management_address(server)
+            )
+        };
         files.extend([
-            File {
+            PlanFile {
                 path: "compose.yaml".into(),
-                about: "the testbed: run `docker compose up -d` beside it",
+                description: "the testbed: run `docker compose up -d` beside it",
                 text: testbed.to_string(),
             },
             lists::hosts(self),
             lists::targets(&self.members, target),
         ]);
-        files.extend(PROMETHEUS.iter().chain(&GRAFANA).map(|file| File {
+        files.extend(PROMETHEUS.iter().chain(&GRAFANA).map(|file| PlanFile {
             path: file.path.into(),
-            about: file.about,
+            description: file.description,
             text: file.text.into(),
         }));
         // Docker names the NICs as it likes, so the picture can only say which side each is.
@@ -134,19 +153,18 @@ impl<'a> Testbed<'a> {
             return Err(Error::SmallPool { pool, needed });
         }
         let overlaps = |own: &Ipv4Net| own.contains(&pool) || pool.contains(own);
-        match plan.addressing.ipv4_prefix().filter(overlaps) {
-            Some(own) => Err(Error::Overlap { pool, own }),
-            None => Ok(Self {
-                plan,
-                management: subnets[0],
-                subnets: switches
-                    .into_iter()
-                    .zip(subnets[1..].iter().copied())
-                    .collect(),
-            }),
+        if let Some(own) = plan.addressing.ipv4_prefix().filter(overlaps) {
+            return Err(Error::Overlap { pool, own });
         }
+        let switch_subnets = subnets[1..].iter().copied();
+        Ok(Self {
+            plan,
+            management: subnets[0],
+            subnets: switches.into_iter().zip(switch_subnets).collect(),
+        })
     }
 
+    /// A container's configuration. Docker chooses the NICs' names, so they are selected by subnet.
     fn config(&self, server: Server) -> Config {
         let subnet = |port| self.subnet(self.plan.fabric().cable(server, port).0);
         let everywhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_METRICS_PORT));
@@ -161,17 +179,20 @@ impl<'a> Testbed<'a> {
         self.subnets[&switch]
     }
 
-    /// A fixed address, because the name of a stopped container would be looked up outside.
-    fn management(&self, server: Server) -> Ipv4Addr {
+    /// A server's address on the management network. Prometheus scrapes by address, because the
+    /// name of a stopped container would be looked up in outside DNS.
+    fn management_address(&self, server: Server) -> Ipv4Addr {
         let fabric = self.plan.fabric();
-        match fabric.server_count() <= MAX_CONTAINERS {
-            true => self.management_host(server.0 + 4),
-            false => self.management_host(fabric.rank(server) + 4),
-        }
+        // Neither a server's index nor its rank in the fill order changes as the fabric grows.
+        let offset = if fabric.server_count() <= MAX_CONTAINERS {
+            server.0
+        } else {
+            fabric.rank(server)
+        };
+        self.nth_management_address(FIRST_SERVER_HOST + offset)
     }
 
-    /// Docker takes 1 for its gateway.
-    fn management_host(&self, number: u32) -> Ipv4Addr {
+    fn nth_management_address(&self, number: u32) -> Ipv4Addr {
         (self.management.network().to_bits() + number).into()
     }
 }
@@ -184,7 +205,7 @@ fn switches_in_order(plan: &Plan) -> Vec<Switch> {
         return fabric.switches().collect();
     }
     let servers = (0..plan.members.filled()).map(|rank| fabric.at_rank(rank));
-    let switches = servers.flat_map(|it| Port::BOTH.map(|port| fabric.cable(it, port).0));
+    let switches = servers.flat_map(|server| Port::BOTH.map(|port| fabric.cable(server, port).0));
     let mut seen = BTreeSet::new();
     switches.filter(|&switch| seen.insert(switch)).collect()
 }
