@@ -1,4 +1,5 @@
-//! `cni`: the configuration that gives this server's containers a subnet of their own.
+//! `cni`: writes the Container Network Interface configuration that gives this server's containers a
+//! subnet of their own.
 
 use std::fs::Permissions;
 use std::io::Write;
@@ -54,7 +55,10 @@ pub fn run(args: Args) -> Result<()> {
     let mut subnets: Vec<IpNet> = Vec::new();
     for &pool in &args.pool {
         let is_ipv4 = pool.addr().is_ipv4();
-        if subnets.iter().any(|it| it.addr().is_ipv4() == is_ipv4) {
+        if subnets
+            .iter()
+            .any(|subnet| subnet.addr().is_ipv4() == is_ipv4)
+        {
             return Err(usage("give one --pool for each version of IP"));
         }
         if !is_ipv4 && usize::from(args.mtu) < IPV6_MIN_MTU {
@@ -62,9 +66,10 @@ pub fn run(args: Args) -> Result<()> {
                 "IPv6 needs an --mtu of {IPV6_MIN_MTU} at least"
             )));
         }
-        let length = match is_ipv4 {
-            true => args.ipv4_length,
-            false => args.ipv6_length,
+        let length = if is_ipv4 {
+            args.ipv4_length
+        } else {
+            args.ipv6_length
         };
         let subnet = own_subnet(&config, pool, length)?;
         warn_unless_announced(&config, subnet);
@@ -73,17 +78,16 @@ pub fn run(args: Args) -> Result<()> {
     let list = network_list(&subnets, args.mtu);
     match &args.out {
         None => output::json(&list),
-        Some(path) => {
-            replace(path, &list).with_context(|| format!("cannot write {}", path.display()))
-        }
+        Some(path) => write_atomically(path, &list)
+            .with_context(|| format!("cannot write {}", path.display())),
     }
 }
 
+/// This server's subnet of `pool`: the one whose number is the server's rank in the fill order. A
+/// pool that is too small only for other servers gets a warning.
 fn own_subnet(config: &Config, pool: IpNet, length: u8) -> Result<IpNet> {
-    let (place, servers) = (
-        config.fabric().rank(config.identity),
-        config.members.filled(),
-    );
+    let rank = config.fabric().rank(config.identity);
+    let servers = config.members.filled();
     let subnets = length
         .checked_sub(pool.prefix_len())
         .map_or(0, |bits| 1u128 << bits);
@@ -91,7 +95,7 @@ fn own_subnet(config: &Config, pool: IpNet, length: u8) -> Result<IpNet> {
         "{pool} does not hold a /{length} for each of {servers} servers: use a larger pool, or a greater --ipv{}-length",
         if pool.addr().is_ipv4() { 4 } else { 6 }
     );
-    if u128::from(place) >= subnets {
+    if u128::from(rank) >= subnets {
         return Err(usage(shortage));
     } else if u128::from(servers) > subnets {
         output::warning(shortage);
@@ -102,19 +106,23 @@ fn own_subnet(config: &Config, pool: IpNet, length: u8) -> Result<IpNet> {
     }
     let host_bits = pool.max_prefix_len() - length;
     let network: IpAddr = match pool.network() {
-        IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() | place << host_bits).into(),
+        IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() | rank << host_bits).into(),
         IpAddr::V6(first) => {
-            Ipv6Addr::from_bits(first.to_bits() | u128::from(place) << host_bits).into()
+            Ipv6Addr::from_bits(first.to_bits() | u128::from(rank) << host_bits).into()
         }
     };
     Ok(IpNet::new(network, length)?)
 }
 
-/// Containers on a subnet that nobody announces reach no other server. That is no error, since
-/// under Kubernetes the daemon starts only once this command has succeeded.
+/// Warns if the daemon will not announce `subnet`, whose containers would then reach no other
+/// server. It is not an error, since under Kubernetes the daemon starts only once this command has
+/// succeeded.
 fn warn_unless_announced(config: &Config, subnet: IpNet) {
     let announce = &config.announce;
-    let is_listed = announce.prefixes.iter().any(|it| it.contains(&subnet));
+    let is_listed = announce
+        .prefixes
+        .iter()
+        .any(|prefix| prefix.contains(&subnet));
     if let Err(reason) = Policy::new(config.addressing, &announce.accept).check(subnet) {
         let cause = reason.explanation();
         output::warning(format!("{subnet} will not be announced: {cause}"));
@@ -125,8 +133,9 @@ fn warn_unless_announced(config: &Config, subnet: IpNet) {
     }
 }
 
+/// The network configuration list, as version 1.0.0 of the CNI specification defines it.
 fn network_list(subnets: &[IpNet], mtu: u16) -> Value {
-    let ranges = Vec::from_iter(subnets.iter().map(|it| json!([{ "subnet": it }])));
+    let ranges = Vec::from_iter(subnets.iter().map(|subnet| json!([{ "subnet": subnet }])));
     json!({
         "cniVersion": "1.0.0",
         "name": "dpillar",
@@ -145,9 +154,12 @@ fn network_list(subnets: &[IpNet], mtu: u16) -> Value {
     })
 }
 
-/// A container runtime watches the directory, and must never read half a file.
-fn replace(path: &Path, list: &Value) -> Result<()> {
-    let directory = path.parent().filter(|it| !it.as_os_str().is_empty());
+/// Writes a temporary file and renames it to `path`, because a container runtime watches the
+/// directory and must never read half a file.
+fn write_atomically(path: &Path, list: &Value) -> Result<()> {
+    let directory = path
+        .parent()
+        .filter(|parent| !parent.as_os_str().is_empty());
     let directory = directory.unwrap_or(Path::new("."));
     std::fs::create_dir_all(directory)?;
     let mut file = tempfile::NamedTempFile::new_in(directory)?;

@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use super::usage;
 use crate::wire::{flow_hash, ip};
 
-/// Without `-n`, `ss` prints a well-known port by its name in this file.
+/// The file that names well-known ports. Without `-n`, `ss` prints those names.
 const SERVICES: &str = "/etc/services";
 
 /// A flow, by its hash or by the connection that has it.
@@ -25,36 +25,36 @@ pub struct FlowOptions {
     flow: u32,
 }
 
-/// One direction of a connection: its 5-tuple.
+/// One direction of a TCP or UDP connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Connection {
-    protocol: Protocol,
+pub struct FiveTuple {
+    protocol: Transport,
     pub from: SocketAddr,
     pub to: SocketAddr,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Protocol {
+enum Transport {
     Tcp,
     Udp,
 }
 
 impl FlowOptions {
     /// The flow hash, and the connection that it was computed from, if one was given.
-    pub fn resolve(&self) -> anyhow::Result<(u32, Option<Connection>)> {
+    pub fn resolve(&self) -> anyhow::Result<(u32, Option<FiveTuple>)> {
         let (protocol, from, to) = match (&self.tcp[..], &self.udp[..]) {
-            ([from, to], _) => (Protocol::Tcp, from, to),
-            (_, [from, to]) => (Protocol::Udp, from, to),
+            ([from, to], _) => (Transport::Tcp, from, to),
+            (_, [from, to]) => (Transport::Udp, from, to),
             _ => return Ok((self.flow, None)),
         };
-        let connection = Connection::parse(protocol, from, to)
+        let connection = FiveTuple::parse(protocol, from, to)
             .map_err(|cause| usage(format!("--{}: {cause}", protocol.name())))?;
         Ok((connection.flow(), Some(connection)))
     }
 }
 
-impl Connection {
-    fn parse(protocol: Protocol, from: &str, to: &str) -> Result<Self, String> {
+impl FiveTuple {
+    fn parse(protocol: Transport, from: &str, to: &str) -> Result<Self, String> {
         let (from, to) = (parse_end(protocol, from)?, parse_end(protocol, to)?);
         if from.is_ipv4() != to.is_ipv4() {
             return Err(format!("{from} and {to} are of different IP versions"));
@@ -65,8 +65,8 @@ impl Connection {
     /// The hash that the data path gives this connection's packets.
     pub fn flow(&self) -> u32 {
         let number = match self.protocol {
-            Protocol::Tcp => ip::TCP,
-            Protocol::Udp => ip::UDP,
+            Transport::Tcp => ip::TCP,
+            Transport::Udp => ip::UDP,
         };
         let ports = (self.from.port(), self.to.port());
         flow_hash(self.from.ip(), self.to.ip(), number, ports)
@@ -80,22 +80,25 @@ impl Connection {
         }
     }
 
-    /// The options that name it, as they are typed. A shell would expand bare brackets.
+    /// The command-line options that name this connection. IPv6 ends are quoted, since a shell would
+    /// expand their brackets.
     pub fn options(&self) -> String {
         let quote = if self.from.is_ipv6() { "'" } else { "" };
-        let (name, from, to) = (self.protocol.name(), self.from, self.to);
+        let name = self.protocol.name();
+        let Self { from, to, .. } = self;
         format!("--{name} {quote}{from}{quote} {quote}{to}{quote}")
     }
 }
 
-impl fmt::Display for Connection {
+impl fmt::Display for FiveTuple {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (protocol, flow) = (self.protocol.name().to_uppercase(), self.flow());
+        let protocol = self.protocol.name().to_uppercase();
+        let flow = self.flow();
         write!(f, "{protocol} {} -> {}, flow {flow}", self.from, self.to)
     }
 }
 
-impl Protocol {
+impl Transport {
     fn name(self) -> &'static str {
         match self {
             Self::Tcp => "tcp",
@@ -104,9 +107,9 @@ impl Protocol {
     }
 }
 
-/// Reads an end in any form that `ss` gives it: `10.77.0.1:443`, `[fd77::1]:https`,
+/// Parses one end of a connection in any form that `ss` prints: `10.77.0.1:443`, `[fd77::1]:https`,
 /// `[::ffff:10.77.0.1]:443` for IPv4 on an IPv6 socket, or `10.77.0.1%dp0:443` if bound to a device.
-fn parse_end(protocol: Protocol, text: &str) -> Result<SocketAddr, String> {
+fn parse_end(protocol: Transport, text: &str) -> Result<SocketAddr, String> {
     let malformed = || {
         format!(
             "{text:?} is not an address and a port: write 10.77.0.1:443 or [fd77::1]:443, as `ss -n` does"
@@ -135,13 +138,17 @@ fn parse_end(protocol: Protocol, text: &str) -> Result<SocketAddr, String> {
 }
 
 /// Looks a name up in lines such as `http 80/tcp www`, where the last words are aliases.
-fn service_port(services: &str, protocol: Protocol, wanted: &str) -> Option<u16> {
+fn service_port(services: &str, protocol: Transport, wanted: &str) -> Option<u16> {
     services.lines().find_map(|line| {
         let mut words = line.split('#').next()?.split_whitespace();
         let name = words.next()?;
         let (port, transport) = words.next()?.split_once('/')?;
         let is_named = name == wanted || words.any(|alias| alias == wanted);
-        (is_named && transport == protocol.name()).then(|| port.parse().ok())?
+        if is_named && transport == protocol.name() {
+            port.parse().ok()
+        } else {
+            None
+        }
     })
 }
 
@@ -159,7 +166,7 @@ mod tests {
             ("[fd77::1]%dp0:443", "[fd77::1]:443"),
             ("[fd77::1%dp0]:443", "[fd77::1]:443"),
         ] {
-            let end = parse_end(Protocol::Tcp, text).unwrap();
+            let end = parse_end(Transport::Tcp, text).unwrap();
             assert_eq!(end.to_string(), expected);
         }
     }
@@ -179,7 +186,7 @@ mod tests {
             ("10.77.0.1:", "no port"),
             ("[fd77::2]:443", "different IP versions"),
         ] {
-            let error = Connection::parse(Protocol::Udp, "10.77.0.2:9", text).unwrap_err();
+            let error = FiveTuple::parse(Transport::Udp, "10.77.0.2:9", text).unwrap_err();
             assert!(error.contains(cause), "{text}: {error}");
         }
     }
@@ -188,9 +195,9 @@ mod tests {
     fn a_service_is_found_by_its_name_or_an_alias_and_its_protocol() {
         let services = "# ports\n\nshell 514/tcp cmd # syslog\nsyslog\t514/udp\nhttp 80/tcp www\n";
         let port = |protocol, name| service_port(services, protocol, name);
-        assert_eq!(port(Protocol::Tcp, "http"), Some(80));
-        assert_eq!(port(Protocol::Tcp, "www"), Some(80));
-        assert_eq!(port(Protocol::Udp, "syslog"), Some(514));
-        assert_eq!(port(Protocol::Tcp, "syslog"), None);
+        assert_eq!(port(Transport::Tcp, "http"), Some(80));
+        assert_eq!(port(Transport::Tcp, "www"), Some(80));
+        assert_eq!(port(Transport::Udp, "syslog"), Some(514));
+        assert_eq!(port(Transport::Tcp, "syslog"), None);
     }
 }

@@ -1,4 +1,4 @@
-//! `run`, and the commands that change a running daemon.
+//! `run`, `drain` and `undrain`, and [`Client`], through which commands query a running daemon.
 
 use std::path::PathBuf;
 
@@ -57,14 +57,17 @@ pub struct Client {
 }
 
 impl Client {
+    /// Sends one request over the control socket, and waits for the reply.
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
         api::ask(&self.socket, request)
     }
 
-    /// A command line for a hint. Typed as it stands, it asks the same daemon as this command.
+    /// A command line to suggest to the user. It includes `--socket` if that is needed to reach the
+    /// same daemon.
     pub fn command(&self, arguments: &str) -> String {
-        let implied = std::env::var_os(SOCKET_VARIABLE).unwrap_or(config::DEFAULT_SOCKET.into());
-        if self.socket == implied {
+        let default_socket =
+            std::env::var_os(SOCKET_VARIABLE).unwrap_or(config::DEFAULT_SOCKET.into());
+        if self.socket == default_socket {
             return format!("dpillar {arguments}");
         }
         let socket = output::shell_word(&self.socket.to_string_lossy());
@@ -77,14 +80,15 @@ pub fn run(args: Run) -> Result<()> {
 }
 
 pub fn drain(args: Drain) -> Result<()> {
-    change(&args.client, &Request::Drain)
+    change_drain(&args.client, &Request::Drain)
 }
 
 pub fn undrain(args: Undrain) -> Result<()> {
-    change(&args.client, &Request::Undrain)
+    change_drain(&args.client, &Request::Undrain)
 }
 
-fn change(client: &Client, request: &Request) -> Result<()> {
+/// Sends a request to drain or undrain, and prints the server's new state.
+fn change_drain(client: &Client, request: &Request) -> Result<()> {
     let reply: Drained = client.ask(request)?;
     if client.json {
         return output::json(&reply);

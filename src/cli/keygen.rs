@@ -1,3 +1,5 @@
+//! `keygen`: writes a new key for signing control frames.
+
 use std::io::ErrorKind;
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! Results on stdout: aligned tables, JSON, and colour when it is a terminal.
+//! What the commands print: results on stdout, as lines, aligned tables or JSON, and warnings and
+//! errors on stderr. Colour is stripped unless the stream is a terminal.
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
@@ -7,7 +8,7 @@ use anstyle::{AnsiColor, Style};
 use anyhow::Result;
 use tabwriter::TabWriter;
 
-/// Whoever was reading stdout has stopped.
+/// The error of writing to stdout after its reader has closed it.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output was closed")]
 pub struct Closed;
@@ -30,7 +31,7 @@ pub fn error(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{} {text}", bad("error:"));
 }
 
-/// Tells of progress, on stderr.
+/// Prints a note or a progress message on stderr.
 pub fn remark(text: impl Display) {
     let _ = writeln!(anstream::stderr(), "{text}");
 }
@@ -42,8 +43,10 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
 /// Prints lines of tab-separated cells as aligned columns, under `heading` unless it is empty.
 pub fn table(heading: &str, rows: impl IntoIterator<Item = String>) -> Result<()> {
     let mut writer = TabWriter::new(Vec::new()).ansi(true);
-    let heading = (!heading.is_empty()).then(|| bold(heading));
-    for row in heading.into_iter().chain(rows) {
+    if !heading.is_empty() {
+        writeln!(writer, "{}", bold(heading))?;
+    }
+    for row in rows {
         writeln!(writer, "{row}")?;
     }
     let text = String::from_utf8(writer.into_inner()?)?;
@@ -54,14 +57,17 @@ pub fn bold(text: impl Display) -> String {
     paint(Style::new().bold(), text)
 }
 
+/// Paints text green, for a healthy state.
 pub fn good(text: impl Display) -> String {
     paint(AnsiColor::Green.on_default(), text)
 }
 
+/// Paints text yellow, for a state that deserves attention.
 pub fn wary(text: impl Display) -> String {
     paint(AnsiColor::Yellow.on_default(), text)
 }
 
+/// Paints text bold red, for a failure.
 pub fn bad(text: impl Display) -> String {
     paint(AnsiColor::Red.on_default().bold(), text)
 }
@@ -70,24 +76,27 @@ fn paint(style: Style, text: impl Display) -> String {
     format!("{style}{text}{style:#}")
 }
 
-/// `1 hop`, `2 hops`.
+/// A number with its noun in the singular or plural: `1 hop`, `2 hops`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// A table cell: the value, or `-` if there is none.
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }
 
-/// Quotes a text, unless a shell would take it as one word as it is.
+/// Quotes text for a shell, unless the shell would take it as one word already.
 pub fn shell_word(text: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:,".contains(c);
-    match !text.is_empty() && text.chars().all(is_plain) {
-        true => text.into(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
+    if !text.is_empty() && text.chars().all(is_plain) {
+        text.into()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }
 
+/// Formats a time in milliseconds, to the microsecond.
 pub fn time(seconds: f64) -> String {
     format!("{:.3} ms", seconds * 1e3)
 }

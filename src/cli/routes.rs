@@ -29,18 +29,25 @@ pub fn run(args: Args) -> Result<()> {
     let mut rows = Vec::new();
     for route in &list.routes {
         rows.extend(route.holders.iter().map(|holder| {
-            let (server, hops) = (&holder.server, output::or_dash(holder.distance));
-            let (prefix, source) = (route.prefix, &holder.source);
+            let prefix = route.prefix;
+            let ListedHolder { server, source, .. } = holder;
+            let hops = output::or_dash(holder.distance);
             format!("{prefix}\t{server}\t{hops}\t{source}\t{}", state(holder))
         }));
     }
-    rows.extend(list.refused.iter().map(|it| {
-        let state = bad(format!("refused: {}", it.reason.replace('_', " ")));
-        format!("{}\t{}\t-\t{}\t{state}", it.prefix, it.server, it.source)
+    rows.extend(list.refused.iter().map(|route| {
+        let state = bad(format!("refused: {}", route.reason.replace('_', " ")));
+        format!(
+            "{}\t{}\t-\t{}\t{state}",
+            route.prefix, route.server, route.source
+        )
     }));
-    rows.extend(list.damped.iter().map(|it| {
+    rows.extend(list.damped.iter().map(|route| {
         let state = wary("damped");
-        format!("{}\t{}\t-\t{}\t{state}", it.prefix, it.server, it.source)
+        format!(
+            "{}\t{}\t-\t{}\t{state}",
+            route.prefix, route.server, route.source
+        )
     }));
     if rows.is_empty() {
         return output::line("no routes: none is configured, and none is announced");

@@ -54,18 +54,20 @@ pub struct FaultsArgs {
 
 pub fn status(args: StatusArgs) -> Result<()> {
     let status: Status = args.client.ask(&Request::Status)?;
-    // The verdict stands even if nobody reads to the end.
-    let shown = match args.client.json {
-        true => output::json(&status),
-        false => print_status(&status, &args.client),
+    // An error in printing is kept for the end, so that `--check` still sets the exit status.
+    let printed = if args.client.json {
+        output::json(&status)
+    } else {
+        print_status(&status, &args.client)
     };
     match args.check {
         Some(Condition::Ready) if !status.ready => anyhow::bail!("the server is not ready"),
         Some(Condition::Healthy) if !status.healthy => anyhow::bail!("the server is not healthy"),
-        _ => shown,
+        _ => printed,
     }
 }
 
+/// The server's health in a word or two, in colour.
 pub fn verdict(status: &Status) -> String {
     match status.state {
         State::Stopping => wary("stopping"),
@@ -89,8 +91,23 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     for warning in status.routes.warnings.iter().chain(&status.notes) {
         output::line(format!("  {} {warning}", wary("!")))?;
     }
-    let (host, packets) = (&status.host, status.packets);
-    let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
+    let rows = [
+        String::new(),
+        fabric_row(status, client),
+        host_row(status),
+        daemon_row(status),
+        format!("routes\t{}", routes_summary(&status.routes, client)),
+        format!("kernel\t{}", kernel_path_summary(status)),
+        packets_row(status),
+        drops_row(status),
+        String::new(),
+    ];
+    output::table("", rows)?;
+    let heading = "PORT\tNIC\tLINK\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
+    output::table(heading, status.ports.iter().map(port_row))
+}
+
+fn fabric_row(status: &Status, client: &Client) -> String {
     let faults = match status.faults {
         0 => "no faults".into(),
         count => wary(format!(
@@ -99,55 +116,63 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
             client.command("faults")
         )),
     };
-    let drops = status
-        .drops
-        .iter()
-        .map(|(why, count)| format!("{count} {why}"));
-    let drops = Some(drops.collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty());
-    let rows = [
-        String::new(),
-        format!(
-            "fabric\tDPillar({},{}), {}{}, {faults}",
-            status.n,
-            status.k,
-            size(status),
-            status.routing
-        ),
-        format!(
-            "host\t{} {}, MTU {}",
-            host.name,
-            addresses.join(" "),
-            host.mtu
-        ),
-        format!(
-            "daemon\t{}, up {}, {} sockets, {}, offloads {}, {}",
-            status.version,
-            age(status.uptime_seconds as f64),
-            status.io,
-            output::count(status.workers, "worker"),
-            if host.offloads { "on" } else { "off" },
-            if status.authenticated {
-                "key required"
-            } else {
-                "no key required"
-            },
-        ),
-        format!("routes\t{}", routes(&status.routes, client)),
-        format!("kernel\t{}", kernel_path(status)),
-        format!(
-            "packets\t{} originated, {} forwarded, {} delivered",
-            packets.originated, packets.forwarded, packets.delivered
-        ),
-        format!("drops\t{}", drops.as_deref().unwrap_or("none")),
-        String::new(),
-    ];
-    output::table("", rows)?;
-    let heading = "PORT\tNIC\tLINK\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
-    output::table(heading, status.ports.iter().map(port_row))
+    format!(
+        "fabric\tDPillar({},{}), {}{}, {faults}",
+        status.n,
+        status.k,
+        server_count_clause(status),
+        status.routing
+    )
 }
 
-/// Empty if the daemon is too old to say.
-fn size(status: &Status) -> String {
+fn host_row(status: &Status) -> String {
+    let host = &status.host;
+    let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
+    format!(
+        "host\t{} {}, MTU {}",
+        host.name,
+        addresses.join(" "),
+        host.mtu
+    )
+}
+
+fn daemon_row(status: &Status) -> String {
+    let offloads = if status.host.offloads { "on" } else { "off" };
+    let key = if status.authenticated {
+        "key required"
+    } else {
+        "no key required"
+    };
+    format!(
+        "daemon\t{}, up {}, {} sockets, {}, offloads {offloads}, {key}",
+        status.version,
+        age(status.uptime_seconds as f64),
+        status.io,
+        output::count(status.workers, "worker"),
+    )
+}
+
+fn packets_row(status: &Status) -> String {
+    let packets = status.packets;
+    format!(
+        "packets\t{} originated, {} forwarded, {} delivered",
+        packets.originated, packets.forwarded, packets.delivered
+    )
+}
+
+fn drops_row(status: &Status) -> String {
+    let drops = status.drops.iter();
+    let drops = Vec::from_iter(drops.map(|(reason, count)| format!("{count} {reason}")));
+    let list = if drops.is_empty() {
+        "none".into()
+    } else {
+        drops.join(", ")
+    };
+    format!("drops\t{list}")
+}
+
+/// The number of servers, followed by a comma. Empty if the daemon is too old to report it.
+fn server_count_clause(status: &Status) -> String {
     match (status.servers, status.servers_configured) {
         (0, _) => String::new(),
         (servers, own) if servers == own => format!("{servers} servers, "),
@@ -155,7 +180,8 @@ fn size(status: &Status) -> String {
     }
 }
 
-fn routes(routes: &RouteStatus, client: &Client) -> String {
+/// The counts of prefixes in each state, leaving out those that are zero.
+fn routes_summary(routes: &RouteStatus, client: &Client) -> String {
     let lost = routes.configured_without_holder + routes.announced_without_holder;
     let counts = [
         (routes.reachable, "reachable"),
@@ -166,14 +192,17 @@ fn routes(routes: &RouteStatus, client: &Client) -> String {
     ];
     let occurring = counts.iter().filter(|(count, _)| *count > 0);
     let parts = Vec::from_iter(occurring.map(|(count, what)| format!("{count} {what}")));
-    match parts.is_empty() {
-        true => "none".into(),
-        false => format!("{}: see `{}`", parts.join(", "), client.command("routes")),
+    if parts.is_empty() {
+        "none".into()
+    } else {
+        format!("{}: see `{}`", parts.join(", "), client.command("routes"))
     }
 }
 
-fn kernel_path(status: &Status) -> String {
-    let (all, in_kernel) = (status.packets.total(), status.kernel_packets.total());
+/// The mode of the kernel path, the share of packets that bypass it, and the cause of any fallback.
+fn kernel_path_summary(status: &Status) -> String {
+    let all = status.packets.total();
+    let in_kernel = status.kernel_packets.total();
     let mut parts = vec![status.kernel.to_string()];
     if status.kernel != Kernel::Off && all > 0 {
         let share = all.saturating_sub(in_kernel) as f64 / all as f64;
@@ -218,20 +247,24 @@ pub fn neighbors(args: NeighborsArgs) -> Result<()> {
     if args.client.json {
         return output::json(&json!({ "neighbors": neighbors }));
     }
-    let row = |it: &Neighbor| {
-        let paint = if it.state == LinkState::Up { good } else { bad };
+    let row = |neighbor: &Neighbor| {
+        let paint = if neighbor.state == LinkState::Up {
+            good
+        } else {
+            bad
+        };
         format!(
             "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{} / {}",
-            it.port,
-            it.server,
-            paint(it.state.label()),
-            format_args!("{} ago", age(it.state_seconds)),
-            it.switch,
-            it.switch_port,
-            output::or_dash(it.mac.as_ref()),
-            output::or_dash(it.mtu),
-            output::or_dash(it.loss_in),
-            output::or_dash(it.loss_out),
+            neighbor.port,
+            neighbor.server,
+            paint(neighbor.state.label()),
+            format_args!("{} ago", age(neighbor.state_seconds)),
+            neighbor.switch,
+            neighbor.switch_port,
+            output::or_dash(neighbor.mac.as_ref()),
+            output::or_dash(neighbor.mtu),
+            output::or_dash(neighbor.loss_in),
+            output::or_dash(neighbor.loss_out),
         )
     };
     let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tLOSS IN / OUT";
@@ -240,15 +273,16 @@ pub fn neighbors(args: NeighborsArgs) -> Result<()> {
 
 pub fn faults(args: FaultsArgs) -> Result<()> {
     let diagnosis: Diagnosis = args.client.ask(&Request::Faults)?;
-    match args.client.json {
-        true => output::json(&diagnosis),
-        false => print_faults(&diagnosis),
+    if args.client.json {
+        output::json(&diagnosis)
+    } else {
+        print_faults(&diagnosis)
     }
 }
 
 pub fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
-    /// The JSON names more.
-    const NAMED: usize = 20;
+    /// The most unreachable servers that the text names. The JSON names more.
+    const MAX_NAMED: usize = 20;
     if diagnosis.faults.is_empty() {
         output::line(good("no faults"))?;
     }
@@ -260,17 +294,18 @@ pub fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
         };
         output::line(paint(&fault.cause))?;
     }
-    let (names, count) = (&diagnosis.unreachable, diagnosis.unreachable_count);
+    let names = &diagnosis.unreachable;
+    let count = diagnosis.unreachable_count;
     if count == 0 {
         return Ok(());
     }
-    let names = names[..names.len().min(NAMED)].join(" ");
-    let more = if count > NAMED { " ..." } else { "" };
+    let names = names[..names.len().min(MAX_NAMED)].join(" ");
+    let more = if count > MAX_NAMED { " ..." } else { "" };
     let servers = output::count(count, "server");
     output::line(format!("no path to {servers}: {names}{more}"))
 }
 
-/// To the second, in its two largest units.
+/// Formats a time in its two largest units, down to seconds.
 fn age(seconds: f64) -> String {
     let full = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
     full.split(' ').take(2).collect::<Vec<_>>().join(" ")

@@ -1,4 +1,5 @@
-//! `wait`: the pause between two servers of a rolling restart.
+//! `wait`: polls the daemon until its server is healthy, or no worse than a saved status. A rolling
+//! restart runs it before moving on to the next server.
 
 use std::fs::File;
 use std::io::Read;
@@ -15,10 +16,10 @@ use crate::metrics::{PortStatus, State, Status};
 use crate::topology::Port;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// The server must stay well for this long. That gives the news of its links time to spread, and a
-/// daemon that fails just after its start time to do so.
+/// How long the condition must hold without a break. That lets the state of the server's links
+/// spread through the fabric, and catches a daemon that fails just after it starts.
 const STEADY_TIME: Duration = Duration::from_secs(1);
-/// A status is a few kilobytes.
+/// The most that is read of a baseline. A real status is a few kilobytes.
 const MAX_BASELINE_BYTES: u64 = 1 << 20;
 
 /// Wait until this server is healthy, or no worse than before a restart
@@ -46,45 +47,47 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let baseline = args.baseline.as_deref().map(read_baseline).transpose()?;
-    let outcome = watch(&args, baseline.as_ref());
-    let shown = match (&outcome, args.client.json) {
+    let result = poll_until_steady(&args, baseline.as_ref());
+    let printed = match (&result, args.client.json) {
         (_, true) => {
-            let unmet = outcome.as_ref().err().cloned().unwrap_or_default();
-            output::json(&json!({ "met": outcome.is_ok(), "unmet": unmet }))
+            let unmet = result.as_ref().err().cloned().unwrap_or_default();
+            output::json(&json!({ "met": result.is_ok(), "unmet": unmet }))
         }
         (Ok(status), false) => print_success(status),
         (Err(_), false) => Ok(()),
     };
-    let Err(unmet) = outcome else {
-        return shown;
+    let Err(unmet) = result else {
+        return printed;
     };
-    let verdict = match baseline {
+    let summary = match baseline {
         Some(before) => format!("{} is worse than before", before.server),
         None => "the server is not healthy".into(),
     };
     let waited = humantime::format_duration(args.timeout);
-    bail!("after {waited}, {verdict}:\n  {}", unmet.join("\n  "))
+    bail!("after {waited}, {summary}:\n  {}", unmet.join("\n  "))
 }
 
 fn read_baseline(path: &Path) -> Result<Status> {
     let refuse = |cause: String| usage(format!("--baseline {}: {cause}", path.display()));
-    let source: std::io::Result<Box<dyn Read>> = match path == Path::new("-") {
-        true => Ok(Box::new(std::io::stdin())),
-        false => File::open(path).map(|file| Box::new(file) as _),
+    let source: std::io::Result<Box<dyn Read>> = if path == Path::new("-") {
+        Ok(Box::new(std::io::stdin()))
+    } else {
+        File::open(path).map(|file| Box::new(file) as _)
     };
     let mut bytes = Vec::new();
     source
-        .and_then(|it| it.take(MAX_BASELINE_BYTES).read_to_end(&mut bytes))
+        .and_then(|reader| reader.take(MAX_BASELINE_BYTES).read_to_end(&mut bytes))
         .map_err(|error| refuse(format!("cannot read it: {error}")))?;
     // Every field of a status has a default, so any other JSON object would parse too.
     let status = serde_json::from_slice::<Status>(&bytes).ok();
     status
-        .filter(|it| !it.server.is_empty() && !it.ports.is_empty())
+        .filter(|status| !status.server.is_empty() && !status.ports.is_empty())
         .ok_or_else(|| refuse("this is not the output of `dpillar status --json`".into()))
 }
 
-/// The status once it has been good for long enough, or else what was wrong when the time ran out.
-fn watch(args: &Args, baseline: Option<&Status>) -> Result<Status, Vec<String>> {
+/// Returns the status once the condition has held for [`STEADY_TIME`], or else what was wrong when
+/// the time ran out.
+fn poll_until_steady(args: &Args, baseline: Option<&Status>) -> Result<Status, Vec<String>> {
     let deadline = Instant::now() + args.timeout;
     let mut good_since = None;
     loop {
@@ -101,6 +104,7 @@ fn watch(args: &Args, baseline: Option<&Status>) -> Result<Status, Vec<String>> 
     }
 }
 
+/// Asks for the status once. Returns it if it meets the condition, or else what is wrong.
 fn assess(client: &Client, baseline: Option<&Status>) -> Result<Status, Vec<String>> {
     let now = client.ask::<Status>(&Request::Status);
     let now = now.map_err(|error| vec![format!("{error:#}")])?;
@@ -114,8 +118,9 @@ fn assess(client: &Client, baseline: Option<&Status>) -> Result<Status, Vec<Stri
     if unmet.is_empty() {
         return Ok(now);
     }
-    // The new problems are likely to be the causes.
-    let is_new = |it: &String| baseline.is_none_or(|before| !before.problems.contains(it));
+    // Problems that the baseline did not have are listed too, as the likely causes.
+    let is_new =
+        |problem: &String| baseline.is_none_or(|before| !before.problems.contains(problem));
     unmet.extend(now.problems.into_iter().filter(is_new));
     Err(unmet)
 }
@@ -146,12 +151,15 @@ fn regressions(before: &Status, now: &Status) -> Vec<String> {
     found
 }
 
+/// How a port is worse than it was, if it has lost a neighbour or its carrier.
 fn port_regression(before: &PortStatus, now: &PortStatus) -> Option<String> {
-    // A neighbour that has been retired since is not missed.
+    // A neighbour that has been retired since the baseline does not count as lost.
     let retired = before
         .neighbors_expected
         .saturating_sub(now.neighbors_expected);
-    let (port, had, has) = (now.port, before.neighbors_up, now.neighbors_up);
+    let port = now.port;
+    let had = before.neighbors_up;
+    let has = now.neighbors_up;
     if has + retired < had {
         let has = output::count(has, "neighbour");
         Some(format!("its {port} NIC has {has}, down from {had}"))
@@ -168,11 +176,12 @@ fn port_regression(before: &PortStatus, now: &PortStatus) -> Option<String> {
 /// because a daemon that has just started may put an old fault in other words, or in more of them.
 fn host_problems(status: &Status) -> usize {
     let prefixes = Port::BOTH.map(|port| format!("{port}: "));
-    let is_about_a_link = |problem: &String| prefixes.iter().any(|it| problem.starts_with(it));
+    let is_about_a_link =
+        |problem: &String| prefixes.iter().any(|prefix| problem.starts_with(prefix));
     status
         .problems
         .iter()
-        .filter(|it| !is_about_a_link(it))
+        .filter(|problem| !is_about_a_link(problem))
         .count()
 }
 
@@ -215,34 +224,37 @@ mod tests {
     fn an_old_fault_is_no_regression_in_any_words() {
         assert_eq!(after(|_| ()), "");
         let reworded = ["left: one-way link", "left: no hello"].map(String::from);
-        assert_eq!(after(|it| it.problems = reworded.into()), "");
-        let retire_one = |it: &mut Status| {
-            it.ports[0].neighbors_expected = 2;
-            it.ports[0].neighbors_up = 1;
+        assert_eq!(after(|status| status.problems = reworded.into()), "");
+        let retire_one = |status: &mut Status| {
+            status.ports[0].neighbors_expected = 2;
+            status.ports[0].neighbors_up = 1;
         };
         assert_eq!(after(retire_one), "");
     }
 
     #[test]
     fn each_loss_is_named() {
-        let trade_a_neighbour = |it: &mut Status| {
-            it.ports[0].neighbors_up = 3;
-            it.ports[1].neighbors_up = 2;
+        let trade_a_neighbour = |status: &mut Status| {
+            status.ports[0].neighbors_up = 3;
+            status.ports[1].neighbors_up = 2;
         };
-        let stuck = |it: &mut Status| it.problems.push("a worker is stuck".into());
+        let stuck = |status: &mut Status| status.problems.push("a worker is stuck".into());
         for (found, expected) in [
             (
                 after(trade_a_neighbour),
                 "right NIC has 2 neighbours, down from 3",
             ),
             (
-                after(|it| it.ports[0].carrier = false),
+                after(|status| status.ports[0].carrier = false),
                 "left NIC is missing",
             ),
-            (after(|it| it.ready = false), "no longer ready"),
-            (after(|it| it.unreachable = 2), "no path to 2 servers"),
+            (after(|status| status.ready = false), "no longer ready"),
             (
-                after(|it| it.server = "0:01".into()),
+                after(|status| status.unreachable = 2),
+                "no path to 2 servers",
+            ),
+            (
+                after(|status| status.server = "0:01".into()),
                 "identity is now 0:01",
             ),
             (after(stuck), "a new problem"),

@@ -1,6 +1,8 @@
 //! `check`: loads configuration files as the daemon does, and shows how they were understood.
+//!
+//! `consistency.rs` compares several files with each other.
 
-mod agreement;
+mod consistency;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -14,7 +16,7 @@ use crate::config::{Config, keys};
 use crate::protocol::Policy;
 use crate::sys::netlink::MAIN_TABLE;
 use crate::topology::{Port, port_number};
-use agreement::Agreement;
+use consistency::ConsistencyCheck;
 
 /// Check configuration files, and show how they were understood
 ///
@@ -51,17 +53,21 @@ pub fn run(args: Args) -> Result<()> {
 fn check_one(file: &Path, as_json: bool) -> Result<()> {
     let (config, warnings) = load(file)?;
     warnings.iter().for_each(output::warning);
-    match as_json {
-        true => output::json(&to_json(file, &config)),
-        false => print(&config),
+    if as_json {
+        output::json(&to_json(file, &config))
+    } else {
+        print(&config)
     }
 }
 
-/// Goes on past a bad file, so that one run names them all.
+/// Checks each file, and then that they make one fabric. It continues past a bad file, so that one
+/// run reports them all.
 fn check_several(files: &[PathBuf], as_json: bool) -> Result<()> {
-    let mut agreement = Agreement::default();
+    let mut consistency = ConsistencyCheck::default();
     let mut warned = BTreeSet::new();
-    let (mut rows, mut objects, mut refused) = (Vec::new(), Vec::new(), 0);
+    let mut rows = Vec::new();
+    let mut objects = Vec::new();
+    let mut refused = 0;
     for file in files {
         let (config, warnings) = match load(file) {
             Ok(loaded) => loaded,
@@ -72,25 +78,30 @@ fn check_several(files: &[PathBuf], as_json: bool) -> Result<()> {
             }
         };
         // The files of a plan share one key, and so would all have the same warning.
-        for warning in warnings.into_iter().filter(|it| warned.insert(it.clone())) {
-            output::warning(format!("{}: {warning}", file.display()));
+        for warning in warnings {
+            if warned.insert(warning.clone()) {
+                output::warning(format!("{}: {warning}", file.display()));
+            }
         }
-        match as_json {
-            true => objects.push(to_json(file, &config)),
-            false => rows.push(row(file, &config)),
+        if as_json {
+            objects.push(to_json(file, &config));
+        } else {
+            rows.push(row(file, &config));
         }
-        agreement.add(file, &config);
+        consistency.add(file, &config);
     }
-    let conflicts = agreement.conflicts();
-    let shown = match as_json {
-        true => output::json(&objects),
-        false if rows.is_empty() => Ok(()),
-        false => output::table("FILE\tSERVER\tADDRESSES\tLEFT\tRIGHT", rows),
+    let conflicts = consistency.conflicts();
+    let printed = if as_json {
+        output::json(&objects)
+    } else if rows.is_empty() {
+        Ok(())
+    } else {
+        output::table("FILE\tSERVER\tADDRESSES\tLEFT\tRIGHT", rows)
     };
     conflicts.iter().for_each(output::error);
     let count = files.len();
     match (refused, conflicts.len()) {
-        (0, 0) => shown,
+        (0, 0) => printed,
         (0, _) => Err(usage(format!("the {count} files do not make one fabric"))),
         _ => Err(usage(format!(
             "{refused} of the {count} files cannot be used"
@@ -98,7 +109,7 @@ fn check_several(files: &[PathBuf], as_json: bool) -> Result<()> {
     }
 }
 
-/// The configuration, and the warnings about it.
+/// Loads a configuration and checks its key files. Returns it with any warnings about it.
 fn load(file: &Path) -> Result<(Config, Vec<String>), config::Error> {
     let config = Config::load(file)?;
     let mut warnings = Vec::new();
@@ -116,36 +127,51 @@ fn load(file: &Path) -> Result<(Config, Vec<String>), config::Error> {
     Ok((config, warnings))
 }
 
-/// The NIC on one side, its switch, and its port on that switch.
-fn cable(config: &Config, port: Port) -> (String, String, u32) {
+/// Both ends of the cable on one of a server's ports.
+struct CableEnds {
+    interface: String,
+    switch: String,
+    switch_port: u32,
+}
+
+fn cable(config: &Config, port: Port) -> CableEnds {
     let (switch, seat) = config.fabric().cable(config.identity, port);
-    (
-        config.interfaces[port.index()].to_string(),
-        config.fabric().switch_name(switch),
-        port_number(seat),
-    )
+    CableEnds {
+        interface: config.interfaces[port.index()].to_string(),
+        switch: config.fabric().switch_name(switch),
+        switch_port: port_number(seat),
+    }
 }
 
 fn addresses(config: &Config) -> String {
     let addresses = config.addressing.addresses(config.identity);
-    Vec::from_iter(addresses.map(|it| it.to_string())).join(" ")
+    Vec::from_iter(addresses.map(|address| address.to_string())).join(" ")
 }
 
+/// One file's row in the table of several.
 fn row(file: &Path, config: &Config) -> String {
-    let (server, [left, right]) = (config.fabric().name(config.identity), &config.interfaces);
-    let (file, addresses) = (file.display(), addresses(config));
+    let server = config.fabric().name(config.identity);
+    let [left, right] = &config.interfaces;
+    let file = file.display();
+    let addresses = addresses(config);
     format!("{file}\t{server}\t{addresses}\t{left}\t{right}")
 }
 
 fn to_json(file: &Path, config: &Config) -> Value {
-    let (fabric, members, server) = (config.fabric(), &config.members, config.identity);
+    let fabric = config.fabric();
+    let members = &config.members;
+    let server = config.identity;
     let port = |port| {
-        let (interface, switch, switch_port) = cable(config, port);
+        let CableEnds {
+            interface,
+            switch,
+            switch_port,
+        } = cable(config, port);
         json!({ "interface": interface, "switch": switch, "switch_port": switch_port })
     };
     let unused = Port::BOTH
         .into_iter()
-        .filter(|&it| !members.uses(server, it));
+        .filter(|&port| !members.uses(server, port));
     json!({
         "file": file.to_string_lossy(),
         "server": fabric.name(server),
@@ -155,7 +181,7 @@ fn to_json(file: &Path, config: &Config) -> Value {
         "n": fabric.n(),
         "k": fabric.k(),
         "servers": members.count(),
-        "absent": members.absent().iter().map(|&it| fabric.name(it)).collect::<Vec<_>>(),
+        "absent": members.absent().iter().map(|&retired| fabric.name(retired)).collect::<Vec<_>>(),
         "ipv4": config.addressing.ipv4(server),
         "ipv6": config.addressing.ipv6(server),
         "config_digest": config.digest(),
@@ -166,8 +192,11 @@ fn to_json(file: &Path, config: &Config) -> Value {
     })
 }
 
+/// Prints the server's identity and cabling, and every other setting that is not at its default.
 fn print(config: &Config) -> Result<()> {
-    let (fabric, members, server) = (config.fabric(), &config.members, config.identity);
+    let fabric = config.fabric();
+    let members = &config.members;
+    let server = config.identity;
     let mut rows = vec![
         format!(
             "server\t{} (column {}, row {}, index {})",
@@ -184,24 +213,28 @@ fn print(config: &Config) -> Result<()> {
         format!("host\t{} {}", config.host_name, addresses(config)),
     ];
     rows.extend(Port::BOTH.map(|port| {
-        let (interface, switch, switch_port) = cable(config, port);
-        match members.uses(server, port) {
-            true => format!("{port}\t{interface}, to {switch} port {switch_port}"),
-            false => format!("{port}\t{interface}, unused until {switch} has another server"),
+        let CableEnds {
+            interface,
+            switch,
+            switch_port,
+        } = cable(config, port);
+        if members.uses(server, port) {
+            format!("{port}\t{interface}, to {switch} port {switch_port}")
+        } else {
+            format!("{port}\t{interface}, unused until {switch} has another server")
         }
     }));
-    let usual = Config::new(config.addressing, server, config.interfaces.clone()).settings();
-    let changed = config
-        .settings()
-        .into_iter()
-        .filter(|setting| !usual.contains(setting));
-    let unshown =
-        changed.filter(|(key, _)| !["routing", "host.name", "fabric.servers"].contains(key));
-    rows.extend(unshown.map(|(key, value)| format!("{key}\t{value}")));
+    let defaults = config.default_settings();
+    for setting @ (key, value) in &config.settings() {
+        let is_shown_above = ["routing", "host.name", "fabric.servers"].contains(key);
+        if !is_shown_above && !defaults.contains(setting) {
+            rows.push(format!("{key}\t{value}"));
+        }
+    }
     output::table("", rows)
 }
 
-/// The daemon runs with each of these, but hardly as was meant.
+/// Warns of settings under `announce` that the daemon accepts, but that are probably mistakes.
 fn announcement_warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
     let announce = &config.announce;
@@ -223,7 +256,10 @@ fn announcement_warnings(config: &Config) -> Vec<String> {
     if announce.accept.is_empty() && (announce.addresses || announce.table.is_some()) {
         warnings.push("nothing will be announced, since announce.accept is empty".into());
     }
-    let accepts_everything = announce.accept.iter().any(|it| it.prefix_len() == 0);
+    let accepts_everything = announce
+        .accept
+        .iter()
+        .any(|prefix| prefix.prefix_len() == 0);
     if accepts_everything && announce.table == Some(MAIN_TABLE) {
         warnings.push(
             "all of the main table will be announced, its default route and management network too: use another table, or announce.prefixes".into(),

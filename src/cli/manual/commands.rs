@@ -6,22 +6,25 @@ use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::{Page, configuration, title, verbatim};
+use super::{ManPage, configuration, title, verbatim};
 
 /// The pages of the program and of every command under it.
-pub fn pages(program: Command) -> io::Result<Vec<Page>> {
+pub fn pages(program: Command) -> io::Result<Vec<ManPage>> {
     let mut program = program.disable_help_subcommand(true);
     program.build();
-    let (mut pages, mut pending) = (Vec::new(), vec![program]);
+    let mut pages = Vec::new();
+    let mut pending = vec![program];
     while let Some(command) = pending.pop() {
-        let shown = command.get_subcommands().filter(|it| !it.is_hide_set());
+        let shown = command
+            .get_subcommands()
+            .filter(|subcommand| !subcommand.is_hide_set());
         pending.extend(shown.cloned());
         pages.push(page(command)?);
     }
     Ok(pages)
 }
 
-fn page(mut command: Command) -> io::Result<Page> {
+fn page(mut command: Command) -> io::Result<ManPage> {
     let name = command.get_display_name().unwrap_or(command.get_name());
     let name = name.to_owned();
     let mut ending = Roff::new();
@@ -45,15 +48,17 @@ fn page(mut command: Command) -> io::Result<Page> {
     }
     ending.to_writer(&mut roff)?;
     let file_name = format!("{name}.1");
-    Ok(Page { file_name, roff })
+    Ok(ManPage { file_name, roff })
 }
 
 /// Makes a section of each paragraph that ends `--help`. One that begins with a label, such as
 /// `Examples:` or `Exit status:`, is named after it. Indented lines keep their layout.
 fn add_closing_help(roff: &mut Roff, text: &str) {
     for paragraph in text.split("\n\n") {
-        let is_label = |it: &str| it.split(' ').count() <= 2 && !it.contains('\n');
-        let labelled = paragraph.split_once(':').filter(|it| is_label(it.0));
+        let is_label = |text: &str| text.split(' ').count() <= 2 && !text.contains('\n');
+        let labelled = paragraph
+            .split_once(':')
+            .filter(|(label, _)| is_label(label));
         let (heading, body) = match labelled {
             Some(("Example", body)) => ("Examples", body),
             Some(parts) => parts,
@@ -63,13 +68,19 @@ fn add_closing_help(roff: &mut Roff, text: &str) {
         match body.strip_prefix('\n') {
             Some(block) => {
                 let lines = block.lines();
-                verbatim(roff, lines.map(|it| it.strip_prefix("  ").unwrap_or(it)));
+                verbatim(
+                    roff,
+                    lines.map(|line| line.strip_prefix("  ").unwrap_or(line)),
+                );
             }
-            None => _ = roff.text([roman(body.trim())]),
+            None => {
+                roff.text([roman(body.trim())]);
+            }
         }
     }
 }
 
+/// Adds the section SEE ALSO to the page called `name`.
 fn add_references(roff: &mut Roff, name: &str) {
     let mut references = Vec::new();
     if name != "dpillar" {

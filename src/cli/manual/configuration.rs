@@ -1,16 +1,18 @@
-//! The man page of the configuration file, in section 5. It is made from the manual's own page, of
-//! whose Markdown it knows headings, paragraphs, lists, tables, code and links.
+//! The man page of the configuration file, in section 5, converted from `docs/configuration.md`.
+//!
+//! The converter knows only the Markdown that the file uses: headings, paragraphs, lists, tables,
+//! code and links.
 
 use clap_mangen::roff::{Inline, Roff, bold, roman};
 
-use super::{Page, title, verbatim};
+use super::{ManPage, title, verbatim};
 
 pub const NAME: &str = "dpillar.yaml";
 const MARKDOWN: &str = include_str!("../../../docs/configuration.md");
 /// Where the Debian package has the pages that links lead to.
 const MANUAL_DIRECTORY: &str = "/usr/share/doc/dpillar/docs";
 
-pub fn page() -> Page {
+pub fn page() -> ManPage {
     let mut roff = title(NAME, "5");
     roff.control("SH", ["NAME"]);
     roff.text([roman(format!(
@@ -22,14 +24,14 @@ pub fn page() -> Page {
         roff.text([bold(command), roman("(1),")]);
     }
     roff.text([roman(format!("and the pages in {MANUAL_DIRECTORY}."))]);
-    Page {
+    ManPage {
         file_name: format!("{NAME}.5"),
         roff: roff.render().into_bytes(),
     }
 }
 
 fn add_markdown(roff: &mut Roff, markdown: &str) {
-    // Fences cut the text into prose and code by turns.
+    // Split at the fences, the text alternates between prose and code.
     for (position, part) in markdown.split("```").enumerate() {
         if position % 2 == 1 {
             roff.control("PP", []).control("RS", []);
@@ -43,6 +45,7 @@ fn add_markdown(roff: &mut Roff, markdown: &str) {
     }
 }
 
+/// Adds one heading, table, list or paragraph.
 fn add_block(roff: &mut Roff, block: &str) {
     if block.starts_with("# ") {
         roff.control("SH", ["DESCRIPTION"]);
@@ -65,7 +68,7 @@ fn add_block(roff: &mut Roff, block: &str) {
 fn add_table(roff: &mut Roff, table: &str) {
     let mut rows = table.lines().map(cells);
     let headings = rows.next().unwrap_or_default();
-    // The second line only rules the headings off.
+    // The second line is only the rule below the headings.
     for row in rows.skip(1) {
         let [tag, between @ .., text] = &row[..] else {
             continue;
@@ -86,11 +89,15 @@ fn cells(row: &str) -> Vec<&str> {
     inner.split_terminator('|').map(str::trim).collect()
 }
 
-/// Sets code in bold.
+/// Converts the Markdown within a paragraph: code becomes bold, links are spelt out, and `**` is
+/// dropped.
 fn inlines(text: &str) -> Vec<Inline> {
     let one_line = Vec::from_iter(text.split_whitespace()).join(" ");
     let plain = spell_out_links(&one_line).replace("**", "");
-    let spans = plain.split('`').enumerate().filter(|it| !it.1.is_empty());
+    let spans = plain
+        .split('`')
+        .enumerate()
+        .filter(|(_, span)| !span.is_empty());
     let style = |(position, span)| match position % 2 {
         0 => roman(span),
         _ => bold(span),
@@ -126,7 +133,7 @@ mod tests {
         let tags = page
             .split(".TP\n")
             .skip(1)
-            .filter_map(|it| it.lines().next());
+            .filter_map(|entry| entry.lines().next());
         let tags: Vec<_> = tags.collect();
         let file = "fabric: { n: 4, k: 2 }\nidentity: { column: 0, row: '00' }\n\
                     interfaces: { left: a, right: b }";

@@ -1,4 +1,8 @@
-//! Shell completions and man pages, made from the definitions that `--help` uses and from the manual.
+//! `completions` and `man`: shell completions and man pages.
+//!
+//! The completions and the pages of section 1 (`commands.rs`) are generated from the definitions
+//! that `--help` uses. The page of section 5 (`configuration.rs`) is converted from
+//! `docs/configuration.md`.
 
 mod commands;
 mod configuration;
@@ -36,11 +40,11 @@ pub struct Man {
     out: PathBuf,
     /// Which section of the manual to write
     #[arg(short, long, default_value = "1")]
-    section: Section,
+    section: ManSection,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Section {
+enum ManSection {
     /// The commands
     #[value(name = "1")]
     Commands,
@@ -49,13 +53,14 @@ enum Section {
     Configuration,
 }
 
-struct Page {
+/// One man page, as roff source.
+struct ManPage {
     file_name: String,
     roff: Vec<u8>,
 }
 
 pub fn completions(args: Completions) -> Result<()> {
-    // Into memory, since the generator panics when a write fails.
+    // The script is generated into memory, since the generator panics when a write fails.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Command::command(), "dpillar", &mut script);
     output::line(String::from_utf8(script)?.trim_end())
@@ -63,11 +68,11 @@ pub fn completions(args: Completions) -> Result<()> {
 
 pub fn man(args: Man) -> Result<()> {
     let pages = match args.section {
-        Section::Commands => commands::pages(Command::command())?,
-        Section::Configuration => vec![configuration::page()],
+        ManSection::Commands => commands::pages(Command::command())?,
+        ManSection::Configuration => vec![configuration::page()],
     };
     let out = args.out.display();
-    let write = |page: &Page| std::fs::write(args.out.join(&page.file_name), &page.roff);
+    let write = |page: &ManPage| std::fs::write(args.out.join(&page.file_name), &page.roff);
     std::fs::create_dir_all(&args.out)
         .and_then(|()| pages.iter().try_for_each(write))
         .with_context(|| format!("cannot write to {out}"))?;
@@ -77,7 +82,8 @@ pub fn man(args: Man) -> Result<()> {
 
 /// The start of a page. It has no date, so that every build gives the same bytes.
 fn title(name: &str, section: &str) -> Roff {
-    let (no_date, source) = ("\"\"", concat!("dpillar ", env!("CARGO_PKG_VERSION")));
+    let no_date = "\"\"";
+    let source = concat!("dpillar ", env!("CARGO_PKG_VERSION"));
     let mut roff = Roff::new();
     roff.control("TH", [&name.to_uppercase(), section, no_date, source]);
     roff

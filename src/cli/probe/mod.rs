@@ -1,4 +1,7 @@
-//! `ping` and `traceroute`, with fabric frames instead of IP.
+//! `ping` and `traceroute`, which probe with the fabric's own frames instead of IP.
+//!
+//! The daemon sends each probe. `target.rs` has the options that say where to, and `trace.rs` finds
+//! a path hop by hop.
 
 mod target;
 mod trace;
@@ -11,9 +14,9 @@ use serde_json::json;
 use super::output;
 use crate::daemon::api::{Echoed, Probed};
 use crate::wire::MAX_HOPS;
-use target::{Target, TargetOptions};
+use target::{ProbeTarget, TargetOptions};
 pub use trace::Trace;
-use trace::break_at;
+use trace::describe_break;
 
 /// Measure the round trip to a server
 ///
@@ -58,56 +61,82 @@ pub struct Traceroute {
     target: TargetOptions,
 }
 
+/// What the probes of one `ping` have found.
+#[derive(Default)]
+struct PingResults {
+    /// The name of the server that the last probe was sent to.
+    destination: String,
+    /// The round-trip time of each echo from the destination, in seconds.
+    round_trips: Vec<f64>,
+    /// The length of the path that the last of those probes took.
+    hops: Option<u8>,
+}
+
 pub fn ping(args: Ping) -> Result<()> {
     let target = args.target.resolve()?;
-    let (json, start) = (target.client.json, Instant::now());
-    let (mut times, mut hops, mut name) = (Vec::new(), None, String::new());
-    let mut shown = print_connection(&target);
+    let json = target.client.json;
+    let start = Instant::now();
+    let mut results = PingResults::default();
+    // An error in printing is kept for the end, so that a missing echo still sets the exit status.
+    let mut printed = print_connection(&target);
     for number in 0..args.count {
         std::thread::sleep((args.interval * number).saturating_sub(start.elapsed()));
-        let probed = target.probe(MAX_HOPS)?;
-        name = probed.destination;
-        let line = match probed.echo {
-            Some(echo) if echo.server == name => {
-                times.push(echo.seconds);
-                hops = Some(echo.hops);
-                describe_echo(&echo)
-            }
-            Some(echo) => output::bad(break_at(&echo)),
-            None => output::bad("no echo"),
-        };
+        let line = results.record(target.probe(MAX_HOPS)?);
         if !json {
-            shown = output::line(line);
+            printed = output::line(line);
         }
-        if shown.is_err() {
+        if printed.is_err() {
             break;
         }
     }
-    times.sort_by(f64::total_cmp);
-    let (least, median, most) = (times.first(), times.get(times.len() / 2), times.last());
-    let summed = if json {
-        output::json(&json!({
-            "destination": name, "sent": args.count, "received": times.len(), "hops": hops,
-            "min_seconds": least, "median_seconds": median, "max_seconds": most,
-            "flow": target.flow,
-        }))
-    } else {
-        let spread = [("min", least), ("median", median), ("max", most)].into_iter();
-        let spread =
-            spread.filter_map(|(what, time)| Some(format!(", {what} {}", output::time(*time?))));
-        let spread: String = spread.collect();
-        output::line(format!(
-            "{} sent, {} received{spread}",
-            args.count,
-            times.len()
-        ))
-    };
-    if times.is_empty() {
-        let trace = format!("traceroute {}", target.arguments());
-        let [trace, faults] = [&trace, "faults"].map(|it| target.client.command(it));
+    let summary_printed = results.print_summary(&target, args.count);
+    if results.round_trips.is_empty() {
+        let name = results.destination;
+        let trace = target
+            .client
+            .command(&format!("traceroute {}", target.arguments()));
+        let faults = target.client.command("faults");
         bail!("{name} did not answer: see `{trace}` and `{faults}`");
     }
-    shown.and(summed)
+    printed.and(summary_printed)
+}
+
+impl PingResults {
+    /// Records the result of one probe, and returns the line that describes it.
+    fn record(&mut self, probed: Probed) -> String {
+        self.destination = probed.destination;
+        match probed.echo {
+            Some(echo) if echo.server == self.destination => {
+                self.round_trips.push(echo.seconds);
+                self.hops = Some(echo.hops);
+                describe_echo(&echo)
+            }
+            Some(echo) => output::bad(describe_break(&echo)),
+            None => output::bad("no echo"),
+        }
+    }
+
+    fn print_summary(&mut self, target: &ProbeTarget, sent: u32) -> Result<()> {
+        self.round_trips.sort_by(f64::total_cmp);
+        let received = self.round_trips.len();
+        let min = self.round_trips.first();
+        let median = self.round_trips.get(received / 2);
+        let max = self.round_trips.last();
+        if target.client.json {
+            return output::json(&json!({
+                "destination": self.destination, "sent": sent, "received": received,
+                "hops": self.hops, "min_seconds": min, "median_seconds": median, "max_seconds": max,
+                "flow": target.flow,
+            }));
+        }
+        let mut times = String::new();
+        for (label, time) in [("min", min), ("median", median), ("max", max)] {
+            if let Some(&time) = time {
+                times += &format!(", {label} {}", output::time(time));
+            }
+        }
+        output::line(format!("{sent} sent, {received} received{times}"))
+    }
 }
 
 pub fn traceroute(args: Traceroute) -> Result<()> {
@@ -121,7 +150,7 @@ pub fn traceroute(args: Traceroute) -> Result<()> {
         0 => Ok(first.clone()),
         _ => target.probe(limit),
     })?;
-    let shown = if target.client.json {
+    let printed = if target.client.json {
         let path: Vec<_> = trace.path().collect();
         output::json(&json!({
             "destination": trace.destination, "reached": trace.failure.is_none(),
@@ -133,7 +162,7 @@ pub fn traceroute(args: Traceroute) -> Result<()> {
     };
     match trace.failure {
         Some(cause) => bail!("{cause}: see `{}`", target.client.command("faults")),
-        None => shown,
+        None => printed,
     }
 }
 
@@ -150,7 +179,8 @@ fn describe_echo(echo: &Echoed) -> String {
     )
 }
 
-fn print_trace(target: &Target, first: &Probed, trace: &Trace) -> Result<()> {
+/// Prints a trace as text. `first` is the probe of no hops, which looked the destination up.
+fn print_trace(target: &ProbeTarget, first: &Probed, trace: &Trace) -> Result<()> {
     print_connection(target)?;
     print_route(first)?;
     trace.print()?;
@@ -164,13 +194,15 @@ fn print_trace(target: &Target, first: &Probed, trace: &Trace) -> Result<()> {
     }
 }
 
-fn print_connection(target: &Target) -> Result<()> {
+/// Prints the connection that is being followed, if there is one, unless the output is JSON.
+fn print_connection(target: &ProbeTarget) -> Result<()> {
     match target.connection {
         Some(connection) if !target.client.json => output::line(connection),
         _ => Ok(()),
     }
 }
 
+/// Prints which holder a routed address led to. Prints nothing if the destination was a server.
 fn print_route(probed: &Probed) -> Result<()> {
     let holder = &probed.destination;
     match (probed.prefix, probed.has_no_holder) {

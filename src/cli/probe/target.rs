@@ -1,11 +1,11 @@
-//! Where probes go, and as which flow.
+//! The destination and the flow that `ping` and `traceroute` probe.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::cli::connection::{Connection, FlowOptions};
+use crate::cli::connection::{FiveTuple, FlowOptions};
 use crate::cli::daemon::Client;
 use crate::cli::{duration, endpoint, output, usage};
 use crate::daemon::api::{MAX_PROBE_WAIT, Probed, Request};
@@ -26,17 +26,22 @@ pub struct TargetOptions {
     client: Client,
 }
 
-pub struct Target {
-    /// The daemon looks it up in the route table that its data path uses.
+/// Where probes go, as which flow, and through which daemon.
+pub struct ProbeTarget {
+    /// A server's name or an address. The daemon looks it up in the route table that its data path
+    /// uses.
     pub destination: String,
+    /// The flow hash, which selects the path.
     pub flow: u32,
-    pub connection: Option<Connection>,
+    /// The connection that the flow hash was computed from, if one was given.
+    pub connection: Option<FiveTuple>,
     pub client: Client,
     timeout: Duration,
 }
 
 impl TargetOptions {
-    pub fn resolve(self) -> Result<Target> {
+    /// Validates the options. For a connection, this asks the daemon whether it starts here.
+    pub fn resolve(self) -> Result<ProbeTarget> {
         if self.timeout > MAX_PROBE_WAIT {
             return Err(usage(format!("--timeout is {MAX_PROBE_WAIT:?} at most")));
         }
@@ -45,7 +50,7 @@ impl TargetOptions {
             Some(connection) => connection.to.ip().to_string(),
             None => endpoint::server_or_address(&self.destination.unwrap_or_default())?,
         };
-        let target = Target {
+        let target = ProbeTarget {
             destination,
             flow,
             connection,
@@ -59,7 +64,7 @@ impl TargetOptions {
     }
 }
 
-impl Target {
+impl ProbeTarget {
     /// Sends one probe, which is echoed at hop `limit` if it has not arrived by then.
     pub fn probe(&self, limit: u8) -> Result<Probed> {
         self.probe_to(self.destination.clone(), limit)
@@ -84,14 +89,14 @@ impl Target {
         })
     }
 
-    /// Probes start at this server. For packets that enter the fabric elsewhere, they would show a
-    /// path that those packets never take.
-    fn check_starts_here(&self, connection: Connection) -> Result<()> {
+    /// Refuses a connection whose packets enter the fabric at another server. Probes start at this
+    /// one, so they would show a path that those packets never take.
+    fn check_starts_here(&self, connection: FiveTuple) -> Result<()> {
         let address = connection.from.ip();
         // A probe of no hops only looks the address up.
         let found = self.probe_to(address.to_string(), 0)?;
         let (here, owner) = (&found.source, &found.destination);
-        if owner == here || (found.prefix.is_some() && self.holds(here, address)?) {
+        if owner == here || (found.prefix.is_some() && self.is_holder(here, address)?) {
             return Ok(());
         }
         Err(usage(format!(
@@ -100,10 +105,13 @@ impl Target {
         )))
     }
 
-    /// Whether any route, longest or not, puts `address` behind `server`.
-    fn holds(&self, server: &str, address: IpAddr) -> Result<bool> {
+    /// Whether `server` holds any prefix that covers `address`, whether or not it is the longest.
+    fn is_holder(&self, server: &str, address: IpAddr) -> Result<bool> {
         let list: RouteList = self.client.ask(&Request::Routes)?;
-        let covering = list.routes.iter().filter(|it| it.prefix.contains(&address));
+        let covering = list
+            .routes
+            .iter()
+            .filter(|route| route.prefix.contains(&address));
         let mut holders = covering.flat_map(|route| &route.holders);
         Ok(holders.any(|holder| holder.server == server))
     }

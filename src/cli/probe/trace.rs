@@ -1,4 +1,4 @@
-//! A path, found hop by hop with probes that each go one hop further.
+//! Finds a path as IP traceroute does: with probes whose hop limit rises by one each time.
 
 use anyhow::Result;
 
@@ -6,18 +6,21 @@ use crate::cli::output;
 use crate::daemon::api::{Echoed, Probed};
 use crate::topology::Port;
 
-/// Probes sent to a hop that does not answer, before the trace ends there.
+/// How many probes a hop may leave unanswered before the trace ends there.
 const ATTEMPTS: usize = 2;
 
+/// The path that probes took, as far as it could be followed.
 pub struct Trace {
     source: String,
     pub destination: String,
+    /// The echo from each hop, in order.
     pub steps: Vec<Echoed>,
+    /// Why the trace ended before the destination. `None` if it got there.
     pub failure: Option<String>,
 }
 
 impl Trace {
-    /// `send` sends one probe that goes no further than the given hop.
+    /// Traces a path. `send` sends one probe with the given hop limit.
     pub fn follow(send: impl Fn(u8) -> Result<Probed>) -> Result<Self> {
         let Probed {
             source,
@@ -30,27 +33,25 @@ impl Trace {
             steps: Vec::new(),
             failure: None,
         };
-        while let Some(last) = trace
-            .path()
-            .last()
-            .filter(|&last| *last != trace.destination)
-        {
+        while trace.failure.is_none() && trace.last_server() != trace.destination {
             let limit = trace.steps.len() as u8 + 1;
-            let mut attempts =
-                (0..ATTEMPTS).filter_map(|_| send(limit).map(|it| it.echo).transpose());
-            trace.failure = match attempts.next().transpose()? {
-                Some(echo) if echo.hops == limit => {
-                    trace.steps.push(echo);
-                    continue;
+            match probe_hop(&send, limit)? {
+                Some(echo) if echo.hops == limit => trace.steps.push(echo),
+                Some(echo) => trace.failure = Some(describe_break(&echo)),
+                None => {
+                    trace.failure = Some(format!("no echo from beyond {}", trace.last_server()))
                 }
-                Some(echo) => Some(break_at(&echo)),
-                None => Some(format!("no echo from beyond {last}")),
-            };
-            break;
+            }
         }
         Ok(trace)
     }
 
+    /// The furthest server that has been reached.
+    fn last_server(&self) -> &str {
+        self.steps.last().map_or(&self.source, |step| &step.server)
+    }
+
+    /// The names of the servers that were reached, starting with the source.
     pub fn path(&self) -> impl Iterator<Item = &String> {
         std::iter::once(&self.source).chain(self.steps.iter().map(|step| &step.server))
     }
@@ -75,8 +76,18 @@ impl Trace {
     }
 }
 
-/// Why a probe was echoed short of its goal.
-pub fn break_at(echo: &Echoed) -> String {
+/// Probes hop `limit` until an echo comes, up to [`ATTEMPTS`] times.
+fn probe_hop(send: impl Fn(u8) -> Result<Probed>, limit: u8) -> Result<Option<Echoed>> {
+    for _ in 0..ATTEMPTS {
+        if let Some(echo) = send(limit)?.echo {
+            return Ok(Some(echo));
+        }
+    }
+    Ok(None)
+}
+
+/// Explains an echo that came from a server short of where the probe was sent.
+pub fn describe_break(echo: &Echoed) -> String {
     match &echo.blocked {
         Some(next) => format!(
             "the path breaks at {}, which cannot reach {next}",
@@ -86,12 +97,13 @@ pub fn break_at(echo: &Echoed) -> String {
     }
 }
 
-/// The NIC that a hop leaves by, which an echo does not tell. A switch joins the right NICs of one
-/// column to the left NICs of the next, so the side changes just when the column does.
+/// Infers the NIC that a hop leaves by, which an echo does not report. A switch joins the right NICs
+/// of one column to the left NICs of the next, so the side changes exactly when the column does.
 fn egress_port(from: &str, to: &str, ingress: Port) -> Port {
     let is_same_column = from.split(':').next() == to.split(':').next();
-    match is_same_column {
-        true => ingress,
-        false => ingress.other(),
+    if is_same_column {
+        ingress
+    } else {
+        ingress.other()
     }
 }

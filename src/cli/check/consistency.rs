@@ -1,4 +1,4 @@
-//! Whether several configurations belong to the servers of one fabric.
+//! Checks that several configurations belong to the servers of one fabric.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -17,15 +17,16 @@ const SHARED_KEYS: [&str; 8] = [
     "routing",
 ];
 
+/// Collects the identities and shared settings of several files, to find where they conflict.
 #[derive(Default)]
-pub struct Agreement<'a> {
+pub struct ConsistencyCheck<'a> {
     /// The files that have each identity.
     identities: BTreeMap<String, Vec<&'a Path>>,
     /// For each shared key, the files that have each value of it.
     values: BTreeMap<&'static str, BTreeMap<String, Vec<&'a Path>>>,
 }
 
-impl<'a> Agreement<'a> {
+impl<'a> ConsistencyCheck<'a> {
     pub fn add(&mut self, file: &'a Path, config: &Config) {
         let identity = config.fabric().name(config.identity);
         self.identities.entry(identity).or_default().push(file);
@@ -48,7 +49,8 @@ impl<'a> Agreement<'a> {
             if let [first, others @ ..] = &files[..]
                 && !others.is_empty()
             {
-                let (first, others) = (first.display(), name_first(others));
+                let first = first.display();
+                let others = name_first(others);
                 conflicts.push(format!(
                     "the identity {identity} is in {first}, and also in {others}"
                 ));
