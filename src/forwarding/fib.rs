@@ -1,5 +1,7 @@
-//! The forwarding information base (FIB): an immutable snapshot of all that forwarding needs.
+//! The forwarding information base (FIB): an immutable snapshot of all that forwarding needs, and
+//! the checks that are made against it. `protocol/fib.rs` builds it.
 
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -12,27 +14,35 @@ use crate::topology::{Port, Seat, Server};
 use crate::wire::ip::Packet;
 use crate::wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
 
-/// All that forwarding needs, frozen. The node makes a new one whenever any of it changes.
+/// The forwarding information base. The node builds a new one whenever any part of it changes, so
+/// workers share it without a lock.
 pub struct Fib {
+    /// Gives the next hop in a healthy fabric.
     pub router: Router,
+    /// This server's position, in the form that the router needs.
     pub at: Position,
     pub routes: Arc<RouteTable>,
+    /// Which servers exist, which are drained, and which links are broken.
     pub outages: Outages,
     /// The servers that have just stopped gracefully, and may well be back in a moment.
     pub restarting: FxHashSet<Server>,
-    /// This server has not yet had time to find its neighbours and its routes.
+    /// Whether this server has yet to find its neighbours and learn the routes.
     pub is_starting: bool,
+    /// The neighbours on each port, indexed by `Port::index`.
     pub ports: [PortAdjacencies; 2],
 }
 
+/// The adjacency table of one port: the neighbours on that port's switch.
 #[derive(Default, PartialEq, Eq)]
 pub struct PortAdjacencies {
-    /// By seat: the neighbours that frames may be sent to.
+    /// The neighbours that frames may be sent to, indexed by seat. `None` unless the link is up.
     pub next: Vec<Option<Adjacency>>,
-    /// The neighbours that frames are taken from, by [`sender_key`], and their seats.
+    /// The seat of each neighbour that frames are admitted from, by the [`sender_key`] of its MAC
+    /// address.
     pub senders: FxHashMap<u64, Seat>,
 }
 
+/// What is needed to send a frame to one neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Adjacency {
     /// The whole Ethernet header of a frame to this neighbour.
@@ -41,21 +51,27 @@ pub struct Adjacency {
     pub mtu: u16,
 }
 
+/// The forwarding decision for one frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision {
+    /// Send the frame over this hop, to this neighbour.
     Out(Hop, Adjacency),
+    /// No path leads to the destination.
     Unreachable,
-    /// A search is unfinished: ask again after [`Forwarder::work`].
+    /// The search for a detour is unfinished: ask again after
+    /// [`Forwarder::work`](super::Forwarder::work).
     Pending,
 }
 
 impl Fib {
+    /// The server that this FIB belongs to.
     #[inline]
     pub fn me(&self) -> Server {
         self.at.server()
     }
 
-    /// Checks a data frame that came in at `port`. Returns its sender's seat too.
+    /// Checks the headers of a data frame that came in at `port`. Returns its fabric header, and
+    /// the seat of the neighbour that sent it.
     #[inline]
     pub fn admit(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
         let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
@@ -66,6 +82,7 @@ impl Fib {
         } else if !fabric.contains(header.source) || !fabric.contains(header.destination) {
             Err(DropReason::BadIndex)
         } else if header.hops > MAX_HOPS - u8::from(header.destination != self.me()) {
+            // A frame for another server must have one more hop left.
             Err(DropReason::HopLimit)
         } else if Mac::is_multicast(&to) {
             Err(DropReason::NotUnicast)
@@ -75,7 +92,8 @@ impl Fib {
         }
     }
 
-    /// Checks the payload of a frame whose destination is this server.
+    /// Checks the IP packet in a frame whose destination is this server. Its source address must
+    /// belong to the server that sent it, and its destination address to this one.
     #[inline]
     pub fn accept<'a>(&self, header: &Header, payload: &'a [u8]) -> Result<Packet<'a>, DropReason> {
         let packet = Packet::parse(payload).filter(|packet| packet.kind() == header.kind);
@@ -89,36 +107,33 @@ impl Fib {
         }
     }
 
-    /// The server that a packet from this host is for.
+    /// The server to send a packet from this host to. `flow` chooses among the holders of a prefix.
     #[inline]
     pub fn destination(&self, packet: &Packet, flow: u32) -> Result<Server, DropReason> {
-        let broadcast = || {
-            let ipv4 = self
-                .routes
-                .addressing()
-                .ipv4_prefix()
-                .map(|prefix| prefix.broadcast());
-            [ipv4, Some(std::net::Ipv4Addr::BROADCAST)]
-                .into_iter()
-                .flatten()
-                .any(|all| packet.destination == all)
-        };
-        if packet.destination.is_multicast() || broadcast() {
+        if packet.destination.is_multicast() || self.is_broadcast(packet.destination) {
             return Err(DropReason::NotUnicast);
         }
-        let owner = self
+        let server = self
             .routes
             .destination(packet.destination, flow)
-            .filter(|&owner| owner != self.me() && self.outages.members().contains(owner));
-        let owner = owner.ok_or(DropReason::NoRoute)?;
-        self.routes
-            .may_send(self.me(), packet)
-            .then_some(owner)
-            .ok_or(DropReason::BadSource)
+            .filter(|&server| server != self.me() && self.outages.members().contains(server))
+            .ok_or(DropReason::NoRoute)?;
+        if !self.routes.may_send(self.me(), packet) {
+            return Err(DropReason::BadSource);
+        }
+        Ok(server)
     }
 
-    /// Whether a server that has no path at present may have one before a sender tries again. The
-    /// sender then gets no ICMP error, which would make its connection fail.
+    /// Whether `address` is 255.255.255.255, or the broadcast address of the fabric's IPv4 prefix.
+    #[inline(always)]
+    fn is_broadcast(&self, address: IpAddr) -> bool {
+        let prefix = self.routes.addressing().ipv4_prefix();
+        prefix.is_some_and(|prefix| address == prefix.broadcast()) || address == Ipv4Addr::BROADCAST
+    }
+
+    /// Whether an unreachable server may be reachable by the time that a sender retransmits,
+    /// because it is restarting or this server is starting. The sender then gets no ICMP error,
+    /// which would make its connection fail.
     pub fn expects_back(&self, destination: Server) -> bool {
         self.is_starting || self.restarting.contains(&destination)
     }
@@ -129,21 +144,23 @@ impl Fib {
         hop_among(&self.router, &healthy, self.me(), to, flow)
     }
 
-    /// The way out for a hop, if that neighbour is up.
+    /// Resolves a next hop to its adjacency. The decision is `Unreachable` if there is no hop, or
+    /// if the link to that neighbour is not up.
     #[inline(always)]
     pub fn way(&self, hop: Option<Hop>) -> Decision {
         if let Some(hop) = hop
-            && let Some(&Some(next)) = self.ports[hop.port().index()]
+            && let Some(&Some(adjacency)) = self.ports[hop.port().index()]
                 .next
                 .get(usize::from(hop.seat))
         {
-            return Decision::Out(hop, next);
+            return Decision::Out(hop, adjacency);
         }
         Decision::Unreachable
     }
 }
 
-/// One word is quicker to hash and compare than six bytes.
+/// A MAC address as a key of [`PortAdjacencies::senders`]. One word is quicker to hash and compare
+/// than six bytes.
 #[inline]
 pub fn sender_key(mac: Mac) -> u64 {
     u64::from_le_bytes([mac.0, mac.1, mac.2, mac.3, mac.4, mac.5, 0, 0])

@@ -1,4 +1,5 @@
-//! The forwarding decision: from a frame or a packet to where it goes.
+//! The choice of the next hop: by the router's table in a healthy fabric, and otherwise by way of
+//! `routing::detour`, which runs an A* search for a flow whose usual path is broken.
 
 use std::sync::Arc;
 
@@ -9,22 +10,25 @@ use crate::routing::filter::Footprint;
 use crate::routing::search::{Outcome, Query};
 use crate::topology::Server;
 
-/// While news of a drain spreads, two servers can each think the other is the better way. A packet
-/// that has taken this many hops stops avoiding drained servers, which still forward, and so gets
-/// out of the loop alive. No path in a healthy fabric is this long.
+/// The number of hops after which a packet stops avoiding drained servers.
+///
+/// While news of a drain spreads, two servers can each take the other for the better next hop.
+/// Drained servers still forward, so ignoring the drain lets a packet out of that loop before the
+/// hop limit drops it. No path in a healthy fabric is this long.
 pub const LATE_HOPS: u8 = 32;
 
-/// One thread's means of deciding: the view, and its own memory of detours.
+/// One thread's forwarding state: the shared FIB, and the thread's own cache of detours.
 pub struct Forwarder {
     fib: Arc<Fib>,
-    all_well: bool,
+    /// Whether every server exists and nothing is broken or drained, so that no detour is needed.
+    is_healthy: bool,
     detours: Detours,
 }
 
 impl Forwarder {
     pub fn new(fib: Arc<Fib>) -> Self {
         Self {
-            all_well: fib.outages.is_empty(),
+            is_healthy: fib.outages.is_empty(),
             fib,
             detours: Detours::default(),
         }
@@ -35,19 +39,19 @@ impl Forwarder {
         &self.fib
     }
 
-    /// Goes over to a newer view, and keeps every detour that the difference does not touch.
+    /// Goes over to a newer FIB, and keeps every cached detour that the difference does not affect.
     pub fn adopt(&mut self, fib: Arc<Fib>) {
         let changes = fib.outages.changes_since(&self.fib.outages);
         self.detours.revise(&changes);
-        self.all_well = fib.outages.is_empty();
+        self.is_healthy = fib.outages.is_empty();
         self.fib = fib;
     }
 
-    /// Where a frame with this header goes next. Its destination is another server.
+    /// Decides the next hop of a frame for another server. `hops` is how many it has taken so far.
     #[inline(always)]
     pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Decision {
         let fib = &*self.fib;
-        if self.all_well && hops < LATE_HOPS {
+        if self.is_healthy && hops < LATE_HOPS {
             return fib.way(fib.router.next_hop(&fib.at, destination, flow));
         }
         match self.detour(destination, flow, hops) {
@@ -57,21 +61,24 @@ impl Forwarder {
         }
     }
 
+    /// The slow path of [`Self::route`]. `None` while the search is unfinished.
     #[inline(never)]
     fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<Outcome> {
-        let (fib, query) = (&*self.fib, self.query(destination, hops));
+        let query = self.query(destination, hops);
+        let fib = &*self.fib;
         self.detours
             .next_hop(&fib.router, &fib.outages, query, flow)
     }
 
-    /// The hop that flows to `destination` take if their usual path is broken, once that has been
-    /// searched for, and the switches that it depends on.
+    /// The cached detour to `destination`, if a search has found one: the hop that flows take when
+    /// their usual path is broken, and the switches that the detour depends on.
     #[inline]
     pub fn known_detour(&self, destination: Server, hops: u8) -> Option<(Hop, Footprint)> {
         self.detours.found(self.query(destination, hops))
     }
 
-    /// While this stays the same, whatever was [`Decision::Pending`] still is.
+    /// A mark of how far the searches have come. While it stays the same, every decision that was
+    /// [`Decision::Pending`] still is.
     #[inline]
     pub fn progress(&self) -> u64 {
         self.detours.progress()
@@ -85,7 +92,8 @@ impl Forwarder {
         }
     }
 
-    /// Spends a bounded effort on searches. Call it once in each turn of a loop.
+    /// Advances the unfinished searches by a bounded number of steps. Call it once in each turn of
+    /// the thread's loop.
     #[inline]
     pub fn work(&mut self) {
         self.detours.work(&self.fib.router, &self.fib.outages);

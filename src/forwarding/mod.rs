@@ -1,4 +1,33 @@
-//! Per-packet forwarding decisions, free of I/O.
+//! The forwarding plane: what becomes of each data packet. It does no I/O and takes no lock.
+//!
+//! The control plane (`protocol`) publishes an immutable [`Fib`]. Each worker of the data path
+//! holds it in a [`Forwarder`] of its own, and goes over to a newer one with [`Forwarder::adopt`].
+//!
+//! # How a packet crosses the fabric
+//!
+//! 1. At the source, [`Fib::destination`] maps the packet's IP destination to a server, by the
+//!    [`RouteTable`]. That server goes in the frame's header, so no server on the way reads the IP
+//!    packet.
+//! 2. [`Forwarder::route`] chooses the next hop. While nothing has failed, that is the router's
+//!    table look-up. Otherwise the flow may need a detour, and the decision is
+//!    [`Decision::Pending`] until [`Forwarder::work`] has finished the search for one.
+//! 3. [`Fib::way`] resolves the hop to an [`Adjacency`], which has the Ethernet header and the MTU.
+//! 4. At the next server, [`Fib::admit`] checks the frame's header and that a neighbour sent it. A
+//!    frame for another server goes back to step 2.
+//! 5. At the destination, [`Fib::accept`] checks the IP addresses, and the host gets the packet.
+//!
+//! A packet that fails any step is counted under a [`DropReason`]. The caller of these steps is
+//! `datapath/pipeline.rs`. The eBPF programs in `datapath/kernel/bpf` make the same decisions, so a
+//! change here needs its counterpart there.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `fib.rs` | The FIB, and the checks on frames and packets. |
+//! | `forwarder.rs` | The choice of the next hop, and a thread's cache of detours. |
+//! | `route_table.rs` | The longest-prefix match from an IP address to a server. |
+//! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
+//! | `drop_reason.rs` | The reasons for dropping a packet. |
+//! | `counters/` | Each thread's packet counters and histograms. |
 
 pub mod counters;
 mod drop_reason;

@@ -1,13 +1,19 @@
 //! The reasons for which an announced prefix is kept out of the route table.
 
-/// Why an announcement does not count.
+/// Why an announced prefix is not used. `protocol/routes` decides this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rejection {
+    /// This server's `announce.accept` does not cover the prefix.
     OutsideAccept,
+    /// The prefix is inside the fabric's own, which is for servers alone.
     FabricPrefix,
+    /// The prefix is loopback, link-local or multicast.
     NotRoutable,
+    /// The prefix's IP version is turned off in this fabric.
     VersionOff,
+    /// The server already announces as many prefixes as one server may.
     ServerLimit,
+    /// The fabric already has as many announcements as it may.
     FabricLimit,
 }
 
@@ -21,6 +27,7 @@ impl Rejection {
         Self::FabricLimit,
     ];
 
+    /// The value of the `reason` label of `dpillar_announcements_refused`.
     pub fn label(self) -> &'static str {
         match self {
             Self::OutsideAccept => "outside_accept",

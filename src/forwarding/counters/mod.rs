@@ -1,7 +1,9 @@
-//! What one thread has counted. Only that thread writes, so counting takes no lock and no atomic
-//! read-modify-write; any thread can read.
+//! The packet counters and histograms of one thread. Only that thread writes them, so counting
+//! takes no lock and no atomic read-modify-write; any thread can read them. `set.rs` sums them over
+//! all threads.
 //!
-//! The kernel programs keep a tally of the same layout for each CPU, in `bpf/counters.h`.
+//! The kernel programs keep counters of the same layout for each CPU, so a change to a struct here
+//! needs the same change in `datapath/kernel/bpf/counters.h`.
 
 mod set;
 
@@ -14,11 +16,12 @@ pub use set::{CounterSet, KernelCounters};
 use super::DropReason;
 use crate::topology::{MAX_N, Port, Seat};
 
-/// Upper bounds in nanoseconds, for one decision: 2 ns to 1 ms, which a detour search can take.
+/// Histogram bounds in nanoseconds, for one forwarding decision: 2 ns to 1 ms, which a detour
+/// search can take.
 pub const DECISION_BOUNDS: [u64; 15] = [
     2, 5, 10, 15, 20, 30, 50, 75, 100, 250, 500, 1_000, 10_000, 100_000, 1_000_000,
 ];
-/// Upper bounds in nanoseconds, for time spent in a server: 1 µs to 1 s.
+/// Histogram bounds in nanoseconds, for the time that a packet spends in a server: 1 µs to 1 s.
 pub const DELAY_BOUNDS: [u64; 18] = [
     1_000,
     2_500,
@@ -39,34 +42,42 @@ pub const DELAY_BOUNDS: [u64; 18] = [
     250_000_000,
     1_000_000_000,
 ];
+/// Histogram bounds for the length of a path, in hops.
 pub const HOP_BOUNDS: [u64; 14] = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 64];
 
-/// Aligned so that two threads' tallies share no cache line.
+/// All that one thread counts. It is aligned so that two threads' counters share no cache line.
 #[derive(Default, FromBytes)]
 #[repr(C, align(128))]
 pub struct Counters {
-    /// By [`Path`].
+    /// The packets originated, forwarded and delivered, indexed by [`Path`].
     pub paths: [Traffic; 3],
+    /// The packets dropped, indexed by [`DropReason`].
     pub drops: [Counter; DropReason::ALL.len()],
+    /// Nanoseconds for one forwarding decision. Only a sample of the decisions is timed.
     pub route_time: Histogram,
+    /// Nanoseconds from a packet's arrival at this server until it is sent on or delivered.
     pub hop_time: Histogram,
+    /// The hops that each delivered packet took.
     pub path_hops: Histogram,
+    /// The counters of each port, indexed by `Port::index`.
     pub ports: [PortCounters; 2],
+    /// ICMP errors sent about dropped packets.
     pub icmp_errors: Counter,
     /// IPv4 packets cut into fragments.
     pub fragmented: Counter,
-    /// Turns of a worker's loop: a sign of life.
+    /// Turns of a worker's loop, by which the watchdog sees that the worker is alive.
     pub turns: Counter,
-    /// By port.
+    /// The counters of the links on each port, indexed by `Port::index`.
     pub links: [LinkCountersBySeat; 2],
 }
 
-/// By the neighbour's seat.
+/// The counters of the links on one port, indexed by the neighbour's seat.
 #[derive(FromBytes)]
 #[repr(C, align(64))]
 pub struct LinkCountersBySeat(pub [LinkCounters; MAX_N as usize]);
 
-/// The data frames to and from one neighbour, by their colour. It fills one cache line.
+/// The data frames to and from one neighbour, indexed by their `Colour`, for measuring loss. They
+/// fill one cache line.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct LinkCounters {
@@ -74,20 +85,25 @@ pub struct LinkCounters {
     pub received: [Traffic; 2],
 }
 
+/// The counters of one port and its egress queue.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct PortCounters {
     pub received: Traffic,
     pub sent: Traffic,
+    /// The frames in the egress queue now.
     pub depth: Counter,
-    /// How many of those are other servers' frames.
+    /// How many of the queued frames are being forwarded for other servers.
     pub transit_depth: Counter,
+    /// Nanoseconds that each frame spent in the egress queue.
     pub wait: Histogram,
+    /// Packets marked with ECN instead of being dropped.
     pub marked: Counter,
-    /// Tries at sending that the qdisc or the NIC refused, and counted as drops of its own.
+    /// Attempts to send that the qdisc or the NIC refused, and counted as drops of its own.
     pub refusals: Counter,
 }
 
+/// This server's role for a packet: its source, a server on its way, or its destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Path {
     Originated,
@@ -95,6 +111,7 @@ pub enum Path {
     Delivered,
 }
 
+/// A count of packets, and of their bytes.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct Traffic {
@@ -102,11 +119,13 @@ pub struct Traffic {
     pub bytes: Counter,
 }
 
+/// A counter or gauge with a single writer. Two threads that added to it at once could lose counts.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct Counter(AtomicU64);
 
-/// A histogram. The bucket after the last bound takes what is larger.
+/// A histogram whose bounds are kept apart from it. A bucket counts the values above the bound
+/// before it and up to its own, and the bucket after the last bound takes all larger ones.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct Histogram {
@@ -125,6 +144,7 @@ impl Counters {
         &self.links[port.index()].0[usize::from(seat)]
     }
 
+    /// Counts `packets` drops.
     #[inline]
     pub fn dropped(&self, reason: DropReason, packets: usize) {
         self.drops[reason as usize].add(packets as u64);
@@ -141,7 +161,11 @@ impl Path {
     pub const ALL: [Self; 3] = [Self::Originated, Self::Forwarded, Self::Delivered];
 
     pub fn label(self) -> &'static str {
-        ["originated", "forwarded", "delivered"][self as usize]
+        match self {
+            Self::Originated => "originated",
+            Self::Forwarded => "forwarded",
+            Self::Delivered => "delivered",
+        }
     }
 }
 
@@ -171,6 +195,8 @@ impl Counter {
 }
 
 impl Histogram {
+    /// Counts `value` as seen `times` times. Every call on one histogram must pass the same
+    /// `bounds`.
     #[inline]
     pub fn observe<const N: usize>(&self, bounds: &[u64; N], value: u64, times: usize) {
         self.buckets[bounds.partition_point(|&bound| bound < value)].add(times as u64);

@@ -8,27 +8,29 @@ use crate::forwarding::DropReason;
 /// What the kernel programs have counted on one CPU, in memory that is the kernel's.
 pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
 
+/// Shared references to all of the daemon's packet counters.
 #[derive(Clone, Default)]
 pub struct CounterSet {
     pub threads: Vec<Arc<Counters>>,
     pub kernel: Vec<KernelCounters>,
-    /// By port: the frames that the NIC's qdisc dropped on the kernel path. The devices thread
-    /// alone writes these, from the kernel's statistics.
+    /// The frames that each NIC's qdisc dropped on the kernel path, indexed by `Port::index`. The
+    /// devices thread alone writes these, from the kernel's statistics.
     pub qdisc_drops: Arc<[Counter; 2]>,
 }
 
 impl CounterSet {
+    /// The total of one counter over all threads and CPUs.
     pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
         self.all().map(|counters| pick(counters).get()).sum()
     }
 
-    /// Each thread's, and then each CPU's in the kernel.
+    /// The counters of each thread, and then those of each CPU in the kernel.
     pub fn all(&self) -> impl Iterator<Item = &Counters> {
         let threads = self.threads.iter().map(|counters| &**counters);
         threads.chain(self.kernel.iter().map(|cpu| (**cpu).as_ref()))
     }
 
-    /// Those of the [`Self::packets`] that never visited the daemon.
+    /// How many of the [`Self::packets`] the kernel programs handled without the daemon.
     pub fn packets_in_kernel(&self, path: Path) -> u64 {
         self.sum_in_kernel(|counters| &counters.path(path).packets)
     }

@@ -1,3 +1,5 @@
+//! Tests of the route table: longest-prefix match, the choice of a holder, and source validation.
+
 use HolderState::{Drained, Unreachable, Up};
 
 use super::*;
@@ -93,7 +95,7 @@ fn equal_holders_share_the_flows_and_the_loss_of_one_moves_only_its_own() {
     let before = choices(0);
     for holder in 1..=4 {
         let after = choices(holder);
-        let share = |choices: &[u32], of| choices.iter().filter(|&&it| it == of).count();
+        let share = |choices: &[u32], of| choices.iter().filter(|&&choice| choice == of).count();
         assert!((900..1100).contains(&share(&before, holder)));
         assert!((1233..1433).contains(&share(&after, holder % 4 + 1)));
         for (&old, &new) in before.iter().zip(&after) {
@@ -113,7 +115,11 @@ fn the_host_routes_into_the_fabric_what_leaves_it_elsewhere() {
     ];
     let routed = |learnt| {
         let table = table_of(learnt, &rows);
-        Vec::from_iter(table.prefixes_for_host(Server(0)).map(|it| it.to_string()))
+        Vec::from_iter(
+            table
+                .prefixes_for_host(Server(0))
+                .map(|prefix| prefix.to_string()),
+        )
     };
     assert_eq!(
         routed(Learnt::Configured),
@@ -132,6 +138,7 @@ fn a_server_sends_only_from_what_is_behind_it() {
     assert!(may(1, "10.5.0.1", UDP, &[]) && !may(2, "10.4.0.1", UDP, &[]));
     let about = |to| {
         let quote = samples::packet("10.77.0.8", to, UDP, &[]);
+        // The ICMP header of "fragmentation needed", with an MTU of 1280.
         [vec![3, 4, 0, 0, 0, 0, 5, 0], quote].concat()
     };
     let error = about("10.5.0.1");
