@@ -12,9 +12,11 @@ use super::neighbors::peers::PeerId;
 use super::port_state::PortState;
 use crate::wire::control::{Hello, MAX_RECORD_BYTES};
 
-/// Servers pass news on after different delays, so that most hear it from another and keep quiet.
-const SLOT: Duration = Duration::from_millis(1);
-const SLOTS: u32 = 4;
+/// The unit of the delay before news is passed on. The servers on a switch wait for different
+/// numbers of slots, so that most hear the news from another first and need not send it.
+const FLOOD_SLOT: Duration = Duration::from_millis(1);
+/// How many different delays there are, counting that of zero.
+const FLOOD_SLOTS: u32 = 4;
 
 /// The databases that are flooded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +35,7 @@ pub struct ByTopic<T> {
 /// The keys of the entries that are still to be flooded on one port.
 pub struct Backlog<K> {
     keys: BTreeSet<K>,
-    /// When the next ones go.
+    /// When the next frames are to be sent. `None` if no sending is scheduled.
     pub due: Option<Time>,
 }
 
@@ -63,19 +65,21 @@ impl<K: Ord> Backlog<K> {
         }
     }
 
-    /// They go with those that are waiting, or at `due` if there are none.
+    /// Queues keys. They are sent with those that are already waiting, or at `due` if no sending is
+    /// scheduled.
     pub fn add(&mut self, keys: impl IntoIterator<Item = K>, due: Time) {
         self.keys.extend(keys);
         self.due.get_or_insert(due);
     }
 
-    /// For this server's own news, which nobody else could send first.
+    /// Queues a key to be sent at once. This is for a server's own news, which nobody else could
+    /// send first.
     pub fn add_urgent(&mut self, key: K, now: Time) {
         self.keys.insert(key);
         self.due = Some(now);
     }
 
-    /// For an entry that a neighbour has just sent to the whole switch.
+    /// Takes a key off the queue, because a neighbour has just sent its entry to the whole switch.
     pub fn remove(&mut self, key: &K) {
         self.keys.remove(key);
     }
@@ -102,9 +106,9 @@ impl<K: Ord> Backlog<K> {
             && let Some(key) = self.keys.pop_first()
         {
             for (entry, size) in entries(key) {
-                match frames.last_mut().filter(|_| size <= room) {
-                    Some(frame) => frame.push(entry),
-                    None => {
+                match frames.last_mut() {
+                    Some(frame) if size <= room => frame.push(entry),
+                    _ => {
                         frames.push(vec![entry]);
                         room = MAX_RECORD_BYTES;
                     }
@@ -112,7 +116,7 @@ impl<K: Ord> Backlog<K> {
                 room -= size;
             }
         }
-        self.due = (!self.keys.is_empty()).then_some(now + SLOT);
+        self.due = (!self.keys.is_empty()).then_some(now + FLOOD_SLOT);
         frames
     }
 }
@@ -123,37 +127,36 @@ impl PortState {
     pub fn flood_delay(&self) -> Duration {
         match self.linked_lower_seats().len() {
             0 => Duration::ZERO,
-            rank => SLOT * rank.min(SLOTS - 1),
+            rank => FLOOD_SLOT * rank.min(FLOOD_SLOTS - 1),
         }
     }
 
-    /// Whether to send a neighbour a summary now: its digest has differed from `own_digest` for
-    /// `patience`, which is longer than news takes. A port sends one summary in that time.
+    /// Whether to send a neighbour a summary now, because its digest has differed from `own_digest`
+    /// for `grace`, which is longer than flooding takes. A port sends at most one summary in that
+    /// time, and an answer of `true` counts as sending it.
     pub fn is_summary_due(
         &mut self,
         id: PeerId,
         topic: Topic,
         own_digest: u64,
-        patience: Duration,
+        grace: Duration,
         now: Time,
     ) -> bool {
         let Some(peer) = self.peers.verified.get_mut(&id) else {
             return false;
         };
-        let (summary_at, next_summary) = (
-            peer.summary_at.get_mut(topic),
-            self.next_summary.get_mut(topic),
-        );
+        let summary_at = peer.summary_at.get_mut(topic);
+        let next_summary = self.next_summary.get_mut(topic);
         if topic.digest_in(&peer.hello) == own_digest {
             *summary_at = None;
             return false;
         }
-        let due = (*summary_at.get_or_insert(now + patience)).max(*next_summary);
+        let due = (*summary_at.get_or_insert(now + grace)).max(*next_summary);
         if now < due || !peer.hello.offers.contains(self.seat) {
             return false;
         }
         *summary_at = None;
-        *next_summary = now + patience;
+        *next_summary = now + grace;
         true
     }
 }

@@ -1,27 +1,73 @@
-//! One server's logic as a pure state machine. It is handed frames and the time, and leaves frames
-//! to send, events, a view for the forwarders, and its next deadline.
+//! The control plane of one server, as a pure state machine (the "sans-I/O" style).
+//!
+//! A [`Node`] reads no clock and opens no socket, so the same code runs in the daemon and, for
+//! whole fabrics on virtual time, in `sim`. Data frames never pass through it. Its caller:
+//!
+//! 1. hands it what has happened: [`Node::receive`] for a control frame, [`Node::set_nic`] for a
+//!    change of carrier, [`Node::set_drained`] and [`Node::reconfigure`] for the operator's
+//!    commands;
+//! 2. calls [`Node::tick`], which does all that is due and returns the next deadline;
+//! 3. publishes [`Node::fib`] to the workers, which forward by it (see `forwarding`);
+//! 4. takes [`Node::outputs`], sends the frames among them, and logs or counts the rest.
+//!
+//! # How a failure spreads
+//!
+//! 1. A neighbour's hellos stop, as in BFD. After its hold time, `expire_peers` forgets it. A lost
+//!    carrier has the same effect at once.
+//! 2. `refresh_links` takes the link down, and `invalidate_fib` has the next FIB built without it.
+//!    From here on this server steers round the failure.
+//! 3. `report_port` finds that the fault map is now wrong about the port, and enters a record.
+//! 4. `flood_records` broadcasts the record on both switches, as in link-state flooding.
+//! 5. On every other server, `receive_records` merges it into the fault map, invalidates the FIB,
+//!    and queues the record to be flooded on the other port.
+//!
+//! A repair spreads in the same way. [`neighbors`] tells steps 1 and 2 in full, and [`faults`] the
+//! rest.
+//!
+//! # Where things are
+//!
+//! This file has the node's state. Each part of the protocol adds its methods to `Node` in its own
+//! module.
+//!
+//! | module | holds |
+//! |---|---|
+//! | `settings`, `output` | What a node is configured with, and what it hands back. |
+//! | `receive`, `send` | The dispatch and the encoding of control frames. |
+//! | `tick` | The timed work, in order. |
+//! | `fib` | The building of the FIB. |
+//! | `port_state` | All that is kept for one port. |
+//! | `neighbors` | Hellos, the handshake, and the state of each link. |
+//! | `faults` | The fault map, which is the link-state database. |
+//! | `routes` | Announcements of prefixes, from which the route table is built. |
+//! | `flooding` | The flooding that `faults` and `routes` share. |
+//! | `membership` | Agreement on which servers exist. |
+//! | `cabling`, `loss` | The detection of cabling mistakes, and of lossy cables. |
+//! | `probes` | The frames of `ping`, `traceroute` and `top`. |
+//! | `traffic` | What the node is told about data traffic. |
+//! | `token_bucket` | The rate limiter. |
 
 pub mod cabling;
 pub mod faults;
+mod fib;
 mod flooding;
 mod loss;
 pub mod membership;
 pub mod neighbors;
+mod output;
 pub mod port_state;
 mod probes;
 mod receive;
 mod routes;
 mod send;
+mod settings;
 #[cfg(any(test, feature = "internals"))]
 pub mod sim;
+mod tick;
 mod token_bucket;
 mod traffic;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
-
-use bytes::Bytes;
 
 pub use faults::map::FaultMap;
 use faults::{ageing::Ageing, graceful_restart::GracefulRestarts};
@@ -31,46 +77,23 @@ pub use loss::{LossSettings, Verdict};
 use membership::agreement::Agreement;
 pub use neighbors::links::LinkState;
 use neighbors::{peers::Peers, settling::Settling};
+pub use output::Output;
 use port_state::PortState;
 use routes::Routes;
 pub use routes::{Announce, HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER, Policy, StaticRoute};
+pub use settings::{Settings, Timers};
 pub use token_bucket::TokenBucket;
 use traffic::BusyWindow;
 pub use traffic::{LinkSample, PortSample, TrafficInput, TransitSample};
 
-use crate::forwarding::{DropReason, Fib, Forwarder};
-use crate::routing::{Router, Routing};
-use crate::topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
-use crate::wire::control::{Echo, Finding, Hello, LinkReport, Message};
-use crate::wire::seal::Keyring;
-use crate::wire::{BROADCAST, Mac, control};
+use crate::forwarding::Forwarder;
+use crate::routing::Router;
+use crate::topology::{Fabric, Port, SeatSet, Server};
+use crate::wire::Mac;
+use crate::wire::control::{Finding, Hello, Message};
 
-/// A reading of a clock that never jumps.
+/// A reading of a monotonic clock: the time since some fixed moment.
 pub type Time = Duration;
-
-/// Lateness below this is ordinary scheduling, however short the hello interval.
-const LEAST_STALL: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub addressing: Addressing,
-    /// The servers that this one is configured to expect, itself among them.
-    pub members: Membership,
-    pub identity: Server,
-    pub ethertype: u16,
-    pub routing: Routing,
-    pub routes: Vec<StaticRoute>,
-    pub announce: Announce,
-    pub timers: Timers,
-    pub loss: LossSettings,
-    pub keyring: Keyring,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Timers {
-    pub interval: Duration,
-    pub misses: u32,
-}
 
 /// A NIC that is up and has a carrier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,40 +102,12 @@ pub struct Nic {
     pub mtu: u16,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    Send(Port, Bytes),
-    Dropped(DropReason),
-    /// A sound frame from a NIC that has not finished its handshake, or does not belong.
-    Ignored,
-    /// A link came up or stopped being up. `expected` if no failure of the neighbour's caused it.
-    Link {
-        port: Port,
-        neighbor: Server,
-        state: LinkState,
-        expected: bool,
-    },
-    /// A neighbour has answered a challenge with this nonce.
-    Answered(Port, u64),
-    /// This server was not run for so long.
-    Stalled(Duration),
-    /// The membership in force has changed, and has so many servers.
-    Resized(u32),
-    Echo {
-        from: Server,
-        echo: Echo,
-    },
-    LinkReport(LinkReport),
-    /// A check of this port's cable has ended.
-    Checked(Port, Verdict),
-    /// This port's cable was lossy, and no longer counts as that.
-    CableCleared(Port),
-}
-
+/// The protocol's state machine for one server.
 pub struct Node {
     settings: Settings,
     router: Router,
     routes: Routes,
+    /// The state of each port, indexed by `Port::index`.
     ports: [PortState; 2],
     faults: FaultMap,
     ageing: Ageing,
@@ -120,43 +115,35 @@ pub struct Node {
     /// The mistakes that each port's last survey showed, and since when it has shown each.
     suspected: [BTreeMap<Finding, Time>; 2],
     next_survey: Time,
-    /// The findings that it falls to this server to put in the fault map.
-    to_report: Vec<Finding>,
+    /// The findings that this server is responsible for putting in the fault map.
+    findings_to_report: Vec<Finding>,
     marking: Marking,
     busy_window: BusyWindow,
     graceful_restarts: GracefulRestarts,
+    /// Whether this server has been told to drain.
     drained: bool,
+    /// Whether [`Self::leave`] has been called.
     left: bool,
-    /// It has settled and learnt the routes at least once.
+    /// Whether the node has settled and learnt the routes at least once.
     has_ever_started: bool,
     settling: Settling,
+    /// When the next tick is due. A call much later than this shows a stall.
     deadline: Time,
-    /// The forwarder for probes. `None` when something has changed since its view was made.
+    /// The current FIB, in a forwarder for probes and tests of reachability. `None` if the FIB is
+    /// out of date, and is to be built when it is next needed.
     forwarder: Option<Forwarder>,
-    server_reports: TokenBucket,
-    probes: TokenBucket,
+    /// Limits the records that this server enters about its own drain and findings.
+    server_report_limit: TokenBucket,
+    /// Limits the probes, link queries and answers that this server handles.
+    probe_limit: TokenBucket,
+    /// The stream of random bytes that [`draw`] reads.
     random: blake3::OutputReader,
     outputs: Vec<Output>,
 }
 
-impl Default for Timers {
-    fn default() -> Self {
-        Self {
-            interval: Duration::from_millis(100),
-            misses: 3,
-        }
-    }
-}
-
-impl Timers {
-    /// How long neighbours wait for a hello before they give this server up.
-    pub fn hold(&self) -> Duration {
-        self.interval * self.misses
-    }
-}
-
 impl Node {
-    /// `seed` must be secret and new: sessions and challenges are drawn from it.
+    /// Makes a node that has no NICs yet. `seed` must be secret and never used before, since
+    /// session numbers and challenge nonces are drawn from it.
     pub fn new(settings: Settings, seed: [u8; 32], now: Time) -> Self {
         let fabric = settings.addressing.fabric();
         let mut random = blake3::Hasher::new_keyed(&seed).finalize_xof();
@@ -171,7 +158,7 @@ impl Node {
             agreement: Agreement::new(&settings.members, now),
             suspected: Default::default(),
             next_survey: now,
-            to_report: Vec::new(),
+            findings_to_report: Vec::new(),
             marking: Marking::default(),
             busy_window: BusyWindow::default(),
             graceful_restarts: GracefulRestarts::default(),
@@ -181,15 +168,16 @@ impl Node {
             settling: Settling::after_start(now, settings.timers),
             deadline: now,
             forwarder: None,
-            server_reports: TokenBucket::new(Duration::from_millis(100), 10),
-            probes: TokenBucket::new(probes::PERIOD, probes::BURST),
+            server_report_limit: faults::REPORT_LIMIT,
+            probe_limit: probes::PROBE_LIMIT,
             random,
             outputs: Vec::new(),
             settings,
         }
     }
 
-    /// Takes new routes, announcements, timers, keys and members, or a routing that works with the old one.
+    /// Applies new settings. The routes, announcements, timers, keys and members may differ, and so
+    /// may the routing if it can share a fabric with the old one.
     pub fn reconfigure(&mut self, settings: Settings, now: Time) {
         self.router = self.router.with_routing(settings.routing);
         self.routes.reconfigure(&settings, now);
@@ -197,13 +185,15 @@ impl Node {
         if old.members != self.settings.members {
             self.replace_own_membership(now);
         }
-        self.forwarder = None;
+        self.invalidate_fib();
         self.next_survey = now;
-        self.ports
-            .iter_mut()
-            .for_each(|port| port.restart_hellos(now));
+        for port_state in &mut self.ports {
+            port_state.restart_hellos(now);
+        }
     }
 
+    /// Tells the node which NIC a port has. `None` means that it is missing or has no carrier,
+    /// which takes all its links down at once.
     pub fn set_nic(&mut self, port: Port, nic: Option<Nic>, now: Time) {
         let port_state = &mut self.ports[port.index()];
         if port_state.nic != nic {
@@ -211,17 +201,18 @@ impl Node {
             if nic.is_none() {
                 port_state.peers = Peers::default();
             }
-            port_state.announce_soon(now);
-            self.refresh(port, now);
+            port_state.trigger_hello(now);
+            self.refresh_links(port, now);
         }
     }
 
+    /// Asks the fabric to keep transit traffic off this server, or stops asking.
     pub fn set_drained(&mut self, drained: bool) {
         self.drained = drained;
     }
 
-    /// Says goodbye, so that neighbours need not wait for silence. The node then stands still,
-    /// and its last view goes on forwarding what is already on its way.
+    /// Says goodbye in a last hello, so that neighbours need not wait for the hold time. The node
+    /// then does nothing more, and its last FIB goes on forwarding what is already on its way.
     pub fn leave(&mut self, now: Time) {
         self.left = true;
         self.withdraw_findings(now);
@@ -238,99 +229,10 @@ impl Node {
         }
     }
 
-    /// Does what is due. Call it after every other call, and at the deadline that it returns.
-    pub fn tick(&mut self, now: Time) -> Time {
-        if self.left {
-            return now + self.settings.timers.interval;
-        }
-        self.notice_stall(now);
-        self.settle_early(now);
-        self.faults.expire(now);
-        let mut deadline = self.agree_on_members(now);
-        self.age_out(now);
-        if !self.has_ever_started && self.has_started(now) {
-            (self.has_ever_started, self.forwarder) = (true, None);
-        }
-        let stub = self.drained || !self.has_started(now);
-        for port in Port::BOTH {
-            let port_state = &mut self.ports[port.index()];
-            port_state.stub = stub;
-            let released = port_state.links.next_release().is_some_and(|at| now >= at);
-            if port_state.peers.expire(now) || released {
-                self.refresh(port, now);
-            }
-            for id in self.ports[port.index()].peers.overdue(now) {
-                self.tell(
-                    port,
-                    self.address_of(port, id),
-                    id.server,
-                    Message::Challenge(0),
-                );
-            }
-        }
-        deadline = deadline.min(self.look_after_cables(now));
-        for port in Port::BOTH {
-            deadline = deadline.min(self.report_port(port, now).unwrap_or(Time::MAX));
-        }
-        self.look_for_mistakes(now);
-        deadline = deadline.min(self.maintain_routes(now));
-        deadline = deadline.min(self.report_server(now).unwrap_or(Time::MAX));
-        if self
-            .graceful_restarts
-            .revise(&self.faults, !self.has_ever_started, now)
-        {
-            self.forwarder = None;
-        }
-        let digests = self.digests();
-        for port in Port::BOTH {
-            let port_state = &mut self.ports[port.index()];
-            let route = control::HeaderFields {
-                source: self.settings.identity,
-                destination: BROADCAST,
-                flow: if port_state.has_news() {
-                    0
-                } else {
-                    control::ROUTINE
-                },
-                hops: 1,
-            };
-            let hellos = port_state.due_hellos(&self.settings, digests, now);
-            for hello in hellos.into_iter().flatten() {
-                self.send(port, Mac::broadcast(), route, Message::Hello(hello));
-            }
-            self.flood(port, now);
-            self.flood_pages(port, now);
-            deadline = deadline.min(self.ports[port.index()].deadline());
-        }
-        self.deadline = deadline;
-        deadline
-    }
-
-    /// Routine hellos may wait until then, or until the next deadline if that is sooner. So a
-    /// silent neighbour is given up half an interval late at worst, and never early.
-    pub fn next_reading(&self, now: Time) -> Time {
-        next_multiple(now, self.settings.timers.interval / 2)
-    }
-
-    /// Hand the view to the forwarders before sending these: a hello invites traffic.
+    /// Takes what the node has to send and to report. Publish [`Self::fib`] before sending these
+    /// frames, since a neighbour may send data as soon as it reads a hello.
     pub fn outputs(&mut self) -> std::vec::Drain<'_, Output> {
         self.outputs.drain(..)
-    }
-
-    /// The same `Arc` until something changes.
-    pub fn fib(&mut self) -> &Arc<Fib> {
-        self.forwarder().fib()
-    }
-
-    /// A challenge to some neighbour that is up, for the caller to send. Its answer comes out as
-    /// [`Output::Answered`].
-    pub fn challenge_frame(&mut self, port: Port, nonce: u64) -> Option<Bytes> {
-        let port_state = &self.ports[port.index()];
-        let links = port_state.links.iter();
-        let up: Vec<_> = links.filter(|(_, it)| it.state == LinkState::Up).collect();
-        let (seat, link) = up.get(draw(&mut self.random) as usize % up.len().max(1))?;
-        let route = self.direct(self.fabric().seated(port_state.switch, *seat).0);
-        self.encode(port, link.peer?.mac, route, Message::Challenge(nonce))
     }
 
     pub fn timers(&self) -> Timers {
@@ -349,7 +251,7 @@ impl Node {
         &self.settings
     }
 
-    /// The state of both ports, by [`Port::index`].
+    /// The state of each port, indexed by [`Port::index`].
     pub fn ports(&self) -> &[PortState; 2] {
         &self.ports
     }
@@ -372,101 +274,22 @@ impl Node {
         seats.iter().map(seated).collect()
     }
 
-    /// What hellos say of the flooded databases.
+    /// The digests of the flooded databases, which hellos carry.
     pub fn digests(&self) -> ByTopic<u64> {
         ByTopic {
             faults: self.faults.hello_digest(),
             announcements: self.routes.database.digest(),
         }
     }
-
-    fn forwarder(&mut self) -> &mut Forwarder {
-        self.forwarder.get_or_insert_with(|| {
-            // What this server sees itself counts before it has been reported.
-            let mut outages = self.faults.outages().clone();
-            let established = self.agreement.established.clone();
-            outages.set_members(outages.members().clone(), established);
-            for port in &self.ports {
-                outages.set_seat(port.switch, port.seat, port.usable_seats());
-            }
-            Forwarder::new(Arc::new(Fib {
-                router: self.router.clone(),
-                at: self.router.position(self.settings.identity),
-                routes: self.routes.table.clone(),
-                outages,
-                restarting: self.graceful_restarts.servers(),
-                is_starting: !self.has_ever_started,
-                ports: self.ports.each_ref().map(|port| port.fib(&self.settings)),
-            }))
-        })
-    }
-
-    fn notice_stall(&mut self, now: Time) {
-        let late = now.saturating_sub(self.deadline);
-        let timers = self.settings.timers;
-        if late > timers.interval / 2 {
-            self.deadline = now;
-            for port in &mut self.ports {
-                port.peers.excuse(late);
-                port.load_meter.doubt_received(now);
-            }
-            if late >= LEAST_STALL.max(timers.interval) {
-                self.outputs.push(Output::Stalled(late));
-            }
-            if late + timers.interval >= timers.hold() {
-                self.settling = Settling::after_stall(now, timers);
-            }
-        }
-    }
-
-    fn refresh(&mut self, port: Port, now: Time) {
-        let excused = !self.is_settled(now);
-        let (fabric, port_state) = (self.fabric(), &mut self.ports[port.index()]);
-        let before = (port_state.links.offers, port_state.links.reaches);
-        let own_mac = port_state.nic.map(|nic| nic.mac);
-        let mut stubs = Vec::new();
-        for change in port_state.links.refresh(
-            &self.settings,
-            port,
-            own_mac,
-            &port_state.peers,
-            now,
-            excused,
-        ) {
-            let neighbor = fabric.seated(port_state.switch, change.seat).0;
-            let peer = port_state.peer_of(port_state.links.get(change.seat));
-            if change.state == LinkState::Up && peer.is_some_and(|it| it.hello.stub) {
-                stubs.push(neighbor);
-            }
-            // This server acts on a goodbye before the fault map shows it.
-            if self.faults.outages().is_drained(neighbor) {
-                self.graceful_restarts.begin(neighbor, now);
-            }
-            self.outputs.push(Output::Link {
-                port,
-                neighbor,
-                state: change.state,
-                expected: change.expected,
-            });
-        }
-        if before != (port_state.links.offers, port_state.links.reaches) {
-            port_state.announce_soon(now);
-            self.agreement.send_soon(now);
-        }
-        // Every forwarder must go over to a new view, so mere noise on a port makes none.
-        let present = port_state.fib(&self.settings);
-        self.forwarder
-            .take_if(|it| it.fib().ports[port.index()] != present);
-        for neighbor in stubs {
-            self.keep_transit_from(neighbor, now);
-        }
-    }
 }
 
+/// The first multiple of `step` after `now`. Timers that are aligned in this way share their
+/// wake-ups.
 fn next_multiple(now: Time, step: Duration) -> Time {
     Time::from_nanos(((now.as_nanos() / step.as_nanos() + 1) * step.as_nanos()) as u64)
 }
 
+/// Draws the next random number.
 fn draw(random: &mut blake3::OutputReader) -> u64 {
     let mut bytes = [0; 8];
     random.fill(&mut bytes);

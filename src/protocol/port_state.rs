@@ -1,4 +1,5 @@
-//! One of the server's two ports: its NIC, whom it hears, and what it has yet to send.
+//! All that a node keeps for one of its two ports: the NIC, the peers that it hears, the links to
+//! them, and what it has yet to send.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,71 +8,77 @@ use super::cabling::wiring;
 use super::cabling::wiring::Claim;
 use super::flooding::{Backlog, ByTopic};
 use super::loss::{Avoidance, Cable, LoadMeter};
+use super::neighbors::hello::HelloSchedule;
 use super::neighbors::links::{Link, LinkState, Links};
 use super::neighbors::peers::{Peer, PeerId, Peers};
 use super::token_bucket::TokenBucket;
-use super::{Nic, Settings, Time, loss, next_multiple};
-use crate::forwarding::{Adjacency, PortAdjacencies, sender_key};
+use super::{Nic, Settings, Time, faults, loss};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
-use crate::wire::control::{Hello, Location, MembershipDigest, PageId, Subject, Symptom};
-use crate::wire::{HEADER_LEN, ethernet};
+use crate::wire::control::{Location, MembershipDigest, PageId, Subject, Symptom};
 
-/// A change is announced at once, but no more often than this.
-const HELLO_GAP: Duration = Duration::from_millis(2);
-/// The least time between two hellos that are padded to the MTU.
-const PADDED_GAP: Duration = Duration::from_millis(450);
-/// How long a frame that failed authentication is remembered, unless hellos are rarer still.
-const REFUSED_MEMORY: Duration = Duration::from_secs(3);
+/// How long a sender is remembered after a frame of its has failed authentication, unless the hold
+/// time is longer.
+const UNAUTHENTICATED_MEMORY: Duration = Duration::from_secs(3);
 
+/// The protocol's state for one port.
 pub struct PortState {
     pub port: Port,
+    /// The switch that this port should be cabled to, and this server's seat on it.
     pub switch: Switch,
     pub seat: Seat,
-    /// `None` while it is missing or has no carrier.
+    /// `None` while the NIC is missing or has no carrier.
     pub nic: Option<Nic>,
+    /// A random number in each of the port's control frames, which tells this run of the daemon
+    /// from earlier ones.
     pub session: u64,
+    /// The sequence number of the last control frame sent, by which peers detect a replay.
     pub counter: u64,
     pub peers: Peers,
     pub links: Links,
+    /// The subjects of the fault map, and the pages of announcements, that are yet to be flooded
+    /// here.
     pub records_to_flood: Backlog<Subject>,
     pub pages_to_flood: Backlog<PageId>,
     /// When pages were last sent or received here.
     pub pages_seen_at: Time,
     /// Since when the fault map has been wrong about this port.
     pub misreported_since: Option<Time>,
-    pub reports: TokenBucket,
+    /// Limits the records that this server enters about this port.
+    pub report_limit: TokenBucket,
+    /// The earliest time at which another summary of each database may be sent.
     pub next_summary: ByTopic<Time>,
     /// Where the server's other NIC seems to be, while that may help to settle a disagreement here.
     pub other_nic: Option<Location>,
-    /// What its hellos say of the server: see [`Hello`].
+    /// The digest of this server's membership, if hellos are to carry it.
     pub membership: Option<MembershipDigest>,
+    /// Whether hellos say that this server wants no transit traffic, being drained or starting.
     pub stub: bool,
     pub cable: Cable,
     pub avoidance: Avoidance,
     pub load_meter: LoadMeter,
+    /// Limits the replies to neighbours' trains of test frames.
     pub train_replies: TokenBucket,
     /// Senders whose frames fail authentication: one for each seat that they claim, and one for
     /// all that claim none.
-    refused: BTreeMap<Option<Seat>, Refused>,
-    regular_at: Time,
-    extra_at: Option<Time>,
-    last_hello: Time,
-    padded_at: Time,
-    padded_count: u8,
-    hello_number: u16,
+    unauthenticated: BTreeMap<Option<Seat>, UnauthenticatedSender>,
+    /// When hellos are due, and how many have been sent.
+    pub(super) hellos: HelloSchedule,
 }
 
 /// A sender whose frames fail authentication. Nothing proves that it is who it says.
 #[derive(Clone, Copy)]
-pub struct Refused {
+pub struct UnauthenticatedSender {
     pub sender: PeerId,
+    /// Whether its frame had a signature at all.
     pub signed: bool,
+    /// When the sender is forgotten.
     until: Time,
 }
 
 impl PortState {
     pub fn new(settings: &Settings, port: Port, session: u64) -> Self {
-        let (fabric, members) = (settings.addressing.fabric(), &settings.members);
+        let fabric = settings.addressing.fabric();
+        let members = &settings.members;
         let (switch, seat) = fabric.cable(settings.identity, port);
         Self {
             port,
@@ -89,55 +96,33 @@ impl PortState {
             avoidance: Avoidance::default(),
             load_meter: LoadMeter::default(),
             train_replies: TokenBucket::new(loss::REPLY_PERIOD, loss::REPLY_BURST),
-            refused: BTreeMap::new(),
+            unauthenticated: BTreeMap::new(),
             records_to_flood: Backlog::new(),
             pages_to_flood: Backlog::new(),
             pages_seen_at: Time::ZERO,
             misreported_since: None,
-            reports: TokenBucket::new(Duration::from_millis(100), 10),
+            report_limit: faults::REPORT_LIMIT,
             next_summary: ByTopic::default(),
-            regular_at: Time::ZERO,
-            extra_at: None,
-            last_hello: Time::ZERO,
-            padded_at: Time::ZERO,
-            padded_count: 0,
-            hello_number: 0,
+            hellos: HelloSchedule::default(),
         }
     }
 
-    pub fn hello(&self, settings: &Settings, digests: ByTopic<u64>) -> Hello {
-        Hello {
-            fabric: settings.addressing.fabric(),
-            port: self.port,
-            leaving: false,
-            stub: self.stub,
-            routing: Some(settings.routing),
-            hold: settings.timers.hold(),
-            mtu: self.nic.map_or(0, |nic| nic.mtu),
-            padded_to: 0,
-            padded_count: self.padded_count,
-            digest: digests.faults,
-            ipv4: settings.addressing.ipv4_prefix(),
-            ipv6: settings.addressing.ipv6_prefix(),
-            offers: self.links.offers,
-            reaches: self.links.reaches,
-            other_nic: self.other_nic,
-            membership: self.membership,
-            reads_announcements: true,
-            announcement_digest: digests.announcements,
-            number: Some(self.hello_number),
-        }
-    }
-
-    /// Of several senders the first is kept while it lasts, so that the report holds still.
-    pub fn note_refused(&mut self, settings: &Settings, sender: PeerId, signed: bool, now: Time) {
+    /// Remembers a sender whose frame failed authentication. Of several that claim one seat, the
+    /// first is kept until it expires, so that the report does not alternate between them.
+    pub fn note_unauthenticated(
+        &mut self,
+        settings: &Settings,
+        sender: PeerId,
+        signed: bool,
+        now: Time,
+    ) {
         let seat = wiring::seat_on(settings.addressing.fabric(), self.switch, sender.server);
-        let replaceable = |old: &Refused| old.sender == sender || old.until <= now;
-        if self.refused.get(&seat).is_none_or(replaceable) {
-            let until = now + REFUSED_MEMORY.max(settings.timers.hold());
-            self.refused.insert(
+        let replaceable = |old: &UnauthenticatedSender| old.sender == sender || old.until <= now;
+        if self.unauthenticated.get(&seat).is_none_or(replaceable) {
+            let until = now + UNAUTHENTICATED_MEMORY.max(settings.timers.hold());
+            self.unauthenticated.insert(
                 seat,
-                Refused {
+                UnauthenticatedSender {
                     sender,
                     signed,
                     until,
@@ -146,13 +131,20 @@ impl PortState {
         }
     }
 
-    /// The senders that were refused lately, each with the seat that it claims.
-    pub fn refused(&self, now: Time) -> impl Iterator<Item = (Option<Seat>, Refused)> {
-        let all = self.refused.iter().map(|(&seat, &refused)| (seat, refused));
-        all.filter(move |(_, refused)| now < refused.until)
+    /// The senders whose frames have failed authentication lately, each with the seat that it
+    /// claims.
+    pub fn refused(
+        &self,
+        now: Time,
+    ) -> impl Iterator<Item = (Option<Seat>, UnauthenticatedSender)> {
+        let all = self
+            .unauthenticated
+            .iter()
+            .map(|(&seat, &sender)| (seat, sender));
+        all.filter(move |(_, sender)| now < sender.until)
     }
 
-    /// What the NICs that have proved themselves say.
+    /// What each verified peer says of itself, leaving out those that have said goodbye.
     pub fn heard(&self) -> impl Iterator<Item = Claim> {
         self.peers.present().map(|(id, peer)| Claim {
             mac: id.mac,
@@ -161,7 +153,7 @@ impl PortState {
         })
     }
 
-    /// The NIC at the other end of a link, if exactly one has proved itself there.
+    /// The peer at the other end of a link, if exactly one verified peer is in that seat.
     pub fn peer_of(&self, link: &Link) -> Option<&Peer> {
         self.peers.verified.get(&link.peer?)
     }
@@ -186,71 +178,28 @@ impl PortState {
 
     /// The seats that data may be sent to, and this server's own.
     pub fn usable_seats(&self) -> SeatSet {
-        match self.avoidance.in_force {
-            true => SeatSet::only(self.seat),
-            false => self.links.reaches,
+        if self.avoidance.in_force {
+            SeatSet::only(self.seat)
+        } else {
+            self.links.reaches
         }
     }
 
-    /// The seats below this one whose links are up. They speak first where one can speak for all.
+    /// The seats below this server's whose links are up. Where one server can flood or report for
+    /// the whole switch, the lower seats go first.
     pub fn linked_lower_seats(&self) -> SeatSet {
         self.links.reaches & SeatSet::all(self.seat.into())
     }
 
-    /// Whether every neighbour's link is up, and no NIC that does not fit has proved itself.
+    /// Whether every neighbour's link is up, and no verified peer is a mismatched NIC.
     pub fn is_as_planned(&self) -> bool {
         self.links.mismatched_nics == 0 && self.links.reaches == self.links.expected
     }
 
-    pub fn announce_soon(&mut self, now: Time) {
-        self.extra_at = Some(now.max(self.last_hello + HELLO_GAP));
-    }
-
-    /// For when the interval has changed.
-    pub fn restart_hellos(&mut self, now: Time) {
-        (self.regular_at, self.extra_at) = (now, Some(now));
-    }
-
-    /// Whether the next hello has something new to tell.
-    pub fn has_news(&self) -> bool {
-        self.extra_at.is_some()
-    }
-
-    /// The hellos to send now. A padded one goes beside the plain one, never in its place, since
-    /// it may well be lost.
-    pub fn due_hellos(
-        &mut self,
-        settings: &Settings,
-        digests: ByTopic<u64>,
-        now: Time,
-    ) -> [Option<Hello>; 2] {
-        let regular = now >= self.regular_at;
-        if !regular && self.extra_at.is_none_or(|at| now < at) {
-            return [None; 2];
-        }
-        (self.extra_at, self.last_hello) = (None, now);
-        self.hello_number = self.hello_number.wrapping_add(1);
-        let plain = self.hello(settings, digests);
-        if regular {
-            // On a grid, so that the two ports share a wake-up.
-            self.regular_at = next_multiple(now, settings.timers.interval);
-        }
-        let padded = (regular && now >= self.padded_at).then(|| {
-            (self.padded_at, self.padded_count) =
-                (now + PADDED_GAP, self.padded_count.wrapping_add(1));
-            self.hello_number = self.hello_number.wrapping_add(1);
-            Hello {
-                padded_to: self.common_mtu(),
-                ..self.hello(settings, digests)
-            }
-        });
-        [Some(plain), padded]
-    }
-
-    /// When this port next has something to do, reports aside.
+    /// When this port next has a frame to send or a timer to run. Reports to the fault map have
+    /// deadlines of their own.
     pub fn deadline(&self) -> Time {
         let others = [
-            self.extra_at,
             self.records_to_flood.due,
             self.pages_to_flood.due,
             self.peers.deadline(),
@@ -259,10 +208,11 @@ impl PortState {
         others
             .into_iter()
             .flatten()
-            .fold(self.regular_at, Time::min)
+            .fold(self.hellos.deadline(), Time::min)
     }
 
-    /// What to tell the fabric about this port.
+    /// The symptom that the fault map should show for this port. A specific reason is given only
+    /// for a port that has no link left, or is avoided as lossy.
     pub fn symptom(&self) -> Symptom {
         let any = |state| self.links.iter().any(|(_, link)| link.state == state);
         if self.avoidance.in_force {
@@ -287,30 +237,6 @@ impl PortState {
             Symptom::ONE_WAY
         } else {
             Symptom::SILENCE
-        }
-    }
-
-    pub fn fib(&self, settings: &Settings) -> PortAdjacencies {
-        let Some(nic) = self.nic else {
-            return PortAdjacencies::default();
-        };
-        let mtu = self.common_mtu();
-        let next = |seat| {
-            let link = self.links.get(seat);
-            let mac = link.peer.filter(|_| link.state == LinkState::Up)?.mac;
-            let ethernet = ethernet::header(mac, nic.mac, settings.ethertype);
-            Some(Adjacency {
-                ethernet,
-                mtu: mtu.saturating_sub(HEADER_LEN as u16),
-            })
-        };
-        PortAdjacencies {
-            next: settings.addressing.fabric().seats().map(next).collect(),
-            senders: self
-                .links
-                .iter()
-                .filter_map(|(seat, link)| Some((sender_key(link.peer?.mac), seat)))
-                .collect(),
         }
     }
 

@@ -1,22 +1,34 @@
-//! What a node does with a control frame.
+//! The entry point for control frames. Each is decoded and authenticated, checked against replay,
+//! and passed to the part of the protocol that it is for.
 
 use super::cabling::wiring;
 use super::neighbors::peers::{Freshness, PeerId};
-use super::{LinkState, Node, Output, Time, draw};
+use super::{LinkState, Node, Output, Time};
 use crate::forwarding::DropReason;
 use crate::topology::Port;
-use crate::wire::Mac;
-use crate::wire::control::{Frame, Hello, Message, Refusal};
+use crate::wire::control::{Frame, Message, Refusal};
+
+/// How far the sender of a frame is trusted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SenderTrust {
+    /// It is unverified, does not belong on this switch, or claims a contested seat.
+    Untrusted,
+    /// It is verified and fits a seat of this switch, but is not the peer of that seat's link.
+    /// That is so of a server that is not in the membership in force.
+    Seated,
+    /// It is the verified peer at the other end of a link.
+    Neighbor,
+}
 
 impl Node {
-    /// Takes a whole Ethernet frame.
+    /// Handles a control frame that came in at `port`. `bytes` is the whole Ethernet frame.
     pub fn receive(&mut self, port: Port, bytes: &[u8], now: Time) {
         if self.left || self.ports[port.index()].nic.is_none() {
             return self.outputs.push(Output::Ignored);
         }
         self.notice_stall(now);
         let reason = match Frame::decode(bytes, self.fabric(), &self.settings.keyring) {
-            Ok(frame) => return self.handle(port, frame, Frame::is_signed(bytes), now),
+            Ok(frame) => return self.dispatch(port, frame, Frame::is_signed(bytes), now),
             Err(Refusal::Header(error)) => error.into(),
             Err(Refusal::UnknownKind) => DropReason::UnknownType,
             Err(Refusal::Malformed) => DropReason::Malformed,
@@ -29,69 +41,50 @@ impl Node {
                     mac: from,
                     server: source,
                 };
-                self.ports[port.index()].note_refused(&self.settings, sender, signed, now);
+                self.ports[port.index()].note_unauthenticated(&self.settings, sender, signed, now);
                 DropReason::Unauthenticated
             }
         };
         self.outputs.push(Output::Dropped(reason));
     }
 
-    fn handle(&mut self, port: Port, frame: Frame, signed: bool, now: Time) {
+    /// Passes an authentic frame to the part of the protocol that its message is for. The arms are
+    /// in order of the trust that they need, and each guard protects all the arms below it.
+    fn dispatch(&mut self, port: Port, frame: Frame, signed: bool, now: Time) {
         let port_state = &mut self.ports[port.index()];
         // A switch can send a frame back to where it came from.
         if frame.session == port_state.session {
             return self.outputs.push(Output::Ignored);
         }
-        let freshness = port_state.peers.check(&frame);
+        let freshness = port_state.peers.check_freshness(&frame);
         let sender = match freshness {
             Freshness::Fresh(id) => Some(id),
             Freshness::Overtaken | Freshness::Replayed | Freshness::Unknown => None,
         };
-        // Neither of two NICs that claim one seat is believed, or each would overrule the other's
-        // records for ever.
-        let link = sender.and_then(|id| {
-            let hello = &port_state.peers.verified[&id].hello;
-            let seat = wiring::seat(&self.settings, port, id.server, hello).ok()?;
-            Some(*port_state.links.get(seat)).filter(|it| it.state != LinkState::Duplicate)
-        });
+        let trust = sender.map_or(SenderTrust::Untrusted, |id| self.trust_in(port, id));
         match frame.message {
-            // A challenge can come from before the handshake and still want its answer.
-            Message::Challenge(nonce) => self.answer(port, &frame, nonce),
+            // These two make up the handshake, so they can come from an unverified session.
+            Message::Challenge(nonce) => self.answer_challenge(port, &frame, nonce),
             Message::Answer(nonce, hello) => {
-                if sender.is_some() {
-                    self.outputs.push(Output::Answered(port, nonce));
-                }
-                if port_state.peers.answer(&frame, nonce, hello, now)
-                    || sender.is_some_and(|id| port_state.peers.update(id, &frame, hello, now))
-                {
-                    self.refresh(port, now);
-                }
+                self.receive_answer(port, sender, &frame, nonce, hello, now)
             }
+
             _ if freshness == Freshness::Replayed => {
                 self.outputs.push(Output::Dropped(DropReason::Replayed))
             }
             _ if freshness == Freshness::Overtaken => self.outputs.push(Output::Ignored),
-            Message::Hello(hello) => {
-                let Some(id) = sender else {
-                    return self.challenge(port, PeerId::of(&frame), hello, signed, now);
-                };
-                if let Some((meter, number)) = port_state.peers.meter(id).zip(hello.number)
-                    && !hello.leaving
-                {
-                    meter.note_hello(number);
-                }
-                if port_state.peers.update(id, &frame, hello, now) {
-                    self.refresh(port, now);
-                }
-                self.compare_maps(port, id, now);
-                self.compare_announcements(port, id, now);
-            }
+            Message::Hello(hello) => match sender {
+                Some(id) => self.receive_hello(port, id, &frame, hello, now),
+                None => self.challenge_peer(port, PeerId::of(&frame), hello, signed, now),
+            },
+
+            _ if trust == SenderTrust::Untrusted => self.outputs.push(Output::Ignored),
             // A notice counts by its origin, and may come by way of a server not yet known to exist.
-            Message::Membership(notice) if link.is_some() => self.learn_membership(notice, now),
-            Message::Membership(_) => self.outputs.push(Output::Ignored),
-            _ if link.is_none_or(|it| it.peer != sender) => self.outputs.push(Output::Ignored),
-            Message::Records(records) => self.learn(port, &records, now),
-            Message::Summary(theirs) => self.resend(port, &theirs, now),
+            Message::Membership(notice) => self.receive_notice(notice, now),
+
+            _ if trust != SenderTrust::Neighbor => self.outputs.push(Output::Ignored),
+            Message::Records(records) => self.receive_records(port, &records, now),
+            Message::Summary(theirs) => self.resend_records(port, &theirs, now),
             Message::Pages(pages) => self.learn_pages(port, &pages, now),
             Message::PageSummary(theirs) => self.resend_pages(port, &theirs, now),
             Message::Counts(counts) => self.take_counts(port, PeerId::of(&frame), counts, now),
@@ -103,43 +96,22 @@ impl Node {
         }
     }
 
-    fn answer(&mut self, port: Port, challenge: &Frame, nonce: u64) {
-        let by_broadcast = challenge.to.is_broadcast();
-        if by_broadcast && challenge.route.destination != self.settings.identity {
-            return;
-        }
-        let asker = PeerId::of(challenge);
-        let to = match by_broadcast {
-            true => Mac::broadcast(),
-            false => self.address_of(port, asker),
-        };
-        let hello = self.ports[port.index()].hello(&self.settings, self.digests());
-        self.tell(port, to, asker.server, Message::Answer(nonce, hello));
-    }
-
-    /// Where to send a frame of the handshake. Only a broadcast is sure to reach a NIC whose
-    /// address another has too.
-    pub(super) fn address_of(&self, port: Port, id: PeerId) -> Mac {
+    /// How far a verified peer is trusted.
+    fn trust_in(&self, port: Port, id: PeerId) -> SenderTrust {
         let port_state = &self.ports[port.index()];
-        let is_own = port_state.nic.is_some_and(|nic| nic.mac == id.mac);
-        if is_own || port_state.peers.may_share_address(id) {
-            Mac::broadcast()
+        let hello = &port_state.peers.verified[&id].hello;
+        let Ok(seat) = wiring::seat(&self.settings, port, id.server, hello) else {
+            return SenderTrust::Untrusted;
+        };
+        let link = port_state.links.get(seat);
+        if link.state == LinkState::Duplicate {
+            // Neither of two NICs that claim one seat is believed, or each would overrule the
+            // other's records for ever.
+            SenderTrust::Untrusted
+        } else if link.peer == Some(id) {
+            SenderTrust::Neighbor
         } else {
-            id.mac
-        }
-    }
-
-    fn challenge(&mut self, port: Port, id: PeerId, hello: Hello, signed: bool, now: Time) {
-        let to = self.address_of(port, id);
-        let peers = &mut self.ports[port.index()].peers;
-        let known = peers.callers.contains_key(&id);
-        match peers.call(id, hello, signed, now, || draw(&mut self.random)) {
-            Ok(Some(nonce)) => self.tell(port, to, id.server, Message::Challenge(nonce)),
-            Ok(None) => {}
-            Err(_) => return self.outputs.push(Output::Dropped(DropReason::TableFull)),
-        }
-        if !known {
-            self.refresh(port, now);
+            SenderTrust::Seated
         }
     }
 }

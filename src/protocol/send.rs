@@ -1,19 +1,21 @@
-//! How a node puts a message in a frame, and leaves that to be sent.
+//! Puts messages into control frames, and queues those as [`Output::Send`].
 
 use bytes::Bytes;
 
 use super::{Node, Output};
 use crate::topology::{Port, Server};
-use crate::wire::control::{Frame, Hello, Message};
-use crate::wire::{BROADCAST, Mac, control};
+use crate::wire::control::{Frame, HeaderFields, Hello, Message};
+use crate::wire::{BROADCAST, Mac};
 
 impl Node {
+    /// Sends a message to every NIC on a port's switch.
     pub(super) fn broadcast(&mut self, port: Port, message: Message) {
         self.tell(port, Mac::broadcast(), BROADCAST, message);
     }
 
-    /// Sends messages to the neighbours whose hellos show that they can read them. An older daemon
-    /// would count each as a drop, so on a switch where one is heard every reader gets its own copy.
+    /// Sends messages to the peers whose hellos show that they can read them. An older daemon would
+    /// count each as a drop, so on a switch where one is heard every reader gets its own copy in
+    /// place of a broadcast.
     pub(super) fn tell_readers(
         &mut self,
         port: Port,
@@ -21,7 +23,7 @@ impl Node {
         messages: impl IntoIterator<Item = Message>,
     ) {
         let heard = self.ports[port.index()].heard();
-        let (readers, older): (Vec<_>, Vec<_>) = heard.partition(|it| can_read(&it.hello));
+        let (readers, older): (Vec<_>, Vec<_>) = heard.partition(|peer| can_read(&peer.hello));
         for message in messages {
             if older.is_empty() && !readers.is_empty() {
                 self.broadcast(port, message);
@@ -33,13 +35,14 @@ impl Node {
         }
     }
 
-    /// Sends a message that goes no further than this switch.
+    /// Sends a message that crosses one switch and is not relayed.
     pub(super) fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
-        self.send(port, to, self.direct(destination), message);
+        self.send(port, to, self.one_hop_header(destination), message);
     }
 
-    pub(super) fn direct(&self, destination: Server) -> control::HeaderFields {
-        control::HeaderFields {
+    /// The header of a frame from this server that crosses one switch.
+    pub(super) fn one_hop_header(&self, destination: Server) -> HeaderFields {
+        HeaderFields {
             source: self.settings.identity,
             destination,
             flow: 0,
@@ -47,32 +50,30 @@ impl Node {
         }
     }
 
-    pub(super) fn send(
-        &mut self,
-        port: Port,
-        to: Mac,
-        route: control::HeaderFields,
-        message: Message,
-    ) {
-        let frame = self.encode(port, to, route, message);
-        self.outputs.extend(frame.map(|it| Output::Send(port, it)));
+    /// Queues a frame with any header. Nothing is sent if the port has no NIC.
+    pub(super) fn send(&mut self, port: Port, to: Mac, header: HeaderFields, message: Message) {
+        let frame = self.encode(port, to, header, message);
+        self.outputs
+            .extend(frame.map(|frame| Output::Send(port, frame)));
     }
 
-    /// The port's next frame, unless it has no NIC.
+    /// Encodes a frame with the session's next counter, and signs it if there is a key. `None` if
+    /// the port has no NIC.
     pub(super) fn encode(
         &mut self,
         port: Port,
         to: Mac,
-        route: control::HeaderFields,
+        header: HeaderFields,
         message: Message,
     ) -> Option<Bytes> {
-        let (fabric, port_state) = (self.fabric(), &mut self.ports[port.index()]);
+        let fabric = self.fabric();
+        let port_state = &mut self.ports[port.index()];
         let from = port_state.nic?.mac;
         port_state.counter += 1;
         let frame = Frame {
             to,
             from,
-            route,
+            route: header,
             session: port_state.session,
             counter: port_state.counter,
             message,

@@ -1,16 +1,19 @@
-//! A rate limit.
+//! A token bucket, for limiting the rate of events.
+//!
+//! It stores no count of tokens, only the time at which the bucket will be full again, so it needs
+//! no periodic refill. This form is known as the generic cell rate algorithm (GCRA).
 
 use std::time::Duration;
 
 use super::Time;
 
-/// Allows one event each `period`, and up to `burst` at once after a rest.
+/// A token bucket that holds up to `burst` tokens, and gains one each `period`. It starts full.
 #[derive(Clone, Copy, Debug)]
 pub struct TokenBucket {
     period: Duration,
     burst: u32,
-    /// When the events allowed so far will have been paid for.
-    paid_at: Time,
+    /// When the bucket will be full again, if no more tokens are taken.
+    full_at: Time,
 }
 
 impl TokenBucket {
@@ -18,19 +21,20 @@ impl TokenBucket {
         Self {
             period,
             burst,
-            paid_at: Time::ZERO,
+            full_at: Time::ZERO,
         }
     }
 
-    /// The earliest time at which [`Self::allow`] will say yes.
+    /// The earliest time at which the bucket has a token.
     pub fn ready_at(&self) -> Time {
-        self.paid_at.saturating_sub(self.period * (self.burst - 1))
+        self.full_at.saturating_sub(self.period * (self.burst - 1))
     }
 
+    /// Takes a token if there is one, and returns whether there was.
     pub fn allow(&mut self, now: Time) -> bool {
         let allowed = now >= self.ready_at();
         if allowed {
-            self.paid_at = self.paid_at.max(now) + self.period;
+            self.full_at = self.full_at.max(now) + self.period;
         }
         allowed
     }

@@ -36,10 +36,10 @@ pub struct PortSample {
     pub receive_drops: u64,
 }
 
-/// The data path's counters for one neighbour, which never go down.
+/// One reading of the data path's running totals for one neighbour, which never go down.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkSample {
-    /// Frames, by [`Colour`].
+    /// The frames sent and received, indexed by their [`Colour`](crate::wire::control::Colour).
     pub sent: [u64; 2],
     pub received: [u64; 2],
     pub sent_bytes: u64,
@@ -51,7 +51,7 @@ pub struct LinkSample {
 pub struct TransitSample {
     /// The packets that it has forwarded since it started.
     pub forwarded: u64,
-    /// The packets that wait in its queues now.
+    /// The forwarded packets that wait in its queues now.
     pub queued: u64,
 }
 
@@ -78,13 +78,13 @@ impl Node {
         if elapsed < BUSY_WINDOW {
             return;
         }
-        let most_bits = BUSY_BITS_PER_SECOND as f64 * elapsed.as_secs_f64();
+        let busy_above_bits = BUSY_BITS_PER_SECOND as f64 * elapsed.as_secs_f64();
         for port in Port::BOTH {
             let total = traffic.port(port).received_bytes;
             let before =
                 std::mem::replace(&mut self.busy_window.received_bytes[port.index()], total);
             let bits = 8.0 * total.saturating_sub(before) as f64;
-            self.set_busy(port, bits > most_bits);
+            self.set_busy(port, bits > busy_above_bits);
         }
         self.busy_window.start = now;
     }
@@ -101,7 +101,7 @@ mod tests {
     use crate::protocol::sim::Sim;
     use crate::topology::{Fabric, Server};
 
-    /// So many bytes have arrived on the left port, and none on the right.
+    /// Traffic in which this many bytes have arrived on the left port, and none on the right.
     struct ArrivedOnLeft(u64);
 
     impl TrafficInput for ArrivedOnLeft {

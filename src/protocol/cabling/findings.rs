@@ -11,17 +11,17 @@ use crate::protocol::{LinkState, Node, Time, next_multiple};
 use crate::topology::{Port, Server};
 use crate::wire::control::Finding;
 
-/// The most findings that are kept for a port. More than that are not one mistake.
-const PER_PORT: usize = 4;
+/// The most findings that are kept for a port. No single mistake causes more.
+const MAX_PER_PORT: usize = 4;
 
 impl Node {
     /// Surveys both ports, once in each hello interval, just before the hellos go.
-    pub(in crate::protocol) fn look_for_mistakes(&mut self, now: Time) {
+    pub(in crate::protocol) fn survey_cabling(&mut self, now: Time) {
         if now < self.next_survey {
             return;
         }
         self.next_survey = next_multiple(now, self.settings.timers.interval);
-        self.tell_each_nic_of_the_other();
+        self.locate_other_nics();
         for port in Port::BOTH {
             let mut findings = BTreeSet::from_iter(self.key_findings(port, now));
             if !self.ports[port.index()].is_as_planned() {
@@ -29,23 +29,24 @@ impl Node {
             }
             let before = &self.suspected[port.index()];
             let dated = |finding| (finding, before.get(&finding).copied().unwrap_or(now));
-            let suspected = findings.into_iter().take(PER_PORT).map(dated).collect();
+            let suspected = findings.into_iter().take(MAX_PER_PORT).map(dated).collect();
             self.suspected[port.index()] = suspected;
         }
-        self.to_report = self.choose_reports(now);
+        self.findings_to_report = self.choose_reports(now);
     }
 
-    /// What has been suspected on a port for long enough to be believed. A survey made while
-    /// cables are being moved is wrong until the NICs that went have timed out and the others have
-    /// said so.
+    /// The mistakes that have been suspected on a port for long enough to be believed.
     pub fn findings(&self, port: Port, now: Time) -> impl Iterator<Item = Finding> {
-        self.suspected_for(port, self.proving_time(), now)
+        self.suspected_for(port, self.confirmation_time(), now)
     }
 
-    fn proving_time(&self) -> Duration {
+    /// How long a mistake must be suspected before it is believed. A survey made while cables are
+    /// being moved is wrong until the NICs that went have timed out and the others have said so.
+    fn confirmation_time(&self) -> Duration {
         self.settings.timers.hold() + 2 * self.settings.timers.interval
     }
 
+    /// The mistakes that have been suspected on a port for at least `time`.
     fn suspected_for(
         &self,
         port: Port,
@@ -56,6 +57,7 @@ impl Node {
         suspected.filter_map(move |(&finding, &since)| (now >= since + time).then_some(finding))
     }
 
+    /// The survey of what a port hears now. `None` if it has no NIC.
     fn survey(&self, port: Port) -> Option<Survey> {
         let port_state = &self.ports[port.index()];
         let own = Claim {
@@ -66,51 +68,65 @@ impl Node {
         Some(Survey::new(own, port_state.heard(), self.members()))
     }
 
-    fn tell_each_nic_of_the_other(&mut self) {
+    /// Has the hellos of each port that hears a mismatched NIC say where the server's other NIC
+    /// seems to be.
+    fn locate_other_nics(&mut self) {
         for port in Port::BOTH {
             let is_needed = self.ports[port.index()].links.mismatched_nics > 0;
-            let other = is_needed.then(|| self.survey(port.other())?.location());
-            self.ports[port.index()].other_nic = other.flatten();
+            self.ports[port.index()].other_nic = if is_needed {
+                self.survey(port.other())
+                    .and_then(|survey| survey.location())
+            } else {
+                None
+            };
         }
     }
 
-    /// Every server on a switch has the same findings, and the lowest seat reports them. The others
-    /// wait an interval for that, and then report what it has left out.
+    /// The findings that this server is to put in the fault map. Every server on a switch has the
+    /// same findings, and the lowest seat reports them. The others wait an interval for that, and
+    /// then report what it has left out.
     fn choose_reports(&self, now: Time) -> Vec<Finding> {
         let mut reports = BTreeSet::new();
         for port_state in &self.ports {
             if self.suspected[port_state.port.index()].is_empty() {
                 continue;
             }
-            let ahead = self.servers_in(port_state, port_state.linked_lower_seats());
-            let wait = self.settings.timers.interval * u32::from(!ahead.is_empty());
-            let is_reported = |finding: &Finding| {
-                ahead
-                    .iter()
-                    .any(|&it| self.faults.findings(it).contains(finding))
+            let lower_servers = self.servers_in(port_state, port_state.linked_lower_seats());
+            let wait = if lower_servers.is_empty() {
+                Duration::ZERO
+            } else {
+                self.settings.timers.interval
             };
-            let findings = self.suspected_for(port_state.port, self.proving_time() + wait, now);
+            let is_reported = |finding: &Finding| {
+                lower_servers
+                    .iter()
+                    .any(|&server| self.faults.findings(server).contains(finding))
+            };
+            let findings =
+                self.suspected_for(port_state.port, self.confirmation_time() + wait, now);
             reports.extend(findings.filter(|finding| !is_reported(finding)));
         }
         // A lossy cable comes first, since only its owner can report it, and other servers must
-        // know of it before they give up a cable of their own.
+        // know of it before they take a cable of their own out of use.
         let all = self.lossy_cable_findings().chain(reports);
         all.take(Finding::PER_RECORD).collect()
     }
 
-    /// Frames that fail authentication are not read, so no hello can settle who has the odd key.
-    /// Each server counts its own neighbours, on both ports, that share its key and that do not.
+    /// The findings about keys on a port. Frames that fail authentication are not read, so no hello
+    /// can settle who has the wrong key. Instead each server counts its own neighbours, on both
+    /// ports, that share its key and that do not, and the majority is taken to be right.
     fn key_findings(&self, port: Port, now: Time) -> Vec<Finding> {
         let me = self.settings.identity;
-        let here = self.with_other_keys(&self.ports[port.index()], now);
+        let here = self.neighbors_with_other_keys(&self.ports[port.index()], now);
         let Some(&first) = here.keys().next() else {
             return Vec::new();
         };
-        let there = self.with_other_keys(&self.ports[port.other().index()], now);
+        let there = self.neighbors_with_other_keys(&self.ports[port.other().index()], now);
         let differing = BTreeSet::from_iter(here.keys().chain(there.keys())).len();
         let heard = self.ports.iter().flat_map(PortState::heard);
         let agreeing = BTreeSet::from_iter(heard.map(|claim| claim.server)).len();
         let wrong_key = |(server, signed)| Finding::WrongKey { server, signed };
+        // This server votes too.
         if agreeing + 1 > differing {
             here.into_iter().map(wrong_key).collect()
         } else if agreeing == 0 && differing > 1 {
@@ -124,9 +140,13 @@ impl Node {
     /// The neighbours on a port that seem to have no key in common with this server, and whether
     /// each signs its frames. A frame that fails authentication proves nothing, so it counts only
     /// as the explanation of a seat that is silent anyway.
-    fn with_other_keys(&self, port_state: &PortState, now: Time) -> BTreeMap<Server, bool> {
+    fn neighbors_with_other_keys(
+        &self,
+        port_state: &PortState,
+        now: Time,
+    ) -> BTreeMap<Server, bool> {
         if self.settings.keyring.keys.is_empty() {
-            let signers = self.signers_that_ignore_us(port_state);
+            let signers = self.unanswering_signers(port_state);
             return signers.map(|server| (server, true)).collect();
         }
         let is_silent =
@@ -135,18 +155,23 @@ impl Node {
             .refused(now)
             .filter(|(seat, _)| seat.is_some_and(is_silent));
         refused
-            .map(|(_, it)| (it.sender.server, it.signed))
+            .map(|(_, refused)| (refused.sender.server, refused.signed))
             .collect()
     }
 
-    /// A server without a key refuses nothing. It hears signed hellos, and gets no answers. A
-    /// one-way cable looks the same, but would leave each of its two servers its other links.
-    fn signers_that_ignore_us(&self, port_state: &PortState) -> impl Iterator<Item = Server> {
+    /// The servers that seem to have a key, when this one has none. A server without a key refuses
+    /// nothing: it hears signed hellos, and gets no answers to its challenges. A one-way cable
+    /// looks the same, but would leave each of its two servers its other links.
+    fn unanswering_signers(&self, port_state: &PortState) -> impl Iterator<Item = Server> {
         let is_shut_out = |port: &PortState| {
-            port.peers.verified.is_empty() && port.peers.callers.values().any(|it| it.signed)
+            port.peers.verified.is_empty() && port.peers.callers.values().any(|peer| peer.signed)
         };
         let is_shut_out = self.ports.iter().all(is_shut_out);
-        let signers = port_state.peers.callers.iter().filter(|(_, it)| it.signed);
+        let signers = port_state
+            .peers
+            .callers
+            .iter()
+            .filter(|(_, peer)| peer.signed);
         let servers = signers.map(|(id, _)| id.server);
         servers.filter(move |&server| {
             self.fabric().contains(server) && (is_shut_out || !self.faults.has_a_link(server))

@@ -12,7 +12,7 @@ use super::wiring::Claim;
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
 use crate::wire::control::{Finding, Location, NicName, Party};
 
-/// One NIC, and all that it hears.
+/// The claims of one NIC and of all the peers that it hears.
 pub struct Survey {
     own: Claim,
     fabric: Fabric,
@@ -20,6 +20,7 @@ pub struct Survey {
     /// The NICs whose settings agree with this one's, itself included. They are sorted, so that
     /// every server lists them in the same order.
     agreeing: Vec<Claim>,
+    /// The NICs whose settings differ from this one's, in the same order.
     disagreeing: Vec<Claim>,
     /// The seats that the agreeing NICs claim, on each switch that any of them expects.
     seats: BTreeMap<Switch, SeatSet>,
@@ -27,10 +28,11 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(own: Claim, heard: impl Iterator<Item = Claim>, members: &Membership) -> Self {
-        let named = heard.filter(|it| it.hello.fabric.contains(it.server));
+        let named = heard.filter(|claim| claim.hello.fabric.contains(claim.server));
         let mut all: Vec<_> = named.chain([own]).collect();
-        all.sort_by_key(|it| (it.nic(), it.mac));
-        let (agreeing, disagreeing): (Vec<_>, _) = all.into_iter().partition(|it| agree(it, &own));
+        all.sort_by_key(|claim| (claim.nic(), claim.mac));
+        let (agreeing, disagreeing): (Vec<_>, _) =
+            all.into_iter().partition(|claim| agree(claim, &own));
         let mut seats = BTreeMap::<_, SeatSet>::new();
         for claim in &agreeing {
             seats
@@ -48,23 +50,27 @@ impl Survey {
         }
     }
 
-    /// Where this NIC seems to be. It takes no account of what others say of their other NICs, so
-    /// that no opinion can feed on itself.
+    /// Where this NIC seems to be: on its own switch if most of that is heard, and otherwise on the
+    /// one that most peers expect. `None` on a tie, or if it hears nobody. It takes no account of
+    /// what others say of their other NICs, so that no opinion can feed on itself.
     pub fn location(&self) -> Option<Location> {
         let expected = self.own.switch();
         let mut votes = BTreeMap::<Switch, u32>::new();
-        let others = self.agreeing.iter().filter(|it| **it != self.own);
-        for other in others.clone() {
+        let mut contested = false;
+        for other in self.agreeing.iter().filter(|claim| **claim != self.own) {
             *votes.entry(other.switch()).or_default() += 1;
+            contested |= other.nic() == self.own.nic();
         }
-        let switch = match self.is_mostly_present(expected) {
-            true => expected,
-            false => *best(&votes, |(_, votes)| **votes).ok()?.0,
+        let switch = if self.is_mostly_present(expected) {
+            expected
+        } else {
+            let (&switch, _) = sole_best(&votes, |(_, votes)| **votes).ok()?;
+            switch
         };
-        let contested = { others }.any(|other| other.nic() == self.own.nic());
         Some(Location { switch, contested })
     }
 
+    /// Every mistake that the claims show.
     pub fn findings(&self) -> Vec<Finding> {
         let mut findings = self.wrong_settings();
         findings.extend(self.shared_macs());
@@ -72,8 +78,9 @@ impl Survey {
         findings
     }
 
-    /// The settings that most NICs have win. Between equals, as on a two-port switch, those win
-    /// whose servers have a neighbour that agrees on their other switch.
+    /// The findings about NICs whose settings differ. The settings that most NICs have win. Between
+    /// equals, as on a two-port switch, those win whose servers have a neighbour that agrees on
+    /// their other switch.
     fn wrong_settings(&self) -> Vec<Finding> {
         let Some(first_other) = self.disagreeing.first() else {
             return Vec::new();
@@ -86,7 +93,7 @@ impl Survey {
             }
         }
         let strength = |group: &&Vec<Claim>| {
-            let backed = group.iter().filter(|it| it.hello.other_nic.is_some());
+            let backed = group.iter().filter(|claim| claim.hello.other_nic.is_some());
             (group.len(), backed.count())
         };
         let outvoted = |claim: &Claim, winner: &Claim| {
@@ -94,10 +101,10 @@ impl Survey {
             let party = self.party(claim);
             Some(Finding::WrongSetting { party, has, usual })
         };
-        match best(&groups, strength).map(|group| &group[0]) {
+        match sole_best(&groups, strength).map(|group| &group[0]) {
             Ok(winner) if agree(winner, &self.own) => {
                 let losers = self.disagreeing.iter();
-                losers.filter_map(|it| outvoted(it, winner)).collect()
+                losers.filter_map(|loser| outvoted(loser, winner)).collect()
             }
             Ok(winner) => Vec::from_iter(outvoted(&self.own, winner)),
             Err(_) => {
@@ -110,8 +117,9 @@ impl Survey {
         }
     }
 
-    /// Names a server in this fabric's terms, though it may count in another's. It must be one
-    /// that is missing from this switch: the one of the same name, or the only one on its side.
+    /// Names a server in this fabric's terms, though it may be configured for another size of
+    /// fabric. It must then be one that is missing from this switch: the one of the same name, or
+    /// the only one on its side.
     fn party(&self, claim: &Claim) -> Party {
         let (fabric, switch) = (self.fabric, self.own.switch());
         if claim.hello.fabric == fabric {
@@ -126,11 +134,12 @@ impl Survey {
         }
     }
 
+    /// A finding for each NIC that has the MAC address of an earlier one.
     fn shared_macs(&self) -> Vec<Finding> {
-        let mut first_holders = BTreeMap::new();
+        let mut first_with_mac = BTreeMap::new();
         let mut findings = Vec::new();
         for claim in &self.agreeing {
-            let first = *first_holders.entry(claim.mac).or_insert(claim.nic());
+            let first = *first_with_mac.entry(claim.mac).or_insert(claim.nic());
             if first != claim.nic() {
                 findings.push(Finding::SharedMac {
                     nics: [first, claim.nic()],
@@ -141,11 +150,14 @@ impl Survey {
         findings
     }
 
+    /// The findings about NICs that are on the wrong switch or have the wrong identity. If most
+    /// NICs of two switches are heard, the switches are joined. Otherwise this is taken to be the
+    /// switch that needs the fewest mistakes to explain what is heard.
     fn misplaced(&self) -> Vec<Finding> {
         let switches = self.seats.keys().copied();
         let present: Vec<_> = switches
             .clone()
-            .filter(|&it| self.is_mostly_present(it))
+            .filter(|&switch| self.is_mostly_present(switch))
             .collect();
         if let [first, others @ ..] = &present[..]
             && !others.is_empty()
@@ -155,32 +167,35 @@ impl Survey {
             };
             return others.iter().map(joined).collect();
         }
-        let here = match best(switches, |&it| std::cmp::Reverse(self.mistakes_if_on(it))) {
+        let here = match sole_best(switches, |&switch| {
+            std::cmp::Reverse(self.mistakes_if_on(switch))
+        }) {
             Ok(switch) => switch,
             Err(tied) => return Vec::from_iter(tied.map(|pair| self.crossed(pair))),
         };
         let mut findings = self.shared_identities(here);
-        for claim in self.agreeing.iter().filter(|it| it.switch() != here) {
+        for claim in self.agreeing.iter().filter(|claim| claim.switch() != here) {
             // Several NICs of one other switch may have come by one cable between the switches.
             let companions = self
                 .expecting(claim.switch())
-                .filter(|it| is_otherwise_sound(it));
-            findings.push(match companions.count() > 1 {
-                true => self.crossed([here, claim.switch()]),
-                false => self.explain(claim, here),
+                .filter(|other| is_other_nic_in_place(other));
+            findings.push(if companions.count() > 1 {
+                self.crossed([here, claim.switch()])
+            } else {
+                self.explain(claim, here)
             });
         }
         findings
     }
 
-    /// How far-fetched it is that this switch is `here`. A NIC that would then be out of place
-    /// counts half if one mistake explains both it and its server's other NIC.
+    /// How many mistakes, in halves, it would take for this switch to be `here`. A NIC that would
+    /// then be out of place counts half if one mistake explains both it and its server's other NIC.
     fn mistakes_if_on(&self, here: Switch) -> usize {
         let weight = |claim| match self.explain(claim, here) {
             Finding::WrongSwitch { .. } | Finding::WrongSwitchOrIdentity { .. } => 2,
             _ => 1,
         };
-        let foreign = self.agreeing.iter().filter(|it| it.switch() != here);
+        let foreign = self.agreeing.iter().filter(|claim| claim.switch() != here);
         foreign.map(weight).sum()
     }
 
@@ -197,11 +212,11 @@ impl Survey {
         let (other_switch, other_seat) = self.fabric.cable(server, nic.port.other());
         let swapped = (found, other.switch) == (other_switch, claim.switch())
             && self.is_vacant(found, other_seat);
-        match (self.place(claim, found), swapped) {
+        match (self.cabled_as(claim, found), swapped) {
             (Some(place), true) => Finding::SwappedOrIdentity { server, place },
             (None, true) => Finding::Swapped { server },
             // The other NIC fits both identities, so only this one is evidence.
-            (place @ Some(_), false) if is_otherwise_sound(claim) => {
+            (place @ Some(_), false) if is_other_nic_in_place(claim) => {
                 Finding::WrongSwitchOrIdentity { nic, found, place }
             }
             (Some(place), false) => Finding::WrongIdentity { server, place },
@@ -209,7 +224,8 @@ impl Survey {
         }
     }
 
-    /// Of two NICs that claim one seat, the impostor is the one whose other NIC gives it away.
+    /// The findings about NICs that claim the same seat of `here`. The one with the wrong identity
+    /// is the one whose other NIC is cabled as a missing server.
     fn shared_identities(&self, here: Switch) -> Vec<Finding> {
         let claims: Vec<_> = self.expecting(here).collect();
         let mut findings = Vec::new();
@@ -218,7 +234,9 @@ impl Survey {
                 continue;
             };
             let server = first.server;
-            let places = rivals.iter().filter_map(|claim| self.place(claim, here));
+            let places = rivals
+                .iter()
+                .filter_map(|claim| self.cabled_as(claim, here));
             let before = findings.len();
             findings.extend(places.map(|place| Finding::WrongIdentity { server, place }));
             if findings.len() == before {
@@ -229,14 +247,15 @@ impl Survey {
         findings
     }
 
-    /// The server that is missing from the switch `found`, and whose cables lead where this one's do.
-    fn place(&self, claim: &Claim, found: Switch) -> Option<Server> {
+    /// The server that the claimant is cabled as: one that is missing from the switch `found`, and
+    /// whose other cable should lead where the claimant's does.
+    fn cabled_as(&self, claim: &Claim, found: Switch) -> Option<Server> {
         let (port, other) = (claim.hello.port, claim.hello.other_nic?);
         let fits = |&server: &Server| self.fabric.cable(server, port.other()).0 == other.switch;
         self.missing(found, port).find(fits)
     }
 
-    /// Names the first NIC of each of two switches.
+    /// The finding that NICs of two switches hear each other. It names the first NIC of each.
     fn crossed(&self, switches: [Switch; 2]) -> Finding {
         let mut nics = switches.map(|switch| {
             let first = self.seats[&switch].first().unwrap_or_default();
@@ -247,51 +266,63 @@ impl Survey {
         Finding::Crossed { nics }
     }
 
+    /// The agreeing NICs that expect to be on `switch`.
     fn expecting(&self, switch: Switch) -> impl Iterator<Item = &Claim> {
-        self.agreeing.iter().filter(move |it| it.switch() == switch)
+        self.agreeing
+            .iter()
+            .filter(move |claim| claim.switch() == switch)
     }
 
     /// The servers whose `port` belongs on `switch`, and is not heard.
     fn missing(&self, switch: Switch, port: Port) -> impl Iterator<Item = Server> {
         let seats = self.members.seats(switch).iter();
-        let vacant = seats.filter(move |&it| self.is_vacant(switch, it));
+        let vacant = seats.filter(move |&seat| self.is_vacant(switch, seat));
         let nics = vacant.map(move |seat| self.fabric.seated(switch, seat));
         nics.filter_map(move |(server, side)| (side == port).then_some(server))
     }
 
+    /// Whether no agreeing NIC claims this seat.
     fn is_vacant(&self, switch: Switch, seat: Seat) -> bool {
-        self.seats.get(&switch).is_none_or(|it| !it.contains(seat))
+        self.seats
+            .get(&switch)
+            .is_none_or(|seats| !seats.contains(seat))
     }
 
+    /// Whether more than half of a switch's seats are claimed here, and at least two.
     fn is_mostly_present(&self, switch: Switch) -> bool {
         let heard = self.seats[&switch].len();
         heard > 1 && heard > self.members.seats(switch).len() / 2
     }
 }
 
+/// Whether two NICs have settings that work together.
 fn agree(one: &Claim, other: &Claim) -> bool {
     wiring::difference(&one.hello, &other.hello).is_none()
 }
 
 /// Whether the server's other NIC is where it should be, and has its seat to itself.
-fn is_otherwise_sound(claim: &Claim) -> bool {
+fn is_other_nic_in_place(claim: &Claim) -> bool {
     let cable = claim
         .hello
         .fabric
         .cable(claim.server, claim.hello.port.other());
-    let sound = Location {
+    let in_place = Location {
         switch: cable.0,
         contested: false,
     };
-    claim.hello.other_nic == Some(sound)
+    claim.hello.other_nic == Some(in_place)
 }
 
-/// The one candidate with the highest score. Failing that, two that share it, if there are any.
-fn best<T: Copy, S: Ord>(
+/// The one candidate with the highest score. The error has two that tie for it, or `None` if there
+/// is no candidate.
+fn sole_best<T: Copy, S: Ord>(
     candidates: impl IntoIterator<Item = T>,
     score: impl Fn(&T) -> S,
 ) -> Result<T, Option<[T; 2]>> {
-    let mut scored: Vec<_> = candidates.into_iter().map(|it| (score(&it), it)).collect();
+    let mut scored: Vec<_> = candidates
+        .into_iter()
+        .map(|candidate| (score(&candidate), candidate))
+        .collect();
     scored.sort_by(|one, other| other.0.cmp(&one.0));
     match &scored[..] {
         [] => Err(None),

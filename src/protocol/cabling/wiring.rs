@@ -1,4 +1,5 @@
-//! Whether a NIC that is heard belongs on this switch.
+//! Checks a NIC that is heard against the cabling plan: whether it belongs on this switch, and in
+//! which seat.
 
 use crate::protocol::Settings;
 use crate::topology::{Fabric, Port, Seat, Server, Switch};
@@ -16,7 +17,7 @@ pub enum Mismatch {
     Elsewhere,
 }
 
-/// What a NIC says of itself.
+/// What a NIC says of itself in its hellos, which may be wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Claim {
     pub mac: Mac,
@@ -37,17 +38,21 @@ impl Claim {
         self.hello.fabric.cable(self.server, self.hello.port).0
     }
 
+    /// The seat that it expects to have.
     pub fn seat(&self) -> Seat {
         self.hello.fabric.cable(self.server, self.hello.port).1
     }
 }
 
-/// The seat of a NIC heard on `port`.
+/// The seat of a NIC of `server` that is heard on `port`, or why it has none on that port's switch.
 pub fn seat(own: &Settings, port: Port, server: Server, hello: &Hello) -> Result<Seat, Mismatch> {
-    let (addressing, fabric) = (own.addressing, own.addressing.fabric());
+    let addressing = own.addressing;
+    let fabric = addressing.fabric();
     let agrees = hello.fabric == fabric
         && (hello.ipv4, hello.ipv6) == (addressing.ipv4_prefix(), addressing.ipv6_prefix())
-        && hello.routing.is_some_and(|it| it.works_with(own.routing));
+        && hello
+            .routing
+            .is_some_and(|routing| routing.works_with(own.routing));
     if !agrees || !fabric.contains(server) {
         return Err(Mismatch::Settings);
     }
@@ -63,11 +68,12 @@ pub fn seat(own: &Settings, port: Port, server: Server, hello: &Hello) -> Result
 
 /// The seat that either NIC of `server` has on `switch`.
 pub fn seat_on(fabric: Fabric, switch: Switch, server: Server) -> Option<Seat> {
-    let cables = fabric
-        .contains(server)
-        .then(|| Port::BOTH.map(|it| fabric.cable(server, it)))?;
-    let cable = cables.into_iter().find(|cable| cable.0 == switch)?;
-    Some(cable.1)
+    if !fabric.contains(server) {
+        return None;
+    }
+    let cables = Port::BOTH.map(|port| fabric.cable(server, port));
+    let (_, seat) = cables.into_iter().find(|&(other, _)| other == switch)?;
+    Some(seat)
 }
 
 /// The first setting that keeps two servers from working together, as each has it.
@@ -75,13 +81,13 @@ pub fn difference(one: &Hello, other: &Hello) -> Option<[Setting; 2]> {
     let routings = one.routing.zip(other.routing);
     let both = [one, other];
     if one.fabric != other.fabric {
-        Some(both.map(|it| Setting::size(it.fabric)))
+        Some(both.map(|hello| Setting::size(hello.fabric)))
     } else if one.ipv4 != other.ipv4 {
-        Some(both.map(|it| Setting::Ipv4(it.ipv4)))
+        Some(both.map(|hello| Setting::Ipv4(hello.ipv4)))
     } else if one.ipv6 != other.ipv6 {
-        Some(both.map(|it| Setting::Ipv6(it.ipv6)))
+        Some(both.map(|hello| Setting::Ipv6(hello.ipv6)))
     } else if !routings.is_some_and(|(one, other)| one.works_with(other)) {
-        Some(both.map(|it| Setting::routing(it.routing)))
+        Some(both.map(|hello| Setting::routing(hello.routing)))
     } else {
         None
     }

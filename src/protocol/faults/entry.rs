@@ -9,19 +9,21 @@
 use crate::topology::{Seat, SeatSet};
 use crate::wire::control::{Finding, Record, Symptom};
 
-/// No server counts this far: only a corrupt or forged record leads to such numbers.
+/// The first sequence number of the upper half. No server counts this far: only a corrupt or forged
+/// record leads to such numbers.
 pub const UPPER_HALF: u64 = 1 << 63;
 /// A record with this number is a flush, and nothing else that it says is believed.
 pub const FLUSH: u64 = u64::MAX;
 
-/// In each half the newest record is first, and no seat is in two records.
+/// The records of one subject, split by the half of the sequence numbers that they are in. In each
+/// half the newest record is first, and no seat is in two records.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Entry {
+pub struct SubjectRecords {
     lower: Vec<Record>,
     upper: Vec<Record>,
 }
 
-impl Entry {
+impl SubjectRecords {
     pub fn len(&self) -> usize {
         self.lower.len() + self.upper.len()
     }
@@ -29,25 +31,33 @@ impl Entry {
     /// The record that holds for a seat.
     pub fn record(&self, seat: Seat) -> Option<&Record> {
         let upper = self.upper.iter().filter(|record| record.sequence != FLUSH);
-        upper.chain(&self.lower).find(|it| it.of.contains(seat))
+        upper
+            .chain(&self.lower)
+            .find(|record| record.of.contains(seat))
     }
 
     /// The records that hold, each with only the seats that it holds for, and any flush.
     pub fn records(&self) -> impl Iterator<Item = Record> {
         let hidden = self.upper_seats(|_| true);
-        let lower = self.lower.iter().filter_map(move |it| without(it, hidden));
+        let lower = self
+            .lower
+            .iter()
+            .filter_map(move |record| without(record, hidden));
         self.upper.iter().cloned().chain(lower)
     }
 
-    pub fn believed(&self) -> impl Iterator<Item = Record> {
+    /// The records that hold, without any flush.
+    pub fn effective(&self) -> impl Iterator<Item = Record> {
         self.records().filter(|record| record.sequence != FLUSH)
     }
 
+    /// The records that hold and say that something is wrong.
     pub fn faulty(&self) -> impl Iterator<Item = Record> {
         self.records().filter(|record| !is_withdrawal(record))
     }
 
-    /// The number that overrules all that is known of these seats. [`FLUSH`] if none is left.
+    /// The sequence number that overrules all that is known of these seats. [`FLUSH`] if none is
+    /// left.
     pub fn next_sequence(&self, of: SeatSet) -> u64 {
         match newest(&self.upper, of) {
             Some(sequence) => sequence.saturating_add(1),
@@ -55,7 +65,7 @@ impl Entry {
         }
     }
 
-    /// The same once the seats have been flushed.
+    /// The sequence number that overrules all that is known of these seats once they are flushed.
     pub fn next_lower_sequence(&self, of: SeatSet) -> u64 {
         newest(&self.lower, of).map_or(1, |sequence| sequence + 1)
     }
@@ -68,8 +78,8 @@ impl Entry {
             .any(|held| rank(held) > rank(record) && !(held.of & record.of).is_empty())
     }
 
-    /// This entry with a record merged in. `None` if that would change nothing.
-    pub fn with(&self, mut record: Record) -> Option<Self> {
+    /// A copy with a record merged in. `None` if that would change nothing.
+    pub fn merged_with(&self, mut record: Record) -> Option<Self> {
         let is_upper = record.sequence >= UPPER_HALF;
         let old = if is_upper { &self.upper } else { &self.lower };
         for held in old {
@@ -83,20 +93,24 @@ impl Entry {
         if let Some(same) = old.iter().find(|held| rank(held) == rank(&record)) {
             record.of = record.of | same.of;
         }
-        let mut half: Vec<_> = old.iter().filter_map(|it| without(it, record.of)).collect();
+        let mut half: Vec<_> = old
+            .iter()
+            .filter_map(|held| without(held, record.of))
+            .collect();
         half.push(record);
         half.sort_by(|one, other| rank(other).cmp(&rank(one)));
         // A full map is mostly entries of one record, so spare capacity would be most of it.
         half.shrink_to_fit();
-        Some(match is_upper {
-            true => Self {
+        Some(if is_upper {
+            Self {
                 lower: self.lower.clone(),
                 upper: half,
-            },
-            false => Self {
+            }
+        } else {
+            Self {
                 lower: half,
                 upper: self.upper.clone(),
-            },
+            }
         })
     }
 
@@ -104,7 +118,8 @@ impl Entry {
         self.upper.iter().chain(&self.lower).any(is_withdrawal)
     }
 
-    /// What a withdrawal in the upper half was hiding goes with it.
+    /// A copy without the withdrawals. A record of the lower half that a withdrawal in the upper
+    /// half was hiding is removed too, so that it does not come back into force.
     pub fn without_withdrawals(&self) -> Self {
         let withdrawn = self.upper_seats(is_withdrawal);
         let faults = |half: &[Record], gone| {
@@ -117,18 +132,19 @@ impl Entry {
         }
     }
 
-    /// The seats of some records of the upper half, flushes aside.
+    /// The seats of the `wanted` records of the upper half, flushes aside.
     fn upper_seats(&self, wanted: fn(&Record) -> bool) -> SeatSet {
         let records = self
             .upper
             .iter()
-            .filter(|it| it.sequence != FLUSH && wanted(it));
+            .filter(|record| record.sequence != FLUSH && wanted(record));
         records.fold(SeatSet::EMPTY, |seats, record| seats | record.of)
     }
 }
 
-/// The fields after the sequence number break ties, so that the order of arrival does not matter.
-/// A copy that has lost its findings on the way ranks below the original.
+/// The order in which records overrule each other. The fields after the sequence number break ties,
+/// so that the order of arrival does not matter. A copy that has lost its findings on the way ranks
+/// below the original.
 fn rank(record: &Record) -> (u64, Symptom, SeatSet, &[Finding]) {
     (
         record.sequence,
@@ -142,12 +158,13 @@ fn is_withdrawal(record: &Record) -> bool {
     record.symptom == Symptom::WELL
 }
 
+/// The highest sequence number that a half has for any of these seats.
 fn newest(half: &[Record], of: SeatSet) -> Option<u64> {
     let record = half.iter().find(|record| !(record.of & of).is_empty());
     record.map(|record| record.sequence)
 }
 
-/// The record for its other seats, if it has any.
+/// A copy of the record that leaves out `seats`. `None` if it has no other seat.
 fn without(record: &Record, seats: SeatSet) -> Option<Record> {
     let of = record.of - seats;
     (!of.is_empty()).then(|| Record {

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::time::Duration;
 
-use super::entry::{Entry, FLUSH, UPPER_HALF};
+use super::entry::{FLUSH, SubjectRecords, UPPER_HALF};
 use crate::protocol::Time;
 use crate::routing::outages::{Outages, Reach};
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
@@ -16,44 +16,49 @@ use crate::wire::control::{BUCKETS, CableLoss, Finding, NicName, Record, Subject
 
 /// Room for every switch of DPillar(16,5) to be damaged several times over, in some tens of MiB.
 pub const MAX_RECORDS: usize = 1 << 17;
-/// How long the news that all is well is kept, to overrule copies of the fault that are still
-/// about. One that turns up later is corrected by the server that it is about.
+/// How long a withdrawal is kept, to overrule copies of the fault that are still being flooded. A
+/// copy that turns up later is corrected by the server that it is about.
 pub const WITHDRAWAL_LIFE: Duration = Duration::from_secs(10);
 
+/// One server's copy of the link-state database. All but `entries` and the timers is derived from
+/// the records, and kept up to date by `replace`.
 #[derive(Clone)]
 pub struct FaultMap {
-    entries: BTreeMap<Subject, Entry>,
+    entries: BTreeMap<Subject, SubjectRecords>,
     /// When each subject's withdrawals can be forgotten.
-    withdrawn: BTreeMap<Subject, Time>,
+    withdrawals_expire: BTreeMap<Subject, Time>,
     /// The servers that report findings.
     reporters: BTreeSet<Server>,
-    /// Until then some server may still hold a flush, and refuse the upper sequence numbers.
+    /// Until this time some server may still hold a flush, and refuse the upper sequence numbers.
     flushing_until: Time,
-    records: usize,
+    record_count: usize,
     buckets: [u64; BUCKETS],
     hello_digest: u64,
     digest: u64,
+    /// The records in the form that routing reads.
     outages: Outages,
 }
 
-/// What a server has to say of some seats. The map gives it a sequence number.
+/// A record that has no sequence number yet. [`FaultMap::overrule`] gives it one.
 pub struct Statement {
     pub subject: Subject,
     pub symptom: Symptom,
+    /// The seats that the statement is about.
     pub of: SeatSet,
+    /// The seats that those can reach, if the subject is a switch.
     pub reaches: SeatSet,
     pub findings: Vec<Finding>,
 }
 
-/// What merging a record showed.
+/// What merging a record showed. A record about several seats can be both news and stale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Merged {
-    /// It told something new.
-    pub fresh: bool,
-    /// Its sender is behind.
-    pub stale: bool,
-    /// It did not fit.
-    pub refused: bool,
+pub struct MergeEffects {
+    /// The record changed what the map says.
+    pub is_news: bool,
+    /// The map has something newer for some of the record's seats, so its sender is behind.
+    pub is_stale: bool,
+    /// The record was not stored, because the map would exceed [`MAX_RECORDS`].
+    pub is_full: bool,
 }
 
 impl Statement {
@@ -65,6 +70,14 @@ impl Statement {
             of,
             reaches: SeatSet::EMPTY,
             findings: Vec::new(),
+        }
+    }
+
+    /// Says that a server's [`Record::DRAIN_SEAT`] or [`Record::FINDINGS_SEAT`] has this symptom.
+    pub fn of_server(server: Server, seat: Seat, symptom: Symptom) -> Self {
+        Self {
+            symptom,
+            ..Self::withdrawal(Subject::Server(server), SeatSet::only(seat))
         }
     }
 
@@ -84,10 +97,10 @@ impl FaultMap {
     pub fn new(fabric: Fabric) -> Self {
         Self {
             entries: BTreeMap::new(),
-            withdrawn: BTreeMap::new(),
+            withdrawals_expire: BTreeMap::new(),
             reporters: BTreeSet::new(),
             flushing_until: Time::ZERO,
-            records: 0,
+            record_count: 0,
             buckets: [0; BUCKETS],
             hello_digest: 0,
             digest: 0,
@@ -103,26 +116,29 @@ impl FaultMap {
         self.outages.set_members(members.clone(), members);
     }
 
-    /// Records held, withdrawals included.
+    /// The number of records held, withdrawals included.
     pub fn len(&self) -> usize {
-        self.records
+        self.record_count
     }
 
     #[cfg(any(test, feature = "internals"))]
     pub fn is_empty(&self) -> bool {
-        self.records == 0
+        self.record_count == 0
     }
 
-    /// Equal on two servers if they know the same faults and findings; zero if there are none.
+    /// A hash that is equal on two servers if they know the same faults and findings, and zero if
+    /// there are none.
     pub fn digest(&self) -> u64 {
         self.digest
     }
 
-    /// The same without the findings, which is what every release can agree on.
+    /// The digest that hellos carry. It leaves out the findings, which the first release does not
+    /// store.
     pub fn hello_digest(&self) -> u64 {
         self.hello_digest
     }
 
+    /// The summary of the map: [`Self::hello_digest`] in parts, one for each bucket of subjects.
     pub fn buckets(&self) -> [u64; BUCKETS] {
         self.buckets
     }
@@ -140,7 +156,7 @@ impl FaultMap {
         rest.next().map(|(subject, _)| *subject)
     }
 
-    /// What to tell a neighbour of `subject`.
+    /// The records to flood for `subject`, withdrawals and any flush included.
     pub fn records(&self, subject: Subject) -> Vec<Record> {
         let entry = self.entries.get(&subject);
         entry.map_or(Vec::new(), |entry| entry.records().collect())
@@ -151,26 +167,30 @@ impl FaultMap {
         self.entries
             .get(&subject)
             .into_iter()
-            .flat_map(Entry::faulty)
+            .flat_map(SubjectRecords::faulty)
     }
 
+    /// The symptom on record for a seat, which is `WELL` if there is no record.
     pub fn symptom(&self, subject: Subject, seat: Seat) -> Symptom {
         let record = self.record(subject, seat);
         record.map_or(Symptom::WELL, |record| record.symptom)
     }
 
-    /// What a server without a link has put in the map may be out of date.
+    /// Whether the map shows any working link of `server`. If not, what that server has put in the
+    /// map may be out of date.
     pub fn has_a_link(&self, server: Server) -> bool {
         let cables = Port::BOTH.map(|port| self.outages.fabric().cable(server, port));
         let is_linked = |&(switch, seat): &_| !self.outages.links(switch, seat).is_empty();
         cables.iter().any(is_linked)
     }
 
+    /// The servers that have findings in the map.
     pub fn reporters(&self) -> impl Iterator<Item = Server> {
         self.reporters.iter().copied()
     }
 
-    /// Empty if `reporter` has found nothing, or if its record came by way of the first release.
+    /// What `reporter` has found. Empty if that is nothing, or if its record came by way of the
+    /// first release, which strips findings.
     pub fn findings(&self, reporter: Server) -> &[Finding] {
         let record = self.record(Subject::Server(reporter), Record::FINDINGS_SEAT);
         let record = record.filter(|record| record.symptom == Symptom::FINDINGS);
@@ -190,12 +210,14 @@ impl FaultMap {
             .flat_map(|server| self.lossy_cables_of(server))
     }
 
+    /// The loss that a server has reported of one of its own cables.
     pub fn cable_loss(&self, server: Server, port: Port) -> Option<CableLoss> {
         let mut cables = self.lossy_cables_of(server);
         Some(cables.find(|(nic, _)| nic.port == port)?.1)
     }
 
-    /// The figure of a cable that is avoided may have been lost on the way through an older daemon.
+    /// Whether a cable is avoided or reported as lossy. An avoided one may have no
+    /// [`Self::cable_loss`], if an older daemon stripped the finding on the way.
     pub fn is_lossy(&self, server: Server, port: Port) -> bool {
         let (switch, seat) = self.outages.fabric().cable(server, port);
         self.symptom(Subject::Switch(switch), seat) == Symptom::LOSSY
@@ -211,16 +233,16 @@ impl FaultMap {
             })
     }
 
-    /// Enters a statement in place of all that is known of its seats. Returns whether that changed
-    /// anything.
+    /// Enters a statement with a sequence number above all that is known of its seats, after a
+    /// flush if the numbers have run out. Returns whether that changed anything.
     pub fn overrule(&mut self, statement: Statement, now: Time) -> bool {
-        let (subject, of) = (statement.subject, statement.of);
+        let Statement { subject, of, .. } = statement;
         let entry = self.entries.get(&subject);
         let mut sequence = entry.map_or(1, |entry| entry.next_sequence(of));
         let mut changed = false;
         if sequence == FLUSH {
             let flush = Statement::withdrawal(subject, of).numbered(FLUSH);
-            changed = self.merge(flush, now).fresh;
+            changed = self.merge(flush, now).is_news;
             let entry = self.entries.get(&subject);
             sequence = entry.map_or(1, |entry| entry.next_lower_sequence(of));
         }
@@ -228,32 +250,34 @@ impl FaultMap {
         if sequence == UPPER_HALF && now < self.flushing_until {
             return changed;
         }
-        self.merge(statement.numbered(sequence), now).fresh || changed
+        self.merge(statement.numbered(sequence), now).is_news || changed
     }
 
-    pub fn merge(&mut self, mut record: Record, now: Time) -> Merged {
-        let (subject, is_flush) = (record.subject, record.sequence == FLUSH);
+    /// Enters a record for those of its seats that the map has nothing newer for.
+    pub fn merge(&mut self, mut record: Record, now: Time) -> MergeEffects {
+        let subject = record.subject;
+        let is_flush = record.sequence == FLUSH;
         if is_flush {
             record = Statement::withdrawal(subject, record.of).numbered(FLUSH);
         }
-        let nothing = Entry::default();
+        let nothing = SubjectRecords::default();
         let old = self.entries.get(&subject).unwrap_or(&nothing);
-        let mut merged = Merged {
-            stale: old.overrules(&record),
-            ..Merged::default()
+        let mut merged = MergeEffects {
+            is_stale: old.overrules(&record),
+            ..MergeEffects::default()
         };
-        let Some(entry) = old.with(record) else {
+        let Some(entry) = old.merged_with(record) else {
             return merged;
         };
-        merged.refused = self.records - old.len() + entry.len() > MAX_RECORDS;
-        if merged.refused {
+        merged.is_full = self.record_count - old.len() + entry.len() > MAX_RECORDS;
+        if merged.is_full {
             return merged;
         }
-        merged.fresh = !entry.believed().eq(old.believed());
+        merged.is_news = !entry.effective().eq(old.effective());
         if is_flush {
-            // One that cancels nothing is dropped, as OSPF drops a MaxAge LSA that it does not
+            // A flush that cancels nothing is dropped, as OSPF drops a MaxAge LSA that it does not
             // hold. Otherwise neighbours could hand it back and forth as it expired at each.
-            if !merged.fresh {
+            if !merged.is_news {
                 return merged;
             }
             self.flushing_until = now + 2 * WITHDRAWAL_LIFE;
@@ -262,11 +286,16 @@ impl FaultMap {
         merged
     }
 
-    /// Forgets withdrawals that have had their time.
+    /// Forgets the withdrawals that have been kept for [`WITHDRAWAL_LIFE`].
     pub fn expire(&mut self, now: Time) {
-        let due = self.withdrawn.extract_if(.., |_, until| *until <= now);
+        let due = self
+            .withdrawals_expire
+            .extract_if(.., |_, until| *until <= now);
         for (subject, _) in due.collect::<Vec<_>>() {
-            let entry = self.entries.get(&subject).map(Entry::without_withdrawals);
+            let entry = self
+                .entries
+                .get(&subject)
+                .map(SubjectRecords::without_withdrawals);
             self.replace(subject, entry.unwrap_or_default(), now);
         }
     }
@@ -275,18 +304,27 @@ impl FaultMap {
         self.entries.get(&subject)?.record(seat)
     }
 
-    fn replace(&mut self, subject: Subject, entry: Entry, now: Time) {
+    /// Replaces a subject's records, and updates all that is derived from them.
+    fn replace(&mut self, subject: Subject, entry: SubjectRecords, now: Time) {
         let old = self.entries.remove(&subject).unwrap_or_default();
-        self.records = self.records + entry.len() - old.len();
+        self.record_count = self.record_count + entry.len() - old.len();
         // Withdrawals are in no digest, since servers forget them at different times.
         for record in old.faulty().chain(entry.faulty()) {
             self.toggle_in_digests(record);
         }
         if entry.has_withdrawals() {
-            self.withdrawn.insert(subject, now + WITHDRAWAL_LIFE);
+            self.withdrawals_expire
+                .insert(subject, now + WITHDRAWAL_LIFE);
         } else {
-            self.withdrawn.remove(&subject);
+            self.withdrawals_expire.remove(&subject);
         }
+        self.update_outages_and_reporters(subject, &entry);
+        if entry.len() > 0 {
+            self.entries.insert(subject, entry);
+        }
+    }
+
+    fn update_outages_and_reporters(&mut self, subject: Subject, entry: &SubjectRecords) {
         let symptom = |seat| entry.record(seat).map(|record| record.symptom);
         match subject {
             Subject::Switch(switch) => {
@@ -306,9 +344,6 @@ impl FaultMap {
                 }
             }
         }
-        if entry.len() > 0 {
-            self.entries.insert(subject, entry);
-        }
     }
 
     /// A digest is the XOR of its records' hashes, so this both adds a record and takes it out.
@@ -322,6 +357,7 @@ impl FaultMap {
     }
 }
 
+/// The bucket of a summary that a subject belongs to.
 fn bucket(subject: Subject) -> usize {
     match subject {
         Subject::Switch(switch) => switch.0 as usize % BUCKETS,
@@ -364,9 +400,9 @@ mod tests {
                 assert!(
                     records
                         .iter()
-                        .all(|record| !map.merge(record.clone(), Time::ZERO).fresh)
+                        .all(|record| !map.merge(record.clone(), Time::ZERO).is_news)
                 );
-                (map.entries, map.digest, map.buckets, map.records)
+                (map.entries, map.digest, map.buckets, map.record_count)
             });
             assert_eq!(first, second);
         }
@@ -380,12 +416,12 @@ mod tests {
             ..Statement::withdrawal(subject, SeatSet::only(0)).numbered(sequence)
         };
         let mut map = FaultMap::new(Fabric::new(4, 2).unwrap());
-        assert!(!map.merge(drained(FLUSH), Time::ZERO).fresh && map.is_empty());
-        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).fresh);
-        assert!(map.merge(drained(FLUSH), Time::ZERO).fresh);
-        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).stale);
+        assert!(!map.merge(drained(FLUSH), Time::ZERO).is_news && map.is_empty());
+        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).is_news);
+        assert!(map.merge(drained(FLUSH), Time::ZERO).is_news);
+        assert!(map.merge(drained(FLUSH - 1), Time::ZERO).is_stale);
         assert_eq!(map.symptom(subject, 0), Symptom::WELL);
-        assert!(map.merge(drained(1), Time::ZERO).fresh);
+        assert!(map.merge(drained(1), Time::ZERO).is_news);
         map.expire(WITHDRAWAL_LIFE);
         assert_eq!(map.records(subject), [drained(1)]);
     }
@@ -394,12 +430,12 @@ mod tests {
     fn a_full_map_refuses_new_subjects_but_takes_updates() {
         let mut map = FaultMap::new(Fabric::new(128, 3).unwrap());
         let mut merge = |server, sequence| {
-            let (subject, of) = (Subject::Server(Server(server)), SeatSet::only(0));
-            let record = Statement::withdrawal(subject, of).numbered(sequence);
+            let subject = Subject::Server(Server(server));
+            let record = Statement::withdrawal(subject, SeatSet::only(0)).numbered(sequence);
             map.merge(record, Time::ZERO)
         };
-        assert!((0..MAX_RECORDS as u32).all(|server| merge(server, 1).fresh));
-        assert!(merge(MAX_RECORDS as u32, 1).refused && merge(5, 2).fresh);
+        assert!((0..MAX_RECORDS as u32).all(|server| merge(server, 1).is_news));
+        assert!(merge(MAX_RECORDS as u32, 1).is_full && merge(5, 2).is_news);
         map.expire(WITHDRAWAL_LIFE);
         assert!(map.is_empty());
     }

@@ -16,19 +16,24 @@ use crate::topology::{Membership, Server};
 
 /// How long a notice is believed.
 pub const LIFE: Duration = Duration::from_secs(2);
-/// The age at which its origin renews a notice, and that at which another server does.
+/// The age at which a notice is renewed by its origin.
 const RENEWAL: Duration = Duration::from_millis(500);
+/// The age at which another server with the same membership renews it, and becomes its origin.
 const TAKEOVER: Duration = Duration::from_secs(1);
-/// A notice that comes back from a neighbour has gained its time in transit, which is no renewal.
-const LEAST_GAIN: Duration = Duration::from_millis(250);
-/// Different memberships that a server keeps, its own among them.
+/// How much later a copy of a notice must expire to count as a renewal. One that merely comes back
+/// from a neighbour has gained its time in transit.
+const MIN_GAIN: Duration = Duration::from_millis(250);
+/// The most different memberships that a server keeps, its own among them.
 const MAX_HELD: usize = 9;
 
+/// The notices that one server holds.
 pub struct Notices {
+    /// The membership that this server is configured with.
     own: Membership,
     held: Vec<Notice>,
 }
 
+/// The statement that some server is configured with a membership.
 #[derive(Clone)]
 pub struct Notice {
     pub members: Membership,
@@ -39,11 +44,13 @@ pub struct Notice {
 
 impl Notices {
     pub fn new(own: Membership) -> Self {
-        let held = Vec::new();
-        Self { own, held }
+        Self {
+            own,
+            held: Vec::new(),
+        }
     }
 
-    /// Returns the earlier one.
+    /// Sets this server's own membership, and returns the earlier one.
     pub fn replace_own(&mut self, own: Membership) -> Membership {
         std::mem::replace(&mut self.own, own)
     }
@@ -52,41 +59,46 @@ impl Notices {
         &self.held
     }
 
-    /// The notice of this server's own membership in the name of `me`, unless it has that already.
+    /// A copy of the notice of this server's own membership, with `me` as its origin. `None` if
+    /// there is no such notice, or if `me` is its origin already.
     pub fn own_copy(&self, me: Server) -> Option<Notice> {
-        let own = self.held.iter().find(|it| it.members == self.own)?;
+        let own = self.held.iter().find(|notice| notice.members == self.own)?;
         (own.origin != me).then(|| Notice {
             origin: me,
             ..own.clone()
         })
     }
 
-    /// Those whose membership is not this server's own.
+    /// The notices whose membership is not this server's own.
     pub fn others(&self) -> impl Iterator<Item = &Notice> {
-        self.held.iter().filter(|it| it.members != self.own)
+        self.held.iter().filter(|notice| notice.members != self.own)
     }
 
-    /// Takes a notice from a neighbour. Returns whether it was news.
-    pub fn hear(&mut self, new: Notice, now: Time) -> Result<bool, TableFull> {
-        let at = self.held.iter().position(|it| it.members == new.members);
-        let expires = match at.map(|at| &self.held[at]) {
-            Some(held) if new.expires >= held.expires + LEAST_GAIN => new.expires,
+    /// Stores a notice if it is new, a renewal, or from an origin that takes precedence, and if its
+    /// origin is vouched for. Returns whether it was stored.
+    pub fn merge(&mut self, new: Notice, now: Time) -> Result<bool, TableFull> {
+        let index = self
+            .held
+            .iter()
+            .position(|notice| notice.members == new.members);
+        let expires = match index.map(|index| &self.held[index]) {
+            Some(held) if new.expires >= held.expires + MIN_GAIN => new.expires,
             // Another origin for the same renewal changes the name, and not the time.
             Some(held)
-                if new.expires + LEAST_GAIN > held.expires
+                if new.expires + MIN_GAIN > held.expires
                     && self.precedence(new.origin) < self.precedence(held.origin) =>
             {
                 held.expires
             }
-            // One that is about to run out may have done so here already.
-            None if new.expires >= now + LEAST_GAIN => new.expires,
+            // A notice that is about to run out may have done so here already.
+            None if new.expires >= now + MIN_GAIN => new.expires,
             _ => return Ok(false),
         };
-        if !self.union_without(at).contains(new.origin) {
+        if !self.union_without(index).contains(new.origin) {
             return Ok(false);
         }
-        match at {
-            Some(at) => self.held[at] = Notice { expires, ..new },
+        match index {
+            Some(index) => self.held[index] = Notice { expires, ..new },
             None if self.held.len() < MAX_HELD => self.held.push(new),
             None if new.members == self.own => self.held[MAX_HELD - 1] = new,
             None => return Err(TableFull),
@@ -94,37 +106,44 @@ impl Notices {
         Ok(true)
     }
 
-    /// Says at first hand that `origin` is configured with `members`. Returns whether that was news.
-    pub fn state(&mut self, members: &Membership, origin: Server, now: Time) -> bool {
+    /// Enters, at first hand, that `origin` is configured with `members`, and renews the notice if
+    /// that is due. Returns whether that was news.
+    pub fn originate(&mut self, members: &Membership, origin: Server, now: Time) -> bool {
         let is_young = |held: &&Notice| {
-            let due = match held.origin == origin {
-                true => RENEWAL,
-                false => TAKEOVER,
+            let due = if held.origin == origin {
+                RENEWAL
+            } else {
+                TAKEOVER
             };
             now + LIFE < held.expires + due
         };
-        let held = self.held.iter().find(|it| it.members == *members);
+        let held = self.held.iter().find(|notice| notice.members == *members);
         let notice = Notice {
             members: members.clone(),
             origin,
-            expires: held.filter(is_young).map_or(now + LIFE, |it| it.expires),
+            expires: held
+                .filter(is_young)
+                .map_or(now + LIFE, |notice| notice.expires),
         };
-        self.hear(notice, now).unwrap_or(false)
+        self.merge(notice, now).unwrap_or(false)
     }
 
     /// Forgets the notices that have run out, and those that only they vouched for. Returns the
     /// union of the rest with this server's own membership.
     pub fn expire(&mut self, now: Time) -> Membership {
-        self.held.retain(|it| it.expires > now);
+        self.held.retain(|notice| notice.expires > now);
         let union = self.union_without(None);
-        self.held.retain(|it| union.contains(it.origin));
+        self.held.retain(|notice| union.contains(notice.origin));
         union
     }
 
-    /// Of the servers with one membership, the least by this order is its origin. One that is in
-    /// every membership goes first, since all servers believe it. The index keeps `status` still.
+    /// A key for choosing the origin among the servers with one membership: the least wins. A
+    /// server that is in every membership goes first, since all servers believe it. Ties go to the
+    /// lowest index, so that the origin that `status` shows does not change.
     pub fn precedence(&self, origin: Server) -> impl Ord + use<> {
-        let leaving_out = self.others().filter(|it| !it.members.contains(origin));
+        let leaving_out = self
+            .others()
+            .filter(|notice| !notice.members.contains(origin));
         (!self.own.contains(origin), leaving_out.count(), origin)
     }
 
@@ -132,11 +151,14 @@ impl Notices {
     /// `skipped` takes no part, so that it cannot vouch for its own renewal.
     fn union_without(&self, skipped: Option<usize>) -> Membership {
         let others = self.held.iter().enumerate();
-        let others = others.filter(|&(at, _)| Some(at) != skipped);
+        let others = others.filter(|&(index, _)| Some(index) != skipped);
         let mut waiting: Vec<_> = others.map(|(_, notice)| notice).collect();
         let mut union = self.own.clone();
-        while let Some(at) = waiting.iter().position(|it| union.contains(it.origin)) {
-            union = union.union(&waiting.swap_remove(at).members);
+        while let Some(index) = waiting
+            .iter()
+            .position(|notice| union.contains(notice.origin))
+        {
+            union = union.union(&waiting.swap_remove(index).members);
         }
         union
     }
@@ -151,15 +173,15 @@ mod tests {
     fn a_full_table_refuses_another_membership_but_makes_room_for_this_servers_own() {
         let first = |count| Membership::first(Fabric::new(8, 2).unwrap(), count).unwrap();
         let mut notices = Notices::new(first(2));
-        let mut hear = |count| {
+        let mut merge = |count| {
             let notice = Notice {
                 members: first(count),
                 origin: Server(0),
                 expires: LIFE,
             };
-            notices.hear(notice, Time::ZERO).is_ok()
+            notices.merge(notice, Time::ZERO).is_ok()
         };
-        assert!((3..12).all(&mut hear) && !hear(12) && hear(2));
+        assert!((3..12).all(&mut merge) && !merge(12) && merge(2));
         assert_eq!((notices.held.len(), notices.others().count()), (9, 8));
     }
 }

@@ -1,4 +1,7 @@
-//! The state of the link to each seat of one switch, worked out from the NICs that are heard.
+//! The state of the link to each seat of one switch, derived from the peers that are heard.
+//!
+//! A link is up only while each end hears the other and says so, as in OSPF's two-way check. A link
+//! that fails again and again is held down for a time that doubles, which is flap damping.
 
 use std::time::Duration;
 
@@ -11,22 +14,25 @@ use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::Mac;
 use crate::wire::control::MembershipDigest;
 
-/// A link that has failed this often lately is left unused for a while.
+/// How many recent failures a link may have before the next one holds it down.
 const FLAPS_ALLOWED: u32 = 2;
-/// One failure is forgiven in this time.
+/// The count of recent failures falls by one for each such time without a failure.
 const FLAP_DECAY: Duration = Duration::from_secs(10);
-/// The first hold-down. Each further failure doubles it, three times at most.
+/// The first hold-down. Each further failure doubles it, up to [`MAX_DOUBLINGS`] times.
 const HOLD_DOWN: Duration = Duration::from_secs(1);
+const MAX_DOUBLINGS: u32 = 3;
 
+/// The state of a link, as this end sees it. Data is sent only over a link that is `Up`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LinkState {
     Up,
+    /// The neighbour is not heard, or has said goodbye.
     #[default]
     Down,
-    /// It is heard, but does not hear this server or will not use the link.
+    /// The neighbour is heard, but does not hear this server or will not use the link.
     OneWay,
-    /// It has failed too often lately.
+    /// The link is held down, because it has failed too often lately.
     Damped,
     /// Small frames pass but full ones do not.
     SmallMtu,
@@ -34,46 +40,65 @@ pub enum LinkState {
     Duplicate,
 }
 
+/// The link from this server to one seat of a switch.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Link {
     pub state: LinkState,
+    /// When the link entered its state.
     pub since: Time,
-    /// The NIC in this seat, if exactly one has proved itself.
+    /// The NIC in this seat, if exactly one verified peer is there.
     pub peer: Option<PeerId>,
+    /// The count of recent failures, as it stood at `last_flap`.
     flaps: u32,
     last_flap: Time,
+    /// The end of the last hold-down.
     held_until: Time,
 }
 
+/// The links of one port, and what is derived from them all.
 pub struct Links {
-    own: Seat,
-    /// By seat.
+    own_seat: Seat,
+    /// One link for each seat of the switch, indexed by seat.
     links: Vec<Link>,
     /// The seats whose servers exist, this server's own among them.
     pub expected: SeatSet,
-    /// The other seats in which a server is heard that expects to carry traffic, and since when
-    /// there has been any.
+    /// The seats that are not `expected`, but in which a server is heard that expects to carry
+    /// traffic.
     pub outsiders: SeatSet,
+    /// Since when there has been any outsider.
     pub outsiders_since: Option<Time>,
-    /// Whether some server here is configured with another membership.
-    pub dissent: bool,
+    /// Whether some server on this switch is configured with another membership than this one.
+    pub has_other_membership: bool,
     /// The seats that this server is willing to use.
     pub offers: SeatSet,
     /// The seats that are up, and this server's own.
     pub reaches: SeatSet,
-    /// Whether all of those report reaching the very same seats.
+    /// Whether every neighbour in `reaches` says that it reaches the very same seats.
     pub unanimous: bool,
-    /// How many NICs are heard that do not belong.
+    /// How many verified peers do not belong on this switch.
     pub mismatched_nics: usize,
 }
 
-/// A link went up or stopped being up.
+/// A link that came up, or stopped being up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Change {
+pub struct LinkChange {
     pub seat: Seat,
     pub state: LinkState,
-    /// The neighbour said goodbye, or this server is to blame.
+    /// Whether the change is no failure: the neighbour said goodbye or is no longer a member, or
+    /// this server is still settling.
     pub expected: bool,
+}
+
+/// Which seats of a switch the peers of one port claim.
+struct Seating<'a> {
+    /// The verified peer in each seat, indexed by seat. Of several, it is the last.
+    verified: Vec<Option<(PeerId, &'a Peer)>>,
+    /// The seats that two verified peers claim, or whose link has a shared MAC address at one end.
+    contested: SeatSet,
+    /// The seats that an unverified peer claims.
+    unverified: SeatSet,
+    /// How many verified peers fit no seat.
+    mismatched_nics: usize,
 }
 
 impl LinkState {
@@ -87,29 +112,36 @@ impl LinkState {
     ];
 
     pub fn label(self) -> &'static str {
-        ["up", "down", "one_way", "damped", "small_mtu", "duplicate"][self as usize]
+        match self {
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::OneWay => "one_way",
+            Self::Damped => "damped",
+            Self::SmallMtu => "small_mtu",
+            Self::Duplicate => "duplicate",
+        }
     }
 }
 
 impl Links {
-    pub fn new(n: u32, own: Seat, expected: SeatSet) -> Self {
-        let (links, reaches) = (vec![Link::default(); n as usize], SeatSet::only(own));
+    /// The links of a switch with `n` seats, all down.
+    pub fn new(n: u32, own_seat: Seat, expected: SeatSet) -> Self {
         Self {
-            own,
-            links,
+            own_seat,
+            links: vec![Link::default(); n as usize],
             expected,
             outsiders: SeatSet::EMPTY,
             outsiders_since: None,
-            dissent: false,
+            has_other_membership: false,
             offers: SeatSet::EMPTY,
-            reaches,
+            reaches: SeatSet::only(own_seat),
             unanimous: true,
             mismatched_nics: 0,
         }
     }
 
-    /// Says which seats' servers exist from now on. Call [`Self::refresh`] next.
-    pub fn expect(&mut self, seats: SeatSet, now: Time) {
+    /// Sets which seats' servers exist from now on. Call [`Self::update`] next.
+    pub fn set_expected(&mut self, seats: SeatSet, now: Time) {
         for seat in (seats - self.expected).iter() {
             self.links[usize::from(seat)] = Link {
                 since: now,
@@ -119,22 +151,23 @@ impl Links {
         self.expected = seats;
     }
 
-    /// Every seat whose server exists, but this server's own.
+    /// The link to every seat whose server exists, except this server's own.
     pub fn iter(&self) -> impl Iterator<Item = (Seat, &Link)> {
         (0..=Seat::MAX)
             .zip(&self.links)
-            .filter(|(seat, _)| *seat != self.own && self.expected.contains(*seat))
+            .filter(|(seat, _)| *seat != self.own_seat && self.expected.contains(*seat))
     }
 
     pub fn get(&self, seat: Seat) -> &Link {
         &self.links[usize::from(seat)]
     }
 
+    /// Whether no link is up.
     pub fn is_alone(&self) -> bool {
         self.reaches.len() == 1
     }
 
-    /// When a damped link may be used again.
+    /// When the first damped link may be used again.
     pub fn next_release(&self) -> Option<Time> {
         let damped = self
             .links
@@ -143,101 +176,94 @@ impl Links {
         damped.map(|link| link.held_until).min()
     }
 
-    /// Works every state out again. `excused` says that this server has only now woken up.
-    pub fn refresh(
+    /// Derives the state of every link from `peers`, and returns those that came up or stopped being
+    /// up. While this server `is_settling`, the loss of a link does not count as a flap.
+    pub fn update(
         &mut self,
         settings: &Settings,
         port: Port,
         own_mac: Option<Mac>,
         peers: &Peers,
         now: Time,
-        excused: bool,
-    ) -> Vec<Change> {
-        let mut seated: Vec<Option<(PeerId, &Peer)>> = vec![None; self.links.len()];
-        let (mut contested, mut changes) = (SeatSet::EMPTY, Vec::new());
-        self.mismatched_nics = 0;
-        // A switch sends the frames for an address to whoever used it last, so none can be trusted
-        // to reach a NIC whose address is shared.
-        let own_mac_is_shared = own_mac.is_some_and(|mac| peers.holders(mac) > 0);
-        for (&id, peer) in &peers.verified {
-            let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello) else {
-                self.mismatched_nics += 1;
-                continue;
-            };
-            let taken = seated[usize::from(seat)].replace((id, peer)).is_some();
-            if taken || own_mac_is_shared || peers.holders(id.mac) > 1 {
-                contested.insert(seat);
-            }
+        is_settling: bool,
+    ) -> Vec<LinkChange> {
+        let seating = Seating::new(self.links.len(), settings, port, own_mac, peers);
+        self.mismatched_nics = seating.mismatched_nics;
+        self.compare_memberships(settings, &seating, now);
+        self.offers = SeatSet::EMPTY;
+        self.reaches = SeatSet::only(self.own_seat);
+        let mut changes = Vec::new();
+        for seat in (0..=Seat::MAX).take(self.links.len()) {
+            changes.extend(self.update_link(seat, &seating, now, is_settling));
         }
-        self.compare_memberships(settings, &seated, now);
-        let callers = peers.callers.iter().filter(|(_, it)| !it.hello.leaving);
-        let calling: SeatSet = callers
-            .filter_map(|(id, caller)| wiring::seat(settings, port, id.server, &caller.hello).ok())
-            .collect();
-        (self.offers, self.reaches) = (SeatSet::EMPTY, SeatSet::only(self.own));
-        for (seat, link) in (0..=Seat::MAX).zip(&mut self.links) {
-            let exists = self.expected.contains(seat);
-            let found = seated[usize::from(seat)].filter(|_| exists);
-            let leaving = found.is_some_and(|(_, peer)| peer.hello.leaving);
-            let mut state = match found {
-                _ if !exists => LinkState::Down,
-                _ if contested.contains(seat) => LinkState::Duplicate,
-                None if calling.contains(seat) => LinkState::OneWay,
-                None => LinkState::Down,
-                Some(_) if leaving => LinkState::Down,
-                Some((_, peer)) if peer.small_mtu => LinkState::SmallMtu,
-                Some((_, peer)) if peer.hello.offers.contains(self.own) => LinkState::Up,
-                Some(_) => LinkState::OneWay,
-            };
-            let expected = leaving || excused || !exists;
-            if link.state == LinkState::Up && state != LinkState::Up && !expected {
-                link.flapped(now);
-            }
-            if found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay) {
-                if now < link.held_until {
-                    state = LinkState::Damped;
-                } else {
-                    self.offers.insert(seat);
-                }
-            }
-            if state == LinkState::Up {
-                self.reaches.insert(seat);
-            }
-            if (link.state == LinkState::Up) != (state == LinkState::Up) {
-                changes.push(Change {
-                    seat,
-                    state,
-                    expected,
-                });
-            }
-            if link.state != state {
-                (link.state, link.since) = (state, now);
-            }
-            link.peer = found
-                .map(|(id, _)| id)
-                .filter(|_| state != LinkState::Duplicate);
-        }
-        let mut others = self
-            .reaches
-            .iter()
-            .filter_map(|seat| seated[usize::from(seat)]);
-        self.unanimous = others.all(|(_, peer)| peer.hello.reaches == self.reaches);
+        let mut neighbors = self.reaches.iter().filter_map(|seat| seating.peer(seat));
+        self.unanimous = neighbors.all(|(_, peer)| peer.hello.reaches == self.reaches);
         changes
     }
 
-    fn compare_memberships(
+    /// Updates one link, with flap damping, and adds its seat to `offers` and `reaches` as it
+    /// deserves. Returns the change if it came up or stopped being up.
+    fn update_link(
         &mut self,
-        settings: &Settings,
-        seated: &[Option<(PeerId, &Peer)>],
+        seat: Seat,
+        seating: &Seating,
         now: Time,
-    ) {
-        let own = MembershipDigest::of(&settings.members);
-        (self.dissent, self.outsiders) = (false, SeatSet::EMPTY);
-        for (seat, found) in (0..=Seat::MAX).zip(seated) {
-            let Some((_, Peer { hello, .. })) = found.filter(|(_, it)| !it.hello.leaving) else {
+        is_settling: bool,
+    ) -> Option<LinkChange> {
+        let exists = self.expected.contains(seat);
+        let (found, mut state) = if exists {
+            (
+                seating.peer(seat),
+                seating.undamped_state(seat, self.own_seat),
+            )
+        } else {
+            (None, LinkState::Down)
+        };
+        let leaving = found.is_some_and(|(_, peer)| peer.hello.leaving);
+        let expected = leaving || is_settling || !exists;
+
+        let link = &mut self.links[usize::from(seat)];
+        let was_up = link.state == LinkState::Up;
+        if was_up && state != LinkState::Up && !expected {
+            link.record_flap(now);
+        }
+        if found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay) {
+            if now < link.held_until {
+                state = LinkState::Damped;
+            } else {
+                self.offers.insert(seat);
+            }
+        }
+        if link.state != state {
+            link.state = state;
+            link.since = now;
+        }
+        link.peer = match state {
+            LinkState::Duplicate => None,
+            _ => found.map(|(id, _)| id),
+        };
+        let is_up = state == LinkState::Up;
+        if is_up {
+            self.reaches.insert(seat);
+        }
+        (is_up != was_up).then_some(LinkChange {
+            seat,
+            state,
+            expected,
+        })
+    }
+
+    /// Notes which peers are configured with another membership, or are not members at all.
+    fn compare_memberships(&mut self, settings: &Settings, seating: &Seating, now: Time) {
+        let own_digest = MembershipDigest::of(&settings.members);
+        self.has_other_membership = false;
+        self.outsiders = SeatSet::EMPTY;
+        for (seat, found) in (0..=Seat::MAX).zip(&seating.verified) {
+            let Some((_, Peer { hello, .. })) = found.filter(|(_, peer)| !peer.hello.leaving)
+            else {
                 continue;
             };
-            self.dissent |= hello.configured() != own;
+            self.has_other_membership |= hello.configured() != own_digest;
             if !self.expected.contains(seat) && !hello.stub {
                 self.outsiders.insert(seat);
             }
@@ -247,10 +273,69 @@ impl Links {
     }
 }
 
+impl<'a> Seating<'a> {
+    fn new(
+        seats: usize,
+        settings: &Settings,
+        port: Port,
+        own_mac: Option<Mac>,
+        peers: &'a Peers,
+    ) -> Self {
+        let mut seating = Self {
+            verified: vec![None; seats],
+            contested: SeatSet::EMPTY,
+            unverified: SeatSet::EMPTY,
+            mismatched_nics: 0,
+        };
+        // A switch sends the frames for an address to whoever used it last, so none can be trusted
+        // to reach a NIC whose address is shared.
+        let own_mac_is_shared = own_mac.is_some_and(|mac| peers.holders(mac) > 0);
+        for (&id, peer) in &peers.verified {
+            let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello) else {
+                seating.mismatched_nics += 1;
+                continue;
+            };
+            let was_taken = seating.verified[usize::from(seat)]
+                .replace((id, peer))
+                .is_some();
+            if was_taken || own_mac_is_shared || peers.holders(id.mac) > 1 {
+                seating.contested.insert(seat);
+            }
+        }
+        for (id, peer) in &peers.callers {
+            if !peer.hello.leaving
+                && let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello)
+            {
+                seating.unverified.insert(seat);
+            }
+        }
+        seating
+    }
+
+    fn peer(&self, seat: Seat) -> Option<(PeerId, &'a Peer)> {
+        self.verified[usize::from(seat)]
+    }
+
+    /// The state that the link from `own_seat` to `seat` would have without flap damping.
+    fn undamped_state(&self, seat: Seat, own_seat: Seat) -> LinkState {
+        match self.peer(seat) {
+            _ if self.contested.contains(seat) => LinkState::Duplicate,
+            None if self.unverified.contains(seat) => LinkState::OneWay,
+            None => LinkState::Down,
+            Some((_, peer)) if peer.hello.leaving => LinkState::Down,
+            Some((_, peer)) if peer.small_mtu => LinkState::SmallMtu,
+            Some((_, peer)) if peer.hello.offers.contains(own_seat) => LinkState::Up,
+            Some(_) => LinkState::OneWay,
+        }
+    }
+}
+
 impl Link {
-    fn flapped(&mut self, now: Time) {
-        let forgiven = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
-        self.flaps = (self.flaps.saturating_sub(forgiven) + 1).min(FLAPS_ALLOWED + 4);
+    /// Counts a failure, and starts a hold-down if there have been too many.
+    fn record_flap(&mut self, now: Time) {
+        let decayed = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
+        self.flaps =
+            (self.flaps.saturating_sub(decayed) + 1).min(FLAPS_ALLOWED + 1 + MAX_DOUBLINGS);
         self.last_flap = now;
         if let Some(excess) = self.flaps.checked_sub(FLAPS_ALLOWED + 1) {
             self.held_until = now + HOLD_DOWN * (1 << excess);

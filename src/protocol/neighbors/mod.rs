@@ -1,6 +1,39 @@
-//! The hello protocol, which finds neighbours and notices their loss, as BFD does.
+//! The hello protocol, which finds the neighbours on each switch and detects their loss.
+//!
+//! It works as BFD does in asynchronous mode (RFC 5880): each port sends hellos at a fixed
+//! interval, and a peer that is silent for its hold time is down. Unlike BFD's, a hello is
+//! broadcast to the whole switch, and like OSPF's it lists whom the sender hears.
+//!
+//! # The life of a link
+//!
+//! 1. `send_due_hellos` broadcasts a hello each interval, and an extra one as soon as there is
+//!    news.
+//! 2. A hello from an unknown session is not trusted: `challenge_peer` sends its sender a nonce.
+//! 3. That server's `answer_challenge` returns the nonce, and `receive_answer` makes it a verified
+//!    peer. The other end does the same.
+//! 4. `refresh_links` works out the state of every link on the port. This server offers a link to
+//!    each verified peer that belongs on the switch, and the link is up once that peer's hellos
+//!    offer it too.
+//! 5. `receive_hello` restarts the peer's hold timer. On a busy port, where congestion can lose
+//!    hellos, `poll_overdue_peers` also challenges a peer that is late.
+//! 6. When the hold time runs out, `expire_peers` forgets the peer, and `refresh_links` takes the
+//!    link down. A hello that says goodbye takes it down at once. [`faults`](super::faults) then
+//!    spreads the news.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `hello.rs` | What a hello says, when it is sent, and its reception. |
+//! | `handshake.rs` | The sending and receiving of challenges and answers. |
+//! | `peers.rs` | The table of the NICs that are heard, with their sessions and hold timers. |
+//! | `replay.rs` | The anti-replay window of one session. |
+//! | `links.rs` | The state of each link, derived from the peers, and flap damping. |
+//! | `refresh.rs` | What the node does when links change. |
+//! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
+mod handshake;
+pub(super) mod hello;
 pub mod links;
 pub mod peers;
+mod refresh;
 mod replay;
 pub mod settling;

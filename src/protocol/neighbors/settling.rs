@@ -1,4 +1,5 @@
-//! The time after a start or a long stall, in which silence from a neighbour proves nothing.
+//! Settling: the time after a start or a long stall, in which silence from a neighbour proves
+//! nothing.
 //!
 //! Until it has settled a server reports no fault, and a running fabric keeps it drained. It
 //! settles once every neighbour is up, and otherwise after its hold time.
@@ -7,18 +8,20 @@ use std::time::Duration;
 
 use crate::protocol::faults::map::Statement;
 use crate::protocol::{Node, Time, Timers};
-use crate::topology::{SeatSet, Server};
-use crate::wire::control::{Record, Subject, Symptom};
+use crate::topology::Server;
+use crate::wire::control::{Record, Symptom};
 
 /// Time for the neighbours to hand over their fault map once the last link is up, so that a server
 /// knows the detours before it takes transit traffic. It is enough for some 20,000 records.
 pub const HANDOVER: Duration = Duration::from_millis(50);
 
+/// The times of the present settling period, or of the last one.
 pub struct Settling {
-    /// Only a hello that is read from then on shows that a neighbour is up.
+    /// Only a hello that is read at or after this time shows that a neighbour is up.
     listening_from: Time,
-    /// It does not settle before then, even if every neighbour is up.
+    /// The server does not settle before this time, even if every neighbour is up.
     earliest: Time,
+    /// When the server settles, or settled.
     pub until: Time,
 }
 
@@ -31,8 +34,9 @@ impl Settling {
         }
     }
 
-    /// The first hellos that a stalled server reads have been waiting in its socket, and their
-    /// senders may have given it up since.
+    /// As after a start, but hellos count only after one more interval. The first that a stalled
+    /// server reads have been waiting in its socket, and their senders may have declared it down
+    /// since.
     pub fn after_stall(now: Time, timers: Timers) -> Self {
         Self {
             listening_from: now + timers.interval,
@@ -40,32 +44,32 @@ impl Settling {
         }
     }
 
-    pub fn last_until(&mut self, earliest: Time) {
-        (self.earliest, self.until) = (earliest, self.until.max(earliest));
+    /// Makes settling last until `earliest` at least.
+    pub fn extend_to(&mut self, earliest: Time) {
+        self.earliest = earliest;
+        self.until = self.until.max(earliest);
     }
 }
 
 impl Node {
-    /// Whether it has heard every neighbour, or has waited long enough for those that it has not.
+    /// Whether this server has heard every neighbour, or has waited long enough for the silent
+    /// ones.
     pub fn is_settled(&self, now: Time) -> bool {
         now >= self.settling.until
     }
 
-    /// Enters a neighbour as drained before anybody hears that its link is up, as OSPF's routers
-    /// start with the maximum metric. News of its links reaches servers at different moments, and
-    /// until all have it a path through it could loop. It withdraws the record when it has settled.
-    pub(in crate::protocol) fn keep_transit_from(&mut self, neighbor: Server, now: Time) {
+    /// Enters a neighbour in the fault map as drained before anybody hears that its link is up, as
+    /// an OSPF router can start with the maximum metric. News of its links reaches servers at
+    /// different moments, and until all have it a path through it could loop. The neighbour
+    /// withdraws the record when it has settled.
+    pub(super) fn enter_as_drained(&mut self, neighbor: Server, now: Time) {
         if self.is_settled(now) && !self.faults.outages().is_drained(neighbor) {
-            let (subject, seat) = (Subject::Server(neighbor), Record::DRAIN_SEAT);
-            let drained = Statement {
-                symptom: Symptom::DRAINED,
-                ..Statement::withdrawal(subject, SeatSet::only(seat))
-            };
-            self.publish(drained, now);
+            let drained = Statement::of_server(neighbor, Record::DRAIN_SEAT, Symptom::DRAINED);
+            self.originate_record(drained, now);
         }
     }
 
-    /// Cuts the wait short if there is nobody left to wait for.
+    /// Cuts settling short, to the time for a [`HANDOVER`], once every neighbour is up.
     pub(in crate::protocol) fn settle_early(&mut self, now: Time) {
         if now + HANDOVER >= self.settling.until {
             return;
