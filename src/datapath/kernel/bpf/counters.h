@@ -1,12 +1,12 @@
 // Counters for each CPU, laid out as a worker's are in `forwarding/counters/mod.rs`.
 //
-// A program counts only the packets that it finishes with. The daemon counts those that it is
-// passed.
+// A program counts only the packets that it sends, delivers or drops itself. The daemon counts
+// those that are passed on to it.
 #pragma once
 
 #include "maps.h"
 
-// One packet in so many is timed.
+// One packet in this many is timed.
 #define SAMPLE_EVERY 64
 
 // The numbers are those of `DropReason` in `forwarding/drop_reason.rs`.
@@ -37,10 +37,10 @@ struct histogram {
     u64 sum;
 };
 
-struct port_tally {
+struct port_counters {
     struct traffic received;
     struct traffic sent;
-    // The rest is about a worker's own queue.
+    // The rest is about a worker's own queue, and stays zero here.
     u64 depth;
     u64 transit_depth;
     struct histogram wait;
@@ -49,12 +49,13 @@ struct port_tally {
 };
 
 // The data frames to and from one neighbour, by their colour.
-struct link_tally {
+struct link_counters {
     struct traffic sent[2];
     struct traffic received[2];
 } __attribute__((aligned(64)));
 
-struct tally {
+// `Counters` in Rust.
+struct counters {
     struct traffic originated;
     struct traffic forwarded;
     struct traffic delivered;
@@ -62,15 +63,16 @@ struct tally {
     struct histogram route_time;
     struct histogram hop_time;
     struct histogram path_hops;
-    struct port_tally ports[2];
+    struct port_counters ports[2];
     u64 icmp_errors;
     u64 fragmented;
     u64 turns;
-    struct link_tally links[2 * MAX_SEATS];
+    struct link_counters links[2 * MAX_SEATS];
 } __attribute__((aligned(128)));
 
-struct counters {
-    struct tally tally;
+// One CPU's counters, and what only the programs need: `CpuCounters` in `../layout.rs`.
+struct cpu_counters {
+    struct counters counters;
     u64 xdp_sent[2];
     // Packets until the next one is timed, and packets since the last one was.
     u64 until_sample;
@@ -83,12 +85,12 @@ struct {
     __uint(map_flags, BPF_F_MMAPABLE);
     __uint(max_entries, 1);
     __uint(key_size, sizeof(u32));
-    __uint(value_size, sizeof(struct counters));
+    __uint(value_size, sizeof(struct cpu_counters));
 } dp_counters SEC(".maps");
 
-INLINE struct counters *get_counters(void) {
-    u32 cpu = bpf_get_smp_processor_id();
-    return bpf_map_lookup_elem(&dp_counters, &cpu);
+INLINE struct cpu_counters *get_cpu_counters(void) {
+    u32 index = bpf_get_smp_processor_id();
+    return bpf_map_lookup_elem(&dp_counters, &index);
 }
 
 INLINE void count(struct traffic *traffic, u64 packets, u64 bytes) {
@@ -97,12 +99,13 @@ INLINE void count(struct traffic *traffic, u64 packets, u64 bytes) {
 }
 
 GLOBAL int count_drop(u32 reason) {
-    struct counters *counters = get_counters();
-    if (counters && reason < DROP_REASONS)
-        counters->tally.drops[reason]++;
+    struct cpu_counters *cpu = get_cpu_counters();
+    if (cpu && reason < DROP_REASONS)
+        cpu->counters.drops[reason]++;
     return 0;
 }
 
+// Adds `value` to a histogram, `times` times over.
 INLINE void observe_in(struct histogram *histogram, const u64 *bounds, u64 value, u64 times) {
     histogram->sum += value * times;
     u64 below = 0;
@@ -117,45 +120,46 @@ INLINE void observe_in(struct histogram *histogram, const u64 *bounds, u64 value
 
 GLOBAL int observe_decision(u64 nanoseconds) {
     const struct shared *shared = get_shared();
-    struct counters *counters = get_counters();
-    if (shared && counters)
-        observe_in(&counters->tally.route_time, shared->bounds[DECISION_TIME], nanoseconds, 1);
+    struct cpu_counters *cpu = get_cpu_counters();
+    if (shared && cpu)
+        observe_in(&cpu->counters.route_time, shared->bounds[DECISION_TIME], nanoseconds, 1);
     return 0;
 }
 
-// The workers time every packet, so a sample here stands for all the packets since the last.
+// Records the time that a packet has spent in this server. The workers time every packet, so to be
+// comparable a sample here stands for all the packets since the last.
 GLOBAL int observe_hop(u64 started) {
     const struct shared *shared = get_shared();
-    struct counters *counters = get_counters();
-    if (!shared || !counters)
+    struct cpu_counters *cpu = get_cpu_counters();
+    if (!shared || !cpu)
         return 0;
     u64 spent = bpf_ktime_get_ns() - started;
-    observe_in(&counters->tally.hop_time, shared->bounds[DELAY], spent, counters->since_sample);
-    counters->since_sample = 0;
-    counters->until_sample = SAMPLE_EVERY - 1;
+    observe_in(&cpu->counters.hop_time, shared->bounds[DELAY], spent, cpu->since_sample);
+    cpu->since_sample = 0;
+    cpu->until_sample = SAMPLE_EVERY - 1;
     return 0;
 }
 
 GLOBAL int count_delivery(u32 packets, u32 bytes, u32 hops) {
     const struct shared *shared = get_shared();
-    struct counters *counters = get_counters();
-    if (!shared || !counters)
+    struct cpu_counters *cpu = get_cpu_counters();
+    if (!shared || !cpu)
         return 0;
-    count(&counters->tally.delivered, packets, bytes);
-    observe_in(&counters->tally.path_hops, shared->bounds[PATH_HOPS], hops, packets);
+    count(&cpu->counters.delivered, packets, bytes);
+    observe_in(&cpu->counters.path_hops, shared->bounds[PATH_HOPS], hops, packets);
     return 0;
 }
 
 // The time now if this packet is to be timed, and otherwise zero.
-INLINE u64 start_timing(const struct shared *shared, const struct counters *counters) {
-    return !counters->until_sample && shared->fabric.timed ? bpf_ktime_get_ns() : 0;
+INLINE u64 start_timing(const struct shared *shared, const struct cpu_counters *cpu) {
+    return !cpu->until_sample && shared->fabric.timed ? bpf_ktime_get_ns() : 0;
 }
 
-// Call it as the program lets go of a packet, with what `start_timing` gave.
-INLINE void finish_timing(struct counters *counters, u64 started, u32 packets) {
-    counters->since_sample += packets;
+// Ends what `start_timing` began. Call it for each packet that the program sends on, timed or not.
+INLINE void finish_timing(struct cpu_counters *cpu, u64 started, u32 packets) {
+    cpu->since_sample += packets;
     if (started)
         observe_hop(started);
-    else if (counters->until_sample)
-        counters->until_sample--;
+    else if (cpu->until_sample)
+        cpu->until_sample--;
 }

@@ -1,6 +1,6 @@
 // The kernel path: five programs that originate, forward and deliver ordinary frames.
 //
-//                           programs
+//                      the host's programs
 //                  dp_originate |  ^
 //                       dp0     v  | dp_deliver
 //                           inner end        A veth pair. On the way out the kernel cuts packets
@@ -12,6 +12,16 @@
 //
 // Whatever a program cannot finish goes on as if the program were not there: from dp0 to the
 // daemon's TUN queue, from XDP to tc, and from tc to the daemon's packet socket.
+//
+// This file has the programs. Each header builds on those before it in this list:
+//
+//     maps.h       the memory shared with the daemon, which holds the FIB
+//     counters.h   counters and timing
+//     members.h    which servers exist
+//     route.h      the next hop towards a server
+//     frame.h      checking and rewriting a frame's headers
+//     ip.h         parsing IP, and the flow hash
+//     holders.h    which server an IP address belongs to
 #include "holders.h"
 
 #include <linux/if_ether.h>
@@ -20,9 +30,9 @@
 // Lets the device's other programs run, and then the kernel's own handling.
 #define TC_PASS_ON TC_ACT_UNSPEC
 
-// Both take the context of a tc program or of an XDP program. A helper that changes the packet
-// makes the pointer void. The headers can be used once they are known to be in the buffer's linear
-// part.
+// Both macros take the context of a tc program or of an XDP program. The headers may be read only
+// after IS_READABLE has shown that they are in the buffer's linear part. A helper that changes the
+// packet invalidates the pointer, which must then be taken and checked again.
 #define FRAME_OF(context) ((struct frame *)(long)(context)->data)
 #define IS_READABLE(frame, context) ((void *)((frame) + 1) <= (void *)(long)(context)->data_end)
 
@@ -35,7 +45,7 @@ INLINE int send_to_nic(const struct shared *shared, struct __sk_buff *skb, u32 p
     u32 nic = shared->devices.nics[port & 1];
     if (!nic)
         return drop(DROP_SEND_FAILED);
-    // The kernel cannot look behind our EtherType. With this, fq_codel tells the flows apart.
+    // The kernel cannot hash what is behind our EtherType. This lets fq_codel tell the flows apart.
     bpf_set_hash(skb, flow);
     return (int)bpf_redirect(nic, 0);
 }
@@ -47,9 +57,9 @@ INLINE int send_to_host(const struct shared *shared, struct __sk_buff *skb) {
     return (int)bpf_redirect(shared->devices.host, BPF_F_INGRESS);
 }
 
-// The kernel cannot segment a batch of UDP datagrams behind new headers unless it has left their
-// checksums to the device. It does not if the device has no offloads, or behind IPv6's extension
-// headers.
+// Whether the kernel can still segment a large packet once our headers are in front of it. For a
+// batch of UDP datagrams, it can only if it has left their checksums to the device. It has not if
+// the host device has no offloads, or behind IPv6's extension headers.
 INLINE bool can_be_segmented(const struct shared *shared, u32 protocol) {
     if (protocol == UDP)
         return shared->devices.host_offloads;
@@ -76,11 +86,11 @@ INLINE bool fits(const struct shared *shared, struct __sk_buff *skb, const struc
 SEC("classifier")
 int dp_originate(struct __sk_buff *skb) {
     struct shared *shared = get_shared();
-    struct counters *counters = get_counters();
+    struct cpu_counters *cpu = get_cpu_counters();
     struct snapshot snapshot;
-    if (!shared || !counters || !take_snapshot(shared, &snapshot))
+    if (!shared || !cpu || !take_snapshot(shared, &snapshot))
         return TC_PASS_ON;
-    u64 started = start_timing(shared, counters);
+    u64 started = start_timing(shared, cpu);
     struct packet packet = {};
     if (!parse_ip(skb, 0, skb->len, &packet))
         return TC_PASS_ON;
@@ -88,25 +98,27 @@ int dp_originate(struct __sk_buff *skb) {
     u32 me = shared->fabric.me, destination = destination_of(&packet, flow);
     if (destination == NO_SERVER || destination == me || !holds(me, packet.kind, packet.source))
         return TC_PASS_ON;
-    struct way way = {};
-    if (!decide(snapshot, destination, flow, 0, started, &way) ||
-        !fits(shared, skb, &packet, way.neighbor.mtu) || bpf_skb_change_head(skb, HEADERS_LEN, 0))
+    struct decision decision = {};
+    if (!decide(snapshot, destination, flow, 0, started, &decision) ||
+        !fits(shared, skb, &packet, decision.neighbor.mtu) ||
+        bpf_skb_change_head(skb, HEADERS_LEN, 0))
         return TC_PASS_ON;
 
     struct frame *frame = FRAME_OF(skb);
     if (!IS_READABLE(frame, skb))
         return drop(DROP_SEND_FAILED);
-    address_to(frame, &way.neighbor);
+    set_ethernet_header(frame, &decision.neighbor);
     frame->version = VERSION;
     frame->kind = packet.kind;
     frame->flow = bpf_htonl(flow);
     frame->source = bpf_htonl(me);
     frame->destination = bpf_htonl(destination);
-    // These three fields carry the port, the seat and the MTU as far as `dp_segment`.
-    frame->flags = way.port;
-    frame->hops = way.seat;
-    frame->length = bpf_htons(way.neighbor.mtu);
-    finish_timing(counters, started, skb->gso_size ? skb->gso_segs : 1);
+    // Until `dp_segment` gives them their real values, these three fields carry the port, the seat
+    // and the MTU.
+    frame->flags = decision.port;
+    frame->hops = decision.seat;
+    frame->length = bpf_htons(decision.neighbor.mtu);
+    finish_timing(cpu, started, skb->gso_size ? skb->gso_segs : 1);
     return (int)bpf_redirect(shared->devices.inner, 0);
 }
 
@@ -114,26 +126,27 @@ int dp_originate(struct __sk_buff *skb) {
 SEC("classifier")
 int dp_segment(struct __sk_buff *skb) {
     const struct shared *shared = get_shared();
-    struct counters *counters = get_counters();
+    struct cpu_counters *cpu = get_cpu_counters();
     struct frame *frame = FRAME_OF(skb);
-    if (!shared || !counters || !IS_READABLE(frame, skb) ||
-        frame->ethertype != shared->fabric.ethertype)
+    if (!shared || !cpu || !IS_READABLE(frame, skb) || frame->ethertype != shared->fabric.ethertype)
         return TC_PASS_ON;
     u32 port = frame->flags, seat = frame->hops, length = skb->len - HEADERS_LEN;
-    count(&counters->tally.originated, 1, length);
+    count(&cpu->counters.originated, 1, length);
+    // The length field still holds the next hop's MTU.
     if (length > payload_length(frame))
         return drop(DROP_TOO_BIG);
     frame->hops = 1;
     frame->length = bpf_htons(length);
-    mark_as_sent(shared, &counters->tally, frame, port, seat);
+    mark_as_sent(shared, &cpu->counters, frame, port, seat);
     return send_to_nic(shared, skb, port, bpf_ntohl(frame->flow));
 }
 
-// Leaves an Ethernet frame of IP, whose first byte holds the number of hops.
+// Removes our header, and leaves an Ethernet frame of IP. Its MAC addresses are zero, except that
+// the first byte carries the number of hops to `dp_deliver`.
 //
 // The kernel removes bytes only from what it takes for IP, and no helper sets a buffer's protocol.
-// But popping a VLAN tag sets it from the type behind the tag. It takes two tags, since the first
-// goes beside the frame and not into it.
+// But popping a VLAN tag sets it from the type behind the tag. That takes two tags, since the first
+// is stored beside the frame and not in it.
 INLINE bool strip_header(struct __sk_buff *skb, u32 kind, u32 hops) {
     struct frame *frame = FRAME_OF(skb);
     if (!IS_READABLE(frame, skb))
@@ -155,8 +168,9 @@ INLINE bool trim_padding(struct __sk_buff *skb, u32 length) {
     return skb->len == HEADERS_LEN + length || !bpf_skb_change_tail(skb, HEADERS_LEN + length, 0);
 }
 
-// Takes an admitted frame whose destination is this server, as `View::accept` does.
-INLINE int arrive(const struct shared *shared, struct __sk_buff *skb, const struct frame *frame) {
+// Checks an admitted frame whose destination is this server, as `Fib::accept` does, and sends its
+// packet to the host. TCP goes by way of the veth pair, to be merged.
+INLINE int deliver(const struct shared *shared, struct __sk_buff *skb, const struct frame *frame) {
     u32 kind = frame->kind, hops = frame->hops, length = payload_length(frame);
     u32 source = bpf_ntohl(frame->source);
     struct packet packet = {};
@@ -178,16 +192,18 @@ INLINE int arrive(const struct shared *shared, struct __sk_buff *skb, const stru
     return send_to_host(shared, skb);
 }
 
-INLINE int forward(const struct shared *shared, struct tally *tally, struct snapshot snapshot,
+// Sends an admitted frame on to its next hop, or leaves it to the daemon.
+INLINE int forward(const struct shared *shared, struct counters *counters, struct snapshot snapshot,
                    struct __sk_buff *skb, struct frame *frame, bool timed) {
-    struct way way = {};
-    if (!decide_transit(snapshot, frame, timed, &way) || !trim_padding(skb, payload_length(frame)))
+    struct decision decision = {};
+    if (!decide_transit(snapshot, frame, timed, &decision) ||
+        !trim_padding(skb, payload_length(frame)))
         return TC_PASS_ON;
     frame = FRAME_OF(skb);
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
-    pass_on(shared, tally, frame, &way);
-    return send_to_nic(shared, skb, way.port, bpf_ntohl(frame->flow));
+    rewrite_for_next_hop(shared, counters, frame, &decision);
+    return send_to_nic(shared, skb, decision.port, bpf_ntohl(frame->flow));
 }
 
 // On a NIC's ingress: forwards a frame, delivers it, or drops it.
@@ -196,35 +212,35 @@ int dp_receive(struct __sk_buff *skb) {
     const struct shared *shared = get_shared();
     if (!shared || skb->protocol != shared->fabric.ethertype || skb->vlan_present)
         return TC_PASS_ON;
-    struct counters *counters = get_counters();
+    struct cpu_counters *cpu = get_cpu_counters();
     u32 port;
     struct snapshot snapshot;
-    if (!counters || !find_port(shared, skb->ifindex, &port) || !take_snapshot(shared, &snapshot))
+    if (!cpu || !find_port(shared, skb->ifindex, &port) || !take_snapshot(shared, &snapshot))
         return TC_PASS_ON;
-    u64 started = start_timing(shared, counters);
+    u64 started = start_timing(shared, cpu);
     // Some drivers leave all but the Ethernet header in a page.
     if (!IS_READABLE(FRAME_OF(skb), skb))
         bpf_skb_pull_data(skb, HEADERS_LEN);
     struct frame *frame = FRAME_OF(skb);
-    if (!IS_READABLE(frame, skb) || !is_our_data(snapshot.view, port, frame))
+    if (!IS_READABLE(frame, skb) || !is_our_data(snapshot.fib, port, frame))
         return TC_PASS_ON;
 
     u32 frame_length = skb->len, flags = frame->flags, seat = 0;
     enum drop_reason reason =
-        admit(&shared->fabric, snapshot.view, port, frame, frame_length, &seat);
+        admit(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat);
     int verdict;
     if (reason != NO_DROP)
         verdict = is_intact(snapshot) ? drop(reason) : TC_PASS_ON;
     else if (bpf_ntohl(frame->destination) == shared->fabric.me)
-        verdict = arrive(shared, skb, frame);
+        verdict = deliver(shared, skb, frame);
     else
-        verdict = forward(shared, &counters->tally, snapshot, skb, frame, started);
+        verdict = forward(shared, &cpu->counters, snapshot, skb, frame, started);
     if (verdict != TC_PASS_ON)
-        count_received(&counters->tally, port, frame_length);
+        count_received(&cpu->counters, port, frame_length);
     if (verdict != TC_PASS_ON && reason == NO_DROP)
-        count_from(&counters->tally, port, seat, flags, frame_length);
+        count_received_from(&cpu->counters, port, seat, flags, frame_length);
     if (verdict == TC_ACT_REDIRECT)
-        finish_timing(counters, started, 1);
+        finish_timing(cpu, started, 1);
     return verdict;
 }
 
@@ -266,7 +282,7 @@ INLINE int run_xdp_test(struct xdp_test *test, struct xdp_md *context) {
     return (int)bpf_redirect(context->ingress_ifindex, 0);
 }
 
-// In a NIC's driver: forwards a sound frame for another server, and leaves all else to
+// In a NIC's driver: forwards a valid frame for another server, and leaves all else to
 // `dp_receive`.
 SEC("xdp")
 int dp_xdp(struct xdp_md *context) {
@@ -282,29 +298,29 @@ int dp_xdp(struct xdp_md *context) {
     const u32 *works = shared->devices.xdp_works;
     if (bpf_ntohl(frame->destination) == shared->fabric.me || !works[port])
         return XDP_PASS;
-    struct counters *counters = get_counters();
+    struct cpu_counters *cpu = get_cpu_counters();
     struct snapshot snapshot;
-    if (!counters || !take_snapshot(shared, &snapshot) || !is_our_data(snapshot.view, port, frame))
+    if (!cpu || !take_snapshot(shared, &snapshot) || !is_our_data(snapshot.fib, port, frame))
         return XDP_PASS;
 
-    u64 started = start_timing(shared, counters);
+    u64 started = start_timing(shared, cpu);
     u32 frame_length = bpf_xdp_get_buff_len(context), seat = 0;
-    struct way way = {};
-    if (admit(&shared->fabric, snapshot.view, port, frame, frame_length, &seat) != NO_DROP ||
-        !decide_transit(snapshot, frame, started, &way))
+    struct decision decision = {};
+    if (admit(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat) != NO_DROP ||
+        !decide_transit(snapshot, frame, started, &decision))
         return XDP_PASS;
-    u32 nic = shared->devices.nics[way.port];
+    u32 nic = shared->devices.nics[decision.port];
     int padding = (int)(frame_length - HEADERS_LEN - payload_length(frame));
-    if (!nic || !works[way.port] || (padding && bpf_xdp_adjust_tail(context, -padding)))
+    if (!nic || !works[decision.port] || (padding && bpf_xdp_adjust_tail(context, -padding)))
         return XDP_PASS;
     frame = FRAME_OF(context);
     if (!IS_READABLE(frame, context))
         return XDP_PASS;
-    count_received(&counters->tally, port, frame_length);
-    count_from(&counters->tally, port, seat, frame->flags, frame_length);
-    pass_on(shared, &counters->tally, frame, &way);
-    counters->xdp_sent[way.port]++;
-    finish_timing(counters, started, 1);
+    count_received(&cpu->counters, port, frame_length);
+    count_received_from(&cpu->counters, port, seat, frame->flags, frame_length);
+    rewrite_for_next_hop(shared, &cpu->counters, frame, &decision);
+    cpu->xdp_sent[decision.port]++;
+    finish_timing(cpu, started, 1);
     return (int)bpf_redirect(nic, 0);
 }
 

@@ -46,22 +46,24 @@ INLINE u32 payload_length(const struct frame *frame) {
     return bpf_ntohs(frame->length);
 }
 
-// The port that a NIC serves. Returns false for any other device.
+// Sets `port` to the port that a NIC serves. Returns false for any other device.
 INLINE bool find_port(const struct shared *shared, u32 ifindex, u32 *port) {
+    // This is `ifindex == nics[RIGHT]` without a branch, for the verifier: see `maps.h`.
     u64 difference = ifindex ^ shared->devices.nics[RIGHT];
     OPAQUE(difference);
     *port = (difference - 1) >> 63;
     return ifindex == shared->devices.nics[*port];
 }
 
-// Whether this is data that was sent to this NIC. Whatever else there is, is passed on untouched.
-INLINE bool is_our_data(const struct view *view, u32 port, const struct frame *frame) {
-    u64 own = view->macs[port];
+// Whether this is a data frame for this NIC's own address. Any other is passed on untouched.
+INLINE bool is_our_data(const struct fib *fib, u32 port, const struct frame *frame) {
+    u64 own = fib->macs[port];
     return frame->kind < KIND_FIRST_CONTROL && own && receiver_mac(frame) == own;
 }
 
-// Sets `seat` to the sender's, if the frame is admitted.
-INLINE enum drop_reason admit(const struct fabric *fabric, const struct view *view, u32 port,
+// Checks a data frame. Returns the reason to drop it, or else NO_DROP with `seat` set to the
+// sender's.
+INLINE enum drop_reason admit(const struct fabric *fabric, const struct fib *fib, u32 port,
                               const struct frame *frame, u32 frame_length, u32 *seat) {
     u32 destination = bpf_ntohl(frame->destination);
     if (frame->version != VERSION)
@@ -74,57 +76,59 @@ INLINE enum drop_reason admit(const struct fabric *fabric, const struct view *vi
         return DROP_BAD_INDEX;
     if (frame->hops > MAX_HOPS - (destination != fabric->me))
         return DROP_HOP_LIMIT;
-    const struct slot *sender = find(view, KEY_SENDER(port) | sender_mac(frame));
+    const struct slot *sender = find_slot(fib, KEY_SENDER(port) | sender_mac(frame));
     if (!sender)
         return DROP_NOT_NEIGHBOR;
     *seat = sender->seats[0];
     return NO_DROP;
 }
 
-// Returns false if the daemon must take the frame, to search for a detour or to send an ICMP error.
+// Decides a transit frame's next hop. Returns false if the daemon must take the frame, to search
+// for a detour, to fragment it, or to send an ICMP error.
 INLINE bool decide_transit(struct snapshot snapshot, const struct frame *frame, bool timed,
-                           struct way *way) {
+                           struct decision *decision) {
     u32 destination = bpf_ntohl(frame->destination);
-    return decide(snapshot, destination, bpf_ntohl(frame->flow), frame->hops, timed, way) &&
-           payload_length(frame) <= way->neighbor.mtu;
+    return decide(snapshot, destination, bpf_ntohl(frame->flow), frame->hops, timed, decision) &&
+           payload_length(frame) <= decision->neighbor.mtu;
 }
 
-INLINE void address_to(struct frame *frame, const struct neighbor *neighbor) {
+INLINE void set_ethernet_header(struct frame *frame, const struct neighbor *neighbor) {
     frame->addresses_start = neighbor->addresses_start;
     frame->addresses_end = neighbor->addresses_end;
     frame->ethertype = neighbor->ethertype;
 }
 
-INLINE struct link_tally *link_tally(struct tally *tally, u32 port, u32 seat) {
+INLINE struct link_counters *link_counters(struct counters *counters, u32 port, u32 seat) {
     u64 index = port * MAX_SEATS + seat;
     OPAQUE(index);
-    return &tally->links[index % (2 * MAX_SEATS)];
+    return &counters->links[index % (2 * MAX_SEATS)];
 }
 
-INLINE void count_received(struct tally *tally, u32 port, u32 frame_length) {
-    count(&tally->ports[port].received, 1, frame_length);
+INLINE void count_received(struct counters *counters, u32 port, u32 frame_length) {
+    count(&counters->ports[port].received, 1, frame_length);
 }
 
-// Counts an admitted frame for its sender, by the colour that its flags had when it came.
-INLINE void count_from(struct tally *tally, u32 port, u32 seat, u32 flags, u32 frame_length) {
-    count(&link_tally(tally, port, seat)->received[flags & COLOUR], 1, frame_length);
+// Counts an admitted frame on its sender's link, by the colour that it arrived with.
+INLINE void count_received_from(struct counters *counters, u32 port, u32 seat, u32 flags,
+                                u32 frame_length) {
+    count(&link_counters(counters, port, seat)->received[flags & COLOUR], 1, frame_length);
 }
 
 // Gives a frame the present colour, and counts it as sent.
-INLINE void mark_as_sent(const struct shared *shared, struct tally *tally, struct frame *frame,
-                         u32 port, u32 seat) {
+INLINE void mark_as_sent(const struct shared *shared, struct counters *counters,
+                         struct frame *frame, u32 port, u32 seat) {
     u32 colour = READ_ONCE(shared->colour) & COLOUR;
     u32 frame_length = HEADERS_LEN + payload_length(frame);
     frame->flags = colour;
-    count(&tally->ports[port & 1].sent, 1, frame_length);
-    count(&link_tally(tally, port, seat)->sent[colour], 1, frame_length);
+    count(&counters->ports[port & 1].sent, 1, frame_length);
+    count(&link_counters(counters, port, seat)->sent[colour], 1, frame_length);
 }
 
 // Rewrites a frame for its next hop, and counts it as sent.
-INLINE void pass_on(const struct shared *shared, struct tally *tally, struct frame *frame,
-                    const struct way *way) {
-    address_to(frame, &way->neighbor);
+INLINE void rewrite_for_next_hop(const struct shared *shared, struct counters *counters,
+                                 struct frame *frame, const struct decision *decision) {
+    set_ethernet_header(frame, &decision->neighbor);
     frame->hops++;
-    count(&tally->forwarded, 1, payload_length(frame));
-    mark_as_sent(shared, tally, frame, way->port, way->seat);
+    count(&counters->forwarded, 1, payload_length(frame));
+    mark_as_sent(shared, counters, frame, decision->port, decision->seat);
 }

@@ -5,8 +5,8 @@
 
 #define NO_SERVER 0xffffffff
 
-// No route applies to the fabric's own prefixes, even to an address that no server has. Returns
-// whether the address is in one, and if so gives its server.
+// Whether an address is in one of the fabric's own prefixes. If so, `server` is set to the server
+// that has it, or to NO_SERVER. No route applies in these prefixes, even to an unused address.
 INLINE bool is_in_fabric(const struct shared *shared, u32 kind, struct address address,
                          u32 *server) {
     const struct prefix *own = &shared->fabric.prefixes[kind / KIND_IPV6 % 2];
@@ -19,7 +19,8 @@ INLINE bool is_in_fabric(const struct shared *shared, u32 kind, struct address a
     return true;
 }
 
-// An IPv4 address comes first in its field, so that the trie compares no more bytes than it must.
+// The key for looking an address up in a trie. An IPv4 address comes first in its field, so that
+// the trie compares no more bytes than it must.
 INLINE struct route_key route_key(u32 holder, u32 kind, struct address address) {
     const u32 bits_before_address = 64;
     bool is_ipv4 = kind == KIND_IPV4;
@@ -50,6 +51,7 @@ INLINE bool holds(u32 server, u32 kind, struct address address) {
     return holds_address(server, kind, address.high, address.low);
 }
 
+// Rendezvous hashing: a flow goes to the holder for which this weight is highest.
 INLINE u64 rendezvous_weight(u32 flow, u32 holder) {
     u64 value = (u64)flow << 32 | holder;
     value = (value ^ value >> 30) * 0xbf58476d1ce4e5b9ULL;

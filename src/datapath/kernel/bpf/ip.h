@@ -16,12 +16,14 @@ enum protocol {
     SCTP = 132,
 };
 
+// Which part of its datagram a packet is.
 enum part {
     WHOLE_DATAGRAM,
     FIRST_FRAGMENT,
     LATER_FRAGMENT,
 };
 
+// What `parse_ip` has read from an IP header.
 struct packet {
     struct address source;
     struct address destination;
@@ -125,8 +127,9 @@ INLINE u32 tcp_headers_length(struct __sk_buff *skb, u32 start, const struct pac
     return packet->header_length + (data_offset >> 4) * 4;
 }
 
-// The two halves of a 128-bit product, exclusive-ored. BPF multiplies 64 bits at most, so the upper
-// half is put together from four products of 32 bits.
+// One step of the flow hash: multiplies by a constant, and XORs the two halves of the 128-bit
+// product. BPF multiplies 64 bits at most, so the upper half is put together from four products of
+// 32 bits.
 GLOBAL u64 fold(u64 state, u64 word) {
     const u64 factor = 0x9e3779b97f4a7c15ULL, half = 0xffffffff;
     u64 value = state ^ word;

@@ -48,6 +48,7 @@ struct address {
     u64 low;
 };
 
+// One of the fabric's own prefixes.
 struct prefix {
     struct address network;
     struct address mask;
@@ -83,8 +84,8 @@ struct devices {
     u32 xdp_works[2];
 };
 
-// The Ethernet header of a frame to one neighbour, and the longest IP packet that it may carry.
-// An MTU of zero says that the neighbour is not up.
+// An adjacency: the Ethernet header of a frame to one neighbour, and the longest IP packet that the
+// frame may carry. An MTU of zero says that the neighbour is not up.
 struct neighbor {
     u64 addresses_start;
     u32 addresses_end;
@@ -116,8 +117,8 @@ struct frontier {
     u32 fastest_digit;
 };
 
-// The servers, the neighbours and the faults at one moment.
-struct view {
+// A copy of the daemon's FIB: the servers, the neighbours and the faults at one moment.
+struct fib {
     u64 generation;
     u32 routing;
     u32 damaged;
@@ -137,15 +138,17 @@ struct xdp_test {
     u64 frame[XDP_TEST_WORDS];
 };
 
+// Indices into `bounds`.
 enum histogram_kind {
     DECISION_TIME,
     DELAY,
     PATH_HOPS,
 };
 
+// Everything that the daemon tells the programs, except routes and the table of moves.
 struct shared {
     u64 lease_until;
-    u64 current_view;
+    u64 current_fib;
     u64 routes_lag;
     u64 colour;
     struct fabric fabric;
@@ -154,7 +157,7 @@ struct shared {
     u64 bounds[3][HISTOGRAM_BOUNDS];
     u64 fragments[FRAGMENT_SLOTS];
     u64 detours[DETOUR_SETS][DETOUR_WAYS];
-    struct view views[2];
+    struct fib fibs[2];
 };
 
 struct {
@@ -189,7 +192,8 @@ struct nearest {
     u32 servers[MAX_NEAREST];
 };
 
-// Where an address leads. A prefix without a reachable holder is left out, so a shorter one wins.
+// Maps an address to its nearest holders. A prefix without a reachable holder is left out, so that
+// a shorter one matches.
 struct {
     __uint(type, BPF_MAP_TYPE_LPM_TRIE);
     __uint(map_flags, BPF_F_NO_PREALLOC);
@@ -212,31 +216,34 @@ INLINE struct shared *get_shared(void) {
     return bpf_map_lookup_elem(&dp_shared, &first);
 }
 
-// The view that one packet is handled by. The daemon writes the other view and then swaps the two.
+// The FIB that one packet is handled by. There are two copies: the daemon writes the one that is
+// not in force, and then swaps them.
 struct snapshot {
-    const struct view *view;
+    const struct fib *fib;
     u32 index;
     u64 generation;
 };
 
-// Returns false if there is no view to forward by. That is so once the daemon has failed to renew
-// its lease, because it is paused or dead.
+// Returns false if the programs must not forward: the lease has run out because the daemon is
+// paused or dead, the FIB is unusable, or there is no host device.
 INLINE bool take_snapshot(const struct shared *shared, struct snapshot *snapshot) {
     if (bpf_ktime_get_coarse_ns() >= READ_ONCE(shared->lease_until))
         return false;
-    snapshot->index = READ_ONCE(shared->current_view) & 1;
-    snapshot->view = &shared->views[snapshot->index];
-    snapshot->generation = READ_ONCE(snapshot->view->generation);
+    snapshot->index = READ_ONCE(shared->current_fib) & 1;
+    snapshot->fib = &shared->fibs[snapshot->index];
+    snapshot->generation = READ_ONCE(snapshot->fib->generation);
     return snapshot->generation && READ_ONCE(shared->devices.host);
 }
 
-// As with a seqlock: a program that was held up across two updates may have read half of each.
+// Whether the FIB is unchanged since the snapshot, as a seqlock's reader checks. A program that was
+// held up across two updates may have read half of each.
 INLINE bool is_intact(struct snapshot snapshot) {
     asm volatile("" ::: "memory");
-    return READ_ONCE(snapshot.view->generation) == snapshot.generation;
+    return READ_ONCE(snapshot.fib->generation) == snapshot.generation;
 }
 
-// The kinds of key in a view's table. What each is about fills the 48 bits below.
+// A key of the FIB's hash table has its kind in the highest 16 bits, and its subject in the 48
+// below. `../table.rs` describes each kind.
 #define KEY_SENDER(port) ((u64)(1 + (port)) << 48)
 #define KEY_SWITCH (3ULL << 48)
 #define KEY_SEAT (4ULL << 48)
@@ -245,13 +252,12 @@ INLINE bool is_intact(struct snapshot snapshot) {
 // The daemon puts no key further than this from its home slot.
 #define MAX_PROBES 16
 
-// Finds a key by linear probing.
-INLINE const struct slot *find(const struct view *view, u64 key) {
+// Finds a key in the FIB's hash table, by linear probing. Returns NULL if it is not there.
+INLINE const struct slot *find_slot(const struct fib *fib, u64 key) {
     u32 home = (key * 0x9e3779b97f4a7c15ULL) >> 48;
 #pragma clang loop unroll(full)
     for (u32 probe = 0; probe < MAX_PROBES; probe++) {
-        const struct slot *slot =
-            &view->table[(home + probe) & view->table_mask & (TABLE_SLOTS - 1)];
+        const struct slot *slot = &fib->table[(home + probe) & fib->table_mask & (TABLE_SLOTS - 1)];
         if (slot->key == key)
             return slot;
         if (!slot->key)

@@ -6,17 +6,18 @@
 
 #include "maps.h"
 
-// Digits are packed `digit_bits` each, the lowest first.
+// One digit of a row, whose digits are packed `digit_bits` each, the lowest first.
 INLINE u32 digit_at(const struct fabric *fabric, u64 digits, u32 position) {
     return digits >> (position * fabric->digit_bits) & ((1U << fabric->digit_bits) - 1);
 }
 
-// Layers come in the order of their digit's value, and then of its position.
-GLOBAL int is_beyond_last_layer(u32 view_index, u64 digits) {
+// Whether a row comes after the last layer that has servers. Layers come in the order of their
+// digit's value, and then of its position.
+GLOBAL int is_beyond_last_layer(u32 fib_index, u64 digits) {
     const struct shared *shared = get_shared();
     if (!shared)
         return true;
-    const struct frontier *frontier = &shared->views[view_index & 1].frontier;
+    const struct frontier *frontier = &shared->fibs[fib_index & 1].frontier;
     u32 last_layer = frontier->value * MAX_COLUMNS + frontier->position, margins = 0;
 #pragma clang loop unroll(full)
     for (u32 position = 0; position < MAX_COLUMNS; position++) {
@@ -31,28 +32,29 @@ GLOBAL int is_beyond_last_layer(u32 view_index, u64 digits) {
 
 // Whether the usual path to a destination could meet a retired server. Like a Bloom filter, this
 // may say yes in error, but never no.
-GLOBAL int may_pass_retired(u32 view_index, u64 goal_digits) {
+GLOBAL int may_pass_retired(u32 fib_index, u64 goal_digits) {
     const struct shared *shared = get_shared();
     if (!shared)
         return true;
-    const struct view *view = &shared->views[view_index & 1];
+    const struct fib *fib = &shared->fibs[fib_index & 1];
     u64 all_match = 1;
 #pragma clang loop unroll(full)
     for (u32 position = 0; position < MAX_COLUMNS; position++) {
         if (position >= READ_ONCE(shared->fabric.k))
             break;
         u32 digit = digit_at(&shared->fabric, goal_digits, position);
-        all_match &= view->digits_past_retired[position] >> digit % 64;
+        all_match &= fib->digits_past_retired[position] >> digit % 64;
     }
     return (int)all_match;
 }
 
-// This and `is_filled` are for a server that is not beyond the last layer.
+// Whether a row is in the last layer, given that it is not beyond it.
 INLINE bool is_in_last_layer(const struct fabric *fabric, const struct frontier *frontier,
                              u64 digits) {
     return digit_at(fabric, digits, frontier->position) == frontier->value;
 }
 
+// Whether the fill order has reached a server, given that its row is not beyond the last layer.
 INLINE bool is_filled(const struct fabric *fabric, const struct frontier *frontier, u32 column,
                       u64 digits) {
     if (!is_in_last_layer(fabric, frontier, digits) || frontier->full_columns >> column & 1)

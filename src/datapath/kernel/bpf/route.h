@@ -8,11 +8,13 @@
 #include "counters.h"
 #include "members.h"
 
-// A hop is the port in bit 8 and the neighbour's seat below it: an index into a view's neighbours.
+// A hop is the port in bit 8 and the neighbour's seat below it: an index into the FIB's
+// `neighbors`.
 #define NO_HOP (-1)
 #define HOP_PORT(hop) ((hop) >> 8 & 1)
 
-// From so many hops on, a frame no longer avoids drained servers: see `forwarding/forwarder.rs`.
+// After this many hops a frame is "late", and no longer avoids drained servers: see
+// `forwarding/forwarder.rs`.
 #define LATE_HOPS 32
 // The diameter of a fabric of 16 columns.
 #define MAX_DIAMETER 22
@@ -27,7 +29,8 @@ enum move {
     MOVE_D,
 };
 
-// A server on the way to a destination. Digits are packed `digit_bits` each, the lowest first.
+// A position on a path, with the path's destination, which is called the goal. Digits are packed
+// `digit_bits` each, the lowest first.
 struct journey {
     u64 digits;
     u64 goal_digits;
@@ -38,7 +41,7 @@ struct journey {
     u32 differing;
 };
 
-// One hop across a switch, which is known by the index of the server in its first seat.
+// One hop across a switch. The switch is identified by the index of the server in its first seat.
 struct crossing {
     u32 hop;
     u32 from_seat;
@@ -58,6 +61,7 @@ INLINE u32 wrap(u32 value, u32 k) {
     return less + (k & (u32)((int)less >> 31));
 }
 
+// A journey that stands at this server.
 INLINE struct journey begin_journey(const struct fabric *fabric, u32 destination) {
     struct journey journey = {
         .column = fabric->column,
@@ -109,7 +113,7 @@ INLINE u32 shortest_move(const struct fabric *fabric, const struct journey *jour
     return *moves >> (index % 2 * 32 + slot * 2) & 3;
 }
 
-// Makes a move, which sets one digit to the destination's.
+// Advances a journey by one move, which sets one digit to the destination's.
 INLINE struct crossing advance(const struct fabric *fabric, struct journey *journey, u32 move) {
     u32 leaves_right = (move ^ move >> 1) & 1; // B and C
     u32 arrives_left = move >> 1;              // C and D
@@ -131,20 +135,21 @@ INLINE struct crossing advance(const struct fabric *fabric, struct journey *jour
     };
 }
 
-// Only a damaged switch is in the table. Its slot names seats that all reach each other, and a seat
-// for which that is not the whole truth has a slot of its own.
-GLOBAL int damaged_link_works(u32 view_index, u32 first_server, u32 from_seat, u32 to_seat) {
+// Whether two seats of a damaged switch reach each other. The switch's slot in the hash table has a
+// set of seats that all reach each other, and a seat that is an exception has a slot of its own.
+GLOBAL int damaged_link_works(u32 fib_index, u32 first_server, u32 from_seat, u32 to_seat) {
     const struct shared *shared = get_shared();
     if (!shared)
         return false;
-    const struct view *view = &shared->views[view_index & 1];
-    const struct slot *own = find(view, KEY_SEAT | (u64)from_seat << 32 | first_server);
+    const struct fib *fib = &shared->fibs[fib_index & 1];
+    const struct slot *own = find_slot(fib, KEY_SEAT | (u64)from_seat << 32 | first_server);
     if (own)
         return has_seat(own, to_seat);
-    const struct slot *common = find(view, KEY_SWITCH | first_server);
+    const struct slot *common = find_slot(fib, KEY_SWITCH | first_server);
     return common && has_seat(common, from_seat) && has_seat(common, to_seat);
 }
 
+// The first hop of the cached detour to a destination, or NO_HOP: see `../detours.rs`.
 INLINE int known_detour(const struct shared *shared, u32 destination, bool late) {
     const u64 in_use = 1ULL << 63, hop_bits = 0x1ffULL << 32;
     u64 wanted = in_use | (u64)late << 41 | destination;
@@ -161,79 +166,79 @@ INLINE int known_detour(const struct shared *shared, u32 destination, bool late)
 // Takes the next hop of a flow's usual path. Returns NO_HOP if its link is broken, or if it leads
 // to a missing server, or to a drained one that is to be avoided. DPillarSP could loop with a
 // detour, so here it gives way to MIN_ECMP.
-GLOBAL int take_usual_hop(u32 view_index, struct journey *journey, u32 flow, u32 late) {
+GLOBAL int take_usual_hop(u32 fib_index, struct journey *journey, u32 flow, u32 late) {
     const struct shared *shared = get_shared();
     if (!shared || !journey)
         return NO_HOP;
-    const struct view *view = &shared->views[view_index & 1];
+    const struct fib *fib = &shared->fibs[fib_index & 1];
     const struct fabric *fabric = &shared->fabric;
-    u32 move = shortest_move(fabric, journey, view->routing, flow);
+    u32 move = shortest_move(fabric, journey, fib->routing, flow);
     struct crossing crossing = advance(fabric, journey, move);
-    if (view->frontier.partial &&
-        !is_filled(fabric, &view->frontier, journey->column, journey->digits))
+    if (fib->frontier.partial &&
+        !is_filled(fabric, &fib->frontier, journey->column, journey->digits))
         return NO_HOP;
-    if (view->retired && find(view, KEY_RETIRED | server_of(fabric, journey)))
+    if (fib->retired && find_slot(fib, KEY_RETIRED | server_of(fabric, journey)))
         return NO_HOP;
-    if (view->damaged && find(view, KEY_SWITCH | crossing.first_server) &&
-        !damaged_link_works(view_index, crossing.first_server, crossing.from_seat,
+    if (fib->damaged && find_slot(fib, KEY_SWITCH | crossing.first_server) &&
+        !damaged_link_works(fib_index, crossing.first_server, crossing.from_seat,
                             crossing.hop % MAX_SEATS))
         return NO_HOP;
-    if (view->drained && !late && !has_arrived(journey) &&
-        find(view, KEY_DRAINED | server_of(fabric, journey)))
+    if (fib->drained && !late && !has_arrived(journey) &&
+        find_slot(fib, KEY_DRAINED | server_of(fabric, journey)))
         return NO_HOP;
     return (int)crossing.hop;
 }
 
-// The first hop of the flow's usual path, if all of that path still works.
-INLINE int whole_usual_path(u32 view_index, struct journey *journey, u32 flow, bool late) {
-    int first_hop = take_usual_hop(view_index, journey, flow, late), hop = first_hop;
+// The first hop of the flow's usual path if all of that path still works, and otherwise NO_HOP.
+INLINE int whole_usual_path(u32 fib_index, struct journey *journey, u32 flow, bool late) {
+    int first_hop = take_usual_hop(fib_index, journey, flow, late), hop = first_hop;
 #pragma clang loop unroll(full)
     for (u32 hops = 1; hops < MAX_DIAMETER; hops++)
         if (hop != NO_HOP && !has_arrived(journey))
-            hop = take_usual_hop(view_index, journey, flow, late);
+            hop = take_usual_hop(fib_index, journey, flow, late);
     return hop == NO_HOP ? NO_HOP : first_hop;
 }
 
 // The next hop to another server of the fabric, for a frame that has taken `hops` hops.
-GLOBAL int next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
+GLOBAL int next_hop(u32 fib_index, u32 destination, u32 flow, u32 hops) {
     const struct shared *shared = get_shared();
     if (!shared)
         return NO_HOP;
-    const struct view *view = &shared->views[view_index & 1];
+    const struct fib *fib = &shared->fibs[fib_index & 1];
     const struct fabric *fabric = &shared->fabric;
     struct journey journey = begin_journey(fabric, destination);
     bool late = hops >= LATE_HOPS;
-    bool may_break = view->damaged || view->drained || late;
-    if (view->frontier.partial) {
+    bool may_break = fib->damaged || fib->drained || late;
+    if (fib->frontier.partial) {
         // A server that has only just been added is beyond the frontier, but has a detour.
-        if (is_beyond_last_layer(view_index, journey.goal_digits))
+        if (is_beyond_last_layer(fib_index, journey.goal_digits))
             return known_detour(shared, destination, late);
-        may_break = may_break || is_in_last_layer(fabric, &view->frontier, journey.digits) ||
-                    is_in_last_layer(fabric, &view->frontier, journey.goal_digits);
+        may_break = may_break || is_in_last_layer(fabric, &fib->frontier, journey.digits) ||
+                    is_in_last_layer(fabric, &fib->frontier, journey.goal_digits);
     }
-    if (may_break || (view->retired && may_pass_retired(view_index, journey.goal_digits))) {
-        int hop = whole_usual_path(view_index, &journey, flow, late);
+    if (may_break || (fib->retired && may_pass_retired(fib_index, journey.goal_digits))) {
+        int hop = whole_usual_path(fib_index, &journey, flow, late);
         return hop != NO_HOP ? hop : known_detour(shared, destination, late);
     }
-    u32 move = view->routing == SP ? MOVE_C
-               : view->routing == SP_ANTICLOCKWISE
+    u32 move = fib->routing == SP ? MOVE_C
+               : fib->routing == SP_ANTICLOCKWISE
                    ? MOVE_A
-                   : shortest_move(fabric, &journey, view->routing, flow);
+                   : shortest_move(fabric, &journey, fib->routing, flow);
     return (int)advance(fabric, &journey, move).hop;
 }
 
 // `next_hop`, with its duration recorded, less the time that reading the clock takes.
-GLOBAL int timed_next_hop(u32 view_index, u32 destination, u32 flow, u32 hops) {
+GLOBAL int timed_next_hop(u32 fib_index, u32 destination, u32 flow, u32 hops) {
     u64 before = bpf_ktime_get_ns();
     u64 start = bpf_ktime_get_ns();
-    int hop = next_hop(view_index, destination, flow, hops);
+    int hop = next_hop(fib_index, destination, flow, hops);
     u64 spent = bpf_ktime_get_ns() - start, overhead = start - before;
     observe_decision(spent > overhead ? spent - overhead : 0);
     return hop;
 }
 
 // Where a frame goes next.
-struct way {
+struct decision {
     u32 port;
     u32 seat;
     struct neighbor neighbor;
@@ -241,13 +246,13 @@ struct way {
 
 // Returns false if the daemon must decide: no path is left, or a detour is not yet known.
 INLINE bool decide(struct snapshot snapshot, u32 destination, u32 flow, u32 hops, bool timed,
-                   struct way *way) {
+                   struct decision *decision) {
     int hop = timed ? timed_next_hop(snapshot.index, destination, flow, hops)
                     : next_hop(snapshot.index, destination, flow, hops);
     if (hop == NO_HOP)
         return false;
-    way->port = HOP_PORT(hop);
-    way->seat = (u32)hop % MAX_SEATS;
-    way->neighbor = snapshot.view->neighbors[(u32)hop % (2 * MAX_SEATS)];
-    return way->neighbor.mtu && is_intact(snapshot);
+    decision->port = HOP_PORT(hop);
+    decision->seat = (u32)hop % MAX_SEATS;
+    decision->neighbor = snapshot.fib->neighbors[(u32)hop % (2 * MAX_SEATS)];
+    return decision->neighbor.mtu && is_intact(snapshot);
 }
