@@ -1,4 +1,4 @@
-//! The programs' counters, read as the workers' are.
+//! Reads the programs' counters, which have the same layout as the workers'.
 
 use std::sync::Arc;
 
@@ -6,24 +6,33 @@ use super::Maps;
 use crate::forwarding::counters::{Counters, KernelCounters};
 use crate::topology::Port;
 
-struct OfCpu(Arc<Maps>, usize);
+/// A reference to one CPU's counters that keeps their mapping alive.
+struct CpuCountersRef {
+    maps: Arc<Maps>,
+    cpu: usize,
+}
 
 impl Maps {
-    /// One for each CPU.
+    /// The counters of each CPU.
     pub fn counter_set(self: &Arc<Self>) -> Vec<KernelCounters> {
-        let of_cpu = |cpu| Arc::new(OfCpu(self.clone(), cpu)) as KernelCounters;
+        let of_cpu = |cpu| {
+            Arc::new(CpuCountersRef {
+                maps: self.clone(),
+                cpu,
+            }) as KernelCounters
+        };
         (0..self.counters.len()).map(of_cpu).collect()
     }
 
-    /// Frames that the XDP program has sent out of a port.
+    /// The number of frames that the XDP program has sent out of a port.
     pub fn sent_by_xdp(&self, port: Port) -> u64 {
         let cpus = self.counters.iter();
         cpus.map(|cpu| cpu.xdp_sent[port.index()].get()).sum()
     }
 }
 
-impl AsRef<Counters> for OfCpu {
+impl AsRef<Counters> for CpuCountersRef {
     fn as_ref(&self) -> &Counters {
-        &self.0.counters[self.1].counters
+        &self.maps.counters[self.cpu].counters
     }
 }

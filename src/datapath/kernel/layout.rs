@@ -10,41 +10,49 @@ use crate::forwarding::counters::{Counter, Counters, DELAY_BOUNDS};
 use crate::topology::{MAX_K, MAX_N};
 
 pub const MAX_SEATS: usize = MAX_N as usize;
+/// The size of a FIB's hash table: see `table.rs`.
 pub const TABLE_SLOTS: usize = 16384;
+/// The sets of the detour cache, and the ways in each: see `detours.rs`.
 pub const DETOUR_SETS: usize = 16384;
 pub const DETOUR_WAYS: usize = 4;
 const FRAGMENT_SLOTS: usize = 32;
+/// The room for a challenge frame, in words of 64 bits.
 const XDP_TEST_WORDS: usize = 12;
 
+/// The one element of the map `dp_shared`: `struct shared`.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Shared {
-    /// On the monotonic clock, in nanoseconds. From then on the programs pass everything on.
+pub struct SharedMemory {
+    /// When the lease ends, in nanoseconds of the monotonic clock. From then on the programs pass
+    /// everything to the daemon.
     pub lease_until: AtomicU64,
-    /// Which of the two views is in force. The other is the next to be written.
-    pub current_view: AtomicU64,
-    /// Not zero while the tries lack some of the route table. The programs then drop no packet for
-    /// its addresses, but leave it to the daemon.
+    /// The index in `fibs` of the copy that is in force. The other is the next to be written.
+    pub current_fib: AtomicU64,
+    /// Not zero while the tries lack some of the route table. The programs then drop no packet
+    /// because of its addresses, but leave it to the daemon.
     pub routes_lag: AtomicU64,
-    /// What data frames are marked with: 0 or 1.
+    /// The colour that data frames are marked with: 0 or 1.
     pub colour: AtomicU64,
-    pub fabric: Fabric,
+    pub fabric: FabricConstants,
     pub devices: Devices,
-    /// By port.
-    pub xdp_tests: [XdpTest; 2],
-    /// The buckets of the histograms of decision time, of delay, and of path length.
+    /// Indexed by `Port::index`.
+    pub xdp_tests: [XdpTestRequest; 2],
+    /// The upper bounds of the buckets, in the histograms of decision time, delay and path length.
     pub bounds: [[AtomicU64; DELAY_BOUNDS.len()]; 3],
-    /// The programs' own: the flow hashes of fragmented datagrams.
+    /// The flow hashes of recent fragmented datagrams. Only the programs use them.
     _fragments: [AtomicU64; FRAGMENT_SLOTS],
+    /// The detour cache: see `detours.rs`.
     pub detours: [[AtomicU64; DETOUR_WAYS]; DETOUR_SETS],
-    pub views: [FibHeader; 2],
+    pub fibs: [KernelFib; 2],
 }
 
-/// What never changes while the daemon runs.
+/// What never changes while the daemon runs: `struct fabric`.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Fabric {
+pub struct FabricConstants {
+    /// The number of columns, which is also the number of digits in a row.
     pub k: AtomicU32,
+    /// The base of a row's digits: n/2.
     pub m: AtomicU32,
     pub rows: AtomicU32,
     pub servers: AtomicU32,
@@ -52,32 +60,35 @@ pub struct Fabric {
     pub me: AtomicU32,
     pub column: AtomicU32,
     pub row: AtomicU32,
-    /// The bits that any digit fits in.
+    /// The number of bits that any digit fits in.
     pub digit_bits: AtomicU32,
-    /// This server's digits, of so many bits each, the lowest first.
+    /// This server's digits, packed `digit_bits` each, the lowest first.
     pub digits: AtomicU64,
-    /// 2^(31 + `digit_bits`) / m, rounded up.
+    /// 2^(31 + `digit_bits`) / m, rounded up, with which the programs divide by m.
     pub reciprocal: AtomicU64,
-    /// m^i.
+    /// The place value of each digit: m^i at index i.
     pub weights: [AtomicU32; MAX_K as usize],
-    /// In network byte order.
+    /// The fabric's EtherType, in network byte order.
     pub ethertype: AtomicU32,
     /// Whether to sample how long packets take.
     pub timed: AtomicU32,
     /// The fabric's own prefixes: IPv4's, then IPv6's.
-    pub prefixes: [Prefix; 2],
+    pub prefixes: [FabricPrefix; 2],
 }
 
-/// An address is its higher and then its lower 64 bits. An IPv4 address is the lowest 32.
+/// One of the fabric's own prefixes: `struct prefix`. An address is stored as its higher and then
+/// its lower 64 bits, and an IPv4 address is the lowest 32.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Prefix {
+pub struct FabricPrefix {
     pub network: [AtomicU64; 2],
     pub mask: [AtomicU64; 2],
+    /// Zero if the fabric has no prefix of this family.
     pub enabled: AtomicU64,
 }
 
-/// Interface indices, or zero. While `host` is zero the programs pass everything on.
+/// The [`Wiring`](super::Wiring): interface indices, or zero for none. While `host` is zero the
+/// programs pass everything to the daemon.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Devices {
@@ -88,47 +99,54 @@ pub struct Devices {
     pub outer: AtomicU32,
     pub host_mtu: AtomicU32,
     pub host_offloads: AtomicU32,
-    /// By port: whether a frame that XDP sends there has been seen to arrive.
+    /// For each port, whether a frame that XDP sent there has been seen to arrive.
     pub xdp_works: [AtomicU32; 2],
 }
 
+/// Asks the XDP program to overwrite an answer with a challenge, and send that: `struct xdp_test`.
+/// See `xdp_test.rs`.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct XdpTest {
+pub struct XdpTestRequest {
     /// The nonce of the answer to overwrite, as its bytes lie in the frame. The program clears it.
     pub trigger: AtomicU64,
+    /// The challenge to send.
     pub frame: [AtomicU64; XDP_TEST_WORDS],
 }
 
+/// The programs' copy of a FIB: `struct fib`. `fib.rs` and `table.rs` write it.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct FibHeader {
-    /// Different for each view, and zero while this one is being written or cannot be used.
+pub struct KernelFib {
+    /// Different for each FIB, and zero while this copy is being written or cannot be used.
     pub generation: AtomicU64,
+    /// A value of `enum routing`.
     pub routing: AtomicU32,
-    /// Whether any link is broken, and whether any server is drained.
+    /// Whether any link is broken.
     pub damaged: AtomicU32,
+    /// Whether any server is drained.
     pub drained: AtomicU32,
-    /// One less than the number of slots in use, which is a power of two.
+    /// One less than the number of slots of `table` in use, which is a power of two.
     pub table_mask: AtomicU32,
     /// Whether any server is retired.
     pub retired: AtomicU64,
-    /// By position, a bit for each digit modulo 64. The usual path from this server can meet a
-    /// retired one only if every digit of its destination has its bit set.
+    /// For each position in a row, a bit for each digit modulo 64. The usual path from this server
+    /// can meet a retired one only if every digit of its destination has its bit set.
     pub digits_past_retired: [AtomicU64; MAX_K as usize],
     pub frontier: Frontier,
-    /// By port: this server's MAC address, with its first byte lowest.
+    /// This server's MAC address on each port, with its first byte lowest.
     pub macs: [AtomicU64; 2],
-    /// By port and seat: 14 bytes of Ethernet header, and two of MTU.
+    /// The adjacencies, indexed by port and seat: 14 bytes of Ethernet header, and two of MTU.
     pub neighbors: [[[AtomicU64; 2]; MAX_SEATS]; 2],
-    pub table: [Slot; TABLE_SLOTS],
+    pub table: [TableSlot; TABLE_SLOTS],
 }
 
 /// Where the fill order stops, for the servers that may carry transit traffic.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Frontier {
-    /// The last server's digits, packed from `fastest_digit` upwards and round.
+    /// The last server's digits, packed with `fastest_digit` lowest and wrapping round, so that
+    /// rows packed alike compare in the fill order.
     pub last_row: AtomicU64,
     /// If this is zero the order is filled to its end, and the other fields mean nothing.
     pub partial: AtomicU32,
@@ -137,28 +155,33 @@ pub struct Frontier {
     pub value: AtomicU32,
     /// A bit for each column that is filled before the last server's.
     pub full_columns: AtomicU32,
+    /// The last server's column.
     pub last_column: AtomicU32,
+    /// The position of the digit that changes fastest as that column of the last layer is filled.
     pub fastest_digit: AtomicU32,
 }
 
+/// A slot of the hash table: `struct slot`. A key of zero marks it as empty.
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Slot {
+pub struct TableSlot {
     pub key: AtomicU64,
+    /// The value: a bit for each seat, or for a sender the number of its seat.
     pub seats: [AtomicU64; MAX_SEATS / 64],
 }
 
-/// What the programs have counted on one CPU.
+/// What the programs have counted on one CPU: `struct cpu_counters`.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct CpuCounters {
     pub counters: Counters,
-    /// By port: those of the frames sent that XDP sent.
+    /// For each port, how many of the frames sent there were sent by XDP.
     pub xdp_sent: [Counter; 2],
+    /// The state of the sampling of delays. Only the programs use it.
     _sampling: [Counter; 2],
 }
 
-/// The bits that any digit of a row fits in.
+/// The number of bits that any digit of a row fits in.
 pub fn digit_bits(fabric: crate::topology::Fabric) -> u32 {
     fabric.m().next_power_of_two().ilog2()
 }
@@ -167,7 +190,8 @@ pub fn digit_bits(fabric: crate::topology::Fabric) -> u32 {
 pub fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
     let mut chunks = bytes.chunks(8);
     for word in words {
-        let (chunk, mut whole) = (chunks.next().unwrap_or_default(), [0; 8]);
+        let chunk = chunks.next().unwrap_or_default();
+        let mut whole = [0; 8];
         whole[..chunk.len()].copy_from_slice(chunk);
         word.store(u64::from_ne_bytes(whole), Relaxed);
     }

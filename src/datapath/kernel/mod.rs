@@ -1,13 +1,28 @@
-//! The optional kernel path: BPF programs that handle ordinary frames, and what steers them.
+//! The optional kernel path: eBPF programs that handle ordinary packets, and the code that controls
+//! them.
 //!
-//! The programs' source is in `bpf/`. They decide by a copy of the node's view, which the control
-//! thread keeps in memory that it shares with them. They pass whatever they cannot finish to the
-//! workers, so the user-space path is always there behind them.
+//! The programs forward by a copy of the FIB, which the control thread keeps in memory that it
+//! shares with them. They pass whatever they cannot finish to the workers, so the user-space path
+//! is always there behind them.
+//!
+//! | file | job |
+//! |---|---|
+//! | `bpf/` | The programs, in C. Start at `dpillar.bpf.c`, and run `build.sh` after a change. |
+//! | `programs.rs` | Loads the programs, and attaches them to devices. |
+//! | `layout.rs` | The structures in the shared memory. |
+//! | `maps.rs`, `counters.rs` | Map that memory, write its constants, and read the counters. |
+//! | `steering.rs` | The control thread's interface, which drives the rest. |
+//! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
+//! | `routes.rs` | Writes the route table to two LPM tries. |
+//! | `detours.rs` | The cache of detours, which the workers fill. |
+//! | `xdp_test.rs` | Checks at run time that the frames that XDP sends do arrive. |
+//! | `differential/` | Tests that the programs and the workers treat every packet alike. |
 
 mod counters;
 mod detours;
 #[cfg(test)]
 mod differential;
+mod fib;
 mod layout;
 mod maps;
 mod programs;

@@ -1,4 +1,4 @@
-//! Loads the programs, and attaches them to devices beside whatever else is there.
+//! Loads the eBPF programs, and attaches them to devices without disturbing other programs there.
 
 use std::sync::Arc;
 
@@ -15,18 +15,19 @@ use crate::routing::Router;
 
 /// Built by `bpf/build.sh`.
 static OBJECT: &[u8] = include_bytes_aligned!("bpf/dpillar.bpf.o");
-/// Before this, attaching a program or changing a map needs CAP_BPF again, which is given up once
-/// the programs are loaded.
+/// On older kernels, attaching a program or changing a map needs CAP_BPF, which the daemon drops
+/// once the programs are loaded.
 const OLDEST_KERNEL: KernelVersion = KernelVersion::new(5, 19, 0);
-/// From this on, tc programs attach by a link (tcx), which ends with the process.
+/// From this version on, tc programs attach by a BPF link (tcx), which ends with the process.
 const TCX_KERNEL: KernelVersion = KernelVersion::new(6, 6, 0);
 const FILTER_HANDLE: TcHandle = TcHandle::new(0, 1);
 
+/// The programs and their maps, loaded into the kernel.
 pub struct Programs {
     object: Ebpf,
     pub maps: Arc<Maps>,
-    /// Without tcx, the priority of this daemon's filters. It is the EtherType, so that the daemons
-    /// of two fabrics can share a NIC.
+    /// The priority of this daemon's tc filters, or `None` on a kernel with tcx. It is the
+    /// EtherType, so that the daemons of two fabrics can share a NIC.
     pub filter_priority: Option<u16>,
 }
 
@@ -40,7 +41,7 @@ pub enum Hook {
     NicDriver,
 }
 
-/// Dropping it takes the program off its device.
+/// A program that is attached to a device. Dropping this detaches it.
 #[allow(dead_code, reason = "a link is held only to be dropped")]
 pub enum Attachment {
     Tc(SchedClassifierLink),
@@ -64,8 +65,8 @@ impl Hook {
 }
 
 impl Programs {
-    /// Needs CAP_BPF and CAP_NET_ADMIN. The programs do nothing until they are given a wiring, a
-    /// view and a lease, the last two through the [`Steering`].
+    /// Loads the programs, which needs CAP_BPF and CAP_NET_ADMIN. They do nothing until they are
+    /// given a wiring, a FIB and a lease, the last two through the [`Steering`].
     pub fn load(config: &Config, router: &Router) -> Result<(Self, Steering)> {
         let version = KernelVersion::current()
             .ok()
@@ -105,8 +106,9 @@ impl Programs {
         Ok((programs, steering))
     }
 
-    /// Replaces nobody else's program: a tc program goes after those that are there, and an XDP
-    /// program is refused if there is one.
+    /// Attaches a hook's program to the device with this interface index and name. It replaces
+    /// nobody else's program: a tc program goes after those that are there, and an XDP program is
+    /// refused if there is one.
     pub fn attach(&mut self, hook: Hook, index: u32, name: &str) -> Result<Attachment> {
         let priority = self.filter_priority;
         let program = self.program(hook)?;
@@ -118,13 +120,14 @@ impl Programs {
         let direction = hook.direction();
         let options = match priority {
             None => TcAttachOptions::TcxOrder(LinkOrder::last()),
-            Some(priority) => TcAttachOptions::Netlink(clear_way(name, direction, priority)?),
+            Some(priority) => TcAttachOptions::Netlink(prepare_filter(name, direction, priority)?),
         };
         let program: &mut SchedClassifier = program.try_into()?;
         let link = program.attach_with_options(name, direction, options)?;
         Ok(Attachment::Tc(program.take_link(link)?))
     }
 
+    /// The program that runs at a hook.
     pub fn program(&mut self, hook: Hook) -> Result<&mut Program> {
         let name = match hook {
             Hook::HostEgress => "dp_originate",
@@ -138,9 +141,9 @@ impl Programs {
     }
 }
 
-/// Makes room for a filter on the `clsact` qdisc. Such a filter outlives a daemon that is killed.
-/// It does nothing once its lease has run out, and the next daemon removes it here.
-fn clear_way(device: &str, direction: TcAttachType, priority: u16) -> Result<NlOptions> {
+/// Prepares a device for a tc filter, on a kernel without tcx: adds the `clsact` qdisc, and removes
+/// any filter that a killed daemon has left. Such a filter does nothing once its lease has run out.
+fn prepare_filter(device: &str, direction: TcAttachType, priority: u16) -> Result<NlOptions> {
     match tc::qdisc_add_clsact(device) {
         Ok(()) | Err(TcError::AlreadyAttached) => {}
         Err(TcError::NetlinkError(error)) if error.raw_os_error() == Some(libc::EEXIST) => {}
@@ -154,7 +157,7 @@ fn clear_way(device: &str, direction: TcAttachType, priority: u16) -> Result<NlO
     })
 }
 
-/// There need be none.
+/// Removes this daemon's tc filter from a device, if it is there. Dropping the link does that.
 fn remove_filter(device: &str, direction: TcAttachType, priority: u16) {
     let filter = SchedClassifierLink::attached(device, direction, priority, FILTER_HANDLE, None);
     drop(filter);

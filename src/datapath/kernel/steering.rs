@@ -1,5 +1,5 @@
-//! The control thread's hold on the programs: it gives them each new view and route, renews their
-//! lease, and tests XDP.
+//! The control thread's interface to the programs: it gives them each new FIB and route table,
+//! renews their lease, and tests XDP.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -8,51 +8,54 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::fib::{any_neighbor, write_all_but_the_table};
 use super::layout::store_bytes;
 use super::table::TableWriter;
-use super::xdp_test::{Verdict, XdpTest};
-use super::{DetourCache, Maps, RouteTries, layout};
+use super::xdp_test::{XdpTest, XdpVerdict};
+use super::{DetourCache, Maps, RouteTries};
 use crate::datapath::clock;
-use crate::forwarding::{Adjacency, Fib, PortAdjacencies, RouteTable};
+use crate::forwarding::{Fib, RouteTable};
 use crate::protocol::{Node, Time};
-use crate::routing::Routing;
 use crate::routing::outages::Changes;
-use crate::topology::fill::Layer;
-use crate::topology::{Membership, Port, Server};
+use crate::topology::Port;
 use crate::wire::control::Colour;
-use crate::wire::ethernet;
 
+/// Keeps the programs' state in step with the node's. The control thread owns it.
 pub struct Steering {
     maps: Arc<Maps>,
     pub detours: Arc<DetourCache>,
     routes: RouteTries,
+    /// The FIB that was published last.
     fib: Option<Arc<Fib>>,
+    /// The number of FIBs published. Its lowest bit says which of the two copies is in force.
     generation: u64,
     table: TableWriter,
+    /// The last FIB did not fit the programs' hash table.
     overflowing: bool,
-    /// By port, while the XDP program is attached.
+    /// Each port's XDP test, indexed by `Port::index`. `None` unless the XDP program is attached.
     tests: Option<[PortTest; 2]>,
-    /// Frames that XDP sent to a port that turned out not to take them, and that are yet to be
-    /// counted as dropped.
-    lost: u64,
+    /// Frames that XDP sent on a port that then failed its test, and that are yet to be counted as
+    /// dropped.
+    lost_frames: u64,
 }
 
+/// A port's XDP test, and the state of its trigger in the shared memory.
 struct PortTest {
     test: XdpTest,
     /// The nonce of the answer that the program is waiting for.
     armed: Option<u64>,
 }
 
-/// What keeps the programs from their work.
+/// The conditions that keep the programs from forwarding, for the status and the log.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SteeringReport {
     /// The fault map is too large for the programs' table.
     pub overflowing: bool,
     /// The kernel has refused to store a route.
     pub routes_refused: bool,
-    /// A port on which XDP's frames vanish.
+    /// A port on which the frames that XDP sends do not arrive.
     pub xdp_broken: Option<Port>,
-    /// A port that has a neighbour is yet to get its verdict.
+    /// A port has a neighbour, but its XDP test has no verdict yet.
     pub testing: bool,
 }
 
@@ -67,37 +70,45 @@ impl Steering {
             table: TableWriter::default(),
             overflowing: false,
             tests: None,
-            lost: 0,
+            lost_frames: 0,
         }
     }
 
-    /// Lets the programs forward for so long from now. A daemon that is paused or dead renews
-    /// nothing, so they stop at the moment when its neighbours give it up. They get no lease
-    /// while they lack routes.
+    /// Lets the programs forward for `span` from now. A daemon that is paused or dead renews
+    /// nothing, so the programs stop when its neighbours declare it down. They get no lease while
+    /// the tries lack a route that the kernel refused.
     pub fn renew_lease(&self, span: Duration) {
-        let until = match self.routes.is_incomplete {
-            true => 0,
-            false => clock::now() + span.as_nanos() as u64,
+        let until = if self.routes.is_incomplete {
+            0
+        } else {
+            clock::now() + span.as_nanos() as u64
         };
         self.maps.shared().lease_until.store(until, Relaxed);
     }
 
+    /// Sets the colour that the programs mark data frames with.
     pub fn set_colour(&self, colour: Colour) {
         self.maps.shared().colour.store(colour as u64, Relaxed);
     }
 
-    /// Writes the view that is not in force, and then swaps the two.
+    /// Makes the programs forward by `fib`.
+    ///
+    /// The FIB is double-buffered: this writes the copy that is not in force, and then swaps the
+    /// two. As in a seqlock, a copy's generation is zero while it is written, so a program that is
+    /// still reading it notices. The generation stays zero if the FIB does not fit, and the
+    /// programs then pass everything to the daemon.
     pub fn publish(&mut self, fib: &Arc<Fib>) {
         let changes = match &self.fib {
             Some(old) if Arc::ptr_eq(old, fib) => return,
             Some(old) => fib.outages.changes_since(&old.outages),
             None => Changes::default(),
         };
-        self.note_lag(&fib.routes);
+        self.update_routes_lag(&fib.routes);
         self.fib = Some(fib.clone());
         self.generation += 1;
-        let (shared, spare) = (self.maps.shared(), self.generation % 2);
-        let into = &shared.views[spare as usize];
+        let shared = self.maps.shared();
+        let spare = self.generation % 2;
+        let into = &shared.fibs[spare as usize];
         into.generation.store(0, Relaxed);
         fence(Release);
         write_all_but_the_table(fib, into);
@@ -107,17 +118,19 @@ impl Steering {
             into.generation.store(self.generation, Release);
         }
         self.detours.revise(fib, &changes.footprint);
-        shared.current_view.store(spare, Release);
+        shared.current_fib.store(spare, Release);
     }
 
-    /// Gives the programs some more of a route table. Returns when to be called again.
+    /// Writes the next batch of a route table's changes to the tries. Returns when to be called
+    /// again.
     pub fn write_routes(&mut self, table: &Arc<RouteTable>, now: Time) -> Time {
-        let due = self.routes.follow(table, now);
-        self.note_lag(table);
+        let due = self.routes.write_next_batch(table, now);
+        self.update_routes_lag(table);
         due
     }
 
-    /// Says that the XDP program has been attached anew, or taken off.
+    /// Records that the XDP program has been attached anew, or detached. It forwards on a port only
+    /// once that has passed a new test.
     pub fn set_xdp(&mut self, attached: bool) {
         let untested = |port| PortTest {
             test: XdpTest::new(fastrand::u32(..), self.maps.sent_by_xdp(port)),
@@ -127,21 +140,19 @@ impl Steering {
         self.apply_verdicts();
     }
 
-    /// Carries a port's XDP test on. Returns a frame to send there.
+    /// Starts the next attempt of a port's XDP test, if one is due. Returns the challenge for the
+    /// caller to send on that port.
     pub fn test_xdp(&mut self, node: &mut Node, port: Port, now: Time) -> Option<Bytes> {
-        self.next_test(port).filter(|&due| now >= due)?;
-        let own = &self.maps.shared().xdp_tests[port.index()];
-        let overwritten = own.trigger.swap(0, Relaxed) == 0;
-        let armed = self.tests.as_mut()?[port.index()].armed.take();
-        if let Some(nonce) = armed.filter(|_| overwritten) {
-            self.answered(port, nonce, now);
+        if now < self.next_test(port)? {
+            return None;
         }
+        self.disarm_trigger(port, now);
         let PortTest { test, armed } = &mut self.tests.as_mut()?[port.index()];
         let attempt = test.poll(now, self.maps.sent_by_xdp(port))?;
         let challenge = node.challenge_frame(port, attempt.trigger)?;
-        let own = &self.maps.shared().xdp_tests[port.index()];
-        store_bytes(&own.frame, &node.challenge_frame(port, attempt.proof)?);
-        own.trigger.store(attempt.trigger.to_be(), Release);
+        let request = &self.maps.shared().xdp_tests[port.index()];
+        store_bytes(&request.frame, &node.challenge_frame(port, attempt.proof)?);
+        request.trigger.store(attempt.trigger.to_be(), Release);
         *armed = Some(attempt.trigger);
         Some(challenge)
     }
@@ -156,121 +167,59 @@ impl Steering {
     pub fn answered(&mut self, port: Port, nonce: u64, now: Time) {
         if let Some(tests) = &mut self.tests {
             let sent = self.maps.sent_by_xdp(port);
-            self.lost += tests[port.index()].test.answered(nonce, now, sent);
+            self.lost_frames += tests[port.index()].test.answered(nonce, now, sent);
             self.apply_verdicts();
         }
     }
 
-    /// Frames that XDP has lost since the last call, at most.
+    /// An upper bound on the frames that XDP has lost since the last call.
     pub fn take_losses(&mut self) -> usize {
-        std::mem::take(&mut self.lost) as usize
+        std::mem::take(&mut self.lost_frames) as usize
     }
 
     pub fn report(&self) -> SteeringReport {
-        let awaited = |port| self.has(port, Verdict::Untested) && self.next_test(port).is_some();
-        let mut ports = Port::BOTH.into_iter();
+        let awaited =
+            |port| self.has_verdict(port, XdpVerdict::Untested) && self.next_test(port).is_some();
+        let is_broken = |&port: &Port| self.has_verdict(port, XdpVerdict::Broken);
         SteeringReport {
             overflowing: self.overflowing,
             routes_refused: self.routes.is_incomplete,
             testing: Port::BOTH.into_iter().any(awaited),
-            xdp_broken: ports.find(|&port| self.has(port, Verdict::Broken)),
+            xdp_broken: Port::BOTH.into_iter().find(is_broken),
         }
     }
 
-    fn note_lag(&self, table: &Arc<RouteTable>) {
-        let (flag, lags) = (
-            &self.maps.shared().routes_lag,
-            self.routes.lag_behind(table),
-        );
-        // Every packet reads this line of memory, so it is not written for nothing.
+    /// Ends the previous attempt of a port's XDP test. If the program has cleared the trigger, then
+    /// the first answer did arrive, although the daemon never saw it.
+    fn disarm_trigger(&mut self, port: Port, now: Time) {
+        let request = &self.maps.shared().xdp_tests[port.index()];
+        let was_triggered = request.trigger.swap(0, Relaxed) == 0;
+        if let Some(tests) = &mut self.tests
+            && let Some(nonce) = tests[port.index()].armed.take()
+            && was_triggered
+        {
+            self.answered(port, nonce, now);
+        }
+    }
+
+    /// Tells the programs whether the tries have yet to get some of `table`.
+    fn update_routes_lag(&self, table: &Arc<RouteTable>) {
+        let flag = &self.maps.shared().routes_lag;
+        let lags = self.routes.lags_behind(table);
+        // Every packet reads this cache line, so it is written only when the value changes.
         if flag.load(Relaxed) != u64::from(lags) {
             flag.store(lags.into(), Release);
         }
     }
 
-    fn has(&self, port: Port, verdict: Verdict) -> bool {
+    fn has_verdict(&self, port: Port, verdict: XdpVerdict) -> bool {
         let tests = self.tests.as_ref();
         tests.is_some_and(|tests| tests[port.index()].test.verdict == verdict)
     }
 
+    /// Lets XDP forward on the ports that have passed their test, and on no other.
     fn apply_verdicts(&self) {
-        let works = |port| self.has(port, Verdict::Works);
+        let works = |port| self.has_verdict(port, XdpVerdict::Works);
         self.maps.allow_xdp(Port::BOTH.map(works));
-    }
-}
-
-fn any_neighbor(port: &PortAdjacencies) -> Option<&Adjacency> {
-    port.next.iter().flatten().next()
-}
-
-fn write_frontier(members: &Membership, into: &layout::Frontier) {
-    let (fabric, last) = (members.fabric(), members.last_filled());
-    let layer = Layer::of(fabric, last);
-    let turn = layer.turn_of(fabric.column(last));
-    let fastest = layer.fastest_digit(turn);
-    let packed = |place: u32| {
-        let digit = fabric.digit(last, (fastest + place) % fabric.k());
-        u64::from(digit) << (place * layout::digit_bits(fabric))
-    };
-    let last_row = (0..fabric.k()).map(packed).sum();
-    into.last_row.store(last_row, Relaxed);
-    let full_columns = (0..turn).map(|earlier| 1 << layer.column(earlier)).sum();
-    let numbers = [
-        (&into.partial, (!members.is_all_filled()).into()),
-        (&into.position, layer.position),
-        (&into.value, layer.value),
-        (&into.full_columns, full_columns),
-        (&into.last_column, fabric.column(last)),
-        (&into.fastest_digit, fastest),
-    ];
-    for (place, number) in numbers {
-        place.store(number, Relaxed);
-    }
-}
-
-/// A hop can only set a digit to the destination's. So a usual path meets a retired server only if
-/// each digit of that server is either this server's or the destination's.
-fn write_retired(members: &Membership, me: Server, into: &layout::FibHeader) {
-    let (fabric, retired) = (members.fabric(), members.absent());
-    into.retired.store((!retired.is_empty()).into(), Relaxed);
-    for (position, place) in (0..fabric.k()).zip(&into.digits_past_retired) {
-        let goal_digits = |&server| match fabric.digit(server, position) {
-            digit if digit == fabric.digit(me, position) => u64::MAX,
-            digit => 1 << (digit % u64::BITS),
-        };
-        let any = retired.iter().map(goal_digits).fold(0, |all, it| all | it);
-        place.store(any, Relaxed);
-    }
-}
-
-fn write_all_but_the_table(fib: &Fib, into: &layout::FibHeader) {
-    let (outages, members) = (&fib.outages, fib.outages.established());
-    let routing = match fib.router.routing() {
-        Routing::MinEcmp => 0,
-        Routing::Min => 1,
-        // DPillarSP could loop with the detours round missing servers.
-        _ if !members.is_whole() => 0,
-        Routing::Sp => 2,
-        Routing::SpAnticlockwise => 3,
-    };
-    into.routing.store(routing, Relaxed);
-    write_retired(members, fib.me(), into);
-    write_frontier(members, &into.frontier);
-    let (damaged, drained) = (outages.damaged().next(), outages.drained().next());
-    into.damaged.store(damaged.is_some().into(), Relaxed);
-    into.drained.store(drained.is_some().into(), Relaxed);
-    for (index, port) in fib.ports.iter().enumerate() {
-        // A port that has no neighbour up gets no address, and its frames go to the daemon.
-        let own_mac = any_neighbor(port).map_or(&[][..], |next| &next.ethernet[6..12]);
-        store_bytes(&into.macs[index..=index], own_mac);
-        let seats = fib.router.fabric().n() as usize;
-        for (seat, place) in into.neighbors[index][..seats].iter().enumerate() {
-            let mut bytes = [0; ethernet::LEN + 2];
-            if let Some(Some(next)) = port.next.get(seat) {
-                bytes[..ethernet::LEN].copy_from_slice(&next.ethernet);
-                bytes[ethernet::LEN..].copy_from_slice(&next.mtu.to_ne_bytes());
-            }
-            store_bytes(place, &bytes);
-        }
     }
 }

@@ -1,9 +1,15 @@
-//! Proves with real frames that XDP can send on a port.
+//! A run-time check, with real frames, that XDP can send on a port.
 //!
-//! A driver may take an XDP program and then drop, in silence, every frame that the program sends.
-//! So the daemon challenges a neighbour, and the program overwrites the answer with a second
-//! challenge, which it sends as it would send data. An answer to that one is the proof. Until there
-//! is proof, frames go on to tc. Daemons of every release answer challenges.
+//! A driver may accept an XDP program and then silently drop every frame that the program sends. So
+//! an attempt has two steps:
+//!
+//! 1. The daemon sends a neighbour a challenge, the *trigger*. Its answer shows that the link
+//!    works.
+//! 2. The XDP program overwrites that answer with a second challenge, the *proof*, and sends it as
+//!    it would send data. An answer to that shows that XDP works.
+//!
+//! A round of attempts ends with a verdict. Until a port has passed, its frames go on to tc.
+//! Daemons of every release answer challenges.
 
 use std::time::Duration;
 
@@ -14,51 +20,57 @@ use crate::protocol::Time;
 const ATTEMPT_GAP: Duration = Duration::from_millis(10);
 /// The time between two rounds of attempts, and the longest gap within one.
 const ROUND_GAP: Duration = Duration::from_secs(1);
-/// A round fails once the neighbour has answered so many first challenges, and no second one.
-/// Congestion that loses a fifth of all frames does that once in ten million rounds.
-const FAILURES: u32 = 16;
+/// A round fails once the neighbour has answered this many triggers, and no proof. Congestion that
+/// loses a fifth of all frames does that once in ten million rounds.
+const MAX_FAILURES: u32 = 16;
 
+/// The result of a port's latest round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum XdpVerdict {
     Untested,
     Works,
     Broken,
 }
 
-/// The nonces of the two challenges.
+/// The nonces of one attempt's two challenges.
 #[derive(Clone, Copy, Debug)]
 pub struct Attempt {
     pub trigger: u64,
     pub proof: u64,
 }
 
-/// One port's test. It is handed events and the time.
+/// One port's test, as a state machine that is handed answers and the time. In its methods, `sent`
+/// is the number of frames that XDP has sent on the port so far.
 pub struct XdpTest {
-    pub verdict: Verdict,
+    pub verdict: XdpVerdict,
+    /// When [`Self::poll`] is next to be called.
     pub next_at: Time,
-    /// This round's attempts have the nonces from this one up, two each.
+    /// The nonce of this round's first trigger. Each attempt takes the next two nonces.
     first_nonce: u64,
+    /// The number of attempts in this round.
     attempts: u64,
+    /// The number of triggers answered in this round, in which no proof has been.
     failures: u32,
+    /// The present time between attempts: see [`ATTEMPT_GAP`].
     gap: Duration,
     /// The latest attempt has had no answer.
     waiting: bool,
-    /// The frames that XDP had sent at the last proof.
-    proven: u64,
+    /// The number of frames that XDP had sent at the last verdict.
+    sent_at_verdict: u64,
 }
 
 impl XdpTest {
-    /// `first_nonce` must be random, and `sent` is always the number of frames that XDP has sent.
+    /// `first_nonce` must be random.
     pub fn new(first_nonce: u32, sent: u64) -> Self {
         Self {
-            verdict: Verdict::Untested,
+            verdict: XdpVerdict::Untested,
             next_at: Time::ZERO,
             first_nonce: u64::from(first_nonce) << 24 | 1,
             attempts: 0,
             failures: 0,
             gap: ATTEMPT_GAP,
             waiting: false,
-            proven: sent,
+            sent_at_verdict: sent,
         }
     }
 
@@ -67,21 +79,27 @@ impl XdpTest {
         if now < self.next_at {
             return None;
         }
-        if self.verdict == Verdict::Works && sent == self.proven {
+        if self.verdict == XdpVerdict::Works && sent == self.sent_at_verdict {
             self.end_round(now);
             return None;
         }
         let trigger = self.first_nonce + 2 * self.attempts;
-        let late = std::mem::replace(&mut self.waiting, true);
-        let gap = if late { self.gap * 2 } else { self.gap / 2 };
+        let gap = if self.waiting {
+            self.gap * 2
+        } else {
+            self.gap / 2
+        };
         self.gap = gap.clamp(ATTEMPT_GAP, ROUND_GAP);
-        (self.attempts, self.next_at) = (self.attempts + 1, now + self.gap);
+        self.waiting = true;
+        self.attempts += 1;
+        self.next_at = now + self.gap;
         let proof = trigger + 1;
         Some(Attempt { trigger, proof })
     }
 
-    /// Takes an answer that came up to the daemon, or the first answer of an attempt if the program
-    /// has overwritten that. Returns how many frames must now be taken as lost.
+    /// Takes the nonce of an answer: one that reached the daemon, or a trigger's answer that the
+    /// program has overwritten. Returns how many frames must now be counted as lost, which on a
+    /// failed round is all that XDP has sent since the last verdict.
     pub fn answered(&mut self, nonce: u64, now: Time, sent: u64) -> u64 {
         let number = nonce.wrapping_sub(self.first_nonce);
         if number >= 2 * self.attempts {
@@ -89,25 +107,34 @@ impl XdpTest {
         }
         let is_proof = number % 2 == 1;
         if !is_proof {
-            // The program waits only for the latest attempt's answer, so an older one shows nothing.
+            // The program waits only for the latest attempt's answer, so an older one shows
+            // nothing.
             if number + 2 != 2 * self.attempts {
                 return 0;
             }
-            (self.failures, self.waiting) = (self.failures + 1, false);
-            // The last attempt gets its own chance: the verdict waits for the next one's answer.
-            if self.failures <= FAILURES {
+            self.failures += 1;
+            self.waiting = false;
+            // This attempt's proof may yet be answered, so only the attempts before it have failed.
+            if self.failures <= MAX_FAILURES {
                 return 0;
             }
         }
-        let unproven = sent - std::mem::replace(&mut self.proven, sent);
+        let unproven = sent - std::mem::replace(&mut self.sent_at_verdict, sent);
         self.end_round(now);
-        self.verdict = [Verdict::Broken, Verdict::Works][usize::from(is_proof)];
-        if is_proof { 0 } else { unproven }
+        if is_proof {
+            self.verdict = XdpVerdict::Works;
+            0
+        } else {
+            self.verdict = XdpVerdict::Broken;
+            unproven
+        }
     }
 
     fn end_round(&mut self, now: Time) {
         self.first_nonce += 2 * self.attempts;
-        (self.attempts, self.failures, self.next_at) = (0, 0, now + ROUND_GAP);
+        self.attempts = 0;
+        self.failures = 0;
+        self.next_at = now + ROUND_GAP;
         self.waiting = false;
     }
 }
@@ -126,7 +153,7 @@ mod tests {
     ) -> (u32, u64) {
         let (mut attempts, mut lost) = (0, 0);
         for now in (seconds.start * 1000..seconds.end * 1000).map(Time::from_millis) {
-            *sent += u64::from(test.verdict == Verdict::Works);
+            *sent += u64::from(test.verdict == XdpVerdict::Works);
             if let Some(attempt) = test.poll(now, *sent) {
                 attempts += 1;
                 for nonce in answers(attempt) {
@@ -138,49 +165,55 @@ mod tests {
     }
 
     #[test]
-    fn a_port_that_breaks_is_given_up_with_its_losses_counted_and_is_taken_back() {
+    fn a_port_that_breaks_is_disabled_with_its_losses_counted_until_it_works_again() {
         let (mut test, mut sent) = (XdpTest::new(7, 0), 0);
-        let sound = |it: Attempt| vec![it.trigger, it.proof];
-        assert_eq!(run(&mut test, 0..3, &mut sent, sound), (3, 0));
-        assert_eq!(test.verdict, Verdict::Works);
+        let working = |attempt: Attempt| vec![attempt.trigger, attempt.proof];
+        assert_eq!(run(&mut test, 0..3, &mut sent, working), (3, 0));
+        assert_eq!(test.verdict, XdpVerdict::Works);
 
-        let proven = test.proven;
-        let (_, lost) = run(&mut test, 3..6, &mut sent, |it| vec![it.trigger]);
-        assert_eq!((test.verdict, lost), (Verdict::Broken, sent - proven));
+        let sent_at_verdict = test.sent_at_verdict;
+        let (_, lost) = run(&mut test, 3..6, &mut sent, |attempt| vec![attempt.trigger]);
+        assert_eq!(
+            (test.verdict, lost),
+            (XdpVerdict::Broken, sent - sent_at_verdict)
+        );
         assert!((1000..1200).contains(&lost), "{lost}");
 
-        run(&mut test, 6..8, &mut sent, sound);
-        assert_eq!(test.verdict, Verdict::Works);
+        run(&mut test, 6..8, &mut sent, working);
+        assert_eq!(test.verdict, XdpVerdict::Works);
     }
 
     #[test]
-    fn silence_congestion_and_strange_answers_condemn_no_port() {
+    fn silence_congestion_and_unknown_answers_fail_no_port() {
         let (mut test, mut sent) = (XdpTest::new(7, 0), 0);
-        run(&mut test, 0..2, &mut sent, |it| vec![0, it.proof + 2]);
-        assert_eq!(test.verdict, Verdict::Untested);
+        run(&mut test, 0..2, &mut sent, |attempt| {
+            vec![0, attempt.proof + 2]
+        });
+        assert_eq!(test.verdict, XdpVerdict::Untested);
 
         let mut rng = fastrand::Rng::with_seed(1);
-        let (_, lost) = run(&mut test, 2..1000, &mut sent, |it| {
+        let (_, lost) = run(&mut test, 2..1000, &mut sent, |attempt| {
             let mut both_ways = || rng.f64() < 0.8 * 0.8;
-            let arrived = [it.trigger, it.proof].into_iter();
+            let arrived = [attempt.trigger, attempt.proof].into_iter();
             arrived.take_while(|_| both_ways()).collect()
         });
-        assert_eq!((test.verdict, lost), (Verdict::Works, 0));
+        assert_eq!((test.verdict, lost), (XdpVerdict::Works, 0));
     }
 
     #[test]
-    fn a_long_round_trip_neither_condemns_a_port_nor_hides_a_broken_one() {
+    fn a_long_round_trip_neither_fails_a_port_nor_hides_a_broken_one() {
         for (delay, works) in [(12, true), (250, true), (12, false), (250, false)] {
             let (mut test, mut sent) = (XdpTest::new(7, 0), 0);
             let (mut armed, mut on_their_way) = (None, std::collections::VecDeque::new());
             let (mut lost, mut verdicts) = (0, Vec::new());
             for millis in 0..60_000 {
                 let now = Time::from_millis(millis);
-                sent += u64::from(test.verdict == Verdict::Works);
+                sent += u64::from(test.verdict == XdpVerdict::Works);
                 while let Some((_, nonce)) = on_their_way.pop_front_if(|(at, _)| *at <= millis) {
-                    let overwritten = armed.take_if(|it: &mut Attempt| it.trigger == nonce);
+                    let overwritten =
+                        armed.take_if(|attempt: &mut Attempt| attempt.trigger == nonce);
                     let proof = overwritten.filter(|_| works);
-                    on_their_way.extend(proof.map(|it| (millis + delay, it.proof)));
+                    on_their_way.extend(proof.map(|attempt| (millis + delay, attempt.proof)));
                     lost += test.answered(nonce, now, sent);
                 }
                 if let Some(attempt) = test.poll(now, sent) {
@@ -190,8 +223,12 @@ mod tests {
                 verdicts.push(test.verdict);
             }
             verdicts.dedup();
-            let last = [Verdict::Broken, Verdict::Works][usize::from(works)];
-            assert_eq!((verdicts, lost), (vec![Verdict::Untested, last], 0));
+            let last = if works {
+                XdpVerdict::Works
+            } else {
+                XdpVerdict::Broken
+            };
+            assert_eq!((verdicts, lost), (vec![XdpVerdict::Untested, last], 0));
         }
     }
 

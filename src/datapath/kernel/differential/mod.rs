@@ -1,14 +1,17 @@
 //! The differential test: seeded packets, good and bad, go through the programs and through a
 //! worker's pipeline, which must agree on verdict, bytes, drop reason and counters. It needs root.
+//!
+//! `samples.rs` generates the FIBs and the packets, and `harness.rs` runs a packet through each
+//! path.
 
-mod contenders;
+mod harness;
 mod samples;
 
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use contenders::{Contenders, Fate, Input};
+use harness::{Fate, Harness, Input};
 use samples::Scene;
 
 use crate::datapath::fragment;
@@ -16,10 +19,12 @@ use crate::forwarding::DropReason;
 use crate::routing::Routing;
 use crate::wire::{Header, ethernet};
 
-/// Views with faults: of a whole fabric, and then of one that is partly filled.
-const VIEWS: usize = 8;
-const PARTIAL_VIEWS: usize = 8;
-const INPUTS_PER_VIEW: usize = 400;
+/// The number of FIBs of a whole fabric with faults, for each size.
+const FAULTY_FIBS: usize = 8;
+/// The number of FIBs of a partly filled fabric, for each size.
+const PARTIAL_FIBS: usize = 8;
+const INPUTS_PER_FIB: usize = 400;
+/// The fabrics to test, as (n, k).
 const SIZES: [(u32, u32); 11] = [
     (2, 2),
     (2, 16),
@@ -34,8 +39,8 @@ const SIZES: [(u32, u32); 11] = [
     (256, 4),
 ];
 
-/// Whether the programs may leave an input to the daemon for good, given what a worker made of it.
-fn is_the_daemons(input: &Input, fate: &Fate, scene: &Scene) -> bool {
+/// Whether the programs may always leave an input to the daemon, given what a worker did with it.
+fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
     use DropReason::*;
     match (input, fate) {
         // Each of these is owed an ICMP error.
@@ -44,7 +49,7 @@ fn is_the_daemons(input: &Input, fate: &Fate, scene: &Scene) -> bool {
         // The programs take only what is sent to the NIC's own address.
         (Input::Frame(_, frame), Fate::Dropped(_)) if frame[..6] == [0xff; 6] => true,
         (Input::Frame(_, frame), Fate::Dropped(Truncated)) => frame.len() < ethernet::PAYLOAD_AT,
-        // A packet that needed fragmenting, and whose header was found unsound only then.
+        // A packet that needed fragmenting, and whose header was found invalid only then.
         (Input::Frame(_, frame), Fate::Dropped(Malformed)) => {
             let (_, packet) = Header::parse(&frame[ethernet::LEN..]).unwrap();
             fragment::is_allowed(packet) && fragment::split(packet, 600).is_none()
@@ -63,20 +68,21 @@ fn is_the_daemons(input: &Input, fate: &Fate, scene: &Scene) -> bool {
     }
 }
 
-/// Returns how the input ended, for the count of what the test has covered.
-fn compare(contenders: &mut Contenders, scene: &Scene, input: &Input) -> String {
-    let at_first = contenders.in_tc(input);
-    let expected = contenders.in_worker(input);
+/// Runs an input through tc, a worker and XDP, and asserts that they agree. Returns the name of the
+/// case, for the count of what the test has covered.
+fn compare(harness: &mut Harness, scene: &Scene, input: &Input) -> String {
+    let at_first = harness.in_tc(input);
+    let expected = harness.in_worker(input);
     // The worker has entered any detour by now.
     let (outcome, note) = match at_first {
         Some(outcome) => (Some(outcome), ""),
-        None => (contenders.in_tc(input), ", by a detour"),
+        None => (harness.in_tc(input), ", by a detour"),
     };
-    let by_xdp = contenders.in_xdp(input);
+    let by_xdp = harness.in_xdp(input);
     let is_transit = matches!((input, &expected.fate), (Input::Frame(..), Fate::Sent(..)));
     let Some(outcome) = outcome else {
         assert!(
-            is_the_daemons(input, &expected.fate, scene),
+            may_be_left_to_daemon(input, &expected.fate, scene),
             "{input:?}: {expected:?}"
         );
         assert_eq!(by_xdp, None, "{input:?}");
@@ -97,25 +103,25 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
     for (seed, (n, k)) in (0..).zip(SIZES) {
         let mut rng = Rng::with_seed(seed);
         let mut scene = Scene::new(n, k, &mut rng);
-        let mut contenders = Contenders::new(&scene);
+        let mut harness = Harness::new(&scene);
         // Each routing meets a whole fabric, and then faults that come and go.
-        for number in 0..Routing::ALL.len() + VIEWS + PARTIAL_VIEWS {
+        for number in 0..Routing::ALL.len() + FAULTY_FIBS + PARTIAL_FIBS {
             scene.config.routing = Routing::ALL[number % Routing::ALL.len()];
-            let is_partial = number >= Routing::ALL.len() + VIEWS;
+            let is_partial = number >= Routing::ALL.len() + FAULTY_FIBS;
             if is_partial {
-                scene.mend_all();
+                scene.repair_all();
                 scene.change_members(&mut rng);
             }
             if number >= Routing::ALL.len() && (!is_partial || rng.bool()) {
                 scene.change_faults(&mut rng);
             }
             scene.change_routes(&mut rng);
-            println!("{}, view {number}", scene.config.fabric());
-            contenders.publish(&scene);
-            for _ in 0..INPUTS_PER_VIEW {
+            println!("{}, FIB {number}", scene.config.fabric());
+            harness.publish(&scene);
+            for _ in 0..INPUTS_PER_FIB {
                 for input in scene.inputs(&mut rng) {
                     *covered
-                        .entry(compare(&mut contenders, &scene, &input))
+                        .entry(compare(&mut harness, &scene, &input))
                         .or_default() += 1;
                 }
             }
@@ -150,29 +156,29 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
 }
 
 #[test]
-fn the_programs_stand_down_without_a_lease_and_when_the_faults_do_not_fit() {
+fn the_programs_handle_nothing_without_a_lease_and_when_the_faults_do_not_fit() {
     let mut rng = Rng::with_seed(1);
     let mut scene = Scene::new(48, 4, &mut rng);
-    let mut contenders = Contenders::new(&scene);
+    let mut harness = Harness::new(&scene);
     let inputs: Vec<_> = (0..100).flat_map(|_| scene.inputs(&mut rng)).collect();
-    let handled = |contenders: &mut Contenders| {
-        let mut in_kernel = |it| contenders.in_tc(it).or_else(|| contenders.in_xdp(it));
+    let handled = |harness: &mut Harness| {
+        let mut in_kernel = |input| harness.in_tc(input).or_else(|| harness.in_xdp(input));
         inputs.iter().filter_map(&mut in_kernel).count()
     };
-    contenders.publish(&scene);
-    assert!(handled(&mut contenders) > 50);
-    contenders.steering.renew_lease(std::time::Duration::ZERO);
+    harness.publish(&scene);
+    assert!(handled(&mut harness) > 50);
+    harness.steering.renew_lease(std::time::Duration::ZERO);
     // The programs read a clock that is up to one tick behind.
     let expired = crate::lab::wait_for("the lease to run out", || {
-        Ok((handled(&mut contenders) == 0).then_some(()))
+        Ok((handled(&mut harness) == 0).then_some(()))
     });
     expired.unwrap();
 
     for (cuts, fits) in [(3500, true), (1500, false)] {
         scene.cut_cables(cuts, &mut rng);
-        contenders.publish(&scene);
-        assert_eq!(contenders.steering.report().overflowing, !fits);
-        assert_eq!(handled(&mut contenders) > 0, fits);
+        harness.publish(&scene);
+        assert_eq!(harness.steering.report().overflowing, !fits);
+        assert_eq!(handled(&mut harness) > 0, fits);
     }
 }
 
@@ -180,18 +186,18 @@ fn the_programs_stand_down_without_a_lease_and_when_the_faults_do_not_fit() {
 fn while_the_programs_lack_routes_they_drop_no_packet_for_its_addresses() {
     let mut rng = Rng::with_seed(1);
     let mut scene = Scene::new(4, 3, &mut rng);
-    let mut contenders = Contenders::new(&scene);
+    let mut harness = Harness::new(&scene);
     let inputs: Vec<_> = (0..1000).flat_map(|_| scene.inputs(&mut rng)).collect();
-    let refused = |contenders: &mut Contenders| {
+    let refused = |harness: &mut Harness| {
         let fates = inputs
             .iter()
-            .filter_map(|it| Some(contenders.in_tc(it)?.fate));
+            .filter_map(|input| Some(harness.in_tc(input)?.fate));
         let reasons = [DropReason::BadSource, DropReason::BadDestination].map(Fate::Dropped);
         fates.filter(|fate| reasons.contains(fate)).count()
     };
-    contenders.publish(&scene);
-    assert!(refused(&mut contenders) > 10);
+    harness.publish(&scene);
+    assert!(refused(&mut harness) > 10);
     scene.change_routes(&mut rng);
-    contenders.steering.publish(&scene.fib());
-    assert_eq!(refused(&mut contenders), 0);
+    harness.steering.publish(&scene.fib());
+    assert_eq!(refused(&mut harness), 0);
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use ipnet::IpNet;
 
-use super::contenders::Input;
+use super::harness::Input;
 use crate::config::{Config, Kernel, Selector};
 use crate::forwarding::{
     Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, sender_key,
@@ -18,12 +18,12 @@ use crate::wire::ip::{ICMP, Packet, TCP, UDP};
 use crate::wire::{Header, Kind, Mac, ethernet, ip};
 
 pub const LONGEST_FRAME: usize = 1600;
-/// By port.
+/// The longest packet on each port, indexed by `Port::index`.
 const MTUS: [u16; 2] = [1482, 1400];
 const ICMPV6: u8 = 58;
 const IPV6_FRAGMENT: u8 = 44;
 const SCTP: u8 = 132;
-/// They overlap, and some cover the fabric's own prefixes and multicast.
+/// The prefixes of routes. They overlap, and some cover the fabric's own prefixes and multicast.
 const PREFIXES: [&str; 8] = [
     "0.0.0.0/0",
     "192.0.2.0/24",
@@ -59,10 +59,12 @@ const OTHER_ADDRESSES: [[&str; 8]; 2] = [
     ],
 ];
 
+/// The server under test, and the state of the fabric round it.
 pub struct Scene {
     pub config: Config,
     router: Router,
     outages: Outages,
+    /// Each prefix with each of its holders.
     held: Vec<(IpNet, Holder)>,
     /// Packets and faults favour these servers, so that they meet even in a large fabric.
     favourites: Vec<Server>,
@@ -103,11 +105,11 @@ impl Scene {
             PortAdjacencies {
                 next: fabric
                     .seats()
-                    .map(|it| links.contains(it).then(|| next(it)))
+                    .map(|seat| links.contains(seat).then(|| next(seat)))
                     .collect(),
                 senders: links
                     .iter()
-                    .map(|it| (sender_key(mac_at(it)), it))
+                    .map(|seat| (sender_key(mac_at(seat)), seat))
                     .collect(),
             }
         };
@@ -126,7 +128,7 @@ impl Scene {
     pub fn change_routes(&mut self, rng: &mut Rng) {
         use HolderState::{Drained, Unreachable, Up};
         self.held.clear();
-        for prefix in PREFIXES.map(|it| it.parse::<IpNet>().unwrap()) {
+        for prefix in PREFIXES.map(|text| text.parse::<IpNet>().unwrap()) {
             let (servers, may_differ) = match rng.u8(..8) {
                 0 | 1 => continue,
                 2 | 3 => (vec![self.config.identity], false),
@@ -150,15 +152,15 @@ impl Scene {
     /// Whether a packet's destination has no reachable holder, or more than the programs can list.
     pub fn has_unlisted_holders(&self, packet: &[u8]) -> bool {
         let table = self.route_table();
-        let entry = Packet::parse(packet).and_then(|it| table.route_to(it.destination));
-        entry.is_some_and(|it| !(1..=16).contains(&it.nearest.len()))
+        let entry = Packet::parse(packet).and_then(|packet| table.route_to(packet.destination));
+        entry.is_some_and(|entry| !(1..=16).contains(&entry.nearest.len()))
     }
 
     fn route_table(&self) -> RouteTable {
         RouteTable::new(self.config.addressing, self.held.clone())
     }
 
-    pub fn mend_all(&mut self) {
+    pub fn repair_all(&mut self) {
         self.outages = Outages::none(self.config.fabric());
     }
 
@@ -171,18 +173,19 @@ impl Scene {
             let filled = near.clamp(fabric.rank(me).max(1), fabric.server_count() - 1) + 1;
             let members = Membership::first(fabric, filled).unwrap();
             let retired = (0..rng.u32(..4)).map(|_| self.server(rng));
-            let retired = retired.filter(|&it| it != me && members.contains(it));
+            let retired = retired.filter(|&server| server != me && members.contains(server));
             members.without(&Vec::from_iter(retired)).unwrap_or(members)
         };
         let (established, other) = (any(), any());
-        let members = match rng.bool() {
-            true => established.union(&other),
-            false => established.clone(),
+        let members = if rng.bool() {
+            established.union(&other)
+        } else {
+            established.clone()
         };
         self.outages.set_members(members, established);
     }
 
-    /// Breaks, drains and mends a few things on the paths that packets take.
+    /// Breaks, drains and repairs a few things on the paths that packets take.
     pub fn change_faults(&mut self, rng: &mut Rng) {
         let (fabric, me) = (self.config.fabric(), self.config.identity);
         for _ in 0..rng.u32(1..10) {
@@ -196,13 +199,13 @@ impl Scene {
                 0 => outages.cut(server, port),
                 1 => Port::BOTH
                     .into_iter()
-                    .for_each(|it| outages.cut(server, it)),
+                    .for_each(|port| outages.cut(server, port)),
                 2 => outages.set_seat(switch, seat, some | SeatSet::only(seat)),
                 3 => outages.set_drained(server, !old.is_drained(server)),
                 _ => old
                     .damaged()
                     .take(2)
-                    .for_each(|it| outages.set_switch(it, [])),
+                    .for_each(|switch| outages.set_switch(switch, [])),
             }
         }
     }
@@ -235,6 +238,7 @@ impl Scene {
         })
     }
 
+    /// A random server, which is usually one of the favourites.
     fn server(&self, rng: &mut Rng) -> Server {
         match rng.u8(..4) {
             0 => Server(rng.u32(..self.config.fabric().server_count())),
@@ -243,7 +247,8 @@ impl Scene {
         }
     }
 
-    /// `None` if the port that was drawn has no neighbour left.
+    /// A random frame for `destination`, which is sometimes damaged. `None` if the port that was
+    /// drawn has no neighbour left.
     fn frame(&self, destination: Server, rng: &mut Rng) -> Option<Input> {
         let (fabric, me, source) = (self.config.fabric(), self.config.identity, self.server(rng));
         let port = Port::BOTH[rng.usize(..2)];
@@ -284,6 +289,7 @@ impl Scene {
         Some(Input::Frame(port, frame))
     }
 
+    /// An address that is usually the server's own.
     fn address(&self, server: Server, ipv6: bool, rng: &mut Rng) -> IpAddr {
         let server = if rng.u8(..20) == 0 {
             self.server(rng)
@@ -292,7 +298,7 @@ impl Scene {
         };
         let mut own = self.config.addressing.addresses(server);
         let own = own
-            .find(|it| it.is_ipv6() == ipv6)
+            .find(|address| address.is_ipv6() == ipv6)
             .filter(|_| rng.u8(..5) > 0);
         own.unwrap_or_else(|| {
             OTHER_ADDRESSES[usize::from(ipv6)][rng.usize(..8)]
@@ -301,9 +307,10 @@ impl Scene {
         })
     }
 
+    /// A random IP packet, which is sometimes damaged, or two fragments of one.
     fn datagram(&self, from: Server, to: Server, rng: &mut Rng) -> Vec<Vec<u8>> {
         let ipv6 = rng.bool();
-        let [from, to] = [from, to].map(|it| self.address(it, ipv6, rng).to_string());
+        let [from, to] = [from, to].map(|server| self.address(server, ipv6, rng).to_string());
         let icmp = if ipv6 { ICMPV6 } else { ICMP };
         let protocol = rng.choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47]).unwrap();
         let length = match rng.u8(..10) {

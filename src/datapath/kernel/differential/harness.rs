@@ -19,22 +19,25 @@ use crate::topology::Port;
 use crate::wire::ethernet;
 use crate::wire::ip::{Packet, TCP};
 
-/// A test run always seems to come from this device.
+/// The interface index that a test run's packet always seems to come from.
 const LOOPBACK: u32 = 1;
-/// The counters of further neighbours are left out, for speed.
+/// The link counters of only this many seats are compared, for speed.
 const SEATS_COMPARED: usize = 16;
+// The programs' return values.
 const TC_PASS_ON: u32 = u32::MAX;
 const TC_DROP: u32 = 2;
 const TC_REDIRECT: u32 = 7;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
 
+/// A frame that arrives at a port, or a packet that the host sends.
 #[derive(Debug)]
 pub enum Input {
     Frame(Port, Vec<u8>),
     FromHost(Vec<u8>),
 }
 
+/// What became of an input.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fate {
     Sent(Port, Vec<u8>),
@@ -44,18 +47,20 @@ pub enum Fate {
     Fragmented,
 }
 
+/// Everything that the two paths must agree on for one input.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Outcome {
+pub struct Observation {
     pub fate: Fate,
-    /// How much each counter of `reading` has risen.
+    /// How much each counter of [`read_counters`] has risen.
     counted: Vec<u64>,
 }
 
-pub struct Contenders {
+/// The programs and a worker's pipeline, which are given the same FIBs.
+pub struct Harness {
     programs: Programs,
     pub steering: Steering,
     kernel_counters: CounterSet,
-    views: Arc<ArcSwap<Fib>>,
+    fibs: Arc<ArcSwap<Fib>>,
     pipeline: Pipeline,
     worker_counters: CounterSet,
     /// Stands for the host device.
@@ -74,16 +79,16 @@ impl Fate {
     }
 }
 
-impl Contenders {
+impl Harness {
     pub fn new(scene: &Scene) -> Self {
         let fib = scene.fib();
         let programs = Programs::load(&scene.config, &fib.router);
         let (programs, steering) =
             programs.expect("this test needs root: run it with integration/test.sh");
         programs.maps.allow_xdp([true; 2]);
-        let (views, counters) = (Arc::new(ArcSwap::new(fib)), Arc::new(Counters::default()));
+        let (fibs, counters) = (Arc::new(ArcSwap::new(fib)), Arc::new(Counters::default()));
         let detours = Some(steering.detours.clone());
-        let mut pipeline = Pipeline::new(views.clone(), counters.clone(), false, detours);
+        let mut pipeline = Pipeline::new(fibs.clone(), counters.clone(), false, detours);
         pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64, LONGEST_FRAME)));
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();
@@ -99,25 +104,29 @@ impl Contenders {
             worker_counters: counter_set(vec![counters], Vec::new()),
             programs,
             steering,
-            views,
+            fibs,
             pipeline,
             host,
         }
     }
 
+    /// Gives both paths the scene's FIB and routes, and changes their colour.
     pub fn publish(&mut self, scene: &Scene) {
         let fib = scene.fib();
         let due = self.steering.write_routes(&fib.routes, Duration::ZERO);
         assert_eq!(due, Duration::MAX, "the routes were not all written");
         self.steering.publish(&fib);
         self.steering.renew_lease(Duration::from_secs(3600));
-        self.views.store(fib);
+        self.fibs.store(fib);
         self.pipeline.colour = self.pipeline.colour.other();
         self.steering.set_colour(self.pipeline.colour);
     }
 
-    pub fn in_worker(&mut self, input: &Input) -> Outcome {
-        let (before, drops) = (reading(&self.worker_counters), drops(&self.worker_counters));
+    pub fn in_worker(&mut self, input: &Input) -> Observation {
+        let (before, drops) = (
+            read_counters(&self.worker_counters),
+            drops(&self.worker_counters),
+        );
         match input {
             Input::Frame(port, frame) => self.pipeline.receive(*port, frame, 0),
             Input::FromHost(packet) => {
@@ -135,19 +144,26 @@ impl Contenders {
             .or(sent)
             .or(delivered)
             .expect("a packet has vanished");
-        Outcome::new(fate, &before, &self.worker_counters)
+        Observation::new(fate, &before, &self.worker_counters)
     }
 
-    /// `None` if the programs pass it on, which must leave the packet and the counters untouched.
-    pub fn in_tc(&mut self, input: &Input) -> Option<Outcome> {
-        let (before, drops) = (reading(&self.kernel_counters), drops(&self.kernel_counters));
+    /// Runs an input through the tc programs. `None` if they pass it on, which must leave the
+    /// packet and the counters untouched.
+    pub fn in_tc(&mut self, input: &Input) -> Option<Observation> {
+        let (before, drops) = (
+            read_counters(&self.kernel_counters),
+            drops(&self.kernel_counters),
+        );
         let (hook, port, bytes) = match input {
             Input::Frame(port, frame) => (Hook::NicIngress, *port, frame),
             Input::FromHost(packet) => (Hook::HostEgress, Port::Left, packet),
         };
         let (verdict, mut output) = self.run(hook, port, bytes);
         if verdict == TC_PASS_ON {
-            assert_eq!((&output, reading(&self.kernel_counters)), (bytes, before));
+            assert_eq!(
+                (&output, read_counters(&self.kernel_counters)),
+                (bytes, before)
+            );
             assert_eq!(new_drop(&self.kernel_counters, &drops), None);
             return None;
         }
@@ -169,28 +185,33 @@ impl Contenders {
             TC_REDIRECT => Fate::Sent(self.port_used(&before), output),
             other => panic!("the verdict {other}"),
         };
-        Some(Outcome::new(fate, &before, &self.kernel_counters))
+        Some(Observation::new(fate, &before, &self.kernel_counters))
     }
 
-    pub fn in_xdp(&mut self, input: &Input) -> Option<Outcome> {
+    /// Like [`Self::in_tc`], for the XDP program.
+    pub fn in_xdp(&mut self, input: &Input) -> Option<Observation> {
         let Input::Frame(port, frame) = input else {
             return None;
         };
-        let before = reading(&self.kernel_counters);
+        let before = read_counters(&self.kernel_counters);
         let (verdict, output) = self.run(Hook::NicDriver, *port, frame);
         if verdict == XDP_PASS {
-            assert_eq!((&output, reading(&self.kernel_counters)), (frame, before));
+            assert_eq!(
+                (&output, read_counters(&self.kernel_counters)),
+                (frame, before)
+            );
             return None;
         }
         assert_eq!(verdict, XDP_REDIRECT);
         let fate = Fate::Sent(self.port_used(&before), output);
-        Some(Outcome::new(fate, &before, &self.kernel_counters))
+        Some(Observation::new(fate, &before, &self.kernel_counters))
     }
 
+    /// Runs one program. Returns its verdict, and the packet as it left it.
     fn run(&mut self, hook: Hook, port: Port, input: &[u8]) -> (u32, Vec<u8>) {
-        // A test run carries out no redirect, so the other devices need not exist.
+        // A test run performs no redirect, so the other devices need not exist.
         self.programs.maps.set_wiring(Wiring {
-            nics: Port::BOTH.map(|it| if it == port { LOOPBACK } else { 2 }),
+            nics: Port::BOTH.map(|each| if each == port { LOOPBACK } else { 2 }),
             host: 3,
             host_mtu: 1482,
             host_offloads: true,
@@ -215,11 +236,11 @@ impl Contenders {
 
     /// A test run does not say where a redirect leads, but the counters do.
     fn port_used(&self, before: &[u64]) -> Port {
-        let is_left = reading(&self.kernel_counters)[0] > before[0];
+        let is_left = read_counters(&self.kernel_counters)[0] > before[0];
         if is_left { Port::Left } else { Port::Right }
     }
 
-    /// Empties the queues, and counts what was in them as a link would.
+    /// Empties the queues, and counts what was in them as a `WorkerPort` would.
     fn take_sent(&mut self, input: &Input) -> Option<Fate> {
         let mut queues = self.pipeline.queues.iter_mut().flatten();
         if let Some(queue) = queues.find(|queue| queue.len() > 1) {
@@ -235,8 +256,8 @@ impl Contenders {
             let Some(frame) = queue.staged().next().map(<[u8]>::to_vec) else {
                 continue;
             };
-            queue.retire(1, |it| {
-                counters.link(port, it.seat).sent[it.colour as usize].add(1, it.length)
+            queue.retire(1, |entry| {
+                counters.link(port, entry.seat).sent[entry.colour as usize].add(1, entry.length)
             });
             counters.ports[port.index()].sent.add(1, frame.len());
             if matches!(input, Input::Frame(..)) {
@@ -256,30 +277,33 @@ impl Contenders {
     }
 }
 
-impl Outcome {
+impl Observation {
     fn new(fate: Fate, before: &[u64], counter_set: &CounterSet) -> Self {
-        let rises = reading(counter_set).into_iter().zip(before);
+        let rises = read_counters(counter_set).into_iter().zip(before);
         let counted = rises.map(|(now, then)| now - then).collect();
         Self { fate, counted }
     }
 }
 
 /// Every counter of packets, bytes and hops. The first is of the frames sent on the left port.
-fn reading(counter_set: &CounterSet) -> Vec<u64> {
+fn read_counters(counter_set: &CounterSet) -> Vec<u64> {
     fn all_of(counters: &Counters) -> Vec<&Counter> {
         let ports = counters
             .ports
             .iter()
-            .flat_map(|it| [&it.sent, &it.received]);
-        let links = counters.links.iter().flat_map(|it| &it.0[..SEATS_COMPARED]);
-        let links = links.flat_map(|it| it.sent.iter().chain(&it.received));
+            .flat_map(|port| [&port.sent, &port.received]);
+        let links = counters
+            .links
+            .iter()
+            .flat_map(|seats| &seats.0[..SEATS_COMPARED]);
+        let links = links.flat_map(|link| link.sent.iter().chain(&link.received));
         let traffic = ports.chain(&counters.paths).chain(links);
-        let counts = traffic.flat_map(|it| [&it.packets, &it.bytes]);
+        let counts = traffic.flat_map(|traffic| [&traffic.packets, &traffic.bytes]);
         let hops = &counters.path_hops;
         counts.chain(&hops.buckets).chain([&hops.sum]).collect()
     }
-    let threads = counter_set.threads.iter().map(|it| &**it);
-    let all = threads.chain(counter_set.kernel.iter().map(|it| (**it).as_ref()));
+    let threads = counter_set.threads.iter().map(|thread| &**thread);
+    let all = threads.chain(counter_set.kernel.iter().map(|cpu| (**cpu).as_ref()));
     let values = all.map(|counters| all_of(counters).into_iter().map(Counter::get).collect());
     let add = |a: Vec<u64>, b: Vec<u64>| a.iter().zip(b).map(|(a, b)| a + b).collect();
     values.reduce(add).unwrap()
@@ -290,6 +314,7 @@ fn drops(counter_set: &CounterSet) -> Vec<u64> {
     reasons.map(|&reason| counter_set.drops(reason)).collect()
 }
 
+/// The drop that has been counted since [`drops`] returned `before`, if any.
 fn new_drop(counter_set: &CounterSet, before: &[u64]) -> Option<Fate> {
     let mut reasons = DropReason::ALL.iter().zip(before);
     // The ICMP error about a drop may be dropped too, for a reason that is listed earlier.
