@@ -1,26 +1,28 @@
-//! Time on the packet path, in nanoseconds.
+//! Time on the packet path: the monotonic clock as a `u64` of nanoseconds, and the conversion of
+//! the kernel's receive timestamps to it.
 
 use nix::time::{ClockId, clock_gettime};
 
-/// The wall clock's running apart from the steady one by more than this is a jump.
-const JUMP: u64 = 1_000_000;
+/// If the wall clock moves against the monotonic one by more nanoseconds than this between two
+/// readings, it is taken to have been stepped.
+const MIN_CLOCK_STEP: u64 = 1_000_000;
 
-/// Turns the wall-clock stamps that the kernel puts on frames into times of [`now`].
+/// Converts the wall-clock timestamps that the kernel puts on frames into times of [`now`].
 #[derive(Default)]
-pub struct Stamps {
-    /// How far the wall clock is ahead.
+pub struct TimestampConverter {
+    /// How far the wall clock is ahead of the monotonic one.
     offset: u64,
-    /// Stamps that come out earlier than this may be from before a jump.
+    /// When the wall clock was last seen to step. An earlier timestamp may predate the step.
     trusted_from: u64,
 }
 
-/// A clock that never jumps.
+/// The monotonic clock, in nanoseconds.
 #[inline]
 pub fn now() -> u64 {
     read(ClockId::CLOCK_MONOTONIC)
 }
 
-/// What reading the clock adds to a measurement.
+/// The nanoseconds that reading the clock adds to a measurement: the median of 101 samples.
 pub fn overhead() -> u64 {
     let measure = |_| {
         let start = now();
@@ -30,15 +32,17 @@ pub fn overhead() -> u64 {
     *samples.select_nth_unstable(50).1
 }
 
-impl Stamps {
+impl TimestampConverter {
+    /// Measures the offset between the two clocks. Call it before each batch of frames.
     #[inline]
     pub fn synchronise(&mut self, now: u64) {
-        self.set(now, read(ClockId::CLOCK_REALTIME));
+        self.set_clocks(now, read(ClockId::CLOCK_REALTIME));
     }
 
+    /// A frame's time of arrival by [`now`], or `now` itself if its timestamp cannot be trusted.
     #[inline]
-    pub fn arrival(&self, stamp: u64, now: u64) -> u64 {
-        let arrival = stamp.wrapping_sub(self.offset);
+    pub fn to_monotonic(&self, timestamp: u64, now: u64) -> u64 {
+        let arrival = timestamp.wrapping_sub(self.offset);
         if (self.trusted_from..now).contains(&arrival) {
             arrival
         } else {
@@ -47,9 +51,9 @@ impl Stamps {
     }
 
     #[inline]
-    fn set(&mut self, now: u64, wall: u64) {
+    fn set_clocks(&mut self, now: u64, wall: u64) {
         let offset = wall.wrapping_sub(now);
-        if (offset.wrapping_sub(self.offset) as i64).unsigned_abs() > JUMP {
+        if (offset.wrapping_sub(self.offset) as i64).unsigned_abs() > MIN_CLOCK_STEP {
             self.trusted_from = now;
         }
         self.offset = offset;
@@ -70,13 +74,19 @@ mod tests {
     #[test]
     fn a_jump_of_the_wall_clock_ages_no_frame() {
         const SECOND: u64 = 1_000_000_000;
-        let mut stamps = Stamps::default();
-        stamps.set(100 * SECOND, 900 * SECOND);
-        stamps.set(200 * SECOND, 1000 * SECOND);
-        assert_eq!(stamps.arrival(999 * SECOND, 200 * SECOND), 199 * SECOND);
+        let mut converter = TimestampConverter::default();
+        converter.set_clocks(100 * SECOND, 900 * SECOND);
+        converter.set_clocks(200 * SECOND, 1000 * SECOND);
+        assert_eq!(
+            converter.to_monotonic(999 * SECOND, 200 * SECOND),
+            199 * SECOND
+        );
         for wall in [1030, 970] {
-            stamps.set(200 * SECOND, wall * SECOND);
-            assert_eq!(stamps.arrival(999 * SECOND, 200 * SECOND), 200 * SECOND);
+            converter.set_clocks(200 * SECOND, wall * SECOND);
+            assert_eq!(
+                converter.to_monotonic(999 * SECOND, 200 * SECOND),
+                200 * SECOND
+            );
         }
     }
 }

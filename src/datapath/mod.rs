@@ -1,36 +1,55 @@
-//! The threads that move packets. They share nothing but a read-only view of the fabric, and take
-//! no lock and allocate nothing for a packet.
+//! The data path: the worker threads that move packets between the two NICs and the host device.
+//!
+//! A worker runs each packet to completion. Workers share only the FIB, which is immutable, and on
+//! the usual path they take no lock and allocate nothing. A packet goes through these steps:
+//!
+//! 1. **Wait.** `worker.rs` has the event loop, which polls both NICs and the host device.
+//! 2. **Read.** A frame comes from a NIC's packet socket (`nic/`). A packet from this host comes
+//!    from the host device (`host.rs`), and may have to be segmented (`offload/split.rs`).
+//! 3. **Decide.** `pipeline.rs` checks the packet and finds its next hop. The packet waits in
+//!    `pending.rs` while a detour is searched for. If it is too long for the hop, it is fragmented
+//!    (`fragment.rs`) or answered with an ICMP error.
+//! 4. **Deliver**, if the packet is for this server: it is merged with others of its flow
+//!    (`offload/merge.rs`) and written to the host device (`host.rs`).
+//! 5. **Queue**, otherwise: the frame joins the egress queue of its port (`queue/`).
+//! 6. **Send.** `worker_port.rs` hands the queue's frames to the NIC, as fast as `backpressure.rs`
+//!    allows.
+//!
+//! Other threads drive the workers through [`Datapath`], which reaches each one by the channel in
+//! `worker_channel.rs`. `scheduling.rs` chooses a worker's scheduling policy, and `clock.rs` reads
+//! the time. `kernel/` is the optional kernel path: eBPF programs that take ordinary packets
+//! through the same steps before a worker would see them.
 
+mod backpressure;
 mod clock;
 mod fragment;
 pub mod host;
 pub mod kernel;
-mod link;
-mod manners;
 pub mod nic;
 pub mod offload;
-mod pace;
-mod parking;
+mod pending;
 mod pipeline;
 mod queue;
+mod scheduling;
 mod worker;
+mod worker_channel;
+mod worker_port;
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use caps::Capability;
 use nix::sched::{CpuSet, sched_setaffinity};
-use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::Pid;
 
 use host::HostQueue;
 use kernel::DetourCache;
-use link::Link;
 use nic::{Backends, Binding};
 use pipeline::Pipeline;
 use worker::Worker;
+use worker_channel::{PortUpdate, WorkerChannel};
+use worker_port::WorkerPort;
 
 use crate::config::Config;
 use crate::forwarding::Fib;
@@ -40,152 +59,131 @@ use crate::sys::process::Priority;
 use crate::topology::Port;
 use crate::wire::control::Colour;
 
-/// The handle on the workers, which run until the process ends.
+/// The other threads' handle on the workers, which run until the process ends.
 pub struct Datapath {
-    workers: Vec<(Arc<Mailbox>, Arc<Counters>)>,
+    workers: Vec<WorkerHandle>,
+    /// The FIB in force. Workers pick up a new one with an atomic read.
     fib: Arc<ArcSwap<Fib>>,
-    capacity: usize,
+    /// The capacity of each egress queue, in frames.
+    queue_capacity: usize,
+    /// Whether workers measure delays, which they do only if metrics are served.
     timed: bool,
 }
 
-/// Changes for one worker. A newer one replaces any that it has yet to collect.
-struct Mailbox {
-    mail: Mutex<Mail>,
-    bell: EventFd,
-    /// A [`Colour`]. A worker reads it in each turn, and need not be woken for it.
-    colour: AtomicU8,
-}
-
-#[derive(Default)]
-struct Mail {
-    links: [Option<Option<Connection>>; 2],
-    host: Option<HostQueue>,
-}
-
-/// A worker's end of a NIC, and what its queue must hold.
-struct Connection {
-    link: Link,
-    capacity: usize,
-    longest_frame: usize,
+/// What one worker shares with the other threads.
+struct WorkerHandle {
+    channel: Arc<WorkerChannel>,
+    counters: Arc<Counters>,
 }
 
 impl Datapath {
-    /// `detours` is where the workers enter what they find, if there is a kernel path.
+    /// Starts the workers, as yet without NICs or a host device. If there is a kernel path,
+    /// `detours` is its cache, in which the workers enter the detours that they find.
     pub fn start(
         config: &Config,
         fib: Arc<Fib>,
         detours: Option<Arc<DetourCache>>,
     ) -> Result<Self> {
-        let (fib, timed) = (Arc::new(ArcSwap::new(fib)), config.metrics.is_some());
-        let start = |number: usize| {
-            let mailbox = Arc::new(Mailbox {
-                mail: Mutex::default(),
-                colour: AtomicU8::default(),
-                bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
-            });
+        let fib = Arc::new(ArcSwap::new(fib));
+        let timed = config.metrics.is_some();
+        let mut workers = Vec::new();
+        for number in 0..config.datapath.workers {
+            let channel = Arc::new(WorkerChannel::new()?);
             let counters = Arc::new(Counters::default());
             let pipeline = Pipeline::new(fib.clone(), counters.clone(), timed, detours.clone());
-            let worker = Worker::new(pipeline, mailbox.clone(), counters.clone(), timed);
-            let cpu = config.datapath.pin.get(number).copied();
-            let (report, outcome) = std::sync::mpsc::channel();
-            let thread = std::thread::Builder::new().name(format!("worker-{number}"));
-            thread.spawn(move || {
-                Priority::hasten(manners::NICE);
-                // Sizing a socket's buffer beyond the system's ceiling needs it.
-                let kept = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
-                let _ = report.send(kept.and_then(|()| cpu.map_or(Ok(()), pin)));
-                worker.run()
-            })?;
-            outcome.recv()?.map(|()| (mailbox, counters))
-        };
-        let workers = (0..config.datapath.workers).map(start);
+            let worker = Worker::new(pipeline, channel.clone(), counters.clone(), timed);
+            spawn_worker(worker, number, config.datapath.pin.get(number).copied())?;
+            workers.push(WorkerHandle { channel, counters });
+        }
         Ok(Self {
-            workers: workers.collect::<Result<_>>()?,
+            workers,
             fib,
-            capacity: config.datapath.queue,
+            queue_capacity: config.datapath.queue,
             timed,
         })
     }
 
+    /// The counters of each worker.
     pub fn counter_set(&self) -> impl Iterator<Item = &Arc<Counters>> {
-        self.workers.iter().map(|(_, counters)| counters)
+        self.workers.iter().map(|worker| &worker.counters)
     }
 
+    /// Makes the workers forward by `fib`, from their next packet on.
     pub fn publish(&self, fib: &Arc<Fib>) {
         if !Arc::ptr_eq(&self.fib.load(), fib) {
             self.fib.store(fib.clone());
         }
     }
 
+    /// Sets the colour that the workers mark data frames with, for the measurement of loss.
     pub fn set_colour(&self, colour: Colour) {
-        for (mailbox, _) in &self.workers {
-            mailbox.colour.store(colour as u8, Relaxed);
+        for worker in &self.workers {
+            worker.channel.set_colour(colour);
         }
     }
 
     /// Gives each worker its back end on a port, in place of any that it had.
     pub fn connect(&self, port: Port, binding: Binding, backends: Backends) {
-        for ((mailbox, _), backend) in self.workers.iter().zip(backends) {
-            let connection = Connection {
-                link: Link::new(port, backend, self.timed),
-                capacity: self.capacity,
+        for (worker, backend) in self.workers.iter().zip(backends) {
+            let update = PortUpdate::Connect {
+                worker_port: WorkerPort::new(port, backend, self.timed),
+                queue_capacity: self.queue_capacity,
                 longest_frame: binding.longest_frame(),
             };
-            mailbox.post(|mail| mail.links[port.index()] = Some(Some(connection)));
+            worker.channel.update_port(port, update);
         }
     }
 
+    /// Makes each worker close its back end on a port, and drop the frames queued there.
     pub fn disconnect(&self, port: Port) {
-        for (mailbox, _) in &self.workers {
-            mailbox.post(|mail| mail.links[port.index()] = Some(None));
+        for worker in &self.workers {
+            worker.channel.update_port(port, PortUpdate::Disconnect);
         }
     }
 
+    /// Gives each worker its queue of the host device, in place of any that it had.
     pub fn connect_host(&self, queues: Vec<HostQueue>) {
-        for ((mailbox, _), queue) in self.workers.iter().zip(queues) {
-            mailbox.post(|mail| mail.host = Some(queue));
+        for (worker, queue) in self.workers.iter().zip(queues) {
+            worker.channel.update_host(queue);
         }
     }
 
-    /// Makes each worker that is not stuck take a turn.
+    /// Makes each worker run one turn of its loop, so that an idle worker can be told from a stuck
+    /// one by its count of turns.
     pub fn wake(&self) {
-        for (mailbox, _) in &self.workers {
-            mailbox.post(|_| ());
+        for worker in &self.workers {
+            worker.channel.wake();
         }
     }
 }
 
-impl Mailbox {
-    fn post(&self, change: impl FnOnce(&mut Mail)) {
-        change(&mut self.lock());
-        let _ = self.bell.write(1);
-    }
-
-    fn colour(&self) -> Colour {
-        Colour::of_flags(self.colour.load(Relaxed))
-    }
-
-    fn collect(&self) -> Mail {
-        let _ = self.bell.read();
-        std::mem::take(&mut self.lock())
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Mail> {
-        self.mail.lock().unwrap_or_else(PoisonError::into_inner)
+/// Drops a value on a thread of its own, so that the caller does not block. Closing a packet socket
+/// takes tens of milliseconds, and closing a TUN queue waits for the kernel's RTNL lock.
+pub fn discard<T: Send + 'static>(value: Option<T>) {
+    if value.is_some() {
+        let _ = std::thread::Builder::new().spawn(move || drop(value));
     }
 }
 
-/// Closes something on a thread of its own. Closing a packet socket takes tens of milliseconds, and
-/// closing a TUN queue waits for the kernel's RTNL lock.
-pub fn discard<T: Send + 'static>(holder: Option<T>) {
-    if holder.is_some() {
-        let _ = std::thread::Builder::new().spawn(move || drop(holder));
-    }
+/// Runs a worker on a new thread. Returns once the thread has given up its privileges and, if `cpu`
+/// is given, has pinned itself.
+fn spawn_worker(worker: Worker, number: usize, cpu: Option<usize>) -> Result<()> {
+    let (report_setup, setup_result) = std::sync::mpsc::channel();
+    let thread = std::thread::Builder::new().name(format!("worker-{number}"));
+    thread.spawn(move || {
+        Priority::hasten(scheduling::NICE);
+        // CAP_NET_ADMIN lets the worker size a send buffer beyond the system's ceiling.
+        let restricted = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
+        let _ = report_setup.send(restricted.and_then(|()| cpu.map_or(Ok(()), pin_to_cpu)));
+        worker.run()
+    })?;
+    setup_result.recv()?
 }
 
-fn pin(cpu: usize) -> Result<()> {
+/// Restricts the calling thread to one CPU.
+fn pin_to_cpu(cpu: usize) -> Result<()> {
     let mut set = CpuSet::new();
-    let pinned = set.set(cpu);
-    let pinned = pinned.and_then(|()| sched_setaffinity(Pid::from_raw(0), &set));
-    pinned.with_context(|| format!("datapath.pin names CPU {cpu}, which this process cannot use"))
+    set.set(cpu)
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set))
+        .with_context(|| format!("datapath.pin names CPU {cpu}, which this process cannot use"))
 }

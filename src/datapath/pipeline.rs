@@ -1,4 +1,18 @@
-//! What becomes of a packet: from a NIC or the host, through the decision, to a queue or the host.
+//! A packet's way through a worker, from the moment that it is read until it is queued, delivered
+//! or dropped. The file follows the same order.
+//!
+//! ```text
+//! 1. input      receive: a frame from a NIC          originate: a packet from this host
+//!                  │               │                             │
+//!                  ▼ for us        ▼ in transit                  │
+//! 2. decision   `Delivery`       decide ◄────────────────────────┘
+//!                                  │
+//! 3. output                      send ──► enqueue, on the next hop's port
+//!                                  │
+//! 4. exceptions                    ├──► too long: send_fragments, or send_icmp_error
+//!                                  ├──► no path: report_unreachable
+//!                                  └──► detour not yet known: defer, until `search` finds it
+//! ```
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,58 +22,69 @@ use arc_swap::{ArcSwap, Cache};
 use super::host::Delivery;
 use super::kernel::DetourCache;
 use super::offload::{Offload, Segments};
-use super::parking::{Parking, flow_of};
-use super::queue::{Entry, Queue};
+use super::pending::{FlowKey, PendingPackets};
+use super::queue::{Queue, QueuedFrame};
 use super::{clock, fragment};
 use crate::forwarding::counters::{Counters, DECISION_BOUNDS, Path};
-use crate::forwarding::{Decision, DropReason, Fib, Forwarder};
+use crate::forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder};
 use crate::protocol::TokenBucket;
+use crate::routing::Hop;
 use crate::topology::{Port, Server};
 use crate::wire::control::Colour;
 use crate::wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
 use crate::wire::{FlowHasher, Header, ethernet};
 
-/// Where a frame has its colour.
+/// The offset in a frame of the header's flags, which hold the colour.
 const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
-/// One decision in so many is timed.
+/// One decision in this many is timed.
 const SAMPLE_EVERY: u32 = 64;
-/// Each worker sends 200 ICMP errors of each kind a second, and 50 at once.
+/// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
 const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
+/// One worker's packet processing. The worker feeds it packets, and empties its queues.
 pub struct Pipeline {
+    /// The egress queue of each port that has a NIC, indexed by `Port::index`.
     pub queues: [Option<Queue>; 2],
     pub delivery: Delivery,
-    /// When this batch began.
+    /// When the present batch began, by [`clock::now`].
     pub now: u64,
-    /// What its frames are marked with.
+    /// The colour that outgoing frames are marked with.
     pub colour: Colour,
-    views: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
+    /// The latest FIB that the control thread has published.
+    published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
     forwarder: Forwarder,
+    /// The kernel path's cache, which is given each detour that this worker uses.
     kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
-    parked: Parking<Trip>,
-    /// The forwarder's progress when it was last asked about the parked packets.
-    asked_at: u64,
-    /// For "unreachable", and for "too big", which a flood of the other must not hold up.
-    icmp_limits: [TokenBucket; 2],
+    pending: PendingPackets<PacketMetadata>,
+    /// [`Forwarder::progress`] when the pending packets were last retried.
+    progress_at_retry: u64,
+    /// The two kinds of ICMP error are limited apart, so that a flood of "unreachable" cannot
+    /// suppress "too big".
+    unreachable_limit: TokenBucket,
+    too_big_limit: TokenBucket,
+    /// The number of decisions made, for choosing which to time. It wraps.
     decisions: u32,
-    /// `None` if nothing is timed.
+    /// The nanoseconds that reading the clock takes, or `None` if nothing is timed.
     clock_overhead: Option<u64>,
     counters: Arc<Counters>,
 }
 
-/// What goes with a packet on its way through.
+/// What accompanies a packet's bytes through the pipeline.
 #[derive(Clone, Copy)]
-struct Trip {
-    /// As it will be sent, but for the length.
+struct PacketMetadata {
+    /// The header as it will be sent, except for its length and colour.
     header: Header,
+    /// [`Path::Originated`] or [`Path::Forwarded`].
     path: Path,
+    /// When the packet reached this server or was read from the host, by [`clock::now`].
     arrived: u64,
 }
 
 impl Pipeline {
+    /// `timed` says whether to measure how long decisions and deliveries take.
     pub fn new(
-        views: Arc<ArcSwap<Fib>>,
+        published_fib: Arc<ArcSwap<Fib>>,
         counters: Arc<Counters>,
         timed: bool,
         kernel_detours: Option<Arc<DetourCache>>,
@@ -69,18 +94,21 @@ impl Pipeline {
             delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
-            forwarder: Forwarder::new(views.load_full()),
-            views: Cache::new(views),
+            forwarder: Forwarder::new(published_fib.load_full()),
+            published_fib: Cache::new(published_fib),
             kernel_detours,
             hasher: FlowHasher::default(),
-            parked: Parking::new(),
-            asked_at: 0,
-            icmp_limits: [ICMP_LIMIT; 2],
+            pending: PendingPackets::new(),
+            progress_at_retry: 0,
+            unreachable_limit: ICMP_LIMIT,
+            too_big_limit: ICMP_LIMIT,
             decisions: 0,
             clock_overhead: timed.then(clock::overhead),
             counters,
         }
     }
+
+    // 1. Input
 
     /// Takes a data frame from a NIC.
     #[inline]
@@ -88,12 +116,42 @@ impl Pipeline {
         self.counters.ports[port.index()]
             .received
             .add(1, frame.len());
-        if let Err(reason) = self.pass(port, frame, arrived) {
+        if let Err(reason) = self.deliver_or_forward(port, frame, arrived) {
             self.counters.dropped(reason, 1);
         }
     }
 
-    /// Takes one read from the host device. Returns how many packets it stood for.
+    /// Checks a frame, and delivers its packet to the host or sends it on towards its destination.
+    #[inline]
+    fn deliver_or_forward(
+        &mut self,
+        port: Port,
+        frame: &[u8],
+        arrived: u64,
+    ) -> Result<(), DropReason> {
+        self.refresh_fib();
+        let fib = self.forwarder.fib();
+        let (mut header, seat) = fib.admit(port, frame)?;
+        let colour = Colour::of_flags(frame[FLAGS_AT]);
+        self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
+        let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
+        if header.destination == fib.me() {
+            let packet = fib.accept(&header, payload)?;
+            self.delivery.deliver(&packet, &header, arrived);
+        } else {
+            header.hops += 1;
+            let metadata = PacketMetadata {
+                header,
+                path: Path::Forwarded,
+                arrived,
+            };
+            self.decide_and_send(metadata, Segments::whole(payload));
+        }
+        Ok(())
+    }
+
+    /// Takes one read from the host device. Returns the number of packets in it, which with
+    /// segmentation offload can be many.
     #[inline]
     pub fn originate(&mut self, read: &[u8]) -> usize {
         let parsed = Offload::parse(read).and_then(|(offload, bytes)| {
@@ -105,220 +163,219 @@ impl Pipeline {
             self.counters.dropped(DropReason::Malformed, 1);
             return 1;
         };
-        self.send_own(&packet, segments);
+        self.route_local(&packet, segments);
         segments.count()
     }
 
-    /// Carries searches on, and sends what was waiting for them.
+    /// Finds the server that a packet from this host is for, and sends the packet there.
     #[inline]
-    pub fn search(&mut self) {
-        self.refresh_view();
-        self.forwarder.work();
-        if !self.parked.is_empty() && self.forwarder.progress() != self.asked_at {
-            self.asked_at = self.forwarder.progress();
-            self.unpark();
+    fn route_local(&mut self, packet: &Packet, segments: Segments) {
+        self.refresh_fib();
+        let flow = self.hasher.hash(packet);
+        match self.forwarder.fib().destination(packet, flow) {
+            Ok(destination) => self.send_local(destination, flow, packet, segments),
+            Err(reason) => {
+                self.count_originated(segments);
+                self.counters.dropped(reason, segments.count());
+                if reason == DropReason::NoRoute {
+                    self.report_unreachable(self.forwarder.fib().me(), None, packet.bytes);
+                }
+            }
         }
     }
 
+    /// Gives a packet that starts at this server its header, and sends it to `destination`.
     #[inline]
-    pub fn is_searching(&self) -> bool {
-        !self.parked.is_empty()
+    fn send_local(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
+        self.count_originated(segments);
+        let me = self.forwarder.fib().me();
+        let metadata = PacketMetadata {
+            header: Header::new(packet.kind(), me, destination, flow, 0),
+            path: Path::Originated,
+            arrived: self.now,
+        };
+        self.decide_and_send(metadata, segments);
     }
 
-    /// Done for every packet, since a neighbour may send as soon as a new view is out.
+    #[inline(always)]
+    fn count_originated(&self, segments: Segments) {
+        let originated = self.counters.path(Path::Originated);
+        originated.add(segments.count(), segments.total_length());
+    }
+
+    /// Adopts the latest FIB. This is done for every packet and not for every batch, because a new
+    /// neighbour may start to send as soon as the FIB that admits it is published.
     #[inline]
-    fn refresh_view(&mut self) {
-        let fib = self.views.load();
+    fn refresh_fib(&mut self) {
+        let fib = self.published_fib.load();
         if !Arc::ptr_eq(fib, self.forwarder.fib()) {
             self.forwarder.adopt(fib.clone());
         }
     }
 
+    // 2. Decision
+
     #[inline]
-    fn pass(&mut self, port: Port, frame: &[u8], arrived: u64) -> Result<(), DropReason> {
-        self.refresh_view();
-        let fib = self.forwarder.fib();
-        let (mut header, seat) = fib.admit(port, frame)?;
-        let colour = Colour::of_flags(frame[FLAGS_AT]);
-        self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
-        let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
-        if header.destination == fib.me() {
-            let packet = fib.accept(&header, payload)?;
-            self.delivery.deliver(&packet, &header, arrived);
-        } else {
-            header.hops += 1;
-            let trip = Trip {
-                header,
-                path: Path::Forwarded,
-                arrived,
-            };
-            self.dispatch(trip, Segments::whole(payload));
+    fn decide_and_send(&mut self, metadata: PacketMetadata, segments: Segments) {
+        let decision = self.decide(&metadata.header);
+        self.send(decision, metadata, segments);
+    }
+
+    /// Finds the next hop for a header, and times a sample of these decisions.
+    #[inline]
+    fn decide(&mut self, header: &Header) -> Decision {
+        // A packet must not overtake the pending packets of its flow.
+        if self.pending.has_flow(FlowKey::of(header)) {
+            return Decision::Pending;
         }
-        Ok(())
-    }
-
-    #[inline]
-    fn send_own(&mut self, packet: &Packet, segments: Segments) {
-        self.refresh_view();
-        let flow = self.hasher.hash(packet);
-        let reason = match self.forwarder.fib().destination(packet, flow) {
-            Ok(destination) => return self.send_own_to(destination, flow, packet, segments),
-            Err(reason) => reason,
+        let is_sampled = self.decisions.is_multiple_of(SAMPLE_EVERY);
+        self.decisions = self.decisions.wrapping_add(1);
+        let start = match self.clock_overhead {
+            Some(overhead) if is_sampled => Some(clock::now() + overhead),
+            _ => None,
         };
-        let (originated, count) = (self.counters.path(Path::Originated), segments.count());
-        originated.add(count, segments.total_length());
-        self.counters.dropped(reason, count);
-        if reason == DropReason::NoRoute && !self.forwarder.fib().is_starting {
-            let me = self.forwarder.fib().me();
-            self.complain(me, packet.bytes, IcmpError::Unreachable);
+        let decision = self
+            .forwarder
+            .route(header.destination, header.flow, hops_taken(header));
+        if let Some(start) = start {
+            // This keeps the compiler from moving the decision past the reading of the clock.
+            std::hint::black_box(&decision);
+            let spent = clock::now().saturating_sub(start);
+            self.counters.route_time.observe(&DECISION_BOUNDS, spent, 1);
         }
+        decision
     }
 
-    #[inline]
-    fn send_own_to(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
-        let (path, me) = (Path::Originated, self.forwarder.fib().me());
-        self.counters
-            .path(path)
-            .add(segments.count(), segments.total_length());
-        let trip = Trip {
-            header: Header::new(packet.kind(), me, destination, flow, 0),
-            path,
-            arrived: self.now,
-        };
-        self.dispatch(trip, segments);
-    }
+    // 3. Output
 
+    /// Acts on a decision, for all the segments of one packet.
     #[inline]
-    fn dispatch(&mut self, trip: Trip, segments: Segments) {
-        let way = self.decide(&trip.header);
-        self.send(way, trip, segments);
-    }
-
-    #[inline]
-    fn send(&mut self, way: Decision, mut trip: Trip, segments: Segments) {
+    fn send(&mut self, decision: Decision, metadata: PacketMetadata, segments: Segments) {
+        let header = &metadata.header;
         if let Some(detours) = &self.kernel_detours {
-            let header = &trip.header;
-            detours.learn(&self.forwarder, header.destination, header.hops - 1);
+            detours.learn(&self.forwarder, header.destination, hops_taken(header));
         }
-        let (reason, error) = match way {
-            Decision::Out(hop, next) if segments.length(0) <= next.mtu.into() => {
-                let Some(queue) = &mut self.queues[hop.port().index()] else {
-                    return self
-                        .counters
-                        .dropped(DropReason::SendFailed, segments.count());
-                };
-                for number in 0..segments.count() {
-                    trip.header.length = segments.length(number) as u16;
-                    let entry = Entry {
-                        path: trip.path,
-                        seat: hop.seat,
-                        colour: self.colour,
-                        length: ethernet::PAYLOAD_AT + usize::from(trip.header.length),
-                        arrived: trip.arrived,
-                        queued: self.now,
-                    };
-                    if let Some(frame) = queue.push(trip.header.flow, entry, &self.counters) {
-                        let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
-                        headers[..ethernet::LEN].copy_from_slice(&next.ethernet);
-                        headers[ethernet::LEN..].copy_from_slice(&trip.header.to_bytes());
-                        headers[FLAGS_AT] = self.colour as u8;
-                        segments.write(number, payload);
-                    }
-                }
-                return;
+        let packet = segments.original();
+        match decision {
+            Decision::Out(hop, adjacency) if segments.length(0) <= adjacency.mtu.into() => {
+                self.enqueue(hop, &adjacency, metadata, segments);
             }
-            Decision::Out(_, next) if fragment::is_allowed(segments.original()) => {
-                return self.send_fragments(way, next.mtu, trip, segments);
+            Decision::Out(_, adjacency) if fragment::is_allowed(packet) => {
+                self.send_fragments(decision, adjacency.mtu, metadata, segments);
             }
-            Decision::Out(_, next) => (DropReason::TooBig, IcmpError::TooBig { mtu: next.mtu }),
-            Decision::Unreachable if self.forwarder.fib().expects_back(trip.header.destination) => {
-                return self
-                    .counters
+            Decision::Out(_, Adjacency { mtu, .. }) => {
+                self.counters.dropped(DropReason::TooBig, segments.count());
+                self.send_icmp_error(header.source, packet, IcmpError::TooBig { mtu });
+            }
+            Decision::Unreachable => {
+                self.counters
                     .dropped(DropReason::Unreachable, segments.count());
+                self.report_unreachable(header.source, Some(header.destination), packet);
             }
-            Decision::Unreachable => (DropReason::Unreachable, IcmpError::Unreachable),
-            Decision::Pending => return self.park(trip, segments),
-        };
-        self.counters.dropped(reason, segments.count());
-        self.complain(trip.header.source, segments.original(), error);
+            Decision::Pending => self.defer(metadata, segments),
+        }
     }
 
-    /// Sends IPv4 packets that are too long for their way, in pieces of at most `mtu` bytes.
+    /// Builds a frame for each segment, directly in the egress queue of the hop's port.
+    #[inline(always)]
+    fn enqueue(
+        &mut self,
+        hop: Hop,
+        adjacency: &Adjacency,
+        metadata: PacketMetadata,
+        segments: Segments,
+    ) {
+        let Some(queue) = &mut self.queues[hop.port().index()] else {
+            self.counters
+                .dropped(DropReason::SendFailed, segments.count());
+            return;
+        };
+        let mut header = metadata.header;
+        for number in 0..segments.count() {
+            header.length = segments.length(number) as u16;
+            let entry = QueuedFrame {
+                path: metadata.path,
+                seat: hop.seat,
+                colour: self.colour,
+                length: ethernet::PAYLOAD_AT + usize::from(header.length),
+                arrived: metadata.arrived,
+                queued: self.now,
+            };
+            if let Some(frame) = queue.push(header.flow, entry, &self.counters) {
+                let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
+                headers[..ethernet::LEN].copy_from_slice(&adjacency.ethernet);
+                headers[ethernet::LEN..].copy_from_slice(&header.to_bytes());
+                headers[FLAGS_AT] = self.colour as u8;
+                segments.write(number, payload);
+            }
+        }
+    }
+
+    // 4. Exceptions
+
+    /// Sends IPv4 packets that are too long for their next hop as fragments of at most `mtu` bytes.
     #[cold]
-    fn send_fragments(&mut self, way: Decision, mtu: u16, trip: Trip, segments: Segments) {
+    fn send_fragments(
+        &mut self,
+        decision: Decision,
+        mtu: u16,
+        metadata: PacketMetadata,
+        segments: Segments,
+    ) {
         for packet in segments.packets() {
             let Some(fragments) = fragment::split(&packet, mtu.into()) else {
                 self.counters.dropped(DropReason::Malformed, 1);
                 continue;
             };
-            // The further pieces are this server's own, so that the fabric's counters still add up.
+            // The added packets and bytes count as originated here, so that the fabric's counters
+            // still add up.
             let added_bytes = fragments.iter().map(Vec::len).sum::<usize>() - packet.len();
             let originated = self.counters.path(Path::Originated);
             originated.add(fragments.len() - 1, added_bytes);
             self.counters.fragmented.add((fragments.len() > 1).into());
             for fragment in &fragments {
-                self.send(way, trip, Segments::whole(fragment));
+                self.send(decision, metadata, Segments::whole(fragment));
             }
         }
     }
 
-    #[inline]
-    fn decide(&mut self, header: &Header) -> Decision {
-        if self.parked.holds(flow_of(header)) {
-            return Decision::Pending;
-        }
-        let due = self.decisions.is_multiple_of(SAMPLE_EVERY);
-        self.decisions = self.decisions.wrapping_add(1);
-        let timing = self.clock_overhead.filter(|_| due);
-        let start = timing.map(|overhead| clock::now() + overhead);
-        let way = self
-            .forwarder
-            .route(header.destination, header.flow, header.hops - 1);
-        if let Some(start) = start {
-            std::hint::black_box(&way);
-            let spent = clock::now().saturating_sub(start);
-            self.counters.route_time.observe(&DECISION_BOUNDS, spent, 1);
-        }
-        way
-    }
-
+    /// Sends ICMP "unreachable" about a dropped packet, unless the cause is likely to pass before
+    /// the sender tries again: the error would make its connection fail. That is so while this
+    /// server is starting, and while the destination is in a graceful restart. `destination` is
+    /// `None` if no route matched the packet.
     #[cold]
-    fn park(&mut self, trip: Trip, segments: Segments) {
-        let packets = segments.packets().map(|packet| (trip, packet));
-        let parked = self.parked.park(flow_of(&trip.header), packets);
-        self.counters
-            .dropped(DropReason::SearchBacklog, segments.count() - parked);
-    }
-
-    /// Sends the parked packets whose way is known by now.
-    #[cold]
-    fn unpark(&mut self) {
-        for flow in self.parked.flows() {
-            while let Some((trip, packet, way)) = self.parked.release(flow, |trip| {
-                let way = self.forwarder.route(flow.0, flow.1, trip.header.hops - 1);
-                Some(way).filter(|way| *way != Decision::Pending)
-            }) {
-                self.send(way, trip, Segments::whole(&packet));
-            }
+    fn report_unreachable(&mut self, sender: Server, destination: Option<Server>, packet: &[u8]) {
+        let fib = self.forwarder.fib();
+        let is_transient = destination.map_or(fib.is_starting, |server| fib.expects_back(server));
+        if !is_transient {
+            self.send_icmp_error(sender, packet, IcmpError::Unreachable);
         }
     }
 
-    /// Tells the server that sent a packet why it was dropped. Its source address could lead to
-    /// another holder of the same prefix.
+    /// Sends an ICMP error about a dropped packet, within the rate limit. The error goes to the
+    /// server that sent the packet, and is not routed by the packet's source address, which could
+    /// lead to another holder of the same prefix.
     #[cold]
-    fn complain(&mut self, sender: Server, bytes: &[u8], error: IcmpError) {
-        let limit = &mut self.icmp_limits[usize::from(error != IcmpError::Unreachable)];
-        let now = Duration::from_nanos(self.now);
-        let Some(packet) = Packet::parse(bytes).filter(|_| limit.allow(now)) else {
+    fn send_icmp_error(&mut self, sender: Server, dropped: &[u8], error: IcmpError) {
+        let Some(packet) = Packet::parse(dropped) else {
             return;
         };
+        let limit = match error {
+            IcmpError::Unreachable => &mut self.unreachable_limit,
+            IcmpError::TooBig { .. } => &mut self.too_big_limit,
+        };
+        if !limit.allow(Duration::from_nanos(self.now)) {
+            return;
+        }
         let fib = self.forwarder.fib();
-        let mut own = fib.routes.addressing().addresses(fib.me());
-        // A host discards what comes in from its own address, so its errors come from the far end.
-        let is_own = sender == fib.me();
-        let from = match is_own {
-            true => Some(packet.destination),
-            false => own.find(|address| address.is_ipv4() == packet.source.is_ipv4()),
+        let is_local = sender == fib.me();
+        let from = if is_local {
+            // The host discards a packet that comes in from its own address, so the error is made
+            // to come from the packet's destination.
+            Some(packet.destination)
+        } else {
+            let mut own_addresses = fib.routes.addressing().addresses(fib.me());
+            own_addresses.find(|address| address.is_ipv4() == packet.source.is_ipv4())
         };
         let mut buffer = [0; IPV6_MIN_MTU];
         let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
@@ -326,11 +383,61 @@ impl Pipeline {
             return;
         };
         self.counters.icmp_errors.add(1);
-        if is_own {
-            self.delivery.tell(reply.bytes);
+        if is_local {
+            self.delivery.inject(reply.bytes);
         } else {
             let flow = self.hasher.hash(&reply);
-            self.send_own_to(sender, flow, &reply, Segments::whole(reply.bytes));
+            self.send_local(sender, flow, &reply, Segments::whole(reply.bytes));
         }
     }
+
+    /// Keeps copies of the segments until their detour is known, and drops those that find no room.
+    #[cold]
+    fn defer(&mut self, metadata: PacketMetadata, segments: Segments) {
+        let packets = segments.packets().map(|packet| (metadata, packet));
+        let kept = self.pending.push(FlowKey::of(&metadata.header), packets);
+        self.counters
+            .dropped(DropReason::SearchBacklog, segments.count() - kept);
+    }
+
+    /// Whether packets are waiting for a detour, so that the worker must not sleep.
+    #[inline]
+    pub fn is_searching(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    /// Spends a bounded effort on the searches for detours, and retries the pending packets if that
+    /// could have decided any. The worker calls it once in each turn.
+    #[inline]
+    pub fn search(&mut self) {
+        self.refresh_fib();
+        self.forwarder.work();
+        if !self.pending.is_empty() && self.forwarder.progress() != self.progress_at_retry {
+            self.progress_at_retry = self.forwarder.progress();
+            self.retry_pending();
+        }
+    }
+
+    /// Sends each flow's pending packets in order, up to the first that is still undecided.
+    #[cold]
+    fn retry_pending(&mut self) {
+        for flow in self.pending.flows() {
+            while let Some(&metadata) = self.pending.peek(flow) {
+                let hops = hops_taken(&metadata.header);
+                let decision = self.forwarder.route(flow.destination, flow.hash, hops);
+                if decision == Decision::Pending {
+                    break;
+                }
+                if let Some(packet) = self.pending.pop(flow) {
+                    self.send(decision, metadata, Segments::whole(&packet));
+                }
+            }
+        }
+    }
+}
+
+/// The hops that a packet has taken so far. An outgoing header already counts the next one.
+#[inline(always)]
+fn hops_taken(outgoing: &Header) -> u8 {
+    outgoing.hops - 1
 }

@@ -1,4 +1,7 @@
-//! A worker's loop: wait, take a bounded batch from each source, and send at once what came of it.
+//! A worker's event loop: wait, read a bounded batch from each NIC and from the host device, and
+//! send the resulting frames at once.
+//!
+//! An idle worker sleeps at once: spinning or napping first gains nothing measurable.
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
@@ -8,217 +11,269 @@ use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::clock::Stamps;
-use super::link::Link;
-use super::manners::Manners;
-use super::pace::Wait;
+use super::backpressure::SendState;
+use super::clock::TimestampConverter;
 use super::pipeline::Pipeline;
 use super::queue::Queue;
-use super::{Connection, Mailbox, clock, discard, offload};
+use super::scheduling::SchedulingPolicy;
+use super::worker_channel::{PortUpdate, WorkerChannel};
+use super::worker_port::WorkerPort;
+use super::{clock, discard, offload};
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::Counters;
 use crate::sys::packet::MAX_BATCH;
 use crate::topology::Port;
 
+/// The most batches that are read from a socket before it is closed. No ring or socket holds so
+/// many, but frames may still be arriving.
+const MAX_FINAL_BATCHES: usize = 4096;
+
+/// The state of one worker thread. Its arrays are indexed by `Port::index`.
 pub struct Worker {
     pipeline: Pipeline,
-    links: [Option<Link>; 2],
-    /// The queue of each port that has no NIC at present, kept for the next one.
+    /// `None` for a port that has no NIC at present.
+    ports: [Option<WorkerPort>; 2],
+    /// The egress queue of a port that has lost its NIC, whose memory is kept for the next NIC.
     idle_queues: [Option<Queue>; 2],
+    /// The queue of the host device that this worker reads.
     host: Option<File>,
-    /// For one read from the host.
-    buffer: Vec<u8>,
-    stamps: Option<Stamps>,
-    mailbox: Arc<Mailbox>,
+    /// Holds one read from the host device.
+    host_buffer: Vec<u8>,
+    /// `None` if delays are not measured.
+    timestamps: Option<TimestampConverter>,
+    channel: Arc<WorkerChannel>,
     counters: Arc<Counters>,
 }
 
-/// What each source has to report.
-struct Events {
-    links: [PollFlags; 2],
+/// The events that `ppoll` has reported for each of a worker's descriptors.
+struct Readiness {
+    ports: [PollFlags; 2],
     host: PollFlags,
-    mail: PollFlags,
+    channel: PollFlags,
 }
 
 impl Worker {
     pub fn new(
         pipeline: Pipeline,
-        mailbox: Arc<Mailbox>,
+        channel: Arc<WorkerChannel>,
         counters: Arc<Counters>,
         timed: bool,
     ) -> Self {
         Self {
             pipeline,
-            links: [None, None],
+            ports: [None, None],
             idle_queues: [None, None],
             host: None,
-            buffer: vec![0; offload::MAX_BYTES],
-            stamps: timed.then(Stamps::default),
-            mailbox,
+            host_buffer: vec![0; offload::MAX_BYTES],
+            timestamps: timed.then(TimestampConverter::default),
+            channel,
             counters,
         }
     }
 
+    /// Runs the event loop on the calling thread. One pass through it is called a turn.
     pub fn run(mut self) -> ! {
-        let mut manners = Manners::new();
+        let mut scheduling = SchedulingPolicy::for_this_thread();
         loop {
-            let events = self.wait();
+            let ready = self.wait();
             self.counters.turns.add(1);
             self.pipeline.now = clock::now();
-            self.pipeline.colour = self.mailbox.colour();
-            manners.adapt(self.pipeline.now, &self.counters);
+            self.pipeline.colour = self.channel.colour();
+            scheduling.adapt(self.pipeline.now, &self.counters);
             self.pipeline.search();
             for port in Port::BOTH {
-                self.serve(port, events.links[port.index()]);
+                self.handle_port_events(port, ready.ports[port.index()]);
             }
-            if !events.host.is_empty() {
+            if !ready.host.is_empty() {
                 self.read_host();
             }
-            self.flush();
-            if !events.mail.is_empty() {
-                self.open_mail();
+            self.flush_queues();
+            if !ready.channel.is_empty() {
+                self.apply_updates();
             }
         }
     }
 
-    /// Unlike epoll, poll costs whoever queues a frame nothing while this thread is busy.
-    fn wait(&self) -> Events {
-        let mut timeout = self.pipeline.is_searching().then_some(0);
-        let bell = self.mailbox.bell.as_fd();
-        let absent = || PollFd::new(bell, PollFlags::empty());
-        let [left, right] = self.links.each_ref().map(|link| {
-            let Some(link) = link else { return absent() };
+    /// Sleeps until there is something to read, a stalled port can send again, or the channel is
+    /// signalled. It does not sleep while packets are waiting for a detour.
+    ///
+    /// It uses poll and not epoll, because poll costs the kernel nothing when it queues a frame for
+    /// a worker that is busy.
+    fn wait(&self) -> Readiness {
+        let mut timeout: Option<u64> = self.pipeline.is_searching().then_some(0);
+        let wakeup = self.channel.wakeup_fd();
+        // An absent device keeps its place in the array, with an entry that asks for no event.
+        let placeholder = || PollFd::new(wakeup, PollFlags::empty());
+        let [left, right] = self.ports.each_ref().map(|worker_port| {
+            let Some(worker_port) = worker_port else {
+                return placeholder();
+            };
             let mut interest = PollFlags::POLLIN;
-            match link.pace.wait {
-                Wait::No => {}
-                Wait::ForRoom { .. } => interest |= PollFlags::POLLOUT,
-                Wait::Until(then) => {
-                    let left = then.saturating_sub(clock::now());
-                    timeout = Some(timeout.map_or(left, |other: u64| other.min(left)));
+            match worker_port.backpressure.state {
+                SendState::Ready => {}
+                SendState::BufferFull { .. } => interest |= PollFlags::POLLOUT,
+                SendState::BackingOff { until } => {
+                    let remaining = until.saturating_sub(clock::now());
+                    timeout = Some(timeout.map_or(remaining, |other| other.min(remaining)));
                 }
             }
-            PollFd::new(link.backend.socket().as_fd(), interest)
+            PollFd::new(worker_port.backend.socket().as_fd(), interest)
         });
-        let host = self.host.as_ref();
-        let host = host.map_or_else(absent, |file| PollFd::new(file.as_fd(), PollFlags::POLLIN));
-        let mut fds = [left, right, host, PollFd::new(bell, PollFlags::POLLIN)];
+        let host = match &self.host {
+            Some(file) => PollFd::new(file.as_fd(), PollFlags::POLLIN),
+            None => placeholder(),
+        };
+        let mut fds = [left, right, host, PollFd::new(wakeup, PollFlags::POLLIN)];
         let timeout = timeout.map(|nanoseconds| Duration::from_nanos(nanoseconds).into());
         // An interrupted wait reports nothing, and the next turn waits again.
         let _ = ppoll(&mut fds, timeout, None);
-        let [left, right, host, mail] = fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
-        let links = [left, right];
-        Events { links, host, mail }
+        let [left, right, host, channel] = fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
+        Readiness {
+            ports: [left, right],
+            host,
+            channel,
+        }
     }
 
-    fn serve(&mut self, port: Port, events: PollFlags) {
-        let Some(link) = &mut self.links[port.index()] else {
+    /// Lets a stalled port send again if it can, and reads up to [`MAX_BATCH`] frames from it.
+    fn handle_port_events(&mut self, port: Port, events: PollFlags) {
+        let Some(worker_port) = &mut self.ports[port.index()] else {
             return;
         };
-        let socket = link.backend.socket();
+        let socket = worker_port.backend.socket();
         if events.contains(PollFlags::POLLERR) {
-            // The NIC went down. Until this is read, every wait ends at once.
+            // The NIC went down. Until the socket's error is read, every wait ends at once.
             let _ = socket.take_error();
         }
         let writable = events.contains(PollFlags::POLLOUT);
-        link.pace.resume(socket, writable, self.pipeline.now);
+        worker_port
+            .backpressure
+            .try_resume(socket, writable, self.pipeline.now);
         if events.contains(PollFlags::POLLIN) {
-            for _ in 0..MAX_BATCH / link.backend.batch() {
-                if !self.receive(port) {
-                    break;
-                }
+            let batches = MAX_BATCH / worker_port.backend.batch_size();
+            self.receive_batches(port, batches);
+        }
+    }
+
+    /// Handles batches of frames from a port until none is left, or `limit` have been handled.
+    #[inline]
+    fn receive_batches(&mut self, port: Port, limit: usize) {
+        for _ in 0..limit {
+            if !self.receive_batch(port) {
+                break;
             }
         }
     }
 
-    /// Handles one batch. Returns whether there may be more.
-    fn receive(&mut self, port: Port) -> bool {
-        let (Some(link), now) = (&mut self.links[port.index()], clock::now()) else {
+    /// Reads one batch from a port, and forwards or delivers it. Returns whether more may be
+    /// waiting.
+    fn receive_batch(&mut self, port: Port) -> bool {
+        let Some(worker_port) = &mut self.ports[port.index()] else {
             return false;
         };
+        let now = clock::now();
         self.pipeline.now = now;
-        if let Some(stamps) = &mut self.stamps {
-            stamps.synchronise(now);
+        if let Some(timestamps) = &mut self.timestamps {
+            timestamps.synchronise(now);
         }
-        let more = link.backend.receive(&mut |frame, stamp| {
-            let known = self.stamps.as_ref().zip(stamp);
-            let arrived = known.map_or(now, |(stamps, stamp)| stamps.arrival(stamp, now));
+        let more = worker_port.backend.receive(&mut |frame, timestamp| {
+            let arrived = match (&self.timestamps, timestamp) {
+                (Some(timestamps), Some(timestamp)) => timestamps.to_monotonic(timestamp, now),
+                _ => now,
+            };
             self.pipeline.receive(port, frame, arrived);
         });
-        self.flush();
+        self.flush_queues();
         self.pipeline.delivery.flush();
         more
     }
 
+    /// Reads from the host device until it is empty or has given [`MAX_BATCH`] packets, and sends
+    /// whenever there are enough for a back end's batch.
     fn read_host(&mut self) {
-        let batches = self.links.iter().flatten().map(|link| link.backend.batch());
-        let batch = batches.min().unwrap_or(MAX_BATCH);
-        let (mut taken, mut unsent) = (0, 0);
+        let connected = self.ports.iter().flatten();
+        let batch_sizes = connected.map(|worker_port| worker_port.backend.batch_size());
+        let batch_size = batch_sizes.min().unwrap_or(MAX_BATCH);
+        let mut taken = 0;
+        let mut unsent = 0;
         while taken < MAX_BATCH
             && let Some(host) = &mut self.host
         {
-            match host.read(&mut self.buffer) {
+            match host.read(&mut self.host_buffer) {
                 Ok(length) => {
                     if unsent == 0 {
                         self.pipeline.now = clock::now();
                     }
-                    let count = self.pipeline.originate(&self.buffer[..length]);
-                    (taken, unsent) = (taken + count, unsent + count);
+                    let packets = self.pipeline.originate(&self.host_buffer[..length]);
+                    taken += packets;
+                    unsent += packets;
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                // The device was deleted, and a new one will be in the mail.
+                // The device was deleted. A queue of its replacement will come by the channel.
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
                     discard(self.host.take())
                 }
-                // The kernel has dropped one packet that it could not describe.
+                // The kernel has dropped a packet that an offload header could not describe. An
+                // empty read counts it as malformed.
                 Err(_) => taken += self.pipeline.originate(&[]),
             }
-            if unsent >= batch {
-                self.flush();
+            if unsent >= batch_size {
+                self.flush_queues();
                 unsent = 0;
             }
         }
     }
 
-    fn flush(&mut self) {
-        for pair in self.links.iter_mut().zip(&mut self.pipeline.queues) {
-            if let (Some(link), Some(queue)) = pair {
-                link.flush(queue, &self.counters);
+    /// Sends as much of each egress queue as its NIC will take.
+    fn flush_queues(&mut self) {
+        for pair in self.ports.iter_mut().zip(&mut self.pipeline.queues) {
+            if let (Some(worker_port), Some(queue)) = pair {
+                worker_port.flush(queue, &self.counters);
             }
         }
     }
 
-    fn open_mail(&mut self) {
-        let mail = self.mailbox.collect();
-        if let Some(queue) = mail.host {
+    /// Switches to the devices that other threads have sent by the channel.
+    fn apply_updates(&mut self) {
+        let updates = self.channel.take_updates();
+        if let Some(queue) = updates.host {
             discard(self.host.replace(queue.reader));
             discard(self.pipeline.delivery.connect(queue.writer, queue.merging));
         }
-        for (port, change) in Port::BOTH.into_iter().zip(mail.links) {
-            if let Some(new) = change {
-                self.replace(port, new);
+        for (port, update) in Port::BOTH.into_iter().zip(updates.ports) {
+            if let Some(update) = update {
+                self.update_port(port, update);
             }
         }
     }
 
-    fn replace(&mut self, port: Port, new: Option<Connection>) {
-        /// More than any ring or socket holds.
-        const LEFTOVERS: usize = 4096;
-        let _ = (0..LEFTOVERS).all(|_| self.receive(port));
-        let at = port.index();
-        discard(self.links[at].take());
-        if let Some(mut queue) = self.pipeline.queues[at].take() {
+    fn update_port(&mut self, port: Port, update: PortUpdate) {
+        self.close_port(port);
+        if let PortUpdate::Connect {
+            worker_port,
+            queue_capacity,
+            longest_frame,
+        } = update
+        {
+            let idle_queue = self.idle_queues[port.index()].take();
+            let mut queue = idle_queue.unwrap_or_else(|| Queue::new(port, queue_capacity, 0));
+            queue.set_longest_frame(longest_frame);
+            self.pipeline.queues[port.index()] = Some(queue);
+            self.ports[port.index()] = Some(worker_port);
+        }
+        let port_counters = &self.counters.ports[port.index()];
+        port_counters.depth.set(0);
+        port_counters.transit_depth.set(0);
+    }
+
+    /// Handles the frames that a port has already received, closes its back end, and drops the
+    /// frames that were still to be sent there.
+    fn close_port(&mut self, port: Port) {
+        self.receive_batches(port, MAX_FINAL_BATCHES);
+        discard(self.ports[port.index()].take());
+        if let Some(mut queue) = self.pipeline.queues[port.index()].take() {
             self.counters.dropped(DropReason::SendFailed, queue.clear());
-            self.idle_queues[at] = Some(queue);
+            self.idle_queues[port.index()] = Some(queue);
         }
-        if let Some(new) = new {
-            let queue = self.idle_queues[at].take();
-            let mut queue = queue.unwrap_or_else(|| Queue::new(port, new.capacity, 0));
-            queue.set_longest_frame(new.longest_frame);
-            self.pipeline.queues[at] = Some(queue);
-            self.links[at] = Some(new.link);
-        }
-        let own = &self.counters.ports[port.index()];
-        own.depth.set(0);
-        own.transit_depth.set(0);
     }
 }

@@ -1,4 +1,8 @@
-//! The two ways to move frames on a NIC, behind one interface.
+//! Sending and receiving frames on a NIC, through packet sockets (`AF_PACKET`).
+//!
+//! There are two back ends behind the [`Backend`] trait: `ring.rs` moves batches, and `plain.rs`
+//! moves one frame at a time. `socket.rs` opens their sockets, and has the filter that sorts data
+//! frames from control frames.
 
 mod plain;
 mod ring;
@@ -8,41 +12,46 @@ use std::io::{self, IoSlice};
 
 use socket2::Socket;
 
-use plain::Plain;
-use ring::Mapped;
-use socket::Class;
+use plain::PnetBackend;
+use ring::RingBackend;
+use socket::FrameClass;
 
 use crate::config::Io;
 use crate::sys::packet;
 use crate::wire::{Header, ethernet};
 
+/// A non-blocking way to move frames through one packet socket.
 pub trait Backend: Send {
-    /// Shows one batch of waiting frames to `take`, each with its time of arrival on the wall
-    /// clock if that is known. Returns whether more may be waiting.
-    fn receive(&mut self, take: &mut dyn FnMut(&[u8], Option<u64>)) -> bool;
+    /// Calls `on_frame` for one batch of waiting frames, each with its time of arrival, if that is
+    /// known, in nanoseconds of the wall clock. Returns whether more may be waiting.
+    fn receive(&mut self, on_frame: &mut dyn FnMut(&[u8], Option<u64>)) -> bool;
 
-    /// Returns how many frames went. An error is about the first.
+    /// Sends frames from the start of the slice, and returns how many went. An error means that
+    /// none did, and concerns the first frame.
     fn send(&mut self, frames: &[IoSlice]) -> io::Result<usize>;
 
-    /// The most frames that are moved at a time.
-    fn batch(&self) -> usize;
+    /// The most frames that one call receives or sends.
+    fn batch_size(&self) -> usize;
 
     fn socket(&self) -> &Socket;
 }
 
-/// One for each worker.
+/// The back ends on one NIC, one for each worker.
 pub type Backends = Vec<Box<dyn Backend>>;
 
-/// Control frames have channels of their own, so that no amount of data can crowd out a hello.
+/// The control thread's sockets on one NIC. Control frames have sockets of their own, so that no
+/// amount of data can crowd out a hello.
 pub struct ControlChannels {
-    pub news: Plain,
-    /// Gets the routine hellos, which are too many to wake a thread for each.
-    pub routine: Plain,
+    /// Receives every control frame except the routine hellos.
+    pub news: PnetBackend,
+    /// Receives the routine hellos, which are too many to wake a thread for each.
+    pub routine: PnetBackend,
 }
 
-/// The NIC to open sockets on.
+/// The NIC and the EtherType that sockets are bound to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
+    /// The NIC's interface index.
     pub index: u32,
     pub mtu: u16,
     pub ethertype: u16,
@@ -57,21 +66,23 @@ impl Binding {
         let open = |class| {
             let socket = socket::new()?;
             socket::admit(&socket, self.index, class)?;
-            socket::prefer(&socket);
-            Plain::new(socket, self)
+            socket::prioritise(&socket);
+            PnetBackend::new(socket, self)
         };
         Ok(ControlChannels {
-            news: open(Class::News)?,
-            routine: open(Class::Routine)?,
+            news: open(FrameClass::News)?,
+            routine: open(FrameClass::Routine)?,
         })
     }
 
-    /// A flow's frames all go to the same back end.
+    /// Opens a back end for each worker. They receive nothing until [`Self::switch_over`]. The
+    /// kernel then shares frames among them by flow hash (`PACKET_FANOUT`), so a flow stays on one
+    /// worker.
     pub fn open_data(self, io: Io, workers: usize) -> io::Result<Backends> {
         let open = |_| -> io::Result<Box<dyn Backend>> {
             Ok(match io {
-                Io::Ring => Box::new(Mapped::new(socket::new()?, self)?),
-                Io::Pnet => Box::new(Plain::new(socket::new()?, self)?),
+                Io::Ring => Box::new(RingBackend::new(socket::new()?, self)?),
+                Io::Pnet => Box::new(PnetBackend::new(socket::new()?, self)?),
             })
         };
         let backends: Vec<_> = (0..workers).map(open).collect::<Result<_, _>>()?;
@@ -82,11 +93,11 @@ impl Binding {
         Ok(backends)
     }
 
-    /// Lets data into back ends from [`Self::open_data`], and none any more into the sockets that
-    /// they replace, so that no frame is read twice.
+    /// Stops data from reaching the `old` sockets, and then lets it reach the `new` back ends from
+    /// [`Self::open_data`]. In that order, no frame is read twice.
     pub fn switch_over(self, old: &[Socket], new: &Backends) -> io::Result<()> {
-        old.iter().try_for_each(socket::shut)?;
+        old.iter().try_for_each(socket::block_all)?;
         new.iter()
-            .try_for_each(|it| socket::admit(it.socket(), self.index, Class::Data))
+            .try_for_each(|backend| socket::admit(backend.socket(), self.index, FrameClass::Data))
     }
 }

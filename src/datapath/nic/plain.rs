@@ -1,4 +1,7 @@
-//! The plain back end: a pnet channel, one frame at a time.
+//! The plain back end, `io: pnet`: a pnet channel, which moves one frame at a time.
+//!
+//! It is the reference for the ring, the fallback where the kernel refuses a ring, and the carrier
+//! of all control frames.
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::IntoRawFd;
@@ -9,13 +12,15 @@ use socket2::Socket;
 
 use super::{Backend, Binding};
 
-pub struct Plain {
+/// A pnet channel on a packet socket.
+pub struct PnetBackend {
     sender: Box<dyn DataLinkSender>,
     receiver: Box<dyn DataLinkReceiver>,
+    /// A second descriptor of the channel's socket, for polling it and setting its options.
     socket: Socket,
 }
 
-impl Plain {
+impl PnetBackend {
     pub(super) fn new(socket: Socket, binding: Binding) -> io::Result<Self> {
         let interface = datalink::NetworkInterface {
             name: String::new(),
@@ -33,7 +38,7 @@ impl Plain {
             // Given a raw socket, this only chooses the EtherType: frames stay whole.
             channel_type: ChannelType::Layer3(binding.ethertype),
             promiscuous: false,
-            // pnet closes what it is given.
+            // pnet closes the descriptor that it is given, so it gets a duplicate.
             socket_fd: Some(socket.try_clone()?.into_raw_fd()),
             ..datalink::Config::default()
         };
@@ -48,10 +53,10 @@ impl Plain {
     }
 }
 
-impl Backend for Plain {
-    fn receive(&mut self, take: &mut dyn FnMut(&[u8], Option<u64>)) -> bool {
+impl Backend for PnetBackend {
+    fn receive(&mut self, on_frame: &mut dyn FnMut(&[u8], Option<u64>)) -> bool {
         match self.receiver.next() {
-            Ok(frame) => take(frame, None),
+            Ok(frame) => on_frame(frame, None),
             Err(error) if matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) => {
                 return false;
             }
@@ -62,7 +67,9 @@ impl Backend for Plain {
     }
 
     fn send(&mut self, frames: &[IoSlice]) -> io::Result<usize> {
-        let sent = frames.first().and_then(|f| self.sender.send_to(f, None));
+        let sent = frames
+            .first()
+            .and_then(|frame| self.sender.send_to(frame, None));
         match sent {
             Some(Err(error)) if error.kind() == ErrorKind::TimedOut => {
                 Err(ErrorKind::WouldBlock.into())
@@ -72,7 +79,7 @@ impl Backend for Plain {
         }
     }
 
-    fn batch(&self) -> usize {
+    fn batch_size(&self) -> usize {
         1
     }
 

@@ -1,4 +1,7 @@
-//! Raw sockets, and the filter that says which frames each one gets.
+//! Raw packet sockets, and the classic BPF filter that says which frames each one receives.
+//!
+//! Control and data frames share one EtherType, and the filter separates them. A second EtherType
+//! is no faster.
 
 use std::io;
 
@@ -8,23 +11,26 @@ use socket2::{Domain, SockFilter, Socket, Type};
 
 use crate::wire::{Header, Kind, control, ethernet};
 
-/// Room for about a thousand frames, as in a ring. The kernel doubles it.
+/// The receive buffer in bytes, which the kernel doubles: room for about a thousand frames, as in a
+/// ring.
 const RECEIVE_BUFFER: usize = 1 << 20;
-/// TC_PRIO_INTERACTIVE: the first band of pfifo_fast.
+/// The priority of control frames: `TC_PRIO_INTERACTIVE`, which is the first band of `pfifo_fast`.
 const CONTROL_PRIORITY: i32 = 6;
 
+/// The classes of frame that are received on separate sockets.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Class {
+pub enum FrameClass {
     Data,
-    /// Control frames but for routine hellos.
+    /// All control frames except routine hellos.
     News,
+    /// Routine hellos.
     Routine,
 }
 
 /// A socket that gets no frame until [`admit`] is called, even once it is bound.
 pub fn new() -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-    shut(&socket)?;
+    block_all(&socket)?;
     // Passing the system's ceiling needs a privilege that a container may lack.
     if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
@@ -32,44 +38,53 @@ pub fn new() -> io::Result<Socket> {
     Ok(socket)
 }
 
-pub fn shut(socket: &Socket) -> io::Result<()> {
-    socket.attach_filter(&[step(BPF_RET, 0, 0, 0)])
+/// Makes a socket receive no further frame.
+pub fn block_all(socket: &Socket) -> io::Result<()> {
+    socket.attach_filter(&[instruction(BPF_RET, 0, 0, 0)])
 }
 
-/// Lets in one class of the frames that are meant for this NIC. Frames that a switch floods, and
-/// those of a VLAN, are not. One too short to have a type counts as data.
-pub fn admit(socket: &Socket, index: u32, class: Class) -> io::Result<()> {
-    let load = |what: i32| step(BPF_LD | BPF_ABS, (libc::SKF_AD_OFF + what) as u32, 0, 0);
-    let verdict = |of| step(BPF_RET, if class == of { u32::MAX } else { 0 }, 0, 0);
-    let [kind_at, flow_at] =
-        [Header::KIND_AT, Header::FLOW_AT].map(|at| (ethernet::LEN + at) as u32);
-    // The last two numbers are the steps to skip if the test holds, and if it does not.
+/// Makes a socket receive one class of the frames that are meant for the NIC with interface index
+/// `index`. Frames for other NICs that a switch floods are not, and nor are those of a VLAN. A
+/// frame that is too short to have a kind counts as data.
+pub fn admit(socket: &Socket, index: u32, class: FrameClass) -> io::Result<()> {
+    let load = |what: i32| instruction(BPF_LD | BPF_ABS, (libc::SKF_AD_OFF + what) as u32, 0, 0);
+    // A filter returns the number of bytes to keep, and zero rejects the frame.
+    let classify_as = |found| instruction(BPF_RET, if found == class { u32::MAX } else { 0 }, 0, 0);
+    let kind_at = (ethernet::LEN + Header::KIND_AT) as u32;
+    let flow_at = (ethernet::LEN + Header::FLOW_AT) as u32;
+    // The last two numbers are the instructions to skip if the test holds, and if it does not.
     socket.attach_filter(&[
+        // Reject the frame unless it is addressed to this host or is a broadcast.
         load(libc::SKF_AD_PKTTYPE),
-        step(BPF_JMP | BPF_JGT, libc::PACKET_BROADCAST.into(), 14, 0),
+        instruction(BPF_JMP | BPF_JGT, libc::PACKET_BROADCAST.into(), 14, 0),
+        // Reject it if it belongs to another device, such as a VLAN of this NIC.
         load(libc::SKF_AD_IFINDEX),
-        step(BPF_JMP | BPF_JEQ, index, 0, 12),
-        step(BPF_LD | BPF_LEN, 0, 0, 0),
-        step(BPF_JMP | BPF_JGT, kind_at, 0, 9),
-        step(BPF_LD | BPF_B | BPF_ABS, kind_at, 0, 0),
-        step(BPF_JMP | BPF_JGE, Kind::FIRST_CONTROL.0.into(), 0, 7),
-        step(BPF_JMP | BPF_JEQ, control::HELLO.0.into(), 0, 5),
-        step(BPF_LD | BPF_LEN, 0, 0, 0),
-        step(BPF_JMP | BPF_JGE, flow_at + 4, 0, 3),
-        step(BPF_LD | BPF_ABS, flow_at, 0, 0),
-        step(BPF_JMP | BPF_JEQ, control::ROUTINE, 0, 1),
-        verdict(Class::Routine),
-        verdict(Class::News),
-        verdict(Class::Data),
-        step(BPF_RET, 0, 0, 0),
+        instruction(BPF_JMP | BPF_JEQ, index, 0, 12),
+        // It is data unless it has a kind, and that is a control frame's.
+        instruction(BPF_LD | BPF_LEN, 0, 0, 0),
+        instruction(BPF_JMP | BPF_JGT, kind_at, 0, 9),
+        instruction(BPF_LD | BPF_B | BPF_ABS, kind_at, 0, 0),
+        instruction(BPF_JMP | BPF_JGE, Kind::FIRST_CONTROL.0.into(), 0, 7),
+        // It is news unless it is a hello whose flow field marks it as routine.
+        instruction(BPF_JMP | BPF_JEQ, control::HELLO.0.into(), 0, 5),
+        instruction(BPF_LD | BPF_LEN, 0, 0, 0),
+        instruction(BPF_JMP | BPF_JGE, flow_at + 4, 0, 3),
+        instruction(BPF_LD | BPF_ABS, flow_at, 0, 0),
+        instruction(BPF_JMP | BPF_JEQ, control::ROUTINE, 0, 1),
+        classify_as(FrameClass::Routine),
+        classify_as(FrameClass::News),
+        classify_as(FrameClass::Data),
+        // Reject.
+        instruction(BPF_RET, 0, 0, 0),
     ])
 }
 
 /// Puts this socket's frames ahead of data, in a qdisc that has priorities.
-pub fn prefer(socket: &Socket) {
+pub fn prioritise(socket: &Socket) {
     let _ = setsockopt(socket, sockopt::Priority, &CONTROL_PRIORITY);
 }
 
-fn step(code: u32, operand: u32, if_so: u8, if_not: u8) -> SockFilter {
-    SockFilter::new(code as u16, if_so, if_not, operand)
+/// One classic BPF instruction.
+fn instruction(code: u32, operand: u32, skip_if_true: u8, skip_if_false: u8) -> SockFilter {
+    SockFilter::new(code as u16, skip_if_true, skip_if_false, operand)
 }

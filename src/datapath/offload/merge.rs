@@ -1,21 +1,25 @@
-//! Joins packets of one flow that arrive together, for one write to the host.
+//! Receive coalescing (GRO): merges packets of one flow that arrive together, for one write to the
+//! host.
 //!
-//! A packet joins a group only if splitting the group would give that packet back. The kernel
-//! trusts a merged write's checksum, so each packet's is verified here.
+//! A packet joins a group only if segmenting the group would give that packet back. The kernel does
+//! not verify the checksum of a merged write, so each packet's is verified here.
+//!
+//! The worker merges inline. A thread for merging would gain TCP 15% at MTU 9000 and nothing at
+//! 1500, and every packet would wait for its wake-up.
 
 use arrayvec::ArrayVec;
 
-use super::{ACK, ECE, Layout, MAX_BYTES, Offload, PSH};
+use super::{ACK, ECE, HeaderLayout, IPV4_HEADER_LEN, IPV6_HEADER_LEN, MAX_BYTES, Offload, PSH};
 use crate::wire::ip::{self, Packet, be16, put16};
 
-/// Flows that can be merged at one time. A further one ends the group of another.
-const GROUPS: usize = 8;
-/// The most UDP segments that every kernel with the offload takes.
+/// The number of flows that can be merged at one time. A further flow evicts another's group.
+const MAX_GROUPS: usize = 8;
+/// The most packets in a group: as many UDP segments as every kernel with that offload takes.
 const MAX_SEGMENTS: usize = 64;
-/// IPv6's header and TCP's longest.
-const MAX_HEADERS: usize = 100;
+/// The length of IPv6's header and TCP's longest header together.
+const MAX_HEADERS_LEN: usize = 100;
 
-/// What the host device takes in one piece.
+/// Which protocols' packets the host device accepts merged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merging {
     Off,
@@ -23,25 +27,30 @@ pub enum Merging {
     TcpAndUdp,
 }
 
+/// Collects the packets of one batch into groups, by flow.
 pub struct Merger {
     pub merging: Merging,
-    groups: [Group; GROUPS],
-    victim: usize,
+    groups: [Group; MAX_GROUPS],
+    /// The index of the group that was evicted last. Groups are evicted in rotation.
+    last_evicted: usize,
 }
 
-/// One or more packets, as one write.
+/// One or more consecutive packets of a flow, as one write to the host device. A group without
+/// `arrivals` is unused.
 #[derive(Default)]
 pub struct Group {
     /// When each packet arrived.
     pub arrivals: ArrayVec<u64, MAX_SEGMENTS>,
+    /// The number of hops that each of the packets took.
     pub hops: u8,
-    /// The packets' lengths, added up.
+    /// The sum of the packets' lengths before merging.
     pub length: usize,
-    /// With the offload header in front.
+    /// What to write: the offload header, the first packet, and the payloads of the others.
     pub bytes: Vec<u8>,
     flow: u32,
-    layout: Layout,
-    size: usize,
+    layout: HeaderLayout,
+    /// The length of the first packet's payload. Only the last packet's may be shorter.
+    segment_size: usize,
 }
 
 impl Merger {
@@ -53,11 +62,12 @@ impl Merger {
         Self {
             merging,
             groups: std::array::from_fn(group),
-            victim: 0,
+            last_evicted: 0,
         }
     }
 
-    /// Takes a packet, and passes any groups that are complete to `write`, in their flow's order.
+    /// Takes a packet, with its flow hash, its number of hops and its time of arrival. Passes any
+    /// groups that are complete to `write`, in their flow's order.
     #[inline]
     pub fn add(
         &mut self,
@@ -65,33 +75,25 @@ impl Merger {
         (flow, hops, arrival): (u32, u8, u64),
         mut write: impl FnMut(&Group),
     ) {
-        let layout = self.mergeable(packet);
+        let layout = self.layout_if_mergeable(packet);
         let group = self.group_for(flow);
-        let joins = (group.flow, group.hops) == (flow, hops)
+        let joins = group.flow == flow
+            && group.hops == hops
             && layout.is_some_and(|layout| group.continues_with(packet, layout));
         if joins {
             group.extend(packet);
         } else {
             group.finish(&mut write);
-            group.bytes.extend_from_slice(&[0; Offload::LEN]);
-            group.bytes.extend_from_slice(packet.bytes);
-            (group.flow, group.hops, group.layout) = (flow, hops, layout.unwrap_or_default());
-            group.size = packet.bytes.len() - group.layout.payload_at;
+            group.start(packet, flow, hops, layout.unwrap_or_default());
         }
         group.arrivals.push(arrival);
         group.length += packet.bytes.len();
-        let open = layout.is_some_and(|layout| {
-            let pushed = layout.tcp && packet.bytes[layout.flags_at()] & PSH != 0;
-            let room = group.bytes.len() - Offload::LEN + group.size <= usize::from(u16::MAX);
-            let full_size = packet.bytes.len() - layout.payload_at == group.size;
-            room && full_size && !pushed && !group.arrivals.is_full()
-        });
-        if !open {
+        if layout.is_none() || !group.can_grow_after(packet) {
             group.finish(&mut write);
         }
     }
 
-    /// Passes on every group. Nothing waits for a packet that has yet to arrive.
+    /// Passes every group to `write`, so that no packet waits for one that has yet to arrive.
     #[inline]
     pub fn flush(&mut self, mut write: impl FnMut(&Group)) {
         for group in &mut self.groups {
@@ -99,60 +101,97 @@ impl Merger {
         }
     }
 
+    /// The flow's own group, or else an unused one, or else another flow's, which is to be evicted.
     #[inline]
     fn group_for(&mut self, flow: u32) -> &mut Group {
         let groups = || self.groups.iter();
         let own = groups().position(|group| group.flow == flow && !group.arrivals.is_empty());
         let found = own.or_else(|| groups().position(|group| group.arrivals.is_empty()));
         let at = found.unwrap_or_else(|| {
-            self.victim = (self.victim + 1) % GROUPS;
-            self.victim
+            self.last_evicted = (self.last_evicted + 1) % MAX_GROUPS;
+            self.last_evicted
         });
         &mut self.groups[at]
     }
 
+    /// The layout of a packet that could be merged. It must have a payload, and no IP options or
+    /// extension headers, and be no fragment. TCP must have ACK and no flag but PSH or ECE beside
+    /// it, and UDP must have a checksum.
     #[inline]
-    fn mergeable(&self, packet: &Packet) -> Option<Layout> {
+    fn layout_if_mergeable(&self, packet: &Packet) -> Option<HeaderLayout> {
         let tcp = match (packet.protocol, self.merging) {
             (ip::TCP, Merging::Tcp | Merging::TcpAndUdp) => true,
             (ip::UDP, Merging::TcpAndUdp) => false,
             _ => return None,
         };
-        let plain_len = if packet.source.is_ipv4() { 20 } else { 40 };
+        let plain_len = if packet.source.is_ipv4() {
+            IPV4_HEADER_LEN
+        } else {
+            IPV6_HEADER_LEN
+        };
         if packet.header_len != plain_len || packet.fragment.is_some() {
             return None;
         }
-        let layout = Layout::of(packet.bytes, tcp, plain_len)?;
-        let ordinary = match tcp {
-            true => packet.bytes[layout.flags_at()] & !(PSH | ECE) == ACK,
-            false => be16(packet.bytes, layout.checksum_at()) != 0,
+        let layout = HeaderLayout::of(packet.bytes, tcp, plain_len)?;
+        let ordinary = if tcp {
+            packet.bytes[layout.flags_at()] & !(PSH | ECE) == ACK
+        } else {
+            be16(packet.bytes, layout.checksum_at()) != 0
         };
         (ordinary && layout.payload_at < packet.bytes.len()).then_some(layout)
     }
 }
 
 impl Group {
-    #[inline]
-    fn continues_with(&self, packet: &Packet, layout: Layout) -> bool {
-        let count = self.arrivals.len();
-        // A packet that stays alone is left for the kernel to check.
-        let first_is_sound =
-            || Packet::parse(&self.bytes[Offload::LEN..]).is_some_and(|first| self.fits(&first, 0));
-        count > 0
-            && layout == self.layout
-            && packet.bytes.len() - layout.payload_at <= self.size
-            && self.fits(packet, count)
-            && (count > 1 || first_is_sound())
+    /// Makes `packet` the first of an empty group.
+    #[inline(always)]
+    fn start(&mut self, packet: &Packet, flow: u32, hops: u8, layout: HeaderLayout) {
+        self.bytes.extend_from_slice(&[0; Offload::LEN]);
+        self.bytes.extend_from_slice(packet.bytes);
+        self.flow = flow;
+        self.hops = hops;
+        self.layout = layout;
+        self.segment_size = packet.bytes.len() - layout.payload_at;
     }
 
-    /// Whether `packet` is what a split would make of segment `number`.
+    /// Whether another packet could follow `last`, which has just been added. A short segment or
+    /// TCP's PSH flag ends a group, and so does a lack of room.
+    #[inline(always)]
+    fn can_grow_after(&self, last: &Packet) -> bool {
+        let layout = self.layout;
+        let pushed = layout.tcp && last.bytes[layout.flags_at()] & PSH != 0;
+        let has_room = self.bytes.len() - Offload::LEN + self.segment_size <= usize::from(u16::MAX);
+        let is_full_size = last.bytes.len() - layout.payload_at == self.segment_size;
+        has_room && is_full_size && !pushed && !self.arrivals.is_full()
+    }
+
+    /// Whether `packet` can be the group's next segment.
     #[inline]
-    fn fits(&self, packet: &Packet, number: usize) -> bool {
-        let (layout, mut expected) = (self.layout, [0; MAX_HEADERS]);
+    fn continues_with(&self, packet: &Packet, layout: HeaderLayout) -> bool {
+        let count = self.arrivals.len();
+        // The first packet is verified only when a second joins it. The kernel verifies a packet
+        // that stays alone.
+        let first_is_valid = || {
+            Packet::parse(&self.bytes[Offload::LEN..])
+                .is_some_and(|first| self.matches_segment(&first, 0))
+        };
+        count > 0
+            && layout == self.layout
+            && packet.bytes.len() - layout.payload_at <= self.segment_size
+            && self.matches_segment(packet, count)
+            && (count > 1 || first_is_valid())
+    }
+
+    /// Whether `packet` has the headers that segmentation would give segment `number`, and a valid
+    /// checksum.
+    #[inline]
+    fn matches_segment(&self, packet: &Packet, number: usize) -> bool {
+        let layout = self.layout;
+        let mut expected = [0; MAX_HEADERS_LEN];
         let (actual, payload) = packet.bytes.split_at(layout.payload_at);
         let expected = &mut expected[..actual.len()];
         expected.copy_from_slice(&self.bytes[Offload::LEN..][..actual.len()]);
-        layout.advance(expected, number, number * self.size, payload.len());
+        layout.rewrite_for_segment(expected, number, number * self.segment_size, payload.len());
         let at = layout.checksum_at();
         put16(expected, at, be16(actual, at));
         if layout.tcp {
@@ -163,6 +202,7 @@ impl Group {
             && ip::fold(packet.pseudo_sum(transport.len()) + ip::sum(transport)) == 0xffff
     }
 
+    /// Appends a packet's payload, and takes over its PSH flag.
     #[inline]
     fn extend(&mut self, packet: &Packet) {
         let layout = self.layout;
@@ -173,12 +213,13 @@ impl Group {
         }
     }
 
+    /// Passes the group to `write`, unless it is unused, and empties it.
     #[inline]
     fn finish(&mut self, write: &mut impl FnMut(&Self)) {
         match self.arrivals.len() {
             0 => return,
             1 => {}
-            _ => self.describe(),
+            _ => self.write_merged_headers(),
         }
         write(self);
         self.arrivals.clear();
@@ -186,22 +227,28 @@ impl Group {
         self.length = 0;
     }
 
-    /// Makes the headers those of one large packet.
-    fn describe(&mut self) {
-        let (layout, (header, bytes)) = (self.layout, self.bytes.split_at_mut(Offload::LEN));
+    /// Makes the first packet's headers those of one large packet, and fills in the offload header.
+    fn write_merged_headers(&mut self) {
+        let layout = self.layout;
+        let (header, bytes) = self.bytes.split_at_mut(Offload::LEN);
         let length = bytes.len();
-        layout.advance(bytes, 0, 0, length - layout.payload_at);
-        let pseudo = Packet::parse(bytes).map(|all| all.pseudo_sum(length - layout.transport_at));
-        put16(bytes, layout.checksum_at(), ip::fold(pseudo.unwrap_or(0)));
+        layout.rewrite_for_segment(bytes, 0, 0, length - layout.payload_at);
+        let pseudo_sum =
+            Packet::parse(bytes).map(|all| all.pseudo_sum(length - layout.transport_at));
+        put16(
+            bytes,
+            layout.checksum_at(),
+            ip::fold(pseudo_sum.unwrap_or(0)),
+        );
         let offload = Offload {
-            unfinished: true,
-            kind: match (layout.tcp, bytes[0] >> 4) {
-                (true, 4) => Offload::TCP_IPV4,
-                (true, _) => Offload::TCP_IPV6,
-                (false, _) => Offload::UDP,
+            needs_checksum: true,
+            gso_type: match (layout.tcp, bytes[0] >> 4) {
+                (true, 4) => Offload::GSO_TCPV4,
+                (true, _) => Offload::GSO_TCPV6,
+                (false, _) => Offload::GSO_UDP_L4,
             },
             header_len: layout.payload_at as u16,
-            segment_size: self.size as u16,
+            segment_size: self.segment_size as u16,
             checksum_start: layout.transport_at as u16,
             checksum_offset: (layout.checksum_at() - layout.transport_at) as u16,
         };

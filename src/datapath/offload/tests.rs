@@ -1,3 +1,5 @@
+//! Property tests of segmentation and merging: each undoes the other, and neither changes a packet.
+
 use pnet::packet::ip::IpNextHeaderProtocol;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -5,9 +7,13 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::wire::ip::{Packet, samples};
 
-/// What the kernel would hand over for `payload`.
-fn large(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
-    let (from, to) = [("10.77.0.1", "10.77.0.2"), ("fd77::1", "fd77::2")][usize::from(ipv6)];
+/// The read from the host device that asks for `payload` to be sent in segments of `size` bytes.
+fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
+    let (from, to) = if ipv6 {
+        ("fd77::1", "fd77::2")
+    } else {
+        ("10.77.0.1", "10.77.0.2")
+    };
     let mut header = vec![1, 2, 3, 4, 0, 0, 0, 0];
     if tcp {
         header[4..].copy_from_slice(&(u32::MAX - 3000).to_be_bytes());
@@ -19,12 +25,17 @@ fn large(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
     let protocol = if tcp { ip::TCP } else { ip::UDP };
     let mut bytes = samples::packet(from, to, protocol, &[&header, payload].concat());
     let packet = Packet::parse(&bytes).unwrap();
-    let layout = Layout::of(&bytes, tcp, packet.header_len).unwrap();
-    let pseudo = ip::fold(packet.pseudo_sum(packet.transport().len()));
-    put16(&mut bytes, layout.checksum_at(), pseudo);
+    let layout = HeaderLayout::of(&bytes, tcp, packet.header_len).unwrap();
+    let pseudo_sum = ip::fold(packet.pseudo_sum(packet.transport().len()));
+    put16(&mut bytes, layout.checksum_at(), pseudo_sum);
     let offload = Offload {
-        unfinished: true,
-        kind: if tcp { [1, 4][usize::from(ipv6)] } else { 5 },
+        needs_checksum: true,
+        // The kernel's own numbers, so that the constants are tested too.
+        gso_type: match (tcp, ipv6) {
+            (true, false) => 1,
+            (true, true) => 4,
+            (false, _) => 5,
+        },
         header_len: layout.payload_at as u16,
         segment_size: size,
         checksum_start: layout.transport_at as u16,
@@ -49,7 +60,7 @@ fn merge(packets: &[(u32, Vec<u8>)]) -> Vec<Vec<u8>> {
     writes
 }
 
-fn has_sound_checksum(bytes: &[u8]) -> bool {
+fn has_valid_checksum(bytes: &[u8]) -> bool {
     use std::net::IpAddr::{V4, V6};
     let packet = Packet::parse(bytes).unwrap();
     let (body, protocol) = (packet.transport(), IpNextHeaderProtocol(packet.protocol));
@@ -78,10 +89,10 @@ proptest! {
         ipv6: bool, tcp: bool, size in 1..1400u16, count in 2..46usize, short in 0..1400usize, seed: u64,
     ) {
         let payload = noise(seed, usize::from(size) * count - short % usize::from(size));
-        let read = large(ipv6, tcp, size, &payload);
+        let read = gso_read(ipv6, tcp, size, &payload);
         let packets = split(&read);
         prop_assert_eq!(packets.len(), count);
-        prop_assert!(packets.iter().all(|packet| has_sound_checksum(packet)));
+        prop_assert!(packets.iter().all(|packet| has_valid_checksum(packet)));
         let total = Segments::of_read(&read).unwrap().total_length();
         prop_assert_eq!(total, packets.concat().len());
         let packets: Vec<_> = packets.into_iter().map(|packet| (7, packet)).collect();
@@ -93,7 +104,7 @@ proptest! {
     fn merging_changes_no_packet_and_no_order(flows in 1..12u8, seed: u64) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let flow = |flow: u8| {
-            let mut read = large(rng.bool(), rng.bool(), 100, &[flow; 9000]);
+            let mut read = gso_read(rng.bool(), rng.bool(), 100, &[flow; 9000]);
             let start = usize::from(Offload::parse(&read).unwrap().0.checksum_start);
             read[Offload::LEN + start] = flow;
             split(&read).into_iter()
@@ -124,7 +135,7 @@ proptest! {
     fn no_read_makes_packets_longer_than_itself(
         ipv6: bool, tcp: bool, damage in prop::collection::vec((0..90usize, any::<u8>()), 0..4), cut in 0..400usize,
     ) {
-        let mut read = large(ipv6, tcp, 64, &[5; 300]);
+        let mut read = gso_read(ipv6, tcp, 64, &[5; 300]);
         damage.into_iter().for_each(|(at, byte)| read[at] = byte);
         read.truncate(cut);
         prop_assert!(split(&read).iter().all(|packet| packet.len() + Offload::LEN <= read.len()));
@@ -133,11 +144,11 @@ proptest! {
 
 #[test]
 fn a_lone_packet_gets_its_checksum_and_flags_go_to_the_ends() {
-    let mut read = large(false, false, 0, b"hello");
-    read[1] = Offload::WHOLE;
-    assert!(has_sound_checksum(&split(&read)[0]));
+    let mut read = gso_read(false, false, 0, b"hello");
+    read[1] = Offload::GSO_NONE;
+    assert!(has_valid_checksum(&split(&read)[0]));
 
-    let mut read = large(false, true, 10, &[0; 25]);
+    let mut read = gso_read(false, true, 10, &[0; 25]);
     read[Offload::LEN + 20 + TCP_FLAGS_AT] |= FIN | CWR;
     let flags = split(&read).into_iter().map(|p| p[20 + TCP_FLAGS_AT]);
     assert!(flags.eq([ACK | CWR, ACK, ACK | PSH | FIN]));

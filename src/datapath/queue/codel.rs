@@ -1,56 +1,72 @@
-//! CoDel (RFC 8289): tells a flow to slow down when its packets keep waiting too long.
+//! CoDel (RFC 8289), the active queue management of one flow: it signals congestion when the flow's
+//! packets keep waiting too long. Times are in nanoseconds.
 
-/// The waiting time that is tolerated, in nanoseconds.
+/// The sojourn time, which a packet spends in the queue, that is tolerated.
 pub const TARGET: u64 = 5_000_000;
-/// For how long it may be exceeded before the first signal.
+/// How long the target may be exceeded before the first signal.
 pub const INTERVAL: u64 = 100_000_000;
 
+/// The state of one flow. A signal is an ECN mark or a drop.
 #[derive(Clone, Copy, Default)]
 pub struct Codel {
-    state: State,
-    /// When the next signal is due.
-    due: u64,
-    /// Signals in this spell, and how many of them were carried over from the last.
+    state: CodelState,
+    /// When the next signal is due: the RFC's `drop_next`.
+    next_signal: u64,
+    /// Rises with each signal of an episode, and sets their rate.
     count: u32,
-    carried: u32,
+    /// The `count` that the latest episode began with: the RFC's `lastcount`.
+    initial_count: u32,
 }
 
 #[derive(Clone, Copy, Default)]
-enum State {
+enum CodelState {
     #[default]
-    Calm,
-    Late {
-        since: u64,
-    },
+    BelowTarget,
+    /// Sojourn times are too long, but have not yet been so for an interval.
+    AboveTarget { since: u64 },
+    /// An episode of signals: the RFC's dropping state.
     Signalling,
 }
 
 impl Codel {
-    /// Whether the packet now leaving must be marked or dropped. A flow's `last` packet never is.
+    /// Whether the packet now leaving must be marked or dropped. One that `is_last` in its flow's
+    /// queue never is.
     #[inline]
-    pub fn signals(&mut self, waited: u64, now: u64, last: bool) -> bool {
-        match self.state {
-            _ if waited < TARGET || last => self.state = State::Calm,
-            State::Calm => self.state = State::Late { since: now },
-            State::Late { since } if now - since >= INTERVAL => {
-                // A spell soon after another starts at the rate that ended that one.
-                let recent = now.saturating_sub(self.due) < 16 * INTERVAL;
-                self.count = if recent { self.count - self.carried } else { 0 }.max(1);
-                (self.state, self.carried) = (State::Signalling, self.count);
-                self.due = now + self.gap();
-                return true;
-            }
-            State::Signalling if now >= self.due => {
-                self.count = self.count.saturating_add(1);
-                self.due += self.gap();
-                return true;
-            }
-            _ => {}
+    pub fn should_signal(&mut self, sojourn: u64, now: u64, is_last: bool) -> bool {
+        if sojourn < TARGET || is_last {
+            self.state = CodelState::BelowTarget;
+            return false;
         }
-        false
+        match self.state {
+            CodelState::BelowTarget => {
+                self.state = CodelState::AboveTarget { since: now };
+                false
+            }
+            CodelState::AboveTarget { since } if now - since >= INTERVAL => {
+                // An episode soon after another starts near the rate at which that one ended.
+                let is_soon = now.saturating_sub(self.next_signal) < 16 * INTERVAL;
+                let carried_over = if is_soon {
+                    self.count - self.initial_count
+                } else {
+                    0
+                };
+                self.count = carried_over.max(1);
+                self.initial_count = self.count;
+                self.state = CodelState::Signalling;
+                self.next_signal = now + self.signal_gap();
+                true
+            }
+            CodelState::Signalling if now >= self.next_signal => {
+                self.count = self.count.saturating_add(1);
+                self.next_signal += self.signal_gap();
+                true
+            }
+            _ => false,
+        }
     }
 
-    fn gap(&self) -> u64 {
+    /// The time until the next signal, by CoDel's control law.
+    fn signal_gap(&self) -> u64 {
         (INTERVAL as f64 / f64::from(self.count).sqrt()) as u64
     }
 }

@@ -1,17 +1,22 @@
+//! Tests of the egress queue on virtual time: order, accounting, fairness and CoDel.
+
 use super::*;
 use crate::wire::ip::{be32, samples};
 
 const MS: u64 = 1_000_000;
 
 /// A queue on a link that sends one frame a millisecond.
-struct Bench {
+struct SimulatedLink {
     queue: Queue,
     counters: Counters,
     now: u64,
+    /// The number of frames offered so far, which also numbers them.
     offered: u32,
+    /// Whether the packets are ECN-capable.
     ecn: bool,
 }
 
+/// A frame that has left the queue.
 #[derive(Debug)]
 struct Sent {
     flow: u32,
@@ -20,7 +25,7 @@ struct Sent {
     marked: bool,
 }
 
-impl Bench {
+impl SimulatedLink {
     fn new(capacity: usize) -> Self {
         Self {
             queue: Queue::new(Port::Left, capacity, 1514),
@@ -37,7 +42,7 @@ impl Bench {
         let mut packet = samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &marks);
         packet[1] = if self.ecn { 2 } else { 0 };
         let (arrived, queued) = (self.now, self.now);
-        let entry = Entry {
+        let entry = QueuedFrame {
             seat: 0,
             colour: Colour::default(),
             path,
@@ -76,19 +81,19 @@ fn no_flow_is_reordered_and_every_frame_is_sent_or_counted() {
     for seed in 0..50 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (capacity, flows) = (rng.usize(1..300), rng.u32(1..2000));
-        let (mut bench, mut sent) = (Bench::new(capacity), Vec::new());
+        let (mut link, mut sent) = (SimulatedLink::new(capacity), Vec::new());
         for _ in 0..3000 {
             for _ in 0..rng.u8(..4) {
                 let flow = rng.u32(..flows);
-                bench.offer(Path::ALL[flow as usize % 2], flow, rng.usize(60..1600));
+                link.offer(Path::ALL[flow as usize % 2], flow, rng.usize(60..1600));
             }
-            sent.extend(bench.send());
-            assert!(bench.queue.len() <= capacity);
+            sent.extend(link.send());
+            assert!(link.queue.len() <= capacity);
         }
-        sent.extend(std::iter::from_fn(|| bench.send()));
-        let dropped: u64 = DropReason::ALL.iter().map(|&why| bench.drops(why)).sum();
-        assert_eq!(sent.len() as u64 + dropped, u64::from(bench.offered));
-        assert!(bench.queue.is_empty());
+        sent.extend(std::iter::from_fn(|| link.send()));
+        let dropped: u64 = DropReason::ALL.iter().map(|&why| link.drops(why)).sum();
+        assert_eq!(sent.len() as u64 + dropped, u64::from(link.offered));
+        assert!(link.queue.is_empty());
         sent.sort_by_key(|frame| frame.flow);
         assert!(sent.is_sorted_by_key(|frame| (frame.flow, frame.number)));
     }
@@ -97,11 +102,11 @@ fn no_flow_is_reordered_and_every_frame_is_sent_or_counted() {
 #[test]
 fn one_flow_gets_half_the_link_beside_many_of_the_other_class() {
     for (few, many) in [(0, 1), (1, 0)] {
-        let (mut bench, mut share) = (Bench::new(256), 0);
+        let (mut link, mut share) = (SimulatedLink::new(256), 0);
         for turn in 0..2000 {
-            bench.offer(Path::ALL[few], 0, 1500);
-            (0..5).for_each(|i| bench.offer(Path::ALL[many], 1 + (turn * 5 + i) % 100, 1500));
-            share += u32::from(bench.send().unwrap().flow == 0);
+            link.offer(Path::ALL[few], 0, 1500);
+            (0..5).for_each(|i| link.offer(Path::ALL[many], 1 + (turn * 5 + i) % 100, 1500));
+            share += u32::from(link.send().unwrap().flow == 0);
         }
         assert!((990..=1010).contains(&share), "{share} of 2000");
     }
@@ -109,32 +114,32 @@ fn one_flow_gets_half_the_link_beside_many_of_the_other_class() {
 
 #[test]
 fn a_quiet_flow_overtakes_a_flood() {
-    let mut bench = Bench::new(256);
+    let mut link = SimulatedLink::new(256);
     for turn in 0..1000 {
-        (0..3).for_each(|_| bench.offer(Path::Forwarded, 1, 1500));
+        (0..3).for_each(|_| link.offer(Path::Forwarded, 1, 1500));
         if turn % 20 == 10 {
-            bench.offer(Path::Forwarded, 2, 100);
+            link.offer(Path::Forwarded, 2, 100);
         }
-        assert_eq!(bench.send().unwrap().flow == 2, turn % 20 == 10);
+        assert_eq!(link.send().unwrap().flow == 2, turn % 20 == 10);
     }
 }
 
 #[test]
 fn a_standing_queue_is_worn_down_or_marked() {
     for ecn in [false, true] {
-        let mut bench = Bench::new(256);
-        bench.ecn = ecn;
-        (0..50).for_each(|_| bench.offer(Path::Originated, 1, 1500));
+        let mut link = SimulatedLink::new(256);
+        link.ecn = ecn;
+        (0..50).for_each(|_| link.offer(Path::Originated, 1, 1500));
         let turn = |_| {
-            bench.offer(Path::Originated, 1, 1500);
-            bench.send().unwrap()
+            link.offer(Path::Originated, 1, 1500);
+            link.send().unwrap()
         };
         let sent: Vec<_> = (0..3000).map(turn).collect();
         let marks = sent.iter().filter(|frame| frame.marked).count() as u64;
-        assert_eq!(marks, bench.counters.ports[0].marked.get());
+        assert_eq!(marks, link.counters.ports[0].marked.get());
         assert!(!sent[..100].iter().any(|frame| frame.marked));
         if ecn {
-            assert!(marks > 100 && bench.drops(DropReason::QueueDelay) == 0);
+            assert!(marks > 100 && link.drops(DropReason::QueueDelay) == 0);
         } else {
             assert!(marks == 0 && sent[2999].waited <= codel::TARGET);
         }
