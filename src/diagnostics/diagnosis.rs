@@ -1,21 +1,23 @@
-//! The causes of a fabric's failures, in the form that `dpillar faults` gives them.
+//! Words the causes that `causes.rs` finds, and gives them the JSON form of `dpillar faults`.
 
 use serde::{Deserialize, Serialize};
 
 use super::causes::{Cause, SwitchFailure};
-use super::sentences::{lossy_cable, socket};
+use super::sentences::{lossy_cable, switch_port};
 use crate::protocol::FaultMap;
 use crate::topology::{Fabric, Port, Server, Switch};
-use crate::wire::control::{Finding, LossRate, NicName, Party, Symptom};
+use crate::wire::control::{CableLoss, Finding, LossRate, NicName, Party, Symptom};
 
 /// The whole fabric's failures, as one server knows them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Diagnosis {
     pub faults: Vec<Fault>,
     pub unreachable_count: usize,
+    /// The names of the unreachable servers. If there are very many, only some are named.
     pub unreachable: Vec<String>,
 }
 
+/// One cause, with the part of the fabric that it is filed under.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Fault {
     pub kind: FaultKind,
@@ -25,23 +27,26 @@ pub struct Fault {
     pub port: Option<Port>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub switch: Option<String>,
+    /// The sentence that the operator reads.
     pub cause: String,
-    /// Of a lossy cable: the share of frames that it loses in its worse direction, then from the
-    /// server to the switch, and then back.
+    /// For a lossy cable, the greater of `loss_out` and `loss_in`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub loss: Option<LossRate>,
+    /// For a lossy cable, the share of frames lost on the way from the server to the switch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub loss_out: Option<LossRate>,
+    /// For a lossy cable, the share of frames lost on the way from the switch to the server.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub loss_in: Option<LossRate>,
-    /// Of a lossy cable: whether traffic goes round it.
+    /// For a lossy cable, whether traffic goes round it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub avoided: Option<bool>,
-    /// Of a lossy cable: whether its latest test was clean.
+    /// For a lossy cable, whether its latest test was clean.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovering: Option<bool>,
 }
 
+/// The kind of part that a fault is filed under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum FaultKind {
@@ -54,6 +59,7 @@ pub enum FaultKind {
 impl FaultKind {
     pub const ALL: [Self; 4] = [Self::Switch, Self::Server, Self::Cable, Self::Drained];
 
+    /// The kind's name, as in JSON and in the labels of metrics.
     pub fn label(self) -> &'static str {
         match self {
             Self::Switch => "switch",
@@ -65,19 +71,26 @@ impl FaultKind {
 }
 
 /// The part that a fault is filed under.
-enum Part {
+enum FaultyPart {
     Switch(Switch),
     Server(Server),
+    /// A server that is configured for another size of fabric, and has no name in this one.
     UnnamedServer,
     Cable(NicName),
     Drained(Server),
 }
 
 impl FaultMap {
-    /// Takes time in proportion to the fabric's size, unless all is well.
+    /// Lists the fabric's faults, as seen from the server `me`. That takes time in proportion to
+    /// the fabric's size, unless all is well.
     pub fn diagnose(&self, me: Server) -> Diagnosis {
-        let (fabric, analysis) = (self.outages().fabric(), self.analyse(me));
-        let mut faults: Vec<_> = analysis.causes.iter().map(|it| it.fault(fabric)).collect();
+        let fabric = self.outages().fabric();
+        let analysis = self.analyse(me);
+        let mut faults: Vec<_> = analysis
+            .causes
+            .iter()
+            .map(|cause| cause.fault(fabric))
+            .collect();
         faults.sort();
         let unreachable = analysis.unreachable.into_iter();
         Diagnosis {
@@ -90,44 +103,39 @@ impl FaultMap {
 
 impl Cause {
     fn fault(&self, fabric: Fabric) -> Fault {
-        let (kind, server, port, switch) = match self.part() {
-            Part::Switch(switch) => (FaultKind::Switch, None, None, Some(switch)),
-            Part::Server(server) => (FaultKind::Server, Some(server), None, None),
-            Part::UnnamedServer => (FaultKind::Server, None, None, None),
-            Part::Drained(server) => (FaultKind::Drained, Some(server), None, None),
-            Part::Cable(NicName { server, port }) => {
-                let switch = fabric.cable(server, port).0;
-                (FaultKind::Cable, Some(server), Some(port), Some(switch))
-            }
-        };
-        let (loss, avoided) = match *self {
-            Self::LossyCable { loss, avoided, .. } => (loss, Some(avoided)),
-            _ => (None, None),
-        };
-        Fault {
-            loss: loss.map(|loss| loss.worse_direction()),
-            loss_out: loss.map(|loss| loss.outbound),
-            loss_in: loss.map(|loss| loss.inbound),
-            avoided,
-            recovering: loss.map(|loss| loss.recovering),
-            kind,
-            server: server.map(|server| fabric.name(server)),
-            port,
-            switch: switch.map(|switch| fabric.switch_name(switch)),
+        let part = self.part();
+        let mut fault = Fault {
+            kind: part.kind(),
+            server: part.server().map(|server| fabric.name(server)),
+            port: part.port(),
+            switch: part.switch(fabric).map(|switch| fabric.switch_name(switch)),
             cause: self.sentence(fabric),
+            loss: None,
+            loss_out: None,
+            loss_in: None,
+            avoided: None,
+            recovering: None,
+        };
+        if let Self::LossyCable { loss, avoided, .. } = *self {
+            fault.loss = loss.map(|loss| loss.worse_direction());
+            fault.loss_out = loss.map(|loss| loss.outbound);
+            fault.loss_in = loss.map(|loss| loss.inbound);
+            fault.avoided = Some(avoided);
+            fault.recovering = loss.map(|loss| loss.recovering);
         }
+        fault
     }
 
-    fn part(&self) -> Part {
+    fn part(&self) -> FaultyPart {
         match *self {
             Self::Mistake(finding) => part_at_fault(finding),
-            Self::Switch { switch, .. } => Part::Switch(switch),
-            Self::Cable { nic, .. } | Self::LossyCable { nic, .. } => Part::Cable(nic),
-            Self::Drained(server) => Part::Drained(server),
+            Self::Switch { switch, .. } => FaultyPart::Switch(switch),
+            Self::Cable { nic, .. } | Self::LossyCable { nic, .. } => FaultyPart::Cable(nic),
+            Self::Drained(server) => FaultyPart::Drained(server),
             Self::Silent { server, .. }
             | Self::Hidden { server, .. }
             | Self::Isolated(server)
-            | Self::SeesMistake(server) => Part::Server(server),
+            | Self::SeesMistake(server) => FaultyPart::Server(server),
         }
     }
 
@@ -143,35 +151,16 @@ impl Cause {
                 "the {} cable of {}, to {}, {}",
                 nic.port,
                 fabric.name(nic.server),
-                socket(fabric, nic),
+                switch_port(fabric, nic),
                 cable_predicate(symptom)
             ),
-            Self::LossyCable {
-                nic,
-                loss: Some(loss),
-                avoided,
-            } if loss.recovering => format!(
-                "{}, and will be trusted again if it stays so{}",
-                lossy_cable(fabric, nic, Some(loss)),
-                if avoided {
-                    ": until then, traffic goes round it"
-                } else {
-                    ""
-                }
-            ),
-            Self::LossyCable { nic, loss, avoided } => format!(
-                "{}, and {}",
-                lossy_cable(fabric, nic, loss),
-                if avoided {
-                    "traffic goes round it"
-                } else {
-                    "is still in use"
-                }
-            ),
-            Self::Silent { server, drained } => match drained {
-                true => about(server, "is down (it was drained first)"),
-                false => about(server, "is down, or cannot be heard"),
-            },
+            Self::LossyCable { nic, loss, avoided } => {
+                lossy_cable_sentence(fabric, nic, loss, avoided)
+            }
+            Self::Silent { server, drained } if drained => {
+                about(server, "is down (it was drained first)")
+            }
+            Self::Silent { server, .. } => about(server, "is down, or cannot be heard"),
             Self::Hidden { server, switch } => format!(
                 "server {} is down, or cannot be heard on {}; no news comes from its other switch",
                 fabric.name(server),
@@ -190,15 +179,49 @@ impl Cause {
     }
 }
 
-/// A finding that names two parts is filed under the first.
-fn part_at_fault(finding: Finding) -> Part {
+impl FaultyPart {
+    fn kind(&self) -> FaultKind {
+        match self {
+            Self::Switch(_) => FaultKind::Switch,
+            Self::Server(_) | Self::UnnamedServer => FaultKind::Server,
+            Self::Cable(_) => FaultKind::Cable,
+            Self::Drained(_) => FaultKind::Drained,
+        }
+    }
+
+    fn server(&self) -> Option<Server> {
+        match *self {
+            Self::Server(server) | Self::Drained(server) => Some(server),
+            Self::Cable(nic) => Some(nic.server),
+            Self::Switch(_) | Self::UnnamedServer => None,
+        }
+    }
+
+    fn port(&self) -> Option<Port> {
+        match *self {
+            Self::Cable(nic) => Some(nic.port),
+            _ => None,
+        }
+    }
+
+    fn switch(&self, fabric: Fabric) -> Option<Switch> {
+        match *self {
+            Self::Switch(switch) => Some(switch),
+            Self::Cable(nic) => Some(fabric.cable(nic.server, nic.port).0),
+            _ => None,
+        }
+    }
+}
+
+/// The part that a finding is filed under: the first, if it names two.
+fn part_at_fault(finding: Finding) -> FaultyPart {
     match finding {
         Finding::WrongSwitch { nic, .. }
         | Finding::WrongSwitchOrIdentity { nic, .. }
         | Finding::LossyCable { nic, .. }
-        | Finding::Crossed { nics: [nic, _] } => Part::Cable(nic),
-        Finding::Joined { switches } => Part::Switch(switches[0]),
-        Finding::SharedMac { nics, .. } => Part::Server(nics[0].server),
+        | Finding::Crossed { nics: [nic, _] } => FaultyPart::Cable(nic),
+        Finding::Joined { switches } => FaultyPart::Switch(switches[0]),
+        Finding::SharedMac { nics, .. } => FaultyPart::Server(nics[0].server),
         Finding::Swapped { server }
         | Finding::SwappedOrIdentity { server, .. }
         | Finding::WrongIdentity { place: server, .. }
@@ -206,18 +229,46 @@ fn part_at_fault(finding: Finding) -> Part {
         | Finding::WrongKey { server, .. }
         | Finding::KeysDiffer {
             servers: [server, _],
-        } => Part::Server(server),
+        } => FaultyPart::Server(server),
         Finding::WrongSetting { party, .. }
         | Finding::SettingsDiffer {
             parties: [party, _],
             ..
         } => match party {
-            Party::Named(server) => Part::Server(server),
-            Party::Unnamed(_) => Part::UnnamedServer,
+            Party::Named(server) => FaultyPart::Server(server),
+            Party::Unnamed(_) => FaultyPart::UnnamedServer,
         },
     }
 }
 
+fn lossy_cable_sentence(
+    fabric: Fabric,
+    nic: NicName,
+    loss: Option<CableLoss>,
+    avoided: bool,
+) -> String {
+    let cable = lossy_cable(fabric, nic, loss);
+    if loss.is_some_and(|loss| loss.recovering) {
+        let meanwhile = if avoided {
+            ": until then, traffic goes round it"
+        } else {
+            ""
+        };
+        format!(
+            "{}, and will be trusted again if it stays so{}",
+            cable, meanwhile
+        )
+    } else {
+        let usage = if avoided {
+            "traffic goes round it"
+        } else {
+            "is still in use"
+        };
+        format!("{}, and {}", cable, usage)
+    }
+}
+
+/// The rest of a sentence that begins by naming a cable.
 fn cable_predicate(symptom: Symptom) -> &'static str {
     match symptom {
         Symptom::NO_CARRIER => "is down: the NIC is missing or has no carrier",
@@ -232,6 +283,7 @@ fn cable_predicate(symptom: Symptom) -> &'static str {
 }
 
 impl SwitchFailure {
+    /// The rest of a sentence that begins by naming the switch.
     fn predicate(self, fabric: Fabric) -> String {
         let pair =
             |[one, other]: [Server; 2]| format!("{} and {}", fabric.name(one), fabric.name(other));
@@ -255,7 +307,10 @@ impl SwitchFailure {
                 "is split: {} hear only each other{}: either two NICs are cabled back to back, or \
                  the switch keeps their ports apart",
                 pair(servers),
-                others.map_or(String::new(), |it| format!(", and so do {}", pair(it)))
+                others.map_or(String::new(), |others| format!(
+                    ", and so do {}",
+                    pair(others)
+                ))
             ),
         }
     }

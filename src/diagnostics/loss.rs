@@ -1,8 +1,8 @@
-//! What an operator is told of this server's lossy cables.
+//! Reports this server's own lossy cables, and the links on which loss cannot be measured.
 
 use serde::{Deserialize, Serialize};
 
-use super::sentences::list;
+use super::sentences::server_list;
 use crate::protocol::Node;
 use crate::topology::Port;
 use crate::wire::control::LossRate;
@@ -10,8 +10,9 @@ use crate::wire::control::LossRate;
 /// One of this server's own cables that loses frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LossyCable {
-    /// From this server to the switch, and back.
+    /// The share of frames lost on the way from this server to the switch.
     pub loss_out: LossRate,
+    /// The share of frames lost on the way from the switch to this server.
     pub loss_in: LossRate,
     #[serde(rename = "use")]
     pub usage: CableUse,
@@ -23,13 +24,14 @@ pub struct LossyCable {
 pub enum CableUse {
     /// Traffic goes round it, or will in a moment.
     Avoided,
-    /// Without it some server would be cut off, or left to a worse cable.
+    /// It stays in use, since without it some server would be cut off, or left to a worse cable.
     Needed,
-    /// The configuration turns avoidance off.
+    /// It stays in use, since `loss.avoid` is off.
     Kept,
 }
 
 impl Node {
+    /// The loss and the use of a port's cable, if that cable is lossy.
     pub fn lossy_cable(&self, port: Port) -> Option<LossyCable> {
         let loss = self.cable_loss(port)?;
         Some(LossyCable {
@@ -43,16 +45,24 @@ impl Node {
         })
     }
 
-    /// Names the neighbours whose release cannot measure loss, if there are any.
+    /// A sentence that names the neighbours whose release cannot measure loss, if there are any.
     pub fn too_old_to_measure(&self) -> Option<String> {
-        let peers = self.ports().iter().flat_map(|port| port.heard());
-        let old = peers.filter(|it| it.hello.number.is_none() && self.fabric().contains(it.server));
-        let mut servers = Vec::from_iter(old.map(|it| it.server));
+        let mut servers: Vec<_> = self
+            .ports()
+            .iter()
+            .flat_map(|port| port.heard())
+            // A release that measures loss numbers its hellos.
+            .filter(|peer| peer.hello.number.is_none() && self.fabric().contains(peer.server))
+            .map(|peer| peer.server)
+            .collect();
+        if servers.is_empty() {
+            return None;
+        }
         servers.sort();
         servers.dedup();
-        (!servers.is_empty()).then(|| {
-            let names = list(self.fabric(), &servers);
-            format!("loss is not measured on the links to {names}: upgrade the daemon there")
-        })
+        let names = server_list(self.fabric(), &servers);
+        Some(format!(
+            "loss is not measured on the links to {names}: upgrade the daemon there"
+        ))
     }
 }

@@ -1,8 +1,8 @@
-//! Tells an operator that servers differ on `fabric.servers` or `fabric.absent`.
+//! Reports that servers disagree on the membership: `fabric.servers` or `fabric.absent`.
 
 use std::collections::BTreeSet;
 
-use super::sentences::list;
+use super::sentences::server_list;
 use crate::protocol::membership::agreement::TOLERATED;
 use crate::protocol::membership::notices::Notice;
 use crate::protocol::neighbors::links::Link;
@@ -11,66 +11,53 @@ use crate::protocol::{LinkState, Node, Time};
 use crate::topology::Membership;
 
 impl Node {
-    /// The disagreements that have lasted, one sentence each.
+    /// The disagreements that have lasted longer than a rolling reload takes, one sentence each.
     pub fn disagreements(&self, now: Time) -> Vec<String> {
-        let has_lasted = |since: Option<Time>| since.is_some_and(|it| now >= it + TOLERATED);
         let mut sentences = Vec::new();
-        if has_lasted(self.agreement().differing_since) {
-            // A notice in this server's own name tells of its file before the last reload.
-            let others = self.agreement().notices.others();
-            let others = others.filter(|it| it.origin != self.settings().identity);
-            sentences.extend(others.map(|it| self.difference(it)));
-            sentences.extend(self.older_daemons());
+        if has_lasted(self.agreement().differing_since, now) {
+            for notice in self.agreement().notices.others() {
+                // A notice in this server's own name describes its file before the last reload.
+                if notice.origin != self.settings().identity {
+                    sentences.push(self.difference_sentence(notice));
+                }
+            }
+            sentences.extend(self.older_daemons_sentence());
         }
-        let ports = self.ports().iter();
-        let ports = ports.filter(|it| has_lasted(it.links.outsiders_since));
-        let outsiders = ports.flat_map(|it| self.servers_in(it, it.links.outsiders));
-        let outsiders = Vec::from_iter(BTreeSet::from_iter(outsiders));
-        if !outsiders.is_empty() {
-            sentences.push(format!(
-                "heard {}, outside this fabric of {} servers: change fabric.servers or \
-                 fabric.absent to take it in, or stop its daemon",
-                list(self.fabric(), &outsiders),
-                self.members().count()
-            ));
-        }
+        sentences.extend(self.outsiders_sentence(now));
         sentences
     }
 
-    /// Whether a neighbour that is configured with other servers will not use the link.
+    /// Whether a link is one-way because the neighbour is configured with another membership, and
+    /// so will not use it.
     pub(super) fn is_refused_for_its_membership(&self, port: &PortState, link: &Link) -> bool {
-        let peer = port
-            .peer_of(link)
-            .filter(|_| link.state == LinkState::OneWay);
-        peer.is_some_and(|it| it.hello.configured() != self.agreement().digest)
+        link.state == LinkState::OneWay
+            && port
+                .peer_of(link)
+                .is_some_and(|peer| peer.hello.configured() != self.agreement().digest)
     }
 
-    fn difference(&self, other: &Notice) -> String {
-        let (fabric, own) = (self.fabric(), &self.settings().members);
-        let origin = fabric.name(other.origin);
-        let (key, theirs, ours) = match other.members.filled() == own.filled() {
-            false => (
-                "servers",
-                format!("has {}", other.members.filled()),
-                own.filled().to_string(),
-            ),
-            true => (
-                "absent",
-                format!("retires {}", retired(&other.members)),
-                retired(own),
-            ),
-        };
-        let is_shut_out = |port: &PortState| {
-            let mut links = port.links.iter();
-            links.any(|(_, link)| self.is_refused_for_its_membership(port, link))
-        };
+    /// Says how another server's membership differs from this server's, and what follows from that.
+    fn difference_sentence(&self, other: &Notice) -> String {
+        let own = &self.settings().members;
+        let origin = self.fabric().name(other.origin);
+        let (key, theirs, ours);
+        if other.members.filled() == own.filled() {
+            key = "absent";
+            theirs = format!("retires {}", retired(&other.members));
+            ours = retired(own);
+        } else {
+            key = "servers";
+            theirs = format!("has {}", other.members.filled());
+            ours = own.filled().to_string();
+        }
         let is_left_out = !other.members.contains(self.settings().identity);
-        let outcome = match is_left_out && self.ports().iter().any(is_shut_out) {
-            true => "that leaves this server out".into(),
-            false => format!(
+        let outcome = if is_left_out && self.has_refused_link() {
+            "that leaves this server out".into()
+        } else {
+            format!(
                 "until they agree, the fabric has {}",
                 self.members().count()
-            ),
+            )
         };
         format!(
             "servers disagree on fabric.{key}: {origin} {theirs}, and this server {ours}; \
@@ -78,21 +65,55 @@ impl Node {
         )
     }
 
-    fn older_daemons(&self) -> Option<String> {
-        let silent = self.neighbors_without_digest();
-        let servers = Vec::from_iter(BTreeSet::from_iter(silent));
-        (!servers.is_empty() && !self.settings().members.is_whole()).then(|| {
-            format!(
-                "the daemon on {} is too old for fabric.servers and fabric.absent: upgrade it",
-                list(self.fabric(), &servers)
-            )
+    /// Whether any neighbour refuses its link to this server over the membership.
+    fn has_refused_link(&self) -> bool {
+        self.ports().iter().any(|port| {
+            let mut links = port.links.iter();
+            links.any(|(_, link)| self.is_refused_for_its_membership(port, link))
         })
+    }
+
+    /// Names the neighbours whose release knows only whole fabrics, if this one is not whole.
+    fn older_daemons_sentence(&self) -> Option<String> {
+        let servers = Vec::from_iter(BTreeSet::from_iter(self.neighbors_without_digest()));
+        if servers.is_empty() || self.settings().members.is_whole() {
+            return None;
+        }
+        Some(format!(
+            "the daemon on {} is too old for fabric.servers and fabric.absent: upgrade it",
+            server_list(self.fabric(), &servers)
+        ))
+    }
+
+    /// Names the servers that have been heard for a while, but are not members.
+    fn outsiders_sentence(&self, now: Time) -> Option<String> {
+        let outsiders: BTreeSet<_> = self
+            .ports()
+            .iter()
+            .filter(|port| has_lasted(port.links.outsiders_since, now))
+            .flat_map(|port| self.servers_in(port, port.links.outsiders))
+            .collect();
+        if outsiders.is_empty() {
+            return None;
+        }
+        Some(format!(
+            "heard {}, outside this fabric of {} servers: change fabric.servers or \
+             fabric.absent to take it in, or stop its daemon",
+            server_list(self.fabric(), &Vec::from_iter(outsiders)),
+            self.members().count()
+        ))
     }
 }
 
+/// Whether a disagreement that began at `since` has lasted long enough to be reported.
+fn has_lasted(since: Option<Time>, now: Time) -> bool {
+    since.is_some_and(|since| now >= since + TOLERATED)
+}
+
+/// Names the servers in a membership's `fabric.absent`.
 fn retired(members: &Membership) -> String {
     match members.absent() {
         [] => "none".into(),
-        servers => list(members.fabric(), servers),
+        servers => server_list(members.fabric(), servers),
     }
 }

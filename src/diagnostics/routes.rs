@@ -1,29 +1,36 @@
-//! What an operator is told of routes: the list of `dpillar routes`, and the part in `status`.
+//! Reports on routes and announcements: the list of `dpillar routes`, and their part of `dpillar
+//! status`.
 
 use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::forwarding::RouteEntry;
-use crate::forwarding::{Holder, HolderState, Learnt, Rejection, RouteTable};
-use crate::protocol::Node;
-use crate::protocol::{MAX_IN_FABRIC, MAX_PER_SERVER};
+use crate::forwarding::{
+    Holder, HolderState, Learnt, RefusedRoute, Rejection, RouteEntry, RouteTable,
+};
+use crate::protocol::{MAX_IN_FABRIC, MAX_PER_SERVER, Node};
 use crate::topology::{Fabric, Server};
 use crate::wire::control::Announcement;
 
-/// Prefixes or servers that one sentence names.
-const NAMED: usize = 3;
+/// The most prefixes or servers that one sentence names.
+const MAX_NAMED: usize = 3;
 
-/// The node's part of a report. The rest is read from the route table, on another thread.
+/// A copy of what only the node knows about routes. The rest of a report is read from the route
+/// table, which is done on another thread.
 pub struct OwnRoutes {
     me: Server,
+    /// The number of announcements by this server.
     announced: usize,
+    /// The number of announcements by all servers.
     in_fabric: usize,
+    /// This server's prefixes that its policy or a limit keeps from being announced.
     refused: Vec<(Announcement, Rejection)>,
-    /// Prefixes past the server's limit that were not even read.
+    /// The number of prefixes past the server's limit that were not even read from the host.
     left_out: usize,
+    /// This server's prefixes that are held back for flapping.
     damped: Vec<Announcement>,
+    /// The neighbours whose release cannot read announcements. Empty if this server accepts none.
     older_neighbors: Vec<Server>,
 }
 
@@ -36,23 +43,28 @@ pub struct RouteList {
     pub damped: Vec<ListedRefusal>,
 }
 
+/// A prefix and its holders, the best first.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedRoute {
     pub prefix: IpNet,
     pub holders: Vec<ListedHolder>,
 }
 
+/// One holder of a listed prefix.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedHolder {
     pub server: String,
+    /// Hops from this server while nothing is broken. `None` if the holder does not exist.
     pub distance: Option<u32>,
     pub state: HolderState,
-    /// The key that it comes from: `routes` here, or there `prefixes`, an `address` or the `table`.
+    /// How the holder is known: from `routes` on this server, or from the holder's own `prefixes`,
+    /// `address` or `table`.
     pub source: String,
-    /// It gets some of this server's flows.
+    /// Whether the holder gets some of this server's flows.
     pub selected: bool,
 }
 
+/// A prefix that `server` has, but that is not in the route table, and why not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedRefusal {
     pub prefix: IpNet,
@@ -61,27 +73,33 @@ pub struct ListedRefusal {
     pub reason: String,
 }
 
+/// The part of `dpillar status` that is about routes.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RouteStatus {
-    /// Prefixes that have a reachable holder.
+    /// The number of prefixes that have a reachable holder.
     pub reachable: usize,
-    /// Prefixes that have none: those of `routes`, and those that are only announced.
+    /// The number of prefixes in `routes` that have none.
     pub configured_without_holder: usize,
+    /// The number of prefixes that are only announced, and have none.
     pub announced_without_holder: usize,
-    /// Announcements by this server, and by all servers.
+    /// The number of announcements by this server.
     pub announced_here: usize,
+    /// The number of announcements by all servers.
     pub announced_in_fabric: usize,
+    /// The number of this server's prefixes that are held back for flapping.
     pub damped: usize,
-    /// By reason, leaving out those that do not occur.
+    /// The number of refused prefixes for each reason that occurs.
     pub refused: BTreeMap<String, usize>,
-    /// What is amiss without being a problem of this server's, one sentence each.
+    /// What is amiss but is not this server's to put right, one sentence each.
     pub warnings: Vec<String>,
 }
 
 impl Node {
+    /// Copies out what the reports on routes need from the node.
     pub fn own_routes(&self) -> OwnRoutes {
-        let (origin, database) = (&self.routes().origin, &self.routes().database);
+        let origin = &self.routes().origin;
+        let database = &self.routes().database;
         let me = self.settings().identity;
         let mut older_neighbors = Vec::new();
         if !self.settings().announce.accept.is_empty() {
@@ -91,7 +109,10 @@ impl Node {
         }
         OwnRoutes {
             me,
-            announced: database.pages_of(me).map(|it| it.announcements.len()).sum(),
+            announced: database
+                .pages_of(me)
+                .map(|page| page.announcements.len())
+                .sum(),
             in_fabric: database.announcement_count(),
             refused: [&origin.refused_by_policy[..], &origin.refused_by_limit].concat(),
             left_out: origin.on_host.left_out,
@@ -106,59 +127,45 @@ impl OwnRoutes {
     pub fn problems(&self, fabric: Fabric) -> Vec<String> {
         let mut problems = Vec::new();
         for reason in Rejection::ALL {
-            let unread = self.unread(reason);
-            if let Some(prefixes) = name_some(self.refused_for(reason), unread) {
+            let unread = self.unread_count(reason);
+            if let Some(prefixes) = summarize_list(self.refused_for(reason), unread) {
                 let cause = reason.explanation();
                 problems.push(format!("cannot announce {prefixes}: {cause}"));
             }
         }
-        let older = self.older_neighbors.iter().map(|&it| fabric.name(it));
-        problems.extend(name_some(older, 0).map(|servers| {
+        let older = self
+            .older_neighbors
+            .iter()
+            .map(|&server| fabric.name(server));
+        problems.extend(summarize_list(older, 0).map(|servers| {
             format!("the daemon on {servers} is too old for announcements, and drops their packets: upgrade it")
         }));
         problems
     }
 
+    /// Counts the routes and the refusals, and words the warnings.
     pub fn status(&self, table: &RouteTable) -> RouteStatus {
-        let lost = || table.entries().filter(|it| it.nearest.is_empty());
-        // A server that is starting has yet to reach anybody.
-        let orphans = || lost().filter(|it| table.is_complete && it.is_configured());
-        let mut status = RouteStatus {
-            reachable: table.entries().len() - lost().count(),
-            configured_without_holder: orphans().count(),
-            announced_without_holder: lost().filter(|it| !it.is_configured()).count(),
+        let without_holder = || table.entries().filter(|entry| entry.nearest.is_empty());
+        // A server that is starting has yet to reach anybody, so it does not warn.
+        let configured_without_holder: Vec<IpNet> = without_holder()
+            .filter(|entry| table.is_complete && entry.is_configured())
+            .map(|entry| entry.prefix)
+            .collect();
+        RouteStatus {
+            reachable: table.entries().len() - without_holder().count(),
+            configured_without_holder: configured_without_holder.len(),
+            announced_without_holder: without_holder()
+                .filter(|entry| !entry.is_configured())
+                .count(),
             announced_here: self.announced,
             announced_in_fabric: self.in_fabric,
             damped: self.damped.len(),
-            ..RouteStatus::default()
-        };
-        let warnings = &mut status.warnings;
-        if let Some(prefixes) = name_some(orphans().map(|it| it.prefix), 0) {
-            warnings.push(format!(
-                "no holder of {prefixes} can be reached: see `dpillar routes` and `dpillar faults`"
-            ));
+            refused: self.refusal_counts(table),
+            warnings: self.warnings(table, &configured_without_holder),
         }
-        if let Some(prefixes) = name_some(self.damped.iter().map(|it| it.prefix), 0) {
-            warnings.push(format!(
-                "holding back {prefixes} for flapping: a prefix is announced again once it has stayed for a few seconds"
-            ));
-        }
-        let fabric = table.addressing().fabric();
-        for reason in Rejection::ALL {
-            let heard = || table.refused.iter().filter(|it| it.reason == reason);
-            let names = heard().map(|it| (it.prefix, it.holder.server));
-            let names = names.map(|(prefix, server)| Announced(prefix, fabric, server));
-            if let Some(prefixes) = name_some(names, 0) {
-                warnings.push(format!("refusing {prefixes}: {}", reason.explanation()));
-            }
-            let count = heard().count() + self.refused_for(reason).count() + self.unread(reason);
-            if count > 0 {
-                status.refused.insert(reason.label().into(), count);
-            }
-        }
-        status
     }
 
+    /// The reply to `dpillar routes`.
     pub fn list(&self, table: &RouteTable) -> RouteList {
         let fabric = table.addressing().fabric();
         let refusal = |prefix, server, learnt: Learnt, reason: &str| ListedRefusal {
@@ -167,32 +174,84 @@ impl OwnRoutes {
             source: learnt.label().into(),
             reason: reason.into(),
         };
-        let own = |it: &Announcement, reason| {
-            refusal(it.prefix, self.me, Learnt::Announced(it.source), reason)
+        let own = |announcement: &Announcement, reason| {
+            let learnt = Learnt::Announced(announcement.source);
+            refusal(announcement.prefix, self.me, learnt, reason)
         };
-        let refused = self.refused.iter().map(|(it, why)| own(it, why.label()));
-        let heard = table.refused.iter();
-        let heard = heard.map(|it| {
-            refusal(
-                it.prefix,
-                it.holder.server,
-                it.holder.learnt,
-                it.reason.label(),
-            )
-        });
+        let of_another = |route: &RefusedRoute| {
+            let Holder { server, learnt, .. } = route.holder;
+            refusal(route.prefix, server, learnt, route.reason.label())
+        };
+        let refused_here = self
+            .refused
+            .iter()
+            .map(|(announcement, reason)| own(announcement, reason.label()));
         RouteList {
-            routes: table.entries().map(|it| listed(it, fabric)).collect(),
-            refused: refused.chain(heard).collect(),
-            damped: self.damped.iter().map(|it| own(it, "flapping")).collect(),
+            routes: table
+                .entries()
+                .map(|entry| listed_route(entry, fabric))
+                .collect(),
+            refused: refused_here
+                .chain(table.refused.iter().map(of_another))
+                .collect(),
+            damped: self
+                .damped
+                .iter()
+                .map(|announcement| own(announcement, "flapping"))
+                .collect(),
         }
     }
 
+    /// Counts this server's own refused prefixes together with those that it refuses from others.
+    fn refusal_counts(&self, table: &RouteTable) -> BTreeMap<String, usize> {
+        let mut counts = BTreeMap::new();
+        for reason in Rejection::ALL {
+            let count = refused_routes(table, reason).count()
+                + self.refused_for(reason).count()
+                + self.unread_count(reason);
+            if count > 0 {
+                counts.insert(reason.label().into(), count);
+            }
+        }
+        counts
+    }
+
+    fn warnings(&self, table: &RouteTable, without_holder: &[IpNet]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if let Some(prefixes) = summarize_list(without_holder.iter(), 0) {
+            warnings.push(format!(
+                "no holder of {prefixes} can be reached: see `dpillar routes` and `dpillar faults`"
+            ));
+        }
+        let damped = self.damped.iter().map(|announcement| announcement.prefix);
+        if let Some(prefixes) = summarize_list(damped, 0) {
+            warnings.push(format!(
+                "holding back {prefixes} for flapping: a prefix is announced again once it has stayed for a few seconds"
+            ));
+        }
+        let fabric = table.addressing().fabric();
+        for reason in Rejection::ALL {
+            let refused = refused_routes(table, reason).map(|route| AnnouncedPrefix {
+                prefix: route.prefix,
+                server: route.holder.server,
+                fabric,
+            });
+            if let Some(prefixes) = summarize_list(refused, 0) {
+                warnings.push(format!("refusing {prefixes}: {}", reason.explanation()));
+            }
+        }
+        warnings
+    }
+
+    /// This server's own prefixes that are refused for `reason`.
     fn refused_for(&self, reason: Rejection) -> impl Iterator<Item = IpNet> {
-        let refused = self.refused.iter().filter(move |it| it.1 == reason);
+        let refused = self.refused.iter().filter(move |(_, why)| *why == reason);
         refused.map(|(announcement, _)| announcement.prefix)
     }
 
-    fn unread(&self, reason: Rejection) -> usize {
+    /// How many further prefixes are refused for `reason`, which were never read and so cannot be
+    /// named.
+    fn unread_count(&self, reason: Rejection) -> usize {
         match reason {
             Rejection::ServerLimit => self.left_out,
             _ => 0,
@@ -215,6 +274,7 @@ impl Rejection {
 }
 
 impl Learnt {
+    /// The value of `source` in JSON.
     fn label(self) -> &'static str {
         match self {
             Self::Configured => "routes",
@@ -223,19 +283,31 @@ impl Learnt {
     }
 }
 
-/// A prefix with the server that announces it, which is named only if it is shown.
-struct Announced(IpNet, Fabric, Server);
+/// A prefix and the server that announces it. It is formatted only if a sentence names it, which
+/// spares that work for the thousands that may only be counted.
+struct AnnouncedPrefix {
+    prefix: IpNet,
+    server: Server,
+    fabric: Fabric,
+}
 
-impl std::fmt::Display for Announced {
+impl std::fmt::Display for AnnouncedPrefix {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} from {}", self.0, self.1.name(self.2))
+        write!(f, "{} from {}", self.prefix, self.fabric.name(self.server))
     }
 }
 
-/// The best holder comes first.
-fn listed(entry: RouteEntry, fabric: Fabric) -> ListedRoute {
+/// The announcements that this server's policy keeps out of the table for `reason`.
+fn refused_routes(table: &RouteTable, reason: Rejection) -> impl Iterator<Item = &RefusedRoute> {
+    table
+        .refused
+        .iter()
+        .filter(move |route| route.reason == reason)
+}
+
+fn listed_route(entry: RouteEntry, fabric: Fabric) -> ListedRoute {
     let mut holders = entry.holders.to_vec();
-    holders.sort_by_key(|it| (it.state, it.distance));
+    holders.sort_by_key(|holder| (holder.state, holder.distance));
     let listed = |holder: Holder| ListedHolder {
         server: fabric.name(holder.server),
         distance: holder.distance,
@@ -249,9 +321,13 @@ fn listed(entry: RouteEntry, fabric: Fabric) -> ListedRoute {
     }
 }
 
-/// The first few items and how many more there are, with `unnamed` of them beyond the items.
-fn name_some(mut items: impl Iterator<Item = impl ToString>, unnamed: usize) -> Option<String> {
-    let named = Vec::from_iter(items.by_ref().take(NAMED).map(|it| it.to_string()));
+/// Names the first few items and counts the rest. `unnamed` is a number of further prefixes that
+/// are counted though they are not among the items. `None` if there is nothing at all.
+fn summarize_list(
+    mut items: impl Iterator<Item = impl ToString>,
+    unnamed: usize,
+) -> Option<String> {
+    let named = Vec::from_iter(items.by_ref().take(MAX_NAMED).map(|item| item.to_string()));
     match (named.is_empty(), items.count() + unnamed) {
         (true, 0) => None,
         (true, more) => Some(format!("{more} prefixes")),

@@ -1,4 +1,4 @@
-//! Puts findings into sentences for an operator.
+//! The sentence of each finding, and the phrases that `dpillar status` and `dpillar faults` share.
 
 use crate::topology::{Fabric, Server, Switch, port_number};
 use crate::wire::control::{CableLoss, Finding, NicName, Party, Setting};
@@ -7,7 +7,7 @@ use crate::wire::control::{CableLoss, Finding, NicName, Party, Setting};
 const SERVERS_NAMED: usize = 8;
 
 impl Finding {
-    /// The cause, and then its cure.
+    /// States the mistake, and then how to correct it.
     pub fn sentence(&self, fabric: Fabric) -> String {
         let name = |server| fabric.name(server);
         let switch = |switch| fabric.switch_name(switch);
@@ -15,13 +15,16 @@ impl Finding {
             Self::WrongSwitch { nic, found } => format!(
                 "{}: move it to {}",
                 wrong_switch(fabric, nic, found),
-                socket(fabric, nic)
+                switch_port(fabric, nic)
             ),
             Self::WrongSwitchOrIdentity { nic, found, place } => format!(
                 "either {}, and belongs in {}; or that server has the wrong identity{}",
                 wrong_switch(fabric, nic, found),
-                socket(fabric, nic),
-                place.map_or(String::new(), |it| format!(", and is really {}", name(it)))
+                switch_port(fabric, nic),
+                place.map_or(String::new(), |place| format!(
+                    ", and is really {}",
+                    name(place)
+                ))
             ),
             Self::Swapped { server } => format!(
                 "the left and right NICs of {} are swapped: exchange its two cables, or its two \
@@ -66,9 +69,9 @@ impl Finding {
                  two NICs or their switches, or one of them is on the wrong switch or has the \
                  wrong identity",
                 nic_name(fabric, one),
-                socket(fabric, one),
+                switch_port(fabric, one),
                 nic_name(fabric, other),
-                socket(fabric, other)
+                switch_port(fabric, other)
             ),
             Self::WrongSetting { party, has, usual } => format!(
                 "{} is configured for {has}, but its neighbours for {usual}: correct its {}",
@@ -86,9 +89,10 @@ impl Finding {
             Self::WrongKey { server, signed } => format!(
                 "server {} {}: correct its auth.key_files",
                 name(server),
-                match signed {
-                    true => "signs with a key that its neighbours do not have",
-                    false => "has no key, but its neighbours require one",
+                if signed {
+                    "signs with a key that its neighbours do not have"
+                } else {
+                    "has no key, but its neighbours require one"
                 }
             ),
             Self::KeysDiffer {
@@ -103,13 +107,14 @@ impl Finding {
     }
 }
 
-/// `loss` is `None` if the figure was lost on the way through an older daemon.
+/// Names a lossy cable and says what it loses. `loss` is `None` if an older daemon dropped the
+/// figure as it passed the record on.
 pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> String {
     let cable = format!(
         "the {} cable of {}, to {},",
         nic.port,
         fabric.name(nic.server),
-        socket(fabric, nic)
+        switch_port(fabric, nic)
     );
     let Some(loss) = loss else {
         return format!("{cable} loses frames");
@@ -132,11 +137,12 @@ pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> Str
     )
 }
 
-pub fn list(fabric: Fabric, servers: &[Server]) -> String {
+/// Names the first few servers and counts the rest: "0:00, 0:01, ... and 3 more".
+pub fn server_list(fabric: Fabric, servers: &[Server]) -> String {
     let named = servers
         .iter()
         .take(SERVERS_NAMED)
-        .map(|&it| fabric.name(it));
+        .map(|&server| fabric.name(server));
     let names = named.collect::<Vec<_>>().join(", ");
     match servers.len().saturating_sub(SERVERS_NAMED) {
         0 => names,
@@ -144,8 +150,8 @@ pub fn list(fabric: Fabric, servers: &[Server]) -> String {
     }
 }
 
-/// The switch port that a NIC's cable belongs in.
-pub fn socket(fabric: Fabric, nic: NicName) -> String {
+/// Names the switch port that a NIC's cable belongs in: "sw0:01 port 3".
+pub fn switch_port(fabric: Fabric, nic: NicName) -> String {
     let (switch, seat) = fabric.cable(nic.server, nic.port);
     format!("{} port {}", fabric.switch_name(switch), port_number(seat))
 }
@@ -170,6 +176,7 @@ fn party_name(fabric: Fabric, party: Party) -> String {
     }
 }
 
+/// The key of the configuration file that holds a setting.
 fn configuration_key(setting: Setting) -> &'static str {
     match setting {
         Setting::Size { .. } => "fabric.n and fabric.k",
