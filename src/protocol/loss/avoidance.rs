@@ -1,10 +1,11 @@
-//! Whether traffic can do without a lossy cable.
+//! Takes a lossy cable out of use, if traffic can do without it.
 //!
-//! A server takes its cable out of use with an ordinary record of the fault map, so every release
-//! and every data path routes round it as round a cut one. Control frames still cross it. The
-//! server does that only while clean cables lead to everyone whom it would otherwise part from,
-//! and looks again whenever the map changes. Since no server counts on another's lossy cable, two
-//! of them cannot each rely on the one that the other gives up.
+//! A server does that with an ordinary record of the fault map, so every release and every data
+//! path routes round the cable as round a cut one. Control frames still cross it.
+//!
+//! The cable stays out of use only while clean cables lead to every neighbour on its switch, and
+//! that is decided again whenever the map changes. No server counts on another's lossy cable, so
+//! two servers cannot each rely on the cable that the other takes out of use.
 
 use std::time::Duration;
 
@@ -15,99 +16,116 @@ use crate::routing::outages::Outages;
 use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::control::CableLoss;
 
-/// A cable is taken out of use only after it has been dispensable for this long, and up to as long
-/// again by chance. That lets the news of another cable that went bad at the same time arrive.
-const WAIT: Duration = Duration::from_millis(200);
+/// A cable is taken out of use only after it has been dispensable for this long, plus a random time
+/// of up to as long again. That lets the news of another cable that went bad at the same time
+/// arrive.
+const AVOIDANCE_DELAY: Duration = Duration::from_millis(200);
+/// Of two lossy cables, the one that is avoided counts as this many times worse than it measures.
+/// That keeps noise in the figures from making a server switch between them.
+const HYSTERESIS: f64 = 2.0;
 
+/// Whether one port's cable is out of use, or about to be.
 #[derive(Default)]
 pub struct Avoidance {
+    /// Whether data keeps off the cable now.
     pub in_force: bool,
-    /// When it is to come into force, if nothing changes.
+    /// When the cable is, or was, due to go out of use. `None` while it is to stay in use.
     pub due: Option<Time>,
-    /// What the last decision was made from. A search is costly, so none is repeated.
-    basis: Option<Basis>,
+    /// What the last decision was made from. The search is costly, so it is repeated only when this
+    /// changes.
+    inputs: Option<DecisionInputs>,
 }
 
+/// Everything that the decision to avoid a cable depends on.
 #[derive(PartialEq)]
-struct Basis {
+struct DecisionInputs {
     map_digest: u64,
     members: u32,
-    /// By port.
+    /// The seats that each port has links to, indexed by `Port::index`.
     links: [SeatSet; 2],
+    /// The loss of each port's cable, likewise.
     losses: [Option<CableLoss>; 2],
 }
 
 impl Node {
+    /// Decides whether a port's cable is out of use now.
     pub(super) fn decide_avoidance(&mut self, port: Port, now: Time) {
-        let is_wanted = self.settings.loss.avoid && self.cable_loss(port).is_some();
-        let basis = is_wanted.then(|| Basis {
-            map_digest: self.faults.digest(),
-            members: self.members().count(),
-            links: self.ports.each_ref().map(|it| it.links.reaches),
-            losses: Port::BOTH.map(|it| self.cable_loss(it)),
-        });
+        let inputs = self.avoidance_inputs(port);
         let old = &self.ports[port.index()].avoidance;
-        let due = match basis == old.basis {
-            true => old.due,
-            false if is_wanted && self.is_dispensable(port) => old.due.or_else(|| {
-                let chance = draw(&mut self.random) % WAIT.as_micros() as u64;
-                Some(now + WAIT + Duration::from_micros(chance))
-            }),
-            false => None,
+        let was_in_force = old.in_force;
+        let due = if inputs == old.inputs {
+            old.due
+        } else if inputs.is_some() && self.is_dispensable(port) {
+            old.due.or_else(|| {
+                let jitter = draw(&mut self.random) % AVOIDANCE_DELAY.as_micros() as u64;
+                Some(now + AVOIDANCE_DELAY + Duration::from_micros(jitter))
+            })
+        } else {
+            None
         };
-        // Until the others can be told, they would send back whatever this server sent round.
+        // Avoidance may begin only when this server can report it. Until the others know of it,
+        // they would send back whatever this server sent the other way round.
         let may_report = self.is_settled(now) && now >= self.agreement.quiet_until;
-        let may_act = may_report || self.ports[port.index()].avoidance.in_force;
-        let in_force = may_act && due.is_some_and(|due| now >= due);
-        let avoidance = &mut self.ports[port.index()].avoidance;
-        if avoidance.in_force != in_force {
+        let in_force = (was_in_force || may_report) && due.is_some_and(|due| now >= due);
+        if in_force != was_in_force {
             self.forwarder = None;
         }
-        *avoidance = Avoidance {
+        self.ports[port.index()].avoidance = Avoidance {
             in_force,
             due,
-            basis,
+            inputs,
         };
     }
 
+    /// `None` if there is nothing to decide: the cable is not lossy, or `loss.avoid` is off.
+    fn avoidance_inputs(&self, port: Port) -> Option<DecisionInputs> {
+        if !self.settings.loss.avoid || self.cable_loss(port).is_none() {
+            return None;
+        }
+        Some(DecisionInputs {
+            map_digest: self.faults.digest(),
+            members: self.members().count(),
+            links: self.ports.each_ref().map(|port| port.links.reaches),
+            losses: Port::BOTH.map(|port| self.cable_loss(port)),
+        })
+    }
+
+    /// Whether a port's cable is the worse of this server's two, and a clean detour leads to every
+    /// neighbour on its switch.
     fn is_dispensable(&self, port: Port) -> bool {
-        let (this, other) = (&self.ports[port.index()], &self.ports[port.other().index()]);
-        if !self.prefers(other, this) {
+        let this = &self.ports[port.index()];
+        let other = &self.ports[port.other().index()];
+        if !self.is_better_cable(other, this) {
             return false;
         }
-        let (clean, me) = (self.clean_cables_without(port), self.settings.identity);
-        // A drained server may be about to stop, so no way round may lead through one.
-        let mut lasting = clean.clone();
-        for server in clean.drained().filter(|&server| server != me) {
-            Port::BOTH
-                .into_iter()
-                .for_each(|it| lasting.cut(server, it));
-        }
-        let has_way_round = |seat| {
-            let neighbor = self.fabric().seated(this.switch, seat).0;
+        let clean = self.clean_cables_without(port);
+        // A drained server may be about to stop, so no detour may lead through one.
+        let undrained = self.without_drained_servers(&clean);
+        let has_detour = |seat| {
+            let (neighbor, _) = self.fabric().seated(this.switch, seat);
             let outages = if clean.is_drained(neighbor) {
                 &clean
             } else {
-                &lasting
+                &undrained
             };
-            hop_among(&self.router, outages, me, neighbor, 0).is_some()
+            hop_among(&self.router, outages, self.settings.identity, neighbor, 0).is_some()
         };
         // A dependable neighbour leads on to all that it has links to, so one search most often
-        // settles the whole switch.
+        // covers the whole switch.
         let neighbors = this.links.reaches - SeatSet::only(this.seat);
         let (dependable, others): (Vec<_>, Vec<_>) = neighbors
             .iter()
             .partition(|&seat| self.is_dependable(this, seat));
-        let mut settled = SeatSet::EMPTY;
+        let mut covered = SeatSet::EMPTY;
         for seat in dependable {
-            if !settled.contains(seat) && !has_way_round(seat) {
+            if !covered.contains(seat) && !has_detour(seat) {
                 return false;
             }
-            settled = settled | self.faults.outages().links(this.switch, seat);
+            covered = covered | self.faults.outages().links(this.switch, seat);
         }
         others
             .into_iter()
-            .all(|seat| settled.contains(seat) || has_way_round(seat))
+            .all(|seat| covered.contains(seat) || has_detour(seat))
     }
 
     /// The fabric without the lossy cables of other servers, and without one of this server's.
@@ -122,20 +140,38 @@ impl Node {
         clean
     }
 
+    /// The same outages, with the cables of every other server that is drained cut as well.
+    fn without_drained_servers(&self, outages: &Outages) -> Outages {
+        let mut undrained = outages.clone();
+        for server in outages
+            .drained()
+            .filter(|&server| server != self.settings.identity)
+        {
+            for port in Port::BOTH {
+                undrained.cut(server, port);
+            }
+        }
+        undrained
+    }
+
     /// Whether a neighbour is in service, and has a clean cable to a port's switch.
     fn is_dependable(&self, port_state: &PortState, seat: Seat) -> bool {
         let (server, port) = self.fabric().seated(port_state.switch, seat);
         !self.faults.is_lossy(server, port) && !self.faults.outages().is_drained(server)
     }
 
-    /// Of two lossy cables a server keeps the better. It changes its mind only for one that is
-    /// twice as good, since the figures wobble.
-    fn prefers(&self, kept: &PortState, given_up: &PortState) -> bool {
-        let rank = |it: &PortState| {
-            let handicap = if it.avoidance.due.is_some() { 2.0 } else { 1.0 };
-            let loss = self.cable_loss(it.port).map(|loss| loss.worse_direction());
-            (loss.map(|loss| handicap * loss.fraction()), it.port)
+    /// Whether the cable of `one` port is better to keep than that of the `other`. A clean cable is
+    /// better than any lossy one, and the order of the ports breaks a tie.
+    fn is_better_cable(&self, one: &PortState, other: &PortState) -> bool {
+        let rank = |port_state: &PortState| {
+            let is_avoided = port_state.avoidance.due.is_some();
+            let weight = if is_avoided { HYSTERESIS } else { 1.0 };
+            let loss = self.cable_loss(port_state.port);
+            (
+                loss.map(|loss| weight * loss.worse_direction().fraction()),
+                port_state.port,
+            )
         };
-        rank(kept) < rank(given_up)
+        rank(one) < rank(other)
     }
 }

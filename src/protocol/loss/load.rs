@@ -1,22 +1,27 @@
-//! How loaded one port is, which says whether congestion could explain a loss.
+//! Grades the load on one port in each direction, which says whether congestion could explain a
+//! loss there.
 
 use std::time::Duration;
 
 use crate::protocol::Time;
 use crate::protocol::traffic::{BUSY_BITS_PER_SECOND, PortSample};
-use crate::wire::control::{BitRates, Load, PortLoad};
+use crate::wire::control::{Load, PortLoad};
 
 /// At this share of its line rate a port counts as full. The rest allows for the bytes on the wire
 /// that no counter sees.
 const FULL_SHARE: f64 = 0.7;
-/// The kernel's counts of drops are collected late, so a drop casts doubt on this much time.
-const DOUBT: Duration = Duration::from_secs(3);
+/// A drop on this server is taken to affect this much time after it, since the kernel's counts of
+/// drops are collected late.
+const DROP_WINDOW: Duration = Duration::from_secs(3);
 
+/// The load on one port, and whether this server has lately dropped frames there itself.
 #[derive(Default)]
 pub struct LoadMeter {
     /// The NIC's line rate in bits a second, if its driver knows it.
     pub speed: Option<u64>,
+    /// The load at the last reading.
     pub load: PortLoad,
+    /// The last sample, and when it was taken.
     last: (Time, PortSample),
     dropping_sent_until: Time,
     overflowing_until: Time,
@@ -24,54 +29,56 @@ pub struct LoadMeter {
 }
 
 impl LoadMeter {
-    pub fn read(&mut self, counters: PortSample, now: Time) {
-        let (then, before) = std::mem::replace(&mut self.last, (now, counters));
-        if counters.send_drops > before.send_drops {
-            self.dropping_sent_until = now + DOUBT;
+    /// Works out the load since the last sample.
+    pub fn read(&mut self, sample: PortSample, now: Time) {
+        let (then, before) = std::mem::replace(&mut self.last, (now, sample));
+        if sample.send_drops > before.send_drops {
+            self.dropping_sent_until = now + DROP_WINDOW;
         }
-        if counters.receive_drops > before.receive_drops {
+        if sample.receive_drops > before.receive_drops {
             self.note_overflow(now);
         }
-        let rate = |bytes: u64| (8.0 * bytes as f64 / (now - then).as_secs_f64()) as u64;
-        let rates = BitRates {
-            sent: rate(counters.sent_bytes.saturating_sub(before.sent_bytes)),
-            received: rate(
-                counters
-                    .received_bytes
-                    .saturating_sub(before.received_bytes),
-            ),
-        };
-        let level = |rate, is_full| match is_full {
-            true => Load::Full,
-            false if rate > BUSY_BITS_PER_SECOND => Load::Busy,
-            false => Load::Quiet,
-        };
-        let is_saturated = |speed| rates.received as f64 >= FULL_SHARE * speed as f64;
+        let bit_rate = |bytes: u64| (8.0 * bytes as f64 / (now - then).as_secs_f64()) as u64;
+        let sent = bit_rate(sample.sent_bytes.saturating_sub(before.sent_bytes));
+        let received = bit_rate(sample.received_bytes.saturating_sub(before.received_bytes));
+        let is_saturated = self
+            .speed
+            .is_some_and(|speed| received as f64 >= FULL_SHARE * speed as f64);
+        let is_overflowing = now < self.overflowing_until;
         self.load = PortLoad {
-            sending: level(rates.sent, self.is_dropping_sent(now)),
-            receiving: level(
-                rates.received,
-                now < self.overflowing_until || self.speed.is_some_and(is_saturated),
-            ),
+            sending: grade(sent, self.is_dropping_sent(now)),
+            receiving: grade(received, is_overflowing || is_saturated),
         };
     }
 
-    /// Says that frames arrive faster than this server takes them.
+    /// Notes that frames arrive faster than this server takes them.
     pub fn note_overflow(&mut self, now: Time) {
-        self.overflowing_until = now + DOUBT;
+        self.overflowing_until = now + DROP_WINDOW;
         self.doubt_received(now);
     }
 
-    /// Says that this server may itself have missed frames that arrived, or read them late.
+    /// Notes that this server may itself have missed frames that arrived, or read them late.
     pub fn doubt_received(&mut self, now: Time) {
-        self.missing_received_until = now + DOUBT;
+        self.missing_received_until = now + DROP_WINDOW;
     }
 
+    /// Whether this server has lately dropped frames that it counted as sent.
     pub fn is_dropping_sent(&self, now: Time) -> bool {
         now < self.dropping_sent_until
     }
 
+    /// Whether this server may lately have failed to count frames that arrived.
     pub fn is_missing_received(&self, now: Time) -> bool {
         now < self.missing_received_until
+    }
+}
+
+fn grade(bits_per_second: u64, is_full: bool) -> Load {
+    if is_full {
+        Load::Full
+    } else if bits_per_second > BUSY_BITS_PER_SECOND {
+        Load::Busy
+    } else {
+        Load::Quiet
     }
 }

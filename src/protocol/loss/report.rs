@@ -1,4 +1,5 @@
-//! What a server tells other servers of its links and cables.
+//! What other servers are told of this one's loss: a finding for each lossy cable, and the reply to
+//! a query about its links.
 
 use std::cmp::Reverse;
 
@@ -12,12 +13,15 @@ impl Node {
     pub(in crate::protocol) fn lossy_cable_findings(&self) -> impl Iterator<Item = Finding> {
         Port::BOTH.into_iter().filter_map(|port| {
             let server = self.settings.identity;
-            let (nic, loss) = (NicName { server, port }, self.cable_loss(port)?);
-            Some(Finding::LossyCable { nic, loss })
+            Some(Finding::LossyCable {
+                nic: NicName { server, port },
+                loss: self.cable_loss(port)?,
+            })
         })
     }
 
-    /// Half of the report is the lossiest links, and the busiest fill the rest.
+    /// Makes the reply to the query `id`. Up to half of it is the lossiest links, and the busiest
+    /// fill the rest.
     pub(in crate::protocol) fn link_report(&self, id: u32, now: Time) -> LinkReport {
         let mut links = Vec::new();
         let mut ports = [BitRates::default(); 2];
@@ -38,12 +42,17 @@ impl Node {
                 });
             }
         }
-        let loss = |link: &LinkFigures| link.loss_in.max(link.loss_out).unwrap_or_default();
-        links.sort_by_key(|link| Reverse(loss(link)));
-        let lossy = links.iter().take_while(|link| loss(link) > LossRate::NONE);
-        let lossiest = lossy.take(LINKS_PER_REPORT / 2).count();
-        links[lossiest..].sort_by_key(|link| Reverse(link.rates.sent.max(link.rates.received)));
-        links.truncate(LINKS_PER_REPORT);
+        keep_lossiest_and_busiest(&mut links);
         LinkReport { id, ports, links }
     }
+}
+
+/// Cuts the links down to those that fit in a report: first the lossiest, then the busiest.
+fn keep_lossiest_and_busiest(links: &mut Vec<LinkFigures>) {
+    let loss = |link: &LinkFigures| link.loss_in.max(link.loss_out).unwrap_or_default();
+    links.sort_by_key(|link| Reverse(loss(link)));
+    let lossy = links.iter().take_while(|link| loss(link) > LossRate::NONE);
+    let lossiest = lossy.take(LINKS_PER_REPORT / 2).count();
+    links[lossiest..].sort_by_key(|link| Reverse(link.rates.sent.max(link.rates.received)));
+    links.truncate(LINKS_PER_REPORT);
 }

@@ -6,68 +6,75 @@
 //! **A cable, or a queue?** Bit errors hit each frame independently. A full queue drops frames
 //! that come together, and the end of a train more than its start. So on a busy port only a frame
 //! that is lost alone, ahead of others that arrive, is evidence against the cable; and more
-//! clustered loss than chance explains is evidence of congestion. So is data that fares far worse
-//! than the test frames: those are spread evenly over time, but data crowds into its own bursts.
+//! clustered loss than chance explains is evidence of congestion. So is data that loses far more
+//! than the test frames do: those are spread evenly over time, but data crowds into its own bursts.
 //!
-//! Like Wald's sequential test, this is asked after each train, and answers as soon as it can.
+//! As in Wald's sequential test, the results are judged after each train, and the check ends as
+//! soon as they allow a verdict.
 
 use crate::wire::control::{Load, LossRate, TRAIN_LENGTH};
 
 /// A partner is clean once it has lost this many frames fewer than half the threshold would cost.
 const CLEAN_MARGIN: f64 = 2.0;
-/// The least that every partner must have lost.
-const LOST_WITH_EACH: f64 = 3.0;
-/// So many trains beyond any doubt show congestion.
+/// A cable is lossy only if at least this many frames were lost with every partner.
+const MIN_LOST_PER_PARTNER: f64 = 3.0;
+/// Congestion is certain once this many more trains show its pattern than independent loss would
+/// explain.
 const CONGESTION_MARGIN: f64 = 8.0;
 /// Loss above this on a busy port is taken for congestion, since nearly all of it comes in
 /// clusters whatever its cause. A cable that bad loses hellos too, and is damped as flapping.
 const HEAVY_LOSS: f64 = 0.25;
-/// Data that loses this many times as much as the test frames do is congested.
-const DATA_FARES_WORSE: f64 = 2.0;
-/// On a busy port no cable is named on fewer trains. They take 2 s, in which the kernel's counts
-/// of its own drops have been read.
-const TRAINS_WHEN_BUSY: f64 = 250.0;
-/// A check ends once the threshold would have cost this many frames.
-const LONGEST_CHECK: f64 = 60.0;
+/// Data that loses more than this many times as much as the test frames suggests congestion.
+const DATA_LOSS_FACTOR: f64 = 2.0;
+/// On a busy port no cable is found lossy on fewer trains. They take 2 s, in which the kernel's
+/// counts of its own drops have been read.
+const MIN_TRAINS_WHEN_BUSY: f64 = 250.0;
+/// A check ends at the latest once loss at the threshold would have cost this many frames.
+const LONGEST_CHECK_IN_LOSSES: f64 = 60.0;
 
+/// How a check of a cable ended. Where its two directions differ, the later variant counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
-    /// It loses less than the threshold.
+    /// The cable loses less than the threshold.
     Clean,
     /// A partner stopped answering.
     Abandoned,
     /// Whatever was lost, a full queue explains it.
     Congested,
+    /// The cable itself loses frames.
     Lossy,
 }
 
 /// Which frames of a train arrived: a bit for each, the first frame lowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pattern(pub u8);
+pub struct ArrivalPattern(pub u8);
 
-/// What a check has seen in one direction.
-pub struct Direction {
-    /// By partner.
+/// What happened to the trains of one check in one direction of the cable, and the statistics that
+/// judge it.
+pub struct TrainResults {
+    /// The results with each partner, in the order of the check's partners.
     partner_results: Vec<PartnerResults>,
     /// The highest load of this server's own port during the check.
     own_load: Load,
-    /// What the port's data has lost lately.
+    /// The share of the port's data that has been lost lately in this direction.
     pub data_loss: LossRate,
 }
 
+/// Counts of trains by how they lost frames, for one partner or summed over several.
 #[derive(Clone, Copy, Default)]
 struct PartnerResults {
     trains: f64,
     lost_frames: f64,
-    /// Trains that lost one frame, but not their last.
+    /// Trains that lost exactly one frame, and not their last. This is how bit errors look.
     lone: f64,
-    /// Trains that lost their last frame alone.
+    /// Trains that lost only their last frame. This is how a nearly full queue looks.
     tails: f64,
     /// Trains that lost several frames.
     clusters: f64,
-    /// Those of them that lost their first frame, after a train whose last frame arrived. A train
+    /// The clusters that lost their first frame, after a train whose last frame arrived. A train
     /// cannot do that to itself by filling a queue, and an outage of any length does it once.
     bursts: f64,
+    /// Whether the latest train lost its last frame.
     previous_tail_lost: bool,
     /// The highest load of the partner's port.
     load: Load,
@@ -76,16 +83,23 @@ struct PartnerResults {
 impl Verdict {
     pub const ALL: [Self; 4] = [Self::Clean, Self::Abandoned, Self::Congested, Self::Lossy];
 
+    /// The verdict's name in the labels of metrics.
     pub fn label(self) -> &'static str {
-        ["clean", "abandoned", "congested", "lossy"][self as usize]
+        match self {
+            Self::Clean => "clean",
+            Self::Abandoned => "abandoned",
+            Self::Congested => "congested",
+            Self::Lossy => "lossy",
+        }
     }
 }
 
-impl Pattern {
+impl ArrivalPattern {
     pub const NONE_ARRIVED: Self = Self(0);
     const ALL_ARRIVED: Self = Self((1 << TRAIN_LENGTH) - 1);
 
-    /// Picks one train out of the arrivals of several, the latest of which has the age 0.
+    /// Picks one train out of the arrivals of several, packed as in `TrainReply::arrived`. The
+    /// latest has the `age` 0.
     pub fn of_train(arrivals: u64, age: u32) -> Self {
         Self((arrivals >> (age * u32::from(TRAIN_LENGTH))) as u8 & Self::ALL_ARRIVED.0)
     }
@@ -95,7 +109,7 @@ impl Pattern {
     }
 }
 
-impl Direction {
+impl TrainResults {
     pub fn new(partners: usize) -> Self {
         Self {
             partner_results: vec![PartnerResults::default(); partners],
@@ -104,12 +118,14 @@ impl Direction {
         }
     }
 
+    /// Notes the present load of this server's port, and that of one partner's.
     pub fn note_load(&mut self, own: Load, partner: usize, theirs: Load) {
         self.own_load = self.own_load.max(own);
         self.partner_results[partner].load = self.partner_results[partner].load.max(theirs);
     }
 
-    pub fn count(&mut self, partner: usize, train: Pattern) {
+    /// Counts one train that was exchanged with a partner.
+    pub fn count(&mut self, partner: usize, train: ArrivalPattern) {
         let results = &mut self.partner_results[partner];
         let lost = u32::from(TRAIN_LENGTH) - train.0.count_ones();
         let tail_lost = train.has_lost(TRAIN_LENGTH - 1);
@@ -127,7 +143,7 @@ impl Direction {
         results.previous_tail_lost = tail_lost;
     }
 
-    /// The test frames whose fate is known.
+    /// The number of test frames whose fate is known.
     pub fn frames(&self) -> f64 {
         self.partner_results
             .iter()
@@ -135,59 +151,59 @@ impl Direction {
             .sum()
     }
 
-    /// `None` while it is too early to say. `evidence` is the number of losses that it takes to
-    /// call a cable lossy.
-    pub fn verdict(&self, threshold: LossRate, evidence: u32) -> Option<Verdict> {
-        let (threshold, total) = (threshold.fraction(), self.calmest());
-        let allowance = |results: &PartnerResults| results.frames() * threshold / 2.0;
-        let is_clean =
-            |results: &PartnerResults| results.lost_frames < allowance(results) - CLEAN_MARGIN;
-        let has_lost = |results: &PartnerResults| {
-            results.lost_frames >= allowance(results).max(LOST_WITH_EACH)
-        };
-        let (is_busy, bursts) = match total.load {
-            Load::Full => return Some(Verdict::Congested),
-            Load::Busy => (true, 0.0),
-            Load::Quiet => (false, total.bursts),
-        };
-        let data_fares_worse = self.data_loss.fraction() > DATA_FARES_WORSE * total.loss();
-        let may_be_congested = is_busy && (total.may_be_congested() || data_fares_worse);
-        if self.partner_results.iter().any(is_clean) {
-            Some(Verdict::Clean)
-        } else if is_busy && total.is_congested() {
-            Some(Verdict::Congested)
-        } else if !may_be_congested
-            && (!is_busy || total.trains >= TRAINS_WHEN_BUSY)
-            && total.lone + bursts >= evidence.into()
-            && total.loss() >= threshold
-            && self.partner_results.iter().all(has_lost)
+    /// Judges the results so far, or returns `None` while it is too early to say. To be lossy, a
+    /// cable must have lost `losses_required` frames in ways that no queue explains.
+    pub fn verdict(&self, threshold: LossRate, losses_required: u32) -> Option<Verdict> {
+        let threshold = threshold.fraction();
+        let total = self.total();
+        if total.load == Load::Full {
+            return Some(Verdict::Congested);
+        }
+        if self
+            .partner_results
+            .iter()
+            .any(|partner| partner.is_clean(threshold))
         {
-            Some(Verdict::Lossy)
-        } else if total.frames() * threshold < LONGEST_CHECK {
-            None
-        } else if may_be_congested || total.loss() > HEAVY_LOSS {
+            return Some(Verdict::Clean);
+        }
+        let is_busy = total.load == Load::Busy;
+        if is_busy && total.is_congested() {
+            return Some(Verdict::Congested);
+        }
+        let data_loses_more = self.data_loss.fraction() > DATA_LOSS_FACTOR * total.loss();
+        let may_be_congested = is_busy && (total.may_be_congested() || data_loses_more);
+        if !may_be_congested && self.proves_lossy(&total, threshold, losses_required) {
+            return Some(Verdict::Lossy);
+        }
+        if total.frames() * threshold < LONGEST_CHECK_IN_LOSSES {
+            return None;
+        }
+        // The check has run its full length, and has proved nothing against the cable.
+        if may_be_congested || total.loss() > HEAVY_LOSS {
             Some(Verdict::Congested)
         } else {
             Some(Verdict::Clean)
         }
     }
 
-    /// The loss that is this server's own cable's doing, as far as that can be told.
+    /// The loss that is due to this server's own cable, as far as that can be told.
     pub fn loss(&self) -> LossRate {
-        let total = self.calmest();
+        let total = self.total();
         if self.own_load > Load::Quiet && total.may_be_congested() {
             // Independent losses are lone ones in all but one of a train's places.
             let places = f64::from(TRAIN_LENGTH - 1);
             return (total.lone / (total.trains * places).max(1.0)).into();
         }
         // A partner that has lost far more than the best one has a bad cable of its own.
-        let least = self.partner_results.iter().map(|it| it.lost_frames);
-        let limit = 3.0 * least.fold(f64::INFINITY, f64::min) + 2.0 * LOST_WITH_EACH;
-        let sound = self
+        let lost = self
             .partner_results
             .iter()
-            .filter(|it| it.lost_frames <= limit);
-        sound
+            .map(|partner| partner.lost_frames);
+        let least_lost = lost.fold(f64::INFINITY, f64::min);
+        let limit = 3.0 * least_lost + 2.0 * MIN_LOST_PER_PARTNER;
+        self.partner_results
+            .iter()
+            .filter(|partner| partner.lost_frames <= limit)
             .fold(PartnerResults::default(), PartnerResults::plus)
             .loss()
             .into()
@@ -196,17 +212,41 @@ impl Direction {
     /// Whether this server's own cable loses more than `limit`. One partner that has lost nothing
     /// shows that it does not.
     pub fn exceeds(&self, limit: LossRate) -> bool {
-        self.loss() > limit && self.partner_results.iter().all(|it| it.lost_frames > 0.0)
+        self.loss() > limit
+            && self
+                .partner_results
+                .iter()
+                .all(|partner| partner.lost_frames > 0.0)
     }
 
-    /// The sum over the partners, with the highest load among them and this server. A partner that
-    /// is busier than all the others is left out if two remain, so that it cannot hide a bad cable.
-    fn calmest(&self) -> PartnerResults {
-        let mut loads = Vec::from_iter(self.partner_results.iter().map(|it| it.load));
+    /// Whether enough frames have been lost, with every partner, in ways that no queue explains.
+    fn proves_lossy(&self, total: &PartnerResults, threshold: f64, losses_required: u32) -> bool {
+        let is_busy = total.load == Load::Busy;
+        if is_busy && total.trains < MIN_TRAINS_WHEN_BUSY {
+            return false;
+        }
+        // Data can cause bursts of loss, so they count against a cable only on a quiet port.
+        let bursts = if is_busy { 0.0 } else { total.bursts };
+        total.lone + bursts >= losses_required.into()
+            && total.loss() >= threshold
+            && self
+                .partner_results
+                .iter()
+                .all(|partner| partner.shows_loss(threshold))
+    }
+
+    /// Sums the partners' results, with the highest load among them and this server. A partner that
+    /// is busier than this server and two other partners is left out, so that it cannot hide a bad
+    /// cable.
+    fn total(&self) -> PartnerResults {
+        let mut loads = Vec::from_iter(self.partner_results.iter().map(|partner| partner.load));
         loads.sort();
         let second_lowest = loads.into_iter().take(2).max().unwrap_or_default();
         let load = self.own_load.max(second_lowest);
-        let calm = self.partner_results.iter().filter(|it| it.load <= load);
+        let calm = self
+            .partner_results
+            .iter()
+            .filter(|partner| partner.load <= load);
         calm.fold(
             PartnerResults {
                 load,
@@ -239,16 +279,34 @@ impl PartnerResults {
         self.lost_frames / self.frames().max(1.0)
     }
 
-    /// The trains that would lose several frames if each frame were lost independently, by the
-    /// binomial distribution.
-    fn clusters_by_chance(&self) -> f64 {
-        let (lost, length) = (self.loss(), i32::from(TRAIN_LENGTH));
-        let none = (1.0 - lost).powi(length);
-        let one = f64::from(length) * lost * (1.0 - lost).powi(length - 1);
-        self.trains * (1.0 - none - one).max(0.0)
+    /// The frames that loss at half the threshold would have cost.
+    fn allowance(&self, threshold: f64) -> f64 {
+        self.frames() * threshold / 2.0
     }
 
-    /// Whether the losses are three standard deviations away from independent ones.
+    /// Whether so few frames were lost with this partner that the cable cannot be lossy.
+    fn is_clean(&self, threshold: f64) -> bool {
+        self.lost_frames < self.allowance(threshold) - CLEAN_MARGIN
+    }
+
+    /// Whether enough frames were lost with this partner for the cable to be lossy.
+    fn shows_loss(&self, threshold: f64) -> bool {
+        self.lost_frames >= self.allowance(threshold).max(MIN_LOST_PER_PARTNER)
+    }
+
+    /// The number of trains that would lose several frames if each frame were lost independently,
+    /// by the binomial distribution.
+    fn clusters_by_chance(&self) -> f64 {
+        let lost = self.loss();
+        let length = i32::from(TRAIN_LENGTH);
+        let none_lost = (1.0 - lost).powi(length);
+        let one_lost = f64::from(length) * lost * (1.0 - lost).powi(length - 1);
+        self.trains * (1.0 - none_lost - one_lost).max(0.0)
+    }
+
+    /// Whether the pattern of loss gives reason to suspect a queue: there are three standard
+    /// deviations more clusters than chance explains, or more tails than lone losses, or the loss
+    /// is heavy.
     fn may_be_congested(&self) -> bool {
         let by_chance = self.clusters_by_chance();
         self.clusters > by_chance + 3.0 * by_chance.sqrt() + 2.0
@@ -256,6 +314,7 @@ impl PartnerResults {
             || self.loss() > HEAVY_LOSS
     }
 
+    /// Whether the pattern of loss shows a queue beyond doubt.
     fn is_congested(&self) -> bool {
         self.clusters > 2.0 * self.clusters_by_chance() + CONGESTION_MARGIN
             || self.tails > self.lone + CONGESTION_MARGIN

@@ -1,6 +1,6 @@
 //! How often a check is wrong, over thousands of seeded checks on a port that carries data.
 
-use super::verdict::{Direction, Pattern, Verdict};
+use super::verdict::{ArrivalPattern, TrainResults, Verdict};
 use crate::wire::control::{Load, LossRate, TRAIN_LENGTH};
 
 const THRESHOLD: LossRate = LossRate::per_million(10_000);
@@ -11,24 +11,26 @@ const CHECKS: u64 = 2000;
 fn share_named(
     load: Load,
     data_loss: f64,
-    mut train: impl FnMut(&mut fastrand::Rng, usize) -> Pattern,
+    mut train: impl FnMut(&mut fastrand::Rng, usize) -> ArrivalPattern,
 ) -> f64 {
     let is_named = |&seed: &u64| {
-        let (mut rng, mut direction) = (fastrand::Rng::with_seed(seed), Direction::new(3));
-        (0..3).for_each(|partner| direction.note_load(load, partner, load));
-        direction.data_loss = data_loss.into();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut results = TrainResults::new(3);
+        (0..3).for_each(|partner| results.note_load(load, partner, load));
+        results.data_loss = data_loss.into();
         let verdict = (0..3).cycle().find_map(|partner| {
-            direction.count(partner, train(&mut rng, partner));
-            direction.verdict(THRESHOLD, super::cable::EVIDENCE)
+            results.count(partner, train(&mut rng, partner));
+            results.verdict(THRESHOLD, super::cable::LOSSES_REQUIRED)
         });
         verdict == Some(Verdict::Lossy)
     };
     (0..CHECKS).filter(is_named).count() as f64 / CHECKS as f64
 }
 
-fn independent(rng: &mut fastrand::Rng, loss: f64) -> Pattern {
+/// A train in which each frame is lost independently, with the probability `loss`.
+fn independent(rng: &mut fastrand::Rng, loss: f64) -> ArrivalPattern {
     let arrived = (0..TRAIN_LENGTH).filter(|_| rng.f64() >= loss);
-    Pattern(arrived.map(|position| 1 << position).sum())
+    ArrivalPattern(arrived.map(|position| 1 << position).sum())
 }
 
 #[test]
@@ -51,7 +53,9 @@ fn the_loss_of_two_partners_in_three_is_never_held_against_this_cable() {
     assert_eq!(share_named(Load::Busy, 0.0, train), 0.0);
 }
 
-/// In an episode `overload` times as much arrives as the port can send.
+/// The share of checks that call a good cable lossy, when its port is overloaded in episodes. In an
+/// episode `overload` times as much arrives as the port can send. The episodes cost the test frames
+/// `mean_loss`, and bring the share `data_in_bursts` of the data.
 fn share_named_in_bursts(overload: f64, mean_loss: f64, data_in_bursts: f64) -> f64 {
     let drops = 1.0 - 1.0 / overload;
     let data_loss = data_in_bursts * drops + (1.0 - data_in_bursts) * mean_loss;
@@ -91,7 +95,8 @@ fn milder_bursts_are_seldom_taken_for_one_if_most_data_comes_in_them() {
 #[test]
 fn a_queue_that_is_nearly_full_drops_the_ends_of_trains_and_is_never_named() {
     for load in [Load::Quiet, Load::Busy] {
-        let room = |rng: &mut fastrand::Rng, _| Pattern((1 << rng.u8(1..40).min(TRAIN_LENGTH)) - 1);
+        let room =
+            |rng: &mut fastrand::Rng, _| ArrivalPattern((1 << rng.u8(1..40).min(TRAIN_LENGTH)) - 1);
         assert_eq!(share_named(load, 0.0, room), 0.0);
     }
 }
