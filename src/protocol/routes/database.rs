@@ -1,4 +1,9 @@
-//! Every server's pages of announcements: the newest of each that this server has heard.
+//! The link-state database of announcements: the newest version that this server has heard of every
+//! server's pages.
+//!
+//! A page is replaced as a whole, and carries a sequence number. A withdrawn page is kept empty for
+//! a while, as a tombstone. Hashes of the pages are combined into a digest for hellos, and into
+//! buckets for summaries.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,43 +17,49 @@ use crate::wire::control::{BUCKETS, MAX_PAGES, Page, PageId};
 /// The most announcements that are stored, and the most pages. Servers keep to the fabric's limit
 /// themselves, but can pass it together, as when a partition ends.
 const CAPACITY: usize = 2 * MAX_IN_FABRIC;
-/// How long an empty page is kept. It outlasts the full page on a server that was cut off, which would
-/// otherwise bring that back.
+/// How long an empty page is kept. It must outlast the full page on a server that was cut off,
+/// which would otherwise bring that page back.
 const WITHDRAWAL_LIFE: Duration = MAX_AGE.saturating_add(Duration::from_secs(300));
-/// The same for one that has no sequence number left, and so keeps its origin from using that page.
+/// How long an empty page is kept if it has no sequence number left. Its origin cannot use that
+/// page again until then.
 const EXHAUSTED_LIFE: Duration = Duration::from_secs(10);
 
-pub struct Database {
+/// Every server's pages, this server's own among them.
+pub struct AnnouncementDatabase {
     me: Server,
-    pages: BTreeMap<PageId, Stored>,
+    pages: BTreeMap<PageId, StoredPage>,
     /// When each empty page is to be forgotten.
     expiries: BTreeMap<PageId, Time>,
+    /// The XOR of the hashes of the pages in each bucket.
     buckets: [u64; BUCKETS],
+    /// The XOR of the hashes of all pages.
     digest: u64,
+    /// The number of announcements on all pages.
     announcements: usize,
 }
 
-struct Stored {
+/// A page, with its hash so that it is worked out only once.
+struct StoredPage {
     page: Page,
     hash: u64,
 }
 
-/// What a page was to the database.
+/// How a page that has arrived compares with the database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Merged {
-    /// News, which has been stored.
+pub enum PageMerge {
+    /// It is newer, and has been stored.
     Fresh,
-    /// The very page that is stored.
+    /// It is the very page that is stored.
     Same,
-    /// Older than the one that is stored, which its sender should be told of.
+    /// It is older than the stored page, which its sender should be given.
     Stale,
-    /// Neither news nor worth an answer.
+    /// It is neither newer nor worth an answer.
     Ignored,
-    /// News for which there is no room.
+    /// It is newer, but there is no room for it.
     Full,
 }
 
-impl Database {
+impl AnnouncementDatabase {
     pub fn new(me: Server) -> Self {
         Self {
             me,
@@ -60,44 +71,48 @@ impl Database {
         }
     }
 
-    /// The higher sequence number wins, and then the higher hash.
+    /// Stores a page that has arrived, if it is newer than the stored one. The higher sequence
+    /// number wins, and then the higher hash.
     ///
     /// An empty page with the number of a full one is a purge, by a server that had long been unable
     /// to reach the origin. It wins only where the origin is lost too, so a server that returns from
     /// isolation cannot purge anything that works.
-    pub fn merge(&mut self, page: &Page, origin_is_lost: bool, now: Time) -> Merged {
+    pub fn merge(&mut self, page: &Page, origin_is_lost: bool, now: Time) -> PageMerge {
         let is_newer = match self.pages.get(&page.id) {
-            None if page.is_empty() => return Merged::Ignored,
+            None if page.is_empty() => return PageMerge::Ignored,
             None => true,
-            Some(old) if old.page == *page => return Merged::Same,
+            Some(old) if old.page == *page => return PageMerge::Same,
             Some(old) if old.page.sequence != page.sequence => old.page.sequence < page.sequence,
             Some(old) if !old.page.is_empty() && !page.is_empty() => old.hash < page.hash(),
+            // One of the two is a purge. It wins if the origin is lost, and the full page if not.
             Some(_) if page.is_empty() == origin_is_lost => true,
-            Some(_) => return Merged::Ignored,
+            Some(_) => return PageMerge::Ignored,
         };
         if !is_newer {
-            Merged::Stale
+            PageMerge::Stale
         } else if self.has_room_for(page) {
             self.store(page.clone(), now);
-            Merged::Fresh
+            PageMerge::Fresh
         } else {
-            Merged::Full
+            PageMerge::Full
         }
     }
 
-    /// Replaces whatever is there.
+    /// Stores a page in place of any with the same id, whichever is newer.
     pub fn store(&mut self, page: Page, now: Time) {
-        let (id, hash) = (page.id, page.hash());
+        let id = page.id;
+        let hash = page.hash();
         self.expiries.remove(&id);
-        // A server remembers its own sequence numbers, so that no old copy can overrule a new page.
         if page.is_empty() && !page.has_numbers_left() {
             self.expiries.insert(id, now + EXHAUSTED_LIFE);
         } else if page.is_empty() && id.origin != self.me {
+            // A server's own empty pages do not expire. It needs their sequence numbers, so that no
+            // old copy can overrule a new page.
             self.expiries.insert(id, now + WITHDRAWAL_LIFE);
         }
         self.announcements += page.announcements.len();
         let mut change = hash;
-        if let Some(old) = self.pages.insert(id, Stored { page, hash }) {
+        if let Some(old) = self.pages.insert(id, StoredPage { page, hash }) {
             self.announcements -= old.page.announcements.len();
             change ^= old.hash;
         }
@@ -125,40 +140,44 @@ impl Database {
         self.pages.keys().map(|id| id.origin)
     }
 
-    /// The pages that announce something, by origin.
+    /// The pages that are not empty, in the order of their origins.
     pub fn pages(&self) -> impl Iterator<Item = &Page> {
         let pages = self.pages.values().map(|stored| &stored.page);
         pages.filter(|page| !page.is_empty())
     }
 
-    /// The same, of one server.
+    /// One server's pages that are not empty.
     pub fn pages_of(&self, origin: Server) -> impl Iterator<Item = &Page> {
         let id = |number| PageId { origin, number };
         let stored = self.pages.range(id(0)..id(MAX_PAGES));
-        stored.map(|it| &it.1.page).filter(|page| !page.is_empty())
+        stored
+            .map(|(_, stored)| &stored.page)
+            .filter(|page| !page.is_empty())
     }
 
-    /// A prefix counts once for each server that announces it.
+    /// The number of announcements. A prefix counts once for each server that announces it.
     pub fn announcement_count(&self) -> usize {
         self.announcements
     }
 
-    /// Zero while nothing is announced.
+    /// A hash of the whole database, for hellos. It is zero while nothing is announced.
     pub fn digest(&self) -> u64 {
         self.digest
     }
 
+    /// The hash of each bucket of pages, for a summary.
     pub fn buckets(&self) -> [u64; BUCKETS] {
         self.buckets
     }
 
-    /// The pages, empty ones too, in the buckets whose hashes differ from these.
+    /// The pages, empty ones too, in the buckets whose hashes differ from `theirs`.
     pub fn differing(&self, theirs: &[u64; BUCKETS]) -> impl Iterator<Item = PageId> {
         let differs = |id: &PageId| self.buckets[bucket_of(*id)] != theirs[bucket_of(*id)];
         self.pages.keys().copied().filter(differs)
     }
 
-    /// This server's own pages always have room, or it could not overrule them.
+    /// Whether storing a page would keep within [`CAPACITY`]. This server's own pages always have
+    /// room, or it could not overrule them.
     fn has_room_for(&self, page: &Page) -> bool {
         let fits = match self.get(page.id) {
             Some(old) if page.announcements.len() <= old.announcements.len() => true,

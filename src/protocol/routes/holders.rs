@@ -1,4 +1,5 @@
-//! How far away each server that holds a prefix is, and whether a path leads there.
+//! Tracks how far away each holder of a prefix is, and whether a path leads there, much as next-hop
+//! tracking does for BGP.
 //!
 //! The cost follows the number of holders and not the size of the fabric: each is looked up as a
 //! forwarder would look it up, a bounded number at a time.
@@ -12,31 +13,36 @@ use crate::routing::detour::{Detours, distance_among};
 use crate::routing::search::{Outcome, Query};
 use crate::topology::Server;
 
-/// Holders that are checked in one step, in well under a millisecond. Measuring a distance in a
-/// partly filled fabric can take searches, so it counts as many.
+/// The most holders that are checked in one step, which then takes well under a millisecond.
 const CHECKS_PER_STEP: usize = 1024;
+/// Measuring a distance in a partly filled fabric can take searches, so it counts as this many
+/// checks.
 const MEASURING_COST: usize = 32;
 
-pub struct Holders {
+/// The state of every server that holds a prefix, as seen from the server `me`.
+pub struct HolderTracker {
     me: Server,
-    known: BTreeMap<Server, Standing>,
+    known: BTreeMap<Server, HolderStatus>,
+    /// The holders that have not been checked against the present outages, the next one first.
     unchecked: VecDeque<Server>,
-    /// The view whose outages the checks are made against.
+    /// The FIB whose outages the checks are made against.
     fib: Option<Arc<Fib>>,
     detours: Detours,
 }
 
+/// What the last check found of one holder.
 #[derive(Clone, Copy)]
-struct Standing {
+struct HolderStatus {
     state: HolderState,
+    /// Hops from this server while nothing is broken. `None` if the holder does not exist.
     distance: Option<u32>,
-    /// The distance is that among the present members.
+    /// Whether `distance` has been measured in the present membership.
     is_measured: bool,
-    /// Since when no path has led there. `None` also before the first check.
+    /// Since when no path has led to the holder. `None` also before its first check.
     lost_since: Option<Time>,
 }
 
-impl Standing {
+impl HolderStatus {
     const UNCHECKED: Self = Self {
         state: HolderState::Unreachable,
         distance: None,
@@ -45,7 +51,7 @@ impl Standing {
     };
 }
 
-impl Holders {
+impl HolderTracker {
     pub fn new(me: Server) -> Self {
         Self {
             me,
@@ -60,18 +66,21 @@ impl Holders {
         self.known.is_empty()
     }
 
+    /// Whether every holder has been checked against the present outages.
     pub fn is_checked(&self) -> bool {
         self.unchecked.is_empty()
     }
 
-    /// A new holder counts as unreachable until it has been checked, which is done first.
+    /// Starts tracking a holder. A new one counts as unreachable until it has been checked, and
+    /// goes to the front of the queue for that.
     pub fn track(&mut self, server: Server) {
         self.known.entry(server).or_insert_with(|| {
             self.unchecked.push_front(server);
-            Standing::UNCHECKED
+            HolderStatus::UNCHECKED
         });
     }
 
+    /// Stops tracking every holder that is not among `servers`.
     pub fn keep_only(&mut self, mut servers: Vec<Server>) {
         servers.sort_unstable();
         let is_kept = |server: &Server| servers.binary_search(server).is_ok();
@@ -79,11 +88,13 @@ impl Holders {
         self.unchecked.retain(is_kept);
     }
 
+    /// The route table's entry for a holder.
     pub fn describe(&self, server: Server, learnt: Learnt) -> Holder {
-        let standing = self.known.get(&server).unwrap_or(&Standing::UNCHECKED);
-        let (state, distance) = match server == self.me {
-            true => (HolderState::Up, Some(0)),
-            false => (standing.state, standing.distance),
+        let status = self.known.get(&server).unwrap_or(&HolderStatus::UNCHECKED);
+        let (state, distance) = if server == self.me {
+            (HolderState::Up, Some(0))
+        } else {
+            (status.state, status.distance)
         };
         Holder {
             server,
@@ -93,15 +104,16 @@ impl Holders {
         }
     }
 
+    /// Whether a check has found that no path leads to this holder.
     pub fn is_lost(&self, server: Server) -> bool {
-        let standing = self.known.get(&server);
-        standing.is_some_and(|it| it.lost_since.is_some())
+        let status = self.known.get(&server);
+        status.is_some_and(|status| status.lost_since.is_some())
     }
 
     /// The holders to which no path leads, and since when.
     pub fn lost(&self) -> impl Iterator<Item = (Server, Time)> {
         let known = self.known.iter();
-        known.filter_map(|(&server, standing)| Some((server, standing.lost_since?)))
+        known.filter_map(|(&server, status)| Some((server, status.lost_since?)))
     }
 
     /// Takes the next step of checking the holders against `fib`. Returns whether any has changed.
@@ -111,36 +123,36 @@ impl Holders {
             return false;
         }
         self.detours.work(&fib.router, &fib.outages);
-        let (mut changed, mut effort) = (false, 0);
+        let mut changed = false;
+        let mut effort = 0;
         while effort < CHECKS_PER_STEP
             && let Some(&server) = self.unchecked.front()
             && let Some(state) = self.state_of(server, &fib)
         {
             self.unchecked.pop_front();
-            let standing = self.known.entry(server).or_insert(Standing::UNCHECKED);
-            let before = (standing.state, standing.distance);
-            if !standing.is_measured {
+            let status = self.known.entry(server).or_insert(HolderStatus::UNCHECKED);
+            let before = (status.state, status.distance);
+            if !status.is_measured {
                 let members = fib.outages.members();
-                standing.distance = distance_among(&fib.router, members, self.me, server);
-                standing.is_measured = true;
-                effort += if members.is_whole() {
-                    0
-                } else {
-                    MEASURING_COST
-                };
+                status.distance = distance_among(&fib.router, members, self.me, server);
+                status.is_measured = true;
+                if !members.is_whole() {
+                    effort += MEASURING_COST;
+                }
             }
-            standing.state = state;
-            standing.lost_since = match state {
-                HolderState::Unreachable => standing.lost_since.or(Some(now)),
+            status.state = state;
+            status.lost_since = match state {
+                HolderState::Unreachable => status.lost_since.or(Some(now)),
                 HolderState::Up | HolderState::Drained => None,
             };
-            changed |= before != (standing.state, standing.distance);
+            changed |= before != (status.state, status.distance);
             effort += 1;
         }
         changed
     }
 
-    /// Has every holder checked again if the outages have changed.
+    /// Adopts a FIB. If its outages differ from the last one's, every holder is queued to be
+    /// checked again.
     fn follow(&mut self, fib: &Arc<Fib>) {
         let Some(old) = self.fib.replace(fib.clone()) else {
             return;
@@ -151,8 +163,8 @@ impl Holders {
         self.detours
             .revise(&fib.outages.changes_since(&old.outages));
         if old.outages.members() != fib.outages.members() {
-            for standing in self.known.values_mut() {
-                standing.is_measured = false;
+            for status in self.known.values_mut() {
+                status.is_measured = false;
             }
         }
         // The round goes on from where it was, so that constant change starves no holder.
@@ -161,7 +173,8 @@ impl Holders {
         self.unchecked = round.map(|(&server, _)| server).collect();
     }
 
-    /// `None` while a search is unfinished.
+    /// Looks up whether a holder can be reached. `None` while the search for a detour is
+    /// unfinished.
     fn state_of(&mut self, server: Server, fib: &Fib) -> Option<HolderState> {
         if server == self.me {
             return Some(HolderState::Up);

@@ -1,4 +1,5 @@
-//! Which prefixes may be announced. A server applies it to its own announcements and to others'.
+//! The prefix filter that says which prefixes may be announced. A server applies it both to its own
+//! announcements and to those of others.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
@@ -18,6 +19,7 @@ const NOT_ROUTABLE: [IpNet; 6] = [
     ipv6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0), 8),
 ];
 
+/// Accepts the prefixes inside `announce.accept`, apart from those that can never be routed.
 pub struct Policy {
     /// What cannot be announced whatever `accept` says, and why.
     excluded: JointPrefixMap<IpNet, Rejection>,
@@ -27,27 +29,21 @@ pub struct Policy {
 impl Policy {
     pub fn new(addressing: Addressing, accept: &[IpNet]) -> Self {
         let mut excluded =
-            JointPrefixMap::from_iter(NOT_ROUTABLE.map(|it| (it, Rejection::NotRoutable)));
-        let versions = [
-            (
-                addressing.ipv4_prefix().map(IpNet::V4),
-                ipv4(Ipv4Addr::UNSPECIFIED, 0),
-            ),
-            (
-                addressing.ipv6_prefix().map(IpNet::V6),
-                ipv6(Ipv6Addr::UNSPECIFIED, 0),
-            ),
-        ];
-        for (own, everything) in versions {
-            match own {
-                Some(own) => excluded.insert(own, Rejection::FabricPrefix),
-                None => excluded.insert(everything, Rejection::VersionOff),
-            };
-        }
+            JointPrefixMap::from_iter(NOT_ROUTABLE.map(|range| (range, Rejection::NotRoutable)));
+        match addressing.ipv4_prefix() {
+            Some(own) => excluded.insert(own.into(), Rejection::FabricPrefix),
+            None => excluded.insert(ipv4(Ipv4Addr::UNSPECIFIED, 0), Rejection::VersionOff),
+        };
+        match addressing.ipv6_prefix() {
+            Some(own) => excluded.insert(own.into(), Rejection::FabricPrefix),
+            None => excluded.insert(ipv6(Ipv6Addr::UNSPECIFIED, 0), Rejection::VersionOff),
+        };
         let accept = accept.iter().copied().collect();
         Self { excluded, accept }
     }
 
+    /// Says why a prefix may not be announced, if it may not.
+    ///
     /// A prefix that merely covers the fabric's own passes, as a default route does. It takes no
     /// server's address, since the route table looks at those first.
     pub fn check(&self, prefix: IpNet) -> Result<(), Rejection> {
@@ -60,8 +56,9 @@ impl Policy {
         }
     }
 
+    /// Whether a prefix lies outside the loopback, link-local and multicast ranges.
     pub fn is_routable(prefix: IpNet) -> bool {
-        !NOT_ROUTABLE.iter().any(|it| it.contains(&prefix))
+        !NOT_ROUTABLE.iter().any(|range| range.contains(&prefix))
     }
 }
 
