@@ -1,4 +1,5 @@
-//! No record stays wrong, whatever its number, and none outlives those who stand behind it.
+//! Tests that the fault map corrects itself: a false record is overruled whatever its sequence
+//! number, and a record ages out once its reporters are gone.
 
 use super::checks::*;
 use super::*;
@@ -19,6 +20,8 @@ const SEQUENCES: [u64; 6] = [
 ];
 /// The switch on the right of server 0, which has its seat 0.
 const SWITCH: Subject = Subject::Switch(Switch(0));
+/// Types of frame, as indices of [`Sim::traffic`].
+const HELLO: usize = 16;
 const RECORDS: usize = 19;
 
 fn record(subject: Subject, symptom: Symptom, of: SeatSet, sequence: u64) -> Record {
@@ -28,9 +31,10 @@ fn record(subject: Subject, symptom: Symptom, of: SeatSet, sequence: u64) -> Rec
     }
 }
 
-/// Each is false of a healthy fabric.
-fn falsehoods(sequence: u64) -> Vec<Record> {
-    let (server, all) = (Subject::Server(Server(0)), SeatSet::all(4));
+/// Records that are each false in a healthy fabric.
+fn false_records(sequence: u64) -> Vec<Record> {
+    let server = Subject::Server(Server(0));
+    let all = SeatSet::all(4);
     vec![
         record(SWITCH, Symptom::NO_CARRIER, SeatSet::only(0), sequence),
         record(SWITCH, Symptom(255), all, sequence),
@@ -71,7 +75,7 @@ fn knows_cut(map: &crate::protocol::FaultMap) -> bool {
 
 #[test]
 fn a_false_record_of_any_number_is_withdrawn_and_hinders_no_later_news() {
-    for record in SEQUENCES.into_iter().flat_map(falsehoods) {
+    for record in SEQUENCES.into_iter().flat_map(false_records) {
         let mut sim = running(4, 2);
         forge(&mut sim, &record);
         sim.run(50 * MS);
@@ -111,14 +115,14 @@ fn a_false_withdrawal_of_any_number_hides_no_fault() {
 }
 
 #[test]
-fn any_series_of_false_records_is_lived_down() {
+fn any_series_of_false_records_is_corrected_in_the_end() {
     for seed in 0..40 {
         let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
         sim.start_all();
         sim.loss = 0.02;
         for _ in 0..12 {
             let sequence = sim.rng.choice(SEQUENCES).unwrap();
-            let record = sim.rng.choice(falsehoods(sequence)).unwrap();
+            let record = sim.rng.choice(false_records(sequence)).unwrap();
             forge(&mut sim, &record);
             let pause = sim.rng.choice([0, 1, 200]).unwrap();
             sim.run(pause * MS);
@@ -230,14 +234,15 @@ fn a_healthy_fabric_sends_nothing_but_hellos() {
     let mut sim = slow_fabric();
     let before = sim.traffic;
     sim.run(2 * MAX_AGE);
-    assert_eq!(sim.traffic[17..], before[17..]);
+    assert_eq!(sim.traffic[HELLO + 1..], before[HELLO + 1..]);
 }
 
 /// The first release keeps a record with the last number. It sends that in reply to any other of
 /// the same subject, and whenever it is asked for what differs.
 #[test]
 fn a_neighbour_that_keeps_the_last_number_starts_no_storm() {
-    let (mut sim, old) = (running(4, 2), Server(1));
+    let mut sim = running(4, 2);
+    let old = Server(1);
     let kept = record(SWITCH, Symptom::NO_CARRIER, SeatSet::all(4), FLUSH);
     sim.set_cable(Server(0), Port::Right, Cable::Cut);
     sim.run(SECOND);

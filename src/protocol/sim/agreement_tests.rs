@@ -1,4 +1,5 @@
-//! Servers whose files differ on which servers exist.
+//! Tests how servers agree on one membership when their configuration files differ on which servers
+//! exist.
 
 use super::checks::*;
 use super::resizing::*;
@@ -9,7 +10,8 @@ use crate::protocol::membership::notices::LIFE as NOTICE_LIFE;
 
 /// Each change of size on one of these servers, as its time and the new number of servers.
 fn resizes(sim: &mut Sim, servers: &Membership, time: Duration) -> Vec<(Time, u32)> {
-    let (end, mut resizes) = (sim.now + time, Vec::new());
+    let end = sim.now + time;
+    let mut resizes = Vec::new();
     while sim.now < end {
         sim.log = Some(Vec::new());
         sim.run(MS);
@@ -49,7 +51,8 @@ fn every_server_shrinks_once_and_at_one_moment_however_far_apart_the_reloads_are
 #[test]
 fn servers_that_all_others_have_left_out_cannot_keep_each_other_in() {
     let mut sim = partial(8, 2, 27);
-    let (rest, stale) = (first(sim.fabric, 20), first(sim.fabric, 24));
+    let rest = first(sim.fabric, 20);
+    let stale = first(sim.fabric, 24);
     for rank in [20, 21] {
         let leaver = sim.fabric.at_rank(rank);
         reload(&mut sim, leaver, &stale);
@@ -65,7 +68,8 @@ fn servers_that_all_others_have_left_out_cannot_keep_each_other_in() {
 #[test]
 fn a_stale_server_stays_when_its_only_working_cable_leads_to_servers_that_it_does_not_know() {
     let mut sim = partial(8, 2, 27);
-    let (all, stale) = (sim.settings.members.clone(), sim.fabric.at_rank(18));
+    let all = sim.settings.members.clone();
+    let stale = sim.fabric.at_rank(18);
     sim.settings.members = first(sim.fabric, 19);
     let known = |&port: &Port| sim.settings.members.uses(stale, port);
     let port = Port::BOTH.into_iter().find(known).unwrap();
@@ -79,7 +83,8 @@ fn a_stale_server_stays_when_its_only_working_cable_leads_to_servers_that_it_doe
 #[test]
 fn a_server_that_has_been_reloaded_does_not_name_itself() {
     let mut sim = partial(8, 2, 20);
-    let (old, new) = (sim.settings.members.clone(), first(sim.fabric, 27));
+    let old = sim.settings.members.clone();
+    let new = first(sim.fabric, 27);
     reload(&mut sim, Server(1), &new);
     sim.run(TOLERATED);
     for server in old.servers() {
@@ -93,9 +98,11 @@ fn a_server_that_has_been_reloaded_does_not_name_itself() {
 #[test]
 fn a_file_counts_when_a_member_has_it_even_if_a_retired_server_has_it_too() {
     let mut sim = partial(6, 2, 17);
-    let (fabric, all) = (sim.fabric, sim.settings.members.clone());
+    let fabric = sim.fabric;
+    let all = sim.settings.members.clone();
     // These two keep their file. Each is left out of one of the other two files.
-    let (retired, stale) = (Server(1), Server(3));
+    let retired = Server(1);
+    let stale = Server(3);
     let usual = first(fabric, 10).without(&[retired]).unwrap();
     let odd = first(fabric, 17).without(&[stale]).unwrap();
     for server in all.servers().filter(|&it| it != retired && it != stale) {
@@ -108,7 +115,8 @@ fn a_file_counts_when_a_member_has_it_even_if_a_retired_server_has_it_too() {
 #[test]
 fn two_files_that_retire_each_others_origin_are_found_to_differ_after_a_restart() {
     let mut sim = partial(6, 2, 12);
-    let (all, restarted) = (sim.settings.members.clone(), Server(3));
+    let all = sim.settings.members.clone();
+    let restarted = Server(3);
     let [usual, odd] = [0, 1].map(|it| all.without(&[Server(it)]).unwrap());
     for server in all.servers() {
         reload(&mut sim, server, if server.0 == 0 { &odd } else { &usual });
@@ -147,7 +155,8 @@ fn any_mix_of_files_settles_on_the_union_of_those_that_count_and_then_holds_stil
     for seed in 0..12 {
         let mut sim = partial(6, 2, 18);
         sim.rng.seed(seed);
-        let (fabric, all) = (sim.fabric, sim.settings.members.clone());
+        let fabric = sim.fabric;
+        let all = sim.settings.members.clone();
         let mut any_file = || {
             let filled = first(fabric, sim.rng.u32(8..=18));
             let retired = Some(fabric.at_rank(sim.rng.u32(1..8))).filter(|_| sim.rng.bool());
@@ -173,7 +182,8 @@ fn any_mix_of_files_settles_on_the_union_of_those_that_count_and_then_holds_stil
 #[test]
 fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
     let mut sim = partial(8, 2, 27);
-    let (all, stale) = (sim.settings.members.clone(), Server(0));
+    let all = sim.settings.members.clone();
+    let stale = Server(0);
     sim.settings.members = first(sim.fabric, 2);
     sim.start(stale);
     sim.run(SECOND);
@@ -184,7 +194,7 @@ fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
     let mut outputs = sim.log.take().unwrap().into_iter();
     assert!(!outputs.any(|(_, output)| matches!(output, Output::Resized(_))));
     sim.loss = 0.0;
-    sim.run(SETTLING);
+    sim.run(RECOVERY_TIME);
     assert_exact(&mut sim, "stale");
     for server in all.servers().skip(1) {
         assert_eq!(

@@ -1,4 +1,4 @@
-//! Announcements in a simulated fabric.
+//! Makes simulated servers announce prefixes, and reads the route tables that result.
 
 use std::net::IpAddr;
 
@@ -15,17 +15,22 @@ impl Sim {
     pub fn accept_all(&mut self) {
         let everything = ["0.0.0.0/0", "::/0"]
             .iter()
-            .filter_map(|it| it.parse().ok());
+            .filter_map(|prefix| prefix.parse().ok());
         self.settings.announce.accept = everything.collect();
     }
 
     /// Gives a running server's kernel table these prefixes, in place of those that it had.
     pub fn announce(&mut self, server: Server, prefixes: impl IntoIterator<Item = IpNet>) {
-        let found = prefixes.into_iter().map(|it| (it, Source::TABLE)).collect();
+        let found = prefixes
+            .into_iter()
+            .map(|prefix| (prefix, Source::TABLE))
+            .collect();
         let prefixes = HostPrefixes { found, left_out: 0 };
         self.with(server, |node, now| node.set_host_prefixes(prefixes, now));
     }
 
+    /// One server's route table.
+    ///
     /// # Panics
     /// If the server is not running.
     pub fn route_table(&self, server: Server) -> &RouteTable {

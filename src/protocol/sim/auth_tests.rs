@@ -1,8 +1,8 @@
-//! What a host without the key can and cannot do.
+//! Tests authentication and replay protection: what a sender without the key can and cannot do.
 
 use std::sync::Arc;
 
-use super::checks::{assert_exact, causes, problems};
+use super::checks::{SECOND, assert_exact, causes, problems};
 use super::*;
 use crate::forwarding::DropReason;
 use crate::protocol::LinkState;
@@ -10,7 +10,9 @@ use crate::protocol::neighbors::peers::MAX_PEERS;
 use crate::wire::control::{Frame, Message};
 use crate::wire::seal::Key;
 
-const SECOND: Duration = Duration::from_secs(1);
+/// Types of frame.
+const HELLO: u8 = 16;
+const CHALLENGE: usize = 17;
 
 /// Whether server 1 takes server 0 to be drained.
 fn drain_is_believed(sim: &Sim) -> bool {
@@ -53,7 +55,7 @@ fn recording(sim: &mut Sim) -> Vec<Bytes> {
 fn recorded_hello(sim: &mut Sim) -> Bytes {
     let mut frames = recording(sim).into_iter();
     let kind = |frame: &Bytes| frame[ethernet::LEN + Header::KIND_AT];
-    frames.find(|frame| kind(frame) == 16).unwrap()
+    frames.find(|frame| kind(frame) == HELLO).unwrap()
 }
 
 fn links_changed(sim: &Sim) -> bool {
@@ -101,10 +103,10 @@ fn a_one_way_cable_to_a_server_that_signs_is_not_taken_for_a_wrong_key() {
     sim.set_cable(Server(0), Port::Right, Cable::Deaf);
     sim.run(3 * SECOND);
     assert!(problems(&sim, 1).starts_with("one-way link: 0:00"));
-    let told = causes(&sim, 1);
+    let reported = causes(&sim, 1);
     assert!(
-        matches!(&told[..], [it] if it.starts_with("the right cable of 0:00")),
-        "{told:?}"
+        matches!(&reported[..], [it] if it.starts_with("the right cable of 0:00")),
+        "{reported:?}"
     );
 }
 
@@ -168,12 +170,12 @@ fn a_hello_that_the_handshake_overtook_is_no_replay_until_it_comes_twice() {
 }
 
 #[test]
-fn a_replayed_hello_costs_no_new_view_and_few_challenges() {
+fn a_replayed_hello_costs_no_new_fib_and_few_challenges() {
     let mut sim = keyed(keyring(&[1]));
     let hello = recorded_hello(&mut sim);
     sim.start_all();
-    let fib = |sim: &mut Sim| sim.hosts[1].node.as_mut().unwrap().fib().clone();
-    let challenges = |sim: &Sim| sim.traffic[17].0;
+    let fib = |sim: &mut Sim| sim.machines[1].node.as_mut().unwrap().fib().clone();
+    let challenges = |sim: &Sim| sim.traffic[CHALLENGE].0;
     let before = (fib(&mut sim), challenges(&sim));
     for _ in 0..100 {
         sim.transmit(Server(0), Port::Right, &hello);
@@ -185,12 +187,13 @@ fn a_replayed_hello_costs_no_new_view_and_few_challenges() {
 }
 
 #[test]
-fn a_crowd_of_strangers_is_one_steady_problem() {
+fn many_unauthenticated_senders_are_one_steady_problem() {
     let mut hello = recorded_hello(&mut keyed(keyring(&[]))).to_vec();
     let mut sim = keyed(keyring(&[1]));
     let mut reports = BTreeSet::new();
-    for stranger in 0..50 {
-        hello[11] = stranger % 5;
+    for sender in 0..50 {
+        // The last byte of the source MAC address.
+        hello[11] = sender % 5;
         reply(&mut sim, 1, &hello);
         reports.insert(problems(&sim, 1));
         sim.run(SECOND / 5);
@@ -263,7 +266,8 @@ fn an_answer_that_was_held_back_begins_no_session() {
 
 #[test]
 fn no_crowd_of_nics_grows_a_table_past_its_limit() {
-    let (mut sim, open) = (keyed(keyring(&[])), keyring(&[]));
+    let mut sim = keyed(keyring(&[]));
+    let open = keyring(&[]);
     let fabric = sim.fabric;
     let decode = |bytes: Bytes| Frame::decode(&bytes, fabric, &open).unwrap();
     let encode = |frame: &Frame| frame.encode(fabric, DEFAULT_ETHERTYPE, &open);

@@ -1,18 +1,20 @@
-//! What the tests of simulated fabrics share.
+//! The fixtures and assertions that all the tests of simulated fabrics share.
 
 use super::*;
 
 pub const MS: Duration = Duration::from_millis(1);
 pub const SECOND: Duration = Duration::from_secs(1);
 /// The longest hold-down of a flapping link, and time for the news of its return.
-pub const SETTLING: Duration = Duration::from_secs(11);
+pub const RECOVERY_TIME: Duration = Duration::from_secs(11);
 
+/// A healthy DPillar(n, k) that has settled.
 pub fn running(n: u32, k: u32) -> Sim {
     let mut sim = Sim::new(Fabric::new(n, k).unwrap(), 1);
     sim.start_all();
     sim
 }
 
+/// The servers whose daemons are running.
 pub fn live(sim: &Sim) -> Vec<Server> {
     sim.fabric
         .servers()
@@ -20,7 +22,8 @@ pub fn live(sim: &Sim) -> Vec<Server> {
         .collect()
 }
 
-/// Every connected pair is delivered at its true distance, and every other sender knows better.
+/// Asserts that a frame between any two connected servers takes a shortest surviving path, and that
+/// any other is refused at its source.
 #[track_caller]
 pub fn assert_exact(sim: &mut Sim, context: &str) {
     for from in live(sim) {
@@ -38,6 +41,7 @@ pub fn assert_exact(sim: &mut Sim, context: &str) {
     }
 }
 
+/// The lines of `dpillar faults` on one server.
 pub fn causes(sim: &Sim, at: u32) -> Vec<String> {
     let node = sim.node(Server(at)).unwrap();
     let diagnosis = node.faults().diagnose(node.settings.identity);
@@ -48,6 +52,7 @@ pub fn causes(sim: &Sim, at: u32) -> Vec<String> {
         .collect()
 }
 
+/// The problems of both ports in `dpillar status` on one server, one to a line.
 pub fn problems(sim: &Sim, at: u32) -> String {
     let node = sim.node(Server(at)).unwrap();
     Port::BOTH

@@ -1,4 +1,5 @@
-//! Who is expected back: senders get no error for a server that has just stopped gracefully.
+//! Tests graceful restart: senders get no ICMP error for a server that has just stopped gracefully,
+//! since it is expected back.
 
 use super::checks::*;
 use super::*;
@@ -6,9 +7,9 @@ use crate::protocol::faults::graceful_restart::PAUSE;
 
 const LEAVER: Server = Server(3);
 
-/// The servers that would answer a packet for the leaver with an ICMP error.
-fn complainers(sim: &mut Sim) -> usize {
-    let complains = |sim: &mut Sim, from| {
+/// Counts the servers whose packet for the leaver would be answered with an ICMP error.
+fn icmp_error_senders(sim: &mut Sim) -> usize {
+    let sends_error = |sim: &mut Sim, from| {
         let Err(Loss::Unreachable(at)) = sim.deliver(from, LEAVER, 1) else {
             return false;
         };
@@ -18,7 +19,7 @@ fn complainers(sim: &mut Sim) -> usize {
     };
     live(sim)
         .into_iter()
-        .filter(|&from| complains(sim, from))
+        .filter(|&from| sends_error(sim, from))
         .count()
 }
 
@@ -26,7 +27,7 @@ fn complainers(sim: &mut Sim) -> usize {
 fn assert_silence(sim: &mut Sim, time: Duration) {
     let end = sim.now + time;
     for step in 0.. {
-        assert_eq!(complainers(sim), 0, "at step {step}");
+        assert_eq!(icmp_error_senders(sim), 0, "at step {step}");
         sim.run(if step < 100 { MS / 4 } else { 20 * MS });
         if sim.now >= end {
             break;
@@ -48,12 +49,12 @@ fn a_graceful_stop_is_met_with_silence_for_a_few_seconds_and_then_with_errors() 
         stop(&mut sim, drained_for);
         assert_silence(&mut sim, PAUSE - 100 * MS);
         sim.run(SECOND / 2);
-        assert_eq!(complainers(&mut sim), live(&sim).len());
+        assert_eq!(icmp_error_senders(&mut sim), live(&sim).len());
     }
 }
 
 #[test]
-fn nobody_complains_from_the_stop_until_the_server_is_back_nor_does_that_server() {
+fn no_server_sends_icmp_errors_from_a_graceful_stop_until_the_restart_is_over() {
     let mut sim = running(4, 3);
     stop(&mut sim, 100 * MS);
     assert_silence(&mut sim, SECOND);
@@ -69,14 +70,14 @@ fn nobody_complains_from_the_stop_until_the_server_is_back_nor_does_that_server(
     sim.kill(LEAVER);
     sim.run(SECOND / 2);
     assert_eq!(
-        complainers(&mut sim),
+        icmp_error_senders(&mut sim),
         live(&sim).len(),
         "a death is told at once"
     );
 }
 
 #[test]
-fn a_server_that_starts_during_the_pause_of_another_keeps_silent_too() {
+fn a_server_that_starts_during_the_graceful_restart_of_another_keeps_silent_too() {
     let mut sim = running(4, 3);
     stop(&mut sim, 100 * MS);
     sim.run(SECOND / 2);

@@ -76,7 +76,8 @@ const RESIZES: [(u32, u32, u32, u32); 5] = [
 fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() {
     for (number, (n, k, before, after)) in RESIZES.repeat(3).into_iter().enumerate() {
         let mut sim = partial(n, k, before);
-        let (old, new) = (first(sim.fabric, before), first(sim.fabric, after));
+        let old = first(sim.fabric, before);
+        let new = first(sim.fabric, after);
         sim.settings.members = new.clone();
         cable_for(&mut sim, after);
         // Some fabrics grow with a cable cut.
@@ -93,9 +94,10 @@ fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() 
             _ => {}
         }
         for server in steps {
-            match old.contains(server) {
-                true => reload(&mut sim, server, &new),
-                false => sim.start(server),
+            if old.contains(server) {
+                reload(&mut sim, server, &new);
+            } else {
+                sim.start(server);
             }
             let pause = sim.rng.choice([0, 2, 150, 700]).unwrap();
             run_without_loss(&mut sim, &old, pause * MS);
@@ -129,7 +131,8 @@ fn growth_that_begins_with_a_restart_loses_no_packet_between_the_other_servers()
 fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run() {
     for (number, (n, k, after, before)) in RESIZES.repeat(2).into_iter().enumerate() {
         let mut sim = partial(n, k, before);
-        let (old, new) = (first(sim.fabric, before), first(sim.fabric, after));
+        let old = first(sim.fabric, before);
+        let new = first(sim.fabric, after);
         let leavers: Vec<_> = old.servers().filter(|&it| !new.contains(it)).collect();
         for &server in &leavers {
             sim.with(server, |node, _| node.set_drained(true));
@@ -173,7 +176,8 @@ fn shrinking_loses_no_packet_when_a_busy_server_shrinks_after_the_others() {
 fn shrink_with_a_busy_server(steps: &[Step], busy_rank: u32, phase: Duration) {
     const BUSY: Duration = Duration::from_millis(190);
     let mut sim = partial(4, 3, 24);
-    let (fabric, new) = (sim.fabric, first(sim.fabric, 17));
+    let fabric = sim.fabric;
+    let new = first(sim.fabric, 17);
     for leaver in fabric.servers().filter(|&it| !new.contains(it)) {
         for step in steps {
             step(&mut sim, leaver);
@@ -200,7 +204,8 @@ fn shrink_with_a_busy_server(steps: &[Step], busy_rank: u32, phase: Duration) {
 #[test]
 fn a_dead_server_is_retired_and_later_taken_back() {
     let mut sim = partial(8, 2, 20);
-    let (all, dead) = (sim.settings.members.clone(), Server(5));
+    let all = sim.settings.members.clone();
+    let dead = Server(5);
     let rest = all.without(&[dead]).unwrap();
     sim.kill(dead);
     sim.run(SECOND);

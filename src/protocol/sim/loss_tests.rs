@@ -6,7 +6,7 @@ use crate::diagnostics::CableUse;
 use crate::protocol::{LossSettings, Verdict};
 use crate::wire::control::{LinkReport, LossRate};
 
-const BAD: Plug = (Server(5), Port::Left);
+const BAD: NicId = (Server(5), Port::Left);
 const MINUTE: Duration = Duration::from_secs(60);
 
 fn started(n: u32, k: u32, seed: u64) -> Sim {
@@ -16,7 +16,7 @@ fn started(n: u32, k: u32, seed: u64) -> Sim {
     sim
 }
 
-fn spoil(sim: &mut Sim, nic: Plug, outbound: f64, inbound: f64) {
+fn impair(sim: &mut Sim, nic: NicId, outbound: f64, inbound: f64) {
     let impairment = Impairment {
         outbound,
         inbound,
@@ -25,20 +25,20 @@ fn spoil(sim: &mut Sim, nic: Plug, outbound: f64, inbound: f64) {
     sim.cables.impairments.insert(nic, impairment);
 }
 
-fn neighbors(sim: &Sim, nic: Plug) -> Vec<Plug> {
+fn neighbors(sim: &Sim, nic: NicId) -> Vec<NicId> {
     let switch = sim.fabric.cable(nic.0, nic.1).0;
     let all = sim.settings.members.nics_on(switch);
     all.filter(|&other| other != nic).collect()
 }
 
 /// Data both ways between a NIC and one neighbour.
-fn conversation(sim: &Sim, nic: Plug) -> [(Plug, Plug); 2] {
+fn conversation(sim: &Sim, nic: NicId) -> [(NicId, NicId); 2] {
     let other = neighbors(sim, nic)[0];
     [(nic, other), (other, nic)]
 }
 
 /// The cables that server 0 knows to be lossy, and whether each is avoided.
-fn named(sim: &Sim) -> Vec<(Plug, bool)> {
+fn named(sim: &Sim) -> Vec<(NicId, bool)> {
     let map = sim.node(Server(0)).unwrap().faults();
     let is_avoided = |(server, port)| {
         let (switch, seat) = sim.fabric.cable(server, port);
@@ -49,15 +49,16 @@ fn named(sim: &Sim) -> Vec<(Plug, bool)> {
 }
 
 #[track_caller]
-fn await_named(sim: &mut Sim, expected: &[(Plug, bool)]) {
+fn await_named(sim: &mut Sim, expected: &[(NicId, bool)]) {
     let took = sim.run_with_data(&[], MINUTE, |sim| named(sim) == expected);
     assert!(took.is_some(), "{:?}", causes(sim, 0));
     sim.run(SECOND / 10);
 }
 
-/// Every pair of running servers is delivered. Returns whether any of them crossed a cable.
+/// Asserts that every pair of running servers is delivered, and returns whether any of their paths
+/// crosses this NIC's cable.
 #[track_caller]
-fn is_crossed(sim: &mut Sim, (server, port): Plug) -> bool {
+fn is_crossed(sim: &mut Sim, (server, port): NicId) -> bool {
     let beyond: Vec<_> = neighbors(sim, (server, port))
         .iter()
         .map(|it| it.0)
@@ -74,6 +75,7 @@ fn is_crossed(sim: &mut Sim, (server, port): Plug) -> bool {
     crossed
 }
 
+/// Counts the logged checks that ended with this verdict.
 fn verdicts(sim: &Sim, wanted: Verdict) -> usize {
     let outputs = sim.log.iter().flatten();
     outputs
@@ -91,7 +93,7 @@ fn two_percent_either_way_is_named_and_avoided_in_time_and_no_other_cable_is_bla
             _ => (Vec::new(), MINUTE),
         };
         sim.run_with_data(&data, 100 * MS * (20 + seed as u32), |_| false);
-        spoil(&mut sim, BAD, outbound, inbound);
+        impair(&mut sim, BAD, outbound, inbound);
         let took = sim.run_with_data(&data, limit, |sim| named(sim) == [(BAD, true)]);
         assert!(took.is_some(), "seed {seed}: {:?}", causes(&sim, 0));
         sim.run_with_data(&data, 5 * SECOND, |_| false);
@@ -115,15 +117,15 @@ fn each_end_of_a_link_knows_its_loss_in_each_direction() {
     sim.settings.loss.threshold = None;
     sim.start_all();
     let data = conversation(&sim, BAD);
-    spoil(&mut sim, BAD, 0.05, 0.0);
+    impair(&mut sim, BAD, 0.05, 0.0);
     sim.run_with_data(&data, 15 * SECOND, |_| false);
-    let seen_by = |at: Plug, other: Plug| {
+    let seen_by = |at: NicId, other: NicId| {
         let neighbors = sim.node(at.0).unwrap().neighbors(sim.now).into_iter();
-        let it = { neighbors }
+        let link = { neighbors }
             .find(|it| it.server == sim.fabric.name(other.0))
             .unwrap();
-        assert_eq!(it.sent_frames_per_second, 1000);
-        [it.loss_out, it.loss_in].map(|loss| (loss.unwrap().fraction() * 100.0).round())
+        assert_eq!(link.sent_frames_per_second, 1000);
+        [link.loss_out, link.loss_in].map(|loss| (loss.unwrap().fraction() * 100.0).round())
     };
     assert_eq!(seen_by(data[0].0, data[0].1), [5.0, 0.0]);
     assert_eq!(seen_by(data[0].1, data[0].0), [0.0, 5.0]);
@@ -133,7 +135,7 @@ fn each_end_of_a_link_knows_its_loss_in_each_direction() {
 #[test]
 fn traffic_goes_round_a_lossy_cable_until_its_server_needs_it() {
     let mut sim = started(4, 3, 2);
-    spoil(&mut sim, BAD, 0.03, 0.03);
+    impair(&mut sim, BAD, 0.03, 0.03);
     await_named(&mut sim, &[(BAD, true)]);
     assert!(!is_crossed(&mut sim, BAD));
     let [cause] = &causes(&sim, 0)[..] else {
@@ -168,9 +170,10 @@ fn traffic_goes_round_a_lossy_cable_until_its_server_needs_it() {
 
 #[test]
 fn of_two_lossy_cables_a_server_keeps_one() {
-    let (mut sim, other) = (started(4, 3, 3), (BAD.0, Port::Right));
-    spoil(&mut sim, BAD, 0.05, 0.05);
-    spoil(&mut sim, other, 0.05, 0.05);
+    let mut sim = started(4, 3, 3);
+    let other = (BAD.0, Port::Right);
+    impair(&mut sim, BAD, 0.05, 0.05);
+    impair(&mut sim, other, 0.05, 0.05);
     sim.run(MINUTE / 2);
     let avoided = named(&sim).iter().map(|it| it.1).collect::<BTreeSet<_>>();
     assert_eq!(avoided, [false, true].into());
@@ -179,17 +182,19 @@ fn of_two_lossy_cables_a_server_keeps_one() {
 
 #[test]
 fn an_avoided_cable_is_taken_in_exchange_for_a_far_worse_one() {
-    let (mut sim, other) = (started(4, 2, 11), (BAD.0, Port::Right));
-    spoil(&mut sim, BAD, 0.02, 0.02);
+    let mut sim = started(4, 2, 11);
+    let other = (BAD.0, Port::Right);
+    impair(&mut sim, BAD, 0.02, 0.02);
     await_named(&mut sim, &[(BAD, true)]);
-    spoil(&mut sim, other, 0.1, 0.1);
+    impair(&mut sim, other, 0.1, 0.1);
     await_named(&mut sim, &[(BAD, false), (other, true)]);
 }
 
 #[test]
 fn a_lossy_cable_is_used_again_before_the_only_way_round_it_stops() {
-    let (mut sim, bad) = (started(2, 6, 12), (Server(1), Port::Left));
-    spoil(&mut sim, bad, 0.05, 0.05);
+    let mut sim = started(2, 6, 12);
+    let bad = (Server(1), Port::Left);
+    impair(&mut sim, bad, 0.05, 0.05);
     sim.run(MINUTE / 2);
     assert!(!is_crossed(&mut sim, bad));
     sim.with(Server(3), |node, _| node.set_drained(true));
@@ -212,19 +217,19 @@ fn neither_the_load_nor_the_settings_of_neighbours_hide_a_lossy_cable() {
     };
     sim.with(full.0, |node, _| node.set_speed(full.1, Some(13_000_000)));
     sim.run_with_data(&[(sender, full)], MINUTE, |_| false);
-    spoil(&mut sim, BAD, 0.02, 0.0);
+    impair(&mut sim, BAD, 0.02, 0.0);
     let took = sim.run_with_data(&[(sender, full)], MINUTE, |sim| named(sim) == [(BAD, true)]);
     assert!(took.is_some());
 }
 
 #[test]
-fn the_slight_loss_of_a_neighbour_does_not_keep_a_mended_cable_out_of_use() {
+fn the_slight_loss_of_a_neighbour_does_not_keep_a_repaired_cable_out_of_use() {
     let mut sim = started(4, 2, 14);
     let neighbor = neighbors(&sim, BAD)[0];
-    spoil(&mut sim, BAD, 0.03, 0.03);
+    impair(&mut sim, BAD, 0.03, 0.03);
     await_named(&mut sim, &[(BAD, true)]);
-    spoil(&mut sim, BAD, 0.0, 0.0);
-    spoil(&mut sim, neighbor, 0.006, 0.006);
+    impair(&mut sim, BAD, 0.0, 0.0);
+    impair(&mut sim, neighbor, 0.006, 0.006);
     await_named(&mut sim, &[]);
 }
 
@@ -239,7 +244,7 @@ fn no_mixture_of_lossy_and_cut_cables_leaves_a_server_cut_off_by_avoidance() {
         };
         for _ in 0..=sim.fabric.server_count() / 3 {
             let nic = random_nic(&mut sim);
-            spoil(&mut sim, nic, 0.04, 0.04);
+            impair(&mut sim, nic, 0.04, 0.04);
         }
         sim.run(15 * SECOND);
         for _ in 0..4 {
@@ -264,8 +269,9 @@ fn no_mixture_of_lossy_and_cut_cables_leaves_a_server_cut_off_by_avoidance() {
 
 #[test]
 fn two_servers_alone_on_a_switch_cannot_tell_whose_cable_it_is_and_say_so() {
-    let (mut sim, bad) = (started(2, 4, 4), (Server(2), Port::Left));
-    spoil(&mut sim, bad, 0.05, 0.05);
+    let mut sim = started(2, 4, 4);
+    let bad = (Server(2), Port::Left);
+    impair(&mut sim, bad, 0.05, 0.05);
     sim.run(MINUTE / 2);
     let causes = causes(&sim, 0);
     assert!(
@@ -282,9 +288,9 @@ fn two_servers_alone_on_a_switch_cannot_tell_whose_cable_it_is_and_say_so() {
 fn a_clean_cable_is_taken_back_and_each_relapse_doubles_the_wait() {
     let mut sim = started(4, 2, 5);
     for hold_down in [30, 60, 120].map(Duration::from_secs) {
-        spoil(&mut sim, BAD, 0.03, 0.03);
+        impair(&mut sim, BAD, 0.03, 0.03);
         await_named(&mut sim, &[(BAD, true)]);
-        spoil(&mut sim, BAD, 0.0, 0.0);
+        impair(&mut sim, BAD, 0.0, 0.0);
         sim.run(12 * SECOND);
         assert!(causes(&sim, 0)[0].contains("now tests clean"));
         assert!(causes(&sim, 0)[0].ends_with("until then, traffic goes round it"));
@@ -301,14 +307,14 @@ fn a_clean_cable_is_taken_back_and_each_relapse_doubles_the_wait() {
 fn a_cable_that_hovers_below_the_threshold_stays_as_it_was() {
     let mut sim = started(4, 2, 6);
     let data = conversation(&sim, BAD);
-    spoil(&mut sim, BAD, 0.004, 0.004);
+    impair(&mut sim, BAD, 0.004, 0.004);
     assert_eq!(
         sim.run_with_data(&data, 3 * MINUTE, |sim| !named(sim).is_empty()),
         None
     );
-    spoil(&mut sim, BAD, 0.03, 0.03);
+    impair(&mut sim, BAD, 0.03, 0.03);
     await_named(&mut sim, &[(BAD, true)]);
-    spoil(&mut sim, BAD, 0.006, 0.006);
+    impair(&mut sim, BAD, 0.006, 0.006);
     assert_eq!(
         sim.run_with_data(&data, 3 * MINUTE, |sim| named(sim) != [(BAD, true)]),
         None
@@ -327,7 +333,7 @@ fn the_settings_take_effect_on_a_reload() {
         sim.with(BAD.0, |node, now| node.reconfigure(settings, now));
     };
     reload(&mut sim, |loss| loss.threshold = Some(0.1.into()));
-    spoil(&mut sim, BAD, 0.03, 0.03);
+    impair(&mut sim, BAD, 0.03, 0.03);
     sim.run(MINUTE / 2);
     assert_eq!(named(&sim), []);
     reload(&mut sim, |loss| loss.avoid = false);
@@ -380,7 +386,7 @@ fn loss_on_a_port_at_its_line_rate_is_not_held_against_the_cable() {
     let mut sim = started(4, 2, 8);
     let data = conversation(&sim, BAD);
     sim.with(BAD.0, |node, _| node.set_speed(BAD.1, Some(13_000_000)));
-    spoil(&mut sim, BAD, 0.0, 0.05);
+    impair(&mut sim, BAD, 0.0, 0.05);
     assert_eq!(
         sim.run_with_data(&data, MINUTE, |sim| !named(sim).is_empty()),
         None
@@ -392,7 +398,7 @@ fn loss_on_a_port_at_its_line_rate_is_not_held_against_the_cable() {
 fn loss_in_an_overflowing_nic_is_not_held_against_the_cable() {
     let mut sim = started(4, 2, 15);
     let data = conversation(&sim, BAD);
-    spoil(&mut sim, BAD, 0.0, 0.1);
+    impair(&mut sim, BAD, 0.0, 0.1);
     for _ in 0..60 {
         assert_eq!(
             sim.run_with_data(&data, SECOND, |sim| !named(sim).is_empty()),
@@ -407,8 +413,9 @@ fn loss_in_an_overflowing_nic_is_not_held_against_the_cable() {
 fn test_frames_are_full_sized_unless_there_is_a_queue_on_the_way() {
     for (delay, least, most) in [(MS / 10, 0.9, 1.0), (100 * MS, 0.0, 0.0)] {
         let mut sim = started(4, 2, 16);
-        (sim.jitter, sim.log) = (delay, Some(Vec::new()));
-        spoil(&mut sim, BAD, 0.03, 0.03);
+        sim.jitter = delay;
+        sim.log = Some(Vec::new());
+        impair(&mut sim, BAD, 0.03, 0.03);
         sim.run(MINUTE / 3);
         let lengths = sim
             .log
@@ -441,11 +448,9 @@ fn a_healthy_fabric_sends_no_test_frame_under_load_or_after_a_stall() {
 #[test]
 fn any_server_can_be_asked_for_its_busiest_and_lossiest_links() {
     let mut sim = started(12, 2, 10);
-    let (busy, lossy) = (
-        neighbors(&sim, (BAD.0, Port::Right))[10],
-        neighbors(&sim, BAD)[10],
-    );
-    spoil(&mut sim, lossy, 0.1, 0.0);
+    let busy = neighbors(&sim, (BAD.0, Port::Right))[10];
+    let lossy = neighbors(&sim, BAD)[10];
+    impair(&mut sim, lossy, 0.1, 0.0);
     sim.run_with_data(&[((BAD.0, Port::Right), busy)], 4 * SECOND, |_| false);
     let ask = |sim: &mut Sim| -> Option<LinkReport> {
         sim.log = Some(Vec::new());

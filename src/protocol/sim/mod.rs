@@ -1,4 +1,23 @@
-//! A whole fabric of real nodes on virtual time, with seeded faults, loss and reordering.
+//! A deterministic discrete-event simulator: a whole fabric of real nodes on virtual time, with
+//! seeded faults, loss and reordering. The same seed gives the same run.
+//!
+//! Control frames are really encoded, switched and decoded. Data frames are not: [`Sim::deliver`]
+//! asks the nodes' forwarders which way one would go at this instant, and [`Sim::run_with_data`]
+//! only moves the counters that loss is measured from.
+//!
+//! A [`Server`] in this API is a place in the rack, whatever identity its daemon is given.
+//!
+//! | file | what it holds |
+//! |---|---|
+//! | `mod.rs` | The event loop, the servers, and cables that fail outright |
+//! | `switching.rs` | Where each NIC is plugged in, and learning switches |
+//! | `cables.rs` | Lossy cables, congestion, and data traffic |
+//! | `announcing.rs` | Helpers for announcements |
+//! | `checks.rs`, `resizing.rs` | Fixtures and assertions that the tests share |
+//! | `tests.rs`, `*_tests.rs`, `route_tests/` | The protocol's tests, by topic |
+//! | `mistakes/` | Tries every single mistake in cabling or configuration |
+//!
+//! The benchmarks and the fuzzers use the simulator too, through the `internals` feature.
 
 #[cfg(test)]
 mod ageing_tests;
@@ -39,7 +58,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use cables::{Cables, Congestion, Impairment};
-pub use switching::{Plug, Switching};
+pub use switching::{NicId, Switching};
 
 use super::{Nic, Node, Output, Settings, Time, Timers};
 use crate::forwarding::{Decision, Forwarder};
@@ -48,6 +67,15 @@ use crate::topology::{Addressing, Fabric, Membership, Port, Server, Switch};
 use crate::wire::control::Frame;
 use crate::wire::seal::Keyring;
 use crate::wire::{DEFAULT_ETHERTYPE, Header, MAX_HOPS, Mac, ethernet};
+
+/// The MTU of every NIC.
+const MTU: u16 = 1500;
+/// The length of a frame that fills that MTU.
+const FULL_FRAME_BYTES: usize = ethernet::LEN + MTU as usize;
+/// The longest frame that a [`Cable::Narrow`] passes.
+const NARROW_FRAME_BYTES: usize = 1400;
+/// The least time that a frame takes from one NIC to another.
+const LEAST_LATENCY: Duration = Duration::from_micros(20);
 
 /// The state of the cable from one NIC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,47 +90,68 @@ pub enum Cable {
     Deaf,
     /// The NIC receives but nothing it sends gets out.
     Mute,
-    /// Frames above 1,400 bytes are lost.
+    /// Frames longer than 1,400 bytes are lost, as on a switch port whose MTU is too small.
     Narrow,
 }
 
+/// A simulated fabric. Tests set its public fields directly.
 pub struct Sim {
     pub fabric: Fabric,
+    /// The virtual time, which only [`Self::run`] advances.
     pub now: Time,
     pub rng: fastrand::Rng,
     /// The share of control frames that each receiver misses. Test frames are spared, so that no
     /// cable counts as lossy: see [`Self::cables`] for that.
     pub loss: f32,
-    /// Frames take up to this much longer than the least, and so overtake each other.
+    /// Each frame is delayed by a random time of up to this, so frames can overtake each other.
     pub jitter: Duration,
-    /// What a node is started with, its identity aside.
+    /// The settings that [`Self::start`] gives a node, apart from its identity.
     pub settings: Settings,
-    /// Frames and bytes sent, by type.
+    /// The number of control frames sent, and their bytes, indexed by the type of frame.
     pub traffic: [(u64, u64); 256],
     /// If set, collects every output of every node.
     pub log: Option<Vec<(Server, Output)>>,
-    /// Pairs of servers between which their switch passes nothing.
+    /// Pairs of servers between which their switch passes nothing, each with the lower one first.
     pub blocked: BTreeSet<(Server, Server)>,
     pub switching: Switching,
     pub cables: Cables,
-    hosts: Vec<Host>,
-    events: BinaryHeap<Reverse<Event>>,
+    /// The servers, indexed by their places.
+    machines: Vec<SimMachine>,
+    /// The events that are still to come, the earliest on top.
+    events: BinaryHeap<Reverse<SimEvent>>,
 }
 
-/// A frame arrives at a server, or its timer runs out.
-type Event = (Time, Server, Option<(Port, Bytes)>);
+/// Something that happens at one server. Events are ordered by time, and the other fields break
+/// ties in the same way in every run.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct SimEvent {
+    at: Time,
+    server: Server,
+    kind: SimEventKind,
+}
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum SimEventKind {
+    /// The deadline that the node asked for has come.
+    Timer,
+    /// A frame arrives on this port.
+    Frame(Port, Bytes),
+}
+
+/// One place in the rack: its hardware, and the daemon that runs there.
 #[derive(Default)]
-struct Host {
+struct SimMachine {
+    /// `None` while the daemon is not running.
     node: Option<Node>,
     cables: [Cable; 2],
     macs: [Mac; 2],
+    /// When the node's timer is set for. Timer events for any other time are obsolete.
     wake: Option<Time>,
     paused_until: Time,
 }
 
 impl Sim {
-    /// No server is running yet.
+    /// Cables a fabric as planned, with no server running yet.
     pub fn new(fabric: Fabric, seed: u64) -> Self {
         let settings = Settings {
             addressing: Addressing::with_defaults(fabric),
@@ -116,9 +165,9 @@ impl Sim {
             loss: Default::default(),
             keyring: Keyring::default(),
         };
-        let host = |server| Host {
+        let machine = |server| SimMachine {
             macs: Port::BOTH.map(|port| mac(server, port)),
-            ..Host::default()
+            ..SimMachine::default()
         };
         Self {
             fabric,
@@ -132,7 +181,7 @@ impl Sim {
             blocked: BTreeSet::new(),
             switching: Switching::new(fabric),
             cables: Cables::new(fabric, seed),
-            hosts: fabric.servers().map(host).collect(),
+            machines: fabric.servers().map(machine).collect(),
             events: BinaryHeap::new(),
         }
     }
@@ -155,6 +204,8 @@ impl Sim {
         );
     }
 
+    /// Starts the server in one place afresh with settings of its own, which may give it any
+    /// identity.
     pub fn start_as(&mut self, server: Server, mut settings: Settings) {
         let seed = std::array::from_fn(|_| self.rng.u8(..));
         // A test that gives a server another shape of fabric means all of that one.
@@ -162,43 +213,45 @@ impl Sim {
         if settings.members.fabric() != fabric {
             settings.members = Membership::whole(fabric);
         }
-        self.hosts[server.0 as usize].node = Some(Node::new(settings, seed, self.now));
+        self.machines[server.0 as usize].node = Some(Node::new(settings, seed, self.now));
         for port in Port::BOTH {
             self.set_cable(server, port, self.cable(server, port));
         }
     }
 
+    /// Stops a server's daemon without a goodbye, as a crash does. Its NICs keep their carriers.
     pub fn kill(&mut self, server: Server) {
-        self.hosts[server.0 as usize].node = None;
+        self.machines[server.0 as usize].node = None;
     }
 
     /// Stops a server's daemon from running for a while. Its frames wait for it.
     pub fn pause(&mut self, server: Server, time: Duration) {
-        self.hosts[server.0 as usize].paused_until = self.now + time;
+        self.machines[server.0 as usize].paused_until = self.now + time;
     }
 
     pub fn cable(&self, server: Server, port: Port) -> Cable {
-        self.hosts[server.0 as usize].cables[port.index()]
+        self.machines[server.0 as usize].cables[port.index()]
     }
 
     pub fn set_cable(&mut self, server: Server, port: Port, cable: Cable) {
-        self.hosts[server.0 as usize].cables[port.index()] = cable;
+        self.machines[server.0 as usize].cables[port.index()] = cable;
         let nic = (cable != Cable::Cut).then_some(Nic {
             mac: self.mac((server, port)),
-            mtu: 1500,
+            mtu: MTU,
         });
         self.with(server, |node, now| node.set_nic(port, nic, now));
     }
 
-    pub fn mac(&self, (server, port): Plug) -> Mac {
-        self.hosts[server.0 as usize].macs[port.index()]
+    pub fn mac(&self, (server, port): NicId) -> Mac {
+        self.machines[server.0 as usize].macs[port.index()]
     }
 
-    pub fn set_mac(&mut self, (server, port): Plug, mac: Mac) {
-        self.hosts[server.0 as usize].macs[port.index()] = mac;
+    pub fn set_mac(&mut self, (server, port): NicId, mac: Mac) {
+        self.machines[server.0 as usize].macs[port.index()] = mac;
         self.set_cable(server, port, self.cable(server, port));
     }
 
+    /// Puts every cable of a switch in the same state.
     pub fn set_switch(&mut self, switch: Switch, cable: Cable) {
         for seat in self.fabric.seats() {
             let (server, port) = self.fabric.seated(switch, seat);
@@ -206,21 +259,29 @@ impl Sim {
         }
     }
 
+    /// A server's node, if it is running.
     pub fn node(&self, server: Server) -> Option<&Node> {
-        self.hosts[server.0 as usize].node.as_ref()
+        self.machines[server.0 as usize].node.as_ref()
     }
 
-    /// Acts on a server's node, if it is running, and carries out what follows.
+    /// Calls `action` on a server's node, if it is running. Then does what the daemon's control
+    /// thread would: ticks the node, sets its timer, and sends its frames.
     pub fn with(&mut self, server: Server, action: impl FnOnce(&mut Node, Time)) {
-        let host = &mut self.hosts[server.0 as usize];
-        let Some(node) = &mut host.node else { return };
+        let machine = &mut self.machines[server.0 as usize];
+        let Some(node) = &mut machine.node else {
+            return;
+        };
         action(node, self.now);
         node.measure_loss(&self.cables.counters(server), self.now);
         let deadline = node.tick(self.now);
         assert!(deadline > self.now, "the node would spin");
-        if host.wake.is_none_or(|wake| deadline < wake) {
-            host.wake = Some(deadline);
-            self.events.push(Reverse((deadline, server, None)));
+        if machine.wake.is_none_or(|wake| deadline < wake) {
+            machine.wake = Some(deadline);
+            self.events.push(Reverse(SimEvent {
+                at: deadline,
+                server,
+                kind: SimEventKind::Timer,
+            }));
         }
         for output in node.outputs().collect::<Vec<_>>() {
             if let Output::Send(port, frame) = &output {
@@ -232,83 +293,64 @@ impl Sim {
         }
     }
 
+    /// Advances the virtual time by `time`, and handles every event on the way.
     pub fn run(&mut self, time: Duration) {
         let end = self.now + time;
-        while self.events.peek().is_some_and(|event| event.0.0 <= end)
-            && let Some(Reverse((at, server, frame))) = self.events.pop()
+        while self.next_event_at().is_some_and(|at| at <= end)
+            && let Some(Reverse(event)) = self.events.pop()
         {
-            self.now = at;
-            let host = &mut self.hosts[server.0 as usize];
-            if frame.is_none() && host.wake.take_if(|wake| *wake <= at).is_none() {
-                continue;
-            }
-            match frame {
-                _ if at < host.paused_until => {
-                    // Keeps the order in which the frames came.
-                    let resume = host.paused_until + at / 1_000_000;
-                    host.wake = host.wake.or(frame.is_none().then_some(resume));
-                    self.events.push(Reverse((resume, server, frame)));
-                }
-                Some((port, frame)) => {
-                    self.with(server, |node, now| node.receive(port, &frame, now))
-                }
-                None => self.with(server, |_, _| ()),
-            }
+            self.now = event.at;
+            self.handle(event);
         }
         self.now = end;
     }
 
     /// Puts a frame on the switch at one NIC, as if that NIC had sent it.
     pub fn transmit(&mut self, from: Server, port: Port, frame: &Bytes) {
-        let Some((to, source, _)) = ethernet::parse(frame) else {
+        let Some((destination, source, _)) = ethernet::parse(frame) else {
             return;
         };
-        let tally = &mut self.traffic[usize::from(frame[ethernet::LEN + Header::KIND_AT])];
-        *tally = (tally.0 + 1, tally.1 + frame.len() as u64);
+        let kind = frame[ethernet::LEN + Header::KIND_AT];
+        let (frames, bytes) = &mut self.traffic[usize::from(kind)];
+        *frames += 1;
+        *bytes += frame.len() as u64;
+
+        let sender = (from, port);
         if matches!(
             self.cable(from, port),
             Cable::Whole | Cable::Deaf | Cable::Narrow
         ) {
-            self.switching.learn((from, port), source);
+            self.switching.learn(sender, source);
         }
-        let leaves = self.cables.lets_out((from, port));
-        for (server, arrival) in self.switching.receivers((from, port), to) {
-            if self.takes((server, arrival), frame)
-                && self.passes((from, port), (server, arrival), frame.len())
+        let reaches_switch = self.cables.survives_outbound(sender);
+        for receiver in self.switching.receivers(sender, destination) {
+            if self.accepts(receiver, frame)
+                && self.can_cross(sender, receiver, frame.len())
                 && (Frame::is_test(frame) || self.rng.f32() >= self.loss)
-                && leaves
-                && self.cables.lets_in((server, arrival), self.now)
+                && reaches_switch
+                && self.cables.survives_inbound(receiver, self.now)
             {
-                let delay = Duration::from_micros(20) + self.jitter.mul_f32(self.rng.f32());
-                self.events.push(Reverse((
-                    self.now + delay,
-                    server,
-                    Some((arrival, frame.clone())),
-                )));
+                self.schedule_arrival(receiver, frame.clone());
             }
         }
     }
 
-    /// Hops from `from` to every server, by breadth-first search over what truly works. It takes
-    /// the fabric to be cabled and configured as planned.
+    /// The number of hops from `from` to every server, by breadth-first search over what truly
+    /// works. It is the oracle for routing, and takes the fabric to be cabled and configured as
+    /// planned.
     pub fn true_distances(&self, from: Server) -> Vec<Option<u32>> {
-        let mut distances = vec![None; self.hosts.len()];
+        let mut distances = vec![None; self.machines.len()];
         distances[from.0 as usize] = Some(0);
         let mut queue = VecDeque::from([(from, 0)]);
         while let Some((at, hops)) = queue.pop_front() {
             for port in Port::BOTH {
                 let switch = self.fabric.cable(at, port).0;
-                for next in self
-                    .fabric
-                    .seats()
-                    .map(|seat| self.fabric.seated(switch, seat))
-                {
-                    let works = || {
-                        self.passes((at, port), next, 1514) && self.passes(next, (at, port), 1514)
-                    };
-                    if distances[next.0.0 as usize].is_none() && works() {
-                        distances[next.0.0 as usize] = Some(hops + 1);
-                        queue.push_back((next.0, hops + 1));
+                for seat in self.fabric.seats() {
+                    let (next, next_port) = self.fabric.seated(switch, seat);
+                    let distance = &mut distances[next.0 as usize];
+                    if distance.is_none() && self.link_works((at, port), (next, next_port)) {
+                        *distance = Some(hops + 1);
+                        queue.push_back((next, hops + 1));
                     }
                 }
             }
@@ -316,37 +358,92 @@ impl Sim {
         distances
     }
 
-    /// Takes a full data frame through the running nodes' own forwarders and the switches, this
-    /// instant, to whichever server has the identity `to`. The path names servers by their places.
+    /// Follows a full-sized data frame through the running nodes' own forwarders and the switches,
+    /// with no time passing, to whichever server has the identity `to`. Returns its path, with both
+    /// ends, which names servers by their places.
     pub fn deliver(&mut self, from: Server, to: Server, flow: u32) -> Result<Vec<Server>, Loss> {
         let mut path = vec![from];
-        let identity = |sim: &Self, at| sim.node(at).map_or(at, |node| node.settings.identity);
-        while let Some(&at) = path.last().filter(|&&at| identity(self, at) != to) {
-            let hops = u8::try_from(path.len() - 1)
-                .ok()
-                .filter(|&hops| hops < MAX_HOPS)
-                .ok_or(Loss::Loop)?;
-            let node = self.hosts[at.0 as usize].node.as_mut().ok_or(Loss::Wire)?;
-            let Decision::Out(hop, next) = decide(node.forwarder(), to, flow, hops) else {
-                return Err(Loss::Unreachable(at));
-            };
-            let sender = (at, hop.port());
-            let (address, source, _) = ethernet::parse(&next.ethernet).ok_or(Loss::Wire)?;
-            let gets_it =
-                |&nic: &Plug| self.takes(nic, &next.ethernet) && self.passes(sender, nic, 1514);
-            let mut receivers = self.switching.receivers(sender, address).into_iter();
-            let arrival = receivers.find(gets_it).ok_or(Loss::Wire)?;
-            let meant = (hop.server, hop.kind.arrival());
-            if source != self.mac(sender) || (identity(self, arrival.0), arrival.1) != meant {
-                return Err(Loss::Wire);
+        let mut at = from;
+        let mut hops = 0;
+        while self.identity_at(at) != to {
+            if hops == MAX_HOPS {
+                return Err(Loss::Loop);
             }
-            path.push(arrival.0);
+            at = self.forward(at, to, flow, hops)?;
+            path.push(at);
+            hops += 1;
         }
         Ok(path)
     }
 
+    fn next_event_at(&self) -> Option<Time> {
+        self.events.peek().map(|Reverse(event)| event.at)
+    }
+
+    fn handle(&mut self, event: SimEvent) {
+        let SimEvent { at, server, kind } = event;
+        let machine = &mut self.machines[server.0 as usize];
+        let is_timer = kind == SimEventKind::Timer;
+        if is_timer && machine.wake.take_if(|wake| *wake <= at).is_none() {
+            return;
+        }
+        if at < machine.paused_until {
+            // A tiny share of the original time keeps the deferred events in their order.
+            let at = machine.paused_until + at / 1_000_000;
+            if is_timer {
+                machine.wake = Some(at);
+            }
+            self.events.push(Reverse(SimEvent { at, server, kind }));
+            return;
+        }
+        match kind {
+            SimEventKind::Timer => self.with(server, |_, _| ()),
+            SimEventKind::Frame(port, frame) => {
+                self.with(server, |node, now| node.receive(port, &frame, now))
+            }
+        }
+    }
+
+    fn schedule_arrival(&mut self, (server, port): NicId, frame: Bytes) {
+        let delay = LEAST_LATENCY + self.jitter.mul_f32(self.rng.f32());
+        self.events.push(Reverse(SimEvent {
+            at: self.now + delay,
+            server,
+            kind: SimEventKind::Frame(port, frame),
+        }));
+    }
+
+    /// Takes a data frame one hop on from `at`, and returns the place where it arrives.
+    fn forward(&mut self, at: Server, to: Server, flow: u32, hops: u8) -> Result<Server, Loss> {
+        let node = self.machines[at.0 as usize]
+            .node
+            .as_mut()
+            .ok_or(Loss::Wire)?;
+        let Decision::Out(hop, adjacency) = decide(node.forwarder(), to, flow, hops) else {
+            return Err(Loss::Unreachable(at));
+        };
+        let sender = (at, hop.port());
+        let (destination, source, _) = ethernet::parse(&adjacency.ethernet).ok_or(Loss::Wire)?;
+        let receives = |&nic: &NicId| {
+            self.accepts(nic, &adjacency.ethernet) && self.can_cross(sender, nic, FULL_FRAME_BYTES)
+        };
+        let mut receivers = self.switching.receivers(sender, destination).into_iter();
+        let (next, port) = receivers.find(receives).ok_or(Loss::Wire)?;
+        let is_intended_nic = self.identity_at(next) == hop.server && port == hop.kind.arrival();
+        if source != self.mac(sender) || !is_intended_nic {
+            return Err(Loss::Wire);
+        }
+        Ok(next)
+    }
+
+    /// The identity of the daemon in a place, or the planned one if none is running there.
+    fn identity_at(&self, place: Server) -> Server {
+        self.node(place)
+            .map_or(place, |node| node.settings.identity)
+    }
+
     /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for.
-    fn takes(&self, nic: Plug, frame: &[u8]) -> bool {
+    fn accepts(&self, nic: NicId, frame: &[u8]) -> bool {
         let (Some((to, source, _)), Some(node)) = (ethernet::parse(frame), self.node(nic.0)) else {
             return false;
         };
@@ -354,39 +451,63 @@ impl Sim {
             && frame.starts_with(&ethernet::header(to, source, node.settings.ethertype))
     }
 
-    fn passes(&self, from: (Server, Port), to: (Server, Port), length: usize) -> bool {
-        let carries = |(server, port), one_way| match self.cable(server, port) {
-            Cable::Whole => true,
-            Cable::Narrow => length <= 1400,
-            other => other == one_way,
-        };
-        let pair = (from.0.min(to.0), from.0.max(to.0));
-        carries(from, Cable::Deaf)
-            && carries(to, Cable::Mute)
-            && self.node(to.0).is_some()
-            && !self.blocked.contains(&pair)
+    /// Whether full-sized frames pass both ways between two NICs.
+    fn link_works(&self, one: NicId, other: NicId) -> bool {
+        self.can_cross(one, other, FULL_FRAME_BYTES) && self.can_cross(other, one, FULL_FRAME_BYTES)
+    }
+
+    /// Whether a frame of this length gets through both cables and the switch to a running daemon.
+    /// Random loss is not considered.
+    fn can_cross(&self, (from, from_port): NicId, (to, to_port): NicId, length: usize) -> bool {
+        self.cable(from, from_port).sends(length)
+            && self.cable(to, to_port).receives(length)
+            && self.node(to).is_some()
+            && !self.blocked.contains(&(from.min(to), from.max(to)))
     }
 }
 
-/// Why [`Sim::deliver`] did not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
-    /// This server knew that there is no path.
-    Unreachable(Server),
-    /// It was sent where nothing receives it.
-    Wire,
-    Loop,
-}
+impl Cable {
+    /// Whether a frame of this length gets from the NIC to the switch.
+    fn sends(self, length: usize) -> bool {
+        match self {
+            Self::Whole | Self::Deaf => true,
+            Self::Narrow => length <= NARROW_FRAME_BYTES,
+            Self::Cut | Self::Silent | Self::Mute => false,
+        }
+    }
 
-fn decide(forwarder: &mut Forwarder, to: Server, flow: u32, hops: u8) -> Decision {
-    loop {
-        match forwarder.route(to, flow, hops) {
-            Decision::Pending => forwarder.work(),
-            way => return way,
+    /// Whether a frame of this length gets from the switch to the NIC.
+    fn receives(self, length: usize) -> bool {
+        match self {
+            Self::Whole | Self::Mute => true,
+            Self::Narrow => length <= NARROW_FRAME_BYTES,
+            Self::Cut | Self::Silent | Self::Deaf => false,
         }
     }
 }
 
+/// Why [`Sim::deliver`] could not deliver a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// This server knew that there is no path.
+    Unreachable(Server),
+    /// The frame was sent where nothing receives it, or where the wrong NIC does.
+    Wire,
+    /// The frame used up its hop limit.
+    Loop,
+}
+
+/// A forwarder's decision for a frame, once any search for a detour has finished.
+fn decide(forwarder: &mut Forwarder, to: Server, flow: u32, hops: u8) -> Decision {
+    loop {
+        match forwarder.route(to, flow, hops) {
+            Decision::Pending => forwarder.work(),
+            decision => return decision,
+        }
+    }
+}
+
+/// The MAC address that a NIC has unless a test changes it.
 pub fn mac(server: Server, port: Port) -> Mac {
     let [a, b, c, d] = server.0.to_be_bytes();
     Mac::new(2, port.index() as u8, a, b, c, d)

@@ -23,7 +23,8 @@ fn is_settled(sim: &Sim, server: Server) -> bool {
 
 #[test]
 fn a_server_settles_as_soon_as_its_last_neighbour_is_up() {
-    let (mut sim, late) = (slowest_fabric(), Server(0));
+    let mut sim = slowest_fabric();
+    let late = Server(0);
     (1..8).for_each(|index| sim.start(Server(index)));
     sim.run(15 * SECOND);
     for server in live(&sim) {
@@ -52,7 +53,8 @@ fn a_server_that_misses_a_neighbour_settles_after_its_hold_time() {
 /// A rolling restart goes on to the next server once this one has settled.
 #[test]
 fn a_restarted_server_settles_with_the_fault_map_and_is_drained_no_more() {
-    let (mut sim, restarted) = (slowest_fabric(), Server(0));
+    let mut sim = slowest_fabric();
+    let restarted = Server(0);
     sim.start_all();
     sim.set_cable(Server(3), Port::Right, Cable::Cut);
     sim.with(restarted, |node, _| node.set_drained(true));
@@ -63,17 +65,18 @@ fn a_restarted_server_settles_with_the_fault_map_and_is_drained_no_more() {
     sim.run(HANDSHAKES + HANDOVER);
     assert!(is_settled(&sim, restarted));
     for server in sim.fabric.servers() {
-        let told = causes(&sim, server.0);
+        let reported = causes(&sim, server.0);
         assert!(
-            matches!(&told[..], [it] if it.contains("right cable of 0:11")),
-            "{told:?}"
+            matches!(&reported[..], [it] if it.contains("right cable of 0:11")),
+            "{reported:?}"
         );
     }
 }
 
 #[test]
 fn a_stalled_server_settles_again_once_it_has_heard_everyone_afresh() {
-    let (mut sim, stalled) = (slowest_fabric(), Server(0));
+    let mut sim = slowest_fabric();
+    let stalled = Server(0);
     sim.start_all();
     sim.pause(stalled, 1500 * SECOND);
     sim.run(1505 * SECOND);

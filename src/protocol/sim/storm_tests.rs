@@ -5,7 +5,7 @@ use super::*;
 use crate::protocol::faults::map::WITHDRAWAL_LIFE;
 use crate::routing::Router;
 
-fn upset(sim: &mut Sim) {
+fn inject_random_fault(sim: &mut Sim) {
     let server = Server(sim.rng.u32(..sim.fabric.server_count()));
     let port = Port::BOTH[sim.rng.usize(..2)];
     let cables = [
@@ -39,13 +39,16 @@ fn upset(sim: &mut Sim) {
     }
 }
 
+/// Starts a random fabric and breaks it at random. Routing must be exact both then and after the
+/// repair of everything.
 fn storm(seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let (n, k) = rng
         .choice([(2, 2), (2, 5), (4, 2), (4, 2), (4, 3), (4, 3), (6, 2)])
         .unwrap();
     let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
-    (sim.loss, sim.jitter) = (rng.f32() * 0.3, MS * rng.u32(..5));
+    sim.loss = rng.f32() * 0.3;
+    sim.jitter = MS * rng.u32(..5);
     let mut servers: Vec<_> = sim.fabric.servers().collect();
     rng.shuffle(&mut servers);
     let built = if rng.bool() {
@@ -58,7 +61,7 @@ fn storm(seed: u64) {
         sim.run(MS * rng.u32(..60));
     }
     for _ in 0..rng.u32(1..20) {
-        upset(&mut sim);
+        inject_random_fault(&mut sim);
         sim.run(MS * rng.choice([0, 5, 50, 400]).unwrap());
     }
     // A path that avoids a drained server need not be a shortest one.
@@ -67,7 +70,7 @@ fn storm(seed: u64) {
     }
     sim.run(SECOND / 2);
     sim.loss = 0.0;
-    sim.run(SETTLING);
+    sim.run(RECOVERY_TIME);
     assert_exact(&mut sim, &format!("seed {seed}, damaged"));
 
     sim.loss = rng.f32() * 0.1;
@@ -87,12 +90,11 @@ fn storm(seed: u64) {
             .iter()
             .all(|&server| sim.node(server).unwrap().faults().digest() == 0)
     };
-    let limit = sim.now + SETTLING;
-    while {
-        sim.run(SECOND);
-        !well(&sim)
-    } {
+    let limit = sim.now + RECOVERY_TIME;
+    sim.run(SECOND);
+    while !well(&sim) {
         assert!(sim.now < limit, "seed {seed}: faults remain after repair");
+        sim.run(SECOND);
     }
     assert_exact(&mut sim, &format!("seed {seed}, repaired"));
     let router = Router::new(sim.fabric, Routing::MinEcmp);

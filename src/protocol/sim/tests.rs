@@ -1,14 +1,15 @@
-//! One situation at a time: what is noticed, how soon, and what is said of it.
+//! Tests single failures: what is noticed, how soon, and what the operator is told.
 
 use super::checks::*;
 use super::*;
 use crate::protocol::LinkState;
 use crate::protocol::faults::map::WITHDRAWAL_LIFE;
 
-/// The longest time for which some pair that is still connected is not delivered.
+/// Causes an event, and returns how long after it some pair of running servers last lost a frame.
 fn outage(sim: &mut Sim, event: impl FnOnce(&mut Sim)) -> Duration {
     event(sim);
-    let (start, mut last_loss) = (sim.now, Duration::ZERO);
+    let start = sim.now;
+    let mut last_loss = Duration::ZERO;
     let pairs: Vec<_> = live(sim)
         .into_iter()
         .flat_map(|from| live(sim).into_iter().map(move |to| (from, to)))
@@ -35,15 +36,16 @@ fn failures_are_routed_round_in_time() {
         )) <= 10 * MS
     );
     assert!((200 * MS..=315 * MS).contains(&outage(&mut running(4, 3), |sim| sim.kill(Server(9)))));
-    let mut brisk = Sim::new(Fabric::new(4, 3).unwrap(), 1);
-    brisk.settings.timers.interval = 10 * MS;
-    brisk.start_all();
-    assert!(outage(&mut brisk, |sim| sim.kill(Server(9))) <= 45 * MS);
+    let mut fast = Sim::new(Fabric::new(4, 3).unwrap(), 1);
+    fast.settings.timers.interval = 10 * MS;
+    fast.start_all();
+    assert!(outage(&mut fast, |sim| sim.kill(Server(9))) <= 45 * MS);
 }
 
 #[test]
 fn a_drained_server_carries_no_transit_unless_it_is_the_only_way() {
-    let (mut sim, drained) = (running(4, 3), Server(9));
+    let mut sim = running(4, 3);
+    let drained = Server(9);
     assert_eq!(
         outage(&mut sim, |sim| sim
             .with(drained, |node, _| node.set_drained(true))),
@@ -71,7 +73,8 @@ fn a_drained_server_carries_no_transit_unless_it_is_the_only_way() {
 fn a_rolling_restart_loses_nothing_under_any_routing() {
     for &routing in Routing::ALL {
         let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), 2);
-        (sim.settings.routing, sim.jitter) = (routing, 2 * MS);
+        sim.settings.routing = routing;
+        sim.jitter = 2 * MS;
         sim.start_all();
         for server in sim.fabric.servers() {
             let watch = |sim: &mut Sim, time: u32| {
@@ -100,7 +103,7 @@ fn a_rolling_restart_loses_nothing_under_any_routing() {
 }
 
 #[test]
-fn symptoms_are_told_as_causes() {
+fn symptoms_are_reported_as_causes() {
     let after = |event: &dyn Fn(&mut Sim)| {
         let mut sim = running(4, 3);
         event(&mut sim);
@@ -176,10 +179,10 @@ fn a_partition_heals_with_what_each_side_learnt() {
             .unreachable_count,
         12
     );
-    let told = causes(&sim, 0);
+    let reported = causes(&sim, 0);
     assert!(
-        told.len() == 4 && told.iter().all(|it| it.starts_with("switch sw2:")),
-        "{told:?}"
+        reported.len() == 4 && reported.iter().all(|it| it.starts_with("switch sw2:")),
+        "{reported:?}"
     );
     sim.kill(Server(8));
     sim.kill(Server(15));
@@ -197,7 +200,7 @@ fn a_partition_heals_with_what_each_side_learnt() {
 }
 
 #[test]
-fn a_flapping_link_is_damped_and_then_forgiven() {
+fn a_flapping_link_is_damped_and_then_used_again() {
     let mut sim = running(4, 2);
     sim.log = Some(Vec::new());
     let mut named = 0;
@@ -224,7 +227,7 @@ fn a_flapping_link_is_damped_and_then_forgiven() {
         named >= 50,
         "named in {named} of the 60 spells with a carrier"
     );
-    sim.run(SETTLING);
+    sim.run(RECOVERY_TIME);
     assert_exact(&mut sim, "steady");
 }
 

@@ -3,26 +3,30 @@
 use crate::protocol::sim::*;
 use crate::wire::seal::Key;
 
+/// One mistake in cabling or configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mistake {
-    WrongSwitch(Plug, Switch),
+    WrongSwitch(NicId, Switch),
     /// Each cable is in the other's switch port. On one server, that swaps left and right.
-    CablesExchanged(Plug, Plug),
-    BackToBack(Plug, Plug),
+    CablesExchanged(NicId, NicId),
+    BackToBack(NicId, NicId),
     Joined(Switch, Switch),
-    Unplugged(Plug),
+    Unplugged(NicId),
+    /// The server in `place` is given the identity `claims`, whose rightful owner may be running
+    /// too.
     Identity {
         place: Server,
         claims: Server,
         owner_runs: bool,
     },
     IdentitiesExchanged(Server, Server),
-    Setting(Server, Edit),
-    SameMac(Plug, Plug),
+    Setting(Server, SettingEdit),
+    SameMac(NicId, NicId),
 }
 
+/// The setting that one server has wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Edit {
+pub enum SettingEdit {
     N,
     K,
     Ipv4,
@@ -44,11 +48,11 @@ pub fn keyring(secret: u8) -> Keyring {
     }
 }
 
-pub fn nics(server: Server) -> [Plug; 2] {
+pub fn nics(server: Server) -> [NicId; 2] {
     Port::BOTH.map(|port| (server, port))
 }
 
-pub fn home(fabric: Fabric, (server, port): Plug) -> Switch {
+pub fn planned_switch(fabric: Fabric, (server, port): NicId) -> Switch {
     fabric.cable(server, port).0
 }
 
@@ -58,13 +62,17 @@ pub fn involving(fabric: Fabric, server: Server) -> Vec<Mistake> {
     let mut all = Vec::new();
     for nic in nics(server) {
         all.push(Mistake::Unplugged(nic));
-        for switch in fabric.switches().filter(|&it| it != home(fabric, nic)) {
+        for switch in fabric
+            .switches()
+            .filter(|&it| it != planned_switch(fabric, nic))
+        {
             all.push(Mistake::WrongSwitch(nic, switch));
-            let own = home(fabric, nic);
+            let own = planned_switch(fabric, nic);
             all.push(Mistake::Joined(own.min(switch), own.max(switch)));
         }
         for other in fabric.servers().flat_map(nics).filter(|&it| it != nic) {
-            let (first, second) = (nic.min(other), nic.max(other));
+            let first = nic.min(other);
+            let second = nic.max(other);
             all.push(Mistake::CablesExchanged(first, second));
             all.push(Mistake::BackToBack(first, second));
             all.push(Mistake::SameMac(first, second));
@@ -81,7 +89,7 @@ pub fn involving(fabric: Fabric, server: Server) -> Vec<Mistake> {
             owner_runs,
         }));
     }
-    all.extend(Edit::ALL.map(|edit| Mistake::Setting(server, edit)));
+    all.extend(SettingEdit::ALL.map(|edit| Mistake::Setting(server, edit)));
     all
 }
 
@@ -96,8 +104,8 @@ impl Mistake {
         match self {
             Self::WrongSwitch(nic, switch) => sim.switching.plug_into(nic, switch),
             Self::CablesExchanged(one, other) => {
-                sim.switching.plug_into(one, home(fabric, other));
-                sim.switching.plug_into(other, home(fabric, one));
+                sim.switching.plug_into(one, planned_switch(fabric, other));
+                sim.switching.plug_into(other, planned_switch(fabric, one));
             }
             Self::BackToBack(one, other) => sim.switching.plug_back_to_back([one, other]),
             Self::Joined(one, other) => sim.switching.join(one, other),
@@ -132,7 +140,8 @@ impl Mistake {
         }
     }
 
-    pub fn moved(self) -> Vec<Plug> {
+    /// The NICs whose cables are moved or unplugged.
+    pub fn moved(self) -> Vec<NicId> {
         match self {
             Self::WrongSwitch(nic, _) | Self::Unplugged(nic) => vec![nic],
             Self::CablesExchanged(one, other) | Self::BackToBack(one, other) => vec![one, other],
@@ -140,6 +149,7 @@ impl Mistake {
         }
     }
 
+    /// The servers whose configuration is wrong.
     pub fn reconfigured(self) -> Vec<Server> {
         match self {
             Self::Identity { place, .. } | Self::Setting(place, _) => vec![place],
@@ -148,6 +158,7 @@ impl Mistake {
         }
     }
 
+    /// The server that is not running, if there is one.
     pub fn stopped(self) -> Option<Server> {
         match self {
             Self::Identity {
@@ -177,7 +188,7 @@ impl Mistake {
     }
 }
 
-impl Edit {
+impl SettingEdit {
     const ALL: [Self; 9] = [
         Self::N,
         Self::K,
@@ -191,7 +202,8 @@ impl Edit {
     ];
 
     fn apply(self, settings: &mut Settings) {
-        let (usual, fabric) = (settings.addressing, settings.addressing.fabric());
+        let usual = settings.addressing;
+        let fabric = settings.addressing.fabric();
         let prefixes = |ipv4, ipv6| Addressing::new(fabric, ipv4, ipv6).unwrap();
         // The server keeps its column and its row, which is what its file says.
         let mut resize = |n, k, more_digits: &str| {

@@ -1,12 +1,15 @@
-//! Every fabric that is one mistake away from correct. The mistake must be named, in a few lines,
-//! by `status` wherever it shows and by `faults` everywhere; nobody else may be blamed; and the
-//! others' traffic must arrive.
+//! Tests every fabric that is one mistake away from correct. The mistake must be named, in a few
+//! lines, by `status` wherever it shows and by `faults` everywhere; nobody else may be blamed; and
+//! the others' traffic must arrive.
+//!
+//! `catalogue.rs` lists the mistakes and makes them, `truth.rs` judges what a server says, and this
+//! file runs the trials.
 
 mod catalogue;
 mod truth;
 
-use catalogue::{Edit, Mistake, home, involving, keyring, nics};
-use truth::{Truth, Verdict};
+use catalogue::{Mistake, SettingEdit, involving, keyring, nics, planned_switch};
+use truth::{GroundTruth, Judgement};
 
 use super::checks::*;
 use super::*;
@@ -14,28 +17,32 @@ use crate::diagnostics::causes::Cause;
 use crate::diagnostics::problem::Problem;
 
 /// The most lines that one mistake may take, in `status` or in `faults`.
-const FEW_LINES: usize = 4;
-/// Time for the old neighbours to go, and for a finding to be believed and spread.
-const DIAGNOSIS: Duration = Duration::from_millis(1100);
-const GLANCE: Duration = Duration::from_millis(100);
+const MAX_LINES: usize = 4;
+/// Time for the old neighbours to time out, and for a finding to be confirmed and flooded.
+const DIAGNOSIS_TIME: Duration = Duration::from_millis(1100);
+/// How often the servers' findings are judged while things change.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
+/// When the mistake is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum When {
     BeforeStart,
     WhileRunning,
 }
 
+/// One mistake in one fabric.
 struct Trial {
     sim: Sim,
-    truth: Truth,
+    truth: GroundTruth,
     when: When,
 }
 
 impl Trial {
     fn run(fabric: Fabric, mistake: Mistake, when: When, seed: u64) {
         let mut trial = Self::start(fabric, mistake, when, seed);
-        trial.watch(DIAGNOSIS);
-        let (mut in_status, mut in_faults) = (false, false);
+        trial.watch(DIAGNOSIS_TIME);
+        let mut in_status = false;
+        let mut in_faults = false;
         for server in live(&trial.sim) {
             in_status |= trial.check_status(server);
             in_faults |= trial.check_faults(server);
@@ -50,7 +57,7 @@ impl Trial {
 
     fn start(fabric: Fabric, mistake: Mistake, when: When, seed: u64) -> Self {
         let mut sim = Sim::new(fabric, seed);
-        if !matches!(mistake, Mistake::Setting(_, Edit::OnlyKey)) {
+        if !matches!(mistake, Mistake::Setting(_, SettingEdit::OnlyKey)) {
             sim.settings.keyring = keyring(1);
         }
         if when == When::WhileRunning {
@@ -64,63 +71,73 @@ impl Trial {
                 sim.start(server);
             }
         }
-        let truth = Truth { fabric, mistake };
+        let truth = GroundTruth { fabric, mistake };
         Self { sim, truth, when }
     }
 
-    /// Not even for a moment, while things change, may a server name a mistake that was not made.
+    /// Lets time pass, and asserts that no server names a mistake that was not made, even for a
+    /// moment.
     fn watch(&mut self, time: Duration) {
         let end = self.sim.now + time;
         while self.sim.now < end {
-            self.sim.run(GLANCE);
+            self.sim.run(POLL_INTERVAL);
             for server in live(&self.sim) {
                 let node = self.node(server);
                 for finding in Port::BOTH
                     .iter()
                     .flat_map(|&it| node.findings(it, self.sim.now))
                 {
-                    let verdict = self.truth.finding(finding, server, node.settings.identity);
-                    self.check(verdict == Verdict::Names, server, "a finding is wrong");
+                    let judgement = self.truth.finding(finding, server, node.settings.identity);
+                    self.check(judgement == Judgement::Names, server, "a finding is wrong");
                 }
             }
         }
     }
 
+    /// Judges a server's `status`, and returns whether that names the mistake.
     fn check_status(&self, server: Server) -> bool {
         let me = self.node(server).settings.identity;
         let problems = self.problems(server);
-        let verdicts = Vec::from_iter(problems.iter().map(|it| self.truth.problem(it, server, me)));
-        // It is the daemon that names a NIC without a carrier.
+        let judgements =
+            Vec::from_iter(problems.iter().map(|it| self.truth.problem(it, server, me)));
+        // A server's own NIC without a carrier is reported by the daemon, not by the node.
         let is_unplugged = nics(server)
             .map(Mistake::Unplugged)
             .contains(&self.truth.mistake);
-        let must_tell = self.truth.is_witness(server) && !is_unplugged;
-        self.check_lines(&verdicts, must_tell, server, "status")
+        let must_name = self.truth.is_witness(server) && !is_unplugged;
+        self.check_lines(&judgements, must_name, server, "status")
     }
 
+    /// Judges a server's `faults`, and returns whether that names the mistake.
     fn check_faults(&self, server: Server) -> bool {
         let me = self.node(server).settings.identity;
         let causes = self.causes(server);
-        let verdicts = Vec::from_iter(causes.iter().map(|&it| self.truth.cause(it, server, me)));
-        self.check_lines(&verdicts, !self.truth.is_harmless(), server, "faults")
+        let judgements = Vec::from_iter(causes.iter().map(|&it| self.truth.cause(it, server, me)));
+        self.check_lines(&judgements, !self.truth.is_harmless(), server, "faults")
     }
 
-    /// Returns whether the lines name the mistake.
+    /// Judges the lines of one command, and returns whether they name the mistake.
     fn check_lines(
         &self,
-        verdicts: &[Verdict],
-        must_tell: bool,
+        judgements: &[Judgement],
+        must_name: bool,
         server: Server,
         command: &str,
     ) -> bool {
         let check = |holds, what| self.check(holds, server, &format!("{command} {what}"));
-        let namings = verdicts.iter().filter(|it| **it == Verdict::Names).count();
-        check(!verdicts.contains(&Verdict::Wrong), "says something wrong");
-        check(verdicts.len() <= FEW_LINES, "is too long");
-        // The evidence may lie in another piece of a ring that the mistake has cut.
-        let is_excused = self.is_in_a_cut_ring(server) && !verdicts.is_empty();
+        let namings = judgements
+            .iter()
+            .filter(|it| **it == Judgement::Names)
+            .count();
         check(
-            namings > 0 || is_excused || !must_tell,
+            !judgements.contains(&Judgement::Wrong),
+            "says something wrong",
+        );
+        check(judgements.len() <= MAX_LINES, "is too long");
+        // The evidence may lie in another piece of a ring that the mistake has cut.
+        let is_excused = self.is_in_a_cut_ring(server) && !judgements.is_empty();
+        check(
+            namings > 0 || is_excused || !must_name,
             "does not name the mistake",
         );
         check(
@@ -128,7 +145,7 @@ impl Trial {
             "repeats itself",
         );
         check(
-            verdicts.is_empty() || !self.truth.is_harmless(),
+            judgements.is_empty() || !self.truth.is_harmless(),
             "is not quiet",
         );
         namings > 0
@@ -142,11 +159,13 @@ impl Trial {
 
     /// Every two servers that the untouched cables join must reach each other.
     fn check_delivery(&mut self) {
-        let (fabric, lost) = (self.truth.fabric, self.truth.lost_nics());
+        let fabric = self.truth.fabric;
+        let lost = self.truth.lost_nics();
         let working = |server| nics(server).into_iter().filter(|nic| !lost.contains(nic));
+        // Labels each switch with its connected component, by merging the two of each server.
         let mut pieces = Vec::from_iter(fabric.switches());
         for server in fabric.servers() {
-            let piece = |nic| pieces[home(fabric, nic).0 as usize];
+            let piece = |nic| pieces[planned_switch(fabric, nic).0 as usize];
             if let [one, other] = Vec::from_iter(working(server).map(piece))[..] {
                 pieces
                     .iter_mut()
@@ -154,7 +173,8 @@ impl Trial {
                     .for_each(|it| *it = other);
             }
         }
-        let piece = |server| Some(pieces[home(fabric, working(server).next()?).0 as usize]);
+        let piece =
+            |server| Some(pieces[planned_switch(fabric, working(server).next()?).0 as usize]);
         for from in fabric.servers().filter(|&it| piece(it).is_some()) {
             for to in fabric.servers().filter(|&it| piece(it) == piece(from)) {
                 let flow = self.sim.rng.u32(..);
@@ -167,16 +187,22 @@ impl Trial {
         }
     }
 
+    /// Undoes the mistake, and asserts that every server soon has nothing to report.
     fn check_recovery(&mut self) {
         self.truth.mistake.undo(&mut self.sim);
-        let limit = self.sim.now + SETTLING;
-        let complains = |trial: &Self, server| {
+        let limit = self.sim.now + RECOVERY_TIME;
+        let reports_trouble = |trial: &Self, server| {
             !trial.problems(server).is_empty() || trial.node(server).faults().digest() != 0
         };
-        self.watch(GLANCE);
-        while let Some(server) = self.sim.fabric.servers().find(|&it| complains(self, it)) {
+        self.watch(POLL_INTERVAL);
+        while let Some(server) = self
+            .sim
+            .fabric
+            .servers()
+            .find(|&it| reports_trouble(self, it))
+        {
             self.check(self.sim.now < limit, server, "the repair goes unnoticed");
-            self.watch(GLANCE);
+            self.watch(POLL_INTERVAL);
         }
     }
 

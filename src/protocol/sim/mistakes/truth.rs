@@ -1,40 +1,43 @@
-//! Judges what a server says by the mistake that was really made.
+//! The oracle: judges what a server says against the mistake that was really made.
 
-use super::catalogue::{Edit, Mistake, SHARED_MAC, home, nics};
+use super::catalogue::{Mistake, SHARED_MAC, SettingEdit, nics, planned_switch};
 use crate::diagnostics::causes::{Cause, SwitchFailure};
 use crate::diagnostics::problem::Problem;
 use crate::protocol::sim::*;
 use crate::wire::control::{Finding, NicName, Party, Setting, Symptom};
 
+/// How one line of `status` or `faults` relates to the mistake.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    /// It names the mistake, alone or as one of the causes that it offers.
+pub enum Judgement {
+    /// The line names the mistake, alone or as one of the causes that it offers.
     Names,
-    /// It is true, and blames nobody for the mistake.
+    /// The line is true, and blames nobody for the mistake.
     Remarks,
     Wrong,
 }
 
+/// The mistake that was made, and the fabric that it was made in.
 #[derive(Clone, Copy)]
-pub struct Truth {
+pub struct GroundTruth {
     pub fabric: Fabric,
     pub mistake: Mistake,
 }
 
-impl Truth {
-    /// A switch's ports are all alike, and an address need be unique on its own switch only.
+impl GroundTruth {
+    /// Whether the fabric works as if no mistake had been made. A switch's ports are all alike, and
+    /// a MAC address need be unique on its own switch only.
     pub fn is_harmless(self) -> bool {
         match self.mistake {
-            Mistake::CablesExchanged(one, other) => self.together(one, other),
-            Mistake::BackToBack(one, other) => self.together(one, other) && self.is_ring(),
-            Mistake::SameMac(one, other) => !self.together(one, other),
+            Mistake::CablesExchanged(one, other) => self.share_switch(one, other),
+            Mistake::BackToBack(one, other) => self.share_switch(one, other) && self.is_ring(),
+            Mistake::SameMac(one, other) => !self.share_switch(one, other),
             Mistake::IdentitiesExchanged(..) => self.is_pair(),
             _ => false,
         }
     }
 
     /// The NICs that cannot be expected to carry traffic.
-    pub fn lost_nics(self) -> Vec<Plug> {
+    pub fn lost_nics(self) -> Vec<NicId> {
         let mistake = self.mistake;
         let servers = mistake.reconfigured().into_iter().chain(mistake.stopped());
         let mut lost = [mistake.moved(), servers.flat_map(nics).collect()].concat();
@@ -43,7 +46,8 @@ impl Truth {
             Mistake::SameMac(one, other) => lost.extend([one, other]),
             // Neither of two NICs that claim one seat is used.
             Mistake::Identity { place, claims, .. } => {
-                let is_contested = |&(_, port): &Plug| self.together((place, port), (claims, port));
+                let is_contested =
+                    |&(_, port): &NicId| self.share_switch((place, port), (claims, port));
                 lost.extend(nics(claims).into_iter().filter(is_contested));
             }
             _ => {}
@@ -55,25 +59,28 @@ impl Truth {
     pub fn is_witness(self, server: Server) -> bool {
         let switches = match self.mistake {
             _ if self.is_harmless() => Vec::new(),
-            Mistake::WrongSwitch(nic, switch) => vec![home(self.fabric, nic), switch],
+            Mistake::WrongSwitch(nic, switch) => vec![planned_switch(self.fabric, nic), switch],
             Mistake::Joined(one, other) => vec![one, other],
             // On a switch that they share, each fills the other's seat.
             Mistake::IdentitiesExchanged(one, other) => {
                 let pairs = Port::BOTH.map(|port| [(one, port), (other, port)]);
                 let apart = pairs
                     .into_iter()
-                    .filter(|&[one, other]| !self.together(one, other));
-                apart.flatten().map(|nic| home(self.fabric, nic)).collect()
+                    .filter(|&[one, other]| !self.share_switch(one, other));
+                apart
+                    .flatten()
+                    .map(|nic| planned_switch(self.fabric, nic))
+                    .collect()
             }
             mistake => {
-                let is_running = |nic: &Plug| Some(nic.0) != mistake.stopped();
+                let is_running = |nic: &NicId| Some(nic.0) != mistake.stopped();
                 let lost = self.lost_nics().into_iter().filter(is_running);
-                lost.map(|nic| home(self.fabric, nic)).collect()
+                lost.map(|nic| planned_switch(self.fabric, nic)).collect()
             }
         };
         nics(server)
             .iter()
-            .any(|&nic| switches.contains(&home(self.fabric, nic)))
+            .any(|&nic| switches.contains(&planned_switch(self.fabric, nic)))
     }
 
     /// The one finding that is called for, where the evidence allows no other cause.
@@ -108,18 +115,20 @@ impl Truth {
                 nics: [one.min(other), one.max(other)].map(name),
                 mac: SHARED_MAC.into(),
             }),
-            Mistake::Setting(server, edit @ (Edit::OtherKey | Edit::NoKey | Edit::OnlyKey)) => {
-                Some(Finding::WrongKey {
-                    server,
-                    signed: edit != Edit::NoKey,
-                })
-            }
+            Mistake::Setting(
+                server,
+                edit @ (SettingEdit::OtherKey | SettingEdit::NoKey | SettingEdit::OnlyKey),
+            ) => Some(Finding::WrongKey {
+                server,
+                signed: edit != SettingEdit::NoKey,
+            }),
             _ => None,
         }
     }
 
-    /// `me` is the name that the server which says so has for itself, in its own size of fabric.
-    pub fn finding(self, finding: Finding, at: Server, me: Server) -> Verdict {
+    /// Judges a finding of the server in the place `at`. `me` is the name that this server has for
+    /// itself, in its own size of fabric.
+    pub fn finding(self, finding: Finding, at: Server, me: Server) -> Judgement {
         let is_true = match finding {
             _ if self.plain_finding().is_some() => self.plain_finding() == Some(finding),
             Finding::WrongSwitch { nic, found } => self.is_plugged(nic, found),
@@ -147,7 +156,10 @@ impl Truth {
                 self.is_pair()
                     && matches!(
                         self.mistake,
-                        Mistake::Setting(_, Edit::OtherKey | Edit::NoKey | Edit::OnlyKey)
+                        Mistake::Setting(
+                            _,
+                            SettingEdit::OtherKey | SettingEdit::NoKey | SettingEdit::OnlyKey
+                        )
                     )
             }
             _ => false,
@@ -155,7 +167,8 @@ impl Truth {
         names_if(is_true)
     }
 
-    pub fn cause(self, cause: Cause, at: Server, me: Server) -> Verdict {
+    /// Judges a line of `faults`. `at` and `me` are as for [`Self::finding`].
+    pub fn cause(self, cause: Cause, at: Server, me: Server) -> Judgement {
         match (cause, self.mistake) {
             (Cause::Mistake(finding), _) => self.finding(finding, at, me),
             (Cause::Cable { nic, symptom }, Mistake::Unplugged(unplugged)) => {
@@ -164,7 +177,7 @@ impl Truth {
             (Cause::Switch { failure, .. }, Mistake::BackToBack(one, other)) => {
                 let pair = BTreeSet::from([one.0, other.0]);
                 let SwitchFailure::Split { servers, others } = failure else {
-                    return Verdict::Wrong;
+                    return Judgement::Wrong;
                 };
                 names_if(
                     [Some(servers), others]
@@ -173,38 +186,39 @@ impl Truth {
                         .any(|it| pair == it.into()),
                 )
             }
-            (Cause::Isolated(_), _) if self.silenced() == Some(at) => Verdict::Names,
+            (Cause::Isolated(_), _) if self.silenced() == Some(at) => Judgement::Names,
             (Cause::Isolated(server), _) => remarks_if(server == me),
             (Cause::Silent { server, .. } | Cause::Hidden { server, .. }, _) => {
                 self.silence(&[server])
             }
-            _ => Verdict::Wrong,
+            _ => Judgement::Wrong,
         }
     }
 
-    pub fn problem(self, problem: &Problem, at: Server, me: Server) -> Verdict {
+    /// Judges a line of `status`, likewise.
+    pub fn problem(self, problem: &Problem, at: Server, me: Server) -> Judgement {
         match (problem, self.mistake) {
             (Problem::Mistake { finding, .. }, _) => self.finding(*finding, at, me),
             (Problem::Unplugged(servers), Mistake::Unplugged(nic)) => names_if(*servers == [nic.0]),
             (Problem::Apart(_), Mistake::BackToBack(one, other)) => {
-                names_if(self.together(one, other))
+                names_if(self.share_switch(one, other))
             }
             (Problem::Unauthenticated { mac: from, .. }, Mistake::Setting(culprit, _)) => {
                 remarks_if(at == culprit || nics(culprit).iter().any(|it| mac(it.0, it.1) == *from))
             }
             (Problem::Alone { on_both: true, .. }, _) if self.silenced() == Some(at) => {
-                Verdict::Names
+                Judgement::Names
             }
             (Problem::Silent(servers), _) => self.silence(servers),
             (Problem::Alone { expected, .. }, _) => self.silence(expected),
-            _ => Verdict::Wrong,
+            _ => Judgement::Wrong,
         }
     }
 
     /// The server whose frames reach no other daemon, so that its silence is all there is to see.
     fn silenced(self) -> Option<Server> {
         match self.mistake {
-            Mistake::Setting(server, Edit::Ethertype) => Some(server),
+            Mistake::Setting(server, SettingEdit::Ethertype) => Some(server),
             Mistake::BackToBack((one, _), (other, _)) if one == other => Some(one),
             Mistake::Identity {
                 place,
@@ -216,53 +230,61 @@ impl Truth {
     }
 
     /// Judges a report that these servers are not heard.
-    fn silence(self, servers: &[Server]) -> Verdict {
+    fn silence(self, servers: &[Server]) -> Judgement {
         let &[server] = servers else {
-            return Verdict::Wrong;
+            return Judgement::Wrong;
         };
         if self.silenced() == Some(server) {
-            return Verdict::Names;
+            return Judgement::Names;
         }
         // One mistake can cut a ring in pieces. Then a server may know only that it has lost a
         // link, and which neighbour was at the other end.
         let lost = self.lost_nics();
-        let has_lost_link = |nic| lost.iter().any(|&other| self.together(nic, other));
+        let has_lost_link = |nic| lost.iter().any(|&other| self.share_switch(nic, other));
         let is_cut_off = self.is_ring() && nics(server).into_iter().any(has_lost_link);
         remarks_if(is_cut_off || self.mistake.stopped() == Some(server))
     }
 
+    /// Whether the switches have two ports, which makes the fabric a plain ring.
     pub fn is_ring(self) -> bool {
         self.fabric.n() == 2
     }
 
-    /// Two servers alone cannot outvote each other, nor tell their places apart.
+    /// Whether the fabric has just two servers, which cannot outvote each other, nor tell their
+    /// places apart.
     fn is_pair(self) -> bool {
         self.fabric.server_count() == 2
     }
 
-    fn together(self, one: Plug, other: Plug) -> bool {
-        home(self.fabric, one) == home(self.fabric, other)
+    fn share_switch(self, one: NicId, other: NicId) -> bool {
+        planned_switch(self.fabric, one) == planned_switch(self.fabric, other)
     }
 
+    /// Whether the server in `place` has wrongly been given this identity.
     fn claims(self, place: Server, identity: Server) -> bool {
         place != identity && self.mistake.identity(place) == identity
     }
 
+    /// Whether an exchange of cables has put this NIC on the switch `found`.
     fn is_plugged(self, nic: NicName, found: Switch) -> bool {
         let Mistake::CablesExchanged(one, other) = self.mistake else {
             return false;
         };
-        let went = |(moved, to)| moved == (nic.server, nic.port) && home(self.fabric, to) == found;
+        let went = |(moved, to)| {
+            moved == (nic.server, nic.port) && planned_switch(self.fabric, to) == found
+        };
         [(one, other), (other, one)].into_iter().any(went)
     }
 
-    /// A two-port switch is only a cable. Exchanging the far ends of a server's two makes the very
-    /// same network as exchanging the near ends.
+    /// Whether the mistake amounts to swapping this server's NICs. A two-port switch is only a
+    /// cable, so exchanging the far ends of a server's two makes the same network as exchanging the
+    /// near ends.
     fn is_swapped(self, server: Server) -> bool {
         let Mistake::CablesExchanged(one, other) = self.mistake else {
             return false;
         };
-        let switches = |nics: [Plug; 2]| BTreeSet::from(nics.map(|nic| home(self.fabric, nic)));
+        let switches =
+            |nics: [NicId; 2]| BTreeSet::from(nics.map(|nic| planned_switch(self.fabric, nic)));
         let far_ends = one.0 != server && other.0 != server;
         self.is_ring() && far_ends && switches([one, other]) == switches(nics(server))
     }
@@ -274,28 +296,28 @@ impl Truth {
     }
 }
 
-fn is_about(setting: Setting, edit: Edit) -> bool {
+fn is_about(setting: Setting, edit: SettingEdit) -> bool {
     matches!(
         (setting, edit),
-        (Setting::Size { .. }, Edit::N | Edit::K)
-            | (Setting::Ipv4(_), Edit::Ipv4)
-            | (Setting::Ipv6(_), Edit::Ipv6)
-            | (Setting::Routing(_), Edit::Routing)
+        (Setting::Size { .. }, SettingEdit::N | SettingEdit::K)
+            | (Setting::Ipv4(_), SettingEdit::Ipv4)
+            | (Setting::Ipv6(_), SettingEdit::Ipv6)
+            | (Setting::Routing(_), SettingEdit::Routing)
     )
 }
 
-fn names_if(is_true: bool) -> Verdict {
+fn names_if(is_true: bool) -> Judgement {
     if is_true {
-        Verdict::Names
+        Judgement::Names
     } else {
-        Verdict::Wrong
+        Judgement::Wrong
     }
 }
 
-fn remarks_if(is_true: bool) -> Verdict {
+fn remarks_if(is_true: bool) -> Judgement {
     if is_true {
-        Verdict::Remarks
+        Judgement::Remarks
     } else {
-        Verdict::Wrong
+        Judgement::Wrong
     }
 }

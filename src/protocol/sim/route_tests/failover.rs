@@ -6,7 +6,7 @@ use crate::protocol::StaticRoute;
 const FLOWS: u32 = 64;
 const HOLDERS: [Server; 3] = [Server(0), Server(11), Server(22)];
 
-/// By source and flow.
+/// The holder that each flow is sent to, by its source and its number.
 fn choices(sim: &Sim) -> BTreeMap<(Server, u32), Server> {
     let address = "198.51.100.1".parse().unwrap();
     let clients = live(sim).into_iter().filter(|it| !HOLDERS.contains(it));
@@ -30,10 +30,12 @@ fn with_three_gateways() -> [Sim; 2] {
     [configured, announced]
 }
 
+/// Asserts that all the flows that went to the holder `lost` have moved, and that no others have.
 #[track_caller]
-fn assert_only_flows_of(lost: Server, moved: &BTreeMap<(Server, u32), Server>, sim: &mut Sim) {
+fn assert_only_flows_of(lost: Server, before: &BTreeMap<(Server, u32), Server>, sim: &mut Sim) {
+    assert!(before.values().any(|&holder| holder == lost));
     for ((from, flow), new) in choices(sim) {
-        let old = moved[&(from, flow)];
+        let old = before[&(from, flow)];
         assert_eq!(old != new, old == lost, "flow {flow} from {from:?}");
         assert!(sim.deliver(from, new, flow).is_ok());
     }
@@ -126,7 +128,8 @@ fn distances_in_a_partly_filled_fabric_are_those_of_its_own_paths() {
         }
         sim.run(100 * MS);
         for from in live(&sim) {
-            let (table, truth) = (sim.route_table(from), sim.true_distances(from));
+            let table = sim.route_table(from);
+            let truth = sim.true_distances(from);
             assert_eq!(table.entries().len(), servers as usize);
             for holder in table.entries().flat_map(|entry| entry.holders) {
                 assert_eq!(holder.state, HolderState::Up);

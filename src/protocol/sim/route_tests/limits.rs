@@ -1,21 +1,22 @@
-//! Too many prefixes, and one that changes too often.
+//! Tests the limits on the number of prefixes, and the damping of a prefix that flaps.
 
 use super::*;
 use crate::protocol::{MAX_IN_FABRIC, MAX_PER_SERVER};
 
-fn all_it_may(server: u32) -> impl Iterator<Item = IpNet> {
+/// As many prefixes as one server may announce, different for each server.
+fn full_quota(server: u32) -> impl Iterator<Item = IpNet> {
     (0..MAX_PER_SERVER).map(move |it| host(MAX_PER_SERVER * server as usize + it))
 }
 
 #[test]
 fn past_its_limit_a_server_keeps_what_it_has_and_names_the_rest() {
     let mut sim = accepting(2, 3, 1);
-    sim.announce(Server(1), all_it_may(1));
+    sim.announce(Server(1), full_quota(1));
     sim.run(SECOND);
     let working = believed(&sim, Server(0));
     assert_eq!(working.len(), MAX_PER_SERVER);
     // These sort before all the others.
-    sim.announce(Server(1), (0..5).map(host).chain(all_it_may(1)));
+    sim.announce(Server(1), (0..5).map(host).chain(full_quota(1)));
     sim.run(SECOND);
     assert_eq!(believed(&sim, Server(0)), working);
     assert_eq!(status(&sim, 1).refused["server_limit"], 5);
@@ -25,7 +26,7 @@ fn past_its_limit_a_server_keeps_what_it_has_and_names_the_rest() {
             "cannot announce 172.16.0.0/32, 172.16.0.1/32, 172.16.0.2/32 and 2 more: a server announces 2048 prefixes at most: aggregate or filter them"
         ]
     );
-    sim.announce(Server(1), (0..5).map(host).chain(all_it_may(1).skip(5)));
+    sim.announce(Server(1), (0..5).map(host).chain(full_quota(1).skip(5)));
     sim.run(SECOND);
     assert!(believed(&sim, Server(0)).contains_key(&host(4)));
     assert!(route_problems(&sim, 1).is_empty());
@@ -35,7 +36,7 @@ fn past_its_limit_a_server_keeps_what_it_has_and_names_the_rest() {
 fn a_full_fabric_refuses_the_newcomer_even_after_a_restart_and_admits_it_when_there_is_room() {
     let mut sim = accepting(6, 2, 1);
     for server in 1..=16 {
-        sim.announce(Server(server), all_it_may(server));
+        sim.announce(Server(server), full_quota(server));
     }
     sim.run(SECOND);
     let working = believed(&sim, Server(17));
@@ -54,12 +55,12 @@ fn a_full_fabric_refuses_the_newcomer_even_after_a_restart_and_admits_it_when_th
     sim.with(Server(9), |node, now| node.leave(now));
     sim.run(3 * SECOND);
     sim.start(Server(9));
-    sim.announce(Server(9), all_it_may(9));
-    sim.run(SETTLING);
+    sim.announce(Server(9), full_quota(9));
+    sim.run(RECOVERY_TIME);
     assert_eq!(believed(&sim, Server(17)), working);
 
-    sim.announce(Server(9), all_it_may(9).skip(1));
-    sim.run(SETTLING);
+    sim.announce(Server(9), full_quota(9).skip(1));
+    sim.run(RECOVERY_TIME);
     assert!(believed(&sim, Server(17)).contains_key(&host(0)));
     assert!(route_problems(&sim, 0).is_empty());
 }
@@ -69,12 +70,12 @@ fn servers_that_wait_for_room_take_none_from_what_works() {
     let mut sim = accepting(4, 3, 1);
     for servers in [8..24, 0..8] {
         for server in servers {
-            sim.announce(Server(server), all_it_may(server));
+            sim.announce(Server(server), full_quota(server));
         }
         sim.run(SECOND);
     }
     sim.announce(Server(8), []);
-    sim.run(SETTLING);
+    sim.run(RECOVERY_TIME);
     let announced = Vec::from_iter((0..24).map(|it| status(&sim, it).announced_here));
     assert_eq!(announced[9..], [MAX_PER_SERVER; 15]);
     assert_eq!(announced[..8].iter().sum::<usize>(), MAX_PER_SERVER);
@@ -92,7 +93,7 @@ fn servers_that_together_announce_far_too_much_come_to_rest_near_the_limit() {
     sim.announce(*gateway, [net("0.0.0.0/0")]);
     sim.run(SECOND);
     for &server in leaking {
-        sim.announce(server, all_it_may(server.0));
+        sim.announce(server, full_quota(server.0));
     }
     sim.run(3 * SECOND);
     assert_quiet(&mut sim);
@@ -119,7 +120,9 @@ fn servers_that_together_announce_far_too_much_come_to_rest_near_the_limit() {
 
 #[test]
 fn a_flapping_address_is_held_back_until_it_stays_and_others_are_not() {
-    let (mut sim, steady, flapping) = (accepting(4, 2, 1), host(1), host(2));
+    let mut sim = accepting(4, 2, 1);
+    let steady = host(1);
+    let flapping = host(2);
     let mut times_announced = 0;
     for _ in 0..100 {
         sim.announce(Server(1), [steady, flapping]);

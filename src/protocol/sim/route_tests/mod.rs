@@ -1,4 +1,6 @@
-//! Routes and announcements, in whole fabrics.
+//! Tests routes and announcements in whole fabrics: how they spread (`spreading.rs`), which holder
+//! a flow goes to (`failover.rs`), limits and damping (`limits.rs`), and what must be refused
+//! (`safety.rs`). This file has their fixtures.
 
 mod failover;
 mod limits;
@@ -22,6 +24,7 @@ const PAGE_SUMMARY: usize = 25;
 /// Each prefix with its holders.
 type Holdings = BTreeMap<IpNet, BTreeSet<Server>>;
 
+/// A healthy DPillar(n, k) whose servers accept any announcement.
 fn accepting(n: u32, k: u32, seed: u64) -> Sim {
     let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
     sim.accept_all();
@@ -53,6 +56,8 @@ fn believed(sim: &Sim, at: Server) -> Holdings {
     holdings
 }
 
+/// Asserts that every running server knows exactly these prefixes, each with the index of its
+/// holder.
 #[track_caller]
 fn assert_all_believe(sim: &Sim, truth: &[(IpNet, u32)]) {
     let mut expected = Holdings::new();
@@ -74,7 +79,7 @@ fn route_problems(sim: &Sim, at: u32) -> Vec<String> {
     node.own_routes().problems(sim.fabric)
 }
 
-/// Nothing more is flooded or asked for.
+/// Asserts that no page is flooded or asked for in the next second.
 #[track_caller]
 fn assert_quiet(sim: &mut Sim) {
     let before = sim.traffic;

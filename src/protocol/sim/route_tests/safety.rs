@@ -48,7 +48,8 @@ fn nothing_counts_by_default_but_pages_still_pass_through() {
 
     // A reload takes up what was refused, with nothing sent again.
     let identity = Server(3);
-    let (settings, pages) = (sim.settings.clone(), sim.traffic[PAGES]);
+    let settings = sim.settings.clone();
+    let pages = sim.traffic[PAGES];
     sim.with(identity, |node, now| {
         node.reconfigure(
             Settings {
@@ -115,7 +116,7 @@ fn a_page_that_is_unsigned_or_replayed_changes_nothing() {
         .unwrap();
     sim.run(SECOND);
     sim.announce(Server(1), []);
-    sim.run(SETTLING);
+    sim.run(RECOVERY_TIME);
 
     let mut frame = Frame::decode(&recorded, sim.fabric, &sim.settings.keyring).unwrap();
     assert!(matches!(frame.message, Message::Pages(_)));

@@ -4,7 +4,8 @@ use super::*;
 
 #[test]
 fn an_address_moves_within_milliseconds() {
-    let (mut sim, address) = (accepting(4, 3, 1), net("2001:db8::1/128"));
+    let mut sim = accepting(4, 3, 1);
+    let address = net("2001:db8::1/128");
     sim.announce(Server(3), [address]);
     sim.run(10 * MS);
     assert_all_believe(&sim, &[(address, 3)]);
@@ -42,7 +43,8 @@ fn all_agree_again_after_any_mix_of_loss_partitions_and_restarts() {
     for seed in 0..25 {
         let mut sim = accepting(4, 2, seed);
         let mut held: BTreeMap<Server, Vec<IpNet>> = BTreeMap::new();
-        (sim.loss, sim.jitter) = (0.15, 2 * MS);
+        sim.loss = 0.15;
+        sim.jitter = 2 * MS;
         for _ in 0..30 {
             let server = Server(sim.rng.u32(..8));
             let count = [0, 1, 3, 150][sim.rng.usize(..4)];
@@ -67,7 +69,7 @@ fn all_agree_again_after_any_mix_of_loss_partitions_and_restarts() {
                 sim.announce(server, held[&server].clone());
             }
         }
-        sim.run(SETTLING);
+        sim.run(RECOVERY_TIME);
         let of_one = |(server, prefixes): (Server, Vec<IpNet>)| {
             prefixes.into_iter().map(move |prefix| (prefix, server.0))
         };
@@ -88,7 +90,8 @@ fn a_late_joiner_has_every_route_by_the_time_that_its_table_is_complete() {
         );
     }
     sim.run(SECOND);
-    let (start, before) = (sim.now, sim.traffic[PAGES].1);
+    let start = sim.now;
+    let before = sim.traffic[PAGES].1;
     sim.start(Server(23));
     while !sim.route_table(Server(23)).is_complete {
         sim.run(MS);
@@ -173,7 +176,8 @@ fn a_lost_servers_prefixes_age_out_and_its_return_purges_nobody_elses() {
 fn a_purge_that_some_miss_still_ends_the_page_everywhere() {
     for seed in 0..3 {
         let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
-        (sim.settings.timers.interval, sim.settings.timers.misses) = (2 * SECOND, 10);
+        sim.settings.timers.interval = 2 * SECOND;
+        sim.settings.timers.misses = 10;
         sim.accept_all();
         sim.start_all();
         sim.announce(Server(7), [host(7)]);
@@ -186,7 +190,7 @@ fn a_purge_that_some_miss_still_ends_the_page_everywhere() {
         sim.loss = 0.3;
         sim.run(25 * SECOND);
         sim.loss = 0.0;
-        sim.run(SETTLING);
+        sim.run(RECOVERY_TIME);
         for server in live(&sim) {
             assert_eq!(sim.route_table(server).entries().len(), 0, "seed {seed}");
         }
@@ -214,12 +218,14 @@ fn a_server_that_was_cut_off_brings_no_withdrawn_prefix_back() {
 
 #[test]
 fn a_holder_that_starts_gets_no_flow_until_it_knows_the_routes() {
-    let (mut sim, service) = (accepting(4, 3, 1), net("192.0.2.1/32"));
+    let mut sim = accepting(4, 3, 1);
+    let service = net("192.0.2.1/32");
     for holder in 8..24 {
         let routes = (0..2000).map(|it| host(2000 * holder + it));
         sim.announce(Server(holder as u32), routes);
     }
-    let (holders, address) = ([Server(1), Server(7)], service.addr());
+    let holders = [Server(1), Server(7)];
+    let address = service.addr();
     holders.iter().for_each(|&it| sim.announce(it, [service]));
     sim.run(SECOND);
     assert_eq!(sim.holder_for(Server(0), address, 0), Some(holders[0]));
@@ -237,7 +243,8 @@ fn a_holder_that_starts_gets_no_flow_until_it_knows_the_routes() {
 
 #[test]
 fn a_retired_servers_prefixes_are_forgotten_within_seconds() {
-    let (mut sim, retired) = (accepting(4, 2, 1), Server(7));
+    let mut sim = accepting(4, 2, 1);
+    let retired = Server(7);
     sim.announce(retired, [host(7)]);
     sim.run(SECOND);
     sim.kill(retired);
