@@ -1,11 +1,14 @@
-//! What is wrong with each cable. It is read from the kernel, so it holds whoever made the change.
+//! Reads which faults each of a lab's cables has.
+//!
+//! The lab keeps no list of the faults that it has injected. They are read back from the kernel, so
+//! the answer is right whichever process made the change.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
 
 use super::faults::How;
-use super::loss::{Direction, LossRate};
+use super::loss::{Direction, InjectedLoss};
 use super::wiring::{nic_index, switch_port_index};
 use super::{Lab, Place, loss};
 use crate::sys::netlink::Netlink;
@@ -14,9 +17,10 @@ use crate::topology::{Port, Server};
 /// The faults of one cable, which can have several at once.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CableState {
+    /// The ways in which the cable has failed outright.
     pub failures: Vec<How>,
-    pub loss_to_server: Option<LossRate>,
-    pub loss_from_server: Option<LossRate>,
+    pub loss_to_server: Option<InjectedLoss>,
+    pub loss_from_server: Option<InjectedLoss>,
 }
 
 impl Lab {
@@ -24,15 +28,21 @@ impl Lab {
     pub fn broken_cables(&self) -> Result<BTreeMap<(Server, Port), CableState>> {
         let switches = self.netlink(Place::Switches, Ok)?;
         let mut broken = BTreeMap::new();
-        let cables = self.members.cables();
-        let ends: Vec<_> = cables.map(|it| switch_port_index(it.0, it.1)).collect();
-        let blocked = switches.devices_with_root_qdisc("pfifo", &ends)?;
+        let switch_ports: Vec<_> = self
+            .members
+            .cables()
+            .map(|(server, port)| switch_port_index(server, port))
+            .collect();
+        // Only a deaf cable has a `pfifo` on its switch port: see `Lab::fail`.
+        let deaf_ports = switches.devices_with_root_qdisc("pfifo", &switch_ports)?;
         for (server, port) in self.members.cables() {
-            let mut state = switch_end(&switches, server, port)?;
-            if blocked.contains(&switch_port_index(server, port)) {
+            let mut state = read_switch_port_state(&switches, server, port)?;
+            if deaf_ports.contains(&switch_port_index(server, port)) {
                 state.failures.push(How::Deaf);
             }
-            let nic = self.netlink(server.into(), |it| Ok(it.device_at(nic_index(port))?))?;
+            let nic = self.netlink(server.into(), |netlink| {
+                Ok(netlink.device_at(nic_index(port))?)
+            })?;
             if nic.is_some_and(|nic| !nic.up) {
                 state.failures.push(How::Nic);
             }
@@ -44,7 +54,8 @@ impl Lab {
     }
 }
 
-fn switch_end(switches: &Netlink, server: Server, port: Port) -> Result<CableState> {
+/// The faults that show in the flags and filters of the cable's switch port.
+fn read_switch_port_state(switches: &Netlink, server: Server, port: Port) -> Result<CableState> {
     let mut failures = Vec::new();
     let end = switches.device_at(switch_port_index(server, port))?;
     let end = end.unwrap_or_default();

@@ -1,4 +1,8 @@
-//! All-to-all traffic through real daemons, on links so slow that they and not the CPU are the limit.
+//! Measures all-to-all throughput, path lengths and link loads with real daemons, for comparison
+//! with what `analysis` predicts.
+//!
+//! The cables are rate-limited so that they, and not the CPU, are the bottleneck. The throughput is
+//! the highest rate without loss, found by binary search, as in an RFC 2544 throughput test.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
@@ -7,83 +11,109 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::Signal;
 use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 
+use super::traffic::{IPV4_HEADER, RECEIVE_BUFFER_BYTES};
 use super::wiring::{Cables, nic_index, switch_port_index};
 use super::{Lab, Place, wait_for};
 use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::protocol::Timers;
 use crate::routing::{Router, Routing};
-use crate::topology::Port;
+use crate::topology::{Port, Server};
 use crate::wire::{ethernet, ip};
 
-/// Bytes in a frame. A switch port of the lab buffers thirty of these.
+/// The length of the experiment's frames, in bytes. A rate-limited switch port buffers thirty of
+/// them.
 pub const FRAME: usize = 400;
-/// A packet that is later than this behind the last one sent was queued, not carried.
+/// A packet that arrives more than this long after the last one was sent counts as lost: it was
+/// only queued, not carried at that rate.
 const LATENESS: Duration = Duration::from_millis(500);
-/// Hellos would otherwise take much of so slow a link.
+/// The hello interval during the experiment. Hellos at the default interval would take much of so
+/// slow a cable.
 const SLOW_HELLOS: Duration = Duration::from_secs(10);
-/// The search for the highest rate, in shares of the predicted one: halved six times, to 1%.
-const SEARCH: (f64, f64, usize) = (0.5, 1.2, 6);
-const IPV4_HEADER: usize = 20;
+/// The bounds of the search for the highest rate, as shares of the predicted rate.
+const SEARCH_RANGE: (f64, f64) = (0.5, 1.2);
+/// How often the range is halved, which narrows it to about 1%.
+const SEARCH_STEPS: usize = 6;
+/// The sender has fallen behind if it reaches less than this share of the rate that it aims at.
+const MIN_SENT_SHARE: f64 = 0.98;
+/// How often the receiving sockets are emptied while traffic is being sent.
+const RECEIVE_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Rounds of one UDP datagram from each server to each other, every one a flow of its own.
+/// A figure for each direction of each cable, indexed by position in [`LINKS`] and then by server.
+pub type PerLink<T> = [Vec<T>; 4];
+
+/// A traffic generator. In each round, every server sends one UDP datagram to every other. Source
+/// ports are random, so each datagram is a flow of its own.
 pub struct AllToAllTraffic {
-    hosts: Vec<Host>,
+    hosts: Vec<TrafficHost>,
+    /// Every ordered pair of servers, as indices into `hosts`.
     pairs: Vec<(usize, usize)>,
+    /// The length of each packet's frame, in bytes.
     frame: usize,
     rng: fastrand::Rng,
 }
 
-struct Host {
-    /// Raw, so that it can send from any port.
+/// One server's sockets.
+struct TrafficHost {
+    /// A raw socket, so that it can send from any port.
     sender: Socket,
     sink: UdpSocket,
+    /// The address of `sink`.
     address: SocketAddr,
 }
 
+/// The result of sending at one rate.
 #[derive(Clone, Copy, Debug)]
-pub struct Run {
+pub struct TrafficRun {
+    /// The number of packets that were sent.
     pub sent: u64,
+    /// The number of packets that arrived in time.
     pub arrived: u64,
-    /// Bits of frames a second, as they were really sent.
+    /// The rate at which frames were really sent, in bits a second.
     pub rate: f64,
-    /// The same over the time until the last had arrived, so that what queues soak up is no gain.
+    /// The rate at which frames arrived, in bits a second. It is taken over the time until the last
+    /// arrival, so that frames which waited in queues do not inflate it.
     pub carried: f64,
 }
 
-/// What one routing was seen to do. Loads are in flows: frames for each round of traffic.
-pub struct Outcome {
+/// The experiment's measurements for one routing.
+pub struct ExperimentResult {
     pub routing: Routing,
     pub predicted: AllToAll,
+    /// The rounds of traffic in the trials that lost nothing.
     pub rounds: u64,
+    /// The mean number of hops of a packet.
     pub hops: f64,
-    /// By [`LINKS`], and then by server.
-    pub loads: [Vec<f64>; 4],
-    /// The highest rate carried without loss, in link rates.
+    /// The load of each link in flows, which is its frames for each round of traffic.
+    pub loads: PerLink<f64>,
+    /// The highest total rate that was carried without loss, as a multiple of one link's rate.
     pub throughput: f64,
-    /// The traffic could not always be sent as fast as it should have been.
+    /// Whether the CPU was ever too slow to send at the intended rate.
     pub fell_behind: bool,
 }
 
+impl TrafficHost {
+    fn open(lab: &Lab, server: Server) -> Result<Self> {
+        let open_raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP));
+        let sender = lab.within(Place::Server(server), open_raw)??;
+        let sink = lab.udp(server, false)?;
+        // A raw socket gets a copy of every UDP packet that arrives. This filter rejects them all.
+        sender.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
+        sink.set_nonblocking(true)?;
+        SockRef::from(&sink).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+        let address = sink.local_addr()?;
+        Ok(Self {
+            sender,
+            sink,
+            address,
+        })
+    }
+}
+
 impl AllToAllTraffic {
-    /// `frame` is the length of each packet's frame.
+    /// Opens sockets on every server. `frame` is the length of each packet's frame, in bytes.
     pub fn new(lab: &Lab, frame: usize) -> Result<Self> {
-        let host = |server| -> Result<Host> {
-            let raw = || Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP));
-            let (sender, sink) = (
-                lab.within(Place::Server(server), raw)??,
-                lab.udp(server, false)?,
-            );
-            sender.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
-            sink.set_nonblocking(true)?;
-            SockRef::from(&sink).set_recv_buffer_size(4 << 20)?;
-            let address = sink.local_addr()?;
-            Ok(Host {
-                sender,
-                sink,
-                address,
-            })
-        };
-        let hosts: Vec<_> = lab.fabric.servers().map(host).collect::<Result<_>>()?;
+        let open = |server| TrafficHost::open(lab, server);
+        let hosts: Vec<_> = lab.fabric.servers().map(open).collect::<Result<_>>()?;
         let all = (0..hosts.len()).flat_map(|from| (0..hosts.len()).map(move |to| (from, to)));
         Ok(Self {
             pairs: all.filter(|(from, to)| from != to).collect(),
@@ -93,42 +123,49 @@ impl AllToAllTraffic {
         })
     }
 
-    /// Sends whole rounds, evenly spaced, for about `time`. `rate` is in bits a second.
-    pub fn run(&mut self, rate: f64, time: Duration) -> Result<Run> {
-        const DRAIN_EVERY: Duration = Duration::from_millis(50);
+    /// Sends whole rounds of evenly spaced packets for about `time`. `rate` is the total of all
+    /// servers, in bits a second.
+    pub fn run(&mut self, rate: f64, time: Duration) -> Result<TrafficRun> {
+        // Offsets in the UDP header, which a raw socket leaves to its user.
+        const SOURCE_PORT_AT: usize = 0;
+        const DESTINATION_PORT_AT: usize = 2;
+        const LENGTH_AT: usize = 4;
         let bits = self.frame as f64 * 8.0;
         let mut datagram = vec![0; self.frame - ethernet::PAYLOAD_AT - IPV4_HEADER];
         let length = datagram.len() as u16;
-        ip::put16(&mut datagram, 4, length);
-        self.drain();
-        let (start, mut drained, mut sent, mut arrived) = (Instant::now(), Instant::now(), 0, 0);
+        ip::put16(&mut datagram, LENGTH_AT, length);
+        // Whatever an earlier run has left is not counted.
+        self.receive_all();
+        let start = Instant::now();
+        let mut last_received = start;
+        let mut sent = 0;
+        let mut arrived = 0;
         while sent == 0 || start.elapsed() < time {
             self.rng.shuffle(&mut self.pairs);
             for &(from, to) in &self.pairs {
                 let due = Duration::from_secs_f64(sent as f64 * bits / rate);
                 std::thread::sleep(due.saturating_sub(start.elapsed()));
                 let address = self.hosts[to].address;
-                ip::put16(&mut datagram, 0, self.rng.u16(1024..));
-                ip::put16(&mut datagram, 2, address.port());
+                ip::put16(&mut datagram, SOURCE_PORT_AT, self.rng.u16(1024..));
+                ip::put16(&mut datagram, DESTINATION_PORT_AT, address.port());
                 self.hosts[from]
                     .sender
                     .send_to(&datagram, &address.into())?;
                 sent += 1;
-                if drained.elapsed() > DRAIN_EVERY {
-                    (arrived, drained) = (arrived + self.drain(), Instant::now());
+                if last_received.elapsed() > RECEIVE_INTERVAL {
+                    arrived += self.receive_all();
+                    last_received = Instant::now();
                 }
             }
         }
-        let (rate, end) = (
-            sent as f64 * bits / start.elapsed().as_secs_f64(),
-            Instant::now(),
-        );
+        let rate = sent as f64 * bits / start.elapsed().as_secs_f64();
+        let end = Instant::now();
         while arrived < sent && end.elapsed() < LATENESS {
-            std::thread::sleep(DRAIN_EVERY / 10);
-            arrived += self.drain();
+            std::thread::sleep(RECEIVE_INTERVAL / 10);
+            arrived += self.receive_all();
         }
         let carried = arrived as f64 * bits / start.elapsed().as_secs_f64();
-        Ok(Run {
+        Ok(TrafficRun {
             sent,
             arrived,
             rate,
@@ -136,58 +173,60 @@ impl AllToAllTraffic {
         })
     }
 
-    fn drain(&self) -> u64 {
-        let waiting = |host: &Host| std::iter::from_fn(|| host.sink.recv(&mut [0]).ok()).count();
+    /// Waits until the packets of an overloaded run have stopped arriving.
+    fn wait_for_empty_queues(&self) -> Result<()> {
+        wait_for("the queues to empty", || {
+            std::thread::sleep(LATENESS);
+            Ok((self.receive_all() == 0).then_some(()))
+        })
+    }
+
+    /// Empties every server's receiving socket, and returns how many datagrams they held.
+    fn receive_all(&self) -> u64 {
+        let waiting =
+            |host: &TrafficHost| std::iter::from_fn(|| host.sink.recv(&mut [0]).ok()).count();
         self.hosts.iter().map(waiting).sum::<usize>() as u64
     }
 }
 
 impl Lab {
-    /// Restarts the lab with a routing, and searches for the highest rate that links of
-    /// `link_rate` carry. Hops and loads come from the trials that lost nothing.
+    /// Restarts the daemons with a routing, limits the cables to `link_rate` bits a second, and
+    /// searches for the highest rate that is carried without loss.
+    ///
+    /// Each trial lasts about `trial`, and `progress` then gets its share of the predicted rate and
+    /// its result. Hops and loads come from the trials that lost nothing.
     pub fn experiment(
         &self,
         routing: Routing,
         link_rate: u64,
         trial: Duration,
-        mut progress: impl FnMut(f64, Run),
-    ) -> Result<Outcome> {
-        self.prepare(routing, link_rate)?;
+        mut progress: impl FnMut(f64, TrafficRun),
+    ) -> Result<ExperimentResult> {
+        self.prepare_experiment(routing, link_rate)?;
         let predicted = AllToAll::new(&Router::new(self.fabric, routing));
         let mut traffic = AllToAllTraffic::new(self, FRAME)?;
         let servers = self.fabric.server_count() as usize;
-        let mut loads = LINKS.map(|_| vec![0.0; servers]);
-        let ((mut low, mut high, steps), mut best) = (SEARCH, 0.0);
-        let (mut packets, mut fell_behind) = (0, false);
-        for _ in 0..steps {
+        let mut frames = LINKS.map(|_| vec![0.0; servers]);
+        let mut packets = 0;
+        let mut best = 0.0;
+        let mut fell_behind = false;
+        let (mut low, mut high) = SEARCH_RANGE;
+        for _ in 0..SEARCH_STEPS {
             let share = f64::midpoint(low, high);
             let rate = share * predicted.abt() * link_rate as f64;
-            let (before, start) = (self.link_frames()?, Instant::now());
+            let before = self.link_frames()?;
+            let start = Instant::now();
             let run = traffic.run(rate, trial)?;
             progress(share, run);
-            fell_behind |= run.rate < 0.98 * rate;
+            fell_behind |= run.rate < MIN_SENT_SHARE * rate;
             if run.arrived < run.sent {
                 high = share;
-                wait_for("the queues to empty", || {
-                    std::thread::sleep(LATENESS);
-                    Ok((traffic.drain() == 0).then_some(()))
-                })?;
-                continue;
-            }
-            (low, best, packets) = (share, run.carried.max(best), packets + run.sent);
-            let after = self.link_frames()?;
-            // A plain hello and a padded one from each NIC, which all the others receive.
-            let hellos = 2.0 * start.elapsed().div_duration_f64(SLOW_HELLOS);
-            for (link, (_, direction)) in LINKS.into_iter().enumerate() {
-                let senders = if direction == Direction::Sending {
-                    1
-                } else {
-                    self.fabric.n() - 1
-                };
-                for (server, load) in loads[link].iter_mut().enumerate() {
-                    *load += (after[link][server] - before[link][server]) as f64
-                        - hellos * f64::from(senders);
-                }
+                traffic.wait_for_empty_queues()?;
+            } else {
+                low = share;
+                best = run.carried.max(best);
+                packets += run.sent;
+                self.add_data_frames(&mut frames, &before, start)?;
             }
         }
         ensure!(
@@ -195,36 +234,33 @@ impl Lab {
             "half the predicted rate was not carried: lower --rate, to spare the CPU"
         );
         let rounds = packets / traffic.pairs.len() as u64;
-        let sending = LINKS
-            .iter()
-            .zip(&loads)
-            .filter(|(link, _)| link.1 == Direction::Sending);
-        let hops = sending.flat_map(|(_, loads)| loads).sum::<f64>() / packets as f64;
-        loads
-            .iter_mut()
-            .flatten()
-            .for_each(|load| *load = load.max(0.0) / rounds as f64);
-        Ok(Outcome {
+        let hops = sent_frames(&frames) / packets as f64;
+        // The hellos are only estimated, so an idle link can come out below zero.
+        let load = |frames: f64| frames.max(0.0) / rounds as f64;
+        Ok(ExperimentResult {
             routing,
             predicted,
             rounds,
             hops,
-            loads,
+            loads: frames.map(|servers| servers.into_iter().map(load).collect()),
             throughput: best / link_rate as f64,
             fell_behind,
         })
     }
 
-    fn prepare(&self, routing: Routing, link_rate: u64) -> Result<()> {
+    /// Restarts every daemon with `routing`, and then slows the hellos and the cables. The daemons
+    /// start at the default hello interval, so that the fabric comes up quickly.
+    fn prepare_experiment(&self, routing: Routing, link_rate: u64) -> Result<()> {
         self.limit_links(None)?;
         let servers = self.fabric.servers();
-        servers
-            .clone()
-            .try_for_each(|server| self.signal(server, Signal::SIGKILL))?;
+        for server in servers.clone() {
+            self.signal(server, Signal::SIGKILL)?;
+        }
         for server in servers.clone() {
             self.stop(server, Signal::SIGKILL)?;
-            self.configure(server, |it| {
-                (it.routing, it.hello) = (routing, Timers::default())
+            self.configure(server, |config| {
+                config.routing = routing;
+                config.hello = Timers::default();
             })?;
         }
         self.start(servers.clone())?;
@@ -237,35 +273,57 @@ impl Lab {
         self.limit_links(Some(link_rate))
     }
 
+    /// Limits both ends of every cable to `rate` bits a second, or removes the limit.
     fn limit_links(&self, rate: Option<u64>) -> Result<()> {
         let cables = Cables {
             rate,
             ..self.cables
         };
-        for (server, port) in self
-            .fabric
-            .servers()
-            .flat_map(|it| Port::BOTH.map(|port| (it, port)))
-        {
-            let ends = [
-                (Place::Switches, switch_port_index(server, port)),
-                (server.into(), nic_index(port)),
-            ];
-            for (place, index) in ends {
-                self.netlink(place, |netlink| cables.limit(&netlink, index))?;
+        for server in self.fabric.servers() {
+            for port in Port::BOTH {
+                let limit =
+                    |place, index| self.netlink(place, |netlink| cables.limit(&netlink, index));
+                limit(Place::Switches, switch_port_index(server, port))?;
+                limit(Place::Server(server), nic_index(port))?;
             }
         }
         Ok(())
     }
 
-    /// Frames as the switches' ports have counted them, by [`LINKS`] and then by server.
-    fn link_frames(&self) -> Result<[Vec<u64>; 4]> {
-        let devices = self.netlink(Place::Switches, |it| Ok(it.devices()?))?;
+    /// Adds to `totals` the frames that each link has carried since `start`, less an estimate of
+    /// the hellos among them. `before` holds the counters as they were at `start`.
+    fn add_data_frames(
+        &self,
+        totals: &mut PerLink<f64>,
+        before: &PerLink<u64>,
+        start: Instant,
+    ) -> Result<()> {
+        let after = self.link_frames()?;
+        // In each interval a NIC sends a plain hello and a padded one, which all the other NICs on
+        // its switch receive.
+        let hellos = 2.0 * start.elapsed().div_duration_f64(SLOW_HELLOS);
+        for (link, (_, direction)) in LINKS.into_iter().enumerate() {
+            let senders = match direction {
+                Direction::Sending => 1,
+                Direction::Receiving => self.fabric.n() - 1,
+            };
+            for (server, total) in totals[link].iter_mut().enumerate() {
+                let frames = after[link][server] - before[link][server];
+                *total += frames as f64 - hellos * f64::from(senders);
+            }
+        }
+        Ok(())
+    }
+
+    /// The frame counter of each link, read at the switches' ports. What a server sends, its
+    /// switch port receives.
+    fn link_frames(&self) -> Result<PerLink<u64>> {
+        let devices = self.netlink(Place::Switches, |netlink| Ok(netlink.devices()?))?;
         Ok(LINKS.map(|(port, direction)| {
             let frames = |server| {
                 let device = devices
                     .iter()
-                    .find(|it| it.index == switch_port_index(server, port));
+                    .find(|device| device.index == switch_port_index(server, port));
                 device.map_or(0, |device| match direction {
                     Direction::Sending => device.stats.rx_packets,
                     Direction::Receiving => device.stats.tx_packets,
@@ -274,4 +332,14 @@ impl Lab {
             self.fabric.servers().map(frames).collect()
         }))
     }
+}
+
+/// The frames that all servers together have sent, which is one for each hop of each packet.
+fn sent_frames(frames: &PerLink<f64>) -> f64 {
+    LINKS
+        .iter()
+        .zip(frames)
+        .filter(|((_, direction), _)| *direction == Direction::Sending)
+        .flat_map(|(_, servers)| servers)
+        .sum()
 }

@@ -1,4 +1,7 @@
-//! Breaks parts of a lab, and mends them.
+//! Fault injection: fails a lab's servers, cables and switches, and repairs them.
+//!
+//! A server fails by a signal to its daemon, and a cable by a change to its bridge port or its NIC.
+//! A switch fails when all of its cables do. Random loss is in `loss`.
 
 use std::{fmt, io};
 
@@ -14,13 +17,16 @@ use crate::metrics::State;
 use crate::sys::netlink::Netlink;
 use crate::topology::{Port, Server, Switch};
 
+/// A part of a lab that can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
     Server(Server),
+    /// The cable from this port of this server to its switch.
     Cable(Server, Port),
     Switch(Switch),
 }
 
+/// A failure mode: the value of `lab fail --how`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum How {
     /// A server's daemon is killed; a cable or a switch loses its carrier
@@ -37,7 +43,7 @@ pub enum How {
     Nic,
 }
 
-/// As `--how` spells it.
+/// Writes the mode as `--how` spells it.
 impl fmt::Display for How {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let value = clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?;
@@ -46,6 +52,7 @@ impl fmt::Display for How {
 }
 
 impl Part {
+    /// Returns an error if this kind of part cannot fail in that mode.
     pub fn check(self, how: How) -> Result<()> {
         match (self, how) {
             (Self::Server(_), How::Deaf | How::Mute | How::Nic) => {
@@ -60,6 +67,7 @@ impl Part {
 }
 
 impl Lab {
+    /// Makes a part fail. For a server, it waits until the daemon has exited or paused.
     pub fn fail(&self, part: Part, how: How) -> Result<()> {
         part.check(how)?;
         let cables = self.cables_of(part);
@@ -70,29 +78,21 @@ impl Lab {
             (_, How::Nic) => self.set_nics(&cables, false),
             _ => self.netlink(Place::Switches, |netlink| {
                 for (server, port) in cables {
-                    let index = switch_port_index(server, port);
-                    let link = LinkUnspec::new_with_index(index);
-                    let no_room = ("pfifo", 0u32.to_ne_bytes().into());
-                    match how {
-                        How::Silent => netlink.set(link.nocontroller().build()),
-                        How::Deaf => netlink.set_qdisc(index, Some(no_room)),
-                        How::Mute => lock(&netlink, index, true),
-                        _ => netlink.set(link.down().build()),
-                    }
-                    .context("cannot change the switch's port")?;
+                    fail_switch_port(&netlink, switch_port_index(server, port), how)
+                        .context("cannot change the switch's port")?;
                 }
                 Ok(())
             }),
         }
     }
 
-    /// Undoes any way of failing, and a drain.
+    /// Undoes every failure of a part, and any injected loss. A drained server is undrained.
     pub fn repair(&self, part: Part) -> Result<()> {
         match part {
             Part::Server(server) => {
                 self.signal(server, Signal::SIGCONT)?;
                 match self.status(server) {
-                    // A daemon that is on its way out would be taken for one that runs.
+                    // `start` would skip a daemon that is still stopping.
                     Ok(status) if status.state == State::Stopping => {
                         self.wait_for_exit(server)?;
                     }
@@ -103,10 +103,11 @@ impl Lab {
                 }
                 self.start([server])
             }
-            _ => self.mend(&self.cables_of(part)),
+            _ => self.repair_cables(&self.cables_of(part)),
         }
     }
 
+    /// Repairs every switch, and so every cable, and then every server.
     pub fn repair_all(&self) -> Result<()> {
         let switches = self.members.switches().into_iter().map(Part::Switch);
         let servers = self.members.servers().map(Part::Server);
@@ -115,14 +116,15 @@ impl Lab {
             .try_for_each(|part| self.repair(part))
     }
 
+    /// Stops a daemon with SIGSTOP, and waits until the signal has taken effect.
     fn pause(&self, server: Server) -> Result<()> {
         self.signal(server, Signal::SIGSTOP)?;
         wait_for("a daemon to pause", || {
-            Ok((!self.answers(server)?).then_some(()))
+            Ok((!self.is_responsive(server)?).then_some(()))
         })
     }
 
-    fn mend(&self, cables: &[(Server, Port)]) -> Result<()> {
+    fn repair_cables(&self, cables: &[(Server, Port)]) -> Result<()> {
         self.set_nics(cables, true)?;
         self.netlink(Place::Switches, |netlink| {
             for &(server, port) in cables {
@@ -130,7 +132,7 @@ impl Lab {
                 let bridge = bridge_index(self.fabric.cable(server, port).0);
                 let link = LinkUnspec::new_with_index(index).controller(bridge);
                 netlink.set(link.up().build())?;
-                lock(&netlink, index, false)?;
+                set_port_locked(&netlink, index, false)?;
                 self.cables.limit(&netlink, index)?;
                 loss::remove(&netlink, server, port)?;
             }
@@ -138,15 +140,17 @@ impl Lab {
         })
     }
 
+    /// Sets the server's end of each of these cables administratively up or down.
     fn set_nics(&self, cables: &[(Server, Port)], up: bool) -> Result<()> {
         cables.iter().try_for_each(|&(server, port)| {
             let nic = LinkUnspec::new_with_index(nic_index(port));
             let change = if up { nic.up() } else { nic.down() }.build();
-            self.netlink(server.into(), |it| Ok(it.set(change)?))
+            self.netlink(server.into(), |netlink| Ok(netlink.set(change)?))
         })
     }
 
-    /// The cable that is named, or those of a switch. A server has none in this sense.
+    /// The cables that fail with a part: the cable itself, or all of a switch's. There are none for
+    /// a server, since only its daemon fails.
     pub fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
         match part {
             Part::Server(_) => Vec::new(),
@@ -156,8 +160,22 @@ impl Lab {
     }
 }
 
-/// A locked port drops every frame whose sender it does not know, and it is made to know none.
-fn lock(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
+/// Fails the cable that ends at the bridge port `index`.
+fn fail_switch_port(netlink: &Netlink, index: u32, how: How) -> io::Result<()> {
+    let link = LinkUnspec::new_with_index(index);
+    match how {
+        // Outside its bridge, the port keeps its carrier but forwards nothing.
+        How::Silent => netlink.set(link.nocontroller().build()),
+        // A queue with a limit of zero drops every frame to the server.
+        How::Deaf => netlink.set_qdisc(index, Some(("pfifo", 0u32.to_ne_bytes().into()))),
+        How::Mute => set_port_locked(netlink, index, true),
+        _ => netlink.set(link.down().build()),
+    }
+}
+
+/// Locks or unlocks a bridge port. A locked port drops frames from any address that the bridge has
+/// not learnt there. Locking also flushes those addresses and stops learning, so it drops them all.
+fn set_port_locked(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
     let port = LinkBridgePort::new(index).learning(!locked).locked(locked);
     let port = if locked { port.fdb_flush() } else { port };
     netlink.set_port(port.build())

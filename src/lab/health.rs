@@ -1,4 +1,4 @@
-//! Waits for a lab, or a part of it, to work, and says why if it does not.
+//! Waits for a lab, a daemon or a link to come up, and explains why if it does not.
 
 use std::fs;
 use std::time::{Duration, Instant};
@@ -11,29 +11,37 @@ use crate::config::Config;
 use crate::metrics::{State, Status};
 use crate::topology::{Port, Server};
 
-/// A link comes up within a few hellos. A busy machine gets this long on top of them.
-const LINK_MARGIN: Duration = Duration::from_secs(10);
+/// A link should come up within this many hello intervals.
 const LINK_HELLOS: u32 = 5;
+/// The time that a link gets on top of [`LINK_HELLOS`], in case the machine is busy.
+const LINK_MARGIN: Duration = Duration::from_secs(10);
 
 impl Lab {
-    /// Waits until every server has all its neighbours and knows of no fault. `progress` is told
-    /// how many servers are so far.
+    /// Waits until every server has all its neighbours and knows of no fault. Fails at once if a
+    /// daemon has exited.
+    ///
+    /// The servers are checked round-robin until all of them have passed in a row. `progress` is
+    /// called with the number that have so far.
     pub fn wait_healthy(&self, mut progress: impl FnMut(u32)) -> Result<()> {
-        let (mut next, mut in_a_row, count) = (0, 0, self.members.count());
+        let count = self.members.count();
+        let mut next = 0;
+        // Why the latest check failed, to be appended to the error if the wait times out.
         let mut obstacle = String::new();
         let waited = wait_for("every server to be healthy", || {
-            while let Ok(()) = self
-                .check(self.servers[next as usize])
-                .map_err(|why| obstacle = why)
-            {
-                (next, in_a_row) = ((next + 1) % count, in_a_row + 1);
+            let mut in_a_row = 0;
+            loop {
+                if let Err(why) = self.check_health(self.servers[next as usize]) {
+                    obstacle = why;
+                    break;
+                }
+                next = (next + 1) % count;
+                in_a_row += 1;
                 progress(in_a_row);
                 if in_a_row == count {
                     return Ok(Some(()));
                 }
             }
-            in_a_row = 0;
-            let exited = |it: &Process| matches!(it, Process::Exited(_));
+            let exited = |daemon: &Process| matches!(daemon, Process::Exited(_));
             let Some(position) = self.daemons()?.iter().position(exited) else {
                 return Ok(None);
             };
@@ -43,13 +51,16 @@ impl Lab {
         waited.map_err(|error| anyhow!("{error}{obstacle}"))
     }
 
+    /// Whether every server is healthy now, in the sense of [`Self::wait_healthy`].
     pub fn is_healthy(&self) -> bool {
-        let is_well = |server| self.answers(server).unwrap_or(false) && self.check(server).is_ok();
-        self.members.servers().all(is_well)
+        let is_healthy = |server| {
+            self.is_responsive(server).unwrap_or(false) && self.check_health(server).is_ok()
+        };
+        self.members.servers().all(is_healthy)
     }
 
-    /// Waits until a daemon that was started is running. If it exits instead, its last words are
-    /// the error.
+    /// Waits until a daemon that was started reports that it is running. If it exits instead, the
+    /// error quotes its log.
     pub fn wait_running(&self, server: Server) -> Result<Status> {
         let what = format!("the daemon of {} to start", self.fabric.name(server));
         wait_for(&what, || match self.daemon(server)? {
@@ -61,12 +72,14 @@ impl Lab {
         })
     }
 
-    /// Waits until the NIC on each of these cables hears all that it can: the NICs on its switch
-    /// whose cables are sound and whose daemons run.
+    /// Waits until the NIC on each of these cables has a link to every working neighbour. A NIC
+    /// works if its cable has no fault and its daemon is responsive. Those that do not work are
+    /// skipped.
     pub fn wait_linked(&self, cables: &[(Server, Port)]) -> Result<()> {
-        let (daemons, broken) = (self.daemons()?, self.broken_cables()?);
+        let daemons = self.daemons()?;
+        let broken = self.broken_cables()?;
         let works = |nic: &(Server, Port)| {
-            !broken.contains_key(nic) && daemons[self.position(nic.0)].answers()
+            !broken.contains_key(nic) && daemons[self.position(nic.0)].is_responsive()
         };
         for (server, port) in cables.iter().copied().filter(works) {
             let switch = self.fabric.cable(server, port).0;
@@ -76,14 +89,15 @@ impl Lab {
         Ok(())
     }
 
+    /// Waits until at least `expected` neighbours are up on one port.
     fn wait_for_neighbors(&self, server: Server, port: Port, expected: usize) -> Result<()> {
         let config = Config::load(&self.file(server, "yaml"));
         let hello = config.map_or(Duration::ZERO, |config| config.hello.interval);
         let deadline = Instant::now() + LINK_MARGIN + LINK_HELLOS * hello;
         wait_for("a link to come up", || {
             let status = self.wait_running(server)?;
-            let own = status.ports.iter().find(|it| it.port == port);
-            let heard = own.map_or(0, |it| it.neighbors_up);
+            let own = status.ports.iter().find(|own| own.port == port);
+            let heard = own.map_or(0, |own| own.neighbors_up);
             if heard >= expected {
                 return Ok(Some(()));
             }
@@ -98,10 +112,15 @@ impl Lab {
         })
     }
 
-    /// Fails unless the daemon runs and is not paused, with the command that mends it.
-    pub fn ensure_answers(&self, server: Server) -> Result<()> {
+    /// Whether a server's daemon is running and not paused.
+    pub(super) fn is_responsive(&self, server: Server) -> Result<bool> {
+        Ok(self.daemon(server)?.is_responsive())
+    }
+
+    /// Fails if a server's daemon is dead or paused. The error gives the command that repairs it.
+    pub fn ensure_responsive(&self, server: Server) -> Result<()> {
         let state = match self.daemon(server)? {
-            daemon if daemon.answers() => return Ok(()),
+            daemon if daemon.is_responsive() => return Ok(()),
             Process::Running(_) => "paused",
             _ => "dead",
         };
@@ -110,12 +129,14 @@ impl Lab {
         bail!("the daemon of {name} is {state}: mend it with `{repair}`")
     }
 
+    /// The error for a daemon that has exited, with the reason from its log.
     fn exit_error(&self, server: Server) -> anyhow::Error {
         let log = fs::read_to_string(self.file(server, "log")).unwrap_or_default();
         let name = self.fabric.name(server);
-        // An error can take several lines, and is the last thing that a daemon writes.
-        let last_run = log.rsplit_once("error: ").map(|(_, rest)| rest.trim());
-        let error = last_run.filter(|rest| !rest.contains(" INFO "));
+        // A fatal error can take several lines, and is the last thing that a daemon writes. One
+        // that is followed by ordinary log lines is from an earlier run.
+        let last_error = log.rsplit_once("error: ").map(|(_, rest)| rest.trim());
+        let error = last_error.filter(|rest| !rest.contains(" INFO "));
         anyhow!(
             "the daemon of {name} has exited: {}\nIts log: `{}`",
             error.or(log.lines().last()).unwrap_or("it logged nothing"),
@@ -123,26 +144,28 @@ impl Lab {
         )
     }
 
-    fn check(&self, server: Server) -> Result<(), String> {
+    /// Checks one server. The error is a clause for the timeout message of [`Self::wait_healthy`].
+    fn check_health(&self, server: Server) -> Result<(), String> {
         let why = match self.status(server) {
-            Ok(it)
-                if it.healthy
-                    && it.faults == 0
-                    && it.servers == it.servers_configured
-                    && it
-                        .ports
-                        .iter()
-                        .all(|port| port.neighbors_up == port.neighbors_expected) =>
-            {
-                return Ok(());
+            Ok(status) if has_converged(&status) => return Ok(()),
+            Ok(status) => {
+                let problem = status.problems.into_iter().next();
+                problem.unwrap_or("it knows of a fault".into())
             }
-            Ok(it) => it
-                .problems
-                .into_iter()
-                .next()
-                .unwrap_or("it knows of a fault".into()),
             Err(error) => error.to_string(),
         };
         Err(format!("; {} is not: {why}", self.fabric.name(server)))
     }
+}
+
+/// Whether a server is healthy, knows of no fault, uses the membership in its configuration and has
+/// all its neighbours.
+fn has_converged(status: &Status) -> bool {
+    status.healthy
+        && status.faults == 0
+        && status.servers == status.servers_configured
+        && status
+            .ports
+            .iter()
+            .all(|port| port.neighbors_up == port.neighbors_expected)
 }

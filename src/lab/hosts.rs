@@ -1,8 +1,9 @@
-//! Host names. A program on a server has that server's name, and resolves those of the others.
+//! Gives a program on a lab's server that server's host name, in a UTS namespace, and lets it
+//! resolve the other servers' names, through a private /etc/hosts.
 //!
 //! Cluster software depends on both. Open MPI names its shared memory after the host, so ranks on
-//! servers with one name would use each other's. A program that looks up its own name, to choose an
-//! interface, would find the machine's address and not the fabric's.
+//! different servers would use each other's if the servers had one name. And a program that looks
+//! up its own name, to choose an interface, would find the machine's address and not the fabric's.
 
 use std::fs::{self, File, Permissions};
 use std::io::Write;
@@ -18,8 +19,9 @@ use super::Lab;
 use crate::topology::{Server, plain_name};
 
 const SYSTEM_HOSTS: &str = "/etc/hosts";
-/// In a lab's hosts file, this line parts its own entries from the machine's.
+/// In a lab's hosts file, this line separates the lab's entries from the machine's.
 const MACHINE_ENTRIES: &str = "# From the machine's own /etc/hosts.\n";
+/// An argument of `mount` that is left out.
 const NONE: Option<&str> = None;
 
 impl Lab {
@@ -37,12 +39,13 @@ impl Lab {
         if !self.hosts_file().exists() {
             self.write_hosts()?;
         }
-        let (own, flags) = (self.hosts_file(), MsFlags::MS_BIND);
-        mount(Some(&own), SYSTEM_HOSTS, NONE, flags, NONE)
+        let lab_hosts = self.hosts_file();
+        mount(Some(&lab_hosts), SYSTEM_HOSTS, NONE, MsFlags::MS_BIND, NONE)
             .with_context(|| format!("cannot mount the lab's own {SYSTEM_HOSTS}"))
     }
 
-    /// Lists every server, and then what the machine itself lists, such as `localhost`.
+    /// Writes the lab's hosts file: every server, and then the machine's own entries, such as
+    /// `localhost`.
     pub(super) fn write_hosts(&self) -> Result<()> {
         let mut text = format!(
             "# The fabric addresses of the lab {:?}.\n",
@@ -53,7 +56,7 @@ impl Lab {
                 text += &format!("{address}\t{}\n", self.host_name(server));
             }
         }
-        // Under `lab exec`, the system's file is itself a lab's.
+        // Under `lab exec`, /etc/hosts is itself a lab's file, so only its last part is copied.
         let system = fs::read(SYSTEM_HOSTS).unwrap_or_default();
         let system = String::from_utf8_lossy(&system);
         text += MACHINE_ENTRIES;
@@ -66,7 +69,8 @@ impl Lab {
     }
 }
 
-/// Whatever the calling thread mounts from now on, the rest of the machine does not see.
+/// Moves the calling thread into a new mount namespace, so that the rest of the machine does not
+/// see what it mounts.
 pub fn isolate_mounts() -> Result<()> {
     let one_way = MsFlags::MS_SLAVE | MsFlags::MS_REC;
     unshare(CloneFlags::CLONE_NEWNS)
@@ -74,25 +78,26 @@ pub fn isolate_mounts() -> Result<()> {
         .context("cannot make a mount namespace")
 }
 
-/// Only the machine's root may write the sysctl, so a user's lab asks hostname(1).
+/// Sets the host name of the current UTS namespace. Only the machine's root may write the sysctl,
+/// so a lab in a user namespace runs hostname(1).
 fn set_host_name(name: &str) -> Result<()> {
     if fs::write("/proc/sys/kernel/hostname", name).is_err() {
         let output = Command::new("hostname").arg(name).output();
         let output = output.context("cannot run hostname")?;
-        let complaint = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "{}", complaint.trim());
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        ensure!(output.status.success(), "{}", stderr.trim());
     }
     Ok(())
 }
 
-/// Running programs have this very file mounted, so it cannot be replaced by another. Nor is it
-/// emptied first, since they may be reading it.
+/// Rewrites a file in place. Running programs have it bind-mounted, so a rename would not reach
+/// them. It is not truncated first, since they may be reading it.
 fn overwrite(path: &Path, text: &str) -> std::io::Result<()> {
     let mut options = File::options();
     options.write(true).create(true).truncate(false);
     let mut file = options.open(path)?;
     file.write_all(text.as_bytes())?;
     file.set_len(text.len() as u64)?;
-    // A program may give up root before it looks up a name.
+    // A program may drop root before it looks up a name.
     file.set_permissions(Permissions::from_mode(0o644))
 }

@@ -1,4 +1,7 @@
-//! Where labs keep their files, and how a process gets the right to build or enter one.
+//! The directory in which a lab keeps its files, and the privileges needed to build or enter a lab.
+//!
+//! A live lab holds a shared lock (flock) on its directory. That distinguishes it from the files
+//! that a killed lab has left behind.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
@@ -15,15 +18,17 @@ use crate::daemon::explain_tun_error;
 use crate::sys::{privileges, tun};
 use crate::topology::{Fabric, Server, plain_name};
 
+/// The name of the lab if `--name` is not given.
 pub const DEFAULT_NAME: &str = "default";
 
-/// Keeps the paths of a lab's sockets within the kernel's 107 bytes.
+/// The longest name of a lab. It keeps the paths of the lab's sockets within the kernel's 107
+/// bytes.
 const MAX_NAME: usize = 32;
 
-/// No directory without this file is ever removed.
+/// The file that marks a directory as a lab's. No other directory has its contents removed.
 const MARKER: &str = ".dpillar-lab";
 
-/// One lab's directory.
+/// A lab's name, and the directory with its configurations, sockets and logs.
 #[derive(Clone, Debug)]
 pub struct LabDirectory {
     pub name: String,
@@ -31,38 +36,41 @@ pub struct LabDirectory {
 }
 
 impl LabDirectory {
-    /// Call it before [`gain_privileges`], which changes who this process seems to be.
+    /// The directory of the lab with this name, which need not exist. Call this before
+    /// [`gain_privileges`], since the path depends on the user id and that function changes it.
     pub fn named(name: &str) -> Result<Self> {
-        let (name, directory) = (name.into(), base_directory()?.join(name));
+        let directory = base_directory()?.join(name);
+        let name = name.into();
         Ok(Self { name, directory })
     }
 
     /// Every lab directory of this user's, in the order of their names.
     pub fn all() -> Result<Vec<Self>> {
-        let mut sites = Vec::new();
+        let mut labs = Vec::new();
         for entry in fs::read_dir(base_directory()?)? {
             let entry = entry?;
-            let (name, directory) = (entry.file_name().display().to_string(), entry.path());
+            let name = entry.file_name().display().to_string();
+            let directory = entry.path();
             if directory.join(MARKER).exists() {
-                sites.push(Self { name, directory });
+                labs.push(Self { name, directory });
             }
         }
-        sites.sort_by(|one, other| one.name.cmp(&other.name));
-        Ok(sites)
+        labs.sort_by(|one, other| one.name.cmp(&other.name));
+        Ok(labs)
     }
 
-    /// See [`command`].
+    /// A `dpillar lab` command line that acts on this lab: see [`command`].
     pub fn command(&self, arguments: &str) -> String {
         command(&self.name, arguments)
     }
 
-    /// Whether some process keeps the lab alive.
+    /// Whether some process holds the directory's lock, which means that the lab is alive.
     pub fn is_held(&self) -> bool {
         File::open(&self.directory).is_ok_and(|directory| directory.try_lock().is_err())
     }
 
-    /// Makes the directory, in place of any that a killed lab left. The lab lives while some
-    /// process holds the file that this or [`Self::hold`] returns.
+    /// Makes the directory, in place of any that a killed lab left, and locks it as [`Self::hold`]
+    /// does.
     pub fn create(&self) -> Result<File> {
         if let Ok(old) = File::open(&self.directory) {
             ensure!(
@@ -84,14 +92,17 @@ impl LabDirectory {
         self.hold()
     }
 
+    /// Takes a shared lock on the directory. The lab counts as alive while the returned file is
+    /// open.
     pub fn hold(&self) -> Result<File> {
         let directory = File::open(&self.directory)?;
         directory.lock_shared()?;
         Ok(directory)
     }
 
+    /// Removes the directory and everything in it.
     pub fn remove(&self) {
-        // A lab that is interrupted as it starts may still be having its files written.
+        // If a lab is interrupted as it starts, its files may still be being written, so retry.
         let refilled = |error: std::io::Error| error.kind() == ErrorKind::DirectoryNotEmpty;
         while fs::remove_dir_all(&self.directory).is_err_and(refilled) {}
     }
@@ -100,22 +111,26 @@ impl LabDirectory {
         self.directory.join("lab.sock")
     }
 
-    /// A server's `yaml`, `sock` or `log`.
+    /// The path of a server's configuration (`yaml`), control socket (`sock`) or `log`.
     pub fn file(&self, fabric: Fabric, server: Server, extension: &str) -> PathBuf {
         let name = plain_name(&fabric.name(server));
         self.directory.join(format!("{name}.{extension}"))
     }
 }
 
-/// A `dpillar lab` command line for a hint. It acts on this lab when the user pastes it.
+/// A `dpillar lab` command line to show as a hint. It has `--name` wherever that is needed for it
+/// to act on the lab `name` when the user pastes it.
 pub fn command(name: &str, arguments: &str) -> String {
-    let usual = std::env::var_os("DPILLAR_LAB").is_none_or(|it| it == DEFAULT_NAME);
-    match name == DEFAULT_NAME && usual {
-        true => format!("dpillar lab {arguments}"),
-        false => format!("dpillar lab --name {name} {arguments}"),
+    let is_default_selected =
+        std::env::var_os("DPILLAR_LAB").is_none_or(|selected| selected == DEFAULT_NAME);
+    if name == DEFAULT_NAME && is_default_selected {
+        format!("dpillar lab {arguments}")
+    } else {
+        format!("dpillar lab --name {name} {arguments}")
     }
 }
 
+/// Parses the value of `--name`.
 pub fn check_name(name: &str) -> Result<String, String> {
     let plain = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
     if (1..=MAX_NAME).contains(&name.len()) && name.chars().all(plain) {
@@ -124,12 +139,14 @@ pub fn check_name(name: &str) -> Result<String, String> {
     Err(format!("use 1 to {MAX_NAME} letters, digits, - and _"))
 }
 
-/// Becomes root of a new user namespace, unless this process can make networks as it is. It must
-/// have one thread.
+/// Gains the capabilities to build a network, by becoming root of a new user namespace if this
+/// process lacks them. The kernel allows that only to a process with a single thread.
 pub fn gain_privileges() -> Result<()> {
+    // Every daemon will need /dev/net/tun, so fail early if it cannot be opened.
     tun::open().map_err(|error| explain_tun_error(error, "dp0"))?;
     raise_descriptor_limit()?;
-    if [CAP_SYS_ADMIN, CAP_NET_ADMIN, CAP_NET_RAW].map(privileges::has) == [true; 3] {
+    let needed = [CAP_SYS_ADMIN, CAP_NET_ADMIN, CAP_NET_RAW];
+    if needed.into_iter().all(privileges::has) {
         return Ok(());
     }
     let (user, group) = (geteuid(), getegid());
@@ -144,15 +161,16 @@ pub fn gain_privileges() -> Result<()> {
     )
 }
 
-/// A lab takes some descriptors for each server.
+/// Raises the soft limit on open files to the hard limit, since a lab needs several for each
+/// server.
 pub fn raise_descriptor_limit() -> Result<()> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     Ok(())
 }
 
-/// Enters the user namespace of a lab's keeper, if it has one of its own. This process must then
-/// have one thread.
+/// Enters the user namespace of the supervisor with this process id, unless this process is in it
+/// already. The kernel allows that only to a process with a single thread.
 pub fn join(supervisor: u32) -> Result<()> {
     let theirs = File::open(format!("/proc/{supervisor}/ns/user"))?;
     if theirs.metadata()?.ino() != fs::metadata("/proc/self/ns/user")?.ino() {
@@ -174,7 +192,8 @@ fn base_directory() -> Result<PathBuf> {
     Ok(base)
 }
 
-/// Another user could have put a directory or a link in /tmp under this name.
+/// Makes a directory for this user alone, or checks that an existing one belongs to this user.
+/// Another user could have put a directory or a symbolic link in /tmp under the same name.
 fn make_private(path: &Path) -> Result<()> {
     match DirBuilder::new().recursive(true).mode(0o700).create(path) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists => {

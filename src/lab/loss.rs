@@ -1,7 +1,8 @@
-//! Cables that lose a share of their frames at random.
+//! Fault injection: cables that lose a share of their frames at random.
 //!
-//! A tc filter on the switch's end of the cable drops them. So the server's NIC counts no error, its
-//! senders get none, and it makes no difference how the server forwards.
+//! A classic BPF program, attached as a tc filter to the switch's end of the cable, drops the
+//! frames. So the server's NIC counts no error, its senders get none, and the loss is the same on
+//! the data path and the kernel path.
 
 use std::fmt;
 use std::str::FromStr;
@@ -16,18 +17,21 @@ use crate::sys::netlink::{FilterPlace, Instruction, Netlink};
 use crate::topology::{Port, Server};
 
 const MILLION: u32 = 1_000_000;
-/// A filter that a user adds gets a far higher number from `tc`, so the two do not meet.
+/// The filter's tc priority. `tc` gives a user's own filters far higher numbers, so they do not
+/// collide with it.
 const FILTER_PRIORITY: u16 = 77;
-/// The verdicts of `linux/pkt_cls.h`. The first leaves the frame to the next filter.
+/// The verdict of `linux/pkt_cls.h` that passes a frame on to the next filter.
 const TC_ACT_UNSPEC: u32 = u32::MAX;
+/// The verdict that drops a frame.
 const TC_ACT_SHOT: u32 = 2;
 
-/// The share of frames that is lost.
+/// The share of its frames that a cable is made to lose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LossRate {
+pub struct InjectedLoss {
     per_million: u32,
 }
 
+/// The direction in which a cable loses frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     ToServer,
@@ -38,13 +42,14 @@ impl Direction {
     pub const BOTH: [Self; 2] = [Self::ToServer, Self::FromServer];
 }
 
-impl LossRate {
-    /// From 0 to 1.
+impl InjectedLoss {
+    /// The loss as a fraction, from 0 to 1.
     pub fn ratio(self) -> f64 {
         f64::from(self.per_million) / f64::from(MILLION)
     }
 
-    /// Drops a frame if a random number below a million is also below the rate.
+    /// The filter's program. It draws a random number below a million, and drops the frame if that
+    /// is below `per_million`.
     fn program(self) -> [Instruction; 5] {
         let step = |code: u32, operand, skip_if_true| Instruction {
             code: code as u16,
@@ -72,8 +77,8 @@ impl LossRate {
     }
 }
 
-/// Reads a percentage, with or without its sign.
-impl FromStr for LossRate {
+/// Parses a percentage, with or without the `%`.
+impl FromStr for InjectedLoss {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -87,7 +92,7 @@ impl FromStr for LossRate {
     }
 }
 
-impl fmt::Display for LossRate {
+impl fmt::Display for InjectedLoss {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}%", f64::from(self.per_million) / 1e4)
     }
@@ -99,7 +104,7 @@ impl Lab {
     ///
     /// The first call for a cable adds a `clsact` qdisc to the switch's port. The kernel stops the
     /// port while it does that, so a few frames to the server may be lost whatever the direction.
-    pub fn lose(&self, part: Part, rate: LossRate, directions: &[Direction]) -> Result<()> {
+    pub fn lose(&self, part: Part, rate: InjectedLoss, directions: &[Direction]) -> Result<()> {
         self.netlink(Place::Switches, |netlink| {
             for (server, port) in self.cables_of(part) {
                 for &direction in directions {
@@ -114,17 +119,19 @@ impl Lab {
     }
 }
 
-/// What a cable loses now. `switches` is a connection to the switches' namespace.
+/// The loss that a cable has now in one direction. `switches` is a connection to the switches'
+/// namespace.
 pub(super) fn read(
     switches: &Netlink,
     server: Server,
     port: Port,
     direction: Direction,
-) -> Result<Option<LossRate>> {
+) -> Result<Option<InjectedLoss>> {
     let program = switches.filter(filter_place(server, port, direction))?;
-    Ok(program.and_then(|program| LossRate::of_program(&program)))
+    Ok(program.and_then(|program| InjectedLoss::of_program(&program)))
 }
 
+/// Ends a cable's loss in both directions.
 pub(super) fn remove(switches: &Netlink, server: Server, port: Port) -> Result<()> {
     for direction in Direction::BOTH {
         let removed = switches.remove_filter(filter_place(server, port, direction));
@@ -143,7 +150,7 @@ fn filter_place(server: Server, port: Port, direction: Direction) -> FilterPlace
 
 #[test]
 fn a_rate_is_a_percentage_with_or_without_its_sign() {
-    let read = |text: &str| text.parse().map(|rate: LossRate| rate.to_string());
+    let read = |text: &str| text.parse().map(|rate: InjectedLoss| rate.to_string());
     for (text, printed) in [("3%", "3%"), ("3", "3%"), (" 0.5 % ", "0.5%")] {
         assert_eq!(read(text).as_deref(), Ok(printed));
     }

@@ -1,4 +1,22 @@
-//! A whole fabric on one machine: real daemons, in network namespaces joined by bridges.
+//! A whole fabric on one machine: real daemons, in network namespaces joined by Linux bridges.
+//!
+//! A supervisor process owns the namespaces and the daemons, so a lab can outlive the command that
+//! built it. [`Lab`] is a client of that process, for the `dpillar lab` commands and for the
+//! integration tests. Most of the files below add methods to it.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `supervisor` | The supervisor process, and the requests that it serves. |
+//! | `wiring` | The namespaces, bridges and veth pairs, and their names and indices. |
+//! | `lab_directory` | The lab's files, and the privileges to build or enter a lab. |
+//! | `hosts` | The servers' host names, and the lab's /etc/hosts. |
+//! | `names` | Parsing the name of a server, a cable or a switch. |
+//! | `faults`, `loss` | Fault injection: failures and random loss, and their repair. |
+//! | `cable_state` | Reading the injected faults back from the kernel. |
+//! | `health` | Waiting for daemons and links to come up. |
+//! | `reload`, `resize` | Changing a running lab's configuration and its size. |
+//! | `traffic` | Pings, TCP transfers and UDP streams that are verified on arrival. |
+//! | `experiment` | The all-to-all throughput experiment. |
 
 pub mod cable_state;
 pub mod experiment;
@@ -29,7 +47,7 @@ use serde::de::DeserializeOwned;
 
 use lab_directory::LabDirectory;
 pub use names::parse_server;
-use supervisor::{Blueprint, Inventory, Order, Process};
+use supervisor::{Blueprint, Inventory, Process, SupervisorRequest};
 use wiring::Cables;
 
 use crate::config::{Config, DEFAULT_METRICS_PORT, Selector, keys};
@@ -41,37 +59,43 @@ use crate::sys::ethtool::Offload;
 use crate::sys::netlink::Netlink;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 
-/// Each takes about 10 MiB, and a share of the CPU for its hellos.
+/// The size of the largest lab. Each daemon takes about 10 MiB, and some CPU time for its hellos.
 pub const MAX_SERVERS: u32 = 512;
 /// The longest wait for something that is expected to happen.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+/// The key that signs control frames, in the lab directory.
 const KEY_FILE: &str = "fabric.key";
+/// The pause between two attempts of [`wait_for`].
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// A running lab. One that this process built is taken down on drop, unless it has been detached.
 pub struct Lab {
     pub lab_directory: LabDirectory,
     pub fabric: Fabric,
     pub members: Membership,
     pub cables: Cables,
-    /// The members in index order, which is that of the keeper's lists.
+    /// The members in index order, which is also the order of the supervisor's lists.
     servers: Vec<Server>,
+    /// The network namespace of each of `servers`, and last that of the switches.
     namespaces: Vec<PathBuf>,
-    /// `None` if the lab does not end with this value.
-    leash: Option<Leash>,
+    /// `None` if the lab outlives this value: it was detached, or built by another process.
+    owned_supervisor: Option<SupervisorHandle>,
 }
 
-/// Where a program runs.
+/// One of a lab's network namespaces. Each server has its own, and all the switches share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
     Server(Server),
     Switches,
 }
 
-/// The hold on a keeper that this process started.
+/// A supervisor that this process started. It takes its lab down when its standard input closes, so
+/// the lab ends even if this process is killed.
 #[derive(Clone)]
-pub struct Leash(Arc<Mutex<Child>>);
+pub struct SupervisorHandle(Arc<Mutex<Child>>);
 
 impl Lab {
-    /// Builds the network and writes each server's usual configuration, but starts no daemon.
+    /// Builds the network and writes each server's default configuration, but starts no daemon.
     /// `program` is the dpillar binary.
     pub fn build(
         program: &Path,
@@ -79,31 +103,20 @@ impl Lab {
         members: Membership,
         cables: Cables,
     ) -> Result<Self> {
-        let (_held, fabric) = (lab_directory.create()?, members.fabric());
-        let (n, k, servers) = (fabric.n(), fabric.k(), Some(members.filled()));
-        let mut command = Command::new(program);
-        command.args(["lab", "keep"]).arg(&lab_directory.directory);
-        command.arg(serde_json::to_string(&Blueprint {
-            n,
-            k,
-            servers,
+        let _lock = lab_directory.create()?;
+        let fabric = members.fabric();
+        let blueprint = Blueprint {
+            n: fabric.n(),
+            k: fabric.k(),
+            servers: Some(members.filled()),
             absent: members.absent().iter().map(|server| server.0).collect(),
             cables,
-        })?);
-        command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null());
-        let spawned = command
-            .current_dir("/")
-            .spawn()
-            .inspect_err(|_| lab_directory.remove());
-        let mut supervisor =
-            spawned.with_context(|| format!("cannot run {}", program.display()))?;
+        };
+        let mut supervisor = spawn_supervisor(program, &lab_directory, &blueprint)?;
         let output = supervisor
             .stdout
             .take()
-            .context("the lab's keeper has no output")?;
+            .context("the lab's supervisor has no output")?;
         let mut lab = Self {
             lab_directory,
             fabric,
@@ -111,21 +124,24 @@ impl Lab {
             cables,
             servers: Vec::new(),
             namespaces: Vec::new(),
-            leash: Some(Leash(Arc::new(Mutex::new(supervisor)))),
+            owned_supervisor: Some(SupervisorHandle(Arc::new(Mutex::new(supervisor)))),
         };
         let report = BufReader::new(output).lines().next().transpose()?;
-        let report = report.unwrap_or("the lab's keeper was killed".into());
+        let report = report.unwrap_or("the lab's supervisor was killed".into());
         ensure!(report == supervisor::BUILT, report);
         lab.refresh()?;
         lab.write_hosts()?;
         keys::generate(&lab.lab_directory.directory.join(KEY_FILE))?;
         for server in lab.members.servers() {
-            fs::write(lab.file(server, "yaml"), lab.usual_config(server).to_yaml())?;
+            fs::write(
+                lab.file(server, "yaml"),
+                lab.default_config(server).to_yaml(),
+            )?;
         }
         Ok(lab)
     }
 
-    /// A lab that is already up.
+    /// Connects to a lab that is already up, and joins its user namespace.
     pub fn open(lab_directory: LabDirectory) -> Result<Self> {
         let inventory = inventory(&lab_directory)?;
         lab_directory::join(inventory.supervisor).context("cannot enter the lab")?;
@@ -137,33 +153,37 @@ impl Lab {
             members,
             cables: inventory.blueprint.cables,
             namespaces: inventory.namespaces,
-            leash: None,
+            owned_supervisor: None,
         })
     }
 
     /// Lets the lab outlive this process.
     pub fn detach(&mut self) -> Result<()> {
-        if let Some(Leash(supervisor)) = self.leash.take() {
+        if let Some(SupervisorHandle(supervisor)) = self.owned_supervisor.take() {
             let supervisor = supervisor.lock().unwrap_or_else(PoisonError::into_inner);
+            // Any byte will do. After one, the supervisor no longer watches its input.
             let input = supervisor.stdin.as_ref();
             input.context("the lab is going down")?.write_all(b"d")?;
         }
         Ok(())
     }
 
-    pub fn leash(&self) -> Option<Leash> {
-        self.leash.clone()
+    /// A handle with which another thread can take the lab down. `None` if the lab outlives this
+    /// value.
+    pub fn supervisor_handle(&self) -> Option<SupervisorHandle> {
+        self.owned_supervisor.clone()
     }
 
+    /// Kills the daemons, and removes the network and the lab directory.
     pub fn down(self) -> Result<()> {
-        self.order(&Order::Down).map(drop)
+        self.send_request(&SupervisorRequest::Down).map(drop)
     }
 
     pub fn addressing(&self) -> Addressing {
         Addressing::with_defaults(self.fabric)
     }
 
-    /// A server's `yaml`, `sock` or `log`.
+    /// The path of a server's configuration (`yaml`), control socket (`sock`) or `log`.
     pub fn file(&self, server: Server, extension: &str) -> PathBuf {
         self.lab_directory.file(self.fabric, server, extension)
     }
@@ -173,15 +193,15 @@ impl Lab {
         let path = self.file(server, "yaml");
         let mut config = Config::load(&path)?;
         edit(&mut config);
-        // An edit to another shape of fabric means all of that one.
+        // If the edit changed n or k, the old membership no longer applies: use the whole fabric.
         if config.members.fabric() != config.fabric() {
             config.members = Membership::whole(config.fabric());
         }
         Ok(fs::write(path, config.to_yaml())?)
     }
 
-    /// Lets the switches take frames that XDP sends. A veth does so only with GRO on, which has a
-    /// price for all other frames.
+    /// Lets the switches receive frames that XDP sends. A veth does so only with GRO on, which is
+    /// not the default here because it slows all other frames.
     pub fn accept_xdp(&self) -> Result<()> {
         let ports_of = |server| Port::BOTH.map(|port| wiring::switch_port_name(server, port));
         let mut ports = self.members.servers().flat_map(ports_of);
@@ -190,26 +210,29 @@ impl Lab {
         outcome.context("cannot turn GRO on for a switch's port")
     }
 
-    /// Starts those of these daemons that are not running.
+    /// Starts these servers' daemons, skipping any that is running already.
     pub fn start(&self, servers: impl IntoIterator<Item = Server>) -> Result<()> {
         let servers = servers.into_iter().map(|server| server.0).collect();
-        self.order(&Order::Start(servers)).map(drop)
+        self.send_request(&SupervisorRequest::Start(servers))
+            .map(drop)
     }
 
     /// Starts a server's daemon from another binary. It shares the lab's scheduling group, without
     /// which another lab's daemons could keep it off the processor for seconds.
     #[cfg(feature = "internals")]
     pub fn start_binary(&self, server: Server, binary: &Path) -> Result<()> {
-        self.order(&Order::StartBinary(server.0, binary.into()))
+        self.send_request(&SupervisorRequest::StartBinary(server.0, binary.into()))
             .map(drop)
     }
 
+    /// Sends a signal to a server's daemon. Does nothing if the daemon is not running.
     pub fn signal(&self, server: Server, signal: Signal) -> Result<()> {
-        self.order(&Order::Signal(server.0, signal as i32))
+        self.send_request(&SupervisorRequest::Signal(server.0, signal as i32))
             .map(drop)
     }
 
-    /// Sends a signal that ends a daemon, and waits for that.
+    /// Sends a signal that ends a daemon, resumes the daemon in case it is paused, and waits for it
+    /// to exit.
     pub fn stop(&self, server: Server, signal: Signal) -> Result<Process> {
         self.signal(server, signal)?;
         self.signal(server, Signal::SIGCONT)?;
@@ -218,20 +241,23 @@ impl Lab {
 
     fn wait_for_exit(&self, server: Server) -> Result<Process> {
         wait_for("a daemon to exit", || {
-            let state = self.daemon(server)?;
-            Ok(Some(state).filter(|state| !matches!(state, Process::Running(_))))
+            Ok(match self.daemon(server)? {
+                Process::Running(_) => None,
+                ended => Some(ended),
+            })
         })
     }
 
-    /// In the order of the servers' indices.
+    /// The state of every member's daemon, in index order.
     pub fn daemons(&self) -> Result<Vec<Process>> {
-        Ok(self.order(&Order::List)?.daemons)
+        Ok(self.send_request(&SupervisorRequest::List)?.daemons)
     }
 
     pub fn daemon(&self, server: Server) -> Result<Process> {
         Ok(self.daemons()?[self.position(server)])
     }
 
+    /// Sends a request to a daemon's control socket, and returns the reply.
     pub fn ask<T: DeserializeOwned>(&self, server: Server, request: &Request) -> Result<T> {
         api::ask(&self.file(server, "sock"), request)
     }
@@ -240,7 +266,7 @@ impl Lab {
         self.ask(server, &Request::Status)
     }
 
-    /// A file that `nsenter --net` takes.
+    /// The path of a network namespace, in the form that `nsenter --net` takes.
     pub fn namespace(&self, place: Place) -> &Path {
         match place {
             Place::Server(server) => &self.namespaces[self.position(server)],
@@ -248,13 +274,14 @@ impl Lab {
         }
     }
 
-    /// Moves the calling thread there.
+    /// Moves the calling thread into a network namespace.
     pub fn enter(&self, place: Place) -> Result<()> {
         let namespace = File::open(self.namespace(place)).context("the lab has gone down")?;
         setns(namespace, CloneFlags::CLONE_NEWNET).context("cannot enter the lab")
     }
 
-    /// Runs `task` there. The sockets and processes that it makes stay there.
+    /// Runs `task` on a thread in a network namespace. The sockets and processes that it creates
+    /// stay in that namespace.
     pub fn within<T: Send>(&self, place: Place, task: impl FnOnce() -> T + Send) -> Result<T> {
         let outcome = std::thread::scope(|scope| {
             let thread = scope.spawn(|| self.enter(place).map(|()| task()));
@@ -263,6 +290,7 @@ impl Lab {
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
+    /// Runs `task` with a netlink connection to a network namespace.
     pub fn netlink<T: Send>(
         &self,
         place: Place,
@@ -281,24 +309,25 @@ impl Lab {
         )?)
     }
 
-    /// Learns of any resize that another process has made.
+    /// Fetches the membership again, since another process may have resized the lab.
     pub fn refresh(&mut self) -> Result<()> {
-        self.take_stock(inventory(&self.lab_directory)?)
+        self.apply_inventory(inventory(&self.lab_directory)?)
     }
 
-    fn take_stock(&mut self, inventory: Inventory) -> Result<()> {
+    fn apply_inventory(&mut self, inventory: Inventory) -> Result<()> {
         self.members = inventory.blueprint.members()?;
         self.servers = self.members.servers().collect();
         self.namespaces = inventory.namespaces;
         Ok(())
     }
 
+    /// A member's position in `servers`, and so in the supervisor's lists.
     fn position(&self, server: Server) -> usize {
         let found = self.servers.binary_search(&server);
         found.expect("a server of this lab")
     }
 
-    fn usual_config(&self, server: Server) -> Config {
+    fn default_config(&self, server: Server) -> Config {
         let nics = wiring::NICS.map(|name| Selector::Name(name.into()));
         Config {
             members: self.members.clone(),
@@ -309,24 +338,25 @@ impl Lab {
         }
     }
 
-    fn order(&self, what: &Order) -> Result<Inventory> {
-        order(&self.lab_directory, what)
+    fn send_request(&self, request: &SupervisorRequest) -> Result<Inventory> {
+        send_request(&self.lab_directory, request)
     }
 }
 
 impl Drop for Lab {
     fn drop(&mut self) {
-        if let Some(leash) = &self.leash {
-            leash.end(|| ());
+        if let Some(supervisor) = &self.owned_supervisor {
+            supervisor.take_down(|| ());
         }
     }
 }
 
-impl Leash {
-    /// Takes the lab down. No other thread gets past its own call until `then` has returned.
-    pub fn end<T>(&self, then: impl FnOnce() -> T) -> T {
+impl SupervisorHandle {
+    /// Takes the lab down, and then calls `then`. The lock is held throughout, so a signal handler
+    /// can exit from `then` before the main thread gets any further.
+    pub fn take_down<T>(&self, then: impl FnOnce() -> T) -> T {
         let mut supervisor = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        // Waiting closes its input first.
+        // `wait` first closes the supervisor's input, which makes it exit.
         let _ = supervisor.wait();
         then()
     }
@@ -338,30 +368,52 @@ impl From<Server> for Place {
     }
 }
 
-/// Tries until `attempt` gives a value, for [`PATIENCE`] at most.
+/// Polls `attempt` until it gives a value or an error, for [`PATIENCE`] at most. `what` completes
+/// the error "waited 60s for ...".
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
     while start.elapsed() < PATIENCE {
         match attempt()? {
             Some(value) => return Ok(value),
-            None => std::thread::sleep(Duration::from_millis(20)),
+            None => std::thread::sleep(POLL_INTERVAL),
         }
     }
     bail!("waited {PATIENCE:?} for {what}")
 }
 
-/// What a lab has, and which of its daemons run. Unlike [`Lab::open`], it enters no namespace.
+/// Asks a lab's supervisor for its inventory. Unlike [`Lab::open`], this enters no namespace.
 pub fn inventory(lab_directory: &LabDirectory) -> Result<Inventory> {
-    order(lab_directory, &Order::List)
+    send_request(lab_directory, &SupervisorRequest::List)
 }
 
-fn order(lab_directory: &LabDirectory, order: &Order) -> Result<Inventory> {
+/// Starts the hidden command `lab keep`, which runs [`supervisor::run`].
+fn spawn_supervisor(
+    program: &Path,
+    lab_directory: &LabDirectory,
+    blueprint: &Blueprint,
+) -> Result<Child> {
+    Command::new(program)
+        .args(["lab", "keep"])
+        .arg(&lab_directory.directory)
+        .arg(serde_json::to_string(blueprint)?)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .current_dir("/")
+        .spawn()
+        .inspect_err(|_| lab_directory.remove())
+        .with_context(|| format!("cannot run {}", program.display()))
+}
+
+/// Sends one request to a lab's supervisor, and waits for the reply.
+fn send_request(lab_directory: &LabDirectory, request: &SupervisorRequest) -> Result<Inventory> {
     let stream = UnixStream::connect(lab_directory.supervisor_socket()).map_err(|_| {
-        let (name, up) = (&lab_directory.name, lab_directory.command("up -n 4 -k 3"));
+        let name = &lab_directory.name;
+        let up = lab_directory.command("up -n 4 -k 3");
         anyhow!("no lab named {name:?} is up: start one with `{up}`, or see `dpillar lab list`")
     })?;
     stream.set_read_timeout(Some(PATIENCE))?;
     let reply: Result<Inventory, String> =
-        api::exchange(stream, order).context("the lab's keeper did not answer")?;
+        api::exchange(stream, request).context("the lab's supervisor did not answer")?;
     reply.map_err(anyhow::Error::msg)
 }

@@ -1,4 +1,7 @@
-//! Reads the name of a lab's server, cable or switch, in any form that dpillar prints.
+//! Parses the name of a lab's server, cable or switch, in any form that dpillar prints.
+//!
+//! `cli::endpoint` reads some of the same forms, but without knowing the fabric, and only to
+//! extract a server from them. The two share [`bare_name`].
 
 use anyhow::{Result, anyhow, bail, ensure};
 
@@ -8,14 +11,16 @@ use crate::topology::{Addressing, Fabric, Membership, Port, Seat, Server, Switch
 use crate::wire::Mac;
 
 impl Part {
+    /// Parses the name of a part, and checks that the lab has that part. Case is ignored.
+    ///
     /// | part | forms |
     /// |---|---|
     /// | server | `1:010`, `dp-1-010`, `10.77.0.11`, `10.77.0.11:7477`, `server 1:010` |
     /// | switch | `sw0:01`, `switch sw0:01`, or its bridge, `sw1` |
     /// | cable | `1:010/left`, `1:010/eth0`, `the left cable of 1:010`, `sw0:01 port 3`, a row of a plan's `cabling.csv`, its NIC's MAC address, or its bridge port, `s10l` |
     pub fn parse(members: &Membership, text: &str) -> Result<Self> {
-        let (fabric, lowercase) = (members.fabric(), text.trim().to_ascii_lowercase());
-        let part = read_part(fabric, &lowercase)?;
+        let fabric = members.fabric();
+        let part = read_part(fabric, &text.trim().to_ascii_lowercase())?;
         match part {
             Self::Server(server) => drop(members.check(server)?),
             Self::Cable(server, port) => ensure!(
@@ -32,7 +37,7 @@ impl Part {
         Ok(part)
     }
 
-    /// `1:010`, `1:010/left` or `sw0:01`.
+    /// The part's canonical name, such as `1:010`, `1:010/left` or `sw0:01`.
     pub fn name(self, fabric: Fabric) -> String {
         match self {
             Self::Server(server) => fabric.name(server),
@@ -54,6 +59,7 @@ pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
     }
 }
 
+/// Works out which form the lower-case `text` has, and parses it.
 fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
     // A row of `cabling.csv` starts with the server, its NIC, the switch, its port and the side.
     if let [server, _, _, _, side, ..] = text.split(',').collect::<Vec<_>>()[..]
@@ -65,7 +71,7 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
     let is_filler = |word: &&str| ["", "the", "server", "switch", "port"].contains(word);
     let words: Vec<_> = words.filter(|word| !is_filler(word)).collect();
     match words[..] {
-        // `faults` goes on to say where the cable leads.
+        // `dpillar faults` goes on to say where the cable leads, which is ignored.
         [side, "cable" | "nic", "of", server, ..] => read_cable(fabric, server, side),
         [_, "->", _, ..] => bail!("{text:?} is a link, which has two cables: name one of them"),
         _ if text.ends_with('/') => bail!("{text:?} lacks its cable: add left or right"),
@@ -87,6 +93,7 @@ fn read_server(fabric: Fabric, text: &str) -> Result<Server> {
     Ok(Addressing::with_defaults(fabric).parse_server(&bare)?)
 }
 
+/// Parses a cable from its server and either its side (`left`) or its NIC (`eth0`).
 fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<Part> {
     let server = read_server(fabric, server)?;
     let is_named = |port: &Port| [port.as_str(), NICS[port.index()]].contains(&nic.trim());
@@ -98,12 +105,14 @@ fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<Part> {
     Ok(Part::Cable(server, port))
 }
 
-/// A host name can start with `sw` too, but not with `sw` and a digit.
+/// Whether a word is meant as a switch or a bridge: `sw` and then a digit. A host name may start
+/// with `sw` too, as `swarm-1-010` does.
 fn is_switch(word: &str) -> bool {
     let rest = word.strip_prefix("sw");
     rest.is_some_and(|rest| rest.starts_with(|c: char| c.is_ascii_digit()))
 }
 
+/// Parses a bridge's name (`sw1`) or a switch's (`sw0:01`). `word` must pass [`is_switch`].
 fn read_switch(fabric: Fabric, word: &str) -> Result<Switch> {
     let bridge = word["sw".len()..].parse().ok();
     match bridge.filter(|&index| index < fabric.switch_count()) {
@@ -112,9 +121,14 @@ fn read_switch(fabric: Fabric, word: &str) -> Result<Switch> {
     }
 }
 
+/// The cable that is plugged into a switch's port. Ports are numbered from 1, and seats from 0.
 fn read_switch_port(fabric: Fabric, switch: &str, number: &str) -> Result<Part> {
-    let (switch, ports) = (read_switch(fabric, switch)?, fabric.n());
-    let known = number.parse().ok().filter(|it| (1..=ports).contains(it));
+    let switch = read_switch(fabric, switch)?;
+    let ports = fabric.n();
+    let known = number
+        .parse()
+        .ok()
+        .filter(|port| (1..=ports).contains(port));
     let Some(known) = known else {
         bail!("a switch has no port {number:?}: its ports are numbered 1 to {ports}");
     };
@@ -122,14 +136,18 @@ fn read_switch_port(fabric: Fabric, switch: &str, number: &str) -> Result<Part> 
     Ok(Part::Cable(server, port))
 }
 
-/// The cable that has this bridge port at one end, or this MAC address at the other.
+/// The cable that `word` names by its bridge port (`s10l`) or by its NIC's MAC address.
 fn read_device(fabric: Fabric, word: &str) -> Option<Part> {
     let mac = word.parse::<Mac>().ok();
+    // Both forms contain the server's index. The whole word is checked against it below.
     let index = match mac {
         Some(mac) => u16::from_be_bytes([mac.octets()[3], mac.octets()[4]]),
         None => word.trim_matches(['s', 'l', 'r']).parse().ok()?,
     };
-    let server = Some(Server(index.into())).filter(|&it| fabric.contains(it))?;
+    let server = Server(index.into());
+    if !fabric.contains(server) {
+        return None;
+    }
     let is_named = |&port: &Port| {
         mac == Some(wiring::mac(server, port)) || word == wiring::switch_port_name(server, port)
     };
@@ -144,7 +162,8 @@ mod tests {
     fn read(text: &str) -> Result<String, String> {
         let fabric = Fabric::new(4, 3).unwrap();
         let part = Part::parse(&Membership::whole(fabric), text);
-        part.map(|it| it.name(fabric)).map_err(|it| it.to_string())
+        part.map(|part| part.name(fabric))
+            .map_err(|error| error.to_string())
     }
 
     #[test]

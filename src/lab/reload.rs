@@ -1,4 +1,4 @@
-//! Has a running daemon read its configuration again.
+//! Makes a running daemon reload its configuration, and waits until it has.
 
 use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
@@ -9,7 +9,8 @@ use crate::metrics::Status;
 use crate::topology::Server;
 
 impl Lab {
-    /// A server's configuration, if its daemon would accept that and the keys that it names.
+    /// Loads a server's configuration and the keys that it names, with the checks that its daemon
+    /// would make.
     pub fn checked_config(&self, server: Server) -> Result<Config> {
         let path = self.file(server, "yaml");
         let config = Config::load(&path)?;
@@ -17,17 +18,24 @@ impl Lab {
         Ok(config)
     }
 
-    /// Sends SIGHUP, and waits until the daemon has read `config`, which its file must hold.
+    /// Sends SIGHUP, and waits until the daemon reports that it has loaded `config`. The server's
+    /// file must already hold that configuration.
     pub fn reload(&self, server: Server, config: &Config) -> Result<Status> {
-        // The signal would kill a daemon that has only just started.
+        // SIGHUP would kill a daemon that has only just started, and does not handle it yet.
         self.wait_running(server)?;
         self.signal(server, Signal::SIGHUP)?;
         let what = format!("{} to reload", self.fabric.name(server));
-        let (digest, mut problems) = (config.digest(), String::new());
+        let digest = config.digest();
+        let mut problems = String::new();
         let waited = wait_for(&what, || {
             let status = self.status(server)?;
-            problems = status.problems.iter().map(|it| format!("; {it}")).collect();
-            Ok(Some(status).filter(|it| it.config_digest == digest && !it.reload_failed))
+            problems = status
+                .problems
+                .iter()
+                .map(|problem| format!("; {problem}"))
+                .collect();
+            let has_reloaded = status.config_digest == digest && !status.reload_failed;
+            Ok(has_reloaded.then_some(status))
         });
         waited.map_err(|error| anyhow!("{error}{problems}"))
     }

@@ -6,54 +6,47 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde::de::IgnoredAny;
 
-use super::supervisor::Order;
+use super::supervisor::SupervisorRequest;
 use super::{Lab, wait_for};
 use crate::config::{Config, Kernel};
 use crate::daemon::api::Request;
 use crate::topology::{Membership, Server};
 
 impl Lab {
-    /// Takes the lab to the first `filled.filled()` servers, less those that it has retired.
-    /// `progress` is told of each reload.
+    /// Changes the lab's membership to `filled`, less the servers that it has retired already.
+    /// `progress` is called after each reload of a server that stays.
     pub fn resize(&mut self, filled: Membership, progress: impl Fn()) -> Result<()> {
-        let mut retired = self.members.absent().to_vec();
-        retired.retain(|&it| filled.contains(it));
-        let members = filled.without(&retired)?;
-        let (staying, leaving): (Vec<_>, Vec<_>) =
-            self.members.servers().partition(|&it| members.contains(it));
-        let joining = members.servers().filter(|&it| !self.members.contains(it));
-        let joining: Vec<_> = joining.collect();
-        // A file that cannot be carried over is found before anything has changed.
+        let members = keep_retired(&self.members, &filled)?;
+        let (staying, leaving): (Vec<_>, Vec<_>) = self
+            .members
+            .servers()
+            .partition(|&server| members.contains(server));
+        let joining: Vec<_> = members
+            .servers()
+            .filter(|&server| !self.members.contains(server))
+            .collect();
+        // The new configurations are made first, so that a bad one is found before any change.
         let resized = |&server: &Server| self.resized_config(server, server, &members);
         let configs: Vec<_> = staying.iter().map(resized).collect::<Result<_>>()?;
+
         if !joining.is_empty() {
             self.rewire(&members)?;
             if configs[0].datapath.kernel == Kernel::Xdp {
                 self.accept_xdp()?;
             }
-            for &server in &joining {
-                let config = self.resized_config(server, staying[0], &members)?;
-                fs::write(self.file(server, "yaml"), config.to_yaml())?;
-            }
-            self.start(joining.iter().copied())?;
+            self.start_joining(&joining, staying[0], &members)?;
         }
         for &server in &leaving {
-            if self.answers(server)? {
+            if self.is_responsive(server)? {
                 self.ask::<IgnoredAny>(server, &Request::Drain)?;
             }
         }
-        for (&server, config) in staying.iter().zip(configs) {
-            fs::write(self.file(server, "yaml"), config.to_yaml())?;
-            if self.answers(server)? {
-                self.reload(server, &config)?;
-            } else {
-                // One that is dead or paused reads its file when it is repaired.
-                self.signal(server, Signal::SIGHUP)?;
-            }
+        for (&server, config) in staying.iter().zip(&configs) {
+            self.apply_config(server, config)?;
             progress();
         }
         if !leaving.is_empty() {
-            self.wait_for_size(&members)?;
+            self.wait_until_shrunk(&members)?;
             self.rewire(&members)?;
         }
         self.write_targets()?;
@@ -62,7 +55,28 @@ impl Lab {
             .try_for_each(|server| self.wait_running(server).map(drop))
     }
 
-    /// The configuration for `server`, made from that of `model`.
+    /// Gives the new servers configurations like that of `model`, and starts their daemons.
+    fn start_joining(&self, joining: &[Server], model: Server, members: &Membership) -> Result<()> {
+        for &server in joining {
+            let config = self.resized_config(server, model, members)?;
+            fs::write(self.file(server, "yaml"), config.to_yaml())?;
+        }
+        self.start(joining.iter().copied())
+    }
+
+    /// Writes a server's configuration file, and has its daemon reload it.
+    fn apply_config(&self, server: Server, config: &Config) -> Result<()> {
+        fs::write(self.file(server, "yaml"), config.to_yaml())?;
+        if self.is_responsive(server)? {
+            self.reload(server, config).map(drop)
+        } else {
+            // A paused daemon acts on the signal when it resumes, and a dead one reads its file
+            // when it is restarted.
+            self.signal(server, Signal::SIGHUP)
+        }
+    }
+
+    /// The configuration for `server` with the new membership, copied from the file of `model`.
     fn resized_config(
         &self,
         server: Server,
@@ -70,32 +84,33 @@ impl Lab {
         members: &Membership,
     ) -> Result<Config> {
         let old = Config::load(&self.file(model, "yaml"))?;
-        let mut retired = old.members.absent().to_vec();
-        retired.retain(|&it| members.contains(it));
         let mut config = Config {
-            members: members.without(&retired)?,
+            members: keep_retired(&old.members, members)?,
             ..old
         };
         if server != model {
-            (config.identity, config.socket) = (server, self.file(server, "sock"));
-            // Whatever is behind them is on the model alone.
+            config.identity = server;
+            config.socket = self.file(server, "sock");
+            // The networks that the model announces are not behind the new server.
             config.announce.prefixes.clear();
         }
         let name = self.fabric.name(server);
         Config::parse(config.to_yaml().as_bytes())
-            .map_err(|flaw| anyhow::anyhow!("{name} would refuse its new file: {}", flaw.cause))
+            .map_err(|error| anyhow::anyhow!("{name} would refuse its new file: {}", error.cause))
     }
 
+    /// Has the supervisor add and remove servers and cables to match `members`.
     fn rewire(&mut self, members: &Membership) -> Result<()> {
-        let inventory = self.order(&Order::Resize(members.filled()));
+        let inventory = self.send_request(&SupervisorRequest::Resize(members.filled()));
         let inventory = inventory.context("cannot rewire the lab")?;
-        self.take_stock(inventory)?;
+        self.apply_inventory(inventory)?;
         self.write_hosts()
     }
 
-    fn wait_for_size(&self, members: &Membership) -> Result<()> {
+    /// Waits until every responsive daemon has adopted the smaller membership.
+    fn wait_until_shrunk(&self, members: &Membership) -> Result<()> {
         for server in members.servers() {
-            if self.answers(server)? {
+            if self.is_responsive(server)? {
                 wait_for("the servers to agree on their number", || {
                     let status = self.status(server)?;
                     ensure!(!status.reload_failed, "{} has a bad file", status.server);
@@ -105,8 +120,11 @@ impl Lab {
         }
         Ok(())
     }
+}
 
-    pub(super) fn answers(&self, server: Server) -> Result<bool> {
-        Ok(self.daemon(server)?.answers())
-    }
+/// `new` without the servers that are retired in `old`.
+fn keep_retired(old: &Membership, new: &Membership) -> Result<Membership> {
+    let mut retired = old.absent().to_vec();
+    retired.retain(|&server| new.contains(server));
+    Ok(new.without(&retired)?)
 }

@@ -1,4 +1,5 @@
-//! Ordinary IP traffic between a lab's servers, checked on arrival.
+//! Test traffic between a lab's servers: pings, TCP transfers and numbered UDP streams. All of it
+//! goes through ordinary sockets, and is verified on arrival.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -17,10 +18,14 @@ use crate::routing::{Hop, Router, Routing};
 use crate::topology::Server;
 use crate::wire::{flow_hash, ip};
 
-/// How long a reply or a last datagram may take before it counts as lost.
-const GRACE: Duration = Duration::from_secs(2);
+/// How long [`Lab::ping_all`] waits for each reply.
+const PING_TIMEOUT: Duration = Duration::from_secs(2);
+/// The size of a socket's receive buffer where no datagram may be lost in it.
+pub(super) const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
+/// The length of an IPv4 header without options.
+pub(super) const IPV4_HEADER: usize = 20;
 
-/// The two ends of some traffic.
+/// The sender and the receiver of some traffic, and its IP version.
 #[derive(Clone, Copy, Debug)]
 pub struct Ends {
     pub from: Server,
@@ -30,70 +35,85 @@ pub struct Ends {
 
 /// Sends ICMP echo requests from one server.
 pub struct Pinger {
+    /// A raw ICMP socket, converted only for the sake of `send_to` and `recv_from`.
     socket: UdpSocket,
     ipv6: bool,
     sequence: u16,
 }
 
-/// A TCP connection, which can carry several transfers.
+/// Both ends of a TCP connection, for one verified transfer.
 pub struct Connection {
     sender: TcpStream,
     receiver: TcpStream,
 }
 
-/// Numbered UDP datagrams, 1,000 a second.
+/// A stream of numbered UDP datagrams, 1,000 a second, with a thread at each end. It measures loss,
+/// reordering and the length of an outage.
 pub struct Stream {
     ends: Ends,
+    /// The stream's flow hash, which selects its path.
     pub flow: u32,
-    shared: Arc<Progress>,
-    threads: Option<(JoinHandle<()>, JoinHandle<Arrivals>)>,
+    shared: Arc<StreamState>,
+    /// The sending thread and the receiving thread. `None` once they have been joined.
+    threads: Option<(JoinHandle<()>, JoinHandle<StreamStats>)>,
 }
 
+/// What a [`Stream`] shares with its two threads.
 #[derive(Default)]
-struct Progress {
+struct StreamState {
+    /// How many datagrams have been sent.
     sent: AtomicU64,
     /// One more than the highest number that has arrived.
     reached: AtomicU64,
     stop: AtomicBool,
 }
 
+/// What became of a [`Stream`]'s datagrams.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Arrivals {
+pub struct StreamStats {
     pub received: u64,
+    /// The datagrams that are missing before the highest number that arrived.
     pub lost: u64,
     pub reordered: u64,
     pub corrupt: u64,
-    /// The longest time between two arrivals with a loss between them.
+    /// The longest outage: the longest time between two arrivals with a loss between them.
     pub gap: Duration,
 }
 
 impl Ends {
+    /// The ends of IPv4 traffic.
     pub fn new(from: Server, to: Server) -> Self {
-        let ipv6 = false;
-        Self { from, to, ipv6 }
+        Self {
+            from,
+            to,
+            ipv6: false,
+        }
     }
 }
 
 impl Lab {
+    /// A server's IPv4 or IPv6 address in the fabric.
     pub fn address(&self, server: Server, ipv6: bool) -> IpAddr {
         let mut addresses = self.addressing().addresses(server);
         let found = addresses.find(|address| address.is_ipv6() == ipv6);
         found.expect("the default prefixes hold any lab")
     }
 
+    /// A UDP socket on a server, bound to its fabric address and any free port.
     pub fn udp(&self, server: Server, ipv6: bool) -> Result<UdpSocket> {
         let address = (self.address(server, ipv6), 0);
         Ok(self.within(server.into(), || UdpSocket::bind(address))??)
     }
 
-    /// Pings between all ordered pairs of these servers, one at a time. Returns the round trips.
+    /// Pings between all ordered pairs of these servers, one at a time, and returns the round-trip
+    /// times. Fails if any ping goes unanswered.
     pub fn ping_all(&self, servers: &[Server], ipv6: bool) -> Result<Vec<Duration>> {
         let mut times = Vec::new();
         for &from in servers {
             let mut pinger = Pinger::new(self, from, ipv6)?;
             for &to in servers.iter().filter(|&&to| to != from) {
                 let [a, b] = [from, to].map(|server| self.fabric.name(server));
-                let time = pinger.ping(self.address(to, ipv6), GRACE)?;
+                let time = pinger.ping(self.address(to, ipv6), PING_TIMEOUT)?;
                 times.push(time.with_context(|| format!("{a} got no reply from {b}"))?);
             }
         }
@@ -103,11 +123,11 @@ impl Lab {
 
 impl Pinger {
     pub fn new(lab: &Lab, from: Server, ipv6: bool) -> Result<Self> {
-        let kinds = [
-            (Domain::IPV4, Protocol::ICMPV4),
-            (Domain::IPV6, Protocol::ICMPV6),
-        ];
-        let (domain, protocol) = kinds[usize::from(ipv6)];
+        let (domain, protocol) = if ipv6 {
+            (Domain::IPV6, Protocol::ICMPV6)
+        } else {
+            (Domain::IPV4, Protocol::ICMPV4)
+        };
         let socket = lab.within(from.into(), || {
             Socket::new(domain, Type::RAW, Some(protocol))
         })??;
@@ -118,28 +138,33 @@ impl Pinger {
         })
     }
 
-    /// `None` if no reply comes within `wait`.
+    /// Sends one echo request. Returns the round-trip time, or `None` if no reply comes within
+    /// `wait`.
     pub fn ping(&mut self, to: IpAddr, wait: Duration) -> Result<Option<Duration>> {
         self.sequence = self.sequence.wrapping_add(1);
-        let (mut request, mut reply) = ([0; 64], [0; 128]);
+        let mut request = [0; 64];
         let mut echo = MutableEchoRequestPacket::new(&mut request).context("no room")?;
         echo.set_sequence_number(self.sequence);
-        let (asking, answering, start) = match self.ipv6 {
-            true => (Icmpv6Types::EchoRequest.0, Icmpv6Types::EchoReply.0, 0),
-            false => (IcmpTypes::EchoRequest.0, IcmpTypes::EchoReply.0, 20),
+        let (request_type, reply_type) = if self.ipv6 {
+            (Icmpv6Types::EchoRequest.0, Icmpv6Types::EchoReply.0)
+        } else {
+            (IcmpTypes::EchoRequest.0, IcmpTypes::EchoReply.0)
         };
-        request[0] = asking;
+        request[0] = request_type;
         let checksum = pnet::util::checksum(&request, 1);
         ip::put16(&mut request, 2, checksum);
+        // A raw socket delivers the IP header too for IPv4, but not for IPv6.
+        let icmp_at = if self.ipv6 { 0 } else { IPV4_HEADER };
+        let mut packet = [0; 128];
         self.socket.set_read_timeout(Some(wait))?;
         let sent = Instant::now();
         self.socket.send_to(&request, (to, 0))?;
-        while let Ok((_, from)) = self.socket.recv_from(&mut reply)
+        while let Ok((_, from)) = self.socket.recv_from(&mut packet)
             && sent.elapsed() < wait
         {
-            if (from.ip(), reply[start]) == (to, answering)
-                && reply[start + 4..][..60] == request[4..]
-            {
+            // A reply echoes everything after the type, the code and the checksum.
+            let reply = &packet[icmp_at..][..request.len()];
+            if from.ip() == to && reply[0] == reply_type && reply[4..] == request[4..] {
                 return Ok(Some(sent.elapsed()));
             }
         }
@@ -157,9 +182,9 @@ impl Connection {
         Self::between(sender, &listener)
     }
 
-    /// `sender` has just connected to `listener`.
+    /// Accepts the connection that `sender` has just made to `listener`.
     pub fn between(sender: TcpStream, listener: &TcpListener) -> Result<Self> {
-        // The handshake's last packet can be lost for good.
+        // If the handshake's last packet is lost for good, `accept` must not wait for ever.
         socket2::SockRef::from(listener).set_read_timeout(Some(PATIENCE))?;
         let receiver = listener.accept()?.0;
         sender.set_write_timeout(Some(PATIENCE))?;
@@ -167,8 +192,11 @@ impl Connection {
         Ok(Self { sender, receiver })
     }
 
-    /// Sends random bytes for as long as `more` says, given how many have gone, and compares the
-    /// two ends' hashes. Returns the count.
+    /// Sends random bytes, and compares the hashes of what was sent and what arrived. Returns the
+    /// number of bytes.
+    ///
+    /// `more` is called before each chunk with the number of bytes sent so far, and ends the
+    /// transfer by returning false.
     pub fn transfer(self, mut more: impl FnMut(u64) -> bool + Send) -> Result<u64> {
         const CHUNK: usize = 1 << 17;
         let mut noise = vec![0; 2 * CHUNK];
@@ -182,7 +210,8 @@ impl Connection {
             }
             self.sender.shutdown(Shutdown::Write).map(|()| hasher)
         };
-        let (mut arrived, mut buffer) = (blake3::Hasher::new(), vec![0; CHUNK]);
+        let mut arrived = blake3::Hasher::new();
+        let mut buffer = vec![0; CHUNK];
         let sent = thread::scope(|scope| -> Result<_> {
             let sending = scope.spawn(send);
             while let length @ 1.. = (&self.receiver)
@@ -198,32 +227,38 @@ impl Connection {
     }
 }
 
+/// The error of a transfer whose two hashes differ.
 #[derive(Debug, thiserror::Error)]
 #[error("the bytes that arrived are not those that were sent")]
 pub struct Corrupt;
 
 impl Stream {
-    /// Returns once it is flowing. A datagram has `size` bytes, 8 at least.
+    /// Starts a stream, and returns once its datagrams are arriving. Each has `size` bytes, which
+    /// must be 8 at least.
     pub fn start(lab: &Lab, ends: Ends, size: usize) -> Result<Self> {
-        let (sender, receiver) = (lab.udp(ends.from, ends.ipv6)?, lab.udp(ends.to, ends.ipv6)?);
-        let (from, to) = (sender.local_addr()?, receiver.local_addr()?);
-        socket2::SockRef::from(&receiver).set_recv_buffer_size(4 << 20)?;
+        let sender = lab.udp(ends.from, ends.ipv6)?;
+        let receiver = lab.udp(ends.to, ends.ipv6)?;
+        let from = sender.local_addr()?;
+        let to = receiver.local_addr()?;
+        socket2::SockRef::from(&receiver).set_recv_buffer_size(RECEIVE_BUFFER_BYTES)?;
+        // The timeout lets the receiving thread notice that it is to stop.
         receiver.set_read_timeout(Some(Duration::from_millis(20)))?;
-        let shared = Arc::new(Progress::default());
-        let [ours, theirs] = [shared.clone(), shared.clone()];
+        let shared = Arc::new(StreamState::default());
+        let sending = shared.clone();
+        let receiving = shared.clone();
         let stream = Self {
             ends,
             flow: flow_hash(from.ip(), to.ip(), ip::UDP, (from.port(), to.port())),
             threads: Some((
-                thread::spawn(move || ours.send(&sender, to, size)),
-                thread::spawn(move || theirs.receive(&receiver, size)),
+                thread::spawn(move || sending.send(&sender, to, size)),
+                thread::spawn(move || receiving.receive(&receiver, size)),
             )),
             shared,
         };
         stream.wait_flowing().map(|()| stream)
     }
 
-    /// The hops that it takes in a healthy fabric.
+    /// The hops that the stream takes in a healthy fabric.
     pub fn path(&self, lab: &Lab, routing: Routing) -> Vec<Hop> {
         let router = Router::new(lab.fabric, routing);
         router
@@ -231,20 +266,23 @@ impl Stream {
             .collect()
     }
 
-    /// Waits for the arrival of a datagram that is sent 50 from now, or of a later one.
+    /// Waits until the stream is getting through: until the 50th datagram from now, or a later one,
+    /// has arrived.
     pub fn wait_flowing(&self) -> Result<()> {
         let goal = self.shared.sent.load(SeqCst) + 50;
         let reached = || Ok((self.shared.reached.load(SeqCst) > goal).then_some(()));
         wait_for("a stream's datagrams to arrive", reached)
     }
 
-    /// What became of the datagrams up to the last that arrived, once they flow.
-    pub fn finish(mut self) -> Result<Arrivals> {
+    /// Waits until the stream is getting through, and then stops it. The counts cover the datagrams
+    /// up to the last that arrived.
+    pub fn finish(mut self) -> Result<StreamStats> {
         self.wait_flowing()?;
         self.halt().context("the stream's receiver failed")
     }
 
-    fn halt(&mut self) -> Option<Arrivals> {
+    /// Stops and joins both threads. `None` if that was done before, or if one of them panicked.
+    fn halt(&mut self) -> Option<StreamStats> {
         self.shared.stop.store(true, SeqCst);
         let (sender, receiver) = self.threads.take()?;
         sender.join().and(receiver.join()).ok()
@@ -257,9 +295,11 @@ impl Drop for Stream {
     }
 }
 
-impl Progress {
+impl StreamState {
+    /// The sending thread: one datagram a millisecond, until it is told to stop.
     fn send(&self, socket: &UdpSocket, to: SocketAddr, size: usize) {
-        /// Making up for a longer stall of this thread would overflow the host device's queue.
+        /// The most that the sender makes up for after a stall. A longer burst would overflow the
+        /// host device's queue.
         const CATCH_UP: Duration = Duration::from_millis(100);
         let mut due = Instant::now();
         for number in (0..).take_while(|_| !self.stop.load(SeqCst)) {
@@ -271,9 +311,13 @@ impl Progress {
         }
     }
 
-    fn receive(&self, socket: &UdpSocket, size: usize) -> Arrivals {
-        let (mut arrivals, mut buffer) = (Arrivals::default(), vec![0; size + 1]);
-        let (mut expected, mut last) = (0, Instant::now());
+    /// The receiving thread. It ends once it has been told to stop and nothing more arrives.
+    fn receive(&self, socket: &UdpSocket, size: usize) -> StreamStats {
+        let mut stats = StreamStats::default();
+        // The spare byte reveals a datagram that is too long.
+        let mut buffer = vec![0; size + 1];
+        let mut expected = 0;
+        let mut last_arrival = Instant::now();
         loop {
             let length = match socket.recv(&mut buffer) {
                 Ok(length) => length,
@@ -284,24 +328,25 @@ impl Progress {
                 .first_chunk()
                 .map_or(0, |&bytes| u64::from_be_bytes(bytes));
             if buffer[..length] != datagram(number, size) {
-                arrivals.corrupt += 1;
+                stats.corrupt += 1;
                 continue;
             }
-            let since = std::mem::replace(&mut last, Instant::now()).elapsed();
+            let since = std::mem::replace(&mut last_arrival, Instant::now()).elapsed();
             if number > expected {
-                arrivals.gap = arrivals.gap.max(since);
+                stats.gap = stats.gap.max(since);
             }
-            arrivals.received += 1;
-            arrivals.reordered += u64::from(number < expected);
+            stats.received += 1;
+            stats.reordered += u64::from(number < expected);
             expected = expected.max(number + 1);
             self.reached.store(expected, SeqCst);
         }
-        arrivals.lost = expected.saturating_sub(arrivals.received);
-        arrivals
+        stats.lost = expected.saturating_sub(stats.received);
+        stats
     }
 }
 
-/// Its number, and then that number's hash.
+/// A stream's datagram: its number, and then bytes derived from that number with BLAKE3, so that
+/// the receiver can verify every byte.
 fn datagram(number: u64, size: usize) -> Vec<u8> {
     let mut bytes = vec![0; size];
     let (head, rest) = bytes.split_at_mut(8);

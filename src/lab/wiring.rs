@@ -1,4 +1,8 @@
-//! A namespace for each server, and one for all the switches, each of which is a Linux bridge.
+//! Builds a lab's network. Each server is a network namespace, each switch a Linux bridge, and each
+//! cable a veth pair. All the bridges share one further namespace.
+//!
+//! A device's name, index and MAC address follow from its place in the fabric, so any process can
+//! address it without a look-up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -14,20 +18,23 @@ use crate::sys::netlink::{Netlink, attribute};
 use crate::topology::{Membership, Port, Server, Switch};
 use crate::wire::{Mac, ethernet};
 
-/// A server's NICs, by [`Port::index`].
+/// The names of a server's NICs, indexed by [`Port::index`].
 pub const NICS: [&str; 2] = ["eth0", "eth1"];
-/// Each device has an index known in advance, above those that tunnel modules take in every new
-/// namespace. The two ends of a cable never share one, which would make the kernel report a lost
-/// carrier up to a second late.
+
+// The first interface index of each kind of device. All are above those that tunnel modules take in
+// every new namespace. The ranges differ so that the two ends of a cable never have the same index,
+// which would make the kernel report a lost carrier up to a second late.
 const FIRST_NIC: u32 = 1_000;
 const FIRST_BRIDGE: u32 = 10_000;
 const FIRST_SWITCH_PORT: u32 = 100_000;
+/// The interface index of `lo` in every namespace.
+const LOOPBACK: u32 = 1;
 
-/// What all the cables have in common.
+/// The settings that all of a lab's cables share.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Cables {
     pub mtu: u32,
-    /// Bits a second, in each direction, Ethernet header included.
+    /// The rate limit in bits a second, in each direction, Ethernet header included.
     pub rate: Option<u64>,
 }
 
@@ -39,7 +46,7 @@ pub fn bridge_index(switch: Switch) -> u32 {
     FIRST_BRIDGE + switch.0
 }
 
-/// The switch's end of a server's cable.
+/// The name of the bridge port at the switch's end of a server's cable, such as `s10l`.
 pub fn switch_port_name(server: Server, port: Port) -> String {
     format!("s{}{}", server.0, &port.as_str()[..1])
 }
@@ -52,25 +59,31 @@ pub fn nic_index(port: Port) -> u32 {
     FIRST_NIC + port.index() as u32
 }
 
+/// The MAC address of a server's NIC. It is locally administered, and contains the server's index
+/// and the port.
 pub fn mac(server: Server, port: Port) -> Mac {
     let [.., high, low] = server.0.to_be_bytes();
     Mac::new(0x02, 0x77, 0, high, low, port.index() as u8)
 }
 
-/// The namespaces of a lab. All that is in them vanishes when nothing holds them any more.
+/// The namespaces of a lab, as open files. The kernel removes a namespace and its devices once no
+/// file or process refers to it.
 pub struct Network {
     pub switches: File,
     pub servers: BTreeMap<Server, File>,
+    /// The switches whose bridges exist.
     bridges: BTreeSet<Switch>,
+    /// The cables that are attached to their bridges. Every server has both its veth pairs, even if
+    /// a port is unused.
     plugged: BTreeSet<(Server, Port)>,
     cables: Cables,
 }
 
 impl Network {
-    /// It has no server yet.
+    /// Makes the switches' namespace, with no switch or server yet.
     pub fn new(cables: Cables) -> Result<Self> {
         let switches = new_namespace()?;
-        // Switches say nothing of their own, and are no firewall.
+        // A switch must send no IPv6 packets of its own, and must not pass frames to netfilter.
         set_sysctl("ipv6/conf/default/disable_ipv6", "1");
         for family in ["ip", "ip6", "arp"] {
             set_sysctl(&format!("bridge/bridge-nf-call-{family}tables"), "0");
@@ -84,8 +97,8 @@ impl Network {
         })
     }
 
-    /// Adds and removes servers, switches and cables until it has those of `members`, and touches
-    /// no other. It leaves the calling thread among the switches.
+    /// Adds and removes servers, switches and cables to match `members`, without disturbing those
+    /// that stay. It leaves the calling thread in the switches' namespace.
     pub fn wire(&mut self, members: &Membership) -> Result<()> {
         setns(&self.switches, CloneFlags::CLONE_NEWNET)?;
         let switches = Netlink::open()?;
@@ -111,6 +124,7 @@ impl Network {
         Ok(setns(&self.switches, CloneFlags::CLONE_NEWNET)?)
     }
 
+    /// Removes the cables, servers and switches that `members` does not have.
     fn remove_all_but(&mut self, members: &Membership, switches: &Netlink) -> Result<()> {
         for (server, port) in self
             .plugged
@@ -119,28 +133,38 @@ impl Network {
             let end = LinkUnspec::new_with_index(switch_port_index(server, port));
             switches.set(end.nocontroller().down().build())?;
         }
-        // The kernel removes a namespace's devices late, and their names may be wanted again soon.
-        for (server, _) in self.servers.extract_if(.., |&it, _| !members.contains(it)) {
+        // The kernel removes a closed namespace's devices only later, and their names may be needed
+        // again before that. So the veth pairs are removed here.
+        for (server, _) in self
+            .servers
+            .extract_if(.., |&server, _| !members.contains(server))
+        {
             for port in Port::BOTH {
                 switches.remove(switch_port_index(server, port))?;
             }
         }
         for switch in self
             .bridges
-            .extract_if(.., |&it| members.seats(it).len() < 2)
+            .extract_if(.., |&switch| members.seats(switch).len() < 2)
         {
             switches.remove(bridge_index(switch))?;
         }
         Ok(())
     }
 
-    /// Its NICs are up, and have no carrier until their cables are plugged in.
+    /// Makes a server's namespace and its two veth pairs. The NICs are up, but have no carrier
+    /// until their cables are plugged in.
     fn make_server(&self, server: Server, switches: &Netlink) -> Result<File> {
-        let (namespace, cables) = (new_namespace()?, self.cables);
+        let namespace = new_namespace()?;
+        let cables = self.cables;
         let own = Netlink::open()?;
-        own.set(LinkUnspec::new_with_index(1).up().build())?;
+        own.set(LinkUnspec::new_with_index(LOOPBACK).up().build())?;
         for port in Port::BOTH {
-            let added = switches.add(cable(server, port, &namespace, cables.mtu).down().build());
+            let added = switches.add(
+                veth_pair(server, port, &namespace, cables.mtu)
+                    .down()
+                    .build(),
+            );
             added.context("cannot make a cable: the kernel needs its `veth` module")?;
             set_sysctl(
                 &format!("ipv6/conf/{}/disable_ipv6", NICS[port.index()]),
@@ -158,35 +182,42 @@ impl Network {
 }
 
 impl Cables {
-    /// Gives a device the qdisc that goes with this rate.
+    /// Gives a device a token bucket qdisc (tbf) for the rate limit, or the default qdisc if there
+    /// is no limit.
     pub fn limit(self, netlink: &Netlink, index: u32) -> Result<()> {
-        let qdisc = self.rate.map(|rate| ("tbf", self.token_bucket(rate / 8)));
+        let qdisc = self.rate.map(|rate| ("tbf", self.tbf_options(rate / 8)));
         let set = netlink.set_qdisc(index, qdisc);
         set.context("cannot limit a link's rate: the kernel needs its `sch_tbf` module")
     }
 
-    /// The options of tbf: bursts of 2 ms, and a buffer of 50 ms or eight frames.
-    fn token_bucket(self, bytes_per_second: u64) -> Vec<u8> {
-        const PARAMETERS: u16 = 1;
-        const RATE: u16 = 4;
-        const BURST: u16 = 6;
-        const ETHERNET: u8 = 1;
+    /// The netlink attributes of a tbf qdisc, as `linux/pkt_sched.h` defines them.
+    fn tbf_options(self, bytes_per_second: u64) -> Vec<u8> {
+        const TCA_TBF_PARMS: u16 = 1;
+        const TCA_TBF_RATE64: u16 = 4;
+        const TCA_TBF_BURST: u16 = 6;
+        const TC_LINKLAYER_ETHERNET: u8 = 1;
         let frame = u64::from(self.mtu) + ethernet::LEN as u64;
+        // The queue holds 50 ms of traffic and a burst is 2 ms, but at least eight and two frames.
+        let queue_bytes = (bytes_per_second / 20).max(8 * frame);
+        let burst_bytes = (bytes_per_second / 500).max(2 * frame);
         let word = |value: u64| u32::try_from(value).unwrap_or(u32::MAX).to_ne_bytes();
+        // A `struct tc_tbf_qopt`, with its `rate.linklayer`, `rate.rate` and `limit` set.
         let mut parameters = [0; 36];
-        parameters[1] = ETHERNET;
+        parameters[1] = TC_LINKLAYER_ETHERNET;
         parameters[8..12].copy_from_slice(&word(bytes_per_second));
-        parameters[24..28].copy_from_slice(&word((bytes_per_second / 20).max(8 * frame)));
+        parameters[24..28].copy_from_slice(&word(queue_bytes));
         [
-            attribute(PARAMETERS, &parameters),
-            attribute(RATE, &bytes_per_second.to_ne_bytes()),
-            attribute(BURST, &word((bytes_per_second / 500).max(2 * frame))),
+            attribute(TCA_TBF_PARMS, &parameters),
+            attribute(TCA_TBF_RATE64, &bytes_per_second.to_ne_bytes()),
+            attribute(TCA_TBF_BURST, &word(burst_bytes)),
         ]
         .concat()
     }
 }
 
-fn cable(
+/// The request that creates a cable: a switch port in the current namespace, and a NIC in
+/// `namespace`.
+fn veth_pair(
     server: Server,
     port: Port,
     namespace: &File,
@@ -203,21 +234,24 @@ fn cable(
         .mtu(mtu)
 }
 
-/// Moves the calling thread into a new one.
+/// Makes a network namespace, and moves the calling thread into it.
 fn new_namespace() -> Result<File> {
     let made = unshare(CloneFlags::CLONE_NEWNET);
     made.context("cannot make a network namespace: run the lab with sudo")?;
     Ok(File::open("/proc/thread-self/ns/net")?)
 }
 
-/// The lab works without these, if less quietly, where /proc/sys is read-only.
+/// Sets a sysctl of the current network namespace. A failure is ignored, since /proc/sys is
+/// read-only in some containers and the lab still works there, with some stray traffic.
 fn set_sysctl(name: &str, value: &str) {
     let _ = fs::write(format!("/proc/sys/net/{name}"), value);
 }
 
 impl Default for Cables {
     fn default() -> Self {
-        let (mtu, rate) = (1500, None);
-        Self { mtu, rate }
+        Self {
+            mtu: 1500,
+            rate: None,
+        }
     }
 }

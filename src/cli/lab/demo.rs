@@ -1,3 +1,6 @@
+//! `lab demo`: builds a temporary lab, sends traffic through it, kills a server, and shows the
+//! detour.
+
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -16,6 +19,7 @@ use crate::lab::{Lab, lab_directory, wait_for};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Membership};
 
+/// How long the TCP transfer runs.
 const TRANSFER_TIME: Duration = Duration::from_secs(2);
 
 /// Build a 24-server fabric, use it, break it, and clean up
@@ -27,9 +31,11 @@ pub struct Args {
     kernel: Kernel,
 }
 
-/// The demo has a lab of its own. `chosen_name` is only for its closing hint.
+/// Runs the demo in a lab of its own. `chosen_name`, the value of `--name`, only appears in the
+/// closing hint.
 pub fn run(chosen_name: &str, args: Args) -> Result<()> {
-    let (fabric, began) = (Fabric::new(4, 3)?, Instant::now());
+    let fabric = Fabric::new(4, 3)?;
+    let began = Instant::now();
     let name = format!("demo-{}", std::process::id());
     let lab = start::start(
         &name,
@@ -39,29 +45,11 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
             config.datapath.kernel = args.kernel;
         },
     )?;
-    output::line(start::announcement(&lab, began)?)?;
-
-    let mut times = lab.ping_all(&fabric.servers().collect::<Vec<_>>(), false)?;
-    times.sort();
-    let median = output::time(times[times.len() / 2].as_secs_f64());
-    output::line(format!(
-        "{} all {} pairs answer, median {median}",
-        bold("Ping:"),
-        times.len()
-    ))?;
-
-    let [from, to] = ["0:000", "0:111"];
-    let ends = Ends::new(fabric.parse_server(from)?, fabric.parse_server(to)?);
-    let (connection, began) = (Connection::open(&lab, ends)?, Instant::now());
-    let bytes = connection.transfer(|_| began.elapsed() < TRANSFER_TIME)? as f64;
-    let rate = bytes * 8e-9 / began.elapsed().as_secs_f64();
-    output::line(format!(
-        "{} {:.0} MB from {from} to {to} at {rate:.2} Gbit/s, hash checked",
-        bold("TCP:"),
-        bytes / 1e6
-    ))?;
-
-    survive_a_death(&lab, ends)?;
+    output::line(start::startup_summary(&lab, began)?)?;
+    show_pings(&lab)?;
+    let ends = Ends::new(fabric.parse_server("0:000")?, fabric.parse_server("0:111")?);
+    show_transfer(&lab, ends)?;
+    show_failover(&lab, ends)?;
     if args.kernel != Kernel::Off {
         show_kernel_share(&lab)?;
     }
@@ -70,8 +58,36 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     output::line(format!("Cleaned up. `{up}` keeps one running."))
 }
 
+/// Pings between all pairs of servers, and prints the median round-trip time.
+fn show_pings(lab: &Lab) -> Result<()> {
+    let mut times = lab.ping_all(&lab.fabric.servers().collect::<Vec<_>>(), false)?;
+    times.sort();
+    let median = output::time(times[times.len() / 2].as_secs_f64());
+    output::line(format!(
+        "{} all {} pairs answer, median {median}",
+        bold("Ping:"),
+        times.len()
+    ))
+}
+
+/// Runs a verified TCP transfer, and prints its rate.
+fn show_transfer(lab: &Lab, ends: Ends) -> Result<()> {
+    let connection = Connection::open(lab, ends)?;
+    let began = Instant::now();
+    let bytes = connection.transfer(|_| began.elapsed() < TRANSFER_TIME)? as f64;
+    let rate = bytes * 8e-9 / began.elapsed().as_secs_f64();
+    let [from, to] = [ends.from, ends.to].map(|server| lab.fabric.name(server));
+    output::line(format!(
+        "{} {:.0} MB from {from} to {to} at {rate:.2} Gbit/s, hash checked",
+        bold("TCP:"),
+        bytes / 1e6
+    ))
+}
+
+/// Prints how many packets the kernel path left to the daemons.
 fn show_kernel_share(lab: &Lab) -> Result<()> {
-    let (mut all, mut in_kernel) = (0, 0);
+    let mut all = 0;
+    let mut in_kernel = 0;
     for server in lab.fabric.servers() {
         let status = lab.status(server)?;
         all += status.packets.total();
@@ -84,21 +100,11 @@ fn show_kernel_share(lab: &Lab) -> Result<()> {
     ))
 }
 
-fn survive_a_death(lab: &Lab, ends: Ends) -> Result<()> {
+/// Kills the first server on a stream's path and repairs it, and prints the path at each stage.
+fn show_failover(lab: &Lab, ends: Ends) -> Result<()> {
     let stream = Stream::start(lab, ends, 64)?;
-    let trace = || {
-        Trace::follow(|limit| {
-            let probe = Request::Probe {
-                destination: lab.fabric.name(ends.to),
-                flow: stream.flow,
-                limit,
-                wait_ms: 1000,
-            };
-            lab.ask(ends.from, &probe)
-        })
-    };
-    let route = |trace: Trace| trace.path().cloned().collect::<Vec<_>>().join(" -> ");
-    output::line(format!("{} {}", bold("Path:"), route(trace()?)))?;
+    let trace = || trace_path(lab, ends, stream.flow);
+    output::line(format!("{} {}", bold("Path:"), trace()?))?;
     let path = stream.path(lab, Routing::default());
     let victim = path.first().context("the two ends are one server")?.server;
     let name = lab.fabric.name(victim);
@@ -107,21 +113,38 @@ fn survive_a_death(lab: &Lab, ends: Ends) -> Result<()> {
         bold("Failure:")
     ))?;
     lab.fail(Part::Server(victim), How::Dead)?;
-    let cause = wait_for("the death to be noticed", || {
+    let fault = wait_for("the death to be noticed", || {
         let diagnosis: Diagnosis = lab.ask(ends.to, &Request::Faults)?;
-        let mut faults = diagnosis.faults.into_iter();
-        Ok(faults.next().filter(|_| diagnosis.unreachable_count > 0))
+        if diagnosis.unreachable_count == 0 {
+            return Ok(None);
+        }
+        Ok(diagnosis.faults.into_iter().next())
     })?;
     stream.wait_flowing()?;
-    let detour = route(trace()?);
+    let detour = trace()?;
     output::line(format!(
         "  {} reports: {}",
         lab.fabric.name(ends.to),
-        cause.cause
+        fault.cause
     ))?;
     lab.repair(Part::Server(victim))?;
     lab.wait_healthy(|_| ())?;
-    let (restored, gap) = (route(trace()?), stream.finish()?.gap.as_millis());
+    let restored = trace()?;
+    let gap = stream.finish()?.gap.as_millis();
     output::line(format!("  after a gap of {gap} ms: {detour}"))?;
     output::line(format!("{} {restored}", bold("Repaired:")))
+}
+
+/// The path that a flow takes now, found with probes as `traceroute` does, and joined with arrows.
+fn trace_path(lab: &Lab, ends: Ends, flow: u32) -> Result<String> {
+    let trace = Trace::follow(|limit| {
+        let probe = Request::Probe {
+            destination: lab.fabric.name(ends.to),
+            flow,
+            limit,
+            wait_ms: 1000,
+        };
+        lab.ask(ends.from, &probe)
+    })?;
+    Ok(trace.path().cloned().collect::<Vec<_>>().join(" -> "))
 }

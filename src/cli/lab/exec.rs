@@ -61,9 +61,11 @@ pub struct Args {
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let mut words: Vec<_> = args.server.into_iter().chain(args.command).collect();
     // With --all, what clap took for the server is the program.
-    let place = match args.all {
-        true => check_has_only_a_program(lab, &words).map(|()| None)?,
-        false => Some(parse_place(lab, &words.remove(0).to_string_lossy())?),
+    let place = if args.all {
+        check_has_only_a_program(lab, &words)?;
+        None
+    } else {
+        Some(parse_place(lab, &words.remove(0).to_string_lossy())?)
     };
     if args.shell {
         words = vec!["sh".into(), "-c".into(), words.join(OsStr::new(" "))];
@@ -75,6 +77,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     Err(error).with_context(|| format!("cannot run {}", words[0].display()))
 }
 
+/// Checks that the words after `--all` start with a program, and not with a server.
 fn check_has_only_a_program(lab: &Lab, words: &[OsString]) -> Result<()> {
     match words.first().map(|word| word.to_string_lossy()) {
         None => Err(usage("name a program to run, as in `--all -- hostname`")),
@@ -85,7 +88,8 @@ fn check_has_only_a_program(lab: &Lab, words: &[OsString]) -> Result<()> {
     }
 }
 
-/// All the switches share one namespace, so the name of any leads there.
+/// Parses the server argument. All the switches share one namespace, so the name of any switch
+/// selects that.
 fn parse_place(lab: &Lab, text: &str) -> Result<Place> {
     if text == "switches" || matches!(Part::parse(&lab.members, text), Ok(Part::Switch(_))) {
         return Ok(Place::Switches);
@@ -93,7 +97,8 @@ fn parse_place(lab: &Lab, text: &str) -> Result<Place> {
     Ok(parse_server(&lab.members, text).map_err(usage)?.into())
 }
 
-/// Moves the calling thread there, and gives the command for it to start.
+/// Moves the calling thread into the namespaces of `place`, and returns the command that is to be
+/// started there.
 fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
     let mut command = Command::new(&words[0]);
     command.args(&words[1..]);
@@ -103,8 +108,8 @@ fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
         command.env("DPILLAR_LAB_DIR", base);
     }
     lab.enter(place)?;
-    // A container may forbid mounts. The program is of use without them, so it still runs.
-    let isolated = hosts::isolate_mounts().map(|()| show_own_devices());
+    // A container may forbid mounts. The program then runs without its own /sys and host names.
+    let isolated = hosts::isolate_mounts().map(|()| remount_sysfs());
     if let Place::Server(server) = place {
         command.env("DPILLAR_SOCKET", lab.file(server, "sock"));
         command.env("DPILLAR_CONFIG", lab.file(server, "yaml"));
@@ -117,19 +122,22 @@ fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
     Ok(command)
 }
 
-/// So that `dpillar` is this binary, wherever it is.
+/// `PATH` with this binary's directory in front, so that `dpillar` means this binary.
 fn path_with_this_binary() -> Result<OsString> {
-    let (own, path) = (env::current_exe()?, env::var_os("PATH").unwrap_or_default());
+    let own = env::current_exe()?;
+    let path = env::var_os("PATH").unwrap_or_default();
     let directories = own.parent().map(Into::into).into_iter();
     Ok(env::join_paths(directories.chain(env::split_paths(&path)))?)
 }
 
-/// /sys lists the devices of the namespace that it was mounted in. A container may forbid this.
-fn show_own_devices() {
-    let (sysfs, flags) = (Some("sysfs"), MsFlags::empty());
-    let _ = mount(sysfs, "/sys", sysfs, flags, None::<&str>);
+/// Mounts /sys anew, since it lists the network devices of the namespace in which it was mounted. A
+/// container may forbid this, so a failure is ignored.
+fn remount_sysfs() {
+    let sysfs = Some("sysfs");
+    let _ = mount(sysfs, "/sys", sysfs, MsFlags::empty(), None::<&str>);
 }
 
+/// Runs the program on every server at once, from a thread each, and reports where it failed.
 fn run_on_all(lab: &Lab, words: &[OsString]) -> Result<()> {
     lab_directory::raise_descriptor_limit()?;
     let outcomes: Vec<_> = thread::scope(|scope| {
@@ -144,12 +152,14 @@ fn run_on_all(lab: &Lab, words: &[OsString]) -> Result<()> {
     for (server, status) in &failures {
         output::remark(format!("{}{status}", label(lab, *server)));
     }
-    let (failed, all) = (failures.len(), lab.members.count());
+    let failed = failures.len();
+    let all = lab.members.count();
     ensure!(failed == 0, "it failed on {failed} of {all} servers");
     Ok(())
 }
 
-/// Runs the program to its end. It leaves the calling thread on the server.
+/// Runs the program on one server, and copies its output with that server's label. The calling
+/// thread stays in the server's namespaces.
 fn run_labelled(lab: &Lab, server: Server, words: &[OsString]) -> Result<ExitStatus> {
     let mut command = enter(lab, server.into(), words)?;
     command.stdin(Stdio::null());
@@ -171,16 +181,17 @@ fn run_labelled(lab: &Lab, server: Server, words: &[OsString]) -> Result<ExitSta
     }
 }
 
-/// Each line is one write, so the lines of different servers do not run into each other.
+/// Copies lines with `label` in front of each. A line is written in one call, so that the lines of
+/// different servers do not mix.
 fn copy_lines(from: impl Read, mut to: impl Write, label: &str) -> io::Result<()> {
     let mut from = BufReader::new(from);
     loop {
         let mut line = Vec::from(label);
-        if (&mut from)
+        let length = from
+            .by_ref()
             .take(MAX_LINE_BYTES)
-            .read_until(b'\n', &mut line)?
-            == 0
-        {
+            .read_until(b'\n', &mut line)?;
+        if length == 0 {
             return Ok(());
         }
         if !line.ends_with(b"\n") {

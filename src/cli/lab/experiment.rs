@@ -1,3 +1,6 @@
+//! `lab experiment`: runs [`crate::lab::experiment`] for each routing, and presents the
+//! measurements beside the predictions as a table, as JSON and as charts.
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,7 +13,7 @@ use crate::analysis::plot::BarChart;
 use crate::analysis::{Direction, LINKS};
 use crate::cli::plots::{Chart, Plots};
 use crate::cli::{self, Shape, output};
-use crate::lab::experiment::{FRAME, Outcome};
+use crate::lab::experiment::{ExperimentResult, FRAME};
 use crate::lab::wiring::Cables;
 use crate::routing::Routing;
 use crate::topology::Membership;
@@ -28,7 +31,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', default_value = "sp,min,min-ecmp")]
     routing: Vec<Routing>,
     /// The rate of every link: low enough that the CPU is not the limit
-    #[arg(long, default_value = "320kbit", value_parser = start::rate)]
+    #[arg(long, default_value = "320kbit", value_parser = start::parse_rate)]
     rate: u64,
     /// How long each of a routing's six trials lasts
     #[arg(long, value_name = "TIME", default_value = "8s", value_parser = cli::duration)]
@@ -41,29 +44,37 @@ pub struct Args {
     json: bool,
 }
 
+/// A measured figure, and the prediction for it.
 #[derive(Clone, Copy, Serialize)]
-struct Pair {
+struct MeasuredAndPredicted {
     measured: f64,
     predicted: f64,
 }
 
+/// The results for one routing.
 #[derive(Serialize)]
-struct Report {
+struct RoutingReport {
     routing: &'static str,
+    /// How many flows of one datagram each server sent to each other, in the trials without loss.
     flows_per_pair: u64,
-    hops: Pair,
-    links: Vec<Link>,
-    max_link_flows: Pair,
-    /// In link rates.
-    throughput: Pair,
+    /// The mean number of hops of a packet.
+    hops: MeasuredAndPredicted,
+    links: Vec<LinkFlows>,
+    /// The load of the busiest link.
+    max_link_flows: MeasuredAndPredicted,
+    /// The highest total rate without loss, as a multiple of one link's rate.
+    throughput: MeasuredAndPredicted,
+    /// Whether the CPU was ever too slow to send at the intended rate.
     fell_behind: bool,
 }
 
-/// One of the four kinds of link, of which each server has one.
+/// The load on one of the four kinds of link that every server has: left or right, and sending or
+/// receiving.
 #[derive(Serialize)]
-struct Link {
+struct LinkFlows {
     link: String,
-    mean_flows: Pair,
+    mean_flows: MeasuredAndPredicted,
+    /// The load at each server, in index order.
     flows: Vec<f64>,
 }
 
@@ -74,13 +85,14 @@ pub fn run(args: Args) -> Result<()> {
     let lab = start::start(&name, Membership::whole(fabric), Cables::default(), |_| ())?;
     let attempt = |&routing: &Routing| {
         let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
-            let (percent, lost) = (share * 100.0, run.sent - run.arrived.min(run.sent));
+            let percent = share * 100.0;
+            let lost = run.sent.saturating_sub(run.arrived);
             output::remark(format!(
                 "{routing} at {percent:.0}% of the prediction: {lost} of {} lost or late",
                 run.sent
             ));
         });
-        outcome.map(Report::from)
+        outcome.map(RoutingReport::from)
     };
     let reports: Vec<_> = args.routing.iter().map(attempt).collect::<Result<_>>()?;
     if reports.iter().any(|report| report.fell_behind) {
@@ -96,12 +108,12 @@ pub fn run(args: Args) -> Result<()> {
         }));
     }
     let heading = "ROUTING\tWHAT\tMEASURED\tPREDICTED\tDIFFERENCE";
-    output::table(heading, reports.iter().flat_map(Report::rows))
+    output::table(heading, reports.iter().flat_map(RoutingReport::rows))
 }
 
-impl From<Outcome> for Report {
-    fn from(outcome: Outcome) -> Self {
-        let pair = |measured, predicted| Pair {
+impl From<ExperimentResult> for RoutingReport {
+    fn from(outcome: ExperimentResult) -> Self {
+        let both = |measured, predicted| MeasuredAndPredicted {
             measured,
             predicted,
         };
@@ -109,8 +121,8 @@ impl From<Outcome> for Report {
         let busiest = outcome.loads.iter().flatten().copied().fold(0.0, f64::max);
         let link = |((port, direction), flows): (_, Vec<f64>)| {
             let mean = flows.iter().sum::<f64>() / flows.len() as f64;
-            let mean_flows = pair(mean, predicted.link_flows(port, direction));
-            Link {
+            let mean_flows = both(mean, predicted.link_flows(port, direction));
+            LinkFlows {
                 link: format!("{port} {}", Direction::as_str(direction)),
                 mean_flows,
                 flows,
@@ -119,45 +131,43 @@ impl From<Outcome> for Report {
         Self {
             routing: outcome.routing.as_str(),
             flows_per_pair: outcome.rounds,
-            hops: pair(outcome.hops, predicted.mean_flow_hops()),
+            hops: both(outcome.hops, predicted.mean_flow_hops()),
             links: LINKS.into_iter().zip(outcome.loads).map(link).collect(),
-            max_link_flows: pair(busiest, predicted.max_link_flows()),
-            throughput: pair(outcome.throughput, predicted.abt()),
+            max_link_flows: both(busiest, predicted.max_link_flows()),
+            throughput: both(outcome.throughput, predicted.abt()),
             fell_behind: outcome.fell_behind,
         }
     }
 }
 
-impl Report {
+impl RoutingReport {
+    /// This routing's rows of the table, with tabs between the cells.
     fn rows(&self) -> Vec<String> {
-        let links = self
-            .links
-            .iter()
-            .map(|it| (format!("flows, {}", it.link), it.mean_flows));
-        let mut rows = vec![("mean hops".into(), self.hops)];
-        rows.extend(links);
-        rows.push(("flows, busiest link".into(), self.max_link_flows));
-        rows.push(("throughput, link rates".into(), self.throughput));
-        let row = |(
-            what,
-            Pair {
-                measured,
-                predicted,
-            },
-        )| {
-            let difference =
-                (predicted > 0.0).then(|| format!("{:+.1}%", (measured / predicted - 1.0) * 100.0));
-            format!(
-                "{}\t{what}\t{measured:.2}\t{predicted:.2}\t{}",
-                self.routing,
-                output::or_dash(difference)
-            )
-        };
-        rows.into_iter().map(row).collect()
+        let mut rows = vec![self.row("mean hops", self.hops)];
+        for link in &self.links {
+            rows.push(self.row(&format!("flows, {}", link.link), link.mean_flows));
+        }
+        rows.push(self.row("flows, busiest link", self.max_link_flows));
+        rows.push(self.row("throughput, link rates", self.throughput));
+        rows
+    }
+
+    fn row(&self, what: &str, figure: MeasuredAndPredicted) -> String {
+        let MeasuredAndPredicted {
+            measured,
+            predicted,
+        } = figure;
+        let difference =
+            (predicted > 0.0).then(|| format!("{:+.1}%", (measured / predicted - 1.0) * 100.0));
+        format!(
+            "{}\t{what}\t{measured:.2}\t{predicted:.2}\t{}",
+            self.routing,
+            output::or_dash(difference)
+        )
     }
 }
 
-fn charts(fabric: &str, reports: &[Report]) -> [Chart; 2] {
+fn charts(fabric: &str, reports: &[RoutingReport]) -> [Chart; 2] {
     let mut loads = BarChart::new(
         &format!("Load on the busiest link, {fabric}, live"),
         "routing",
@@ -169,12 +179,12 @@ fn charts(fabric: &str, reports: &[Report]) -> [Chart; 2] {
         "link rates",
     );
     for report in reports {
-        for (chart, pair) in [
+        for (chart, both) in [
             (&mut loads, report.max_link_flows),
             (&mut rates, report.throughput),
         ] {
-            chart.bar(report.routing, "predicted", pair.predicted);
-            chart.bar(report.routing, "measured", pair.measured);
+            chart.bar(report.routing, "predicted", both.predicted);
+            chart.bar(report.routing, "measured", both.measured);
         }
     }
     [

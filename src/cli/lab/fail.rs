@@ -1,4 +1,5 @@
-//! `lab fail`, and the words for what it has broken.
+//! `lab fail`: injects a failure or random loss. It also has the description of a cable's faults
+//! that `lab status` and `lab repair` print.
 
 use anyhow::{Result, ensure};
 
@@ -6,7 +7,7 @@ use crate::cli::{output, usage};
 use crate::lab::Lab;
 use crate::lab::cable_state::CableState;
 use crate::lab::faults::{How, Part};
-use crate::lab::loss::{Direction, LossRate};
+use crate::lab::loss::{Direction, InjectedLoss};
 use crate::lab::supervisor::Process;
 use crate::topology::Server;
 
@@ -29,13 +30,13 @@ pub struct Args {
     /// Lose only this share of a cable's frames, at random: 0.001% to 100%. It applies to both
     /// directions, or to one with --how deaf or --how mute
     #[arg(long, value_name = "PERCENT", allow_hyphen_values = true)]
-    loss: Option<LossRate>,
+    loss: Option<InjectedLoss>,
 }
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     if let Some(rate) = args.loss {
-        return lose(lab, part, rate, args.how);
+        return inject_loss(lab, part, rate, args.how);
     }
     part.check(args.how).map_err(usage)?;
     let outcome = match part {
@@ -45,6 +46,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     output::line(format!("{} {outcome}", part.name(lab.fabric)))
 }
 
+/// Fails a server, and returns the words that follow its name in the report.
 fn fail_server(lab: &Lab, server: Server, how: How) -> Result<&'static str> {
     if !matches!(lab.daemon(server)?, Process::Running(_)) {
         return Ok("had failed already: its daemon is dead");
@@ -53,29 +55,33 @@ fn fail_server(lab: &Lab, server: Server, how: How) -> Result<&'static str> {
     Ok("has failed")
 }
 
+/// Fails a cable or a switch, and checks that the change took effect. Returns the words that follow
+/// the part's name in the report.
 fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
-    let (name, cables) = (part.name(lab.fabric), lab.cables_of(part));
-    let count_that_are = |how| -> Result<usize> {
+    let name = part.name(lab.fabric);
+    let cables = lab.cables_of(part);
+    let count_failed = |how| -> Result<usize> {
         let broken = lab.broken_cables()?;
         let states = cables.iter().filter_map(|cable| broken.get(cable));
-        Ok(states.filter(|it| it.failures.contains(&how)).count())
+        Ok(states.filter(|state| state.failures.contains(&how)).count())
     };
     // A silent cable is in no bridge, and so has no bridge port to lock.
     ensure!(
-        how != How::Mute || count_that_are(How::Silent)? == 0,
+        how != How::Mute || count_failed(How::Silent)? == 0,
         "a silent cable cannot be made mute: first run `{}`",
         lab.lab_directory.command(&format!("repair {name}"))
     );
     lab.fail(part, how)?;
-    // A kernel ignores a setting that it is too old to know.
+    // An old kernel silently ignores a setting that it does not know, such as a locked port.
     ensure!(
-        count_that_are(how)? == cables.len(),
+        count_failed(how)? == cables.len(),
         "{name} has not failed: this kernel ignores --how {how}"
     );
     Ok("has failed")
 }
 
-fn lose(lab: &Lab, part: Part, rate: LossRate, how: How) -> Result<()> {
+/// Handles `--loss`. Here `how` selects the direction, and its default, `dead`, means both.
+fn inject_loss(lab: &Lab, part: Part, rate: InjectedLoss, how: How) -> Result<()> {
     let name = part.name(lab.fabric);
     let subject = match part {
         Part::Cable(..) => name,
@@ -100,7 +106,7 @@ fn lose(lab: &Lab, part: Part, rate: LossRate, how: How) -> Result<()> {
     output::line(format!("{subject} {}", describe_loss(rate, directions)))
 }
 
-/// What follows a cable's name in a sentence.
+/// Describes a cable's faults, in words that follow its name: "is deaf, and has its NIC down".
 pub fn describe(state: &CableState) -> String {
     let failure = |how: &How| match how {
         How::Nic => "has its NIC down".to_owned(),
@@ -117,7 +123,7 @@ pub fn describe(state: &CableState) -> String {
     phrases.join(", and ")
 }
 
-fn describe_loss(rate: LossRate, directions: &[Direction]) -> String {
+fn describe_loss(rate: InjectedLoss, directions: &[Direction]) -> String {
     let which = match directions {
         [Direction::ToServer] => "to the server",
         [Direction::FromServer] => "from the server",

@@ -1,4 +1,4 @@
-//! `lab list`.
+//! `lab list`: this user's labs, including those that are still starting or were killed.
 
 use std::path::PathBuf;
 
@@ -18,24 +18,25 @@ pub struct Args {
     json: bool,
 }
 
+/// One lab: a row of the table, or an element of the JSON.
 #[derive(Serialize)]
-struct Entry {
+struct LabSummary {
     name: String,
     /// `up`, `starting`, or `stale` for the files that a killed lab left.
     state: &'static str,
     directory: PathBuf,
-    /// These are known only of a lab that is up.
+    /// This field and those below are `None` unless the lab is up.
     n: Option<u32>,
     k: Option<u32>,
     servers: Option<usize>,
-    /// The daemons that are neither dead nor paused.
+    /// How many daemons are neither dead nor paused.
     running: Option<usize>,
 }
 
 /// `chosen` is the lab that `--name` selects, which need not exist.
 pub fn run(chosen: &LabDirectory, args: Args) -> Result<()> {
-    let sites = LabDirectory::all()?;
-    let entries: Vec<_> = sites.iter().map(look_at).collect();
+    let directories = LabDirectory::all()?;
+    let entries: Vec<_> = directories.iter().map(summarize).collect();
     if args.json {
         return output::json(&serde_json::json!({ "labs": entries }));
     }
@@ -45,7 +46,7 @@ pub fn run(chosen: &LabDirectory, args: Args) -> Result<()> {
     }
     let heading = "NAME\tSTATE\tFABRIC\tSERVERS\tRUNNING\tDIRECTORY";
     output::table(heading, entries.iter().map(row))?;
-    for (lab_directory, entry) in sites.iter().zip(&entries) {
+    for (lab_directory, entry) in directories.iter().zip(&entries) {
         if entry.state == "stale" {
             let (name, down) = (&lab_directory.name, lab_directory.command("down"));
             output::remark(format!(
@@ -56,10 +57,10 @@ pub fn run(chosen: &LabDirectory, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn look_at(lab_directory: &LabDirectory) -> Entry {
+fn summarize(lab_directory: &LabDirectory) -> LabSummary {
     let inventory = inventory(lab_directory).ok();
     let inventory = inventory.as_ref();
-    Entry {
+    LabSummary {
         name: lab_directory.name.clone(),
         state: match inventory {
             Some(_) => "up",
@@ -67,14 +68,19 @@ fn look_at(lab_directory: &LabDirectory) -> Entry {
             None => "stale",
         },
         directory: lab_directory.directory.clone(),
-        n: inventory.map(|it| it.blueprint.n),
-        k: inventory.map(|it| it.blueprint.k),
-        servers: inventory.map(|it| it.daemons.len()),
-        running: inventory.map(|it| it.daemons.iter().filter(|it| it.answers()).count()),
+        n: inventory.map(|lab| lab.blueprint.n),
+        k: inventory.map(|lab| lab.blueprint.k),
+        servers: inventory.map(|lab| lab.daemons.len()),
+        running: inventory.map(|lab| {
+            lab.daemons
+                .iter()
+                .filter(|daemon| daemon.is_responsive())
+                .count()
+        }),
     }
 }
 
-fn row(entry: &Entry) -> String {
+fn row(entry: &LabSummary) -> String {
     let shape = entry.n.zip(entry.k);
     format!(
         "{}\t{}\t{}\t{}\t{}\t{}",

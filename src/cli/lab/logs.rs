@@ -13,9 +13,10 @@ use crate::cli::output;
 use crate::lab::Lab;
 use crate::topology::Server;
 
-/// Lines are sorted in memory, so no more than this is read of a log at once. It is some ten
-/// thousand lines, and the logs of the largest lab come to 512 MiB at most.
+/// The most that is read of one log at once, since lines are sorted in memory. It is some ten
+/// thousand lines, and limits the logs of the largest lab to 512 MiB.
 const MAX_BYTES: u64 = 1 << 20;
+/// How often `--follow` looks for new lines.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Print the daemons' logs
@@ -39,13 +40,14 @@ pub struct Args {
 
 /// How far one server's log has been read.
 #[derive(Default)]
-struct Cursor {
+struct LogCursor {
     offset: u64,
     /// The latest timestamp, which also serves for a following line that has none.
     time: Option<SystemTime>,
 }
 
-struct Line {
+/// A line of one server's log.
+struct LogLine {
     time: Option<SystemTime>,
     server: Server,
     text: String,
@@ -55,11 +57,15 @@ pub fn run(mut lab: Lab, args: Args) -> Result<()> {
     let mut servers = args.selection.servers(&lab)?;
     let is_labelled = servers.len() > 1;
     let mut cursors = BTreeMap::new();
-    let mut most = args.lines.map_or(usize::MAX, |count| count as usize);
+    // `--lines` applies only to the first pass.
+    let mut max_lines = args.lines.map_or(usize::MAX, |count| count as usize);
     loop {
-        for line in read_all(&lab, &servers, &mut cursors, most)? {
-            let label = is_labelled.then(|| label(&lab, line.server));
-            output::line(label.unwrap_or_default() + &line.text)?;
+        for line in read_new_lines(&lab, &servers, &mut cursors, max_lines)? {
+            if is_labelled {
+                output::line(label(&lab, line.server) + &line.text)?;
+            } else {
+                output::line(line.text)?;
+            }
         }
         if !args.follow {
             return Ok(());
@@ -72,33 +78,37 @@ pub fn run(mut lab: Lab, args: Args) -> Result<()> {
             ));
             return Ok(());
         }
-        // A resize may have added some.
+        // A resize may have added servers.
         if args.selection.is_all() {
             servers = lab.members.servers().collect();
         }
-        most = usize::MAX;
+        max_lines = usize::MAX;
     }
 }
 
-/// The last `most` of each server's new lines, oldest first.
-fn read_all(
+/// The last `max_lines` of each server's new lines, merged with the oldest first.
+fn read_new_lines(
     lab: &Lab,
     servers: &[Server],
-    cursors: &mut BTreeMap<Server, Cursor>,
-    most: usize,
-) -> Result<Vec<Line>> {
+    cursors: &mut BTreeMap<Server, LogCursor>,
+    max_lines: usize,
+) -> Result<Vec<LogLine>> {
     let mut all = Vec::new();
     for &server in servers {
-        let (path, cursor) = (lab.file(server, "log"), cursors.entry(server).or_default());
+        let path = lab.file(server, "log");
+        let cursor = cursors.entry(server).or_default();
         let text = match cursor.read(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             text => text.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        let unwanted = text.lines().count().saturating_sub(most);
+        let unwanted = text.lines().count().saturating_sub(max_lines);
         let stamp = |text: &str| {
             cursor.time = timestamp(text).or(cursor.time);
-            let (time, text) = (cursor.time, text.into());
-            Line { time, server, text }
+            LogLine {
+                time: cursor.time,
+                server,
+                text: text.into(),
+            }
         };
         all.extend(text.lines().map(stamp).skip(unwanted));
     }
@@ -106,12 +116,12 @@ fn read_all(
     Ok(all)
 }
 
-impl Cursor {
+impl LogCursor {
     /// The whole lines that have been added since the last call.
     fn read(&mut self, path: &Path) -> io::Result<String> {
         let mut file = File::open(path)?;
         let length = file.metadata()?.len();
-        // Someone has emptied the file.
+        // If the file has been truncated, it is read from its start again.
         if length < self.offset {
             self.offset = 0;
         }
@@ -121,6 +131,7 @@ impl Cursor {
         file.take(MAX_BYTES).read_to_end(&mut bytes)?;
         let is_newline = |&byte: &u8| byte == b'\n';
         let end = bytes.iter().rposition(is_newline).map_or(0, |at| at + 1);
+        // If part of the file was skipped, the first line is probably incomplete, and is dropped.
         let mut first = 0;
         if start > self.offset {
             output::warning(format!("only the last MiB of {} is read", path.display()));
@@ -131,7 +142,7 @@ impl Cursor {
     }
 }
 
-/// A line starts with its time, whether the log is text or JSON.
+/// The timestamp at the start of a line, in either the text or the JSON format of the log.
 fn timestamp(line: &str) -> Option<SystemTime> {
     let line = line.strip_prefix(r#"{"timestamp":""#).unwrap_or(line);
     humantime::parse_rfc3339(line.split([' ', '"']).next()?).ok()
@@ -144,7 +155,7 @@ mod tests {
     #[test]
     fn a_cursor_gives_each_whole_line_once_and_bounds_what_it_reads() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let mut cursor = Cursor::default();
+        let mut cursor = LogCursor::default();
         let long = "x".repeat(MAX_BYTES as usize) + "\nlast\n";
         for (contents, new) in [
             ("one\ntw", "one\n"),

@@ -1,4 +1,8 @@
-//! `lab` and its subcommands.
+//! `dpillar lab` and its subcommands: their arguments and their output. The lab itself is in
+//! [`crate::lab`].
+//!
+//! Each subcommand is in the file of its name, except that `up` and `resize` are in `start`, and
+//! `down` is here. `selection` has the arguments that choose servers for `logs` and `reload`.
 
 mod demo;
 mod exec;
@@ -38,11 +42,11 @@ pub struct Args {
     #[arg(long, global = true, env = "DPILLAR_LAB", default_value = lab_directory::DEFAULT_NAME, value_parser = lab_directory::check_name)]
     name: String,
     #[command(subcommand)]
-    command: Command,
+    command: LabCommand,
 }
 
 #[derive(clap::Subcommand)]
-enum Command {
+enum LabCommand {
     Demo(demo::Args),
     Up(start::Args),
     List(list::Args),
@@ -69,6 +73,7 @@ enum Command {
     #[command(after_help = "Example:\n  dpillar lab down")]
     Down,
     Experiment(experiment::Args),
+    // Runs a lab's supervisor. Only `Lab::build` uses it.
     #[command(hide = true)]
     Keep {
         directory: PathBuf,
@@ -79,28 +84,19 @@ enum Command {
 pub fn run(Args { name, command }: Args) -> Result<()> {
     let open = || Lab::open(LabDirectory::named(&name)?);
     match command {
-        Command::Demo(args) => demo::run(&name, args),
-        Command::Experiment(args) => experiment::run(args),
-        Command::Up(args) => start::up(&name, args),
-        Command::Exec(args) => exec::run(&open()?, args),
-        Command::Status(args) => status::run(&open()?, args),
-        Command::List(args) => list::run(&LabDirectory::named(&name)?, args),
-        Command::Logs(args) => logs::run(open()?, args),
-        Command::Fail(args) => fail::run(&open()?, args),
-        Command::Repair(args) => repair::run(&open()?, args),
-        Command::Reload(args) => reload::run(&open()?, args),
-        Command::Resize { servers } => start::resize(&mut open()?, servers),
-        Command::Down => {
-            // What a killed lab left goes too.
-            let lab_directory = LabDirectory::named(&name)?;
-            let stale = lab_directory.directory.exists() && lab_directory.create().is_ok();
-            match stale {
-                true => lab_directory.remove(),
-                false => open()?.down()?,
-            }
-            output::line(format!("the lab {name:?} is down"))
-        }
-        Command::Keep {
+        LabCommand::Demo(args) => demo::run(&name, args),
+        LabCommand::Experiment(args) => experiment::run(args),
+        LabCommand::Up(args) => start::up(&name, args),
+        LabCommand::Exec(args) => exec::run(&open()?, args),
+        LabCommand::Status(args) => status::run(&open()?, args),
+        LabCommand::List(args) => list::run(&LabDirectory::named(&name)?, args),
+        LabCommand::Logs(args) => logs::run(open()?, args),
+        LabCommand::Fail(args) => fail::run(&open()?, args),
+        LabCommand::Repair(args) => repair::run(&open()?, args),
+        LabCommand::Reload(args) => reload::run(&open()?, args),
+        LabCommand::Resize { servers } => start::resize(&mut open()?, servers),
+        LabCommand::Down => down(&name),
+        LabCommand::Keep {
             directory,
             blueprint,
         } => supervisor::run(
@@ -108,4 +104,17 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
             serde_json::from_str(&blueprint)?,
         ),
     }
+}
+
+/// Takes a lab down, or removes the files that a killed one has left.
+fn down(name: &str) -> Result<()> {
+    let lab_directory = LabDirectory::named(name)?;
+    // `create` succeeds on an existing directory only if no live lab holds it.
+    let is_stale = lab_directory.directory.exists() && lab_directory.create().is_ok();
+    if is_stale {
+        lab_directory.remove();
+    } else {
+        Lab::open(lab_directory)?.down()?;
+    }
+    output::line(format!("the lab {name:?} is down"))
 }

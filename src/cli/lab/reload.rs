@@ -1,4 +1,5 @@
-//! `lab reload`.
+//! `lab reload`: checks the servers' configuration files, reloads their daemons one at a time, and
+//! reports any file that is not then in force.
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
@@ -23,8 +24,9 @@ pub struct Args {
     json: bool,
 }
 
+/// The result of reloading one server.
 #[derive(Serialize)]
-struct Outcome {
+struct ReloadResult {
     server: String,
     reloaded: bool,
     restart_needed: bool,
@@ -39,11 +41,15 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let configs = configs.context("nothing was reloaded")?;
     let pairs = servers.iter().zip(&configs);
     let outcomes = Vec::from_iter(pairs.map(|(&server, config)| reload(lab, server, config)));
-    let problems = Vec::from_iter(outcomes.iter().filter_map(|it| it.problem.as_ref()));
+    let problems = Vec::from_iter(
+        outcomes
+            .iter()
+            .filter_map(|outcome| outcome.problem.as_ref()),
+    );
     if args.json {
         output::json(&serde_json::json!({ "servers": outcomes }))?;
     } else {
-        let reloaded = outcomes.iter().filter(|it| it.reloaded).count();
+        let reloaded = outcomes.iter().filter(|outcome| outcome.reloaded).count();
         output::line(format!("{} reloaded", output::count(reloaded, "server")))?;
         for problem in &problems {
             output::line(format!("  {problem}"))?;
@@ -57,12 +63,12 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     Ok(())
 }
 
-fn reload(lab: &Lab, server: Server, config: &Config) -> Outcome {
+fn reload(lab: &Lab, server: Server, config: &Config) -> ReloadResult {
     let name = lab.fabric.name(server);
     let status = lab
-        .ensure_answers(server)
+        .ensure_responsive(server)
         .and_then(|()| lab.reload(server, config));
-    let restart_needed = status.as_ref().is_ok_and(|it| it.restart_needed);
+    let restart_needed = status.as_ref().is_ok_and(|status| status.restart_needed);
     let problem = match &status {
         Err(error) => Some(format!("{error:#}")),
         Ok(_) if restart_needed => Some(format!(
@@ -73,7 +79,7 @@ fn reload(lab: &Lab, server: Server, config: &Config) -> Outcome {
         )),
         Ok(_) => None,
     };
-    Outcome {
+    ReloadResult {
         server: name,
         reloaded: status.is_ok(),
         restart_needed,

@@ -1,4 +1,4 @@
-//! `lab repair`, which reports success only once it has seen the part work.
+//! `lab repair`: undoes injected faults, and reports success only once it has seen the part work.
 
 use anyhow::{Context, Result};
 
@@ -9,11 +9,11 @@ use crate::lab::faults::Part;
 use crate::metrics::Status;
 use crate::topology::{Port, Server};
 
-/// Mend what `lab fail` broke, and wait until it works
+/// Repair what `lab fail` broke, and wait until it works
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  dpillar lab repair 1:010\n  dpillar lab repair")]
 pub struct Args {
-    /// As for `lab fail`. Without it, mends everything and waits for the fabric to be healthy
+    /// As for `lab fail`. Without it, repairs everything and waits for the fabric to be healthy
     part: Vec<String>,
 }
 
@@ -22,53 +22,60 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         return repair_everything(lab);
     }
     let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
-    let (name, cables) = (part.name(lab.fabric), cables_at(lab, part));
+    let name = part.name(lab.fabric);
+    let cables = cables_at(lab, part);
     if !matches!(part, Part::Server(_)) {
         let broken = lab.broken_cables()?;
-        if !cables.iter().any(|it| broken.contains_key(it)) {
+        if !cables.iter().any(|cable| broken.contains_key(cable)) {
             output::remark(format!("note: {name} was not broken"));
         }
     }
     repair(lab, part, &cables).with_context(|| format!("{name} is not repaired"))?;
     let remaining = remaining_faults(lab, &cables)?;
-    match (part, remaining.is_empty()) {
-        (_, true) => output::line(format!("{name} is repaired"))?,
-        (Part::Server(_), false) => output::line(format!("the daemon of {name} runs, but:"))?,
-        (_, false) => output::line(format!("{name} passes frames, but:"))?,
-    }
-    print_indented(remaining.into_iter().chain(distrusted(lab, &cables)))
+    output::line(match part {
+        _ if remaining.is_empty() => format!("{name} is repaired"),
+        Part::Server(_) => format!("the daemon of {name} runs, but:"),
+        _ => format!("{name} passes frames, but:"),
+    })?;
+    print_indented(remaining.into_iter().chain(still_lossy_notes(lab, &cables)))
 }
 
 fn repair_everything(lab: &Lab) -> Result<()> {
     lab.repair_all()?;
     let cables = Vec::from_iter(lab.members.cables());
-    let distrusted = distrusted(lab, &cables);
-    match distrusted.is_empty() {
-        true => start::wait_healthy(lab)?,
-        // The fabric is not healthy until their hold-down ends, which can take minutes.
-        false => lab.wait_linked(&cables)?,
+    let notes = still_lossy_notes(lab, &cables);
+    if notes.is_empty() {
+        start::wait_healthy(lab)?;
+    } else {
+        // The fabric is not healthy until the lossy cables' hold-down ends, which can take minutes.
+        lab.wait_linked(&cables)?;
     }
     output::line("everything is repaired")?;
-    print_indented(distrusted.into_iter())
+    print_indented(notes.into_iter())
 }
 
 fn print_indented(mut lines: impl Iterator<Item = String>) -> Result<()> {
     lines.try_for_each(|line| output::line(format!("  {line}")))
 }
 
-/// A sentence for each of these cables that its daemon still holds to be lossy.
-fn distrusted(lab: &Lab, cables: &[(Server, Port)]) -> Vec<String> {
-    let is_distrusted = |&&(server, port): &&(Server, Port)| {
+/// A sentence for each of these cables that its daemon still counts as lossy.
+fn still_lossy_notes(lab: &Lab, cables: &[(Server, Port)]) -> Vec<String> {
+    let counts_as_lossy = |&&(server, port): &&(Server, Port)| {
         let is_lossy = |status: Status| status.ports[port.index()].lossy.is_some();
-        lab.ensure_answers(server).is_ok() && lab.status(server).is_ok_and(is_lossy)
+        lab.ensure_responsive(server).is_ok() && lab.status(server).is_ok_and(is_lossy)
     };
     let sentence = |&(server, port): &(Server, Port)| {
         let name = Part::Cable(server, port).name(lab.fabric);
         format!("{name} counts as lossy until it has been clean for a while: 30 s by default")
     };
-    cables.iter().filter(is_distrusted).map(sentence).collect()
+    cables
+        .iter()
+        .filter(counts_as_lossy)
+        .map(sentence)
+        .collect()
 }
 
+/// Repairs a part, and waits until the links over its `cables` are up.
 fn repair(lab: &Lab, part: Part, cables: &[(Server, Port)]) -> Result<()> {
     lab.repair(part)?;
     if let Part::Server(server) = part {
@@ -80,22 +87,28 @@ fn repair(lab: &Lab, part: Part, cables: &[(Server, Port)]) -> Result<()> {
 /// The cables that end at a server or a switch, or the one that is named.
 fn cables_at(lab: &Lab, part: Part) -> Vec<(Server, Port)> {
     match part {
-        Part::Server(server) => lab.members.cables().filter(|it| it.0 == server).collect(),
+        Part::Server(server) => lab
+            .members
+            .cables()
+            .filter(|&(owner, _)| owner == server)
+            .collect(),
         _ => lab.cables_of(part),
     }
 }
 
-/// What still keeps these cables from being of use, each with the command that mends it.
+/// A sentence for each fault that still keeps one of these cables out of use, with the command that
+/// repairs it.
 fn remaining_faults(lab: &Lab, cables: &[(Server, Port)]) -> Result<Vec<String>> {
-    let (broken, mut faults) = (lab.broken_cables()?, Vec::new());
+    let broken = lab.broken_cables()?;
+    let mut faults = Vec::new();
     for &(server, port) in cables {
-        if let Err(fault) = lab.ensure_answers(server) {
+        if let Err(fault) = lab.ensure_responsive(server) {
             faults.push(fault.to_string());
         }
         if let Some(state) = broken.get(&(server, port)) {
             let name = Part::Cable(server, port).name(lab.fabric);
-            let (fault, repair) = (fail::describe(state), format!("repair {name}"));
-            let repair = lab.lab_directory.command(&repair);
+            let fault = fail::describe(state);
+            let repair = lab.lab_directory.command(&format!("repair {name}"));
             faults.push(format!("{name} {fault}: mend it with `{repair}`"));
         }
     }

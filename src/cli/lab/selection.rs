@@ -1,4 +1,5 @@
-//! The servers that a command is to act on.
+//! The arguments that select which of a lab's servers a command acts on, and the labels that
+//! distinguish those servers' output.
 
 use anyhow::Result;
 
@@ -21,7 +22,7 @@ impl Selection {
         self.all || self.servers.is_empty() || self.servers == ["all"]
     }
 
-    /// Each of them once, in index order.
+    /// The selected servers, without duplicates and in index order.
     pub fn servers(&self, lab: &Lab) -> Result<Vec<Server>> {
         if self.is_all() {
             return Ok(lab.members.servers().collect());
@@ -34,7 +35,8 @@ impl Selection {
     }
 }
 
-/// What precedes a server's lines where those of several are mixed. All labels are equally wide.
+/// The prefix for a server's lines where the output of several is mixed. All labels are equally
+/// wide.
 pub fn label(lab: &Lab, server: Server) -> String {
     let longest = lab.fabric.name(Server(lab.fabric.server_count() - 1)).len();
     format!("{:longest$} | ", lab.fabric.name(server))

@@ -1,4 +1,4 @@
-//! Brings a lab up, for `lab up` and for the commands that use one of their own.
+//! `lab up` and `lab resize`, and the start-up that `up` shares with `demo` and `experiment`.
 
 use std::time::{Duration, Instant};
 
@@ -45,10 +45,10 @@ pub struct Args {
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     offloads: Option<bool>,
     /// The MTU of every cable
-    #[arg(long, default_value_t = 1500, value_parser = mtu)]
+    #[arg(long, default_value_t = 1500, value_parser = parse_mtu)]
     mtu: u32,
     /// Limit every cable in both directions, to a rate such as 100mbit
-    #[arg(long, value_parser = rate)]
+    #[arg(long, value_parser = parse_rate)]
     rate: Option<u64>,
     /// The time between hellos
     #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = cli::duration)]
@@ -58,17 +58,26 @@ pub struct Args {
     no_key: bool,
 }
 
+/// Runs `lab up`.
 pub fn up(name: &str, args: Args) -> Result<()> {
-    let (members, began) = (args.size.members()?, Instant::now());
+    let members = args.size.members()?;
+    let began = Instant::now();
     let members = retire(&members, &args.absent);
     let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
-    let (mtu, rate) = (args.mtu, args.rate);
-    let mut lab = start(name, members, Cables { mtu, rate }, |config| {
-        (config.routing, config.hello.interval) = (args.routing, args.hello);
-        let datapath = &mut config.datapath;
-        (datapath.io, datapath.offloads) = (args.io, args.offloads);
-        (datapath.workers, datapath.kernel) = (args.workers.into(), args.kernel);
-        config.key_files.retain(|_| !args.no_key);
+    let cables = Cables {
+        mtu: args.mtu,
+        rate: args.rate,
+    };
+    let mut lab = start(name, members, cables, |config| {
+        config.routing = args.routing;
+        config.hello.interval = args.hello;
+        config.datapath.io = args.io;
+        config.datapath.offloads = args.offloads;
+        config.datapath.workers = args.workers.into();
+        config.datapath.kernel = args.kernel;
+        if args.no_key {
+            config.key_files.clear();
+        }
     })?;
     lab.write_targets()?;
     lab.detach()?;
@@ -77,7 +86,7 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     let last = lab.host_name(servers[servers.len() - 1]);
     output::line(format!(
         "{}\nConfigurations and logs are in {}. Try:\n  {}\n  {}\n  {}",
-        announcement(&lab, began)?,
+        startup_summary(&lab, began)?,
         lab.lab_directory.directory.display(),
         lab.lab_directory
             .command(&format!("exec {first} -- ping -c 3 {last}")),
@@ -86,6 +95,7 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     ))
 }
 
+/// `members` without the servers of these names.
 fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
     let retired = names.iter().map(|name| parse_server(members, name));
     members
@@ -93,7 +103,11 @@ fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
         .map_err(Into::into)
 }
 
-/// A healthy lab, which ends with the value or with Ctrl-C. This process must have one thread.
+/// Builds a lab, applies `edit` to every server's configuration, starts the daemons and waits until
+/// they are healthy.
+///
+/// The lab ends when the returned value is dropped, or on Ctrl-C. This process must have a single
+/// thread, since it may enter a user namespace.
 pub fn start(
     name: &str,
     members: Membership,
@@ -104,28 +118,43 @@ pub fn start(
     let count = members.count();
     let lab_directory = LabDirectory::named(name)?;
     lab_directory::gain_privileges()?;
-    let endings = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
-    endings.thread_block()?;
+    // These are blocked before the lab exists, so that one which comes early waits for its handler.
+    let stop_signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
+    stop_signals.thread_block()?;
     output::remark(format!(
         "Wiring {count} servers to {} switches...",
         members.switches().len()
     ));
     let lab = Lab::build(&std::env::current_exe()?, lab_directory, members, cables)?;
-    let leash = lab.leash();
+    take_down_on_signal(&lab, stop_signals);
+    configure_all(&lab, edit)?;
+    output::remark(format!("Starting {count} daemons..."));
+    lab.start(lab.members.servers())?;
+    wait_healthy(&lab).map(|()| lab)
+}
+
+/// Starts a thread that waits for one of these blocked signals, takes the lab down, and exits with
+/// the status that a shell gives for that signal.
+fn take_down_on_signal(lab: &Lab, signals: SigSet) {
+    let supervisor = lab.supervisor_handle();
     std::thread::spawn(move || {
-        if let (Ok(signal), Some(leash)) = (endings.wait(), leash) {
-            leash.end(|| std::process::exit(128 + signal as i32))
+        if let (Ok(signal), Some(supervisor)) = (signals.wait(), supervisor) {
+            supervisor.take_down(|| std::process::exit(128 + signal as i32))
         }
     });
-    // The files are about to be removed, so a flaw is told without their names.
+}
+
+/// Applies `edit` to every server's configuration, and prepares the switches for XDP if it is used.
+fn configure_all(lab: &Lab, edit: impl Fn(&mut Config)) -> Result<()> {
     let first = lab
         .members
         .servers()
         .next()
         .context("a lab has no server")?;
+    // An error removes the lab and its files, so the message leaves out the file's name.
     let check = || -> Result<Config> {
         let text = std::fs::read(lab.file(first, "yaml"))?;
-        Config::parse(&text).map_err(|flaw| usage(flaw.cause))
+        Config::parse(&text).map_err(|error| usage(error.cause))
     };
     check()?;
     for server in lab.members.servers() {
@@ -134,15 +163,16 @@ pub fn start(
     if check()?.datapath.kernel == Kernel::Xdp {
         lab.accept_xdp()?;
     }
-    output::remark(format!("Starting {count} daemons..."));
-    lab.start(lab.members.servers())?;
-    wait_healthy(&lab).map(|()| lab)
+    Ok(())
 }
 
+/// Runs `lab resize`.
 pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
-    let (members, began) = (size::first(lab.fabric, servers)?, Instant::now());
+    let members = size::first(lab.fabric, servers)?;
+    let began = Instant::now();
     check_size(&members)?;
-    let (before, was_healthy) = (lab.members.count(), lab.is_healthy());
+    let before = lab.members.count();
+    let was_healthy = lab.is_healthy();
     let bar = ProgressBar::new(before.min(servers).into());
     bar.set_style(ProgressStyle::with_template(
         "{bar:40} {pos}/{len} reloaded",
@@ -169,8 +199,10 @@ pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
     ))
 }
 
+/// Checks that a lab can run this many servers, and has addresses for them.
 fn check_size(members: &Membership) -> Result<()> {
-    let (fabric, count) = (members.fabric(), members.count());
+    let fabric = members.fabric();
+    let count = members.count();
     if count > MAX_SERVERS {
         return Err(usage(format!(
             "{fabric} has {count} servers, and a lab runs {MAX_SERVERS} at most: lower n or k, or --servers, or use `dpillar analyze`"
@@ -185,6 +217,7 @@ fn check_size(members: &Membership) -> Result<()> {
     Ok(())
 }
 
+/// [`Lab::wait_healthy`] with a progress bar.
 pub fn wait_healthy(lab: &Lab) -> Result<()> {
     let bar = ProgressBar::new(lab.members.count().into());
     bar.set_style(ProgressStyle::with_template(
@@ -195,16 +228,21 @@ pub fn wait_healthy(lab: &Lab) -> Result<()> {
     waited
 }
 
-/// It tells of the kernel path as the daemons do, which may be less than they were asked for.
-pub fn announcement(lab: &Lab, began: Instant) -> Result<String> {
-    let (fabric, seconds) = (lab.fabric, began.elapsed().as_secs_f64());
-    let (servers, switches) = (lab.members.count(), lab.members.switches().len());
+/// The message that says that a lab is up. It names the kernel path that the daemons report, since
+/// they may have fallen back from the one that was asked for.
+pub fn startup_summary(lab: &Lab, began: Instant) -> Result<String> {
+    let fabric = lab.fabric;
+    let seconds = began.elapsed().as_secs_f64();
+    let servers = lab.members.count();
+    let switches = lab.members.switches().len();
     let up =
         format!("{fabric} is up: {servers} daemons and {switches} switches in {seconds:.1} s.");
     let statuses = lab.members.servers().map(|server| lab.status(server));
     let statuses = statuses.collect::<Result<Vec<_>>>()?;
-    let fallen = statuses.iter().find(|it| it.kernel_fallback.is_some());
-    let status = fallen.unwrap_or(&statuses[0]);
+    let with_fallback = statuses
+        .iter()
+        .find(|status| status.kernel_fallback.is_some());
+    let status = with_fallback.unwrap_or(&statuses[0]);
     Ok(match (&status.kernel_fallback, status.kernel.place()) {
         (Some(cause), place) => format!("{up}\nIt falls back to forwarding in {place}: {cause}."),
         (None, _) if status.kernel == Kernel::Off => up,
@@ -212,13 +250,13 @@ pub fn announcement(lab: &Lab, began: Instant) -> Result<String> {
     })
 }
 
-fn mtu(text: &str) -> Result<u32, String> {
+fn parse_mtu(text: &str) -> Result<u32, String> {
     let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
     mtu.ok_or(format!("use {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
 }
 
-/// Bits a second, spelt as for tc or with a bare k, M or G.
-pub fn rate(text: &str) -> Result<u64, String> {
+/// Parses a rate in bits a second, spelt as for tc (`100mbit`) or with a bare k, M or G.
+pub fn parse_rate(text: &str) -> Result<u64, String> {
     let text = text.to_ascii_lowercase();
     let number = text.trim_end_matches(|c: char| !c.is_ascii_digit());
     let unit = text[number.len()..].trim().trim_end_matches("/s");
@@ -227,6 +265,7 @@ pub fn rate(text: &str) -> Result<u64, String> {
         "k" => 1e3,
         "m" => 1e6,
         "g" => 1e9,
+        // An unknown unit fails the check of the range below.
         _ => f64::NAN,
     };
     let rate = number.parse().map(|number: f64| number * scale).ok();
@@ -237,14 +276,14 @@ pub fn rate(text: &str) -> Result<u64, String> {
 
 #[test]
 fn rates_are_read_in_bits() {
-    let read = ["100mbit", "1.5 Gbit/s", "500k", "2000000"].map(rate);
+    let read = ["100mbit", "1.5 Gbit/s", "500k", "2000000"].map(parse_rate);
     assert_eq!(
         read,
         [100_000_000, 1_500_000_000, 500_000, 2_000_000].map(Ok)
     );
     assert!(
         ["100", "10MB", "10mbps", "fast", "", "-5mbit"]
-            .map(rate)
+            .map(parse_rate)
             .iter()
             .all(Result::is_err)
     );

@@ -1,10 +1,14 @@
+//! `lab status`: the state of every server of a lab, and the faults that have been injected into
+//! its cables.
+
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::fail;
 use crate::cli::output::{self, bad};
+use crate::lab::cable_state::CableState;
 use crate::lab::faults::Part;
-use crate::lab::loss::LossRate;
+use crate::lab::loss::InjectedLoss;
 use crate::lab::supervisor::Process;
 use crate::lab::{Lab, Place, wiring};
 use crate::metrics::Status;
@@ -19,51 +23,74 @@ pub struct Args {
     json: bool,
 }
 
+/// What is known of one server's daemon.
+struct DaemonSummary {
+    server: Server,
+    /// `None` if the daemon is dead.
+    pid: Option<u32>,
+    /// `None` if the daemon is dead or paused, or did not answer.
+    status: Option<Status>,
+}
+
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
-    let fabric = lab.fabric;
-    let look = |(server, process)| {
-        let pid = match process {
-            Process::Running(pid) => Some(pid),
-            _ => None,
-        };
-        // A paused daemon would keep its caller waiting.
-        let status = pid
-            .filter(|_| process.answers())
-            .and_then(|_| lab.status(server).ok());
-        (server, pid, status)
-    };
-    let servers: Vec<_> = lab
+    let daemons: Vec<_> = lab
         .members
         .servers()
         .zip(lab.daemons()?)
-        .map(look)
+        .map(|(server, process)| summarize(lab, server, process))
         .collect();
     if args.json {
-        return print_json(lab, &servers);
+        return print_json(lab, &daemons);
     }
-    let row = |(server, pid, status): &(Server, Option<u32>, Option<Status>)| {
-        let start = format!("{}\t{}", fabric.name(*server), lab.address(*server, false));
-        let Some(status) = status else {
-            return format!(
-                "{start}\t{}\t-\t-\t-\t-\t-",
-                bad(if pid.is_some() { "silent" } else { "dead" })
-            );
-        };
-        let ports = || status.ports.iter();
-        let up: usize = ports().map(|port| port.neighbors_up).sum();
-        format!(
-            "{start}\t{}\t{up}/{}\t{}\t{}\t{}\t{}",
-            crate::cli::status::verdict(status),
-            ports().map(|port| port.neighbors_expected).sum::<usize>(),
-            status.packets.originated,
-            status.packets.forwarded,
-            status.packets.delivered,
-            status.drops.values().sum::<u64>(),
-        )
-    };
     let heading = "SERVER\tADDRESS\tSTATE\tNEIGHBORS\tORIGINATED\tFORWARDED\tDELIVERED\tDROPPED";
-    output::table(heading, servers.iter().map(row))?;
+    output::table(heading, daemons.iter().map(|daemon| row(lab, daemon)))?;
     print_broken_cables(lab)
+}
+
+fn summarize(lab: &Lab, server: Server, process: Process) -> DaemonSummary {
+    let pid = match process {
+        Process::Running(pid) => Some(pid),
+        _ => None,
+    };
+    // A paused daemon is not asked, since the request would only time out.
+    let status = if process.is_responsive() {
+        lab.status(server).ok()
+    } else {
+        None
+    };
+    DaemonSummary {
+        server,
+        pid,
+        status,
+    }
+}
+
+/// A server's row of the table, with tabs between the cells.
+fn row(lab: &Lab, daemon: &DaemonSummary) -> String {
+    let name = lab.fabric.name(daemon.server);
+    let start = format!("{name}\t{}", lab.address(daemon.server, false));
+    let Some(status) = &daemon.status else {
+        let state = if daemon.pid.is_some() {
+            "silent"
+        } else {
+            "dead"
+        };
+        return format!("{start}\t{}\t-\t-\t-\t-\t-", bad(state));
+    };
+    let up: usize = status.ports.iter().map(|port| port.neighbors_up).sum();
+    let expected: usize = status
+        .ports
+        .iter()
+        .map(|port| port.neighbors_expected)
+        .sum();
+    format!(
+        "{start}\t{}\t{up}/{expected}\t{}\t{}\t{}\t{}",
+        crate::cli::status::verdict(status),
+        status.packets.originated,
+        status.packets.forwarded,
+        status.packets.delivered,
+        status.drops.values().sum::<u64>(),
+    )
 }
 
 fn print_broken_cables(lab: &Lab) -> Result<()> {
@@ -78,38 +105,54 @@ fn print_broken_cables(lab: &Lab) -> Result<()> {
     Ok(())
 }
 
-fn print_json(lab: &Lab, servers: &[(Server, Option<u32>, Option<Status>)]) -> Result<()> {
-    let (fabric, broken) = (lab.fabric, lab.broken_cables()?);
-    let server = |&(server, pid, ref status): &(Server, Option<u32>, Option<Status>)| {
-        let cable = |port: Port| {
-            let switch = fabric.cable(server, port).0;
+fn print_json(lab: &Lab, daemons: &[DaemonSummary]) -> Result<()> {
+    let broken = lab.broken_cables()?;
+    let server_json = |daemon: &DaemonSummary| {
+        let server = daemon.server;
+        let cable = |port| {
             let state = broken.get(&(server, port)).cloned().unwrap_or_default();
-            json!({
-                "failures": Vec::from_iter(state.failures.iter().map(ToString::to_string)),
-                "loss": {
-                    "to_server": state.loss_to_server.map_or(0.0, LossRate::ratio),
-                    "from_server": state.loss_from_server.map_or(0.0, LossRate::ratio),
-                },
-                "interface": wiring::NICS[port.index()],
-                "switch": fabric.switch_name(switch),
-                "used": lab.members.uses(server, port),
-                "bridge": wiring::bridge_name(switch),
-                "bridge_port": wiring::switch_port_name(server, port),
-            })
+            cable_json(lab, server, port, &state)
         };
         json!({
-            "server": fabric.name(server), "host": lab.host_name(server), "pid": pid,
-            "healthy": status.as_ref().is_some_and(|status| status.healthy),
-            "ipv4": lab.address(server, false), "ipv6": lab.address(server, true),
-            "config": lab.file(server, "yaml"), "socket": lab.file(server, "sock"),
-            "log": lab.file(server, "log"), "namespace": lab.namespace(server.into()),
-            "left": cable(Port::Left), "right": cable(Port::Right), "status": status,
+            "server": lab.fabric.name(server),
+            "host": lab.host_name(server),
+            "pid": daemon.pid,
+            "healthy": daemon.status.as_ref().is_some_and(|status| status.healthy),
+            "ipv4": lab.address(server, false),
+            "ipv6": lab.address(server, true),
+            "config": lab.file(server, "yaml"),
+            "socket": lab.file(server, "sock"),
+            "log": lab.file(server, "log"),
+            "namespace": lab.namespace(server.into()),
+            "left": cable(Port::Left),
+            "right": cable(Port::Right),
+            "status": daemon.status,
         })
     };
     output::json(&json!({
-        "name": lab.lab_directory.name, "n": fabric.n(), "k": fabric.k(), "directory": lab.lab_directory.directory,
-        "mtu": lab.cables.mtu, "rate": lab.cables.rate,
+        "name": lab.lab_directory.name,
+        "n": lab.fabric.n(),
+        "k": lab.fabric.k(),
+        "directory": lab.lab_directory.directory,
+        "mtu": lab.cables.mtu,
+        "rate": lab.cables.rate,
         "switches_namespace": lab.namespace(Place::Switches),
-        "servers": servers.iter().map(server).collect::<Vec<_>>(),
+        "servers": daemons.iter().map(server_json).collect::<Vec<_>>(),
     }))
+}
+
+fn cable_json(lab: &Lab, server: Server, port: Port, state: &CableState) -> Value {
+    let switch = lab.fabric.cable(server, port).0;
+    json!({
+        "failures": Vec::from_iter(state.failures.iter().map(ToString::to_string)),
+        "loss": {
+            "to_server": state.loss_to_server.map_or(0.0, InjectedLoss::ratio),
+            "from_server": state.loss_from_server.map_or(0.0, InjectedLoss::ratio),
+        },
+        "interface": wiring::NICS[port.index()],
+        "switch": lab.fabric.switch_name(switch),
+        "used": lab.members.uses(server, port),
+        "bridge": wiring::bridge_name(switch),
+        "bridge_port": wiring::switch_port_name(server, port),
+    })
 }
