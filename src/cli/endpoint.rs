@@ -1,4 +1,8 @@
-//! The end of a path, in whichever form another command or a plan's file has printed it.
+//! Reads an argument that names one end of a path, in whichever form another command or a plan's
+//! file has printed it.
+//!
+//! This only strips the text down to a server's name or an address, without knowing the fabric.
+//! `lab::names` reads some of the same forms, but resolves them to the parts of a lab.
 
 use std::net::IpAddr;
 
@@ -9,16 +13,18 @@ use super::{output, usage};
 use crate::topology::bare_name;
 use crate::wire::Mac;
 
-/// What a text names besides a server or an address.
+/// What an argument names in addition to a server or an address.
 #[derive(Debug, PartialEq, Eq)]
 enum Extra {
     Nothing,
+    /// One of the server's NICs or cables, as in `1:010/left`.
     Nic,
+    /// A TCP or UDP port, as in `10.77.0.11:7477`.
     Port,
 }
 
-/// The server's name or the address in `text`, which may also be a cable, a prefix or a Prometheus
-/// target. A note on stderr tells of any part that has no bearing on the path.
+/// Extracts the server's name or the address from `text`, which may also be a cable, a prefix or a
+/// Prometheus target. If a NIC or a port is ignored, a note on stderr says so.
 pub fn server_or_address(text: &str) -> Result<String> {
     if is_switch(text.trim()) {
         return Err(usage(format!(
@@ -48,11 +54,16 @@ pub fn server_or_address(text: &str) -> Result<String> {
     Ok(end)
 }
 
+/// Whether `text` starts like a switch's name: `sw`, a column and a colon. Anything else that
+/// starts with `sw` may be a host name.
 fn is_switch(text: &str) -> bool {
-    let column = text.strip_prefix("sw").and_then(|it| it.split_once(':'));
+    let column = text
+        .strip_prefix("sw")
+        .and_then(|rest| rest.split_once(':'));
     column.is_some_and(|(column, _)| column.parse::<u32>().is_ok())
 }
 
+/// Separates the server or the address in `text` from whatever else it names.
 fn split(text: &str) -> (String, Extra) {
     let (text, port) = bare_name(text);
     if port.is_some() {
@@ -64,18 +75,18 @@ fn split(text: &str) -> (String, Extra) {
     if let Ok(prefix) = text.parse::<IpNet>() {
         return (prefix.addr().to_string(), Extra::Nothing);
     }
-    // `faults` goes on to say where the cable leads.
+    // `dpillar faults` prints "the left cable of 1:010, to sw0:01 port 3".
     if let Some((_, rest)) = text.split_once(" cable of ") {
         let server = rest.split([',', ' ']).next().unwrap_or(rest);
         return (server.into(), Extra::Nic);
     }
-    // No NIC's name is a number, so a prefix with a wrong length is left to be refused.
+    // A number after the slash is a bad prefix length, not a NIC. It is kept, to be refused later.
     if let Some((server, nic)) = text.split_once('/')
         && nic.contains(|c: char| !c.is_ascii_digit())
     {
         return (server.into(), Extra::Nic);
     }
-    // A server's name has a colon too, but it starts with a digit or a bracket.
+    // A host name with a port. A server's name has a colon too, but does not start with a letter.
     if let Some((host, port)) = text.split_once(':')
         && host.starts_with(|c: char| c.is_ascii_alphabetic())
         && port.parse::<u16>().is_ok()

@@ -1,51 +1,56 @@
-//! What one sweep says about the whole fabric. The report is the JSON of `dpillar top --fabric`.
+//! The report on the whole fabric: ranks the links and ports in the answers of one sweep. It is the
+//! JSON of `dpillar top --fabric`.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::server::Reading;
+use super::server::DaemonReading;
 use super::sweep::Sweep;
 use crate::daemon::api::{LinkRates, Links, PortRates};
 use crate::diagnostics::Diagnosis;
 use crate::topology::Port;
 
-/// The rows that each ranking keeps.
-pub const RANKED: usize = 100;
+/// The most rows that each ranking keeps.
+pub const MAX_RANKED: usize = 100;
 
+/// The report on the whole fabric. Its rankings leave out the entries whose figure is zero.
 #[derive(Serialize)]
 pub struct FabricReport {
     /// The server that asked.
     pub server: String,
     pub n: u32,
     pub k: u32,
-    /// Each of the fabric's servers has answered, is among the unanswered, or was not asked.
+    /// How many servers the fabric has. Each has answered, is among the unanswered, or was not
+    /// asked.
     pub servers: usize,
     pub answered: usize,
     pub unanswered: Vec<Unanswered>,
     pub not_asked: usize,
-    /// How long the asking took.
+    /// How long the sweep took.
     pub seconds: f64,
-    /// Links that lose nothing, and links and ports that are idle, are left out.
-    pub lossiest_links: Vec<Link>,
-    pub busiest_links: Vec<Link>,
-    pub busiest_ports: Vec<PortLoad>,
+    /// The links that lose frames, the worst first.
+    pub lossiest_links: Vec<DirectedLink>,
+    pub busiest_links: Vec<DirectedLink>,
+    pub busiest_ports: Vec<PortTraffic>,
     #[serde(flatten)]
     pub diagnosis: Diagnosis,
 }
 
+/// A server that was asked and gave no answer.
 #[derive(Serialize)]
 pub struct Unanswered {
     pub server: String,
     #[serde(flatten)]
-    pub reason: Reason,
+    pub reason: NoAnswerReason,
 }
 
+/// Why a server gave no answer.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(tag = "reason", rename_all = "snake_case")]
-pub enum Reason {
-    /// No path leads there.
+pub enum NoAnswerReason {
+    /// No path leads to the server.
     Unreachable,
     /// No answer came in time.
     Silent,
@@ -53,19 +58,20 @@ pub enum Reason {
     TooOld { old_server: String },
 }
 
-/// One direction between two servers on one switch.
+/// The traffic and the loss in one direction of a link between two servers on one switch.
 #[derive(Clone, Serialize)]
-pub struct Link {
+pub struct DirectedLink {
     pub from: String,
     pub to: String,
     pub switch: String,
     pub bits_per_second: u64,
-    /// A fraction of 1, or `None` if it is not measured.
+    /// The share of frames that is lost, from 0 to 1. `None` if it is not measured.
     pub loss: Option<f64>,
 }
 
+/// The traffic on one port of one server.
 #[derive(Serialize)]
-pub struct PortLoad {
+pub struct PortTraffic {
     pub server: String,
     pub port: Port,
     pub switch: String,
@@ -73,31 +79,37 @@ pub struct PortLoad {
     pub sent_bits_per_second: u64,
 }
 
-/// Links by their sender, receiver and switch. Two servers can share both their switches.
+/// Merges what both ends report about each link. The key is the sender, the receiver and the
+/// switch, since two servers can share both their switches.
 #[derive(Default)]
-struct LinkTable(BTreeMap<[String; 3], Link>);
+struct LinkTable(BTreeMap<[String; 3], DirectedLink>);
 
 impl FabricReport {
-    pub fn new(reading: &Reading, sweep: Sweep) -> Self {
+    pub fn new(reading: &DaemonReading, sweep: Sweep) -> Self {
         let asked = sweep.answers.len();
-        let (mut table, mut loads) = (LinkTable::default(), Vec::new());
+        let mut table = LinkTable::default();
+        let mut loads = Vec::new();
         let mut unanswered = Vec::new();
         for (server, answer) in sweep.answers {
             let reason = match answer {
                 Links::Answered { ports, links, .. } => {
-                    loads.extend(ports.into_iter().map(|it| PortLoad::new(&server, it)));
+                    loads.extend(
+                        ports
+                            .into_iter()
+                            .map(|rates| PortTraffic::new(&server, rates)),
+                    );
                     links.iter().for_each(|link| table.add(&server, link));
                     continue;
                 }
-                Links::Unreachable => Reason::Unreachable,
-                Links::Silent => Reason::Silent,
-                Links::TooOld { server } => Reason::TooOld { old_server: server },
+                Links::Unreachable => NoAnswerReason::Unreachable,
+                Links::Silent => NoAnswerReason::Silent,
+                Links::TooOld { server } => NoAnswerReason::TooOld { old_server: server },
             };
             unanswered.push(Unanswered { server, reason });
         }
         loads.retain(|load| load.peak() > 0);
         loads.sort_by_key(|load| Reverse(load.peak()));
-        loads.truncate(RANKED);
+        loads.truncate(MAX_RANKED);
         Self {
             server: reading.status.server.clone(),
             n: reading.status.n,
@@ -115,7 +127,7 @@ impl FabricReport {
     }
 }
 
-impl PortLoad {
+impl PortTraffic {
     fn new(server: &str, rates: PortRates) -> Self {
         Self {
             server: server.into(),
@@ -126,15 +138,16 @@ impl PortLoad {
         }
     }
 
-    /// A cable is full when either direction is.
+    /// The rate of the busier direction, since a cable is full when either direction is.
     fn peak(&self) -> u64 {
         self.sent_bits_per_second.max(self.received_bits_per_second)
     }
 }
 
 impl LinkTable {
-    /// Both ends may report a link. The rate is then the sender's, which includes what was lost,
-    /// and the loss is the receiver's, which has measured it.
+    /// Adds both directions of a link that `server` has reported. If both ends report it, the rate
+    /// is the sender's, which includes what was lost, and the loss is the receiver's, which
+    /// measured it.
     fn add(&mut self, server: &str, rates: &LinkRates) {
         let neighbor = &rates.neighbor;
         let outbound = self.entry([server, neighbor, &rates.switch], 0);
@@ -145,22 +158,25 @@ impl LinkTable {
         inbound.loss = rates.loss_in.or(inbound.loss);
     }
 
-    /// A link that is new gets this rate.
-    fn entry(&mut self, names: [&str; 3], bits_per_second: u64) -> &mut Link {
+    /// The entry for a sender, a receiver and a switch. If there is none yet, it is added with this
+    /// rate.
+    fn entry(&mut self, names: [&str; 3], bits_per_second: u64) -> &mut DirectedLink {
         let [from, to, switch] = names;
-        self.0.entry(names.map(String::from)).or_insert(Link {
-            from: from.into(),
-            to: to.into(),
-            switch: switch.into(),
-            bits_per_second,
-            loss: None,
-        })
+        self.0
+            .entry(names.map(String::from))
+            .or_insert(DirectedLink {
+                from: from.into(),
+                to: to.into(),
+                switch: switch.into(),
+                bits_per_second,
+                loss: None,
+            })
     }
 
     /// The links with the highest figures above zero.
-    fn ranking(&self, figure: impl Fn(&Link) -> f64) -> Vec<Link> {
-        let mut links: Vec<_> = self.0.values().filter(|it| figure(it) > 0.0).collect();
+    fn ranking(&self, figure: impl Fn(&DirectedLink) -> f64) -> Vec<DirectedLink> {
+        let mut links: Vec<_> = self.0.values().filter(|link| figure(link) > 0.0).collect();
         links.sort_by(|a, b| figure(b).total_cmp(&figure(a)));
-        links.into_iter().take(RANKED).cloned().collect()
+        links.into_iter().take(MAX_RANKED).cloned().collect()
     }
 }

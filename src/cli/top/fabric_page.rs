@@ -1,22 +1,25 @@
-//! The page about the whole fabric.
+//! Lays out the report on the whole fabric as a page: three lines of summary, the rankings, the
+//! servers that did not answer, and the faults.
 
 use std::collections::BTreeMap;
 
 use ratatui::text::Line;
 
-use super::fabric::{FabricReport, Link, PortLoad, RANKED, Reason, Unanswered};
-use super::page::{Page, Section};
+use super::fabric::{
+    DirectedLink, FabricReport, MAX_RANKED, NoAnswerReason, PortTraffic, Unanswered,
+};
+use super::page::{PageSection, TopPage};
 use super::server_page::{fault_count, faults};
 use super::table::{Column, table};
 use super::text::{self, BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, span};
 use crate::cli::output::count;
 
-/// The servers that are named for each reason. The JSON names them all.
-const NAMED: usize = 12;
+/// The most servers that the page names for each reason not to answer. The JSON names them all.
+const MAX_NAMED: usize = 12;
 
-pub fn page(report: &FabricReport, width: usize) -> Page {
+pub fn page(report: &FabricReport, width: usize) -> TopPage {
     let mut sections = vec![links("LOSSIEST LINKS", &report.lossiest_links, width)];
-    sections.extend(Section::pair(
+    sections.extend(PageSection::pair(
         links("BUSIEST LINKS", &report.busiest_links, width),
         ports(&report.busiest_ports, width),
         width,
@@ -24,9 +27,9 @@ pub fn page(report: &FabricReport, width: usize) -> Page {
     sections.push(unanswered(&report.unanswered, width));
     sections.push(faults(&report.diagnosis, width));
     sections.retain(|section| !section.rows.is_empty());
-    Page {
+    TopPage {
         width,
-        summary: vec![title(report), coverage(report), verdict(report)],
+        summary: vec![title(report), coverage(report), link_summary(report)],
         sections,
     }
 }
@@ -39,6 +42,7 @@ fn title(report: &FabricReport) -> Line<'static> {
     ])
 }
 
+/// The summary line that says how many servers answered.
 fn coverage(report: &FabricReport) -> Line<'static> {
     let unless_none = |servers, style| if servers == 0 { PLAIN } else { style };
     let (unanswered, not_asked) = (report.unanswered.len(), report.not_asked);
@@ -61,17 +65,20 @@ fn coverage(report: &FabricReport) -> Line<'static> {
     ])
 }
 
-fn verdict(report: &FabricReport) -> Line<'static> {
-    let number = |links: &[Link]| match links.len() {
+/// The summary line that counts the links with traffic and those with loss.
+fn link_summary(report: &FabricReport) -> Line<'static> {
+    let number = |links: &[DirectedLink]| match links.len() {
         0 => "none".into(),
-        RANKED => format!("{RANKED} or more"),
+        MAX_RANKED => format!("{MAX_RANKED} or more"),
         links => links.to_string(),
     };
     let lossy = &report.lossiest_links;
-    // Without this, an idle link's figure seems to contradict the fault's, and to outlast a repair.
-    let caveat = match lossy.iter().any(|link| link.bits_per_second == 0) {
-        true => " (idle: rough, last minute)",
-        false => "",
+    // An idle link's loss is a rough figure over the last minute. Without the caveat, it would seem
+    // to contradict the loss that the fault gives, and to outlast a repair.
+    let caveat = if lossy.iter().any(|link| link.bits_per_second == 0) {
+        " (idle: rough, last minute)"
+    } else {
+        ""
     };
     Line::from(vec![
         span("LINKS   ", HEADING),
@@ -84,14 +91,14 @@ fn verdict(report: &FabricReport) -> Line<'static> {
     ])
 }
 
-fn links(title: &'static str, links: &[Link], width: usize) -> Section {
+fn links(title: &'static str, links: &[DirectedLink], width: usize) -> PageSection {
     let columns = [
         Column::name(title),
         Column::name("SWITCH").optional(),
         Column::figure("b/s"),
         Column::figure("LOSS"),
     ];
-    let row = |link: &Link| {
+    let row = |link: &DirectedLink| {
         [
             plain(format!("{} -> {}", link.from, link.to)),
             plain(&link.switch),
@@ -102,14 +109,14 @@ fn links(title: &'static str, links: &[Link], width: usize) -> Section {
     table("link", columns, links.iter().map(row), width)
 }
 
-fn ports(ports: &[PortLoad], width: usize) -> Section {
+fn ports(ports: &[PortTraffic], width: usize) -> PageSection {
     let columns = [
         Column::name("BUSIEST PORTS"),
         Column::name("SWITCH").optional(),
         Column::figure("IN b/s"),
         Column::figure("OUT b/s"),
     ];
-    let row = |load: &PortLoad| {
+    let row = |load: &PortTraffic| {
         [
             plain(format!("{}/{}", load.server, load.port)),
             plain(&load.switch),
@@ -120,24 +127,25 @@ fn ports(ports: &[PortLoad], width: usize) -> Section {
     table("port", columns, ports.iter().map(row), width)
 }
 
-fn unanswered(unanswered: &[Unanswered], width: usize) -> Section {
+/// The servers that gave no answer, in one sentence for each reason.
+fn unanswered(unanswered: &[Unanswered], width: usize) -> PageSection {
     let mut by_reason = BTreeMap::<_, Vec<_>>::new();
     for Unanswered { server, reason } in unanswered {
         by_reason.entry(reason).or_default().push(server.as_str());
     }
-    let row = |(reason, servers): (&Reason, Vec<&str>)| {
+    let row = |(reason, servers): (&NoAnswerReason, Vec<&str>)| {
         let why = match reason {
-            Reason::Unreachable => "that no path leads to".into(),
-            Reason::Silent => "that gave no answer in time".into(),
-            Reason::TooOld { old_server } => {
+            NoAnswerReason::Unreachable => "that no path leads to".into(),
+            NoAnswerReason::Silent => "that gave no answer in time".into(),
+            NoAnswerReason::TooOld { old_server } => {
                 format!("at or behind {old_server}, which needs an upgrade for this")
             }
         };
-        let names = servers[..servers.len().min(NAMED)].join(" ");
-        let more = if servers.len() > NAMED { " .." } else { "" };
+        let names = servers[..servers.len().min(MAX_NAMED)].join(" ");
+        let more = if servers.len() > MAX_NAMED { " .." } else { "" };
         let servers = count(servers.len(), "server");
         text::wrap(&format!("{servers} {why}: {names}{more}"), WARNING, width)
     };
     let rows = by_reason.into_iter().map(row).collect();
-    Section::sentences("reason", "NO ANSWER", rows)
+    PageSection::sentences("reason", "NO ANSWER", rows)
 }

@@ -1,5 +1,5 @@
-//! The live view's loop. Keys, signals, readings and sweeps each come from a thread of their own, so
-//! the screen answers at once even when the daemon does not.
+//! The live view's event loop. Keys, signals, readings and sweeps each come from a thread of their
+//! own, through one channel, so the screen responds at once even when the daemon does not.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -14,47 +14,54 @@ use ratatui::crossterm::event::{self, Event as Input, KeyCode, KeyEvent, KeyModi
 
 use super::Args;
 use super::fabric::FabricReport;
-use super::server::Reading;
+use super::server::DaemonReading;
 use super::terminal::{self, Screen};
-use super::view::{Options, View};
+use super::view::{View, ViewOptions};
 
-/// Events that can wait. A thread with a further one waits too.
+/// The capacity of the event channel. A thread blocks while the channel is full.
 const BACKLOG: usize = 64;
 /// The screen is drawn at least this often, so that it shows when readings stop coming.
 const REDRAW: Duration = Duration::from_secs(1);
 /// Servers measure their links once a second, so the fabric is swept no more often.
 const MIN_SWEEP_GAP: Duration = Duration::from_secs(1);
-/// A sweep's progress is shown after so many servers, which is 20 times a second.
+/// A sweep reports its progress after this many servers, which is 20 times a second.
 const PROGRESS_STEP: usize = 10;
 const NO_TERMINAL: &str = "cannot use the terminal: try --once";
 
-enum Event {
-    Reading(Box<Result<Reading>>),
+/// What the other threads send to the event loop.
+enum UiEvent {
+    Reading(Box<Result<DaemonReading>>),
+    /// The sweep that is under way has asked this many servers.
     Asked(usize),
+    /// A sweep has finished.
     Swept(Box<Result<FabricReport>>),
     Key(KeyCode),
     Redraw,
+    /// Ctrl-Z or SIGTSTP.
     Suspend,
     Quit,
 }
 
-/// The thread that sweeps the fabric, for as long as that page is shown.
+/// Controls the thread that sweeps the fabric again and again while the fabric's page is shown.
 struct Sweeper {
+    /// Whether the fabric's page is shown.
     is_wanted: Arc<AtomicBool>,
     /// Wakes the thread when the page is opened.
-    bell: SyncSender<()>,
+    wake: SyncSender<()>,
 }
 
-pub fn run(args: Args, first: Reading) -> Result<()> {
-    let options = Options {
+/// Shows the live view until the user quits. `first` is the daemon's first reading.
+pub fn run(args: Args, first: DaemonReading) -> Result<()> {
+    let options = ViewOptions {
         interval: args.interval,
-        has_color: std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty()),
+        has_color: std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
         shows_fabric: args.fabric,
         shows_all: args.all,
     };
-    let (mut view, args) = (View::new(first, options), Arc::new(args));
+    let mut view = View::new(first, options);
+    let args = Arc::new(args);
     let (sender, events) = mpsc::sync_channel(BACKLOG);
-    // This comes first, since threads inherit the mask of signals.
+    // The signals are blocked before any other thread starts, so that all threads inherit the mask.
     watch_signals(sender.clone())?;
     terminal::restore_on_panic();
     let mut screen = Screen::enter().context(NO_TERMINAL)?;
@@ -65,20 +72,21 @@ pub fn run(args: Args, first: Reading) -> Result<()> {
         sweeper.set_wanted(view.options.shows_fabric);
         let drawn = screen.draw(|frame| view.draw(frame, Instant::now()));
         drawn.context(NO_TERMINAL)?;
+        // The events that have piled up are all handled before the screen is drawn again.
         let next = events.recv_timeout(REDRAW).ok();
         for event in next.into_iter().chain(events.try_iter().take(BACKLOG)) {
             match event {
-                Event::Reading(reading) => view.update(*reading),
-                Event::Asked(servers) => view.note_progress(servers),
-                Event::Swept(report) => view.update_fabric(*report),
-                Event::Key(key) => view.press(key),
-                Event::Redraw => {}
-                Event::Suspend => {
+                UiEvent::Reading(reading) => view.update(*reading),
+                UiEvent::Asked(servers) => view.note_progress(servers),
+                UiEvent::Swept(report) => view.update_fabric(*report),
+                UiEvent::Key(key) => view.press(key),
+                UiEvent::Redraw => {}
+                UiEvent::Suspend => {
                     drop(screen);
                     raise(Signal::SIGSTOP)?;
                     screen = Screen::enter().context(NO_TERMINAL)?;
                 }
-                Event::Quit => return Ok(()),
+                UiEvent::Quit => return Ok(()),
             }
         }
     }
@@ -86,90 +94,100 @@ pub fn run(args: Args, first: Reading) -> Result<()> {
 
 /// Turns the signals that would end or stop the process into events, so that the terminal is
 /// restored first.
-fn watch_signals(sender: SyncSender<Event>) -> Result<()> {
+fn watch_signals(sender: SyncSender<UiEvent>) -> Result<()> {
     use Signal::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP};
     let signals = SigSet::from_iter([SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGTSTP]);
     signals.thread_block()?;
-    feed(sender, move || match signals.wait() {
-        Ok(SIGTSTP) => Event::Suspend,
-        _ => Event::Quit,
+    spawn_event_source(sender, move || match signals.wait() {
+        Ok(SIGTSTP) => UiEvent::Suspend,
+        _ => UiEvent::Quit,
     })
 }
 
-fn watch_keys(sender: SyncSender<Event>) -> Result<()> {
-    feed(sender, || {
+fn watch_keys(sender: SyncSender<UiEvent>) -> Result<()> {
+    spawn_event_source(sender, || {
         loop {
             match event::read() {
-                Ok(Input::Key(key)) => return meaning(key),
-                Ok(Input::Resize(..)) => return Event::Redraw,
+                Ok(Input::Key(key)) => return event_for_key(key),
+                Ok(Input::Resize(..)) => return UiEvent::Redraw,
                 Ok(_) => {}
-                Err(_) => return Event::Quit,
+                Err(_) => return UiEvent::Quit,
             }
         }
     })
 }
 
-/// In raw mode the terminal sends Ctrl-C and Ctrl-Z as keys, not as signals.
-fn meaning(key: KeyEvent) -> Event {
+/// The event for a key. In raw mode the terminal sends Ctrl-C and Ctrl-Z as keys, not as signals.
+fn event_for_key(key: KeyEvent) -> UiEvent {
     match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
-        (KeyCode::Char('c' | 'd'), true) | (KeyCode::Char('q') | KeyCode::Esc, _) => Event::Quit,
-        (KeyCode::Char('z'), true) => Event::Suspend,
-        (code, _) => Event::Key(code),
+        (KeyCode::Char('c' | 'd'), true) | (KeyCode::Char('q') | KeyCode::Esc, _) => UiEvent::Quit,
+        (KeyCode::Char('z'), true) => UiEvent::Suspend,
+        (code, _) => UiEvent::Key(code),
     }
 }
 
-fn watch_daemon(args: Arc<Args>, sender: SyncSender<Event>) -> Result<()> {
-    feed(sender, move || {
+/// Takes a reading of the daemon after every interval.
+fn watch_daemon(args: Arc<Args>, sender: SyncSender<UiEvent>) -> Result<()> {
+    spawn_event_source(sender, move || {
         thread::sleep(args.interval);
-        Event::Reading(Box::new(Reading::take(&args.client)))
+        UiEvent::Reading(Box::new(DaemonReading::take(&args.client)))
     })
 }
 
 impl Sweeper {
-    fn start(args: Arc<Args>, sender: SyncSender<Event>) -> Result<Self> {
+    fn start(args: Arc<Args>, sender: SyncSender<UiEvent>) -> Result<Self> {
         let is_wanted = Arc::new(AtomicBool::new(false));
-        let (bell, opened) = mpsc::sync_channel(1);
-        let (wanted, gap) = (is_wanted.clone(), args.interval.max(MIN_SWEEP_GAP));
-        feed(sender.clone(), move || {
+        let (wake, opened) = mpsc::sync_channel(1);
+        let wanted = is_wanted.clone();
+        let gap = args.interval.max(MIN_SWEEP_GAP);
+        spawn_event_source(sender.clone(), move || {
             let _ = opened.recv_timeout(gap);
-            match wanted.load(SeqCst) {
-                true => sweep(&args, &wanted, &sender),
-                false => Event::Redraw,
+            if wanted.load(SeqCst) {
+                sweep(&args, &wanted, &sender)
+            } else {
+                UiEvent::Redraw
             }
         })?;
-        Ok(Self { is_wanted, bell })
+        Ok(Self { is_wanted, wake })
     }
 
     fn set_wanted(&self, wanted: bool) {
-        if !self.is_wanted.swap(wanted, SeqCst) && wanted {
-            let _ = self.bell.try_send(());
+        let was_wanted = self.is_wanted.swap(wanted, SeqCst);
+        if wanted && !was_wanted {
+            let _ = self.wake.try_send(());
         }
     }
 }
 
-/// A sweep is given up if its page is closed meanwhile.
-fn sweep(args: &Args, is_wanted: &AtomicBool, sender: &SyncSender<Event>) -> Event {
-    let is_given_up = AtomicBool::new(false);
+/// Sweeps the fabric once, and sends its progress. The sweep is cancelled if the fabric's page is
+/// closed meanwhile.
+fn sweep(args: &Args, is_wanted: &AtomicBool, sender: &SyncSender<UiEvent>) -> UiEvent {
+    let is_cancelled = AtomicBool::new(false);
     let progress = |asked: usize| {
         if !is_wanted.load(SeqCst) {
-            is_given_up.store(true, SeqCst);
+            is_cancelled.store(true, SeqCst);
             return ControlFlow::Break(());
         }
         if asked.is_multiple_of(PROGRESS_STEP) {
-            let _ = sender.try_send(Event::Asked(asked));
+            let _ = sender.try_send(UiEvent::Asked(asked));
         }
         ControlFlow::Continue(())
     };
-    let reading = Reading::take(&args.client);
+    let reading = DaemonReading::take(&args.client);
     let report = reading.and_then(|reading| super::ask_fabric(args, &reading, progress));
-    match is_given_up.load(SeqCst) {
-        true => Event::Redraw,
-        false => Event::Swept(Box::new(report)),
+    if is_cancelled.load(SeqCst) {
+        UiEvent::Redraw
+    } else {
+        UiEvent::Swept(Box::new(report))
     }
 }
 
-/// Starts a thread that sends each event that `next` waits for.
-fn feed(sender: SyncSender<Event>, mut next: impl FnMut() -> Event + Send + 'static) -> Result<()> {
+/// Starts a thread that calls `next`, which blocks until it has an event, and sends each event to
+/// the loop.
+fn spawn_event_source(
+    sender: SyncSender<UiEvent>,
+    mut next: impl FnMut() -> UiEvent + Send + 'static,
+) -> Result<()> {
     thread::Builder::new().spawn(move || while sender.send(next()).is_ok() {})?;
     Ok(())
 }

@@ -1,8 +1,16 @@
-//! `top`: a live view of this server's traffic, or of the whole fabric's links.
+//! `dpillar top`: a live view of this server's traffic, or of the whole fabric's links.
 //!
-//! Two readings of the daemon make a report about this `server`, and a `sweep` of queries makes one
-//! about the `fabric`. A report is what `--json` prints. It becomes a `page`, which is cut to the size
-//! of the screen. `view` keeps what the user has chosen to see, and `live` connects it to the terminal.
+//! The daemon's answers become a report, which is what `--json` prints. A report is laid out as a
+//! page, and the page is cut to the size of the screen.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `server` | The report on this server, from two readings of its daemon. |
+//! | `sweep`, `fabric` | Querying every server, and the report on the fabric from their answers. |
+//! | `server_page`, `fabric_page` | What the page of each report shows. |
+//! | `page`, `table`, `text` | Fitting lists to the height, columns to the width, and figures into cells. |
+//! | `view` | The live view's state, its keys and its drawing. |
+//! | `live`, `terminal` | The live view's event loop, and the terminal's raw mode. |
 
 mod fabric;
 mod fabric_page;
@@ -28,13 +36,14 @@ use ratatui::layout::Size;
 use super::daemon::Client;
 use super::output;
 use fabric::FabricReport;
-use page::Page;
-use server::{Reading, ServerReport};
+use page::TopPage;
+use server::{DaemonReading, ServerReport};
 use sweep::Sweep;
 
-/// Each reading takes a little of the control thread's time, and shorter rates are mostly noise.
+/// The shortest `--interval`. Each reading takes a little of the control thread's time, and rates
+/// over shorter times are mostly noise.
 const MIN_INTERVAL: Duration = Duration::from_millis(100);
-/// What a page is cut to when it does not go to a terminal.
+/// The size to which a page is cut when the output is not a terminal.
 const STANDARD_SCREEN: Size = Size::new(80, 24);
 
 /// Watch this server's traffic, or the busiest and lossiest links of the whole fabric
@@ -61,7 +70,7 @@ pub struct Args {
     #[arg(short, long)]
     all: bool,
     /// The time between readings, over which rates are measured: 100ms or more
-    #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = interval)]
+    #[arg(short, long, value_name = "TIME", default_value = "1s", value_parser = parse_interval)]
     interval: Duration,
     /// The most servers to ask for the fabric's links, up to 20000
     #[arg(long, value_name = "SERVERS", default_value_t = 2000, value_parser = clap::value_parser!(u16).range(1..=20_000))]
@@ -71,38 +80,44 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let first = Reading::take(&args.client).map_err(printable_error)?;
+    let first = DaemonReading::take(&args.client).map_err(printable_error)?;
     if !args.once && !args.client.json && terminal::is_usable() {
         return live::run(args, first);
     }
-    match args.fabric {
-        true => report_on_fabric(&args, &first),
-        false => report_on_server(&args, &first),
+    if args.fabric {
+        report_on_fabric(&args, &first)
+    } else {
+        report_on_server(&args, &first)
     }
 }
 
-fn report_on_server(args: &Args, first: &Reading) -> Result<()> {
+/// Takes a second reading after one interval, and prints the server's report once.
+fn report_on_server(args: &Args, first: &DaemonReading) -> Result<()> {
     std::thread::sleep(args.interval);
-    let second = Reading::take(&args.client).map_err(printable_error)?;
+    let second = DaemonReading::take(&args.client).map_err(printable_error)?;
     let report = ServerReport::new(Some(first), &second);
-    match args.client.json {
-        true => output::json(&report),
-        false => print(|width| server_page::page(&report, width), args.all),
+    if args.client.json {
+        output::json(&report)
+    } else {
+        print(|width| server_page::page(&report, width), args.all)
     }
 }
 
-fn report_on_fabric(args: &Args, reading: &Reading) -> Result<()> {
+/// Sweeps the fabric, and prints its report once.
+fn report_on_fabric(args: &Args, reading: &DaemonReading) -> Result<()> {
     let report = ask_fabric(args, reading, |_| ControlFlow::Continue(()));
     let report = report.map_err(printable_error)?;
-    match args.client.json {
-        true => output::json(&report),
-        false => print(|width| fabric_page::page(&report, width), args.all),
+    if args.client.json {
+        output::json(&report)
+    } else {
+        print(|width| fabric_page::page(&report, width), args.all)
     }
 }
 
+/// Sweeps the fabric through this server's daemon. `progress` is as for [`Sweep::run`].
 fn ask_fabric(
     args: &Args,
-    reading: &Reading,
+    reading: &DaemonReading,
     progress: impl Fn(usize) -> ControlFlow<()> + Sync,
 ) -> Result<FabricReport> {
     let query = |server: &str| sweep::query(&args.client, server);
@@ -110,28 +125,32 @@ fn ask_fabric(
     Ok(FabricReport::new(reading, sweep))
 }
 
-fn print(page: impl Fn(usize) -> Page, all: bool) -> Result<()> {
-    let screen = match std::io::stdout().is_terminal() {
-        true => terminal::size().unwrap_or(STANDARD_SCREEN),
-        false => STANDARD_SCREEN,
+/// Prints a page as plain text. `page` lays it out for a width, and it is cut to the screen's
+/// height unless `all` is set.
+fn print(page: impl Fn(usize) -> TopPage, all: bool) -> Result<()> {
+    let screen = if std::io::stdout().is_terminal() {
+        terminal::size().unwrap_or(STANDARD_SCREEN)
+    } else {
+        STANDARD_SCREEN
     };
     let page = page(screen.width.into());
-    let lines = match all {
-        true => page.whole(),
+    let lines = if all {
+        page.whole()
+    } else {
         // The last line is left for the shell's prompt.
-        false => page.fitted(usize::from(screen.height).saturating_sub(1).max(1)),
+        page.fitted(usize::from(screen.height).saturating_sub(1).max(1))
     };
     lines
         .iter()
         .try_for_each(|line| output::line(line.to_string().trim_end()))
 }
 
-/// An error may quote the daemon.
+/// Escapes the control characters in an error, which may quote text from the daemon.
 fn printable_error(error: anyhow::Error) -> anyhow::Error {
     anyhow!(text::printable(&format!("{error:#}")))
 }
 
-fn interval(text: &str) -> Result<Duration, &'static str> {
+fn parse_interval(text: &str) -> Result<Duration, &'static str> {
     match super::duration(text) {
         Ok(time) if time >= MIN_INTERVAL => Ok(time),
         _ => Err("use a time from 100ms to a day, such as 500ms or 5s"),

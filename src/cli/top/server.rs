@@ -1,4 +1,5 @@
-//! What two readings of the daemon say about this server. The report is the JSON of `dpillar top`.
+//! The report on this server: rates and latencies from the difference between two readings of its
+//! daemon's counters. It is the JSON of `dpillar top`.
 
 use std::cmp::Reverse;
 use std::time::Instant;
@@ -14,16 +15,19 @@ use crate::diagnostics::{Diagnosis, Neighbor};
 use crate::metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
 use crate::protocol::LinkState;
 
+/// The daemon's status, neighbours and faults at one moment.
 #[derive(Clone)]
-pub struct Reading {
+pub struct DaemonReading {
     pub taken: Instant,
     pub status: Status,
     pub neighbors: Vec<Neighbor>,
     pub diagnosis: Diagnosis,
 }
 
-/// A rate or a latency is `None` if there are not two readings of one daemon, or if that daemon is too
-/// old to count it. Every list has the worst first.
+/// The report on this server. Every list has the worst first.
+///
+/// A rate or a latency is `None` until there are two readings from one run of the daemon, or if
+/// that daemon is too old to count it.
 #[derive(Serialize)]
 pub struct ServerReport {
     pub server: String,
@@ -39,10 +43,11 @@ pub struct ServerReport {
     pub originated: Rate,
     pub forwarded: Rate,
     pub delivered: Rate,
+    /// The time from a packet's arrival at this server to its departure.
     pub hop_time: Option<Latency>,
     pub ports: Vec<PortReport>,
     pub neighbors: Vec<Neighbor>,
-    /// A daemon of the first release gives no rates for its neighbours.
+    /// Whether `neighbors` has rates. A daemon of the first release gives none.
     #[serde(skip)]
     pub has_link_rates: bool,
     pub drops: Vec<Drops>,
@@ -57,13 +62,14 @@ pub struct Rate {
     pub bits_per_second: Option<f64>,
 }
 
-/// Each figure is the upper bound of the histogram bucket that holds that percentile.
+/// Two percentiles of a delay. Each is the upper bound of the histogram bucket that holds it.
 #[derive(Clone, Copy, Serialize)]
 pub struct Latency {
     pub p50_seconds: f64,
     pub p99_seconds: f64,
 }
 
+/// A port's status, and its traffic during the interval.
 #[derive(Serialize)]
 pub struct PortReport {
     #[serde(flatten)]
@@ -76,22 +82,23 @@ pub struct PortReport {
     pub queue_wait: Option<Latency>,
 }
 
+/// The packets that were dropped for one reason.
 #[derive(Serialize)]
 pub struct Drops {
     pub reason: String,
     pub per_second: Option<f64>,
-    /// Since the daemon started.
+    /// The count since the daemon started.
     pub total: u64,
 }
 
-/// The time between two readings of one run of the daemon.
+/// Two readings from one run of the daemon, and the time between them.
 struct Interval<'a> {
     earlier: &'a Status,
     later: &'a Status,
     seconds: f64,
 }
 
-impl Reading {
+impl DaemonReading {
     pub fn take(client: &Client) -> Result<Self> {
         let mut reading = Self {
             status: client.ask(&Request::Status)?,
@@ -101,22 +108,28 @@ impl Reading {
         };
         // Among cables, those that have failed outright come before the lossy ones.
         let faults = &mut reading.diagnosis.faults;
-        faults.sort_by_key(|it| (it.kind, it.loss.map(Reverse)));
+        faults.sort_by_key(|fault| (fault.kind, fault.loss.map(Reverse)));
         Ok(reading)
     }
 }
 
 impl ServerReport {
-    pub fn new(earlier: Option<&Reading>, later: &Reading) -> Self {
+    pub fn new(earlier: Option<&DaemonReading>, later: &DaemonReading) -> Self {
         let interval = earlier.and_then(|earlier| Interval::between(earlier, later));
-        let (interval, status) = (interval.as_ref(), &later.status);
-        let path = |pick| interval.map(|it| it.path_rate(pick)).unwrap_or_default();
+        let interval = interval.as_ref();
+        let status = &later.status;
+        let rate = |pick| {
+            interval
+                .map(|interval| interval.traffic_rate(pick))
+                .unwrap_or_default()
+        };
         let port = |port| PortReport::new(port, interval);
+        // Neighbours that are not up come first, then the lossiest, and then the busiest.
         let mut neighbors = later.neighbors.clone();
-        neighbors.sort_by_key(|it| {
-            let loss = it.loss_in.max(it.loss_out).unwrap_or_default();
-            let rate = it.sent_bits_per_second.max(it.received_bits_per_second);
-            (it.state == LinkState::Up, Reverse(loss), Reverse(rate))
+        neighbors.sort_by_key(|link| {
+            let loss = link.loss_in.max(link.loss_out).unwrap_or_default();
+            let rate = link.sent_bits_per_second.max(link.received_bits_per_second);
+            (link.state == LinkState::Up, Reverse(loss), Reverse(rate))
         });
         Self {
             server: status.server.clone(),
@@ -126,11 +139,11 @@ impl ServerReport {
             servers: status.servers,
             kernel: status.kernel,
             uptime_seconds: status.uptime_seconds,
-            interval_seconds: interval.map(|it| it.seconds),
-            originated: path(|it| it.originated),
-            forwarded: path(|it| it.forwarded),
-            delivered: path(|it| it.delivered),
-            hop_time: interval.and_then(|it| it.latency(|counters| &counters.hop_time)),
+            interval_seconds: interval.map(|interval| interval.seconds),
+            originated: rate(|packets| packets.originated),
+            forwarded: rate(|packets| packets.forwarded),
+            delivered: rate(|packets| packets.delivered),
+            hop_time: interval.and_then(|interval| interval.latency(|counters| &counters.hop_time)),
             ports: status.ports.iter().map(port).collect(),
             neighbors,
             has_link_rates: status.counters.is_some(),
@@ -148,31 +161,37 @@ impl PortReport {
         Self {
             status: status.clone(),
             received: Rate {
-                packets_per_second: rate(&|it| it.port(port).frames_in),
-                bits_per_second: rate(&|it| it.port(port).bytes_in).map(bits),
+                packets_per_second: rate(&|all| all.port(port).frames_in),
+                bits_per_second: rate(&|all| all.port(port).bytes_in).map(bits),
             },
             sent: Rate {
-                packets_per_second: rate(&|it| it.port(port).frames_out),
-                bits_per_second: rate(&|it| it.port(port).bytes_out).map(bits),
+                packets_per_second: rate(&|all| all.port(port).frames_out),
+                bits_per_second: rate(&|all| all.port(port).bytes_out).map(bits),
             },
-            ecn_marks_per_second: rate(&|it| it.port(port).ecn_marks),
-            queue_wait: interval.and_then(|it| it.latency(|all| &all.port(port).queue_wait)),
+            ecn_marks_per_second: rate(&|all| all.port(port).ecn_marks),
+            queue_wait: interval
+                .and_then(|interval| interval.latency(|all| &all.port(port).queue_wait)),
         }
     }
 }
 
 impl<'a> Interval<'a> {
-    /// `None` if the daemon has restarted in between, and so has begun to count anew.
-    fn between(earlier: &'a Reading, later: &'a Reading) -> Option<Self> {
+    /// The interval between two readings. `None` if the daemon has restarted in between, which
+    /// resets its counters.
+    fn between(earlier: &'a DaemonReading, later: &'a DaemonReading) -> Option<Self> {
         let waited = later.taken.duration_since(earlier.taken).as_secs_f64();
-        let (earlier, later) = (&earlier.status, &later.status);
+        let earlier = &earlier.status;
+        let later = &later.status;
         let (seconds, uptime) = match (&earlier.counters, &later.counters) {
             (Some(then), Some(now)) => (now.seconds - then.seconds, now.seconds),
+            // The first release gives its uptime only in whole seconds, so this process's clock
+            // times the interval, and the uptime is rounded up.
             (None, None) if later.uptime_seconds >= earlier.uptime_seconds => {
                 (waited, later.uptime_seconds as f64 + 1.0)
             }
             _ => return None,
         };
+        // A daemon that has run for less than the wait is not the one that was read before.
         (seconds > 0.0 && uptime > waited).then_some(Self {
             earlier,
             later,
@@ -180,27 +199,32 @@ impl<'a> Interval<'a> {
         })
     }
 
+    /// The increase per second of a count in the status.
     fn rate(&self, pick: impl Fn(&Status) -> u64) -> f64 {
         pick(self.later).saturating_sub(pick(self.earlier)) as f64 / self.seconds
     }
 
+    /// The earlier and the later counters. `None` for a daemon of the first release.
     fn counters(&self) -> Option<(&Totals, &Totals)> {
         Option::zip(self.earlier.counters.as_ref(), self.later.counters.as_ref())
     }
 
+    /// The increase per second of one of [`Self::counters`].
     fn counter_rate(&self, pick: impl Fn(&Totals) -> u64) -> Option<f64> {
         let (earlier, later) = self.counters()?;
         Some(pick(later).saturating_sub(pick(earlier)) as f64 / self.seconds)
     }
 
-    fn path_rate(&self, pick: fn(Packets) -> u64) -> Rate {
+    /// The rate of originated, forwarded or delivered traffic, whichever `pick` selects.
+    fn traffic_rate(&self, pick: fn(Packets) -> u64) -> Rate {
         Rate {
             packets_per_second: Some(self.rate(|status| pick(status.packets))),
-            bits_per_second: self.counter_rate(|it| pick(it.bytes)).map(bits),
+            bits_per_second: self.counter_rate(|all| pick(all.bytes)).map(bits),
         }
     }
 
-    /// `None` if no packet was timed in this interval.
+    /// The percentiles of what a histogram has gained in this interval. `None` if no packet was
+    /// timed.
     fn latency(&self, pick: impl Fn(&Totals) -> &HistogramTotals) -> Option<Latency> {
         let (earlier, later) = self.counters()?;
         let gained = |(&bound, &count): (&u64, &u64)| {
@@ -215,6 +239,7 @@ impl<'a> Interval<'a> {
     }
 }
 
+/// The upper bound, in seconds, of the bucket that holds a percentile, or `None` if all are empty.
 /// `buckets` are upper bounds in microseconds, in rising order, each with its count.
 fn percentile(buckets: &[(u64, f64)], fraction: f64) -> Option<f64> {
     let total: f64 = buckets.iter().map(|(_, count)| count).sum();
@@ -228,17 +253,18 @@ fn percentile(buckets: &[(u64, f64)], fraction: f64) -> Option<f64> {
     None
 }
 
+/// The drops by reason, sorted by their rate and then by their total.
 fn drops(status: &Status, interval: Option<&Interval>) -> Vec<Drops> {
     let of_reason = |(reason, &total): (&String, &u64)| {
         let count = |status: &Status| status.drops.get(reason).copied().unwrap_or(0);
         Drops {
             reason: reason.clone(),
-            per_second: interval.map(|it| it.rate(count)),
+            per_second: interval.map(|interval| interval.rate(count)),
             total,
         }
     };
     let mut drops: Vec<_> = status.drops.iter().map(of_reason).collect();
-    let rate = |it: &Drops| it.per_second.unwrap_or(0.0);
+    let rate = |drops: &Drops| drops.per_second.unwrap_or(0.0);
     drops.sort_by(|a, b| rate(b).total_cmp(&rate(a)).then(b.total.cmp(&a.total)));
     drops
 }

@@ -1,8 +1,9 @@
-//! The page about this server.
+//! Lays out the report on this server as a page: three lines of summary, and then the ports,
+//! problems, neighbours, drops and faults.
 
 use ratatui::text::{Line, Span};
 
-use super::page::{Page, Section};
+use super::page::{PageSection, TopPage};
 use super::server::{Drops, PortReport, Rate, ServerReport};
 use super::table::{Column, table};
 use super::text;
@@ -11,12 +12,15 @@ use crate::cli::output::{count, or_dash};
 use crate::diagnostics::{Diagnosis, FaultKind, Neighbor};
 use crate::protocol::LinkState;
 
-pub fn page(report: &ServerReport, width: usize) -> Page {
+pub fn page(report: &ServerReport, width: usize) -> TopPage {
     let mut sections = vec![ports(&report.ports, width)];
     if !report.problems.is_empty() {
-        let rows = report.problems.iter().map(|it| text::wrap(it, BAD, width));
+        let rows = report
+            .problems
+            .iter()
+            .map(|problem| text::wrap(problem, BAD, width));
         let title = "PROBLEMS ON THIS SERVER";
-        sections.push(Section::sentences("problem", title, rows.collect()));
+        sections.push(PageSection::sentences("problem", title, rows.collect()));
     }
     sections.push(neighbors(report, width));
     if !report.drops.is_empty() {
@@ -25,21 +29,23 @@ pub fn page(report: &ServerReport, width: usize) -> Page {
     if !report.diagnosis.faults.is_empty() {
         sections.push(faults(&report.diagnosis, width));
     }
-    Page {
+    TopPage {
         width,
-        summary: vec![title(report), traffic(report), condition(report)],
+        summary: vec![title(report), traffic(report), latency_and_faults(report)],
         sections,
     }
 }
 
-pub fn faults(diagnosis: &Diagnosis, width: usize) -> Section {
+/// The list of the fabric's faults, which both pages show.
+pub fn faults(diagnosis: &Diagnosis, width: usize) -> PageSection {
     let rows = diagnosis.faults.iter().map(|fault| match fault.kind {
         FaultKind::Drained => text::wrap(&fault.cause, WARNING, width),
         _ => text::wrap(&fault.cause, BAD, width),
     });
-    Section::sentences("fault", "FAULTS IN THE FABRIC", rows.collect())
+    PageSection::sentences("fault", "FAULTS IN THE FABRIC", rows.collect())
 }
 
+/// The number of faults and of unreachable servers, for the summary of both pages.
 pub fn fault_count(diagnosis: &Diagnosis) -> Span<'static> {
     let faults = count(diagnosis.faults.len(), "fault");
     match diagnosis.unreachable_count {
@@ -55,6 +61,7 @@ fn title(report: &ServerReport) -> Line<'static> {
         "cut off" => BAD,
         _ => WARNING,
     };
+    // A daemon of the first release does not give the number of servers.
     let size = match report.servers {
         0 => String::new(),
         servers => format!(", {servers} servers"),
@@ -76,6 +83,11 @@ fn title(report: &ServerReport) -> Line<'static> {
 
 fn traffic(report: &ServerReport) -> Line<'static> {
     let rate = |rate: Rate| span(format!("{:<5}", quantity(rate.packets_per_second)), BOLD);
+    // Like the other rates, that of drops is unknown until there is an interval.
+    let dropped = report.interval_seconds.map(|_| {
+        let rates = report.drops.iter().filter_map(|drops| drops.per_second);
+        rates.fold(0.0, |sum, rate| sum + rate)
+    });
     Line::from(vec![
         span("PKT/S   ", HEADING),
         plain("originated "),
@@ -85,27 +97,24 @@ fn traffic(report: &ServerReport) -> Line<'static> {
         plain("  delivered "),
         rate(report.delivered),
         plain("  dropped "),
-        drop_rate(report.interval_seconds.map(|_| {
-            let rates = report.drops.iter().filter_map(|it| it.per_second);
-            rates.fold(0.0, |sum, rate| sum + rate)
-        })),
+        drop_rate(dropped),
     ])
 }
 
-fn condition(report: &ServerReport) -> Line<'static> {
+fn latency_and_faults(report: &ServerReport) -> Line<'static> {
     let delay = |seconds| span(format!("{:<6}", text::delay(seconds)), BOLD);
     Line::from(vec![
         span("LATENCY ", HEADING),
         plain("p50 "),
-        delay(report.hop_time.map(|it| it.p50_seconds)),
+        delay(report.hop_time.map(|latency| latency.p50_seconds)),
         plain("  p99 "),
-        delay(report.hop_time.map(|it| it.p99_seconds)),
+        delay(report.hop_time.map(|latency| latency.p99_seconds)),
         span("    FABRIC ", HEADING),
         fault_count(&report.diagnosis),
     ])
 }
 
-fn ports(ports: &[PortReport], width: usize) -> Section {
+fn ports(ports: &[PortReport], width: usize) -> PageSection {
     let columns = [
         Column::name("PORT"),
         Column::name("NIC"),
@@ -127,13 +136,15 @@ fn ports(ports: &[PortReport], width: usize) -> Section {
         [
             plain(port.port),
             plain(or_dash(port.interface.as_ref())),
-            link(report),
+            port_condition(report),
             plain(quantity(report.received.bits_per_second)),
             plain(quantity(report.received.packets_per_second)),
             plain(quantity(report.sent.bits_per_second)),
             plain(quantity(report.sent.packets_per_second)),
             span(queue, if is_filling { WARNING } else { PLAIN }),
-            plain(text::delay(report.queue_wait.map(|it| it.p99_seconds))),
+            plain(text::delay(
+                report.queue_wait.map(|latency| latency.p99_seconds),
+            )),
             plain(quantity(report.ecn_marks_per_second)),
             plain(format!("{} port {}", port.switch, port.switch_port)),
             plain(or_dash(port.mtu)),
@@ -142,9 +153,12 @@ fn ports(ports: &[PortReport], width: usize) -> Section {
     table("port", columns, ports.iter().map(row), width)
 }
 
-fn link(report: &PortReport) -> Span<'static> {
+/// The cell in a port's `LINK` column: what is wrong with the port, or else how many neighbours are
+/// up.
+fn port_condition(report: &PortReport) -> Span<'static> {
     let port = &report.status;
-    let (up, expected) = (port.neighbors_up, port.neighbors_expected);
+    let up = port.neighbors_up;
+    let expected = port.neighbors_expected;
     match (&port.interface, port.carrier) {
         _ if expected == 0 => plain("unused"),
         (None, _) => span("missing", BAD),
@@ -155,7 +169,7 @@ fn link(report: &PortReport) -> Span<'static> {
     }
 }
 
-fn neighbors(report: &ServerReport, width: usize) -> Section {
+fn neighbors(report: &ServerReport, width: usize) -> PageSection {
     let columns = [
         Column::name("NEIGHBOR"),
         Column::name("PORT"),
@@ -170,25 +184,32 @@ fn neighbors(report: &ServerReport, width: usize) -> Section {
         Column::name("SWITCH").optional(),
         Column::name("MAC").optional(),
     ];
-    let rate = |per_second| match report.has_link_rates {
-        true => text::rate(per_second),
-        false => plain(text::UNKNOWN),
+    let rate = |per_second| {
+        if report.has_link_rates {
+            text::rate(per_second)
+        } else {
+            plain(text::UNKNOWN)
+        }
     };
-    let row = |it: &Neighbor| {
-        let style = if it.state == LinkState::Up { GOOD } else { BAD };
+    let row = |neighbor: &Neighbor| {
+        let style = if neighbor.state == LinkState::Up {
+            GOOD
+        } else {
+            BAD
+        };
         [
-            plain(&it.server),
-            plain(it.port),
-            span(it.state.label(), style),
-            rate(it.received_bits_per_second),
-            rate(it.received_frames_per_second),
-            text::loss(it.loss_in.map(f64::from)),
-            rate(it.sent_bits_per_second),
-            rate(it.sent_frames_per_second),
-            text::loss(it.loss_out.map(f64::from)),
-            plain(text::age(it.state_seconds)),
-            plain(format!("{} port {}", it.switch, it.switch_port)),
-            plain(or_dash(it.mac.as_ref())),
+            plain(&neighbor.server),
+            plain(neighbor.port),
+            span(neighbor.state.label(), style),
+            rate(neighbor.received_bits_per_second),
+            rate(neighbor.received_frames_per_second),
+            text::loss(neighbor.loss_in.map(f64::from)),
+            rate(neighbor.sent_bits_per_second),
+            rate(neighbor.sent_frames_per_second),
+            text::loss(neighbor.loss_out.map(f64::from)),
+            plain(text::age(neighbor.state_seconds)),
+            plain(format!("{} port {}", neighbor.switch, neighbor.switch_port)),
+            plain(or_dash(neighbor.mac.as_ref())),
         ]
     };
     table(
@@ -199,13 +220,19 @@ fn neighbors(report: &ServerReport, width: usize) -> Section {
     )
 }
 
-fn drops(drops: &[Drops], width: usize) -> Section {
+fn drops(drops: &[Drops], width: usize) -> PageSection {
     let columns = [
         Column::name("DROPS"),
         Column::figure("pkt/s"),
         Column::figure("TOTAL"),
     ];
-    let row = |it: &Drops| [plain(&it.reason), drop_rate(it.per_second), plain(it.total)];
+    let row = |drops: &Drops| {
+        [
+            plain(&drops.reason),
+            drop_rate(drops.per_second),
+            plain(drops.total),
+        ]
+    };
     table("drop reason", columns, drops.iter().map(row), width)
 }
 

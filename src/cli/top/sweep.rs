@@ -1,4 +1,5 @@
-//! Asks the fabric's servers about their links, through this server's daemon and at a bounded pace.
+//! A sweep asks each of the fabric's servers about its links, through this server's daemon. A few
+//! threads share the queries, which are paced so that they do not crowd out other control frames.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -8,43 +9,49 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 
-use super::server::Reading;
+use super::server::DaemonReading;
 use crate::cli::daemon::Client;
 use crate::daemon::api::{Links, Refused, Request};
 use crate::topology::Fabric;
 use crate::topology::membership::MAX_ABSENT;
 
-/// 200 queries a second. With their answers, that is under half of what one neighbour will relay.
+/// The time between two queries, for 200 a second. With their answers, that is under half of what
+/// one neighbour will relay.
 pub const QUERY_GAP: Duration = Duration::from_millis(5);
-/// Each takes one of the 32 connections that the control socket serves.
+/// The most queries in flight, and so the number of threads. Each takes one of the 32 connections
+/// that the control socket serves.
 pub const IN_FLIGHT: usize = 8;
-/// An answer normally takes a few milliseconds.
+/// How long a query waits for its answer, which normally takes a few milliseconds.
 const ANSWER_WAIT: Duration = Duration::from_millis(500);
 /// A lossy cable loses queries too, so a silent server is asked once more.
 const ATTEMPTS: usize = 2;
-/// Silent servers may hold a sweep up for this long. Those that are left are then not asked.
+/// The most that silent servers may delay a sweep. The servers that are left after that are not
+/// asked.
 const DELAY_LIMIT: Duration = Duration::from_secs(10);
 
-/// One round of queries.
+/// The result of one round of queries.
 pub struct Sweep {
     /// How many servers the fabric has.
     pub servers: usize,
-    /// Each server that was asked, and what came of it.
+    /// Each server that was asked, by name, with its answer or the reason why there was none.
     pub answers: Vec<(String, Links)>,
     pub duration: Duration,
 }
 
 /// What the asking threads share.
-struct State<I> {
+struct SweepState<I> {
+    /// The names of the servers that have not been asked yet.
     candidates: I,
     /// How many more servers may be asked.
-    allowance: usize,
+    remaining: usize,
+    /// The earliest time at which the next query may be sent.
     next_query: Instant,
+    /// No further server is asked after this time. It is brought forward to end the sweep early.
     deadline: Instant,
     answers: Vec<(String, Links)>,
 }
 
-/// Sends one query.
+/// Asks one server about its links, through this server's daemon.
 pub fn query(client: &Client, server: &str) -> Result<Links> {
     client.ask(&Request::Links {
         destination: server.into(),
@@ -53,10 +60,10 @@ pub fn query(client: &Client, server: &str) -> Result<Links> {
 }
 
 impl Sweep {
-    /// Asks up to `limit` servers with `query`. `progress` is told how many have been asked so far,
-    /// and can end the sweep early.
+    /// Asks up to `limit` servers with `query`. `progress` is called with the number that have been
+    /// asked so far, and can end the sweep early.
     pub fn run(
-        reading: &Reading,
+        reading: &DaemonReading,
         limit: usize,
         query: impl Fn(&str) -> Result<Links> + Sync,
         progress: impl Fn(usize) -> ControlFlow<()> + Sync,
@@ -67,23 +74,25 @@ impl Sweep {
             0 => fabric.server_count() as usize,
             count => count as usize,
         };
-        let (start, allowance) = (Instant::now(), limit.min(servers));
-        let state = Mutex::new(State {
+        let start = Instant::now();
+        let remaining = limit.min(servers);
+        let state = Mutex::new(SweepState {
             candidates: candidates(reading, fabric, servers),
-            allowance,
+            remaining,
             next_query: start,
-            deadline: start + QUERY_GAP * allowance as u32 + DELAY_LIMIT,
+            deadline: start + QUERY_GAP * remaining as u32 + DELAY_LIMIT,
             answers: Vec::new(),
         });
-        let ask_in_turn = || {
+        let run_thread = || {
             let outcome = ask_in_turn(&state, &query, &progress);
-            // If the daemon fails one thread, the others need not try the remaining servers.
+            // If one thread gets an error from the daemon, the others stop too.
             outcome.inspect_err(|_| lock(&state).deadline = start)
         };
         thread::scope(|scope| {
-            let threads = [(); IN_FLIGHT].map(|()| scope.spawn(ask_in_turn));
+            let threads = [(); IN_FLIGHT].map(|()| scope.spawn(run_thread));
             let mut outcomes = threads.into_iter().map(|thread| thread.join());
-            outcomes.try_for_each(|it| it.unwrap_or_else(|_| Err(anyhow!("a query failed"))))
+            outcomes
+                .try_for_each(|joined| joined.unwrap_or_else(|_| Err(anyhow!("a query failed"))))
         })?;
         let mut answers = std::mem::take(&mut lock(&state).answers);
         answers.sort_by(|a, b| a.0.cmp(&b.0));
@@ -95,26 +104,32 @@ impl Sweep {
     }
 }
 
-/// This server and those with a faulty cable come first, so that a limit does not leave them out.
-/// The rest follow in fill order, which may run further than the count of servers because retired
-/// ones keep their places.
-fn candidates(reading: &Reading, fabric: Fabric, servers: usize) -> impl Iterator<Item = String> {
+/// The servers to ask, in order. This server and those with a faulty cable come first, so that a
+/// limit does not leave them out. The rest follow in fill order, which may run further than the
+/// count of servers because retired ones keep their places.
+fn candidates(
+    reading: &DaemonReading,
+    fabric: Fabric,
+    servers: usize,
+) -> impl Iterator<Item = String> {
     let cables = reading
         .diagnosis
         .faults
         .iter()
-        .filter(|it| it.port.is_some());
+        .filter(|fault| fault.port.is_some());
     let first = std::iter::once(reading.status.server.clone());
     let first = first.chain(cables.filter_map(|fault| fault.server.clone()));
     let places = (0..fabric.server_count()).take(servers + MAX_ABSENT);
     let rest = places.map(move |rank| fabric.name(fabric.at_rank(rank)));
     let mut seen = BTreeSet::new();
-    first.chain(rest).filter(move |it| seen.insert(it.clone()))
+    first
+        .chain(rest)
+        .filter(move |name| seen.insert(name.clone()))
 }
 
-/// One thread's share of the sweep.
+/// The loop of one thread: takes the next server and asks it, until the sweep is over.
 fn ask_in_turn(
-    state: &Mutex<State<impl Iterator<Item = String>>>,
+    state: &Mutex<SweepState<impl Iterator<Item = String>>>,
     query: impl Fn(&str) -> Result<Links>,
     progress: impl Fn(usize) -> ControlFlow<()>,
 ) -> Result<()> {
@@ -126,8 +141,9 @@ fn ask_in_turn(
         let mut state = lock(state);
         match answer {
             Ok(links) => state.answers.push((server, links)),
-            // The daemon knows that there is no such server, and has sent nothing.
-            Err(error) if error.is::<Refused>() => state.allowance += 1,
+            // The daemon knows that there is no such server and has sent nothing, so this one does
+            // not count towards the limit.
+            Err(error) if error.is::<Refused>() => state.remaining += 1,
             Err(error) => return Err(error),
         }
         if progress(state.answers.len()).is_break() {
@@ -136,8 +152,9 @@ fn ask_in_turn(
     }
 }
 
+/// Asks one server at the sweep's pace, and tries again if it is silent.
 fn ask<I>(
-    state: &Mutex<State<I>>,
+    state: &Mutex<SweepState<I>>,
     query: impl Fn(&str) -> Result<Links>,
     server: &str,
 ) -> Result<Links> {
@@ -152,18 +169,19 @@ fn ask<I>(
     Ok(Links::Silent)
 }
 
-impl<I: Iterator<Item = String>> State<I> {
+impl<I: Iterator<Item = String>> SweepState<I> {
     fn next_server(&mut self) -> Option<String> {
-        if self.allowance == 0 || Instant::now() >= self.deadline {
+        if self.remaining == 0 || Instant::now() >= self.deadline {
             return None;
         }
-        self.allowance -= 1;
+        self.remaining -= 1;
         self.candidates.next()
     }
 }
 
-impl<I> State<I> {
-    /// When the caller may send its query. Turns that nobody took are not made up for.
+impl<I> SweepState<I> {
+    /// Reserves the next time at which a query may be sent. Unused turns are not saved up, so
+    /// queries never go in a burst.
     fn take_turn(&mut self) -> Instant {
         let turn = self.next_query.max(Instant::now());
         self.next_query = turn + QUERY_GAP;

@@ -1,4 +1,5 @@
-//! Takes the terminal over, and gives it back as it was.
+//! Puts the terminal in raw mode on its alternate screen, and restores it afterwards, even on a
+//! panic.
 
 use std::io::{self, IsTerminal, Stdout};
 use std::mem::ManuallyDrop;
@@ -21,7 +22,7 @@ pub fn is_usable() -> bool {
     io::stdout().is_terminal() && !is_dumb && size().is_some()
 }
 
-/// `None` if the terminal has not been told its size, as on a serial console.
+/// The terminal's size. `None` if it has not been set, as on a serial console.
 pub fn size() -> Option<Size> {
     let size = terminal::window_size().ok()?;
     (size.columns > 0 && size.rows > 0).then_some(Size::new(size.columns, size.rows))

@@ -1,4 +1,4 @@
-//! Figures in a few characters, and text that is safe to show and fits its place.
+//! The text of a page: styles, escaping, clipping and wrapping, and the short forms of figures.
 
 use std::time::Duration;
 
@@ -14,9 +14,11 @@ pub const HEADING: Style = Style::new().cyan().bold();
 
 /// Stands for a figure that is not known.
 pub const UNKNOWN: &str = "-";
+/// Marks where a line has been cut.
 const CUT: &str = "..";
 
-/// Every piece of a page is made here, so that no text can carry a command to the terminal.
+/// Styled text, with its control characters escaped. All text on a page goes through this or
+/// [`wrap`], so that none can carry an escape sequence to the terminal.
 pub fn span(text: impl ToString, style: Style) -> Span<'static> {
     Span::styled(printable(&text.to_string()), style)
 }
@@ -116,9 +118,10 @@ pub fn quantity(value: Option<f64>) -> String {
     format!("{value:.decimals$}{unit}")
 }
 
-/// A share of frames that is lost, as a percentage that stands out the more the higher it is.
+/// A share of frames that is lost, as a percentage. It is a warning below 1%, and bad from there
+/// on.
 pub fn loss(fraction: Option<f64>) -> Span<'static> {
-    match fraction.map(|it| it * 100.0) {
+    match fraction.map(|fraction| fraction * 100.0) {
         None => plain(UNKNOWN),
         Some(..=0.0) => plain("0"),
         Some(..0.1) => span("<0.1%", WARNING),
@@ -128,14 +131,15 @@ pub fn loss(fraction: Option<f64>) -> Span<'static> {
     }
 }
 
-/// A rate that the daemon has measured itself.
+/// The cell for a rate that is always known, because the daemon has measured it itself.
 pub fn rate(per_second: u64) -> Span<'static> {
     plain(quantity(Some(per_second as f64)))
 }
 
-/// A percentile, given the upper bound of its bucket. The last bucket has no end.
+/// A percentile of a delay, given the upper bound of its histogram bucket. The last bucket holds
+/// everything above 250 ms.
 pub fn delay(seconds: Option<f64>) -> String {
-    match seconds.map(|it| (it * 1e7).round() / 10.0) {
+    match seconds.map(|seconds| (seconds * 1e7).round() / 10.0) {
         None => UNKNOWN.into(),
         Some(microseconds @ ..1e3) => format!("<{microseconds}us"),
         Some(microseconds @ ..1e6) => format!("<{}ms", microseconds / 1e3),
@@ -143,7 +147,7 @@ pub fn delay(seconds: Option<f64>) -> String {
     }
 }
 
-/// In its largest unit: `59s`, `3m`, `12d`.
+/// A time in the largest unit of which it has at least two: `119s`, `3m`, `12d`.
 pub fn age(seconds: f64) -> String {
     let seconds = Duration::try_from_secs_f64(seconds).unwrap_or_default();
     match seconds.as_secs() {

@@ -1,4 +1,5 @@
-//! What is on the screen: the latest reports, and what the keys have made of them.
+//! The state of the live view: the latest reports, and the page and the scroll position that the
+//! user has chosen. It does no I/O of its own, so tests can press keys and draw it.
 
 use std::time::{Duration, Instant};
 
@@ -8,16 +9,19 @@ use ratatui::style::{Color, Style};
 use ratatui::text::Line;
 
 use super::fabric::FabricReport;
-use super::page::Page;
-use super::server::{Reading, ServerReport};
+use super::page::TopPage;
+use super::server::{DaemonReading, ServerReport};
 use super::text::{self, BAD, plain, span};
 use super::{fabric_page, server_page};
 
-/// A daemon answers within milliseconds. One that is this late is paused or hung.
+/// A reading that is overdue by this much means that the daemon is paused or hung, since it
+/// normally answers within milliseconds.
 const LATE: Duration = Duration::from_secs(2);
 
+/// Everything that the live view needs to draw the screen.
 pub struct View {
-    latest: Reading,
+    /// The last successful reading, from which the next one's rates are measured.
+    latest: DaemonReading,
     report: ServerReport,
     /// Why the last attempt at a reading failed.
     failure: Option<String>,
@@ -25,23 +29,25 @@ pub struct View {
     fabric: Option<Result<FabricReport, String>>,
     /// How many servers the sweep that is under way has asked.
     asked: usize,
-    pub options: Options,
-    /// The first line on the screen, and how many the screen had when it was last drawn.
+    pub options: ViewOptions,
+    /// The first line of the page that is on the screen.
     scroll: usize,
+    /// How many lines the page had on the screen when it was last drawn.
     height: usize,
 }
 
+/// The live view's settings. The command line gives the first values, and keys toggle the last two.
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct ViewOptions {
     pub interval: Duration,
     pub has_color: bool,
     pub shows_fabric: bool,
-    /// Every row is shown, and the page scrolls.
+    /// Whether every row is shown and the page scrolls, instead of being cut to the screen.
     pub shows_all: bool,
 }
 
 impl View {
-    pub fn new(first: Reading, options: Options) -> Self {
+    pub fn new(first: DaemonReading, options: ViewOptions) -> Self {
         Self {
             report: ServerReport::new(None, &first),
             latest: first,
@@ -54,8 +60,8 @@ impl View {
         }
     }
 
-    /// After a failure the last report stays, under a warning.
-    pub fn update(&mut self, reading: anyhow::Result<Reading>) {
+    /// Takes in a new reading. If it failed, the last report stays on the screen, under a warning.
+    pub fn update(&mut self, reading: anyhow::Result<DaemonReading>) {
         match reading {
             Ok(reading) => {
                 self.report = ServerReport::new(Some(&self.latest), &reading);
@@ -66,6 +72,7 @@ impl View {
         }
     }
 
+    /// Records how many servers the sweep that is under way has asked.
     pub fn note_progress(&mut self, asked: usize) {
         self.asked = asked;
     }
@@ -75,11 +82,12 @@ impl View {
         self.asked = 0;
     }
 
+    /// Acts on a key. A scroll position past the end is corrected by the next [`Self::draw`].
     pub fn press(&mut self, key: KeyCode) {
         self.scroll = match key {
             KeyCode::Char('f') | KeyCode::Tab => {
                 self.options.shows_fabric = !self.options.shows_fabric;
-                // No server is asked while that page is hidden, so its report would be out of date.
+                // The fabric is not swept while its page is hidden, so the old report is stale.
                 self.fabric = None;
                 self.asked = 0;
                 0
@@ -109,13 +117,14 @@ impl View {
         let area = frame.area();
         let (width, height) = (usize::from(area.width), usize::from(area.height));
         let mut lines = self.warning(now, width);
-        // The line of keys is the first to go from a tiny screen.
+        // On a tiny screen, the footer is left out first.
         let has_footer = height > lines.len() + 2;
         self.height = height.saturating_sub(lines.len() + usize::from(has_footer));
         let page = self.page(width);
-        let body = match self.options.shows_all {
-            true => page.whole(),
-            false => page.fitted(self.height),
+        let body = if self.options.shows_all {
+            page.whole()
+        } else {
+            page.fitted(self.height)
         };
         let total = body.len();
         self.scroll = self.scroll.min(total.saturating_sub(self.height));
@@ -132,9 +141,11 @@ impl View {
         }
     }
 
-    fn page(&self, width: usize) -> Page {
+    fn page(&self, width: usize) -> TopPage {
+        if !self.options.shows_fabric {
+            return server_page::page(&self.report, width);
+        }
         let summary = match &self.fabric {
-            _ if !self.options.shows_fabric => return server_page::page(&self.report, width),
             Some(Ok(report)) => return fabric_page::page(report, width),
             Some(Err(cause)) => text::wrap(&format!("Cannot ask the fabric: {cause}"), BAD, width),
             None => {
@@ -142,19 +153,21 @@ impl View {
                 vec![plain(progress).into()]
             }
         };
-        Page {
+        TopPage {
             width,
             summary,
             sections: Vec::new(),
         }
     }
 
-    /// Says so if what is shown is out of date.
+    /// The lines that warn that the figures are out of date. There are none if they are current.
     fn warning(&self, now: Instant, width: usize) -> Vec<Line<'static>> {
         let age = now.saturating_duration_since(self.latest.taken);
         let has_figures = !self.options.shows_fabric || matches!(self.fabric, Some(Ok(_)));
+        if !has_figures {
+            return Vec::new();
+        }
         let cause = match &self.failure {
-            _ if !has_figures => return Vec::new(),
             Some(failure) => failure,
             None if age > self.options.interval + LATE => {
                 "the daemon does not answer: it may be paused"
@@ -165,21 +178,22 @@ impl View {
         text::wrap(&format!("These figures are {age} old: {cause}"), BAD, width)
     }
 
+    /// The bar at the bottom that lists the keys. `total` is the number of lines of the page.
     fn footer(&self, total: usize, width: usize) -> Line<'static> {
-        let rows = match self.options.shows_all {
-            true => {
-                let last = total.min(self.scroll + self.height);
-                format!(
-                    "a fit   Up/Down lines {}-{last} of {total}",
-                    self.scroll + 1
-                )
-            }
-            false => "a all rows".into(),
+        let rows = if self.options.shows_all {
+            let last = total.min(self.scroll + self.height);
+            format!(
+                "a fit   Up/Down lines {}-{last} of {total}",
+                self.scroll + 1
+            )
+        } else {
+            "a all rows".into()
         };
         let interval = humantime::format_duration(self.options.interval);
-        let other_page = match self.options.shows_fabric {
-            true => "this server",
-            false => "fabric",
+        let other_page = if self.options.shows_fabric {
+            "this server"
+        } else {
+            "fabric"
         };
         let keys = format!(" q quit   f {other_page}   {rows}   every {interval}");
         let bar = span(format!("{keys:width$}"), Style::new().reversed());

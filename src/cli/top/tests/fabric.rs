@@ -1,4 +1,4 @@
-//! Sweeps of made-up fabrics, and the page that comes of them.
+//! Tests of sweeps over made-up fabrics, and of the fabric's page.
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Mutex;
@@ -13,6 +13,7 @@ use crate::daemon::api::{Links, Refused};
 use crate::topology::Fabric;
 use crate::topology::membership::Membership;
 
+/// A server's answer, with one port that sends as much as the first of `links`.
 fn answer(server: &str, links: Value) -> Links {
     let sent = links[0]["sent_bits_per_second"].as_u64().unwrap_or(0);
     let port = json!({
@@ -24,7 +25,8 @@ fn answer(server: &str, links: Value) -> Links {
     from_value(answer).unwrap()
 }
 
-/// Each pair is of the direction to the neighbour, and then of that from it.
+/// A list of one link. In each pair, the first figure is for the direction to the neighbour, and
+/// the second for that from it.
 fn link(neighbor: &str, megabits: [u64; 2], loss: [f64; 2]) -> Value {
     json!([{
         "port": "right", "switch": "sw0:00", "neighbor": neighbor,
@@ -34,7 +36,7 @@ fn link(neighbor: &str, megabits: [u64; 2], loss: [f64; 2]) -> Value {
 }
 
 fn report(
-    reading: &Reading,
+    reading: &DaemonReading,
     limit: usize,
     query: impl Fn(&str) -> Result<Links> + Sync,
 ) -> FabricReport {
@@ -108,7 +110,8 @@ NO ANSWER
 #[test]
 fn a_sweep_of_a_huge_fabric_keeps_its_bounds_and_begins_with_the_faulty_cables() {
     let mut reading = reading(Instant::now(), 0);
-    (reading.status.n, reading.status.k) = (48, 4);
+    reading.status.n = 48;
+    reading.status.k = 4;
     reading.status.servers = 1_327_104;
     let fault = json!({ "kind": "cable", "server": "3:9.9.9.9", "port": "left", "cause": "" });
     reading.diagnosis.faults = vec![from_value(fault).unwrap()];
@@ -136,16 +139,17 @@ fn a_sweep_finds_every_member_of_a_fabric_with_retired_servers() {
     let mut reading = reading(Instant::now(), 0);
     reading.status.servers = members.count();
     let report = report(&reading, 2000, |server| {
-        match members.contains(fabric.parse_server(server)?) {
-            true => Ok(answer(server, json!([]))),
-            false => Err(Refused("no such server".into()).into()),
+        if members.contains(fabric.parse_server(server)?) {
+            Ok(answer(server, json!([])))
+        } else {
+            Err(Refused("no such server".into()).into())
         }
     });
     assert_eq!((report.answered, report.not_asked), (13, 0));
 }
 
 #[test]
-fn a_lost_query_is_sent_again_and_a_sweep_ends_early_if_it_fails_or_is_given_up() {
+fn a_lost_query_is_sent_again_and_a_sweep_ends_early_if_it_fails_or_is_cancelled() {
     let reading = reading(Instant::now(), 0);
     let queries = AtomicUsize::new(0);
     let first_is_lost = |server: &str| match queries.fetch_add(1, SeqCst) {
@@ -153,8 +157,8 @@ fn a_lost_query_is_sent_again_and_a_sweep_ends_early_if_it_fails_or_is_given_up(
         _ => Ok(answer(server, json!([]))),
     };
     assert_eq!(report(&reading, 1, first_is_lost).answered, 1);
-    let given_up = Sweep::run(&reading, 24, first_is_lost, |_| Break(()));
-    assert!(given_up.unwrap().answers.len() <= IN_FLIGHT);
+    let cancelled = Sweep::run(&reading, 24, first_is_lost, |_| Break(()));
+    assert!(cancelled.unwrap().answers.len() <= IN_FLIGHT);
     let failed = Sweep::run(&reading, 24, |_| anyhow::bail!("gone"), |_| Continue(()));
     assert_eq!(failed.err().unwrap().to_string(), "gone");
 }

@@ -1,4 +1,4 @@
-//! The screen, as ratatui's test back end shows it, and the figures behind it.
+//! Tests of the server's page, drawn on ratatui's test back end, and of the figures behind it.
 
 mod fabric;
 
@@ -11,12 +11,12 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::style::Color;
 use serde_json::{Value, from_value, json};
 
-use super::server::{Reading, ServerReport};
+use super::server::{DaemonReading, ServerReport};
 use super::text;
-use super::view::{Options, View};
+use super::view::{View, ViewOptions};
 
 const SECOND: Duration = Duration::from_secs(1);
-const OPTIONS: Options = Options {
+const OPTIONS: ViewOptions = ViewOptions {
     interval: SECOND,
     has_color: true,
     shows_fabric: false,
@@ -24,7 +24,7 @@ const OPTIONS: Options = Options {
 };
 
 /// A healthy server of DPillar(4,3), whose traffic has been steady for `seconds`.
-fn reading(start: Instant, seconds: u64) -> Reading {
+fn reading(start: Instant, seconds: u64) -> DaemonReading {
     let port = |port, nic, switch| {
         json!({
             "port": port, "interface": nic, "mtu": 1500, "carrier": true, "switch": switch,
@@ -53,7 +53,7 @@ fn reading(start: Instant, seconds: u64) -> Reading {
         neighbor("left", "2:000", "up"),
         neighbor("right", "1:000", "up"),
     ];
-    Reading {
+    DaemonReading {
         taken: start + SECOND * seconds as u32,
         status: from_value(status).unwrap(),
         neighbors: from_value(json!(neighbors)).unwrap(),
@@ -71,7 +71,7 @@ fn neighbor(port: &str, server: &str, state: &str) -> Value {
 }
 
 /// A server on 48-port switches, with long names and a great deal wrong.
-fn troubled(start: Instant, seconds: u64) -> Reading {
+fn troubled(start: Instant, seconds: u64) -> DaemonReading {
     let mut reading = reading(start, seconds);
     let neighbors = (0..94).map(|number| {
         let port = if number < 47 { "left" } else { "right" };
@@ -89,7 +89,7 @@ fn troubled(start: Instant, seconds: u64) -> Reading {
     status.problems = vec!["left: something is wrong here, ".repeat(3); 5];
     status
         .drops
-        .extend((0..20).map(|it| (format!("reason_{it}"), 1)));
+        .extend((0..20).map(|number| (format!("reason_{number}"), 1)));
     for port in &mut status.ports {
         port.interface = Some("enp175s0f1np1v9".into());
         port.neighbors_up = 46;
@@ -99,7 +99,7 @@ fn troubled(start: Instant, seconds: u64) -> Reading {
 }
 
 /// A view that has had two readings, the second of them at the time returned.
-fn view_of(reading: impl Fn(Instant, u64) -> Reading) -> (View, Instant) {
+fn view_of(reading: impl Fn(Instant, u64) -> DaemonReading) -> (View, Instant) {
     let start = Instant::now();
     let mut view = View::new(reading(start, 8), OPTIONS);
     view.update(Ok(reading(start, 10)));
@@ -112,6 +112,7 @@ fn buffer(view: &mut View, now: Instant, width: u16, height: u16) -> Buffer {
     terminal.backend().buffer().clone()
 }
 
+/// The text that a view draws on a screen of this size.
 fn screen(view: &mut View, now: Instant, width: u16, height: u16) -> String {
     let buffer = buffer(view, now, width, height);
     let line = |y| String::from_iter((0..width).map(|x| buffer[(x, y)].symbol()));
@@ -166,7 +167,7 @@ fn a_crowded_screen_has_the_worst_first_and_counts_the_rest() {
     let mut neighbors_shown = Vec::new();
     for (width, height) in [(80, 24), (160, 60)] {
         let shown = screen(&mut view, now, width, height);
-        let rows = |start| Vec::from_iter(shown.lines().filter(|it| it.starts_with(start)));
+        let rows = |start| Vec::from_iter(shown.lines().filter(|line| line.starts_with(start)));
         // The title begins with this server's name, which is like its neighbours'.
         let neighbors = &rows("3:23.23.23.")[1..];
         assert!(neighbors[0].contains("23.90  right  small_mtu"), "{shown}");
@@ -267,13 +268,13 @@ fn without_color_no_cell_has_any() {
         let now = Instant::now();
         let mut view = View::new(
             troubled(now, 1),
-            Options {
+            ViewOptions {
                 has_color,
                 ..OPTIONS
             },
         );
         let cells = buffer(&mut view, now, 80, 24).content;
-        assert_eq!(cells.iter().any(|it| it.fg != Color::Reset), has_color);
+        assert_eq!(cells.iter().any(|cell| cell.fg != Color::Reset), has_color);
     }
 }
 
