@@ -1,30 +1,38 @@
-//! Which servers of a fabric exist: the first so many of its fill order, less those that were
-//! retired. Nothing is stored for the places that are still empty.
+//! Which servers of a fabric exist: the first `fabric.servers` of its fill order, less the retired
+//! ones in `fabric.absent`.
+//!
+//! A membership stores only that number and that list, so its size does not grow with the fabric.
+//! A place in the fill order is *filled* if it is among those first ones, even if its server has
+//! been retired.
 
 use std::fmt;
 use std::sync::Arc;
 
 use super::fill::Layer;
-use super::{Fabric, MAX_K, MAX_N, Port, SeatSet, Server, Switch, count_while};
+use super::{Fabric, MAX_K, MAX_N, Port, Seat, SeatSet, Server, Switch, count_while};
 
 /// The most servers that can be retired. Their indices must fit in one control frame.
 pub const MAX_ABSENT: usize = 256;
+/// The fewest servers that make a fabric.
 pub const MIN_SERVERS: u32 = 2;
 
+/// The set of a fabric's servers that exist, its *members*. Clones share the list of retired
+/// servers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Membership {
     fabric: Fabric,
     /// How many places of the fill order are taken, retired servers included.
     filled: u32,
-    /// The layer of the last of them.
+    /// The layer of the last filled place.
     layer: Layer,
-    /// Sorted, and all among those places.
+    /// The retired servers, sorted. Each is in a filled place.
     absent: Arc<[Server]>,
 }
 
-/// Why numbers and names make no membership.
+/// Why a number of servers or a list of retired ones is invalid.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MembershipError {
+    /// The number is below [`MIN_SERVERS`].
     #[error("{given} is too few for a fabric: use from {MIN_SERVERS} to {most}")]
     TooFew { given: u32, most: u32 },
     #[error(
@@ -32,28 +40,34 @@ pub enum MembershipError {
         most = fabric.server_count(),
         shapes = larger_shapes(*fabric, *given)
     )]
+    /// The number is more than the fabric holds.
     TooMany { given: u32, fabric: Fabric },
+    /// A server that is to be retired is not in a filled place.
     #[error(
         "{name} is not among the first {filled} servers, so it is absent already: leave it out"
     )]
     NeverPresent { name: String, filled: u32 },
+    /// Retiring the servers would leave fewer than [`MIN_SERVERS`].
     #[error("that leaves fewer than {MIN_SERVERS} servers")]
-    NoneLeft,
+    TooFewLeft,
 }
 
-/// Why a server does not exist, in words.
+/// Why a server does not exist, as a message for the user.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NotAMember {
     #[error(
         "{name} does not exist in a fabric of {filled} servers: it comes with {needed} or more, \
          and the last of these {filled} is {last}"
     )]
+    /// The server comes later in the fill order than the last filled place.
     Beyond {
         name: String,
         filled: u32,
+        /// The least value of `fabric.servers` that would include it.
         needed: u32,
         last: String,
     },
+    /// The server of this name is listed in `fabric.absent`.
     #[error("{0} has been retired: fabric.absent lists it")]
     Retired(String),
 }
@@ -66,7 +80,8 @@ impl Membership {
 
     /// The first `count` servers of the fill order.
     pub fn first(fabric: Fabric, count: u32) -> Result<Self, MembershipError> {
-        let (given, most) = (count, fabric.server_count());
+        let given = count;
+        let most = fabric.server_count();
         if given < MIN_SERVERS {
             Err(MembershipError::TooFew { given, most })
         } else if given > most {
@@ -76,72 +91,82 @@ impl Membership {
         }
     }
 
-    /// The same with these servers retired.
+    /// This membership with more servers retired.
     pub fn without(&self, retired: &[Server]) -> Result<Self, MembershipError> {
-        if let Some(&server) = retired.iter().find(|&&it| !self.has_filled(it)) {
-            let (name, filled) = (self.fabric.name(server), self.filled);
-            return Err(MembershipError::NeverPresent { name, filled });
+        if let Some(&server) = retired.iter().find(|&&server| !self.is_filled(server)) {
+            return Err(MembershipError::NeverPresent {
+                name: self.fabric.name(server),
+                filled: self.filled,
+            });
         }
         let absent = self.absent.iter().chain(retired).copied();
         let rest = Self::unchecked(self.fabric, self.filled, absent);
-        (rest.count() >= MIN_SERVERS)
-            .then_some(rest)
-            .ok_or(MembershipError::NoneLeft)
+        if rest.count() < MIN_SERVERS {
+            return Err(MembershipError::TooFewLeft);
+        }
+        Ok(rest)
     }
 
+    /// The servers that exist in either membership. Both must be of the same fabric.
     #[must_use]
     pub fn union(&self, other: &Self) -> Self {
         let listed = self.absent.iter().chain(other.absent.iter()).copied();
-        let absent = listed.filter(|&it| !self.contains(it) && !other.contains(it));
+        let absent = listed.filter(|&server| !self.contains(server) && !other.contains(server));
         Self::unchecked(self.fabric, self.filled.max(other.filled), absent)
     }
 
+    /// The servers that exist in both memberships. Both must be of the same fabric.
     #[must_use]
     pub fn intersection(&self, other: &Self) -> Self {
         let listed = self.absent.iter().chain(other.absent.iter()).copied();
-        let absent = listed.filter(|&it| self.has_filled(it) && other.has_filled(it));
+        let absent = listed.filter(|&server| self.is_filled(server) && other.is_filled(server));
         Self::unchecked(self.fabric, self.filled.min(other.filled), absent)
     }
 
+    /// The whole fabric, of which the members are a part.
     pub fn fabric(&self) -> Fabric {
         self.fabric
     }
 
-    /// The value of `fabric.servers`.
+    /// The number of filled places, retired servers included: the value of `fabric.servers`.
     pub fn filled(&self) -> u32 {
         self.filled
     }
 
-    /// The value of `fabric.absent`.
+    /// The retired servers, sorted: the value of `fabric.absent`.
     pub fn absent(&self) -> &[Server] {
         &self.absent
     }
 
-    /// The servers that exist.
+    /// The number of servers that exist.
     pub fn count(&self) -> u32 {
         self.filled - self.absent.len() as u32
     }
 
+    /// Whether every server of the fabric exists.
     #[inline]
     pub fn is_whole(&self) -> bool {
         self.is_all_filled() && self.absent.is_empty()
     }
 
+    /// Whether every place is filled, though some servers may have been retired.
     #[inline]
     pub fn is_all_filled(&self) -> bool {
         self.filled == self.fabric.server_count()
     }
 
+    /// Whether the server exists.
     #[inline]
     pub fn contains(&self, server: Server) -> bool {
-        self.has_filled(server) && self.absent.binary_search(&server).is_err()
+        self.is_filled(server) && self.absent.binary_search(&server).is_err()
     }
 
+    /// Returns the server if it exists, and otherwise the reason why it does not.
     pub fn check(&self, server: Server) -> Result<Server, NotAMember> {
-        let (fabric, filled) = (self.fabric, self.filled);
+        let Self { fabric, filled, .. } = *self;
         if self.contains(server) {
             Ok(server)
-        } else if self.has_filled(server) {
+        } else if self.is_filled(server) {
             Err(NotAMember::Retired(fabric.name(server)))
         } else {
             Err(NotAMember::Beyond {
@@ -153,59 +178,69 @@ impl Membership {
         }
     }
 
-    /// How many values a digit of the row has in the smallest box around the servers.
+    /// How many values the row digit at `position` takes in the smallest box of the fill order that
+    /// contains the filled places.
     pub fn bound(&self, position: u32) -> u32 {
         self.layer.bound(position)
     }
 
+    /// The server in the last filled place. It may have been retired.
     pub fn last_filled(&self) -> Server {
         self.fabric.at_rank(self.filled - 1)
     }
 
     /// The servers that exist, in index order.
     pub fn servers(&self) -> impl Iterator<Item = Server> + Clone + use<> {
-        let (members, fabric, layer) = (self.clone(), self.fabric, self.layer);
-        let rows: u32 = (0..fabric.k).map(|at| layer.bound(at)).product();
-        // Counting through the box takes at most twice as long as there are servers.
-        let in_box = move |number: u32| {
-            let (mut index, mut rest) = (number / rows * fabric.rows, number % rows);
+        let Self { fabric, layer, .. } = *self;
+        let members = self.clone();
+        let box_rows: u32 = (0..fabric.k)
+            .map(|position| layer.bound(position))
+            .product();
+        // This counts through the box around the filled places, and not through the whole fabric.
+        // A layer at most doubles the box.
+        let server_in_box = move |number: u32| {
+            let mut index = number / box_rows * fabric.rows;
+            let mut rest = number % box_rows;
             for position in 0..fabric.k {
                 index += rest % layer.bound(position) * fabric.m.pow(position);
                 rest /= layer.bound(position);
             }
             Server(index)
         };
-        let servers = (0..rows * fabric.k).map(in_box);
+        let servers = (0..box_rows * fabric.k).map(server_in_box);
         servers.filter(move |&server| members.contains(server))
     }
 
-    /// A number below [`Self::filled`] that no other member has, for tables of them.
+    /// A member's index in a dense table of [`Self::filled`] entries.
     #[inline]
     pub fn slot(&self, server: Server) -> usize {
-        match self.is_all_filled() {
-            true => server.0 as usize,
-            false => self.fabric.rank(server) as usize,
+        if self.is_all_filled() {
+            server.0 as usize
+        } else {
+            self.fabric.rank(server) as usize
         }
     }
 
-    /// The reverse of [`Self::slot`]. The server may have been retired.
+    /// The inverse of [`Self::slot`]. The server may have been retired.
     pub fn in_slot(&self, slot: usize) -> Server {
-        match self.is_all_filled() {
-            true => Server(slot as u32),
-            false => self.fabric.at_rank(slot as u32),
+        if self.is_all_filled() {
+            Server(slot as u32)
+        } else {
+            self.fabric.at_rank(slot as u32)
         }
     }
 
     /// The seats of a switch whose servers exist.
     #[inline]
     pub fn seats(&self, switch: Switch) -> SeatSet {
-        match self.is_whole() {
-            true => SeatSet::all(self.fabric.n()),
-            false => self.taken_seats(switch),
+        if self.is_whole() {
+            SeatSet::all(self.fabric.n())
+        } else {
+            self.occupied_seats(switch)
         }
     }
 
-    /// The NICs that are cabled to a switch, in the order of their seats.
+    /// The members' NICs that belong on a switch, in the order of their seats.
     pub fn nics_on(&self, switch: Switch) -> impl Iterator<Item = (Server, Port)> + use<> {
         let fabric = self.fabric;
         let seats = self.seats(switch).iter();
@@ -220,23 +255,27 @@ impl Membership {
         seats.contains(seat) && seats.len() > 1
     }
 
-    /// The NICs that need a cable, by server.
+    /// The NICs that need a cable, in the index order of their servers.
     pub fn cables(&self) -> impl Iterator<Item = (Server, Port)> {
         let nics = self
             .servers()
-            .flat_map(|it| Port::BOTH.map(|port| (it, port)));
+            .flat_map(|server| Port::BOTH.map(|port| (server, port)));
         nics.filter(|&(server, port)| self.uses(server, port))
     }
 
-    /// The switches that are needed, in index order.
+    /// The switches that join at least two members, in index order.
     pub fn switches(&self) -> Vec<Switch> {
+        // Each switch is counted once, at its lowest occupied seat.
         let is_first = |&(switch, seat): &_| self.seats(switch).first() == Some(seat);
-        let ends = self.cables().map(|(it, port)| self.fabric.cable(it, port));
+        let ends = self
+            .cables()
+            .map(|(server, port)| self.fabric.cable(server, port));
         let mut switches: Vec<_> = ends.filter(is_first).map(|(switch, _)| switch).collect();
         switches.sort_unstable();
         switches
     }
 
+    /// Builds a membership from values that the caller has validated.
     fn unchecked(fabric: Fabric, filled: u32, absent: impl IntoIterator<Item = Server>) -> Self {
         let mut absent = Vec::from_iter(absent);
         absent.sort_unstable();
@@ -249,45 +288,53 @@ impl Membership {
         }
     }
 
+    /// Whether the server's place is filled, even if the server has been retired.
     #[inline]
-    fn has_filled(&self, server: Server) -> bool {
+    fn is_filled(&self, server: Server) -> bool {
         self.fabric.contains(server)
             && (self.is_all_filled() || self.fabric.rank(server) < self.filled)
     }
 
-    /// Each of a switch's two columns takes its seats in order, from the lowest.
-    fn taken_seats(&self, switch: Switch) -> SeatSet {
+    /// [`Self::seats`] for a fabric that is not whole.
+    fn occupied_seats(&self, switch: Switch) -> SeatSet {
         let fabric = self.fabric;
-        let most = self.layer.bound(fabric.switch_column(switch));
-        let taken_from = |first: u32| {
-            let is_taken =
-                |offset| self.has_filled(fabric.seated(switch, (first + offset) as u8).0);
-            let count = match is_taken(most - 1) {
-                true => most,
-                false => count_while(most, is_taken),
-            };
-            SeatSet::range(first..first + count)
-        };
-        let mut seats = taken_from(0) | taken_from(fabric.m);
-        for seat in seats.iter().take_while(|_| !self.absent.is_empty()) {
-            if self
-                .absent
-                .binary_search(&fabric.seated(switch, seat).0)
-                .is_ok()
-            {
-                seats.remove(seat);
+        let mut seats = self.filled_seats(switch, 0) | self.filled_seats(switch, fabric.m);
+        if !self.absent.is_empty() {
+            for seat in seats.iter() {
+                let (server, _) = fabric.seated(switch, seat);
+                if self.absent.binary_search(&server).is_ok() {
+                    seats.remove(seat);
+                }
             }
         }
         seats
     }
+
+    /// The filled seats in the half of a switch that begins at `first_seat`. The fill order takes
+    /// the seats of each half from the lowest up, so they form a range.
+    #[inline]
+    fn filled_seats(&self, switch: Switch, first_seat: u32) -> SeatSet {
+        let most = self.layer.bound(self.fabric.switch_column(switch));
+        let is_filled = |offset| {
+            let (server, _) = self.fabric.seated(switch, (first_seat + offset) as Seat);
+            self.is_filled(server)
+        };
+        let count = if is_filled(most - 1) {
+            most
+        } else {
+            count_while(most, is_filled)
+        };
+        SeatSet::range(first_seat..first_seat + count)
+    }
 }
 
-/// `DPillar(8,2)`, or `20 servers of DPillar(8,2)`.
+/// Prints `DPillar(8,2)`, or `20 servers of DPillar(8,2)`.
 impl fmt::Display for Membership {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.is_whole() {
-            true => self.fabric.fmt(f),
-            false => write!(f, "{} servers of {}", self.count(), self.fabric),
+        if self.is_whole() {
+            self.fabric.fmt(f)
+        } else {
+            write!(f, "{} servers of {}", self.count(), self.fabric)
         }
     }
 }
@@ -296,24 +343,25 @@ impl Fabric {
     /// The fabric of `n`-port switches with the fewest columns that holds `servers`.
     pub(crate) fn with_fewest_columns(n: u32, servers: u32) -> Option<Self> {
         let mut shapes = (2..=MAX_K).filter_map(|k| Self::new(n, k).ok());
-        shapes.find(|it| it.server_count() >= servers)
+        shapes.find(|shape| shape.server_count() >= servers)
     }
 
     /// The fabric of `k` columns with the smallest switches that holds `servers`.
     pub(crate) fn with_fewest_ports(k: u32, servers: u32) -> Option<Self> {
         let mut shapes = (2..=MAX_N).filter_map(|n| Self::new(n, k).ok());
-        shapes.find(|it| it.server_count() >= servers)
+        shapes.find(|shape| shape.server_count() >= servers)
     }
 }
 
-/// Ends a sentence with the nearest fabrics that hold `servers`.
+/// The end of the message of [`MembershipError::TooMany`], which suggests the nearest fabrics that
+/// hold `servers`.
 fn larger_shapes(fabric: Fabric, servers: u32) -> String {
     let shapes = [
         Fabric::with_fewest_ports(fabric.k(), servers),
         Fabric::with_fewest_columns(fabric.n(), servers),
     ];
-    let holding = |it: Fabric| format!("{it}, which holds {}", it.server_count());
-    let shapes = shapes.into_iter().flatten().map(holding);
+    let describe = |shape: Fabric| format!("{shape}, which holds {}", shape.server_count());
+    let shapes = shapes.into_iter().flatten().map(describe);
     shapes.map(|shape| format!(", or {shape}")).collect()
 }
 
@@ -323,18 +371,19 @@ mod tests {
 
     use super::*;
 
+    /// A random membership, and the same servers as a plain set.
     fn random(fabric: Fabric, rng: &mut fastrand::Rng) -> (Membership, BTreeSet<Server>) {
         let filled = rng.u32(2..=fabric.server_count());
         let any = |_| fabric.at_rank(rng.u32(..filled));
         let retired: Vec<_> = (0..(filled - 2).min(3)).map(any).collect();
         let plain = (0..filled).map(|rank| fabric.at_rank(rank));
         let members = Membership::first(fabric, filled).unwrap();
-        let set = plain.filter(|it| !retired.contains(it)).collect();
+        let set = plain.filter(|server| !retired.contains(server)).collect();
         (members.without(&retired).unwrap(), set)
     }
 
     #[test]
-    fn it_answers_as_a_plain_set_of_servers_does() {
+    fn a_membership_answers_as_a_plain_set_of_servers_does() {
         let mut rng = fastrand::Rng::with_seed(1);
         for (n, k) in [(2, 5), (10, 2), (8, 3), (4, 4)].repeat(50) {
             let fabric = Fabric::new(n, k).unwrap();

@@ -1,55 +1,81 @@
-//! Servers and switches as people write them.
+//! Printing and parsing the names of servers and switches, such as `1:010` and `sw0:01`.
 
 use std::net::{IpAddr, SocketAddr};
 
 use super::{Fabric, Server, Switch};
 
-/// Why a text names nothing in the fabric.
+/// Why a text is not the name of a server or a switch of the fabric.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NameError {
+    /// The text does not have the form `column:row`.
     #[error("{text:?} is not a name: write column:row, as in {example}")]
     #[non_exhaustive]
-    Form { text: String, example: String },
+    Form {
+        /// The text that was given.
+        text: String,
+        /// A valid name in this fabric.
+        example: String,
+    },
+    /// The column is k or more.
     #[error("column {column} does not exist: the {k} columns are numbered 0 to {}", k - 1)]
     #[non_exhaustive]
-    Column { column: u32, k: u32 },
+    Column {
+        /// The column that was given.
+        column: u32,
+        /// The number of columns in the fabric.
+        k: u32,
+    },
+    /// The row has the wrong number of digits.
     #[error("row {text:?} must have {digits} digits: write it as {example:?}")]
     #[non_exhaustive]
     Length {
+        /// The row that was given.
         text: String,
+        /// The number of digits that it must have.
         digits: u32,
+        /// A row of the right length, with the same value if that fits.
         example: String,
     },
+    /// A digit of the row is not a number below n/2.
     #[error("row {text:?} has the digit {digit:?}, but with n = {n} digits run from 0 to {}", n / 2 - 1)]
     #[non_exhaustive]
-    Digit { text: String, digit: String, n: u32 },
+    Digit {
+        /// The row that was given.
+        text: String,
+        /// Its first invalid digit.
+        digit: String,
+        /// The number of ports on a switch of the fabric.
+        n: u32,
+    },
 }
 
 impl Fabric {
-    /// The printed name: `1:010`, or `1:0.23.5` when a digit can exceed 9.
+    /// A server's name: `1:010`, or `1:0.23.5` in a fabric whose digits can exceed 9.
     pub fn name(&self, server: Server) -> String {
         format!("{}:{}", self.column(server), self.row_name(server))
     }
 
     /// The row part of [`Fabric::name`].
     pub fn row_name(&self, server: Server) -> String {
-        self.spell(self.row(server), self.k)
+        self.format_digits(self.row(server), self.k)
     }
 
-    /// The printed name of a switch: `sw`, its column, and the digits its servers share.
+    /// A switch's name, such as `sw0:01`: its column, and the row digits that its servers share.
     pub fn switch_name(&self, switch: Switch) -> String {
-        let digits = self.spell(switch.0 % (self.rows / self.m), self.k - 1);
+        let digits = self.format_digits(switch.0 % (self.rows / self.m), self.k - 1);
         format!("sw{}:{digits}", self.switch_column(switch))
     }
 
-    /// Reads `1:010`, `1:0.1.0`, `1,010`, `(1,010)`, or a host name from a plan: `dp-1-010`, or
-    /// `dp-1-0-23-5` where rows have dots. A host name may have any prefix, and any domain.
+    /// Parses a server's name: `1:010`, `1:0.1.0`, `1,010` or `(1,010)`.
+    ///
+    /// It also accepts a host name from a plan, with any prefix and any domain: `dp-1-010`, or
+    /// `dp-1-0-23-5` where rows have dots.
     pub fn parse_server(&self, text: &str) -> Result<Server, NameError> {
         if let Some((column, row)) = self.split_host_name(text) {
             return self.server_at(column, &row);
         }
-        let (column, row) = split(text).ok_or_else(|| NameError::Form {
+        let (column, row) = split_name(text).ok_or_else(|| NameError::Form {
             text: text.to_owned(),
             example: self.name(Server(self.rows)),
         })?;
@@ -59,22 +85,23 @@ impl Fabric {
     /// The server in `column` whose row is written `row`.
     pub fn server_at(&self, column: u32, row: &str) -> Result<Server, NameError> {
         self.check_column(column)?;
-        Ok(Server(column * self.rows + self.read_digits(row, self.k)?))
+        Ok(Server(column * self.rows + self.parse_digits(row, self.k)?))
     }
 
-    /// Reads a switch's name, with or without its `sw`: `sw0:01`, or `sw0-01` as in a testbed.
+    /// Parses a switch's name, with or without its `sw`: `sw0:01`, or `sw0-01` as in a testbed.
     pub fn parse_switch(&self, text: &str) -> Result<Switch, NameError> {
         let bare = text.trim().strip_prefix("sw").unwrap_or(text);
-        let bare = match bare.contains([':', ',']) {
-            true => bare.to_owned(),
-            false => bare.replacen('-', ":", 1).replace('-', "."),
+        let bare = if bare.contains([':', ',']) {
+            bare.to_owned()
+        } else {
+            bare.replacen('-', ":", 1).replace('-', ".")
         };
-        let (column, digits) = split(&bare).ok_or_else(|| NameError::Form {
+        let (column, digits) = split_name(&bare).ok_or_else(|| NameError::Form {
             text: text.to_owned(),
             example: self.switch_name(Switch(0)),
         })?;
         self.check_column(column)?;
-        let value = self.read_digits(digits, self.k - 1)?;
+        let value = self.parse_digits(digits, self.k - 1)?;
         Ok(Switch(column * (self.rows / self.m) + value))
     }
 
@@ -88,32 +115,38 @@ impl Fabric {
         let fields: Vec<_> = first_label.split('-').collect();
         let row_fields = if self.has_dotted_rows() { self.k } else { 1 };
         let column_at = fields.len().checked_sub(row_fields as usize + 1)?;
-        let (prefix, row) = (&fields[..column_at], &fields[column_at + 1..]);
-        let starts_with_letter = |it: &&str| it.starts_with(|c: char| c.is_ascii_alphabetic());
+        let prefix = &fields[..column_at];
+        let row = &fields[column_at + 1..];
+        let starts_with_letter =
+            |field: &&str| field.starts_with(|c: char| c.is_ascii_alphabetic());
         if !prefix.first().is_none_or(starts_with_letter) {
             return None;
         }
-        Some((number(fields[column_at])?, row.join(".")))
+        Some((parse_number(fields[column_at])?, row.join(".")))
     }
 
+    /// Whether rows are printed with dots, because a digit can exceed 9.
     fn has_dotted_rows(&self) -> bool {
         self.m > 10
     }
 
     fn check_column(&self, column: u32) -> Result<(), NameError> {
         let k = self.k;
-        (column < k)
-            .then_some(())
-            .ok_or(NameError::Column { column, k })
+        if column >= k {
+            return Err(NameError::Column { column, k });
+        }
+        Ok(())
     }
 
-    fn spell(&self, value: u32, count: u32) -> String {
+    /// Prints `value` as `count` digits in base m, the most significant first.
+    fn format_digits(&self, value: u32, count: u32) -> String {
         let digit = |position| (value / self.m.pow(position) % self.m).to_string();
         let digits: Vec<_> = (0..count).rev().map(digit).collect();
         digits.join(if self.has_dotted_rows() { "." } else { "" })
     }
 
-    fn read_digits(&self, text: &str, count: u32) -> Result<u32, NameError> {
+    /// Parses exactly `count` digits in base m, with or without dots between them.
+    fn parse_digits(&self, text: &str, count: u32) -> Result<u32, NameError> {
         let text = text.trim();
         let digits: Vec<&str> = if text.contains('.') || count == 1 {
             text.split('.').collect()
@@ -121,7 +154,7 @@ impl Fabric {
             text.split_inclusive(|_| true).collect()
         };
         let value = digits.iter().try_fold(0u32, |value, &digit| {
-            let parsed = number(digit).filter(|&digit| digit < self.m);
+            let parsed = parse_number(digit).filter(|&digit| digit < self.m);
             let parsed = parsed.ok_or_else(|| NameError::Digit {
                 text: text.to_owned(),
                 digit: digit.to_owned(),
@@ -134,37 +167,42 @@ impl Fabric {
             return Err(NameError::Length {
                 text: text.to_owned(),
                 digits: count,
-                example: self.spell(if fits { value } else { 0 }, count),
+                example: self.format_digits(if fits { value } else { 0 }, count),
             });
         }
         Ok(value)
     }
 }
 
-fn split(text: &str) -> Option<(u32, &str)> {
+/// Splits `1:010`, `1,010` or `(1,010)` into the column and the text of the row.
+fn split_name(text: &str) -> Option<(u32, &str)> {
     let text = text.trim();
     let bracketed = text.strip_prefix('(').and_then(|t| t.strip_suffix(')'));
     let (column, row) = bracketed.unwrap_or(text).split_once([':', ','])?;
-    Some((number(column.trim())?, row))
+    Some((parse_number(column.trim())?, row))
 }
 
-/// Unlike `str::parse`, takes no sign.
-fn number(text: &str) -> Option<u32> {
-    text.parse().ok().filter(|_| !text.starts_with('+'))
+/// Parses a decimal number. Unlike `str::parse`, it rejects a leading `+`.
+fn parse_number(text: &str) -> Option<u32> {
+    if text.starts_with('+') {
+        return None;
+    }
+    text.parse().ok()
 }
 
-/// People count a switch's ports from 1.
+/// The number that is printed for a seat: people count a switch's ports from 1.
 pub fn port_number(seat: super::Seat) -> u32 {
     u32::from(seat) + 1
 }
 
-/// `1-010`, `sw0-01`: a name that DNS, Docker, file systems and spreadsheets all leave alone.
+/// A name with hyphens for its colon and dots, such as `1-010` or `sw0-01`. That form is safe in
+/// DNS, Docker, file names and spreadsheets.
 pub fn plain_name(name: &str) -> String {
     name.replace([':', '.'], "-")
 }
 
-/// A server's name or address without what copying it can bring along: a sentence's comma, or an
-/// address's brackets and port. Returns the port too, if there was one.
+/// Strips what a pasted name or address can bring along: a trailing comma, or an address's brackets
+/// and TCP or UDP port. Returns the rest, and the port if there was one.
 pub fn bare_name(text: &str) -> (String, Option<u16>) {
     let text = text.trim_end_matches(',');
     if let Ok(target) = text.parse::<SocketAddr>() {
@@ -223,7 +261,7 @@ mod tests {
     }
 
     #[test]
-    fn bad_names_show_the_cure() {
+    fn errors_say_how_to_correct_the_name() {
         let fabric = Fabric::new(4, 3).unwrap();
         let error = |text| fabric.parse_server(text).unwrap_err().to_string();
         assert!(error("1:10").ends_with("write it as \"010\""));

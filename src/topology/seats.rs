@@ -1,13 +1,16 @@
-//! A set of the ports of one switch.
+//! A bit set of the seats of one switch.
 
 use std::ops::{BitAnd, BitOr, Range, Sub};
 
 use super::Seat;
 
+/// A set of seats, with one bit for each of the 256 that a switch can have. `&`, `|` and `-` give
+/// the intersection, the union and the difference.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SeatSet([u64; 4]);
 
 impl SeatSet {
+    /// The set with no seat.
     pub const EMPTY: Self = Self([0; 4]);
 
     /// Every seat of an `n`-port switch.
@@ -18,51 +21,60 @@ impl SeatSet {
         }))
     }
 
+    /// The seats in a range.
     pub fn range(seats: Range<u32>) -> Self {
         Self::all(seats.end) - Self::all(seats.start)
     }
 
+    /// The set of just this seat.
     pub fn only(seat: Seat) -> Self {
         let mut set = Self::EMPTY;
         set.insert(seat);
         set
     }
 
+    /// Adds a seat.
     pub fn insert(&mut self, seat: Seat) {
         self.0[usize::from(seat / 64)] |= 1 << (seat % 64);
     }
 
+    /// Removes a seat, if it is in the set.
     pub fn remove(&mut self, seat: Seat) {
         self.0[usize::from(seat / 64)] &= !(1 << (seat % 64));
     }
 
+    /// Whether the seat is in the set.
     pub fn contains(&self, seat: Seat) -> bool {
         self.0[usize::from(seat / 64)] >> (seat % 64) & 1 == 1
     }
 
+    /// Whether the set has no seat.
     pub fn is_empty(&self) -> bool {
         *self == Self::EMPTY
     }
 
+    /// The number of seats in the set.
     pub fn len(&self) -> u32 {
         self.0.iter().map(|word| word.count_ones()).sum()
     }
 
+    /// The lowest seat.
     pub fn first(&self) -> Option<Seat> {
         let word = self.0.iter().position(|&word| word != 0)?;
         Some((word as u32 * 64 + self.0[word].trailing_zeros()) as Seat)
     }
 
+    /// The seats in ascending order.
     pub fn iter(mut self) -> impl Iterator<Item = Seat> {
         std::iter::from_fn(move || self.first().inspect(|&seat| self.remove(seat)))
     }
 
-    /// Seat 0 is the lowest bit of the first byte.
+    /// The set as it is sent in frames: seat 0 is the lowest bit of the first byte.
     pub fn to_bytes(self) -> [u8; 32] {
         std::array::from_fn(|i| (self.0[i / 8] >> (i % 8 * 8)) as u8)
     }
 
-    /// The reverse of [`Self::to_bytes`]. Missing bytes are zero.
+    /// The inverse of [`Self::to_bytes`]. Missing bytes count as zero.
     pub fn from_bytes(bytes: &[u8]) -> Self {
         let mut set = Self::EMPTY;
         for (i, &byte) in bytes.iter().take(32).enumerate() {
