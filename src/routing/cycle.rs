@@ -1,21 +1,37 @@
-//! The marked cycle, and DPillarMin on it.
+//! DPillarMin, from Erickson, Stewart, Kiasari and Navaridas (arXiv 1509.01746), in their notation.
 //!
-//! A route depends only on how many columns ahead the destination is and on which digits differ.
-//! Erickson, Stewart, Kiasari and Navaridas (arXiv 1509.01746) prove that some shortest path turns
-//! at most twice, and list the few candidates. They are tried here in that order.
+//! A shortest path depends only on how many columns clockwise the destination is, and on which
+//! digits of its row differ from the source's. The paper draws that as a *marked cycle* of k nodes,
+//! one for each column, with the source at node 0 and the destination at node x. A node is marked
+//! if its column's digit differs. A path must *cover* every mark, by a move that sets that digit,
+//! and end at x.
+//!
+//! The paper proves that some shortest path turns at most twice, and lists the few candidates. They
+//! are tried here in its order, and the first of the shortest wins.
 
 use super::Move::{self, A, B, C, D};
 use crate::topology::MAX_K;
 
-/// A routing problem as seen from the source, which stands at node 0 of a cycle of k nodes.
+/// A source and a destination, reduced to what a shortest path between them depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MarkedCycle {
+    /// The number of columns.
     k: u32,
+    /// How many columns clockwise of the source the destination is.
     x: u32,
+    /// Bit i is set if the rows differ in the digit of the column i clockwise of the source's.
     marks: u32,
 }
 
-/// A path as runs of one move: `[(C, 2), (B, 1)]` is `ccb`.
+/// The length of a shortest path, and how it begins.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Solution {
+    pub distance: u8,
+    /// `None` if the source is the destination.
+    pub first_move: Option<Move>,
+}
+
+/// A path, run-length encoded: `[(C, 2), (B, 1)]` is `ccb`. A run may be empty.
 type Runs<'a> = &'a [(Move, u32)];
 
 impl MarkedCycle {
@@ -28,13 +44,14 @@ impl MarkedCycle {
     /// The length of a shortest path.
     #[cfg(test)]
     pub fn distance(&self) -> u32 {
-        self.opening().0
+        self.solve().distance.into()
     }
 
     /// DPillarMin's path: the first shortest candidate.
     #[cfg(test)]
     pub fn shortest_path(&self) -> Vec<Move> {
-        let (distance, mut path) = (self.distance(), Vec::new());
+        let distance = self.distance();
+        let mut path = Vec::new();
         self.candidates(&mut |runs| {
             if path.is_empty() && length(runs) == distance {
                 for &(step, count) in runs {
@@ -45,7 +62,7 @@ impl MarkedCycle {
         path
     }
 
-    /// The problem that is left after one move.
+    /// The marked cycle as the next server sees it, after a move that covers its digit.
     #[must_use]
     pub fn after(&self, step: Move) -> Self {
         let Self { k, x, marks } = *self;
@@ -60,21 +77,29 @@ impl MarkedCycle {
     }
 
     /// The length and first move of DPillarMin's path.
-    pub(super) fn opening(&self) -> (u32, Option<Move>) {
-        let mut best = (u32::MAX, None);
+    pub(super) fn solve(&self) -> Solution {
+        let mut shortest = u32::MAX;
+        let mut first_move = None;
         self.candidates(&mut |runs| {
-            if length(runs) < best.0 {
-                let first = runs.iter().find(|run| run.1 > 0);
-                best = (length(runs), first.map(|run| run.0));
+            let hops = length(runs);
+            if hops < shortest {
+                shortest = hops;
+                let first_run = runs.iter().find(|&&(_, count)| count > 0);
+                first_move = first_run.map(|&(step, _)| step);
             }
         });
-        best
+        Solution {
+            distance: shortest as u8,
+            first_move,
+        }
     }
 
+    /// This cycle's index in the router's table, which has k · 2^k entries.
     pub(super) fn table_index(&self) -> usize {
         (self.x << self.k | self.marks) as usize
     }
 
+    /// Calls `offer` with each of the paper's candidate paths, in its order.
     fn candidates(&self, offer: &mut impl FnMut(Runs)) {
         match (self.x, self.marks) {
             (0, 0) => offer(&[]),
@@ -83,22 +108,27 @@ impl MarkedCycle {
         }
     }
 
+    /// The candidates for a destination in the source's own column.
     fn within_column(&self, offer: &mut impl FnMut(Runs)) {
-        let (k, at_source) = (self.k, self.marks & 1);
+        let k = self.k;
+        let at_source = self.marks & 1;
         offer(&[(C, k)]);
         let beyond = self.marks & !1;
         if beyond == 0 {
             return offer(&[(B, 1)]);
         }
         self.turn_twice_beyond(beyond, offer);
-        let (back, last) = (k - beyond.trailing_zeros() - 1, beyond.ilog2());
+        let back = k - beyond.trailing_zeros() - 1;
+        let last = beyond.ilog2();
         offer(&[(B, at_source), (A, back), (D, 1), (C, back)]);
         offer(&[(C, last), (B, 1), (A, last)]);
     }
 
+    /// The candidates for a destination in another column.
     fn across_columns(&self, offer: &mut impl FnMut(Runs)) {
         let Self { k, x, marks } = *self;
-        // The paper's i (marks past the destination) and j (marks short of it).
+        // Going clockwise, the marks beyond the destination are the paper's i, and those between
+        // the source and the destination its j.
         let beyond = marks >> (x + 1) << (x + 1);
         let before = marks & ((1 << x) - 2);
         offer(&[(C, k + x)]);
@@ -109,7 +139,7 @@ impl MarkedCycle {
         if before == 0 {
             offer(&[(B, marks & 1), (A, k - x)]);
         }
-        // Cases (c) and (d), of one mark, come ahead of (e) and (f), of several.
+        // The paper's cases (c) and (d), with one mark, come before (e) and (f), with several.
         for several in [false, true] {
             if beyond != 0 && (beyond.count_ones() > 1) == several {
                 self.cover_beyond(beyond, offer);
@@ -120,14 +150,18 @@ impl MarkedCycle {
         }
     }
 
+    /// The candidates that turn to cover the marks `beyond` the destination.
     fn cover_beyond(&self, beyond: u32, offer: &mut impl FnMut(Runs)) {
         let Self { k, x, marks } = *self;
         self.turn_twice_beyond(beyond, offer);
-        let (back, last) = (k - beyond.trailing_zeros() - 1, beyond.ilog2());
+        let back = k - beyond.trailing_zeros() - 1;
+        let last = beyond.ilog2();
         offer(&[(A, back), (D, 1), (C, back + x), (B, marks >> x & 1)]);
         offer(&[(C, last), (B, 1), (A, last - x)]);
     }
 
+    /// For each two successive marks `beyond` the destination, the candidate that turns at both and
+    /// so never crosses the gap between them.
     fn turn_twice_beyond(&self, beyond: u32, offer: &mut impl FnMut(Runs)) {
         let nodes = (1..self.k).filter(|node| beyond >> node & 1 == 1);
         for (low, high) in nodes.clone().zip(nodes.skip(1)) {
@@ -142,6 +176,7 @@ impl MarkedCycle {
         }
     }
 
+    /// The candidates that turn to cover the marks `before` the destination.
     fn cover_before(&self, before: u32, offer: &mut impl FnMut(Runs)) {
         let Self { k, x, marks } = *self;
         let nodes = (1..x).rev().filter(|node| before >> node & 1 == 1);
@@ -150,12 +185,14 @@ impl MarkedCycle {
             let around = low + k - high - 1;
             offer(&[(C, low), (B, 1), (A, around), (D, 1), (C, x - high - 1)]);
         }
-        let (low, high) = (before.trailing_zeros(), before.ilog2());
+        let low = before.trailing_zeros();
+        let high = before.ilog2();
         offer(&[(B, marks & 1), (A, k - low - 1), (D, 1), (C, x - low - 1)]);
         offer(&[(C, high), (B, 1), (A, high + k - x)]);
     }
 }
 
+/// The number of hops in a path.
 fn length(runs: Runs) -> u32 {
-    runs.iter().map(|run| run.1).sum()
+    runs.iter().map(|&(_, count)| count).sum()
 }

@@ -1,10 +1,16 @@
-//! Next hops while something is missing, broken or drained.
+//! Chooses next hops while something is missing, broken or drained.
 //!
-//! A flow whose usual path is whole stays on it. Any other takes a shortest surviving path. Either
-//! way each hop lowers the true remaining cost, so servers that share a fault map never loop.
+//! A flow's *usual path* is its shortest path in the whole, healthy fabric. A flow stays on that
+//! path if all of it works. Otherwise it takes a *detour*: a shortest surviving path, which
+//! `search.rs` finds. Either way each hop lowers the true remaining cost, so packets never loop
+//! among servers that have the same fault map.
 //!
-//! Only the flows that a fault touches pay for it. A Bloom filter clears the others' paths, and
-//! news of a fault discards only the searches that looked at its switch.
+//! Only the flows that a fault touches pay for it:
+//!
+//! - A Bloom filter of the affected switches shows quickly that most usual paths still work.
+//! - Results are cached, and a change discards only those whose search looked at a changed switch.
+//! - Searches run for a bounded number of steps in each *turn*, the time between two calls of
+//!   [`Detours::work`]. Long searches move to a queue of their own, where they delay no short one.
 
 use std::collections::VecDeque;
 
@@ -16,57 +22,76 @@ use super::search::{MAX_VISITS, Outcome, Query, Search};
 use super::{Hop, Router};
 use crate::topology::{Membership, Port, Server};
 
-/// Flows whose next hop is remembered. A collision costs one walk along the usual path.
+/// The slots in the direct-mapped cache of flows' next hops. A miss costs one walk along the usual
+/// path.
 const FLOW_SLOTS: usize = 1 << 10;
-/// Search results that are remembered. When the table is full it starts afresh.
+/// The most search results that are cached. A full cache is emptied.
 pub const MAX_RESULTS: usize = 1 << 14;
-/// Searches that can wait in one lane. A further one is asked for again by its next packet.
+/// The most searches in one queue. A further one is dropped, and its next packet asks again.
 const MAX_WAITING: usize = 256;
-/// Steps in each lane between two calls of [`Detours::work`]: some hundreds of microseconds.
+/// The search steps that each queue may take in one turn: some hundreds of microseconds of work.
 const STEPS_PER_TURN: u32 = 256;
-/// A search that takes more steps than this begins again in the slow lane, where it holds up only
-/// others of its kind.
+/// A search that is unfinished after this many steps starts again in the slow queue.
 const QUICK_STEPS: u32 = 512;
 
-/// The switches that have a broken link or a drained server, each by the server in its first seat.
-type Suspects = BloomFilter<128>;
+/// The switches that have a broken link or a drained server. The key of a switch is the index of
+/// the server in its seat 0, which a walk along a path gets without a division.
+type AffectedSwitches = BloomFilter<128>;
 
-/// One forwarder's memory of detours. It holds nothing until something fails.
+/// One forwarder's cache of detours, and its unfinished searches. It allocates nothing until it is
+/// first asked for a hop.
+///
+/// What it learns of a partition holds for one source only. Unless the fabric is known to be
+/// connected, all queries to one instance must have the same `from`.
 #[derive(Debug, Default)]
 pub struct Detours {
-    flows: Vec<Option<(Query, u32, Outcome)>>,
-    /// Made from the outages when it is first needed.
-    suspects: Option<Box<Suspects>>,
-    findings: Findings,
-    quick: Lane,
-    slow: Lane,
+    /// The next hops of recent flows: empty, or [`FLOW_SLOTS`] long.
+    flows: Vec<Option<CachedFlow>>,
+    /// Built from the outages when it is first needed.
+    affected: Option<Box<AffectedSwitches>>,
+    results: SearchResults,
+    /// The queue in which every search begins.
+    quick: SearchQueue,
+    /// The searches that needed more than [`QUICK_STEPS`].
+    slow: SearchQueue,
 }
 
-/// What searches have shown.
+/// The answer that was last given for one flow.
+#[derive(Clone, Copy, Debug)]
+struct CachedFlow {
+    query: Query,
+    flow: u32,
+    outcome: Outcome,
+}
+
+/// What finished searches have found.
 #[derive(Debug, Default)]
-struct Findings {
-    results: FxHashMap<Query, (Outcome, Footprint)>,
-    /// Rises whenever a question that had no answer may have one.
+struct SearchResults {
+    by_query: FxHashMap<Query, (Outcome, Footprint)>,
+    /// Rises whenever a query that had no answer may have got one.
     progress: u64,
-    /// Everything this server can reach, once a search has shown it to be cut off.
-    island: Option<FxHashSet<Server>>,
-    /// Servers on other islands.
-    beyond: FxHashSet<Server>,
+    /// Every server that this one can reach, once a search has shown that it is partitioned from
+    /// the rest. Any other destination then needs no search.
+    own_component: Option<FxHashSet<Server>>,
+    /// The servers that searches have shown to be on the far side of a partition.
+    unreachable: FxHashSet<Server>,
 }
 
 /// Searches that run one after another.
 #[derive(Debug, Default)]
-struct Lane {
-    /// The first is under way.
+struct SearchQueue {
+    /// The queries in order of arrival. The first is the one that `search` works on.
     waiting: VecDeque<Query>,
     search: Search,
-    /// Steps taken for the first, and steps taken in this turn.
-    taken: u32,
-    spent: u32,
+    /// The steps taken for the first query. Zero means that its search has to be started.
+    steps_for_query: u32,
+    /// The steps taken in this turn, for any query.
+    steps_this_turn: u32,
 }
 
 impl Detours {
-    /// The next hop, or `None` while a search for it is unfinished. The two ends must differ.
+    /// The next hop of a flow. Returns `None` while the search for it is unfinished: call
+    /// [`Self::work`], and ask again. The two ends must differ.
     pub fn next_hop(
         &mut self,
         router: &Router,
@@ -75,23 +100,32 @@ impl Detours {
         flow: u32,
     ) -> Option<Outcome> {
         self.flows.resize(FLOW_SLOTS, None);
+        // The slot is chosen by Fibonacci hashing.
         let slot = ((flow ^ query.to.0).wrapping_mul(0x9e37_79b1) >> 16) as usize % FLOW_SLOTS;
-        if let Some((.., outcome)) =
-            self.flows[slot].filter(|seen| (seen.0, seen.1) == (query, flow))
+        if let Some(cached) = self.flows[slot]
+            && cached.query == query
+            && cached.flow == flow
         {
-            return Some(outcome);
+            return Some(cached.outcome);
         }
-        let suspects = self.suspects.get_or_insert_with(|| suspects(outages));
-        let outcome = match usual_hop(router, outages, suspects, query, flow) {
+        let affected = self
+            .affected
+            .get_or_insert_with(|| affected_switches(outages));
+        let outcome = match usual_hop(router, outages, affected, query, flow) {
             Some(hop) => Outcome::Found(hop),
             None if !outages.members().contains(query.to) => Outcome::Unreachable,
-            None => self.searched(router, outages, query)?,
+            None => self.look_up_or_search(router, outages, query)?,
         };
-        self.flows[slot] = Some((query, flow, outcome));
+        self.flows[slot] = Some(CachedFlow {
+            query,
+            flow,
+            outcome,
+        });
         Some(outcome)
     }
 
-    /// The same for a caller that can wait: it searches until it knows.
+    /// Like [`Self::next_hop`], but runs any search to its end. Here `None` means that the
+    /// destination is unreachable.
     pub fn next_hop_now(
         &mut self,
         router: &Router,
@@ -108,141 +142,177 @@ impl Detours {
         }
     }
 
-    /// Begins a new turn: spends a bounded effort on unfinished searches.
+    /// Begins a new turn, and continues the unfinished searches for up to [`STEPS_PER_TURN`] steps
+    /// in each queue.
     pub fn work(&mut self, router: &Router, outages: &Outages) {
-        (self.quick.spent, self.slow.spent) = (0, 0);
-        self.hurry(router, outages);
-        self.slow
-            .advance(router, outages, &mut self.findings, u32::MAX);
+        self.quick.steps_this_turn = 0;
+        self.slow.steps_this_turn = 0;
+        self.run_quick_searches(router, outages);
+        self.slow.run(router, outages, &mut self.results, u32::MAX);
     }
 
-    /// Forgets whatever depended on something that has changed. Call it whenever the outages or the
-    /// routing change.
+    /// Discards the results, and restarts the searches, that depend on something that has changed.
+    /// Call it whenever the outages or the routing change.
     pub fn revise(&mut self, changes: &Changes) {
         self.flows.clear();
-        self.suspects = None;
-        let touched = |footprint: &Footprint| footprint.may_overlap(&changes.footprint);
-        let findings = &mut self.findings;
-        findings.results.retain(|_, (_, read)| !touched(read));
-        findings.progress += 1;
+        self.affected = None;
+        let is_stale = |footprint: &Footprint| footprint.may_overlap(&changes.footprint);
+        let results = &mut self.results;
+        results
+            .by_query
+            .retain(|_, (_, footprint)| !is_stale(footprint));
+        results.progress += 1;
         if changes.new_links {
-            findings.island = None;
-            findings.beyond.clear();
+            results.own_component = None;
+            results.unreachable.clear();
         }
-        for lane in [&mut self.quick, &mut self.slow] {
-            if touched(&lane.search.footprint()) {
-                lane.taken = 0;
+        for queue in [&mut self.quick, &mut self.slow] {
+            if is_stale(&queue.search.footprint()) {
+                queue.steps_for_query = 0;
             }
         }
     }
 
-    /// While this stays the same, an unfinished search stays unfinished.
+    /// A counter that rises whenever [`Self::next_hop`] may have an answer that it lacked before.
+    /// While it stays the same, there is no point in asking again.
     #[inline]
     pub fn progress(&self) -> u64 {
-        self.findings.progress
+        self.results.progress
     }
 
-    /// The detour that a search has found, with the switches that it depends on.
+    /// The first hop of the cached detour for a query, and the switches that it depends on. This
+    /// starts no search.
     pub fn found(&self, query: Query) -> Option<(Hop, Footprint)> {
-        match self.findings.results.get(&query)? {
+        match self.results.by_query.get(&query)? {
             &(Outcome::Found(hop), footprint) => Some((hop, footprint)),
             (Outcome::Unreachable, _) => None,
         }
     }
 
-    fn searched(&mut self, router: &Router, outages: &Outages, query: Query) -> Option<Outcome> {
-        if self.findings.get(query).is_none() && !self.slow.waiting.contains(&query) {
-            self.quick.join(query);
-            self.hurry(router, outages);
+    /// The cached result for a query. Without one, this queues a search and uses what is left of
+    /// the turn's steps, so that a short search is answered at once.
+    fn look_up_or_search(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        query: Query,
+    ) -> Option<Outcome> {
+        if self.results.get(query).is_none() && !self.slow.waiting.contains(&query) {
+            self.quick.push(query);
+            self.run_quick_searches(router, outages);
         }
-        self.findings.get(query)
+        self.results.get(query)
     }
 
-    fn hurry(&mut self, router: &Router, outages: &Outages) {
+    /// Runs the quick queue, and moves each search that proves long to the slow queue.
+    fn run_quick_searches(&mut self, router: &Router, outages: &Outages) {
         while let Some(long) = self
             .quick
-            .advance(router, outages, &mut self.findings, QUICK_STEPS)
+            .run(router, outages, &mut self.results, QUICK_STEPS)
         {
-            self.slow.join(long);
+            self.slow.push(long);
         }
     }
 }
 
-impl Findings {
+impl SearchResults {
+    /// The answer to a query, from a known partition or from the query's own search.
     fn get(&self, query: Query) -> Option<Outcome> {
-        let apart = self
-            .island
-            .as_ref()
-            .is_some_and(|it| !it.contains(&query.to));
-        if apart || self.beyond.contains(&query.to) {
+        let own_component = self.own_component.as_ref();
+        let is_outside = own_component.is_some_and(|servers| !servers.contains(&query.to));
+        if is_outside || self.unreachable.contains(&query.to) {
             return Some(Outcome::Unreachable);
         }
-        self.results.get(&query).map(|&(outcome, _)| outcome)
+        self.by_query.get(&query).map(|&(outcome, _)| outcome)
     }
 
-    fn add(&mut self, query: Query, outcome: Outcome, search: &Search) {
-        match search.islands() {
-            _ if outcome != Outcome::Unreachable => {}
-            [Some(own), _] => self.island = Some(own.clone()),
-            [_, Some(other)] => {
-                if self.beyond.len() > MAX_VISITS {
-                    self.beyond.clear();
-                }
-                self.beyond.extend(other);
-            }
-            _ => {}
+    /// Caches the outcome of a search that has just finished.
+    fn insert(&mut self, query: Query, outcome: Outcome, search: &Search) {
+        if outcome == Outcome::Unreachable {
+            self.note_partition(search);
         }
-        if self.results.len() >= MAX_RESULTS {
-            self.results.clear();
+        if self.by_query.len() >= MAX_RESULTS {
+            self.by_query.clear();
         }
-        self.results.insert(query, (outcome, search.footprint()));
+        self.by_query.insert(query, (outcome, search.footprint()));
         self.progress += 1;
+    }
+
+    /// Keeps the connected component that a failed search has visited in full, which answers for
+    /// many destinations at once.
+    fn note_partition(&mut self, search: &Search) {
+        if let Some(servers) = search.source_component() {
+            self.own_component = Some(servers.clone());
+        } else if let Some(servers) = search.destination_component() {
+            if self.unreachable.len() > MAX_VISITS {
+                self.unreachable.clear();
+            }
+            self.unreachable.extend(servers);
+        }
     }
 }
 
-impl Lane {
-    fn join(&mut self, query: Query) {
+impl SearchQueue {
+    /// Queues a search, unless it is queued already or the queue is full.
+    fn push(&mut self, query: Query) {
         if self.waiting.len() < MAX_WAITING && !self.waiting.contains(&query) {
             self.waiting.push_back(query);
         }
     }
 
-    /// Searches until the turn's steps are spent. Returns early with a search that it gave up
-    /// after `patience` steps.
-    fn advance(
+    /// Runs searches until the queue is empty or the turn's steps are spent. If one is unfinished
+    /// after `step_limit` steps, this stops early, removes it from the queue and returns its query.
+    fn run(
         &mut self,
         router: &Router,
         outages: &Outages,
-        findings: &mut Findings,
-        patience: u32,
+        results: &mut SearchResults,
+        step_limit: u32,
     ) -> Option<Query> {
-        while let Some(&query) = self.waiting.front().filter(|_| self.spent < STEPS_PER_TURN) {
-            if findings.get(query).is_none() {
-                if self.taken == 0 {
-                    self.search.start(router, outages, query);
-                }
-                let mut budget = STEPS_PER_TURN - self.spent;
-                let outcome = self.search.run(router, outages, &mut budget);
-                let steps = STEPS_PER_TURN - self.spent - budget;
-                (self.taken, self.spent) = (self.taken + steps, self.spent + steps);
-                match outcome {
-                    Some(outcome) => findings.add(query, outcome, &self.search),
-                    None if self.taken < patience => return None,
-                    None => {
-                        self.taken = 0;
-                        return self.waiting.pop_front();
-                    }
+        while self.steps_this_turn < STEPS_PER_TURN
+            && let Some(&query) = self.waiting.front()
+        {
+            // An earlier search may have answered this query too, by finding a partition.
+            if results.get(query).is_none() {
+                match self.continue_search(router, outages, query) {
+                    Some(outcome) => results.insert(query, outcome, &self.search),
+                    None if self.steps_for_query < step_limit => return None,
+                    None => return self.pop(),
                 }
             }
-            self.taken = 0;
-            self.waiting.pop_front();
+            self.pop();
         }
         None
     }
+
+    /// Starts or continues the search for the first query, with the steps left in this turn.
+    fn continue_search(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        query: Query,
+    ) -> Option<Outcome> {
+        if self.steps_for_query == 0 {
+            self.search.start(router, outages, query);
+        }
+        let allowed = STEPS_PER_TURN - self.steps_this_turn;
+        let mut budget = allowed;
+        let outcome = self.search.run(router, outages, &mut budget);
+        let steps = allowed - budget;
+        self.steps_for_query += steps;
+        self.steps_this_turn += steps;
+        outcome
+    }
+
+    /// Removes the first query, so that the next one gets a new search.
+    fn pop(&mut self) -> Option<Query> {
+        self.steps_for_query = 0;
+        self.waiting.pop_front()
+    }
 }
 
-/// The hop that a daemon with nothing cached would choose. `None` at the destination, or if no path
-/// leads there.
+/// The next hop that a daemon would choose, given these outages. `None` at the destination, or if
+/// it is unreachable. Nothing is cached between calls.
 pub fn hop_among(
     router: &Router,
     outages: &Outages,
@@ -261,7 +331,8 @@ pub fn hop_among(
     Detours::default().next_hop_now(router, outages, query, flow)
 }
 
-/// A flow's hops, each server deciding anew. They end short if no path leads to `to`.
+/// A flow's hops given these outages, with each server on the way deciding for itself. They stop
+/// before `to` if it is unreachable.
 pub fn path_among(
     router: &Router,
     outages: &Outages,
@@ -273,7 +344,8 @@ pub fn path_among(
     std::iter::successors(next(from), move |hop| next(hop.server))
 }
 
-/// The length of a shortest path while every member is well. `None` if `to` is no member.
+/// The length of a shortest path through the members, if none of them has a fault. `None` if `to`
+/// is not a member.
 pub fn distance_among(
     router: &Router,
     members: &Membership,
@@ -284,27 +356,28 @@ pub fn distance_among(
         return None;
     }
     let mut usual_path = router.walk(from, to, 0);
-    if members.is_whole() || usual_path.all(|it| members.contains(it.hop.server)) {
+    if members.is_whole() || usual_path.all(|crossing| members.contains(crossing.hop.server)) {
         return Some(router.distance(&router.position(from), to));
     }
     let healthy = Outages::among(members.clone());
     Some(path_among(router, &healthy, from, to, 0).count() as u32)
 }
 
-fn suspects(outages: &Outages) -> Box<Suspects> {
+fn affected_switches(outages: &Outages) -> Box<AffectedSwitches> {
     let fabric = outages.fabric();
     let switches_of = |server| Port::BOTH.map(|port| fabric.cable(server, port).0);
     let switches = outages
         .damaged()
         .chain(outages.drained().flat_map(switches_of));
-    Box::new(switches.map(|it| fabric.seated(it, 0).0.0).collect())
+    let first_servers = switches.map(|switch| fabric.seated(switch, 0).0);
+    Box::new(first_servers.map(|server| server.0).collect())
 }
 
-/// The first hop of the flow's shortest path in a whole, healthy fabric, if all of that path works.
+/// The first hop of the flow's usual path, if all of that path can be used.
 fn usual_hop(
     router: &Router,
     outages: &Outages,
-    suspects: &Suspects,
+    affected: &AffectedSwitches,
     query: Query,
     flow: u32,
 ) -> Option<Hop> {
@@ -314,10 +387,10 @@ fn usual_hop(
         if !outages.established().contains(hop.server) {
             return None;
         }
-        if suspects.may_contain(crossing.first_server.0) {
-            let shunned =
+        if affected.may_contain(crossing.first_server.0) {
+            let is_avoided =
                 query.avoid_drained && hop.server != query.to && outages.is_drained(hop.server);
-            if shunned || !outages.allows(crossing.from, &hop) {
+            if is_avoided || !outages.allows(crossing.from, &hop) {
                 return None;
             }
         }

@@ -1,4 +1,5 @@
-//! What a forwarder keeps, and what it works out again, when the fault map changes.
+//! Tests which cached detours a forwarder keeps when the outages change, and the walk that checks
+//! a flow's usual path.
 
 use super::detour::Detours;
 use super::outages::Outages;
@@ -15,10 +16,11 @@ fn query(to: Server) -> Query {
     }
 }
 
-fn settle(memory: &mut Detours, router: &Router, outages: &Outages, to: Server) -> Outcome {
+/// Runs the searches until the next hop from server 0 to `to` is known.
+fn resolve(detours: &mut Detours, router: &Router, outages: &Outages, to: Server) -> Outcome {
     loop {
-        memory.work(router, outages);
-        if let Some(outcome) = memory.next_hop(router, outages, query(to), to.0) {
+        detours.work(router, outages);
+        if let Some(outcome) = detours.next_hop(router, outages, query(to), to.0) {
             return outcome;
         }
     }
@@ -46,13 +48,13 @@ fn a_walk_takes_the_hops_that_each_server_would_choose() {
 }
 
 #[test]
-fn a_revised_memory_answers_as_a_fresh_one_does() {
+fn a_cache_after_invalidation_answers_as_a_fresh_one_does() {
     for seed in 0..40 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (n, k) = rng.choice([(2, 6), (4, 3), (6, 3), (4, 5)]).unwrap();
         let fabric = Fabric::new(n, k).unwrap();
         let router = Router::new(fabric, Routing::MinEcmp);
-        let (mut outages, mut memory) = (damaged(fabric, &mut rng), Detours::default());
+        let (mut outages, mut detours) = (damaged(fabric, &mut rng), Detours::default());
         for _ in 0..25 {
             let (old, server) = (outages.clone(), Server(rng.u32(..fabric.server_count())));
             let port = Port::BOTH[rng.usize(..2)];
@@ -63,11 +65,11 @@ fn a_revised_memory_answers_as_a_fresh_one_does() {
                 2 => outages.set_switch(switch, []),
                 _ => outages.set_drained(server, !old.is_drained(server)),
             }
-            memory.revise(&outages.changes_since(&old));
+            detours.revise(&outages.changes_since(&old));
             let mut fresh = Detours::default();
             for to in fabric.servers().skip(1) {
-                let expected = settle(&mut fresh, &router, &outages, to);
-                let kept = settle(&mut memory, &router, &outages, to);
+                let expected = resolve(&mut fresh, &router, &outages, to);
+                let kept = resolve(&mut detours, &router, &outages, to);
                 assert_eq!(kept, expected, "seed {seed}, to {to:?}");
             }
         }
@@ -79,28 +81,28 @@ fn a_fault_elsewhere_discards_few_detours() {
     let (fabric, mut rng) = (Fabric::new(32, 3).unwrap(), fastrand::Rng::with_seed(1));
     let (router, mut outages) = (Router::new(fabric, Routing::Min), Outages::none(fabric));
     outages.cut(Server(0), Port::Right);
-    let mut memory = Detours::default();
+    let mut detours = Detours::default();
     let (mut had, mut kept) = (0, 0);
     for _ in 0..50 {
         let goals: Vec<_> = fabric.servers().skip(1).step_by(97).collect();
         for &to in &goals {
-            settle(&mut memory, &router, &outages, to);
+            resolve(&mut detours, &router, &outages, to);
         }
-        let known = |memory: &Detours| {
-            let found = goals.iter().filter_map(|&to| memory.found(query(to)));
+        let known = |detours: &Detours| {
+            let found = goals.iter().filter_map(|&to| detours.found(query(to)));
             found.count()
         };
-        had += known(&memory);
+        had += known(&detours);
         let old = outages.clone();
         outages.cut(Server(rng.u32(1..fabric.server_count())), Port::Left);
-        memory.revise(&outages.changes_since(&old));
-        kept += known(&memory);
+        detours.revise(&outages.changes_since(&old));
+        kept += known(&detours);
     }
     assert!(had > 1000 && kept * 10 > had * 9, "{kept} of {had}");
 }
 
 #[test]
-fn a_long_search_goes_on_through_news_that_changes_no_link() {
+fn a_long_search_is_not_restarted_by_an_update_that_changes_no_link() {
     let fabric = Fabric::new(16, 4).unwrap();
     let (router, mut outages) = (Router::new(fabric, Routing::Min), Outages::none(fabric));
     // This splits the fabric in two, which takes many turns to find out.
@@ -112,11 +114,11 @@ fn a_long_search_goes_on_through_news_that_changes_no_link() {
         }
     }
     let far = query(fabric.parse_server("2:0007").unwrap());
-    let mut memory = Detours::default();
+    let mut detours = Detours::default();
     let turns = (0..1000).position(|_| {
-        memory.revise(&outages.changes_since(&outages.clone()));
-        memory.work(&router, &outages);
-        memory.next_hop(&router, &outages, far, 0) == Some(Outcome::Unreachable)
+        detours.revise(&outages.changes_since(&outages.clone()));
+        detours.work(&router, &outages);
+        detours.next_hop(&router, &outages, far, 0) == Some(Outcome::Unreachable)
     });
     assert!(turns.is_some_and(|turns| turns > 2), "{turns:?}");
 }

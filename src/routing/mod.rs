@@ -1,4 +1,11 @@
-//! Next hops in a healthy fabric: DPillarMin, its even-choice variant, and DPillarSP.
+//! Chooses the next hop of a packet. Every server decides for itself, from the destination and the
+//! flow hash alone.
+//!
+//! | [`Routing`] | algorithm |
+//! |---|---|
+//! | `Min` | DPillarMin, which takes a shortest path. It is from Erickson, Stewart, Kiasari and Navaridas, *An Optimal Single-Path Routing Algorithm in the Datacenter Network DPillar* (arXiv 1509.01746), called "the paper" here. |
+//! | `MinEcmp` | DPillarMin with hash-based equal-cost multipath (ECMP) at every hop. |
+//! | `Sp`, `SpAnticlockwise` | DPillarSP, which goes one way round the ring of columns. It is DPillar's original routing, from Liao, Yin and Gao, *DPillar: Scalable Dual-Port Server Interconnection for Data Center Networks* (ICCCN 2010). |
 //!
 //! ```
 //! use dpillar::routing::{Router, Routing};
@@ -10,15 +17,31 @@
 //! assert_eq!(Router::new(fabric, Routing::Sp).path(from, to, 0).count(), 4);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! The public API routes in a whole, healthy fabric. Round missing, failed and drained servers the
+//! daemon finds detours by A* search, which is private to the crate.
+//!
+//! # Source files
+//!
+//! | file | holds |
+//! |---|---|
+//! | `mod.rs` | [`Routing`], [`Move`] and [`Hop`] |
+//! | `cycle.rs` | DPillarMin as the paper gives it, which fills the router's table |
+//! | `router.rs` | [`Router`]: the decision for each packet, by table look-up |
+//! | `router/walk.rs` | A fast walk along a flow's whole path |
+//! | `outages.rs` | Which servers and links are missing, broken or drained |
+//! | `detour.rs` | Next hops despite outages: when to search, and the cache of results |
+//! | `search.rs` | The A* search for a shortest surviving path |
+//! | `filter.rs` | The Bloom filter that those two use |
 
 mod cycle;
 pub(crate) mod detour;
 pub(crate) mod filter;
+#[cfg(test)]
+mod invalidation_tests;
 pub(crate) mod outages;
 #[cfg(test)]
 mod partial_tests;
-#[cfg(test)]
-mod revision_tests;
 mod router;
 pub(crate) mod search;
 #[cfg(test)]
@@ -36,27 +59,29 @@ use crate::topology::{Port, Seat, Server};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Routing {
-    /// DPillarMin, each hop choosing among all its shortest moves by flow hash.
+    /// Shortest paths. Each server chooses among all its shortest moves by the flow hash, which
+    /// spreads flows over the links.
     #[default]
     MinEcmp,
-    /// DPillarMin with the paper's tie-break.
+    /// Shortest paths, one for each pair of servers: DPillarMin with the paper's tie-break.
     Min,
-    /// DPillarSP, clockwise.
+    /// DPillarSP: every hop goes clockwise, to the next column. A path has up to 2k - 1 hops.
     Sp,
-    /// DPillarSP, anticlockwise.
+    /// DPillarSP with every hop going anticlockwise, to the previous column.
     SpAnticlockwise,
 }
 
-/// The four ways to leave a server in column c. Each can set one digit of the row.
+/// The four kinds of hop from a server in column c, named by the paper's letters. Each crosses one
+/// switch, and so can set one digit of the row to any value. Columns and digits count modulo k.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Move {
-    /// Anticlockwise: to column c - 1, setting digit c - 1.
+    /// Anticlockwise: through the left switch to column c - 1, setting digit c - 1.
     A,
-    /// Within the column, setting digit c.
+    /// Through the right switch to a server of the same column, setting digit c.
     B,
-    /// Clockwise: to column c + 1, setting digit c.
+    /// Clockwise: through the right switch to column c + 1, setting digit c.
     C,
-    /// Within the column, setting digit c - 1.
+    /// Through the left switch to a server of the same column, setting digit c - 1.
     D,
 }
 
@@ -64,20 +89,24 @@ pub enum Move {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Hop {
+    /// The move, which gives the NICs at both ends of the hop.
     pub kind: Move,
-    /// The neighbour's port on the switch.
+    /// The neighbour's seat on the switch that the hop crosses.
     pub seat: Seat,
+    /// The neighbour that the hop leads to.
     pub server: Server,
 }
 
-/// A text that names no [`Routing`].
+/// The error from parsing a text that is not the name of a [`Routing`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("unknown routing {0:?}: use min-ecmp, min, sp or sp-anticlockwise")]
 pub struct UnknownRouting(String);
 
 impl Routing {
+    /// Every routing.
     pub const ALL: &'static [Self] = &[Self::MinEcmp, Self::Min, Self::Sp, Self::SpAnticlockwise];
 
+    /// The name that the configuration and the command line use, such as `min-ecmp`.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::MinEcmp => "min-ecmp",
@@ -87,7 +116,7 @@ impl Routing {
         }
     }
 
-    /// Whether every path it takes is a shortest one.
+    /// Whether this routing takes only shortest paths.
     pub fn is_minimal(self) -> bool {
         matches!(self, Self::MinEcmp | Self::Min)
     }
@@ -115,9 +144,10 @@ impl fmt::Display for Routing {
 }
 
 impl Move {
+    /// The four moves, in the order of their letters.
     pub const ALL: [Self; 4] = [Self::A, Self::B, Self::C, Self::D];
 
-    /// The NIC the move leaves by.
+    /// The sender's NIC that the move leaves by.
     #[inline]
     pub fn port(self) -> Port {
         match self {
@@ -126,7 +156,7 @@ impl Move {
         }
     }
 
-    /// The NIC the move arrives at.
+    /// The neighbour's NIC that the move arrives at.
     #[inline]
     pub fn arrival(self) -> Port {
         match self {
@@ -135,6 +165,7 @@ impl Move {
         }
     }
 
+    /// The move that leaves by `port` and arrives at `arrival`.
     pub(crate) fn between(port: Port, arrival: Port) -> Self {
         match (port, arrival) {
             (Port::Left, Port::Right) => Self::A,
@@ -145,15 +176,20 @@ impl Move {
     }
 }
 
-/// The paper's letter for the move.
+/// Prints the paper's letter for the move.
 impl fmt::Display for Move {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["a", "b", "c", "d"][*self as usize])
+        f.pad(match self {
+            Self::A => "a",
+            Self::B => "b",
+            Self::C => "c",
+            Self::D => "d",
+        })
     }
 }
 
 impl Hop {
-    /// The NIC the hop leaves by.
+    /// The sender's NIC that the hop leaves by.
     #[inline]
     pub fn port(&self) -> Port {
         self.kind.port()

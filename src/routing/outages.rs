@@ -1,4 +1,7 @@
-//! How a fabric differs from the whole, healthy graph. Nothing is stored for what works.
+//! What routing must avoid: the missing servers, broken links and drained servers of a fabric.
+//!
+//! Every server can compute the whole, healthy graph, so only the differences from it are stored.
+//! The protocol derives them from the fault map and the membership.
 
 use std::sync::Arc;
 
@@ -9,23 +12,24 @@ use super::Hop;
 use super::filter::Footprint;
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
 
-/// In a larger fabric [`Outages::reachable`] takes too long.
+/// The most servers for which [`Outages::reachable`] may be called. With more it takes too long.
 pub const MAX_SEARCHED: u32 = 1 << 20;
 
-/// Some seats of a switch, and the seats that they say they reach.
+/// What some seats of a switch report: each seat in `of` reaches the seats in `reaches`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reach {
     pub of: SeatSet,
     pub reaches: SeatSet,
 }
 
-/// Missing servers, broken links and drained servers. A link between two servers that exist works
-/// unless one of its ends says otherwise.
+/// The missing servers, broken links and drained servers of a fabric. A link between two members
+/// works unless one of its ends reports that it does not reach the other.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outages {
     members: Membership,
-    /// The members but for those that have only just been added, which are avoided as if drained.
+    /// The members without those that have only just been added, which are avoided as if drained.
     established: Membership,
+    /// The reports for each switch that has a broken link. A seat with no report reaches all.
     switches: FxHashMap<Switch, Arc<[Reach]>>,
     drained: FxHashSet<Server>,
 }
@@ -35,62 +39,69 @@ pub struct Outages {
 pub struct Changes {
     /// The switches whose links changed, or on which a server was drained or undrained.
     pub switches: Vec<Switch>,
-    /// The same, to compare with the footprint of a search.
+    /// Those switches as a filter, to compare with the footprint of a search. It matches every
+    /// switch if the membership changed.
     pub footprint: Footprint,
-    /// Some link works that did not, so a server that was cut off may be back.
+    /// Whether a link may have come up, so that a server that was cut off may be reachable again.
     pub new_links: bool,
 }
 
 impl Outages {
+    /// A whole fabric in which everything works.
     pub fn none(fabric: Fabric) -> Self {
         Self::among(Membership::whole(fabric))
     }
 
-    /// Nothing is wrong with the servers that exist.
+    /// A fabric of these members in which everything works.
     pub fn among(members: Membership) -> Self {
-        let (switches, drained) = Default::default();
         Self {
             established: members.clone(),
             members,
-            switches,
-            drained,
+            switches: FxHashMap::default(),
+            drained: FxHashSet::default(),
         }
     }
 
+    /// The whole fabric, of which the members are a part.
     pub fn fabric(&self) -> Fabric {
         self.members.fabric()
     }
 
+    /// The servers that exist.
     #[inline]
     pub fn members(&self) -> &Membership {
         &self.members
     }
 
+    /// The members without those that have only just been added.
     #[inline]
     pub fn established(&self) -> &Membership {
         &self.established
     }
 
-    /// `established` must be a part of `members`.
+    /// Replaces both memberships. `established` must be a subset of `members`.
     pub fn set_members(&mut self, members: Membership, established: Membership) {
-        (self.members, self.established) = (members, established);
+        self.members = members;
+        self.established = established;
     }
 
-    /// Whether every path of the whole fabric can be taken.
+    /// Whether there is nothing to avoid: the fabric is whole, has no new members, and has no
+    /// faults.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.established.is_whole() && !self.has_faults()
     }
 
+    /// Whether any link is broken or any server drained.
     pub fn has_faults(&self) -> bool {
         !self.switches.is_empty() || !self.drained.is_empty()
     }
 
-    /// Replaces all that is known of one switch. No seat may speak in two entries.
+    /// Replaces all the reports for one switch. No seat may be in the `of` of two entries.
     pub fn set_switch(&mut self, switch: Switch, entries: impl IntoIterator<Item = Reach>) {
         let all = SeatSet::all(self.fabric().n());
-        let telling = |entry: &Reach| entry.reaches != all && !entry.of.is_empty();
-        let entries: Arc<[Reach]> = entries.into_iter().filter(telling).collect();
+        let shows_fault = |entry: &Reach| entry.reaches != all && !entry.of.is_empty();
+        let entries: Arc<[Reach]> = entries.into_iter().filter(shows_fault).collect();
         if entries.is_empty() {
             self.switches.remove(&switch);
         } else {
@@ -98,7 +109,7 @@ impl Outages {
         }
     }
 
-    /// Replaces what one seat says.
+    /// Replaces what one seat reports that it reaches.
     pub fn set_seat(&mut self, switch: Switch, seat: Seat, reaches: SeatSet) {
         let of = SeatSet::only(seat);
         let others = self.entries(switch).iter().map(|&entry| Reach {
@@ -109,12 +120,13 @@ impl Outages {
         self.set_switch(switch, entries);
     }
 
-    /// Takes one cable out.
+    /// Cuts one cable, so that its seat reaches no other.
     pub fn cut(&mut self, server: Server, port: Port) {
         let (switch, seat) = self.fabric().cable(server, port);
         self.set_seat(switch, seat, SeatSet::only(seat));
     }
 
+    /// Marks a server as drained, or as no longer drained.
     pub fn set_drained(&mut self, server: Server, drained: bool) {
         if drained {
             self.drained.insert(server);
@@ -123,16 +135,19 @@ impl Outages {
         }
     }
 
+    /// Whether a server is marked as drained.
     pub fn is_drained(&self, server: Server) -> bool {
         self.drained.contains(&server)
     }
 
-    /// Whether transit traffic keeps away from a server if it can.
+    /// Whether transit traffic keeps away from a server if it can: the server is drained, or has
+    /// only just been added.
     pub fn is_avoided(&self, server: Server) -> bool {
         self.is_drained(server)
             || (self.established != self.members && !self.established.contains(server))
     }
 
+    /// The drained servers, in no particular order.
     pub fn drained(&self) -> impl Iterator<Item = Server> {
         self.drained.iter().copied()
     }
@@ -142,7 +157,7 @@ impl Outages {
         self.switches.keys().copied()
     }
 
-    /// The seats that `seat` says it reaches, whatever they say of it.
+    /// The seats that `seat` reports reaching, whether or not they report reaching it.
     pub fn claimed(&self, switch: Switch, seat: Seat) -> SeatSet {
         let own = self
             .entries(switch)
@@ -152,7 +167,7 @@ impl Outages {
         own.map_or(present, |entry| entry.reaches & present)
     }
 
-    /// The other seats that `seat` has a working link to.
+    /// The other seats that `seat` has a working link to: each end reports reaching the other.
     pub fn links(&self, switch: Switch, seat: Seat) -> SeatSet {
         let present = self.members.seats(switch);
         if !present.contains(seat) {
@@ -175,10 +190,13 @@ impl Outages {
         self.links(switch, seat).contains(hop.seat)
     }
 
+    /// What has changed since `old`, so that cached detours can be invalidated selectively.
     pub fn changes_since(&self, old: &Self) -> Changes {
-        let mended = old.damaged().filter(|it| !self.switches.contains_key(it));
-        let mut switches: Vec<_> = self.damaged().chain(mended).collect();
-        if (&self.members, &self.established) != (&old.members, &old.established) {
+        let repaired = old
+            .damaged()
+            .filter(|switch| !self.switches.contains_key(switch));
+        let mut switches: Vec<_> = self.damaged().chain(repaired).collect();
+        if self.members != old.members || self.established != old.established {
             return Changes {
                 switches,
                 footprint: Footprint::FULL,
@@ -200,7 +218,8 @@ impl Outages {
         }
     }
 
-    /// Hops from `from` to every server, by index, over working links. Visits the whole fabric.
+    /// The hops from `from` to every server over working links, indexed by server; `None` for one
+    /// that is unreachable. It is a breadth-first search of the whole fabric.
     #[cfg(test)]
     pub fn distances(&self, from: Server) -> Vec<Option<u16>> {
         let fabric = self.fabric();
@@ -225,16 +244,19 @@ impl Outages {
         distances
     }
 
-    /// The servers that `from` reaches over working links, each by its [`Membership::slot`].
+    /// The servers that `from` reaches over working links, as a bit set indexed by
+    /// [`Membership::slot`].
     ///
-    /// This is a breadth-first search like [`Self::distances`], for a running daemon: it takes a
-    /// few bits for each server that exists, where that takes tens of bytes.
+    /// This breadth-first search is small enough for a running daemon: it takes a few bits for each
+    /// member.
     pub(crate) fn reachable(&self, from: Server) -> FixedBitSet {
-        let (fabric, members) = (self.fabric(), &self.members);
+        let fabric = self.fabric();
+        let members = &self.members;
         let mut reached = FixedBitSet::with_capacity(members.filled() as usize);
         reached.insert(members.slot(from));
         let mut frontier = reached.clone();
-        // A switch goes by the first NIC on it.
+        // `crossed` identifies a switch by the first NIC on it, so that its size follows the number
+        // of members and not that of the whole fabric's switches.
         let mut crossed = FixedBitSet::with_capacity(2 * reached.len());
         let first_nic = |switch| {
             let (server, port) = members.nics_on(switch).next().unwrap_or((from, Port::Left));
@@ -245,7 +267,8 @@ impl Outages {
             for server in frontier.ones().map(|slot| members.in_slot(slot)) {
                 for (switch, seat) in Port::BOTH.map(|port| fabric.cable(server, port)) {
                     // An undamaged switch leads to the same servers from any seat.
-                    if crossed.put(first_nic(switch)) && self.entries(switch).is_empty() {
+                    let crossed_before = crossed.put(first_nic(switch));
+                    if crossed_before && self.entries(switch).is_empty() {
                         continue;
                     }
                     let links = self.links(switch, seat);
@@ -260,12 +283,13 @@ impl Outages {
         reached
     }
 
-    /// The members that are not among `reached`.
+    /// The members that are not in `reached`, a result of [`Self::reachable`].
     pub(crate) fn cut_off(&self, reached: &FixedBitSet) -> impl Iterator<Item = Server> {
         let servers = reached.zeroes().map(|slot| self.members.in_slot(slot));
         servers.filter(|&server| self.members.contains(server))
     }
 
+    /// The reports for a switch, of which a healthy switch has none.
     fn entries(&self, switch: Switch) -> &[Reach] {
         self.switches.get(&switch).map_or(&[], |entries| entries)
     }

@@ -1,4 +1,5 @@
-//! Fabrics of every size against a breadth-first search that knows nothing but the cables.
+//! Tests routing in partly filled fabrics of every size, against a breadth-first search that knows
+//! nothing but the cables.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -18,10 +19,10 @@ const SHAPES: [(u32, u32); 8] = [
     (4, 4),
     (4, 5),
 ];
-/// In a larger fabric, paths are followed to this many destinations from every source.
+/// The number of random destinations that are checked from every source.
 const DESTINATIONS: usize = 12;
 
-/// Hops to `to`, over the NICs that are `plugged` in.
+/// The hops from each server that can reach `to`, over the NICs that are `plugged` in.
 fn distances(
     fabric: Fabric,
     plugged: &BTreeSet<(Server, Port)>,
@@ -31,7 +32,7 @@ fn distances(
     while let Some(at) = queue.pop_front() {
         for port in Port::BOTH
             .into_iter()
-            .filter(|&it| plugged.contains(&(at, it)))
+            .filter(|&port| plugged.contains(&(at, port)))
         {
             let switch = fabric.cable(at, port).0;
             for nic in fabric.seats().map(|seat| fabric.seated(switch, seat)) {
@@ -45,7 +46,8 @@ fn distances(
     found
 }
 
-/// Every hop must cross working cables and come one closer, so every path is a shortest one.
+/// Cuts `cuts` random cables, and asserts that every next hop crosses working cables and comes one
+/// hop closer. Every path is then a shortest one.
 fn check(router: &Router, members: &Membership, cuts: usize, rng: &mut fastrand::Rng) {
     let (fabric, mut outages) = (router.fabric(), Outages::among(members.clone()));
     let mut plugged: BTreeSet<_> = members.cables().collect();
@@ -54,7 +56,7 @@ fn check(router: &Router, members: &Membership, cuts: usize, rng: &mut fastrand:
         plugged.remove(&(server, port));
     }
     let mut destinations = rng.choose_multiple(members.servers(), DESTINATIONS);
-    destinations.extend(Some(members.last_filled()).filter(|&it| members.contains(it)));
+    destinations.extend(Some(members.last_filled()).filter(|&last| members.contains(last)));
     let searched = destinations
         .iter()
         .map(|&to| (to, distances(fabric, &plugged, to)));

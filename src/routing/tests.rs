@@ -1,4 +1,4 @@
-//! Routing against slow, obvious searches.
+//! Tests routing and detours against slow, obvious searches: breadth-first, and Dijkstra's.
 
 use std::collections::{BinaryHeap, VecDeque};
 
@@ -8,7 +8,8 @@ use super::search::{Outcome, Query, Search};
 use super::*;
 use crate::topology::{Fabric, SeatSet};
 
-/// Breadth-first search over (node, digits covered), written from the definition of the moves.
+/// The distance for each marked cycle of k nodes, in table order. It is a breadth-first search over
+/// (node, digits covered), written from the definition of the moves.
 fn cycle_distances(k: u32) -> Vec<u32> {
     let mut distances = vec![u32::MAX; (k << k) as usize];
     distances[0] = 0;
@@ -34,7 +35,8 @@ fn cycle_distances(k: u32) -> Vec<u32> {
     distances
 }
 
-/// Dijkstra from `from`: for each server, the drained servers passed through, then the hops.
+/// Dijkstra's algorithm. For each server, the least cost from `from`: first the number of drained
+/// servers passed through, then the number of hops.
 fn costs(outages: &Outages, from: Server) -> Vec<Option<(u32, u32)>> {
     let fabric = outages.fabric();
     let mut costs = vec![None; fabric.server_count() as usize];
@@ -63,6 +65,7 @@ fn costs(outages: &Outages, from: Server) -> Vec<Option<(u32, u32)>> {
     costs
 }
 
+/// Asserts that a hop from `at` follows real cables to another server.
 fn assert_cabled(fabric: Fabric, at: Server, hop: &Hop) {
     let (switch, _) = fabric.cable(at, hop.port());
     assert_eq!(
@@ -120,7 +123,8 @@ fn every_pair_is_walked_along_real_cables() {
                     let (mut at, mut hops) = (from, 0);
                     for hop in router.path(from, to, from.0 * 31 + to.0) {
                         assert_cabled(fabric, at, &hop);
-                        (at, hops) = (hop.server, hops + 1);
+                        at = hop.server;
+                        hops += 1;
                         assert!(hops < 2 * k);
                     }
                     assert_eq!(at, to);
@@ -180,6 +184,7 @@ fn flows_spread_evenly_over_the_shortest_moves() {
     let at = router.position(Server(5));
     for to in fabric.servers() {
         let choices: Vec<_> = router.choices(&at, to).collect();
+        assert_eq!(choices.is_empty(), to == at.server());
         for choice in &choices {
             let taken = (0..6000).filter(|&flow| router.next_hop(&at, to, flow) == Some(*choice));
             assert!((taken.count() * choices.len()).abs_diff(6000) < 500);
@@ -187,6 +192,7 @@ fn flows_spread_evenly_over_the_shortest_moves() {
     }
 }
 
+/// A fabric with random cut cables, broken links and drained servers.
 pub(super) fn damaged(fabric: Fabric, rng: &mut fastrand::Rng) -> Outages {
     let mut outages = Outages::none(fabric);
     let percent = rng.u32(1..40);
@@ -215,7 +221,7 @@ fn detours_take_a_best_surviving_path_between_every_connected_pair() {
         let fabric = Fabric::new(n, k).unwrap();
         let router = Router::new(fabric, *rng.choice(Routing::ALL).unwrap());
         let outages = damaged(fabric, &mut rng);
-        let mut memories: Vec<_> = fabric.servers().map(|_| Detours::default()).collect();
+        let mut caches: Vec<_> = fabric.servers().map(|_| Detours::default()).collect();
         for from in fabric.servers() {
             let (plain, reached) = (outages.distances(from), outages.reachable(from));
             for (to, best) in fabric.servers().zip(costs(&outages, from)) {
@@ -228,15 +234,16 @@ fn detours_take_a_best_surviving_path_between_every_connected_pair() {
                         to,
                         avoid_drained: true,
                     };
-                    let memory = &mut memories[at.0 as usize];
-                    match memory.next_hop(&router, &outages, query, flow) {
-                        None => memory.work(&router, &outages),
+                    let detours = &mut caches[at.0 as usize];
+                    match detours.next_hop(&router, &outages, query, flow) {
+                        None => detours.work(&router, &outages),
                         Some(Outcome::Unreachable) => cost = None,
                         Some(Outcome::Found(hop)) => {
                             assert_cabled(fabric, at, &hop);
                             assert!(outages.allows(at, &hop) && hops < 100, "seed {seed}");
                             let passed = u32::from(at != from && outages.is_drained(at));
-                            (at, cost) = (hop.server, Some((drained + passed, hops + 1)));
+                            at = hop.server;
+                            cost = Some((drained + passed, hops + 1));
                         }
                     }
                 }
@@ -301,7 +308,8 @@ fn a_lost_cable_at_each_end_costs_no_search_of_the_fabric() {
 fn a_partition_is_searched_once_and_holds_up_no_other_detour() {
     let fabric = Fabric::new(16, 4).unwrap();
     let (router, mut outages) = (Router::new(fabric, Routing::Min), Outages::none(fabric));
-    // Nothing can change digit 0 any more, but between the values 0 to 6.
+    // The servers whose digit 0 is 7 lose their cables to the switches that set that digit, which
+    // cuts them off from the rest.
     let is_far = |server| fabric.digit(server, 0) == 7;
     for server in fabric.servers().filter(|&server| is_far(server)) {
         for port in Port::BOTH {
