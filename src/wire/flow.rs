@@ -1,17 +1,28 @@
-//! The flow hash, which keeps the packets of one conversation on one path.
+//! The flow hash: a hash of a packet's 5-tuple, as for ECMP, which keeps a flow on one path.
+//!
+//! The kernel programs must compute the same hash, in `datapath/kernel/bpf/ip.h`.
 
 use std::net::IpAddr;
 
 use super::ip::{self, Packet};
 
-/// The hash that a source puts in the header for one flow. Protocols without ports pass zeros.
+/// The hash's initial state: the first 64 bits of the fraction of pi.
+const SEED: u64 = 0x243f_6a88_85a3_08d3;
+/// 2^64 divided by the golden ratio.
+const MULTIPLIER: u128 = 0x9e37_79b9_7f4a_7c15;
+/// The slots for fragmented datagrams whose hash is remembered.
+const DATAGRAM_SLOTS: usize = 32;
+
+/// The hash that a source puts in the header for one flow. `ports` are the source's and the
+/// destination's, or zeros for a protocol without ports.
 #[inline]
 pub fn flow_hash(source: IpAddr, destination: IpAddr, protocol: u8, ports: (u16, u16)) -> u32 {
+    // Each word is mixed in by a folded multiply, as in wyhash.
     let fold = |state: u64, word: u64| {
-        let product = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
+        let product = u128::from(state ^ word) * MULTIPLIER;
         (product >> 64) as u64 ^ product as u64
     };
-    let address = |state, address| match address {
+    let fold_address = |state, address| match address {
         IpAddr::V4(ip) => fold(state, ip.to_bits().into()),
         IpAddr::V6(ip) => fold(
             fold(state, (ip.to_bits() >> 64) as u64),
@@ -19,18 +30,31 @@ pub fn flow_hash(source: IpAddr, destination: IpAddr, protocol: u8, ports: (u16,
         ),
     };
     let rest = u64::from(protocol) << 32 | u64::from(ports.0) << 16 | u64::from(ports.1);
-    let state = address(address(0x243f_6a88_85a3_08d3, source), destination);
+    let state = fold_address(fold_address(SEED, source), destination);
     (fold(fold(state, rest), 0) >> 32) as u32
 }
 
-/// Hashes packets. Only a datagram's first fragment has its ports, so that hash is kept for the
-/// later ones: a flow that mixes whole and fragmented datagrams still takes one path.
+/// Computes the flow hashes of packets.
+///
+/// Only a datagram's first fragment has the ports, so its hash is remembered for the later ones. A
+/// flow that mixes whole and fragmented datagrams then still takes one path.
 #[derive(Debug, Default)]
 pub struct FlowHasher {
-    fragmented: [(u32, u32); 32],
+    /// A direct-mapped cache of recent fragmented datagrams.
+    fragmented: [FragmentedDatagram; DATAGRAM_SLOTS],
+}
+
+#[derive(Debug, Default)]
+struct FragmentedDatagram {
+    /// A hash of the addresses, the protocol and the IP identification, which all fragments have.
+    key: u32,
+    /// The flow hash of the first fragment.
+    flow: u32,
 }
 
 impl FlowHasher {
+    /// A packet's flow hash. A later fragment whose first is not remembered is hashed without
+    /// ports.
     #[inline]
     pub fn hash(&mut self, packet: &Packet) -> u32 {
         let hash = |ports| flow_hash(packet.source, packet.destination, packet.protocol, ports);
@@ -43,13 +67,14 @@ impl FlowHasher {
         let Some(fragment) = packet.fragment else {
             return hash(ports);
         };
-        let datagram = hash(((fragment.id >> 16) as u16, fragment.id as u16));
-        let slot = &mut self.fragmented[datagram as usize % 32];
+        let key = hash(((fragment.id >> 16) as u16, fragment.id as u16));
+        let slot = &mut self.fragmented[key as usize % DATAGRAM_SLOTS];
         if fragment.first {
-            *slot = (datagram, hash(ports));
+            slot.key = key;
+            slot.flow = hash(ports);
         }
-        if slot.0 == datagram {
-            slot.1
+        if slot.key == key {
+            slot.flow
         } else {
             hash((0, 0))
         }
@@ -68,10 +93,15 @@ mod tests {
         let mut packet =
             samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &[1, 2, 3, 4, 0, 8, 0, 0]);
         let whole = hash(&packet);
+        // A first fragment: "more fragments" is set.
         packet[6] = 0x20;
         assert_eq!(hash(&packet), whole);
-        (packet[6], packet[7], packet[20]) = (0, 100, 99);
+        // A later fragment, with other bytes where the ports would be.
+        packet[6] = 0;
+        packet[7] = 100;
+        packet[20] = 99;
         assert_eq!(hash(&packet), whole);
+        // The same bytes in a whole packet are another flow's ports.
         packet[7] = 0;
         assert_ne!(hash(&packet), whole);
     }

@@ -1,4 +1,33 @@
-//! What travels on the cables: the header of every frame.
+//! The format of the frames on the cables.
+//!
+//! Every frame is an Ethernet header, a [`Header`] and a payload. A data frame's payload is one IP
+//! packet, and a control frame's is a message between daemons. Only the header is public API.
+//! `docs/wire-format.md` specifies all of it.
+//!
+//! ```
+//! use dpillar::topology::Server;
+//! use dpillar::wire::{Header, Kind};
+//!
+//! let packet = b"an IP packet";
+//! let header = Header::new(Kind::IPV4, Server(0), Server(10), 0x1234, packet.len() as u16);
+//!
+//! // The zeros stand for the padding that a short Ethernet frame gets.
+//! let bytes = [&header.to_bytes()[..], &packet[..], &[0u8; 16][..]].concat();
+//! let (parsed, payload) = Header::parse(&bytes)?;
+//! assert_eq!(parsed, header);
+//! assert_eq!(payload, packet);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Source files
+//!
+//! | file | holds |
+//! |---|---|
+//! | `header.rs` | [`Header`], and the Ethernet header in front of it |
+//! | `control/` | The control messages |
+//! | `seal.rs` | The keys that sign and verify control frames |
+//! | `ip.rs` | IP headers, checksums, ECN and ICMP errors, for the two ends of a path |
+//! | `flow.rs` | The flow hash of an IP packet |
 
 pub(crate) mod control;
 mod flow;

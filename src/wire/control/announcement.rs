@@ -1,4 +1,4 @@
-//! The prefixes that a server announces, in pages that each fit a frame.
+//! The prefixes that a server announces, in pages that each fit one frame.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
@@ -12,46 +12,61 @@ use crate::topology::{Fabric, Server};
 
 /// The most pages that one server has.
 pub const MAX_PAGES: u8 = 64;
-/// So many IPv6 addresses keep a page within [`super::MAX_RECORD_BYTES`].
+/// The most prefixes on one page. Even this many full IPv6 addresses keep a page within
+/// [`super::MAX_RECORD_BYTES`].
 pub const PREFIXES_PER_PAGE: usize = 60;
 
-/// The origin, the page's number, the sequence number, and the count of prefixes.
+/// The bytes of a page's origin, number, sequence number and count of prefixes.
 const FIXED_FIELDS: usize = 4 + 1 + 8 + 1;
+/// The bytes of the length in front of a page.
 const LENGTH_FIELD: usize = 2;
+/// The bytes in front of a prefix's address: one for its IP version and source, one for its length.
+const PREFIX_FIELDS: usize = 2;
 
-/// Where an announcing server has a prefix from. A value of a later release is passed on as it is.
+/// Where the announcing server got a prefix from. This is a number and not an enum, so that a value
+/// of a later release is flooded on unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Source(u8);
 
+/// A prefix that a server holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Announcement {
+    /// The prefix, without host bits.
     pub prefix: IpNet,
+    /// Where the server got it from.
     pub source: Source,
 }
 
+/// Identifies one page in the whole fabric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageId {
+    /// The server that announces the page's prefixes.
     pub origin: Server,
+    /// The page's number among that server's, below [`MAX_PAGES`].
     pub number: u8,
 }
 
-/// A part of one server's announcements, like a fragment of an IS-IS LSP. It is replaced as a whole,
-/// and an empty page withdraws what it had.
+/// A part of one server's announcements, like a fragment of an IS-IS LSP. A page is replaced as a
+/// whole, and an empty one withdraws the prefixes that it had.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page {
+    /// Whose page this is, and which.
     pub id: PageId,
+    /// The page's version: a higher number replaces a lower one.
     pub sequence: u64,
+    /// The page's prefixes, [`PREFIXES_PER_PAGE`] at most.
     pub announcements: Arc<[Announcement]>,
 }
 
 impl Source {
-    /// `announce.prefixes`.
+    /// The prefix is listed in `announce.prefixes`.
     pub const PREFIXES: Self = Self(1);
-    /// An address on the host device.
+    /// The prefix is an address on the host device.
     pub const ADDRESS: Self = Self(2);
-    /// A route in the kernel table.
+    /// The prefix is a route in the kernel table that is announced.
     pub const TABLE: Self = Self(3);
 
+    /// The source's name in the commands' output.
     pub fn label(self) -> &'static str {
         match self {
             Self::PREFIXES => "prefixes",
@@ -63,7 +78,7 @@ impl Source {
 }
 
 impl Announcement {
-    /// Of an address only the bytes that its prefix length covers are sent, as in BGP.
+    /// How many bytes of an address are sent: only those that the prefix length covers, as in BGP.
     fn address_bytes(prefix_len: u8) -> usize {
         prefix_len.div_ceil(8).into()
     }
@@ -81,11 +96,12 @@ impl Announcement {
     }
 
     fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
-        let (first, length) = (body.try_get_u8()?, body.try_get_u8()?);
+        let version_and_source = body.try_get_u8()?;
+        let length = body.try_get_u8()?;
         let mut octets = [0; 16];
         let sent = octets.get_mut(..Self::address_bytes(length));
         body.try_copy_to_slice(sent.ok_or(Refusal::Malformed)?)?;
-        let address: IpAddr = match first >> 4 {
+        let address: IpAddr = match version_and_source >> 4 {
             4 => Ipv4Addr::new(octets[0], octets[1], octets[2], octets[3]).into(),
             6 => Ipv6Addr::from(octets).into(),
             _ => return Err(Refusal::Malformed),
@@ -93,15 +109,17 @@ impl Announcement {
         let prefix = IpNet::new(address, length).map_err(|_| Refusal::Malformed)?;
         Ok(Self {
             prefix: prefix.trunc(),
-            source: Source(first & 0xf),
+            source: Source(version_and_source & 0xf),
         })
     }
 }
 
 impl Page {
-    /// A page with this sequence number is empty whatever it says, since nothing could overrule it.
+    /// The highest sequence number. Nothing could replace a page that has it, so such a page is
+    /// read as empty, whatever it lists.
     pub const LAST_SEQUENCE: u64 = u64::MAX;
 
+    /// A page with no prefix, which withdraws its earlier versions.
     pub fn empty(id: PageId, sequence: u64) -> Self {
         Self {
             id,
@@ -110,23 +128,28 @@ impl Page {
         }
     }
 
+    /// Whether the page has no prefix.
     pub fn is_empty(&self) -> bool {
         self.announcements.is_empty()
     }
 
-    /// Whether a full page could overrule this one. Only a corrupt or forged page makes that untrue:
-    /// its origin then empties it, and uses it again once it is forgotten.
+    /// Whether a sequence number is left for a later version with prefixes. Only a corrupt or
+    /// forged page uses them up. Its origin then empties the page, and uses it again once it is
+    /// forgotten.
     pub fn has_numbers_left(&self) -> bool {
         self.sequence < Self::LAST_SEQUENCE - 1
     }
 
-    /// The bytes that it takes in a frame.
+    /// The bytes that the page takes in a frame.
     pub fn size(&self) -> usize {
-        let size = |it: &Announcement| 2 + Announcement::address_bytes(it.prefix.prefix_len());
+        let size = |announcement: &Announcement| {
+            PREFIX_FIELDS + Announcement::address_bytes(announcement.prefix.prefix_len())
+        };
         LENGTH_FIELD + FIXED_FIELDS + self.announcements.iter().map(size).sum::<usize>()
     }
 
-    /// Zero for an empty page, so that servers can forget those at different times.
+    /// The page's hash, for digests and summaries. It is zero for an empty page, so that servers
+    /// can forget those at different times and still have equal digests.
     pub fn hash(&self) -> u64 {
         if self.is_empty() {
             return 0;

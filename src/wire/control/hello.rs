@@ -1,4 +1,8 @@
-//! What a NIC tells the others on its switch, several times a second.
+//! The hello, which each NIC broadcasts on its switch several times a second.
+//!
+//! Like a BFD control packet (RFC 5880), it shows that its sender is alive, and says how long to
+//! wait for the next. Like an OSPF hello, it lists the neighbours that its sender hears, and the
+//! settings that they must share.
 
 use std::time::Duration;
 
@@ -19,58 +23,72 @@ const OTHER_NIC: u8 = 1;
 const MEMBERSHIP: u8 = 2;
 const ANNOUNCEMENT_DIGEST: u8 = 3;
 const NUMBER: u8 = 4;
-/// The longest that can be configured. No hello keeps its place in a table for longer.
+/// The longest hold time that can be configured. A received one is capped at this, so that no hello
+/// can keep its sender in the table of peers for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
 
+/// What a NIC tells the others on its switch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hello {
+    /// The n and k that the sender is configured with.
     pub fabric: Fabric,
+    /// Which of its server's two NICs the sender is.
     pub port: Port,
     /// The sender is about to exit.
     pub leaving: bool,
     /// The sender is starting or drained, and like OSPF's stub router wants no transit traffic.
     pub stub: bool,
-    /// `None` is a routing of a later release.
+    /// The sender's routing, or `None` for one that only a later release knows.
     pub routing: Option<Routing>,
-    /// How long to wait for the next hello.
+    /// The hold time: how long to wait for the next hello before the link counts as down.
     pub hold: Duration,
+    /// The MTU of the sending NIC.
     pub mtu: u16,
-    /// If not zero, the frame is padded to fill this MTU, to test the switch.
+    /// The MTU that this frame is padded to fill, to test that the switch passes full frames. Zero
+    /// if it is not padded.
     pub padded_to: u16,
-    /// How many padded hellos the sender has sent, wrapping.
+    /// How many padded hellos the sender has sent, wrapping. A receiver that sees this advance
+    /// without getting them knows that they are being dropped.
     pub padded_count: u8,
-    /// A hash of the sender's fault map.
+    /// A hash of the sender's fault map, by which neighbours notice that theirs differs.
     pub digest: u64,
+    /// The fabric's IPv4 prefix as the sender has it, or `None` if IPv4 is off.
     pub ipv4: Option<Ipv4Net>,
+    /// The fabric's IPv6 prefix as the sender has it, or `None` if IPv6 is off.
     pub ipv6: Option<Ipv6Net>,
-    /// The seats that the sender hears and is willing to use.
+    /// The seats that the sender hears and is willing to use. A link is up once each end offers the
+    /// other's seat.
     pub offers: SeatSet,
-    /// The seats that offer it the same, and its own.
+    /// The seats to which the sender's links are up, and its own seat.
     pub reaches: SeatSet,
-    /// Where the sender's other NIC seems to be. It is sent only while this one hears a NIC that
-    /// does not fit, to help tell which of them is wrong.
+    /// Where the sender's other NIC seems to be plugged in. It is sent only while this NIC hears a
+    /// mismatched NIC, to help decide which of the two is wrong.
     pub other_nic: Option<Location>,
-    /// Which servers the sender is configured with. Without it, all of them.
+    /// The digest of the membership that the sender is configured with. `None` means the whole
+    /// fabric.
     pub membership: Option<MembershipDigest>,
     /// The sender's release stores and floods announcements, whether or not it accepts any.
     pub reads_announcements: bool,
-    /// A hash of the announcements that the sender knows. It is not sent while there are none.
+    /// A hash of the announcements that the sender knows. Zero, which is not sent, means none.
     pub announcement_digest: u64,
-    /// Counts the hellos that the NIC has broadcast, wrapping. A release that sends it also
-    /// colours and counts its frames, and answers trains and link queries.
+    /// How many hellos the NIC has broadcast, wrapping, by which loss is measured on an idle link.
+    /// A sender that includes it also colours and counts its data frames, and answers trains and
+    /// link queries.
     pub number: Option<u16>,
 }
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Location {
+    /// The switch that those NICs belong on.
     pub switch: Switch,
-    /// Another NIC there claims the same seat.
+    /// Whether another NIC on that switch claims the same seat.
     pub contested: bool,
 }
 
 impl Hello {
-    /// The membership that the sender is configured with.
+    /// The digest of the membership that the sender is configured with, whether or not the hello
+    /// includes it.
     pub fn configured(&self) -> MembershipDigest {
         let whole = MembershipDigest::whole(self.fabric);
         self.membership.unwrap_or(whole)
@@ -78,13 +96,13 @@ impl Hello {
 
     pub(super) fn put(&self, out: &mut BytesMut) {
         out.put_u16(self.fabric.n() as u16);
-        out.put_slice(&[
-            self.fabric.k() as u8,
-            self.port.index() as u8,
+        out.put_u8(self.fabric.k() as u8);
+        out.put_u8(self.port.index() as u8);
+        out.put_u8(
             u8::from(self.leaving) * LEAVING
                 + u8::from(self.stub) * STUB
                 + u8::from(self.reads_announcements) * READS_ANNOUNCEMENTS,
-        ]);
+        );
         out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
         out.put_u16(self.mtu);
@@ -95,6 +113,10 @@ impl Hello {
         put_ipv6(out, self.ipv6);
         put_seats(out, self.offers, self.fabric);
         put_seats(out, self.reaches, self.fabric);
+        self.put_options(out);
+    }
+
+    fn put_options(&self, out: &mut BytesMut) {
         if let Some(location) = self.other_nic {
             let [a, b, c, d] = location.switch.0.to_be_bytes();
             put_option(out, OTHER_NIC, &[a, b, c, d, location.contested.into()]);
@@ -117,12 +139,14 @@ impl Hello {
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
         let fabric = Fabric::new(body.try_get_u16()?.into(), body.try_get_u8()?.into());
         let fabric = fabric.map_err(|_| Refusal::Malformed)?;
-        let (port, flags) = (get_port(body)?, body.try_get_u8()?);
+        let port = get_port(body)?;
+        let flags = body.try_get_u8()?;
         Ok(Self {
             fabric,
             port,
             leaving: flags & LEAVING != 0,
             stub: flags & STUB != 0,
+            reads_announcements: flags & READS_ANNOUNCEMENTS != 0,
             routing: routing_of(body.try_get_u8()?),
             hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
             mtu: body.try_get_u16()?,
@@ -133,20 +157,15 @@ impl Hello {
             ipv6: get_ipv6(body)?,
             offers: get_seats(body, fabric)?,
             reaches: get_seats(body, fabric)?,
-            other_nic: options(body)
-                .find(|(kind, _)| *kind == OTHER_NIC)
-                .and_then(|(_, mut value)| Location::get(&mut value, fabric).ok()),
-            membership: options(body)
-                .find(|(kind, _)| *kind == MEMBERSHIP)
-                .and_then(|(_, mut value)| MembershipDigest::get(&mut value).ok()),
-            reads_announcements: flags & READS_ANNOUNCEMENTS != 0,
-            announcement_digest: options(body)
-                .find(|(kind, _)| *kind == ANNOUNCEMENT_DIGEST)
-                .and_then(|(_, mut value)| value.try_get_u64().ok())
+            // The rest of `body` is options. One that cannot be read counts as absent.
+            other_nic: find_option(body, OTHER_NIC)
+                .and_then(|mut value| Location::get(&mut value, fabric).ok()),
+            membership: find_option(body, MEMBERSHIP)
+                .and_then(|mut value| MembershipDigest::get(&mut value).ok()),
+            announcement_digest: find_option(body, ANNOUNCEMENT_DIGEST)
+                .and_then(|mut value| value.try_get_u64().ok())
                 .unwrap_or(0),
-            number: options(body)
-                .find(|(kind, _)| *kind == NUMBER)
-                .and_then(|(_, mut value)| value.try_get_u16().ok()),
+            number: find_option(body, NUMBER).and_then(|mut value| value.try_get_u16().ok()),
         })
     }
 }

@@ -1,5 +1,8 @@
-//! The messages that measure loss between two neighbours, and those that ask any server for its
-//! figures.
+//! The messages that measure loss. `docs/loss.md` describes how they are used.
+//!
+//! - [`Counts`] measure the loss of data frames on a link, by alternate marking (RFC 9341).
+//! - A *train* of [`TrainFrame`]s, sent back to back, tests whether a cable is to blame.
+//! - A [`LinkReport`] gives a server's rates and losses to `dpillar top`.
 
 use std::fmt;
 
@@ -12,29 +15,30 @@ use crate::topology::{Fabric, Port, Seat};
 
 /// The frames in one train.
 pub const TRAIN_LENGTH: u8 = 4;
-/// The most links in one report. So many fit the smallest MTU that a NIC may have.
+/// The most links in one report, so that it fits the smallest MTU that a NIC may have.
 pub const LINKS_PER_REPORT: usize = 16;
 
 const MILLION: u32 = 1_000_000;
-/// Stands for a loss rate that is not known.
+/// The value on the wire for a loss rate that is not known.
 const UNKNOWN: u32 = u32::MAX;
 
-// The bits of the flags of a message of counts.
+// The bits of the flags of `Counts`. A data frame's header has its colour in the same bit.
 const ODD_COLOUR: u8 = 1;
 const INCOMPLETE: u8 = 2;
 const FRESH_LOSS: u8 = 4;
-// The bit of the flags of a train.
+// The only flag of a `TrainFrame`.
 const REPLY: u8 = 1;
 
 /// A share of frames, kept in parts per million. In JSON it is a fraction of 1.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
+/// The share of frames that are lost, in parts per million. In JSON it is a fraction of 1.
 #[serde(from = "f64", into = "f64")]
 pub struct LossRate(u32);
 
-/// The mark that a data frame bears across one switch. A server changes it every second, so that
-/// the frames of the other colour can be counted while none is on its way (RFC 9341).
+/// The one-bit mark that a data frame has on one hop. A server changes it every second, so that
+/// both ends can count the frames of the other colour while none is in flight (RFC 9341).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Colour {
@@ -43,44 +47,50 @@ pub enum Colour {
     Odd,
 }
 
-/// What a server has counted on its link to the neighbour that it tells.
+/// What a server has counted on its link to the neighbour that gets this message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Counts {
     /// The colour that the sender has just stopped using.
     pub colour: Colour,
-    /// The data frames of that colour that it has ever sent to this neighbour.
+    /// The data frames of that colour sent to this neighbour since the daemon started.
     pub sent: u64,
-    /// The sender's own qdisc has dropped frames lately, so some of those never left it.
+    /// Whether the sender's own qdisc has dropped frames lately, so that `sent` includes some that
+    /// never left.
     pub incomplete: bool,
-    /// What the sender misses of this neighbour's frames.
+    /// The loss that the sender measures on the frames from this neighbour.
     pub inbound_loss: LossRate,
-    /// It has just missed enough of them for a check of the cables to be worth while.
+    /// Whether the sender has just lost enough of those frames for a check of the cables to be
+    /// worthwhile.
     pub fresh_loss: bool,
 }
 
 /// One of the test frames that are sent back to back to check a cable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrainFrame {
-    /// Drawn at random for each check.
+    /// A random number that identifies the check that this train belongs to.
     pub check: u32,
-    /// Counts the trains of one check to one neighbour. A reply has the number of its request.
+    /// The train's number among those of one check to one neighbour. A reply has the number of its
+    /// request.
     pub number: u32,
     /// The frame's place in its train, below [`TRAIN_LENGTH`].
     pub position: u8,
     /// The frame is padded to fill this MTU, since bit errors mostly hit long frames.
     pub padded_to: u16,
-    /// `None` in a request.
+    /// What a reply reports; `None` in a request.
     pub reply: Option<TrainReply>,
 }
 
+/// What a neighbour reports in the train with which it answers a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TrainReply {
-    /// Which frames of the 16 requests before this one arrived: four bits for each, the latest
-    /// train lowest, and in it the first frame lowest.
+    /// A bit map of the frames that arrived of the 16 requests before this one. The lowest four
+    /// bits are for the latest of those trains, and the lowest of the four for its first frame.
     pub arrived: u64,
+    /// The load on the replying port, which helps to tell congestion from a bad cable.
     pub load: PortLoad,
 }
 
+/// The load on a port in each direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PortLoad {
     pub sending: Load,
@@ -93,6 +103,7 @@ pub enum Load {
     /// Too little data passes to fill any queue.
     #[default]
     Quiet,
+    /// Enough data passes that a queue could overflow.
     Busy,
     /// The cable is known to be overloaded.
     Full,
@@ -101,43 +112,50 @@ pub enum Load {
 /// A server's answer to a query about its links.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LinkReport {
-    /// That of the query.
+    /// The identifier of the query.
     pub id: u32,
-    /// By port.
+    /// The rates of each port, indexed by [`Port::index`].
     pub ports: [BitRates; 2],
-    /// Its busiest and its lossiest links.
+    /// The server's busiest and lossiest links, [`LINKS_PER_REPORT`] at most.
     pub links: Vec<LinkFigures>,
 }
 
-/// Of data frames, in bits a second.
+/// The rates of data frames in each direction, in bits a second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BitRates {
     pub sent: u64,
     pub received: u64,
 }
 
+/// The traffic and the loss on one link, as the reporting server sees them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LinkFigures {
+    /// The reporting server's port.
     pub port: Port,
     /// The neighbour's seat on that port's switch.
     pub seat: Seat,
     pub rates: BitRates,
+    /// The loss on the way to the neighbour, if it is known.
     pub loss_out: Option<LossRate>,
+    /// The loss on the way from the neighbour, if it is known.
     pub loss_in: Option<LossRate>,
 }
 
 impl LossRate {
+    /// No loss.
     pub const NONE: Self = Self(0);
 
+    /// The loss of `parts` frames in a million.
     pub const fn per_million(parts: u32) -> Self {
         Self(parts)
     }
 
+    /// The rate as a fraction of 1.
     pub fn fraction(self) -> f64 {
         f64::from(self.0) / f64::from(MILLION)
     }
 
-    /// Exact, as the configuration writes it. [`fmt::Display`] rounds.
+    /// The rate in per cent, unrounded, as the configuration writes it. [`fmt::Display`] rounds.
     pub fn percent(self) -> f64 {
         f64::from(self.0) / f64::from(MILLION / 100)
     }
@@ -176,7 +194,7 @@ impl fmt::Display for LossRate {
 }
 
 impl Colour {
-    /// The colour that the flags of a data frame's header give.
+    /// The colour in the flags of a data frame's header, or of [`Counts`].
     #[inline]
     pub fn of_flags(flags: u8) -> Self {
         if flags & ODD_COLOUR == 0 {
@@ -186,8 +204,12 @@ impl Colour {
         }
     }
 
+    /// The opposite colour.
     pub fn other(self) -> Self {
-        Self::of_flags(!(self as u8))
+        match self {
+            Self::Even => Self::Odd,
+            Self::Odd => Self::Even,
+        }
     }
 }
 
@@ -236,9 +258,10 @@ impl TrainFrame {
             padded_to: body.try_get_u16()?,
             reply: is_reply.then(|| TrainReply::get(body)).transpose()?,
         };
-        (frame.position < TRAIN_LENGTH)
-            .then_some(frame)
-            .ok_or(Refusal::Malformed)
+        if frame.position >= TRAIN_LENGTH {
+            return Err(Refusal::Malformed);
+        }
+        Ok(frame)
     }
 }
 
@@ -291,9 +314,10 @@ impl LinkFigures {
             loss_out: LossRate::get(body)?,
             loss_in: LossRate::get(body)?,
         };
-        (u32::from(link.seat) < fabric.n())
-            .then_some(link)
-            .ok_or(Refusal::Malformed)
+        if u32::from(link.seat) >= fabric.n() {
+            return Err(Refusal::Malformed);
+        }
+        Ok(link)
     }
 }
 

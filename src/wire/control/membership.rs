@@ -1,4 +1,5 @@
-//! What servers tell each other of `fabric.servers` and `fabric.absent`.
+//! How servers tell each other their membership, `fabric.servers` and `fabric.absent`: as a digest
+//! in hellos, and in full in a notice.
 
 use std::time::Duration;
 
@@ -8,28 +9,37 @@ use super::Refusal;
 use super::fields::get_server;
 use crate::topology::{Fabric, MAX_ABSENT, Membership, Server};
 
-/// Stands for a membership in a hello, in the same few bytes however many servers are retired.
+/// A membership in 12 bytes, however many servers are retired. Hellos carry it so that neighbours
+/// notice a disagreement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MembershipDigest {
+    /// The value of `fabric.servers`.
     pub filled: u32,
     /// A hash of the retired servers; zero if there are none.
     pub absent: u64,
 }
 
-/// Says that some server is configured with this membership. It is sent only while servers differ.
+/// Says that a server is configured with this membership. Notices are flooded only while servers
+/// disagree.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MembershipNotice {
+    /// A server that is configured with `members`.
     pub origin: Server,
-    /// How much longer to believe it.
+    /// The time left until the notice expires.
     pub life: Duration,
+    /// The membership in full.
     pub members: Membership,
 }
 
 impl MembershipDigest {
+    /// The digest of a membership.
     pub fn of(members: &Membership) -> Self {
         let mut hash = [0; 8];
         if !members.absent().is_empty() {
-            let indices = members.absent().iter().flat_map(|it| it.0.to_be_bytes());
+            let indices = members
+                .absent()
+                .iter()
+                .flat_map(|server| server.0.to_be_bytes());
             hash.copy_from_slice(&blake3::hash(&Vec::from_iter(indices)).as_bytes()[..8]);
         }
         Self {
@@ -38,7 +48,7 @@ impl MembershipDigest {
         }
     }
 
-    /// What a hello without a digest means.
+    /// The digest of the whole fabric, which a hello without a digest implies.
     pub fn whole(fabric: Fabric) -> Self {
         Self {
             filled: fabric.server_count(),
@@ -72,13 +82,14 @@ impl MembershipNotice {
     pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
         let origin = get_server(body, fabric)?;
         let life = Duration::from_millis(body.try_get_u16()?.into());
-        let (filled, retired) = (body.try_get_u32()?, usize::from(body.try_get_u16()?));
+        let filled = body.try_get_u32()?;
+        let retired = usize::from(body.try_get_u16()?);
         if retired > MAX_ABSENT {
             return Err(Refusal::Malformed);
         }
         let absent = (0..retired).map(|_| get_server(body, fabric));
         let absent: Vec<_> = absent.collect::<Result<_, _>>()?;
-        let members = Membership::first(fabric, filled).and_then(|it| it.without(&absent));
+        let members = Membership::first(fabric, filled).and_then(|all| all.without(&absent));
         Ok(Self {
             origin,
             life,

@@ -1,6 +1,37 @@
-//! Control frames: an envelope that tells who sent it and when in their sequence, then a message.
+//! Encoding and decoding of control frames, the messages that daemons send each other.
 //!
-//! Readers ignore bytes after the fields they know, so a message can grow without a new version.
+//! A control frame's payload is an *envelope* (session, counter and flags), then one [`Message`],
+//! then a signature if the sender has a key. `docs/wire-format.md` gives every layout. In this
+//! directory `put` writes a value and `get` reads one, as in the `bytes` crate.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `mod.rs` | [`Frame`], [`Message`], and the messages of only a few fields |
+//! | `hello.rs` | The hello |
+//! | `record.rs` | The records of the fault map |
+//! | `finding.rs` | The mistakes in cabling or configuration that a record can carry |
+//! | `membership.rs` | The digest and the notice of which servers exist |
+//! | `announcement.rs` | The pages of announced prefixes |
+//! | `loss.rs` | The counts, test frames and reports that measure loss |
+//! | `fields.rs` | The fields and options that several messages share |
+//!
+//! # Changing the format
+//!
+//! Old and new releases share a fabric, so a layout that has been released never changes. Readers
+//! ignore the bytes after the fields that they know, so a new field is appended, and its absence is
+//! given a meaning. In a hello or a record it is a new type of option.
+//!
+//! A new message needs:
+//!
+//! 1. The next free [`Kind`] below, with [`KNOWN_KINDS`] extended to it.
+//! 2. A variant of [`Message`], with an arm in both `Message::put` and `Message::get`. `get` checks
+//!    every server, switch and seat against the fabric, because its callers use them as indices.
+//! 3. A handler in `protocol/receive.rs`.
+//! 4. A flag or an option in the hello, by which a sender knows that a neighbour can read it. An
+//!    older release drops an unknown type, and counts that as `unknown_type`.
+//! 5. A sample with its literal bytes in `tests.rs`.
+//! 6. Its layout in `docs/wire-format.md` and in the dissector, `config/wireshark/dpillar.lua`,
+//!    which `integration/wireshark.rs` tests.
 
 mod announcement;
 mod fields;
@@ -12,10 +43,12 @@ mod record;
 #[cfg(test)]
 mod tests;
 
+use std::ops::RangeInclusive;
+
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 pub use announcement::{Announcement, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId, Source};
-use fields::get_port;
+use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
 pub use hello::{Hello, Location};
 pub use loss::{
@@ -29,20 +62,28 @@ use super::seal::{Keyring, TAG_LEN};
 use super::{Header, HeaderError, Kind, Mac, ethernet};
 use crate::topology::{Fabric, Port, Server};
 
-/// The most bytes of records or pages in one frame, so that it fits any link that can carry IPv6.
+/// The most bytes of records or pages in one frame, so that the frame fits any link that can carry
+/// IPv6.
 pub const MAX_RECORD_BYTES: usize = 1150;
-/// The parts that a flooded database is hashed in, so that only those that differ are sent again.
+/// The number of buckets that a flooded database is hashed in. Neighbours compare the buckets'
+/// hashes, and resend only the contents of those that differ.
 pub const BUCKETS: usize = 64;
 
-/// As a hello's flow: it is sent by the clock and tells of no change, so reading it can wait.
+/// The flow hash that marks a periodic hello with no change in it. The receiver may read such
+/// hellos later, in a batch.
 pub const ROUTINE: u32 = 1;
 
-/// The envelope's flags follow its session and counter.
+/// The offset in a frame of the envelope's flags, which follow its session and counter.
 const FLAGS_AT: usize = ethernet::PAYLOAD_AT + 16;
+/// The envelope's flag that says that the frame ends with a signature.
+const SIGNED: u8 = 1;
+/// The bytes that are allocated for a frame at first: enough for a typical signed hello.
+const INITIAL_CAPACITY: usize = 192;
 
-/// The reason that follows an echo's fixed fields, if the next server cannot read the question.
+/// The byte that is appended to an echo to set [`Echo::too_old`].
 const TOO_OLD: u8 = 1;
 
+/// The type of a hello. It is public because the socket filter picks out routine hellos.
 pub const HELLO: Kind = Kind(16);
 const CHALLENGE: Kind = Kind(17);
 const ANSWER: Kind = Kind(18);
@@ -57,78 +98,113 @@ const COUNTS: Kind = Kind(26);
 const TRAIN: Kind = Kind(27);
 const LINK_QUERY: Kind = Kind(28);
 const LINK_REPORT: Kind = Kind(29);
+/// The types that this release reads.
+const KNOWN_KINDS: RangeInclusive<u8> = HELLO.0..=LINK_REPORT.0;
 
+/// A control frame, decoded.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
+    /// The Ethernet destination: the next NIC, or broadcast.
     pub to: Mac,
+    /// The Ethernet source: the NIC that sent the frame on this hop.
     pub from: Mac,
+    /// The frame's ends, flow hash and hop count.
     pub route: HeaderFields,
-    /// Drawn at random by each NIC of each run of a daemon.
+    /// A random number that identifies the sending NIC for one run of its daemon.
     pub session: u64,
-    /// Counts the session's frames.
+    /// The frame's number within the session, by which a receiver rejects replays.
     pub counter: u64,
+    /// What the frame says.
     pub message: Message,
 }
 
-/// The fields of the header that a control frame's sender chooses.
+/// The fields of the [`Header`] that a control frame's sender chooses. The type and the length
+/// follow from the message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HeaderFields {
+    /// The server that first sent the message.
     pub source: Server,
+    /// The server that the message is for, or `BROADCAST`.
     pub destination: Server,
+    /// The flow hash, which chooses a relayed message's path. In a hello it can be [`ROUTINE`].
     pub flow: u32,
+    /// The hops taken, as in [`Header::hops`].
     pub hops: u8,
 }
 
+/// What a control frame says. Probes, echoes, link queries and link reports are relayed hop by hop
+/// to any server; the others cross one switch only.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
+    /// Tells the other NICs on the switch that the sender is alive, and how it is configured.
     Hello(Hello),
-    /// Asks a newly heard NIC to prove that it is there now, and hears this one.
+    /// Asks a peer to return this nonce, which proves that it is there now and hears the sender.
     Challenge(u64),
+    /// Answers a challenge, with its nonce and the sender's hello.
     Answer(u64, Hello),
+    /// Floods records of the fault map.
     Records(Vec<Record>),
-    /// Asks for the records of every bucket whose hash differs from these.
+    /// The hash of each bucket of the sender's fault map. It asks for the records of every bucket
+    /// whose hash differs at the receiver.
     Summary(Box<[u64; BUCKETS]>),
-    /// Travels hop by hop, and is echoed where it arrives or has taken `limit` hops.
+    /// Asks for an [`Echo`] from the destination, or from the server where the probe stops. It
+    /// takes the path of data with the same flow hash.
     Probe {
+        /// An identifier, which the echo repeats.
         id: u32,
+        /// The number of hops after which the probe stops, as for traceroute.
         limit: u8,
     },
+    /// Answers a probe, or a link query that could go no further.
     Echo(Echo),
+    /// Floods the membership that some server is configured with.
     Membership(MembershipNotice),
+    /// Floods pages of announcements.
     Pages(Vec<Page>),
-    /// Asks for the pages of every bucket whose hash differs from these.
+    /// Like [`Self::Summary`], for the pages of announcements.
     PageSummary(Box<[u64; BUCKETS]>),
+    /// Tells a neighbour how many data frames were sent to it, so that it can measure loss.
     Counts(Counts),
+    /// A test frame that checks a cable for loss.
     Train(TrainFrame),
-    /// Travels hop by hop, and asks its destination for a report that bears this identifier.
+    /// Asks the destination for a [`LinkReport`] with this identifier.
     LinkQuery(u32),
+    /// Answers a link query.
     LinkReport(LinkReport),
 }
 
+/// The answer to a probe, or to a link query that could go no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Echo {
+    /// The identifier of the probe or the query.
     pub id: u32,
     /// The hops that the probe took.
     pub hops: u8,
-    /// The NIC that the probe came in at.
+    /// The port at which the probe arrived.
     pub arrival: Port,
     /// The next server on the probe's path, if it could not be reached.
     pub blocked: Option<Server>,
-    /// It could, but its release does not read link queries. This is sent only when it is so.
+    /// Whether the `blocked` server is in fact reachable, but runs a release that cannot read link
+    /// queries.
     pub too_old: bool,
 }
 
-/// Why a control frame was not read.
+/// Why a control frame could not be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
+    /// The header is invalid, or the frame ends before its message does.
     Header(HeaderError),
+    /// This release does not know the type of the message, or of a part of it.
     UnknownKind,
+    /// A field has an impossible value, such as a server outside the fabric.
     Malformed,
-    /// It is not signed with any key of this server.
+    /// The frame is not signed with any of this server's keys.
     Unauthentic {
+        /// The frame's Ethernet source.
         from: Mac,
-        /// What its header claims.
+        /// The source that its header claims.
         source: Server,
+        /// Whether the frame had a signature at all.
         signed: bool,
     },
 }
@@ -140,31 +216,25 @@ impl From<bytes::TryGetError> for Refusal {
 }
 
 impl Frame {
-    /// The whole Ethernet frame.
+    /// Encodes the whole Ethernet frame, signed if the keyring has a key.
     pub fn encode(&self, fabric: Fabric, ethertype: u16, keyring: &Keyring) -> Bytes {
         let signed = !keyring.keys.is_empty();
-        let mut out = BytesMut::with_capacity(192);
+        let mut out = BytesMut::with_capacity(INITIAL_CAPACITY);
         out.put_slice(&ethernet::header(self.to, self.from, ethertype));
+        // The header is filled in below, once the message's type and length are known.
         out.put_bytes(0, super::HEADER_LEN);
         out.put_u64(self.session);
         out.put_u64(self.counter);
-        out.put_u8(signed.into());
+        out.put_u8(if signed { SIGNED } else { 0 });
         let kind = self.message.put(&mut out, fabric);
+
         let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
-        let HeaderFields {
-            source,
-            destination,
-            flow,
-            hops,
-        } = self.route;
-        let header = Header {
-            hops,
-            ..Header::new(kind, source, destination, flow, length as u16)
-        };
+        let header = self.route.to_header(kind, length as u16);
         out[ethernet::LEN..ethernet::PAYLOAD_AT].copy_from_slice(&header.to_bytes());
         if let Some(tag) = keyring.sign(&out) {
             out.put_slice(&tag);
         }
+        // Padding comes last, outside both the header's length and the signature.
         if let Message::Hello(Hello { padded_to, .. })
         | Message::Train(TrainFrame { padded_to, .. }) = self.message
         {
@@ -173,30 +243,36 @@ impl Frame {
         out.freeze()
     }
 
-    /// Whether a control frame says that it is signed. [`Self::decode`] is what checks that.
+    /// Whether an encoded control frame has the flag that says it is signed. Only [`Self::decode`]
+    /// verifies the signature.
     pub fn is_signed(bytes: &[u8]) -> bool {
-        bytes.get(FLAGS_AT).is_some_and(|flags| flags & 1 == 1)
+        bytes.get(FLAGS_AT).is_some_and(|flags| flags & SIGNED != 0)
     }
 
-    /// Whether an encoded frame belongs to a train.
+    /// Whether an encoded frame is a [`TrainFrame`].
     pub fn is_test(bytes: &[u8]) -> bool {
         bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
     }
 
-    /// Checks the signature, and only then reads the message.
+    /// Decodes a whole Ethernet frame. The signature is verified before the message is parsed.
     pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, Refusal> {
         let truncated = Refusal::Header(HeaderError::Truncated);
         let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
         let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
-        if !(HELLO.0..=LINK_REPORT.0).contains(&header.kind.0) {
+        if !KNOWN_KINDS.contains(&header.kind.0) {
             return Err(Refusal::UnknownKind);
         }
+        // The signature covers the whole frame up to itself.
         let mut covered = ethernet::PAYLOAD_AT + body.len();
-        let (session, counter) = (body.try_get_u64()?, body.try_get_u64()?);
-        let (signed, mut tag) = (body.try_get_u8()? & 1 == 1, None);
+        let session = body.try_get_u64()?;
+        let counter = body.try_get_u64()?;
+        let signed = body.try_get_u8()? & SIGNED != 0;
+        let mut tag = None;
         if signed {
-            let (message, last) = body.split_last_chunk::<TAG_LEN>().ok_or(truncated)?;
-            (body, tag, covered) = (message, Some(last), covered - TAG_LEN);
+            let (message, signature) = body.split_last_chunk::<TAG_LEN>().ok_or(truncated)?;
+            body = message;
+            tag = Some(signature);
+            covered -= TAG_LEN;
         }
         if !keyring.accepts(&bytes[..covered], tag) {
             return Err(Refusal::Unauthentic {
@@ -205,24 +281,11 @@ impl Frame {
                 signed,
             });
         }
-        let Header {
-            source,
-            destination,
-            flow,
-            hops,
-            ..
-        } = header;
-        let route = HeaderFields {
-            source,
-            destination,
-            flow,
-            hops,
-        };
         let message = Message::get(header.kind, &mut body, fabric)?;
         Ok(Self {
             to,
             from,
-            route,
+            route: HeaderFields::from_header(&header),
             session,
             counter,
             message,
@@ -230,7 +293,26 @@ impl Frame {
     }
 }
 
+impl HeaderFields {
+    fn from_header(header: &Header) -> Self {
+        Self {
+            source: header.source,
+            destination: header.destination,
+            flow: header.flow,
+            hops: header.hops,
+        }
+    }
+
+    fn to_header(self, kind: Kind, length: u16) -> Header {
+        Header {
+            hops: self.hops,
+            ..Header::new(kind, self.source, self.destination, self.flow, length)
+        }
+    }
+}
+
 impl Message {
+    /// Writes the message, and returns its type for the header.
     fn put(&self, out: &mut BytesMut, fabric: Fabric) -> Kind {
         match self {
             Self::Hello(hello) => {
@@ -260,12 +342,7 @@ impl Message {
                 PROBE
             }
             Self::Echo(echo) => {
-                out.put_u32(echo.id);
-                out.put_slice(&[echo.hops, echo.arrival.index() as u8]);
-                out.put_u32(echo.blocked.unwrap_or(super::BROADCAST).0);
-                if echo.too_old {
-                    out.put_u8(TOO_OLD);
-                }
+                echo.put(out);
                 ECHO
             }
             Self::Membership(notice) => {
@@ -299,6 +376,7 @@ impl Message {
         }
     }
 
+    /// Reads a message of the type `kind`.
     fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
         Ok(match kind {
             HELLO => Self::Hello(Hello::get(body)?),
@@ -312,23 +390,39 @@ impl Message {
                 id: body.try_get_u32()?,
                 limit: body.try_get_u8()?,
             },
+            ECHO => Self::Echo(Echo::get(body, fabric)?),
             MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
             COUNTS => Self::Counts(Counts::get(body)?),
             TRAIN => Self::Train(TrainFrame::get(body)?),
             LINK_QUERY => Self::LinkQuery(body.try_get_u32()?),
             LINK_REPORT => Self::LinkReport(LinkReport::get(body, fabric)?),
-            _ => Self::Echo(Echo {
-                id: body.try_get_u32()?,
-                hops: body.try_get_u8()?,
-                arrival: get_port(body)?,
-                blocked: Some(Server(body.try_get_u32()?))
-                    .filter(|&server| fabric.contains(server)),
-                too_old: body.try_get_u8() == Ok(TOO_OLD),
-            }),
+            _ => return Err(Refusal::UnknownKind),
         })
     }
 }
 
+impl Echo {
+    fn put(&self, out: &mut BytesMut) {
+        out.put_u32(self.id);
+        out.put_slice(&[self.hops, self.arrival.index() as u8]);
+        put_optional_server(out, self.blocked);
+        if self.too_old {
+            out.put_u8(TOO_OLD);
+        }
+    }
+
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+        Ok(Self {
+            id: body.try_get_u32()?,
+            hops: body.try_get_u8()?,
+            arrival: get_port(body)?,
+            blocked: get_optional_server(body, fabric)?,
+            too_old: body.try_get_u8() == Ok(TOO_OLD),
+        })
+    }
+}
+
+/// Reads the hashes of a summary.
 fn get_buckets(body: &mut &[u8]) -> Result<Box<[u64; BUCKETS]>, Refusal> {
     let mut hashes = Box::new([0; BUCKETS]);
     for hash in hashes.iter_mut() {

@@ -1,3 +1,5 @@
+//! Tests the control messages against their literal bytes, and the signing of frames.
+
 use std::time::Duration;
 
 use super::*;
@@ -54,7 +56,7 @@ fn page(sequence: u64, prefixes: &[&str]) -> Page {
     }
 }
 
-/// Each message with its type and bytes. A release must read and write these for ever.
+/// Each message with its type and its bytes in hex. Every later release must read and write these.
 fn samples() -> Vec<(Message, u8, String)> {
     let hello = Hello {
         stub: false,
@@ -126,7 +128,7 @@ fn samples() -> Vec<(Message, u8, String)> {
                 origin: Server(10),
                 life: Duration::from_secs(2),
                 members: Membership::first(fabric(), 20)
-                    .and_then(|it| it.without(&[Server(1)]))
+                    .and_then(|all| all.without(&[Server(1)]))
                     .unwrap(),
             }),
             23,
@@ -197,7 +199,7 @@ fn samples() -> Vec<(Message, u8, String)> {
     ]
 }
 
-/// The same for the messages about loss.
+/// Like [`samples`], for the messages about loss.
 fn loss_samples() -> Vec<(Message, u8, String)> {
     let counts = Counts {
         colour: Colour::Odd,
@@ -263,6 +265,7 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
     ]
 }
 
+/// The bytes of an unsigned [`frame`] whose message has the type `kind` and the hex bytes `body`.
 fn literal(kind: u8, body: &str) -> Vec<u8> {
     let length = 17 + body.replace(' ', "").len() / 2;
     let text = format!(
@@ -274,15 +277,21 @@ fn literal(kind: u8, body: &str) -> Vec<u8> {
 
 #[test]
 fn messages_have_fixed_layouts_and_room_to_grow() {
-    let open = keyring(&[]);
+    let no_keys = keyring(&[]);
     for (message, kind, body) in [samples(), loss_samples()].concat() {
         let frame = frame(message);
-        assert_eq!(frame.encode(fabric(), 0x88b5, &open), literal(kind, &body));
+        assert_eq!(
+            frame.encode(fabric(), 0x88b5, &no_keys),
+            literal(kind, &body)
+        );
         for bytes in [
             literal(kind, &body),
             literal(kind, &format!("{body} 6302ffff")),
         ] {
-            assert_eq!(Frame::decode(&bytes, fabric(), &open).as_ref(), Ok(&frame));
+            assert_eq!(
+                Frame::decode(&bytes, fabric(), &no_keys).as_ref(),
+                Ok(&frame)
+            );
         }
     }
 }
@@ -391,6 +400,7 @@ fn longest_finding() -> Finding {
     }
 }
 
+/// A frame with one server's record of these findings.
 fn report(findings: Vec<Finding>) -> Frame {
     frame(Message::Records(vec![Record {
         subject: Subject::Server(Server(10)),
@@ -402,6 +412,7 @@ fn report(findings: Vec<Finding>) -> Frame {
     }]))
 }
 
+/// The bytes of a [`report`] whose findings are the hex bytes `options`.
 fn literal_report(options: &str) -> Vec<u8> {
     let length = 15 + options.replace(' ', "").len() / 2;
     literal(
@@ -411,18 +422,18 @@ fn literal_report(options: &str) -> Vec<u8> {
 }
 
 #[test]
-fn findings_have_fixed_layouts_and_those_that_cannot_be_read_are_passed_over() {
-    let open = keyring(&[]);
+fn findings_have_fixed_layouts_and_those_that_cannot_be_read_are_skipped() {
+    let no_keys = keyring(&[]);
     let (later_type, no_such_server, too_short) = ("63 02 ffff", "03 04 00000018", "03 01 00");
     for (finding, bytes) in findings() {
         let frame = report(vec![finding]);
         assert_eq!(
-            frame.encode(fabric(), 0x88b5, &open),
+            frame.encode(fabric(), 0x88b5, &no_keys),
             literal_report(&bytes)
         );
         let among_others = format!("{later_type} {no_such_server} {too_short} {bytes} 03 09 00");
         for options in [bytes, among_others] {
-            let read = Frame::decode(&literal_report(&options), fabric(), &open);
+            let read = Frame::decode(&literal_report(&options), fabric(), &no_keys);
             assert_eq!(read.as_ref(), Ok(&frame));
         }
     }
@@ -430,17 +441,18 @@ fn findings_have_fixed_layouts_and_those_that_cannot_be_read_are_passed_over() {
 
 #[test]
 fn a_record_of_the_largest_switch_has_room_for_its_findings() {
-    let (largest, open) = (Fabric::new(256, 2).unwrap(), keyring(&[]));
+    let (largest, no_keys) = (Fabric::new(256, 2).unwrap(), keyring(&[]));
     let [full, overfull] =
         [0, 1].map(|more| report(vec![longest_finding(); Finding::PER_RECORD + more]));
-    let bytes = overfull.encode(largest, 0x88b5, &open);
-    assert_eq!(Frame::decode(&bytes, largest, &open), Ok(full));
+    let bytes = overfull.encode(largest, 0x88b5, &no_keys);
+    assert_eq!(Frame::decode(&bytes, largest, &no_keys), Ok(full));
 }
 
 #[test]
 fn a_signature_covers_every_byte() {
-    for (message, ..) in samples() {
+    for (message, ..) in [samples(), loss_samples()].concat() {
         let bytes = frame(message).encode(fabric(), 0x88b5, &keyring(&[1]));
+        assert!(Frame::decode(&bytes, fabric(), &keyring(&[1])).is_ok());
         for at in 0..bytes.len() {
             let mut changed = bytes.to_vec();
             changed[at] ^= 1;
