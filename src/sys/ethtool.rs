@@ -7,11 +7,11 @@ use socket2::{Domain, Socket, Type};
 
 use super::{check, interface_request};
 
-/// The numbers are the commands of `linux/ethtool.h`.
+/// An offload that can be switched. Each value is the command of `linux/ethtool.h` that sets it.
 #[derive(Clone, Copy)]
 #[repr(u32)]
 pub enum Offload {
-    /// Without it a device can do no segmentation offload either.
+    /// Checksum offload for sending. Without it a device can do no segmentation offload either.
     TransmitChecksums = 0x17,
     Gro = 0x2c,
 }
@@ -19,7 +19,7 @@ pub enum Offload {
 /// Asks drivers for the state of their links, in the network namespace that it was made in.
 pub struct LinkProbe(Socket);
 
-/// Acts on a device in the calling thread's network namespace.
+/// Switches an offload of a device in the calling thread's network namespace.
 pub fn set(device: &str, offload: Offload, on: bool) -> io::Result<()> {
     let request = interface_request(device);
     command(&any_socket()?, request, offload as u32, on.into()).map(drop)
@@ -28,11 +28,15 @@ pub fn set(device: &str, offload: Offload, on: bool) -> io::Result<()> {
 /// The speed of a device's link in bits a second, if its driver knows it.
 pub fn speed(device: &str) -> io::Result<Option<u64>> {
     const GET_SETTINGS: u32 = 0x01;
-    // `struct ethtool_cmd` has 44 bytes. The two halves of the speed, in Mbit/s, begin these words.
+    // `struct ethtool_cmd` has 11 words. The low and the high half of the speed, in Mbit/s, are the
+    // first two bytes of these two.
     const SPEED_AT: [usize; 2] = [3, 7];
+    // Drivers report an unknown speed as any of these.
+    const UNKNOWN: [u32; 3] = [0, 0xffff, u32::MAX];
     let mut settings = [0; 11];
     settings[0] = GET_SETTINGS;
-    let (socket, mut request) = (any_socket()?, interface_request(device));
+    let socket = any_socket()?;
+    let mut request = interface_request(device);
     request.ifr_ifru.ifru_data = settings.as_mut_ptr().cast();
     // SAFETY: the kernel reads one `ifreq`, and writes the `ethtool_cmd` that it points to.
     check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
@@ -40,8 +44,11 @@ pub fn speed(device: &str) -> io::Result<Option<u64>> {
         let [first, second, ..] = settings[at].to_ne_bytes();
         u32::from(u16::from_ne_bytes([first, second]))
     });
-    let known = Some(high << 16 | low).filter(|speed| ![0, 0xffff, u32::MAX].contains(speed));
-    Ok(known.map(|megabits| u64::from(megabits) * 1_000_000))
+    let megabits = high << 16 | low;
+    if UNKNOWN.contains(&megabits) {
+        return Ok(None);
+    }
+    Ok(Some(u64::from(megabits) * 1_000_000))
 }
 
 impl LinkProbe {
@@ -52,7 +59,8 @@ impl LinkProbe {
     /// What `ethtool` shows as "Link detected", for the device of this index.
     pub fn has_link(&self, index: u32) -> io::Result<bool> {
         const GET_LINK: u32 = 0x0a;
-        let (fd, mut request) = (self.0.as_raw_fd(), interface_request(""));
+        let fd = self.0.as_raw_fd();
+        let mut request = interface_request("");
         request.ifr_ifru.ifru_ifindex = index as i32;
         // SAFETY: the kernel reads one `ifreq`, and writes it back with the device's name.
         check(unsafe { libc::ioctl(fd, libc::SIOCGIFNAME as _, &raw mut request) })?;
@@ -67,7 +75,8 @@ fn any_socket() -> io::Result<Socket> {
 
 /// Runs a command that takes or gives one word.
 fn command(socket: &Socket, mut request: libc::ifreq, code: u32, value: u32) -> io::Result<u32> {
-    let (fd, mut words) = (socket.as_raw_fd(), [code, value]);
+    let fd = socket.as_raw_fd();
+    let mut words = [code, value];
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     // SAFETY: the kernel reads one `ifreq`, and reads or writes the two words of the `ethtool_value`
     // that it points to.

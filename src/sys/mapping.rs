@@ -1,4 +1,5 @@
-//! A BPF array, mapped into this process.
+//! A BPF array that is mapped into this process (`BPF_F_MMAPABLE`), so that reading or writing it
+//! takes no system call.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -9,7 +10,8 @@ use std::ptr::NonNull;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use zerocopy::FromBytes;
 
-/// The kernel's programs read and write the array at any time, so `T` must consist of atomics.
+/// A mapped array, which dereferences to a slice. The kernel's programs read and write it at any
+/// time, so `T` must consist of atomics.
 pub struct Mapping<T>(NonNull<[T]>);
 
 // SAFETY: the mapping is tied to no thread, and gives out shared references only.

@@ -1,4 +1,15 @@
-//! System calls that no crate of ours wraps. This is the only unsafe code.
+//! The interfaces to Linux, netlink among them, and all of the crate's unsafe code.
+//!
+//! Each module offers a safe API, and each unsafe block says why it is sound. Unsafe code is denied
+//! in the rest of the crate, and in `netlink`, which needs none.
+//!
+//! - `netlink`: devices, addresses, routes and traffic control, and notifications of their changes.
+//! - `ethtool`: a device's offloads, speed and link state.
+//! - `packet` and `ring`: packet sockets (`AF_PACKET`), and their memory-mapped receive ring.
+//! - `tun`: TUN devices.
+//! - `mapping`: BPF arrays that are mapped into this process.
+//! - `privileges`: capabilities.
+//! - `process`: scheduling, the heap and child processes.
 #![allow(unsafe_code)]
 
 pub mod ethtool;
@@ -34,6 +45,7 @@ fn interface_request(name: &str) -> libc::ifreq {
     request
 }
 
+/// Turns the negative result of a system call into the error in `errno`.
 fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() {
         return Err(io::Error::last_os_error());
@@ -41,10 +53,13 @@ fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     Ok(result)
 }
 
+/// Calls `setsockopt`.
+///
 /// # Safety
 /// `T` must be the type that the option takes, and any pointer in it must be valid.
 unsafe fn set_option<T>(socket: &impl AsFd, level: i32, name: i32, value: &T) -> io::Result<()> {
-    let (fd, length) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    let fd = socket.as_fd().as_raw_fd();
+    let length = size_of::<T>() as u32;
     // SAFETY: the kernel reads `length` bytes of `value`; the caller answers for what they hold.
     let result = unsafe { libc::setsockopt(fd, level, name, (&raw const *value).cast(), length) };
     check(result).map(drop)

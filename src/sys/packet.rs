@@ -1,4 +1,4 @@
-//! Packet sockets: binding, fanout, statistics and batched sending.
+//! Packet sockets (`AF_PACKET`): binding, fanout, statistics, and batched sending with `sendmmsg`.
 
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
@@ -12,7 +12,8 @@ use super::{check, set_option};
 /// The most frames in one call of [`send_all`].
 pub const MAX_BATCH: usize = 64;
 
-/// From now on the socket receives this EtherType, and sends, on this interface.
+/// Binds the socket to the interface of this index, where it then sends, and receives this
+/// EtherType.
 pub fn bind(socket: &Socket, index: u32, ethertype: u16) -> io::Result<()> {
     let address = libc::sockaddr_ll {
         sll_family: libc::AF_PACKET as u16,
@@ -35,7 +36,8 @@ pub fn has_lost_its_device(socket: &Socket) -> bool {
     address.is_ok_and(|address| address.ifindex() as i32 == -1)
 }
 
-/// Shares frames among bound sockets by the word at `offset` behind the Ethernet header.
+/// Shares frames among bound sockets (`PACKET_FANOUT`). A classic BPF program picks the socket by
+/// the word at `offset` behind the Ethernet header.
 pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
     let join = |socket: &Socket, group: u32| {
         let mode = group | libc::PACKET_FANOUT_CBPF << 16;
@@ -45,6 +47,7 @@ pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
     let Some((first, others)) = sockets.split_first() else {
         return Ok(());
     };
+    // The kernel chooses an unused group ID for the first socket, and the others join that group.
     join(first, libc::PACKET_FANOUT_FLAG_UNIQUEID << 16)?;
     let [group] = get_words(first, libc::PACKET_FANOUT)?;
     others
@@ -71,7 +74,7 @@ pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
     unsafe { set_option(first, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program) }
 }
 
-/// Frames that the kernel had no room for since the last call.
+/// The received frames that the socket had no room for since the last call.
 pub fn take_drops(socket: &Socket) -> io::Result<u32> {
     get_words(socket, libc::PACKET_STATISTICS).map(|[_, drops]| drops)
 }
@@ -84,7 +87,8 @@ pub fn has_unsent(socket: &Socket) -> bool {
     bytes > 0
 }
 
-/// Sends frames with one system call. Returns how many went; an error is about the first.
+/// Sends up to [`MAX_BATCH`] frames with one system call. Returns how many were sent. An error
+/// means that the first frame failed.
 pub fn send_all(socket: &Socket, frames: &[IoSlice]) -> io::Result<usize> {
     let message = |frame: &IoSlice| {
         // SAFETY: `mmsghdr` is plain data, for which all zeros are valid.
@@ -94,16 +98,19 @@ pub fn send_all(socket: &Socket, frames: &[IoSlice]) -> io::Result<usize> {
         message
     };
     let mut messages: ArrayVec<_, MAX_BATCH> = frames.iter().take(MAX_BATCH).map(message).collect();
-    let (fd, count) = (socket.as_raw_fd(), messages.len() as u32);
+    let fd = socket.as_raw_fd();
+    let count = messages.len() as u32;
     // SAFETY: `IoSlice` is laid out as `iovec`. The kernel only reads the frames, which outlive
     // the call, and writes within `messages`.
     let sent = unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) };
     check(sent).map(|sent| sent as usize)
 }
 
+/// Reads a `SOL_PACKET` option that consists of `N` 32-bit words.
 fn get_words<const N: usize>(socket: &Socket, name: i32) -> io::Result<[u32; N]> {
     let mut words = [0; N];
-    let (fd, mut length) = (socket.as_raw_fd(), size_of_val(&words) as u32);
+    let fd = socket.as_raw_fd();
+    let mut length = size_of_val(&words) as u32;
     let into = words.as_mut_ptr().cast();
     // SAFETY: the kernel writes at most `length` bytes, and any bytes are valid integers.
     check(unsafe { libc::getsockopt(fd, libc::SOL_PACKET, name, into, &raw mut length) })?;

@@ -1,21 +1,28 @@
-//! Capabilities. The kernel keeps them for each thread, so each thread gives up its own.
+//! Checks and drops capabilities. The kernel keeps them for each thread, so each thread drops its
+//! own.
 
 use anyhow::{Context, Result};
 use caps::{CapSet, Capability, CapsHashSet};
 
+/// Whether the calling thread has this capability in effect.
 pub fn has(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
 }
 
-/// Gives up every other capability for good, also for threads that this one starts later.
+/// Drops every other capability for good, in the calling thread and in the threads that it starts
+/// later.
 pub fn keep_only(wanted: &[Capability]) -> Result<()> {
-    let give_up = || -> Result<()> {
-        let kept: CapsHashSet = wanted.iter().copied().filter(|&it| has(it)).collect();
+    let drop_others = || -> Result<()> {
+        let kept: CapsHashSet = wanted
+            .iter()
+            .copied()
+            .filter(|&capability| has(capability))
+            .collect();
         nix::sys::prctl::set_no_new_privs()?;
         // This also empties the ambient set.
         caps::clear(None, CapSet::Inheritable)?;
         caps::set(None, CapSet::Effective, &kept)?;
         Ok(caps::set(None, CapSet::Permitted, &kept)?)
     };
-    give_up().context("cannot give up capabilities")
+    drop_others().context("cannot give up capabilities")
 }

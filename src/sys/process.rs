@@ -10,11 +10,15 @@ use nix::unistd::{getpid, getppid};
 
 use super::check;
 
-/// How a thread is scheduled.
+/// The shortest time slice that the kernel grants, in nanoseconds.
+const SHORTEST_SLICE: u64 = 100_000;
+
+/// How a thread is scheduled: its policy, nice value and time slice, as `sched_setattr` takes them.
 #[derive(Clone, Copy)]
 pub struct Priority(libc::sched_attr);
 
 impl Priority {
+    /// The calling thread's priority.
     pub fn current() -> io::Result<Self> {
         // SAFETY: `sched_attr` is plain data, for which all zeros are valid.
         let mut own: libc::sched_attr = unsafe { std::mem::zeroed() };
@@ -24,29 +28,31 @@ impl Priority {
         Ok(Self(own))
     }
 
-    /// Gives the calling thread the shortest time slice, which since Linux 6.12 means being run
-    /// sooner after a wake-up, and `nice` too if that is allowed and is not less than it has.
+    /// Raises the calling thread's priority as far as it is allowed. The thread gets the shortest time
+    /// slice, which since Linux 6.12 means being run sooner after a wake-up. It also gets the nice
+    /// value `nice`, unless its own is lower already.
     pub fn hasten(nice: i32) {
-        let Ok(mut prompt) = Self::current() else {
+        let Ok(mut short_slice) = Self::current() else {
             return;
         };
-        if prompt.0.sched_policy == libc::SCHED_OTHER as u32 {
-            prompt.0.sched_runtime = 100_000;
+        if short_slice.0.sched_policy == libc::SCHED_OTHER as u32 {
+            short_slice.0.sched_runtime = SHORTEST_SLICE;
         }
-        let mut favoured = prompt;
-        favoured.0.sched_nice = prompt.0.sched_nice.min(nice);
-        let _ = favoured.apply().or_else(|_| prompt.apply());
+        let mut with_nice = short_slice;
+        with_nice.0.sched_nice = short_slice.0.sched_nice.min(nice);
+        let _ = with_nice.apply().or_else(|_| short_slice.apply());
     }
 
-    /// This priority, but with the usual time slice, and a wake-up does not interrupt what is running.
-    /// `None` if someone has chosen a policy for this thread.
+    /// This priority with the policy `SCHED_BATCH` and the default time slice, so that a wake-up
+    /// does not preempt the running thread. `None` if an operator has chosen a policy other than
+    /// the default.
     pub fn patient(mut self) -> Option<Self> {
         let usual = std::mem::replace(&mut self.0.sched_policy, libc::SCHED_BATCH as u32);
         self.0.sched_runtime = 0;
         (usual == libc::SCHED_OTHER as u32).then_some(self)
     }
 
-    /// Applies to the calling thread.
+    /// Gives the calling thread this priority.
     pub fn apply(self) -> io::Result<()> {
         // SAFETY: the kernel reads one `sched_attr`, whose size it filled in itself.
         check(unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const self.0, 0) }).map(drop)
@@ -62,12 +68,14 @@ pub fn release_free_memory() {
     }
 }
 
-/// The child starts with no signal blocked, and gets `signal` when the thread that spawns it ends.
+/// Has the command's child get `signal` when the thread that spawns it ends (`PR_SET_PDEATHSIG`).
+/// The child starts with no signal blocked.
 pub fn tie_to_parent(command: &mut Command, signal: Signal) -> &mut Command {
     let parent = getpid();
     let tie = move || {
         SigSet::empty().thread_set_mask()?;
         set_pdeathsig(signal)?;
+        // A parent that ended before the call above would never trigger the signal.
         if getppid() != parent {
             return Err(io::ErrorKind::Interrupted.into());
         }

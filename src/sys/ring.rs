@@ -1,6 +1,7 @@
-//! A packet socket's memory-mapped receive ring.
+//! A packet socket's memory-mapped receive ring (`PACKET_RX_RING`).
 //!
-//! It is TPACKET_V2: version 3 holds frames back until a block is full or a timer runs out.
+//! The ring is `TPACKET_V2`, because version 3 holds frames back until a block is full or a timer
+//! runs out.
 
 use std::io;
 use std::num::NonZeroUsize;
@@ -12,16 +13,19 @@ use socket2::Socket;
 
 use super::set_option;
 
-/// The kernel allocates the ring in blocks, and no slot straddles two.
+/// The size of a block in bytes. The kernel allocates the ring in blocks, and no slot straddles
+/// two.
 const BLOCK: usize = 1 << 17;
-/// What the kernel puts in front of a frame, rounded up.
+/// The bytes that the kernel puts in front of a frame, rounded up.
 const SLOT_HEADER: usize = 80;
 
+/// A ring of slots that hold one frame each. A slot's status says whether the kernel or this
+/// process owns it.
 pub struct Ring {
     base: NonNull<libc::c_void>,
     size: usize,
     slot_size: usize,
-    /// The offset of the next slot to be filled.
+    /// The byte offset of the next slot to be read.
     at: usize,
 }
 
@@ -64,8 +68,8 @@ impl Ring {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 
-    /// Shows the next frame to `read`, with its time of arrival in nanoseconds of the wall clock,
-    /// and returns its slot to the kernel. Returns false if there is none.
+    /// Passes the next frame to `read`, with its time of arrival in nanoseconds of the wall clock,
+    /// and returns its slot to the kernel. Returns false if no frame is waiting.
     #[inline]
     pub fn next(&mut self, read: impl FnOnce(&[u8], u64)) -> bool {
         if !self.is_ready() {

@@ -1,4 +1,4 @@
-//! The requests that set a TUN device up.
+//! The `ioctl` requests that set up a multi-queue TUN device. Each open file is one queue.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -9,11 +9,12 @@ use super::{check, interface_request};
 
 pub const PATH: &str = "/dev/net/tun";
 
+/// Checksum offload and TCP segmentation offload, for [`set_offloads`].
 pub const TCP_OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6;
-/// Since Linux 6.2.
+/// UDP segmentation offload, which Linux has since 6.2.
 pub const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 
-/// A handle that belongs to no device yet.
+/// Opens a non-blocking handle that belongs to no device yet.
 pub fn open() -> io::Result<File> {
     let mut options = OpenOptions::new();
     options.read(true).write(true);
@@ -27,22 +28,25 @@ pub fn attach(file: &File, name: &str) -> io::Result<()> {
     request_with_flags(file, libc::TUNSETIFF, name, flags)
 }
 
-/// The kernel hands this queue no more packets. It can still be written to.
+/// Stops the kernel from handing packets to this queue. It can still be written to.
 pub fn detach(file: &File) -> io::Result<()> {
     request_with_flags(file, libc::TUNSETQUEUE, "", libc::IFF_DETACH_QUEUE)
 }
 
 /// A persistent device, with its addresses, outlives its last queue.
 pub fn set_persistent(file: &File, persistent: bool) -> io::Result<()> {
-    let (fd, persistent) = (file.as_raw_fd(), usize::from(persistent));
+    let fd = file.as_raw_fd();
+    let persistent = usize::from(persistent);
     // SAFETY: the request takes its argument by value.
     check(unsafe { libc::ioctl(fd, libc::TUNSETPERSIST, persistent) }).map(drop)
 }
 
-/// Anyone who can open [`PATH`] may attach a queue to a device that has no owner, and so read and
-/// forge its packets. With one, that takes being the owner, or CAP_NET_ADMIN.
+/// Makes this process's user the device's owner. Anyone who can open [`PATH`] may attach a queue to
+/// a device that has no owner, and so read and forge its packets. With an owner, only that user or
+/// a process with CAP_NET_ADMIN may.
 pub fn take_ownership(file: &File) -> io::Result<()> {
-    let (fd, owner) = (file.as_raw_fd(), nix::unistd::geteuid().as_raw() as usize);
+    let fd = file.as_raw_fd();
+    let owner = nix::unistd::geteuid().as_raw() as usize;
     // SAFETY: the request takes its argument by value.
     check(unsafe { libc::ioctl(fd, libc::TUNSETOWNER, owner) }).map(drop)
 }
@@ -53,8 +57,10 @@ pub fn has_device(file: &File) -> bool {
     !asked.is_err_and(|error| error.raw_os_error() == Some(libc::EBADFD))
 }
 
+/// Tells the kernel which offloads the reader of the device handles.
 pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
-    let (fd, offloads) = (file.as_raw_fd(), offloads as usize);
+    let fd = file.as_raw_fd();
+    let offloads = offloads as usize;
     // SAFETY: the request takes its argument by value.
     check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, offloads) }).map(drop)
 }

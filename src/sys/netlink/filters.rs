@@ -7,8 +7,8 @@ use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::objects::{TC_HEADER, find, word};
-use super::{CREATE, Netlink, attribute};
+use super::objects::{TC_HEADER, filter_priority, find};
+use super::{CREATE, Netlink, attribute, clsact_parent};
 
 /// From `linux/pkt_cls.h`.
 const TCA_BPF_OPS_LEN: u16 = 4;
@@ -19,8 +19,10 @@ const TCA_BPF_FLAG_ACT_DIRECT: u32 = 1;
 /// Where a filter is attached. One place holds one filter.
 #[derive(Clone, Copy, Debug)]
 pub struct FilterPlace {
+    /// The device's interface index.
     pub device: u32,
-    /// Whether it sees the frames that the device sends, rather than those that it receives.
+    /// Whether the filter sees the frames that the device sends, rather than those that it
+    /// receives.
     pub egress: bool,
     pub priority: u16,
 }
@@ -55,10 +57,10 @@ impl Netlink {
         self.change(Message::NewTrafficFilter(request), flags)
     }
 
-    /// The program that is attached there, if there is one.
+    /// The program that is attached at `place`, if there is one.
     pub fn filter(&self, place: FilterPlace) -> io::Result<Option<Vec<Instruction>>> {
         let read = |reply: &[u8]| {
-            if word(reply, 16)? >> 16 != u32::from(place.priority) {
+            if filter_priority(reply)? != place.priority {
                 return None;
             }
             let options = find(reply.get(TC_HEADER..)?, libc::TCA_OPTIONS)?;
@@ -71,7 +73,7 @@ impl Netlink {
         Ok(programs.pop())
     }
 
-    /// Does nothing if no program is attached there.
+    /// Removes the program at `place`, if there is one.
     pub fn remove_filter(&self, place: FilterPlace) -> io::Result<()> {
         match self.filter(place)? {
             Some(_) => self.change(Message::DelTrafficFilter(place.message()), 0),
@@ -79,6 +81,7 @@ impl Netlink {
         }
     }
 
+    /// Gives a device a `clsact` qdisc, unless it has one.
     fn add_clsact(&self, device: u32) -> io::Result<()> {
         let mut request = TcMessage::with_index(device as i32);
         request.header.parent = TcHandle::CLSACT;
@@ -97,11 +100,7 @@ impl Netlink {
 impl FilterPlace {
     fn message(self) -> TcMessage {
         let mut message = TcMessage::with_index(self.device as i32);
-        message.header.parent = TcHandle::CLSACT;
-        message.header.parent.minor = match self.egress {
-            true => TcHandle::MIN_EGRESS,
-            false => TcHandle::MIN_INGRESS,
-        };
+        message.header.parent = clsact_parent(self.egress);
         let every_protocol = (libc::ETH_P_ALL as u16).to_be();
         message.header.info = u32::from(self.priority) << 16 | u32::from(every_protocol);
         message

@@ -1,9 +1,14 @@
-//! The kernel's network devices, addresses and routes, as much as the daemon and the lab need.
+//! A blocking rtnetlink client for the kernel's network devices, addresses, routes and qdiscs, as
+//! far as the daemon and the lab need them.
 //!
 //! Every request can block for as long as another program holds the kernel's RTNL lock.
+//!
+//! This file has the requests, apart from those for classic BPF filters, which are in `filters`.
+//! `socket` sends a request and reads its replies, `objects` decodes them, and `notifications`
+//! receives the kernel's reports of changes.
 
 mod filters;
-mod news;
+mod notifications;
 mod objects;
 mod socket;
 
@@ -22,26 +27,28 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use rtnetlink::{AddressMessageBuilder, RouteMessageBuilder};
 
 pub use filters::{FilterPlace, Instruction};
-pub use news::{News, Subscription};
+pub use notifications::{Notification, Subscription};
 pub use objects::{Address, Device, KernelRoute, TrafficControl};
-use socket::Connection;
+use socket::RouteSocket;
 
 /// The protocol number of the daemon's addresses and routes, and its routes' metric too.
 pub const OWNER_MARK: u8 = 77;
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 
+/// The flags of a request for a whole list.
 const DUMP: u16 = NLM_F_REQUEST | NLM_F_DUMP;
+/// The flags of a request to make an object that must not exist yet.
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
 
-/// A connection to the namespace that it was opened in.
-pub struct Netlink(Connection);
+/// A connection to the kernel, for the network namespace that it was opened in.
+pub struct Netlink(RouteSocket);
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        Connection::open().map(Self)
+        RouteSocket::open().map(Self)
     }
 
-    /// A device can be missing from this list if others come or go while it is made.
+    /// Lists every device. One can be missing if others come or go while the list is made.
     pub fn devices(&self) -> io::Result<Vec<Device>> {
         let mut request = LinkMessage::default();
         // Given any mask, the kernel makes room for its largest device, such as one with hundreds of
@@ -51,25 +58,29 @@ impl Netlink {
         self.list(Message::GetLink(request), Device::read)
     }
 
-    /// Finds a device by an alternative name too.
+    /// Finds a device by its name, or by one of its alternative names.
     pub fn device(&self, name: &str) -> io::Result<Option<Device>> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.into()));
         self.one_device(request)
     }
 
+    /// Finds a device by its interface index.
     pub fn device_at(&self, index: u32) -> io::Result<Option<Device>> {
         self.one_device(link_at(index))
     }
 
+    /// Makes a device, as `ip link add` does.
     pub fn add(&self, device: LinkMessage) -> io::Result<()> {
         self.change(Message::NewLink(device), CREATE)
     }
 
+    /// Deletes a device, as `ip link delete` does.
     pub fn remove(&self, index: u32) -> io::Result<()> {
         self.change(Message::DelLink(link_at(index)), 0)
     }
 
+    /// Changes a device's settings, as `ip link set` does.
     pub fn set(&self, change: LinkMessage) -> io::Result<()> {
         self.change(Message::SetLink(change), 0)
     }
@@ -89,8 +100,8 @@ impl Netlink {
         })
     }
 
-    /// The address is marked as the daemon's, brings no route with it, and skips duplicate address
-    /// detection.
+    /// Gives a device an address. The address is marked as the daemon's, brings no route with it,
+    /// and skips duplicate address detection.
     pub fn add_address(&self, index: u32, net: IpNet) -> io::Result<()> {
         let mut request = address_message(index, net);
         request.attributes.extend([
@@ -121,7 +132,8 @@ impl Netlink {
         self.routes(family(address), libc::RTPROT_UNSPEC, covers)
     }
 
-    /// Shows `take` each route of one table, which need not exist. It keeps none of them.
+    /// Passes each route of one table to `take`, without collecting them. A table that does not
+    /// exist counts as empty.
     pub fn for_each_route_in(
         &self,
         table: u32,
@@ -134,10 +146,9 @@ impl Netlink {
             let asked =
                 |route: &KernelRoute| route.table == table && family(route.prefix.addr()) == wanted;
             let read = |reply: &[u8]| {
-                KernelRoute::read(reply)
-                    .filter(asked)
-                    .into_iter()
-                    .for_each(&mut take)
+                if let Some(route) = KernelRoute::read(reply).filter(asked) {
+                    take(route);
+                }
             };
             match self.0.exchange(Message::GetRoute(filter), DUMP, read) {
                 Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {}
@@ -147,7 +158,8 @@ impl Netlink {
         Ok(())
     }
 
-    /// Replaces no other route.
+    /// Adds a route to a device in the main table, marked as the daemon's. It replaces no other
+    /// route.
     pub fn add_route(&self, index: u32, prefix: IpNet, source: IpAddr) -> io::Result<()> {
         let mut request = route_message(index, prefix)?;
         let source = RouteAttribute::PrefSource(source.into());
@@ -155,6 +167,7 @@ impl Netlink {
         self.change(Message::NewRoute(request), CREATE)
     }
 
+    /// Removes a route that [`Self::add_route`] has added.
     pub fn remove_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
         let mut request = route_message(index, prefix)?;
         // This matches a route of any scope.
@@ -179,9 +192,10 @@ impl Netlink {
     /// The root qdiscs of these devices.
     pub fn root_qdiscs(&self, indices: &[u32]) -> io::Result<Vec<TrafficControl>> {
         let root = u32::from(TcHandle::ROOT);
-        let wanted = |it: &TrafficControl| it.parent == root && indices.contains(&it.index);
+        let wanted =
+            |qdisc: &TrafficControl| qdisc.parent == root && indices.contains(&qdisc.index);
         let request = Message::GetQueueDiscipline(TcMessage::default());
-        self.list(request, |it| TrafficControl::read(it).filter(wanted))
+        self.list(request, |reply| TrafficControl::read(reply).filter(wanted))
     }
 
     /// Those of these devices whose root qdisc is of this kind, such as `pfifo`.
@@ -198,11 +212,7 @@ impl Netlink {
     /// Whether a device's `clsact` qdisc has a filter of this priority.
     pub fn has_filter(&self, index: u32, egress: bool, priority: u16) -> io::Result<bool> {
         let mut request = TcMessage::with_index(index as i32);
-        request.header.parent = TcHandle::CLSACT;
-        request.header.parent.minor = match egress {
-            true => TcHandle::MIN_EGRESS,
-            false => TcHandle::MIN_INGRESS,
-        };
+        request.header.parent = clsact_parent(egress);
         let filters = self.list(Message::GetTrafficFilter(request), TrafficControl::read)?;
         Ok(filters.iter().any(|filter| filter.priority == priority))
     }
@@ -211,7 +221,7 @@ impl Netlink {
     pub fn set_qdisc(&self, index: u32, qdisc: Option<(&str, Vec<u8>)>) -> io::Result<()> {
         let mut message = TcMessage::with_index(index as i32);
         message.header.parent = TcHandle::ROOT;
-        // The default one cannot be deleted, and need not be.
+        // Deleting fails if the device has its default qdisc, which does no harm.
         let _ = self.change(Message::DelQueueDiscipline(message.clone()), 0);
         let Some((kind, options)) = qdisc else {
             return Ok(());
@@ -229,6 +239,8 @@ impl Netlink {
         }
     }
 
+    /// The routes of one family that are `wanted`. A kernel with strict checking sends only those
+    /// of `protocol`, unless that is `RTPROT_UNSPEC`.
     fn routes(
         &self,
         family: AddressFamily,
@@ -241,8 +253,8 @@ impl Netlink {
         // A kernel without IPv6 answers a request for its routes with those of IPv4.
         let asked =
             |route: &KernelRoute| self::family(route.prefix.addr()) == family && wanted(route);
-        self.list(Message::GetRoute(filter), |it| {
-            KernelRoute::read(it).filter(asked)
+        self.list(Message::GetRoute(filter), |reply| {
+            KernelRoute::read(reply).filter(asked)
         })
     }
 
@@ -252,7 +264,8 @@ impl Netlink {
         from: Option<IpAddr>,
         flags: RouteFlags,
     ) -> io::Result<KernelRoute> {
-        let (mut query, whole) = (RouteMessage::default(), IpNet::from(to).prefix_len());
+        let whole = IpNet::from(to).prefix_len();
+        let mut query = RouteMessage::default();
         query.header.address_family = family(to);
         query.header.flags = flags;
         query.header.destination_prefix_length = whole;
@@ -264,6 +277,7 @@ impl Netlink {
         self.get(Message::GetRoute(query), KernelRoute::read)
     }
 
+    /// Requests one object, and decodes it with `read`.
     fn get<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<T> {
         let mut found = None;
         let take = |reply: &[u8]| found = read(reply);
@@ -271,6 +285,7 @@ impl Netlink {
         found.ok_or_else(|| io::Error::other("the kernel's answer on netlink makes no sense"))
     }
 
+    /// Requests a dump, and keeps the objects that `read` decodes.
     fn list<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
         let mut found = Vec::new();
         let take = |reply: &[u8]| found.extend(read(reply));
@@ -278,6 +293,7 @@ impl Netlink {
         Ok(found)
     }
 
+    /// Requests a change, and waits for its acknowledgement.
     fn change(&self, request: Message, flags: u16) -> io::Result<()> {
         let flags = NLM_F_REQUEST | NLM_F_ACK | flags;
         self.0.exchange(request, flags, |_| ())
@@ -291,12 +307,25 @@ impl KernelRoute {
     }
 }
 
-/// Encodes an attribute that the crate has no type for.
+/// Encodes a netlink attribute that the `rtnetlink` crate has no type for.
 pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let length = 4 + value.len() as u16;
     let mut bytes = [&length.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     bytes
+}
+
+/// The parent of the filters on the egress or the ingress side of a `clsact` qdisc.
+fn clsact_parent(egress: bool) -> TcHandle {
+    let minor = if egress {
+        TcHandle::MIN_EGRESS
+    } else {
+        TcHandle::MIN_INGRESS
+    };
+    TcHandle {
+        major: TcHandle::CLSACT.major,
+        minor,
+    }
 }
 
 fn family(address: IpAddr) -> AddressFamily {

@@ -1,8 +1,8 @@
-//! Devices, addresses and routes, read from the kernel's messages.
+//! Decodes devices, addresses, routes and qdiscs from the kernel's messages.
 //!
-//! Only the attributes that are needed are read, and one that makes no sense is passed over. A
-//! decoder of whole messages would lose a device to an alias that is not UTF-8, or to an attribute
-//! of a newer kernel.
+//! Only the attributes that are needed are read, and one that is malformed is skipped. A decoder of
+//! whole messages would lose a device to an alias that is not UTF-8, or to an attribute of a newer
+//! kernel.
 
 use std::net::IpAddr;
 
@@ -26,35 +26,39 @@ const IFLA_TUN_NUM_QUEUES: u16 = 8;
 /// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
 const NEXT_HOP_DOWN: u8 = 1 | 16;
 
+/// A network device, as `ip link` shows it.
 #[derive(Clone, Debug, Default)]
 pub struct Device {
     pub index: u32,
-    /// Its name, and then any alternative ones. Bytes that are not printable text are escaped.
+    /// The device's name, and then any alternative names. Bytes that are not printable text are
+    /// escaped.
     pub names: Vec<String>,
-    /// `None` if it is not Ethernet.
+    /// `None` if the device is not Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u32,
     pub txqueuelen: u32,
+    /// The device is administratively up.
     pub up: bool,
     pub carrier: bool,
-    /// How often it has gained or lost its carrier.
+    /// How often the device has gained or lost its carrier.
     pub carrier_changes: Option<u32>,
     /// The type of a virtual device, such as `veth`. Empty for hardware.
     pub kind: String,
-    /// The device that it is stacked on, as a VLAN is, or a veth's peer.
+    /// The index of the device that this one is stacked on, as a VLAN is, or of a veth's peer.
     pub link: Option<u32>,
     pub link_is_in_another_namespace: bool,
     /// The type of the device that it is enslaved to, such as `bridge`, `bond` or `vrf`.
     pub master_kind: Option<String>,
-    /// It is a port of a bridge that takes frames from known senders only.
+    /// The device is a port of a bridge that takes frames from known senders only.
     pub is_locked_port: bool,
     /// The queues of a multi-queue TUN device that take packets. Detached ones are left out.
     pub tun_queues: Option<u32>,
-    pub stats: Stats,
+    pub stats: DeviceStats,
 }
 
+/// A device's running totals.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Stats {
+pub struct DeviceStats {
     pub rx_packets: u64,
     pub tx_packets: u64,
     pub rx_dropped: u64,
@@ -63,18 +67,21 @@ pub struct Stats {
     pub rx_missed: u64,
 }
 
+/// An IP address of a device, as `ip address` shows it.
 #[derive(Clone, Copy, Debug)]
 pub struct Address {
+    /// The device's interface index.
     pub index: u32,
     pub net: IpNet,
-    /// It cannot be used yet.
+    /// The address cannot be used until IPv6's duplicate address detection has ended.
     pub tentative: bool,
-    /// It brought no route to its subnet.
+    /// The address was added without a route to its subnet.
     pub noprefixroute: bool,
-    /// The number that its maker marked it with. Always 0 before Linux 5.18.
+    /// The number that the address's maker marked it with. Always 0 before Linux 5.18.
     pub protocol: u8,
 }
 
+/// A route in one of the kernel's tables, as `ip route` shows it.
 #[derive(Clone, Copy, Debug)]
 pub struct KernelRoute {
     pub prefix: IpNet,
@@ -83,7 +90,7 @@ pub struct KernelRoute {
     pub table: u32,
     pub protocol: u8,
     pub metric: u32,
-    /// `None` also if its next hops are on different devices.
+    /// The index of the outgoing device. `None` if there is none, or the next hops are on several.
     pub device: Option<u32>,
     /// The source address that programs get, unless they choose one.
     pub source: Option<IpAddr>,
@@ -94,13 +101,21 @@ pub struct KernelRoute {
 /// A qdisc or a filter.
 #[derive(Clone, Copy, Debug)]
 pub struct TrafficControl {
+    /// The device's interface index.
     pub index: u32,
     pub parent: u32,
-    /// Of a filter.
+    /// A filter's priority.
     pub priority: u16,
-    /// Of a qdisc, with those of its children.
+    /// The frames that a qdisc and its children have dropped.
     pub drops: u32,
+    /// The frames that a qdisc holds now.
     pub queued: u32,
+}
+
+/// One `rtnexthop` of a multipath route.
+struct RouteNextHop {
+    flags: u8,
+    device: u32,
 }
 
 impl Device {
@@ -121,7 +136,8 @@ impl Device {
             match kind {
                 libc::IFLA_IFNAME => device.names.insert(0, text(value)),
                 libc::IFLA_PROP_LIST => {
-                    let names = attributes(value).filter(|it| it.0 == libc::IFLA_ALT_IFNAME);
+                    let names =
+                        attributes(value).filter(|&(kind, _)| kind == libc::IFLA_ALT_IFNAME);
                     device.names.extend(names.map(|(_, name)| text(name)));
                 }
                 libc::IFLA_ADDRESS if is_ethernet => {
@@ -132,24 +148,29 @@ impl Device {
                 libc::IFLA_CARRIER_CHANGES => device.carrier_changes = word(value, 0),
                 libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),
                 libc::IFLA_LINK_NETNSID => device.link_is_in_another_namespace = true,
-                libc::IFLA_LINKINFO => {
-                    device.kind = find(value, libc::IFLA_INFO_KIND).map_or(String::new(), text);
-                    device.master_kind = find(value, libc::IFLA_INFO_SLAVE_KIND).map(text);
-                    let own = find(value, libc::IFLA_INFO_DATA).filter(|_| device.kind == "tun");
-                    device.tun_queues = own.and_then(|it| word(find(it, IFLA_TUN_NUM_QUEUES)?, 0));
-                    let as_port = find(value, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
-                    device.is_locked_port = device.master_kind.as_deref() == Some("bridge")
-                        && find(as_port, IFLA_BRPORT_LOCKED) == Some(&[1]);
-                }
-                libc::IFLA_STATS64 => device.stats = Stats::read(value).unwrap_or_default(),
+                libc::IFLA_LINKINFO => device.read_link_info(value),
+                libc::IFLA_STATS64 => device.stats = DeviceStats::read(value).unwrap_or_default(),
                 _ => {}
             }
         }
         Some(device)
     }
+
+    /// Reads `IFLA_LINKINFO`: the device's type and its master's, and the data of those types.
+    fn read_link_info(&mut self, info: &[u8]) {
+        self.kind = find(info, libc::IFLA_INFO_KIND).map_or(String::new(), text);
+        self.master_kind = find(info, libc::IFLA_INFO_SLAVE_KIND).map(text);
+        self.tun_queues = match find(info, libc::IFLA_INFO_DATA) {
+            Some(data) if self.kind == "tun" => find_word(data, IFLA_TUN_NUM_QUEUES),
+            _ => None,
+        };
+        let port_data = find(info, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
+        self.is_locked_port = self.master_kind.as_deref() == Some("bridge")
+            && find(port_data, IFLA_BRPORT_LOCKED) == Some(&[1]);
+    }
 }
 
-impl Stats {
+impl DeviceStats {
     /// Reads an `rtnl_link_stats64`, which grows at its end with the kernel's version.
     fn read(value: &[u8]) -> Option<Self> {
         let counter = |place: usize| array(value, 8 * place).map(u64::from_ne_bytes);
@@ -167,7 +188,7 @@ impl Address {
     pub(super) fn read(message: &[u8]) -> Option<Self> {
         let [_family, prefix_len, short_flags] = array(message, 0)?;
         let rest = message.get(ADDRESS_HEADER..)?;
-        // An address with a peer has its own end in the first of these.
+        // On a point-to-point address, `IFA_ADDRESS` is the far end and `IFA_LOCAL` is this one.
         let address = find(rest, libc::IFA_LOCAL).or_else(|| find(rest, libc::IFA_ADDRESS))?;
         let flags = find_word(rest, IFA_FLAGS).unwrap_or(short_flags.into());
         Some(Self {
@@ -175,7 +196,7 @@ impl Address {
             net: IpNet::new(ip_address(address)?, prefix_len).ok()?,
             tentative: flags & libc::IFA_F_TENTATIVE != 0,
             noprefixroute: flags & IFA_F_NOPREFIXROUTE != 0,
-            protocol: find(rest, IFA_PROTO).map_or(0, |it| it.first().copied().unwrap_or(0)),
+            protocol: find(rest, IFA_PROTO).map_or(0, |value| value.first().copied().unwrap_or(0)),
         })
     }
 }
@@ -194,8 +215,9 @@ impl KernelRoute {
         let hops = Vec::from_iter(next_hops(
             find(rest, libc::RTA_MULTIPATH).unwrap_or_default(),
         ));
-        let first_device = hops.first().map(|&(_, device)| device);
-        let common_device = first_device.filter(|&first| hops.iter().all(|it| it.1 == first));
+        let first_device = hops.first().map(|hop| hop.device);
+        let common_device =
+            first_device.filter(|&first| hops.iter().all(|hop| hop.device == first));
         let is_down = |flags: u8| flags & NEXT_HOP_DOWN != 0;
         Some(Self {
             prefix: IpNet::new(destination.unwrap_or(anywhere), prefix_len).ok()?,
@@ -207,7 +229,7 @@ impl KernelRoute {
             source: find(rest, libc::RTA_PREFSRC).and_then(ip_address),
             link_down: match hops[..] {
                 [] => is_down(word(message, 8)? as u8),
-                _ => hops.iter().all(|&(flags, _)| is_down(flags)),
+                _ => hops.iter().all(|hop| is_down(hop.flags)),
             },
         })
     }
@@ -219,7 +241,7 @@ impl TrafficControl {
         Some(Self {
             index: word(message, 4)?,
             parent: word(message, 12)?,
-            priority: (word(message, 16)? >> 16) as u16,
+            priority: filter_priority(message)?,
             // The offsets are those of `tc_stats`.
             drops: word(stats, 12).unwrap_or(0),
             queued: word(stats, 28).unwrap_or(0),
@@ -231,13 +253,19 @@ impl TrafficControl {
     }
 }
 
-/// The flags and the device of each `rtnexthop` of a route with several.
-fn next_hops(mut hops: &[u8]) -> impl Iterator<Item = (u8, u32)> {
+/// The priority in a message about a filter: the upper half of `tcm_info`.
+pub(super) fn filter_priority(message: &[u8]) -> Option<u16> {
+    Some((word(message, 16)? >> 16) as u16)
+}
+
+/// Decodes the value of `RTA_MULTIPATH`.
+fn next_hops(mut hops: &[u8]) -> impl Iterator<Item = RouteNextHop> {
     std::iter::from_fn(move || {
-        let ([low, high, flags], device) = (array(hops, 0)?, word(hops, 4)?);
+        let [low, high, flags] = array(hops, 0)?;
+        let device = word(hops, 4)?;
         let length = usize::from(u16::from_ne_bytes([low, high])).max(1);
         hops = hops.get(length.next_multiple_of(4)..).unwrap_or_default();
-        Some((flags, device))
+        Some(RouteNextHop { flags, device })
     })
 }
 
@@ -251,6 +279,7 @@ fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
+/// The value of the first attribute of this type.
 pub(super) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
@@ -259,6 +288,7 @@ fn find_word(bytes: &[u8], wanted: u16) -> Option<u32> {
     word(find(bytes, wanted)?, 0)
 }
 
+/// The 32-bit number, in the host's byte order, at the byte offset `at`.
 pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     array(bytes, at).map(u32::from_ne_bytes)
 }
@@ -272,7 +302,8 @@ fn ip_address(value: &[u8]) -> Option<IpAddr> {
     ipv4.or(<[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
 }
 
-/// A name can hold almost any byte, and ends up in logs and on terminals.
+/// Decodes a NUL-terminated name, and escapes it unless it is printable. A name can hold almost any
+/// byte, and ends up in logs and on terminals.
 fn text(value: &[u8]) -> String {
     let bytes = value.split(|&byte| byte == 0).next().unwrap_or_default();
     match std::str::from_utf8(bytes) {
@@ -301,7 +332,8 @@ mod tests {
 
     #[test]
     fn any_bytes_give_printable_names_and_possible_prefixes_or_nothing() {
-        let (mut rng, mut read) = (fastrand::Rng::with_seed(1), 0);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut read = 0;
         for _ in 0..20_000 {
             let header = rng.choice([ADDRESS_HEADER, ROUTE_HEADER, LINK_HEADER, TC_HEADER]);
             let mut message = vec![0; header.unwrap()];
@@ -312,10 +344,16 @@ mod tests {
                 message.extend(attribute(rng.u16(..24), &value));
             }
             message.truncate(rng.usize(..=2 * message.len()));
-            let names = Device::read(&message).into_iter().flat_map(|it| it.names);
+            let names = Device::read(&message)
+                .into_iter()
+                .flat_map(|device| device.names);
             assert!(!names.collect::<String>().contains(char::is_control));
-            let (address, route) = (Address::read(&message), KernelRoute::read(&message));
-            let nets = [address.map(|it| it.net), route.map(|it| it.prefix)];
+            let address = Address::read(&message);
+            let route = KernelRoute::read(&message);
+            let nets = [
+                address.map(|address| address.net),
+                route.map(|route| route.prefix),
+            ];
             for net in nets.into_iter().flatten() {
                 assert_eq!(net.prefix_len(), message[1]);
                 read += 1;

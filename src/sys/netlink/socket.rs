@@ -16,15 +16,18 @@ use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 use socket2::SockRef;
 
-/// A reply is normally waiting by the time that its request has been sent.
+/// The longest wait for a reply. One is normally waiting by the time that its request has been
+/// sent.
 const REPLY_LIMIT: Duration = Duration::from_secs(1);
 
-pub struct Connection {
+/// An rtnetlink socket for one request at a time.
+pub struct RouteSocket {
     socket: Socket,
+    /// The sequence number of the last request.
     sequence: Cell<u32>,
 }
 
-impl Connection {
+impl RouteSocket {
     pub fn open() -> io::Result<Self> {
         let socket = Socket::new(NETLINK_ROUTE)?;
         // With strict checking the kernel filters dumps, which matters beside a full routing table.
@@ -35,7 +38,7 @@ impl Connection {
         Ok(Self { socket, sequence })
     }
 
-    /// Sends a request, and shows the payload of each reply to `take`.
+    /// Sends a request, and passes the payload of each reply to `take`.
     pub fn exchange(
         &self,
         request: RouteNetlinkMessage,
@@ -45,8 +48,8 @@ impl Connection {
         let sequence = self.send(request, flags)?;
         loop {
             let datagram = self.receive()?;
-            // The others are late replies to a request that was given up.
-            for message in split(&datagram).filter(|it| it.sequence_number() == sequence) {
+            // A message with another number is a late reply to a request that timed out.
+            for message in split(&datagram).filter(|reply| reply.sequence_number() == sequence) {
                 if let Some(outcome) = outcome(&message) {
                     return outcome;
                 }
@@ -58,6 +61,7 @@ impl Connection {
         }
     }
 
+    /// Sends a request, and returns its sequence number.
     fn send(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<u32> {
         let sequence = self.sequence.get().wrapping_add(1);
         self.sequence.set(sequence);
@@ -102,7 +106,9 @@ fn outcome(message: &NetlinkBuffer<&[u8]>) -> Option<io::Result<()>> {
     let payload = message.payload();
     let code = match message.message_type() {
         NLMSG_DONE => DoneBuffer::new_checked(payload).map(|done| done.code()),
-        NLMSG_ERROR => ErrorBuffer::new_checked(payload).map(|it| it.code().map_or(0, i32::from)),
+        NLMSG_ERROR => {
+            ErrorBuffer::new_checked(payload).map(|error| error.code().map_or(0, i32::from))
+        }
         _ => return None,
     };
     Some(match code {
@@ -114,7 +120,7 @@ fn outcome(message: &NetlinkBuffer<&[u8]>) -> Option<io::Result<()>> {
 
 #[test]
 fn a_request_that_gets_no_answer_ends_and_the_next_one_works() {
-    let connection = Connection::open().unwrap();
+    let connection = RouteSocket::open().unwrap();
     let list = || RouteNetlinkMessage::GetLink(Default::default());
     // The kernel ignores a message that is not flagged as a request.
     let ignored = connection.exchange(list(), 0, |_| ());

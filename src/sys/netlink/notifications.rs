@@ -12,20 +12,23 @@ use super::socket::split;
 /// Datagrams read in one call, so that a storm of them cannot keep the reader from its other work.
 const BATCH: usize = 256;
 
+/// A socket in rtnetlink's multicast groups. It becomes readable when a notification arrives.
 pub struct Subscription(Socket);
 
+/// A change that the kernel has announced.
 #[derive(Clone, Copy, Debug)]
-pub enum News {
-    /// The device of this index has come, or changed.
+pub enum Notification {
+    /// The device of this index has been added or changed.
     Device(u32),
     DeviceRemoved(u32),
     /// The device of this index has gained or lost an address.
     Address(u32),
-    /// This route has come, or gone.
+    /// This route has been added, or removed.
     Route {
         route: KernelRoute,
         is_present: bool,
     },
+    /// A routing rule has been added or removed.
     Rule,
     /// Notifications were lost, so anything may have changed.
     Overrun,
@@ -50,17 +53,20 @@ impl Subscription {
         Ok(Self(socket))
     }
 
-    /// What has arrived, up to a limit. It does not wait.
-    pub fn read(&self) -> Vec<News> {
-        let mut news = Vec::new();
+    /// Reads the notifications that have arrived, from at most [`BATCH`] datagrams. It does not
+    /// wait.
+    pub fn read(&self) -> Vec<Notification> {
+        let mut notifications = Vec::new();
         for _ in 0..BATCH {
             match self.0.recv_from_full() {
-                Ok((datagram, _)) => news.extend(split(&datagram).filter_map(News::read)),
+                Ok((datagram, _)) => {
+                    notifications.extend(split(&datagram).filter_map(Notification::read))
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(_) => news.push(News::Overrun),
+                Err(_) => notifications.push(Notification::Overrun),
             }
         }
-        news
+        notifications
     }
 }
 
@@ -70,11 +76,12 @@ impl AsFd for Subscription {
     }
 }
 
-impl News {
+impl Notification {
     fn read(message: NetlinkBuffer<&[u8]>) -> Option<Self> {
         let payload = message.payload();
         // A bridge announces the loss of a port in the same way, but under its own family.
         let whole_device = payload.first() == Some(&(libc::AF_UNSPEC as u8));
+        // The messages about devices and about addresses both have the interface index here.
         let index = word(payload, 4)?;
         Some(match message.message_type() {
             libc::RTM_DELLINK if whole_device => Self::DeviceRemoved(index),
