@@ -10,21 +10,27 @@ use crate::forwarding::Rejection;
 use crate::protocol::LinkState;
 use crate::topology::Port;
 
-pub fn of(status: &Status, neighbors: &[Neighbor], diagnosis: &Diagnosis) -> Result<Registry> {
+/// A registry with every gauge, for use in one scrape.
+pub fn build(status: &Status, neighbors: &[Neighbor], diagnosis: &Diagnosis) -> Result<Registry> {
     let gauges = Gauges(Registry::new());
-    gauges.of_server(status)?;
-    gauges.of_ports(status, neighbors)?;
-    gauges.of_loss(status, neighbors)?;
-    gauges.of_routes(&status.routes)?;
-    gauges.of_faults(diagnosis)?;
+    gauges.add_identity(status)?;
+    gauges.add_health(status)?;
+    gauges.add_ports(status)?;
+    gauges.add_cabling(status, neighbors)?;
+    gauges.add_loss(status, neighbors)?;
+    gauges.add_routes(&status.routes)?;
+    gauges.add_faults(diagnosis)?;
     Ok(gauges.0)
 }
 
+/// The registry that is being filled.
 struct Gauges(Registry);
 
 impl Gauges {
-    fn of_server(&self, status: &Status) -> Result<()> {
-        let (n, k) = (status.n.to_string(), status.k.to_string());
+    /// Adds what this daemon is, and the size of its fabric.
+    fn add_identity(&self, status: &Status) -> Result<()> {
+        let n = status.n.to_string();
+        let k = status.k.to_string();
         let names = ["identity", "n", "k", "routing", "io", "version"];
         let values = [
             &status.server,
@@ -36,115 +42,123 @@ impl Gauges {
         ];
         let about = [(values.map(String::as_str), 1)];
         self.add("dpillar_info", "What this daemon is.", names, about)?;
-        let modes = Kernel::ALL.map(|it| ([it.as_str()], usize::from(it == status.kernel)));
+        let modes = Kernel::ALL.map(|mode| ([mode.as_str()], usize::from(mode == status.kernel)));
         let help = "1 for the mode of the kernel path that is in force.";
         self.add("dpillar_kernel_mode", help, ["mode"], modes)?;
-        let one = |name, help, value: usize| self.add(name, help, [], [([], value)]);
         let sizes = [
             (["in_force"], status.servers as usize),
             (["configured"], status.servers_configured as usize),
         ];
         let help = "Servers in the fabric: as agreed with the others, and by this server's file.";
-        self.add("dpillar_servers", help, ["source"], sizes)?;
-        one(
+        self.add("dpillar_servers", help, ["source"], sizes)
+    }
+
+    /// Adds the server's flags and counts that have no labels.
+    fn add_health(&self, status: &Status) -> Result<()> {
+        self.add_single(
             "dpillar_servers_disagree",
             "Whether servers have differed for some seconds on which of them exist.",
             status.disagreement.into(),
         )?;
-        one(
+        self.add_single(
             "dpillar_kernel_fallback",
             "Whether the host refuses the mode that datapath.kernel asks for.",
             status.kernel_fallback.is_some().into(),
         )?;
-        one(
+        self.add_single(
             "dpillar_problems",
             "Problems that `dpillar status` names on this server.",
             status.problems.len(),
         )?;
-        one(
+        self.add_single(
             "dpillar_hidden_servers",
             "Servers that this host's own routes or rules keep programs from reaching.",
             status.host.hidden_servers,
         )?;
-        one(
+        self.add_single(
             "dpillar_netlink_stalled",
             "Whether the kernel has not answered about the host's devices for some seconds.",
             status.netlink_stalled.into(),
         )?;
-        one(
+        self.add_single(
             "dpillar_unreachable_servers",
             "Servers that no path leads to from this one.",
             status.unreachable,
         )?;
-        one(
+        self.add_single(
             "dpillar_fault_records",
             "Records in the fault map: none while all is well.",
             status.fault_records,
         )?;
-        one(
+        self.add_single(
             "dpillar_drained",
             "Whether transit traffic is asked to avoid this server.",
             status.drained.into(),
         )?;
-        one(
+        self.add_single(
             "dpillar_authenticated",
             "Whether control frames must be signed.",
             status.authenticated.into(),
         )?;
-        one(
+        self.add_single(
             "dpillar_reload_failed",
             "Whether the last reload found a bad file.",
             status.reload_failed.into(),
         )
     }
 
-    fn of_ports(&self, status: &Status, neighbors: &[Neighbor]) -> Result<()> {
-        let each = |name, help, value: fn(&PortStatus) -> usize| {
+    /// Adds the gauges that have one value for each port.
+    fn add_ports(&self, status: &Status) -> Result<()> {
+        let add_per_port = |name, help, value: fn(&PortStatus) -> usize| {
             let values = status
                 .ports
                 .iter()
-                .map(|it| ([it.port.as_str()], value(it)));
+                .map(|port| ([port.port.as_str()], value(port)));
             self.add(name, help, ["port"], values)
         };
-        each(
+        add_per_port(
             "dpillar_queue_depth",
             "Frames in the egress queue, and on the kernel path in the NIC's qdisc too.",
             |port| port.queue_depth,
         )?;
-        each(
+        add_per_port(
             "dpillar_queue_capacity",
             "Frames that the egress queue can hold.",
             |port| port.queue_capacity,
         )?;
-        each(
+        add_per_port(
             "dpillar_port_up",
             "Whether the NIC is there and has a carrier.",
             |port| port.carrier.into(),
         )?;
-        each(
+        add_per_port(
             "dpillar_miswired",
             "NICs heard that are miswired, or configured for another fabric.",
             |port| port.misfits,
         )?;
-        each(
+        add_per_port(
             "dpillar_port_used",
             "Whether the port needs a cable: not if its switch would hold no other server.",
             |port| (port.neighbors_expected > 0).into(),
-        )?;
-        let numbers = status.ports.iter().map(|it| it.switch_port.to_string());
+        )
+    }
+
+    /// Adds where each port's cable belongs, and how many neighbours there are in each state.
+    fn add_cabling(&self, status: &Status, neighbors: &[Neighbor]) -> Result<()> {
+        let numbers = status.ports.iter().map(|port| port.switch_port.to_string());
         let numbers: Vec<_> = numbers.collect();
         let cables = status.ports.iter().zip(&numbers);
         self.add(
             "dpillar_port_info",
             "Where this port's cable belongs.",
             ["port", "switch", "switch_port"],
-            cables.map(|(it, number)| ([it.port.as_str(), &it.switch, number], 1)),
+            cables.map(|(port, number)| ([port.port.as_str(), &port.switch, number], 1)),
         )?;
         let states = Port::BOTH.into_iter().flat_map(|port| {
             LinkState::ALL.map(|state| {
                 let alike = neighbors
                     .iter()
-                    .filter(|it| (it.port, it.state) == (port, state));
+                    .filter(|neighbor| neighbor.port == port && neighbor.state == state);
                 ([port.as_str(), state.label()], alike.count())
             })
         });
@@ -152,10 +166,10 @@ impl Gauges {
         self.add("dpillar_neighbors", help, ["port", "state"], states)
     }
 
-    fn of_loss(&self, status: &Status, neighbors: &[Neighbor]) -> Result<()> {
-        let links = neighbors.iter().flat_map(|it| {
-            let labels = |direction| [it.port.as_str(), it.server.as_str(), direction];
-            [("rx", it.loss_in), ("tx", it.loss_out)]
+    fn add_loss(&self, status: &Status, neighbors: &[Neighbor]) -> Result<()> {
+        let links = neighbors.iter().flat_map(|neighbor| {
+            let labels = |direction| [neighbor.port.as_str(), neighbor.server.as_str(), direction];
+            [("rx", neighbor.loss_in), ("tx", neighbor.loss_out)]
                 .map(|(direction, loss)| Some((labels(direction), loss?.fraction())))
         });
         self.add_fractions(
@@ -164,12 +178,12 @@ impl Gauges {
             ["port", "neighbor", "direction"],
             links.flatten(),
         )?;
-        let cables = status.ports.iter().flat_map(|it| {
-            let losses = it.lossy.map(|cable| [cable.loss_in, cable.loss_out]);
+        let cables = status.ports.iter().flat_map(|port| {
+            let losses = port.lossy.map(|cable| [cable.loss_in, cable.loss_out]);
             let [inbound, outbound] = losses.unwrap_or_default().map(f64::from);
             [
-                ([it.port.as_str(), "rx"], inbound),
-                ([it.port.as_str(), "tx"], outbound),
+                ([port.port.as_str(), "rx"], inbound),
+                ([port.port.as_str(), "tx"], outbound),
             ]
         });
         self.add_fractions(
@@ -178,28 +192,31 @@ impl Gauges {
             ["port", "direction"],
             cables,
         )?;
-        let avoided = status.ports.iter().map(|it| {
-            let is_avoided = it
+        let avoided = status.ports.iter().map(|port| {
+            let is_avoided = port
                 .lossy
                 .is_some_and(|cable| cable.usage == CableUse::Avoided);
-            ([it.port.as_str()], is_avoided.into())
+            ([port.port.as_str()], is_avoided.into())
         });
         let help = "Whether traffic goes round this port's cable, since it is lossy.";
         self.add("dpillar_cable_avoided", help, ["port"], avoided)
     }
 
-    fn of_faults(&self, diagnosis: &Diagnosis) -> Result<()> {
+    fn add_faults(&self, diagnosis: &Diagnosis) -> Result<()> {
         let faults = FaultKind::ALL.map(|kind| {
             let faults = diagnosis.faults.iter();
-            ([kind.label()], faults.filter(|it| it.kind == kind).count())
+            (
+                [kind.label()],
+                faults.filter(|fault| fault.kind == kind).count(),
+            )
         });
         let help = "Causes of failure in the whole fabric, as this server knows them.";
         self.add("dpillar_faults", help, ["kind"], faults)
     }
 
-    fn of_routes(&self, routes: &RouteStatus) -> Result<()> {
+    fn add_routes(&self, routes: &RouteStatus) -> Result<()> {
         let help = "Prefixes outside the fabric's own that have a reachable holder.";
-        self.add("dpillar_routes", help, [], [([], routes.reachable)])?;
+        self.add_single("dpillar_routes", help, routes.reachable)?;
         let lost = [
             (["configured"], routes.configured_without_holder),
             (["announced"], routes.announced_without_holder),
@@ -219,14 +236,16 @@ impl Gauges {
         let help = "Announcements that this server refuses, its own and others'.";
         self.add("dpillar_announcements_refused", help, ["reason"], refused)?;
         let help = "Prefixes of this server's that are held back for flapping.";
-        self.add(
-            "dpillar_announcements_damped",
-            help,
-            [],
-            [([], routes.damped)],
-        )
+        self.add_single("dpillar_announcements_damped", help, routes.damped)
     }
 
+    /// Adds a gauge without labels.
+    fn add_single(&self, name: &str, help: &str, value: usize) -> Result<()> {
+        self.add(name, help, [], [([], value)])
+    }
+
+    /// Adds a gauge with these label names. `values` has the label values and the count of each
+    /// series.
     fn add<'a, const N: usize>(
         &self,
         name: &str,
@@ -240,6 +259,7 @@ impl Gauges {
         self.add_fractions(name, help, labels, values)
     }
 
+    /// Like [`Self::add`], for values that are not whole numbers.
     fn add_fractions<'a, const N: usize>(
         &self,
         name: &str,

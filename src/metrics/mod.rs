@@ -1,5 +1,18 @@
-//! What the daemon tells Prometheus.
+//! The daemon's Prometheus metrics, and the status that `dpillar status` shows.
+//!
+//! There are three kinds of metric, and a new one goes in the file of its kind:
+//!
+//! - `traffic`: counters and histograms of packets. Each thread and kernel program counts in its
+//!   own [`Counters`](crate::forwarding::counters::Counters), and a scrape sums them.
+//! - `events`: counters of rarer events, such as a lost neighbour. They are ordinary Prometheus
+//!   counters, incremented where the event happens.
+//! - `gauges`: the present state. Nothing is stored: each scrape makes them from a fresh
+//!   [`Status`].
+//!
+//! `status` defines that snapshot, and `totals` the running totals in it that `dpillar top` takes
+//! its rates from.
 
+mod events;
 mod gauges;
 mod status;
 mod totals;
@@ -7,90 +20,40 @@ mod traffic;
 
 use anyhow::Result;
 use prometheus::process_collector::ProcessCollector;
-use prometheus::{IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{IntCounter, Registry, TextEncoder};
 
+pub use events::{EventCounters, lost_log_lines};
 pub use status::{HostStatus, Packets, PortStatus, State, Status};
 pub use totals::{HistogramTotals, Totals};
+use traffic::TrafficCollector;
 
 use crate::diagnostics::{Diagnosis, Neighbor};
 use crate::forwarding::counters::CounterSet;
-use crate::protocol::Verdict;
-use crate::topology::Port;
 
-/// The counters that are no part of a tally, their labels looked up once.
-#[derive(Clone)]
-pub struct Events {
-    pub received: IntCounter,
-    pub sent: IntCounter,
-    pub ignored: IntCounter,
-    pub losses: [IntCounter; 2],
-    pub stalls: IntCounter,
-    /// By port and [`Verdict`].
-    pub cable_checks: [[IntCounter; Verdict::ALL.len()]; 2],
-}
-
+/// The registry of the metrics that last from one scrape to the next: all but the gauges.
 pub struct Metrics {
     registry: Registry,
-    pub events: Events,
-}
-
-/// The log starts before the other metrics do.
-pub fn lost_log_lines() -> Result<IntCounter> {
-    let help = "Lines that the log's reader did not take: it was stuck, gone or out of space.";
-    Ok(IntCounter::new("dpillar_log_lines_lost_total", help)?)
+    pub events: EventCounters,
 }
 
 impl Metrics {
     pub fn new(counter_set: CounterSet, lost_log_lines: IntCounter) -> Result<Self> {
         let registry = Registry::new();
-        registry.register(Box::new(counter_set))?;
+        registry.register(Box::new(TrafficCollector::new(counter_set)))?;
         registry.register(Box::new(ProcessCollector::for_self()))?;
-        let counters = |name, help, labels: &[&str]| -> Result<_> {
-            let counters = IntCounterVec::new(Opts::new(name, help), labels)?;
-            registry.register(Box::new(counters.clone()))?;
-            Ok(move |values: &[&str]| counters.with_label_values(values))
-        };
-        let frames = counters(
-            "dpillar_control_frames_total",
-            "Control frames received and sent, and those received before a handshake had ended.",
-            &["outcome"],
-        )?;
-        let losses = counters(
-            "dpillar_neighbor_losses_total",
-            "Times that a neighbour was lost without saying goodbye.",
-            &["port"],
-        )?;
-        let stalls = counters(
-            "dpillar_stalls_total",
-            "Times that the daemon was not run for longer than a hello interval.",
-            &[],
-        )?;
-        let checks = counters(
-            "dpillar_cable_checks_total",
-            "Checks of this port's cable with test frames, by what they found.",
-            &["port", "verdict"],
-        )?;
-        let events = Events {
-            cable_checks: Port::BOTH
-                .map(|port| Verdict::ALL.map(|it| checks(&[port.as_str(), it.label()]))),
-            received: frames(&["received"]),
-            sent: frames(&["sent"]),
-            ignored: frames(&["ignored"]),
-            losses: Port::BOTH.map(|port| losses(&[port.as_str()])),
-            stalls: stalls(&[]),
-        };
+        let events = EventCounters::register(&registry)?;
         registry.register(Box::new(lost_log_lines))?;
         Ok(Self { registry, events })
     }
 
-    /// The text of a scrape.
+    /// The answer to a scrape: every metric in Prometheus's text format, sorted by name.
     pub fn render(
         &self,
         status: &Status,
         neighbors: &[Neighbor],
         diagnosis: &Diagnosis,
     ) -> Result<String> {
-        let gauges = gauges::of(status, neighbors, diagnosis)?;
+        let gauges = gauges::build(status, neighbors, diagnosis)?;
         let mut families = [self.registry.gather(), gauges.gather()].concat();
         families.sort_by(|a, b| a.name().cmp(b.name()));
         Ok(TextEncoder::new().encode_to_string(&families)?)

@@ -11,35 +11,40 @@ use crate::diagnostics::{LossyCable, RouteStatus};
 use crate::forwarding::counters::Path;
 use crate::topology::Port;
 
-/// Fields that an older daemon does not send read as their defaults.
+/// The state of one server. Fields that an older daemon does not send read as their defaults.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Status {
     pub server: String,
     pub n: u32,
     pub k: u32,
-    /// How many servers the fabric has, and how many it has by this server's own file.
+    /// How many servers the membership in force has.
     pub servers: u32,
+    /// How many servers the fabric has according to this server's own file.
     pub servers_configured: u32,
-    /// Servers have differed on that for longer than a reload takes.
+    /// Servers have disagreed about the membership for longer than a reload takes.
     pub disagreement: bool,
     pub state: State,
-    /// It has started, and has no problem.
+    /// The daemon has started, and has no problem.
     pub healthy: bool,
-    /// It has its addresses, routes to the fabric and a neighbour, and is not stopping.
+    /// The server has its addresses, routes to the fabric and a neighbour, and is not stopping.
     pub ready: bool,
     pub drained: bool,
+    /// What is wrong on this server, one sentence each.
     pub problems: Vec<String>,
-    /// What is worth knowing, but no problem.
+    /// What is worth knowing, but is not a problem.
     pub notes: Vec<String>,
     pub routing: String,
+    /// The back end that the workers use.
     pub io: String,
-    /// The mode in force, and why that is less than the configuration asks for.
+    /// The kernel path's mode in force.
     pub kernel: Kernel,
+    /// Why that mode is less than the configuration asks for, if it is.
     pub kernel_fallback: Option<String>,
     pub workers: usize,
+    /// Control frames must be signed.
     pub authenticated: bool,
-    /// Of the configuration as it was last read; `dpillar check` gives that of a file.
+    /// The digest of the configuration as it was last read. `dpillar check` gives that of a file.
     pub config_digest: String,
     /// That configuration has changes which no reload can apply.
     pub restart_needed: bool,
@@ -54,28 +59,32 @@ pub struct Status {
     pub ports: Vec<PortStatus>,
     /// Causes of failure in the whole fabric, drained servers included.
     pub faults: usize,
+    /// The records in the fault map.
     pub fault_records: usize,
+    /// The servers that no path leads to from this one.
     pub unreachable: usize,
     pub routes: RouteStatus,
     pub packets: Packets,
-    /// Those of them that never visited the daemon.
+    /// The part of `packets` that the kernel path handled without the daemon.
     pub kernel_packets: Packets,
-    /// By reason, leaving out those that have not occurred.
+    /// The drops by reason, leaving out the reasons that have not occurred.
     pub drops: BTreeMap<String, u64>,
     /// `None` from a daemon of the first release.
     pub counters: Option<Totals>,
 }
 
+/// Where the daemon is in its life cycle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
-    /// It has not yet had time to hear every neighbour.
+    /// The daemon has not yet had time to hear every neighbour, or is still testing XDP.
     #[default]
     Starting,
     Running,
     Stopping,
 }
 
+/// The state of the host device.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct HostStatus {
@@ -87,6 +96,7 @@ pub struct HostStatus {
     pub hidden_servers: usize,
 }
 
+/// The state of one port.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PortStatus {
     pub port: Port,
@@ -95,12 +105,15 @@ pub struct PortStatus {
     pub mac: Option<String>,
     pub mtu: Option<u32>,
     pub carrier: bool,
+    /// The switch that this port's cable belongs on.
     pub switch: String,
+    /// The number of the switch's port that the cable belongs in.
     pub switch_port: u32,
     pub neighbors_up: usize,
     pub neighbors_expected: usize,
-    /// NICs heard that do not belong on this switch.
+    /// The mismatched NICs that are heard: miswired, or configured for another fabric.
     pub misfits: usize,
+    /// The frames in the egress queues, and on the kernel path in the NIC's qdisc too.
     pub queue_depth: usize,
     pub queue_capacity: usize,
     /// `None` unless a check has found this port's cable lossy.
@@ -108,6 +121,7 @@ pub struct PortStatus {
     pub lossy: Option<LossyCable>,
 }
 
+/// A count of packets, or of their bytes, for each [`Path`] through this server.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Packets {
     pub originated: u64,

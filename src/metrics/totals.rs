@@ -13,17 +13,17 @@ use crate::topology::Port;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Totals {
-    /// For how long the daemon had run when they were read.
+    /// The daemon's uptime when the totals were read.
     pub seconds: f64,
     /// The bytes of the IP packets that the status counts.
     pub bytes: Packets,
-    /// From a packet's arrival at this server to its departure.
+    /// The time from a packet's arrival at this server to its departure.
     pub hop_time: HistogramTotals,
     pub left: PortTotals,
     pub right: PortTotals,
 }
 
-/// Data frames, and their bytes with headers.
+/// One port's data frames, and their bytes with headers.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct PortTotals {
@@ -32,6 +32,7 @@ pub struct PortTotals {
     pub frames_out: u64,
     pub bytes_out: u64,
     pub ecn_marks: u64,
+    /// The time that frames spent in the egress queue.
     pub queue_wait: HistogramTotals,
 }
 

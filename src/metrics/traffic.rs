@@ -1,4 +1,6 @@
-//! The tallies of the threads and of the kernel programs, summed when Prometheus asks.
+//! The counters and histograms of packets: a Prometheus collector that sums the counters of the
+//! threads and of the kernel programs at each scrape, so that counting a packet touches nothing
+//! shared.
 
 use prometheus::core::{Collector, Desc};
 use prometheus::proto::{self, MetricFamily, MetricType};
@@ -10,163 +12,216 @@ use crate::forwarding::counters::{
 };
 use crate::topology::Port;
 
-const NANOSECONDS: f64 = 1e9;
+const NANOSECONDS_PER_SECOND: f64 = 1e9;
+const DELAYS: BucketScale = BucketScale {
+    bounds: &DELAY_BOUNDS,
+    per_unit: NANOSECONDS_PER_SECOND,
+};
+const DECISION_TIMES: BucketScale = BucketScale {
+    bounds: &DECISION_BOUNDS,
+    per_unit: NANOSECONDS_PER_SECOND,
+};
+const HOPS: BucketScale = BucketScale {
+    bounds: &HOP_BOUNDS,
+    per_unit: 1.0,
+};
 
+/// Presents a [`CounterSet`] to Prometheus.
+pub struct TrafficCollector(CounterSet);
+
+/// How to read a [`Histogram`].
+struct BucketScale {
+    /// The upper bound of each bucket but the last, which has none.
+    bounds: &'static [u64],
+    /// How many of the recorded units make one of the metric's.
+    per_unit: f64,
+}
+
+/// The name and the value of each label of one series.
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
-impl CounterSet {
-    fn counter(&self, labels: Labels, pick: impl Fn(&Counters) -> &Counter) -> proto::Metric {
-        counter(labels, self.sum(pick))
+impl TrafficCollector {
+    pub fn new(counter_set: CounterSet) -> Self {
+        Self(counter_set)
     }
 
-    fn histogram(
-        &self,
-        labels: Labels,
-        (bounds, unit): (&[u64], f64),
-        pick: impl Fn(&Counters) -> &Histogram,
-    ) -> proto::Metric {
-        let count = |at: usize| self.sum(|counters| &pick(counters).buckets[at]);
-        let mut total = 0;
-        let bucket = |(at, &bound): (usize, &u64)| {
-            total += count(at);
-            let mut bucket = proto::Bucket::default();
-            bucket.set_cumulative_count(total);
-            bucket.set_upper_bound(bound as f64 / unit);
-            bucket
-        };
-        let (mut metric, mut histogram) = (labelled(labels), proto::Histogram::default());
-        histogram.set_bucket(bounds.iter().enumerate().map(bucket).collect());
-        histogram.set_sample_count(total + count(bounds.len()));
-        histogram.set_sample_sum(self.sum(|counters| &pick(counters).sum) as f64 / unit);
-        metric.set_histogram(histogram);
-        metric
-    }
-
-    fn counters(&self) -> Vec<MetricFamily> {
-        let by_path = |part: fn(&Traffic) -> &Counter| {
-            let one = |path: Path| self.counter(&[("path", path.label())], |t| part(t.path(path)));
-            Path::ALL.map(one).into()
-        };
-        let by_direction = |part: fn(&Traffic) -> &Counter| {
-            let both = |port: Port| {
-                let labels = |direction| [("direction", direction), ("port", port.as_str())];
-                [
-                    self.counter(&labels("rx"), |t| part(&t.ports[port.index()].received)),
-                    self.counter(&labels("tx"), |t| part(&t.ports[port.index()].sent)),
-                ]
-            };
-            Port::BOTH.into_iter().flat_map(both).collect()
-        };
-        let drops = |&reason: &DropReason| {
-            self.counter(&[("reason", reason.label())], |t| &t.drops[reason as usize])
-        };
-        let marks = |port: Port| {
-            self.counter(&[("port", port.as_str())], |t| {
-                &t.ports[port.index()].marked
-            })
-        };
-        let qdisc_drops = |port: Port| {
-            counter(
-                &[("port", port.as_str())],
-                self.qdisc_drops[port.index()].get(),
-            )
-        };
-        let in_kernel = |it: Path| counter(&[("path", it.label())], self.packets_in_kernel(it));
-        let family = |name, help, metrics| family(MetricType::COUNTER, name, help, metrics);
+    /// The counters of what was carried.
+    fn volume_counters(&self) -> Vec<MetricFamily> {
+        let in_kernel =
+            |path: Path| counter(&[("path", path.label())], self.0.packets_in_kernel(path));
         vec![
-            family(
+            counter_family(
                 "dpillar_packets_total",
                 "IP packets taken from this host, passed on for others, and handed to this host.",
-                by_path(|traffic| &traffic.packets),
+                self.by_path(|traffic| &traffic.packets),
             ),
-            family(
+            counter_family(
                 "dpillar_bytes_total",
                 "Bytes of those IP packets.",
-                by_path(|traffic| &traffic.bytes),
+                self.by_path(|traffic| &traffic.bytes),
             ),
-            family(
+            counter_family(
                 "dpillar_kernel_packets_total",
                 "Those of the packets that the kernel path handled without the daemon.",
                 Path::ALL.map(in_kernel).into(),
             ),
-            family(
+            counter_family(
                 "dpillar_port_frames_total",
                 "Data frames received and sent on a NIC.",
-                by_direction(|traffic| &traffic.packets),
+                self.by_port_and_direction(|traffic| &traffic.packets),
             ),
-            family(
+            counter_family(
                 "dpillar_port_bytes_total",
                 "Bytes of those frames, with their headers.",
-                by_direction(|traffic| &traffic.bytes),
+                self.by_port_and_direction(|traffic| &traffic.bytes),
             ),
-            family(
+        ]
+    }
+
+    /// The counters of what could not be carried as it was: drops, marks, errors and fragments.
+    fn exception_counters(&self) -> Vec<MetricFamily> {
+        let drops =
+            |&reason: &DropReason| counter(&[("reason", reason.label())], self.0.drops(reason));
+        vec![
+            counter_family(
                 "dpillar_drops_total",
                 "Packets and frames lost at this server.",
                 DropReason::ALL.iter().map(drops).collect(),
             ),
-            family(
+            counter_family(
                 "dpillar_qdisc_drops_total",
                 "Frames that the NIC's qdisc dropped while the kernel path was in force.",
-                Port::BOTH.map(qdisc_drops).into(),
+                by_port(|port| self.0.qdisc_drops[port.index()].get()),
             ),
-            family(
+            counter_family(
                 "dpillar_ecn_marks_total",
                 "Packets marked for congestion instead of being dropped.",
-                Port::BOTH.map(marks).into(),
+                by_port(|port| self.0.sum(|counters| &counters.ports[port.index()].marked)),
             ),
-            family(
+            counter_family(
                 "dpillar_icmp_errors_total",
                 "ICMP errors sent about packets that could not be carried.",
-                vec![self.counter(&[], |t| &t.icmp_errors)],
+                vec![counter(&[], self.0.sum(|counters| &counters.icmp_errors))],
             ),
-            family(
+            counter_family(
                 "dpillar_fragmented_total",
                 "IPv4 packets without DF that were cut into fragments for a smaller link.",
-                vec![self.counter(&[], |t| &t.fragmented)],
+                vec![counter(&[], self.0.sum(|counters| &counters.fragmented))],
             ),
         ]
     }
 
     fn histograms(&self) -> Vec<MetricFamily> {
-        let delays = (&DELAY_BOUNDS[..], NANOSECONDS);
-        let wait = |port: Port| {
+        let queue_wait = |port: Port| {
             let labels = [("port", port.as_str())];
-            self.histogram(&labels, delays, |t| &t.ports[port.index()].wait)
+            self.histogram(&labels, DELAYS, |counters| {
+                &counters.ports[port.index()].wait
+            })
         };
-        let family = |name, help, metrics| family(MetricType::HISTOGRAM, name, help, metrics);
         vec![
-            family(
+            histogram_family(
                 "dpillar_route_duration_seconds",
                 "Time for one next-hop decision, sampled.",
-                vec![self.histogram(&[], (&DECISION_BOUNDS, NANOSECONDS), |t| &t.route_time)],
+                vec![self.histogram(&[], DECISION_TIMES, |counters| &counters.route_time)],
             ),
-            family(
+            histogram_family(
                 "dpillar_hop_duration_seconds",
                 "Time from a packet's arrival at this server to its departure, waiting included.",
-                vec![self.histogram(&[], delays, |t| &t.hop_time)],
+                vec![self.histogram(&[], DELAYS, |counters| &counters.hop_time)],
             ),
-            family(
+            histogram_family(
                 "dpillar_queue_wait_seconds",
                 "Time in the egress queue.",
-                Port::BOTH.map(wait).into(),
+                Port::BOTH.map(queue_wait).into(),
             ),
-            family(
+            histogram_family(
                 "dpillar_path_hops",
                 "Hops taken by the packets delivered here.",
-                vec![self.histogram(&[], (&HOP_BOUNDS, 1.0), |t| &t.path_hops)],
+                vec![self.histogram(&[], HOPS, |counters| &counters.path_hops)],
             ),
         ]
     }
+
+    /// One series for each [`Path`]. `pick` chooses packets or bytes.
+    fn by_path(&self, pick: fn(&Traffic) -> &Counter) -> Vec<proto::Metric> {
+        let series = Path::ALL.map(|path| {
+            let total = self.0.sum(|counters| pick(counters.path(path)));
+            counter(&[("path", path.label())], total)
+        });
+        series.into()
+    }
+
+    /// One series for each direction of each port. `pick` chooses frames or bytes.
+    fn by_port_and_direction(&self, pick: fn(&Traffic) -> &Counter) -> Vec<proto::Metric> {
+        let mut series = Vec::new();
+        for port in Port::BOTH {
+            let index = port.index();
+            let received = self.0.sum(|counters| pick(&counters.ports[index].received));
+            let sent = self.0.sum(|counters| pick(&counters.ports[index].sent));
+            for (direction, total) in [("rx", received), ("tx", sent)] {
+                let labels = [("direction", direction), ("port", port.as_str())];
+                series.push(counter(&labels, total));
+            }
+        }
+        series
+    }
+
+    /// Sums one histogram over the whole set, into Prometheus's cumulative buckets.
+    fn histogram(
+        &self,
+        labels: Labels,
+        scale: BucketScale,
+        pick: impl Fn(&Counters) -> &Histogram,
+    ) -> proto::Metric {
+        let count_in = |bucket: usize| self.0.sum(|counters| &pick(counters).buckets[bucket]);
+        let mut buckets = Vec::new();
+        let mut cumulative = 0;
+        for (index, &bound) in scale.bounds.iter().enumerate() {
+            cumulative += count_in(index);
+            let mut bucket = proto::Bucket::default();
+            bucket.set_cumulative_count(cumulative);
+            bucket.set_upper_bound(bound as f64 / scale.per_unit);
+            buckets.push(bucket);
+        }
+        let mut histogram = proto::Histogram::default();
+        histogram.set_bucket(buckets);
+        histogram.set_sample_count(cumulative + count_in(scale.bounds.len()));
+        let sum = self.0.sum(|counters| &pick(counters).sum);
+        histogram.set_sample_sum(sum as f64 / scale.per_unit);
+        let mut metric = labelled(labels);
+        metric.set_histogram(histogram);
+        metric
+    }
 }
 
-impl Collector for CounterSet {
+impl Collector for TrafficCollector {
     fn desc(&self) -> Vec<&Desc> {
         Vec::new()
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        [self.counters(), self.histograms()].concat()
+        [
+            self.volume_counters(),
+            self.exception_counters(),
+            self.histograms(),
+        ]
+        .concat()
     }
+}
+
+/// One series for each port.
+fn by_port(total: impl Fn(Port) -> u64) -> Vec<proto::Metric> {
+    Port::BOTH
+        .map(|port| counter(&[("port", port.as_str())], total(port)))
+        .into()
+}
+
+fn counter_family(name: &str, help: &str, metrics: Vec<proto::Metric>) -> MetricFamily {
+    family(MetricType::COUNTER, name, help, metrics)
+}
+
+fn histogram_family(name: &str, help: &str, metrics: Vec<proto::Metric>) -> MetricFamily {
+    family(MetricType::HISTOGRAM, name, help, metrics)
 }
 
 fn family(kind: MetricType, name: &str, help: &str, metrics: Vec<proto::Metric>) -> MetricFamily {
@@ -179,12 +234,14 @@ fn family(kind: MetricType, name: &str, help: &str, metrics: Vec<proto::Metric>)
 }
 
 fn counter(labels: Labels, value: u64) -> proto::Metric {
-    let (mut metric, mut counter) = (labelled(labels), proto::Counter::default());
+    let mut counter = proto::Counter::default();
     counter.set_value(value as f64);
+    let mut metric = labelled(labels);
     metric.set_counter(counter);
     metric
 }
 
+/// A series with these labels, and no value yet.
 fn labelled(labels: Labels) -> proto::Metric {
     let pair = |&(name, value): &(&str, &str)| {
         let mut pair = proto::LabelPair::default();
