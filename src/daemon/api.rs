@@ -1,4 +1,5 @@
-//! The control socket's protocol: one line of JSON each way. This is the client's side.
+//! The control socket's protocol, and its client. A connection carries one line of JSON each way: a
+//! [`Request`], and then a [`Reply`]. The daemon's side is in `serve`.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
@@ -13,12 +14,14 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::topology::Port;
 
+/// The daemon refuses a longer request.
 pub const MAX_REQUEST_BYTES: u64 = 4096;
 /// The longest wait for another server's answer.
 pub const MAX_PROBE_WAIT: Duration = Duration::from_secs(5);
 /// A connection is closed after this time, whatever it is doing.
 pub const TIME_LIMIT: Duration = Duration::from_secs(8);
 
+/// A command to the daemon.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
 pub enum Request {
@@ -28,11 +31,13 @@ pub enum Request {
     Routes,
     Drain,
     Undrain,
+    /// Sends one probe across the fabric, for `ping` and `trace`. The answer is a [`Probed`].
     Probe {
         /// A name, a server's address, or an address that a route leads to.
         destination: String,
+        /// The flow hash that selects among equally short paths.
         flow: u32,
-        /// The hop at which it is echoed, if it has not arrived by then.
+        /// The hop at which the probe is echoed, if it has not arrived by then.
         limit: u8,
         wait_ms: u64,
     },
@@ -43,19 +48,23 @@ pub enum Request {
     },
 }
 
+/// The daemon's answer to a [`Request`].
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reply<T> {
     Ok(T),
+    /// The daemon failed to execute a valid request.
     Error(String),
-    /// The request was at fault.
+    /// The request was invalid.
     Refused(String),
 }
 
+/// The error for an invalid request, as opposed to a failure of the daemon.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Refused(pub String);
 
+/// The answer to [`Request::Probe`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Probed {
     pub source: String,
@@ -63,44 +72,48 @@ pub struct Probed {
     /// The prefix that led to the destination, if it was given as a routed address.
     #[serde(default)]
     pub prefix: Option<IpNet>,
-    /// No holder of that prefix is reachable, and the destination is the first of them.
+    /// No holder of that prefix is reachable, so the probe was sent to its first holder.
     #[serde(default)]
     pub has_no_holder: bool,
     /// `None` if no echo came in time.
     pub echo: Option<Echoed>,
 }
 
+/// The echo of a probe.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Echoed {
+    /// The server that echoed the probe.
     pub server: String,
     pub hops: u8,
-    /// The NIC that the probe came in at, and its switch; `None` if it never left.
+    /// The port on which the probe arrived at that server, or `None` if it never left the source.
     pub port: Option<Port>,
+    /// The switch of that port.
     pub switch: Option<String>,
+    /// The round-trip time.
     pub seconds: f64,
-    /// The next server on the path, if it could not be reached from there.
+    /// The next server on the path, if the echoing server could not reach it.
     pub blocked: Option<String>,
 }
 
-/// What became of a query about one server's links.
+/// The answer to [`Request::Links`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
 pub enum Links {
     Answered {
         server: String,
         ports: Vec<PortRates>,
-        /// Its lossiest and its busiest links, 16 at most.
+        /// The server's lossiest and busiest links, 16 at most.
         links: Vec<LinkRates>,
     },
-    /// No path leads there.
+    /// No path leads to the server.
     Unreachable,
-    /// This server, on the way or at its end, runs a release that knows no such query.
+    /// The named server, on the path or at its end, runs a release without this query.
     TooOld { server: String },
     /// No answer came in time.
     Silent,
 }
 
-/// Rates are of data, in the last whole second.
+/// The data rates of one port, over the last whole second.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PortRates {
     pub port: Port,
@@ -109,6 +122,7 @@ pub struct PortRates {
     pub received_bits_per_second: u64,
 }
 
+/// The data rates and the loss of the link to one neighbour.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LinkRates {
     pub port: Port,
@@ -116,16 +130,18 @@ pub struct LinkRates {
     pub neighbor: String,
     pub sent_bits_per_second: u64,
     pub received_bits_per_second: u64,
-    /// Fractions of 1. `None` if the neighbour's release cannot count its frames.
+    /// The fraction of frames lost towards the neighbour, and in `loss_in` from it. `None` if the
+    /// neighbour's release cannot count its frames.
     pub loss_out: Option<f64>,
     pub loss_in: Option<f64>,
 }
 
+/// The answer to [`Request::Drain`] and [`Request::Undrain`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Drained {
     pub server: String,
     pub drained: bool,
-    /// Transit traffic has not stopped: some of it has no other way.
+    /// Transit traffic has not stopped, because some of it has no other path.
     pub forwarding: bool,
 }
 
@@ -139,7 +155,7 @@ impl Request {
     }
 }
 
-/// Asks the daemon that listens on `socket`.
+/// Sends a request to the daemon that listens on `socket`, and returns its answer.
 pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     let shown = socket.display();
     let stream = connect(socket).map_err(|error| match error.kind() {
@@ -164,7 +180,8 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     }
 }
 
-/// A daemon that is paused accepts nobody, so its backlog fills, and a plain connect then never returns.
+/// Connects with a time-out. A paused daemon accepts no connection, so its backlog fills, and a
+/// plain `connect` would then never return.
 fn connect(path: &Path) -> std::io::Result<UnixStream> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_write_timeout(Some(TIME_LIMIT))?;

@@ -1,9 +1,10 @@
-//! Notices a lost carrier without taking the kernel's RTNL lock, by polling the device's count of
-//! carrier changes in sysfs.
+//! Detects a lost carrier without the kernel's RTNL lock, by polling the device's count of carrier
+//! changes in sysfs.
 //!
-//! ethtool and netlink both take that lock, and it can be held at just that moment: Intel's drivers
-//! reset a NIC that loses its link with frames still to send. Since this way never waits, the
-//! control thread can do the polling.
+//! ethtool and netlink both take that lock, and it can be held just when a carrier is lost: Intel's
+//! drivers reset a NIC that loses its link with frames still to send. Reading the count never
+//! blocks, so the control thread can do the polling. The devices thread chooses what is polled, in
+//! `devices/carrier.rs`.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -15,19 +16,24 @@ use tokio::time::{Instant, sleep_until};
 use crate::sys::netlink::Device;
 use crate::topology::Port;
 
-/// This leaves more than half of 50 ms for the driver, and for telling the fabric.
+/// How often a carrier is polled. Of a failover in 50 ms, this leaves more than half for the driver
+/// and for flooding the fault.
 pub const POLL_PERIOD: Duration = Duration::from_millis(20);
 
+/// One device's open `carrier_changes` file.
 pub struct CarrierCounter {
     file: File,
     /// The count at a moment when the device had a carrier.
     with_carrier: u32,
+    /// Called on the polling thread when the carrier is lost.
     on_loss: Box<dyn FnOnce() + Send>,
 }
 
 /// The counters of both ports.
 pub struct CarrierCounters {
+    /// Indexed by `Port::index`. `None` for a port that is not being polled.
     counters: [Option<CarrierCounter>; 2],
+    /// The time of the next poll.
     due: Instant,
 }
 
@@ -36,7 +42,7 @@ impl CarrierCounter {
     /// another network namespace, as it does after `nsenter --net`.
     pub fn open(device: &Device, on_loss: impl FnOnce() + Send + 'static) -> Option<Self> {
         let directory = Path::new("/sys/class/net").join(device.name());
-        let says = |name, value: String| {
+        let attribute_is = |name, value: String| {
             fs::read_to_string(directory.join(name)).is_ok_and(|text| text.trim() == value)
         };
         let counter = Self {
@@ -44,8 +50,8 @@ impl CarrierCounter {
             with_carrier: device.carrier_changes?,
             on_loss: Box::new(on_loss),
         };
-        let is_same_device =
-            says("ifindex", device.index.to_string()) && says("address", device.mac?.to_string());
+        let is_same_device = attribute_is("ifindex", device.index.to_string())
+            && attribute_is("address", device.mac?.to_string());
         (is_same_device && counter.read().is_some()).then_some(counter)
     }
 
@@ -59,7 +65,7 @@ impl CarrierCounter {
     fn read(&self) -> Option<u32> {
         let mut text = [0; 16];
         let length = self.file.read_at(&mut text, 0).ok()?;
-        // The kernel prints it with a sign.
+        // The kernel prints the count as a signed number.
         let count: i32 = str::from_utf8(&text[..length]).ok()?.trim().parse().ok()?;
         Some(count.cast_unsigned())
     }
@@ -82,7 +88,9 @@ impl CarrierCounters {
         while self.counters.iter().any(Option::is_some) {
             sleep_until(self.due).await;
             for port in Port::BOTH {
-                if let Some(counter) = self.counters[port.index()].take_if(|it| it.is_lost()) {
+                if let Some(counter) =
+                    self.counters[port.index()].take_if(|counter| counter.is_lost())
+                {
                     (counter.on_loss)();
                     return port;
                 }

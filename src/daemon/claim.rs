@@ -1,4 +1,5 @@
-//! What must hold before the daemon starts: it has its privileges, and is the only one.
+//! The checks before a start: the process has the capabilities that it needs, and no other daemon
+//! has its control socket, host device or metrics port.
 
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixListener;
@@ -17,14 +18,17 @@ use crate::config::Config;
 use crate::sys::netlink::{Netlink, OWNER_MARK};
 use crate::sys::privileges;
 
-/// Raw sockets, and the host device. Both are needed again when a device comes back.
+/// The capabilities for opening raw sockets and for configuring the host device. The devices thread
+/// keeps both, since it needs them again when a device comes back.
 pub const CAPABILITIES: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_ADMIN];
-/// A daemon that was killed a moment ago may still be closing its files.
-pub const ATTEMPTS: u32 = 20;
-pub const PAUSE: Duration = Duration::from_millis(25);
+/// How many times a resource that is in use is tried, [`CLAIM_RETRY_GAP`] apart. A daemon that was killed a
+/// moment ago may still be closing its files.
+pub const CLAIM_ATTEMPTS: u32 = 20;
+pub const CLAIM_RETRY_GAP: Duration = Duration::from_millis(25);
+/// The `listen` backlog of the control socket and of the metrics port.
 pub const LISTEN_BACKLOG: i32 = 128;
 
-/// What only one daemon can have.
+/// The resources that only one daemon can have at a time.
 pub struct Claims {
     pub socket_file: Arc<Mutex<SocketFile>>,
     pub control_socket: UnixListener,
@@ -32,31 +36,38 @@ pub struct Claims {
 }
 
 impl Claims {
-    /// The work can block on netlink or on a file system. It gets a thread of its own, since one of the
-    /// runtime's would live on with this one's present capabilities.
+    /// Acquires the resources. That can block on netlink or on a file system, so it is done on a
+    /// short-lived thread: one from tokio's pool would live on with the capabilities that the
+    /// caller still has.
     pub async fn take(config: &Config) -> Result<Self> {
-        let (config, (reply, claims)) = (config.clone(), oneshot::channel());
+        let config = config.clone();
+        let (reply, claims) = oneshot::channel();
         std::thread::Builder::new().spawn(move || reply.send(Self::take_blocking(&config)))?;
         claims.await?
     }
 
     fn take_blocking(config: &Config) -> Result<Self> {
         let netlink = Netlink::open()?;
-        // This comes first, because a holder of the carrier lets go once it sees the control socket.
+        // This comes first, because the `hold-carrier` process exits once it sees the control
+        // socket.
         handover::take_over(&netlink, &config.host_name);
         let (socket_file, control_socket) = SocketFile::claim(&config.socket)?;
-        let rest = host_device(&netlink, config);
-        let rest = rest.and_then(|()| config.metrics.map(metrics_port).transpose());
+        let metrics_port = claim_host_device(&netlink, config)
+            .and_then(|()| config.metrics.map(bind_metrics_port).transpose())
+            .inspect_err(|_| socket_file.remove())?;
         Ok(Self {
-            metrics_port: rest.inspect_err(|_| socket_file.remove())?,
+            metrics_port,
             socket_file: Arc::new(Mutex::new(socket_file)),
             control_socket,
         })
     }
 }
 
-pub fn privileges() -> Result<()> {
-    let missing = CAPABILITIES.iter().filter(|&&it| !privileges::has(it));
+/// Fails, with advice, unless the process has all of [`CAPABILITIES`].
+pub fn check_privileges() -> Result<()> {
+    let missing = CAPABILITIES
+        .iter()
+        .filter(|&&capability| !privileges::has(capability));
     let missing: Vec<_> = missing.map(ToString::to_string).collect();
     if !missing.is_empty() {
         bail!(
@@ -67,11 +78,16 @@ pub fn privileges() -> Result<()> {
     Ok(())
 }
 
-/// Makes sure that no other daemon serves this fabric here. A device that an earlier one left under
-/// another name holds the fabric's addresses, so it is given the right name, or else removed.
-fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
+/// Makes sure that no other daemon serves this fabric on this host. A host device that an earlier
+/// daemon left under another name still has the fabric's addresses, so it is renamed, or removed if
+/// the name is taken.
+fn claim_host_device(netlink: &Netlink, config: &Config) -> Result<()> {
     let wanted = &config.host_name;
-    for device in netlink.devices()?.iter().filter(|it| it.kind == "tun") {
+    for device in netlink
+        .devices()?
+        .iter()
+        .filter(|device| device.kind == "tun")
+    {
         let name = device.name();
         if name == wanted {
             await_release(netlink, device.index, name)?;
@@ -88,7 +104,7 @@ fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
                     removed.with_context(|| format!("cannot remove the host device {name}"))?;
                     tracing::info!("removed the earlier host device {name}");
                 }
-                // The start fails on that device, and says so.
+                // Another kind of device has the name. Opening the host device reports that.
                 Some(_) => {}
             }
         }
@@ -96,10 +112,13 @@ fn host_device(netlink: &Netlink, config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Whether a daemon has given a device a route or an address of this fabric. A device that has been
-/// down has no routes, and the first release marked no address.
+/// Whether a daemon has given a device a route or an address of this fabric. Both are checked,
+/// because a device that has been down has no routes, and the first release marked no address.
 fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
-    let routes = netlink.own_routes(index)?.into_iter().map(|it| it.prefix);
+    let routes = netlink
+        .own_routes(index)?
+        .into_iter()
+        .map(|route| route.prefix);
     let addresses = netlink.addresses(Some(index))?.into_iter();
     let marked = addresses.filter(|address| address.protocol == OWNER_MARK);
     let mut prefixes = routes.chain(marked.map(|address| address.net.trunc()));
@@ -108,9 +127,9 @@ fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
 
 /// Waits until no process reads the packets of a TUN device.
 fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
-    for _ in 0..ATTEMPTS {
+    for _ in 0..CLAIM_ATTEMPTS {
         match netlink.device_at(index)? {
-            Some(device) if handover::is_in_use(&device) => std::thread::sleep(PAUSE),
+            Some(device) if handover::is_in_use(&device) => std::thread::sleep(CLAIM_RETRY_GAP),
             _ => return Ok(()),
         }
     }
@@ -119,8 +138,9 @@ fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
     )
 }
 
-/// The address may be this server's own on the fabric, which it does not have yet.
-fn metrics_port(address: SocketAddr) -> Result<TcpListener> {
+/// Listens with `IP_FREEBIND`, since the address may be this server's own on the fabric, which the
+/// host does not have yet.
+fn bind_metrics_port(address: SocketAddr) -> Result<TcpListener> {
     let listen = || {
         let socket = Socket::new(
             Domain::for_address(address),

@@ -1,4 +1,5 @@
-//! The daemon's rounds while it runs, and its way of stopping.
+//! The main thread's long-running tasks: handling signals, the periodic health check that feeds
+//! systemd's watchdog, and the drain and graceful stop.
 
 use std::time::Duration;
 
@@ -8,68 +9,91 @@ use tokio::time::{Instant, sleep};
 use tracing::info;
 
 use super::Daemon;
-use super::log::Journal;
-use super::reload::Reloads;
-use super::systemd::Notice;
+use super::log::HealthLog;
+use super::reload::Reloader;
+use super::systemd::SystemdNotice;
 use crate::protocol::LinkState;
 
-/// A worker that has taken no turn for a round after being woken is stuck.
-const ROUND: Duration = Duration::from_secs(1);
-/// After a drain, transit traffic has stopped once none has passed for the first time, and is
-/// taken to have no other way after the second.
-const DRAINING: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
-/// The same after the goodbye, for what is still on its way.
-const LEAVING: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
+/// The period of the health check, unless the watchdog needs a shorter one.
+const HEALTH_CHECK_PERIOD: Duration = Duration::from_secs(1);
+/// The wait after a drain. Traffic that outlasts it is taken to have no other path.
+const AFTER_DRAIN: TransitWait = TransitWait {
+    quiet: Duration::from_millis(100),
+    limit: Duration::from_secs(1),
+};
+/// The wait after the goodbye, for packets that are already on their way here.
+const AFTER_GOODBYE: TransitWait = TransitWait {
+    quiet: Duration::from_millis(20),
+    limit: Duration::from_millis(200),
+};
 /// The devices thread counts as stalled when it has published nothing for this long.
 const NETLINK_STALL: Duration = Duration::from_secs(5);
-/// How long the last words of a process that is ending may take to be written.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+/// How long a process that is ending may take to write its last log lines.
+const EXIT_GRACE: Duration = Duration::from_secs(2);
 
+/// How to wait for transit traffic to stop.
+struct TransitWait {
+    /// The traffic has stopped once none has passed for this long.
+    quiet: Duration,
+    /// The longest wait.
+    limit: Duration,
+}
+
+/// The signals that the daemon handles.
 pub struct Signals {
-    stops: Stops,
+    stops: StopSignals,
     hangup: Signal,
 }
 
-struct Stops([Signal; 2]);
+/// SIGTERM and SIGINT, which both stop the daemon.
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
-/// Calls `end` shortly, in case the process has not ended by then. Its way out writes to stderr,
-/// which may never take another byte.
-pub fn end_soon(end: impl FnOnce() + Send + 'static) {
+/// Calls `end` after [`EXIT_GRACE`], in case the process has not ended by then. An orderly exit
+/// writes to stderr, which can block for ever.
+pub fn force_exit_soon(end: impl FnOnce() + Send + 'static) {
     let _ = std::thread::Builder::new().spawn(|| {
-        std::thread::sleep(LAST_WORDS);
+        std::thread::sleep(EXIT_GRACE);
         end();
     });
 }
 
 impl Signals {
-    pub fn take_over() -> Result<Self> {
+    /// Installs the handlers, in place of the signals' default actions.
+    pub fn install() -> Result<Self> {
         // A log file that reaches the limit on its size would otherwise end the process.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
         let terminate = signal(SignalKind::terminate())?;
+        let interrupt = signal(SignalKind::interrupt())?;
         Ok(Self {
-            stops: Stops([terminate, signal(SignalKind::interrupt())?]),
+            stops: StopSignals {
+                terminate,
+                interrupt,
+            },
             hangup: signal(SignalKind::hangup())?,
         })
     }
 
+    /// Waits for SIGTERM or SIGINT.
     pub async fn stop(&mut self) {
         self.stops.next().await;
     }
 }
 
-impl Stops {
+impl StopSignals {
     async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        tokio::select! { _ = self.terminate.recv() => {}, _ = self.interrupt.recv() => {} }
     }
 }
 
 impl Daemon {
-    /// Reloads on each SIGHUP until told to stop, and then leaves the fabric.
-    pub async fn obey(&self, mut signals: Signals, reloads: Reloads) -> Result<()> {
+    /// Reloads on each SIGHUP until a stop signal comes, and then leaves the fabric.
+    pub async fn handle_signals(&self, mut signals: Signals, reloader: Reloader) -> Result<()> {
         let reloading = async {
             while signals.hangup.recv().await.is_some() {
-                reloads.reload(self).await?;
+                reloader.reload(self).await?;
             }
             anyhow::Ok(())
         };
@@ -78,84 +102,112 @@ impl Daemon {
         tokio::select! { left = self.leave() => left, () = signals.stops.next() => Ok(()) }
     }
 
-    /// Feeds the watchdog while the threads that carry traffic answer, and keeps the log up to date.
-    /// A stalled devices thread is no reason for a restart, which would only wait for the same lock.
-    pub async fn make_rounds(&self) -> Result<()> {
+    /// Checks the daemon's health periodically, and reports it to the log and to systemd.
+    ///
+    /// The watchdog is fed as long as the workers and the control thread respond. A stalled devices
+    /// thread does not stop that, since a restarted daemon would only wait for the same RTNL lock.
+    pub async fn monitor_health(&self) -> Result<()> {
         let watchdog = sd_notify::watchdog_enabled();
-        let period = watchdog.map_or(ROUND, |limit| ROUND.min(limit / 3));
-        let turns = || -> Vec<_> {
-            self.datapath
-                .counter_set()
-                .map(|it| it.turns.get())
-                .collect()
-        };
-        let (mut journal, mut told) = (Journal::new(), None);
-        // Counted in rounds, so that a pause of the whole process is not held against one thread.
+        let period = watchdog.map_or(HEALTH_CHECK_PERIOD, |limit| {
+            HEALTH_CHECK_PERIOD.min(limit / 3)
+        });
+        let mut health_log = HealthLog::new();
+        let mut sent_status = None;
+        // Counted in periods, so that a pause of the whole process is not blamed on one thread.
         let mut devices_silent_for = Duration::ZERO;
         loop {
             let problems = self.problems(&self.devices.report()).await?;
-            let routes = self.control.ask(|it, _| it.node.own_routes()).await?;
-            let warnings = routes.status(&self.routes.table()).warnings;
-            journal.note_problems(&[&problems[..], &warnings].concat());
-            journal.note_drops(&self.counter_set);
-            journal.note_lost_lines(self.lost_log_lines.get());
-            let line = problems.into_iter().next().unwrap_or("healthy".into());
-            if told.as_ref() != Some(&line) && self.notifier.tell(Notice::Status(line.clone())) {
-                told = Some(line);
+            self.log_health(&mut health_log, &problems).await?;
+            let status = problems.into_iter().next().unwrap_or("healthy".into());
+            if sent_status.as_ref() != Some(&status)
+                && self.notifier.send(SystemdNotice::Status(status.clone()))
+            {
+                sent_status = Some(status);
             }
-            let before = turns();
-            self.datapath.wake();
-            sleep(period).await;
-            let stuck = before.iter().zip(turns()).any(|(&then, now)| then == now);
-            if watchdog.is_some() && !stuck {
-                self.notifier.tell(Notice::Watchdog);
+
+            let worker_stuck = self.is_any_worker_stuck(period).await;
+            if watchdog.is_some() && !worker_stuck {
+                self.notifier.send(SystemdNotice::Watchdog);
             }
-            devices_silent_for = match self.devices.has_reported() {
-                true => Duration::ZERO,
-                false => devices_silent_for + period,
-            };
-            let mut shared = self.lock();
-            shared.worker_stuck = stuck;
-            shared.netlink_stalled = devices_silent_for >= NETLINK_STALL;
+            if self.devices.has_reported() {
+                devices_silent_for = Duration::ZERO;
+            } else {
+                devices_silent_for += period;
+            }
+            let mut state = self.state();
+            state.worker_stuck = worker_stuck;
+            state.netlink_stalled = devices_silent_for >= NETLINK_STALL;
         }
     }
 
-    /// Returns whether transit traffic is still passing after a drain.
-    pub async fn set_drained(&self, drained: bool) -> Result<bool> {
-        let drained = drained || self.lock().stopping;
-        let control = &self.control;
-        control
-            .ask(move |it, _| it.node.set_drained(drained))
+    /// Logs the problems, route warnings, drops and lost log lines that are new since the last call.
+    async fn log_health(&self, log: &mut HealthLog, problems: &[String]) -> Result<()> {
+        let routes = self
+            .control
+            .call(|control, _| control.node.own_routes())
             .await?;
-        info!(
-            "{}",
-            if drained {
-                "draining"
-            } else {
-                "no longer drained"
-            }
-        );
-        Ok(drained && !self.transit_stops(DRAINING).await)
+        let warnings = routes.status(&self.routes.table()).warnings;
+        log.note_problems(&[problems, &warnings].concat());
+        log.note_drops(&self.counter_set);
+        log.note_lost_lines(self.lost_log_lines.get());
+        Ok(())
+    }
+
+    /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is stuck.
+    async fn is_any_worker_stuck(&self, period: Duration) -> bool {
+        let turns = || self.datapath.counter_set().map(|worker| worker.turns.get());
+        let before: Vec<_> = turns().collect();
+        self.datapath.wake();
+        sleep(period).await;
+        before
+            .into_iter()
+            .zip(turns())
+            .any(|(then, now)| then == now)
+    }
+
+    /// Starts or ends a drain. A daemon that is stopping stays drained. Returns whether transit
+    /// traffic is still passing in spite of a drain.
+    pub async fn set_drained(&self, drained: bool) -> Result<bool> {
+        let drained = drained || self.state().stopping;
+        self.control
+            .call(move |control, _| control.node.set_drained(drained))
+            .await?;
+        let message = if drained {
+            "draining"
+        } else {
+            "no longer drained"
+        };
+        info!("{}", message);
+        Ok(drained && !self.wait_for_transit_to_stop(AFTER_DRAIN).await)
     }
 
     /// Moves transit traffic away, says goodbye, and forwards what was already on its way.
     async fn leave(&self) -> Result<()> {
-        self.lock().stopping = true;
-        self.notifier.tell(Notice::Stopping);
-        let neighbors = self.control.ask(|it, now| it.node.neighbors(now)).await?;
-        if neighbors.iter().any(|it| it.state == LinkState::Up) {
+        self.state().stopping = true;
+        self.notifier.send(SystemdNotice::Stopping);
+        let neighbors = self
+            .control
+            .call(|control, now| control.node.neighbors(now))
+            .await?;
+        if neighbors
+            .iter()
+            .any(|neighbor| neighbor.state == LinkState::Up)
+        {
             self.set_drained(true).await?;
         }
-        self.control.ask(|it, now| it.node.leave(now)).await?;
-        self.transit_stops(LEAVING).await;
+        self.control
+            .call(|control, now| control.node.leave(now))
+            .await?;
+        self.wait_for_transit_to_stop(AFTER_GOODBYE).await;
         Ok(())
     }
 
-    async fn transit_stops(&self, (quiet, longest): (Duration, Duration)) -> bool {
+    /// Returns whether transit traffic stopped within the limit.
+    async fn wait_for_transit_to_stop(&self, wait: TransitWait) -> bool {
         let start = Instant::now();
-        while start.elapsed() < longest {
+        while start.elapsed() < wait.limit {
             let before = self.traffic.transit();
-            sleep(quiet).await;
+            sleep(wait.quiet).await;
             if self.traffic.transit().has_stopped_since(before) {
                 return true;
             }

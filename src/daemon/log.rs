@@ -1,4 +1,6 @@
-//! The log. Whatever the network can make the daemon say is said at a limited rate.
+//! Sets up the log, and words the node's events and the daemon's problems for it.
+//!
+//! Every line that the network can trigger is rate-limited by a token bucket.
 
 use std::collections::BTreeSet;
 use std::io::IsTerminal;
@@ -19,29 +21,43 @@ use crate::forwarding::counters::CounterSet;
 use crate::protocol::{LinkState, Output, TokenBucket};
 use crate::topology::Fabric;
 
-/// Changes the level of a running log.
-pub struct Verbosity(reload::Handle<LevelFilter, Registry>);
+/// After their bursts, the lines of each kind are limited to one in each of these periods.
+const EVENT_LINE_PERIOD: Duration = Duration::from_secs(1);
+const PROBLEM_LINE_PERIOD: Duration = Duration::from_secs(5);
+const DROP_LINE_PERIOD: Duration = Duration::from_secs(60);
+/// The lines of each kind that may be written at once.
+const PROBLEM_LINE_BURST: u32 = 30;
+const DROP_LINE_BURST: u32 = 3;
 
-/// Lets a burst of lines through, then one in each period, and says how many it held back.
-pub struct Throttle {
+/// Changes the level of a running log.
+pub struct LogLevelHandle(reload::Handle<LevelFilter, Registry>);
+
+/// A token bucket for log lines, which also reports how many lines it suppressed.
+pub struct LogThrottle {
     limit: TokenBucket,
     epoch: Instant,
-    held_back: u64,
+    /// The lines suppressed since the last one that was allowed.
+    suppressed: u64,
 }
 
-/// Says when a problem begins and ends, and what was dropped, given the state from time to time.
-pub struct Journal {
+/// Turns periodic readings of the daemon's health into log lines: a problem is logged when it
+/// begins and when it clears, and drops are logged as the increase since the last such line.
+pub struct HealthLog {
+    /// The present problems that have been logged.
     problems: BTreeSet<String>,
-    /// The oldest first, so that problems that come and go cannot crowd out one that lasts.
+    /// The present problems that the rate limit has delayed. The oldest is first, so that problems
+    /// that come and go cannot crowd out one that lasts.
     unwritten: Vec<String>,
-    problem_lines: Throttle,
+    problem_lines: LogThrottle,
+    /// The totals at the last line about drops, in the order of `DropReason::ALL`.
     drops: Vec<u64>,
-    drop_lines: Throttle,
-    /// The lost lines that the log has been told of.
+    drop_lines: LogThrottle,
+    /// The total of lost lines that was last logged.
     lost_lines: u64,
 }
 
-pub fn start(config: &Config, stderr: Stderr) -> Verbosity {
+/// Installs the process's logger. Under journald, which adds its own times, text lines have none.
+pub fn start(config: &Config, stderr: Stderr) -> LogLevelHandle {
     let (filter, handle) = reload::Layer::new(LevelFilter::from_level(config.log_level));
     let lines = fmt::layer()
         .with_writer(move || stderr.clone())
@@ -59,7 +75,7 @@ pub fn start(config: &Config, stderr: Stderr) -> Verbosity {
         .with(filter)
         .with(lines)
         .init();
-    Verbosity(handle)
+    LogLevelHandle(handle)
 }
 
 pub fn warn_of_no_key() {
@@ -70,11 +86,13 @@ pub fn warn_of_no_key() {
 
 /// Logs the node's events until it stops.
 pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
-    // Every neighbour can come up, go and come back before a line is held back.
-    let mut throttle = Throttle::new(Duration::from_secs(1), 6 * fabric.n());
+    // The burst lets the nearly 2n neighbours each come up, go down and come back.
+    let mut throttle = LogThrottle::new(EVENT_LINE_PERIOD, 6 * fabric.n());
     while let Some(event) = events.recv().await {
+        if !throttle.allow() {
+            continue;
+        }
         match event {
-            _ if !throttle.allow() => {}
             Output::Resized(servers) => info!(servers, "the fabric has changed its size"),
             Output::CableCleared(port) => info!(%port, "the cable no longer counts as lossy"),
             Output::Stalled(time) => warn!(
@@ -100,72 +118,87 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
     }
 }
 
-impl Verbosity {
+impl LogLevelHandle {
     pub fn set(&self, level: Level) {
         let _ = self.0.reload(LevelFilter::from_level(level));
     }
 }
 
-impl Throttle {
+impl LogThrottle {
+    /// Allows `burst` lines at once, and then one in each `period`.
     pub fn new(period: Duration, burst: u32) -> Self {
         Self {
             limit: TokenBucket::new(period, burst),
             epoch: Instant::now(),
-            held_back: 0,
+            suppressed: 0,
         }
     }
 
-    fn is_open(&mut self) -> bool {
+    /// The throttle for lines about repairs, which another program may undo as fast as they are made.
+    pub fn for_repairs() -> Self {
+        const PERIOD: Duration = Duration::from_secs(60);
+        const BURST: u32 = 10;
+        Self::new(PERIOD, BURST)
+    }
+
+    /// Takes a token, if there is one. A refusal is not counted as a suppressed line.
+    fn take_token(&mut self) -> bool {
         self.limit.allow(self.epoch.elapsed())
     }
 
+    /// Whether a line may be written now. If so, first logs how many were suppressed before it.
     pub fn allow(&mut self) -> bool {
-        let open = self.is_open();
-        if !open {
-            self.held_back += 1;
-        } else if self.held_back > 0 {
-            warn!(lines = self.held_back, "lines were left out of the log");
-            self.held_back = 0;
+        let allowed = self.take_token();
+        if !allowed {
+            self.suppressed += 1;
+        } else if self.suppressed > 0 {
+            warn!(lines = self.suppressed, "lines were left out of the log");
+            self.suppressed = 0;
         }
-        open
+        allowed
     }
 }
 
-impl Journal {
+impl HealthLog {
     pub fn new() -> Self {
         Self {
             problems: BTreeSet::new(),
             unwritten: Vec::new(),
-            problem_lines: Throttle::new(Duration::from_secs(5), 30),
+            problem_lines: LogThrottle::new(PROBLEM_LINE_PERIOD, PROBLEM_LINE_BURST),
             drops: vec![0; DropReason::ALL.len()],
-            drop_lines: Throttle::new(Duration::from_secs(60), 3),
+            drop_lines: LogThrottle::new(DROP_LINE_PERIOD, DROP_LINE_BURST),
             lost_lines: 0,
         }
     }
 
-    /// A line that is held back is written later, if it is still true then.
+    /// Logs the problems that have begun or cleared. A problem that the rate limit delays is logged
+    /// by a later call, if it is still present then.
     pub fn note_problems(&mut self, present: &[String]) {
-        self.unwritten.retain(|it| present.contains(it));
+        self.unwritten.retain(|problem| present.contains(problem));
         for problem in present {
             if !self.problems.contains(problem) && !self.unwritten.contains(problem) {
                 self.unwritten.push(problem.clone());
             }
         }
         let new = self.unwritten.len();
-        while !self.unwritten.is_empty() && self.problem_lines.is_open() {
+        while !self.unwritten.is_empty() && self.problem_lines.take_token() {
             let problem = self.unwritten.remove(0);
             warn!("{problem}");
             self.problems.insert(problem);
         }
-        let solved = self.problems.extract_if(.., |it| !present.contains(it));
-        // Without the cause and cure, so that a search of the log finds each problem once.
-        // One that gives way to another has most often only changed its words or its figures.
+        let solved = self
+            .problems
+            .extract_if(.., |problem| !present.contains(problem));
+        // This line does not repeat the problem's text, so that a search of the log finds each
+        // problem once. It is left out when as many problems are new, since a problem that gives
+        // way to another has most often only changed its wording or its figures.
         if solved.count() > new {
             info!(remaining = present.len(), "a problem has cleared");
         }
     }
 
-    /// While the reader is stuck this line is lost too, and so is tried again.
+    /// Logs that lines were lost. While the reader is stuck this line is lost too, which raises the
+    /// total, so the next call tries again.
     pub fn note_lost_lines(&mut self, total: u64) {
         if total > self.lost_lines {
             warn!(
@@ -176,20 +209,21 @@ impl Journal {
         }
     }
 
+    /// Logs the drops since the last such line, by reason.
     pub fn note_drops(&mut self, counter_set: &CounterSet) {
-        /// Part of normal life: TCP's signal to slow down, and the host's own multicast.
+        /// Drops that are normal: CoDel's signal to TCP to slow down, and the host's own multicast.
         const ROUTINE: [DropReason; 2] = [DropReason::QueueDelay, DropReason::NotUnicast];
         let totals: Vec<_> = DropReason::ALL
             .iter()
-            .map(|&it| counter_set.drops(it))
+            .map(|&reason| counter_set.drops(reason))
             .collect();
         let changes = DropReason::ALL.iter().zip(totals.iter().zip(&self.drops));
-        let news: Vec<_> = changes
+        let increases: Vec<_> = changes
             .filter(|(reason, (total, known))| total > known && !ROUTINE.contains(reason))
             .map(|(reason, (total, known))| format!("{}={}", reason.label(), total - known))
             .collect();
-        if !news.is_empty() && self.drop_lines.is_open() {
-            warn!(reasons = %news.join(","), "packets were dropped");
+        if !increases.is_empty() && self.drop_lines.take_token() {
+            warn!(reasons = %increases.join(","), "packets were dropped");
             self.drops = totals;
         }
     }
@@ -201,12 +235,12 @@ mod tests {
 
     #[test]
     fn a_lasting_problem_is_written_among_any_number_of_passing_ones() {
-        let mut journal = Journal::new();
-        journal.problem_lines = Throttle::new(Duration::from_secs(5), 1);
+        let mut health_log = HealthLog::new();
+        health_log.problem_lines = LogThrottle::new(Duration::from_secs(5), 1);
         for round in 0..2 {
-            journal.note_problems(&[format!("passing {round}"), "lasting".into()]);
-            assert_eq!(journal.problems.contains("lasting"), round == 1);
-            journal.problem_lines.epoch -= Duration::from_secs(5);
+            health_log.note_problems(&[format!("passing {round}"), "lasting".into()]);
+            assert_eq!(health_log.problems.contains("lasting"), round == 1);
+            health_log.problem_lines.epoch -= Duration::from_secs(5);
         }
     }
 }

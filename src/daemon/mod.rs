@@ -1,10 +1,24 @@
-//! The daemon. Workers move packets, the control thread runs the node, the devices thread deals with
-//! the kernel's configuration, and the main thread serves signals, clients and the watchdog.
+//! The daemon: its threads, and everything that connects the protocol to the host.
 //!
-//! Nothing outside can hold up the main thread. Whatever may block, be it netlink, the log's reader,
-//! systemd or a file, is left to another thread, and waited for only so long.
+//! Workers move packets, the control thread runs the node, the devices thread configures the
+//! kernel, and the main thread serves signals, clients and the watchdog. Nothing outside the
+//! process can block the main thread: work that may block (netlink, the log's reader, systemd,
+//! files) runs on another thread.
+//!
+//! This file starts the threads and joins them together. The rest is divided as follows:
+//!
+//! - The other threads: `control` and `devices`. `kernel` is the part of the devices thread that
+//!   attaches the eBPF programs. The workers are in `crate::datapath`.
+//! - Between threads: `route_feed` publishes the route table, `traffic` reads the data path's
+//!   counters for decisions, and `carrier_counter` lets the control thread poll the NICs' carriers.
+//! - Starting and stopping: `claim` makes sure that this is the only daemon, `lifecycle` handles
+//!   signals, the watchdog and the drain, `reload` applies a changed configuration, and `handover`
+//!   keeps the host device's carrier across a restart.
+//! - Clients: `api` defines the control socket's protocol, `serve` answers it and HTTP, `snapshot`
+//!   gathers the status, and `socket_file` maintains the socket's file.
+//! - Output: `log` words and rate-limits log lines. `stderr` writes them and `systemd` sends
+//!   notifications, each through an `outbox`.
 
-mod alarm;
 pub mod api;
 mod carrier_counter;
 mod claim;
@@ -16,7 +30,6 @@ mod lifecycle;
 mod log;
 mod outbox;
 mod reload;
-mod resend;
 mod route_feed;
 mod serve;
 mod snapshot;
@@ -39,76 +52,77 @@ use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
 
 use claim::Claims;
+use control::{ControlHandle, OutputSinks};
 pub use devices::MTU_RANGE;
 pub use devices::host::explain as explain_tun_error;
+use devices::{DevicesContext, DevicesHandle};
 use kernel::KernelPath;
-use lifecycle::{Signals, end_soon};
+use lifecycle::{Signals, force_exit_soon};
 use route_feed::RouteFeed;
 use stderr::Stderr;
-use systemd::{Notice, Notifier};
+use systemd::{Notifier, SystemdNotice};
+use traffic::DatapathTraffic;
 
 use crate::config::Config;
 use crate::datapath::Datapath;
-use crate::diagnostics::Diagnosis;
 use crate::forwarding::counters::{CounterSet, Counters};
 use crate::metrics::Metrics;
 use crate::protocol::{Node, Output, Settings, Time};
 use crate::sys::netlink::Netlink;
 use crate::sys::privileges;
-use crate::topology::Membership;
 
-/// One each for a diagnosis, a reload and the control socket's file, so that none waits for another.
+/// The size of tokio's blocking pool: one thread each for a diagnosis, a reload and the control
+/// socket's file, so that none of them waits for another.
 const BLOCKING_THREADS: usize = 3;
 
 /// What the main thread's tasks share.
 struct Daemon {
+    /// The configuration in force. A reload replaces it.
     config: Arc<ArcSwap<Config>>,
     datapath: Arc<Datapath>,
-    control: control::Handle,
-    devices: devices::Handle,
+    control: ControlHandle,
+    devices: DevicesHandle,
     routes: Arc<RouteFeed>,
     notifier: Notifier,
     metrics: Metrics,
     counter_set: CounterSet,
-    traffic: traffic::DatapathTraffic,
+    traffic: DatapathTraffic,
     lost_log_lines: IntCounter,
-    /// With the version of the fault map that it was made from.
-    diagnosis: Mutex<(Option<MapVersion>, Rc<Diagnosis>)>,
-    shared: RefCell<Shared>,
+    diagnosis: Mutex<snapshot::DiagnosisCache>,
+    state: RefCell<DaemonState>,
 }
 
-/// A fault map's digest, and the servers that exist.
-type MapVersion = (u64, Membership);
-
+/// What the main thread's tasks record for the status to show.
 #[derive(Default)]
-struct Shared {
-    /// The file as the last reload read it. Not all of it need be in force.
+struct DaemonState {
+    /// The configuration file as the last reload read it. Settings that need a restart are in here,
+    /// but are not in force.
     reloaded: Option<Config>,
     stopping: bool,
+    /// A worker did not run its loop during the last health check, although it was woken.
     worker_stuck: bool,
+    /// The devices thread has published no report for some seconds.
     netlink_stalled: bool,
+    /// Why the last reload changed nothing.
     reload_error: Option<String>,
+    /// Why the control socket's file could not be made again.
     socket_error: Option<String>,
 }
 
-/// Runs until SIGTERM or SIGINT.
+/// Runs the daemon with the configuration file at `path`, until SIGTERM or SIGINT.
 pub fn run(path: &Path) -> Result<()> {
     let config = Config::load(path)?;
     let settings = reload::settings(&config, path)?;
-    claim::privileges()?;
-    // A thread that dies takes the process with it, so a daemon is never half alive.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        end_soon(|| std::process::abort());
-        report(panic);
-        std::process::abort();
-    }));
-    let (stderr, runtime) = (Stderr::start()?, runtime()?);
-    let verbosity = log::start(&config, stderr.clone());
-    let (socket, notifier) = (config.socket.clone(), Notifier::start()?);
+    claim::check_privileges()?;
+    abort_on_panic();
+    let stderr = Stderr::start()?;
+    let runtime = runtime()?;
+    let log_level = log::start(&config, stderr.clone());
+    let socket = config.socket.clone();
+    let notifier = Notifier::start()?;
     let mut socket_file = None;
     let outcome = LocalSet::new().block_on(&runtime, async {
-        let mut signals = Signals::take_over()?;
+        let mut signals = Signals::install()?;
         let claims = tokio::select! {
             claims = Claims::take(&config) => claims?,
             () = signals.stop() => return Ok(()),
@@ -116,35 +130,48 @@ pub fn run(path: &Path) -> Result<()> {
         socket_file = Some(claims.socket_file.clone());
         let (log, events) = control::log_channel();
         let (daemon, started) = Daemon::start(config, settings, &stderr, notifier.clone(), log)?;
-        let reloads = reload::Reloads::new(path, verbosity);
-        serve(Rc::new(daemon), started, events, claims, signals, reloads).await
+        let reloader = reload::Reloader::new(path, log_level);
+        serve(Rc::new(daemon), started, events, claims, signals, reloader).await
     });
     runtime.shutdown_background();
     let status = outcome.is_err().into();
-    end_soon(move || std::process::exit(status));
+    force_exit_soon(move || std::process::exit(status));
     if let Some(Ok(file)) = socket_file.as_ref().map(|file| file.lock()) {
         file.remove();
     }
     if outcome.is_ok() {
         handover::pass_on(&notifier, &socket);
     }
-    stderr.drain();
+    stderr.wait_until_written();
     outcome
 }
 
+/// Makes a panic in any thread end the process, so that a daemon is never half alive.
+fn abort_on_panic() {
+    let print_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        force_exit_soon(|| std::process::abort());
+        print_panic(panic);
+        std::process::abort();
+    }));
+}
+
+/// A single-threaded tokio runtime. The main thread and the control thread have one each.
 fn runtime() -> std::io::Result<Runtime> {
     let mut builder = tokio::runtime::Builder::new_current_thread();
     let builder = builder.enable_all().max_blocking_threads(BLOCKING_THREADS);
     builder.build()
 }
 
+/// Waits until the host device is ready, serves clients and signals until a stop, and then stops
+/// the devices thread.
 async fn serve(
     daemon: Rc<Daemon>,
     started: oneshot::Receiver<Result<()>>,
     events: mpsc::Receiver<Output>,
     claims: Claims,
     mut signals: Signals,
-    reloads: reload::Reloads,
+    reloader: reload::Reloader,
 ) -> Result<()> {
     let running = async {
         tokio::select! {
@@ -153,16 +180,19 @@ async fn serve(
         }
         daemon.log_start();
         spawn_local(log::events(daemon.config().fabric(), events));
-        let (file, listener) = (claims.socket_file, claims.control_socket);
-        spawn_local(serve::control_socket(daemon.clone(), file, listener));
+        spawn_local(serve::control_socket(
+            daemon.clone(),
+            claims.socket_file,
+            claims.control_socket,
+        ));
         if let Some(listener) = claims.metrics_port {
             spawn_local(serve::http(daemon.clone(), listener));
         }
-        daemon.notifier.tell(Notice::Ready);
-        daemon.notifier.tell(Notice::Release);
+        daemon.notifier.send(SystemdNotice::Ready);
+        daemon.notifier.send(SystemdNotice::Release);
         tokio::select! {
-            outcome = daemon.obey(signals, reloads) => outcome,
-            outcome = daemon.make_rounds() => outcome,
+            outcome = daemon.handle_signals(signals, reloader) => outcome,
+            outcome = daemon.monitor_health() => outcome,
         }
     };
     let outcome = running.await;
@@ -171,8 +201,9 @@ async fn serve(
 }
 
 impl Daemon {
-    /// Starts the other threads. Each gives up the capabilities that it does not need, and then so
-    /// does this one. The receiver is told once the host device is ready.
+    /// Starts the other threads. Each drops the capabilities that it does not need, and then the
+    /// main thread drops all of its own. The returned receiver resolves once the host device is
+    /// ready.
     fn start(
         config: Config,
         settings: Settings,
@@ -188,35 +219,37 @@ impl Daemon {
         let maps = kernel.programs().map(|programs| &programs.maps);
         let detours = steering.as_ref().map(|steering| steering.detours.clone());
         let datapath = Arc::new(Datapath::start(&config, node.fib().clone(), detours)?);
-        let own: [Arc<Counters>; 2] = Default::default();
+        let devices_counters = Arc::<Counters>::default();
+        let control_counters = Arc::<Counters>::default();
+        let own = [&devices_counters, &control_counters];
         let counter_set = CounterSet {
-            threads: datapath.counter_set().chain(&own).cloned().collect(),
+            threads: datapath.counter_set().chain(own).cloned().collect(),
             kernel: maps.map(|maps| maps.counter_set()).unwrap_or_default(),
             qdisc_drops: Arc::default(),
         };
-        let traffic = traffic::DatapathTraffic::new(counter_set.clone());
-        let [devices_counters, control_counters] = own;
+        let traffic = DatapathTraffic::new(counter_set.clone());
         let metrics = Metrics::new(counter_set.clone(), stderr.lost.clone())?;
-        let outlets = control::Outlets {
+        let sinks = OutputSinks {
             datapath: datapath.clone(),
             routes: routes.clone(),
             counters: control_counters,
             events: metrics.events.clone(),
             log,
         };
-        let control = control::Handle::start(node, steering, traffic.clone(), outlets)?;
+        let control = ControlHandle::start(node, steering, traffic.clone(), sinks)?;
         let config = Arc::new(ArcSwap::from_pointee(config));
-        let context = devices::Context {
+        let context = DevicesContext {
             config: config.clone(),
             netlink: Netlink::open()?,
             datapath: datapath.clone(),
             control: control.clone(),
             routes: routes.clone(),
             counter_set: counter_set.clone(),
+            traffic: traffic.clone(),
             counters: devices_counters,
         };
         privileges::keep_only(&claim::CAPABILITIES)?;
-        let (devices, started) = devices::Handle::start(context, kernel)?;
+        let (devices, started) = DevicesHandle::start(context, kernel)?;
         privileges::keep_only(&[])?;
         let daemon = Self {
             config,
@@ -230,13 +263,14 @@ impl Daemon {
             traffic,
             lost_log_lines: stderr.lost.clone(),
             diagnosis: Mutex::default(),
-            shared: RefCell::default(),
+            state: RefCell::default(),
         };
         Ok((daemon, started))
     }
 
     fn log_start(&self) {
-        let (config, report) = (self.config(), self.devices.report());
+        let config = self.config();
+        let report = self.devices.report();
         let addresses = report.host.addresses.iter().map(ToString::to_string);
         info!(
             server = %config.fabric().name(config.identity),
@@ -259,8 +293,8 @@ impl Daemon {
         self.config.load_full()
     }
 
-    /// Never hold this across an `await`.
-    fn lock(&self) -> RefMut<'_, Shared> {
-        self.shared.borrow_mut()
+    /// Borrows the mutable state. Never hold the borrow across an `await`: another task's would panic.
+    fn state(&self) -> RefMut<'_, DaemonState> {
+        self.state.borrow_mut()
     }
 }

@@ -1,22 +1,25 @@
-//! A bounded queue in front of something outside the daemon that may block, such as the log's reader.
+//! A bounded queue in front of something outside the daemon that may block, such as the log's
+//! reader.
 //!
-//! A thread of its own does the blocking. Whoever posts never waits.
+//! A dedicated thread delivers the messages. A sender never waits: if the queue is full, its
+//! message is lost.
 
 use std::io;
 use std::sync::mpsc::{self, SyncSender};
 
 use crate::sys::privileges;
 
-pub struct Outbox<T>(SyncSender<Item<T>>);
+/// The sending end of the queue.
+pub struct Outbox<T>(SyncSender<OutboxItem<T>>);
 
-enum Item<T> {
+enum OutboxItem<T> {
     Message(T),
-    /// Dropping this sender tells that all before it have been dealt with.
+    /// The delivering thread drops this sender when it gets to it, which ends an [`Outbox::flush`].
     Marker(#[expect(dead_code, reason = "it is held only to be dropped")] SyncSender<()>),
 }
 
 impl<T: Send + 'static> Outbox<T> {
-    /// Starts a thread of this name, which keeps no capability.
+    /// Starts a thread called `name`, without capabilities, that passes each message to `deliver`.
     pub fn start(
         name: &str,
         capacity: usize,
@@ -29,7 +32,7 @@ impl<T: Send + 'static> Outbox<T> {
             .spawn(move || {
                 let _ = report.send(privileges::keep_only(&[]));
                 for item in items {
-                    if let Item::Message(message) = item {
+                    if let OutboxItem::Message(message) = item {
                         deliver(message);
                     }
                 }
@@ -39,14 +42,14 @@ impl<T: Send + 'static> Outbox<T> {
 
     /// Fails if the queue is full.
     pub fn post(&self, message: T) -> io::Result<()> {
-        let posted = self.0.try_send(Item::Message(message));
+        let posted = self.0.try_send(OutboxItem::Message(message));
         posted.map_err(|_| io::ErrorKind::WouldBlock.into())
     }
 
-    /// Waits, without a limit, until everything posted so far has been dealt with.
+    /// Waits, without a time limit, until every message posted so far has been delivered.
     pub fn flush(&self) {
         let (marker, dropped) = mpsc::sync_channel(0);
-        let _ = self.0.send(Item::Marker(marker));
+        let _ = self.0.send(OutboxItem::Marker(marker));
         let _ = dropped.recv();
     }
 }

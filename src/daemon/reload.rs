@@ -1,4 +1,5 @@
-//! SIGHUP: takes from the file what can change while running, and names what cannot.
+//! Reloads the configuration on SIGHUP: applies the settings that can change while the daemon runs,
+//! and logs those that need a restart. A bad file changes nothing.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::log::Verbosity;
+use super::log::LogLevelHandle;
 use super::{Daemon, log};
 use crate::config;
 use crate::config::{Config, keys};
@@ -19,21 +20,22 @@ use crate::wire::seal::Keyring;
 /// A file that takes longer than this to read is reported, though still waited for.
 const READ_LIMIT: Duration = Duration::from_secs(3);
 
-pub struct Reloads {
+/// Reloads the configuration from the file that the daemon was started with.
+pub struct Reloader {
     path: PathBuf,
-    verbosity: Verbosity,
+    log_level: LogLevelHandle,
 }
 
 /// What a reload has read.
-struct Loaded {
-    /// As the file has it.
+struct LoadedConfig {
+    /// The configuration as the file has it.
     file: Config,
-    /// The running configuration, with the file's live keys.
+    /// The running configuration, with the file's values for the settings that can change live.
     applied: Config,
     settings: Settings,
 }
 
-/// What the node needs, keys included.
+/// The node's settings for a configuration that was read from `path`. Reads the key files.
 pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error> {
     Ok(Settings {
         addressing: config.addressing,
@@ -52,20 +54,22 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
     })
 }
 
-impl Reloads {
-    pub fn new(path: &Path, verbosity: Verbosity) -> Self {
+impl Reloader {
+    pub fn new(path: &Path, log_level: LogLevelHandle) -> Self {
         let path = path.into();
-        Self { path, verbosity }
+        Self { path, log_level }
     }
 
+    /// A bad file is recorded as a problem. An error means that the daemon cannot go on.
     pub async fn reload(&self, daemon: &Daemon) -> Result<()> {
-        let (path, old) = (self.path.clone(), daemon.config());
-        // A file system can hang, as one on the network does.
+        let path = self.path.clone();
+        let old = daemon.config();
+        // The file is read on another thread, since a network file system can hang.
         let mut reading = spawn_blocking(move || load(&path, &old));
         let loaded = match timeout(READ_LIMIT, &mut reading).await {
             Ok(loaded) => loaded?,
             Err(_) => {
-                daemon.lock().reload_error = Some(format!(
+                daemon.state().reload_error = Some(format!(
                     "the reload has changed nothing yet: reading {} or a key file hangs",
                     self.path.display()
                 ));
@@ -73,24 +77,28 @@ impl Reloads {
             }
         };
         let problem = match loaded {
-            Ok(loaded) => self.apply(daemon, loaded).await.map(|()| None)?,
+            Ok(loaded) => {
+                self.apply(daemon, loaded).await?;
+                None
+            }
             Err(error) => Some(format!("the reload failed, and changed nothing: {error}")),
         };
-        daemon.lock().reload_error = problem;
+        daemon.state().reload_error = problem;
         Ok(())
     }
 
-    async fn apply(&self, daemon: &Daemon, loaded: Loaded) -> Result<()> {
-        let Loaded {
+    async fn apply(&self, daemon: &Daemon, loaded: LoadedConfig) -> Result<()> {
+        let LoadedConfig {
             file,
             applied,
             settings,
         } = loaded;
-        let (control, old) = (&daemon.control, daemon.config());
-        control
-            .ask(|it, now| it.node.reconfigure(settings, now))
+        let old = daemon.config();
+        daemon
+            .control
+            .call(|control, now| control.node.reconfigure(settings, now))
             .await?;
-        self.verbosity.set(applied.log_level);
+        self.log_level.set(applied.log_level);
         info!(changed = %differences(&old, &applied), "configuration reloaded");
         if applied != file {
             let changes = differences(&applied, &file);
@@ -100,41 +108,34 @@ impl Reloads {
             log::warn_of_no_key();
         }
         daemon.config.store(Arc::new(applied));
-        daemon.lock().reloaded = Some(file);
+        daemon.state().reloaded = Some(file);
         daemon.devices.wake();
         Ok(())
     }
 }
 
-fn load(path: &Path, running: &Config) -> Result<Loaded, config::Error> {
+fn load(path: &Path, running: &Config) -> Result<LoadedConfig, config::Error> {
     let file = Config::load(path)?;
-    let applied = live_part(running, &file);
-    Ok(Loaded {
+    let applied = with_live_settings(running, &file);
+    Ok(LoadedConfig {
         settings: settings(&applied, path)?,
         file,
         applied,
     })
 }
 
-fn live_part(old: &Config, new: &Config) -> Config {
-    // Routes name servers and prefixes of their own file's fabric.
-    let routes = if new.addressing == old.addressing {
-        new
-    } else {
-        old
-    };
-    let routing = if new.routing.works_with(old.routing) {
-        new
-    } else {
-        old
-    };
+/// The running configuration `old`, with those settings of `new` that need no restart.
+fn with_live_settings(old: &Config, new: &Config) -> Config {
+    let new_if = |can_change: bool| if can_change { new } else { old };
+    // Routes name servers and prefixes, so they are valid only with their own file's addressing.
+    let same_addressing = new.addressing == old.addressing;
     // A file that also changes the identity may leave the running server out.
     let fits = new.fabric() == old.fabric() && new.members.contains(old.identity);
     Config {
-        members: if fits { new } else { old }.members.clone(),
-        routes: routes.routes.clone(),
-        announce: routes.announce.clone(),
-        routing: routing.routing,
+        members: new_if(fits).members.clone(),
+        routes: new_if(same_addressing).routes.clone(),
+        announce: new_if(same_addressing).announce.clone(),
+        routing: new_if(new.routing.works_with(old.routing)).routing,
         hello: new.hello,
         loss: new.loss,
         key_files: new.key_files.clone(),
@@ -144,6 +145,7 @@ fn live_part(old: &Config, new: &Config) -> Config {
     }
 }
 
+/// The names of the settings that differ, as a list for the log.
 fn differences(one: &Config, other: &Config) -> String {
     let pairs = one.settings().into_iter().zip(other.settings());
     let keys: Vec<_> = pairs.filter(|(a, b)| a != b).map(|(a, _)| a.0).collect();

@@ -1,4 +1,5 @@
-//! Hands the control thread's route table to the other threads, without making it wait for them.
+//! Publishes the control thread's route table to the other threads, without making it wait for
+//! them.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -9,24 +10,26 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::forwarding::RouteTable;
 
-/// Its descriptor becomes readable when there is a new table.
+/// The latest route table. The feed's descriptor, an eventfd, becomes readable when the table is
+/// replaced.
 pub struct RouteFeed {
     table: ArcSwap<RouteTable>,
-    bell: EventFd,
+    wakeup: EventFd,
 }
 
 impl RouteFeed {
     pub fn new(table: Arc<RouteTable>) -> io::Result<Self> {
         Ok(Self {
             table: ArcSwap::new(table),
-            bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+            wakeup: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
         })
     }
 
+    /// Replaces the table and wakes the waiting thread, unless this table is already published.
     pub fn publish(&self, table: &Arc<RouteTable>) {
         if !Arc::ptr_eq(&self.table.load(), table) {
             self.table.store(table.clone());
-            let _ = self.bell.write(1);
+            let _ = self.wakeup.write(1);
         }
     }
 
@@ -34,14 +37,14 @@ impl RouteFeed {
         self.table.load_full()
     }
 
-    /// For the thread that waits on the descriptor, before it reads the table.
+    /// Resets the descriptor. The thread that waits on it calls this before it reads the table.
     pub fn acknowledge(&self) {
-        let _ = self.bell.read();
+        let _ = self.wakeup.read();
     }
 }
 
 impl AsFd for RouteFeed {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.wakeup.as_fd()
     }
 }

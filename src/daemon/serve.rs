@@ -1,4 +1,7 @@
-//! The control socket and the HTTP port. No client can hold up another, or the daemon.
+//! The servers of the control socket and of the HTTP port (`/metrics`, `/healthz` and `/readyz`).
+//!
+//! Each connection is a task with a time limit, so no client can block another, or the daemon.
+//! `remote` handles the requests that another server must answer.
 
 mod remote;
 
@@ -24,29 +27,32 @@ use tracing::warn;
 
 use super::Daemon;
 use super::api::{self, Drained, Refused, Reply, Request};
-use super::log::Throttle;
+use super::log::LogThrottle;
 use super::socket_file::SocketFile;
 
-/// Clients of each listener. A further one ends the oldest, so hanging ones lock nobody out.
+/// The most open connections on each listener. A further one evicts the oldest, so that clients
+/// that hang cannot lock others out.
 const MAX_CLIENTS: usize = 32;
-/// Holds a listener to some 500 connections a second.
+/// The pause after each `accept`, which limits a listener to some 500 connections a second.
 const ACCEPT_GAP: Duration = Duration::from_millis(1);
+/// The most bytes in an HTTP request's line and headers.
 const MAX_HTTP_HEAD: usize = 16 << 10;
-/// How often the control socket's file is looked for.
+/// How often the control socket's file is checked, and made again if it has gone.
 const SOCKET_CHECK: Duration = Duration::from_secs(1);
 
-/// Serves the control socket, and goes over to a new one whenever its file has been made again.
+/// Serves the control socket, and switches to the new listener whenever its file has been made
+/// again.
 pub async fn control_socket(
     daemon: Rc<Daemon>,
     file: Arc<Mutex<SocketFile>>,
     listener: std::os::unix::net::UnixListener,
 ) -> Result<()> {
     let mut listener = UnixListener::from_std(listener)?;
-    let mut lines = Throttle::new(Duration::from_secs(60), 10);
+    let mut lines = LogThrottle::for_repairs();
     loop {
         let accept = async || Ok(listener.accept().await?.0);
         let replacement = tokio::select! {
-            () = accept_all(accept, |stream| converse(daemon.clone(), stream)) => return Ok(()),
+            () = accept_all(accept, |stream| serve_control_client(daemon.clone(), stream)) => return Ok(()),
             replacement = next_listener(&daemon, &file) => replacement?,
         };
         listener = replacement;
@@ -56,6 +62,7 @@ pub async fn control_socket(
     }
 }
 
+/// Serves the metrics port.
 pub async fn http(daemon: Rc<Daemon>, listener: std::net::TcpListener) -> Result<()> {
     let listener = TcpListener::from_std(listener)?;
     let accept = async || Ok(listener.accept().await?.0);
@@ -63,20 +70,22 @@ pub async fn http(daemon: Rc<Daemon>, listener: std::net::TcpListener) -> Result
     Ok(())
 }
 
-/// Returns once the socket's file has had to be made again.
+/// Checks the socket's file periodically. Returns the new listener once the file has had to be made
+/// again.
 async fn next_listener(daemon: &Daemon, file: &Arc<Mutex<SocketFile>>) -> Result<UnixListener> {
     loop {
         sleep(SOCKET_CHECK).await;
         let file = file.clone();
         let repair = move || file.lock().unwrap_or_else(PoisonError::into_inner).repair();
         let repaired = spawn_blocking(repair).await?;
-        daemon.lock().socket_error = repaired.as_ref().err().map(|error| format!("{error:#}"));
+        daemon.state().socket_error = repaired.as_ref().err().map(|error| format!("{error:#}"));
         if let Ok(Some(listener)) = repaired {
             return Ok(UnixListener::from_std(listener)?);
         }
     }
 }
 
+/// Accepts connections for ever, and runs `serve` on each as a task of its own.
 async fn accept_all<S, F: Future<Output = Result<()>> + 'static>(
     accept: impl AsyncFn() -> io::Result<S>,
     serve: impl Fn(S) -> F,
@@ -94,7 +103,8 @@ async fn accept_all<S, F: Future<Output = Result<()>> + 'static>(
     }
 }
 
-async fn converse(daemon: Rc<Daemon>, mut stream: UnixStream) -> Result<()> {
+/// Reads one request from a client of the control socket, and writes the reply.
+async fn serve_control_client(daemon: Rc<Daemon>, mut stream: UnixStream) -> Result<()> {
     let mut line = Vec::new();
     let mut limited = BufReader::new((&mut stream).take(api::MAX_REQUEST_BYTES + 1));
     limited.read_until(b'\n', &mut line).await?;
@@ -107,17 +117,22 @@ async fn converse(daemon: Rc<Daemon>, mut stream: UnixStream) -> Result<()> {
     Ok(stream.write_all(line.as_bytes()).await?)
 }
 
+/// Parses and executes a request.
 async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
     Ok(match Request::parse(line)? {
         Request::Status => to_value(daemon.snapshot().await?.status)?,
         Request::Neighbors => to_value(daemon.snapshot().await?.neighbors)?,
         Request::Faults => to_value(&*daemon.snapshot().await?.diagnosis)?,
         Request::Routes => {
-            let own = daemon.control.ask(|it, _| it.node.own_routes()).await?;
+            let own = daemon
+                .control
+                .call(|control, _| control.node.own_routes())
+                .await?;
             to_value(own.list(&daemon.routes.table()))?
         }
         request @ (Request::Drain | Request::Undrain) => {
-            let (drained, config) = (request == Request::Drain, daemon.config());
+            let drained = request == Request::Drain;
+            let config = daemon.config();
             to_value(Drained {
                 forwarding: daemon.set_drained(drained).await?,
                 server: config.fabric().name(config.identity),
@@ -167,24 +182,31 @@ async fn serve_http(daemon: Rc<Daemon>, stream: TcpStream) -> Result<()> {
         .await?)
 }
 
+/// The status and the body of a health or readiness check.
+fn check_page(passed: bool, failure: String) -> (StatusCode, String) {
+    if passed {
+        (StatusCode::OK, "ok\n".into())
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, failure + "\n")
+    }
+}
+
+/// The status and the body of the answer to `GET path`.
 async fn page(daemon: &Daemon, path: &str) -> Result<(StatusCode, String)> {
-    let verdict = |good, otherwise: String| match good {
-        true => (StatusCode::OK, "ok\n".into()),
-        false => (StatusCode::SERVICE_UNAVAILABLE, otherwise + "\n"),
-    };
     Ok(match path {
         "/metrics" => {
-            let it = daemon.snapshot().await?;
-            let text = daemon
-                .metrics
-                .render(&it.status, &it.neighbors, &it.diagnosis);
+            let snapshot = daemon.snapshot().await?;
+            let text =
+                daemon
+                    .metrics
+                    .render(&snapshot.status, &snapshot.neighbors, &snapshot.diagnosis);
             (StatusCode::OK, text?)
         }
-        "/healthz" => verdict(!daemon.lock().worker_stuck, "a worker is stuck".into()),
+        "/healthz" => check_page(!daemon.state().worker_stuck, "a worker is stuck".into()),
         "/readyz" => {
             let status = daemon.snapshot().await?.status;
             let lines = [vec!["not ready".into()], status.problems].concat();
-            verdict(status.ready, lines.join("\n"))
+            check_page(status.ready, lines.join("\n"))
         }
         _ => (
             StatusCode::NOT_FOUND,

@@ -1,11 +1,15 @@
-//! Gathers the state of the node, the devices and the workers into one picture.
+//! Gathers the state of the node, the devices thread and the workers into one snapshot, from which
+//! both the status and the metrics' gauges are made.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use anyhow::Result;
 
-use super::control::Control;
-use super::{Daemon, devices};
+use super::Daemon;
+use super::control::ControlThread;
+use super::devices::DevicesReport;
+use crate::config::Config;
 use crate::datapath::kernel::SteeringReport;
 use crate::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
 use crate::forwarding::DropReason;
@@ -15,82 +19,97 @@ use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
 
+/// Everything that clients can ask about this server's state.
 pub struct Snapshot {
     pub status: Status,
     pub neighbors: Vec<Neighbor>,
     pub diagnosis: Rc<Diagnosis>,
 }
 
-/// The node's part.
-struct Report {
+/// The last diagnosis, which stays valid until the fault map changes.
+#[derive(Default)]
+pub struct DiagnosisCache {
+    made_from: Option<MapVersion>,
+    diagnosis: Rc<Diagnosis>,
+}
+
+/// Identifies what a diagnosis depends on.
+#[derive(Clone, PartialEq)]
+struct MapVersion {
+    digest: u64,
+    members: Membership,
+}
+
+/// The part of a snapshot that is read on the control thread.
+struct NodeSnapshot {
     neighbors: Vec<Neighbor>,
     members: Membership,
+    /// How many disagreements about the membership the node sees.
     disagreements: usize,
-    misfits: [usize; 2],
+    /// How many mismatched NICs each port hears, indexed by `Port::index`.
+    mismatched_nics: [usize; 2],
     lossy_cables: [Option<LossyCable>; 2],
+    /// A note that names the neighbours whose release cannot measure loss.
     too_old: Option<String>,
     started: bool,
     drained: bool,
-    records: usize,
+    fault_records: usize,
     routes: OwnRoutes,
     uptime: Time,
     steering: SteeringReport,
 }
 
+/// What the node contributes to the list of problems.
+struct NodeProblems {
+    /// The problems of each port, indexed by `Port::index`.
+    ports: [Vec<String>; 2],
+    disagreements: Vec<String>,
+    members: Membership,
+    routes: OwnRoutes,
+}
+
 impl Daemon {
+    /// Takes a snapshot, after having the devices thread count the kernel's latest drops.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         let devices = self.devices.fresh_report().await;
-        let (diagnosis, problems) = (self.diagnosis().await?, self.problems(&devices).await?);
-        let report = self.control.ask(Report::of).await?;
+        let diagnosis = self.diagnosis().await?;
+        let problems = self.problems(&devices).await?;
+        let node = self.control.call(NodeSnapshot::read).await?;
+        Ok(Snapshot {
+            status: self.status(&node, &devices, &diagnosis, problems),
+            neighbors: node.neighbors,
+            diagnosis,
+        })
+    }
+
+    fn status(
+        &self,
+        node: &NodeSnapshot,
+        devices: &DevicesReport,
+        diagnosis: &Diagnosis,
+        problems: Vec<String>,
+    ) -> Status {
         let config = self.config();
-        let (fabric, shared, counter_set) = (config.fabric(), self.lock(), &self.counter_set);
-        let port = |port: Port| {
-            let (switch, seat) = fabric.cable(config.identity, port);
-            let device = devices.nics[port.index()].as_ref();
-            let up = |it: &&Neighbor| (it.port, it.state) == (port, LinkState::Up);
-            PortStatus {
-                port,
-                interface: device.map(|device| device.name().into()),
-                mac: device.and_then(|device| Some(device.mac?.to_string())),
-                mtu: device.map(|device| device.mtu),
-                carrier: device.is_some_and(|device| device.carrier),
-                switch: fabric.switch_name(switch),
-                switch_port: port_number(seat),
-                neighbors_up: report.neighbors.iter().filter(up).count(),
-                neighbors_expected: report.members.seats(switch).len() as usize - 1,
-                misfits: report.misfits[port.index()],
-                queue_depth: counter_set.sum(|counters| &counters.ports[port.index()].depth)
-                    as usize
-                    + devices.qdisc_depths[port.index()],
-                lossy: report.lossy_cables[port.index()],
-                queue_capacity: config.datapath.queue * config.datapath.workers,
-            }
-        };
-        let ports = Vec::from(Port::BOTH.map(port));
-        let state = match (shared.stopping, report.started && !report.steering.testing) {
-            (true, _) => State::Stopping,
-            (_, true) => State::Running,
-            (_, false) => State::Starting,
-        };
-        let linked = ports.iter().any(|port| port.neighbors_up > 0);
-        let drops = DropReason::ALL
-            .iter()
-            .map(|&it| (it.label().into(), counter_set.drops(it)));
-        let kernel = devices.kernel.in_force(report.steering);
-        let file = shared.reloaded.as_ref().unwrap_or(&config);
-        let status = Status {
+        let fabric = config.fabric();
+        let own = self.state();
+        let ports = Port::BOTH.map(|port| self.port_status(port, &config, node, devices));
+        let state = node.run_state(own.stopping);
+        let has_neighbor = ports.iter().any(|port| port.neighbors_up > 0);
+        let kernel = devices.kernel.in_force(node.steering);
+        let file = own.reloaded.as_ref().unwrap_or(&config);
+        Status {
             server: fabric.name(config.identity),
             n: fabric.n(),
             k: fabric.k(),
-            servers: report.members.count(),
+            servers: node.members.count(),
             servers_configured: config.members.count(),
-            disagreement: report.disagreements > 0,
+            disagreement: node.disagreements > 0,
             state,
             healthy: state == State::Running && problems.is_empty(),
-            ready: devices.host_ready && linked && !shared.stopping,
-            drained: report.drained,
+            ready: devices.host_ready && has_neighbor && !own.stopping,
+            drained: node.drained,
             problems,
-            notes: report.too_old.into_iter().collect(),
+            notes: node.too_old.iter().cloned().collect(),
             routing: config.routing.to_string(),
             io: devices.io.to_string(),
             kernel: kernel.mode,
@@ -99,95 +118,163 @@ impl Daemon {
             authenticated: config.requires_key(),
             config_digest: file.digest(),
             restart_needed: *file != *config,
-            reload_failed: shared.reload_error.is_some(),
-            netlink_stalled: shared.netlink_stalled,
+            reload_failed: own.reload_error.is_some(),
+            netlink_stalled: own.netlink_stalled,
             log_lines_lost: self.lost_log_lines.get(),
             version: env!("CARGO_PKG_VERSION").into(),
-            uptime_seconds: report.uptime.as_secs(),
+            uptime_seconds: node.uptime.as_secs(),
             host: devices.host.clone(),
-            ports,
+            ports: ports.into(),
             faults: diagnosis.faults.len(),
-            fault_records: report.records,
+            fault_records: node.fault_records,
             unreachable: diagnosis.unreachable_count,
-            routes: report.routes.status(&self.routes.table()),
-            packets: Packets::by_path(|path| counter_set.packets(path)),
-            kernel_packets: Packets::by_path(|path| counter_set.packets_in_kernel(path)),
-            drops: drops.filter(|(_, count)| *count > 0).collect(),
-            counters: Some(Totals::read(counter_set, report.uptime)),
-        };
-        Ok(Snapshot {
-            status,
-            neighbors: report.neighbors,
-            diagnosis,
-        })
+            routes: node.routes.status(&self.routes.table()),
+            packets: Packets::by_path(|path| self.counter_set.packets(path)),
+            kernel_packets: Packets::by_path(|path| self.counter_set.packets_in_kernel(path)),
+            drops: self.drops_by_reason(),
+            counters: Some(Totals::read(&self.counter_set, node.uptime)),
+        }
+    }
+
+    fn port_status(
+        &self,
+        port: Port,
+        config: &Config,
+        node: &NodeSnapshot,
+        devices: &DevicesReport,
+    ) -> PortStatus {
+        let index = port.index();
+        let fabric = config.fabric();
+        let (switch, seat) = fabric.cable(config.identity, port);
+        let nic = devices.nics[index].as_ref();
+        let is_up = |neighbor: &&Neighbor| neighbor.port == port && neighbor.state == LinkState::Up;
+        let queued = self
+            .counter_set
+            .sum(|counters| &counters.ports[index].depth);
+        PortStatus {
+            port,
+            interface: nic.map(|nic| nic.name().into()),
+            mac: nic.and_then(|nic| Some(nic.mac?.to_string())),
+            mtu: nic.map(|nic| nic.mtu),
+            carrier: nic.is_some_and(|nic| nic.carrier),
+            switch: fabric.switch_name(switch),
+            switch_port: port_number(seat),
+            neighbors_up: node.neighbors.iter().filter(is_up).count(),
+            neighbors_expected: node.members.seats(switch).len() as usize - 1,
+            misfits: node.mismatched_nics[index],
+            queue_depth: queued as usize + devices.qdisc_depths[index],
+            lossy: node.lossy_cables[index],
+            queue_capacity: config.datapath.queue * config.datapath.workers,
+        }
+    }
+
+    /// The total of drops for each reason that has occurred.
+    fn drops_by_reason(&self) -> BTreeMap<String, u64> {
+        DropReason::ALL
+            .iter()
+            .map(|&reason| (reason.label().into(), self.counter_set.drops(reason)))
+            .filter(|&(_, count)| count > 0)
+            .collect()
     }
 
     /// Everything that is wrong on this server, one sentence each.
-    pub async fn problems(&self, devices: &devices::Report) -> Result<Vec<String>> {
-        let ask = |Control { node, .. }: &mut Control, now| {
-            let heard = Port::BOTH.map(|port| (port, node.problems(port, now)));
-            (
-                heard,
-                node.disagreements(now),
-                node.members().clone(),
-                node.own_routes(),
-            )
-        };
-        let (heard, disagreements, members, routes) = self.control.ask(ask).await?;
-        let (mut problems, me) = (devices.problems.clone(), self.config().identity);
-        // A port whose switch would hold no other server needs neither a cable nor a NIC.
-        for port in Port::BOTH.into_iter().filter(|&it| members.uses(me, it)) {
-            let problem = devices.nic_problems[port.index()].as_ref();
-            problems.extend(problem.map(|problem| format!("{port}: {problem}")));
+    pub async fn problems(&self, devices: &DevicesReport) -> Result<Vec<String>> {
+        let node = self.control.call(NodeProblems::read).await?;
+        let me = self.config().identity;
+        let mut problems = devices.problems.clone();
+        for port in Port::BOTH {
+            // A port whose switch would hold no other server needs neither a cable nor a NIC.
+            if node.members.uses(me, port)
+                && let Some(problem) = &devices.nic_problems[port.index()]
+            {
+                problems.push(format!("{port}: {problem}"));
+            }
         }
-        for (port, sentences) in heard {
+        for (port, sentences) in Port::BOTH.into_iter().zip(node.ports) {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
-        problems.extend(disagreements);
-        problems.extend(routes.problems(members.fabric()));
-        let shared = self.lock();
-        problems.extend(shared.worker_stuck.then(|| "a worker is stuck".into()));
-        problems.extend(shared.netlink_stalled.then(|| NETLINK_STALLED.into()));
-        problems.extend(shared.reload_error.clone());
-        problems.extend(shared.socket_error.clone());
+        problems.extend(node.disagreements);
+        problems.extend(node.routes.problems(node.members.fabric()));
+        let state = self.state();
+        if state.worker_stuck {
+            problems.push("a worker is stuck".into());
+        }
+        if state.netlink_stalled {
+            problems.push(NETLINK_STALLED.into());
+        }
+        problems.extend(state.reload_error.clone());
+        problems.extend(state.socket_error.clone());
         Ok(problems)
     }
 
-    /// It takes a search of the whole fabric, so it is made on a copy of the map, and kept until
-    /// the map changes.
+    /// The diagnosis of the present fault map. Making one takes a search of the whole fabric, so it
+    /// is made from a copy of the map on another thread, and cached until the map changes.
     async fn diagnosis(&self) -> Result<Rc<Diagnosis>> {
-        let mut kept = self.diagnosis.lock().await;
-        let (known, me) = (kept.0.clone(), self.config().identity);
-        let version = |map: &FaultMap| (map.digest(), map.outages().members().clone());
-        let copy = move |control: &mut Control, _| {
+        let mut cache = self.diagnosis.lock().await;
+        let cached_version = cache.made_from.clone();
+        let me = self.config().identity;
+        let copy_if_changed = move |control: &mut ControlThread, _| {
             let map = control.node.faults();
-            (Some(version(map)) != known).then(|| map.clone())
+            (Some(MapVersion::of(map)) != cached_version).then(|| map.clone())
         };
-        if let Some(map) = self.control.ask(copy).await? {
-            let made_from = version(&map);
+        if let Some(map) = self.control.call(copy_if_changed).await? {
+            let version = MapVersion::of(&map);
             let diagnosis = tokio::task::spawn_blocking(move || map.diagnose(me)).await?;
-            *kept = (Some(made_from), Rc::new(diagnosis));
+            cache.made_from = Some(version);
+            cache.diagnosis = Rc::new(diagnosis);
         }
-        Ok(kept.1.clone())
+        Ok(cache.diagnosis.clone())
     }
 }
 
-impl Report {
-    fn of(control: &mut Control, now: Time) -> Self {
+impl MapVersion {
+    fn of(map: &FaultMap) -> Self {
+        Self {
+            digest: map.digest(),
+            members: map.outages().members().clone(),
+        }
+    }
+}
+
+impl NodeProblems {
+    fn read(control: &mut ControlThread, now: Time) -> Self {
+        let node = &control.node;
+        Self {
+            ports: Port::BOTH.map(|port| node.problems(port, now)),
+            disagreements: node.disagreements(now),
+            members: node.members().clone(),
+            routes: node.own_routes(),
+        }
+    }
+}
+
+impl NodeSnapshot {
+    fn read(control: &mut ControlThread, now: Time) -> Self {
         let node = &control.node;
         Self {
             neighbors: node.neighbors(now),
             members: node.members().clone(),
             disagreements: node.disagreements(now).len(),
-            misfits: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
+            mismatched_nics: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
             too_old: node.too_old_to_measure(),
             started: node.has_started(now),
             drained: node.is_drained(),
-            records: node.faults().len(),
+            fault_records: node.faults().len(),
             routes: node.own_routes(),
             uptime: now,
             steering: control.steering_report(),
+        }
+    }
+
+    /// The daemon counts as starting until the node has started and the XDP tests have ended.
+    fn run_state(&self, stopping: bool) -> State {
+        if stopping {
+            State::Stopping
+        } else if self.started && !self.steering.testing {
+            State::Running
+        } else {
+            State::Starting
         }
     }
 }

@@ -1,5 +1,5 @@
-//! The control socket's file and its lock: claimed at the start, made again if a cleaner removes
-//! them, and removed at the end.
+//! The control socket's file and its lock file. They are claimed at the start and made again if a
+//! cleaner of temporary files removes them. The socket is removed at the end.
 
 use std::fs::{self, File, Metadata, Permissions, TryLockError};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -10,16 +10,17 @@ use anyhow::{Context, Result, bail};
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::claim::{ATTEMPTS, LISTEN_BACKLOG, PAUSE};
+use super::claim::{CLAIM_ATTEMPTS, CLAIM_RETRY_GAP, LISTEN_BACKLOG};
 
-/// The right to the socket's path.
+/// Exclusive use of the socket's path, held by a lock on a file beside it.
 pub struct SocketFile {
     path: PathBuf,
     lock: File,
-    /// The file that the present listener made.
+    /// The socket file that the present listener is bound to.
     made: FileId,
 }
 
+/// Identifies a file, so that another one at the same path is not mistaken for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct FileId {
     device: u64,
@@ -27,15 +28,16 @@ struct FileId {
 }
 
 impl SocketFile {
+    /// Locks the path and listens on it. Fails if another daemon holds the lock.
     pub fn claim(path: &Path) -> Result<(Self, UnixListener)> {
-        let lock = lock(path, ATTEMPTS)?;
+        let lock = lock(path, CLAIM_ATTEMPTS)?;
         let (listener, made) = listen(path)?;
         let path = path.into();
         Ok((Self { path, lock, made }, listener))
     }
 
-    /// Returns a new listener if the path no longer led to the old one. The path is left to any
-    /// other daemon that has locked it meanwhile.
+    /// Makes the lock file and the socket again if they have gone, and returns the new listener if
+    /// there is one. Fails if another daemon has locked the path meanwhile.
     pub fn repair(&mut self) -> Result<Option<UnixListener>> {
         if FileId::at(&lock_path(&self.path)) != Some(FileId::of(&self.lock.metadata()?)) {
             self.lock = lock(&self.path, 1)?;
@@ -73,7 +75,7 @@ fn lock_path(socket: &Path) -> PathBuf {
     socket.with_added_extension("lock")
 }
 
-/// Makes the directory too.
+/// Takes the lock of a socket's path, making the directory and the lock file if need be.
 fn lock(socket: &Path, attempts: u32) -> Result<File> {
     let failed = || failure(socket);
     fs::create_dir_all(socket.parent().unwrap_or(socket)).with_context(failed)?;
@@ -84,7 +86,7 @@ fn lock(socket: &Path, attempts: u32) -> Result<File> {
         match lock.try_lock() {
             Ok(()) => return Ok(lock),
             Err(TryLockError::Error(error)) => return Err(error).with_context(failed),
-            Err(_) if attempt < attempts => std::thread::sleep(PAUSE),
+            Err(_) if attempt < attempts => std::thread::sleep(CLAIM_RETRY_GAP),
             Err(_) => {}
         }
     }
@@ -92,7 +94,8 @@ fn lock(socket: &Path, attempts: u32) -> Result<File> {
     bail!("another daemon is already running on {shown}: stop it first")
 }
 
-/// Only root, the daemon's user and its group can connect.
+/// Listens on `path`, in place of any stale socket. Only root, the daemon's user and its group can
+/// connect.
 fn listen(path: &Path) -> Result<(UnixListener, FileId)> {
     let shown = path.display();
     match fs::symlink_metadata(path) {

@@ -11,10 +11,10 @@ use prometheus::IntCounter;
 use super::outbox::Outbox;
 use crate::metrics;
 
-/// Lines that can wait: minutes of the most that the network can make the daemon say.
+/// The lines that can wait. At the rates that the network can trigger, that is minutes of the log.
 const BACKLOG: usize = 1024;
 
-/// Takes one whole line in each write, and never blocks.
+/// The log's writer. It takes one whole line in each `write`, and never blocks.
 #[derive(Clone)]
 pub struct Stderr {
     outbox: Outbox<Vec<u8>>,
@@ -24,25 +24,30 @@ pub struct Stderr {
 
 impl Stderr {
     pub fn start() -> Result<Self> {
-        // A handle of its own, since `std::io::stderr` holds a lock while it blocks.
+        // This uses a duplicate descriptor, since `std::io::stderr` holds a lock while it blocks.
         let file = File::from(io::stderr().as_fd().try_clone_to_owned()?);
         let lost = metrics::lost_log_lines()?;
         let unwritten = lost.clone();
-        let deliver = move |line: Vec<u8>| unwritten.inc_by(write(&file, &line).is_err().into());
+        let deliver = move |line: Vec<u8>| {
+            if write(&file, &line).is_err() {
+                unwritten.inc();
+            }
+        };
         let outbox = Outbox::start("log", BACKLOG, deliver)?;
         Ok(Self { outbox, lost })
     }
 
     /// Waits, without a limit, until every line has been written or lost.
-    pub fn drain(&self) {
+    pub fn wait_until_written(&self) {
         self.outbox.flush();
     }
 }
 
 impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let posted = self.outbox.post(line.to_vec());
-        self.lost.inc_by(posted.is_err().into());
+        if self.outbox.post(line.to_vec()).is_err() {
+            self.lost.inc();
+        }
         Ok(line.len())
     }
 
@@ -51,7 +56,8 @@ impl Write for Stderr {
     }
 }
 
-/// Waits for room even if the parent process has made the file non-blocking, so that no line is torn.
+/// Writes all of `bytes`. It waits for room even if the parent process has made the file
+/// non-blocking, so that no line is cut short.
 fn write(mut file: &File, mut bytes: &[u8]) -> io::Result<()> {
     while !bytes.is_empty() {
         match file.write(bytes) {

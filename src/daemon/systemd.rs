@@ -1,4 +1,8 @@
-//! Tells systemd how the daemon is. Its socket blocks when systemd is too busy to read it.
+//! Notifies systemd (`sd_notify`) of readiness, status and the watchdog, and uses its file
+//! descriptor store.
+//!
+//! The notification socket blocks when systemd is too busy to read it, so notices go through an
+//! [`Outbox`].
 
 use std::fs::File;
 use std::io;
@@ -9,21 +13,24 @@ use sd_notify::{NotifyState, notify, notify_with_fds};
 
 use super::outbox::Outbox;
 
-/// Notices that can wait. Readiness is the first, and a lost status or watchdog notice is repeated.
+/// The notices that can wait. Readiness is the first notice, so it always finds room, and a status
+/// or watchdog notice that is lost is sent again.
 const BACKLOG: usize = 16;
 /// The name of the host device's spare queue in the file descriptor store. The unit uses it too.
 const STORED_QUEUE: &str = "carrier";
 
-/// `None` if systemd is not listening.
+/// Sends notices to systemd. It does nothing if the daemon was not started by systemd.
 #[derive(Clone)]
-pub struct Notifier(Option<Outbox<Notice>>);
+pub struct Notifier(Option<Outbox<SystemdNotice>>);
 
-pub enum Notice {
+/// A message to systemd.
+pub enum SystemdNotice {
     Ready,
     Status(String),
     Watchdog,
     Stopping,
-    /// systemd is to keep this queue open until the service has started again, or stays stopped.
+    /// Asks systemd to keep the host device's spare queue open until the service has started again,
+    /// or stays stopped.
     Store(File),
     /// The queue that an earlier run has stored is no longer needed.
     Release,
@@ -36,40 +43,44 @@ impl Notifier {
         outbox.transpose().map(Self)
     }
 
-    /// Returns false if the notice was lost.
-    pub fn tell(&self, notice: Notice) -> bool {
-        self.0.as_ref().is_none_or(|it| it.post(notice).is_ok())
+    /// Queues a notice without blocking. Returns false if the queue was full.
+    pub fn send(&self, notice: SystemdNotice) -> bool {
+        self.0
+            .as_ref()
+            .is_none_or(|outbox| outbox.post(notice).is_ok())
     }
 
     pub fn is_listening(&self) -> bool {
         self.0.is_some()
     }
 
-    /// Returns once systemd has been sent the queue, however long that takes.
+    /// Puts the host device's spare queue in the store, and waits without a time limit until it is
+    /// sent.
     pub fn store(&self, queue: File) {
         if let Some(outbox) = &self.0
-            && outbox.post(Notice::Store(queue)).is_ok()
+            && outbox.post(SystemdNotice::Store(queue)).is_ok()
         {
             outbox.flush();
         }
     }
 }
 
-fn send(notice: Notice) {
+fn send(notice: SystemdNotice) {
     let _ = match notice {
-        Notice::Ready => notify(&[NotifyState::Ready]),
-        Notice::Status(line) => notify(&[NotifyState::Status(&line)]),
-        Notice::Watchdog => notify(&[NotifyState::Watchdog]),
-        Notice::Stopping => notify(&[NotifyState::Stopping]),
-        Notice::Store(queue) => {
+        SystemdNotice::Ready => notify(&[NotifyState::Ready]),
+        SystemdNotice::Status(line) => notify(&[NotifyState::Status(&line)]),
+        SystemdNotice::Watchdog => notify(&[NotifyState::Watchdog]),
+        SystemdNotice::Stopping => notify(&[NotifyState::Stopping]),
+        SystemdNotice::Store(queue) => {
             let states = [NotifyState::FdStore, NotifyState::FdName(STORED_QUEUE)];
             notify_with_fds(&states, &[queue.as_fd()])
         }
-        Notice::Release => release(),
+        SystemdNotice::Release => release(),
     };
 }
 
-/// systemd has its own copy of what was stored, and has passed another to this process.
+/// Closes both copies of a stored queue: the one in systemd's store, and the one that systemd
+/// passed to this process.
 fn release() -> io::Result<()> {
     for (number, name) in sd_notify::listen_fds_with_names()? {
         if name == STORED_QUEUE {

@@ -1,11 +1,15 @@
-//! The protocol's [input about data traffic](TrafficInput), taken from the data path's counters.
+//! Reads data traffic from the data path's counters, for the code that makes decisions from it: the
+//! protocol (as its [`TrafficInput`]), the drain, and the detection of overflowing NICs.
+//!
+//! Decisions read traffic only through this file. The status and the metrics read the counters
+//! directly, so a change to what they show cannot change a decision.
 
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::{CounterSet, Path};
 use crate::protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
 use crate::topology::{Port, Seat};
 
-/// Every decision that depends on data traffic reads it through this.
+/// The traffic of all workers and kernel programs together.
 #[derive(Clone)]
 pub struct DatapathTraffic(CounterSet);
 
@@ -14,9 +18,18 @@ impl DatapathTraffic {
         Self(counters)
     }
 
+    /// The data frames that a port has received since the daemon started.
+    pub fn received_frames(&self, port: Port) -> u64 {
+        self.0
+            .sum(|counters| &counters.ports[port.index()].received.packets)
+    }
+
     /// The traffic that this server forwards for others, which a drain waits on.
     pub fn transit(&self) -> TransitSample {
-        let queued = |port: Port| self.0.sum(|it| &it.ports[port.index()].transit_depth);
+        let queued = |port: Port| {
+            self.0
+                .sum(|counters| &counters.ports[port.index()].transit_depth)
+        };
         TransitSample {
             forwarded: self.0.packets(Path::Forwarded),
             queued: queued(Port::Left) + queued(Port::Right),
@@ -27,10 +40,10 @@ impl DatapathTraffic {
 impl TrafficInput for DatapathTraffic {
     fn port(&self, port: Port) -> PortSample {
         let index = port.index();
-        let refusals = self.0.sum(|it| &it.ports[index].refusals);
+        let refusals = self.0.sum(|counters| &counters.ports[index].refusals);
         PortSample {
-            sent_bytes: self.0.sum(|it| &it.ports[index].sent.bytes),
-            received_bytes: self.0.sum(|it| &it.ports[index].received.bytes),
+            sent_bytes: self.0.sum(|counters| &counters.ports[index].sent.bytes),
+            received_bytes: self.0.sum(|counters| &counters.ports[index].received.bytes),
             send_drops: refusals + self.0.qdisc_drops[index].get(),
             receive_drops: self.0.drops(DropReason::SocketOverflow),
         }
@@ -38,7 +51,7 @@ impl TrafficInput for DatapathTraffic {
 
     fn link(&self, port: Port, seat: Seat) -> LinkSample {
         let mut sum = LinkSample::default();
-        for link in self.0.all().map(|it| it.link(port, seat)) {
+        for link in self.0.all().map(|counters| counters.link(port, seat)) {
             for colour in 0..2 {
                 sum.sent[colour] += link.sent[colour].packets.get();
                 sum.sent_bytes += link.sent[colour].bytes.get();

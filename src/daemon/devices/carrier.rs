@@ -3,14 +3,15 @@
 //! A driver clears the carrier flag at once, but the kernel's link watch sends the notifications of
 //! most devices at most once a second, for the whole machine (`net/core/link_watch.c`).
 //!
-//! Where it can, the control thread polls a [`CarrierCounter`]. Otherwise this thread asks ethtool.
+//! Where it can, the control thread polls a [`CarrierCounter`]. Otherwise the devices thread asks
+//! ethtool.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use super::{Context, Requests};
+use super::{DevicesContext, DevicesRequests};
 use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
 use crate::sys::ethtool::LinkProbe;
 use crate::sys::netlink::{Device, Netlink};
@@ -18,16 +19,19 @@ use crate::sys::netlink::{Device, Netlink};
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;
 
+/// Arranges the polling of both NICs' carriers, and does the part that needs ethtool.
 pub struct CarrierPoll {
-    requests: Arc<Requests>,
+    requests: Arc<DevicesRequests>,
     probe: LinkProbe,
-    /// The indices of devices that had a carrier at the last look, and have no counter.
+    /// The indices of the devices to ask ethtool about: those that had a carrier at the last pass,
+    /// but no readable [`CarrierCounter`].
     watched: Vec<u32>,
+    /// The time of the next poll.
     due: Instant,
 }
 
 impl CarrierPoll {
-    pub(super) fn new(requests: Arc<Requests>) -> io::Result<Self> {
+    pub(super) fn new(requests: Arc<DevicesRequests>) -> io::Result<Self> {
         Ok(Self {
             requests,
             probe: LinkProbe::new()?,
@@ -36,18 +40,20 @@ impl CarrierPoll {
         })
     }
 
-    /// `devices` are by port, and have a carrier.
+    /// Replaces the devices that are polled. `devices` is indexed by `Port::index`, and each must
+    /// have a carrier.
     pub fn watch(
         &mut self,
-        context: &Context,
+        context: &DevicesContext,
         devices: [Option<&Device>; 2],
     ) -> anyhow::Result<()> {
         self.watched.clear();
         let counters = devices.map(|device| {
-            let (device, requests) = (device?, self.requests.clone());
+            let device = device?;
+            let requests = self.requests.clone();
             let counter = CarrierCounter::open(device, move || {
                 requests.carrier_lost.store(true, SeqCst);
-                requests.ring();
+                requests.wake();
             });
             if counter.is_none() {
                 self.watched.push(device.index);
@@ -56,14 +62,16 @@ impl CarrierPoll {
         });
         context
             .control
-            .ask_blocking(|it, _| it.carriers.replace(counters))
+            .call_blocking(|control, _| control.carriers.replace(counters))
     }
 
+    /// The time of the next poll, or `None` if the devices thread has nothing to poll.
     pub fn deadline(&self) -> Option<Instant> {
         (!self.watched.is_empty()).then_some(self.due)
     }
 
-    /// Polls, if that is due.
+    /// Whether a carrier has been lost, as the control thread has seen or as a poll finds, if one
+    /// is due.
     pub fn is_lost(&mut self, netlink: &Netlink, now: Instant) -> bool {
         if self.requests.carrier_lost.swap(false, SeqCst) {
             return true;
@@ -75,8 +83,10 @@ impl CarrierPoll {
         // A netlink request makes some drivers read dozens of counters from the hardware. So it
         // only confirms a loss, or stands in for a driver that ethtool cannot ask.
         let doubtful = |index: u32| !matches!(self.probe.has_link(index), Ok(true));
-        let lost = |index| matches!(netlink.device_at(index), Ok(Some(it)) if !it.carrier);
-        self.watched.iter().any(|&it| doubtful(it) && lost(it))
+        let lost = |index| matches!(netlink.device_at(index), Ok(Some(device)) if !device.carrier);
+        self.watched
+            .iter()
+            .any(|&index| doubtful(index) && lost(index))
     }
 }
 
@@ -85,17 +95,23 @@ impl CarrierPoll {
 pub fn source(netlink: &Netlink, nic: &Device) -> io::Result<Device> {
     let mut device = nic.clone();
     for _ in 0..MAX_DEPTH {
+        // A veth's `link` is its peer, and not a device below it.
         let is_stacked = device.kind != "veth" && !device.link_is_in_another_namespace;
-        let below = device.link.filter(|&it| is_stacked && it != device.index);
-        match below.map(|index| netlink.device_at(index)).transpose()? {
-            Some(Some(below)) => device = below,
-            _ => break,
+        if is_stacked
+            && let Some(index) = device.link
+            && index != device.index
+            && let Some(below) = netlink.device_at(index)?
+        {
+            device = below;
+        } else {
+            break;
         }
     }
     Ok(device)
 }
 
-/// The link watch holds back no event of a device that is linked to another index, as a veth
+/// Whether the kernel may delay its notification of this device's carrier, so that it must be
+/// polled. The link watch delays no event of a device that is linked to another index, as a veth
 /// normally is. A lab of hundreds of daemons therefore polls nothing.
 pub fn is_announced_late(device: &Device) -> bool {
     device.link.is_none_or(|link| link == device.index)

@@ -1,11 +1,11 @@
-//! Keeps the host device as the daemon made it: there, under its name, up, and with its MTU.
+//! Makes the host device, and repairs it when another program deletes it, renames it, enslaves it,
+//! takes it down or changes its MTU.
 //!
-//! The device is known by the queue that the daemon holds on it, and not by its name, which anybody
-//! can change or take.
+//! The device is identified by the queue that the daemon holds on it, and not by its name, which
+//! anybody can change or take.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow};
 use rtnetlink::LinkUnspec;
@@ -15,8 +15,8 @@ use rtnetlink::packet_route::link::{
 };
 use tracing::warn;
 
-use super::Context;
-use crate::daemon::log::Throttle;
+use super::DevicesContext;
+use crate::daemon::log::LogThrottle;
 use crate::datapath::host;
 use crate::datapath::offload::Merging;
 use crate::forwarding::DropReason;
@@ -24,25 +24,31 @@ use crate::forwarding::counters::Path;
 use crate::sys::netlink::{Device, Netlink, attribute};
 use crate::sys::tun;
 
-/// Reads that the kernel holds for each worker.
+/// The device's `txqueuelen`: the packets that the kernel holds for each worker to read.
 const QUEUE_LENGTH: u32 = 1000;
-/// The Debian package finds the daemon's devices by this when it is removed, whatever their names.
+/// The `ifalias` of every device that the daemon makes. The Debian package finds the devices by it
+/// when it is removed, whatever their names.
 pub const ALIAS: &str = "dpillar";
 
+/// The TUN device through which this host's programs reach the fabric.
 pub struct HostDevice {
-    attached: Option<Attached>,
+    /// `None` until the device has been made, and after it has gone.
+    attached: Option<AttachedHost>,
+    /// The kernel has accepted offloads on every queue.
     pub offloads: bool,
     /// A device has been attached before, so the next one is a replacement.
     has_existed: bool,
     warned_of_offloads: bool,
-    /// The name that the device goes by because another device has its own.
-    stuck_with: Option<String>,
-    /// A network manager may undo each repair at once.
-    repair_lines: Throttle,
+    /// The name that the device has had to keep, because another device has taken the configured
+    /// one.
+    fallback_name: Option<String>,
+    /// Limits the log lines about repairs, since a network manager may undo each repair at once.
+    repair_lines: LogThrottle,
 }
 
-struct Attached {
-    /// As it was at the last repair.
+/// A host device whose queues the workers hold.
+struct AttachedHost {
+    /// The device's state at the last repair.
     device: Device,
     /// A second handle on one of the workers' queues.
     queue: File,
@@ -57,8 +63,8 @@ impl HostDevice {
             offloads: false,
             has_existed: false,
             warned_of_offloads: false,
-            stuck_with: None,
-            repair_lines: Throttle::new(Duration::from_secs(60), 10),
+            fallback_name: None,
+            repair_lines: LogThrottle::for_repairs(),
         }
     }
 
@@ -68,35 +74,38 @@ impl HostDevice {
 
     /// Reads the device's state afresh. If it was deleted or moved to another namespace, forgets it
     /// and returns its index.
-    pub fn take_if_gone(&mut self, context: &Context) -> io::Result<Option<u32>> {
+    pub fn take_if_gone(&mut self, context: &DevicesContext) -> io::Result<Option<u32>> {
         let Some(attached) = &mut self.attached else {
             return Ok(None);
         };
         let index = attached.device.index;
-        let found = context.netlink.device_at(index)?;
-        if let Some(device) =
-            found.filter(|it| it.kind == "tun" && tun::has_device(&attached.queue))
+        if let Some(device) = context.netlink.device_at(index)?
+            && device.kind == "tun"
+            && tun::has_device(&attached.queue)
         {
             attached.device = device;
             return Ok(None);
         }
-        // Wherever it is now, it ends when the workers let go of it.
+        // If the device is in another namespace, this has it deleted when the workers close it.
         let _ = tun::set_persistent(&attached.queue, false);
         self.attached = None;
         Ok(Some(index))
     }
 
-    /// Puts right whatever is not. `mtu` is `None` while there is no NIC to take it from.
-    pub fn repair(&mut self, context: &Context, mtu: Option<u32>) -> Result<&Device> {
-        let (netlink, name) = (&context.netlink, &context.config().host_name);
+    /// Makes the device if there is none, and restores whatever has been changed. `mtu` is `None`
+    /// while there is no NIC to derive it from.
+    pub fn repair(&mut self, context: &DevicesContext, mtu: Option<u32>) -> Result<&Device> {
+        let netlink = &context.netlink;
+        let name = &context.config().host_name;
         let attached = match self.attached.take() {
             Some(attached) => attached,
             None => self.attach(context)?,
         };
-        // `ip tuntap del` leaves a device that is in use, but has it end with this process.
+        // `ip tuntap del` cannot delete a device that is in use, but clears its persistence.
         let _ = tun::set_persistent(&attached.queue, true);
         let mut device = self.attached.insert(attached).device.clone();
-        let (index, mtu) = (device.index, mtu.unwrap_or(device.mtu));
+        let index = device.index;
+        let mtu = mtu.unwrap_or(device.mtu);
         let change = || LinkUnspec::new_with_index(index);
         if device.name() != name {
             self.restore_name(netlink, &mut device, name)?;
@@ -109,7 +118,7 @@ impl HostDevice {
             ));
             device.up = false;
         }
-        // On most devices that length means "no qdisc". A TUN device then drops every packet.
+        // On most devices a length of 0 means "no qdisc", but a TUN device then drops every packet.
         if device.txqueuelen == 0 {
             let changed = netlink.set(change().txqueuelen(QUEUE_LENGTH).build());
             changed.with_context(|| format!("cannot give {name} a queue"))?;
@@ -129,7 +138,7 @@ impl HostDevice {
     }
 
     /// Counts the packets from programs that the kernel has dropped since the last call.
-    pub fn count_drops(&mut self, context: &Context) {
+    pub fn count_drops(&mut self, context: &DevicesContext) {
         if let Some(attached) = &mut self.attached
             && let Ok(Some(device)) = context.netlink.device_at(attached.device.index)
         {
@@ -141,13 +150,16 @@ impl HostDevice {
     }
 
     /// Makes the device, or takes over the one that an earlier run has left.
-    fn attach(&mut self, context: &Context) -> Result<Attached> {
-        let (config, netlink) = (context.config(), &context.netlink);
-        let (name, wanted) = (&config.host_name, config.datapath.wants_offloads());
-        let queues = host::open(name, config.datapath.workers, wanted);
+    fn attach(&mut self, context: &DevicesContext) -> Result<AttachedHost> {
+        let config = context.config();
+        let netlink = &context.netlink;
+        let name = &config.host_name;
+        let wants_offloads = config.datapath.wants_offloads();
+        let queues = host::open(name, config.datapath.workers, wants_offloads);
         let queues = queues.map_err(|error| explain(error, name))?;
         self.offloads = queues.iter().all(|queue| queue.merging != Merging::Off);
-        if wanted && !self.offloads && !std::mem::replace(&mut self.warned_of_offloads, true) {
+        if wants_offloads && !self.offloads && !self.warned_of_offloads {
+            self.warned_of_offloads = true;
             warn!("the kernel refuses offloads on {name}: TCP will be slower");
         }
         let device = netlink.device(name)?;
@@ -164,19 +176,19 @@ impl HostDevice {
         if std::mem::replace(&mut self.has_existed, true) {
             self.log_repair(format!("{name} was removed, and has been made again"));
         }
-        Ok(Attached {
+        Ok(AttachedHost {
             drops: device.stats.tx_dropped,
             device,
             queue,
         })
     }
 
-    /// Firewall rules and the next run go by the name. If another device has taken it, traffic still
-    /// passes under the new one.
+    /// Gives the device its configured name back, since firewall rules and the next run depend on
+    /// it. If another device has taken that name, traffic still passes under the new one.
     fn restore_name(&mut self, netlink: &Netlink, device: &mut Device, name: &str) -> Result<()> {
         let present = device.name().to_owned();
         if netlink.device(name)?.is_some() {
-            if self.stuck_with.replace(present.clone()).as_ref() != Some(&present) {
+            if self.fallback_name.replace(present.clone()).as_ref() != Some(&present) {
                 self.log_repair(format!(
                     "{name} was renamed {present}, and its name is taken: carrying on as {present}"
                 ));
@@ -188,8 +200,10 @@ impl HostDevice {
         self.log_repair(format!(
             "{name} was renamed {present}, and has its name back: to rename it, change host.name"
         ));
-        (device.names, device.up) = (vec![name.into()], false);
-        self.stuck_with = None;
+        device.names = vec![name.into()];
+        // The rename may have taken the device down.
+        device.up = false;
+        self.fallback_name = None;
         Ok(())
     }
 
@@ -200,7 +214,7 @@ impl HostDevice {
     }
 }
 
-/// Before Linux 6.2 a device must be down to be renamed, and it is then left down.
+/// Renames a device. Before Linux 6.2 it must be taken down for that, and it is then left down.
 pub fn rename(netlink: &Netlink, index: u32, name: &str) -> io::Result<()> {
     let change = || LinkUnspec::new_with_index(index);
     let rename = || netlink.set(change().name(name).build());

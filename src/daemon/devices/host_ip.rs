@@ -9,36 +9,42 @@ use std::net::IpAddr;
 use anyhow::{Context as _, Result};
 use ipnet::IpNet;
 
-use super::Context;
+use super::DevicesContext;
 use crate::config::Config;
 use crate::sys::netlink::{Address, Device, KernelRoute, Netlink, OWNER_MARK};
 
+/// The daemon's addresses on the host device.
 #[derive(Default)]
 pub struct HostIp {
     /// This server's addresses that the device has.
     pub addresses: Vec<IpAddr>,
-    /// One of them cannot be used yet.
+    /// One of the addresses is still tentative, so it cannot be used yet.
     pub tentative: bool,
     removed_earlier_addresses: bool,
     warned_of_ipv6: bool,
 }
 
 impl HostIp {
-    pub fn repair(&mut self, context: &Context, device: &Device) -> Result<()> {
-        let (config, netlink) = (context.config(), &context.netlink);
-        let wanted = wanted_addresses(&config)?;
+    /// Adds the addresses that are missing. The first successful call also removes those of an
+    /// earlier run.
+    pub fn repair(&mut self, context: &DevicesContext, device: &Device) -> Result<()> {
+        let netlink = &context.netlink;
+        let wanted = wanted_addresses(&context.config())?;
         let mut present = netlink.addresses(Some(device.index))?;
         let mut earlier = Vec::new();
         if !self.removed_earlier_addresses {
             earlier = earlier_addresses(&present, &netlink.own_routes(device.index)?, &wanted);
-            present.retain(|address| earlier.iter().all(|it| it.net != address.net));
+            present.retain(|address| earlier.iter().all(|old| old.net != address.net));
         }
         let remove_earlier = |ipv4: bool| {
-            let mut of_family = earlier.iter().filter(|it| it.net.addr().is_ipv4() == ipv4);
+            let mut of_family = earlier
+                .iter()
+                .filter(|old| old.net.addr().is_ipv4() == ipv4);
             of_family.try_for_each(|address| netlink.remove_address(address))
         };
-        // An IPv6 address cannot be there with two prefix lengths, so the old one goes first. IPv4's
-        // goes last, since a device that loses its last one loses everybody's routes with it.
+        // A device cannot have one IPv6 address with two prefix lengths, so the old one goes first.
+        // The old IPv4 address goes last, since a device that loses its last IPv4 address loses all
+        // its IPv4 routes, other programs' included.
         remove_earlier(false)?;
         self.add_addresses(netlink, device, &wanted, &present)?;
         remove_earlier(true)?;
@@ -52,7 +58,8 @@ impl HostIp {
         own.find(|address| address.is_ipv4() == prefix.addr().is_ipv4())
     }
 
-    /// An address that somebody else has put there, with any prefix length, serves as well.
+    /// Adds each wanted address, unless the device has it already, with any prefix length. A
+    /// failure with IPv6 is only a warning if there is an IPv4 address too.
     fn add_addresses(
         &mut self,
         netlink: &Netlink,
@@ -60,11 +67,15 @@ impl HostIp {
         wanted: &[IpNet],
         present: &[Address],
     ) -> Result<()> {
-        (self.addresses, self.tentative) = (Vec::new(), false);
+        self.addresses.clear();
+        self.tentative = false;
         for &net in wanted {
-            if let Some(address) = present.iter().find(|it| it.net.addr() == net.addr()) {
+            if let Some(address) = present
+                .iter()
+                .find(|address| address.net.addr() == net.addr())
+            {
                 self.tentative |= address.tentative;
-            } else if let Err(error) = unless_done(netlink.add_address(device.index, net)) {
+            } else if let Err(error) = ignore_exists(netlink.add_address(device.index, net)) {
                 let cause = format!("cannot give {} the address {net}", device.name());
                 if net.addr().is_ipv4() || wanted.len() == 1 {
                     return Err(error).context(cause);
@@ -82,6 +93,7 @@ impl HostIp {
     }
 }
 
+/// This server's addresses, each with the length of the fabric's prefix.
 fn wanted_addresses(config: &Config) -> Result<Vec<IpNet>> {
     let addressing = config.addressing;
     let addresses = addressing.addresses(config.identity);
@@ -100,7 +112,7 @@ fn earlier_addresses(
     routes: &[KernelRoute],
     wanted: &[IpNet],
 ) -> Vec<Address> {
-    let is_vouched_for = |address: &Address, route: &KernelRoute| {
+    let is_source_of = |address: &Address, route: &KernelRoute| {
         let in_prefix = |other: &&Address| other.net.trunc() == route.prefix;
         let is_source = match route.source {
             Some(source) => source == address.net.addr(),
@@ -110,14 +122,16 @@ fn earlier_addresses(
     };
     let is_own = |address: &Address| {
         address.protocol == OWNER_MARK
-            || address.noprefixroute && routes.iter().any(|it| is_vouched_for(address, it))
+            || address.noprefixroute && routes.iter().any(|route| is_source_of(address, route))
     };
-    let unwanted = present.iter().filter(|it| !wanted.contains(&it.net));
+    let unwanted = present
+        .iter()
+        .filter(|address| !wanted.contains(&address.net));
     unwanted.copied().filter(is_own).collect()
 }
 
-/// Somebody else may have made the same change a moment ago.
-fn unless_done(outcome: io::Result<()>) -> io::Result<()> {
+/// Treats `EEXIST` as success, since another program may have made the same change a moment ago.
+fn ignore_exists(outcome: io::Result<()>) -> io::Result<()> {
     match outcome {
         Err(error) if error.raw_os_error() == Some(libc::EEXIST) => Ok(()),
         outcome => outcome,
@@ -129,7 +143,7 @@ mod tests {
     use super::*;
     use crate::sys::netlink::MAIN_TABLE;
 
-    /// Addresses without a mark, as on an older kernel.
+    /// What [`earlier_addresses`] finds among addresses without a mark, as on an older kernel.
     fn earlier(present: &[&str], source: Option<&str>) -> Vec<String> {
         let address = |text: &&str| Address {
             index: 1,
@@ -150,7 +164,10 @@ mod tests {
         };
         let present: Vec<_> = present.iter().map(address).collect();
         let found = earlier_addresses(&present, &[route], &["fd77::2/64".parse().unwrap()]);
-        found.iter().map(|it| it.net.to_string()).collect()
+        found
+            .iter()
+            .map(|address| address.net.to_string())
+            .collect()
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::io;
 use anyhow::Result;
 use socket2::Socket;
 
-use super::{Context, carrier};
+use super::{DevicesContext, carrier};
 use crate::config::{Io, Selector};
 use crate::datapath::discard;
 use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
@@ -16,33 +16,38 @@ use crate::sys::{ethtool, packet};
 use crate::topology::Port;
 use crate::wire::HEADER_LEN;
 
-/// A NIC with a larger MTU is used up to this one. The smallest leaves room for IPv4's 576 bytes.
+/// The MTUs that the daemon works with. A NIC with a larger MTU is used up to the maximum. The
+/// minimum leaves room for IPv4's 576 bytes.
 pub const MTU_RANGE: std::ops::RangeInclusive<u32> = 600..=16384;
 
+/// The NICs of both ports.
 pub struct Nics {
     ports: [PortNic; 2],
-    /// As configured, unless the kernel refused it.
+    /// The back end in use: the configured one, unless the kernel refused it.
     pub io: Io,
 }
 
 /// What is known of one port's NIC.
 #[derive(Default)]
 struct PortNic {
-    found: Option<Candidate>,
-    /// Why it cannot be used.
+    found: Option<SelectedNic>,
+    /// Why the NIC cannot be used.
     problem: Option<String>,
+    /// What the open sockets are bound to, or `None` if none is open.
     binding: Option<Binding>,
-    /// Second handles on its sockets, for their statistics.
+    /// Duplicates of the sockets that the other threads use, for reading their statistics.
     sockets: Vec<Socket>,
 }
 
-/// The NICs that the two selectors pick at one moment.
-pub struct Found([Option<Candidate>; 2]);
+/// The NICs that the two selectors pick at one moment, indexed by `Port::index`.
+pub struct FoundNics([Option<SelectedNic>; 2]);
 
+/// A NIC that a selector has picked. It may still be unusable.
 #[derive(Clone)]
-struct Candidate {
-    /// It has no carrier if `carrier_source` has none.
+struct SelectedNic {
+    /// The NIC. Its `carrier` is false if `carrier_source` has none.
     device: Device,
+    /// See [`carrier::source`].
     carrier_source: Device,
 }
 
@@ -52,26 +57,32 @@ impl Nics {
         Self { ports, io }
     }
 
-    pub fn find(&self, context: &Context) -> io::Result<Found> {
-        let (config, netlink) = (context.config(), &context.netlink);
+    /// Asks the kernel which NICs the configured selectors pick now. This changes nothing.
+    pub fn find(&self, context: &DevicesContext) -> io::Result<FoundNics> {
+        let config = context.config();
+        let netlink = &context.netlink;
         let mut found = [None, None];
         for (at, selector) in config.interfaces.iter().enumerate() {
-            let held = self.ports[at].found.as_ref().map(|it| it.device.index);
+            let held = self.ports[at].found.as_ref().map(|nic| nic.device.index);
             if let Some(mut device) = pick(netlink, selector, held)? {
                 let carrier_source = carrier::source(netlink, &device)?;
                 device.carrier &= carrier_source.carrier;
-                found[at] = Some(Candidate {
+                found[at] = Some(SelectedNic {
                     device,
                     carrier_source,
                 });
             }
         }
-        Ok(Found(found))
+        Ok(FoundNics(found))
     }
 
     /// Tells the node of each NIC that has gone or lost its carrier. Returns the indices of those
     /// that were removed, even if a device of the same index is back.
-    pub fn withdraw_lost(&mut self, context: &Context, found: &Found) -> Result<Vec<u32>> {
+    pub fn withdraw_lost(
+        &mut self,
+        context: &DevicesContext,
+        found: &FoundNics,
+    ) -> Result<Vec<u32>> {
         let mut removed = Vec::new();
         for (port, nic) in Port::BOTH.into_iter().zip(&mut self.ports) {
             if !found.device(port).is_some_and(|device| device.carrier) {
@@ -88,24 +99,27 @@ impl Nics {
     }
 
     /// The longest IP packet that both NICs and their present sockets take. `None` without a NIC.
-    pub fn host_mtu(&self, found: &Found) -> Option<u32> {
+    pub fn host_mtu(&self, found: &FoundNics) -> Option<u32> {
         let mtus = Port::BOTH.into_iter().filter_map(|port| {
             let mtu = found.device(port)?.mtu;
-            let bound = self.ports[port.index()].binding.map(|it| it.mtu.into());
+            let bound = self.ports[port.index()]
+                .binding
+                .map(|bound| bound.mtu.into());
             (mtu >= *MTU_RANGE.start()).then(|| mtu.min(bound.unwrap_or(*MTU_RANGE.end())))
         });
         mtus.min().map(|mtu| mtu - HEADER_LEN as u32)
     }
 
-    /// A NIC that cannot be used is no error, but a problem of its port.
-    pub fn follow(&mut self, context: &Context, found: &Found) -> Result<()> {
+    /// Opens or closes each port's sockets to match `found`, and tells the node. A NIC that cannot
+    /// be used is not an error: it becomes its port's problem.
+    pub fn reconcile(&mut self, context: &DevicesContext, found: &FoundNics) -> Result<()> {
         for (port, nic) in Port::BOTH.into_iter().zip(&mut self.ports) {
-            nic.follow(context, port, found, &mut self.io)?;
+            nic.reconcile(context, port, found, &mut self.io)?;
         }
         Ok(())
     }
 
-    /// By port.
+    /// For each port, the device whose carrier must be polled, if there is one.
     pub fn carriers_to_poll(&self) -> [Option<&Device>; 2] {
         self.ports.each_ref().map(|nic| {
             let source = &nic.found.as_ref()?.carrier_source;
@@ -113,48 +127,59 @@ impl Nics {
         })
     }
 
+    /// Whether the device of this index is one of the NICs, or the source of one's carrier.
     pub fn uses(&self, index: u32) -> bool {
         let mut found = self.ports.iter().flat_map(|nic| &nic.found);
-        found.any(|it| it.device.index == index || it.carrier_source.index == index)
+        found.any(|nic| nic.device.index == index || nic.carrier_source.index == index)
     }
 
     pub fn devices(&self) -> [Option<Device>; 2] {
-        let device = |nic: &PortNic| nic.found.as_ref().map(|it| it.device.clone());
+        let device = |nic: &PortNic| nic.found.as_ref().map(|found| found.device.clone());
         self.ports.each_ref().map(device)
     }
 
-    /// By port.
+    /// Why each port's NIC cannot be used, indexed by `Port::index`.
     pub fn problems(&self) -> [Option<String>; 2] {
         self.ports.each_ref().map(|nic| nic.problem.clone())
     }
 
     /// Counts the frames that the kernel has dropped at the sockets since the last call.
-    pub fn count_drops(&self, context: &Context) {
+    pub fn count_drops(&self, context: &DevicesContext) {
         self.ports.iter().for_each(|nic| nic.count_drops(context));
     }
 }
 
-impl Found {
+impl FoundNics {
     /// The NICs that programs can be attached to.
     pub fn usable(&self) -> [Option<&Device>; 2] {
-        let usable = |nic: &&Device| !self.is_one_nic() && nic.mac.is_some();
-        Port::BOTH.map(|port| self.device(port).filter(usable))
+        if self.is_one_nic() {
+            return [None, None];
+        }
+        Port::BOTH.map(|port| self.device(port).filter(|nic| nic.mac.is_some()))
     }
 
     fn device(&self, port: Port) -> Option<&Device> {
-        self.0[port.index()].as_ref().map(|it| &it.device)
+        self.0[port.index()].as_ref().map(|nic| &nic.device)
     }
 
+    /// Whether both selectors have picked the same device.
     fn is_one_nic(&self) -> bool {
         matches!(&self.0, [Some(left), Some(right)] if left.device.index == right.device.index)
     }
 }
 
 impl PortNic {
-    fn follow(&mut self, context: &Context, port: Port, found: &Found, io: &mut Io) -> Result<()> {
-        let (config, device) = (context.config(), found.device(port));
-        self.problem = objection(&config.interfaces[port.index()], device, found.is_one_nic());
-        let usable = device.filter(|_| self.problem.is_none());
+    fn reconcile(
+        &mut self,
+        context: &DevicesContext,
+        port: Port,
+        found: &FoundNics,
+        io: &mut Io,
+    ) -> Result<()> {
+        let config = context.config();
+        let device = found.device(port);
+        self.problem = why_unusable(&config.interfaces[port.index()], device, found.is_one_nic());
+        let usable = if self.problem.is_none() { device } else { None };
         let wanted = usable.map(|device| Binding {
             index: device.index,
             mtu: device.mtu.min(*MTU_RANGE.end()) as u16,
@@ -169,36 +194,64 @@ impl PortNic {
                 self.bind(context, port, None, io)?;
             }
         }
-        if let Some(device) = usable.filter(|device| !device.carrier) {
+        if let Some(device) = usable
+            && !device.carrier
+        {
             let name = device.name();
             self.problem = Some(format!("{name} has no carrier: check its cable and switch"));
         }
-        let live = usable.filter(|device| device.carrier).zip(self.binding);
-        let nic = live.and_then(|(device, Binding { mtu, .. })| {
-            let mac = device.mac?;
-            Some(Nic { mac, mtu })
-        });
-        // A link's speed is negotiated as its carrier comes, and some drivers are slow to tell it.
-        let link = |it: &Device| (it.index, it.carrier, it.carrier_changes);
-        if device.map(link) != self.found.as_ref().map(|it| link(&it.device)) {
-            let speed = device.and_then(|device| ethtool::speed(device.name()).ok()?);
-            context
-                .control
-                .ask_blocking(move |it, _| it.node.set_speed(port, speed))?;
-        }
+        self.update_speed(context, port, device)?;
         self.found = found.0[port.index()].clone();
-        set_nic(context, port, nic)
+        set_nic(
+            context,
+            port,
+            usable.and_then(|device| self.live_nic(device)),
+        )
     }
 
+    /// The NIC as the node sees it, or `None` unless it has a carrier and open sockets.
+    fn live_nic(&self, device: &Device) -> Option<Nic> {
+        if !device.carrier {
+            return None;
+        }
+        Some(Nic {
+            mac: device.mac?,
+            mtu: self.binding?.mtu,
+        })
+    }
+
+    /// Gives the node the NIC's speed. The speed is negotiated as the carrier comes, and some drivers
+    /// are slow to report it, so it is read only when the device or its carrier has changed.
+    fn update_speed(
+        &self,
+        context: &DevicesContext,
+        port: Port,
+        device: Option<&Device>,
+    ) -> Result<()> {
+        let carrier_state =
+            |device: &Device| (device.index, device.carrier, device.carrier_changes);
+        let previous = self.found.as_ref().map(|found| &found.device);
+        if device.map(carrier_state) == previous.map(carrier_state) {
+            return Ok(());
+        }
+        let speed = device.and_then(|device| ethtool::speed(device.name()).ok()?);
+        context
+            .control
+            .call_blocking(move |control, _| control.node.set_speed(port, speed))
+    }
+
+    /// Replaces the port's sockets in the workers and in the control thread, or closes them if
+    /// `wanted` is `None`.
     fn bind(
         &mut self,
-        context: &Context,
+        context: &DevicesContext,
         port: Port,
         wanted: Option<Binding>,
         io: &mut Io,
     ) -> Result<()> {
         self.binding = None;
-        let (mut channel, mut fresh) = (None, Vec::new());
+        let mut channel = None;
+        let mut fresh = Vec::new();
         if let Some(binding) = wanted {
             let (control, backends) = open(binding, io, context.config().datapath.workers)?;
             let sockets = backends.iter().map(|backend| backend.socket());
@@ -213,31 +266,35 @@ impl PortNic {
             context.datapath.disconnect(port);
         }
         self.count_drops(context);
-        discard(Some(std::mem::replace(&mut self.sockets, fresh)).filter(|old| !old.is_empty()));
+        let old = std::mem::replace(&mut self.sockets, fresh);
+        if !old.is_empty() {
+            discard(Some(old));
+        }
         let control = &context.control;
-        control.ask_blocking(move |it, _| it.set_channel(port, channel))??;
+        control.call_blocking(move |control, _| control.set_channel(port, channel))??;
         self.binding = wanted;
         Ok(())
     }
 
-    fn count_drops(&self, context: &Context) {
+    fn count_drops(&self, context: &DevicesContext) {
         let drops = self.sockets.iter().map(packet::take_drops);
         let drops = drops.map(|count| count.unwrap_or(0) as usize).sum();
         context.counters.dropped(DropReason::SocketOverflow, drops);
     }
 }
 
-/// The NIC that a selector picks. One that was picked by an address, and is `held`, stays when that
-/// address changes, unless another NIC takes it.
+/// The NIC that a selector picks. `held` is the index of the port's present NIC. A NIC that was
+/// picked by an address is kept when that address changes, unless another NIC takes the address.
 ///
-/// A NIC in use is asked for by itself: a host of containers has thousands of devices, and a list of
-/// them all can miss one.
+/// The present NIC is asked for by its index: a host of containers has thousands of devices, and a
+/// dump of them all can miss one.
 fn pick(netlink: &Netlink, selector: &Selector, held: Option<u32>) -> io::Result<Option<Device>> {
     let held = || held.map_or(Ok(None), |index| netlink.device_at(index));
     match selector {
         Selector::Name(name) => netlink.device(name),
         Selector::Mac(mac) => {
-            let (held, matches) = (held()?, |device: &Device| device.mac == Some(*mac));
+            let held = held()?;
+            let matches = |device: &Device| device.mac == Some(*mac);
             if held.as_ref().is_some_and(matches) {
                 return Ok(held);
             }
@@ -247,19 +304,21 @@ fn pick(netlink: &Netlink, selector: &Selector, held: Option<u32>) -> io::Result
         }
         Selector::Subnet(subnet) => {
             let addresses = netlink.addresses(None)?.into_iter();
-            let matching = addresses.filter(|it| subnet.contains(&it.net.addr()));
+            let matching = addresses.filter(|address| subnet.contains(&address.net.addr()));
             let index = matching.map(|address| address.index).min();
             index.map_or_else(held, |index| netlink.device_at(index))
         }
     }
 }
 
-fn set_nic(context: &Context, port: Port, nic: Option<Nic>) -> Result<()> {
+/// Tells the node which NIC a port has, or that it has no working one.
+fn set_nic(context: &DevicesContext, port: Port, nic: Option<Nic>) -> Result<()> {
     let control = &context.control;
-    control.ask_blocking(move |it, now| it.node.set_nic(port, nic, now))
+    control.call_blocking(move |control, now| control.node.set_nic(port, nic, now))
 }
 
-fn objection(selector: &Selector, device: Option<&Device>, is_one_nic: bool) -> Option<String> {
+/// Why `device` cannot serve as a port's NIC, with the cure, or `None` if it can.
+fn why_unusable(selector: &Selector, device: Option<&Device>, is_one_nic: bool) -> Option<String> {
     let Some(device) = device else {
         return Some(match selector {
             Selector::Name(name) => format!("waiting for a NIC named {name}"),
@@ -267,7 +326,8 @@ fn objection(selector: &Selector, device: Option<&Device>, is_one_nic: bool) -> 
             Selector::Subnet(net) => format!("waiting for a NIC with an address in {net}"),
         });
     };
-    let (name, least) = (device.name(), *MTU_RANGE.start());
+    let name = device.name();
+    let least = *MTU_RANGE.start();
     // A VRF takes only IP packets from its members.
     let master = device.master_kind.as_ref().filter(|kind| *kind != "vrf");
     Some(if is_one_nic {
@@ -290,7 +350,8 @@ fn objection(selector: &Selector, device: Option<&Device>, is_one_nic: bool) -> 
     })
 }
 
-/// Takes tens of milliseconds. `io` becomes the back end that the kernel allows.
+/// Opens a NIC's control and data sockets, which takes tens of milliseconds. If the kernel refuses
+/// a packet ring, `io` is changed to the back end that is used instead.
 fn open(binding: Binding, io: &mut Io, workers: usize) -> Result<(ControlChannels, Backends)> {
     let control = binding.open_control()?;
     match binding.open_data(*io, workers) {

@@ -1,72 +1,85 @@
 //! Asks the kernel whether programs on this host can reach the fabric, as `ip route get` does.
 //!
-//! The daemon's own routes prove nothing: a longer prefix, a lower metric, a routing rule or an address
-//! that belongs to another server can each take their traffic. Those are somebody else's, so the
-//! daemon does not mend them. It names them.
+//! The daemon's own routes prove nothing: a longer prefix, a lower metric, a routing rule or a
+//! local address that belongs to another server can each divert the traffic, and so hide a server.
+//! The daemon did not make those, so it reports them and does not repair them.
+//!
+//! A scan looks up the address of every server, a slice at a time.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use super::Context;
+use super::DevicesContext;
 use super::host_ip::HostIp;
-use super::route_lookup::Expectation;
+use super::route_lookup::ExpectedRouting;
 use crate::sys::netlink::Device;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;
-/// Servers checked at a time, in about a millisecond, and the pause after them. The carriers are
-/// polled in between.
+/// The servers that are checked at a time, which takes about a millisecond.
 const SLICE: u32 = 64;
+/// The pause after each slice, in which the thread does its other work, such as polling carriers.
 const SLICE_GAP: Duration = Duration::from_millis(5);
-/// The least time between two passes over the servers.
-const PASS_GAP: Duration = Duration::from_millis(200);
-/// The longest, since some routes go unannounced: while servers are hidden, and while none is.
-const RECHECK: Duration = Duration::from_secs(2);
-const PATROL: Duration = Duration::from_secs(60);
+/// The least time between two scans.
+const MIN_SCAN_GAP: Duration = Duration::from_millis(200);
+/// The longest time between two scans while servers are hidden. Scans are repeated because the
+/// kernel removes some routes without a notification.
+const SCAN_GAP_WHILE_HIDDEN: Duration = Duration::from_secs(2);
+/// The longest time between two scans while no server is hidden.
+const SCAN_GAP_WHILE_HEALTHY: Duration = Duration::from_secs(60);
 
+/// Schedules the scans, and keeps the result of the last one.
 pub struct RouteCheck {
-    /// What the last whole pass found, for IPv4 and for IPv6.
-    findings: [Option<Finding>; 2],
-    pass: Pass,
-    /// News has come since this pass began.
+    /// What the last complete scan found, for IPv4 and for IPv6.
+    hidden: [Option<HiddenServers>; 2],
+    scan: RouteScan,
+    /// Another scan was requested while this one was in progress.
     requested: bool,
-    last_pass: Instant,
+    /// When the last scan ended.
+    last_scan: Instant,
+    /// When the next slice is to be checked.
     due: Instant,
 }
 
+/// A scan in progress.
 #[derive(Default)]
-struct Pass {
-    /// How many servers it has checked.
+struct RouteScan {
+    /// How many servers the scan has checked.
     position: u32,
-    findings: [Option<Finding>; 2],
+    /// What the scan has found so far, for IPv4 and for IPv6.
+    hidden: [Option<HiddenServers>; 2],
 }
 
-struct Finding {
-    /// The first server that cannot be reached, with its address. `None` if the fault is not about
-    /// the destination.
+/// The servers that programs cannot reach in one IP version.
+struct HiddenServers {
+    /// The first such server, with its address. `None` if the cause is this server's own address.
     whom: Option<String>,
+    /// The cause that was found first, with its cure.
     cause: String,
+    /// How many of the checked servers are hidden.
     servers: u32,
-    /// No other server can be reached either.
-    total: bool,
+    /// All of the other servers are hidden.
+    is_everyone: bool,
 }
 
 impl RouteCheck {
     pub fn new() -> Self {
         let now = Instant::now();
         Self {
-            findings: Default::default(),
-            pass: Pass::default(),
+            hidden: Default::default(),
+            scan: RouteScan::default(),
             requested: false,
-            last_pass: now,
+            last_scan: now,
             due: now,
         }
     }
 
+    /// Schedules a scan for as soon as one is allowed, after any that is in progress.
     pub fn request(&mut self) {
-        match self.pass.position {
-            0 => self.due = self.due.min(self.last_pass + PASS_GAP),
-            _ => self.requested = true,
+        if self.scan.position == 0 {
+            self.due = self.due.min(self.last_scan + MIN_SCAN_GAP);
+        } else {
+            self.requested = true;
         }
     }
 
@@ -74,12 +87,13 @@ impl RouteCheck {
         self.due
     }
 
-    /// Checks the next servers, if that is due. Returns whether a pass has ended.
+    /// Checks the next slice, if that is due. Returns whether a scan has ended.
     ///
-    /// `host` is `None` while the device is out of order, which is reported as that.
+    /// `host` is `None` while the host device is broken. That is a problem of its own, so nothing
+    /// is checked or reported here meanwhile.
     pub fn advance(
         &mut self,
-        context: &Context,
+        context: &DevicesContext,
         host: Option<&Device>,
         ip: &HostIp,
         now: Instant,
@@ -88,91 +102,108 @@ impl RouteCheck {
             return false;
         }
         let count = context.config().members.filled().min(MAX_CHECKED);
-        let Some(host) = host.filter(|_| !ip.tentative) else {
-            (self.pass, self.due) = (Pass::default(), now + PASS_GAP);
-            self.findings = Default::default();
-            return false;
+        let host = match host {
+            Some(host) if !ip.tentative => host,
+            _ => {
+                self.scan = RouteScan::default();
+                self.due = now + MIN_SCAN_GAP;
+                self.hidden = Default::default();
+                return false;
+            }
         };
-        self.pass.check_slice(context, host, &ip.addresses, count);
-        if self.pass.position < count {
+        self.scan.check_slice(context, host, &ip.addresses, count);
+        if self.scan.position < count {
             self.due = Instant::now() + SLICE_GAP;
             return false;
         }
-        self.findings = std::mem::take(&mut self.pass).findings;
-        let wait = match (std::mem::take(&mut self.requested), &self.findings) {
-            (true, _) => PASS_GAP,
-            (false, [None, None]) => PATROL,
-            (false, _) => RECHECK,
+        self.hidden = std::mem::take(&mut self.scan).hidden;
+        let wait = if self.requested {
+            MIN_SCAN_GAP
+        } else if self.hidden.iter().any(Option::is_some) {
+            SCAN_GAP_WHILE_HIDDEN
+        } else {
+            SCAN_GAP_WHILE_HEALTHY
         };
-        (self.last_pass, self.due) = (now, now + wait);
+        self.requested = false;
+        self.last_scan = now;
+        self.due = now + wait;
         true
     }
 
+    /// One sentence for each IP version in which servers are hidden.
     pub fn problems(&self) -> impl Iterator<Item = String> {
-        self.findings.iter().flatten().map(|finding| {
-            let whom = match (&finding.whom, finding.servers - 1) {
+        self.hidden.iter().flatten().map(|hidden| {
+            let whom = match (&hidden.whom, hidden.servers - 1) {
                 (None, _) => "any server".into(),
                 (Some(first), 0) => first.clone(),
                 (Some(first), 1) => format!("{first} and 1 more server"),
                 (Some(first), more) => format!("{first} and {more} more servers"),
             };
-            format!("programs here cannot reach {whom}: {}", finding.cause)
+            format!("programs here cannot reach {whom}: {}", hidden.cause)
         })
     }
 
-    /// In the family that has more of them.
+    /// How many servers are hidden, in the IP version that has more of them.
     pub fn hidden_servers(&self) -> usize {
-        let counts = self.findings.iter().flatten().map(|it| it.servers);
+        let counts = self.hidden.iter().flatten().map(|hidden| hidden.servers);
         counts.max().unwrap_or(0) as usize
     }
 
+    /// Whether all of the other servers are hidden in either IP version.
     pub fn hides_everything(&self) -> bool {
-        self.findings.iter().flatten().any(|finding| finding.total)
+        self.hidden
+            .iter()
+            .flatten()
+            .any(|hidden| hidden.is_everyone)
     }
 }
 
-impl Pass {
-    /// `count` servers are checked in the whole pass.
-    fn check_slice(&mut self, context: &Context, host: &Device, own: &[IpAddr], count: u32) {
+impl RouteScan {
+    /// Checks the next slice of servers, from each of this server's `own` addresses. The whole scan
+    /// checks `count` servers.
+    fn check_slice(&mut self, context: &DevicesContext, host: &Device, own: &[IpAddr], count: u32) {
         let config = context.config();
-        let (fabric, members, me) = (config.fabric(), &config.members, config.identity);
+        let fabric = config.fabric();
+        let members = &config.members;
+        let me = config.identity;
         let others = (count - 1).min(members.count() - 1);
         let routes = context.routes.table();
+        // Maps a position in the scan to a slot of the membership, spreading the checks evenly.
         let spread = |at| u64::from(at) * u64::from(members.filled()) / u64::from(count);
         let slice = self.position..count.min(self.position + SLICE);
         for &own in own {
             let netlink = &context.netlink;
-            let expectation = Expectation {
+            let expected = ExpectedRouting {
                 netlink,
                 host,
                 own,
                 me,
                 routes: &routes,
             };
-            let finding = &mut self.findings[usize::from(own.is_ipv6())];
+            let hidden = &mut self.hidden[usize::from(own.is_ipv6())];
             if slice.start == 0 {
-                *finding = expectation.check_own_address().map(|cause| Finding {
+                *hidden = expected.check_own_address().map(|cause| HiddenServers {
                     whom: None,
                     cause,
                     servers: others,
-                    total: true,
+                    is_everyone: true,
                 });
             }
             let servers = slice.clone().map(|at| members.in_slot(spread(at) as usize));
             for server in servers.filter(|&server| server != me && members.contains(server)) {
                 let mut addresses = config.addressing.addresses(server);
                 let to = addresses.find(|address| address.is_ipv4() == own.is_ipv4());
-                let Some(miss) = to.and_then(|to| expectation.check(to)) else {
+                let Some(miss) = to.and_then(|to| expected.check(to)) else {
                     continue;
                 };
-                let finding = finding.get_or_insert_with(|| Finding {
+                let hidden = hidden.get_or_insert_with(|| HiddenServers {
                     whom: Some(format!("{} ({})", fabric.name(server), miss.to)),
-                    cause: expectation.explain(&miss),
+                    cause: expected.explain(&miss),
                     servers: 0,
-                    total: false,
+                    is_everyone: false,
                 });
-                finding.servers = (finding.servers + 1).min(others);
-                finding.total = finding.servers == others;
+                hidden.servers = (hidden.servers + 1).min(others);
+                hidden.is_everyone = hidden.servers == others;
             }
         }
         self.position = slice.end;

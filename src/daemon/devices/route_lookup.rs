@@ -1,4 +1,5 @@
-//! Asks the kernel where a packet for one server would go, and says why if not into the fabric.
+//! Asks the kernel where a packet for one server would go. If that is not into the fabric, finds
+//! the route or rule to blame, and words the cure.
 
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
@@ -7,8 +8,9 @@ use crate::forwarding::RouteTable;
 use crate::sys::netlink::{Device, KernelRoute, MAIN_TABLE, Netlink};
 use crate::topology::Server;
 
-/// What one family's lookups are judged by.
-pub struct Expectation<'a> {
+/// What the lookups of one IP version should find: a route by the host device, with a source
+/// address that belongs to this server.
+pub struct ExpectedRouting<'a> {
     pub netlink: &'a Netlink,
     pub host: &'a Device,
     /// This server's address.
@@ -17,19 +19,20 @@ pub struct Expectation<'a> {
     pub routes: &'a RouteTable,
 }
 
-/// A lookup that went wrong.
-pub struct Miss {
+/// A lookup whose answer does not lead into the fabric.
+pub struct FailedLookup {
     pub to: IpAddr,
-    /// Given if it went wrong only for a program that is bound to this server's address.
+    /// This server's address, if the lookup fails only for a program that is bound to it.
     from: Option<IpAddr>,
     answer: io::Result<KernelRoute>,
 }
 
-impl Expectation<'_> {
-    /// Says why if no reply can be received, because the kernel does not take this server's address
-    /// for local.
+impl ExpectedRouting<'_> {
+    /// Returns the problem if the kernel does not treat this server's address as local, so that no
+    /// reply can be received.
     pub fn check_own_address(&self) -> Option<String> {
-        let (own, host) = (self.own, self.host.name());
+        let own = self.own;
+        let host = self.host.name();
         match self.netlink.look_up(own, None) {
             Ok(route) if route.kind == libc::RTN_LOCAL => None,
             Err(error) if !is_refusal(&error) => None,
@@ -39,16 +42,16 @@ impl Expectation<'_> {
         }
     }
 
-    /// A client leaves its source address to the kernel, and a server's replies have one. Routing
-    /// rules can tell the two apart.
-    pub fn check(&self, to: IpAddr) -> Option<Miss> {
+    /// Looks `to` up without a source address, as for a client, and with one, as for a server's
+    /// replies. Routing rules can tell the two apart. Returns the first lookup that fails.
+    pub fn check(&self, to: IpAddr) -> Option<FailedLookup> {
         [None, Some(self.own)].into_iter().find_map(|from| {
             let answer = self.netlink.look_up(to, from);
             let fine = match &answer {
                 Ok(route) => self.leads_to_fabric(route) && (from.is_some() || self.accepts(route)),
                 Err(error) => !is_refusal(error),
             };
-            (!fine).then_some(Miss { to, from, answer })
+            (!fine).then_some(FailedLookup { to, from, answer })
         })
     }
 
@@ -60,13 +63,18 @@ impl Expectation<'_> {
     fn accepts(&self, route: &KernelRoute) -> bool {
         route
             .source
-            .is_some_and(|it| self.routes.holds(self.me, it))
+            .is_some_and(|source| self.routes.holds(self.me, source))
     }
 
-    pub fn explain(&self, miss: &Miss) -> String {
-        let (to, own, host) = (miss.to, self.own, self.host.name());
+    /// The cause of a failed lookup and its cure, as a sentence.
+    pub fn explain(&self, miss: &FailedLookup) -> String {
+        let to = miss.to;
+        let own = self.own;
+        let host = self.host.name();
         let ip = if to.is_ipv4() { "ip" } else { "ip -6" };
-        let from = miss.from.map_or(String::new(), |it| format!(" from {it}"));
+        let from = miss
+            .from
+            .map_or(String::new(), |from| format!(" from {from}"));
         let see = format!("see `{ip} route get {to}{from}` and `{ip} rule`");
         let answer = match &miss.answer {
             Ok(answer) => answer,
@@ -86,7 +94,9 @@ impl Expectation<'_> {
                 "this host takes that address for its own, by the route {named}: remove the address"
             )
         } else if self.leads_to_fabric(answer) {
-            let source = answer.source.map_or("none".into(), |it| it.to_string());
+            let source = answer
+                .source
+                .map_or("none".into(), |source| source.to_string());
             format!(
                 "the route {named} gives their packets the source {source}, which other servers refuse: remove it, or give it `src {own}`"
             )
@@ -102,26 +112,31 @@ impl Expectation<'_> {
         }
     }
 
-    /// The kernel does not say which route it refuses a packet by. If a rule is not the cause, it is
-    /// the longest of these.
+    /// Describes the route by which the kernel refuses packets to an address. The kernel does not
+    /// name it, so this takes the best route that covers the address. `None` if that route refuses
+    /// nothing, as when a rule is the cause.
     fn refusing_route(&self, to: IpAddr) -> Option<String> {
         let routes = self.netlink.routes_covering(to).ok()?.into_iter();
-        let best =
-            routes.max_by_key(|it| (it.prefix.prefix_len(), std::cmp::Reverse(it.metric)))?;
+        let best = routes
+            .max_by_key(|route| (route.prefix.prefix_len(), std::cmp::Reverse(route.metric)))?;
         refusal_name(&best).map(|_| self.describe(&best))
     }
 
-    /// As `ip route` shows it.
+    /// A route as `ip route` shows it.
     fn describe(&self, route: &KernelRoute) -> String {
         let mut words = Vec::new();
         words.extend(refusal_name(route).map(String::from));
-        words.extend((route.kind == libc::RTN_LOCAL).then(|| "local".into()));
+        if route.kind == libc::RTN_LOCAL {
+            words.push("local".into());
+        }
         words.push(match route.prefix.prefix_len() {
             0 => "default".into(),
             _ => route.prefix.to_string(),
         });
-        let index = route.device.filter(|_| refusal_name(route).is_none());
-        if let Some(Ok(Some(device))) = index.map(|index| self.netlink.device_at(index)) {
+        if refusal_name(route).is_none()
+            && let Some(index) = route.device
+            && let Ok(Some(device)) = self.netlink.device_at(index)
+        {
             words.push(format!("dev {}", device.name()));
         }
         if route.table != MAIN_TABLE && route.kind != libc::RTN_LOCAL {
@@ -137,6 +152,7 @@ impl Expectation<'_> {
     }
 }
 
+/// The keyword of `ip route` for a route that refuses packets, or `None` for any other route.
 fn refusal_name(route: &KernelRoute) -> Option<&'static str> {
     match route.kind {
         libc::RTN_BLACKHOLE => Some("blackhole"),

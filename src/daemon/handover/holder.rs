@@ -1,7 +1,8 @@
-//! The process that keeps the carrier between two daemons where systemd does not.
+//! The `hold-carrier` process, which keeps the host device's carrier between two daemons that
+//! systemd does not run.
 //!
-//! It is this program run anew, because a mere fork would keep the daemon's rings and maps alive.
-//! The spare queue is its standard input, and it has nothing else of the daemon's.
+//! It is a fresh `exec` of this program, because a mere fork would keep the daemon's rings and maps
+//! alive. The spare queue is its standard input, and it has nothing else of the daemon's.
 
 use std::fs::{self, File};
 use std::io;
@@ -16,14 +17,16 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::sys::privileges;
 
-/// The hidden command that runs it.
+/// The hidden subcommand that runs the process.
 pub const COMMAND: &str = "hold-carrier";
-/// A daemon that has not started again by then is taken to stay stopped.
+/// How long the carrier is kept. A daemon that has not started again by then is taken to stay
+/// stopped.
 const HOLD: Duration = Duration::from_secs(5);
-/// How often it looks for the next daemon. One of the first release takes a carrier for a running
-/// daemon, and waits only half a second for it to go.
+/// How often the process checks for the next daemon. A daemon of the first release takes a carrier
+/// to mean that another is running, and waits only half a second for it to go.
 const CHECK_MILLISECONDS: u16 = 25;
 
+/// Starts the process, and does not wait for it.
 pub fn spawn(queue: File, control_socket: &Path) -> io::Result<()> {
     // This path leads to the running program even after an upgrade has replaced its file.
     Command::new("/proc/self/exe")
@@ -38,13 +41,14 @@ pub fn spawn(queue: File, control_socket: &Path) -> io::Result<()> {
         .map(drop)
 }
 
-/// Returns once another daemon has made `control_socket`, the device has been deleted, or the time
-/// is up.
+/// The body of the process. Returns once another daemon has made `control_socket`, the device has
+/// been deleted, or [`HOLD`] has passed.
 pub fn run(control_socket: &Path) -> Result<()> {
     privileges::keep_only(&[])?;
     nix::sys::prctl::set_name(c"dpillar-carrier")?;
     close_inherited_files()?;
-    let (queue, start) = (io::stdin(), Instant::now());
+    let queue = io::stdin();
+    let start = Instant::now();
     while start.elapsed() < HOLD && !control_socket.exists() {
         // With no event asked for, only the error of a deleted device ends the wait early.
         let mut device = [PollFd::new(queue.as_fd(), PollFlags::empty())];
@@ -55,12 +59,13 @@ pub fn run(control_socket: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Whatever started the daemon may have left it a pipe or a lock, as `flock` does.
+/// Closes every descriptor above stderr. Whatever started the daemon may have left it a pipe or a
+/// lock, as `flock` does.
 fn close_inherited_files() -> io::Result<()> {
     let entries = fs::read_dir("/proc/self/fd")?.flatten();
     let numbers = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     let open: Vec<RawFd> = numbers.collect();
-    for number in open.into_iter().filter(|&it| it > libc::STDERR_FILENO) {
+    for number in open.into_iter().filter(|&fd| fd > libc::STDERR_FILENO) {
         // One of them was the listing's own, and is closed already.
         let _ = nix::unistd::close(number);
     }

@@ -2,8 +2,9 @@
 //!
 //! A TUN device loses its carrier when its last queue is closed, and routing daemons and network
 //! managers then take a restart for a failure. So a daemon that stops gracefully passes on its
-//! spare queue, to systemd's file descriptor store or else to a short-lived [`holder`]. The next
-//! daemon opens a spare queue of its own before either lets go.
+//! spare queue, to systemd's file descriptor store or else to a short-lived process (see
+//! [`holder`]). The next daemon opens a spare queue of its own before either of them closes the old
+//! one.
 
 pub mod holder;
 
@@ -39,7 +40,7 @@ pub fn pass_on(notifier: &Notifier, control_socket: &Path) {
     let Some(queue) = host::take_spare() else {
         return;
     };
-    // systemd ends every process of a service that stops, so a holder would not last there.
+    // systemd kills every process of a service that stops, so a child would not last there.
     if notifier.is_listening() {
         notifier.store(queue);
     } else if let Err(error) = holder::spawn(queue, control_socket) {

@@ -1,19 +1,24 @@
-//! Keeps the kernel path's programs on the right devices, and falls back from XDP to tc to user
-//! space when the host refuses them.
+//! Keeps the kernel path's eBPF programs attached to the right devices, and falls back from XDP to
+//! tc to user space when the host refuses them.
+//!
+//! Apart from the loading, this runs on the devices thread. `veth` makes the veth pair that the
+//! host's own packets pass through, `drops` counts the kernel's drops, and `refusal` words the
+//! reasons for a fallback. The programs and their maps are in `crate::datapath::kernel`.
 
-mod helper;
-mod losses;
+mod drops;
 mod refusal;
+mod veth;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use tracing::{info, warn};
 
-use helper::Helper;
-use losses::Losses;
+use drops::KernelDrops;
+use veth::VethPair;
 
-use super::devices::Context;
+use super::control::ControlThread;
+use super::devices::DevicesContext;
 use super::devices::host::HostDevice;
 use crate::config::{Config, Kernel};
 use crate::datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
@@ -26,38 +31,66 @@ const RETRY: Duration = Duration::from_secs(4);
 /// The least time before a warning is given again for a cause that comes and goes.
 const REMINDER: Duration = Duration::from_secs(600);
 
+/// The kernel path's programs, and where they are attached.
 #[derive(Default)]
 pub struct KernelPath {
+    /// `None` if the kernel path is off, or the programs could not be loaded.
     programs: Option<Programs>,
     refusals: Refusals,
+    /// After a failure to attach the tc programs, the earliest time for the next try.
     retry_at: Option<Instant>,
-    helper: Option<Helper>,
-    /// Each with the index of its device.
-    attachments: Vec<(Hook, u32, Attachment)>,
-    /// The indices and MTUs of the NICs when XDP was last tried. Attaching it can reset a NIC, so
-    /// it is not tried again until they change.
-    xdp_tried: Option<[Option<(u32, u32)>; 2]>,
+    veth_pair: Option<VethPair>,
+    attachments: Vec<AttachedProgram>,
+    /// The NICs when XDP was last tried. Attaching XDP can reset a NIC, so it is not tried again
+    /// until they change.
+    xdp_tried: Option<[Option<XdpTarget>; 2]>,
+    /// The devices that the programs now redirect packets to.
     wiring: Wiring,
-    losses: Losses,
-    /// By port: the frames in the NIC's qdisc when its drops were last counted.
+    drops: KernelDrops,
+    /// The frames in each NIC's qdisc when its drops were last counted, indexed by `Port::index`.
     pub qdisc_depths: [usize; 2],
-    swept: bool,
-    /// The last cause that the log named, when, and whether it has been said to be over.
-    warned: Option<(String, Instant, bool)>,
+    /// The filters and the veth pair of an earlier run have been removed.
+    removed_leftovers: bool,
+    last_warning: Option<FallbackWarning>,
+}
+
+/// A program on one hook of one device. Dropping this detaches it.
+struct AttachedProgram {
+    hook: Hook,
+    /// The device's interface index.
+    index: u32,
+    _attachment: Attachment,
+}
+
+/// The properties of a NIC that decide whether it accepts XDP.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct XdpTarget {
+    index: u32,
+    mtu: u32,
+}
+
+/// A warning about a fallback that has been logged.
+struct FallbackWarning {
+    cause: String,
+    logged_at: Instant,
+    /// The end of the fallback has been logged too.
+    is_over: bool,
 }
 
 /// What the configuration asks for, and what the host has refused of that.
 #[derive(Clone, Default)]
 pub struct Refusals {
     wanted: Kernel,
-    /// Why no program is in use, and why XDP is not.
+    /// Why the programs could not be loaded, or attached to tc.
     of_programs: Option<String>,
+    /// Why XDP could not be attached.
     of_xdp: Option<String>,
+    /// The NICs' names, for messages, indexed by `Port::index`.
     nic_names: [String; 2],
 }
 
 /// The mode in force, and why that is less than the configuration asks for.
-pub struct InForce {
+pub struct ModeInForce {
     pub mode: Kernel,
     pub fallback: Option<String>,
 }
@@ -65,13 +98,15 @@ pub struct InForce {
 impl KernelPath {
     /// Loads the programs if the configuration wants them. Only this needs CAP_BPF and CAP_PERFMON.
     pub fn load(config: &Config, router: &Router) -> (Self, Option<Steering>) {
-        let (mut path, mut steering) = (Self::default(), None);
+        let mut path = Self::default();
+        let mut steering = None;
         path.refusals.wanted = config.datapath.kernel;
         if path.refusals.wanted != Kernel::Off {
             match refusal::check_privilege().and_then(|()| Programs::load(config, router)) {
-                Ok(loaded) => {
+                Ok((programs, loaded_steering)) => {
                     refusal::mention_barriers();
-                    (path.programs, steering) = Some(loaded).unzip();
+                    path.programs = Some(programs);
+                    steering = Some(loaded_steering);
                 }
                 Err(error) => path.refusals.of_programs = Some(refusal::of_loading(&error)),
             }
@@ -89,28 +124,30 @@ impl KernelPath {
         &self.refusals
     }
 
-    /// Whether this is an end of the veth pair.
+    /// Whether the device of this index is an end of the veth pair.
     pub fn uses(&self, index: u32) -> bool {
         [self.wiring.inner, self.wiring.outer].contains(&index)
     }
 
-    /// Its programs are gone, even if a device of the same index is back by the next look.
+    /// Forgets the programs of a device that was removed. They are gone, even if a device of the
+    /// same index is back by the next pass.
     pub fn note_removal(&mut self, index: u32) {
-        self.attachments.retain(|&(_, at, _)| at != index);
+        self.attachments.retain(|program| program.index != index);
         let mut tried = self.xdp_tried.iter().flatten().flatten();
-        if tried.any(|&(nic, _)| nic == index) {
+        if tried.any(|nic| nic.index == index) {
             self.xdp_tried = None;
         }
     }
 
-    /// Puts right whatever is not, given the two ports' NICs.
-    pub fn follow(
+    /// Attaches whichever programs are missing from the host device and the two ports' NICs. A refusal
+    /// is recorded as the cause of a fallback, and is not an error.
+    pub fn reconcile(
         &mut self,
-        context: &Context,
-        host: &HostDevice,
+        context: &DevicesContext,
+        host_device: &HostDevice,
         nics: [Option<&Device>; 2],
     ) -> Result<()> {
-        let (host_offloads, Some(host)) = (host.offloads, host.device()) else {
+        let Some(host) = host_device.device() else {
             // Nothing may be sent to the index that the host device had. Transit goes on.
             let wiring = Wiring {
                 host: 0,
@@ -119,116 +156,123 @@ impl KernelPath {
             self.rewire(context, wiring);
             return Ok(());
         };
-        if !std::mem::replace(&mut self.swept, true) {
-            Hook::HostEgress.remove_leftover(host.name(), &context.config());
-            for nic in nics.iter().flatten() {
-                Hook::NicIngress.remove_leftover(nic.name(), &context.config());
-            }
-            // Should this fail, the pair is in nobody's way, or making a new one says why.
-            let _ = helper::remove_leftover(&context.netlink, host);
+        if !self.removed_leftovers {
+            self.removed_leftovers = true;
+            remove_leftovers(context, host, nics);
         }
-        if self.programs.is_none() || self.retry_at.is_some_and(|it| Instant::now() < it) {
+        if self.programs.is_none() || self.retry_at.is_some_and(|at| Instant::now() < at) {
             return Ok(());
         }
         self.refusals.nic_names = nics.map(|nic| nic.map_or("", Device::name).into());
         match self.attach_tc(context, host, nics) {
-            Ok(wiring) => {
+            Ok(mut wiring) => {
                 self.refusals.of_programs = None;
-                self.rewire(
-                    context,
-                    Wiring {
-                        host_offloads,
-                        ..wiring
-                    },
-                );
+                wiring.host_offloads = host_device.offloads;
+                self.rewire(context, wiring);
                 self.attach_xdp(context, nics)
             }
             Err(error) => {
                 self.refusals.of_programs = Some(format!("{error:#}"));
                 self.retry_at = Some(Instant::now() + RETRY);
-                self.stand_down(context)
+                self.detach_all(context)
             }
         }
     }
 
-    /// Leaves every frame to the workers, and the devices as they were found.
-    pub fn stand_down(&mut self, context: &Context) -> Result<()> {
+    /// Detaches every program and removes the veth pair, so that the workers get every frame.
+    pub fn detach_all(&mut self, context: &DevicesContext) -> Result<()> {
         self.rewire(context, Wiring::default());
         self.attachments.clear();
         self.xdp_tried = None;
-        if let Some(helper) = self.helper.take() {
-            helper.remove(&context.netlink);
+        if let Some(veth_pair) = self.veth_pair.take() {
+            veth_pair.remove(&context.netlink);
         }
         set_xdp(context, false)
     }
 
-    pub fn count_losses(&mut self, context: &Context) {
+    /// Counts the kernel's drops since the last call, and reads the depths of the qdiscs.
+    pub fn count_drops(&mut self, context: &DevicesContext) {
         if self.wiring.host == 0 {
-            (self.losses, self.qdisc_depths) = Default::default();
-        } else if let Ok(depths) = self.losses.count(context, self.wiring) {
+            self.drops = KernelDrops::default();
+            self.qdisc_depths = [0; 2];
+        } else if let Ok(depths) = self.drops.count(context, self.wiring) {
             self.qdisc_depths = depths;
         }
     }
 
-    /// Gives one warning for a fallback, and says when it is over.
-    pub fn log_fallback(&mut self, context: &Context) {
+    /// Logs one warning when a fallback begins or its cause changes, and one line when it ends.
+    pub fn log_fallback(&mut self, context: &DevicesContext) {
         let steering = match self.programs {
-            Some(_) => context.control.ask_blocking(|it, _| it.steering_report()),
+            Some(_) => context
+                .control
+                .call_blocking(|control, _| control.steering_report()),
             None => Ok(SteeringReport::default()),
         };
-        let InForce { mode, fallback } = self.refusals.in_force(steering.unwrap_or_default());
-        match (fallback, &mut self.warned) {
-            (Some(cause), Some((known, at, over)))
-                if cause == *known && (!*over || at.elapsed() < REMINDER) => {}
+        let ModeInForce { mode, fallback } = self.refusals.in_force(steering.unwrap_or_default());
+        let place = mode.place();
+        match (fallback, &mut self.last_warning) {
+            (Some(cause), Some(warning)) if warning.covers(&cause) => {}
             (Some(cause), _) => {
-                let (wanted, place) = (self.refusals.wanted, mode.place());
+                let wanted = self.refusals.wanted;
                 warn!("datapath.kernel is {wanted}, but frames are forwarded in {place}: {cause}");
-                self.warned = Some((cause, Instant::now(), false));
+                self.last_warning = Some(FallbackWarning {
+                    cause,
+                    logged_at: Instant::now(),
+                    is_over: false,
+                });
             }
-            (None, Some((_, _, over @ false))) => {
-                info!("frames are forwarded in {} again", mode.place());
-                *over = true;
+            (None, Some(warning)) if !warning.is_over => {
+                info!("frames are forwarded in {place} again");
+                warning.is_over = true;
             }
             (None, _) => {}
         }
     }
 
-    fn attach_tc(
-        &mut self,
-        context: &Context,
-        host: &Device,
-        nics: [Option<&Device>; 2],
-    ) -> Result<Wiring> {
-        let intact = self.helper.as_ref().map(|it| it.repair(&context.netlink));
-        let intact = intact.transpose()? == Some(true);
-        if let Some(broken) = self.helper.take_if(|_| !intact) {
+    /// Returns the veth pair, after making it anew if it is missing or beyond repair.
+    fn ensure_veth_pair(&mut self, context: &DevicesContext, host: &Device) -> Result<VethPair> {
+        if let Some(pair) = &self.veth_pair
+            && pair.repair(&context.netlink)?
+        {
+            return Ok(pair.clone());
+        }
+        if let Some(broken) = self.veth_pair.take() {
             self.rewire(context, Wiring::default());
             broken.remove(&context.netlink);
         }
-        let Helper { inner, outer } = match self.helper.clone() {
-            Some(helper) => helper,
-            None => {
-                let helper = Helper::create(&context.netlink, host)?;
-                self.helper.insert(helper).clone()
-            }
-        };
+        let pair = VethPair::create(&context.netlink, host)?;
+        Ok(self.veth_pair.insert(pair).clone())
+    }
+
+    /// Attaches the tc programs where they are missing, and detaches them from devices that are no
+    /// longer used. Returns the devices for the programs to redirect to.
+    fn attach_tc(
+        &mut self,
+        context: &DevicesContext,
+        host: &Device,
+        nics: [Option<&Device>; 2],
+    ) -> Result<Wiring> {
+        let VethPair { inner, outer } = self.ensure_veth_pair(context, host)?;
         let mut wanted = vec![
             (Hook::InnerIngress, &inner),
             (Hook::OuterIngress, &outer),
             (Hook::HostEgress, host),
         ];
         wanted.extend(nics.iter().flatten().map(|&nic| (Hook::NicIngress, nic)));
-        self.attachments.retain(|&(hook, index, _)| {
-            let mut places = wanted.iter().map(|(hook, device)| (*hook, device.index));
-            hook == Hook::NicDriver || places.any(|place| place == (hook, index))
+        self.attachments.retain(|program| {
+            program.hook == Hook::NicDriver
+                || wanted
+                    .iter()
+                    .any(|&(hook, device)| program.is_at(hook, device))
         });
         for (hook, device) in wanted {
             let name = device.name();
-            // Unlike a link, a filter goes when somebody deletes the device's qdisc.
+            // Unlike a BPF link, a tc filter is lost when somebody deletes the device's qdisc.
             if let Some(priority) = self.programs_mut()?.filter_priority {
-                let (place, egress) = ((hook, device.index), hook == Hook::HostEgress);
-                if !context.netlink.has_filter(place.1, egress, priority)? {
-                    self.attachments.retain(|it| (it.0, it.1) != place);
+                let egress = hook == Hook::HostEgress;
+                if !context.netlink.has_filter(device.index, egress, priority)? {
+                    self.attachments
+                        .retain(|program| !program.is_at(hook, device));
                 }
             }
             self.attach(hook, device).with_context(|| {
@@ -245,12 +289,19 @@ impl KernelPath {
         })
     }
 
-    /// Transit takes both NICs, so a refusal by either takes XDP off both.
-    fn attach_xdp(&mut self, context: &Context, nics: [Option<&Device>; 2]) -> Result<()> {
-        let present = nics.map(|nic| nic.map(|nic| (nic.index, nic.mtu)));
-        if self.refusals.wanted != Kernel::Xdp || self.xdp_tried.replace(present) == Some(present) {
+    /// Attaches XDP to the NICs, if it is wanted and has not been tried on them. Transit needs both
+    /// NICs, so a refusal by either takes XDP off both.
+    fn attach_xdp(&mut self, context: &DevicesContext, nics: [Option<&Device>; 2]) -> Result<()> {
+        let present = nics.map(|nic| {
+            nic.map(|nic| XdpTarget {
+                index: nic.index,
+                mtu: nic.mtu,
+            })
+        });
+        if self.refusals.wanted != Kernel::Xdp || self.xdp_tried == Some(present) {
             return Ok(());
         }
+        self.xdp_tried = Some(present);
         let mut attach = |nic| {
             let attached = self.attach(Hook::NicDriver, nic);
             attached.map_err(|error| refusal::of_xdp(&error, nic))
@@ -258,29 +309,41 @@ impl KernelPath {
         self.refusals.of_xdp = nics.into_iter().flatten().try_for_each(&mut attach).err();
         let accepted = self.refusals.of_xdp.is_none();
         set_xdp(context, accepted)?;
-        self.attachments.retain(|(hook, index, _)| {
-            *hook != Hook::NicDriver || accepted && self.wiring.nics.contains(index)
+        self.attachments.retain(|program| {
+            program.hook != Hook::NicDriver
+                || (accepted && self.wiring.nics.contains(&program.index))
         });
         Ok(())
     }
 
+    /// Attaches a hook's program to a device, unless it is there already.
     fn attach(&mut self, hook: Hook, device: &Device) -> Result<()> {
-        let index = device.index;
-        let mut places = self.attachments.iter().map(|&(hook, at, _)| (hook, at));
-        if !places.any(|place| place == (hook, index)) {
+        if !self
+            .attachments
+            .iter()
+            .any(|program| program.is_at(hook, device))
+        {
+            let index = device.index;
             let attachment = self.programs_mut()?.attach(hook, index, device.name())?;
-            self.attachments.push((hook, index, attachment));
+            self.attachments.push(AttachedProgram {
+                hook,
+                index,
+                _attachment: attachment,
+            });
         }
         Ok(())
     }
 
-    /// The losses are counted up to the change, and afresh from it.
-    fn rewire(&mut self, context: &Context, wiring: Wiring) {
-        if let Some(programs) = self.programs.as_ref().filter(|_| wiring != self.wiring) {
+    /// Changes the devices that the programs redirect to. The old devices' losses are counted up to
+    /// the change, and the new ones get their first reading.
+    fn rewire(&mut self, context: &DevicesContext, wiring: Wiring) {
+        if let Some(programs) = &self.programs
+            && wiring != self.wiring
+        {
             programs.maps.set_wiring(wiring);
-            self.count_losses(context);
+            self.count_drops(context);
             self.wiring = wiring;
-            self.count_losses(context);
+            self.count_drops(context);
         }
     }
 
@@ -289,30 +352,58 @@ impl KernelPath {
     }
 }
 
-impl Refusals {
-    pub fn in_force(&self, steering: SteeringReport) -> InForce {
-        let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
-        let no_routes = steering.routes_refused.then(|| refusal::ROUTES.into());
-        let silent = steering.xdp_broken.map(|it| &self.nic_names[it.index()]);
-        let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
-        let causes = (
-            self.of_programs.clone().or(overflow).or(no_routes),
-            self.of_xdp.clone().or(silent),
-        );
-        let (mode, fallback) = match causes {
-            (Some(cause), _) => (Kernel::Off, Some(cause)),
-            (None, Some(cause)) => (Kernel::Tc, Some(cause)),
-            (None, None) => (self.wanted, None),
-        };
-        InForce { mode, fallback }
+impl AttachedProgram {
+    fn is_at(&self, hook: Hook, device: &Device) -> bool {
+        self.hook == hook && self.index == device.index
     }
 }
 
-fn set_xdp(context: &Context, attached: bool) -> Result<()> {
-    let set = move |control: &mut super::control::Control, _| {
+impl FallbackWarning {
+    /// Whether this warning makes another one about `cause` needless.
+    fn covers(&self, cause: &str) -> bool {
+        self.cause == cause && (!self.is_over || self.logged_at.elapsed() < REMINDER)
+    }
+}
+
+impl Refusals {
+    /// Works out the mode in force, from these refusals and from what the control thread has found.
+    pub fn in_force(&self, steering: SteeringReport) -> ModeInForce {
+        let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
+        let no_routes = steering.routes_refused.then(|| refusal::ROUTES.into());
+        let silent = steering
+            .xdp_broken
+            .map(|port| &self.nic_names[port.index()]);
+        let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
+        let why_no_programs = self.of_programs.clone().or(overflow).or(no_routes);
+        let why_no_xdp = self.of_xdp.clone().or(silent);
+        let mode = if why_no_programs.is_some() {
+            Kernel::Off
+        } else if why_no_xdp.is_some() {
+            Kernel::Tc
+        } else {
+            self.wanted
+        };
+        let fallback = why_no_programs.or(why_no_xdp);
+        ModeInForce { mode, fallback }
+    }
+}
+
+/// Removes the tc filters and the veth pair that a killed daemon has left.
+fn remove_leftovers(context: &DevicesContext, host: &Device, nics: [Option<&Device>; 2]) {
+    Hook::HostEgress.remove_leftover(host.name(), &context.config());
+    for nic in nics.iter().flatten() {
+        Hook::NicIngress.remove_leftover(nic.name(), &context.config());
+    }
+    // If this fails, either the old pair does no harm, or making a new one reports the failure.
+    let _ = veth::remove_leftover(&context.netlink, host);
+}
+
+/// Tells the control thread whether XDP is attached.
+fn set_xdp(context: &DevicesContext, attached: bool) -> Result<()> {
+    let set = move |control: &mut ControlThread, _| {
         if let Some(steering) = &mut control.steering {
             steering.set_xdp(attached);
         }
     };
-    context.control.ask_blocking(set)
+    context.control.call_blocking(set)
 }

@@ -1,4 +1,5 @@
-//! Why the host refuses the kernel path, each time with the cure.
+//! The messages that explain why the host refuses the kernel path. Each names the cause and the
+//! cure.
 
 use std::io;
 
@@ -10,8 +11,12 @@ use tracing::info;
 use crate::sys::netlink::Device;
 use crate::sys::privileges;
 
+/// Some drivers refuse XDP at an MTU above Ethernet's standard one.
+const STANDARD_MTU: u32 = 1500;
+/// The cure for a missing capability.
 const GRANT: &str = "run the daemon as root, give its unit the drop-in kernel-path.conf, or give a container `--cap-add BPF --cap-add PERFMON`";
 
+/// Fails, with advice, unless the process may load eBPF programs.
 pub fn check_privilege() -> Result<()> {
     if !has(Capability::CAP_BPF) {
         bail!("this process lacks CAP_BPF: {GRANT}");
@@ -19,14 +24,16 @@ pub fn check_privilege() -> Result<()> {
     Ok(())
 }
 
+/// Logs that the programs will be slower, if the verifier adds speculation barriers to them.
 pub fn mention_barriers() {
     if !has(Capability::CAP_PERFMON) {
         info!("without CAP_PERFMON, the kernel slows the programs with barriers: {GRANT}");
     }
 }
 
+/// Explains a failure to load the programs.
 pub fn of_loading(error: &anyhow::Error) -> String {
-    // The whole of a verifier's log is no warning.
+    // A verifier's log is far too long for a warning, so only its first line is quoted.
     if let Some(ProgramError::LoadError {
         io_error,
         verifier_log,
@@ -51,17 +58,19 @@ pub fn of_loading(error: &anyhow::Error) -> String {
     }
 }
 
+/// Explains a failure to attach XDP to a NIC.
 pub fn of_xdp(error: &anyhow::Error, nic: &Device) -> String {
-    let (name, mtu) = (nic.name(), nic.mtu);
+    let name = nic.name();
+    let mtu = nic.mtu;
     match errno(error) {
         Some(libc::EBUSY | libc::EEXIST) => format!(
             "{name} already has an XDP program: remove that and restart the daemon, or set datapath.kernel to tc"
         ),
         // The kernel says this of a driver without XDP, and some drivers say it of a large MTU.
-        Some(libc::EOPNOTSUPP) if mtu > 1500 => format!(
+        Some(libc::EOPNOTSUPP) if mtu > STANDARD_MTU => format!(
             "the driver of {name} has no XDP, or none at an MTU of {mtu}: set datapath.kernel to tc, or try a lower MTU"
         ),
-        Some(libc::EINVAL | libc::ERANGE) if mtu > 1500 => format!(
+        Some(libc::EINVAL | libc::ERANGE) if mtu > STANDARD_MTU => format!(
             "{name} refuses XDP at an MTU of {mtu}: lower the MTU, or set datapath.kernel to tc"
         ),
         Some(libc::EOPNOTSUPP) => {
@@ -76,13 +85,16 @@ pub fn of_xdp(error: &anyhow::Error, nic: &Device) -> String {
     }
 }
 
+/// Explains that a NIC has accepted XDP, but has failed the test of sending with it.
 pub fn of_silent_xdp(nic: &str) -> String {
     format!(
         "frames that XDP sends on {nic} do not arrive: if it is a veth, run `ethtool -K PEER gro on` on its peer; otherwise set datapath.kernel to tc"
     )
 }
 
+/// Explains `SteeringReport::routes_refused`.
 pub const ROUTES: &str = "the kernel refuses to store the programs' routes, as it does when memory is short: raise the daemon's memory limit, or announce fewer prefixes";
+/// Explains `SteeringReport::overflowing`.
 pub const OVERFLOW: &str = "the fabric has more faults than the programs can hold: repair some, as `dpillar faults` lists them";
 
 /// For BPF, CAP_SYS_ADMIN includes the narrower capabilities.
@@ -90,6 +102,7 @@ fn has(capability: Capability) -> bool {
     privileges::has(capability) || privileges::has(Capability::CAP_SYS_ADMIN)
 }
 
+/// The first OS error in an error's chain of causes.
 fn errno(error: &anyhow::Error) -> Option<i32> {
     let mut causes = error.chain();
     causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())

@@ -1,4 +1,4 @@
-//! The requests of the control socket that another server answers.
+//! The control socket's requests that another server answers: probes, and queries about its links.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -9,11 +9,12 @@ use tokio::time::timeout;
 
 use crate::daemon::Daemon;
 use crate::daemon::api::{Echoed, LinkRates, Links, PortRates, Probed, Refused};
-use crate::daemon::control::Answer;
+use crate::daemon::control::{ProbeReply, QueryAnswer};
 use crate::forwarding::{RouteEntry, RouteTable};
 use crate::topology::{Fabric, Port, Server};
-use crate::wire::control::{Echo, LinkFigures, LinkReport};
+use crate::wire::control::{LinkFigures, LinkReport};
 
+/// Sends a probe towards `to` with a hop `limit`, and waits at most `wait` for its echo.
 pub async fn probe(
     daemon: &Daemon,
     to: &str,
@@ -25,27 +26,20 @@ pub async fn probe(
     let table = daemon.routes.table();
     let (to, route) = resolve(&table, to, flow)?;
     check_exists(daemon, to).await?;
-    let echo = timeout(wait, daemon.control.probe(to, flow, limit)).await;
-    let echo = echo.ok().transpose()?.map(|(from, echo, time)| {
-        let port = Some(echo.arrival).filter(|_| echo.hops > 0);
-        Echoed {
-            server: fabric.name(from),
-            hops: echo.hops,
-            port,
-            switch: port.map(|port| fabric.switch_name(fabric.cable(from, port).0)),
-            seconds: time.as_secs_f64(),
-            blocked: echo.blocked.map(|server| fabric.name(server)),
-        }
-    });
+    let echo = match timeout(wait, daemon.control.probe(to, flow, limit)).await {
+        Ok(reply) => Some(describe_echo(fabric, reply?)),
+        Err(_) => None,
+    };
     Ok(Probed {
         source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
-        prefix: route.map(|it| it.prefix),
-        has_no_holder: route.is_some_and(|it| it.nearest.is_empty()),
+        prefix: route.map(|route| route.prefix),
+        has_no_holder: route.is_some_and(|route| route.nearest.is_empty()),
         echo,
     })
 }
 
+/// Asks the server that `of` names about its links, and waits at most `wait` for its report.
 pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<Links> {
     let addressing = daemon.config().addressing;
     let server = addressing
@@ -57,22 +51,37 @@ pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<Links> {
     };
     let fabric = addressing.fabric();
     Ok(match answer? {
-        Answer::Links(report) => describe(fabric, server, &report),
-        Answer::Echo(
-            _,
-            Echo {
-                blocked: Some(next),
-                too_old: true,
-                ..
+        QueryAnswer::Links(report) => describe_links(fabric, server, &report),
+        // A query that cannot be passed on is echoed, as a probe is.
+        QueryAnswer::Echo { echo, .. } => match echo.blocked {
+            Some(next) if echo.too_old => Links::TooOld {
+                server: fabric.name(next),
             },
-        ) => Links::TooOld {
-            server: fabric.name(next),
+            _ => Links::Unreachable,
         },
-        Answer::Echo(..) => Links::Unreachable,
     })
 }
 
-fn describe(fabric: Fabric, server: Server, report: &LinkReport) -> Links {
+/// Puts an echo in the API's terms.
+fn describe_echo(fabric: Fabric, reply: ProbeReply) -> Echoed {
+    let ProbeReply {
+        from,
+        echo,
+        round_trip,
+    } = reply;
+    let port = (echo.hops > 0).then_some(echo.arrival);
+    Echoed {
+        server: fabric.name(from),
+        hops: echo.hops,
+        port,
+        switch: port.map(|port| fabric.switch_name(fabric.cable(from, port).0)),
+        seconds: round_trip.as_secs_f64(),
+        blocked: echo.blocked.map(|server| fabric.name(server)),
+    }
+}
+
+/// Puts the report of `server` in the API's terms.
+fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> Links {
     let switch = |port| fabric.cable(server, port).0;
     let port = |port: Port| PortRates {
         port,
@@ -96,15 +105,16 @@ fn describe(fabric: Fabric, server: Server, report: &LinkReport) -> Links {
     }
 }
 
+/// Refuses the request unless the server is in the membership in force.
 async fn check_exists(daemon: &Daemon, server: Server) -> Result<()> {
     let exists = daemon
         .control
-        .ask(move |it, _| it.node.members().check(server));
+        .call(move |control, _| control.node.members().check(server));
     exists.await?.map_err(|error| Refused(error.to_string()))?;
     Ok(())
 }
 
-/// The server that a flow to `text` goes to, and the route if it takes one.
+/// The server that a flow to the name or address `text` goes to, and the route if one leads there.
 fn resolve<'a>(
     table: &'a RouteTable,
     text: &str,
@@ -114,14 +124,14 @@ fn resolve<'a>(
     if let Some(entry) = address.and_then(|address| table.route_to(address)) {
         return Ok((entry.holder_for(flow), Some(entry)));
     }
-    let covers = |prefix: IpNet| address.is_some_and(|it: IpAddr| prefix.contains(&it));
-    let refused = table.refused.iter().find(|it| covers(it.prefix));
+    let covers = |prefix: IpNet| address.is_some_and(|address: IpAddr| prefix.contains(&address));
+    let refused = table.refused.iter().find(|refused| covers(refused.prefix));
     match table.addressing().parse_server(text) {
         Ok(server) => Ok((server, None)),
-        Err(error) if let Some(it) = refused => Err(Refused(format!(
+        Err(error) if let Some(refused) = refused => Err(Refused(format!(
             "{error}, and the announcement of {} is refused: {}",
-            it.prefix,
-            it.reason.explanation()
+            refused.prefix,
+            refused.reason.explanation()
         ))),
         Err(error) if address.is_some() => Err(Refused(format!(
             "{error}, and no route leads to it: see `dpillar routes`"

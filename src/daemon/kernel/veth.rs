@@ -1,7 +1,12 @@
 //! The veth pair that the kernel path sends this host's own packets through.
 //!
 //! Its ends have no offloads for sending, so on the way out the kernel cuts a large packet into
-//! segments and finishes their checksums. The inner end has GRO, so on the way in it merges them.
+//! segments (GSO) and finishes their checksums. The inner end has GRO, so on the way in it merges
+//! them.
+//!
+//! Each segment needs a header of its own. A header copied from the whole 64 KiB packet would carry
+//! that packet's length, and the first release drops such a frame as truncated. Checksums are
+//! finished here because only a veth could carry unfinished ones, and that is no faster.
 
 use anyhow::{Context, Result, bail};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
@@ -13,27 +18,30 @@ use crate::sys::ethtool;
 use crate::sys::ethtool::Offload;
 use crate::sys::netlink::{Device, Netlink};
 
-/// Both ends are made with this address, which tells them from anybody else's devices of the same
-/// names. No frame carries it.
+/// The MAC address of both ends, which tells them from other devices of the same names. No frame
+/// carries it.
 const MARK: [u8; 6] = *b"\x02dpilr";
 
+/// The two ends, as they were when the pair was made.
 #[derive(Clone)]
-pub struct Helper {
+pub struct VethPair {
     pub inner: Device,
     pub outer: Device,
 }
 
-impl Helper {
-    /// Makes the pair anew.
+impl VethPair {
+    /// Makes the pair, in place of any that an earlier run has left.
     pub fn create(netlink: &Netlink, host: &Device) -> Result<Self> {
         remove_leftover(netlink, host)?;
         let [inner, outer] = names(host);
         // Room for any frame, with its Ethernet header, that a NIC can carry.
-        let (mtu, mac) = (*MTU_RANGE.end(), || MARK.to_vec());
-        let peer = LinkUnspec::new_with_name(&outer).address(mac()).mtu(mtu);
+        let mtu = *MTU_RANGE.end();
+        let peer = LinkUnspec::new_with_name(&outer)
+            .address(MARK.to_vec())
+            .mtu(mtu);
         let peer = InfoData::Veth(InfoVeth::Peer(peer.build()));
         let pair = LinkVeth::new(&inner, &outer).set_info_data(peer);
-        match netlink.add(pair.address(mac()).mtu(mtu).build()) {
+        match netlink.add(pair.address(MARK.to_vec()).mtu(mtu).build()) {
             Err(error) if error.raw_os_error() == Some(libc::EEXIST) => {
                 bail!(
                     "a device is already named {inner} or {outer}: rename it, or change host.name"
@@ -47,11 +55,15 @@ impl Helper {
         })
     }
 
-    /// Restores both ends' offloads. Returns false if an end is otherwise not as it was made.
+    /// Restores both ends' offloads. Returns false if the pair must be made again, because an end
+    /// has gone or has been changed in another way.
     pub fn repair(&self, netlink: &Netlink) -> Result<bool> {
         for (end, gro) in [(&self.inner, true), (&self.outer, false)] {
-            let as_made = |it: &Device| {
-                (it.name(), it.mtu) == (end.name(), end.mtu) && it.up && it.master_kind.is_none()
+            let as_made = |device: &Device| {
+                device.name() == end.name()
+                    && device.mtu == end.mtu
+                    && device.up
+                    && device.master_kind.is_none()
             };
             let intact = netlink.device_at(end.index)?.as_ref().is_some_and(as_made);
             if !intact || set_offloads(end.name(), gro).is_err() {
@@ -63,7 +75,8 @@ impl Helper {
 
     pub fn remove(self, netlink: &Netlink) {
         // Either end takes the other with it, wherever that is. Both may be gone already.
-        let _ = [self.inner, self.outer].map(|end| netlink.remove(end.index));
+        let _ = netlink.remove(self.inner.index);
+        let _ = netlink.remove(self.outer.index);
     }
 }
 
@@ -77,6 +90,7 @@ pub fn remove_leftover(netlink: &Netlink, host: &Device) -> Result<()> {
     Ok(())
 }
 
+/// The names of the inner and the outer end. They begin with the host device's name, if that fits.
 fn names(host: &Device) -> [String; 2] {
     let stem = match host.name() {
         name if name.len() + "-out".len() < libc::IFNAMSIZ => name.into(),
@@ -85,6 +99,7 @@ fn names(host: &Device) -> [String; 2] {
     ["in", "out"].map(|end| format!("{stem}-{end}"))
 }
 
+/// Brings one end up, configured so that the kernel sends nothing of its own on it.
 fn set_up(netlink: &Netlink, name: &str, gro: bool) -> Result<Device> {
     let failed = || format!("cannot set up {name}");
     let device = netlink.device(name)?.with_context(failed)?;

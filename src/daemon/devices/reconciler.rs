@@ -1,0 +1,404 @@
+//! The devices thread's loop: a level-triggered reconciler.
+//!
+//! A netlink notification only schedules a pass. The pass reads the present state from the kernel,
+//! and repairs whatever differs from the configuration. So a notification that is lost, repeated or
+//! out of date does no harm. Between passes the loop installs routes, reads the prefixes to
+//! announce, checks the host's routing and counts drops, each when it is due.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+use nix::poll::{PollFd, PollFlags, ppoll};
+use tokio::sync::{oneshot, watch};
+
+use super::carrier::CarrierPoll;
+use super::host::HostDevice;
+use super::host_ip::HostIp;
+use super::host_prefixes::PrefixReader;
+use super::host_routes::HostRoutes;
+use super::nics::Nics;
+use super::overflow::OverflowDetector;
+use super::route_check::RouteCheck;
+use super::{DevicesContext, DevicesReport, DevicesRequests};
+use crate::config::{Config, Selector};
+use crate::daemon::kernel::KernelPath;
+use crate::metrics::HostStatus;
+use crate::sys::netlink::{Device, KernelRoute, Notification, Subscription};
+
+/// The least time between two passes, however many notifications arrive.
+const MIN_PASS_GAP: Duration = Duration::from_millis(5);
+/// The longest time between two passes. The periodic pass catches changes that the kernel does not
+/// announce, and retries repairs that have failed.
+const MAX_PASS_GAP: Duration = Duration::from_secs(5);
+/// The time until the next pass, after one that ended in an error.
+const RETRY_GAP: Duration = Duration::from_secs(1);
+/// The period of a round, in which drops are counted and a report is published.
+const ROUND: Duration = Duration::from_secs(1);
+/// The drop counters that cost netlink requests are read once in this many rounds, and on request.
+const ROUNDS_PER_FULL_COUNT: u64 = 10;
+/// How long the start waits for a new IPv6 address to become usable, which takes the kernel a moment.
+const TENTATIVE_LIMIT: Duration = Duration::from_secs(5);
+
+/// The state of the devices thread.
+pub struct Reconciler {
+    context: DevicesContext,
+    requests: Arc<DevicesRequests>,
+    subscription: Subscription,
+    /// The configuration that the last pass used.
+    config: Arc<Config>,
+    nics: Nics,
+    overflows: OverflowDetector,
+    carrier: CarrierPoll,
+    host: HostDevice,
+    host_ip: HostIp,
+    host_routes: HostRoutes,
+    prefixes: PrefixReader,
+    route_check: RouteCheck,
+    kernel: KernelPath,
+    /// Why the last repair of the host device, its addresses or its routes failed.
+    host_problem: Option<String>,
+    /// Why the last pass ended in an error.
+    nics_problem: Option<String>,
+    last_pass: Instant,
+    next_pass: Instant,
+    next_round: Instant,
+    rounds: u64,
+    /// How many requests for a fresh report have been served.
+    answered_requests: u64,
+    /// The serial number of the last report.
+    serial: u64,
+}
+
+/// Whether a pass has left work for the next one.
+enum Convergence {
+    Reached,
+    /// The NICs' sockets were reopened for another MTU, which the host device is yet to get. Its MTU
+    /// may be raised only once the sockets take the larger frames.
+    MtuPending,
+}
+
+impl Reconciler {
+    pub(super) fn new(
+        context: DevicesContext,
+        kernel: KernelPath,
+        requests: Arc<DevicesRequests>,
+    ) -> io::Result<Self> {
+        let config = context.config();
+        let now = Instant::now();
+        Ok(Self {
+            subscription: Subscription::open()?,
+            overflows: OverflowDetector::default(),
+            nics: Nics::new(config.datapath.io),
+            carrier: CarrierPoll::new(requests.clone())?,
+            host: HostDevice::new(),
+            host_ip: HostIp::default(),
+            host_routes: HostRoutes::default(),
+            prefixes: PrefixReader::new(),
+            route_check: RouteCheck::new(),
+            host_problem: None,
+            nics_problem: None,
+            last_pass: now,
+            next_pass: now,
+            next_round: now,
+            rounds: 0,
+            answered_requests: 0,
+            serial: 0,
+            context,
+            requests,
+            config,
+            kernel,
+        })
+    }
+
+    /// The thread's body. Sends the result of the start-up to `started`, and then loops until it is
+    /// asked to stop.
+    pub fn run(
+        mut self,
+        publisher: &watch::Sender<DevicesReport>,
+        started: oneshot::Sender<Result<()>>,
+    ) {
+        let outcome = self.start_up();
+        let running = outcome.is_ok();
+        publisher.send_replace(self.report());
+        let _ = started.send(outcome);
+        while running && !self.requests.stop.load(SeqCst) {
+            self.wait();
+            if self.turn() {
+                self.serial += 1;
+                publisher.send_replace(self.report());
+            }
+        }
+        // This fails only if the process is ending already.
+        let _ = self.kernel.detach_all(&self.context);
+    }
+
+    pub fn report(&self) -> DevicesReport {
+        let device = self.host.device();
+        let own = [&self.host_problem, &self.nics_problem].into_iter();
+        let mut problems: Vec<_> = own.flatten().cloned().collect();
+        problems.extend(self.route_check.problems());
+        problems.extend(self.host_routes.problem.clone());
+        problems.extend(self.prefixes.problem.clone());
+        DevicesReport {
+            nics: self.nics.devices(),
+            host: HostStatus {
+                name: device.map_or(&*self.config.host_name, Device::name).into(),
+                addresses: self.host_ip.addresses.clone(),
+                mtu: device.map_or(0, |device| device.mtu),
+                offloads: self.host.offloads,
+                hidden_servers: self.route_check.hidden_servers(),
+            },
+            host_ready: self.host_problem.is_none()
+                && !self.host_ip.tentative
+                && !self.route_check.hides_everything(),
+            problems,
+            nic_problems: self.nics.problems(),
+            io: self.nics.io,
+            kernel: self.kernel.refusals().clone(),
+            qdisc_depths: self.kernel.qdisc_depths,
+            answered_requests: self.answered_requests,
+            serial: self.serial,
+        }
+    }
+
+    /// Makes the host device and waits for its addresses, and then runs the loop until the routes
+    /// are installed. So no NIC is given to the node before there is a host to deliver to.
+    ///
+    /// The host is repaired here, ahead of the first pass, because a failure is fatal now, whereas
+    /// a pass only reports it as a problem and goes on to the NICs.
+    fn start_up(&mut self) -> Result<()> {
+        let found = self.nics.find(&self.context)?;
+        let mtu = self.nics.host_mtu(&found);
+        let start = Instant::now();
+        self.repair_host(mtu)?;
+        while self.host_ip.tentative && start.elapsed() < TENTATIVE_LIMIT {
+            std::thread::sleep(MIN_PASS_GAP);
+            self.repair_host(mtu)?;
+        }
+        self.turn();
+        while self.host_routes.has_work() {
+            self.turn();
+        }
+        Ok(())
+    }
+
+    /// Sleeps until the next deadline, a notification, a request or a new route table.
+    fn wait(&self) {
+        let deadline = self.next_deadline();
+        let sources = [
+            self.subscription.as_fd(),
+            self.requests.wakeup.as_fd(),
+            self.context.routes.as_fd(),
+        ];
+        let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        let limit = deadline.saturating_duration_since(Instant::now());
+        // An interrupted wait is merely a short one.
+        let _ = ppoll(&mut sources, Some(limit.into()), None);
+        let [_notifications, requests, routes] = &sources;
+        if requests.any() == Some(true) {
+            let _ = self.requests.wakeup.read();
+        }
+        if routes.any() == Some(true) {
+            self.context.routes.acknowledge();
+        }
+    }
+
+    fn next_deadline(&self) -> Instant {
+        if self.host_routes.has_work() {
+            return Instant::now();
+        }
+        [
+            self.next_round,
+            self.route_check.deadline(),
+            self.prefixes.deadline(),
+        ]
+        .into_iter()
+        .chain(self.carrier.deadline())
+        .fold(self.next_pass, Instant::min)
+    }
+
+    /// Does everything that is due. Returns whether a new report should be published.
+    fn turn(&mut self) -> bool {
+        // This is read first, so that a report answers only requests that came before its work.
+        let requested = self.requests.reports.load(SeqCst);
+        for notification in self.subscription.read() {
+            self.handle_notification(notification);
+        }
+        let now = Instant::now();
+        let reconfigured = !Arc::ptr_eq(&self.config, &self.context.config.load());
+        if reconfigured {
+            self.prefixes.request();
+        }
+        // The prefixes come before the pass, which can be long, because the node must know them
+        // before it has a neighbour.
+        let host_index = self.host.device().map(|device| device.index);
+        self.prefixes.advance(&self.context, host_index, now);
+
+        let needs_pass = reconfigured
+            || self.carrier.is_lost(&self.context.netlink, now)
+            || self.is_pass_due(now);
+        if needs_pass {
+            self.run_pass();
+        }
+        let routes_changed = self.host_routes.advance(&self.context, &self.host_ip);
+        let check_ended = self.advance_route_check(now);
+
+        let is_round = now >= self.next_round;
+        if is_round {
+            self.begin_round(now);
+        }
+        let is_requested = requested != self.answered_requests;
+        self.answered_requests = requested;
+        if is_round || is_requested {
+            self.count_drops(is_requested || self.rounds.is_multiple_of(ROUNDS_PER_FULL_COUNT));
+        }
+        needs_pass || routes_changed || check_ended || is_round || is_requested
+    }
+
+    /// A pass that is nearly due is brought forward if the route check is about to run, so that the
+    /// check does not report what the pass would repair.
+    fn is_pass_due(&self, now: Instant) -> bool {
+        let is_nearly_due = now + MIN_PASS_GAP >= self.next_pass;
+        now >= self.next_pass || (is_nearly_due && now >= self.route_check.deadline())
+    }
+
+    /// Returns whether the check has been through all the servers, and so has a new result.
+    fn advance_route_check(&mut self, now: Instant) -> bool {
+        let host = match self.host_problem {
+            None => self.host.device(),
+            Some(_) => None,
+        };
+        self.route_check
+            .advance(&self.context, host, &self.host_ip, now)
+    }
+
+    /// Schedules the next round, and checks for a fallback of the kernel path and for overflowing NICs.
+    fn begin_round(&mut self, now: Instant) {
+        self.rounds += 1;
+        self.next_round = now + ROUND;
+        self.kernel.log_fallback(&self.context);
+        // This fails only once the control thread has stopped, and the process with it.
+        let _ = self.overflows.report(&self.context, self.nics.devices());
+    }
+
+    /// Counts the kernel's drops at the NICs' sockets, and if `full` also those that take netlink
+    /// requests to read.
+    fn count_drops(&mut self, full: bool) {
+        self.nics.count_drops(&self.context);
+        if full {
+            self.kernel.count_drops(&self.context);
+            self.host.count_drops(&self.context);
+        }
+    }
+
+    /// Schedules a pass and a route check if a notification may concern the daemon. Other programs'
+    /// devices and routes can change hundreds of times a second, and most of those changes do not.
+    fn handle_notification(&mut self, notification: Notification) {
+        if let Notification::DeviceRemoved(index) = notification {
+            self.kernel.note_removal(index);
+        }
+        self.prefixes
+            .handle_notification(notification, &self.config);
+        let by_subnet = |selector: &Selector| matches!(selector, Selector::Subnet(_));
+        let matters = match notification {
+            Notification::Address(_) if self.config.interfaces.iter().any(by_subnet) => true,
+            Notification::Device(index)
+            | Notification::DeviceRemoved(index)
+            | Notification::Address(index) => !self.is_healthy() || self.uses(index),
+            Notification::Route { route, is_present } => {
+                let is_foreign_change =
+                    route.is_own() && !self.host_routes.explains(&route, is_present);
+                is_foreign_change || self.touches_fabric(&route)
+            }
+            Notification::Rule | Notification::Overrun => true,
+        };
+        if matters {
+            self.next_pass = self.next_pass.min(self.last_pass + MIN_PASS_GAP);
+            self.route_check.request();
+        }
+    }
+
+    /// Whether nothing is wrong. While something is, a change to any device may be the cure.
+    fn is_healthy(&self) -> bool {
+        self.host_problem.is_none()
+            && self.nics_problem.is_none()
+            && self.nics.problems() == [None, None]
+            && self.route_check.problems().next().is_none()
+    }
+
+    /// Whether the daemon uses the device of this index.
+    fn uses(&self, index: u32) -> bool {
+        self.host.device().is_some_and(|host| host.index == index)
+            || self.nics.uses(index)
+            || self.kernel.uses(index)
+    }
+
+    /// Whether a route overlaps one of the fabric's own prefixes.
+    fn touches_fabric(&self, route: &KernelRoute) -> bool {
+        let mut prefixes = self.config.addressing.prefixes();
+        prefixes.any(|own| own.contains(&route.prefix) || route.prefix.contains(&own))
+    }
+
+    /// Runs one pass, and schedules the next. If the kernel does not answer about the NICs, they
+    /// stay in use as they are.
+    fn run_pass(&mut self) {
+        self.config = self.context.config();
+        let outcome = self.reconcile();
+        self.nics_problem = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        self.last_pass = Instant::now();
+        let wait = match outcome {
+            Ok(Convergence::Reached) => MAX_PASS_GAP,
+            Ok(Convergence::MtuPending) => Duration::ZERO,
+            Err(_) => RETRY_GAP,
+        };
+        self.next_pass = self.last_pass + wait;
+    }
+
+    /// Brings the host device, the kernel path and the NICs' sockets into line, in that order.
+    fn reconcile(&mut self) -> Result<Convergence> {
+        let found = self.nics.find(&self.context);
+        let found = found.context("cannot ask the kernel about the NICs")?;
+        // Lost NICs come first, since traffic is being lost until the node knows of them.
+        for index in self.nics.withdraw_lost(&self.context, &found)? {
+            self.kernel.note_removal(index);
+        }
+        let mtu = self.nics.host_mtu(&found);
+        self.host_problem = self
+            .repair_host(mtu)
+            .err()
+            .map(|error| format!("{error:#}"));
+        // Attaching XDP can reset a NIC, so it is done before the node sends hellos on that NIC.
+        self.kernel
+            .reconcile(&self.context, &self.host, found.usable())?;
+        self.nics.reconcile(&self.context, &found)?;
+        self.carrier
+            .watch(&self.context, self.nics.carriers_to_poll())?;
+        if self.nics.host_mtu(&found) == mtu {
+            Ok(Convergence::Reached)
+        } else {
+            Ok(Convergence::MtuPending)
+        }
+    }
+
+    /// Repairs the host device and its addresses, and makes the first slice of changes to its
+    /// routes. After a failure, the routes are left alone until a repair succeeds.
+    fn repair_host(&mut self, mtu: Option<u32>) -> Result<()> {
+        self.host_routes.suspend();
+        if let Some(index) = self.host.take_if_gone(&self.context)? {
+            self.kernel.note_removal(index);
+            self.host_ip.addresses.clear();
+        }
+        let device = self.host.repair(&self.context, mtu)?;
+        self.host_ip.repair(&self.context, device)?;
+        self.host_routes
+            .read_back(&self.context.netlink, device.index)?;
+        // The first slice has the routes to the fabric's own prefixes, which must be in place
+        // before neighbours start to send.
+        self.host_routes.advance(&self.context, &self.host_ip);
+        Ok(())
+    }
+}
