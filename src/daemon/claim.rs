@@ -21,8 +21,8 @@ use crate::sys::privileges;
 /// The capabilities for opening raw sockets and for configuring the host device. The devices thread
 /// keeps both, since it needs them again when a device comes back.
 pub const CAPABILITIES: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_ADMIN];
-/// How many times a resource that is in use is tried, [`CLAIM_RETRY_GAP`] apart. A daemon that was killed a
-/// moment ago may still be closing its files.
+/// How many times a resource that is in use is tried, [`CLAIM_RETRY_GAP`] apart. A daemon that was
+/// killed a moment ago may still be closing its files.
 pub const CLAIM_ATTEMPTS: u32 = 20;
 pub const CLAIM_RETRY_GAP: Duration = Duration::from_millis(25);
 /// The `listen` backlog of the control socket and of the metrics port.

@@ -140,7 +140,8 @@ impl Daemon {
         }
     }
 
-    /// Logs the problems, route warnings, drops and lost log lines that are new since the last call.
+    /// Logs the problems, route warnings, drops and lost log lines that are new since the last
+    /// call.
     async fn log_health(&self, log: &mut HealthLog, problems: &[String]) -> Result<()> {
         let routes = self
             .control
@@ -153,7 +154,8 @@ impl Daemon {
         Ok(())
     }
 
-    /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is stuck.
+    /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is
+    /// stuck.
     async fn is_any_worker_stuck(&self, period: Duration) -> bool {
         let turns = || self.datapath.counter_set().map(|worker| worker.turns.get());
         let before: Vec<_> = turns().collect();

@@ -134,7 +134,8 @@ impl LogThrottle {
         }
     }
 
-    /// The throttle for lines about repairs, which another program may undo as fast as they are made.
+    /// The throttle for lines about repairs, which another program may undo as fast as they are
+    /// made.
     pub fn for_repairs() -> Self {
         const PERIOD: Duration = Duration::from_secs(60);
         const BURST: u32 = 10;

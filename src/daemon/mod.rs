@@ -293,7 +293,8 @@ impl Daemon {
         self.config.load_full()
     }
 
-    /// Borrows the mutable state. Never hold the borrow across an `await`: another task's would panic.
+    /// Borrows the mutable state. Never hold the borrow across an `await`, since a second borrow
+    /// panics.
     fn state(&self) -> RefMut<'_, DaemonState> {
         self.state.borrow_mut()
     }

@@ -78,8 +78,8 @@ fn command(socket: &Socket, mut request: libc::ifreq, code: u32, value: u32) -> 
     let fd = socket.as_raw_fd();
     let mut words = [code, value];
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
-    // SAFETY: the kernel reads one `ifreq`, and reads or writes the two words of the `ethtool_value`
-    // that it points to.
+    // SAFETY: the kernel reads one `ifreq`, and reads or writes the two words of the
+    // `ethtool_value` that it points to.
     check(unsafe { libc::ioctl(fd, libc::SIOCETHTOOL as _, &raw mut request) })?;
     Ok(words[1])
 }

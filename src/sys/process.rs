@@ -28,9 +28,9 @@ impl Priority {
         Ok(Self(own))
     }
 
-    /// Raises the calling thread's priority as far as it is allowed. The thread gets the shortest time
-    /// slice, which since Linux 6.12 means being run sooner after a wake-up. It also gets the nice
-    /// value `nice`, unless its own is lower already.
+    /// Raises the calling thread's priority as far as it is allowed. The thread gets the shortest
+    /// time slice, which since Linux 6.12 means being run sooner after a wake-up. It also gets the
+    /// nice value `nice`, unless its own is lower already.
     pub fn hasten(nice: i32) {
         let Ok(mut short_slice) = Self::current() else {
             return;

@@ -1,10 +1,10 @@
 //! The control thread, which runs the node: it feeds it control frames and the time, and acts on
 //! its outputs. It does nothing that can block, so that nothing can make a hello late.
 //!
-//! This file has the event loop, and the [`ControlHandle`] by which other threads run code on this one.
-//! `outputs` sends the node's frames and publishes its FIB, `resend` retries frames that a full
-//! qdisc refused, `queries` matches answers to probes and link queries, and `timer` wakes the loop
-//! at the next deadline.
+//! This file has the event loop, and the [`ControlHandle`] by which other threads run code on this
+//! one. `outputs` sends the node's frames and publishes its FIB, `resend` retries frames that a
+//! full qdisc refused, `queries` matches answers to probes and link queries, and `timer` wakes the
+//! loop at the next deadline.
 
 mod outputs;
 mod queries;
@@ -237,7 +237,8 @@ impl ControlThread {
             .min(self.resend.deadline())
     }
 
-    /// Passes a port's waiting frames to the node. Returns whether some may be left for the next turn.
+    /// Passes a port's waiting frames to the node. Returns whether some may be left for the next
+    /// turn.
     fn receive_frames(&mut self, port: Port) -> bool {
         let Some(PortChannel { ready, sockets }) = &mut self.channels[port.index()] else {
             return false;

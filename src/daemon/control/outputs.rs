@@ -18,7 +18,8 @@ impl ControlThread {
     pub(super) fn publish_fib(&mut self) {
         let hold_time = self.node.timers().hold();
         let fib = self.node.fib();
-        // The programs come first, so that a worker with the new FIB can cache its detours for them.
+        // The programs come first, so that a worker with the new FIB can cache its detours for
+        // them.
         if let Some(steering) = &mut self.steering {
             steering.publish(fib);
             steering.renew_lease(hold_time);

@@ -1,4 +1,5 @@
-//! Notices a lost carrier sooner than the kernel announces it, by polling as bonding's `miimon` does.
+//! Notices a lost carrier sooner than the kernel announces it, by polling as bonding's `miimon`
+//! does.
 //!
 //! A driver clears the carrier flag at once, but the kernel's link watch sends the notifications of
 //! most devices at most once a second, for the whole machine (`net/core/link_watch.c`).
@@ -90,8 +91,8 @@ impl CarrierPoll {
     }
 }
 
-/// The device that a NIC's carrier comes from: the NIC itself, or the one at the bottom of its stack.
-/// A VLAN learns of a loss only when the kernel announces it.
+/// The device that a NIC's carrier comes from: the NIC itself, or the one at the bottom of its
+/// stack. A VLAN learns of a loss only when the kernel announces it.
 pub fn source(netlink: &Netlink, nic: &Device) -> io::Result<Device> {
     let mut device = nic.clone();
     for _ in 0..MAX_DEPTH {

@@ -227,8 +227,8 @@ pub fn rename(netlink: &Netlink, index: u32, name: &str) -> io::Result<()> {
     }
 }
 
-/// The change that turns on a device's `promote_secondaries`. Without that, removing an IPv4 address
-/// removes the others of its subnet too, which may be an operator's.
+/// The change that turns on a device's `promote_secondaries`. Without that, removing an IPv4
+/// address removes the others of its subnet too, which may be an operator's.
 fn promoting_secondaries(index: u32) -> LinkMessage {
     const IFLA_INET_CONF: u16 = 1;
     const IPV4_DEVCONF_PROMOTE_SECONDARIES: u16 = 20;

@@ -104,9 +104,9 @@ fn wanted_addresses(config: &Config) -> Result<Vec<IpNet>> {
 
 /// The addresses that an earlier run made and this one does not want.
 ///
-/// Linux before 5.18 keeps no mark on an address, so one also counts if a route of the daemon's names
-/// it as the source. The first release named no source: its address is the only one in that route's
-/// prefix. In any doubt an address stays.
+/// Linux before 5.18 keeps no mark on an address, so one also counts if a route of the daemon's
+/// names it as the source. The first release named no source: its address is the only one in that
+/// route's prefix. In any doubt an address stays.
 fn earlier_addresses(
     present: &[Address],
     routes: &[KernelRoute],

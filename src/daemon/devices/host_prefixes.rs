@@ -158,8 +158,8 @@ impl PrefixReader {
     }
 }
 
-/// Whether a route says that this host is where its prefix's packets should go. A blackhole does, as
-/// the usual way to announce an aggregate. One that leads back into the fabric does not.
+/// Whether a route says that this host is where its prefix's packets should go. A blackhole does,
+/// as the usual way to announce an aggregate. One that leads back into the fabric does not.
 fn takes_packets(route: &KernelRoute, host: Option<u32>) -> bool {
     match route.kind {
         libc::RTN_LOCAL | libc::RTN_BLACKHOLE => true,

@@ -1,12 +1,13 @@
 //! Keeps the daemon's routes in the kernel, and touches nobody else's.
 //!
 //! A route is the daemon's if it has the daemon's protocol number and metric, in the main table, on
-//! the host device. Each names this server's address as its source, so no other address on the device
-//! is ever chosen in its place.
+//! the host device. Each names this server's address as its source, so no other address on the
+//! device is ever chosen in its place.
 //!
 //! There can be tens of thousands of routes. So a new route table is compared with the routes that
 //! are known to be installed, and the differences are applied a slice at a time, between the
-//! thread's other work. Each pass of the reconciler reads the installed routes back from the kernel.
+//! thread's other work. Each pass of the reconciler reads the installed routes back from the
+//! kernel.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io;
@@ -121,9 +122,9 @@ impl HostRoutes {
 
     /// The changes that lead from the installed routes to those that `table` needs.
     ///
-    /// Routes with the wrong source are removed first, to make way for their replacements. New routes
-    /// are added next, starting with the fabric's own prefixes. Unwanted ones are removed last, so
-    /// that an address that both an old and a new route cover is never without one.
+    /// Routes with the wrong source are removed first, to make way for their replacements. New
+    /// routes are added next, starting with the fabric's own prefixes. Unwanted ones are removed
+    /// last, so that an address that both an old and a new route cover is never without one.
     fn plan(
         &self,
         context: &DevicesContext,

@@ -220,8 +220,9 @@ impl PortNic {
         })
     }
 
-    /// Gives the node the NIC's speed. The speed is negotiated as the carrier comes, and some drivers
-    /// are slow to report it, so it is read only when the device or its carrier has changed.
+    /// Gives the node the NIC's speed. The speed is negotiated as the carrier comes, and some
+    /// drivers are slow to report it, so it is read only when the device or its carrier has
+    /// changed.
     fn update_speed(
         &self,
         context: &DevicesContext,

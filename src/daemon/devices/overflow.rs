@@ -8,8 +8,8 @@ use super::DevicesContext;
 use crate::sys::netlink::Device;
 use crate::topology::Port;
 
-/// A NIC that has received fewer data frames than this in a round cannot have overflowed, so the
-/// kernel is not asked about it.
+/// A NIC that has received fewer data frames than this in a round is taken to have had room for
+/// them, and the kernel is not asked about it.
 const BUSY_FRAMES: u64 = 1000;
 /// The drops in each round that are not taken for an overflow. The kernel also counts frames of
 /// protocols that nobody reads as dropped, such as a switch's LLDP and STP.

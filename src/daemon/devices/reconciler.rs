@@ -40,7 +40,8 @@ const RETRY_GAP: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_secs(1);
 /// The drop counters that cost netlink requests are read once in this many rounds, and on request.
 const ROUNDS_PER_FULL_COUNT: u64 = 10;
-/// How long the start waits for a new IPv6 address to become usable, which takes the kernel a moment.
+/// How long the start waits for a new IPv6 address to become usable, which takes the kernel a
+/// moment.
 const TENTATIVE_LIMIT: Duration = Duration::from_secs(5);
 
 /// The state of the devices thread.
@@ -76,8 +77,8 @@ pub struct Reconciler {
 /// Whether a pass has left work for the next one.
 enum Convergence {
     Reached,
-    /// The NICs' sockets were reopened for another MTU, which the host device is yet to get. Its MTU
-    /// may be raised only once the sockets take the larger frames.
+    /// The NICs' sockets were reopened for another MTU, which the host device is yet to get. Its
+    /// MTU may be raised only once the sockets take the larger frames.
     MtuPending,
 }
 
@@ -276,7 +277,8 @@ impl Reconciler {
             .advance(&self.context, host, &self.host_ip, now)
     }
 
-    /// Schedules the next round, and checks for a fallback of the kernel path and for overflowing NICs.
+    /// Schedules the next round, and checks for a fallback of the kernel path and for overflowing
+    /// NICs.
     fn begin_round(&mut self, now: Instant) {
         self.rounds += 1;
         self.next_round = now + ROUND;

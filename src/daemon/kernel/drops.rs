@@ -78,7 +78,8 @@ impl KernelDrops {
         counters.dropped(DropReason::HostRefused, undelivered);
     }
 
-    /// Counts the drops at a NIC and its qdisc, less those that the daemon's threads saw as refusals.
+    /// Counts the drops at a NIC and its qdisc, less those that the daemon's threads saw as
+    /// refusals.
     fn count_nic_drops(
         &mut self,
         context: &DevicesContext,

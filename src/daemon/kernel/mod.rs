@@ -139,8 +139,8 @@ impl KernelPath {
         }
     }
 
-    /// Attaches whichever programs are missing from the host device and the two ports' NICs. A refusal
-    /// is recorded as the cause of a fallback, and is not an error.
+    /// Attaches whichever programs are missing from the host device and the two ports' NICs. A
+    /// refusal is recorded as the cause of a fallback, and is not an error.
     pub fn reconcile(
         &mut self,
         context: &DevicesContext,

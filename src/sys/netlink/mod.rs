@@ -51,8 +51,8 @@ impl Netlink {
     /// Lists every device. One can be missing if others come or go while the list is made.
     pub fn devices(&self) -> io::Result<Vec<Device>> {
         let mut request = LinkMessage::default();
-        // Given any mask, the kernel makes room for its largest device, such as one with hundreds of
-        // alternative names. This one asks for next to nothing more.
+        // Given any mask, the kernel makes room for its largest device, such as one with hundreds
+        // of alternative names. This one asks for next to nothing more.
         let mask = vec![LinkExtentMask::BrvlanCompressed];
         request.attributes.push(LinkAttribute::ExtMask(mask));
         self.list(Message::GetLink(request), Device::read)

@@ -1,8 +1,8 @@
 //! One request to the kernel, and its replies.
 //!
-//! The kernel does the work inside the call that sends the request, and may first wait there for its
-//! RTNL lock, for as long as any other program holds that. No time-out can end that wait, so only a
-//! thread that is allowed to hang may make requests. The wait for a reply is bounded.
+//! The kernel does the work inside the call that sends the request, and may first wait there for
+//! its RTNL lock, for as long as any other program holds that. No time-out can end that wait, so
+//! only a thread that is allowed to hang may make requests. The wait for a reply is bounded.
 
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
