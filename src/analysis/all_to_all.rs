@@ -1,16 +1,17 @@
-//! Exact figures for one flow between every two servers, without walking every pair.
+//! Exact figures for all-to-all traffic in a full fabric, without routing every pair.
 //!
-//! The fabric and its routings look the same from every server, so one source stands for all. From
-//! there, destinations with the same marked cycle are routed alike, so one of each stands for the
-//! rest. That leaves k · 2^k routes, whatever n is.
+//! Two symmetries make it cheap. The fabric and its routings look the same from every server, so
+//! one source stands for all. And destinations with the same [`MarkedCycle`] (the same difference in
+//! columns, and the same digits to change) are routed alike, so one of them stands for the rest.
+//! That leaves k · 2^k paths to follow, whatever n is.
 
 use rustc_hash::FxHashMap;
 
-use super::{flow_count, mean_length, tally};
+use super::{add_to_histogram, flow_count, mean_length, round_flows};
 use crate::routing::{MarkedCycle, Move, Router};
 use crate::topology::{Fabric, Port, Server};
 
-/// A server's four links.
+/// A server's four links. Arrays that have a value for each link are in this order.
 pub const LINKS: [(Port, Direction); 4] = [
     (Port::Left, Direction::Sending),
     (Port::Left, Direction::Receiving),
@@ -18,7 +19,12 @@ pub const LINKS: [(Port, Direction); 4] = [
     (Port::Right, Direction::Receiving),
 ];
 
-/// One way along the cable of a NIC. A link is one direction of one cable.
+/// The place of a link in [`LINKS`].
+pub(super) fn link_index(port: Port, direction: Direction) -> usize {
+    2 * port.index() + direction as usize
+}
+
+/// A direction along the cable of a NIC. With a [`Port`], it names one of a server's four links.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Direction {
     /// From the server to the switch.
@@ -31,59 +37,77 @@ pub enum Direction {
 #[derive(Clone, Debug)]
 pub struct AllToAll {
     servers: u64,
+    /// How many servers are 0, 1, 2... hops from one source.
     lengths: Vec<u64>,
+    /// How many of one source's flows take a longer path than the shortest.
     non_minimal: u64,
-    /// Hops of one source's flows, had they all taken shortest paths.
+    /// The total hops of one source's flows, had they all taken shortest paths.
     least_hops: u64,
-    /// Hops of one source's flows, by kind of move.
+    /// The total hops of one source's flows, indexed by [`Move`].
     moves: [f64; 4],
 }
 
-/// A path's length, and how many moves of each kind it makes on average over all flow hashes.
+/// All the destinations that have one marked cycle, as seen from server 0.
+struct DestinationClass {
+    cycle: MarkedCycle,
+    /// The destination that stands for the class.
+    representative: Server,
+    /// How many destinations the class has.
+    size: u64,
+}
+
+/// The paths that a routing may take to one destination. They are all equally long.
 #[derive(Clone, Copy, Default)]
-struct Route {
+struct PathSummary {
     hops: usize,
+    /// How often a path makes each [`Move`], on average over all flow hashes.
     moves: [f64; 4],
 }
 
 impl Direction {
-    /// Sending, then receiving.
+    /// Both directions: sending, then receiving.
     pub const BOTH: [Self; 2] = [Self::Sending, Self::Receiving];
 
-    /// The name that reports give it.
+    /// The direction's name in reports: `sending` or `receiving`.
     pub fn as_str(self) -> &'static str {
-        ["sending", "receiving"][self as usize]
+        match self {
+            Self::Sending => "sending",
+            Self::Receiving => "receiving",
+        }
     }
 }
 
 impl AllToAll {
-    /// Routes the traffic. Time and memory grow with k · 2^k, and not with n.
+    /// Routes all-to-all traffic with `router`. Time and memory grow with k · 2^k, and not with n.
     pub fn new(router: &Router) -> Self {
-        let (fabric, source) = (router.fabric(), router.position(Server(0)));
-        let mut known = FxHashMap::default();
-        let mut all = Self {
+        let fabric = router.fabric();
+        let source = router.position(Server(0));
+        let mut memo = FxHashMap::default();
+        let mut traffic = Self {
             servers: fabric.server_count().into(),
             lengths: Vec::new(),
             non_minimal: 0,
             least_hops: 0,
             moves: [0.0; 4],
         };
-        for (cycle, to, alike) in representatives(fabric) {
-            let route = route(router, &mut known, cycle, source.server(), to);
+        for class in destination_classes(fabric) {
+            let to = class.representative;
+            let paths = summarize_paths(router, &mut memo, class.cycle, source.server(), to);
             let distance = router.distance(&source, to);
-            tally(&mut all.lengths, route.hops, alike);
-            all.least_hops += u64::from(distance) * alike;
-            if route.hops > distance as usize {
-                all.non_minimal += alike;
+            add_to_histogram(&mut traffic.lengths, paths.hops, class.size);
+            traffic.least_hops += u64::from(distance) * class.size;
+            if paths.hops > distance as usize {
+                traffic.non_minimal += class.size;
             }
-            for (sum, moves) in all.moves.iter_mut().zip(route.moves) {
-                *sum += moves * alike as f64;
+            for (sum, moves) in traffic.moves.iter_mut().zip(paths.moves) {
+                *sum += moves * class.size as f64;
             }
         }
-        all
+        traffic
     }
 
-    /// How many servers are 0, 1, 2... hops from any one server, up to the longest path taken.
+    /// The histogram of path lengths: how many servers are 0, 1, 2... hops from any one server, up
+    /// to the longest path that the routing takes.
     pub fn lengths(&self) -> &[u64] {
         &self.lengths
     }
@@ -103,76 +127,86 @@ impl AllToAll {
         self.non_minimal as f64 / self.servers as f64
     }
 
-    /// The flows on one link, which is the same at every server. Where the routing chooses by flow
-    /// hash, this is the mean over all hashes.
+    /// The number of flows on one link of a server, which is the same at every server. Where the
+    /// routing chooses by flow hash, this is the mean over all hashes, rounded to two decimals.
     pub fn link_flows(&self, port: Port, direction: Direction) -> f64 {
         let crosses = |step: &Move| match direction {
             Direction::Sending => step.port() == port,
             Direction::Receiving => step.arrival() == port,
         };
         let steps = Move::ALL.into_iter().filter(crosses);
-        let flows: f64 = steps.map(|step| self.moves[step as usize]).sum();
-        // A choice among three moves leaves rounding dust on what is a whole number.
-        (flows * 100.0).round() / 100.0
+        round_flows(steps.map(|step| self.moves[step as usize]).sum())
     }
 
-    /// The flows on the busiest link.
+    /// The number of flows on the busiest link.
     pub fn max_link_flows(&self) -> f64 {
-        let links = LINKS.map(|(port, way)| self.link_flows(port, way));
+        let links = LINKS.map(|(port, direction)| self.link_flows(port, direction));
         links.into_iter().fold(0.0, f64::max)
     }
 
-    /// Aggregate bottleneck throughput, in link rates: all flows over those on the busiest link.
-    /// Times the rate of a link, it is the most that all flows together can send at equal rates.
+    /// The aggregate bottleneck throughput: the number of flows, divided by the number on the
+    /// busiest link. Multiplied by the rate of a link, it is the most that all flows together can
+    /// send at equal rates.
     pub fn abt(&self) -> f64 {
         flow_count(self.servers) as f64 / self.max_link_flows()
     }
 
-    /// The ABT that no routing can beat: shortest paths, with every link equally loaded.
+    /// The upper bound on [`Self::abt`] for any routing: that of shortest paths which load every
+    /// link equally.
     pub fn abt_bound(&self) -> f64 {
-        // A hop crosses two links, and each server has four.
+        // A hop crosses two links and each server has four, so a link carries half as many flows as
+        // one source's flows have hops.
         flow_count(self.servers) as f64 / (self.least_hops as f64 / 2.0)
     }
 }
 
-/// Each marked cycle that occurs from server 0, a destination that has it, and how many do.
-fn representatives(fabric: Fabric) -> impl Iterator<Item = (MarkedCycle, Server, u64)> {
-    let (m, k) = (fabric.m(), fabric.k());
+/// Partitions all servers by the marked cycle that leads to them from server 0.
+fn destination_classes(fabric: Fabric) -> impl Iterator<Item = DestinationClass> {
+    let m = fabric.m();
+    let k = fabric.k();
     (0..1u32 << k).flat_map(move |marks| {
-        let alike = u64::from(m - 1).pow(marks.count_ones());
+        // A marked digit may have any value but the source's 0. The representative's is 1.
+        let size = u64::from(m - 1).pow(marks.count_ones());
         let row: u32 = (0..k)
             .map(|digit| (marks >> digit & 1) * m.pow(digit))
             .sum();
-        (0..k).filter_map(move |x| {
-            let cycle = MarkedCycle::new(k, x, marks).filter(|_| alike > 0)?;
-            Some((cycle, Server(x * fabric.rows() + row), alike))
+        (0..k).filter_map(move |column| {
+            if size == 0 {
+                return None;
+            }
+            Some(DestinationClass {
+                cycle: MarkedCycle::new(k, column, marks)?,
+                representative: Server(column * fabric.rows() + row),
+                size,
+            })
         })
     })
 }
 
-/// Follows every choice of the router from `at` to `to`, whose marked cycle is `cycle`.
-fn route(
+/// Follows every choice that the router has on the way from `at` to `to`, whose marked cycle is
+/// `cycle`. The result depends on the cycle alone, so it is memoised in `memo`.
+fn summarize_paths(
     router: &Router,
-    known: &mut FxHashMap<MarkedCycle, Route>,
+    memo: &mut FxHashMap<MarkedCycle, PathSummary>,
     cycle: MarkedCycle,
     at: Server,
     to: Server,
-) -> Route {
-    if let Some(&route) = known.get(&cycle) {
-        return route;
+) -> PathSummary {
+    if let Some(&summary) = memo.get(&cycle) {
+        return summary;
     }
     let choices: Vec<_> = router.choices(&router.position(at), to).collect();
-    let mut whole = Route::default();
+    let mut summary = PathSummary::default();
     for hop in &choices {
-        let mut rest = route(router, known, cycle.after(hop.kind), hop.server, to);
+        let mut rest = summarize_paths(router, memo, cycle.after(hop.kind), hop.server, to);
         rest.moves[hop.kind as usize] += 1.0;
-        whole.hops = rest.hops + 1;
-        for (mean, moves) in whole.moves.iter_mut().zip(rest.moves) {
+        summary.hops = rest.hops + 1;
+        for (mean, moves) in summary.moves.iter_mut().zip(rest.moves) {
             *mean += moves / choices.len() as f64;
         }
     }
-    known.insert(cycle, whole);
-    whole
+    memo.insert(cycle, summary);
+    summary
 }
 
 #[cfg(test)]
@@ -185,14 +219,21 @@ mod tests {
         AllToAll::new(&Router::new(Fabric::new(n, k).unwrap(), routing))
     }
 
-    /// Splits `flows` evenly over the choices at each hop, adding them to the very links they cross.
-    fn pour(router: &Router, at: Server, to: Server, flows: f64, links: &mut [[[f64; 2]; 2]]) {
+    /// Splits `flows` evenly over the choices at each hop, and adds them to each link that they cross.
+    /// `links` is indexed by server, port and direction.
+    fn spread_flows(
+        router: &Router,
+        at: Server,
+        to: Server,
+        flows: f64,
+        links: &mut [[[f64; 2]; 2]],
+    ) {
         let choices: Vec<_> = router.choices(&router.position(at), to).collect();
         for hop in &choices {
             let flows = flows / choices.len() as f64;
             links[at.0 as usize][hop.port().index()][0] += flows;
             links[hop.server.0 as usize][hop.kind.arrival().index()][1] += flows;
-            pour(router, hop.server, to, flows, links);
+            spread_flows(router, hop.server, to, flows, links);
         }
     }
 
@@ -207,20 +248,20 @@ mod tests {
             let mut lengths = Vec::new();
             for (to, distance) in fabric.servers().zip(Outages::none(fabric).distances(from)) {
                 let (hops, distance) = (router.path(from, to, to.0).count(), distance.unwrap());
-                tally(&mut lengths, hops, 1);
+                add_to_histogram(&mut lengths, hops, 1);
                 all_hops += hops as f64;
                 least_hops += f64::from(distance);
                 longer += f64::from(hops > distance.into());
-                pour(router, from, to, 1.0, &mut links);
+                spread_flows(router, from, to, 1.0, &mut links);
             }
             assert_eq!(lengths, quick.lengths(), "{case}");
         }
         for link in &links {
             for port in Port::BOTH {
-                for way in Direction::BOTH {
+                for direction in Direction::BOTH {
                     near(
-                        link[port.index()][way as usize],
-                        quick.link_flows(port, way),
+                        link[port.index()][direction as usize],
+                        quick.link_flows(port, direction),
                     );
                 }
             }

@@ -1,4 +1,4 @@
-//! The analyses that are refused.
+//! Why an analysis is refused, and the limit on the size of a simulation.
 
 use crate::topology::Fabric;
 
@@ -21,10 +21,12 @@ pub enum Error {
     TooManySizes(Fabric),
     #[error("fewer than two servers survive, so no pair is left to route; fail a smaller share")]
     NoSurvivors,
+    /// The size of a DCell or FiConn is invalid or too large. The text says which.
     #[error("{0}")]
     Rival(String),
 }
 
+/// Refuses a fabric that is too large to keep state for each of its servers.
 pub fn check_simulable(fabric: Fabric) -> Result<(), Error> {
     if fabric.server_count() > MAX_SIMULATED {
         return Err(Error::TooLarge(fabric));

@@ -1,60 +1,77 @@
-//! Which pairs still talk, and by how long a way, once every server has heard of some failures.
+//! Reachability and path stretch after random failures.
+//!
+//! This is the converged state, in which every server knows of every failure. Whether any path joins
+//! two servers comes from union-find, and whether the routing finds one from the daemon's own code.
 
 use fastrand::Rng;
 
-use super::sampled::Connections;
-use super::{Error, Progress, check_simulable, flow_count};
+use super::sampled::FlowHashes;
+use super::{Error, ProgressCallback, check_simulable, flow_count};
 use crate::routing::Router;
 use crate::routing::detour::path_among;
 use crate::routing::outages::Outages;
 use crate::topology::{Fabric, Membership, Port, Server};
 use crate::wire::MAX_HOPS;
 
-/// What fails.
+/// The kind of part that fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
+    /// Single cables, each between a NIC and its switch.
     Cables,
+    /// Servers, each with both its cables.
     Servers,
+    /// Switches, each with all its cables.
     Switches,
 }
 
 /// A fabric in which some parts, chosen at random, have failed.
 pub struct Damage {
-    /// How many parts.
+    /// How many parts have failed.
     pub failed: usize,
     outages: Outages,
     /// The same fabric before anything failed.
     healthy: Outages,
+    /// The servers that have not failed themselves, though they may be cut off.
     survivors: Vec<Server>,
-    /// For each server, a switch that names its piece of the fabric. `None` if no cable is left.
-    pieces: Vec<Option<u32>>,
+    /// The connected component of each server, by index: see [`connected_components`].
+    components: Vec<Option<u32>>,
+    /// The generator as it was after choosing the failures. Each sample of pairs starts from a copy.
     rng: Rng,
 }
 
-/// Counts over ordered pairs of surviving servers, one flow each.
+/// What became of one flow for each of some ordered pairs of surviving servers.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Survival {
+pub struct Reachability {
+    /// How many pairs were tried.
     pub pairs: u64,
-    /// Pairs that some path still joins.
+    /// The pairs that some path still joins.
     pub connected: u64,
-    /// Pairs that the daemon's failure routing delivers.
+    /// The pairs whose flow the daemon's routing delivers, by a detour if need be.
     pub reached: u64,
-    /// Pairs whose usual path is whole.
+    /// The pairs whose usual path has no failed part.
     pub reached_without_detours: u64,
     /// The most hops that a delivered flow took.
     pub max_hops: u32,
+    /// The total hops of the delivered flows.
     hops: u64,
+    /// The total hops of the same flows on shortest paths, before anything failed.
     healthy_hops: u64,
 }
 
 impl Part {
+    /// Every kind of part.
     pub const ALL: [Self; 3] = [Self::Cables, Self::Servers, Self::Switches];
 
+    /// The kind's name, in `--fail` and in reports.
     pub fn as_str(self) -> &'static str {
-        ["cables", "servers", "switches"][self as usize]
+        match self {
+            Self::Cables => "cables",
+            Self::Servers => "servers",
+            Self::Switches => "switches",
+        }
     }
 
-    /// For each such part, the NICs that lose their link when it fails.
+    /// For each part of this kind, the NICs that are disconnected when it fails.
     fn nics(self, members: &Membership) -> Vec<Vec<(Server, Port)>> {
         let of_server = |server| Port::BOTH.map(|port| (server, port)).into();
         let of_switch = |switch| members.nics_on(switch).collect();
@@ -75,7 +92,8 @@ impl Damage {
         let mut rng = Rng::with_seed(seed);
         let mut parts = part.nics(members);
         rng.shuffle(&mut parts);
-        let spared = parts.split_off((parts.len() as f64 * share.clamp(0.0, 1.0)).round() as usize);
+        let failed_count = (parts.len() as f64 * share.clamp(0.0, 1.0)).round() as usize;
+        let (failed, spared) = parts.split_at(failed_count);
         let survivors: Vec<_> = match part {
             Part::Servers => spared.iter().map(|nics| nics[0].0).collect(),
             Part::Cables | Part::Switches => members.servers().collect(),
@@ -84,27 +102,31 @@ impl Damage {
             return Err(Error::NoSurvivors);
         }
         let mut outages = Outages::among(members.clone());
-        let mut whole = Vec::from_iter(fabric.servers().map(|it| [members.contains(it); 2]));
-        for &(server, port) in parts.iter().flatten() {
+        let mut cable_works: Vec<_> = fabric
+            .servers()
+            .map(|server| [members.contains(server); 2])
+            .collect();
+        for &(server, port) in failed.iter().flatten() {
             outages.cut(server, port);
-            whole[server.0 as usize][port.index()] = false;
+            cable_works[server.0 as usize][port.index()] = false;
         }
         Ok(Self {
-            failed: parts.len(),
+            failed: failed_count,
             outages,
             healthy: Outages::among(members.clone()),
             survivors,
-            pieces: pieces(fabric, &whole),
+            components: connected_components(fabric, &cable_works),
             rng,
         })
     }
 
+    /// The failures, in the form that the routing takes.
     #[cfg(feature = "internals")]
     pub fn outages(&self) -> &Outages {
         &self.outages
     }
 
-    /// The NICs that have no link left.
+    /// The NICs that reach no seat of their switch but their own.
     #[cfg(feature = "internals")]
     pub fn dead_nics(&self) -> impl Iterator<Item = (Server, Port)> {
         let fabric = self.outages.fabric();
@@ -117,38 +139,44 @@ impl Damage {
         })
     }
 
-    /// Routes `pairs` random pairs, or all of them if there are no more than that.
-    pub fn survival(&self, router: &Router, pairs: u64, progress: Progress) -> Survival {
-        let (connections, mut rng) = (Connections::new(router.fabric()), self.rng.clone());
-        let alive = self.survivors.len() as u64;
-        let mut counts = Survival {
-            pairs: pairs.min(flow_count(alive)),
-            ..Survival::default()
+    /// Routes one flow for each of `pairs` random pairs of survivors, or for every pair if there
+    /// are no more than that.
+    pub fn reachability(
+        &self,
+        router: &Router,
+        pairs: u64,
+        progress: ProgressCallback,
+    ) -> Reachability {
+        let hashes = FlowHashes::new(router.fabric());
+        let mut rng = self.rng.clone();
+        let all_pairs = flow_count(self.survivors.len() as u64);
+        let mut counts = Reachability {
+            pairs: pairs.min(all_pairs),
+            ..Reachability::default()
         };
         for done in 0..counts.pairs {
             progress(done, counts.pairs);
-            let all = flow_count(alive);
-            let pair = if pairs < all { rng.u64(..all) } else { done };
-            let ends = [pair, pair + 1 + pair / alive];
-            let [from, to] = ends.map(|end| self.survivors[(end % alive) as usize]);
-            let flow = connections.open(from, to, &mut rng);
+            let number = if pairs < all_pairs {
+                rng.u64(..all_pairs)
+            } else {
+                done
+            };
+            let (from, to) = self.pair(number);
+            let flow = hashes.draw(from, to, &mut rng);
             counts.connected += u64::from(self.joins(from, to));
             let usual = self.usual_hops(router, from, to, flow);
             counts.reached_without_detours += u64::from(usual.is_some());
             // A daemon leaves its usual routing only once it knows of a failure.
-            let hops = if !self.outages.has_faults() {
-                usual
-            } else {
+            let hops = if self.outages.has_faults() {
                 self.detour_hops(router, from, to, flow)
+            } else {
+                usual
             };
             if let Some(hops) = hops {
                 counts.reached += 1;
                 counts.max_hops = counts.max_hops.max(hops);
                 counts.hops += u64::from(hops);
-                counts.healthy_hops += match self.healthy.is_empty() {
-                    true => router.distance(&router.position(from), to).into(),
-                    false => path_among(router, &self.healthy, from, to, flow).count() as u64,
-                };
+                counts.healthy_hops += self.healthy_distance(router, from, to, flow);
             }
         }
         counts
@@ -156,7 +184,7 @@ impl Damage {
 
     /// Whether any path is left between two different servers.
     pub fn joins(&self, from: Server, to: Server) -> bool {
-        let [from, to] = [from, to].map(|server| self.pieces[server.0 as usize]);
+        let [from, to] = [from, to].map(|server| self.components[server.0 as usize]);
         from.is_some() && from == to
     }
 
@@ -170,6 +198,26 @@ impl Damage {
         end.map(|(_, hops)| hops)
     }
 
+    /// Numbers the ordered pairs of different survivors from 0. With S survivors, each run of S
+    /// numbers pairs every survivor with the one that is a fixed number of places after it.
+    fn pair(&self, number: u64) -> (Server, Server) {
+        let count = self.survivors.len() as u64;
+        let offset = 1 + number / count;
+        let survivor = |place: u64| self.survivors[(place % count) as usize];
+        (survivor(number), survivor(number + offset))
+    }
+
+    /// The length of a shortest path before anything failed.
+    fn healthy_distance(&self, router: &Router, from: Server, to: Server, flow: u32) -> u64 {
+        if self.healthy.is_empty() {
+            router.distance(&router.position(from), to).into()
+        } else {
+            // Where servers are missing, every routing takes shortest paths.
+            path_among(router, &self.healthy, from, to, flow).count() as u64
+        }
+    }
+
+    /// The length of a flow's path round the failures, if it arrives within the hop limit.
     fn detour_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
         let path = path_among(router, &self.outages, from, to, flow);
         let mut numbered = (1..=MAX_HOPS.into()).zip(path);
@@ -177,21 +225,24 @@ impl Damage {
     }
 }
 
-impl Survival {
+impl Reachability {
     /// The mean length of the delivered flows, if there are any.
     pub fn mean_hops(&self) -> Option<f64> {
         (self.reached > 0).then(|| self.hops as f64 / self.reached as f64)
     }
 
-    /// The hops of the delivered flows, over their shortest paths' in a healthy fabric.
+    /// The hops of the delivered flows, as a multiple of their shortest paths in the healthy fabric.
     pub fn stretch(&self) -> Option<f64> {
         (self.reached > 0).then(|| self.hops as f64 / self.healthy_hops as f64)
     }
 }
 
-/// Union-find over switches, which a server with two whole cables joins. A search from each source
-/// would cost a pass over the fabric for every pair.
-fn pieces(fabric: Fabric, whole: &[[bool; 2]]) -> Vec<Option<u32>> {
+/// Labels each server with its connected component: the number of one switch in it, or `None` if
+/// the server has no working cable. `cable_works` is indexed by server and port.
+///
+/// This is union-find with path halving. Its elements are the switches, and a server with two
+/// working cables unites two of them. A search instead would cross the fabric for every pair.
+fn connected_components(fabric: Fabric, cable_works: &[[bool; 2]]) -> Vec<Option<u32>> {
     fn root(parents: &mut [u32], mut at: u32) -> u32 {
         while parents[at as usize] != at {
             parents[at as usize] = parents[parents[at as usize] as usize];
@@ -200,7 +251,7 @@ fn pieces(fabric: Fabric, whole: &[[bool; 2]]) -> Vec<Option<u32>> {
         at
     }
     let switches = |server: Server| {
-        let works = |port: Port| whole[server.0 as usize][port.index()];
+        let works = |port: Port| cable_works[server.0 as usize][port.index()];
         Port::BOTH.map(|port| works(port).then(|| fabric.cable(server, port).0.0))
     };
     let mut parents: Vec<_> = (0..fabric.switch_count()).collect();
@@ -210,8 +261,8 @@ fn pieces(fabric: Fabric, whole: &[[bool; 2]]) -> Vec<Option<u32>> {
             parents[left as usize] = root(&mut parents, right);
         }
     }
-    let piece = |[left, right]: [Option<u32>; 2]| Some(root(&mut parents, left.or(right)?));
-    fabric.servers().map(switches).map(piece).collect()
+    let component = |[left, right]: [Option<u32>; 2]| Some(root(&mut parents, left.or(right)?));
+    fabric.servers().map(switches).map(component).collect()
 }
 
 #[cfg(test)]
@@ -236,7 +287,7 @@ mod tests {
                         hops += u64::from(distance.unwrap_or(0));
                     }
                 }
-                let found = damage.survival(&router, u64::MAX, &|_, _| ());
+                let found = damage.reachability(&router, u64::MAX, &|_, _| ());
                 let found = (found.connected, found.reached, found.hops);
                 assert_eq!(found, (connected, connected, hops), "{fabric} {part:?}");
             }
@@ -251,7 +302,7 @@ mod tests {
         for (share, plain) in [(0.01, 0.947), (0.05, 0.754), (0.1, 0.564), (0.2, 0.297)] {
             let damage =
                 Damage::new(&Membership::whole(router.fabric()), Part::Cables, share, 13).unwrap();
-            let found = damage.survival(&router, 10_000, &|_, _| ());
+            let found = damage.reachability(&router, 10_000, &|_, _| ());
             let ours = found.reached_without_detours as f64 / found.pairs as f64;
             assert!((ours - plain).abs() < 0.015, "{share}: {ours}");
             assert_eq!(found.reached, found.connected);
@@ -263,7 +314,7 @@ mod tests {
         let router = Router::new(Fabric::new(4, 3).unwrap(), Routing::Min);
         let fail = |part, share| {
             let damage = Damage::new(&Membership::whole(router.fabric()), part, share, 1)?;
-            let found = damage.survival(&router, 1000, &|_, _| ());
+            let found = damage.reachability(&router, 1000, &|_, _| ());
             Ok((damage.failed, found.reached, found.stretch()))
         };
         assert_eq!(fail(Part::Cables, 0.0), Ok((0, 24 * 23, Some(1.0))));

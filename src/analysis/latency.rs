@@ -6,36 +6,64 @@
 use crate::routing::Routing;
 use crate::topology::Fabric;
 
-const STACK: f64 = 10.0;
-const PROPAGATION: f64 = 22.0;
-/// A standard frame at 1 Gbit/s. The paper's tables scale this, not the 26 ns a byte of its text.
-const TRANSFER: f64 = 38.0;
-const STANDARD_PAYLOAD: u32 = 1472;
-const JUMBO_PAYLOAD: u32 = 9000;
+/// The time that one hop spends in the protocol stack.
+const STACK_MICROS: f64 = 10.0;
+/// The propagation delay of one hop.
+const PROPAGATION_MICROS: f64 = 22.0;
+/// The time to transfer a standard frame at 1 Gbit/s. The paper's tables scale this figure to other
+/// rates and sizes, and not the 26 ns a byte that its text gives.
+const TRANSFER_MICROS: f64 = 38.0;
+const STANDARD_PAYLOAD_BYTES: u32 = 1472;
+const JUMBO_PAYLOAD_BYTES: u32 = 9000;
 
-/// n, k, and the authors' routing latencies for DPillarMin and DPillarSP.
-const PUBLISHED: [(u32, u32, f64, f64); 3] = [
-    (16, 4, 5.964, 1.349),
-    (32, 3, 3.325, 0.960),
-    (48, 3, 3.328, 0.859),
+/// The authors' times for one routing decision (the paper's table 5).
+const TIMINGS: [Timing; 3] = [
+    Timing {
+        n: 16,
+        k: 4,
+        min_micros: 5.964,
+        sp_micros: 1.349,
+    },
+    Timing {
+        n: 32,
+        k: 3,
+        min_micros: 3.325,
+        sp_micros: 0.960,
+    },
+    Timing {
+        n: 48,
+        k: 3,
+        min_micros: 3.328,
+        sp_micros: 0.859,
+    },
 ];
+
+/// The routing latencies of DPillarMin and DPillarSP in DPillar(n, k).
+struct Timing {
+    n: u32,
+    k: u32,
+    min_micros: f64,
+    sp_micros: f64,
+}
 
 /// A link rate and a frame size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ethernet {
+pub struct EthernetCase {
+    /// The link rate in Gbit/s.
     pub gbit: u32,
+    /// Whether frames are jumbo frames, and not standard ones.
     pub jumbo: bool,
 }
 
 /// A routing latency from the paper, and the fabric it was measured for.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Published {
+pub struct PublishedLatency {
     pub n: u32,
     pub k: u32,
     pub micros: f64,
 }
 
-impl Ethernet {
+impl EthernetCase {
     /// The paper's four cases, in its order.
     pub const ALL: [Self; 4] = [
         Self::new(1, false),
@@ -48,29 +76,40 @@ impl Ethernet {
         Self { gbit, jumbo }
     }
 
+    /// The frame size's name in reports.
     pub fn frames(self) -> &'static str {
         if self.jumbo { "jumbo" } else { "standard" }
     }
 
-    /// One hop, given the time of one routing decision.
-    pub fn hop_latency(self, routing: f64) -> f64 {
+    /// The latency of one hop in microseconds, given the time of one routing decision.
+    pub fn hop_latency(self, routing_micros: f64) -> f64 {
         let payload = if self.jumbo {
-            JUMBO_PAYLOAD
+            JUMBO_PAYLOAD_BYTES
         } else {
-            STANDARD_PAYLOAD
+            STANDARD_PAYLOAD_BYTES
         };
-        let transfer = TRANSFER * f64::from(payload) / f64::from(STANDARD_PAYLOAD * self.gbit);
-        STACK + PROPAGATION + transfer + routing
+        let transfer =
+            TRANSFER_MICROS * f64::from(payload) / f64::from(STANDARD_PAYLOAD_BYTES * self.gbit);
+        STACK_MICROS + PROPAGATION_MICROS + transfer + routing_micros
     }
 }
 
-impl Published {
-    /// The authors timed three fabrics. This is the one nearest in k, and then in n.
+impl PublishedLatency {
+    /// The latency in whichever of the three timed fabrics is nearest in k, and then in n.
     pub fn nearest(fabric: Fabric, routing: Routing) -> Self {
-        let mut timed = PUBLISHED;
-        timed.sort_by_key(|(n, k, ..)| (k.abs_diff(fabric.k()), n.abs_diff(fabric.n())));
-        let (n, k, min, sp) = timed[0];
-        let micros = if routing.is_minimal() { min } else { sp };
-        Self { n, k, micros }
+        let timing = TIMINGS
+            .iter()
+            .min_by_key(|timing| (timing.k.abs_diff(fabric.k()), timing.n.abs_diff(fabric.n())))
+            .unwrap_or(&TIMINGS[0]);
+        let micros = if routing.is_minimal() {
+            timing.min_micros
+        } else {
+            timing.sp_micros
+        };
+        Self {
+            n: timing.n,
+            k: timing.k,
+            micros,
+        }
     }
 }

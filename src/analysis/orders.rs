@@ -1,4 +1,6 @@
-//! The fill order beside the others that it was chosen from.
+//! Compares the fill order with three other orders in which a fabric could gain its servers.
+//!
+//! [`crate::topology::fill`] defines the fill order, and the boxes and layers that it grows by.
 
 use super::Error;
 use super::partial::Figures;
@@ -7,11 +9,13 @@ use crate::topology::fill::Layer;
 use crate::topology::membership::MIN_SERVERS;
 use crate::topology::{Fabric, Membership, Server};
 
-/// Every size is worked out in full, so the time grows with the cube of the servers.
+/// The most servers for which orders are compared. Every size is worked out in full, so the time
+/// grows with the cube of this number.
 pub const MAX_COMPARED: u32 = 512;
 
+/// An order in which servers are added to a fabric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum GrowthOrder {
     /// The fill order: box by box, and each layer a column at a time.
     BoxColumns,
     /// Box by box, and each layer a row at a time.
@@ -22,7 +26,7 @@ pub enum Order {
     Index,
 }
 
-impl Order {
+impl GrowthOrder {
     pub const ALL: [Self; 4] = [Self::BoxColumns, Self::BoxRows, Self::Rows, Self::Index];
 
     pub fn as_str(self) -> &'static str {
@@ -34,14 +38,15 @@ impl Order {
         }
     }
 
-    /// The figures for each number of servers from two up; `None` where they are not connected.
+    /// The figures for each number of servers, from two to the full fabric. An entry is `None` if
+    /// that many servers are not connected.
     pub fn curve(self, router: &Router) -> Result<Vec<Option<Figures>>, Error> {
         let fabric = router.fabric();
         if fabric.server_count() > MAX_COMPARED {
             return Err(Error::TooManySizes(fabric));
         }
         let mut servers: Vec<_> = fabric.servers().collect();
-        servers.sort_by_key(|&server| self.key(fabric, server));
+        servers.sort_by_key(|&server| self.sort_key(fabric, server));
         let whole = Membership::whole(fabric);
         let figures = |count| Figures::new(router, &whole.without(&servers[count..]).ok()?);
         Ok((MIN_SERVERS as usize..=servers.len())
@@ -49,14 +54,17 @@ impl Order {
             .collect())
     }
 
-    /// A row begins with the server whose left NIC goes to a switch that is in use already.
-    fn key(self, fabric: Fabric, server: Server) -> [u32; 4] {
-        let (k, row, layer) = (fabric.k(), fabric.row(server), Layer::of(fabric, server));
-        let after = |position: u32| (fabric.column(server) + k - 1 - position) % k;
+    /// Servers are added in ascending order of this key.
+    fn sort_key(self, fabric: Fabric, server: Server) -> [u32; 4] {
+        let k = fabric.k();
+        let row = fabric.row(server);
+        let layer = Layer::of(fabric, server);
+        // A row begins with the server whose left NIC goes to a switch that is in use already.
+        let place_in_row = (fabric.column(server) + k - 1 - layer.position) % k;
         match self {
             Self::BoxColumns => [fabric.rank(server), 0, 0, 0],
-            Self::BoxRows => [layer.value, layer.position, row, after(layer.position)],
-            Self::Rows => [row, after(layer.position), 0, 0],
+            Self::BoxRows => [layer.value, layer.position, row, place_in_row],
+            Self::Rows => [row, place_in_row, 0, 0],
             Self::Index => [server.0, 0, 0, 0],
         }
     }

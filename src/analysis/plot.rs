@@ -1,29 +1,53 @@
-//! Grouped bar charts, and curves, as SVG.
+//! Draws grouped bar charts and line charts as SVG, for the commands that take `--svg`.
 
 /// Okabe and Ito's colours, which stay apart under colour blindness. Further series repeat them.
 const COLOURS: [&str; 7] = [
     "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442",
 ];
+
+// The layout, in pixels from the top left corner.
+/// The margin to the left of the plot area, which holds the y axis's labels.
 const LEFT: f64 = 76.0;
+/// The margin to the right of the plot area.
 const RIGHT: f64 = 20.0;
+/// The y of the plot area's top edge. The title and the legend are above it.
 const TOP: f64 = 72.0;
+/// The y of the x axis.
 const BOTTOM: f64 = 320.0;
 const HEIGHT: f64 = 376.0;
 const MIN_WIDTH: f64 = 720.0;
+const MAX_BAR_WIDTH: f64 = 64.0;
 /// A generous width for one character of the 12-pixel font, whichever font the viewer has.
-const CHARACTER: f64 = 7.2;
+const CHARACTER_WIDTH: f64 = 7.2;
 
-/// One bar for each series in each group, on an axis from zero.
+/// The most intervals between the grid lines of the y axis.
+const MAX_INTERVALS: f64 = 6.0;
+/// The most labels on the x axis of a line chart.
+const MAX_LINE_LABELS: usize = 12;
+
+const CENTRED: &str = r#"text-anchor="middle""#;
+
+/// A chart with one bar for each series in each group, on a y axis that starts at zero.
 #[derive(Clone, Debug, Default)]
 pub struct BarChart {
     title: String,
     x_label: String,
     y_label: String,
+    /// The names along the x axis.
     groups: Vec<String>,
+    /// The names in the legend. Each series has a colour.
     series: Vec<String>,
-    /// Group, series and value.
-    bars: Vec<(usize, usize, f64)>,
+    bars: Vec<Bar>,
+    /// Whether to draw lines instead of bars.
     lines: bool,
+}
+
+/// One value. `group` and `series` are indices into the chart's lists of names.
+#[derive(Clone, Copy, Debug)]
+struct Bar {
+    group: usize,
+    series: usize,
+    value: f64,
 }
 
 impl BarChart {
@@ -48,92 +72,98 @@ impl BarChart {
     /// Sets a bar. Groups and series stand in the order they are first named. A value that is
     /// negative or not finite leaves a gap.
     pub fn bar(&mut self, group: &str, series: &str, value: f64) {
-        let place = |names: &mut Vec<String>, name: &str| {
-            let known = names.iter().position(|known| known == name);
-            known.unwrap_or_else(|| {
-                names.push(name.into());
-                names.len() - 1
-            })
-        };
-        let (group, series) = (
-            place(&mut self.groups, group),
-            place(&mut self.series, series),
-        );
-        self.bars.retain(|bar| (bar.0, bar.1) != (group, series));
+        let group = index_or_push(&mut self.groups, group);
+        let series = index_or_push(&mut self.series, series);
+        self.bars
+            .retain(|bar| (bar.group, bar.series) != (group, series));
         if value.is_finite() && value >= 0.0 {
-            self.bars.push((group, series, value));
+            self.bars.push(Bar {
+                group,
+                series,
+                value,
+            });
         }
     }
 
-    /// The whole file. It has a white ground of its own, so it reads on a dark page too.
+    /// The text of the SVG file. It has a white background, so it can be read on a dark page too.
     pub fn to_svg(&self) -> String {
         let width = self.width();
-        let (middle, centre) = ((TOP + BOTTOM) / 2.0, (LEFT + width - RIGHT) / 2.0);
-        let upright = format!(r#"text-anchor="middle" transform="rotate(-90 18 {middle})""#);
         let mut svg = vec![
             format!(
                 r#"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{HEIGHT}" viewBox="0 0 {width} {HEIGHT}" role="img" font-family="sans-serif" font-size="12">"#
             ),
             format!("<title>{}</title>", escape(&self.title)),
             rect([0.0, 0.0, width, HEIGHT], "#fff", ""),
-            text(
-                LEFT,
-                26.0,
-                r#"font-size="15" font-weight="bold""#,
-                &self.title,
-            ),
-            text(18.0, middle, &upright, &self.y_label),
-            text(
-                centre,
-                HEIGHT - 14.0,
-                r#"text-anchor="middle""#,
-                &self.x_label,
-            ),
         ];
-        let mut x = LEFT;
-        for (name, colour) in self.series.iter().zip(COLOURS.iter().cycle()) {
-            svg.push(rect([x, 41.0, 12.0, 12.0], colour, ""));
-            svg.push(text(x + 17.0, 51.0, "", name));
-            x += legend_width(name);
-        }
-        let top = self.draw_axis(width, &mut svg);
-        match self.lines {
-            true => self.draw_lines(width, top, &mut svg),
-            false => self.draw_bars(width, top, &mut svg),
+        self.draw_titles(width, &mut svg);
+        self.draw_legend(&mut svg);
+        let y_max = self.draw_y_axis(width, &mut svg);
+        if self.lines {
+            self.draw_lines(width, y_max, &mut svg);
+        } else {
+            self.draw_bars(width, y_max, &mut svg);
         }
         svg.join("\n") + "\n</svg>\n"
     }
 
-    /// Wide enough that no two labels meet.
+    /// The width of the image: enough for the groups' labels, the legend and the title.
     fn width(&self) -> f64 {
-        let labels = self.groups.iter().map(|name| text_width(name) + 8.0);
-        let group = labels.fold(6.0 * self.series.len() as f64, f64::max);
+        let groups = if self.lines {
+            0.0
+        } else {
+            let labels = self.groups.iter().map(|name| text_width(name) + 8.0);
+            let thinnest_bars = 6.0 * self.series.len() as f64;
+            labels.fold(thinnest_bars, f64::max) * self.groups.len() as f64
+        };
         let legend = self.series.iter().map(|name| legend_width(name)).sum();
-        let widths = [
-            if self.lines {
-                0.0
-            } else {
-                group * self.groups.len() as f64
-            },
-            legend,
-            text_width(&self.title) * 1.3,
-        ];
-        let inner = widths.into_iter().fold(MIN_WIDTH - LEFT - RIGHT, f64::max);
+        // The title's font is larger, and bold.
+        let title = text_width(&self.title) * 1.3;
+        let inner = [groups, legend, title]
+            .into_iter()
+            .fold(MIN_WIDTH - LEFT - RIGHT, f64::max);
         (LEFT + inner + RIGHT).ceil()
     }
 
-    /// Draws grid lines at round values, and returns the highest.
-    fn draw_axis(&self, width: f64, svg: &mut Vec<String>) -> f64 {
-        let highest = self.bars.iter().map(|bar| bar.2).fold(0.0, f64::max);
+    /// The width that each group has on the x axis.
+    fn group_width(&self, width: f64) -> f64 {
+        (width - LEFT - RIGHT) / self.groups.len() as f64
+    }
+
+    /// The x of a group's centre.
+    fn group_x(&self, width: f64, group: usize) -> f64 {
+        LEFT + self.group_width(width) * (group as f64 + 0.5)
+    }
+
+    /// Draws the titles of the chart and of its two axes.
+    fn draw_titles(&self, width: f64, svg: &mut Vec<String>) {
+        let middle = (TOP + BOTTOM) / 2.0;
+        let centre = (LEFT + width - RIGHT) / 2.0;
+        let bold = r#"font-size="15" font-weight="bold""#;
+        let upright = format!(r#"text-anchor="middle" transform="rotate(-90 18 {middle})""#);
+        svg.push(text(LEFT, 26.0, bold, &self.title));
+        svg.push(text(18.0, middle, &upright, &self.y_label));
+        svg.push(text(centre, HEIGHT - 14.0, CENTRED, &self.x_label));
+    }
+
+    fn draw_legend(&self, svg: &mut Vec<String>) {
+        let mut x = LEFT;
+        for (series, name) in self.series.iter().enumerate() {
+            svg.push(rect([x, 41.0, 12.0, 12.0], colour(series), ""));
+            svg.push(text(x + 17.0, 51.0, "", name));
+            x += legend_width(name);
+        }
+    }
+
+    /// Draws labelled grid lines at round values. Returns the value of the highest.
+    fn draw_y_axis(&self, width: f64, svg: &mut Vec<String>) -> f64 {
+        let highest = self.bars.iter().map(|bar| bar.value).fold(0.0, f64::max);
         let highest = if highest > 0.0 { highest } else { 1.0 };
-        let power = 10f64.powf((highest / 6.0).log10().floor());
-        let mut steps = [1.0, 2.0, 5.0].into_iter().map(|factor| factor * power);
-        let step = steps
-            .find(|step| step * 6.0 >= highest)
-            .unwrap_or(10.0 * power);
-        let (lines, decimals) = ((highest / step).ceil(), (-step.log10()).ceil() as usize);
-        for line in (0..=lines as u32).map(f64::from) {
-            let (y, value) = (BOTTOM - (BOTTOM - TOP) * line / lines, line * step);
+        let step = grid_step(highest);
+        let intervals = (highest / step).ceil();
+        let decimals = (-step.log10()).ceil() as usize;
+        for line in (0..=intervals as u32).map(f64::from) {
+            let y = BOTTOM - (BOTTOM - TOP) * line / intervals;
+            let value = line * step;
             let label = if value < 1e6 {
                 format!("{value:.decimals$}")
             } else {
@@ -142,30 +172,28 @@ impl BarChart {
             svg.push(rect([LEFT, y, width - LEFT - RIGHT, 1.0], "#ddd", ""));
             svg.push(text(LEFT - 6.0, y + 4.0, r#"text-anchor="end""#, &label));
         }
-        lines * step
+        intervals * step
     }
 
-    fn draw_lines(&self, width: f64, top: f64, svg: &mut Vec<String>) {
-        /// The most labels on the x axis.
-        const LABELS: usize = 12;
-        let pitch = (width - LEFT - RIGHT) / self.groups.len() as f64;
-        let centre = |group: usize| LEFT + pitch * (group as f64 + 0.5);
-        let step = self.groups.len().div_ceil(LABELS).max(1);
-        for (group, name) in self.groups.iter().enumerate().rev().step_by(step) {
-            let style = r#"text-anchor="middle""#;
-            svg.push(text(centre(group), BOTTOM + 18.0, style, name));
+    fn draw_group_label(&self, width: f64, group: usize, svg: &mut Vec<String>) {
+        let x = self.group_x(width, group);
+        svg.push(text(x, BOTTOM + 18.0, CENTRED, &self.groups[group]));
+    }
+
+    fn draw_lines(&self, width: f64, y_max: f64, svg: &mut Vec<String>) {
+        let step = self.groups.len().div_ceil(MAX_LINE_LABELS).max(1);
+        for group in (0..self.groups.len()).rev().step_by(step) {
+            self.draw_group_label(width, group, svg);
         }
+        let point = |bar: &Bar| {
+            let y = BOTTOM - bar.height(y_max);
+            format!("{:.1},{:.1}", self.group_x(width, bar.group), y)
+        };
         // The first series is drawn last, and so on top.
         for series in (0..self.series.len()).rev() {
-            let point = |&(group, _, value): &(usize, usize, f64)| {
-                format!(
-                    "{:.1},{:.1}",
-                    centre(group),
-                    BOTTOM - (BOTTOM - TOP) * value / top
-                )
-            };
-            let points = self.bars.iter().filter(|bar| bar.1 == series).map(point);
-            let (points, colour) = (Vec::from_iter(points), COLOURS[series % COLOURS.len()]);
+            let bars = self.bars.iter().filter(|bar| bar.series == series);
+            let points: Vec<_> = bars.map(point).collect();
+            let colour = colour(series);
             svg.push(format!(
                 r#"<polyline points="{}" fill="none" stroke="{colour}" stroke-width="1.5"/>"#,
                 points.join(" ")
@@ -173,36 +201,75 @@ impl BarChart {
         }
     }
 
-    fn draw_bars(&self, width: f64, top: f64, svg: &mut Vec<String>) {
-        let pitch = (width - LEFT - RIGHT) / self.groups.len() as f64;
-        let centre = |group: usize| LEFT + pitch * (group as f64 + 0.5);
-        let bar = (0.8 * pitch / self.series.len() as f64).min(64.0);
-        for (group, name) in self.groups.iter().enumerate() {
-            svg.push(text(
-                centre(group),
-                BOTTOM + 18.0,
-                r#"text-anchor="middle""#,
-                name,
-            ));
+    fn draw_bars(&self, width: f64, y_max: f64, svg: &mut Vec<String>) {
+        for group in 0..self.groups.len() {
+            self.draw_group_label(width, group, svg);
         }
-        let widest = self.bars.iter().map(|bar| text_width(&figure(bar.2)));
-        let labelled = widest.fold(0.0, f64::max) * 10.0 / 12.0 <= bar;
-        for &(group, series, value) in &self.bars {
-            let x = centre(group) + bar * (series as f64 - self.series.len() as f64 / 2.0);
-            let (height, label) = ((BOTTOM - TOP) * value / top, figure(value));
-            let (y, colour) = (BOTTOM - height, COLOURS[series % COLOURS.len()]);
-            let tip = format!("{}, {}: {label}", self.groups[group], self.series[series]);
-            svg.push(rect([x, y, bar - 1.0, height], colour, &tip));
+        // A fifth of each group's width is left as a gap.
+        let series_count = self.series.len() as f64;
+        let bar_width = (0.8 * self.group_width(width) / series_count).min(MAX_BAR_WIDTH);
+        // Values are written above the bars only if all of them fit, in a font of 10 pixels.
+        let label_widths = self
+            .bars
+            .iter()
+            .map(|bar| text_width(&format_value(bar.value)));
+        let labelled = label_widths.fold(0.0, f64::max) * 10.0 / 12.0 <= bar_width;
+        for bar in &self.bars {
+            let offset = bar_width * (bar.series as f64 - series_count / 2.0);
+            let x = self.group_x(width, bar.group) + offset;
+            let height = bar.height(y_max);
+            let y = BOTTOM - height;
+            let label = format_value(bar.value);
+            let tooltip = format!(
+                "{}, {}: {label}",
+                self.groups[bar.group], self.series[bar.series]
+            );
+            svg.push(rect(
+                [x, y, bar_width - 1.0, height],
+                colour(bar.series),
+                &tooltip,
+            ));
             if labelled {
                 let style = r#"text-anchor="middle" font-size="10""#;
-                svg.push(text(x + bar / 2.0, y - 4.0, style, &label));
+                svg.push(text(x + bar_width / 2.0, y - 4.0, style, &label));
             }
         }
     }
 }
 
-/// A value to three figures, or to the unit if it has more.
-fn figure(value: f64) -> String {
+impl Bar {
+    /// The height in pixels, on a y axis that ends at `y_max`.
+    fn height(&self, y_max: f64) -> f64 {
+        (BOTTOM - TOP) * self.value / y_max
+    }
+}
+
+/// The index of `name` in `names`, to which it is added if it is new.
+fn index_or_push(names: &mut Vec<String>, name: &str) -> usize {
+    let known = names.iter().position(|known| known == name);
+    known.unwrap_or_else(|| {
+        names.push(name.into());
+        names.len() - 1
+    })
+}
+
+/// The distance between grid lines: the least of 1, 2 or 5 times a power of ten that reaches
+/// `highest` in [`MAX_INTERVALS`] steps.
+fn grid_step(highest: f64) -> f64 {
+    let power = 10f64.powf((highest / MAX_INTERVALS).log10().floor());
+    [1.0, 2.0, 5.0]
+        .into_iter()
+        .map(|factor| factor * power)
+        .find(|step| step * MAX_INTERVALS >= highest)
+        .unwrap_or(10.0 * power)
+}
+
+fn colour(series: usize) -> &'static str {
+    COLOURS[series % COLOURS.len()]
+}
+
+/// Writes a value with two decimals below 10, one below 100, and none from there on.
+fn format_value(value: f64) -> String {
     let decimals = match value {
         0.0 | 99.95.. => 0,
         9.995.. => 1,
@@ -212,23 +279,26 @@ fn figure(value: f64) -> String {
 }
 
 fn text_width(text: &str) -> f64 {
-    text.chars().count() as f64 * CHARACTER
+    text.chars().count() as f64 * CHARACTER_WIDTH
 }
 
+/// The width of one entry of the legend: its colour swatch, its name and a gap.
 fn legend_width(name: &str) -> f64 {
     text_width(name) + 34.0
 }
 
-fn rect([x, y, width, height]: [f64; 4], fill: &str, tip: &str) -> String {
-    let end = match tip {
+/// A `<rect>` element. An empty `tooltip` is left out.
+fn rect([x, y, width, height]: [f64; 4], fill: &str, tooltip: &str) -> String {
+    let end = match tooltip {
         "" => "/>".into(),
-        _ => format!("><title>{}</title></rect>", escape(tip)),
+        _ => format!("><title>{}</title></rect>", escape(tooltip)),
     };
     format!(
         r#"<rect x="{x:.1}" y="{y:.1}" width="{width:.1}" height="{height:.1}" fill="{fill}"{end}"#
     )
 }
 
+/// A `<text>` element. `style` is any further attributes.
 fn text(x: f64, y: f64, style: &str, words: &str) -> String {
     format!(
         r#"<text x="{x:.1}" y="{y:.1}" {style}>{}</text>"#,
@@ -236,7 +306,8 @@ fn text(x: f64, y: f64, style: &str, words: &str) -> String {
     )
 }
 
-/// Text as the content of an element. XML cannot spell most control characters at all.
+/// Escapes text for the content of an XML element. Control characters become spaces, since XML has
+/// no way to write most of them.
 pub fn escape(text: &str) -> String {
     let text = text.replace(
         |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'),

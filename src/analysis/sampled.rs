@@ -1,97 +1,93 @@
-//! Link loads when single flows are hashed and routed as the daemons would.
+//! Link loads from a sample of single flows, each hashed and routed as the daemons would.
 //!
-//! Flows go in rounds. In each, every server opens one to the server a fixed number of places
-//! after it, so N - 1 rounds visit every pair once and only the hash is left to chance.
+//! The sample is drawn in rounds. In a round, every server opens one flow to the server that is a
+//! fixed number of places after it. So N - 1 rounds, a pass, cover every pair once, and only the
+//! hash is left to chance.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::{Error, Progress, check_simulable, flow_count};
-use crate::routing::Router;
+use super::{Direction, Error, ProgressCallback, check_simulable, flow_count, link_index};
 use crate::routing::detour::Detours;
 use crate::routing::outages::Outages;
 use crate::routing::search::Query;
-use crate::topology::{Addressing, Fabric, Membership, Port, Server};
+use crate::routing::{Hop, Position, Router};
+use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{flow_hash, ip};
 
 /// The most flows in one sample. It keeps a link's count within 32 bits.
 pub const MAX_FLOWS: u64 = 2_000_000_000;
+/// Progress is reported once in this many flows.
+const PROGRESS_INTERVAL: u64 = 1 << 16;
+/// Linux's default `ip_local_port_range`, from which a client's source port comes.
+const EPHEMERAL_PORTS: Range<u16> = 32768..61000;
+/// Every connection is to one service, HTTPS.
+const SERVICE_PORT: u16 = 443;
 
-/// The links of a fabric after a sample of flows.
+/// How a sample of flows loads the links of a fabric.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sample {
+pub struct FlowSample {
+    /// How many flows were routed.
     pub flows: u64,
     pub min_link_flows: u32,
     pub mean_link_flows: f64,
     pub max_link_flows: u32,
 }
 
-/// Draws the hashes of TCP connections between servers at their default addresses.
-pub(super) struct Connections {
+/// Draws the flow hashes of TCP connections between servers at their default addresses.
+pub(super) struct FlowHashes {
+    /// The address of each server, by index.
     addresses: Vec<IpAddr>,
 }
 
-impl Sample {
-    /// Routes about `flows` flows: whole passes over all pairs if that is enough for one, and
-    /// otherwise whole rounds, at least one.
+/// Routes flows hop by hop, and counts those on each link.
+struct LinkCounter<'a> {
+    router: &'a Router,
+    members: &'a Membership,
+    outages: Outages,
+    detours: Detours,
+    /// The position of each server, by index.
+    positions: Vec<Position>,
+    /// The flows so far on each server's [`LINKS`](super::LINKS), by index.
+    flows: Vec<[u32; 4]>,
+}
+
+impl FlowSample {
+    /// Routes about `flows` flows among `members`. The number is rounded down to whole passes if it
+    /// is enough for one, and otherwise to whole rounds, of which there is at least one.
     pub fn among(
         router: &Router,
         members: &Membership,
         flows: u64,
         seed: u64,
-        progress: Progress,
+        progress: ProgressCallback,
     ) -> Result<Self, Error> {
-        let fabric = router.fabric();
-        check_simulable(fabric)?;
-        let (servers, mut rng) = (members.count(), Rng::with_seed(seed));
-        let (flows, pass) = (flows.min(MAX_FLOWS), flow_count(servers.into()));
-        let flows = if flows < pass {
-            flows
-        } else {
-            flows / pass * pass
-        };
-        let rounds = (flows / u64::from(servers)).max(1);
-        let flows = rounds * u64::from(servers);
-        let mut offsets: Vec<_> = (1..servers).collect();
+        check_simulable(router.fabric())?;
+        let count = members.count();
+        let rounds = round_count(flows, count.into());
+        let flows = rounds * u64::from(count);
+        let mut rng = Rng::with_seed(seed);
+        let mut offsets: Vec<_> = (1..count).collect();
         rng.shuffle(&mut offsets);
 
-        let connections = Connections::new(fabric);
-        let positions: Vec<_> = fabric.servers().map(|at| router.position(at)).collect();
-        let mut links = vec![[0u32; 4]; positions.len()];
-        let (outages, mut detours) = (Outages::among(members.clone()), Detours::default());
-        let mut next_hop = |from: Server, to, flow| {
-            if members.is_whole() || from == to {
-                return router.next_hop(&positions[from.0 as usize], to, flow);
-            }
-            let query = Query {
-                from,
-                to,
-                avoid_drained: true,
-            };
-            detours.next_hop_now(router, &outages, query, flow)
-        };
-        let ends: Vec<_> = members.servers().collect();
+        let servers: Vec<_> = members.servers().collect();
+        let hashes = FlowHashes::new(router.fabric());
+        let mut counter = LinkCounter::new(router, members);
         let mut done = 0u64;
         for offset in offsets.iter().cycle().take(rounds as usize) {
-            for (number, mut at) in (0..).zip(ends.iter().copied()) {
-                let to = ends[((number + offset) % servers) as usize];
-                let flow = connections.open(at, to, &mut rng);
-                while let Some(hop) = next_hop(at, to, flow) {
-                    links[at.0 as usize][hop.port().index()] += 1;
-                    at = hop.server;
-                    links[at.0 as usize][2 + hop.kind.arrival().index()] += 1;
-                }
+            for (number, &from) in (0..).zip(&servers) {
+                let to = servers[((number + offset) % count) as usize];
+                counter.add_flow(from, to, hashes.draw(from, to, &mut rng));
                 done += 1;
-                if done.is_multiple_of(1 << 16) {
+                if done.is_multiple_of(PROGRESS_INTERVAL) {
                     progress(done, flows);
                 }
             }
         }
-        let both_ways = |(server, port): (Server, Port)| {
-            [0, 2].map(|way| links[server.0 as usize][way + port.index()])
-        };
-        let links: Vec<_> = members.cables().flat_map(both_ways).collect();
+
+        let links = counter.link_flows();
         let crossings: u64 = links.iter().copied().map(u64::from).sum();
         Ok(Self {
             flows,
@@ -101,12 +97,71 @@ impl Sample {
         })
     }
 
+    /// The aggregate bottleneck throughput of the sample, in link rates.
     pub fn abt(&self) -> f64 {
         self.flows as f64 / f64::from(self.max_link_flows)
     }
 }
 
-impl Connections {
+/// How many rounds a sample of about `flows` flows has: see [`FlowSample::among`].
+fn round_count(flows: u64, servers: u64) -> u64 {
+    let mut flows = flows.min(MAX_FLOWS);
+    let pass = flow_count(servers);
+    if flows >= pass {
+        flows -= flows % pass;
+    }
+    (flows / servers).max(1)
+}
+
+impl<'a> LinkCounter<'a> {
+    fn new(router: &'a Router, members: &'a Membership) -> Self {
+        let servers = router.fabric().servers();
+        let positions: Vec<_> = servers.map(|server| router.position(server)).collect();
+        Self {
+            router,
+            members,
+            outages: Outages::among(members.clone()),
+            detours: Detours::default(),
+            flows: vec![[0; 4]; positions.len()],
+            positions,
+        }
+    }
+
+    fn add_flow(&mut self, from: Server, to: Server, flow: u32) {
+        let mut at = from;
+        while let Some(hop) = self.next_hop(at, to, flow) {
+            self.flows[at.0 as usize][link_index(hop.port(), Direction::Sending)] += 1;
+            at = hop.server;
+            self.flows[at.0 as usize][link_index(hop.kind.arrival(), Direction::Receiving)] += 1;
+        }
+    }
+
+    fn next_hop(&mut self, from: Server, to: Server, flow: u32) -> Option<Hop> {
+        if self.members.is_whole() || from == to {
+            return self
+                .router
+                .next_hop(&self.positions[from.0 as usize], to, flow);
+        }
+        let query = Query {
+            from,
+            to,
+            avoid_drained: true,
+        };
+        self.detours
+            .next_hop_now(self.router, &self.outages, query, flow)
+    }
+
+    /// The flows on each link whose cable exists.
+    fn link_flows(&self) -> Vec<u32> {
+        let of_cable = |(server, port): (Server, _)| {
+            Direction::BOTH
+                .map(|direction| self.flows[server.0 as usize][link_index(port, direction)])
+        };
+        self.members.cables().flat_map(of_cable).collect()
+    }
+}
+
+impl FlowHashes {
     pub fn new(fabric: Fabric) -> Self {
         let addressing = Addressing::with_defaults(fabric);
         let first = |server| addressing.addresses(server).next();
@@ -116,10 +171,10 @@ impl Connections {
         }
     }
 
-    /// A connection from one of Linux's ephemeral ports to one service, as an application makes.
-    pub fn open(&self, from: Server, to: Server, rng: &mut Rng) -> u32 {
+    /// The hash of a new connection such as an application makes, from a random ephemeral port.
+    pub fn draw(&self, from: Server, to: Server, rng: &mut Rng) -> u32 {
         let [from, to] = [from, to].map(|server| self.addresses[server.0 as usize]);
-        flow_hash(from, to, ip::TCP, (rng.u16(32768..61000), 443))
+        flow_hash(from, to, ip::TCP, (rng.u16(EPHEMERAL_PORTS), SERVICE_PORT))
     }
 }
 
@@ -133,7 +188,7 @@ mod tests {
     fn a_routing_that_ignores_the_hash_gives_the_exact_loads() {
         for routing in [Routing::Min, Routing::Sp] {
             let router = Router::new(Fabric::new(6, 3).unwrap(), routing);
-            let sample = Sample::among(
+            let sample = FlowSample::among(
                 &router,
                 &Membership::whole(router.fabric()),
                 20_000,
@@ -150,7 +205,7 @@ mod tests {
     fn a_small_sample_is_whole_rounds_and_follows_its_seed() {
         let router = Router::new(Fabric::new(8, 3).unwrap(), Routing::MinEcmp);
         let sample = |flows, seed| {
-            Sample::among(
+            FlowSample::among(
                 &router,
                 &Membership::whole(router.fabric()),
                 flows,

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn cells() -> Vec<(&'static str, String, Cell)> {
+fn cells() -> Vec<(&'static str, String, ComparedCell)> {
     let mut cells = Vec::new();
     for table in tables(&|_| 1.0, &|_, _| ()) {
         for row in table.rows {
@@ -22,7 +22,9 @@ fn every_published_figure_is_reproduced_or_explained() {
     let printed = TABLES.iter().flat_map(|table| table.rows);
     assert_eq!(
         cells.len(),
-        printed.map(|row| row.3.split(' ').count()).sum::<usize>()
+        printed
+            .map(|row| row.figures.split(' ').count())
+            .sum::<usize>()
     );
     for (table, row, cell) in &cells {
         let gap = cell.computed - cell.published;
@@ -39,16 +41,16 @@ fn every_published_figure_is_reproduced_or_explained() {
             | ("7", "DPillar(12,5) min" | "DPillar(16,5) min", "abt") => {
                 (0.0..0.0011 * cell.published).contains(&gap)
             }
-            ("5", _, "min_us" | "sp_us") => cell.verdict == Verdict::Measured,
+            ("5", _, "min_us" | "sp_us") => cell.agreement == Agreement::Measured,
             ("5", _, "increase_percent") => gap.round() == -100.0,
             ("7", "DCell(4,3)", "abt") => format!("{:.2}", cell.computed) == "33582.78",
             ("A.1", "DPillar(32,3)", "min_hop_us") | ("A.2", "DPillar(48,3)", "min_hop_us") => {
                 gap.abs() < 0.0055
             }
-            _ => cell.verdict == Verdict::Agrees,
+            _ => cell.agreement == Agreement::Agrees,
         };
         assert!(
-            holds && cell.verdict != Verdict::Differs,
+            holds && cell.agreement != Agreement::Differs,
             "table {table}, {row}: {cell:?}"
         );
     }
@@ -70,7 +72,8 @@ fn the_published_sp_throughput_is_servers_over_the_rounded_length() {
 
 #[test]
 fn a_wrong_figure_is_not_excused() {
-    let verdict = |ours| Cell::new(&TABLES[0], "DPillar(16,3)", "2.72", ("min_hops", ours)).verdict;
-    let verdicts = [2.714, 2.716, 2.728, 2.731].map(|ours| verdict(ours).as_str());
+    let agreement =
+        |ours| ComparedCell::new(&TABLES[0], "DPillar(16,3)", "2.72", ("min_hops", ours)).agreement;
+    let verdicts = [2.714, 2.716, 2.728, 2.731].map(|ours| agreement(ours).as_str());
     assert_eq!(verdicts, ["differs", "agrees", "rounding", "differs"]);
 }
