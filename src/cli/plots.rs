@@ -1,4 +1,4 @@
-//! The directory that `--svg` names.
+//! Writes charts into the directory that `--svg` names, for `analyze` and `lab experiment`.
 
 use std::path::{Path, PathBuf};
 
@@ -6,14 +6,14 @@ use anyhow::{Context, Result};
 
 use crate::analysis::plot::BarChart;
 
-/// A plot, and its file's stem.
+/// A file's name without `.svg`, and the chart that goes into it.
 pub type Chart = (String, BarChart);
 
-/// Without a directory, it writes nothing.
+/// The directory for charts. If `--svg` was not given, there is none and nothing is written.
 pub struct Plots(Option<PathBuf>);
 
 impl Plots {
-    /// Call it before any long work, whose results a bad directory would waste.
+    /// Makes the directory. Call this before any long work, so that a bad path fails at once.
     pub fn prepare(directory: Option<&Path>) -> Result<Self> {
         if let Some(directory) = directory {
             std::fs::create_dir_all(directory)
@@ -22,6 +22,7 @@ impl Plots {
         Ok(Self(directory.map(Into::into)))
     }
 
+    /// Writes each chart to its file, replacing any that is there.
     pub fn write(&self, charts: impl IntoIterator<Item = Chart>) -> Result<()> {
         let Some(directory) = &self.0 else {
             return Ok(());

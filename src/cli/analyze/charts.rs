@@ -1,42 +1,49 @@
-//! Which figures of a report are plotted.
+//! The charts of `analyze --svg`: which figures of a report are plotted, and how.
 
-use super::report::{Report, Row};
+use super::report::{AnalysisReport, ReportRow};
 use crate::analysis::plot::BarChart;
 use crate::cli::plots::Chart;
 
-struct Plot {
+/// How one chart is drawn from one section of the reports.
+struct PlotSpec {
+    /// The file's name without `.svg`.
     stem: &'static str,
+    /// The key of the section.
     section: &'static str,
     title: &'static str,
-    /// The labels of the x and y axes.
-    axes: [&'static str; 2],
-    group: fn(&Report, &Row) -> String,
-    /// The fields to draw, and the name of each one's series. `{}` stands for the routing.
+    x_label: &'static str,
+    y_label: &'static str,
+    /// Names the group on the x axis that a row belongs to.
+    group: fn(&AnalysisReport, &ReportRow) -> String,
+    /// The key of each field to draw, and the name of its series. `{}` stands for the routing.
     series: &'static [(&'static str, &'static str)],
 }
 
-const PLOTS: &[Plot] = &[
-    Plot {
+const PLOTS: &[PlotSpec] = &[
+    PlotSpec {
         stem: "lengths",
         section: "lengths",
         title: "path lengths",
-        axes: ["hops", "% of pairs"],
+        x_label: "hops",
+        y_label: "% of pairs",
         group: |_, row| row.label(),
         series: &[("percent", "{}")],
     },
-    Plot {
+    PlotSpec {
         stem: "links",
         section: "links",
         title: "link loads under all-to-all traffic",
-        axes: ["link of a server", "flows"],
+        x_label: "link of a server",
+        y_label: "flows",
         group: |_, row| row.label(),
         series: &[("flows", "{}")],
     },
-    Plot {
+    PlotSpec {
         stem: "sampled",
         section: "sampled",
         title: "link loads with the real flow hash",
-        axes: ["routing", "flows"],
+        x_label: "routing",
+        y_label: "flows",
         group: |report, _| report.routing.into(),
         series: &[
             ("min_link_flows", "idlest link"),
@@ -44,57 +51,66 @@ const PLOTS: &[Plot] = &[
             ("max_link_flows", "busiest link"),
         ],
     },
-    Plot {
+    PlotSpec {
         stem: "reach",
         section: "failures",
         title: "reach under failures",
-        axes: ["failed", "% of surviving pairs"],
-        group: failed,
+        x_label: "failed",
+        y_label: "% of surviving pairs",
+        group: failure_label,
         series: &[
             ("no_detour_percent", "{} without detours"),
             ("reach_percent", "{}"),
             ("connected_percent", "still connected"),
         ],
     },
-    Plot {
+    PlotSpec {
         stem: "stretch",
         section: "failures",
         title: "path stretch under failures",
-        axes: ["failed", "hops over healthy shortest hops"],
-        group: failed,
+        x_label: "failed",
+        y_label: "hops over healthy shortest hops",
+        group: failure_label,
         series: &[("stretch", "{}")],
     },
-    Plot {
+    PlotSpec {
         stem: "latency",
         section: "latency",
         title: "modelled latency from server to server",
-        axes: ["link rate and frames", "µs"],
+        x_label: "link rate and frames",
+        y_label: "µs",
         group: |_, row| format!("{} Gbit/s, {}", row.text("gbit"), row.text("frames")),
         series: &[("total_us", "{}")],
     },
 ];
 
-/// The plots of every section that the reports have.
-pub fn of(reports: &[Report]) -> Vec<Chart> {
-    let chart = |plot: &Plot| {
-        let first = reports.first()?;
-        first.rows(plot.section).next()?;
-        let title = format!("{}: {}", first.network, plot.title);
-        let mut chart = BarChart::new(&title, plot.axes[0], plot.axes[1]);
-        for (key, series) in plot.series {
+/// The charts of every section that the reports have.
+pub fn from_reports(reports: &[AnalysisReport]) -> Vec<Chart> {
+    PLOTS.iter().filter_map(|plot| plot.draw(reports)).collect()
+}
+
+impl PlotSpec {
+    /// Draws all the reports in one chart. Returns `None` if they lack the section.
+    fn draw(&self, reports: &[AnalysisReport]) -> Option<Chart> {
+        let first = reports
+            .first()
+            .filter(|first| first.has_rows(self.section))?;
+        let title = format!("{}: {}", first.network, self.title);
+        let mut chart = BarChart::new(&title, self.x_label, self.y_label);
+        for (key, series) in self.series {
             for report in reports {
                 let series = series.replace("{}", report.routing);
-                for row in report.rows(plot.section) {
+                for row in report.rows(self.section) {
                     let value = row.number(key).unwrap_or(f64::NAN);
-                    chart.bar(&(plot.group)(report, row), &series, value);
+                    chart.bar(&(self.group)(report, row), &series, value);
                 }
             }
         }
-        Some((plot.stem.into(), chart))
-    };
-    PLOTS.iter().filter_map(chart).collect()
+        Some((self.stem.into(), chart))
+    }
 }
 
-fn failed(_: &Report, row: &Row) -> String {
+/// Names what failed, as in `5% cables`.
+fn failure_label(_: &AnalysisReport, row: &ReportRow) -> String {
     format!("{}% {}", row.text("percent"), row.text("part"))
 }

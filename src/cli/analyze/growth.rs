@@ -1,37 +1,61 @@
-//! `analyze --growth`: every number of servers, under each fill order.
+//! `analyze --growth`: the figures for every number of servers, under the fill order and under the
+//! orders that it is compared with.
 
 use anyhow::Result;
 
-use super::report::{Field, Report, Row, Section};
-use crate::analysis::orders::Order;
+use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
+use crate::analysis::orders::GrowthOrder;
 use crate::analysis::partial::Figures;
 use crate::analysis::plot::BarChart;
 use crate::cli::plots::Chart;
 use crate::cli::usage;
 use crate::routing::Router;
 
-/// Each plot's file, field, and label.
-const CURVES: [(&str, &str, &str); 3] = [
-    ("growth-switches", "switches", "switches"),
-    ("growth-hops", "mean_flow_hops", "mean hops"),
-    ("growth-throughput", "abt", "ABT, in link rates"),
+/// A line chart of one figure against the number of servers.
+struct GrowthCurve {
+    /// The file's name without `.svg`.
+    stem: &'static str,
+    /// The key of the field to draw.
+    key: &'static str,
+    /// The label of the y axis.
+    label: &'static str,
+}
+
+const CURVES: [GrowthCurve; 3] = [
+    GrowthCurve {
+        stem: "growth-switches",
+        key: "switches",
+        label: "switches",
+    },
+    GrowthCurve {
+        stem: "growth-hops",
+        key: "mean_flow_hops",
+        label: "mean hops",
+    },
+    GrowthCurve {
+        stem: "growth-throughput",
+        key: "abt",
+        label: "ABT, in link rates",
+    },
 ];
 
-pub fn sections(router: &Router) -> Result<[Section; 2]> {
-    let (mut means, mut sizes) = (Vec::new(), Vec::new());
-    for order in Order::ALL {
+/// A section with a row for each order and size, and one with each order's means.
+pub fn sections(router: &Router) -> Result<[ReportSection; 2]> {
+    let mut means = Vec::new();
+    let mut sizes = Vec::new();
+    for order in GrowthOrder::ALL {
         let curve = order.curve(router).map_err(usage)?;
         let connected: Vec<_> = curve.iter().flatten().collect();
         means.push(mean_row(order, &connected, curve.len() - connected.len()));
         sizes.extend(connected.iter().map(|figures| size_row(order, figures)));
     }
     Ok([
-        Section {
+        ReportSection {
             key: "growth",
             title: "Each connected size under each fill order; box-columns is the one in use",
             rows: sizes,
         },
-        Section {
+        ReportSection {
             key: "orders",
             title: "Means over the connected sizes",
             rows: means,
@@ -39,16 +63,17 @@ pub fn sections(router: &Router) -> Result<[Section; 2]> {
     ])
 }
 
-/// The first report's curves, without the order that is seldom connected.
-pub fn charts(reports: &[Report]) -> Vec<Chart> {
-    let Some(report) = reports.iter().find(|it| it.rows("growth").next().is_some()) else {
+/// The curves of the first report, if it has any. Index order is left out, as few of its sizes are
+/// connected.
+pub fn charts(reports: &[AnalysisReport]) -> Vec<Chart> {
+    let Some(report) = reports.iter().find(|report| report.has_rows("growth")) else {
         return Vec::new();
     };
-    let chart = |(stem, key, label): (&str, _, _)| {
+    let chart = |GrowthCurve { stem, key, label }| {
         let title = format!("{} as it grows: {label}", report.network);
         let mut chart = BarChart::new(&title, "servers", label).into_lines();
         for row in report.rows("growth") {
-            if row.text("order") != Order::Index.as_str() {
+            if row.text("order") != GrowthOrder::Index.as_str() {
                 let value = row.number(key).unwrap_or(f64::NAN);
                 chart.bar(&row.text("servers"), &row.text("order"), value);
             }
@@ -58,8 +83,8 @@ pub fn charts(reports: &[Report]) -> Vec<Chart> {
     CURVES.map(chart).into()
 }
 
-fn size_row(order: Order, figures: &Figures) -> Row {
-    Row {
+fn size_row(order: GrowthOrder, figures: &Figures) -> ReportRow {
+    ReportRow {
         case: vec![
             Field::new("order", order.as_str()),
             Field::new("servers", figures.members.count()),
@@ -74,23 +99,24 @@ fn size_row(order: Order, figures: &Figures) -> Row {
     }
 }
 
-fn mean_row(order: Order, sizes: &[&Figures], disconnected: usize) -> Row {
+/// The means over an order's connected `sizes`. `disconnected` counts its other sizes.
+fn mean_row(order: GrowthOrder, sizes: &[&Figures], disconnected: usize) -> ReportRow {
     let mean = |key, value: fn(&Figures) -> f64| {
-        let sum: f64 = sizes.iter().map(|it| value(it)).sum();
+        let sum: f64 = sizes.iter().map(|size| value(size)).sum();
         Field::real(key, sum / sizes.len() as f64, 2)
     };
-    let fragile = sizes.iter().filter(|it| !it.single_points.is_empty());
-    Row {
+    let with_single_points = sizes.iter().filter(|size| !size.single_points.is_empty());
+    ReportRow {
         case: vec![Field::new("order", order.as_str())],
         figures: vec![
             Field::new("disconnected_sizes", disconnected),
-            mean("switches", |it| it.switches as f64),
-            mean("max_hops", |it| it.max_hops() as f64),
+            mean("switches", |size| size.switches as f64),
+            mean("max_hops", |size| size.max_hops() as f64),
             mean("mean_flow_hops", Figures::mean_flow_hops),
-            mean("abt_per_server", |it| {
-                it.abt().unwrap_or(f64::NAN) / f64::from(it.members.count())
+            mean("abt_per_server", |size| {
+                size.abt().unwrap_or(f64::NAN) / f64::from(size.members.count())
             }),
-            Field::new("sizes_with_single_points", fragile.count()),
+            Field::new("sizes_with_single_points", with_single_points.count()),
         ],
     }
 }

@@ -1,3 +1,12 @@
+//! `dpillar analyze`: its options, and the way from them to the output. The computing is done in
+//! [`crate::analysis`].
+//!
+//! - `study` runs the analyses that the options ask for, and collects their figures in reports.
+//! - `report` defines a report, and prints it as tables, JSON or CSV.
+//! - `charts` says which figures of a report are plotted.
+//! - `growth` adds the sections and charts of `--growth`.
+//! - `paper` is `--paper`, which has an output format of its own.
+
 mod charts;
 mod growth;
 mod paper;
@@ -14,14 +23,19 @@ use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{Size, output, size, usage};
-use crate::analysis::Progress;
+use crate::analysis::ProgressCallback;
 use crate::analysis::failures::Part;
-use crate::analysis::rivals::{Family, Rival};
+use crate::analysis::rivals::{Rival, RivalFamily};
 use crate::analysis::sampled::MAX_FLOWS;
 use crate::cli::plots::Plots;
 use crate::plan::default_addressing;
 use crate::routing::{Router, Routing};
 use crate::topology::{Membership, Server};
+
+/// How many routing decisions one batch of [`time_routing`] makes.
+const TIMED_DECISIONS: usize = 20_000;
+/// How many batches [`time_routing`] runs.
+const TIMED_BATCHES: usize = 15;
 
 /// Compute a fabric's path lengths, link loads and throughput
 ///
@@ -77,10 +91,10 @@ pub struct Args {
     flows: Option<u64>,
     /// Also fail these parts at random, one kind at a time, and report reach and stretch
     #[arg(long, value_name = "PART", value_delimiter = ',', ignore_case = true,
-          value_parser = parts())]
+          value_parser = part_parser())]
     fail: Vec<Part>,
     /// How many of them fail, from 0 to 100; a list tries each
-    #[arg(long, requires = "fail", value_delimiter = ',', value_parser = percent,
+    #[arg(long, requires = "fail", value_delimiter = ',', value_parser = parse_percent,
           default_value = "1,5,10,20")]
     percent: Vec<f64>,
     /// Pairs of surviving servers to route after each failure
@@ -105,6 +119,7 @@ pub struct Args {
     svg: Option<PathBuf>,
 }
 
+/// The values of `--topology`.
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Topology {
     Dpillar,
@@ -112,6 +127,7 @@ enum Topology {
     Ficonn,
 }
 
+/// The values of `--latency`: where the time of a routing decision comes from.
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum LatencySource {
     /// The authors' figure for the nearest fabric they timed
@@ -122,16 +138,21 @@ enum LatencySource {
 
 pub fn run(args: Args) -> Result<()> {
     let plots = Plots::prepare(args.svg.as_deref())?;
-    let (k, servers) = (args.k, args.servers);
-    let Some(size) = args.n.map(|n| Size { n, k, servers }) else {
+    // Only `--paper` goes without `-n`.
+    let Some(n) = args.n else {
         return paper::run(&args, &plots);
     };
-    let reports = match args.topology {
-        Topology::Dpillar => study::dpillar(&args, &members(&args, size)?)?,
-        Topology::Dcell => vec![rival(&args, Family::DCell, size)?],
-        Topology::Ficonn => vec![rival(&args, Family::FiConn, size)?],
+    let size = Size {
+        n,
+        k: args.k,
+        servers: args.servers,
     };
-    plots.write(charts::of(&reports))?;
+    let reports = match args.topology {
+        Topology::Dpillar => study::dpillar_reports(&args, &members(&args, size)?)?,
+        Topology::Dcell => vec![analyze_rival(&args, RivalFamily::DCell, size)?],
+        Topology::Ficonn => vec![analyze_rival(&args, RivalFamily::FiConn, size)?],
+    };
+    plots.write(charts::from_reports(&reports))?;
     plots.write(growth::charts(&reports))?;
     if args.json {
         report::print_json(&reports)
@@ -142,13 +163,15 @@ pub fn run(args: Args) -> Result<()> {
     }
 }
 
+/// The servers to analyse: those of `size`, less those of `--absent`.
 fn members(args: &Args, size: Size) -> Result<Membership> {
     let filled = size.members()?;
     size::retire(&filled, default_addressing(filled.fabric()), &args.absent)
 }
 
-fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
-    let extras = [
+/// Analyses a DCell or FiConn, and refuses the options that only DPillar has.
+fn analyze_rival(args: &Args, family: RivalFamily, size: Size) -> Result<report::AnalysisReport> {
+    let dpillar_only = [
         ("--routing", !args.routing.is_empty()),
         ("--servers", args.servers.is_some()),
         ("--absent", !args.absent.is_empty()),
@@ -157,13 +180,14 @@ fn rival(args: &Args, family: Family, size: Size) -> Result<report::Report> {
         ("--fail", !args.fail.is_empty()),
         ("--latency", args.latency.is_some()),
     ];
-    if let Some((flag, _)) = extras.iter().find(|(_, given)| *given) {
+    if let Some((flag, _)) = dpillar_only.iter().find(|(_, given)| *given) {
         return Err(usage(format!("{flag} is for DPillar only, not {family:?}")));
     }
-    let (n, k) = (size.n, size.k.unwrap_or_default());
-    Ok(study::rival(&Rival::new(family, n, k).map_err(usage)?))
+    let rival = Rival::new(family, size.n, size.k.unwrap_or_default()).map_err(usage)?;
+    Ok(study::rival_report(&rival))
 }
 
+/// Prints CSV: the heading, and then a line for each record.
 fn print_records(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(heading)?;
@@ -174,7 +198,7 @@ fn print_records(heading: &[&str], records: impl IntoIterator<Item = Vec<String>
 }
 
 /// Runs a job under a progress bar, which shows only if stderr is a terminal.
-fn with_progress<T>(what: String, job: impl FnOnce(Progress) -> T) -> T {
+fn with_progress<T>(what: String, job: impl FnOnce(ProgressCallback) -> T) -> T {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%, {eta} left");
     let bar = ProgressBar::new(1).with_style(style.unwrap_or(ProgressStyle::default_bar()));
     bar.set_message(what);
@@ -191,14 +215,14 @@ fn with_progress<T>(what: String, job: impl FnOnce(Progress) -> T) -> T {
 /// Microseconds for one next-hop decision towards a random server. The fastest of several batches
 /// counts, since other work on the machine can only add time.
 fn time_routing(router: &Router) -> f64 {
-    let (at, mut rng) = (router.position(Server(0)), fastrand::Rng::with_seed(0));
+    let at = router.position(Server(0));
+    let mut rng = fastrand::Rng::with_seed(0);
     let packet = |_| {
-        (
-            Server(rng.u32(1..router.fabric().server_count())),
-            rng.u32(..),
-        )
+        let to = Server(rng.u32(1..router.fabric().server_count()));
+        let flow = rng.u32(..);
+        (to, flow)
     };
-    let packets: Vec<_> = (0..20_000).map(packet).collect();
+    let packets: Vec<_> = (0..TIMED_DECISIONS).map(packet).collect();
     let batch = |_| {
         let start = Instant::now();
         for &(to, flow) in &packets {
@@ -206,10 +230,10 @@ fn time_routing(router: &Router) -> f64 {
         }
         start.elapsed().as_secs_f64() * 1e6 / packets.len() as f64
     };
-    (0..15).map(batch).fold(f64::INFINITY, f64::min)
+    (0..TIMED_BATCHES).map(batch).fold(f64::INFINITY, f64::min)
 }
 
-fn parts() -> impl TypedValueParser<Value = Part> {
+fn part_parser() -> impl TypedValueParser<Value = Part> {
     PossibleValuesParser::new(Part::ALL.map(Part::as_str)).try_map(|name| {
         let part = Part::ALL
             .into_iter()
@@ -218,7 +242,7 @@ fn parts() -> impl TypedValueParser<Value = Part> {
     })
 }
 
-fn percent(text: &str) -> Result<f64, &'static str> {
+fn parse_percent(text: &str) -> Result<f64, &'static str> {
     let number = text.trim().trim_end_matches('%').parse().ok();
     let number = number.filter(|number| (0.0..=100.0).contains(number));
     number.ok_or("give a percentage from 0 to 100, such as 5 or 0.5%")

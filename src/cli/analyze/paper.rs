@@ -1,11 +1,11 @@
-//! `analyze --paper`: the published tables beside ours.
+//! `analyze --paper`: prints the paper's tables with our figures beside the published ones.
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::report::{cells, heading};
+use super::report::{heading, table_line};
 use super::{Args, print_records, time_routing, with_progress};
-use crate::analysis::paper::{self, Cell, Row, Table, Verdict};
+use crate::analysis::paper::{self, Agreement, ComparedCell, ComparedRow, ComparedTable};
 use crate::analysis::plot::BarChart;
 use crate::cli::output;
 use crate::cli::plots::{Chart, Plots};
@@ -13,7 +13,7 @@ use crate::cli::plots::{Chart, Plots};
 pub fn run(args: &Args, plots: &Plots) -> Result<()> {
     let what = "the paper's tables".into();
     let tables = with_progress(what, |progress| paper::tables(&time_routing, progress));
-    plots.write(tables.iter().filter_map(chart))?;
+    plots.write(tables.iter().filter_map(throughput_chart))?;
     if args.json {
         output::json(&json!({ "tables": tables.iter().map(to_json).collect::<Vec<_>>() }))?;
     } else if args.csv {
@@ -33,28 +33,29 @@ pub fn run(args: &Args, plots: &Plots) -> Result<()> {
             "MIN and SP are the routings min and sp. ABT is aggregate bottleneck throughput.",
         )?;
         tables.iter().try_for_each(print_table)?;
-        print_tally(&tables)?;
+        print_totals(&tables)?;
     }
     Ok(())
 }
 
-fn all_cells(table: &Table) -> impl Iterator<Item = (&Row, &Cell)> {
+fn all_cells(table: &ComparedTable) -> impl Iterator<Item = (&ComparedRow, &ComparedCell)> {
     let rows = table.rows.iter();
     rows.flat_map(|row| row.cells.iter().map(move |cell| (row, cell)))
 }
 
-fn to_json(table: &Table) -> Value {
+fn to_json(table: &ComparedTable) -> Value {
     let cells = all_cells(table).map(|(row, cell)| {
         json!({
             "row": row.name, "column": cell.column,
             "published": cell.published, "computed": cell.computed,
-            "verdict": cell.verdict.as_str(), "note": cell.verdict.note(),
+            "verdict": cell.agreement.as_str(), "note": cell.agreement.note(),
         })
     });
     json!({ "table": table.number, "title": table.title, "cells": cells.collect::<Vec<_>>() })
 }
 
-fn records(table: &Table) -> impl Iterator<Item = Vec<String>> {
+/// The table's lines of CSV, one for each cell.
+fn records(table: &ComparedTable) -> impl Iterator<Item = Vec<String>> {
     all_cells(table).map(|(row, cell)| {
         vec![
             table.number.into(),
@@ -62,79 +63,89 @@ fn records(table: &Table) -> impl Iterator<Item = Vec<String>> {
             cell.column.into(),
             format!("{:.*}", cell.decimals, cell.published),
             cell.computed.to_string(),
-            cell.verdict.as_str().into(),
-            cell.verdict.note().unwrap_or_default().into(),
+            cell.agreement.as_str().into(),
+            cell.agreement.note().unwrap_or_default().into(),
         ]
     })
 }
 
-fn print_table(table: &Table) -> Result<()> {
+fn print_table(table: &ComparedTable) -> Result<()> {
+    let notes = footnotes(table);
+    // Rows of the cumulative table differ in length. The longest has every column.
+    let longest = table.rows.iter().max_by_key(|row| row.cells.len());
+    let columns = longest.map_or(&[][..], |row| &row.cells);
+    let headings = columns.iter().map(|cell| heading(cell.column));
+    let lines = table.rows.iter().map(|row| {
+        let cells = row.cells.iter().map(|cell| format_cell(cell, &notes));
+        let padded = cells.chain(std::iter::repeat("-".into()));
+        table_line(&row.name, padded.take(columns.len()))
+    });
+    output::line(format!("\nTable {}. {}", table.number, table.title))?;
+    output::table(&table_line("NETWORK", headings), lines)?;
+    for (mark, note) in (1..).zip(&notes) {
+        output::line(format!("[{mark}] {note}"))?;
+    }
+    Ok(())
+}
+
+/// The different notes of a table's cells, in order of first use.
+fn footnotes(table: &ComparedTable) -> Vec<&'static str> {
     let mut notes = Vec::new();
-    for note in all_cells(table).filter_map(|(_, cell)| cell.verdict.note()) {
+    for note in all_cells(table).filter_map(|(_, cell)| cell.agreement.note()) {
         if !notes.contains(&note) {
             notes.push(note);
         }
     }
-    let show = |cell: &Cell| {
-        // More digits show that a difference is only one of rounding.
-        let decimals =
-            cell.decimals + 2 * usize::from(matches!(cell.verdict, Verdict::Rounding(_)));
-        let both = format!(
-            "{:.*} / {:.decimals$}",
-            cell.decimals, cell.published, cell.computed
-        );
-        let note = (1..)
-            .zip(&notes)
-            .find(|(_, note)| Some(**note) == cell.verdict.note());
-        match (note, cell.verdict) {
-            (None, _) => both,
-            (Some((mark, _)), Verdict::Differs) => output::bad(format!("{both} [{mark}]")),
-            (Some((mark, _)), _) => output::wary(format!("{both} [{mark}]")),
-        }
-    };
-    let widest = table
-        .rows
-        .iter()
-        .map(|row| &row.cells)
-        .max_by_key(|cells| cells.len());
-    let columns: Vec<_> = widest
-        .into_iter()
-        .flatten()
-        .map(|cell| heading(cell.column))
-        .collect();
-    let rows = table.rows.iter().map(|row| {
-        let padded = row
-            .cells
-            .iter()
-            .map(show)
-            .chain(std::iter::repeat("-".into()));
-        cells(&row.name, padded.take(columns.len()))
-    });
-    output::line(format!("\nTable {}. {}", table.number, table.title))?;
-    output::table(&cells("NETWORK", columns.iter().cloned()), rows)?;
-    (1..)
-        .zip(&notes)
-        .try_for_each(|(mark, note)| output::line(format!("[{mark}] {note}")))
+    notes
 }
 
-fn print_tally(tables: &[Table]) -> Result<()> {
-    let count = |verdict: Verdict| {
+/// Writes `published / computed`. A cell that has a note is coloured, and marked with the note's
+/// number in `notes`.
+fn format_cell(cell: &ComparedCell, notes: &[&str]) -> String {
+    let decimals = match cell.agreement {
+        // Two more digits show that the difference is only one of rounding.
+        Agreement::Rounding(_) => cell.decimals + 2,
+        _ => cell.decimals,
+    };
+    let both = format!(
+        "{:.*} / {:.decimals$}",
+        cell.decimals, cell.published, cell.computed
+    );
+    let Some(index) = notes
+        .iter()
+        .position(|&note| Some(note) == cell.agreement.note())
+    else {
+        return both;
+    };
+    let mark = index + 1;
+    let marked = format!("{both} [{mark}]");
+    if cell.agreement == Agreement::Differs {
+        output::bad(marked)
+    } else {
+        output::wary(marked)
+    }
+}
+
+/// Prints how many cells of all the tables have each kind of agreement.
+fn print_totals(tables: &[ComparedTable]) -> Result<()> {
+    let count = |agreement: Agreement| {
         let all = tables.iter().flat_map(all_cells);
-        all.filter(|(_, cell)| cell.verdict.as_str() == verdict.as_str())
+        all.filter(|(_, cell)| cell.agreement.as_str() == agreement.as_str())
             .count()
     };
     output::line(format!(
         "\n{} figures agree. Rounding: {}. Known slips: {}. Timings: {}. Unexplained: {}.",
-        count(Verdict::Agrees),
-        count(Verdict::Rounding("")),
-        count(Verdict::Slip("")),
-        count(Verdict::Measured),
-        count(Verdict::Differs),
+        count(Agreement::Agrees),
+        count(Agreement::Rounding("")),
+        count(Agreement::Slip("")),
+        count(Agreement::Measured),
+        count(Agreement::Differs),
     ))
 }
 
-/// For a table that has ABT. Dividing by the servers lets networks of all sizes share an axis.
-fn chart(table: &Table) -> Option<Chart> {
+/// Plots a table's ABT, or returns `None` if it has none. Dividing by the number of servers lets
+/// networks of all sizes share an axis.
+fn throughput_chart(table: &ComparedTable) -> Option<Chart> {
     let title = format!("Table {} of the paper: throughput per server", table.number);
     let mut chart = BarChart::new(&title, "network", "ABT / servers, in link rates");
     let mut throughputs = all_cells(table)

@@ -1,4 +1,7 @@
-//! Named figures, from which tables, JSON, CSV and plots are all made.
+//! The results of `analyze` as named figures, and their output as tables, JSON or CSV.
+//!
+//! A report has a summary and some sections, a section has rows, and a row has fields. Every format
+//! and every chart is made from this one structure, so a new field appears in all the formats.
 
 use anyhow::Result;
 use serde_json::{Map, Value};
@@ -6,7 +9,8 @@ use serde_json::{Map, Value};
 use super::print_records;
 use crate::cli::output;
 
-/// The figures whose names do not explain them, by key. A table ends with those that it has.
+/// The key and the meaning of each figure whose name does not explain it. The tables are followed
+/// by the entries that they use.
 const LEGEND: [(&str, &str); 9] = [
     ("mean_flow_hops", "the mean over pairs of different servers"),
     (
@@ -34,34 +38,42 @@ const LEGEND: [(&str, &str); 9] = [
     ),
 ];
 
-/// One network under one routing. The reports of one run have the same fields and sections.
-pub struct Report {
+/// The figures of one network under one routing. The reports of one run all have the same fields
+/// and sections.
+pub struct AnalysisReport {
     pub network: String,
     pub routing: &'static str,
     pub summary: Vec<Field>,
-    pub sections: Vec<Section>,
+    pub sections: Vec<ReportSection>,
 }
 
-pub struct Section {
+/// One table of a report.
+pub struct ReportSection {
+    /// The section's name in JSON and CSV.
     pub key: &'static str,
+    /// The line above the printed table.
     pub title: &'static str,
-    pub rows: Vec<Row>,
+    pub rows: Vec<ReportRow>,
 }
 
-pub struct Row {
-    /// What tells this row from the others.
+/// One line of a section.
+pub struct ReportRow {
+    /// The fields that distinguish this row from the others, such as a number of hops.
     pub case: Vec<Field>,
+    /// The results for that case.
     pub figures: Vec<Field>,
 }
 
+/// A named value.
 pub struct Field {
     key: &'static str,
     value: Value,
-    /// For tables. JSON and CSV keep every digit.
+    /// How many decimals a table shows. JSON and CSV keep every digit.
     decimals: Option<usize>,
 }
 
 impl Field {
+    /// A field that tables show as it is.
     pub fn new(key: &'static str, value: impl Into<Value>) -> Self {
         Self {
             key,
@@ -70,6 +82,7 @@ impl Field {
         }
     }
 
+    /// A number that tables round to `decimals`. `None` is shown as a dash.
     pub fn real(key: &'static str, value: impl Into<Value>, decimals: usize) -> Self {
         Self {
             decimals: Some(decimals),
@@ -77,11 +90,12 @@ impl Field {
         }
     }
 
+    /// `part` as a percentage of `whole`.
     pub fn percent(key: &'static str, part: u64, whole: u64) -> Self {
         Self::real(key, 100.0 * (part as f64 / whole as f64), 2)
     }
 
-    /// A number that is mostly whole, and then is written as an integer.
+    /// A number that is written as an integer if it is whole, as it usually is.
     pub fn plain(key: &'static str, value: f64) -> Self {
         if value.fract() == 0.0 {
             Self::new(key, value as u64)
@@ -90,6 +104,7 @@ impl Field {
         }
     }
 
+    /// The value with every digit, for CSV and labels.
     fn exact(&self) -> String {
         match &self.value {
             Value::Null => String::new(),
@@ -98,6 +113,7 @@ impl Field {
         }
     }
 
+    /// The value as a table shows it.
     fn shown(&self) -> String {
         match (self.value.as_f64(), self.decimals) {
             (Some(value), Some(decimals)) => format!("{value:.decimals$}"),
@@ -107,14 +123,19 @@ impl Field {
     }
 }
 
-impl Report {
-    pub fn rows(&self, section: &str) -> impl Iterator<Item = &Row> {
+impl AnalysisReport {
+    /// The rows of the section with this key: none if the report lacks it.
+    pub fn rows(&self, section: &str) -> impl Iterator<Item = &ReportRow> {
         let found = self.sections.iter().find(|found| found.key == section);
         found.into_iter().flat_map(|section| &section.rows)
     }
+
+    pub fn has_rows(&self, section: &str) -> bool {
+        self.rows(section).next().is_some()
+    }
 }
 
-impl Row {
+impl ReportRow {
     /// The value of one field as text; empty if there is none.
     pub fn text(&self, key: &str) -> String {
         self.field(key).map(Field::exact).unwrap_or_default()
@@ -124,6 +145,7 @@ impl Row {
         self.field(key)?.value.as_f64()
     }
 
+    /// The values of the row's case, joined by spaces.
     pub fn label(&self) -> String {
         let words: Vec<_> = self.case.iter().map(Field::exact).collect();
         words.join(" ")
@@ -139,7 +161,7 @@ impl Row {
 }
 
 /// A key as people read it: `hop_us` is `hop µs`.
-pub fn words(key: &str) -> String {
+pub fn display_name(key: &str) -> String {
     key.replace("_percent", " %")
         .replace("_us", " µs")
         .replace("abt", "ABT")
@@ -148,78 +170,85 @@ pub fn words(key: &str) -> String {
 
 /// A key as the head of a column.
 pub fn heading(key: &str) -> String {
-    words(key).to_ascii_uppercase().replace("µS", "µs")
+    display_name(key).to_ascii_uppercase().replace("µS", "µs")
 }
 
-/// Joins the cells of one line of a table.
-pub fn cells(first: &str, rest: impl Iterator<Item = String>) -> String {
+/// Joins the cells of one line with tabs, as [`output::table`] takes them.
+pub fn table_line(first: &str, rest: impl Iterator<Item = String>) -> String {
     rest.fold(first.into(), |line, cell| line + "\t" + &cell)
 }
 
-pub fn print_tables(reports: &[Report]) -> Result<()> {
+/// Prints the summaries side by side, then each section with the rows of all reports, and last the
+/// legend.
+pub fn print_tables(reports: &[AnalysisReport]) -> Result<()> {
     let Some(first) = reports.first() else {
         return Ok(());
     };
     let routings = reports.iter().map(|report| report.routing.into());
     let summary = first.summary.iter().enumerate().map(|(index, field)| {
         let figures = reports.iter().map(|report| report.summary[index].shown());
-        let name = words(field.key);
-        cells(&name.replace("mean hops", "mean hops, N² pairs"), figures)
+        let name = display_name(field.key);
+        table_line(&name.replace("mean hops", "mean hops, N² pairs"), figures)
     });
-    output::table(&cells(&first.network, routings), summary)?;
+    output::table(&table_line(&first.network, routings), summary)?;
     for section in &first.sections {
         output::line(format!("\n{}", section.title))?;
-        let keys = section.rows.iter().take(1).flat_map(Row::fields);
+        let keys = section.rows.iter().take(1).flat_map(ReportRow::fields);
         let rows = reports.iter().flat_map(|report| {
-            let line = |row: &Row| cells(report.routing, row.fields().map(Field::shown));
+            let line = |row: &ReportRow| table_line(report.routing, row.fields().map(Field::shown));
             report.rows(section.key).map(line)
         });
         output::table(
-            &cells("ROUTING", keys.map(|field| heading(field.key))),
+            &table_line("ROUTING", keys.map(|field| heading(field.key))),
             rows,
         )?;
     }
     print_legend(first)
 }
 
-fn print_legend(report: &Report) -> Result<()> {
-    let first_rows = report.sections.iter().filter_map(|it| it.rows.first());
+fn print_legend(report: &AnalysisReport) -> Result<()> {
+    let first_rows = report
+        .sections
+        .iter()
+        .filter_map(|section| section.rows.first());
     let fields = report
         .summary
         .iter()
-        .chain(first_rows.flat_map(Row::fields));
+        .chain(first_rows.flat_map(ReportRow::fields));
     let keys: Vec<_> = fields.map(|field| field.key).collect();
     let used = LEGEND.iter().filter(|(key, _)| keys.contains(key));
     output::line("")?;
     output::table(
         "",
-        used.map(|(key, meaning)| format!("{}:\t{meaning}", words(key))),
+        used.map(|(key, meaning)| format!("{}:\t{meaning}", display_name(key))),
     )
 }
 
-pub fn print_json(reports: &[Report]) -> Result<()> {
+/// Prints one object for a single report, and an array for several.
+pub fn print_json(reports: &[AnalysisReport]) -> Result<()> {
     fn object<'a>(fields: impl Iterator<Item = &'a Field>) -> Map<String, Value> {
         fields
             .map(|field| (field.key.into(), field.value.clone()))
             .collect()
     }
-    let whole = |report: &Report| {
-        let mut whole = object(report.summary.iter());
-        whole.insert("network".into(), report.network.as_str().into());
-        whole.insert("routing".into(), report.routing.into());
+    let to_json = |report: &AnalysisReport| {
+        let mut json = object(report.summary.iter());
+        json.insert("network".into(), report.network.as_str().into());
+        json.insert("routing".into(), report.routing.into());
         for section in &report.sections {
             let rows = section.rows.iter().map(|row| object(row.fields()));
-            whole.insert(section.key.into(), rows.collect());
+            json.insert(section.key.into(), rows.collect());
         }
-        whole
+        json
     };
     match reports {
-        [report] => output::json(&whole(report)),
-        _ => output::json(&reports.iter().map(whole).collect::<Vec<_>>()),
+        [report] => output::json(&to_json(report)),
+        _ => output::json(&reports.iter().map(to_json).collect::<Vec<_>>()),
     }
 }
 
-pub fn print_csv(reports: &[Report]) -> Result<()> {
+/// Prints one line for each figure.
+pub fn print_csv(reports: &[AnalysisReport]) -> Result<()> {
     let mut records = Vec::new();
     for report in reports {
         let mut add = |table: &str, case: &str, fields: &[Field]| {

@@ -1,34 +1,36 @@
-//! Runs the analyses that were asked for, and names their figures.
+//! Runs the analyses that the options ask for, and turns their results into reports. The keys of
+//! the fields, and so of the JSON and CSV, are chosen here.
 
 use anyhow::Result;
 
-use super::report::{Field, Report, Row, Section};
+use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
 use super::{Args, LatencySource, growth, time_routing, with_progress};
 use crate::analysis::failures::Damage;
-use crate::analysis::latency::{Ethernet, Published};
+use crate::analysis::latency::{EthernetCase, PublishedLatency};
 use crate::analysis::partial::Figures;
 use crate::analysis::rivals::Rival;
-use crate::analysis::sampled::Sample;
+use crate::analysis::sampled::FlowSample;
 use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::cli::usage;
 use crate::routing::outages::MAX_SEARCHED;
 use crate::routing::{Router, Routing};
 use crate::topology::{Membership, Port};
 
-/// One report for each routing.
-pub fn dpillar(args: &Args, members: &Membership) -> Result<Vec<Report>> {
+/// One report for each routing of `--routing`, or for the default if none is given.
+pub fn dpillar_reports(args: &Args, members: &Membership) -> Result<Vec<AnalysisReport>> {
     let router = Router::new(members.fabric(), Routing::default());
     let routings = match args.routing.as_slice() {
         [] => &[router.routing()],
         given => given,
     };
-    let report = |&routing| report(args, &router.with_routing(routing), members);
+    let report = |&routing| dpillar_report(args, &router.with_routing(routing), members);
     routings.iter().map(report).collect()
 }
 
-pub fn rival(rival: &Rival) -> Report {
+/// The report on a DCell or FiConn.
+pub fn rival_report(rival: &Rival) -> AnalysisReport {
     let load = rival.load();
-    Report {
+    AnalysisReport {
         network: rival.to_string(),
         routing: rival.routing(),
         summary: vec![
@@ -39,55 +41,56 @@ pub fn rival(rival: &Rival) -> Report {
             Field::new("max_link_flows", load.max_link_flows),
             Field::real("abt", load.abt(), 2),
         ],
-        sections: vec![lengths(&load.lengths, 1)],
+        sections: vec![lengths_section(&load.lengths, 1)],
     }
 }
 
 /// What every report on a DPillar has, and the figures that its optional sections start from.
-struct Basics {
+struct BaseReport {
     summary: Vec<Field>,
-    sections: Vec<Section>,
+    sections: Vec<ReportSection>,
     mean_hops: f64,
     abt_bound: f64,
 }
 
-fn report(args: &Args, router: &Router, members: &Membership) -> Result<Report> {
-    let basics = match members.is_whole() {
-        true => whole(router),
-        false => partial(router, members)?,
+fn dpillar_report(args: &Args, router: &Router, members: &Membership) -> Result<AnalysisReport> {
+    let base = if members.is_whole() {
+        full_fabric(router)
+    } else {
+        partial_fabric(router, members)?
     };
-    let mut sections = basics.sections;
+    let mut sections = base.sections;
     if let Some(flows) = args.flows {
-        sections.push(sampled(
+        sections.push(sampled_section(
             router,
             members,
-            basics.abt_bound,
+            base.abt_bound,
             flows,
             args.seed,
         )?);
     }
     if !args.fail.is_empty() {
-        sections.push(failures(args, router, members)?);
+        sections.push(failures_section(args, router, members)?);
     }
-    sections.extend(
-        args.latency
-            .map(|source| latency(router, basics.mean_hops, source)),
-    );
+    if let Some(source) = args.latency {
+        sections.push(latency_section(router, base.mean_hops, source));
+    }
     if args.growth {
         sections.extend(growth::sections(router)?);
     }
-    Ok(Report {
+    Ok(AnalysisReport {
         network: members.to_string(),
         routing: router.routing().as_str(),
-        summary: basics.summary,
+        summary: base.summary,
         sections,
     })
 }
 
-fn whole(router: &Router) -> Basics {
-    let (fabric, traffic) = (router.fabric(), AllToAll::new(router));
-    let link_flows = LINKS.map(|(port, way)| traffic.link_flows(port, way));
-    Basics {
+fn full_fabric(router: &Router) -> BaseReport {
+    let fabric = router.fabric();
+    let traffic = AllToAll::new(router);
+    let link_flows = LINKS.map(|(port, direction)| traffic.link_flows(port, direction));
+    BaseReport {
         summary: vec![
             Field::new("servers", fabric.server_count()),
             Field::new("switches", fabric.switch_count()),
@@ -105,16 +108,17 @@ fn whole(router: &Router) -> Basics {
             Field::real("abt_bound", traffic.abt_bound(), 2),
         ],
         sections: vec![
-            lengths(traffic.lengths(), fabric.server_count().into()),
-            links("Flows on each link of any server", link_flows),
+            lengths_section(traffic.lengths(), fabric.server_count().into()),
+            links_section("Flows on each link of any server", link_flows),
         ],
         mean_hops: traffic.mean_hops(),
         abt_bound: traffic.abt_bound(),
     }
 }
 
-/// Every routing takes shortest paths here, so the longest is the diameter.
-fn partial(router: &Router, members: &Membership) -> Result<Basics> {
+/// In a partly filled fabric every routing takes shortest paths, so the longest path is the diameter
+/// and none is non-minimal.
+fn partial_fabric(router: &Router, members: &Membership) -> Result<BaseReport> {
     if members.count() > MAX_SEARCHED {
         return Err(usage(format!(
             "--servers: a fabric that is not full is analysed up to {MAX_SEARCHED} servers"
@@ -122,12 +126,15 @@ fn partial(router: &Router, members: &Membership) -> Result<Basics> {
     }
     let figures = Figures::new(router, members)
         .ok_or_else(|| usage("--absent: without those servers, the fabric is in pieces"))?;
-    let mut sections = vec![lengths(&figures.lengths, 1)];
+    let mut sections = vec![lengths_section(&figures.lengths, 1)];
     match figures.link_flows {
-        Some(flows) => sections.push(links("Flows on the busiest link of each kind", flows)),
+        Some(flows) => sections.push(links_section(
+            "Flows on the busiest link of each kind",
+            flows,
+        )),
         None => sections[0].title = "Path lengths, to a sample of the servers",
     }
-    Ok(Basics {
+    Ok(BaseReport {
         summary: vec![
             Field::new("servers", members.count()),
             Field::new("switches", figures.switches),
@@ -148,12 +155,14 @@ fn partial(router: &Router, members: &Membership) -> Result<Basics> {
     })
 }
 
-/// Each of `counts` stands for `sources` pairs.
-fn lengths(counts: &[u64], sources: u64) -> Section {
-    let (all, mut within) = (counts.iter().sum(), 0);
+/// A histogram of path lengths. Each unit in `counts` stands for `sources` pairs: the histogram of a
+/// full fabric is that of a single source.
+fn lengths_section(counts: &[u64], sources: u64) -> ReportSection {
+    let all = counts.iter().sum();
+    let mut within = 0;
     let row = |(hops, &count): (usize, &u64)| {
         within += count;
-        Row {
+        ReportRow {
             case: vec![Field::new("hops", hops)],
             figures: vec![
                 Field::new("pairs", count * sources),
@@ -162,39 +171,40 @@ fn lengths(counts: &[u64], sources: u64) -> Section {
             ],
         }
     };
-    Section {
+    ReportSection {
         key: "lengths",
         title: "Path lengths, over all N² pairs",
         rows: counts.iter().enumerate().map(row).collect(),
     }
 }
 
-/// `flows` is by [`LINKS`].
-fn links(title: &'static str, flows: [f64; 4]) -> Section {
-    let row = |((port, way), flows): ((Port, Direction), f64)| Row {
+/// The flows on a server's four links, given in the order of [`LINKS`].
+fn links_section(title: &'static str, flows: [f64; 4]) -> ReportSection {
+    let row = |((port, direction), flows): ((Port, Direction), f64)| ReportRow {
         case: vec![
             Field::new("port", port.as_str()),
-            Field::new("direction", way.as_str()),
+            Field::new("direction", direction.as_str()),
         ],
         figures: vec![Field::plain("flows", flows)],
     };
-    Section {
+    ReportSection {
         key: "links",
         title,
         rows: LINKS.into_iter().zip(flows).map(row).collect(),
     }
 }
 
-fn sampled(
+/// The section of `--flows`.
+fn sampled_section(
     router: &Router,
     members: &Membership,
     abt_bound: f64,
     flows: u64,
     seed: u64,
-) -> Result<Section> {
+) -> Result<ReportSection> {
     let what = format!("{}: routing flows", router.routing());
     let sample = with_progress(what, |progress| {
-        Sample::among(router, members, flows, seed, progress)
+        FlowSample::among(router, members, flows, seed, progress)
     });
     let sample = sample.map_err(usage)?;
     let figures = vec![
@@ -205,26 +215,27 @@ fn sampled(
         Field::real("abt", sample.abt(), 2),
         Field::real("bound_percent", 100.0 * sample.abt() / abt_bound, 1),
     ];
-    Ok(Section {
+    Ok(ReportSection {
         key: "sampled",
         title: "Sampled flows with the real flow hash; chance alone makes few flows a link uneven",
-        rows: vec![Row {
+        rows: vec![ReportRow {
             case: vec![Field::new("seed", seed)],
             figures,
         }],
     })
 }
 
-fn failures(args: &Args, router: &Router, members: &Membership) -> Result<Section> {
+/// The section of `--fail`: a row for each kind of part and each percentage.
+fn failures_section(args: &Args, router: &Router, members: &Membership) -> Result<ReportSection> {
     let mut rows = Vec::new();
     for &part in &args.fail {
         for &percent in &args.percent {
             let damage = Damage::new(members, part, percent / 100.0, args.seed);
             let damage = damage.map_err(usage)?;
             let what = format!("{}: {percent}% of {}", router.routing(), part.as_str());
-            let found = with_progress(what, |bar| damage.survival(router, args.pairs, bar));
+            let found = with_progress(what, |bar| damage.reachability(router, args.pairs, bar));
             let share = |key, pairs| Field::percent(key, pairs, found.pairs);
-            rows.push(Row {
+            rows.push(ReportRow {
                 case: vec![
                     Field::new("part", part.as_str()),
                     Field::plain("percent", percent),
@@ -242,24 +253,26 @@ fn failures(args: &Args, router: &Router, members: &Membership) -> Result<Sectio
             });
         }
     }
-    Ok(Section {
+    Ok(ReportSection {
         key: "failures",
         title: "Failures: pairs of surviving servers, and stretch over healthy shortest paths",
         rows,
     })
 }
 
-fn latency(router: &Router, mean_hops: f64, source: LatencySource) -> Section {
-    let (routing, source) = match source {
+/// The section of `--latency`: a row for each of the paper's link rates and frame sizes.
+fn latency_section(router: &Router, mean_hops: f64, source: LatencySource) -> ReportSection {
+    let (routing_micros, source) = match source {
         LatencySource::Measured => (time_routing(router), "measured".into()),
         LatencySource::Paper => {
-            let Published { n, k, micros } = Published::nearest(router.fabric(), router.routing());
+            let PublishedLatency { n, k, micros } =
+                PublishedLatency::nearest(router.fabric(), router.routing());
             (micros, format!("paper's DPillar({n},{k})"))
         }
     };
-    let row = |ethernet: Ethernet| {
-        let hop = ethernet.hop_latency(routing);
-        Row {
+    let row = |ethernet: EthernetCase| {
+        let hop = ethernet.hop_latency(routing_micros);
+        ReportRow {
             case: vec![
                 Field::new("gbit", ethernet.gbit),
                 Field::new("frames", ethernet.frames()),
@@ -267,14 +280,14 @@ fn latency(router: &Router, mean_hops: f64, source: LatencySource) -> Section {
             figures: vec![
                 Field::real("hop_us", hop, 2),
                 Field::real("total_us", hop * mean_hops, 1),
-                Field::real("routing_us", routing, 3),
+                Field::real("routing_us", routing_micros, 3),
                 Field::new("source", source.as_str()),
             ],
         }
     };
-    Section {
+    ReportSection {
         key: "latency",
         title: "Latency of an idle fabric, by the paper's model",
-        rows: Ethernet::ALL.map(row).into(),
+        rows: EthernetCase::ALL.map(row).into(),
     }
 }
