@@ -1,8 +1,8 @@
 //! Exact figures for all-to-all traffic in a full fabric, without routing every pair.
 //!
 //! Two symmetries make it cheap. The fabric and its routings look the same from every server, so
-//! one source stands for all. And destinations with the same [`MarkedCycle`] (the same difference in
-//! columns, and the same digits to change) are routed alike, so one of them stands for the rest.
+//! one source stands for all. And destinations with the same [`MarkedCycle`] (the same difference
+//! in columns, and the same digits to change) are routed alike, so one of them stands for the rest.
 //! That leaves k · 2^k paths to follow, whatever n is.
 
 use rustc_hash::FxHashMap;
@@ -219,8 +219,8 @@ mod tests {
         AllToAll::new(&Router::new(Fabric::new(n, k).unwrap(), routing))
     }
 
-    /// Splits `flows` evenly over the choices at each hop, and adds them to each link that they cross.
-    /// `links` is indexed by server, port and direction.
+    /// Splits `flows` evenly over the choices at each hop, and adds them to each link that they
+    /// cross. `links` is indexed by server, port and direction.
     fn spread_flows(
         router: &Router,
         at: Server,

@@ -1,7 +1,8 @@
 //! Reachability and path stretch after random failures.
 //!
-//! This is the converged state, in which every server knows of every failure. Whether any path joins
-//! two servers comes from union-find, and whether the routing finds one from the daemon's own code.
+//! This is the converged state, in which every server knows of every failure. Whether any path
+//! joins two servers comes from union-find, and whether the routing finds one from the daemon's own
+//! code.
 
 use fastrand::Rng;
 
@@ -35,7 +36,8 @@ pub struct Damage {
     survivors: Vec<Server>,
     /// The connected component of each server, by index: see [`connected_components`].
     components: Vec<Option<u32>>,
-    /// The generator as it was after choosing the failures. Each sample of pairs starts from a copy.
+    /// The generator as it was after choosing the failures. Each sample of pairs starts from a
+    /// copy.
     rng: Rng,
 }
 
@@ -231,7 +233,8 @@ impl Reachability {
         (self.reached > 0).then(|| self.hops as f64 / self.reached as f64)
     }
 
-    /// The hops of the delivered flows, as a multiple of their shortest paths in the healthy fabric.
+    /// The hops of the delivered flows, as a multiple of their shortest paths in the healthy
+    /// fabric.
     pub fn stretch(&self) -> Option<f64> {
         (self.reached > 0).then(|| self.hops as f64 / self.healthy_hops as f64)
     }

@@ -10,7 +10,8 @@ use std::fmt;
 
 use super::{Error, add_to_histogram, flow_count, mean_length};
 
-/// The most levels. Paths double in length with each, and no network of five would fit in a building.
+/// The most levels. Paths double in length with each, and no network of five would fit in a
+/// building.
 const MAX_LEVELS: u32 = 4;
 /// The most servers in one top-level copy, all of whose pairs are routed. This many take about a
 /// second.
@@ -96,7 +97,8 @@ impl Rival {
         let top = self.levels();
         let copy_size = self.sizes[top - 1];
         let copies = self.servers() / copy_size;
-        // For each server of the copy, how many servers lie beyond its top-level cable, if it has one.
+        // For each server of the copy, how many servers lie beyond its top-level cable, if it has
+        // one.
         let mut beyond = vec![0; copy_size as usize];
         for number in 0..copies - 1 {
             beyond[self.gateway(top, number) as usize] = copy_size;

@@ -116,8 +116,8 @@ fn full_fabric(router: &Router) -> BaseReport {
     }
 }
 
-/// In a partly filled fabric every routing takes shortest paths, so the longest path is the diameter
-/// and none is non-minimal.
+/// In a partly filled fabric every routing takes shortest paths, so the longest path is the
+/// diameter and none is non-minimal.
 fn partial_fabric(router: &Router, members: &Membership) -> Result<BaseReport> {
     if members.count() > MAX_SEARCHED {
         return Err(usage(format!(
@@ -155,8 +155,8 @@ fn partial_fabric(router: &Router, members: &Membership) -> Result<BaseReport> {
     })
 }
 
-/// A histogram of path lengths. Each unit in `counts` stands for `sources` pairs: the histogram of a
-/// full fabric is that of a single source.
+/// A histogram of path lengths. Each unit in `counts` stands for `sources` pairs: the histogram of
+/// a full fabric is that of a single source.
 fn lengths_section(counts: &[u64], sources: u64) -> ReportSection {
     let all = counts.iter().sum();
     let mut within = 0;
