@@ -21,6 +21,12 @@ fn report(args: &str) -> Value {
     serde_json::from_str(&text(&format!("{args} --json"))).unwrap()
 }
 
+/// A figure that must be there. Two missing ones would compare as equal.
+#[track_caller]
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
 fn rounded(value: &Value) -> String {
     format!("{:.2}", value.as_f64().unwrap())
 }
@@ -44,7 +50,7 @@ fn json_has_the_promised_fields() {
     assert_eq!(even["routing"], "min-ecmp");
     assert_eq!(even["switches"], 192);
     assert_eq!(even["max_link_flows"].as_u64(), Some(2087));
-    assert_eq!(even["abt"], even["abt_bound"]);
+    assert_eq!(number(&even["abt"]), number(&even["abt_bound"]));
     let pairs = even["lengths"].as_array().unwrap().iter();
     assert_eq!(
         pairs.map(|row| row["pairs"].as_u64().unwrap()).sum::<u64>(),
@@ -72,8 +78,8 @@ fn the_extremes_of_size_are_answered() {
     ] {
         let report = report(size);
         assert_eq!(report["servers"], servers);
-        assert_eq!(report["max_hops"], report["diameter"]);
-        assert_eq!(report["abt"], report["abt_bound"]);
+        assert_eq!(number(&report["max_hops"]), number(&report["diameter"]));
+        assert_eq!(number(&report["abt"]), number(&report["abt_bound"]));
     }
 }
 
@@ -94,8 +100,11 @@ fn failures_follow_their_seed() {
     for (index, failed) in [48, 24, 6].into_iter().enumerate() {
         let row = &first["failures"][index];
         assert_eq!(row["failed"], failed);
-        assert_eq!(row["reach_percent"], row["connected_percent"]);
-        assert!(row["no_detour_percent"].as_f64() < row["reach_percent"].as_f64());
+        assert_eq!(
+            number(&row["reach_percent"]),
+            number(&row["connected_percent"])
+        );
+        assert!(number(&row["no_detour_percent"]) < number(&row["reach_percent"]));
         assert!(row["stretch"].as_f64() > Some(1.0));
     }
 }

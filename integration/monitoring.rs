@@ -214,6 +214,7 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
         .iter()
         .flat_map(|rule| text(&rule["expr"]).split(apart));
     let metrics: BTreeSet<_> = words.filter(|it| it.starts_with("dpillar_")).collect();
+    assert!(!metrics.is_empty());
     for metric in metrics {
         watched.data(metric);
     }
@@ -234,6 +235,7 @@ fn every_alert_has_a_unit_test_and_a_runbook_entry() {
         .filter(|rule| rule["alert"].is_string())
         .collect();
 
+    assert!(!alerts.is_empty());
     let tests = document("config/prometheus/rules.test.yml");
     let cases = items(&tests["tests"]).flat_map(|test| items(&test["alert_rule_test"]));
     let firing = cases.filter(|case| case["exp_alerts"][0].is_object());

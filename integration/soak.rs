@@ -107,9 +107,9 @@ fn the_fabric_survives_a_soak(paths: Paths) {
 
 /// Runs `task` while random pairs transfer. Returns the number of transfers, and their bytes.
 fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) {
-    let send = |mut rng: Rng, going: &Going| {
+    let send = |mut rng: Rng, keep_running: &KeepRunning| {
         let (mut servers, mut sizes) = (everyone(lab), Vec::new());
-        while going() {
+        while keep_running() {
             rng.shuffle(&mut servers);
             let (from, to, ipv6) = (servers[0], servers[1], rng.bool());
             let ends = Ends { from, to, ipv6 };
@@ -128,7 +128,7 @@ fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) 
         sizes
     };
     let rngs = [(); SENDERS].map(|()| rng.fork());
-    let senders = rngs.map(|rng| move |going: &Going| send(rng, going));
+    let senders = rngs.map(|rng| move |keep_running: &KeepRunning| send(rng, keep_running));
     let sizes = meanwhile(senders, task).concat();
     (sizes.len(), sizes.iter().sum())
 }

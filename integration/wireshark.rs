@@ -10,6 +10,7 @@ use std::sync::LazyLock;
 use dpillar::internals::config::Config;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::wire::ethernet::{self, PAYLOAD_AT};
 use dpillar::internals::wire::{Frame, Keyring, Message, Subject};
 use dpillar::topology::{Fabric, Server};
 use dpillar::wire::{BROADCAST, Header};
@@ -19,8 +20,8 @@ use support::capture::Capture;
 use support::*;
 
 const DISSECTOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/wireshark/dpillar.lua");
-const TYPE_AT: usize = 15;
-const PAYLOAD_AT: usize = 32;
+/// Where a frame has its type: the second byte of the fabric's header.
+const TYPE_AT: usize = ethernet::LEN + 1;
 /// A hello of DPillar(24,3), up to its seats.
 const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd \
                            0a4d0000 10 fd770000000000000000000000000000 40";
@@ -160,7 +161,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
         }};
     }
     let hex = |number: u64| format!("{number:#018x}");
-    let header = Header::parse(&bytes[14..]).unwrap().0;
+    let header = Header::parse(&bytes[ethernet::LEN..]).unwrap().0;
     expect!(
         "colour": bytes[TYPE_AT + 1] & 1,
         "type": header.kind.0, "hops": header.hops, "length": header.length,
@@ -425,7 +426,8 @@ fn every_type_of_finding_is_read_to_its_end() {
 fn a_short_frame_is_told_from_a_short_capture_at_every_length() {
     let frames = one_of_each(&FRAMES);
     let cuts = frames.iter().flat_map(|frame| {
-        let end = PAYLOAD_AT + usize::from(Header::parse(&frame[14..]).unwrap().0.length);
+        let end =
+            PAYLOAD_AT + usize::from(Header::parse(&frame[ethernet::LEN..]).unwrap().0.length);
         (15..end).map(|length| (&frame[..length], frame.len()))
     });
     let short = cuts.clone().map(|(cut, _)| (cut, cut.len()));
@@ -440,7 +442,7 @@ fn a_short_frame_is_told_from_a_short_capture_at_every_length() {
 #[test]
 fn what_cannot_be_read_is_named() {
     let mut later = control(17, "0000000000000011");
-    later[14] = 2;
+    later[ethernet::LEN] = 2;
     let cases = [
         (later, "unknown_version"),
         (control(99, ""), "unknown_type"),
@@ -453,8 +455,8 @@ fn what_cannot_be_read_is_named() {
         ),
     ];
     let frames = cases.iter().map(|(frame, _)| (&frame[..], frame.len()));
-    for ((_, complaint), shown) in cases.iter().zip(dissect(frames, &[])) {
-        assert!(shown.contains_key(*complaint), "no {complaint}: {shown:?}");
+    for ((_, error), shown) in cases.iter().zip(dissect(frames, &[])) {
+        assert!(shown.contains_key(*error), "no {error}: {shown:?}");
     }
 }
 

@@ -5,6 +5,7 @@ use std::fs;
 
 use dpillar::internals::config::keys;
 use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::{Frame, Hello, Key, Keyring, Message, Record, SeatSet, Subject};
 use dpillar::topology::{Fabric, Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, HEADER_LEN, Header};
@@ -18,7 +19,6 @@ use crate::support::capture::{Capture, crossings};
 use crate::support::{eventually, everyone, healthy};
 
 const FIXTURE: &str = "frames.json";
-const ETHERNET_LEN: usize = 14;
 /// A control frame's session, counter and flags.
 const ENVELOPE_LEN: usize = 17;
 const SIGNATURE_LEN: usize = 32;
@@ -57,7 +57,7 @@ fn keyring(keys: Vec<Key>) -> Keyring {
 
 /// A frame's fields, in the words of docs/wire-format.md.
 fn describe(bytes: &[u8], keyring: &Keyring) -> Value {
-    let (header, _) = Header::parse(&bytes[ETHERNET_LEN..]).unwrap();
+    let (header, _) = Header::parse(&bytes[ethernet::LEN..]).unwrap();
     let mut fields = json!({
         "type": header.kind.0, "hops": header.hops, "length": header.length, "flow": header.flow,
         "source": header.source.0, "destination": header.destination.0,
@@ -228,6 +228,7 @@ fn stored_frames(release: &Release) -> Vec<Stored> {
 fn control_frames(release: &Release) -> Vec<Stored> {
     let mut frames = stored_frames(release);
     frames.retain(|frame| frame.fields.get("body").is_some());
+    assert!(!frames.is_empty());
     frames
 }
 
@@ -238,7 +239,7 @@ fn stored_key(release: &Release) -> Key {
 /// The parts of a control frame's message that may each grow at their ends: every record without
 /// its length, or else the whole message.
 fn growing_parts(frame: &[u8], signed: bool) -> Vec<Vec<u8>> {
-    let (header, payload) = Header::parse(&frame[ETHERNET_LEN..]).unwrap();
+    let (header, payload) = Header::parse(&frame[ethernet::LEN..]).unwrap();
     let end = payload.len() - if signed { SIGNATURE_LEN } else { 0 };
     let mut message = &payload[ENVELOPE_LEN..end];
     if header.kind.0 != 19 {
@@ -257,12 +258,15 @@ fn growing_parts(frame: &[u8], signed: bool) -> Vec<Vec<u8>> {
 fn frames_read_as_they_did() {
     for release in Release::all() {
         let frames = stored_frames(&release);
-        let types: BTreeSet<_> = frames.iter().map(|it| it.bytes[ETHERNET_LEN + 1]).collect();
+        let types: BTreeSet<_> = frames
+            .iter()
+            .map(|it| it.bytes[ethernet::LEN + 1])
+            .collect();
         assert!(types.is_superset(&[1, 2, 16, 17, 18, 19, 20, 21, 22].into()));
         for frame in frames {
             let today = describe(&frame.bytes, &Keyring::default());
             release.assert_none(&frame.name, &differences(&frame.fields, &today));
-            let header = &frame.bytes[ETHERNET_LEN..];
+            let header = &frame.bytes[ethernet::LEN..];
             let written = Header::parse(header).unwrap().0.to_bytes();
             assert_eq!(written, header[..HEADER_LEN], "{}", frame.name);
         }
@@ -290,7 +294,7 @@ fn todays_frames_begin_with_the_bytes_of_the_releases() {
             let keyring = keyring(Vec::from_iter(frame.signed.then(|| stored_key(&release))));
             let decoded = Frame::decode(&frame.bytes, fabric(), &keyring).unwrap();
             let encoded = decoded.encode(fabric(), DEFAULT_ETHERTYPE, &keyring);
-            let envelope = ETHERNET_LEN + HEADER_LEN..ETHERNET_LEN + HEADER_LEN + ENVELOPE_LEN;
+            let envelope = ethernet::PAYLOAD_AT..ethernet::PAYLOAD_AT + ENVELOPE_LEN;
             assert_eq!(encoded[envelope.clone()], frame.bytes[envelope]);
             let old = growing_parts(&frame.bytes, frame.signed);
             let new = growing_parts(&encoded, frame.signed);

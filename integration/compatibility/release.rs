@@ -7,10 +7,7 @@ use std::process::{Command, Output};
 use serde_json::{Value, json};
 
 use crate::compare::differences;
-use crate::support::DPILLAR;
-
-/// The release that `integration/build-release.sh` builds.
-pub const FIRST: &str = "991be48";
+use crate::support::{DPILLAR, FIRST_RELEASE, binary_of_release};
 
 /// One directory of `releases`, which is named after its commit.
 pub struct Release {
@@ -32,13 +29,13 @@ fn releases_directory() -> PathBuf {
 impl Release {
     pub fn first() -> Self {
         Self {
-            commit: FIRST.into(),
+            commit: FIRST_RELEASE.into(),
         }
     }
 
     pub fn all() -> Vec<Self> {
         let commits = file_names(&releases_directory());
-        assert!(commits.iter().any(|commit| commit == FIRST));
+        assert!(commits.iter().any(|commit| commit == FIRST_RELEASE));
         commits.into_iter().map(|commit| Self { commit }).collect()
     }
 
@@ -91,13 +88,7 @@ impl Binary {
     }
 
     pub fn of(release: &Release) -> Self {
-        let name = match release.commit.as_str() {
-            FIRST => "dpillar-released".into(),
-            commit => format!("dpillar-{commit}"),
-        };
-        let path = Path::new(DPILLAR).with_file_name(name);
-        assert!(path.exists(), "integration/build-release.sh makes {path:?}");
-        Self(path)
+        Self(binary_of_release(&release.commit))
     }
 
     /// `arguments` are split at spaces.

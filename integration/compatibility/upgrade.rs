@@ -7,6 +7,7 @@ use dpillar::internals::config::Kernel;
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring;
+use dpillar::internals::wire::ethernet;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
@@ -16,7 +17,7 @@ use crate::rack::Rack;
 use crate::release::{Binary, Release};
 use crate::socket;
 use crate::support::capture::Capture;
-use crate::support::{Going, all_logs, cli_json, eventually, healthy, meanwhile, sh};
+use crate::support::{KeepRunning, all_logs, cli_json, eventually, healthy, meanwhile, sh};
 
 /// An operator's own address and route on `dp0`, which every release must leave alone.
 const OPERATOR: &str =
@@ -55,10 +56,10 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
             ipv6: index % 2 == 1,
         };
         let connection = Connection::open(&rack.lab, ends).unwrap();
-        move |going: &Going| {
+        move |keep_running: &KeepRunning| {
             connection.transfer(|_| {
                 std::thread::sleep(TRICKLE);
-                going()
+                keep_running()
             })
         }
     });
@@ -100,12 +101,15 @@ fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Opt
     let request = json!({ "command": "status" });
     eventually("the new daemon's data path", || {
         let reply = socket::ask(&rack.lab.file(server, "sock"), &request);
-        reply["ok"]["kernel"].as_str() == mode.map(Kernel::as_str)
+        reply["ok"].is_object() && reply["ok"]["kernel"].as_str() == mode.map(Kernel::as_str)
     });
     await_transit(&rack.lab, server, &streams);
     if mode.is_some_and(|mode| mode != Kernel::Off) {
         eventually("transit in the kernel", || {
-            cli_json(&rack.lab, server, "status")["kernel_packets"]["forwarded"] != 0
+            cli_json(&rack.lab, server, "status")["kernel_packets"]["forwarded"]
+                .as_u64()
+                .unwrap()
+                > 0
         });
     }
     for stream in streams {
@@ -144,7 +148,7 @@ fn await_transit(lab: &Lab, server: Server, streams: &[Stream]) {
     eventually("the streams to pass through the server", || {
         for frame in capture.frames() {
             if nics.iter().any(|mac| frame[6..12] == *mac) {
-                let (header, _) = Header::parse(&frame[14..]).unwrap();
+                let (header, _) = Header::parse(&frame[ethernet::LEN..]).unwrap();
                 unseen.retain(|&flow| flow != header.flow);
             }
         }
@@ -159,7 +163,7 @@ struct Host {
     dp0: HostDevice,
     devices: Vec<Value>,
     /// Routing rules, qdiscs, and the programs on the NICs, as `ip` and `tc` print them.
-    attachments: String,
+    rules_and_programs: String,
 }
 
 #[derive(Debug, PartialEq)]
@@ -175,7 +179,7 @@ impl Host {
     fn read(rack: &Rack, server: Server) -> Self {
         let devices = rack.ip(server, "link show");
         let dp0 = devices.iter().find(|it| it["ifname"] == "dp0").unwrap();
-        let attachments = "ip -4 rule; ip -6 rule; tc qdisc show
+        let rules_and_programs = "ip -4 rule; ip -6 rule; tc qdisc show
             for nic in eth0 eth1; do ip -oneline link show dev $nic; done";
         Self {
             configuration: fs::read_to_string(rack.lab.file(server, "yaml")).unwrap(),
@@ -186,7 +190,7 @@ impl Host {
                 routes: rack.routes(server),
             },
             devices: devices.iter().map(|it| it["ifname"].clone()).collect(),
-            attachments: sh(&rack.lab, server, attachments),
+            rules_and_programs: sh(&rack.lab, server, rules_and_programs),
         }
     }
 }

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use dpillar::topology::{Fabric, Port};
 
-use crate::docker::{Container, Made, base, docker, free_subnets};
+use crate::docker::{Container, DockerObject, base, docker, free_subnets};
 use crate::support::{DPILLAR, released_binary};
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
@@ -30,8 +30,8 @@ struct Rack {
     servers: Vec<Container>,
     directory: tempfile::TempDir,
     // In the order of their removal.
-    _containers: Vec<Made>,
-    _switches: Vec<Made>,
+    _containers: Vec<DockerObject>,
+    _switches: Vec<DockerObject>,
 }
 
 #[test]
@@ -68,7 +68,9 @@ fn the_playbook_upgrades_the_first_release_and_passes_a_server_that_is_down() {
     rack.plan_with("-k 2");
     let released = rack.package(released_binary(), 1);
     rack.roll_out_with(&released).unwrap();
-    rack.servers[2].sh("ping -c 1 -w 10 10.77.0.1; ! dpillar status --json | grep config_digest");
+    rack.servers[2].sh("ping -c 1 -w 10 10.77.0.1");
+    let status = rack.servers[2].json("dpillar status --json");
+    assert!(status.get("config_digest").is_none(), "{status}");
 
     rack.plan(3);
     rack.roll_out_with(&rack.package(DPILLAR, 2)).unwrap();
@@ -148,16 +150,16 @@ fn upgrades_past_a_server_that_is_down(rack: &Rack) {
 }
 
 impl Rack {
-    fn boot(image: &Made) -> Self {
+    fn boot(image: &DockerObject) -> Self {
         let fabric = Fabric::new(4, 2).unwrap();
         let subnets = free_subnets(ADDRESSES).subnets(24).unwrap();
         let subnets = subnets.take(fabric.switch_count() as usize);
-        let switches: Vec<_> = subnets.map(Made::internal_network).collect();
+        let switches: Vec<_> = subnets.map(DockerObject::internal_network).collect();
         let boot = |name: &str| {
             let server = fabric.parse_server(name).unwrap();
             let [left, right] =
                 Port::BOTH.map(|it| &switches[fabric.cable(server, it).0.0 as usize]);
-            let container = Made::new("container");
+            let container = DockerObject::new("container");
             create_with_systemd(&container, left, image);
             // A network that is joined after the start becomes eth1.
             ok(docker("start").arg(&container.name));

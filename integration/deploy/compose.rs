@@ -8,11 +8,11 @@ use std::process::Command;
 use std::sync::Arc;
 
 use ipnet::Ipv4Net;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::docker::{
-    Container, Made, NET_CAPABILITIES, base, clean_up, docker, free_subnets, system,
+    Container, DockerObject, NET_CAPABILITIES, base, clean_up, docker, free_subnets, system,
 };
 use crate::support::eventually;
 use crate::{ok, script, standins, target};
@@ -36,16 +36,16 @@ struct Testbed {
     directory: TempDir,
     subnets: Ipv4Net,
     // In the order of their removal.
-    image: Made,
-    prometheus: Made,
-    builder: Made,
-    base: Arc<Made>,
+    image: DockerObject,
+    prometheus: DockerObject,
+    builder: DockerObject,
+    base: Arc<DockerObject>,
 }
 
 #[test]
 fn the_compose_testbed_carries_traffic_is_scraped_and_survives_failures() {
     // What an earlier run has left behind must not stop this one.
-    let _leftover = Made::internal_network(free_subnets(ADDRESSES));
+    let _leftover = DockerObject::internal_network(free_subnets(ADDRESSES));
     let testbed = Testbed::start();
     let servers = HOSTS.map(|host| testbed.container(host));
     for server in &servers {
@@ -58,15 +58,18 @@ fn the_compose_testbed_carries_traffic_is_scraped_and_survives_failures() {
     for server in &servers {
         assert!(packets(server)["delivered"].as_u64().unwrap() >= 14);
     }
-    assert!(servers.iter().any(|it| packets(it)["forwarded"] != 0));
+    assert!(
+        servers
+            .iter()
+            .any(|it| packets(it)["forwarded"].as_u64().unwrap() > 0)
+    );
 
     eventually("every target to be up", || {
         testbed.targets("up").len() == HOSTS.len()
     });
-    assert_ne!(
-        testbed.ask_prometheus("rules").unwrap()["groups"],
-        json!([])
-    );
+    let rules = testbed.ask_prometheus("rules").unwrap();
+    assert!(rules["groups"][0].is_object(), "{rules}");
+
     is_confined(&testbed, &servers[0]);
     survives_a_dead_container(&testbed, &servers);
     survives_a_disconnected_network(&testbed, &servers);
@@ -85,7 +88,11 @@ fn runs_with_fewer_servers_on_the_kernel_path(testbed: &Testbed) {
     all_report(&servers, &[]);
     all_pairs_answer(&servers, &hosts);
     let in_kernel = |it: &Container| it.json("dpillar status --json")["kernel_packets"].take();
-    assert!(servers.iter().any(|it| in_kernel(it)["forwarded"] != 0));
+    assert!(
+        servers
+            .iter()
+            .any(|it| in_kernel(it)["forwarded"].as_u64().unwrap() > 0)
+    );
     assert_eq!(servers[0].capabilities("1", "CapPrm"), NET_CAPABILITIES);
 }
 
@@ -96,7 +103,7 @@ fn is_confined(testbed: &Testbed, server: &Container) {
     assert_eq!(server.inspect()["HostConfig"]["Privileged"], false);
     assert_eq!(server.capabilities("1", "CapBnd"), NET_CAPABILITIES);
     assert_eq!(server.json("dpillar status --json")["authenticated"], true);
-    let layers = |image: &Made| {
+    let layers = |image: &DockerObject| {
         let count =
             ok(docker("image inspect --format").args(["{{len .RootFS.Layers}}", &image.name]));
         count.parse::<u32>().unwrap()
@@ -164,14 +171,14 @@ fn all_report(servers: &[Container], expected: &[&str]) {
 
 impl Testbed {
     fn start() -> Self {
-        let image = Made::new("image");
+        let image = DockerObject::new("image");
         let testbed = Self {
             project: image.name.clone(),
             directory: tempfile::tempdir().unwrap(),
             subnets: free_subnets(ADDRESSES),
             image,
-            prometheus: Made::new("image"),
-            builder: Made::new("image"),
+            prometheus: DockerObject::new("image"),
+            builder: DockerObject::new("image"),
             base: base(),
         };
         ok(standins("builder")

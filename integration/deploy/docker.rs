@@ -15,7 +15,7 @@ use crate::{ok, standins};
 pub const NET_CAPABILITIES: u64 = 0x3000;
 
 /// Something of Docker's, under a name that nothing else has.
-pub struct Made {
+pub struct DockerObject {
     kind: &'static str,
     pub name: String,
 }
@@ -41,11 +41,11 @@ pub fn system() -> &'static Path {
 }
 
 /// [`system`] as an image, which the tests that run at one time share.
-pub fn base() -> Arc<Made> {
-    static SHARED: Mutex<Weak<Made>> = Mutex::new(Weak::new());
+pub fn base() -> Arc<DockerObject> {
+    static SHARED: Mutex<Weak<DockerObject>> = Mutex::new(Weak::new());
     let mut shared = SHARED.lock().unwrap();
     shared.upgrade().unwrap_or_else(|| {
-        let image = Arc::new(Made::new("image"));
+        let image = Arc::new(DockerObject::new("image"));
         ok(docker("import").arg(system()).arg(&image.name));
         *shared = Arc::downgrade(&image);
         image
@@ -84,7 +84,7 @@ pub fn clean_up(arguments: &str) {
     }
 }
 
-impl Made {
+impl DockerObject {
     /// Only takes the name, so that what is half made is removed too.
     pub fn new(kind: &'static str) -> Self {
         let name = format!("dpillar-{}", lab_name());
@@ -101,7 +101,7 @@ impl Made {
     }
 }
 
-impl Drop for Made {
+impl Drop for DockerObject {
     fn drop(&mut self) {
         let Self { kind, name } = self;
         let force = if *kind == "network" { "" } else { "--force" };

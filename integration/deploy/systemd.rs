@@ -5,7 +5,7 @@ use std::path::Path;
 
 use ipnet::Ipv4Net;
 
-use crate::docker::{Container, Made, NET_CAPABILITIES, base, docker, free_subnets};
+use crate::docker::{Container, DockerObject, NET_CAPABILITIES, base, docker, free_subnets};
 use crate::support::{DPILLAR, eventually};
 use crate::{ROOT, ok, script};
 
@@ -23,8 +23,8 @@ struct Rack {
     /// The subnet of each switch.
     subnets: [Ipv4Net; 2],
     // In the order of their removal.
-    _containers: [Made; 2],
-    _switches: [Made; 2],
+    _containers: [DockerObject; 2],
+    _switches: [DockerObject; 2],
 }
 
 #[test]
@@ -251,7 +251,7 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     rack.passes_traffic();
     let status = server.json("dpillar status --json");
     assert_eq!(status["kernel"], "tc", "{status}");
-    assert_ne!(status["kernel_packets"]["delivered"], 0);
+    assert!(status["kernel_packets"]["delivered"].as_u64().unwrap() > 0);
     assert!(!server.succeeds("journalctl -u dpillar | grep 'without CAP_PERFMON'"));
     let held = server.capabilities(&property(server, "MainPID"), "CapPrm");
     assert_eq!(held, NET_CAPABILITIES);
@@ -318,7 +318,7 @@ fn install_package(server: &Container, scratch: &Path, revision: u32) {
 
 /// It gets what systemd needs to build a sandbox, and strace to attach. It is not privileged, so it
 /// cannot set the machine's kernel parameters or reach its devices.
-pub fn create_with_systemd(container: &Made, network: &Made, image: &Made) {
+pub fn create_with_systemd(container: &DockerObject, network: &DockerObject, image: &DockerObject) {
     ok(docker(&format!(
         "create --name {} --network {} --cgroupns private --tmpfs /run --tmpfs /tmp
         --cap-add SYS_ADMIN --cap-add NET_ADMIN --cap-add SYS_PTRACE
@@ -339,12 +339,12 @@ fn wait_for_log(server: &Container, text: &str) {
 }
 
 impl Rack {
-    fn boot(image: &Made) -> Self {
+    fn boot(image: &DockerObject) -> Self {
         let mut free = free_subnets(ADDRESSES).subnets(24).unwrap();
         let subnets = [(); 2].map(|()| free.next().unwrap());
-        let switches = subnets.map(Made::internal_network);
+        let switches = subnets.map(DockerObject::internal_network);
         let containers = [(); 2].map(|()| {
-            let container = Made::new("container");
+            let container = DockerObject::new("container");
             let (name, [first, second]) = (&container.name, &switches);
             create_with_systemd(&container, first, image);
             ok(docker("network connect").args([&second.name, name]));

@@ -1,4 +1,4 @@
-//! The guest's side. This same test binary runs there as process 1, and carries out the orders
+//! The guest's side. This same test binary runs there as process 1, and executes the requests
 //! that come over a serial port, one line of JSON each.
 
 use std::fs::{self, File};
@@ -31,7 +31,7 @@ const IN_GUEST: &str = "DPILLAR_IN_GUEST";
 
 /// Each is answered with a `Result<_, String>`.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Order {
+pub enum AgentRequest {
     /// Runs a script, and answers with its output.
     Shell(String),
     /// Starts the daemon with these files' contents.
@@ -85,22 +85,22 @@ impl Agent {
         let mut follow = Command::new("/bin/cat");
         let _follower = follow.arg("/proc/kmsg").stdout(kernel_log).spawn()?;
         answer(&line, Ok(Value::Null))?;
-        for order in BufReader::new(&line).lines() {
-            let order = serde_json::from_str(&order?)?;
-            answer(&line, self.obey(order))?;
+        for request in BufReader::new(&line).lines() {
+            let request = serde_json::from_str(&request?)?;
+            answer(&line, self.execute(request))?;
         }
         Ok(())
     }
 
-    fn obey(&mut self, order: Order) -> Result<Value> {
-        match order {
-            Order::Shell(script) => return shell(&script).map(Value::from),
-            Order::Status => return api::ask(SOCKET.as_ref(), &Request::Status),
-            Order::Workers => return Ok(json!(self.workers()?)),
-            Order::Start { config, key } => self.start(&config, &key)?,
-            Order::Stop => self.end(Signal::SIGTERM)?,
-            Order::Kill => self.end(Signal::SIGKILL)?,
-            Order::AwaitCarrierLoss { nic } => await_carrier_loss(&nic)?,
+    fn execute(&mut self, request: AgentRequest) -> Result<Value> {
+        match request {
+            AgentRequest::Shell(script) => return shell(&script).map(Value::from),
+            AgentRequest::Status => return api::ask(SOCKET.as_ref(), &Request::Status),
+            AgentRequest::Workers => return Ok(json!(self.workers()?)),
+            AgentRequest::Start { config, key } => self.start(&config, &key)?,
+            AgentRequest::Stop => self.end(Signal::SIGTERM)?,
+            AgentRequest::Kill => self.end(Signal::SIGKILL)?,
+            AgentRequest::AwaitCarrierLoss { nic } => await_carrier_loss(&nic)?,
         }
         Ok(Value::Null)
     }

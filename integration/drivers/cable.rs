@@ -6,7 +6,7 @@ use dpillar::internals::lab::traffic::{Ends, Stream};
 use dpillar::internals::lab::wiring::NICS;
 use dpillar::topology::Port;
 
-use crate::agent::Order;
+use crate::agent::AgentRequest;
 use crate::rig::{LEFT, RIGHT, Rig};
 use crate::support::{cli, eventually};
 
@@ -42,7 +42,7 @@ pub fn pull_and_restore(rig: &mut Rig, port: Port, obstacle: Obstacle) -> Durati
     if let Obstacle::RtnlLockHeld = obstacle {
         // This fails until the module has been loaded whole.
         eventually("the spare devices to go", || {
-            let remove = Order::Shell("rmmod ifb".into());
+            let remove = AgentRequest::Shell("rmmod ifb".into());
             rig.guest.ask::<String>(&remove).is_ok()
         });
     }
@@ -59,7 +59,7 @@ pub fn pull_and_restore(rig: &mut Rig, port: Port, obstacle: Obstacle) -> Durati
 /// includes the way from the agent back to the host.
 pub fn time_the_driver(rig: &mut Rig, port: Port) -> Duration {
     let nic = NICS[port.index()].into();
-    rig.guest.order(&Order::AwaitCarrierLoss { nic });
+    rig.guest.send(&AgentRequest::AwaitCarrierLoss { nic });
     let pulled = Instant::now();
     rig.guest.set_link(port, false);
     rig.guest.answer::<()>().unwrap();

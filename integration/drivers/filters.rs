@@ -1,7 +1,7 @@
 //! Before Linux 6.6 the programs are classic tc filters. Unlike tcx links, those outlive a killed
 //! daemon, and go when somebody deletes a device's `clsact` qdisc.
 
-use crate::agent::Order;
+use crate::agent::AgentRequest;
 use crate::rig::{Mode, Rig};
 use crate::support::eventually;
 use crate::traffic::assert_carries;
@@ -48,7 +48,7 @@ pub fn assert_none_is_left(rig: &mut Rig) {
 
 /// Returns the programs that are left.
 fn kill_leaving_filters(rig: &mut Rig) -> Vec<u32> {
-    rig.guest.ask::<()>(&Order::Kill).unwrap();
+    rig.guest.ask::<()>(&AgentRequest::Kill).unwrap();
     let left = programs(rig);
     assert_eq!(
         left.len(),

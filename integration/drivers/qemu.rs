@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::agent::{self, Order};
+use crate::agent::{self, AgentRequest};
 use crate::driver::Driver;
 use crate::initrd::{self, prepared};
 use crate::support::succeeded;
@@ -72,21 +72,21 @@ impl Machine {
             monitor: process.connect("monitor"),
             _process: process,
         };
-        machine.tell_monitor(json!({ "execute": "qmp_capabilities" }));
-        // The agent's first answer, to no order, says that it is listening.
+        machine.run_in_monitor(json!({ "execute": "qmp_capabilities" }));
+        // The agent's first answer, to no request, says that it is listening.
         machine.answer::<()>().unwrap();
         machine
     }
 
-    /// Has the agent carry out an order.
-    pub fn ask<T: DeserializeOwned>(&mut self, order: &Order) -> Result<T, String> {
-        self.order(order);
+    /// Sends the agent a request, and waits for its answer.
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &AgentRequest) -> Result<T, String> {
+        self.send(request);
         self.answer()
     }
 
     /// The first half of [`Self::ask`].
-    pub fn order(&mut self, order: &Order) {
-        self.agent.send(order);
+    pub fn send(&mut self, request: &AgentRequest) {
+        self.agent.send(request);
     }
 
     /// The second half of [`Self::ask`].
@@ -97,17 +97,17 @@ impl Machine {
     /// Runs a shell script in the guest, which must succeed. Returns its output.
     #[track_caller]
     pub fn sh(&mut self, script: &str) -> String {
-        self.ask(&Order::Shell(script.into())).unwrap()
+        self.ask(&AgentRequest::Shell(script.into())).unwrap()
     }
 
     /// Plugs a NIC's cable in, or pulls it. The switch does not notice.
     pub fn set_link(&mut self, port: Port, up: bool) {
         let arguments = json!({ "name": port.as_str(), "up": up });
-        self.tell_monitor(json!({ "execute": "set_link", "arguments": arguments }));
+        self.run_in_monitor(json!({ "execute": "set_link", "arguments": arguments }));
     }
 
     /// Runs a command of the QEMU Machine Protocol, passing over the greeting and any events.
-    fn tell_monitor(&mut self, command: Value) {
+    fn run_in_monitor(&mut self, command: Value) {
         self.monitor.send(&command);
         loop {
             let message: Value = self.monitor.receive();

@@ -15,7 +15,7 @@ use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::metrics::Status;
 use dpillar::topology::{Port, Server};
 
-use crate::agent::{self, Order};
+use crate::agent::{self, AgentRequest};
 use crate::driver::{Driver, InForce, JUMBO_MTU, STANDARD_MTU};
 use crate::exchange::Responder;
 use crate::qemu::{self, Machine};
@@ -115,7 +115,7 @@ impl Rig {
         config.socket = agent::SOCKET.into();
         mode.apply(&mut config.datapath);
         self.wanted = config.datapath.kernel;
-        let start = Order::Start {
+        let start = AgentRequest::Start {
             config: config.to_yaml(),
             key: std::fs::read_to_string(key).unwrap(),
         };
@@ -131,11 +131,11 @@ impl Rig {
 
     pub fn stop(&mut self) {
         self.assert_mode_in_force();
-        self.guest.ask::<()>(&Order::Stop).unwrap();
+        self.guest.ask::<()>(&AgentRequest::Stop).unwrap();
     }
 
     pub fn status(&mut self) -> Status {
-        self.guest.ask(&Order::Status).unwrap()
+        self.guest.ask(&AgentRequest::Status).unwrap()
     }
 
     /// What the guest's daemon must be doing on this driver.
@@ -147,7 +147,7 @@ impl Rig {
     pub fn wait_whole(&mut self) {
         let mut obstacle = None;
         let waited = wait_for("the fabric to be whole", || {
-            let mut statuses = vec![self.guest.ask(&Order::Status)];
+            let mut statuses = vec![self.guest.ask(&AgentRequest::Status)];
             let status = |server| self.lab.status(server).map_err(|it| it.to_string());
             statuses.extend(self.others().into_iter().map(status));
             obstacle = statuses

@@ -8,7 +8,7 @@ use dpillar::internals::metrics::Packets;
 use dpillar::topology::Server;
 use serde_json::Value;
 
-use crate::agent::{Order, WorkerIo};
+use crate::agent::{AgentRequest, WorkerIo};
 use crate::exchange;
 use crate::rig::{GUEST, LEFT, RIGHT, Rig};
 use crate::support::eventually;
@@ -49,11 +49,11 @@ pub fn assert_workers_share_flows(rig: &mut Rig) {
     for neighbor in [LEFT, RIGHT] {
         let pair = Pair::new(neighbor, GUEST, false);
         let length = pair.longest_datagram(rig);
-        let before: Vec<WorkerIo> = rig.guest.ask(&Order::Workers).unwrap();
+        let before: Vec<WorkerIo> = rig.guest.ask(&AgentRequest::Workers).unwrap();
         for _ in 0..FLOWS {
             pair.run(rig, |to| exchange::over_udp(to, length, 1));
         }
-        let after: Vec<WorkerIo> = rig.guest.ask(&Order::Workers).unwrap();
+        let after: Vec<WorkerIo> = rig.guest.ask(&AgentRequest::Workers).unwrap();
         assert_eq!(after.len(), rig.status().workers);
         for (old, new) in before.iter().zip(&after) {
             let delivered = (new.written - old.written) / length as u64;

@@ -75,7 +75,8 @@ fn traceroute_and_ping_follow_the_route_without_ip() {
             (&route["path"], &route["hops"])
         );
         for hop in 0..route["hops"].as_u64().unwrap() as usize {
-            assert_eq!(trace["steps"][hop]["port"], route["steps"][hop]["in"]);
+            let port = route["steps"][hop]["in"].as_str().unwrap();
+            assert_eq!(trace["steps"][hop]["port"], port);
         }
     }
     let ping = cli_json(&lab, from, "ping (0,111) -c 3 -i 1ms");
@@ -173,6 +174,10 @@ fn the_metrics_tell_of_the_traffic() {
     let reasons = page
         .lines()
         .filter_map(|line| line.split_once("reason=\"")?.1.split('"').next());
+    assert!(
+        names.clone().count() > 0 && reasons.clone().count() > 0,
+        "{page}"
+    );
     for name in names.chain(reasons) {
         assert!(manual.contains(name), "the manual leaves out {name}");
     }
@@ -200,9 +205,7 @@ fn a_reload_applies_what_it_can_and_a_bad_file_changes_nothing() {
     assert_eq!((status.routing.as_str(), status.workers), ("min", 1));
 
     reload("rooting: min\n");
-    eventually("the complaint", || {
-        log(&lab, me).contains("the reload failed")
-    });
+    eventually("the error", || log(&lab, me).contains("the reload failed"));
     assert!(lab.status(me).unwrap().problems[0].contains("line 7"));
     assert_eq!(scrape(&lab, me).sum("dpillar_reload_failed"), 1.0);
     assert!(sh(&lab, me, "ip route").contains("192.0.2.0/24"));

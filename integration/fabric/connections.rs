@@ -8,6 +8,7 @@ use dpillar::internals::config::StaticRoute;
 use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::wiring::mac;
 use dpillar::internals::lab::{Lab, PATIENCE, wait_for};
+use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::ip::Packet;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
@@ -196,7 +197,7 @@ impl Rig {
         let ports = ports.map(u16::to_be_bytes).concat();
         let mut hops = BTreeSet::new();
         for frame in frames {
-            let (header, payload) = Header::parse(&frame[14..]).unwrap();
+            let (header, payload) = Header::parse(&frame[ethernet::LEN..]).unwrap();
             if Packet::parse(payload)
                 .unwrap()
                 .transport()

@@ -113,7 +113,8 @@ fn a_reload_gives_the_programs_new_routes() {
 fn the_qdisc_is_the_queue_and_its_drops_are_counted() {
     let lab = lab_with(2, 5, Cables::default(), |config| {
         // Hellos wait behind the backlog.
-        (config.datapath.kernel, config.hello.misses) = (Kernel::Tc, 20);
+        config.datapath.kernel = Kernel::Tc;
+        config.hello.misses = 20;
     });
     let shape = "tc qdisc add dev eth1 root tbf rate 2mbit burst 4k limit 100k";
     sh(&lab, Server(1), shape);

@@ -63,6 +63,8 @@ fn two_labs_run_at_once_and_each_can_be_broken() {
     let home = Home::new();
     succeeded(home.run("up -n 4 -k 2"));
     succeeded(home.run("up -n 2 -k 3 --name other --rate 10mbit --mtu 9000 --no-key"));
+    // The checks that no process is left rely on this count.
+    assert!(home.processes() >= 8 + 3);
     assert_fails(home.run("up -n 2 -k 2"), 1, "already up");
     succeeded(home.run("exec 0:00 -- ping -c 1 10.77.0.8"));
     succeeded(home.run("exec --name other 10.77.0.1 -- ping -c 1 -M do -s 8954 10.77.0.3"));
@@ -112,7 +114,7 @@ fn an_interrupted_or_failed_start_leaves_nothing() {
         kill(Pid::from_raw(demo.id() as i32), signal).unwrap();
         assert!(!demo.wait().unwrap().success());
         if signal == Signal::SIGKILL {
-            eventually("the keeper to notice", || home.labs().is_empty());
+            eventually("the supervisor to notice", || home.labs().is_empty());
         }
         home.assert_empty();
     }

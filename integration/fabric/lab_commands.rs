@@ -1,4 +1,4 @@
-//! The commands that look after a running lab, and whether what they say is true.
+//! The commands that manage a running lab, and whether what they say is true.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -93,10 +93,10 @@ fn reload_says_whether_each_file_is_in_force() {
     let rack = Rack::up("-n 2 -k 3");
     let routing = || rack.json("status")["servers"][0]["status"]["routing"].clone();
     rack.append("0-000.yaml", "routing: min");
-    let sound = rack.append("1-000.yaml", "colour: blue");
+    let valid = rack.append("1-000.yaml", "colour: blue");
     assert_fails(rack.run("reload"), 2, "unknown key `colour`");
     assert_eq!(routing(), "min-ecmp");
-    fs::write(rack.file("1-000.yaml"), sound).unwrap();
+    fs::write(rack.file("1-000.yaml"), valid).unwrap();
     assert_eq!(succeeded(rack.run("reload")), "3 servers reloaded\n");
     assert_eq!(routing(), "min");
 
@@ -151,10 +151,10 @@ fn repair_and_fail_report_what_is_true() {
   the daemon of 1:000 is dead: mend it with `dpillar lab --name rack repair 1:000`\n",
     );
 
-    let sound = rack.append("1-000.yaml", "colour: blue");
+    let valid = rack.append("1-000.yaml", "colour: blue");
     assert_fails(rack.run("repair 1:000"), 1, "unknown key `colour`");
     assert_fails(rack.run("repair"), 1, "dpillar lab --name rack logs 1:000");
-    fs::write(rack.file("1-000.yaml"), sound).unwrap();
+    fs::write(rack.file("1-000.yaml"), valid).unwrap();
     succeeded(rack.run("fail 1:000/right"));
     says(
         "repair 1:000",

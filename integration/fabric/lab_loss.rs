@@ -6,6 +6,7 @@ use dpillar::internals::config::Kernel;
 use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::packet;
+use dpillar::internals::wire::ethernet;
 use dpillar::topology::{Port, Server};
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::{Value, json};
@@ -16,7 +17,6 @@ use crate::support::*;
 
 /// The second of the two that IEEE 802 keeps for experiments. The fabric has the first.
 const ETHERTYPE: u16 = 0x88b6;
-const ETHERNET_HEADER: usize = 14;
 /// Few enough for the shortest queue on the way: a veth with an XDP program holds 256 frames.
 const BURST_FRAMES: u8 = 100;
 const BURSTS: u8 = 40;
@@ -106,7 +106,7 @@ fn assert_loses(lab: &Lab, from: (Server, Port), to: (Server, Port), expected: f
     let read_into = |payloads: &mut Vec<u8>| {
         let mut frame = [0; 64];
         while (&receiver).read(&mut frame).is_ok() {
-            payloads.push(frame[ETHERNET_HEADER]);
+            payloads.push(frame[ethernet::LEN]);
         }
     };
     for burst in 1..=BURSTS {

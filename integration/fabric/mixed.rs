@@ -8,6 +8,7 @@ use dpillar::internals::lab::faults::{How, Part};
 use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
 use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::{Frame, Keyring, Message};
 use dpillar::topology::{Port, Server};
 use dpillar::wire::Header;
@@ -59,7 +60,7 @@ fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
                 .unwrap();
             receiver.recv(&mut [0; 8]).unwrap();
             for frame in capture.frames() {
-                let header = Header::parse(&frame[14..]).unwrap().0;
+                let header = Header::parse(&frame[ethernet::LEN..]).unwrap().0;
                 let path = paths
                     .entry((header.source, header.destination))
                     .or_default();

@@ -24,8 +24,8 @@ fn bottleneck(io: Io) -> Lab {
 /// Runs `check` while `from` sends to server 2 at twice the bottleneck's rate.
 fn flooding(lab: &Lab, from: Server, check: impl FnOnce()) {
     let [sender, sink] = [from, Server(2)].map(|server| lab.udp(server, false).unwrap());
-    let flood = |going: &Going| {
-        for _ in (0..100_000).take_while(|_| going()) {
+    let flood = |keep_running: &KeepRunning| {
+        for _ in (0..100_000).take_while(|_| keep_running()) {
             for _ in 0..2 {
                 let _ = sender.send_to(&[0; 1400], sink.local_addr().unwrap());
             }

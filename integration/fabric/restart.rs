@@ -33,8 +33,8 @@ read -r _ <restarted
 fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_worse() {
     let members = Membership::first(Fabric::new(4, 2).unwrap(), 4).unwrap();
     let lab = started(wired_for(members, Cables::default()), |_| ());
-    let desk = tempfile::tempdir().unwrap();
-    prepare(&lab, desk.path());
+    let workdir = tempfile::tempdir().unwrap();
+    prepare(&lab, workdir.path());
     let dead = server(&lab, "0:01");
     lab.fail(Part::Server(dead), How::Dead).unwrap();
     let has_noticed = |it| it == dead || lab.status(it).unwrap().unreachable == 1;
@@ -42,7 +42,7 @@ fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_
     let impatient = cli(&lab, Server(0), "wait -W 0");
     assert_eq!(impatient.status.code(), Some(1), "{impatient:?}");
 
-    let (restarted, said) = roll(&lab, desk.path(), "30s", |_| ());
+    let (restarted, said) = roll(&lab, workdir.path(), "30s", |_| ());
     assert_eq!(restarted, ["dp-0-00", "dp-1-00", "dp-1-01"], "{said}");
     assert_eq!(said.matches("no worse than before").count(), 3, "{said}");
     assert!(said.contains("skipping dp-0-01"), "{said}");
@@ -52,33 +52,42 @@ fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_
         lab.configure(server, |it| it.interfaces[Port::Right.index()] = nic)
             .unwrap();
     };
-    let (restarted, said) = roll(&lab, desk.path(), "2s", lose_a_nic);
+    let (restarted, said) = roll(&lab, workdir.path(), "2s", lose_a_nic);
     assert_eq!(restarted, ["dp-0-00"], "{said}");
     for words in ["0:00 is worse than before", "eth9", "stopping at dp-0-00"] {
         assert!(said.contains(words), "{said}");
     }
 }
 
-/// Puts a plan of the lab, the stand-ins and a link to each daemon's socket into `desk`.
-fn prepare(lab: &Lab, desk: &Path) {
+/// Puts a plan of the lab, the stand-ins and a link to each daemon's socket into `workdir`.
+fn prepare(lab: &Lab, workdir: &Path) {
     let mut plan = Command::new(DPILLAR);
     plan.args("plan -n 4 -k 2 --servers 4 --out rack".split(' '));
-    succeeded(plan.current_dir(desk).output().unwrap());
+    succeeded(plan.current_dir(workdir).output().unwrap());
     for (name, script) in [("ssh", SSH), ("systemctl", SYSTEMCTL)] {
-        fs::write(desk.join(name), script).unwrap();
-        fs::set_permissions(desk.join(name), fs::Permissions::from_mode(0o755)).unwrap();
+        fs::write(workdir.join(name), script).unwrap();
+        fs::set_permissions(workdir.join(name), fs::Permissions::from_mode(0o755)).unwrap();
     }
-    symlink(DPILLAR, desk.join("dpillar")).unwrap();
+    symlink(DPILLAR, workdir.join("dpillar")).unwrap();
     for server in lab.members.servers() {
         let host = format!("dp-{}", lab.fabric.name(server).replace(':', "-"));
-        symlink(lab.file(server, "sock"), desk.join(format!("{host}.sock"))).unwrap();
+        symlink(
+            lab.file(server, "sock"),
+            workdir.join(format!("{host}.sock")),
+        )
+        .unwrap();
     }
-    nix::unistd::mkfifo(&desk.join("restarted"), Mode::S_IRWXU).unwrap();
+    nix::unistd::mkfifo(&workdir.join("restarted"), Mode::S_IRWXU).unwrap();
 }
 
 /// Runs the manual's loop, and calls `change` while each daemon is stopped. Returns the hosts that
 /// were restarted, and all that was printed.
-fn roll(lab: &Lab, desk: &Path, timeout: &str, change: impl Fn(Server)) -> (Vec<String>, String) {
+fn roll(
+    lab: &Lab,
+    workdir: &Path,
+    timeout: &str,
+    change: impl Fn(Server),
+) -> (Vec<String>, String) {
     let manual = fs::read_to_string("docs/deployment.md").unwrap();
     let section = manual.split_once("## Restart a rack").unwrap().1;
     let script = section.split("```").nth(1).unwrap().strip_prefix("sh");
@@ -87,8 +96,8 @@ fn roll(lab: &Lab, desk: &Path, timeout: &str, change: impl Fn(Server)) -> (Vec<
 
     let mut shell = Command::new("sh");
     shell.args(["-c", &format!("exec 2>&1; {script}")]);
-    shell.env("PATH", format!("{}:/usr/bin:/bin", desk.display()));
-    let shell = shell.current_dir(desk).stdout(Stdio::piped()).spawn();
+    shell.env("PATH", format!("{}:/usr/bin:/bin", workdir.display()));
+    let shell = shell.current_dir(workdir).stdout(Stdio::piped()).spawn();
     let mut shell = shell.unwrap();
     let (mut restarted, mut said) = (Vec::new(), String::new());
     for line in BufReader::new(shell.stdout.take().unwrap()).lines() {
@@ -98,7 +107,9 @@ fn roll(lab: &Lab, desk: &Path, timeout: &str, change: impl Fn(Server)) -> (Vec<
             lab.stop(server, Signal::SIGTERM).unwrap();
             change(server);
             lab.start([server]).unwrap();
-            let pipe = fs::File::options().write(true).open(desk.join("restarted"));
+            let pipe = fs::File::options()
+                .write(true)
+                .open(workdir.join("restarted"));
             pipe.unwrap().write_all(b"\n").unwrap();
             restarted.push(host.to_owned());
         }

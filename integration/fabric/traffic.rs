@@ -52,7 +52,9 @@ fn sp_goes_the_way_that_route_prints(paths: Paths) {
 fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
     let lab = lab_with(2, 6, Cables::default(), |config| {
         let datapath = &mut config.datapath;
-        (datapath.io, datapath.offloads, datapath.workers) = (io, Some(offloads), workers);
+        datapath.io = io;
+        datapath.offloads = Some(offloads);
+        datapath.workers = workers;
     });
     let status = lab.status(Server(0)).unwrap();
     assert_eq!(
@@ -70,7 +72,8 @@ fn transfers_on_the_kernel_path() {
         (Kernel::Xdp, true, 1500),
     ] {
         assert_transfers_intact(&lab_with(2, 6, Cables { mtu, rate: None }, |config| {
-            (config.datapath.kernel, config.datapath.offloads) = (kernel, Some(offloads));
+            config.datapath.kernel = kernel;
+            config.datapath.offloads = Some(offloads);
         }));
     }
 }
@@ -133,7 +136,8 @@ fn transfers_on_pnet_without_offloads() {
 fn workers_share_the_flows_and_reorder_none() {
     for io in [Io::Ring, Io::Pnet] {
         let lab = lab_with(2, 4, Cables::default(), |config| {
-            (config.datapath.io, config.datapath.workers) = (io, 3);
+            config.datapath.io = io;
+            config.datapath.workers = 3;
             config.datapath.pin = vec![0; 3]
                 .into_iter()
                 .filter(|_| config.identity.0 == 0)

@@ -283,10 +283,10 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     let streams: Vec<_> = (0..2).map(|number| start(number).unwrap()).collect();
     let busiest = streams[0].path(&lab, Routing::MinEcmp)[0].server;
     let connection = Connection::open(&lab, Ends::new(busiest, one)).unwrap();
-    let trickle = |going: &Going| {
+    let trickle = |keep_running: &KeepRunning| {
         connection.transfer(|_| {
             std::thread::sleep(std::time::Duration::from_millis(20));
-            going()
+            keep_running()
         })
     };
     let restart = |server| {

@@ -50,11 +50,11 @@ fn a_daemon_without_the_key_is_no_neighbour() {
         keygen(&lab, "other.key");
         lab.configure(B, |it| it.key_files = keys).unwrap();
         lab.start(everyone(&lab)).unwrap();
-        names(&lab, A, &["right: frames from 02:77:00:00:01:00", words]);
+        wait_for_problem(&lab, A, &["right: frames from 02:77:00:00:01:00", words]);
         succeeded(cli(&lab, B, "drain"));
         assert!(!is_up(&lab, A, Right) && !is_up(&lab, B, Left));
         assert_eq!(scrape(&lab, A).sum("dpillar_faults{kind=\"drained\"}"), 0.0);
-        Tap::nic(&lab, B, Left).send(&Data::sound().bytes());
+        Tap::nic(&lab, B, Left).send(&Data::valid().bytes());
         eventually("its data", || scrape(&lab, A).drops("not_neighbor") == 1);
         transfer(&lab, A, C);
     }
@@ -85,14 +85,16 @@ fn forgeries(lab: &Lab, overheard: &Tap) -> [Frame; 4] {
     let mut forged = [(); 4].map(|()| real.clone());
     forged[0].from = [2, 0, 0, 0, 0, 9].into();
     forged[1].session += 1;
-    (forged[2].message, forged[2].counter) = (Message::Records(vec![drained]), 1 << 40);
-    (forged[3].message, forged[3].counter) = (Message::Hello(goodbye), 1 << 41);
+    forged[2].message = Message::Records(vec![drained]);
+    forged[2].counter = 1 << 40;
+    forged[3].message = Message::Hello(goodbye);
+    forged[3].counter = 1 << 41;
     forged
 }
 
 #[test]
 fn forged_frames_take_no_mac_entry_and_change_no_fault_map() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     let (tap, stream) = (Tap::switch_port(&lab, A, Right), stream(&lab, A, B));
     let send = |frames: &[Frame], keys: Vec<Key>| {
         let keyring = Keyring {
@@ -120,7 +122,7 @@ fn forged_frames_take_no_mac_entry_and_change_no_fault_map() {
     // Nothing but the key stood in their way.
     roll_out(&lab, &[], false, || ());
     send(&forged[2..], vec![]);
-    logs(&lab, A, "neighbour left");
+    wait_for_log(&lab, A, "neighbour left");
 }
 
 /// Without a key, any host on a switch can put a record in the fault map.
@@ -129,7 +131,7 @@ fn a_false_record_with_one_of_the_last_numbers_is_withdrawn_even_from_the_releas
     let (lab, old) = (idle_ring(4), Server(3));
     for server in everyone(&lab) {
         lab.configure(server, |config| {
-            patient(config);
+            long_hold_time(config);
             config.key_files.clear();
         })
         .unwrap();
@@ -140,9 +142,10 @@ fn a_false_record_with_one_of_the_last_numbers_is_withdrawn_even_from_the_releas
     let tap = Tap::switch_port(&lab, A, Right);
     let [.., mut frame, _] = forgeries(&lab, &Tap::nic(&lab, A, Right));
     for sequence in [u64::MAX, u64::MAX - 1] {
-        if let Message::Records(records) = &mut frame.message {
-            records[0].sequence = sequence;
-        }
+        let Message::Records(records) = &mut frame.message else {
+            panic!("the third forgery is a record");
+        };
+        records[0].sequence = sequence;
         frame.counter += 1;
         tap.send(&frame.encode(lab.fabric, DEFAULT_ETHERTYPE, &Keyring::default()));
     }
@@ -161,7 +164,7 @@ fn a_false_record_with_one_of_the_last_numbers_is_withdrawn_even_from_the_releas
 fn recorded_frames_do_nothing_even_across_restarts() {
     let lab = idle_ring(3);
     for server in everyone(&lab) {
-        lab.configure(server, patient).unwrap();
+        lab.configure(server, long_hold_time).unwrap();
     }
     let (recorder, tap) = (Tap::nic(&lab, A, Right), Tap::switch_port(&lab, A, Right));
     let mut recording = Vec::new();
@@ -213,18 +216,19 @@ fn recorded_frames_do_nothing_even_across_restarts() {
         lab.stop(server, SIGKILL).unwrap();
     }
     lab.start([A]).unwrap();
-    names(&lab, A, &["right: no neighbour is heard"]);
+    wait_for_problem(&lab, A, &["right: no neighbour is heard"]);
     replay();
     assert!(!is_up(&lab, A, Right));
-    tap.send(&Data::sound().bytes());
+    tap.send(&Data::valid().bytes());
     eventually("its data", || scrape(&lab, A).drops("not_neighbor") == 1);
 }
 
 #[test]
 fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
     let lab = lab_with(2, 4, Cables::default(), |config| {
-        patient(config);
-        (config.key_files, config.log_level) = (Vec::new(), tracing::Level::DEBUG);
+        long_hold_time(config);
+        config.key_files = Vec::new();
+        config.log_level = tracing::Level::DEBUG;
     });
     assert_eq!(total(&lab, "dpillar_authenticated"), 0.0);
     keygen(&lab, "new.key");
@@ -244,14 +248,14 @@ fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
     assert_whole(&lab, stream);
     assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
     assert_eq!(total(&lab, "dpillar_authenticated"), 4.0);
-    logs_once(&lab, A, "control frames need no key");
+    assert_logged_once(&lab, A, "control frames need no key");
 
     // A damaged key file makes the daemon speak of it.
     let path = |name| lab.lab_directory.directory.join(name);
     let secrets = [old, new].map(|name| std::fs::read_to_string(path(name)).unwrap());
     std::fs::write(path(new), secrets[1].trim().to_owned() + "0").unwrap();
     lab.signal(A, SIGHUP).unwrap();
-    names(&lab, A, &["the reload failed", "new.key, line 2"]);
+    wait_for_problem(&lab, A, &["the reload failed", "new.key, line 2"]);
     let mut shown = log(&lab, A) + &http_get(&lab, A, "/metrics").1;
     shown.extend(["status", "neighbors", "faults"].map(|it| cli_json(&lab, A, it).to_string()));
     for secret in secrets {
@@ -263,15 +267,15 @@ fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
 #[test]
 fn the_table_of_nics_has_a_limit_and_keeps_its_neighbours() {
     let lab = lab_with(2, 3, Cables::default(), |config| {
-        patient(config);
+        long_hold_time(config);
         config.key_files.clear();
     });
-    let [mut caller, ..] = forgeries(&lab, &Tap::nic(&lab, A, Right));
+    let [mut forged, ..] = forgeries(&lab, &Tap::nic(&lab, A, Right));
     let tap = Tap::switch_port(&lab, A, Right);
     eventually("a full table", || {
         for number in 0..600u16 {
-            [caller.from.3, caller.from.4] = number.to_be_bytes();
-            tap.send(&caller.encode(lab.fabric, DEFAULT_ETHERTYPE, &Keyring::default()));
+            [forged.from.3, forged.from.4] = number.to_be_bytes();
+            tap.send(&forged.encode(lab.fabric, DEFAULT_ETHERTYPE, &Keyring::default()));
         }
         scrape(&lab, A).drops("table_full") >= 600 - 512
     });
@@ -286,5 +290,5 @@ fn a_reload_that_removes_the_key_is_warned_of() {
     for _ in 0..2 {
         roll_out(&lab, &["fabric.key"], true, || ());
     }
-    logs_once(&lab, A, "control frames need no key");
+    assert_logged_once(&lab, A, "control frames need no key");
 }

@@ -18,7 +18,7 @@ use crate::watch::*;
 
 /// Server 0's daemon in a ring of three, with a stand-in for systemd.
 struct Supervised {
-    daemon: Stray,
+    daemon: ManualDaemon,
     systemd: UnixDatagram,
     lab: Lab,
 }
@@ -27,7 +27,7 @@ impl Supervised {
     fn start(stderr: impl Into<Stdio>, wrapper: &[&str]) -> Self {
         let lab = idle_ring(3);
         for server in everyone(&lab) {
-            lab.configure(server, patient).unwrap();
+            lab.configure(server, long_hold_time).unwrap();
         }
         let systemd = UnixDatagram::bind(lab.file(A, "notify")).unwrap();
         systemd.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -87,8 +87,8 @@ impl Supervised {
     }
 }
 
-fn spawn(lab: &Lab, mut command: Command) -> Stray {
-    Stray(
+fn spawn(lab: &Lab, mut command: Command) -> ManualDaemon {
+    ManualDaemon(
         lab.within(A.into(), move || command.spawn().unwrap())
             .unwrap(),
     )
@@ -104,16 +104,16 @@ fn full_pipe() -> (PipeReader, PipeWriter) {
 #[test]
 fn a_log_that_is_not_read_stops_nothing_and_its_lost_lines_are_counted() {
     let (reader, writer) = full_pipe();
-    let it = Supervised::start(writer, &[]);
-    (0..1100).for_each(|_| it.say_something());
-    assert!(scrape(&it.lab, A).sum("dpillar_log_lines_lost_total") >= 76.0);
-    it.assert_all_goes_on();
+    let rig = Supervised::start(writer, &[]);
+    (0..1100).for_each(|_| rig.say_something());
+    assert!(scrape(&rig.lab, A).sum("dpillar_log_lines_lost_total") >= 76.0);
+    rig.assert_all_goes_on();
 
     let mut lines = BufReader::new(&reader).lines().map(Result::unwrap);
     assert!(lines.any(|line| line.contains("started")));
     assert!(lines.any(|line| line.contains("lines were lost")));
-    (0..2200).for_each(|_| it.say_something());
-    it.assert_stops();
+    (0..2200).for_each(|_| rig.say_something());
+    rig.assert_stops();
 }
 
 #[test]
@@ -130,13 +130,13 @@ fn nor_does_a_log_that_is_closed_or_out_of_space() {
         ),
     ];
     for (stderr, wrapper) in logs {
-        let it = Supervised::start(stderr, wrapper);
+        let rig = Supervised::start(stderr, wrapper);
         eventually("lost lines", || {
-            it.say_something();
-            it.lab.status(A).unwrap().log_lines_lost > 0
+            rig.say_something();
+            rig.lab.status(A).unwrap().log_lines_lost > 0
         });
-        transfer(&it.lab, A, B);
-        it.assert_stops();
+        transfer(&rig.lab, A, B);
+        rig.assert_stops();
     }
 }
 
@@ -151,49 +151,49 @@ fn a_daemon_that_cannot_start_exits_though_it_cannot_say_why() {
 
 #[test]
 fn a_systemd_that_reads_nothing_stops_nothing() {
-    let it = Supervised::start(Stdio::null(), &[]);
+    let rig = Supervised::start(Stdio::null(), &[]);
     let filler = UnixDatagram::unbound().unwrap();
     filler.set_nonblocking(true).unwrap();
-    while filler.send_to(b"x", it.lab.file(A, "notify")).is_ok() {}
-    let uptime = || it.lab.status(A).unwrap().uptime_seconds;
+    while filler.send_to(b"x", rig.lab.file(A, "notify")).is_ok() {}
+    let uptime = || rig.lab.status(A).unwrap().uptime_seconds;
     let start = uptime();
     eventually("several notices to be due", || uptime() >= start + 2);
-    it.assert_stops();
+    rig.assert_stops();
 }
 
 /// A real hold on the kernel's RTNL lock would stall every other test. To the rest of the daemon it is
 /// the same as this: the one thread that makes netlink requests stands still.
 #[test]
 fn a_netlink_call_that_hangs_is_named_and_starves_no_watchdog() {
-    let it = Supervised::start(Stdio::null(), &[]);
-    let thread = it.daemon.hang("devices");
-    it.assert_all_goes_on();
-    eventually("the stall", || it.lab.status(A).unwrap().netlink_stalled);
-    let status = it.lab.status(A).unwrap();
+    let rig = Supervised::start(Stdio::null(), &[]);
+    let thread = rig.daemon.hang("devices");
+    rig.assert_all_goes_on();
+    eventually("the stall", || rig.lab.status(A).unwrap().netlink_stalled);
+    let status = rig.lab.status(A).unwrap();
     assert!(status.problems[0].contains("the kernel does not answer"));
     assert!(status.ports.iter().all(|port| port.neighbors_up == 1));
-    assert_eq!(scrape(&it.lab, A).sum("dpillar_netlink_stalled"), 1.0);
+    assert_eq!(scrape(&rig.lab, A).sum("dpillar_netlink_stalled"), 1.0);
     ptrace::detach(thread, None).unwrap();
-    healthy(&it.lab);
+    healthy(&rig.lab);
 
-    it.daemon.hang("devices");
-    it.signal(SIGTERM);
+    rig.daemon.hang("devices");
+    rig.signal(SIGTERM);
     // Its tracer must collect the thread before the process counts as ended.
     waitpid(thread, Some(WaitPidFlag::__WALL)).unwrap();
-    assert_eq!(it.daemon.code(), Some(0));
+    assert_eq!(rig.daemon.code(), Some(0));
 }
 
 #[test]
 fn a_configuration_file_that_hangs_is_named_and_stops_nothing() {
-    let it = Supervised::start(Stdio::null(), &[]);
-    let file = it.lab.file(A, "yaml");
+    let rig = Supervised::start(Stdio::null(), &[]);
+    let file = rig.lab.file(A, "yaml");
     fs::remove_file(&file).unwrap();
     nix::unistd::mkfifo(&file, nix::sys::stat::Mode::S_IRWXU).unwrap();
-    it.signal(SIGHUP);
+    rig.signal(SIGHUP);
     eventually("the problem", || {
-        let problems = it.lab.status(A).unwrap().problems;
+        let problems = rig.lab.status(A).unwrap().problems;
         problems.iter().any(|it| it.contains("or a key file hangs"))
     });
-    it.assert_all_goes_on();
-    it.assert_stops();
+    rig.assert_all_goes_on();
+    rig.assert_stops();
 }

@@ -32,14 +32,14 @@ fn is_the_only_fault(lab: &Lab, words: &[&str]) {
 /// Waits until these words are in the one problem that a server has.
 #[track_caller]
 fn is_the_only_problem(lab: &Lab, server: Server, words: &[&str]) {
-    names(lab, server, words);
+    wait_for_problem(lab, server, words);
     eventually("no other problem", || {
         lab.status(server).unwrap().problems.len() == 1
     });
 }
 
 /// A lab in which server 1 is configured amiss.
-fn with_odd_one(n: u32, k: u32, edit: impl FnOnce(&mut Config)) -> Lab {
+fn with_misconfigured_server(n: u32, k: u32, edit: impl FnOnce(&mut Config)) -> Lab {
     let lab = wired(n, k, Cables::default());
     lab.configure(B, edit).unwrap();
     lab.start(everyone(&lab)).unwrap();
@@ -48,7 +48,7 @@ fn with_odd_one(n: u32, k: u32, edit: impl FnOnce(&mut Config)) -> Lab {
 
 /// All the others reach each other, and no data goes to or from server 1.
 #[track_caller]
-fn assert_shunned(lab: &Lab) {
+fn assert_isolated(lab: &Lab) {
     let others: Vec<_> = lab.fabric.servers().filter(|&it| it != B).collect();
     let sender = lab.udp(C, false).unwrap();
     eventually("the others to work", || {
@@ -64,12 +64,12 @@ fn assert_shunned(lab: &Lab) {
 
 #[test]
 fn swapped_nics_are_named_and_not_used() {
-    let lab = with_odd_one(2, 4, |config| config.interfaces.reverse());
+    let lab = with_misconfigured_server(2, 4, |config| config.interfaces.reverse());
     let switch = |port| lab.fabric.switch_name(lab.fabric.cable(B, port).0);
     let (left, right) = (switch(Left), switch(Right));
-    names(&lab, B, &["left: heard 2:0000", &left, &right, "swapped"]);
-    names(&lab, A, &["right: heard 1:0000", &left, &right]);
-    assert_shunned(&lab);
+    wait_for_problem(&lab, B, &["left: heard 2:0000", &left, &right, "swapped"]);
+    wait_for_problem(&lab, A, &["right: heard 1:0000", &left, &right]);
+    assert_isolated(&lab);
 }
 
 #[test]
@@ -82,8 +82,8 @@ fn a_cable_to_the_wrong_switch_is_named_and_not_used() {
     };
     plug(wrong);
     let [heard, expected] = [wrong, own].map(|switch| lab.fabric.switch_name(switch));
-    names(&lab, A, &["right: heard 2:00000", &heard, &expected]);
-    names(
+    wait_for_problem(&lab, A, &["right: heard 2:00000", &heard, &expected]);
+    wait_for_problem(
         &lab,
         C,
         &["right: heard 0:00000", &heard, &expected, "wrong switch"],
@@ -99,9 +99,9 @@ fn a_cable_to_the_wrong_switch_is_named_and_not_used() {
 
 #[test]
 fn two_servers_with_one_identity_are_named_and_get_none_of_each_others_traffic() {
-    let lab = with_odd_one(4, 2, |config| config.identity = A);
+    let lab = with_misconfigured_server(4, 2, |config| config.identity = A);
     for twin in [A, B] {
-        names(
+        wait_for_problem(
             &lab,
             twin,
             &["heard 0:00", "the same identity as this server"],
@@ -110,7 +110,7 @@ fn two_servers_with_one_identity_are_named_and_get_none_of_each_others_traffic()
     let witness = server(&lab, "1:00");
     let cause = "the server that is cabled as 0:01 has the identity 0:00";
     is_the_only_problem(&lab, witness, &[cause]);
-    assert_shunned(&lab);
+    assert_isolated(&lab);
 }
 
 #[test]
@@ -168,12 +168,12 @@ fn a_server_that_disagrees_is_named_and_not_used() {
         (prefix, Routing::Min, ["10.88.0.0/16", "10.77.0.0/16"]),
         (usual, Routing::Sp, ["routing", "min-ecmp"]),
     ] {
-        let lab = with_odd_one(2, 3, |it| {
+        let lab = with_misconfigured_server(2, 3, |it| {
             (it.addressing, it.routing) = (addressing, routing)
         });
-        names(&lab, A, &words);
-        names(&lab, B, &words);
-        assert_shunned(&lab);
+        wait_for_problem(&lab, A, &words);
+        wait_for_problem(&lab, B, &words);
+        assert_isolated(&lab);
     }
 }
 
@@ -182,7 +182,7 @@ fn neither_end_uses_a_one_way_cable() {
     for (how, hearer) in [(How::Deaf, B), (How::Mute, A)] {
         let lab = lab(2, 3);
         lab.fail(Part::Cable(A, Right), how).unwrap();
-        names(&lab, hearer, &["one-way link"]);
+        wait_for_problem(&lab, hearer, &["one-way link"]);
         assert!(!is_up(&lab, A, Right) && !is_up(&lab, B, Left));
         transfer(&lab, A, B);
         assert_eq!((sent(&lab, A, Right), sent(&lab, B, Left)), (0.0, 0.0));
@@ -204,8 +204,8 @@ fn a_switch_port_with_a_smaller_mtu_is_named_and_stalls_no_transfer() {
     set_switch_port_mtu(&lab, A, Right, 1400);
     // This starts before anybody knows.
     transfer(&lab, A, B);
-    names(&lab, A, &["right:", "MTU of 1500", "this server's port"]);
-    names(&lab, B, &["small frames from 0:00 arrive", "their port"]);
+    wait_for_problem(&lab, A, &["right:", "MTU of 1500", "this server's port"]);
+    wait_for_problem(&lab, B, &["small frames from 0:00 arrive", "their port"]);
     set_switch_port_mtu(&lab, A, Right, 1500);
     healthy(&lab);
 }
@@ -228,7 +228,7 @@ fn no_frame_is_larger_than_the_switch_was_tested_for() {
 
 #[test]
 fn a_forgetful_switch_floods_no_one_way_traffic() {
-    let lab = patient_lab(4, 2);
+    let lab = lab_with_long_hold_time(4, 2);
     let switch = lab.fabric.cable(A, Right).0;
     let forget_after = |centiseconds: u32| {
         let name = bridge_name(switch);

@@ -8,7 +8,7 @@ use nix::sys::ptrace;
 
 use crate::on_both_paths;
 use crate::support::cables::{add_witness, make_like_hardware, plug_in};
-use crate::support::stray::Stray;
+use crate::support::manual_daemon::ManualDaemon;
 use crate::support::*;
 use crate::watch::*;
 
@@ -65,7 +65,7 @@ fn even_while_netlink_hangs(paths: Paths) {
     lab.configure(A, |config| paths.configure(config)).unwrap();
     make_like_hardware(&lab, A, Right);
     lab.start([B, C]).unwrap();
-    let daemon = Stray::with_own_sysfs(&lab, A);
+    let daemon = ManualDaemon::with_own_sysfs(&lab, A);
     healthy(&lab);
     assert_eq!(lab.status(A).unwrap().kernel_fallback, None);
     assert_noticed_before_it_is_announced(&lab);
@@ -79,7 +79,7 @@ fn even_while_netlink_hangs(paths: Paths) {
     });
     ptrace::detach(thread, None).unwrap();
     named.unwrap();
-    names(&lab, A, &["eth1 has no carrier"]);
+    wait_for_problem(&lab, A, &["eth1 has no carrier"]);
     plug_in(&lab, A, Right);
     healthy(&lab);
 }

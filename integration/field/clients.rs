@@ -33,7 +33,7 @@ fn last_words(mut client: Socket) -> String {
 
 #[test]
 fn bad_clients_are_capped_and_timed_out_while_forwarding_goes_on() {
-    let lab = patient_lab(2, 5);
+    let lab = lab_with_long_hold_time(2, 5);
     let (transit, lines) = (stream(&lab, A, C), log(&lab, B).lines().count());
     let daemon = pid(&lab, B);
     let (open, memory) = (descriptors(daemon), resident_kib(daemon));

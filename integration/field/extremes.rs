@@ -28,8 +28,10 @@ fn assert_carries_without_a_drop(lab: &Lab) {
 fn the_least_values_work(paths: Paths) {
     let lab = paths.lab_with(2, 4, |config| {
         // The fewest misses would be too few for this interval on a busy machine.
-        (config.hello.interval, config.hello.misses) = (Duration::from_millis(5), 100);
-        (config.ethertype, config.datapath.queue) = (0x0600, 64);
+        config.hello.interval = Duration::from_millis(5);
+        config.hello.misses = 100;
+        config.ethertype = 0x0600;
+        config.datapath.queue = 64;
         config.host_name = "d".into();
         config.datapath.pin = vec![0];
         let prefixes = ("10.77.0.0/29".parse().ok(), "fd77::/125".parse().ok());
@@ -46,8 +48,10 @@ fn the_greatest_values_work(paths: Paths) {
         via: vec![C],
     };
     let lab = paths.lab_with(2, 4, |config| {
-        (config.hello.interval, config.hello.misses) = (Duration::from_secs(10), 100);
-        (config.ethertype, config.datapath.queue) = (0xffff, 16_384);
+        config.hello.interval = Duration::from_secs(10);
+        config.hello.misses = 100;
+        config.ethertype = 0xffff;
+        config.datapath.queue = 16_384;
         config.host_name = "fifteen-letters".into();
         config.routes = (0..1024).map(route).collect();
         config.datapath.workers = if config.identity == A { 32 } else { 1 };
@@ -62,8 +66,9 @@ fn the_greatest_values_work(paths: Paths) {
 fn the_shortest_queue_drops_nothing_of_a_tcp_stream_on_an_idle_link() {
     for (io, mtu) in [(Io::Ring, 1500), (Io::Ring, 600), (Io::Pnet, 600)] {
         let edit = |config: &mut Config| {
-            patient(config);
-            (config.datapath.io, config.datapath.offloads) = (io, Some(true));
+            long_hold_time(config);
+            config.datapath.io = io;
+            config.datapath.offloads = Some(true);
             config.datapath.queue = 64;
         };
         let lab = lab_with(2, 4, Cables { mtu, rate: None }, edit);

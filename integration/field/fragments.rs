@@ -32,7 +32,7 @@ fn datagrams_without_df_arrive_and_those_with_it_are_refused(paths: Paths) {
     }
     let lab = started(lab, |config| {
         paths.configure(config);
-        patient(config);
+        long_hold_time(config);
     });
     for (server, mtu) in links {
         let before = Server(server.0 - 1);

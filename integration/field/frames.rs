@@ -1,4 +1,4 @@
-//! Frames that are padded, meant for others, or unsound.
+//! Frames that are padded, meant for others, or invalid.
 
 use std::io::Read;
 use std::net::SocketAddr;
@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 use dpillar::internals::config::{Io, Kernel};
 use dpillar::internals::lab::wiring::Cables;
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::wire::ethernet;
 use dpillar::topology::Port::{Left, Right};
 use dpillar::topology::Server;
 use dpillar::wire::Kind;
@@ -17,7 +18,7 @@ use crate::support::*;
 use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
 
-/// Under XDP, a frame that is not sound transit goes on to tc, so the last covers that mode too.
+/// Under XDP, a frame that is not valid transit goes on to tc, so the last covers that mode too.
 const PATHS: [(Io, Kernel); 3] = [
     (Io::Ring, Kernel::Off),
     (Io::Pnet, Kernel::Off),
@@ -28,23 +29,24 @@ const PATHS: [(Io, Kernel); 3] = [
 fn on_every_path(test: impl Fn(&Lab, Tap)) {
     for (io, kernel) in PATHS {
         let lab = lab_with(2, 3, Cables::default(), |config| {
-            patient(config);
-            (config.datapath.io, config.datapath.kernel) = (io, kernel);
+            long_hold_time(config);
+            config.datapath.io = io;
+            config.datapath.kernel = kernel;
         });
         test(&lab, Tap::switch_port(&lab, A, Right));
     }
 }
 
-/// Each with the reason for which it is dropped.
-fn unsound() -> Vec<(&'static str, Vec<u8>)> {
-    let changed = |change: fn(&mut Data)| Data::sound().with(change);
-    let (sound, control) = (changed(|_| ()), changed(|it| it.header.kind = Kind(16)));
-    let mut later = sound.clone();
-    later[14] = 2;
+/// Invalid frames, each with the reason for which it is dropped.
+fn invalid_frames() -> Vec<(&'static str, Vec<u8>)> {
+    let changed = |change: fn(&mut Data)| Data::valid().with(change);
+    let (valid, control) = (changed(|_| ()), changed(|it| it.header.kind = Kind(16)));
+    let mut later = valid.clone();
+    later[ethernet::LEN] = 2;
     vec![
-        ("truncated", sound[..14].into()),
-        ("truncated", sound[..31].into()),
-        ("truncated", sound[..sound.len() - 1].into()),
+        ("truncated", valid[..ethernet::LEN].into()),
+        ("truncated", valid[..ethernet::PAYLOAD_AT - 1].into()),
+        ("truncated", valid[..valid.len() - 1].into()),
         ("truncated", control[..40].into()),
         ("unknown_version", later),
         ("unknown_type", changed(|it| it.header.kind = Kind(3))),
@@ -103,9 +105,10 @@ fn padding_is_no_part_of_the_payload() {
         for server in everyone(&lab) {
             // Only an unsigned control frame is short enough.
             let edit = |it: &mut dpillar::internals::config::Config| {
-                (it.key_files, it.datapath.io) = (Vec::new(), io);
+                it.key_files = Vec::new();
+                it.datapath.io = io;
                 it.datapath.kernel = kernel;
-                patient(it);
+                long_hold_time(it);
             };
             lab.configure(server, edit).unwrap();
         }
@@ -131,15 +134,15 @@ fn padding_is_no_part_of_the_payload() {
 #[test]
 fn frames_that_are_not_for_this_nic_are_ignored() {
     on_every_path(|lab, tap| {
-        let (own, sound) = (Tap::nic(lab, A, Right), Data::sound().bytes());
+        let (own, valid) = (Tap::nic(lab, A, Right), Data::valid().bytes());
         for kind in [Kind::IPV4, Kind(200)] {
-            let frame = |to| Data::sound().with(|it| (it.header.kind, it.to) = (kind, to));
+            let frame = |to| Data::valid().with(|it| (it.header.kind, it.to) = (kind, to));
             let plain = frame(mac(A, Right));
             tap.send(&frame([2, 0, 0, 0, 0, 9]));
             tap.send(&[&plain[..12], &[0x81, 0, 0, 7], &plain[12..]].concat());
             own.send(&plain);
         }
-        tap.send(&sound);
+        tap.send(&valid);
         eventually("the last", || scrape(lab, A).packets("delivered") > 0);
         let status = lab.status(A).unwrap();
         assert_eq!((status.packets.delivered, status.drops.len()), (1, 0));
@@ -148,7 +151,7 @@ fn frames_that_are_not_for_this_nic_are_ignored() {
 
 #[test]
 fn hellos_that_a_switch_sends_back_are_ignored() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     sh(&lab, Place::Switches, "bridge link set dev s0r hairpin on");
     let (tap, mut returned) = (Tap::nic(&lab, A, Right), 0);
     eventually("its own hellos", || {
@@ -160,25 +163,25 @@ fn hellos_that_a_switch_sends_back_are_ignored() {
 }
 
 #[test]
-fn unsound_frames_are_counted_by_reason() {
+fn invalid_frames_are_counted_by_reason() {
     on_every_path(|lab, tap| {
         let mut expected = std::collections::BTreeMap::new();
-        for (reason, frame) in unsound() {
+        for (reason, frame) in invalid_frames() {
             *expected.entry(reason.to_owned()).or_default() += 1;
             tap.send(&frame);
             eventually(reason, || lab.status(A).unwrap().drops == expected);
         }
         let packets = lab.status(A).unwrap().packets;
         assert_eq!((packets.delivered, packets.forwarded), (0, 0));
-        tap.send(&Data::sound().with(|it| it.header.hops = 64));
-        eventually("a sound one", || scrape(lab, A).packets("delivered") == 1);
+        tap.send(&Data::valid().with(|it| it.header.hops = 64));
+        eventually("a valid one", || scrape(lab, A).packets("delivered") == 1);
     });
 }
 
 #[test]
-fn a_hundred_thousand_unsound_frames_make_a_few_lines_and_all_are_counted() {
+fn a_hundred_thousand_invalid_frames_make_a_few_lines_and_all_are_counted() {
     on_every_path(|lab, tap| {
-        let (lines, frames) = (log(lab, A).lines().count(), unsound());
+        let (lines, frames) = (log(lab, A).lines().count(), invalid_frames());
         for (_, frame) in frames.iter().cycle().take(100_000) {
             tap.send(frame);
         }
@@ -186,7 +189,7 @@ fn a_hundred_thousand_unsound_frames_make_a_few_lines_and_all_are_counted() {
         let dropped = || scrape(lab, A).sum("dpillar_drops_total") as u64;
         eventually("the count", || dropped() >= 100_000);
         assert!(dropped() < 100_050, "{}", dropped());
-        logs(lab, A, "packets were dropped");
+        wait_for_log(lab, A, "packets were dropped");
         healthy(lab);
         transfer(lab, B, A);
         assert!(log(lab, A).lines().count() < lines + 10, "{}", log(lab, A));
@@ -195,10 +198,10 @@ fn a_hundred_thousand_unsound_frames_make_a_few_lines_and_all_are_counted() {
 
 #[test]
 fn a_flood_of_control_frames_on_one_port_loses_no_neighbour() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     let tap = Tap::switch_port(&lab, A, Left);
-    let ethernet = [[0xff; 6], [2; 6]].concat();
-    let junk = [&ethernet[..], &[0x88, 0xb5, 1, 19], &[0; 60]].concat();
+    let macs = [[0xff; 6], [2; 6]].concat();
+    let junk = [&macs[..], &[0x88, 0xb5, 1, 19], &[0; 60]].concat();
     let start = std::time::Instant::now();
     while start.elapsed() < std::time::Duration::from_millis(1500) {
         tap.send(&junk);

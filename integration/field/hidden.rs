@@ -88,7 +88,7 @@ const OBSTACLES: [Obstacle; 13] = [
 ];
 
 fn lab_with_a_management_nic() -> Lab {
-    let lab = patient_lab(4, 2);
+    let lab = lab_with_long_hold_time(4, 2);
     sh(
         &lab,
         A,
@@ -105,7 +105,7 @@ fn each_route_rule_and_address_that_hides_servers_is_named_and_left_alone() {
         for step in steps() {
             sh(&lab, A, &format!("ip {step}"));
         }
-        names(&lab, A, &["programs here cannot reach", obstacle.words]);
+        wait_for_problem(&lab, A, &["programs here cannot reach", obstacle.words]);
         let status = lab.status(A).unwrap();
         assert!(!status.healthy && status.problems.len() == 1, "{status:?}");
         assert_eq!(status.ready, obstacle.hidden < 7, "{status:?}");
@@ -147,7 +147,7 @@ fn a_route_in_the_place_of_its_own_does_not_stop_the_start() {
     lab.stop(A, SIGTERM).unwrap();
     sh(&lab, A, "ip route replace 10.77.0.0/16 dev mgmt metric 77");
     lab.start([A]).unwrap();
-    names(&lab, A, &["`10.77.0.0/16 dev mgmt` takes their packets"]);
+    wait_for_problem(&lab, A, &["`10.77.0.0/16 dev mgmt` takes their packets"]);
     // The kernel does not announce that a route goes with its device.
     sh(&lab, A, "ip link set mgmt down");
     assert_a_reaches_b(&lab, "the route was gone");

@@ -24,7 +24,8 @@ fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
         (Io::Pnet, "9m"),
     ] {
         let lab = lab_with(2, 3, Cables::default(), |config| {
-            (config.datapath.io, config.hello.misses) = (io, 10);
+            config.datapath.io = io;
+            config.hello.misses = 10;
         });
         let qdisc = format!("tc qdisc add dev eth1 root tbf rate 8mbit burst 2k limit {limit}");
         sh(&lab, A, &qdisc);
@@ -53,10 +54,10 @@ fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
 }
 
 /// A ring in which server 0's kernel refuses something.
-fn refusing(filter: BpfProgram) -> (Stray, Lab) {
+fn refusing(filter: BpfProgram) -> (ManualDaemon, Lab) {
     let lab = idle_ring(3);
-    lab.configure(A, patient).unwrap();
-    let daemon = Stray::start(&lab, A, daemon_command(&lab, A, &[]), Some(filter));
+    lab.configure(A, long_hold_time).unwrap();
+    let daemon = ManualDaemon::start(&lab, A, daemon_command(&lab, A, &[]), Some(filter));
     lab.start([B, C]).unwrap();
     healthy(&lab);
     for _ in 0..2 {
@@ -72,22 +73,22 @@ fn without_rings_the_plain_back_end_is_used() {
         (1, Eq, libc::SOL_PACKET as u64),
         (2, Eq, libc::PACKET_RX_RING as u64),
     ];
-    let (_daemon, lab) = refusing(refusal(libc::SYS_setsockopt, &ring));
-    logs_once(&lab, A, "the kernel refuses a packet ring");
+    let (_daemon, lab) = refusing(seccomp_refusing(libc::SYS_setsockopt, &ring));
+    assert_logged_once(&lab, A, "the kernel refuses a packet ring");
     assert_eq!(lab.status(A).unwrap().io, "pnet");
 }
 
 #[test]
 fn without_offloads_packets_go_one_by_one() {
     let offloads = [(1, Eq, libc::TUNSETOFFLOAD)];
-    let (_daemon, lab) = refusing(refusal(libc::SYS_ioctl, &offloads));
-    logs_once(&lab, A, "the kernel refuses offloads");
+    let (_daemon, lab) = refusing(seccomp_refusing(libc::SYS_ioctl, &offloads));
+    assert_logged_once(&lab, A, "the kernel refuses offloads");
     assert!(!lab.status(A).unwrap().host.offloads);
 }
 
 #[test]
 fn a_merged_write_that_is_refused_loses_nothing() {
-    let (daemon, lab) = refusing(refusal(libc::SYS_write, &[(2, Gt, 2000)]));
+    let (daemon, lab) = refusing(seccomp_refusing(libc::SYS_write, &[(2, Gt, 2000)]));
     let pid = Pid::from_raw(daemon.0.id() as i32);
     // Packets are merged only if they are waiting together.
     let connection = Connection::open(&lab, Ends::new(C, A)).unwrap();
@@ -98,7 +99,7 @@ fn a_merged_write_that_is_refused_loses_nothing() {
         eventually("a burst", || sent(&lab, C, Right) >= before + 8.0);
         kill(pid, SIGCONT).unwrap();
     });
-    logs_once(&lab, A, "the kernel refuses merged writes");
+    assert_logged_once(&lab, A, "the kernel refuses merged writes");
     assert_eq!(scrape(&lab, A).drops("host_refused"), 0);
 }
 
@@ -119,14 +120,14 @@ fn without_ipv6_ipv4_works() {
     // Any news of a device makes the daemon try again.
     sh(&lab, A, "ip link set eth0 mtu 1400");
     eventually("another try", || lab.status(A).unwrap().host.mtu == 1382);
-    logs_once(&lab, A, "carrying IPv4 alone");
+    assert_logged_once(&lab, A, "carrying IPv4 alone");
     disable(0);
     eventually("IPv6", || lab.ping_all(&[A, B], true).is_ok());
 }
 
 #[test]
 fn reverse_path_filters_and_a_forward_policy_of_drop_stop_nothing() {
-    let lab = patient_lab(2, 4);
+    let lab = lab_with_long_hold_time(2, 4);
     for mode in 0..3 {
         let script = format!(
             "sysctl -w net.ipv4.conf.all.rp_filter={mode} net.ipv4.conf.dp0.rp_filter={mode}

@@ -16,7 +16,7 @@ on_both_paths!(
 
 fn any_damage_is_repaired(paths: Paths) {
     let lab = paths.lab_with(2, 3, |config| {
-        patient(config);
+        long_hold_time(config);
         config.datapath.workers = 2;
     });
     let elsewhere = lab.namespace(Place::Switches).display();
@@ -43,7 +43,7 @@ fn any_damage_is_repaired(paths: Paths) {
         damages.push("ethtool -K dp0-in tx on tso on".into());
     }
     for damage in damages {
-        // The daemon must not mend the first step of a damage before the second.
+        // The daemon must not repair the first step before the second is made.
         lab.signal(A, SIGSTOP).unwrap();
         sh(&lab, A, &damage);
         lab.signal(A, SIGCONT).unwrap();
@@ -62,26 +62,26 @@ fn any_damage_is_repaired(paths: Paths) {
 }
 
 fn traffic_goes_on_under_another_name_while_its_own_is_taken(paths: Paths) {
-    let lab = paths.lab_with(2, 3, patient);
+    let lab = paths.lab_with(2, 3, long_hold_time);
     lab.signal(A, SIGSTOP).unwrap();
     let script = "ip link set dp0 down; ip link set dp0 name fab0; ip link add dp0 type bridge";
     sh(&lab, A, script);
     lab.signal(A, SIGCONT).unwrap();
     assert_a_reaches_b(&lab, script);
     assert_eq!(lab.status(A).unwrap().host.name, "fab0");
-    logs_once(&lab, A, "carrying on as fab0");
+    assert_logged_once(&lab, A, "carrying on as fab0");
     sh(&lab, A, "ip link del dp0");
     eventually("its name", || lab.status(A).unwrap().host.name == "dp0");
     assert_a_reaches_b(&lab, "the name came back");
 }
 
 fn a_device_in_its_place_is_named_and_transit_goes_on(paths: Paths) {
-    let lab = paths.lab_with(2, 5, patient);
+    let lab = paths.lab_with(2, 5, long_hold_time);
     let transit = stream(&lab, dpillar::topology::Server(4), B);
     lab.signal(A, SIGSTOP).unwrap();
     sh(&lab, A, "ip link del dp0; ip link add dp0 type bridge");
     lab.signal(A, SIGCONT).unwrap();
-    names(&lab, A, &["another kind of device has that name"]);
+    wait_for_problem(&lab, A, &["another kind of device has that name"]);
     let status = lab.status(A).unwrap();
     assert!(!status.healthy && !status.ready, "{status:?}");
     transit.wait_flowing().unwrap();

@@ -17,7 +17,7 @@ const WARNING: &str = "but frames are forwarded in";
 fn ring_without_b(mtu: u32) -> Lab {
     let lab = wired(2, 5, Cables { mtu, rate: None });
     for server in lab.fabric.servers() {
-        lab.configure(server, patient).unwrap();
+        lab.configure(server, long_hold_time).unwrap();
     }
     lab.configure(B, |it| it.datapath.kernel = Kernel::Xdp)
         .unwrap();
@@ -54,8 +54,8 @@ fn assert_falls_back(lab: &Lab, mode: Kernel, words: [&str; 2]) {
     assert_carries_in(lab, mode);
     let cause = lab.status(B).unwrap().kernel_fallback.unwrap();
     assert!(words.iter().all(|it| cause.contains(it)), "{cause}");
-    logs_once(lab, B, WARNING);
-    logs_once(lab, B, &cause);
+    assert_logged_once(lab, B, WARNING);
+    assert_logged_once(lab, B, &cause);
     assert!(succeeded(cli(lab, B, "status")).contains(&cause));
     assert_eq!(scrape(lab, B).sum("dpillar_kernel_fallback"), 1.0);
 }
@@ -65,7 +65,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
     let lab = ring_without_b(1500);
     let start = |more: &str| {
         let allowed = format!("--bounding-set=-all,+net_raw,+net_admin{more}");
-        Stray::start(
+        ManualDaemon::start(
             &lab,
             B,
             daemon_command(&lab, B, &["setpriv", &allowed]),
@@ -74,11 +74,13 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
     };
     let daemon = start(",+bpf");
     assert_carries_in(&lab, Kernel::Xdp);
-    logs(&lab, B, "without CAP_PERFMON");
+    wait_for_log(&lab, B, "without CAP_PERFMON");
     let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.0.id())).unwrap();
-    for status in
-        threads.filter_map(|it| std::fs::read_to_string(it.ok()?.path().join("status")).ok())
-    {
+    let statuses: Vec<_> = threads
+        .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("status")).ok())
+        .collect();
+    assert!(statuses.len() > 1);
+    for status in statuses {
         let permitted = status.lines().find_map(|it| it.strip_prefix("CapPrm:"));
         let permitted = u64::from_str_radix(permitted.unwrap().trim(), 16).unwrap();
         assert_eq!(permitted & caps::Capability::CAP_BPF.bitmask(), 0);
@@ -94,7 +96,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
 fn an_old_kernel_means_user_space() {
     let lab = ring_without_b(1500);
     let command = daemon_command(&lab, B, &["setarch", "--uname-2.6"]);
-    let _daemon = Stray::start(&lab, B, command, None);
+    let _daemon = ManualDaemon::start(&lab, B, command, None);
     assert_falls_back(&lab, Kernel::Off, ["is too old", "upgrade to 5.19"]);
 }
 
@@ -114,7 +116,7 @@ fn a_jumbo_mtu_means_tc_until_it_is_lowered() {
         "ip link set eth0 mtu 1500; ip link set eth1 mtu 1500",
     );
     eventually("XDP", || lab.status(B).unwrap().kernel == Kernel::Xdp);
-    logs(&lab, B, "forwarded in XDP again");
+    wait_for_log(&lab, B, "forwarded in XDP again");
 }
 
 #[test]
@@ -197,8 +199,10 @@ fn a_paused_or_killed_daemon_leaves_no_program_forwarding() {
     start_b(&lab);
     let (inlet, outlet) = (Tap::switch_port(&lab, B, Left), Tap::nic(&lab, C, Left));
     let transit = Data::new("10.77.0.1", "10.77.0.3").with(|it| {
-        (it.to, it.from) = (mac(B, Left), mac(A, Left.other()));
-        (it.header.source, it.header.destination) = (A, C);
+        it.to = mac(B, Left);
+        it.from = mac(A, Left.other());
+        it.header.source = A;
+        it.header.destination = C;
     });
     // A program forwards within the sender's system call, or the NAPI poll that follows it.
     let forwards = || {
@@ -207,8 +211,8 @@ fn a_paused_or_killed_daemon_leaves_no_program_forwarding() {
     };
     eventually("a frame to pass", forwards);
     lab.signal(B, Signal::SIGSTOP).unwrap();
-    eventually("its neighbour to give it up", || !is_up(&lab, C, Left));
-    eventually("the programs to stand down", || !forwards());
+    eventually("its neighbour to declare it down", || !is_up(&lab, C, Left));
+    eventually("the programs to stop forwarding", || !forwards());
     assert!(!forwards());
     lab.signal(B, Signal::SIGCONT).unwrap();
     assert_carries_in(&lab, Kernel::Xdp);
@@ -249,5 +253,5 @@ fn the_kernel_path_follows_its_devices() {
         assert_carries_in(&lab, Kernel::Xdp);
     }
     // No mishap took XDP off, which could reset the NICs.
-    logs_once(&lab, B, WARNING);
+    assert_logged_once(&lab, B, WARNING);
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use dpillar::internals::config::{Io, Selector};
 use dpillar::internals::lab::wiring::{self, Cables};
 use dpillar::internals::lab::{Lab, Place};
+use dpillar::internals::wire::ethernet;
 use dpillar::topology::Port::{Left, Right};
 
 use crate::support::capture::Capture;
@@ -36,14 +37,14 @@ fn a_late_nic_is_waited_for_while_the_other_works() {
     let lab = idle_ring(3);
     sh(&lab, A, "ip link del eth1");
     lab.start(everyone(&lab)).unwrap();
-    names(&lab, A, &["right: waiting for a NIC named eth1"]);
+    wait_for_problem(&lab, A, &["right: waiting for a NIC named eth1"]);
     eventually("three seconds", || {
         lab.status(A).unwrap().uptime_seconds >= 3
     });
     transfer(&lab, A, B);
     plug_in(&lab, 9);
     assert_right_port_carries(&lab);
-    logs_once(&lab, A, "waiting for a NIC");
+    assert_logged_once(&lab, A, "waiting for a NIC");
 }
 
 #[test]
@@ -63,7 +64,7 @@ fn a_nic_that_is_down_for_ten_seconds_costs_no_cpu_and_few_lines() {
     };
     let before = [A, B].map(cost);
     set("down");
-    names(&lab, A, &["eth1 is down", "ip link set eth1 up"]);
+    wait_for_problem(&lab, A, &["eth1 is down", "ip link set eth1 up"]);
     std::thread::sleep(Duration::from_secs(10));
     for (server, before) in [A, B].into_iter().zip(before) {
         let (seconds, lines) = cost(server);
@@ -80,7 +81,7 @@ fn a_nic_that_is_deleted_and_made_again_is_taken_up() {
     use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
     let lab = lab(2, 3);
     sh(&lab, A, "ip link del eth1");
-    names(&lab, A, &["waiting for a NIC named eth1"]);
+    wait_for_problem(&lab, A, &["waiting for a NIC named eth1"]);
     plug_in(&lab, 9);
     assert_right_port_carries(&lab);
 
@@ -119,7 +120,7 @@ fn a_new_mac_address_and_mtu_are_followed_under_traffic() {
 
 #[test]
 fn no_frame_is_read_twice_while_a_nic_gets_new_sockets() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     let stream = stream(&lab, B, A);
     for mtu in [1400, 1500, 1400] {
         sh(&lab, A, &format!("ip link set eth1 mtu {mtu}"));
@@ -147,7 +148,7 @@ fn jumbo_frames_pass_at_their_full_size() {
             &format!("ping -c 1 -M do -s {} 10.77.0.3", mtu - 18 - 28),
         );
         let lengths: Vec<_> = capture.frames().iter().map(Vec::len).collect();
-        assert_eq!(lengths, [14 + mtu as usize; 4]);
+        assert_eq!(lengths, [ethernet::LEN + mtu as usize; 4]);
         transfer(&lab, A, C);
     }
 }
@@ -157,7 +158,7 @@ fn nothing_that_netlink_says_of_any_device_costs_a_nic() {
     let lab = idle_ring(3);
     let by_mac = Selector::Mac(wiring::mac(A, Right));
     for server in everyone(&lab) {
-        lab.configure(server, patient).unwrap();
+        lab.configure(server, long_hold_time).unwrap();
     }
     lab.configure(A, |it| it.interfaces[1] = by_mac).unwrap();
     lab.start(everyone(&lab)).unwrap();
@@ -180,7 +181,7 @@ fn nothing_that_netlink_says_of_any_device_costs_a_nic() {
         done | ip -batch -"#;
     for script in [oddities, storm] {
         sh(&lab, A, script);
-        await_next_look(&lab);
+        await_host_check(&lab);
     }
     streams.into_iter().for_each(|it| assert_whole(&lab, it));
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
@@ -201,7 +202,7 @@ fn a_nic_that_a_bridge_has_taken_is_named_as_that() {
         A,
         "ip link add br0 up type bridge; ip link set eth1 master br0",
     );
-    names(&lab, A, &["right: eth1 belongs to a bridge", "nomaster"]);
+    wait_for_problem(&lab, A, &["right: eth1 belongs to a bridge", "nomaster"]);
     assert_eq!(lab.status(A).unwrap().problems.len(), 1);
     sh(&lab, A, "ip link set eth1 nomaster");
     assert_right_port_carries(&lab);
@@ -209,7 +210,7 @@ fn a_nic_that_a_bridge_has_taken_is_named_as_that() {
 
 #[test]
 fn new_sockets_on_a_nic_take_no_more_memory() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     let before = heap_kib(pid(&lab, A));
     for mtu in [1400, 1500].repeat(10) {
         sh(&lab, A, &format!("ip link set eth1 mtu {mtu}"));

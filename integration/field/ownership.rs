@@ -37,7 +37,7 @@ fn add_operators_things(lab: &Lab) {
 
 #[track_caller]
 fn assert_operators_things_stay(lab: &Lab) {
-    await_next_look(lab);
+    await_host_check(lab);
     let present = sh(lab, A, "ip address show dp0; ip route show table all");
     for thing in ADDRESSES.iter().chain(&ROUTES) {
         let prefix = thing.split(' ').next().unwrap();
@@ -46,7 +46,7 @@ fn assert_operators_things_stay(lab: &Lab) {
 }
 
 fn other_addresses_and_routes_stay_and_are_never_the_source(paths: Paths) {
-    let lab = paths.lab_with(2, 3, patient);
+    let lab = paths.lab_with(2, 3, long_hold_time);
     add_operators_things(&lab);
     assert_operators_things_stay(&lab);
     assert_a_reaches_b(&lab, "the operator's changes");

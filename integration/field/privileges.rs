@@ -69,8 +69,8 @@ fn only_root_and_the_daemons_group_can_use_the_control_socket() {
         "umask 0; exec setpriv --regid=4242 --clear-groups \"$@\"",
         "sh",
     ];
-    let _daemon = Stray::start(&lab, A, daemon_command(&lab, A, &wrapper), None);
-    logs(&lab, A, "started");
+    let _daemon = ManualDaemon::start(&lab, A, daemon_command(&lab, A, &wrapper), None);
+    wait_for_log(&lab, A, "started");
     let ask = |user: u32, group: u32| {
         let mut command = Command::new("setpriv");
         command.args([format!("--reuid={user}"), format!("--regid={group}")]);
@@ -124,14 +124,15 @@ fn icmp_errors_are_rate_limited() {
 #[test]
 fn probes_are_answered_at_a_limited_rate() {
     let lab = lab_with(2, 3, Cables::default(), |config| {
-        patient(config);
+        long_hold_time(config);
         config.key_files.clear();
     });
     let (overheard, open) = (Tap::nic(&lab, A, Right), Keyring::default());
     let decode = |bytes: Vec<u8>| Frame::decode(&bytes, lab.fabric, &open).ok();
     let heard = std::iter::repeat_with(|| overheard.receive()).take(1000);
     let mut probe = heard.flatten().find_map(decode).unwrap();
-    (probe.message, probe.route.destination) = (Message::Probe { id: 1, limit: 64 }, A);
+    probe.message = Message::Probe { id: 1, limit: 64 };
+    probe.route.destination = A;
     let tap = Tap::switch_port(&lab, A, Right);
     let (replies, start) = (
         Tap::nic(&lab, B, dpillar::topology::Port::Left),

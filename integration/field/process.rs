@@ -13,10 +13,10 @@ use crate::support::memory::{bpf_kib, lone_daemon};
 use crate::support::*;
 use crate::watch::*;
 
-/// Starts server 0's daemon, which must give up. Returns its last words.
+/// Starts server 0's daemon, which must exit with an error. Returns that error.
 #[track_caller]
 fn refused(lab: &Lab, wrapper: &[&str]) -> String {
-    let daemon = Stray::start(lab, A, daemon_command(lab, A, wrapper), None);
+    let daemon = ManualDaemon::start(lab, A, daemon_command(lab, A, wrapper), None);
     assert_eq!(daemon.code(), Some(1));
     let log = log(lab, A);
     log.lines()
@@ -27,7 +27,7 @@ fn refused(lab: &Lab, wrapper: &[&str]) -> String {
 
 #[test]
 fn a_second_daemon_is_refused_and_disturbs_nothing() {
-    let lab = patient_lab(2, 3);
+    let lab = lab_with_long_hold_time(2, 3);
     let stream = stream(&lab, B, A);
     let changes: [fn(&mut Config); 4] = [
         |_| (),
@@ -90,7 +90,7 @@ fn a_paused_daemon_reports_its_stall_and_blames_no_neighbour() {
     lab.signal(A, SIGSTOP).unwrap();
     std::thread::sleep(Duration::from_secs(1));
     lab.signal(A, SIGCONT).unwrap();
-    logs(&lab, A, "this daemon stalled");
+    wait_for_log(&lab, A, "this daemon stalled");
     healthy(&lab);
     transfer(&lab, A, B);
     let (metrics, said) = (scrape(&lab, A), &log(&lab, A)[before..]);
@@ -105,7 +105,7 @@ fn a_paused_daemon_reports_its_stall_and_blames_no_neighbour() {
 fn a_jump_of_the_wall_clock_changes_nothing() {
     let lab = idle_ring(3);
     for server in everyone(&lab) {
-        lab.configure(server, patient).unwrap();
+        lab.configure(server, long_hold_time).unwrap();
     }
     let clock = lab.file(A, "clock");
     let set_year = |year: u32| {
@@ -119,7 +119,7 @@ fn a_jump_of_the_wall_clock_changes_nothing() {
             .env("FAKETIME_TIMESTAMP_FILE", &clock)
             .env("FAKETIME_NO_CACHE", "1")
             .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-        Stray::start(&lab, A, command, None)
+        ManualDaemon::start(&lab, A, command, None)
     };
     set_year(2030);
     let daemon = start();
@@ -131,7 +131,7 @@ fn a_jump_of_the_wall_clock_changes_nothing() {
         streams[1].wait_flowing().unwrap();
         // This makes it log the time as it sees it.
         succeeded(cli(&lab, A, "undrain"));
-        logs(&lab, A, &format!("{year}-06-01"));
+        wait_for_log(&lab, A, &format!("{year}-06-01"));
     }
     streams.into_iter().for_each(|it| assert_whole(&lab, it));
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
@@ -143,14 +143,14 @@ fn a_jump_of_the_wall_clock_changes_nothing() {
     set_year(2001);
     let _daemon = start();
     healthy(&lab);
-    logs(&lab, A, "2001-06-01");
+    wait_for_log(&lab, A, "2001-06-01");
     transfer(&lab, B, A);
 }
 
 #[test]
 fn sigterm_is_obeyed_on_a_silent_network() {
     let lab = lab(2, 3);
-    // The first still believes in its neighbours; the second has given them up.
+    // The first still believes in its neighbours; the second has declared them down.
     for port in Port::BOTH {
         lab.fail(Part::Cable(A, port), How::Silent).unwrap();
     }
@@ -162,7 +162,7 @@ fn sigterm_is_obeyed_on_a_silent_network() {
     };
     stop(A);
     lab.fail(Part::Cable(B, Port::Right), How::Silent).unwrap();
-    names(&lab, B, &["right: no neighbour is heard"]);
+    wait_for_problem(&lab, B, &["right: no neighbour is heard"]);
     stop(B);
 }
 
@@ -174,7 +174,9 @@ fn a_daemon_stays_small_in_the_largest_fabrics() {
         let lab = lone_daemon(Fabric::new(n, k).unwrap(), Kernel::Xdp);
         let daemon = pid(&lab, A);
         let status = std::fs::read_to_string(format!("/proc/{daemon}/status")).unwrap();
-        let kib = field(&status, "RssAnon") + bpf_kib(daemon);
+        let in_kernel = bpf_kib(daemon);
+        assert!(in_kernel > 0, "no BPF map was found");
+        let kib = field(&status, "RssAnon") + in_kernel;
         assert!(kib < limit_mib << 10, "DPillar({n},{k}) takes {kib} KiB");
     }
 }

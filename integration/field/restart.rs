@@ -1,4 +1,4 @@
-//! A restart is a pause: `dp0` keeps its carrier, and no program sees an error.
+//! A restart is graceful: `dp0` keeps its carrier, and no program sees an error.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -32,7 +32,7 @@ fn carrier(lab: &Lab) -> (bool, u32) {
 }
 
 /// The directory in /proc of the process that keeps the carrier while A's daemon is stopped.
-fn holder(lab: &Lab) -> Option<PathBuf> {
+fn carrier_process(lab: &Lab) -> Option<PathBuf> {
     let words = format!("hold-carrier\0{}\0", lab.file(A, "sock").display());
     let mut processes = fs::read_dir("/proc").unwrap().flatten().map(|it| it.path());
     processes.find(|it| fs::read_to_string(it.join("cmdline")).is_ok_and(|it| it.ends_with(&words)))
@@ -44,13 +44,13 @@ fn keep_connecting(
     lab: &Lab,
     [from, to]: [Server; 2],
     begun: &AtomicUsize,
-    going: &Going,
+    keep_running: &KeepRunning,
 ) -> Vec<io::Error> {
     // The threads that this one starts are in that namespace too.
     lab.enter(from.into()).unwrap();
     thread::scope(|scope| {
         let mut attempts = Vec::new();
-        while going() {
+        while keep_running() {
             let address = (lab.address(to, attempts.len() % 2 == 1), 0);
             let listener = lab.within(to.into(), || TcpListener::bind(address));
             let listener = listener.unwrap().unwrap();
@@ -75,7 +75,7 @@ fn send_one_byte(listener: &TcpListener) -> io::Result<()> {
 /// Restarts A while it connects to, and is connected to from, the server across the ring.
 fn no_connection_fails_across_a_restart(kernel: Kernel) {
     let lab = lab_with(2, 4, Default::default(), |config| {
-        patient(config);
+        long_hold_time(config);
         config.datapath.kernel = kernel;
     });
     let (before, begun) = (carrier(&lab), AtomicUsize::new(0));
@@ -85,7 +85,7 @@ fn no_connection_fails_across_a_restart(kernel: Kernel) {
     };
     let clients = [[A, C], [C, A]].map(|ends| {
         let (lab, begun) = (&lab, &begun);
-        move |going: &Going| keep_connecting(lab, ends, begun, going)
+        move |keep_running: &KeepRunning| keep_connecting(lab, ends, begun, keep_running)
     });
     let errors = meanwhile(clients, || {
         await_connections(10);
@@ -144,12 +144,14 @@ fn the_carrier_lasts_through_restarts_that_change_the_configuration() {
     assert_a_reaches_b(&lab, "a change of name");
     lab.stop(A, SIGTERM).unwrap();
     sh(&lab, A, "ip link delete fabric0");
-    eventually("the holder to end", || holder(&lab).is_none());
+    eventually("the carrier's process to end", || {
+        carrier_process(&lab).is_none()
+    });
     lab.configure(A, |it| it.host_name = "dp0".into()).unwrap();
     lab.start([A]).unwrap();
     assert_a_reaches_b(&lab, "the device's removal");
 
-    // A crash is no pause.
+    // A crash is no graceful restart.
     lab.stop(A, SIGKILL).unwrap();
     assert!(!carrier(&lab).0);
 }
@@ -161,7 +163,7 @@ fn a_daemon_that_stays_stopped_leaves_no_pipe_or_lock_and_soon_no_carrier() {
     let mut command = daemon_command(&lab, A, &["flock", "--no-fork", lock.to_str().unwrap()]);
     command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let daemon = lab.within(A.into(), || command.spawn()).unwrap().unwrap();
-    let mut daemon = Stray(daemon);
+    let mut daemon = ManualDaemon(daemon);
     eventually("the daemon", || lab.status(A).is_ok());
     kill(Pid::from_raw(daemon.0.id() as i32), SIGTERM).unwrap();
     std::io::read_to_string(daemon.0.stdout.take().unwrap()).unwrap();
@@ -169,12 +171,12 @@ fn a_daemon_that_stays_stopped_leaves_no_pipe_or_lock_and_soon_no_carrier() {
     assert_eq!(daemon.code(), Some(0));
     eventually("the lock", || File::open(&lock).unwrap().try_lock().is_ok());
 
-    let process = wait_for("the holder", || Ok(holder(&lab))).unwrap();
+    let process = wait_for("the carrier's process", || Ok(carrier_process(&lab))).unwrap();
     let status = fs::read_to_string(process.join("status")).unwrap();
     assert_eq!(field(&status, "CapPrm"), 0);
     assert!(carrier(&lab).0);
     eventually("the carrier to go", || !carrier(&lab).0);
-    assert_eq!(holder(&lab), None);
+    assert_eq!(carrier_process(&lab), None);
 }
 
 #[test]

@@ -26,7 +26,7 @@ fn the_control_socket_its_lock_and_its_directory_come_back() {
         eventually("the files", || answers() && is_locked());
         assert_eq!(fs::metadata(&socket).unwrap().mode() & 0o777, 0o660);
     }
-    logs(
+    wait_for_log(
         &lab,
         A,
         "the control socket was removed, and has been made again",
@@ -55,7 +55,7 @@ fn a_file_in_the_sockets_place_is_named_and_never_removed() {
     fs::remove_file(&socket).unwrap();
     fs::write(&socket, "notes").unwrap();
     lab.signal(A, SIGCONT).unwrap();
-    logs(&lab, A, "exists and is no socket");
+    wait_for_log(&lab, A, "exists and is no socket");
     assert!(scrape(&lab, A).sum("dpillar_problems") >= 1.0);
     lab.stop(A, SIGTERM).unwrap();
     assert_eq!(fs::read_to_string(&socket).unwrap(), "notes");

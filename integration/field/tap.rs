@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use dpillar::internals::lab::wiring::{self, nic_index, switch_port_index};
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
 use dpillar::internals::packet::bind;
+use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::ip;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
@@ -68,7 +69,7 @@ pub fn mac(server: Server, port: Port) -> [u8; 6] {
 }
 
 pub fn is_data(frame: &[u8]) -> bool {
-    !Kind(frame[15]).is_control()
+    !Kind(frame[ethernet::LEN + 1]).is_control()
 }
 
 /// A data frame in parts, for a test to spoil.
@@ -95,7 +96,7 @@ impl Data {
         }
     }
 
-    pub fn sound() -> Self {
+    pub fn valid() -> Self {
         Self::new("10.77.0.2", "10.77.0.1")
     }
 

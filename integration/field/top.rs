@@ -38,7 +38,7 @@ fn is_within(figure: &Value, least: f64, most: f64) -> bool {
 
 fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
     let lab = paths.lab_with(2, 4, |config| {
-        patient(config);
+        long_hold_time(config);
         config.loss.avoid = false;
     });
     // It sends 1,000 frames a second, each of 160 bytes, out of A's right port to B.
@@ -71,7 +71,7 @@ fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
 
 #[test]
 fn every_server_has_answered_or_is_named_or_is_counted_as_not_asked() {
-    let lab = patient_lab(2, 5);
+    let lab = lab_with_long_hold_time(2, 5);
     let report = cli_json(&lab, A, "top --fabric --limit 2");
     assert_eq!([&report["answered"], &report["not_asked"]], [2, 3]);
 
@@ -96,7 +96,7 @@ fn every_server_has_answered_or_is_named_or_is_counted_as_not_asked() {
 
 #[test]
 fn the_live_view_outlasts_its_daemon_and_gives_the_terminal_back() {
-    let (lab, tmux) = (patient_lab(2, 3), Tmux::start());
+    let (lab, tmux) = (lab_with_long_hold_time(2, 3), Tmux::start());
     let socket = lab.file(A, "sock");
     let top = format!("{DPILLAR} top -i 100ms --socket {}", socket.display());
     tmux.watch(&top, "quit");

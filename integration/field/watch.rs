@@ -1,4 +1,4 @@
-//! What the tests look for.
+//! What the field tests share: their labs, their traffic, and waits for problems and log lines.
 
 use dpillar::internals::api::Request;
 use dpillar::internals::config::Config;
@@ -13,7 +13,7 @@ use seccompiler::{
     SeccompRule,
 };
 
-pub use crate::support::stray::{Stray, daemon_command};
+pub use crate::support::manual_daemon::{ManualDaemon, daemon_command};
 use crate::support::*;
 
 pub const A: Server = Server(0);
@@ -25,18 +25,18 @@ pub fn idle_ring(k: u32) -> Lab {
     wired(2, k, Cables::default())
 }
 
-/// For tests in which no neighbour may be lost, however busy the machine is.
-pub fn patient(config: &mut Config) {
+/// Raises the hold time, for tests in which no neighbour may be lost, however busy the machine is.
+pub fn long_hold_time(config: &mut Config) {
     config.hello.misses = 10;
 }
 
-pub fn patient_lab(n: u32, k: u32) -> Lab {
-    lab_with(n, k, Cables::default(), patient)
+pub fn lab_with_long_hold_time(n: u32, k: u32) -> Lab {
+    lab_with(n, k, Cables::default(), long_hold_time)
 }
 
 /// Waits until status and log both name a problem with all these words.
 #[track_caller]
-pub fn names(lab: &Lab, server: Server, words: &[&str]) {
+pub fn wait_for_problem(lab: &Lab, server: Server, words: &[&str]) {
     let fits = |line: &str| words.iter().all(|word| line.contains(word));
     let named = wait_for("a problem", || {
         let problems = lab.status(server).map(|it| it.problems).unwrap_or_default();
@@ -47,14 +47,14 @@ pub fn names(lab: &Lab, server: Server, words: &[&str]) {
 }
 
 #[track_caller]
-pub fn logs(lab: &Lab, server: Server, words: &str) {
+pub fn wait_for_log(lab: &Lab, server: Server, words: &str) {
     let found = wait_for(words, || Ok(log(lab, server).find(words)));
     assert!(found.is_ok(), "no {words:?} in\n{}", log(lab, server));
 }
 
 #[track_caller]
-pub fn logs_once(lab: &Lab, server: Server, words: &str) {
-    logs(lab, server, words);
+pub fn assert_logged_once(lab: &Lab, server: Server, words: &str) {
+    wait_for_log(lab, server, words);
     let log = log(lab, server);
     assert_eq!(log.matches(words).count(), 1, "{log}");
 }
@@ -98,7 +98,7 @@ pub fn assert_whole(lab: &Lab, stream: Stream) {
 }
 
 /// Makes a system call fail with EINVAL where each of these arguments compares so.
-pub fn refusal(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
+pub fn seccomp_refusing(call: i64, arguments: &[(u8, SeccompCmpOp, u64)]) -> BpfProgram {
     let condition = |(index, comparison, value): &(u8, SeccompCmpOp, u64)| {
         SeccompCondition::new(*index, SeccompCmpArgLen::Dword, comparison.clone(), *value).unwrap()
     };
@@ -128,7 +128,7 @@ pub fn assert_a_reaches_b(lab: &Lab, after: &str) {
 /// Waits until server 0's daemon has dealt with all that was done to its host so far. It takes news in
 /// order, so that is when it has repaired a further change.
 #[track_caller]
-pub fn await_next_look(lab: &Lab) {
+pub fn await_host_check(lab: &Lab) {
     for _ in 0..2 {
         sh(lab, A, "ip link set dp0 mtu 1481");
         let repaired = || sh(lab, A, "ip link show dp0 | head -n 1").contains("mtu 1482");

@@ -17,7 +17,7 @@ macro_rules! targets {
 
         /// Also writes them below `DPILLAR_CORPUS`, if that is set, for the fuzzer to start from.
         #[test]
-        fn seeds_are_sound() {
+        fn seeds_break_no_rule() {
             $(for (number, seed) in targets::$name::seeds().iter().enumerate() {
                 targets::$name::run(seed);
                 if let Some(corpus) = std::env::var_os("DPILLAR_CORPUS") {

@@ -15,9 +15,9 @@ const SMALL: &str = "plan -n 4 -k 2 --out rack";
 const KEY: &str = "rack/keys/fabric.key";
 
 /// A directory to run commands in.
-struct Desk(tempfile::TempDir);
+struct Workdir(tempfile::TempDir);
 
-impl Desk {
+impl Workdir {
     fn new() -> Self {
         Self(tempfile::tempdir().unwrap())
     }
@@ -80,7 +80,9 @@ impl Desk {
 
     fn cables(&self) -> Vec<BTreeMap<String, String>> {
         let mut reader = csv::Reader::from_path(self.path("rack/cabling.csv")).unwrap();
-        reader.deserialize().map(Result::unwrap).collect()
+        let cables: Vec<_> = reader.deserialize().map(Result::unwrap).collect();
+        assert!(!cables.is_empty());
+        cables
     }
 
     fn yaml(&self, path: &str) -> Value {
@@ -126,19 +128,19 @@ fn trace(svg: &str, class: &str) -> Vec<[String; 2]> {
 
 #[test]
 fn every_file_agrees_with_what_check_reads() {
-    let desk = Desk::new();
-    desk.ok("plan -n 4 -k 3 --out rack --left eno1 --right eno2 --routing sp --host-prefix hall --ipv4 10.9.0.0/24");
-    assert_eq!(desk.files("rack/servers").len(), 24);
-    let (cables, hosts) = (desk.cables(), desk.read("rack/hosts"));
+    let workdir = Workdir::new();
+    workdir.ok("plan -n 4 -k 3 --out rack --left eno1 --right eno2 --routing sp --host-prefix hall --ipv4 10.9.0.0/24");
+    assert_eq!(workdir.files("rack/servers").len(), 24);
+    let (cables, hosts) = (workdir.cables(), workdir.read("rack/hosts"));
     let (targets, inventory) = (
-        desk.yaml("rack/targets.json"),
-        desk.yaml("rack/inventory.yaml"),
+        workdir.yaml("rack/targets.json"),
+        workdir.yaml("rack/inventory.yaml"),
     );
     assert_eq!(cables.len(), 48);
     assert_eq!(targets.as_array().unwrap().len(), 24);
     for cable in &cables {
         let (host, file) = (&cable["host"], format!("servers/{}.yaml", cable["host"]));
-        let seen = desk.json(&format!("check --config rack/{file}"));
+        let seen = workdir.json(&format!("check --config rack/{file}"));
         let text = |key: &str| seen[key].as_str().unwrap();
         assert_eq!((text("server"), text("routing")), (&*cable["server"], "sp"));
         let port: u32 = cable["port"].parse().unwrap();
@@ -153,7 +155,7 @@ fn every_file_agrees_with_what_check_reads() {
         )));
 
         let (config, listen) = (
-            desk.yaml(&format!("rack/{file}")),
+            workdir.yaml(&format!("rack/{file}")),
             format!("{}:7477", text("ipv4")),
         );
         assert_eq!(config["metrics"]["listen"], listen);
@@ -174,9 +176,9 @@ fn every_file_agrees_with_what_check_reads() {
             format!("{{{{ inventory_dir }}}}/{file}")
         );
     }
-    let list = desk.read("rack/cabling.csv");
+    let list = workdir.read("rack/cabling.csv");
     assert!(list.contains("\n1:010,eno1,sw0:01,3,left,hall-1-010\n"));
-    let parts = desk.read("rack/parts.csv");
+    let parts = workdir.read("rack/parts.csv");
     for count in ["\nserver,24,", "\nswitch,12,", "\ncable,48,"] {
         assert!(parts.contains(count), "{parts}");
     }
@@ -192,23 +194,23 @@ fn targets_follow_the_address_that_can_be_reached() {
             "dp-0-00.lan.example:7477",
         ),
     ] {
-        let desk = Desk::new();
-        desk.ok(&format!("{SMALL} {flags}"));
-        desk.ok("check --config rack/servers/dp-0-00.yaml");
+        let workdir = Workdir::new();
+        workdir.ok(&format!("{SMALL} {flags}"));
+        workdir.ok("check --config rack/servers/dp-0-00.yaml");
         assert_eq!(
-            desk.yaml("rack/servers/dp-0-00.yaml")["metrics"]["listen"],
+            workdir.yaml("rack/servers/dp-0-00.yaml")["metrics"]["listen"],
             listen
         );
-        assert_eq!(desk.yaml("rack/targets.json")[0]["targets"][0], target);
+        assert_eq!(workdir.yaml("rack/targets.json")[0]["targets"][0], target);
     }
 }
 
 #[test]
 fn the_lines_of_the_diagram_are_the_cabling_list() {
     for (n, k) in [(2, 2), (2, 3), (4, 2), (4, 4), (6, 3), (24, 2)] {
-        let desk = Desk::new();
-        desk.ok(&format!("plan -n {n} -k {k} --out rack"));
-        let listed = desk.cables().into_iter().map(|cable| {
+        let workdir = Workdir::new();
+        workdir.ok(&format!("plan -n {n} -k {k} --out rack"));
+        let listed = workdir.cables().into_iter().map(|cable| {
             let [nic, switch, port, server] =
                 ["nic", "switch", "port", "server"].map(|c| &cable[c]);
             [
@@ -216,21 +218,21 @@ fn the_lines_of_the_diagram_are_the_cabling_list() {
                 format!("p{port} {server}"),
             ]
         });
-        let drawn = trace(&desk.read("rack/wiring.svg"), "cable");
+        let drawn = trace(&workdir.read("rack/wiring.svg"), "cable");
         assert_eq!(drawn, listed.collect::<Vec<_>>(), "DPillar({n},{k})");
     }
 }
 
 #[test]
 fn a_route_is_drawn_along_its_cables() {
-    let desk = Desk::new();
-    let route = desk.json("route -n 4 -k 3 --routing sp 2:000 1:101 --svg route.svg");
+    let workdir = Workdir::new();
+    let route = workdir.json("route -n 4 -k 3 --routing sp 2:000 1:101 --svg route.svg");
     assert_eq!(route["path"], json!(["2:000", "0:100", "1:101"]));
     let ends = [["R", "1"], ["4", "L"], ["R", "1"], ["4", "L"]];
-    assert_eq!(trace(&desk.read("route.svg"), "route"), ends);
-    desk.ok("route -n 4 -k 3 0:000 0:000 --svg route.svg");
-    assert!(trace(&desk.read("route.svg"), "route").is_empty());
-    desk.refused(
+    assert_eq!(trace(&workdir.read("route.svg"), "route"), ends);
+    workdir.ok("route -n 4 -k 3 0:000 0:000 --svg route.svg");
+    assert!(trace(&workdir.read("route.svg"), "route").is_empty());
+    workdir.refused(
         "route -n 16 -k 4 0:0000 1:0000 --svg route.svg",
         "2048 at most",
     );
@@ -238,24 +240,24 @@ fn a_route_is_drawn_along_its_cables() {
 
 #[test]
 fn the_picture_in_the_manual_is_current() {
-    let desk = Desk::new();
-    desk.ok("route -n 4 -k 3 --routing min 0:001 0:110 --svg route.svg");
+    let workdir = Workdir::new();
+    workdir.ok("route -n 4 -k 3 --routing min 0:001 0:110 --svg route.svg");
     assert_eq!(
-        desk.read("route.svg"),
+        workdir.read("route.svg"),
         include_str!("../../docs/img/route.svg")
     );
 }
 
 #[test]
 fn nothing_is_overwritten_without_force() {
-    let desk = Desk::new();
-    desk.write("rack/hosts", "mine");
-    desk.refused(SMALL, "rack/hosts, so nothing was written");
-    desk.ok(&format!("{SMALL} --force"));
-    desk.refused(SMALL, "--force");
-    desk.write("other/wiring.svg/inside", "mine");
-    desk.refused("plan -n 4 -k 2 --out other --force", "it is a directory");
-    desk.refused(
+    let workdir = Workdir::new();
+    workdir.write("rack/hosts", "mine");
+    workdir.refused(SMALL, "rack/hosts, so nothing was written");
+    workdir.ok(&format!("{SMALL} --force"));
+    workdir.refused(SMALL, "--force");
+    workdir.write("other/wiring.svg/inside", "mine");
+    workdir.refused("plan -n 4 -k 2 --out other --force", "it is a directory");
+    workdir.refused(
         "plan -n 4 -k 2 --out rack/hosts --force",
         "needs a directory",
     );
@@ -263,64 +265,73 @@ fn nothing_is_overwritten_without_force() {
 
 #[test]
 fn force_removes_only_what_a_plan_wrote() {
-    let desk = Desk::new();
-    desk.ok("plan -n 4 -k 3 --out rack");
-    let (key, copy) = (desk.read(KEY), desk.read("rack/servers/dp-2-111.yaml"));
-    desk.write("rack/servers/dp-9-999.yaml", &copy);
-    desk.write("precious", "mine");
-    fs::remove_file(desk.path("rack/hosts")).unwrap();
-    symlink("../precious", desk.path("rack/hosts")).unwrap();
-    let (report, warnings) = desk.ok(&format!("{SMALL} --force"));
+    let workdir = Workdir::new();
+    workdir.ok("plan -n 4 -k 3 --out rack");
+    let (key, copy) = (
+        workdir.read(KEY),
+        workdir.read("rack/servers/dp-2-111.yaml"),
+    );
+    workdir.write("rack/servers/dp-9-999.yaml", &copy);
+    workdir.write("precious", "mine");
+    fs::remove_file(workdir.path("rack/hosts")).unwrap();
+    symlink("../precious", workdir.path("rack/hosts")).unwrap();
+    let (report, warnings) = workdir.ok(&format!("{SMALL} --force"));
     assert!(report.contains("removed: 24"), "{report}");
     assert!(warnings.contains("dp-9-999.yaml"), "{warnings}");
-    assert_eq!(desk.files("rack/servers").len(), 8 + 1);
-    assert_eq!(desk.read("rack/servers/dp-9-999.yaml"), copy);
-    assert_eq!(desk.read("precious"), "mine");
-    assert_eq!(desk.read(KEY), key);
+    assert_eq!(workdir.files("rack/servers").len(), 8 + 1);
+    assert_eq!(workdir.read("rack/servers/dp-9-999.yaml"), copy);
+    assert_eq!(workdir.read("precious"), "mine");
+    assert_eq!(workdir.read(KEY), key);
 
-    desk.ok(&format!("{SMALL} --force --no-key"));
-    assert!(!desk.read("rack/servers/dp-0-00.yaml").contains("key"));
-    assert_eq!(desk.read(KEY), key);
+    workdir.ok(&format!("{SMALL} --force --no-key"));
+    assert!(!workdir.read("rack/servers/dp-0-00.yaml").contains("key"));
+    assert_eq!(workdir.read(KEY), key);
     for listed in ["../precious", "keys/fabric.key"] {
-        desk.write("rack/.dpillar-plan", listed);
-        desk.refused(&format!("{SMALL} --force"), "no plan writes");
+        workdir.write("rack/.dpillar-plan", listed);
+        workdir.refused(&format!("{SMALL} --force"), "no plan writes");
     }
 }
 
 #[test]
 fn keys_are_private_and_never_replaced() {
-    let desk = Desk::new();
-    desk.ok("keygen mine.key");
-    desk.ok(&format!("{SMALL} --key mine.key"));
-    desk.ok(&format!("{SMALL} --key mine.key --force"));
-    assert_eq!(desk.read(KEY), desk.read("mine.key"));
-    desk.ok("plan -n 4 -k 2 --out second");
+    let workdir = Workdir::new();
+    workdir.ok("keygen mine.key");
+    workdir.ok(&format!("{SMALL} --key mine.key"));
+    workdir.ok(&format!("{SMALL} --key mine.key --force"));
+    assert_eq!(workdir.read(KEY), workdir.read("mine.key"));
+    workdir.ok("plan -n 4 -k 2 --out second");
     for key in [KEY, "second/keys/fabric.key"] {
-        let mode = fs::metadata(desk.path(key)).unwrap().permissions().mode();
+        let mode = fs::metadata(workdir.path(key))
+            .unwrap()
+            .permissions()
+            .mode();
         assert_eq!(mode & 0o777, 0o600);
     }
-    desk.refused(
+    workdir.refused(
         &format!("{SMALL} --force --key second/keys/fabric.key"),
         "another key",
     );
-    desk.refused("plan -n 4 -k 2 --out third --key absent", "cannot read it");
-    desk.refused(
+    workdir.refused("plan -n 4 -k 2 --out third --key absent", "cannot read it");
+    workdir.refused(
         "plan -n 4 -k 2 --out third --key rack/parts.csv",
         "64 hexadecimal digits",
     );
-    desk.ok("plan -n 4 -k 2 --out third --no-key");
-    assert!(!desk.path("third/keys").exists());
+    workdir.ok("plan -n 4 -k 2 --out third --no-key");
+    assert!(!workdir.path("third/keys").exists());
 
     // As a server has them, the key is found beside the configuration.
-    desk.write("rack/dpillar.yaml", &desk.read("rack/servers/dp-0-00.yaml"));
-    assert_eq!(desk.ok("check --config rack/dpillar.yaml").1, "");
+    workdir.write(
+        "rack/dpillar.yaml",
+        &workdir.read("rack/servers/dp-0-00.yaml"),
+    );
+    assert_eq!(workdir.ok("check --config rack/dpillar.yaml").1, "");
 }
 
 #[test]
 fn bad_choices_are_refused_with_their_cause() {
-    let desk = Desk::new();
-    desk.refused("plan -n 5 -k 2 --out rack", "an even number");
-    desk.refused("plan -n 256 -k 4 --out rack", "100000 at most");
+    let workdir = Workdir::new();
+    workdir.refused("plan -n 5 -k 2 --out rack", "an even number");
+    workdir.refused("plan -n 256 -k 4 --out rack", "100000 at most");
     for (flags, cause) in [
         ("--ipv4 10.0.0.0/29", "use a /28"),
         ("--ipv4 fd00::/64", "this IP version"),
@@ -334,93 +345,103 @@ fn bad_choices_are_refused_with_their_cause() {
         (&format!("--host-prefix {}", "a".repeat(60)), "63 at most"),
         ("--management-domain {{x}}", "no host name"),
     ] {
-        desk.refused(&format!("{SMALL} {flags}"), cause);
+        workdir.refused(&format!("{SMALL} {flags}"), cause);
     }
-    assert!(!desk.path("rack").exists());
+    assert!(!workdir.path("rack").exists());
 }
 
 #[test]
 fn odd_nic_names_stay_text() {
-    let (desk, name) = (Desk::new(), "a,\"<b>&#");
-    desk.ok(&format!("{SMALL} --left {name}"));
-    assert_eq!(desk.cables()[0]["nic"], name);
-    let seen = desk.json("check --config rack/servers/dp-0-00.yaml");
+    let (workdir, name) = (Workdir::new(), "a,\"<b>&#");
+    workdir.ok(&format!("{SMALL} --left {name}"));
+    assert_eq!(workdir.cables()[0]["nic"], name);
+    let seen = workdir.json("check --config rack/servers/dp-0-00.yaml");
     assert_eq!(seen["left"]["interface"], name);
     assert!(
-        desk.read("rack/wiring.svg")
+        workdir
+            .read("rack/wiring.svg")
             .contains(">a,\"&lt;b&gt;&amp;#<")
     );
 }
 
 #[test]
 fn a_large_fabric_gets_a_wider_prefix_and_no_diagram() {
-    let desk = Desk::new();
-    desk.ok(SMALL);
-    let (_, warnings) = desk.ok("plan -n 56 -k 3 --out rack --force");
+    let workdir = Workdir::new();
+    workdir.ok(SMALL);
+    let (_, warnings) = workdir.ok("plan -n 56 -k 3 --out rack --force");
     assert!(
         warnings.contains("the plan uses 10.76.0.0/15"),
         "{warnings}"
     );
     assert!(warnings.contains("cable from the list"), "{warnings}");
-    assert!(!desk.path("rack/wiring.svg").exists());
-    let last = desk.json("check --config rack/servers/dp-2-27-27-27.yaml");
+    assert!(!workdir.path("rack/wiring.svg").exists());
+    let last = workdir.json("check --config rack/servers/dp-2-27-27-27.yaml");
     assert_eq!(last["ipv4"], "10.77.1.64");
 }
 
 #[test]
 fn every_command_has_a_man_page_and_completions() {
-    let desk = Desk::new();
-    let help = desk.ok("--help").0;
+    let workdir = Workdir::new();
+    let help = workdir.ok("--help").0;
     let listed = between(&help, "Commands:\n", "\n\n").lines();
     let names = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
     let names: BTreeSet<_> = names.filter(|name| !["", "help"].contains(name)).collect();
     assert!(names.contains("plan"));
-    desk.ok("man --out man1");
+    workdir.ok("man --out man1");
     for name in &names {
-        let page = desk.read(&format!("man1/dpillar-{name}.1"));
+        let page = workdir.read(&format!("man1/dpillar-{name}.1"));
         assert!(
             page.contains(".SH SYNOPSIS") && !page.contains("EXTRA"),
             "{page}"
         );
     }
     assert!(
-        desk.read("man1/dpillar.1")
+        workdir
+            .read("man1/dpillar.1")
             .contains(".SH EXAMPLES\n.nf\ndpillar ")
     );
-    desk.ok("man --section 5 --out man5");
-    assert!(desk.read("man5/dpillar.yaml.5").contains("hello.interval"));
-    assert!(desk.read("man1/dpillar.1").contains("dpillar\\-plan(1)"));
+    workdir.ok("man --section 5 --out man5");
+    assert!(
+        workdir
+            .read("man5/dpillar.yaml.5")
+            .contains("hello.interval")
+    );
+    assert!(workdir.read("man1/dpillar.1").contains("dpillar\\-plan(1)"));
     for shell in ["bash", "zsh", "fish"] {
-        let script = desk.ok(&format!("completions {shell}")).0;
+        let script = workdir.ok(&format!("completions {shell}")).0;
         assert!(names.iter().all(|name| script.contains(name)), "{shell}");
         assert!(script.contains("host-prefix"), "{shell}");
     }
-    desk.refused("completions csh", "bash");
+    workdir.refused("completions csh", "bash");
 }
 
 #[test]
 fn a_testbed_is_wired_as_the_cabling_list_says_and_publishes_to_loopback_alone() {
-    let desk = Desk::new();
-    desk.ok("plan -n 4 -k 3 --out rack --compose");
+    let workdir = Workdir::new();
+    workdir.ok("plan -n 4 -k 3 --out rack --compose");
     let mut compose: serde_yaml::Value =
-        serde_yaml::from_str(&desk.read("rack/compose.yaml")).unwrap();
+        serde_yaml::from_str(&workdir.read("rack/compose.yaml")).unwrap();
     compose.apply_merge().unwrap();
     let compose = serde_json::to_value(compose).unwrap();
     let (services, networks) = (&compose["services"], &compose["networks"]);
-    for cable in desk.cables() {
+    for cable in workdir.cables() {
         let (host, switch) = (&cable["host"], cable["switch"].replace(':', "-"));
         assert!(services[host]["networks"][&switch].is_object(), "{cable:?}");
         assert_eq!(services[host]["cap_add"], json!(["NET_RAW", "NET_ADMIN"]));
         assert_eq!(networks[&switch]["internal"], true);
-        let nics = &desk.yaml(&format!("rack/servers/{host}.yaml"))["interfaces"];
+        let nics = &workdir.yaml(&format!("rack/servers/{host}.yaml"))["interfaces"];
         assert_eq!(
             nics[&cable["side"]],
             networks[&switch]["ipam"]["config"][0]["subnet"]
+                .as_str()
+                .unwrap()
         );
     }
     assert_eq!(services["grafana"]["profiles"], json!(["grafana"]));
-    let list =
-        |value: &Value| serde_json::from_value::<Vec<String>>(value.clone()).unwrap_or_default();
+    let list = |value: &Value| {
+        let strings = serde_json::from_value::<Option<Vec<String>>>(value.clone());
+        strings.unwrap().unwrap_or_default()
+    };
     for (name, service) in services.as_object().unwrap() {
         assert!(
             list(&service["ports"])
@@ -430,42 +451,42 @@ fn a_testbed_is_wired_as_the_cabling_list_says_and_publishes_to_loopback_alone()
         );
         for volume in list(&service["volumes"]) {
             let file = format!("rack/{}", between(&volume, "./", ":"));
-            assert!(desk.yaml(&file) != Value::Null, "{file}");
+            assert!(workdir.yaml(&file) != Value::Null, "{file}");
         }
     }
-    let mode = |path| desk.path(path).metadata().unwrap().permissions().mode() & 0o777;
+    let mode = |path| workdir.path(path).metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(
         ["rack/keys", KEY, "rack/keys/mounted.key"].map(mode),
         [0o700, 0o600, 0o644]
     );
-    assert_eq!(desk.read(KEY), desk.read("rack/keys/mounted.key"));
-    desk.ok(&format!("{SMALL} --force"));
-    assert!(desk.path(KEY).exists() && !desk.path("rack/keys/mounted.key").exists());
+    assert_eq!(workdir.read(KEY), workdir.read("rack/keys/mounted.key"));
+    workdir.ok(&format!("{SMALL} --force"));
+    assert!(workdir.path(KEY).exists() && !workdir.path("rack/keys/mounted.key").exists());
 }
 
 #[test]
 fn only_a_plan_for_the_kernel_path_grants_its_privilege() {
-    let desk = Desk::new();
-    let grant = desk.path("rack/kernel-path.conf");
-    desk.ok(&format!("{SMALL} --kernel xdp"));
-    assert!(desk.read("rack/kernel-path.conf").contains("CAP_BPF"));
-    for cable in desk.cables() {
-        let config = desk.yaml(&format!("rack/servers/{}.yaml", cable["host"]));
+    let workdir = Workdir::new();
+    let grant = workdir.path("rack/kernel-path.conf");
+    workdir.ok(&format!("{SMALL} --kernel xdp"));
+    assert!(workdir.read("rack/kernel-path.conf").contains("CAP_BPF"));
+    for cable in workdir.cables() {
+        let config = workdir.yaml(&format!("rack/servers/{}.yaml", cable["host"]));
         assert_eq!(config["datapath"]["kernel"], "xdp");
     }
-    desk.ok(&format!("{SMALL} --force"));
+    workdir.ok(&format!("{SMALL} --force"));
     assert!(!grant.exists());
-    desk.ok(&format!("{SMALL} --force --compose --kernel tc"));
-    let compose = desk.read("rack/compose.yaml");
+    workdir.ok(&format!("{SMALL} --force --compose --kernel tc"));
+    let compose = workdir.read("rack/compose.yaml");
     assert!(compose.contains("cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]"));
-    desk.refused(&format!("{SMALL} --force --kernel ebpf"), "xdp");
+    workdir.refused(&format!("{SMALL} --force --kernel ebpf"), "xdp");
 }
 
 #[test]
 fn a_testbed_that_docker_could_not_run_is_refused() {
-    let desk = Desk::new();
-    desk.refused("plan -n 4 -k 6 --out rack --compose", "250 at most");
-    desk.refused(&format!("{SMALL} --subnets 10.9.0.0/16"), "--compose");
+    let workdir = Workdir::new();
+    workdir.refused("plan -n 4 -k 6 --out rack --compose", "250 at most");
+    workdir.refused(&format!("{SMALL} --subnets 10.9.0.0/16"), "--compose");
     for (flags, cause) in [
         ("--subnets 10.9.0.0/22", "needs 5 subnets"),
         ("--subnets 10.9.0.0/25", "needs 5 subnets"),
@@ -473,6 +494,6 @@ fn a_testbed_that_docker_could_not_run_is_refused() {
         ("--subnets 10.77.64.0/18", "overlap"),
         ("--left eno1", "cannot be used with"),
     ] {
-        desk.refused(&format!("{SMALL} --compose {flags}"), cause);
+        workdir.refused(&format!("{SMALL} --compose {flags}"), cause);
     }
 }

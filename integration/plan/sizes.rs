@@ -2,12 +2,12 @@
 
 use serde_json::json;
 
-use super::{Desk, KEY};
+use super::{KEY, Workdir};
 
 #[test]
 fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
-    let desk = Desk::new();
-    let plan = desk.json("plan --servers 20 --out rack");
+    let workdir = Workdir::new();
+    let plan = workdir.json("plan --servers 20 --out rack");
     let figures = [
         "n", "k", "servers", "switches", "cables", "max_hops", "grows_to",
     ];
@@ -17,7 +17,7 @@ fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
     );
     assert_eq!(plan["weighed"].as_array().unwrap().len(), 5);
     assert_eq!(plan["single_points"], json!([]));
-    assert_eq!(desk.files("rack/servers").len(), 20);
+    assert_eq!(workdir.files("rack/servers").len(), 20);
     for (file, mark, count) in [
         ("hosts", "10.77.0.", 20),
         ("inventory.yaml", "dpillar_config", 20),
@@ -25,21 +25,21 @@ fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
         ("cabling.csv", ",dp-", 40),
         ("wiring.svg", "class=\"cable", 40),
     ] {
-        let text = desk.read(&format!("rack/{file}"));
+        let text = workdir.read(&format!("rack/{file}"));
         assert_eq!(text.matches(mark).count(), count, "{file}");
         assert!(
             !text.contains("0:30") && !text.contains("dp-0-30"),
             "{file}"
         );
     }
-    let checked = desk.json("check -c rack/servers/dp-1-13.yaml");
+    let checked = workdir.json("check -c rack/servers/dp-1-13.yaml");
     assert_eq!(
         ["n", "k", "index", "servers"].map(|key| &checked[key]),
         [8, 2, 23, 20]
     );
 
     let shape = |options: &str| {
-        let plan = Desk::new().json(&format!("plan --out rack --servers {options}"));
+        let plan = Workdir::new().json(&format!("plan --out rack --servers {options}"));
         ["n", "k"].map(|key| plan[key].as_u64().unwrap())
     };
     assert_eq!(shape("33 -n 8"), [8, 3]);
@@ -50,31 +50,34 @@ fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
 
 #[test]
 fn single_points_of_failure_are_named_with_the_next_size_that_has_none() {
-    let desk = Desk::new();
-    let (said, _) = desk.ok("plan --servers 19 -n 8 --out rack");
+    let workdir = Workdir::new();
+    let (said, _) = workdir.ok("plan --servers 19 -n 8 --out rack");
     assert!(
         said.contains("switch sw0:0, cable 1:03/left; 20 servers have none"),
         "{said}"
     );
-    assert_eq!(desk.read("rack/cabling.csv").matches("dp-1-03").count(), 1);
-    desk.ok("plan --servers 19 -n 48 -k 3 --out testbed --compose");
-    let compose = desk.read("testbed/compose.yaml");
+    assert_eq!(
+        workdir.read("rack/cabling.csv").matches("dp-1-03").count(),
+        1
+    );
+    workdir.ok("plan --servers 19 -n 48 -k 3 --out testbed --compose");
+    let compose = workdir.read("testbed/compose.yaml");
     assert_eq!(compose.matches("hostname:").count(), 19);
-    let switches = desk.json("plan --servers 19 -n 48 -k 3 --out wide")["switches"].take();
+    let switches = workdir.json("plan --servers 19 -n 48 -k 3 --out wide")["switches"].take();
     assert_eq!(switches, compose.matches("internal: true").count() - 1);
 }
 
 #[test]
 fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
-    let desk = Desk::new();
-    desk.ok("plan --servers 19 -n 16 --out rack");
-    let (key, before) = (desk.read(KEY), desk.read("rack/cabling.csv"));
-    let plan = desk.json("plan --servers 27 --out rack --force");
-    assert_eq!((desk.read(KEY), &plan["n"]), (key, &json!(16)));
+    let workdir = Workdir::new();
+    workdir.ok("plan --servers 19 -n 16 --out rack");
+    let (key, before) = (workdir.read(KEY), workdir.read("rack/cabling.csv"));
+    let plan = workdir.json("plan --servers 27 --out rack --force");
+    assert_eq!((workdir.read(KEY), &plan["n"]), (key, &json!(16)));
     assert_eq!(plan["new"]["switches"], json!(["sw0:3", "sw1:3"]));
     let (after, new) = (
-        desk.read("rack/cabling.csv"),
-        desk.read("rack/new-cables.csv"),
+        workdir.read("rack/cabling.csv"),
+        workdir.read("rack/new-cables.csv"),
     );
     assert!(before.lines().all(|line| after.contains(line)));
     let added = after.lines().filter(|line| !before.contains(line));
@@ -84,18 +87,18 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
         "an earlier server's second cable is new too"
     );
 
-    desk.ok("plan --servers 27 --left eno1 --out rack --force");
+    workdir.ok("plan --servers 27 --left eno1 --out rack --force");
     assert_eq!(
-        desk.read("rack/new-cables.csv"),
+        workdir.read("rack/new-cables.csv"),
         new.replace("eth0", "eno1"),
         "repeating the command keeps the list"
     );
 
-    let plan = desk.json("plan --absent 0:01,1:02 --out rack --force");
+    let plan = workdir.json("plan --absent 0:01,1:02 --out rack --force");
     assert_eq!(plan["spare"]["servers"], json!(["0:01", "1:02"]));
-    assert_eq!(desk.files("rack/servers").len(), 25);
-    assert_eq!(desk.read("rack/new-cables.csv"), new);
-    let (_, warnings) = desk.ok("plan --servers 129 --out rack --force");
+    assert_eq!(workdir.files("rack/servers").len(), 25);
+    assert_eq!(workdir.read("rack/new-cables.csv"), new);
+    let (_, warnings) = workdir.ok("plan --servers 129 --out rack --force");
     assert!(
         warnings.contains("the earlier plan was a DPillar(16,2)")
             && warnings.contains("give -n 16 -k 2 --servers 27"),
@@ -105,12 +108,12 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
 
 #[test]
 fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
-    let desk = Desk::new();
-    desk.ok("plan --servers 20 --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
-    let hosts = desk.read("rack/hosts");
-    let again = |options: &str| desk.ok(&format!("plan {options} --out rack --force"));
+    let workdir = Workdir::new();
+    workdir.ok("plan --servers 20 --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
+    let hosts = workdir.read("rack/hosts");
+    let again = |options: &str| workdir.ok(&format!("plan {options} --out rack --force"));
     assert_eq!(again("--servers 21 --left eno1").1, "");
-    let grown = desk.read("rack/hosts");
+    let grown = workdir.read("rack/hosts");
     assert!(hosts.lines().all(|line| grown.contains(line)) && !grown.contains("::"));
 
     let (said, warnings) = again("--absent 0:00");
@@ -123,7 +126,7 @@ fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
         "{warnings}"
     );
     let edited = "rack/servers/hall-1-02.yaml";
-    desk.write(edited, &desk.read(edited).replace("eth1", "eno2"));
+    workdir.write(edited, &workdir.read(edited).replace("eth1", "eno2"));
     let (_, warnings) = again("--host-prefix hall");
     assert!(warnings.contains("first on hall-1-02"), "{warnings}");
 
@@ -133,14 +136,14 @@ fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
         "{warnings}"
     );
     again("-n 8 -k 2 --servers 21");
-    assert_eq!(desk.read("rack/hosts"), grown);
+    assert_eq!(workdir.read("rack/hosts"), grown);
     again("-n 8 -k 2");
-    assert!(desk.read("rack/hosts").contains("10.77.0.1\t"));
+    assert!(workdir.read("rack/hosts").contains("10.77.0.1\t"));
 }
 
 #[test]
 fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     for (line, cause) in [
         ("plan --servers 1 --out rack", "use from 2 to 100000"),
         ("plan -n 8 --out rack", "give --servers, or -n and -k"),
@@ -170,7 +173,7 @@ fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
         ("analyze -n 8 -k 2 --servers 0", "use from 2 to 32"),
         ("analyze -n 16 -k 3 --growth", "at most 512"),
     ] {
-        desk.refused(line, cause);
+        workdir.refused(line, cause);
     }
     for (keys, cause) in [
         ("servers: 1", "line 1: fabric.servers: 1 is too few"),
@@ -192,39 +195,40 @@ fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
         ),
     ] {
         let rest = "identity: { column: 0, row: '01' }\ninterfaces: { left: a, right: b }";
-        desk.write(
+        workdir.write(
             "one.yaml",
             &format!("fabric: {{ n: 8, k: 2, {keys} }}\n{rest}"),
         );
-        desk.refused("check -c one.yaml", cause);
+        workdir.refused("check -c one.yaml", cause);
     }
 }
 
 #[test]
 fn route_and_analyze_go_by_the_servers_that_exist() {
-    let desk = Desk::new();
+    let workdir = Workdir::new();
     // In the whole ring these two are neighbours of one server, which is the last to come.
-    let path = desk.json("route -n 2 -k 5 --servers 4 1:00000 3:00000")["path"].take();
+    let path = workdir.json("route -n 2 -k 5 --servers 4 1:00000 3:00000")["path"].take();
     assert_eq!(path, json!(["1:00000", "0:00000", "4:00000", "3:00000"]));
-    let line = desk.json("analyze -n 2 -k 5 --servers 4 --flows 100 --fail cables --latency");
+    let line = workdir.json("analyze -n 2 -k 5 --servers 4 --flows 100 --fail cables --latency");
     assert_eq!([&line["switches"], &line["max_hops"]], [3, 3]);
     // The middle link of a line of four carries two times two of the twelve flows.
     assert_eq!([&line["abt"], &line["sampled"][0]["abt"]], [3.0, 3.0]);
     assert_eq!(
         line["failures"][3]["reach_percent"],
-        line["failures"][3]["connected_percent"]
+        line["failures"][3]["connected_percent"].as_f64().unwrap()
     );
     assert_eq!(
-        desk.json("analyze -n 8 --servers 32"),
-        desk.json("analyze -n 8 -k 2")
+        workdir.json("analyze -n 8 --servers 32"),
+        workdir.json("analyze -n 8 -k 2")
     );
 
-    let orders = desk.json("analyze -n 8 -k 2 --growth --svg plots")["orders"].take();
+    let orders = workdir.json("analyze -n 8 -k 2 --growth --svg plots")["orders"].take();
     let figure = |order: usize, key: &str| orders[order][key].as_f64().unwrap();
     assert_eq!(figure(0, "disconnected_sizes"), 0.0);
     assert!(figure(0, "switches") < figure(2, "switches"));
     assert_eq!(
-        desk.read("plots/growth-hops.svg")
+        workdir
+            .read("plots/growth-hops.svg")
             .matches("<polyline")
             .count(),
         3

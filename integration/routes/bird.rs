@@ -126,12 +126,12 @@ fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
     };
     let transfers = [0, 1].map(|version| {
         let (connection, sent) = (connect(&lab, &router, OUTSIDE[version]), &sent[version]);
-        move |going: &Going| {
+        move |keep_running: &KeepRunning| {
             let more = |count| {
                 sent.store(count, SeqCst);
                 // Unpaced, the transfers would take both cores from BFD and from the other tests.
                 std::thread::sleep(std::time::Duration::from_millis(4));
-                going()
+                keep_running()
             };
             connection.transfer(more).unwrap()
         }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
 use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::wire::ethernet;
 use dpillar::topology::Server;
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header};
 use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET};
@@ -76,7 +77,7 @@ pub fn crossings(lab: &Lab, pairs: &[(Server, Server)]) -> BTreeMap<(Server, Ser
         let arrival = arrival.unwrap_or_else(|_| panic!("nothing came from {from:?} to {to:?}"));
         assert_eq!(arrival, (1, sender.local_addr().unwrap()));
         for frame in capture.frames() {
-            let header = Header::parse(&frame[14..]).unwrap().0;
+            let header = Header::parse(&frame[ethernet::LEN..]).unwrap().0;
             *counts
                 .entry((header.source, header.destination))
                 .or_default() += 1;

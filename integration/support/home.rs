@@ -32,7 +32,7 @@ impl Home {
             .collect()
     }
 
-    /// How many processes have this directory on their command line: keepers and daemons.
+    /// How many processes have this directory on their command line: supervisors and daemons.
     pub fn processes(&self) -> usize {
         let entries = std::fs::read_dir("/proc").unwrap().flatten();
         let lines =

@@ -13,7 +13,7 @@ use seccompiler::BpfProgram;
 use super::DPILLAR;
 
 /// A daemon that the lab does not know of. It ends with this value.
-pub struct Stray(pub Child);
+pub struct ManualDaemon(pub Child);
 
 /// `dpillar run` for a server, behind the words of `wrapper`.
 pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
@@ -23,7 +23,7 @@ pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
     command
 }
 
-impl Stray {
+impl ManualDaemon {
     /// The lab's daemons see this machine's `/sys`. This one sees its own devices there, as it
     /// would on a real host.
     pub fn with_own_sysfs(lab: &Lab, server: Server) -> Self {
@@ -67,7 +67,7 @@ impl Stray {
     }
 }
 
-impl Drop for Stray {
+impl Drop for ManualDaemon {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();

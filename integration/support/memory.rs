@@ -12,7 +12,8 @@ pub fn lone_daemon(fabric: Fabric, kernel: Kernel) -> Lab {
     let lab = wired(2, 2, Cables::default());
     let addressing = Addressing::new(fabric, Some("10.0.0.0/8".parse().unwrap()), None);
     let edited = lab.configure(Server(0), |config| {
-        (config.addressing, config.datapath.kernel) = (addressing.unwrap(), kernel);
+        config.addressing = addressing.unwrap();
+        config.datapath.kernel = kernel;
     });
     edited.unwrap();
     lab.start([Server(0)]).unwrap();

@@ -1,14 +1,25 @@
 //! What the tests on real namespaces share. They need root: run them with `integration/test.sh`.
+//!
+//! This file starts labs, runs commands in them, and reads their logs and metrics. Beside it:
+//!
+//! - `cables`: veth cables that report a lost carrier as late as hardware does.
+//! - `capture`: the frames that the switches see, and the paths that they prove.
+//! - `home`: a private directory in which to run `dpillar lab`.
+//! - `manual_daemon`: daemons that a test starts itself.
+//! - `memory`: the memory of one daemon in a very large fabric.
+//! - `namespace`: network namespaces outside a lab.
+//! - `paths`: runs a test both in user space and on the kernel path.
+//! - `service`: a UDP service that several servers may hold, and its clients.
 #![allow(dead_code, reason = "each test binary uses a part")]
 
 pub mod cables;
 pub mod capture;
 pub mod home;
+pub mod manual_daemon;
 pub mod memory;
 pub mod namespace;
 mod paths;
 pub mod service;
-pub mod stray;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{Read, Write};
@@ -30,7 +41,11 @@ pub use paths::Paths;
 
 pub const DPILLAR: &str = env!("CARGO_BIN_EXE_dpillar");
 
-pub type Going<'a> = dyn Fn() -> bool + Sync + 'a;
+/// The commit of the first release, which `integration/build-release.sh` builds by default.
+pub const FIRST_RELEASE: &str = "991be48";
+
+/// Tells a job of [`meanwhile`] whether to keep running.
+pub type KeepRunning<'a> = dyn Fn() -> bool + Sync + 'a;
 
 /// A name that no other lab has.
 pub fn lab_name() -> String {
@@ -85,9 +100,19 @@ pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
     lab
 }
 
+/// The binary of the first release.
 pub fn released_binary() -> PathBuf {
-    let path = PathBuf::from(DPILLAR).with_file_name("dpillar-released");
-    assert!(path.exists(), "integration/test.sh builds {path:?}");
+    binary_of_release(FIRST_RELEASE)
+}
+
+/// The binary that `integration/build-release.sh` has built from a release's commit.
+pub fn binary_of_release(commit: &str) -> PathBuf {
+    let name = match commit {
+        FIRST_RELEASE => "dpillar-released".into(),
+        _ => format!("dpillar-{commit}"),
+    };
+    let path = PathBuf::from(DPILLAR).with_file_name(name);
+    assert!(path.exists(), "integration/build-release.sh makes {path:?}");
     path
 }
 
@@ -96,6 +121,7 @@ pub fn start_released(lab: &Lab, server: Server) {
     lab.start_binary(server, &released_binary()).unwrap();
 }
 
+/// Waits until the lab is healthy.
 #[track_caller]
 pub fn healthy(lab: &Lab) {
     lab.wait_healthy(|_| ()).unwrap();
@@ -109,6 +135,7 @@ pub fn everyone(lab: &Lab) -> Vec<Server> {
     lab.members.servers().collect()
 }
 
+/// Polls until `holds` is true, and panics with `what` if that takes too long.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || Ok(holds().then_some(()))).unwrap();
@@ -116,7 +143,7 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 /// Runs each job on a thread, and tells it to go on until `task` has ended or panicked.
 pub fn meanwhile<T: Send, const N: usize>(
-    jobs: [impl FnOnce(&Going) -> T + Send; N],
+    jobs: [impl FnOnce(&KeepRunning) -> T + Send; N],
     task: impl FnOnce(),
 ) -> [T; N] {
     let over = AtomicBool::new(false);
@@ -129,13 +156,13 @@ pub fn meanwhile<T: Send, const N: usize>(
     })
 }
 
-/// Runs a command there to its end.
+/// Runs a command to its end in a server's namespace, or in that of the switches.
 pub fn run(lab: &Lab, place: impl Into<Place>, command: &mut Command) -> Output {
     let output = lab.within(place.into(), || command.output()).unwrap();
     output.unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"))
 }
 
-/// Runs a shell script there, which must succeed. Returns its output.
+/// Runs a shell script in that namespace. It must succeed. Returns its output.
 #[track_caller]
 pub fn sh(lab: &Lab, place: impl Into<Place>, script: &str) -> String {
     succeeded(run(lab, place, Command::new("sh").args(["-ec", script])))
@@ -213,7 +240,7 @@ pub fn cable_checks(lab: &Lab, verdict: &str) -> f64 {
 }
 
 impl Scrape {
-    /// The sum of the series that begin so, of which there must be one.
+    /// The sum of the series whose names begin with `prefix`. There must be at least one.
     #[track_caller]
     pub fn sum(&self, prefix: &str) -> f64 {
         let matching = self

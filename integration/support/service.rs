@@ -50,7 +50,7 @@ struct Answer {
 }
 
 #[derive(Debug)]
-pub struct Outcome {
+pub struct RequestLosses {
     pub lost: u64,
     /// The longest time between the answers on either side of a loss.
     pub gap: Duration,
@@ -166,7 +166,7 @@ impl Requests {
     }
 
     /// What became of the requests from the first that was answered to the last.
-    pub fn finish(self) -> Outcome {
+    pub fn finish(self) -> RequestLosses {
         self.holder();
         drop(self.threads);
         let mut answers = self.answers.lock().unwrap();
@@ -174,7 +174,7 @@ impl Requests {
         let losses = answers
             .windows(2)
             .filter(|it| it[1].number > it[0].number + 1);
-        Outcome {
+        RequestLosses {
             lost: losses
                 .clone()
                 .map(|it| it[1].number - it[0].number - 1)

@@ -27,7 +27,7 @@ fn one_fabric(fabric: Fabric) -> bool {
     let damage = Damage::new(&Membership::whole(fabric), Part::Cables, 0.01, SEED)
         .expect("the fabric is small enough");
     let cut = damage.outages();
-    let maimed: Vec<_> = damage.dead_nics().map(|(server, _)| server).collect();
+    let lost_a_cable: Vec<_> = damage.dead_nics().map(|(server, _)| server).collect();
     let any = |rng: &mut Rng| Server(rng.u32(..fabric.server_count()));
     let joined = |(from, to): Pair| damage.joins(from, to);
     println!("\n{fabric}: searches with {} cables cut", damage.failed);
@@ -42,12 +42,16 @@ fn one_fabric(fabric: Fabric) -> bool {
     let mut exact = time("usual path broken", &router, cut, &broken, joined);
 
     let both = pairs(SEARCHES, |rng| {
-        Some((*rng.choice(&maimed)?, *rng.choice(&maimed)?))
+        Some((*rng.choice(&lost_a_cable)?, *rng.choice(&lost_a_cable)?))
     });
     exact &= time("both ends lost a cable", &router, cut, &both, joined);
 
     let (mut outages, mut rng) = (cut.clone(), Rng::with_seed(SEED));
-    let dead: Vec<_> = maimed.iter().map(|_| any(&mut rng)).take(100).collect();
+    let dead: Vec<_> = lost_a_cable
+        .iter()
+        .map(|_| any(&mut rng))
+        .take(100)
+        .collect();
     for port in Port::BOTH {
         dead.iter().for_each(|&server| outages.cut(server, port));
     }

@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use crate::generator::{Generator, Spread, pin};
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig, Scheduling};
-use crate::support::{Going, meanwhile, sh};
+use crate::support::{KeepRunning, meanwhile, sh};
 
 const PINGS: usize = 1000;
 
@@ -32,9 +32,9 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
 
     let rig = Rig::for_flood(forwarder, Scheduling::Favoured);
     let generator = Generator::new(&rig.lab, forwarder, Spread::OneFlow);
-    let batch_job = |going: &Going| {
+    let batch_job = |keep_running: &KeepRunning| {
         pin(Pid::from_raw(0), 1);
-        spin(going)
+        spin(keep_running)
     };
     let [share] = meanwhile([batch_job], || {
         generator.offer(64, f64::INFINITY, Duration::from_secs(2));
@@ -62,9 +62,9 @@ fn round_trips(rig: &Rig) -> Vec<f64> {
 }
 
 /// Returns the share of a CPU that it got.
-fn spin(going: &Going) -> f64 {
+fn spin(keep_running: &KeepRunning) -> f64 {
     let start = Instant::now();
-    while going() {}
+    while keep_running() {}
     let spent = Duration::from(clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).unwrap());
     spent.as_secs_f64() / start.elapsed().as_secs_f64()
 }

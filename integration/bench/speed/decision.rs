@@ -8,6 +8,7 @@ use dpillar::internals::forwarding::{
     Adjacency, Decision, Fib, Forwarder, PortAdjacencies, RouteTable,
 };
 use dpillar::internals::routing::Outages;
+use dpillar::internals::wire::ethernet;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Addressing, Fabric, Server};
 use dpillar::wire::{HEADER_LEN, Header, Kind};
@@ -49,7 +50,7 @@ pub fn measure(results: &mut Results) {
 
 fn time(
     headers: &[[u8; HEADER_LEN]],
-    mut decide: impl FnMut(Header) -> Option<(usize, [u8; 14])>,
+    mut decide: impl FnMut(Header) -> Option<(usize, [u8; ethernet::LEN])>,
 ) -> f64 {
     let start = Instant::now();
     for bytes in (0..PASSES).flat_map(|_| headers) {
@@ -62,7 +63,7 @@ fn time(
 fn neighbors(fabric: Fabric) -> Vec<Option<Adjacency>> {
     let next = |seat| {
         Some(Adjacency {
-            ethernet: [seat; 14],
+            ethernet: [seat; ethernet::LEN],
             mtu: 1482,
         })
     };
@@ -109,7 +110,7 @@ impl BareSp {
         })
     }
 
-    fn next(&self, to: Server) -> Option<(usize, [u8; 14])> {
+    fn next(&self, to: Server) -> Option<(usize, [u8; ethernet::LEN])> {
         let [low, high] = self
             .reciprocals
             .map(|it| (((u128::from(to.0) + 1) * u128::from(it)) >> 64) as u32);

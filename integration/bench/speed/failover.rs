@@ -14,7 +14,7 @@ use dpillar::topology::{Port, Server};
 use crate::results::Results;
 use crate::rig::Forwarder;
 use crate::support::cables::{add_witness, make_like_hardware};
-use crate::support::stray::Stray;
+use crate::support::manual_daemon::ManualDaemon;
 use crate::support::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
@@ -23,7 +23,7 @@ type Event = fn(&Lab, Server, Part);
 const LIKE_HARDWARE: &str = "carrier lost, 200 ms after another";
 
 /// A healthy lab whose daemons learn of a lost carrier as they would on real hosts.
-fn lab_like_hardware(edit: impl Fn(&mut Config)) -> (Lab, Vec<Stray>) {
+fn lab_like_hardware(edit: impl Fn(&mut Config)) -> (Lab, Vec<ManualDaemon>) {
     let lab = wired(4, 3, Cables::default());
     for server in lab.fabric.servers() {
         lab.configure(server, &edit).unwrap();
@@ -33,7 +33,7 @@ fn lab_like_hardware(edit: impl Fn(&mut Config)) -> (Lab, Vec<Stray>) {
     }
     add_witness(&lab, Server(0));
     lab.accept_xdp().unwrap();
-    let start = |server| Stray::with_own_sysfs(&lab, server);
+    let start = |server| ManualDaemon::with_own_sysfs(&lab, server);
     let daemons = lab.fabric.servers().map(start).collect();
     healthy(&lab);
     assert_eq!(lab.status(Server(0)).unwrap().kernel_fallback, None);

@@ -8,8 +8,8 @@ use dpillar::topology::{Fabric, Port, Server};
 
 use crate::results::Results;
 use crate::support::cables::make_like_hardware;
+use crate::support::manual_daemon::ManualDaemon;
 use crate::support::memory::{bpf_kib, lone_daemon};
-use crate::support::stray::Stray;
 use crate::support::*;
 
 pub fn measure(results: &mut Results) {
@@ -64,7 +64,7 @@ fn polling_in_sysfs() -> f64 {
         make_like_hardware(&lab, Server(0), port);
     }
     lab.start(lab.fabric.servers().skip(1)).unwrap();
-    let daemon = Stray::with_own_sysfs(&lab, Server(0));
+    let daemon = ManualDaemon::with_own_sysfs(&lab, Server(0));
     healthy(&lab);
     busiest(&[daemon.0.id()])
 }

@@ -16,6 +16,7 @@ use dpillar::internals::lab::supervisor::Process;
 use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
 use dpillar::internals::topology::Membership;
+use dpillar::internals::wire::ethernet;
 use dpillar::topology::{Port, Server};
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
 use nix::sched::{CpuSet, sched_setaffinity};
@@ -31,7 +32,6 @@ use crate::support::{sh, succeeded};
 pub const MIDDLE: Server = Server(1);
 const WARM_UP: Duration = Duration::from_millis(100);
 const SPAN: Duration = Duration::from_millis(500);
-const ETHERNET: usize = 14;
 /// As in `traffic.bpf.c`.
 const COPIES: u32 = 16;
 const MAX_DESTINATIONS: usize = 128;
@@ -230,7 +230,7 @@ impl<'a> Generator<'a> {
         if self.forwarder.is_kernel() {
             frame.extend(0x0800u16.to_be_bytes());
         } else {
-            let length = (size - ETHERNET - dpillar::wire::HEADER_LEN) as u16;
+            let length = (size - ethernet::PAYLOAD_AT) as u16;
             frame.extend(DEFAULT_ETHERTYPE.to_be_bytes());
             frame.extend(Header::new(Kind::IPV4, sender, Server(2), 7, length).to_bytes());
         }

@@ -67,7 +67,8 @@ fn running(forwarder: Forwarder, members: &Membership) -> Lab {
                 forwarder.configure(config);
             }
             config.members = members.clone();
-            (config.hello.interval, config.hello.misses) = (HELLO_INTERVAL, 10);
+            config.hello.interval = HELLO_INTERVAL;
+            config.hello.misses = 10;
         });
         edited.unwrap();
     }

@@ -10,7 +10,7 @@ use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::{Port, Server};
 use serde_json::Value;
 
-use crate::support::stray::{Stray, daemon_command};
+use crate::support::manual_daemon::{ManualDaemon, daemon_command};
 use crate::support::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -38,7 +38,7 @@ pub enum Scheduling {
 
 pub struct Rig {
     /// The daemons that are this process's children, and not the lab's.
-    _children: Vec<Stray>,
+    _children: Vec<ManualDaemon>,
     pub lab: Lab,
 }
 
@@ -95,7 +95,7 @@ impl Rig {
         Self::for_flood(forwarder, Scheduling::OwnGroup)
     }
 
-    /// A flood overflows the NIC's ring, which spares no hello, so neighbours are given long.
+    /// A flood overflows the NIC's ring, which spares no hello, so the hold time is long.
     pub fn for_flood(forwarder: Forwarder, scheduling: Scheduling) -> Self {
         Self::build(forwarder, 1500, scheduling, |config| {
             config.hello.misses = 100;
@@ -178,7 +178,7 @@ fn start_daemons(
     forwarder: Forwarder,
     scheduling: Scheduling,
     edit: fn(&mut Config),
-) -> Vec<Stray> {
+) -> Vec<ManualDaemon> {
     // A veth refuses XDP for jumbo frames, and the daemons then use tc, as they would on many NICs.
     let mode = match forwarder {
         Forwarder::Xdp if lab.cables.mtu > 1500 => Forwarder::Tc,
@@ -192,7 +192,7 @@ fn start_daemons(
         lab.configure(server, |it| forwarder.configure(it)).unwrap();
         lab.configure(server, edit).unwrap();
         match scheduling {
-            Scheduling::AmongOthers => children.push(Stray::start(
+            Scheduling::AmongOthers => children.push(ManualDaemon::start(
                 lab,
                 server,
                 daemon_command(lab, server, &[]),

@@ -1,19 +1,20 @@
-//! A data frame, as a worker checks it, delivers it or complains of it.
+//! A data frame, as a worker checks it, delivers it or answers it with an ICMP error.
 
 use std::sync::{Arc, LazyLock};
 
 use dpillar::internals::forwarding::{Decision, Fib, Forwarder};
 use dpillar::internals::protocol::StaticRoute;
 use dpillar::internals::protocol::sim::{Sim, mac};
+use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::ip;
 use dpillar::internals::wire::ip::{IcmpError, Packet};
 use dpillar::topology::{Fabric, Port, Server};
-use dpillar::wire::{HEADER_LEN, Header, Kind, MAX_HOPS};
+use dpillar::wire::{Header, Kind, MAX_HOPS};
 
 const GATEWAY: Server = Server(1);
 
 /// Server 0 of a healthy fabric.
-static VIEW: LazyLock<Arc<Fib>> = LazyLock::new(|| {
+static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
     let (mut sim, mut fib) = (Sim::new(Fabric::new(4, 2).unwrap(), 0), None);
     let (prefix, via) = ("192.0.2.0/24".parse().unwrap(), GATEWAY);
     sim.settings.routes = vec![StaticRoute {
@@ -26,26 +27,27 @@ static VIEW: LazyLock<Arc<Fib>> = LazyLock::new(|| {
 });
 
 pub fn run(frame: &[u8]) {
-    let Ok((header, _)) = VIEW.admit(Port::Right, frame) else {
+    let Ok((header, _)) = FIB.admit(Port::Right, frame) else {
         return;
     };
-    let payload = &frame[14 + HEADER_LEN..][..header.length.into()];
+    let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
     let rewritten = [&header.to_bytes(), payload].concat();
     assert_eq!(Header::parse(&rewritten), Ok((header, payload)));
-    if header.destination != VIEW.me() {
+    if header.destination != FIB.me() {
         assert!(header.hops < MAX_HOPS);
-        let way = Forwarder::new(VIEW.clone()).route(header.destination, header.flow, header.hops);
-        assert_ne!(way, Decision::Unreachable);
-    } else if let Ok(packet) = VIEW.accept(&header, payload) {
-        let owner = |address| VIEW.routes.addressing().server(address);
-        assert_eq!(owner(packet.destination), Some(VIEW.me()));
+        let decision =
+            Forwarder::new(FIB.clone()).route(header.destination, header.flow, header.hops);
+        assert_ne!(decision, Decision::Unreachable);
+    } else if let Ok(packet) = FIB.accept(&header, payload) {
+        let owner = |address| FIB.routes.addressing().server(address);
+        assert_eq!(owner(packet.destination), Some(FIB.me()));
         assert_eq!(owner(packet.source).unwrap_or(GATEWAY), header.source);
     }
     ip::mark_congestion(&mut payload.to_vec());
     let Some(packet) = Packet::parse(payload) else {
         return;
     };
-    assert_ne!(VIEW.destination(&packet, 0), Ok(VIEW.me()));
+    assert_ne!(FIB.destination(&packet, 0), Ok(FIB.me()));
     let (mut buffer, error) = ([0; _], IcmpError::TooBig { mtu: 1400 });
     if let Some(length) = packet.write_error(error, packet.destination, &mut buffer) {
         let reply = Packet::parse(&buffer[..length]).unwrap();
@@ -54,7 +56,7 @@ pub fn run(frame: &[u8]) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let fabric = VIEW.router.fabric();
+    let fabric = FIB.router.fabric();
     let neighbor = fabric.neighbors(Server(0), Port::Right).next().unwrap();
     let switch = fabric.cable(Server(0), Port::Right).0;
     let on_it = |&port: &Port| fabric.cable(neighbor, port).0 == switch;
@@ -74,7 +76,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 packet,
             ]
             .concat();
-            assert_eq!(VIEW.admit(Port::Right, &frame).map(|it| it.0), Ok(header));
+            assert_eq!(FIB.admit(Port::Right, &frame).map(|it| it.0), Ok(header));
             frames.push(frame);
         }
     }

@@ -5,7 +5,7 @@ use dpillar::internals::config::keys;
 pub fn run(bytes: &[u8]) {
     match keys::parse(bytes) {
         Ok(_) => assert!(bytes.iter().filter(|it| it.is_ascii_hexdigit()).count() >= 64),
-        // A complaint quotes no part of what may be a key.
+        // An error quotes no part of what may be a key.
         Err(flaw) => {
             let mut words = flaw.cause.split(|c: char| !c.is_ascii_hexdigit());
             assert!(words.all(|word| word.len() < 8), "{flaw:?}");

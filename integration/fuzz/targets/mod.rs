@@ -1,5 +1,5 @@
 //! The fuzz targets. Each has `run`, which takes any bytes and panics if a rule is broken, and
-//! `seeds`, which are sound inputs to start from.
+//! `seeds`, which are valid inputs to start from.
 
 pub mod config;
 pub mod control;

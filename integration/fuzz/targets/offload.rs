@@ -14,8 +14,8 @@ pub fn run(input: &[u8]) {
             READ => split(bytes),
             _ => vec![bytes.to_vec()],
         };
-        let sound = parts.into_iter().filter(|it| Packet::parse(it).is_some());
-        packets.extend(sound.map(|packet| (flow(options), packet)));
+        let valid = parts.into_iter().filter(|it| Packet::parse(it).is_some());
+        packets.extend(valid.map(|packet| (flow(options), packet)));
     }
     let (mut merger, mut written) = (Merger::new(Merging::TcpAndUdp), Vec::new());
     let mut write = |group: &dpillar::internals::offload::Group| {
