@@ -1,3 +1,5 @@
+//! Re-exports of private items, for the integration tests, the benchmarks and the fuzzers.
+
 pub mod analysis {
     pub use crate::analysis::failures::{Damage, Part};
 }

@@ -1,6 +1,16 @@
 //! A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
 //!
-//! The library offers the parts that need no network. The daemon is the `dpillar` binary.
+//! The daemon is the `dpillar` binary. This library offers the parts of it that need no network:
+//!
+//! - [`topology`]: the servers, switches and cables of a fabric, with their names and addresses.
+//! - [`routing`]: the next hop, and the whole path, from one server to another.
+//! - [`wire`]: the header of the frames that carry traffic.
+//! - [`analysis`]: path lengths, link loads and throughput.
+//!
+//! Each of these modules opens with an example. `docs/architecture.md` maps the rest of the source,
+//! and has a glossary.
+
+#![deny(missing_docs)]
 
 pub mod analysis;
 pub mod routing;

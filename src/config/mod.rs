@@ -11,17 +11,7 @@
 //! | `render.rs` | Writing a [`Config`] back as YAML, and its digest |
 //! | `keys.rs` | The files that hold the fabric's secret keys |
 //!
-//! # Adding a key
-//!
-//! 1. Give [`Config`] a field, and its default in [`Config::new`].
-//! 2. Declare the key in its section in `schema/sections.rs`.
-//! 3. Read it in that section's step, which `schema::parse` calls.
-//! 4. List it in [`Config::settings`], from which come the written YAML, the digest and the list
-//!    of changes that a reload logs.
-//! 5. Describe it in `docs/configuration.md`, which is also the man page. A test checks that.
-//!
-//! A change to the key then needs a restart, unless `daemon/reload.rs` applies it. If all servers
-//! must agree on it, add it to `SHARED_KEYS` in `cli/check/consistency.rs`.
+//! `docs/contributing.md` lists the steps for adding a key.
 
 mod explain;
 pub mod keys;

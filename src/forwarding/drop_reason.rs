@@ -8,11 +8,7 @@ macro_rules! reasons {
         /// Why a packet or a control frame was dropped.
         ///
         /// A reason's position in the list is its index in `Counters::drops`, which the kernel
-        /// programs also use. So add a new reason at the end, and then:
-        ///
-        /// - raise `DROP_REASONS` in `datapath/kernel/bpf/counters.h`, name the reason there if the
-        ///   programs drop for it, and rebuild their object with `build.sh`;
-        /// - describe it under "Reasons for a drop" in `docs/metrics.md`.
+        /// programs also use. So a new reason goes at the end: see `docs/contributing.md`.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason { $($(#[$doc])* $variant,)* }
 

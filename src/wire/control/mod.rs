@@ -20,18 +20,7 @@
 //! Old and new releases share a fabric, so a layout that has been released never changes. Readers
 //! ignore the bytes after the fields that they know, so a new field is appended, and its absence is
 //! given a meaning. In a hello or a record it is a new type of option.
-//!
-//! A new message needs:
-//!
-//! 1. The next free [`Kind`] below, with [`KNOWN_KINDS`] extended to it.
-//! 2. A variant of [`Message`], with an arm in both `Message::put` and `Message::get`. `get` checks
-//!    every server, switch and seat against the fabric, because its callers use them as indices.
-//! 3. A handler in `protocol/receive.rs`.
-//! 4. A flag or an option in the hello, by which a sender knows that a neighbour can read it. An
-//!    older release drops an unknown type, and counts that as `unknown_type`.
-//! 5. A sample with its literal bytes in `tests.rs`.
-//! 6. Its layout in `docs/wire-format.md` and in the dissector, `config/wireshark/dpillar.lua`,
-//!    which `integration/wireshark.rs` tests.
+//! `docs/contributing.md` lists the steps for adding a message.
 
 mod announcement;
 mod fields;
