@@ -8,7 +8,7 @@ use std::sync::Mutex;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use support::home::Home;
+use support::home::LabHome;
 use support::*;
 
 static MACHINE: Mutex<()> = Mutex::new(());
@@ -16,7 +16,7 @@ static MACHINE: Mutex<()> = Mutex::new(());
 #[test]
 fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
     let _turn = MACHINE.lock();
-    let home = Home::new();
+    let home = LabHome::new();
     succeeded(home.run("up -n 6 -k 3"));
     let status: Value = serde_json::from_str(&succeeded(home.run("status --json"))).unwrap();
     let servers = status["servers"].as_array().unwrap();
@@ -73,7 +73,7 @@ fn the_live_experiment_agrees_with_the_prediction() {
 
 /// Runs a small experiment in a lab of its own, and returns the routing's part of the report.
 fn run_experiment(routing: &str) -> Value {
-    let home = Home::new();
+    let home = LabHome::new();
     let plots = TempDir::new().unwrap();
     let mut command = home.command("experiment -n 4 -k 2 --rate 1mbit --trial 500ms --json");
     command.args(["--routing", routing]);

@@ -7,9 +7,9 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::loss::Direction;
-use dpillar::internals::lab::traffic::{Ends, Stream};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::loss::DropDirection;
+use dpillar::internals::lab::traffic::{Ends, UdpStream};
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
 use serde_json::Value;
@@ -170,7 +170,7 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
     let (lab, directory) = (&watched.lab, &watched.directory);
     let (shown, far) = (server(lab, SHOWN), server(lab, "1:10"));
     let both_ways = [Ends::new(shown, far), Ends::new(far, shown)];
-    let _load = both_ways.map(|ends| Stream::start(lab, ends, 1000).unwrap());
+    let _load = both_ways.map(|ends| UdpStream::start(lab, ends, 1000).unwrap());
 
     let mut check = promtool("check config --lint-fatal prometheus.yml");
     let report = succeeded(check.current_dir(directory).output().unwrap());
@@ -186,13 +186,18 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
     watched.data("job_kind:dpillar_faults:max");
     watched.assert_alerts(&[]);
 
-    let lossy = Part::parse(&lab.members, "1:01/left").unwrap();
-    lab.lose(lossy, "8%".parse().unwrap(), &Direction::BOTH)
+    let lossy = LabPart::parse(&lab.members, "1:01/left").unwrap();
+    lab.inject_loss(lossy, "8%".parse().unwrap(), &DropDirection::BOTH)
         .unwrap();
     watched.assert_alerts(&["DPillarFault cable", "DPillarLossyCable sw0:0 1:01"]);
     lab.repair(lossy).unwrap();
 
-    let fail = |name| lab.fail(Part::parse(&lab.members, name).unwrap(), How::Dead);
+    let fail = |name| {
+        lab.fail(
+            LabPart::parse(&lab.members, name).unwrap(),
+            FailureMode::Dead,
+        )
+    };
     fail("0:11/right").unwrap();
     watched.assert_alerts(&["DPillarFault cable", "DPillarNeighborDown sw0:1"]);
 

@@ -10,9 +10,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::supervisor::Process;
-use dpillar::internals::lab::traffic::{Connection, Ends};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::supervisor::DaemonProcess;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection};
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
 use fastrand::Rng;
@@ -46,7 +46,7 @@ struct Usage {
 struct Chaos<'a> {
     lab: &'a Lab,
     rng: Rng,
-    broken: VecDeque<Part>,
+    broken: VecDeque<LabPart>,
     done: BTreeMap<String, u32>,
 }
 
@@ -114,7 +114,7 @@ fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) 
             let (from, to, ipv6) = (servers[0], servers[1], rng.bool());
             let ends = Ends { from, to, ipv6 };
             // A host that is cut off refuses a new connection at once. An open one must survive.
-            let Ok(connection) = Connection::open(lab, ends) else {
+            let Ok(connection) = TcpConnection::open(lab, ends) else {
                 sleep(PACE);
                 continue;
             };
@@ -174,18 +174,28 @@ impl Chaos<'_> {
         let (kind, part, ways): (_, _, &[_]) = match rng.u8(..8) {
             0..3 if !is_steady(server) => (
                 "server",
-                Part::Server(server),
-                &[How::Dead, How::Silent, How::Graceful],
+                LabPart::Server(server),
+                &[
+                    FailureMode::Dead,
+                    FailureMode::Silent,
+                    FailureMode::Graceful,
+                ],
             ),
             3..6 => (
                 "cable",
-                Part::Cable(server, port),
-                &[How::Dead, How::Silent, How::Deaf, How::Mute, How::Nic],
+                LabPart::Cable(server, port),
+                &[
+                    FailureMode::Dead,
+                    FailureMode::Silent,
+                    FailureMode::Deaf,
+                    FailureMode::Mute,
+                    FailureMode::Nic,
+                ],
             ),
             6 => (
                 "switch",
-                Part::Switch(lab.fabric.cable(server, port).0),
-                &[How::Dead, How::Silent],
+                LabPart::Switch(lab.fabric.cable(server, port).0),
+                &[FailureMode::Dead, FailureMode::Silent],
             ),
             _ => return self.reload(server, routing),
         };
@@ -197,15 +207,15 @@ impl Chaos<'_> {
             self.wait_running(server);
         }
         // A port that is off its switch has no settings there to change.
-        let unplugged = |it: &Part| matches!(it, Part::Switch(_));
-        if how == How::Mute && self.broken.iter().any(unplugged) {
+        let unplugged = |it: &LabPart| matches!(it, LabPart::Switch(_));
+        if how == FailureMode::Mute && self.broken.iter().any(unplugged) {
             return;
         }
         lab.fail(part, how).unwrap();
-        if how == How::Graceful {
+        if how == FailureMode::Graceful {
             assert_eq!(
                 lab.daemons().unwrap()[server.0 as usize],
-                Process::Exited(0)
+                DaemonProcess::Exited(0)
             );
         }
         self.broken.push_back(part);
@@ -213,7 +223,7 @@ impl Chaos<'_> {
     }
 
     fn reload(&mut self, server: Server, routing: Routing) {
-        if !self.broken.contains(&Part::Server(server)) {
+        if !self.broken.contains(&LabPart::Server(server)) {
             self.wait_running(server);
             self.lab
                 .configure(server, |it| it.routing = routing)
@@ -233,9 +243,9 @@ impl Chaos<'_> {
 
     fn assert_no_crash(&self) {
         for (server, state) in self.lab.fabric.servers().zip(self.lab.daemons().unwrap()) {
-            let meant = self.broken.contains(&Part::Server(server));
+            let meant = self.broken.contains(&LabPart::Server(server));
             let fine = match state {
-                Process::Exited(code) => meant && [0, 128 + libc::SIGKILL].contains(&code),
+                DaemonProcess::Exited(code) => meant && [0, 128 + libc::SIGKILL].contains(&code),
                 _ => true,
             };
             assert!(fine, "{state:?}\n{}", log(self.lab, server));

@@ -8,8 +8,8 @@ use std::process::Command;
 use std::sync::LazyLock;
 
 use dpillar::internals::config::Config;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::wire::ethernet::{self, PAYLOAD_AT};
 use dpillar::internals::wire::{Frame, Keyring, Message, Subject};
 use dpillar::topology::{Fabric, Server};
@@ -49,7 +49,7 @@ fn fabric() -> Fabric {
 /// What the switches saw of a lab's start, pings, faults, a drain, a goodbye, a retirement and
 /// announcements.
 static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
-    let lab = wired(fabric().n(), fabric().k(), Cables::default());
+    let lab = wired(fabric().n(), fabric().k(), CableSettings::default());
     let capture = Capture::with_control(&lab);
     let prefixes = ["0.0.0.0/0", "192.0.2.128/25", "::/0", "2001:db8::1/128"];
     let prefixes = Vec::from(prefixes.map(|it| it.parse().unwrap()));
@@ -67,10 +67,11 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     }
     succeeded(cli(&lab, Server(0), "traceroute 0:11"));
     for server in [Server(3), Server(5)] {
-        lab.fail(Part::Server(server), How::Graceful).unwrap();
+        lab.fail(LabPart::Server(server), FailureMode::Graceful)
+            .unwrap();
     }
     // It comes back with an empty fault map, and has to ask.
-    lab.repair(Part::Server(Server(5))).unwrap();
+    lab.repair(LabPart::Server(Server(5))).unwrap();
     assert!(!cli(&lab, Server(0), "traceroute 0:11").status.success());
     let retire = |it: &mut Config| it.members = it.members.without(&[Server(3)]).unwrap();
     lab.configure(Server(0), retire).unwrap();

@@ -1,14 +1,14 @@
 //! Re-exports of private items, for the integration tests, the benchmarks and the fuzzers.
 
 pub mod analysis {
-    pub use crate::analysis::failures::{Damage, Part};
+    pub use crate::analysis::failures::{FailureScenario, PartKind};
 }
 pub mod topology {
     pub use crate::topology::membership::Membership;
 }
 pub mod routing {
     pub use crate::routing::outages::Outages;
-    pub use crate::routing::search::{Outcome, Query, Search};
+    pub use crate::routing::search::{Query, Search, SearchOutcome};
 }
 pub mod config {
     pub use crate::config::*;
@@ -40,11 +40,11 @@ pub mod offload {
 pub use crate::sys::packet;
 pub mod wire {
     pub use crate::topology::seats::SeatSet;
+    pub use crate::wire::auth::{Key, Keyring};
     pub use crate::wire::control::{
-        Announcement, Frame, HeaderFields, Hello, MembershipDigest, MembershipNotice, Message,
-        Page, PageId, Record, Source, Subject, Symptom,
+        Announcement, AnnouncementSource, Frame, HeaderFields, Hello, MembershipDigest,
+        MembershipNotice, Message, Page, PageId, Record, Subject, Symptom,
     };
-    pub use crate::wire::seal::{Key, Keyring};
     pub mod ethernet {
         pub use crate::wire::ethernet::{LEN, PAYLOAD_AT};
     }

@@ -10,7 +10,8 @@
 //! Each of these modules opens with an example. `docs/architecture.md` maps the rest of the source,
 //! and has a glossary.
 
-#![deny(missing_docs)]
+// The feature `internals` exports private items too, which are no part of the API.
+#![cfg_attr(not(feature = "internals"), deny(missing_docs))]
 
 pub mod analysis;
 pub mod routing;

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
 use crate::release::{Binary, Release, outcome};
-use crate::support::home::Home;
+use crate::support::home::LabHome;
 
 pub const FIXTURE: &str = "answers.json";
 pub const LAB: &str = "lab.json";
@@ -66,7 +66,7 @@ pub fn observe(binary: &Binary) -> Value {
 }
 
 pub fn observe_lab(binary: &Binary) -> Value {
-    let home = Home::new();
+    let home = LabHome::new();
     let directory = home.0.path().to_str().unwrap();
     let mut answers = json!({});
     for arguments in LAB_COMMANDS {

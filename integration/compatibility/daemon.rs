@@ -5,8 +5,8 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use dpillar::internals::config::DEFAULT_METRICS_PORT;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::{PATIENCE, wait_for};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::{WAIT_TIMEOUT, wait_for};
 use dpillar::internals::metrics::Status;
 use dpillar::topology::{Port, Server, Switch};
 use serde_json::{Value, json};
@@ -20,7 +20,7 @@ use crate::support::{eventually, healthy, log, server};
 /// The server that is asked: 0:00.
 const OBSERVED: Server = Server(0);
 /// sw0:1, which it has no cable to.
-const FAR_SWITCH: Part = Part::Switch(Switch(1));
+const FAR_SWITCH: LabPart = LabPart::Switch(Switch(1));
 /// A hold time of a second keeps a busy machine from adding faults of its own.
 const SETTINGS: &str = "hello: { misses: 10 }\nlog: { format: json }\n";
 
@@ -110,7 +110,7 @@ fn drain(rack: &Rack) {
 fn lose_a_switch(rack: &Rack) {
     let request = json!({ "command": "undrain" });
     socket::ask(&rack.lab.file(OBSERVED, "sock"), &request);
-    rack.lab.fail(FAR_SWITCH, How::Dead).unwrap();
+    rack.lab.fail(FAR_SWITCH, FailureMode::Dead).unwrap();
     await_status(rack, |status| !status.drained && status.faults == 1);
 }
 
@@ -118,16 +118,16 @@ fn lose_a_server_and_a_cable(rack: &Rack) {
     rack.lab.repair(FAR_SWITCH).unwrap();
     healthy(&rack.lab);
     rack.stop(server(&rack.lab, "0:01"));
-    let cable = Part::Cable(OBSERVED, Port::Left);
-    rack.lab.fail(cable, How::Dead).unwrap();
+    let cable = LabPart::Cable(OBSERVED, Port::Left);
+    rack.lab.fail(cable, FailureMode::Dead).unwrap();
     await_status(rack, |status| {
         status.unreachable == 1 && status.ports[0].neighbors_up == 0
     });
 }
 
 fn lose_the_other_cable(rack: &Rack) {
-    let cable = Part::Cable(OBSERVED, Port::Right);
-    rack.lab.fail(cable, How::Dead).unwrap();
+    let cable = LabPart::Cable(OBSERVED, Port::Right);
+    rack.lab.fail(cable, FailureMode::Dead).unwrap();
     await_status(rack, |status| !status.ready && status.unreachable == 7);
 }
 
@@ -184,7 +184,7 @@ fn fetch(rack: &Rack, request: &str) -> Page {
         .lab
         .within(OBSERVED.into(), || TcpStream::connect(address));
     let mut stream = connected.unwrap().unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let request = format!("{request} HTTP/1.0\r\n\r\n");
     stream.write_all(request.as_bytes()).unwrap();
     let mut reply = String::new();

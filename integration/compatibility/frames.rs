@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use dpillar::internals::config::keys;
-use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::{Frame, Hello, Key, Keyring, Message, Record, SeatSet, Subject};
 use dpillar::topology::{Fabric, Port, Server};
@@ -182,8 +182,8 @@ fn provoke_every_sort(rack: &Rack, binary: &Binary) {
     rack.start_all(binary);
     crossings(&rack.lab, &[(Server(0), far)]);
     rack.lab.ping_all(&everyone(&rack.lab), true).unwrap();
-    let cable = Part::Cable(Server(7), Port::Left);
-    rack.lab.fail(cable, How::Dead).unwrap();
+    let cable = LabPart::Cable(Server(7), Port::Left);
+    rack.lab.fail(cable, FailureMode::Dead).unwrap();
     eventually("the fault", || rack.lab.status(far).unwrap().faults == 1);
     // A daemon drains as it stops, and one that joins a damaged fabric sends a summary.
     rack.stop(stopped);
@@ -197,8 +197,8 @@ fn provoke_every_sort(rack: &Rack, binary: &Binary) {
 
     // Once a server has no cable left, a probe for it is blocked on the way.
     for port in Port::BOTH {
-        let cable = Part::Cable(far, port);
-        rack.lab.fail(cable, How::Silent).unwrap();
+        let cable = LabPart::Cable(far, port);
+        rack.lab.fail(cable, FailureMode::Silent).unwrap();
     }
     eventually("the loss", || {
         rack.lab.status(Server(0)).unwrap().unreachable == 1

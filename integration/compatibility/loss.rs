@@ -1,7 +1,7 @@
 //! A lossy cable in a fabric that is partly upgraded.
 
-use dpillar::internals::lab::faults::Part;
-use dpillar::internals::lab::loss::Direction;
+use dpillar::internals::lab::faults::LabPart;
+use dpillar::internals::lab::loss::DropDirection;
 use dpillar::topology::{Port, Server};
 use serde_json::json;
 
@@ -42,8 +42,8 @@ fn older_daemons_are_named_sent_nothing_new_and_route_round_a_lossy_cable() {
         json!({ "outcome": "too_old", "server": fabric.name(old) })
     );
 
-    let cable = Part::Cable(owner, Port::Right);
-    lab.lose(cable, "8%".parse().unwrap(), &Direction::BOTH)
+    let cable = LabPart::Cable(owner, Port::Right);
+    lab.inject_loss(cable, "8%".parse().unwrap(), &DropDirection::BOTH)
         .unwrap();
     for server in fabric.servers() {
         eventually("the cable to be taken out of use", || {
@@ -53,7 +53,7 @@ fn older_daemons_are_named_sent_nothing_new_and_route_round_a_lossy_cable() {
                 && faults[0]["avoided"] != false
         });
     }
-    assert_shortest_paths(lab, |server, port| Part::Cable(server, port) != cable);
+    assert_shortest_paths(lab, |server, port| LabPart::Cable(server, port) != cable);
     for server in fabric.servers() {
         let drops = &cli_json(lab, server, "status")["drops"];
         assert!(drops["unknown_type"].is_null(), "{drops}");

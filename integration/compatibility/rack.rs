@@ -3,8 +3,8 @@
 use std::fs;
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::supervisor::Process;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::supervisor::DaemonProcess;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -26,7 +26,7 @@ impl Rack {
     /// DPillar(4,2), with no daemon running. `settings` are added to each configuration.
     pub fn wire(settings: &str) -> Self {
         let (lab, plan) = (
-            wired(4, 2, Cables::default()),
+            wired(4, 2, CableSettings::default()),
             Release::first().path("plan"),
         );
         fs::create_dir(lab.lab_directory.directory.join("keys")).unwrap();
@@ -56,7 +56,7 @@ impl Rack {
     /// Stops a daemon as systemd does, and waits until it has exited.
     pub fn stop(&self, server: Server) {
         let end = self.lab.stop(server, Signal::SIGTERM).unwrap();
-        assert_eq!(end, Process::Exited(0), "{}", log(&self.lab, server));
+        assert_eq!(end, DaemonProcess::Exited(0), "{}", log(&self.lab, server));
     }
 
     /// What `ip -json` lists on a server.

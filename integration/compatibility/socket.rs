@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use dpillar::internals::lab::PATIENCE;
+use dpillar::internals::lab::WAIT_TIMEOUT;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -56,7 +56,7 @@ fn write_line(mut stream: &UnixStream, value: &Value) {
 }
 
 fn read_line(stream: &UnixStream) -> Option<Value> {
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let line = BufReader::new(stream).lines().next()?;
     Some(serde_json::from_str(&line.unwrap()).unwrap())
 }

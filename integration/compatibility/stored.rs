@@ -90,7 +90,7 @@ fn configurations_mean_what_they_meant() {
         release.assert_kept(FIXTURE, &observe(&release, &Binary::today()));
         // `check` does not show the device's name as a row of its own.
         let every_key = Config::load(&release.path("configurations/every-key.yaml"));
-        assert_eq!(every_key.unwrap().host_name, "fabric0");
+        assert_eq!(every_key.unwrap().host_device, "fabric0");
     }
 }
 

@@ -3,9 +3,9 @@
 use std::fs;
 use std::time::Duration;
 
-use dpillar::internals::config::Kernel;
+use dpillar::internals::config::KernelMode;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar::internals::lab::wiring;
 use dpillar::internals::wire::ethernet;
 use dpillar::routing::{Router, Routing};
@@ -29,15 +29,17 @@ const TRICKLE: Duration = Duration::from_millis(200);
 
 #[test]
 fn to_today_and_back() {
-    upgrade_and_go_back(|_| Kernel::Off);
+    upgrade_and_go_back(|_| KernelMode::Off);
 }
 
 #[test]
 fn to_the_kernel_path_and_back() {
-    upgrade_and_go_back(|server| [Kernel::Tc, Kernel::Xdp][server.0.count_ones() as usize % 2]);
+    upgrade_and_go_back(|server| {
+        [KernelMode::Tc, KernelMode::Xdp][server.0.count_ones() as usize % 2]
+    });
 }
 
-fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
+fn upgrade_and_go_back(mode: fn(Server) -> KernelMode) {
     let (released, today) = (Binary::of(&Release::first()), Binary::today());
     let rack = Rack::wire("");
     rack.lab.accept_xdp().unwrap();
@@ -55,7 +57,7 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
             to: Server(7 - index),
             ipv6: index % 2 == 1,
         };
-        let connection = Connection::open(&rack.lab, ends).unwrap();
+        let connection = TcpConnection::open(&rack.lab, ends).unwrap();
         move |keep_running: &KeepRunning| {
             connection.transfer(|_| {
                 std::thread::sleep(TRICKLE);
@@ -65,7 +67,7 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
     });
     let transfers = meanwhile(connections, || {
         for (&server, before) in servers.iter().zip(&before) {
-            if mode(server) != Kernel::Off {
+            if mode(server) != KernelMode::Off {
                 let line = format!("datapath: {{ kernel: {} }}\n", mode(server));
                 write_configuration(&rack, server, &(before.configuration.clone() + &line));
             }
@@ -74,7 +76,7 @@ fn upgrade_and_go_back(mode: fn(Server) -> Kernel) {
             assert_eq!(now.dp0, before.dp0, "after the upgrade of {server:?}");
         }
         for (&server, before) in servers.iter().zip(&before) {
-            if mode(server) != Kernel::Off {
+            if mode(server) != KernelMode::Off {
                 write_configuration(&rack, server, &before.configuration);
             }
             replace_under_traffic(&rack, server, &released, None);
@@ -92,7 +94,7 @@ fn write_configuration(rack: &Rack, server: Server, text: &str) {
 
 /// Restarts a server on another binary, while an IPv4 and an IPv6 stream pass through it. `mode` is
 /// what the new daemon must report; the first release reports none.
-fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Option<Kernel>) {
+fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Option<KernelMode>) {
     let streams = [false, true].map(|ipv6| stream_through(&rack.lab, server, ipv6));
     await_transit(&rack.lab, server, &streams);
     rack.stop(server);
@@ -101,10 +103,10 @@ fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Opt
     let request = json!({ "command": "status" });
     eventually("the new daemon's data path", || {
         let reply = socket::ask(&rack.lab.file(server, "sock"), &request);
-        reply["ok"].is_object() && reply["ok"]["kernel"].as_str() == mode.map(Kernel::as_str)
+        reply["ok"].is_object() && reply["ok"]["kernel"].as_str() == mode.map(KernelMode::as_str)
     });
     await_transit(&rack.lab, server, &streams);
-    if mode.is_some_and(|mode| mode != Kernel::Off) {
+    if mode.is_some_and(|mode| mode != KernelMode::Off) {
         eventually("transit in the kernel", || {
             cli_json(&rack.lab, server, "status")["kernel_packets"]["forwarded"]
                 .as_u64()
@@ -126,7 +128,7 @@ fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Opt
 }
 
 /// A stream between two other servers whose path in a healthy fabric leads through `middle`.
-fn stream_through(lab: &Lab, middle: Server, ipv6: bool) -> Stream {
+fn stream_through(lab: &Lab, middle: Server, ipv6: bool) -> UdpStream {
     let router = Router::new(lab.fabric, Routing::MinEcmp);
     let others = || lab.fabric.servers().filter(|&server| server != middle);
     let mut pairs = others().flat_map(|from| others().map(move |to| Ends { from, to, ipv6 }));
@@ -135,13 +137,13 @@ fn stream_through(lab: &Lab, middle: Server, ipv6: bool) -> Stream {
         first_hops.any(|hop| hop.server == middle)
     };
     let ends = pairs.find(may_pass).unwrap();
-    let mut streams = (0..FLOWS_TO_TRY).map(|_| Stream::start(lab, ends, 100).unwrap());
-    let passes = |stream: &Stream| stream.path(lab, Routing::MinEcmp)[0].server == middle;
+    let mut streams = (0..FLOWS_TO_TRY).map(|_| UdpStream::start(lab, ends, 100).unwrap());
+    let passes = |stream: &UdpStream| stream.path(lab, Routing::MinEcmp)[0].server == middle;
     streams.find(passes).unwrap()
 }
 
 /// Waits until the switches have seen a frame of each stream come from one of this server's NICs.
-fn await_transit(lab: &Lab, server: Server, streams: &[Stream]) {
+fn await_transit(lab: &Lab, server: Server, streams: &[UdpStream]) {
     let nics = Port::BOTH.map(|port| wiring::mac(server, port).octets());
     let mut unseen: Vec<_> = streams.iter().map(|stream| stream.flow).collect();
     let capture = Capture::start(lab);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dpillar::internals::api::{self, Request};
-use dpillar::internals::lab::{PATIENCE, wait_for};
+use dpillar::internals::lab::{WAIT_TIMEOUT, wait_for};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
@@ -170,7 +170,7 @@ fn await_carrier_loss(nic: &str) -> Result<()> {
     let carrier = Path::new("/sys/class/net").join(nic).join("carrier");
     let start = Instant::now();
     while fs::read_to_string(&carrier)?.trim() != "0" {
-        ensure!(start.elapsed() < PATIENCE, "{nic} still has a carrier");
+        ensure!(start.elapsed() < WAIT_TIMEOUT, "{nic} still has a carrier");
         std::thread::sleep(Duration::from_millis(1));
     }
     Ok(())

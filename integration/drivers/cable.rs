@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::traffic::{Ends, Stream};
+use dpillar::internals::lab::traffic::{Ends, UdpStream};
 use dpillar::internals::lab::wiring::NICS;
 use dpillar::topology::Port;
 
@@ -89,8 +89,8 @@ fn take_rtnl_lock(rig: &mut Rig) {
          until [ -e /sys/class/net/ifb0 ]; do usleep 5000; done");
 }
 
-fn start_stream(rig: &Rig) -> Stream {
-    Stream::start(&rig.lab, Ends::new(LEFT, RIGHT), 64).unwrap()
+fn start_stream(rig: &Rig) -> UdpStream {
+    UdpStream::start(&rig.lab, Ends::new(LEFT, RIGHT), 64).unwrap()
 }
 
 /// Waits until another server has heard that a NIC has no carrier.

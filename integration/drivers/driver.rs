@@ -1,6 +1,6 @@
 //! The NICs that QEMU emulates, and what Linux 6.1's driver of each allows.
 
-use dpillar::internals::config::Kernel;
+use dpillar::internals::config::KernelMode;
 
 pub const STANDARD_MTU: u32 = 1500;
 pub const JUMBO_MTU: u32 = 9000;
@@ -16,7 +16,7 @@ pub enum Driver {
 /// The mode that a daemon must report, with words from the cause if that mode is a fallback.
 #[derive(Clone, Copy, Debug)]
 pub struct InForce {
-    pub mode: Kernel,
+    pub mode: KernelMode,
     pub cause: Option<&'static str>,
 }
 
@@ -72,16 +72,20 @@ impl Driver {
     }
 
     /// What comes of asking for `wanted` at this MTU.
-    pub fn in_force(self, wanted: Kernel, mtu: u32) -> InForce {
+    pub fn in_force(self, wanted: KernelMode, mtu: u32) -> InForce {
         let cause = match self {
-            _ if wanted != Kernel::Xdp => None,
+            _ if wanted != KernelMode::Xdp => None,
             Self::E1000e | Self::Vmxnet3 => Some("the driver of eth0 has no XDP"),
             Self::VirtioNet | Self::Igb if mtu == JUMBO_MTU => {
                 Some("eth0 refuses XDP at an MTU of 9000")
             }
             Self::VirtioNet | Self::Igb => None,
         };
-        let mode = if cause.is_some() { Kernel::Tc } else { wanted };
+        let mode = if cause.is_some() {
+            KernelMode::Tc
+        } else {
+            wanted
+        };
         InForce { mode, cause }
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use dpillar::internals::lab::PATIENCE;
+use dpillar::internals::lab::WAIT_TIMEOUT;
 use socket2::SockRef;
 
 const PORT: u16 = 7000;
@@ -58,7 +58,7 @@ impl Drop for Responder {
 
 /// Sends `length` bytes to a responder over TCP, and takes as many from it.
 pub fn over_tcp(to: IpAddr, length: usize) -> Result<()> {
-    let connected = TcpStream::connect_timeout(&(to, PORT).into(), PATIENCE);
+    let connected = TcpStream::connect_timeout(&(to, PORT).into(), WAIT_TIMEOUT);
     let stream = connected.context("cannot connect")?;
     write_and_close(&stream, &message(length)).context("the request stalled")?;
     let reply = read_to_end(&stream).context("the reply stalled")?;
@@ -69,7 +69,7 @@ pub fn over_tcp(to: IpAddr, length: usize) -> Result<()> {
 pub fn over_udp(to: IpAddr, length: usize, count: usize) -> Result<()> {
     let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
     socket.connect((to, PORT))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(WAIT_TIMEOUT))?;
     let mut buffer = vec![0; length + 1];
     let mut sent = 0;
     for received in 0..count {
@@ -99,13 +99,13 @@ fn answer_datagram(socket: &UdpSocket) -> io::Result<()> {
 
 fn read_to_end(mut stream: &TcpStream) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
     stream.read_to_end(&mut bytes)?;
     Ok(bytes)
 }
 
 fn write_and_close(mut stream: &TcpStream, bytes: &[u8]) -> io::Result<()> {
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(WAIT_TIMEOUT))?;
     stream.write_all(bytes)?;
     stream.shutdown(Shutdown::Write)
 }

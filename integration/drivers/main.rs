@@ -16,7 +16,7 @@ mod traffic;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use dpillar::internals::config::Io;
+use dpillar::internals::config::IoBackend;
 use dpillar::topology::Port;
 
 use cable::Obstacle;
@@ -29,15 +29,15 @@ static MACHINE: Mutex<()> = Mutex::new(());
 const MODES: [Mode; 6] = [
     Mode::RING,
     Mode::UserSpace {
-        io: Io::Pnet,
+        io: IoBackend::Pnet,
         workers: 1,
     },
     Mode::UserSpace {
-        io: Io::Ring,
+        io: IoBackend::Ring,
         workers: 2,
     },
     Mode::UserSpace {
-        io: Io::Pnet,
+        io: IoBackend::Pnet,
         workers: 2,
     },
     Mode::TC,
@@ -106,7 +106,7 @@ fn test_every_mode(driver: Driver) {
 
 fn test_mode(rig: &mut Rig, mode: Mode) {
     rig.start(mode);
-    let (mtu, place) = (rig.mtu, rig.in_force().mode.place());
+    let (mtu, place) = (rig.mtu, rig.in_force().mode.location());
     rig.note(&format!("{mode} at MTU {mtu} forwards in {place}"));
     if let Mode::UserSpace { workers: 2.., .. } = mode {
         // With receive packet steering, the kernel checks the queue that each packet came in on.

@@ -9,8 +9,8 @@
 
 use std::time::Instant;
 
-use dpillar::internals::config::{Config, Datapath, Io, Kernel};
-use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::config::{Config, DatapathConfig, IoBackend, KernelMode};
+use dpillar::internals::lab::wiring::{self, CableSettings};
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::metrics::Status;
 use dpillar::topology::{Port, Server};
@@ -38,7 +38,7 @@ pub struct Rig {
     /// The MTU of every server's NICs.
     pub mtu: u32,
     /// What the guest's daemon was last asked for.
-    wanted: Kernel,
+    wanted: KernelMode,
     began: Instant,
     _responder_at_right: Responder,
 }
@@ -46,17 +46,17 @@ pub struct Rig {
 /// How the guest's daemon moves packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    UserSpace { io: Io, workers: usize },
-    Kernel(Kernel),
+    UserSpace { io: IoBackend, workers: usize },
+    Kernel(KernelMode),
 }
 
 impl Rig {
     /// Every daemon but the guest's is running.
     pub fn new(driver: Driver) -> Self {
         let began = Instant::now();
-        let cables = Cables {
+        let cables = CableSettings {
             mtu: JUMBO_MTU,
-            ..Cables::default()
+            ..CableSettings::default()
         };
         let lab = wired(2, 5, cables);
         for server in lab.fabric.servers() {
@@ -70,7 +70,7 @@ impl Rig {
             lab,
             driver,
             mtu: JUMBO_MTU,
-            wanted: Kernel::Off,
+            wanted: KernelMode::Off,
             began,
         };
         rig.plug_guest_in();
@@ -207,13 +207,13 @@ impl Rig {
 
 impl Mode {
     pub const RING: Self = Self::UserSpace {
-        io: Io::Ring,
+        io: IoBackend::Ring,
         workers: 1,
     };
-    pub const TC: Self = Self::Kernel(Kernel::Tc);
-    pub const XDP: Self = Self::Kernel(Kernel::Xdp);
+    pub const TC: Self = Self::Kernel(KernelMode::Tc);
+    pub const XDP: Self = Self::Kernel(KernelMode::Xdp);
 
-    fn apply(self, datapath: &mut Datapath) {
+    fn apply(self, datapath: &mut DatapathConfig) {
         match self {
             Self::UserSpace { io, workers } => {
                 datapath.io = io;

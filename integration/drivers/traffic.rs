@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use dpillar::internals::config::Kernel;
+use dpillar::internals::config::KernelMode;
 use dpillar::internals::metrics::Packets;
 use dpillar::topology::Server;
 use serde_json::Value;
@@ -82,7 +82,7 @@ fn assert_pair_talks(rig: &mut Rig, pair: Pair) {
     let both = wait_counted(rig, pair, at_start, DATAGRAMS + segments);
     let in_kernel = pair.each_way(both.in_kernel);
     match rig.in_force().mode {
-        Kernel::Off => assert_eq!(in_kernel, 0),
+        KernelMode::Off => assert_eq!(in_kernel, 0),
         _ => assert!(in_kernel >= DATAGRAMS + segments, "{pair:?}: {both:?}"),
     }
 }
@@ -100,7 +100,7 @@ fn wait_counted(rig: &mut Rig, pair: Pair, before: Counts, least: usize) -> Coun
 /// A daemon in XDP mode leaves transit to tc until it has proved XDP, and counts both alike. The
 /// qdiscs tell the two apart.
 fn assert_only_xdp_bypasses_the_qdiscs(rig: &mut Rig) {
-    let is_xdp = rig.in_force().mode == Kernel::Xdp;
+    let is_xdp = rig.in_force().mode == KernelMode::Xdp;
     let pair = Pair::new(LEFT, RIGHT, false);
     let length = pair.longest_datagram(rig);
     eventually("transit to bypass the qdiscs only with XDP", || {

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use dpillar::internals::lab::traffic::{Connection, Ends};
+use dpillar::internals::lab::traffic::{Ends, TcpConnection};
 use dpillar::topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -135,7 +135,7 @@ fn the_hint_of_a_failed_ping_works_as_it_is_typed() {
 #[test]
 fn the_metrics_tell_of_the_traffic() {
     let lab = lab(2, 4);
-    let connection = Connection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();
+    let connection = TcpConnection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();
     connection.transfer(|sent| sent < 1 << 20).unwrap();
     assert_counters_add_up(&lab);
     let delivered = total(&lab, "dpillar_packets_total{path=\"delivered\"}");

@@ -5,9 +5,9 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::process::Command;
 
 use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use dpillar::internals::lab::wiring::mac;
-use dpillar::internals::lab::{Lab, PATIENCE, wait_for};
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT, wait_for};
 use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::ip::Packet;
 use dpillar::topology::{Port, Server};
@@ -58,7 +58,7 @@ fn traceroute_shows_the_cables_that_a_connection_crosses(paths: Paths) {
         assert!(status.kernel_packets.originated >= 32, "{status:?}");
     }
 
-    lab.fail(Part::Cable(HOLDERS[0], Port::Left), How::Dead)
+    lab.fail(LabPart::Cable(HOLDERS[0], Port::Left), FailureMode::Dead)
         .unwrap();
     let knows = |server| lab.status(server).unwrap().faults == 1;
     eventually("the news", || lab.members.servers().all(knows));
@@ -126,7 +126,7 @@ impl Rig {
             };
             let (tcp, udp) = lab.within(holder.into(), bind).unwrap();
             tcp.set_nonblocking(true).unwrap();
-            udp.set_read_timeout(Some(PATIENCE)).unwrap();
+            udp.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
             (holder, (tcp, udp))
         };
         let services = HOLDERS.map(serve).into();
@@ -179,7 +179,7 @@ impl Rig {
         let socket = self.lab.within(CLIENT.into(), open).unwrap();
         socket.bind(&from.into()).unwrap();
         let to = SocketAddr::new(destination, SERVICE_PORT);
-        socket.connect_timeout(&to.into(), PATIENCE).unwrap();
+        socket.connect_timeout(&to.into(), WAIT_TIMEOUT).unwrap();
         socket
     }
 

@@ -2,17 +2,17 @@
 
 use std::process::Command;
 
-use dpillar::internals::config::{Config, Kernel};
+use dpillar::internals::config::{Config, KernelMode};
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::traffic::{Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::traffic::{Ends, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::{Fabric, Server};
 use nix::sys::signal::Signal;
 
 use crate::on_both_paths;
-use crate::support::home::Home;
+use crate::support::home::LabHome;
 use crate::support::*;
 
 on_both_paths!(
@@ -25,7 +25,7 @@ fn first(n: u32, k: u32, count: u32) -> Membership {
 }
 
 fn partial(paths: Paths, members: Membership) -> Lab {
-    started(wired_for(members, Cables::default()), |it| {
+    started(wired_for(members, CableSettings::default()), |it| {
         paths.configure(it)
     })
 }
@@ -96,7 +96,7 @@ fn a_partial_fabric_is_healthy_and_takes_shortest_paths(paths: Paths) {
     );
     assert_eq!(refused.status.code(), Some(2), "{refused:?}");
 
-    lab.fail(Part::Server(last), How::Dead).unwrap();
+    lab.fail(LabPart::Server(last), FailureMode::Dead).unwrap();
     eventually("the failure to be named once", || {
         let faults = cli_json(&lab, Server(0), "faults");
         faults["faults"].as_array().unwrap().len() == 1
@@ -110,7 +110,7 @@ fn growing_and_shrinking_lose_no_packet(paths: Paths) {
     // The paths between these run through the unfinished layer, so growth changes them.
     let pairs = [("2:100", "0:111"), ("0:111", "1:001"), ("1:011", "2:100")];
     let ends = pairs.map(|(from, to)| Ends::new(server(&lab, from), server(&lab, to)));
-    let streams = ends.map(|ends| Stream::start(&lab, ends, 100).unwrap());
+    let streams = ends.map(|ends| UdpStream::start(&lab, ends, 100).unwrap());
     for count in [22, 24, 17] {
         lab.resize(first(4, 3, count), || ()).unwrap();
         healthy(&lab);
@@ -119,12 +119,12 @@ fn growing_and_shrinking_lose_no_packet(paths: Paths) {
     }
     assert_eq!(streams.map(|it| it.finish().unwrap().lost), [0; 3]);
     let mode = lab.status(Server(0)).unwrap().kernel;
-    assert_eq!(mode != Kernel::Off, paths == Paths::Kernel);
+    assert_eq!(mode != KernelMode::Off, paths == Paths::Kernel);
 }
 
 #[test]
 fn the_readmes_lab_of_20_grows_to_27() {
-    let home = Home::new();
+    let home = LabHome::new();
     let up = succeeded(home.run("up -n 8 --servers 20"));
     assert!(
         up.contains("DPillar(8,2) is up: 20 daemons and 7 switches"),
@@ -149,7 +149,7 @@ fn a_retirement_is_a_disagreement_until_every_server_has_it() {
     let lab = partial(Paths::UserSpace, first(6, 2, 10));
     let dead = server(&lab, "1:11");
     let rest = lab.members.without(&[dead]).unwrap();
-    lab.fail(Part::Server(dead), How::Dead).unwrap();
+    lab.fail(LabPart::Server(dead), FailureMode::Dead).unwrap();
     rest.servers()
         .skip(1)
         .for_each(|it| reload(&lab, it, &rest));
@@ -171,7 +171,7 @@ fn a_retirement_is_a_disagreement_until_every_server_has_it() {
 /// A rack that was cabled in part under the first release takes the new key one server at a time.
 #[test]
 fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
-    let lab = wired_for(first(4, 2, 6), Cables::default());
+    let lab = wired_for(first(4, 2, 6), CableSettings::default());
     let whole = |it: &mut Config| it.members = Membership::whole(lab.fabric);
     lab.configure(Server(0), whole).unwrap();
     start_released(&lab, Server(0));

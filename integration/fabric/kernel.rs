@@ -1,10 +1,10 @@
 //! On the kernel path, packets stay out of the daemon, and the metrics still tell of them.
 
-use dpillar::internals::config::{Kernel, StaticRoute};
+use dpillar::internals::config::{KernelMode, StaticRoute};
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::{Port, Server};
 use nix::sys::signal::Signal;
 
@@ -21,15 +21,17 @@ fn visits(lab: &Lab) -> u64 {
 
 #[test]
 fn ordinary_traffic_visits_no_daemon_and_is_in_every_metric() {
-    for kernel in [Kernel::Tc, Kernel::Xdp] {
-        let lab = lab_with(2, 6, Cables::default(), |it| it.datapath.kernel = kernel);
+    for kernel in [KernelMode::Tc, KernelMode::Xdp] {
+        let lab = lab_with(2, 6, CableSettings::default(), |it| {
+            it.datapath.kernel = kernel
+        });
         assert_eq!(
             cli_json(&lab, Server(0), "status")["kernel"],
             kernel.as_str()
         );
         for ipv6 in [false, true] {
             let (from, to) = (Server(0), Server(2));
-            let connection = Connection::open(&lab, Ends { from, to, ipv6 }).unwrap();
+            let connection = TcpConnection::open(&lab, Ends { from, to, ipv6 }).unwrap();
             connection.transfer(|sent| sent < 4 << 20).unwrap();
         }
         assert_counters_add_up(&lab);
@@ -60,14 +62,18 @@ fn ordinary_traffic_visits_no_daemon_and_is_in_every_metric() {
         // The driver keeps its own count of what XDP has sent on.
         let script = "ethtool -S eth0 | awk '/xdp_redirect/ { sum += $2 } END { print sum }'";
         let by_xdp: f64 = sh(&lab, Server(1), script).trim().parse().unwrap();
-        assert_eq!(by_xdp > delivered / 2.0, kernel == Kernel::Xdp, "{by_xdp}");
+        assert_eq!(
+            by_xdp > delivered / 2.0,
+            kernel == KernelMode::Xdp,
+            "{by_xdp}"
+        );
     }
 }
 
 #[test]
 fn a_detour_visits_the_daemons_at_first_and_then_stays_in_the_kernel() {
     let lab = Paths::Kernel.lab_with(4, 3, |config| config.hello.misses = 20);
-    lab.fail(Part::Cable(Server(3), Port::Left), How::Dead)
+    lab.fail(LabPart::Cable(Server(3), Port::Left), FailureMode::Dead)
         .unwrap();
     succeeded(cli(&lab, Server(12), "drain"));
     for server in lab.fabric.servers() {
@@ -111,14 +117,14 @@ fn a_reload_gives_the_programs_new_routes() {
 
 #[test]
 fn the_qdisc_is_the_queue_and_its_drops_are_counted() {
-    let lab = lab_with(2, 5, Cables::default(), |config| {
+    let lab = lab_with(2, 5, CableSettings::default(), |config| {
         // Hellos wait behind the backlog.
-        config.datapath.kernel = Kernel::Tc;
+        config.datapath.kernel = KernelMode::Tc;
         config.hello.misses = 20;
     });
     let shape = "tc qdisc add dev eth1 root tbf rate 2mbit burst 4k limit 100k";
     sh(&lab, Server(1), shape);
-    let stream = Stream::start(&lab, Ends::new(Server(0), Server(2)), 1300).unwrap();
+    let stream = UdpStream::start(&lab, Ends::new(Server(0), Server(2)), 1300).unwrap();
     eventually("a backlog and drops", || {
         let metrics = scrape(&lab, Server(1));
         metrics.sum("dpillar_queue_depth{port=\"right\"}") > 50.0

@@ -9,7 +9,7 @@ use dpillar::internals::lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::home::Home;
+use crate::support::home::LabHome;
 use crate::support::*;
 
 /// Runs `dpillar lab` on a lab that the test built. `arguments` are split at spaces.
@@ -31,7 +31,7 @@ pub fn assert_fails(output: Output, code: i32, cause: &str) {
 
 #[test]
 fn the_demo_runs_and_cleans_up() {
-    let home = Home::new();
+    let home = LabHome::new();
     let text = succeeded(home.run("demo"));
     for part in [
         "all 552 pairs answer",
@@ -46,7 +46,7 @@ fn the_demo_runs_and_cleans_up() {
 
 #[test]
 fn the_demo_runs_on_the_kernel_path() {
-    let home = Home::new();
+    let home = LabHome::new();
     let text = succeeded(home.run("demo --kernel xdp"));
     for part in ["in the kernel, in XDP", "hash checked", "Repaired: "] {
         assert!(text.contains(part), "{text}");
@@ -60,7 +60,7 @@ fn the_demo_runs_on_the_kernel_path() {
 
 #[test]
 fn two_labs_run_at_once_and_each_can_be_broken() {
-    let home = Home::new();
+    let home = LabHome::new();
     succeeded(home.run("up -n 4 -k 2"));
     succeeded(home.run("up -n 2 -k 3 --name other --rate 10mbit --mtu 9000 --no-key"));
     // The checks that no process is left rely on this count.
@@ -97,7 +97,7 @@ fn two_labs_run_at_once_and_each_can_be_broken() {
 
 #[test]
 fn an_interrupted_or_failed_start_leaves_nothing() {
-    let home = Home::new();
+    let home = LabHome::new();
     for (lines, signal) in [
         (1, Signal::SIGINT),
         (2, Signal::SIGINT),
@@ -131,7 +131,7 @@ fn an_interrupted_or_failed_start_leaves_nothing() {
 
 #[test]
 fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
-    let home = Home::new();
+    let home = LabHome::new();
     let root = home.0.path();
     std::fs::set_permissions(root, std::fs::Permissions::from_mode(0o777)).unwrap();
     std::fs::copy(DPILLAR, root.join("dpillar")).unwrap();

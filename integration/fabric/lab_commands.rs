@@ -8,15 +8,15 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::lab::assert_fails;
-use crate::support::home::Home;
+use crate::support::home::LabHome;
 use crate::support::*;
 
 /// A lab named `rack`, so that each hint must have `--name`.
-struct Rack(Home);
+struct Rack(LabHome);
 
 impl Rack {
     fn up(size: &str) -> Self {
-        let rack = Self(Home::new());
+        let rack = Self(LabHome::new());
         let text = succeeded(rack.run(&format!("up {size}")));
         assert_eq!(
             text.matches("dpillar lab --name rack ").count(),

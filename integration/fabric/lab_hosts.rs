@@ -6,13 +6,13 @@ use std::process::Stdio;
 use serde_json::Value;
 
 use crate::lab::assert_fails;
-use crate::support::home::Home;
+use crate::support::home::LabHome;
 use crate::support::*;
 
 #[test]
 fn servers_have_host_names_and_resolve_each_other_as_the_lab_is_resized() {
     let machine = || ["/etc/hosts", "/proc/sys/kernel/hostname"].map(|it| std::fs::read(it).ok());
-    let (home, before) = (Home::new(), machine());
+    let (home, before) = (LabHome::new(), machine());
     succeeded(home.run("up -n 4 -k 2 --servers 6 --absent dp-0-00"));
     assert_eq!(succeeded(home.run("exec 1:00 hostname")), "dp-1-00\n");
     succeeded(home.run("exec dp-1-00 -- ping -4 -c 1 dp-0-01"));
@@ -41,7 +41,7 @@ fn servers_have_host_names_and_resolve_each_other_as_the_lab_is_resized() {
 #[test]
 fn an_open_mpi_job_crosses_the_fabric() {
     const MESSAGE_BYTES: u64 = 512 << 10;
-    let home = Home::new();
+    let home = LabHome::new();
     succeeded(home.run("up -n 2 -k 4"));
     // The command of docs/lab.md. No option tells Open MPI which network to use.
     let mut job = home.command("exec 0:0000 -- mpirun --allow-run-as-root --bind-to none");

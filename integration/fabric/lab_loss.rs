@@ -2,8 +2,8 @@
 
 use std::io::Read;
 
-use dpillar::internals::config::Kernel;
-use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::config::KernelMode;
+use dpillar::internals::lab::wiring::{self, CableSettings};
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::packet;
 use dpillar::internals::wire::ethernet;
@@ -27,11 +27,11 @@ const FAR: (Server, Port) = (Server(1), Port::Left);
 #[test]
 fn a_lossy_cable_drops_its_share_on_every_data_path() {
     for (kernel, rate) in [
-        (Kernel::Off, Some(1_000_000_000)),
-        (Kernel::Tc, None),
-        (Kernel::Xdp, None),
+        (KernelMode::Off, Some(1_000_000_000)),
+        (KernelMode::Tc, None),
+        (KernelMode::Xdp, None),
     ] {
-        let cables = Cables { mtu: 1500, rate };
+        let cables = CableSettings { mtu: 1500, rate };
         let lab = lab_with(2, 2, cables, |config| config.datapath.kernel = kernel);
         for (arguments, to_server, from_server) in [
             ("--loss 10%", 0.1, 0.1),

@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 
-use dpillar::internals::config::{Io, Kernel};
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::{self, Cables};
-use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::config::{IoBackend, KernelMode};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::{self, CableSettings};
+use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::{Frame, Keyring, Message};
 use dpillar::topology::{Port, Server};
@@ -20,14 +20,14 @@ use crate::support::*;
 const KINDS: u32 = 5;
 
 fn mixed_lab() -> Lab {
-    let lab = wired(4, 3, Cables::default());
+    let lab = wired(4, 3, CableSettings::default());
     lab.accept_xdp().unwrap();
     for server in lab.fabric.servers() {
         let kind = server.0 % KINDS;
         let edited = lab.configure(server, |config| match kind {
-            0 => config.datapath.kernel = Kernel::Xdp,
-            1 => config.datapath.kernel = Kernel::Tc,
-            3 => config.datapath.io = Io::Pnet,
+            0 => config.datapath.kernel = KernelMode::Xdp,
+            1 => config.datapath.kernel = KernelMode::Tc,
+            3 => config.datapath.io = IoBackend::Pnet,
             _ => {}
         });
         edited.unwrap();
@@ -39,7 +39,7 @@ fn mixed_lab() -> Lab {
     }
     healthy(&lab);
     let modes = [0, 1, 2].map(|it| lab.status(Server(it)).unwrap().kernel);
-    assert_eq!(modes, [Kernel::Xdp, Kernel::Tc, Kernel::Off]);
+    assert_eq!(modes, [KernelMode::Xdp, KernelMode::Tc, KernelMode::Off]);
     lab
 }
 
@@ -54,7 +54,7 @@ fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
     let (capture, mut paths) = (Capture::start(lab), BTreeMap::<_, Vec<_>>::new());
     for (from, sender) in sockets.iter().enumerate() {
         for (_, receiver) in sockets.iter().enumerate().filter(|&(to, _)| to != from) {
-            receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+            receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
             sender
                 .send_to(b"x", receiver.local_addr().unwrap())
                 .unwrap();
@@ -82,7 +82,8 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
     let cuts = [(Server(5), Port::Left), (Server(16), Port::Right)];
     for lab in [&mixed, &plain] {
         for (server, port) in cuts {
-            lab.fail(Part::Cable(server, port), How::Dead).unwrap();
+            lab.fail(LabPart::Cable(server, port), FailureMode::Dead)
+                .unwrap();
         }
         for server in lab.fabric.servers() {
             eventually("the faults", || lab.status(server).unwrap().faults == 2);
@@ -135,7 +136,7 @@ fn assert_one_digest(lab: &Lab) {
             if let Ok(frame) = Frame::decode(&bytes, lab.fabric, &Keyring::default())
                 && let Message::Hello(hello) = frame.message
             {
-                digests.insert(frame.route.source, hello.digest);
+                digests.insert(frame.header.source, hello.digest);
             }
         }
         let distinct: BTreeSet<_> = digests.values().collect();
@@ -172,9 +173,12 @@ fn any_two_kinds_carry_tcp_and_udp_intact() {
     for (from, to) in kinds().flat_map(|from| kinds().map(move |to| (from, Server(to.0 + 15)))) {
         let ipv6 = (from.0 + to.0) % 2 == 0;
         let ends = Ends { from, to, ipv6 };
-        let connection = Connection::open(&lab, ends).unwrap();
+        let connection = TcpConnection::open(&lab, ends).unwrap();
         assert_eq!(connection.transfer(|sent| sent < 1 << 20).unwrap(), 1 << 20);
-        let arrivals = Stream::start(&lab, ends, 3000).unwrap().finish().unwrap();
+        let arrivals = UdpStream::start(&lab, ends, 3000)
+            .unwrap()
+            .finish()
+            .unwrap();
         assert_eq!((arrivals.lost, arrivals.corrupt), (0, 0), "{ends:?}");
     }
     // TCP would hide a wrong checksum by sending the segment again.

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::Io;
+use dpillar::internals::config::IoBackend;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::Server;
 
 use crate::support::*;
 
 /// A ring of five, in which 0 reaches 2 through 1 alone, and 1's right NIC sends 10 Mbit/s.
-fn bottleneck(io: Io) -> Lab {
-    let lab = wired(2, 5, Cables::default());
+fn bottleneck(io: IoBackend) -> Lab {
+    let lab = wired(2, 5, CableSettings::default());
     sh(
         &lab,
         Server(1),
@@ -37,7 +37,7 @@ fn flooding(lab: &Lab, from: Server, check: impl FnOnce()) {
 
 #[test]
 fn a_backlog_of_its_own_traffic_does_not_hold_up_a_drain() {
-    let lab = bottleneck(Io::Ring);
+    let lab = bottleneck(IoBackend::Ring);
     flooding(&lab, Server(1), || {
         eventually("a backlog", || {
             scrape(&lab, Server(1)).sum("dpillar_queue_depth") > 100.0
@@ -48,7 +48,7 @@ fn a_backlog_of_its_own_traffic_does_not_hold_up_a_drain() {
 
 #[test]
 fn a_flood_builds_up_in_our_queue_and_starves_nobody() {
-    for (io, flooder, other) in [(Io::Ring, 0, 1), (Io::Pnet, 1, 0)] {
+    for (io, flooder, other) in [(IoBackend::Ring, 0, 1), (IoBackend::Pnet, 1, 0)] {
         let lab = bottleneck(io);
         flooding(&lab, Server(flooder), || {
             eventually("a backlog, and CoDel's answer", || {
@@ -56,7 +56,7 @@ fn a_flood_builds_up_in_our_queue_and_starves_nobody() {
                 metrics.sum("dpillar_queue_depth{port=\"right\"}") > 100.0
                     && metrics.drops("queue_delay") > 0
             });
-            let stream = Stream::start(&lab, Ends::new(Server(other), Server(2)), 100).unwrap();
+            let stream = UdpStream::start(&lab, Ends::new(Server(other), Server(2)), 100).unwrap();
             assert_eq!(stream.finish().unwrap().lost, 0);
         });
         assert_counters_add_up(&lab);
@@ -67,14 +67,14 @@ fn a_flood_builds_up_in_our_queue_and_starves_nobody() {
 
 #[test]
 fn tcp_with_ecn_is_marked_and_not_dropped() {
-    let lab = bottleneck(Io::Ring);
+    let lab = bottleneck(IoBackend::Ring);
     // A sender that fills any queue it finds, whatever the host's default is.
     sh(
         &lab,
         Server(0),
         "sysctl -qw net.ipv4.tcp_ecn=1 net.ipv4.tcp_congestion_control=reno",
     );
-    let connection = Connection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();
+    let connection = TcpConnection::open(&lab, Ends::new(Server(0), Server(2))).unwrap();
     connection.transfer(|sent| sent < 2 << 20).unwrap();
     let metrics = scrape(&lab, Server(1));
     assert!(

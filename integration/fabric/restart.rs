@@ -7,8 +7,8 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::{Fabric, Port, Server};
 use nix::sys::signal::Signal;
@@ -32,11 +32,11 @@ read -r _ <restarted
 #[test]
 fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_worse() {
     let members = Membership::first(Fabric::new(4, 2).unwrap(), 4).unwrap();
-    let lab = started(wired_for(members, Cables::default()), |_| ());
+    let lab = started(wired_for(members, CableSettings::default()), |_| ());
     let workdir = tempfile::tempdir().unwrap();
     prepare(&lab, workdir.path());
     let dead = server(&lab, "0:01");
-    lab.fail(Part::Server(dead), How::Dead).unwrap();
+    lab.fail(LabPart::Server(dead), FailureMode::Dead).unwrap();
     let has_noticed = |it| it == dead || lab.status(it).unwrap().unreachable == 1;
     eventually("the loss", || lab.members.servers().all(has_noticed));
     let impatient = cli(&lab, Server(0), "wait -W 0");

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
 use dpillar::topology::Server;
 
 use crate::support::namespace::Namespace;
@@ -49,13 +49,15 @@ impl Outsider {
 /// Sends 2 MiB each way.
 fn exchange(lab: &Lab, from: Server, address: &str, listener: &TcpListener) {
     let to = (address.parse::<std::net::IpAddr>().unwrap(), 80).into();
-    let near = lab.within(from.into(), || TcpStream::connect_timeout(&to, PATIENCE));
+    let near = lab.within(from.into(), || {
+        TcpStream::connect_timeout(&to, WAIT_TIMEOUT)
+    });
     let (near, far) = (near.unwrap().unwrap(), listener.accept().unwrap().0);
     let (mut sent, mut arrived) = (vec![0; 2 << 20], vec![0; 2 << 20]);
     for (mut sender, mut receiver) in [(&near, &far), (&far, &near)] {
         fastrand::fill(&mut sent);
-        sender.set_write_timeout(Some(PATIENCE)).unwrap();
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        sender.set_write_timeout(Some(WAIT_TIMEOUT)).unwrap();
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         std::thread::scope(|scope| {
             scope.spawn(|| sender.write_all(&sent).unwrap());
             receiver.read_exact(&mut arrived).unwrap();

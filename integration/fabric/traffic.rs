@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use dpillar::internals::config::{Io, Kernel};
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::config::{IoBackend, KernelMode};
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::Server;
 use nix::sys::socket::{setsockopt, sockopt};
@@ -49,8 +49,8 @@ fn sp_goes_the_way_that_route_prints(paths: Paths) {
     }
 }
 
-fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
-    let lab = lab_with(2, 6, Cables::default(), |config| {
+fn transfers_arrive_intact(io: IoBackend, offloads: bool, workers: usize) {
+    let lab = lab_with(2, 6, CableSettings::default(), |config| {
         let datapath = &mut config.datapath;
         datapath.io = io;
         datapath.offloads = Some(offloads);
@@ -67,14 +67,19 @@ fn transfers_arrive_intact(io: Io, offloads: bool, workers: usize) {
 #[test]
 fn transfers_on_the_kernel_path() {
     for (kernel, offloads, mtu) in [
-        (Kernel::Tc, true, 9000),
-        (Kernel::Tc, false, 1500),
-        (Kernel::Xdp, true, 1500),
+        (KernelMode::Tc, true, 9000),
+        (KernelMode::Tc, false, 1500),
+        (KernelMode::Xdp, true, 1500),
     ] {
-        assert_transfers_intact(&lab_with(2, 6, Cables { mtu, rate: None }, |config| {
-            config.datapath.kernel = kernel;
-            config.datapath.offloads = Some(offloads);
-        }));
+        assert_transfers_intact(&lab_with(
+            2,
+            6,
+            CableSettings { mtu, rate: None },
+            |config| {
+                config.datapath.kernel = kernel;
+                config.datapath.offloads = Some(offloads);
+            },
+        ));
     }
 }
 
@@ -83,10 +88,10 @@ fn assert_transfers_intact(lab: &Lab) {
     for ipv6 in [false, true] {
         let (from, to) = (Server(0), Server(3));
         let ends = Ends { from, to, ipv6 };
-        let connection = Connection::open(lab, ends).unwrap();
+        let connection = TcpConnection::open(lab, ends).unwrap();
         assert_eq!(connection.transfer(|sent| sent < 8 << 20).unwrap(), 8 << 20);
         for size in [8, 1400, 5000] {
-            let arrivals = Stream::start(lab, ends, size).unwrap().finish().unwrap();
+            let arrivals = UdpStream::start(lab, ends, size).unwrap().finish().unwrap();
             assert_eq!(
                 (arrivals.lost, arrivals.corrupt, arrivals.reordered),
                 (0, 0, 0)
@@ -100,7 +105,7 @@ fn assert_transfers_intact(lab: &Lab) {
 fn segmented_datagrams_arrive(lab: &Lab, ends: Ends) {
     let [sender, receiver] = [ends.from, ends.to].map(|it| lab.udp(it, ends.ipv6).unwrap());
     setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
-    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     let (mut bytes, mut buffer) = (vec![0; 20_500], [0; 2000]);
     fastrand::fill(&mut bytes);
     sender
@@ -114,28 +119,28 @@ fn segmented_datagrams_arrive(lab: &Lab, ends: Ends) {
 
 #[test]
 fn transfers_on_ring_with_offloads() {
-    transfers_arrive_intact(Io::Ring, true, 1);
+    transfers_arrive_intact(IoBackend::Ring, true, 1);
 }
 
 #[test]
 fn transfers_on_ring_without_offloads() {
-    transfers_arrive_intact(Io::Ring, false, 1);
+    transfers_arrive_intact(IoBackend::Ring, false, 1);
 }
 
 #[test]
 fn transfers_on_pnet_with_offloads() {
-    transfers_arrive_intact(Io::Pnet, true, 1);
+    transfers_arrive_intact(IoBackend::Pnet, true, 1);
 }
 
 #[test]
 fn transfers_on_pnet_without_offloads() {
-    transfers_arrive_intact(Io::Pnet, false, 1);
+    transfers_arrive_intact(IoBackend::Pnet, false, 1);
 }
 
 #[test]
 fn workers_share_the_flows_and_reorder_none() {
-    for io in [Io::Ring, Io::Pnet] {
-        let lab = lab_with(2, 4, Cables::default(), |config| {
+    for io in [IoBackend::Ring, IoBackend::Pnet] {
+        let lab = lab_with(2, 4, CableSettings::default(), |config| {
             config.datapath.io = io;
             config.datapath.workers = 3;
             config.datapath.pin = vec![0; 3]
@@ -155,7 +160,7 @@ fn workers_share_the_flows_and_reorder_none() {
                 } else {
                     [far, near]
                 };
-                far.set_read_timeout(Some(PATIENCE)).unwrap();
+                far.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
                 let to = far.local_addr().unwrap();
                 (0..16).for_each(|number| drop(near.send_to(&[burst, number], to)));
                 for number in 0..16 {
@@ -175,7 +180,7 @@ fn workers_share_the_flows_and_reorder_none() {
         );
         assert_counters_add_up(&lab);
     }
-    transfers_arrive_intact(Io::Ring, true, 2);
+    transfers_arrive_intact(IoBackend::Ring, true, 2);
 }
 
 /// How often each worker has gone to sleep.

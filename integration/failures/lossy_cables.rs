@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::loss::Direction;
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::loss::DropDirection;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar::topology::{Port, Server};
 use serde_json::{Value, json};
 
@@ -42,8 +42,8 @@ fn a_lossy_cable_is_named_avoided_used_when_needed_and_taken_back(paths: Paths) 
     });
     let (owner, cable) = (server(&lab, "1:01"), part(&lab, "1:01/left"));
     let neighbor = lab.fabric.neighbors(owner, Port::Left).next().unwrap();
-    let stream = Stream::start(&lab, Ends::new(neighbor, owner), 1000).unwrap();
-    lab.lose(cable, "3%".parse().unwrap(), &Direction::BOTH)
+    let stream = UdpStream::start(&lab, Ends::new(neighbor, owner), 1000).unwrap();
+    lab.inject_loss(cable, "3%".parse().unwrap(), &DropDirection::BOTH)
         .unwrap();
     for at in everyone(&lab) {
         let fault = await_lossy(&lab, at, true);
@@ -67,10 +67,10 @@ fn a_lossy_cable_is_named_avoided_used_when_needed_and_taken_back(paths: Paths) 
     assert_eq!(total(&lab, "dpillar_cable_avoided"), 1.0);
     assert!(scrape(&lab, owner).sum("dpillar_cable_loss_ratio") > 0.01);
 
-    let other = Part::Cable(owner, Port::Right);
-    lab.fail(other, How::Dead).unwrap();
+    let other = LabPart::Cable(owner, Port::Right);
+    lab.fail(other, FailureMode::Dead).unwrap();
     await_lossy(&lab, neighbor, false);
-    let connection = Connection::open(&lab, Ends::new(neighbor, owner)).unwrap();
+    let connection = TcpConnection::open(&lab, Ends::new(neighbor, owner)).unwrap();
     assert!(connection.transfer(|sent| sent < 100_000).unwrap() >= 100_000);
 
     lab.repair_all().unwrap();
@@ -84,9 +84,10 @@ fn the_loss_of_data_is_measured_on_each_link_in_each_direction(paths: Paths) {
     let lab = paths.lab_with(2, 5, |config| config.loss.threshold = None);
     let [first, middle, last] = [0, 1, 2].map(Server);
     let both_ways = [Ends::new(first, last), Ends::new(last, first)];
-    let _streams = both_ways.map(|ends| Stream::start(&lab, ends, 200).unwrap());
-    let (cable, rate) = (Part::Cable(middle, Port::Right), "8%".parse().unwrap());
-    lab.lose(cable, rate, &[Direction::FromServer]).unwrap();
+    let _streams = both_ways.map(|ends| UdpStream::start(&lab, ends, 200).unwrap());
+    let (cable, rate) = (LabPart::Cable(middle, Port::Right), "8%".parse().unwrap());
+    lab.inject_loss(cable, rate, &[DropDirection::FromServer])
+        .unwrap();
     let link = |at, to| {
         let neighbors = cli_json(&lab, at, "neighbors")["neighbors"].clone();
         let mut neighbors = neighbors.as_array().unwrap().iter();

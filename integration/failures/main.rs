@@ -5,12 +5,12 @@ mod lossy_cables;
 mod support;
 
 use dpillar::internals::api::Request;
-use dpillar::internals::config::Io;
+use dpillar::internals::config::IoBackend;
 use dpillar::internals::diagnostics::Diagnosis;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::supervisor::Process;
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::supervisor::DaemonProcess;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
@@ -31,15 +31,19 @@ crate::on_both_paths!(
     an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable,
 );
 
-fn part(lab: &Lab, name: &str) -> Part {
-    Part::parse(&lab.members, name).unwrap()
+fn part(lab: &Lab, name: &str) -> LabPart {
+    LabPart::parse(&lab.members, name).unwrap()
 }
 
 /// Whether a cable is left working when these parts have failed.
-fn spared(lab: &Lab, parts: &[Part]) -> impl Fn(Server, Port) -> bool {
+fn spared(lab: &Lab, parts: &[LabPart]) -> impl Fn(Server, Port) -> bool {
     move |server, port| {
-        let switch = Part::Switch(lab.fabric.cable(server, port).0);
-        let own = [Part::Server(server), Part::Cable(server, port), switch];
+        let switch = LabPart::Switch(lab.fabric.cable(server, port).0);
+        let own = [
+            LabPart::Server(server),
+            LabPart::Cable(server, port),
+            switch,
+        ];
         !own.iter().any(|part| parts.contains(part))
     }
 }
@@ -61,7 +65,7 @@ fn assert_faults(lab: &Lab, servers: impl Iterator<Item = Server> + Clone, cause
     assert!(agreed.is_ok(), "expected {causes:?}, but was told {told:?}");
 }
 
-fn survives(paths: Paths, failures: &[(&str, How, &str)]) {
+fn survives(paths: Paths, failures: &[(&str, FailureMode, &str)]) {
     let lab = paths.lab(4, 3);
     for &(name, how, cause) in failures {
         let failed = [part(&lab, name)];
@@ -69,7 +73,7 @@ fn survives(paths: Paths, failures: &[(&str, How, &str)]) {
         let others = lab
             .fabric
             .servers()
-            .filter(|&it| failed[0] != Part::Server(it));
+            .filter(|&it| failed[0] != LabPart::Server(it));
         assert_faults(&lab, others, &[cause]);
         assert_shortest_paths(&lab, spared(&lab, &failed));
         lab.repair(failed[0]).unwrap();
@@ -85,11 +89,11 @@ fn a_server_or_a_switch_fails(paths: Paths) {
     survives(
         paths,
         &[
-            ("1:010", How::Dead, "server 1:010 is down"),
-            ("2:111", How::Silent, "server 2:111 is down"),
-            ("0:001", How::Graceful, "server 0:001 is down"),
-            ("sw0:01", How::Dead, "switch sw0:01 is down"),
-            ("sw2:10", How::Silent, "switch sw2:10 is down"),
+            ("1:010", FailureMode::Dead, "server 1:010 is down"),
+            ("2:111", FailureMode::Silent, "server 2:111 is down"),
+            ("0:001", FailureMode::Graceful, "server 0:001 is down"),
+            ("sw0:01", FailureMode::Dead, "switch sw0:01 is down"),
+            ("sw2:10", FailureMode::Silent, "switch sw2:10 is down"),
         ],
     );
 }
@@ -100,17 +104,17 @@ fn a_cable_or_a_nic_fails(paths: Paths) {
         &[
             (
                 "1:010/left",
-                How::Dead,
+                FailureMode::Dead,
                 "left cable of 1:010, to sw0:01 port 3, is down",
             ),
-            ("0:000/right", How::Silent, "right cable of 0:000"),
-            ("2:101/left", How::Deaf, "left cable of 2:101"),
+            ("0:000/right", FailureMode::Silent, "right cable of 0:000"),
+            ("2:101/left", FailureMode::Deaf, "left cable of 2:101"),
             (
                 "2:011/right",
-                How::Mute,
+                FailureMode::Mute,
                 "right cable of 2:011, to sw2:11 port 1, works in one direction",
             ),
-            ("1:111/right", How::Nic, "right cable of 1:111"),
+            ("1:111/right", FailureMode::Nic, "right cable of 1:111"),
         ],
     );
 }
@@ -128,7 +132,7 @@ fn many_things_fail_at_once(paths: Paths) {
     let failed = names.map(|name| part(&lab, name));
     failed
         .iter()
-        .for_each(|&part| lab.fail(part, How::Dead).unwrap());
+        .for_each(|&part| lab.fail(part, FailureMode::Dead).unwrap());
     let reached = distances(lab.fabric, Server(0), spared(&lab, &failed));
     let causes = [
         "0:011 is",
@@ -150,9 +154,9 @@ fn many_things_fail_at_once(paths: Paths) {
 
 fn a_partition_gives_errors_at_once_and_heals(paths: Paths) {
     let lab = paths.lab(2, 6);
-    let cuts = [Server(1), Server(4)].map(|server| Part::Cable(server, Port::Right));
+    let cuts = [Server(1), Server(4)].map(|server| LabPart::Cable(server, Port::Right));
     cuts.iter()
-        .for_each(|&cut| lab.fail(cut, How::Silent).unwrap());
+        .for_each(|&cut| lab.fail(cut, FailureMode::Silent).unwrap());
     for server in lab.fabric.servers() {
         eventually("the partition", || {
             lab.status(server).unwrap().unreachable == 3
@@ -184,7 +188,7 @@ fn a_partition_gives_errors_at_once_and_heals(paths: Paths) {
 }
 
 fn a_half_built_rack_works_and_the_rest_joins_in_any_order(paths: Paths) {
-    let lab = wired(4, 3, Cables::default());
+    let lab = wired(4, 3, CableSettings::default());
     lab.accept_xdp().unwrap();
     let mut servers = everyone(&lab);
     for &server in &servers {
@@ -193,7 +197,10 @@ fn a_half_built_rack_works_and_the_rest_joins_in_any_order(paths: Paths) {
     fastrand::Rng::with_seed(3).shuffle(&mut servers);
     let (built, missing) = servers.split_at(14);
     lab.start(built.iter().copied()).unwrap();
-    let missing: Vec<_> = missing.iter().map(|&server| Part::Server(server)).collect();
+    let missing: Vec<_> = missing
+        .iter()
+        .map(|&server| LabPart::Server(server))
+        .collect();
     for &server in built {
         let reached = distances(lab.fabric, server, spared(&lab, &missing)).len();
         let knows = || {
@@ -212,10 +219,10 @@ fn a_half_built_rack_works_and_the_rest_joins_in_any_order(paths: Paths) {
 
 fn a_flapping_cable_is_damped(paths: Paths) {
     let lab = paths.lab(4, 2);
-    let cable = Part::Cable(Server(0), Port::Right);
+    let cable = LabPart::Cable(Server(0), Port::Right);
     let right = || lab.status(Server(0)).unwrap().ports[1].clone();
     eventually("the link to be damped", || {
-        lab.fail(cable, How::Dead).unwrap();
+        lab.fail(cable, FailureMode::Dead).unwrap();
         eventually("the carrier to go", || {
             !right().carrier && right().neighbors_up == 0
         });
@@ -248,7 +255,7 @@ fn drain_without_loss(lab: &Lab, middle: u32) {
     let (middle, forwarded) = (Server(middle), || {
         lab.status(Server(middle)).unwrap().packets.forwarded
     });
-    let stream = Stream::start(lab, ends, 100).unwrap();
+    let stream = UdpStream::start(lab, ends, 100).unwrap();
     assert_eq!(cli_json(lab, middle, "drain")["forwarding"], false);
     let cause = format!("server {} is drained", lab.fabric.name(middle));
     assert_faults(lab, lab.fabric.servers(), &[&cause]);
@@ -261,9 +268,9 @@ fn drain_without_loss(lab: &Lab, middle: u32) {
     assert_eq!(stream.finish().unwrap().lost, 0);
 
     // A drained server still forwards what has no other way.
-    lab.fail(Part::Server(on_the_other_way), How::Graceful)
+    lab.fail(LabPart::Server(on_the_other_way), FailureMode::Graceful)
         .unwrap();
-    let stream = Stream::start(lab, ends, 100).unwrap();
+    let stream = UdpStream::start(lab, ends, 100).unwrap();
     eventually("a drain to say so", || {
         cli_json(lab, middle, "drain")["forwarding"] == true
     });
@@ -274,7 +281,7 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     let lab = paths.lab(4, 3);
     let [one, other] = ["0:000", "0:111"].map(|name| server(&lab, name));
     let start = |number: usize| {
-        Stream::start(
+        UdpStream::start(
             &lab,
             [Ends::new(one, other), Ends::new(other, one)][number % 2],
             100,
@@ -282,7 +289,7 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     };
     let streams: Vec<_> = (0..2).map(|number| start(number).unwrap()).collect();
     let busiest = streams[0].path(&lab, Routing::MinEcmp)[0].server;
-    let connection = Connection::open(&lab, Ends::new(busiest, one)).unwrap();
+    let connection = TcpConnection::open(&lab, Ends::new(busiest, one)).unwrap();
     let trickle = |keep_running: &KeepRunning| {
         connection.transfer(|_| {
             std::thread::sleep(std::time::Duration::from_millis(20));
@@ -297,7 +304,7 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     let [sent] = meanwhile([trickle], || {
         let transit = lab.fabric.servers().filter(|&it| it != one && it != other);
         let ends: Result<Vec<_>, _> = transit.map(restart).collect();
-        assert_eq!(ends.unwrap(), [Process::Exited(0); 22]);
+        assert_eq!(ends.unwrap(), [DaemonProcess::Exited(0); 22]);
     });
     assert!(sent.unwrap() > 0);
     for stream in streams {
@@ -309,16 +316,16 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
 
 fn an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable(paths: Paths) {
     let rate = Some(2_000_000);
-    let lab = lab_with(4, 2, Cables { mtu: 1500, rate }, |config| {
+    let lab = lab_with(4, 2, CableSettings { mtu: 1500, rate }, |config| {
         paths.configure(config);
         // `pnet` sends so little at a time that a veth's back pressure can spare the switch.
-        config.datapath.io = Io::Ring;
+        config.datapath.io = IoBackend::Ring;
         // On the kernel path a hello waits in two full FIFOs of 50 ms, and not in one.
         config.hello.misses *= if paths == Paths::Kernel { 2 } else { 1 };
     });
     // All of one switch send to one of its ports, each at five times the rate of a cable.
     let senders = lab.fabric.neighbors(Server(0), Port::Right);
-    let start = |from| Stream::start(&lab, Ends::new(from, Server(0)), 1300).unwrap();
+    let start = |from| UdpStream::start(&lab, Ends::new(from, Server(0)), 1300).unwrap();
     let streams: Vec<_> = senders.map(start).collect();
     let hellos =
         || scrape(&lab, Server(0)).sum("dpillar_control_frames_total{outcome=\"received\"}");

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use dpillar::internals::config::Config;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::wire::{Frame, Key, Keyring, Message, Record, SeatSet, Subject, Symptom};
 use dpillar::topology::Port::{Left, Right};
 use dpillar::topology::Server;
@@ -225,7 +225,7 @@ fn recorded_frames_do_nothing_even_across_restarts() {
 
 #[test]
 fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
-    let lab = lab_with(2, 4, Cables::default(), |config| {
+    let lab = lab_with(2, 4, CableSettings::default(), |config| {
         long_hold_time(config);
         config.key_files = Vec::new();
         config.log_level = tracing::Level::DEBUG;
@@ -266,7 +266,7 @@ fn a_key_is_brought_in_and_rotated_without_loss_and_is_never_shown() {
 
 #[test]
 fn the_table_of_nics_has_a_limit_and_keeps_its_neighbours() {
-    let lab = lab_with(2, 3, Cables::default(), |config| {
+    let lab = lab_with(2, 3, CableSettings::default(), |config| {
         long_hold_time(config);
         config.key_files.clear();
     });

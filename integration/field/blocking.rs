@@ -5,8 +5,8 @@ use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use dpillar::internals::api::{Drained, Request};
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::api::{DrainReply, Request};
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::ptrace;
 use nix::sys::signal::Signal::{self, SIGHUP, SIGTERM};
@@ -30,7 +30,7 @@ impl Supervised {
             lab.configure(server, long_hold_time).unwrap();
         }
         let systemd = UnixDatagram::bind(lab.file(A, "notify")).unwrap();
-        systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+        systemd.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         // The watchdog's process is named as systemd names it: by the number that `exec` keeps.
         let watched = ["sh", "-c", "WATCHDOG_PID=$$ exec \"$@\"", "sh"];
         let mut command = daemon_command(&lab, A, &[wrapper, &watched].concat());
@@ -77,7 +77,7 @@ impl Supervised {
 
     /// Makes the daemon log a line.
     fn say_something(&self) {
-        self.lab.ask::<Drained>(A, &Request::Undrain).unwrap();
+        self.lab.ask::<DrainReply>(A, &Request::Undrain).unwrap();
     }
 
     fn assert_stops(self) {

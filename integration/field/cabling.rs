@@ -1,8 +1,8 @@
 //! Cables, switches and servers that are not as planned.
 
 use dpillar::internals::config::Config;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::{Cables, bridge_name, switch_port_name};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::{CableSettings, bridge_name, switch_port_name};
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::routing::Routing;
 use dpillar::topology::Port::{self, Left, Right};
@@ -40,7 +40,7 @@ fn is_the_only_problem(lab: &Lab, server: Server, words: &[&str]) {
 
 /// A lab in which server 1 is configured amiss.
 fn with_misconfigured_server(n: u32, k: u32, edit: impl FnOnce(&mut Config)) -> Lab {
-    let lab = wired(n, k, Cables::default());
+    let lab = wired(n, k, CableSettings::default());
     lab.configure(B, edit).unwrap();
     lab.start(everyone(&lab)).unwrap();
     lab
@@ -179,9 +179,9 @@ fn a_server_that_disagrees_is_named_and_not_used() {
 
 #[test]
 fn neither_end_uses_a_one_way_cable() {
-    for (how, hearer) in [(How::Deaf, B), (How::Mute, A)] {
+    for (how, hearer) in [(FailureMode::Deaf, B), (FailureMode::Mute, A)] {
         let lab = lab(2, 3);
-        lab.fail(Part::Cable(A, Right), how).unwrap();
+        lab.fail(LabPart::Cable(A, Right), how).unwrap();
         wait_for_problem(&lab, hearer, &["one-way link"]);
         assert!(!is_up(&lab, A, Right) && !is_up(&lab, B, Left));
         transfer(&lab, A, B);

@@ -1,7 +1,7 @@
 //! A lost carrier that the kernel is slow to announce. The benchmark measures how soon it is noticed.
 
-use dpillar::internals::config::Selector;
-use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::config::NicSelector;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::topology::Port::Right;
 use nix::sys::ptrace;
@@ -23,7 +23,7 @@ fn assert_noticed_before_it_is_announced(lab: &Lab) {
         let line = sh(lab, A, "ip -oneline link | grep witness");
         line.contains(&format!("state {state}"))
     };
-    let (cable, has_carrier) = (Part::Cable(A, Right), || {
+    let (cable, has_carrier) = (LabPart::Cable(A, Right), || {
         lab.status(A).unwrap().ports[1].carrier
     });
     eventually("a cut that is noticed first", || {
@@ -31,7 +31,7 @@ fn assert_noticed_before_it_is_announced(lab: &Lab) {
         sh(lab, Place::Switches, "ip link set far up");
         eventually("the carriers", || is_announced_as("UP") && has_carrier());
         sh(lab, Place::Switches, "ip link set far down");
-        lab.fail(cable, How::Dead).unwrap();
+        lab.fail(cable, FailureMode::Dead).unwrap();
         eventually("the loss", || !has_carrier());
         is_announced_as("UP")
     });
@@ -53,7 +53,7 @@ fn so_is_that_of_the_nic_below_a_stacked_device() {
     let lab = idle_ring(3);
     make_like_hardware(&lab, A, Right);
     sh(&lab, A, "ip link add link eth1 name upper up type macvlan");
-    let upper = Selector::Name("upper".into());
+    let upper = NicSelector::Name("upper".into());
     lab.configure(A, |it| it.interfaces[1] = upper).unwrap();
     lab.start(everyone(&lab)).unwrap();
     assert_noticed_before_it_is_announced(&lab);
@@ -71,7 +71,8 @@ fn even_while_netlink_hangs(paths: Paths) {
     assert_noticed_before_it_is_announced(&lab);
 
     let thread = daemon.hang("devices");
-    lab.fail(Part::Cable(A, Right), How::Dead).unwrap();
+    lab.fail(LabPart::Cable(A, Right), FailureMode::Dead)
+        .unwrap();
     // Missing hellos would give another cause.
     let named = wait_for("the cause", || {
         let faults = String::from_utf8(cli(&lab, C, "faults").stdout)?;

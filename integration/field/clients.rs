@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 
 use dpillar::internals::config::DEFAULT_METRICS_PORT;
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
 use socket2::Socket;
 
 use crate::support::*;
@@ -18,7 +18,7 @@ fn connect(lab: &Lab, http: bool) -> Socket {
         false => UnixStream::connect(lab.file(B, "sock")).map(Into::into),
     }
     .unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
     socket
 }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, Io};
+use dpillar::internals::config::{Config, IoBackend};
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Connection, Ends};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::protocol::StaticRoute;
 use dpillar::topology::Addressing;
 
@@ -32,7 +32,7 @@ fn the_least_values_work(paths: Paths) {
         config.hello.misses = 100;
         config.ethertype = 0x0600;
         config.datapath.queue = 64;
-        config.host_name = "d".into();
+        config.host_device = "d".into();
         config.datapath.pin = vec![0];
         let prefixes = ("10.77.0.0/29".parse().ok(), "fd77::/125".parse().ok());
         let fabric = config.fabric();
@@ -52,7 +52,7 @@ fn the_greatest_values_work(paths: Paths) {
         config.hello.misses = 100;
         config.ethertype = 0xffff;
         config.datapath.queue = 16_384;
-        config.host_name = "fifteen-letters".into();
+        config.host_device = "fifteen-letters".into();
         config.routes = (0..1024).map(route).collect();
         config.datapath.workers = if config.identity == A { 32 } else { 1 };
     });
@@ -64,15 +64,19 @@ fn the_greatest_values_work(paths: Paths) {
 /// At the least MTU, one read from the host device is cut into twice as many frames as the queue holds.
 #[test]
 fn the_shortest_queue_drops_nothing_of_a_tcp_stream_on_an_idle_link() {
-    for (io, mtu) in [(Io::Ring, 1500), (Io::Ring, 600), (Io::Pnet, 600)] {
+    for (io, mtu) in [
+        (IoBackend::Ring, 1500),
+        (IoBackend::Ring, 600),
+        (IoBackend::Pnet, 600),
+    ] {
         let edit = |config: &mut Config| {
             long_hold_time(config);
             config.datapath.io = io;
             config.datapath.offloads = Some(true);
             config.datapath.queue = 64;
         };
-        let lab = lab_with(2, 4, Cables { mtu, rate: None }, edit);
-        let connection = Connection::open(&lab, Ends::new(A, C)).unwrap();
+        let lab = lab_with(2, 4, CableSettings { mtu, rate: None }, edit);
+        let connection = TcpConnection::open(&lab, Ends::new(A, C)).unwrap();
         connection.transfer(|sent| sent < 8 << 20).unwrap();
         assert_carries_without_a_drop(&lab);
     }

@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use dpillar::internals::lab::{Lab, PATIENCE};
+use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
 use dpillar::topology::Server;
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::UdpGsoSegment;
@@ -46,7 +46,7 @@ fn datagrams_without_df_arrive_and_those_with_it_are_refused(paths: Paths) {
     setsockopt(&batching, UdpGsoSegment, &1420).unwrap();
     for to in [middle, far] {
         let receiver = lab.udp(to, false).unwrap();
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         // The kernel has fragmented the second size already, and the third is a batch.
         for (socket, size, each) in [
             (&plain, 1420, 1420),

@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
-use dpillar::internals::config::{Io, Kernel};
-use dpillar::internals::lab::wiring::Cables;
-use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::config::{IoBackend, KernelMode};
+use dpillar::internals::lab::wiring::CableSettings;
+use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar::internals::wire::ethernet;
 use dpillar::topology::Port::{Left, Right};
 use dpillar::topology::Server;
@@ -19,16 +19,16 @@ use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
 
 /// Under XDP, a frame that is not valid transit goes on to tc, so the last covers that mode too.
-const PATHS: [(Io, Kernel); 3] = [
-    (Io::Ring, Kernel::Off),
-    (Io::Pnet, Kernel::Off),
-    (Io::Ring, Kernel::Xdp),
+const PATHS: [(IoBackend, KernelMode); 3] = [
+    (IoBackend::Ring, KernelMode::Off),
+    (IoBackend::Pnet, KernelMode::Off),
+    (IoBackend::Ring, KernelMode::Xdp),
 ];
 
 /// Runs `test` on a ring of three for each data path, with a tap that sends to server 0.
 fn on_every_path(test: impl Fn(&Lab, Tap)) {
     for (io, kernel) in PATHS {
-        let lab = lab_with(2, 3, Cables::default(), |config| {
+        let lab = lab_with(2, 3, CableSettings::default(), |config| {
             long_hold_time(config);
             config.datapath.io = io;
             config.datapath.kernel = kernel;
@@ -116,7 +116,7 @@ fn padding_is_no_part_of_the_payload() {
         healthy(&lab);
         let experimental = || Socket::new(Domain::IPV4, Type::RAW, Some(253.into())).unwrap();
         let [sender, mut receiver] = [A, B].map(|it| lab.within(it.into(), experimental).unwrap());
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         let to = SocketAddr::from((lab.address(B, false), 0));
         sender.send_to(b"x", &to.into()).unwrap();
         let mut packet = [0; 100];

@@ -1,9 +1,9 @@
 //! Kernels that refuse things, and hosts that are set up in other ways.
 
-use dpillar::internals::config::Io;
+use dpillar::internals::config::IoBackend;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Connection, Ends};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::Port::Right;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
 use nix::sys::signal::kill;
@@ -18,12 +18,12 @@ use crate::watch::*;
 fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
     // A short qdisc answers ENOBUFS. Before a long one is full, the socket answers EAGAIN.
     for (io, limit) in [
-        (Io::Ring, "5k"),
-        (Io::Pnet, "5k"),
-        (Io::Ring, "9m"),
-        (Io::Pnet, "9m"),
+        (IoBackend::Ring, "5k"),
+        (IoBackend::Pnet, "5k"),
+        (IoBackend::Ring, "9m"),
+        (IoBackend::Pnet, "9m"),
     ] {
-        let lab = lab_with(2, 3, Cables::default(), |config| {
+        let lab = lab_with(2, 3, CableSettings::default(), |config| {
             config.datapath.io = io;
             config.hello.misses = 10;
         });
@@ -91,7 +91,7 @@ fn a_merged_write_that_is_refused_loses_nothing() {
     let (daemon, lab) = refusing(seccomp_refusing(libc::SYS_write, &[(2, Gt, 2000)]));
     let pid = Pid::from_raw(daemon.0.id() as i32);
     // Packets are merged only if they are waiting together.
-    let connection = Connection::open(&lab, Ends::new(C, A)).unwrap();
+    let connection = TcpConnection::open(&lab, Ends::new(C, A)).unwrap();
     let before = sent(&lab, C, Right);
     kill(pid, SIGSTOP).unwrap();
     std::thread::scope(|scope| {

@@ -1,6 +1,6 @@
 //! Whatever is done to the host device, the daemon carries on or repairs it.
 
-use dpillar::internals::config::Kernel;
+use dpillar::internals::config::KernelMode;
 use dpillar::internals::lab::Place;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 
@@ -37,7 +37,7 @@ fn any_damage_is_repaired(paths: Paths) {
         "ip link set dp0 down name \"$(printf 'caf\\351')\"".into(),
         format!("ip link set dp0 netns {elsewhere}"),
     ];
-    if mode != Kernel::Off {
+    if mode != KernelMode::Off {
         damages.push("ip link set dp0-in down name other".into());
         damages.push(format!("ip link set dp0-in netns {elsewhere}"));
         damages.push("ethtool -K dp0-in tx on tso on".into());

@@ -1,7 +1,7 @@
 //! Hosts that refuse the kernel path, share their NICs with other programs, or stop the daemon.
 
-use dpillar::internals::config::Kernel;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::config::KernelMode;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::Port::Left;
 use dpillar::topology::Server;
@@ -15,11 +15,11 @@ const WARNING: &str = "but frames are forwarded in";
 
 /// A ring of five, in which A reaches C by way of B. All but B are running, and B wants XDP.
 fn ring_without_b(mtu: u32) -> Lab {
-    let lab = wired(2, 5, Cables { mtu, rate: None });
+    let lab = wired(2, 5, CableSettings { mtu, rate: None });
     for server in lab.fabric.servers() {
         lab.configure(server, long_hold_time).unwrap();
     }
-    lab.configure(B, |it| it.datapath.kernel = Kernel::Xdp)
+    lab.configure(B, |it| it.datapath.kernel = KernelMode::Xdp)
         .unwrap();
     lab.accept_xdp().unwrap();
     lab.start(lab.fabric.servers().filter(|&it| it != B))
@@ -34,7 +34,7 @@ fn start_b(lab: &Lab) {
 
 /// Waits until B is in this mode, and sees that it carries traffic there.
 #[track_caller]
-fn assert_carries_in(lab: &Lab, mode: Kernel) {
+fn assert_carries_in(lab: &Lab, mode: KernelMode) {
     healthy(lab);
     eventually("the mode", || lab.status(B).unwrap().kernel == mode);
     let before = lab.status(B).unwrap();
@@ -45,12 +45,12 @@ fn assert_carries_in(lab: &Lab, mode: Kernel) {
     let all = after.packets.total() - before.packets.total();
     let in_kernel = after.kernel_packets.total() - before.kernel_packets.total();
     // The two sums are read a moment apart, and the last packets may still be on their way.
-    assert_eq!(in_kernel > all / 2, mode != Kernel::Off, "{after:?}");
+    assert_eq!(in_kernel > all / 2, mode != KernelMode::Off, "{after:?}");
 }
 
 /// The words are those of the cause and of the cure.
 #[track_caller]
-fn assert_falls_back(lab: &Lab, mode: Kernel, words: [&str; 2]) {
+fn assert_falls_back(lab: &Lab, mode: KernelMode, words: [&str; 2]) {
     assert_carries_in(lab, mode);
     let cause = lab.status(B).unwrap().kernel_fallback.unwrap();
     assert!(words.iter().all(|it| cause.contains(it)), "{cause}");
@@ -73,7 +73,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
         )
     };
     let daemon = start(",+bpf");
-    assert_carries_in(&lab, Kernel::Xdp);
+    assert_carries_in(&lab, KernelMode::Xdp);
     wait_for_log(&lab, B, "without CAP_PERFMON");
     let threads = std::fs::read_dir(format!("/proc/{}/task", daemon.0.id())).unwrap();
     let statuses: Vec<_> = threads
@@ -88,7 +88,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
     drop(daemon);
 
     let _daemon = start("");
-    assert_falls_back(&lab, Kernel::Off, ["lacks CAP_BPF", "--cap-add BPF"]);
+    assert_falls_back(&lab, KernelMode::Off, ["lacks CAP_BPF", "--cap-add BPF"]);
     assert!(!sh(&lab, B, "ip link").contains("dp0-in"));
 }
 
@@ -97,14 +97,14 @@ fn an_old_kernel_means_user_space() {
     let lab = ring_without_b(1500);
     let command = daemon_command(&lab, B, &["setarch", "--uname-2.6"]);
     let _daemon = ManualDaemon::start(&lab, B, command, None);
-    assert_falls_back(&lab, Kernel::Off, ["is too old", "upgrade to 5.19"]);
+    assert_falls_back(&lab, KernelMode::Off, ["is too old", "upgrade to 5.19"]);
 }
 
 #[test]
 fn a_jumbo_mtu_means_tc_until_it_is_lowered() {
     let lab = ring_without_b(9000);
     start_b(&lab);
-    assert_falls_back(&lab, Kernel::Tc, ["MTU of 9000", "lower the MTU"]);
+    assert_falls_back(&lab, KernelMode::Tc, ["MTU of 9000", "lower the MTU"]);
     sh(
         &lab,
         Place::Switches,
@@ -115,7 +115,7 @@ fn a_jumbo_mtu_means_tc_until_it_is_lowered() {
         B,
         "ip link set eth0 mtu 1500; ip link set eth1 mtu 1500",
     );
-    eventually("XDP", || lab.status(B).unwrap().kernel == Kernel::Xdp);
+    eventually("XDP", || lab.status(B).unwrap().kernel == KernelMode::Xdp);
     wait_for_log(&lab, B, "forwarded in XDP again");
 }
 
@@ -127,7 +127,7 @@ fn a_driver_without_xdp_means_tc() {
     lab.configure(B, |it| it.interfaces[1] = "wrap".parse().unwrap())
         .unwrap();
     start_b(&lab);
-    assert_falls_back(&lab, Kernel::Tc, ["driver of wrap has no XDP", "to tc"]);
+    assert_falls_back(&lab, KernelMode::Tc, ["driver of wrap has no XDP", "to tc"]);
     assert!(!sh(&lab, B, "ip link show eth0").contains("xdp"));
 }
 
@@ -143,14 +143,14 @@ fn a_port_that_swallows_xdps_frames_is_found_out_and_its_losses_are_counted() {
     };
     set_gro("off");
     start_b(&lab);
-    assert_falls_back(&lab, Kernel::Tc, ["XDP sends on eth1", "gro on"]);
+    assert_falls_back(&lab, KernelMode::Tc, ["XDP sends on eth1", "gro on"]);
     assert_eq!(scrape(&lab, B).drops("send_failed"), 0);
 
     set_gro("on");
-    assert_carries_in(&lab, Kernel::Xdp);
+    assert_carries_in(&lab, KernelMode::Xdp);
     let stream = stream(&lab, A, C);
     set_gro("off");
-    eventually("tc", || lab.status(B).unwrap().kernel == Kernel::Tc);
+    eventually("tc", || lab.status(B).unwrap().kernel == KernelMode::Tc);
     let lost = stream.finish().unwrap().lost;
     assert!(lost > 0 && scrape(&lab, B).drops("send_failed") >= lost);
 }
@@ -182,7 +182,7 @@ fn other_programs_on_a_nic_stay_and_see_their_frames() {
     start_b(&lab);
     assert_falls_back(
         &lab,
-        Kernel::Tc,
+        KernelMode::Tc,
         ["eth1 already has an XDP program", "remove that"],
     );
     sh(&lab, A, "ping -c 1 -W 1 192.0.2.2 || true");
@@ -215,14 +215,14 @@ fn a_paused_or_killed_daemon_leaves_no_program_forwarding() {
     eventually("the programs to stop forwarding", || !forwards());
     assert!(!forwards());
     lab.signal(B, Signal::SIGCONT).unwrap();
-    assert_carries_in(&lab, Kernel::Xdp);
+    assert_carries_in(&lab, KernelMode::Xdp);
 
     lab.stop(B, Signal::SIGKILL).unwrap();
     eventually("the programs to go", || {
         !sh(&lab, B, "ip link").contains("xdp") && !forwards()
     });
     start_b(&lab);
-    assert_carries_in(&lab, Kernel::Xdp);
+    assert_carries_in(&lab, KernelMode::Xdp);
     lab.stop(B, Signal::SIGTERM).unwrap();
     assert!(!sh(&lab, B, "ip link").contains("dp0-"));
 }
@@ -232,9 +232,9 @@ fn the_kernel_path_follows_its_devices() {
     let lab = ring_without_b(1500);
     sh(&lab, B, "ip link add dp0-out type bridge");
     start_b(&lab);
-    assert_falls_back(&lab, Kernel::Off, ["already named", "rename it"]);
+    assert_falls_back(&lab, KernelMode::Off, ["already named", "rename it"]);
     sh(&lab, B, "ip link delete dp0-out");
-    assert_carries_in(&lab, Kernel::Xdp);
+    assert_carries_in(&lab, KernelMode::Xdp);
     for mishap in [
         "ip link delete dp0-in",
         "ip link set dp0-out down",
@@ -250,7 +250,7 @@ fn the_kernel_path_follows_its_devices() {
             let after = lab.status(B).unwrap().kernel_packets;
             after.total() >= before.total() + 4
         });
-        assert_carries_in(&lab, Kernel::Xdp);
+        assert_carries_in(&lab, KernelMode::Xdp);
     }
     // No mishap took XDP off, which could reset the NICs.
     assert_logged_once(&lab, B, WARNING);

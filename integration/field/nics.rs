@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Io, Selector};
-use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::config::{IoBackend, NicSelector};
+use dpillar::internals::lab::wiring::{self, CableSettings};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::internals::wire::ethernet;
 use dpillar::topology::Port::{Left, Right};
@@ -50,7 +50,8 @@ fn a_late_nic_is_waited_for_while_the_other_works() {
 #[test]
 fn a_nic_that_is_down_for_ten_seconds_costs_no_cpu_and_few_lines() {
     let lab = idle_ring(3);
-    lab.configure(B, |it| it.datapath.io = Io::Pnet).unwrap();
+    lab.configure(B, |it| it.datapath.io = IoBackend::Pnet)
+        .unwrap();
     lab.start(everyone(&lab)).unwrap();
     healthy(&lab);
     let set = |state| {
@@ -135,12 +136,14 @@ fn no_frame_is_read_twice_while_a_nic_gets_new_sockets() {
 #[test]
 fn jumbo_frames_pass_at_their_full_size() {
     for (mtu, io) in [
-        (9000, Io::Pnet),
-        (9000, Io::Ring),
-        (9500, Io::Ring),
-        (9500, Io::Pnet),
+        (9000, IoBackend::Pnet),
+        (9000, IoBackend::Ring),
+        (9500, IoBackend::Ring),
+        (9500, IoBackend::Pnet),
     ] {
-        let lab = lab_with(2, 4, Cables { mtu, rate: None }, |it| it.datapath.io = io);
+        let lab = lab_with(2, 4, CableSettings { mtu, rate: None }, |it| {
+            it.datapath.io = io
+        });
         let capture = Capture::start(&lab);
         sh(
             &lab,
@@ -156,7 +159,7 @@ fn jumbo_frames_pass_at_their_full_size() {
 #[test]
 fn nothing_that_netlink_says_of_any_device_costs_a_nic() {
     let lab = idle_ring(3);
-    let by_mac = Selector::Mac(wiring::mac(A, Right));
+    let by_mac = NicSelector::Mac(wiring::mac(A, Right));
     for server in everyone(&lab) {
         lab.configure(server, long_hold_time).unwrap();
     }

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use caps::Capability::{CAP_NET_ADMIN, CAP_NET_RAW};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::wire::{Frame, Keyring, Message};
 use dpillar::topology::Port::Right;
 use dpillar::wire::DEFAULT_ETHERTYPE;
@@ -18,7 +18,7 @@ use crate::watch::*;
 
 #[test]
 fn each_thread_keeps_only_the_capabilities_that_it_needs() {
-    let lab = lab_with(2, 2, Cables::default(), |it| it.datapath.workers = 2);
+    let lab = lab_with(2, 2, CableSettings::default(), |it| it.datapath.workers = 2);
     let (admin, raw) = (CAP_NET_ADMIN.bitmask(), CAP_NET_RAW.bitmask());
     let mut threads = BTreeMap::new();
     for task in fs::read_dir(format!("/proc/{}/task", pid(&lab, A))).unwrap() {
@@ -123,7 +123,7 @@ fn icmp_errors_are_rate_limited() {
 
 #[test]
 fn probes_are_answered_at_a_limited_rate() {
-    let lab = lab_with(2, 3, Cables::default(), |config| {
+    let lab = lab_with(2, 3, CableSettings::default(), |config| {
         long_hold_time(config);
         config.key_files.clear();
     });
@@ -132,7 +132,7 @@ fn probes_are_answered_at_a_limited_rate() {
     let heard = std::iter::repeat_with(|| overheard.receive()).take(1000);
     let mut probe = heard.flatten().find_map(decode).unwrap();
     probe.message = Message::Probe { id: 1, limit: 64 };
-    probe.route.destination = A;
+    probe.header.destination = A;
     let tap = Tap::switch_port(&lab, A, Right);
     let (replies, start) = (
         Tap::nic(&lab, B, dpillar::topology::Port::Left),

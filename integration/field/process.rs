@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, Kernel};
+use dpillar::internals::config::{Config, KernelMode};
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::supervisor::Process;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::supervisor::DaemonProcess;
 use dpillar::topology::{Fabric, Port};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
@@ -33,7 +33,7 @@ fn a_second_daemon_is_refused_and_disturbs_nothing() {
         |_| (),
         |it| it.socket.as_mut_os_string().push("2"),
         |it| it.metrics = None,
-        |it| it.host_name = "dp1".into(),
+        |it| it.host_device = "dp1".into(),
     ];
     for change in changes {
         lab.configure(A, change).unwrap();
@@ -54,7 +54,8 @@ fn what_a_killed_daemon_left_stops_no_start() {
     for device in ["dp0", "dp1"] {
         lab.stop(A, SIGKILL).unwrap();
         assert!(lab.file(A, "sock").exists());
-        lab.configure(A, |it| it.host_name = device.into()).unwrap();
+        lab.configure(A, |it| it.host_device = device.into())
+            .unwrap();
         lab.start([A]).unwrap();
         healthy(&lab);
         transfer(&lab, A, B);
@@ -152,16 +153,18 @@ fn sigterm_is_obeyed_on_a_silent_network() {
     let lab = lab(2, 3);
     // The first still believes in its neighbours; the second has declared them down.
     for port in Port::BOTH {
-        lab.fail(Part::Cable(A, port), How::Silent).unwrap();
+        lab.fail(LabPart::Cable(A, port), FailureMode::Silent)
+            .unwrap();
     }
     let stop = |server| {
         let start = std::time::Instant::now();
-        assert_eq!(lab.stop(server, SIGTERM).unwrap(), Process::Exited(0));
+        assert_eq!(lab.stop(server, SIGTERM).unwrap(), DaemonProcess::Exited(0));
         assert!(start.elapsed() < Duration::from_secs(5));
         assert!(!lab.file(server, "sock").exists());
     };
     stop(A);
-    lab.fail(Part::Cable(B, Port::Right), How::Silent).unwrap();
+    lab.fail(LabPart::Cable(B, Port::Right), FailureMode::Silent)
+        .unwrap();
     wait_for_problem(&lab, B, &["right: no neighbour is heard"]);
     stop(B);
 }
@@ -171,7 +174,7 @@ fn a_daemon_stays_small_in_the_largest_fabrics() {
     // Code and the NICs' rings, which are left out, take the same 15 MiB in any fabric. Sixteen
     // columns need the largest table of moves, which the kernel programs have a copy of.
     for (n, k, limit_mib) in [(128, 3, 7), (4, 16, 17)] {
-        let lab = lone_daemon(Fabric::new(n, k).unwrap(), Kernel::Xdp);
+        let lab = lone_daemon(Fabric::new(n, k).unwrap(), KernelMode::Xdp);
         let daemon = pid(&lab, A);
         let status = std::fs::read_to_string(format!("/proc/{daemon}/status")).unwrap();
         let in_kernel = bpf_kib(daemon);

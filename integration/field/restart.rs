@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, Kernel};
+use dpillar::internals::config::{Config, KernelMode};
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::Server;
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
@@ -73,7 +73,7 @@ fn send_one_byte(listener: &TcpListener) -> io::Result<()> {
 }
 
 /// Restarts A while it connects to, and is connected to from, the server across the ring.
-fn no_connection_fails_across_a_restart(kernel: Kernel) {
+fn no_connection_fails_across_a_restart(kernel: KernelMode) {
     let lab = lab_with(2, 4, Default::default(), |config| {
         long_hold_time(config);
         config.datapath.kernel = kernel;
@@ -105,17 +105,17 @@ fn no_connection_fails_across_a_restart(kernel: Kernel) {
 
 #[test]
 fn no_connection_fails_in_user_space() {
-    no_connection_fails_across_a_restart(Kernel::Off);
+    no_connection_fails_across_a_restart(KernelMode::Off);
 }
 
 #[test]
 fn no_connection_fails_with_tc() {
-    no_connection_fails_across_a_restart(Kernel::Tc);
+    no_connection_fails_across_a_restart(KernelMode::Tc);
 }
 
 #[test]
 fn no_connection_fails_with_xdp() {
-    no_connection_fails_across_a_restart(Kernel::Xdp);
+    no_connection_fails_across_a_restart(KernelMode::Xdp);
 }
 
 #[test]
@@ -126,8 +126,8 @@ fn the_carrier_lasts_through_restarts_that_change_the_configuration() {
     let changes: [fn(&mut Config); 4] = [
         |it| it.datapath.workers = 3,
         |it| (it.datapath.workers, it.datapath.offloads) = (1, Some(false)),
-        |it| it.datapath.kernel = Kernel::Xdp,
-        |it| it.datapath.kernel = Kernel::Off,
+        |it| it.datapath.kernel = KernelMode::Xdp,
+        |it| it.datapath.kernel = KernelMode::Off,
     ];
     for change in changes {
         lab.stop(A, SIGTERM).unwrap();
@@ -138,7 +138,7 @@ fn the_carrier_lasts_through_restarts_that_change_the_configuration() {
     }
 
     lab.stop(A, SIGTERM).unwrap();
-    lab.configure(A, |it| it.host_name = "fabric0".into())
+    lab.configure(A, |it| it.host_device = "fabric0".into())
         .unwrap();
     lab.start([A]).unwrap();
     assert_a_reaches_b(&lab, "a change of name");
@@ -147,7 +147,8 @@ fn the_carrier_lasts_through_restarts_that_change_the_configuration() {
     eventually("the carrier's process to end", || {
         carrier_process(&lab).is_none()
     });
-    lab.configure(A, |it| it.host_name = "dp0".into()).unwrap();
+    lab.configure(A, |it| it.host_device = "dp0".into())
+        .unwrap();
     lab.start([A]).unwrap();
     assert_a_reaches_b(&lab, "the device's removal");
 

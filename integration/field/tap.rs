@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::{Duration, Instant};
 
 use dpillar::internals::lab::wiring::{self, nic_index, switch_port_index};
-use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar::internals::packet::bind;
 use dpillar::internals::wire::ethernet;
 use dpillar::internals::wire::ip;
@@ -42,7 +42,7 @@ impl Tap {
         let start = Instant::now();
         while let Err(error) = self.try_send(frame) {
             let is_full = error.raw_os_error() == Some(libc::ENOBUFS);
-            assert!(is_full && start.elapsed() < PATIENCE, "{error}");
+            assert!(is_full && start.elapsed() < WAIT_TIMEOUT, "{error}");
             std::thread::yield_now();
         }
     }

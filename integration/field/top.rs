@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use dpillar::internals::lab::faults::Part;
-use dpillar::internals::lab::loss::Direction;
+use dpillar::internals::lab::faults::LabPart;
+use dpillar::internals::lab::loss::DropDirection;
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::topology::{Port, Server};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
@@ -52,8 +52,9 @@ fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
             && neighbor["server"] == "1:0000"
     });
 
-    let (cable, rate) = (Part::Cable(A, Port::Right), "5%".parse().unwrap());
-    lab.lose(cable, rate, &[Direction::FromServer]).unwrap();
+    let (cable, rate) = (LabPart::Cable(A, Port::Right), "5%".parse().unwrap());
+    lab.inject_loss(cable, rate, &[DropDirection::FromServer])
+        .unwrap();
     // Adding the filter can cost a hello from B. While that idle link has had only a few, it
     // ranks above the lossy one.
     let is_the_streams = |link: &Value| link["from"] == "0:0000" && link["to"] == "1:0000";

@@ -3,8 +3,8 @@
 use dpillar::internals::api::Request;
 use dpillar::internals::config::Config;
 use dpillar::internals::diagnostics::Neighbor;
-use dpillar::internals::lab::traffic::{Connection, Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::lab::{Lab, wait_for};
 use dpillar::internals::protocol::LinkState;
 use dpillar::topology::{Port, Server};
@@ -22,7 +22,7 @@ pub const C: Server = Server(2);
 
 /// A ring with no daemon running.
 pub fn idle_ring(k: u32) -> Lab {
-    wired(2, k, Cables::default())
+    wired(2, k, CableSettings::default())
 }
 
 /// Raises the hold time, for tests in which no neighbour may be lost, however busy the machine is.
@@ -31,7 +31,7 @@ pub fn long_hold_time(config: &mut Config) {
 }
 
 pub fn lab_with_long_hold_time(n: u32, k: u32) -> Lab {
-    lab_with(n, k, Cables::default(), long_hold_time)
+    lab_with(n, k, CableSettings::default(), long_hold_time)
 }
 
 /// Waits until status and log both name a problem with all these words.
@@ -78,16 +78,16 @@ pub fn sent(lab: &Lab, server: Server, port: Port) -> f64 {
 /// Moves a hash-checked megabyte.
 #[track_caller]
 pub fn transfer(lab: &Lab, from: Server, to: Server) {
-    let connection = Connection::open(lab, Ends::new(from, to)).unwrap();
+    let connection = TcpConnection::open(lab, Ends::new(from, to)).unwrap();
     connection.transfer(|sent| sent < 1 << 20).unwrap();
 }
 
-pub fn stream(lab: &Lab, from: Server, to: Server) -> Stream {
-    Stream::start(lab, Ends::new(from, to), 100).unwrap()
+pub fn stream(lab: &Lab, from: Server, to: Server) -> UdpStream {
+    UdpStream::start(lab, Ends::new(from, to), 100).unwrap()
 }
 
 #[track_caller]
-pub fn assert_whole(lab: &Lab, stream: Stream) {
+pub fn assert_whole(lab: &Lab, stream: UdpStream) {
     let arrivals = stream.finish().unwrap();
     assert_eq!(
         (arrivals.lost, arrivals.corrupt),

@@ -1,7 +1,7 @@
 //! What a server announces, and what the others' kernels make of it.
 
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::protocol::MAX_PER_SERVER;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::Fabric;
@@ -97,9 +97,10 @@ fn prefixes_addresses_and_a_table_are_announced_and_withdrawn(paths: Paths) {
     );
     reload(&lab, HOLDER, |it| it.announce.prefixes.clear());
     wait_for_routes(&lab, CLIENT, &[all[2], all[3]]);
-    lab.fail(Part::Server(HOLDER), How::Dead).unwrap();
+    lab.fail(LabPart::Server(HOLDER), FailureMode::Dead)
+        .unwrap();
     wait_for_routes(&lab, CLIENT, &[]);
-    lab.repair(Part::Server(HOLDER)).unwrap();
+    lab.repair(LabPart::Server(HOLDER)).unwrap();
     wait_for_routes(&lab, CLIENT, &[all[2], all[3]]);
     reload(&lab, CLIENT, |it| it.announce = Default::default());
     wait_for_routes(&lab, CLIENT, &[]);
@@ -124,18 +125,20 @@ fn an_address_moves_and_a_restart_elsewhere_removes_no_route(paths: Paths) {
     let mark = "ip route change 192.0.2.7 dev dp0 proto 77 metric 77 src 10.77.0.2 advmss 1234";
     sh(&lab, BETWEEN, mark);
     let requests = service.requests(&lab, CLIENT);
-    lab.fail(Part::Server(BETWEEN), How::Graceful).unwrap();
-    lab.repair(Part::Server(BETWEEN)).unwrap();
+    lab.fail(LabPart::Server(BETWEEN), FailureMode::Graceful)
+        .unwrap();
+    lab.repair(LabPart::Server(BETWEEN)).unwrap();
     healthy(&lab);
     assert_eq!(requests.finish().lost, 0);
     wait_for_ping(&lab, BETWEEN, "192.0.2.7");
     assert!(sh(&lab, BETWEEN, "ip route show 192.0.2.7").contains("advmss 1234"));
 
     // What is withdrawn while a server is away goes when it is back.
-    lab.fail(Part::Server(BETWEEN), How::Dead).unwrap();
+    lab.fail(LabPart::Server(BETWEEN), FailureMode::Dead)
+        .unwrap();
     sh(&lab, HOLDER, "ip address del 192.0.2.7/32 dev dp0");
     sh(&lab, HOLDER, "ip address add 192.0.2.8/32 dev dp0");
-    lab.repair(Part::Server(BETWEEN)).unwrap();
+    lab.repair(LabPart::Server(BETWEEN)).unwrap();
     wait_for_routes(&lab, BETWEEN, &["192.0.2.8"]);
 }
 
@@ -166,7 +169,7 @@ fn a_full_table_is_installed_and_what_is_past_the_limit_is_named(paths: Paths) {
 
 #[test]
 fn what_is_refused_is_counted_and_named_and_takes_no_traffic() {
-    let lab = lab_with(2, 5, Cables::default(), |config| {
+    let lab = lab_with(2, 5, CableSettings::default(), |config| {
         announce_all(config);
         if config.identity == HOLDER {
             config.announce.accept = nets(["0.0.0.0/0"]);
@@ -209,7 +212,7 @@ fn what_is_refused_is_counted_and_named_and_takes_no_traffic() {
 #[test]
 fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
     let first = |count| Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap();
-    let mut lab = started(wired_for(first(4), Cables::default()), announce_all);
+    let mut lab = started(wired_for(first(4), CableSettings::default()), announce_all);
     reload(&lab, CLIENT, |it| {
         it.announce.prefixes = nets(["172.20.0.0/16"])
     });
@@ -219,7 +222,7 @@ fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
 
 #[test]
 fn a_neighbour_of_the_first_release_is_named_and_counts_no_drop() {
-    let (lab, old) = (wired(4, 2, Cables::default()), Server(1));
+    let (lab, old) = (wired(4, 2, CableSettings::default()), Server(1));
     start_released(&lab, old);
     let upgraded = || lab.members.servers().filter(|&it| it != old);
     lab.start(upgraded()).unwrap();

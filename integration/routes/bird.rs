@@ -3,9 +3,9 @@
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use dpillar::internals::lab::PATIENCE;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::traffic::Connection;
+use dpillar::internals::lab::WAIT_TIMEOUT;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::traffic::TcpConnection;
 
 use super::*;
 use crate::support::namespace::Namespace;
@@ -90,13 +90,15 @@ fn wait_for_gateways(lab: &Lab, expected: &[Server]) {
     });
 }
 
-fn connect(lab: &Lab, router: &Namespace, address: &str) -> Connection {
+fn connect(lab: &Lab, router: &Namespace, address: &str) -> TcpConnection {
     wait_for_ping(lab, CLIENT, address);
     let address: IpAddr = address.parse().unwrap();
     let listener = router.within(|| TcpListener::bind((address, 0)).unwrap());
     let to = listener.local_addr().unwrap();
-    let sender = lab.within(CLIENT.into(), || TcpStream::connect_timeout(&to, PATIENCE));
-    Connection::between(sender.unwrap().unwrap(), &listener).unwrap()
+    let sender = lab.within(CLIENT.into(), || {
+        TcpStream::connect_timeout(&to, WAIT_TIMEOUT)
+    });
+    TcpConnection::between(sender.unwrap().unwrap(), &listener).unwrap()
 }
 
 fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
@@ -150,15 +152,17 @@ fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
         wait_for_gateways(&lab, &GATEWAYS);
         wait_for_routes(&lab, GATEWAYS[0], &[]);
         // BIRD runs on, and must tell the router that the fabric is out of its reach.
-        lab.fail(Part::Server(GATEWAYS[0]), How::Graceful).unwrap();
+        lab.fail(LabPart::Server(GATEWAYS[0]), FailureMode::Graceful)
+            .unwrap();
         wait_for_gateways(&lab, &GATEWAYS[1..]);
         wait_for_progress();
-        lab.repair(Part::Server(GATEWAYS[0])).unwrap();
+        lab.repair(LabPart::Server(GATEWAYS[0])).unwrap();
         wait_for_gateways(&lab, &GATEWAYS);
 
         // A server that dies says nothing, and its NICs may keep their carriers.
         first.signal(Signal::SIGSTOP);
-        lab.fail(Part::Server(GATEWAYS[0]), How::Silent).unwrap();
+        lab.fail(LabPart::Server(GATEWAYS[0]), FailureMode::Silent)
+            .unwrap();
         wait_for_gateways(&lab, &GATEWAYS[1..]);
         wait_for_progress();
     });

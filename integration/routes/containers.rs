@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::process::{Output, Stdio};
 
-use dpillar::internals::lab::PATIENCE;
+use dpillar::internals::lab::WAIT_TIMEOUT;
 use serde_json::{Value, json};
 
 use super::*;
@@ -75,13 +75,13 @@ impl Container {
             .namespace
             .within(|| TcpListener::bind((address, 0)).unwrap());
         let to = listener.local_addr().unwrap();
-        let connect = || TcpStream::connect_timeout(&to, PATIENCE).unwrap();
+        let connect = || TcpStream::connect_timeout(&to, WAIT_TIMEOUT).unwrap();
         let mut sender = self.namespace.within(connect);
         let (mut receiver, from) = listener.accept().unwrap();
         assert_eq!(from.ip(), self.addresses[version]);
         let (sent, mut arrived) = ([7; 30_000], [0; 30_000]);
         sender.write_all(&sent).unwrap();
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         receiver.read_exact(&mut arrived).unwrap();
         assert_eq!(sent, arrived);
     }

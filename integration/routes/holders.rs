@@ -1,7 +1,7 @@
 //! A configured prefix with several holders.
 
 use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use serde_json::json;
 
 use super::*;
@@ -51,12 +51,14 @@ fn flows_are_spread_over_the_nearest_and_only_a_lost_holders_move(paths: Paths) 
         assert!(status.kernel_packets.originated >= 80, "{status:?}");
     }
 
-    lab.fail(Part::Server(NEAR[0]), How::Silent).unwrap();
+    lab.fail(LabPart::Server(NEAR[0]), FailureMode::Silent)
+        .unwrap();
     eventually("the flows to move", || holders() == [NEAR[1]; 80]);
-    lab.fail(Part::Server(NEAR[1]), How::Dead).unwrap();
+    lab.fail(LabPart::Server(NEAR[1]), FailureMode::Dead)
+        .unwrap();
     eventually("the flows to move", || holders() == [FAR; 80]);
     for holder in NEAR {
-        lab.repair(Part::Server(holder)).unwrap();
+        lab.repair(LabPart::Server(holder)).unwrap();
     }
     eventually("the flows to return", || holders() == before);
 }
@@ -69,11 +71,12 @@ fn a_holder_that_is_drained_or_stopped_loses_no_packet(paths: Paths) {
         let second = NEAR[usize::from(first == NEAR[0])];
         succeeded(cli(&lab, first, "drain"));
         requests.wait_for_holder(second);
-        lab.fail(Part::Server(second), How::Graceful).unwrap();
+        lab.fail(LabPart::Server(second), FailureMode::Graceful)
+            .unwrap();
         requests.wait_for_holder(FAR);
         succeeded(cli(&lab, first, "undrain"));
         requests.wait_for_holder(first);
-        lab.repair(Part::Server(second)).unwrap();
+        lab.repair(LabPart::Server(second)).unwrap();
         healthy(&lab);
         assert_eq!(requests.finish().lost, 0);
     }
@@ -103,7 +106,8 @@ fn routes_traceroute_status_and_metrics_show_who_holds_a_prefix() {
 
     assert_eq!(scrape(&lab, CLIENT).0["dpillar_routes"], 2.0);
     for holder in HOLDERS {
-        lab.fail(Part::Server(holder), How::Dead).unwrap();
+        lab.fail(LabPart::Server(holder), FailureMode::Dead)
+            .unwrap();
     }
     let orphans = "dpillar_routes_without_holder{source=\"configured\"}";
     eventually("no holder", || scrape(&lab, CLIENT).0[orphans] == 2.0);

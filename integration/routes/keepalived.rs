@@ -1,6 +1,6 @@
 //! The recipe for a floating address, with the real keepalived.
 
-use dpillar::internals::lab::faults::{How, Part};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
 
 use super::*;
 use crate::support::service::Service;
@@ -56,9 +56,10 @@ fn keepalived_moves_a_service_address_under_requests(paths: Paths) {
     only_the_master_has_it();
 
     // Cut off from the fabric, the master goes on believing that it has the address.
-    lab.fail(Part::Server(MASTER), How::Silent).unwrap();
+    lab.fail(LabPart::Server(MASTER), FailureMode::Silent)
+        .unwrap();
     requests.wait_for_holder(BACKUP);
     assert!(has_address(MASTER));
-    lab.repair(Part::Server(MASTER)).unwrap();
+    lab.repair(LabPart::Server(MASTER)).unwrap();
     only_the_master_has_it();
 }

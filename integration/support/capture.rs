@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
-use dpillar::internals::lab::{Lab, PATIENCE, Place};
+use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar::internals::wire::ethernet;
 use dpillar::topology::Server;
 use dpillar::wire::{DEFAULT_ETHERTYPE, Header};
@@ -69,7 +69,7 @@ pub fn crossings(lab: &Lab, pairs: &[(Server, Server)]) -> BTreeMap<(Server, Ser
     let (capture, mut counts) = (Capture::start(lab), BTreeMap::new());
     for (from, to) in pairs {
         let (sender, receiver) = (&sockets[from], &sockets[to]);
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         sender
             .send_to(b"x", receiver.local_addr().unwrap())
             .unwrap();

@@ -7,9 +7,9 @@ use tempfile::TempDir;
 use super::{DPILLAR, eventually};
 
 /// A directory for labs, which takes down any that a failed test leaves in it.
-pub struct Home(pub TempDir);
+pub struct LabHome(pub TempDir);
 
-impl Home {
+impl LabHome {
     pub fn new() -> Self {
         Self(TempDir::new().unwrap())
     }
@@ -49,7 +49,7 @@ impl Home {
     }
 }
 
-impl Drop for Home {
+impl Drop for LabHome {
     fn drop(&mut self) {
         for name in self.labs() {
             self.run(&format!("down --name {name}"));

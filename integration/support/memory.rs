@@ -1,15 +1,15 @@
 //! The memory of one daemon in a fabric too large to run.
 
-use dpillar::internals::config::Kernel;
+use dpillar::internals::config::KernelMode;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::{Addressing, Fabric, Server};
 
 use super::{eventually, field, log, wired};
 
 /// Runs server 0 of `fabric` alone, until it has searched the fabric for whom it can reach.
-pub fn lone_daemon(fabric: Fabric, kernel: Kernel) -> Lab {
-    let lab = wired(2, 2, Cables::default());
+pub fn lone_daemon(fabric: Fabric, kernel: KernelMode) -> Lab {
+    let lab = wired(2, 2, CableSettings::default());
     let addressing = Addressing::new(fabric, Some("10.0.0.0/8".parse().unwrap()), None);
     let edited = lab.configure(Server(0), |config| {
         config.addressing = addressing.unwrap();

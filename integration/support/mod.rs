@@ -28,9 +28,9 @@ use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
-use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, Kernel};
+use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, KernelMode};
 use dpillar::internals::lab::lab_directory::LabDirectory;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::internals::topology::Membership;
 use dpillar::topology::{Fabric, Port, Server};
@@ -55,21 +55,21 @@ pub fn lab_name() -> String {
 }
 
 /// A wired lab with its configurations written, and no daemon running.
-pub fn wired(n: u32, k: u32, cables: Cables) -> Lab {
+pub fn wired(n: u32, k: u32, cables: CableSettings) -> Lab {
     wired_for(Membership::whole(Fabric::new(n, k).unwrap()), cables)
 }
 
-pub fn wired_for(members: Membership, cables: Cables) -> Lab {
+pub fn wired_for(members: Membership, cables: CableSettings) -> Lab {
     let lab_directory = LabDirectory::named(&lab_name()).unwrap();
     Lab::build(DPILLAR.as_ref(), lab_directory, members, cables).expect("these tests need root")
 }
 
 /// A healthy lab.
 pub fn lab(n: u32, k: u32) -> Lab {
-    lab_with(n, k, Cables::default(), |_| ())
+    lab_with(n, k, CableSettings::default(), |_| ())
 }
 
-pub fn lab_with(n: u32, k: u32, cables: Cables, edit: impl Fn(&mut Config)) -> Lab {
+pub fn lab_with(n: u32, k: u32, cables: CableSettings, edit: impl Fn(&mut Config)) -> Lab {
     started(wired(n, k, cables), edit)
 }
 
@@ -84,13 +84,17 @@ pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
             .datapath
             .kernel
     };
-    if lab.members.servers().any(|it| mode(it) == Kernel::Xdp) {
+    if lab.members.servers().any(|it| mode(it) == KernelMode::Xdp) {
         lab.accept_xdp().unwrap();
     }
     lab.start(lab.members.servers()).unwrap();
     healthy(&lab);
     // No test of the kernel path may pass on a fallback.
-    for server in lab.members.servers().filter(|&it| mode(it) != Kernel::Off) {
+    for server in lab
+        .members
+        .servers()
+        .filter(|&it| mode(it) != KernelMode::Off)
+    {
         let status = lab.status(server).unwrap();
         assert_eq!(
             (status.kernel, status.kernel_fallback),
@@ -321,7 +325,7 @@ pub fn distances(
 pub fn pid(lab: &Lab, server: Server) -> u32 {
     let position = lab.members.servers().position(|it| it == server);
     match lab.daemons().unwrap()[position.unwrap()] {
-        dpillar::internals::lab::supervisor::Process::Running(pid) => pid,
+        dpillar::internals::lab::supervisor::DaemonProcess::Running(pid) => pid,
         other => panic!("the daemon is not running: {other:?}\n{}", log(lab, server)),
     }
 }

@@ -1,8 +1,8 @@
 //! Runs a test once in user space, and once on the kernel path.
 
-use dpillar::internals::config::{Config, Io, Kernel};
+use dpillar::internals::config::{Config, IoBackend, KernelMode};
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Paths {
@@ -16,8 +16,8 @@ impl Paths {
     pub fn configure(self, config: &mut Config) {
         let half = config.identity.0.count_ones() as usize % 2;
         match self {
-            Self::UserSpace => config.datapath.io = [Io::Ring, Io::Pnet][half],
-            Self::Kernel => config.datapath.kernel = [Kernel::Tc, Kernel::Xdp][half],
+            Self::UserSpace => config.datapath.io = [IoBackend::Ring, IoBackend::Pnet][half],
+            Self::Kernel => config.datapath.kernel = [KernelMode::Tc, KernelMode::Xdp][half],
         }
     }
 
@@ -27,7 +27,7 @@ impl Paths {
     }
 
     pub fn lab_with(self, n: u32, k: u32, edit: impl Fn(&mut Config)) -> Lab {
-        super::lab_with(n, k, Cables::default(), |config| {
+        super::lab_with(n, k, CableSettings::default(), |config| {
             self.configure(config);
             edit(config);
         })

@@ -9,14 +9,14 @@ use fastrand::Rng;
 use super::sampled::FlowHashes;
 use super::{Error, ProgressCallback, check_simulable, flow_count};
 use crate::routing::Router;
-use crate::routing::detour::path_among;
+use crate::routing::detour::path_with_outages;
 use crate::routing::outages::Outages;
 use crate::topology::{Fabric, Membership, Port, Server};
 use crate::wire::MAX_HOPS;
 
 /// The kind of part that fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub enum PartKind {
     /// Single cables, each between a NIC and its switch.
     Cables,
     /// Servers, each with both its cables.
@@ -26,7 +26,7 @@ pub enum Part {
 }
 
 /// A fabric in which some parts, chosen at random, have failed.
-pub struct Damage {
+pub struct FailureScenario {
     /// How many parts have failed.
     pub failed: usize,
     outages: Outages,
@@ -60,7 +60,7 @@ pub struct Reachability {
     healthy_hops: u64,
 }
 
-impl Part {
+impl PartKind {
     /// Every kind of part.
     pub const ALL: [Self; 3] = [Self::Cables, Self::Servers, Self::Switches];
 
@@ -85,10 +85,10 @@ impl Part {
     }
 }
 
-impl Damage {
+impl FailureScenario {
     /// Fails a share, from 0 to 1, of one kind of part. Under one seed, a larger share fails the
     /// same parts and more.
-    pub fn new(members: &Membership, part: Part, share: f64, seed: u64) -> Result<Self, Error> {
+    pub fn new(members: &Membership, part: PartKind, share: f64, seed: u64) -> Result<Self, Error> {
         let fabric = members.fabric();
         check_simulable(fabric)?;
         let mut rng = Rng::with_seed(seed);
@@ -97,13 +97,13 @@ impl Damage {
         let failed_count = (parts.len() as f64 * share.clamp(0.0, 1.0)).round() as usize;
         let (failed, spared) = parts.split_at(failed_count);
         let survivors: Vec<_> = match part {
-            Part::Servers => spared.iter().map(|nics| nics[0].0).collect(),
-            Part::Cables | Part::Switches => members.servers().collect(),
+            PartKind::Servers => spared.iter().map(|nics| nics[0].0).collect(),
+            PartKind::Cables | PartKind::Switches => members.servers().collect(),
         };
         if survivors.len() < 2 {
             return Err(Error::NoSurvivors);
         }
-        let mut outages = Outages::among(members.clone());
+        let mut outages = Outages::healthy(members.clone());
         let mut cable_works: Vec<_> = fabric
             .servers()
             .map(|server| [members.contains(server); 2])
@@ -115,7 +115,7 @@ impl Damage {
         Ok(Self {
             failed: failed_count,
             outages,
-            healthy: Outages::among(members.clone()),
+            healthy: Outages::healthy(members.clone()),
             survivors,
             components: connected_components(fabric, &cable_works),
             rng,
@@ -192,7 +192,7 @@ impl Damage {
 
     /// The length of a flow's path in a healthy fabric, if all of that path still works.
     pub fn usual_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
-        let mut path = path_among(router, &self.healthy, from, to, flow);
+        let mut path = path_with_outages(router, &self.healthy, from, to, flow);
         let end = path.try_fold((from, 0), |(at, hops), hop| {
             let works = self.outages.allows(at, &hop);
             works.then_some((hop.server, hops + 1))
@@ -215,13 +215,13 @@ impl Damage {
             router.distance(&router.position(from), to).into()
         } else {
             // Where servers are missing, every routing takes shortest paths.
-            path_among(router, &self.healthy, from, to, flow).count() as u64
+            path_with_outages(router, &self.healthy, from, to, flow).count() as u64
         }
     }
 
     /// The length of a flow's path round the failures, if it arrives within the hop limit.
     fn detour_hops(&self, router: &Router, from: Server, to: Server, flow: u32) -> Option<u32> {
-        let path = path_among(router, &self.outages, from, to, flow);
+        let path = path_with_outages(router, &self.outages, from, to, flow);
         let mut numbered = (1..=MAX_HOPS.into()).zip(path);
         numbered.find_map(|(hops, hop)| (hop.server == to).then_some(hops))
     }
@@ -278,8 +278,9 @@ mod tests {
         for (seed, (n, k)) in (0..).zip([(2, 2), (2, 7), (6, 2), (4, 3), (6, 3), (4, 4)]) {
             let fabric = Fabric::new(n, k).unwrap();
             let router = Router::new(fabric, Routing::ALL[seed as usize % 4]);
-            for (part, share) in Part::ALL.into_iter().zip([0.3, 0.2, 0.4]) {
-                let damage = Damage::new(&Membership::whole(fabric), part, share, seed).unwrap();
+            for (part, share) in PartKind::ALL.into_iter().zip([0.3, 0.2, 0.4]) {
+                let damage =
+                    FailureScenario::new(&Membership::whole(fabric), part, share, seed).unwrap();
                 let (mut connected, mut hops) = (0, 0);
                 for &from in &damage.survivors {
                     let distances = damage.outages.distances(from);
@@ -303,8 +304,13 @@ mod tests {
     fn reach_without_detours_is_that_of_the_authors_simulator() {
         let router = Router::new(Fabric::new(16, 3).unwrap(), Routing::Min);
         for (share, plain) in [(0.01, 0.947), (0.05, 0.754), (0.1, 0.564), (0.2, 0.297)] {
-            let damage =
-                Damage::new(&Membership::whole(router.fabric()), Part::Cables, share, 13).unwrap();
+            let damage = FailureScenario::new(
+                &Membership::whole(router.fabric()),
+                PartKind::Cables,
+                share,
+                13,
+            )
+            .unwrap();
             let found = damage.reachability(&router, 10_000, &|_, _| ());
             let ours = found.reached_without_detours as f64 / found.pairs as f64;
             assert!((ours - plain).abs() < 0.015, "{share}: {ours}");
@@ -316,13 +322,13 @@ mod tests {
     fn nothing_or_everything_can_fail() {
         let router = Router::new(Fabric::new(4, 3).unwrap(), Routing::Min);
         let fail = |part, share| {
-            let damage = Damage::new(&Membership::whole(router.fabric()), part, share, 1)?;
+            let damage = FailureScenario::new(&Membership::whole(router.fabric()), part, share, 1)?;
             let found = damage.reachability(&router, 1000, &|_, _| ());
             Ok((damage.failed, found.reached, found.stretch()))
         };
-        assert_eq!(fail(Part::Cables, 0.0), Ok((0, 24 * 23, Some(1.0))));
-        assert_eq!(fail(Part::Cables, 1.0), Ok((48, 0, None)));
-        assert_eq!(fail(Part::Switches, 1.0), Ok((12, 0, None)));
-        assert_eq!(fail(Part::Servers, 1.0), Err(Error::NoSurvivors));
+        assert_eq!(fail(PartKind::Cables, 0.0), Ok((0, 24 * 23, Some(1.0))));
+        assert_eq!(fail(PartKind::Cables, 1.0), Ok((48, 0, None)));
+        assert_eq!(fail(PartKind::Switches, 1.0), Ok((12, 0, None)));
+        assert_eq!(fail(PartKind::Servers, 1.0), Err(Error::NoSurvivors));
     }
 }

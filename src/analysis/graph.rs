@@ -168,7 +168,7 @@ mod tests {
                         SinglePoint::Server(server) => Port::BOTH.map(|port| (server, port)).into(),
                         SinglePoint::Cable(server, port) => vec![(server, port)],
                     };
-                    let mut outages = Outages::among(members.clone());
+                    let mut outages = Outages::healthy(members.clone());
                     nics.iter().for_each(|nic| outages.cut(nic.0, nic.1));
                     let others = members
                         .servers()

@@ -3,7 +3,7 @@
 //! [`crate::topology::fill`] defines the fill order, and the boxes and layers that it grows by.
 
 use super::Error;
-use super::partial::Figures;
+use super::partial::FabricFigures;
 use crate::routing::Router;
 use crate::topology::fill::Layer;
 use crate::topology::membership::MIN_SERVERS;
@@ -40,7 +40,7 @@ impl GrowthOrder {
 
     /// The figures for each number of servers, from two to the full fabric. An entry is `None` if
     /// that many servers are not connected.
-    pub fn curve(self, router: &Router) -> Result<Vec<Option<Figures>>, Error> {
+    pub fn curve(self, router: &Router) -> Result<Vec<Option<FabricFigures>>, Error> {
         let fabric = router.fabric();
         if fabric.server_count() > MAX_COMPARED {
             return Err(Error::TooManySizes(fabric));
@@ -48,7 +48,7 @@ impl GrowthOrder {
         let mut servers: Vec<_> = fabric.servers().collect();
         servers.sort_by_key(|&server| self.sort_key(fabric, server));
         let whole = Membership::whole(fabric);
-        let figures = |count| Figures::new(router, &whole.without(&servers[count..]).ok()?);
+        let figures = |count| FabricFigures::new(router, &whole.without(&servers[count..]).ok()?);
         Ok((MIN_SERVERS as usize..=servers.len())
             .map(figures)
             .collect())

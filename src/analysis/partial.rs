@@ -9,7 +9,7 @@ use super::{
     AllToAll, Direction, LINKS, add_to_histogram, flow_count, link_index, mean_length, round_flows,
 };
 use crate::routing::outages::Outages;
-use crate::routing::search::{Outcome, Query, Search};
+use crate::routing::search::{Query, Search, SearchOutcome};
 use crate::routing::{Hop, Position, Router, Routing};
 use crate::topology::Membership;
 
@@ -23,7 +23,7 @@ const NEGLIGIBLE_FLOWS: f64 = 1e-9;
 
 /// The size, path lengths, link loads and single points of failure of a connected fabric.
 #[derive(Clone, Debug)]
-pub struct Figures {
+pub struct FabricFigures {
     pub members: Membership,
     /// How many switches are in use.
     pub switches: usize,
@@ -50,7 +50,7 @@ struct FluidModel<'a> {
     flows: Vec<[f64; 4]>,
 }
 
-impl Figures {
+impl FabricFigures {
     /// Analyses the fabric of `members`. Returns `None` if some server cannot reach another.
     pub fn new(router: &Router, members: &Membership) -> Option<Self> {
         Self::exact_up_to(MAX_EXACT, router, members)
@@ -169,7 +169,7 @@ impl<'a> FluidModel<'a> {
         Self {
             router: router.with_routing(routing),
             graph,
-            outages: Outages::among(members.clone()),
+            outages: Outages::healthy(members.clone()),
             positions: graph
                 .servers
                 .iter()
@@ -240,8 +240,8 @@ impl<'a> FluidModel<'a> {
         let mut budget = u32::MAX;
         self.search.start(&self.router, &self.outages, query);
         match self.search.run(&self.router, &self.outages, &mut budget)? {
-            Outcome::Found(hop) => Some(hop),
-            Outcome::Unreachable => None,
+            SearchOutcome::Found(hop) => Some(hop),
+            SearchOutcome::Unreachable => None,
         }
     }
 
@@ -278,7 +278,10 @@ mod tests {
             let members = Membership::first(fabric, count).unwrap();
             for routing in [Routing::MinEcmp, Routing::Min] {
                 let router = Router::new(fabric, routing);
-                let fluid = Figures::new(&router, &members).unwrap().abt().unwrap();
+                let fluid = FabricFigures::new(&router, &members)
+                    .unwrap()
+                    .abt()
+                    .unwrap();
                 let hashed = FlowSample::among(&router, &members, 300_000, 1, &|_, _| ()).unwrap();
                 let ratio = fluid / hashed.abt();
                 assert!(

@@ -120,7 +120,7 @@ impl<'a> LinkCounter<'a> {
         Self {
             router,
             members,
-            outages: Outages::among(members.clone()),
+            outages: Outages::healthy(members.clone()),
             detours: Detours::default(),
             flows: vec![[0; 4]; positions.len()],
             positions,
@@ -148,7 +148,7 @@ impl<'a> LinkCounter<'a> {
             avoid_drained: true,
         };
         self.detours
-            .next_hop_now(self.router, &self.outages, query, flow)
+            .next_hop_blocking(self.router, &self.outages, query, flow)
     }
 
     /// The flows on each link whose cable exists.

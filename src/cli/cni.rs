@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use super::{output, usage};
 use crate::config;
 use crate::config::Config;
-use crate::protocol::Policy;
+use crate::protocol::PrefixPolicy;
 use crate::sys::netlink::MAIN_TABLE;
 use crate::wire::HEADER_LEN;
 use crate::wire::ip::IPV6_MIN_MTU;
@@ -123,7 +123,7 @@ fn warn_unless_announced(config: &Config, subnet: IpNet) {
         .prefixes
         .iter()
         .any(|prefix| prefix.contains(&subnet));
-    if let Err(reason) = Policy::new(config.addressing, &announce.accept).check(subnet) {
+    if let Err(reason) = PrefixPolicy::new(config.addressing, &announce.accept).check(subnet) {
         let cause = reason.explanation();
         output::warning(format!("{subnet} will not be announced: {cause}"));
     } else if announce.table != Some(MAIN_TABLE) && !is_listed {

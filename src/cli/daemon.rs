@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::output;
 use crate::config;
-use crate::daemon::api::{self, Drained, Request};
+use crate::daemon::api::{self, DrainReply, Request};
 
 const SOCKET_VARIABLE: &str = "DPILLAR_SOCKET";
 
@@ -89,7 +89,7 @@ pub fn undrain(args: Undrain) -> Result<()> {
 
 /// Sends a request to drain or undrain, and prints the server's new state.
 fn change_drain(client: &Client, request: &Request) -> Result<()> {
-    let reply: Drained = client.ask(request)?;
+    let reply: DrainReply = client.ask(request)?;
     if client.json {
         return output::json(&reply);
     }

@@ -41,9 +41,9 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use crate::daemon::api::Refused;
-use crate::daemon::handover::holder;
-use size::{Shape, Size};
+use crate::daemon::api::InvalidRequest;
+use crate::daemon::handover::hold_carrier;
+use size::{ShapeOptions, SizeOptions};
 
 /// The exit status for bad usage or configuration. clap uses the same.
 const EXIT_USAGE: u8 = 2;
@@ -84,7 +84,7 @@ enum Command {
     Completions(manual::Completions),
     Man(manual::Man),
     /// Keep the host device's carrier for a few seconds. A daemon runs this as it stops
-    #[command(name = holder::COMMAND, hide = true)]
+    #[command(name = hold_carrier::COMMAND, hide = true)]
     HoldCarrier {
         /// The control socket that the next daemon will make
         socket: std::path::PathBuf,
@@ -119,7 +119,7 @@ impl Command {
             Command::Keygen(args) => keygen::run(args),
             Command::Completions(args) => manual::completions(args),
             Command::Man(args) => manual::man(args),
-            Command::HoldCarrier { socket } => holder::run(&socket),
+            Command::HoldCarrier { socket } => hold_carrier::run(&socket),
         }
     }
 }
@@ -130,7 +130,7 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     // A closed pipe is no failure: a reader such as `head` has seen all that it wants.
-    if error.is::<output::Closed>() {
+    if error.is::<output::StdoutClosed>() {
         return ExitCode::SUCCESS;
     }
     output::error(format_args!("{error:#}"));
@@ -146,7 +146,7 @@ fn is_users_mistake(error: &anyhow::Error) -> bool {
     error.is::<UsageError>()
         || error.is::<crate::config::Error>()
         || error.is::<crate::plan::Error>()
-        || error.is::<Refused>()
+        || error.is::<InvalidRequest>()
 }
 
 /// Makes an error that ends the command with [`EXIT_USAGE`].

@@ -11,19 +11,19 @@ use tabwriter::TabWriter;
 /// The error of writing to stdout after its reader has closed it.
 #[derive(Debug, thiserror::Error)]
 #[error("standard output was closed")]
-pub struct Closed;
+pub struct StdoutClosed;
 
 /// Prints text and a newline. Unlike `println!`, it does not panic on a closed pipe.
 pub fn line(text: impl Display) -> Result<()> {
     writeln!(anstream::stdout(), "{text}").map_err(|error| match error.kind() {
-        ErrorKind::BrokenPipe => Closed.into(),
+        ErrorKind::BrokenPipe => StdoutClosed.into(),
         _ => anyhow::Error::new(error).context("cannot write to standard output"),
     })
 }
 
 /// Prints a warning on stderr.
 pub fn warning(text: impl Display) {
-    let _ = writeln!(anstream::stderr(), "{} {text}", wary("warning:"));
+    let _ = writeln!(anstream::stderr(), "{} {text}", caution("warning:"));
 }
 
 /// Prints an error on stderr.
@@ -63,7 +63,7 @@ pub fn good(text: impl Display) -> String {
 }
 
 /// Paints text yellow, for a state that deserves attention.
-pub fn wary(text: impl Display) -> String {
+pub fn caution(text: impl Display) -> String {
     paint(AnsiColor::Yellow.on_default(), text)
 }
 

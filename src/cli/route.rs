@@ -7,10 +7,10 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
 use super::connection::FlowOptions;
-use super::{Size, endpoint, output, size, usage};
+use super::{SizeOptions, endpoint, output, size, usage};
 use crate::plan::diagram::Diagram;
 use crate::plan::fitting_ipv4;
-use crate::routing::detour::path_among;
+use crate::routing::detour::path_with_outages;
 use crate::routing::outages::Outages;
 use crate::routing::{Hop, Move, Router, Routing};
 use crate::topology::{Addressing, Fabric, Membership, Server};
@@ -32,7 +32,7 @@ Examples:
   dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
     #[command(flatten)]
-    size: Size,
+    size: SizeOptions,
     /// Leave out these servers, which have been retired. Separate them with commas
     #[arg(long, value_name = "SERVER", value_delimiter = ',')]
     absent: Vec<String>,
@@ -85,13 +85,13 @@ pub fn run(args: Args) -> Result<()> {
     let destination = parse_member(&destination, addressing, &members)?;
 
     let router = Router::new(fabric, args.routing);
-    let healthy = Outages::among(members.clone());
+    let healthy = Outages::healthy(members.clone());
     let path = ComputedPath {
         fabric,
         routing: args.routing,
         flow,
         source,
-        hops: path_among(&router, &healthy, source, destination, flow).collect(),
+        hops: path_with_outages(&router, &healthy, source, destination, flow).collect(),
     };
     if path.servers().last() != Some(destination) {
         let [source, destination] = [source, destination].map(|server| fabric.name(server));

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::daemon::Client;
 use super::output;
-use super::output::{bad, good, wary};
+use super::output::{bad, caution, good};
 use crate::daemon::api::Request;
 use crate::diagnostics::{ListedHolder, RouteList};
 use crate::forwarding::HolderState;
@@ -43,7 +43,7 @@ pub fn run(args: Args) -> Result<()> {
         )
     }));
     rows.extend(list.damped.iter().map(|route| {
-        let state = wary("damped");
+        let state = caution("damped");
         format!(
             "{}\t{}\t-\t{}\t{state}",
             route.prefix, route.server, route.source
@@ -59,8 +59,8 @@ fn state(holder: &ListedHolder) -> String {
     match (holder.state, holder.selected) {
         (HolderState::Up, true) => good("in use"),
         (HolderState::Up, false) => "standby".into(),
-        (HolderState::Drained, true) => wary("drained, in use"),
-        (HolderState::Drained, false) => wary("drained"),
+        (HolderState::Drained, true) => caution("drained, in use"),
+        (HolderState::Drained, false) => caution("drained"),
         (HolderState::Unreachable, _) => bad("unreachable"),
     }
 }

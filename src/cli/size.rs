@@ -15,7 +15,7 @@ servers. sp and sp-anticlockwise go one way round the ring of columns, and are f
 
 /// The shape of a whole fabric.
 #[derive(Clone, Copy, clap::Args)]
-pub struct Shape {
+pub struct ShapeOptions {
     /// Ports on a switch: an even number from 2 to 256
     #[arg(short)]
     pub n: u32,
@@ -26,7 +26,7 @@ pub struct Shape {
 
 /// A shape, and how far it is filled.
 #[derive(Clone, Copy, clap::Args)]
-pub struct Size {
+pub struct SizeOptions {
     /// Ports on a switch: an even number from 2 to 256
     #[arg(short)]
     pub n: u32,
@@ -38,13 +38,13 @@ pub struct Size {
     pub servers: Option<u32>,
 }
 
-impl Shape {
+impl ShapeOptions {
     pub fn fabric(self) -> Result<Fabric> {
         Fabric::new(self.n, self.k).map_err(usage)
     }
 }
 
-impl Size {
+impl SizeOptions {
     /// The servers that these options describe.
     pub fn members(self) -> Result<Membership> {
         shape::members(self.n, self.k, self.servers).map_err(usage)

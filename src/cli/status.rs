@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::daemon::Client;
 use super::output;
-use super::output::{bad, good, wary};
-use crate::config::Kernel;
+use super::output::{bad, caution, good};
+use crate::config::KernelMode;
 use crate::daemon::api::Request;
 use crate::diagnostics::{Diagnosis, FaultKind, Neighbor, RouteStatus};
-use crate::metrics::{PortStatus, State, Status};
+use crate::metrics::{PortStatus, RunState, Status};
 use crate::protocol::LinkState;
 
 /// Show whether this server is healthy, and if not, why
@@ -68,14 +68,14 @@ pub fn status(args: StatusArgs) -> Result<()> {
 }
 
 /// The server's health in a word or two, in colour.
-pub fn verdict(status: &Status) -> String {
+pub fn health_label(status: &Status) -> String {
     match status.state {
-        State::Stopping => wary("stopping"),
-        _ if !status.problems.is_empty() && status.ready => wary("degraded"),
+        RunState::Stopping => caution("stopping"),
+        _ if !status.problems.is_empty() && status.ready => caution("degraded"),
         _ if !status.problems.is_empty() => bad("cut off"),
-        State::Starting => wary("starting"),
-        State::Running if status.drained => wary("drained"),
-        State::Running => good("healthy"),
+        RunState::Starting => caution("starting"),
+        RunState::Running if status.drained => caution("drained"),
+        RunState::Running => good("healthy"),
     }
 }
 
@@ -83,13 +83,13 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     output::line(format!(
         "{} is {}",
         output::bold(&status.server),
-        verdict(status)
+        health_label(status)
     ))?;
     for problem in &status.problems {
         output::line(format!("  {} {problem}", bad("!")))?;
     }
     for warning in status.routes.warnings.iter().chain(&status.notes) {
-        output::line(format!("  {} {warning}", wary("!")))?;
+        output::line(format!("  {} {warning}", caution("!")))?;
     }
     let rows = [
         String::new(),
@@ -110,7 +110,7 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
 fn fabric_row(status: &Status, client: &Client) -> String {
     let faults = match status.faults {
         0 => "no faults".into(),
-        count => wary(format!(
+        count => caution(format!(
             "{}: see `{}`",
             output::count(count, "fault"),
             client.command("faults")
@@ -204,7 +204,7 @@ fn kernel_path_summary(status: &Status) -> String {
     let all = status.packets.total();
     let in_kernel = status.kernel_packets.total();
     let mut parts = vec![status.kernel.to_string()];
-    if status.kernel != Kernel::Off && all > 0 {
+    if status.kernel != KernelMode::Off && all > 0 {
         let share = all.saturating_sub(in_kernel) as f64 / all as f64;
         parts.push(format!(
             "{:.1}% of packets visited the daemon",
@@ -212,7 +212,7 @@ fn kernel_path_summary(status: &Status) -> String {
         ));
     }
     let cause = status.kernel_fallback.as_ref();
-    parts.extend(cause.map(|cause| wary(format!("a fallback: {cause}"))));
+    parts.extend(cause.map(|cause| caution(format!("a fallback: {cause}"))));
     parts.join(", ")
 }
 
@@ -227,7 +227,7 @@ fn port_row(port: &PortStatus) -> String {
     let paint = if port.neighbors_up == port.neighbors_expected {
         good
     } else {
-        wary
+        caution
     };
     format!(
         "{}\t{}\t{link}\t{}\t{} port {}\t{}\t{}/{}",
@@ -288,7 +288,7 @@ pub fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
     }
     for fault in &diagnosis.faults {
         let paint = if fault.kind == FaultKind::Drained {
-            wary
+            caution
         } else {
             bad
         };

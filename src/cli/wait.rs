@@ -12,7 +12,7 @@ use serde_json::json;
 use super::daemon::Client;
 use super::{output, usage};
 use crate::daemon::api::Request;
-use crate::metrics::{PortStatus, State, Status};
+use crate::metrics::{PortStatus, RunState, Status};
 use crate::topology::Port;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -109,11 +109,11 @@ fn assess(client: &Client, baseline: Option<&Status>) -> Result<Status, Vec<Stri
     let now = client.ask::<Status>(&Request::Status);
     let now = now.map_err(|error| vec![format!("{error:#}")])?;
     let mut unmet = match (now.state, baseline) {
-        (State::Starting, _) => vec!["the daemon is still starting".into()],
-        (State::Stopping, _) => vec!["the daemon is stopping".into()],
-        (State::Running, Some(before)) => regressions(before, &now),
-        (State::Running, None) if now.healthy => Vec::new(),
-        (State::Running, None) => return Err(now.problems),
+        (RunState::Starting, _) => vec!["the daemon is still starting".into()],
+        (RunState::Stopping, _) => vec!["the daemon is stopping".into()],
+        (RunState::Running, Some(before)) => regressions(before, &now),
+        (RunState::Running, None) if now.healthy => Vec::new(),
+        (RunState::Running, None) => return Err(now.problems),
     };
     if unmet.is_empty() {
         return Ok(now);

@@ -10,7 +10,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::{Config, Error, ParseError, text};
-use crate::wire::seal::Key;
+use crate::wire::auth::Key;
 
 /// The environment variable in which systemd names the directory of a service's credentials.
 const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";

@@ -32,7 +32,7 @@ use serde::{Deserialize, Serialize};
 
 pub use text::read as read_file;
 
-pub use crate::protocol::{Announce, LossSettings, StaticRoute, Timers};
+pub use crate::protocol::{AnnounceSettings, LossSettings, StaticRoute, Timers};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server};
 use crate::wire::{DEFAULT_ETHERTYPE, Mac};
@@ -62,15 +62,15 @@ pub struct Config {
     /// Which server this is.
     pub identity: Server,
     /// The NIC of each port, indexed by [`crate::topology::Port::index`].
-    pub interfaces: [Selector; 2],
+    pub interfaces: [NicSelector; 2],
     pub routing: Routing,
     /// The name of the host device, such as `dp0`.
-    pub host_name: String,
+    pub host_device: String,
     pub routes: Vec<StaticRoute>,
-    pub announce: Announce,
+    pub announce: AnnounceSettings,
     pub hello: Timers,
     pub loss: LossSettings,
-    pub datapath: Datapath,
+    pub datapath: DatapathConfig,
     /// The paths as the file has them. [`keys::load`] resolves and reads them.
     pub key_files: Vec<PathBuf>,
     /// Whether unsigned control frames are accepted although keys are configured.
@@ -85,7 +85,7 @@ pub struct Config {
 
 /// How the configuration identifies a NIC.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Selector {
+pub enum NicSelector {
     Name(String),
     Mac(Mac),
     /// The NIC that has an address in this subnet.
@@ -94,8 +94,8 @@ pub enum Selector {
 
 /// The settings of the section `datapath`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Datapath {
-    pub io: Io,
+pub struct DatapathConfig {
+    pub io: IoBackend,
     pub workers: usize,
     /// Whether the host device exchanges packets of up to 64 KiB (GSO and GRO). `None` leaves it
     /// to the back end: on for `ring`, off for `pnet`.
@@ -104,13 +104,13 @@ pub struct Datapath {
     pub pin: Vec<usize>,
     /// The capacity of each egress queue, in frames.
     pub queue: usize,
-    pub kernel: Kernel,
+    pub kernel: KernelMode,
 }
 
 /// How much of the work on ordinary frames is done by programs in the kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kernel {
+pub enum KernelMode {
     /// The daemon handles every frame
     #[default]
     Off,
@@ -122,7 +122,7 @@ pub enum Kernel {
 
 /// The back end through which workers receive and send frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Io {
+pub enum IoBackend {
     /// Batched and memory-mapped
     Ring,
     /// One frame at a time: the plain reference
@@ -147,7 +147,7 @@ pub struct ParseError {
 
 impl Config {
     /// A configuration with every optional key at its default.
-    pub fn new(addressing: Addressing, identity: Server, interfaces: [Selector; 2]) -> Self {
+    pub fn new(addressing: Addressing, identity: Server, interfaces: [NicSelector; 2]) -> Self {
         Self {
             addressing,
             members: Membership::whole(addressing.fabric()),
@@ -155,18 +155,18 @@ impl Config {
             identity,
             interfaces,
             routing: Routing::default(),
-            host_name: "dp0".into(),
+            host_device: "dp0".into(),
             routes: Vec::new(),
-            announce: Announce::default(),
+            announce: AnnounceSettings::default(),
             hello: Timers::default(),
             loss: LossSettings::default(),
-            datapath: Datapath {
-                io: Io::Ring,
+            datapath: DatapathConfig {
+                io: IoBackend::Ring,
                 workers: 1,
                 offloads: None,
                 pin: Vec::new(),
                 queue: 1024,
-                kernel: Kernel::Off,
+                kernel: KernelMode::Off,
             },
             key_files: Vec::new(),
             accept_unsigned: false,
@@ -197,13 +197,13 @@ impl Config {
     }
 }
 
-impl Datapath {
+impl DatapathConfig {
     pub fn wants_offloads(&self) -> bool {
-        self.offloads.unwrap_or(self.io == Io::Ring)
+        self.offloads.unwrap_or(self.io == IoBackend::Ring)
     }
 }
 
-impl Kernel {
+impl KernelMode {
     pub const ALL: [Self; 3] = [Self::Off, Self::Tc, Self::Xdp];
 
     pub fn as_str(self) -> &'static str {
@@ -215,7 +215,7 @@ impl Kernel {
     }
 
     /// Where frames are forwarded, for use in a sentence.
-    pub fn place(self) -> &'static str {
+    pub fn location(self) -> &'static str {
         match self {
             Self::Off => "user space",
             Self::Tc => "tc",
@@ -264,7 +264,7 @@ impl fmt::Display for Error {
     }
 }
 
-impl fmt::Display for Selector {
+impl fmt::Display for NicSelector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Name(name) => name.fmt(f),
@@ -274,7 +274,7 @@ impl fmt::Display for Selector {
     }
 }
 
-impl fmt::Display for Io {
+impl fmt::Display for IoBackend {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Ring => "ring",
@@ -283,7 +283,7 @@ impl fmt::Display for Io {
     }
 }
 
-impl fmt::Display for Kernel {
+impl fmt::Display for KernelMode {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.as_str())
     }

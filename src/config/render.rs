@@ -68,7 +68,7 @@ impl Config {
             ("interfaces.left", quote(&self.interfaces[0])),
             ("interfaces.right", quote(&self.interfaces[1])),
             ("routing", self.routing.to_string()),
-            ("host.name", quote(&self.host_name)),
+            ("host.name", quote(&self.host_device)),
             ("host.ipv4", or_off(self.addressing.ipv4_prefix())),
             ("host.ipv6", or_off(self.addressing.ipv6_prefix())),
             ("routes", list(self.routes.iter().map(route))),

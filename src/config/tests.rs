@@ -82,7 +82,7 @@ fn spellings_are_understood_as_meant() {
     );
     assert_eq!(
         (config.routing, config.datapath.io),
-        (Routing::MinEcmp, Io::Pnet)
+        (Routing::MinEcmp, IoBackend::Pnet)
     );
     assert_eq!(
         config.interfaces.map(|nic| nic.to_string()),
@@ -96,9 +96,9 @@ fn the_kernel_path_is_off_unless_a_mode_is_named() {
     for off in ["off", "Off", "'off'", "false", "no", ""] {
         assert_eq!(mode(off), parse(MINIMAL), "{off}");
     }
-    assert_eq!(parse(MINIMAL).datapath.kernel, Kernel::Off);
-    assert_eq!(mode("tc").datapath.kernel, Kernel::Tc);
-    assert_eq!(mode("XDP").datapath.kernel, Kernel::Xdp);
+    assert_eq!(parse(MINIMAL).datapath.kernel, KernelMode::Off);
+    assert_eq!(mode("tc").datapath.kernel, KernelMode::Tc);
+    assert_eq!(mode("XDP").datapath.kernel, KernelMode::Xdp);
     for bad in ["on", "true", "ebpf"] {
         let text = format!("{MINIMAL}datapath: {{ kernel: {bad} }}\n");
         assert_refused(&text, 6, "xdp");
@@ -291,7 +291,7 @@ fn every_setting_survives_being_written_and_read() {
 #[test]
 fn a_key_reads_the_same_however_it_was_saved_and_is_never_quoted() {
     let digits = "5a".repeat(32);
-    let key = Ok(crate::wire::seal::Key::new([0x5a; 32]));
+    let key = Ok(crate::wire::auth::Key::new([0x5a; 32]));
     for bytes in saved_forms(&format!("# a key\n{digits}\n")) {
         assert_eq!(keys::parse(&bytes), key);
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
-use super::{Kernel, Selector};
+use super::{KernelMode, NicSelector};
 use crate::wire::Mac;
 
 /// The length of the longest scalar that a file may have.
@@ -149,9 +149,9 @@ pub fn or_off<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option
 
 /// Parses `datapath.kernel`. `false` counts as `off`, because tools that write YAML 1.1 turn the
 /// one into the other.
-pub fn kernel(text: &str) -> Parsed<Kernel> {
-    let modes = Kernel::ALL.map(|mode| (mode.as_str(), mode));
-    Ok(or_off(text, |text| one_of(text, &modes))?.unwrap_or(Kernel::Off))
+pub fn kernel(text: &str) -> Parsed<KernelMode> {
+    let modes = KernelMode::ALL.map(|mode| (mode.as_str(), mode));
+    Ok(or_off(text, |text| one_of(text, &modes))?.unwrap_or(KernelMode::Off))
 }
 
 /// Parses a prefix, which may have host bits set. The error shows `example`.
@@ -245,23 +245,23 @@ pub fn device_name(text: &str) -> Parsed<String> {
 }
 
 /// Parses a NIC's subnet, MAC address or name.
-pub fn selector(text: &str) -> Parsed<Selector> {
+pub fn selector(text: &str) -> Parsed<NicSelector> {
     if text.contains('/') {
-        return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| Selector::Subnet(net.trunc()));
+        return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| NicSelector::Subnet(net.trunc()));
     }
     if let Ok(mac) = text.replace('-', ":").parse::<Mac>() {
-        return Ok(Selector::Mac(mac));
+        return Ok(NicSelector::Mac(mac));
     }
     if text.parse::<std::net::IpAddr>().is_ok() {
         return Err(format!(
             "{text} is an address: give its subnet, with the prefix length"
         ));
     }
-    let name = device_name(text).map(Selector::Name);
+    let name = device_name(text).map(NicSelector::Name);
     name.map_err(|_| format!("{text:?} is not an interface name, a MAC address or a subnet"))
 }
 
-impl FromStr for Selector {
+impl FromStr for NicSelector {
     type Err = String;
     fn from_str(text: &str) -> Parsed<Self> {
         selector(check_characters(text)?)

@@ -31,7 +31,7 @@ pub enum Request {
     Routes,
     Drain,
     Undrain,
-    /// Sends one probe across the fabric, for `ping` and `trace`. The answer is a [`Probed`].
+    /// Sends one probe across the fabric, for `ping` and `trace`. The answer is a [`ProbeResult`].
     Probe {
         /// A name, a server's address, or an address that a route leads to.
         destination: String,
@@ -62,11 +62,11 @@ pub enum Reply<T> {
 /// The error for an invalid request, as opposed to a failure of the daemon.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Refused(pub String);
+pub struct InvalidRequest(pub String);
 
 /// The answer to [`Request::Probe`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Probed {
+pub struct ProbeResult {
     pub source: String,
     pub destination: String,
     /// The prefix that led to the destination, if it was given as a routed address.
@@ -76,12 +76,12 @@ pub struct Probed {
     #[serde(default)]
     pub has_no_holder: bool,
     /// `None` if no echo came in time.
-    pub echo: Option<Echoed>,
+    pub echo: Option<ProbeEcho>,
 }
 
 /// The echo of a probe.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Echoed {
+pub struct ProbeEcho {
     /// The server that echoed the probe.
     pub server: String,
     pub hops: u8,
@@ -98,7 +98,7 @@ pub struct Echoed {
 /// The answer to [`Request::Links`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "outcome", rename_all = "snake_case")]
-pub enum Links {
+pub enum LinksReply {
     Answered {
         server: String,
         ports: Vec<PortRates>,
@@ -138,7 +138,7 @@ pub struct LinkRates {
 
 /// The answer to [`Request::Drain`] and [`Request::Undrain`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Drained {
+pub struct DrainReply {
     pub server: String,
     pub drained: bool,
     /// Transit traffic has not stopped, because some of it has no other path.
@@ -146,12 +146,13 @@ pub struct Drained {
 }
 
 impl Request {
-    pub fn parse(line: &[u8]) -> Result<Self, Refused> {
+    pub fn parse(line: &[u8]) -> Result<Self, InvalidRequest> {
         if line.len() as u64 > MAX_REQUEST_BYTES {
             let cause = format!("a request is at most {MAX_REQUEST_BYTES} bytes");
-            return Err(Refused(cause));
+            return Err(InvalidRequest(cause));
         }
-        serde_json::from_slice(line).map_err(|error| Refused(format!("bad request: {error}")))
+        serde_json::from_slice(line)
+            .map_err(|error| InvalidRequest(format!("bad request: {error}")))
     }
 }
 
@@ -176,7 +177,7 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
         Reply::Refused(cause) if cause.contains("unknown variant") => Err(anyhow!(
             "the daemon on {shown} is older than this command, and does not know it: restart the daemon"
         )),
-        Reply::Refused(cause) => Err(Refused(cause).into()),
+        Reply::Refused(cause) => Err(InvalidRequest(cause).into()),
     }
 }
 

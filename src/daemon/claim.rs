@@ -50,7 +50,7 @@ impl Claims {
         let netlink = Netlink::open()?;
         // This comes first, because the `hold-carrier` process exits once it sees the control
         // socket.
-        handover::take_over(&netlink, &config.host_name);
+        handover::take_over(&netlink, &config.host_device);
         let (socket_file, control_socket) = SocketFile::claim(&config.socket)?;
         let metrics_port = claim_host_device(&netlink, config)
             .and_then(|()| config.metrics.map(bind_metrics_port).transpose())
@@ -82,7 +82,7 @@ pub fn check_privileges() -> Result<()> {
 /// daemon left under another name still has the fabric's addresses, so it is renamed, or removed if
 /// the name is taken.
 fn claim_host_device(netlink: &Netlink, config: &Config) -> Result<()> {
-    let wanted = &config.host_name;
+    let wanted = &config.host_device;
     for device in netlink
         .devices()?
         .iter()

@@ -157,7 +157,11 @@ impl Daemon {
     /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is
     /// stuck.
     async fn is_any_worker_stuck(&self, period: Duration) -> bool {
-        let turns = || self.datapath.counter_set().map(|worker| worker.turns.get());
+        let turns = || {
+            self.datapath
+                .worker_counters()
+                .map(|worker| worker.turns.get())
+        };
         let before: Vec<_> = turns().collect();
         self.datapath.wake();
         sleep(period).await;

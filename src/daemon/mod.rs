@@ -223,7 +223,7 @@ impl Daemon {
         let control_counters = Arc::<Counters>::default();
         let own = [&devices_counters, &control_counters];
         let counter_set = CounterSet {
-            threads: datapath.counter_set().chain(own).cloned().collect(),
+            threads: datapath.worker_counters().chain(own).cloned().collect(),
             kernel: maps.map(|maps| maps.counter_set()).unwrap_or_default(),
             qdisc_drops: Arc::default(),
         };

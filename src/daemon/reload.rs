@@ -15,7 +15,7 @@ use super::{Daemon, log};
 use crate::config;
 use crate::config::{Config, keys};
 use crate::protocol::Settings;
-use crate::wire::seal::Keyring;
+use crate::wire::auth::Keyring;
 
 /// A file that takes longer than this to read is reported, though still waited for.
 const READ_LIMIT: Duration = Duration::from_secs(3);

@@ -26,7 +26,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::Daemon;
-use super::api::{self, Drained, Refused, Reply, Request};
+use super::api::{self, DrainReply, InvalidRequest, Reply, Request};
 use super::log::LogThrottle;
 use super::socket_file::SocketFile;
 
@@ -110,7 +110,7 @@ async fn serve_control_client(daemon: Rc<Daemon>, mut stream: UnixStream) -> Res
     limited.read_until(b'\n', &mut line).await?;
     let reply = match answer(&daemon, &line).await {
         Ok(answer) => Reply::Ok(answer),
-        Err(error) if error.is::<Refused>() => Reply::Refused(error.to_string()),
+        Err(error) if error.is::<InvalidRequest>() => Reply::Refused(error.to_string()),
         Err(error) => Reply::Error(format!("{error:#}")),
     };
     let line = serde_json::to_string(&reply)? + "\n";
@@ -133,7 +133,7 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
         request @ (Request::Drain | Request::Undrain) => {
             let drained = request == Request::Drain;
             let config = daemon.config();
-            to_value(Drained {
+            to_value(DrainReply {
                 forwarding: daemon.set_drained(drained).await?,
                 server: config.fabric().name(config.identity),
                 drained,

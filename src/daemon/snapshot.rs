@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::datapath::kernel::SteeringReport;
 use crate::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
 use crate::forwarding::DropReason;
-use crate::metrics::{Packets, PortStatus, State, Status, Totals};
+use crate::metrics::{Packets, PortStatus, RunState, Status, Totals};
 use crate::protocol::{FaultMap, LinkState, Time};
 use crate::topology::{Membership, Port, port_number};
 
@@ -105,7 +105,7 @@ impl Daemon {
             servers_configured: config.members.count(),
             disagreement: node.disagreements > 0,
             state,
-            healthy: state == State::Running && problems.is_empty(),
+            healthy: state == RunState::Running && problems.is_empty(),
             ready: devices.host_ready && has_neighbor && !own.stopping,
             drained: node.drained,
             problems,
@@ -184,7 +184,7 @@ impl Daemon {
         let mut problems = devices.problems.clone();
         for port in Port::BOTH {
             // A port whose switch would hold no other server needs neither a cable nor a NIC.
-            if node.members.uses(me, port)
+            if node.members.needs_cable(me, port)
                 && let Some(problem) = &devices.nic_problems[port.index()]
             {
                 problems.push(format!("{port}: {problem}"));
@@ -268,13 +268,13 @@ impl NodeSnapshot {
     }
 
     /// The daemon counts as starting until the node has started and the XDP tests have ended.
-    fn run_state(&self, stopping: bool) -> State {
+    fn run_state(&self, stopping: bool) -> RunState {
         if stopping {
-            State::Stopping
+            RunState::Stopping
         } else if self.started && !self.steering.testing {
-            State::Running
+            RunState::Running
         } else {
-            State::Starting
+            RunState::Starting
         }
     }
 }

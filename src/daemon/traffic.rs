@@ -5,7 +5,7 @@
 //! directly, so a change to what they show cannot change a decision.
 
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::{CounterSet, Path};
+use crate::forwarding::counters::{CounterSet, PacketRole};
 use crate::protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
 use crate::topology::{Port, Seat};
 
@@ -31,7 +31,7 @@ impl DatapathTraffic {
                 .sum(|counters| &counters.ports[port.index()].transit_depth)
         };
         TransitSample {
-            forwarded: self.0.packets(Path::Forwarded),
+            forwarded: self.0.packets(PacketRole::Forwarded),
             queued: queued(Port::Left) + queued(Port::Right),
         }
     }

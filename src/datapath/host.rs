@@ -8,9 +8,9 @@ use std::io::{self, ErrorKind, IoSlice, Write};
 use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
 
 use super::clock;
-use super::offload::{Group, Merger, Merging, Offload, Segments};
+use super::offload::{MergeGroup, MergeMode, Merger, Segments, VirtioNetHeader};
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::{Counters, DELAY_BOUNDS, HOP_BOUNDS, Path};
+use crate::forwarding::counters::{Counters, DELAY_BOUNDS, HOP_BOUNDS, PacketRole};
 use crate::sys::tun;
 use crate::wire::Header;
 use crate::wire::ip::Packet;
@@ -24,7 +24,7 @@ pub struct HostQueue {
     pub reader: File,
     pub writer: File,
     /// Which packets the device accepts merged.
-    pub merging: Merging,
+    pub merging: MergeMode,
 }
 
 /// The last step for a packet whose destination is this server: it is merged with others of its
@@ -97,15 +97,15 @@ fn open_reader_and_writer(name: &str, workers: usize) -> io::Result<(File, File)
 
 /// Turns on as many offloads as the kernel accepts, or none unless they are `wanted`. Returns what
 /// may then be merged.
-fn negotiate_offloads(queue: &File, wanted: bool) -> Merging {
+fn negotiate_offloads(queue: &File, wanted: bool) -> MergeMode {
     if wanted && tun::set_offloads(queue, tun::TCP_OFFLOADS | tun::UDP_OFFLOADS).is_ok() {
-        Merging::TcpAndUdp
+        MergeMode::TcpAndUdp
     } else if wanted && tun::set_offloads(queue, tun::TCP_OFFLOADS).is_ok() {
-        Merging::Tcp
+        MergeMode::Tcp
     } else {
         // The device is persistent, and may have kept an earlier daemon's offloads.
         let _ = tun::set_offloads(queue, 0);
-        Merging::Off
+        MergeMode::Off
     }
 }
 
@@ -128,7 +128,7 @@ fn open_detached(name: &str) -> io::Result<File> {
 impl Delivery {
     pub fn new(counters: Arc<Counters>, timed: bool) -> Self {
         Self {
-            merger: Merger::new(Merging::Off),
+            merger: Merger::new(MergeMode::Off),
             writer: TunWriter {
                 file: None,
                 merging_refused: false,
@@ -139,7 +139,7 @@ impl Delivery {
     }
 
     /// Writes to `file` from now on. Returns the file that it replaces.
-    pub fn connect(&mut self, file: File, merging: Merging) -> Option<File> {
+    pub fn connect(&mut self, file: File, merging: MergeMode) -> Option<File> {
         self.merger.merging = merging;
         self.writer.file.replace(file)
     }
@@ -157,7 +157,7 @@ impl Delivery {
     pub fn flush(&mut self) {
         self.merger.flush(|group| self.writer.write_group(group));
         if self.writer.merging_refused {
-            self.merger.merging = Merging::Off;
+            self.merger.merging = MergeMode::Off;
         }
     }
 
@@ -172,7 +172,7 @@ impl Delivery {
 
 impl TunWriter {
     #[inline]
-    fn write_group(&mut self, group: &Group) {
+    fn write_group(&mut self, group: &MergeGroup) {
         let written = self.file().and_then(|mut file| file.write(&group.bytes));
         match written {
             Ok(_) => self.count_delivered(&group.arrivals, group.length, group.hops),
@@ -187,13 +187,13 @@ impl TunWriter {
 
     /// Splits a group that the kernel has refused, and writes its packets one by one.
     #[cold]
-    fn write_unmerged(&mut self, group: &Group) {
+    fn write_unmerged(&mut self, group: &MergeGroup) {
         static WARNING: Once = Once::new();
         WARNING.call_once(|| {
             tracing::warn!("the kernel refuses merged writes: delivering packets one by one");
         });
         self.merging_refused = true;
-        let packets = Segments::of_read(&group.bytes).into_iter();
+        let packets = Segments::from_tun_read(&group.bytes).into_iter();
         for (packet, &arrived) in packets.flat_map(Segments::packets).zip(&group.arrivals) {
             match self.write_packet(&packet) {
                 Ok(_) => self.count_delivered(&[arrived], packet.len(), group.hops),
@@ -204,7 +204,10 @@ impl TunWriter {
 
     /// Writes one packet, behind an offload header that asks for nothing.
     fn write_packet(&self, packet: &[u8]) -> io::Result<usize> {
-        let parts = [IoSlice::new(&[0; Offload::LEN]), IoSlice::new(packet)];
+        let parts = [
+            IoSlice::new(&[0; VirtioNetHeader::LEN]),
+            IoSlice::new(packet),
+        ];
         self.file()?.write_vectored(&parts)
     }
 
@@ -218,7 +221,7 @@ impl TunWriter {
     fn count_delivered(&self, arrivals: &[u64], bytes: usize, hops: u8) {
         let counters = &self.counters;
         let packets = arrivals.len();
-        counters.path(Path::Delivered).add(packets, bytes);
+        counters.role(PacketRole::Delivered).add(packets, bytes);
         counters
             .path_hops
             .observe(&HOP_BOUNDS, hops.into(), packets);

@@ -55,7 +55,7 @@ use crate::config::Config;
 use crate::forwarding::Fib;
 use crate::forwarding::counters::Counters;
 use crate::sys::privileges;
-use crate::sys::process::Priority;
+use crate::sys::process::ThreadPriority;
 use crate::topology::Port;
 use crate::wire::control::Colour;
 
@@ -104,7 +104,7 @@ impl Datapath {
     }
 
     /// The counters of each worker.
-    pub fn counter_set(&self) -> impl Iterator<Item = &Arc<Counters>> {
+    pub fn worker_counters(&self) -> impl Iterator<Item = &Arc<Counters>> {
         self.workers.iter().map(|worker| &worker.counters)
     }
 
@@ -159,7 +159,7 @@ impl Datapath {
 
 /// Drops a value on a thread of its own, so that the caller does not block. Closing a packet socket
 /// takes tens of milliseconds, and closing a TUN queue waits for the kernel's RTNL lock.
-pub fn discard<T: Send + 'static>(value: Option<T>) {
+pub fn drop_in_background<T: Send + 'static>(value: Option<T>) {
     if value.is_some() {
         let _ = std::thread::Builder::new().spawn(move || drop(value));
     }
@@ -171,7 +171,7 @@ fn spawn_worker(worker: Worker, number: usize, cpu: Option<usize>) -> Result<()>
     let (report_setup, setup_result) = std::sync::mpsc::channel();
     let thread = std::thread::Builder::new().name(format!("worker-{number}"));
     thread.spawn(move || {
-        Priority::hasten(scheduling::NICE);
+        ThreadPriority::raise_current(scheduling::NICE);
         // CAP_NET_ADMIN lets the worker size a send buffer beyond the system's ceiling.
         let restricted = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
         let _ = report_setup.send(restricted.and_then(|()| cpu.map_or(Ok(()), pin_to_cpu)));

@@ -21,11 +21,11 @@ use arc_swap::{ArcSwap, Cache};
 
 use super::host::Delivery;
 use super::kernel::DetourCache;
-use super::offload::{Offload, Segments};
+use super::offload::{Segments, VirtioNetHeader};
 use super::pending::{FlowKey, PendingPackets};
 use super::queue::{Queue, QueuedFrame};
 use super::{clock, fragment};
-use crate::forwarding::counters::{Counters, DECISION_BOUNDS, Path};
+use crate::forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
 use crate::forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder};
 use crate::protocol::TokenBucket;
 use crate::routing::Hop;
@@ -76,7 +76,7 @@ struct PacketMetadata {
     /// The header as it will be sent, except for its length and colour.
     header: Header,
     /// [`Path::Originated`] or [`Path::Forwarded`].
-    path: Path,
+    path: PacketRole,
     /// When the packet reached this server or was read from the host, by [`clock::now`].
     arrived: u64,
 }
@@ -135,14 +135,14 @@ impl Pipeline {
         let colour = Colour::of_flags(frame[FLAGS_AT]);
         self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
         let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
-        if header.destination == fib.me() {
+        if header.destination == fib.identity() {
             let packet = fib.accept(&header, payload)?;
             self.delivery.deliver(&packet, &header, arrived);
         } else {
             header.hops += 1;
             let metadata = PacketMetadata {
                 header,
-                path: Path::Forwarded,
+                path: PacketRole::Forwarded,
                 arrived,
             };
             self.decide_and_send(metadata, Segments::whole(payload));
@@ -154,12 +154,12 @@ impl Pipeline {
     /// segmentation offload can be many.
     #[inline]
     pub fn originate(&mut self, read: &[u8]) -> usize {
-        let parsed = Offload::parse(read).and_then(|(offload, bytes)| {
+        let parsed = VirtioNetHeader::parse(read).and_then(|(offload, bytes)| {
             let packet = Packet::parse(bytes)?;
             Some((packet, Segments::new(offload, &packet)?))
         });
         let Some((packet, segments)) = parsed else {
-            self.counters.path(Path::Originated).add(1, 0);
+            self.counters.role(PacketRole::Originated).add(1, 0);
             self.counters.dropped(DropReason::Malformed, 1);
             return 1;
         };
@@ -178,7 +178,7 @@ impl Pipeline {
                 self.count_originated(segments);
                 self.counters.dropped(reason, segments.count());
                 if reason == DropReason::NoRoute {
-                    self.report_unreachable(self.forwarder.fib().me(), None, packet.bytes);
+                    self.report_unreachable(self.forwarder.fib().identity(), None, packet.bytes);
                 }
             }
         }
@@ -188,10 +188,10 @@ impl Pipeline {
     #[inline]
     fn send_local(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
         self.count_originated(segments);
-        let me = self.forwarder.fib().me();
+        let me = self.forwarder.fib().identity();
         let metadata = PacketMetadata {
             header: Header::new(packet.kind(), me, destination, flow, 0),
-            path: Path::Originated,
+            path: PacketRole::Originated,
             arrived: self.now,
         };
         self.decide_and_send(metadata, segments);
@@ -199,7 +199,7 @@ impl Pipeline {
 
     #[inline(always)]
     fn count_originated(&self, segments: Segments) {
-        let originated = self.counters.path(Path::Originated);
+        let originated = self.counters.role(PacketRole::Originated);
         originated.add(segments.count(), segments.total_length());
     }
 
@@ -330,7 +330,7 @@ impl Pipeline {
             // The added packets and bytes count as originated here, so that the fabric's counters
             // still add up.
             let added_bytes = fragments.iter().map(Vec::len).sum::<usize>() - packet.len();
-            let originated = self.counters.path(Path::Originated);
+            let originated = self.counters.role(PacketRole::Originated);
             originated.add(fragments.len() - 1, added_bytes);
             self.counters.fragmented.add((fragments.len() > 1).into());
             for fragment in &fragments {
@@ -368,13 +368,13 @@ impl Pipeline {
             return;
         }
         let fib = self.forwarder.fib();
-        let is_local = sender == fib.me();
+        let is_local = sender == fib.identity();
         let from = if is_local {
             // The host discards a packet that comes in from its own address, so the error is made
             // to come from the packet's destination.
             Some(packet.destination)
         } else {
-            let mut own_addresses = fib.routes.addressing().addresses(fib.me());
+            let mut own_addresses = fib.routes.addressing().addresses(fib.identity());
             own_addresses.find(|address| address.is_ipv4() == packet.source.is_ipv4())
         };
         let mut buffer = [0; IPV6_MIN_MTU];
@@ -411,9 +411,9 @@ impl Pipeline {
     #[inline]
     pub fn search(&mut self) {
         self.refresh_fib();
-        self.forwarder.work();
-        if !self.pending.is_empty() && self.forwarder.progress() != self.progress_at_retry {
-            self.progress_at_retry = self.forwarder.progress();
+        self.forwarder.run_searches();
+        if !self.pending.is_empty() && self.forwarder.search_progress() != self.progress_at_retry {
+            self.progress_at_retry = self.forwarder.search_progress();
             self.retry_pending();
         }
     }

@@ -12,7 +12,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use crate::forwarding::counters::Counters;
-use crate::sys::process::Priority;
+use crate::sys::process::ThreadPriority;
 
 /// A worker's nice value. It gives three times an ordinary thread's weight, so a flood still leaves
 /// a job on the same core a quarter of it.
@@ -37,7 +37,7 @@ pub struct SchedulingPolicy {
     frames_before: u64,
     selector: PolicySelector,
     /// While the thread is under `SCHED_BATCH`, the priority to return to.
-    saved_priority: Option<Priority>,
+    saved_priority: Option<ThreadPriority>,
     run_queue_waits: RunQueueWaits,
 }
 
@@ -99,9 +99,9 @@ impl SchedulingPolicy {
 
 /// Puts the calling thread under `SCHED_BATCH`, and returns the priority that it had. Returns
 /// `None` if the change failed, or if an operator has chosen another policy for the thread.
-fn enter_sched_batch() -> Option<Priority> {
-    let current = Priority::current().ok()?;
-    current.patient()?.apply().ok()?;
+fn enter_sched_batch() -> Option<ThreadPriority> {
+    let current = ThreadPriority::current().ok()?;
+    current.with_batch_policy()?.apply().ok()?;
     Some(current)
 }
 

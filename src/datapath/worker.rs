@@ -18,7 +18,7 @@ use super::queue::Queue;
 use super::scheduling::SchedulingPolicy;
 use super::worker_channel::{PortUpdate, WorkerChannel};
 use super::worker_port::WorkerPort;
-use super::{clock, discard, offload};
+use super::{clock, drop_in_background, offload};
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::Counters;
 use crate::sys::packet::MAX_BATCH;
@@ -211,7 +211,7 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The device was deleted. A queue of its replacement will come by the channel.
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
-                    discard(self.host.take())
+                    drop_in_background(self.host.take())
                 }
                 // The kernel has dropped a packet that an offload header could not describe. An
                 // empty read counts it as malformed.
@@ -237,8 +237,8 @@ impl Worker {
     fn apply_updates(&mut self) {
         let updates = self.channel.take_updates();
         if let Some(queue) = updates.host {
-            discard(self.host.replace(queue.reader));
-            discard(self.pipeline.delivery.connect(queue.writer, queue.merging));
+            drop_in_background(self.host.replace(queue.reader));
+            drop_in_background(self.pipeline.delivery.connect(queue.writer, queue.merging));
         }
         for (port, update) in Port::BOTH.into_iter().zip(updates.ports) {
             if let Some(update) = update {
@@ -270,7 +270,7 @@ impl Worker {
     /// frames that were still to be sent there.
     fn close_port(&mut self, port: Port) {
         self.receive_batches(port, MAX_FINAL_BATCHES);
-        discard(self.ports[port.index()].take());
+        drop_in_background(self.ports[port.index()].take());
         if let Some(mut queue) = self.pipeline.queues[port.index()].take() {
             self.counters.dropped(DropReason::SendFailed, queue.clear());
             self.idle_queues[port.index()] = Some(queue);

@@ -9,7 +9,7 @@ use super::clock;
 use super::nic::Backend;
 use super::queue::{Queue, QueuedFrame};
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::{Counters, DELAY_BOUNDS, Path};
+use crate::forwarding::counters::{Counters, DELAY_BOUNDS, PacketRole};
 use crate::sys::packet::MAX_BATCH;
 use crate::topology::Port;
 use crate::wire::ethernet;
@@ -81,9 +81,9 @@ impl WorkerPort {
         port_counters.sent.add(1, frame.length);
         let link_counters = counters.link(self.port, frame.seat);
         link_counters.sent[frame.colour as usize].add(1, frame.length);
-        if frame.path == Path::Forwarded {
+        if frame.path == PacketRole::Forwarded {
             let packet_length = frame.length - ethernet::PAYLOAD_AT;
-            counters.path(Path::Forwarded).add(1, packet_length);
+            counters.role(PacketRole::Forwarded).add(1, packet_length);
         }
         if self.timed {
             let in_queue = offered - frame.queued;

@@ -11,7 +11,7 @@ use fixedbitset::FixedBitSet;
 
 use crate::protocol::FaultMap;
 use crate::protocol::cabling::effects::{nics_of, seated};
-use crate::routing::outages::MAX_SEARCHED;
+use crate::routing::outages::MAX_REACHABILITY_SERVERS;
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
 use crate::wire::control::{CableLoss, Finding, NicName, Subject, Symptom};
 
@@ -140,7 +140,7 @@ impl FaultMap {
 impl<'a> Analyser<'a> {
     fn new(map: &'a FaultMap, me: Server) -> Self {
         let members = map.outages().members();
-        let is_searchable = members.filled() <= MAX_SEARCHED;
+        let is_searchable = members.filled() <= MAX_REACHABILITY_SERVERS;
         let mut analyser = Self {
             map,
             fabric: map.outages().fabric(),
@@ -307,7 +307,9 @@ impl<'a> Analyser<'a> {
             return None;
         }
         let drained = self.map.outages().is_drained(server);
-        let has_two_cables = nics.iter().all(|nic| self.members.uses(server, nic.port));
+        let has_two_cables = nics
+            .iter()
+            .all(|nic| self.members.needs_cable(server, nic.port));
         match watched[..] {
             [switch] if !drained && has_two_cables => Some(Cause::Hidden { server, switch }),
             _ => Some(Cause::Silent { server, drained }),

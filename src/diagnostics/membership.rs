@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::sentences::server_list;
-use crate::protocol::membership::agreement::TOLERATED;
+use crate::protocol::membership::agreement::TOLERATED_DISAGREEMENT;
 use crate::protocol::membership::notices::Notice;
 use crate::protocol::neighbors::links::Link;
 use crate::protocol::port_state::PortState;
@@ -107,7 +107,7 @@ impl Node {
 
 /// Whether a disagreement that began at `since` has lasted long enough to be reported.
 fn has_lasted(since: Option<Time>, now: Time) -> bool {
-    since.is_some_and(|since| now >= since + TOLERATED)
+    since.is_some_and(|since| now >= since + TOLERATED_DISAGREEMENT)
 }
 
 /// Names the servers in a membership's `fabric.absent`.

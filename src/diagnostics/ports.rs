@@ -88,7 +88,7 @@ impl Node {
         if self.findings(port, now).next().is_none() {
             problems.extend(self.mismatch_problems(port_state));
         }
-        if let Some((_, refused)) = port_state.refused(now).next() {
+        if let Some((_, refused)) = port_state.unauthenticated_senders(now).next() {
             problems.push(Problem::Unauthenticated {
                 mac: refused.sender.mac,
                 signed: refused.signed,
@@ -364,5 +364,5 @@ struct NamingPriority {
 
 /// Whether a port has a carrier, but hears no peer at all.
 fn hears_nothing(port: &PortState) -> bool {
-    port.nic.is_some() && port.peers.verified.is_empty() && port.peers.callers.is_empty()
+    port.nic.is_some() && port.peers.verified.is_empty() && port.peers.unverified.is_empty()
 }

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::forwarding::{
-    Holder, HolderState, Learnt, RefusedRoute, Rejection, RouteEntry, RouteTable,
+    Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteRejection, RouteTable,
 };
 use crate::protocol::{MAX_IN_FABRIC, MAX_PER_SERVER, Node};
 use crate::topology::{Fabric, Server};
@@ -25,7 +25,7 @@ pub struct OwnRoutes {
     /// The number of announcements by all servers.
     in_fabric: usize,
     /// This server's prefixes that its policy or a limit keeps from being announced.
-    refused: Vec<(Announcement, Rejection)>,
+    refused: Vec<(Announcement, RouteRejection)>,
     /// The number of prefixes past the server's limit that were not even read from the host.
     left_out: usize,
     /// This server's prefixes that are held back for flapping.
@@ -126,7 +126,7 @@ impl OwnRoutes {
     /// What must be put right on this server or its neighbours, one sentence each.
     pub fn problems(&self, fabric: Fabric) -> Vec<String> {
         let mut problems = Vec::new();
-        for reason in Rejection::ALL {
+        for reason in RouteRejection::ALL {
             let unread = self.unread_count(reason);
             if let Some(prefixes) = summarize_list(self.refused_for(reason), unread) {
                 let cause = reason.explanation();
@@ -205,7 +205,7 @@ impl OwnRoutes {
     /// Counts this server's own refused prefixes together with those that it refuses from others.
     fn refusal_counts(&self, table: &RouteTable) -> BTreeMap<String, usize> {
         let mut counts = BTreeMap::new();
-        for reason in Rejection::ALL {
+        for reason in RouteRejection::ALL {
             let count = refused_routes(table, reason).count()
                 + self.refused_for(reason).count()
                 + self.unread_count(reason);
@@ -230,7 +230,7 @@ impl OwnRoutes {
             ));
         }
         let fabric = table.addressing().fabric();
-        for reason in Rejection::ALL {
+        for reason in RouteRejection::ALL {
             let refused = refused_routes(table, reason).map(|route| AnnouncedPrefix {
                 prefix: route.prefix,
                 server: route.holder.server,
@@ -244,22 +244,22 @@ impl OwnRoutes {
     }
 
     /// This server's own prefixes that are refused for `reason`.
-    fn refused_for(&self, reason: Rejection) -> impl Iterator<Item = IpNet> {
+    fn refused_for(&self, reason: RouteRejection) -> impl Iterator<Item = IpNet> {
         let refused = self.refused.iter().filter(move |(_, why)| *why == reason);
         refused.map(|(announcement, _)| announcement.prefix)
     }
 
     /// How many further prefixes are refused for `reason`, which were never read and so cannot be
     /// named.
-    fn unread_count(&self, reason: Rejection) -> usize {
+    fn unread_count(&self, reason: RouteRejection) -> usize {
         match reason {
-            Rejection::ServerLimit => self.left_out,
+            RouteRejection::ServerLimit => self.left_out,
             _ => 0,
         }
     }
 }
 
-impl Rejection {
+impl RouteRejection {
     /// The cause and the cure, to follow the prefixes in a sentence.
     pub fn explanation(self) -> String {
         match self {
@@ -298,7 +298,10 @@ impl std::fmt::Display for AnnouncedPrefix {
 }
 
 /// The announcements that this server's policy keeps out of the table for `reason`.
-fn refused_routes(table: &RouteTable, reason: Rejection) -> impl Iterator<Item = &RefusedRoute> {
+fn refused_routes(
+    table: &RouteTable,
+    reason: RouteRejection,
+) -> impl Iterator<Item = &RefusedRoute> {
     table
         .refused
         .iter()

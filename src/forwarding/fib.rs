@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{DropReason, RouteTable};
-use crate::routing::detour::hop_among;
+use crate::routing::detour::next_hop_with_outages;
 use crate::routing::outages::Outages;
 use crate::routing::{Hop, Position, Router};
 use crate::topology::{Port, Seat, Server};
@@ -20,7 +20,7 @@ pub struct Fib {
     /// Gives the next hop in a healthy fabric.
     pub router: Router,
     /// This server's position, in the form that the router needs.
-    pub at: Position,
+    pub position: Position,
     pub routes: Arc<RouteTable>,
     /// Which servers exist, which are drained, and which links are broken.
     pub outages: Outages,
@@ -36,7 +36,7 @@ pub struct Fib {
 #[derive(Default, PartialEq, Eq)]
 pub struct PortAdjacencies {
     /// The neighbours that frames may be sent to, indexed by seat. `None` unless the link is up.
-    pub next: Vec<Option<Adjacency>>,
+    pub by_seat: Vec<Option<Adjacency>>,
     /// The seat of each neighbour that frames are admitted from, by the [`sender_key`] of its MAC
     /// address.
     pub senders: FxHashMap<u64, Seat>,
@@ -66,8 +66,8 @@ pub enum Decision {
 impl Fib {
     /// The server that this FIB belongs to.
     #[inline]
-    pub fn me(&self) -> Server {
-        self.at.server()
+    pub fn identity(&self) -> Server {
+        self.position.server()
     }
 
     /// Checks the headers of a data frame that came in at `port`. Returns its fabric header, and
@@ -81,7 +81,7 @@ impl Fib {
             Err(DropReason::UnknownType)
         } else if !fabric.contains(header.source) || !fabric.contains(header.destination) {
             Err(DropReason::BadIndex)
-        } else if header.hops > MAX_HOPS - u8::from(header.destination != self.me()) {
+        } else if header.hops > MAX_HOPS - u8::from(header.destination != self.identity()) {
             // A frame for another server must have one more hop left.
             Err(DropReason::HopLimit)
         } else if Mac::is_multicast(&to) {
@@ -100,7 +100,7 @@ impl Fib {
         let packet = packet.ok_or(DropReason::Malformed)?;
         if !self.routes.may_send(header.source, &packet) {
             Err(DropReason::BadSource)
-        } else if !self.routes.holds(self.me(), packet.destination) {
+        } else if !self.routes.holds(self.identity(), packet.destination) {
             Err(DropReason::BadDestination)
         } else {
             Ok(packet)
@@ -116,9 +116,9 @@ impl Fib {
         let server = self
             .routes
             .destination(packet.destination, flow)
-            .filter(|&server| server != self.me() && self.outages.members().contains(server))
+            .filter(|&server| server != self.identity() && self.outages.members().contains(server))
             .ok_or(DropReason::NoRoute)?;
-        if !self.routes.may_send(self.me(), packet) {
+        if !self.routes.may_send(self.identity(), packet) {
             return Err(DropReason::BadSource);
         }
         Ok(server)
@@ -140,17 +140,17 @@ impl Fib {
 
     /// Where a flow would go next if nothing had failed.
     pub fn healthy_hop(&self, to: Server, flow: u32) -> Option<Hop> {
-        let healthy = Outages::among(self.outages.members().clone());
-        hop_among(&self.router, &healthy, self.me(), to, flow)
+        let healthy = Outages::healthy(self.outages.members().clone());
+        next_hop_with_outages(&self.router, &healthy, self.identity(), to, flow)
     }
 
     /// Resolves a next hop to its adjacency. The decision is `Unreachable` if there is no hop, or
     /// if the link to that neighbour is not up.
     #[inline(always)]
-    pub fn way(&self, hop: Option<Hop>) -> Decision {
+    pub fn resolve_hop(&self, hop: Option<Hop>) -> Decision {
         if let Some(hop) = hop
             && let Some(&Some(adjacency)) = self.ports[hop.port().index()]
-                .next
+                .by_seat
                 .get(usize::from(hop.seat))
         {
             return Decision::Out(hop, adjacency);

@@ -7,7 +7,7 @@ use super::{Decision, Fib};
 use crate::routing::Hop;
 use crate::routing::detour::Detours;
 use crate::routing::filter::Footprint;
-use crate::routing::search::{Outcome, Query};
+use crate::routing::search::{Query, SearchOutcome};
 use crate::topology::Server;
 
 /// The number of hops after which a packet stops avoiding drained servers.
@@ -42,7 +42,7 @@ impl Forwarder {
     /// Goes over to a newer FIB, and keeps every cached detour that the difference does not affect.
     pub fn adopt(&mut self, fib: Arc<Fib>) {
         let changes = fib.outages.changes_since(&self.fib.outages);
-        self.detours.revise(&changes);
+        self.detours.invalidate(&changes);
         self.is_healthy = fib.outages.is_empty();
         self.fib = fib;
     }
@@ -52,18 +52,18 @@ impl Forwarder {
     pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Decision {
         let fib = &*self.fib;
         if self.is_healthy && hops < LATE_HOPS {
-            return fib.way(fib.router.next_hop(&fib.at, destination, flow));
+            return fib.resolve_hop(fib.router.next_hop(&fib.position, destination, flow));
         }
         match self.detour(destination, flow, hops) {
-            Some(Outcome::Found(hop)) => self.fib.way(Some(hop)),
-            Some(Outcome::Unreachable) => Decision::Unreachable,
+            Some(SearchOutcome::Found(hop)) => self.fib.resolve_hop(Some(hop)),
+            Some(SearchOutcome::Unreachable) => Decision::Unreachable,
             None => Decision::Pending,
         }
     }
 
     /// The slow path of [`Self::route`]. `None` while the search is unfinished.
     #[inline(never)]
-    fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<Outcome> {
+    fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<SearchOutcome> {
         let query = self.query(destination, hops);
         let fib = &*self.fib;
         self.detours
@@ -74,19 +74,19 @@ impl Forwarder {
     /// their usual path is broken, and the switches that the detour depends on.
     #[inline]
     pub fn known_detour(&self, destination: Server, hops: u8) -> Option<(Hop, Footprint)> {
-        self.detours.found(self.query(destination, hops))
+        self.detours.cached_detour(self.query(destination, hops))
     }
 
     /// A mark of how far the searches have come. While it stays the same, every decision that was
     /// [`Decision::Pending`] still is.
     #[inline]
-    pub fn progress(&self) -> u64 {
-        self.detours.progress()
+    pub fn search_progress(&self) -> u64 {
+        self.detours.search_progress()
     }
 
     fn query(&self, destination: Server, hops: u8) -> Query {
         Query {
-            from: self.fib.me(),
+            from: self.fib.identity(),
             to: destination,
             avoid_drained: hops < LATE_HOPS,
         }
@@ -95,7 +95,8 @@ impl Forwarder {
     /// Advances the unfinished searches by a bounded number of steps. Call it once in each turn of
     /// the thread's loop.
     #[inline]
-    pub fn work(&mut self) {
-        self.detours.work(&self.fib.router, &self.fib.outages);
+    pub fn run_searches(&mut self) {
+        self.detours
+            .run_searches(&self.fib.router, &self.fib.outages);
     }
 }

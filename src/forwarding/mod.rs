@@ -39,5 +39,5 @@ mod route_table;
 pub use drop_reason::DropReason;
 pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
 pub use forwarder::{Forwarder, LATE_HOPS};
-pub use rejection::Rejection;
+pub use rejection::RouteRejection;
 pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};

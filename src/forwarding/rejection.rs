@@ -2,7 +2,7 @@
 
 /// Why an announced prefix is not used. `protocol/routes` decides this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Rejection {
+pub enum RouteRejection {
     /// This server's `announce.accept` does not cover the prefix.
     OutsideAccept,
     /// The prefix is inside the fabric's own, which is for servers alone.
@@ -17,7 +17,7 @@ pub enum Rejection {
     FabricLimit,
 }
 
-impl Rejection {
+impl RouteRejection {
     pub const ALL: [Self; 6] = [
         Self::OutsideAccept,
         Self::FabricPrefix,

@@ -14,9 +14,9 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use serde::{Deserialize, Serialize};
 
-use super::Rejection;
+use super::RouteRejection;
 use crate::topology::{Addressing, Server};
-use crate::wire::control::Source;
+use crate::wire::control::AnnouncementSource;
 use crate::wire::ip::Packet;
 
 /// The configured and the announced routes, as one server sees them.
@@ -72,7 +72,7 @@ pub enum Learnt {
     /// From `routes` in this server's configuration.
     Configured,
     /// From the holder's announcement, which says where the holder found the prefix.
-    Announced(Source),
+    Announced(AnnouncementSource),
 }
 
 /// Whether a holder can take flows. The variants are in order from the best to the worst.
@@ -90,7 +90,7 @@ pub enum HolderState {
 pub struct RefusedRoute {
     pub prefix: IpNet,
     pub holder: Holder,
-    pub reason: Rejection,
+    pub reason: RouteRejection,
 }
 
 impl RouteTable {

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use super::faults::How;
-use super::loss::{Direction, InjectedLoss};
+use super::faults::FailureMode;
+use super::loss::{DropDirection, InjectedLoss};
 use super::wiring::{nic_index, switch_port_index};
 use super::{Lab, Place, loss};
 use crate::sys::netlink::Netlink;
@@ -18,7 +18,7 @@ use crate::topology::{Port, Server};
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CableState {
     /// The ways in which the cable has failed outright.
-    pub failures: Vec<How>,
+    pub failures: Vec<FailureMode>,
     pub loss_to_server: Option<InjectedLoss>,
     pub loss_from_server: Option<InjectedLoss>,
 }
@@ -38,13 +38,13 @@ impl Lab {
         for (server, port) in self.members.cables() {
             let mut state = read_switch_port_state(&switches, server, port)?;
             if deaf_ports.contains(&switch_port_index(server, port)) {
-                state.failures.push(How::Deaf);
+                state.failures.push(FailureMode::Deaf);
             }
             let nic = self.netlink(server.into(), |netlink| {
                 Ok(netlink.device_at(nic_index(port))?)
             })?;
             if nic.is_some_and(|nic| !nic.up) {
-                state.failures.push(How::Nic);
+                state.failures.push(FailureMode::Nic);
             }
             if state != CableState::default() {
                 broken.insert((server, port), state);
@@ -60,17 +60,17 @@ fn read_switch_port_state(switches: &Netlink, server: Server, port: Port) -> Res
     let end = switches.device_at(switch_port_index(server, port))?;
     let end = end.unwrap_or_default();
     if !end.up {
-        failures.push(How::Dead);
+        failures.push(FailureMode::Dead);
     }
     if end.master_kind.is_none() {
-        failures.push(How::Silent);
+        failures.push(FailureMode::Silent);
     }
     if end.is_locked_port {
-        failures.push(How::Mute);
+        failures.push(FailureMode::Mute);
     }
     Ok(CableState {
         failures,
-        loss_to_server: loss::read(switches, server, port, Direction::ToServer)?,
-        loss_from_server: loss::read(switches, server, port, Direction::FromServer)?,
+        loss_to_server: loss::read(switches, server, port, DropDirection::ToServer)?,
+        loss_from_server: loss::read(switches, server, port, DropDirection::FromServer)?,
     })
 }

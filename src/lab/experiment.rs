@@ -12,7 +12,7 @@ use nix::sys::signal::Signal;
 use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 
 use super::traffic::{IPV4_HEADER, RECEIVE_BUFFER_BYTES};
-use super::wiring::{Cables, nic_index, switch_port_index};
+use super::wiring::{CableSettings, nic_index, switch_port_index};
 use super::{Lab, Place, wait_for};
 use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::protocol::Timers;
@@ -275,7 +275,7 @@ impl Lab {
 
     /// Limits both ends of every cable to `rate` bits a second, or removes the limit.
     fn limit_links(&self, rate: Option<u64>) -> Result<()> {
-        let cables = Cables {
+        let cables = CableSettings {
             rate,
             ..self.cables
         };

@@ -13,13 +13,13 @@ use serde::de::IgnoredAny;
 use super::wiring::{bridge_index, nic_index, switch_port_index};
 use super::{Lab, Place, loss, wait_for};
 use crate::daemon::api::Request;
-use crate::metrics::State;
+use crate::metrics::RunState;
 use crate::sys::netlink::Netlink;
 use crate::topology::{Port, Server, Switch};
 
 /// A part of a lab that can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub enum LabPart {
     Server(Server),
     /// The cable from this port of this server to its switch.
     Cable(Server, Port),
@@ -28,7 +28,7 @@ pub enum Part {
 
 /// A failure mode: the value of `lab fail --how`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum How {
+pub enum FailureMode {
     /// A server's daemon is killed; a cable or a switch loses its carrier
     Dead,
     /// A server's daemon hangs; a cable or a switch keeps its carrier but passes nothing
@@ -44,21 +44,21 @@ pub enum How {
 }
 
 /// Writes the mode as `--how` spells it.
-impl fmt::Display for How {
+impl fmt::Display for FailureMode {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let value = clap::ValueEnum::to_possible_value(self).ok_or(fmt::Error)?;
         formatter.write_str(value.get_name())
     }
 }
 
-impl Part {
+impl LabPart {
     /// Returns an error if this kind of part cannot fail in that mode.
-    pub fn check(self, how: How) -> Result<()> {
+    pub fn check(self, how: FailureMode) -> Result<()> {
         match (self, how) {
-            (Self::Server(_), How::Deaf | How::Mute | How::Nic) => {
+            (Self::Server(_), FailureMode::Deaf | FailureMode::Mute | FailureMode::Nic) => {
                 bail!("that is how a cable fails: name one, such as 1:010/left")
             }
-            (Self::Cable(..) | Self::Switch(_), How::Graceful) => {
+            (Self::Cable(..) | Self::Switch(_), FailureMode::Graceful) => {
                 bail!("only a server can stop gracefully")
             }
             _ => Ok(()),
@@ -68,14 +68,16 @@ impl Part {
 
 impl Lab {
     /// Makes a part fail. For a server, it waits until the daemon has exited or paused.
-    pub fn fail(&self, part: Part, how: How) -> Result<()> {
+    pub fn fail(&self, part: LabPart, how: FailureMode) -> Result<()> {
         part.check(how)?;
         let cables = self.cables_of(part);
         match (part, how) {
-            (Part::Server(server), How::Silent) => self.pause(server),
-            (Part::Server(server), How::Graceful) => self.stop(server, Signal::SIGTERM).map(drop),
-            (Part::Server(server), _) => self.stop(server, Signal::SIGKILL).map(drop),
-            (_, How::Nic) => self.set_nics(&cables, false),
+            (LabPart::Server(server), FailureMode::Silent) => self.pause(server),
+            (LabPart::Server(server), FailureMode::Graceful) => {
+                self.stop(server, Signal::SIGTERM).map(drop)
+            }
+            (LabPart::Server(server), _) => self.stop(server, Signal::SIGKILL).map(drop),
+            (_, FailureMode::Nic) => self.set_nics(&cables, false),
             _ => self.netlink(Place::Switches, |netlink| {
                 for (server, port) in cables {
                     fail_switch_port(&netlink, switch_port_index(server, port), how)
@@ -87,13 +89,13 @@ impl Lab {
     }
 
     /// Undoes every failure of a part, and any injected loss. A drained server is undrained.
-    pub fn repair(&self, part: Part) -> Result<()> {
+    pub fn repair(&self, part: LabPart) -> Result<()> {
         match part {
-            Part::Server(server) => {
+            LabPart::Server(server) => {
                 self.signal(server, Signal::SIGCONT)?;
                 match self.status(server) {
                     // `start` would skip a daemon that is still stopping.
-                    Ok(status) if status.state == State::Stopping => {
+                    Ok(status) if status.state == RunState::Stopping => {
                         self.wait_for_exit(server)?;
                     }
                     Ok(status) if status.drained => {
@@ -109,8 +111,8 @@ impl Lab {
 
     /// Repairs every switch, and so every cable, and then every server.
     pub fn repair_all(&self) -> Result<()> {
-        let switches = self.members.switches().into_iter().map(Part::Switch);
-        let servers = self.members.servers().map(Part::Server);
+        let switches = self.members.switches().into_iter().map(LabPart::Switch);
+        let servers = self.members.servers().map(LabPart::Server);
         switches
             .chain(servers)
             .try_for_each(|part| self.repair(part))
@@ -151,24 +153,24 @@ impl Lab {
 
     /// The cables that fail with a part: the cable itself, or all of a switch's. There are none for
     /// a server, since only its daemon fails.
-    pub fn cables_of(&self, part: Part) -> Vec<(Server, Port)> {
+    pub fn cables_of(&self, part: LabPart) -> Vec<(Server, Port)> {
         match part {
-            Part::Server(_) => Vec::new(),
-            Part::Cable(server, port) => vec![(server, port)],
-            Part::Switch(switch) => self.members.nics_on(switch).collect(),
+            LabPart::Server(_) => Vec::new(),
+            LabPart::Cable(server, port) => vec![(server, port)],
+            LabPart::Switch(switch) => self.members.nics_on(switch).collect(),
         }
     }
 }
 
 /// Fails the cable that ends at the bridge port `index`.
-fn fail_switch_port(netlink: &Netlink, index: u32, how: How) -> io::Result<()> {
+fn fail_switch_port(netlink: &Netlink, index: u32, how: FailureMode) -> io::Result<()> {
     let link = LinkUnspec::new_with_index(index);
     match how {
         // Outside its bridge, the port keeps its carrier but forwards nothing.
-        How::Silent => netlink.set(link.nocontroller().build()),
+        FailureMode::Silent => netlink.set(link.nocontroller().build()),
         // A queue with a limit of zero drops every frame to the server.
-        How::Deaf => netlink.set_qdisc(index, Some(("pfifo", 0u32.to_ne_bytes().into()))),
-        How::Mute => set_port_locked(netlink, index, true),
+        FailureMode::Deaf => netlink.set_qdisc(index, Some(("pfifo", 0u32.to_ne_bytes().into()))),
+        FailureMode::Mute => set_port_locked(netlink, index, true),
         _ => netlink.set(link.down().build()),
     }
 }

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 
-use super::supervisor::Process;
+use super::supervisor::DaemonProcess;
 use super::{Lab, wait_for};
 use crate::config::Config;
-use crate::metrics::{State, Status};
+use crate::metrics::{RunState, Status};
 use crate::topology::{Port, Server};
 
 /// A link should come up within this many hello intervals.
@@ -41,7 +41,7 @@ impl Lab {
                     return Ok(Some(()));
                 }
             }
-            let exited = |daemon: &Process| matches!(daemon, Process::Exited(_));
+            let exited = |daemon: &DaemonProcess| matches!(daemon, DaemonProcess::Exited(_));
             let Some(position) = self.daemons()?.iter().position(exited) else {
                 return Ok(None);
             };
@@ -64,9 +64,9 @@ impl Lab {
     pub fn wait_running(&self, server: Server) -> Result<Status> {
         let what = format!("the daemon of {} to start", self.fabric.name(server));
         wait_for(&what, || match self.daemon(server)? {
-            Process::Running(_) => {
+            DaemonProcess::Running(_) => {
                 let status = self.status(server).ok();
-                Ok(status.filter(|status| status.state == State::Running))
+                Ok(status.filter(|status| status.state == RunState::Running))
             }
             _ => Err(self.exit_error(server)),
         })
@@ -121,7 +121,7 @@ impl Lab {
     pub fn ensure_responsive(&self, server: Server) -> Result<()> {
         let state = match self.daemon(server)? {
             daemon if daemon.is_responsive() => return Ok(()),
-            Process::Running(_) => "paused",
+            DaemonProcess::Running(_) => "paused",
             _ => "dead",
         };
         let name = self.fabric.name(server);

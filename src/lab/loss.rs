@@ -10,7 +10,7 @@ use std::str::FromStr;
 use anyhow::{Context, Result};
 use libc::{BPF_ABS, BPF_ALU, BPF_JGE, BPF_JMP, BPF_LD, BPF_MOD, BPF_RET};
 
-use super::faults::Part;
+use super::faults::LabPart;
 use super::wiring::switch_port_index;
 use super::{Lab, Place};
 use crate::sys::netlink::{FilterPlace, Instruction, Netlink};
@@ -33,12 +33,12 @@ pub struct InjectedLoss {
 
 /// The direction in which a cable loses frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direction {
+pub enum DropDirection {
     ToServer,
     FromServer,
 }
 
-impl Direction {
+impl DropDirection {
     pub const BOTH: [Self; 2] = [Self::ToServer, Self::FromServer];
 }
 
@@ -104,7 +104,12 @@ impl Lab {
     ///
     /// The first call for a cable adds a `clsact` qdisc to the switch's port. The kernel stops the
     /// port while it does that, so a few frames to the server may be lost whatever the direction.
-    pub fn lose(&self, part: Part, rate: InjectedLoss, directions: &[Direction]) -> Result<()> {
+    pub fn inject_loss(
+        &self,
+        part: LabPart,
+        rate: InjectedLoss,
+        directions: &[DropDirection],
+    ) -> Result<()> {
         self.netlink(Place::Switches, |netlink| {
             for (server, port) in self.cables_of(part) {
                 for &direction in directions {
@@ -125,7 +130,7 @@ pub(super) fn read(
     switches: &Netlink,
     server: Server,
     port: Port,
-    direction: Direction,
+    direction: DropDirection,
 ) -> Result<Option<InjectedLoss>> {
     let program = switches.filter(filter_place(server, port, direction))?;
     Ok(program.and_then(|program| InjectedLoss::of_program(&program)))
@@ -133,17 +138,17 @@ pub(super) fn read(
 
 /// Ends a cable's loss in both directions.
 pub(super) fn remove(switches: &Netlink, server: Server, port: Port) -> Result<()> {
-    for direction in Direction::BOTH {
+    for direction in DropDirection::BOTH {
         let removed = switches.remove_filter(filter_place(server, port, direction));
         removed.context("cannot end a cable's loss")?;
     }
     Ok(())
 }
 
-fn filter_place(server: Server, port: Port, direction: Direction) -> FilterPlace {
+fn filter_place(server: Server, port: Port, direction: DropDirection) -> FilterPlace {
     FilterPlace {
         device: switch_port_index(server, port),
-        egress: direction == Direction::ToServer,
+        egress: direction == DropDirection::ToServer,
         priority: FILTER_PRIORITY,
     }
 }

@@ -47,22 +47,22 @@ use serde::de::DeserializeOwned;
 
 use lab_directory::LabDirectory;
 pub use names::parse_server;
-use supervisor::{Blueprint, Inventory, Process, SupervisorRequest};
-use wiring::Cables;
+use supervisor::{Blueprint, DaemonProcess, Inventory, SupervisorRequest};
+use wiring::CableSettings;
 
-use crate::config::{Config, DEFAULT_METRICS_PORT, Selector, keys};
+use crate::config::{Config, DEFAULT_METRICS_PORT, NicSelector, keys};
 use crate::daemon::api;
 use crate::daemon::api::Request;
 use crate::metrics::Status;
 use crate::sys::ethtool;
-use crate::sys::ethtool::Offload;
+use crate::sys::ethtool::OffloadFeature;
 use crate::sys::netlink::Netlink;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server};
 
 /// The size of the largest lab. Each daemon takes about 10 MiB, and some CPU time for its hellos.
 pub const MAX_SERVERS: u32 = 512;
 /// The longest wait for something that is expected to happen.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 /// The key that signs control frames, in the lab directory.
 const KEY_FILE: &str = "fabric.key";
 /// The pause between two attempts of [`wait_for`].
@@ -73,7 +73,7 @@ pub struct Lab {
     pub lab_directory: LabDirectory,
     pub fabric: Fabric,
     pub members: Membership,
-    pub cables: Cables,
+    pub cables: CableSettings,
     /// The members in index order, which is also the order of the supervisor's lists.
     servers: Vec<Server>,
     /// The network namespace of each of `servers`, and last that of the switches.
@@ -101,7 +101,7 @@ impl Lab {
         program: &Path,
         lab_directory: LabDirectory,
         members: Membership,
-        cables: Cables,
+        cables: CableSettings,
     ) -> Result<Self> {
         let _lock = lab_directory.create()?;
         let fabric = members.fabric();
@@ -205,7 +205,7 @@ impl Lab {
     pub fn accept_xdp(&self) -> Result<()> {
         let ports_of = |server| Port::BOTH.map(|port| wiring::switch_port_name(server, port));
         let mut ports = self.members.servers().flat_map(ports_of);
-        let turn_on = || ports.try_for_each(|name| ethtool::set(&name, Offload::Gro, true));
+        let turn_on = || ports.try_for_each(|name| ethtool::set(&name, OffloadFeature::Gro, true));
         let outcome = self.within(Place::Switches, turn_on)?;
         outcome.context("cannot turn GRO on for a switch's port")
     }
@@ -233,27 +233,27 @@ impl Lab {
 
     /// Sends a signal that ends a daemon, resumes the daemon in case it is paused, and waits for it
     /// to exit.
-    pub fn stop(&self, server: Server, signal: Signal) -> Result<Process> {
+    pub fn stop(&self, server: Server, signal: Signal) -> Result<DaemonProcess> {
         self.signal(server, signal)?;
         self.signal(server, Signal::SIGCONT)?;
         self.wait_for_exit(server)
     }
 
-    fn wait_for_exit(&self, server: Server) -> Result<Process> {
+    fn wait_for_exit(&self, server: Server) -> Result<DaemonProcess> {
         wait_for("a daemon to exit", || {
             Ok(match self.daemon(server)? {
-                Process::Running(_) => None,
+                DaemonProcess::Running(_) => None,
                 ended => Some(ended),
             })
         })
     }
 
     /// The state of every member's daemon, in index order.
-    pub fn daemons(&self) -> Result<Vec<Process>> {
+    pub fn daemons(&self) -> Result<Vec<DaemonProcess>> {
         Ok(self.send_request(&SupervisorRequest::List)?.daemons)
     }
 
-    pub fn daemon(&self, server: Server) -> Result<Process> {
+    pub fn daemon(&self, server: Server) -> Result<DaemonProcess> {
         Ok(self.daemons()?[self.position(server)])
     }
 
@@ -328,7 +328,7 @@ impl Lab {
     }
 
     fn default_config(&self, server: Server) -> Config {
-        let nics = wiring::NICS.map(|name| Selector::Name(name.into()));
+        let nics = wiring::NICS.map(|name| NicSelector::Name(name.into()));
         Config {
             members: self.members.clone(),
             key_files: vec![KEY_FILE.into()],
@@ -372,13 +372,13 @@ impl From<Server> for Place {
 /// the error "waited 60s for ...".
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < WAIT_TIMEOUT {
         match attempt()? {
             Some(value) => return Ok(value),
             None => std::thread::sleep(POLL_INTERVAL),
         }
     }
-    bail!("waited {PATIENCE:?} for {what}")
+    bail!("waited {WAIT_TIMEOUT:?} for {what}")
 }
 
 /// Asks a lab's supervisor for its inventory. Unlike [`Lab::open`], this enters no namespace.
@@ -412,7 +412,7 @@ fn send_request(lab_directory: &LabDirectory, request: &SupervisorRequest) -> Re
         let up = lab_directory.command("up -n 4 -k 3");
         anyhow!("no lab named {name:?} is up: start one with `{up}`, or see `dpillar lab list`")
     })?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
     let reply: Result<Inventory, String> =
         api::exchange(stream, request).context("the lab's supervisor did not answer")?;
     reply.map_err(anyhow::Error::msg)

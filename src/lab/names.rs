@@ -5,12 +5,12 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 
-use super::faults::Part;
+use super::faults::LabPart;
 use super::wiring::{self, NICS};
 use crate::topology::{Addressing, Fabric, Membership, Port, Seat, Server, Switch, bare_name};
 use crate::wire::Mac;
 
-impl Part {
+impl LabPart {
     /// Parses the name of a part, and checks that the lab has that part. Case is ignored.
     ///
     /// | part | forms |
@@ -24,7 +24,7 @@ impl Part {
         match part {
             Self::Server(server) => drop(members.check(server)?),
             Self::Cable(server, port) => ensure!(
-                members.uses(members.check(server)?, port),
+                members.needs_cable(members.check(server)?, port),
                 "{} has no cable, since its switch would hold no other server",
                 part.name(fabric)
             ),
@@ -49,18 +49,18 @@ impl Part {
 
 /// Reads the name, host name or address of a server that a lab has.
 pub fn parse_server(members: &Membership, text: &str) -> Result<Server> {
-    match Part::parse(members, text)? {
-        Part::Server(server) => Ok(server),
-        Part::Cable(server, _) => {
+    match LabPart::parse(members, text)? {
+        LabPart::Server(server) => Ok(server),
+        LabPart::Cable(server, _) => {
             let name = members.fabric().name(server);
             bail!("{text} is a cable: name a server, such as its own, {name}")
         }
-        Part::Switch(_) => bail!("{text} is a switch: name a server"),
+        LabPart::Switch(_) => bail!("{text} is a switch: name a server"),
     }
 }
 
 /// Works out which form the lower-case `text` has, and parses it.
-fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
+fn read_part(fabric: Fabric, text: &str) -> Result<LabPart> {
     // A row of `cabling.csv` starts with the server, its NIC, the switch, its port and the side.
     if let [server, _, _, _, side, ..] = text.split(',').collect::<Vec<_>>()[..]
         && !server.contains(' ')
@@ -78,12 +78,12 @@ fn read_part(fabric: Fabric, text: &str) -> Result<Part> {
         [switch, number] if is_switch(switch) => read_switch_port(fabric, switch, number),
         // The other spellings of a server may have a space in them, as `(1, 010)` does.
         [server, nic] if !server.ends_with([',', ':']) => read_cable(fabric, server, nic),
-        [switch] if is_switch(switch) => read_switch(fabric, switch).map(Part::Switch),
+        [switch] if is_switch(switch) => read_switch(fabric, switch).map(LabPart::Switch),
         [word] if let Some(cable) = read_device(fabric, word) => Ok(cable),
-        [server] => read_server(fabric, server).map(Part::Server),
+        [server] => read_server(fabric, server).map(LabPart::Server),
         _ => match text.rsplit_once('/') {
             Some((server, nic)) => read_cable(fabric, server, nic),
-            None => read_server(fabric, text).map(Part::Server),
+            None => read_server(fabric, text).map(LabPart::Server),
         },
     }
 }
@@ -94,7 +94,7 @@ fn read_server(fabric: Fabric, text: &str) -> Result<Server> {
 }
 
 /// Parses a cable from its server and either its side (`left`) or its NIC (`eth0`).
-fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<Part> {
+fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<LabPart> {
     let server = read_server(fabric, server)?;
     let is_named = |port: &Port| [port.as_str(), NICS[port.index()]].contains(&nic.trim());
     let [left, right] = NICS;
@@ -102,7 +102,7 @@ fn read_cable(fabric: Fabric, server: &str, nic: &str) -> Result<Part> {
     let port = port.ok_or(anyhow!(
         "{nic:?} is no cable: write left or right, or {left} or {right}"
     ))?;
-    Ok(Part::Cable(server, port))
+    Ok(LabPart::Cable(server, port))
 }
 
 /// Whether a word is meant as a switch or a bridge: `sw` and then a digit. A host name may start
@@ -122,7 +122,7 @@ fn read_switch(fabric: Fabric, word: &str) -> Result<Switch> {
 }
 
 /// The cable that is plugged into a switch's port. Ports are numbered from 1, and seats from 0.
-fn read_switch_port(fabric: Fabric, switch: &str, number: &str) -> Result<Part> {
+fn read_switch_port(fabric: Fabric, switch: &str, number: &str) -> Result<LabPart> {
     let switch = read_switch(fabric, switch)?;
     let ports = fabric.n();
     let known = number
@@ -133,11 +133,11 @@ fn read_switch_port(fabric: Fabric, switch: &str, number: &str) -> Result<Part> 
         bail!("a switch has no port {number:?}: its ports are numbered 1 to {ports}");
     };
     let (server, port) = fabric.seated(switch, (known - 1) as Seat);
-    Ok(Part::Cable(server, port))
+    Ok(LabPart::Cable(server, port))
 }
 
 /// The cable that `word` names by its bridge port (`s10l`) or by its NIC's MAC address.
-fn read_device(fabric: Fabric, word: &str) -> Option<Part> {
+fn read_device(fabric: Fabric, word: &str) -> Option<LabPart> {
     let mac = word.parse::<Mac>().ok();
     // Both forms contain the server's index. The whole word is checked against it below.
     let index = match mac {
@@ -152,7 +152,7 @@ fn read_device(fabric: Fabric, word: &str) -> Option<Part> {
         mac == Some(wiring::mac(server, port)) || word == wiring::switch_port_name(server, port)
     };
     let port = Port::BOTH.into_iter().find(is_named)?;
-    Some(Part::Cable(server, port))
+    Some(LabPart::Cable(server, port))
 }
 
 #[cfg(test)]
@@ -161,7 +161,7 @@ mod tests {
 
     fn read(text: &str) -> Result<String, String> {
         let fabric = Fabric::new(4, 3).unwrap();
-        let part = Part::parse(&Membership::whole(fabric), text);
+        let part = LabPart::parse(&Membership::whole(fabric), text);
         part.map(|part| part.name(fabric))
             .map_err(|error| error.to_string())
     }

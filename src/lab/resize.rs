@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 
 use super::supervisor::SupervisorRequest;
 use super::{Lab, wait_for};
-use crate::config::{Config, Kernel};
+use crate::config::{Config, KernelMode};
 use crate::daemon::api::Request;
 use crate::topology::{Membership, Server};
 
@@ -31,7 +31,7 @@ impl Lab {
 
         if !joining.is_empty() {
             self.rewire(&members)?;
-            if configs[0].datapath.kernel == Kernel::Xdp {
+            if configs[0].datapath.kernel == KernelMode::Xdp {
                 self.accept_xdp()?;
             }
             self.start_joining(&joining, staying[0], &members)?;

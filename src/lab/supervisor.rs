@@ -22,7 +22,7 @@ use nix::unistd::{Pid, setsid};
 use serde::{Deserialize, Serialize};
 
 use super::lab_directory::LabDirectory;
-use super::wiring::{Cables, Network};
+use super::wiring::{CableSettings, Network};
 use crate::sys::process::tie_to_parent;
 use crate::topology::{Fabric, Membership, Server};
 
@@ -45,7 +45,7 @@ pub struct Blueprint {
     /// The indices of the retired servers.
     #[serde(default)]
     pub absent: Vec<u32>,
-    pub cables: Cables,
+    pub cables: CableSettings,
 }
 
 impl Blueprint {
@@ -99,12 +99,12 @@ pub struct Inventory {
     /// The network namespace of each server, in index order, and last that of the switches.
     pub namespaces: Vec<PathBuf>,
     /// The state of each server's daemon, in index order.
-    pub daemons: Vec<Process>,
+    pub daemons: Vec<DaemonProcess>,
 }
 
 /// The state of a server's daemon.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Process {
+pub enum DaemonProcess {
     NotStarted,
     /// Alive with this process id, though perhaps paused.
     Running(u32),
@@ -112,7 +112,7 @@ pub enum Process {
     Exited(i32),
 }
 
-impl Process {
+impl DaemonProcess {
     /// The state of a child, which is reaped if it has ended.
     fn of(child: &mut Child) -> Self {
         match child.try_wait() {
@@ -275,19 +275,19 @@ impl Supervisor {
             SupervisorRequest::List => {}
             SupervisorRequest::Start(ref servers) => {
                 for &server in servers {
-                    if !matches!(state(server)?, Process::Running(_)) {
+                    if !matches!(state(server)?, DaemonProcess::Running(_)) {
                         self.start(Server(server), self.program.clone())?;
                     }
                 }
             }
             #[cfg(feature = "internals")]
             SupervisorRequest::StartBinary(server, ref binary) => {
-                let running = matches!(state(server)?, Process::Running(_));
+                let running = matches!(state(server)?, DaemonProcess::Running(_));
                 anyhow::ensure!(!running, "the server's daemon is running already");
                 self.start(Server(server), binary.clone())?;
             }
             SupervisorRequest::Signal(server, signal) => {
-                if let Process::Running(pid) = *state(server)? {
+                if let DaemonProcess::Running(pid) = *state(server)? {
                     kill(Pid::from_raw(pid as i32), Signal::try_from(signal)?)?;
                 }
             }
@@ -323,10 +323,10 @@ impl Supervisor {
     }
 
     /// Reaps the daemons that have ended, and returns the state of every daemon in index order.
-    fn reap_daemons(&mut self) -> Vec<Process> {
+    fn reap_daemons(&mut self) -> Vec<DaemonProcess> {
         let state = |daemon: &mut Option<Child>| match daemon {
-            Some(child) => Process::of(child),
-            None => Process::NotStarted,
+            Some(child) => DaemonProcess::of(child),
+            None => DaemonProcess::NotStarted,
         };
         self.daemons.values_mut().map(state).collect()
     }

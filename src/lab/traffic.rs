@@ -13,7 +13,7 @@ use pnet::packet::icmp::{IcmpTypes, echo_request::MutableEchoRequestPacket};
 use pnet::packet::icmpv6::Icmpv6Types;
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::{Lab, PATIENCE, wait_for};
+use super::{Lab, WAIT_TIMEOUT, wait_for};
 use crate::routing::{Hop, Router, Routing};
 use crate::topology::Server;
 use crate::wire::{flow_hash, ip};
@@ -42,14 +42,14 @@ pub struct Pinger {
 }
 
 /// Both ends of a TCP connection, for one verified transfer.
-pub struct Connection {
+pub struct TcpConnection {
     sender: TcpStream,
     receiver: TcpStream,
 }
 
 /// A stream of numbered UDP datagrams, 1,000 a second, with a thread at each end. It measures loss,
 /// reordering and the length of an outage.
-pub struct Stream {
+pub struct UdpStream {
     ends: Ends,
     /// The stream's flow hash, which selects its path.
     pub flow: u32,
@@ -172,12 +172,12 @@ impl Pinger {
     }
 }
 
-impl Connection {
+impl TcpConnection {
     pub fn open(lab: &Lab, ends: Ends) -> Result<Self> {
         let address = (lab.address(ends.to, ends.ipv6), 0);
         let listener = lab.within(ends.to.into(), || TcpListener::bind(address))??;
         let address: SocketAddr = listener.local_addr()?;
-        let connect = || TcpStream::connect_timeout(&address, PATIENCE);
+        let connect = || TcpStream::connect_timeout(&address, WAIT_TIMEOUT);
         let sender = lab.within(ends.from.into(), connect)??;
         Self::between(sender, &listener)
     }
@@ -185,10 +185,10 @@ impl Connection {
     /// Accepts the connection that `sender` has just made to `listener`.
     pub fn between(sender: TcpStream, listener: &TcpListener) -> Result<Self> {
         // If the handshake's last packet is lost for good, `accept` must not wait for ever.
-        socket2::SockRef::from(listener).set_read_timeout(Some(PATIENCE))?;
+        socket2::SockRef::from(listener).set_read_timeout(Some(WAIT_TIMEOUT))?;
         let receiver = listener.accept()?.0;
-        sender.set_write_timeout(Some(PATIENCE))?;
-        receiver.set_read_timeout(Some(PATIENCE))?;
+        sender.set_write_timeout(Some(WAIT_TIMEOUT))?;
+        receiver.set_read_timeout(Some(WAIT_TIMEOUT))?;
         Ok(Self { sender, receiver })
     }
 
@@ -232,7 +232,7 @@ impl Connection {
 #[error("the bytes that arrived are not those that were sent")]
 pub struct Corrupt;
 
-impl Stream {
+impl UdpStream {
     /// Starts a stream, and returns once its datagrams are arriving. Each has `size` bytes, which
     /// must be 8 at least.
     pub fn start(lab: &Lab, ends: Ends, size: usize) -> Result<Self> {
@@ -289,7 +289,7 @@ impl Stream {
     }
 }
 
-impl Drop for Stream {
+impl Drop for UdpStream {
     fn drop(&mut self) {
         self.halt();
     }

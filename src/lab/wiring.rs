@@ -32,7 +32,7 @@ const LOOPBACK: u32 = 1;
 
 /// The settings that all of a lab's cables share.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Cables {
+pub struct CableSettings {
     pub mtu: u32,
     /// The rate limit in bits a second, in each direction, Ethernet header included.
     pub rate: Option<u64>,
@@ -76,12 +76,12 @@ pub struct Network {
     /// The cables that are attached to their bridges. Every server has both its veth pairs, even if
     /// a port is unused.
     plugged: BTreeSet<(Server, Port)>,
-    cables: Cables,
+    cables: CableSettings,
 }
 
 impl Network {
     /// Makes the switches' namespace, with no switch or server yet.
-    pub fn new(cables: Cables) -> Result<Self> {
+    pub fn new(cables: CableSettings) -> Result<Self> {
         let switches = new_namespace()?;
         // A switch must send no IPv6 packets of its own, and must not pass frames to netfilter.
         set_sysctl("ipv6/conf/default/disable_ipv6", "1");
@@ -128,7 +128,7 @@ impl Network {
     fn remove_all_but(&mut self, members: &Membership, switches: &Netlink) -> Result<()> {
         for (server, port) in self
             .plugged
-            .extract_if(.., |nic| !members.uses(nic.0, nic.1))
+            .extract_if(.., |nic| !members.needs_cable(nic.0, nic.1))
         {
             let end = LinkUnspec::new_with_index(switch_port_index(server, port));
             switches.set(end.nocontroller().down().build())?;
@@ -181,7 +181,7 @@ impl Network {
     }
 }
 
-impl Cables {
+impl CableSettings {
     /// Gives a device a token bucket qdisc (tbf) for the rate limit, or the default qdisc if there
     /// is no limit.
     pub fn limit(self, netlink: &Netlink, index: u32) -> Result<()> {
@@ -247,7 +247,7 @@ fn set_sysctl(name: &str, value: &str) {
     let _ = fs::write(format!("/proc/sys/net/{name}"), value);
 }
 
-impl Default for Cables {
+impl Default for CableSettings {
     fn default() -> Self {
         Self {
             mtu: 1500,

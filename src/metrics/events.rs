@@ -3,7 +3,7 @@
 use anyhow::Result;
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
-use crate::protocol::Verdict;
+use crate::protocol::CheckVerdict;
 use crate::topology::Port;
 
 /// The counters that the control thread increments. Each has had its labels looked up in advance.
@@ -19,8 +19,8 @@ pub struct EventCounters {
     pub neighbor_losses: [IntCounter; 2],
     /// Times that the daemon was not run for longer than a hello interval.
     pub stalls: IntCounter,
-    /// Finished cable checks, indexed by `Port::index` and then by [`Verdict`].
-    pub cable_checks: [[IntCounter; Verdict::ALL.len()]; 2],
+    /// Finished cable checks, indexed by `Port::index` and then by [`CheckVerdict`].
+    pub cable_checks: [[IntCounter; CheckVerdict::ALL.len()]; 2],
 }
 
 /// Makes the counter of lost log lines. It stands apart because the log starts before the registry.
@@ -59,7 +59,7 @@ impl EventCounters {
         )?;
         Ok(Self {
             cable_checks: Port::BOTH.map(|port| {
-                Verdict::ALL
+                CheckVerdict::ALL
                     .map(|verdict| checks.with_label_values(&[port.as_str(), verdict.label()]))
             }),
             received: frames.with_label_values(&["received"]),

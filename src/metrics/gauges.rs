@@ -4,9 +4,9 @@ use anyhow::Result;
 use prometheus::{GaugeVec, Opts, Registry};
 
 use super::{PortStatus, Status};
-use crate::config::Kernel;
+use crate::config::KernelMode;
 use crate::diagnostics::{CableUse, Diagnosis, FaultKind, Neighbor, RouteStatus};
-use crate::forwarding::Rejection;
+use crate::forwarding::RouteRejection;
 use crate::protocol::LinkState;
 use crate::topology::Port;
 
@@ -42,7 +42,8 @@ impl Gauges {
         ];
         let about = [(values.map(String::as_str), 1)];
         self.add("dpillar_info", "What this daemon is.", names, about)?;
-        let modes = Kernel::ALL.map(|mode| ([mode.as_str()], usize::from(mode == status.kernel)));
+        let modes =
+            KernelMode::ALL.map(|mode| ([mode.as_str()], usize::from(mode == status.kernel)));
         let help = "1 for the mode of the kernel path that is in force.";
         self.add("dpillar_kernel_mode", help, ["mode"], modes)?;
         let sizes = [
@@ -229,7 +230,7 @@ impl Gauges {
         ];
         let help = "Announcements by this server, and by the whole fabric.";
         self.add("dpillar_announcements", help, ["scope"], announced)?;
-        let refused = Rejection::ALL.map(|reason| {
+        let refused = RouteRejection::ALL.map(|reason| {
             let count = routes.refused.get(reason.label());
             ([reason.label()], count.copied().unwrap_or(0))
         });

@@ -23,7 +23,7 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, Registry, TextEncoder};
 
 pub use events::{EventCounters, lost_log_lines};
-pub use status::{HostStatus, Packets, PortStatus, State, Status};
+pub use status::{HostStatus, Packets, PortStatus, RunState, Status};
 pub use totals::{HistogramTotals, Totals};
 use traffic::TrafficCollector;
 

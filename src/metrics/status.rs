@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Totals;
-use crate::config::Kernel;
+use crate::config::KernelMode;
 use crate::diagnostics::{LossyCable, RouteStatus};
-use crate::forwarding::counters::Path;
+use crate::forwarding::counters::PacketRole;
 use crate::topology::Port;
 
 /// The state of one server. Fields that an older daemon does not send read as their defaults.
@@ -24,7 +24,7 @@ pub struct Status {
     pub servers_configured: u32,
     /// Servers have disagreed about the membership for longer than a reload takes.
     pub disagreement: bool,
-    pub state: State,
+    pub state: RunState,
     /// The daemon has started, and has no problem.
     pub healthy: bool,
     /// The server has its addresses, routes to the fabric and a neighbour, and is not stopping.
@@ -38,7 +38,7 @@ pub struct Status {
     /// The back end that the workers use.
     pub io: String,
     /// The kernel path's mode in force.
-    pub kernel: Kernel,
+    pub kernel: KernelMode,
     /// Why that mode is less than the configuration asks for, if it is.
     pub kernel_fallback: Option<String>,
     pub workers: usize,
@@ -76,7 +76,7 @@ pub struct Status {
 /// Where the daemon is in its life cycle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum State {
+pub enum RunState {
     /// The daemon has not yet had time to hear every neighbour, or is still testing XDP.
     #[default]
     Starting,
@@ -130,11 +130,11 @@ pub struct Packets {
 }
 
 impl Packets {
-    pub fn by_path(count: impl Fn(Path) -> u64) -> Self {
+    pub fn by_path(count: impl Fn(PacketRole) -> u64) -> Self {
         Self {
-            originated: count(Path::Originated),
-            forwarded: count(Path::Forwarded),
-            delivered: count(Path::Delivered),
+            originated: count(PacketRole::Originated),
+            forwarded: count(PacketRole::Forwarded),
+            delivered: count(PacketRole::Delivered),
         }
     }
 

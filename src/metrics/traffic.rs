@@ -7,8 +7,8 @@ use prometheus::proto::{self, MetricFamily, MetricType};
 
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::{
-    Counter, CounterSet, Counters, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Histogram, Path,
-    Traffic,
+    Counter, CounterSet, Counters, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Histogram,
+    PacketRole, PacketsAndBytes,
 };
 use crate::topology::Port;
 
@@ -48,7 +48,7 @@ impl TrafficCollector {
     /// The counters of what was carried.
     fn volume_counters(&self) -> Vec<MetricFamily> {
         let in_kernel =
-            |path: Path| counter(&[("path", path.label())], self.0.packets_in_kernel(path));
+            |path: PacketRole| counter(&[("path", path.label())], self.0.packets_in_kernel(path));
         vec![
             counter_family(
                 "dpillar_packets_total",
@@ -63,7 +63,7 @@ impl TrafficCollector {
             counter_family(
                 "dpillar_kernel_packets_total",
                 "Those of the packets that the kernel path handled without the daemon.",
-                Path::ALL.map(in_kernel).into(),
+                PacketRole::ALL.map(in_kernel).into(),
             ),
             counter_family(
                 "dpillar_port_frames_total",
@@ -143,16 +143,16 @@ impl TrafficCollector {
     }
 
     /// One series for each [`Path`]. `pick` chooses packets or bytes.
-    fn by_path(&self, pick: fn(&Traffic) -> &Counter) -> Vec<proto::Metric> {
-        let series = Path::ALL.map(|path| {
-            let total = self.0.sum(|counters| pick(counters.path(path)));
+    fn by_path(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
+        let series = PacketRole::ALL.map(|path| {
+            let total = self.0.sum(|counters| pick(counters.role(path)));
             counter(&[("path", path.label())], total)
         });
         series.into()
     }
 
     /// One series for each direction of each port. `pick` chooses frames or bytes.
-    fn by_port_and_direction(&self, pick: fn(&Traffic) -> &Counter) -> Vec<proto::Metric> {
+    fn by_port_and_direction(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
         let mut series = Vec::new();
         for port in Port::BOTH {
             let index = port.index();

@@ -6,7 +6,7 @@ use ipnet::Ipv4Net;
 
 use super::testbed::MAX_CONTAINERS;
 use super::{MAX_LABEL, MAX_SERVERS};
-use crate::config::Selector;
+use crate::config::NicSelector;
 use crate::topology::membership::MembershipError;
 use crate::topology::{AddressError, Fabric, MIN_SERVERS, SizeError};
 
@@ -49,7 +49,7 @@ pub enum Error {
     #[error("IPv4 and IPv6 are both off, which leaves the servers without addresses")]
     NoAddresses,
     #[error("{0} is the MAC address of one NIC, but these NICs are every server's: give a name")]
-    Mac(Selector),
+    Mac(NicSelector),
     #[error("a spreadsheet would run the NIC name {0:?} as a formula: rename the NIC")]
     Formula(String),
     #[error(

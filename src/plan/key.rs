@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 
 use super::Error;
 use crate::config::{self, keys};
-use crate::wire::seal;
+use crate::wire::auth;
 
 /// The permission bits of the group and of other users.
 const GROUP_AND_OTHERS: u32 = 0o077;
@@ -96,7 +96,7 @@ pub fn remove_copy(key: &Path, copy: &Path) -> Result<()> {
 
 /// Returns the key in a file, and the bytes of the file. It is read only once, since it may be a
 /// pipe from a store of secrets.
-fn read(path: &Path) -> Result<(seal::Key, Vec<u8>), Error> {
+fn read(path: &Path) -> Result<(auth::Key, Vec<u8>), Error> {
     let refuse = |cause| Error::InvalidKey {
         path: path.into(),
         cause,

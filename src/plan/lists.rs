@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::{NEW_CABLES, Plan, PlanFile};
-use crate::config::Kernel;
+use crate::config::KernelMode;
 use crate::topology::{Membership, Port, Server, port_number};
 
 pub fn cabling(plan: &Plan) -> PlanFile {
@@ -104,13 +104,13 @@ pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> S
 pub fn inventory(plan: &Plan) -> PlanFile {
     let fabric = plan.fabric();
     let mut text = format!("# The Ansible inventory of {fabric}.\ndpillar:\n");
-    if plan.keyed || plan.kernel != Kernel::Off {
+    if plan.keyed || plan.kernel != KernelMode::Off {
         text += "  vars:\n";
     }
     if plan.keyed {
         text += &format!("    dpillar_key: {}\n", inventory_path(super::KEY_FILE));
     }
-    if plan.kernel != Kernel::Off {
+    if plan.kernel != KernelMode::Off {
         text += &format!("    dpillar_drop_in: {}\n", inventory_path(super::DROP_IN));
     }
     text += "  children:\n";

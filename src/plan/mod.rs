@@ -33,7 +33,7 @@ use std::path::PathBuf;
 
 use ipnet::Ipv4Net;
 
-use crate::config::{Config, DEFAULT_METRICS_PORT, Kernel, Selector};
+use crate::config::{Config, DEFAULT_METRICS_PORT, KernelMode, NicSelector};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Server, plain_name};
 use diagram::Diagram;
@@ -62,9 +62,9 @@ pub struct Plan {
     pub addressing: Addressing,
     pub members: Membership,
     pub routing: Routing,
-    pub kernel: Kernel,
+    pub kernel: KernelMode,
     /// Every server's NIC for each port, indexed by [`crate::topology::Port::index`].
-    pub nics: [Selector; 2],
+    pub nics: [NicSelector; 2],
     /// What every host name starts with.
     pub host_prefix: String,
     /// The DNS domain of the servers' management network, if they have one.
@@ -104,7 +104,7 @@ impl Plan {
             },
         ]);
         files.extend(self.diagram());
-        if self.kernel != Kernel::Off {
+        if self.kernel != KernelMode::Off {
             files.push(PlanFile {
                 path: DROP_IN.into(),
                 description: "for /etc/systemd/system/dpillar.service.d/ on each server",
@@ -200,8 +200,8 @@ impl Plan {
         }
         for nic in &self.nics {
             match nic {
-                Selector::Mac(_) => return Err(Error::Mac(nic.clone())),
-                Selector::Name(name) if name.starts_with(['=', '+', '-', '@']) => {
+                NicSelector::Mac(_) => return Err(Error::Mac(nic.clone())),
+                NicSelector::Name(name) if name.starts_with(['=', '+', '-', '@']) => {
                     return Err(Error::Formula(name.clone()));
                 }
                 _ => {}

@@ -24,7 +24,7 @@ impl Parts {
             switches,
             cables: these
                 .cables()
-                .filter(|&(server, port)| !others.uses(server, port))
+                .filter(|&(server, port)| !others.needs_cable(server, port))
                 .collect(),
         }
     }

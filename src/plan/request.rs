@@ -12,8 +12,8 @@ use super::key::{self, KeyAction};
 use super::shape::{self, ShapeChoice, SizeRequest};
 use super::testbed::MOUNTED_KEY;
 use super::{Error, KEY_FILE, Plan, PlanFile, SERVERS_DIRECTORY, fitting_ipv4, lists};
-use crate::analysis::partial::Figures;
-use crate::config::{Kernel, Selector};
+use crate::analysis::partial::FabricFigures;
+use crate::config::{KernelMode, NicSelector};
 use crate::routing::{Router, Routing};
 use crate::topology::{AddressError, Addressing, Fabric, Membership};
 
@@ -27,8 +27,8 @@ pub struct PlanRequest {
     /// The IPv6 prefix. `None` takes the earlier plan's, or else the default.
     pub ipv6: Option<PrefixOrOff<Ipv6Net>>,
     pub routing: Routing,
-    pub kernel: Kernel,
-    pub nics: [Selector; 2],
+    pub kernel: KernelMode,
+    pub nics: [NicSelector; 2],
     pub host_prefix: String,
     pub management_domain: Option<String>,
     pub keyed: bool,
@@ -50,7 +50,7 @@ pub struct PrefixOrOff<T>(pub Option<T>);
 /// A plan that has been written, with all that its report shows.
 pub struct WrittenPlan {
     pub plan: Plan,
-    pub figures: Figures,
+    pub figures: FabricFigures,
     pub shape: ShapeChoice,
     /// The servers of the plan that this one replaced, if it had the same shape.
     pub earlier_members: Option<Membership>,
@@ -95,7 +95,7 @@ impl PlanRequest {
             Some(pool) => plan.testbed(pool)?,
             None => plan.rack()?,
         };
-        let figures = Figures::new(&Router::new(fabric, plan.routing), &plan.members)
+        let figures = FabricFigures::new(&Router::new(fabric, plan.routing), &plan.members)
             .context("the servers are not connected")?;
 
         // These two comparisons read the earlier plan's files, so they come before the writing.

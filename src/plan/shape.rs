@@ -1,7 +1,7 @@
 //! Chooses a fabric's shape (n and k) for a number of servers, and which of its servers exist.
 
 use super::{Error, MAX_SERVERS};
-use crate::analysis::partial::Figures;
+use crate::analysis::partial::FabricFigures;
 use crate::routing::{Router, Routing};
 use crate::topology::{Addressing, Fabric, MAX_K, MAX_N, MIN_SERVERS, Membership};
 
@@ -26,7 +26,7 @@ pub struct ShapeChoice {
     /// Why this shape was chosen. `None` if the user gave it.
     pub reason: Option<&'static str>,
     /// The figures of the candidates that were compared, if any were.
-    pub weighed: Vec<Figures>,
+    pub weighed: Vec<FabricFigures>,
 }
 
 impl ShapeChoice {
@@ -172,17 +172,17 @@ fn candidates(servers: u32, k: Option<u32>) -> Vec<Fabric> {
 }
 
 /// Computes the figures of each shape when it holds `servers`, in the same order.
-fn weigh(shapes: &[Fabric], servers: u32, routing: Routing) -> Vec<Figures> {
+fn weigh(shapes: &[Fabric], servers: u32, routing: Routing) -> Vec<FabricFigures> {
     let figures = |&fabric: &Fabric| {
         let members = Membership::first(fabric, servers).ok()?;
-        Figures::exact_up_to(WEIGHED_EXACTLY, &Router::new(fabric, routing), &members)
+        FabricFigures::exact_up_to(WEIGHED_EXACTLY, &Router::new(fabric, routing), &members)
     };
     shapes.iter().filter_map(figures).collect()
 }
 
 /// Picks the shape with the fewest switches. Ties go to the fewest columns, which give the shortest
 /// paths, and then to the smallest switches.
-fn best(weighed: &[Figures]) -> Option<&Figures> {
+fn best(weighed: &[FabricFigures]) -> Option<&FabricFigures> {
     weighed.iter().min_by_key(|figures| {
         let fabric = figures.members.fabric();
         (figures.switches, fabric.k(), fabric.n())

@@ -50,7 +50,7 @@ impl Node {
         }
         Fib {
             router: self.router.clone(),
-            at: self.router.position(self.settings.identity),
+            position: self.router.position(self.settings.identity),
             routes: self.routes.table.clone(),
             outages,
             restarting: self.graceful_restarts.servers(),
@@ -80,7 +80,7 @@ impl PortState {
             Some(Adjacency { ethernet, mtu })
         };
         PortAdjacencies {
-            next: settings
+            by_seat: settings
                 .addressing
                 .fabric()
                 .seats()

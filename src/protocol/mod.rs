@@ -73,14 +73,16 @@ pub use faults::map::FaultMap;
 use faults::{ageing::Ageing, graceful_restart::GracefulRestarts};
 use flooding::ByTopic;
 use loss::Marking;
-pub use loss::{LossSettings, Verdict};
-use membership::agreement::Agreement;
+pub use loss::{CheckVerdict, LossSettings};
+use membership::agreement::MembershipAgreement;
 pub use neighbors::links::LinkState;
 use neighbors::{peers::Peers, settling::Settling};
 pub use output::Output;
 use port_state::PortState;
-use routes::Routes;
-pub use routes::{Announce, HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER, Policy, StaticRoute};
+use routes::RouteState;
+pub use routes::{
+    AnnounceSettings, HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER, PrefixPolicy, StaticRoute,
+};
 pub use settings::{Settings, Timers};
 pub use token_bucket::TokenBucket;
 use traffic::BusyWindow;
@@ -106,12 +108,12 @@ pub struct Nic {
 pub struct Node {
     settings: Settings,
     router: Router,
-    routes: Routes,
+    routes: RouteState,
     /// The state of each port, indexed by `Port::index`.
     ports: [PortState; 2],
     faults: FaultMap,
     ageing: Ageing,
-    agreement: Agreement,
+    agreement: MembershipAgreement,
     /// The mistakes that each port's last survey showed, and since when it has shown each.
     suspected: [BTreeMap<Finding, Time>; 2],
     next_survey: Time,
@@ -123,7 +125,7 @@ pub struct Node {
     /// Whether this server has been told to drain.
     drained: bool,
     /// Whether [`Self::leave`] has been called.
-    left: bool,
+    has_left: bool,
     /// Whether the node has settled and learnt the routes at least once.
     has_ever_started: bool,
     settling: Settling,
@@ -136,7 +138,7 @@ pub struct Node {
     server_report_limit: TokenBucket,
     /// Limits the probes, link queries and answers that this server handles.
     probe_limit: TokenBucket,
-    /// The stream of random bytes that [`draw`] reads.
+    /// The stream of random bytes that [`random_u64`] reads.
     random: blake3::OutputReader,
     outputs: Vec<Output>,
 }
@@ -151,11 +153,11 @@ impl Node {
         faults.set_members(settings.members.clone());
         Self {
             router: Router::new(fabric, settings.routing),
-            routes: Routes::new(&settings, now),
-            ports: Port::BOTH.map(|port| PortState::new(&settings, port, draw(&mut random))),
+            routes: RouteState::new(&settings, now),
+            ports: Port::BOTH.map(|port| PortState::new(&settings, port, random_u64(&mut random))),
             faults,
             ageing: Ageing::new(now),
-            agreement: Agreement::new(&settings.members, now),
+            agreement: MembershipAgreement::new(&settings.members, now),
             suspected: Default::default(),
             next_survey: now,
             findings_to_report: Vec::new(),
@@ -163,7 +165,7 @@ impl Node {
             busy_window: BusyWindow::default(),
             graceful_restarts: GracefulRestarts::default(),
             drained: false,
-            left: false,
+            has_left: false,
             has_ever_started: false,
             settling: Settling::after_start(now, settings.timers),
             deadline: now,
@@ -214,7 +216,7 @@ impl Node {
     /// Says goodbye in a last hello, so that neighbours need not wait for the hold time. The node
     /// then does nothing more, and its last FIB goes on forwarding what is already on its way.
     pub fn leave(&mut self, now: Time) {
-        self.left = true;
+        self.has_left = true;
         self.withdraw_findings(now);
         self.withdraw_announcements(now);
         for port in Port::BOTH {
@@ -256,11 +258,11 @@ impl Node {
         &self.ports
     }
 
-    pub fn agreement(&self) -> &Agreement {
+    pub fn agreement(&self) -> &MembershipAgreement {
         &self.agreement
     }
 
-    pub fn routes(&self) -> &Routes {
+    pub fn routes(&self) -> &RouteState {
         &self.routes
     }
 
@@ -290,7 +292,7 @@ fn next_multiple(now: Time, step: Duration) -> Time {
 }
 
 /// Draws the next random number.
-fn draw(random: &mut blake3::OutputReader) -> u64 {
+fn random_u64(random: &mut blake3::OutputReader) -> u64 {
     let mut bytes = [0; 8];
     random.fill(&mut bytes);
     u64::from_be_bytes(bytes)

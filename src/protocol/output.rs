@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{LinkState, Verdict};
+use super::{CheckVerdict, LinkState};
 use crate::forwarding::DropReason;
 use crate::topology::{Port, Server};
 use crate::wire::control::{Echo, LinkReport};
@@ -39,7 +39,7 @@ pub enum Output {
     /// The answer to a link query.
     LinkReport(LinkReport),
     /// A check of this port's cable has ended.
-    Checked(Port, Verdict),
+    Checked(Port, CheckVerdict),
     /// This port's cable was lossy, and no longer counts as that.
     CableCleared(Port),
 }

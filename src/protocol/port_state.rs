@@ -7,14 +7,14 @@ use std::time::Duration;
 use super::cabling::wiring;
 use super::cabling::wiring::Claim;
 use super::flooding::{Backlog, ByTopic};
-use super::loss::{Avoidance, Cable, LoadMeter};
+use super::loss::{Avoidance, CableHealth, LoadMeter};
 use super::neighbors::hello::HelloSchedule;
 use super::neighbors::links::{Link, LinkState, Links};
 use super::neighbors::peers::{Peer, PeerId, Peers};
 use super::token_bucket::TokenBucket;
 use super::{Nic, Settings, Time, faults, loss};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
-use crate::wire::control::{Location, MembershipDigest, PageId, Subject, Symptom};
+use crate::wire::control::{MembershipDigest, NicLocation, PageId, Subject, Symptom};
 
 /// How long a sender is remembered after a frame of its has failed authentication, unless the hold
 /// time is longer.
@@ -48,12 +48,12 @@ pub struct PortState {
     /// The earliest time at which another summary of each database may be sent.
     pub next_summary: ByTopic<Time>,
     /// Where the server's other NIC seems to be, while that may help to settle a disagreement here.
-    pub other_nic: Option<Location>,
+    pub other_nic: Option<NicLocation>,
     /// The digest of this server's membership, if hellos are to carry it.
     pub membership: Option<MembershipDigest>,
     /// Whether hellos say that this server wants no transit traffic, being drained or starting.
     pub stub: bool,
-    pub cable: Cable,
+    pub cable: CableHealth,
     pub avoidance: Avoidance,
     pub load_meter: LoadMeter,
     /// Limits the replies to neighbours' trains of test frames.
@@ -92,7 +92,7 @@ impl PortState {
             other_nic: None,
             membership: (!members.is_whole()).then(|| MembershipDigest::of(members)),
             stub: true,
-            cable: Cable::default(),
+            cable: CableHealth::default(),
             avoidance: Avoidance::default(),
             load_meter: LoadMeter::default(),
             train_replies: TokenBucket::new(loss::REPLY_PERIOD, loss::REPLY_BURST),
@@ -133,7 +133,7 @@ impl PortState {
 
     /// The senders whose frames have failed authentication lately, each with the seat that it
     /// claims.
-    pub fn refused(
+    pub fn unauthenticated_senders(
         &self,
         now: Time,
     ) -> impl Iterator<Item = (Option<Seat>, UnauthenticatedSender)> {

@@ -147,7 +147,7 @@ impl Node {
         if decision == Decision::Unreachable && matches!(message, Message::Probe { .. }) {
             let fib = self.fib();
             let healthy_hop = fib.healthy_hop(header.destination, header.flow);
-            decision = fib.way(healthy_hop);
+            decision = fib.resolve_hop(healthy_hop);
             blocked = healthy_hop.map_or(blocked, |hop| hop.server);
         }
         let Decision::Out(hop, adjacency) = decision else {
@@ -173,7 +173,7 @@ impl Node {
     fn decide_now(&mut self, header: HeaderFields) -> Result<Decision, DropReason> {
         let forwarder = self.forwarder();
         for _ in 0..SEARCH_TURNS {
-            forwarder.work();
+            forwarder.run_searches();
             let decision = forwarder.route(header.destination, header.flow, header.hops);
             if decision != Decision::Pending {
                 return Ok(decision);

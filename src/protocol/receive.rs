@@ -6,7 +6,7 @@ use super::neighbors::peers::{Freshness, PeerId};
 use super::{LinkState, Node, Output, Time};
 use crate::forwarding::DropReason;
 use crate::topology::Port;
-use crate::wire::control::{Frame, Message, Refusal};
+use crate::wire::control::{DecodeError, Frame, Message};
 
 /// How far the sender of a frame is trusted.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,16 +23,16 @@ enum SenderTrust {
 impl Node {
     /// Handles a control frame that came in at `port`. `bytes` is the whole Ethernet frame.
     pub fn receive(&mut self, port: Port, bytes: &[u8], now: Time) {
-        if self.left || self.ports[port.index()].nic.is_none() {
+        if self.has_left || self.ports[port.index()].nic.is_none() {
             return self.outputs.push(Output::Ignored);
         }
-        self.notice_stall(now);
+        self.detect_stall(now);
         let reason = match Frame::decode(bytes, self.fabric(), &self.settings.keyring) {
             Ok(frame) => return self.dispatch(port, frame, Frame::is_signed(bytes), now),
-            Err(Refusal::Header(error)) => error.into(),
-            Err(Refusal::UnknownKind) => DropReason::UnknownType,
-            Err(Refusal::Malformed) => DropReason::Malformed,
-            Err(Refusal::Unauthentic {
+            Err(DecodeError::Header(error)) => error.into(),
+            Err(DecodeError::UnknownKind) => DropReason::UnknownType,
+            Err(DecodeError::Malformed) => DropReason::Malformed,
+            Err(DecodeError::Unauthenticated {
                 from,
                 source,
                 signed,
@@ -87,12 +87,12 @@ impl Node {
             Message::Summary(theirs) => self.resend_records(port, &theirs, now),
             Message::Pages(pages) => self.learn_pages(port, &pages, now),
             Message::PageSummary(theirs) => self.resend_pages(port, &theirs, now),
-            Message::Counts(counts) => self.take_counts(port, PeerId::of(&frame), counts, now),
-            Message::Train(train) => self.take_train(port, PeerId::of(&frame), train, now),
+            Message::Counts(counts) => self.receive_counts(port, PeerId::of(&frame), counts, now),
+            Message::Train(train) => self.receive_train(port, PeerId::of(&frame), train, now),
             Message::Probe { .. }
             | Message::Echo(_)
             | Message::LinkQuery(_)
-            | Message::LinkReport(_) => self.relay(port, frame.route, frame.message, now),
+            | Message::LinkReport(_) => self.relay(port, frame.header, frame.message, now),
         }
     }
 

@@ -10,13 +10,13 @@ use crate::wire::{BROADCAST, Mac};
 impl Node {
     /// Sends a message to every NIC on a port's switch.
     pub(super) fn broadcast(&mut self, port: Port, message: Message) {
-        self.tell(port, Mac::broadcast(), BROADCAST, message);
+        self.send_one_hop(port, Mac::broadcast(), BROADCAST, message);
     }
 
     /// Sends messages to the peers whose hellos show that they can read them. An older daemon would
     /// count each as a drop, so on a switch where one is heard every reader gets its own copy in
     /// place of a broadcast.
-    pub(super) fn tell_readers(
+    pub(super) fn send_to_readers(
         &mut self,
         port: Port,
         can_read: impl Fn(&Hello) -> bool,
@@ -29,14 +29,20 @@ impl Node {
                 self.broadcast(port, message);
             } else {
                 for reader in &readers {
-                    self.tell(port, reader.mac, reader.server, message.clone());
+                    self.send_one_hop(port, reader.mac, reader.server, message.clone());
                 }
             }
         }
     }
 
     /// Sends a message that crosses one switch and is not relayed.
-    pub(super) fn tell(&mut self, port: Port, to: Mac, destination: Server, message: Message) {
+    pub(super) fn send_one_hop(
+        &mut self,
+        port: Port,
+        to: Mac,
+        destination: Server,
+        message: Message,
+    ) {
         self.send(port, to, self.one_hop_header(destination), message);
     }
 
@@ -73,7 +79,7 @@ impl Node {
         let frame = Frame {
             to,
             from,
-            route: header,
+            header: header,
             session: port_state.session,
             counter: port_state.counter,
             message,

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Announce, LossSettings, StaticRoute};
+use super::{AnnounceSettings, LossSettings, StaticRoute};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Membership, Server};
-use crate::wire::seal::Keyring;
+use crate::wire::auth::Keyring;
 
 /// The part of a server's configuration that the protocol needs.
 #[derive(Clone, Debug)]
@@ -20,7 +20,7 @@ pub struct Settings {
     pub routing: Routing,
     pub routes: Vec<StaticRoute>,
     /// Which prefixes this server announces, and which it accepts from others.
-    pub announce: Announce,
+    pub announce: AnnounceSettings,
     pub timers: Timers,
     pub loss: LossSettings,
     /// The keys that control frames are signed and checked with.

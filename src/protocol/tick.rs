@@ -14,10 +14,10 @@ impl Node {
     /// Does all that is due, and returns the time at which it must be called again. Also call it
     /// after every other call that changes the node.
     pub fn tick(&mut self, now: Time) -> Time {
-        if self.left {
+        if self.has_left {
             return now + self.settings.timers.interval;
         }
-        self.notice_stall(now);
+        self.detect_stall(now);
         self.settle_early(now);
 
         // Expire soft state: withdrawals, membership notices, and records whose servers are gone.
@@ -33,7 +33,7 @@ impl Node {
             self.expire_peers(port, now);
             self.poll_overdue_peers(port, now);
         }
-        deadline = deadline.min(self.look_after_cables(now));
+        deadline = deadline.min(self.maintain_cables(now));
 
         // Enter what has changed in the fault map and the announcements.
         for port in Port::BOTH {
@@ -59,13 +59,13 @@ impl Node {
     /// When the caller must next read the routine hellos, which do not wake it. It also reads them
     /// at the deadline from [`Self::tick`]. So a silent neighbour is declared down half an interval
     /// late at worst, and never early.
-    pub fn next_reading(&self, now: Time) -> Time {
+    pub fn next_hello_read(&self, now: Time) -> Time {
         next_multiple(now, self.settings.timers.interval / 2)
     }
 
     /// Detects that the node is being run well after its deadline, as when its process was paused.
     /// It was not listening in that time, so the silence does not count against its neighbours.
-    pub(super) fn notice_stall(&mut self, now: Time) {
+    pub(super) fn detect_stall(&mut self, now: Time) {
         let late = now.saturating_sub(self.deadline);
         let timers = self.settings.timers;
         if late <= timers.interval / 2 {
@@ -74,7 +74,7 @@ impl Node {
         self.deadline = now;
         for port in &mut self.ports {
             port.peers.extend_hold_times(late);
-            port.load_meter.doubt_received(now);
+            port.load_meter.note_missed_frames(now);
         }
         if late >= MIN_REPORTED_STALL.max(timers.interval) {
             self.outputs.push(Output::Stalled(late));

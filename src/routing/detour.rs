@@ -17,8 +17,8 @@ use std::collections::VecDeque;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::filter::{BloomFilter, Footprint};
-use super::outages::{Changes, Outages};
-use super::search::{MAX_VISITS, Outcome, Query, Search};
+use super::outages::{OutageChanges, Outages};
+use super::search::{MAX_VISITS, Query, Search, SearchOutcome};
 use super::{Hop, Router};
 use crate::topology::{Membership, Port, Server};
 
@@ -61,13 +61,13 @@ pub struct Detours {
 struct CachedFlow {
     query: Query,
     flow: u32,
-    outcome: Outcome,
+    outcome: SearchOutcome,
 }
 
 /// What finished searches have found.
 #[derive(Debug, Default)]
 struct SearchResults {
-    by_query: FxHashMap<Query, (Outcome, Footprint)>,
+    by_query: FxHashMap<Query, (SearchOutcome, Footprint)>,
     /// Rises whenever a query that had no answer may have got one.
     progress: u64,
     /// Every server that this one can reach, once a search has shown that it is partitioned from
@@ -98,7 +98,7 @@ impl Detours {
         outages: &Outages,
         query: Query,
         flow: u32,
-    ) -> Option<Outcome> {
+    ) -> Option<SearchOutcome> {
         self.flows.resize(FLOW_SLOTS, None);
         // The slot is chosen by Fibonacci hashing.
         let slot = ((flow ^ query.to.0).wrapping_mul(0x9e37_79b1) >> 16) as usize % FLOW_SLOTS;
@@ -112,8 +112,8 @@ impl Detours {
             .affected
             .get_or_insert_with(|| affected_switches(outages));
         let outcome = match usual_hop(router, outages, affected, query, flow) {
-            Some(hop) => Outcome::Found(hop),
-            None if !outages.members().contains(query.to) => Outcome::Unreachable,
+            Some(hop) => SearchOutcome::Found(hop),
+            None if !outages.members().contains(query.to) => SearchOutcome::Unreachable,
             None => self.look_up_or_search(router, outages, query)?,
         };
         self.flows[slot] = Some(CachedFlow {
@@ -126,7 +126,7 @@ impl Detours {
 
     /// Like [`Self::next_hop`], but runs any search to its end. Here `None` means that the
     /// destination is unreachable.
-    pub fn next_hop_now(
+    pub fn next_hop_blocking(
         &mut self,
         router: &Router,
         outages: &Outages,
@@ -135,16 +135,16 @@ impl Detours {
     ) -> Option<Hop> {
         loop {
             match self.next_hop(router, outages, query, flow) {
-                Some(Outcome::Found(hop)) => return Some(hop),
-                Some(Outcome::Unreachable) => return None,
-                None => self.work(router, outages),
+                Some(SearchOutcome::Found(hop)) => return Some(hop),
+                Some(SearchOutcome::Unreachable) => return None,
+                None => self.run_searches(router, outages),
             }
         }
     }
 
     /// Begins a new turn, and continues the unfinished searches for up to [`STEPS_PER_TURN`] steps
     /// in each queue.
-    pub fn work(&mut self, router: &Router, outages: &Outages) {
+    pub fn run_searches(&mut self, router: &Router, outages: &Outages) {
         self.quick.steps_this_turn = 0;
         self.slow.steps_this_turn = 0;
         self.run_quick_searches(router, outages);
@@ -153,7 +153,7 @@ impl Detours {
 
     /// Discards the results, and restarts the searches, that depend on something that has changed.
     /// Call it whenever the outages or the routing change.
-    pub fn revise(&mut self, changes: &Changes) {
+    pub fn invalidate(&mut self, changes: &OutageChanges) {
         self.flows.clear();
         self.affected = None;
         let is_stale = |footprint: &Footprint| footprint.may_overlap(&changes.footprint);
@@ -176,16 +176,16 @@ impl Detours {
     /// A counter that rises whenever [`Self::next_hop`] may have an answer that it lacked before.
     /// While it stays the same, there is no point in asking again.
     #[inline]
-    pub fn progress(&self) -> u64 {
+    pub fn search_progress(&self) -> u64 {
         self.results.progress
     }
 
     /// The first hop of the cached detour for a query, and the switches that it depends on. This
     /// starts no search.
-    pub fn found(&self, query: Query) -> Option<(Hop, Footprint)> {
+    pub fn cached_detour(&self, query: Query) -> Option<(Hop, Footprint)> {
         match self.results.by_query.get(&query)? {
-            &(Outcome::Found(hop), footprint) => Some((hop, footprint)),
-            (Outcome::Unreachable, _) => None,
+            &(SearchOutcome::Found(hop), footprint) => Some((hop, footprint)),
+            (SearchOutcome::Unreachable, _) => None,
         }
     }
 
@@ -196,7 +196,7 @@ impl Detours {
         router: &Router,
         outages: &Outages,
         query: Query,
-    ) -> Option<Outcome> {
+    ) -> Option<SearchOutcome> {
         if self.results.get(query).is_none() && !self.slow.waiting.contains(&query) {
             self.quick.push(query);
             self.run_quick_searches(router, outages);
@@ -217,18 +217,18 @@ impl Detours {
 
 impl SearchResults {
     /// The answer to a query, from a known partition or from the query's own search.
-    fn get(&self, query: Query) -> Option<Outcome> {
+    fn get(&self, query: Query) -> Option<SearchOutcome> {
         let own_component = self.own_component.as_ref();
         let is_outside = own_component.is_some_and(|servers| !servers.contains(&query.to));
         if is_outside || self.unreachable.contains(&query.to) {
-            return Some(Outcome::Unreachable);
+            return Some(SearchOutcome::Unreachable);
         }
         self.by_query.get(&query).map(|&(outcome, _)| outcome)
     }
 
     /// Caches the outcome of a search that has just finished.
-    fn insert(&mut self, query: Query, outcome: Outcome, search: &Search) {
-        if outcome == Outcome::Unreachable {
+    fn insert(&mut self, query: Query, outcome: SearchOutcome, search: &Search) {
+        if outcome == SearchOutcome::Unreachable {
             self.note_partition(search);
         }
         if self.by_query.len() >= MAX_RESULTS {
@@ -291,7 +291,7 @@ impl SearchQueue {
         router: &Router,
         outages: &Outages,
         query: Query,
-    ) -> Option<Outcome> {
+    ) -> Option<SearchOutcome> {
         if self.steps_for_query == 0 {
             self.search.start(router, outages, query);
         }
@@ -313,7 +313,7 @@ impl SearchQueue {
 
 /// The next hop that a daemon would choose, given these outages. `None` at the destination, or if
 /// it is unreachable. Nothing is cached between calls.
-pub fn hop_among(
+pub fn next_hop_with_outages(
     router: &Router,
     outages: &Outages,
     from: Server,
@@ -328,25 +328,25 @@ pub fn hop_among(
         to,
         avoid_drained: true,
     };
-    Detours::default().next_hop_now(router, outages, query, flow)
+    Detours::default().next_hop_blocking(router, outages, query, flow)
 }
 
 /// A flow's hops given these outages, with each server on the way deciding for itself. They stop
 /// before `to` if it is unreachable.
-pub fn path_among(
+pub fn path_with_outages(
     router: &Router,
     outages: &Outages,
     from: Server,
     to: Server,
     flow: u32,
 ) -> impl Iterator<Item = Hop> {
-    let next = move |at| hop_among(router, outages, at, to, flow);
+    let next = move |at| next_hop_with_outages(router, outages, at, to, flow);
     std::iter::successors(next(from), move |hop| next(hop.server))
 }
 
 /// The length of a shortest path through the members, if none of them has a fault. `None` if `to`
 /// is not a member.
-pub fn distance_among(
+pub fn distance_among_members(
     router: &Router,
     members: &Membership,
     from: Server,
@@ -359,8 +359,8 @@ pub fn distance_among(
     if members.is_whole() || usual_path.all(|crossing| members.contains(crossing.hop.server)) {
         return Some(router.distance(&router.position(from), to));
     }
-    let healthy = Outages::among(members.clone());
-    Some(path_among(router, &healthy, from, to, 0).count() as u32)
+    let healthy = Outages::healthy(members.clone());
+    Some(path_with_outages(router, &healthy, from, to, 0).count() as u32)
 }
 
 fn affected_switches(outages: &Outages) -> Box<AffectedSwitches> {

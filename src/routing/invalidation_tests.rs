@@ -3,7 +3,7 @@
 
 use super::detour::Detours;
 use super::outages::Outages;
-use super::search::{Outcome, Query};
+use super::search::{Query, SearchOutcome};
 use super::tests::damaged;
 use super::{Router, Routing};
 use crate::topology::{Fabric, Port, SeatSet, Server};
@@ -17,9 +17,9 @@ fn query(to: Server) -> Query {
 }
 
 /// Runs the searches until the next hop from server 0 to `to` is known.
-fn resolve(detours: &mut Detours, router: &Router, outages: &Outages, to: Server) -> Outcome {
+fn resolve(detours: &mut Detours, router: &Router, outages: &Outages, to: Server) -> SearchOutcome {
     loop {
-        detours.work(router, outages);
+        detours.run_searches(router, outages);
         if let Some(outcome) = detours.next_hop(router, outages, query(to), to.0) {
             return outcome;
         }
@@ -65,7 +65,7 @@ fn a_cache_after_invalidation_answers_as_a_fresh_one_does() {
                 2 => outages.set_switch(switch, []),
                 _ => outages.set_drained(server, !old.is_drained(server)),
             }
-            detours.revise(&outages.changes_since(&old));
+            detours.invalidate(&outages.changes_since(&old));
             let mut fresh = Detours::default();
             for to in fabric.servers().skip(1) {
                 let expected = resolve(&mut fresh, &router, &outages, to);
@@ -89,13 +89,15 @@ fn a_fault_elsewhere_discards_few_detours() {
             resolve(&mut detours, &router, &outages, to);
         }
         let known = |detours: &Detours| {
-            let found = goals.iter().filter_map(|&to| detours.found(query(to)));
+            let found = goals
+                .iter()
+                .filter_map(|&to| detours.cached_detour(query(to)));
             found.count()
         };
         had += known(&detours);
         let old = outages.clone();
         outages.cut(Server(rng.u32(1..fabric.server_count())), Port::Left);
-        detours.revise(&outages.changes_since(&old));
+        detours.invalidate(&outages.changes_since(&old));
         kept += known(&detours);
     }
     assert!(had > 1000 && kept * 10 > had * 9, "{kept} of {had}");
@@ -116,9 +118,9 @@ fn a_long_search_is_not_restarted_by_an_update_that_changes_no_link() {
     let far = query(fabric.parse_server("2:0007").unwrap());
     let mut detours = Detours::default();
     let turns = (0..1000).position(|_| {
-        detours.revise(&outages.changes_since(&outages.clone()));
-        detours.work(&router, &outages);
-        detours.next_hop(&router, &outages, far, 0) == Some(Outcome::Unreachable)
+        detours.invalidate(&outages.changes_since(&outages.clone()));
+        detours.run_searches(&router, &outages);
+        detours.next_hop(&router, &outages, far, 0) == Some(SearchOutcome::Unreachable)
     });
     assert!(turns.is_some_and(|turns| turns > 2), "{turns:?}");
 }

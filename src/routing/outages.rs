@@ -13,7 +13,7 @@ use super::filter::Footprint;
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
 
 /// The most servers for which [`Outages::reachable`] may be called. With more it takes too long.
-pub const MAX_SEARCHED: u32 = 1 << 20;
+pub const MAX_REACHABILITY_SERVERS: u32 = 1 << 20;
 
 /// What some seats of a switch report: each seat in `of` reaches the seats in `reaches`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ pub struct Outages {
 
 /// How one [`Outages`] differs from an earlier one.
 #[derive(Debug, Default)]
-pub struct Changes {
+pub struct OutageChanges {
     /// The switches whose links changed, or on which a server was drained or undrained.
     pub switches: Vec<Switch>,
     /// Those switches as a filter, to compare with the footprint of a search. It matches every
@@ -49,11 +49,11 @@ pub struct Changes {
 impl Outages {
     /// A whole fabric in which everything works.
     pub fn none(fabric: Fabric) -> Self {
-        Self::among(Membership::whole(fabric))
+        Self::healthy(Membership::whole(fabric))
     }
 
     /// A fabric of these members in which everything works.
-    pub fn among(members: Membership) -> Self {
+    pub fn healthy(members: Membership) -> Self {
         Self {
             established: members.clone(),
             members,
@@ -191,13 +191,13 @@ impl Outages {
     }
 
     /// What has changed since `old`, so that cached detours can be invalidated selectively.
-    pub fn changes_since(&self, old: &Self) -> Changes {
+    pub fn changes_since(&self, old: &Self) -> OutageChanges {
         let repaired = old
             .damaged()
             .filter(|switch| !self.switches.contains_key(switch));
         let mut switches: Vec<_> = self.damaged().chain(repaired).collect();
         if self.members != old.members || self.established != old.established {
-            return Changes {
+            return OutageChanges {
                 switches,
                 footprint: Footprint::FULL,
                 new_links: true,
@@ -211,7 +211,7 @@ impl Outages {
         for &server in self.drained.symmetric_difference(&old.drained) {
             switches.extend(Port::BOTH.map(|port| self.fabric().cable(server, port).0));
         }
-        Changes {
+        OutageChanges {
             footprint: switches.iter().map(|switch| switch.0).collect(),
             switches,
             new_links,

@@ -49,7 +49,7 @@ fn distances(
 /// Cuts `cuts` random cables, and asserts that every next hop crosses working cables and comes one
 /// hop closer. Every path is then a shortest one.
 fn check(router: &Router, members: &Membership, cuts: usize, rng: &mut fastrand::Rng) {
-    let (fabric, mut outages) = (router.fabric(), Outages::among(members.clone()));
+    let (fabric, mut outages) = (router.fabric(), Outages::healthy(members.clone()));
     let mut plugged: BTreeSet<_> = members.cables().collect();
     for (server, port) in rng.choose_multiple(members.cables(), cuts) {
         outages.cut(server, port);
@@ -69,7 +69,7 @@ fn check(router: &Router, members: &Membership, cuts: usize, rng: &mut fastrand:
                 to,
                 avoid_drained: true,
             };
-            let hop = detours.next_hop_now(router, &outages, query, rng.u32(..));
+            let hop = detours.next_hop_blocking(router, &outages, query, rng.u32(..));
             let left = hop.map(|hop| {
                 assert!(plugged.contains(&(from, hop.port())));
                 assert!(plugged.contains(&(hop.server, hop.kind.arrival())));

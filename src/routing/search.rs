@@ -40,7 +40,7 @@ pub struct Query {
 
 /// The answer to a [`Query`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum SearchOutcome {
     /// The first hop of a best path.
     Found(Hop),
     /// No path exists, or the search reached its limit without finding one.
@@ -117,20 +117,26 @@ impl Search {
 
     /// Continues the search, and subtracts the steps that it takes from `budget`. Returns `None` if
     /// the budget runs out first, or if no search was started.
-    pub fn run(&mut self, router: &Router, outages: &Outages, budget: &mut u32) -> Option<Outcome> {
+    pub fn run(
+        &mut self,
+        router: &Router,
+        outages: &Outages,
+        budget: &mut u32,
+    ) -> Option<SearchOutcome> {
         let from = self.forward.query?.from;
-        let found = |(switch, seat)| Outcome::Found(hop_to(router.fabric(), from, switch, seat));
+        let found =
+            |(switch, seat)| SearchOutcome::Found(hop_to(router.fabric(), from, switch, seat));
         while *budget > 0 {
             *budget -= 1;
             match self.forward.step(router, outages) {
                 StepResult::Unfinished => {}
                 StepResult::Arrived { next_to_start, .. } => return Some(found(next_to_start)),
-                StepResult::Exhausted => return Some(Outcome::Unreachable),
+                StepResult::Exhausted => return Some(SearchOutcome::Unreachable),
             }
             match self.backward.step(router, outages) {
                 StepResult::Unfinished => {}
                 StepResult::Arrived { next_to_goal, .. } => return Some(found(next_to_goal)),
-                StepResult::Exhausted => return Some(Outcome::Unreachable),
+                StepResult::Exhausted => return Some(SearchOutcome::Unreachable),
             }
         }
         None

@@ -4,7 +4,7 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use super::detour::Detours;
 use super::outages::Outages;
-use super::search::{Outcome, Query, Search};
+use super::search::{Query, Search, SearchOutcome};
 use super::*;
 use crate::topology::{Fabric, SeatSet};
 
@@ -236,9 +236,9 @@ fn detours_take_a_best_surviving_path_between_every_connected_pair() {
                     };
                     let detours = &mut caches[at.0 as usize];
                     match detours.next_hop(&router, &outages, query, flow) {
-                        None => detours.work(&router, &outages),
-                        Some(Outcome::Unreachable) => cost = None,
-                        Some(Outcome::Found(hop)) => {
+                        None => detours.run_searches(&router, &outages),
+                        Some(SearchOutcome::Unreachable) => cost = None,
+                        Some(SearchOutcome::Found(hop)) => {
                             assert_cabled(fabric, at, &hop);
                             assert!(outages.allows(at, &hop) && hops < 100, "seed {seed}");
                             let passed = u32::from(at != from && outages.is_drained(at));
@@ -269,7 +269,7 @@ fn a_dead_destination_costs_a_step_not_a_search_of_the_fabric() {
     search.start(&router, &outages, query);
     assert_eq!(
         search.run(&router, &outages, &mut 1),
-        Some(Outcome::Unreachable)
+        Some(SearchOutcome::Unreachable)
     );
     assert!(search.memory() < 16 << 10);
 }
@@ -297,7 +297,7 @@ fn a_lost_cable_at_each_end_costs_no_search_of_the_fabric() {
             // At worst the seats of one switch all lead back to an end.
             let outcome = search.run(&router, &outages, &mut (n + 4 * k));
             assert!(
-                matches!(outcome, Some(Outcome::Found(_))),
+                matches!(outcome, Some(SearchOutcome::Found(_))),
                 "{fabric} {query:?}"
             );
         }
@@ -323,7 +323,7 @@ fn a_partition_is_searched_once_and_holds_up_no_other_detour() {
     let mut detours = Detours::default();
     let ask = |detours: &mut Detours, to| {
         let avoid_drained = true;
-        detours.work(&router, &outages);
+        detours.run_searches(&router, &outages);
         detours.next_hop(
             &router,
             &outages,
@@ -339,11 +339,14 @@ fn a_partition_is_searched_once_and_holds_up_no_other_detour() {
     for _ in 0..3 {
         assert_eq!(ask(&mut detours, far[0]), None);
     }
-    assert!(matches!(ask(&mut detours, near), Some(Outcome::Found(_))));
+    assert!(matches!(
+        ask(&mut detours, near),
+        Some(SearchOutcome::Found(_))
+    ));
     assert_eq!(ask(&mut detours, far[0]), None);
     assert!((0..1000).any(|_| ask(&mut detours, far[0]).is_some()));
     for to in far {
-        assert_eq!(ask(&mut detours, to), Some(Outcome::Unreachable));
+        assert_eq!(ask(&mut detours, to), Some(SearchOutcome::Unreachable));
     }
 }
 

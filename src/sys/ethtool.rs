@@ -10,7 +10,7 @@ use super::{check, interface_request};
 /// An offload that can be switched. Each value is the command of `linux/ethtool.h` that sets it.
 #[derive(Clone, Copy)]
 #[repr(u32)]
-pub enum Offload {
+pub enum OffloadFeature {
     /// Checksum offload for sending. Without it a device can do no segmentation offload either.
     TransmitChecksums = 0x17,
     Gro = 0x2c,
@@ -20,7 +20,7 @@ pub enum Offload {
 pub struct LinkProbe(Socket);
 
 /// Switches an offload of a device in the calling thread's network namespace.
-pub fn set(device: &str, offload: Offload, on: bool) -> io::Result<()> {
+pub fn set(device: &str, offload: OffloadFeature, on: bool) -> io::Result<()> {
     let request = interface_request(device);
     command(&any_socket()?, request, offload as u32, on.into()).map(drop)
 }

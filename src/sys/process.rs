@@ -15,9 +15,9 @@ const SHORTEST_SLICE: u64 = 100_000;
 
 /// How a thread is scheduled: its policy, nice value and time slice, as `sched_setattr` takes them.
 #[derive(Clone, Copy)]
-pub struct Priority(libc::sched_attr);
+pub struct ThreadPriority(libc::sched_attr);
 
-impl Priority {
+impl ThreadPriority {
     /// The calling thread's priority.
     pub fn current() -> io::Result<Self> {
         // SAFETY: `sched_attr` is plain data, for which all zeros are valid.
@@ -31,7 +31,7 @@ impl Priority {
     /// Raises the calling thread's priority as far as it is allowed. The thread gets the shortest
     /// time slice, which since Linux 6.12 means being run sooner after a wake-up. It also gets the
     /// nice value `nice`, unless its own is lower already.
-    pub fn hasten(nice: i32) {
+    pub fn raise_current(nice: i32) {
         let Ok(mut short_slice) = Self::current() else {
             return;
         };
@@ -46,7 +46,7 @@ impl Priority {
     /// This priority with the policy `SCHED_BATCH` and the default time slice, so that a wake-up
     /// does not preempt the running thread. `None` if an operator has chosen a policy other than
     /// the default.
-    pub fn patient(mut self) -> Option<Self> {
+    pub fn with_batch_policy(mut self) -> Option<Self> {
         let usual = std::mem::replace(&mut self.0.sched_policy, libc::SCHED_BATCH as u32);
         self.0.sched_runtime = 0;
         (usual == libc::SCHED_OTHER as u32).then_some(self)

@@ -249,7 +249,7 @@ impl Membership {
 
     /// Whether a server's port needs a cable. It does not if the server does not exist, or if its
     /// switch would hold no other.
-    pub fn uses(&self, server: Server, port: Port) -> bool {
+    pub fn needs_cable(&self, server: Server, port: Port) -> bool {
         let (switch, seat) = self.fabric.cable(server, port);
         let seats = self.seats(switch);
         seats.contains(seat) && seats.len() > 1
@@ -260,7 +260,7 @@ impl Membership {
         let nics = self
             .servers()
             .flat_map(|server| Port::BOTH.map(|port| (server, port)));
-        nics.filter(|&(server, port)| self.uses(server, port))
+        nics.filter(|&(server, port)| self.needs_cable(server, port))
     }
 
     /// The switches that join at least two members, in index order.

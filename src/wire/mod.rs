@@ -25,15 +25,15 @@
 //! |---|---|
 //! | `header.rs` | [`Header`], and the Ethernet header in front of it |
 //! | `control/` | The control messages |
-//! | `seal.rs` | The keys that sign and verify control frames |
+//! | `auth.rs` | The keys that sign and verify control frames |
 //! | `ip.rs` | IP headers, checksums, ECN and ICMP errors, for the two ends of a path |
 //! | `flow.rs` | The flow hash of an IP packet |
 
+pub(crate) mod auth;
 pub(crate) mod control;
 mod flow;
 mod header;
 pub(crate) mod ip;
-pub(crate) mod seal;
 
 pub(crate) use flow::{FlowHasher, flow_hash};
 pub use header::{

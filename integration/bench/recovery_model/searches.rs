@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use dpillar::internals::analysis::{Damage, Part};
-use dpillar::internals::routing::{Outages, Outcome, Query, Search};
+use dpillar::internals::analysis::{FailureScenario, PartKind};
+use dpillar::internals::routing::{Outages, Query, Search, SearchOutcome};
 use dpillar::internals::topology::Membership;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Fabric, Port, Server};
@@ -24,7 +24,7 @@ pub fn run(fabrics: [Fabric; 2]) -> bool {
 
 fn one_fabric(fabric: Fabric) -> bool {
     let router = Router::new(fabric, Routing::MinEcmp);
-    let damage = Damage::new(&Membership::whole(fabric), Part::Cables, 0.01, SEED)
+    let damage = FailureScenario::new(&Membership::whole(fabric), PartKind::Cables, 0.01, SEED)
         .expect("the fabric is small enough");
     let cut = damage.outages();
     let lost_a_cable: Vec<_> = damage.dead_nics().map(|(server, _)| server).collect();
@@ -99,7 +99,7 @@ fn time(
         let outcome = search.run(router, outages, &mut budget);
         times.push(start.elapsed().as_secs_f64() * 1e6);
         memories.push(search.memory() as f64 / 1024.0);
-        let found = matches!(outcome, Some(Outcome::Found(_)));
+        let found = matches!(outcome, Some(SearchOutcome::Found(_)));
         unreachable += u32::from(!found);
         wrong += u32::from(found != joined((from, to)));
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dpillar::internals::analysis::{Damage, Part};
-use dpillar::internals::protocol::sim::{Cable, Loss, Sim};
+use dpillar::internals::analysis::{FailureScenario, PartKind};
+use dpillar::internals::protocol::sim::{CableCondition, DeliveryFailure, Sim};
 use dpillar::topology::{Fabric, Port, Server, Switch};
 
 use crate::{SEED, row};
@@ -32,7 +32,7 @@ pub fn delivery(fabric: Fabric) -> bool {
                 connected += u64::from(distance.is_some());
                 delivered += u64::from(hops.is_ok());
                 shortest += u64::from(distance.map(Ok) == Some(hops));
-                refused += u64::from(hops == Err(Loss::Unreachable(from)));
+                refused += u64::from(hops == Err(DeliveryFailure::Unreachable(from)));
             }
         }
         row(&format!(
@@ -76,10 +76,12 @@ pub fn traffic(fabric: Fabric) {
         })
     };
     one("a cable is cut", |sim| {
-        sim.set_cable(Server(0), Port::Right, Cable::Cut)
+        sim.set_cable(Server(0), Port::Right, CableCondition::Cut)
     });
     one("a server dies", |sim| sim.kill(Server(0)));
-    one("a switch dies", |sim| sim.set_switch(Switch(0), Cable::Cut));
+    one("a switch dies", |sim| {
+        sim.set_switch(Switch(0), CableCondition::Cut)
+    });
     for percent in PERCENTS {
         report(&format!("{percent}% of cables are cut"), &|sim| {
             cut(sim, percent)
@@ -95,15 +97,15 @@ fn running(fabric: Fabric) -> Sim {
 
 /// Cuts cables all at once, and returns how many.
 fn cut(sim: &mut Sim, percent: u32) -> usize {
-    let damage = Damage::new(
+    let damage = FailureScenario::new(
         &sim.settings.members,
-        Part::Cables,
+        PartKind::Cables,
         f64::from(percent) / 100.0,
         SEED,
     );
     let damage = damage.expect("the fabric is small enough");
     for (server, port) in damage.dead_nics() {
-        sim.set_cable(server, port, Cable::Cut);
+        sim.set_cable(server, port, CableCondition::Cut);
     }
     damage.failed
 }

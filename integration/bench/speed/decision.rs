@@ -73,11 +73,11 @@ fn neighbors(fabric: Fabric) -> Vec<Option<Adjacency>> {
 fn forwarder(fabric: Fabric, routing: Routing, me: Server) -> Forwarder {
     let router = Router::new(fabric, routing);
     let port = |_| PortAdjacencies {
-        next: neighbors(fabric),
+        by_seat: neighbors(fabric),
         ..PortAdjacencies::default()
     };
     Forwarder::new(Arc::new(black_box(Fib {
-        at: router.position(me),
+        position: router.position(me),
         router,
         routes: Arc::new(RouteTable::new(
             Addressing::with_defaults(fabric),

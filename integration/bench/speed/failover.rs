@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::api::{Drained, Request};
+use dpillar::internals::api::{DrainReply, Request};
 use dpillar::internals::config::Config;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::traffic::{Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::traffic::{Ends, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::routing::Routing;
 use dpillar::topology::{Port, Server};
@@ -18,13 +18,13 @@ use crate::support::manual_daemon::ManualDaemon;
 use crate::support::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
-type Event = fn(&Lab, Server, Part);
+type Event = fn(&Lab, Server, LabPart);
 
 const LIKE_HARDWARE: &str = "carrier lost, 200 ms after another";
 
 /// A healthy lab whose daemons learn of a lost carrier as they would on real hosts.
 fn lab_like_hardware(edit: impl Fn(&mut Config)) -> (Lab, Vec<ManualDaemon>) {
-    let lab = wired(4, 3, Cables::default());
+    let lab = wired(4, 3, CableSettings::default());
     for server in lab.fabric.servers() {
         lab.configure(server, &edit).unwrap();
         for port in Port::BOTH {
@@ -47,7 +47,8 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     // A killed daemon's programs forward a little longer, so it is no model of a dead server.
     let hang: Event = |lab, server, _| {
         for port in Port::BOTH {
-            lab.fail(Part::Cable(server, port), How::Silent).unwrap();
+            lab.fail(LabPart::Cable(server, port), FailureMode::Silent)
+                .unwrap();
         }
     };
     // The kernel holds back the news of a carrier for the rest of the second after any other.
@@ -55,31 +56,38 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
         std::thread::sleep(Duration::from_millis(1100));
         sh(lab, Place::Switches, "ip link set far down");
         std::thread::sleep(Duration::from_millis(200));
-        lab.fail(cable, How::Dead).unwrap();
+        lab.fail(cable, FailureMode::Dead).unwrap();
     };
     let events: [(&str, u64, Event); 9] = [
         (LIKE_HARDWARE, 100, held_back),
         ("carrier lost, on plain veth", 100, |lab, _, cable| {
-            lab.fail(cable, How::Dead).unwrap()
+            lab.fail(cable, FailureMode::Dead).unwrap()
         }),
         ("switch loses power", 100, |lab, server, cable| {
-            let Part::Cable(_, port) = cable else { return };
-            lab.fail(Part::Switch(lab.fabric.cable(server, port).0), How::Dead)
-                .unwrap();
+            let LabPart::Cable(_, port) = cable else {
+                return;
+            };
+            lab.fail(
+                LabPart::Switch(lab.fabric.cable(server, port).0),
+                FailureMode::Dead,
+            )
+            .unwrap();
         }),
         ("one-way cable", 100, |lab, _, cable| {
-            lab.fail(cable, How::Mute).unwrap()
+            lab.fail(cable, FailureMode::Mute).unwrap()
         }),
         ("silent death", 100, hang),
         ("silent death, 10 ms hellos", 10, hang),
         ("SIGKILL", 100, |lab, server, _| {
-            lab.fail(Part::Server(server), How::Dead).unwrap()
+            lab.fail(LabPart::Server(server), FailureMode::Dead)
+                .unwrap()
         }),
         ("drain", 100, |lab, server, _| {
-            drop(lab.ask::<Drained>(server, &Request::Drain).unwrap())
+            drop(lab.ask::<DrainReply>(server, &Request::Drain).unwrap())
         }),
         ("SIGTERM", 100, |lab, server, _| {
-            lab.fail(Part::Server(server), How::Graceful).unwrap()
+            lab.fail(LabPart::Server(server), FailureMode::Graceful)
+                .unwrap()
         }),
     ];
     for (case, hello, event) in events {
@@ -90,17 +98,17 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
         };
         let (lab, _daemons) = match case {
             LIKE_HARDWARE => lab_like_hardware(edit),
-            _ => (lab_with(4, 3, Cables::default(), edit), Vec::new()),
+            _ => (lab_with(4, 3, CableSettings::default(), edit), Vec::new()),
         };
         let ends = Ends::new(server(&lab, "0:000"), server(&lab, "0:111"));
-        let stream = Stream::start(&lab, ends, 64).unwrap();
+        let stream = UdpStream::start(&lab, ends, 64).unwrap();
         let path = stream.path(&lab, Routing::MinEcmp);
         // At any moment of the hello cycle.
         std::thread::sleep(interval.mul_f64(fastrand::f64()));
         event(
             &lab,
             path[1].server,
-            Part::Cable(path[1].server, path[2].port()),
+            LabPart::Cable(path[1].server, path[2].port()),
         );
         let arrivals = stream.finish().unwrap();
         results.add(

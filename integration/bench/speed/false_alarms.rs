@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use dpillar::analysis::AllToAll;
 use dpillar::internals::lab::Lab;
 use dpillar::internals::lab::experiment::AllToAllTraffic;
-use dpillar::internals::lab::traffic::{Connection, Ends};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::traffic::{Ends, TcpConnection};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Port, Server};
 
@@ -55,8 +55,8 @@ fn watch(lab: &Lab, case: &str, results: &mut Results, load: impl FnOnce() -> Op
     }
 }
 
-fn cables(rate: u64) -> Cables {
-    Cables {
+fn cables(rate: u64) -> CableSettings {
+    CableSettings {
         mtu: MTU,
         rate: Some(rate),
     }
@@ -85,7 +85,7 @@ fn incast(forwarder: Forwarder, results: &mut Results) {
     let lab = lab_with(4, 2, cables(100_000_000), |it| forwarder.configure(it));
     let senders = lab.fabric.neighbors(Server(0), Port::Right);
     let senders = senders.flat_map(|from| [from; CONNECTIONS_EACH]);
-    let open = |from| Connection::open(&lab, Ends::new(from, Server(0))).unwrap();
+    let open = |from| TcpConnection::open(&lab, Ends::new(from, Server(0))).unwrap();
     let connections = Vec::from_iter(senders.map(open));
     watch(&lab, &format!("TCP incast on {forwarder}"), results, || {
         let start = Instant::now();

@@ -1,7 +1,7 @@
 //! The transit rate with a twentieth of the cables cut, over that of the same fabric whole.
 
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::{Port, Server};
 
 use crate::generator::{Generator, MIDDLE, Spread};
@@ -13,7 +13,7 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     if !forwarder.is_a_path() {
         return;
     }
-    let lab = lab_with(6, 3, Cables::default(), |config| {
+    let lab = lab_with(6, 3, CableSettings::default(), |config| {
         // Only one server forwards anything.
         if config.identity == MIDDLE {
             forwarder.configure(config);
@@ -33,12 +33,13 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
     servers.retain(|it| ![MIDDLE, sender].contains(it));
     fastrand::shuffle(&mut servers);
     servers.truncate((2 * lab.fabric.server_count() as usize).div_ceil(20));
-    let cut = |&server| Part::Cable(server, Port::BOTH[fastrand::usize(..2)]);
+    let cut = |&server| LabPart::Cable(server, Port::BOTH[fastrand::usize(..2)]);
     let cuts: Vec<_> = servers.iter().map(cut).collect();
 
     // The machine's speed drifts, so the whole fabric is measured before and after.
     let before = rate();
-    cuts.iter().for_each(|&it| lab.fail(it, How::Dead).unwrap());
+    cuts.iter()
+        .for_each(|&it| lab.fail(it, FailureMode::Dead).unwrap());
     eventually("the faults to be known", || {
         lab.status(MIDDLE).unwrap().faults == cuts.len()
     });

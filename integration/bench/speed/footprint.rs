@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::internals::config::Kernel;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::config::KernelMode;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::{Fabric, Port, Server};
 
 use crate::results::Results;
@@ -42,7 +42,7 @@ pub fn measure(results: &mut Results) {
     let case = "one that polls its NICs in sysfs, % of a core";
     results.add("81 daemons", case, polling_in_sysfs());
 
-    for kernel in [Kernel::Off, Kernel::Xdp] {
+    for kernel in [KernelMode::Off, KernelMode::Xdp] {
         // The last has the largest table of moves that any fabric has.
         for (n, k) in [(4, 3), (128, 3), (4, 16)] {
             let fabric = Fabric::new(n, k).unwrap();
@@ -59,7 +59,7 @@ pub fn measure(results: &mut Results) {
 }
 
 fn polling_in_sysfs() -> f64 {
-    let lab = wired(6, 3, Cables::default());
+    let lab = wired(6, 3, CableSettings::default());
     for port in Port::BOTH {
         make_like_hardware(&lab, Server(0), port);
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use aya::maps::{DevMap, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
-use dpillar::internals::lab::supervisor::Process;
+use dpillar::internals::lab::supervisor::DaemonProcess;
 use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
 use dpillar::internals::topology::Membership;
@@ -210,7 +210,7 @@ impl<'a> Generator<'a> {
         assert!(!started.is_empty(), "the NIC has no NAPI thread");
         started.into_iter().for_each(|thread| pin(thread, 1));
         for (server, daemon) in self.lab.members.servers().zip(self.lab.daemons().unwrap()) {
-            if let Process::Running(pid) = daemon {
+            if let DaemonProcess::Running(pid) = daemon {
                 let cpu = usize::from(server == MIDDLE);
                 sh(self.lab, server, &format!("taskset -a -c -p {cpu} {pid}"));
             }

@@ -4,10 +4,10 @@ use std::time::{Duration, Instant};
 
 use dpillar::internals::api::Request;
 use dpillar::internals::diagnostics::Diagnosis;
-use dpillar::internals::lab::faults::Part;
-use dpillar::internals::lab::loss::Direction;
-use dpillar::internals::lab::traffic::{Ends, Stream};
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::faults::LabPart;
+use dpillar::internals::lab::loss::DropDirection;
+use dpillar::internals::lab::traffic::{Ends, UdpStream};
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::topology::{Port, Server};
 
 use crate::results::Results;
@@ -22,18 +22,18 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
         return;
     }
     for (case, is_loaded) in [("1,000 frames a second", true), ("idle", false)] {
-        let lab = lab_with(4, 3, Cables::default(), |it| forwarder.configure(it));
+        let lab = lab_with(4, 3, CableSettings::default(), |it| forwarder.configure(it));
         let (owner, far) = (Server(0), server(&lab, "1:111"));
         let neighbor = lab.fabric.neighbors(owner, Port::Right).next().unwrap();
         let (direction, ends) = match fastrand::bool() {
-            true => (Direction::FromServer, Ends::new(owner, neighbor)),
-            false => (Direction::ToServer, Ends::new(neighbor, owner)),
+            true => (DropDirection::FromServer, Ends::new(owner, neighbor)),
+            false => (DropDirection::ToServer, Ends::new(neighbor, owner)),
         };
-        let _stream = is_loaded.then(|| Stream::start(&lab, ends, 1000).unwrap());
+        let _stream = is_loaded.then(|| UdpStream::start(&lab, ends, 1000).unwrap());
         // At any moment of the second in which the colours change.
         std::thread::sleep(Duration::from_millis(fastrand::u64(2000..3000)));
-        let cable = Part::Cable(owner, Port::Right);
-        lab.lose(cable, "2%".parse().unwrap(), &[direction])
+        let cable = LabPart::Cable(owner, Port::Right);
+        lab.inject_loss(cable, "2%".parse().unwrap(), &[direction])
             .unwrap();
         let start = Instant::now();
         let is_avoided = || {

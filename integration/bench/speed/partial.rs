@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::Cables;
+use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::Fabric;
 
@@ -59,7 +59,7 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
 
 fn running(forwarder: Forwarder, members: &Membership) -> Lab {
     let filled = Membership::first(members.fabric(), members.filled()).unwrap();
-    let lab = wired_for(filled, Cables::default());
+    let lab = wired_for(filled, CableSettings::default());
     for server in members.servers() {
         let edited = lab.configure(server, |config| {
             // Only one server forwards anything.

@@ -4,8 +4,8 @@ use std::fmt;
 use std::process::{Command, Stdio};
 
 use clap::ValueEnum;
-use dpillar::internals::config::{Config, Io, Kernel};
-use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::config::{Config, IoBackend, KernelMode};
+use dpillar::internals::lab::wiring::{self, CableSettings};
 use dpillar::internals::lab::{Lab, Place};
 use dpillar::topology::{Port, Server};
 use serde_json::Value;
@@ -54,7 +54,11 @@ impl Forwarder {
 
     pub fn configure(self, config: &mut Config) {
         let plain = matches!(self, Self::Pnet | Self::PnetOffloads);
-        config.datapath.io = if plain { Io::Pnet } else { Io::Ring };
+        config.datapath.io = if plain {
+            IoBackend::Pnet
+        } else {
+            IoBackend::Ring
+        };
         config.datapath.offloads = Some(self != Self::Pnet);
         config.datapath.kernel = self.mode();
         config.metrics.take_if(|_| self == Self::RingNoMetrics);
@@ -67,11 +71,11 @@ impl Forwarder {
         });
     }
 
-    fn mode(self) -> Kernel {
+    fn mode(self) -> KernelMode {
         match self {
-            Self::Tc => Kernel::Tc,
-            Self::Xdp => Kernel::Xdp,
-            _ => Kernel::Off,
+            Self::Tc => KernelMode::Tc,
+            Self::Xdp => KernelMode::Xdp,
+            _ => KernelMode::Off,
         }
     }
 }
@@ -108,7 +112,7 @@ impl Rig {
         scheduling: Scheduling,
         edit: fn(&mut Config),
     ) -> Self {
-        let lab = wired(2, 7, Cables { mtu, rate: None });
+        let lab = wired(2, 7, CableSettings { mtu, rate: None });
         // Left alone, veth passes 64 KiB frames, which no cable would.
         let whole_frames = "tso off tx-udp-segmentation off tx-gso-list off";
         let gro = if forwarder == Forwarder::KernelGro {

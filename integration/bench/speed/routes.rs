@@ -4,11 +4,11 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::api::{Drained, Request};
+use dpillar::internals::api::{DrainReply, Request};
 use dpillar::internals::config::Config;
 use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{How, Part};
-use dpillar::internals::lab::wiring::{self, Cables};
+use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::{self, CableSettings};
 use dpillar::topology::{Port, Server};
 
 use crate::generator::{Generator, MIDDLE, Spread};
@@ -69,7 +69,7 @@ fn fill_tables(lab: &Lab) {
 
 /// A ring of nine, in which the measured server has every route or none.
 fn ring_of_daemons(forwarder: Forwarder, is_full: bool) -> Lab {
-    let lab = lab_with(2, 9, Cables::default(), |config| {
+    let lab = lab_with(2, 9, CableSettings::default(), |config| {
         if config.identity == MIDDLE {
             forwarder.configure(config);
         }
@@ -87,7 +87,7 @@ fn ring_of_daemons(forwarder: Forwarder, is_full: bool) -> Lab {
 fn ring_of_kernels(is_full: bool) -> Lab {
     const ONWARD: &str = "via 10.77.0.3 dev eth1 onlink";
     let (lab, next) = (
-        wired(2, 9, Cables::default()),
+        wired(2, 9, CableSettings::default()),
         wiring::mac(Server(2), Port::Left),
     );
     let script = format!(
@@ -169,19 +169,23 @@ pub fn gaps(forwarder: Forwarder, results: &mut Results) {
     };
     let dies: Event = |lab, server, _| {
         for port in Port::BOTH {
-            lab.fail(Part::Cable(server, port), How::Silent).unwrap();
+            lab.fail(LabPart::Cable(server, port), FailureMode::Silent)
+                .unwrap();
         }
     };
     let is_drained: Event =
-        |lab, server, _| drop(lab.ask::<Drained>(server, &Request::Drain).unwrap());
-    let stops: Event = |lab, server, _| lab.fail(Part::Server(server), How::Graceful).unwrap();
+        |lab, server, _| drop(lab.ask::<DrainReply>(server, &Request::Drain).unwrap());
+    let stops: Event = |lab, server, _| {
+        lab.fail(LabPart::Server(server), FailureMode::Graceful)
+            .unwrap()
+    };
     let events = [
         ("the address moves", 1, moves),
         ("one of two holders dies silently", 2, dies),
         ("one of two holders is drained", 2, is_drained),
         ("one of two holders is stopped", 2, stops),
     ];
-    let lab = lab_with(6, 2, Cables::default(), |config| {
+    let lab = lab_with(6, 2, CableSettings::default(), |config| {
         forwarder.configure(config);
         announce(config);
     });
@@ -235,8 +239,9 @@ fn restart_gaps(lab: &Lab, service: &Service, client: Server, holder: Server) ->
     sh(lab, holder, ADD);
     let own = Service::start(lab, &lab.address(holder, false).to_string(), &[holder]);
     let requests = [&own, service].map(|it| it.requests(lab, client));
-    lab.fail(Part::Server(holder), How::Graceful).unwrap();
-    lab.repair(Part::Server(holder)).unwrap();
+    lab.fail(LabPart::Server(holder), FailureMode::Graceful)
+        .unwrap();
+    lab.repair(LabPart::Server(holder)).unwrap();
     let gaps = requests.map(|it| it.finish().gap.as_secs_f64() * 1e3);
     sh(lab, holder, REMOVE);
     healthy(lab);

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use dpillar::internals::forwarding::{Decision, Forwarder};
-use dpillar::internals::protocol::sim::{Cables, Impairment, Sim, mac};
+use dpillar::internals::protocol::sim::{CableModel, Impairment, Sim, mac};
 use dpillar::internals::protocol::{Nic, Node, Output, Settings};
 use dpillar::internals::wire::{Frame, Key, Keyring, Message};
 use dpillar::topology::{Fabric, Port, Server, Switch};
@@ -76,7 +76,7 @@ pub fn run(input: &[u8]) {
 }
 
 fn tick(node: &mut Node, now: Duration) -> Duration {
-    node.measure_loss(&Cables::new(fabric(), 0).counters(Server(0)), now);
+    node.measure_loss(&CableModel::new(fabric(), 0).counters(Server(0)), now);
     let deadline = node.tick(now);
     assert!(deadline > now, "the node would spin");
     deadline
@@ -104,7 +104,7 @@ fn inspect(node: &mut Node, now: Duration) {
     let mut forwarder = Forwarder::new(node.fib().clone());
     for to in fabric.servers().skip(1) {
         let decided = (0..10).any(|_| {
-            forwarder.work();
+            forwarder.run_searches();
             forwarder.route(to, 0, 0) != Decision::Pending
         });
         assert!(decided);

@@ -33,21 +33,21 @@ pub fn run(frame: &[u8]) {
     let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
     let rewritten = [&header.to_bytes(), payload].concat();
     assert_eq!(Header::parse(&rewritten), Ok((header, payload)));
-    if header.destination != FIB.me() {
+    if header.destination != FIB.identity() {
         assert!(header.hops < MAX_HOPS);
         let decision =
             Forwarder::new(FIB.clone()).route(header.destination, header.flow, header.hops);
         assert_ne!(decision, Decision::Unreachable);
     } else if let Ok(packet) = FIB.accept(&header, payload) {
         let owner = |address| FIB.routes.addressing().server(address);
-        assert_eq!(owner(packet.destination), Some(FIB.me()));
+        assert_eq!(owner(packet.destination), Some(FIB.identity()));
         assert_eq!(owner(packet.source).unwrap_or(GATEWAY), header.source);
     }
     ip::mark_congestion(&mut payload.to_vec());
     let Some(packet) = Packet::parse(payload) else {
         return;
     };
-    assert_ne!(FIB.destination(&packet, 0), Ok(FIB.me()));
+    assert_ne!(FIB.destination(&packet, 0), Ok(FIB.identity()));
     let (mut buffer, error) = ([0; _], IcmpError::TooBig { mtu: 1400 });
     if let Some(length) = packet.write_error(error, packet.destination, &mut buffer) {
         let reply = Packet::parse(&buffer[..length]).unwrap();

@@ -1,6 +1,6 @@
 //! The name of a server, a switch or a cable, in fabrics of several shapes.
 
-use dpillar::internals::lab::faults::Part;
+use dpillar::internals::lab::faults::LabPart;
 use dpillar::internals::topology::Membership;
 use dpillar::topology::{Addressing, Fabric};
 
@@ -9,12 +9,12 @@ pub fn run(input: &[u8]) {
     for (n, k) in [(2, 2), (4, 3), (24, 2), (256, 4), (6, 16)] {
         let fabric = Fabric::new(n, k).unwrap();
         let addressing = Addressing::with_defaults(fabric);
-        match Part::parse(&Membership::whole(addressing.fabric()), &text) {
-            Ok(Part::Server(server) | Part::Cable(server, _)) => {
+        match LabPart::parse(&Membership::whole(addressing.fabric()), &text) {
+            Ok(LabPart::Server(server) | LabPart::Cable(server, _)) => {
                 assert!(fabric.contains(server));
                 assert_eq!(fabric.parse_server(&fabric.name(server)), Ok(server));
             }
-            Ok(Part::Switch(switch)) => {
+            Ok(LabPart::Switch(switch)) => {
                 assert!(switch.0 < fabric.switch_count());
                 assert_eq!(fabric.parse_switch(&fabric.switch_name(switch)), Ok(switch));
             }

@@ -1,6 +1,6 @@
 //! Reads from the host device are split, and packets from the network are merged.
 
-use dpillar::internals::offload::{MAX_BYTES, Merger, Merging, Offload, Segments};
+use dpillar::internals::offload::{MAX_BYTES, MergeMode, Merger, Segments, VirtioNetHeader};
 use dpillar::internals::wire::ip::{self, Packet};
 
 /// A piece's options: it is a read from the host, not a packet; above that, its flow.
@@ -17,8 +17,8 @@ pub fn run(input: &[u8]) {
         let valid = parts.into_iter().filter(|it| Packet::parse(it).is_some());
         packets.extend(valid.map(|packet| (flow(options), packet)));
     }
-    let (mut merger, mut written) = (Merger::new(Merging::TcpAndUdp), Vec::new());
-    let mut write = |group: &dpillar::internals::offload::Group| {
+    let (mut merger, mut written) = (Merger::new(MergeMode::TcpAndUdp), Vec::new());
+    let mut write = |group: &dpillar::internals::offload::MergeGroup| {
         assert!(group.bytes.len() <= MAX_BYTES);
         let parts = split(&group.bytes);
         assert_eq!(parts.len(), group.arrivals.len());
@@ -43,7 +43,7 @@ pub fn run(input: &[u8]) {
 }
 
 fn split(read: &[u8]) -> Vec<Vec<u8>> {
-    let Some(segments) = Segments::of_read(read) else {
+    let Some(segments) = Segments::from_tun_read(read) else {
         return Vec::new();
     };
     let packets: Vec<_> = segments.packets().collect();
@@ -51,7 +51,7 @@ fn split(read: &[u8]) -> Vec<Vec<u8>> {
     assert!(
         packets
             .iter()
-            .all(|it| it.len() + Offload::LEN <= read.len())
+            .all(|it| it.len() + VirtioNetHeader::LEN <= read.len())
     );
     packets
 }
@@ -77,7 +77,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for (kind, ipv6, protocol) in kinds {
         let mut transport = [9; 150];
         transport[12..14].copy_from_slice(&[0x50, 0x18]);
-        let mut offload = [0; Offload::LEN];
+        let mut offload = [0; VirtioNetHeader::LEN];
         offload[1] = kind;
         offload[4..6].copy_from_slice(&40u16.to_ne_bytes());
         let read = [&offload, &super::packet(ipv6, protocol, &transport)[..]].concat();

@@ -5,7 +5,7 @@ use anyhow::Result;
 
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
 use crate::analysis::orders::GrowthOrder;
-use crate::analysis::partial::Figures;
+use crate::analysis::partial::FabricFigures;
 use crate::analysis::plot::BarChart;
 use crate::cli::plots::Chart;
 use crate::cli::usage;
@@ -83,7 +83,7 @@ pub fn charts(reports: &[AnalysisReport]) -> Vec<Chart> {
     CURVES.map(chart).into()
 }
 
-fn size_row(order: GrowthOrder, figures: &Figures) -> ReportRow {
+fn size_row(order: GrowthOrder, figures: &FabricFigures) -> ReportRow {
     ReportRow {
         case: vec![
             Field::new("order", order.as_str()),
@@ -100,8 +100,8 @@ fn size_row(order: GrowthOrder, figures: &Figures) -> ReportRow {
 }
 
 /// The means over an order's connected `sizes`. `disconnected` counts its other sizes.
-fn mean_row(order: GrowthOrder, sizes: &[&Figures], disconnected: usize) -> ReportRow {
-    let mean = |key, value: fn(&Figures) -> f64| {
+fn mean_row(order: GrowthOrder, sizes: &[&FabricFigures], disconnected: usize) -> ReportRow {
+    let mean = |key, value: fn(&FabricFigures) -> f64| {
         let sum: f64 = sizes.iter().map(|size| value(size)).sum();
         Field::real(key, sum / sizes.len() as f64, 2)
     };
@@ -112,7 +112,7 @@ fn mean_row(order: GrowthOrder, sizes: &[&Figures], disconnected: usize) -> Repo
             Field::new("disconnected_sizes", disconnected),
             mean("switches", |size| size.switches as f64),
             mean("max_hops", |size| size.max_hops() as f64),
-            mean("mean_flow_hops", Figures::mean_flow_hops),
+            mean("mean_flow_hops", FabricFigures::mean_flow_hops),
             mean("abt_per_server", |size| {
                 size.abt().unwrap_or(f64::NAN) / f64::from(size.members.count())
             }),

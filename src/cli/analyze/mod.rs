@@ -22,9 +22,9 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{Size, output, size, usage};
+use super::{SizeOptions, output, size, usage};
 use crate::analysis::ProgressCallback;
-use crate::analysis::failures::Part;
+use crate::analysis::failures::PartKind;
 use crate::analysis::rivals::{Rival, RivalFamily};
 use crate::analysis::sampled::MAX_FLOWS;
 use crate::cli::plots::Plots;
@@ -92,7 +92,7 @@ pub struct Args {
     /// Also fail these parts at random, one kind at a time, and report reach and stretch
     #[arg(long, value_name = "PART", value_delimiter = ',', ignore_case = true,
           value_parser = part_parser())]
-    fail: Vec<Part>,
+    fail: Vec<PartKind>,
     /// How many of them fail, from 0 to 100; a list tries each
     #[arg(long, requires = "fail", value_delimiter = ',', value_parser = parse_percent,
           default_value = "1,5,10,20")]
@@ -142,7 +142,7 @@ pub fn run(args: Args) -> Result<()> {
     let Some(n) = args.n else {
         return paper::run(&args, &plots);
     };
-    let size = Size {
+    let size = SizeOptions {
         n,
         k: args.k,
         servers: args.servers,
@@ -164,13 +164,17 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// The servers to analyse: those of `size`, less those of `--absent`.
-fn members(args: &Args, size: Size) -> Result<Membership> {
+fn members(args: &Args, size: SizeOptions) -> Result<Membership> {
     let filled = size.members()?;
     size::retire(&filled, default_addressing(filled.fabric()), &args.absent)
 }
 
 /// Analyses a DCell or FiConn, and refuses the options that only DPillar has.
-fn analyze_rival(args: &Args, family: RivalFamily, size: Size) -> Result<report::AnalysisReport> {
+fn analyze_rival(
+    args: &Args,
+    family: RivalFamily,
+    size: SizeOptions,
+) -> Result<report::AnalysisReport> {
     let dpillar_only = [
         ("--routing", !args.routing.is_empty()),
         ("--servers", args.servers.is_some()),
@@ -233,9 +237,9 @@ fn time_routing(router: &Router) -> f64 {
     (0..TIMED_BATCHES).map(batch).fold(f64::INFINITY, f64::min)
 }
 
-fn part_parser() -> impl TypedValueParser<Value = Part> {
-    PossibleValuesParser::new(Part::ALL.map(Part::as_str)).try_map(|name| {
-        let part = Part::ALL
+fn part_parser() -> impl TypedValueParser<Value = PartKind> {
+    PossibleValuesParser::new(PartKind::ALL.map(PartKind::as_str)).try_map(|name| {
+        let part = PartKind::ALL
             .into_iter()
             .find(|part| name.eq_ignore_ascii_case(part.as_str()));
         part.ok_or("no such part")

@@ -122,7 +122,7 @@ fn format_cell(cell: &ComparedCell, notes: &[&str]) -> String {
     if cell.agreement == Agreement::Differs {
         output::bad(marked)
     } else {
-        output::wary(marked)
+        output::caution(marked)
     }
 }
 

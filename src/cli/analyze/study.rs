@@ -5,14 +5,14 @@ use anyhow::Result;
 
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
 use super::{Args, LatencySource, growth, time_routing, with_progress};
-use crate::analysis::failures::Damage;
+use crate::analysis::failures::FailureScenario;
 use crate::analysis::latency::{EthernetCase, PublishedLatency};
-use crate::analysis::partial::Figures;
+use crate::analysis::partial::FabricFigures;
 use crate::analysis::rivals::Rival;
 use crate::analysis::sampled::FlowSample;
 use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::cli::usage;
-use crate::routing::outages::MAX_SEARCHED;
+use crate::routing::outages::MAX_REACHABILITY_SERVERS;
 use crate::routing::{Router, Routing};
 use crate::topology::{Membership, Port};
 
@@ -119,12 +119,12 @@ fn full_fabric(router: &Router) -> BaseReport {
 /// In a partly filled fabric every routing takes shortest paths, so the longest path is the
 /// diameter and none is non-minimal.
 fn partial_fabric(router: &Router, members: &Membership) -> Result<BaseReport> {
-    if members.count() > MAX_SEARCHED {
+    if members.count() > MAX_REACHABILITY_SERVERS {
         return Err(usage(format!(
-            "--servers: a fabric that is not full is analysed up to {MAX_SEARCHED} servers"
+            "--servers: a fabric that is not full is analysed up to {MAX_REACHABILITY_SERVERS} servers"
         )));
     }
-    let figures = Figures::new(router, members)
+    let figures = FabricFigures::new(router, members)
         .ok_or_else(|| usage("--absent: without those servers, the fabric is in pieces"))?;
     let mut sections = vec![lengths_section(&figures.lengths, 1)];
     match figures.link_flows {
@@ -230,7 +230,7 @@ fn failures_section(args: &Args, router: &Router, members: &Membership) -> Resul
     let mut rows = Vec::new();
     for &part in &args.fail {
         for &percent in &args.percent {
-            let damage = Damage::new(members, part, percent / 100.0, args.seed);
+            let damage = FailureScenario::new(members, part, percent / 100.0, args.seed);
             let damage = damage.map_err(usage)?;
             let what = format!("{}: {percent}% of {}", router.routing(), part.as_str());
             let found = with_progress(what, |bar| damage.reachability(router, args.pairs, bar));

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::{output, usage};
 use crate::config;
 use crate::config::{Config, keys};
-use crate::protocol::Policy;
+use crate::protocol::PrefixPolicy;
 use crate::sys::netlink::MAIN_TABLE;
 use crate::topology::{Port, port_number};
 use consistency::ConsistencyCheck;
@@ -171,7 +171,7 @@ fn to_json(file: &Path, config: &Config) -> Value {
     };
     let unused = Port::BOTH
         .into_iter()
-        .filter(|&port| !members.uses(server, port));
+        .filter(|&port| !members.needs_cable(server, port));
     json!({
         "file": file.to_string_lossy(),
         "server": fabric.name(server),
@@ -210,7 +210,7 @@ fn print(config: &Config) -> Result<()> {
             members.count(),
             config.routing
         ),
-        format!("host\t{} {}", config.host_name, addresses(config)),
+        format!("host\t{} {}", config.host_device, addresses(config)),
     ];
     rows.extend(Port::BOTH.map(|port| {
         let CableEnds {
@@ -218,7 +218,7 @@ fn print(config: &Config) -> Result<()> {
             switch,
             switch_port,
         } = cable(config, port);
-        if members.uses(server, port) {
+        if members.needs_cable(server, port) {
             format!("{port}\t{interface}, to {switch} port {switch_port}")
         } else {
             format!("{port}\t{interface}, unused until {switch} has another server")
@@ -238,7 +238,7 @@ fn print(config: &Config) -> Result<()> {
 fn announcement_warnings(config: &Config) -> Vec<String> {
     let mut warnings = Vec::new();
     let announce = &config.announce;
-    let policy = Policy::new(config.addressing, &announce.accept);
+    let policy = PrefixPolicy::new(config.addressing, &announce.accept);
     for &prefix in &announce.prefixes {
         if let Err(reason) = policy.check(prefix) {
             let cause = reason.explanation();

@@ -9,12 +9,12 @@ use super::start;
 use crate::cli::output;
 use crate::cli::output::bold;
 use crate::cli::probe::Trace;
-use crate::config::Kernel;
+use crate::config::KernelMode;
 use crate::daemon::api::Request;
 use crate::diagnostics::Diagnosis;
-use crate::lab::faults::{How, Part};
-use crate::lab::traffic::{Connection, Ends, Stream};
-use crate::lab::wiring::Cables;
+use crate::lab::faults::{FailureMode, LabPart};
+use crate::lab::traffic::{Ends, TcpConnection, UdpStream};
+use crate::lab::wiring::CableSettings;
 use crate::lab::{Lab, lab_directory, wait_for};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Membership};
@@ -28,7 +28,7 @@ const TRANSFER_TIME: Duration = Duration::from_secs(2);
 pub struct Args {
     /// Forward in the kernel, which takes root
     #[arg(long, value_name = "MODE", default_value = "off")]
-    kernel: Kernel,
+    kernel: KernelMode,
 }
 
 /// Runs the demo in a lab of its own. `chosen_name`, the value of `--name`, only appears in the
@@ -40,7 +40,7 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     let lab = start::start(
         &name,
         Membership::whole(fabric),
-        Cables::default(),
+        CableSettings::default(),
         |config| {
             config.datapath.kernel = args.kernel;
         },
@@ -50,7 +50,7 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     let ends = Ends::new(fabric.parse_server("0:000")?, fabric.parse_server("0:111")?);
     show_transfer(&lab, ends)?;
     show_failover(&lab, ends)?;
-    if args.kernel != Kernel::Off {
+    if args.kernel != KernelMode::Off {
         show_kernel_share(&lab)?;
     }
     drop(lab);
@@ -72,7 +72,7 @@ fn show_pings(lab: &Lab) -> Result<()> {
 
 /// Runs a verified TCP transfer, and prints its rate.
 fn show_transfer(lab: &Lab, ends: Ends) -> Result<()> {
-    let connection = Connection::open(lab, ends)?;
+    let connection = TcpConnection::open(lab, ends)?;
     let began = Instant::now();
     let bytes = connection.transfer(|_| began.elapsed() < TRANSFER_TIME)? as f64;
     let rate = bytes * 8e-9 / began.elapsed().as_secs_f64();
@@ -102,7 +102,7 @@ fn show_kernel_share(lab: &Lab) -> Result<()> {
 
 /// Kills the first server on a stream's path and repairs it, and prints the path at each stage.
 fn show_failover(lab: &Lab, ends: Ends) -> Result<()> {
-    let stream = Stream::start(lab, ends, 64)?;
+    let stream = UdpStream::start(lab, ends, 64)?;
     let trace = || trace_path(lab, ends, stream.flow);
     output::line(format!("{} {}", bold("Path:"), trace()?))?;
     let path = stream.path(lab, Routing::default());
@@ -112,7 +112,7 @@ fn show_failover(lab: &Lab, ends: Ends) -> Result<()> {
         "{} killing {name} under 1,000 packets a second",
         bold("Failure:")
     ))?;
-    lab.fail(Part::Server(victim), How::Dead)?;
+    lab.fail(LabPart::Server(victim), FailureMode::Dead)?;
     let fault = wait_for("the death to be noticed", || {
         let diagnosis: Diagnosis = lab.ask(ends.to, &Request::Faults)?;
         if diagnosis.unreachable_count == 0 {
@@ -127,7 +127,7 @@ fn show_failover(lab: &Lab, ends: Ends) -> Result<()> {
         lab.fabric.name(ends.to),
         fault.cause
     ))?;
-    lab.repair(Part::Server(victim))?;
+    lab.repair(LabPart::Server(victim))?;
     lab.wait_healthy(|_| ())?;
     let restored = trace()?;
     let gap = stream.finish()?.gap.as_millis();

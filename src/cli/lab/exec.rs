@@ -14,7 +14,7 @@ use nix::sys::signal::Signal;
 
 use super::selection::label;
 use crate::cli::{output, usage};
-use crate::lab::faults::Part;
+use crate::lab::faults::LabPart;
 use crate::lab::{Lab, Place, hosts, lab_directory, parse_server};
 use crate::sys::process::tie_to_parent;
 use crate::topology::Server;
@@ -91,7 +91,7 @@ fn check_has_only_a_program(lab: &Lab, words: &[OsString]) -> Result<()> {
 /// Parses the server argument. All the switches share one namespace, so the name of any switch
 /// selects that.
 fn parse_place(lab: &Lab, text: &str) -> Result<Place> {
-    if text == "switches" || matches!(Part::parse(&lab.members, text), Ok(Part::Switch(_))) {
+    if text == "switches" || matches!(LabPart::parse(&lab.members, text), Ok(LabPart::Switch(_))) {
         return Ok(Place::Switches);
     }
     Ok(parse_server(&lab.members, text).map_err(usage)?.into())
@@ -176,7 +176,7 @@ fn run_labelled(lab: &Lab, server: Server, words: &[OsString]) -> Result<ExitSta
     let status = child.wait()?;
     match copied {
         Ok(()) => Ok(status),
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(output::Closed.into()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(output::StdoutClosed.into()),
         Err(error) => Err(error).context("cannot write to standard output"),
     }
 }

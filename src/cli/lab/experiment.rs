@@ -12,9 +12,9 @@ use super::start;
 use crate::analysis::plot::BarChart;
 use crate::analysis::{Direction, LINKS};
 use crate::cli::plots::{Chart, Plots};
-use crate::cli::{self, Shape, output};
+use crate::cli::{self, ShapeOptions, output};
 use crate::lab::experiment::{ExperimentResult, FRAME};
-use crate::lab::wiring::Cables;
+use crate::lab::wiring::CableSettings;
 use crate::routing::Routing;
 use crate::topology::Membership;
 
@@ -26,7 +26,7 @@ use crate::topology::Membership;
 #[command(after_help = "Example:\n  dpillar lab experiment -n 6 -k 3    about three minutes")]
 pub struct Args {
     #[command(flatten)]
-    size: Shape,
+    size: ShapeOptions,
     /// The routings to try, separated by commas
     #[arg(long, value_delimiter = ',', default_value = "sp,min,min-ecmp")]
     routing: Vec<Routing>,
@@ -82,7 +82,12 @@ pub fn run(args: Args) -> Result<()> {
     let fabric = args.size.fabric()?;
     let plots = Plots::prepare(args.svg.as_deref())?;
     let name = format!("experiment-{}", std::process::id());
-    let lab = start::start(&name, Membership::whole(fabric), Cables::default(), |_| ())?;
+    let lab = start::start(
+        &name,
+        Membership::whole(fabric),
+        CableSettings::default(),
+        |_| (),
+    )?;
     let attempt = |&routing: &Routing| {
         let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
             let percent = share * 100.0;

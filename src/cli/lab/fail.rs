@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use crate::cli::{output, usage};
 use crate::lab::Lab;
 use crate::lab::cable_state::CableState;
-use crate::lab::faults::{How, Part};
-use crate::lab::loss::{Direction, InjectedLoss};
-use crate::lab::supervisor::Process;
+use crate::lab::faults::{FailureMode, LabPart};
+use crate::lab::loss::{DropDirection, InjectedLoss};
+use crate::lab::supervisor::DaemonProcess;
 use crate::topology::Server;
 
 /// Break a server, a cable or a switch
@@ -26,7 +26,7 @@ pub struct Args {
     part: Vec<String>,
     /// The way in which it fails
     #[arg(long, default_value = "dead")]
-    how: How,
+    how: FailureMode,
     /// Lose only this share of a cable's frames, at random: 0.001% to 100%. It applies to both
     /// directions, or to one with --how deaf or --how mute
     #[arg(long, value_name = "PERCENT", allow_hyphen_values = true)]
@@ -34,30 +34,30 @@ pub struct Args {
 }
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
-    let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
+    let part = LabPart::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     if let Some(rate) = args.loss {
         return inject_loss(lab, part, rate, args.how);
     }
     part.check(args.how).map_err(usage)?;
     let outcome = match part {
-        Part::Server(server) => fail_server(lab, server, args.how)?,
+        LabPart::Server(server) => fail_server(lab, server, args.how)?,
         _ => fail_cables(lab, part, args.how)?,
     };
     output::line(format!("{} {outcome}", part.name(lab.fabric)))
 }
 
 /// Fails a server, and returns the words that follow its name in the report.
-fn fail_server(lab: &Lab, server: Server, how: How) -> Result<&'static str> {
-    if !matches!(lab.daemon(server)?, Process::Running(_)) {
+fn fail_server(lab: &Lab, server: Server, how: FailureMode) -> Result<&'static str> {
+    if !matches!(lab.daemon(server)?, DaemonProcess::Running(_)) {
         return Ok("had failed already: its daemon is dead");
     }
-    lab.fail(Part::Server(server), how)?;
+    lab.fail(LabPart::Server(server), how)?;
     Ok("has failed")
 }
 
 /// Fails a cable or a switch, and checks that the change took effect. Returns the words that follow
 /// the part's name in the report.
-fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
+fn fail_cables(lab: &Lab, part: LabPart, how: FailureMode) -> Result<&'static str> {
     let name = part.name(lab.fabric);
     let cables = lab.cables_of(part);
     let count_failed = |how| -> Result<usize> {
@@ -67,7 +67,7 @@ fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
     };
     // A silent cable is in no bridge, and so has no bridge port to lock.
     ensure!(
-        how != How::Mute || count_failed(How::Silent)? == 0,
+        how != FailureMode::Mute || count_failed(FailureMode::Silent)? == 0,
         "a silent cable cannot be made mute: first run `{}`",
         lab.lab_directory.command(&format!("repair {name}"))
     );
@@ -81,52 +81,54 @@ fn fail_cables(lab: &Lab, part: Part, how: How) -> Result<&'static str> {
 }
 
 /// Handles `--loss`. Here `how` selects the direction, and its default, `dead`, means both.
-fn inject_loss(lab: &Lab, part: Part, rate: InjectedLoss, how: How) -> Result<()> {
+fn inject_loss(lab: &Lab, part: LabPart, rate: InjectedLoss, how: FailureMode) -> Result<()> {
     let name = part.name(lab.fabric);
     let subject = match part {
-        Part::Cable(..) => name,
-        Part::Switch(_) => format!("each cable of {name}"),
-        Part::Server(_) => {
+        LabPart::Cable(..) => name,
+        LabPart::Switch(_) => format!("each cable of {name}"),
+        LabPart::Server(_) => {
             return Err(usage(format!(
                 "--loss is for a cable or a switch: name one, such as {name}/left"
             )));
         }
     };
     let directions: &[_] = match how {
-        How::Dead => &Direction::BOTH,
-        How::Deaf => &[Direction::ToServer],
-        How::Mute => &[Direction::FromServer],
+        FailureMode::Dead => &DropDirection::BOTH,
+        FailureMode::Deaf => &[DropDirection::ToServer],
+        FailureMode::Mute => &[DropDirection::FromServer],
         _ => {
             return Err(usage(
                 "--loss goes with --how deaf or --how mute, or without --how for both directions",
             ));
         }
     };
-    lab.lose(part, rate, directions)?;
+    lab.inject_loss(part, rate, directions)?;
     output::line(format!("{subject} {}", describe_loss(rate, directions)))
 }
 
 /// Describes a cable's faults, in words that follow its name: "is deaf, and has its NIC down".
 pub fn describe(state: &CableState) -> String {
-    let failure = |how: &How| match how {
-        How::Nic => "has its NIC down".to_owned(),
+    let failure = |how: &FailureMode| match how {
+        FailureMode::Nic => "has its NIC down".to_owned(),
         _ => format!("is {how}"),
     };
     let mut phrases: Vec<_> = state.failures.iter().map(failure).collect();
     match (state.loss_to_server, state.loss_from_server) {
-        (Some(to), Some(from)) if to == from => phrases.push(describe_loss(to, &Direction::BOTH)),
+        (Some(to), Some(from)) if to == from => {
+            phrases.push(describe_loss(to, &DropDirection::BOTH))
+        }
         (to, from) => {
-            phrases.extend(to.map(|rate| describe_loss(rate, &[Direction::ToServer])));
-            phrases.extend(from.map(|rate| describe_loss(rate, &[Direction::FromServer])));
+            phrases.extend(to.map(|rate| describe_loss(rate, &[DropDirection::ToServer])));
+            phrases.extend(from.map(|rate| describe_loss(rate, &[DropDirection::FromServer])));
         }
     }
     phrases.join(", and ")
 }
 
-fn describe_loss(rate: InjectedLoss, directions: &[Direction]) -> String {
+fn describe_loss(rate: InjectedLoss, directions: &[DropDirection]) -> String {
     let which = match directions {
-        [Direction::ToServer] => "to the server",
-        [Direction::FromServer] => "from the server",
+        [DropDirection::ToServer] => "to the server",
+        [DropDirection::FromServer] => "from the server",
         _ => "in each direction",
     };
     format!("loses {rate} of frames {which}")

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::{fail, start};
 use crate::cli::{output, usage};
 use crate::lab::Lab;
-use crate::lab::faults::Part;
+use crate::lab::faults::LabPart;
 use crate::metrics::Status;
 use crate::topology::{Port, Server};
 
@@ -21,10 +21,10 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     if args.part.is_empty() || args.part == ["all"] {
         return repair_everything(lab);
     }
-    let part = Part::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
+    let part = LabPart::parse(&lab.members, &args.part.join(" ")).map_err(usage)?;
     let name = part.name(lab.fabric);
     let cables = cables_at(lab, part);
-    if !matches!(part, Part::Server(_)) {
+    if !matches!(part, LabPart::Server(_)) {
         let broken = lab.broken_cables()?;
         if !cables.iter().any(|cable| broken.contains_key(cable)) {
             output::remark(format!("note: {name} was not broken"));
@@ -34,7 +34,7 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let remaining = remaining_faults(lab, &cables)?;
     output::line(match part {
         _ if remaining.is_empty() => format!("{name} is repaired"),
-        Part::Server(_) => format!("the daemon of {name} runs, but:"),
+        LabPart::Server(_) => format!("the daemon of {name} runs, but:"),
         _ => format!("{name} passes frames, but:"),
     })?;
     print_indented(remaining.into_iter().chain(still_lossy_notes(lab, &cables)))
@@ -65,7 +65,7 @@ fn still_lossy_notes(lab: &Lab, cables: &[(Server, Port)]) -> Vec<String> {
         lab.ensure_responsive(server).is_ok() && lab.status(server).is_ok_and(is_lossy)
     };
     let sentence = |&(server, port): &(Server, Port)| {
-        let name = Part::Cable(server, port).name(lab.fabric);
+        let name = LabPart::Cable(server, port).name(lab.fabric);
         format!("{name} counts as lossy until it has been clean for a while: 30 s by default")
     };
     cables
@@ -76,18 +76,18 @@ fn still_lossy_notes(lab: &Lab, cables: &[(Server, Port)]) -> Vec<String> {
 }
 
 /// Repairs a part, and waits until the links over its `cables` are up.
-fn repair(lab: &Lab, part: Part, cables: &[(Server, Port)]) -> Result<()> {
+fn repair(lab: &Lab, part: LabPart, cables: &[(Server, Port)]) -> Result<()> {
     lab.repair(part)?;
-    if let Part::Server(server) = part {
+    if let LabPart::Server(server) = part {
         lab.wait_running(server)?;
     }
     lab.wait_linked(cables)
 }
 
 /// The cables that end at a server or a switch, or the one that is named.
-fn cables_at(lab: &Lab, part: Part) -> Vec<(Server, Port)> {
+fn cables_at(lab: &Lab, part: LabPart) -> Vec<(Server, Port)> {
     match part {
-        Part::Server(server) => lab
+        LabPart::Server(server) => lab
             .members
             .cables()
             .filter(|&(owner, _)| owner == server)
@@ -106,7 +106,7 @@ fn remaining_faults(lab: &Lab, cables: &[(Server, Port)]) -> Result<Vec<String>>
             faults.push(fault.to_string());
         }
         if let Some(state) = broken.get(&(server, port)) {
-            let name = Part::Cable(server, port).name(lab.fabric);
+            let name = LabPart::Cable(server, port).name(lab.fabric);
             let fault = fail::describe(state);
             let repair = lab.lab_directory.command(&format!("repair {name}"));
             faults.push(format!("{name} {fault}: mend it with `{repair}`"));

@@ -6,11 +6,11 @@ use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::cli::{self, Size, output, size, usage};
-use crate::config::{Config, Io, Kernel, MAX_WORKERS};
+use crate::cli::{self, SizeOptions, output, size, usage};
+use crate::config::{Config, IoBackend, KernelMode, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
 use crate::lab::lab_directory::{self, LabDirectory};
-use crate::lab::wiring::Cables;
+use crate::lab::wiring::CableSettings;
 use crate::lab::{Lab, MAX_SERVERS, parse_server};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Membership};
@@ -25,7 +25,7 @@ Examples:
   dpillar lab up -n 6 -k 3 --name slow --rate 100mbit --routing min")]
 pub struct Args {
     #[command(flatten)]
-    size: Size,
+    size: SizeOptions,
     /// Leave out these servers, as if they had been retired. They still count in --servers
     #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
     absent: Vec<String>,
@@ -34,10 +34,10 @@ pub struct Args {
     routing: Routing,
     /// The back end that moves frames
     #[arg(long, default_value = "ring")]
-    io: Io,
+    io: IoBackend,
     /// Forward in the kernel, which takes root
     #[arg(long, value_name = "MODE", default_value = "off")]
-    kernel: Kernel,
+    kernel: KernelMode,
     /// Forwarding threads in each daemon
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
     workers: u8,
@@ -64,7 +64,7 @@ pub fn up(name: &str, args: Args) -> Result<()> {
     let began = Instant::now();
     let members = retire(&members, &args.absent);
     let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
-    let cables = Cables {
+    let cables = CableSettings {
         mtu: args.mtu,
         rate: args.rate,
     };
@@ -111,7 +111,7 @@ fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
 pub fn start(
     name: &str,
     members: Membership,
-    cables: Cables,
+    cables: CableSettings,
     edit: impl Fn(&mut Config),
 ) -> Result<Lab> {
     check_size(&members)?;
@@ -160,7 +160,7 @@ fn configure_all(lab: &Lab, edit: impl Fn(&mut Config)) -> Result<()> {
     for server in lab.members.servers() {
         lab.configure(server, &edit)?;
     }
-    if check()?.datapath.kernel == Kernel::Xdp {
+    if check()?.datapath.kernel == KernelMode::Xdp {
         lab.accept_xdp()?;
     }
     Ok(())
@@ -243,9 +243,9 @@ pub fn startup_summary(lab: &Lab, began: Instant) -> Result<String> {
         .iter()
         .find(|status| status.kernel_fallback.is_some());
     let status = with_fallback.unwrap_or(&statuses[0]);
-    Ok(match (&status.kernel_fallback, status.kernel.place()) {
+    Ok(match (&status.kernel_fallback, status.kernel.location()) {
         (Some(cause), place) => format!("{up}\nIt falls back to forwarding in {place}: {cause}."),
-        (None, _) if status.kernel == Kernel::Off => up,
+        (None, _) if status.kernel == KernelMode::Off => up,
         (None, place) => format!("{up}\nIt forwards in the kernel, in {place}."),
     })
 }

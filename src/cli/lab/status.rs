@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 use super::fail;
 use crate::cli::output::{self, bad};
 use crate::lab::cable_state::CableState;
-use crate::lab::faults::Part;
+use crate::lab::faults::LabPart;
 use crate::lab::loss::InjectedLoss;
-use crate::lab::supervisor::Process;
+use crate::lab::supervisor::DaemonProcess;
 use crate::lab::{Lab, Place, wiring};
 use crate::metrics::Status;
 use crate::topology::{Port, Server};
@@ -47,9 +47,9 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     print_broken_cables(lab)
 }
 
-fn summarize(lab: &Lab, server: Server, process: Process) -> DaemonSummary {
+fn summarize(lab: &Lab, server: Server, process: DaemonProcess) -> DaemonSummary {
     let pid = match process {
-        Process::Running(pid) => Some(pid),
+        DaemonProcess::Running(pid) => Some(pid),
         _ => None,
     };
     // A paused daemon is not asked, since the request would only time out.
@@ -85,7 +85,7 @@ fn row(lab: &Lab, daemon: &DaemonSummary) -> String {
         .sum();
     format!(
         "{start}\t{}\t{up}/{expected}\t{}\t{}\t{}\t{}",
-        crate::cli::status::verdict(status),
+        crate::cli::status::health_label(status),
         status.packets.originated,
         status.packets.forwarded,
         status.packets.delivered,
@@ -99,7 +99,7 @@ fn print_broken_cables(lab: &Lab) -> Result<()> {
         output::line(format!("\n{}", output::bold("Broken cables:")))?;
     }
     for ((server, port), state) in broken {
-        let name = Part::Cable(server, port).name(lab.fabric);
+        let name = LabPart::Cable(server, port).name(lab.fabric);
         output::line(format!("  {name} {}", fail::describe(&state)))?;
     }
     Ok(())
@@ -151,7 +151,7 @@ fn cable_json(lab: &Lab, server: Server, port: Port, state: &CableState) -> Valu
         },
         "interface": wiring::NICS[port.index()],
         "switch": lab.fabric.switch_name(switch),
-        "used": lab.members.uses(server, port),
+        "used": lab.members.needs_cable(server, port),
         "bridge": wiring::bridge_name(switch),
         "bridge_port": wiring::switch_port_name(server, port),
     })

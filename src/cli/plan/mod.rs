@@ -9,7 +9,7 @@ use anyhow::Result;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{output, size};
-use crate::config::{Kernel, Selector, values};
+use crate::config::{KernelMode, NicSelector, values};
 use crate::plan::shape::SizeRequest;
 use crate::plan::{PlanRequest, PrefixOrOff};
 use crate::routing::Routing;
@@ -46,10 +46,10 @@ pub struct Args {
     out: PathBuf,
     /// The name of every server's left NIC
     #[arg(long, value_name = "NIC", default_value = "eth0")]
-    left: Selector,
+    left: NicSelector,
     /// The name of every server's right NIC
     #[arg(long, value_name = "NIC", default_value = "eth1")]
-    right: Selector,
+    right: NicSelector,
     /// The servers' IPv4 prefix, or off [default: 10.77.0.0/16, widened if it is too small]
     #[arg(long, value_name = "PREFIX")]
     ipv4: Option<PrefixOrOff<Ipv4Net>>,
@@ -61,7 +61,7 @@ pub struct Args {
     routing: Routing,
     /// Forward in the kernel, and write what gives the daemons the privilege for it
     #[arg(long, value_name = "MODE", default_value = "off")]
-    kernel: Kernel,
+    kernel: KernelMode,
     /// What host names start with: server 1:010 is NAME-1-010
     #[arg(long, value_name = "NAME", default_value = "dp")]
     host_prefix: String,

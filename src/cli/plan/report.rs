@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use crate::analysis::graph::SinglePoint;
-use crate::analysis::partial::Figures;
+use crate::analysis::partial::FabricFigures;
 use crate::cli::output;
 use crate::plan::parts::Parts;
 use crate::plan::{Plan, WrittenFile, WrittenPlan};
@@ -64,7 +64,7 @@ pub fn print(written: &WrittenPlan) -> Result<()> {
     print_files(written)
 }
 
-fn print_headline(plan: &Plan, figures: &Figures) -> Result<()> {
+fn print_headline(plan: &Plan, figures: &FabricFigures) -> Result<()> {
     let fabric = plan.fabric();
     let prefixes = Vec::from_iter(plan.addressing.prefixes().map(|prefix| prefix.to_string()));
     let retired = match plan.members.absent().len() {
@@ -87,7 +87,7 @@ fn print_headline(plan: &Plan, figures: &Figures) -> Result<()> {
 }
 
 /// Prints the `reason` for the shape, its path lengths, throughput, room to grow and weak points.
-fn print_figures(figures: &Figures, reason: Option<&str>) -> Result<()> {
+fn print_figures(figures: &FabricFigures, reason: Option<&str>) -> Result<()> {
     let mut rows = Vec::from_iter(reason.map(|reason| format!("  shape\t{reason}")));
     let sampled = match figures.link_flows {
         Some(_) => "",
@@ -113,7 +113,7 @@ fn print_figures(figures: &Figures, reason: Option<&str>) -> Result<()> {
 }
 
 /// Names the single points of failure, and the next number of servers that has none.
-fn failures_row(figures: &Figures) -> String {
+fn failures_row(figures: &FabricFigures) -> String {
     let points = &figures.single_points;
     if points.is_empty() {
         return "  failures\tno single point of failure".into();
@@ -135,17 +135,17 @@ fn failures_row(figures: &Figures) -> String {
     };
     format!(
         "  failures\t{}: {}{more}{hint}",
-        output::wary("single points of failure"),
+        output::caution("single points of failure"),
         names.join(", ")
     )
 }
 
 /// Prints the table of the shapes that were compared, if there were several.
-fn print_candidates(plan: &Plan, candidates: &[Figures]) -> Result<()> {
+fn print_candidates(plan: &Plan, candidates: &[FabricFigures]) -> Result<()> {
     if candidates.len() < 2 {
         return Ok(());
     }
-    let row = |figures: &Figures| {
+    let row = |figures: &FabricFigures| {
         let fabric = figures.members.fabric();
         format!(
             "{fabric}\t{}\t{}\t{}\t{:.2}\t{}\t{}\t{}",
@@ -219,7 +219,7 @@ fn print_files(written: &WrittenPlan) -> Result<()> {
 }
 
 /// Each server's share of the aggregate bottleneck throughput (ABT), as a fraction of a link's rate.
-fn throughput(figures: &Figures) -> String {
+fn throughput(figures: &FabricFigures) -> String {
     let servers = f64::from(figures.members.count());
     match figures.abt() {
         Some(abt) => format!("{:.2}", abt / servers),
@@ -235,7 +235,7 @@ fn single_point_name(fabric: Fabric, point: SinglePoint) -> String {
     }
 }
 
-fn figures_json(figures: &Figures) -> Value {
+fn figures_json(figures: &FabricFigures) -> Value {
     let fabric = figures.members.fabric();
     json!({
         "n": fabric.n(), "k": fabric.k(), "servers": figures.members.count(),

@@ -12,7 +12,7 @@ use anyhow::{Result, bail};
 use serde_json::json;
 
 use super::output;
-use crate::daemon::api::{Echoed, Probed};
+use crate::daemon::api::{ProbeEcho, ProbeResult};
 use crate::wire::MAX_HOPS;
 use target::{ProbeTarget, TargetOptions};
 pub use trace::Trace;
@@ -103,7 +103,7 @@ pub fn ping(args: Ping) -> Result<()> {
 
 impl PingResults {
     /// Records the result of one probe, and returns the line that describes it.
-    fn record(&mut self, probed: Probed) -> String {
+    fn record(&mut self, probed: ProbeResult) -> String {
         self.destination = probed.destination;
         match probed.echo {
             Some(echo) if echo.server == self.destination => {
@@ -166,7 +166,7 @@ pub fn traceroute(args: Traceroute) -> Result<()> {
     }
 }
 
-fn describe_echo(echo: &Echoed) -> String {
+fn describe_echo(echo: &ProbeEcho) -> String {
     let server = &echo.server;
     let ingress = echo
         .port
@@ -180,7 +180,7 @@ fn describe_echo(echo: &Echoed) -> String {
 }
 
 /// Prints a trace as text. `first` is the probe of no hops, which looked the destination up.
-fn print_trace(target: &ProbeTarget, first: &Probed, trace: &Trace) -> Result<()> {
+fn print_trace(target: &ProbeTarget, first: &ProbeResult, trace: &Trace) -> Result<()> {
     print_connection(target)?;
     print_route(first)?;
     trace.print()?;
@@ -203,7 +203,7 @@ fn print_connection(target: &ProbeTarget) -> Result<()> {
 }
 
 /// Prints which holder a routed address led to. Prints nothing if the destination was a server.
-fn print_route(probed: &Probed) -> Result<()> {
+fn print_route(probed: &ProbeResult) -> Result<()> {
     let holder = &probed.destination;
     match (probed.prefix, probed.has_no_holder) {
         (None, _) => Ok(()),

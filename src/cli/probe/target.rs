@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::cli::connection::{FiveTuple, FlowOptions};
 use crate::cli::daemon::Client;
 use crate::cli::{duration, endpoint, output, usage};
-use crate::daemon::api::{MAX_PROBE_WAIT, Probed, Request};
+use crate::daemon::api::{MAX_PROBE_WAIT, ProbeResult, Request};
 use crate::diagnostics::RouteList;
 
 /// The options that `ping` and `traceroute` share.
@@ -66,7 +66,7 @@ impl TargetOptions {
 
 impl ProbeTarget {
     /// Sends one probe, which is echoed at hop `limit` if it has not arrived by then.
-    pub fn probe(&self, limit: u8) -> Result<Probed> {
+    pub fn probe(&self, limit: u8) -> Result<ProbeResult> {
         self.probe_to(self.destination.clone(), limit)
     }
 
@@ -80,7 +80,7 @@ impl ProbeTarget {
         }
     }
 
-    fn probe_to(&self, destination: String, limit: u8) -> Result<Probed> {
+    fn probe_to(&self, destination: String, limit: u8) -> Result<ProbeResult> {
         self.client.ask(&Request::Probe {
             destination,
             flow: self.flow,

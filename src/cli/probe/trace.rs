@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::cli::output;
-use crate::daemon::api::{Echoed, Probed};
+use crate::daemon::api::{ProbeEcho, ProbeResult};
 use crate::topology::Port;
 
 /// How many probes a hop may leave unanswered before the trace ends there.
@@ -14,15 +14,15 @@ pub struct Trace {
     source: String,
     pub destination: String,
     /// The echo from each hop, in order.
-    pub steps: Vec<Echoed>,
+    pub steps: Vec<ProbeEcho>,
     /// Why the trace ended before the destination. `None` if it got there.
     pub failure: Option<String>,
 }
 
 impl Trace {
     /// Traces a path. `send` sends one probe with the given hop limit.
-    pub fn follow(send: impl Fn(u8) -> Result<Probed>) -> Result<Self> {
-        let Probed {
+    pub fn follow(send: impl Fn(u8) -> Result<ProbeResult>) -> Result<Self> {
+        let ProbeResult {
             source,
             destination,
             ..
@@ -57,7 +57,7 @@ impl Trace {
     }
 
     pub fn print(&self) -> Result<()> {
-        let row = |(from, step): (&String, &Echoed)| {
+        let row = |(from, step): (&String, &ProbeEcho)| {
             let to = &step.server;
             let egress = step.port.map(|port| egress_port(from, to, port));
             format!(
@@ -77,7 +77,7 @@ impl Trace {
 }
 
 /// Probes hop `limit` until an echo comes, up to [`ATTEMPTS`] times.
-fn probe_hop(send: impl Fn(u8) -> Result<Probed>, limit: u8) -> Result<Option<Echoed>> {
+fn probe_hop(send: impl Fn(u8) -> Result<ProbeResult>, limit: u8) -> Result<Option<ProbeEcho>> {
     for _ in 0..ATTEMPTS {
         if let Some(echo) = send(limit)?.echo {
             return Ok(Some(echo));
@@ -87,7 +87,7 @@ fn probe_hop(send: impl Fn(u8) -> Result<Probed>, limit: u8) -> Result<Option<Ec
 }
 
 /// Explains an echo that came from a server short of where the probe was sent.
-pub fn describe_break(echo: &Echoed) -> String {
+pub fn describe_break(echo: &ProbeEcho) -> String {
     match &echo.blocked {
         Some(next) => format!(
             "the path breaks at {}, which cannot reach {next}",

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::server::DaemonReading;
 use super::sweep::Sweep;
-use crate::daemon::api::{LinkRates, Links, PortRates};
+use crate::daemon::api::{LinkRates, LinksReply, PortRates};
 use crate::diagnostics::Diagnosis;
 use crate::topology::Port;
 
@@ -92,7 +92,7 @@ impl FabricReport {
         let mut unanswered = Vec::new();
         for (server, answer) in sweep.answers {
             let reason = match answer {
-                Links::Answered { ports, links, .. } => {
+                LinksReply::Answered { ports, links, .. } => {
                     loads.extend(
                         ports
                             .into_iter()
@@ -101,9 +101,9 @@ impl FabricReport {
                     links.iter().for_each(|link| table.add(&server, link));
                     continue;
                 }
-                Links::Unreachable => NoAnswerReason::Unreachable,
-                Links::Silent => NoAnswerReason::Silent,
-                Links::TooOld { server } => NoAnswerReason::TooOld { old_server: server },
+                LinksReply::Unreachable => NoAnswerReason::Unreachable,
+                LinksReply::Silent => NoAnswerReason::Silent,
+                LinksReply::TooOld { server } => NoAnswerReason::TooOld { old_server: server },
             };
             unanswered.push(Unanswered { server, reason });
         }

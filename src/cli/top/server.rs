@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use crate::cli::daemon::Client;
 use crate::cli::status;
-use crate::config::Kernel;
+use crate::config::KernelMode;
 use crate::daemon::api::Request;
 use crate::diagnostics::{Diagnosis, Neighbor};
 use crate::metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
@@ -36,7 +36,7 @@ pub struct ServerReport {
     pub n: u32,
     pub k: u32,
     pub servers: u32,
-    pub kernel: Kernel,
+    pub kernel: KernelMode,
     pub uptime_seconds: u64,
     /// The time between the two readings.
     pub interval_seconds: Option<f64>,
@@ -133,7 +133,7 @@ impl ServerReport {
         });
         Self {
             server: status.server.clone(),
-            verdict: anstream::adapter::strip_str(&status::verdict(status)).to_string(),
+            verdict: anstream::adapter::strip_str(&status::health_label(status)).to_string(),
             n: status.n,
             k: status.k,
             servers: status.servers,

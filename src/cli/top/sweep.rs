@@ -11,7 +11,7 @@ use anyhow::{Result, anyhow};
 
 use super::server::DaemonReading;
 use crate::cli::daemon::Client;
-use crate::daemon::api::{Links, Refused, Request};
+use crate::daemon::api::{InvalidRequest, LinksReply, Request};
 use crate::topology::Fabric;
 use crate::topology::membership::MAX_ABSENT;
 
@@ -34,7 +34,7 @@ pub struct Sweep {
     /// How many servers the fabric has.
     pub servers: usize,
     /// Each server that was asked, by name, with its answer or the reason why there was none.
-    pub answers: Vec<(String, Links)>,
+    pub answers: Vec<(String, LinksReply)>,
     pub duration: Duration,
 }
 
@@ -48,11 +48,11 @@ struct SweepState<I> {
     next_query: Instant,
     /// No further server is asked after this time. It is brought forward to end the sweep early.
     deadline: Instant,
-    answers: Vec<(String, Links)>,
+    answers: Vec<(String, LinksReply)>,
 }
 
 /// Asks one server about its links, through this server's daemon.
-pub fn query(client: &Client, server: &str) -> Result<Links> {
+pub fn query(client: &Client, server: &str) -> Result<LinksReply> {
     client.ask(&Request::Links {
         destination: server.into(),
         wait_ms: ANSWER_WAIT.as_millis() as u64,
@@ -65,7 +65,7 @@ impl Sweep {
     pub fn run(
         reading: &DaemonReading,
         limit: usize,
-        query: impl Fn(&str) -> Result<Links> + Sync,
+        query: impl Fn(&str) -> Result<LinksReply> + Sync,
         progress: impl Fn(usize) -> ControlFlow<()> + Sync,
     ) -> Result<Self> {
         let fabric = Fabric::new(reading.status.n, reading.status.k)?;
@@ -130,7 +130,7 @@ fn candidates(
 /// The loop of one thread: takes the next server and asks it, until the sweep is over.
 fn ask_in_turn(
     state: &Mutex<SweepState<impl Iterator<Item = String>>>,
-    query: impl Fn(&str) -> Result<Links>,
+    query: impl Fn(&str) -> Result<LinksReply>,
     progress: impl Fn(usize) -> ControlFlow<()>,
 ) -> Result<()> {
     loop {
@@ -143,7 +143,7 @@ fn ask_in_turn(
             Ok(links) => state.answers.push((server, links)),
             // The daemon knows that there is no such server and has sent nothing, so this one does
             // not count towards the limit.
-            Err(error) if error.is::<Refused>() => state.remaining += 1,
+            Err(error) if error.is::<InvalidRequest>() => state.remaining += 1,
             Err(error) => return Err(error),
         }
         if progress(state.answers.len()).is_break() {
@@ -155,18 +155,18 @@ fn ask_in_turn(
 /// Asks one server at the sweep's pace, and tries again if it is silent.
 fn ask<I>(
     state: &Mutex<SweepState<I>>,
-    query: impl Fn(&str) -> Result<Links>,
+    query: impl Fn(&str) -> Result<LinksReply>,
     server: &str,
-) -> Result<Links> {
+) -> Result<LinksReply> {
     for _ in 0..ATTEMPTS {
         let turn = lock(state).take_turn();
         thread::sleep(turn.saturating_duration_since(Instant::now()));
         match query(server)? {
-            Links::Silent => {}
+            LinksReply::Silent => {}
             answer => return Ok(answer),
         }
     }
-    Ok(Links::Silent)
+    Ok(LinksReply::Silent)
 }
 
 impl<I: Iterator<Item = String>> SweepState<I> {

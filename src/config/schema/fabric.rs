@@ -2,8 +2,8 @@
 
 use super::ConfigReader;
 use super::sections::{FabricSection, HostSection, IdentitySection, InterfacesSection};
-use crate::config::{Config, ParseError, Selector, locate, values};
-use crate::routing::outages::{MAX_SEARCHED, Outages};
+use crate::config::{Config, NicSelector, ParseError, locate, values};
+use crate::routing::outages::{MAX_REACHABILITY_SERVERS, Outages};
 use crate::topology::{Addressing, Fabric, MAX_ABSENT, Membership, NameError, Server, SizeError};
 
 const SERVERS: &str = "fabric.servers";
@@ -34,7 +34,10 @@ impl ConfigReader<'_> {
     }
 
     /// Returns the left NIC and the right one.
-    pub(super) fn interfaces(&self, keys: InterfacesSection) -> Result<[Selector; 2], ParseError> {
+    pub(super) fn interfaces(
+        &self,
+        keys: InterfacesSection,
+    ) -> Result<[NicSelector; 2], ParseError> {
         let left = self.require("interfaces.left", &keys.left, values::selector)?;
         let right = self.require("interfaces.right", &keys.right, values::selector)?;
         if left == right {
@@ -99,7 +102,7 @@ impl ConfigReader<'_> {
         config.members = filled
             .without(&retired)
             .map_err(|error| self.error(ABSENT, error))?;
-        if !retired.is_empty() && config.members.filled() <= MAX_SEARCHED {
+        if !retired.is_empty() && config.members.filled() <= MAX_REACHABILITY_SERVERS {
             self.check_connected(&config.members, config.identity)?;
         }
         Ok(())
@@ -107,7 +110,7 @@ impl ConfigReader<'_> {
 
     /// Refuses a list of retired servers that cuts `identity` off from another member.
     fn check_connected(&self, members: &Membership, identity: Server) -> Result<(), ParseError> {
-        let healthy = Outages::among(members.clone());
+        let healthy = Outages::healthy(members.clone());
         let Some(unreachable) = healthy.cut_off(&healthy.reachable(identity)).next() else {
             return Ok(());
         };
@@ -144,9 +147,9 @@ impl ConfigReader<'_> {
             "host.name",
             &keys.name,
             values::device_name,
-            &mut config.host_name,
+            &mut config.host_device,
         )?;
-        let as_nic = Selector::Name(config.host_name.clone());
+        let as_nic = NicSelector::Name(config.host_device.clone());
         if config.interfaces.contains(&as_nic) {
             let cause = "the daemon makes this device, so it cannot be one of the NICs";
             return Err(self.error("host.name", cause));

@@ -16,7 +16,7 @@ use std::path::PathBuf;
 use tracing::Level;
 
 use super::values::{self, Parsed, Text};
-use super::{Config, Io, MAX_KEYS, MAX_WORKERS, ParseError, explain, text};
+use super::{Config, IoBackend, MAX_KEYS, MAX_WORKERS, ParseError, explain, text};
 use reader::ConfigReader;
 use sections::{
     AuthSection, ConfigFile, ControlSection, DatapathSection, HelloSection, LogSection,
@@ -111,7 +111,12 @@ impl ConfigReader<'_> {
 
     fn datapath(&self, keys: DatapathSection, config: &mut Config) -> Result<(), ParseError> {
         let datapath = &mut config.datapath;
-        let io = |text: &str| values::one_of(text, &[("ring", Io::Ring), ("pnet", Io::Pnet)]);
+        let io = |text: &str| {
+            values::one_of(
+                text,
+                &[("ring", IoBackend::Ring), ("pnet", IoBackend::Pnet)],
+            )
+        };
         self.set("datapath.io", &keys.io, io, &mut datapath.io)?;
         let workers = |text: &str| values::number(text, 1..=MAX_WORKERS);
         self.set(

@@ -10,8 +10,8 @@ use crate::config::values::{OneOrMore, Parsed, Text};
 use crate::config::{
     Config, MAX_ACCEPTED, MAX_HOLDERS, MAX_ROUTES, ParseError, StaticRoute, values,
 };
-use crate::forwarding::Rejection;
-use crate::protocol::Policy;
+use crate::forwarding::RouteRejection;
+use crate::protocol::PrefixPolicy;
 use crate::topology::{Addressing, Server};
 
 impl ConfigReader<'_> {
@@ -54,10 +54,10 @@ impl ConfigReader<'_> {
     ) -> Result<(), ParseError> {
         let addressing = config.addressing;
         let announceable = |text: &str| match external_prefix(text, addressing)? {
-            prefix if Policy::is_routable(prefix) => Ok(prefix),
+            prefix if PrefixPolicy::is_routable(prefix) => Ok(prefix),
             prefix => Err(format!(
                 "{prefix}: {}",
-                Rejection::NotRoutable.explanation()
+                RouteRejection::NotRoutable.explanation()
             )),
         };
         let announce = &mut config.announce;

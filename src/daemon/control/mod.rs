@@ -31,14 +31,14 @@ use super::route_feed::RouteFeed;
 use super::traffic::DatapathTraffic;
 use crate::datapath::kernel::{Steering, SteeringReport};
 use crate::datapath::nic::{Backend, ControlChannels};
-use crate::datapath::{Datapath, discard};
+use crate::datapath::{Datapath, drop_in_background};
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::Counters;
 use crate::metrics::EventCounters;
 use crate::protocol::{Node, Output, Time};
 use crate::sys;
 use crate::sys::privileges;
-use crate::sys::process::Priority;
+use crate::sys::process::ThreadPriority;
 use crate::topology::Port;
 use crate::wire::control::Colour;
 
@@ -128,7 +128,7 @@ impl ControlHandle {
         let (report, outcome) = std::sync::mpsc::channel();
         let thread = std::thread::Builder::new().name("control".into());
         thread.spawn(move || {
-            Priority::hasten(NICE);
+            ThreadPriority::raise_current(NICE);
             let _ = report.send(privileges::keep_only(&[]));
             let outcome = runtime.block_on(control.run(tasks));
             outcome.expect("the control thread needs its timer");
@@ -168,7 +168,7 @@ impl ControlThread {
         sockets: Option<ControlChannels>,
     ) -> std::io::Result<()> {
         let old = self.channels[port.index()].take();
-        discard(old.map(|channel| channel.sockets));
+        drop_in_background(old.map(|channel| channel.sockets));
         if let Some(sockets) = sockets {
             let ready = sys::watch(sockets.news.socket().try_clone()?.into())?;
             self.channels[port.index()] = Some(PortChannel { ready, sockets });
@@ -225,7 +225,7 @@ impl ControlThread {
     fn advance(&mut self, now: Time) -> Time {
         self.node.detect_busy_ports(&self.traffic, now);
         self.measure_links(now);
-        let node_due = self.node.tick(now).min(self.node.next_reading(now));
+        let node_due = self.node.tick(now).min(self.node.next_hello_read(now));
         self.publish_fib();
         self.retry_refused_frames(now);
         self.dispatch_outputs(now);

@@ -52,7 +52,9 @@ impl ControlThread {
         match output {
             // A test frame is never retried: it is of use only in its train, and must not crowd out
             // a hello.
-            Output::Send(port, frame) if Frame::is_test(&frame) => self.send(port, frame, now, now),
+            Output::Send(port, frame) if Frame::is_train(&frame) => {
+                self.send(port, frame, now, now)
+            }
             Output::Send(port, frame) => self.send(port, frame, expires, now),
             Output::Answered(port, nonce) => {
                 if let Some(steering) = &mut self.steering {

@@ -18,9 +18,9 @@ use tracing::warn;
 use super::DevicesContext;
 use crate::daemon::log::LogThrottle;
 use crate::datapath::host;
-use crate::datapath::offload::Merging;
+use crate::datapath::offload::MergeMode;
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::Path;
+use crate::forwarding::counters::PacketRole;
 use crate::sys::netlink::{Device, Netlink, attribute};
 use crate::sys::tun;
 
@@ -96,7 +96,7 @@ impl HostDevice {
     /// while there is no NIC to derive it from.
     pub fn repair(&mut self, context: &DevicesContext, mtu: Option<u32>) -> Result<&Device> {
         let netlink = &context.netlink;
-        let name = &context.config().host_name;
+        let name = &context.config().host_device;
         let attached = match self.attached.take() {
             Some(attached) => attached,
             None => self.attach(context)?,
@@ -144,7 +144,7 @@ impl HostDevice {
         {
             let before = std::mem::replace(&mut attached.drops, device.stats.tx_dropped);
             let drops = attached.drops.saturating_sub(before) as usize;
-            context.counters.path(Path::Originated).add(drops, 0);
+            context.counters.role(PacketRole::Originated).add(drops, 0);
             context.counters.dropped(DropReason::HostOverflow, drops);
         }
     }
@@ -153,11 +153,11 @@ impl HostDevice {
     fn attach(&mut self, context: &DevicesContext) -> Result<AttachedHost> {
         let config = context.config();
         let netlink = &context.netlink;
-        let name = &config.host_name;
+        let name = &config.host_device;
         let wants_offloads = config.datapath.wants_offloads();
         let queues = host::open(name, config.datapath.workers, wants_offloads);
         let queues = queues.map_err(|error| explain(error, name))?;
-        self.offloads = queues.iter().all(|queue| queue.merging != Merging::Off);
+        self.offloads = queues.iter().all(|queue| queue.merging != MergeMode::Off);
         if wants_offloads && !self.offloads && !self.warned_of_offloads {
             self.warned_of_offloads = true;
             warn!("the kernel refuses offloads on {name}: TCP will be slower");

@@ -8,9 +8,9 @@ use ipnet::IpNet;
 
 use super::DevicesContext;
 use crate::config::Config;
-use crate::protocol::{HostPrefixes, MAX_PER_SERVER, Policy};
+use crate::protocol::{HostPrefixes, MAX_PER_SERVER, PrefixPolicy};
 use crate::sys::netlink::{KernelRoute, MAIN_TABLE, Netlink, Notification};
-use crate::wire::control::Source;
+use crate::wire::control::AnnouncementSource;
 
 /// The least time between two readings.
 const MIN_READING_GAP: Duration = Duration::from_millis(5);
@@ -131,22 +131,23 @@ impl PrefixReader {
             let own = Vec::from_iter(config.addressing.addresses(config.identity));
             for address in netlink.addresses(host)? {
                 let ip = address.net.addr();
-                if !address.tentative && !own.contains(&ip) && Policy::is_routable(ip.into()) {
-                    take(ip.into(), Source::ADDRESS);
+                if !address.tentative && !own.contains(&ip) && PrefixPolicy::is_routable(ip.into())
+                {
+                    take(ip.into(), AnnouncementSource::ADDRESS);
                 }
             }
         }
         if let Some(table) = config.announce.table {
             // The main table holds the host's own routes, so one outside `accept` is skipped there.
             // In another table it is a mistake, which the node reports.
-            let policy = Policy::new(config.addressing, &config.announce.accept);
+            let policy = PrefixPolicy::new(config.addressing, &config.announce.accept);
             let is_selected = |prefix| match table {
                 MAIN_TABLE => policy.check(prefix).is_ok(),
-                _ => Policy::is_routable(prefix),
+                _ => PrefixPolicy::is_routable(prefix),
             };
             netlink.for_each_route_in(table, |route| {
                 if takes_packets(&route, host) && is_selected(route.prefix) {
-                    take(route.prefix, Source::TABLE);
+                    take(route.prefix, AnnouncementSource::TABLE);
                 }
             })?;
         }

@@ -20,7 +20,7 @@ use super::DevicesContext;
 use super::host_ip::HostIp;
 use crate::config::Config;
 use crate::forwarding::RouteTable;
-use crate::protocol::Policy;
+use crate::protocol::PrefixPolicy;
 use crate::sys::netlink::{KernelRoute, Netlink, OWNER_MARK};
 
 /// The most changes that are made at a time. The kernel's notifications of this many fit in the
@@ -134,7 +134,7 @@ impl HostRoutes {
         let config = context.config();
         let wanted = wanted_routes(&config, ip, table);
         // A server that has just started keeps the last run's routes until its table is complete.
-        let policy = Policy::new(config.addressing, &config.announce.accept);
+        let policy = PrefixPolicy::new(config.addressing, &config.announce.accept);
         let may_be_wanted = |prefix: IpNet| {
             let is_static = || config.routes.iter().any(|route| route.prefix == prefix);
             !table.is_complete && (policy.check(prefix).is_ok() || is_static())

@@ -42,7 +42,7 @@ use super::control::ControlHandle;
 use super::kernel::{KernelPath, Refusals};
 use super::route_feed::RouteFeed;
 use super::traffic::DatapathTraffic;
-use crate::config::{Config, Io};
+use crate::config::{Config, IoBackend};
 use crate::datapath::Datapath;
 use crate::forwarding::counters::{CounterSet, Counters};
 use crate::metrics::HostStatus;
@@ -81,7 +81,7 @@ pub struct DevicesReport {
     /// Why each port's NIC cannot be used, if it cannot.
     pub nic_problems: [Option<String>; 2],
     /// The back end in use: the configured one, unless the kernel refused it.
-    pub io: Io,
+    pub io: IoBackend,
     pub kernel: Refusals,
     /// The frames in each NIC's qdisc. They are counted only on the kernel path.
     pub qdisc_depths: [usize; 2],

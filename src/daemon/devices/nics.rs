@@ -6,8 +6,8 @@ use anyhow::Result;
 use socket2::Socket;
 
 use super::{DevicesContext, carrier};
-use crate::config::{Io, Selector};
-use crate::datapath::discard;
+use crate::config::{IoBackend, NicSelector};
+use crate::datapath::drop_in_background;
 use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
 use crate::forwarding::DropReason;
 use crate::protocol::Nic;
@@ -24,7 +24,7 @@ pub const MTU_RANGE: std::ops::RangeInclusive<u32> = 600..=16384;
 pub struct Nics {
     ports: [PortNic; 2],
     /// The back end in use: the configured one, unless the kernel refused it.
-    pub io: Io,
+    pub io: IoBackend,
 }
 
 /// What is known of one port's NIC.
@@ -52,7 +52,7 @@ struct SelectedNic {
 }
 
 impl Nics {
-    pub fn new(io: Io) -> Self {
+    pub fn new(io: IoBackend) -> Self {
         let ports = Default::default();
         Self { ports, io }
     }
@@ -174,7 +174,7 @@ impl PortNic {
         context: &DevicesContext,
         port: Port,
         found: &FoundNics,
-        io: &mut Io,
+        io: &mut IoBackend,
     ) -> Result<()> {
         let config = context.config();
         let device = found.device(port);
@@ -248,7 +248,7 @@ impl PortNic {
         context: &DevicesContext,
         port: Port,
         wanted: Option<Binding>,
-        io: &mut Io,
+        io: &mut IoBackend,
     ) -> Result<()> {
         self.binding = None;
         let mut channel = None;
@@ -269,7 +269,7 @@ impl PortNic {
         self.count_drops(context);
         let old = std::mem::replace(&mut self.sockets, fresh);
         if !old.is_empty() {
-            discard(Some(old));
+            drop_in_background(Some(old));
         }
         let control = &context.control;
         control.call_blocking(move |control, _| control.set_channel(port, channel))??;
@@ -289,11 +289,15 @@ impl PortNic {
 ///
 /// The present NIC is asked for by its index: a host of containers has thousands of devices, and a
 /// dump of them all can miss one.
-fn pick(netlink: &Netlink, selector: &Selector, held: Option<u32>) -> io::Result<Option<Device>> {
+fn pick(
+    netlink: &Netlink,
+    selector: &NicSelector,
+    held: Option<u32>,
+) -> io::Result<Option<Device>> {
     let held = || held.map_or(Ok(None), |index| netlink.device_at(index));
     match selector {
-        Selector::Name(name) => netlink.device(name),
-        Selector::Mac(mac) => {
+        NicSelector::Name(name) => netlink.device(name),
+        NicSelector::Mac(mac) => {
             let held = held()?;
             let matches = |device: &Device| device.mac == Some(*mac);
             if held.as_ref().is_some_and(matches) {
@@ -303,7 +307,7 @@ fn pick(netlink: &Netlink, selector: &Selector, held: Option<u32>) -> io::Result
             let matching = netlink.devices()?.into_iter().filter(matches);
             Ok(matching.min_by_key(|device| device.index).or(held))
         }
-        Selector::Subnet(subnet) => {
+        NicSelector::Subnet(subnet) => {
             let addresses = netlink.addresses(None)?.into_iter();
             let matching = addresses.filter(|address| subnet.contains(&address.net.addr()));
             let index = matching.map(|address| address.index).min();
@@ -319,12 +323,16 @@ fn set_nic(context: &DevicesContext, port: Port, nic: Option<Nic>) -> Result<()>
 }
 
 /// Why `device` cannot serve as a port's NIC, with the cure, or `None` if it can.
-fn why_unusable(selector: &Selector, device: Option<&Device>, is_one_nic: bool) -> Option<String> {
+fn why_unusable(
+    selector: &NicSelector,
+    device: Option<&Device>,
+    is_one_nic: bool,
+) -> Option<String> {
     let Some(device) = device else {
         return Some(match selector {
-            Selector::Name(name) => format!("waiting for a NIC named {name}"),
-            Selector::Mac(mac) => format!("waiting for a NIC with the MAC address {mac}"),
-            Selector::Subnet(net) => format!("waiting for a NIC with an address in {net}"),
+            NicSelector::Name(name) => format!("waiting for a NIC named {name}"),
+            NicSelector::Mac(mac) => format!("waiting for a NIC with the MAC address {mac}"),
+            NicSelector::Subnet(net) => format!("waiting for a NIC with an address in {net}"),
         });
     };
     let name = device.name();
@@ -353,16 +361,20 @@ fn why_unusable(selector: &Selector, device: Option<&Device>, is_one_nic: bool) 
 
 /// Opens a NIC's control and data sockets, which takes tens of milliseconds. If the kernel refuses
 /// a packet ring, `io` is changed to the back end that is used instead.
-fn open(binding: Binding, io: &mut Io, workers: usize) -> Result<(ControlChannels, Backends)> {
+fn open(
+    binding: Binding,
+    io: &mut IoBackend,
+    workers: usize,
+) -> Result<(ControlChannels, Backends)> {
     let control = binding.open_control()?;
     match binding.open_data(*io, workers) {
         Ok(backends) => Ok((control, backends)),
-        Err(refusal) if *io == Io::Ring => {
-            let backends = binding.open_data(Io::Pnet, workers)?;
+        Err(refusal) if *io == IoBackend::Ring => {
+            let backends = binding.open_data(IoBackend::Pnet, workers)?;
             tracing::warn!(
                 "the kernel refuses a packet ring ({refusal}): using the slower io: pnet"
             );
-            *io = Io::Pnet;
+            *io = IoBackend::Pnet;
             Ok((control, backends))
         }
         Err(error) => Err(error.into()),

@@ -24,7 +24,7 @@ use super::nics::Nics;
 use super::overflow::OverflowDetector;
 use super::route_check::RouteCheck;
 use super::{DevicesContext, DevicesReport, DevicesRequests};
-use crate::config::{Config, Selector};
+use crate::config::{Config, NicSelector};
 use crate::daemon::kernel::KernelPath;
 use crate::metrics::HostStatus;
 use crate::sys::netlink::{Device, KernelRoute, Notification, Subscription};
@@ -147,7 +147,9 @@ impl Reconciler {
         DevicesReport {
             nics: self.nics.devices(),
             host: HostStatus {
-                name: device.map_or(&*self.config.host_name, Device::name).into(),
+                name: device
+                    .map_or(&*self.config.host_device, Device::name)
+                    .into(),
                 addresses: self.host_ip.addresses.clone(),
                 mtu: device.map_or(0, |device| device.mtu),
                 offloads: self.host.offloads,
@@ -305,7 +307,7 @@ impl Reconciler {
         }
         self.prefixes
             .handle_notification(notification, &self.config);
-        let by_subnet = |selector: &Selector| matches!(selector, Selector::Subnet(_));
+        let by_subnet = |selector: &NicSelector| matches!(selector, NicSelector::Subnet(_));
         let matters = match notification {
             Notification::Address(_) if self.config.interfaces.iter().any(by_subnet) => true,
             Notification::Device(index)

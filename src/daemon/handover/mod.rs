@@ -3,10 +3,10 @@
 //! A TUN device loses its carrier when its last queue is closed, and routing daemons and network
 //! managers then take a restart for a failure. So a daemon that stops gracefully passes on its
 //! spare queue, to systemd's file descriptor store or else to a short-lived process (see
-//! [`holder`]). The next daemon opens a spare queue of its own before either of them closes the old
+//! [`hold_carrier`]). The next daemon opens a spare queue of its own before either of them closes the old
 //! one.
 
-pub mod holder;
+pub mod hold_carrier;
 
 use std::path::Path;
 
@@ -43,7 +43,7 @@ pub fn pass_on(notifier: &Notifier, control_socket: &Path) {
     // systemd kills every process of a service that stops, so a child would not last there.
     if notifier.is_listening() {
         notifier.store(queue);
-    } else if let Err(error) = holder::spawn(queue, control_socket) {
+    } else if let Err(error) = hold_carrier::spawn(queue, control_socket) {
         warn!("the host device will have no carrier until the next start: {error}");
     }
 }

@@ -12,7 +12,7 @@ use anyhow::Result;
 use crate::daemon::devices::DevicesContext;
 use crate::datapath::kernel::Wiring;
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::Path;
+use crate::forwarding::counters::PacketRole;
 use crate::topology::Port;
 
 /// Turns the kernel's running totals into the daemon's drop counters.
@@ -71,7 +71,7 @@ impl KernelDrops {
         let counters = &context.counters;
         let increase = |index, statistic| present.increase_since(&self.last, index, statistic);
         let unsent = increase(wiring.inner, KernelStatistic::Transmit);
-        counters.path(Path::Originated).add(unsent, 0);
+        counters.role(PacketRole::Originated).add(unsent, 0);
         counters.dropped(DropReason::HostOverflow, unsent);
         let undelivered = increase(wiring.outer, KernelStatistic::Transmit)
             + increase(wiring.host, KernelStatistic::Receive);

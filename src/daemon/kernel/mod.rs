@@ -20,7 +20,7 @@ use veth::VethPair;
 use super::control::ControlThread;
 use super::devices::DevicesContext;
 use super::devices::host::HostDevice;
-use crate::config::{Config, Kernel};
+use crate::config::{Config, KernelMode};
 use crate::datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
 use crate::routing::Router;
 use crate::sys::netlink::Device;
@@ -80,7 +80,7 @@ struct FallbackWarning {
 /// What the configuration asks for, and what the host has refused of that.
 #[derive(Clone, Default)]
 pub struct Refusals {
-    wanted: Kernel,
+    wanted: KernelMode,
     /// Why the programs could not be loaded, or attached to tc.
     of_programs: Option<String>,
     /// Why XDP could not be attached.
@@ -91,7 +91,7 @@ pub struct Refusals {
 
 /// The mode in force, and why that is less than the configuration asks for.
 pub struct ModeInForce {
-    pub mode: Kernel,
+    pub mode: KernelMode,
     pub fallback: Option<String>,
 }
 
@@ -101,7 +101,7 @@ impl KernelPath {
         let mut path = Self::default();
         let mut steering = None;
         path.refusals.wanted = config.datapath.kernel;
-        if path.refusals.wanted != Kernel::Off {
+        if path.refusals.wanted != KernelMode::Off {
             match refusal::check_privilege().and_then(|()| Programs::load(config, router)) {
                 Ok((programs, loaded_steering)) => {
                     refusal::mention_barriers();
@@ -209,7 +209,7 @@ impl KernelPath {
             None => Ok(SteeringReport::default()),
         };
         let ModeInForce { mode, fallback } = self.refusals.in_force(steering.unwrap_or_default());
-        let place = mode.place();
+        let place = mode.location();
         match (fallback, &mut self.last_warning) {
             (Some(cause), Some(warning)) if warning.covers(&cause) => {}
             (Some(cause), _) => {
@@ -298,7 +298,7 @@ impl KernelPath {
                 mtu: nic.mtu,
             })
         });
-        if self.refusals.wanted != Kernel::Xdp || self.xdp_tried == Some(present) {
+        if self.refusals.wanted != KernelMode::Xdp || self.xdp_tried == Some(present) {
             return Ok(());
         }
         self.xdp_tried = Some(present);
@@ -377,9 +377,9 @@ impl Refusals {
         let why_no_programs = self.of_programs.clone().or(overflow).or(no_routes);
         let why_no_xdp = self.of_xdp.clone().or(silent);
         let mode = if why_no_programs.is_some() {
-            Kernel::Off
+            KernelMode::Off
         } else if why_no_xdp.is_some() {
-            Kernel::Tc
+            KernelMode::Tc
         } else {
             self.wanted
         };

@@ -15,7 +15,7 @@ use rtnetlink::{LinkUnspec, LinkVeth};
 use crate::daemon::MTU_RANGE;
 use crate::daemon::devices::host::{ALIAS, without_link_local};
 use crate::sys::ethtool;
-use crate::sys::ethtool::Offload;
+use crate::sys::ethtool::OffloadFeature;
 use crate::sys::netlink::{Device, Netlink};
 
 /// The MAC address of both ends, which tells them from other devices of the same names. No frame
@@ -114,6 +114,6 @@ fn set_up(netlink: &Netlink, name: &str, gro: bool) -> Result<Device> {
 }
 
 fn set_offloads(name: &str, gro: bool) -> std::io::Result<()> {
-    ethtool::set(name, Offload::TransmitChecksums, false)?;
-    ethtool::set(name, Offload::Gro, gro)
+    ethtool::set(name, OffloadFeature::TransmitChecksums, false)?;
+    ethtool::set(name, OffloadFeature::Gro, gro)
 }

@@ -8,7 +8,9 @@ use ipnet::IpNet;
 use tokio::time::timeout;
 
 use crate::daemon::Daemon;
-use crate::daemon::api::{Echoed, LinkRates, Links, PortRates, Probed, Refused};
+use crate::daemon::api::{
+    InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult,
+};
 use crate::daemon::control::{ProbeReply, QueryAnswer};
 use crate::forwarding::{RouteEntry, RouteTable};
 use crate::topology::{Fabric, Port, Server};
@@ -21,7 +23,7 @@ pub async fn probe(
     flow: u32,
     limit: u8,
     wait: Duration,
-) -> Result<Probed> {
+) -> Result<ProbeResult> {
     let fabric = daemon.config().fabric();
     let table = daemon.routes.table();
     let (to, route) = resolve(&table, to, flow)?;
@@ -30,7 +32,7 @@ pub async fn probe(
         Ok(reply) => Some(describe_echo(fabric, reply?)),
         Err(_) => None,
     };
-    Ok(Probed {
+    Ok(ProbeResult {
         source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
         prefix: route.map(|route| route.prefix),
@@ -40,37 +42,37 @@ pub async fn probe(
 }
 
 /// Asks the server that `of` names about its links, and waits at most `wait` for its report.
-pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<Links> {
+pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksReply> {
     let addressing = daemon.config().addressing;
     let server = addressing
         .parse_server(of)
-        .map_err(|error| Refused(error.to_string()))?;
+        .map_err(|error| InvalidRequest(error.to_string()))?;
     check_exists(daemon, server).await?;
     let Ok(answer) = timeout(wait, daemon.control.query_links(server)).await else {
-        return Ok(Links::Silent);
+        return Ok(LinksReply::Silent);
     };
     let fabric = addressing.fabric();
     Ok(match answer? {
         QueryAnswer::Links(report) => describe_links(fabric, server, &report),
         // A query that cannot be passed on is echoed, as a probe is.
         QueryAnswer::Echo { echo, .. } => match echo.blocked {
-            Some(next) if echo.too_old => Links::TooOld {
+            Some(next) if echo.too_old => LinksReply::TooOld {
                 server: fabric.name(next),
             },
-            _ => Links::Unreachable,
+            _ => LinksReply::Unreachable,
         },
     })
 }
 
 /// Puts an echo in the API's terms.
-fn describe_echo(fabric: Fabric, reply: ProbeReply) -> Echoed {
+fn describe_echo(fabric: Fabric, reply: ProbeReply) -> ProbeEcho {
     let ProbeReply {
         from,
         echo,
         round_trip,
     } = reply;
     let port = (echo.hops > 0).then_some(echo.arrival);
-    Echoed {
+    ProbeEcho {
         server: fabric.name(from),
         hops: echo.hops,
         port,
@@ -81,7 +83,7 @@ fn describe_echo(fabric: Fabric, reply: ProbeReply) -> Echoed {
 }
 
 /// Puts the report of `server` in the API's terms.
-fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> Links {
+fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> LinksReply {
     let switch = |port| fabric.cable(server, port).0;
     let port = |port: Port| PortRates {
         port,
@@ -98,7 +100,7 @@ fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> Links 
         loss_out: link.loss_out.map(f64::from),
         loss_in: link.loss_in.map(f64::from),
     };
-    Links::Answered {
+    LinksReply::Answered {
         server: fabric.name(server),
         ports: Port::BOTH.map(port).into(),
         links: report.links.iter().map(link).collect(),
@@ -110,7 +112,9 @@ async fn check_exists(daemon: &Daemon, server: Server) -> Result<()> {
     let exists = daemon
         .control
         .call(move |control, _| control.node.members().check(server));
-    exists.await?.map_err(|error| Refused(error.to_string()))?;
+    exists
+        .await?
+        .map_err(|error| InvalidRequest(error.to_string()))?;
     Ok(())
 }
 
@@ -119,7 +123,7 @@ fn resolve<'a>(
     table: &'a RouteTable,
     text: &str,
     flow: u32,
-) -> Result<(Server, Option<RouteEntry<'a>>), Refused> {
+) -> Result<(Server, Option<RouteEntry<'a>>), InvalidRequest> {
     let address = text.trim().parse().ok();
     if let Some(entry) = address.and_then(|address| table.route_to(address)) {
         return Ok((entry.holder_for(flow), Some(entry)));
@@ -128,14 +132,14 @@ fn resolve<'a>(
     let refused = table.refused.iter().find(|refused| covers(refused.prefix));
     match table.addressing().parse_server(text) {
         Ok(server) => Ok((server, None)),
-        Err(error) if let Some(refused) = refused => Err(Refused(format!(
+        Err(error) if let Some(refused) = refused => Err(InvalidRequest(format!(
             "{error}, and the announcement of {} is refused: {}",
             refused.prefix,
             refused.reason.explanation()
         ))),
-        Err(error) if address.is_some() => Err(Refused(format!(
+        Err(error) if address.is_some() => Err(InvalidRequest(format!(
             "{error}, and no route leads to it: see `dpillar routes`"
         ))),
-        Err(error) => Err(Refused(error.to_string())),
+        Err(error) => Err(InvalidRequest(error.to_string())),
     }
 }

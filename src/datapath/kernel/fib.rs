@@ -32,7 +32,7 @@ pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {
         Routing::SpAnticlockwise => SP_ANTICLOCKWISE,
     };
     into.routing.store(routing, Relaxed);
-    write_retired(members, fib.me(), into);
+    write_retired(members, fib.identity(), into);
     write_frontier(members, &into.frontier);
     let any_damaged = fib.outages.damaged().next().is_some();
     into.damaged.store(any_damaged.into(), Relaxed);
@@ -43,7 +43,7 @@ pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {
 
 /// One of a port's neighbours that are up, if it has any.
 pub fn any_neighbor(port: &PortAdjacencies) -> Option<&Adjacency> {
-    port.next.iter().flatten().next()
+    port.by_seat.iter().flatten().next()
 }
 
 /// Writes the filter that tells the programs which destinations' usual paths could meet a retired
@@ -104,7 +104,7 @@ fn write_adjacencies(fib: &Fib, into: &KernelFib) {
         store_bytes(&into.macs[index..=index], own_mac);
         for (seat, field) in into.neighbors[index][..seats].iter().enumerate() {
             let mut bytes = [0; ethernet::LEN + size_of::<u16>()];
-            if let Some(Some(adjacency)) = port.next.get(seat) {
+            if let Some(Some(adjacency)) = port.by_seat.get(seat) {
                 bytes[..ethernet::LEN].copy_from_slice(&adjacency.ethernet);
                 bytes[ethernet::LEN..].copy_from_slice(&adjacency.mtu.to_ne_bytes());
             }

@@ -10,7 +10,7 @@ use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
 
 use super::{Maps, RouteTries, Steering, routes};
-use crate::config::{Config, Kernel};
+use crate::config::{Config, KernelMode};
 use crate::routing::Router;
 
 /// Built by `bpf/build.sh`.
@@ -92,7 +92,9 @@ impl Programs {
         for (_, program) in object.programs_mut() {
             match program {
                 Program::SchedClassifier(program) => program.load()?,
-                Program::Xdp(program) if config.datapath.kernel == Kernel::Xdp => program.load()?,
+                Program::Xdp(program) if config.datapath.kernel == KernelMode::Xdp => {
+                    program.load()?
+                }
                 _ => {}
             }
         }

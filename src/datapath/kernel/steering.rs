@@ -16,7 +16,7 @@ use super::{DetourCache, Maps, RouteTries};
 use crate::datapath::clock;
 use crate::forwarding::{Fib, RouteTable};
 use crate::protocol::{Node, Time};
-use crate::routing::outages::Changes;
+use crate::routing::outages::OutageChanges;
 use crate::topology::Port;
 use crate::wire::control::Colour;
 
@@ -101,7 +101,7 @@ impl Steering {
         let changes = match &self.fib {
             Some(old) if Arc::ptr_eq(old, fib) => return,
             Some(old) => fib.outages.changes_since(&old.outages),
-            None => Changes::default(),
+            None => OutageChanges::default(),
         };
         self.update_routes_lag(&fib.routes);
         self.fib = Some(fib.clone());

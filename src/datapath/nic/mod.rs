@@ -16,7 +16,7 @@ use plain::PnetBackend;
 use ring::RingBackend;
 use socket::FrameClass;
 
-use crate::config::Io;
+use crate::config::IoBackend;
 use crate::sys::packet;
 use crate::wire::{Header, ethernet};
 
@@ -78,11 +78,11 @@ impl Binding {
     /// Opens a back end for each worker. They receive nothing until [`Self::switch_over`]. The
     /// kernel then shares frames among them by flow hash (`PACKET_FANOUT`), so a flow stays on one
     /// worker.
-    pub fn open_data(self, io: Io, workers: usize) -> io::Result<Backends> {
+    pub fn open_data(self, io: IoBackend, workers: usize) -> io::Result<Backends> {
         let open = |_| -> io::Result<Box<dyn Backend>> {
             Ok(match io {
-                Io::Ring => Box::new(RingBackend::new(socket::new()?, self)?),
-                Io::Pnet => Box::new(PnetBackend::new(socket::new()?, self)?),
+                IoBackend::Ring => Box::new(RingBackend::new(socket::new()?, self)?),
+                IoBackend::Pnet => Box::new(PnetBackend::new(socket::new()?, self)?),
             })
         };
         let backends: Vec<_> = (0..workers).map(open).collect::<Result<_, _>>()?;

@@ -9,7 +9,9 @@
 
 use arrayvec::ArrayVec;
 
-use super::{ACK, ECE, HeaderLayout, IPV4_HEADER_LEN, IPV6_HEADER_LEN, MAX_BYTES, Offload, PSH};
+use super::{
+    ACK, ECE, HeaderLayout, IPV4_HEADER_LEN, IPV6_HEADER_LEN, MAX_BYTES, PSH, VirtioNetHeader,
+};
 use crate::wire::ip::{self, Packet, be16, put16};
 
 /// The number of flows that can be merged at one time. A further flow evicts another's group.
@@ -21,7 +23,7 @@ const MAX_HEADERS_LEN: usize = 100;
 
 /// Which protocols' packets the host device accepts merged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Merging {
+pub enum MergeMode {
     Off,
     Tcp,
     TcpAndUdp,
@@ -29,8 +31,8 @@ pub enum Merging {
 
 /// Collects the packets of one batch into groups, by flow.
 pub struct Merger {
-    pub merging: Merging,
-    groups: [Group; MAX_GROUPS],
+    pub merging: MergeMode,
+    groups: [MergeGroup; MAX_GROUPS],
     /// The index of the group that was evicted last. Groups are evicted in rotation.
     last_evicted: usize,
 }
@@ -38,7 +40,7 @@ pub struct Merger {
 /// One or more consecutive packets of a flow, as one write to the host device. A group without
 /// `arrivals` is unused.
 #[derive(Default)]
-pub struct Group {
+pub struct MergeGroup {
     /// When each packet arrived.
     pub arrivals: ArrayVec<u64, MAX_SEGMENTS>,
     /// The number of hops that each of the packets took.
@@ -54,10 +56,10 @@ pub struct Group {
 }
 
 impl Merger {
-    pub fn new(merging: Merging) -> Self {
-        let group = |_| Group {
+    pub fn new(merging: MergeMode) -> Self {
+        let group = |_| MergeGroup {
             bytes: Vec::with_capacity(MAX_BYTES),
-            ..Group::default()
+            ..MergeGroup::default()
         };
         Self {
             merging,
@@ -73,7 +75,7 @@ impl Merger {
         &mut self,
         packet: &Packet,
         (flow, hops, arrival): (u32, u8, u64),
-        mut write: impl FnMut(&Group),
+        mut write: impl FnMut(&MergeGroup),
     ) {
         let layout = self.layout_if_mergeable(packet);
         let group = self.group_for(flow);
@@ -95,7 +97,7 @@ impl Merger {
 
     /// Passes every group to `write`, so that no packet waits for one that has yet to arrive.
     #[inline]
-    pub fn flush(&mut self, mut write: impl FnMut(&Group)) {
+    pub fn flush(&mut self, mut write: impl FnMut(&MergeGroup)) {
         for group in &mut self.groups {
             group.finish(&mut write);
         }
@@ -103,7 +105,7 @@ impl Merger {
 
     /// The flow's own group, or else an unused one, or else another flow's, which is to be evicted.
     #[inline]
-    fn group_for(&mut self, flow: u32) -> &mut Group {
+    fn group_for(&mut self, flow: u32) -> &mut MergeGroup {
         let groups = || self.groups.iter();
         let own = groups().position(|group| group.flow == flow && !group.arrivals.is_empty());
         let found = own.or_else(|| groups().position(|group| group.arrivals.is_empty()));
@@ -120,8 +122,8 @@ impl Merger {
     #[inline]
     fn layout_if_mergeable(&self, packet: &Packet) -> Option<HeaderLayout> {
         let tcp = match (packet.protocol, self.merging) {
-            (ip::TCP, Merging::Tcp | Merging::TcpAndUdp) => true,
-            (ip::UDP, Merging::TcpAndUdp) => false,
+            (ip::TCP, MergeMode::Tcp | MergeMode::TcpAndUdp) => true,
+            (ip::UDP, MergeMode::TcpAndUdp) => false,
             _ => return None,
         };
         let plain_len = if packet.source.is_ipv4() {
@@ -142,11 +144,11 @@ impl Merger {
     }
 }
 
-impl Group {
+impl MergeGroup {
     /// Makes `packet` the first of an empty group.
     #[inline(always)]
     fn start(&mut self, packet: &Packet, flow: u32, hops: u8, layout: HeaderLayout) {
-        self.bytes.extend_from_slice(&[0; Offload::LEN]);
+        self.bytes.extend_from_slice(&[0; VirtioNetHeader::LEN]);
         self.bytes.extend_from_slice(packet.bytes);
         self.flow = flow;
         self.hops = hops;
@@ -160,7 +162,8 @@ impl Group {
     fn can_grow_after(&self, last: &Packet) -> bool {
         let layout = self.layout;
         let pushed = layout.tcp && last.bytes[layout.flags_at()] & PSH != 0;
-        let has_room = self.bytes.len() - Offload::LEN + self.segment_size <= usize::from(u16::MAX);
+        let has_room =
+            self.bytes.len() - VirtioNetHeader::LEN + self.segment_size <= usize::from(u16::MAX);
         let is_full_size = last.bytes.len() - layout.payload_at == self.segment_size;
         has_room && is_full_size && !pushed && !self.arrivals.is_full()
     }
@@ -172,7 +175,7 @@ impl Group {
         // The first packet is verified only when a second joins it. The kernel verifies a packet
         // that stays alone.
         let first_is_valid = || {
-            Packet::parse(&self.bytes[Offload::LEN..])
+            Packet::parse(&self.bytes[VirtioNetHeader::LEN..])
                 .is_some_and(|first| self.matches_segment(&first, 0))
         };
         count > 0
@@ -190,7 +193,7 @@ impl Group {
         let mut expected = [0; MAX_HEADERS_LEN];
         let (actual, payload) = packet.bytes.split_at(layout.payload_at);
         let expected = &mut expected[..actual.len()];
-        expected.copy_from_slice(&self.bytes[Offload::LEN..][..actual.len()]);
+        expected.copy_from_slice(&self.bytes[VirtioNetHeader::LEN..][..actual.len()]);
         layout.rewrite_for_segment(expected, number, number * self.segment_size, payload.len());
         let at = layout.checksum_at();
         put16(expected, at, be16(actual, at));
@@ -209,7 +212,8 @@ impl Group {
         self.bytes
             .extend_from_slice(&packet.bytes[layout.payload_at..]);
         if layout.tcp {
-            self.bytes[Offload::LEN + layout.flags_at()] |= packet.bytes[layout.flags_at()] & PSH;
+            self.bytes[VirtioNetHeader::LEN + layout.flags_at()] |=
+                packet.bytes[layout.flags_at()] & PSH;
         }
     }
 
@@ -230,7 +234,7 @@ impl Group {
     /// Makes the first packet's headers those of one large packet, and fills in the offload header.
     fn write_merged_headers(&mut self) {
         let layout = self.layout;
-        let (header, bytes) = self.bytes.split_at_mut(Offload::LEN);
+        let (header, bytes) = self.bytes.split_at_mut(VirtioNetHeader::LEN);
         let length = bytes.len();
         layout.rewrite_for_segment(bytes, 0, 0, length - layout.payload_at);
         let pseudo_sum =
@@ -240,12 +244,12 @@ impl Group {
             layout.checksum_at(),
             ip::fold(pseudo_sum.unwrap_or(0)),
         );
-        let offload = Offload {
+        let offload = VirtioNetHeader {
             needs_checksum: true,
             gso_type: match (layout.tcp, bytes[0] >> 4) {
-                (true, 4) => Offload::GSO_TCPV4,
-                (true, _) => Offload::GSO_TCPV6,
-                (false, _) => Offload::GSO_UDP_L4,
+                (true, 4) => VirtioNetHeader::GSO_TCPV4,
+                (true, _) => VirtioNetHeader::GSO_TCPV6,
+                (false, _) => VirtioNetHeader::GSO_UDP_L4,
             },
             header_len: layout.payload_at as u16,
             segment_size: self.segment_size as u16,

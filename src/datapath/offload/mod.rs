@@ -10,13 +10,13 @@ mod split;
 #[cfg(test)]
 mod tests;
 
-pub use merge::{Group, Merger, Merging};
+pub use merge::{MergeGroup, MergeMode, Merger};
 pub use split::Segments;
 
 use crate::wire::ip::{self, be16, be32, put16};
 
 /// The longest read or write on the host device.
-pub const MAX_BYTES: usize = Offload::LEN + IPV6_HEADER_LEN + u16::MAX as usize;
+pub const MAX_BYTES: usize = VirtioNetHeader::LEN + IPV6_HEADER_LEN + u16::MAX as usize;
 
 // The lengths of headers without options or extensions, and the offsets of fields within them.
 const IPV4_HEADER_LEN: usize = 20;
@@ -41,7 +41,7 @@ const CWR: u8 = 0x80;
 /// The kernel's `virtio_net_hdr`, which precedes each packet on the host device, and says what
 /// segmentation and checksumming are left to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Offload {
+pub struct VirtioNetHeader {
     /// The transport checksum is unfinished: its field holds only the pseudo-header's sum.
     needs_checksum: bool,
     /// How to segment the packet: one of the `GSO_` constants.
@@ -65,7 +65,7 @@ struct HeaderLayout {
     payload_at: usize,
 }
 
-impl Offload {
+impl VirtioNetHeader {
     pub const LEN: usize = 10;
     // The values of `gso_type`, named as the kernel's `VIRTIO_NET_HDR_GSO_*`.
     const GSO_NONE: u8 = 0;

@@ -1,7 +1,7 @@
 //! Segmentation (GSO): cuts a large packet from the host into packets that fit a frame, and
 //! finishes their checksums.
 
-use super::{CWR, FIN, HeaderLayout, Offload, PSH};
+use super::{CWR, FIN, HeaderLayout, PSH, VirtioNetHeader};
 use crate::wire::ip::{self, Packet, be16, put16};
 
 /// A packet, seen as the one or more segments that it is sent as. A segment is built only when it
@@ -42,19 +42,21 @@ impl<'a> Segments<'a> {
     /// A packet from the host, with the work that its offload header asks for. Returns `None` if
     /// that header is inconsistent with the packet.
     #[inline]
-    pub fn new(offload: Offload, packet: &Packet<'a>) -> Option<Self> {
+    pub fn new(offload: VirtioNetHeader, packet: &Packet<'a>) -> Option<Self> {
         let bytes = packet.bytes;
         let start = usize::from(offload.checksum_start);
         let tcp = match offload.gso_type {
-            Offload::GSO_NONE if !offload.needs_checksum => return Some(Self::whole(bytes)),
-            Offload::GSO_NONE => {
+            VirtioNetHeader::GSO_NONE if !offload.needs_checksum => {
+                return Some(Self::whole(bytes));
+            }
+            VirtioNetHeader::GSO_NONE => {
                 let at = start + usize::from(offload.checksum_offset);
                 let work = OffloadWork::Checksum { start, at };
                 return (start >= packet.header_len && at + 2 <= bytes.len())
                     .then_some(Self { bytes, work });
             }
-            Offload::GSO_TCPV4 | Offload::GSO_TCPV6 => true,
-            Offload::GSO_UDP_L4 => false,
+            VirtioNetHeader::GSO_TCPV4 | VirtioNetHeader::GSO_TCPV6 => true,
+            VirtioNetHeader::GSO_UDP_L4 => false,
             _ => return None,
         };
         let transport_at = if offload.needs_checksum {
@@ -84,8 +86,8 @@ impl<'a> Segments<'a> {
     }
 
     /// Like [`Self::new`], from bytes that begin with the offload header.
-    pub fn of_read(bytes: &'a [u8]) -> Option<Self> {
-        let (offload, packet) = Offload::parse(bytes)?;
+    pub fn from_tun_read(bytes: &'a [u8]) -> Option<Self> {
+        let (offload, packet) = VirtioNetHeader::parse(bytes)?;
         Self::new(offload, &Packet::parse(packet)?)
     }
 

@@ -28,7 +28,7 @@ fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
     let layout = HeaderLayout::of(&bytes, tcp, packet.header_len).unwrap();
     let pseudo_sum = ip::fold(packet.pseudo_sum(packet.transport().len()));
     put16(&mut bytes, layout.checksum_at(), pseudo_sum);
-    let offload = Offload {
+    let offload = VirtioNetHeader {
         needs_checksum: true,
         // The kernel's own numbers, so that the constants are tested too.
         gso_type: match (tcp, ipv6) {
@@ -45,11 +45,11 @@ fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
 }
 
 fn split(read: &[u8]) -> Vec<Vec<u8>> {
-    Segments::of_read(read).map_or(Vec::new(), |segments| segments.packets().collect())
+    Segments::from_tun_read(read).map_or(Vec::new(), |segments| segments.packets().collect())
 }
 
 fn merge(packets: &[(u32, Vec<u8>)]) -> Vec<Vec<u8>> {
-    let (mut merger, mut writes) = (Merger::new(Merging::TcpAndUdp), Vec::new());
+    let (mut merger, mut writes) = (Merger::new(MergeMode::TcpAndUdp), Vec::new());
     for (flow, bytes) in packets {
         let packet = Packet::parse(bytes).unwrap();
         merger.add(&packet, (*flow, 1, 0), |group| {
@@ -93,7 +93,7 @@ proptest! {
         let packets = split(&read);
         prop_assert_eq!(packets.len(), count);
         prop_assert!(packets.iter().all(|packet| has_valid_checksum(packet)));
-        let total = Segments::of_read(&read).unwrap().total_length();
+        let total = Segments::from_tun_read(&read).unwrap().total_length();
         prop_assert_eq!(total, packets.concat().len());
         let packets: Vec<_> = packets.into_iter().map(|packet| (7, packet)).collect();
         prop_assert_eq!(merge(&packets), [read]);
@@ -105,8 +105,8 @@ proptest! {
         let mut rng = fastrand::Rng::with_seed(seed);
         let flow = |flow: u8| {
             let mut read = gso_read(rng.bool(), rng.bool(), 100, &[flow; 9000]);
-            let start = usize::from(Offload::parse(&read).unwrap().0.checksum_start);
-            read[Offload::LEN + start] = flow;
+            let start = usize::from(VirtioNetHeader::parse(&read).unwrap().0.checksum_start);
+            read[VirtioNetHeader::LEN + start] = flow;
             split(&read).into_iter()
         };
         let mut sources: Vec<_> = (0..flows).map(flow).collect();
@@ -138,18 +138,18 @@ proptest! {
         let mut read = gso_read(ipv6, tcp, 64, &[5; 300]);
         damage.into_iter().for_each(|(at, byte)| read[at] = byte);
         read.truncate(cut);
-        prop_assert!(split(&read).iter().all(|packet| packet.len() + Offload::LEN <= read.len()));
+        prop_assert!(split(&read).iter().all(|packet| packet.len() + VirtioNetHeader::LEN <= read.len()));
     }
 }
 
 #[test]
 fn a_lone_packet_gets_its_checksum_and_flags_go_to_the_ends() {
     let mut read = gso_read(false, false, 0, b"hello");
-    read[1] = Offload::GSO_NONE;
+    read[1] = VirtioNetHeader::GSO_NONE;
     assert!(has_valid_checksum(&split(&read)[0]));
 
     let mut read = gso_read(false, true, 10, &[0; 25]);
-    read[Offload::LEN + 20 + TCP_FLAGS_AT] |= FIN | CWR;
+    read[VirtioNetHeader::LEN + 20 + TCP_FLAGS_AT] |= FIN | CWR;
     let flags = split(&read).into_iter().map(|p| p[20 + TCP_FLAGS_AT]);
     assert!(flags.eq([ACK | CWR, ACK, ACK | PSH | FIN]));
 }

@@ -19,7 +19,7 @@ use std::ops::Range;
 use codel::Codel;
 
 use crate::forwarding::DropReason;
-use crate::forwarding::counters::{Counters, Path};
+use crate::forwarding::counters::{Counters, PacketRole};
 use crate::sys::packet::MAX_BATCH;
 use crate::topology::{Port, Seat};
 use crate::wire::control::Colour;
@@ -65,7 +65,7 @@ pub struct Queue {
 #[derive(Clone, Copy, Debug)]
 pub struct QueuedFrame {
     /// [`Path::Originated`] or [`Path::Forwarded`].
-    pub path: Path,
+    pub path: PacketRole,
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,
     pub colour: Colour,
@@ -114,7 +114,7 @@ impl Queue {
     pub fn new(port: Port, capacity: usize, longest_frame: usize) -> Self {
         let slot_size = longest_frame.next_multiple_of(SLOT_ALIGNMENT);
         let entry = QueuedFrame {
-            path: Path::Originated,
+            path: PacketRole::Originated,
             seat: 0,
             colour: Colour::default(),
             length: 0,
@@ -181,7 +181,8 @@ impl Queue {
     /// The number of queued frames that are in transit from other servers.
     #[inline]
     pub fn transit_len(&self) -> usize {
-        let is_transit = |&&slot: &&u32| self.slots[slot as usize].entry.path == Path::Forwarded;
+        let is_transit =
+            |&&slot: &&u32| self.slots[slot as usize].entry.path == PacketRole::Forwarded;
         self.classes[TRANSIT].frames as usize + self.staged.iter().filter(is_transit).count()
     }
 
@@ -206,7 +207,7 @@ impl Queue {
             return None;
         };
         self.slots[slot as usize].entry = entry;
-        let class = if entry.path == Path::Forwarded {
+        let class = if entry.path == PacketRole::Forwarded {
             TRANSIT
         } else {
             LOCAL

@@ -36,7 +36,7 @@ impl SimulatedLink {
         }
     }
 
-    fn offer(&mut self, path: Path, flow: u32, length: usize) {
+    fn offer(&mut self, path: PacketRole, flow: u32, length: usize) {
         self.offered += 1;
         let marks = [flow.to_be_bytes(), self.offered.to_be_bytes()].concat();
         let mut packet = samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &marks);
@@ -85,7 +85,11 @@ fn no_flow_is_reordered_and_every_frame_is_sent_or_counted() {
         for _ in 0..3000 {
             for _ in 0..rng.u8(..4) {
                 let flow = rng.u32(..flows);
-                link.offer(Path::ALL[flow as usize % 2], flow, rng.usize(60..1600));
+                link.offer(
+                    PacketRole::ALL[flow as usize % 2],
+                    flow,
+                    rng.usize(60..1600),
+                );
             }
             sent.extend(link.send());
             assert!(link.queue.len() <= capacity);
@@ -104,8 +108,8 @@ fn one_flow_gets_half_the_link_beside_many_of_the_other_class() {
     for (few, many) in [(0, 1), (1, 0)] {
         let (mut link, mut share) = (SimulatedLink::new(256), 0);
         for turn in 0..2000 {
-            link.offer(Path::ALL[few], 0, 1500);
-            (0..5).for_each(|i| link.offer(Path::ALL[many], 1 + (turn * 5 + i) % 100, 1500));
+            link.offer(PacketRole::ALL[few], 0, 1500);
+            (0..5).for_each(|i| link.offer(PacketRole::ALL[many], 1 + (turn * 5 + i) % 100, 1500));
             share += u32::from(link.send().unwrap().flow == 0);
         }
         assert!((990..=1010).contains(&share), "{share} of 2000");
@@ -116,9 +120,9 @@ fn one_flow_gets_half_the_link_beside_many_of_the_other_class() {
 fn a_quiet_flow_overtakes_a_flood() {
     let mut link = SimulatedLink::new(256);
     for turn in 0..1000 {
-        (0..3).for_each(|_| link.offer(Path::Forwarded, 1, 1500));
+        (0..3).for_each(|_| link.offer(PacketRole::Forwarded, 1, 1500));
         if turn % 20 == 10 {
-            link.offer(Path::Forwarded, 2, 100);
+            link.offer(PacketRole::Forwarded, 2, 100);
         }
         assert_eq!(link.send().unwrap().flow == 2, turn % 20 == 10);
     }
@@ -129,9 +133,9 @@ fn a_standing_queue_is_worn_down_or_marked() {
     for ecn in [false, true] {
         let mut link = SimulatedLink::new(256);
         link.ecn = ecn;
-        (0..50).for_each(|_| link.offer(Path::Originated, 1, 1500));
+        (0..50).for_each(|_| link.offer(PacketRole::Originated, 1, 1500));
         let turn = |_| {
-            link.offer(Path::Originated, 1, 1500);
+            link.offer(PacketRole::Originated, 1, 1500);
             link.send().unwrap()
         };
         let sent: Vec<_> = (0..3000).map(turn).collect();

@@ -50,7 +50,7 @@ pub const HOP_BOUNDS: [u64; 14] = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 6
 #[repr(C, align(128))]
 pub struct Counters {
     /// The packets originated, forwarded and delivered, indexed by [`Path`].
-    pub paths: [Traffic; 3],
+    pub roles: [PacketsAndBytes; 3],
     /// The packets dropped, indexed by [`DropReason`].
     pub drops: [Counter; DropReason::ALL.len()],
     /// Nanoseconds for one forwarding decision. Only a sample of the decisions is timed.
@@ -81,16 +81,16 @@ pub struct LinkCountersBySeat(pub [LinkCounters; MAX_N as usize]);
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct LinkCounters {
-    pub sent: [Traffic; 2],
-    pub received: [Traffic; 2],
+    pub sent: [PacketsAndBytes; 2],
+    pub received: [PacketsAndBytes; 2],
 }
 
 /// The counters of one port and its egress queue.
 #[derive(Default, FromBytes)]
 #[repr(C)]
 pub struct PortCounters {
-    pub received: Traffic,
-    pub sent: Traffic,
+    pub received: PacketsAndBytes,
+    pub sent: PacketsAndBytes,
     /// The frames in the egress queue now.
     pub depth: Counter,
     /// How many of the queued frames are being forwarded for other servers.
@@ -105,7 +105,7 @@ pub struct PortCounters {
 
 /// This server's role for a packet: its source, a server on its way, or its destination.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Path {
+pub enum PacketRole {
     Originated,
     Forwarded,
     Delivered,
@@ -114,7 +114,7 @@ pub enum Path {
 /// A count of packets, and of their bytes.
 #[derive(Default, FromBytes)]
 #[repr(C)]
-pub struct Traffic {
+pub struct PacketsAndBytes {
     pub packets: Counter,
     pub bytes: Counter,
 }
@@ -135,8 +135,8 @@ pub struct Histogram {
 
 impl Counters {
     #[inline]
-    pub fn path(&self, path: Path) -> &Traffic {
-        &self.paths[path as usize]
+    pub fn role(&self, path: PacketRole) -> &PacketsAndBytes {
+        &self.roles[path as usize]
     }
 
     #[inline]
@@ -157,7 +157,7 @@ impl Default for LinkCountersBySeat {
     }
 }
 
-impl Path {
+impl PacketRole {
     pub const ALL: [Self; 3] = [Self::Originated, Self::Forwarded, Self::Delivered];
 
     pub fn label(self) -> &'static str {
@@ -169,7 +169,7 @@ impl Path {
     }
 }
 
-impl Traffic {
+impl PacketsAndBytes {
     #[inline]
     pub fn add(&self, packets: usize, bytes: usize) {
         self.packets.add(packets as u64);

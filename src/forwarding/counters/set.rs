@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Counter, Counters, Path};
+use super::{Counter, Counters, PacketRole};
 use crate::forwarding::DropReason;
 
 /// What the kernel programs have counted on one CPU, in memory that is the kernel's.
@@ -31,12 +31,12 @@ impl CounterSet {
     }
 
     /// How many of the [`Self::packets`] the kernel programs handled without the daemon.
-    pub fn packets_in_kernel(&self, path: Path) -> u64 {
-        self.sum_in_kernel(|counters| &counters.path(path).packets)
+    pub fn packets_in_kernel(&self, path: PacketRole) -> u64 {
+        self.sum_in_kernel(|counters| &counters.role(path).packets)
     }
 
-    pub fn packets(&self, path: Path) -> u64 {
-        self.sum(|counters| &counters.path(path).packets)
+    pub fn packets(&self, path: PacketRole) -> u64 {
+        self.sum(|counters| &counters.role(path).packets)
     }
 
     pub fn drops(&self, reason: DropReason) -> u64 {

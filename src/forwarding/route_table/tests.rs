@@ -125,7 +125,10 @@ fn the_host_routes_into_the_fabric_what_leaves_it_elsewhere() {
         routed(Learnt::Configured),
         ["172.20.1.0/24", "192.0.2.0/24"]
     );
-    assert_eq!(routed(Learnt::Announced(Source::TABLE)), ["172.20.1.0/24"]);
+    assert_eq!(
+        routed(Learnt::Announced(AnnouncementSource::TABLE)),
+        ["172.20.1.0/24"]
+    );
 }
 
 #[test]

@@ -116,7 +116,7 @@ impl<'a> Diagram<'a> {
             return vec![letter.into()];
         };
         let (switch, seat) = self.fabric.cable(server, port);
-        let end = if self.members.uses(server, port) {
+        let end = if self.members.needs_cable(server, port) {
             format!("{} p{}", self.fabric.switch_name(switch), port_number(seat))
         } else {
             "unused".into()
@@ -202,7 +202,7 @@ impl<'a> Diagram<'a> {
             DiagramSubject::Path { .. } => "cable idle",
         };
         let colour = |port| svg::colour(self.fabric.cable(server, port).0.0);
-        let is_used = |&port: &Port| self.members.uses(server, port);
+        let is_used = |&port: &Port| self.members.needs_cable(server, port);
         for port in Port::BOTH.into_iter().filter(is_used) {
             let class = format!("{kind} {}", colour(port));
             let title = self.cable_title(server, port);

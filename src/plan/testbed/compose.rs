@@ -7,7 +7,7 @@ use std::fmt::{self, Display, Formatter};
 use super::{
     GRAFANA, GRAFANA_HOST, MOUNTED_KEY, MountedFile, PROMETHEUS, PROMETHEUS_HOST, Testbed,
 };
-use crate::config::{DEFAULT_PATH, Kernel};
+use crate::config::{DEFAULT_PATH, KernelMode};
 use crate::plan::KEY_FILE;
 use crate::topology::{Port, Server, Switch, plain_name};
 
@@ -76,7 +76,7 @@ impl Testbed<'_> {
         let addressing = self.plan.addressing;
         f.write_str(SERVER_TEMPLATE)?;
         match self.plan.kernel {
-            Kernel::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
+            KernelMode::Off => writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN]")?,
             _ => {
                 writeln!(f, "  # An old Docker knows the last two only as SYS_ADMIN.")?;
                 writeln!(f, "  cap_add: [NET_RAW, NET_ADMIN, BPF, PERFMON]")?;
@@ -101,7 +101,7 @@ impl Testbed<'_> {
         let address = self.management_address(server);
         writeln!(f, "\n  {host}:\n    <<: *server\n    hostname: {host}")?;
         writeln!(f, "    networks:")?;
-        let is_used = |&port: &Port| self.plan.members.uses(server, port);
+        let is_used = |&port: &Port| self.plan.members.needs_cable(server, port);
         for port in Port::BOTH.into_iter().filter(is_used) {
             let switch = self.plan.fabric().cable(server, port).0;
             writeln!(f, "      {}: {{}} # {port}", self.network(switch))?;

@@ -14,7 +14,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use ipnet::Ipv4Net;
 
 use super::{Error, Plan, PlanFile, lists};
-use crate::config::{Config, DEFAULT_METRICS_PORT, Selector};
+use crate::config::{Config, DEFAULT_METRICS_PORT, NicSelector};
 use crate::topology::{Port, Server, Switch};
 
 /// The most servers in a testbed: what the management network holds besides Docker's gateway,
@@ -134,7 +134,7 @@ impl Plan {
         }));
         // Docker names the NICs as it likes, so the picture can only say which side each is.
         let drawn = Self {
-            nics: Port::BOTH.map(|port| Selector::Name(port.to_string())),
+            nics: Port::BOTH.map(|port| NicSelector::Name(port.to_string())),
             ..self.clone()
         };
         files.push(lists::cabling(&drawn));
@@ -169,7 +169,7 @@ impl<'a> Testbed<'a> {
         let subnet = |port| self.subnet(self.plan.fabric().cable(server, port).0);
         let everywhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_METRICS_PORT));
         Config {
-            interfaces: Port::BOTH.map(|port| Selector::Subnet(subnet(port).into())),
+            interfaces: Port::BOTH.map(|port| NicSelector::Subnet(subnet(port).into())),
             metrics: Some(everywhere),
             ..self.plan.config(server)
         }

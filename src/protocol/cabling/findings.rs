@@ -152,7 +152,7 @@ impl Node {
         let is_silent =
             |seat| seat != port_state.seat && port_state.links.get(seat).state == LinkState::Down;
         let refused = port_state
-            .refused(now)
+            .unauthenticated_senders(now)
             .filter(|(seat, _)| seat.is_some_and(is_silent));
         refused
             .map(|(_, refused)| (refused.sender.server, refused.signed))
@@ -164,12 +164,12 @@ impl Node {
     /// looks the same, but would leave each of its two servers its other links.
     fn unanswering_signers(&self, port_state: &PortState) -> impl Iterator<Item = Server> {
         let is_shut_out = |port: &PortState| {
-            port.peers.verified.is_empty() && port.peers.callers.values().any(|peer| peer.signed)
+            port.peers.verified.is_empty() && port.peers.unverified.values().any(|peer| peer.signed)
         };
         let is_shut_out = self.ports.iter().all(is_shut_out);
         let signers = port_state
             .peers
-            .callers
+            .unverified
             .iter()
             .filter(|(_, peer)| peer.signed);
         let servers = signers.map(|(id, _)| id.server);

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use super::wiring;
 use super::wiring::Claim;
 use crate::topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
-use crate::wire::control::{Finding, Location, NicName, Party};
+use crate::wire::control::{Finding, NicLocation, NicName, Party};
 
 /// The claims of one NIC and of all the peers that it hears.
 pub struct Survey {
@@ -53,7 +53,7 @@ impl Survey {
     /// Where this NIC seems to be: on its own switch if most of that is heard, and otherwise on the
     /// one that most peers expect. `None` on a tie, or if it hears nobody. It takes no account of
     /// what others say of their other NICs, so that no opinion can feed on itself.
-    pub fn location(&self) -> Option<Location> {
+    pub fn location(&self) -> Option<NicLocation> {
         let expected = self.own.switch();
         let mut votes = BTreeMap::<Switch, u32>::new();
         let mut contested = false;
@@ -67,7 +67,7 @@ impl Survey {
             let (&switch, _) = sole_best(&votes, |(_, votes)| **votes).ok()?;
             switch
         };
-        Some(Location { switch, contested })
+        Some(NicLocation { switch, contested })
     }
 
     /// Every mistake that the claims show.
@@ -306,7 +306,7 @@ fn is_other_nic_in_place(claim: &Claim) -> bool {
         .hello
         .fabric
         .cable(claim.server, claim.hello.port.other());
-    let in_place = Location {
+    let in_place = NicLocation {
         switch: cable.0,
         contested: false,
     };

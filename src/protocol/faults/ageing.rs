@@ -90,7 +90,7 @@ impl Node {
             };
             let Some(seats) = self.orphaned_seats(subject) else {
                 // Advance the search, and try the same subject again in the next step.
-                self.forwarder().work();
+                self.forwarder().run_searches();
                 break;
             };
             self.ageing.cursor = Some(subject);

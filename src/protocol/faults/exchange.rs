@@ -55,7 +55,7 @@ impl Node {
         let grace = self.settings.timers.interval / 2;
         if self.ports[port.index()].is_summary_due(id, Topic::Faults, digest, grace, now) {
             let summary = Message::Summary(Box::new(self.faults.buckets()));
-            self.tell(port, id.mac, id.server, summary);
+            self.send_one_hop(port, id.mac, id.server, summary);
         }
     }
 

@@ -16,7 +16,7 @@ use crate::routing::outages::Outages;
 use crate::topology::{Port, Server};
 
 /// The grace period: long enough for a service manager to start the daemon again.
-pub const PAUSE: Duration = Duration::from_secs(5);
+pub const GRACE_PERIOD: Duration = Duration::from_secs(5);
 
 /// The servers that are taken to be restarting.
 #[derive(Default)]
@@ -34,7 +34,7 @@ pub struct GracefulRestarts {
 impl GracefulRestarts {
     /// Starts a server's grace period, or starts it afresh.
     pub fn begin(&mut self, server: Server, now: Time) {
-        self.has_changed |= self.ends.insert(server, now + PAUSE).is_none();
+        self.has_changed |= self.ends.insert(server, now + GRACE_PERIOD).is_none();
     }
 
     /// Starts and ends grace periods as the fault map requires. One ends when its time is up or its

@@ -10,8 +10,8 @@
 use std::time::Duration;
 
 use crate::protocol::port_state::PortState;
-use crate::protocol::{Node, Time, draw};
-use crate::routing::detour::hop_among;
+use crate::protocol::{Node, Time, random_u64};
+use crate::routing::detour::next_hop_with_outages;
 use crate::routing::outages::Outages;
 use crate::topology::{Port, Seat, SeatSet};
 use crate::wire::control::CableLoss;
@@ -57,7 +57,7 @@ impl Node {
             old.due
         } else if inputs.is_some() && self.is_dispensable(port) {
             old.due.or_else(|| {
-                let jitter = draw(&mut self.random) % AVOIDANCE_DELAY.as_micros() as u64;
+                let jitter = random_u64(&mut self.random) % AVOIDANCE_DELAY.as_micros() as u64;
                 Some(now + AVOIDANCE_DELAY + Duration::from_micros(jitter))
             })
         } else {
@@ -108,7 +108,8 @@ impl Node {
             } else {
                 &undrained
             };
-            hop_among(&self.router, outages, self.settings.identity, neighbor, 0).is_some()
+            next_hop_with_outages(&self.router, outages, self.settings.identity, neighbor, 0)
+                .is_some()
         };
         // A dependable neighbour leads on to all that it has links to, so one search most often
         // covers the whole switch.

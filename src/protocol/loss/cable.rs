@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::LossSettings;
 use super::trains::CableCheck;
-use super::verdict::Verdict;
+use super::verdict::CheckVerdict;
 use crate::protocol::Time;
 use crate::wire::control::{CableLoss, LossRate};
 
@@ -40,7 +40,7 @@ const ROUND_WEIGHT: f64 = 0.25;
 
 /// What this server knows of the health of one of its cables.
 #[derive(Default)]
-pub struct Cable {
+pub struct CableHealth {
     /// The check that is running, if one is.
     pub check: Option<CableCheck>,
     /// Set while the cable counts as lossy.
@@ -70,7 +70,7 @@ pub struct LossyState {
     clean_since: Time,
 }
 
-impl Cable {
+impl CableHealth {
     /// Notes that a link on this port has lost frames, which calls for a check.
     pub fn suspect(&mut self, now: Time) {
         if self
@@ -105,7 +105,7 @@ impl Cable {
     }
 
     /// Ends the running check if it has shown enough, acts on its verdict, and returns that.
-    pub fn conclude(&mut self, settings: &LossSettings, now: Time) -> Option<Verdict> {
+    pub fn conclude(&mut self, settings: &LossSettings, now: Time) -> Option<CheckVerdict> {
         let Some(threshold) = settings.threshold else {
             *self = Self::default();
             return None;
@@ -117,15 +117,17 @@ impl Cable {
         self.checked_at = now;
         let hold_down = settings.clear_after * (1 << self.relapses);
         match (&mut self.lossy, verdict) {
-            (None, Verdict::Lossy) => self.declare_lossy(loss, now),
+            (None, CheckVerdict::Lossy) => self.declare_lossy(loss, now),
             (None, _) => self.back_off(verdict, now),
-            (Some(lossy), Verdict::Clean) if now >= lossy.clean_since + hold_down => {
+            (Some(lossy), CheckVerdict::Clean) if now >= lossy.clean_since + hold_down => {
                 self.lossy = None;
                 self.cleared_at = Some(now);
             }
-            (Some(lossy), Verdict::Clean) => lossy.loss.recovering = true,
-            (Some(lossy), Verdict::Lossy) => lossy.revise(loss, now),
-            (Some(lossy), Verdict::Abandoned | Verdict::Congested) => lossy.clean_since = now,
+            (Some(lossy), CheckVerdict::Clean) => lossy.loss.recovering = true,
+            (Some(lossy), CheckVerdict::Lossy) => lossy.revise(loss, now),
+            (Some(lossy), CheckVerdict::Abandoned | CheckVerdict::Congested) => {
+                lossy.clean_since = now
+            }
         }
         Some(verdict)
     }
@@ -137,11 +139,11 @@ impl Cable {
         threshold: LossRate,
         clear_below: LossRate,
         now: Time,
-    ) -> Option<Verdict> {
+    ) -> Option<CheckVerdict> {
         if check.is_congested {
-            Some(Verdict::Congested)
+            Some(CheckVerdict::Congested)
         } else if check.is_unanswered(now) {
-            Some(Verdict::Abandoned)
+            Some(CheckVerdict::Abandoned)
         } else if self.lossy.is_some() {
             round_verdict(check, threshold, clear_below)
         } else if self.was_congested {
@@ -164,10 +166,10 @@ impl Cable {
     }
 
     /// Puts the next check off, after one that did not find the cable lossy.
-    fn back_off(&mut self, verdict: Verdict, now: Time) {
+    fn back_off(&mut self, verdict: CheckVerdict, now: Time) {
         self.backoff_until = now + FIRST_BACKOFF * (1 << self.fruitless_checks);
         self.fruitless_checks = (self.fruitless_checks + 1).min(MAX_BACKOFF_DOUBLINGS);
-        self.was_congested |= verdict == Verdict::Congested;
+        self.was_congested |= verdict == CheckVerdict::Congested;
     }
 }
 
@@ -194,11 +196,15 @@ impl LossyState {
 
 /// The verdict of a check of a suspected cable, or `None` if it must go on. One lossy direction
 /// decides, and otherwise both must be known.
-fn check_verdict(check: &CableCheck, threshold: LossRate, losses_required: u32) -> Option<Verdict> {
+fn check_verdict(
+    check: &CableCheck,
+    threshold: LossRate,
+    losses_required: u32,
+) -> Option<CheckVerdict> {
     let outbound = check.outbound.verdict(threshold, losses_required);
     let inbound = check.inbound.verdict(threshold, losses_required);
-    if outbound == Some(Verdict::Lossy) || inbound == Some(Verdict::Lossy) {
-        return Some(Verdict::Lossy);
+    if outbound == Some(CheckVerdict::Lossy) || inbound == Some(CheckVerdict::Lossy) {
+        return Some(CheckVerdict::Lossy);
     }
     Some(outbound?.max(inbound?))
 }
@@ -208,13 +214,13 @@ fn round_verdict(
     check: &CableCheck,
     threshold: LossRate,
     clear_below: LossRate,
-) -> Option<Verdict> {
+) -> Option<CheckVerdict> {
     if check.outbound.frames() * threshold.fraction() < ROUND_IN_LOSSES {
         None
     } else if check.outbound.exceeds(clear_below) || check.inbound.exceeds(clear_below) {
-        Some(Verdict::Lossy)
+        Some(CheckVerdict::Lossy)
     } else {
-        Some(Verdict::Clean)
+        Some(CheckVerdict::Clean)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::protocol::Time;
 use crate::protocol::traffic::{BUSY_BITS_PER_SECOND, PortSample};
-use crate::wire::control::{Load, PortLoad};
+use crate::wire::control::{LoadLevel, PortLoad};
 
 /// At this share of its line rate a port counts as full. The rest allows for the bytes on the wire
 /// that no counter sees.
@@ -54,11 +54,11 @@ impl LoadMeter {
     /// Notes that frames arrive faster than this server takes them.
     pub fn note_overflow(&mut self, now: Time) {
         self.overflowing_until = now + DROP_WINDOW;
-        self.doubt_received(now);
+        self.note_missed_frames(now);
     }
 
     /// Notes that this server may itself have missed frames that arrived, or read them late.
-    pub fn doubt_received(&mut self, now: Time) {
+    pub fn note_missed_frames(&mut self, now: Time) {
         self.missing_received_until = now + DROP_WINDOW;
     }
 
@@ -73,12 +73,12 @@ impl LoadMeter {
     }
 }
 
-fn grade(bits_per_second: u64, is_full: bool) -> Load {
+fn grade(bits_per_second: u64, is_full: bool) -> LoadLevel {
     if is_full {
-        Load::Full
+        LoadLevel::Full
     } else if bits_per_second > BUSY_BITS_PER_SECOND {
-        Load::Busy
+        LoadLevel::Busy
     } else {
-        Load::Quiet
+        LoadLevel::Quiet
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::trains::Reflector;
 use crate::protocol::{LinkSample, Time};
-use crate::wire::control::{BitRates, Colour, Counts, LossRate};
+use crate::wire::control::{BitRates, Colour, FrameCounts, LossRate};
 
 /// How far back loss is remembered. An idle link has some 700 hellos in that time.
 const HISTORY_SECONDS: usize = 60;
@@ -36,7 +36,7 @@ pub struct DataRates {
 
 /// The measurements of the link to one neighbour.
 #[derive(Default)]
-pub struct Meter {
+pub struct LinkMeter {
     pub rates: DataRates,
     /// Answers this neighbour's test trains.
     pub reflector: Reflector,
@@ -49,7 +49,7 @@ pub struct Meter {
     /// The neighbour's hellos since the last reading.
     hellos: FrameLoss,
     /// The neighbour's latest counts and when they came, until this server next reads its own.
-    waiting: Option<(Time, Counts)>,
+    waiting: Option<(Time, FrameCounts)>,
     /// The two ends' counts when they were last compared, indexed by [`Colour`].
     compared: [Option<EndCounts>; 2],
     /// The neighbour's figure for what this server sends it, and when it came.
@@ -77,7 +77,7 @@ struct EndCounts {
     received: u64,
 }
 
-impl Meter {
+impl LinkMeter {
     /// Counts a hello by its number. A gap in the numbers counts as loss, and a late hello takes
     /// one loss back.
     pub fn note_hello(&mut self, number: u16) {
@@ -92,7 +92,7 @@ impl Meter {
     }
 
     /// Keeps the neighbour's counts, to be compared at the next reading.
-    pub fn note_counts(&mut self, counts: Counts, now: Time) {
+    pub fn note_counts(&mut self, counts: FrameCounts, now: Time) {
         self.waiting = Some((now, counts));
         self.outbound = Some((now, counts.inbound_loss));
     }
@@ -138,11 +138,11 @@ impl Meter {
         idle_colour: Colour,
         incomplete: bool,
         now: Time,
-    ) -> Option<Counts> {
+    ) -> Option<FrameCounts> {
         if let Some((then, before)) = self.rated.replace((now, *sample)) {
             self.rates = DataRates::between(&before, sample, now - then);
         }
-        let counts = Counts {
+        let counts = FrameCounts {
             colour: idle_colour,
             sent: sample.sent[idle_colour as usize],
             incomplete,
@@ -168,7 +168,7 @@ impl Meter {
     }
 
     /// The data frames of one colour that were sent and lost since the last comparison.
-    fn compare(&mut self, counts: &Counts, sample: &LinkSample) -> FrameLoss {
+    fn compare(&mut self, counts: &FrameCounts, sample: &LinkSample) -> FrameLoss {
         let colour = counts.colour as usize;
         let present = EndCounts {
             sent: counts.sent,

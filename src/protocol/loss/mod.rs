@@ -28,18 +28,18 @@ mod verdict_tests;
 use std::time::Duration;
 
 pub use avoidance::Avoidance;
-pub use cable::Cable;
+pub use cable::CableHealth;
 pub use load::LoadMeter;
-pub use meter::Meter;
+pub use meter::LinkMeter;
 use trains::CableCheck;
-pub use verdict::Verdict;
+pub use verdict::CheckVerdict;
 
 use super::neighbors::peers::PeerId;
-use super::{LinkSample, Node, Output, Time, TrafficInput, draw, next_multiple};
+use super::{LinkSample, Node, Output, Time, TrafficInput, next_multiple, random_u64};
 use crate::forwarding::DropReason;
 use crate::topology::Port;
 use crate::wire::control::{
-    CableLoss, Colour, Counts, LossRate, Message, TRAIN_LENGTH, TrainFrame, TrainReply,
+    CableLoss, Colour, FrameCounts, LossRate, Message, TRAIN_LENGTH, TrainFrame, TrainReply,
 };
 
 /// How often the data path's counters are read. It is also the time that frames of the previous
@@ -142,10 +142,10 @@ impl Node {
 
     /// Measures the loss on each link, if that is due. Call it before [`Self::tick`].
     pub fn measure_loss(&mut self, traffic: &impl TrafficInput, now: Time) {
-        if self.left || now < self.marking.next_reading {
+        if self.has_left || now < self.marking.next_reading {
             return;
         }
-        self.notice_stall(now);
+        self.detect_stall(now);
         let ends_second = self.marking.advance(now);
         for port in Port::BOTH {
             self.ports[port.index()]
@@ -160,7 +160,7 @@ impl Node {
 
     /// Advances the checks of both cables, and decides whether to avoid each. Returns when to be
     /// called again.
-    pub(super) fn look_after_cables(&mut self, now: Time) -> Time {
+    pub(super) fn maintain_cables(&mut self, now: Time) -> Time {
         let mut deadline = next_multiple(now, READING_INTERVAL);
         for port in Port::BOTH {
             self.conclude_check(port, now);
@@ -182,7 +182,13 @@ impl Node {
     }
 
     /// Handles a neighbour's counts for the link, and suspects the cable if they show fresh loss.
-    pub(super) fn take_counts(&mut self, port: Port, from: PeerId, counts: Counts, now: Time) {
+    pub(super) fn receive_counts(
+        &mut self,
+        port: Port,
+        from: PeerId,
+        counts: FrameCounts,
+        now: Time,
+    ) {
         let Some(meter) = self.ports[port.index()].peers.meter(from) else {
             return;
         };
@@ -197,7 +203,7 @@ impl Node {
     }
 
     /// Handles a test frame: a reply goes to this server's own check, and a request is answered.
-    pub(super) fn take_train(&mut self, port: Port, from: PeerId, frame: TrainFrame, now: Time) {
+    pub(super) fn receive_train(&mut self, port: Port, from: PeerId, frame: TrainFrame, now: Time) {
         let port_state = &mut self.ports[port.index()];
         let load = port_state.load_meter.load;
         if let Some(reply) = frame.reply {
@@ -252,7 +258,7 @@ impl Node {
             let idle_colour = self.marking.colour.other();
             let counts = meter.close_second(sample, idle_colour, is_dropping_sent, now);
             if neighbor_measures && let Some(counts) = counts {
-                self.tell(port, id.mac, id.server, Message::Counts(counts));
+                self.send_one_hop(port, id.mac, id.server, Message::Counts(counts));
             }
         }
         if is_suspicious {
@@ -320,7 +326,7 @@ impl Node {
             cable.note_untestable(now);
             return;
         }
-        let mut random = fastrand::Rng::with_seed(draw(&mut self.random));
+        let mut random = fastrand::Rng::with_seed(random_u64(&mut self.random));
         random.shuffle(&mut partners);
         partners.truncate(MAX_PARTNERS);
         cable.check = Some(CableCheck::new(random.u32(..), &partners, gap, now));
@@ -363,7 +369,7 @@ impl Node {
     fn send_whole_train(&mut self, port: Port, to: PeerId, frame: TrainFrame) {
         for position in 0..TRAIN_LENGTH {
             let message = Message::Train(TrainFrame { position, ..frame });
-            self.tell(port, to.mac, to.server, message);
+            self.send_one_hop(port, to.mac, to.server, message);
         }
     }
 }

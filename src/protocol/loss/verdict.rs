@@ -12,7 +12,7 @@
 //! As in Wald's sequential test, the results are judged after each train, and the check ends as
 //! soon as they allow a verdict.
 
-use crate::wire::control::{Load, LossRate, TRAIN_LENGTH};
+use crate::wire::control::{LoadLevel, LossRate, TRAIN_LENGTH};
 
 /// A partner is clean once it has lost this many frames fewer than half the threshold would cost.
 const CLEAN_MARGIN: f64 = 2.0;
@@ -34,7 +34,7 @@ const LONGEST_CHECK_IN_LOSSES: f64 = 60.0;
 
 /// How a check of a cable ended. Where its two directions differ, the later variant counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub enum CheckVerdict {
     /// The cable loses less than the threshold.
     Clean,
     /// A partner stopped answering.
@@ -55,7 +55,7 @@ pub struct TrainResults {
     /// The results with each partner, in the order of the check's partners.
     partner_results: Vec<PartnerResults>,
     /// The highest load of this server's own port during the check.
-    own_load: Load,
+    own_load: LoadLevel,
     /// The share of the port's data that has been lost lately in this direction.
     pub data_loss: LossRate,
 }
@@ -77,10 +77,10 @@ struct PartnerResults {
     /// Whether the latest train lost its last frame.
     previous_tail_lost: bool,
     /// The highest load of the partner's port.
-    load: Load,
+    load: LoadLevel,
 }
 
-impl Verdict {
+impl CheckVerdict {
     pub const ALL: [Self; 4] = [Self::Clean, Self::Abandoned, Self::Congested, Self::Lossy];
 
     /// The verdict's name in the labels of metrics.
@@ -113,13 +113,13 @@ impl TrainResults {
     pub fn new(partners: usize) -> Self {
         Self {
             partner_results: vec![PartnerResults::default(); partners],
-            own_load: Load::Quiet,
+            own_load: LoadLevel::Quiet,
             data_loss: LossRate::NONE,
         }
     }
 
     /// Notes the present load of this server's port, and that of one partner's.
-    pub fn note_load(&mut self, own: Load, partner: usize, theirs: Load) {
+    pub fn note_load(&mut self, own: LoadLevel, partner: usize, theirs: LoadLevel) {
         self.own_load = self.own_load.max(own);
         self.partner_results[partner].load = self.partner_results[partner].load.max(theirs);
     }
@@ -153,43 +153,43 @@ impl TrainResults {
 
     /// Judges the results so far, or returns `None` while it is too early to say. To be lossy, a
     /// cable must have lost `losses_required` frames in ways that no queue explains.
-    pub fn verdict(&self, threshold: LossRate, losses_required: u32) -> Option<Verdict> {
+    pub fn verdict(&self, threshold: LossRate, losses_required: u32) -> Option<CheckVerdict> {
         let threshold = threshold.fraction();
         let total = self.total();
-        if total.load == Load::Full {
-            return Some(Verdict::Congested);
+        if total.load == LoadLevel::Full {
+            return Some(CheckVerdict::Congested);
         }
         if self
             .partner_results
             .iter()
             .any(|partner| partner.is_clean(threshold))
         {
-            return Some(Verdict::Clean);
+            return Some(CheckVerdict::Clean);
         }
-        let is_busy = total.load == Load::Busy;
+        let is_busy = total.load == LoadLevel::Busy;
         if is_busy && total.is_congested() {
-            return Some(Verdict::Congested);
+            return Some(CheckVerdict::Congested);
         }
         let data_loses_more = self.data_loss.fraction() > DATA_LOSS_FACTOR * total.loss();
         let may_be_congested = is_busy && (total.may_be_congested() || data_loses_more);
         if !may_be_congested && self.proves_lossy(&total, threshold, losses_required) {
-            return Some(Verdict::Lossy);
+            return Some(CheckVerdict::Lossy);
         }
         if total.frames() * threshold < LONGEST_CHECK_IN_LOSSES {
             return None;
         }
         // The check has run its full length, and has proved nothing against the cable.
         if may_be_congested || total.loss() > HEAVY_LOSS {
-            Some(Verdict::Congested)
+            Some(CheckVerdict::Congested)
         } else {
-            Some(Verdict::Clean)
+            Some(CheckVerdict::Clean)
         }
     }
 
     /// The loss that is due to this server's own cable, as far as that can be told.
     pub fn loss(&self) -> LossRate {
         let total = self.total();
-        if self.own_load > Load::Quiet && total.may_be_congested() {
+        if self.own_load > LoadLevel::Quiet && total.may_be_congested() {
             // Independent losses are lone ones in all but one of a train's places.
             let places = f64::from(TRAIN_LENGTH - 1);
             return (total.lone / (total.trains * places).max(1.0)).into();
@@ -221,7 +221,7 @@ impl TrainResults {
 
     /// Whether enough frames have been lost, with every partner, in ways that no queue explains.
     fn proves_lossy(&self, total: &PartnerResults, threshold: f64, losses_required: u32) -> bool {
-        let is_busy = total.load == Load::Busy;
+        let is_busy = total.load == LoadLevel::Busy;
         if is_busy && total.trains < MIN_TRAINS_WHEN_BUSY {
             return false;
         }

@@ -1,7 +1,7 @@
 //! How often a check is wrong, over thousands of seeded checks on a port that carries data.
 
-use super::verdict::{ArrivalPattern, TrainResults, Verdict};
-use crate::wire::control::{Load, LossRate, TRAIN_LENGTH};
+use super::verdict::{ArrivalPattern, CheckVerdict, TrainResults};
+use crate::wire::control::{LoadLevel, LossRate, TRAIN_LENGTH};
 
 const THRESHOLD: LossRate = LossRate::per_million(10_000);
 const CHECKS: u64 = 2000;
@@ -9,7 +9,7 @@ const CHECKS: u64 = 2000;
 /// The share of checks that call the cable lossy. `train` gives the next train's pattern for one
 /// of three partners.
 fn share_named(
-    load: Load,
+    load: LoadLevel,
     data_loss: f64,
     mut train: impl FnMut(&mut fastrand::Rng, usize) -> ArrivalPattern,
 ) -> f64 {
@@ -22,7 +22,7 @@ fn share_named(
             results.count(partner, train(&mut rng, partner));
             results.verdict(THRESHOLD, super::cable::LOSSES_REQUIRED)
         });
-        verdict == Some(Verdict::Lossy)
+        verdict == Some(CheckVerdict::Lossy)
     };
     (0..CHECKS).filter(is_named).count() as f64 / CHECKS as f64
 }
@@ -42,7 +42,7 @@ fn independent_loss_is_named_from_twice_the_threshold_and_not_at_half_of_it() {
         (0.05, 0.99..=1.0),
         (0.15, 0.98..=1.0),
     ] {
-        let share = share_named(Load::Busy, loss, |rng, _| independent(rng, loss));
+        let share = share_named(LoadLevel::Busy, loss, |rng, _| independent(rng, loss));
         assert!(shares.contains(&share), "{loss}: {share}");
     }
 }
@@ -50,7 +50,7 @@ fn independent_loss_is_named_from_twice_the_threshold_and_not_at_half_of_it() {
 #[test]
 fn the_loss_of_two_partners_in_three_is_never_held_against_this_cable() {
     let train = |rng: &mut _, partner| independent(rng, [0.05, 0.0, 0.1][partner]);
-    assert_eq!(share_named(Load::Busy, 0.0, train), 0.0);
+    assert_eq!(share_named(LoadLevel::Busy, 0.0, train), 0.0);
 }
 
 /// The share of checks that call a good cable lossy, when its port is overloaded in episodes. In an
@@ -59,7 +59,7 @@ fn the_loss_of_two_partners_in_three_is_never_held_against_this_cable() {
 fn share_named_in_bursts(overload: f64, mean_loss: f64, data_in_bursts: f64) -> f64 {
     let drops = 1.0 - 1.0 / overload;
     let data_loss = data_in_bursts * drops + (1.0 - data_in_bursts) * mean_loss;
-    share_named(Load::Busy, data_loss, |rng, _| {
+    share_named(LoadLevel::Busy, data_loss, |rng, _| {
         let is_in_episode = rng.f64() < mean_loss / drops;
         independent(rng, if is_in_episode { drops } else { 0.0 })
     })
@@ -94,7 +94,7 @@ fn milder_bursts_are_seldom_taken_for_one_if_most_data_comes_in_them() {
 
 #[test]
 fn a_queue_that_is_nearly_full_drops_the_ends_of_trains_and_is_never_named() {
-    for load in [Load::Quiet, Load::Busy] {
+    for load in [LoadLevel::Quiet, LoadLevel::Busy] {
         let room =
             |rng: &mut fastrand::Rng, _| ArrivalPattern((1 << rng.u8(1..40).min(TRAIN_LENGTH)) - 1);
         assert_eq!(share_named(load, 0.0, room), 0.0);
@@ -107,6 +107,6 @@ fn bursts_are_held_against_a_cable_only_where_no_data_could_cause_them() {
         let loss = f64::from(rng.f64() < 0.1);
         independent(rng, loss)
     };
-    assert!(share_named(Load::Quiet, 0.0, bursts) > 0.9);
-    assert_eq!(share_named(Load::Busy, 0.0, bursts), 0.0);
+    assert!(share_named(LoadLevel::Quiet, 0.0, bursts) > 0.9);
+    assert_eq!(share_named(LoadLevel::Busy, 0.0, bursts), 0.0);
 }

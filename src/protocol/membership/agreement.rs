@@ -23,7 +23,7 @@ const REPEAT_INTERVAL: Duration = Duration::from_millis(200);
 /// A changed notice is sent at once, but no sooner than this after the last sending.
 const SEND_GAP: Duration = Duration::from_millis(2);
 /// A disagreement that is over sooner is taken for a reload in progress, and is not reported.
-pub const TOLERATED: Duration = Duration::from_secs(5);
+pub const TOLERATED_DISAGREEMENT: Duration = Duration::from_secs(5);
 /// The least time that servers give each other to make a change, however quick their hellos are.
 const MIN_QUIET: Duration = Duration::from_millis(100);
 /// The least time for which new servers carry no transit traffic. By its end every server has heard
@@ -31,7 +31,7 @@ const MIN_QUIET: Duration = Duration::from_millis(100);
 const MIN_PROBATION: Duration = Duration::from_millis(500);
 
 /// One server's state in the agreement on membership.
-pub struct Agreement {
+pub struct MembershipAgreement {
     /// The digest of this server's own membership.
     pub digest: MembershipDigest,
     pub notices: Notices,
@@ -53,7 +53,7 @@ pub struct Agreement {
     last_sent: Time,
 }
 
-impl Agreement {
+impl MembershipAgreement {
     pub fn new(own: &Membership, now: Time) -> Self {
         Self {
             digest: MembershipDigest::of(own),
@@ -115,7 +115,7 @@ impl Node {
         let notice = Notice {
             members: notice.members,
             origin: notice.origin,
-            expires: now + notice.life.min(notices::LIFE),
+            expires: now + notice.life.min(notices::NOTICE_LIFE),
         };
         match self.agreement.notices.merge(notice, now) {
             Ok(true) => self.agreement.send_soon(now),
@@ -232,7 +232,7 @@ impl Node {
             self.settling.extend_to(now + 2 * self.quiet_time());
         }
         self.agreement.quiet_until = now + self.quiet_time();
-        self.agreement.keep_records_until = now + notices::LIFE;
+        self.agreement.keep_records_until = now + notices::NOTICE_LIFE;
         self.ageing.sweep_from(self.agreement.keep_records_until);
         self.outputs.push(Output::Resized(members.count()));
         self.faults.set_members(members);
@@ -261,6 +261,6 @@ impl Node {
             })
         };
         let messages = Vec::from_iter(notices.all().iter().cloned().chain(copy).map(message));
-        self.tell_readers(port, |hello| hello.membership.is_some(), messages);
+        self.send_to_readers(port, |hello| hello.membership.is_some(), messages);
     }
 }

@@ -15,7 +15,7 @@ use crate::protocol::neighbors::peers::TableFull;
 use crate::topology::{Membership, Server};
 
 /// How long a notice is believed.
-pub const LIFE: Duration = Duration::from_secs(2);
+pub const NOTICE_LIFE: Duration = Duration::from_secs(2);
 /// The age at which a notice is renewed by its origin.
 const RENEWAL: Duration = Duration::from_millis(500);
 /// The age at which another server with the same membership renews it, and becomes its origin.
@@ -115,7 +115,7 @@ impl Notices {
             } else {
                 TAKEOVER
             };
-            now + LIFE < held.expires + due
+            now + NOTICE_LIFE < held.expires + due
         };
         let held = self.held.iter().find(|notice| notice.members == *members);
         let notice = Notice {
@@ -123,7 +123,7 @@ impl Notices {
             origin,
             expires: held
                 .filter(is_young)
-                .map_or(now + LIFE, |notice| notice.expires),
+                .map_or(now + NOTICE_LIFE, |notice| notice.expires),
         };
         self.merge(notice, now).unwrap_or(false)
     }
@@ -177,7 +177,7 @@ mod tests {
             let notice = Notice {
                 members: first(count),
                 origin: Server(0),
-                expires: LIFE,
+                expires: NOTICE_LIFE,
             };
             notices.merge(notice, Time::ZERO).is_ok()
         };

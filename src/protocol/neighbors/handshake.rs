@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::links::LinkState;
 use super::peers::{PeerId, TableFull};
 use crate::forwarding::DropReason;
-use crate::protocol::{Node, Output, Time, draw};
+use crate::protocol::{Node, Output, Time, random_u64};
 use crate::topology::Port;
 use crate::wire::Mac;
 use crate::wire::control::{Frame, Hello, Message};
@@ -25,9 +25,9 @@ impl Node {
     ) {
         let to = self.handshake_address(port, id);
         let peers = &mut self.ports[port.index()].peers;
-        let is_new = !peers.callers.contains_key(&id);
-        match peers.record_unverified(id, hello, signed, now, || draw(&mut self.random)) {
-            Ok(Some(nonce)) => self.tell(port, to, id.server, Message::Challenge(nonce)),
+        let is_new = !peers.unverified.contains_key(&id);
+        match peers.record_unverified(id, hello, signed, now, || random_u64(&mut self.random)) {
+            Ok(Some(nonce)) => self.send_one_hop(port, to, id.server, Message::Challenge(nonce)),
             Ok(None) => {}
             Err(TableFull) => return self.outputs.push(Output::Dropped(DropReason::TableFull)),
         }
@@ -45,7 +45,7 @@ impl Node {
         nonce: u64,
     ) {
         let by_broadcast = challenge.to.is_broadcast();
-        if by_broadcast && challenge.route.destination != self.settings.identity {
+        if by_broadcast && challenge.header.destination != self.settings.identity {
             return;
         }
         let challenger = PeerId::of(challenge);
@@ -55,7 +55,7 @@ impl Node {
             self.handshake_address(port, challenger)
         };
         let hello = self.ports[port.index()].hello(&self.settings, self.digests());
-        self.tell(port, to, challenger.server, Message::Answer(nonce, hello));
+        self.send_one_hop(port, to, challenger.server, Message::Answer(nonce, hello));
     }
 
     /// Handles an answer, which either completes a handshake or counts as a hello. `sender` is
@@ -85,7 +85,7 @@ impl Node {
     pub(in crate::protocol) fn poll_overdue_peers(&mut self, port: Port, now: Time) {
         for id in self.ports[port.index()].peers.take_due_polls(now) {
             let to = self.handshake_address(port, id);
-            self.tell(port, to, id.server, Message::Challenge(0));
+            self.send_one_hop(port, to, id.server, Message::Challenge(0));
         }
     }
 
@@ -97,7 +97,7 @@ impl Node {
         let up: Vec<_> = links
             .filter(|(_, link)| link.state == LinkState::Up)
             .collect();
-        let (seat, link) = up.get(draw(&mut self.random) as usize % up.len().max(1))?;
+        let (seat, link) = up.get(random_u64(&mut self.random) as usize % up.len().max(1))?;
         let (neighbor, _) = self.fabric().seated(port_state.switch, *seat);
         let header = self.one_hop_header(neighbor);
         self.encode(port, link.peer?.mac, header, Message::Challenge(nonce))

@@ -289,7 +289,7 @@ impl<'a> Seating<'a> {
         };
         // A switch sends the frames for an address to whoever used it last, so none can be trusted
         // to reach a NIC whose address is shared.
-        let own_mac_is_shared = own_mac.is_some_and(|mac| peers.holders(mac) > 0);
+        let own_mac_is_shared = own_mac.is_some_and(|mac| peers.count_with_mac(mac) > 0);
         for (&id, peer) in &peers.verified {
             let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello) else {
                 seating.mismatched_nics += 1;
@@ -298,11 +298,11 @@ impl<'a> Seating<'a> {
             let was_taken = seating.verified[usize::from(seat)]
                 .replace((id, peer))
                 .is_some();
-            if was_taken || own_mac_is_shared || peers.holders(id.mac) > 1 {
+            if was_taken || own_mac_is_shared || peers.count_with_mac(id.mac) > 1 {
                 seating.contested.insert(seat);
             }
         }
-        for (id, peer) in &peers.callers {
+        for (id, peer) in &peers.unverified {
             if !peer.hello.leaving
                 && let Ok(seat) = wiring::seat(settings, port, id.server, &peer.hello)
             {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::replay::ReplayWindow;
 use crate::protocol::Time;
 use crate::protocol::flooding::ByTopic;
-use crate::protocol::loss::Meter;
+use crate::protocol::loss::LinkMeter;
 use crate::topology::Server;
 use crate::wire::Mac;
 use crate::wire::control::{Frame, Hello, LossRate};
@@ -44,7 +44,7 @@ pub struct Peers {
     /// The peers that have answered a challenge.
     pub verified: BTreeMap<PeerId, Peer>,
     /// The peers whose hellos are heard, but that have yet to answer a challenge.
-    pub callers: BTreeMap<PeerId, UnverifiedPeer>,
+    pub unverified: BTreeMap<PeerId, UnverifiedPeer>,
 }
 
 /// The key of a peer. A MAC address alone does not tell NICs apart, since two servers can be given
@@ -72,7 +72,7 @@ pub struct Peer {
     /// The counter of the answer that proved the session. Nothing proves an earlier frame fresh.
     handshake_counter: u64,
     /// Measures the loss on the link to it.
-    pub meter: Meter,
+    pub meter: LinkMeter,
     /// The counter of the newest hello's frame, so that an older hello cannot replace it.
     hello_counter: u64,
     /// The count in the last padded hello that arrived.
@@ -116,7 +116,7 @@ impl PeerId {
     pub fn of(frame: &Frame) -> Self {
         Self {
             mac: frame.from,
-            server: frame.route.source,
+            server: frame.header.source,
         }
     }
 
@@ -162,7 +162,7 @@ impl Peer {
 }
 
 impl Peers {
-    pub fn meter(&mut self, id: PeerId) -> Option<&mut Meter> {
+    pub fn meter(&mut self, id: PeerId) -> Option<&mut LinkMeter> {
         Some(&mut self.verified.get_mut(&id)?.meter)
     }
 
@@ -195,7 +195,7 @@ impl Peers {
     }
 
     /// How many of the [present](Self::present) peers have this MAC address.
-    pub fn holders(&self, mac: Mac) -> usize {
+    pub fn count_with_mac(&self, mac: Mac) -> usize {
         let peers = self.verified.range(PeerId::all_with(mac));
         peers.filter(|(_, peer)| !peer.hello.leaving).count()
     }
@@ -203,7 +203,7 @@ impl Peers {
     /// Whether another server, verified or not, is heard from the same MAC address as `id`.
     pub fn may_share_address(&self, id: PeerId) -> bool {
         let verified = self.verified.range(PeerId::all_with(id.mac));
-        let unverified = self.callers.range(PeerId::all_with(id.mac));
+        let unverified = self.unverified.range(PeerId::all_with(id.mac));
         let mut heard = verified
             .map(|(id, _)| id)
             .chain(unverified.map(|(id, _)| id));
@@ -238,8 +238,8 @@ impl Peers {
         now: Time,
         new_nonce: impl FnOnce() -> u64,
     ) -> Result<Option<u64>, TableFull> {
-        let old = self.callers.get(&id);
-        if old.is_none() && self.callers.len() >= MAX_PEERS {
+        let old = self.unverified.get(&id);
+        if old.is_none() && self.unverified.len() >= MAX_PEERS {
             return Err(TableFull);
         }
         let (nonce, nonce_expires, due) = match old.filter(|old| now < old.nonce_expires) {
@@ -247,7 +247,7 @@ impl Peers {
             None => (new_nonce(), now + CHALLENGE_LIFE, now),
         };
         let next_challenge = if now >= due { now + CHALLENGE_GAP } else { due };
-        self.callers.insert(
+        self.unverified.insert(
             id,
             UnverifiedPeer {
                 signed,
@@ -272,7 +272,7 @@ impl Peers {
     ) -> bool {
         let id = PeerId::of(frame);
         if self
-            .callers
+            .unverified
             .get(&id)
             .is_none_or(|peer| peer.nonce != nonce || now >= peer.nonce_expires)
         {
@@ -287,7 +287,7 @@ impl Peers {
         {
             return false;
         }
-        self.callers.remove(&id);
+        self.unverified.remove(&id);
         // The same session at another address is a NIC whose address was changed.
         self.verified
             .retain(|&other, peer| other != id && peer.session != frame.session);
@@ -302,7 +302,7 @@ impl Peers {
             session: frame.session,
             window: ReplayWindow::starting_at(frame.counter),
             handshake_counter: frame.counter,
-            meter: Meter::default(),
+            meter: LinkMeter::default(),
             hello_counter: frame.counter,
             padded_count: hello.padded_count,
             small_mtu: false,
@@ -314,10 +314,10 @@ impl Peers {
 
     /// Forgets the peers whose hold time has run out. Returns whether there were any.
     pub fn expire(&mut self, now: Time) -> bool {
-        let before = self.verified.len() + self.callers.len();
+        let before = self.verified.len() + self.unverified.len();
         self.verified.retain(|_, peer| peer.expires > now);
-        self.callers.retain(|_, peer| peer.expires > now);
-        before != self.verified.len() + self.callers.len()
+        self.unverified.retain(|_, peer| peer.expires > now);
+        before != self.verified.len() + self.unverified.len()
     }
 
     /// Gives every verified peer `time` longer, because this server was not listening for that

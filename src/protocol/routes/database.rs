@@ -103,7 +103,7 @@ impl AnnouncementDatabase {
         let id = page.id;
         let hash = page.hash();
         self.expiries.remove(&id);
-        if page.is_empty() && !page.has_numbers_left() {
+        if page.is_empty() && !page.has_sequence_numbers_left() {
             self.expiries.insert(id, now + EXHAUSTED_LIFE);
         } else if page.is_empty() && id.origin != self.me {
             // A server's own empty pages do not expire. It needs their sequence numbers, so that no

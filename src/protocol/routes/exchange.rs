@@ -81,7 +81,7 @@ impl Node {
             && port_state.is_summary_due(id, Topic::Announcements, database.digest(), delay, now)
         {
             let summary = Message::PageSummary(Box::new(database.buckets()));
-            self.tell(port, id.mac, id.server, summary);
+            self.send_one_hop(port, id.mac, id.server, summary);
         }
     }
 
@@ -227,7 +227,7 @@ impl Node {
         }
         port_state.pages_seen_at = now;
         let messages = frames.into_iter().map(Message::Pages);
-        self.tell_readers(port, |hello| hello.reads_announcements, messages);
+        self.send_to_readers(port, |hello| hello.reads_announcements, messages);
     }
 
     /// The neighbours on both ports whose links are up.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use crate::forwarding::{Fib, Holder, HolderState, Learnt};
 use crate::protocol::Time;
-use crate::routing::detour::{Detours, distance_among};
-use crate::routing::search::{Outcome, Query};
+use crate::routing::detour::{Detours, distance_among_members};
+use crate::routing::search::{Query, SearchOutcome};
 use crate::topology::Server;
 
 /// The most holders that are checked in one step, which then takes well under a millisecond.
@@ -122,7 +122,7 @@ impl HolderTracker {
         if self.unchecked.is_empty() {
             return false;
         }
-        self.detours.work(&fib.router, &fib.outages);
+        self.detours.run_searches(&fib.router, &fib.outages);
         let mut changed = false;
         let mut effort = 0;
         while effort < CHECKS_PER_STEP
@@ -134,7 +134,7 @@ impl HolderTracker {
             let before = (status.state, status.distance);
             if !status.is_measured {
                 let members = fib.outages.members();
-                status.distance = distance_among(&fib.router, members, self.me, server);
+                status.distance = distance_among_members(&fib.router, members, self.me, server);
                 status.is_measured = true;
                 if !members.is_whole() {
                     effort += MEASURING_COST;
@@ -161,7 +161,7 @@ impl HolderTracker {
             return;
         }
         self.detours
-            .revise(&fib.outages.changes_since(&old.outages));
+            .invalidate(&fib.outages.changes_since(&old.outages));
         if old.outages.members() != fib.outages.members() {
             for status in self.known.values_mut() {
                 status.is_measured = false;
@@ -186,9 +186,9 @@ impl HolderTracker {
         };
         let outcome = self.detours.next_hop(&fib.router, &fib.outages, query, 0);
         Some(match outcome? {
-            Outcome::Unreachable => HolderState::Unreachable,
-            Outcome::Found(_) if fib.outages.is_avoided(server) => HolderState::Drained,
-            Outcome::Found(_) => HolderState::Up,
+            SearchOutcome::Unreachable => HolderState::Unreachable,
+            SearchOutcome::Found(_) if fib.outages.is_avoided(server) => HolderState::Drained,
+            SearchOutcome::Found(_) => HolderState::Up,
         })
     }
 }

@@ -41,7 +41,7 @@ use database::AnnouncementDatabase;
 use holders::HolderTracker;
 use origin::Originator;
 pub use origin::{HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER};
-pub use policy::Policy;
+pub use policy::PrefixPolicy;
 
 use super::{Node, Settings, Time};
 use crate::forwarding::{Holder, Learnt, RefusedRoute, RouteTable};
@@ -66,7 +66,7 @@ pub struct StaticRoute {
 
 /// The `announce` section of the configuration.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Announce {
+pub struct AnnounceSettings {
     /// Only announcements inside these prefixes count, whether this server's or another's.
     pub accept: Vec<IpNet>,
     /// The prefixes that this server always announces.
@@ -79,10 +79,10 @@ pub struct Announce {
 }
 
 /// The node's state for routes: the route table, and everything that it is built from.
-pub struct Routes {
+pub struct RouteState {
     pub table: Arc<RouteTable>,
     pub database: AnnouncementDatabase,
-    policy: Policy,
+    policy: PrefixPolicy,
     pub origin: Originator,
     holders: HolderTracker,
     /// Whether this server has received its neighbours' announcements since it started, or has
@@ -98,12 +98,12 @@ pub struct Routes {
     next_rebuild: Time,
 }
 
-impl Routes {
+impl RouteState {
     pub fn new(settings: &Settings, now: Time) -> Self {
         let mut routes = Self {
             table: Arc::new(RouteTable::new(settings.addressing, Vec::new())),
             database: AnnouncementDatabase::new(settings.identity),
-            policy: Policy::new(settings.addressing, &[]),
+            policy: PrefixPolicy::new(settings.addressing, &[]),
             origin: Originator::new(settings.identity),
             holders: HolderTracker::new(settings.identity),
             synchronized: false,
@@ -118,7 +118,7 @@ impl Routes {
     }
 
     pub fn reconfigure(&mut self, settings: &Settings, now: Time) {
-        self.policy = Policy::new(settings.addressing, &settings.announce.accept);
+        self.policy = PrefixPolicy::new(settings.addressing, &settings.announce.accept);
         let configured = &settings.announce.prefixes;
         self.origin.update_wanted(configured, &self.policy, now);
         for &holder in settings.routes.iter().flat_map(|route| &route.via) {
@@ -178,7 +178,7 @@ impl Routes {
 impl Node {
     /// Replaces the host's addresses and routes that are to be announced.
     pub fn set_host_prefixes(&mut self, found: HostPrefixes, now: Time) {
-        let Routes { origin, policy, .. } = &mut self.routes;
+        let RouteState { origin, policy, .. } = &mut self.routes;
         origin.on_host = found;
         origin.update_wanted(&self.settings.announce.prefixes, policy, now);
     }

@@ -12,11 +12,13 @@ use ipnet::IpNet;
 
 use super::damping::FlapDamping;
 use super::database::AnnouncementDatabase;
-use super::policy::Policy;
-use crate::forwarding::Rejection;
+use super::policy::PrefixPolicy;
+use crate::forwarding::RouteRejection;
 use crate::protocol::{Time, TokenBucket};
 use crate::topology::Server;
-use crate::wire::control::{Announcement, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId, Source};
+use crate::wire::control::{
+    Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
+};
 
 /// The most prefixes that one server announces.
 pub const MAX_PER_SERVER: usize = 2048;
@@ -39,7 +41,7 @@ const CHANGE_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(20), 10
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HostPrefixes {
     /// Each prefix, with where the host has it from.
-    pub found: BTreeMap<IpNet, Source>,
+    pub found: BTreeMap<IpNet, AnnouncementSource>,
     /// The number of further prefixes that were not read, since they are past the limit.
     pub left_out: usize,
 }
@@ -49,11 +51,11 @@ pub struct Originator {
     me: Server,
     pub on_host: HostPrefixes,
     /// The configured and the host's prefixes that pass the policy.
-    wanted: BTreeMap<IpNet, Source>,
+    wanted: BTreeMap<IpNet, AnnouncementSource>,
     /// The wanted prefixes that are damped, and until when.
     held_down: BTreeMap<IpNet, Time>,
-    pub refused_by_policy: Vec<(Announcement, Rejection)>,
-    pub refused_by_limit: Vec<(Announcement, Rejection)>,
+    pub refused_by_policy: Vec<(Announcement, RouteRejection)>,
+    pub refused_by_limit: Vec<(Announcement, RouteRejection)>,
     damping: FlapDamping,
     /// Whether this server's pages may no longer be what it wants.
     pub needs_review: bool,
@@ -83,9 +85,13 @@ impl Originator {
 
     /// Works out again which prefixes are wanted. Call it when the configured prefixes, the policy
     /// or [`Self::on_host`] have changed.
-    pub fn update_wanted(&mut self, configured: &[IpNet], policy: &Policy, now: Time) {
+    pub fn update_wanted(&mut self, configured: &[IpNet], policy: &PrefixPolicy, now: Time) {
         let mut wanted = self.on_host.found.clone();
-        wanted.extend(configured.iter().map(|&prefix| (prefix, Source::PREFIXES)));
+        wanted.extend(
+            configured
+                .iter()
+                .map(|&prefix| (prefix, AnnouncementSource::PREFIXES)),
+        );
         self.refused_by_policy.clear();
         wanted.retain(|&prefix, &mut source| match policy.check(prefix) {
             Ok(()) => true,
@@ -152,7 +158,7 @@ impl Originator {
 
     /// Counts a withdrawal for each prefix that is no longer `wanted`, and holds down each new one
     /// that has been flapping.
-    fn damp_changes(&mut self, wanted: &BTreeMap<IpNet, Source>, now: Time) {
+    fn damp_changes(&mut self, wanted: &BTreeMap<IpNet, AnnouncementSource>, now: Time) {
         self.damping.expire(now);
         for &gone in self
             .wanted
@@ -174,7 +180,11 @@ impl Originator {
     }
 
     /// Chooses the prefixes that the limits leave room for, and notes the rest as refused.
-    fn admit(&mut self, database: &AnnouncementDatabase, now: Time) -> BTreeMap<IpNet, Source> {
+    fn admit(
+        &mut self,
+        database: &AnnouncementDatabase,
+        now: Time,
+    ) -> BTreeMap<IpNet, AnnouncementSource> {
         let announced: BTreeSet<IpNet> = database
             .pages_of(self.me)
             .flat_map(|page| page.announcements.iter())
@@ -183,9 +193,9 @@ impl Originator {
         let mut admitted = self.candidates(&announced);
         let room = self.room_in_fabric(database, announced.len(), now);
         let reason = if room < MAX_PER_SERVER {
-            Rejection::FabricLimit
+            RouteRejection::FabricLimit
         } else {
-            Rejection::ServerLimit
+            RouteRejection::ServerLimit
         };
         let excess = admitted.split_off(admitted.len().min(room).min(MAX_PER_SERVER));
         self.refused_by_limit = excess
@@ -233,7 +243,7 @@ impl Originator {
     /// Whether the fabric's limit keeps some of this server's prefixes out.
     fn is_waiting_for_room(&self) -> bool {
         let first = self.refused_by_limit.first();
-        first.is_some_and(|(_, reason)| *reason == Rejection::FabricLimit)
+        first.is_some_and(|(_, reason)| *reason == RouteRejection::FabricLimit)
     }
 }
 
@@ -263,7 +273,7 @@ fn fair_share(database: &AnnouncementDatabase) -> usize {
 /// that moved between them could be missing in between.
 fn paginate(
     me: Server,
-    mut unplaced: BTreeMap<IpNet, Source>,
+    mut unplaced: BTreeMap<IpNet, AnnouncementSource>,
     database: &AnnouncementDatabase,
 ) -> Vec<Page> {
     // First, each page keeps those of its prefixes that are still wanted.
@@ -272,7 +282,7 @@ fn paginate(
         let id = PageId { origin: me, number };
         let old = database.get(id).cloned().unwrap_or(Page::empty(id, 0));
         let mut kept = Vec::new();
-        if old.has_numbers_left() {
+        if old.has_sequence_numbers_left() {
             let entries = old.announcements.iter();
             kept.extend(entries.filter_map(|entry| unplaced.remove_entry(&entry.prefix)));
         }
@@ -282,7 +292,7 @@ fn paginate(
     let mut unplaced = unplaced.into_iter();
     let mut changed = Vec::new();
     for (old, mut entries) in drafts {
-        if old.has_numbers_left() {
+        if old.has_sequence_numbers_left() {
             entries.extend(unplaced.by_ref().take(PREFIXES_PER_PAGE - entries.len()));
         }
         let announcement = |(prefix, source)| Announcement { prefix, source };

@@ -6,7 +6,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use prefix_trie::joint::{JointPrefixMap, JointPrefixSet};
 
-use crate::forwarding::Rejection;
+use crate::forwarding::RouteRejection;
 use crate::topology::Addressing;
 
 /// Loopback, link-local and multicast addresses, which no router forwards to a single host.
@@ -20,23 +20,24 @@ const NOT_ROUTABLE: [IpNet; 6] = [
 ];
 
 /// Accepts the prefixes inside `announce.accept`, apart from those that can never be routed.
-pub struct Policy {
+pub struct PrefixPolicy {
     /// What cannot be announced whatever `accept` says, and why.
-    excluded: JointPrefixMap<IpNet, Rejection>,
+    excluded: JointPrefixMap<IpNet, RouteRejection>,
     accept: JointPrefixSet<IpNet>,
 }
 
-impl Policy {
+impl PrefixPolicy {
     pub fn new(addressing: Addressing, accept: &[IpNet]) -> Self {
-        let mut excluded =
-            JointPrefixMap::from_iter(NOT_ROUTABLE.map(|range| (range, Rejection::NotRoutable)));
+        let mut excluded = JointPrefixMap::from_iter(
+            NOT_ROUTABLE.map(|range| (range, RouteRejection::NotRoutable)),
+        );
         match addressing.ipv4_prefix() {
-            Some(own) => excluded.insert(own.into(), Rejection::FabricPrefix),
-            None => excluded.insert(ipv4(Ipv4Addr::UNSPECIFIED, 0), Rejection::VersionOff),
+            Some(own) => excluded.insert(own.into(), RouteRejection::FabricPrefix),
+            None => excluded.insert(ipv4(Ipv4Addr::UNSPECIFIED, 0), RouteRejection::VersionOff),
         };
         match addressing.ipv6_prefix() {
-            Some(own) => excluded.insert(own.into(), Rejection::FabricPrefix),
-            None => excluded.insert(ipv6(Ipv6Addr::UNSPECIFIED, 0), Rejection::VersionOff),
+            Some(own) => excluded.insert(own.into(), RouteRejection::FabricPrefix),
+            None => excluded.insert(ipv6(Ipv6Addr::UNSPECIFIED, 0), RouteRejection::VersionOff),
         };
         let accept = accept.iter().copied().collect();
         Self { excluded, accept }
@@ -46,11 +47,11 @@ impl Policy {
     ///
     /// A prefix that merely covers the fabric's own passes, as a default route does. It takes no
     /// server's address, since the route table looks at those first.
-    pub fn check(&self, prefix: IpNet) -> Result<(), Rejection> {
+    pub fn check(&self, prefix: IpNet) -> Result<(), RouteRejection> {
         if let Some((_, &reason)) = self.excluded.get_lpm(&prefix) {
             Err(reason)
         } else if self.accept.get_lpm(&prefix).is_none() {
-            Err(Rejection::OutsideAccept)
+            Err(RouteRejection::OutsideAccept)
         } else {
             Ok(())
         }
@@ -72,10 +73,10 @@ const fn ipv6(address: Ipv6Addr, length: u8) -> IpNet {
 
 #[test]
 fn a_prefix_counts_only_inside_accept_and_outside_the_fabric() {
-    use Rejection::*;
+    use RouteRejection::*;
     let fabric = crate::topology::Fabric::new(4, 2).unwrap();
     let check = |addressing, accept: &str, prefix: &str| {
-        Policy::new(addressing, &[accept.parse().unwrap()]).check(prefix.parse().unwrap())
+        PrefixPolicy::new(addressing, &[accept.parse().unwrap()]).check(prefix.parse().unwrap())
     };
     let cases = [
         ("192.0.2.0/24", "192.0.2.0/24", Ok(())),

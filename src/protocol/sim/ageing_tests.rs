@@ -81,13 +81,13 @@ fn a_false_record_of_any_number_is_withdrawn_and_hinders_no_later_news() {
         sim.run(50 * MS);
         assert!(is_well(&sim), "{record:?}");
 
-        sim.set_cable(Server(0), Port::Right, Cable::Cut);
+        sim.set_cable(Server(0), Port::Right, CableCondition::Cut);
         sim.with(Server(0), |node, _| node.set_drained(true));
         sim.run(10 * MS);
         let knows = |map| knows_cut(map) && map.outages().is_drained(Server(0));
         assert!(maps(&sim).all(knows), "{record:?}");
 
-        sim.set_cable(Server(0), Port::Right, Cable::Whole);
+        sim.set_cable(Server(0), Port::Right, CableCondition::Whole);
         sim.with(Server(0), |node, _| node.set_drained(false));
         sim.run(WITHDRAWAL_LIFE + SECOND);
         assert_exact(&mut sim, "repaired");
@@ -99,7 +99,7 @@ fn a_false_record_of_any_number_is_withdrawn_and_hinders_no_later_news() {
 fn a_false_withdrawal_of_any_number_hides_no_fault() {
     for sequence in SEQUENCES {
         let mut sim = running(4, 2);
-        sim.set_cable(Server(0), Port::Right, Cable::Cut);
+        sim.set_cable(Server(0), Port::Right, CableCondition::Cut);
         sim.run(SECOND);
         forge(
             &mut sim,
@@ -154,10 +154,10 @@ fn the_records_of_servers_that_are_gone_age_out_and_no_fault_flickers() {
     let mut sim = slow_fabric();
     let gone = Subject::Server(Server(0));
     // Its neighbours on the right leave it to its own record to say that those links are down.
-    sim.set_cable(Server(0), Port::Right, Cable::Cut);
+    sim.set_cable(Server(0), Port::Right, CableCondition::Cut);
     sim.with(Server(0), |node, _| node.set_drained(true));
     sim.with(Server(2), |node, _| node.set_drained(true));
-    sim.set_cable(Server(3), Port::Left, Cable::Cut);
+    sim.set_cable(Server(3), Port::Left, CableCondition::Cut);
     sim.run(SECOND);
     sim.kill(Server(0));
     sim.run(5 * SECOND);
@@ -201,7 +201,7 @@ fn what_lies_beyond_a_partition_ages_out_and_comes_back_with_it() {
         sim.set_cable(Server(3), Port::Right, cable);
         sim.set_cable(Server(0), Port::Left, cable);
     };
-    cut(&mut sim, Cable::Cut);
+    cut(&mut sim, CableCondition::Cut);
     let knows_of_it = |sim: &Sim| {
         let outages = sim.node(Server(1)).unwrap().faults().outages();
         outages.damaged().any(|switch| switch == Switch(5))
@@ -211,7 +211,7 @@ fn what_lies_beyond_a_partition_ages_out_and_comes_back_with_it() {
     sim.run(60 * SECOND);
     assert!(!knows_of_it(&sim));
     assert_exact(&mut sim, "apart");
-    cut(&mut sim, Cable::Whole);
+    cut(&mut sim, CableCondition::Whole);
     sim.run(5 * SECOND);
     assert!(knows_of_it(&sim));
     assert_exact(&mut sim, "together");
@@ -244,7 +244,7 @@ fn a_neighbour_that_keeps_the_last_number_starts_no_storm() {
     let mut sim = running(4, 2);
     let old = Server(1);
     let kept = record(SWITCH, Symptom::NO_CARRIER, SeatSet::all(4), FLUSH);
-    sim.set_cable(Server(0), Port::Right, Cable::Cut);
+    sim.set_cable(Server(0), Port::Right, CableCondition::Cut);
     sim.run(SECOND);
     let before = sim.traffic[RECORDS].0;
     for step in 0..30_000 {

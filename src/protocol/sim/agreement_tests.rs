@@ -5,8 +5,8 @@ use super::checks::*;
 use super::resizing::*;
 use super::*;
 use crate::protocol::faults::map::WITHDRAWAL_LIFE;
-use crate::protocol::membership::agreement::TOLERATED;
-use crate::protocol::membership::notices::LIFE as NOTICE_LIFE;
+use crate::protocol::membership::agreement::TOLERATED_DISAGREEMENT;
+use crate::protocol::membership::notices::NOTICE_LIFE;
 
 /// Each change of size on one of these servers, as its time and the new number of servers.
 fn resizes(sim: &mut Sim, servers: &Membership, time: Duration) -> Vec<(Time, u32)> {
@@ -71,9 +71,9 @@ fn a_stale_server_stays_when_its_only_working_cable_leads_to_servers_that_it_doe
     let all = sim.settings.members.clone();
     let stale = sim.fabric.at_rank(18);
     sim.settings.members = first(sim.fabric, 19);
-    let known = |&port: &Port| sim.settings.members.uses(stale, port);
+    let known = |&port: &Port| sim.settings.members.needs_cable(stale, port);
     let port = Port::BOTH.into_iter().find(known).unwrap();
-    sim.set_cable(stale, port, Cable::Cut);
+    sim.set_cable(stale, port, CableCondition::Cut);
     sim.start(stale);
     sim.run(SECOND);
     assert_eq!(resizes(&mut sim, &all, 2 * NOTICE_LIFE), []);
@@ -86,7 +86,7 @@ fn a_server_that_has_been_reloaded_does_not_name_itself() {
     let old = sim.settings.members.clone();
     let new = first(sim.fabric, 27);
     reload(&mut sim, Server(1), &new);
-    sim.run(TOLERATED);
+    sim.run(TOLERATED_DISAGREEMENT);
     for server in old.servers() {
         reload(&mut sim, server, &new);
         let said = disagreements(&sim, server).join("\n");
@@ -190,7 +190,7 @@ fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
     assert_eq!(disagreements(&sim, stale), [""; 0]);
     sim.loss = 0.02;
     sim.log = Some(Vec::new());
-    sim.run(6 * TOLERATED);
+    sim.run(6 * TOLERATED_DISAGREEMENT);
     let mut outputs = sim.log.take().unwrap().into_iter();
     assert!(!outputs.any(|(_, output)| matches!(output, Output::Resized(_))));
     sim.loss = 0.0;
@@ -216,7 +216,7 @@ fn a_server_cannot_invite_itself_and_both_sides_say_why() {
     let newcomer = sim.fabric.at_rank(20);
     sim.settings.members = first(sim.fabric, 21);
     sim.start(newcomer);
-    sim.run(TOLERATED + SECOND);
+    sim.run(TOLERATED_DISAGREEMENT + SECOND);
     let neighbor = sim.fabric.parse_server("1:13").unwrap();
     assert_eq!(sim.node(neighbor).unwrap().members().count(), 20);
     assert_eq!(causes(&sim, neighbor.0), [""; 0]);

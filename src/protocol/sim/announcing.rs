@@ -8,7 +8,7 @@ use super::Sim;
 use crate::forwarding::RouteTable;
 use crate::protocol::HostPrefixes;
 use crate::topology::Server;
-use crate::wire::control::Source;
+use crate::wire::control::AnnouncementSource;
 
 impl Sim {
     /// Has the servers that start from now on accept any prefix.
@@ -23,7 +23,7 @@ impl Sim {
     pub fn announce(&mut self, server: Server, prefixes: impl IntoIterator<Item = IpNet>) {
         let found = prefixes
             .into_iter()
-            .map(|prefix| (prefix, Source::TABLE))
+            .map(|prefix| (prefix, AnnouncementSource::TABLE))
             .collect();
         let prefixes = HostPrefixes { found, left_out: 0 };
         self.with(server, |node, now| node.set_host_prefixes(prefixes, now));

@@ -7,8 +7,8 @@ use super::*;
 use crate::forwarding::DropReason;
 use crate::protocol::LinkState;
 use crate::protocol::neighbors::peers::MAX_PEERS;
+use crate::wire::auth::Key;
 use crate::wire::control::{Frame, Message};
-use crate::wire::seal::Key;
 
 /// Types of frame.
 const HELLO: u8 = 16;
@@ -84,7 +84,7 @@ fn a_server_without_the_key_is_no_neighbour() {
         assert!(problems(&sim, 1).contains(words));
         assert_eq!(
             sim.deliver(Server(1), Server(0), 0),
-            Err(Loss::Unreachable(Server(1)))
+            Err(DeliveryFailure::Unreachable(Server(1)))
         );
         assert!(!drain_is_believed(&sim));
     }
@@ -100,7 +100,7 @@ fn a_one_way_cable_to_a_server_that_signs_is_not_taken_for_a_wrong_key() {
         ..keyring(&[1])
     };
     sim.start_as(Server(0), settings);
-    sim.set_cable(Server(0), Port::Right, Cable::Deaf);
+    sim.set_cable(Server(0), Port::Right, CableCondition::Deaf);
     sim.run(3 * SECOND);
     assert!(problems(&sim, 1).starts_with("one-way link: 0:00"));
     let reported = causes(&sim, 1);
@@ -260,7 +260,7 @@ fn an_answer_that_was_held_back_begins_no_session() {
         reply(&mut sim, 1, &answer);
         let peers = &sim.node(Server(1)).unwrap().ports[Port::Right.index()].peers;
         let sender = mac(Server(0), Port::Right);
-        assert_eq!(peers.holders(sender) == 1, believed);
+        assert_eq!(peers.count_with_mac(sender) == 1, believed);
     }
 }
 
@@ -285,7 +285,7 @@ fn no_crowd_of_nics_grows_a_table_past_its_limit() {
             reply(&mut sim, 1, &encode(&frame));
         }
         let peers = &sim.node(Server(1)).unwrap().ports[Port::Right.index()].peers;
-        largest[0] = largest[0].max(peers.callers.len());
+        largest[0] = largest[0].max(peers.unverified.len());
         largest[1] = largest[1].max(peers.verified.len());
     }
     assert_eq!(largest, [MAX_PEERS; 2]);

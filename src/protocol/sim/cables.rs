@@ -36,7 +36,7 @@ pub struct Congestion {
 }
 
 /// The impairments of all cables, and the data counters of all servers.
-pub struct Cables {
+pub struct CableModel {
     fabric: Fabric,
     rng: fastrand::Rng,
     /// Decides when the episodes of congestion are.
@@ -49,11 +49,11 @@ pub struct Cables {
 
 /// The data counters of one server.
 struct ServerCounters<'a> {
-    cables: &'a Cables,
+    cables: &'a CableModel,
     server: Server,
 }
 
-impl Cables {
+impl CableModel {
     pub fn new(fabric: Fabric, seed: u64) -> Self {
         Self {
             fabric,
@@ -101,8 +101,8 @@ impl Cables {
         let slot = (now.as_nanos() / congestion.episode.as_nanos()) as u64;
         let nic = u64::from(server.0) * 2 + port.index() as u64;
         let hash = blake3::hash([self.seed, slot, nic].map(u64::to_be_bytes).as_flattened());
-        let draw = u16::from_be_bytes([hash.as_bytes()[0], hash.as_bytes()[1]]);
-        f64::from(draw) < congestion.share_of_time * 65536.0
+        let random_u64 = u16::from_be_bytes([hash.as_bytes()[0], hash.as_bytes()[1]]);
+        f64::from(random_u64) < congestion.share_of_time * 65536.0
     }
 
     /// Counts one data frame at its sender, and at its receiver if it gets there.

@@ -34,7 +34,7 @@ pub fn assert_exact(sim: &mut Sim, context: &str) {
                 .map(|path| path.len() as u32 - 1);
             assert_eq!(
                 hops,
-                distance.ok_or(Loss::Unreachable(from)),
+                distance.ok_or(DeliveryFailure::Unreachable(from)),
                 "{context}: {from:?} to {to:?}"
             );
         }

@@ -3,14 +3,14 @@
 
 use super::checks::*;
 use super::*;
-use crate::protocol::faults::graceful_restart::PAUSE;
+use crate::protocol::faults::graceful_restart::GRACE_PERIOD;
 
 const LEAVER: Server = Server(3);
 
 /// Counts the servers whose packet for the leaver would be answered with an ICMP error.
 fn icmp_error_senders(sim: &mut Sim) -> usize {
     let sends_error = |sim: &mut Sim, from| {
-        let Err(Loss::Unreachable(at)) = sim.deliver(from, LEAVER, 1) else {
+        let Err(DeliveryFailure::Unreachable(at)) = sim.deliver(from, LEAVER, 1) else {
             return false;
         };
         let mut is_expected = false;
@@ -44,10 +44,10 @@ fn stop(sim: &mut Sim, drained_for: Duration) {
 
 #[test]
 fn a_graceful_stop_is_met_with_silence_for_a_few_seconds_and_then_with_errors() {
-    for (n, k, drained_for) in [(4, 3, 100 * MS), (2, 4, 100 * MS), (4, 2, 2 * PAUSE)] {
+    for (n, k, drained_for) in [(4, 3, 100 * MS), (2, 4, 100 * MS), (4, 2, 2 * GRACE_PERIOD)] {
         let mut sim = running(n, k);
         stop(&mut sim, drained_for);
-        assert_silence(&mut sim, PAUSE - 100 * MS);
+        assert_silence(&mut sim, GRACE_PERIOD - 100 * MS);
         sim.run(SECOND / 2);
         assert_eq!(icmp_error_senders(&mut sim), live(&sim).len());
     }

@@ -4,7 +4,7 @@ use super::checks::*;
 use super::resizing::*;
 use super::*;
 use crate::protocol::faults::map::WITHDRAWAL_LIFE;
-use crate::protocol::membership::notices::LIFE as NOTICE_LIFE;
+use crate::protocol::membership::notices::NOTICE_LIFE;
 
 #[test]
 fn a_fabric_of_any_size_is_healthy_and_its_fault_map_is_empty() {
@@ -51,12 +51,12 @@ fn each_single_failure_is_named_once() {
                 check(format!("{server:?}"), &|sim| sim.kill(server));
             }
             for (server, port) in members.cables() {
-                let cut = |sim: &mut Sim| sim.set_cable(server, port, Cable::Cut);
+                let cut = |sim: &mut Sim| sim.set_cable(server, port, CableCondition::Cut);
                 check(format!("{server:?} {port}"), &cut);
             }
             for switch in members.switches() {
                 check(format!("{switch:?}"), &|sim| {
-                    sim.set_switch(switch, Cable::Cut)
+                    sim.set_switch(switch, CableCondition::Cut)
                 });
             }
         }
@@ -83,7 +83,7 @@ fn growth_loses_no_packet_in_whichever_order_servers_are_started_and_reloaded() 
         // Some fabrics grow with a cable cut.
         let cut = (k == 2 && number % 2 == 0).then_some((Server(0), Port::Left));
         if let Some((server, port)) = cut {
-            sim.set_cable(server, port, Cable::Cut);
+            sim.set_cable(server, port, CableCondition::Cut);
             sim.run(SECOND);
         }
         let mut steps: Vec<_> = new.servers().collect();
@@ -228,7 +228,7 @@ fn a_dead_server_is_retired_and_later_taken_back() {
 fn swapped_nics_are_named_and_no_missing_server_is() {
     for (n, k, count) in [(8, 2, 19), (6, 3, 15)] {
         let members = first(Fabric::new(n, k).unwrap(), count);
-        let has_both = |&it: &Server| Port::BOTH.iter().all(|&port| members.uses(it, port));
+        let has_both = |&it: &Server| Port::BOTH.iter().all(|&port| members.needs_cable(it, port));
         for server in members.servers().filter(has_both).skip(1) {
             let mut sim = partial(n, k, count);
             let fabric = sim.fabric;

@@ -45,7 +45,7 @@ fn a_busy_port_notices_a_death_no_later() {
 #[test]
 fn missing_full_frames_on_a_busy_port_are_named_but_not_judged() {
     let mut sim = busy_fabric(3);
-    sim.set_cable(Server(0), Port::Left, Cable::Narrow);
+    sim.set_cable(Server(0), Port::Left, CableCondition::Narrow);
     sim.run(Duration::from_secs(5));
     let problems = sim.node(Server(0)).unwrap().problems(Port::Left, sim.now);
     let named = ["from 1:00 are", "MTU is too small on port 3 or 1 of sw1:0"];

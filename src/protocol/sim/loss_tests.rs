@@ -3,7 +3,7 @@
 use super::checks::*;
 use super::*;
 use crate::diagnostics::CableUse;
-use crate::protocol::{LossSettings, Verdict};
+use crate::protocol::{CheckVerdict, LossSettings};
 use crate::wire::control::{LinkReport, LossRate};
 
 const BAD: NicId = (Server(5), Port::Left);
@@ -76,7 +76,7 @@ fn is_crossed(sim: &mut Sim, (server, port): NicId) -> bool {
 }
 
 /// Counts the logged checks that ended with this verdict.
-fn verdicts(sim: &Sim, wanted: Verdict) -> usize {
+fn verdicts(sim: &Sim, wanted: CheckVerdict) -> usize {
     let outputs = sim.log.iter().flatten();
     outputs
         .filter(|(_, it)| matches!(it, Output::Checked(_, verdict) if *verdict == wanted))
@@ -148,7 +148,7 @@ fn traffic_goes_round_a_lossy_cable_until_its_server_needs_it() {
     assert!(cause.ends_with("traffic goes round it"), "{cause}");
     assert!(problems(&sim, BAD.0.0).ends_with("reseat or replace it"));
 
-    sim.set_cable(BAD.0, Port::Right, Cable::Cut);
+    sim.set_cable(BAD.0, Port::Right, CableCondition::Cut);
     let (switch, seat) = sim.fabric.cable(BAD.0, BAD.1);
     let own_map = sim.node(BAD.0).unwrap().faults();
     assert_eq!(
@@ -164,7 +164,7 @@ fn traffic_goes_round_a_lossy_cable_until_its_server_needs_it() {
         CableUse::Needed
     );
 
-    sim.set_cable(BAD.0, Port::Right, Cable::Whole);
+    sim.set_cable(BAD.0, Port::Right, CableCondition::Whole);
     await_named(&mut sim, &[(BAD, true)]);
 }
 
@@ -249,7 +249,7 @@ fn no_mixture_of_lossy_and_cut_cables_leaves_a_server_cut_off_by_avoidance() {
         sim.run(15 * SECOND);
         for _ in 0..4 {
             let (server, port) = random_nic(&mut sim);
-            sim.set_cable(server, port, Cable::Cut);
+            sim.set_cable(server, port, CableCondition::Cut);
             sim.run(SECOND);
             avoided += named(&sim).iter().filter(|it| it.1).count();
             for from in live(&sim) {
@@ -374,9 +374,9 @@ fn congestion_on_every_port_is_checked_and_names_no_cable() {
         }
         sim.log = Some(Vec::new());
         sim.run_with_data(&data, MINUTE, |_| false);
-        assert_eq!(verdicts(&sim, Verdict::Lossy), 0, "{congestion:?}");
+        assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0, "{congestion:?}");
         // The back-off allows each port some six checks in the first minute.
-        let checks = verdicts(&sim, Verdict::Congested) / data.len();
+        let checks = verdicts(&sim, CheckVerdict::Congested) / data.len();
         assert!((2..=7).contains(&checks), "{congestion:?}: {checks}");
     }
 }
@@ -422,7 +422,7 @@ fn test_frames_are_full_sized_unless_there_is_a_queue_on_the_way() {
             .iter()
             .flatten()
             .filter_map(|(_, output)| match output {
-                Output::Send(_, frame) if Frame::is_test(frame) => Some(frame.len()),
+                Output::Send(_, frame) if Frame::is_train(frame) => Some(frame.len()),
                 _ => None,
             });
         let (full, short): (Vec<_>, Vec<_>) = lengths.partition(|&length| length == 1514);
@@ -441,7 +441,7 @@ fn a_healthy_fabric_sends_no_test_frame_under_load_or_after_a_stall() {
         sim.pause(BAD.0, stall / 2);
     }
     let is_test =
-        |(_, it): &(_, Output)| matches!(it, Output::Send(_, frame) if Frame::is_test(frame));
+        |(_, it): &(_, Output)| matches!(it, Output::Send(_, frame) if Frame::is_train(frame));
     assert!(!sim.log.iter().flatten().any(is_test));
 }
 

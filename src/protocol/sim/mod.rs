@@ -57,15 +57,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub use cables::{Cables, Congestion, Impairment};
+pub use cables::{CableModel, Congestion, Impairment};
 pub use switching::{NicId, Switching};
 
 use super::{Nic, Node, Output, Settings, Time, Timers};
 use crate::forwarding::{Decision, Forwarder};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server, Switch};
+use crate::wire::auth::Keyring;
 use crate::wire::control::Frame;
-use crate::wire::seal::Keyring;
 use crate::wire::{DEFAULT_ETHERTYPE, Header, MAX_HOPS, Mac, ethernet};
 
 /// The MTU of every NIC.
@@ -79,7 +79,7 @@ const LEAST_LATENCY: Duration = Duration::from_micros(20);
 
 /// The state of the cable from one NIC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Cable {
+pub enum CableCondition {
     #[default]
     Whole,
     /// No carrier.
@@ -114,7 +114,7 @@ pub struct Sim {
     /// Pairs of servers between which their switch passes nothing, each with the lower one first.
     pub blocked: BTreeSet<(Server, Server)>,
     pub switching: Switching,
-    pub cables: Cables,
+    pub cables: CableModel,
     /// The servers, indexed by their places.
     machines: Vec<SimMachine>,
     /// The events that are still to come, the earliest on top.
@@ -143,7 +143,7 @@ enum SimEventKind {
 struct SimMachine {
     /// `None` while the daemon is not running.
     node: Option<Node>,
-    cables: [Cable; 2],
+    cables: [CableCondition; 2],
     macs: [Mac; 2],
     /// When the node's timer is set for. Timer events for any other time are obsolete.
     wake: Option<Time>,
@@ -180,7 +180,7 @@ impl Sim {
             log: None,
             blocked: BTreeSet::new(),
             switching: Switching::new(fabric),
-            cables: Cables::new(fabric, seed),
+            cables: CableModel::new(fabric, seed),
             machines: fabric.servers().map(machine).collect(),
             events: BinaryHeap::new(),
         }
@@ -229,13 +229,13 @@ impl Sim {
         self.machines[server.0 as usize].paused_until = self.now + time;
     }
 
-    pub fn cable(&self, server: Server, port: Port) -> Cable {
+    pub fn cable(&self, server: Server, port: Port) -> CableCondition {
         self.machines[server.0 as usize].cables[port.index()]
     }
 
-    pub fn set_cable(&mut self, server: Server, port: Port, cable: Cable) {
+    pub fn set_cable(&mut self, server: Server, port: Port, cable: CableCondition) {
         self.machines[server.0 as usize].cables[port.index()] = cable;
-        let nic = (cable != Cable::Cut).then_some(Nic {
+        let nic = (cable != CableCondition::Cut).then_some(Nic {
             mac: self.mac((server, port)),
             mtu: MTU,
         });
@@ -252,7 +252,7 @@ impl Sim {
     }
 
     /// Puts every cable of a switch in the same state.
-    pub fn set_switch(&mut self, switch: Switch, cable: Cable) {
+    pub fn set_switch(&mut self, switch: Switch, cable: CableCondition) {
         for seat in self.fabric.seats() {
             let (server, port) = self.fabric.seated(switch, seat);
             self.set_cable(server, port, cable);
@@ -318,7 +318,7 @@ impl Sim {
         let sender = (from, port);
         if matches!(
             self.cable(from, port),
-            Cable::Whole | Cable::Deaf | Cable::Narrow
+            CableCondition::Whole | CableCondition::Deaf | CableCondition::Narrow
         ) {
             self.switching.learn(sender, source);
         }
@@ -326,7 +326,7 @@ impl Sim {
         for receiver in self.switching.receivers(sender, destination) {
             if self.accepts(receiver, frame)
                 && self.can_cross(sender, receiver, frame.len())
-                && (Frame::is_test(frame) || self.rng.f32() >= self.loss)
+                && (Frame::is_train(frame) || self.rng.f32() >= self.loss)
                 && reaches_switch
                 && self.cables.survives_inbound(receiver, self.now)
             {
@@ -361,13 +361,18 @@ impl Sim {
     /// Follows a full-sized data frame through the running nodes' own forwarders and the switches,
     /// with no time passing, to whichever server has the identity `to`. Returns its path, with both
     /// ends, which names servers by their places.
-    pub fn deliver(&mut self, from: Server, to: Server, flow: u32) -> Result<Vec<Server>, Loss> {
+    pub fn deliver(
+        &mut self,
+        from: Server,
+        to: Server,
+        flow: u32,
+    ) -> Result<Vec<Server>, DeliveryFailure> {
         let mut path = vec![from];
         let mut at = from;
         let mut hops = 0;
         while self.identity_at(at) != to {
             if hops == MAX_HOPS {
-                return Err(Loss::Loop);
+                return Err(DeliveryFailure::Loop);
             }
             at = self.forward(at, to, flow, hops)?;
             path.push(at);
@@ -414,24 +419,31 @@ impl Sim {
     }
 
     /// Takes a data frame one hop on from `at`, and returns the place where it arrives.
-    fn forward(&mut self, at: Server, to: Server, flow: u32, hops: u8) -> Result<Server, Loss> {
+    fn forward(
+        &mut self,
+        at: Server,
+        to: Server,
+        flow: u32,
+        hops: u8,
+    ) -> Result<Server, DeliveryFailure> {
         let node = self.machines[at.0 as usize]
             .node
             .as_mut()
-            .ok_or(Loss::Wire)?;
+            .ok_or(DeliveryFailure::Wire)?;
         let Decision::Out(hop, adjacency) = decide(node.forwarder(), to, flow, hops) else {
-            return Err(Loss::Unreachable(at));
+            return Err(DeliveryFailure::Unreachable(at));
         };
         let sender = (at, hop.port());
-        let (destination, source, _) = ethernet::parse(&adjacency.ethernet).ok_or(Loss::Wire)?;
+        let (destination, source, _) =
+            ethernet::parse(&adjacency.ethernet).ok_or(DeliveryFailure::Wire)?;
         let receives = |&nic: &NicId| {
             self.accepts(nic, &adjacency.ethernet) && self.can_cross(sender, nic, FULL_FRAME_BYTES)
         };
         let mut receivers = self.switching.receivers(sender, destination).into_iter();
-        let (next, port) = receivers.find(receives).ok_or(Loss::Wire)?;
+        let (next, port) = receivers.find(receives).ok_or(DeliveryFailure::Wire)?;
         let is_intended_nic = self.identity_at(next) == hop.server && port == hop.kind.arrival();
         if source != self.mac(sender) || !is_intended_nic {
-            return Err(Loss::Wire);
+            return Err(DeliveryFailure::Wire);
         }
         Ok(next)
     }
@@ -466,7 +478,7 @@ impl Sim {
     }
 }
 
-impl Cable {
+impl CableCondition {
     /// Whether a frame of this length gets from the NIC to the switch.
     fn sends(self, length: usize) -> bool {
         match self {
@@ -488,7 +500,7 @@ impl Cable {
 
 /// Why [`Sim::deliver`] could not deliver a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Loss {
+pub enum DeliveryFailure {
     /// This server knew that there is no path.
     Unreachable(Server),
     /// The frame was sent where nothing receives it, or where the wrong NIC does.
@@ -501,7 +513,7 @@ pub enum Loss {
 fn decide(forwarder: &mut Forwarder, to: Server, flow: u32, hops: u8) -> Decision {
     loop {
         match forwarder.route(to, flow, hops) {
-            Decision::Pending => forwarder.work(),
+            Decision::Pending => forwarder.run_searches(),
             decision => return decision,
         }
     }

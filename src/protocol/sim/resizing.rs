@@ -22,11 +22,15 @@ pub fn cable_for(sim: &mut Sim, count: u32) {
     let members = first(sim.fabric, count);
     for server in members.servers() {
         for port in Port::BOTH {
-            let is_used = members.uses(server, port);
+            let is_used = members.needs_cable(server, port);
             sim.set_cable(
                 server,
                 port,
-                if is_used { Cable::Whole } else { Cable::Cut },
+                if is_used {
+                    CableCondition::Whole
+                } else {
+                    CableCondition::Cut
+                },
             );
         }
     }

@@ -56,7 +56,7 @@ fn a_restarted_server_settles_with_the_fault_map_and_is_drained_no_more() {
     let mut sim = slowest_fabric();
     let restarted = Server(0);
     sim.start_all();
-    sim.set_cable(Server(3), Port::Right, Cable::Cut);
+    sim.set_cable(Server(3), Port::Right, CableCondition::Cut);
     sim.with(restarted, |node, _| node.set_drained(true));
     sim.run(SECOND);
     sim.with(restarted, |node, now| node.leave(now));

@@ -9,12 +9,12 @@ fn inject_random_fault(sim: &mut Sim) {
     let server = Server(sim.rng.u32(..sim.fabric.server_count()));
     let port = Port::BOTH[sim.rng.usize(..2)];
     let cables = [
-        Cable::Whole,
-        Cable::Cut,
-        Cable::Silent,
-        Cable::Deaf,
-        Cable::Mute,
-        Cable::Narrow,
+        CableCondition::Whole,
+        CableCondition::Cut,
+        CableCondition::Silent,
+        CableCondition::Deaf,
+        CableCondition::Mute,
+        CableCondition::Narrow,
     ];
     let cable = cables[sim.rng.usize(..cables.len())];
     match sim.rng.u32(..12) {
@@ -77,7 +77,7 @@ fn storm(seed: u64) {
     sim.blocked.clear();
     sim.fabric
         .switches()
-        .for_each(|switch| sim.set_switch(switch, Cable::Whole));
+        .for_each(|switch| sim.set_switch(switch, CableCondition::Whole));
     for &server in &servers {
         if sim.node(server).is_none() {
             sim.start(server);

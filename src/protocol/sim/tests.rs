@@ -32,7 +32,7 @@ fn failures_are_routed_round_in_time() {
         outage(&mut running(4, 3), |sim| sim.set_cable(
             Server(9),
             Port::Left,
-            Cable::Cut
+            CableCondition::Cut
         )) <= 10 * MS
     );
     assert!((200 * MS..=315 * MS).contains(&outage(&mut running(4, 3), |sim| sim.kill(Server(9)))));
@@ -117,26 +117,26 @@ fn symptoms_are_reported_as_causes() {
         after(&|sim| sim.kill(Server(9))),
         "server 1:001 is down, or cannot be heard"
     );
-    for failure in [Cable::Cut, Cable::Silent] {
+    for failure in [CableCondition::Cut, CableCondition::Silent] {
         assert_eq!(
             after(&|sim| sim.set_switch(Switch(5), failure)),
             "switch sw1:01 is down"
         );
     }
     assert_eq!(
-        cable(Cable::Cut),
+        cable(CableCondition::Cut),
         format!("{left} is down: the NIC is missing or has no carrier")
     );
     assert_eq!(
-        cable(Cable::Deaf),
+        cable(CableCondition::Deaf),
         format!("{left} is down: it has a carrier, but nothing is heard")
     );
     assert_eq!(
-        cable(Cable::Mute),
+        cable(CableCondition::Mute),
         format!("{left} works in one direction only")
     );
     assert_eq!(
-        cable(Cable::Narrow),
+        cable(CableCondition::Narrow),
         format!("{left} passes no full frames: the switch port's MTU is too small")
     );
     assert!(
@@ -169,7 +169,7 @@ fn a_partition_heals_with_what_each_side_learnt() {
     let border = [Switch(8), Switch(9), Switch(10), Switch(11)];
     border
         .iter()
-        .for_each(|&switch| sim.set_switch(switch, Cable::Silent));
+        .for_each(|&switch| sim.set_switch(switch, CableCondition::Silent));
     sim.run(SECOND);
     assert_eq!(
         sim.node(Server(0))
@@ -190,7 +190,7 @@ fn a_partition_heals_with_what_each_side_learnt() {
     assert_exact(&mut sim, "apart");
     border
         .iter()
-        .for_each(|&switch| sim.set_switch(switch, Cable::Whole));
+        .for_each(|&switch| sim.set_switch(switch, CableCondition::Whole));
     sim.run(SECOND);
     assert_exact(&mut sim, "together");
     assert_eq!(
@@ -204,11 +204,11 @@ fn a_flapping_link_is_damped_and_then_used_again() {
     let mut sim = running(4, 2);
     sim.log = Some(Vec::new());
     let mut named = 0;
-    for cable in [Cable::Cut, Cable::Whole].repeat(60) {
+    for cable in [CableCondition::Cut, CableCondition::Whole].repeat(60) {
         sim.set_cable(Server(0), Port::Right, cable);
         sim.run(150 * MS);
         let either_end = problems(&sim, 0) + &problems(&sim, 1);
-        named += usize::from(cable == Cable::Whole && either_end.contains("flapping"));
+        named += usize::from(cable == CableCondition::Whole && either_end.contains("flapping"));
     }
     let came_up = |(at, output): &&(Server, Output)| {
         *at == Server(0)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut, BytesMut};
 use ipnet::IpNet;
 
-use super::Refusal;
+use super::DecodeError;
 use super::fields::get_server;
 use crate::topology::{Fabric, Server};
 
@@ -26,7 +26,7 @@ const PREFIX_FIELDS: usize = 2;
 /// Where the announcing server got a prefix from. This is a number and not an enum, so that a value
 /// of a later release is flooded on unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Source(u8);
+pub struct AnnouncementSource(u8);
 
 /// A prefix that a server holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub struct Announcement {
     /// The prefix, without host bits.
     pub prefix: IpNet,
     /// Where the server got it from.
-    pub source: Source,
+    pub source: AnnouncementSource,
 }
 
 /// Identifies one page in the whole fabric.
@@ -58,7 +58,7 @@ pub struct Page {
     pub announcements: Arc<[Announcement]>,
 }
 
-impl Source {
+impl AnnouncementSource {
     /// The prefix is listed in `announce.prefixes`.
     pub const PREFIXES: Self = Self(1);
     /// The prefix is an address on the host device.
@@ -95,21 +95,21 @@ impl Announcement {
         }
     }
 
-    fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         let version_and_source = body.try_get_u8()?;
         let length = body.try_get_u8()?;
         let mut octets = [0; 16];
         let sent = octets.get_mut(..Self::address_bytes(length));
-        body.try_copy_to_slice(sent.ok_or(Refusal::Malformed)?)?;
+        body.try_copy_to_slice(sent.ok_or(DecodeError::Malformed)?)?;
         let address: IpAddr = match version_and_source >> 4 {
             4 => Ipv4Addr::new(octets[0], octets[1], octets[2], octets[3]).into(),
             6 => Ipv6Addr::from(octets).into(),
-            _ => return Err(Refusal::Malformed),
+            _ => return Err(DecodeError::Malformed),
         };
-        let prefix = IpNet::new(address, length).map_err(|_| Refusal::Malformed)?;
+        let prefix = IpNet::new(address, length).map_err(|_| DecodeError::Malformed)?;
         Ok(Self {
             prefix: prefix.trunc(),
-            source: Source(version_and_source & 0xf),
+            source: AnnouncementSource(version_and_source & 0xf),
         })
     }
 }
@@ -136,7 +136,7 @@ impl Page {
     /// Whether a sequence number is left for a later version with prefixes. Only a corrupt or
     /// forged page uses them up. Its origin then empties the page, and uses it again once it is
     /// forgotten.
-    pub fn has_numbers_left(&self) -> bool {
+    pub fn has_sequence_numbers_left(&self) -> bool {
         self.sequence < Self::LAST_SEQUENCE - 1
     }
 
@@ -175,17 +175,17 @@ impl Page {
         }
     }
 
-    pub(super) fn get_all(body: &mut &[u8], fabric: Fabric) -> Result<Vec<Self>, Refusal> {
+    pub(super) fn get_all(body: &mut &[u8], fabric: Fabric) -> Result<Vec<Self>, DecodeError> {
         let mut pages = Vec::new();
         for _ in 0..body.try_get_u8()? {
             let length = usize::from(body.try_get_u16()?);
-            let mut fields = body.split_off(..length).ok_or(Refusal::Malformed)?;
+            let mut fields = body.split_off(..length).ok_or(DecodeError::Malformed)?;
             pages.push(Self::get(&mut fields, fabric)?);
         }
         Ok(pages)
     }
 
-    fn get(fields: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(fields: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         let id = PageId {
             origin: get_server(fields, fabric)?,
             number: fields.try_get_u8()?,
@@ -193,7 +193,7 @@ impl Page {
         let sequence = fields.try_get_u64()?;
         let count = usize::from(fields.try_get_u8()?);
         if id.number >= MAX_PAGES || count > PREFIXES_PER_PAGE {
-            return Err(Refusal::Malformed);
+            return Err(DecodeError::Malformed);
         }
         if sequence == Self::LAST_SEQUENCE {
             return Ok(Self::empty(id, sequence));

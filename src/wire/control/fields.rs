@@ -4,7 +4,7 @@
 use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::Refusal;
+use super::DecodeError;
 use crate::routing::Routing;
 use crate::topology::{Fabric, Port, SeatSet, Server, Switch};
 use crate::wire::{BROADCAST, Mac};
@@ -30,16 +30,16 @@ pub fn routing_of(code: u8) -> Option<Routing> {
     ROUTINGS.get(usize::from(code)).copied()
 }
 
-pub fn get_port(body: &mut &[u8]) -> Result<Port, Refusal> {
+pub fn get_port(body: &mut &[u8]) -> Result<Port, DecodeError> {
     Port::BOTH
         .get(usize::from(body.try_get_u8()?))
         .copied()
-        .ok_or(Refusal::Malformed)
+        .ok_or(DecodeError::Malformed)
 }
 
 /// Reads a server's index, which must be within the fabric.
-pub fn get_server(body: &mut &[u8], fabric: Fabric) -> Result<Server, Refusal> {
-    get_optional_server(body, fabric)?.ok_or(Refusal::Malformed)
+pub fn get_server(body: &mut &[u8], fabric: Fabric) -> Result<Server, DecodeError> {
+    get_optional_server(body, fabric)?.ok_or(DecodeError::Malformed)
 }
 
 /// Writes a server's index, or all ones for `None`.
@@ -48,21 +48,24 @@ pub fn put_optional_server(out: &mut BytesMut, server: Option<Server>) {
 }
 
 /// Reads a server's index. Any index outside the fabric stands for `None`.
-pub fn get_optional_server(body: &mut &[u8], fabric: Fabric) -> Result<Option<Server>, Refusal> {
+pub fn get_optional_server(
+    body: &mut &[u8],
+    fabric: Fabric,
+) -> Result<Option<Server>, DecodeError> {
     let server = Server(body.try_get_u32()?);
     Ok(fabric.contains(server).then_some(server))
 }
 
 /// Reads a switch's index, which must be within the fabric.
-pub fn get_switch(body: &mut &[u8], fabric: Fabric) -> Result<Switch, Refusal> {
+pub fn get_switch(body: &mut &[u8], fabric: Fabric) -> Result<Switch, DecodeError> {
     let index = body.try_get_u32()?;
     if index >= fabric.switch_count() {
-        return Err(Refusal::Malformed);
+        return Err(DecodeError::Malformed);
     }
     Ok(Switch(index))
 }
 
-pub fn get_mac(body: &mut &[u8]) -> Result<Mac, Refusal> {
+pub fn get_mac(body: &mut &[u8]) -> Result<Mac, DecodeError> {
     let mut octets = [0; 6];
     body.try_copy_to_slice(&mut octets)?;
     Ok(octets.into())
@@ -75,7 +78,7 @@ pub fn put_ipv4(out: &mut BytesMut, prefix: Option<Ipv4Net>) {
 }
 
 /// Reads a prefix. Any impossible length, such as [`OFF`], means that IPv4 is off.
-pub fn get_ipv4(body: &mut &[u8]) -> Result<Option<Ipv4Net>, Refusal> {
+pub fn get_ipv4(body: &mut &[u8]) -> Result<Option<Ipv4Net>, DecodeError> {
     Ok(Ipv4Net::new(body.try_get_u32()?.into(), body.try_get_u8()?).ok())
 }
 
@@ -86,7 +89,7 @@ pub fn put_ipv6(out: &mut BytesMut, prefix: Option<Ipv6Net>) {
 }
 
 /// Like [`get_ipv4`].
-pub fn get_ipv6(body: &mut &[u8]) -> Result<Option<Ipv6Net>, Refusal> {
+pub fn get_ipv6(body: &mut &[u8]) -> Result<Option<Ipv6Net>, DecodeError> {
     Ok(Ipv6Net::new(body.try_get_u128()?.into(), body.try_get_u8()?).ok())
 }
 
@@ -96,7 +99,7 @@ pub fn put_seats(out: &mut BytesMut, seats: SeatSet, fabric: Fabric) {
 }
 
 /// Reads a set of seats, and ignores any bits beyond the fabric's n.
-pub fn get_seats(body: &mut &[u8], fabric: Fabric) -> Result<SeatSet, Refusal> {
+pub fn get_seats(body: &mut &[u8], fabric: Fabric) -> Result<SeatSet, DecodeError> {
     let mut bytes = [0; 32];
     body.try_copy_to_slice(&mut bytes[..seat_bytes(fabric)])?;
     Ok(SeatSet::from_bytes(&bytes) & SeatSet::all(fabric.n()))

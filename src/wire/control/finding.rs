@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::fields::*;
-use super::{LossRate, Refusal};
+use super::{DecodeError, LossRate};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Port, Server, Switch};
 use crate::wire::Mac;
@@ -237,7 +237,7 @@ impl Finding {
         readable.take(Self::PER_RECORD).collect()
     }
 
-    fn get(kind: u8, body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(kind: u8, body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(match kind {
             WRONG_SWITCH => Self::WrongSwitch {
                 nic: NicName::get(body, fabric)?,
@@ -292,13 +292,13 @@ impl Finding {
             LOSSY_CABLE => Self::LossyCable {
                 nic: NicName::get(body, fabric)?,
                 loss: CableLoss {
-                    outbound: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
-                    inbound: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
+                    outbound: LossRate::get(body)?.ok_or(DecodeError::Malformed)?,
+                    inbound: LossRate::get(body)?.ok_or(DecodeError::Malformed)?,
                     only_partner: get_optional_server(body, fabric)?,
                     recovering: body.try_get_u8()? & 1 == 1,
                 },
             },
-            _ => return Err(Refusal::UnknownKind),
+            _ => return Err(DecodeError::UnknownKind),
         })
     }
 }
@@ -309,7 +309,7 @@ impl NicName {
         out.put_u8(self.port.index() as u8);
     }
 
-    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(Self {
             server: get_server(body, fabric)?,
             port: get_port(body)?,
@@ -331,11 +331,11 @@ impl Party {
         }
     }
 
-    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         match body.try_get_u8()? {
             PARTY_NAMED => get_server(body, fabric).map(Self::Named),
             PARTY_UNNAMED => get_mac(body).map(Self::Unnamed),
-            _ => Err(Refusal::UnknownKind),
+            _ => Err(DecodeError::UnknownKind),
         }
     }
 }
@@ -373,7 +373,7 @@ impl Setting {
         }
     }
 
-    fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         Ok(match body.try_get_u8()? {
             SETTING_SIZE => Self::Size {
                 n: body.try_get_u16()?,
@@ -382,7 +382,7 @@ impl Setting {
             SETTING_IPV4 => Self::Ipv4(get_ipv4(body)?),
             SETTING_IPV6 => Self::Ipv6(get_ipv6(body)?),
             SETTING_ROUTING => Self::Routing(body.try_get_u8()?),
-            _ => return Err(Refusal::UnknownKind),
+            _ => return Err(DecodeError::UnknownKind),
         })
     }
 }

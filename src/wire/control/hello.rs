@@ -10,7 +10,7 @@ use bytes::{Buf, BufMut, BytesMut};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::fields::*;
-use super::{MembershipDigest, Refusal};
+use super::{DecodeError, MembershipDigest};
 use crate::routing::Routing;
 use crate::topology::{Fabric, Port, SeatSet, Switch};
 
@@ -63,7 +63,7 @@ pub struct Hello {
     pub reaches: SeatSet,
     /// Where the sender's other NIC seems to be plugged in. It is sent only while this NIC hears a
     /// mismatched NIC, to help decide which of the two is wrong.
-    pub other_nic: Option<Location>,
+    pub other_nic: Option<NicLocation>,
     /// The digest of the membership that the sender is configured with. `None` means the whole
     /// fabric.
     pub membership: Option<MembershipDigest>,
@@ -79,7 +79,7 @@ pub struct Hello {
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Location {
+pub struct NicLocation {
     /// The switch that those NICs belong on.
     pub switch: Switch,
     /// Whether another NIC on that switch claims the same seat.
@@ -136,9 +136,9 @@ impl Hello {
         }
     }
 
-    pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         let fabric = Fabric::new(body.try_get_u16()?.into(), body.try_get_u8()?.into());
-        let fabric = fabric.map_err(|_| Refusal::Malformed)?;
+        let fabric = fabric.map_err(|_| DecodeError::Malformed)?;
         let port = get_port(body)?;
         let flags = body.try_get_u8()?;
         Ok(Self {
@@ -159,7 +159,7 @@ impl Hello {
             reaches: get_seats(body, fabric)?,
             // The rest of `body` is options. One that cannot be read counts as absent.
             other_nic: find_option(body, OTHER_NIC)
-                .and_then(|mut value| Location::get(&mut value, fabric).ok()),
+                .and_then(|mut value| NicLocation::get(&mut value, fabric).ok()),
             membership: find_option(body, MEMBERSHIP)
                 .and_then(|mut value| MembershipDigest::get(&mut value).ok()),
             announcement_digest: find_option(body, ANNOUNCEMENT_DIGEST)
@@ -170,8 +170,8 @@ impl Hello {
     }
 }
 
-impl Location {
-    fn get(value: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+impl NicLocation {
+    fn get(value: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(Self {
             switch: get_switch(value, fabric)?,
             contested: value.try_get_u8()? & 1 == 1,

@@ -9,7 +9,7 @@ use std::fmt;
 use bytes::{Buf, BufMut, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::Refusal;
+use super::DecodeError;
 use super::fields::get_port;
 use crate::topology::{Fabric, Port, Seat};
 
@@ -49,7 +49,7 @@ pub enum Colour {
 
 /// What a server has counted on its link to the neighbour that gets this message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Counts {
+pub struct FrameCounts {
     /// The colour that the sender has just stopped using.
     pub colour: Colour,
     /// The data frames of that colour sent to this neighbour since the daemon started.
@@ -93,13 +93,13 @@ pub struct TrainReply {
 /// The load on a port in each direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PortLoad {
-    pub sending: Load,
-    pub receiving: Load,
+    pub sending: LoadLevel,
+    pub receiving: LoadLevel,
 }
 
 /// How likely it is that a queue drops frames in one direction of a cable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Load {
+pub enum LoadLevel {
     /// Too little data passes to fill any queue.
     #[default]
     Quiet,
@@ -164,7 +164,7 @@ impl LossRate {
         out.put_u32(rate.map_or(UNKNOWN, |rate| rate.0));
     }
 
-    pub(super) fn get(body: &mut &[u8]) -> Result<Option<Self>, Refusal> {
+    pub(super) fn get(body: &mut &[u8]) -> Result<Option<Self>, DecodeError> {
         let parts = body.try_get_u32()?;
         Ok((parts <= MILLION).then_some(Self(parts)))
     }
@@ -213,7 +213,7 @@ impl Colour {
     }
 }
 
-impl Counts {
+impl FrameCounts {
     pub(super) fn put(&self, out: &mut BytesMut) {
         out.put_u8(
             self.colour as u8
@@ -224,14 +224,14 @@ impl Counts {
         LossRate::put(Some(self.inbound_loss), out);
     }
 
-    pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         let flags = body.try_get_u8()?;
         Ok(Self {
             colour: Colour::of_flags(flags),
             incomplete: flags & INCOMPLETE != 0,
             fresh_loss: flags & FRESH_LOSS != 0,
             sent: body.try_get_u64()?,
-            inbound_loss: LossRate::get(body)?.ok_or(Refusal::Malformed)?,
+            inbound_loss: LossRate::get(body)?.ok_or(DecodeError::Malformed)?,
         })
     }
 }
@@ -249,7 +249,7 @@ impl TrainFrame {
         }
     }
 
-    pub(super) fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         let is_reply = body.try_get_u8()? & REPLY != 0;
         let frame = Self {
             check: body.try_get_u32()?,
@@ -259,18 +259,18 @@ impl TrainFrame {
             reply: is_reply.then(|| TrainReply::get(body)).transpose()?,
         };
         if frame.position >= TRAIN_LENGTH {
-            return Err(Refusal::Malformed);
+            return Err(DecodeError::Malformed);
         }
         Ok(frame)
     }
 }
 
 impl TrainReply {
-    fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         let load = |code| match code {
-            0 => Load::Quiet,
-            1 => Load::Busy,
-            _ => Load::Full,
+            0 => LoadLevel::Quiet,
+            1 => LoadLevel::Busy,
+            _ => LoadLevel::Full,
         };
         Ok(Self {
             arrived: body.try_get_u64()?,
@@ -295,7 +295,7 @@ impl LinkReport {
         }
     }
 
-    pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         let id = body.try_get_u32()?;
         let ports = [BitRates::get(body)?, BitRates::get(body)?];
         let count = usize::from(body.try_get_u8()?).min(LINKS_PER_REPORT);
@@ -306,7 +306,7 @@ impl LinkReport {
 }
 
 impl LinkFigures {
-    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         let link = Self {
             port: get_port(body)?,
             seat: body.try_get_u8()?,
@@ -315,7 +315,7 @@ impl LinkFigures {
             loss_in: LossRate::get(body)?,
         };
         if u32::from(link.seat) >= fabric.n() {
-            return Err(Refusal::Malformed);
+            return Err(DecodeError::Malformed);
         }
         Ok(link)
     }
@@ -327,7 +327,7 @@ impl BitRates {
         out.put_u64(self.received);
     }
 
-    fn get(body: &mut &[u8]) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
         Ok(Self {
             sent: body.try_get_u64()?,
             received: body.try_get_u64()?,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, BytesMut};
 
-use super::Refusal;
+use super::DecodeError;
 use super::fields::get_server;
 use crate::topology::{Fabric, MAX_ABSENT, Membership, Server};
 
@@ -60,7 +60,7 @@ impl MembershipDigest {
         [&self.filled.to_be_bytes()[..], &self.absent.to_be_bytes()].concat()
     }
 
-    pub(super) fn get(value: &mut &[u8]) -> Result<Self, Refusal> {
+    pub(super) fn get(value: &mut &[u8]) -> Result<Self, DecodeError> {
         Ok(Self {
             filled: value.try_get_u32()?,
             absent: value.try_get_u64()?,
@@ -79,13 +79,13 @@ impl MembershipNotice {
         }
     }
 
-    pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         let origin = get_server(body, fabric)?;
         let life = Duration::from_millis(body.try_get_u16()?.into());
         let filled = body.try_get_u32()?;
         let retired = usize::from(body.try_get_u16()?);
         if retired > MAX_ABSENT {
-            return Err(Refusal::Malformed);
+            return Err(DecodeError::Malformed);
         }
         let absent = (0..retired).map(|_| get_server(body, fabric));
         let absent: Vec<_> = absent.collect::<Result<_, _>>()?;
@@ -93,7 +93,7 @@ impl MembershipNotice {
         Ok(Self {
             origin,
             life,
-            members: members.map_err(|_| Refusal::Malformed)?,
+            members: members.map_err(|_| DecodeError::Malformed)?,
         })
     }
 }

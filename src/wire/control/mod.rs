@@ -36,18 +36,20 @@ use std::ops::RangeInclusive;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-pub use announcement::{Announcement, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId, Source};
+pub use announcement::{
+    Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
+};
 use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
-pub use hello::{Hello, Location};
+pub use hello::{Hello, NicLocation};
 pub use loss::{
-    BitRates, Colour, Counts, LINKS_PER_REPORT, LinkFigures, LinkReport, Load, LossRate, PortLoad,
-    TRAIN_LENGTH, TrainFrame, TrainReply,
+    BitRates, Colour, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
+    PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply,
 };
 pub use membership::{MembershipDigest, MembershipNotice};
 pub use record::{Record, Subject, Symptom};
 
-use super::seal::{Keyring, TAG_LEN};
+use super::auth::{Keyring, TAG_LEN};
 use super::{Header, HeaderError, Kind, Mac, ethernet};
 use crate::topology::{Fabric, Port, Server};
 
@@ -98,7 +100,7 @@ pub struct Frame {
     /// The Ethernet source: the NIC that sent the frame on this hop.
     pub from: Mac,
     /// The frame's ends, flow hash and hop count.
-    pub route: HeaderFields,
+    pub header: HeaderFields,
     /// A random number that identifies the sending NIC for one run of its daemon.
     pub session: u64,
     /// The frame's number within the session, by which a receiver rejects replays.
@@ -153,7 +155,7 @@ pub enum Message {
     /// Like [`Self::Summary`], for the pages of announcements.
     PageSummary(Box<[u64; BUCKETS]>),
     /// Tells a neighbour how many data frames were sent to it, so that it can measure loss.
-    Counts(Counts),
+    Counts(FrameCounts),
     /// A test frame that checks a cable for loss.
     Train(TrainFrame),
     /// Asks the destination for a [`LinkReport`] with this identifier.
@@ -180,7 +182,7 @@ pub struct Echo {
 
 /// Why a control frame could not be decoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum DecodeError {
     /// The header is invalid, or the frame ends before its message does.
     Header(HeaderError),
     /// This release does not know the type of the message, or of a part of it.
@@ -188,7 +190,7 @@ pub enum Refusal {
     /// A field has an impossible value, such as a server outside the fabric.
     Malformed,
     /// The frame is not signed with any of this server's keys.
-    Unauthentic {
+    Unauthenticated {
         /// The frame's Ethernet source.
         from: Mac,
         /// The source that its header claims.
@@ -198,7 +200,7 @@ pub enum Refusal {
     },
 }
 
-impl From<bytes::TryGetError> for Refusal {
+impl From<bytes::TryGetError> for DecodeError {
     fn from(_: bytes::TryGetError) -> Self {
         Self::Header(HeaderError::Truncated)
     }
@@ -218,7 +220,7 @@ impl Frame {
         let kind = self.message.put(&mut out, fabric);
 
         let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
-        let header = self.route.to_header(kind, length as u16);
+        let header = self.header.to_header(kind, length as u16);
         out[ethernet::LEN..ethernet::PAYLOAD_AT].copy_from_slice(&header.to_bytes());
         if let Some(tag) = keyring.sign(&out) {
             out.put_slice(&tag);
@@ -239,17 +241,17 @@ impl Frame {
     }
 
     /// Whether an encoded frame is a [`TrainFrame`].
-    pub fn is_test(bytes: &[u8]) -> bool {
+    pub fn is_train(bytes: &[u8]) -> bool {
         bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
     }
 
     /// Decodes a whole Ethernet frame. The signature is verified before the message is parsed.
-    pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, Refusal> {
-        let truncated = Refusal::Header(HeaderError::Truncated);
+    pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, DecodeError> {
+        let truncated = DecodeError::Header(HeaderError::Truncated);
         let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
-        let (header, mut body) = Header::parse(rest).map_err(Refusal::Header)?;
+        let (header, mut body) = Header::parse(rest).map_err(DecodeError::Header)?;
         if !KNOWN_KINDS.contains(&header.kind.0) {
-            return Err(Refusal::UnknownKind);
+            return Err(DecodeError::UnknownKind);
         }
         // The signature covers the whole frame up to itself.
         let mut covered = ethernet::PAYLOAD_AT + body.len();
@@ -264,7 +266,7 @@ impl Frame {
             covered -= TAG_LEN;
         }
         if !keyring.accepts(&bytes[..covered], tag) {
-            return Err(Refusal::Unauthentic {
+            return Err(DecodeError::Unauthenticated {
                 from,
                 source: header.source,
                 signed,
@@ -274,7 +276,7 @@ impl Frame {
         Ok(Self {
             to,
             from,
-            route: HeaderFields::from_header(&header),
+            header: HeaderFields::from_header(&header),
             session,
             counter,
             message,
@@ -366,7 +368,7 @@ impl Message {
     }
 
     /// Reads a message of the type `kind`.
-    fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(match kind {
             HELLO => Self::Hello(Hello::get(body)?),
             CHALLENGE => Self::Challenge(body.try_get_u64()?),
@@ -381,11 +383,11 @@ impl Message {
             },
             ECHO => Self::Echo(Echo::get(body, fabric)?),
             MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
-            COUNTS => Self::Counts(Counts::get(body)?),
+            COUNTS => Self::Counts(FrameCounts::get(body)?),
             TRAIN => Self::Train(TrainFrame::get(body)?),
             LINK_QUERY => Self::LinkQuery(body.try_get_u32()?),
             LINK_REPORT => Self::LinkReport(LinkReport::get(body, fabric)?),
-            _ => return Err(Refusal::UnknownKind),
+            _ => return Err(DecodeError::UnknownKind),
         })
     }
 }
@@ -400,7 +402,7 @@ impl Echo {
         }
     }
 
-    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, Refusal> {
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(Self {
             id: body.try_get_u32()?,
             hops: body.try_get_u8()?,
@@ -412,7 +414,7 @@ impl Echo {
 }
 
 /// Reads the hashes of a summary.
-fn get_buckets(body: &mut &[u8]) -> Result<Box<[u64; BUCKETS]>, Refusal> {
+fn get_buckets(body: &mut &[u8]) -> Result<Box<[u64; BUCKETS]>, DecodeError> {
     let mut hashes = Box::new([0; BUCKETS]);
     for hash in hashes.iter_mut() {
         *hash = body.try_get_u64()?;

@@ -6,7 +6,7 @@
 use bytes::{Buf, BufMut, BytesMut};
 
 use super::fields::{get_seats, get_server, get_switch, put_seats};
-use super::{Finding, Refusal};
+use super::{DecodeError, Finding};
 use crate::topology::{Fabric, Seat, SeatSet, Server, Switch};
 
 // The kinds of subject on the wire.
@@ -104,11 +104,11 @@ impl Record {
     }
 
     /// Reads records to the end of the message, and skips those with an unknown kind of subject.
-    pub(super) fn get_all(rest: &mut &[u8], fabric: Fabric) -> Result<Vec<Self>, Refusal> {
+    pub(super) fn get_all(rest: &mut &[u8], fabric: Fabric) -> Result<Vec<Self>, DecodeError> {
         let mut records = Vec::new();
         while let Ok(kind) = rest.try_get_u8() {
             let length = rest.try_get_u8()?.into();
-            let body = &mut rest.split_off(..length).ok_or(Refusal::Malformed)?;
+            let body = &mut rest.split_off(..length).ok_or(DecodeError::Malformed)?;
             let subject = match kind {
                 SWITCH => Subject::Switch(get_switch(body, fabric)?),
                 SERVER => Subject::Server(get_server(body, fabric)?),

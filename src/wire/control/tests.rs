@@ -7,7 +7,7 @@ use crate::routing::Routing;
 use crate::topology::Membership;
 use crate::topology::{Addressing, SeatSet, Switch};
 use crate::wire::BROADCAST;
-use crate::wire::seal::Key;
+use crate::wire::auth::Key;
 
 fn fabric() -> Fabric {
     Fabric::new(4, 3).unwrap()
@@ -34,7 +34,7 @@ fn frame(message: Message) -> Frame {
     Frame {
         to: Mac::broadcast(),
         from: Mac::new(2, 0, 0, 0, 0, 1),
-        route,
+        header: route,
         session: 7,
         counter: 9,
         message,
@@ -44,7 +44,7 @@ fn frame(message: Message) -> Frame {
 fn page(sequence: u64, prefixes: &[&str]) -> Page {
     let announcement = |prefix: &&str| Announcement {
         prefix: prefix.parse().unwrap(),
-        source: Source::TABLE,
+        source: AnnouncementSource::TABLE,
     };
     Page {
         id: PageId {
@@ -102,7 +102,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         (Message::Hello(hello), 16, hello_bytes.clone()),
         (
             Message::Hello(Hello {
-                other_nic: Some(Location {
+                other_nic: Some(NicLocation {
                     switch: Switch(5),
                     contested: true,
                 }),
@@ -201,7 +201,7 @@ fn samples() -> Vec<(Message, u8, String)> {
 
 /// Like [`samples`], for the messages about loss.
 fn loss_samples() -> Vec<(Message, u8, String)> {
-    let counts = Counts {
+    let counts = FrameCounts {
         colour: Colour::Odd,
         sent: 0x1234,
         incomplete: false,
@@ -216,8 +216,8 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
         reply: None,
     };
     let load = PortLoad {
-        sending: Load::Busy,
-        receiving: Load::Full,
+        sending: LoadLevel::Busy,
+        receiving: LoadLevel::Full,
     };
     let reply = Some(TrainReply {
         arrived: 0xfe,

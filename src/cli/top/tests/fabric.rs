@@ -9,12 +9,12 @@ use anyhow::Result;
 use super::*;
 use crate::cli::top::fabric::FabricReport;
 use crate::cli::top::sweep::{IN_FLIGHT, QUERY_GAP, Sweep};
-use crate::daemon::api::{Links, Refused};
+use crate::daemon::api::{InvalidRequest, LinksReply};
 use crate::topology::Fabric;
 use crate::topology::membership::Membership;
 
 /// A server's answer, with one port that sends as much as the first of `links`.
-fn answer(server: &str, links: Value) -> Links {
+fn answer(server: &str, links: Value) -> LinksReply {
     let sent = links[0]["sent_bits_per_second"].as_u64().unwrap_or(0);
     let port = json!({
         "port": "right", "switch": "sw0:00",
@@ -38,7 +38,7 @@ fn link(neighbor: &str, megabits: [u64; 2], loss: [f64; 2]) -> Value {
 fn report(
     reading: &DaemonReading,
     limit: usize,
-    query: impl Fn(&str) -> Result<Links> + Sync,
+    query: impl Fn(&str) -> Result<LinksReply> + Sync,
 ) -> FabricReport {
     let sweep = Sweep::run(reading, limit, query, |_| Continue(()));
     FabricReport::new(reading, sweep.unwrap())
@@ -73,8 +73,8 @@ fn the_page_ranks_each_link_once_and_accounts_for_every_server() {
             "1:000" => answer(server, link("0:000", [2, 97], [0.0, 0.03])),
             // The other end of this link does not answer.
             "0:001" => answer(server, link("1:001", [0, 300], [0.0, 0.0])),
-            "1:001" => Links::Silent,
-            "2:110" | "2:111" => Links::TooOld {
+            "1:001" => LinksReply::Silent,
+            "2:110" | "2:111" => LinksReply::TooOld {
                 server: "2:110".into(),
             },
             _ => answer(server, json!([])),
@@ -142,7 +142,7 @@ fn a_sweep_finds_every_member_of_a_fabric_with_retired_servers() {
         if members.contains(fabric.parse_server(server)?) {
             Ok(answer(server, json!([])))
         } else {
-            Err(Refused("no such server".into()).into())
+            Err(InvalidRequest("no such server".into()).into())
         }
     });
     assert_eq!((report.answered, report.not_asked), (13, 0));
@@ -153,7 +153,7 @@ fn a_lost_query_is_sent_again_and_a_sweep_ends_early_if_it_fails_or_is_cancelled
     let reading = reading(Instant::now(), 0);
     let queries = AtomicUsize::new(0);
     let first_is_lost = |server: &str| match queries.fetch_add(1, SeqCst) {
-        0 => Ok(Links::Silent),
+        0 => Ok(LinksReply::Silent),
         _ => Ok(answer(server, json!([]))),
     };
     assert_eq!(report(&reading, 1, first_is_lost).answered, 1);

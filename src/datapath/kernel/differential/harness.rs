@@ -10,10 +10,10 @@ use aya::programs::{Program, TestRun, TestRunOptions};
 
 use super::samples::{LONGEST_FRAME, Scene};
 use crate::datapath::kernel::{Hook, Programs, Steering, Wiring};
-use crate::datapath::offload::{Merging, Offload};
+use crate::datapath::offload::{MergeMode, VirtioNetHeader};
 use crate::datapath::pipeline::Pipeline;
 use crate::datapath::queue::Queue;
-use crate::forwarding::counters::{Counter, CounterSet, Counters, Path};
+use crate::forwarding::counters::{Counter, CounterSet, Counters, PacketRole};
 use crate::forwarding::{DropReason, Fib};
 use crate::topology::Port;
 use crate::wire::ethernet;
@@ -93,7 +93,7 @@ impl Harness {
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();
         let device = OwnedFd::from(device).into();
-        pipeline.delivery.connect(device, Merging::Off);
+        pipeline.delivery.connect(device, MergeMode::Off);
         let counter_set = |threads, kernel| CounterSet {
             threads,
             kernel,
@@ -131,7 +131,7 @@ impl Harness {
             Input::Frame(port, frame) => self.pipeline.receive(*port, frame, 0),
             Input::FromHost(packet) => {
                 self.pipeline
-                    .originate(&[&[0; Offload::LEN], &packet[..]].concat());
+                    .originate(&[&[0; VirtioNetHeader::LEN], &packet[..]].concat());
             }
         }
         while self.pipeline.is_searching() {
@@ -262,7 +262,7 @@ impl Harness {
             counters.ports[port.index()].sent.add(1, frame.len());
             if matches!(input, Input::Frame(..)) {
                 let length = frame.len() - ethernet::PAYLOAD_AT;
-                counters.path(Path::Forwarded).add(1, length);
+                counters.role(PacketRole::Forwarded).add(1, length);
             }
             sent = Some(Fate::Sent(port, frame));
         }
@@ -273,7 +273,7 @@ impl Harness {
         self.pipeline.delivery.flush();
         let mut buffer = vec![0; 2 * LONGEST_FRAME];
         let length = self.host.recv(&mut buffer).ok()?;
-        Some(Fate::Delivered(buffer[Offload::LEN..length].into()))
+        Some(Fate::Delivered(buffer[VirtioNetHeader::LEN..length].into()))
     }
 }
 
@@ -297,7 +297,7 @@ fn read_counters(counter_set: &CounterSet) -> Vec<u64> {
             .iter()
             .flat_map(|seats| &seats.0[..SEATS_COMPARED]);
         let links = links.flat_map(|link| link.sent.iter().chain(&link.received));
-        let traffic = ports.chain(&counters.paths).chain(links);
+        let traffic = ports.chain(&counters.roles).chain(links);
         let counts = traffic.flat_map(|traffic| [&traffic.packets, &traffic.bytes]);
         let hops = &counters.path_hops;
         counts.chain(&hops.buckets).chain([&hops.sum]).collect()

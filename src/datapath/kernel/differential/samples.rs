@@ -7,7 +7,7 @@ use fastrand::Rng;
 use ipnet::IpNet;
 
 use super::harness::Input;
-use crate::config::{Config, Kernel, Selector};
+use crate::config::{Config, KernelMode, NicSelector};
 use crate::forwarding::{
     Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, sender_key,
 };
@@ -78,9 +78,9 @@ impl Scene {
         // The largest fabrics have no room in IPv4.
         let addressing = addressing.or(Addressing::new(fabric, None, ipv6)).unwrap();
         let mut any = || Server(rng.u32(..fabric.server_count()));
-        let nics = ["left", "right"].map(|name| Selector::Name(name.into()));
+        let nics = ["left", "right"].map(|name| NicSelector::Name(name.into()));
         let mut config = Config::new(addressing, any(), nics);
-        config.datapath.kernel = Kernel::Xdp;
+        config.datapath.kernel = KernelMode::Xdp;
         config.ethertype += k as u16 % 2;
         let ends = [Server(0), Server(fabric.server_count() - 1)];
         Self {
@@ -103,7 +103,7 @@ impl Scene {
                 mtu: MTUS[port.index()],
             };
             PortAdjacencies {
-                next: fabric
+                by_seat: fabric
                     .seats()
                     .map(|seat| links.contains(seat).then(|| next(seat)))
                     .collect(),
@@ -115,7 +115,7 @@ impl Scene {
         };
         Arc::new(Fib {
             router: self.router.with_routing(config.routing),
-            at: self.router.position(me),
+            position: self.router.position(me),
             routes: Arc::new(self.route_table()),
             outages: self.outages.clone(),
             restarting: Default::default(),

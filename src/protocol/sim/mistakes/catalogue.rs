@@ -1,7 +1,7 @@
 //! Every single mistake that can be made in cabling a fabric or in configuring one server.
 
 use crate::protocol::sim::*;
-use crate::wire::seal::Key;
+use crate::wire::auth::Key;
 
 /// One mistake in cabling or configuration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,7 +100,7 @@ impl Mistake {
         let moves = self.moved().into_iter();
         moves
             .clone()
-            .for_each(|(server, port)| sim.set_cable(server, port, Cable::Cut));
+            .for_each(|(server, port)| sim.set_cable(server, port, CableCondition::Cut));
         match self {
             Self::WrongSwitch(nic, switch) => sim.switching.plug_into(nic, switch),
             Self::CablesExchanged(one, other) => {
@@ -116,7 +116,7 @@ impl Mistake {
             }
             Self::Identity { .. } | Self::IdentitiesExchanged(..) | Self::Setting(..) => {}
         }
-        moves.for_each(|(server, port)| sim.set_cable(server, port, Cable::Whole));
+        moves.for_each(|(server, port)| sim.set_cable(server, port, CableCondition::Whole));
         if let Some(owner) = self.stopped() {
             sim.kill(owner);
         }
@@ -128,8 +128,8 @@ impl Mistake {
     pub fn undo(self, sim: &mut Sim) {
         sim.switching = Switching::new(sim.fabric);
         for (server, port) in self.moved() {
-            sim.set_cable(server, port, Cable::Cut);
-            sim.set_cable(server, port, Cable::Whole);
+            sim.set_cable(server, port, CableCondition::Cut);
+            sim.set_cable(server, port, CableCondition::Whole);
         }
         if let Self::SameMac(one, other) = self {
             sim.set_mac(one, mac(one.0, one.1));

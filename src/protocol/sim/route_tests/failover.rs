@@ -97,8 +97,8 @@ fn flows_leave_a_drained_holder_unless_all_are_drained() {
 fn a_fault_on_the_way_to_a_holder_moves_no_flow() {
     for mut sim in with_three_gateways() {
         let before = choices(&sim);
-        sim.set_cable(HOLDERS[0], Port::Left, Cable::Cut);
-        sim.set_cable(Server(5), Port::Right, Cable::Cut);
+        sim.set_cable(HOLDERS[0], Port::Left, CableCondition::Cut);
+        sim.set_cable(Server(5), Port::Right, CableCondition::Cut);
         sim.run(SECOND);
         assert_eq!(choices(&sim), before);
     }

@@ -90,7 +90,7 @@ fn assert_quiet(sim: &mut Sim) {
     );
 }
 
-fn set_both_cables(sim: &mut Sim, server: Server, cable: Cable) {
+fn set_both_cables(sim: &mut Sim, server: Server, cable: CableCondition) {
     for port in Port::BOTH {
         sim.set_cable(server, port, cable);
     }

@@ -1,13 +1,13 @@
 //! Announcements that must not count.
 
 use super::*;
-use crate::wire::control::{Announcement, Frame, Message, Page, PageId, Source};
-use crate::wire::seal::Key;
+use crate::wire::auth::Key;
+use crate::wire::control::{Announcement, AnnouncementSource, Frame, Message, Page, PageId};
 
 fn page(origin: u32, sequence: u64, prefixes: &[IpNet]) -> Message {
     let announcement = |&prefix| Announcement {
         prefix,
-        source: Source::TABLE,
+        source: AnnouncementSource::TABLE,
     };
     Message::Pages(vec![Page {
         id: PageId {

@@ -52,8 +52,8 @@ fn all_agree_again_after_any_mix_of_loss_partitions_and_restarts() {
             match sim.rng.u8(..8) {
                 0 => sim.kill(server),
                 1 => sim.start(server),
-                2 => set_both_cables(&mut sim, server, Cable::Silent),
-                3 => set_both_cables(&mut sim, server, Cable::Whole),
+                2 => set_both_cables(&mut sim, server, CableCondition::Silent),
+                3 => set_both_cables(&mut sim, server, CableCondition::Whole),
                 _ => {}
             }
             sim.announce(server, prefixes.clone());
@@ -63,7 +63,7 @@ fn all_agree_again_after_any_mix_of_loss_partitions_and_restarts() {
         }
         sim.loss = 0.0;
         for server in sim.fabric.servers() {
-            set_both_cables(&mut sim, server, Cable::Whole);
+            set_both_cables(&mut sim, server, CableCondition::Whole);
             if sim.node(server).is_none() {
                 sim.start(server);
                 sim.announce(server, held[&server].clone());
@@ -155,7 +155,7 @@ fn a_lost_servers_prefixes_age_out_and_its_return_purges_nobody_elses() {
     sim.announce(Server(0), [host(0)]);
     sim.announce(Server(2), [host(2)]);
     sim.run(SECOND);
-    set_both_cables(&mut sim, Server(0), Cable::Cut);
+    set_both_cables(&mut sim, Server(0), CableCondition::Cut);
     let counts = |sim: &Sim| [0, 1].map(|at| sim.route_table(Server(at)).entries().len());
     sim.run(crate::protocol::faults::ageing::MAX_AGE - SECOND);
     assert_eq!(counts(&sim), [2, 2]);
@@ -163,7 +163,7 @@ fn a_lost_servers_prefixes_age_out_and_its_return_purges_nobody_elses() {
     assert_eq!(counts(&sim), [1, 1]);
 
     // Each side still has its purge of the other's page.
-    set_both_cables(&mut sim, Server(0), Cable::Whole);
+    set_both_cables(&mut sim, Server(0), CableCondition::Whole);
     for _ in 0..5000 {
         sim.run(MS);
         assert!(believed(&sim, Server(1)).contains_key(&host(2)));
@@ -203,10 +203,10 @@ fn a_server_that_was_cut_off_brings_no_withdrawn_prefix_back() {
     let mut sim = accepting(4, 2, 1);
     sim.announce(Server(1), [host(1)]);
     sim.run(SECOND);
-    set_both_cables(&mut sim, Server(6), Cable::Cut);
+    set_both_cables(&mut sim, Server(6), CableCondition::Cut);
     sim.announce(Server(1), []);
     sim.run(60 * SECOND);
-    set_both_cables(&mut sim, Server(6), Cable::Whole);
+    set_both_cables(&mut sim, Server(6), CableCondition::Whole);
     for _ in 0..5000 {
         sim.run(MS / 10);
         for server in live(&sim).into_iter().filter(|it| it.0 != 6) {
