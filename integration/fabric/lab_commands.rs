@@ -148,7 +148,7 @@ fn repair_and_fail_report_what_is_true() {
     says(
         "repair 1:000/eth0",
         "1:000/left passes frames, but:
-  the daemon of 1:000 is dead: mend it with `dpillar lab --name rack repair 1:000`\n",
+  the daemon of 1:000 is dead: repair it with `dpillar lab --name rack repair 1:000`\n",
     );
 
     let valid = rack.append("1-000.yaml", "colour: blue");
@@ -159,7 +159,7 @@ fn repair_and_fail_report_what_is_true() {
     says(
         "repair 1:000",
         "the daemon of 1:000 runs, but:
-  1:000/right is dead: mend it with `dpillar lab --name rack repair 1:000/right`\n",
+  1:000/right is dead: repair it with `dpillar lab --name rack repair 1:000/right`\n",
     );
     says("repair 1:000/right", "1:000/right is repaired\n");
     let ports = &rack.json("status")["servers"][1]["status"]["ports"];

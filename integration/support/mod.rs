@@ -192,13 +192,17 @@ pub fn succeeded(output: Output) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
+/// A server's log. It must exist, so that a check for the absence of a line cannot pass for want of it.
 pub fn log(lab: &Lab, server: Server) -> String {
-    std::fs::read_to_string(lab.file(server, "log")).unwrap_or_default()
+    std::fs::read_to_string(lab.file(server, "log")).expect("the server's log")
 }
 
 /// Every server's log under its name, for a failure that any of them could explain.
 pub fn all_logs(lab: &Lab) -> String {
-    let titled = |server| format!("== {}\n{}", lab.fabric.name(server), log(lab, server));
+    let titled = |server| {
+        let log = std::fs::read_to_string(lab.file(server, "log")).unwrap_or_default();
+        format!("== {}\n{log}", lab.fabric.name(server))
+    };
     lab.members.servers().map(titled).collect()
 }
 

@@ -41,7 +41,7 @@ pub enum Request {
         limit: u8,
         wait_ms: u64,
     },
-    /// Asks one server, this one included, for its [`Links`].
+    /// Asks one server, this one included, for its [`LinksReply`].
     Links {
         destination: String,
         wait_ms: u64,

@@ -57,7 +57,7 @@ pub struct Pipeline {
     kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
     pending: PendingPackets<PacketMetadata>,
-    /// [`Forwarder::progress`] when the pending packets were last retried.
+    /// [`Forwarder::search_progress`] when the pending packets were last retried.
     progress_at_retry: u64,
     /// The two kinds of ICMP error are limited apart, so that a flood of "unreachable" cannot
     /// suppress "too big".
@@ -75,7 +75,7 @@ pub struct Pipeline {
 struct PacketMetadata {
     /// The header as it will be sent, except for its length and colour.
     header: Header,
-    /// [`Path::Originated`] or [`Path::Forwarded`].
+    /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     path: PacketRole,
     /// When the packet reached this server or was read from the host, by [`clock::now`].
     arrived: u64,

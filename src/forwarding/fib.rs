@@ -59,7 +59,7 @@ pub enum Decision {
     /// No path leads to the destination.
     Unreachable,
     /// The search for a detour is unfinished: ask again after
-    /// [`Forwarder::work`](super::Forwarder::work).
+    /// [`Forwarder::run_searches`](super::Forwarder::run_searches).
     Pending,
 }
 

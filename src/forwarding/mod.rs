@@ -10,8 +10,8 @@
 //!    packet.
 //! 2. [`Forwarder::route`] chooses the next hop. While nothing has failed, that is the router's
 //!    table look-up. Otherwise the flow may need a detour, and the decision is
-//!    [`Decision::Pending`] until [`Forwarder::work`] has finished the search for one.
-//! 3. [`Fib::way`] resolves the hop to an [`Adjacency`], which has the Ethernet header and the MTU.
+//!    [`Decision::Pending`] until [`Forwarder::run_searches`] has finished the search for one.
+//! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and the MTU.
 //! 4. At the next server, [`Fib::admit`] checks the frame's header and that a neighbour sent it. A
 //!    frame for another server goes back to step 2.
 //! 5. At the destination, [`Fib::accept`] checks the IP addresses, and the host gets the packet.

@@ -126,7 +126,7 @@ impl Lab {
         };
         let name = self.fabric.name(server);
         let repair = self.lab_directory.command(&format!("repair {name}"));
-        bail!("the daemon of {name} is {state}: mend it with `{repair}`")
+        bail!("the daemon of {name} is {state}: repair it with `{repair}`")
     }
 
     /// The error for a daemon that has exited, with the reason from its log.

@@ -58,7 +58,7 @@ pub struct UdpStream {
     threads: Option<(JoinHandle<()>, JoinHandle<StreamStats>)>,
 }
 
-/// What a [`Stream`] shares with its two threads.
+/// What a [`UdpStream`] shares with its two threads.
 #[derive(Default)]
 struct StreamState {
     /// How many datagrams have been sent.
@@ -68,7 +68,7 @@ struct StreamState {
     stop: AtomicBool,
 }
 
-/// What became of a [`Stream`]'s datagrams.
+/// What became of a [`UdpStream`]'s datagrams.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct StreamStats {
     pub received: u64,

@@ -121,7 +121,7 @@ pub struct PortStatus {
     pub lossy: Option<LossyCable>,
 }
 
-/// A count of packets, or of their bytes, for each [`Path`] through this server.
+/// A count of packets, or of their bytes, for each [`PacketRole`].
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Packets {
     pub originated: u64,

@@ -142,7 +142,7 @@ impl TrafficCollector {
         ]
     }
 
-    /// One series for each [`Path`]. `pick` chooses packets or bytes.
+    /// One series for each [`PacketRole`]. `pick` chooses packets or bytes.
     fn by_path(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
         let series = PacketRole::ALL.map(|path| {
             let total = self.0.sum(|counters| pick(counters.role(path)));

@@ -79,7 +79,7 @@ impl Node {
         let frame = Frame {
             to,
             from,
-            header: header,
+            header,
             session: port_state.session,
             counter: port_state.counter,
             message,

@@ -10,7 +10,7 @@
 //! - A Bloom filter of the affected switches shows quickly that most usual paths still work.
 //! - Results are cached, and a change discards only those whose search looked at a changed switch.
 //! - Searches run for a bounded number of steps in each *turn*, the time between two calls of
-//!   [`Detours::work`]. Long searches move to a queue of their own, where they delay no short one.
+//!   [`Detours::run_searches`]. Long searches move to a queue of their own, where they delay no short one.
 
 use std::collections::VecDeque;
 
@@ -91,7 +91,7 @@ struct SearchQueue {
 
 impl Detours {
     /// The next hop of a flow. Returns `None` while the search for it is unfinished: call
-    /// [`Self::work`], and ask again. The two ends must differ.
+    /// [`Self::run_searches`], and ask again. The two ends must differ.
     pub fn next_hop(
         &mut self,
         router: &Router,

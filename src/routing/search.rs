@@ -142,7 +142,7 @@ impl Search {
         None
     }
 
-    /// After [`Outcome::Unreachable`]: every server that the source can reach, if the search from
+    /// After [`SearchOutcome::Unreachable`]: every server that the source can reach, if the search from
     /// that end visited them all.
     pub(super) fn source_component(&self) -> Option<&FxHashSet<Server>> {
         self.forward.component()

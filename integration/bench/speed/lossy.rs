@@ -46,7 +46,8 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
             );
             diagnosis.faults.iter().any(|it| it.avoided == Some(true))
         };
-        while !is_avoided() && start.elapsed() < LIMIT {
+        while !is_avoided() {
+            assert!(start.elapsed() < LIMIT, "the cable was never avoided");
             std::thread::sleep(Duration::from_millis(50));
         }
         let table = format!("2% loss on {forwarder}: named and avoided after, s");

@@ -31,5 +31,10 @@ auth: { key_files: [\"a\\u00e9.key\"], accept_unsigned: true }
 ";
     let wide = other.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let example = include_bytes!("../../../config/dpillar.yaml");
-    vec![example.into(), other.into(), wide]
+    let seeds: Vec<Vec<u8>> = vec![example.into(), other.into(), wide];
+    // Changes to a seed that is refused would reach little of the loader.
+    for seed in &seeds {
+        Config::parse(seed).expect("a valid seed");
+    }
+    seeds
 }

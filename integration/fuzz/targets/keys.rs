@@ -16,5 +16,7 @@ pub fn run(bytes: &[u8]) {
 pub fn seeds() -> Vec<Vec<u8>> {
     let text = format!("\u{feff}# A key.\r\n{}\r\n", "0123456789abcDEF".repeat(4));
     let wide = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
-    vec![text.into(), wide]
+    let seeds: Vec<Vec<u8>> = vec![text.into(), wide];
+    assert!(seeds.iter().all(|seed| keys::parse(seed).is_ok()));
+    seeds
 }

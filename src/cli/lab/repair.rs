@@ -109,7 +109,7 @@ fn remaining_faults(lab: &Lab, cables: &[(Server, Port)]) -> Result<Vec<String>>
             let name = LabPart::Cable(server, port).name(lab.fabric);
             let fault = fail::describe(state);
             let repair = lab.lab_directory.command(&format!("repair {name}"));
-            faults.push(format!("{name} {fault}: mend it with `{repair}`"));
+            faults.push(format!("{name} {fault}: repair it with `{repair}`"));
         }
     }
     Ok(faults)

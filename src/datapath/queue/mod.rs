@@ -64,7 +64,7 @@ pub struct Queue {
 /// The metadata of a queued frame. Times are in nanoseconds of the monotonic clock.
 #[derive(Clone, Copy, Debug)]
 pub struct QueuedFrame {
-    /// [`Path::Originated`] or [`Path::Forwarded`].
+    /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     pub path: PacketRole,
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,

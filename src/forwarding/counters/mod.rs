@@ -49,7 +49,7 @@ pub const HOP_BOUNDS: [u64; 14] = [1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 6
 #[derive(Default, FromBytes)]
 #[repr(C, align(128))]
 pub struct Counters {
-    /// The packets originated, forwarded and delivered, indexed by [`Path`].
+    /// The packets originated, forwarded and delivered, indexed by [`PacketRole`].
     pub roles: [PacketsAndBytes; 3],
     /// The packets dropped, indexed by [`DropReason`].
     pub drops: [Counter; DropReason::ALL.len()],

@@ -68,7 +68,7 @@ impl Node {
         let may_report = self.is_settled(now) && now >= self.agreement.quiet_until;
         let in_force = (was_in_force || may_report) && due.is_some_and(|due| now >= due);
         if in_force != was_in_force {
-            self.forwarder = None;
+            self.invalidate_fib();
         }
         self.ports[port.index()].avoidance = Avoidance {
             in_force,

@@ -239,7 +239,7 @@ impl Node {
         let size = routes.table.holder_count() + routes.table.refused.len();
         let gap = LEAST_REBUILD_GAP + REBUILD_GAP_PER_HOLDER * size as u32;
         routes.next_rebuild = now.max(routes.next_rebuild + gap);
-        self.forwarder = None;
+        self.invalidate_fib();
         Time::MAX
     }
 }

@@ -87,12 +87,15 @@ fn a_server_that_has_been_reloaded_does_not_name_itself() {
     let new = first(sim.fabric, 27);
     reload(&mut sim, Server(1), &new);
     sim.run(TOLERATED_DISAGREEMENT);
+    let mut reports = 0;
     for server in old.servers() {
         reload(&mut sim, server, &new);
         let said = disagreements(&sim, server).join("\n");
         assert!(!said.contains(&sim.fabric.name(server)), "{said}");
+        reports += usize::from(!said.is_empty());
         sim.run(300 * MS);
     }
+    assert!(reports > 0, "no server reported the disagreement");
 }
 
 #[test]

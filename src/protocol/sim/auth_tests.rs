@@ -278,7 +278,8 @@ fn no_crowd_of_nics_grows_a_table_past_its_limit() {
     let mut largest = [0; 2];
     for _ in 0..5 * MAX_PEERS {
         frame.from = mac(Server(sim.rng.u32(100..5000)), Port::Right);
-        (frame.session, frame.message) = (sim.rng.u64(..), Message::Hello(hello));
+        frame.session = sim.rng.u64(..);
+        frame.message = Message::Hello(hello);
         let challenge = reply(&mut sim, 1, &encode(&frame)).map(|it| decode(it).message);
         if let Some(Message::Challenge(nonce)) = challenge.filter(|_| sim.rng.u8(..3) > 0) {
             frame.message = Message::Answer(nonce, hello);

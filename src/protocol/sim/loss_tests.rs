@@ -440,6 +440,7 @@ fn a_healthy_fabric_sends_no_test_frame_under_load_or_after_a_stall() {
         sim.run_with_data(&data, 5 * SECOND, |_| false);
         sim.pause(BAD.0, stall / 2);
     }
+    sim.run_with_data(&data, 5 * SECOND, |_| false);
     let is_test =
         |(_, it): &(_, Output)| matches!(it, Output::Send(_, frame) if Frame::is_train(frame));
     assert!(!sim.log.iter().flatten().any(is_test));

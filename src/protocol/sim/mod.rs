@@ -12,6 +12,7 @@
 //! | `mod.rs` | The event loop, the servers, and cables that fail outright |
 //! | `switching.rs` | Where each NIC is plugged in, and learning switches |
 //! | `cables.rs` | Lossy cables, congestion, and data traffic |
+//! | `delivery.rs` | The path of one data frame, and the true distances |
 //! | `announcing.rs` | Helpers for announcements |
 //! | `checks.rs`, `resizing.rs` | Fixtures and assertions that the tests share |
 //! | `tests.rs`, `*_tests.rs`, `route_tests/` | The protocol's tests, by topic |
@@ -29,6 +30,7 @@ mod auth_tests;
 mod cables;
 #[cfg(test)]
 mod checks;
+mod delivery;
 #[cfg(test)]
 mod graceful_restart_tests;
 #[cfg(test)]
@@ -52,27 +54,27 @@ mod switching;
 mod tests;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap, VecDeque};
+use std::collections::{BTreeSet, BinaryHeap};
 use std::time::Duration;
 
 use bytes::Bytes;
 
 pub use cables::{CableModel, Congestion, Impairment};
+pub use delivery::DeliveryFailure;
 pub use switching::{NicId, Switching};
 
 use super::{Nic, Node, Output, Settings, Time, Timers};
-use crate::forwarding::{Decision, Forwarder};
 use crate::routing::Routing;
 use crate::topology::{Addressing, Fabric, Membership, Port, Server, Switch};
 use crate::wire::auth::Keyring;
 use crate::wire::control::Frame;
-use crate::wire::{DEFAULT_ETHERTYPE, Header, MAX_HOPS, Mac, ethernet};
+use crate::wire::{DEFAULT_ETHERTYPE, Header, Mac, ethernet};
 
 /// The MTU of every NIC.
 const MTU: u16 = 1500;
 /// The length of a frame that fills that MTU.
 const FULL_FRAME_BYTES: usize = ethernet::LEN + MTU as usize;
-/// The longest frame that a [`Cable::Narrow`] passes.
+/// The longest frame that a [`CableCondition::Narrow`] passes.
 const NARROW_FRAME_BYTES: usize = 1400;
 /// The least time that a frame takes from one NIC to another.
 const LEAST_LATENCY: Duration = Duration::from_micros(20);
@@ -335,52 +337,6 @@ impl Sim {
         }
     }
 
-    /// The number of hops from `from` to every server, by breadth-first search over what truly
-    /// works. It is the oracle for routing, and takes the fabric to be cabled and configured as
-    /// planned.
-    pub fn true_distances(&self, from: Server) -> Vec<Option<u32>> {
-        let mut distances = vec![None; self.machines.len()];
-        distances[from.0 as usize] = Some(0);
-        let mut queue = VecDeque::from([(from, 0)]);
-        while let Some((at, hops)) = queue.pop_front() {
-            for port in Port::BOTH {
-                let switch = self.fabric.cable(at, port).0;
-                for seat in self.fabric.seats() {
-                    let (next, next_port) = self.fabric.seated(switch, seat);
-                    let distance = &mut distances[next.0 as usize];
-                    if distance.is_none() && self.link_works((at, port), (next, next_port)) {
-                        *distance = Some(hops + 1);
-                        queue.push_back((next, hops + 1));
-                    }
-                }
-            }
-        }
-        distances
-    }
-
-    /// Follows a full-sized data frame through the running nodes' own forwarders and the switches,
-    /// with no time passing, to whichever server has the identity `to`. Returns its path, with both
-    /// ends, which names servers by their places.
-    pub fn deliver(
-        &mut self,
-        from: Server,
-        to: Server,
-        flow: u32,
-    ) -> Result<Vec<Server>, DeliveryFailure> {
-        let mut path = vec![from];
-        let mut at = from;
-        let mut hops = 0;
-        while self.identity_at(at) != to {
-            if hops == MAX_HOPS {
-                return Err(DeliveryFailure::Loop);
-            }
-            at = self.forward(at, to, flow, hops)?;
-            path.push(at);
-            hops += 1;
-        }
-        Ok(path)
-    }
-
     fn next_event_at(&self) -> Option<Time> {
         self.events.peek().map(|Reverse(event)| event.at)
     }
@@ -418,42 +374,6 @@ impl Sim {
         }));
     }
 
-    /// Takes a data frame one hop on from `at`, and returns the place where it arrives.
-    fn forward(
-        &mut self,
-        at: Server,
-        to: Server,
-        flow: u32,
-        hops: u8,
-    ) -> Result<Server, DeliveryFailure> {
-        let node = self.machines[at.0 as usize]
-            .node
-            .as_mut()
-            .ok_or(DeliveryFailure::Wire)?;
-        let Decision::Out(hop, adjacency) = decide(node.forwarder(), to, flow, hops) else {
-            return Err(DeliveryFailure::Unreachable(at));
-        };
-        let sender = (at, hop.port());
-        let (destination, source, _) =
-            ethernet::parse(&adjacency.ethernet).ok_or(DeliveryFailure::Wire)?;
-        let receives = |&nic: &NicId| {
-            self.accepts(nic, &adjacency.ethernet) && self.can_cross(sender, nic, FULL_FRAME_BYTES)
-        };
-        let mut receivers = self.switching.receivers(sender, destination).into_iter();
-        let (next, port) = receivers.find(receives).ok_or(DeliveryFailure::Wire)?;
-        let is_intended_nic = self.identity_at(next) == hop.server && port == hop.kind.arrival();
-        if source != self.mac(sender) || !is_intended_nic {
-            return Err(DeliveryFailure::Wire);
-        }
-        Ok(next)
-    }
-
-    /// The identity of the daemon in a place, or the planned one if none is running there.
-    fn identity_at(&self, place: Server) -> Server {
-        self.node(place)
-            .map_or(place, |node| node.settings.identity)
-    }
-
     /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for.
     fn accepts(&self, nic: NicId, frame: &[u8]) -> bool {
         let (Some((to, source, _)), Some(node)) = (ethernet::parse(frame), self.node(nic.0)) else {
@@ -461,11 +381,6 @@ impl Sim {
         };
         (to.is_broadcast() || to == self.mac(nic))
             && frame.starts_with(&ethernet::header(to, source, node.settings.ethertype))
-    }
-
-    /// Whether full-sized frames pass both ways between two NICs.
-    fn link_works(&self, one: NicId, other: NicId) -> bool {
-        self.can_cross(one, other, FULL_FRAME_BYTES) && self.can_cross(other, one, FULL_FRAME_BYTES)
     }
 
     /// Whether a frame of this length gets through both cables and the switch to a running daemon.
@@ -494,27 +409,6 @@ impl CableCondition {
             Self::Whole | Self::Mute => true,
             Self::Narrow => length <= NARROW_FRAME_BYTES,
             Self::Cut | Self::Silent | Self::Deaf => false,
-        }
-    }
-}
-
-/// Why [`Sim::deliver`] could not deliver a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum DeliveryFailure {
-    /// This server knew that there is no path.
-    Unreachable(Server),
-    /// The frame was sent where nothing receives it, or where the wrong NIC does.
-    Wire,
-    /// The frame used up its hop limit.
-    Loop,
-}
-
-/// A forwarder's decision for a frame, once any search for a detour has finished.
-fn decide(forwarder: &mut Forwarder, to: Server, flow: u32, hops: u8) -> Decision {
-    loop {
-        match forwarder.route(to, flow, hops) {
-            Decision::Pending => forwarder.run_searches(),
-            decision => return decision,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The messages that measure loss. `docs/loss.md` describes how they are used.
 //!
-//! - [`Counts`] measure the loss of data frames on a link, by alternate marking (RFC 9341).
+//! - [`FrameCounts`] measure the loss of data frames on a link, by alternate marking (RFC 9341).
 //! - A *train* of [`TrainFrame`]s, sent back to back, tests whether a cable is to blame.
 //! - A [`LinkReport`] gives a server's rates and losses to `dpillar top`.
 
@@ -22,7 +22,7 @@ const MILLION: u32 = 1_000_000;
 /// The value on the wire for a loss rate that is not known.
 const UNKNOWN: u32 = u32::MAX;
 
-// The bits of the flags of `Counts`. A data frame's header has its colour in the same bit.
+// The bits of the flags of `FrameCounts`. A data frame's header has its colour in the same bit.
 const ODD_COLOUR: u8 = 1;
 const INCOMPLETE: u8 = 2;
 const FRESH_LOSS: u8 = 4;
@@ -194,7 +194,7 @@ impl fmt::Display for LossRate {
 }
 
 impl Colour {
-    /// The colour in the flags of a data frame's header, or of [`Counts`].
+    /// The colour in the flags of a data frame's header, or of [`FrameCounts`].
     #[inline]
     pub fn of_flags(flags: u8) -> Self {
         if flags & ODD_COLOUR == 0 {

@@ -120,7 +120,8 @@ fn a_page_that_is_unsigned_or_replayed_changes_nothing() {
 
     let mut frame = Frame::decode(&recorded, sim.fabric, &sim.settings.keyring).unwrap();
     assert!(matches!(frame.message, Message::Pages(_)));
-    (frame.counter, frame.message) = (1 << 40, page(1, 9, &[host(1)]));
+    frame.counter = 1 << 40;
+    frame.message = page(1, 9, &[host(1)]);
     let unsigned = frame.encode(sim.fabric, DEFAULT_ETHERTYPE, &Keyring::default());
     let pages = sim.traffic[PAGES].0;
     sim.transmit(Server(1), port, &recorded);
