@@ -9,7 +9,8 @@ use crate::support::home::LabHome;
 pub const FIXTURE: &str = "answers.json";
 pub const LAB: &str = "lab.json";
 
-/// They run in this order, in one directory. Add lines, and change none: fixtures are found by them.
+/// They run in this order, in one directory. Add lines, and change none: fixtures are found by
+/// them.
 const COMMANDS: &[&str] = &[
     "route -n 4 -k 3 0:000 1:110 --json",
     "route -n 4 -k 3 --flow 7 10.77.0.1 fd77::8 --json",

@@ -121,8 +121,8 @@ fn has_word(text: &str, word: &str) -> bool {
     })
 }
 
-/// Lists the release's public items, from the pages that rustdoc writes for it. Those have no anchor
-/// for the field of a tuple variant, so only the variant is listed.
+/// Lists the release's public items, from the pages that rustdoc writes for it. Those have no
+/// anchor for the field of a tuple variant, so only the variant is listed.
 pub fn record(release: &Release) {
     cargo(&release.source(), "doc --no-deps");
     let pages = target_directory().join("doc/dpillar");

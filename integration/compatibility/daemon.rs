@@ -1,5 +1,5 @@
-//! What one daemon shows as its fabric goes through a series of states: its answers to commands, its
-//! HTTP pages, its metrics, its log, and its addresses and routes in the kernel.
+//! What one daemon shows as its fabric goes through a series of states: its answers to commands,
+//! its HTTP pages, its metrics, its log, and its addresses and routes in the kernel.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;

@@ -1,4 +1,5 @@
-//! A rack goes from the first release to today's daemon and back, one server at a time, under traffic.
+//! A rack goes from the first release to today's daemon and back, one server at a time, under
+//! traffic.
 
 use std::fs;
 use std::time::Duration;

@@ -17,8 +17,8 @@ use crate::{ok, script};
 const ADDRESSES: &str = "198.18.128.0/17";
 /// The first servers of DPillar(4,2) in the fill order. Ansible takes them by name.
 const SERVERS: [&str; 3] = ["0:00", "1:00", "1:01"];
-/// Stands in for ssh, and is quicker than `docker exec`. Its last two arguments are the host and the
-/// command.
+/// Stands in for ssh, and is quicker than `docker exec`. Its last two arguments are the host and
+/// the command.
 const TRANSPORT: &str = r#"#!/bin/sh
 while [ $# -gt 2 ]; do shift; done
 init=$(cat "$1.pid") || exit 255

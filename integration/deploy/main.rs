@@ -1,4 +1,5 @@
-//! The ways to install and run dpillar: Cargo, the Debian package under systemd, Ansible, and Compose.
+//! The ways to install and run dpillar: Cargo, the Debian package under systemd, Ansible, and
+//! Compose.
 //!
 //! They need root and a Docker engine, and pull no image: see `standins.sh`.
 

@@ -83,7 +83,8 @@ fn make_kernel_hold_events_back(rig: &mut Rig) {
     }
 }
 
-/// The module makes all its devices under one hold of the lock, which lasts some tenths of a second.
+/// The module makes all its devices under one hold of the lock, which lasts some tenths of a
+/// second.
 fn take_rtnl_lock(rig: &mut Rig) {
     rig.guest.sh("modprobe ifb numifbs=300 >/dev/null 2>&1 &
          until [ -e /sys/class/net/ifb0 ]; do usleep 5000; done");

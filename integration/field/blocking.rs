@@ -1,4 +1,5 @@
-//! Nothing that blocks outside the daemon stops it: not its log's reader, systemd, netlink or a file.
+//! Nothing that blocks outside the daemon stops it: not its log's reader, systemd, netlink or a
+//! file.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
@@ -161,8 +162,8 @@ fn a_systemd_that_reads_nothing_stops_nothing() {
     rig.assert_stops();
 }
 
-/// A real hold on the kernel's RTNL lock would stall every other test. To the rest of the daemon it is
-/// the same as this: the one thread that makes netlink requests stands still.
+/// A real hold on the kernel's RTNL lock would stall every other test. To the rest of the daemon it
+/// is the same as this: the one thread that makes netlink requests stands still.
 #[test]
 fn a_netlink_call_that_hangs_is_named_and_starves_no_watchdog() {
     let rig = Supervised::start(Stdio::null(), &[]);

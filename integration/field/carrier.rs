@@ -1,4 +1,5 @@
-//! A lost carrier that the kernel is slow to announce. The benchmark measures how soon it is noticed.
+//! A lost carrier that the kernel is slow to announce. The benchmark measures how soon it is
+//! noticed.
 
 use dpillar::internals::config::NicSelector;
 use dpillar::internals::lab::faults::{FailureMode, LabPart};
@@ -14,11 +15,12 @@ use crate::watch::*;
 
 on_both_paths!(even_while_netlink_hangs);
 
-/// Shows that the daemon knows of a cut while the kernel still holds back an earlier one, on a device
-/// that nobody polls. A daemon that went by notifications would learn of both at once.
+/// Shows that the daemon knows of a cut while the kernel still holds back an earlier one, on a
+/// device that nobody polls. A daemon that went by notifications would learn of both at once.
 fn assert_noticed_before_it_is_announced(lab: &Lab) {
     add_witness(lab, A);
-    // Asking for one device would make the kernel announce its state, and listing them all does not.
+    // Asking for one device would make the kernel announce its state, and listing them all does
+    // not.
     let is_announced_as = |state: &str| {
         let line = sh(lab, A, "ip -oneline link | grep witness");
         line.contains(&format!("state {state}"))

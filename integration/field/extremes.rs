@@ -61,7 +61,8 @@ fn the_greatest_values_work(paths: Paths) {
     assert_eq!(routes.lines().count(), 1025);
 }
 
-/// At the least MTU, one read from the host device is cut into twice as many frames as the queue holds.
+/// At the least MTU, one read from the host device is cut into twice as many frames as the queue
+/// holds.
 #[test]
 fn the_shortest_queue_drops_nothing_of_a_tcp_stream_on_an_idle_link() {
     for (io, mtu) in [

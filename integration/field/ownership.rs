@@ -1,4 +1,5 @@
-//! An operator's addresses and routes are theirs. The daemon removes none, and none breaks its traffic.
+//! An operator's addresses and routes are theirs. The daemon removes none, and none breaks its
+//! traffic.
 
 use dpillar::internals::lab::Lab;
 use dpillar::topology::Addressing;

@@ -36,8 +36,9 @@ impl Tap {
         Self(socket)
     }
 
-    /// A veth refuses a frame while its peer's receive queue is full. Under XDP that queue holds only
-    /// 256 frames, so a flood fills it whenever the kernel is late to poll. This waits for room.
+    /// A veth refuses a frame while its peer's receive queue is full. Under XDP that queue holds
+    /// only 256 frames, so a flood fills it whenever the kernel is late to poll. This waits for
+    /// room.
     pub fn send(&self, frame: &[u8]) {
         let start = Instant::now();
         while let Err(error) = self.try_send(frame) {

@@ -125,8 +125,8 @@ pub fn assert_a_reaches_b(lab: &Lab, after: &str) {
     healthy(lab);
 }
 
-/// Waits until server 0's daemon has dealt with all that was done to its host so far. It takes news in
-/// order, so that is when it has repaired a further change.
+/// Waits until server 0's daemon has dealt with all that was done to its host so far. It takes news
+/// in order, so that is when it has repaired a further change.
 #[track_caller]
 pub fn await_host_check(lab: &Lab) {
     for _ in 0..2 {

@@ -1,4 +1,5 @@
-//! Prefixes behind servers: several holders, announcements, and the programs that people use them with.
+//! Prefixes behind servers: several holders, announcements, and the programs that people use them
+//! with.
 
 mod announcements;
 mod bird;
@@ -75,7 +76,8 @@ fn reload(lab: &Lab, server: Server, edit: impl FnOnce(&mut Config)) {
     });
 }
 
-/// The daemon's routes on a server but for the fabric's own, IPv4's first, as `ip route` names them.
+/// The daemon's routes on a server but for the fabric's own, IPv4's first, as `ip route` names
+/// them.
 fn kernel_routes(lab: &Lab, server: Server) -> Vec<String> {
     let text = sh(
         lab,

@@ -26,7 +26,8 @@ pub fn make_like_hardware(lab: &Lab, server: Server, port: Port) {
     sh(lab, server, &script);
 }
 
-/// Gives a server a further such cable, `witness`, whose end at the switches is `far`. No daemon uses it.
+/// Gives a server a further such cable, `witness`, whose end at the switches is `far`. No daemon
+/// uses it.
 pub fn add_witness(lab: &Lab, server: Server) {
     let switches = lab.namespace(Place::Switches).display();
     let script = format!(

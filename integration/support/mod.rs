@@ -192,7 +192,8 @@ pub fn succeeded(output: Output) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// A server's log. It must exist, so that a check for the absence of a line cannot pass for want of it.
+/// A server's log. It must exist, so that a check for the absence of a line cannot pass for want of
+/// it.
 pub fn log(lab: &Lab, server: Server) -> String {
     std::fs::read_to_string(lab.file(server, "log")).expect("the server's log")
 }

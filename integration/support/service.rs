@@ -1,5 +1,5 @@
-//! A UDP service at an address that several servers may have, and its clients. Each answer names the
-//! server that gave it.
+//! A UDP service at an address that several servers may have, and its clients. Each answer names
+//! the server that gave it.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

@@ -1,5 +1,5 @@
-//! `cni`: writes the Container Network Interface configuration that gives this server's containers a
-//! subnet of their own.
+//! `cni`: writes the Container Network Interface configuration that gives this server's containers
+//! a subnet of their own.
 
 use std::fs::Permissions;
 use std::io::Write;

@@ -80,8 +80,8 @@ impl FiveTuple {
         }
     }
 
-    /// The command-line options that name this connection. IPv6 ends are quoted, since a shell would
-    /// expand their brackets.
+    /// The command-line options that name this connection. IPv6 ends are quoted, since a shell
+    /// would expand their brackets.
     pub fn options(&self) -> String {
         let quote = if self.from.is_ipv6() { "'" } else { "" };
         let name = self.protocol.name();
@@ -108,7 +108,8 @@ impl Transport {
 }
 
 /// Parses one end of a connection in any form that `ss` prints: `10.77.0.1:443`, `[fd77::1]:https`,
-/// `[::ffff:10.77.0.1]:443` for IPv4 on an IPv6 socket, or `10.77.0.1%dp0:443` if bound to a device.
+/// `[::ffff:10.77.0.1]:443` for IPv4 on an IPv6 socket, or `10.77.0.1%dp0:443` if bound to a
+/// device.
 fn parse_end(protocol: Transport, text: &str) -> Result<SocketAddr, String> {
     let malformed = || {
         format!(

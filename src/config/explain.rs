@@ -6,7 +6,8 @@ use super::{ParseError, locate};
 
 const UNKNOWN_FIELD: &str = "unknown field";
 const DUPLICATE_FIELD: &str = "duplicate field";
-/// The Jaro-Winkler similarity above which an unknown key is taken for a misspelling of a known one.
+/// The Jaro-Winkler similarity above which an unknown key is taken for a misspelling of a known
+/// one.
 const MIN_SIMILARITY: f64 = 0.8;
 
 /// Explains the error that parsing `source` gave.
@@ -33,7 +34,8 @@ pub fn yaml_error(source: &str, error: &serde_yaml::Error) -> ParseError {
     }
 }
 
-/// The full path of `key`. A message reads `SECTION: MARKER ...`, or has no section at the top level.
+/// The full path of `key`. A message reads `SECTION: MARKER ...`, or has no section at the top
+/// level.
 fn key_path(message: &str, marker: &str, key: &str) -> String {
     let section = message.split(marker).next().unwrap_or_default();
     let path = [section.trim_end_matches(": "), key].join(".");
@@ -61,7 +63,8 @@ fn unknown_key_hint(key: &str, known: &[&str]) -> String {
     }
 }
 
-/// Explains an error that is not about the name of a key. `message` is its text without the position.
+/// Explains an error that is not about the name of a key. `message` is its text without the
+/// position.
 fn syntax_error(source: &str, error: &serde_yaml::Error, message: &str) -> ParseError {
     let mut line = error.location().map(|location| location.line());
     let column = error.location().map_or(1, |location| location.column());
@@ -87,7 +90,8 @@ fn syntax_error(source: &str, error: &serde_yaml::Error, message: &str) -> Parse
     ParseError { line, cause }
 }
 
-/// The line of the first `---` that follows a key. One before any key only starts the first document.
+/// The line of the first `---` that follows a key. One before any key only starts the first
+/// document.
 fn second_document_line(source: &str) -> Option<usize> {
     (1..)
         .zip(source.lines())

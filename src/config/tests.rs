@@ -1,4 +1,5 @@
-//! Tests of the loader: encodings, spellings, limits, the line and hint of each error, and key files.
+//! Tests of the loader: encodings, spellings, limits, the line and hint of each error, and key
+//! files.
 
 use super::*;
 
@@ -275,12 +276,15 @@ fn absurd_files_are_refused() {
 
 #[test]
 fn every_setting_survives_being_written_and_read() {
-    let text = MINIMAL.replace("k: 3", "k: 3, ethertype: 0x88b6")
-        + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
+    let text = MINIMAL.replace(
+        "k: 3",
+        "k: 3, ethertype: 0x88b6, servers: 80, absent: ['0:002']",
+    ) + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
            routes: [{ prefix: 0.0.0.0/0, via: 10.9.0.2 }]\nhello: { interval: 1500ms, misses: 4 }\n\
            announce: { accept: ['0.0.0.0/0', '::/0'], prefixes: [192.0.2.0/24], addresses: on, table: 7 }\n\
            datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99, kernel: tc }\n\
            auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
+           loss: { threshold: 3%, clear_below: 1%, clear_after: 45s, avoid: false }\n\
            control: { socket: /x/y }\nlog: { level: debug, format: json }\n";
     for config in [parse(&text), parse(MINIMAL)] {
         assert_eq!(parse(&config.to_yaml()), config);

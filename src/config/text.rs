@@ -66,8 +66,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {
         .collect())
 }
 
-/// Detects UTF-8, UTF-16 or UTF-32 as YAML 1.2 does: by a byte-order mark, or else by the zero bytes
-/// around a first ASCII character.
+/// Detects UTF-8, UTF-16 or UTF-32 as YAML 1.2 does: by a byte-order mark, or else by the zero
+/// bytes around a first ASCII character.
 fn decode_unicode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();

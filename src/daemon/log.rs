@@ -103,13 +103,13 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
                 port,
                 neighbor,
                 state,
-                expected,
+                is_graceful,
             } => {
                 let neighbor = fabric.name(neighbor);
                 match state {
                     LinkState::Up => info!(%port, %neighbor, "neighbour up"),
-                    LinkState::Down if expected => info!(%port, %neighbor, "neighbour left"),
-                    _ if expected => info!(%port, %neighbor, "link restarting"),
+                    LinkState::Down if is_graceful => info!(%port, %neighbor, "neighbour left"),
+                    _ if is_graceful => info!(%port, %neighbor, "link restarting"),
                     _ => warn!(%port, %neighbor, state = %state.label(), "neighbour lost"),
                 }
             }

@@ -129,8 +129,8 @@ impl Daemon {
             fault_records: node.fault_records,
             unreachable: diagnosis.unreachable_count,
             routes: node.routes.status(&self.routes.table()),
-            packets: Packets::by_path(|path| self.counter_set.packets(path)),
-            kernel_packets: Packets::by_path(|path| self.counter_set.packets_in_kernel(path)),
+            packets: Packets::by_role(|role| self.counter_set.packets(role)),
+            kernel_packets: Packets::by_role(|role| self.counter_set.packets_in_kernel(role)),
             drops: self.drops_by_reason(),
             counters: Some(Totals::read(&self.counter_set, node.uptime)),
         }

@@ -1,7 +1,7 @@
 //! Reads data traffic from the data path's counters, for the code that makes decisions from it: the
 //! protocol (as its [`TrafficInput`]), the drain, and the detection of overflowing NICs.
 //!
-//! Decisions read traffic only through this file. The status and the metrics read the counters
+//! These read traffic only through this file. The status and the metrics read the counters
 //! directly, so a change to what they show cannot change a decision.
 
 use crate::forwarding::DropReason;

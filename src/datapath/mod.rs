@@ -1,7 +1,8 @@
 //! The data path: the worker threads that move packets between the two NICs and the host device.
 //!
-//! A worker runs each packet to completion. Workers share only the FIB, which is immutable, and on
-//! the usual path they take no lock and allocate nothing. A packet goes through these steps:
+//! A worker runs each packet to completion. Workers share the FIB, which is immutable, and the
+//! kernel path's cache of detours if there is one. Unless a packet needs a detour, they take no
+//! lock and allocate nothing for it. A packet goes through these steps:
 //!
 //! 1. **Wait.** `worker.rs` has the event loop, which polls both NICs and the host device.
 //! 2. **Read.** A frame comes from a NIC's packet socket (`nic/`). A packet from this host comes

@@ -48,7 +48,8 @@ pub struct Pipeline {
     pub delivery: Delivery,
     /// When the present batch began, by [`clock::now`].
     pub now: u64,
-    /// The colour that outgoing frames are marked with.
+    /// The one-bit colour that outgoing frames are marked with, so that both ends of a link can
+    /// count them and measure its loss (see `protocol::loss`).
     pub colour: Colour,
     /// The latest FIB that the control thread has published.
     published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
@@ -76,7 +77,7 @@ struct PacketMetadata {
     /// The header as it will be sent, except for its length and colour.
     header: Header,
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
-    path: PacketRole,
+    role: PacketRole,
     /// When the packet reached this server or was read from the host, by [`clock::now`].
     arrived: u64,
 }
@@ -131,18 +132,18 @@ impl Pipeline {
     ) -> Result<(), DropReason> {
         self.refresh_fib();
         let fib = self.forwarder.fib();
-        let (mut header, seat) = fib.admit(port, frame)?;
+        let (mut header, seat) = fib.check_frame(port, frame)?;
         let colour = Colour::of_flags(frame[FLAGS_AT]);
         self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
         let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
         if header.destination == fib.identity() {
-            let packet = fib.accept(&header, payload)?;
+            let packet = fib.check_delivery(&header, payload)?;
             self.delivery.deliver(&packet, &header, arrived);
         } else {
             header.hops += 1;
             let metadata = PacketMetadata {
                 header,
-                path: PacketRole::Forwarded,
+                role: PacketRole::Forwarded,
                 arrived,
             };
             self.decide_and_send(metadata, Segments::whole(payload));
@@ -191,7 +192,7 @@ impl Pipeline {
         let me = self.forwarder.fib().identity();
         let metadata = PacketMetadata {
             header: Header::new(packet.kind(), me, destination, flow, 0),
-            path: PacketRole::Originated,
+            role: PacketRole::Originated,
             arrived: self.now,
         };
         self.decide_and_send(metadata, segments);
@@ -294,7 +295,7 @@ impl Pipeline {
         for number in 0..segments.count() {
             header.length = segments.length(number) as u16;
             let entry = QueuedFrame {
-                path: metadata.path,
+                role: metadata.role,
                 seat: hop.seat,
                 colour: self.colour,
                 length: ethernet::PAYLOAD_AT + usize::from(header.length),

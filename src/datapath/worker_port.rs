@@ -81,7 +81,7 @@ impl WorkerPort {
         port_counters.sent.add(1, frame.length);
         let link_counters = counters.link(self.port, frame.seat);
         link_counters.sent[frame.colour as usize].add(1, frame.length);
-        if frame.path == PacketRole::Forwarded {
+        if frame.role == PacketRole::Forwarded {
             let packet_length = frame.length - ethernet::PAYLOAD_AT;
             counters.role(PacketRole::Forwarded).add(1, packet_length);
         }

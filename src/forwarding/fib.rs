@@ -56,7 +56,7 @@ pub struct Adjacency {
 pub enum Decision {
     /// Send the frame over this hop, to this neighbour.
     Out(Hop, Adjacency),
-    /// No path leads to the destination.
+    /// No path to the destination was found, or the link of its next hop is not up.
     Unreachable,
     /// The search for a detour is unfinished: ask again after
     /// [`Forwarder::run_searches`](super::Forwarder::run_searches).
@@ -73,7 +73,7 @@ impl Fib {
     /// Checks the headers of a data frame that came in at `port`. Returns its fabric header, and
     /// the seat of the neighbour that sent it.
     #[inline]
-    pub fn admit(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
+    pub fn check_frame(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
         let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
         let (header, _) = Header::parse(rest)?;
         let fabric = self.router.fabric();
@@ -95,7 +95,11 @@ impl Fib {
     /// Checks the IP packet in a frame whose destination is this server. Its source address must
     /// belong to the server that sent it, and its destination address to this one.
     #[inline]
-    pub fn accept<'a>(&self, header: &Header, payload: &'a [u8]) -> Result<Packet<'a>, DropReason> {
+    pub fn check_delivery<'a>(
+        &self,
+        header: &Header,
+        payload: &'a [u8],
+    ) -> Result<Packet<'a>, DropReason> {
         let packet = Packet::parse(payload).filter(|packet| packet.kind() == header.kind);
         let packet = packet.ok_or(DropReason::Malformed)?;
         if !self.routes.may_send(header.source, &packet) {

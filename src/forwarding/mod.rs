@@ -6,15 +6,18 @@
 //! # How a packet crosses the fabric
 //!
 //! 1. At the source, [`Fib::destination`] maps the packet's IP destination to a server, by the
-//!    [`RouteTable`]. That server goes in the frame's header, so no server on the way reads the IP
-//!    packet.
+//!    [`RouteTable`]. That server goes in the frame's header, so no server on the way routes by
+//!    the IP header. One reads it only to fragment, to mark ECN or to send an ICMP error.
 //! 2. [`Forwarder::route`] chooses the next hop. While nothing has failed, that is the router's
 //!    table look-up. Otherwise the flow may need a detour, and the decision is
-//!    [`Decision::Pending`] until [`Forwarder::run_searches`] has finished the search for one.
-//! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and the MTU.
-//! 4. At the next server, [`Fib::admit`] checks the frame's header and that a neighbour sent it. A
-//!    frame for another server goes back to step 2.
-//! 5. At the destination, [`Fib::accept`] checks the IP addresses, and the host gets the packet.
+//!    [`Decision::Pending`] until [`Forwarder::run_searches`] has found one. The FIB holds no
+//!    detours: each forwarder searches when a packet first needs one, and caches the result.
+//! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and
+//!    the MTU.
+//! 4. At the next server, [`Fib::check_frame`] checks the frame's header and that a neighbour sent
+//!    it. A frame for another server goes back to step 2.
+//! 5. At the destination, [`Fib::check_delivery`] checks the IP addresses, and the host gets the
+//!    packet.
 //!
 //! A packet that fails any step is counted under a [`DropReason`]. The caller of these steps is
 //! `datapath/pipeline.rs`. The eBPF programs in `datapath/kernel/bpf` make the same decisions, so a

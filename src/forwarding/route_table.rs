@@ -171,9 +171,9 @@ impl RouteTable {
 
     /// The prefixes that the kernel of server `me` is to route into the fabric.
     ///
-    /// An announced prefix goes with its last reachable holder, so that the host's other routes take
-    /// over. A configured one stays, and its packets get an ICMP error, unless this server is where
-    /// they now leave the fabric.
+    /// An announced prefix goes with its last reachable holder, so that the host's other routes
+    /// take over. A configured one stays, and its packets get an ICMP error, unless this server is
+    /// where they now leave the fabric.
     pub fn prefixes_for_host(&self, me: Server) -> impl Iterator<Item = IpNet> {
         let is_wanted = move |entry: &RouteEntry| match entry.nearest {
             [] if entry.is_configured() => {

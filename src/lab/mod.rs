@@ -368,8 +368,8 @@ impl From<Server> for Place {
     }
 }
 
-/// Polls `attempt` until it gives a value or an error, for [`WAIT_TIMEOUT`] at most. `what` completes
-/// the error "waited 60s for ...".
+/// Polls `attempt` until it gives a value or an error, for [`WAIT_TIMEOUT`] at most. `what`
+/// completes the error "waited 60s for ...".
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
     while start.elapsed() < WAIT_TIMEOUT {

@@ -13,11 +13,11 @@ pub struct EventCounters {
     pub received: IntCounter,
     /// Control frames sent.
     pub sent: IntCounter,
-    /// Valid control frames from a peer that is mismatched, or has not finished its handshake.
+    /// Valid control frames that were not acted on: see `Output::Ignored`.
     pub ignored: IntCounter,
     /// Neighbours lost without a goodbye, indexed by `Port::index`.
     pub neighbor_losses: [IntCounter; 2],
-    /// Times that the daemon was not run for longer than a hello interval.
+    /// Times that the daemon was not run for longer than a hello interval, and at least 100 ms.
     pub stalls: IntCounter,
     /// Finished cable checks, indexed by `Port::index` and then by [`CheckVerdict`].
     pub cable_checks: [[IntCounter; CheckVerdict::ALL.len()]; 2],
@@ -39,7 +39,7 @@ impl EventCounters {
         };
         let frames = family(
             "dpillar_control_frames_total",
-            "Control frames received and sent, and those received before a handshake had ended.",
+            "Control frames received and sent, and those ignored, as from a peer that is not a verified neighbour.",
             &["outcome"],
         )?;
         let losses = family(
@@ -49,7 +49,7 @@ impl EventCounters {
         )?;
         let stalls = family(
             "dpillar_stalls_total",
-            "Times that the daemon was not run for longer than a hello interval.",
+            "Times that the daemon was not run for longer than a hello interval, and at least 100 ms.",
             &[],
         )?;
         let checks = family(

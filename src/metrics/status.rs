@@ -130,7 +130,7 @@ pub struct Packets {
 }
 
 impl Packets {
-    pub fn by_path(count: impl Fn(PacketRole) -> u64) -> Self {
+    pub fn by_role(count: impl Fn(PacketRole) -> u64) -> Self {
         Self {
             originated: count(PacketRole::Originated),
             forwarded: count(PacketRole::Forwarded),

@@ -45,7 +45,7 @@ impl Totals {
     pub fn read(counter_set: &CounterSet, uptime: Duration) -> Self {
         Self {
             seconds: uptime.as_secs_f64(),
-            bytes: Packets::by_path(|path| counter_set.sum(|counters| &counters.role(path).bytes)),
+            bytes: Packets::by_role(|role| counter_set.sum(|counters| &counters.role(role).bytes)),
             hop_time: HistogramTotals::read(counter_set, |counters| &counters.hop_time),
             left: PortTotals::read(counter_set, Port::Left),
             right: PortTotals::read(counter_set, Port::Right),

@@ -48,17 +48,17 @@ impl TrafficCollector {
     /// The counters of what was carried.
     fn volume_counters(&self) -> Vec<MetricFamily> {
         let in_kernel =
-            |path: PacketRole| counter(&[("path", path.label())], self.0.packets_in_kernel(path));
+            |role: PacketRole| counter(&[("path", role.label())], self.0.packets_in_kernel(role));
         vec![
             counter_family(
                 "dpillar_packets_total",
                 "IP packets taken from this host, passed on for others, and handed to this host.",
-                self.by_path(|traffic| &traffic.packets),
+                self.by_role(|traffic| &traffic.packets),
             ),
             counter_family(
                 "dpillar_bytes_total",
                 "Bytes of those IP packets.",
-                self.by_path(|traffic| &traffic.bytes),
+                self.by_role(|traffic| &traffic.bytes),
             ),
             counter_family(
                 "dpillar_kernel_packets_total",
@@ -143,10 +143,10 @@ impl TrafficCollector {
     }
 
     /// One series for each [`PacketRole`]. `pick` chooses packets or bytes.
-    fn by_path(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
-        let series = PacketRole::ALL.map(|path| {
-            let total = self.0.sum(|counters| pick(counters.role(path)));
-            counter(&[("path", path.label())], total)
+    fn by_role(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
+        let series = PacketRole::ALL.map(|role| {
+            let total = self.0.sum(|counters| pick(counters.role(role)));
+            counter(&[("path", role.label())], total)
         });
         series.into()
     }

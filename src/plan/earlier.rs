@@ -31,8 +31,9 @@ impl EarlierPlan {
         })
     }
 
-    /// The cables that a plan of the same shape adds. If `--servers` is unchanged, as when a command
-    /// is repeated with a forgotten option, the cables that were listed as new stay on the list.
+    /// The cables that a plan of the same shape adds. If `--servers` is unchanged, as when a
+    /// command is repeated with a forgotten option, the cables that were listed as new stay on the
+    /// list.
     pub fn new_cables(&self, members: &Membership) -> Vec<(Server, Port)> {
         let mut new = BTreeSet::from_iter(Parts::difference(members, &self.members).cables);
         if members.filled() == self.members.filled() {

@@ -69,8 +69,8 @@ impl KeyAction {
     }
 }
 
-/// Copies the key to a file that containers can mount. The copy is readable by all, so the directory
-/// that holds both is made private.
+/// Copies the key to a file that containers can mount. The copy is readable by all, so the
+/// directory that holds both is made private.
 pub fn copy_for_containers(key: &Path, copy: &Path) -> Result<()> {
     let write = || -> io::Result<()> {
         let directory = copy.parent().unwrap_or(copy);

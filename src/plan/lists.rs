@@ -1,5 +1,5 @@
-//! The files that list the whole fabric: the cabling list and parts count (CSV), the hosts file, the
-//! Prometheus targets and the Ansible inventory.
+//! The files that list the whole fabric: the cabling list and parts count (CSV), the hosts file,
+//! the Prometheus targets and the Ansible inventory.
 
 use serde_json::{Value, json};
 

@@ -39,7 +39,8 @@ impl ShapeChoice {
     }
 }
 
-/// Chooses whatever `request` leaves open. The shape of the `earlier` plan is kept if it still fits.
+/// Chooses whatever `request` leaves open. The shape of the `earlier` plan is kept if it still
+/// fits.
 pub fn choose(
     request: SizeRequest,
     routing: Routing,

@@ -14,15 +14,21 @@
 //!
 //! 1. A neighbour's hellos stop, as in BFD. After its hold time, `expire_peers` forgets it. A lost
 //!    carrier has the same effect at once.
-//! 2. `refresh_links` takes the link down, and `invalidate_fib` has the next FIB built without it.
+//! 2. `refresh_links` takes the link down, which makes the FIB out of date, and triggers a hello.
 //!    From here on this server steers round the failure.
-//! 3. `report_port` finds that the fault map is now wrong about the port, and enters a record.
+//! 3. `report_port` finds that the fault map is now wrong about the port. It waits up to 20 ms for
+//!    the other servers' hellos to show the same, so that one of them can report for all. The
+//!    record says which seats of the switch still reach each other. None says that a server is
+//!    dead: `diagnostics` infers that from the records of both its switches.
 //! 4. `flood_records` broadcasts the record on both switches, as in link-state flooding.
 //! 5. On every other server, `receive_records` merges it into the fault map, invalidates the FIB,
 //!    and queues the record to be flooded on the other port.
+//! 6. `build_fib` makes a FIB that lists what is broken, and the daemon's `publish_fib` hands it to
+//!    the workers, which take it with `Forwarder::adopt`. The node computes no paths for them: a
+//!    worker searches for a detour when a packet first needs one, in `Detours::next_hop`.
 //!
-//! A repair spreads in the same way. [`neighbors`] tells steps 1 and 2 in full, and [`faults`] the
-//! rest.
+//! A repair spreads in the same way. [`neighbors`] tells steps 1 and 2 in full, and [`faults`]
+//! steps 3 to 5.
 //!
 //! # Where things are
 //!
@@ -178,8 +184,8 @@ impl Node {
         }
     }
 
-    /// Applies new settings. The routes, announcements, timers, keys and members may differ, and so
-    /// may the routing if it can share a fabric with the old one.
+    /// Applies new settings. The routes, announcements, timers, loss settings, keys and members
+    /// may differ, and so may the routing if it can share a fabric with the old one.
     pub fn reconfigure(&mut self, settings: Settings, now: Time) {
         self.router = self.router.with_routing(settings.routing);
         self.routes.reconfigure(&settings, now);

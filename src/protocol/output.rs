@@ -26,7 +26,7 @@ pub enum Output {
         state: LinkState,
         /// Whether the change is no failure: the neighbour said goodbye or is no longer a member,
         /// or this server is still settling.
-        expected: bool,
+        is_graceful: bool,
     },
     /// A neighbour has answered a challenge with this nonce.
     Answered(Port, u64),

@@ -79,7 +79,8 @@ impl Node {
             },
 
             _ if trust == SenderTrust::Untrusted => self.outputs.push(Output::Ignored),
-            // A notice counts by its origin, and may come by way of a server not yet known to exist.
+            // A notice counts by its origin, and may come by way of a server not yet known to
+            // exist.
             Message::Membership(notice) => self.receive_notice(notice, now),
 
             _ if trust != SenderTrust::Neighbor => self.outputs.push(Output::Ignored),

@@ -1,4 +1,5 @@
-//! What a node is configured with. `config` makes these from the configuration file.
+//! What a node is configured with. `config` reads the values from the file, and
+//! `daemon::reload::settings` gathers them into [`Settings`].
 
 use std::time::Duration;
 

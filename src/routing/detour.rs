@@ -10,7 +10,8 @@
 //! - A Bloom filter of the affected switches shows quickly that most usual paths still work.
 //! - Results are cached, and a change discards only those whose search looked at a changed switch.
 //! - Searches run for a bounded number of steps in each *turn*, the time between two calls of
-//!   [`Detours::run_searches`]. Long searches move to a queue of their own, where they delay no short one.
+//!   [`Detours::run_searches`]. Long searches move to a queue of their own, where they delay no
+//!   short one.
 
 use std::collections::VecDeque;
 

@@ -142,8 +142,8 @@ impl Search {
         None
     }
 
-    /// After [`SearchOutcome::Unreachable`]: every server that the source can reach, if the search from
-    /// that end visited them all.
+    /// After [`SearchOutcome::Unreachable`]: every server that the source can reach, if the search
+    /// from that end visited them all.
     pub(super) fn source_component(&self) -> Option<&FxHashSet<Server>> {
         self.forward.component()
     }

@@ -1,4 +1,4 @@
-//! The parts of IPv4 and IPv6 that the two ends of a path need: parsing and writing headers, the
+//! The parts of IPv4 and IPv6 that the daemon needs: parsing and writing headers, the
 //! Internet checksum (RFC 1071), ECN marking (RFC 3168), and ICMP errors (RFC 792 and RFC 4443).
 
 use std::net::IpAddr;

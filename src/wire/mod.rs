@@ -26,7 +26,7 @@
 //! | `header.rs` | [`Header`], and the Ethernet header in front of it |
 //! | `control/` | The control messages |
 //! | `auth.rs` | The keys that sign and verify control frames |
-//! | `ip.rs` | IP headers, checksums, ECN and ICMP errors, for the two ends of a path |
+//! | `ip.rs` | IP headers, checksums, ECN and ICMP errors |
 //! | `flow.rs` | The flow hash of an IP packet |
 
 pub(crate) mod auth;

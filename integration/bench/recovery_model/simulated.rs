@@ -1,4 +1,5 @@
-//! Every server of a fabric as a real node: what is delivered after failures, and what the news costs.
+//! Every server of a fabric as a real node: what is delivered after failures, and what the news
+//! costs.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The daemon beside Linux's own forwarding, on the same wiring. Run it with `integration/bench.sh`.
+//! The daemon beside Linux's own forwarding, on the same wiring. Run it with
+//! `integration/bench.sh`.
 
 mod busy;
 mod decision;

@@ -38,7 +38,8 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
         forwarder.wait_in_force(lab, MIDDLE);
         generator
     });
-    // The first turn can meet what is left of the start, which would count against the whole fabric.
+    // The first turn can meet what is left of the start, which would count against the whole
+    // fabric.
     Generator::peaks(generators.each_ref(), 64, SPAN);
     for _ in 0..SAMPLES {
         let [whole, partial, retired] = Generator::peaks(generators.each_ref(), 64, SPAN);

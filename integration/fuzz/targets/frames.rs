@@ -27,7 +27,7 @@ static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
 });
 
 pub fn run(frame: &[u8]) {
-    let Ok((header, _)) = FIB.admit(Port::Right, frame) else {
+    let Ok((header, _)) = FIB.check_frame(Port::Right, frame) else {
         return;
     };
     let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
@@ -38,7 +38,7 @@ pub fn run(frame: &[u8]) {
         let decision =
             Forwarder::new(FIB.clone()).route(header.destination, header.flow, header.hops);
         assert_ne!(decision, Decision::Unreachable);
-    } else if let Ok(packet) = FIB.accept(&header, payload) {
+    } else if let Ok(packet) = FIB.check_delivery(&header, payload) {
         let owner = |address| FIB.routes.addressing().server(address);
         assert_eq!(owner(packet.destination), Some(FIB.identity()));
         assert_eq!(owner(packet.source).unwrap_or(GATEWAY), header.source);
@@ -76,7 +76,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 packet,
             ]
             .concat();
-            assert_eq!(FIB.admit(Port::Right, &frame).map(|it| it.0), Ok(header));
+            assert_eq!(
+                FIB.check_frame(Port::Right, &frame).map(|it| it.0),
+                Ok(header)
+            );
             frames.push(frame);
         }
     }

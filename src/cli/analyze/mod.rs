@@ -41,8 +41,8 @@ const TIMED_BATCHES: usize = 15;
 ///
 /// Needs no daemon, but calls its routing code. The traffic is one flow from every server to every
 /// other. A link is one direction of one cable. ABT, the aggregate bottleneck throughput, is all
-/// N(N-1) flows over those on the busiest link, in link rates. Mean hops are over all N² pairs, each
-/// server to itself included, as in the paper; mean flow hops leave those out.
+/// N(N-1) flows over those on the busiest link, in link rates. Mean hops are over all N² pairs,
+/// each server to itself included, as in the paper; mean flow hops leave those out.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -17,8 +17,8 @@ use crate::routing::Routing;
 /// Write what it takes to build a fabric: configurations, cabling and more
 ///
 /// Writes a configuration for each server, their shared key, a cabling list, a wiring diagram, a
-/// parts count, a hosts file, Prometheus targets and an Ansible inventory and playbook. If any would
-/// overwrite a file, nothing is written without --force. With --compose, the fabric is one of
+/// parts count, a hosts file, Prometheus targets and an Ansible inventory and playbook. If any
+/// would overwrite a file, nothing is written without --force. With --compose, the fabric is one of
 /// containers. With --servers it chooses what is not given of n and k, and says why.
 #[derive(clap::Args)]
 #[command(after_help = "\

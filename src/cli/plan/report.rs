@@ -218,7 +218,8 @@ fn print_files(written: &WrittenPlan) -> Result<()> {
     Ok(())
 }
 
-/// Each server's share of the aggregate bottleneck throughput (ABT), as a fraction of a link's rate.
+/// Each server's share of the aggregate bottleneck throughput (ABT), as a fraction of a link's
+/// rate.
 fn throughput(figures: &FabricFigures) -> String {
     let servers = f64::from(figures.members.count());
     match figures.abt() {

@@ -47,7 +47,8 @@ pub struct Ping {
 /// the next server by its ingress NIC.
 ///
 /// Each flow has its own path. With --tcp or --udp this shows the one that a connection's packets
-/// take from this server, whose end comes first. The replies have their own: trace it from the far end.
+/// take from this server, whose end comes first. The replies have their own: trace it from the far
+/// end.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -97,8 +97,9 @@ pub fn describe_break(echo: &ProbeEcho) -> String {
     }
 }
 
-/// Infers the NIC that a hop leaves by, which an echo does not report. A switch joins the right NICs
-/// of one column to the left NICs of the next, so the side changes exactly when the column does.
+/// Infers the NIC that a hop leaves by, which an echo does not report. A switch joins the right
+/// NICs of one column to the left NICs of the next, so the side changes exactly when the column
+/// does.
 fn egress_port(from: &str, to: &str, ingress: Port) -> Port {
     let is_same_column = from.split(':').next() == to.split(':').next();
     if is_same_column {

@@ -48,10 +48,10 @@ const STANDARD_SCREEN: Size = Size::new(80, 24);
 
 /// Watch this server's traffic, or the busiest and lossiest links of the whole fabric
 ///
-/// Shows ports, neighbours, rates, loss, queues, latency, drops and the fabric's faults. Each list has
-/// the worst first, and says how many rows it hides. `a` shows them all, and the arrow keys then
-/// scroll; `f` goes to the fabric and back; `q` quits. With --json, or into a pipe, it prints one
-/// report and exits.
+/// Shows ports, neighbours, rates, loss, queues, latency, drops and the fabric's faults. Each list
+/// has the worst first, and says how many rows it hides. `a` shows them all, and the arrow keys
+/// then scroll; `f` goes to the fabric and back; `q` quits. With --json, or into a pipe, it prints
+/// one report and exits.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:

@@ -75,10 +75,10 @@ impl ControlThread {
             Output::Link {
                 port,
                 state,
-                expected,
+                is_graceful,
                 ..
             } => {
-                if state != LinkState::Up && !expected {
+                if state != LinkState::Up && !is_graceful {
                     events.neighbor_losses[port.index()].inc();
                 }
                 self.log(output);

@@ -3,8 +3,8 @@
 //! A TUN device loses its carrier when its last queue is closed, and routing daemons and network
 //! managers then take a restart for a failure. So a daemon that stops gracefully passes on its
 //! spare queue, to systemd's file descriptor store or else to a short-lived process (see
-//! [`hold_carrier`]). The next daemon opens a spare queue of its own before either of them closes the old
-//! one.
+//! [`hold_carrier`]). The next daemon opens a spare queue of its own before either of them closes
+//! the old one.
 
 pub mod hold_carrier;
 

@@ -196,3 +196,30 @@ pub fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
         word.store(u64::from_ne_bytes(whole), Relaxed);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::forwarding::DropReason;
+
+    /// Padding can hide a missing counter from the check of sizes, so the list itself is compared.
+    #[test]
+    fn the_programs_number_the_drop_reasons_as_the_daemon_does() {
+        let header = include_str!("bpf/counters.h");
+        let numbers: Vec<(String, usize)> = header
+            .lines()
+            .filter_map(|line| line.trim().strip_prefix("DROP_")?.split_once(" = "))
+            .map(|(name, number)| {
+                (
+                    name.to_lowercase(),
+                    number.trim_end_matches(',').parse().unwrap(),
+                )
+            })
+            .collect();
+        let (count, reasons) = numbers.split_last().unwrap();
+        assert_eq!(*count, ("reasons".into(), DropReason::ALL.len()));
+        assert!(!reasons.is_empty());
+        for (name, number) in reasons {
+            assert_eq!(DropReason::ALL[*number].label(), name);
+        }
+    }
+}

@@ -65,7 +65,7 @@ pub struct Queue {
 #[derive(Clone, Copy, Debug)]
 pub struct QueuedFrame {
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
-    pub path: PacketRole,
+    pub role: PacketRole,
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,
     pub colour: Colour,
@@ -114,7 +114,7 @@ impl Queue {
     pub fn new(port: Port, capacity: usize, longest_frame: usize) -> Self {
         let slot_size = longest_frame.next_multiple_of(SLOT_ALIGNMENT);
         let entry = QueuedFrame {
-            path: PacketRole::Originated,
+            role: PacketRole::Originated,
             seat: 0,
             colour: Colour::default(),
             length: 0,
@@ -182,7 +182,7 @@ impl Queue {
     #[inline]
     pub fn transit_len(&self) -> usize {
         let is_transit =
-            |&&slot: &&u32| self.slots[slot as usize].entry.path == PacketRole::Forwarded;
+            |&&slot: &&u32| self.slots[slot as usize].entry.role == PacketRole::Forwarded;
         self.classes[TRANSIT].frames as usize + self.staged.iter().filter(is_transit).count()
     }
 
@@ -207,7 +207,7 @@ impl Queue {
             return None;
         };
         self.slots[slot as usize].entry = entry;
-        let class = if entry.path == PacketRole::Forwarded {
+        let class = if entry.role == PacketRole::Forwarded {
             TRANSIT
         } else {
             LOCAL

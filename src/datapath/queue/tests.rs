@@ -36,7 +36,7 @@ impl SimulatedLink {
         }
     }
 
-    fn offer(&mut self, path: PacketRole, flow: u32, length: usize) {
+    fn offer(&mut self, role: PacketRole, flow: u32, length: usize) {
         self.offered += 1;
         let marks = [flow.to_be_bytes(), self.offered.to_be_bytes()].concat();
         let mut packet = samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &marks);
@@ -45,7 +45,7 @@ impl SimulatedLink {
         let entry = QueuedFrame {
             seat: 0,
             colour: Colour::default(),
-            path,
+            role,
             length,
             arrived,
             queued,

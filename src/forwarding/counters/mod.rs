@@ -135,8 +135,8 @@ pub struct Histogram {
 
 impl Counters {
     #[inline]
-    pub fn role(&self, path: PacketRole) -> &PacketsAndBytes {
-        &self.roles[path as usize]
+    pub fn role(&self, role: PacketRole) -> &PacketsAndBytes {
+        &self.roles[role as usize]
     }
 
     #[inline]

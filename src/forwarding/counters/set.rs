@@ -31,12 +31,12 @@ impl CounterSet {
     }
 
     /// How many of the [`Self::packets`] the kernel programs handled without the daemon.
-    pub fn packets_in_kernel(&self, path: PacketRole) -> u64 {
-        self.sum_in_kernel(|counters| &counters.role(path).packets)
+    pub fn packets_in_kernel(&self, role: PacketRole) -> u64 {
+        self.sum_in_kernel(|counters| &counters.role(role).packets)
     }
 
-    pub fn packets(&self, path: PacketRole) -> u64 {
-        self.sum(|counters| &counters.role(path).packets)
+    pub fn packets(&self, role: PacketRole) -> u64 {
+        self.sum(|counters| &counters.role(role).packets)
     }
 
     pub fn drops(&self, reason: DropReason) -> u64 {

@@ -3,8 +3,8 @@
 //! In a plan's diagram each end of a cable names the other, so nobody has to follow a line
 //! through its crossings. A path's diagram leaves those labels out and is smaller.
 //!
-//! This file decides what is drawn and how it is labelled, `layout.rs` where it stands, and `svg.rs`
-//! writes the elements.
+//! This file decides what is drawn and how it is labelled, `layout.rs` where it stands, and
+//! `svg.rs` writes the elements.
 
 mod layout;
 mod svg;

@@ -9,7 +9,9 @@
 //!
 //! 1. In every tick, `report_port` compares what the map says of a port with the state of its
 //!    links, and `report_server` does the same for the server's drain and findings.
-//! 2. If the map is wrong, `originate_record` enters a record with a higher sequence number, by
+//! 2. If the map is wrong about a port, the server waits up to 20 ms for the others on that switch
+//!    to see the same, so that the lowest seat can report for all (`report_due`). Then
+//!    `originate_record` enters a record with a higher sequence number, by
 //!    [`FaultMap::overrule`](map::FaultMap::overrule), and queues it on both ports.
 //! 3. `flood_records` broadcasts the queue on each switch.
 //! 4. A neighbour's `receive_records` merges the record, by

@@ -160,9 +160,9 @@ impl Node {
         Some(Statement::withdrawal(subject, seats))
     }
 
-    /// Withdraws this server's findings as it leaves, and floods that at once. A daemon of the first
-    /// release that took its place would never withdraw them, and its neighbours go on reporting
-    /// whatever they see themselves.
+    /// Withdraws this server's findings as it leaves, and floods that at once. A daemon of the
+    /// first release that took its place would never withdraw them, and its neighbours go on
+    /// reporting whatever they see themselves.
     pub(in crate::protocol) fn withdraw_findings(&mut self, now: Time) {
         let subject = Subject::Server(self.settings.identity);
         if self.faults.symptom(subject, Record::FINDINGS_SEAT) != Symptom::WELL {
@@ -175,6 +175,10 @@ impl Node {
     }
 
     /// Enters a statement in the map as the newest record, and queues it on both ports.
+    ///
+    /// Every record that this server originates passes through here. Besides those about itself,
+    /// they are the withdrawals of `ageing`, and the drain that `settling` enters for a neighbour
+    /// that is starting.
     pub(in crate::protocol) fn originate_record(&mut self, statement: Statement, now: Time) {
         let subject = statement.subject;
         if self.faults.overrule(statement, now) {

@@ -36,7 +36,7 @@ pub struct Avoidance {
     inputs: Option<DecisionInputs>,
 }
 
-/// Everything that the decision to avoid a cable depends on.
+/// The inputs whose change makes the server decide again whether to avoid a cable.
 #[derive(PartialEq)]
 struct DecisionInputs {
     map_digest: u64,

@@ -1,9 +1,9 @@
 //! Keeps every server routing over the same set of servers, also while their files differ.
 //!
 //! A rack is reloaded one server at a time, and two servers that route over different graphs can
-//! send a packet back and forth. So the membership in force is the union of all that are configured:
-//! the fabric grows with the first reload and shrinks with the last, and no one file can evict a
-//! server.
+//! send a packet back and forth. So the membership in force is the union of all that are
+//! configured: the fabric grows with the first reload and shrinks with the last, and no one file
+//! can evict a server.
 //!
 //! Hellos carry a digest of the sender's membership. Every server that knows of a difference states
 //! its own membership in a [notice](super::notices), which is flooded.
@@ -200,8 +200,8 @@ impl Node {
         }
     }
 
-    /// Puts the membership's digest in the hellos, or takes it out. A whole fabric that agrees needs
-    /// none, and so sends the hellos of the first release.
+    /// Puts the membership's digest in the hellos, or takes it out. A whole fabric that agrees
+    /// needs none, and so sends the hellos of the first release.
     fn update_digest_in_hellos(&mut self, is_disputed: bool, now: Time) {
         let is_needed = is_disputed || !self.settings.members.is_whole();
         let digest = is_needed.then_some(self.agreement.digest);

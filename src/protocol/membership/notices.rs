@@ -1,8 +1,8 @@
 //! The memberships that servers have said they are configured with, as soft state.
 //!
 //! There is one notice for each membership, however many servers have it. Like a spanning tree's
-//! BPDU it is passed on with the life that it has left, so it runs out everywhere at one moment. One
-//! of its servers, the origin, renews it, and another takes over when that one stops.
+//! BPDU it is passed on with the life that it has left, so it runs out everywhere at one moment.
+//! One of its servers, the origin, renews it, and another takes over when that one stops.
 //!
 //! A notice counts only if its origin is vouched for: it is in this server's own membership, or in
 //! that of another notice that counts. So servers that all others have left out can neither invite

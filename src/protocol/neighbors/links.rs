@@ -86,7 +86,7 @@ pub struct LinkChange {
     pub state: LinkState,
     /// Whether the change is no failure: the neighbour said goodbye or is no longer a member, or
     /// this server is still settling.
-    pub expected: bool,
+    pub is_graceful: bool,
 }
 
 /// Which seats of a switch the peers of one port claim.
@@ -176,8 +176,8 @@ impl Links {
         damped.map(|link| link.held_until).min()
     }
 
-    /// Derives the state of every link from `peers`, and returns those that came up or stopped being
-    /// up. While this server `is_settling`, the loss of a link does not count as a flap.
+    /// Derives the state of every link from `peers`, and returns those that came up or stopped
+    /// being up. While this server `is_settling`, the loss of a link does not count as a flap.
     pub fn update(
         &mut self,
         settings: &Settings,
@@ -220,11 +220,11 @@ impl Links {
             (None, LinkState::Down)
         };
         let leaving = found.is_some_and(|(_, peer)| peer.hello.leaving);
-        let expected = leaving || is_settling || !exists;
+        let is_graceful = leaving || is_settling || !exists;
 
         let link = &mut self.links[usize::from(seat)];
         let was_up = link.state == LinkState::Up;
-        if was_up && state != LinkState::Up && !expected {
+        if was_up && state != LinkState::Up && !is_graceful {
             link.record_flap(now);
         }
         if found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay) {
@@ -249,7 +249,7 @@ impl Links {
         (is_up != was_up).then_some(LinkChange {
             seat,
             state,
-            expected,
+            is_graceful,
         })
     }
 

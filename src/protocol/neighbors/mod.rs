@@ -2,7 +2,9 @@
 //!
 //! It works as BFD does in asynchronous mode (RFC 5880): each port sends hellos at a fixed
 //! interval, and a peer that is silent for its hold time is down. Unlike BFD's, a hello is
-//! broadcast to the whole switch, and like OSPF's it lists whom the sender hears.
+//! broadcast to the whole switch, and like OSPF's it lists whom the sender hears. Nor is the
+//! interval jittered: regular hellos go at its whole multiples, so that both ports, the reading of
+//! hellos and the survey of the cabling share one wake-up.
 //!
 //! # The life of a link
 //!

@@ -329,8 +329,8 @@ impl Peers {
         }
     }
 
-    /// The peers to poll now, because the port is busy and their hellos are late. Schedules the next
-    /// poll of each.
+    /// The peers to poll now, because the port is busy and their hellos are late. Schedules the
+    /// next poll of each.
     pub fn take_due_polls(&mut self, now: Time) -> Vec<PeerId> {
         let mut due = Vec::new();
         for (&id, peer) in &mut self.verified {

@@ -1,5 +1,6 @@
 //! Keeps a port's links in step with its peers, and passes each change on to the hellos, the node's
-//! caller and the FIB. The fault map follows in the next tick.
+//! caller and the FIB. `report_port` corrects the fault map later, once the other servers on the
+//! switch have had time to see the change too.
 
 use super::links::{LinkChange, LinkState};
 use crate::protocol::{Node, Output, Time};
@@ -64,7 +65,7 @@ impl Node {
             port,
             neighbor,
             state: change.state,
-            expected: change.expected,
+            is_graceful: change.is_graceful,
         });
     }
 

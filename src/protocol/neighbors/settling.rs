@@ -13,7 +13,7 @@ use crate::wire::control::{Record, Symptom};
 
 /// Time for the neighbours to hand over their fault map once the last link is up, so that a server
 /// knows the detours before it takes transit traffic. It is enough for some 20,000 records.
-pub const HANDOVER: Duration = Duration::from_millis(50);
+pub const MAP_SYNC_TIME: Duration = Duration::from_millis(50);
 
 /// The times of the present settling period, or of the last one.
 pub struct Settling {
@@ -69,9 +69,9 @@ impl Node {
         }
     }
 
-    /// Cuts settling short, to the time for a [`HANDOVER`], once every neighbour is up.
+    /// Cuts settling short, to the time for a [`MAP_SYNC_TIME`], once every neighbour is up.
     pub(in crate::protocol) fn settle_early(&mut self, now: Time) {
-        if now + HANDOVER >= self.settling.until {
+        if now + MAP_SYNC_TIME >= self.settling.until {
             return;
         }
         let from = self.settling.listening_from;
@@ -81,7 +81,7 @@ impl Node {
                 && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= from))
         });
         if all_are_up {
-            self.settling.until = self.settling.earliest.max(now + HANDOVER);
+            self.settling.until = self.settling.earliest.max(now + MAP_SYNC_TIME);
         }
     }
 }

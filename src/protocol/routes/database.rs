@@ -74,9 +74,9 @@ impl AnnouncementDatabase {
     /// Stores a page that has arrived, if it is newer than the stored one. The higher sequence
     /// number wins, and then the higher hash.
     ///
-    /// An empty page with the number of a full one is a purge, by a server that had long been unable
-    /// to reach the origin. It wins only where the origin is lost too, so a server that returns from
-    /// isolation cannot purge anything that works.
+    /// An empty page with the number of a full one is a purge, by a server that had long been
+    /// unable to reach the origin. It wins only where the origin is lost too, so a server that
+    /// returns from isolation cannot purge anything that works.
     pub fn merge(&mut self, page: &Page, origin_is_lost: bool, now: Time) -> PageMerge {
         let is_newer = match self.pages.get(&page.id) {
             None if page.is_empty() => return PageMerge::Ignored,

@@ -2,7 +2,7 @@
 
 use super::checks::*;
 use super::*;
-use crate::protocol::neighbors::settling::HANDOVER;
+use crate::protocol::neighbors::settling::MAP_SYNC_TIME;
 
 /// Ample for a handshake with every neighbour.
 const HANDSHAKES: Duration = Duration::from_millis(20);
@@ -33,7 +33,7 @@ fn a_server_settles_as_soon_as_its_last_neighbour_is_up() {
         assert_eq!(is_settled(&sim, server), !is_waiting, "{server:?}");
     }
     sim.start(late);
-    sim.run(HANDSHAKES + HANDOVER);
+    sim.run(HANDSHAKES + MAP_SYNC_TIME);
     assert!(live(&sim).into_iter().all(|it| is_settled(&sim, it)));
     assert_exact(&mut sim, "settled");
 }
@@ -62,7 +62,7 @@ fn a_restarted_server_settles_with_the_fault_map_and_is_drained_no_more() {
     sim.with(restarted, |node, now| node.leave(now));
     sim.run(SECOND);
     sim.start(restarted);
-    sim.run(HANDSHAKES + HANDOVER);
+    sim.run(HANDSHAKES + MAP_SYNC_TIME);
     assert!(is_settled(&sim, restarted));
     for server in sim.fabric.servers() {
         let reported = causes(&sim, server.0);

@@ -248,7 +248,7 @@ fn a_paused_server_reports_its_stall_and_blames_nobody() {
         own.iter()
             .any(|(_, output)| matches!(output, Output::Stalled(time) if *time >= 900 * MS))
     );
-    assert!(!own.iter().any(|(_, output)| matches!(output, Output::Link { state, expected: false, .. } if *state != LinkState::Up)));
+    assert!(!own.iter().any(|(_, output)| matches!(output, Output::Link { state, is_graceful: false, .. } if *state != LinkState::Up)));
     assert_exact(&mut sim, "awake");
 }
 

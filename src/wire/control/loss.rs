@@ -29,11 +29,10 @@ const FRESH_LOSS: u8 = 4;
 // The only flag of a `TrainFrame`.
 const REPLY: u8 = 1;
 
-/// A share of frames, kept in parts per million. In JSON it is a fraction of 1.
+/// The share of frames that are lost, in parts per million. In JSON it is a fraction of 1.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
-/// The share of frames that are lost, in parts per million. In JSON it is a fraction of 1.
 #[serde(from = "f64", into = "f64")]
 pub struct LossRate(u32);
 

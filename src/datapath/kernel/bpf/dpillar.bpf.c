@@ -1,6 +1,6 @@
-// The kernel path: five programs that originate, forward and deliver ordinary frames.
+// The kernel path: five eBPF programs that originate, forward and deliver ordinary frames.
 //
-//                      the host's programs
+//                      the host's IP stack
 //                  dp_originate |  ^
 //                       dp0     v  | dp_deliver
 //                           inner end        A veth pair. On the way out the kernel cuts packets
@@ -168,8 +168,8 @@ INLINE bool trim_padding(struct __sk_buff *skb, u32 length) {
     return skb->len == HEADERS_LEN + length || !bpf_skb_change_tail(skb, HEADERS_LEN + length, 0);
 }
 
-// Checks an admitted frame whose destination is this server, as `Fib::accept` does, and sends its
-// packet to the host. TCP goes by way of the veth pair, to be merged.
+// Checks the packet in a valid frame whose destination is this server, as `Fib::check_delivery`
+// does, and sends it to the host. TCP goes by way of the veth pair, to be merged.
 INLINE int deliver(const struct shared *shared, struct __sk_buff *skb, const struct frame *frame) {
     u32 kind = frame->kind, hops = frame->hops, length = payload_length(frame);
     u32 source = bpf_ntohl(frame->source);
@@ -192,7 +192,7 @@ INLINE int deliver(const struct shared *shared, struct __sk_buff *skb, const str
     return send_to_host(shared, skb);
 }
 
-// Sends an admitted frame on to its next hop, or leaves it to the daemon.
+// Sends a valid frame on to its next hop, or leaves it to the daemon.
 INLINE int forward(const struct shared *shared, struct counters *counters, struct snapshot snapshot,
                    struct __sk_buff *skb, struct frame *frame, bool timed) {
     struct decision decision = {};
@@ -227,7 +227,7 @@ int dp_receive(struct __sk_buff *skb) {
 
     u32 frame_length = skb->len, flags = frame->flags, seat = 0;
     enum drop_reason reason =
-        admit(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat);
+        check_frame(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat);
     int verdict;
     if (reason != NO_DROP)
         verdict = is_intact(snapshot) ? drop(reason) : TC_PASS_ON;
@@ -306,7 +306,7 @@ int dp_xdp(struct xdp_md *context) {
     u64 started = start_timing(shared, cpu);
     u32 frame_length = bpf_xdp_get_buff_len(context), seat = 0;
     struct decision decision = {};
-    if (admit(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat) != NO_DROP ||
+    if (check_frame(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat) != NO_DROP ||
         !decide_transit(snapshot, frame, started, &decision))
         return XDP_PASS;
     u32 nic = shared->devices.nics[decision.port];

@@ -1,4 +1,4 @@
-// The two headers of a frame, and the checks of `Fib::admit` in `forwarding/fib.rs`.
+// The two headers of a frame, and the checks of `Fib::check_frame` in `forwarding/fib.rs`.
 #pragma once
 
 #include "route.h"
@@ -63,8 +63,8 @@ INLINE bool is_our_data(const struct fib *fib, u32 port, const struct frame *fra
 
 // Checks a data frame. Returns the reason to drop it, or else NO_DROP with `seat` set to the
 // sender's.
-INLINE enum drop_reason admit(const struct fabric *fabric, const struct fib *fib, u32 port,
-                              const struct frame *frame, u32 frame_length, u32 *seat) {
+INLINE enum drop_reason check_frame(const struct fabric *fabric, const struct fib *fib, u32 port,
+                                    const struct frame *frame, u32 frame_length, u32 *seat) {
     u32 destination = bpf_ntohl(frame->destination);
     if (frame->version != VERSION)
         return DROP_UNKNOWN_VERSION;
@@ -108,7 +108,7 @@ INLINE void count_received(struct counters *counters, u32 port, u32 frame_length
     count(&counters->ports[port].received, 1, frame_length);
 }
 
-// Counts an admitted frame on its sender's link, by the colour that it arrived with.
+// Counts a valid frame on its sender's link, by the colour that it arrived with.
 INLINE void count_received_from(struct counters *counters, u32 port, u32 seat, u32 flags,
                                 u32 frame_length) {
     count(&link_counters(counters, port, seat)->received[flags & COLOUR], 1, frame_length);

@@ -15,7 +15,8 @@ fn choices(sim: &Sim) -> BTreeMap<(Server, u32), Server> {
     flows.map(choice).collect()
 }
 
-/// One fabric in which the holders of a default route are configured, and one in which they announce.
+/// One fabric in which the holders of a default route are configured, and one in which they
+/// announce.
 fn with_three_gateways() -> [Sim; 2] {
     let prefix = net("0.0.0.0/0");
     let mut configured = Sim::new(Fabric::new(4, 3).unwrap(), 1);
