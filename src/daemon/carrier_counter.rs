@@ -84,7 +84,7 @@ impl CarrierCounters {
     }
 
     /// Waits for a port to lose its carrier, and then stops watching that port. It is cancel safe.
-    pub async fn loss(&mut self) -> Port {
+    pub async fn next_lost_carrier(&mut self) -> Port {
         while self.counters.iter().any(Option::is_some) {
             sleep_until(self.due).await;
             for port in Port::BOTH {

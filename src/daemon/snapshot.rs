@@ -161,7 +161,7 @@ impl Daemon {
             switch_port: port_number(seat),
             neighbors_up: node.neighbors.iter().filter(is_up).count(),
             neighbors_expected: node.members.seats(switch).len() as usize - 1,
-            misfits: node.mismatched_nics[index],
+            mismatched_nics: node.mismatched_nics[index],
             queue_depth: queued as usize + devices.qdisc_depths[index],
             lossy: node.lossy_cables[index],
             queue_capacity: config.datapath.queue * config.datapath.workers,

@@ -237,7 +237,7 @@ impl Pipeline {
         };
         let decision = self
             .forwarder
-            .route(header.destination, header.flow, hops_taken(header));
+            .decide(header.destination, header.flow, hops_taken(header));
         if let Some(start) = start {
             // This keeps the compiler from moving the decision past the reading of the clock.
             std::hint::black_box(&decision);
@@ -425,7 +425,7 @@ impl Pipeline {
         for flow in self.pending.flows() {
             while let Some(&metadata) = self.pending.peek(flow) {
                 let hops = hops_taken(&metadata.header);
-                let decision = self.forwarder.route(flow.destination, flow.hash, hops);
+                let decision = self.forwarder.decide(flow.destination, flow.hash, hops);
                 if decision == Decision::Pending {
                     break;
                 }

@@ -17,7 +17,10 @@
 //! # Adding a sentence
 //!
 //! - For something that one port sees, add a [`Problem`](problem::Problem), and detect it in
-//!   `ports.rs`.
+//!   `ports.rs`. A problem makes the server unhealthy, which fails `dpillar wait` and fires an
+//!   alert.
+//! - For something harmless, add a *note* instead: a method such as `too_old_to_measure`, whose
+//!   sentence `daemon/snapshot.rs` puts in `Status::notes`.
 //! - For something that any server can infer from the fault map, add a [`Cause`](causes::Cause),
 //!   detect it in `causes.rs`, and word it in `diagnosis.rs`.
 //! - A new [`Finding`](crate::wire::control::Finding) is worded in `sentences.rs`, and then appears

@@ -49,7 +49,7 @@ impl Forwarder {
 
     /// Decides the next hop of a frame for another server. `hops` is how many it has taken so far.
     #[inline(always)]
-    pub fn route(&mut self, destination: Server, flow: u32, hops: u8) -> Decision {
+    pub fn decide(&mut self, destination: Server, flow: u32, hops: u8) -> Decision {
         let fib = &*self.fib;
         if self.is_healthy && hops < LATE_HOPS {
             return fib.resolve_hop(fib.router.next_hop(&fib.position, destination, flow));
@@ -61,7 +61,7 @@ impl Forwarder {
         }
     }
 
-    /// The slow path of [`Self::route`]. `None` while the search is unfinished.
+    /// The slow path of [`Self::decide`]. `None` while the search is unfinished.
     #[inline(never)]
     fn detour(&mut self, destination: Server, flow: u32, hops: u8) -> Option<SearchOutcome> {
         let query = self.query(destination, hops);

@@ -8,7 +8,7 @@
 //! 1. At the source, [`Fib::destination`] maps the packet's IP destination to a server, by the
 //!    [`RouteTable`]. That server goes in the frame's header, so no server on the way routes by
 //!    the IP header. One reads it only to fragment, to mark ECN or to send an ICMP error.
-//! 2. [`Forwarder::route`] chooses the next hop. While nothing has failed, that is the router's
+//! 2. [`Forwarder::decide`] chooses the next hop. While nothing has failed, that is the router's
 //!    table look-up. Otherwise the flow may need a detour, and the decision is
 //!    [`Decision::Pending`] until [`Forwarder::run_searches`] has found one. The FIB holds no
 //!    detours: each forwarder searches when a packet first needs one, and caches the result.

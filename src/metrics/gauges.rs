@@ -88,7 +88,7 @@ impl Gauges {
         )?;
         self.add_single(
             "dpillar_fault_records",
-            "Records in the fault map: none while all is well.",
+            "Records in the fault map: none once all has been well for ten seconds.",
             status.fault_records,
         )?;
         self.add_single(
@@ -135,7 +135,7 @@ impl Gauges {
         add_per_port(
             "dpillar_miswired",
             "NICs heard that are miswired, or configured for another fabric.",
-            |port| port.misfits,
+            |port| port.mismatched_nics,
         )?;
         add_per_port(
             "dpillar_port_used",

@@ -96,7 +96,8 @@ pub struct HostStatus {
     pub hidden_servers: usize,
 }
 
-/// The state of one port.
+/// The state of one port. A new field needs `#[serde(default)]`, since an older daemon does not
+/// send it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PortStatus {
     pub port: Port,
@@ -111,8 +112,10 @@ pub struct PortStatus {
     pub switch_port: u32,
     pub neighbors_up: usize,
     pub neighbors_expected: usize,
-    /// The mismatched NICs that are heard: miswired, or configured for another fabric.
-    pub misfits: usize,
+    /// The mismatched NICs that are heard: miswired, or configured for another fabric. The gauge
+    /// `dpillar_miswired` shows it.
+    #[serde(rename = "misfits")]
+    pub mismatched_nics: usize,
     /// The frames in the egress queues, and on the kernel path in the NIC's qdisc too.
     pub queue_depth: usize,
     pub queue_capacity: usize,

@@ -42,6 +42,7 @@ impl Node {
 
     fn build_fib(&self) -> Fib {
         let mut outages = self.faults.outages().clone();
+        // Servers that have only just been added are kept free of transit traffic.
         let established = self.agreement.established.clone();
         outages.set_members(outages.members().clone(), established);
         // What this server sees on its own ports counts before the fault map has a record of it.

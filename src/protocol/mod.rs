@@ -12,23 +12,38 @@
 //!
 //! # How a failure spreads
 //!
-//! 1. A neighbour's hellos stop, as in BFD. After its hold time, `expire_peers` forgets it. A lost
-//!    carrier has the same effect at once.
-//! 2. `refresh_links` takes the link down, which makes the FIB out of date, and triggers a hello.
+//! 1. The failure is detected in one of two ways:
+//!    - **A server falls silent.** Its hellos stop, as in BFD. After the hold time that they gave,
+//!      each neighbour's `expire_link_timers` forgets it.
+//!    - **A cable is pulled.** The daemon of the server that it belongs to sees the carrier go, and
+//!      calls [`Node::set_nic`]. It polls in `CarrierCounters::next_lost_carrier`, or failing that
+//!      in `daemon/devices/carrier.rs`, and also hears from netlink.
+//! 2. `refresh_links` takes the links down, which makes the FIB out of date, and triggers a hello.
 //!    From here on this server steers round the failure.
-//! 3. `report_port` finds that the fault map is now wrong about the port. It waits up to 20 ms for
-//!    the other servers' hellos to show the same, so that one of them can report for all. The
-//!    record says which seats of the switch still reach each other. None says that a server is
-//!    dead: `diagnostics` infers that from the records of both its switches.
-//! 4. `flood_records` broadcasts the record on both switches, as in link-state flooding.
+//! 3. `report_port` finds that the fault map is now wrong about the port, and enters a record of
+//!    which servers on that switch still reach each other.
+//!    - The neighbours of a silent server wait up to 20 ms for each other's hellos, so that one can
+//!      report for all. No record says that a server is dead: `diagnostics` infers that from the
+//!      records of both its switches.
+//!    - A server whose cable is pulled reports at once, and its neighbours need add nothing.
+//! 4. `flood_records` broadcasts the record on each port that works, as in link-state flooding.
 //! 5. On every other server, `receive_records` merges it into the fault map, invalidates the FIB,
 //!    and queues the record to be flooded on the other port.
 //! 6. `build_fib` makes a FIB that lists what is broken, and the daemon's `publish_fib` hands it to
 //!    the workers, which take it with `Forwarder::adopt`. The node computes no paths for them: a
 //!    worker searches for a detour when a packet first needs one, in `Detours::next_hop`.
 //!
-//! A repair spreads in the same way. [`neighbors`] tells steps 1 and 2 in full, and [`faults`]
-//! steps 3 to 5.
+//! [`neighbors`] tells steps 1 and 2 in full, and [`faults`] steps 3 to 5. `docs/architecture.md`
+//! has a glossary.
+//!
+//! # How a repair spreads
+//!
+//! 1. The devices thread sees the carrier return and calls [`Node::set_nic`], or a daemon starts.
+//! 2. Hellos are heard again, and the two ends verify each other by the handshake.
+//! 3. `refresh_links` brings the link up once both ends offer it. If it has been flapping, it waits
+//!    for `expire_link_timers` to end its hold-down.
+//! 4. `report_port` enters a withdrawal, which is flooded as the failure was.
+//! 5. With the next FIB the flows' usual paths are whole again, so the workers go back to them.
 //!
 //! # Where things are
 //!

@@ -32,17 +32,17 @@ impl Node {
     /// Sends a probe that takes at most `limit` hops. Its echo, if one comes, is an
     /// [`Output::Echo`] with the same `id`.
     pub fn probe(&mut self, destination: Server, flow: u32, id: u32, limit: u8, now: Time) {
-        self.originate(destination, flow, Message::Probe { id, limit }, now);
+        self.start_request(destination, flow, Message::Probe { id, limit }, now);
     }
 
     /// Asks a server about its links. The answer is an [`Output::LinkReport`] with the same `id`,
     /// or an [`Output::Echo`] from where the query could go no further.
     pub fn query_links(&mut self, destination: Server, id: u32, now: Time) {
-        self.originate(destination, id, Message::LinkQuery(id), now);
+        self.start_request(destination, id, Message::LinkQuery(id), now);
     }
 
     /// Starts a request on its way, as if it had arrived at the left port having taken no hop.
-    fn originate(&mut self, destination: Server, flow: u32, request: Message, now: Time) {
+    fn start_request(&mut self, destination: Server, flow: u32, request: Message, now: Time) {
         let header = self.first_header(destination, flow);
         self.relay(Port::Left, header, request, now);
     }
@@ -71,7 +71,7 @@ impl Node {
         } else if !self.probe_limit.allow(now) {
             Err(DropReason::RateLimited)
         } else {
-            self.deliver_or_forward(arrival, header, message, now)
+            self.answer_or_relay(arrival, header, message, now)
         };
         if let Err(reason) = outcome {
             self.outputs.push(Output::Dropped(reason));
@@ -80,7 +80,7 @@ impl Node {
 
     /// Outputs a reply that has arrived, answers a request that ends here, and forwards the rest.
     /// An answer goes through this function in its turn, since it may be for this very server.
-    fn deliver_or_forward(
+    fn answer_or_relay(
         &mut self,
         arrival: Port,
         header: HeaderFields,
@@ -129,7 +129,7 @@ impl Node {
             },
         };
         let reply_header = self.first_header(header.source, header.flow);
-        self.deliver_or_forward(arrival, reply_header, reply, now)
+        self.answer_or_relay(arrival, reply_header, reply, now)
     }
 
     /// Chooses the next hop of a frame for another server.
@@ -174,7 +174,7 @@ impl Node {
         let forwarder = self.forwarder();
         for _ in 0..SEARCH_TURNS {
             forwarder.run_searches();
-            let decision = forwarder.route(header.destination, header.flow, header.hops);
+            let decision = forwarder.decide(header.destination, header.flow, header.hops);
             if decision != Decision::Pending {
                 return Ok(decision);
             }

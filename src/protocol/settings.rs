@@ -31,7 +31,7 @@ pub struct Settings {
 /// The timers of the hello protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timers {
-    /// The time between two regular hellos: BFD's transmit interval.
+    /// The time between two periodic hellos: BFD's transmit interval.
     pub interval: Duration,
     /// How many hellos in a row may be missed before a link is down: BFD's detection multiplier.
     pub misses: u32,

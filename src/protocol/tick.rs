@@ -30,7 +30,7 @@ impl Node {
         let stub = self.drained || !self.has_started(now);
         for port in Port::BOTH {
             self.ports[port.index()].stub = stub;
-            self.expire_peers(port, now);
+            self.expire_link_timers(port, now);
             self.poll_overdue_peers(port, now);
         }
         deadline = deadline.min(self.maintain_cables(now));

@@ -35,7 +35,7 @@ pub fn measure(results: &mut Results) {
         for routing in [Routing::Sp, Routing::Min, Routing::MinEcmp] {
             let mut forwarder = forwarder(fabric, routing, me);
             let time = time(&headers, |header| {
-                match forwarder.route(header.destination, header.flow, header.hops) {
+                match forwarder.decide(header.destination, header.flow, header.hops) {
                     Decision::Out(hop, next) => Some((hop.port().index(), next.ethernet)),
                     _ => None,
                 }

@@ -105,7 +105,7 @@ fn inspect(node: &mut Node, now: Duration) {
     for to in fabric.servers().skip(1) {
         let decided = (0..10).any(|_| {
             forwarder.run_searches();
-            forwarder.route(to, 0, 0) != Decision::Pending
+            forwarder.decide(to, 0, 0) != Decision::Pending
         });
         assert!(decided);
     }

@@ -36,7 +36,7 @@ pub fn run(frame: &[u8]) {
     if header.destination != FIB.identity() {
         assert!(header.hops < MAX_HOPS);
         let decision =
-            Forwarder::new(FIB.clone()).route(header.destination, header.flow, header.hops);
+            Forwarder::new(FIB.clone()).decide(header.destination, header.flow, header.hops);
         assert_ne!(decision, Decision::Unreachable);
     } else if let Ok(packet) = FIB.check_delivery(&header, payload) {
         let owner = |address| FIB.routes.addressing().server(address);

@@ -22,7 +22,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
-pub use queries::{ProbeReply, QueryAnswer};
+pub use queries::{ProbeReply, QueryReply};
 use resend::ResendQueue;
 use timer::DeadlineTimer;
 
@@ -66,7 +66,7 @@ pub struct ControlThread {
     resend: ResendQueue,
     /// Where to send the answer to each probe or query, with its time of arrival, by the query's
     /// ID.
-    waiting: HashMap<u32, oneshot::Sender<(QueryAnswer, Time)>>,
+    waiting: HashMap<u32, oneshot::Sender<(QueryReply, Time)>>,
     /// The colour that the data path now marks its frames with, for measuring loss.
     colour: Colour,
     traffic: DatapathTraffic,
@@ -193,7 +193,7 @@ impl ControlThread {
                 () = readable(left) => readable_port = Some(Port::Left),
                 () = readable(right) => readable_port = Some(Port::Right),
                 () = timer.expired() => {}
-                port = self.carriers.loss() => self.node.set_nic(port, None, self.epoch.elapsed()),
+                port = self.carriers.next_lost_carrier() => self.node.set_nic(port, None, self.epoch.elapsed()),
                 received = tasks.recv() => match received {
                     Some(received) => task = Some(received),
                     None => return Ok(()),

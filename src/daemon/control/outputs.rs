@@ -6,7 +6,7 @@ use std::io::IoSlice;
 use bytes::Bytes;
 
 use super::resend::RefusedFrame;
-use super::{ControlThread, QueryAnswer};
+use super::{ControlThread, QueryReply};
 use crate::datapath::nic::Backend;
 use crate::forwarding::DropReason;
 use crate::protocol::{LinkState, Output, Time};
@@ -64,10 +64,10 @@ impl ControlThread {
             Output::Dropped(reason) => self.sinks.counters.dropped(reason, 1),
             Output::Ignored => events.ignored.inc(),
             Output::Echo { from, echo } => {
-                self.deliver_answer(echo.id, QueryAnswer::Echo { from, echo }, now)
+                self.deliver_reply(echo.id, QueryReply::Echo { from, echo }, now)
             }
             Output::LinkReport(report) => {
-                self.deliver_answer(report.id, QueryAnswer::Links(report), now)
+                self.deliver_reply(report.id, QueryReply::Links(report), now)
             }
             Output::Checked(port, verdict) => {
                 events.cable_checks[port.index()][verdict as usize].inc();

@@ -10,7 +10,7 @@ use crate::topology::Server;
 use crate::wire::control::{Echo, LinkReport};
 
 /// What comes back for a probe or a link query.
-pub enum QueryAnswer {
+pub enum QueryReply {
     /// A probe has ended at the server `from`, or a query could go no further than that.
     Echo {
         from: Server,
@@ -31,17 +31,17 @@ impl ControlHandle {
     pub async fn probe(&self, to: Server, flow: u32, limit: u8) -> Result<ProbeReply> {
         let send = move |node: &mut Node, id, now| node.probe(to, flow, id, limit, now);
         match self.send_query(send).await? {
-            (QueryAnswer::Echo { from, echo }, round_trip) => Ok(ProbeReply {
+            (QueryReply::Echo { from, echo }, round_trip) => Ok(ProbeReply {
                 from,
                 echo,
                 round_trip,
             }),
-            (QueryAnswer::Links(_), _) => bail!("a probe was answered with a report of links"),
+            (QueryReply::Links(_), _) => bail!("a probe was answered with a report of links"),
         }
     }
 
     /// Asks a server about its links and waits for the answer. The caller must set a time-out.
-    pub async fn query_links(&self, to: Server) -> Result<QueryAnswer> {
+    pub async fn query_links(&self, to: Server) -> Result<QueryReply> {
         let send = move |node: &mut Node, id, now| node.query_links(to, id, now);
         Ok(self.send_query(send).await?.0)
     }
@@ -51,7 +51,7 @@ impl ControlHandle {
     async fn send_query(
         &self,
         send: impl FnOnce(&mut Node, u32, Time) + Send + 'static,
-    ) -> Result<(QueryAnswer, Time)> {
+    ) -> Result<(QueryReply, Time)> {
         let (waiter, answer) = oneshot::channel();
         let send = move |control: &mut ControlThread, now| {
             let id = fastrand::u32(..);
@@ -68,7 +68,7 @@ impl ControlHandle {
 
 impl ControlThread {
     /// Passes an answer to the task that sent the query `id`, if it is still waiting.
-    pub(super) fn deliver_answer(&mut self, id: u32, answer: QueryAnswer, now: Time) {
+    pub(super) fn deliver_reply(&mut self, id: u32, answer: QueryReply, now: Time) {
         if let Some(waiter) = self.waiting.remove(&id) {
             let _ = waiter.send((answer, now));
         }

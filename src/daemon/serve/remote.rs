@@ -11,7 +11,7 @@ use crate::daemon::Daemon;
 use crate::daemon::api::{
     InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult,
 };
-use crate::daemon::control::{ProbeReply, QueryAnswer};
+use crate::daemon::control::{ProbeReply, QueryReply};
 use crate::forwarding::{RouteEntry, RouteTable};
 use crate::topology::{Fabric, Port, Server};
 use crate::wire::control::{LinkFigures, LinkReport};
@@ -53,9 +53,9 @@ pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksRep
     };
     let fabric = addressing.fabric();
     Ok(match answer? {
-        QueryAnswer::Links(report) => describe_links(fabric, server, &report),
+        QueryReply::Links(report) => describe_links(fabric, server, &report),
         // A query that cannot be passed on is echoed, as a probe is.
-        QueryAnswer::Echo { echo, .. } => match echo.blocked {
+        QueryReply::Echo { echo, .. } => match echo.blocked {
             Some(next) if echo.too_old => LinksReply::TooOld {
                 server: fabric.name(next),
             },

@@ -154,7 +154,7 @@ impl Node {
             return Some(true);
         }
         for &server in servers {
-            match self.forwarder().route(server, 0, LATE_HOPS) {
+            match self.forwarder().decide(server, 0, LATE_HOPS) {
                 Decision::Out(..) => return Some(true),
                 Decision::Unreachable => {}
                 Decision::Pending => return None,

@@ -3,14 +3,15 @@
 //! The fault map is this protocol's link-state database, and a record is its LSA. Unlike in OSPF,
 //! every server knows the healthy graph, so only the differences from it are flooded: which seats
 //! of a switch still reach each other, which servers are drained, and what mistakes they have
-//! found. While all is well the map is empty.
+//! found. Soon after the last repair the map is empty again.
 //!
 //! # How a failure spreads
 //!
 //! 1. In every tick, `report_port` compares what the map says of a port with the state of its
 //!    links, and `report_server` does the same for the server's drain and findings.
 //! 2. If the map is wrong about a port, the server waits up to 20 ms for the others on that switch
-//!    to see the same, so that the lowest seat can report for all (`report_due`). Then
+//!    to see the same, so that the lowest seat can report for all (`report_due`). A server that
+//!    has lost all its links there, as by a pulled cable, has nobody to wait for. Then
 //!    `originate_record` enters a record with a higher sequence number, by
 //!    [`FaultMap::overrule`](map::FaultMap::overrule), and queues it on both ports.
 //! 3. `flood_records` broadcasts the queue on each switch.

@@ -63,6 +63,7 @@ impl Node {
         } else if !links.unanimous {
             CONSENSUS_WAIT
         } else if links.reaches.first() == Some(port_state.seat) {
+            // This server speaks for all that it reaches. With its cable pulled, that is itself.
             Duration::ZERO
         } else {
             SPEAKER_WAIT
@@ -153,7 +154,8 @@ impl Node {
             });
         }
 
-        // This server originates nothing about its other seats, so it withdraws what is there.
+        // A record about a server uses the seat as a field number, and only two are in use. This
+        // server originates nothing under any other, so it withdraws what is there.
         let in_use = SeatSet::only(Record::DRAIN_SEAT) | SeatSet::only(Record::FINDINGS_SEAT);
         let mut others = self.faults.faulty(subject).map(|record| record.of - in_use);
         let seats = others.find(|seats| !seats.is_empty())?;

@@ -1,8 +1,9 @@
 //! The sending and receiving of hellos.
 //!
-//! A *regular* hello goes once each interval, and a *triggered* one as soon as the port has news.
-//! Some regular hellos are followed by one that is *padded* to the MTU, as IS-IS pads its own, to
-//! test that the switch passes full frames.
+//! A *periodic* hello goes once each interval, and a *triggered* one as soon as the port has news.
+//! Some periodic hellos are followed by one that is *padded* to the MTU, as IS-IS pads its own, to
+//! test that the switch passes full frames. A periodic hello that has no news is marked *routine*,
+//! and its receivers read it in their own time.
 
 use std::time::Duration;
 
@@ -22,7 +23,7 @@ const PADDED_GAP: Duration = Duration::from_millis(450);
 /// When one port's hellos are due, and how many it has sent.
 #[derive(Default)]
 pub struct HelloSchedule {
-    regular_at: Time,
+    periodic_at: Time,
     /// When a triggered hello is due. `None` if there is no news.
     triggered_at: Option<Time>,
     last_sent: Time,
@@ -37,7 +38,7 @@ pub struct HelloSchedule {
 impl HelloSchedule {
     /// When the next hello is due.
     pub fn deadline(&self) -> Time {
-        self.regular_at.min(self.triggered_at.unwrap_or(Time::MAX))
+        self.periodic_at.min(self.triggered_at.unwrap_or(Time::MAX))
     }
 }
 
@@ -111,14 +112,14 @@ impl PortState {
         }
     }
 
-    /// Schedules an extra hello, so that news need not wait for the next regular one.
+    /// Schedules an extra hello, so that news need not wait for the next periodic one.
     pub fn trigger_hello(&mut self, now: Time) {
         self.hellos.triggered_at = Some(now.max(self.hellos.last_sent + TRIGGERED_GAP));
     }
 
     /// Makes a hello due at once and starts the schedule afresh, as a new interval requires.
     pub fn restart_hellos(&mut self, now: Time) {
-        self.hellos.regular_at = now;
+        self.hellos.periodic_at = now;
         self.hellos.triggered_at = Some(now);
     }
 
@@ -133,16 +134,16 @@ impl PortState {
         if now < self.hellos.deadline() {
             return [None; 2];
         }
-        let is_regular = now >= self.hellos.regular_at;
-        if is_regular {
+        let is_periodic = now >= self.hellos.periodic_at;
+        if is_periodic {
             // On a grid, so that the two ports share a wake-up.
-            self.hellos.regular_at = next_multiple(now, settings.timers.interval);
+            self.hellos.periodic_at = next_multiple(now, settings.timers.interval);
         }
         self.hellos.triggered_at = None;
         self.hellos.last_sent = now;
         self.hellos.number = self.hellos.number.wrapping_add(1);
         let plain = self.hello(settings, digests);
-        if !is_regular || now < self.hellos.padded_at {
+        if !is_periodic || now < self.hellos.padded_at {
             return [Some(plain), None];
         }
         self.hellos.padded_at = now + PADDED_GAP;

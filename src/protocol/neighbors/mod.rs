@@ -3,7 +3,7 @@
 //! It works as BFD does in asynchronous mode (RFC 5880): each port sends hellos at a fixed
 //! interval, and a peer that is silent for its hold time is down. Unlike BFD's, a hello is
 //! broadcast to the whole switch, and like OSPF's it lists whom the sender hears. Nor is the
-//! interval jittered: regular hellos go at its whole multiples, so that both ports, the reading of
+//! interval jittered: periodic hellos go at its whole multiples, so that both ports, the reading of
 //! hellos and the survey of the cabling share one wake-up.
 //!
 //! # The life of a link
@@ -18,9 +18,9 @@
 //!    offer it too.
 //! 5. `receive_hello` restarts the peer's hold timer. On a busy port, where congestion can lose
 //!    hellos, `poll_overdue_peers` also challenges a peer that is late.
-//! 6. When the hold time runs out, `expire_peers` forgets the peer, and `refresh_links` takes the
-//!    link down. A hello that says goodbye takes it down at once. [`faults`](super::faults) then
-//!    spreads the news.
+//! 6. When the hold time runs out, `expire_link_timers` forgets the peer, and `refresh_links` takes
+//!    the link down. A hello that says goodbye takes it down at once. [`faults`](super::faults)
+//!    then spreads the news.
 //!
 //! | file | holds |
 //! |---|---|

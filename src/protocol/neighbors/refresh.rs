@@ -8,7 +8,7 @@ use crate::topology::{Port, Server};
 
 impl Node {
     /// Forgets the peers whose hold time has run out, and releases links whose hold-down has.
-    pub(in crate::protocol) fn expire_peers(&mut self, port: Port, now: Time) {
+    pub(in crate::protocol) fn expire_link_timers(&mut self, port: Port, now: Time) {
         let port_state = &mut self.ports[port.index()];
         let is_release_due = port_state.links.next_release().is_some_and(|at| now >= at);
         if port_state.peers.expire(now) || is_release_due {

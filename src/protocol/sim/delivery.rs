@@ -110,7 +110,7 @@ impl Sim {
 /// A forwarder's decision for a frame, once any search for a detour has finished.
 fn decide(forwarder: &mut Forwarder, to: Server, flow: u32, hops: u8) -> Decision {
     loop {
-        match forwarder.route(to, flow, hops) {
+        match forwarder.decide(to, flow, hops) {
             Decision::Pending => forwarder.run_searches(),
             decision => return decision,
         }
