@@ -285,7 +285,8 @@ impl Observation {
     }
 }
 
-/// Every counter of packets, bytes and hops. The first is of the frames sent on the left port.
+/// The counters that both data paths must agree on. A new one must be listed here. They count
+/// packets, bytes and hops. The first is of the frames sent on the left port.
 fn read_counters(counter_set: &CounterSet) -> Vec<u64> {
     fn all_of(counters: &Counters) -> Vec<&Counter> {
         let ports = counters
