@@ -57,31 +57,42 @@ const MOST_SHARE: f64 = 1.05;
 #[test]
 fn the_live_experiment_agrees_with_the_prediction() {
     let _turn = MACHINE.lock();
-    for routing in ["sp", "min", "min-ecmp"] {
-        let mut results = Vec::new();
-        let has_agreed = (0..ATTEMPTS).any(|_| {
-            let result = run_experiment(routing);
+    let mut pending = vec!["sp", "min", "min-ecmp"];
+    let mut disagreements = Vec::new();
+    for _ in 0..ATTEMPTS {
+        let results = run_experiment(&pending);
+        for result in results {
             let share = share_carried(&result);
             assert!(share < MOST_SHARE, "{result}");
-            let agrees = share >= LEAST_SHARE && loads_agree(&result);
-            results.push(result.to_string());
-            agrees
-        });
-        assert!(has_agreed, "{}", results.join("\n"));
+            if share >= LEAST_SHARE && loads_agree(&result) {
+                pending.retain(|&routing| result["routing"] != routing);
+            } else {
+                disagreements.push(result.to_string());
+            }
+        }
+        if pending.is_empty() {
+            break;
+        }
     }
+    assert!(
+        pending.is_empty(),
+        "{pending:?}: {}",
+        disagreements.join("\n")
+    );
 }
 
-/// Runs a small experiment in a lab of its own, and returns the routing's part of the report.
-fn run_experiment(routing: &str) -> Value {
+/// Runs a small experiment, in which one lab is restarted with each routing in turn. Returns each
+/// routing's part of the report.
+fn run_experiment(routings: &[&str]) -> Vec<Value> {
     let home = LabHome::new();
     let plots = TempDir::new().unwrap();
     let mut command = home.command("experiment -n 4 -k 2 --rate 1mbit --trial 500ms --json");
-    command.args(["--routing", routing]);
+    command.args(["--routing", &routings.join(",")]);
     command.arg("--svg").arg(plots.path());
     let report: Value = serde_json::from_str(&succeeded(command.output().unwrap())).unwrap();
     assert!(plots.path().join("live-throughput.svg").exists());
     home.assert_empty();
-    report["routings"][0].clone()
+    report["routings"].as_array().unwrap().clone()
 }
 
 fn measured(figure: &Value) -> f64 {
