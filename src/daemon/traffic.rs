@@ -1,8 +1,8 @@
 //! Reads data traffic from the data path's counters, for the code that makes decisions from it: the
 //! protocol (as its [`TrafficInput`]), the drain, and the detection of overflowing NICs.
 //!
-//! These read traffic only through this file. The status and the metrics read the counters
-//! directly, so a change to what they show cannot change a decision.
+//! These read traffic only through this file. The status and the metrics read the same counters
+//! directly, so a change to what a counter counts affects both.
 
 use crate::forwarding::DropReason;
 use crate::forwarding::counters::{CounterSet, PacketRole};

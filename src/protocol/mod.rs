@@ -258,10 +258,6 @@ impl Node {
         self.outputs.drain(..)
     }
 
-    pub fn timers(&self) -> Timers {
-        self.settings.timers
-    }
-
     pub fn faults(&self) -> &FaultMap {
         &self.faults
     }

@@ -2,8 +2,8 @@
 //! is busy, and whether a drain has emptied the server.
 //!
 //! Data frames never pass through the node, so it is told of them through [`TrafficInput`]. The
-//! daemon implements that from the data path's counters, and the simulator from its cables. It is
-//! independent of the metrics, so a change to what Prometheus sees cannot change a decision.
+//! daemon implements that from the data path's counters, and the simulator from its cables. The
+//! metrics read the same counters, but no decision reads a metric.
 
 use std::time::Duration;
 

@@ -16,7 +16,7 @@ use crate::wire::control::Frame;
 impl ControlThread {
     /// Gives the node's FIB to the kernel programs, the workers and the devices thread.
     pub(super) fn publish_fib(&mut self) {
-        let hold_time = self.node.timers().hold();
+        let hold_time = self.node.settings().timers.hold();
         let fib = self.node.fib();
         // The programs come first, so that a worker with the new FIB can cache its detours for
         // them.
@@ -38,7 +38,7 @@ impl ControlThread {
     pub(super) fn dispatch_outputs(&mut self, now: Time) {
         // On the kernel path, a refused frame is worth retrying until the next hello is due.
         let expires = match self.steering {
-            Some(_) => now + self.node.timers().interval,
+            Some(_) => now + self.node.settings().timers.interval,
             None => now,
         };
         for output in self.node.outputs().collect::<Vec<_>>() {
