@@ -12,6 +12,11 @@ identity: { column: 1, row: "010" }
 # The two NICs. Select each by name, by MAC address, or by a subnet that it has an address in.
 interfaces: { left: eth0, right: eth1 }
 
+# The fabric's key, from `dpillar keygen`. Every server has a copy, and a relative path starts from this
+# file's directory. To run without a key, and let any host on a switch join, write
+# `auth: { accept_unsigned: true }` instead. See docs/security.md.
+auth: { key_files: [keys/fabric.key] }
+
 # The remaining keys are optional, and are shown with their defaults.
 
 routing: min-ecmp # or min, sp, sp-anticlockwise
@@ -37,10 +42,6 @@ loss: { threshold: 1%, clear_after: 30s, avoid: true }
 
 # With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/kernel-path.md.
 datapath: { io: ring, workers: 1, queue: 1024, kernel: off }
-
-# Key files from `dpillar keygen`, such as keys/fabric.key. The daemon signs control frames with the
-# first key, and accepts any of them.
-auth: { key_files: [] }
 
 metrics: { listen: "127.0.0.1:7477" }
 control: { socket: /run/dpillar/dpillar.sock }

@@ -9,7 +9,7 @@ use dpillar::internals::wire::Key;
 use serde_json::{Map, Value};
 use tempfile::TempDir;
 
-use crate::release::{Binary, Release, file_names, outcome, repository};
+use crate::release::{Binary, Release, file_names, members, outcome, repository};
 use crate::support::succeeded;
 
 const FIXTURE: &str = "configurations.json";
@@ -35,7 +35,7 @@ pub fn record(release: &Release, binary: &Binary) {
     let loose = fs::read_to_string(by_hand.join("loose.yaml")).unwrap();
     let windows = release.path("configurations/utf-16.yaml");
     fs::write(windows, as_saved_on_windows(&loose)).unwrap();
-    release.write(FIXTURE, &observe(release, binary));
+    release.write(FIXTURE, &observe(&directory, binary));
 }
 
 fn as_saved_on_windows(text: &str) -> Vec<u8> {
@@ -43,13 +43,13 @@ fn as_saved_on_windows(text: &str) -> Vec<u8> {
     marked.encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
-/// What `check` makes of each of a release's configurations.
-fn observe(release: &Release, binary: &Binary) -> Value {
+/// What `check` makes of each configuration among the fixtures in `root`.
+fn observe(root: &Path, binary: &Binary) -> Value {
     let mut meanings = Map::new();
     for directory in ["configurations", "plan/servers"] {
-        for name in file_names(&release.path(directory)) {
+        for name in file_names(&root.join(directory)) {
             let arguments = format!("check --config {directory}/{name}");
-            let check = |flag| binary.run_in(&release.path(""), &format!("{arguments} {flag}"));
+            let check = |flag| binary.run_in(root, &format!("{arguments} {flag}"));
             let mut meaning = outcome(&check("--json"));
             meaning["settings"] = changed_settings(&succeeded(check("")));
             meanings.insert(format!("{directory}/{name}"), meaning);
@@ -84,10 +84,45 @@ fn server_files(plan: &Path) -> Vec<PathBuf> {
     names.map(|name| Path::new("servers").join(name)).collect()
 }
 
+/// The upgrade step for a file that names no key. The file keeps its encoding.
+fn accept_unsigned(file: &Path) {
+    let bytes = fs::read(file).unwrap();
+    let edit = |text: String| match text.contains("key_files: []") {
+        true => text.replace("key_files: []", "accept_unsigned: true"),
+        false => text.replace("\nlog:", "\nauth: { accept_unsigned: true }\nlog:"),
+    };
+    let edited = match bytes.strip_prefix(b"\xff\xfe") {
+        Some(wide) => {
+            let units = wide.as_chunks().0.iter().copied().map(u16::from_le_bytes);
+            let text = String::from_utf16(&Vec::from_iter(units)).unwrap();
+            as_saved_on_windows(&edit(text.replace("\r\n", "\n")))
+        }
+        None => edit(String::from_utf8(bytes).unwrap()).into(),
+    };
+    fs::write(file, edited).unwrap();
+}
+
 #[test]
 fn configurations_mean_what_they_meant() {
     for release in Release::all() {
-        release.assert_kept(FIXTURE, &observe(&release, &Binary::today()));
+        let copy = TempDir::new().unwrap();
+        copy_directory(&release.path("."), copy.path());
+        let recorded = release.read(FIXTURE);
+        let says_nothing_of_auth = |name: &&String| !recorded[name].to_string().contains("auth.");
+        let keyless = Vec::from_iter(members(&recorded).keys().filter(says_nothing_of_auth));
+        for name in &keyless {
+            let check = |binary: Binary| binary.run_in(copy.path(), &format!("check -c {name}"));
+            assert_eq!(check(Binary::today()).status.code(), Some(2), "{name}");
+            accept_unsigned(&copy.path().join(name));
+            // The step can be taken before the upgrade.
+            succeeded(check(Binary::of(&release)));
+        }
+        let mut today = observe(copy.path(), &Binary::today());
+        for name in keyless {
+            let settings = today[name]["settings"].as_array_mut().unwrap();
+            settings.retain(|setting| setting != "auth.accept_unsigned: true");
+        }
+        release.assert_kept(FIXTURE, &today);
         // `check` does not show the device's name as a row of its own.
         let every_key = Config::load(&release.path("configurations/every-key.yaml"));
         assert_eq!(every_key.unwrap().host_device, "fabric0");

@@ -82,7 +82,7 @@ fabric: {{ n: 2, k: 2 }}
 identity: {{ column: {column}, row: '00' }}
 interfaces: {{ left: {left}, right: {right} }}
 host: {{ name: fabric0 }}
-auth: {{ key_files: [] }}
+auth: {{ accept_unsigned: true }}
 END"
         ));
         let addresses = server.sh("systemctl enable --now dpillar; ip address show fabric0");
@@ -274,6 +274,10 @@ fn upgrade(rack: &Rack, scratch: &Path) {
     let key = "/etc/dpillar/keys/new.key";
     server.sh(&format!(
         "mv {key} /root; {refused}; mv /root/new.key {key}"
+    ));
+    server.sh(&format!(
+        "cp {CONFIG} /root/keyed.yaml; sed -i /^auth/d {CONFIG}; {refused}
+        cp /root/keyed.yaml {CONFIG}"
     ));
     server.sh(&format!("echo nonsense >>{CONFIG}; {refused}"));
     assert_eq!(property(server, "MainPID"), daemon);

@@ -292,3 +292,24 @@ fn a_reload_that_removes_the_key_is_warned_of() {
     }
     assert_logged_once(&lab, A, "control frames need no key");
 }
+
+#[test]
+fn a_file_that_names_no_key_is_refused_by_a_reload_a_check_and_a_start() {
+    let lab = lab_with(2, 2, CableSettings::default(), long_hold_time);
+    let file = lab.file(A, "yaml");
+    let mut config = Config::load(&file).unwrap();
+    config.key_files.clear();
+    std::fs::write(&file, config.to_yaml()).unwrap();
+    let cures = ["auth.key_files", "auth.accept_unsigned: true"];
+
+    lab.signal(A, SIGHUP).unwrap();
+    wait_for_problem(&lab, A, &["the reload failed", cures[0], cures[1]]);
+    assert_eq!(total(&lab, "dpillar_authenticated"), 2.0);
+    for command in ["check", "run"] {
+        let run = || Command::new(DPILLAR).arg(command).arg(&file).output();
+        let output = lab.within(A.into(), run).unwrap().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(2), "{said}");
+        assert!(cures.iter().all(|cure| said.contains(cure)), "{said}");
+    }
+}

@@ -284,7 +284,10 @@ fn force_removes_only_what_a_plan_wrote() {
     assert_eq!(workdir.read(KEY), key);
 
     workdir.ok(&format!("{SMALL} --force --no-key"));
-    assert!(!workdir.read("rack/servers/dp-0-00.yaml").contains("key"));
+    assert_eq!(
+        workdir.yaml("rack/servers/dp-0-00.yaml")["auth"],
+        json!({ "accept_unsigned": true })
+    );
     assert_eq!(workdir.read(KEY), key);
     for listed in ["../precious", "keys/fabric.key"] {
         workdir.write("rack/.dpillar-plan", listed);

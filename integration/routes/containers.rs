@@ -18,6 +18,7 @@ const MANIFEST: &str = "kubernetes/daemonset.yaml";
 const FIRST_SERVER: &str = "fabric: { n: 4, k: 3 }
 identity: { column: 0, row: '000' }
 interfaces: { left: eth0, right: eth1 }
+auth: { accept_unsigned: true }
 ";
 
 struct Container {
@@ -162,8 +163,9 @@ fn the_manifests_init_container_writes_the_shipped_cni_configuration() {
     let directory = tempfile::tempdir().unwrap();
     let out = directory.path().join(&arguments.pop().unwrap()[1..]);
     arguments.push(out.to_str().unwrap());
-    let advice = text.lines().find_map(|it| it.strip_prefix("#   ")).unwrap();
-    let output = with_configuration(&format!("{FIRST_SERVER}{advice}"), &arguments);
+    let advice = Vec::from_iter(text.lines().filter_map(|it| it.strip_prefix("#   "))).join("\n");
+    let server = FIRST_SERVER.replace("auth: { accept_unsigned: true }\n", "");
+    let output = with_configuration(&format!("{server}{advice}"), &arguments);
     assert!(
         output.status.success() && output.stderr.is_empty(),
         "{output:?}"

@@ -50,6 +50,10 @@ pub const MAX_ACCEPTED: usize = 256;
 pub const MAX_KEYS: usize = 4;
 pub const MAX_WORKERS: usize = 32;
 
+const NO_KEY: &str = "it names no key, so any host on a switch could join the fabric: make one \
+    with `dpillar keygen`, copy it to every server and list it in `auth.key_files`; or, to run \
+    without a key, set `auth.accept_unsigned: true`, as in `auth: { accept_unsigned: true }`";
+
 /// A validated configuration, with the defaults filled in. `docs/configuration.md` describes each
 /// key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,7 +77,7 @@ pub struct Config {
     pub datapath: DatapathConfig,
     /// The paths as the file has them. [`keys::load`] resolves and reads them.
     pub key_files: Vec<PathBuf>,
-    /// Whether unsigned control frames are accepted although keys are configured.
+    /// Whether unsigned control frames are accepted. A file without a key must say so.
     pub accept_unsigned: bool,
     /// Where metrics are served. `None` also turns the timing of packets off.
     pub metrics: Option<SocketAddr>,
@@ -146,7 +150,8 @@ pub struct ParseError {
 }
 
 impl Config {
-    /// A configuration with every optional key at its default.
+    /// A configuration with every optional key at its default. To be loaded from a file, it still
+    /// needs a key or `accept_unsigned`.
     pub fn new(addressing: Addressing, identity: Server, interfaces: [NicSelector; 2]) -> Self {
         Self {
             addressing,
@@ -184,7 +189,23 @@ impl Config {
 
     /// Reads the contents of a file, in whichever encoding it was saved.
     pub fn parse(bytes: &[u8]) -> Result<Self, ParseError> {
-        schema::parse(&text::decode(bytes)?)
+        let source = text::decode(bytes)?;
+        let config = schema::parse(&source)?;
+        if config.key_files.is_empty() && !config.accept_unsigned {
+            return Err(ParseError {
+                line: locate::line_of(&source, "auth"),
+                cause: NO_KEY.into(),
+            });
+        }
+        Ok(config)
+    }
+
+    /// Like [`Config::load`], but takes a file that names no key, as an earlier plan may hold.
+    pub fn load_planned(path: &Path) -> Result<Self, Error> {
+        let parse = || schema::parse(&text::decode(&text::read(path)?)?);
+        let mut config = parse().map_err(|error| error.in_file(path))?;
+        config.accept_unsigned |= config.key_files.is_empty();
+        Ok(config)
     }
 
     pub fn fabric(&self) -> Fabric {

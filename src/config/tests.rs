@@ -9,7 +9,12 @@ identity:
   column: 1
   row: \"010\"
 interfaces: { left: eth0, right: eth1 }
+auth: { key_files: [keys/fabric.key] }
 ";
+
+fn without_auth() -> &'static str {
+    MINIMAL.split_once("auth:").unwrap().0
+}
 
 fn parse(text: &str) -> Config {
     Config::parse(text.as_bytes()).unwrap()
@@ -63,6 +68,21 @@ fn a_file_reads_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn a_file_without_a_key_must_say_that_it_accepts_unsigned_frames() {
+    let file = |auth| format!("{}{auth}\n", without_auth());
+    for auth in [
+        "",
+        "auth:",
+        "auth: { key_files: [] }",
+        "auth: { accept_unsigned: false }",
+    ] {
+        let cause = Config::parse(file(auth).as_bytes()).unwrap_err().cause;
+        assert!(cause.contains("auth.key_files") && cause.contains("auth.accept_unsigned: true"));
+    }
+    assert!(!parse(&file("auth: { accept_unsigned: true }")).requires_key());
+}
+
+#[test]
 fn rows_are_text_quoted_or_not() {
     let row = |size: &str, row: &str| {
         let config = parse(&MINIMAL.replace("n: 6, k: 3", size).replace("\"010\"", row));
@@ -102,7 +122,7 @@ fn the_kernel_path_is_off_unless_a_mode_is_named() {
     assert_eq!(mode("XDP").datapath.kernel, KernelMode::Xdp);
     for bad in ["on", "true", "ebpf"] {
         let text = format!("{MINIMAL}datapath: {{ kernel: {bad} }}\n");
-        assert_refused(&text, 6, "xdp");
+        assert_refused(&text, 7, "xdp");
     }
 }
 
@@ -119,10 +139,10 @@ fn loss_is_set_in_percent_and_cannot_be_set_to_flap() {
     assert_eq!(parse(&config.to_yaml()), config);
     assert_ne!(config.digest(), parse(MINIMAL).digest());
     for bad in ["0.02", "2", "0%", "21%", "NaN%", "-1%", "1,5%"] {
-        assert_refused(&text(&format!("threshold: '{bad}'")), 6, "from 0.1% to 20%");
+        assert_refused(&text(&format!("threshold: '{bad}'")), 7, "from 0.1% to 20%");
     }
-    assert_refused(&text("clear_below: 1%"), 6, "lower than loss.threshold");
-    assert_refused(&text("clear_after: 30"), 6, "with its unit");
+    assert_refused(&text("clear_below: 1%"), 7, "lower than loss.threshold");
+    assert_refused(&text("clear_after: 30"), 7, "with its unit");
 }
 
 #[test]
@@ -153,15 +173,19 @@ fn mistakes_get_their_line_and_a_hint() {
     );
     assert_refused(&changed("eth1", "eth0"), 5, "needs two");
     let added = |more| format!("{MINIMAL}{more}\n");
-    assert_refused(&added("fabric: { n: 4, k: 3 }"), 6, "`fabric` is repeated");
-    assert_refused(&added("host:\n  ipv4: 10.0.0.0/26"), 7, "use a /25");
-    assert_refused(&added("hello: { interval: 100 }"), 6, "unit");
-    assert_refused(&added("routing: fastest"), 6, "min-ecmp");
-    assert_refused(&added("---\nfabric: {}"), 6, "second YAML document");
-    assert_refused(&added("datapath:\n  pin:\n  - 0\n  - x"), 9, "whole number");
+    assert_refused(&added("fabric: { n: 4, k: 3 }"), 7, "`fabric` is repeated");
+    assert_refused(&added("host:\n  ipv4: 10.0.0.0/26"), 8, "use a /25");
+    assert_refused(&added("hello: { interval: 100 }"), 7, "unit");
+    assert_refused(&added("routing: fastest"), 7, "min-ecmp");
+    assert_refused(&added("---\nfabric: {}"), 7, "second YAML document");
+    assert_refused(
+        &added("datapath:\n  pin:\n  - 0\n  - x"),
+        10,
+        "whole number",
+    );
     let routes =
         "routes:\n- { prefix: 192.0.2.0/24, via: '0:000' }\n- prefix: 10.1.0.0/16\n  via: 7:000";
-    assert_refused(&added(routes), 9, "routes[1].via: column 7");
+    assert_refused(&added(routes), 10, "routes[1].via: column 7");
     assert!(
         Config::parse(b"")
             .unwrap_err()
@@ -193,18 +217,18 @@ fn via_is_one_name_or_a_list_in_any_order_and_style() {
 #[test]
 fn mistakes_in_routes_and_announcements_get_their_line_and_a_hint() {
     let via = |via: &str| format!("{MINIMAL}routes:\n- prefix: ::/0\n  via: {via}\n");
-    assert_refused(&via("[]"), 8, "the list is empty");
-    assert_refused(&via(""), 8, "this key is required");
-    assert_refused(&via("0:001, 1:010"), 8, "as a list");
-    assert_refused(&via("7"), 8, "a server's name in quotes");
+    assert_refused(&via("[]"), 9, "the list is empty");
+    assert_refused(&via(""), 9, "this key is required");
+    assert_refused(&via("0:001, 1:010"), 9, "as a list");
+    assert_refused(&via("7"), 9, "a server's name in quotes");
     assert_refused(
         &via("\n  - 0:001\n  - 7:000"),
-        10,
+        11,
         "routes[0].via[1]: column 7",
     );
     assert_refused(
         &via("0:001\n- { prefix: '::/0', via: 0:002 }"),
-        9,
+        10,
         "list all its holders",
     );
     let announce = |keys: &str| format!("{MINIMAL}announce:\n  {keys}\n");
@@ -223,7 +247,7 @@ fn mistakes_in_routes_and_announcements_get_their_line_and_a_hint() {
         ("tables: 100", "did you mean `table`?"),
     ];
     for (keys, hint) in cases {
-        assert_refused(&announce(keys), 7, hint);
+        assert_refused(&announce(keys), 8, hint);
     }
     let table = |text| parse(&announce(&format!("table: {text}"))).announce.table;
     assert_eq!(
@@ -250,7 +274,7 @@ fn every_list_can_be_at_its_limit_at_once() {
     let config = parse(&text);
     assert_eq!(parse(&config.to_yaml()), config);
     let one_more = text.replacen("0:011]", "0:011, 0:012]", 1);
-    assert_refused(&one_more, 7 + MAX_ROUTES, "4096 holders at most");
+    assert_refused(&one_more, 8 + MAX_ROUTES, "4096 holders at most");
 }
 
 #[test]
@@ -276,7 +300,7 @@ fn absurd_files_are_refused() {
 
 #[test]
 fn every_setting_survives_being_written_and_read() {
-    let text = MINIMAL.replace(
+    let text = without_auth().replace(
         "k: 3",
         "k: 3, ethertype: 0x88b6, servers: 80, absent: ['0:002']",
     ) + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
@@ -289,7 +313,7 @@ fn every_setting_survives_being_written_and_read() {
     for config in [parse(&text), parse(MINIMAL)] {
         assert_eq!(parse(&config.to_yaml()), config);
     }
-    assert_eq!(parse(MINIMAL).to_yaml().lines().count(), 3);
+    assert_eq!(parse(MINIMAL).to_yaml().lines().count(), 4);
 }
 
 #[test]

@@ -188,11 +188,12 @@ impl Lab {
         self.lab_directory.file(self.fabric, server, extension)
     }
 
-    /// Edits a server's configuration file.
+    /// Edits a server's configuration file. One that is left without a key accepts unsigned frames.
     pub fn configure(&self, server: Server, edit: impl FnOnce(&mut Config)) -> Result<()> {
         let path = self.file(server, "yaml");
         let mut config = Config::load(&path)?;
         edit(&mut config);
+        config.accept_unsigned |= config.key_files.is_empty();
         // If the edit changed n or k, the old membership no longer applies: use the whole fabric.
         if config.members.fabric() != config.fabric() {
             config.members = Membership::whole(config.fabric());

@@ -142,7 +142,7 @@ fn configurations(root: &Path) -> impl Iterator<Item = (PathBuf, Config)> {
     let paths = directory::planned_files(root).into_iter();
     let paths = paths.filter(|path| path.starts_with(SERVERS_DIRECTORY));
     paths.filter_map(|path| {
-        let config = Config::load(&root.join(&path)).ok()?;
+        let config = Config::load_planned(&root.join(&path)).ok()?;
         Some((path, config))
     })
 }

@@ -143,6 +143,7 @@ impl Plan {
             members: self.members.clone(),
             routing: self.routing,
             metrics: Some(self.metrics_address(server)),
+            accept_unsigned: !self.keyed,
             ..Config::new(self.addressing, server, self.nics.clone())
         };
         config.datapath.kernel = self.kernel;

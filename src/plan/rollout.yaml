@@ -42,7 +42,11 @@
     package_file: "{{ dpillar_package | default(packages_beside | first | default('')) }}"
     cached_package: /var/cache/dpillar.deb
     patience: "{{ dpillar_patience | default(30) | int }}"
-    must_restart: "{{ placed_key.changed or placed_drop_in.changed or dpillar_restart | default(false) | bool }}"
+    # The package leaves the earlier version running if the new one refuses the server's earlier file.
+    left_running: "{{ 'is still running' in installation.stdout | default('') ~ installation.stderr | default('') }}"
+    must_restart: >-
+      {{ placed_key.changed or placed_drop_in.changed or left_running | bool
+      or dpillar_restart | default(false) | bool }}
     # Prints the daemon's status and its neighbours as one list, or nothing if it does not run.
     look: >-
       status=$(dpillar status --json) && neighbors=$(dpillar neighbors --json) &&
@@ -137,7 +141,7 @@
           when: dpillar_drop_in is defined
           register: placed_drop_in
 
-        - name: Start the daemon, or restart it on request or for a new key or privilege
+        - name: Start the daemon, or restart it on request or for a new version, key or privilege
           ansible.builtin.systemd:
             name: dpillar
             enabled: true

@@ -136,7 +136,7 @@ mod tests {
             .filter_map(|entry| entry.lines().next());
         let tags: Vec<_> = tags.collect();
         let file = "fabric: { n: 4, k: 2 }\nidentity: { column: 0, row: '00' }\n\
-                    interfaces: { left: a, right: b }";
+                    interfaces: { left: a, right: b }\nauth: { key_files: [c] }";
         for (key, _) in Config::parse(file.as_bytes()).unwrap().settings() {
             // Two keys can share an entry, as `interfaces.left`, `.right`.
             let (section, name) = key.split_at(key.find('.').unwrap_or(0));
