@@ -23,9 +23,11 @@ fi
 mkdir -p "$1"
 cd "$1"
 shift
-if [ $# -gt 0 ] || [ ! -e compose.yaml ]; then
+if [ ! -e compose.yaml ]; then
     case " $*" in *" -n"* | *" --servers"*) ;; *) set -- -n 4 "$@" ;; esac
     case " $*" in *" -k"* | *" --servers"*) ;; *) set -- -k 2 "$@" ;; esac
+fi
+if [ $# -gt 0 ]; then
     set -- plan --compose --out . "$@"
 fi
 

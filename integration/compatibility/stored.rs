@@ -180,3 +180,27 @@ fn a_smaller_plan_removes_what_the_release_wrote_and_nothing_else() {
         );
     }
 }
+
+#[test]
+fn edits_to_a_stored_plan_stay_in_force() {
+    for release in Release::all() {
+        let directory = copy_of_plan(&release);
+        let edits = [
+            ("servers/dp-0-01.yaml", "log: { level: debug } # Mine.\n"),
+            ("hosts", "192.0.2.1\tgateway\n"),
+            ("inventory.yaml", "others: { hosts: { gateway: } }\n"),
+        ];
+        let path = |name| directory.path().join("plan").join(name);
+        let read = |name| fs::read_to_string(path(name)).unwrap();
+        for (name, line) in edits {
+            fs::write(path(name), read(name) + line).unwrap();
+        }
+        let smaller = "plan --servers 7 --out plan --force";
+        succeeded(Binary::today().run_in(directory.path(), smaller));
+        for (name, line) in edits {
+            let text = read(name);
+            assert!(text.contains(line) && !text.contains("dp-1-11"), "{text}");
+        }
+        assert!(read(edits[0].0).contains("servers: 7"));
+    }
+}

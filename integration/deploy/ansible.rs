@@ -117,10 +117,13 @@ fn stops_at_a_bad_file(rack: &Rack) {
         ("servers: 3", "servers: 9", "9 is too many for DPillar(4,2)"),
         ("eth1", "eth9", "waiting for a NIC named eth9"),
     ] {
-        for file in fs::read_dir(rack.path("servers")).unwrap() {
-            let path = file.unwrap().path();
-            fs::write(&path, fs::read_to_string(&path).unwrap().replace(good, bad)).unwrap();
-        }
+        let replace = |from, to| {
+            for file in fs::read_dir(rack.path("servers")).unwrap() {
+                let path = file.unwrap().path();
+                fs::write(&path, fs::read_to_string(&path).unwrap().replace(from, to)).unwrap();
+            }
+        };
+        replace(good, bad);
         let said = rack.roll_out_with("-e dpillar_patience=3").unwrap_err();
         assert!(
             said.contains("The run stops at dp-0-00") && said.contains(cause),
@@ -129,7 +132,7 @@ fn stops_at_a_bad_file(rack: &Rack) {
         rack.assert_healthy(3);
         assert_eq!(state(), before);
         assert_eq!(rack.daemons(3)[1..], others);
-        rack.plan(3);
+        replace(bad, good);
     }
 }
 

@@ -186,10 +186,12 @@ fn a_netlink_call_that_hangs_is_named_and_starves_no_watchdog() {
 
 #[test]
 fn a_configuration_file_that_hangs_is_named_and_stops_nothing() {
-    let rig = Supervised::start(Stdio::null(), &[]);
+    let (_reader, log) = std::io::pipe().unwrap();
+    let rig = Supervised::start(log, &[]);
     let file = rig.lab.file(A, "yaml");
     fs::remove_file(&file).unwrap();
-    nix::unistd::mkfifo(&file, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    // The daemon itself holds this pipe open, so reading it never ends.
+    std::os::unix::fs::symlink("/proc/self/fd/2", &file).unwrap();
     rig.signal(SIGHUP);
     eventually("the problem", || {
         let problems = rig.lab.status(A).unwrap().problems;

@@ -5,6 +5,7 @@ use std::process::{Command, Output};
 use serde_json::Value;
 
 use crate::support::*;
+use crate::watch::{A, B, long_hold_time, transfer, wait_for_problem};
 
 const CLEAN: &str = "\
 fabric: { n: 6, k: 3 }
@@ -120,6 +121,58 @@ fn a_key_in_the_wrong_place_is_not_repeated() {
     );
 }
 
+/// One route with thousands of holders, thousands of times.
+fn aliased_routes(holder: &str) -> String {
+    let (via, aliases) = (format!("{holder},").repeat(8000), "*r,".repeat(8000));
+    format!("routes: [&r {{ prefix: 192.0.2.0/24, via: [{via}] }}, {aliases}]\n")
+}
+
+fn tag_prefix() -> String {
+    let (prefix, tags) = ("t".repeat(500_000), "!e!a 0,".repeat(8000));
+    format!("%TAG !e! {prefix}\n---\ndatapath: {{ pin: [{tags}] }}\n")
+}
+
+#[test]
+fn anchors_and_aliases_mean_what_they_stand_for() {
+    let routes = |first: &str, others: &str| {
+        let route = |at: u32| {
+            let via = if at == 0 { first } else { others };
+            format!("- {{ prefix: 'fd00:{at}::/32', via: {via} }}\n")
+        };
+        format!(
+            "{CLEAN}routes:\n{}",
+            String::from_iter((0..1024).map(route))
+        )
+    };
+    let holders = "[0:001, 0:002, 0:010, 0:011]";
+    let aliased = routes(&format!("&gateways {holders}"), "*gateways");
+    let aliased = format!("%YAML 1.2\n%TAG !e! tag:example.com,2026:\n---\n{aliased}");
+    assert_eq!(
+        succeeded(check(aliased)),
+        succeeded(check(routes(holders, holders)))
+    );
+}
+
+#[test]
+fn a_reload_of_an_absurd_file_or_a_named_pipe_changes_nothing() {
+    let lab = lab_with(2, 2, Default::default(), long_hold_time);
+    let (file, digest) = (lab.file(A, "yaml"), lab.status(A).unwrap().config_digest);
+    let refuses = |cause| {
+        lab.signal(A, nix::sys::signal::SIGHUP).unwrap();
+        wait_for_problem(&lab, A, &["the reload failed", cause]);
+        assert_eq!(lab.status(A).unwrap().config_digest, digest);
+    };
+    std::fs::remove_file(&file).unwrap();
+    nix::unistd::mkfifo(&file, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    refuses("named pipe");
+    std::fs::remove_file(&file).unwrap();
+    for (text, cause) in [(aliased_routes("0:01"), "aliases"), (tag_prefix(), "%TAG")] {
+        std::fs::write(&file, text).unwrap();
+        refuses(cause);
+    }
+    transfer(&lab, A, B);
+}
+
 #[test]
 fn absurd_files_are_refused_quickly_and_in_little_memory() {
     let aliases = |level: u32| format!("&a{} [{}],", level + 1, format!("*a{level},").repeat(9));
@@ -142,6 +195,29 @@ fn absurd_files_are_refused_quickly_and_in_little_memory() {
         (format!("routes: {aliases}"), "line 1"),
         (format!("other: {aliases}"), "line 1"),
         (format!("datapath: {{ pin: {long} }}"), "line 1"),
+        (aliased_routes("0:001"), "aliases"),
+        (aliased_routes("''"), "aliases"),
+        (
+            format!(
+                "fabric: {{ absent: [&a {}, {}] }}",
+                "x".repeat(500),
+                "*a,".repeat(40_000)
+            ),
+            "aliases",
+        ),
+        (
+            format!(
+                "routes: [&r {{ via: !{} x }}, {}]",
+                "t".repeat(800_000),
+                "*r,".repeat(40_000)
+            ),
+            "512 bytes",
+        ),
+        (tag_prefix(), "%TAG"),
+        (
+            (0..60_000).map(|it| format!("%TAG !{it}! t\n")).collect(),
+            "%TAG",
+        ),
     ] {
         let output = check(file);
         assert!(output.stderr.len() < 1000);

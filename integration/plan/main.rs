@@ -1,7 +1,9 @@
 //! `plan`, `route --svg`, `completions` and `man`, through the binary. No privilege is needed.
 
+mod again;
 mod inputs;
 mod sizes;
+mod special_files;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -254,6 +256,7 @@ fn nothing_is_overwritten_without_force() {
     workdir.write("rack/hosts", "mine");
     workdir.refused(SMALL, "rack/hosts, so nothing was written");
     workdir.ok(&format!("{SMALL} --force"));
+    assert_eq!(workdir.read("rack/edited/hosts"), "mine");
     workdir.refused(SMALL, "--force");
     workdir.write("other/wiring.svg/inside", "mine");
     workdir.refused("plan -n 4 -k 2 --out other --force", "it is a directory");
@@ -463,7 +466,7 @@ fn a_testbed_is_wired_as_the_cabling_list_says_and_publishes_to_loopback_alone()
         [0o700, 0o600, 0o644]
     );
     assert_eq!(workdir.read(KEY), workdir.read("rack/keys/mounted.key"));
-    workdir.ok(&format!("{SMALL} --force"));
+    workdir.ok(&format!("{SMALL} --force --left eth0"));
     assert!(workdir.path(KEY).exists() && !workdir.path("rack/keys/mounted.key").exists());
 }
 
@@ -477,7 +480,7 @@ fn only_a_plan_for_the_kernel_path_grants_its_privilege() {
         let config = workdir.yaml(&format!("rack/servers/{}.yaml", cable["host"]));
         assert_eq!(config["datapath"]["kernel"], "xdp");
     }
-    workdir.ok(&format!("{SMALL} --force"));
+    workdir.ok(&format!("{SMALL} --force --kernel off"));
     assert!(!grant.exists());
     workdir.ok(&format!("{SMALL} --force --compose --kernel tc"));
     let compose = workdir.read("rack/compose.yaml");

@@ -97,7 +97,10 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
     let plan = workdir.json("plan --absent 0:01,1:02 --out rack --force");
     assert_eq!(plan["spare"]["servers"], json!(["0:01", "1:02"]));
     assert_eq!(workdir.files("rack/servers").len(), 25);
-    assert_eq!(workdir.read("rack/new-cables.csv"), new);
+    assert_eq!(
+        workdir.read("rack/new-cables.csv"),
+        new.replace("eth0", "eno1")
+    );
     let (_, warnings) = workdir.ok("plan --servers 129 --out rack --force");
     assert!(
         warnings.contains("the earlier plan was a DPillar(16,2)")
@@ -107,7 +110,7 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
 }
 
 #[test]
-fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
+fn planning_again_keeps_the_addresses_and_warns_of_what_it_cannot_keep() {
     let workdir = Workdir::new();
     workdir.ok("plan --servers 20 --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
     let hosts = workdir.read("rack/hosts");
@@ -118,27 +121,16 @@ fn planning_again_keeps_the_addresses_and_names_whatever_else_it_changes() {
 
     let (said, warnings) = again("--absent 0:00");
     assert!(said.contains("20 servers (21 less 1 retired)"), "{said}");
-    let changed = r#"also changes interfaces.left from "eno1" to "eth0", first on dp-0-01"#;
-    assert!(warnings.contains(changed), "{warnings}");
-    let (_, warnings) = again("--host-prefix hall");
-    assert!(
-        warnings.contains("0:00 was retired") && warnings.contains("which were like dp-0-01"),
-        "{warnings}"
-    );
-    let edited = "rack/servers/hall-1-02.yaml";
-    workdir.write(edited, &workdir.read(edited).replace("eth1", "eno2"));
-    let (_, warnings) = again("--host-prefix hall");
-    assert!(warnings.contains("first on hall-1-02"), "{warnings}");
-
-    let (_, warnings) = again("--servers 40 --routing min");
-    assert!(
-        warnings.contains("routing from min-ecmp to min"),
-        "{warnings}"
-    );
+    assert_eq!(warnings, "");
+    let (_, warnings) = again("--servers 40");
+    assert!(warnings.contains("0:00 was retired"), "{warnings}");
     again("-n 8 -k 2 --servers 21");
     assert_eq!(workdir.read("rack/hosts"), grown);
-    again("-n 8 -k 2");
-    assert!(workdir.read("rack/hosts").contains("10.77.0.1\t"));
+    let (_, warnings) = again("-n 24 -k 2");
+    assert!(
+        warnings.contains("the addresses move from 10.9.0.0/24 to 10.77.0.0/16"),
+        "{warnings}"
+    );
 }
 
 #[test]

@@ -157,6 +157,7 @@ fn network_list(subnets: &[IpNet], mtu: u16) -> Value {
 /// Writes a temporary file and renames it to `path`, because a container runtime watches the
 /// directory and must never read half a file.
 fn write_atomically(path: &Path, list: &Value) -> Result<()> {
+    config::file::check_ordinary(path)?;
     let directory = path
         .parent()
         .filter(|parent| !parent.as_os_str().is_empty());

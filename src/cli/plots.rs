@@ -29,7 +29,7 @@ impl Plots {
         };
         for (stem, chart) in charts {
             let path = directory.join(stem + ".svg");
-            std::fs::write(&path, chart.to_svg())
+            crate::config::file::write(&path, chart.to_svg())
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(())

@@ -101,7 +101,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     if let Some(file) = &args.svg {
         let diagram = Diagram::of_path(&members, source, &path.hops).map_err(usage)?;
-        std::fs::write(file, diagram.to_string())
+        crate::config::file::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
     if args.json {

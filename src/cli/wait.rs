@@ -1,7 +1,6 @@
 //! `wait`: polls the daemon until its server is healthy, or no worse than a saved status. A rolling
 //! restart runs it before moving on to the next server.
 
-use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -11,6 +10,7 @@ use serde_json::json;
 
 use super::daemon::Client;
 use super::{output, usage};
+use crate::config::file;
 use crate::daemon::api::Request;
 use crate::metrics::{PortStatus, RunState, Status};
 use crate::topology::Port;
@@ -20,7 +20,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// spread through the fabric, and catches a daemon that fails just after it starts.
 const STEADY_TIME: Duration = Duration::from_secs(1);
 /// The most that is read of a baseline. A real status is a few kilobytes.
-const MAX_BASELINE_BYTES: u64 = 1 << 20;
+const MAX_BASELINE_BYTES: usize = 1 << 20;
 
 /// Wait until this server is healthy, or no worse than before a restart
 ///
@@ -69,15 +69,14 @@ pub fn run(args: Args) -> Result<()> {
 
 fn read_baseline(path: &Path) -> Result<Status> {
     let refuse = |cause: String| usage(format!("--baseline {}: {cause}", path.display()));
-    let source: std::io::Result<Box<dyn Read>> = if path == Path::new("-") {
-        Ok(Box::new(std::io::stdin()))
+    let read = if path == Path::new("-") {
+        let mut bytes = Vec::new();
+        let mut input = std::io::stdin().take(MAX_BASELINE_BYTES as u64);
+        input.read_to_end(&mut bytes).map(|_| bytes)
     } else {
-        File::open(path).map(|file| Box::new(file) as _)
+        file::read(path, MAX_BASELINE_BYTES)
     };
-    let mut bytes = Vec::new();
-    source
-        .and_then(|reader| reader.take(MAX_BASELINE_BYTES).read_to_end(&mut bytes))
-        .map_err(|error| refuse(format!("cannot read it: {error}")))?;
+    let bytes = read.map_err(|error| refuse(format!("cannot read it: {error}")))?;
     // Every field of a status has a default, so any other JSON object would parse too.
     let status = serde_json::from_slice::<Status>(&bytes).ok();
     status

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::{Config, Error, ParseError, text};
+use super::{Config, Error, ParseError, file, text};
 use crate::wire::auth::Key;
 
 /// The environment variable in which systemd names the directory of a service's credentials.
@@ -28,10 +28,11 @@ pub fn load(config: &Config, config_path: &Path) -> Result<Vec<Key>, Error> {
 /// credentials.
 pub fn find(written: &Path, config_path: &Path) -> PathBuf {
     let path = config_path.parent().unwrap_or(Path::new("")).join(written);
-    match std::fs::File::open(&path) {
-        Ok(_) => path,
-        Err(_) => find_credential(&path).unwrap_or(path),
+    // A pipe is not opened here, which would wait for its writer, or use that up.
+    if file::check_ordinary(&path).is_err() || std::fs::File::open(&path).is_ok() {
+        return path;
     }
+    find_credential(&path).unwrap_or(path)
 }
 
 /// The copy of `path` that systemd has passed to the service with `LoadCredential=`, if any.
@@ -57,10 +58,14 @@ fn unreadable(error: io::Error) -> ParseError {
     error
 }
 
-/// Reads a key file. The outer error means that the file cannot be read, and the inner one that it
-/// holds no valid key.
+/// Reads a key file. The outer error means that the file cannot be read here, and the inner one
+/// that it is no file, or holds no valid key.
 pub fn read(path: &Path) -> io::Result<Result<Key, Error>> {
-    Ok(parse(&text::read(path)?).map_err(|error| error.in_file(path)))
+    let key = match text::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => Err(error.into()),
+        read => parse(&read?),
+    };
+    Ok(key.map_err(|error| error.in_file(path)))
 }
 
 /// Parses the contents of a key file.

@@ -3,21 +3,27 @@
 //! | file | holds |
 //! |---|---|
 //! | `mod.rs` | [`Config`], its defaults and the error types |
-//! | `text.rs` | Reading a file's bytes and decoding them, whatever the encoding |
+//! | `file.rs` | Reading and writing what a path names, which may be a pipe or a device |
+//! | `text.rs` | Decoding a file's bytes, whatever the encoding |
+//! | `size.rs` | The limits on what a file can make the YAML parser do |
 //! | `schema/` | The file's sections and keys, and the step that validates each section |
 //! | `values.rs` | The parsers of single values: numbers, times, prefixes, NICs |
 //! | `locate.rs` | Finding the line that a key stands on, for an error message |
 //! | `explain.rs` | Rewording the YAML parser's errors |
 //! | `render.rs` | Writing a [`Config`] back as YAML, and its digest |
+//! | `edit.rs` | Changing settings in a file's text, and keeping its comments |
 //! | `keys.rs` | The files that hold the fabric's secret keys |
 //!
 //! `docs/contributing.md` lists the steps for adding a key.
 
+mod edit;
 mod explain;
+pub mod file;
 pub mod keys;
 mod locate;
 mod render;
 mod schema;
+mod size;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -30,7 +36,7 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-pub use text::read as read_file;
+pub use text::{decode, read as read_file};
 
 pub use crate::protocol::{AnnounceSettings, LossSettings, StaticRoute, Timers};
 use crate::routing::Routing;
@@ -49,6 +55,17 @@ pub const MAX_ACCEPTED: usize = 256;
 /// The most entries that `auth.key_files` may have.
 pub const MAX_KEYS: usize = 4;
 pub const MAX_WORKERS: usize = 32;
+/// The keys that must be the same on every server.
+pub const SHARED_KEYS: [&str; 8] = [
+    "fabric.n",
+    "fabric.k",
+    "fabric.servers",
+    "fabric.absent",
+    "fabric.ethertype",
+    "host.ipv4",
+    "host.ipv6",
+    "routing",
+];
 
 const NO_KEY: &str = "it names no key, so any host on a switch could join the fabric: make one \
     with `dpillar keygen`, copy it to every server and list it in `auth.key_files`; or, to run \
@@ -203,9 +220,7 @@ impl Config {
     /// Like [`Config::load`], but takes a file that names no key, as an earlier plan may hold.
     pub fn load_planned(path: &Path) -> Result<Self, Error> {
         let parse = || schema::parse(&text::decode(&text::read(path)?)?);
-        let mut config = parse().map_err(|error| error.in_file(path))?;
-        config.accept_unsigned |= config.key_files.is_empty();
-        Ok(config)
+        parse().map_err(|error| error.in_file(path))
     }
 
     pub fn fabric(&self) -> Fabric {

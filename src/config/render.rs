@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::{Config, StaticRoute};
+use super::{Config, ParseError, StaticRoute};
 use crate::topology::{Addressing, Fabric};
 use crate::wire::control::LossRate;
 
@@ -28,10 +28,12 @@ impl Config {
             ("host.ipv6", value) => *value != quote(Addressing::DEFAULT_IPV6),
             (key, _) => REQUIRED_KEYS.contains(key) || !defaults.contains(setting),
         });
-        settings
-            .chunk_by(|(a, _), (b, _)| section_of(a) == section_of(b))
-            .map(section_line)
-            .collect()
+        yaml(&settings)
+    }
+
+    /// Validates a list of settings like that of [`Config::settings`].
+    pub fn from_settings(settings: &[(&str, String)]) -> Result<Self, ParseError> {
+        Self::parse(yaml(settings).as_bytes())
     }
 
     /// A short hash of the settings. Two files that mean the same have the same digest, however
@@ -126,6 +128,13 @@ impl Config {
             ),
         ]
     }
+}
+
+fn yaml(settings: &[(&str, String)]) -> String {
+    settings
+        .chunk_by(|(a, _), (b, _)| section_of(a) == section_of(b))
+        .map(section_line)
+        .collect()
 }
 
 /// The section of a key: `host` for `host.name`, and `routing` for `routing`.

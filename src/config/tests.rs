@@ -289,7 +289,7 @@ fn absurd_files_are_refused() {
         Config::load(Path::new("/dev/zero"))
             .unwrap_err()
             .cause
-            .contains("1 MiB")
+            .contains("a device")
     );
     assert_refused(&format!("routes: {}", "[".repeat(500_000)), 1, "nested");
     assert_refused(&format!("routes:\n{}", "- ".repeat(400_000)), 2, "nested");

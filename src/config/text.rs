@@ -1,22 +1,17 @@
 //! Reads a file and decodes it to clean text, whichever editor saved it. Also makes text from a
 //! file safe to quote in a log.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::path::Path;
 
-use super::ParseError;
+use super::{ParseError, file};
 
 /// The size of the largest configuration or key file.
 pub const MAX_BYTES: usize = 1 << 20;
 
 /// Reads at most one byte more than [`decode`] accepts, so an endless file cannot fill memory.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?
-        .take(MAX_BYTES as u64 + 1)
-        .read_to_end(&mut bytes)?;
-    Ok(bytes)
+    file::read(path, MAX_BYTES)
 }
 
 /// Whether a word could be a secret key, or at least half of one.
@@ -100,11 +95,11 @@ fn normalize_char(c: char) -> Option<char> {
     }
 }
 
-/// Trims the end of a line. A blank line or a comment loses its indentation too, since YAML would
-/// refuse a tab there.
+/// Trims the end of a line. A comment that is indented with a tab loses its indentation too, since
+/// YAML would refuse that.
 fn trim_line(line: &str) -> &str {
     let trimmed = line.trim();
-    if trimmed.is_empty() || trimmed.starts_with('#') {
+    if trimmed.starts_with('#') && !line.trim_start_matches(' ').starts_with('#') {
         trimmed
     } else {
         line.trim_end()

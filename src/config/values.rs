@@ -45,6 +45,7 @@ impl de::Visitor<'_> for TextVisitor {
                 "the value is over the limit of {MAX_VALUE_BYTES} bytes"
             )));
         }
+        super::size::count_value(text).map_err(E::custom)?;
         Ok(Text(text.trim().into()))
     }
 }
@@ -81,7 +82,7 @@ impl<'de> de::Visitor<'de> for OneOrMoreVisitor {
     /// Reads a value that has a YAML tag, such as Ansible's `!unsafe`. The tag is ignored, as it
     /// is for every other key.
     fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<OneOrMore, A::Error> {
-        let (de::IgnoredAny, value) = tagged.variant()?;
+        let (Text(_), value) = tagged.variant()?;
         de::VariantAccess::newtype_variant(value)
     }
 }

@@ -79,9 +79,12 @@ fn lock_path(socket: &Path) -> PathBuf {
 fn lock(socket: &Path, attempts: u32) -> Result<File> {
     let failed = || failure(socket);
     fs::create_dir_all(socket.parent().unwrap_or(socket)).with_context(failed)?;
+    let path = lock_path(socket);
+    crate::config::file::check_ordinary(&path)
+        .with_context(|| format!("cannot lock {}", path.display()))?;
     let mut options = File::options();
     options.create(true).write(true).mode(0o600);
-    let lock = options.open(lock_path(socket)).with_context(failed)?;
+    let lock = options.open(path).with_context(failed)?;
     for attempt in 1..=attempts {
         match lock.try_lock() {
             Ok(()) => return Ok(lock),

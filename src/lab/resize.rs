@@ -1,14 +1,12 @@
 //! Grows or shrinks a running lab, by the steps that an operator takes on a rack.
 
-use std::fs;
-
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use serde::de::IgnoredAny;
 
 use super::supervisor::SupervisorRequest;
 use super::{Lab, wait_for};
-use crate::config::{Config, KernelMode};
+use crate::config::{self, Config, KernelMode, file};
 use crate::daemon::api::Request;
 use crate::topology::{Membership, Server};
 
@@ -59,14 +57,16 @@ impl Lab {
     fn start_joining(&self, joining: &[Server], model: Server, members: &Membership) -> Result<()> {
         for &server in joining {
             let config = self.resized_config(server, model, members)?;
-            fs::write(self.file(server, "yaml"), config.to_yaml())?;
+            file::write(&self.file(server, "yaml"), config.to_yaml())?;
         }
         self.start(joining.iter().copied())
     }
 
-    /// Writes a server's configuration file, and has its daemon reload it.
+    /// Updates a server's configuration file, and has its daemon reload it.
     fn apply_config(&self, server: Server, config: &Config) -> Result<()> {
-        fs::write(self.file(server, "yaml"), config.to_yaml())?;
+        let path = self.file(server, "yaml");
+        let text = config::decode(&config::read_file(&path)?).unwrap_or_default();
+        file::write(&path, config.written_over(&text))?;
         if self.is_responsive(server)? {
             self.reload(server, config).map(drop)
         } else {

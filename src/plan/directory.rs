@@ -1,28 +1,30 @@
 //! Puts a plan's files in a directory, in place of an earlier plan's.
 //!
-//! A manifest in the directory lists the files that a plan wrote. No other file is ever deleted.
+//! A manifest in the directory lists the files that a plan wrote. No other file is ever deleted,
+//! and a file that holds an edit is copied first, unless the edit stays in force.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Permissions};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::{Error, KEY_FILE, PlanFile, SERVERS_DIRECTORY};
+use super::edits::Edits;
+use super::manifest::{self, MANIFEST, Manifest};
+use super::{Error, PlanFile, SERVERS_DIRECTORY};
+use crate::config::file;
 
-const MANIFEST: &str = ".dpillar-plan";
-const HEADING: &str = "# Written by `dpillar plan`, whose --force may delete these files.\n";
-/// Twice what the largest plan with the longest names needs, since a manifest can list two plans.
-const MAX_MANIFEST_BYTES: u64 = 16 << 20;
+/// The subdirectory that holds the copies of edited files.
+const EDITED_DIRECTORY: &str = "edited";
+/// The largest file that is read: more than the inventory of the largest plan.
+const MAX_BYTES: usize = 128 << 20;
 
 /// An output directory that has been checked, with the files that are to be written in it.
 pub struct PlanDirectory<'a> {
     root: &'a Path,
     files: &'a [PlanFile],
-    /// The files that the earlier plan wrote and this one does not, which are to be removed.
-    stale: BTreeSet<PathBuf>,
 }
 
 impl<'a> PlanDirectory<'a> {
@@ -38,24 +40,50 @@ impl<'a> PlanDirectory<'a> {
             let first = first.clone();
             bail!(Error::WouldOverwrite { first, others });
         }
-        let mut stale = read_manifest(&root.join(MANIFEST))?;
-        for file in files {
-            stale.remove(&file.path);
-        }
-        Ok(Self { root, files, stale })
+        Ok(Self { root, files })
     }
 
-    /// Writes the files and removes the earlier plan's stale ones. Returns how many it removed.
-    pub fn write(&self) -> Result<usize> {
+    /// Copies edited files into [`EDITED_DIRECTORY`], under new names if earlier copies are there.
+    /// Returns the path of each one's copy.
+    pub fn set_aside(&self, edits: &Edits) -> Result<BTreeMap<PathBuf, PathBuf>> {
+        let keep = |path: &PathBuf| {
+            let first = self.root.join(EDITED_DIRECTORY).join(path);
+            let mut copy = first.clone();
+            for number in 2.. {
+                if copy.symlink_metadata().is_err() {
+                    break;
+                }
+                copy = first.with_added_extension(number.to_string());
+            }
+            fs::create_dir_all(first.parent().unwrap_or(self.root))
+                .and_then(|()| fs::copy(self.root.join(path), &copy))
+                .with_context(|| cannot("write", &copy))?;
+            Ok((path.clone(), copy))
+        };
+        edits.set_aside.keys().map(keep).collect()
+    }
+
+    /// Writes the files with their edits, and removes those that only the `earlier` manifest has.
+    /// Returns how many it removed.
+    pub fn write(&self, earlier: &Manifest, edits: &Edits) -> Result<usize> {
+        let digest = |file: &PlanFile| Some(manifest::digest(file.text.as_bytes()));
+        let digests = self.files.iter().map(|it| (it.path.clone(), digest(it)));
+        let manifest = Manifest(digests.collect());
         // Until the end the manifest lists the files of both plans, so that if this run is
         // interrupted, the next one still knows every file to remove.
-        let stale = self.stale.iter().map(PathBuf::as_path);
-        self.write_manifest(self.paths().chain(stale))?;
+        let mut both = manifest.clone();
+        both.0.extend(earlier.0.clone());
+        self.write_atomically(Path::new(MANIFEST), &both.to_text())?;
         for file in self.files {
-            self.write_atomically(&file.path, &file.text)?;
+            match edits.in_force.get(&file.path) {
+                None => self.write_atomically(&file.path, &file.text)?,
+                Some(Some(merged)) => self.write_atomically(&file.path, merged)?,
+                Some(None) => {}
+            }
         }
+        let stale = earlier.0.keys().filter(|it| !manifest.0.contains_key(*it));
         let mut removed = 0;
-        for path in self.stale.iter().map(|path| self.root.join(path)) {
+        for path in stale.map(|path| self.root.join(path)) {
             match fs::remove_file(&path) {
                 Ok(()) => removed += 1,
                 Err(error)
@@ -63,14 +91,14 @@ impl<'a> PlanDirectory<'a> {
                 Err(error) => return Err(error).with_context(|| cannot("remove", &path)),
             }
         }
-        self.write_manifest(self.paths())?;
+        self.write_atomically(Path::new(MANIFEST), &manifest.to_text())?;
         Ok(removed)
     }
 
     /// Makes the files readable by all, whatever the umask is, since containers run as other users.
     pub fn make_world_readable(&self) -> Result<()> {
-        self.paths().try_for_each(|path| {
-            let path = self.root.join(path);
+        let paths = self.paths().map(|path| self.root.join(path));
+        paths.filter(|it| !it.is_symlink()).try_for_each(|path| {
             let opened = fs::set_permissions(&path, Permissions::from_mode(0o644));
             opened.with_context(|| cannot("write", &path))
         })
@@ -80,14 +108,8 @@ impl<'a> PlanDirectory<'a> {
         self.files.iter().map(|file| file.path.as_path())
     }
 
-    fn write_manifest<'p>(&self, paths: impl Iterator<Item = &'p Path>) -> Result<()> {
-        let lines = paths.map(|path| format!("{}\n", path.display()));
-        let text: String = std::iter::once(HEADING.into()).chain(lines).collect();
-        self.write_atomically(Path::new(MANIFEST), &text)
-    }
-
     /// Writes a temporary file and renames it to `path`, so that Prometheus never reads half a
-    /// file, and the target of a symbolic link is left alone.
+    /// file, and the target of a symbolic link is left alone. A file keeps its permissions.
     fn write_atomically(&self, path: &Path, text: &str) -> Result<()> {
         let path = self.root.join(path);
         let parent = path.parent().unwrap_or(self.root);
@@ -97,6 +119,9 @@ impl<'a> PlanDirectory<'a> {
                 .permissions(Permissions::from_mode(0o666))
                 .tempfile_in(parent)?;
             file.write_all(text.as_bytes())?;
+            if let Some(old) = path.symlink_metadata().ok().filter(|old| old.is_file()) {
+                file.as_file().set_permissions(old.permissions())?;
+            }
             file.persist(&path)?;
             Ok(())
         };
@@ -129,14 +154,13 @@ fn existing_files(root: &Path, files: &[PlanFile]) -> Result<Vec<PathBuf>> {
     for path in paths.chain([Path::new(MANIFEST)]) {
         let path = root.join(path);
         match path.symlink_metadata() {
-            Ok(found) if found.is_dir() => {
-                let cause = "it is a directory";
-                bail!(Error::Obstructed { path, cause });
+            Ok(_) => {
+                check_ordinary(&path)?;
+                existing.push(path);
             }
-            Ok(_) => existing.push(path),
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) if error.kind() == ErrorKind::NotADirectory => {
-                let cause = "a file stands where it needs a directory";
+                let cause = "a file stands where it needs a directory".into();
                 bail!(Error::Obstructed { path, cause });
             }
             Err(error) => return Err(error).with_context(|| cannot("write", &path)),
@@ -145,33 +169,27 @@ fn existing_files(root: &Path, files: &[PlanFile]) -> Result<Vec<PathBuf>> {
     Ok(existing)
 }
 
-/// The files that the plan in `root` wrote, or none if its manifest cannot be read.
-pub fn planned_files(root: &Path) -> BTreeSet<PathBuf> {
-    read_manifest(&root.join(MANIFEST)).unwrap_or_default()
+/// Refuses a directory, a pipe or a device where the plan has a file.
+pub fn check_ordinary(path: &Path) -> Result<(), Error> {
+    file::check_ordinary(path).map_err(|error| Error::Obstructed {
+        path: path.into(),
+        cause: error.to_string(),
+    })
 }
 
-/// Reads a manifest. Its files may be deleted, so one that lists the key, or a path outside the
-/// directory, is refused.
-fn read_manifest(path: &Path) -> Result<BTreeSet<PathBuf>> {
-    let mut text = String::new();
-    let read = fs::File::open(path)
-        .and_then(|file| file.take(MAX_MANIFEST_BYTES + 1).read_to_string(&mut text));
-    match read {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(BTreeSet::new()),
-        read => read.with_context(|| cannot("read", path))?,
-    };
-    let lines = text
-        .lines()
-        .filter(|line| !line.is_empty() && !line.starts_with('#'));
-    let paths: BTreeSet<_> = lines.map(PathBuf::from).collect();
-    let is_removable = |path: &PathBuf| {
-        let is_normal = |part| matches!(part, Component::Normal(_));
-        path.components().all(is_normal) && path != Path::new(KEY_FILE)
-    };
-    if text.len() as u64 > MAX_MANIFEST_BYTES || !paths.iter().all(is_removable) {
-        bail!(Error::InvalidManifest(path.into()));
+/// Reads one of the plan's files, if it exists.
+pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
+    check_ordinary(path)?;
+    match file::read(path, MAX_BYTES) {
+        Ok(bytes) if bytes.len() > MAX_BYTES => bail!(Error::Obstructed {
+            path: path.into(),
+            cause: "it is over the limit of 128 MiB, and so no plan's: move it away".into(),
+        }),
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            Ok(None)
+        }
+        read => read.map(Some).with_context(|| cannot("read", path)),
     }
-    Ok(paths)
 }
 
 fn cannot(verb: &str, path: &Path) -> String {

@@ -6,7 +6,7 @@ use ipnet::Ipv4Net;
 
 use super::testbed::MAX_CONTAINERS;
 use super::{MAX_LABEL, MAX_SERVERS};
-use crate::config::NicSelector;
+use crate::config::{self, NicSelector};
 use crate::topology::membership::MembershipError;
 use crate::topology::{AddressError, Fabric, MIN_SERVERS, SizeError};
 
@@ -61,7 +61,7 @@ pub enum Error {
     #[error("the servers would refuse their configuration: {0}")]
     Config(String),
     #[error("cannot write {path}: {cause}")]
-    Obstructed { path: PathBuf, cause: &'static str },
+    Obstructed { path: PathBuf, cause: String },
     /// `others` is empty, or counts the further files in words.
     #[error(
         "the plan would overwrite {first}{others}, so nothing was written: add --force, or choose another --out"
@@ -69,6 +69,12 @@ pub enum Error {
     WouldOverwrite { first: PathBuf, others: String },
     #[error("{0} lists files that no plan writes: delete it, and the earlier plan's files with it")]
     InvalidManifest(PathBuf),
+    #[error("{0}; nothing was written: correct the file, or move it away to get a new one")]
+    EarlierConfig(config::Error),
+    #[error(
+        "{0} has an edit that does not fit the new plan, so nothing was written: {1}; correct the file, or move it away to get a new one"
+    )]
+    EditDoesNotFit(PathBuf, String),
     #[error("the key {path}: {cause}")]
     InvalidKey { path: PathBuf, cause: String },
     #[error(

@@ -34,6 +34,7 @@ impl KeyAction {
         {
             return Ok(given.map_or(Self::Generate, |(_, bytes)| Self::Copy(bytes)));
         }
+        super::directory::check_ordinary(path)?;
         let (kept, _) = read(path)?;
         if given.is_some_and(|(key, _)| key != kept) {
             bail!(Error::DifferentKey(path.into()));
@@ -86,7 +87,8 @@ pub fn copy_for_containers(key: &Path, copy: &Path) -> Result<()> {
 /// Removes the copy that [`copy_for_containers`] made for an earlier plan, unless it differs from
 /// the key.
 pub fn remove_copy(key: &Path, copy: &Path) -> Result<()> {
-    match [key, copy].map(config::read_file) {
+    let read = |path| config::file::check_ordinary(path).and_then(|()| config::read_file(path));
+    match [key, copy].map(read) {
         [Ok(key), Ok(copied)] if key == copied => {
             fs::remove_file(copy).with_context(|| format!("cannot remove {}", copy.display()))
         }

@@ -1,7 +1,7 @@
 //! Plans a fabric: chooses its shape, and generates the files that it takes to build it.
 //!
 //! [`PlanRequest::execute`] is the whole of `dpillar plan` but its arguments and its report. A
-//! [`Plan`] only generates files in memory: `directory.rs`, `key.rs` and `earlier.rs` use the disk.
+//! [`Plan`] only generates files in memory: `directory.rs` and `key.rs` write them.
 //!
 //! | file | holds |
 //! |---|---|
@@ -11,7 +11,9 @@
 //! | `lists.rs` | The cabling list, parts count, hosts file, Prometheus targets and Ansible inventory |
 //! | `diagram/` | The wiring diagram |
 //! | `testbed/` | A Docker Compose project in place of a rack |
-//! | `earlier.rs` | The plan that is being replaced: what carries over, and what to warn of |
+//! | `earlier.rs` | The plan that is being replaced: its choices, and what to warn of |
+//! | `edits.rs` | Carrying the operator's edits over to the new files |
+//! | `manifest.rs` | The list of the files that a plan wrote |
 //! | `parts.rs` | The servers, switches and cables by which two plans differ |
 //! | `directory.rs` | Writing the files, and removing those of the earlier plan |
 //! | `key.rs` | Keeping, copying or generating the secret key |
@@ -20,9 +22,11 @@
 pub mod diagram;
 mod directory;
 mod earlier;
+mod edits;
 mod error;
 mod key;
 mod lists;
+mod manifest;
 pub mod parts;
 mod request;
 pub mod shape;
@@ -35,7 +39,7 @@ use ipnet::Ipv4Net;
 
 use crate::config::{Config, DEFAULT_METRICS_PORT, KernelMode, NicSelector};
 use crate::routing::Routing;
-use crate::topology::{Addressing, Fabric, Membership, Server, plain_name};
+use crate::topology::{Addressing, Fabric, Membership, Port, Server, plain_name};
 use diagram::Diagram;
 pub use error::Error;
 pub use lists::target_list;
@@ -49,6 +53,9 @@ const SERVERS_DIRECTORY: &str = "servers";
 const NEW_CABLES: &str = "new-cables.csv";
 /// The path of the key, both from the plan's directory and from a server's configuration file.
 const KEY_FILE: &str = "keys/fabric.key";
+const DEFAULT_HOST_PREFIX: &str = "dp";
+/// The default pool of a testbed's subnets.
+const DEFAULT_SUBNETS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(10, 78, 0, 0), 16);
 
 /// The systemd drop-in that grants the capabilities for the kernel path.
 const DROP_IN: &str = "kernel-path.conf";
@@ -84,6 +91,11 @@ pub struct PlanFile {
 }
 
 impl Plan {
+    /// Generates every file but the key: of a testbed if there are `subnets`, and else of a rack.
+    fn files(&self, subnets: Option<Ipv4Net>) -> Result<Vec<PlanFile>, Error> {
+        subnets.map_or_else(|| self.rack(), |pool| self.testbed(pool))
+    }
+
     /// Generates every file of a rack but its key. A fabric too large to draw gets no diagram.
     pub fn rack(&self) -> Result<Vec<PlanFile>, Error> {
         self.check()?;
@@ -235,6 +247,10 @@ pub fn fitting_ipv4(fabric: Fabric) -> Option<Ipv4Net> {
 pub fn default_addressing(fabric: Fabric) -> Addressing {
     Addressing::new(fabric, fitting_ipv4(fabric), Some(Addressing::DEFAULT_IPV6))
         .unwrap_or_else(|_| Addressing::with_defaults(fabric))
+}
+
+fn default_nic(port: Port) -> NicSelector {
+    NicSelector::Name(format!("eth{}", port.index()))
 }
 
 fn is_dns_label(text: &str) -> bool {

@@ -200,9 +200,15 @@
               {{ [placed_config | default({}), placed_key | default({})]
               | selectattr('backup_file', 'defined') | selectattr('backup_file') | list }}
 
-        - name: Put the earlier files back
+        - name: Put the earlier files back, but no configuration that the installed version refuses
           ansible.builtin.command:
-            argv: [mv, "{{ item.backup_file }}", "{{ item.dest }}"]
+            argv:
+              - sh
+              - -c
+              - 'case $2 in *.yaml) dpillar check --config "$1" || exit 0 ;; esac; mv "$1" "$2"'
+              - restore
+              - "{{ item.backup_file }}"
+              - "{{ item.dest }}"
           loop: "{{ replaced }}"
           loop_control:
             label: "{{ item.dest }}"

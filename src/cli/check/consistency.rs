@@ -3,19 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::config::Config;
-
-/// The keys that must be the same on every server.
-const SHARED_KEYS: [&str; 8] = [
-    "fabric.n",
-    "fabric.k",
-    "fabric.servers",
-    "fabric.absent",
-    "fabric.ethertype",
-    "host.ipv4",
-    "host.ipv6",
-    "routing",
-];
+use crate::config::{Config, SHARED_KEYS};
 
 /// Collects the identities and shared settings of several files, to find where they conflict.
 #[derive(Default)]

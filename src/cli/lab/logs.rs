@@ -119,6 +119,7 @@ fn read_new_lines(
 impl LogCursor {
     /// The whole lines that have been added since the last call.
     fn read(&mut self, path: &Path) -> io::Result<String> {
+        crate::config::file::check_ordinary(path)?;
         let mut file = File::open(path)?;
         let length = file.metadata()?.len();
         // If the file has been truncated, it is read from its start again.

@@ -72,7 +72,8 @@ pub fn man(args: Man) -> Result<()> {
         ManSection::Configuration => vec![configuration::page()],
     };
     let out = args.out.display();
-    let write = |page: &ManPage| std::fs::write(args.out.join(&page.file_name), &page.roff);
+    let write =
+        |page: &ManPage| crate::config::file::write(&args.out.join(&page.file_name), &page.roff);
     std::fs::create_dir_all(&args.out)
         .and_then(|()| pages.iter().try_for_each(write))
         .with_context(|| format!("cannot write to {out}"))?;

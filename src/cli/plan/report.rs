@@ -30,6 +30,8 @@ pub fn print_json(written: &WrittenPlan) -> Result<()> {
         "ipv6": plan.addressing.ipv6_prefix(),
         "files": Vec::from_iter(written.files.iter().map(|file| &file.path)),
         "removed": written.removed,
+        "edited": written.edited,
+        "set_aside": written.set_aside,
         "reason": shape.reason,
         "single_points": Vec::from_iter(points.map(|&point| single_point_name(fabric, point))),
         "next_without_single_points": figures.next_without_single_points(),
@@ -209,6 +211,12 @@ fn print_files(written: &WrittenPlan) -> Result<()> {
         format!("  {}\t{}", path.display(), file.description)
     };
     output::table("", written.files.iter().map(row))?;
+    if !written.edited.is_empty() {
+        let listed = written.edited.iter().take(MAX_LISTED);
+        let mut names = Vec::from_iter(listed.map(|path| path.display().to_string()));
+        names.extend((written.edited.len() > MAX_LISTED).then(|| "...".into()));
+        output::line(format!("your edits are in force in {}", names.join(", ")))?;
+    }
     if written.removed > 0 {
         output::line(format!(
             "files of the earlier plan removed: {}",

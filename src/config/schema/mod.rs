@@ -16,18 +16,13 @@ use std::path::PathBuf;
 use tracing::Level;
 
 use super::values::{self, Parsed, Text};
-use super::{Config, IoBackend, MAX_KEYS, MAX_WORKERS, ParseError, explain, text};
+use super::{Config, IoBackend, MAX_KEYS, MAX_WORKERS, ParseError, explain, size, text};
 use reader::ConfigReader;
 use sections::{
     AuthSection, ConfigFile, ControlSection, DatapathSection, HelloSection, LogSection,
     MetricsSection,
 };
 
-/// serde_yaml holds the whole document in memory before it checks anything, and takes quadratic
-/// time over nested brackets, so both are limited first. A file with every list at its limit uses
-/// three quarters of these limits.
-const MAX_ITEMS: usize = 44_000;
-const MAX_BRACKETS: usize = 4_000;
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
 /// The values that `hello.misses` may have.
@@ -39,7 +34,7 @@ const CPUS: RangeInclusive<usize> = 0..=1023;
 
 /// Parses and validates a decoded file. The first error is returned, in the order of these steps.
 pub fn parse(source: &str) -> Result<Config, ParseError> {
-    check_complexity(source)?;
+    size::check_written(source)?;
     let file = serde_yaml::from_str::<Option<ConfigFile>>(source)
         .map_err(|error| explain::yaml_error(source, &error))?
         .unwrap_or_default();
@@ -68,28 +63,6 @@ pub fn parse(source: &str) -> Result<Config, ParseError> {
     reader.control(file.control.unwrap_or_default(), &mut config)?;
     reader.log(file.log.unwrap_or_default(), &mut config)?;
     Ok(config)
-}
-
-/// Refuses a file that would take the YAML parser too much time or memory, judging by a count of
-/// its punctuation.
-fn check_complexity(source: &str) -> Result<(), ParseError> {
-    let mut items = 0;
-    let mut brackets = 0;
-    for (number, line) in (1..).zip(source.lines()) {
-        // A line that starts with # is a comment, unless a quoted value ends on it.
-        if line.starts_with('#') && !line.contains(['"', '\'']) {
-            continue;
-        }
-        brackets += line.matches(['[', '{']).count();
-        items += line.matches([',', ':', '-', '?']).count();
-        if brackets > MAX_BRACKETS || items > MAX_ITEMS {
-            return Err(ParseError::at(
-                number,
-                "it is nested more deeply, or has more items, than any configuration",
-            ));
-        }
-    }
-    Ok(())
 }
 
 impl ConfigReader<'_> {

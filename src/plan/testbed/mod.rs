@@ -11,9 +11,9 @@ mod compose;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
-use ipnet::Ipv4Net;
+use ipnet::{IpNet, Ipv4Net};
 
-use super::{Error, Plan, PlanFile, lists};
+use super::{DEFAULT_SUBNETS, Error, Plan, PlanFile, lists};
 use crate::config::{Config, DEFAULT_METRICS_PORT, NicSelector};
 use crate::topology::{Port, Server, Switch};
 
@@ -140,6 +140,27 @@ impl Plan {
         files.push(lists::cabling(&drawn));
         files.extend(drawn.diagram());
         Ok(files)
+    }
+
+    /// The pool that gave a configuration of this testbed its subnets. Only its start is certain,
+    /// so unless that is the default's, it is taken to be no larger than the testbed needs.
+    pub(super) fn pool_of(&self, config: &Config) -> Option<Ipv4Net> {
+        let NicSelector::Subnet(IpNet::V4(left)) = config.interfaces[0] else {
+            return None;
+        };
+        if config.fabric() != self.fabric() || self.members.filled() > MAX_CONTAINERS {
+            return None;
+        }
+        let switches = switches_in_order(self);
+        let own = self.fabric().cable(config.identity, Port::Left).0;
+        let number = switches.iter().position(|&switch| switch == own)? as u32 + 1;
+        let offset = number << (32 - NETWORK_LENGTH);
+        let start = Ipv4Addr::from(left.addr().to_bits().checked_sub(offset)?);
+        if start == DEFAULT_SUBNETS.addr() {
+            return Some(DEFAULT_SUBNETS);
+        }
+        let bits = (switches.len() + 1).next_power_of_two().ilog2() as u8;
+        Ipv4Net::new(start, NETWORK_LENGTH - bits).ok()
     }
 }
 
