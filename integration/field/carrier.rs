@@ -1,19 +1,23 @@
 //! A lost carrier that the kernel is slow to announce. The benchmark measures how soon it is
 //! noticed.
 
-use dpillar::internals::config::NicSelector;
+use std::time::Duration;
+
+use dpillar::internals::config::{Config, NicSelector};
 use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar::internals::lab::wiring::switch_port_name;
 use dpillar::internals::lab::{Lab, Place, wait_for};
 use dpillar::topology::Port::Right;
 use nix::sys::ptrace;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 use crate::on_both_paths;
 use crate::support::cables::{add_witness, make_like_hardware, plug_in};
-use crate::support::manual_daemon::ManualDaemon;
 use crate::support::*;
 use crate::watch::*;
 
-on_both_paths!(even_while_netlink_hangs);
+on_both_paths!(even_while_netlink_hangs, a_brief_loss_takes_the_links_down);
 
 /// Shows that the daemon knows of a cut while the kernel still holds back an earlier one, on a
 /// device that nobody polls. A daemon that went by notifications would learn of both at once.
@@ -85,4 +89,44 @@ fn even_while_netlink_hangs(paths: Paths) {
     wait_for_problem(&lab, A, &["eth1 has no carrier"]);
     plug_in(&lab, A, Right);
     healthy(&lab);
+}
+
+/// The carrier is back before the daemon can look, but the switch does not forward yet. The hold
+/// time is longer than the test waits, so only the count of carrier changes can explain the detour.
+fn a_brief_loss_takes_the_links_down(paths: Paths) {
+    for (is_like_hardware, has_own_sysfs) in [(true, true), (true, false), (false, false)] {
+        let lab = idle_ring(3);
+        let slow_hellos = |config: &mut Config| {
+            config.hello.interval = Duration::from_secs(10);
+            config.hello.misses = 100;
+        };
+        for server in everyone(&lab) {
+            lab.configure(server, slow_hellos).unwrap();
+        }
+        lab.configure(A, |config| paths.configure(config)).unwrap();
+        if is_like_hardware {
+            make_like_hardware(&lab, A, Right);
+        }
+        let port = switch_port_name(A, Right);
+        eventually("the switch to forward", || {
+            let state = sh(&lab, Place::Switches, &format!("bridge link show dev {port}"));
+            state.contains("forwarding")
+        });
+        lab.start([B, C]).unwrap();
+        let daemon = if has_own_sysfs {
+            ManualDaemon::with_own_sysfs(&lab, A)
+        } else {
+            ManualDaemon::start(&lab, A, daemon_command(&lab, A, &[]), None)
+        };
+        healthy(&lab);
+
+        let pid = Pid::from_raw(daemon.0.id() as i32);
+        kill(pid, Signal::SIGSTOP).unwrap();
+        let flap = format!("ip link set {port} down nomaster; ip link set {port} up");
+        sh(&lab, Place::Switches, &flap);
+        kill(pid, Signal::SIGCONT).unwrap();
+        eventually("the link to go down", || !is_up(&lab, A, Right));
+        eventually("a detour", || lab.ping_all(&[A, B], false).is_ok());
+        eventually("the carrier", || lab.status(A).unwrap().ports[1].carrier);
+    }
 }

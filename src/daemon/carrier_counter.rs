@@ -5,6 +5,9 @@
 //! drivers reset a NIC that loses its link with frames still to send. Reading the count never
 //! blocks, so the control thread can do the polling. The devices thread chooses what is polled, in
 //! `devices/carrier.rs`.
+//!
+//! Any change of the count is a loss, even if the carrier is back already. A switch may take much
+//! longer to forward again than to bring the carrier up, so the links must prove themselves anew.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -23,10 +26,10 @@ pub const POLL_PERIOD: Duration = Duration::from_millis(20);
 /// One device's open `carrier_changes` file.
 pub struct CarrierCounter {
     file: File,
-    /// The count at a moment when the device had a carrier.
-    with_carrier: u32,
+    /// The count when it was last read. `None` once the device has been removed.
+    changes: Option<u32>,
     /// Called on the polling thread when the carrier is lost.
-    on_loss: Box<dyn FnOnce() + Send>,
+    on_loss: Box<dyn Fn() + Send>,
 }
 
 /// The counters of both ports.
@@ -40,14 +43,14 @@ pub struct CarrierCounters {
 impl CarrierCounter {
     /// `device` must have a carrier. Returns `None` if `/sys` is missing, or shows the devices of
     /// another network namespace, as it does after `nsenter --net`.
-    pub fn open(device: &Device, on_loss: impl FnOnce() + Send + 'static) -> Option<Self> {
+    pub fn open(device: &Device, on_loss: impl Fn() + Send + 'static) -> Option<Self> {
         let directory = Path::new("/sys/class/net").join(device.name());
         let attribute_is = |name, value: String| {
             fs::read_to_string(directory.join(name)).is_ok_and(|text| text.trim() == value)
         };
         let counter = Self {
             file: File::open(directory.join("carrier_changes")).ok()?,
-            with_carrier: device.carrier_changes?,
+            changes: Some(device.carrier_changes?),
             on_loss: Box::new(on_loss),
         };
         let is_same_device = attribute_is("ifindex", device.index.to_string())
@@ -55,11 +58,10 @@ impl CarrierCounter {
         (is_same_device && counter.read().is_some()).then_some(counter)
     }
 
-    /// Losses and returns alternate, so the carrier is gone after an odd number of changes. The
-    /// file of a device that was removed cannot be read.
-    fn is_lost(&self) -> bool {
-        let changes = self.read().map(|now| now.wrapping_sub(self.with_carrier));
-        changes.is_none_or(|changes| changes % 2 == 1)
+    /// Whether the carrier has changed since the last call.
+    fn has_changed(&mut self) -> bool {
+        let changes = self.read();
+        std::mem::replace(&mut self.changes, changes) != changes
     }
 
     fn read(&self) -> Option<u32> {
@@ -83,13 +85,13 @@ impl CarrierCounters {
         self.counters = counters;
     }
 
-    /// Waits for a port to lose its carrier, and then stops watching that port. It is cancel safe.
+    /// Waits for a port to lose its carrier, however briefly. It is cancel safe.
     pub async fn next_lost_carrier(&mut self) -> Port {
         while self.counters.iter().any(Option::is_some) {
             sleep_until(self.due).await;
             for port in Port::BOTH {
-                if let Some(counter) =
-                    self.counters[port.index()].take_if(|counter| counter.is_lost())
+                if let Some(counter) = &mut self.counters[port.index()]
+                    && counter.has_changed()
                 {
                     (counter.on_loss)();
                     return port;

@@ -223,6 +223,7 @@ impl Node {
             port_state.nic = nic;
             if nic.is_none() {
                 port_state.peers = Peers::default();
+                port_state.has_lost_carrier = !port_state.links.is_alone();
             }
             port_state.trigger_hello(now);
             self.refresh_links(port, now);

@@ -43,6 +43,8 @@ pub struct PortState {
     pub pages_seen_at: Time,
     /// Since when the fault map has been wrong about this port.
     pub misreported_since: Option<Time>,
+    /// Whether links have gone down with the NIC's carrier since the last tick.
+    pub has_lost_carrier: bool,
     /// Limits the records that this server enters about this port.
     pub report_limit: TokenBucket,
     /// The earliest time at which another summary of each database may be sent.
@@ -101,6 +103,7 @@ impl PortState {
             pages_to_flood: Backlog::new(),
             pages_seen_at: Time::ZERO,
             misreported_since: None,
+            has_lost_carrier: false,
             report_limit: faults::REPORT_LIMIT,
             next_summary: ByTopic::default(),
             hellos: HelloSchedule::default(),

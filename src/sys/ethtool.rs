@@ -16,9 +16,6 @@ pub enum OffloadFeature {
     Gro = 0x2c,
 }
 
-/// Asks drivers for the state of their links, in the network namespace that it was made in.
-pub struct LinkProbe(Socket);
-
 /// Switches an offload of a device in the calling thread's network namespace.
 pub fn set(device: &str, offload: OffloadFeature, on: bool) -> io::Result<()> {
     let request = interface_request(device);
@@ -49,23 +46,6 @@ pub fn speed(device: &str) -> io::Result<Option<u64>> {
         return Ok(None);
     }
     Ok(Some(u64::from(megabits) * 1_000_000))
-}
-
-impl LinkProbe {
-    pub fn new() -> io::Result<Self> {
-        any_socket().map(Self)
-    }
-
-    /// What `ethtool` shows as "Link detected", for the device of this index.
-    pub fn has_link(&self, index: u32) -> io::Result<bool> {
-        const GET_LINK: u32 = 0x0a;
-        let fd = self.0.as_raw_fd();
-        let mut request = interface_request("");
-        request.ifr_ifru.ifru_ifindex = index as i32;
-        // SAFETY: the kernel reads one `ifreq`, and writes it back with the device's name.
-        check(unsafe { libc::ioctl(fd, libc::SIOCGIFNAME as _, &raw mut request) })?;
-        command(&self.0, request, GET_LINK, 0).map(|link| link != 0)
-    }
 }
 
 /// Requests about devices can be made on a socket of any kind.

@@ -30,7 +30,7 @@ pub fn measure(results: &mut Results) {
         make_like_hardware(&lab, Server(0), port);
     }
     healthy(&lab);
-    let case = "one that polls its NICs with ethtool, % of a core";
+    let case = "one that polls its NICs with netlink, % of a core";
     results.add("81 daemons", case, busiest(&pids[..1]));
     let largest = pids.iter().map(|&pid| resident_kib(pid)).max().unwrap();
     results.add(

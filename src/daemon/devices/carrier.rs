@@ -5,7 +5,7 @@
 //! most devices at most once a second, for the whole machine (`net/core/link_watch.c`).
 //!
 //! Where it can, the control thread polls a [`CarrierCounter`]. Otherwise the devices thread asks
-//! ethtool.
+//! netlink for the same count.
 
 use std::io;
 use std::sync::Arc;
@@ -14,31 +14,28 @@ use std::time::Instant;
 
 use super::{DevicesContext, DevicesRequests};
 use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
-use crate::sys::ethtool::LinkProbe;
 use crate::sys::netlink::{Device, Netlink};
 
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;
 
-/// Arranges the polling of both NICs' carriers, and does the part that needs ethtool.
+/// Arranges the polling of both NICs' carriers, and does the part that needs netlink.
 pub struct CarrierPoll {
     requests: Arc<DevicesRequests>,
-    probe: LinkProbe,
-    /// The indices of the devices to ask ethtool about: those that had a carrier at the last pass,
-    /// but no readable [`CarrierCounter`].
-    watched: Vec<u32>,
+    /// The devices to ask netlink about, as the last pass found them: those that had a carrier, but
+    /// no readable [`CarrierCounter`].
+    watched: Vec<Device>,
     /// The time of the next poll.
     due: Instant,
 }
 
 impl CarrierPoll {
-    pub(super) fn new(requests: Arc<DevicesRequests>) -> io::Result<Self> {
-        Ok(Self {
+    pub(super) fn new(requests: Arc<DevicesRequests>) -> Self {
+        Self {
             requests,
-            probe: LinkProbe::new()?,
             watched: Vec::new(),
             due: Instant::now(),
-        })
+        }
     }
 
     /// Replaces the devices that are polled. `devices` is indexed by `Port::index`, and each must
@@ -57,7 +54,7 @@ impl CarrierPoll {
                 requests.wake();
             });
             if counter.is_none() {
-                self.watched.push(device.index);
+                self.watched.push(device.clone());
             }
             counter
         });
@@ -81,14 +78,15 @@ impl CarrierPoll {
             return false;
         }
         self.due = now + POLL_PERIOD;
-        // A netlink request makes some drivers read dozens of counters from the hardware. So it
-        // only confirms a loss, or stands in for a driver that ethtool cannot ask.
-        let doubtful = |index: u32| !matches!(self.probe.has_link(index), Ok(true));
-        let lost = |index| matches!(netlink.device_at(index), Ok(Some(device)) if !device.carrier);
-        self.watched
-            .iter()
-            .any(|&index| doubtful(index) && lost(index))
+        self.watched.iter().any(|before| {
+            matches!(netlink.device_at(before.index), Ok(Some(device)) if has_changed(before, &device))
+        })
     }
+}
+
+/// Whether a carrier has come or gone between two readings of a device, however briefly.
+pub fn has_changed(before: &Device, after: &Device) -> bool {
+    (before.index, before.carrier_changes) != (after.index, after.carrier_changes)
 }
 
 /// The device that a NIC's carrier comes from: the NIC itself, or the one at the bottom of its

@@ -76,8 +76,8 @@ impl Nics {
         Ok(FoundNics(found))
     }
 
-    /// Tells the node of each NIC that has gone or lost its carrier. Returns the indices of those
-    /// that were removed, even if a device of the same index is back.
+    /// Tells the node of each NIC that has gone or lost its carrier, even if the carrier is back.
+    /// Returns the indices of those that were removed, even if a device of the same index is back.
     pub fn withdraw_lost(
         &mut self,
         context: &DevicesContext,
@@ -85,7 +85,12 @@ impl Nics {
     ) -> Result<Vec<u32>> {
         let mut removed = Vec::new();
         for (port, nic) in Port::BOTH.into_iter().zip(&mut self.ports) {
-            if !found.device(port).is_some_and(|device| device.carrier) {
+            let readings = nic.found.as_ref().zip(found.0[port.index()].as_ref());
+            let has_kept_carrier = readings.is_some_and(|(before, after)| {
+                after.device.carrier
+                    && !carrier::has_changed(&before.carrier_source, &after.carrier_source)
+            });
+            if !has_kept_carrier {
                 set_nic(context, port, None)?;
             }
             if let Some(binding) = &mut nic.binding
@@ -119,14 +124,6 @@ impl Nics {
         Ok(())
     }
 
-    /// For each port, the device whose carrier must be polled, if there is one.
-    pub fn carriers_to_poll(&self) -> [Option<&Device>; 2] {
-        self.ports.each_ref().map(|nic| {
-            let source = &nic.found.as_ref()?.carrier_source;
-            (nic.problem.is_none() && carrier::is_announced_late(source)).then_some(source)
-        })
-    }
-
     /// Whether the device of this index is one of the NICs, or the source of one's carrier.
     pub fn uses(&self, index: u32) -> bool {
         let mut found = self.ports.iter().flat_map(|nic| &nic.found);
@@ -150,6 +147,14 @@ impl Nics {
 }
 
 impl FoundNics {
+    /// For each port, the device whose carrier must be polled, if there is one.
+    pub fn carriers_to_poll(&self) -> [Option<&Device>; 2] {
+        self.0.each_ref().map(|nic| {
+            let source = &nic.as_ref().filter(|nic| nic.device.carrier)?.carrier_source;
+            carrier::is_announced_late(source).then_some(source)
+        })
+    }
+
     /// The NICs that programs can be attached to.
     pub fn usable(&self) -> [Option<&Device>; 2] {
         if self.is_one_nic() {

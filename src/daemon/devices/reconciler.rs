@@ -94,7 +94,7 @@ impl Reconciler {
             subscription: Subscription::open()?,
             overflows: OverflowDetector::default(),
             nics: Nics::new(config.datapath.io),
-            carrier: CarrierPoll::new(requests.clone())?,
+            carrier: CarrierPoll::new(requests.clone()),
             host: HostDevice::new(),
             host_ip: HostIp::default(),
             host_routes: HostRoutes::default(),
@@ -370,6 +370,8 @@ impl Reconciler {
         for index in self.nics.withdraw_lost(&self.context, &found)? {
             self.kernel.note_removal(index);
         }
+        // The polling begins before the node gets a NIC, since any later step can wait for long.
+        self.carrier.watch(&self.context, found.carriers_to_poll())?;
         let mtu = self.nics.host_mtu(&found);
         self.host_problem = self
             .repair_host(mtu)
@@ -379,8 +381,6 @@ impl Reconciler {
         self.kernel
             .reconcile(&self.context, &self.host, found.usable())?;
         self.nics.reconcile(&self.context, &found)?;
-        self.carrier
-            .watch(&self.context, self.nics.carriers_to_poll())?;
         if self.nics.host_mtu(&found) == mtu {
             Ok(Convergence::Reached)
         } else {

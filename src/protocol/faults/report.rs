@@ -24,13 +24,16 @@ impl Node {
     /// Corrects what the map says of one port. Returns when to try again, if it must wait.
     pub(in crate::protocol) fn report_port(&mut self, port: Port, now: Time) -> Option<Time> {
         let index = port.index();
+        // A lost carrier is certain and loses traffic, so its report waits neither for settling nor
+        // for the rate limit. Flap damping limits how often a port has links to lose.
+        let is_urgent = std::mem::take(&mut self.ports[index].has_lost_carrier);
         if self.is_map_right_about(&self.ports[index]) {
             self.ports[index].misreported_since = None;
             return None;
         }
         let since = *self.ports[index].misreported_since.get_or_insert(now);
         let due = self.report_due(&self.ports[index], since);
-        if now < due || !self.ports[index].report_limit.allow(now) {
+        if !is_urgent && (now < due || !self.ports[index].report_limit.allow(now)) {
             return Some(due);
         }
         self.ports[index].misreported_since = None;

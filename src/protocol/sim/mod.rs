@@ -29,6 +29,8 @@ mod announcing;
 mod auth_tests;
 mod cables;
 #[cfg(test)]
+mod carrier_tests;
+#[cfg(test)]
 mod checks;
 mod delivery;
 #[cfg(test)]
