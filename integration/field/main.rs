@@ -14,6 +14,7 @@ mod hidden;
 mod host;
 mod host_device;
 mod kernel;
+mod loops;
 mod nics;
 mod ownership;
 mod privileges;

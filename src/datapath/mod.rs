@@ -8,8 +8,8 @@
 //! 2. **Read.** A frame comes from a NIC's packet socket (`nic/`). A packet from this host comes
 //!    from the host device (`host.rs`), and may have to be segmented (`offload/split.rs`).
 //! 3. **Decide.** `pipeline.rs` checks the packet and finds its next hop. The packet waits in
-//!    `pending.rs` while a detour is searched for. If it is too long for the hop, it is fragmented
-//!    (`fragment.rs`) or answered with an ICMP error.
+//!    `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a loop. If it is
+//!    too long for the hop, it is fragmented (`fragment.rs`) or answered with an ICMP error.
 //! 4. **Deliver**, if the packet is for this server: it is merged with others of its flow
 //!    (`offload/merge.rs`) and written to the host device (`host.rs`).
 //! 5. **Queue**, otherwise: the frame joins the egress queue of its port (`queue/`).
@@ -26,6 +26,7 @@ mod clock;
 mod fragment;
 pub mod host;
 pub mod kernel;
+mod looping;
 pub mod nic;
 pub mod offload;
 mod pending;

@@ -11,7 +11,7 @@
 //!                                  │
 //! 4. exceptions                    ├──► too long: send_fragments, or send_icmp_error
 //!                                  ├──► no path: report_unreachable
-//!                                  └──► detour not yet known: defer, until `search` finds it
+//!                                  └──► detour not yet known: defer, until `resume` finds it
 //! ```
 
 use std::sync::Arc;
@@ -21,12 +21,13 @@ use arc_swap::{ArcSwap, Cache};
 
 use super::host::Delivery;
 use super::kernel::DetourCache;
+use super::looping::LoopingPackets;
 use super::offload::{Segments, VirtioNetHeader};
 use super::pending::{FlowKey, PendingPackets};
 use super::queue::{Queue, QueuedFrame};
 use super::{clock, fragment};
 use crate::forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
-use crate::forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder};
+use crate::forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_HOPS};
 use crate::protocol::TokenBucket;
 use crate::routing::Hop;
 use crate::topology::{Port, Server};
@@ -58,6 +59,7 @@ pub struct Pipeline {
     kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
     pending: PendingPackets<PacketMetadata>,
+    looping: LoopingPackets<PacketMetadata>,
     /// [`Forwarder::search_progress`] when the pending packets were last retried.
     progress_at_retry: u64,
     /// The two kinds of ICMP error are limited apart, so that a flood of "unreachable" cannot
@@ -100,6 +102,7 @@ impl Pipeline {
             kernel_detours,
             hasher: FlowHasher::default(),
             pending: PendingPackets::new(),
+            looping: LoopingPackets::new(),
             progress_at_retry: 0,
             unreachable_limit: ICMP_LIMIT,
             too_big_limit: ICMP_LIMIT,
@@ -146,7 +149,9 @@ impl Pipeline {
                 role: PacketRole::Forwarded,
                 arrived,
             };
-            self.decide_and_send(metadata, Segments::whole(payload));
+            if hops_taken(&header) < LOOP_HOPS || !self.looping.hold(metadata, payload, self.now) {
+                self.decide_and_send(metadata, Segments::whole(payload));
+            }
         }
         Ok(())
     }
@@ -401,21 +406,30 @@ impl Pipeline {
             .dropped(DropReason::SearchBacklog, segments.count() - kept);
     }
 
-    /// Whether packets are waiting for a detour, so that the worker must not sleep.
+    /// When [`Self::resume`] next has work, by [`clock::now`]. While packets are waiting for a
+    /// detour, that is at once.
     #[inline]
-    pub fn is_searching(&self) -> bool {
-        !self.pending.is_empty()
+    pub fn deadline(&self) -> Option<u64> {
+        if self.pending.is_empty() {
+            self.looping.deadline()
+        } else {
+            Some(self.now)
+        }
     }
 
     /// Spends a bounded effort on the searches for detours, and retries the pending packets if that
-    /// could have decided any. The worker calls it once in each turn.
+    /// could have decided any. Also sends on the looping packets that have waited long enough. The
+    /// worker calls it once in each turn.
     #[inline]
-    pub fn search(&mut self) {
+    pub fn resume(&mut self) {
         self.refresh_fib();
         self.forwarder.run_searches();
         if !self.pending.is_empty() && self.forwarder.search_progress() != self.progress_at_retry {
             self.progress_at_retry = self.forwarder.search_progress();
             self.retry_pending();
+        }
+        while let Some((metadata, packet)) = self.looping.release(self.now) {
+            self.decide_and_send(metadata, Segments::whole(&packet));
         }
     }
 

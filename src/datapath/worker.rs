@@ -80,7 +80,7 @@ impl Worker {
             self.pipeline.now = clock::now();
             self.pipeline.colour = self.channel.colour();
             scheduling.adapt(self.pipeline.now, &self.counters);
-            self.pipeline.search();
+            self.pipeline.resume();
             for port in Port::BOTH {
                 self.handle_port_events(port, ready.ports[port.index()]);
             }
@@ -95,12 +95,13 @@ impl Worker {
     }
 
     /// Sleeps until there is something to read, a stalled port can send again, or the channel is
-    /// signalled. It does not sleep while packets are waiting for a detour.
+    /// signalled, and no longer than the pipeline's waiting packets allow.
     ///
     /// It uses poll and not epoll, because poll costs the kernel nothing when it queues a frame for
     /// a worker that is busy.
     fn wait(&self) -> Readiness {
-        let mut timeout: Option<u64> = self.pipeline.is_searching().then_some(0);
+        let deadline = self.pipeline.deadline();
+        let mut timeout = deadline.map(|at| at.saturating_sub(clock::now()));
         let wakeup = self.channel.wakeup_fd();
         // An absent device keeps its place in the array, with an entry that asks for no event.
         let placeholder = || PollFd::new(wakeup, PollFlags::empty());

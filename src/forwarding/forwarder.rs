@@ -2,6 +2,7 @@
 //! `routing::detour`, which runs an A* search for a flow whose usual path is broken.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Decision, Fib};
 use crate::routing::Hop;
@@ -16,6 +17,15 @@ use crate::topology::Server;
 /// Drained servers still forward, so ignoring the drain lets a packet out of that loop before the
 /// hop limit drops it. No path in a healthy fabric is this long.
 pub const LATE_HOPS: u8 = 32;
+/// The number of hops after which a packet is taken to be in a micro-loop, and is held for
+/// [`LOOP_WAIT`] at each further server.
+///
+/// Two servers can send a packet back and forth while one has news of a link that the other lacks.
+/// At full speed it would reach the hop limit long before the news arrives.
+pub const LOOP_HOPS: u8 = 40;
+/// With this wait, the hops that are left last a third of a second. That is time enough for the
+/// hellos' digests to recover even a record whose flood was missed, as happens while links come up.
+pub const LOOP_WAIT: Duration = Duration::from_millis(15);
 
 /// One thread's forwarding state: the shared FIB, and the thread's own cache of detours.
 pub struct Forwarder {

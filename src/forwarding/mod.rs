@@ -41,6 +41,6 @@ mod route_table;
 
 pub use drop_reason::DropReason;
 pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
-pub use forwarder::{Forwarder, LATE_HOPS};
+pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
 pub use rejection::RouteRejection;
 pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};

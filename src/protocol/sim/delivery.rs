@@ -65,6 +65,28 @@ impl Sim {
         Ok(path)
     }
 
+    /// Like [`Self::deliver`], but time passes while the frame is held for being in a loop. Its hops
+    /// take no time, which is the worst case.
+    #[cfg(test)]
+    pub fn deliver_in_time(
+        &mut self,
+        from: Server,
+        to: Server,
+        flow: u32,
+    ) -> Result<(), DeliveryFailure> {
+        let mut at = from;
+        for hops in 0..MAX_HOPS {
+            if hops >= crate::forwarding::LOOP_HOPS {
+                self.run(crate::forwarding::LOOP_WAIT);
+            }
+            at = self.forward(at, to, flow, hops)?;
+            if self.identity_at(at) == to {
+                return Ok(());
+            }
+        }
+        Err(DeliveryFailure::Loop)
+    }
+
     /// Takes a data frame one hop on from `at`, and returns the place where it arrives.
     fn forward(
         &mut self,

@@ -32,6 +32,8 @@ mod cables;
 mod carrier_tests;
 #[cfg(test)]
 mod checks;
+#[cfg(test)]
+mod convergence_tests;
 mod delivery;
 #[cfg(test)]
 mod graceful_restart_tests;

@@ -5,6 +5,9 @@
 
 #define VERSION 1
 #define MAX_HOPS 64
+// After this many hops a frame is in a loop, and the daemon holds it: see
+// `forwarding/forwarder.rs`.
+#define LOOP_HOPS 40
 #define ETHERNET_LEN 14
 // The bit of the flags that holds a data frame's colour.
 #define COLOUR 1
@@ -84,11 +87,12 @@ INLINE enum drop_reason check_frame(const struct fabric *fabric, const struct fi
 }
 
 // Decides a transit frame's next hop. Returns false if the daemon must take the frame, to search
-// for a detour, to fragment it, or to send an ICMP error.
+// for a detour, to hold it, to fragment it, or to send an ICMP error.
 INLINE bool decide_transit(struct snapshot snapshot, const struct frame *frame, bool timed,
                            struct decision *decision) {
     u32 destination = bpf_ntohl(frame->destination);
-    return decide(snapshot, destination, bpf_ntohl(frame->flow), frame->hops, timed, decision) &&
+    return frame->hops < LOOP_HOPS &&
+           decide(snapshot, destination, bpf_ntohl(frame->flow), frame->hops, timed, decision) &&
            payload_length(frame) <= decision->neighbor.mtu;
 }
 

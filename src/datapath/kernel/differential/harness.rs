@@ -134,8 +134,9 @@ impl Harness {
                     .originate(&[&[0; VirtioNetHeader::LEN], &packet[..]].concat());
             }
         }
-        while self.pipeline.is_searching() {
-            self.pipeline.search();
+        while let Some(deadline) = self.pipeline.deadline() {
+            self.pipeline.now = deadline;
+            self.pipeline.resume();
         }
         let (sent, delivered) = (self.take_sent(input), self.take_delivered());
         // What is sent or delivered after a drop is an ICMP error.

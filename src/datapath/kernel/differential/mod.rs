@@ -15,7 +15,7 @@ use harness::{Fate, Harness, Input};
 use samples::Scene;
 
 use crate::datapath::fragment;
-use crate::forwarding::DropReason;
+use crate::forwarding::{DropReason, LOOP_HOPS};
 use crate::routing::Routing;
 use crate::wire::{Header, ethernet};
 
@@ -46,6 +46,7 @@ fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
         // Each of these is owed an ICMP error.
         (_, Fate::Dropped(Unreachable | TooBig)) => true,
         (_, Fate::Fragmented) | (Input::FromHost(_), Fate::Dropped(_)) => true,
+        (Input::Frame(_, frame), Fate::Sent(..)) if is_looping(frame) => true,
         // The programs take only what is sent to the NIC's own address.
         (Input::Frame(_, frame), Fate::Dropped(_)) if frame[..6] == [0xff; 6] => true,
         (Input::Frame(_, frame), Fate::Dropped(Truncated)) => frame.len() < ethernet::PAYLOAD_AT,
@@ -66,6 +67,11 @@ fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
         }
         _ => false,
     }
+}
+
+/// Whether a valid frame has taken so many hops that a worker must hold it before sending it on.
+fn is_looping(frame: &[u8]) -> bool {
+    Header::parse(&frame[ethernet::LEN..]).unwrap().0.hops >= LOOP_HOPS
 }
 
 /// Runs an input through tc, a worker and XDP, and asserts that they agree. Returns the name of the
@@ -89,6 +95,7 @@ fn compare(harness: &mut Harness, scene: &Scene, input: &Input) -> String {
         return format!("{} in the daemon", expected.fate.name(input));
     };
     assert_eq!(outcome, expected, "{input:?}");
+    assert!(!matches!(input, Input::Frame(_, frame) if is_transit && is_looping(frame)));
     assert_eq!(
         by_xdp.as_ref(),
         is_transit.then_some(&expected),

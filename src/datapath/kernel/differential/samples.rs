@@ -265,7 +265,7 @@ impl Scene {
             Kind::IPV6
         };
         let mut header = Header::new(kind, source, destination, rng.u32(..), packet.len() as u16);
-        header.hops = rng.choice([0, 1, 1, 2, 3, 9, 31, 32, 63, 64, 65])?;
+        header.hops = rng.choice([0, 1, 1, 2, 3, 9, 31, 32, 32, 39, 40, 63, 64, 65])?;
         let outside = Server(rng.choice([fabric.server_count(), u32::MAX])?);
         match rng.u8(..50) {
             0 => to = Mac::broadcast(),
