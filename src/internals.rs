@@ -37,7 +37,7 @@ pub mod diagnostics {
 pub mod offload {
     pub use crate::datapath::offload::*;
 }
-pub use crate::sys::packet;
+pub use crate::sys::{ethtool, packet};
 pub mod wire {
     pub use crate::topology::seats::SeatSet;
     pub use crate::wire::auth::{Key, Keyring};

@@ -15,6 +15,7 @@ mod host;
 mod host_device;
 mod kernel;
 mod loops;
+mod nic_drops;
 mod nics;
 mod ownership;
 mod privileges;

@@ -225,7 +225,7 @@ impl Daemon {
         let counter_set = CounterSet {
             threads: datapath.worker_counters().chain(own).cloned().collect(),
             kernel: maps.map(|maps| maps.counter_set()).unwrap_or_default(),
-            qdisc_drops: Arc::default(),
+            nics: Arc::default(),
         };
         let traffic = DatapathTraffic::new(counter_set.clone());
         let metrics = Metrics::new(counter_set.clone(), stderr.lost.clone())?;

@@ -1,10 +1,9 @@
 //! Reads data traffic from the data path's counters, for the code that makes decisions from it: the
-//! protocol (as its [`TrafficInput`]), the drain, and the detection of overflowing NICs.
+//! protocol (as its [`TrafficInput`]), the drain, and the counting of the NICs' drops.
 //!
 //! These read traffic only through this file. The status and the metrics read the same counters
 //! directly, so a change to what a counter counts affects both.
 
-use crate::forwarding::DropReason;
 use crate::forwarding::counters::{CounterSet, PacketRole};
 use crate::protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
 use crate::topology::{Port, Seat};
@@ -18,10 +17,11 @@ impl DatapathTraffic {
         Self(counters)
     }
 
-    /// The data frames that a port has received since the daemon started.
-    pub fn received_frames(&self, port: Port) -> u64 {
-        self.0
-            .sum(|counters| &counters.ports[port.index()].received.packets)
+    /// The data frames that a port has sent, received or had no room for since the daemon started.
+    pub fn frames(&self, port: Port) -> u64 {
+        let ports = self.0.all().map(|counters| &counters.ports[port.index()]);
+        let carried = ports.map(|port| port.sent.packets.get() + port.received.packets.get());
+        carried.sum::<u64>() + self.port(port).receive_drops
     }
 
     /// The traffic that this server forwards for others, which a drain waits on.
@@ -41,11 +41,12 @@ impl TrafficInput for DatapathTraffic {
     fn port(&self, port: Port) -> PortSample {
         let index = port.index();
         let refusals = self.0.sum(|counters| &counters.ports[index].refusals);
+        let drops = self.0.of_nic(port);
         PortSample {
             sent_bytes: self.0.sum(|counters| &counters.ports[index].sent.bytes),
             received_bytes: self.0.sum(|counters| &counters.ports[index].received.bytes),
-            send_drops: refusals + self.0.qdisc_drops[index].get(),
-            receive_drops: self.0.drops(DropReason::SocketOverflow),
+            send_drops: refusals + drops.unseen.get(),
+            receive_drops: drops.ring.get() + drops.sockets.get(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! One worker's side of one port: its socket on the NIC, and the sending of the egress queue.
 
-use std::io::IoSlice;
+use std::io::{ErrorKind, IoSlice};
 
 use arrayvec::ArrayVec;
 
@@ -42,11 +42,18 @@ impl WorkerPort {
         }
         let port_counters = &counters.ports[self.port.index()];
         let mut now = clock::now();
+        let mut was_cut_short = false;
         while self.backpressure.state == SendState::Ready && !queue.is_empty() {
             let batch_size = self.backpressure.batch_size(self.backend.batch_size());
             queue.stage(batch_size, now, counters);
             let frames: ArrayVec<_, MAX_BATCH> = queue.staged().map(IoSlice::new).collect();
             let result = self.backend.send(&frames);
+            // A batch is cut short by a refusal or by a full buffer, and only the next try tells.
+            let is_buffer_full = matches!(&result, Err(error) if error.kind() == ErrorKind::WouldBlock);
+            if was_cut_short && !is_buffer_full {
+                port_counters.hidden_refusals.add(1);
+            }
+            was_cut_short = matches!(result, Ok(count) if count < frames.len());
             drop(frames);
             let offered = now;
             now = clock::now();

@@ -69,6 +69,8 @@ reasons! {
     RateLimited = "rate_limited",
     /// A table of NICs, of faults, of memberships or of announcements was full.
     TableFull = "table_full",
+    /// The frame arrived while a NIC's receive ring was full.
+    NicOverflow = "nic_overflow",
 }
 
 impl From<HeaderError> for DropReason {

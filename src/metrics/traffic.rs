@@ -90,8 +90,8 @@ impl TrafficCollector {
             ),
             counter_family(
                 "dpillar_qdisc_drops_total",
-                "Frames that the NIC's qdisc dropped while the kernel path was in force.",
-                by_port(|port| self.0.qdisc_drops[port.index()].get()),
+                "Frames that the NIC's qdisc dropped or refused.",
+                by_port(|port| self.0.of_nic(port).qdisc.get()),
             ),
             counter_family(
                 "dpillar_ecn_marks_total",

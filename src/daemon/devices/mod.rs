@@ -7,7 +7,7 @@
 //! This file is the thread's interface. `reconciler` is its loop, which drives the rest:
 //!
 //! - The NICs: `nics` finds them and opens their sockets, `carrier` polls their carriers, and
-//!   `overflow` detects that their receive rings overflow.
+//!   `nic_drops` counts what they and their qdiscs drop.
 //! - The host device: `host` maintains the device itself, `host_ip` its addresses, and
 //!   `host_routes` the kernel's routes to it.
 //! - The host's own routing: `host_prefixes` finds the prefixes to announce. `route_check` verifies
@@ -18,8 +18,8 @@ pub(super) mod host;
 mod host_ip;
 mod host_prefixes;
 mod host_routes;
+mod nic_drops;
 mod nics;
-mod overflow;
 mod reconciler;
 mod route_check;
 mod route_lookup;

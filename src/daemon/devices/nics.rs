@@ -44,11 +44,11 @@ pub struct FoundNics([Option<SelectedNic>; 2]);
 
 /// A NIC that a selector has picked. It may still be unusable.
 #[derive(Clone)]
-struct SelectedNic {
+pub struct SelectedNic {
     /// The NIC. Its `carrier` is false if `carrier_source` has none.
-    device: Device,
+    pub device: Device,
     /// See [`carrier::source`].
-    carrier_source: Device,
+    pub carrier_source: Device,
 }
 
 impl Nics {
@@ -130,6 +130,11 @@ impl Nics {
         found.any(|nic| nic.device.index == index || nic.carrier_source.index == index)
     }
 
+    /// The NICs that have open sockets.
+    pub fn in_use(&self) -> [Option<&SelectedNic>; 2] {
+        self.ports.each_ref().map(|nic| nic.binding.and(nic.found.as_ref()))
+    }
+
     pub fn devices(&self) -> [Option<Device>; 2] {
         let device = |nic: &PortNic| nic.found.as_ref().map(|found| found.device.clone());
         self.ports.each_ref().map(device)
@@ -142,7 +147,9 @@ impl Nics {
 
     /// Counts the frames that the kernel has dropped at the sockets since the last call.
     pub fn count_drops(&self, context: &DevicesContext) {
-        self.ports.iter().for_each(|nic| nic.count_drops(context));
+        for (port, nic) in Port::BOTH.into_iter().zip(&self.ports) {
+            nic.count_drops(context, port);
+        }
     }
 }
 
@@ -271,7 +278,7 @@ impl PortNic {
         } else {
             context.datapath.disconnect(port);
         }
-        self.count_drops(context);
+        self.count_drops(context, port);
         let old = std::mem::replace(&mut self.sockets, fresh);
         if !old.is_empty() {
             drop_in_background(Some(old));
@@ -282,10 +289,11 @@ impl PortNic {
         Ok(())
     }
 
-    fn count_drops(&self, context: &DevicesContext) {
+    fn count_drops(&self, context: &DevicesContext, port: Port) {
         let drops = self.sockets.iter().map(packet::take_drops);
         let drops = drops.map(|count| count.unwrap_or(0) as usize).sum();
         context.counters.dropped(DropReason::SocketOverflow, drops);
+        context.counter_set.of_nic(port).sockets.add(drops as u64);
     }
 }
 

@@ -20,8 +20,8 @@ use super::host::HostDevice;
 use super::host_ip::HostIp;
 use super::host_prefixes::PrefixReader;
 use super::host_routes::HostRoutes;
+use super::nic_drops::NicDrops;
 use super::nics::Nics;
-use super::overflow::OverflowDetector;
 use super::route_check::RouteCheck;
 use super::{DevicesContext, DevicesReport, DevicesRequests};
 use crate::config::{Config, NicSelector};
@@ -36,9 +36,11 @@ const MIN_PASS_GAP: Duration = Duration::from_millis(5);
 const MAX_PASS_GAP: Duration = Duration::from_secs(5);
 /// The time until the next pass, after one that ended in an error.
 const RETRY_GAP: Duration = Duration::from_secs(1);
-/// The period of a round, in which drops are counted and a report is published.
+/// How often the drops at the NICs are counted while traffic flows.
+const DROPS_PERIOD: Duration = Duration::from_millis(100);
+/// The period of a round, in which a report is published.
 const ROUND: Duration = Duration::from_secs(1);
-/// The drop counters that cost netlink requests are read once in this many rounds, and on request.
+/// All the drop counters are read once in this many rounds, and on request.
 const ROUNDS_PER_FULL_COUNT: u64 = 10;
 /// How long the start waits for a new IPv6 address to become usable, which takes the kernel a
 /// moment.
@@ -52,7 +54,7 @@ pub struct Reconciler {
     /// The configuration that the last pass used.
     config: Arc<Config>,
     nics: Nics,
-    overflows: OverflowDetector,
+    nic_drops: NicDrops,
     carrier: CarrierPoll,
     host: HostDevice,
     host_ip: HostIp,
@@ -67,6 +69,7 @@ pub struct Reconciler {
     last_pass: Instant,
     next_pass: Instant,
     next_round: Instant,
+    next_count: Instant,
     rounds: u64,
     /// How many requests for a fresh report have been served.
     answered_requests: u64,
@@ -92,7 +95,7 @@ impl Reconciler {
         let now = Instant::now();
         Ok(Self {
             subscription: Subscription::open()?,
-            overflows: OverflowDetector::default(),
+            nic_drops: NicDrops::default(),
             nics: Nics::new(config.datapath.io),
             carrier: CarrierPoll::new(requests.clone()),
             host: HostDevice::new(),
@@ -105,6 +108,7 @@ impl Reconciler {
             last_pass: now,
             next_pass: now,
             next_round: now,
+            next_count: now,
             rounds: 0,
             answered_requests: 0,
             serial: 0,
@@ -162,7 +166,11 @@ impl Reconciler {
             nic_problems: self.nics.problems(),
             io: self.nics.io,
             kernel: self.kernel.refusals().clone(),
-            qdisc_depths: self.kernel.qdisc_depths,
+            qdisc_depths: if self.kernel.is_wired() {
+                self.nic_drops.qdisc_depths
+            } else {
+                [0; 2]
+            },
             answered_requests: self.answered_requests,
             serial: self.serial,
         }
@@ -216,6 +224,7 @@ impl Reconciler {
         }
         [
             self.next_round,
+            self.next_count,
             self.route_check.deadline(),
             self.prefixes.deadline(),
         ]
@@ -256,8 +265,9 @@ impl Reconciler {
         }
         let is_requested = requested != self.answered_requests;
         self.answered_requests = requested;
-        if is_round || is_requested {
-            self.count_drops(is_requested || self.rounds.is_multiple_of(ROUNDS_PER_FULL_COUNT));
+        let is_full_round = is_round && self.rounds.is_multiple_of(ROUNDS_PER_FULL_COUNT);
+        if is_requested || is_full_round || now >= self.next_count {
+            self.count_drops(is_requested || is_full_round, now);
         }
         needs_pass || routes_changed || check_ended || is_round || is_requested
     }
@@ -279,20 +289,22 @@ impl Reconciler {
             .advance(&self.context, host, &self.host_ip, now)
     }
 
-    /// Schedules the next round, and checks for a fallback of the kernel path and for overflowing
-    /// NICs.
+    /// Schedules the next round, and checks for a fallback of the kernel path.
     fn begin_round(&mut self, now: Instant) {
         self.rounds += 1;
         self.next_round = now + ROUND;
         self.kernel.log_fallback(&self.context);
-        // This fails only once the control thread has stopped, and the process with it.
-        let _ = self.overflows.report(&self.context, self.nics.devices());
     }
 
-    /// Counts the kernel's drops at the NICs' sockets, and if `full` also those that take netlink
-    /// requests to read.
-    fn count_drops(&mut self, full: bool) {
+    /// Counts the kernel's drops at the NICs' sockets, and while traffic flows those in the NICs.
+    /// If `full`, it counts all drops.
+    fn count_drops(&mut self, full: bool, now: Instant) {
+        self.next_count = now + DROPS_PERIOD;
         self.nics.count_drops(&self.context);
+        if self.nic_drops.is_traffic_flowing(&self.context) || full {
+            // After a failure, the next reading covers this one's time too.
+            let _ = self.nic_drops.count(&self.context, self.nics.in_use());
+        }
         if full {
             self.kernel.count_drops(&self.context);
             self.host.count_drops(&self.context);
@@ -381,6 +393,9 @@ impl Reconciler {
         self.kernel
             .reconcile(&self.context, &self.host, found.usable())?;
         self.nics.reconcile(&self.context, &found)?;
+        if !self.nic_drops.has_read(self.nics.in_use()) {
+            self.count_drops(true, Instant::now());
+        }
         if self.nics.host_mtu(&found) == mtu {
             Ok(Convergence::Reached)
         } else {

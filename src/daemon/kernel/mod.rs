@@ -2,7 +2,7 @@
 //! tc to user space when the host refuses them.
 //!
 //! Apart from the loading, this runs on the devices thread. `veth` makes the veth pair that the
-//! host's own packets pass through, `drops` counts the kernel's drops, and `refusal` words the
+//! host's own packets pass through, `drops` counts the drops there, and `refusal` words the
 //! reasons for a fallback. The programs and their maps are in `crate::datapath::kernel`.
 
 mod drops;
@@ -47,8 +47,6 @@ pub struct KernelPath {
     /// The devices that the programs now redirect packets to.
     wiring: Wiring,
     drops: KernelDrops,
-    /// The frames in each NIC's qdisc when its drops were last counted, indexed by `Port::index`.
-    pub qdisc_depths: [usize; 2],
     /// The filters and the veth pair of an earlier run have been removed.
     removed_leftovers: bool,
     last_warning: Option<FallbackWarning>,
@@ -190,13 +188,18 @@ impl KernelPath {
         set_xdp(context, false)
     }
 
-    /// Counts the kernel's drops since the last call, and reads the depths of the qdiscs.
+    /// Whether the programs are attached, and have a host device to deliver to.
+    pub fn is_wired(&self) -> bool {
+        self.wiring.host != 0
+    }
+
+    /// Counts the drops at the host device and the veth pair since the last call.
     pub fn count_drops(&mut self, context: &DevicesContext) {
-        if self.wiring.host == 0 {
+        if self.is_wired() {
+            // After a failure, the next reading covers this one's time too.
+            let _ = self.drops.count(context, self.wiring);
+        } else {
             self.drops = KernelDrops::default();
-            self.qdisc_depths = [0; 2];
-        } else if let Ok(depths) = self.drops.count(context, self.wiring) {
-            self.qdisc_depths = depths;
         }
     }
 

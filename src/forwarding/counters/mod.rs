@@ -101,6 +101,9 @@ pub struct PortCounters {
     pub marked: Counter,
     /// Attempts to send that the qdisc or the NIC refused, and counted as drops of its own.
     pub refusals: Counter,
+    /// Batches that the kernel took only a part of, perhaps because it refused a frame. `sendmmsg`
+    /// does not say.
+    pub hidden_refusals: Counter,
 }
 
 /// This server's role for a packet: its source, a server on its way, or its destination.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Counter, Counters, PacketRole};
 use crate::forwarding::DropReason;
+use crate::topology::Port;
 
 /// What the kernel programs have counted on one CPU, in memory that is the kernel's.
 pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
@@ -13,12 +14,29 @@ pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
 pub struct CounterSet {
     pub threads: Vec<Arc<Counters>>,
     pub kernel: Vec<KernelCounters>,
-    /// The frames that each NIC's qdisc dropped on the kernel path, indexed by `Port::index`. The
-    /// devices thread alone writes these, from the kernel's statistics.
-    pub qdisc_drops: Arc<[Counter; 2]>,
+    /// Indexed by `Port::index`.
+    pub nics: Arc<[NicDropCounters; 2]>,
+}
+
+/// The frames that the kernel has dropped on one port. The devices thread alone writes these, from
+/// the kernel's statistics.
+#[derive(Default)]
+pub struct NicDropCounters {
+    /// Frames that arrived while the NIC's receive ring was full.
+    pub ring: Counter,
+    /// Frames that arrived while one of the daemon's sockets was full.
+    pub sockets: Counter,
+    /// All that the NIC's qdisc dropped or refused.
+    pub qdisc: Counter,
+    /// Frames that the qdisc or the NIC dropped, beyond the refusals that the daemon's threads saw.
+    pub unseen: Counter,
 }
 
 impl CounterSet {
+    pub fn of_nic(&self, port: Port) -> &NicDropCounters {
+        &self.nics[port.index()]
+    }
+
     /// The total of one counter over all threads and CPUs.
     pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
         self.all().map(|counters| pick(counters).get()).sum()

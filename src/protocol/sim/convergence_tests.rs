@@ -45,7 +45,7 @@ fn nor_do_those_that_wait_for_a_new_member() {
     let fabric = Fabric::new(4, 2).unwrap();
     let mut sim = Sim::new(fabric, 1);
     let whole = sim.settings.clone();
-    sim.settings.members = Membership::new(fabric, 7, []).unwrap();
+    sim.settings.members = Membership::first(fabric, 7).unwrap();
     sim.start_all();
     for identity in live(&sim) {
         let settings = Settings {

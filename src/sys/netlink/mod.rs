@@ -28,7 +28,7 @@ use rtnetlink::{AddressMessageBuilder, RouteMessageBuilder};
 
 pub use filters::{FilterPlace, Instruction};
 pub use notifications::{Notification, Subscription};
-pub use objects::{Address, Device, KernelRoute, TrafficControl};
+pub use objects::{Address, Device, DeviceStats, KernelRoute, TrafficControl};
 use socket::RouteSocket;
 
 /// The protocol number of the daemon's addresses and routes, and its routes' metric too.

@@ -24,7 +24,7 @@ enum drop_reason {
     DROP_TOO_BIG = 12,
     DROP_SEND_FAILED = 16,
     DROP_HOST_REFUSED = 19,
-    DROP_REASONS = 24,
+    DROP_REASONS = 25,
 };
 
 struct traffic {
@@ -46,6 +46,7 @@ struct port_counters {
     struct histogram wait;
     u64 marked;
     u64 refusals;
+    u64 hidden_refusals;
 };
 
 // The data frames to and from one neighbour, by their colour.
