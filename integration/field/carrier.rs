@@ -109,7 +109,11 @@ fn a_brief_loss_takes_the_links_down(paths: Paths) {
         }
         let port = switch_port_name(A, Right);
         eventually("the switch to forward", || {
-            let state = sh(&lab, Place::Switches, &format!("bridge link show dev {port}"));
+            let state = sh(
+                &lab,
+                Place::Switches,
+                &format!("bridge link show dev {port}"),
+            );
             state.contains("forwarding")
         });
         lab.start([B, C]).unwrap();

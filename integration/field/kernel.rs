@@ -155,6 +155,18 @@ fn a_port_that_swallows_xdps_frames_is_found_out_and_its_losses_are_counted() {
     assert!(lost > 0 && scrape(&lab, B).drops("send_failed") >= lost);
 }
 
+/// Whether a driver takes a frame can depend on the CPU, which is that of the NIC that received it.
+#[test]
+fn xdp_is_tested_from_one_nic_to_the_other_as_transit_goes() {
+    let lab = ring_without_b(1500);
+    sh(&lab, Place::Switches, "ethtool -K s1r gro off");
+    start_b(&lab);
+    eventually("tc", || lab.status(B).unwrap().kernel == KernelMode::Tc);
+    // Nothing can be redirected to eth1, so this counts the frames that tested eth0.
+    let redirected = "ethtool -S eth1 | awk '/xdp_redirect/ { sum += $2 } END { print sum }'";
+    assert_ne!(sh(&lab, B, redirected).trim(), "0");
+}
+
 #[test]
 fn other_programs_on_a_nic_stay_and_see_their_frames() {
     let lab = ring_without_b(1500);

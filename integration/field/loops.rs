@@ -1,5 +1,6 @@
 //! Frames in a fabric whose servers do not yet agree on what works.
 
+use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use dpillar::internals::config::Config;
@@ -10,7 +11,7 @@ use dpillar::topology::Server;
 
 use crate::on_both_paths;
 use crate::support::*;
-use crate::tap::{Data, Tap, is_data, mac};
+use crate::tap::{Data, Tap, mac};
 use crate::watch::*;
 
 on_both_paths!(a_cold_start_makes_no_loop, a_looping_frame_is_held);
@@ -33,18 +34,28 @@ fn a_cold_start_makes_no_loop(paths: Paths) {
         let of = |server| scrape(&lab, server).sum(series);
         running.clone().map(of).sum()
     };
-    eventually("the daemons", || running.clone().all(|it| lab.status(it).is_ok()));
+    eventually("the daemons", || {
+        running.clone().all(|it| lab.status(it).is_ok())
+    });
     // Each server has three neighbours on each port, and six of those links lead to the late one.
     eventually("the links", || {
-        let up = |port| sum(&format!("dpillar_neighbors{{port=\"{port}\",state=\"up\"}}"));
+        let up = |port| {
+            sum(&format!(
+                "dpillar_neighbors{{port=\"{port}\",state=\"up\"}}"
+            ))
+        };
         up(Left) + up(Right) == 7.0 * 6.0 - 6.0
     });
     for server in running.clone() {
         let socket = lab.udp(server, false).unwrap();
-        socket.send_to(b"early", (lab.address(late, false), 9)).unwrap();
+        socket
+            .send_to(b"early", (lab.address(late, false), 9))
+            .unwrap();
     }
     let drops = |reason| sum(&format!("dpillar_drops_total{{reason=\"{reason}\"}}"));
-    eventually("the drops", || drops("unreachable") + drops("hop_limit") == 7.0);
+    eventually("the drops", || {
+        drops("unreachable") + drops("hop_limit") == 7.0
+    });
     assert_eq!(drops("hop_limit"), 0.0);
     assert!(sum("dpillar_packets_total{path=\"forwarded\"}") < 7.0);
 }
@@ -54,7 +65,10 @@ fn a_looping_frame_is_held(paths: Paths) {
     // One of these two runs tc on the kernel path, and the other XDP.
     for middle in [Server(2), Server(3)] {
         let [from, to] = [Server(middle.0 - 1), Server(middle.0 + 1)];
-        let (inlet, outlet) = (Tap::switch_port(&lab, middle, Left), Tap::switch_port(&lab, to, Left));
+        let inlet = Tap::switch_port(&lab, middle, Left);
+        let sink = lab.within(to.into(), || UdpSocket::bind("0.0.0.0:9"));
+        let sink = sink.unwrap().unwrap();
+        sink.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         let [source, destination] = [from, to].map(|it| lab.address(it, false).to_string());
         let frame = Data::new(&source, &destination).with(|it| {
             (it.from, it.to) = (mac(from, Right), mac(middle, Left));
@@ -62,9 +76,7 @@ fn a_looping_frame_is_held(paths: Paths) {
         });
         let start = Instant::now();
         inlet.send(&frame);
-        while !outlet.receive().is_some_and(|frame| is_data(&frame)) {
-            assert!(start.elapsed() < WAIT_TIMEOUT, "the frame never came");
-        }
+        sink.recv(&mut [0; 4]).unwrap();
         assert!(start.elapsed() >= Duration::from_millis(15));
     }
 }

@@ -47,7 +47,9 @@ fn a_qdiscs_silent_drops_are_counted(paths: Paths) {
     sh(&lab, A, shape);
     let [sender, sink] = [A, B].map(|server| lab.udp(server, false).unwrap());
     for _ in 0..200 {
-        sender.send_to(&[0; 1000], sink.local_addr().unwrap()).unwrap();
+        sender
+            .send_to(&[0; 1000], sink.local_addr().unwrap())
+            .unwrap();
     }
     eventually("every loss to be counted", || {
         let [source, end] = [A, B].map(|it| scrape(&lab, it));
@@ -65,5 +67,8 @@ fn a_drivers_statistics_are_read_as_ethtool_shows_them() {
     assert_eq!(driver.unwrap(), "veth");
     let line = |(name, value): &(String, u64)| format!("     {name}: {value}\n");
     let lines: String = statistics.unwrap().iter().map(line).collect();
-    assert_eq!(sh(&lab, A, "ethtool -S eth0"), format!("NIC statistics:\n{lines}"));
+    assert_eq!(
+        sh(&lab, A, "ethtool -S eth0"),
+        format!("NIC statistics:\n{lines}")
+    );
 }

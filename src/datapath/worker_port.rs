@@ -49,7 +49,8 @@ impl WorkerPort {
             let frames: ArrayVec<_, MAX_BATCH> = queue.staged().map(IoSlice::new).collect();
             let result = self.backend.send(&frames);
             // A batch is cut short by a refusal or by a full buffer, and only the next try tells.
-            let is_buffer_full = matches!(&result, Err(error) if error.kind() == ErrorKind::WouldBlock);
+            let is_buffer_full =
+                matches!(&result, Err(error) if error.kind() == ErrorKind::WouldBlock);
             if was_cut_short && !is_buffer_full {
                 port_counters.hidden_refusals.add(1);
             }

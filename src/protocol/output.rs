@@ -29,7 +29,7 @@ pub enum Output {
         is_graceful: bool,
     },
     /// A neighbour has answered a challenge with this nonce.
-    Answered(Port, u64),
+    Answered(u64),
     /// The node was run this much later than its deadline.
     Stalled(Duration),
     /// The membership in force has changed, and now has this many servers.

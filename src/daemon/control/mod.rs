@@ -285,9 +285,9 @@ impl ControlThread {
     fn test_xdp(&mut self, now: Time) -> Time {
         for port in Port::BOTH {
             let steering = self.steering.as_mut();
-            if let Some(frame) =
-                steering.and_then(|steering| steering.test_xdp(&mut self.node, port, now))
-            {
+            let challenges =
+                steering.and_then(|steering| steering.test_xdp(&mut self.node, port, now));
+            for (port, frame) in challenges.into_iter().flatten() {
                 // The frame expires at once, since the test makes its own next attempt.
                 self.send(port, frame, now, now);
             }

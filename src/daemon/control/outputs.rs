@@ -56,9 +56,9 @@ impl ControlThread {
                 self.send(port, frame, now, now)
             }
             Output::Send(port, frame) => self.send(port, frame, expires, now),
-            Output::Answered(port, nonce) => {
+            Output::Answered(nonce) => {
                 if let Some(steering) = &mut self.steering {
-                    steering.answered(port, nonce, now);
+                    steering.answered(nonce, now);
                 }
             }
             Output::Dropped(reason) => self.sinks.counters.dropped(reason, 1),

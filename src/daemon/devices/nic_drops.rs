@@ -16,10 +16,8 @@ use crate::sys::netlink::{DeviceStats, TrafficControl};
 use crate::topology::Port;
 
 /// The drivers that report a full receive ring only in `ethtool -S`, and their names for it.
-const RING_OVERFLOWS: [(&str, &str); 2] = [
-    ("ixgbe", "rx_no_dma_resources"),
-    ("vmxnet3", "pkts rx OOB"),
-];
+const RING_OVERFLOWS: [(&str, &str); 2] =
+    [("ixgbe", "rx_no_dma_resources"), ("vmxnet3", "pkts rx OOB")];
 /// The same for a full XDP transmit ring. These drivers count once for a batch of up to 16 frames.
 const XDP_RING_OVERFLOWS: [(&str, &str); 5] = [
     ("i40e", "tx_busy"),
@@ -107,7 +105,8 @@ impl NicDrops {
                 continue;
             };
             if let Ok(now) = NicTotals::read(context, port, nic, qdisc)
-                && let Some((earlier_index, earlier)) = self.last[port.index()].replace((index, now))
+                && let Some((earlier_index, earlier)) =
+                    self.last[port.index()].replace((index, now))
                 && earlier_index == index
             {
                 self.add(context, port, now.since(earlier));
@@ -123,7 +122,9 @@ impl NicDrops {
 
         let unsent = [new.qdisc_dropped, new.tx_dropped];
         drops.qdisc.add(new.qdisc_dropped);
-        drops.unseen.add((unsent[0] + unsent[1]).saturating_sub(new.refusals));
+        drops
+            .unseen
+            .add((unsent[0] + unsent[1]).saturating_sub(new.refusals));
         let lost = self.ledgers[port.index()].settle(unsent, new.refusals + new.hidden_refusals);
         for (reason, frames) in SEND_REASONS.into_iter().zip(lost) {
             counters.dropped(reason, frames as usize);
@@ -145,11 +146,12 @@ impl NicTotals {
         // The rings belong to the device at the bottom of a stack.
         let hardware = &nic.carrier_source;
         let driver = ethtool::driver(hardware.name()).unwrap_or_default();
-        let driver_total = |known: &[(&str, &str)]| {
-            match known.iter().find(|(name, _)| *name == driver) {
-                Some((_, name)) => ethtool::statistics(hardware.name()).map(|all| total(&all, name)),
-                None => Ok(0),
-            }
+        let driver_total = |known: &[(&str, &str)]| match known
+            .iter()
+            .find(|(name, _)| *name == driver)
+        {
+            Some((_, name)) => ethtool::statistics(hardware.name()).map(|all| total(&all, name)),
+            None => Ok(0),
         };
         let ring_overflows = driver_total(&RING_OVERFLOWS)?;
         let xdp_ring_overflows = if context.config().datapath.kernel == KernelMode::Xdp {
@@ -256,7 +258,13 @@ mod tests {
     #[test]
     fn a_refusal_is_no_drop_in_whichever_reading_it_falls() {
         let mut ledger = SendLedger::default();
-        let readings = [([1, 0], 0), ([0, 0], 1), ([0, 0], 2), ([1, 1], 0), ([9, 2], 3)];
+        let readings = [
+            ([1, 0], 0),
+            ([0, 0], 1),
+            ([0, 0], 2),
+            ([1, 1], 0),
+            ([9, 2], 3),
+        ];
         for (drops, refusals) in readings {
             assert_eq!(ledger.settle(drops, refusals), [0, 0]);
         }
@@ -267,14 +275,24 @@ mod tests {
     #[test]
     fn a_drivers_statistic_is_summed_over_its_queues_once() {
         let total_of = |statistics: &[(&str, u64)], name| {
-            let owned = statistics.iter().map(|&(label, value)| (label.into(), value));
+            let owned = statistics
+                .iter()
+                .map(|&(label, value)| (label.into(), value));
             total(&owned.collect::<Vec<_>>(), name)
         };
         let ixgbe = [("rx_missed_errors", 1), ("rx_no_dma_resources", 7)];
         assert_eq!(total_of(&ixgbe, "rx_no_dma_resources"), 7);
-        let vmxnet3 = [("  pkts rx OOB", 2), ("  pkts rx err", 1), ("  pkts rx OOB", 3)];
+        let vmxnet3 = [
+            ("  pkts rx OOB", 2),
+            ("  pkts rx err", 1),
+            ("  pkts rx OOB", 3),
+        ];
         assert_eq!(total_of(&vmxnet3, "pkts rx OOB"), 5);
-        let virtio = [("tx_xdp_tx_drops", 5), ("tx0_xdp_tx_drops", 2), ("tx1_xdp_tx_drops", 3)];
+        let virtio = [
+            ("tx_xdp_tx_drops", 5),
+            ("tx0_xdp_tx_drops", 2),
+            ("tx1_xdp_tx_drops", 3),
+        ];
         assert_eq!(total_of(&virtio, "xdp_tx_drops"), 5);
         assert_eq!(total_of(&virtio[1..], "xdp_tx_drops"), 5);
     }

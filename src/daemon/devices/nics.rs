@@ -132,7 +132,9 @@ impl Nics {
 
     /// The NICs that have open sockets.
     pub fn in_use(&self) -> [Option<&SelectedNic>; 2] {
-        self.ports.each_ref().map(|nic| nic.binding.and(nic.found.as_ref()))
+        self.ports
+            .each_ref()
+            .map(|nic| nic.binding.and(nic.found.as_ref()))
     }
 
     pub fn devices(&self) -> [Option<Device>; 2] {
@@ -157,7 +159,10 @@ impl FoundNics {
     /// For each port, the device whose carrier must be polled, if there is one.
     pub fn carriers_to_poll(&self) -> [Option<&Device>; 2] {
         self.0.each_ref().map(|nic| {
-            let source = &nic.as_ref().filter(|nic| nic.device.carrier)?.carrier_source;
+            let source = &nic
+                .as_ref()
+                .filter(|nic| nic.device.carrier)?
+                .carrier_source;
             carrier::is_announced_late(source).then_some(source)
         })
     }

@@ -383,7 +383,8 @@ impl Reconciler {
             self.kernel.note_removal(index);
         }
         // The polling begins before the node gets a NIC, since any later step can wait for long.
-        self.carrier.watch(&self.context, found.carriers_to_poll())?;
+        self.carrier
+            .watch(&self.context, found.carriers_to_poll())?;
         let mtu = self.nics.host_mtu(&found);
         self.host_problem = self
             .repair_host(mtu)

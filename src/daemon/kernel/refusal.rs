@@ -88,7 +88,7 @@ pub fn of_xdp(error: &anyhow::Error, nic: &Device) -> String {
 /// Explains that a NIC has accepted XDP, but has failed the test of sending with it.
 pub fn of_silent_xdp(nic: &str) -> String {
     format!(
-        "frames that XDP sends on {nic} do not arrive: if it is a veth, run `ethtool -K PEER gro on` on its peer; otherwise set datapath.kernel to tc"
+        "frames that XDP sends on {nic} do not arrive: if it is a veth, run `ethtool -K PEER gro on` on its peer; otherwise give it a channel for each CPU with `ethtool -L`, or set datapath.kernel to tc"
     )
 }
 

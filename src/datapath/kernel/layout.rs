@@ -35,7 +35,7 @@ pub struct SharedMemory {
     pub colour: AtomicU64,
     pub fabric: FabricConstants,
     pub devices: Devices,
-    /// Indexed by `Port::index`.
+    /// Indexed by the `Port::index` of the port under test.
     pub xdp_tests: [XdpTestRequest; 2],
     /// The upper bounds of the buckets, in the histograms of decision time, delay and path length.
     pub bounds: [[AtomicU64; DELAY_BOUNDS.len()]; 3],

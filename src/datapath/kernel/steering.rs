@@ -55,7 +55,7 @@ pub struct SteeringReport {
     pub routes_refused: bool,
     /// A port on which the frames that XDP sends do not arrive.
     pub xdp_broken: Option<Port>,
-    /// A port has a neighbour, but its XDP test has no verdict yet.
+    /// Both ports have neighbours, but an XDP test has no verdict yet.
     pub testing: bool,
 }
 
@@ -140,34 +140,44 @@ impl Steering {
         self.apply_verdicts();
     }
 
-    /// Starts the next attempt of a port's XDP test, if one is due. Returns the challenge for the
-    /// caller to send on that port.
-    pub fn test_xdp(&mut self, node: &mut Node, port: Port, now: Time) -> Option<Bytes> {
+    /// Starts the next attempt of a port's XDP test, if one is due. Returns the challenges for the
+    /// caller to send, each with its port.
+    pub fn test_xdp(
+        &mut self,
+        node: &mut Node,
+        port: Port,
+        now: Time,
+    ) -> Option<[(Port, Bytes); 2]> {
         if now < self.next_test(port)? {
             return None;
         }
         self.disarm_trigger(port, now);
         let PortTest { test, armed } = &mut self.tests.as_mut()?[port.index()];
         let attempt = test.poll(now, self.maps.sent_by_xdp(port))?;
-        let challenge = node.challenge_frame(port, attempt.trigger)?;
+        let witness = node.challenge_frame(port, attempt.witness)?;
+        let trigger = node.challenge_frame(port.other(), attempt.trigger)?;
         let request = &self.maps.shared().xdp_tests[port.index()];
         store_bytes(&request.frame, &node.challenge_frame(port, attempt.proof)?);
         request.trigger.store(attempt.trigger.to_be(), Release);
         *armed = Some(attempt.trigger);
-        Some(challenge)
+        Some([(port, witness), (port.other(), trigger)])
     }
 
-    /// When [`Self::test_xdp`] is next to be called. A port without a neighbour cannot be tested.
+    /// When [`Self::test_xdp`] is next to be called. The test needs a neighbour on each port, as
+    /// transit does.
     pub fn next_test(&self, port: Port) -> Option<Time> {
-        any_neighbor(&self.fib.as_ref()?.ports[port.index()])?;
+        for adjacencies in &self.fib.as_ref()?.ports {
+            any_neighbor(adjacencies)?;
+        }
         Some(self.tests.as_ref()?[port.index()].test.next_at)
     }
 
     /// Takes a neighbour's answer to a challenge.
-    pub fn answered(&mut self, port: Port, nonce: u64, now: Time) {
+    pub fn answered(&mut self, nonce: u64, now: Time) {
         if let Some(tests) = &mut self.tests {
-            let sent = self.maps.sent_by_xdp(port);
-            self.lost_frames += tests[port.index()].test.answered(nonce, now, sent);
+            for (port, PortTest { test, .. }) in Port::BOTH.into_iter().zip(tests) {
+                self.lost_frames += test.answered(nonce, now, self.maps.sent_by_xdp(port));
+            }
             self.apply_verdicts();
         }
     }
@@ -190,7 +200,7 @@ impl Steering {
     }
 
     /// Ends the previous attempt of a port's XDP test. If the program has cleared the trigger, then
-    /// the first answer did arrive, although the daemon never saw it.
+    /// its answer did arrive, although the daemon never saw it.
     fn disarm_trigger(&mut self, port: Port, now: Time) {
         let request = &self.maps.shared().xdp_tests[port.index()];
         let was_triggered = request.trigger.swap(0, Relaxed) == 0;
@@ -198,7 +208,7 @@ impl Steering {
             && let Some(nonce) = tests[port.index()].armed.take()
             && was_triggered
         {
-            self.answered(port, nonce, now);
+            self.answered(nonce, now);
         }
     }
 

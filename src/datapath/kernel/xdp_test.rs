@@ -1,12 +1,14 @@
 //! A run-time check, with real frames, that XDP can send on a port.
 //!
-//! A driver may accept an XDP program and then silently drop every frame that the program sends. So
-//! an attempt has two steps:
+//! A driver may accept an XDP program and then silently drop every frame that the program sends.
+//! That can depend on the CPU: `mlx5` and `i40e` refuse a frame from one that has no transmit queue
+//! of its own. Transit runs on the CPU that polls the other port's NIC, so the test must too. An
+//! attempt has three challenges to neighbours:
 //!
-//! 1. The daemon sends a neighbour a challenge, the *trigger*. Its answer shows that the link
-//!    works.
-//! 2. The XDP program overwrites that answer with a second challenge, the *proof*, and sends it as
-//!    it would send data. An answer to that shows that XDP works.
+//! 1. The daemon sends the *witness* on the port under test. Its answer shows that the link works.
+//! 2. The daemon sends the *trigger* on the other port.
+//! 3. The XDP program overwrites the trigger's answer with the *proof*, and sends that on the port
+//!    under test, as it would a frame in transit. An answer to the proof shows that XDP works.
 //!
 //! A round of attempts ends with a verdict. Until a port has passed, its frames go on to tc.
 //! Daemons of every release answer challenges.
@@ -20,9 +22,11 @@ use crate::protocol::Time;
 const ATTEMPT_GAP: Duration = Duration::from_millis(10);
 /// The time between two rounds of attempts, and the longest gap within one.
 const ROUND_GAP: Duration = Duration::from_secs(1);
-/// A round fails once the neighbour has answered this many triggers, and no proof. Congestion that
-/// loses a fifth of all frames does that once in ten million rounds.
+/// A round fails once so many attempts have had all answers but the proof's. Congestion that loses a
+/// fifth of all frames does that once in ten million rounds.
 const MAX_FAILURES: u32 = 16;
+/// The challenges of one attempt.
+const CHALLENGES: u64 = 3;
 
 /// The result of a port's latest round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,9 +36,10 @@ pub enum XdpVerdict {
     Broken,
 }
 
-/// The nonces of one attempt's two challenges.
+/// The nonces of one attempt's challenges.
 #[derive(Clone, Copy, Debug)]
 pub struct Attempt {
+    pub witness: u64,
     pub trigger: u64,
     pub proof: u64,
 }
@@ -45,16 +50,16 @@ pub struct XdpTest {
     pub verdict: XdpVerdict,
     /// When [`Self::poll`] is next to be called.
     pub next_at: Time,
-    /// The nonce of this round's first trigger. Each attempt takes the next two nonces.
+    /// The nonce of this round's first witness. Each further challenge takes the next.
     first_nonce: u64,
     /// The number of attempts in this round.
     attempts: u64,
-    /// The number of triggers answered in this round, in which no proof has been.
+    /// The number of this round's attempts whose witness and trigger were answered.
     failures: u32,
     /// The present time between attempts: see [`ATTEMPT_GAP`].
     gap: Duration,
-    /// The latest attempt has had no answer.
-    waiting: bool,
+    /// Whether the latest attempt's witness and its trigger have yet to be answered.
+    awaited: [bool; 2],
     /// The number of frames that XDP had sent at the last verdict.
     sent_at_verdict: u64,
 }
@@ -69,7 +74,7 @@ impl XdpTest {
             attempts: 0,
             failures: 0,
             gap: ATTEMPT_GAP,
-            waiting: false,
+            awaited: [false; 2],
             sent_at_verdict: sent,
         }
     }
@@ -83,18 +88,21 @@ impl XdpTest {
             self.end_round(now);
             return None;
         }
-        let trigger = self.first_nonce + 2 * self.attempts;
-        let gap = if self.waiting {
+        let witness = self.first_nonce + CHALLENGES * self.attempts;
+        let gap = if self.awaited.contains(&true) {
             self.gap * 2
         } else {
             self.gap / 2
         };
         self.gap = gap.clamp(ATTEMPT_GAP, ROUND_GAP);
-        self.waiting = true;
+        self.awaited = [true; 2];
         self.attempts += 1;
         self.next_at = now + self.gap;
-        let proof = trigger + 1;
-        Some(Attempt { trigger, proof })
+        Some(Attempt {
+            witness,
+            trigger: witness + 1,
+            proof: witness + 2,
+        })
     }
 
     /// Takes the nonce of an answer: one that reached the daemon, or a trigger's answer that the
@@ -102,18 +110,20 @@ impl XdpTest {
     /// failed round is all that XDP has sent since the last verdict.
     pub fn answered(&mut self, nonce: u64, now: Time, sent: u64) -> u64 {
         let number = nonce.wrapping_sub(self.first_nonce);
-        if number >= 2 * self.attempts {
+        if number >= CHALLENGES * self.attempts {
             return 0;
         }
-        let is_proof = number % 2 == 1;
+        let (attempt, challenge) = (number / CHALLENGES, (number % CHALLENGES) as usize);
+        let is_proof = challenge == 2;
         if !is_proof {
             // The program waits only for the latest attempt's answer, so an older one shows
             // nothing.
-            if number + 2 != 2 * self.attempts {
+            let is_news =
+                attempt + 1 == self.attempts && std::mem::take(&mut self.awaited[challenge]);
+            if !is_news || self.awaited.contains(&true) {
                 return 0;
             }
             self.failures += 1;
-            self.waiting = false;
             // This attempt's proof may yet be answered, so only the attempts before it have failed.
             if self.failures <= MAX_FAILURES {
                 return 0;
@@ -131,11 +141,11 @@ impl XdpTest {
     }
 
     fn end_round(&mut self, now: Time) {
-        self.first_nonce += 2 * self.attempts;
+        self.first_nonce += CHALLENGES * self.attempts;
         self.attempts = 0;
         self.failures = 0;
         self.next_at = now + ROUND_GAP;
-        self.waiting = false;
+        self.awaited = [false; 2];
     }
 }
 
@@ -167,12 +177,14 @@ mod tests {
     #[test]
     fn a_port_that_breaks_is_disabled_with_its_losses_counted_until_it_works_again() {
         let (mut test, mut sent) = (XdpTest::new(7, 0), 0);
-        let working = |attempt: Attempt| vec![attempt.trigger, attempt.proof];
+        let working = |attempt: Attempt| vec![attempt.witness, attempt.trigger, attempt.proof];
         assert_eq!(run(&mut test, 0..3, &mut sent, working), (3, 0));
         assert_eq!(test.verdict, XdpVerdict::Works);
 
         let sent_at_verdict = test.sent_at_verdict;
-        let (_, lost) = run(&mut test, 3..6, &mut sent, |attempt| vec![attempt.trigger]);
+        let (_, lost) = run(&mut test, 3..6, &mut sent, |attempt| {
+            vec![attempt.witness, attempt.trigger]
+        });
         assert_eq!(
             (test.verdict, lost),
             (XdpVerdict::Broken, sent - sent_at_verdict)
@@ -189,13 +201,20 @@ mod tests {
         run(&mut test, 0..2, &mut sent, |attempt| {
             vec![0, attempt.proof + 2]
         });
+        // The link under test is dead, and then the other one.
+        run(&mut test, 2..30, &mut sent, |attempt| vec![attempt.trigger]);
+        run(&mut test, 30..60, &mut sent, |attempt| {
+            vec![attempt.witness]
+        });
         assert_eq!(test.verdict, XdpVerdict::Untested);
 
         let mut rng = fastrand::Rng::with_seed(1);
-        let (_, lost) = run(&mut test, 2..1000, &mut sent, |attempt| {
+        let (_, lost) = run(&mut test, 60..1000, &mut sent, |attempt| {
             let mut both_ways = || rng.f64() < 0.8 * 0.8;
             let arrived = [attempt.trigger, attempt.proof].into_iter();
-            arrived.take_while(|_| both_ways()).collect()
+            let mut answers: Vec<_> = arrived.take_while(|_| both_ways()).collect();
+            answers.extend(both_ways().then_some(attempt.witness));
+            answers
         });
         assert_eq!((test.verdict, lost), (XdpVerdict::Works, 0));
     }
@@ -218,6 +237,7 @@ mod tests {
                 }
                 if let Some(attempt) = test.poll(now, sent) {
                     armed = Some(attempt);
+                    on_their_way.push_back((millis + delay, attempt.witness));
                     on_their_way.push_back((millis + delay, attempt.trigger));
                 }
                 verdicts.push(test.verdict);

@@ -70,7 +70,7 @@ impl Node {
         now: Time,
     ) {
         if sender.is_some() {
-            self.outputs.push(Output::Answered(port, nonce));
+            self.outputs.push(Output::Answered(nonce));
         }
         let peers = &mut self.ports[port.index()].peers;
         if peers.complete_handshake(frame, nonce, hello, now)

@@ -15,7 +15,10 @@ fn pull_and_assert_avoided(sim: &mut Sim, context: &str) {
         for to in live(sim) {
             let flow = sim.rng.u32(..);
             let outcome = sim.deliver(from, to, flow);
-            assert!(outcome.is_ok(), "{context}: {from:?} to {to:?}: {outcome:?}");
+            assert!(
+                outcome.is_ok(),
+                "{context}: {from:?} to {to:?}: {outcome:?}"
+            );
         }
     }
 }
@@ -37,8 +40,8 @@ fn after_any_pattern_of_flaps() {
 #[test]
 fn while_its_server_settles_after_a_stall() {
     let mut sim = running(4, 2);
-    sim.pause(PULLED, 290 * MS);
-    sim.run(350 * MS);
+    sim.pause(PULLED, 400 * MS);
+    sim.run(450 * MS);
     assert!(!sim.node(PULLED).unwrap().is_settled(sim.now));
     pull_and_assert_avoided(&mut sim, "settling");
 }

@@ -267,8 +267,8 @@ int dp_deliver(struct __sk_buff *skb) {
 }
 
 // If this is the answer that the daemon is waiting for, overwrites it with the daemon's own frame
-// and sends that back out by XDP: see `../xdp_test.rs`.
-INLINE int run_xdp_test(struct xdp_test *test, struct xdp_md *context) {
+// and sends that on `nic` by XDP: see `../xdp_test.rs`.
+INLINE int run_xdp_test(struct xdp_test *test, u32 nic, struct xdp_md *context) {
     // An answer's nonce follows the session, the counter and the flags.
     const u32 nonce_at = HEADERS_LEN + 17;
     u8 *start = (void *)(long)context->data;
@@ -279,11 +279,11 @@ INLINE int run_xdp_test(struct xdp_test *test, struct xdp_md *context) {
     // What is left of the answer counts as padding.
     __builtin_memcpy((u64 *)start, test->frame, sizeof(test->frame));
     test->trigger = 0;
-    return (int)bpf_redirect(context->ingress_ifindex, 0);
+    return (int)bpf_redirect(nic, 0);
 }
 
-// In a NIC's driver: forwards a valid frame for another server, and leaves all else to
-// `dp_receive`.
+// In a NIC's driver: forwards a valid frame for another server to the other NIC, and leaves all
+// else to `dp_receive`.
 SEC("xdp")
 int dp_xdp(struct xdp_md *context) {
     struct shared *shared = get_shared();
@@ -293,10 +293,12 @@ int dp_xdp(struct xdp_md *context) {
     u32 port;
     if (!find_port(shared, context->ingress_ifindex, &port))
         return XDP_PASS;
+    u32 other = (port ^ 1) & 1, nic = shared->devices.nics[other];
+    if (!nic)
+        return XDP_PASS;
     if (frame->kind == KIND_ANSWER)
-        return run_xdp_test(&shared->xdp_tests[port], context);
-    const u32 *works = shared->devices.xdp_works;
-    if (bpf_ntohl(frame->destination) == shared->fabric.me || !works[port])
+        return run_xdp_test(&shared->xdp_tests[other], nic, context);
+    if (bpf_ntohl(frame->destination) == shared->fabric.me || !shared->devices.xdp_works[other])
         return XDP_PASS;
     struct cpu_counters *cpu = get_cpu_counters();
     struct snapshot snapshot;
@@ -309,9 +311,8 @@ int dp_xdp(struct xdp_md *context) {
     if (check_frame(&shared->fabric, snapshot.fib, port, frame, frame_length, &seat) != NO_DROP ||
         !decide_transit(snapshot, frame, started, &decision))
         return XDP_PASS;
-    u32 nic = shared->devices.nics[decision.port];
     int padding = (int)(frame_length - HEADERS_LEN - payload_length(frame));
-    if (!nic || !works[decision.port] || (padding && bpf_xdp_adjust_tail(context, -padding)))
+    if (decision.port != other || (padding && bpf_xdp_adjust_tail(context, -padding)))
         return XDP_PASS;
     frame = FRAME_OF(context);
     if (!IS_READABLE(frame, context))
@@ -319,7 +320,7 @@ int dp_xdp(struct xdp_md *context) {
     count_received(&cpu->counters, port, frame_length);
     count_received_from(&cpu->counters, port, seat, frame->flags, frame_length);
     rewrite_for_next_hop(shared, &cpu->counters, frame, &decision);
-    cpu->xdp_sent[decision.port]++;
+    cpu->xdp_sent[other]++;
     finish_timing(cpu, started, 1);
     return (int)bpf_redirect(nic, 0);
 }

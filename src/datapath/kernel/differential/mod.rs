@@ -96,9 +96,11 @@ fn compare(harness: &mut Harness, scene: &Scene, input: &Input) -> String {
     };
     assert_eq!(outcome, expected, "{input:?}");
     assert!(!matches!(input, Input::Frame(_, frame) if is_transit && is_looping(frame)));
+    let changes_nic =
+        matches!((input, &expected.fate), (Input::Frame(from, _), Fate::Sent(to, _)) if from != to);
     assert_eq!(
         by_xdp.as_ref(),
-        is_transit.then_some(&expected),
+        changes_nic.then_some(&expected),
         "{input:?}"
     );
     format!("{}{note}", expected.fate.name(input))
