@@ -16,7 +16,8 @@ use crate::watch::*;
 
 on_both_paths!(a_cold_start_makes_no_loop, a_looping_frame_is_held);
 
-/// The hold time outlasts the test, so the fabric stays in the moment before its last server starts.
+/// The hold time outlasts the test, so the fabric stays in the moment before its last server
+/// starts.
 fn a_cold_start_makes_no_loop(paths: Paths) {
     let lab = wired(4, 2, CableSettings::default());
     let (late, running) = (Server(7), (0..7).map(Server));

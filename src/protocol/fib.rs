@@ -45,9 +45,9 @@ impl Node {
         // Servers that have only just been added are kept free of transit traffic.
         let established = self.agreement.established.clone();
         outages.set_members(outages.members().clone(), established);
-        // What this server sees on its own ports counts before the fault map has a record of it, but
-        // only where that record is about to follow. While it starts, and of a new member, it reports
-        // nothing. The others would then send its detours straight back to it.
+        // What this server sees on its own ports counts before the fault map has a record of it,
+        // but only where that record is about to follow. While it starts, and of a new member, it
+        // reports nothing. The others would then send its detours straight back to it.
         if self.has_ever_started {
             for port in &self.ports {
                 let claimed = outages.claimed(port.switch, port.seat);

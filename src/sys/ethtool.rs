@@ -1,4 +1,5 @@
-//! Sets a network device's offloads, and reads its speed and its driver's statistics, as `ethtool` does.
+//! Sets a network device's offloads, and reads its speed and its driver's statistics, as `ethtool`
+//! does.
 
 use std::io;
 use std::os::fd::AsRawFd;

@@ -79,7 +79,8 @@ impl CarrierPoll {
         }
         self.due = now + POLL_PERIOD;
         self.watched.iter().any(|before| {
-            matches!(netlink.device_at(before.index), Ok(Some(device)) if has_changed(before, &device))
+            let present = netlink.device_at(before.index);
+            matches!(present, Ok(Some(after)) if has_changed(before, &after))
         })
     }
 }

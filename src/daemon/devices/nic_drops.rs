@@ -87,8 +87,8 @@ impl NicDrops {
         pairs.all(|(nic, last)| nic.map(|nic| nic.device.index) == last.map(|(index, _)| index))
     }
 
-    /// Counts the drops since the last call, on the NICs that both calls were given. Count the drops
-    /// at the sockets first.
+    /// Counts the drops since the last call, on the NICs that both calls were given. Count the
+    /// drops at the sockets first.
     pub fn count(
         &mut self,
         context: &DevicesContext,
@@ -222,8 +222,8 @@ impl SendLedger {
     }
 }
 
-/// The sum of a driver's statistics of this name. It may have one for each queue, which has a prefix
-/// or is indented, and then perhaps one for them all.
+/// The sum of a driver's statistics of this name. It may have one for each queue, which has a
+/// prefix or is indented, and then perhaps one for them all.
 fn total(statistics: &[(String, u64)], name: &str) -> u64 {
     let is_for_all = |label: &str| label == name || label.strip_prefix("tx_") == Some(name);
     let all = statistics.iter().filter(|(label, _)| label.ends_with(name));

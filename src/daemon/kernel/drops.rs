@@ -1,5 +1,5 @@
-//! Counts the packets that the kernel drops between the host device and the eBPF programs. A program
-//! does not learn of that, so they are read from the statistics of the devices.
+//! Counts the packets that the kernel drops between the host device and the eBPF programs. A
+//! program does not learn of that, so they are read from the statistics of the devices.
 
 use std::io;
 

@@ -22,8 +22,8 @@ use crate::protocol::Time;
 const ATTEMPT_GAP: Duration = Duration::from_millis(10);
 /// The time between two rounds of attempts, and the longest gap within one.
 const ROUND_GAP: Duration = Duration::from_secs(1);
-/// A round fails once so many attempts have had all answers but the proof's. Congestion that loses a
-/// fifth of all frames does that once in ten million rounds.
+/// A round fails once so many attempts have had all answers but the proof's. Congestion that loses
+/// a fifth of all frames does that once in ten million rounds.
 const MAX_FAILURES: u32 = 16;
 /// The challenges of one attempt.
 const CHALLENGES: u64 = 3;

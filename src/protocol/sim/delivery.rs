@@ -65,8 +65,8 @@ impl Sim {
         Ok(path)
     }
 
-    /// Like [`Self::deliver`], but time passes while the frame is held for being in a loop. Its hops
-    /// take no time, which is the worst case.
+    /// Like [`Self::deliver`], but time passes while the frame is held for being in a loop. Its
+    /// hops take no time, which is the worst case.
     #[cfg(test)]
     pub fn deliver_in_time(
         &mut self,
