@@ -1,7 +1,8 @@
 # Runs dpillar on every node, and gives the node's pods a subnet. See docs/routes.md.
 #
-# Each node needs the standard CNI plugins, a rule that masquerades what leaves the fabric, the
-# fabric's key as /etc/dpillar/keys/fabric.key, and its own /etc/dpillar/dpillar.yaml with:
+# Each node needs the standard CNI plugins, the kernel module br_netfilter, a rule that masquerades
+# what leaves the fabric, the fabric's key as /etc/dpillar/keys/fabric.key, and its own
+# /etc/dpillar/dpillar.yaml with:
 #   auth: { key_files: [keys/fabric.key] }
 #   announce: { accept: [10.244.0.0/16], table: main }
 # Build the image from the Dockerfile, and put its name in the two places below.

@@ -42,7 +42,8 @@ fn prefixes_addresses_and_a_table_are_announced_and_withdrawn(paths: Paths) {
     reload(&lab, HOLDER, |it| {
         it.announce.prefixes = nets(["172.20.0.0/16"])
     });
-    let script = "ip address add 172.20.0.1/32 dev lo
+    let script = "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1
+        ip address add 172.20.0.1/32 dev lo
         ip address add 192.0.2.7/24 dev dp0 noprefixroute
         ip address add 2001:db8::7/128 dev dp0
         ip link add out up type veth peer name in; ip link set in up

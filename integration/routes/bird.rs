@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use dpillar::internals::lab::WAIT_TIMEOUT;
 use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use dpillar::internals::lab::traffic::TcpConnection;
+use dpillar::topology::Port;
 
 use super::*;
 use crate::support::namespace::Namespace;
@@ -51,8 +52,11 @@ fn start_gateway(lab: &Lab, router: &Namespace, number: usize) -> Program {
     let link = format!("2001:db8:{}::", number + 1);
     let script = format!(
         "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv6.conf.default.accept_dad=0
-         ip rule add lookup 100 priority 40000
-         ip -6 rule add lookup 100 priority 40000
+         for ip in 'ip -4' 'ip -6'; do
+           $ip rule add priority 32000 protocol kernel iif dp0 lookup main suppress_prefixlength 0
+           $ip rule add priority 32001 protocol kernel iif dp0 lookup 100
+           $ip rule add priority 40000 protocol kernel lookup 100
+         done
          ip link add uplink up type veth peer name gateway{number} netns {path}
          ip address add {own}/31 dev uplink
          ip address add {link}1/127 dev uplink nodad"
@@ -117,6 +121,10 @@ fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
     let _router = router.within(|| bird(&lab, CLIENT, ROUTER));
     wait_for_gateways(&lab, &GATEWAYS);
     wait_for_routes(&lab, CLIENT, &["default", "default"]);
+    // A gateway's own default route takes none of the fabric's packets.
+    let own = "ip link add mgmt up type veth peer name other; ip link set other up
+        ip route add default dev mgmt; ip -6 route add default dev mgmt";
+    sh(&lab, GATEWAYS[1], own);
 
     let sent = [0, 0].map(AtomicU64::new);
     let wait_for_progress = || {
@@ -151,6 +159,17 @@ fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
             .sh("ip link set gateway0 up; ip address replace 2001:db8:1::/127 dev gateway0 nodad");
         wait_for_gateways(&lab, &GATEWAYS);
         wait_for_routes(&lab, GATEWAYS[0], &[]);
+        // A gateway that has lost both fabric cables must not attract the replies.
+        let cables = Port::BOTH.map(|port| LabPart::Cable(GATEWAYS[0], port));
+        for cable in cables {
+            lab.fail(cable, FailureMode::Dead).unwrap();
+        }
+        wait_for_gateways(&lab, &GATEWAYS[1..]);
+        wait_for_progress();
+        for cable in cables {
+            lab.repair(cable).unwrap();
+        }
+        wait_for_gateways(&lab, &GATEWAYS);
         // BIRD runs on, and must tell the router that the fabric is out of its reach.
         lab.fail(LabPart::Server(GATEWAYS[0]), FailureMode::Graceful)
             .unwrap();

@@ -4,8 +4,11 @@
 mod announcements;
 mod bird;
 mod containers;
+mod flows;
+mod gateways;
 mod holders;
 mod keepalived;
+mod management;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -99,9 +102,10 @@ fn wait_for_routes(lab: &Lab, server: Server, expected: &[&str]) {
     assert!(waited.is_ok(), "{server:?} has {found:?}, not {expected:?}");
 }
 
+/// `address` may have options of `ping` in front.
 #[track_caller]
 fn wait_for_ping(lab: &Lab, from: Server, address: &str) {
     let mut ping = Command::new("ping");
-    ping.args(["-c", "1", "-W", "0.2", address]);
+    ping.args(["-c", "1", "-W", "0.2"]).args(address.split(' '));
     eventually(address, || run(lab, from, &mut ping).status.success());
 }

@@ -57,6 +57,8 @@ pub fn run(args: Args) -> Result<()> {
 
 fn state(holder: &ListedHolder) -> String {
     match (holder.state, holder.selected) {
+        (HolderState::Up, true) if !holder.forwards => caution("not forwarding, in use"),
+        (HolderState::Up, false) if !holder.forwards => caution("not forwarding"),
         (HolderState::Up, true) => good("in use"),
         (HolderState::Up, false) => "standby".into(),
         (HolderState::Drained, true) => caution("drained, in use"),

@@ -10,6 +10,7 @@
 //! 3. **Decide.** `pipeline.rs` checks the packet and finds its next hop. The packet waits in
 //!    `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a loop. If it is
 //!    too long for the hop, it is fragmented (`fragment.rs`) or answered with an ICMP error.
+//!    `anycast.rs` finds the holder for a packet that does not show its flow's ports.
 //! 4. **Deliver**, if the packet is for this server: it is merged with others of its flow
 //!    (`offload/merge.rs`) and written to the host device (`host.rs`).
 //! 5. **Queue**, otherwise: the frame joins the egress queue of its port (`queue/`).
@@ -21,6 +22,7 @@
 //! the time. `kernel/` is the optional kernel path: eBPF programs that take ordinary packets
 //! through the same steps before a worker would see them.
 
+mod anycast;
 mod backpressure;
 mod clock;
 mod fragment;

@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Cache};
 
+use super::anycast::{self, AnycastFlows, Dispatch};
 use super::host::Delivery;
 use super::kernel::DetourCache;
 use super::looping::LoopingPackets;
@@ -58,6 +59,7 @@ pub struct Pipeline {
     /// The kernel path's cache, which is given each detour that this worker uses.
     kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
+    anycast: AnycastFlows,
     pending: PendingPackets<PacketMetadata>,
     looping: LoopingPackets<PacketMetadata>,
     /// [`Forwarder::search_progress`] when the pending packets were last retried.
@@ -101,6 +103,7 @@ impl Pipeline {
             published_fib: Cache::new(published_fib),
             kernel_detours,
             hasher: FlowHasher::default(),
+            anycast: AnycastFlows::default(),
             pending: PendingPackets::new(),
             looping: LoopingPackets::new(),
             progress_at_retry: 0,
@@ -177,7 +180,44 @@ impl Pipeline {
     #[inline]
     fn route_local(&mut self, packet: &Packet, segments: Segments) {
         self.refresh_fib();
+        if anycast::needs_a_closer_look(packet) && self.has_several_holders(packet) {
+            return self.route_anycast(packet, segments);
+        }
         let flow = self.hasher.hash(packet);
+        self.route_flow(flow, packet, segments);
+    }
+
+    fn has_several_holders(&self, packet: &Packet) -> bool {
+        let route = self.forwarder.fib().routes.route_to(packet.destination);
+        route.is_some_and(|route| route.nearest.len() > 1)
+    }
+
+    /// Sends a packet that does not show its ports to the holder of its flow.
+    #[cold]
+    fn route_anycast(&mut self, packet: &Packet, segments: Segments) {
+        if let Dispatch::Send(flow, waited) = self.anycast.dispatch(packet, self.now) {
+            self.route_flow(flow, packet, segments);
+            for fragment in waited.iter().filter_map(|bytes| Packet::parse(bytes)) {
+                self.route_flow(flow, &fragment, Segments::whole(fragment.bytes));
+            }
+        }
+        self.send_overdue_fragments();
+    }
+
+    /// Sends the fragments whose first has not come, to whichever holder their addresses lead to.
+    #[inline]
+    fn send_overdue_fragments(&mut self) {
+        while let Some(bytes) = self.anycast.take_overdue(self.now) {
+            if let Some(fragment) = Packet::parse(&bytes) {
+                let flow = self.hasher.hash(&fragment);
+                self.route_flow(flow, &fragment, Segments::whole(&bytes));
+            }
+        }
+    }
+
+    /// Sends a packet from this host to the server that its destination and its flow lead to.
+    #[inline]
+    fn route_flow(&mut self, flow: u32, packet: &Packet, segments: Segments) {
         match self.forwarder.fib().destination(packet, flow) {
             Ok(destination) => self.send_local(destination, flow, packet, segments),
             Err(reason) => {
@@ -418,11 +458,12 @@ impl Pipeline {
     }
 
     /// Spends a bounded effort on the searches for detours, and retries the pending packets if that
-    /// could have decided any. Also sends on the looping packets that have waited long enough. The
-    /// worker calls it once in each turn.
+    /// could have decided any. Also sends on the looping packets and the fragments that have waited
+    /// long enough. The worker calls it once in each turn.
     #[inline]
     pub fn resume(&mut self) {
         self.refresh_fib();
+        self.send_overdue_fragments();
         self.forwarder.run_searches();
         if !self.pending.is_empty() && self.forwarder.search_progress() != self.progress_at_retry {
             self.progress_at_retry = self.forwarder.search_progress();

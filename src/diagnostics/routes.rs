@@ -11,7 +11,7 @@ use crate::forwarding::{
 };
 use crate::protocol::{MAX_IN_FABRIC, MAX_PER_SERVER, Node};
 use crate::topology::{Fabric, Server};
-use crate::wire::control::Announcement;
+use crate::wire::control::{Announcement, AnnouncementSource};
 
 /// The most prefixes or servers that one sentence names.
 const MAX_NAMED: usize = 3;
@@ -28,6 +28,10 @@ pub struct OwnRoutes {
     refused: Vec<(Announcement, RouteRejection)>,
     /// The number of prefixes past the server's limit that were not even read from the host.
     left_out: usize,
+    /// The routes of the announced table that the kernel would not carry, by the cause.
+    withheld: BTreeMap<String, Vec<IpNet>>,
+    /// The other prefixes that it would not carry, for which this server is the last resort.
+    last_resort: BTreeMap<String, Vec<IpNet>>,
     /// This server's prefixes that are held back for flapping.
     damped: Vec<Announcement>,
     /// The neighbours whose release cannot read announcements. Empty if this server accepts none.
@@ -57,11 +61,22 @@ pub struct ListedHolder {
     /// Hops from this server while nothing is broken. `None` if the holder does not exist.
     pub distance: Option<u32>,
     pub state: HolderState,
+    /// `false` if the holder says that its kernel would not carry the prefix's packets.
+    #[serde(default = "yes", skip_serializing_if = "is_yes")]
+    pub forwards: bool,
     /// How the holder is known: from `routes` on this server, or from the holder's own `prefixes`,
     /// `address` or `table`.
     pub source: String,
     /// Whether the holder gets some of this server's flows.
     pub selected: bool,
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn is_yes(value: &bool) -> bool {
+    *value
 }
 
 /// A prefix that `server` has, but that is not in the route table, and why not.
@@ -107,8 +122,19 @@ impl Node {
             older_neighbors.sort();
             older_neighbors.dedup();
         }
+        let [mut withheld, mut last_resort] = [const { BTreeMap::<_, Vec<_>>::new() }; 2];
+        for (&prefix, cause) in &origin.on_host.not_forwarded {
+            let by_cause = if origin.is_last_resort(prefix) {
+                &mut last_resort
+            } else {
+                &mut withheld
+            };
+            by_cause.entry(cause.clone()).or_default().push(prefix);
+        }
         OwnRoutes {
             me,
+            withheld,
+            last_resort,
             announced: database
                 .pages_of(me)
                 .map(|page| page.announcements.len())
@@ -132,6 +158,10 @@ impl OwnRoutes {
                 let cause = reason.explanation();
                 problems.push(format!("cannot announce {prefixes}: {cause}"));
             }
+        }
+        for (cause, prefixes) in &self.withheld {
+            let prefixes = summarize_list(prefixes.iter(), 0);
+            problems.extend(prefixes.map(|it| format!("cannot announce {it}: {cause}")));
         }
         let older = self
             .older_neighbors
@@ -186,12 +216,22 @@ impl OwnRoutes {
             .refused
             .iter()
             .map(|(announcement, reason)| own(announcement, reason.label()));
+        let withheld = self.withheld.values().flatten().map(|&prefix| {
+            let learnt = Learnt::Announced(AnnouncementSource::TABLE);
+            refusal(
+                prefix,
+                self.me,
+                learnt,
+                RouteRejection::NotForwarded.label(),
+            )
+        });
         RouteList {
             routes: table
                 .entries()
                 .map(|entry| listed_route(entry, fabric))
                 .collect(),
             refused: refused_here
+                .chain(withheld)
                 .chain(table.refused.iter().map(of_another))
                 .collect(),
             damped: self
@@ -205,6 +245,11 @@ impl OwnRoutes {
     /// Counts this server's own refused prefixes together with those that it refuses from others.
     fn refusal_counts(&self, table: &RouteTable) -> BTreeMap<String, usize> {
         let mut counts = BTreeMap::new();
+        let by_cause = self.withheld.values().chain(self.last_resort.values());
+        let not_forwarded = by_cause.map(Vec::len).sum();
+        if not_forwarded > 0 {
+            counts.insert(RouteRejection::NotForwarded.label().into(), not_forwarded);
+        }
         for reason in RouteRejection::ALL {
             let count = refused_routes(table, reason).count()
                 + self.refused_for(reason).count()
@@ -222,6 +267,11 @@ impl OwnRoutes {
             warnings.push(format!(
                 "no holder of {prefixes} can be reached: see `dpillar routes` and `dpillar faults`"
             ));
+        }
+        for (cause, prefixes) in &self.last_resort {
+            let prefixes = summarize_list(prefixes.iter(), 0);
+            warnings
+                .extend(prefixes.map(|it| format!("leaving {it} to any other holder: {cause}")));
         }
         let damped = self.damped.iter().map(|announcement| announcement.prefix);
         if let Some(prefixes) = summarize_list(damped, 0) {
@@ -269,6 +319,7 @@ impl RouteRejection {
             Self::VersionOff => "`host` turns that version of IP off".into(),
             Self::ServerLimit => format!("a server announces {MAX_PER_SERVER} prefixes at most: aggregate or filter them"),
             Self::FabricLimit => format!("the fabric has reached its limit of {MAX_IN_FABRIC} announcements: aggregate or filter them"),
+            Self::NotForwarded => "the kernel would not forward its packets".into(),
         }
     }
 }
@@ -310,11 +361,12 @@ fn refused_routes(
 
 fn listed_route(entry: RouteEntry, fabric: Fabric) -> ListedRoute {
     let mut holders = entry.holders.to_vec();
-    holders.sort_by_key(|holder| (holder.state, holder.distance));
+    holders.sort_by_key(|holder| (holder.state, !holder.forwards, holder.distance));
     let listed = |holder: Holder| ListedHolder {
         server: fabric.name(holder.server),
         distance: holder.distance,
         state: holder.state,
+        forwards: holder.forwards,
         source: holder.learnt.label().into(),
         selected: entry.nearest.binary_search(&holder.server).is_ok(),
     };

@@ -15,16 +15,19 @@ pub enum RouteRejection {
     ServerLimit,
     /// The fabric already has as many announcements as it may.
     FabricLimit,
+    /// This server's kernel would not carry the prefix's packets.
+    NotForwarded,
 }
 
 impl RouteRejection {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::OutsideAccept,
         Self::FabricPrefix,
         Self::NotRoutable,
         Self::VersionOff,
         Self::ServerLimit,
         Self::FabricLimit,
+        Self::NotForwarded,
     ];
 
     /// The value of the `reason` label of `dpillar_announcements_refused`.
@@ -36,6 +39,7 @@ impl RouteRejection {
             Self::VersionOff => "version_off",
             Self::ServerLimit => "server_limit",
             Self::FabricLimit => "fabric_limit",
+            Self::NotForwarded => "not_forwarded",
         }
     }
 }

@@ -61,6 +61,9 @@ pub struct Holder {
     pub server: Server,
     pub learnt: Learnt,
     pub state: HolderState,
+    /// `false` if the holder says that its kernel would not carry the prefix's packets. It then
+    /// gets flows only if no other holder is reachable.
+    pub forwards: bool,
     /// Hops from this server while nothing is broken, so that a fault on the way to a holder moves
     /// no flow to another. `None` if the server does not exist.
     pub distance: Option<u32>,
@@ -169,12 +172,12 @@ impl RouteTable {
         self.holds(server, packet.source) || is_error_from_beyond()
     }
 
-    /// The prefixes that the kernel of server `me` is to route into the fabric.
+    /// The entries that the kernel of server `me` is to route into the fabric.
     ///
     /// An announced prefix goes with its last reachable holder, so that the host's other routes
     /// take over. A configured one stays, and its packets get an ICMP error, unless this server is
     /// where they now leave the fabric.
-    pub fn prefixes_for_host(&self, me: Server) -> impl Iterator<Item = IpNet> {
+    pub fn entries_for_host(&self, me: Server) -> impl Iterator<Item = RouteEntry<'_>> {
         let is_wanted = move |entry: &RouteEntry| match entry.nearest {
             [] if entry.is_configured() => {
                 let best_match = self.best_match(entry.prefix);
@@ -183,7 +186,7 @@ impl RouteTable {
             [] => false,
             nearest => nearest != [me],
         };
-        self.entries().filter(is_wanted).map(|entry| entry.prefix)
+        self.entries().filter(is_wanted)
     }
 
     /// The longest covering prefix that has a reachable holder, or else the longest.
@@ -232,7 +235,7 @@ impl RouteTable {
         let first_holder = self.holders.len();
         let first_nearest = self.nearest.len();
         self.holders.extend(holders.clone());
-        let rank = |holder: Holder| (holder.state, holder.distance);
+        let rank = |holder: Holder| (!holder.forwards, holder.state, holder.distance);
         let reachable = holders.filter(|holder| holder.state != HolderState::Unreachable);
         let best = reachable.clone().map(rank).min();
         for holder in reachable.filter(|&holder| Some(rank(holder)) == best) {

@@ -34,6 +34,17 @@ pub fn flow_hash(source: IpAddr, destination: IpAddr, protocol: u8, ports: (u16,
     (fold(fold(state, rest), 0) >> 32) as u32
 }
 
+/// A packet's source and destination ports, or zeros if it shows none.
+#[inline]
+pub fn ports(packet: &Packet) -> (u16, u16) {
+    match (packet.protocol, packet.transport()) {
+        (ip::TCP | ip::UDP | ip::SCTP, &[a, b, c, d, ..]) => {
+            (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]))
+        }
+        _ => (0, 0),
+    }
+}
+
 /// Computes the flow hashes of packets.
 ///
 /// Only a datagram's first fragment has the ports, so its hash is remembered for the later ones. A
@@ -58,12 +69,7 @@ impl FlowHasher {
     #[inline]
     pub fn hash(&mut self, packet: &Packet) -> u32 {
         let hash = |ports| flow_hash(packet.source, packet.destination, packet.protocol, ports);
-        let ports = match (packet.protocol, packet.transport()) {
-            (ip::TCP | ip::UDP | ip::SCTP, &[a, b, c, d, ..]) => {
-                (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]))
-            }
-            _ => (0, 0),
-        };
+        let ports = ports(packet);
         let Some(fragment) = packet.fragment else {
             return hash(ports);
         };

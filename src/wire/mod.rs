@@ -35,7 +35,7 @@ mod flow;
 mod header;
 pub(crate) mod ip;
 
-pub(crate) use flow::{FlowHasher, flow_hash};
+pub(crate) use flow::{FlowHasher, flow_hash, ports};
 pub use header::{
     BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
 };

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::{output, usage};
@@ -256,13 +257,14 @@ fn announcement_warnings(config: &Config) -> Vec<String> {
     if announce.accept.is_empty() && (announce.addresses || announce.table.is_some()) {
         warnings.push("nothing will be announced, since announce.accept is empty".into());
     }
-    let accepts_everything = announce
-        .accept
-        .iter()
-        .any(|prefix| prefix.prefix_len() == 0);
-    if accepts_everything && announce.table == Some(MAIN_TABLE) {
+    let is_alone = |default: &&IpNet| {
+        let mut others = announce.accept.iter().filter(|other| other != default);
+        !others.any(|other| default.contains(other))
+    };
+    let mut defaults = announce.accept.iter().filter(|it| it.prefix_len() == 0);
+    if defaults.any(|default| is_alone(&default)) && announce.table == Some(MAIN_TABLE) {
         warnings.push(
-            "all of the main table will be announced, its default route and management network too: use another table, or announce.prefixes".into(),
+            "all of the main table but its management network will be announced, so its default route makes this server a gateway: add the prefixes that you mean to announce.accept".into(),
         );
     }
     warnings

@@ -93,8 +93,14 @@ impl HostDevice {
     }
 
     /// Makes the device if there is none, and restores whatever has been changed. `mtu` is `None`
-    /// while there is no NIC to derive it from.
-    pub fn repair(&mut self, context: &DevicesContext, mtu: Option<u32>) -> Result<&Device> {
+    /// while there is no NIC to derive it from, and `carrier` says whether the device is to have
+    /// one.
+    pub fn repair(
+        &mut self,
+        context: &DevicesContext,
+        mtu: Option<u32>,
+        carrier: bool,
+    ) -> Result<&Device> {
         let netlink = &context.netlink;
         let name = &context.config().host_device;
         let attached = match self.attached.take() {
@@ -126,14 +132,18 @@ impl HostDevice {
                 "{name} was given a txqueuelen of 0, which passes nothing, and has {QUEUE_LENGTH} again"
             ));
         }
-        if !device.up || !device.carrier || device.mtu != mtu {
-            let carrier = LinkAttribute::Carrier(1);
+        if !device.up || device.carrier != carrier || device.mtu != mtu {
+            let carrier = LinkAttribute::Carrier(carrier.into());
             let usable = change().mtu(mtu).up().append_extra_attribute(carrier);
             let changed = netlink.set(usable.build());
             changed.with_context(|| format!("cannot bring {name} up with an MTU of {mtu}"))?;
         }
         let attached = self.attached.as_mut().context("no host device")?;
-        attached.device = Device { mtu, ..device };
+        attached.device = Device {
+            mtu,
+            carrier,
+            ..device
+        };
         Ok(&attached.device)
     }
 

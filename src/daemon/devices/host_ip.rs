@@ -160,7 +160,7 @@ mod tests {
             metric: OWNER_MARK.into(),
             device: Some(1),
             source: source.map(|text| text.parse().unwrap()),
-            link_down: false,
+            next_hop: None,
         };
         let present: Vec<_> = present.iter().map(address).collect();
         let found = earlier_addresses(&present, &[route], &["fd77::2/64".parse().unwrap()]);

@@ -1,107 +1,42 @@
-//! Reads from the host the prefixes that `announce.addresses` and `announce.table` select, and
-//! gives them to the node to announce. Routing daemons call this redistribution.
+//! Finds on the host the prefixes that `announce.addresses` and `announce.table` select, and gives
+//! them to the node to announce. Routing daemons call this redistribution. It also tells the node
+//! which of the prefixes that this server holds the kernel would not carry.
 
-use std::io;
-use std::time::{Duration, Instant};
+use std::collections::BTreeMap;
 
 use ipnet::IpNet;
 
 use super::DevicesContext;
+use super::host_forwarding::ForwardingCheck;
+use super::host_routing::HostRouting;
 use crate::config::Config;
 use crate::protocol::{HostPrefixes, MAX_PER_SERVER, PrefixPolicy};
-use crate::sys::netlink::{KernelRoute, MAIN_TABLE, Netlink, Notification};
+use crate::sys::netlink::{Device, MAIN_TABLE, WholeRoute};
 use crate::wire::control::AnnouncementSource;
 
-/// The least time between two readings.
-const MIN_READING_GAP: Duration = Duration::from_millis(5);
-/// After a long reading, such as of a table with all of the Internet's routes, the pause is this
-/// many times as long as the reading took.
-const GAP_FACTOR: u32 = 4;
-/// The longest time between two readings.
-const MAX_READING_GAP: Duration = Duration::from_secs(5);
-/// The delay of a second reading after a change to a device or an address. The kernel removes the
-/// IPv4 routes that depended on it a moment after the notification, and does not announce that.
-const SECOND_READING: Duration = Duration::from_millis(50);
 /// The most new prefixes that one reading keeps. Further ones are only counted.
 const MAX_READ: usize = 4 * MAX_PER_SERVER;
 
-/// Schedules the readings, and remembers the last result.
-pub struct PrefixReader {
-    /// The prefixes that the node was last given.
+/// Remembers the prefixes that the node was last given.
+#[derive(Default)]
+pub struct PrefixFinder {
     last_sent: HostPrefixes,
-    /// The time of the next reading.
-    due: Instant,
-    /// The earliest time for the next reading.
-    not_before: Instant,
-    /// The time of a pending [`SECOND_READING`].
-    second_reading_at: Option<Instant>,
-    /// Why the last reading failed. What was found before then stays announced.
-    pub problem: Option<String>,
 }
 
-impl PrefixReader {
-    pub fn new() -> Self {
-        let now = Instant::now();
-        Self {
-            last_sent: HostPrefixes::default(),
-            due: now,
-            not_before: now,
-            second_reading_at: None,
-            problem: None,
-        }
+impl PrefixFinder {
+    /// Whether this server announces routes from a table that a routing daemon may be filling.
+    pub fn is_gateway(&self, config: &Config) -> bool {
+        let mut sources = self.last_sent.found.values();
+        config.announce.table != Some(MAIN_TABLE)
+            && sources.any(|&source| source == AnnouncementSource::TABLE)
     }
 
-    /// Schedules a reading for as soon as one is allowed.
-    pub fn request(&mut self) {
-        self.due = self.due.min(self.not_before);
-    }
-
-    /// Schedules a reading if a notification may change what is announced.
-    pub fn handle_notification(&mut self, notification: Notification, config: &Config) {
-        let announce = &config.announce;
-        match notification {
-            Notification::Route { route, .. } => {
-                if Some(route.table) == announce.table && !route.is_own() {
-                    self.request();
-                }
-            }
-            Notification::Rule => {}
-            Notification::Device(_)
-            | Notification::DeviceRemoved(_)
-            | Notification::Address(_)
-            | Notification::Overrun => {
-                if announce.table.is_some() {
-                    self.second_reading_at = Some(Instant::now() + SECOND_READING);
-                    self.request();
-                } else if announce.addresses {
-                    self.request();
-                }
-            }
-        }
-    }
-
-    pub fn deadline(&self) -> Instant {
-        self.due
-    }
-
-    /// Reads the host afresh, if that is due. `host` is the index of the host device.
-    pub fn advance(&mut self, context: &DevicesContext, host: Option<u32>, now: Instant) {
-        if now < self.due {
-            return;
-        }
-        let found = self.read(&context.netlink, &context.config(), host);
-        self.not_before = Instant::now() + MIN_READING_GAP.max(now.elapsed() * GAP_FACTOR);
-        self.second_reading_at = self.second_reading_at.filter(|&at| now < at);
-        self.due = self
-            .second_reading_at
-            .unwrap_or(now + MAX_READING_GAP)
-            .max(self.not_before);
-        let error = found.as_ref().err();
-        self.problem =
-            error.map(|error| format!("cannot ask the kernel what to announce: {error}"));
-        if let Ok(found) = found
-            && found != self.last_sent
-        {
+    /// Gives the node the prefixes of a new reading of the host, if they have changed.
+    pub fn update(&mut self, context: &DevicesContext, routing: &HostRouting, host: &Device) {
+        let config = context.config();
+        let check = ForwardingCheck::new(&context.netlink, routing, host, &config);
+        let found = self.find(&config, routing, &check);
+        if found != self.last_sent {
             self.last_sent = found.clone();
             // This fails only if the process is ending.
             let _ = context
@@ -110,14 +45,18 @@ impl PrefixReader {
         }
     }
 
-    /// Reads the host device's extra addresses and the routes of the announced table.
-    fn read(
+    fn find(
         &self,
-        netlink: &Netlink,
         config: &Config,
-        host: Option<u32>,
-    ) -> io::Result<HostPrefixes> {
-        let mut prefixes = HostPrefixes::default();
+        routing: &HostRouting,
+        check: &ForwardingCheck,
+    ) -> HostPrefixes {
+        let announce = &config.announce;
+        let table = announce.table.and_then(|number| routing.table(number));
+        let mut prefixes = HostPrefixes {
+            left_out: table.map_or(0, |table| table.left_out),
+            ..HostPrefixes::default()
+        };
         let mut take = |prefix: IpNet, source| {
             // The prefixes that the node has already are never crowded out, since some of them are
             // announced.
@@ -127,44 +66,105 @@ impl PrefixReader {
                 prefixes.left_out += 1;
             }
         };
-        if config.announce.addresses && host.is_some() {
-            let own = Vec::from_iter(config.addressing.addresses(config.identity));
-            for address in netlink.addresses(host)? {
-                let ip = address.net.addr();
-                if !address.tentative && !own.contains(&ip) && PrefixPolicy::is_routable(ip.into())
-                {
-                    take(ip.into(), AnnouncementSource::ADDRESS);
-                }
+        let own = Vec::from_iter(config.addressing.addresses(config.identity));
+        for address in routing.addresses.iter().filter(|_| announce.addresses) {
+            let ip = address.net.addr();
+            let is_extra = address.index == routing.host && !own.contains(&ip);
+            if is_extra && !address.tentative && PrefixPolicy::is_routable(ip.into()) {
+                take(ip.into(), AnnouncementSource::ADDRESS);
             }
         }
-        if let Some(table) = config.announce.table {
-            // The main table holds the host's own routes, so one outside `accept` is skipped there.
-            // In another table it is a mistake, which the node reports.
-            let policy = PrefixPolicy::new(config.addressing, &config.announce.accept);
-            let is_selected = |prefix| match table {
-                MAIN_TABLE => policy.check(prefix).is_ok(),
-                _ => PrefixPolicy::is_routable(prefix),
+        let mut not_forwarded = BTreeMap::new();
+        let selection = Selection::new(config, routing);
+        let routes = table.into_iter().flat_map(|table| table.routes.values());
+        for route in routes.filter(|route| selection.includes(route)) {
+            let prefix = route.route.prefix;
+            // A blackhole is the usual way to announce an aggregate.
+            let is_aggregate = route.route.kind == libc::RTN_BLACKHOLE;
+            let verdict = if is_aggregate {
+                check.check_aggregate(prefix)
+            } else if route.route.kind == libc::RTN_LOCAL || routing.leads_out(route) {
+                check.check_route(route)
+            } else {
+                continue;
             };
-            netlink.for_each_route_in(table, |route| {
-                if takes_packets(&route, host) && is_selected(route.prefix) {
-                    take(route.prefix, AnnouncementSource::TABLE);
-                }
-            })?;
+            if is_aggregate || verdict.is_ok() {
+                take(prefix, AnnouncementSource::TABLE);
+            }
+            // A route that loses only some of its flows is better than none.
+            let is_multipath = route.hops.len() > 1;
+            let verdict = match verdict {
+                Ok(()) if is_multipath => check.check_every_hop(route),
+                verdict => verdict,
+            };
+            not_forwarded.extend(verdict.err().map(|cause| (prefix, cause)));
         }
+        let routes = config.routes.iter();
+        let held = routes.filter(|route| route.via.contains(&config.identity));
+        for prefix in held
+            .map(|route| route.prefix)
+            .chain(announce.prefixes.clone())
+        {
+            if !prefixes.found.contains_key(&prefix)
+                && let Err(cause) = check.check_prefix(prefix)
+            {
+                not_forwarded.entry(prefix).or_insert(cause);
+            }
+        }
+        prefixes.not_forwarded = not_forwarded;
         // Each reading can add `MAX_READ` prefixes to the old ones, so the total needs a limit too.
         while prefixes.found.len() > 2 * MAX_READ && prefixes.found.pop_last().is_some() {
             prefixes.left_out += 1;
         }
-        Ok(prefixes)
+        prefixes
     }
 }
 
-/// Whether a route says that this host is where its prefix's packets should go. A blackhole does,
-/// as the usual way to announce an aggregate. One that leads back into the fabric does not.
-fn takes_packets(route: &KernelRoute, host: Option<u32>) -> bool {
-    match route.kind {
-        libc::RTN_LOCAL | libc::RTN_BLACKHOLE => true,
-        libc::RTN_UNICAST => !route.link_down && (host.is_none() || route.device != host),
-        _ => false,
+/// Says which routes of the announced table are meant to be announced.
+///
+/// The main table holds the host's own routes, so one outside `accept` is skipped there. In another
+/// table it is a mistake, which the node reports.
+struct Selection<'a> {
+    routing: &'a HostRouting,
+    accept: &'a [IpNet],
+    policy: PrefixPolicy,
+    /// The policy without the default routes in `accept`.
+    narrow_policy: PrefixPolicy,
+}
+
+impl<'a> Selection<'a> {
+    fn new(config: &'a Config, routing: &'a HostRouting) -> Self {
+        let accept = &config.announce.accept;
+        let narrow = Vec::from_iter(accept.iter().copied().filter(|it| it.prefix_len() > 0));
+        Self {
+            routing,
+            accept,
+            policy: PrefixPolicy::new(config.addressing, accept),
+            narrow_policy: PrefixPolicy::new(config.addressing, &narrow),
+        }
+    }
+
+    /// A default route in `accept` is there for the gateways, so it selects from the main table
+    /// only if it is the one entry of its IP version, and never the network of the host's default
+    /// route.
+    fn includes(&self, whole: &WholeRoute) -> bool {
+        let prefix = whole.route.prefix;
+        if whole.route.table != MAIN_TABLE {
+            return PrefixPolicy::is_routable(prefix);
+        }
+        let is_narrower = |entry: &IpNet| {
+            entry.prefix_len() > 0 && entry.addr().is_ipv4() == prefix.addr().is_ipv4()
+        };
+        let is_management = || {
+            let covering = self.routing.routes_covering(prefix);
+            let defaults = covering.filter(|it| it.route.prefix.prefix_len() == 0);
+            let mut hops = defaults.flat_map(|default| &default.hops);
+            self.routing.is_subnet(whole)
+                && hops.any(|hop| whole.hops.iter().any(|own| own.device == hop.device))
+        };
+        self.narrow_policy.check(prefix).is_ok()
+            || self.policy.check(prefix).is_ok()
+                && !self.accept.iter().any(is_narrower)
+                && !is_management()
     }
 }

@@ -8,16 +8,23 @@
 //!
 //! - The NICs: `nics` finds them and opens their sockets, `carrier` polls their carriers, and
 //!   `nic_drops` counts what they and their qdiscs drop.
-//! - The host device: `host` maintains the device itself, `host_ip` its addresses, and
-//!   `host_routes` the kernel's routes to it.
-//! - The host's own routing: `host_prefixes` finds the prefixes to announce. `route_check` verifies
-//!   that programs can reach every server, and `route_lookup` checks and explains one destination.
+//! - The host device: `host` maintains the device itself, `host_ip` its addresses, `host_routes`
+//!   the kernel's routes to it, and `host_rules` the rules that keep replies on their own network.
+//!   `isolation` says when a gateway's host device is to lose its carrier.
+//! - The host's own routing: `host_routing` reads it, `host_prefixes` finds the prefixes to
+//!   announce, and `host_forwarding` checks that the kernel would carry them. `route_check`
+//!   verifies that programs can reach every server, and `route_lookup` checks and explains one
+//!   destination.
 
 mod carrier;
 pub(super) mod host;
+mod host_forwarding;
 mod host_ip;
 mod host_prefixes;
 mod host_routes;
+mod host_routing;
+mod host_rules;
+mod isolation;
 mod nic_drops;
 mod nics;
 mod reconciler;

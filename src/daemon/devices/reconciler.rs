@@ -18,8 +18,10 @@ use tokio::sync::{oneshot, watch};
 use super::carrier::CarrierPoll;
 use super::host::HostDevice;
 use super::host_ip::HostIp;
-use super::host_prefixes::PrefixReader;
+use super::host_prefixes::PrefixFinder;
 use super::host_routes::HostRoutes;
+use super::host_routing::RoutingReader;
+use super::isolation::Isolation;
 use super::nic_drops::NicDrops;
 use super::nics::Nics;
 use super::route_check::RouteCheck;
@@ -59,7 +61,9 @@ pub struct Reconciler {
     host: HostDevice,
     host_ip: HostIp,
     host_routes: HostRoutes,
-    prefixes: PrefixReader,
+    routing: RoutingReader,
+    prefixes: PrefixFinder,
+    isolation: Isolation,
     route_check: RouteCheck,
     kernel: KernelPath,
     /// Why the last repair of the host device, its addresses or its routes failed.
@@ -101,7 +105,9 @@ impl Reconciler {
             host: HostDevice::new(),
             host_ip: HostIp::default(),
             host_routes: HostRoutes::default(),
-            prefixes: PrefixReader::new(),
+            routing: RoutingReader::new(&config),
+            prefixes: PrefixFinder::default(),
+            isolation: Isolation::default(),
             route_check: RouteCheck::new(),
             host_problem: None,
             nics_problem: None,
@@ -147,7 +153,7 @@ impl Reconciler {
         let mut problems: Vec<_> = own.flatten().cloned().collect();
         problems.extend(self.route_check.problems());
         problems.extend(self.host_routes.problem.clone());
-        problems.extend(self.prefixes.problem.clone());
+        problems.extend(self.routing.problem.clone());
         DevicesReport {
             nics: self.nics.devices(),
             host: HostStatus {
@@ -222,13 +228,15 @@ impl Reconciler {
         if self.host_routes.has_work() {
             return Instant::now();
         }
+        let reading = self.host.device().map(|_| self.routing.deadline());
         [
             self.next_round,
             self.next_count,
             self.route_check.deadline(),
-            self.prefixes.deadline(),
         ]
         .into_iter()
+        .chain(reading)
+        .chain(self.isolation.due)
         .chain(self.carrier.deadline())
         .fold(self.next_pass, Instant::min)
     }
@@ -243,20 +251,21 @@ impl Reconciler {
         let now = Instant::now();
         let reconfigured = !Arc::ptr_eq(&self.config, &self.context.config.load());
         if reconfigured {
-            self.prefixes.request();
+            self.routing.reconfigure(&self.context.config(), now);
         }
         // The prefixes come before the pass, which can be long, because the node must know them
         // before it has a neighbour.
-        let host_index = self.host.device().map(|device| device.index);
-        self.prefixes.advance(&self.context, host_index, now);
+        self.read_routing();
 
-        let needs_pass = reconfigured
+        let is_gateway = self.prefixes.is_gateway(&self.config);
+        let needs_pass = self.isolation.advance(&self.context, is_gateway, now)
+            || reconfigured
             || self.carrier.is_lost(&self.context.netlink, now)
             || self.is_pass_due(now);
         if needs_pass {
             self.run_pass();
         }
-        let routes_changed = self.host_routes.advance(&self.context, &self.host_ip);
+        let routes_changed = self.advance_routes();
         let check_ended = self.advance_route_check(now);
 
         let is_round = now >= self.next_round;
@@ -270,6 +279,22 @@ impl Reconciler {
             self.count_drops(is_requested || is_full_round, now);
         }
         needs_pass || routes_changed || check_ended || is_round || is_requested
+    }
+
+    /// Reads the host's routing if that is due, and finds the prefixes to announce in it.
+    fn read_routing(&mut self) {
+        if let Some(host) = self.host.device()
+            && self.routing.advance(&self.context, host)
+        {
+            self.prefixes
+                .update(&self.context, &self.routing.routing, host);
+        }
+    }
+
+    /// Returns whether the problem with the kernel's routes has changed.
+    fn advance_routes(&mut self) -> bool {
+        self.host_routes
+            .advance(&self.context, &self.host_ip, &self.routing.routing)
     }
 
     /// A pass that is nearly due is brought forward if the route check is about to run, so that the
@@ -317,8 +342,7 @@ impl Reconciler {
         if let Notification::DeviceRemoved(index) = notification {
             self.kernel.note_removal(index);
         }
-        self.prefixes
-            .handle_notification(notification, &self.config);
+        self.routing.handle_notification(notification, &self.config);
         let by_subnet = |selector: &NicSelector| matches!(selector, NicSelector::Subnet(_));
         let matters = match notification {
             Notification::Address(_) if self.config.interfaces.iter().any(by_subnet) => true,
@@ -326,11 +350,11 @@ impl Reconciler {
             | Notification::DeviceRemoved(index)
             | Notification::Address(index) => !self.is_healthy() || self.uses(index),
             Notification::Route { route, is_present } => {
-                let is_foreign_change =
-                    route.is_own() && !self.host_routes.explains(&route, is_present);
-                is_foreign_change || self.touches_fabric(&route)
+                self.host_routes.is_foreign_change(&route, is_present)
+                    || self.touches_fabric(&route)
             }
-            Notification::Rule | Notification::Overrun => true,
+            Notification::Rule | Notification::NextHop | Notification::Overrun => true,
+            Notification::Settings => false,
         };
         if matters {
             self.next_pass = self.next_pass.min(self.last_pass + MIN_PASS_GAP);
@@ -412,13 +436,14 @@ impl Reconciler {
             self.kernel.note_removal(index);
             self.host_ip.addresses.clear();
         }
-        let device = self.host.repair(&self.context, mtu)?;
+        let carrier = !self.isolation.is_isolated;
+        let device = self.host.repair(&self.context, mtu, carrier)?;
         self.host_ip.repair(&self.context, device)?;
-        self.host_routes
-            .read_back(&self.context.netlink, device.index)?;
+        self.host_routes.read_back(&self.context, device)?;
+        self.read_routing();
         // The first slice has the routes to the fabric's own prefixes, which must be in place
         // before neighbours start to send.
-        self.host_routes.advance(&self.context, &self.host_ip);
+        self.advance_routes();
         Ok(())
     }
 }

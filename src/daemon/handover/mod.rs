@@ -16,10 +16,12 @@ use super::systemd::Notifier;
 use crate::datapath::host;
 use crate::sys::netlink::{Device, Netlink};
 
-/// Whether some process reads packets from this TUN device. A carrier alone does not prove that,
-/// since a spare queue keeps it too.
+/// Whether some process reads packets from this TUN device. The carrier alone does not tell, since
+/// a spare queue keeps it, and an isolated gateway drops it.
 pub fn is_in_use(device: &Device) -> bool {
-    device.carrier && device.tun_queues != Some(0)
+    device
+        .tun_queues
+        .map_or(device.carrier, |queues| queues > 0)
 }
 
 /// Takes over the carrier of the device `name`, if it is being kept for this daemon. A failure

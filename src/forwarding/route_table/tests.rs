@@ -15,6 +15,7 @@ fn table_of(learnt: Learnt, rows: &[Row]) -> RouteTable {
             server: Server(server),
             learnt,
             state,
+            forwards: true,
             distance: Some(distance),
         };
         (prefix.parse().unwrap(), holder)
@@ -117,8 +118,8 @@ fn the_host_routes_into_the_fabric_what_leaves_it_elsewhere() {
         let table = table_of(learnt, &rows);
         Vec::from_iter(
             table
-                .prefixes_for_host(Server(0))
-                .map(|prefix| prefix.to_string()),
+                .entries_for_host(Server(0))
+                .map(|entry| entry.prefix.to_string()),
         )
     };
     assert_eq!(

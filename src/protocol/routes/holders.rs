@@ -100,6 +100,7 @@ impl HolderTracker {
             server,
             learnt,
             state,
+            forwards: true,
             distance,
         }
     }

@@ -32,6 +32,7 @@ mod holders;
 mod origin;
 mod policy;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -119,8 +120,7 @@ impl RouteState {
 
     pub fn reconfigure(&mut self, settings: &Settings, now: Time) {
         self.policy = PrefixPolicy::new(settings.addressing, &settings.announce.accept);
-        let configured = &settings.announce.prefixes;
-        self.origin.update_wanted(configured, &self.policy, now);
+        self.origin.update_wanted(settings, &self.policy, now);
         for &holder in settings.routes.iter().flat_map(|route| &route.via) {
             self.holders.track(holder);
         }
@@ -131,21 +131,22 @@ impl RouteState {
     fn rebuild_table(&mut self, settings: &Settings, is_complete: bool) {
         let mut accepted = Vec::new();
         let mut refused = Vec::new();
-        for route in &settings.routes {
-            for &server in &route.via {
-                accepted.push((
-                    route.prefix,
-                    self.holders.describe(server, Learnt::Configured),
-                ));
-            }
-        }
+        let mut not_forwarding = BTreeSet::new();
         for page in self.database.pages() {
             // The origin is looked up once for the whole page: only `learnt` differs within it.
             let origin = self.holders.describe(page.id.origin, Learnt::Configured);
             for announcement in page.announcements.iter() {
                 let prefix = announcement.prefix;
+                let forwards = announcement.source.forwards();
+                if !forwards {
+                    not_forwarding.insert((prefix, origin.server));
+                }
+                if announcement.source.is_of_static_route() {
+                    continue;
+                }
                 let holder = Holder {
                     learnt: Learnt::Announced(announcement.source),
+                    forwards,
                     ..origin
                 };
                 match self.policy.check(prefix) {
@@ -156,6 +157,15 @@ impl RouteState {
                         reason,
                     }),
                 }
+            }
+        }
+        for route in &settings.routes {
+            for &server in &route.via {
+                let holder = Holder {
+                    forwards: !not_forwarding.contains(&(route.prefix, server)),
+                    ..self.holders.describe(server, Learnt::Configured)
+                };
+                accepted.push((route.prefix, holder));
             }
         }
         self.forget_unused_holders(settings);
@@ -180,7 +190,7 @@ impl Node {
     pub fn set_host_prefixes(&mut self, found: HostPrefixes, now: Time) {
         let RouteState { origin, policy, .. } = &mut self.routes;
         origin.on_host = found;
-        origin.update_wanted(&self.settings.announce.prefixes, policy, now);
+        origin.update_wanted(&self.settings, policy, now);
     }
 
     /// Whether this server has settled and knows the routes. Until then it stays drained: flows

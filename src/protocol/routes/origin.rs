@@ -14,7 +14,7 @@ use super::damping::FlapDamping;
 use super::database::AnnouncementDatabase;
 use super::policy::PrefixPolicy;
 use crate::forwarding::RouteRejection;
-use crate::protocol::{Time, TokenBucket};
+use crate::protocol::{Settings, Time, TokenBucket};
 use crate::topology::Server;
 use crate::wire::control::{
     Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
@@ -44,6 +44,10 @@ pub struct HostPrefixes {
     pub found: BTreeMap<IpNet, AnnouncementSource>,
     /// The number of further prefixes that were not read, since they are past the limit.
     pub left_out: usize,
+    /// The prefixes whose packets the kernel would not carry, each with the cause and its cure. One
+    /// that is configured or in `found` is held all the same, but flagged: NAT or a proxy may take
+    /// its packets, and it is better to try its only holder than none.
+    pub not_forwarded: BTreeMap<IpNet, String>,
 }
 
 /// Decides what this server announces.
@@ -85,7 +89,8 @@ impl Originator {
 
     /// Works out again which prefixes are wanted. Call it when the configured prefixes, the policy
     /// or [`Self::on_host`] have changed.
-    pub fn update_wanted(&mut self, configured: &[IpNet], policy: &PrefixPolicy, now: Time) {
+    pub fn update_wanted(&mut self, settings: &Settings, policy: &PrefixPolicy, now: Time) {
+        let configured = &settings.announce.prefixes;
         let mut wanted = self.on_host.found.clone();
         wanted.extend(
             configured
@@ -102,6 +107,20 @@ impl Originator {
             }
         });
         self.damp_changes(&wanted, now);
+        let is_not_forwarded = |prefix: &IpNet| self.on_host.not_forwarded.contains_key(prefix);
+        for route in &settings.routes {
+            if route.via.contains(&self.me) && is_not_forwarded(&route.prefix) {
+                wanted
+                    .entry(route.prefix)
+                    .or_insert(AnnouncementSource::ROUTES);
+            }
+        }
+        for (_, source) in wanted
+            .iter_mut()
+            .filter(|(prefix, _)| is_not_forwarded(prefix))
+        {
+            *source = source.not_forwarding();
+        }
         self.needs_review |= wanted != self.wanted;
         self.wanted = wanted;
     }
@@ -119,6 +138,11 @@ impl Originator {
             self.claim_at
                 .get_or_insert(now + CLAIM_DELAY.mul_f64(1.0 + share));
         }
+    }
+
+    /// Whether a prefix that the kernel would not carry is held all the same, as a last resort.
+    pub fn is_last_resort(&self, prefix: IpNet) -> bool {
+        self.wanted.contains_key(&prefix)
     }
 
     /// The wanted prefixes that are held back for flapping.
@@ -160,11 +184,11 @@ impl Originator {
     /// that has been flapping.
     fn damp_changes(&mut self, wanted: &BTreeMap<IpNet, AnnouncementSource>, now: Time) {
         self.damping.expire(now);
-        for &gone in self
+        let announced = self
             .wanted
-            .keys()
-            .filter(|prefix| !wanted.contains_key(prefix))
-        {
+            .iter()
+            .filter(|(_, source)| !source.is_of_static_route());
+        for (&gone, _) in announced.filter(|(prefix, _)| !wanted.contains_key(prefix)) {
             self.damping.note_withdrawal(gone, now);
             self.held_down.remove(&gone);
         }

@@ -25,7 +25,10 @@ impl Sim {
             .into_iter()
             .map(|prefix| (prefix, AnnouncementSource::TABLE))
             .collect();
-        let prefixes = HostPrefixes { found, left_out: 0 };
+        let prefixes = HostPrefixes {
+            found,
+            ..HostPrefixes::default()
+        };
         self.with(server, |node, now| node.set_host_prefixes(prefixes, now));
     }
 

@@ -3,42 +3,53 @@
 //!
 //! Every request can block for as long as another program holds the kernel's RTNL lock.
 //!
-//! This file has the requests, apart from those for classic BPF filters, which are in `filters`.
+//! This file has the requests, apart from those for classic BPF filters, which are in `filters`,
+//! and those that list or change routes, rules and nexthop objects, which are in `routing`.
 //! `socket` sends a request and reads its replies, `objects` decodes them, and `notifications`
 //! receives the kernel's reports of changes.
 
 mod filters;
 mod notifications;
 mod objects;
+mod routing;
 mod socket;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use rtnetlink::AddressMessageBuilder;
 use rtnetlink::packet_core::{
     DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST,
 };
 use rtnetlink::packet_route::address::{AddressAttribute, AddressFlags, AddressMessage};
 use rtnetlink::packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
-use rtnetlink::packet_route::route::{RouteAttribute, RouteFlags, RouteMessage, RouteScope};
+use rtnetlink::packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use rtnetlink::{AddressMessageBuilder, RouteMessageBuilder};
 
 pub use filters::{FilterPlace, Instruction};
 pub use notifications::{Notification, Subscription};
 pub use objects::{Address, Device, DeviceStats, KernelRoute, TrafficControl};
+pub use routing::{Listing, OwnRoute, Rule, WholeRoute};
 use socket::RouteSocket;
 
 /// The protocol number of the daemon's addresses and routes, and its routes' metric too.
 pub const OWNER_MARK: u8 = 77;
+/// The metric of the daemon's default routes, which gives way to the host's. The one worse metric
+/// is left for the `unreachable` routes that some hosts keep as a last resort.
+pub const LAST_METRIC: u32 = u32::MAX - 1;
+/// The index of the loopback device, in every network namespace.
+pub const LOOPBACK: u32 = 1;
 pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 
 /// The flags of a request for a whole list.
 const DUMP: u16 = NLM_F_REQUEST | NLM_F_DUMP;
 /// The flags of a request to make an object that must not exist yet.
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
+
+/// How often a list is asked for while it keeps changing. The last answer is then taken as it is.
+const DUMP_ATTEMPTS: usize = 8;
 
 /// A connection to the kernel, for the network namespace that it was opened in.
 pub struct Netlink(RouteSocket);
@@ -48,7 +59,7 @@ impl Netlink {
         RouteSocket::open().map(Self)
     }
 
-    /// Lists every device. One can be missing if others come or go while the list is made.
+    /// Lists every device.
     pub fn devices(&self) -> io::Result<Vec<Device>> {
         let mut request = LinkMessage::default();
         // Given any mask, the kernel makes room for its largest device, such as one with hundreds
@@ -130,49 +141,6 @@ impl Netlink {
     pub fn routes_covering(&self, address: IpAddr) -> io::Result<Vec<KernelRoute>> {
         let covers = |route: &KernelRoute| route.prefix.contains(&address);
         self.routes(family(address), libc::RTPROT_UNSPEC, covers)
-    }
-
-    /// Passes each route of one table to `take`, without collecting them. A table that does not
-    /// exist counts as empty.
-    pub fn for_each_route_in(
-        &self,
-        table: u32,
-        mut take: impl FnMut(KernelRoute),
-    ) -> io::Result<()> {
-        for wanted in [AddressFamily::Inet, AddressFamily::Inet6] {
-            let mut filter = RouteMessage::default();
-            filter.header.address_family = wanted;
-            filter.attributes.push(RouteAttribute::Table(table));
-            let asked =
-                |route: &KernelRoute| route.table == table && family(route.prefix.addr()) == wanted;
-            let read = |reply: &[u8]| {
-                if let Some(route) = KernelRoute::read(reply).filter(asked) {
-                    take(route);
-                }
-            };
-            match self.0.exchange(Message::GetRoute(filter), DUMP, read) {
-                Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {}
-                outcome => outcome?,
-            }
-        }
-        Ok(())
-    }
-
-    /// Adds a route to a device in the main table, marked as the daemon's. It replaces no other
-    /// route.
-    pub fn add_route(&self, index: u32, prefix: IpNet, source: IpAddr) -> io::Result<()> {
-        let mut request = route_message(index, prefix)?;
-        let source = RouteAttribute::PrefSource(source.into());
-        request.attributes.push(source);
-        self.change(Message::NewRoute(request), CREATE)
-    }
-
-    /// Removes a route that [`Self::add_route`] has added.
-    pub fn remove_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
-        let mut request = route_message(index, prefix)?;
-        // This matches a route of any scope.
-        request.header.scope = RouteScope::NoWhere;
-        self.change(Message::DelRoute(request), 0)
     }
 
     /// What the kernel would do with a packet, as `ip route get` shows. It gives an error for one
@@ -287,9 +255,25 @@ impl Netlink {
 
     /// Requests a dump, and keeps the objects that `read` decodes.
     fn list<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
+        let (kind, payload) = socket::encode(&request);
+        self.list_raw(kind, &payload, read)
+    }
+
+    fn list_raw<T>(
+        &self,
+        kind: u16,
+        request: &[u8],
+        read: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
         let mut found = Vec::new();
-        let take = |reply: &[u8]| found.extend(read(reply));
-        self.0.exchange(request, DUMP, take)?;
+        for _ in 0..DUMP_ATTEMPTS {
+            found.clear();
+            let take = |reply: &[u8]| found.extend(read(reply));
+            let was_interrupted = self.0.exchange_raw(kind, request, DUMP, take)?;
+            if !was_interrupted {
+                break;
+            }
+        }
         Ok(found)
     }
 
@@ -301,9 +285,11 @@ impl Netlink {
 }
 
 impl KernelRoute {
-    /// Whether it has every mark that [`Netlink::add_route`] gives.
+    /// Whether it has every mark of the daemon's routes in the main table.
     pub fn is_own(&self) -> bool {
-        (self.protocol, self.metric, self.table) == (OWNER_MARK, OWNER_MARK.into(), MAIN_TABLE)
+        let is_last_default = self.prefix.prefix_len() == 0 && self.metric == LAST_METRIC;
+        (self.protocol, self.table) == (OWNER_MARK, MAIN_TABLE)
+            && (self.metric == u32::from(OWNER_MARK) || is_last_default)
     }
 }
 
@@ -352,13 +338,4 @@ fn address_message(index: u32, net: IpNet) -> AddressMessage {
             .address(net.addr(), net.prefix_len())
             .build(),
     }
-}
-
-fn route_message(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
-    let builder = RouteMessageBuilder::<IpAddr>::new()
-        .output_interface(index)
-        .protocol(OWNER_MARK.into())
-        .priority(OWNER_MARK.into())
-        .destination_prefix(prefix.addr(), prefix.prefix_len());
-    Ok(builder.map_err(io::Error::other)?.build())
 }

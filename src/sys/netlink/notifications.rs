@@ -1,4 +1,4 @@
-//! The kernel's notifications of changes to devices, addresses, routes and routing rules.
+//! The kernel's notifications of changes to devices, addresses and routing.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -7,10 +7,14 @@ use rtnetlink::packet_core::NetlinkBuffer;
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
 
 use super::objects::{KernelRoute, word};
+use super::routing::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
 use super::socket::split;
 
 /// Datagrams read in one call, so that a storm of them cannot keep the reader from its other work.
 const BATCH: usize = 256;
+/// From `linux/rtnetlink.h`.
+const RTNLGRP_NEXTHOP: u32 = 32;
+const RTM_NEWNETCONF: u16 = 80;
 
 /// A socket in rtnetlink's multicast groups. It becomes readable when a notification arrives.
 pub struct Subscription(Socket);
@@ -30,16 +34,17 @@ pub enum Notification {
     },
     /// A routing rule has been added or removed.
     Rule,
+    /// A nexthop object has been added, changed or removed.
+    NextHop,
+    /// One of the sysctls that govern routing has changed, such as `ip_forward`.
+    Settings,
     /// Notifications were lost, so anything may have changed.
     Overrun,
 }
 
 impl Subscription {
     pub fn open() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind_auto()?;
-        socket.set_non_blocking(true)?;
-        for group in [
+        Self::to(&[
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_IPV4_IFADDR,
             libc::RTNLGRP_IPV6_IFADDR,
@@ -47,9 +52,26 @@ impl Subscription {
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV4_RULE,
             libc::RTNLGRP_IPV6_RULE,
-        ] {
+            libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV6_NETCONF,
+        ])
+    }
+
+    pub(super) fn to_ipv6_routes() -> io::Result<Self> {
+        Self::to(&[libc::RTNLGRP_IPV6_ROUTE])
+    }
+
+    /// Joins these groups, and that of nexthop objects, whose routes go without a word of their
+    /// own.
+    fn to(groups: &[u32]) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_non_blocking(true)?;
+        for &group in groups {
             socket.add_membership(group)?;
         }
+        // Linux before 5.3 has no nexthop objects.
+        let _ = socket.add_membership(RTNLGRP_NEXTHOP);
         Ok(Self(socket))
     }
 
@@ -92,6 +114,8 @@ impl Notification {
                 is_present: kind == libc::RTM_NEWROUTE,
             },
             libc::RTM_NEWRULE | libc::RTM_DELRULE => Self::Rule,
+            RTM_NEWNEXTHOP | RTM_DELNEXTHOP => Self::NextHop,
+            RTM_NEWNETCONF => Self::Settings,
             _ => return None,
         })
     }

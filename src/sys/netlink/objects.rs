@@ -14,7 +14,7 @@ use crate::wire::Mac;
 /// The lengths of `ifinfomsg`, `ifaddrmsg`, `rtmsg` and `tcmsg`, which the attributes follow.
 const LINK_HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
-const ROUTE_HEADER: usize = 12;
+pub(super) const ROUTE_HEADER: usize = 12;
 pub(super) const TC_HEADER: usize = 20;
 /// Attributes of `linux/if_addr.h` and `linux/rtnetlink.h` that libc does not name everywhere.
 const IFA_FLAGS: u16 = 8;
@@ -23,8 +23,11 @@ const IFA_F_NOPREFIXROUTE: u32 = 0x200;
 /// From `linux/if_link.h`.
 const IFLA_BRPORT_LOCKED: u16 = 39;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
-/// `RTNH_F_DEAD` and `RTNH_F_LINKDOWN`.
-const NEXT_HOP_DOWN: u8 = 1 | 16;
+/// From `linux/rtnetlink.h`.
+const RTA_VIA: u16 = 18;
+pub(super) const RTA_NH_ID: u16 = 30;
+const RTNH_F_DEAD: u8 = 1;
+const RTNH_F_LINKDOWN: u8 = 16;
 
 /// A network device, as `ip link` shows it.
 #[derive(Clone, Debug, Default)]
@@ -37,6 +40,7 @@ pub struct Device {
     pub mac: Option<Mac>,
     pub mtu: u32,
     pub txqueuelen: u32,
+    pub group: u32,
     /// The device is administratively up.
     pub up: bool,
     pub carrier: bool,
@@ -68,7 +72,7 @@ pub struct DeviceStats {
 }
 
 /// An IP address of a device, as `ip address` shows it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     /// The device's interface index.
     pub index: u32,
@@ -82,7 +86,7 @@ pub struct Address {
 }
 
 /// A route in one of the kernel's tables, as `ip route` shows it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KernelRoute {
     pub prefix: IpNet,
     /// One of the `RTN_` values, such as unicast, local or blackhole.
@@ -94,8 +98,8 @@ pub struct KernelRoute {
     pub device: Option<u32>,
     /// The source address that programs get, unless they choose one.
     pub source: Option<IpAddr>,
-    /// Each of its next hops is dead, or on a device without a carrier.
-    pub link_down: bool,
+    /// The id of the nexthop object that the route names.
+    pub next_hop: Option<u32>,
 }
 
 /// A qdisc or a filter.
@@ -112,10 +116,27 @@ pub struct TrafficControl {
     pub queued: u32,
 }
 
-/// One `rtnexthop` of a multipath route.
-struct RouteNextHop {
-    flags: u8,
-    device: u32,
+/// One of a route's next hops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    /// The device's interface index.
+    pub device: u32,
+    pub has_gateway: bool,
+    /// The kernel passes this hop over.
+    pub is_dead: bool,
+    /// The device has no carrier. The kernel uses such a hop all the same, unless it is dead too.
+    pub is_link_down: bool,
+}
+
+impl NextHop {
+    pub(super) fn new(device: u32, flags: u8, has_gateway: bool) -> Self {
+        Self {
+            device,
+            has_gateway,
+            is_dead: flags & RTNH_F_DEAD != 0,
+            is_link_down: flags & RTNH_F_LINKDOWN != 0,
+        }
+    }
 }
 
 impl Device {
@@ -145,6 +166,7 @@ impl Device {
                 }
                 libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
                 libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
+                libc::IFLA_GROUP => device.group = word(value, 0).unwrap_or(0),
                 libc::IFLA_CARRIER_CHANGES => device.carrier_changes = word(value, 0),
                 libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),
                 libc::IFLA_LINK_NETNSID => device.link_is_in_another_namespace = true,
@@ -212,25 +234,19 @@ impl KernelRoute {
             _ => return None,
         };
         let destination = find(rest, libc::RTA_DST).and_then(ip_address);
-        let hops = Vec::from_iter(next_hops(
-            find(rest, libc::RTA_MULTIPATH).unwrap_or_default(),
-        ));
+        let hops = route_hops(message);
         let first_device = hops.first().map(|hop| hop.device);
         let common_device =
             first_device.filter(|&first| hops.iter().all(|hop| hop.device == first));
-        let is_down = |flags: u8| flags & NEXT_HOP_DOWN != 0;
         Some(Self {
             prefix: IpNet::new(destination.unwrap_or(anywhere), prefix_len).ok()?,
             kind,
             table: find_word(rest, libc::RTA_TABLE).unwrap_or(table.into()),
             protocol,
             metric: find_word(rest, libc::RTA_PRIORITY).unwrap_or(0),
-            device: find_word(rest, libc::RTA_OIF).or(common_device),
+            device: common_device,
             source: find(rest, libc::RTA_PREFSRC).and_then(ip_address),
-            link_down: match hops[..] {
-                [] => is_down(word(message, 8)? as u8),
-                _ => hops.iter().all(|hop| is_down(hop.flags)),
-            },
+            next_hop: find_word(rest, RTA_NH_ID),
         })
     }
 }
@@ -258,19 +274,32 @@ pub(super) fn filter_priority(message: &[u8]) -> Option<u16> {
     Some((word(message, 16)? >> 16) as u16)
 }
 
-/// Decodes the value of `RTA_MULTIPATH`.
-fn next_hops(mut hops: &[u8]) -> impl Iterator<Item = RouteNextHop> {
-    std::iter::from_fn(move || {
+/// The next hops that a message about a route spells out.
+pub(super) fn route_hops(message: &[u8]) -> Vec<NextHop> {
+    const HOP_HEADER: usize = 8;
+    let has_gateway = |rest| {
+        find(rest, libc::RTA_GATEWAY)
+            .or(find(rest, RTA_VIA))
+            .is_some()
+    };
+    let rest = message.get(ROUTE_HEADER..).unwrap_or_default();
+    if let Some(device) = find_word(rest, libc::RTA_OIF) {
+        let flags = word(message, 8).unwrap_or(0) as u8;
+        return vec![NextHop::new(device, flags, has_gateway(rest))];
+    }
+    let mut hops = find(rest, libc::RTA_MULTIPATH).unwrap_or_default();
+    Vec::from_iter(std::iter::from_fn(move || {
         let [low, high, flags] = array(hops, 0)?;
         let device = word(hops, 4)?;
         let length = usize::from(u16::from_ne_bytes([low, high])).max(1);
+        let own = hops.get(HOP_HEADER..length).unwrap_or_default();
         hops = hops.get(length.next_multiple_of(4)..).unwrap_or_default();
-        Some(RouteNextHop { flags, device })
-    })
+        Some(NextHop::new(device, flags, has_gateway(own)))
+    }))
 }
 
 /// The type and value of each attribute, up to the first that is cut short.
-fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+pub(super) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     const HEADER: usize = 4;
     NlasIterator::new(bytes).map_while(|attribute| {
         let attribute = attribute.ok()?;
@@ -284,7 +313,7 @@ pub(super) fn find(bytes: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(bytes).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
 
-fn find_word(bytes: &[u8], wanted: u16) -> Option<u32> {
+pub(super) fn find_word(bytes: &[u8], wanted: u16) -> Option<u32> {
     word(find(bytes, wanted)?, 0)
 }
 
@@ -297,14 +326,14 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
     bytes.get(at..)?.first_chunk().copied()
 }
 
-fn ip_address(value: &[u8]) -> Option<IpAddr> {
+pub(super) fn ip_address(value: &[u8]) -> Option<IpAddr> {
     let ipv4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
     ipv4.or(<[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
 }
 
 /// Decodes a NUL-terminated name, and escapes it unless it is printable. A name can hold almost any
 /// byte, and ends up in logs and on terminals.
-fn text(value: &[u8]) -> String {
+pub(super) fn text(value: &[u8]) -> String {
     let bytes = value.split(|&byte| byte == 0).next().unwrap_or_default();
     match std::str::from_utf8(bytes) {
         Ok(text) if !text.contains(char::is_control) => text.into(),

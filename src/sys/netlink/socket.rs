@@ -9,8 +9,8 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use rtnetlink::packet_core::{
-    DoneBuffer, ErrorBuffer, NLM_F_MULTIPART, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
-    NetlinkMessage,
+    DoneBuffer, ErrorBuffer, NLM_F_DUMP_INTR, NLM_F_MULTIPART, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkBuffer, NetlinkSerializable,
 };
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::sys::{Socket, protocols::NETLINK_ROUTE};
@@ -19,6 +19,9 @@ use socket2::SockRef;
 /// The longest wait for a reply. One is normally waiting by the time that its request has been
 /// sent.
 const REPLY_LIMIT: Duration = Duration::from_secs(1);
+
+/// The length of `nlmsghdr`.
+const HEADER: usize = 16;
 
 /// An rtnetlink socket for one request at a time.
 pub struct RouteSocket {
@@ -43,34 +46,49 @@ impl RouteSocket {
         &self,
         request: RouteNetlinkMessage,
         flags: u16,
-        mut take: impl FnMut(&[u8]),
+        take: impl FnMut(&[u8]),
     ) -> io::Result<()> {
-        let sequence = self.send(request, flags)?;
+        let (kind, payload) = encode(&request);
+        self.exchange_raw(kind, &payload, flags, take).map(drop)
+    }
+
+    /// Like [`Self::exchange`], for a request that is encoded already. Returns whether the kernel
+    /// says that the list changed while it was being sent, so that it may lack an entry.
+    pub fn exchange_raw(
+        &self,
+        kind: u16,
+        payload: &[u8],
+        flags: u16,
+        mut take: impl FnMut(&[u8]),
+    ) -> io::Result<bool> {
+        let sequence = self.send(kind, payload, flags)?;
+        let mut was_interrupted = false;
         loop {
             let datagram = self.receive()?;
             // A message with another number is a late reply to a request that timed out.
             for message in split(&datagram).filter(|reply| reply.sequence_number() == sequence) {
+                was_interrupted |= message.flags() & NLM_F_DUMP_INTR != 0;
                 if let Some(outcome) = outcome(&message) {
-                    return outcome;
+                    return outcome.map(|()| was_interrupted);
                 }
                 take(message.payload());
                 if message.flags() & NLM_F_MULTIPART == 0 {
-                    return Ok(());
+                    return Ok(was_interrupted);
                 }
             }
         }
     }
 
     /// Sends a request, and returns its sequence number.
-    fn send(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<u32> {
+    fn send(&self, kind: u16, payload: &[u8], flags: u16) -> io::Result<u32> {
         let sequence = self.sequence.get().wrapping_add(1);
         self.sequence.set(sequence);
-        let mut message = NetlinkMessage::from(request);
-        message.header.flags = flags;
-        message.header.sequence_number = sequence;
-        message.finalize();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.serialize(&mut bytes);
+        let mut bytes = [&[0; HEADER], payload].concat();
+        let mut header = NetlinkBuffer::new(&mut bytes);
+        header.set_length((HEADER + payload.len()) as u32);
+        header.set_message_type(kind);
+        header.set_flags(flags);
+        header.set_sequence_number(sequence);
         self.socket.send(&bytes, 0)?;
         Ok(sequence)
     }
@@ -88,6 +106,13 @@ impl RouteSocket {
             }
         }
     }
+}
+
+/// A request's type and payload.
+pub fn encode(request: &RouteNetlinkMessage) -> (u16, Vec<u8>) {
+    let mut payload = vec![0; request.buffer_len()];
+    request.serialize(&mut payload);
+    (request.message_type(), payload)
 }
 
 /// The messages in one datagram.

@@ -66,12 +66,32 @@ impl AnnouncementSource {
     /// The prefix is a route in the kernel table that is announced.
     pub const TABLE: Self = Self(3);
 
+    /// The server holds the prefix by `routes`. It announces that only as [`Self::not_forwarding`].
+    pub(crate) const ROUTES: Self = Self(4);
+    /// The flag of a prefix whose packets the server's kernel would not carry.
+    const NOT_FORWARDING: u8 = 8;
+
+    /// The same source, with the flag that asks for another holder to be used if there is one.
+    pub(crate) fn not_forwarding(self) -> Self {
+        Self(self.0 | Self::NOT_FORWARDING)
+    }
+
+    pub(crate) fn forwards(self) -> bool {
+        self.0 & Self::NOT_FORWARDING == 0
+    }
+
+    /// Whether this only qualifies an entry of `routes`, and makes its server no holder.
+    pub(crate) fn is_of_static_route(self) -> bool {
+        self == Self::ROUTES.not_forwarding()
+    }
+
     /// The source's name in the commands' output.
     pub fn label(self) -> &'static str {
-        match self {
+        match Self(self.0 & !Self::NOT_FORWARDING) {
             Self::PREFIXES => "prefixes",
             Self::ADDRESS => "address",
             Self::TABLE => "table",
+            Self::ROUTES => "routes",
             _ => "unknown",
         }
     }

@@ -95,7 +95,7 @@ int dp_originate(struct __sk_buff *skb) {
     if (!parse_ip(skb, 0, skb->len, &packet))
         return TC_PASS_ON;
     u32 flow = flow_hash(shared, skb, &packet);
-    u32 me = shared->fabric.me, destination = destination_of(&packet, flow);
+    u32 me = shared->fabric.me, destination = destination_of(skb, &packet, flow);
     if (destination == NO_SERVER || destination == me || !holds(me, packet.kind, packet.source))
         return TC_PASS_ON;
     struct decision decision = {};

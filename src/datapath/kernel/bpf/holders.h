@@ -64,8 +64,9 @@ GLOBAL u32 preferred_holder(u32 flow, u32 one, u32 other) {
     return rendezvous_weight(flow, one) > rendezvous_weight(flow, other) ? one : other;
 }
 
-// The server that a flow to an address goes to, or NO_SERVER if the daemon must decide.
-GLOBAL u32 find_destination(u32 flow, u32 kind, u64 high, u64 low) {
+// The server that a flow to an address goes to, or NO_SERVER if the daemon must decide. It
+// must if there are more than `most_holders` to choose from.
+GLOBAL u32 find_destination(u32 flow, u32 kind, u64 high, u64 low, u32 most_holders) {
     const struct shared *shared = get_shared();
     struct address address = {high, low};
     u32 chosen = NO_SERVER;
@@ -73,7 +74,7 @@ GLOBAL u32 find_destination(u32 flow, u32 kind, u64 high, u64 low) {
         return chosen;
     struct route_key key = route_key(0, kind, address);
     const struct nearest *nearest = bpf_map_lookup_elem(&dp_routes, &key);
-    if (!nearest || nearest->count > MAX_NEAREST)
+    if (!nearest || nearest->count > most_holders)
         return NO_SERVER;
     chosen = nearest->servers[0];
 #pragma clang loop unroll(full)
@@ -86,9 +87,11 @@ GLOBAL u32 find_destination(u32 flow, u32 kind, u64 high, u64 low) {
 }
 
 // The server that a packet is for. Multicast and broadcast are for none, whatever the routes say.
-INLINE u32 destination_of(const struct packet *packet, u32 flow) {
+INLINE u32 destination_of(struct __sk_buff *skb, const struct packet *packet, u32 flow) {
     struct address to = packet->destination;
     bool to_many = packet->kind == KIND_IPV4 ? to.low >> 28 == 0xe || to.low == 0xffffffff
                                              : to.high >> 56 == 0xff;
-    return to_many ? NO_SERVER : find_destination(flow, packet->kind, to.high, to.low);
+    u32 most_holders = needs_a_closer_look(skb, packet) ? 1 : MAX_NEAREST;
+    return to_many ? NO_SERVER
+                   : find_destination(flow, packet->kind, to.high, to.low, most_holders);
 }

@@ -127,6 +127,27 @@ INLINE u32 tcp_headers_length(struct __sk_buff *skb, u32 start, const struct pac
     return packet->header_length + (data_offset >> 4) * 4;
 }
 
+// Whether a packet that starts the buffer may belong to another flow than its hash says, as in
+// `datapath/anycast.rs`: it is a fragment, has extension headers, or is an ICMP error.
+GLOBAL int needs_a_closer_look(struct __sk_buff *skb, const struct packet *packet) {
+    const u32 icmp_errors = 1 << 3 | 1 << 4 | 1 << 5 | 1 << 11 | 1 << 12, first_icmpv6_query = 128;
+    if (!packet || packet->part != WHOLE_DATAGRAM)
+        return true;
+    u32 protocol = packet->protocol;
+    if (protocol == ICMP || protocol == ICMPV6) {
+        // The header of an error has 8 bytes, of which the first is its type.
+        u8 header[8] = {};
+        if (bpf_skb_load_bytes(skb, packet->header_length, header, sizeof(header)))
+            return false;
+        u32 type = header[0];
+        return protocol == ICMPV6 ? type < first_icmpv6_query
+                                  : type < 32 && (icmp_errors >> type & 1);
+    }
+    return packet->kind == KIND_IPV6 &&
+           (protocol == IPV6_HOP_OPTIONS || protocol == IPV6_ROUTING || protocol == IPV6_FRAGMENT ||
+            protocol == IPV6_DESTINATION_OPTIONS);
+}
+
 // One step of the flow hash: multiplies by a constant, and XORs the two halves of the 128-bit
 // product. BPF multiplies 64 bits at most, so the upper half is put together from four products of
 // 32 bits.

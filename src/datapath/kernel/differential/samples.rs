@@ -8,6 +8,7 @@ use ipnet::IpNet;
 
 use super::harness::Input;
 use crate::config::{Config, KernelMode, NicSelector};
+use crate::datapath::anycast;
 use crate::forwarding::{
     Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, sender_key,
 };
@@ -22,6 +23,7 @@ pub const LONGEST_FRAME: usize = 1600;
 const MTUS: [u16; 2] = [1482, 1400];
 const ICMPV6: u8 = 58;
 const IPV6_FRAGMENT: u8 = 44;
+const DESTINATION_OPTIONS: u8 = 60;
 const SCTP: u8 = 132;
 /// The prefixes of routes. They overlap, and some cover the fabric's own prefixes and multicast.
 const PREFIXES: [&str; 8] = [
@@ -142,6 +144,7 @@ impl Scene {
                     server,
                     learnt: Learnt::Configured,
                     state: state.filter(|_| may_differ).unwrap_or(Up),
+                    forwards: true,
                     distance: Some(if may_differ { rng.u32(1..3) } else { 1 }),
                 };
                 self.held.push((prefix, holder));
@@ -149,11 +152,19 @@ impl Scene {
         }
     }
 
-    /// Whether a packet's destination has no reachable holder, or more than the programs can list.
+    /// Whether a packet's destination has no reachable holder, or more than the programs choose
+    /// among for such a packet.
     pub fn has_unlisted_holders(&self, packet: &[u8]) -> bool {
         let table = self.route_table();
-        let entry = Packet::parse(packet).and_then(|packet| table.route_to(packet.destination));
-        entry.is_some_and(|entry| !(1..=16).contains(&entry.nearest.len()))
+        Packet::parse(packet).is_some_and(|packet| {
+            let most = if anycast::needs_a_closer_look(&packet) {
+                1
+            } else {
+                16
+            };
+            let entry = table.route_to(packet.destination);
+            entry.is_some_and(|entry| !(1..=most).contains(&entry.nearest.len()))
+        })
     }
 
     fn route_table(&self) -> RouteTable {
@@ -312,14 +323,18 @@ impl Scene {
         let ipv6 = rng.bool();
         let [from, to] = [from, to].map(|server| self.address(server, ipv6, rng).to_string());
         let icmp = if ipv6 { ICMPV6 } else { ICMP };
-        let protocol = rng.choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47]).unwrap();
+        let protocol = rng
+            .choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47, DESTINATION_OPTIONS])
+            .unwrap();
         let length = match rng.u8(..10) {
             0 => rng.usize(..8),
             1 => rng.usize(1340..1480),
             _ => rng.usize(8..100),
         };
         let mut body: Vec<u8> = (0..length).map(|_| rng.u8(..)).collect();
-        if protocol == icmp {
+        if protocol == DESTINATION_OPTIONS {
+            body.splice(..0, [UDP, 0, 1, 4, 0, 0, 0, 0]);
+        } else if protocol == icmp {
             // "Too big", about a packet to an address that may be behind the sender.
             let about = OTHER_ADDRESSES[usize::from(ipv6)][rng.usize(..3)];
             let start = [if ipv6 { 2 } else { 3 }, 0, 0, 0, 0, 0, 5, 0];
