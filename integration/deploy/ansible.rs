@@ -80,6 +80,25 @@ fn the_playbook_upgrades_the_first_release_and_passes_a_server_that_is_down() {
     upgrades_past_a_server_that_is_down(&rack);
 }
 
+#[test]
+#[ignore = "CI has time for one run of the playbook"]
+fn the_playbook_upgrades_a_server_whose_file_names_no_key() {
+    let image = base();
+    let rack = Rack::boot(&image);
+    rack.plan_with("-k 2 --no-key");
+    let released = rack.package(released_binary(), 1);
+    let first = "--limit dp-0-00";
+    rack.roll_out_with(&format!("{released} {first}")).unwrap();
+    let server = &rack.servers[0];
+    server.sh("sed -i /^auth/d /etc/dpillar/dpillar.yaml; systemctl restart dpillar");
+
+    // The package leaves the first release running, and only the playbook can restart it.
+    let today = rack.package(DPILLAR, 2);
+    rack.roll_out_with(&format!("{today} {first}")).unwrap();
+    let status = server.json("dpillar status --json");
+    assert!(status["config_digest"].is_string(), "{status}");
+}
+
 fn stops_at_a_key_that_the_others_lack(rack: &Rack) {
     let keys = || rack.servers[0].sh("sha256sum /etc/dpillar/keys/*");
     let (before, key, kept) = (keys(), rack.path("keys/fabric.key"), rack.path("kept.key"));
