@@ -127,9 +127,9 @@ fn logs_are_merged_by_time_and_followed_until_the_lab_goes_down() {
     let mut follower = command.spawn().unwrap();
     let mut lines = BufReader::new(follower.stdout.take().unwrap()).lines();
     lines.next().unwrap().unwrap();
-    rack.append("1-000.yaml", "# A comment outlives a resize.");
+    rack.append("1-00.yaml", "# A comment outlives a resize.");
     succeeded(rack.run("resize --servers 4"));
-    assert!(rack.append("1-000.yaml", "").contains("# A comment"));
+    assert!(rack.append("1-00.yaml", "").contains("# A comment"));
     let starts = lines.by_ref().map(Result::unwrap);
     let mut starts = starts.filter(|line| line.contains("started server="));
     assert!(starts.any(|line| line.contains("servers=4")));
