@@ -231,6 +231,9 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
             }
             Message::Counts(it) => expect!(
                 "counts.colour": it.colour as u8, "counts.sent": it.sent,
+                "counts.sent_bytes": it.sent_bytes,
+                "counts.lost_length": it.lost_length.unwrap_or(0),
+                "counts.blamed_loss": per_million(it.blamed_loss.map(f64::from)),
                 "counts.incomplete": u8::from(it.incomplete),
                 "counts.fresh_loss": u8::from(it.fresh_loss),
                 "loss.in": per_million(Some(it.inbound_loss.fraction())),
@@ -246,6 +249,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                         "train.arrived": hex(reply.arrived),
                         "train.sending": reply.load.sending as u8,
                         "train.receiving": reply.load.receiving as u8,
+                        "train.burst_loss": per_million(Some(reply.burst_loss.fraction())),
                     );
                 }
             }

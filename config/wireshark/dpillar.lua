@@ -17,7 +17,7 @@ local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
 local SUBJECTS = { "switch", "server" }
 local SYMPTOMS = {
   [0] = "well", "silence", "no carrier", "one way", "small MTU", "miswired", "flapping", "drained",
-  "findings", "lossy",
+  "findings", "lossy", "black hole", "NIC too small for IPv6",
 }
 local LOADS = { [0] = "quiet", "busy", "full" }
 local SOURCES = { "prefixes", "address", "table" }
@@ -143,6 +143,9 @@ define("uint8", "counts.colour", "Colour", base.DEC, nil, 1)
 define("bool", "counts.incomplete", "The sender's qdisc has dropped some", 8, nil, 2)
 define("bool", "counts.fresh_loss", "It has just missed frames", 8, nil, 4)
 define("uint64", "counts.sent", "Data frames of that colour sent")
+define("uint64", "counts.sent_bytes", "Their bytes")
+define("uint16", "counts.lost_length", "Mean length of the frames just lost")
+define("uint32", "counts.blamed_loss", "Loss blamed on the link, per million")
 define("bool", "train.reply", "Reply", 8, nil, 1)
 define("uint32", "train.check", "Check")
 define("uint32", "train.number", "Train")
@@ -151,6 +154,7 @@ define("uint16", "train.padded_to", "Padded to")
 define("uint64", "train.arrived", "Frames of the 16 requests before that arrived", base.HEX)
 define("uint8", "train.sending", "Load, sending", base.DEC, LOADS)
 define("uint8", "train.receiving", "Load, receiving", base.DEC, LOADS)
+define("uint32", "train.burst_loss", "Data lost in bursts, per million")
 define("uint32", "links.id", "Query")
 define("uint64", "links.sent", "Sent, bit/s")
 define("uint64", "links.received", "Received, bit/s")
@@ -540,6 +544,9 @@ function MESSAGES.Counts(cursor)
   cursor.tree:add(fields["counts.incomplete"], flags)
   cursor.tree:add(fields["counts.fresh_loss"], flags)
   local sent, missed = cursor:add("counts.sent"):uint64(), cursor:number("loss.in")
+  if cursor:left() > 0 then
+    cursor:add_all("counts.sent_bytes", "counts.lost_length", "counts.blamed_loss")
+  end
   return ("sent %s of colour %d, misses %.2f%%"):format(tostring(sent), flags:uint() % 2, missed / 1e4)
 end
 
@@ -550,6 +557,9 @@ function MESSAGES.Train(cursor)
   cursor:add("train.padded_to")
   if is_reply then
     cursor:add_all("train.arrived", "train.sending", "train.receiving")
+    if cursor:left() > 0 then
+      cursor:add("train.burst_loss")
+    end
   end
   return ("%s %d, frame %d"):format(is_reply and "reply" or "request", number, position)
 end

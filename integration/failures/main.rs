@@ -1,5 +1,6 @@
 //! Each kind of failure, on real daemons.
 
+mod grey_faults;
 mod lossy_cables;
 #[path = "../support/mod.rs"]
 mod support;

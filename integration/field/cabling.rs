@@ -205,7 +205,7 @@ fn a_switch_port_with_a_smaller_mtu_is_named_and_stalls_no_transfer() {
     // This starts before anybody knows.
     transfer(&lab, A, B);
     wait_for_problem(&lab, A, &["right:", "MTU of 1500", "this server's port"]);
-    wait_for_problem(&lab, B, &["small frames from 0:00 arrive", "their port"]);
+    wait_for_problem(&lab, B, &["small frames to 0:00 arrive", "their port"]);
     set_switch_port_mtu(&lab, A, Right, 1500);
     healthy(&lab);
 }

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 
 use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
-use dpillar::topology::Server;
+use dpillar::topology::{Addressing, Server};
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::UdpGsoSegment;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -33,6 +33,9 @@ fn datagrams_without_df_arrive_and_those_with_it_are_refused(paths: Paths) {
     let lab = started(lab, |config| {
         paths.configure(config);
         long_hold_time(config);
+        // With IPv6 on, traffic would go round the smallest link.
+        let ipv4 = config.addressing.ipv4_prefix();
+        config.addressing = Addressing::new(config.addressing.fabric(), ipv4, None).unwrap();
     });
     for (server, mtu) in links {
         let before = Server(server.0 - 1);

@@ -157,18 +157,9 @@ impl Daemon {
     /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is
     /// stuck.
     async fn is_any_worker_stuck(&self, period: Duration) -> bool {
-        let turns = || {
-            self.datapath
-                .worker_counters()
-                .map(|worker| worker.turns.get())
-        };
-        let before: Vec<_> = turns().collect();
-        self.datapath.wake();
+        let turns = self.datapath.wake();
         sleep(period).await;
-        before
-            .into_iter()
-            .zip(turns())
-            .any(|(then, now)| then == now)
+        self.datapath.is_any_worker_stuck(&turns)
     }
 
     /// Starts or ends a drain. A daemon that is stopping stays drained. Returns whether transit

@@ -55,9 +55,9 @@ impl TrafficInput for DatapathTraffic {
         for link in self.0.all().map(|counters| counters.link(port, seat)) {
             for colour in 0..2 {
                 sum.sent[colour] += link.sent[colour].packets.get();
-                sum.sent_bytes += link.sent[colour].bytes.get();
+                sum.sent_bytes[colour] += link.sent[colour].bytes.get();
                 sum.received[colour] += link.received[colour].packets.get();
-                sum.received_bytes += link.received[colour].bytes.get();
+                sum.received_bytes[colour] += link.received[colour].bytes.get();
             }
         }
         sum

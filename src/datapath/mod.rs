@@ -153,11 +153,19 @@ impl Datapath {
     }
 
     /// Makes each worker run one turn of its loop, so that an idle worker can be told from a stuck
-    /// one by its count of turns.
-    pub fn wake(&self) {
+    /// one. Returns their counts of turns before that, for [`Self::is_any_worker_stuck`].
+    pub fn wake(&self) -> Vec<u64> {
+        let turns = self.worker_counters().map(|it| it.turns.get()).collect();
         for worker in &self.workers {
             worker.channel.wake();
         }
+        turns
+    }
+
+    /// Whether a worker has not run its loop since [`Self::wake`] returned these `turns`.
+    pub fn is_any_worker_stuck(&self, turns: &[u64]) -> bool {
+        let mut workers = self.worker_counters().zip(turns);
+        workers.any(|(worker, &before)| worker.turns.get() == before)
     }
 }
 

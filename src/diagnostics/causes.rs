@@ -70,6 +70,8 @@ pub enum SwitchFailure {
     Mismatched,
     /// It passes small frames, but none of its servers' full MTU.
     SmallMtu,
+    /// It passes broadcast frames, and no others.
+    BlackHole,
     Flapping,
     /// It passes some frames, but carries no link, for reasons that differ between its servers.
     Unusable,
@@ -115,7 +117,7 @@ impl FaultMap {
         }
         let analyser = Analyser::new(self, me);
         let mut causes = analyser.mistakes();
-        causes.extend(analyser.lossy_cables());
+        causes.extend(analyser.harmful_cables());
         let mut missing = BTreeSet::new();
         for (switch, reachable) in analyser.damaged_switches() {
             let absent = analyser.servers_in(switch, analyser.members.seats(switch) - reachable);
@@ -177,9 +179,9 @@ impl<'a> Analyser<'a> {
             .collect()
     }
 
-    /// The lossy cables of reachable servers. A cable can appear twice: once from its finding, and
-    /// once from the record that takes it out of use.
-    fn lossy_cables(&self) -> impl Iterator<Item = Cause> {
+    /// The lossy and the avoided cables of reachable servers. A cable can appear twice: once from
+    /// its finding, and once from the record that takes it out of use.
+    fn harmful_cables(&self) -> impl Iterator<Item = Cause> {
         let named = self.map.lossy_cables().map(|(nic, _)| nic);
         let avoided = self.map.outages().damaged().flat_map(move |switch| {
             let seats = self.map.avoided_seats(switch).iter();
@@ -188,10 +190,14 @@ impl<'a> Analyser<'a> {
         let current = named.chain(avoided).filter(|nic| self.reaches(nic.server));
         current.map(|nic| {
             let (switch, seat) = self.fabric.cable(nic.server, nic.port);
+            let symptom = self.symptom(switch, seat);
+            if symptom == Symptom::SMALL_NIC {
+                return Cause::Cable { nic, symptom };
+            }
             Cause::LossyCable {
                 nic,
                 loss: self.map.cable_loss(nic.server, nic.port),
-                avoided: self.symptom(switch, seat) == Symptom::LOSSY,
+                avoided: symptom == Symptom::LOSSY,
             }
         })
     }
@@ -238,6 +244,7 @@ impl<'a> Analyser<'a> {
         match (&symptoms[..], self.pair(switch, witnesses)) {
             ([Symptom::MISWIRED], _) => Some(SwitchFailure::Mismatched),
             ([Symptom::SMALL_MTU], _) => Some(SwitchFailure::SmallMtu),
+            ([Symptom::BLACK_HOLE], _) => Some(SwitchFailure::BlackHole),
             ([Symptom::FLAPPING], _) => Some(SwitchFailure::Flapping),
             ([Symptom::SILENCE], Some(pair)) => Some(SwitchFailure::SilentPair(pair)),
             // Just two servers that see different symptoms point to a cable.

@@ -274,6 +274,10 @@ fn cable_predicate(symptom: Symptom) -> &'static str {
         Symptom::NO_CARRIER => "is down: the NIC is missing or has no carrier",
         Symptom::ONE_WAY => "works in one direction only",
         Symptom::SMALL_MTU => "passes no full frames: the switch port's MTU is too small",
+        Symptom::BLACK_HOLE => {
+            "passes no unicast frames: check the switch's MAC address table, and the port's filters"
+        }
+        Symptom::SMALL_NIC => "is not used, since the NIC's MTU is too small for IPv6",
         Symptom::MISWIRED => {
             "is not used, since a NIC that it leads to does not fit: see that server's status"
         }
@@ -291,6 +295,7 @@ impl SwitchFailure {
             Self::Down => "is down".into(),
             Self::Mismatched => "has servers on it that do not belong together".into(),
             Self::SmallMtu => "has a smaller MTU than its servers".into(),
+            Self::BlackHole => "passes no unicast frames: check its MAC address table".into(),
             Self::Flapping => "is flapping".into(),
             Self::Unusable => {
                 "carries no link, though its servers are heard: see their status".into()

@@ -94,7 +94,13 @@ impl Node {
                 signed: refused.signed,
             });
         }
-        problems.extend(self.doubtful_mtu_problem(port_state));
+        if let Some(nic) = port_state.nic.filter(|_| self.has_small_nic(port)) {
+            let is_avoided = port_state.avoidance.due.is_some();
+            problems.push(Problem::SmallNic {
+                mtu: nic.mtu,
+                is_avoided,
+            });
+        }
         if let Some(loss) = self.cable_loss(port)
             && let Some(cable) = self.lossy_cable(port)
         {
@@ -243,17 +249,6 @@ impl Node {
         })
     }
 
-    /// Names the first neighbour whose full-sized hellos are missing while the port is busy.
-    fn doubtful_mtu_problem(&self, port_state: &PortState) -> Option<Problem> {
-        let is_doubtful = |(_, link): &(_, &Link)| {
-            let peer = port_state.peer_of(link);
-            peer.is_some_and(|peer| peer.doubtful_mtu && !peer.small_mtu)
-        };
-        let (seat, _) = port_state.links.iter().find(is_doubtful)?;
-        let neighbor = seated(self.fabric(), port_state.switch, seat);
-        Some(Problem::DoubtfulMtu(neighbor))
-    }
-
     /// Reports the links that are not up and that no finding explains, grouped by their states.
     fn link_problems(
         &self,
@@ -278,6 +273,7 @@ impl Node {
                 LinkState::Up => {}
                 LinkState::Down => problems.extend(self.silence_problems(port_state, seats)),
                 LinkState::OneWay => problems.push(Problem::OneWay { servers, alone }),
+                LinkState::BlackHole => problems.push(Problem::BlackHole { servers, alone }),
                 LinkState::Damped => problems.push(Problem::Damped(servers)),
                 LinkState::Duplicate => problems.push(Problem::Contested(servers)),
                 LinkState::SmallMtu => {

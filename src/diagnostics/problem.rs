@@ -5,7 +5,8 @@ use super::CableUse;
 use super::sentences::{lossy_cable, server_list, switch_port};
 use crate::protocol::Settings;
 use crate::protocol::cabling::wiring::{Claim, Mismatch};
-use crate::topology::{Fabric, Port, Server, port_number};
+use crate::protocol::port_state::IPV6_NIC_MTU;
+use crate::topology::{Fabric, Port, Server};
 use crate::wire::Mac;
 use crate::wire::control::{CableLoss, Finding, NicName, Setting};
 
@@ -27,9 +28,8 @@ pub enum Problem {
     },
     /// Frames from this address fail authentication.
     Unauthenticated { mac: Mac, signed: bool },
-    /// Hellos of the full MTU from this NIC are missing, but the port is busy, so congestion may be
-    /// the cause.
-    DoubtfulMtu(NicName),
+    /// This port's NIC has an MTU that is too small for IPv6.
+    SmallNic { mtu: u16, is_avoided: bool },
     /// Nothing at all is heard on this port.
     Alone {
         expected: Vec<Server>,
@@ -45,13 +45,16 @@ pub enum Problem {
     /// These neighbours are heard, but do not answer. `alone` says that no link on this port works,
     /// which points to this server's end.
     OneWay { servers: Vec<Server>, alone: bool },
-    /// Small frames from these neighbours arrive, but none of the full `mtu`. `alone` is as for
+    /// Small frames to these neighbours arrive, but none of the full `mtu`. `alone` is as for
     /// [`Self::OneWay`].
     SmallMtu {
         servers: Vec<Server>,
         alone: bool,
         mtu: u16,
     },
+    /// These neighbours answer broadcast frames, but no unicast ones. `alone` is as for
+    /// [`Self::OneWay`].
+    BlackHole { servers: Vec<Server>, alone: bool },
     /// The links to these neighbours are held down for flapping.
     Damped(Vec<Server>),
     /// These neighbours' seats or MAC addresses are claimed twice, and the cause is not known yet.
@@ -84,7 +87,7 @@ impl Problem {
             Self::Mistake { finding, evidence } => say.mistake(finding, *evidence),
             Self::Mismatch { heard, difference } => say.mismatch(heard, *difference),
             Self::Unauthenticated { mac, signed } => say.unauthenticated(*mac, *signed),
-            Self::DoubtfulMtu(neighbor) => say.doubtful_mtu(*neighbor),
+            Self::SmallNic { mtu, is_avoided } => say.small_nic(*mtu, *is_avoided),
             Self::Alone { expected, on_both } => say.alone(expected, *on_both),
             Self::Silent(servers) => say.silent(servers),
             Self::Unplugged(servers) => say.unplugged(servers),
@@ -95,6 +98,7 @@ impl Problem {
                 alone,
                 mtu,
             } => say.small_mtu(servers, *alone, *mtu),
+            Self::BlackHole { servers, alone } => say.black_hole(servers, *alone),
             Self::Damped(servers) => say.damped(servers),
             Self::Contested(servers) => say.contested(servers),
             Self::LossyCable(loss, _) if loss.recovering => say.recovering_cable(*loss),
@@ -147,16 +151,15 @@ impl<'a> PortSentences<'a> {
         )
     }
 
-    fn doubtful_mtu(&self, neighbor: NicName) -> String {
-        let switch = &self.switch;
-        let (_, own_seat) = self.fabric.cable(self.nic.server, self.nic.port);
-        let (_, their_seat) = self.fabric.cable(neighbor.server, neighbor.port);
+    fn small_nic(&self, mtu: u16, is_avoided: bool) -> String {
+        let usage = if is_avoided {
+            "so traffic goes round it"
+        } else {
+            "and is still in use, since no clean path leads round it"
+        };
         format!(
-            "hellos of the full MTU from {} are not arriving: this port is overloaded, or the \
-             MTU is too small on port {} or {} of {switch}",
-            self.fabric.name(neighbor.server),
-            port_number(own_seat),
-            port_number(their_seat)
+            "the NIC's MTU of {mtu} is too small for IPv6, {usage}: raise it to {IPV6_NIC_MTU} at \
+             least"
         )
     }
 
@@ -212,8 +215,18 @@ impl<'a> PortSentences<'a> {
     fn small_mtu(&self, servers: &[Server], alone: bool, mtu: u16) -> String {
         let switch = &self.switch;
         format!(
-            "small frames from {} arrive, but none of the full MTU of {mtu}: raise the MTU of \
+            "small frames to {} arrive, but none of the full MTU of {mtu}: raise the MTU of \
              {} port on {switch}",
+            self.names(servers),
+            suspected_end(alone)
+        )
+    }
+
+    fn black_hole(&self, servers: &[Server], alone: bool) -> String {
+        let switch = &self.switch;
+        format!(
+            "broadcast frames pass to and from {}, but unicast frames are lost: check the MAC \
+             address table of {switch}, and the filters on {} port",
             self.names(servers),
             suspected_end(alone)
         )

@@ -125,7 +125,7 @@ pub fn lossy_cable(fabric: Fabric, nic: NicName, loss: Option<CableLoss>) -> Str
     }
     let doubt = loss.only_partner.map_or(String::new(), |partner| {
         format!(
-            ", unless it is the cable of {} that does",
+            ", unless it is the cable of {} that does, or the switch",
             fabric.name(partner)
         )
     });

@@ -47,7 +47,7 @@ pub struct PortAdjacencies {
 pub struct Adjacency {
     /// The whole Ethernet header of a frame to this neighbour.
     pub ethernet: [u8; ethernet::LEN],
-    /// The longest IP packet that every NIC on the switch takes.
+    /// The longest IP packet that the link carries.
     pub mtu: u16,
 }
 

@@ -299,9 +299,8 @@ impl Lab {
         start: Instant,
     ) -> Result<()> {
         let after = self.link_frames()?;
-        // In each interval a NIC sends a plain hello and a padded one, which all the other NICs on
-        // its switch receive.
-        let hellos = 2.0 * start.elapsed().div_duration_f64(SLOW_HELLOS);
+        // In each interval a NIC sends a hello, which all the other NICs on its switch receive.
+        let hellos = start.elapsed().div_duration_f64(SLOW_HELLOS);
         for (link, (_, direction)) in LINKS.into_iter().enumerate() {
             let senders = match direction {
                 Direction::Sending => 1,

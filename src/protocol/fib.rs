@@ -77,13 +77,15 @@ impl PortState {
         let Some(nic) = self.nic else {
             return PortAdjacencies::default();
         };
-        let mtu = self.common_mtu().saturating_sub(HEADER_LEN as u16);
+        let common_mtu = self.common_mtu();
         let adjacency = |seat| {
             let link = self.links.get(seat);
             if link.state != LinkState::Up {
                 return None;
             }
             let ethernet = ethernet::header(link.peer?.mac, nic.mac, settings.ethertype);
+            let mtu = common_mtu.min(self.peer_of(link)?.hello.mtu);
+            let mtu = mtu.saturating_sub(HEADER_LEN as u16);
             Some(Adjacency { ethernet, mtu })
         };
         PortAdjacencies {

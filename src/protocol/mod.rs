@@ -57,7 +57,7 @@
 //! | `tick` | The timed work, in order. |
 //! | `fib` | The building of the FIB. |
 //! | `port_state` | All that is kept for one port. |
-//! | `neighbors` | Hellos, the handshake, and the state of each link. |
+//! | `neighbors` | Hellos, the handshake, and the proof and the state of each link. |
 //! | `faults` | The fault map, which is the link-state database. |
 //! | `routes` | Announcements of prefixes, from which the route table is built. |
 //! | `flooding` | The flooding that `faults` and `routes` share. |
@@ -106,7 +106,6 @@ pub use routes::{
 };
 pub use settings::{Settings, Timers};
 pub use token_bucket::TokenBucket;
-use traffic::BusyWindow;
 pub use traffic::{LinkSample, PortSample, TrafficInput, TransitSample};
 
 use crate::forwarding::Forwarder;
@@ -141,7 +140,6 @@ pub struct Node {
     /// The findings that this server is responsible for putting in the fault map.
     findings_to_report: Vec<Finding>,
     marking: Marking,
-    busy_window: BusyWindow,
     graceful_restarts: GracefulRestarts,
     /// Whether this server has been told to drain.
     drained: bool,
@@ -183,7 +181,6 @@ impl Node {
             next_survey: now,
             findings_to_report: Vec::new(),
             marking: Marking::default(),
-            busy_window: BusyWindow::default(),
             graceful_restarts: GracefulRestarts::default(),
             drained: false,
             has_left: false,
@@ -211,6 +208,9 @@ impl Node {
         self.invalidate_fib();
         self.next_survey = now;
         for port_state in &mut self.ports {
+            if old.keyring != self.settings.keyring {
+                port_state.peers.question_all(now);
+            }
             port_state.restart_hellos(now);
         }
     }
@@ -225,6 +225,8 @@ impl Node {
                 port_state.peers = Peers::default();
                 port_state.has_lost_carrier = !port_state.links.is_alone();
             }
+            // A new MTU brings new sockets, and frames can be lost between the old and the new.
+            port_state.load_meter.note_missed_frames(now);
             port_state.trigger_hello(now);
             self.refresh_links(port, now);
         }

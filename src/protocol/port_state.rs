@@ -14,8 +14,12 @@ use super::neighbors::peers::{Peer, PeerId, Peers};
 use super::token_bucket::TokenBucket;
 use super::{Nic, Settings, Time, faults, loss};
 use crate::topology::{Port, Seat, SeatSet, Server, Switch};
+use crate::wire::HEADER_LEN;
 use crate::wire::control::{MembershipDigest, NicLocation, PageId, Subject, Symptom};
+use crate::wire::ip::IPV6_MIN_MTU;
 
+/// The least MTU of a NIC that carries IPv6.
+pub const IPV6_NIC_MTU: u16 = (IPV6_MIN_MTU + HEADER_LEN) as u16;
 /// How long a sender is remembered after a frame of its has failed authentication, unless the hold
 /// time is longer.
 const UNAUTHENTICATED_MEMORY: Duration = Duration::from_secs(3);
@@ -169,13 +173,14 @@ impl PortState {
         })
     }
 
-    /// The neighbours whose links are up.
-    pub fn linked_neighbors(&self) -> Vec<(Seat, PeerId)> {
-        let up = self
-            .links
-            .iter()
-            .filter(|(_, link)| link.state == LinkState::Up);
-        up.filter_map(|(seat, link)| Some((seat, link.peer?)))
+    /// The neighbours that are verified and have not said goodbye, whether or not their links are
+    /// in use.
+    pub fn heard_neighbors(&self) -> Vec<(Seat, PeerId)> {
+        let links = self.links.iter();
+        let heard =
+            links.filter(|(_, link)| self.peer_of(link).is_some_and(|it| !it.hello.leaving));
+        heard
+            .filter_map(|(seat, link)| Some((seat, link.peer?)))
             .collect()
     }
 
@@ -215,10 +220,16 @@ impl PortState {
     }
 
     /// The symptom that the fault map should show for this port. A specific reason is given only
-    /// for a port that has no link left, or is avoided as lossy.
+    /// for a port that has no link left, or whose cable is avoided.
     pub fn symptom(&self) -> Symptom {
         let any = |state| self.links.iter().any(|(_, link)| link.state == state);
-        if self.avoidance.in_force {
+        let is_avoided = self.avoidance.in_force && !self.links.is_alone();
+        if is_avoided
+            && self.nic.is_some_and(|nic| nic.mtu < IPV6_NIC_MTU)
+            && self.cable.lossy.is_none()
+        {
+            Symptom::SMALL_NIC
+        } else if is_avoided {
             Symptom::LOSSY
         } else if self
             .links
@@ -232,6 +243,8 @@ impl PortState {
             Symptom::NO_CARRIER
         } else if self.links.mismatched_nics > 0 || any(LinkState::Duplicate) {
             Symptom::MISWIRED
+        } else if any(LinkState::BlackHole) {
+            Symptom::BLACK_HOLE
         } else if any(LinkState::SmallMtu) {
             Symptom::SMALL_MTU
         } else if any(LinkState::Damped) {
@@ -243,11 +256,19 @@ impl PortState {
         }
     }
 
-    /// The smallest MTU of the NICs that belong on this switch. Padded hellos test the switch up to
-    /// this size, so a larger frame could vanish unnoticed even between two NICs that take it.
+    /// The smallest MTU of the NICs that belong on this switch. While larger frames are being
+    /// brought in, the switch itself is seldom ready before the last of them. A NIC that is too
+    /// small for IPv6 is left out, so that it limits only its own links.
     pub fn common_mtu(&self) -> u16 {
-        let mtus = self.links.iter().filter_map(|(_, link)| self.peer_of(link));
+        let peers = self.links.iter().filter_map(|(_, link)| self.peer_of(link));
+        let mtus = peers.map(|peer| peer.hello.mtu);
         let own = self.nic.map_or(0, |nic| nic.mtu);
-        mtus.map(|peer| peer.hello.mtu).fold(own, u16::min)
+        mtus.filter(|&mtu| mtu >= IPV6_NIC_MTU).fold(own, u16::min)
+    }
+
+    /// The MTU of the link to one peer.
+    pub fn link_mtu(&self, id: PeerId) -> u16 {
+        let theirs = self.peers.verified.get(&id).map(|peer| peer.hello.mtu);
+        self.common_mtu().min(theirs.unwrap_or(u16::MAX))
     }
 }

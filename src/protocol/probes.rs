@@ -186,6 +186,7 @@ impl Node {
     fn reads_link_queries(&self, hop: Hop) -> bool {
         let port_state = &self.ports[hop.port().index()];
         let peer = port_state.links.get(hop.seat).peer;
-        peer.is_some_and(|id| port_state.peers.measures_loss(id))
+        let peer = peer.and_then(|id| port_state.peers.verified.get(&id));
+        peer.is_some_and(|peer| peer.hello.number.is_some())
     }
 }

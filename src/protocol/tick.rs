@@ -32,6 +32,7 @@ impl Node {
             self.ports[port.index()].stub = stub;
             self.expire_link_timers(port, now);
             self.poll_overdue_peers(port, now);
+            self.prove_links(port, now);
         }
         deadline = deadline.min(self.maintain_cables(now));
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use dpillar::internals::forwarding::{Decision, Forwarder};
 use dpillar::internals::protocol::sim::{CableModel, Impairment, Sim, mac};
-use dpillar::internals::protocol::{Nic, Node, Output, Settings};
+use dpillar::internals::protocol::{
+    LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput,
+};
 use dpillar::internals::wire::{Frame, Key, Keyring, Message};
 use dpillar::topology::{Fabric, Port, Server, Switch};
 use dpillar::wire::DEFAULT_ETHERTYPE;
@@ -14,6 +16,25 @@ use dpillar::wire::DEFAULT_ETHERTYPE;
 const RIGHT: u8 = 1;
 const BUSY: u8 = 2;
 const TIME_SHIFT: u8 = 2;
+
+/// Traffic in which every count of what has been received has this value.
+struct Traffic(u64);
+
+impl TrafficInput for Traffic {
+    fn port(&self, _: Port) -> PortSample {
+        PortSample {
+            received_bytes: self.0,
+            ..PortSample::default()
+        }
+    }
+
+    fn link(&self, _: Port, _: u8) -> LinkSample {
+        LinkSample {
+            received: [self.0; 2],
+            ..LinkSample::default()
+        }
+    }
+}
 
 fn fabric() -> Fabric {
     Fabric::new(4, 2).unwrap()
@@ -45,13 +66,15 @@ fn encode(frame: &Frame) -> Vec<u8> {
 pub fn run(input: &[u8]) {
     let (mut open, mut keyed) = (node(Vec::new()), node(vec![Key::new([0xa7; 32])]));
     let (mut now, mut deadline) = (Duration::ZERO, Duration::ZERO);
+    let mut traffic = Traffic(0);
     for (options, bytes) in super::pieces(input) {
         let port = Port::BOTH[usize::from(options & RIGHT)];
         now += Duration::from_millis(u64::from(options >> TIME_SHIFT).pow(2) / 4);
         while deadline < now {
             deadline = tick(&mut open, deadline);
         }
-        open.set_busy(port, options & BUSY != 0);
+        traffic.0 += u64::from(options & BUSY);
+        open.measure_loss(&traffic, now);
         open.receive(port, bytes, now);
         let frame = decode(bytes);
         if let Some(frame) = &frame {

@@ -3,13 +3,14 @@
 //!
 //! This file has the event loop, and the [`ControlHandle`] by which other threads run code on this
 //! one. `outputs` sends the node's frames and publishes its FIB, `resend` retries frames that a
-//! full qdisc refused, `queries` matches answers to probes and link queries, and `timer` wakes the
-//! loop at the next deadline.
+//! full qdisc refused, `queries` matches answers to probes and link queries, `timer` wakes the loop
+//! at the next deadline, and `workers` finds a worker that is not reading.
 
 mod outputs;
 mod queries;
 mod resend;
 mod timer;
+mod workers;
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
@@ -25,6 +26,7 @@ use tokio::time::Instant;
 pub use queries::{ProbeReply, QueryReply};
 use resend::ResendQueue;
 use timer::DeadlineTimer;
+use workers::WorkerWatch;
 
 use super::carrier_counter::CarrierCounters;
 use super::route_feed::RouteFeed;
@@ -70,6 +72,7 @@ pub struct ControlThread {
     /// The colour that the data path now marks its frames with, for measuring loss.
     colour: Colour,
     traffic: DatapathTraffic,
+    workers: WorkerWatch,
     sinks: OutputSinks,
 }
 
@@ -122,6 +125,7 @@ impl ControlHandle {
             waiting: HashMap::new(),
             colour: Colour::default(),
             traffic,
+            workers: WorkerWatch::default(),
             sinks,
         };
         let runtime = super::runtime()?;
@@ -223,7 +227,6 @@ impl ControlThread {
 
     /// Does everything that is due, and acts on the node's outputs. Returns the next deadline.
     fn advance(&mut self, now: Time) -> Time {
-        self.node.detect_busy_ports(&self.traffic, now);
         self.measure_links(now);
         let node_due = self.node.tick(now).min(self.node.next_hello_read(now));
         self.publish_fib();
@@ -261,6 +264,11 @@ impl ControlThread {
 
     /// Runs the loss measurement, and passes a change of colour on to the data path.
     fn measure_links(&mut self, now: Time) {
+        if !self.node.is_checking() {
+            self.workers = WorkerWatch::default();
+        } else if self.workers.finds_one_stuck(&self.sinks.datapath, now) {
+            self.node.note_stuck_worker(now);
+        }
         self.node.measure_loss(&self.traffic, now);
         // Every packet reads the colour, so it is written only when it changes.
         if self.colour != self.node.colour() {

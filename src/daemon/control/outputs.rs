@@ -50,11 +50,9 @@ impl ControlThread {
     fn dispatch(&mut self, output: Output, expires: Time, now: Time) {
         let events = &self.sinks.events;
         match output {
-            // A test frame is never retried: it is of use only in its train, and must not crowd out
-            // a hello.
-            Output::Send(port, frame) if Frame::is_train(&frame) => {
-                self.send(port, frame, now, now)
-            }
+            // A test frame is never retried: it is of use only beside the frames sent with it, and
+            // must not crowd out a hello.
+            Output::Send(port, frame) if Frame::is_test(&frame) => self.send(port, frame, now, now),
             Output::Send(port, frame) => self.send(port, frame, expires, now),
             Output::Answered(nonce) => {
                 if let Some(steering) = &mut self.steering {

@@ -15,6 +15,7 @@ use crate::sys::netlink::{Device, Netlink};
 use crate::sys::{ethtool, packet};
 use crate::topology::Port;
 use crate::wire::HEADER_LEN;
+use crate::wire::ip::IPV6_MIN_MTU;
 
 /// The MTUs that the daemon works with. A NIC with a larger MTU is used up to the maximum. The
 /// minimum leaves room for IPv4's 576 bytes.
@@ -104,6 +105,8 @@ impl Nics {
     }
 
     /// The longest IP packet that both NICs and their present sockets take. `None` without a NIC.
+    ///
+    /// If only one NIC is too small for IPv6, traffic goes round it, and the host keeps its IPv6.
     pub fn host_mtu(&self, found: &FoundNics) -> Option<u32> {
         let mtus = Port::BOTH.into_iter().filter_map(|port| {
             let mtu = found.device(port)?.mtu;
@@ -112,7 +115,9 @@ impl Nics {
                 .map(|bound| bound.mtu.into());
             (mtu >= *MTU_RANGE.start()).then(|| mtu.min(bound.unwrap_or(*MTU_RANGE.end())))
         });
-        mtus.min().map(|mtu| mtu - HEADER_LEN as u32)
+        let mtus = Vec::from_iter(mtus.map(|mtu| mtu - HEADER_LEN as u32));
+        let carries_ipv6 = mtus.iter().filter(|&&mtu| mtu >= IPV6_MIN_MTU as u32);
+        carries_ipv6.min().or(mtus.iter().min()).copied()
     }
 
     /// Opens or closes each port's sockets to match `found`, and tells the node. A NIC that cannot

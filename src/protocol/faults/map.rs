@@ -197,11 +197,11 @@ impl FaultMap {
         record.map_or(&[], |record| &record.findings)
     }
 
-    /// The seats of a switch whose servers have taken their lossy cables out of use.
+    /// The seats of a switch whose servers have taken their working cables out of use.
     pub fn avoided_seats(&self, switch: Switch) -> SeatSet {
         let records = self.faulty(Subject::Switch(switch));
-        let lossy = records.filter(|record| record.symptom == Symptom::LOSSY);
-        lossy.fold(SeatSet::EMPTY, |seats, record| seats | record.of)
+        let avoided = records.filter(|record| record.symptom.is_avoidance());
+        avoided.fold(SeatSet::EMPTY, |seats, record| seats | record.of)
     }
 
     /// Every cable that its server has named as lossy, whether or not it is in use.

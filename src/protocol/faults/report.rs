@@ -61,7 +61,7 @@ impl Node {
     /// When to report on a port that the map has been wrong about `since` then.
     fn report_due(&self, port_state: &PortState, since: Time) -> Time {
         let links = &port_state.links;
-        let wait = if self.is_about_loss(port_state) {
+        let wait = if self.is_about_avoidance(port_state) {
             Duration::ZERO
         } else if !links.unanimous {
             CONSENSUS_WAIT
@@ -86,7 +86,7 @@ impl Node {
     /// What the map should say of a port, and of the neighbours there that see the same.
     fn port_statement(&self, port_state: &PortState) -> Statement {
         let links = &port_state.links;
-        let of = if links.unanimous && !self.is_about_loss(port_state) {
+        let of = if links.unanimous && !self.is_about_avoidance(port_state) {
             links.reaches - self.faults.avoided_seats(port_state.switch)
         } else {
             SeatSet::only(port_state.seat)
@@ -100,10 +100,10 @@ impl Node {
         }
     }
 
-    /// Whether a port's report begins or ends the avoidance of its lossy cable. Only this server
+    /// Whether a port's report begins or ends the avoidance of its cable. Only this server
     /// knows of that, so it has nobody to agree with.
-    fn is_about_loss(&self, port_state: &PortState) -> bool {
-        port_state.avoidance.in_force || self.recorded_symptom(port_state) == Symptom::LOSSY
+    fn is_about_avoidance(&self, port_state: &PortState) -> bool {
+        port_state.avoidance.in_force || self.recorded_symptom(port_state).is_avoidance()
     }
 
     /// The symptom that the map has for a port now.

@@ -1,4 +1,5 @@
-//! Takes a lossy cable out of use, if traffic can do without it.
+//! Takes a cable out of use, if traffic can do without it. The cable is lossy, or its NIC's MTU is
+//! too small for IPv6, whose senders cannot be told to send less than 1,280 bytes.
 //!
 //! A server does that with an ordinary record of the fault map, so every release and every data
 //! path routes round the cable as round a cut one. Control frames still cross it.
@@ -9,17 +10,16 @@
 
 use std::time::Duration;
 
-use crate::protocol::port_state::PortState;
+use crate::protocol::port_state::{IPV6_NIC_MTU, PortState};
 use crate::protocol::{Node, Time, random_u64};
 use crate::routing::detour::next_hop_with_outages;
 use crate::routing::outages::Outages;
 use crate::topology::{Port, Seat, SeatSet};
-use crate::wire::control::CableLoss;
 
 /// A cable is taken out of use only after it has been dispensable for this long, plus a random time
 /// of up to as long again. That lets the news of another cable that went bad at the same time
 /// arrive.
-const AVOIDANCE_DELAY: Duration = Duration::from_millis(200);
+const AVOIDANCE_DELAY: Duration = Duration::from_millis(100);
 /// Of two lossy cables, the one that is avoided counts as this many times worse than it measures.
 /// That keeps noise in the figures from making a server switch between them.
 const HYSTERESIS: f64 = 2.0;
@@ -43,8 +43,8 @@ struct DecisionInputs {
     members: u32,
     /// The seats that each port has links to, indexed by `Port::index`.
     links: [SeatSet; 2],
-    /// The loss of each port's cable, likewise.
-    losses: [Option<CableLoss>; 2],
+    /// The harm that each port's cable does, likewise.
+    harms: [Option<f64>; 2],
 }
 
 impl Node {
@@ -77,16 +77,45 @@ impl Node {
         };
     }
 
-    /// `None` if there is nothing to decide: the cable is not lossy, or `loss.avoid` is off.
-    fn avoidance_inputs(&self, port: Port) -> Option<DecisionInputs> {
-        if !self.settings.loss.avoid || self.cable_loss(port).is_none() {
-            return None;
+    /// Whether a port's NIC is too small for the fabric's IPv6, while another NIC in sight is not.
+    /// Where all are too small, IPv6 is off anyway.
+    pub fn has_small_nic(&self, port: Port) -> bool {
+        let is_small = |mtu| mtu < IPV6_NIC_MTU;
+        let mut in_sight = self.ports.iter().flat_map(|port_state| {
+            let links = port_state.links.iter();
+            let peers = links.filter_map(|(_, link)| port_state.peer_of(link));
+            let own = port_state.nic.map(|nic| nic.mtu);
+            peers.map(|peer| peer.hello.mtu).chain(own)
+        });
+        self.ports[port.index()]
+            .nic
+            .is_some_and(|nic| is_small(nic.mtu))
+            && self.settings.addressing.ipv6_prefix().is_some()
+            && !in_sight.all(is_small)
+    }
+
+    /// The share of frames that a port's cable loses, if that is a reason to avoid it. A NIC that
+    /// is too small loses all of IPv6's full-sized ones.
+    ///
+    /// A lossy cable counts even while its links are down, so that it is still avoided when they
+    /// come back.
+    fn harm(&self, port: Port) -> Option<f64> {
+        if self.has_small_nic(port) {
+            return Some(1.0);
         }
+        let lossy = self.ports[port.index()].cable.lossy.as_ref();
+        let lossy = lossy.filter(|_| self.settings.loss.avoid)?;
+        Some(lossy.loss.worse_direction().fraction())
+    }
+
+    /// `None` if there is nothing to decide, since the cable does no harm.
+    fn avoidance_inputs(&self, port: Port) -> Option<DecisionInputs> {
+        self.harm(port)?;
         Some(DecisionInputs {
             map_digest: self.faults.digest(),
             members: self.members().count(),
             links: self.ports.each_ref().map(|port| port.links.reaches),
-            losses: Port::BOTH.map(|port| self.cable_loss(port)),
+            harms: Port::BOTH.map(|port| self.harm(port)),
         })
     }
 
@@ -167,11 +196,8 @@ impl Node {
         let rank = |port_state: &PortState| {
             let is_avoided = port_state.avoidance.due.is_some();
             let weight = if is_avoided { HYSTERESIS } else { 1.0 };
-            let loss = self.cable_loss(port_state.port);
-            (
-                loss.map(|loss| weight * loss.worse_direction().fraction()),
-                port_state.port,
-            )
+            let harm = self.harm(port_state.port);
+            (harm.map(|harm| weight * harm), port_state.port)
         };
         rank(one) < rank(other)
     }

@@ -8,9 +8,12 @@
 use std::time::Duration;
 
 use super::LossSettings;
+use super::check::{Conclusion, LinkLoss, PortEvidence};
 use super::trains::CableCheck;
-use super::verdict::CheckVerdict;
+use super::verdict::{CheckVerdict, DataResults, Standard};
 use crate::protocol::Time;
+use crate::protocol::neighbors::peers::PeerId;
+use crate::topology::Server;
 use crate::wire::control::{CableLoss, LossRate};
 
 /// The least time between trains on a suspected cable: 6 Mbit/s each way at an MTU of 1,500.
@@ -21,13 +24,13 @@ const MONITOR_GAP: Duration = Duration::from_millis(20);
 const ROUND_IN_LOSSES: f64 = 10.0;
 /// The losses that it takes to declare a cable lossy. It takes twice as many once a check has met
 /// congestion.
-pub const LOSSES_REQUIRED: u32 = 24;
+const LOSSES_REQUIRED: f64 = 24.0;
 /// The wait after a check that found nothing. It doubles with each further such check.
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-const MAX_BACKOFF_DOUBLINGS: u32 = 5;
+const MAX_BACKOFF_DOUBLINGS: u32 = 3;
 /// After so long without a suspicion, the back-off starts afresh.
 const BACKOFF_RESET: Duration = Duration::from_secs(10);
-/// A suspicion that is older than this when the back-off ends starts no check.
+/// A suspicion, or the blame of a link, is forgotten after this time.
 const SUSPICION_LIFE: Duration = Duration::from_secs(5);
 /// A cable that is lossy again within this time has relapsed.
 const PROBATION: Duration = Duration::from_secs(1800);
@@ -45,8 +48,12 @@ pub struct CableHealth {
     pub check: Option<CableCheck>,
     /// Set while the cable counts as lossy.
     pub lossy: Option<LossyState>,
-    /// When a link on this port last lost frames that no neighbour's cable is known to explain.
-    suspected_at: Option<Time>,
+    /// The latest loss on this port that no neighbour's cable is known to explain.
+    pub suspicion: Option<Suspicion>,
+    /// The link that the last check blamed, and when.
+    blamed: Option<(Time, LinkLoss)>,
+    /// The neighbours that blame their links to this port, and when each last did.
+    blamed_by: Vec<(Time, LinkLoss)>,
     /// The number of checks in a row that found nothing, up to [`MAX_BACKOFF_DOUBLINGS`].
     fruitless_checks: u32,
     /// Whether any of those checks met congestion.
@@ -60,6 +67,15 @@ pub struct CableHealth {
     cleared_at: Option<Time>,
 }
 
+/// A loss on one link, which calls for a check.
+#[derive(Clone, Copy)]
+pub struct Suspicion {
+    pub neighbor: PeerId,
+    /// The mean length of the data frames that were lost, as an MTU. Test frames get that length.
+    pub length: Option<u16>,
+    pub at: Time,
+}
+
 /// What is kept about a cable while it counts as lossy.
 pub struct LossyState {
     /// The figures that are published in the fault map.
@@ -71,17 +87,74 @@ pub struct LossyState {
 }
 
 impl CableHealth {
-    /// Notes that a link on this port has lost frames, which calls for a check.
-    pub fn suspect(&mut self, now: Time) {
-        if self
-            .suspected_at
-            .is_none_or(|then| now >= then + BACKOFF_RESET)
-        {
+    /// Notes that a link on this port has lost frames, which calls for a check. An urgent check
+    /// does not wait for the back-off.
+    pub fn suspect(&mut self, mut suspicion: Suspicion, is_urgent: bool) {
+        // A lossy cable goes on being tested with what it was found to lose.
+        if self.lossy.is_some() {
+            return;
+        }
+        let now = suspicion.at;
+        let earlier = self.suspicion.filter(|it| now < it.at + BACKOFF_RESET);
+        if earlier.is_none() {
             self.fruitless_checks = 0;
             self.was_congested = false;
+        }
+        if earlier.is_none() || is_urgent {
             self.backoff_until = now;
         }
-        self.suspected_at = Some(now);
+        suspicion.length = suspicion.length.or(earlier.and_then(|it| it.length));
+        self.suspicion = Some(suspicion);
+    }
+
+    /// Notes that a neighbour blames its link for losing this server's frames. That ends any doubt
+    /// that this server has about another link.
+    pub fn note_blame(&mut self, link: LinkLoss, now: Time) {
+        self.blamed_by
+            .retain(|(at, (neighbor, _))| *neighbor != link.0 && now < *at + SUSPICION_LIFE);
+        self.blamed_by.push((now, link));
+        if let Some(lossy) = &mut self.lossy {
+            lossy.loss.only_partner.take_if(|it| *it != link.0.server);
+        }
+    }
+
+    /// The link that this server blames for losing a neighbour's frames, if any.
+    pub fn blamed(&self, now: Time) -> Option<LinkLoss> {
+        let (at, link) = self.blamed?;
+        (now < at + SUSPICION_LIFE).then_some(link)
+    }
+
+    /// Whether the neighbour whose link this server blames has blamed that link too.
+    pub fn is_blame_mutual(&self, now: Time) -> bool {
+        let blamed = self.blamed(now).map(|(neighbor, _)| neighbor);
+        let mut blamed_by = self.blamed_by.iter();
+        blamed_by.any(|(at, (neighbor, _))| Some(*neighbor) == blamed && now < *at + SUSPICION_LIFE)
+    }
+
+    /// Reports the blamed link from this end too, once the other end has found its own cable sound.
+    pub fn share_doubt(&mut self, now: Time) {
+        if let Some((neighbor, loss)) = self.blamed(now)
+            && self.lossy.is_none()
+        {
+            self.check = None;
+            let loss = CableLoss {
+                outbound: LossRate::NONE,
+                inbound: loss,
+                only_partner: Some(neighbor.server),
+                recovering: false,
+            };
+            self.declare_lossy(loss, now);
+        }
+    }
+
+    /// Whether a check is deciding if the cable is lossy.
+    pub fn is_in_question(&self) -> bool {
+        self.check.is_some() && self.lossy.is_none()
+    }
+
+    /// The neighbour whose cable may be the lossy one, in place of this one.
+    pub fn doubt(&self) -> Option<Server> {
+        self.lossy.as_ref()?.loss.only_partner
     }
 
     /// The time between the trains of a check, if one should begin now.
@@ -92,8 +165,8 @@ impl CableHealth {
         if self.lossy.is_some() {
             return Some(MONITOR_GAP);
         }
-        let is_fresh = |at: Time| at > self.checked_at && now < at + SUSPICION_LIFE;
-        self.suspected_at.is_some_and(is_fresh).then_some(CHECK_GAP)
+        let is_fresh = |it: Suspicion| it.at > self.checked_at && now < it.at + SUSPICION_LIFE;
+        self.suspicion.is_some_and(is_fresh).then_some(CHECK_GAP)
     }
 
     /// Notes that there is no neighbour to check the cable with. A lossy cable's hold-down starts
@@ -104,53 +177,84 @@ impl CableHealth {
         }
     }
 
-    /// Ends the running check if it has shown enough, acts on its verdict, and returns that.
-    pub fn conclude(&mut self, settings: &LossSettings, now: Time) -> Option<CheckVerdict> {
-        let Some(threshold) = settings.threshold else {
-            *self = Self::default();
-            return None;
+    /// Ends the running check if it has shown enough, acts on its verdict, and returns that. `data`
+    /// and `is_receiving` are as in [`PortEvidence`].
+    pub fn conclude(
+        &mut self,
+        settings: &LossSettings,
+        data: &[(PeerId, DataResults)],
+        is_receiving: bool,
+        now: Time,
+    ) -> Option<CheckVerdict> {
+        let threshold = settings.threshold?;
+        let verdict = if self.lossy.is_some() {
+            self.conclude_round(settings, threshold, now)?
+        } else {
+            let fresh = self.blamed_by.iter();
+            let fresh = fresh.filter(|(at, _)| now < *at + SUSPICION_LIFE);
+            let port = PortEvidence {
+                data,
+                is_receiving,
+                blamed_by: &Vec::from_iter(fresh.map(|(_, link)| *link)),
+            };
+            let standard = Standard {
+                threshold: threshold.fraction(),
+                losses: LOSSES_REQUIRED * if self.was_congested { 2.0 } else { 1.0 },
+            };
+            let conclusion = self.check.as_mut()?.conclusion(&port, standard, now)?;
+            self.act_on(conclusion, now)
         };
-        let check = self.check.as_ref()?;
-        let verdict = self.judge(check, threshold, settings.clear_below(), now)?;
-        let loss = measured_loss(check);
         self.check = None;
         self.checked_at = now;
-        let hold_down = settings.clear_after * (1 << self.relapses);
-        match (&mut self.lossy, verdict) {
-            (None, CheckVerdict::Lossy) => self.declare_lossy(loss, now),
-            (None, _) => self.back_off(verdict, now),
-            (Some(lossy), CheckVerdict::Clean) if now >= lossy.clean_since + hold_down => {
-                self.lossy = None;
-                self.cleared_at = Some(now);
-            }
-            (Some(lossy), CheckVerdict::Clean) => lossy.loss.recovering = true,
-            (Some(lossy), CheckVerdict::Lossy) => lossy.revise(loss, now),
-            (Some(lossy), CheckVerdict::Abandoned | CheckVerdict::Congested) => {
-                lossy.clean_since = now
-            }
-        }
         Some(verdict)
     }
 
-    /// The verdict of the running check, or `None` if it must go on.
-    fn judge(
-        &self,
-        check: &CableCheck,
+    fn act_on(&mut self, conclusion: Conclusion, now: Time) -> CheckVerdict {
+        let verdict = match conclusion {
+            Conclusion::Lossy(loss) => {
+                self.declare_lossy(loss, now);
+                return CheckVerdict::Lossy;
+            }
+            Conclusion::Blame(link) => {
+                self.blamed = Some((now, link));
+                CheckVerdict::Clean
+            }
+            Conclusion::Nothing(verdict) => verdict,
+        };
+        self.back_off(verdict, now);
+        verdict
+    }
+
+    /// Acts on a round on a lossy cable and returns its verdict, or `None` if it must go on.
+    fn conclude_round(
+        &mut self,
+        settings: &LossSettings,
         threshold: LossRate,
-        clear_below: LossRate,
         now: Time,
     ) -> Option<CheckVerdict> {
-        if check.is_congested {
-            Some(CheckVerdict::Congested)
-        } else if check.is_unanswered(now) {
-            Some(CheckVerdict::Abandoned)
-        } else if self.lossy.is_some() {
-            round_verdict(check, threshold, clear_below)
-        } else if self.was_congested {
-            check_verdict(check, threshold, 2 * LOSSES_REQUIRED)
-        } else {
-            check_verdict(check, threshold, LOSSES_REQUIRED)
+        let (check, lossy) = self.check.as_ref().zip(self.lossy.as_mut())?;
+        if check.is_unanswered() {
+            lossy.clean_since = now;
+            return Some(CheckVerdict::Abandoned);
         }
+        if check.outbound.is_congested() && check.inbound.is_congested() {
+            lossy.clean_since = now;
+            return Some(CheckVerdict::Congested);
+        }
+        let frames = check.outbound.frames().max(check.inbound.frames());
+        if frames * threshold.fraction() < ROUND_IN_LOSSES {
+            return None;
+        }
+        if let Some(loss) = round_loss(check, lossy.loss.only_partner, settings.clear_below()) {
+            lossy.revise(loss, now);
+            return Some(CheckVerdict::Lossy);
+        }
+        lossy.loss.recovering = true;
+        if now >= lossy.clean_since + settings.clear_after * (1 << self.relapses) {
+            self.lossy = None;
+            self.cleared_at = Some(now);
+        }
+        Some(CheckVerdict::Clean)
     }
 
     fn declare_lossy(&mut self, loss: CableLoss, now: Time) {
@@ -158,6 +262,8 @@ impl CableHealth {
             Some(then) if now < then + PROBATION => (self.relapses + 1).min(MAX_HOLD_DOUBLINGS),
             _ => 0,
         };
+        self.blamed = None;
+        self.blamed_by.clear();
         self.lossy = Some(LossyState {
             loss,
             average: fractions(&loss),
@@ -179,7 +285,7 @@ impl LossyState {
     fn revise(&mut self, round: CableLoss, now: Time) {
         self.clean_since = now;
         self.loss.recovering = false;
-        // One round with several partners ends the doubt about whose cable it is.
+        // A round that loses frames with several partners ends the doubt about whose cable it is.
         self.loss.only_partner = round.only_partner.and(self.loss.only_partner);
         for (average, latest) in self.average.iter_mut().zip(fractions(&round)) {
             *average += (latest - *average) * ROUND_WEIGHT;
@@ -194,49 +300,20 @@ impl LossyState {
     }
 }
 
-/// The verdict of a check of a suspected cable, or `None` if it must go on. One lossy direction
-/// decides, and otherwise both must be known.
-fn check_verdict(
-    check: &CableCheck,
-    threshold: LossRate,
-    losses_required: u32,
-) -> Option<CheckVerdict> {
-    let outbound = check.outbound.verdict(threshold, losses_required);
-    let inbound = check.inbound.verdict(threshold, losses_required);
-    if outbound == Some(CheckVerdict::Lossy) || inbound == Some(CheckVerdict::Lossy) {
-        return Some(CheckVerdict::Lossy);
+/// What a round has lost, if that is above `limit`: on the whole cable, or else on the link to the
+/// neighbour that is in `doubt`.
+fn round_loss(check: &CableCheck, doubt: Option<Server>, limit: LossRate) -> Option<CableLoss> {
+    if check.outbound.exceeds(limit) || check.inbound.exceeds(limit) {
+        return Some(check.cable_loss());
     }
-    Some(outbound?.max(inbound?))
-}
-
-/// The verdict of a round on a lossy cable, or `None` if it must go on.
-fn round_verdict(
-    check: &CableCheck,
-    threshold: LossRate,
-    clear_below: LossRate,
-) -> Option<CheckVerdict> {
-    if check.outbound.frames() * threshold.fraction() < ROUND_IN_LOSSES {
-        None
-    } else if check.outbound.exceeds(clear_below) || check.inbound.exceeds(clear_below) {
-        Some(CheckVerdict::Lossy)
-    } else {
-        Some(CheckVerdict::Clean)
-    }
-}
-
-fn measured_loss(check: &CableCheck) -> CableLoss {
-    let mut partners = check.partners();
-    let only_partner = if partners.len() == 1 {
-        partners.next()
-    } else {
-        None
-    };
-    CableLoss {
-        outbound: check.outbound.loss(),
-        inbound: check.inbound.loss(),
-        only_partner: only_partner.map(|partner| partner.server),
+    let index = check.partners().position(|it| Some(it.server) == doubt)?;
+    let loss = CableLoss {
+        outbound: check.outbound.partners[index].loss().into(),
+        inbound: check.inbound.partners[index].loss().into(),
+        only_partner: doubt,
         recovering: false,
-    }
+    };
+    (loss.worse_direction() > limit).then_some(loss)
 }
 
 /// The outbound and the inbound loss, as fractions of 1.

@@ -1,10 +1,9 @@
-//! Grades the load on one port in each direction, which says whether congestion could explain a
-//! loss there.
+//! Watches the load on one port, for the signs that one of its queues could be full.
 
 use std::time::Duration;
 
 use crate::protocol::Time;
-use crate::protocol::traffic::{BUSY_BITS_PER_SECOND, PortSample};
+use crate::protocol::traffic::PortSample;
 use crate::wire::control::{LoadLevel, PortLoad};
 
 /// At this share of its line rate a port counts as full. The rest allows for the bytes on the wire
@@ -12,7 +11,17 @@ use crate::wire::control::{LoadLevel, PortLoad};
 const FULL_SHARE: f64 = 0.7;
 /// A drop on this server is taken to affect this much time after it, since the kernel's counts of
 /// drops are collected late.
-const DROP_WINDOW: Duration = Duration::from_secs(3);
+const DROP_WINDOW: Duration = Duration::from_secs(2);
+/// How often arrivals are sampled for bursts while a cable is in question.
+pub const BURST_INTERVAL: Duration = Duration::from_millis(5);
+/// So many bytes between two samples are a burst. A queue that overflows holds twice as much at
+/// least, so it either delivers a burst or is slow enough to make a test frame late.
+const BURST_BYTES: u64 = 6000;
+/// How far back the frames that a neighbour's counts cover were sent.
+const COUNTED_AGO: Duration = Duration::from_millis(800);
+/// How long a port must go without data to count as silent. It covers the latter part of the
+/// frames that a neighbour's counts cover.
+const SILENCE: Duration = Duration::from_millis(500);
 
 /// The load on one port, and whether this server has lately dropped frames there itself.
 #[derive(Default)]
@@ -21,45 +30,80 @@ pub struct LoadMeter {
     pub speed: Option<u64>,
     /// The load at the last reading.
     pub load: PortLoad,
-    /// The last sample, and when it was taken.
+    /// The last reading, and when it was taken.
     last: (Time, PortSample),
+    /// When arrivals were last sampled for bursts, and the total of bytes then.
+    last_arrivals: (Time, u64),
+    receiving_until: Time,
+    sending_until: Time,
+    crowded_until: Time,
     dropping_sent_until: Time,
     overflowing_until: Time,
     missing_received_until: Time,
 }
 
 impl LoadMeter {
-    /// Works out the load since the last sample.
+    /// Works out the load since the last reading.
     pub fn read(&mut self, sample: PortSample, now: Time) {
         let (then, before) = std::mem::replace(&mut self.last, (now, sample));
         if sample.send_drops > before.send_drops {
             self.dropping_sent_until = now + DROP_WINDOW;
         }
         if sample.receive_drops > before.receive_drops {
-            self.note_overflow(now);
+            self.overflowing_until = now + DROP_WINDOW;
+            self.note_missed_frames(now);
         }
-        let bit_rate = |bytes: u64| (8.0 * bytes as f64 / (now - then).as_secs_f64()) as u64;
-        let sent = bit_rate(sample.sent_bytes.saturating_sub(before.sent_bytes));
-        let received = bit_rate(sample.received_bytes.saturating_sub(before.received_bytes));
+        if sample.sent_bytes > before.sent_bytes {
+            self.sending_until = now + SILENCE;
+        }
+        let received = sample.received_bytes.saturating_sub(before.received_bytes);
+        let bit_rate = 8.0 * received as f64 / (now - then).as_secs_f64();
         let is_saturated = self
             .speed
-            .is_some_and(|speed| received as f64 >= FULL_SHARE * speed as f64);
+            .is_some_and(|speed| bit_rate >= FULL_SHARE * speed as f64);
         let is_overflowing = now < self.overflowing_until;
         self.load = PortLoad {
-            sending: grade(sent, self.is_dropping_sent(now)),
-            receiving: grade(received, is_overflowing || is_saturated),
+            sending: grade(now < self.sending_until, self.is_dropping_sent(now)),
+            receiving: grade(self.is_receiving(now), is_overflowing || is_saturated),
         };
     }
 
-    /// Notes that frames arrive faster than this server takes them.
-    pub fn note_overflow(&mut self, now: Time) {
-        self.overflowing_until = now + DROP_WINDOW;
-        self.note_missed_frames(now);
+    /// Whether it is time for [`Self::sample_arrivals`].
+    pub fn wants_arrivals(&self, now: Time) -> bool {
+        now >= self.last_arrivals.0 + BURST_INTERVAL
+    }
+
+    /// Takes in the port's total of received bytes. Rare samples only make bursts seem commoner.
+    pub fn sample_arrivals(&mut self, total: u64, now: Time) {
+        let (_, before) = std::mem::replace(&mut self.last_arrivals, (now, total));
+        if total > before {
+            self.receiving_until = now + SILENCE;
+        }
+        if total >= before + BURST_BYTES {
+            self.note_crowding(now);
+        }
+    }
+
+    /// Notes a sign that frames for this port wait in the switch: a burst, or a late test frame.
+    pub fn note_crowding(&mut self, now: Time) {
+        if self.is_receiving(now) {
+            self.crowded_until = now + COUNTED_AGO;
+        }
     }
 
     /// Notes that this server may itself have missed frames that arrived, or read them late.
     pub fn note_missed_frames(&mut self, now: Time) {
         self.missing_received_until = now + DROP_WINDOW;
+    }
+
+    /// Whether any data has arrived lately.
+    pub fn is_receiving(&self, now: Time) -> bool {
+        now < self.receiving_until
+    }
+
+    /// Whether the switch's queue may have overflowed in the time that the latest counts cover.
+    pub fn was_crowded(&self, now: Time) -> bool {
+        now < self.crowded_until
     }
 
     /// Whether this server has lately dropped frames that it counted as sent.
@@ -73,10 +117,10 @@ impl LoadMeter {
     }
 }
 
-fn grade(bits_per_second: u64, is_full: bool) -> LoadLevel {
+fn grade(has_data: bool, is_full: bool) -> LoadLevel {
     if is_full {
         LoadLevel::Full
-    } else if bits_per_second > BUSY_BITS_PER_SECOND {
+    } else if has_data {
         LoadLevel::Busy
     } else {
         LoadLevel::Quiet

@@ -3,16 +3,18 @@
 //! Data frames are counted at both ends by alternate marking (RFC 9341): the sender reports its
 //! count of one colour while it is sending the other, so the difference is exact. Hellos are
 //! numbered, and stand in for data on an idle link. The figure includes what a congested switch
-//! drops, so it only ever leads to a check, never to a verdict.
+//! drops, so it starts a check, and [`verdict`](super::verdict) says what it proves.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::trains::Reflector;
+use super::verdict::{DataResults, FrameLoss};
 use crate::protocol::{LinkSample, Time};
 use crate::wire::control::{BitRates, Colour, FrameCounts, LossRate};
+use crate::wire::ethernet;
 
-/// How far back loss is remembered. An idle link has some 700 hellos in that time.
+/// How far back loss is remembered. An idle link has 600 hellos in that time.
 const HISTORY_SECONDS: usize = 60;
 /// The window of a loss rate is extended back in time until it covers this many frames.
 const ENOUGH_FRAMES: f64 = 1000.0;
@@ -21,9 +23,18 @@ const PUBLISHED_SECONDS: usize = 10;
 /// The shortest window of the loss rate that starts a check.
 const SUSPICION_SECONDS: usize = 2;
 /// Counts that have waited longer are not compared, since their colour may be in use again.
-const COUNTS_LIFE: Duration = Duration::from_millis(300);
-/// How long a neighbour's figure for outbound loss is believed. It is repeated every second unless
-/// it is zero.
+const COUNTS_LIFE: Duration = Duration::from_millis(200);
+/// The least time over which rates are worked out. Readings come a little early or late.
+const RATE_WINDOW: Duration = Duration::from_millis(900);
+/// How long a period counts as recent, and the most periods that are kept for that.
+const RECENT: Duration = Duration::from_secs(2);
+const RECENT_PERIODS: usize = 4;
+/// Counts that come later than this after the last of their colour cover more than one period.
+const ONE_CYCLE: Duration = Duration::from_millis(1400);
+/// The lost frames that it takes for their mean length to mean anything.
+const FRAMES_FOR_LENGTH: f64 = 3.0;
+/// How long a neighbour's figure for outbound loss is believed. It is repeated with each colour
+/// unless it is zero.
 const OUTBOUND_LIFE: Duration = Duration::from_secs(5);
 
 /// The data that a link carried in the last whole second.
@@ -40,6 +51,15 @@ pub struct LinkMeter {
     pub rates: DataRates,
     /// Answers this neighbour's test trains.
     pub reflector: Reflector,
+    /// What has become of this neighbour's data.
+    pub data: DataResults,
+    /// The mean length of the frames that the latest lossy period lost, as an MTU.
+    lost_length: Option<u16>,
+    /// The latest periods and when they were counted, the newest first. They count as lost only
+    /// what bursts may have cost.
+    bursts: VecDeque<(Time, FrameLoss)>,
+    /// The total of frames sent at the last reading.
+    sent: u64,
     /// The sample from which the next rates will be worked out, and when it was taken.
     rated: Option<(Time, LinkSample)>,
     /// The neighbour's frames in each second, the present second first.
@@ -56,25 +76,32 @@ pub struct LinkMeter {
     outbound: Option<(Time, LossRate)>,
     /// The count of sent frames that the neighbour was last given, indexed by [`Colour`].
     reported_sent: [Option<u64>; 2],
+    /// The counts that the neighbour was last given.
+    pub last_counts: Option<FrameCounts>,
+    /// The colour and the count in the neighbour's latest counts.
+    last_noted: Option<(Colour, u64)>,
     /// Whether there is loss that the neighbour has not been told of.
     has_fresh_loss: bool,
-}
-
-/// The frames that the neighbour sent in some stretch of time, and how many of them were lost.
-///
-/// A late frame counts as lost, and is taken off again when it arrives, so `lost` can be negative.
-#[derive(Clone, Copy, Debug, Default)]
-struct FrameLoss {
-    sent: f64,
-    lost: f64,
 }
 
 /// The running totals for one colour: what the neighbour has sent, and what this server has
 /// received.
 #[derive(Clone, Copy)]
 struct EndCounts {
+    at: Time,
     sent: u64,
     received: u64,
+    sent_bytes: u64,
+    received_bytes: u64,
+}
+
+/// The state of the receiving port in the time that a neighbour's counts cover.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    /// This server has itself failed to read frames, so that missing data frames prove nothing.
+    pub is_incomplete: bool,
+    /// The switch's queue may have overflowed.
+    pub was_crowded: bool,
 }
 
 impl LinkMeter {
@@ -91,31 +118,47 @@ impl LinkMeter {
         self.hellos.lost += f64::from(ahead) - 1.0;
     }
 
-    /// Keeps the neighbour's counts, to be compared at the next reading.
+    /// Keeps the neighbour's counts, to be compared at the next reading. Counts that are repeated
+    /// to carry a blame are not compared again, since their colour may be back in use.
     pub fn note_counts(&mut self, counts: FrameCounts, now: Time) {
-        self.waiting = Some((now, counts));
+        let noted = Some((counts.colour, counts.sent));
+        if std::mem::replace(&mut self.last_noted, noted) != noted || counts.blamed_loss.is_none() {
+            self.waiting = Some((now, counts));
+        }
         self.outbound = Some((now, counts.inbound_loss));
+    }
+
+    /// Whether data has been sent to the neighbour since the last call.
+    pub fn has_sent(&mut self, sample: &LinkSample) -> bool {
+        let sent = sample.sent.iter().sum();
+        std::mem::replace(&mut self.sent, sent) != sent
     }
 
     /// Takes a reading of this server's counters. Returns whether frames have just been lost and
     /// the loss has reached `suspicion_threshold`.
-    ///
-    /// `incomplete` says that this server has itself failed to read frames lately, so that missing
-    /// data frames prove nothing.
     pub fn read(
         &mut self,
         sample: &LinkSample,
-        incomplete: bool,
+        port: Circumstances,
         suspicion_threshold: f64,
         now: Time,
     ) -> bool {
         let mut fresh = std::mem::take(&mut self.hellos);
+        if port.is_incomplete {
+            self.data = DataResults::default();
+        }
         if let Some((since, counts)) = self.waiting.take()
             && now <= since + COUNTS_LIFE
         {
-            let data = self.compare(&counts, sample);
-            if !incomplete && !counts.incomplete {
+            let last = self.compared[counts.colour as usize];
+            // The port's record of its queue goes back for one period only.
+            let was_crowded = port.was_crowded || last.is_none_or(|it| now > it.at + ONE_CYCLE);
+            let (data, lost_bytes) = self.compare(&counts, sample, now);
+            if counts.incomplete {
+                self.data = DataResults::default();
+            } else if !port.is_incomplete {
                 fresh.add(data, 1.0);
+                self.count_period(data, lost_bytes, was_crowded, now);
             }
         }
         if self.history.is_empty() {
@@ -128,32 +171,40 @@ impl LinkMeter {
         is_suspicious
     }
 
-    /// Ends a second: updates the rates, and returns the counts of `idle_colour` to send to the
-    /// neighbour, unless they would tell it nothing new.
+    /// Ends a period: returns the counts of `idle_colour` to send to the neighbour, unless they
+    /// would tell it nothing new. Once a second it also updates the rates and the history.
     ///
     /// `incomplete` says that this server has itself dropped frames that it counted as sent.
-    pub fn close_second(
+    pub fn close_period(
         &mut self,
         sample: &LinkSample,
         idle_colour: Colour,
         incomplete: bool,
+        blamed_loss: Option<LossRate>,
         now: Time,
     ) -> Option<FrameCounts> {
-        if let Some((then, before)) = self.rated.replace((now, *sample)) {
-            self.rates = DataRates::between(&before, sample, now - then);
+        if self.rated.is_none_or(|(then, _)| now >= then + RATE_WINDOW) {
+            if let Some((then, before)) = self.rated.replace((now, *sample)) {
+                self.rates = DataRates::between(&before, sample, now - then);
+            }
+            self.history.truncate(HISTORY_SECONDS - 1);
+            self.history.push_front(FrameLoss::default());
         }
         let counts = FrameCounts {
             colour: idle_colour,
             sent: sample.sent[idle_colour as usize],
+            sent_bytes: sample.sent_bytes[idle_colour as usize],
+            lost_length: self.lost_length(now),
+            blamed_loss,
             incomplete,
             inbound_loss: self.inbound_loss(),
             fresh_loss: std::mem::take(&mut self.has_fresh_loss),
         };
-        self.history.truncate(HISTORY_SECONDS - 1);
-        self.history.push_front(FrameLoss::default());
+        self.last_counts = Some(counts);
         let is_new =
             self.reported_sent[idle_colour as usize].replace(counts.sent) != Some(counts.sent);
-        (is_new || counts.fresh_loss || counts.inbound_loss > LossRate::NONE).then_some(counts)
+        let has_loss = counts.fresh_loss || counts.inbound_loss > LossRate::NONE;
+        (is_new || has_loss || blamed_loss.is_some()).then_some(counts)
     }
 
     /// The share of the neighbour's frames that do not arrive here.
@@ -167,20 +218,50 @@ impl LinkMeter {
         current.map_or(LossRate::NONE, |(_, loss)| loss)
     }
 
-    /// The data frames of one colour that were sent and lost since the last comparison.
-    fn compare(&mut self, counts: &FrameCounts, sample: &LinkSample) -> FrameLoss {
+    /// The neighbour's recent data, and how much of it bursts may have cost.
+    pub fn burst_loss(&self, now: Time) -> impl Iterator<Item = FrameLoss> {
+        let recent = self.bursts.iter().filter(move |(at, _)| now < *at + RECENT);
+        recent.map(|(_, period)| *period)
+    }
+
+    /// The mean length of the neighbour's data frames that have just been lost, as an MTU.
+    pub fn lost_length(&self, now: Time) -> Option<u16> {
+        self.burst_loss(now).next().and(self.lost_length)
+    }
+
+    /// The data frames of one colour that were sent and lost since the last comparison, and the
+    /// bytes that were lost.
+    fn compare(
+        &mut self,
+        counts: &FrameCounts,
+        sample: &LinkSample,
+        now: Time,
+    ) -> (FrameLoss, f64) {
         let colour = counts.colour as usize;
         let present = EndCounts {
+            at: now,
             sent: counts.sent,
             received: sample.received[colour],
+            sent_bytes: counts.sent_bytes,
+            received_bytes: sample.received_bytes[colour],
         };
         let before = self.compared[colour].replace(present).unwrap_or(present);
-        let sent = present.sent.saturating_sub(before.sent) as f64;
-        let received = present.received.saturating_sub(before.received) as f64;
-        FrameLoss {
-            sent,
-            lost: sent - received,
-        }
+        let rise =
+            |count: fn(EndCounts) -> u64| count(present).saturating_sub(count(before)) as f64;
+        let sent = rise(|it| it.sent);
+        let lost = sent - rise(|it| it.received);
+        let lost_bytes = rise(|it| it.sent_bytes) - rise(|it| it.received_bytes);
+        (FrameLoss { sent, lost }, lost_bytes)
+    }
+
+    fn count_period(&mut self, period: FrameLoss, lost_bytes: f64, was_crowded: bool, now: Time) {
+        self.data.count(period, !was_crowded);
+        let lost = if was_crowded { period.lost } else { 0.0 };
+        self.bursts.truncate(RECENT_PERIODS - 1);
+        self.bursts.push_front((now, FrameLoss { lost, ..period }));
+        let length = lost_bytes / period.lost.max(1.0) - ethernet::LEN as f64;
+        self.lost_length =
+            (period.lost >= FRAMES_FOR_LENGTH && length > 0.0).then_some(length.round() as u16);
     }
 
     /// The loss over the last `seconds`, and over as much of the time before as makes up
@@ -196,14 +277,7 @@ impl LinkMeter {
             };
             total.add(*second, weight);
         }
-        total.lost / total.sent.max(1.0)
-    }
-}
-
-impl FrameLoss {
-    fn add(&mut self, more: Self, weight: f64) {
-        self.sent += more.sent * weight;
-        self.lost += more.lost * weight;
+        total.share()
     }
 }
 
@@ -216,8 +290,8 @@ impl DataRates {
         };
         Self {
             bits: BitRates {
-                sent: rate(|sample| sample.sent_bytes).saturating_mul(8),
-                received: rate(|sample| sample.received_bytes).saturating_mul(8),
+                sent: rate(|sample| sample.sent_bytes.iter().sum()).saturating_mul(8),
+                received: rate(|sample| sample.received_bytes.iter().sum()).saturating_mul(8),
             },
             frames_sent: rate(|sample| sample.sent.iter().sum()),
             frames_received: rate(|sample| sample.received.iter().sum()),

@@ -8,27 +8,26 @@
 //!
 //! A check must not add to congestion. Replies clock its trains, as acknowledgements clock TCP. It
 //! starts slowly and with short frames, speeds up while replies are prompt, and backs off when they
-//! are late. A partner behind a standing queue is left out.
+//! are late.
 
 use std::time::Duration;
 
 use super::verdict::{ArrivalPattern, TrainResults};
 use crate::protocol::Time;
 use crate::protocol::neighbors::peers::PeerId;
-use crate::wire::control::{PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply};
+use crate::wire::control::{LossRate, PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply};
 
 /// The number of trains before the newest whose arrivals are remembered.
 const TRAINS_REMEMBERED: u32 = u64::BITS / TRAIN_LENGTH as u32;
-/// The next train goes after this time even if no reply has come.
-const REPLY_TIMEOUT: Duration = Duration::from_millis(100);
-/// A longer round trip shows a queue on the way.
-const MAX_PROMPT_ROUND_TRIP: Duration = Duration::from_millis(10);
+/// A reply that takes this much longer than the port's least round trip has met a queue.
+const DELAYED: Duration = Duration::from_millis(1);
+/// A reply that takes this much longer slows the check down.
+const LATE: Duration = Duration::from_millis(10);
 /// The gap after a train to a partner when a check begins. A prompt reply shortens it by a quarter,
 /// and a late one doubles it.
 const FIRST_GAP: Duration = Duration::from_millis(32);
-/// A partner whose gap has grown to this is behind a standing queue.
-const STANDING_QUEUE_GAP: Duration = Duration::from_millis(250);
-/// A check is abandoned if one of its partners has not answered for this long.
+const MAX_GAP: Duration = Duration::from_millis(128);
+/// A partner that has not answered for this long is left out.
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running check of one of this server's cables.
@@ -38,17 +37,17 @@ pub struct CableCheck {
     partners: Vec<Partner>,
     /// The least time between two trains.
     least_gap: Duration,
-    /// When the last train was sent.
-    last_train: Time,
+    /// The MTU that the frames are padded to, if they are to be shorter than the link allows.
+    length: Option<u16>,
+    pub began: Time,
     /// When the next train is due.
     pub next_train: Time,
-    trains_sent: usize,
     /// What happened to the requests, on their way to the partners.
     pub outbound: TrainResults,
     /// What happened to the replies, on their way back.
     pub inbound: TrainResults,
-    /// Set once too few partners are clear of a standing queue for the check to go on.
-    pub is_congested: bool,
+    /// Since when the results have proved a fault without a break.
+    pub proving_since: Option<Time>,
 }
 
 /// A neighbour that a check exchanges trains with.
@@ -56,9 +55,21 @@ struct Partner {
     id: PeerId,
     replies: TrainArrivals,
     last_reply: Time,
-    /// The time between a train to this partner and the next train. Its frames are full-sized only
-    /// while this is the check's `least_gap`.
+    /// Whether that reply had met a queue.
+    was_delayed: bool,
+    trains_sent: u32,
+    last_train: Time,
+    /// The time between trains, if all partners were as prompt as this one.
     gap: Duration,
+}
+
+/// The state of this server's own port when a reply arrives.
+#[derive(Clone, Copy)]
+pub struct OwnPort {
+    pub load: PortLoad,
+    /// As in [`TrainReply::burst_loss`].
+    pub burst_loss: LossRate,
+    pub least_round_trip: Duration,
 }
 
 /// The partner's side of a check, which remembers what it needs to answer requests.
@@ -81,23 +92,32 @@ struct TrainArrivals {
 }
 
 impl CableCheck {
-    pub fn new(id: u32, partners: &[PeerId], least_gap: Duration, now: Time) -> Self {
+    pub fn new(
+        id: u32,
+        partners: &[PeerId],
+        least_gap: Duration,
+        length: Option<u16>,
+        now: Time,
+    ) -> Self {
         let partner = |&id| Partner {
             id,
             replies: TrainArrivals::default(),
             last_reply: now,
+            was_delayed: false,
+            trains_sent: 0,
+            last_train: Time::ZERO,
             gap: FIRST_GAP,
         };
         Self {
             id,
             partners: partners.iter().map(partner).collect(),
             least_gap,
-            is_congested: false,
-            last_train: now,
+            length,
+            began: now,
             next_train: now,
-            trains_sent: 0,
             outbound: TrainResults::new(partners.len()),
             inbound: TrainResults::new(partners.len()),
+            proving_since: None,
         }
     }
 
@@ -105,114 +125,102 @@ impl CableCheck {
         self.partners.iter().map(|partner| partner.id)
     }
 
-    /// Whether some partner has stopped answering.
-    pub fn is_unanswered(&self, now: Time) -> bool {
-        self.partners
-            .iter()
-            .any(|partner| now > partner.last_reply + PARTNER_TIMEOUT)
+    /// Whether so many partners have stopped answering that the cable cannot be judged.
+    pub fn is_unanswered(&self) -> bool {
+        let answering = self.inbound.partners.iter().filter(|it| !it.is_absent);
+        answering.count() < self.partners.len().min(2)
     }
 
-    /// If a train is due, returns the partner to send it to and its first frame.
+    /// If a train is due, returns the partner to send it to and its first frame. `mtu` is
+    /// the port's.
+    ///
+    /// A lost train does not delay the next, or the check would miss most of each outage. But the
+    /// next is a third as long, and the one after it is not padded, so that they still draw a reply
+    /// if it is the length that is lost. A queue with no room for one long frame cuts a train of
+    /// thirds short, and so shows itself.
     pub fn due_train(&mut self, mtu: u16, now: Time) -> Option<(PeerId, TrainFrame)> {
         if now < self.next_train {
             return None;
         }
-        self.last_train = now;
-        self.next_train = now + REPLY_TIMEOUT;
-        let turn = self.trains_sent;
-        let partners = self.partners.len();
-        self.trains_sent += 1;
-        let partner = &self.partners[turn % partners];
+        for (index, partner) in self.partners.iter().enumerate() {
+            let is_absent = now > partner.last_reply + PARTNER_TIMEOUT;
+            self.outbound.partners[index].is_absent = is_absent;
+            self.inbound.partners[index].is_absent = is_absent;
+        }
+        let count = self.partners.len() as u32;
+        let ready_at = |partner: &Partner| partner.last_train + partner.gap * count;
+        let partner = self.partners.iter_mut().min_by_key(|it| ready_at(it))?;
+        let answered = partner.replies.newest.map_or(0, |newest| newest + 1);
+        let length = self.length.unwrap_or(mtu).min(mtu);
+        let padded_to = match partner.trains_sent - answered {
+            _ if partner.gap > self.least_gap => 0,
+            0 => length,
+            1 => length / 3,
+            _ => 0,
+        };
         let frame = TrainFrame {
             check: self.id,
-            number: (turn / partners) as u32,
+            number: partner.trains_sent,
             position: 0,
-            padded_to: if partner.gap == self.least_gap {
-                mtu
-            } else {
-                0
-            },
+            padded_to,
             reply: None,
         };
-        Some((partner.id, frame))
+        partner.trains_sent += 1;
+        partner.last_train = now;
+        let id = partner.id;
+        let gap = self.partners.iter().map(|it| it.gap).min()?;
+        self.next_train = (now + gap).max(self.partners.iter().map(ready_at).min()?);
+        Some((id, frame))
     }
 
-    /// Takes in a frame of a reply. The first frame of each reply to arrive paces the next train,
-    /// and settles the fate of all the earlier trains with that partner.
+    /// Takes in a frame of a reply. The first frame of each reply to arrive sets the pace, and
+    /// settles the fate of all the earlier trains with that partner. Returns whether it was late.
     pub fn note_reply(
         &mut self,
         from: PeerId,
         frame: &TrainFrame,
         reply: TrainReply,
-        own_load: PortLoad,
+        own: OwnPort,
         now: Time,
-    ) {
-        if frame.check != self.id {
-            return;
-        }
-        let Some(index) = self.partners.iter().position(|partner| partner.id == from) else {
-            return;
+    ) -> bool {
+        let index = self.partners.iter().position(|partner| partner.id == from);
+        let Some(index) = index.filter(|_| frame.check == self.id) else {
+            return false;
         };
         let partner = &mut self.partners[index];
         let first_unsettled = partner.replies.newest.unwrap_or(0);
-        if !partner.replies.note(frame) {
-            return;
+        if frame.number >= partner.trains_sent || !partner.replies.note(frame) {
+            return false;
         }
-        partner.last_reply = now;
-        self.adjust_pace(index, frame.number, now);
-        if self.partners[index].gap >= STANDING_QUEUE_GAP {
-            self.leave_out(index, now);
-            return;
-        }
-        self.outbound
-            .note_load(own_load.sending, index, reply.load.receiving);
-        self.inbound
-            .note_load(own_load.receiving, index, reply.load.sending);
-        self.count_trains(index, reply.arrived, frame.number - first_unsettled);
-    }
-
-    /// Adapts a partner's gap to how promptly it answered its train `number`, and schedules the
-    /// next train if this reply was the one awaited.
-    fn adjust_pace(&mut self, index: usize, number: u32, now: Time) {
-        let turn = number as usize * self.partners.len() + index;
-        let is_latest = turn + 1 == self.trains_sent;
-        let round_trip = now - self.last_train;
-        let partner = &mut self.partners[index];
-        partner.gap = if is_latest && round_trip < MAX_PROMPT_ROUND_TRIP {
-            (partner.gap * 3 / 4).max(self.least_gap)
+        // A reply to any but the latest train has taken at least the time between two.
+        let delay = if frame.number + 1 == partner.trains_sent {
+            (now - partner.last_train).saturating_sub(own.least_round_trip)
         } else {
-            partner.gap * 2
+            LATE
         };
-        if is_latest && partner.gap < STANDING_QUEUE_GAP {
-            self.next_train = self.last_train + partner.gap.max(2 * round_trip);
-        }
-    }
+        partner.last_reply = now;
+        partner.gap = if delay < LATE {
+            self.least_gap.max(partner.gap * 3 / 4)
+        } else {
+            MAX_GAP.min(partner.gap * 2)
+        };
+        let is_delayed = delay >= DELAYED;
+        let met_queue = std::mem::replace(&mut partner.was_delayed, is_delayed) || is_delayed;
 
-    /// Counts the `unsettled` exchanges with a partner that came before its newest reply, the
-    /// oldest first. `requests` says which of their frames the partner received.
-    fn count_trains(&mut self, index: usize, requests: u64, unsettled: u32) {
-        let replies = self.partners[index].replies.earlier;
-        for age in (0..TRAINS_REMEMBERED.min(unsettled)).rev() {
-            let request = ArrivalPattern::of_train(requests, age);
-            self.outbound.count(index, request);
+        let outbound = &mut self.outbound.partners[index];
+        let inbound = &mut self.inbound.partners[index];
+        outbound.note_ports(own.load.sending, reply.load.receiving, reply.burst_loss);
+        inbound.note_ports(reply.load.sending, own.load.receiving, own.burst_loss);
+        for age in (0..TRAINS_REMEMBERED.min(frame.number - first_unsettled)).rev() {
+            let request = ArrivalPattern::of_train(reply.arrived, age);
+            outbound.count(request, met_queue);
             // No reply is sent to a request that was lost whole.
             if request != ArrivalPattern::NONE_ARRIVED {
-                self.inbound
-                    .count(index, ArrivalPattern::of_train(replies, age));
+                let reply = ArrivalPattern::of_train(partner.replies.earlier, age);
+                inbound.count(reply, met_queue);
             }
         }
-    }
-
-    /// Begins again without one partner, if that leaves the two that it takes to blame a cable.
-    /// Otherwise the check ends as congested.
-    fn leave_out(&mut self, index: usize, now: Time) {
-        let mut partners = Vec::from_iter(self.partners());
-        partners.remove(index);
-        if partners.len() >= 2 {
-            *self = Self::new(self.id.wrapping_add(1), &partners, self.least_gap, now);
-        } else {
-            self.is_congested = true;
-        }
+        delay >= LATE
     }
 }
 

@@ -1,36 +1,43 @@
-//! Decides from the trains of a check whether a cable loses frames.
+//! The rule that tells a fault from congestion: **a lost frame counts against its link, unless a
+//! full queue accounts for it.**
 //!
-//! **Whose cable?** A link is two cables. This server's is at fault only if frames are lost with
-//! every partner, so one clean partner clears it.
+//! How much is lost, and in what pattern, excuses nothing. A queue accounts for a loss only where
+//! it has left one of its own signs:
 //!
-//! **A cable, or a queue?** Bit errors hit each frame independently. A full queue drops frames
-//! that come together, and the end of a train more than its start. So on a busy port only a frame
-//! that is lost alone, ahead of others that arrive, is evidence against the cable; and more
-//! clustered loss than chance explains is evidence of congestion. So is data that loses far more
-//! than the test frames do: those are spread evenly over time, but data crowds into its own bursts.
+//! | sign | the queue |
+//! |---|---|
+//! | The port runs at its line rate, or the server counts drops of its own. | any |
+//! | The test frames on either side of the loss were late. | a slow one |
+//! | Trains lose their ends more often than their starts. | a short one, or a policer |
+//! | Data arrives in bursts, and loses more than test frames that are spread evenly. | a fast one |
 //!
-//! As in Wald's sequential test, the results are judged after each train, and the check ends as
-//! soon as they allow a verdict.
+//! [`TrainResults`] applies the rule to test frames, and [`DataResults`] to the data itself. As in
+//! Wald's sequential test, both are judged as they grow, so heavy loss is proved soonest.
+//!
+//! A link is two cables. This server's is at fault only if frames are lost with every partner
+//! that can be judged, so one clean partner clears it.
 
 use crate::wire::control::{LoadLevel, LossRate, TRAIN_LENGTH};
 
-/// A partner is clean once it has lost this many frames fewer than half the threshold would cost.
+/// A partner is clean once it has lost this many frames fewer than half the loss in question would
+/// cost.
 const CLEAN_MARGIN: f64 = 2.0;
-/// A cable is lossy only if at least this many frames were lost with every partner.
-const MIN_LOST_PER_PARTNER: f64 = 3.0;
-/// Congestion is certain once this many more trains show its pattern than independent loss would
-/// explain.
-const CONGESTION_MARGIN: f64 = 8.0;
-/// Loss above this on a busy port is taken for congestion, since nearly all of it comes in
-/// clusters whatever its cause. A cable that bad loses hellos too, and is damped as flapping.
-const HEAVY_LOSS: f64 = 0.25;
-/// Data that loses more than this many times as much as the test frames suggests congestion.
-const DATA_LOSS_FACTOR: f64 = 2.0;
-/// On a busy port no cable is found lossy on fewer trains. They take 2 s, in which the kernel's
-/// counts of its own drops have been read.
-const MIN_TRAINS_WHEN_BUSY: f64 = 250.0;
-/// A check ends at the latest once loss at the threshold would have cost this many frames.
-const LONGEST_CHECK_IN_LOSSES: f64 = 60.0;
+/// A cable is lossy only if there were at least this many losses with every partner.
+const MIN_LOSSES_PER_PARTNER: f64 = 3.0;
+/// A queue is standing once this many trains have met it, and [`STANDING_SHARE`] of them all.
+const STANDING_TRAINS: f64 = 6.0;
+const STANDING_SHARE: f64 = 0.9;
+/// The standard deviations by which lost ends must outnumber lost starts to suggest a queue, and to
+/// prove one.
+const SUGGESTIVE_DEVIATIONS: f64 = 2.0;
+const CERTAIN_DEVIATIONS: f64 = 4.0;
+/// Bursts account for a loss if data loses this many times as much in them as test frames lose.
+/// Data crowds into its own bursts, so below the line rate the factor is higher still.
+const BURST_FACTOR: f64 = 1.5;
+/// A port that receives nothing at all has no queue, so this many lost frames prove a black hole.
+const BLACK_HOLE_FRAMES: f64 = 5.0;
+/// Data must be lost in this many periods, so that one brief outage convicts no link.
+const LOSSY_PERIODS: u32 = 2;
 
 /// How a check of a cable ended. Where its two directions differ, the later variant counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,39 +52,72 @@ pub enum CheckVerdict {
     Lossy,
 }
 
+/// What it takes to prove a fault.
+#[derive(Clone, Copy)]
+pub struct Standard {
+    /// The least share of frames that are lost.
+    pub threshold: f64,
+    /// The least number of losses.
+    pub losses: f64,
+}
+
 /// Which frames of a train arrived: a bit for each, the first frame lowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ArrivalPattern(pub u8);
 
-/// What happened to the trains of one check in one direction of the cable, and the statistics that
-/// judge it.
+/// What happened to the trains of one check in one direction of the cable.
 pub struct TrainResults {
     /// The results with each partner, in the order of the check's partners.
-    partner_results: Vec<PartnerResults>,
-    /// The highest load of this server's own port during the check.
-    own_load: LoadLevel,
-    /// The share of the port's data that has been lost lately in this direction.
-    pub data_loss: LossRate,
+    pub partners: Vec<PartnerResults>,
 }
 
-/// Counts of trains by how they lost frames, for one partner or summed over several.
+/// What happened to the trains in one direction of one link, or summed over several.
 #[derive(Clone, Copy, Default)]
-struct PartnerResults {
+pub struct PartnerResults {
+    /// Whether the partner has stopped answering.
+    pub is_absent: bool,
+    /// The trains that met no delay. The counts of losses are of these alone.
     trains: f64,
+    /// The trains that met a delay on the way to a port that receives data.
+    delayed_trains: f64,
     lost_frames: f64,
-    /// Trains that lost exactly one frame, and not their last. This is how bit errors look.
-    lone: f64,
-    /// Trains that lost only their last frame. This is how a nearly full queue looks.
-    tails: f64,
-    /// Trains that lost several frames.
-    clusters: f64,
-    /// The clusters that lost their first frame, after a train whose last frame arrived. A train
-    /// cannot do that to itself by filling a queue, and an outage of any length does it once.
-    bursts: f64,
-    /// Whether the latest train lost its last frame.
-    previous_tail_lost: bool,
-    /// The highest load of the partner's port.
+    /// The runs of lost frames, so that an outage of any length is one loss.
+    losses: f64,
+    is_in_run: bool,
+    /// The trains that lost their last frame but not their first, and the other way round.
+    lost_ends: f64,
+    lost_starts: f64,
+    /// The highest load of the receiving port, or `Full` if the sender has dropped frames.
     load: LoadLevel,
+    /// The share of the receiving port's data that is lost in bursts: the latest report, and the
+    /// mean of all.
+    burst_loss: f64,
+    mean_burst_loss: f64,
+    reports: f64,
+}
+
+/// The frames that a neighbour sent in some stretch of time, and how many of them were lost.
+///
+/// A late frame counts as lost, and is taken off again when it arrives, so `lost` can be negative.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FrameLoss {
+    pub sent: f64,
+    pub lost: f64,
+}
+
+/// What happened to the data from one neighbour, in the periods of its colours.
+#[derive(Clone, Copy, Default)]
+pub struct DataResults {
+    /// The periods of the present check in which the port showed no sign of a queue.
+    calm: FrameLoss,
+    /// How many of those lost frames.
+    lossy_calm_periods: u32,
+    /// The latest periods, as far back as each lost frames.
+    run: FrameLoss,
+    run_periods: u32,
+    /// The latest periods, as far back as nothing arrived in any.
+    silent: FrameLoss,
+    silent_periods: u32,
 }
 
 impl CheckVerdict {
@@ -109,215 +149,245 @@ impl ArrivalPattern {
     }
 }
 
-impl TrainResults {
-    pub fn new(partners: usize) -> Self {
-        Self {
-            partner_results: vec![PartnerResults::default(); partners],
-            own_load: LoadLevel::Quiet,
-            data_loss: LossRate::NONE,
-        }
+impl FrameLoss {
+    pub fn add(&mut self, more: Self, weight: f64) {
+        self.sent += more.sent * weight;
+        self.lost += more.lost * weight;
     }
 
-    /// Notes the present load of this server's port, and that of one partner's.
-    pub fn note_load(&mut self, own: LoadLevel, partner: usize, theirs: LoadLevel) {
-        self.own_load = self.own_load.max(own);
-        self.partner_results[partner].load = self.partner_results[partner].load.max(theirs);
-    }
-
-    /// Counts one train that was exchanged with a partner.
-    pub fn count(&mut self, partner: usize, train: ArrivalPattern) {
-        let results = &mut self.partner_results[partner];
-        let lost = u32::from(TRAIN_LENGTH) - train.0.count_ones();
-        let tail_lost = train.has_lost(TRAIN_LENGTH - 1);
-        results.trains += 1.0;
-        results.lost_frames += f64::from(lost);
-        match lost {
-            0 => {}
-            1 if tail_lost => results.tails += 1.0,
-            1 => results.lone += 1.0,
-            _ => {
-                results.clusters += 1.0;
-                results.bursts += f64::from(train.has_lost(0) && !results.previous_tail_lost);
-            }
-        }
-        results.previous_tail_lost = tail_lost;
-    }
-
-    /// The number of test frames whose fate is known.
-    pub fn frames(&self) -> f64 {
-        self.partner_results
-            .iter()
-            .map(PartnerResults::frames)
-            .sum()
-    }
-
-    /// Judges the results so far, or returns `None` while it is too early to say. To be lossy, a
-    /// cable must have lost `losses_required` frames in ways that no queue explains.
-    pub fn verdict(&self, threshold: LossRate, losses_required: u32) -> Option<CheckVerdict> {
-        let threshold = threshold.fraction();
-        let total = self.total();
-        if total.load == LoadLevel::Full {
-            return Some(CheckVerdict::Congested);
-        }
-        if self
-            .partner_results
-            .iter()
-            .any(|partner| partner.is_clean(threshold))
-        {
-            return Some(CheckVerdict::Clean);
-        }
-        let is_busy = total.load == LoadLevel::Busy;
-        if is_busy && total.is_congested() {
-            return Some(CheckVerdict::Congested);
-        }
-        let data_loses_more = self.data_loss.fraction() > DATA_LOSS_FACTOR * total.loss();
-        let may_be_congested = is_busy && (total.may_be_congested() || data_loses_more);
-        if !may_be_congested && self.proves_lossy(&total, threshold, losses_required) {
-            return Some(CheckVerdict::Lossy);
-        }
-        if total.frames() * threshold < LONGEST_CHECK_IN_LOSSES {
-            return None;
-        }
-        // The check has run its full length, and has proved nothing against the cable.
-        if may_be_congested || total.loss() > HEAVY_LOSS {
-            Some(CheckVerdict::Congested)
-        } else {
-            Some(CheckVerdict::Clean)
-        }
-    }
-
-    /// The loss that is due to this server's own cable, as far as that can be told.
-    pub fn loss(&self) -> LossRate {
-        let total = self.total();
-        if self.own_load > LoadLevel::Quiet && total.may_be_congested() {
-            // Independent losses are lone ones in all but one of a train's places.
-            let places = f64::from(TRAIN_LENGTH - 1);
-            return (total.lone / (total.trains * places).max(1.0)).into();
-        }
-        // A partner that has lost far more than the best one has a bad cable of its own.
-        let lost = self
-            .partner_results
-            .iter()
-            .map(|partner| partner.lost_frames);
-        let least_lost = lost.fold(f64::INFINITY, f64::min);
-        let limit = 3.0 * least_lost + 2.0 * MIN_LOST_PER_PARTNER;
-        self.partner_results
-            .iter()
-            .filter(|partner| partner.lost_frames <= limit)
-            .fold(PartnerResults::default(), PartnerResults::plus)
-            .loss()
-            .into()
-    }
-
-    /// Whether this server's own cable loses more than `limit`. One partner that has lost nothing
-    /// shows that it does not.
-    pub fn exceeds(&self, limit: LossRate) -> bool {
-        self.loss() > limit
-            && self
-                .partner_results
-                .iter()
-                .all(|partner| partner.lost_frames > 0.0)
-    }
-
-    /// Whether enough frames have been lost, with every partner, in ways that no queue explains.
-    fn proves_lossy(&self, total: &PartnerResults, threshold: f64, losses_required: u32) -> bool {
-        let is_busy = total.load == LoadLevel::Busy;
-        if is_busy && total.trains < MIN_TRAINS_WHEN_BUSY {
-            return false;
-        }
-        // Data can cause bursts of loss, so they count against a cable only on a quiet port.
-        let bursts = if is_busy { 0.0 } else { total.bursts };
-        total.lone + bursts >= losses_required.into()
-            && total.loss() >= threshold
-            && self
-                .partner_results
-                .iter()
-                .all(|partner| partner.shows_loss(threshold))
-    }
-
-    /// Sums the partners' results, with the highest load among them and this server. A partner that
-    /// is busier than this server and two other partners is left out, so that it cannot hide a bad
-    /// cable.
-    fn total(&self) -> PartnerResults {
-        let mut loads = Vec::from_iter(self.partner_results.iter().map(|partner| partner.load));
-        loads.sort();
-        let second_lowest = loads.into_iter().take(2).max().unwrap_or_default();
-        let load = self.own_load.max(second_lowest);
-        let calm = self
-            .partner_results
-            .iter()
-            .filter(|partner| partner.load <= load);
-        calm.fold(
-            PartnerResults {
-                load,
-                ..PartnerResults::default()
-            },
-            PartnerResults::plus,
-        )
+    pub fn share(self) -> f64 {
+        self.lost / self.sent.max(1.0)
     }
 }
 
 impl PartnerResults {
-    fn plus(self, other: &Self) -> Self {
-        Self {
-            trains: self.trains + other.trains,
-            lost_frames: self.lost_frames + other.lost_frames,
-            lone: self.lone + other.lone,
-            tails: self.tails + other.tails,
-            clusters: self.clusters + other.clusters,
-            bursts: self.bursts + other.bursts,
-            previous_tail_lost: false,
-            load: self.load.max(other.load),
+    /// Notes the state of the link's two ends: the load of the sending and of the receiving port,
+    /// and what the latter loses in bursts.
+    pub fn note_ports(&mut self, sending: LoadLevel, receiving: LoadLevel, burst_loss: LossRate) {
+        self.load = self.load.max(receiving);
+        if sending == LoadLevel::Full {
+            self.load = sending;
         }
+        self.reports += 1.0;
+        self.burst_loss = burst_loss.fraction();
+        self.mean_burst_loss += (self.burst_loss - self.mean_burst_loss) / self.reports;
+    }
+
+    /// Counts one train. `was_delayed` says that the reply before it or after it was late.
+    pub fn count(&mut self, train: ArrivalPattern, was_delayed: bool) {
+        // Without data the receiving port has no queue, so the delay was elsewhere.
+        if was_delayed && self.load > LoadLevel::Quiet {
+            self.delayed_trains += 1.0;
+            return;
+        }
+        self.trains += 1.0;
+        for position in 0..TRAIN_LENGTH {
+            let is_lost = train.has_lost(position);
+            self.lost_frames += f64::from(is_lost);
+            self.losses += f64::from(is_lost && !self.is_in_run);
+            self.is_in_run = is_lost;
+        }
+        let (start, end) = (train.has_lost(0), train.has_lost(TRAIN_LENGTH - 1));
+        self.lost_ends += f64::from(end && !start);
+        self.lost_starts += f64::from(start && !end);
+    }
+
+    pub fn loss(&self) -> f64 {
+        self.lost_frames / self.frames().max(1.0)
+    }
+
+    /// Whether this link alone has proved to be lossy.
+    pub fn is_lossy(&self, standard: Standard) -> bool {
+        self.losses >= standard.losses && self.loss() >= standard.threshold && !self.may_be_full()
+    }
+
+    /// Whether so few frames were lost that the link cannot be losing the share `loss`.
+    pub fn rules_out(&self, loss: f64) -> bool {
+        self.lost_frames < self.frames() * loss / 2.0 - CLEAN_MARGIN
+    }
+
+    /// Whether the link cannot be judged.
+    pub fn is_left_out(&self) -> bool {
+        self.is_absent || self.is_full()
+    }
+
+    /// Whether a full queue has shown itself beyond doubt.
+    fn is_full(&self) -> bool {
+        let all_trains = self.trains + self.delayed_trains;
+        self.load == LoadLevel::Full
+            || self.delayed_trains >= STANDING_TRAINS.max(STANDING_SHARE * all_trains)
+            || self.loses_ends(CERTAIN_DEVIATIONS)
+    }
+
+    /// Whether a full queue could account for what the test frames have lost so far.
+    fn may_be_full(&self) -> bool {
+        self.is_full()
+            || self.loses_ends(SUGGESTIVE_DEVIATIONS)
+            || self.burst_loss.max(self.mean_burst_loss) > BURST_FACTOR * self.loss()
+    }
+
+    /// McNemar's test of whether trains lose their ends more often than their starts. A faulty
+    /// cable does not know where a train begins.
+    fn loses_ends(&self, deviations: f64) -> bool {
+        self.lost_ends - self.lost_starts > deviations * (self.lost_ends + self.lost_starts).sqrt()
     }
 
     fn frames(&self) -> f64 {
         self.trains * f64::from(TRAIN_LENGTH)
     }
 
-    fn loss(&self) -> f64 {
-        self.lost_frames / self.frames().max(1.0)
+    fn plus(self, other: &Self) -> Self {
+        Self {
+            trains: self.trains + other.trains,
+            lost_frames: self.lost_frames + other.lost_frames,
+            losses: self.losses + other.losses,
+            lost_ends: self.lost_ends + other.lost_ends,
+            lost_starts: self.lost_starts + other.lost_starts,
+            ..self
+        }
+    }
+}
+
+impl TrainResults {
+    pub fn new(partners: usize) -> Self {
+        Self {
+            partners: vec![PartnerResults::default(); partners],
+        }
     }
 
-    /// The frames that loss at half the threshold would have cost.
-    fn allowance(&self, threshold: f64) -> f64 {
-        self.frames() * threshold / 2.0
+    /// The number of test frames whose fate is known, and that met no delay.
+    pub fn frames(&self) -> f64 {
+        self.partners.iter().map(PartnerResults::frames).sum()
     }
 
-    /// Whether so few frames were lost with this partner that the cable cannot be lossy.
-    fn is_clean(&self, threshold: f64) -> bool {
-        self.lost_frames < self.allowance(threshold) - CLEAN_MARGIN
+    /// Whether this server's own cable has proved to be lossy. A partner whose link may be full is
+    /// left out, so that it can neither hide a bad cable nor help to blame a sound one.
+    pub fn is_lossy(&self, standard: Standard) -> bool {
+        let judged = || {
+            self.partners
+                .iter()
+                .filter(|it| !it.is_absent && !it.may_be_full())
+        };
+        let shows_loss = |partner: &PartnerResults| {
+            partner.losses >= MIN_LOSSES_PER_PARTNER && partner.loss() >= standard.threshold / 2.0
+        };
+        let total = judged().fold(PartnerResults::default(), PartnerResults::plus);
+        judged().count() >= self.partners.len().min(2)
+            && judged().all(shows_loss)
+            && !self.clears_cable(total.loss() / 2.0)
+            && total.is_lossy(standard)
     }
 
-    /// Whether enough frames were lost with this partner for the cable to be lossy.
-    fn shows_loss(&self, threshold: f64) -> bool {
-        self.lost_frames >= self.allowance(threshold).max(MIN_LOST_PER_PARTNER)
+    /// Whether some partner shows that this server's cable does not lose the share `loss`.
+    pub fn clears_cable(&self, loss: f64) -> bool {
+        self.partners.iter().any(|partner| partner.rules_out(loss))
     }
 
-    /// The number of trains that would lose several frames if each frame were lost independently,
-    /// by the binomial distribution.
-    fn clusters_by_chance(&self) -> f64 {
-        let lost = self.loss();
-        let length = i32::from(TRAIN_LENGTH);
-        let none_lost = (1.0 - lost).powi(length);
-        let one_lost = f64::from(length) * lost * (1.0 - lost).powi(length - 1);
-        self.trains * (1.0 - none_lost - one_lost).max(0.0)
+    /// Whether too few links are free of a full queue for the cable to be judged.
+    pub fn is_congested(&self) -> bool {
+        self.unhindered().count() < self.partners.len().min(2)
     }
 
-    /// Whether the pattern of loss gives reason to suspect a queue: there are three standard
-    /// deviations more clusters than chance explains, or more tails than lone losses, or the loss
-    /// is heavy.
-    fn may_be_congested(&self) -> bool {
-        let by_chance = self.clusters_by_chance();
-        self.clusters > by_chance + 3.0 * by_chance.sqrt() + 2.0
-            || self.tails > self.lone + 2.0
-            || self.loss() > HEAVY_LOSS
+    /// Whether the test frames have met a queue that could starve a link of its data.
+    pub fn shows_queue(&self) -> bool {
+        let pooled = self.partners.iter();
+        let pooled = pooled.fold(PartnerResults::default(), PartnerResults::plus);
+        let is_delayed = |it: &PartnerResults| it.is_full() || it.delayed_trains >= it.trains;
+        self.partners.iter().all(is_delayed) || pooled.loses_ends(SUGGESTIVE_DEVIATIONS)
     }
 
-    /// Whether the pattern of loss shows a queue beyond doubt.
-    fn is_congested(&self) -> bool {
-        self.clusters > 2.0 * self.clusters_by_chance() + CONGESTION_MARGIN
-            || self.tails > self.lone + CONGESTION_MARGIN
-            || (self.loss() > HEAVY_LOSS && self.clusters > 4.0 * CONGESTION_MARGIN)
+    /// The loss that is due to this server's own cable, as far as that can be told.
+    pub fn loss(&self) -> LossRate {
+        // A partner that has lost far more than the best one has a bad cable of its own.
+        let least = self.unhindered().map(PartnerResults::loss);
+        let least = least.fold(f64::INFINITY, f64::min);
+        let is_typical = |partner: &&PartnerResults| {
+            partner.lost_frames <= 3.0 * least * partner.frames() + 2.0 * MIN_LOSSES_PER_PARTNER
+        };
+        let typical = self.unhindered().filter(is_typical);
+        let total = typical.fold(PartnerResults::default(), PartnerResults::plus);
+        total.loss().into()
+    }
+
+    /// Whether this server's own cable loses more than `limit`. One partner that has lost nothing
+    /// shows that it does not.
+    pub fn exceeds(&self, limit: LossRate) -> bool {
+        self.loss() > limit && self.unhindered().all(|partner| partner.lost_frames > 0.0)
+    }
+
+    fn unhindered(&self) -> impl Iterator<Item = &PartnerResults> {
+        self.partners
+            .iter()
+            .filter(|partner| !partner.is_left_out())
+    }
+}
+
+impl DataResults {
+    /// Counts one period. `is_calm` says that the port showed no sign of a queue in it.
+    pub fn count(&mut self, period: FrameLoss, is_calm: bool) {
+        if period.sent == 0.0 && period.lost == 0.0 {
+            return;
+        }
+        let extend = |total: &mut FrameLoss, periods: &mut u32, goes_on: bool| {
+            total.add(period, 1.0);
+            *periods += 1;
+            if !goes_on {
+                (*total, *periods) = Default::default();
+            }
+        };
+        extend(&mut self.run, &mut self.run_periods, period.lost > 0.0);
+        let is_silent = period.lost > 0.0 && period.lost >= period.sent;
+        extend(&mut self.silent, &mut self.silent_periods, is_silent);
+        if is_calm {
+            self.calm.add(period, 1.0);
+            self.lossy_calm_periods += u32::from(period.lost > 0.0);
+        }
+    }
+
+    /// Forgets the calm periods. Only a running check can tell that a period is calm.
+    pub fn begin_check(&mut self) {
+        self.calm = FrameLoss::default();
+        self.lossy_calm_periods = 0;
+    }
+
+    /// Whether nothing arrived in the latest period.
+    pub fn is_silent(&self) -> bool {
+        self.silent_periods > 0
+    }
+
+    /// Whether the link is losing data that no queue accounts for, whether or not that is proved.
+    pub fn is_losing(&self, standard: Standard, is_port_receiving: bool) -> bool {
+        self.is_silent()
+            || self.calm.share() >= standard.threshold
+            || (self.run_periods > 0 && !is_port_receiving)
+    }
+
+    /// The share of its data that the link has proved to lose, if it has. `shows_queue` is as in
+    /// [`TrainResults::shows_queue`].
+    pub fn proven_loss(
+        &self,
+        standard: Standard,
+        is_port_receiving: bool,
+        shows_queue: bool,
+    ) -> Option<LossRate> {
+        let is_black_hole = if is_port_receiving {
+            !shows_queue
+                && self.silent_periods >= LOSSY_PERIODS
+                && self.silent.lost >= standard.losses
+        } else {
+            self.is_silent()
+                && self.run_periods >= LOSSY_PERIODS
+                && self.run.lost >= BLACK_HOLE_FRAMES
+        };
+        let is_lossy = !shows_queue
+            && self.lossy_calm_periods >= LOSSY_PERIODS
+            && self.calm.lost >= standard.losses
+            && self.calm.share() >= standard.threshold;
+        let share = if is_black_hole {
+            1.0
+        } else {
+            self.calm.share()
+        };
+        (is_black_hole || is_lossy).then(|| share.into())
     }
 }

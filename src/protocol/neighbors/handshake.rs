@@ -69,8 +69,9 @@ impl Node {
         hello: Hello,
         now: Time,
     ) {
-        if sender.is_some() {
+        if let Some(id) = sender {
             self.outputs.push(Output::Answered(nonce));
+            self.receive_proof(port, id, nonce, now);
         }
         let peers = &mut self.ports[port.index()].peers;
         if peers.complete_handshake(frame, nonce, hello, now)
@@ -80,7 +81,7 @@ impl Node {
         }
     }
 
-    /// Challenges the peers whose hellos are late on a busy port. They are verified already, so the
+    /// Challenges the peers whose hellos are late, and may have been lost. They are verified already, so the
     /// nonce does not matter: the point is the hello in the answer.
     pub(in crate::protocol) fn poll_overdue_peers(&mut self, port: Port, now: Time) {
         for id in self.ports[port.index()].peers.take_due_polls(now) {

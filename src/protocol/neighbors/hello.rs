@@ -1,9 +1,8 @@
 //! The sending and receiving of hellos.
 //!
 //! A *periodic* hello goes once each interval, and a *triggered* one as soon as the port has news.
-//! Some periodic hellos are followed by one that is *padded* to the MTU, as IS-IS pads its own, to
-//! test that the switch passes full frames. A periodic hello that has no news is marked *routine*,
-//! and its receivers read it in their own time.
+//! A periodic hello that has no news is marked *routine*, and its receivers read it in their own
+//! time.
 
 use std::time::Duration;
 
@@ -17,8 +16,6 @@ use crate::wire::{BROADCAST, Mac};
 
 /// The least time between a hello and a triggered one that follows it.
 const TRIGGERED_GAP: Duration = Duration::from_millis(2);
-/// The least time between two hellos that are padded to the MTU.
-const PADDED_GAP: Duration = Duration::from_millis(450);
 
 /// When one port's hellos are due, and how many it has sent.
 #[derive(Default)]
@@ -27,11 +24,7 @@ pub struct HelloSchedule {
     /// When a triggered hello is due. `None` if there is no news.
     triggered_at: Option<Time>,
     last_sent: Time,
-    /// The earliest time for the next padded hello.
-    padded_at: Time,
-    /// How many padded hellos have been sent, wrapping.
-    padded_count: u8,
-    /// How many hellos of any kind have been sent, wrapping.
+    /// How many hellos have been sent, wrapping.
     number: u16,
 }
 
@@ -43,7 +36,7 @@ impl HelloSchedule {
 }
 
 impl Node {
-    /// Broadcasts the hellos that are due on a port.
+    /// Broadcasts a port's hello, if one is due.
     pub(in crate::protocol) fn send_due_hellos(
         &mut self,
         port: Port,
@@ -53,12 +46,12 @@ impl Node {
         let port_state = &mut self.ports[port.index()];
         // A hello without news is marked as routine, so that it does not wake its receivers.
         let has_news = port_state.hellos.triggered_at.is_some();
-        let hellos = port_state.take_due_hellos(&self.settings, digests, now);
+        let hello = port_state.take_due_hello(&self.settings, digests, now);
         let header = HeaderFields {
             flow: if has_news { 0 } else { ROUTINE },
             ..self.one_hop_header(BROADCAST)
         };
-        for hello in hellos.into_iter().flatten() {
+        if let Some(hello) = hello {
             self.send(port, Mac::broadcast(), header, Message::Hello(hello));
         }
     }
@@ -87,7 +80,7 @@ impl Node {
 }
 
 impl PortState {
-    /// The hello that describes this port now, without padding.
+    /// The hello that describes this port now.
     pub fn hello(&self, settings: &Settings, digests: ByTopic<u64>) -> Hello {
         Hello {
             fabric: settings.addressing.fabric(),
@@ -98,7 +91,7 @@ impl PortState {
             hold: settings.timers.hold(),
             mtu: self.nic.map_or(0, |nic| nic.mtu),
             padded_to: 0,
-            padded_count: self.hellos.padded_count,
+            padded_count: 0,
             digest: digests.faults,
             ipv4: settings.addressing.ipv4_prefix(),
             ipv6: settings.addressing.ipv6_prefix(),
@@ -123,36 +116,23 @@ impl PortState {
         self.hellos.triggered_at = Some(now);
     }
 
-    /// The plain hello and the padded hello, each if it is due, and counts them as sent. A padded
-    /// one goes beside the plain one, never in its place, since it may well be lost.
-    fn take_due_hellos(
+    /// The hello, if one is due, and counts it as sent.
+    fn take_due_hello(
         &mut self,
         settings: &Settings,
         digests: ByTopic<u64>,
         now: Time,
-    ) -> [Option<Hello>; 2] {
+    ) -> Option<Hello> {
         if now < self.hellos.deadline() {
-            return [None; 2];
+            return None;
         }
-        let is_periodic = now >= self.hellos.periodic_at;
-        if is_periodic {
+        if now >= self.hellos.periodic_at {
             // On a grid, so that the two ports share a wake-up.
             self.hellos.periodic_at = next_multiple(now, settings.timers.interval);
         }
         self.hellos.triggered_at = None;
         self.hellos.last_sent = now;
         self.hellos.number = self.hellos.number.wrapping_add(1);
-        let plain = self.hello(settings, digests);
-        if !is_periodic || now < self.hellos.padded_at {
-            return [Some(plain), None];
-        }
-        self.hellos.padded_at = now + PADDED_GAP;
-        self.hellos.padded_count = self.hellos.padded_count.wrapping_add(1);
-        self.hellos.number = self.hellos.number.wrapping_add(1);
-        let padded = Hello {
-            padded_to: self.common_mtu(),
-            ..self.hello(settings, digests)
-        };
-        [Some(plain), Some(padded)]
+        Some(self.hello(settings, digests))
     }
 }

@@ -1,7 +1,8 @@
 //! The state of the link to each seat of one switch, derived from the peers that are heard.
 //!
 //! A link is up only while each end hears the other and says so, as in OSPF's two-way check. A link
-//! that fails again and again is held down for a time that doubles, which is flap damping.
+//! that fails again and again is held down until it has been steady for a time that doubles, which
+//! is flap damping.
 
 use std::time::Duration;
 
@@ -36,6 +37,8 @@ pub enum LinkState {
     Damped,
     /// Small frames pass but full ones do not.
     SmallMtu,
+    /// Broadcast frames pass but unicast ones do not.
+    BlackHole,
     /// Two NICs claim the seat, or one end of the link shares its MAC address with another NIC.
     Duplicate,
 }
@@ -102,12 +105,13 @@ struct Seating<'a> {
 }
 
 impl LinkState {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Up,
         Self::Down,
         Self::OneWay,
         Self::Damped,
         Self::SmallMtu,
+        Self::BlackHole,
         Self::Duplicate,
     ];
 
@@ -118,6 +122,7 @@ impl LinkState {
             Self::OneWay => "one_way",
             Self::Damped => "damped",
             Self::SmallMtu => "small_mtu",
+            Self::BlackHole => "black_hole",
             Self::Duplicate => "duplicate",
         }
     }
@@ -190,11 +195,11 @@ impl Links {
         let seating = Seating::new(self.links.len(), settings, port, own_mac, peers);
         self.mismatched_nics = seating.mismatched_nics;
         self.compare_memberships(settings, &seating, now);
-        self.offers = SeatSet::EMPTY;
+        let was_offered = std::mem::replace(&mut self.offers, SeatSet::EMPTY);
         self.reaches = SeatSet::only(self.own_seat);
         let mut changes = Vec::new();
         for seat in (0..=Seat::MAX).take(self.links.len()) {
-            changes.extend(self.update_link(seat, &seating, now, is_settling));
+            changes.extend(self.update_link(seat, &seating, was_offered, now, is_settling));
         }
         let mut neighbors = self.reaches.iter().filter_map(|seat| seating.peer(seat));
         self.unanimous = neighbors.all(|(_, peer)| peer.hello.reaches == self.reaches);
@@ -207,6 +212,7 @@ impl Links {
         &mut self,
         seat: Seat,
         seating: &Seating,
+        was_offered: SeatSet,
         now: Time,
         is_settling: bool,
     ) -> Option<LinkChange> {
@@ -224,10 +230,15 @@ impl Links {
 
         let link = &mut self.links[usize::from(seat)];
         let was_up = link.state == LinkState::Up;
-        if was_up && state != LinkState::Up && !is_graceful {
+        let is_usable = found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay);
+        let fails_again = link.state == LinkState::Damped && !is_usable;
+        if (fails_again || (was_up && state != LinkState::Up)) && !is_graceful {
             link.record_flap(now);
         }
-        if found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay) {
+        if is_usable {
+            if !was_offered.contains(seat) && link.state != LinkState::Damped && !is_graceful {
+                link.hold_down(now);
+            }
             if now < link.held_until {
                 state = LinkState::Damped;
             } else {
@@ -323,7 +334,7 @@ impl<'a> Seating<'a> {
             None if self.unverified.contains(seat) => LinkState::OneWay,
             None => LinkState::Down,
             Some((_, peer)) if peer.hello.leaving => LinkState::Down,
-            Some((_, peer)) if peer.small_mtu => LinkState::SmallMtu,
+            Some((_, peer)) if let Some(shape) = peer.proof.fault => shape.failed_state(),
             Some((_, peer)) if peer.hello.offers.contains(own_seat) => LinkState::Up,
             Some(_) => LinkState::OneWay,
         }
@@ -333,12 +344,21 @@ impl<'a> Seating<'a> {
 impl Link {
     /// Counts a failure, and starts a hold-down if there have been too many.
     fn record_flap(&mut self, now: Time) {
-        let decayed = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
-        self.flaps =
-            (self.flaps.saturating_sub(decayed) + 1).min(FLAPS_ALLOWED + 1 + MAX_DOUBLINGS);
+        self.flaps = (self.recent_flaps(now) + 1).min(FLAPS_ALLOWED + 1 + MAX_DOUBLINGS);
         self.last_flap = now;
-        if let Some(excess) = self.flaps.checked_sub(FLAPS_ALLOWED + 1) {
+        self.hold_down(now);
+    }
+
+    /// Starts the hold-down that the recent failures have earned, if any. It starts again when the
+    /// neighbour returns, since a link that is down shows nothing of how steady it is.
+    fn hold_down(&mut self, now: Time) {
+        if let Some(excess) = self.recent_flaps(now).checked_sub(FLAPS_ALLOWED + 1) {
             self.held_until = now + HOLD_DOWN * (1 << excess);
         }
+    }
+
+    fn recent_flaps(&self, now: Time) -> u32 {
+        let decayed = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
+        self.flaps.saturating_sub(decayed)
     }
 }

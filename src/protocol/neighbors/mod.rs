@@ -16,8 +16,9 @@
 //! 4. `refresh_links` works out the state of every link on the port. This server offers a link to
 //!    each verified peer that belongs on the switch, and the link is up once that peer's hellos
 //!    offer it too.
-//! 5. `receive_hello` restarts the peer's hold timer. On a busy port, where congestion can lose
-//!    hellos, `poll_overdue_peers` also challenges a peer that is late.
+//! 5. `receive_hello` restarts the peer's hold timer. Congestion or a lossy cable can lose
+//!    hellos, so `poll_overdue_peers` also challenges a peer that is late. `prove_links` shows that
+//!    the link carries what hellos do not: unicast frames of the full size.
 //! 6. When the hold time runs out, `expire_link_timers` forgets the peer, and `refresh_links` takes
 //!    the link down. A hello that says goodbye takes it down at once. [`faults`](super::faults)
 //!    then spreads the news.
@@ -27,6 +28,7 @@
 //! | `hello.rs` | What a hello says, when it is sent, and its reception. |
 //! | `handshake.rs` | The sending and receiving of challenges and answers. |
 //! | `peers.rs` | The table of the NICs that are heard, with their sessions and hold timers. |
+//! | `proof.rs` | The test of whether a link carries frames like its data. |
 //! | `replay.rs` | The anti-replay window of one session. |
 //! | `links.rs` | The state of each link, derived from the peers, and flap damping. |
 //! | `refresh.rs` | What the node does when links change. |
@@ -36,6 +38,7 @@ mod handshake;
 pub(super) mod hello;
 pub mod links;
 pub mod peers;
+pub mod proof;
 mod refresh;
 mod replay;
 pub mod settling;

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::proof::{FrameShape, LinkProof};
 use super::replay::ReplayWindow;
 use crate::protocol::Time;
 use crate::protocol::flooding::ByTopic;
@@ -20,27 +21,32 @@ use crate::wire::control::{Frame, Hello, LossRate};
 /// The most verified peers on one port, and also the most unverified ones: twice the ports of the
 /// largest switch.
 pub const MAX_PEERS: usize = 512;
-/// Padded hellos missed in a row, while small ones arrive, that show an MTU to be too small.
-const PADDED_MISSES: u8 = 4;
 /// The least time between two challenges to one NIC.
 const CHALLENGE_GAP: Duration = Duration::from_millis(5);
 /// How long a challenge can be answered. An answer that somebody held back for longer would open
 /// the way for a recording of all that followed it.
 const CHALLENGE_LIFE: Duration = Duration::from_secs(1);
 
-/// On a busy port, a peer is polled once this share of its hold time has passed in silence.
+/// A peer is polled once this share of its hold time has passed in silence.
 const FIRST_POLL: f32 = 0.6;
 /// Polls are then repeated this many times in a hold time. That gives the peer 24 more chances to
 /// be heard, and a dead one is detected no later.
 const POLLS_PER_HOLD: u32 = 60;
 /// The least time between two polls of one peer, however short its hold time.
 const MIN_POLL_GAP: Duration = Duration::from_millis(1);
+/// Answers stand in for a peer's hellos for this many hold times at most. Records are broadcast as
+/// hellos are, so a link that passes no broadcast must not stay up.
+const HOLDS_WITHOUT_BROADCAST: u32 = 20;
+/// After a change of keys, a peer has this long to be heard again, whatever its own hold time.
+const TIME_TO_SHOW_KEY: Duration = Duration::from_secs(1);
 
 /// Every NIC that is heard on one port, whether or not it belongs there.
 #[derive(Default)]
 pub struct Peers {
-    /// Whether so much data is arriving that the switch may be dropping frames for want of room.
-    pub busy: bool,
+    /// When the next proofs of links are to begin.
+    pub next_proof: Time,
+    /// The shortest time in which a proof has been answered, which is that of a link with no queue.
+    pub least_round_trip: Option<Duration>,
     /// The peers that have answered a challenge.
     pub verified: BTreeMap<PeerId, Peer>,
     /// The peers whose hellos are heard, but that have yet to answer a challenge.
@@ -62,6 +68,8 @@ pub struct Peer {
     pub hello: Hello,
     /// When that hello was read.
     pub heard: Time,
+    /// When a broadcast from it last was.
+    broadcast_heard: Time,
     /// When its hold time runs out.
     pub expires: Time,
     /// When to send it a summary of each database, if its digest still differs then. `None` while
@@ -75,14 +83,12 @@ pub struct Peer {
     pub meter: LinkMeter,
     /// The counter of the newest hello's frame, so that an older hello cannot replace it.
     hello_counter: u64,
-    /// The count in the last padded hello that arrived.
-    padded_count: u8,
-    /// Whether its padded hellos go missing while plain ones arrive.
-    pub small_mtu: bool,
-    /// Whether its padded hellos went missing while the port was busy, which proves nothing.
-    pub doubtful_mtu: bool,
-    /// When to poll it, if the port is busy and no hello has come by then.
+    /// Shows which frames reach it.
+    pub proof: LinkProof,
+    /// When to poll it, if no hello has come by then.
     poll_at: Time,
+    /// Whether this server's keys have changed since its last hello.
+    must_show_key: bool,
 }
 
 /// A NIC whose hellos are heard, but that has yet to answer a challenge.
@@ -141,24 +147,6 @@ impl Peer {
     pub fn outbound_loss(&self, now: Time) -> Option<LossRate> {
         self.hello.number.map(|_| self.meter.outbound_loss(now))
     }
-
-    /// Judges the link's MTU by whether the padded hellos that `hello` counts have arrived.
-    fn check_padding(&mut self, hello: &Hello, is_port_busy: bool) {
-        if hello.padded_to > 0 {
-            self.padded_count = hello.padded_count;
-            self.small_mtu = false;
-            self.doubtful_mtu = false;
-        }
-        if hello.padded_count.wrapping_sub(self.padded_count) < PADDED_MISSES {
-            return;
-        }
-        if is_port_busy {
-            self.padded_count = hello.padded_count;
-            self.doubtful_mtu = true;
-        } else {
-            self.small_mtu = true;
-        }
-    }
 }
 
 impl Peers {
@@ -166,11 +154,25 @@ impl Peers {
         Some(&mut self.verified.get_mut(&id)?.meter)
     }
 
-    /// Whether a NIC's release reads the messages about loss.
-    pub fn measures_loss(&self, id: PeerId) -> bool {
-        self.verified
-            .get(&id)
-            .is_some_and(|peer| peer.hello.number.is_some())
+    /// Begins to prove that the link to a peer carries full-sized frames.
+    pub fn prove(&mut self, id: PeerId, now: Time) {
+        if let Some(peer) = self.verified.get_mut(&id) {
+            peer.proof.begin(FrameShape::FullSize, now);
+        }
+    }
+
+    /// Makes every peer show at once that it has one of this server's new keys. A peer chooses its
+    /// own hold time, so that must not keep it here after its key has been withdrawn.
+    pub fn question_all(&mut self, now: Time) {
+        let limit = now + TIME_TO_SHOW_KEY;
+        for peer in self.verified.values_mut() {
+            peer.expires = peer.expires.min(limit);
+            peer.poll_at = now;
+            peer.must_show_key = true;
+        }
+        for peer in self.unverified.values_mut() {
+            peer.expires = peer.expires.min(limit);
+        }
     }
 
     /// Checks a frame against the verified sessions, and marks its counter as seen.
@@ -217,13 +219,16 @@ impl Peers {
         let Some(peer) = self.verified.get_mut(&id).filter(newest) else {
             return false;
         };
-        let was_small = peer.small_mtu;
-        peer.check_padding(&hello, self.busy);
-        let has_changed = differs_for_links(&peer.hello, &hello) || was_small != peer.small_mtu;
+        let has_changed = differs_for_links(&peer.hello, &hello);
+        peer.must_show_key = false;
         peer.hello = hello;
         peer.hello_counter = frame.counter;
         peer.heard = now;
-        peer.expires = now + hello.hold;
+        if frame.to.is_broadcast() {
+            peer.broadcast_heard = now;
+        }
+        peer.expires =
+            (now + hello.hold).min(peer.broadcast_heard + hello.hold * HOLDS_WITHOUT_BROADCAST);
         peer.poll_at = now + hello.hold.mul_f32(FIRST_POLL);
         has_changed
     }
@@ -294,6 +299,7 @@ impl Peers {
         let peer = Peer {
             hello,
             heard: now,
+            broadcast_heard: now,
             expires: now + hello.hold,
             summary_at: ByTopic {
                 faults: Some(Time::ZERO),
@@ -304,9 +310,8 @@ impl Peers {
             handshake_counter: frame.counter,
             meter: LinkMeter::default(),
             hello_counter: frame.counter,
-            padded_count: hello.padded_count,
-            small_mtu: false,
-            doubtful_mtu: false,
+            proof: LinkProof::default(),
+            must_show_key: false,
             poll_at: now + hello.hold.mul_f32(FIRST_POLL),
         };
         self.verified.len() < MAX_PEERS && self.verified.insert(id, peer).is_none()
@@ -325,31 +330,34 @@ impl Peers {
     pub fn extend_hold_times(&mut self, time: Duration) {
         for peer in self.verified.values_mut() {
             peer.expires += time;
+            peer.broadcast_heard += time;
             peer.poll_at += time;
         }
     }
 
-    /// The peers to poll now, because the port is busy and their hellos are late. Schedules the
-    /// next poll of each.
+    /// The peers to poll now, because their hellos are late. Schedules the next poll of each.
     pub fn take_due_polls(&mut self, now: Time) -> Vec<PeerId> {
         let mut due = Vec::new();
         for (&id, peer) in &mut self.verified {
-            if self.busy && !peer.hello.leaving && now >= peer.poll_at {
-                peer.poll_at = now + (peer.hello.hold / POLLS_PER_HOLD).max(MIN_POLL_GAP);
+            if !peer.hello.leaving && now >= peer.poll_at {
+                let hold = if peer.must_show_key {
+                    TIME_TO_SHOW_KEY
+                } else {
+                    peer.hello.hold
+                };
+                peer.poll_at = now + (hold / POLLS_PER_HOLD).max(MIN_POLL_GAP);
                 due.push(id);
             }
         }
         due
     }
 
-    /// When a verified peer is next to be polled, or to expire.
+    /// When a verified peer is next to be polled or proved, or to expire.
     pub fn deadline(&self) -> Option<Time> {
         let next = |peer: &Peer| {
-            if self.busy && !peer.hello.leaving {
-                peer.poll_at.min(peer.expires)
-            } else {
-                peer.expires
-            }
+            let poll = (!peer.hello.leaving).then_some(peer.poll_at);
+            let times = poll.into_iter().chain(peer.proof.deadline());
+            times.fold(peer.expires, Time::min)
         };
         self.verified.values().map(next).min()
     }

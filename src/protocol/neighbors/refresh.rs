@@ -61,6 +61,9 @@ impl Node {
         if self.faults.outages().is_drained(neighbor) {
             self.graceful_restarts.begin(neighbor, now);
         }
+        if !matches!(change.state, LinkState::Up | LinkState::Down) && !change.is_graceful {
+            self.prove_all_links(port, now);
+        }
         self.outputs.push(Output::Link {
             port,
             neighbor,

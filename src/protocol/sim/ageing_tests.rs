@@ -230,11 +230,14 @@ fn a_server_that_leaves_takes_its_findings_with_it_and_another_reports_them() {
 }
 
 #[test]
-fn a_healthy_fabric_sends_nothing_but_hellos() {
+fn a_healthy_fabric_sends_nothing_but_hellos_and_one_proof_a_period_on_each_port() {
     let mut sim = slow_fabric();
     let before = sim.traffic;
     sim.run(2 * MAX_AGE);
-    assert_eq!(sim.traffic[HELLO + 1..], before[HELLO + 1..]);
+    let [hellos, challenges, answers] =
+        [0, 1, 2].map(|after| sim.traffic[HELLO + after].0 - before[HELLO + after].0);
+    assert_eq!([challenges, answers], [hellos / 5; 2]);
+    assert_eq!(sim.traffic[HELLO + 3..], before[HELLO + 3..]);
 }
 
 /// The first release keeps a record with the last number. It sends that in reply to any other of

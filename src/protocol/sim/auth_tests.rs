@@ -293,3 +293,36 @@ fn no_crowd_of_nics_grows_a_table_past_its_limit() {
     sim.run(5 * SECOND);
     assert_exact(&mut sim, "once they have gone");
 }
+
+#[test]
+fn a_long_hold_time_keeps_no_neighbour_whose_key_is_withdrawn_and_loses_no_other() {
+    let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), 3);
+    sim.settings.keyring = keyring(&[1, 2]);
+    sim.settings.timers = Timers {
+        interval: 10 * SECOND,
+        misses: 100,
+    };
+    sim.fabric.servers().for_each(|server| sim.start(server));
+    sim.run(SECOND);
+    let set_keys = |sim: &mut Sim, secrets: &[u8]| {
+        for identity in sim.fabric.servers().skip(1) {
+            let settings = Settings {
+                identity,
+                keyring: keyring(secrets),
+                ..sim.settings.clone()
+            };
+            sim.with(identity, |node, now| node.reconfigure(settings, now));
+            sim.run(2 * SECOND);
+        }
+    };
+    let links_down = |sim: &Sim| -> Vec<String> {
+        let nodes = sim.fabric.servers().skip(1).filter_map(|it| sim.node(it));
+        let neighbors = nodes.flat_map(|node| node.neighbors(sim.now));
+        let down = neighbors.filter(|it| it.state != LinkState::Up);
+        down.map(|it| it.server).collect()
+    };
+    set_keys(&mut sim, &[2, 1]);
+    assert_eq!(links_down(&sim), [""; 0]);
+    set_keys(&mut sim, &[2]);
+    assert_eq!(links_down(&sim), ["0:00"; 6]);
+}

@@ -1,6 +1,7 @@
 //! The fixtures and assertions that all the tests of simulated fabrics share.
 
 use super::*;
+use crate::protocol::CheckVerdict;
 
 pub const MS: Duration = Duration::from_millis(1);
 pub const SECOND: Duration = Duration::from_secs(1);
@@ -59,4 +60,33 @@ pub fn problems(sim: &Sim, at: u32) -> String {
         .map(|port| node.problems(port, sim.now))
         .concat()
         .join("\n")
+}
+
+/// The other NICs on a NIC's switch.
+pub fn neighbors(sim: &Sim, nic: NicId) -> Vec<NicId> {
+    let switch = sim.fabric.cable(nic.0, nic.1).0;
+    let all = sim.settings.members.nics_on(switch);
+    all.filter(|&other| other != nic).collect()
+}
+
+/// Data both ways between a NIC and one neighbour.
+pub fn conversation(sim: &Sim, nic: NicId) -> [(NicId, NicId); 2] {
+    let other = neighbors(sim, nic)[0];
+    [(nic, other), (other, nic)]
+}
+
+/// Counts the logged checks that ended with this verdict.
+pub fn verdicts(sim: &Sim, wanted: CheckVerdict) -> usize {
+    let outputs = sim.log.iter().flatten();
+    outputs
+        .filter(|(_, it)| matches!(it, Output::Checked(_, verdict) if *verdict == wanted))
+        .count()
+}
+
+/// Every link of the fabric, once in each direction.
+pub fn all_links(sim: &Sim) -> Vec<(NicId, NicId)> {
+    let servers = sim.settings.members.servers();
+    let nics = servers.flat_map(|server| Port::BOTH.map(|port| (server, port)));
+    nics.flat_map(|from| neighbors(sim, from).into_iter().map(move |to| (from, to)))
+        .collect()
 }

@@ -105,9 +105,8 @@ impl Sim {
         let sender = (at, hop.port());
         let (destination, source, _) =
             ethernet::parse(&adjacency.ethernet).ok_or(DeliveryFailure::Wire)?;
-        let receives = |&nic: &NicId| {
-            self.accepts(nic, &adjacency.ethernet) && self.can_cross(sender, nic, FULL_FRAME_BYTES)
-        };
+        let receives =
+            |&nic: &NicId| self.accepts(nic, &adjacency.ethernet) && self.carries_data(sender, nic);
         let mut receivers = self.switching.receivers(sender, destination).into_iter();
         let (next, port) = receivers.find(receives).ok_or(DeliveryFailure::Wire)?;
         let is_intended_nic = self.identity_at(next) == hop.server && port == hop.kind.arrival();
@@ -125,7 +124,12 @@ impl Sim {
 
     /// Whether full-sized frames pass both ways between two NICs.
     fn link_works(&self, one: NicId, other: NicId) -> bool {
-        self.can_cross(one, other, FULL_FRAME_BYTES) && self.can_cross(other, one, FULL_FRAME_BYTES)
+        self.carries_data(one, other) && self.carries_data(other, one)
+    }
+
+    fn carries_data(&self, from: NicId, to: NicId) -> bool {
+        self.can_cross(from, to, FULL_FRAME_BYTES)
+            && !(self.counts_grey_faults && self.cables.harms_data(from, to))
     }
 }
 

@@ -1,19 +1,21 @@
-//! Congestion loses hellos too, and must not pass for a failure.
+//! Congestion loses hellos, test frames and data, and must not pass for a failure.
 
+use super::checks::*;
 use super::*;
-use crate::protocol::LinkState;
+use crate::protocol::{CheckVerdict, LinkState};
 
-fn busy_fabric(seed: u64) -> Sim {
+const FULL: NicId = (Server(5), Port::Left);
+
+/// A fabric whose links all carry a little data, and those links.
+fn busy_fabric(seed: u64) -> (Sim, Vec<(NicId, NicId)>) {
     let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
+    sim.settings.loss.threshold = None;
     sim.start_all();
-    for server in sim.fabric.servers() {
-        sim.with(server, |node, _| {
-            node.set_busy(Port::Left, true);
-            node.set_busy(Port::Right, true);
-        });
-    }
+    sim.cables.load = Load::even(20);
+    let data = all_links(&sim);
+    sim.run_with_data(&data, SECOND, |_| false);
     sim.log = Some(Vec::new());
-    sim
+    (sim, data)
 }
 
 fn link_changes(sim: &Sim) -> usize {
@@ -23,18 +25,51 @@ fn link_changes(sim: &Sim) -> usize {
         .count()
 }
 
+/// Has every neighbour send to `FULL` for some time. That must cause checks, and none may find a
+/// fault. Returns how often a link went down or came up.
+#[track_caller]
+fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -> usize {
+    let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
+    sim.start_all();
+    sim.with(FULL.0, |node, _| node.set_speed(FULL.1, speed));
+    let impairment = Impairment {
+        congestion: Some(congestion),
+        ..Impairment::default()
+    };
+    sim.cables.impairments.insert(FULL, impairment);
+    sim.cables.load = load;
+    sim.log = Some(Vec::new());
+    let data = Vec::from_iter(neighbors(&sim, FULL).into_iter().map(|from| (from, FULL)));
+    sim.run_with_data(&data, 30 * SECOND, |_| false);
+    let context = format!("seed {seed}, {congestion:?}, {load:?}");
+    let checks: usize = CheckVerdict::ALL.map(|it| verdicts(&sim, it)).iter().sum();
+    assert!(checks > 0, "{context}");
+    assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0, "{context}");
+    let failed_proof = |(_, output): &(_, Output)| {
+        matches!(
+            output,
+            Output::Link {
+                state: LinkState::SmallMtu | LinkState::BlackHole,
+                ..
+            }
+        )
+    };
+    assert!(!sim.log.iter().flatten().any(failed_proof), "{context}");
+    link_changes(&sim)
+}
+
 #[test]
 fn a_minute_of_heavy_loss_on_busy_ports_takes_no_neighbour_down() {
-    let mut sim = busy_fabric(1);
+    let (mut sim, data) = busy_fabric(1);
     // Each way, so that a question and its answer both get through half the time.
     sim.loss = 0.3;
-    sim.run(Duration::from_secs(60));
+    sim.run_with_data(&data, 60 * SECOND, |_| false);
     assert_eq!(link_changes(&sim), 0);
 }
 
 #[test]
 fn a_busy_port_notices_a_death_no_later() {
-    let mut sim = busy_fabric(2);
+    let (mut sim, _) = busy_fabric(2);
     sim.kill(Server(1));
     sim.run(sim.settings.timers.hold() + Duration::from_millis(1));
     let neighbors = sim.node(Server(0)).unwrap().neighbors(sim.now);
@@ -43,19 +78,48 @@ fn a_busy_port_notices_a_death_no_later() {
 }
 
 #[test]
-fn missing_full_frames_on_a_busy_port_are_named_but_not_judged() {
-    let mut sim = busy_fabric(3);
-    sim.set_cable(Server(0), Port::Left, CableCondition::Narrow);
-    sim.run(Duration::from_secs(5));
-    let problems = sim.node(Server(0)).unwrap().problems(Port::Left, sim.now);
-    let named = ["from 1:00 are", "MTU is too small on port 3 or 1 of sw1:0"];
-    assert!(
-        named.iter().all(|it| problems.concat().contains(it)),
-        "{problems:?}"
-    );
-    assert_eq!(link_changes(&sim), 0);
+fn a_full_queue_or_a_policer_is_never_blamed() {
+    let bursts = |frames, steps| Load {
+        frames,
+        steps,
+        ..Load::even(1000)
+    };
+    let short_frames = Load {
+        lengths: [200; 2],
+        ..Load::even(1000)
+    };
+    let cases = [
+        (1e6, 15_000, Load::even(30)),
+        (1e6, 15_000, Load::even(100)),
+        (2e6, 15_000, Load::even(1000)),
+        (2e6, 15_000, short_frames),
+        (1e7, 15_000, Load::even(333)),
+        (1e7, 62_000, Load::even(1000)),
+        (1e7, 15_000, bursts(20, 200)),
+        (1e8, 15_000, bursts(30, 100)),
+        (1e8, 62_000, Load::even(3000)),
+        (1e8, 62_000, Load::even(9000)),
+        (1e8, 625_000, bursts(600, 500)),
+    ];
+    for (seed, (rate, limit, load)) in (0..).zip(cases) {
+        overload(Congestion::Queue { rate, limit }, load, None, seed);
+        overload(Congestion::Policer { rate, limit }, load, None, seed);
+    }
+}
 
-    sim.with(Server(0), |node, _| node.set_busy(Port::Left, false));
-    sim.run(Duration::from_secs(3));
-    assert!(link_changes(&sim) > 0);
+/// The port sends ten frames in a step. In an episode it is offered more, and loses the excess.
+#[test]
+fn bursts_that_overflow_a_fast_port_are_never_blamed() {
+    let line_rate = Some(10 * 1000 * 8 * FULL_FRAME_BYTES as u64);
+    for (seed, surge) in (0..).zip([4, 5, 7, 13]) {
+        for share_of_time in [0.02, 0.1, 0.3, 0.5, 1.0] {
+            let congestion = Congestion::Episodes {
+                share_of_time,
+                drops: 1.0 - 10.0 / (3 * surge) as f64,
+                surge,
+            };
+            let changes = overload(congestion, Load::even(1000), line_rate, seed);
+            assert!(changes == 0 || (surge > 7 && share_of_time > 0.5));
+        }
+    }
 }

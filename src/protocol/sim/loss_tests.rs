@@ -20,21 +20,9 @@ fn impair(sim: &mut Sim, nic: NicId, outbound: f64, inbound: f64) {
     let impairment = Impairment {
         outbound,
         inbound,
-        congestion: None,
+        ..Impairment::default()
     };
     sim.cables.impairments.insert(nic, impairment);
-}
-
-fn neighbors(sim: &Sim, nic: NicId) -> Vec<NicId> {
-    let switch = sim.fabric.cable(nic.0, nic.1).0;
-    let all = sim.settings.members.nics_on(switch);
-    all.filter(|&other| other != nic).collect()
-}
-
-/// Data both ways between a NIC and one neighbour.
-fn conversation(sim: &Sim, nic: NicId) -> [(NicId, NicId); 2] {
-    let other = neighbors(sim, nic)[0];
-    [(nic, other), (other, nic)]
 }
 
 /// The cables that server 0 knows to be lossy, and whether each is avoided.
@@ -73,14 +61,6 @@ fn is_crossed(sim: &mut Sim, (server, port): NicId) -> bool {
         }
     }
     crossed
-}
-
-/// Counts the logged checks that ended with this verdict.
-fn verdicts(sim: &Sim, wanted: CheckVerdict) -> usize {
-    let outputs = sim.log.iter().flatten();
-    outputs
-        .filter(|(_, it)| matches!(it, Output::Checked(_, verdict) if *verdict == wanted))
-        .count()
 }
 
 #[test]
@@ -349,36 +329,25 @@ fn the_settings_take_effect_on_a_reload() {
 }
 
 #[test]
-fn congestion_on_every_port_is_checked_and_names_no_cable() {
-    let overloads = [(1.0, 0.5), (0.2, 0.5), (0.04, 0.5), (0.1, 0.33)];
-    for (seed, (share_of_time, drops)) in (0..).zip(overloads) {
-        let mut sim = started(4, 2, seed);
-        let nics = sim
-            .fabric
-            .servers()
-            .flat_map(|it| Port::BOTH.map(|port| (it, port)));
-        let data: Vec<_> = nics.map(|nic| (neighbors(&sim, nic)[0], nic)).collect();
-        let congestion = Some(Congestion {
-            share_of_time,
-            episode: MS,
-            drops,
-        });
-        for &(_, nic) in &data {
-            sim.cables.impairments.insert(
-                nic,
-                Impairment {
-                    congestion,
-                    ..Default::default()
-                },
-            );
-        }
-        sim.log = Some(Vec::new());
-        sim.run_with_data(&data, MINUTE, |_| false);
-        assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0, "{congestion:?}");
-        // The back-off allows each port some six checks in the first minute.
-        let checks = verdicts(&sim, CheckVerdict::Congested) / data.len();
-        assert!((2..=7).contains(&checks), "{congestion:?}: {checks}");
+fn congestion_on_every_port_is_checked_with_a_back_off_and_names_no_cable() {
+    let mut sim = started(4, 2, 1);
+    let data = all_links(&sim);
+    sim.cables.load = Load::even(333);
+    let impairment = Impairment {
+        congestion: Some(Congestion::Queue {
+            rate: 1e7,
+            limit: 62_000,
+        }),
+        ..Impairment::default()
+    };
+    for &(_, nic) in &data {
+        sim.cables.impairments.insert(nic, impairment);
     }
+    sim.log = Some(Vec::new());
+    sim.run_with_data(&data, MINUTE, |_| false);
+    assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0);
+    let checks = verdicts(&sim, CheckVerdict::Congested) / sim.cables.impairments.len();
+    assert!((2..=10).contains(&checks), "{checks}");
 }
 
 #[test]
@@ -404,7 +373,7 @@ fn loss_in_an_overflowing_nic_is_not_held_against_the_cable() {
             sim.run_with_data(&data, SECOND, |sim| !named(sim).is_empty()),
             None
         );
-        sim.with(BAD.0, |node, now| node.note_nic_overflow(BAD.1, now));
+        sim.cables.overflow_ring(BAD);
     }
     await_named(&mut sim, &[(BAD, true)]);
 }

@@ -38,6 +38,8 @@ mod delivery;
 #[cfg(test)]
 mod graceful_restart_tests;
 #[cfg(test)]
+mod grey_tests;
+#[cfg(test)]
 mod growth_tests;
 #[cfg(test)]
 mod load_tests;
@@ -63,7 +65,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-pub use cables::{CableModel, Congestion, Impairment};
+use cables::Crossing;
+pub use cables::{CableModel, Congestion, Impairment, Load, LossPattern, Victims};
 pub use delivery::DeliveryFailure;
 pub use switching::{NicId, Switching};
 
@@ -121,6 +124,9 @@ pub struct Sim {
     pub blocked: BTreeSet<(Server, Server)>,
     pub switching: Switching,
     pub cables: CableModel,
+    /// Whether [`Self::deliver`] and [`Self::true_distances`] take a link that harms data for one
+    /// that does not work.
+    pub counts_grey_faults: bool,
     /// The servers, indexed by their places.
     machines: Vec<SimMachine>,
     /// The events that are still to come, the earliest on top.
@@ -187,6 +193,7 @@ impl Sim {
             blocked: BTreeSet::new(),
             switching: Switching::new(fabric),
             cables: CableModel::new(fabric, seed),
+            counts_grey_faults: false,
             machines: fabric.servers().map(machine).collect(),
             events: BinaryHeap::new(),
         }
@@ -328,15 +335,20 @@ impl Sim {
         ) {
             self.switching.learn(sender, source);
         }
-        let reaches_switch = self.cables.survives_outbound(sender);
         for receiver in self.switching.receivers(sender, destination) {
+            let crossing = Crossing {
+                from: sender,
+                to: receiver,
+                length: frame.len(),
+                is_broadcast: destination.is_broadcast(),
+                is_data: false,
+            };
             if self.accepts(receiver, frame)
                 && self.can_cross(sender, receiver, frame.len())
                 && (Frame::is_train(frame) || self.rng.f32() >= self.loss)
-                && reaches_switch
-                && self.cables.survives_inbound(receiver, self.now)
+                && let Some(wait) = self.cables.cross(crossing, self.now)
             {
-                self.schedule_arrival(receiver, frame.clone());
+                self.schedule_arrival(receiver, frame.clone(), wait);
             }
         }
     }
@@ -369,8 +381,8 @@ impl Sim {
         }
     }
 
-    fn schedule_arrival(&mut self, (server, port): NicId, frame: Bytes) {
-        let delay = LEAST_LATENCY + self.jitter.mul_f32(self.rng.f32());
+    fn schedule_arrival(&mut self, (server, port): NicId, frame: Bytes, wait: Duration) {
+        let delay = wait + LEAST_LATENCY + self.jitter.mul_f32(self.rng.f32());
         self.events.push(Reverse(SimEvent {
             at: self.now + delay,
             server,

@@ -47,6 +47,8 @@ fn storm(seed: u64) {
         .choice([(2, 2), (2, 5), (4, 2), (4, 2), (4, 3), (4, 3), (6, 2)])
         .unwrap();
     let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
+    // A narrow cable can count as lossy before its proof fails, and would outlast the repair.
+    sim.settings.loss.threshold = None;
     sim.loss = rng.f32() * 0.3;
     sim.jitter = MS * rng.u32(..5);
     let mut servers: Vec<_> = sim.fabric.servers().collect();
@@ -93,7 +95,11 @@ fn storm(seed: u64) {
     let limit = sim.now + RECOVERY_TIME;
     sim.run(SECOND);
     while !well(&sim) {
-        assert!(sim.now < limit, "seed {seed}: faults remain after repair");
+        assert!(
+            sim.now < limit,
+            "seed {seed}: {:?} after repair",
+            causes(&sim, 0)
+        );
         sim.run(SECOND);
     }
     assert_exact(&mut sim, &format!("seed {seed}, repaired"));

@@ -222,7 +222,8 @@ fn a_flapping_link_is_damped_and_then_used_again() {
                 }
             )
     };
-    assert!((3..=8).contains(&sim.log.iter().flatten().filter(came_up).count()));
+    // It returns from its first two failures, and is never steady for long enough after that.
+    assert_eq!(sim.log.iter().flatten().filter(came_up).count(), 2);
     assert!(
         named >= 50,
         "named in {named} of the 60 spells with a carrier"

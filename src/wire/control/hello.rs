@@ -44,11 +44,9 @@ pub struct Hello {
     pub hold: Duration,
     /// The MTU of the sending NIC.
     pub mtu: u16,
-    /// The MTU that this frame is padded to fill, to test that the switch passes full frames. Zero
-    /// if it is not padded.
+    /// The MTU that this frame is padded to fill, or zero. This release pads no hello.
     pub padded_to: u16,
-    /// How many padded hellos the sender has sent, wrapping. A receiver that sees this advance
-    /// without getting them knows that they are being dropped.
+    /// How many padded hellos the sender has sent, wrapping.
     pub padded_count: u8,
     /// A hash of the sender's fault map, by which neighbours notice that theirs differs.
     pub digest: u64,

@@ -36,7 +36,7 @@ const REPLY: u8 = 1;
 #[serde(from = "f64", into = "f64")]
 pub struct LossRate(u32);
 
-/// The one-bit mark that a data frame has on one hop. A server changes it every second, so that
+/// The one-bit mark that a data frame has on one hop. A server changes it twice a second, so that
 /// both ends can count the frames of the other colour while none is in flight (RFC 9341).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
@@ -61,6 +61,13 @@ pub struct FrameCounts {
     /// Whether the sender has just lost enough of those frames for a check of the cables to be
     /// worthwhile.
     pub fresh_loss: bool,
+    /// The bytes of the frames in `sent`, or zero if the sender does not say.
+    pub sent_bytes: u64,
+    /// The mean length, as an MTU, of the frames from this neighbour that have just been lost.
+    pub lost_length: Option<u16>,
+    /// What this link loses of the neighbour's frames, if the sender has proved that, and has found
+    /// its own cable sound for others.
+    pub blamed_loss: Option<LossRate>,
 }
 
 /// One of the test frames that are sent back to back to check a cable.
@@ -87,6 +94,9 @@ pub struct TrainReply {
     pub arrived: u64,
     /// The load on the replying port, which helps to tell congestion from a bad cable.
     pub load: PortLoad,
+    /// The share of the data for the replying port that has lately been lost while it arrived in
+    /// bursts.
+    pub burst_loss: LossRate,
 }
 
 /// The load on a port in each direction.
@@ -99,10 +109,10 @@ pub struct PortLoad {
 /// How likely it is that a queue drops frames in one direction of a cable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LoadLevel {
-    /// Too little data passes to fill any queue.
+    /// No data passes.
     #[default]
     Quiet,
-    /// Enough data passes that a queue could overflow.
+    /// Data passes, so a queue could overflow.
     Busy,
     /// The cable is known to be overloaded.
     Full,
@@ -221,6 +231,9 @@ impl FrameCounts {
         );
         out.put_u64(self.sent);
         LossRate::put(Some(self.inbound_loss), out);
+        out.put_u64(self.sent_bytes);
+        out.put_u16(self.lost_length.unwrap_or(0));
+        LossRate::put(self.blamed_loss, out);
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
@@ -231,6 +244,10 @@ impl FrameCounts {
             fresh_loss: flags & FRESH_LOSS != 0,
             sent: body.try_get_u64()?,
             inbound_loss: LossRate::get(body)?.ok_or(DecodeError::Malformed)?,
+            // The rest was appended to the message, and may be absent.
+            sent_bytes: body.try_get_u64().unwrap_or(0),
+            lost_length: body.try_get_u16().ok().filter(|&length| length > 0),
+            blamed_loss: LossRate::get(body).unwrap_or(None),
         })
     }
 }
@@ -242,9 +259,10 @@ impl TrainFrame {
         out.put_u32(self.number);
         out.put_u8(self.position);
         out.put_u16(self.padded_to);
-        if let Some(TrainReply { arrived, load }) = self.reply {
-            out.put_u64(arrived);
-            out.put_slice(&[load.sending as u8, load.receiving as u8]);
+        if let Some(reply) = self.reply {
+            out.put_u64(reply.arrived);
+            out.put_slice(&[reply.load.sending as u8, reply.load.receiving as u8]);
+            LossRate::put(Some(reply.burst_loss), out);
         }
     }
 
@@ -277,6 +295,8 @@ impl TrainReply {
                 sending: load(body.try_get_u8()?),
                 receiving: load(body.try_get_u8()?),
             },
+            // This was appended to the message, and may be absent.
+            burst_loss: LossRate::get(body).unwrap_or(None).unwrap_or_default(),
         })
     }
 }

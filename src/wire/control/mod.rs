@@ -225,13 +225,27 @@ impl Frame {
         if let Some(tag) = keyring.sign(&out) {
             out.put_slice(&tag);
         }
-        // Padding comes last, outside both the header's length and the signature.
-        if let Message::Hello(Hello { padded_to, .. })
-        | Message::Train(TrainFrame { padded_to, .. }) = self.message
-        {
-            out.resize(out.len().max(ethernet::LEN + usize::from(padded_to)), 0);
+        match self.message {
+            Message::Hello(Hello { padded_to, .. })
+            | Message::Train(TrainFrame { padded_to, .. }) => Self::pad(out, padded_to),
+            _ => out.freeze(),
         }
-        out.freeze()
+    }
+
+    /// Pads an encoded frame with zeros to fill an MTU. Padding is outside both the header's length
+    /// and the signature.
+    pub fn pad(mut frame: BytesMut, mtu: u16) -> Bytes {
+        frame.resize(frame.len().max(ethernet::LEN + usize::from(mtu)), 0);
+        frame.freeze()
+    }
+
+    /// Whether an encoded frame tests a link, so that its loss is part of the result: it is of a
+    /// train, or is padded.
+    pub fn is_test(bytes: &[u8]) -> bool {
+        let parsed = ethernet::parse(bytes).and_then(|(_, _, rest)| Header::parse(rest).ok());
+        parsed.is_some_and(|(header, payload)| {
+            header.kind == TRAIN || ethernet::PAYLOAD_AT + payload.len() < bytes.len()
+        })
     }
 
     /// Whether an encoded control frame has the flag that says it is signed. Only [`Self::decode`]
@@ -241,6 +255,7 @@ impl Frame {
     }
 
     /// Whether an encoded frame is a [`TrainFrame`].
+    #[cfg(any(test, feature = "internals"))]
     pub fn is_train(bytes: &[u8]) -> bool {
         bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
     }

@@ -57,7 +57,7 @@ impl Symptom {
     pub const NO_CARRIER: Self = Self(2);
     /// The NIC hears neighbours that do not hear it.
     pub const ONE_WAY: Self = Self(3);
-    /// Short frames cross the switch, but hellos padded to the MTU do not.
+    /// Short frames cross the switch, but those of the full MTU do not.
     pub const SMALL_MTU: Self = Self(4);
     /// The NIC has no link, and hears mismatched NICs or two that claim one seat.
     pub const MISWIRED: Self = Self(5);
@@ -69,6 +69,15 @@ impl Symptom {
     pub const FINDINGS: Self = Self(8);
     /// The cable works, but loses frames, and its server wants no data sent over it.
     pub const LOSSY: Self = Self(9);
+    /// Broadcast frames cross the switch, but unicast ones do not.
+    pub const BLACK_HOLE: Self = Self(10);
+    /// The NIC's MTU is too small for IPv6, and its server wants no data sent over it.
+    pub const SMALL_NIC: Self = Self(11);
+
+    /// Whether the cable has links, which its server has chosen not to use.
+    pub fn is_avoidance(self) -> bool {
+        matches!(self, Self::LOSSY | Self::SMALL_NIC)
+    }
 }
 
 impl Record {

@@ -207,6 +207,9 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
         incomplete: false,
         inbound_loss: 0.03.into(),
         fresh_loss: true,
+        sent_bytes: 0x56789a,
+        lost_length: Some(1400),
+        blamed_loss: Some(0.4.into()),
     };
     let request = TrainFrame {
         check: 7,
@@ -222,6 +225,7 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
     let reply = Some(TrainReply {
         arrived: 0xfe,
         load,
+        burst_loss: 0.03.into(),
     });
     let rates = BitRates {
         sent: 1,
@@ -244,7 +248,7 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
         (
             Message::Counts(counts),
             26,
-            "05 0000000000001234 00007530".into(),
+            "05 0000000000001234 00007530 000000000056789a 0578 00061a80".into(),
         ),
         (
             Message::Train(request),
@@ -254,7 +258,7 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
         (
             Message::Train(TrainFrame { reply, ..request }),
             27,
-            "01 00000007 00000008 03 0000 00000000000000fe 01 02".into(),
+            "01 00000007 00000008 03 0000 00000000000000fe 01 02 00007530".into(),
         ),
         (Message::LinkQuery(9), 28, "00000009".into()),
         (
