@@ -352,7 +352,7 @@ fn a_hello_says_where_the_other_nic_is() {
 }
 
 /// Each type of finding in DPillar(24,3), and some of what must be shown of it.
-const FINDINGS: [(&str, &[(&str, &str)]); 14] = [
+const FINDINGS: [(&str, &[(&str, &str)]); 15] = [
     (
         "01 09 00000001 01 000001af",
         &[("finding.port", "1"), ("finding.switch_name", "sw2:11.11")],
@@ -402,6 +402,7 @@ const FINDINGS: [(&str, &[(&str, &str)]); 14] = [
             ("finding.recovering", "1"),
         ],
     ),
+    ("0f 07 00000002 030001", &[("finding.seats", "1 2 17")]),
 ];
 
 fn record_with(finding: &str) -> Vec<u8> {

@@ -38,6 +38,7 @@ local FINDINGS = {
   { "wrong key", "server", "signed" },
   { "keys differ", "server", "server" },
   { "lossy cable", "nic", "loss", "partner", "recovering" },
+  { "swapped NICs on several servers", "switch", "seats" },
 }
 local FINDING_NAMES = {}
 for code, finding in ipairs(FINDINGS) do
@@ -116,6 +117,7 @@ define("uint32", "finding.switch", "Switch")
 define("string", "finding.switch_name", "Its name")
 define("uint32", "finding.place", "Cabled as")
 define("string", "finding.place_name", "Its name")
+define("string", "finding.seats", "The servers' switch ports")
 define("ether", "finding.mac", "MAC address")
 define("bool", "finding.signed", "It signs its frames", 8, nil, 1)
 define("uint32", "finding.partner", "The only neighbour that it was checked with")
@@ -335,6 +337,10 @@ end
 
 function PARTS.switch(cursor)
   return cursor:index("finding.switch", switch_name) or "none"
+end
+
+function PARTS.seats(cursor)
+  return "ports " .. cursor:seats("finding.seats", cursor.fabric and math.ceil(cursor.fabric.n / 8) or cursor:left())
 end
 
 function PARTS.place(cursor)

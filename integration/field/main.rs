@@ -1,6 +1,7 @@
 //! What goes wrong on real hosts, made for real. DPillar(2,k) is a ring of k servers, in which each
 //! one's right NIC faces the next one's left.
 
+mod advice;
 mod auth;
 mod blocking;
 mod cabling;

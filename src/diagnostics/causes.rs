@@ -38,6 +38,11 @@ pub enum Cause {
         nic: NicName,
         symptom: Symptom,
     },
+    /// On a switch of three servers, one hears nothing, and the other two hear only each other.
+    CableOrPair {
+        nic: NicName,
+        pair: [Server; 2],
+    },
     LossyCable {
         nic: NicName,
         /// `None` if an older daemon dropped the figure as it passed the record on.
@@ -165,7 +170,15 @@ impl<'a> Analyser<'a> {
     /// that report having found one.
     fn mistakes(&self) -> BTreeSet<Cause> {
         if !self.findings.is_empty() {
-            return self.findings.iter().copied().map(Cause::Mistake).collect();
+            let is_covered = |finding: &Finding| {
+                let mut others = self.findings.iter();
+                others.any(|other| {
+                    finding.is_narrowed_by(self.fabric, other)
+                        || finding.repeats(self.fabric, other)
+                })
+            };
+            let telling = self.findings.iter().filter(|finding| !is_covered(finding));
+            return telling.copied().map(Cause::Mistake).collect();
         }
         // A reporter that has a lossy cable has most likely found just that.
         let has_lossy_cable = |server| {
@@ -278,7 +291,11 @@ impl<'a> Analyser<'a> {
             };
             if is_at_fault {
                 let nic = self.nic(switch, seat);
-                causes.push(Cause::Cable { nic, symptom });
+                let others = self.members.seats(switch) - SeatSet::only(seat);
+                causes.push(match (symptom, self.closed_pair(switch, others)) {
+                    (Symptom::SILENCE, Some(pair)) => Cause::CableOrPair { nic, pair },
+                    _ => Cause::Cable { nic, symptom },
+                });
             }
         }
         causes
@@ -378,7 +395,11 @@ impl Analyser<'_> {
     /// Whether a finding explains the trouble at a seat. No mistake explains a lost carrier.
     fn finding_explains(&self, switch: Switch, seat: Seat) -> bool {
         let nic = self.nic(switch, seat);
-        if !self.findings.iter().any(|finding| finding.disturbs(nic)) {
+        if !self
+            .findings
+            .iter()
+            .any(|finding| finding.disturbs(self.fabric, nic))
+        {
             return false;
         }
         let is_unplugged =
@@ -400,7 +421,9 @@ impl Analyser<'_> {
 
     /// Whether a finding explains why this NIC is not heard on its own switch.
     fn is_displaced(&self, nic: NicName) -> bool {
-        self.findings.iter().any(|finding| finding.displaces(nic))
+        self.findings
+            .iter()
+            .any(|finding| finding.displaces(self.fabric, nic))
     }
 
     fn seats_without_link(&self, switch: Switch, seats: SeatSet) -> SeatSet {

@@ -74,7 +74,7 @@ impl FaultKind {
 enum FaultyPart {
     Switch(Switch),
     Server(Server),
-    /// A server that is configured for another size of fabric, and has no name in this one.
+    /// A stranger, which has no name in this fabric.
     UnnamedServer,
     Cable(NicName),
     Drained(Server),
@@ -103,7 +103,7 @@ impl FaultMap {
 
 impl Cause {
     fn fault(&self, fabric: Fabric) -> Fault {
-        let part = self.part();
+        let part = self.part(fabric);
         let mut fault = Fault {
             kind: part.kind(),
             server: part.server().map(|server| fabric.name(server)),
@@ -126,11 +126,13 @@ impl Cause {
         fault
     }
 
-    fn part(&self) -> FaultyPart {
+    fn part(&self, fabric: Fabric) -> FaultyPart {
         match *self {
-            Self::Mistake(finding) => part_at_fault(finding),
+            Self::Mistake(finding) => part_at_fault(finding, fabric),
             Self::Switch { switch, .. } => FaultyPart::Switch(switch),
-            Self::Cable { nic, .. } | Self::LossyCable { nic, .. } => FaultyPart::Cable(nic),
+            Self::Cable { nic, .. }
+            | Self::CableOrPair { nic, .. }
+            | Self::LossyCable { nic, .. } => FaultyPart::Cable(nic),
             Self::Drained(server) => FaultyPart::Drained(server),
             Self::Silent { server, .. }
             | Self::Hidden { server, .. }
@@ -154,6 +156,12 @@ impl Cause {
                 switch_port(fabric, nic),
                 cable_predicate(symptom)
             ),
+            Self::CableOrPair { nic, pair } => {
+                let symptom = Symptom::SILENCE;
+                let [one, other] = pair.map(|server| fabric.name(server));
+                let cable = Self::Cable { nic, symptom }.sentence(fabric);
+                format!("{cable}; or else {one} and {other} are cabled back to back")
+            }
             Self::LossyCable { nic, loss, avoided } => {
                 lossy_cable_sentence(fabric, nic, loss, avoided)
             }
@@ -213,14 +221,17 @@ impl FaultyPart {
     }
 }
 
-/// The part that a finding is filed under: the first, if it names two.
-fn part_at_fault(finding: Finding) -> FaultyPart {
+/// The part that a finding is filed under: the first, if it names several.
+fn part_at_fault(finding: Finding, fabric: Fabric) -> FaultyPart {
     match finding {
         Finding::WrongSwitch { nic, .. }
         | Finding::WrongSwitchOrIdentity { nic, .. }
         | Finding::LossyCable { nic, .. }
         | Finding::Crossed { nics: [nic, _] } => FaultyPart::Cable(nic),
         Finding::Joined { switches } => FaultyPart::Switch(switches[0]),
+        Finding::SeveralSwapped { switch, seats } => {
+            FaultyPart::Server(fabric.seated(switch, seats.first().unwrap_or_default()).0)
+        }
         Finding::SharedMac { nics, .. } => FaultyPart::Server(nics[0].server),
         Finding::Swapped { server }
         | Finding::SwappedOrIdentity { server, .. }

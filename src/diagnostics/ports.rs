@@ -14,7 +14,7 @@ use crate::protocol::neighbors::links::Link;
 use crate::protocol::port_state::PortState;
 use crate::protocol::{LinkState, Node, Time};
 use crate::topology::{Port, Seat, SeatSet, port_number};
-use crate::wire::control::{Finding, LossRate, Subject, Symptom};
+use crate::wire::control::{Finding, LossRate, Party, Subject, Symptom};
 
 /// The most mistakes, or mismatched NICs, that are named on one port.
 const MISTAKES_NAMED: usize = 4;
@@ -101,6 +101,9 @@ impl Node {
                 is_avoided,
             });
         }
+        if let Some(mac) = self.signing_stranger(port) {
+            problems.push(Problem::Unauthenticated { mac, signed: true });
+        }
         if let Some(loss) = self.cable_loss(port)
             && let Some(cable) = self.lossy_cable(port)
         {
@@ -139,7 +142,12 @@ impl Node {
     /// port's links is not up.
     fn relevant_findings(&self, port: Port, now: Time) -> Vec<Finding> {
         let port_state = &self.ports()[port.index()];
-        let mut findings: Vec<_> = self.findings(port, now).collect();
+        let mut findings = Vec::new();
+        for finding in self.findings(port, now).map(|it| self.best_known(it)) {
+            if !findings.contains(&finding) {
+                findings.push(finding);
+            }
+        }
         if port_state.nic.is_none() {
             return findings;
         }
@@ -160,6 +168,15 @@ impl Node {
         findings
     }
 
+    /// One of this server's findings, or in its place that of a server that knows the cause better.
+    fn best_known(&self, own: Finding) -> Finding {
+        let reporters = self.faults().reporters().take(REPORTERS_CONSULTED);
+        let linked = reporters.filter(|&reporter| self.faults().has_a_link(reporter));
+        let mut others = linked.flat_map(|reporter| self.faults().findings(reporter));
+        let better = others.find(|other| own.is_narrowed_by(self.fabric(), other));
+        better.copied().unwrap_or(own)
+    }
+
     /// The seats whose links are not up, and that none of `findings` explains.
     fn unexplained_seats(&self, port_state: &PortState, findings: &[Finding]) -> SeatSet {
         let mut seats = port_state.links.expected - port_state.links.reaches;
@@ -175,14 +192,14 @@ impl Node {
         let nic = |seat| seated(self.fabric(), port_state.switch, seat);
         // A NIC that is itself out of place cannot expect to hear any of its planned neighbours.
         let is_about_own_nic = if links.is_alone() {
-            finding.disturbs(nic(port_state.seat))
+            finding.disturbs(self.fabric(), nic(port_state.seat))
         } else {
-            links.mismatched_nics > 0 && finding.displaces(nic(port_state.seat))
+            links.mismatched_nics > 0 && finding.displaces(self.fabric(), nic(port_state.seat))
         };
         let is_explained = |(seat, link): &(Seat, &Link)| match link.state {
             _ if is_about_own_nic => true,
-            LinkState::Duplicate => finding.disturbs(nic(*seat)),
-            _ => finding.displaces(nic(*seat)),
+            LinkState::Duplicate => finding.disturbs(self.fabric(), nic(*seat)),
+            _ => finding.displaces(self.fabric(), nic(*seat)),
         };
         links
             .iter()
@@ -225,8 +242,15 @@ impl Node {
         if !self.findings(port, now).any(|own| own == finding) {
             return None;
         }
+        let is_subject = |nic: &MismatchedNic| match finding {
+            Finding::WrongSetting {
+                party: Party::Unnamed(mac),
+                ..
+            } => nic.claim.mac == mac,
+            _ => finding.disturbs(self.fabric(), nic.claim.nic()),
+        };
         self.mismatched_nics(port)
-            .find(|nic| finding.disturbs(nic.claim.nic()))
+            .find(is_subject)
             .or_else(|| self.mismatched_nics(port).next())
     }
 

@@ -146,7 +146,8 @@ impl<'a> PortSentences<'a> {
             "are not signed"
         };
         format!(
-            "frames from {mac} {}: compare auth.key_files on the two servers",
+            "frames from {mac} {}: compare auth.key_files on the two servers, or unplug that one \
+             if it belongs to another fabric",
             failure
         )
     }

@@ -31,6 +31,14 @@ impl Finding {
                  interfaces in the configuration",
                 name(server)
             ),
+            Self::SeveralSwapped { switch, seats } => {
+                let servers = seats.iter().map(|seat| fabric.seated(switch, seat).0);
+                format!(
+                    "the left and right NICs of {} are swapped: on each, exchange its two cables, \
+                     or its two interfaces in the configuration",
+                    server_list(fabric, &Vec::from_iter(servers))
+                )
+            }
             Self::SwappedOrIdentity { server, place } => format!(
                 "either the left and right NICs of {} are swapped; or that server has the wrong \
                  identity, and is really {}",
@@ -66,12 +74,21 @@ impl Finding {
             ),
             Self::Crossed { nics: [one, other] } => format!(
                 "{}, which belongs in {}, hears {}, which belongs in {}: either a cable joins the \
-                 two NICs or their switches, or one of them is on the wrong switch or has the \
-                 wrong identity",
+                 two NICs or their switches, or one of them is on the wrong switch, is swapped \
+                 with its server's other NIC, or has the wrong identity",
                 nic_name(fabric, one),
                 switch_port(fabric, one),
                 nic_name(fabric, other),
                 switch_port(fabric, other)
+            ),
+            Self::WrongSetting {
+                party: Party::Unnamed(mac),
+                has,
+                usual,
+            } => format!(
+                "the server at {mac} is configured for {has}, but this fabric for {usual}: unplug \
+                 it if it belongs to another fabric, or else compare its cabling and its {}",
+                configuration_key(has)
             ),
             Self::WrongSetting { party, has, usual } => format!(
                 "{} is configured for {has}, but its neighbours for {usual}: correct its {}",

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use dpillar::internals::forwarding::{Decision, Forwarder};
-use dpillar::internals::protocol::sim::{CableModel, Impairment, Sim, mac};
+use dpillar::internals::protocol::sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar::internals::protocol::{
     LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput,
 };
@@ -171,6 +171,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
     sim.switching.join(Switch(0), Switch(1));
     sim.set_mac((Server(3), Port::Left), mac(Server(1), Port::Left));
     sim.run(Duration::from_millis(800));
+    sim.switching = Switching::new(fabric);
+    for server in [2, 3].map(Server) {
+        for port in Port::BOTH {
+            let wrong = fabric.cable(server, port.other()).0;
+            sim.switching.plug_into((server, port), wrong);
+        }
+    }
+    sim.run(Duration::from_millis(1100));
     let heard = |(from, output)| {
         let Output::Send(port, bytes) = output else {
             return None;

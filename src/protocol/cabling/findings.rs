@@ -4,11 +4,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use super::inquiry::Inquiry;
 use super::survey::Survey;
+use super::wiring;
 use super::wiring::Claim;
+use crate::protocol::neighbors::peers::PeerId;
 use crate::protocol::port_state::PortState;
 use crate::protocol::{LinkState, Node, Time, next_multiple};
 use crate::topology::{Port, Server};
+use crate::wire::Mac;
 use crate::wire::control::Finding;
 
 /// The most findings that are kept for a port. No single mistake causes more.
@@ -22,11 +26,9 @@ impl Node {
         }
         self.next_survey = next_multiple(now, self.settings.timers.interval);
         self.locate_other_nics();
-        for port in Port::BOTH {
+        for (port, found) in Port::BOTH.into_iter().zip(self.findings_from_hellos()) {
             let mut findings = BTreeSet::from_iter(self.key_findings(port, now));
-            if !self.ports[port.index()].is_as_planned() {
-                findings.extend(self.survey(port).iter().flat_map(Survey::findings));
-            }
+            findings.extend(found);
             let before = &self.suspected[port.index()];
             let dated = |finding| (finding, before.get(&finding).copied().unwrap_or(now));
             let suspected = findings.into_iter().take(MAX_PER_PORT).map(dated).collect();
@@ -57,6 +59,21 @@ impl Node {
         suspected.filter_map(move |(&finding, &since)| (now >= since + time).then_some(finding))
     }
 
+    /// The mistakes that the hellos on each port show now.
+    fn findings_from_hellos(&self) -> [Vec<Finding>; 2] {
+        if self.ports.iter().all(PortState::is_as_planned) {
+            return Default::default();
+        }
+        let surveys = Port::BOTH.map(|port| self.survey(port));
+        let mut all = Inquiry::new(self.settings.identity, &surveys, self.members()).findings();
+        for survey in surveys.iter().flatten() {
+            let findings = &mut all[survey.own.hello.port.index()];
+            findings.extend(survey.wrong_settings(self.members()));
+            findings.extend(survey.shared_macs());
+        }
+        all
+    }
+
     /// The survey of what a port hears now. `None` if it has no NIC.
     fn survey(&self, port: Port) -> Option<Survey> {
         let port_state = &self.ports[port.index()];
@@ -65,7 +82,7 @@ impl Node {
             server: self.settings.identity,
             hello: port_state.hello(&self.settings, self.digests()),
         };
-        Some(Survey::new(own, port_state.heard(), self.members()))
+        Some(Survey::new(own, port_state.heard()))
     }
 
     /// Has the hellos of each port that hears a mismatched NIC say where the server's other NIC
@@ -75,16 +92,16 @@ impl Node {
             let is_needed = self.ports[port.index()].links.mismatched_nics > 0;
             self.ports[port.index()].other_nic = if is_needed {
                 self.survey(port.other())
-                    .and_then(|survey| survey.location())
+                    .and_then(|survey| survey.location(self.members()))
             } else {
                 None
             };
         }
     }
 
-    /// The findings that this server is to put in the fault map. Every server on a switch has the
-    /// same findings, and the lowest seat reports them. The others wait an interval for that, and
-    /// then report what it has left out.
+    /// The findings that this server is to put in the fault map. The servers on a switch
+    /// mostly have the same findings, and the lowest seat reports them. The others wait an interval
+    /// for that, and then report what it has left out.
     fn choose_reports(&self, now: Time) -> Vec<Finding> {
         let mut reports = BTreeSet::new();
         for port_state in &self.ports {
@@ -126,8 +143,12 @@ impl Node {
         let heard = self.ports.iter().flat_map(PortState::heard);
         let agreeing = BTreeSet::from_iter(heard.map(|claim| claim.server)).len();
         let wrong_key = |(server, signed)| Finding::WrongKey { server, signed };
-        // This server votes too.
-        if agreeing + 1 > differing {
+        let has_ally_here = self.ports[port.index()].heard().next().is_some();
+        if agreeing > 0 && here.len() > 1 && !has_ally_here {
+            // This cable may lead to another fabric, whose servers have the same names as ours.
+            Vec::new()
+        } else if agreeing + 1 > differing {
+            // This server votes too.
             here.into_iter().map(wrong_key).collect()
         } else if agreeing == 0 && differing > 1 {
             vec![wrong_key((me, !self.settings.keyring.keys.is_empty()))]
@@ -149,8 +170,10 @@ impl Node {
             let signers = self.unanswering_signers(port_state);
             return signers.map(|server| (server, true)).collect();
         }
-        let is_silent =
-            |seat| seat != port_state.seat && port_state.links.get(seat).state == LinkState::Down;
+        let is_silent = |seat| {
+            let mut links = port_state.links.iter();
+            links.any(|(other, link)| other == seat && link.state == LinkState::Down)
+        };
         let refused = port_state
             .unauthenticated_senders(now)
             .filter(|(seat, _)| seat.is_some_and(is_silent));
@@ -166,15 +189,38 @@ impl Node {
         let is_shut_out = |port: &PortState| {
             port.peers.verified.is_empty() && port.peers.unverified.values().any(|peer| peer.signed)
         };
-        let is_shut_out = self.ports.iter().all(is_shut_out);
-        let signers = port_state
-            .peers
-            .unverified
+        let mut in_use = self
+            .ports
             .iter()
-            .filter(|(_, peer)| peer.signed);
-        let servers = signers.map(|(id, _)| id.server);
-        servers.filter(move |&server| {
-            self.fabric().contains(server) && (is_shut_out || !self.faults.has_a_link(server))
+            .filter(|port| port.links.expected.len() > 1);
+        let is_shut_out = in_use.all(is_shut_out);
+        let signers = self.unverified_signers(port_state);
+        let servers = signers.filter_map(|(id, is_missed)| is_missed.then_some(id.server));
+        servers.filter(move |&server| is_shut_out || !self.faults.has_a_link(server))
+    }
+
+    /// The address of a NIC that signs its hellos, does not answer this server, which has no key,
+    /// and is none of its neighbours.
+    pub fn signing_stranger(&self, port: Port) -> Option<Mac> {
+        let mut signers = self.unverified_signers(&self.ports[port.index()]);
+        let (id, _) = signers.find(|(_, is_missed)| !is_missed)?;
+        self.settings.keyring.keys.is_empty().then_some(id.mac)
+    }
+
+    /// The peers on a port that sign their hellos and have not answered, and whether each claims
+    /// the seat of a neighbour that is not heard otherwise.
+    fn unverified_signers(&self, port_state: &PortState) -> impl Iterator<Item = (PeerId, bool)> {
+        let peers = &port_state.peers;
+        let unverified = peers.unverified.iter();
+        let signers =
+            unverified.filter(|(id, peer)| peer.signed && !peers.verified.contains_key(id));
+        signers.map(|(&id, peer)| {
+            let seat = wiring::seat(&self.settings, port_state.port, id.server, &peer.hello);
+            let is_vacant = |seat| {
+                port_state.links.expected.contains(seat)
+                    && port_state.links.get(seat).peer.is_none()
+            };
+            (id, seat.is_ok_and(is_vacant))
         })
     }
 }

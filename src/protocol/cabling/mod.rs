@@ -4,11 +4,17 @@
 //! | file | holds |
 //! |---|---|
 //! | `wiring.rs` | Whether one NIC belongs on this switch, and in which seat. |
-//! | `survey.rs` | Which mistake explains all the NICs on one switch, by a vote among them. |
+//! | `survey.rs` | The NICs that one port hears, and what is plainly amiss among them. |
+//! | `hypothesis.rs` | The mistakes that can put a NIC out of place, and the rack that each makes. |
+//! | `inquiry.rs` | Which of those explain all that a server hears, and what may then be said. |
+//! | `settings.rs` | Who is at fault when settings differ: one of our servers, or a stranger. |
 //! | `findings.rs` | When a finding is believed and who reports it, and the findings about keys. |
 //! | `effects.rs` | Which broken links a finding explains, for the diagnostics. |
 
 pub mod effects;
 mod findings;
+mod hypothesis;
+mod inquiry;
+mod settings;
 mod survey;
 pub mod wiring;

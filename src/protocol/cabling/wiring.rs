@@ -76,6 +76,11 @@ pub fn seat_on(fabric: Fabric, switch: Switch, server: Server) -> Option<Seat> {
     Some(seat)
 }
 
+/// Whether two NICs have settings that work together.
+pub fn agree(one: &Claim, other: &Claim) -> bool {
+    difference(&one.hello, &other.hello).is_none()
+}
+
 /// The first setting that keeps two servers from working together, as each has it.
 pub fn difference(one: &Hello, other: &Hello) -> Option<[Setting; 2]> {
     let routings = one.routing.zip(other.routing);

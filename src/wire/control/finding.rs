@@ -8,7 +8,7 @@ use ipnet::{Ipv4Net, Ipv6Net};
 use super::fields::*;
 use super::{DecodeError, LossRate};
 use crate::routing::Routing;
-use crate::topology::{Fabric, Port, Server, Switch};
+use crate::topology::{Fabric, Port, SeatSet, Server, Switch};
 use crate::wire::Mac;
 
 // The option type of each finding.
@@ -26,6 +26,7 @@ const SETTINGS_DIFFER: u8 = 11;
 const WRONG_KEY: u8 = 12;
 const KEYS_DIFFER: u8 = 13;
 const LOSSY_CABLE: u8 = 14;
+const SEVERAL_SWAPPED: u8 = 15;
 
 // The first byte of a `Party`.
 const PARTY_NAMED: u8 = 1;
@@ -41,6 +42,9 @@ const SETTING_ROUTING: u8 = 4;
 ///
 /// A server is named by the identity that it claims. A `place` is the server that it would be, to
 /// judge by where it is cabled.
+///
+/// A new kind goes last. An older daemon passes a record on without it, and that copy must rank
+/// below the original.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Finding {
     /// A NIC is plugged into the switch `found`, and not into its own.
@@ -86,6 +90,8 @@ pub enum Finding {
     KeysDiffer { servers: [Server; 2] },
     /// One of the reporting server's own cables loses frames.
     LossyCable { nic: NicName, loss: CableLoss },
+    /// The servers in these seats of a switch each have their NICs swapped.
+    SeveralSwapped { switch: Switch, seats: SeatSet },
 }
 
 /// What a check of a cable has measured.
@@ -122,8 +128,8 @@ pub struct NicName {
 pub enum Party {
     /// A server that has a name in this fabric.
     Named(Server),
-    /// A server that is configured for another size of fabric and has no name in this one,
-    /// identified by its NIC's address.
+    /// A stranger, identified by its NIC's address: it is none of the servers that are missing from
+    /// the switch where it is heard, whatever identity it claims.
     Unnamed(Mac),
 }
 
@@ -146,14 +152,14 @@ impl Finding {
     pub const PER_RECORD: usize = 3;
 
     /// Writes the finding as an option.
-    pub(super) fn put(&self, out: &mut BytesMut) {
+    pub(super) fn put(&self, out: &mut BytesMut, fabric: Fabric) {
         let mut body = BytesMut::new();
-        let kind = self.put_fields(&mut body);
+        let kind = self.put_fields(&mut body, fabric);
         put_option(out, kind, &body);
     }
 
     /// Writes the option's value, and returns its type.
-    fn put_fields(&self, out: &mut BytesMut) -> u8 {
+    fn put_fields(&self, out: &mut BytesMut, fabric: Fabric) -> u8 {
         match *self {
             Self::WrongSwitch { nic, found } => {
                 nic.put(out);
@@ -169,6 +175,11 @@ impl Finding {
             Self::Swapped { server } => {
                 out.put_u32(server.0);
                 SWAPPED
+            }
+            Self::SeveralSwapped { switch, seats } => {
+                out.put_u32(switch.0);
+                put_seats(out, seats, fabric);
+                SEVERAL_SWAPPED
             }
             Self::SwappedOrIdentity { server, place } => {
                 out.put_u32(server.0);
@@ -251,6 +262,10 @@ impl Finding {
             SWAPPED => Self::Swapped {
                 server: get_server(body, fabric)?,
             },
+            SEVERAL_SWAPPED => Self::SeveralSwapped {
+                switch: get_switch(body, fabric)?,
+                seats: get_seats(body, fabric)?,
+            },
             SWAPPED_OR_IDENTITY => Self::SwappedOrIdentity {
                 server: get_server(body, fabric)?,
                 place: get_server(body, fabric)?,
@@ -304,6 +319,12 @@ impl Finding {
 }
 
 impl NicName {
+    /// The same server's other NIC.
+    pub fn other(self) -> Self {
+        let port = self.port.other();
+        Self { port, ..self }
+    }
+
     fn put(&self, out: &mut BytesMut) {
         out.put_u32(self.server.0);
         out.put_u8(self.port.index() as u8);

@@ -107,7 +107,7 @@ impl Record {
         put_seats(out, self.of, fabric);
         put_seats(out, self.reaches, fabric);
         for finding in self.findings.iter().take(Finding::PER_RECORD) {
-            finding.put(out);
+            finding.put(out, fabric);
         }
         out[start - 1] = (out.len() - start) as u8;
     }

@@ -335,6 +335,13 @@ fn findings() -> Vec<(Finding, String)> {
         ),
         (Finding::Swapped { server }, "03 04 00000001"),
         (
+            Finding::SeveralSwapped {
+                switch: Switch(5),
+                seats: SeatSet::range(1..3),
+            },
+            "0f 05 00000005 06",
+        ),
+        (
             Finding::SwappedOrIdentity { server, place },
             "04 08 00000001 00000002",
         ),

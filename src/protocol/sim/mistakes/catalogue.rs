@@ -189,7 +189,7 @@ impl Mistake {
 }
 
 impl SettingEdit {
-    const ALL: [Self; 9] = [
+    pub const ALL: [Self; 9] = [
         Self::N,
         Self::K,
         Self::Ipv4,
@@ -201,7 +201,7 @@ impl SettingEdit {
         Self::OnlyKey,
     ];
 
-    fn apply(self, settings: &mut Settings) {
+    pub fn apply(self, settings: &mut Settings) {
         let usual = settings.addressing;
         let fabric = settings.addressing.fabric();
         let prefixes = |ipv4, ipv6| Addressing::new(fabric, ipv4, ipv6).unwrap();

@@ -3,9 +3,10 @@
 //! the others' traffic must arrive.
 //!
 //! `catalogue.rs` lists the mistakes and makes them, `truth.rs` judges what a server says, and this
-//! file runs the trials.
+//! file runs the trials. `racks` does the like for fabrics that are not full.
 
 mod catalogue;
+mod racks;
 mod truth;
 
 use catalogue::{Mistake, SettingEdit, involving, keyring, nics, planned_switch};
