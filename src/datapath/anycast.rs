@@ -84,13 +84,19 @@ impl AnycastFlows {
         }
     }
 
+    /// When the oldest waiting fragment is overdue.
+    #[inline]
+    pub fn deadline(&self) -> Option<u64> {
+        self.waiting.front().map(|(_, since, _)| since + MAX_WAIT)
+    }
+
     /// Gives up a fragment that has waited too long, or that has no room.
     #[inline]
     pub fn take_overdue(&mut self, now: u64) -> Option<Vec<u8>> {
         let is_full = self.waiting.len() > MAX_WAITING;
         let oldest = self
             .waiting
-            .pop_front_if(|(_, since, _)| is_full || now > *since + MAX_WAIT);
+            .pop_front_if(|(_, since, _)| is_full || now >= *since + MAX_WAIT);
         oldest.map(|(_, _, bytes)| bytes)
     }
 }
@@ -211,10 +217,7 @@ mod tests {
             assert_eq!(send(3000 + id, false), Dispatch::Wait);
         }
         assert_eq!(flows.take_overdue(0), Some(fragment(3000, false)));
-        assert_eq!(flows.take_overdue(MAX_WAIT), None);
-        assert_eq!(
-            flows.take_overdue(MAX_WAIT + 1),
-            Some(fragment(3001, false))
-        );
+        assert_eq!(flows.take_overdue(MAX_WAIT - 1), None);
+        assert_eq!(flows.take_overdue(MAX_WAIT), Some(fragment(3001, false)));
     }
 }

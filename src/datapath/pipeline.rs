@@ -451,7 +451,8 @@ impl Pipeline {
     #[inline]
     pub fn deadline(&self) -> Option<u64> {
         if self.pending.is_empty() {
-            self.looping.deadline()
+            let deadlines = [self.looping.deadline(), self.anycast.deadline()];
+            deadlines.into_iter().flatten().min()
         } else {
             Some(self.now)
         }
