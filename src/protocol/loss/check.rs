@@ -15,6 +15,7 @@ use super::trains::CableCheck;
 use super::verdict::{CheckVerdict, DataResults, Standard, TrainResults};
 use crate::protocol::Time;
 use crate::protocol::neighbors::peers::PeerId;
+use crate::topology::Server;
 use crate::wire::control::{CableLoss, LossRate};
 
 /// Test frames must go on proving a fault for this long. In that time the counts of the data and
@@ -27,6 +28,9 @@ const LONGEST_CHECK_IN_LOSSES: f64 = 60.0;
 /// While loss stays above the threshold it goes on for this many times as long, which rare outages
 /// need.
 const EXTENSION: f64 = 4.0;
+/// A cable is sound only if its test frames rule out this much loss, however much its link loses.
+/// That takes enough trains for the short ones at the start of a check to be in the minority.
+const MOST_TO_RULE_OUT: f64 = 0.1;
 
 /// A neighbour, and the share of frames that are lost in one direction of the link to it.
 pub type LinkLoss = (PeerId, LossRate);
@@ -107,35 +111,37 @@ impl CableCheck {
         let is_losing = |(_, data): &&(_, DataResults)| data.is_losing(standard, port.is_receiving);
         match Vec::from_iter(port.data.iter().filter_map(proven))[..] {
             [] => None,
+            [(_, loss)] if self.loses_with_all() => Some(lossy(LossRate::NONE, loss, None)),
             // Another link that is losing data may be about to show that the cable is at fault.
             [link] => (port.data.iter().filter(is_losing).count() == 1
                 && self.is_sound_beside(&self.inbound, link))
             .then_some(Conclusion::Blame(link)),
-            [(_, loss), ..] => Some(Conclusion::Lossy(CableLoss {
-                outbound: LossRate::NONE,
-                inbound: loss,
-                only_partner: None,
-                recovering: false,
-            })),
+            [(_, loss), ..] => Some(lossy(LossRate::NONE, loss, None)),
         }
     }
 
     fn proved_by_neighbors(&self, port: &PortEvidence, standard: Standard) -> Option<Conclusion> {
         let &(neighbor, loss) = port.blamed_by.first()?;
-        let is_proved = loss.fraction() >= standard.threshold
-            && self.is_sound_beside(&self.outbound, (neighbor, loss));
-        is_proved.then_some(Conclusion::Lossy(CableLoss {
-            outbound: loss,
-            inbound: LossRate::NONE,
-            only_partner: (port.blamed_by.len() == 1).then_some(neighbor.server),
-            recovering: false,
-        }))
+        if loss.fraction() < standard.threshold {
+            None
+        } else if port.blamed_by.len() > 1 || self.loses_with_all() {
+            Some(lossy(loss, LossRate::NONE, None))
+        } else {
+            self.is_sound_beside(&self.outbound, (neighbor, loss))
+                .then(|| lossy(loss, LossRate::NONE, Some(neighbor.server)))
+        }
+    }
+
+    /// Whether the test frames place a loss that is proved already in this server's cable.
+    fn loses_with_all(&self) -> bool {
+        self.outbound.loses_with_all() || self.inbound.loses_with_all()
     }
 
     /// Whether the test frames cannot pin a link's loss on this server's cable: they pass with
     /// some partner, or there is no other partner to try.
     fn is_sound_beside(&self, results: &TrainResults, (neighbor, loss): LinkLoss) -> bool {
-        results.clears_cable(loss.fraction()) || self.partners().all(|it| it == neighbor)
+        results.clears_cable(loss.fraction().min(MOST_TO_RULE_OUT))
+            || self.partners().all(|it| it == neighbor)
     }
 
     /// Why the check should end without a finding, if it should.
@@ -169,4 +175,13 @@ impl CableCheck {
         let outbound = verdict(&self.outbound, self.outbound.clears_cable(threshold))?;
         Some(outbound.max(verdict(&self.inbound, is_inbound_clean)?))
     }
+}
+
+fn lossy(outbound: LossRate, inbound: LossRate, only_partner: Option<Server>) -> Conclusion {
+    Conclusion::Lossy(CableLoss {
+        outbound,
+        inbound,
+        only_partner,
+        recovering: false,
+    })
 }

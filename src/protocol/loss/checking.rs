@@ -134,21 +134,24 @@ impl Node {
         let cable = &mut self.ports[port.index()].cable;
         if let Some(verdict) = cable.conclude(&self.settings.loss, &data, is_receiving, now) {
             self.outputs.push(Output::Checked(port, verdict));
-            self.send_blame(port, now);
+            if let Some((neighbor, loss)) = self.ports[port.index()].cable.blamed(now) {
+                self.alert(port, neighbor, Some(loss), now);
+            }
         }
     }
 
-    /// Tells a neighbour at once that its link is blamed. Later counts repeat that.
-    fn send_blame(&mut self, port: Port, now: Time) {
-        let port_state = &mut self.ports[port.index()];
-        if let Some((neighbor, loss)) = port_state.cable.blamed(now)
-            && let Some(mut counts) = port_state
-                .peers
-                .meter(neighbor)
-                .and_then(|it| it.last_counts)
-        {
-            counts.blamed_loss = Some(loss);
-            self.send_one_hop(port, neighbor.mac, neighbor.server, Message::Counts(counts));
+    /// Tells a neighbour at once that its frames are being lost, so that it checks its own cable
+    /// too. The last counts are sent again to carry that, and later ones repeat it.
+    pub(super) fn alert(
+        &mut self,
+        port: Port,
+        to: PeerId,
+        blamed_loss: Option<LossRate>,
+        now: Time,
+    ) {
+        let meter = self.ports[port.index()].peers.meter(to);
+        if let Some(counts) = meter.and_then(|meter| meter.alert(blamed_loss, now)) {
+            self.send_one_hop(port, to.mac, to.server, Message::Counts(counts));
         }
     }
 

@@ -77,7 +77,7 @@ pub struct LinkMeter {
     /// The count of sent frames that the neighbour was last given, indexed by [`Colour`].
     reported_sent: [Option<u64>; 2],
     /// The counts that the neighbour was last given.
-    pub last_counts: Option<FrameCounts>,
+    last_counts: Option<FrameCounts>,
     /// The colour and the count in the neighbour's latest counts.
     last_noted: Option<(Colour, u64)>,
     /// Whether there is loss that the neighbour has not been told of.
@@ -119,10 +119,10 @@ impl LinkMeter {
     }
 
     /// Keeps the neighbour's counts, to be compared at the next reading. Counts that are repeated
-    /// to carry a blame are not compared again, since their colour may be back in use.
+    /// as an alert are not compared again, since their colour may be back in use.
     pub fn note_counts(&mut self, counts: FrameCounts, now: Time) {
         let noted = Some((counts.colour, counts.sent));
-        if std::mem::replace(&mut self.last_noted, noted) != noted || counts.blamed_loss.is_none() {
+        if std::mem::replace(&mut self.last_noted, noted) != noted || !counts.fresh_loss {
             self.waiting = Some((now, counts));
         }
         self.outbound = Some((now, counts.inbound_loss));
@@ -205,6 +205,16 @@ impl LinkMeter {
             self.reported_sent[idle_colour as usize].replace(counts.sent) != Some(counts.sent);
         let has_loss = counts.fresh_loss || counts.inbound_loss > LossRate::NONE;
         (is_new || has_loss || blamed_loss.is_some()).then_some(counts)
+    }
+
+    /// The last counts again, with the news that frames have just been lost.
+    pub fn alert(&self, blamed_loss: Option<LossRate>, now: Time) -> Option<FrameCounts> {
+        Some(FrameCounts {
+            fresh_loss: true,
+            lost_length: self.lost_length(now),
+            blamed_loss,
+            ..self.last_counts?
+        })
     }
 
     /// The share of the neighbour's frames that do not arrive here.

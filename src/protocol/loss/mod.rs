@@ -245,6 +245,9 @@ impl Node {
         }
         if is_suspicious {
             self.suspect(port, id, length, is_silent, now);
+            if self.ports[port.index()].cable.wants_check(now).is_some() {
+                self.alert(port, id, None, now);
+            }
         }
     }
 }

@@ -278,6 +278,12 @@ impl TrainResults {
             && total.is_lossy(standard)
     }
 
+    /// Whether there are several partners, and frames are lost with each.
+    pub fn loses_with_all(&self) -> bool {
+        let loses = |it: &PartnerResults| !it.is_left_out() && it.losses >= MIN_LOSSES_PER_PARTNER;
+        self.partners.len() > 1 && self.partners.iter().all(loses)
+    }
+
     /// Whether some partner shows that this server's cable does not lose the share `loss`.
     pub fn clears_cable(&self, loss: f64) -> bool {
         self.partners.iter().any(|partner| partner.rules_out(loss))

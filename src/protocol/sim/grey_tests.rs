@@ -139,6 +139,48 @@ fn heavy_loss_is_avoided_no_later_than_light_loss() {
     }
 }
 
+/// Such loss also takes links down, and they must not be used each time that they come back.
+#[test]
+fn a_cable_that_loses_most_frames_stays_out_of_use() {
+    let mut used = Vec::new();
+    for (seed, loss) in (0..).zip([0.7, 0.8, 0.9, 0.97].map(|it| [it; 3]).concat()) {
+        let [outbound, inbound] = [[0.0, loss], [loss, 0.0], [loss, loss]][seed as usize % 3];
+        let mut sim = settled(4, 2, seed);
+        let data = conversation(&sim, BAD);
+        sim.cables.load = Load::even(100);
+        let lossy = fault(outbound, inbound, Victims::All, LossPattern::Random);
+        sim.cables.impairments.insert(BAD, lossy);
+        sim.run_with_data(&data, 5 * SECOND, |_| false);
+        let mut looks = 0;
+        sim.run_with_data(&data, 30 * SECOND, |sim| {
+            looks += u32::from(data.iter().any(|&(from, to)| sim.uses_link(from, to)));
+            false
+        });
+        used.push((looks, causes(&sim, 0)));
+    }
+    assert!(used.iter().all(|(looks, _)| *looks == 0), "{used:#?}");
+}
+
+#[test]
+fn a_link_that_loses_every_frame_of_one_length_is_pinned_on_its_cable_within_two_seconds() {
+    for seed in 0..6 {
+        let [outbound, inbound] = [[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]][seed as usize % 3];
+        let band = fault(
+            outbound,
+            inbound,
+            Victims::Lengths(700, 900),
+            LossPattern::Random,
+        );
+        let load = Load {
+            lengths: [800; 2],
+            ..Load::even(200)
+        };
+        let (took, causes) = avoid(band, Some(load), seed);
+        assert!(took <= 2 * SECOND, "seed {seed}: {took:?}");
+        assert_names_only_the_bad_cable(&causes, "traffic goes round it");
+    }
+}
+
 #[test]
 fn loss_of_any_pattern_or_size_is_named_however_busy_the_link() {
     let cases = [

@@ -25,10 +25,10 @@ fn link_changes(sim: &Sim) -> usize {
         .count()
 }
 
-/// Has every neighbour send to `FULL` for some time. That must cause checks, and none may find a
-/// fault. Returns how often a link went down or came up.
+/// Has every neighbour send to `FULL` for some time. No check or proof may find a fault. Returns
+/// how many checks there were, and how often a link went down or came up.
 #[track_caller]
-fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -> usize {
+fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -> [usize; 2] {
     let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
     sim.start_all();
     sim.with(FULL.0, |node, _| node.set_speed(FULL.1, speed));
@@ -43,7 +43,6 @@ fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -
     sim.run_with_data(&data, 30 * SECOND, |_| false);
     let context = format!("seed {seed}, {congestion:?}, {load:?}");
     let checks: usize = CheckVerdict::ALL.map(|it| verdicts(&sim, it)).iter().sum();
-    assert!(checks > 0, "{context}");
     assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0, "{context}");
     let failed_proof = |(_, output): &(_, Output)| {
         matches!(
@@ -55,7 +54,7 @@ fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -
         )
     };
     assert!(!sim.log.iter().flatten().any(failed_proof), "{context}");
-    link_changes(&sim)
+    [checks, link_changes(&sim)]
 }
 
 #[test]
@@ -102,8 +101,39 @@ fn a_full_queue_or_a_policer_is_never_blamed() {
         (1e8, 625_000, bursts(600, 500)),
     ];
     for (seed, (rate, limit, load)) in (0..).zip(cases) {
-        overload(Congestion::Queue { rate, limit }, load, None, seed);
-        overload(Congestion::Policer { rate, limit }, load, None, seed);
+        for congestion in [
+            Congestion::Queue { rate, limit },
+            Congestion::Policer { rate, limit },
+        ] {
+            let [checks, _] = overload(congestion, load, None, seed);
+            assert!(checks > 0, "{congestion:?}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn random_overloads_are_never_blamed() {
+    for seed in 0..400 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let steps = rng.choice([1, 1, 2, 5, 20, 100, 400]).unwrap();
+        let lengths = [(); 2].map(|()| rng.choice([200, 600, 1442, 1514]).unwrap());
+        let frames = rng.u64(1..=2 * steps);
+        let bytes_per_step =
+            1.5 * (frames as usize * (lengths[0] + lengths[1])) as f64 / steps as f64;
+        let excess = rng.choice([0.5, 1.02, 1.1, 1.5, 2.0, 4.0]).unwrap();
+        let rate = f64::max(8000.0 * bytes_per_step / excess, 1e6);
+        let limit = rng.choice([15_000, 30_000, 100_000]).unwrap();
+        let congestion = [
+            Congestion::Queue { rate, limit },
+            Congestion::Policer { rate, limit },
+        ];
+        let load = Load {
+            frames,
+            steps,
+            lengths,
+        };
+        overload(congestion[rng.usize(..2)], load, None, seed);
     }
 }
 
@@ -118,7 +148,8 @@ fn bursts_that_overflow_a_fast_port_are_never_blamed() {
                 drops: 1.0 - 10.0 / (3 * surge) as f64,
                 surge,
             };
-            let changes = overload(congestion, Load::even(1000), line_rate, seed);
+            let [checks, changes] = overload(congestion, Load::even(1000), line_rate, seed);
+            assert!(checks > 0);
             assert!(changes == 0 || (surge > 7 && share_of_time > 0.5));
         }
     }
