@@ -88,7 +88,7 @@ pub struct LossyState {
 
 impl CableHealth {
     /// Notes that a link on this port has lost frames, which calls for a check. An urgent check
-    /// does not wait for the back-off.
+    /// does not wait for the back-off, unless the last check's own frames may have caused the loss.
     pub fn suspect(&mut self, mut suspicion: Suspicion, is_urgent: bool) {
         // A lossy cable goes on being tested with what it was found to lose.
         if self.lossy.is_some() {
@@ -100,7 +100,8 @@ impl CableHealth {
             self.fruitless_checks = 0;
             self.was_congested = false;
         }
-        if earlier.is_none() || is_urgent {
+        let is_own_doing = self.was_congested && now < self.checked_at + FIRST_BACKOFF;
+        if earlier.is_none() || (is_urgent && !is_own_doing) {
             self.backoff_until = now;
         }
         suspicion.length = suspicion.length.or(earlier.and_then(|it| it.length));

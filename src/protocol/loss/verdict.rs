@@ -34,7 +34,8 @@ const CERTAIN_DEVIATIONS: f64 = 4.0;
 /// Bursts account for a loss if data loses this many times as much in them as test frames lose.
 /// Data crowds into its own bursts, so below the line rate the factor is higher still.
 const BURST_FACTOR: f64 = 1.5;
-/// A port that receives nothing at all has no queue, so this many lost frames prove a black hole.
+/// This many lost frames prove a black hole on a port that receives nothing at all, since no other
+/// data can have crowded them out.
 const BLACK_HOLE_FRAMES: f64 = 5.0;
 /// Data must be lost in this many periods, so that one brief outage convicts no link.
 const LOSSY_PERIODS: u32 = 2;
@@ -376,17 +377,17 @@ impl DataResults {
         is_port_receiving: bool,
         shows_queue: bool,
     ) -> Option<LossRate> {
+        if shows_queue {
+            return None;
+        }
         let is_black_hole = if is_port_receiving {
-            !shows_queue
-                && self.silent_periods >= LOSSY_PERIODS
-                && self.silent.lost >= standard.losses
+            self.silent_periods >= LOSSY_PERIODS && self.silent.lost >= standard.losses
         } else {
             self.is_silent()
                 && self.run_periods >= LOSSY_PERIODS
                 && self.run.lost >= BLACK_HOLE_FRAMES
         };
-        let is_lossy = !shows_queue
-            && self.lossy_calm_periods >= LOSSY_PERIODS
+        let is_lossy = self.lossy_calm_periods >= LOSSY_PERIODS
             && self.calm.lost >= standard.losses
             && self.calm.share() >= standard.threshold;
         let share = if is_black_hole {

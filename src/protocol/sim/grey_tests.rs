@@ -313,7 +313,8 @@ fn grey_storm(seed: u64) {
         faulty.insert(nic);
         sim.run_with_data(&data, MS * rng.u32(..2000), |_| false);
     }
-    sim.run_with_data(&data, 15 * SECOND, |_| false);
+    sim.run_with_data(&data, 45 * SECOND, is_avoided);
+    sim.run_with_data(&data, 8 * SECOND, |_| false);
 
     let context = format!(
         "seed {seed}, {:?}: {:?}",

@@ -90,6 +90,7 @@ fn a_full_queue_or_a_policer_is_never_blamed() {
     let cases = [
         (1e6, 15_000, Load::even(30)),
         (1e6, 15_000, Load::even(100)),
+        (1e6, 30_000, bursts(12, 400)),
         (2e6, 15_000, Load::even(1000)),
         (2e6, 15_000, short_frames),
         (1e7, 15_000, Load::even(333)),
