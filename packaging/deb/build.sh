@@ -30,7 +30,7 @@ install -dm700 "$tree/etc/dpillar/keys"
 # The example stays out of /etc: a rack of servers that all took its identity would be no fabric.
 mkdir -p "$share/doc/dpillar"
 cp -R --no-preserve=mode "$root/config" "$share/doc/dpillar/examples"
-cp -R --no-preserve=mode "$root/README.md" "$root/docs" "$share/doc/dpillar"
+cp -R --no-preserve=mode "$root/README.md" "$root/CHANGELOG.md" "$root/docs" "$share/doc/dpillar"
 {
     printf 'dpillar is under the MIT licence below or, at your option, the Apache License 2.0\n'
     printf 'in /usr/share/common-licenses/Apache-2.0.\n\n'
