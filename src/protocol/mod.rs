@@ -223,6 +223,8 @@ impl Node {
             port_state.nic = nic;
             if nic.is_none() {
                 port_state.peers = Peers::default();
+                // Test frames that met no carrier say nothing of the cable's loss.
+                port_state.cable.check = None;
                 port_state.has_lost_carrier = !port_state.links.is_alone();
             }
             // A new MTU brings new sockets, and frames can be lost between the old and the new.

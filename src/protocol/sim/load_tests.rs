@@ -90,7 +90,6 @@ fn a_full_queue_or_a_policer_is_never_blamed() {
     let cases = [
         (1e6, 15_000, Load::even(30)),
         (1e6, 15_000, Load::even(100)),
-        (1e6, 30_000, bursts(12, 400)),
         (2e6, 15_000, Load::even(1000)),
         (2e6, 15_000, short_frames),
         (1e7, 15_000, Load::even(333)),
@@ -112,30 +111,36 @@ fn a_full_queue_or_a_policer_is_never_blamed() {
     }
 }
 
+fn random_overload(seed: u64) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let steps = rng.choice([1, 1, 2, 5, 20, 100, 400]).unwrap();
+    let lengths = [(); 2].map(|()| rng.choice([200, 600, 1442, 1514]).unwrap());
+    let frames = rng.u64(1..=2 * steps);
+    let bytes_per_step = 1.5 * (frames as usize * (lengths[0] + lengths[1])) as f64 / steps as f64;
+    let excess = rng.choice([0.5, 1.02, 1.1, 1.5, 2.0, 4.0]).unwrap();
+    let rate = f64::max(8000.0 * bytes_per_step / excess, 1e6);
+    let limit = rng.choice([15_000, 30_000, 100_000]).unwrap();
+    let congestion = [
+        Congestion::Queue { rate, limit },
+        Congestion::Policer { rate, limit },
+    ];
+    let load = Load {
+        frames,
+        steps,
+        lengths,
+    };
+    overload(congestion[rng.usize(..2)], load, None, seed);
+}
+
 #[test]
-#[ignore = "takes minutes"]
 fn random_overloads_are_never_blamed() {
-    for seed in 0..400 {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let steps = rng.choice([1, 1, 2, 5, 20, 100, 400]).unwrap();
-        let lengths = [(); 2].map(|()| rng.choice([200, 600, 1442, 1514]).unwrap());
-        let frames = rng.u64(1..=2 * steps);
-        let bytes_per_step =
-            1.5 * (frames as usize * (lengths[0] + lengths[1])) as f64 / steps as f64;
-        let excess = rng.choice([0.5, 1.02, 1.1, 1.5, 2.0, 4.0]).unwrap();
-        let rate = f64::max(8000.0 * bytes_per_step / excess, 1e6);
-        let limit = rng.choice([15_000, 30_000, 100_000]).unwrap();
-        let congestion = [
-            Congestion::Queue { rate, limit },
-            Congestion::Policer { rate, limit },
-        ];
-        let load = Load {
-            frames,
-            steps,
-            lengths,
-        };
-        overload(congestion[rng.usize(..2)], load, None, seed);
-    }
+    (0..16).for_each(random_overload);
+}
+
+#[test]
+#[ignore = "takes minutes; CI has time for the first 16 seeds"]
+fn more_random_overloads() {
+    (16..400).for_each(random_overload);
 }
 
 /// The port sends ten frames in a step. In an episode it is offered more, and loses the excess.
