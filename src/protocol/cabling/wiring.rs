@@ -37,11 +37,6 @@ impl Claim {
     pub fn switch(&self) -> Switch {
         self.hello.fabric.cable(self.server, self.hello.port).0
     }
-
-    /// The seat that it expects to have.
-    pub fn seat(&self) -> Seat {
-        self.hello.fabric.cable(self.server, self.hello.port).1
-    }
 }
 
 /// The seat of a NIC of `server` that is heard on `port`, or why it has none on that port's switch.
