@@ -47,7 +47,7 @@ struct Reading {
 struct Misfit {
     /// The servers that should be heard and are not. They may just not be running.
     silences: usize,
-    /// What it takes a server to be stopped for, where this one is in no position to hear that.
+    /// What must be supposed and cannot be checked from here: a stopped server, or a spare cable.
     assumptions: usize,
     /// The NICs of running servers that should be heard and are not, and the peers whose other NICs
     /// seem to be where they cannot.
@@ -221,6 +221,8 @@ impl<'a> Inquiry<'a> {
                 misfit.silences += usize::from(!peers.is_empty());
                 continue;
             };
+            // A NIC that has nobody to hear needs no cable, and yet this one has a carrier.
+            misfit.assumptions += usize::from(peers.is_empty());
             let heard = survey.agreeing.iter().filter(|claim| **claim != survey.own);
             let mut unmatched = BTreeMap::<NicName, usize>::new();
             heard.for_each(|claim| *unmatched.entry(claim.nic()).or_default() += 1);
