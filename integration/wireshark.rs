@@ -11,7 +11,7 @@ use dpillar::internals::config::Config;
 use dpillar::internals::lab::faults::{FailureMode, LabPart};
 use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::internals::wire::ethernet::{self, PAYLOAD_AT};
-use dpillar::internals::wire::{Frame, Keyring, Message, Subject};
+use dpillar::internals::wire::{AnnouncementSource, Frame, Keyring, Message, Subject};
 use dpillar::topology::{Fabric, Server};
 use dpillar::wire::{BROADCAST, Header};
 use nix::sys::signal::Signal;
@@ -28,7 +28,10 @@ const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000ab
 
 /// A train's reply and its request, a link query, its report, and an echo that refuses it.
 const LOSS_MESSAGES: [(u8, &str); 5] = [
-    (27, "01 00000007 00000008 03 05dc 00000000000000fe 01 02"),
+    (
+        27,
+        "01 00000007 00000008 03 05dc 00000000000000fe 01 02 00004e20",
+    ),
     (27, "00 00000007 00000008 01 05dc"),
     (28, "00000009"),
     (
@@ -213,7 +216,11 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                     "page.number": page.id.number, "page.sequence": page.sequence,
                 );
                 for it in page.announcements.iter() {
-                    expect!("page.prefix": it.prefix, "page.source": 1);
+                    let is_flagged = it.source != AnnouncementSource::PREFIXES;
+                    expect!(
+                        "page.prefix": it.prefix, "page.source": 1,
+                        "page.not_forwarding": u8::from(is_flagged),
+                    );
                 }
             }),
             Message::Summary(hashes) | Message::PageSummary(hashes) => hashes

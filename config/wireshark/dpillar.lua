@@ -20,7 +20,7 @@ local SYMPTOMS = {
   "findings", "lossy", "black hole", "NIC too small for IPv6",
 }
 local LOADS = { [0] = "quiet", "busy", "full" }
-local SOURCES = { "prefixes", "address", "table" }
+local SOURCES = { "prefixes", "address", "table", "routes" }
 local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER = 1, 2, 3, 4
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
@@ -179,7 +179,8 @@ define("uint8", "page.number", "Number")
 define("uint64", "page.sequence", "Sequence number")
 define("uint8", "page.prefix_count", "Prefixes")
 define("string", "page.prefix", "Prefix")
-define("uint8", "page.source", "Source", base.DEC, SOURCES, 0x0f)
+define("uint8", "page.source", "Source", base.DEC, SOURCES, 0x07)
+define("bool", "page.not_forwarding", "Not forwarding", 8, nil, 0x08)
 dpillar.fields = fields
 
 local function complaint(name, text, group, severity)
@@ -471,7 +472,9 @@ local function announcement(cursor)
   local padded = address:tvb("Prefix")
   local network = first:bitfield(0, 4) == 4 and padded(0, 4):ipv4() or padded(0, 16):ipv6()
   local text = ("%s/%d"):format(tostring(network), length)
-  cursor.tree:add(fields["page.prefix"], cursor.tvb(start, 2 + size), text):add(fields["page.source"], first)
+  local item = cursor.tree:add(fields["page.prefix"], cursor.tvb(start, 2 + size), text)
+  item:add(fields["page.source"], first)
+  item:add(fields["page.not_forwarding"], first)
 end
 
 local function page(outer)
