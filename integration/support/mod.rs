@@ -131,6 +131,16 @@ pub fn healthy(lab: &Lab) {
     lab.wait_healthy(|_| ()).unwrap();
 }
 
+/// Waits until these servers know that every holder of a prefix would carry its packets. A holder
+/// says otherwise until its service address is added.
+pub fn holders_forward(lab: &Lab, servers: impl IntoIterator<Item = Server>) {
+    for server in servers {
+        eventually("every holder to forward", || {
+            !succeeded(cli(lab, server, "routes")).contains("not forwarding")
+        });
+    }
+}
+
 pub fn server(lab: &Lab, name: &str) -> Server {
     lab.fabric.parse_server(name).unwrap()
 }
