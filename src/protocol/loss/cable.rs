@@ -57,7 +57,7 @@ pub struct CableHealth {
     /// The number of checks in a row that found nothing, up to [`MAX_BACKOFF_DOUBLINGS`].
     fruitless_checks: u32,
     /// Whether any of those checks met congestion.
-    was_congested: bool,
+    pub was_congested: bool,
     backoff_until: Time,
     /// When the last check ended.
     checked_at: Time,
@@ -274,6 +274,10 @@ impl CableHealth {
 
     /// Puts the next check off, after one that did not find the cable lossy.
     fn back_off(&mut self, verdict: CheckVerdict, now: Time) {
+        // The neighbours that are left, or that return, may have more to show.
+        if verdict == CheckVerdict::Abandoned {
+            return;
+        }
         self.backoff_until = now + FIRST_BACKOFF * (1 << self.fruitless_checks);
         self.fruitless_checks = (self.fruitless_checks + 1).min(MAX_BACKOFF_DOUBLINGS);
         self.was_congested |= verdict == CheckVerdict::Congested;

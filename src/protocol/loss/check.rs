@@ -82,8 +82,8 @@ impl CableCheck {
 
     /// What the test frames say that the cable loses.
     pub fn cable_loss(&self) -> CableLoss {
-        let mut partners = self.partners();
-        let only_partner = partners.next().filter(|_| partners.len() == 0);
+        let mut partners = self.answering();
+        let only_partner = partners.next().filter(|_| partners.next().is_none());
         CableLoss {
             outbound: self.outbound.loss(),
             inbound: self.inbound.loss(),
@@ -141,7 +141,7 @@ impl CableCheck {
     /// some partner, or there is no other partner to try.
     fn is_sound_beside(&self, results: &TrainResults, (neighbor, loss): LinkLoss) -> bool {
         results.clears_cable(loss.fraction().min(MOST_TO_RULE_OUT))
-            || self.partners().all(|it| it == neighbor)
+            || self.answering().all(|it| it == neighbor)
     }
 
     /// Why the check should end without a finding, if it should.

@@ -60,6 +60,8 @@ pub struct LinkMeter {
     bursts: VecDeque<(Time, FrameLoss)>,
     /// The total of frames sent at the last reading.
     sent: u64,
+    /// The time of the last reading, and the total of frames received by then.
+    received: Option<(Time, u64)>,
     /// The sample from which the next rates will be worked out, and when it was taken.
     rated: Option<(Time, LinkSample)>,
     /// The neighbour's frames in each second, the present second first.
@@ -132,6 +134,13 @@ impl LinkMeter {
     pub fn has_sent(&mut self, sample: &LinkSample) -> bool {
         let sent = sample.sent.iter().sum();
         std::mem::replace(&mut self.sent, sent) != sent
+    }
+
+    /// The time of the last call, if data has arrived from the neighbour since then.
+    pub fn received_since(&mut self, sample: &LinkSample, now: Time) -> Option<Time> {
+        let received = sample.received.iter().sum();
+        let (then, before) = self.received.replace((now, received))?;
+        (received > before).then_some(then)
     }
 
     /// Takes a reading of this server's counters. Returns whether frames have just been lost and

@@ -228,6 +228,14 @@ impl Node {
         let Some(peer) = port_state.peers.verified.get_mut(&id) else {
             return;
         };
+        // Data stands in for hellos only where a full queue accounts for their loss. Elsewhere they
+        // are missed on a faulty link, or from a dead daemon whose kernel is about to stop too.
+        if let Some(then) = peer.meter.received_since(sample, now)
+            && (circumstances.was_crowded || port_state.cable.was_congested)
+            && peer.meter.inbound_loss() > LossRate::NONE
+        {
+            peer.note_data_since(then);
+        }
         let meter = &mut peer.meter;
         peer.proof.has_sent_data |= meter.has_sent(sample);
         let threshold = self.settings.loss.suspicion_threshold();

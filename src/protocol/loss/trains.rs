@@ -27,6 +27,9 @@ const LATE: Duration = Duration::from_millis(10);
 /// and a late one doubles it.
 const FIRST_GAP: Duration = Duration::from_millis(32);
 const MAX_GAP: Duration = Duration::from_millis(128);
+/// Half the trains, drawn at random, are sent this much later. A strictly periodic check could miss
+/// every one of a periodic fault's outages (RFC 2330, section 11.1).
+const JITTER: Duration = Duration::from_millis(1);
 /// A partner that has not answered for this long is left out.
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -39,6 +42,7 @@ pub struct CableCheck {
     least_gap: Duration,
     /// The MTU that the frames are padded to, if they are to be shorter than the link allows.
     length: Option<u16>,
+    random: fastrand::Rng,
     pub began: Time,
     /// When the next train is due.
     pub next_train: Time,
@@ -113,6 +117,7 @@ impl CableCheck {
             partners: partners.iter().map(partner).collect(),
             least_gap,
             length,
+            random: fastrand::Rng::with_seed(id.into()),
             began: now,
             next_train: now,
             outbound: TrainResults::new(partners.len()),
@@ -125,10 +130,15 @@ impl CableCheck {
         self.partners.iter().map(|partner| partner.id)
     }
 
-    /// Whether so many partners have stopped answering that the cable cannot be judged.
+    /// The partners that have not stopped answering.
+    pub fn answering(&self) -> impl Iterator<Item = PeerId> {
+        let partners = self.partners().zip(&self.inbound.partners);
+        partners.filter_map(|(id, results)| (!results.is_absent).then_some(id))
+    }
+
+    /// Whether every partner has stopped answering, so that the cable cannot be judged.
     pub fn is_unanswered(&self) -> bool {
-        let answering = self.inbound.partners.iter().filter(|it| !it.is_absent);
-        answering.count() < self.partners.len().min(2)
+        self.answering().next().is_none()
     }
 
     /// If a train is due, returns the partner to send it to and its first frame. `mtu` is
@@ -169,7 +179,8 @@ impl CableCheck {
         partner.last_train = now;
         let id = partner.id;
         let gap = self.partners.iter().map(|it| it.gap).min()?;
-        self.next_train = (now + gap).max(self.partners.iter().map(ready_at).min()?);
+        self.next_train = (now + gap).max(self.partners.iter().map(ready_at).min()?)
+            + JITTER * self.random.u32(..2);
         Some((id, frame))
     }
 

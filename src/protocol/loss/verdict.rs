@@ -273,7 +273,7 @@ impl TrainResults {
             partner.losses >= MIN_LOSSES_PER_PARTNER && partner.loss() >= standard.threshold / 2.0
         };
         let total = judged().fold(PartnerResults::default(), PartnerResults::plus);
-        judged().count() >= self.partners.len().min(2)
+        judged().count() >= self.quorum()
             && judged().all(shows_loss)
             && !self.clears_cable(total.loss() / 2.0)
             && total.is_lossy(standard)
@@ -292,7 +292,14 @@ impl TrainResults {
 
     /// Whether too few links are free of a full queue for the cable to be judged.
     pub fn is_congested(&self) -> bool {
-        self.unhindered().count() < self.partners.len().min(2)
+        self.unhindered().count() < self.quorum()
+    }
+
+    /// How many links it takes to judge the cable: two, unless only one partner still answers.
+    /// Heavy loss ends sessions, and must not escape by that.
+    fn quorum(&self) -> usize {
+        let answering = self.partners.iter().filter(|it| !it.is_absent);
+        answering.count().clamp(1, 2)
     }
 
     /// Whether the test frames have met a queue that could starve a link of its data.

@@ -17,8 +17,9 @@
 //!    each verified peer that belongs on the switch, and the link is up once that peer's hellos
 //!    offer it too.
 //! 5. `receive_hello` restarts the peer's hold timer. Congestion or a lossy cable can lose
-//!    hellos, so `poll_overdue_peers` also challenges a peer that is late. `prove_links` shows that
-//!    the link carries what hellos do not: unicast frames of the full size.
+//!    hellos, so `poll_overdue_peers` also challenges a peer that is late, and behind a full queue
+//!    the peer's data restarts the timer too. `prove_links` shows that the link carries what
+//!    hellos do not: unicast frames of the full size.
 //! 6. When the hold time runs out, `expire_link_timers` forgets the peer, and `refresh_links` takes
 //!    the link down. A hello that says goodbye takes it down at once. [`faults`](super::faults)
 //!    then spreads the news.

@@ -34,8 +34,8 @@ const FIRST_POLL: f32 = 0.6;
 const POLLS_PER_HOLD: u32 = 60;
 /// The least time between two polls of one peer, however short its hold time.
 const MIN_POLL_GAP: Duration = Duration::from_millis(1);
-/// Answers stand in for a peer's hellos for this many hold times at most. Records are broadcast as
-/// hellos are, so a link that passes no broadcast must not stay up.
+/// Answers and data stand in for a peer's hellos for this many hold times at most. Records are
+/// broadcast as hellos are, so a link that passes no broadcast must not stay up.
 const HOLDS_WITHOUT_BROADCAST: u32 = 20;
 /// After a change of keys, a peer has this long to be heard again, whatever its own hold time.
 const TIME_TO_SHOW_KEY: Duration = Duration::from_secs(1);
@@ -149,6 +149,22 @@ impl Peer {
     }
 }
 
+impl Peer {
+    /// Takes data that has arrived since `then` as a sign of life, since a full queue can lose the
+    /// hellos beside it. Data is not signed, so it cannot show a key.
+    pub fn note_data_since(&mut self, then: Time) {
+        if !self.must_show_key && !self.hello.leaving {
+            self.expires = self.expires.max(self.hold_time_from(then));
+        }
+    }
+
+    /// When its hold time runs out, if it was last known to be alive at `then`.
+    fn hold_time_from(&self, then: Time) -> Time {
+        let hold = self.hello.hold;
+        (then + hold).min(self.broadcast_heard + hold * HOLDS_WITHOUT_BROADCAST)
+    }
+}
+
 impl Peers {
     pub fn meter(&mut self, id: PeerId) -> Option<&mut LinkMeter> {
         Some(&mut self.verified.get_mut(&id)?.meter)
@@ -227,8 +243,7 @@ impl Peers {
         if frame.to.is_broadcast() {
             peer.broadcast_heard = now;
         }
-        peer.expires =
-            (now + hello.hold).min(peer.broadcast_heard + hello.hold * HOLDS_WITHOUT_BROADCAST);
+        peer.expires = peer.hold_time_from(now);
         peer.poll_at = now + hello.hold.mul_f32(FIRST_POLL);
         has_changed
     }

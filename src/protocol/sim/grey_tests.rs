@@ -161,6 +161,16 @@ fn a_cable_that_loses_most_frames_stays_out_of_use() {
     assert!(used.iter().all(|(looks, _)| *looks == 0), "{used:#?}");
 }
 
+/// The cable's server loses most of its neighbours in the middle of its check.
+#[test]
+fn loss_that_breaks_sessions_is_still_proved() {
+    for seed in 0..12 {
+        let lossy = fault(0.7, 0.7, Victims::All, LossPattern::Random);
+        let (took, _) = avoid(lossy, Some(Load::even(100)), seed);
+        assert!(took <= 4 * SECOND, "seed {seed}: {took:?}");
+    }
+}
+
 #[test]
 fn a_link_that_loses_every_frame_of_one_length_is_pinned_on_its_cable_within_two_seconds() {
     for seed in 0..6 {

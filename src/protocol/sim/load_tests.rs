@@ -105,8 +105,9 @@ fn a_full_queue_or_a_policer_is_never_blamed() {
             Congestion::Queue { rate, limit },
             Congestion::Policer { rate, limit },
         ] {
-            let [checks, _] = overload(congestion, load, None, seed);
+            let [checks, changes] = overload(congestion, load, None, seed);
             assert!(checks > 0, "{congestion:?}");
+            assert_eq!(changes, 0, "{congestion:?}");
         }
     }
 }
