@@ -69,6 +69,10 @@ fn a_switch_that_misdirects_an_address_is_named_and_avoided(paths: Paths) {
 
 fn a_switch_port_whose_mtu_falls_under_load_is_named_and_avoided(paths: Paths) {
     let (lab, stream) = loaded_lab(paths);
+    // Every port on the switch receives data, so no server has an idle link to judge by.
+    let neighbors = lab.fabric.neighbors(OWNER, Port::Left);
+    let load = |to| UdpStream::start(&lab, Ends::new(OWNER, to), 200).unwrap();
+    let _replies = Vec::from_iter(neighbors.map(load));
     let port = switch_port_name(OWNER, Port::Left);
     let set_mtu = |mtu| {
         sh(
