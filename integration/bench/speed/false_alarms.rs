@@ -10,7 +10,7 @@ use dpillar::internals::lab::wiring::CableSettings;
 use dpillar::routing::{Router, Routing};
 use dpillar::topology::{Port, Server};
 
-use crate::generator::{Generator, Spread};
+use crate::generator::Generator;
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig};
 use crate::support::*;
@@ -100,7 +100,7 @@ fn incast(forwarder: Forwarder, results: &mut Results) {
 
 fn transit(results: &mut Results) {
     let rig = Rig::new(Forwarder::Ring, MTU);
-    let generator = Generator::new(&rig.lab, Forwarder::Ring, Spread::OneFlow);
+    let generator = Generator::delivering(&rig.lab, Forwarder::Ring);
     let twice = 2.0 * generator.peak(64).delivered;
     // Finding the peak takes a flood of many times that rate.
     healthy(&rig.lab);

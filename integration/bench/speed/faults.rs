@@ -18,7 +18,7 @@ pub fn measure(forwarder: Forwarder, results: &mut Results) {
         if config.identity == MIDDLE {
             forwarder.configure(config);
         }
-        config.hello.misses = 100;
+        crate::generator::tolerate(config);
     });
     let generator = Generator::new(&lab, forwarder, Spread::Everywhere);
     forwarder.wait_in_force(&lab, MIDDLE);

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use aya::maps::{DevMap, PerCpuArray};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
+use dpillar::internals::config::Config;
 use dpillar::internals::lab::supervisor::DaemonProcess;
 use dpillar::internals::lab::{Lab, Place, wiring};
 use dpillar::internals::packet;
@@ -77,7 +78,23 @@ impl<'a> Generator<'a> {
 
     /// Frames go to none but `members`.
     pub fn among(lab: &'a Lab, members: &Membership, forwarder: Forwarder, spread: Spread) -> Self {
-        let mut destinations = [0; MAX_DESTINATIONS];
+        Self::build(lab, members, forwarder, spread, false)
+    }
+
+    /// The frames go on to their destination once they are counted. The other generators discard
+    /// them there, which is a black hole to a daemon that checks its cables.
+    pub fn delivering(lab: &'a Lab, forwarder: Forwarder) -> Self {
+        Self::build(lab, &lab.members, forwarder, Spread::OneFlow, true)
+    }
+
+    fn build(
+        lab: &'a Lab,
+        members: &Membership,
+        forwarder: Forwarder,
+        spread: Spread,
+        delivers: bool,
+    ) -> Self {
+        let (mut destinations, passes) = ([0; MAX_DESTINATIONS], u32::from(delivers));
         for (at, server) in members.servers().filter(|&it| it != MIDDLE).enumerate() {
             destinations[at] = server.0;
         }
@@ -85,6 +102,7 @@ impl<'a> Generator<'a> {
         let mut programs = EbpfLoader::new()
             .override_global("destination_count", &count, true)
             .override_global("destinations", &destinations, true)
+            .override_global("sink_passes", &passes, true)
             .load(&compile())
             .unwrap();
         for (_, program) in programs.programs_mut() {
@@ -247,6 +265,12 @@ impl<'a> Generator<'a> {
         packet.set_checksum(ipv4::checksum(&packet.to_immutable()));
         frame
     }
+}
+
+/// Has a daemon bear with a generator: its flood spares no hello, and its sink loses all data.
+pub fn tolerate(config: &mut Config) {
+    config.hello.misses = 100;
+    config.loss.threshold = None;
 }
 
 /// Confines a thread to one CPU. The process ID 0 is the calling thread.

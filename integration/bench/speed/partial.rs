@@ -70,6 +70,7 @@ fn running(forwarder: Forwarder, members: &Membership) -> Lab {
             config.members = members.clone();
             config.hello.interval = HELLO_INTERVAL;
             config.hello.misses = 10;
+            config.loss.threshold = None;
         });
         edited.unwrap();
     }

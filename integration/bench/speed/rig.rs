@@ -99,11 +99,8 @@ impl Rig {
         Self::for_flood(forwarder, Scheduling::OwnGroup)
     }
 
-    /// A flood overflows the NIC's ring, which spares no hello, so the hold time is long.
     pub fn for_flood(forwarder: Forwarder, scheduling: Scheduling) -> Self {
-        Self::build(forwarder, 1500, scheduling, |config| {
-            config.hello.misses = 100;
-        })
+        Self::build(forwarder, 1500, scheduling, crate::generator::tolerate)
     }
 
     fn build(

@@ -73,8 +73,7 @@ fn ring_of_daemons(forwarder: Forwarder, is_full: bool) -> Lab {
         if config.identity == MIDDLE {
             forwarder.configure(config);
         }
-        // A flood spares no hello.
-        config.hello.misses = 100;
+        crate::generator::tolerate(config);
         announce(config);
     });
     if is_full {

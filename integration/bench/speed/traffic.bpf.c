@@ -13,6 +13,7 @@
 // The benchmark sets these before it loads the programs.
 const volatile __u32 destination_count = 1;
 const volatile __u32 destinations[MAX_DESTINATIONS] = {0};
+const volatile __u32 sink_passes = 0;
 
 // Every entry is the switch's end of the forwarder's cable.
 struct {
@@ -54,7 +55,8 @@ int pass(__attribute__((unused)) struct xdp_md *context) {
     return XDP_PASS;
 }
 
-// Lets the daemons' control frames through, and counts and discards the rest.
+// Lets the daemons' control frames through, and counts the rest. It discards those, unless
+// `sink_passes` is set.
 SEC("xdp")
 int sink(struct xdp_md *context) {
     const __u8 *frame = (void *)(long)context->data;
@@ -66,7 +68,7 @@ int sink(struct xdp_md *context) {
     __u64 *count = bpf_map_lookup_elem(&arrivals, &first);
     if (count)
         (*count)++;
-    return XDP_DROP;
+    return sink_passes ? XDP_PASS : XDP_DROP;
 }
 
 char LICENSE[] SEC("license") = "MIT OR Apache-2.0";
