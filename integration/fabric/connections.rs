@@ -130,7 +130,7 @@ impl Rig {
             (holder, (tcp, udp))
         };
         let services = HOLDERS.map(serve).into();
-        holders_forward(&lab, HOLDERS.into_iter().chain([CLIENT]));
+        holders_forward(&lab, &HOLDERS, CLIENT);
         eventually("both holders of both prefixes", || {
             let routes = succeeded(cli(&lab, CLIENT, "routes"));
             routes.matches("in use").count() == 4

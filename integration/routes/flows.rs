@@ -40,7 +40,7 @@ fn anycast(paths: Paths) -> Lab {
             "ip address add 192.0.2.9/32 dev lo; ip address add 2001:db8:9::9 dev lo nodad";
         sh(&lab, holder, script);
     }
-    holders_forward(&lab, HOLDERS.into_iter().chain([GATEWAY]));
+    holders_forward(&lab, &HOLDERS, GATEWAY);
     eventually("both holders", || {
         let list = cli_json(&lab, GATEWAY, "routes");
         let routes = list["routes"].as_array().unwrap().iter();

@@ -32,7 +32,7 @@ fn anycast(paths: Paths) -> (Lab, [Service; 2]) {
         let script = "ip address add 192.0.2.9/32 dev lo; ip address add 2001:db8::9 dev lo nodad";
         sh(&lab, holder, script);
     }
-    holders_forward(&lab, HOLDERS.into_iter().chain([CLIENT]));
+    holders_forward(&lab, &HOLDERS, CLIENT);
     let services = ADDRESSES.map(|address| Service::start(&lab, address, &HOLDERS));
     (lab, services)
 }

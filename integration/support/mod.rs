@@ -131,12 +131,15 @@ pub fn healthy(lab: &Lab) {
     lab.wait_healthy(|_| ()).unwrap();
 }
 
-/// Waits until these servers know that every holder of a prefix would carry its packets. A holder
-/// says otherwise until its service address is added.
-pub fn holders_forward(lab: &Lab, servers: impl IntoIterator<Item = Server>) {
-    for server in servers {
+/// Waits until the holders, and then the client, know that each holder would carry its packets. A
+/// holder says otherwise until its service address is added.
+pub fn holders_forward(lab: &Lab, holders: &[Server], client: Server) {
+    let is_holder = |word: &str| holders.iter().any(|&it| lab.fabric.name(it) == word);
+    for &server in holders.iter().chain([&client]) {
         eventually("every holder to forward", || {
-            !succeeded(cli(lab, server, "routes")).contains("not forwarding")
+            let routes = succeeded(cli(lab, server, "routes"));
+            let mut flagged = routes.lines().filter(|it| it.contains("not forwarding"));
+            !flagged.any(|line| line.split_whitespace().any(is_holder))
         });
     }
 }
