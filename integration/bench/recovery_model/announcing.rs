@@ -8,7 +8,7 @@ use dpillar::internals::protocol::sim::Sim;
 use dpillar::topology::{Fabric, Server};
 use ipnet::IpNet;
 
-use crate::simulated::{sent, steady};
+use crate::simulated::{sent, start, steady};
 use crate::{SEED, row};
 
 const STEP: Duration = Duration::from_millis(1);
@@ -23,7 +23,7 @@ pub fn run(fabric: Fabric) -> bool {
     let agreed = LOSSES.map(|loss| {
         let mut sim = Sim::new(fabric, SEED);
         sim.accept_all();
-        sim.start_all();
+        start(&mut sim);
         let idle_before = steady(&mut sim);
         sim.traffic.fill((0, 0));
         sim.loss = loss;

@@ -46,10 +46,11 @@ pub fn delivery(fabric: Fabric) -> bool {
 
 /// Counts the frames that failures cause. A broadcast is one frame.
 pub fn traffic(fabric: Fabric) {
-    let (servers, idle) = (
-        u64::from(fabric.server_count()),
-        steady(&mut running(fabric)),
-    );
+    let servers = u64::from(fabric.server_count());
+    // Proofs of links do not fall evenly into windows, so two idle windows differ by themselves.
+    let mut undisturbed = running(fabric);
+    let [idle, next_idle] = [(); 2].map(|()| steady(&mut undisturbed));
+    let drift = [0, 1].map(|i| idle[i] as f64 - next_idle[i] as f64);
     println!(
         "\n{fabric}: control traffic. An idle server sends {} frames and {} bytes in {WINDOW:?}.",
         idle[0] / servers,
@@ -65,7 +66,8 @@ pub fn traffic(fabric: Fabric) {
         let all = sent(&sim);
         // Dead NICs send no hellos, so the regular ones are counted after the event, not before.
         let regular = steady(&mut sim);
-        let [frames, bytes] = [0, 1].map(|i| (all[i] as f64 - regular[i] as f64) / failures as f64);
+        let added = [0, 1].map(|i| all[i] as f64 - regular[i] as f64 - drift[i]);
+        let [frames, bytes] = added.map(|it| it / failures as f64);
         row(&format!(
             "{name}\t{failures}\t{frames:.0}\t{bytes:.0}\t{settled}"
         ));
@@ -92,8 +94,14 @@ pub fn traffic(fabric: Fabric) {
 
 fn running(fabric: Fabric) -> Sim {
     let mut sim = Sim::new(fabric, SEED);
-    sim.start_all();
+    start(&mut sim);
     sim
+}
+
+/// Starts every server, and waits until the first counts of each link have been exchanged.
+pub fn start(sim: &mut Sim) {
+    sim.start_all();
+    sim.run(WINDOW);
 }
 
 /// Cuts cables all at once, and returns how many.
