@@ -169,8 +169,8 @@ fn a_gateway_without_a_neighbour_drops_its_carrier(paths: Paths) {
     }
     eventually("the carrier to go", || !has_carrier());
     lab.repair(cables[0]).unwrap();
+    eventually("the carrier to return", has_carrier);
     wait_for_ping(&lab, CLIENT, "10.77.0.2");
-    assert!(has_carrier());
 }
 
 #[test]
