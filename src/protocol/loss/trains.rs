@@ -28,7 +28,7 @@ const LATE: Duration = Duration::from_millis(10);
 const FIRST_GAP: Duration = Duration::from_millis(32);
 const MAX_GAP: Duration = Duration::from_millis(128);
 /// Half the trains, drawn at random, are sent this much later. A strictly periodic check could miss
-/// every one of a periodic fault's outages (RFC 2330, section 11.1).
+/// every one of a periodic fault's outages.
 const JITTER: Duration = Duration::from_millis(1);
 /// A partner that has not answered for this long is left out.
 const PARTNER_TIMEOUT: Duration = Duration::from_secs(2);

@@ -147,9 +147,7 @@ impl Peer {
     pub fn outbound_loss(&self, now: Time) -> Option<LossRate> {
         self.hello.number.map(|_| self.meter.outbound_loss(now))
     }
-}
 
-impl Peer {
     /// Takes data that has arrived since `then` as a sign of life, since a full queue can lose the
     /// hellos beside it. Data is not signed, so it cannot show a key.
     pub fn note_data_since(&mut self, then: Time) {
