@@ -6,10 +6,9 @@ use std::process::Command;
 use std::sync::Mutex;
 
 use serde_json::Value;
-use tempfile::TempDir;
-
 use support::home::LabHome;
 use support::*;
+use tempfile::TempDir;
 
 static MACHINE: Mutex<()> = Mutex::new(());
 

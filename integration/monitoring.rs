@@ -7,11 +7,11 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::internals::lab::traffic::{Ends, UdpStream};
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::topology::Server;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::loss::DropDirection;
+use dpillar_lab::traffic::{Ends, UdpStream};
+use dpillar_lab::{Lab, wait_for};
+use dpillar_topology::Server;
 use serde_json::Value;
 use support::*;
 

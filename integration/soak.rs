@@ -9,15 +9,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::supervisor::DaemonProcess;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection};
-use dpillar::routing::Routing;
-use dpillar::topology::{Port, Server};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_lab::traffic::{Ends, TcpConnection};
+use dpillar_routing::Routing;
+use dpillar_topology::{Port, Server};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
-
 use support::*;
 
 crate::on_both_paths!(the_fabric_survives_a_soak,);

@@ -52,11 +52,11 @@ if [ $# -eq 0 ]; then
     git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
     # Ansible refuses a standard stream that does not block, so each gets a pipe.
-    report=$(LC_ALL=C.UTF-8 ansible-lint --offline src/plan/rollout.yaml </dev/null 2>&1) || {
+    report=$(LC_ALL=C.UTF-8 ansible-lint --offline crates/plan/src/rollout.yaml </dev/null 2>&1) || {
         echo "$report"
         exit 1
     }
-    src/datapath/kernel/bpf/build.sh --check
+    crates/datapath/src/kernel/bpf/build.sh --check
 fi
 
 integration/build-release.sh

@@ -10,30 +10,14 @@
 //! Each of these modules opens with an example. `docs/architecture.md` maps the rest of the source,
 //! and has a glossary.
 
-// The feature `internals` exports private items too, which are no part of the API.
-#![cfg_attr(not(feature = "internals"), deny(missing_docs))]
-
-pub mod analysis;
-pub mod routing;
-pub mod topology;
-pub mod wire;
+#[doc(inline)]
+pub use {
+    dpillar_analysis as analysis, dpillar_routing as routing, dpillar_topology as topology,
+    dpillar_wire as wire,
+};
 
 mod cli;
-mod config;
 mod daemon;
-mod datapath;
-mod diagnostics;
-mod forwarding;
-mod lab;
-mod metrics;
-mod plan;
-mod protocol;
-mod sys;
-
-/// Private modules, opened to the tests, benchmarks and fuzzers. Not a stable interface.
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals;
 
 /// The binary's entry point. Not part of the library's interface.
 #[doc(hidden)]

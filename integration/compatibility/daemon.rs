@@ -4,11 +4,11 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use dpillar::internals::config::DEFAULT_METRICS_PORT;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::{WAIT_TIMEOUT, wait_for};
-use dpillar::internals::metrics::Status;
-use dpillar::topology::{Port, Server, Switch};
+use dpillar_config::DEFAULT_METRICS_PORT;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::{WAIT_TIMEOUT, wait_for};
+use dpillar_metrics::Status;
+use dpillar_topology::{Port, Server, Switch};
 use serde_json::{Value, json};
 
 use crate::compare::differences;

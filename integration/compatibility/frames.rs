@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use dpillar::internals::config::keys;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::wire::ethernet;
-use dpillar::internals::wire::{Frame, Hello, Key, Keyring, Message, Record, SeatSet, Subject};
-use dpillar::topology::{Fabric, Port, Server};
-use dpillar::wire::{DEFAULT_ETHERTYPE, HEADER_LEN, Header};
+use dpillar_config::keys;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_topology::{Fabric, Port, SeatSet, Server};
+use dpillar_wire::auth::{Key, Keyring};
+use dpillar_wire::control::{Frame, Hello, Message, Record, Subject};
+use dpillar_wire::{DEFAULT_ETHERTYPE, HEADER_LEN, Header, ethernet};
 use serde_json::{Map, Value, json};
 
 use crate::compare::differences;

@@ -1,8 +1,8 @@
 //! A lossy cable in a fabric that is partly upgraded.
 
-use dpillar::internals::lab::faults::LabPart;
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::topology::{Port, Server};
+use dpillar_lab::faults::LabPart;
+use dpillar_lab::loss::DropDirection;
+use dpillar_topology::{Port, Server};
 use serde_json::json;
 
 use crate::rack::Rack;

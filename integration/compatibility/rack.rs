@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::supervisor::DaemonProcess;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::Server;
+use dpillar_lab::Lab;
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 

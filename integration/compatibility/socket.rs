@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 
-use dpillar::internals::lab::WAIT_TIMEOUT;
+use dpillar_lab::WAIT_TIMEOUT;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use dpillar::internals::config::{Config, keys};
-use dpillar::internals::wire::Key;
+use dpillar_config::{Config, keys};
+use dpillar_wire::auth::Key;
 use serde_json::{Map, Value};
 use tempfile::TempDir;
 

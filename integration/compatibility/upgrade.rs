@@ -4,14 +4,12 @@
 use std::fs;
 use std::time::Duration;
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring;
-use dpillar::internals::wire::ethernet;
-use dpillar::routing::{Router, Routing};
-use dpillar::topology::{Port, Server};
-use dpillar::wire::Header;
+use dpillar_config::KernelMode;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::{Lab, wiring};
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Port, Server};
+use dpillar_wire::{Header, ethernet};
 use serde_json::{Value, json};
 
 use crate::rack::Rack;

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use dpillar::topology::{Fabric, Port};
+use dpillar_topology::{Fabric, Port};
 
 use crate::docker::{Container, DockerObject, base, docker, free_subnets};
 use crate::support::{DPILLAR, released_binary};

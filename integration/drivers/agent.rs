@@ -8,8 +8,8 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dpillar::internals::api::{self, Request};
-use dpillar::internals::lab::{WAIT_TIMEOUT, wait_for};
+use dpillar_api::{self as api, Request};
+use dpillar_lab::{WAIT_TIMEOUT, wait_for};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};

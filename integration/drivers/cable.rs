@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::traffic::{Ends, UdpStream};
-use dpillar::internals::lab::wiring::NICS;
-use dpillar::topology::Port;
+use dpillar_lab::traffic::{Ends, UdpStream};
+use dpillar_lab::wiring::NICS;
+use dpillar_topology::Port;
 
 use crate::agent::AgentRequest;
 use crate::rig::{LEFT, RIGHT, Rig};
@@ -33,7 +33,7 @@ pub fn pull_and_restore(rig: &mut Rig, port: Port, obstacle: Obstacle) -> Durati
     assert_eq!(arrivals.corrupt, 0);
 
     wait_until_cause_is_known(rig);
-    let problem = format!("{} has no carrier", NICS[port.index()]);
+    let problem = format!("{} has no carrier", NICS[port]);
     eventually(&format!("the guest to say that {problem}"), || {
         let problems = rig.status().problems;
         problems.iter().any(|it| it.contains(&problem))
@@ -58,7 +58,7 @@ pub fn pull_and_restore(rig: &mut Rig, port: Port, obstacle: Obstacle) -> Durati
 /// The time from pulling a cable to the driver's knowing of it, which no daemon can shorten. It
 /// includes the way from the agent back to the host.
 pub fn time_the_driver(rig: &mut Rig, port: Port) -> Duration {
-    let nic = NICS[port.index()].into();
+    let nic = NICS[port].into();
     rig.guest.send(&AgentRequest::AwaitCarrierLoss { nic });
     let pulled = Instant::now();
     rig.guest.set_link(port, false);

@@ -1,6 +1,6 @@
 //! The NICs that QEMU emulates, and what Linux 6.1's driver of each allows.
 
-use dpillar::internals::config::KernelMode;
+use dpillar_config::KernelMode;
 
 pub const STANDARD_MTU: u32 = 1500;
 pub const JUMBO_MTU: u32 = 9000;

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use dpillar::internals::lab::WAIT_TIMEOUT;
+use dpillar_lab::WAIT_TIMEOUT;
 use socket2::SockRef;
 
 const PORT: u16 = 7000;

@@ -16,10 +16,9 @@ mod traffic;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use dpillar::internals::config::IoBackend;
-use dpillar::topology::Port;
-
 use cable::Obstacle;
+use dpillar_config::IoBackend;
+use dpillar_topology::Port;
 use driver::{Driver, JUMBO_MTU, STANDARD_MTU};
 use rig::{Mode, Rig};
 

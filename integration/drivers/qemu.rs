@@ -7,8 +7,8 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::bail;
-use dpillar::internals::lab::{Lab, Place, wait_for, wiring};
-use dpillar::topology::{Port, Server};
+use dpillar_lab::{Lab, Place, wait_for, wiring};
+use dpillar_topology::{Port, Server};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};

@@ -9,11 +9,11 @@
 
 use std::time::Instant;
 
-use dpillar::internals::config::{Config, DatapathConfig, IoBackend, KernelMode};
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::internals::metrics::Status;
-use dpillar::topology::{Port, Server};
+use dpillar_config::{Config, DatapathConfig, IoBackend, KernelMode};
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_metrics::Status;
+use dpillar_topology::{Port, Server};
 
 use crate::agent::{self, AgentRequest};
 use crate::driver::{Driver, InForce, JUMBO_MTU, STANDARD_MTU};

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::metrics::Packets;
-use dpillar::topology::Server;
+use dpillar_config::KernelMode;
+use dpillar_metrics::Packets;
+use dpillar_topology::Server;
 use serde_json::Value;
 
 use crate::agent::{AgentRequest, WorkerIo};

@@ -2,8 +2,8 @@
 
 use std::process::Command;
 
-use dpillar::internals::lab::traffic::{Ends, TcpConnection};
-use dpillar::topology::Server;
+use dpillar_lab::traffic::{Ends, TcpConnection};
+use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 

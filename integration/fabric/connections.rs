@@ -4,14 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::process::Command;
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::mac;
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT, wait_for};
-use dpillar::internals::wire::ethernet;
-use dpillar::internals::wire::ip::Packet;
-use dpillar::topology::{Port, Server};
-use dpillar::wire::Header;
+use dpillar_config::StaticRoute;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::mac;
+use dpillar_lab::{Lab, WAIT_TIMEOUT, wait_for};
+use dpillar_topology::{Port, Server};
+use dpillar_wire::ip::Packet;
+use dpillar_wire::{Header, ethernet};
 use socket2::{Domain, Socket, Type};
 
 use crate::support::capture::Capture;

@@ -2,13 +2,13 @@
 
 use std::process::Command;
 
-use dpillar::internals::config::{Config, KernelMode};
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::traffic::{Ends, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::topology::Membership;
-use dpillar::topology::{Fabric, Server};
+use dpillar_config::{Config, KernelMode};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Fabric, Server};
 use nix::sys::signal::Signal;
 
 use crate::on_both_paths;

@@ -1,11 +1,11 @@
 //! On the kernel path, packets stay out of the daemon, and the metrics still tell of them.
 
-use dpillar::internals::config::{KernelMode, StaticRoute};
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::{Port, Server};
+use dpillar_config::{KernelMode, StaticRoute};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
 
 use crate::support::*;

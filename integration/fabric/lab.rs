@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
-use dpillar::internals::lab::Lab;
+use dpillar_lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 

@@ -2,12 +2,12 @@
 
 use std::io::Read;
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::internals::packet;
-use dpillar::internals::wire::ethernet;
-use dpillar::topology::{Port, Server};
+use dpillar_config::KernelMode;
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_sys::packet;
+use dpillar_topology::{Port, Server};
+use dpillar_wire::ethernet;
 use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::{Value, json};
 use socket2::{Domain, Socket, Type};

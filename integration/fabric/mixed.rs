@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::Command;
 
-use dpillar::internals::config::{IoBackend, KernelMode};
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
-use dpillar::internals::wire::ethernet;
-use dpillar::internals::wire::{Frame, Keyring, Message};
-use dpillar::topology::{Port, Server};
-use dpillar::wire::Header;
+use dpillar_config::{IoBackend, KernelMode};
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
+use dpillar_topology::{Port, Server};
+use dpillar_wire::auth::Keyring;
+use dpillar_wire::control::{Frame, Message};
+use dpillar_wire::{Header, ethernet};
 
 use crate::support::capture::{Capture, assert_shortest_paths};
 use crate::support::*;

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::IoBackend;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::Server;
+use dpillar_config::IoBackend;
+use dpillar_lab::Lab;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Server;
 
 use crate::support::*;
 

@@ -6,11 +6,11 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::topology::Membership;
-use dpillar::topology::{Fabric, Port, Server};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Fabric, Port, Server};
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 
@@ -49,7 +49,7 @@ fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_
 
     let lose_a_nic = |server| {
         let nic = "eth9".parse().unwrap();
-        lab.configure(server, |it| it.interfaces[Port::Right.index()] = nic)
+        lab.configure(server, |it| it.interfaces[Port::Right] = nic)
             .unwrap();
     };
     let (restarted, said) = roll(&lab, workdir.path(), "2s", lose_a_nic);

@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
-use dpillar::topology::Server;
+use dpillar_config::StaticRoute;
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
+use dpillar_topology::Server;
 
 use crate::support::namespace::Namespace;
 use crate::support::*;

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use dpillar::internals::config::{IoBackend, KernelMode};
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
-use dpillar::routing::{Router, Routing};
-use dpillar::topology::Server;
+use dpillar_config::{IoBackend, KernelMode};
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::Server;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::support::capture::{Capture, assert_shortest_paths, crossings};

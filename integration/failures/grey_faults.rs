@@ -1,13 +1,13 @@
 //! Links that pass hellos and lose data, on real daemons. The simulator's tests of the same faults
 //! hold the limits on time.
 
-use dpillar::internals::api::Request;
-use dpillar::internals::diagnostics::Diagnosis;
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::{mac, switch_port_name};
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::topology::{Port, Server};
+use dpillar_api::Request;
+use dpillar_lab::loss::DropDirection;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::{mac, switch_port_name};
+use dpillar_lab::{Lab, Place};
+use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_topology::{Port, Server};
 
 use crate::support::*;
 use crate::{assert_faults, part};

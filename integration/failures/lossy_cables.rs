@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::topology::{Port, Server};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::loss::DropDirection;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_topology::{Port, Server};
 use serde_json::{Value, json};
 
 use crate::support::capture::assert_shortest_paths;

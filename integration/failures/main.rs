@@ -5,16 +5,16 @@ mod lossy_cables;
 #[path = "../support/mod.rs"]
 mod support;
 
-use dpillar::internals::api::Request;
-use dpillar::internals::config::IoBackend;
-use dpillar::internals::diagnostics::Diagnosis;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::supervisor::DaemonProcess;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::routing::Routing;
-use dpillar::topology::{Port, Server};
+use dpillar_api::Request;
+use dpillar_config::IoBackend;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_routing::Routing;
+use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
 use serde_json::json;
 use support::capture::assert_shortest_paths;

@@ -1,11 +1,11 @@
 //! Mistakes that look like others, in a rack that is not full. No server may name a wrong cause.
 
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::wiring::{CableSettings, bridge_name, mac, switch_port_name};
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::internals::topology::Membership;
-use dpillar::topology::Port::{Left, Right};
-use dpillar::topology::{Addressing, Fabric, Server};
+use dpillar_config::Config;
+use dpillar_lab::wiring::{CableSettings, bridge_name, mac, switch_port_name};
+use dpillar_lab::{Lab, Place};
+use dpillar_topology::Port::{Left, Right};
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Addressing, Fabric, Server};
 
 use crate::support::*;
 use crate::watch::*;

@@ -3,13 +3,14 @@
 use std::process::Command;
 use std::time::Duration;
 
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::wire::{Frame, Key, Keyring, Message, Record, SeatSet, Subject, Symptom};
-use dpillar::topology::Port::{Left, Right};
-use dpillar::topology::Server;
-use dpillar::wire::DEFAULT_ETHERTYPE;
+use dpillar_config::Config;
+use dpillar_lab::Lab;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Port::{Left, Right};
+use dpillar_topology::{SeatSet, Server};
+use dpillar_wire::DEFAULT_ETHERTYPE;
+use dpillar_wire::auth::{Key, Keyring};
+use dpillar_wire::control::{Frame, Message, Record, Subject, Symptom};
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
 use crate::support::*;

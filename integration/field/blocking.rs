@@ -6,8 +6,8 @@ use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use dpillar::internals::api::{DrainReply, Request};
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
+use dpillar_api::{DrainReply, Request};
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::ptrace;
 use nix::sys::signal::Signal::{self, SIGHUP, SIGTERM};

@@ -1,12 +1,12 @@
 //! Cables, switches and servers that are not as planned.
 
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::{CableSettings, bridge_name, switch_port_name};
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::routing::Routing;
-use dpillar::topology::Port::{self, Left, Right};
-use dpillar::topology::{Addressing, Fabric, Server};
+use dpillar_config::Config;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::{CableSettings, bridge_name, switch_port_name};
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_routing::Routing;
+use dpillar_topology::Port::{self, Left, Right};
+use dpillar_topology::{Addressing, Fabric, Server};
 use serde_json::Value;
 
 use crate::support::capture::assert_shortest_paths;

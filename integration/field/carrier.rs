@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, NicSelector};
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::switch_port_name;
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::topology::Port::Right;
+use dpillar_config::{Config, NicSelector};
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::switch_port_name;
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_topology::Port::Right;
 use nix::sys::ptrace;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;

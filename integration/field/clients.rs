@@ -4,8 +4,8 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 
-use dpillar::internals::config::DEFAULT_METRICS_PORT;
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
+use dpillar_config::DEFAULT_METRICS_PORT;
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use socket2::Socket;
 
 use crate::support::*;

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, IoBackend};
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::protocol::StaticRoute;
-use dpillar::topology::Addressing;
+use dpillar_config::{Config, IoBackend};
+use dpillar_lab::Lab;
+use dpillar_lab::traffic::{Ends, TcpConnection};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_protocol::StaticRoute;
+use dpillar_topology::Addressing;
 
 use crate::on_both_paths;
 use crate::support::*;

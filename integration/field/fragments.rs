@@ -2,8 +2,8 @@
 
 use std::net::UdpSocket;
 
-use dpillar::internals::lab::{Lab, WAIT_TIMEOUT};
-use dpillar::topology::{Addressing, Server};
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
+use dpillar_topology::{Addressing, Server};
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::UdpGsoSegment;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -40,7 +40,7 @@ fn datagrams_without_df_arrive_and_those_with_it_are_refused(paths: Paths) {
     for (server, mtu) in links {
         let before = Server(server.0 - 1);
         eventually("the smaller MTU", || {
-            let seen = neighbor(&lab, before, dpillar::topology::Port::Right);
+            let seen = neighbor(&lab, before, dpillar_topology::Port::Right);
             seen.unwrap().mtu == Some(mtu)
         });
     }

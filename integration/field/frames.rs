@@ -2,16 +2,16 @@
 
 use std::io::Read;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
-use dpillar::internals::config::{IoBackend, KernelMode};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
-use dpillar::internals::wire::ethernet;
-use dpillar::topology::Port::{Left, Right};
-use dpillar::topology::Server;
-use dpillar::wire::Kind;
+use dpillar_config::{IoBackend, KernelMode};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
+use dpillar_topology::Port::{Left, Right};
+use dpillar_topology::Server;
+use dpillar_wire::{Kind, ethernet};
 use socket2::{Domain, Socket, Type};
 
 use crate::support::*;
@@ -104,7 +104,7 @@ fn padding_is_no_part_of_the_payload() {
         }
         for server in everyone(&lab) {
             // Only an unsigned control frame is short enough.
-            let edit = |it: &mut dpillar::internals::config::Config| {
+            let edit = |it: &mut dpillar_config::Config| {
                 it.key_files = Vec::new();
                 it.datapath.io = io;
                 it.datapath.kernel = kernel;

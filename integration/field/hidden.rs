@@ -1,6 +1,6 @@
 //! A server is healthy only while its programs can reach the fabric, and says what is in the way.
 
-use dpillar::internals::lab::Lab;
+use dpillar_lab::Lab;
 use nix::sys::signal::Signal::SIGTERM;
 
 use crate::support::*;

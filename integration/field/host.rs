@@ -1,10 +1,10 @@
 //! Kernels that refuse things, and hosts that are set up in other ways.
 
-use dpillar::internals::config::IoBackend;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::Port::Right;
+use dpillar_config::IoBackend;
+use dpillar_lab::Lab;
+use dpillar_lab::traffic::{Ends, TcpConnection};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Port::Right;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;

@@ -1,7 +1,7 @@
 //! Whatever is done to the host device, the daemon carries on or repairs it.
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::Place;
+use dpillar_config::KernelMode;
+use dpillar_lab::Place;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 
 use crate::on_both_paths;
@@ -77,7 +77,7 @@ fn traffic_goes_on_under_another_name_while_its_own_is_taken(paths: Paths) {
 
 fn a_device_in_its_place_is_named_and_transit_goes_on(paths: Paths) {
     let lab = paths.lab_with(2, 5, long_hold_time);
-    let transit = stream(&lab, dpillar::topology::Server(4), B);
+    let transit = stream(&lab, dpillar_topology::Server(4), B);
     lab.signal(A, SIGSTOP).unwrap();
     sh(&lab, A, "ip link del dp0; ip link add dp0 type bridge");
     lab.signal(A, SIGCONT).unwrap();

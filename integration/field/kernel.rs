@@ -1,10 +1,10 @@
 //! Hosts that refuse the kernel path, share their NICs with other programs, or stop the daemon.
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::topology::Port::Left;
-use dpillar::topology::Server;
+use dpillar_config::KernelMode;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place};
+use dpillar_topology::Port::Left;
+use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 
 use crate::support::*;
@@ -173,7 +173,7 @@ fn other_programs_on_a_nic_stay_and_see_their_frames() {
     // Any XDP program will do, and this one passes everything while it has no daemon.
     let object = concat!(
         env!("CARGO_MANIFEST_DIR"),
-        "/src/datapath/kernel/bpf/dpillar.bpf.o"
+        "/crates/datapath/src/kernel/bpf/dpillar.bpf.o"
     );
     let others = format!(
         "ip link set eth1 xdpdrv object {object} section xdp

@@ -3,11 +3,11 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::WAIT_TIMEOUT;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::Port::{Left, Right};
-use dpillar::topology::Server;
+use dpillar_config::Config;
+use dpillar_lab::WAIT_TIMEOUT;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Port::{Left, Right};
+use dpillar_topology::Server;
 
 use crate::on_both_paths;
 use crate::support::*;

@@ -1,8 +1,8 @@
 //! Frames that the host itself drops, in a NIC or its qdisc.
 
-use dpillar::internals::ethtool;
-use dpillar::internals::lab::Place;
-use dpillar::topology::Port::Right;
+use dpillar_lab::Place;
+use dpillar_sys::ethtool;
+use dpillar_topology::Port::Right;
 
 use crate::on_both_paths;
 use crate::support::*;

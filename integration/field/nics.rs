@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{IoBackend, NicSelector};
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::internals::wire::ethernet;
-use dpillar::topology::Port::{Left, Right};
+use dpillar_config::{IoBackend, NicSelector};
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::{Lab, Place};
+use dpillar_topology::Port::{Left, Right};
+use dpillar_wire::ethernet;
 
 use crate::support::capture::Capture;
 use crate::support::*;

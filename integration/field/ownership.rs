@@ -1,8 +1,8 @@
 //! An operator's addresses and routes are theirs. The daemon removes none, and none breaks its
 //! traffic.
 
-use dpillar::internals::lab::Lab;
-use dpillar::topology::Addressing;
+use dpillar_lab::Lab;
+use dpillar_topology::Addressing;
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
 use crate::on_both_paths;

@@ -7,10 +7,11 @@ use std::process::Command;
 use std::time::Instant;
 
 use caps::Capability::{CAP_NET_ADMIN, CAP_NET_RAW};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::wire::{Frame, Keyring, Message};
-use dpillar::topology::Port::Right;
-use dpillar::wire::DEFAULT_ETHERTYPE;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Port::Right;
+use dpillar_wire::DEFAULT_ETHERTYPE;
+use dpillar_wire::auth::Keyring;
+use dpillar_wire::control::{Frame, Message};
 
 use crate::support::*;
 use crate::tap::Tap;
@@ -135,7 +136,7 @@ fn probes_are_answered_at_a_limited_rate() {
     probe.header.destination = A;
     let tap = Tap::switch_port(&lab, A, Right);
     let (replies, start) = (
-        Tap::nic(&lab, B, dpillar::topology::Port::Left),
+        Tap::nic(&lab, B, dpillar_topology::Port::Left),
         Instant::now(),
     );
     eventually("the limit", || {

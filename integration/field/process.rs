@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, KernelMode};
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::supervisor::DaemonProcess;
-use dpillar::topology::{Fabric, Port};
+use dpillar_config::{Config, KernelMode};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_topology::{Fabric, Port};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
 use crate::support::memory::{bpf_kib, lone_daemon};

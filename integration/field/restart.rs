@@ -5,13 +5,14 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
 use std::process::Stdio;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::Duration;
 
-use dpillar::internals::config::{Config, KernelMode};
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::topology::Server;
+use dpillar_config::{Config, KernelMode};
+use dpillar_lab::{Lab, wait_for};
+use dpillar_topology::Server;
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;

@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 
-use dpillar::internals::api::{self, Request};
-use dpillar::internals::metrics::Status;
+use dpillar_api::{self as api, Request};
+use dpillar_metrics::Status;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 use socket2::{Domain, SockAddr, Socket, Type};
 

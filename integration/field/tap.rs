@@ -3,13 +3,11 @@
 use std::io::Read;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::wiring::{self, nic_index, switch_port_index};
-use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
-use dpillar::internals::packet::bind;
-use dpillar::internals::wire::ethernet;
-use dpillar::internals::wire::ip;
-use dpillar::topology::{Port, Server};
-use dpillar::wire::{DEFAULT_ETHERTYPE, Header, Kind};
+use dpillar_lab::wiring::{self, nic_index, switch_port_index};
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
+use dpillar_sys::packet::bind;
+use dpillar_topology::{Port, Server};
+use dpillar_wire::{DEFAULT_ETHERTYPE, Header, Kind, ethernet, ip};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 

@@ -2,10 +2,10 @@
 
 use std::process::Command;
 
-use dpillar::internals::lab::faults::LabPart;
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::topology::{Port, Server};
+use dpillar_lab::faults::LabPart;
+use dpillar_lab::loss::DropDirection;
+use dpillar_lab::{Lab, wait_for};
+use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;

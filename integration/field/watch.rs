@@ -1,13 +1,13 @@
 //! What the field tests share: their labs, their traffic, and waits for problems and log lines.
 
-use dpillar::internals::api::Request;
-use dpillar::internals::config::Config;
-use dpillar::internals::diagnostics::Neighbor;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::internals::protocol::LinkState;
-use dpillar::topology::{Port, Server};
+use dpillar_api::Request;
+use dpillar_config::Config;
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, wait_for};
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::Neighbor;
+use dpillar_topology::{Port, Server};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
     SeccompRule,

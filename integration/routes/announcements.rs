@@ -1,10 +1,10 @@
 //! What a server announces, and what the others' kernels make of it.
 
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::protocol::MAX_PER_SERVER;
-use dpillar::internals::topology::Membership;
-use dpillar::topology::Fabric;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_protocol::MAX_PER_SERVER;
+use dpillar_topology::Fabric;
+use dpillar_topology::membership::Membership;
 
 use super::*;
 use crate::support::service::Service;

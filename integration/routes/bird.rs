@@ -1,12 +1,13 @@
 //! The recipe for redundant gateways, with the real BIRD on both and on a router outside.
 
 use std::net::{IpAddr, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
-use dpillar::internals::lab::WAIT_TIMEOUT;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::traffic::TcpConnection;
-use dpillar::topology::Port;
+use dpillar_lab::WAIT_TIMEOUT;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::TcpConnection;
+use dpillar_topology::Port;
 
 use super::*;
 use crate::support::namespace::Namespace;

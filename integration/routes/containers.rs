@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
 use std::process::{Output, Stdio};
 
-use dpillar::internals::lab::WAIT_TIMEOUT;
+use dpillar_lab::WAIT_TIMEOUT;
 use serde_json::{Value, json};
 
 use super::*;

@@ -3,8 +3,8 @@
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::WAIT_TIMEOUT;
+use dpillar_config::StaticRoute;
+use dpillar_lab::WAIT_TIMEOUT;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::*;

@@ -1,8 +1,8 @@
 //! A holder attracts only what its kernel would carry.
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::topology::Port;
+use dpillar_config::StaticRoute;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_topology::Port;
 
 use super::*;
 

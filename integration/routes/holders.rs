@@ -1,7 +1,7 @@
 //! A configured prefix with several holders.
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar_config::StaticRoute;
+use dpillar_lab::faults::{FailureMode, LabPart};
 use serde_json::json;
 
 use super::*;

@@ -1,6 +1,6 @@
 //! The recipe for a floating address, with the real keepalived.
 
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar_lab::faults::{FailureMode, LabPart};
 
 use super::*;
 use crate::support::service::Service;

@@ -16,13 +16,12 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::Lab;
-use dpillar::topology::Server;
+use dpillar_config::Config;
+use dpillar_lab::Lab;
+use dpillar_topology::Server;
 use ipnet::IpNet;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-
 use support::*;
 
 /// Another program, in a process group of its own that ends with this value.
@@ -95,7 +94,7 @@ fn kernel_routes(lab: &Lab, server: Server) -> Vec<String> {
 #[track_caller]
 fn wait_for_routes(lab: &Lab, server: Server, expected: &[&str]) {
     let mut found = Vec::new();
-    let waited = dpillar::internals::lab::wait_for("the routes", || {
+    let waited = dpillar_lab::wait_for("the routes", || {
         found = kernel_routes(lab, server);
         Ok((found == expected).then_some(()))
     });

@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::{IpAddr, TcpListener, TcpStream};
 
-use dpillar::internals::config::StaticRoute;
-use dpillar::internals::lab::WAIT_TIMEOUT;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
+use dpillar_config::StaticRoute;
+use dpillar_lab::WAIT_TIMEOUT;
+use dpillar_lab::faults::{FailureMode, LabPart};
 
 use super::*;
 use crate::support::namespace::Namespace;

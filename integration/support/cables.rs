@@ -1,15 +1,15 @@
 //! Cables whose loss the kernel announces as late as it does that of hardware.
 
-use dpillar::internals::lab::wiring::{self, NICS};
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::topology::{Port, Server};
+use dpillar_lab::wiring::{self, NICS};
+use dpillar_lab::{Lab, Place};
+use dpillar_topology::{Port, Server};
 
 use super::sh;
 
 /// Makes one of a lab's cables again, with the same index at both ends. The kernel announces a
 /// veth's carrier at once only because the two differ.
 pub fn make_like_hardware(lab: &Lab, server: Server, port: Port) {
-    let (name, nic) = (wiring::switch_port_name(server, port), NICS[port.index()]);
+    let (name, nic) = (wiring::switch_port_name(server, port), NICS[port]);
     let (index, mac) = (
         wiring::switch_port_index(server, port),
         wiring::mac(server, port),

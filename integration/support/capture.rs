@@ -3,10 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
-use dpillar::internals::lab::{Lab, Place, WAIT_TIMEOUT};
-use dpillar::internals::wire::ethernet;
-use dpillar::topology::Server;
-use dpillar::wire::{DEFAULT_ETHERTYPE, Header};
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
+use dpillar_topology::Server;
+use dpillar_wire::{DEFAULT_ETHERTYPE, Header, ethernet};
 use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
@@ -88,7 +87,7 @@ pub fn crossings(lab: &Lab, pairs: &[(Server, Server)]) -> BTreeMap<(Server, Ser
 
 /// Asserts that every pair that `works` leaves connected is delivered, on a shortest path.
 #[track_caller]
-pub fn assert_shortest_paths(lab: &Lab, works: impl Fn(Server, dpillar::topology::Port) -> bool) {
+pub fn assert_shortest_paths(lab: &Lab, works: impl Fn(Server, dpillar_topology::Port) -> bool) {
     let mut expected = BTreeMap::new();
     for from in lab.fabric.servers() {
         let others = super::distances(lab.fabric, from, &works).into_iter();

@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::process::{Child, Command};
 
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::topology::Server;
+use dpillar_lab::{Lab, wait_for};
+use dpillar_topology::Server;
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;

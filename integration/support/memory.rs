@@ -1,9 +1,9 @@
 //! The memory of one daemon in a fabric too large to run.
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::{Addressing, Fabric, Server};
+use dpillar_config::KernelMode;
+use dpillar_lab::Lab;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::{Addressing, Fabric, Server};
 
 use super::{eventually, field, log, wired};
 

@@ -28,16 +28,15 @@ use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
-use dpillar::internals::config::{Config, DEFAULT_METRICS_PORT, KernelMode};
-use dpillar::internals::lab::lab_directory::LabDirectory;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, Place, wait_for};
-use dpillar::internals::topology::Membership;
-use dpillar::topology::{Fabric, Port, Server};
-use serde_json::Value;
-
+use dpillar_config::{Config, DEFAULT_METRICS_PORT, KernelMode};
+use dpillar_lab::lab_directory::LabDirectory;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place, wait_for};
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Fabric, Port, Server};
 #[allow(unused_imports, reason = "each test binary uses a part")]
 pub use paths::Paths;
+use serde_json::Value;
 
 pub const DPILLAR: &str = env!("CARGO_BIN_EXE_dpillar");
 
@@ -343,7 +342,7 @@ pub fn distances(
 pub fn pid(lab: &Lab, server: Server) -> u32 {
     let position = lab.members.servers().position(|it| it == server);
     match lab.daemons().unwrap()[position.unwrap()] {
-        dpillar::internals::lab::supervisor::DaemonProcess::Running(pid) => pid,
+        dpillar_lab::supervisor::DaemonProcess::Running(pid) => pid,
         other => panic!("the daemon is not running: {other:?}\n{}", log(lab, server)),
     }
 }

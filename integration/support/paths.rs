@@ -1,8 +1,8 @@
 //! Runs a test once in user space, and once on the kernel path.
 
-use dpillar::internals::config::{Config, IoBackend, KernelMode};
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::CableSettings;
+use dpillar_config::{Config, IoBackend, KernelMode};
+use dpillar_lab::Lab;
+use dpillar_lab::wiring::CableSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Paths {

@@ -2,13 +2,14 @@
 //! the server that gave it.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::lab::{Lab, wait_for};
-use dpillar::topology::Server;
+use dpillar_lab::{Lab, wait_for};
+use dpillar_topology::Server;
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::eventually;

@@ -8,16 +8,16 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use dpillar_config as config;
+use dpillar_config::Config;
+use dpillar_protocol::PrefixPolicy;
+use dpillar_sys::netlink::MAIN_TABLE;
+use dpillar_wire::HEADER_LEN;
+use dpillar_wire::ip::IPV6_MIN_MTU;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::{output, usage};
-use crate::config;
-use crate::config::Config;
-use crate::protocol::PrefixPolicy;
-use crate::sys::netlink::MAIN_TABLE;
-use crate::wire::HEADER_LEN;
-use crate::wire::ip::IPV6_MIN_MTU;
 
 /// Print a CNI configuration that gives this server's containers a subnet
 ///

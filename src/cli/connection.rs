@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
+use dpillar_wire::{flow_hash, ip};
+
 use super::usage;
-use crate::wire::{flow_hash, ip};
 
 /// The file that names well-known ports. Without `-n`, `ss` prints those names.
 const SERVICES: &str = "/etc/services";

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use dpillar_api::{self as api, DrainReply, Request};
+use dpillar_config as config;
 use serde::de::DeserializeOwned;
 
 use super::output;
-use crate::config;
-use crate::daemon::api::{self, DrainReply, Request};
 
 const SOCKET_VARIABLE: &str = "DPILLAR_SOCKET";
 

@@ -7,11 +7,11 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use dpillar_topology::bare_name;
+use dpillar_wire::Mac;
 use ipnet::IpNet;
 
 use super::{output, usage};
-use crate::topology::bare_name;
-use crate::wire::Mac;
 
 /// What an argument names in addition to a server or an address.
 #[derive(Debug, PartialEq, Eq)]

@@ -4,9 +4,9 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use dpillar_config::keys;
 
 use super::{output, usage};
-use crate::config::keys;
 
 /// Write a new key file, readable by its owner alone
 ///

@@ -40,10 +40,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::Parser;
-
-use crate::daemon::api::InvalidRequest;
-use crate::daemon::handover::hold_carrier;
+use dpillar_api::InvalidRequest;
 use size::{ShapeOptions, SizeOptions};
+
+use crate::daemon::handover::hold_carrier;
 
 /// The exit status for bad usage or configuration. clap uses the same.
 const EXIT_USAGE: u8 = 2;
@@ -144,8 +144,8 @@ pub fn main() -> ExitCode {
 /// Whether the fault lies in the arguments, a configuration file or a request to the daemon.
 fn is_users_mistake(error: &anyhow::Error) -> bool {
     error.is::<UsageError>()
-        || error.is::<crate::config::Error>()
-        || error.is::<crate::plan::Error>()
+        || error.is::<dpillar_config::Error>()
+        || error.is::<dpillar_plan::Error>()
         || error.is::<InvalidRequest>()
 }
 

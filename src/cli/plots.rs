@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-
-use crate::analysis::plot::BarChart;
+use dpillar_analysis::plot::BarChart;
 
 /// A file's name without `.svg`, and the chart that goes into it.
 pub type Chart = (String, BarChart);
@@ -29,7 +28,7 @@ impl Plots {
         };
         for (stem, chart) in charts {
             let path = directory.join(stem + ".svg");
-            crate::config::file::write(&path, chart.to_svg())
+            dpillar_config::file::write(&path, chart.to_svg())
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(())

@@ -3,17 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use dpillar_plan::diagram::Diagram;
+use dpillar_plan::fitting_ipv4;
+use dpillar_routing::detour::path_with_outages;
+use dpillar_routing::outages::Outages;
+use dpillar_routing::{Hop, Move, Router, Routing};
+use dpillar_topology::{Addressing, Fabric, Membership, Server};
 use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
 use super::connection::FlowOptions;
 use super::{SizeOptions, endpoint, output, size, usage};
-use crate::plan::diagram::Diagram;
-use crate::plan::fitting_ipv4;
-use crate::routing::detour::path_with_outages;
-use crate::routing::outages::Outages;
-use crate::routing::{Hop, Move, Router, Routing};
-use crate::topology::{Addressing, Fabric, Membership, Server};
 
 /// Print the path between two servers of a healthy fabric
 ///
@@ -101,7 +101,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     if let Some(file) = &args.svg {
         let diagram = Diagram::of_path(&members, source, &path.hops).map_err(usage)?;
-        crate::config::file::write(file, diagram.to_string())
+        dpillar_config::file::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
     if args.json {

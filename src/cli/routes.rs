@@ -1,13 +1,13 @@
 //! `routes`: the prefixes that a running daemon knows, and who holds them.
 
 use anyhow::Result;
+use dpillar_api::Request;
+use dpillar_forwarding::HolderState;
+use dpillar_protocol::diagnostics::{ListedHolder, RouteList};
 
 use super::daemon::Client;
 use super::output;
 use super::output::{bad, caution, good};
-use crate::daemon::api::Request;
-use crate::diagnostics::{ListedHolder, RouteList};
-use crate::forwarding::HolderState;
 
 /// List the prefixes behind servers, and who holds each
 ///

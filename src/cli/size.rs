@@ -1,10 +1,10 @@
 //! The options that describe a fabric: its shape, its servers and its routing.
 
 use anyhow::Result;
+use dpillar_plan::shape;
+use dpillar_topology::{Addressing, Fabric, Membership};
 
 use super::usage;
-use crate::plan::shape;
-use crate::topology::{Addressing, Fabric, Membership};
 
 /// What `--help` says of `--routing`.
 pub const ROUTING_HELP: &str = "\

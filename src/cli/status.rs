@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_api::Request;
+use dpillar_config::KernelMode;
+use dpillar_metrics::{PortStatus, RunState, Status};
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::{Diagnosis, FaultKind, Neighbor, RouteStatus};
 use serde_json::json;
 
 use super::daemon::Client;
 use super::output;
 use super::output::{bad, caution, good};
-use crate::config::KernelMode;
-use crate::daemon::api::Request;
-use crate::diagnostics::{Diagnosis, FaultKind, Neighbor, RouteStatus};
-use crate::metrics::{PortStatus, RunState, Status};
-use crate::protocol::LinkState;
 
 /// Show whether this server is healthy, and if not, why
 #[derive(clap::Args)]

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use dpillar_api::Request;
+use dpillar_config::file;
+use dpillar_metrics::{PortStatus, RunState, Status};
+use dpillar_topology::Port;
 use serde_json::json;
 
 use super::daemon::Client;
 use super::{output, usage};
-use crate::config::file;
-use crate::daemon::api::Request;
-use crate::metrics::{PortStatus, RunState, Status};
-use crate::topology::Port;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the condition must hold without a break. That lets the state of the server's links

@@ -14,10 +14,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
+use dpillar_sys::netlink::Device;
+use dpillar_topology::Port;
 use tokio::time::{Instant, sleep_until};
-
-use crate::sys::netlink::Device;
-use crate::topology::Port;
 
 /// How often a carrier is polled. Of a failover in 50 ms, this leaves more than half for the driver
 /// and for flooding the fault.
@@ -90,7 +89,7 @@ impl CarrierCounters {
         while self.counters.iter().any(Option::is_some) {
             sleep_until(self.due).await;
             for port in Port::BOTH {
-                if let Some(counter) = &mut self.counters[port.index()]
+                if let Some(counter) = &mut self.counters[port]
                     && counter.has_changed()
                 {
                     (counter.on_loss)();

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use caps::Capability;
+use dpillar_config::Config;
+use dpillar_sys::netlink::{Netlink, OWNER_MARK};
+use dpillar_sys::privileges;
 use socket2::{Domain, Socket, Type};
 use tokio::sync::oneshot;
 
 use super::devices::host;
 use super::handover;
 use super::socket_file::SocketFile;
-use crate::config::Config;
-use crate::sys::netlink::{Netlink, OWNER_MARK};
-use crate::sys::privileges;
 
 /// The capabilities for opening raw sockets and for configuring the host device. The devices thread
 /// keeps both, since it needs them again when a device comes back.

@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_protocol::LinkState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 use tracing::info;
@@ -12,7 +13,6 @@ use super::Daemon;
 use super::log::HealthLog;
 use super::reload::Reloader;
 use super::systemd::SystemdNotice;
-use crate::protocol::LinkState;
 
 /// The period of the health check, unless the watchdog needs a shorter one.
 const HEALTH_CHECK_PERIOD: Duration = Duration::from_secs(1);

@@ -6,6 +6,11 @@ use std::collections::BTreeSet;
 use std::io::IsTerminal;
 use std::time::Duration;
 
+use dpillar_config::Config;
+use dpillar_forwarding::counters::CounterSet;
+use dpillar_forwarding::{DropReason, TokenBucket};
+use dpillar_protocol::{LinkState, Output};
+use dpillar_topology::Fabric;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tracing::level_filters::LevelFilter;
@@ -15,11 +20,6 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
 
 use super::stderr::Stderr;
-use crate::config::Config;
-use crate::forwarding::DropReason;
-use crate::forwarding::counters::CounterSet;
-use crate::protocol::{LinkState, Output, TokenBucket};
-use crate::topology::Fabric;
 
 /// After their bursts, the lines of each kind are limited to one in each of these periods.
 const EVENT_LINE_PERIOD: Duration = Duration::from_secs(1);

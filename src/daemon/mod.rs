@@ -8,7 +8,7 @@
 //! This file starts the threads and joins them together. The rest is divided as follows:
 //!
 //! - The other threads: `control` and `devices`. `kernel` is the part of the devices thread that
-//!   attaches the eBPF programs. The workers are in `crate::datapath`.
+//!   attaches the eBPF programs. The workers are in `dpillar_datapath`.
 //! - Between threads: `route_feed` publishes the route table, `traffic` reads the data path's
 //!   counters for decisions, and `carrier_counter` lets the control thread poll the NICs' carriers.
 //! - Starting and stopping: `claim` makes sure that this is the only daemon, `lifecycle` handles
@@ -19,7 +19,6 @@
 //! - Output: `log` words and rate-limits log lines. `stderr` writes them and `systemd` sends
 //!   notifications, each through an `outbox`.
 
-pub mod api;
 mod carrier_counter;
 mod claim;
 mod control;
@@ -45,31 +44,28 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
+use claim::Claims;
+use control::{ControlHandle, OutputSinks};
+pub use devices::MTU_RANGE;
+use devices::{DevicesContext, DevicesHandle};
+use dpillar_config::Config;
+use dpillar_datapath::Datapath;
+use dpillar_forwarding::counters::{CounterSet, Counters};
+use dpillar_metrics::Metrics;
+use dpillar_protocol::{Node, Output, Settings, Time};
+use dpillar_sys::netlink::Netlink;
+use dpillar_sys::privileges;
+use kernel::KernelPath;
+use lifecycle::{Signals, force_exit_soon};
 use prometheus::IntCounter;
+use route_feed::RouteFeed;
+use stderr::Stderr;
+use systemd::{Notifier, SystemdNotice};
 use tokio::runtime::Runtime;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
-
-use claim::Claims;
-use control::{ControlHandle, OutputSinks};
-pub use devices::MTU_RANGE;
-pub use devices::host::explain as explain_tun_error;
-use devices::{DevicesContext, DevicesHandle};
-use kernel::KernelPath;
-use lifecycle::{Signals, force_exit_soon};
-use route_feed::RouteFeed;
-use stderr::Stderr;
-use systemd::{Notifier, SystemdNotice};
 use traffic::DatapathTraffic;
-
-use crate::config::Config;
-use crate::datapath::Datapath;
-use crate::forwarding::counters::{CounterSet, Counters};
-use crate::metrics::Metrics;
-use crate::protocol::{Node, Output, Settings, Time};
-use crate::sys::netlink::Netlink;
-use crate::sys::privileges;
 
 /// The size of tokio's blocking pool: one thread each for a diagnosis, a reload and the control
 /// socket's file, so that none of them waits for another.

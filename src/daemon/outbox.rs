@@ -7,7 +7,7 @@
 use std::io;
 use std::sync::mpsc::{self, SyncSender};
 
-use crate::sys::privileges;
+use dpillar_sys::privileges;
 
 /// The sending end of the queue.
 pub struct Outbox<T>(SyncSender<OutboxItem<T>>);

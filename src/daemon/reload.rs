@@ -6,16 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_config as config;
+use dpillar_config::{Config, keys};
+use dpillar_protocol::Settings;
+use dpillar_wire::auth::Keyring;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::log::LogLevelHandle;
 use super::{Daemon, log};
-use crate::config;
-use crate::config::{Config, keys};
-use crate::protocol::Settings;
-use crate::wire::auth::Keyring;
 
 /// A file that takes longer than this to read is reported, though still waited for.
 const READ_LIMIT: Duration = Duration::from_secs(3);

@@ -6,9 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use dpillar_forwarding::RouteTable;
 use nix::sys::eventfd::{EfdFlags, EventFd};
-
-use crate::forwarding::RouteTable;
 
 /// The latest route table. The feed's descriptor, an eventfd, becomes readable when the table is
 /// replaced.

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
+use dpillar_api::{self as api, DrainReply, InvalidRequest, Reply, Request};
 use http_body_util::Full;
 use hyper::server::conn::http1;
 use hyper::{Method, Response, StatusCode, header};
@@ -26,7 +27,6 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::Daemon;
-use super::api::{self, DrainReply, InvalidRequest, Reply, Request};
 use super::log::LogThrottle;
 use super::socket_file::SocketFile;
 

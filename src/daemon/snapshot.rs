@@ -5,17 +5,17 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use anyhow::Result;
+use dpillar_config::Config;
+use dpillar_datapath::kernel::SteeringReport;
+use dpillar_forwarding::DropReason;
+use dpillar_metrics::{Packets, PortStatus, RunState, Status, Totals};
+use dpillar_protocol::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
+use dpillar_protocol::{FaultMap, LinkState, Time};
+use dpillar_topology::{Membership, Port, port_number};
 
 use super::Daemon;
 use super::control::ControlThread;
 use super::devices::DevicesReport;
-use crate::config::Config;
-use crate::datapath::kernel::SteeringReport;
-use crate::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
-use crate::forwarding::DropReason;
-use crate::metrics::{Packets, PortStatus, RunState, Status, Totals};
-use crate::protocol::{FaultMap, LinkState, Time};
-use crate::topology::{Membership, Port, port_number};
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
 
@@ -185,7 +185,7 @@ impl Daemon {
         for port in Port::BOTH {
             // A port whose switch would hold no other server needs neither a cable nor a NIC.
             if node.members.needs_cable(me, port)
-                && let Some(problem) = &devices.nic_problems[port.index()]
+                && let Some(problem) = &devices.nic_problems[port]
             {
                 problems.push(format!("{port}: {problem}"));
             }

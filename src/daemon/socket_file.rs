@@ -80,7 +80,7 @@ fn lock(socket: &Path, attempts: u32) -> Result<File> {
     let failed = || failure(socket);
     fs::create_dir_all(socket.parent().unwrap_or(socket)).with_context(failed)?;
     let path = lock_path(socket);
-    crate::config::file::check_ordinary(&path)
+    dpillar_config::file::check_ordinary(&path)
         .with_context(|| format!("cannot lock {}", path.display()))?;
     let mut options = File::options();
     options.create(true).write(true).mode(0o600);

@@ -5,11 +5,11 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 
 use anyhow::Result;
+use dpillar_metrics as metrics;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use prometheus::IntCounter;
 
 use super::outbox::Outbox;
-use crate::metrics;
 
 /// The lines that can wait. At the rates that the network can trigger, that is minutes of the log.
 const BACKLOG: usize = 1024;

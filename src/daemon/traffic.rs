@@ -4,9 +4,9 @@
 //! These read traffic only through this file. The status and the metrics read the same counters
 //! directly, so a change to what a counter counts affects both.
 
-use crate::forwarding::counters::{CounterSet, PacketRole};
-use crate::protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
-use crate::topology::{Port, Seat};
+use dpillar_forwarding::counters::{CounterSet, PacketRole};
+use dpillar_protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
+use dpillar_topology::{Port, Seat};
 
 /// The traffic of all workers and kernel programs together.
 #[derive(Clone)]
@@ -19,17 +19,14 @@ impl DatapathTraffic {
 
     /// The data frames that a port has sent, received or had no room for since the daemon started.
     pub fn frames(&self, port: Port) -> u64 {
-        let ports = self.0.all().map(|counters| &counters.ports[port.index()]);
+        let ports = self.0.all().map(|counters| &counters.ports[port]);
         let carried = ports.map(|port| port.sent.packets.get() + port.received.packets.get());
         carried.sum::<u64>() + self.port(port).receive_drops
     }
 
     /// The traffic that this server forwards for others, which a drain waits on.
     pub fn transit(&self) -> TransitSample {
-        let queued = |port: Port| {
-            self.0
-                .sum(|counters| &counters.ports[port.index()].transit_depth)
-        };
+        let queued = |port: Port| self.0.sum(|counters| &counters.ports[port].transit_depth);
         TransitSample {
             forwarded: self.0.packets(PacketRole::Forwarded),
             queued: queued(Port::Left) + queued(Port::Right),

@@ -3,9 +3,9 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use dpillar::internals::forwarding::HolderState;
-use dpillar::internals::protocol::sim::Sim;
-use dpillar::topology::{Fabric, Server};
+use dpillar_forwarding::HolderState;
+use dpillar_protocol::sim::Sim;
+use dpillar_topology::{Fabric, Server};
 use ipnet::IpNet;
 
 use crate::simulated::{sent, start, steady};

@@ -8,7 +8,7 @@ mod simulated;
 
 use std::process::ExitCode;
 
-use dpillar::topology::Fabric;
+use dpillar_topology::Fabric;
 
 /// Chooses the failures. `dpillar analyze --fail cables` cuts the same cables by default.
 const SEED: u64 = 1;

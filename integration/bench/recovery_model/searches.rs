@@ -2,11 +2,12 @@
 
 use std::time::Instant;
 
-use dpillar::internals::analysis::{FailureScenario, PartKind};
-use dpillar::internals::routing::{Outages, Query, Search, SearchOutcome};
-use dpillar::internals::topology::Membership;
-use dpillar::routing::{Router, Routing};
-use dpillar::topology::{Fabric, Port, Server};
+use dpillar_analysis::failures::{FailureScenario, PartKind};
+use dpillar_routing::outages::Outages;
+use dpillar_routing::search::{Query, Search, SearchOutcome};
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Fabric, Port, Server};
 use fastrand::Rng;
 
 use crate::{SEED, row};

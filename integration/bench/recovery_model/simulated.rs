@@ -3,9 +3,9 @@
 
 use std::time::Duration;
 
-use dpillar::internals::analysis::{FailureScenario, PartKind};
-use dpillar::internals::protocol::sim::{CableCondition, DeliveryFailure, Sim};
-use dpillar::topology::{Fabric, Port, Server, Switch};
+use dpillar_analysis::failures::{FailureScenario, PartKind};
+use dpillar_protocol::sim::{CableCondition, DeliveryFailure, Sim};
+use dpillar_topology::{Fabric, Port, Server, Switch};
 
 use crate::{SEED, row};
 

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::topology::Server;
+use dpillar_topology::Server;
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 

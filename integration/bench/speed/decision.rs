@@ -4,14 +4,11 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dpillar::internals::forwarding::{
-    Adjacency, Decision, Fib, Forwarder, PortAdjacencies, RouteTable,
-};
-use dpillar::internals::routing::Outages;
-use dpillar::internals::wire::ethernet;
-use dpillar::routing::{Router, Routing};
-use dpillar::topology::{Addressing, Fabric, Server};
-use dpillar::wire::{HEADER_LEN, Header, Kind};
+use dpillar_forwarding::{Adjacency, Decision, Fib, Forwarder, PortAdjacencies, RouteTable};
+use dpillar_routing::outages::Outages;
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Addressing, Fabric, Server};
+use dpillar_wire::{HEADER_LEN, Header, Kind, ethernet};
 
 use crate::results::{Baseline, Results};
 

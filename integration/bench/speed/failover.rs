@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use dpillar::internals::api::{DrainReply, Request};
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::traffic::{Ends, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::routing::Routing;
-use dpillar::topology::{Port, Server};
+use dpillar_api::{DrainReply, Request};
+use dpillar_config::Config;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place};
+use dpillar_routing::Routing;
+use dpillar_topology::{Port, Server};
 
 use crate::results::Results;
 use crate::rig::Forwarder;

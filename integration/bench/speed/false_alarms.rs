@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::analysis::AllToAll;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::experiment::AllToAllTraffic;
-use dpillar::internals::lab::traffic::{Ends, TcpConnection};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::routing::{Router, Routing};
-use dpillar::topology::{Port, Server};
+use dpillar_analysis::AllToAll;
+use dpillar_lab::Lab;
+use dpillar_lab::experiment::AllToAllTraffic;
+use dpillar_lab::traffic::{Ends, TcpConnection};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Port, Server};
 
 use crate::generator::Generator;
 use crate::results::Results;

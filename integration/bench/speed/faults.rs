@@ -1,8 +1,8 @@
 //! The transit rate with a twentieth of the cables cut, over that of the same fabric whole.
 
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::{Port, Server};
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::{Port, Server};
 
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;

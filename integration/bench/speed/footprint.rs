@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::internals::config::KernelMode;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::{Fabric, Port, Server};
+use dpillar_config::KernelMode;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::{Fabric, Port, Server};
 
 use crate::results::Results;
 use crate::support::cables::make_like_hardware;

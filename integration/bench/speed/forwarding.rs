@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use dpillar::internals::lab::traffic::Pinger;
-use dpillar::topology::Server;
+use dpillar_lab::traffic::Pinger;
+use dpillar_topology::Server;
 
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Baseline::{HigherKernel, LowerKernel};

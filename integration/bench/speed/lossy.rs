@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar::internals::api::Request;
-use dpillar::internals::diagnostics::Diagnosis;
-use dpillar::internals::lab::faults::LabPart;
-use dpillar::internals::lab::loss::DropDirection;
-use dpillar::internals::lab::traffic::{Ends, UdpStream};
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::topology::{Port, Server};
+use dpillar_api::Request;
+use dpillar_lab::faults::LabPart;
+use dpillar_lab::loss::DropDirection;
+use dpillar_lab::traffic::{Ends, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_topology::{Port, Server};
 
 use crate::results::Results;
 use crate::rig::Forwarder;

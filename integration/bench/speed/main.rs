@@ -21,7 +21,6 @@ mod support;
 use std::path::PathBuf;
 
 use clap::{Parser, ValueEnum};
-
 use results::Results;
 
 /// Measures the daemon. It needs root, two cores, and the machine to itself.

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::wiring::CableSettings;
-use dpillar::internals::topology::Membership;
-use dpillar::topology::Fabric;
+use dpillar_lab::Lab;
+use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Fabric;
+use dpillar_topology::membership::Membership;
 
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dpillar::topology::Server;
+use dpillar_topology::Server;
 
 use crate::forwarding::round_trips;
 use crate::results::{Results, median};

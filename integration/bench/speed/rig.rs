@@ -4,10 +4,10 @@ use std::fmt;
 use std::process::{Command, Stdio};
 
 use clap::ValueEnum;
-use dpillar::internals::config::{Config, IoBackend, KernelMode};
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::internals::lab::{Lab, Place};
-use dpillar::topology::{Port, Server};
+use dpillar_config::{Config, IoBackend, KernelMode};
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::{Lab, Place};
+use dpillar_topology::{Port, Server};
 use serde_json::Value;
 
 use crate::support::manual_daemon::{ManualDaemon, daemon_command};

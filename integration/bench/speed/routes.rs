@@ -4,12 +4,12 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use dpillar::internals::api::{DrainReply, Request};
-use dpillar::internals::config::Config;
-use dpillar::internals::lab::Lab;
-use dpillar::internals::lab::faults::{FailureMode, LabPart};
-use dpillar::internals::lab::wiring::{self, CableSettings};
-use dpillar::topology::{Port, Server};
+use dpillar_api::{DrainReply, Request};
+use dpillar_config::Config;
+use dpillar_lab::Lab;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_topology::{Port, Server};
 
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;

@@ -1,6 +1,6 @@
 //! A configuration file.
 
-use dpillar::internals::config::Config;
+use dpillar_config::Config;
 
 pub fn run(bytes: &[u8]) {
     match Config::parse(bytes) {

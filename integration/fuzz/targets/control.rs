@@ -3,14 +3,13 @@
 
 use std::time::Duration;
 
-use dpillar::internals::forwarding::{Decision, Forwarder};
-use dpillar::internals::protocol::sim::{CableModel, Impairment, Sim, Switching, mac};
-use dpillar::internals::protocol::{
-    LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput,
-};
-use dpillar::internals::wire::{Frame, Key, Keyring, Message};
-use dpillar::topology::{Fabric, Port, Server, Switch};
-use dpillar::wire::DEFAULT_ETHERTYPE;
+use dpillar_forwarding::{Decision, Forwarder};
+use dpillar_protocol::sim::{CableModel, Impairment, Sim, Switching, mac};
+use dpillar_protocol::{LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput};
+use dpillar_topology::{Fabric, Port, Server, Switch};
+use dpillar_wire::DEFAULT_ETHERTYPE;
+use dpillar_wire::auth::{Key, Keyring};
+use dpillar_wire::control::{Frame, Message};
 
 /// A piece's options: its port, whether that is busy, and above these the time that passes first.
 const RIGHT: u8 = 1;

@@ -2,14 +2,12 @@
 
 use std::sync::{Arc, LazyLock};
 
-use dpillar::internals::forwarding::{Decision, Fib, Forwarder};
-use dpillar::internals::protocol::StaticRoute;
-use dpillar::internals::protocol::sim::{Sim, mac};
-use dpillar::internals::wire::ethernet;
-use dpillar::internals::wire::ip;
-use dpillar::internals::wire::ip::{IcmpError, Packet};
-use dpillar::topology::{Fabric, Port, Server};
-use dpillar::wire::{Header, Kind, MAX_HOPS};
+use dpillar_forwarding::{Decision, Fib, Forwarder};
+use dpillar_protocol::StaticRoute;
+use dpillar_protocol::sim::{Sim, mac};
+use dpillar_topology::{Fabric, Port, Server};
+use dpillar_wire::ip::{IcmpError, Packet};
+use dpillar_wire::{Header, Kind, MAX_HOPS, ethernet, ip};
 
 const GATEWAY: Server = Server(1);
 

@@ -1,6 +1,6 @@
 //! A key file.
 
-use dpillar::internals::config::keys;
+use dpillar_config::keys;
 
 pub fn run(bytes: &[u8]) {
     match keys::parse(bytes) {

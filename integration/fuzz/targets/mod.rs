@@ -9,7 +9,7 @@ pub mod names;
 pub mod offload;
 pub mod requests;
 
-use dpillar::internals::wire::ip;
+use dpillar_wire::ip;
 
 /// An IP packet from server 1 to server 0.
 fn packet(ipv6: bool, protocol: u8, transport: &[u8]) -> Vec<u8> {

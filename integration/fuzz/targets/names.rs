@@ -1,8 +1,8 @@
 //! The name of a server, a switch or a cable, in fabrics of several shapes.
 
-use dpillar::internals::lab::faults::LabPart;
-use dpillar::internals::topology::Membership;
-use dpillar::topology::{Addressing, Fabric};
+use dpillar_lab::faults::LabPart;
+use dpillar_topology::membership::Membership;
+use dpillar_topology::{Addressing, Fabric};
 
 pub fn run(input: &[u8]) {
     let text = String::from_utf8_lossy(input);

@@ -1,7 +1,7 @@
 //! Reads from the host device are split, and packets from the network are merged.
 
-use dpillar::internals::offload::{MAX_BYTES, MergeMode, Merger, Segments, VirtioNetHeader};
-use dpillar::internals::wire::ip::{self, Packet};
+use dpillar_datapath::offload::{MAX_BYTES, MergeMode, Merger, Segments, VirtioNetHeader};
+use dpillar_wire::ip::{self, Packet};
 
 /// A piece's options: it is a read from the host, not a packet; above that, its flow.
 const READ: u8 = 1;
@@ -18,7 +18,7 @@ pub fn run(input: &[u8]) {
         packets.extend(valid.map(|packet| (flow(options), packet)));
     }
     let (mut merger, mut written) = (Merger::new(MergeMode::TcpAndUdp), Vec::new());
-    let mut write = |group: &dpillar::internals::offload::MergeGroup| {
+    let mut write = |group: &dpillar_datapath::offload::MergeGroup| {
         assert!(group.bytes.len() <= MAX_BYTES);
         let parts = split(&group.bytes);
         assert_eq!(parts.len(), group.arrivals.len());

@@ -1,6 +1,6 @@
 //! A line sent to the control socket.
 
-use dpillar::internals::api::Request;
+use dpillar_api::Request;
 
 pub fn run(line: &[u8]) {
     if let Ok(request) = Request::parse(line) {

@@ -1,7 +1,8 @@
 //! The charts of `analyze --svg`: which figures of a report are plotted, and how.
 
+use dpillar_analysis::plot::BarChart;
+
 use super::report::{AnalysisReport, ReportRow};
-use crate::analysis::plot::BarChart;
 use crate::cli::plots::Chart;
 
 /// How one chart is drawn from one section of the reports.

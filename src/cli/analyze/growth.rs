@@ -2,14 +2,14 @@
 //! orders that it is compared with.
 
 use anyhow::Result;
+use dpillar_analysis::orders::GrowthOrder;
+use dpillar_analysis::partial::FabricFigures;
+use dpillar_analysis::plot::BarChart;
+use dpillar_routing::Router;
 
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
-use crate::analysis::orders::GrowthOrder;
-use crate::analysis::partial::FabricFigures;
-use crate::analysis::plot::BarChart;
 use crate::cli::plots::Chart;
 use crate::cli::usage;
-use crate::routing::Router;
 
 /// A line chart of one figure against the number of servers.
 struct GrowthCurve {

@@ -1,5 +1,5 @@
 //! `dpillar analyze`: its options, and the way from them to the output. The computing is done in
-//! [`crate::analysis`].
+//! [`dpillar_analysis`].
 //!
 //! - `study` runs the analyses that the options ask for, and collects their figures in reports.
 //! - `report` defines a report, and prints it as tables, JSON or CSV.
@@ -20,17 +20,17 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
+use dpillar_analysis::ProgressCallback;
+use dpillar_analysis::failures::PartKind;
+use dpillar_analysis::rivals::{Rival, RivalFamily};
+use dpillar_analysis::sampled::MAX_FLOWS;
+use dpillar_plan::default_addressing;
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Membership, Server};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{SizeOptions, output, size, usage};
-use crate::analysis::ProgressCallback;
-use crate::analysis::failures::PartKind;
-use crate::analysis::rivals::{Rival, RivalFamily};
-use crate::analysis::sampled::MAX_FLOWS;
 use crate::cli::plots::Plots;
-use crate::plan::default_addressing;
-use crate::routing::{Router, Routing};
-use crate::topology::{Membership, Server};
 
 /// How many routing decisions one batch of [`time_routing`] makes.
 const TIMED_DECISIONS: usize = 20_000;

@@ -1,12 +1,12 @@
 //! `analyze --paper`: prints the paper's tables with our figures beside the published ones.
 
 use anyhow::Result;
+use dpillar_analysis::paper::{self, Agreement, ComparedCell, ComparedRow, ComparedTable};
+use dpillar_analysis::plot::BarChart;
 use serde_json::{Value, json};
 
 use super::report::{heading, table_line};
 use super::{Args, print_records, time_routing, with_progress};
-use crate::analysis::paper::{self, Agreement, ComparedCell, ComparedRow, ComparedTable};
-use crate::analysis::plot::BarChart;
 use crate::cli::output;
 use crate::cli::plots::{Chart, Plots};
 

@@ -2,19 +2,19 @@
 //! the fields, and so of the JSON and CSV, are chosen here.
 
 use anyhow::Result;
+use dpillar_analysis::failures::FailureScenario;
+use dpillar_analysis::latency::{EthernetCase, PublishedLatency};
+use dpillar_analysis::partial::FabricFigures;
+use dpillar_analysis::rivals::Rival;
+use dpillar_analysis::sampled::FlowSample;
+use dpillar_analysis::{AllToAll, Direction, LINKS};
+use dpillar_routing::outages::MAX_REACHABILITY_SERVERS;
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Membership, Port};
 
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
 use super::{Args, LatencySource, growth, time_routing, with_progress};
-use crate::analysis::failures::FailureScenario;
-use crate::analysis::latency::{EthernetCase, PublishedLatency};
-use crate::analysis::partial::FabricFigures;
-use crate::analysis::rivals::Rival;
-use crate::analysis::sampled::FlowSample;
-use crate::analysis::{AllToAll, Direction, LINKS};
 use crate::cli::usage;
-use crate::routing::outages::MAX_REACHABILITY_SERVERS;
-use crate::routing::{Router, Routing};
-use crate::topology::{Membership, Port};
 
 /// One report for each routing of `--routing`, or for the default if none is given.
 pub fn dpillar_reports(args: &Args, members: &Membership) -> Result<Vec<AnalysisReport>> {

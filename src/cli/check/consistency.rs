@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use crate::config::{Config, SHARED_KEYS};
+use dpillar_config::{Config, SHARED_KEYS};
 
 /// Collects the identities and shared settings of several files, to find where they conflict.
 #[derive(Default)]

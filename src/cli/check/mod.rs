@@ -8,16 +8,16 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use consistency::ConsistencyCheck;
+use dpillar_config as config;
+use dpillar_config::{Config, keys};
+use dpillar_protocol::PrefixPolicy;
+use dpillar_sys::netlink::MAIN_TABLE;
+use dpillar_topology::{Port, port_number};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use super::{output, usage};
-use crate::config;
-use crate::config::{Config, keys};
-use crate::protocol::PrefixPolicy;
-use crate::sys::netlink::MAIN_TABLE;
-use crate::topology::{Port, port_number};
-use consistency::ConsistencyCheck;
 
 /// Check configuration files, and show how they were understood
 ///
@@ -138,7 +138,7 @@ struct CableEnds {
 fn cable(config: &Config, port: Port) -> CableEnds {
     let (switch, seat) = config.fabric().cable(config.identity, port);
     CableEnds {
-        interface: config.interfaces[port.index()].to_string(),
+        interface: config.interfaces[port].to_string(),
         switch: config.fabric().switch_name(switch),
         switch_port: port_number(seat),
     }

@@ -4,20 +4,20 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use dpillar_api::Request;
+use dpillar_config::KernelMode;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, lab_directory, wait_for};
+use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_routing::Routing;
+use dpillar_topology::{Fabric, Membership};
 
 use super::start;
 use crate::cli::output;
 use crate::cli::output::bold;
 use crate::cli::probe::Trace;
-use crate::config::KernelMode;
-use crate::daemon::api::Request;
-use crate::diagnostics::Diagnosis;
-use crate::lab::faults::{FailureMode, LabPart};
-use crate::lab::traffic::{Ends, TcpConnection, UdpStream};
-use crate::lab::wiring::CableSettings;
-use crate::lab::{Lab, lab_directory, wait_for};
-use crate::routing::Routing;
-use crate::topology::{Fabric, Membership};
 
 /// How long the TCP transfer runs.
 const TRANSFER_TIME: Duration = Duration::from_secs(2);

@@ -1,23 +1,22 @@
 //! `lab exec`: runs a program as if on one of a lab's servers, or on each.
 
-use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Once;
-use std::thread;
+use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
+use dpillar_lab::faults::LabPart;
+use dpillar_lab::{Lab, Place, hosts, lab_directory, parse_server};
+use dpillar_sys::process::tie_to_parent;
+use dpillar_topology::Server;
 use nix::mount::{MsFlags, mount};
 use nix::sys::signal::Signal;
 
 use super::selection::label;
 use crate::cli::{output, usage};
-use crate::lab::faults::LabPart;
-use crate::lab::{Lab, Place, hosts, lab_directory, parse_server};
-use crate::sys::process::tie_to_parent;
-use crate::topology::Server;
 
 /// With `--all`, a longer line is printed in pieces, each with its label.
 const MAX_LINE_BYTES: u64 = 64 << 10;

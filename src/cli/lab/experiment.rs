@@ -1,22 +1,22 @@
-//! `lab experiment`: runs [`crate::lab::experiment`] for each routing, and presents the
+//! `lab experiment`: runs [`dpillar_lab::experiment`] for each routing, and presents the
 //! measurements beside the predictions as a table, as JSON and as charts.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_analysis::plot::BarChart;
+use dpillar_analysis::{Direction, LINKS};
+use dpillar_lab::experiment::{ExperimentResult, FRAME};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_routing::Routing;
+use dpillar_topology::Membership;
 use serde::Serialize;
 use serde_json::json;
 
 use super::start;
-use crate::analysis::plot::BarChart;
-use crate::analysis::{Direction, LINKS};
 use crate::cli::plots::{Chart, Plots};
 use crate::cli::{self, ShapeOptions, output};
-use crate::lab::experiment::{ExperimentResult, FRAME};
-use crate::lab::wiring::CableSettings;
-use crate::routing::Routing;
-use crate::topology::Membership;
 
 /// Run all-to-all traffic through real daemons, beside what `analyze` predicts
 ///

@@ -2,14 +2,14 @@
 //! that `lab status` and `lab repair` print.
 
 use anyhow::{Result, ensure};
+use dpillar_lab::Lab;
+use dpillar_lab::cable_state::CableState;
+use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::loss::{DropDirection, InjectedLoss};
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_topology::Server;
 
 use crate::cli::{output, usage};
-use crate::lab::Lab;
-use crate::lab::cable_state::CableState;
-use crate::lab::faults::{FailureMode, LabPart};
-use crate::lab::loss::{DropDirection, InjectedLoss};
-use crate::lab::supervisor::DaemonProcess;
-use crate::topology::Server;
 
 /// Break a server, a cable or a switch
 #[derive(clap::Args)]

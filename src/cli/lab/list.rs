@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use dpillar_lab::inventory;
+use dpillar_lab::lab_directory::LabDirectory;
 use serde::Serialize;
 
 use crate::cli::output::{self, or_dash};
-use crate::lab::inventory;
-use crate::lab::lab_directory::LabDirectory;
 
 /// List this user's labs
 #[derive(clap::Args)]

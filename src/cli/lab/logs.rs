@@ -7,11 +7,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
+use dpillar_lab::Lab;
+use dpillar_topology::Server;
 
 use super::selection::{Selection, label};
 use crate::cli::output;
-use crate::lab::Lab;
-use crate::topology::Server;
 
 /// The most that is read of one log at once, since lines are sorted in memory. It is some ten
 /// thousand lines, and limits the logs of the largest lab to 512 MiB.
@@ -119,7 +119,7 @@ fn read_new_lines(
 impl LogCursor {
     /// The whole lines that have been added since the last call.
     fn read(&mut self, path: &Path) -> io::Result<String> {
-        crate::config::file::check_ordinary(path)?;
+        dpillar_config::file::check_ordinary(path)?;
         let mut file = File::open(path)?;
         let length = file.metadata()?.len();
         // If the file has been truncated, it is read from its start again.

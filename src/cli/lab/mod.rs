@@ -1,5 +1,5 @@
 //! `dpillar lab` and its subcommands: their arguments and their output. The lab itself is in
-//! [`crate::lab`].
+//! [`dpillar_lab`].
 //!
 //! Each subcommand is in the file of its name, except that `up` and `resize` are in `start`, and
 //! `down` is here. `selection` has the arguments that choose servers for `logs` and `reload`.
@@ -19,10 +19,10 @@ mod status;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use dpillar_lab::lab_directory::{self, LabDirectory};
+use dpillar_lab::{Lab, supervisor};
 
 use super::output;
-use crate::lab::lab_directory::{self, LabDirectory};
-use crate::lab::{Lab, supervisor};
 
 /// Run a whole fabric on this machine
 ///

@@ -2,13 +2,13 @@
 //! reports any file that is not then in force.
 
 use anyhow::{Context, Result, ensure};
+use dpillar_config::Config;
+use dpillar_lab::Lab;
+use dpillar_topology::Server;
 use serde::Serialize;
 
 use super::selection::Selection;
 use crate::cli::output;
-use crate::config::Config;
-use crate::lab::Lab;
-use crate::topology::Server;
 
 /// Have daemons read their configuration files again
 ///

@@ -1,13 +1,13 @@
 //! `lab repair`: undoes injected faults, and reports success only once it has seen the part work.
 
 use anyhow::{Context, Result};
+use dpillar_lab::Lab;
+use dpillar_lab::faults::LabPart;
+use dpillar_metrics::Status;
+use dpillar_topology::{Port, Server};
 
 use super::{fail, start};
 use crate::cli::{output, usage};
-use crate::lab::Lab;
-use crate::lab::faults::LabPart;
-use crate::metrics::Status;
-use crate::topology::{Port, Server};
 
 /// Repair what `lab fail` broke, and wait until it works
 #[derive(clap::Args)]

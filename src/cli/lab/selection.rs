@@ -2,10 +2,10 @@
 //! distinguish those servers' output.
 
 use anyhow::Result;
+use dpillar_lab::{Lab, parse_server};
+use dpillar_topology::Server;
 
 use crate::cli::usage;
-use crate::lab::{Lab, parse_server};
-use crate::topology::Server;
 
 #[derive(clap::Args)]
 pub struct Selection {

@@ -3,17 +3,17 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use dpillar_config::{Config, IoBackend, KernelMode, MAX_WORKERS};
+use dpillar_lab::lab_directory::{self, LabDirectory};
+use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, MAX_SERVERS, parse_server};
+use dpillar_routing::Routing;
+use dpillar_topology::{Addressing, Membership};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::cli::{self, SizeOptions, output, size, usage};
-use crate::config::{Config, IoBackend, KernelMode, MAX_WORKERS};
 use crate::daemon::MTU_RANGE;
-use crate::lab::lab_directory::{self, LabDirectory};
-use crate::lab::wiring::CableSettings;
-use crate::lab::{Lab, MAX_SERVERS, parse_server};
-use crate::routing::Routing;
-use crate::topology::{Addressing, Membership};
 
 /// Bring a lab up, and leave it running
 #[derive(clap::Args)]

@@ -2,17 +2,17 @@
 //! its cables.
 
 use anyhow::Result;
+use dpillar_lab::cable_state::CableState;
+use dpillar_lab::faults::LabPart;
+use dpillar_lab::loss::InjectedLoss;
+use dpillar_lab::supervisor::DaemonProcess;
+use dpillar_lab::{Lab, Place, wiring};
+use dpillar_metrics::Status;
+use dpillar_topology::{Port, Server};
 use serde_json::{Value, json};
 
 use super::fail;
 use crate::cli::output::{self, bad};
-use crate::lab::cable_state::CableState;
-use crate::lab::faults::LabPart;
-use crate::lab::loss::InjectedLoss;
-use crate::lab::supervisor::DaemonProcess;
-use crate::lab::{Lab, Place, wiring};
-use crate::metrics::Status;
-use crate::topology::{Port, Server};
 
 /// Show every server of a lab
 #[derive(clap::Args)]
@@ -149,7 +149,7 @@ fn cable_json(lab: &Lab, server: Server, port: Port, state: &CableState) -> Valu
             "to_server": state.loss_to_server.map_or(0.0, InjectedLoss::ratio),
             "from_server": state.loss_from_server.map_or(0.0, InjectedLoss::ratio),
         },
-        "interface": wiring::NICS[port.index()],
+        "interface": wiring::NICS[port],
         "switch": lab.fabric.switch_name(switch),
         "used": lab.members.needs_cable(server, port),
         "bridge": wiring::bridge_name(switch),

@@ -124,8 +124,9 @@ fn spell_out_links(mut text: &str) -> String {
 
 #[cfg(test)]
 mod tests {
+    use dpillar_config::Config;
+
     use super::*;
-    use crate::config::Config;
 
     #[test]
     fn every_key_has_an_entry() {

@@ -73,7 +73,7 @@ pub fn man(args: Man) -> Result<()> {
     };
     let out = args.out.display();
     let write =
-        |page: &ManPage| crate::config::file::write(&args.out.join(&page.file_name), &page.roff);
+        |page: &ManPage| dpillar_config::file::write(&args.out.join(&page.file_name), &page.roff);
     std::fs::create_dir_all(&args.out)
         .and_then(|()| pages.iter().try_for_each(write))
         .with_context(|| format!("cannot write to {out}"))?;

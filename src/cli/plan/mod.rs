@@ -1,18 +1,17 @@
-//! `plan`: its arguments. `crate::plan` does the work, and `report.rs` prints the result.
+//! `plan`: its arguments. `dpillar_plan` does the work, and `report.rs` prints the result.
 
 mod report;
 
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use anyhow::Result;
+use dpillar_config::{KernelMode, NicSelector};
+use dpillar_plan::shape::SizeRequest;
+use dpillar_plan::{PlanRequest, PrefixOrOff};
+use dpillar_routing::Routing;
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use super::{output, size};
-use crate::config::{KernelMode, NicSelector, values};
-use crate::plan::shape::SizeRequest;
-use crate::plan::{PlanRequest, PrefixOrOff};
-use crate::routing::Routing;
 
 /// Write what it takes to build a fabric: configurations, cabling and more
 ///
@@ -125,13 +124,5 @@ pub fn run(args: Args) -> Result<()> {
         report::print_json(&written)
     } else {
         report::print(&written)
-    }
-}
-
-impl<T: FromStr> FromStr for PrefixOrOff<T> {
-    type Err = &'static str;
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let prefix = values::or_off(text, |text| values::prefix(text, "")).map(Self);
-        prefix.map_err(|_| "write a prefix of this IP version with its length, or off")
     }
 }

@@ -1,14 +1,14 @@
 //! The report that `plan` prints: the shape and the reason for it, what has changed, and the files.
 
 use anyhow::Result;
+use dpillar_analysis::graph::SinglePoint;
+use dpillar_analysis::partial::FabricFigures;
+use dpillar_plan::parts::Parts;
+use dpillar_plan::{Plan, WrittenFile, WrittenPlan};
+use dpillar_topology::{Fabric, Port, Server, port_number};
 use serde_json::{Value, json};
 
-use crate::analysis::graph::SinglePoint;
-use crate::analysis::partial::FabricFigures;
 use crate::cli::output;
-use crate::plan::parts::Parts;
-use crate::plan::{Plan, WrittenFile, WrittenPlan};
-use crate::topology::{Fabric, Port, Server, port_number};
 
 /// The most items that the text shows of a list. The JSON and the files have all of them.
 const MAX_LISTED: usize = 40;
@@ -192,7 +192,7 @@ fn print_parts(plan: &Plan, heading: &str, parts: &Parts) -> Result<()> {
         format!(
             "  {}\t{} ({port})\t{} port {}",
             fabric.name(server),
-            plan.nics[port.index()],
+            plan.nics[port],
             fabric.switch_name(switch),
             port_number(seat)
         )

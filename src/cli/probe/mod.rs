@@ -9,14 +9,14 @@ mod trace;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use dpillar_api::{ProbeEcho, ProbeResult};
+use dpillar_wire::MAX_HOPS;
 use serde_json::json;
-
-use super::output;
-use crate::daemon::api::{ProbeEcho, ProbeResult};
-use crate::wire::MAX_HOPS;
 use target::{ProbeTarget, TargetOptions};
 pub use trace::Trace;
 use trace::describe_break;
+
+use super::output;
 
 /// Measure the round trip to a server
 ///

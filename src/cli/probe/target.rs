@@ -4,12 +4,12 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_api::{MAX_PROBE_WAIT, ProbeResult, Request};
+use dpillar_protocol::diagnostics::RouteList;
 
 use crate::cli::connection::{FiveTuple, FlowOptions};
 use crate::cli::daemon::Client;
 use crate::cli::{duration, endpoint, output, usage};
-use crate::daemon::api::{MAX_PROBE_WAIT, ProbeResult, Request};
-use crate::diagnostics::RouteList;
 
 /// The options that `ping` and `traceroute` share.
 #[derive(clap::Args)]

@@ -1,10 +1,10 @@
 //! Finds a path as IP traceroute does: with probes whose hop limit rises by one each time.
 
 use anyhow::Result;
+use dpillar_api::{ProbeEcho, ProbeResult};
+use dpillar_topology::Port;
 
 use crate::cli::output;
-use crate::daemon::api::{ProbeEcho, ProbeResult};
-use crate::topology::Port;
 
 /// How many probes a hop may leave unanswered before the trace ends there.
 const ATTEMPTS: usize = 2;

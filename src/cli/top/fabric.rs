@@ -4,13 +4,13 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use dpillar_api::{LinkRates, LinksReply, PortRates};
+use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_topology::Port;
 use serde::Serialize;
 
 use super::server::DaemonReading;
 use super::sweep::Sweep;
-use crate::daemon::api::{LinkRates, LinksReply, PortRates};
-use crate::diagnostics::Diagnosis;
-use crate::topology::Port;
 
 /// The most rows that each ranking keeps.
 pub const MAX_RANKED: usize = 100;

@@ -31,14 +31,14 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use fabric::FabricReport;
+use page::TopPage;
 use ratatui::layout::Size;
+use server::{DaemonReading, ServerReport};
+use sweep::Sweep;
 
 use super::daemon::Client;
 use super::output;
-use fabric::FabricReport;
-use page::TopPage;
-use server::{DaemonReading, ServerReport};
-use sweep::Sweep;
 
 /// The shortest `--interval`. Each reading takes a little of the control thread's time, and rates
 /// over shorter times are mostly noise.

@@ -5,15 +5,15 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use anyhow::Result;
+use dpillar_api::Request;
+use dpillar_config::KernelMode;
+use dpillar_metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 use serde::Serialize;
 
 use crate::cli::daemon::Client;
 use crate::cli::status;
-use crate::config::KernelMode;
-use crate::daemon::api::Request;
-use crate::diagnostics::{Diagnosis, Neighbor};
-use crate::metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
-use crate::protocol::LinkState;
 
 /// The daemon's status, neighbours and faults at one moment.
 #[derive(Clone)]

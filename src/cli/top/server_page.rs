@@ -1,6 +1,8 @@
 //! Lays out the report on this server as a page: three lines of summary, and then the ports,
 //! problems, neighbours, drops and faults.
 
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::{Diagnosis, FaultKind, Neighbor};
 use ratatui::text::{Line, Span};
 
 use super::page::{PageSection, TopPage};
@@ -9,8 +11,6 @@ use super::table::{Column, table};
 use super::text;
 use super::text::{BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
 use crate::cli::output::{count, or_dash};
-use crate::diagnostics::{Diagnosis, FaultKind, Neighbor};
-use crate::protocol::LinkState;
 
 pub fn page(report: &ServerReport, width: usize) -> TopPage {
     let mut sections = vec![ports(&report.ports, width)];

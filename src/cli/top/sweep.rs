@@ -8,12 +8,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use dpillar_api::{InvalidRequest, LinksReply, Request};
+use dpillar_topology::Fabric;
+use dpillar_topology::membership::MAX_ABSENT;
 
 use super::server::DaemonReading;
 use crate::cli::daemon::Client;
-use crate::daemon::api::{InvalidRequest, LinksReply, Request};
-use crate::topology::Fabric;
-use crate::topology::membership::MAX_ABSENT;
 
 /// The time between two queries, for 200 a second. With their answers, that is under half of what
 /// one neighbour will relay.

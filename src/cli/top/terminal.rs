@@ -5,8 +5,9 @@ use std::io::{self, IsTerminal, Stdout};
 use std::mem::ManuallyDrop;
 
 use ratatui::backend::CrosstermBackend;
-use ratatui::crossterm::terminal::{self, Clear, ClearType};
-use ratatui::crossterm::terminal::{EnterAlternateScreen, LeaveAlternateScreen};
+use ratatui::crossterm::terminal::{
+    self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen,
+};
 use ratatui::crossterm::{cursor, execute};
 use ratatui::layout::Size;
 use ratatui::{Frame, Terminal};

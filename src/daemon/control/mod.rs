@@ -18,31 +18,30 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use dpillar_datapath::kernel::{Steering, SteeringReport};
+use dpillar_datapath::nic::{Backend, ControlChannels};
+use dpillar_datapath::{Datapath, drop_in_background};
+use dpillar_forwarding::DropReason;
+use dpillar_forwarding::counters::Counters;
+use dpillar_metrics::EventCounters;
+use dpillar_protocol::{Node, Output, Time};
+use dpillar_sys as sys;
+use dpillar_sys::privileges;
+use dpillar_sys::process::ThreadPriority;
+use dpillar_topology::Port;
+use dpillar_wire::control::Colour;
+pub use queries::{ProbeReply, QueryReply};
+use resend::ResendQueue;
+use timer::DeadlineTimer;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
-
-pub use queries::{ProbeReply, QueryReply};
-use resend::ResendQueue;
-use timer::DeadlineTimer;
 use workers::WorkerWatch;
 
 use super::carrier_counter::CarrierCounters;
 use super::route_feed::RouteFeed;
 use super::traffic::DatapathTraffic;
-use crate::datapath::kernel::{Steering, SteeringReport};
-use crate::datapath::nic::{Backend, ControlChannels};
-use crate::datapath::{Datapath, drop_in_background};
-use crate::forwarding::DropReason;
-use crate::forwarding::counters::Counters;
-use crate::metrics::EventCounters;
-use crate::protocol::{Node, Output, Time};
-use crate::sys;
-use crate::sys::privileges;
-use crate::sys::process::ThreadPriority;
-use crate::topology::Port;
-use crate::wire::control::Colour;
 
 /// The most frames that are read from a port's `news` socket before the timers get a turn.
 const NEWS_PER_TURN: usize = 256;
@@ -171,11 +170,11 @@ impl ControlThread {
         port: Port,
         sockets: Option<ControlChannels>,
     ) -> std::io::Result<()> {
-        let old = self.channels[port.index()].take();
+        let old = self.channels[port].take();
         drop_in_background(old.map(|channel| channel.sockets));
         if let Some(sockets) = sockets {
             let ready = sys::watch(sockets.news.socket().try_clone()?.into())?;
-            self.channels[port.index()] = Some(PortChannel { ready, sockets });
+            self.channels[port] = Some(PortChannel { ready, sockets });
         }
         Ok(())
     }
@@ -243,7 +242,7 @@ impl ControlThread {
     /// Passes a port's waiting frames to the node. Returns whether some may be left for the next
     /// turn.
     fn receive_frames(&mut self, port: Port) -> bool {
-        let Some(PortChannel { ready, sockets }) = &mut self.channels[port.index()] else {
+        let Some(PortChannel { ready, sockets }) = &mut self.channels[port] else {
             return false;
         };
         let mut take = |frame: &[u8], _| {
@@ -293,8 +292,11 @@ impl ControlThread {
     fn test_xdp(&mut self, now: Time) -> Time {
         for port in Port::BOTH {
             let steering = self.steering.as_mut();
-            let challenges =
-                steering.and_then(|steering| steering.test_xdp(&mut self.node, port, now));
+            let challenges = steering.and_then(|steering| {
+                steering.test_xdp(port, now, |port, nonce| {
+                    self.node.challenge_frame(port, nonce)
+                })
+            });
             for (port, frame) in challenges.into_iter().flatten() {
                 // The frame expires at once, since the test makes its own next attempt.
                 self.send(port, frame, now, now);

@@ -4,14 +4,14 @@
 use std::io::IoSlice;
 
 use bytes::Bytes;
+use dpillar_datapath::nic::Backend;
+use dpillar_forwarding::DropReason;
+use dpillar_protocol::{LinkState, Output, Time};
+use dpillar_topology::Port;
+use dpillar_wire::control::Frame;
 
 use super::resend::RefusedFrame;
 use super::{ControlThread, QueryReply};
-use crate::datapath::nic::Backend;
-use crate::forwarding::DropReason;
-use crate::protocol::{LinkState, Output, Time};
-use crate::topology::Port;
-use crate::wire::control::Frame;
 
 impl ControlThread {
     /// Gives the node's FIB to the kernel programs, the workers and the devices thread.
@@ -68,7 +68,7 @@ impl ControlThread {
                 self.deliver_reply(report.id, QueryReply::Links(report), now)
             }
             Output::Checked(port, verdict) => {
-                events.cable_checks[port.index()][verdict as usize].inc();
+                events.cable_checks[port][verdict as usize].inc();
             }
             Output::Link {
                 port,
@@ -77,7 +77,7 @@ impl ControlThread {
                 ..
             } => {
                 if state != LinkState::Up && !is_graceful {
-                    events.neighbor_losses[port.index()].inc();
+                    events.neighbor_losses[port].inc();
                 }
                 self.log(output);
             }
@@ -91,12 +91,12 @@ impl ControlThread {
 
     /// Sends a control frame. If the qdisc has no room, the frame is retried until it `expires`.
     pub(super) fn send(&mut self, port: Port, frame: Bytes, expires: Time, now: Time) {
-        let channel = self.channels[port.index()].as_mut();
+        let channel = self.channels[port].as_mut();
         let sent = channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]));
         let will_retry = match sent {
             Some(Ok(_)) => return self.sinks.events.sent.inc(),
             Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
-                self.sinks.counters.ports[port.index()].refusals.add(1);
+                self.sinks.counters.ports[port].refusals.add(1);
                 self.resend.keep(
                     RefusedFrame {
                         port,

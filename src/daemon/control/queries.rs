@@ -2,12 +2,12 @@
 //! matched to the task that waits for it.
 
 use anyhow::{Result, bail};
+use dpillar_protocol::{Node, Time};
+use dpillar_topology::Server;
+use dpillar_wire::control::{Echo, LinkReport};
 use tokio::sync::oneshot;
 
 use super::{ControlHandle, ControlThread};
-use crate::protocol::{Node, Time};
-use crate::topology::Server;
-use crate::wire::control::{Echo, LinkReport};
 
 /// What comes back for a probe or a link query.
 pub enum QueryReply {

@@ -7,9 +7,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-
-use crate::protocol::Time;
-use crate::topology::Port;
+use dpillar_protocol::Time;
+use dpillar_topology::Port;
 
 /// The most frames that can wait for a retry.
 const CAPACITY: usize = 64;

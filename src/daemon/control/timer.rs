@@ -7,11 +7,10 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
+use dpillar_protocol::Time;
+use dpillar_sys as sys;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use tokio::io::unix::AsyncFd;
-
-use crate::protocol::Time;
-use crate::sys;
 
 /// A one-shot timer that is set in the node's time.
 pub struct DeadlineTimer {

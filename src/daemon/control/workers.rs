@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use crate::datapath::Datapath;
-use crate::protocol::Time;
+use dpillar_datapath::Datapath;
+use dpillar_protocol::Time;
 
 /// The time that a worker is given to run its loop once it has been woken.
 const TIME_TO_RUN: Duration = Duration::from_millis(100);

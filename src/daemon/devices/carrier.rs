@@ -12,9 +12,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
+use dpillar_sys::netlink::{Device, Netlink};
+
 use super::{DevicesContext, DevicesRequests};
 use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
-use crate::sys::netlink::{Device, Netlink};
 
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;

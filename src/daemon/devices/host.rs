@@ -5,9 +5,15 @@
 //! anybody can change or take.
 
 use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::io;
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result};
+use dpillar_datapath::host;
+use dpillar_datapath::offload::MergeMode;
+use dpillar_forwarding::DropReason;
+use dpillar_forwarding::counters::PacketRole;
+use dpillar_sys::netlink::{Device, Netlink, attribute};
+use dpillar_sys::tun;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_core::DefaultNla;
 use rtnetlink::packet_route::link::{
@@ -17,12 +23,6 @@ use tracing::warn;
 
 use super::DevicesContext;
 use crate::daemon::log::LogThrottle;
-use crate::datapath::host;
-use crate::datapath::offload::MergeMode;
-use crate::forwarding::DropReason;
-use crate::forwarding::counters::PacketRole;
-use crate::sys::netlink::{Device, Netlink, attribute};
-use crate::sys::tun;
 
 /// The device's `txqueuelen`: the packets that the kernel holds for each worker to read.
 const QUEUE_LENGTH: u32 = 1000;
@@ -166,7 +166,7 @@ impl HostDevice {
         let name = &config.host_device;
         let wants_offloads = config.datapath.wants_offloads();
         let queues = host::open(name, config.datapath.workers, wants_offloads);
-        let queues = queues.map_err(|error| explain(error, name))?;
+        let queues = queues.map_err(|error| tun::explain(error, name))?;
         self.offloads = queues.iter().all(|queue| queue.merging != MergeMode::Off);
         if wants_offloads && !self.offloads && !self.warned_of_offloads {
             self.warned_of_offloads = true;
@@ -256,22 +256,4 @@ pub fn without_link_local(index: u32) -> LinkMessage {
     let attribute = LinkAttribute::AfSpecUnspec(vec![mode]);
     let change = LinkUnspec::new_with_index(index);
     change.append_extra_attribute(attribute).build()
-}
-
-/// Names the cause and the cure of a failure to open the TUN device.
-pub fn explain(error: io::Error, name: &str) -> anyhow::Error {
-    let path = tun::PATH;
-    let cure = match (error.kind(), error.raw_os_error()) {
-        (ErrorKind::NotFound, _) | (_, Some(libc::ENODEV | libc::ENXIO)) => {
-            format!("{path} is missing: run `modprobe tun`, or give a container `--device {path}`")
-        }
-        (ErrorKind::PermissionDenied, _) => format!(
-            "{path} may not be used: give it its usual mode with `chmod 666 {path}`, or give a container `--device {path}`"
-        ),
-        (ErrorKind::InvalidInput | ErrorKind::ResourceBusy, _) => {
-            "another kind of device has that name: remove it, or change host.name".into()
-        }
-        _ => return anyhow!("cannot make the device {name}: {error}"),
-    };
-    anyhow!("cannot make the device {name}: {cure} ({error})")
 }

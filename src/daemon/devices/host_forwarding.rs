@@ -4,11 +4,11 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
+use dpillar_config::Config;
+use dpillar_sys::netlink::{Device, LOOPBACK, MAIN_TABLE, Netlink, Rule, WholeRoute};
 use ipnet::IpNet;
 
 use super::host_routing::HostRouting;
-use crate::config::Config;
-use crate::sys::netlink::{Device, LOOPBACK, MAIN_TABLE, Netlink, Rule, WholeRoute};
 
 /// Judges prefixes against one reading of the host's routing. A verdict is `Err` with the cause and
 /// its cure if packets would be lost.

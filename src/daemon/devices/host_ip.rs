@@ -7,11 +7,11 @@ use std::io;
 use std::net::IpAddr;
 
 use anyhow::{Context as _, Result};
+use dpillar_config::Config;
+use dpillar_sys::netlink::{Address, Device, KernelRoute, Netlink, OWNER_MARK};
 use ipnet::IpNet;
 
 use super::DevicesContext;
-use crate::config::Config;
-use crate::sys::netlink::{Address, Device, KernelRoute, Netlink, OWNER_MARK};
 
 /// The daemon's addresses on the host device.
 #[derive(Default)]
@@ -140,8 +140,9 @@ fn ignore_exists(outcome: io::Result<()>) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use dpillar_sys::netlink::MAIN_TABLE;
+
     use super::*;
-    use crate::sys::netlink::MAIN_TABLE;
 
     /// What [`earlier_addresses`] finds among addresses without a mark, as on an older kernel.
     fn earlier(present: &[&str], source: Option<&str>) -> Vec<String> {

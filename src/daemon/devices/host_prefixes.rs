@@ -4,15 +4,15 @@
 
 use std::collections::BTreeMap;
 
+use dpillar_config::Config;
+use dpillar_protocol::{HostPrefixes, MAX_PER_SERVER, PrefixPolicy};
+use dpillar_sys::netlink::{Device, MAIN_TABLE, WholeRoute};
+use dpillar_wire::control::AnnouncementSource;
 use ipnet::IpNet;
 
 use super::DevicesContext;
 use super::host_forwarding::ForwardingCheck;
 use super::host_routing::HostRouting;
-use crate::config::Config;
-use crate::protocol::{HostPrefixes, MAX_PER_SERVER, PrefixPolicy};
-use crate::sys::netlink::{Device, MAIN_TABLE, WholeRoute};
-use crate::wire::control::AnnouncementSource;
 
 /// The most new prefixes that one reading keeps. Further ones are only counted.
 const MAX_READ: usize = 4 * MAX_PER_SERVER;

@@ -13,19 +13,19 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
 use std::sync::Arc;
 
+use dpillar_config::Config;
+use dpillar_forwarding::RouteTable;
+use dpillar_protocol::PrefixPolicy;
+use dpillar_sys::netlink::{
+    Device, KernelRoute, LAST_METRIC, Listing, MAIN_TABLE, Netlink, OWNER_MARK, OwnRoute,
+    WholeRoute,
+};
 use ipnet::IpNet;
 
 use super::DevicesContext;
 use super::host_ip::HostIp;
 use super::host_routing::HostRouting;
 use super::host_rules::{OwnTables, ReplyRouting};
-use crate::config::Config;
-use crate::forwarding::RouteTable;
-use crate::protocol::PrefixPolicy;
-use crate::sys::netlink::{
-    Device, KernelRoute, LAST_METRIC, Listing, MAIN_TABLE, Netlink, OWNER_MARK, OwnRoute,
-    WholeRoute,
-};
 
 /// The most changes that are made at a time. The kernel's notifications of this many fit in the
 /// socket that receives them.

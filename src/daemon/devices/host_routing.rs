@@ -7,15 +7,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use dpillar_config::Config;
+use dpillar_sys::netlink::{
+    Address, Device, KernelRoute, Listing, MAIN_TABLE, Netlink, Notification, Rule, WholeRoute,
+};
 use ipnet::IpNet;
 use prefix_trie::joint::{JointPrefixMap, JointPrefixSet};
 
 use super::DevicesContext;
 use super::host_rules::OwnTables;
-use crate::config::Config;
-use crate::sys::netlink::{
-    Address, Device, KernelRoute, Listing, MAIN_TABLE, Netlink, Notification, Rule, WholeRoute,
-};
 
 /// The least time between two readings.
 const MIN_READING_GAP: Duration = Duration::from_millis(5);

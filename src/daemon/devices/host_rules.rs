@@ -19,17 +19,17 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
+use dpillar_config::Config;
+use dpillar_forwarding::{RouteEntry, RouteTable};
+use dpillar_protocol::PrefixPolicy;
+use dpillar_sys::netlink::{
+    Address, Device, LAST_METRIC, LOOPBACK, MAIN_TABLE, Netlink, OWNER_MARK, Rule, WholeRoute,
+};
 use ipnet::IpNet;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::link::LinkAttribute;
 
 use super::host_routing::HostRouting;
-use crate::config::Config;
-use crate::forwarding::{RouteEntry, RouteTable};
-use crate::protocol::PrefixPolicy;
-use crate::sys::netlink::{
-    Address, Device, LAST_METRIC, LOOPBACK, MAIN_TABLE, Netlink, OWNER_MARK, Rule, WholeRoute,
-};
 
 /// The numbers that [`OwnTables`] are drawn from.
 const NUMBERS: std::ops::Range<u32> = 77_000_000..77_200_000;

@@ -3,8 +3,9 @@
 
 use std::time::{Duration, Instant};
 
+use dpillar_protocol::LinkState;
+
 use super::DevicesContext;
-use crate::protocol::LinkState;
 
 /// The time between two checks while the server has a neighbour.
 const CHECK_GAP: Duration = Duration::from_millis(250);

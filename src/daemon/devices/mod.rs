@@ -33,27 +33,27 @@ mod route_lookup;
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use arc_swap::ArcSwap;
+use dpillar_config::{Config, IoBackend};
+use dpillar_datapath::Datapath;
+use dpillar_forwarding::counters::{CounterSet, Counters};
+use dpillar_metrics::HostStatus;
+use dpillar_sys::netlink::{Device, Netlink};
+pub use nics::MTU_RANGE;
 use nix::sys::eventfd::{EfdFlags, EventFd};
+use reconciler::Reconciler;
 use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
-
-pub use nics::MTU_RANGE;
-use reconciler::Reconciler;
 
 use super::control::ControlHandle;
 use super::kernel::{KernelPath, Refusals};
 use super::route_feed::RouteFeed;
 use super::traffic::DatapathTraffic;
-use crate::config::{Config, IoBackend};
-use crate::datapath::Datapath;
-use crate::forwarding::counters::{CounterSet, Counters};
-use crate::metrics::HostStatus;
-use crate::sys::netlink::{Device, Netlink};
 
 /// The longest that the main thread waits for a fresh report.
 const ANSWER_LIMIT: Duration = Duration::from_secs(1);

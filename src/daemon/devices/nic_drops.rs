@@ -7,13 +7,14 @@
 
 use std::io;
 
+use dpillar_config::KernelMode;
+use dpillar_forwarding::DropReason;
+use dpillar_sys::ethtool;
+use dpillar_sys::netlink::{DeviceStats, TrafficControl};
+use dpillar_topology::Port;
+
 use super::DevicesContext;
 use super::nics::SelectedNic;
-use crate::config::KernelMode;
-use crate::forwarding::DropReason;
-use crate::sys::ethtool;
-use crate::sys::netlink::{DeviceStats, TrafficControl};
-use crate::topology::Port;
 
 /// The drivers that report a full receive ring only in `ethtool -S`, and their names for it.
 const RING_OVERFLOWS: [(&str, &str); 2] =
@@ -97,16 +98,15 @@ impl NicDrops {
         let indices = nics.map(|nic| nic.map_or(0, |nic| nic.device.index));
         let qdiscs = context.netlink.root_qdiscs(&indices)?;
         for (port, nic) in Port::BOTH.into_iter().zip(nics) {
-            let index = indices[port.index()];
+            let index = indices[port];
             let qdisc = qdiscs.iter().find(|qdisc| qdisc.index == index);
-            self.qdisc_depths[port.index()] = qdisc.map_or(0, |qdisc| qdisc.queued as usize);
+            self.qdisc_depths[port] = qdisc.map_or(0, |qdisc| qdisc.queued as usize);
             let Some(nic) = nic else {
-                self.last[port.index()] = None;
+                self.last[port] = None;
                 continue;
             };
             if let Ok(now) = NicTotals::read(context, port, nic, qdisc)
-                && let Some((earlier_index, earlier)) =
-                    self.last[port.index()].replace((index, now))
+                && let Some((earlier_index, earlier)) = self.last[port].replace((index, now))
                 && earlier_index == index
             {
                 self.add(context, port, now.since(earlier));
@@ -125,7 +125,7 @@ impl NicDrops {
         drops
             .unseen
             .add((unsent[0] + unsent[1]).saturating_sub(new.refusals));
-        let lost = self.ledgers[port.index()].settle(unsent, new.refusals + new.hidden_refusals);
+        let lost = self.ledgers[port].settle(unsent, new.refusals + new.hidden_refusals);
         for (reason, frames) in SEND_REASONS.into_iter().zip(lost) {
             counters.dropped(reason, frames as usize);
         }

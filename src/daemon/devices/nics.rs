@@ -3,19 +3,19 @@
 use std::io;
 
 use anyhow::Result;
+use dpillar_config::{IoBackend, NicSelector};
+use dpillar_datapath::drop_in_background;
+use dpillar_datapath::nic::{Backend, Backends, Binding, ControlChannels};
+use dpillar_forwarding::DropReason;
+use dpillar_protocol::Nic;
+use dpillar_sys::netlink::{Device, Netlink};
+use dpillar_sys::{ethtool, packet};
+use dpillar_topology::Port;
+use dpillar_wire::HEADER_LEN;
+use dpillar_wire::ip::IPV6_MIN_MTU;
 use socket2::Socket;
 
 use super::{DevicesContext, carrier};
-use crate::config::{IoBackend, NicSelector};
-use crate::datapath::drop_in_background;
-use crate::datapath::nic::{Backend, Backends, Binding, ControlChannels};
-use crate::forwarding::DropReason;
-use crate::protocol::Nic;
-use crate::sys::netlink::{Device, Netlink};
-use crate::sys::{ethtool, packet};
-use crate::topology::Port;
-use crate::wire::HEADER_LEN;
-use crate::wire::ip::IPV6_MIN_MTU;
 
 /// The MTUs that the daemon works with. A NIC with a larger MTU is used up to the maximum. The
 /// minimum leaves room for IPv4's 576 bytes.
@@ -86,7 +86,7 @@ impl Nics {
     ) -> Result<Vec<u32>> {
         let mut removed = Vec::new();
         for (port, nic) in Port::BOTH.into_iter().zip(&mut self.ports) {
-            let readings = nic.found.as_ref().zip(found.0[port.index()].as_ref());
+            let readings = nic.found.as_ref().zip(found.0[port].as_ref());
             let has_kept_carrier = readings.is_some_and(|(before, after)| {
                 after.device.carrier
                     && !carrier::has_changed(&before.carrier_source, &after.carrier_source)
@@ -110,9 +110,7 @@ impl Nics {
     pub fn host_mtu(&self, found: &FoundNics) -> Option<u32> {
         let mtus = Port::BOTH.into_iter().filter_map(|port| {
             let mtu = found.device(port)?.mtu;
-            let bound = self.ports[port.index()]
-                .binding
-                .map(|bound| bound.mtu.into());
+            let bound = self.ports[port].binding.map(|bound| bound.mtu.into());
             (mtu >= *MTU_RANGE.start()).then(|| mtu.min(bound.unwrap_or(*MTU_RANGE.end())))
         });
         let mtus = Vec::from_iter(mtus.map(|mtu| mtu - HEADER_LEN as u32));
@@ -181,7 +179,7 @@ impl FoundNics {
     }
 
     fn device(&self, port: Port) -> Option<&Device> {
-        self.0[port.index()].as_ref().map(|nic| &nic.device)
+        self.0[port].as_ref().map(|nic| &nic.device)
     }
 
     /// Whether both selectors have picked the same device.
@@ -200,7 +198,7 @@ impl PortNic {
     ) -> Result<()> {
         let config = context.config();
         let device = found.device(port);
-        self.problem = why_unusable(&config.interfaces[port.index()], device, found.is_one_nic());
+        self.problem = why_unusable(&config.interfaces[port], device, found.is_one_nic());
         let usable = if self.problem.is_none() { device } else { None };
         let wanted = usable.map(|device| Binding {
             index: device.index,
@@ -223,7 +221,7 @@ impl PortNic {
             self.problem = Some(format!("{name} has no carrier: check its cable and switch"));
         }
         self.update_speed(context, port, device)?;
-        self.found = found.0[port.index()].clone();
+        self.found = found.0[port].clone();
         set_nic(
             context,
             port,

@@ -12,6 +12,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
+use dpillar_config::{Config, NicSelector};
+use dpillar_metrics::HostStatus;
+use dpillar_sys::netlink::{Device, KernelRoute, Notification, Subscription};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use tokio::sync::{oneshot, watch};
 
@@ -26,10 +29,7 @@ use super::nic_drops::NicDrops;
 use super::nics::Nics;
 use super::route_check::RouteCheck;
 use super::{DevicesContext, DevicesReport, DevicesRequests};
-use crate::config::{Config, NicSelector};
 use crate::daemon::kernel::KernelPath;
-use crate::metrics::HostStatus;
-use crate::sys::netlink::{Device, KernelRoute, Notification, Subscription};
 
 /// The least time between two passes, however many notifications arrive.
 const MIN_PASS_GAP: Duration = Duration::from_millis(5);

@@ -9,10 +9,11 @@
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use dpillar_sys::netlink::Device;
+
 use super::DevicesContext;
 use super::host_ip::HostIp;
 use super::route_lookup::ExpectedRouting;
-use crate::sys::netlink::Device;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;

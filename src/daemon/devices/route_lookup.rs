@@ -4,9 +4,9 @@
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 
-use crate::forwarding::RouteTable;
-use crate::sys::netlink::{Device, KernelRoute, MAIN_TABLE, Netlink};
-use crate::topology::Server;
+use dpillar_forwarding::RouteTable;
+use dpillar_sys::netlink::{Device, KernelRoute, MAIN_TABLE, Netlink};
+use dpillar_topology::Server;
 
 /// What the lookups of one IP version should find: a route by the host device, with a source
 /// address that belongs to this server.

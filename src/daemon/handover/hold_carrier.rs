@@ -13,9 +13,8 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use dpillar_sys::privileges;
 use nix::poll::{PollFd, PollFlags, poll};
-
-use crate::sys::privileges;
 
 /// The hidden subcommand that runs the process.
 pub const COMMAND: &str = "hold-carrier";

@@ -10,11 +10,11 @@ pub mod hold_carrier;
 
 use std::path::Path;
 
+use dpillar_datapath::host;
+use dpillar_sys::netlink::{Device, Netlink};
 use tracing::warn;
 
 use super::systemd::Notifier;
-use crate::datapath::host;
-use crate::sys::netlink::{Device, Netlink};
 
 /// Whether some process reads packets from this TUN device. The carrier alone does not tell, since
 /// a spare queue keeps it, and an isolated gateway drops it.

@@ -3,10 +3,11 @@
 
 use std::io;
 
+use dpillar_datapath::kernel::Wiring;
+use dpillar_forwarding::DropReason;
+use dpillar_forwarding::counters::PacketRole;
+
 use crate::daemon::devices::DevicesContext;
-use crate::datapath::kernel::Wiring;
-use crate::forwarding::DropReason;
-use crate::forwarding::counters::PacketRole;
 
 /// Turns the kernel's running totals into the daemon's drop counters.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 //!
 //! Apart from the loading, this runs on the devices thread. `veth` makes the veth pair that the
 //! host's own packets pass through, `drops` counts the drops there, and `refusal` words the
-//! reasons for a fallback. The programs and their maps are in `crate::datapath::kernel`.
+//! reasons for a fallback. The programs and their maps are in `dpillar_datapath::kernel`.
 
 mod drops;
 mod refusal;
@@ -12,19 +12,18 @@ mod veth;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
-use tracing::{info, warn};
-
+use dpillar_config::{Config, KernelMode};
+use dpillar_datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
+use dpillar_routing::Router;
+use dpillar_sys::netlink::Device;
+use dpillar_sys::process::release_free_memory;
 use drops::KernelDrops;
+use tracing::{info, warn};
 use veth::VethPair;
 
 use super::control::ControlThread;
 use super::devices::DevicesContext;
 use super::devices::host::HostDevice;
-use crate::config::{Config, KernelMode};
-use crate::datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
-use crate::routing::Router;
-use crate::sys::netlink::Device;
-use crate::sys::process::release_free_memory;
 
 /// The least time between two tries at attaching the tc programs.
 const RETRY: Duration = Duration::from_secs(4);
@@ -373,9 +372,7 @@ impl Refusals {
     pub fn in_force(&self, steering: SteeringReport) -> ModeInForce {
         let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
         let no_routes = steering.routes_refused.then(|| refusal::ROUTES.into());
-        let silent = steering
-            .xdp_broken
-            .map(|port| &self.nic_names[port.index()]);
+        let silent = steering.xdp_broken.map(|port| &self.nic_names[port]);
         let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
         let why_no_programs = self.of_programs.clone().or(overflow).or(no_routes);
         let why_no_xdp = self.of_xdp.clone().or(silent);

@@ -6,10 +6,9 @@ use std::io;
 use anyhow::{Result, bail};
 use aya::programs::ProgramError;
 use caps::Capability;
+use dpillar_sys::netlink::Device;
+use dpillar_sys::privileges;
 use tracing::info;
-
-use crate::sys::netlink::Device;
-use crate::sys::privileges;
 
 /// Some drivers refuse XDP at an MTU above Ethernet's standard one.
 const STANDARD_MTU: u32 = 1500;

@@ -9,14 +9,14 @@
 //! finished here because only a veth could carry unfinished ones, and that is no faster.
 
 use anyhow::{Context, Result, bail};
+use dpillar_sys::ethtool;
+use dpillar_sys::ethtool::OffloadFeature;
+use dpillar_sys::netlink::{Device, Netlink};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
 use rtnetlink::{LinkUnspec, LinkVeth};
 
 use crate::daemon::MTU_RANGE;
 use crate::daemon::devices::host::{ALIAS, without_link_local};
-use crate::sys::ethtool;
-use crate::sys::ethtool::OffloadFeature;
-use crate::sys::netlink::{Device, Netlink};
 
 /// The MAC address of both ends, which tells them from other devices of the same names. No frame
 /// carries it.

@@ -4,17 +4,15 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
+use dpillar_api::{InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult};
+use dpillar_forwarding::{RouteEntry, RouteTable};
+use dpillar_topology::{Fabric, Port, Server};
+use dpillar_wire::control::{LinkFigures, LinkReport};
 use ipnet::IpNet;
 use tokio::time::timeout;
 
 use crate::daemon::Daemon;
-use crate::daemon::api::{
-    InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult,
-};
 use crate::daemon::control::{ProbeReply, QueryReply};
-use crate::forwarding::{RouteEntry, RouteTable};
-use crate::topology::{Fabric, Port, Server};
-use crate::wire::control::{LinkFigures, LinkReport};
 
 /// Sends a probe towards `to` with a hop `limit`, and waits at most `wait` for its echo.
 pub async fn probe(
@@ -88,8 +86,8 @@ fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> LinksR
     let port = |port: Port| PortRates {
         port,
         switch: fabric.switch_name(switch(port)),
-        sent_bits_per_second: report.ports[port.index()].sent,
-        received_bits_per_second: report.ports[port.index()].received,
+        sent_bits_per_second: report.ports[port].sent,
+        received_bits_per_second: report.ports[port].received,
     };
     let link = |link: &LinkFigures| LinkRates {
         port: link.port,

@@ -2,16 +2,17 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::Result;
+use dpillar_api::{InvalidRequest, LinksReply};
+use dpillar_topology::Fabric;
+use dpillar_topology::membership::Membership;
 
 use super::*;
 use crate::cli::top::fabric::FabricReport;
 use crate::cli::top::sweep::{IN_FLIGHT, QUERY_GAP, Sweep};
-use crate::daemon::api::{InvalidRequest, LinksReply};
-use crate::topology::Fabric;
-use crate::topology::membership::Membership;
 
 /// A server's answer, with one port that sends as much as the first of `links`.
 fn answer(server: &str, links: Value) -> LinksReply {

@@ -1,0 +1,124 @@
+//! Backpressure from a NIC: when a worker may send to it, and how many frames at a time.
+//!
+//! Frames that the kernel holds are out of reach of fair queueing and of the metrics. So the
+//! socket's send buffer is kept just large enough that the NIC does not run dry, and any backlog
+//! builds in the worker's own queue. Linux's byte queue limits (BQL) do the same for a driver's
+//! ring.
+
+use std::io::{self, ErrorKind};
+
+use dpillar_sys::packet;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::Socket;
+
+// Sizes of the send buffer, in bytes before the kernel doubles them.
+const MIN_BUFFER: usize = 4 << 10;
+const INITIAL_BUFFER: usize = 16 << 10;
+const MAX_BUFFER: usize = 2 << 20;
+/// A full buffer is too large if it takes more nanoseconds than this to become writable again,
+/// which it does when it is half empty.
+const MAX_DRAIN_TIME: u64 = 1_000_000;
+/// A full qdisc does not signal when it has room again, so it is retried after this many
+/// nanoseconds.
+const RETRY_AFTER: u64 = 1_000_000;
+/// A frame that the qdisc refuses more often than this in a row may never go, and is dropped.
+const MAX_REFUSALS: u8 = 4;
+
+/// The sending state of one socket, and the size of its send buffer.
+pub struct Backpressure {
+    pub state: SendState,
+    buffer_size: usize,
+    /// The number of `ENOBUFS` errors since a frame was last sent.
+    refusals: u8,
+    /// The number of frames sent between the last two stalls.
+    previous_run: usize,
+    /// The number of frames sent since the last stall.
+    current_run: usize,
+}
+
+/// Whether a socket may be given frames. Times are by [`super::clock::now`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SendState {
+    Ready,
+    /// The send buffer is full. Sending resumes when the socket is writable.
+    BufferFull {
+        since: u64,
+    },
+    /// The qdisc or the NIC has refused a frame. Sending resumes at a set time.
+    BackingOff {
+        until: u64,
+    },
+}
+
+impl Backpressure {
+    pub fn new(socket: &Socket) -> Self {
+        let mut backpressure = Self {
+            state: SendState::Ready,
+            buffer_size: 0,
+            refusals: 0,
+            previous_run: usize::MAX,
+            current_run: 0,
+        };
+        backpressure.resize_buffer(socket, INITIAL_BUFFER);
+        backpressure
+    }
+
+    /// How many frames to take from the queue at once: a quarter of what the NIC has lately taken
+    /// between stalls, up to `limit`. Frames that the NIC leaves stay ahead of all others, outside
+    /// fair queueing, so a slow NIC is offered few.
+    #[inline]
+    pub fn batch_size(&self, limit: usize) -> usize {
+        (self.previous_run.max(self.current_run) / 4).clamp(1, limit)
+    }
+
+    #[inline]
+    pub fn on_sent(&mut self, frames: usize) {
+        self.current_run = self.current_run.saturating_add(frames);
+        self.refusals = 0;
+    }
+
+    /// Handles an error from sending. Returns whether the frame is worth trying again.
+    pub fn on_error(&mut self, socket: &Socket, error: &io::Error, now: u64) -> bool {
+        if error.kind() == ErrorKind::WouldBlock {
+            self.state = SendState::BufferFull { since: now };
+        } else if error.raw_os_error() == Some(libc::ENOBUFS) && self.refusals < MAX_REFUSALS {
+            // A buffer that is smaller than the qdisc fills first, and unlike the qdisc it signals
+            // when it has room again.
+            self.resize_buffer(socket, self.buffer_size / 2);
+            let until = now + RETRY_AFTER;
+            self.state = SendState::BackingOff { until };
+            self.refusals += 1;
+        } else {
+            return error.kind() == ErrorKind::Interrupted;
+        }
+        self.previous_run = self.current_run;
+        self.current_run = 0;
+        true
+    }
+
+    /// Ends a stall if it is over, and adapts the send buffer to how it went.
+    pub fn try_resume(&mut self, socket: &Socket, writable: bool, now: u64) {
+        match self.state {
+            SendState::BufferFull { since } if writable => {
+                let ran_dry = !packet::has_unsent(socket);
+                if ran_dry {
+                    self.resize_buffer(socket, self.buffer_size + self.buffer_size / 4);
+                } else if now - since > MAX_DRAIN_TIME {
+                    self.resize_buffer(socket, self.buffer_size - self.buffer_size / 4);
+                }
+                self.state = SendState::Ready;
+            }
+            SendState::BackingOff { until } if now >= until => self.state = SendState::Ready,
+            _ => {}
+        }
+    }
+
+    fn resize_buffer(&mut self, socket: &Socket, bytes: usize) {
+        let bytes = bytes.clamp(MIN_BUFFER, MAX_BUFFER);
+        // Passing the system's ceiling needs a privilege that a container may lack.
+        if bytes != self.buffer_size && setsockopt(socket, sockopt::SndBufForce, &bytes).is_err() {
+            let _ = socket.set_send_buffer_size(bytes);
+        }
+        self.buffer_size = bytes;
+    }
+}

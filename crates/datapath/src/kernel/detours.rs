@@ -1,0 +1,88 @@
+//! The programs' cache of detours: four-way set-associative, keyed by destination, with random
+//! replacement. `known_detour` in `bpf/route.h` reads it.
+//!
+//! The programs cannot search. A frame whose usual path is broken goes up to a worker, which finds
+//! the detour and enters it here, so that later frames stay in the kernel.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use dpillar_forwarding::{Fib, Forwarder, LATE_HOPS};
+use dpillar_routing::filter::Footprint;
+use dpillar_topology::Server;
+use rustc_hash::FxHashMap;
+
+use super::Maps;
+use super::layout::{DETOUR_SETS, DETOUR_WAYS};
+
+// An entry is one word. Its lowest 32 bits are the destination, and these fields lie above.
+const SEAT_AT: u32 = 32;
+const PORT_AT: u32 = 40;
+/// The seat and the port together, which are the entry's value. The other bits are its key.
+const HOP_BITS: u64 = 0x1ff << SEAT_AT;
+/// Marks an entry for frames that have taken [`LATE_HOPS`], and no longer avoid drained servers.
+const LATE: u64 = 1 << 41;
+const IN_USE: u64 = 1 << 63;
+
+/// The writing side of the cache. The workers add entries, and the control thread removes them.
+pub struct DetourCache {
+    maps: Arc<Maps>,
+    state: Mutex<CacheState>,
+}
+
+/// What the daemon knows about the entries, beyond what the programs need.
+#[derive(Default)]
+struct CacheState {
+    /// The FIB that every entry is valid for.
+    fib: Option<Arc<Fib>>,
+    /// The switches that each entry depends on, keyed by the entry's set and way.
+    footprints: FxHashMap<(u16, u8), Footprint>,
+}
+
+impl DetourCache {
+    pub fn new(maps: Arc<Maps>) -> Self {
+        let state = Mutex::default();
+        Self { maps, state }
+    }
+
+    /// Enters the forwarder's detour for a frame that it has just routed, if it has one. This never
+    /// waits: if the cache is locked or belongs to another FIB, nothing is entered, and the flow's
+    /// next frame comes to the worker again.
+    pub fn learn(&self, forwarder: &Forwarder, destination: Server, hops: u8) {
+        let Some((hop, footprint)) = forwarder.known_detour(destination, hops) else {
+            return;
+        };
+        let Ok(mut state) = self.state.try_lock() else {
+            return;
+        };
+        let fib = state.fib.as_ref();
+        if !fib.is_some_and(|fib| Arc::ptr_eq(fib, forwarder.fib())) {
+            return;
+        }
+        let late = if hops >= LATE_HOPS { LATE } else { 0 };
+        let key = IN_USE | late | u64::from(destination.0);
+        // The destination's higher bits are folded into the index of its set.
+        let set = (destination.0 ^ destination.0 >> DETOUR_SETS.ilog2()) as usize % DETOUR_SETS;
+        let ways = &self.maps.shared().detours[set];
+        let way_holding = |key| {
+            ways.iter()
+                .position(|entry| entry.load(Relaxed) & !HOP_BITS == key)
+        };
+        let way = way_holding(key).or_else(|| way_holding(0));
+        let way = way.unwrap_or_else(|| fastrand::usize(..DETOUR_WAYS));
+        let hop = (hop.port().index() as u64) << PORT_AT | u64::from(hop.seat) << SEAT_AT;
+        ways[way].store(key | hop, Relaxed);
+        state.footprints.insert((set as u16, way as u8), footprint);
+    }
+
+    /// Moves the cache to a newer FIB, and removes the entries that depend on a `changed` switch.
+    pub(super) fn revise(&self, fib: &Arc<Fib>, changed: &Footprint) {
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        state.fib = Some(fib.clone());
+        let footprints = &mut state.footprints;
+        for ((set, way), _) in footprints.extract_if(|_, footprint| footprint.may_overlap(changed))
+        {
+            self.maps.shared().detours[usize::from(set)][usize::from(way)].store(0, Relaxed);
+        }
+    }
+}

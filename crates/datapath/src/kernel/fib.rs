@@ -1,0 +1,115 @@
+//! Translates a FIB into the form that the programs read: `struct fib` in `bpf/maps.h`.
+//!
+//! `table.rs` writes the hash table in it, and `steering.rs` puts the finished copy in force.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use dpillar_forwarding::{Adjacency, Fib, PortAdjacencies};
+use dpillar_routing::Routing;
+use dpillar_topology::fill::Layer;
+use dpillar_topology::{Membership, Server};
+use dpillar_wire::ethernet;
+
+use super::layout::{self, Frontier, KernelFib, store_bytes};
+
+// The values of `enum routing` in `bpf/maps.h`.
+const MIN_ECMP: u32 = 0;
+const MIN: u32 = 1;
+const SP: u32 = 2;
+const SP_ANTICLOCKWISE: u32 = 3;
+
+/// Where an Ethernet header has its source address.
+const SOURCE_MAC: std::ops::Range<usize> = 6..12;
+
+/// Writes every field except the generation and the hash table.
+pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {
+    let members = fib.outages.established();
+    let routing = match fib.router.routing() {
+        Routing::MinEcmp => MIN_ECMP,
+        Routing::Min => MIN,
+        // DPillarSP could loop with the detours round missing servers.
+        _ if !members.is_whole() => MIN_ECMP,
+        Routing::Sp => SP,
+        Routing::SpAnticlockwise => SP_ANTICLOCKWISE,
+    };
+    into.routing.store(routing, Relaxed);
+    write_retired(members, fib.identity(), into);
+    write_frontier(members, &into.frontier);
+    let any_damaged = fib.outages.damaged().next().is_some();
+    into.damaged.store(any_damaged.into(), Relaxed);
+    let any_drained = fib.outages.drained().next().is_some();
+    into.drained.store(any_drained.into(), Relaxed);
+    write_adjacencies(fib, into);
+}
+
+/// One of a port's neighbours that are up, if it has any.
+pub fn any_neighbor(port: &PortAdjacencies) -> Option<&Adjacency> {
+    port.by_seat.iter().flatten().next()
+}
+
+/// Writes the filter that tells the programs which destinations' usual paths could meet a retired
+/// server. A hop can only set a digit to the destination's, so a usual path meets a server only if
+/// each digit of that server is either this server's or the destination's.
+fn write_retired(members: &Membership, me: Server, into: &KernelFib) {
+    let fabric = members.fabric();
+    let retired = members.absent();
+    into.retired.store((!retired.is_empty()).into(), Relaxed);
+    for (position, field) in (0..fabric.k()).zip(&into.digits_past_retired) {
+        let mut destination_digits = 0;
+        for &server in retired {
+            let digit = fabric.digit(server, position);
+            if digit == fabric.digit(me, position) {
+                destination_digits = u64::MAX;
+            } else {
+                destination_digits |= 1 << (digit % u64::BITS);
+            }
+        }
+        field.store(destination_digits, Relaxed);
+    }
+}
+
+/// Describes where the fill order stops, for `bpf/members.h`. See `topology/fill.rs` for layers.
+fn write_frontier(members: &Membership, into: &Frontier) {
+    let fabric = members.fabric();
+    let last = members.last_filled();
+    let layer = Layer::of(fabric, last);
+    let turn = layer.turn_of(fabric.column(last));
+    let fastest = layer.fastest_digit(turn);
+    let packed = |place: u32| {
+        let digit = fabric.digit(last, (fastest + place) % fabric.k());
+        u64::from(digit) << (place * layout::digit_bits(fabric))
+    };
+    let last_row = (0..fabric.k()).map(packed).sum();
+    into.last_row.store(last_row, Relaxed);
+    let full_columns = (0..turn).map(|earlier| 1 << layer.column(earlier)).sum();
+    let fields = [
+        (&into.partial, (!members.is_all_filled()).into()),
+        (&into.position, layer.position),
+        (&into.value, layer.value),
+        (&into.full_columns, full_columns),
+        (&into.last_column, fabric.column(last)),
+        (&into.fastest_digit, fastest),
+    ];
+    for (field, value) in fields {
+        field.store(value, Relaxed);
+    }
+}
+
+/// Writes each port's own MAC address, and each seat's Ethernet header and MTU. A seat whose
+/// neighbour is not up gets zeros.
+fn write_adjacencies(fib: &Fib, into: &KernelFib) {
+    let seats = fib.router.fabric().n() as usize;
+    for (index, port) in fib.ports.iter().enumerate() {
+        // A port that has no neighbour up gets no address, so its frames go to the daemon.
+        let own_mac = any_neighbor(port).map_or(&[][..], |any| &any.ethernet[SOURCE_MAC]);
+        store_bytes(&into.macs[index..=index], own_mac);
+        for (seat, field) in into.neighbors[index][..seats].iter().enumerate() {
+            let mut bytes = [0; ethernet::LEN + size_of::<u16>()];
+            if let Some(Some(adjacency)) = port.by_seat.get(seat) {
+                bytes[..ethernet::LEN].copy_from_slice(&adjacency.ethernet);
+                bytes[ethernet::LEN..].copy_from_slice(&adjacency.mtu.to_ne_bytes());
+            }
+            store_bytes(field, &bytes);
+        }
+    }
+}

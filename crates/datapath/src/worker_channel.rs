@@ -1,0 +1,97 @@
+//! The channel by which other threads reconfigure a running worker.
+//!
+//! A sender stores an update under a mutex and signals an eventfd, which the worker polls with its
+//! sockets. The worker takes the mutex only after that signal, and so never for a packet.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use dpillar_topology::Port;
+use dpillar_wire::control::Colour;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::host::HostQueue;
+use super::worker_port::WorkerPort;
+
+/// Carries updates to one worker. A newer update replaces any for the same device that the worker
+/// has yet to take.
+pub struct WorkerChannel {
+    updates: Mutex<DeviceUpdates>,
+    wakeup: EventFd,
+    /// A [`Colour`]. The worker reads it in each turn, and need not be woken for it.
+    colour: AtomicU8,
+}
+
+/// The changes to its devices that a worker has yet to apply. `None` leaves a device as it is.
+#[derive(Default)]
+pub struct DeviceUpdates {
+    /// Indexed by `Port::index`.
+    pub ports: [Option<PortUpdate>; 2],
+    pub host: Option<HostQueue>,
+}
+
+/// A change of the NIC that serves a port.
+pub enum PortUpdate {
+    Connect {
+        worker_port: WorkerPort,
+        /// The capacity of the port's egress queue, in frames.
+        queue_capacity: usize,
+        /// The longest frame that the NIC takes, in bytes.
+        longest_frame: usize,
+    },
+    Disconnect,
+}
+
+impl WorkerChannel {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            updates: Mutex::default(),
+            wakeup: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+            colour: AtomicU8::default(),
+        })
+    }
+
+    pub fn update_port(&self, port: Port, update: PortUpdate) {
+        self.lock().ports[port] = Some(update);
+        self.wake();
+    }
+
+    pub fn update_host(&self, queue: HostQueue) {
+        self.lock().host = Some(queue);
+        self.wake();
+    }
+
+    pub fn set_colour(&self, colour: Colour) {
+        self.colour.store(colour as u8, Relaxed);
+    }
+
+    /// Ends the worker's present or next wait.
+    pub fn wake(&self) {
+        let _ = self.wakeup.write(1);
+    }
+
+    /// The descriptor for the worker to poll. It is readable from a [`Self::wake`] until the next
+    /// [`Self::take_updates`].
+    #[inline]
+    pub fn wakeup_fd(&self) -> BorrowedFd<'_> {
+        self.wakeup.as_fd()
+    }
+
+    #[inline]
+    pub fn colour(&self) -> Colour {
+        Colour::of_flags(self.colour.load(Relaxed))
+    }
+
+    pub fn take_updates(&self) -> DeviceUpdates {
+        // The signal is cleared first, so that an update that comes in between is not missed.
+        let _ = self.wakeup.read();
+        std::mem::take(&mut self.lock())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, DeviceUpdates> {
+        self.updates.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

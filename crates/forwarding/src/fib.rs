@@ -1,0 +1,171 @@
+//! The forwarding information base (FIB): an immutable snapshot of all that forwarding needs, and
+//! the checks that are made against it. `protocol/fib.rs` builds it.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+
+use dpillar_routing::detour::next_hop_with_outages;
+use dpillar_routing::outages::Outages;
+use dpillar_routing::{Hop, Position, Router};
+use dpillar_topology::{Port, Seat, Server};
+use dpillar_wire::ip::Packet;
+use dpillar_wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{DropReason, RouteTable};
+
+/// The forwarding information base. The node builds a new one whenever any part of it changes, so
+/// workers share it without a lock.
+pub struct Fib {
+    /// Gives the next hop in a healthy fabric.
+    pub router: Router,
+    /// This server's position, in the form that the router needs.
+    pub position: Position,
+    pub routes: Arc<RouteTable>,
+    /// Which servers exist, which are drained, and which links are broken.
+    pub outages: Outages,
+    /// The servers that have just stopped gracefully, and may well be back in a moment.
+    pub restarting: FxHashSet<Server>,
+    /// Whether this server has yet to find its neighbours and learn the routes.
+    pub is_starting: bool,
+    /// The neighbours on each port, indexed by `Port::index`.
+    pub ports: [PortAdjacencies; 2],
+}
+
+/// The adjacency table of one port: the neighbours on that port's switch.
+#[derive(Default, PartialEq, Eq)]
+pub struct PortAdjacencies {
+    /// The neighbours that frames may be sent to, indexed by seat. `None` unless the link is up.
+    pub by_seat: Vec<Option<Adjacency>>,
+    /// The seat of each neighbour that frames are admitted from, by the [`sender_key`] of its MAC
+    /// address.
+    pub senders: FxHashMap<u64, Seat>,
+}
+
+/// What is needed to send a frame to one neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Adjacency {
+    /// The whole Ethernet header of a frame to this neighbour.
+    pub ethernet: [u8; ethernet::LEN],
+    /// The longest IP packet that the link carries.
+    pub mtu: u16,
+}
+
+/// The forwarding decision for one frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision {
+    /// Send the frame over this hop, to this neighbour.
+    Out(Hop, Adjacency),
+    /// No path to the destination was found, or the link of its next hop is not up.
+    Unreachable,
+    /// The search for a detour is unfinished: ask again after
+    /// [`Forwarder::run_searches`](super::Forwarder::run_searches).
+    Pending,
+}
+
+impl Fib {
+    /// The server that this FIB belongs to.
+    #[inline]
+    pub fn identity(&self) -> Server {
+        self.position.server()
+    }
+
+    /// Checks the headers of a data frame that came in at `port`. Returns its fabric header, and
+    /// the seat of the neighbour that sent it.
+    #[inline]
+    pub fn check_frame(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
+        let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
+        let (header, _) = Header::parse(rest)?;
+        let fabric = self.router.fabric();
+        if header.kind != Kind::IPV4 && header.kind != Kind::IPV6 {
+            Err(DropReason::UnknownType)
+        } else if !fabric.contains(header.source) || !fabric.contains(header.destination) {
+            Err(DropReason::BadIndex)
+        } else if header.hops > MAX_HOPS - u8::from(header.destination != self.identity()) {
+            // A frame for another server must have one more hop left.
+            Err(DropReason::HopLimit)
+        } else if Mac::is_multicast(&to) {
+            Err(DropReason::NotUnicast)
+        } else {
+            let seat = self.ports[port].senders.get(&sender_key(from));
+            Ok((header, *seat.ok_or(DropReason::NotNeighbor)?))
+        }
+    }
+
+    /// Checks the IP packet in a frame whose destination is this server. Its source address must
+    /// belong to the server that sent it, and its destination address to this one.
+    #[inline]
+    pub fn check_delivery<'a>(
+        &self,
+        header: &Header,
+        payload: &'a [u8],
+    ) -> Result<Packet<'a>, DropReason> {
+        let packet = Packet::parse(payload).filter(|packet| packet.kind() == header.kind);
+        let packet = packet.ok_or(DropReason::Malformed)?;
+        if !self.routes.may_send(header.source, &packet) {
+            Err(DropReason::BadSource)
+        } else if !self.routes.holds(self.identity(), packet.destination) {
+            Err(DropReason::BadDestination)
+        } else {
+            Ok(packet)
+        }
+    }
+
+    /// The server to send a packet from this host to. `flow` chooses among the holders of a prefix.
+    #[inline]
+    pub fn destination(&self, packet: &Packet, flow: u32) -> Result<Server, DropReason> {
+        if packet.destination.is_multicast() || self.is_broadcast(packet.destination) {
+            return Err(DropReason::NotUnicast);
+        }
+        let server = self
+            .routes
+            .destination(packet.destination, flow)
+            .filter(|&server| server != self.identity() && self.outages.members().contains(server))
+            .ok_or(DropReason::NoRoute)?;
+        if !self.routes.may_send(self.identity(), packet) {
+            return Err(DropReason::BadSource);
+        }
+        Ok(server)
+    }
+
+    /// Whether `address` is 255.255.255.255, or the broadcast address of the fabric's IPv4 prefix.
+    #[inline(always)]
+    fn is_broadcast(&self, address: IpAddr) -> bool {
+        let prefix = self.routes.addressing().ipv4_prefix();
+        prefix.is_some_and(|prefix| address == prefix.broadcast()) || address == Ipv4Addr::BROADCAST
+    }
+
+    /// Whether an unreachable server may be reachable by the time that a sender retransmits,
+    /// because it is restarting or this server is starting. The sender then gets no ICMP error,
+    /// which would make its connection fail.
+    pub fn expects_back(&self, destination: Server) -> bool {
+        self.is_starting || self.restarting.contains(&destination)
+    }
+
+    /// Where a flow would go next if nothing had failed.
+    pub fn healthy_hop(&self, to: Server, flow: u32) -> Option<Hop> {
+        let healthy = Outages::healthy(self.outages.members().clone());
+        next_hop_with_outages(&self.router, &healthy, self.identity(), to, flow)
+    }
+
+    /// Resolves a next hop to its adjacency. The decision is `Unreachable` if there is no hop, or
+    /// if the link to that neighbour is not up.
+    #[inline(always)]
+    pub fn resolve_hop(&self, hop: Option<Hop>) -> Decision {
+        if let Some(hop) = hop
+            && let Some(&Some(adjacency)) = self.ports[hop.port().index()]
+                .by_seat
+                .get(usize::from(hop.seat))
+        {
+            return Decision::Out(hop, adjacency);
+        }
+        Decision::Unreachable
+    }
+}
+
+/// A MAC address as a key of [`PortAdjacencies::senders`]. One word is quicker to hash and compare
+/// than six bytes.
+#[inline]
+pub fn sender_key(mac: Mac) -> u64 {
+    u64::from_le_bytes([mac.0, mac.1, mac.2, mac.3, mac.4, mac.5, 0, 0])
+}

@@ -1,0 +1,54 @@
+//! The forwarding plane: what becomes of each data packet. It does no I/O and takes no lock.
+//!
+//! The control plane (`protocol`) publishes an immutable [`Fib`]. Each worker of the data path
+//! holds it in a [`Forwarder`] of its own, and goes over to a newer one with [`Forwarder::adopt`].
+//!
+//! # How a packet crosses the fabric
+//!
+//! 1. At the source, [`Fib::destination`] maps the packet's IP destination to a server, by the
+//!    [`RouteTable`]. That server goes in the frame's header, so no server on the way routes by
+//!    the IP header. One reads it only to fragment, to mark ECN or to send an ICMP error.
+//! 2. [`Forwarder::decide`] chooses the next hop. While nothing has failed, that is the router's
+//!    table look-up. Otherwise the flow may need a detour, and the decision is
+//!    [`Decision::Pending`] until [`Forwarder::run_searches`] has found one. The FIB holds no
+//!    detours: each forwarder searches when a packet first needs one, and caches the result.
+//! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and
+//!    the MTU.
+//! 4. At the next server, [`Fib::check_frame`] checks the frame's header and that a neighbour sent
+//!    it. A frame for another server goes back to step 2.
+//! 5. At the destination, [`Fib::check_delivery`] checks the IP addresses, and the host gets the
+//!    packet.
+//!
+//! A packet that fails any step is counted under a [`DropReason`]. The caller of these steps is
+//! `datapath/pipeline.rs`. The eBPF programs in `datapath/kernel/bpf` make the same decisions, so a
+//! change here needs its counterpart there.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `fib.rs` | The FIB, and the checks on frames and packets. |
+//! | `forwarder.rs` | The choice of the next hop, and a thread's cache of detours. |
+//! | `route_table.rs` | The longest-prefix match from an IP address to a server. |
+//! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
+//! | `drop_reason.rs` | The reasons for dropping a packet. |
+//! | `counters/` | Each thread's packet counters and histograms. |
+
+pub mod counters;
+mod drop_reason;
+mod fib;
+mod forwarder;
+mod rejection;
+mod route_table;
+mod token_bucket;
+
+pub use drop_reason::DropReason;
+pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
+pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
+pub use rejection::RouteRejection;
+pub use route_table::{
+    Holder, HolderState, Learnt, MAX_IN_FABRIC, MAX_PER_SERVER, RefusedRoute, RouteEntry,
+    RouteTable,
+};
+pub use token_bucket::TokenBucket;
+
+/// A reading of a monotonic clock: the time since some fixed moment.
+pub type Time = std::time::Duration;

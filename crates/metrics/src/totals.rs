@@ -1,0 +1,89 @@
+//! The running totals in a server's status. Two readings of them give rates and latencies.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use dpillar_forwarding::counters::{CounterSet, Counters, DELAY_BOUNDS, Histogram};
+use dpillar_topology::Port;
+use serde::{Deserialize, Serialize};
+
+use super::Packets;
+
+/// What the daemon has counted since it started, on every data path together.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    /// The daemon's uptime when the totals were read.
+    pub seconds: f64,
+    /// The bytes of the IP packets that the status counts.
+    pub bytes: Packets,
+    /// The time from a packet's arrival at this server to its departure.
+    pub hop_time: HistogramTotals,
+    pub left: PortTotals,
+    pub right: PortTotals,
+}
+
+/// One port's data frames, and their bytes with headers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PortTotals {
+    pub frames_in: u64,
+    pub bytes_in: u64,
+    pub frames_out: u64,
+    pub bytes_out: u64,
+    pub ecn_marks: u64,
+    /// The time that frames spent in the egress queue.
+    pub queue_wait: HistogramTotals,
+}
+
+/// How many delays fell in each bucket, by the bucket's upper bound in microseconds. Empty buckets
+/// are left out, and the one that ends at a second also takes whatever is longer.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct HistogramTotals(pub BTreeMap<u64, u64>);
+
+impl Totals {
+    pub fn read(counter_set: &CounterSet, uptime: Duration) -> Self {
+        Self {
+            seconds: uptime.as_secs_f64(),
+            bytes: Packets::by_role(|role| counter_set.sum(|counters| &counters.role(role).bytes)),
+            hop_time: HistogramTotals::read(counter_set, |counters| &counters.hop_time),
+            left: PortTotals::read(counter_set, Port::Left),
+            right: PortTotals::read(counter_set, Port::Right),
+        }
+    }
+
+    pub fn port(&self, port: Port) -> &PortTotals {
+        match port {
+            Port::Left => &self.left,
+            Port::Right => &self.right,
+        }
+    }
+}
+
+impl PortTotals {
+    fn read(counter_set: &CounterSet, port: Port) -> Self {
+        let index = port.index();
+        Self {
+            frames_in: counter_set.sum(|counters| &counters.ports[index].received.packets),
+            bytes_in: counter_set.sum(|counters| &counters.ports[index].received.bytes),
+            frames_out: counter_set.sum(|counters| &counters.ports[index].sent.packets),
+            bytes_out: counter_set.sum(|counters| &counters.ports[index].sent.bytes),
+            ecn_marks: counter_set.sum(|counters| &counters.ports[index].marked),
+            queue_wait: HistogramTotals::read(counter_set, |counters| &counters.ports[index].wait),
+        }
+    }
+}
+
+impl HistogramTotals {
+    fn read(counter_set: &CounterSet, pick: impl Fn(&Counters) -> &Histogram) -> Self {
+        let mut counts = BTreeMap::new();
+        for bucket in 0..=DELAY_BOUNDS.len() {
+            let nanoseconds = DELAY_BOUNDS[bucket.min(DELAY_BOUNDS.len() - 1)];
+            let count = counter_set.sum(|counters| &pick(counters).buckets[bucket]);
+            if count > 0 {
+                *counts.entry(nanoseconds / 1000).or_default() += count;
+            }
+        }
+        Self(counts)
+    }
+}

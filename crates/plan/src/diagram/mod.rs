@@ -1,0 +1,309 @@
+//! Draws the wiring diagram, as SVG.
+//!
+//! In a plan's diagram each end of a cable names the other, so nobody has to follow a line
+//! through its crossings. A path's diagram leaves those labels out and is smaller.
+//!
+//! This file decides what is drawn and how it is labelled, `layout.rs` where it stands, and
+//! `svg.rs` writes the elements.
+
+mod layout;
+mod svg;
+
+use std::fmt::{self, Formatter};
+
+use dpillar_routing::Hop;
+use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch, port_number};
+use layout::{CHARACTER_WIDTH, CellWidths, DiagramLayout, MARGIN, Rect};
+
+use super::Plan;
+
+/// The most servers in a diagram. DPillar(16,3) fits, and its picture is already five metres tall.
+pub const MAX_SERVERS: u32 = 2048;
+
+/// The room allowed for a character of a note, and of the title.
+const NOTE_CHARACTER_WIDTH: u32 = 7;
+const TITLE_CHARACTER_WIDTH: u32 = 10;
+/// The distance between two lines of notes.
+const NOTE_PITCH: u32 = 17;
+const TITLE_Y: u32 = 28;
+
+/// A picture of a fabric. Its `Display` is an SVG file.
+pub struct Diagram<'a> {
+    fabric: Fabric,
+    members: &'a Membership,
+    subject: DiagramSubject<'a>,
+}
+
+/// What a diagram shows: the cabling of a plan, or one path across the fabric.
+enum DiagramSubject<'a> {
+    Plan(&'a Plan),
+    Path { source: Server, hops: &'a [Hop] },
+}
+
+/// The error for a fabric with too many servers to draw.
+#[derive(Debug, thiserror::Error)]
+#[error("{0} has {1} servers, and a diagram shows {MAX_SERVERS} at most")]
+pub struct DiagramTooLarge(Fabric, u32);
+
+impl<'a> Diagram<'a> {
+    pub fn of_plan(plan: &'a Plan) -> Result<Self, DiagramTooLarge> {
+        Self::new(&plan.members, DiagramSubject::Plan(plan))
+    }
+
+    pub fn of_path(
+        members: &'a Membership,
+        source: Server,
+        hops: &'a [Hop],
+    ) -> Result<Self, DiagramTooLarge> {
+        Self::new(members, DiagramSubject::Path { source, hops })
+    }
+
+    fn new(members: &'a Membership, subject: DiagramSubject<'a>) -> Result<Self, DiagramTooLarge> {
+        let fabric = members.fabric();
+        if members.filled() > MAX_SERVERS {
+            return Err(DiagramTooLarge(fabric, members.filled()));
+        }
+        Ok(Self {
+            fabric,
+            members,
+            subject,
+        })
+    }
+
+    /// The title, and the lines of notes below it.
+    fn caption(&self) -> (String, Vec<&'static str>) {
+        let fabric = self.fabric;
+        match self.subject {
+            DiagramSubject::Plan(_) => (
+                format!(
+                    "{fabric}: {} servers, {} switches, {} cables",
+                    self.members.count(),
+                    self.members.switches().len(),
+                    self.members.cables().count()
+                ),
+                vec![
+                    "Each NIC shows its switch and port (p1 is port 1), and each port its server. A cable has its switch's colour.",
+                    "The columns form a ring: the dashed servers on the right are column 0 again, with the cables of its left NICs.",
+                ],
+            ),
+            DiagramSubject::Path { source, hops } => (
+                format!(
+                    "{} to {} in {fabric}: {} hop{}",
+                    fabric.name(source),
+                    fabric.name(hops.last().map_or(source, |hop| hop.server)),
+                    hops.len(),
+                    if hops.len() == 1 { "" } else { "s" }
+                ),
+                vec![
+                    "L and R are a server's two NICs. The columns form a ring: the dashed servers are column 0 again.",
+                ],
+            ),
+        }
+    }
+
+    fn server_label(&self, server: Server) -> Vec<String> {
+        match self.subject {
+            DiagramSubject::Plan(plan) => vec![self.fabric.name(server), plan.host_name(server)],
+            DiagramSubject::Path { .. } => vec![self.fabric.name(server)],
+        }
+    }
+
+    fn nic_label(&self, server: Server, port: Port) -> Vec<String> {
+        let DiagramSubject::Plan(plan) = self.subject else {
+            let letter = match port {
+                Port::Left => "L",
+                Port::Right => "R",
+            };
+            return vec![letter.into()];
+        };
+        let (switch, seat) = self.fabric.cable(server, port);
+        let end = if self.members.needs_cable(server, port) {
+            format!("{} p{}", self.fabric.switch_name(switch), port_number(seat))
+        } else {
+            "unused".into()
+        };
+        vec![plan.nics[port].to_string(), end]
+    }
+
+    fn switch_port_label(&self, switch: Switch, seat: Seat) -> Vec<String> {
+        let server = self.fabric.name(self.fabric.seated(switch, seat).0);
+        match self.subject {
+            DiagramSubject::Plan(_) => vec![format!("p{}", port_number(seat)), server],
+            DiagramSubject::Path { .. } => vec![port_number(seat).to_string()],
+        }
+    }
+
+    /// The tooltip of a cable, which names both its ends.
+    fn cable_title(&self, server: Server, port: Port) -> String {
+        let fabric = self.fabric;
+        let (switch, seat) = fabric.cable(server, port);
+        let (server, switch) = (fabric.name(server), fabric.switch_name(switch));
+        format!("{server} {port} to {switch} port {}", port_number(seat))
+    }
+
+    /// Lays the diagram out below so many lines of `notes`. Cells are sized for the last server and
+    /// switch, whose labels are the longest.
+    fn layout(&self, notes: usize) -> DiagramLayout {
+        let fabric = self.fabric;
+        let last = Server(fabric.server_count() - 1);
+        let (switch, _) = fabric.cable(last, Port::Right);
+        let width = |lines: &[String]| {
+            let longest = lines.iter().map(|line| line.chars().count()).max();
+            longest.unwrap_or(0) as u32 * CHARACTER_WIDTH + 10
+        };
+        let labels = |server| Port::BOTH.map(|port| self.nic_label(server, port)).concat();
+        let nics: Vec<_> = self.members.servers().flat_map(labels).collect();
+        let name = self.server_label(last);
+        DiagramLayout {
+            fabric,
+            bounds: (0..fabric.k())
+                .map(|position| self.members.bound(position))
+                .collect(),
+            widths: CellWidths {
+                nic: width(&nics),
+                name: width(&name),
+                switch_port: width(&self.switch_port_label(switch, (fabric.n() - 1) as Seat)),
+                switch_name: width(&[fabric.switch_name(switch)]),
+            },
+            pitch: 26 + 6 * name.len() as u32,
+            top: TITLE_Y + notes as u32 * NOTE_PITCH + 48,
+        }
+    }
+
+    /// The places, from 0 to k, at which a server is drawn: its column, and for column 0 also k.
+    fn places(&self, server: Server) -> impl Iterator<Item = u32> {
+        let column = self.fabric.column(server);
+        std::iter::once(column).chain((column == 0).then_some(self.fabric.k()))
+    }
+
+    fn draw_headings(&self, f: &mut Formatter, layout: &DiagramLayout) -> fmt::Result {
+        let fabric = self.fabric;
+        let y = layout.top - 12;
+        for column in 0..fabric.k() {
+            let first = Server(column * fabric.rows());
+            let heading = format!("column {column}");
+            for place in self.places(first) {
+                let (x, _) = layout.name(place, first).middle();
+                svg::text(f, "heading", (x, y), &heading)?;
+            }
+            let (x, _) = layout.switch(fabric.cable(first, Port::Right).0).middle();
+            svg::text(f, "heading", (x, y), "switches")?;
+        }
+        Ok(())
+    }
+
+    fn draw_server(
+        &self,
+        f: &mut Formatter,
+        layout: &DiagramLayout,
+        server: Server,
+    ) -> fmt::Result {
+        let kind = match self.subject {
+            DiagramSubject::Plan(_) => "cable",
+            DiagramSubject::Path { .. } => "cable idle",
+        };
+        let colour = |port| svg::colour(self.fabric.cable(server, port).0.0);
+        let is_used = |&port: &Port| self.members.needs_cable(server, port);
+        for port in Port::BOTH.into_iter().filter(is_used) {
+            let class = format!("{kind} {}", colour(port));
+            let title = self.cable_title(server, port);
+            svg::line(f, &class, layout.cable(server, port), &title)?;
+        }
+        for place in self.places(server) {
+            let is_repeat = place == self.fabric.k();
+            // The repeat of column 0, on the right, shows only its left NICs.
+            let ports: &[Port] = if is_repeat {
+                &[Port::Left]
+            } else {
+                &Port::BOTH
+            };
+            for &port in ports {
+                let area = layout.nic(place, server, port);
+                svg::cell(f, &colour(port), area, &self.nic_label(server, port))?;
+            }
+            let class = if is_repeat { "again" } else { "server" };
+            let area = layout.name(place, server);
+            svg::cell(f, class, area, &self.server_label(server))?;
+        }
+        Ok(())
+    }
+
+    fn draw_switch(
+        &self,
+        f: &mut Formatter,
+        layout: &DiagramLayout,
+        switch: Switch,
+    ) -> fmt::Result {
+        let name = [self.fabric.switch_name(switch)];
+        svg::cell(f, &svg::colour(switch.0), layout.switch(switch), &name)?;
+        for seat in self.members.seats(switch).iter() {
+            let area = layout.switch_port(switch, seat);
+            svg::cell(f, "body", area, &self.switch_port_label(switch, seat))?;
+        }
+        Ok(())
+    }
+
+    /// Highlights the cables and switch ports of a path, and numbers its servers.
+    fn draw_path(
+        &self,
+        f: &mut Formatter,
+        layout: &DiagramLayout,
+        source: Server,
+        hops: &[Hop],
+    ) -> fmt::Result {
+        let servers = || std::iter::once(source).chain(hops.iter().map(|hop| hop.server));
+        for (from, hop) in servers().zip(hops) {
+            let (out, arrival) = (hop.port(), hop.kind.arrival());
+            let there = layout.cable(from, out);
+            let mut back = layout.cable(hop.server, arrival);
+            back.reverse();
+            for (corners, server, port) in [(there, from, out), (back, hop.server, arrival)] {
+                svg::line(f, "route", corners, &self.cable_title(server, port))?;
+                svg::arrow(f, corners[1], corners[2])?;
+            }
+            let (switch, seat) = self.fabric.cable(from, out);
+            for seat in [seat, hop.seat] {
+                svg::rect(f, "route", layout.switch_port(switch, seat))?;
+            }
+        }
+        for (step, server) in servers().enumerate() {
+            for place in self.places(server) {
+                let name = layout.name(place, server);
+                let x = name.x - layout.widths.nic;
+                let sides = if place == self.fabric.k() { 1 } else { 2 };
+                let width = name.width + sides * layout.widths.nic;
+                svg::rect(f, "route", Rect { x, width, ..name })?;
+                svg::badge(f, (name.right(), name.y - 1), step)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Diagram<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let (title, notes) = self.caption();
+        let layout = self.layout(notes.len());
+        let widths = notes
+            .iter()
+            .map(|note| note.len() as u32 * NOTE_CHARACTER_WIDTH);
+        let caption = widths.fold(title.len() as u32 * TITLE_CHARACTER_WIDTH, u32::max);
+        let width = layout.width().max(caption + MARGIN);
+        svg::open(f, width, layout.height(), &title)?;
+        svg::text(f, "title", (MARGIN, TITLE_Y), &title)?;
+        for (line, note) in (1..).zip(notes) {
+            svg::text(f, "note", (MARGIN, TITLE_Y + 6 + line * NOTE_PITCH), note)?;
+        }
+        self.draw_headings(f, &layout)?;
+        for server in self.members.servers() {
+            self.draw_server(f, &layout, server)?;
+        }
+        for switch in self.members.switches() {
+            self.draw_switch(f, &layout, switch)?;
+        }
+        if let DiagramSubject::Path { source, hops } = self.subject {
+            self.draw_path(f, &layout, source, hops)?;
+        }
+        svg::close(f)
+    }
+}

@@ -1,0 +1,84 @@
+//! The reasons for which a plan is refused.
+
+use std::path::PathBuf;
+
+use dpillar_config::{self as config, NicSelector};
+use dpillar_topology::membership::MembershipError;
+use dpillar_topology::{AddressError, Fabric, MIN_SERVERS, SizeError};
+use ipnet::Ipv4Net;
+
+use super::testbed::MAX_CONTAINERS;
+use super::{MAX_LABEL, MAX_SERVERS};
+
+/// Why a plan is refused. Each is a mistake in the request or in the output directory, which the
+/// user can put right. A failure to read or write is an `anyhow::Error` instead.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("give --servers, or -n and -k for a whole fabric")]
+    NoSize,
+    #[error("--servers: use from {MIN_SERVERS} to {MAX_SERVERS}, the most that a plan can have")]
+    ServersOutOfRange,
+    #[error("{0}")]
+    Shape(SizeError),
+    #[error("--servers: too many for switches of {n} ports: use {most} at most, or a larger -n")]
+    SwitchesTooSmall { n: u32, most: u32 },
+    #[error("--servers: {0}")]
+    Servers(MembershipError),
+    #[error("--absent: {0}")]
+    Absent(String),
+    #[error("{0}")]
+    Addresses(AddressError),
+    #[error("{0}; it must hold all of {1}, so that growth changes no address")]
+    NoAddressesForGrowth(AddressError, Fabric),
+    #[error(
+        "{0} has {1} servers, and a plan writes a file for each of {MAX_SERVERS} at most: lower n or k, or --servers"
+    )]
+    TooLarge(Fabric, u32),
+    #[error(
+        "{0} has {1} servers, and a testbed has {MAX_CONTAINERS} at most: lower n or k, or --servers"
+    )]
+    TooManyContainers(Fabric, u32),
+    #[error(
+        "the testbed needs {needed} subnets of length 24, and {pool} has fewer: widen --subnets"
+    )]
+    SmallPool { pool: Ipv4Net, needed: usize },
+    #[error(
+        "Docker's subnets in {pool} would overlap the fabric's {own}: change --subnets or --ipv4"
+    )]
+    Overlap { pool: Ipv4Net, own: Ipv4Net },
+    #[error("IPv4 and IPv6 are both off, which leaves the servers without addresses")]
+    NoAddresses,
+    #[error("{0} is the MAC address of one NIC, but these NICs are every server's: give a name")]
+    Mac(NicSelector),
+    #[error("a spreadsheet would run the NIC name {0:?} as a formula: rename the NIC")]
+    Formula(String),
+    #[error(
+        "{0:?} is no host name: use letters, digits and inner hyphens, {MAX_LABEL} at most between dots"
+    )]
+    HostName(String),
+    #[error("the host-name prefix {0:?} must start with a letter and have no dot")]
+    HostPrefix(String),
+    #[error("the servers would refuse their configuration: {0}")]
+    Config(String),
+    #[error("cannot write {path}: {cause}")]
+    Obstructed { path: PathBuf, cause: String },
+    /// `others` is empty, or counts the further files in words.
+    #[error(
+        "the plan would overwrite {first}{others}, so nothing was written: add --force, or choose another --out"
+    )]
+    WouldOverwrite { first: PathBuf, others: String },
+    #[error("{0} lists files that no plan writes: delete it, and the earlier plan's files with it")]
+    InvalidManifest(PathBuf),
+    #[error("{0}; nothing was written: correct the file, or move it away to get a new one")]
+    EarlierConfig(config::Error),
+    #[error(
+        "{0} has an edit that does not fit the new plan, so nothing was written: {1}; correct the file, or move it away to get a new one"
+    )]
+    EditDoesNotFit(PathBuf, String),
+    #[error("the key {path}: {cause}")]
+    InvalidKey { path: PathBuf, cause: String },
+    #[error(
+        "{0} holds another key, and a fabric may depend on it: move it away, or leave out --key"
+    )]
+    DifferentKey(PathBuf),
+}

@@ -1,0 +1,163 @@
+//! The files that list the whole fabric: the cabling list and parts count (CSV), the hosts file,
+//! the Prometheus targets and the Ansible inventory.
+
+use dpillar_config::KernelMode;
+use dpillar_topology::{Membership, Port, Server, port_number};
+use serde_json::{Value, json};
+
+use super::{NEW_CABLES, Plan, PlanFile};
+
+pub fn cabling(plan: &Plan) -> PlanFile {
+    PlanFile {
+        path: "cabling.csv".into(),
+        description: "both ends of every cable",
+        text: cable_list(plan, plan.members.cables()),
+    }
+}
+
+pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> PlanFile {
+    PlanFile {
+        path: NEW_CABLES.into(),
+        description: "the cables that the earlier plan lacks",
+        text: cable_list(plan, cables.iter().copied()),
+    }
+}
+
+/// A CSV file with a row for each of these cables.
+fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> String {
+    let fabric = plan.fabric();
+    let cable = |(server, port): (Server, Port)| {
+        let (switch, seat) = fabric.cable(server, port);
+        [
+            fabric.name(server),
+            plan.nics[port].to_string(),
+            fabric.switch_name(switch),
+            port_number(seat).to_string(),
+            port.to_string(),
+            plan.host_name(server),
+        ]
+    };
+    let heading = ["server", "nic", "switch", "port", "side", "host"];
+    csv(heading, cables.map(cable))
+}
+
+pub fn parts(plan: &Plan) -> PlanFile {
+    let fabric = plan.fabric();
+    let members = &plan.members;
+    let switch = format!("Ethernet switch with {} ports or more", fabric.n());
+    let parts = [
+        ("server", members.count() as usize, "server with two NICs"),
+        ("switch", members.switches().len(), &switch),
+        ("cable", members.cables().count(), "from a NIC to a switch"),
+    ];
+    let rows = parts
+        .map(|(part, count, description)| [part.into(), count.to_string(), description.into()]);
+    PlanFile {
+        path: "parts.csv".into(),
+        description: "how many of each part",
+        text: csv(["part", "count", "description"], rows),
+    }
+}
+
+pub fn hosts(plan: &Plan) -> PlanFile {
+    let mut text = format!("# The fabric addresses of {}.\n", plan.fabric());
+    for server in plan.members.servers() {
+        for address in plan.addressing.addresses(server) {
+            text += &format!("{address}\t{}\n", plan.host_name(server));
+        }
+    }
+    PlanFile {
+        path: "hosts".into(),
+        description: "lines for /etc/hosts",
+        text,
+    }
+}
+
+/// The file of Prometheus targets. `target` gives the address at which a server is scraped.
+pub fn targets(members: &Membership, target: impl Fn(Server) -> String) -> PlanFile {
+    PlanFile {
+        path: "targets.json".into(),
+        description: "Prometheus targets, for file_sd_configs",
+        text: target_list(members, target),
+    }
+}
+
+/// The text of a file for Prometheus's `file_sd_configs`. `target` gives the address at which a
+/// server is scraped.
+pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> String {
+    let fabric = members.fabric();
+    let group = |server| {
+        let labels = json!({
+            "server": fabric.name(server),
+            "column": fabric.column(server).to_string(),
+            "row": fabric.row_name(server),
+        });
+        let group = json!({ "targets": [target(server)], "labels": labels });
+        format!("  {group}")
+    };
+    let groups: Vec<_> = members.servers().map(group).collect();
+    format!("[\n{}\n]\n", groups.join(",\n"))
+}
+
+/// The Ansible inventory, with a group for each column. Values are written as JSON, because Ansible
+/// reads YAML 1.1, where a bare `1:10` is the number 70.
+pub fn inventory(plan: &Plan) -> PlanFile {
+    let fabric = plan.fabric();
+    let mut text = format!("# The Ansible inventory of {fabric}.\ndpillar:\n");
+    if plan.keyed || plan.kernel != KernelMode::Off {
+        text += "  vars:\n";
+    }
+    if plan.keyed {
+        text += &format!("    dpillar_key: {}\n", inventory_path(super::KEY_FILE));
+    }
+    if plan.kernel != KernelMode::Off {
+        text += &format!("    dpillar_drop_in: {}\n", inventory_path(super::DROP_IN));
+    }
+    text += "  children:\n";
+    let mut previous_column = None;
+    for server in plan.members.servers() {
+        let column = fabric.column(server);
+        if previous_column.replace(column) != Some(column) {
+            text += &format!("    dpillar_column_{column}:\n      hosts:\n");
+        }
+        text += &format!("        {}:\n", plan.host_name(server));
+        for (name, value) in host_variables(plan, server).filter(|(_, value)| !value.is_null()) {
+            text += &format!("          {name}: {value}\n");
+        }
+    }
+    PlanFile {
+        path: "inventory.yaml".into(),
+        description: "an Ansible inventory",
+        text,
+    }
+}
+
+/// A server's variables in the inventory. Those that do not apply are null.
+fn host_variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static str, Value)> {
+    let fabric = plan.fabric();
+    [
+        ("ansible_host", json!(plan.management_name(server))),
+        ("dpillar_server", json!(fabric.name(server))),
+        ("dpillar_column", json!(fabric.column(server))),
+        ("dpillar_row", json!(fabric.row_name(server))),
+        ("dpillar_ipv4", json!(plan.addressing.ipv4(server))),
+        ("dpillar_ipv6", json!(plan.addressing.ipv6(server))),
+        ("dpillar_config", inventory_path(&plan.config_path(server))),
+    ]
+    .into_iter()
+}
+
+/// The path of one of the plan's files, as an Ansible template that still works if the directory is
+/// moved.
+fn inventory_path(path: &str) -> Value {
+    format!("{{{{ inventory_dir }}}}/{path}").into()
+}
+
+fn csv<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    const INFALLIBLE: &str = "rows of text, all of one length, can be written to memory";
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    for row in std::iter::once(heading.map(String::from)).chain(rows) {
+        writer.write_record(row).expect(INFALLIBLE);
+    }
+    String::from_utf8(writer.into_inner().expect(INFALLIBLE)).expect(INFALLIBLE)
+}

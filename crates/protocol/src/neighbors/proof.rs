@@ -1,0 +1,308 @@
+//! Proves that a link carries frames like its data, which hellos do not: they are small, and they
+//! are broadcast.
+//!
+//! The proof is a challenge that is sent as data is, and its answer. If none comes, a controlled
+//! experiment follows. Each round sends that challenge again, the *subject*, and right behind it
+//! some *controls* that differ from it in one respect only:
+//!
+//! | subject | controls | the fault that it shows |
+//! |---|---|---|
+//! | a small frame, unicast | the same frame, broadcast | a black hole |
+//! | a frame of the full MTU | as many bytes, in smaller frames | a small MTU |
+//!
+//! A queue that has room for the controls has had room for the subject, and a dead neighbour
+//! answers neither. So the link fails only if its controls keep being answered while its subjects
+//! never are, and the result does not depend on its load.
+
+use std::time::Duration;
+
+use dpillar_topology::Port;
+use dpillar_wire::Mac;
+use dpillar_wire::control::{Frame, Message};
+
+use super::links::LinkState;
+use super::peers::PeerId;
+use crate::{Node, Output, Time, Timers};
+
+/// A link fails once its controls have been answered in this many more rounds than not. Under any
+/// random loss the chance of that is below one in a thousand million.
+const ROUNDS_TO_FAIL: u32 = 20;
+/// A link that has failed must answer this many subjects in a row.
+const ROUNDS_TO_RECOVER: u32 = 3;
+/// The least time between two rounds. Answers clock the rounds, so a queue slows them down.
+const ROUND_GAP: Duration = Duration::from_millis(5);
+/// The wait for a round's answers. It doubles with each round that goes unanswered.
+const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
+const MAX_TIMEOUT: Duration = Duration::from_millis(800);
+/// Proofs are repeated after this many hello intervals, but no sooner than [`LEAST_PERIOD`].
+const PERIOD_IN_HELLOS: u32 = 5;
+const LEAST_PERIOD: Duration = Duration::from_millis(500);
+/// The longest control for a full-sized subject. It is the least MTU that a NIC may have.
+const CONTROL_LENGTH: u16 = 600;
+/// The upper bytes of the nonces, which tell them from those of other challenges. The next four
+/// hold the round's number, and the lowest the frame's role.
+const NONCE_MARK: u64 = 0x70_726f;
+/// The role of a control. A subject's is its [`FrameShape`].
+const CONTROL: u8 = u8::MAX;
+
+/// What a link is asked to carry. To carry one shape is to carry those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum FrameShape {
+    Unicast,
+    FullSize,
+}
+
+/// What is known of the frames that reach one neighbour.
+#[derive(Default)]
+pub struct LinkProof {
+    /// The shape that the link has been shown not to carry.
+    pub fault: Option<FrameShape>,
+    /// Whether data has been sent over the link since its last proof began.
+    pub has_sent_data: bool,
+    experiment: Option<Experiment>,
+    /// The number of rounds so far, wrapping.
+    round: u32,
+    /// When a proof of the full MTU last began.
+    full_size_at: Time,
+}
+
+/// A proof that is under way.
+struct Experiment {
+    /// The shape to prove.
+    goal: FrameShape,
+    /// The shape that is being tried. It falls back from the goal if even the controls are lost.
+    subject: FrameShape,
+    /// When the present round was sent. `None` before the first.
+    sent_at: Option<Time>,
+    /// The controls of the present round, and how many of them are unanswered.
+    controls: u16,
+    unanswered: u16,
+    /// The rounds that count towards failing, or towards recovering if the link has a fault.
+    score: u32,
+    timeout: Duration,
+    due: Time,
+}
+
+/// The frames of one round.
+struct Round {
+    number: u32,
+    subject: FrameShape,
+    controls: u16,
+}
+
+impl Timers {
+    /// The time between a port's proofs of the full MTU, and between those of a link that carries
+    /// data.
+    pub fn proof_period(&self) -> Duration {
+        LEAST_PERIOD.max(self.interval * PERIOD_IN_HELLOS)
+    }
+}
+
+impl Experiment {
+    fn new(goal: FrameShape, due: Time) -> Self {
+        Self {
+            goal,
+            subject: goal,
+            sent_at: None,
+            controls: 0,
+            unanswered: 0,
+            score: 0,
+            timeout: FIRST_TIMEOUT,
+            due,
+        }
+    }
+
+    fn try_shape(&mut self, subject: FrameShape) {
+        self.subject = subject;
+        self.score = 0;
+    }
+
+    /// Ends the present round, since its answers have come.
+    fn hasten(&mut self) {
+        self.timeout = FIRST_TIMEOUT;
+        self.unanswered = 0;
+        self.due = self.sent_at.unwrap_or_default() + ROUND_GAP;
+    }
+}
+
+impl LinkProof {
+    /// Begins to prove a shape, unless that is under way or the link is known to fail.
+    pub fn begin(&mut self, goal: FrameShape, now: Time) {
+        let experiment = self
+            .experiment
+            .get_or_insert_with(|| Experiment::new(goal, now));
+        experiment.goal = experiment.goal.max(goal);
+        self.has_sent_data = false;
+        if goal == FrameShape::FullSize {
+            self.full_size_at = now;
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        Some(self.experiment.as_ref()?.due)
+    }
+
+    /// The round to send now, if one is due. `mtu` is the link's.
+    fn due_round(&mut self, mtu: u16, period: Duration, now: Time) -> Option<Round> {
+        let experiment = self.experiment.as_mut().filter(|it| now >= it.due)?;
+        let is_repeat = experiment.sent_at.replace(now).is_some();
+        if self.fault.is_some() {
+            // A failed link gets subjects alone, and each must be answered.
+            if std::mem::replace(&mut experiment.unanswered, 1) > 0 {
+                experiment.score = 0;
+            }
+            experiment.due = now + period;
+        } else {
+            if experiment.unanswered > 0 {
+                experiment.score = experiment.score.saturating_sub(1);
+                experiment.timeout = MAX_TIMEOUT.min(experiment.timeout * 2);
+                if experiment.subject == FrameShape::FullSize
+                    && experiment.unanswered == experiment.controls
+                {
+                    experiment.try_shape(FrameShape::Unicast);
+                }
+            }
+            experiment.controls = match experiment.subject {
+                _ if !is_repeat => 0,
+                FrameShape::Unicast => 1,
+                FrameShape::FullSize => mtu.div_ceil(CONTROL_LENGTH).max(2),
+            };
+            experiment.unanswered = experiment.controls;
+            experiment.due = now + experiment.timeout;
+        }
+        self.round = self.round.wrapping_add(1);
+        Some(Round {
+            number: self.round,
+            subject: experiment.subject,
+            controls: experiment.controls,
+        })
+    }
+
+    /// Takes in an answer. Returns its round trip, if it is for the present round.
+    fn note_answer(&mut self, nonce: u64, now: Time) -> Option<Duration> {
+        let experiment = self.experiment.as_mut()?;
+        let role = nonce as u8;
+        let is_current = nonce == self::nonce(self.round, role);
+        let round_trip = experiment.sent_at.filter(|_| is_current).map(|at| now - at);
+        let is_subject = role != CONTROL && role >= experiment.subject as u8;
+        if self.fault.is_some() {
+            if is_subject && is_current {
+                experiment.score += 1;
+                experiment.hasten();
+                if experiment.score >= ROUNDS_TO_RECOVER {
+                    self.fault = None;
+                    *experiment = Experiment::new(FrameShape::FullSize, now + ROUND_GAP);
+                }
+            }
+        } else if is_subject && role >= experiment.goal as u8 {
+            self.experiment = None;
+        } else if is_subject {
+            experiment.try_shape(experiment.goal);
+            experiment.hasten();
+        } else if is_current && experiment.unanswered > 0 {
+            experiment.unanswered -= 1;
+            if experiment.unanswered == 0 {
+                experiment.score += 1;
+                experiment.hasten();
+            }
+            if experiment.score >= ROUNDS_TO_FAIL {
+                self.fault = Some(experiment.subject);
+                *experiment = Experiment::new(experiment.subject, now + ROUND_GAP);
+            }
+        }
+        round_trip
+    }
+}
+
+fn nonce(round: u32, role: u8) -> u64 {
+    NONCE_MARK << 40 | u64::from(round) << 8 | u64::from(role)
+}
+
+impl Node {
+    /// Begins the proofs that are due on a port, and sends the rounds of those under way.
+    ///
+    /// In each period one link is proved at the full MTU, each in its turn, which covers this
+    /// server's cable. Every link that has carried data is proved with a small frame.
+    pub(crate) fn prove_links(&mut self, port: Port, now: Time) {
+        let period = self.settings.timers.proof_period();
+        let port_state = &mut self.ports[port];
+        if now >= port_state.peers.next_proof && !port_state.links.is_alone() {
+            port_state.peers.next_proof = now + period;
+            let neighbors = port_state.heard_neighbors();
+            let peers = &mut port_state.peers.verified;
+            let longest_ago = neighbors
+                .iter()
+                .map(|(_, id)| *id)
+                .min_by_key(|id| peers[id].proof.full_size_at);
+            for (&id, peer) in peers {
+                if Some(id) == longest_ago {
+                    peer.proof.begin(FrameShape::FullSize, now);
+                } else if peer.proof.has_sent_data {
+                    peer.proof.begin(FrameShape::Unicast, now);
+                }
+            }
+        }
+        let peers = port_state.peers.verified.iter();
+        let due = peers.filter(|(_, peer)| peer.proof.deadline().is_some_and(|at| now >= at));
+        for id in Vec::from_iter(due.map(|(&id, _)| id)) {
+            let port_state = &mut self.ports[port];
+            let mtu = port_state.link_mtu(id);
+            let peer = port_state.peers.verified.get_mut(&id);
+            if let Some(round) = peer.and_then(|peer| peer.proof.due_round(mtu, period, now)) {
+                self.send_round(port, id, &round, mtu);
+            }
+        }
+    }
+
+    /// Proves every link of a port at once. One link that fails while its neighbour is still heard
+    /// may be the first sign of a fault in this server's own cable.
+    pub(super) fn prove_all_links(&mut self, port: Port, now: Time) {
+        let port_state = &mut self.ports[port];
+        for (_, id) in port_state.heard_neighbors() {
+            port_state.peers.prove(id, now);
+        }
+    }
+
+    /// Handles a verified peer's answer to any challenge.
+    pub(super) fn receive_proof(&mut self, port: Port, from: PeerId, nonce: u64, now: Time) {
+        let peers = &mut self.ports[port].peers;
+        let peer = peers.verified.get_mut(&from);
+        let Some(peer) = peer.filter(|_| nonce >> 40 == NONCE_MARK) else {
+            return;
+        };
+        let fault = peer.proof.fault;
+        let round_trip = peer.proof.note_answer(nonce, now);
+        let has_changed = peer.proof.fault != fault;
+        let known = peers.least_round_trip;
+        peers.least_round_trip = known.into_iter().chain(round_trip).min();
+        if has_changed {
+            self.refresh_links(port, now);
+        }
+    }
+
+    fn send_round(&mut self, port: Port, to: PeerId, round: &Round, mtu: u16) {
+        let (subject_length, control_address, control_length) = match round.subject {
+            FrameShape::Unicast => (0, Mac::broadcast(), 0),
+            FrameShape::FullSize => (mtu, to.mac, mtu.div_ceil(round.controls.max(1))),
+        };
+        let subject = (round.subject as u8, to.mac, subject_length);
+        let controls = (0..round.controls).map(|_| (CONTROL, control_address, control_length));
+        for (role, address, length) in [subject].into_iter().chain(controls) {
+            let challenge = Message::Challenge(nonce(round.number, role));
+            let frame = self.encode(port, address, self.one_hop_header(to.server), challenge);
+            let padded = frame.map(|frame| Frame::pad(frame.into(), length));
+            self.outputs
+                .extend(padded.map(|frame| Output::Send(port, frame)));
+        }
+    }
+}
+
+impl FrameShape {
+    /// The state of a link that does not carry this shape.
+    pub fn failed_state(self) -> LinkState {
+        match self {
+            Self::Unicast => LinkState::BlackHole,
+            Self::FullSize => LinkState::SmallMtu,
+        }
+    }
+}

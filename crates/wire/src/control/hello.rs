@@ -1,0 +1,178 @@
+//! The hello, which each NIC broadcasts on its switch several times a second.
+//!
+//! Like a BFD control packet (RFC 5880), it shows that its sender is alive, and says how long to
+//! wait for the next. Like an OSPF hello, it lists the neighbours that its sender hears, and the
+//! settings that they must share.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, BytesMut};
+use dpillar_routing::Routing;
+use dpillar_topology::{Fabric, Port, SeatSet, Switch};
+use ipnet::{Ipv4Net, Ipv6Net};
+
+use super::fields::*;
+use super::{DecodeError, MembershipDigest};
+
+// The bits of the flags.
+const LEAVING: u8 = 1;
+const STUB: u8 = 2;
+const READS_ANNOUNCEMENTS: u8 = 4;
+// The types of the options.
+const OTHER_NIC: u8 = 1;
+const MEMBERSHIP: u8 = 2;
+const ANNOUNCEMENT_DIGEST: u8 = 3;
+const NUMBER: u8 = 4;
+/// The longest hold time that can be configured. A received one is capped at this, so that no hello
+/// can keep its sender in the table of peers for longer.
+const MAX_HOLD: Duration = Duration::from_secs(1000);
+
+/// What a NIC tells the others on its switch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// The n and k that the sender is configured with.
+    pub fabric: Fabric,
+    /// Which of its server's two NICs the sender is.
+    pub port: Port,
+    /// The sender is about to exit.
+    pub leaving: bool,
+    /// The sender is starting or drained, and like OSPF's stub router wants no transit traffic.
+    pub stub: bool,
+    /// The sender's routing, or `None` for one that only a later release knows.
+    pub routing: Option<Routing>,
+    /// The hold time: how long to wait for the next hello before the link counts as down.
+    pub hold: Duration,
+    /// The MTU of the sending NIC.
+    pub mtu: u16,
+    /// The MTU that this frame is padded to fill, or zero. This release pads no hello.
+    pub padded_to: u16,
+    /// How many padded hellos the sender has sent, wrapping.
+    pub padded_count: u8,
+    /// A hash of the sender's fault map, by which neighbours notice that theirs differs.
+    pub digest: u64,
+    /// The fabric's IPv4 prefix as the sender has it, or `None` if IPv4 is off.
+    pub ipv4: Option<Ipv4Net>,
+    /// The fabric's IPv6 prefix as the sender has it, or `None` if IPv6 is off.
+    pub ipv6: Option<Ipv6Net>,
+    /// The seats that the sender hears and is willing to use. A link is up once each end offers the
+    /// other's seat.
+    pub offers: SeatSet,
+    /// The seats to which the sender's links are up, and its own seat.
+    pub reaches: SeatSet,
+    /// Where the sender's other NIC seems to be plugged in. It is sent only while this NIC hears a
+    /// mismatched NIC, to help decide which of the two is wrong.
+    pub other_nic: Option<NicLocation>,
+    /// The digest of the membership that the sender is configured with. `None` means the whole
+    /// fabric.
+    pub membership: Option<MembershipDigest>,
+    /// The sender's release stores and floods announcements, whether or not it accepts any.
+    pub reads_announcements: bool,
+    /// A hash of the announcements that the sender knows. Zero, which is not sent, means none.
+    pub announcement_digest: u64,
+    /// How many hellos the NIC has broadcast, wrapping, by which loss is measured on an idle link.
+    /// A sender that includes it also colours and counts its data frames, and answers trains and
+    /// link queries.
+    pub number: Option<u16>,
+}
+
+/// Where a NIC is plugged in, to judge by the NICs that it hears.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NicLocation {
+    /// The switch that those NICs belong on.
+    pub switch: Switch,
+    /// Whether another NIC on that switch claims the same seat.
+    pub contested: bool,
+}
+
+impl Hello {
+    /// The digest of the membership that the sender is configured with, whether or not the hello
+    /// includes it.
+    pub fn configured(&self) -> MembershipDigest {
+        let whole = MembershipDigest::whole(self.fabric);
+        self.membership.unwrap_or(whole)
+    }
+
+    pub(super) fn put(&self, out: &mut BytesMut) {
+        out.put_u16(self.fabric.n() as u16);
+        out.put_u8(self.fabric.k() as u8);
+        out.put_u8(self.port.index() as u8);
+        out.put_u8(
+            u8::from(self.leaving) * LEAVING
+                + u8::from(self.stub) * STUB
+                + u8::from(self.reads_announcements) * READS_ANNOUNCEMENTS,
+        );
+        out.put_u8(routing_code(self.routing));
+        out.put_u32(self.hold.as_millis() as u32);
+        out.put_u16(self.mtu);
+        out.put_u16(self.padded_to);
+        out.put_u8(self.padded_count);
+        out.put_u64(self.digest);
+        put_ipv4(out, self.ipv4);
+        put_ipv6(out, self.ipv6);
+        put_seats(out, self.offers, self.fabric);
+        put_seats(out, self.reaches, self.fabric);
+        self.put_options(out);
+    }
+
+    fn put_options(&self, out: &mut BytesMut) {
+        if let Some(location) = self.other_nic {
+            let [a, b, c, d] = location.switch.0.to_be_bytes();
+            put_option(out, OTHER_NIC, &[a, b, c, d, location.contested.into()]);
+        }
+        if let Some(digest) = self.membership {
+            put_option(out, MEMBERSHIP, &digest.to_bytes());
+        }
+        if self.announcement_digest != 0 {
+            put_option(
+                out,
+                ANNOUNCEMENT_DIGEST,
+                &self.announcement_digest.to_be_bytes(),
+            );
+        }
+        if let Some(number) = self.number {
+            put_option(out, NUMBER, &number.to_be_bytes());
+        }
+    }
+
+    pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
+        let fabric = Fabric::new(body.try_get_u16()?.into(), body.try_get_u8()?.into());
+        let fabric = fabric.map_err(|_| DecodeError::Malformed)?;
+        let port = get_port(body)?;
+        let flags = body.try_get_u8()?;
+        Ok(Self {
+            fabric,
+            port,
+            leaving: flags & LEAVING != 0,
+            stub: flags & STUB != 0,
+            reads_announcements: flags & READS_ANNOUNCEMENTS != 0,
+            routing: routing_of(body.try_get_u8()?),
+            hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
+            mtu: body.try_get_u16()?,
+            padded_to: body.try_get_u16()?,
+            padded_count: body.try_get_u8()?,
+            digest: body.try_get_u64()?,
+            ipv4: get_ipv4(body)?,
+            ipv6: get_ipv6(body)?,
+            offers: get_seats(body, fabric)?,
+            reaches: get_seats(body, fabric)?,
+            // The rest of `body` is options. One that cannot be read counts as absent.
+            other_nic: find_option(body, OTHER_NIC)
+                .and_then(|mut value| NicLocation::get(&mut value, fabric).ok()),
+            membership: find_option(body, MEMBERSHIP)
+                .and_then(|mut value| MembershipDigest::get(&mut value).ok()),
+            announcement_digest: find_option(body, ANNOUNCEMENT_DIGEST)
+                .and_then(|mut value| value.try_get_u64().ok())
+                .unwrap_or(0),
+            number: find_option(body, NUMBER).and_then(|mut value| value.try_get_u16().ok()),
+        })
+    }
+}
+
+impl NicLocation {
+    fn get(value: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
+        Ok(Self {
+            switch: get_switch(value, fabric)?,
+            contested: value.try_get_u8()? & 1 == 1,
+        })
+    }
+}

@@ -1,0 +1,436 @@
+//! Encoding and decoding of control frames, the messages that daemons send each other.
+//!
+//! A control frame's payload is an *envelope* (session, counter and flags), then one [`Message`],
+//! then a signature if the sender has a key. `docs/wire-format.md` gives every layout. In this
+//! directory `put` writes a value and `get` reads one, as in the `bytes` crate.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `mod.rs` | [`Frame`], [`Message`], and the messages of only a few fields |
+//! | `hello.rs` | The hello |
+//! | `record.rs` | The records of the fault map |
+//! | `finding.rs` | The mistakes in cabling or configuration that a record can carry |
+//! | `membership.rs` | The digest and the notice of which servers exist |
+//! | `announcement.rs` | The pages of announced prefixes |
+//! | `loss.rs` | The counts, test frames and reports that measure loss |
+//! | `fields.rs` | The fields and options that several messages share |
+//!
+//! # Changing the format
+//!
+//! Old and new releases share a fabric, so a layout that has been released never changes. Readers
+//! ignore the bytes after the fields that they know, so a new field is appended, and its absence is
+//! given a meaning. In a hello or a record it is a new type of option.
+//! `docs/contributing.md` lists the steps for adding a message.
+
+mod announcement;
+mod fields;
+mod finding;
+mod hello;
+mod loss;
+mod membership;
+mod record;
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+
+pub use announcement::{
+    Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
+};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use dpillar_topology::{Fabric, Port, Server};
+use fields::{get_optional_server, get_port, put_optional_server};
+pub use finding::{CableLoss, Finding, NicName, Party, Setting};
+pub use hello::{Hello, NicLocation};
+pub use loss::{
+    BitRates, Colour, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
+    PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply,
+};
+pub use membership::{MembershipDigest, MembershipNotice};
+pub use record::{Record, Subject, Symptom};
+
+use super::auth::{Keyring, TAG_LEN};
+use super::{Header, HeaderError, Kind, Mac, ethernet};
+
+/// The most bytes of records or pages in one frame, so that the frame fits any link that can carry
+/// IPv6.
+pub const MAX_RECORD_BYTES: usize = 1150;
+/// The number of buckets that a flooded database is hashed in. Neighbours compare the buckets'
+/// hashes, and resend only the contents of those that differ.
+pub const BUCKETS: usize = 64;
+
+/// The flow hash that marks a periodic hello with no change in it. The receiver may read such
+/// hellos later, in a batch.
+pub const ROUTINE: u32 = 1;
+
+/// The offset in a frame of the envelope's flags, which follow its session and counter.
+const FLAGS_AT: usize = ethernet::PAYLOAD_AT + 16;
+/// The envelope's flag that says that the frame ends with a signature.
+const SIGNED: u8 = 1;
+/// The bytes that are allocated for a frame at first: enough for a typical signed hello.
+const INITIAL_CAPACITY: usize = 192;
+
+/// The byte that is appended to an echo to set [`Echo::too_old`].
+const TOO_OLD: u8 = 1;
+
+/// The type of a hello. It is public because the socket filter picks out routine hellos.
+pub const HELLO: Kind = Kind(16);
+const CHALLENGE: Kind = Kind(17);
+const ANSWER: Kind = Kind(18);
+const RECORDS: Kind = Kind(19);
+const SUMMARY: Kind = Kind(20);
+const PROBE: Kind = Kind(21);
+const ECHO: Kind = Kind(22);
+const MEMBERSHIP: Kind = Kind(23);
+const PAGES: Kind = Kind(24);
+const PAGE_SUMMARY: Kind = Kind(25);
+const COUNTS: Kind = Kind(26);
+const TRAIN: Kind = Kind(27);
+const LINK_QUERY: Kind = Kind(28);
+const LINK_REPORT: Kind = Kind(29);
+/// The types that this release reads.
+const KNOWN_KINDS: RangeInclusive<u8> = HELLO.0..=LINK_REPORT.0;
+
+/// A control frame, decoded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Frame {
+    /// The Ethernet destination: the next NIC, or broadcast.
+    pub to: Mac,
+    /// The Ethernet source: the NIC that sent the frame on this hop.
+    pub from: Mac,
+    /// The frame's ends, flow hash and hop count.
+    pub header: HeaderFields,
+    /// A random number that identifies the sending NIC for one run of its daemon.
+    pub session: u64,
+    /// The frame's number within the session, by which a receiver rejects replays.
+    pub counter: u64,
+    /// What the frame says.
+    pub message: Message,
+}
+
+/// The fields of the [`Header`] that a control frame's sender chooses. The type and the length
+/// follow from the message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeaderFields {
+    /// The server that first sent the message.
+    pub source: Server,
+    /// The server that the message is for, or `BROADCAST`.
+    pub destination: Server,
+    /// The flow hash, which chooses a relayed message's path. In a hello it can be [`ROUTINE`].
+    pub flow: u32,
+    /// The hops taken, as in [`Header::hops`].
+    pub hops: u8,
+}
+
+/// What a control frame says. Probes, echoes, link queries and link reports are relayed hop by hop
+/// to any server; the others cross one switch only.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// Tells the other NICs on the switch that the sender is alive, and how it is configured.
+    Hello(Hello),
+    /// Asks a peer to return this nonce, which proves that it is there now and hears the sender.
+    Challenge(u64),
+    /// Answers a challenge, with its nonce and the sender's hello.
+    Answer(u64, Hello),
+    /// Floods records of the fault map.
+    Records(Vec<Record>),
+    /// The hash of each bucket of the sender's fault map. It asks for the records of every bucket
+    /// whose hash differs at the receiver.
+    Summary(Box<[u64; BUCKETS]>),
+    /// Asks for an [`Echo`] from the destination, or from the server where the probe stops. It
+    /// takes the path of data with the same flow hash.
+    Probe {
+        /// An identifier, which the echo repeats.
+        id: u32,
+        /// The number of hops after which the probe stops, as for traceroute.
+        limit: u8,
+    },
+    /// Answers a probe, or a link query that could go no further.
+    Echo(Echo),
+    /// Floods the membership that some server is configured with.
+    Membership(MembershipNotice),
+    /// Floods pages of announcements.
+    Pages(Vec<Page>),
+    /// Like [`Self::Summary`], for the pages of announcements.
+    PageSummary(Box<[u64; BUCKETS]>),
+    /// Tells a neighbour how many data frames were sent to it, so that it can measure loss.
+    Counts(FrameCounts),
+    /// A test frame that checks a cable for loss.
+    Train(TrainFrame),
+    /// Asks the destination for a [`LinkReport`] with this identifier.
+    LinkQuery(u32),
+    /// Answers a link query.
+    LinkReport(LinkReport),
+}
+
+/// The answer to a probe, or to a link query that could go no further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Echo {
+    /// The identifier of the probe or the query.
+    pub id: u32,
+    /// The hops that the probe took.
+    pub hops: u8,
+    /// The port at which the probe arrived.
+    pub arrival: Port,
+    /// The next server on the probe's path, if it could not be reached.
+    pub blocked: Option<Server>,
+    /// Whether the `blocked` server is in fact reachable, but runs a release that cannot read link
+    /// queries.
+    pub too_old: bool,
+}
+
+/// Why a control frame could not be decoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DecodeError {
+    /// The header is invalid, or the frame ends before its message does.
+    Header(HeaderError),
+    /// This release does not know the type of the message, or of a part of it.
+    UnknownKind,
+    /// A field has an impossible value, such as a server outside the fabric.
+    Malformed,
+    /// The frame is not signed with any of this server's keys.
+    Unauthenticated {
+        /// The frame's Ethernet source.
+        from: Mac,
+        /// The source that its header claims.
+        source: Server,
+        /// Whether the frame had a signature at all.
+        signed: bool,
+    },
+}
+
+impl From<bytes::TryGetError> for DecodeError {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::Header(HeaderError::Truncated)
+    }
+}
+
+impl Frame {
+    /// Encodes the whole Ethernet frame, signed if the keyring has a key.
+    pub fn encode(&self, fabric: Fabric, ethertype: u16, keyring: &Keyring) -> Bytes {
+        let signed = !keyring.keys.is_empty();
+        let mut out = BytesMut::with_capacity(INITIAL_CAPACITY);
+        out.put_slice(&ethernet::header(self.to, self.from, ethertype));
+        // The header is filled in below, once the message's type and length are known.
+        out.put_bytes(0, super::HEADER_LEN);
+        out.put_u64(self.session);
+        out.put_u64(self.counter);
+        out.put_u8(if signed { SIGNED } else { 0 });
+        let kind = self.message.put(&mut out, fabric);
+
+        let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
+        let header = self.header.to_header(kind, length as u16);
+        out[ethernet::LEN..ethernet::PAYLOAD_AT].copy_from_slice(&header.to_bytes());
+        if let Some(tag) = keyring.sign(&out) {
+            out.put_slice(&tag);
+        }
+        match self.message {
+            Message::Hello(Hello { padded_to, .. })
+            | Message::Train(TrainFrame { padded_to, .. }) => Self::pad(out, padded_to),
+            _ => out.freeze(),
+        }
+    }
+
+    /// Pads an encoded frame with zeros to fill an MTU. Padding is outside both the header's length
+    /// and the signature.
+    pub fn pad(mut frame: BytesMut, mtu: u16) -> Bytes {
+        frame.resize(frame.len().max(ethernet::LEN + usize::from(mtu)), 0);
+        frame.freeze()
+    }
+
+    /// Whether an encoded frame tests a link, so that its loss is part of the result: it is of a
+    /// train, or is padded.
+    pub fn is_test(bytes: &[u8]) -> bool {
+        let parsed = ethernet::parse(bytes).and_then(|(_, _, rest)| Header::parse(rest).ok());
+        parsed.is_some_and(|(header, payload)| {
+            header.kind == TRAIN || ethernet::PAYLOAD_AT + payload.len() < bytes.len()
+        })
+    }
+
+    /// Whether an encoded control frame has the flag that says it is signed. Only [`Self::decode`]
+    /// verifies the signature.
+    pub fn is_signed(bytes: &[u8]) -> bool {
+        bytes.get(FLAGS_AT).is_some_and(|flags| flags & SIGNED != 0)
+    }
+
+    /// Whether an encoded frame is a [`TrainFrame`].
+    pub fn is_train(bytes: &[u8]) -> bool {
+        bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
+    }
+
+    /// Decodes a whole Ethernet frame. The signature is verified before the message is parsed.
+    pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, DecodeError> {
+        let truncated = DecodeError::Header(HeaderError::Truncated);
+        let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
+        let (header, mut body) = Header::parse(rest).map_err(DecodeError::Header)?;
+        if !KNOWN_KINDS.contains(&header.kind.0) {
+            return Err(DecodeError::UnknownKind);
+        }
+        // The signature covers the whole frame up to itself.
+        let mut covered = ethernet::PAYLOAD_AT + body.len();
+        let session = body.try_get_u64()?;
+        let counter = body.try_get_u64()?;
+        let signed = body.try_get_u8()? & SIGNED != 0;
+        let mut tag = None;
+        if signed {
+            let (message, signature) = body.split_last_chunk::<TAG_LEN>().ok_or(truncated)?;
+            body = message;
+            tag = Some(signature);
+            covered -= TAG_LEN;
+        }
+        if !keyring.accepts(&bytes[..covered], tag) {
+            return Err(DecodeError::Unauthenticated {
+                from,
+                source: header.source,
+                signed,
+            });
+        }
+        let message = Message::get(header.kind, &mut body, fabric)?;
+        Ok(Self {
+            to,
+            from,
+            header: HeaderFields::from_header(&header),
+            session,
+            counter,
+            message,
+        })
+    }
+}
+
+impl HeaderFields {
+    fn from_header(header: &Header) -> Self {
+        Self {
+            source: header.source,
+            destination: header.destination,
+            flow: header.flow,
+            hops: header.hops,
+        }
+    }
+
+    fn to_header(self, kind: Kind, length: u16) -> Header {
+        Header {
+            hops: self.hops,
+            ..Header::new(kind, self.source, self.destination, self.flow, length)
+        }
+    }
+}
+
+impl Message {
+    /// Writes the message, and returns its type for the header.
+    fn put(&self, out: &mut BytesMut, fabric: Fabric) -> Kind {
+        match self {
+            Self::Hello(hello) => {
+                hello.put(out);
+                HELLO
+            }
+            Self::Challenge(nonce) => {
+                out.put_u64(*nonce);
+                CHALLENGE
+            }
+            Self::Answer(nonce, hello) => {
+                out.put_u64(*nonce);
+                hello.put(out);
+                ANSWER
+            }
+            Self::Records(records) => {
+                records.iter().for_each(|record| record.put(out, fabric));
+                RECORDS
+            }
+            Self::Summary(hashes) => {
+                hashes.iter().for_each(|&hash| out.put_u64(hash));
+                SUMMARY
+            }
+            Self::Probe { id, limit } => {
+                out.put_u32(*id);
+                out.put_u8(*limit);
+                PROBE
+            }
+            Self::Echo(echo) => {
+                echo.put(out);
+                ECHO
+            }
+            Self::Membership(notice) => {
+                notice.put(out);
+                MEMBERSHIP
+            }
+            Self::Pages(pages) => {
+                Page::put_all(pages, out);
+                PAGES
+            }
+            Self::PageSummary(hashes) => {
+                hashes.iter().for_each(|&hash| out.put_u64(hash));
+                PAGE_SUMMARY
+            }
+            Self::Counts(counts) => {
+                counts.put(out);
+                COUNTS
+            }
+            Self::Train(frame) => {
+                frame.put(out);
+                TRAIN
+            }
+            Self::LinkQuery(id) => {
+                out.put_u32(*id);
+                LINK_QUERY
+            }
+            Self::LinkReport(report) => {
+                report.put(out);
+                LINK_REPORT
+            }
+        }
+    }
+
+    /// Reads a message of the type `kind`.
+    fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
+        Ok(match kind {
+            HELLO => Self::Hello(Hello::get(body)?),
+            CHALLENGE => Self::Challenge(body.try_get_u64()?),
+            ANSWER => Self::Answer(body.try_get_u64()?, Hello::get(body)?),
+            RECORDS => Self::Records(Record::get_all(body, fabric)?),
+            SUMMARY => Self::Summary(get_buckets(body)?),
+            PAGES => Self::Pages(Page::get_all(body, fabric)?),
+            PAGE_SUMMARY => Self::PageSummary(get_buckets(body)?),
+            PROBE => Self::Probe {
+                id: body.try_get_u32()?,
+                limit: body.try_get_u8()?,
+            },
+            ECHO => Self::Echo(Echo::get(body, fabric)?),
+            MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
+            COUNTS => Self::Counts(FrameCounts::get(body)?),
+            TRAIN => Self::Train(TrainFrame::get(body)?),
+            LINK_QUERY => Self::LinkQuery(body.try_get_u32()?),
+            LINK_REPORT => Self::LinkReport(LinkReport::get(body, fabric)?),
+            _ => return Err(DecodeError::UnknownKind),
+        })
+    }
+}
+
+impl Echo {
+    fn put(&self, out: &mut BytesMut) {
+        out.put_u32(self.id);
+        out.put_slice(&[self.hops, self.arrival.index() as u8]);
+        put_optional_server(out, self.blocked);
+        if self.too_old {
+            out.put_u8(TOO_OLD);
+        }
+    }
+
+    fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
+        Ok(Self {
+            id: body.try_get_u32()?,
+            hops: body.try_get_u8()?,
+            arrival: get_port(body)?,
+            blocked: get_optional_server(body, fabric)?,
+            too_old: body.try_get_u8() == Ok(TOO_OLD),
+        })
+    }
+}
+
+/// Reads the hashes of a summary.
+fn get_buckets(body: &mut &[u8]) -> Result<Box<[u64; BUCKETS]>, DecodeError> {
+    let mut hashes = Box::new([0; BUCKETS]);
+    for hash in hashes.iter_mut() {
+        *hash = body.try_get_u64()?;
+    }
+    Ok(hashes)
+}

@@ -1,0 +1,42 @@
+//! The format of the frames on the cables.
+//!
+//! Every frame is an Ethernet header, a [`Header`] and a payload. A data frame's payload is one IP
+//! packet, and a control frame's is a message between daemons. Only the header is public API.
+//! `docs/wire-format.md` specifies all of it.
+//!
+//! ```
+//! use dpillar_topology::Server;
+//! use dpillar_wire::{Header, Kind};
+//!
+//! let packet = b"an IP packet";
+//! let header = Header::new(Kind::IPV4, Server(0), Server(10), 0x1234, packet.len() as u16);
+//!
+//! // The zeros stand for the padding that a short Ethernet frame gets.
+//! let bytes = [&header.to_bytes()[..], &packet[..], &[0u8; 16][..]].concat();
+//! let (parsed, payload) = Header::parse(&bytes)?;
+//! assert_eq!(parsed, header);
+//! assert_eq!(payload, packet);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! # Source files
+//!
+//! | file | holds |
+//! |---|---|
+//! | `header.rs` | [`Header`], and the Ethernet header in front of it |
+//! | `control/` | The control messages |
+//! | `auth.rs` | The keys that sign and verify control frames |
+//! | `ip.rs` | IP headers, checksums, ECN and ICMP errors |
+//! | `flow.rs` | The flow hash of an IP packet |
+
+pub mod auth;
+pub mod control;
+mod flow;
+mod header;
+pub mod ip;
+
+pub use flow::{FlowHasher, flow_hash, ports};
+pub use header::{
+    BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, Mac, VERSION,
+    ethernet,
+};
