@@ -247,7 +247,7 @@ fn every_alert_has_a_unit_test_and_a_runbook_entry() {
     let tested: BTreeSet<_> = firing.map(|case| text(&case["alertname"])).collect();
     assert_eq!(tested, alerts.iter().map(|it| text(&it["alert"])).collect());
 
-    let runbook = fs::read_to_string(shipped("docs/monitoring.md")).unwrap();
+    let runbook = fs::read_to_string(shipped("docs/reference/alerts.md")).unwrap();
     let rows = runbook.lines().filter(|it| it.starts_with("| `DPillar"));
     let documented: BTreeSet<String> = rows.map(|row| row.split('|').take(3).collect()).collect();
     let row = |alert: &&Value| {

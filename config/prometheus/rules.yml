@@ -1,4 +1,4 @@
-# Recording and alert rules. A job is a fabric. Each alert has its runbook entry in docs/monitoring.md.
+# Recording and alert rules. A job is a fabric. Each alert has its runbook entry in docs/reference/alerts.md.
 #
 # Every server sees a failure, so alerts are raised for a fabric or a switch, and name the servers in
 # their text. `critical` means that servers are cut off, or that nobody could tell if they were.

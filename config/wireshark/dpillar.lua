@@ -1,4 +1,4 @@
--- A Wireshark dissector for DPillar frames. docs/wire-format.md describes them, and how to load this.
+-- A Wireshark dissector for DPillar frames. docs/reference/wire-format.md describes them, and how to load this.
 -- luacheck: read globals ByteArray Dissector DissectorTable Pref Proto ProtoExpert ProtoField base expert
 
 local dpillar = Proto("dpillar", "DPillar")

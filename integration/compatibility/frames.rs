@@ -54,7 +54,7 @@ fn keyring(keys: Vec<Key>) -> Keyring {
     }
 }
 
-/// A frame's fields, in the words of docs/wire-format.md.
+/// A frame's fields, in the words of docs/reference/wire-format.md.
 fn describe(bytes: &[u8], keyring: &Keyring) -> Value {
     let (header, _) = Header::parse(&bytes[ethernet::LEN..]).unwrap();
     let mut fields = json!({

@@ -169,7 +169,7 @@ fn keeps_the_carrier_through_a_restart_only(rack: &Rack) {
     rack.passes_traffic();
 }
 
-/// The steps of docs/deployment.md.
+/// The steps of docs/guide/deployment.md.
 fn take_a_key_and_rotate_it(rack: &Rack, scratch: &Path) {
     let hand_out = |name: &str| {
         let key = scratch.join(name);

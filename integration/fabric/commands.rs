@@ -166,7 +166,7 @@ fn the_metrics_tell_of_the_traffic() {
     let larger = scrape(&crate::support::lab(4, 2), Server(0));
     assert_eq!(metrics.0.len() + 4 * 2, larger.0.len());
 
-    let manual = std::fs::read_to_string("docs/metrics.md").unwrap();
+    let manual = std::fs::read_to_string("docs/reference/metrics.md").unwrap();
     let page = http_get(&lab, Server(0), "/metrics").1;
     let names = page
         .lines()

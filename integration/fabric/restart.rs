@@ -88,7 +88,7 @@ fn roll(
     timeout: &str,
     change: impl Fn(Server),
 ) -> (Vec<String>, String) {
-    let manual = fs::read_to_string("docs/deployment.md").unwrap();
+    let manual = fs::read_to_string("docs/guide/deployment.md").unwrap();
     let section = manual.split_once("## Restart a rack").unwrap().1;
     let script = section.split("```").nth(1).unwrap().strip_prefix("sh");
     let wait = format!("dpillar wait -W {timeout}");

@@ -14,7 +14,7 @@
 //! | `edit.rs` | Changing settings in a file's text, and keeping its comments |
 //! | `keys.rs` | The files that hold the fabric's secret keys |
 //!
-//! `docs/contributing.md` lists the steps for adding a key.
+//! `docs/development/contributing.md` lists the steps for adding a key.
 
 mod edit;
 mod explain;
@@ -69,7 +69,7 @@ const NO_KEY: &str = "it names no key, so any host on a switch could join the fa
     with `dpillar keygen`, copy it to every server and list it in `auth.key_files`; or, to run \
     without a key, set `auth.accept_unsigned: true`, as in `auth: { accept_unsigned: true }`";
 
-/// A validated configuration, with the defaults filled in. `docs/configuration.md` describes each
+/// A validated configuration, with the defaults filled in. `docs/reference/configuration.md` describes each
 /// key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {

@@ -8,7 +8,7 @@ macro_rules! reasons {
         /// Why a packet or a control frame was dropped.
         ///
         /// A reason's position in the list is its index in `Counters::drops`, which the kernel
-        /// programs also use. So a new reason goes at the end: see `docs/contributing.md`.
+        /// programs also use. So a new reason goes at the end: see `docs/development/contributing.md`.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum DropReason { $($(#[$doc])* $variant,)* }
 

@@ -33,7 +33,7 @@
 //!    the workers, which take it with `Forwarder::adopt`. The node computes no paths for them: a
 //!    worker searches for a detour when a packet first needs one, in `Detours::next_hop`.
 //!
-//! [`neighbors`] tells steps 1 and 2 in full, and [`faults`] steps 3 to 5. `docs/architecture.md`
+//! [`neighbors`] tells steps 1 and 2 in full, and [`faults`] steps 3 to 5. `docs/development/architecture.md`
 //! has a glossary.
 //!
 //! # How a repair spreads

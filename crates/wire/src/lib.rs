@@ -2,7 +2,7 @@
 //!
 //! Every frame is an Ethernet header, a [`Header`] and a payload. A data frame's payload is one IP
 //! packet, and a control frame's is a message between daemons. Only the header is public API.
-//! `docs/wire-format.md` specifies all of it.
+//! `docs/reference/wire-format.md` specifies all of it.
 //!
 //! ```
 //! use dpillar_topology::Server;

@@ -1,4 +1,4 @@
-//! The man page of the configuration file, in section 5, converted from `docs/configuration.md`.
+//! The man page of the configuration file, in section 5, converted from `docs/reference/configuration.md`.
 //!
 //! The converter knows only the Markdown that the file uses: headings, paragraphs, lists, tables,
 //! code and links.
@@ -8,7 +8,7 @@ use clap_mangen::roff::{Inline, Roff, bold, roman};
 use super::{ManPage, title, verbatim};
 
 pub const NAME: &str = "dpillar.yaml";
-const MARKDOWN: &str = include_str!("../../../docs/configuration.md");
+const MARKDOWN: &str = include_str!("../../../docs/reference/configuration.md");
 /// Where the Debian package has the pages that links lead to.
 const MANUAL_DIRECTORY: &str = "/usr/share/doc/dpillar/docs";
 
@@ -147,7 +147,7 @@ mod tests {
             };
             assert!(
                 tags.iter().any(is_entry),
-                "docs/configuration.md lacks {key}"
+                "docs/reference/configuration.md lacks {key}"
             );
         }
         for markup in ["`", "](", "|", "\n#"] {

@@ -2,7 +2,7 @@
 //!
 //! The completions and the pages of section 1 (`commands.rs`) are generated from the definitions
 //! that `--help` uses. The page of section 5 (`configuration.rs`) is converted from
-//! `docs/configuration.md`.
+//! `docs/reference/configuration.md`.
 
 mod commands;
 mod configuration;

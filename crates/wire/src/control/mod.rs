@@ -1,7 +1,7 @@
 //! Encoding and decoding of control frames, the messages that daemons send each other.
 //!
 //! A control frame's payload is an *envelope* (session, counter and flags), then one [`Message`],
-//! then a signature if the sender has a key. `docs/wire-format.md` gives every layout. In this
+//! then a signature if the sender has a key. `docs/reference/wire-format.md` gives every layout. In this
 //! directory `put` writes a value and `get` reads one, as in the `bytes` crate.
 //!
 //! | file | holds |
@@ -20,7 +20,7 @@
 //! Old and new releases share a fabric, so a layout that has been released never changes. Readers
 //! ignore the bytes after the fields that they know, so a new field is appended, and its absence is
 //! given a meaning. In a hello or a record it is a new type of option.
-//! `docs/contributing.md` lists the steps for adding a message.
+//! `docs/development/contributing.md` lists the steps for adding a message.
 
 mod announcement;
 mod fields;
