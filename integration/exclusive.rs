@@ -1,13 +1,11 @@
 //! Tests that need the machine to themselves, and so take turns.
 
-mod support;
-
 use std::process::Command;
 use std::sync::Mutex;
 
+use dpillar_testing::home::LabHome;
+use dpillar_testing::*;
 use serde_json::Value;
-use support::home::LabHome;
-use support::*;
 use tempfile::TempDir;
 
 static MACHINE: Mutex<()> = Mutex::new(());

@@ -1,7 +1,5 @@
 //! The shipped Prometheus configuration, rules and dashboard, with a real Prometheus on a lab.
 
-mod support;
-
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -11,9 +9,9 @@ use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::loss::DropDirection;
 use dpillar_lab::traffic::{Ends, UdpStream};
 use dpillar_lab::{Lab, wait_for};
+use dpillar_testing::*;
 use dpillar_topology::Server;
 use serde_json::Value;
-use support::*;
 
 /// Where Prometheus runs. It scrapes the others over the fabric.
 const WATCHER: Server = Server(1);
@@ -65,7 +63,7 @@ impl Watched {
         });
         let (directory, mut plan) = (
             lab.lab_directory.directory.join("plan"),
-            Command::new(DPILLAR),
+            Command::new(dpillar_binary()),
         );
         plan.args(["plan", "-n", "4", "-k", "2", "--out"]);
         succeeded(plan.arg(&directory).output().unwrap());

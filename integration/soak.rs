@@ -2,9 +2,6 @@
 //!
 //! `DPILLAR_SOAK` is how long it runs, and `DPILLAR_SOAK_SEED` chooses the faults.
 
-#[path = "support/mod.rs"]
-mod support;
-
 use std::collections::{BTreeMap, VecDeque};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -14,12 +11,12 @@ use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::supervisor::DaemonProcess;
 use dpillar_lab::traffic::{Ends, TcpConnection};
 use dpillar_routing::Routing;
+use dpillar_testing::*;
 use dpillar_topology::{Port, Server};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
-use support::*;
 
-crate::on_both_paths!(the_fabric_survives_a_soak,);
+dpillar_testing::on_both_paths!(the_fabric_survives_a_soak,);
 
 /// Transfers at one time. Each sends 128 KiB at every pace.
 const SENDERS: usize = 3;

@@ -45,10 +45,7 @@ if [ $# -eq 0 ]; then
     # they try again and say why.
     $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 &
     cargo fmt --all --check
-    cargo clippy --locked --all-targets -- -D warnings
-    # The tests turn on the feature `internals`, which hides dead code that a user's build warns of.
-    cargo clippy --locked -- -D warnings
-    cargo clippy --locked --package dpillar-fuzz --no-default-features -- -D warnings
+    cargo clippy --locked --workspace --all-targets --no-default-features -- -D warnings
     git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
     # Ansible refuses a standard stream that does not block, so each gets a pipe.
@@ -69,4 +66,4 @@ wait
 if [ -n "$sudo" ]; then
     set -- --config "target.'cfg(all())'.runner = ['sudo', '-E', 'env', 'PATH=$PATH:/usr/sbin:/sbin']" "$@"
 fi
-exec cargo test --locked --no-fail-fast "$@"
+exec cargo test --locked --workspace --exclude dpillar-fuzz --no-fail-fast "$@"

@@ -4,7 +4,7 @@ use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
 use crate::release::{Binary, Release, outcome};
-use crate::support::home::LabHome;
+use dpillar_testing::home::LabHome;
 
 pub const FIXTURE: &str = "answers.json";
 pub const LAB: &str = "lab.json";

@@ -14,7 +14,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::release::{Release, file_names, repository, target_directory};
-use crate::support::succeeded;
+use dpillar_testing::succeeded;
 
 const FIXTURE: &str = "api.txt";
 /// The crates that a program may name: this one, and those whose types and traits its API shows.

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 
 use crate::release::{Binary, Release, members};
-use crate::support::succeeded;
+use dpillar_testing::succeeded;
 
 pub const FIXTURE: &str = "commands.json";
 

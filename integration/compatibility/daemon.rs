@@ -15,7 +15,7 @@ use crate::compare::differences;
 use crate::rack::Rack;
 use crate::release::{Binary, Release, members};
 use crate::socket;
-use crate::support::{eventually, healthy, log, server};
+use dpillar_testing::{eventually, healthy, log, server};
 
 /// The server that is asked: 0:00.
 const OBSERVED: Server = Server(0);

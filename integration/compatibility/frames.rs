@@ -15,8 +15,8 @@ use crate::compare::differences;
 use crate::rack::Rack;
 use crate::release::{Binary, Release, members};
 use crate::stored::KEY_FILE;
-use crate::support::capture::{Capture, crossings};
-use crate::support::{eventually, everyone, healthy};
+use dpillar_testing::capture::{Capture, crossings};
+use dpillar_testing::{eventually, everyone, healthy};
 
 const FIXTURE: &str = "frames.json";
 /// A control frame's session, counter and flags.

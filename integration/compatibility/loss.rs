@@ -8,8 +8,8 @@ use serde_json::json;
 use crate::rack::Rack;
 use crate::release::{Binary, Release};
 use crate::socket;
-use crate::support::capture::assert_shortest_paths;
-use crate::support::{cli_json, eventually, healthy};
+use dpillar_testing::capture::assert_shortest_paths;
+use dpillar_testing::{cli_json, eventually, healthy};
 
 #[test]
 fn older_daemons_are_named_sent_nothing_new_and_route_round_a_lossy_cable() {

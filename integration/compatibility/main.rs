@@ -15,6 +15,4 @@ mod record;
 mod release;
 mod socket;
 mod stored;
-#[path = "../support/mod.rs"]
-mod support;
 mod upgrade;

@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::release::{Binary, Release};
-use crate::support::{log, sh, wired};
+use dpillar_testing::{log, sh, wired};
 
 /// Prefixes behind a server, so that the daemon has more routes to install than the fabric's own.
 const ROUTES: &str = r#"routes:
@@ -46,7 +46,7 @@ impl Rack {
         for server in self.lab.fabric.servers() {
             self.start(server, binary);
         }
-        crate::support::healthy(&self.lab);
+        dpillar_testing::healthy(&self.lab);
     }
 
     pub fn start(&self, server: Server, binary: &Binary) {

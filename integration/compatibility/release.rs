@@ -7,7 +7,7 @@ use std::process::{Command, Output};
 use serde_json::{Value, json};
 
 use crate::compare::differences;
-use crate::support::{DPILLAR, FIRST_RELEASE, binary_of_release};
+use dpillar_testing::{FIRST_RELEASE, binary_of_release, dpillar_binary};
 
 /// One directory of `releases`, which is named after its commit.
 pub struct Release {
@@ -84,7 +84,7 @@ impl Release {
 
 impl Binary {
     pub fn today() -> Self {
-        Self(DPILLAR.into())
+        Self(dpillar_binary().into())
     }
 
     pub fn of(release: &Release) -> Self {
@@ -118,7 +118,7 @@ pub fn members(object: &Value) -> &serde_json::Map<String, Value> {
 }
 
 pub fn target_directory() -> &'static Path {
-    Path::new(DPILLAR).ancestors().nth(2).unwrap()
+    Path::new(dpillar_binary()).ancestors().nth(2).unwrap()
 }
 
 /// In alphabetical order.

@@ -10,7 +10,7 @@ use serde_json::{Map, Value};
 use tempfile::TempDir;
 
 use crate::release::{Binary, Release, file_names, members, outcome, repository};
-use crate::support::succeeded;
+use dpillar_testing::succeeded;
 
 const FIXTURE: &str = "configurations.json";
 pub const KEY_FILE: &str = "test.key";

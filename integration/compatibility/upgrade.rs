@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 use crate::rack::Rack;
 use crate::release::{Binary, Release};
 use crate::socket;
-use crate::support::capture::Capture;
-use crate::support::{KeepRunning, all_logs, cli_json, eventually, healthy, meanwhile, sh};
+use dpillar_testing::capture::Capture;
+use dpillar_testing::{KeepRunning, all_logs, cli_json, eventually, healthy, meanwhile, sh};
 
 /// An operator's own address and route on `dp0`, which every release must leave alone.
 const OPERATOR: &str =

@@ -9,9 +9,9 @@ use std::process::Command;
 use dpillar_topology::{Fabric, Port};
 
 use crate::docker::{Container, DockerObject, base, docker, free_subnets};
-use crate::support::{DPILLAR, released_binary};
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
+use dpillar_testing::{dpillar_binary, released_binary};
 
 /// A quarter of the range that RFC 2544 sets aside for tests.
 const ADDRESSES: &str = "198.18.128.0/17";
@@ -40,7 +40,9 @@ fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
     let rack = Rack::boot(&image);
     rack.plan(2);
     let mut build = script("packaging/deb/build.sh");
-    ok(build.env("BINARY", DPILLAR).env("OUT", rack.path("")));
+    ok(build
+        .env("BINARY", dpillar_binary())
+        .env("OUT", rack.path("")));
     rack.roll_out().unwrap();
     rack.assert_healthy(2);
     let daemons = rack.daemons(2);
@@ -73,7 +75,8 @@ fn the_playbook_upgrades_the_first_release_and_passes_a_server_that_is_down() {
     assert!(status.get("config_digest").is_none(), "{status}");
 
     rack.plan(3);
-    rack.roll_out_with(&rack.package(DPILLAR, 2)).unwrap();
+    rack.roll_out_with(&rack.package(dpillar_binary(), 2))
+        .unwrap();
     rack.assert_healthy(3);
     stops_at_a_key_that_the_others_lack(&rack);
     turns_the_kernel_path_on(&rack);
@@ -93,7 +96,7 @@ fn the_playbook_upgrades_a_server_whose_file_names_no_key() {
     server.sh("sed -i /^auth/d /etc/dpillar/dpillar.yaml; systemctl restart dpillar");
 
     // The package leaves the first release running, and only the playbook can restart it.
-    let today = rack.package(DPILLAR, 2);
+    let today = rack.package(dpillar_binary(), 2);
     rack.roll_out_with(&format!("{today} {first}")).unwrap();
     let status = server.json("dpillar status --json");
     assert!(status["config_digest"].is_string(), "{status}");
@@ -156,7 +159,7 @@ fn stops_at_a_bad_file(rack: &Rack) {
 }
 
 fn upgrades_past_a_server_that_is_down(rack: &Rack) {
-    let package = rack.package(DPILLAR, 3);
+    let package = rack.package(dpillar_binary(), 3);
     ok(docker("kill").arg(&rack.servers[2].0));
     rack.servers[0].wait_until("dpillar faults | grep '1:01 is down'");
     let said = rack.roll_out_with(&package).unwrap();
@@ -234,7 +237,7 @@ impl Rack {
 
     fn plan_with(&self, options: &str) {
         let options = format!("plan -n 4 {options} --force --out");
-        ok(Command::new(DPILLAR)
+        ok(Command::new(dpillar_binary())
             .args(options.split(' '))
             .arg(self.path("")));
     }

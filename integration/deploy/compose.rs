@@ -14,8 +14,8 @@ use tempfile::TempDir;
 use crate::docker::{
     Container, DockerObject, NET_CAPABILITIES, base, clean_up, docker, free_subnets, system,
 };
-use crate::support::eventually;
 use crate::{ok, script, standins, target};
+use dpillar_testing::eventually;
 
 const HOSTS: [&str; 8] = [
     "dp-0-00", "dp-0-01", "dp-0-10", "dp-0-11", "dp-1-00", "dp-1-01", "dp-1-10", "dp-1-11",

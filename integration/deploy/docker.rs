@@ -8,8 +8,8 @@ use std::sync::{Arc, LazyLock, Mutex, Weak};
 use ipnet::Ipv4Net;
 use serde_json::Value;
 
-use crate::support::{eventually, lab_name};
 use crate::{ok, standins};
+use dpillar_testing::{eventually, lab_name};
 
 /// The mask of `CAP_NET_ADMIN` and `CAP_NET_RAW`.
 pub const NET_CAPABILITIES: u64 = 0x3000;

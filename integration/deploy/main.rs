@@ -7,8 +7,6 @@ mod ansible;
 mod compose;
 mod docker;
 mod install;
-#[path = "../support/mod.rs"]
-mod support;
 mod systemd;
 
 use std::path::Path;

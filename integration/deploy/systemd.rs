@@ -6,8 +6,8 @@ use std::path::Path;
 use ipnet::Ipv4Net;
 
 use crate::docker::{Container, DockerObject, NET_CAPABILITIES, base, docker, free_subnets};
-use crate::support::{DPILLAR, eventually};
 use crate::{ROOT, ok, script};
+use dpillar_testing::{dpillar_binary, eventually};
 
 /// systemd gets a cgroup tree of its own, and the TUN device the mode that udev would give it.
 const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/tun && \
@@ -69,7 +69,7 @@ fn install(rack: &Rack, scratch: &Path) {
 
     let unit = Path::new(ROOT).join("systemd/dpillar.service");
     rack.by_hand.copy_in(unit, "/etc/systemd/system/");
-    rack.by_hand.copy_in(DPILLAR, "/usr/local/bin/");
+    rack.by_hand.copy_in(dpillar_binary(), "/usr/local/bin/");
 }
 
 fn start_without_a_key(rack: &Rack) {
@@ -173,7 +173,9 @@ fn keeps_the_carrier_through_a_restart_only(rack: &Rack) {
 fn take_a_key_and_rotate_it(rack: &Rack, scratch: &Path) {
     let hand_out = |name: &str| {
         let key = scratch.join(name);
-        ok(std::process::Command::new(DPILLAR).arg("keygen").arg(&key));
+        ok(std::process::Command::new(dpillar_binary())
+            .arg("keygen")
+            .arg(&key));
         for server in rack.servers() {
             server.sh("install -dm700 /etc/dpillar/keys");
             server.copy_in(&key, "/etc/dpillar/keys/");
@@ -312,7 +314,7 @@ fn remove(server: &Container) {
 
 fn install_package(server: &Container, scratch: &Path, revision: u32) {
     let mut build = script("packaging/deb/build.sh");
-    build.env("BINARY", DPILLAR).env("OUT", scratch);
+    build.env("BINARY", dpillar_binary()).env("OUT", scratch);
     let package = ok(build.env("REVISION", revision.to_string()));
     server.copy_in(package, "/root/dpillar.deb");
     server.sh("dpkg --install /root/dpillar.deb");

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::exchange::Responder;
-use crate::support::field;
+use dpillar_testing::field;
 
 pub const DAEMON: &str = "/host/dpillar";
 pub const SOCKET: &str = "/run/dpillar.sock";

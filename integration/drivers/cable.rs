@@ -8,7 +8,7 @@ use dpillar_topology::Port;
 
 use crate::agent::AgentRequest;
 use crate::rig::{LEFT, RIGHT, Rig};
-use crate::support::{cli, eventually};
+use dpillar_testing::{cli, eventually};
 
 /// What stands between the driver's noticing a lost carrier and the daemon's.
 #[derive(Clone, Copy, Debug)]

@@ -3,8 +3,8 @@
 
 use crate::agent::AgentRequest;
 use crate::rig::{Mode, Rig};
-use crate::support::eventually;
 use crate::traffic::assert_carries;
+use dpillar_testing::eventually;
 
 /// Each device and direction that has a program.
 const HOOKS: [&str; 5] = [

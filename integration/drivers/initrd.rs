@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::agent;
-use crate::support::{DPILLAR, succeeded};
+use dpillar_testing::{dpillar_binary, succeeded};
 
 /// The guest's first process. It ends by becoming the agent, with the kernel's last arguments.
 const INIT: &str = "#!/bin/busybox sh
@@ -45,7 +45,7 @@ pub fn build(directory: &Path) -> PathBuf {
     succeeded(copy.output().unwrap());
 
     add_program(&root, &std::env::current_exe().unwrap(), "/host/agent");
-    add_program(&root, DPILLAR.as_ref(), agent::DAEMON);
+    add_program(&root, dpillar_binary().as_ref(), agent::DAEMON);
     // Busybox's own tc knows nothing of BPF.
     add_program(&root, "/sbin/tc".as_ref(), "/host/tc");
     let init = root.join("init");

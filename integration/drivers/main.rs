@@ -9,8 +9,6 @@ mod filters;
 mod initrd;
 mod qemu;
 mod rig;
-#[path = "../support/mod.rs"]
-mod support;
 mod traffic;
 
 use std::sync::Mutex;

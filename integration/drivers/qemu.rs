@@ -17,7 +17,7 @@ use tempfile::TempDir;
 use crate::agent::{self, AgentRequest};
 use crate::driver::Driver;
 use crate::initrd::{self, prepared};
-use crate::support::succeeded;
+use dpillar_testing::succeeded;
 
 /// The longest wait for an answer. The slowest is the first, for which the guest must boot.
 const ANSWER_LIMIT: Duration = Duration::from_secs(300);

@@ -19,7 +19,7 @@ use crate::agent::{self, AgentRequest};
 use crate::driver::{Driver, InForce, JUMBO_MTU, STANDARD_MTU};
 use crate::exchange::Responder;
 use crate::qemu::{self, Machine};
-use crate::support::{eventually, sh, wired};
+use dpillar_testing::{eventually, sh, wired};
 
 pub const LEFT: Server = Server(0);
 pub const GUEST: Server = Server(1);

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::agent::{AgentRequest, WorkerIo};
 use crate::exchange;
 use crate::rig::{GUEST, LEFT, RIGHT, Rig};
-use crate::support::eventually;
+use dpillar_testing::eventually;
 
 /// What one exchange carries in each direction.
 const TCP_BYTES: usize = 512 << 10;

@@ -7,7 +7,7 @@ use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use dpillar_testing::*;
 
 #[test]
 fn status_neighbors_and_faults_describe_a_healthy_server() {
@@ -63,7 +63,7 @@ fn traceroute_and_ping_follow_the_route_without_ip() {
     for to in lab.fabric.servers().map(|to| lab.fabric.name(to)) {
         let route = format!("route -n 4 -k 3 0:000 {to} --flow 9 --json");
         let route = succeeded(
-            Command::new(DPILLAR)
+            Command::new(dpillar_binary())
                 .args(route.split(' '))
                 .output()
                 .unwrap(),
@@ -104,7 +104,7 @@ fn a_verdict_stands_when_nobody_reads_the_output() {
         ("ping 1:000 -c 1000", 1),
         ("traceroute 1:000", 1),
     ] {
-        let mut command = Command::new(DPILLAR);
+        let mut command = Command::new(dpillar_binary());
         command
             .args(arguments.split(' '))
             .arg("--socket")
@@ -124,7 +124,9 @@ fn the_hint_of_a_failed_ping_works_as_it_is_typed() {
     let said = String::from_utf8(ping.stderr).unwrap();
     let hint = said.split('`').nth(1).unwrap();
     let hint = hint.replacen("dpillar", "\"$0\"", 1);
-    let trace = Command::new("sh").args(["-c", &hint, DPILLAR]).output();
+    let trace = Command::new("sh")
+        .args(["-c", &hint, dpillar_binary()])
+        .output();
     let shown = String::from_utf8(trace.unwrap().stdout).unwrap();
     assert!(
         shown.starts_with("TCP [fd77::1]:5 -> [fd77::2]:6"),
@@ -163,7 +165,7 @@ fn the_metrics_tell_of_the_traffic() {
         1.0
     );
     // Four more neighbours add two series each, and more columns add none.
-    let larger = scrape(&crate::support::lab(4, 2), Server(0));
+    let larger = scrape(&dpillar_testing::lab(4, 2), Server(0));
     assert_eq!(metrics.0.len() + 4 * 2, larger.0.len());
 
     let manual = std::fs::read_to_string("docs/reference/metrics.md").unwrap();

@@ -13,10 +13,10 @@ use dpillar_wire::ip::Packet;
 use dpillar_wire::{Header, ethernet};
 use socket2::{Domain, Socket, Type};
 
-use crate::support::capture::Capture;
-use crate::support::*;
+use dpillar_testing::capture::Capture;
+use dpillar_testing::*;
 
-crate::on_both_paths!(traceroute_shows_the_cables_that_a_connection_crosses);
+dpillar_testing::on_both_paths!(traceroute_shows_the_cables_that_a_connection_crosses);
 
 /// In DPillar(4,3), 0:000 and two servers that are three hops from it.
 const CLIENT: Server = Server(0);
@@ -90,7 +90,9 @@ fn ping_route_and_traceroute_agree_on_a_connection() {
             &format!("traceroute {connection}"),
         )));
         let route = format!("route -n 4 -k 2 {connection}");
-        let computed = Command::new(DPILLAR).args(route.split(' ')).output();
+        let computed = Command::new(dpillar_binary())
+            .args(route.split(' '))
+            .output();
         assert_eq!(nics_in(&succeeded(computed.unwrap())), traced);
         let pinged = succeeded(cli(&lab, CLIENT, &format!("ping -c 1 -W 5 {connection}")));
         assert!(pinged.contains(traced.last().unwrap()), "{pinged}");

@@ -11,9 +11,9 @@ use dpillar_topology::membership::Membership;
 use dpillar_topology::{Fabric, Server};
 use nix::sys::signal::Signal;
 
-use crate::on_both_paths;
-use crate::support::home::LabHome;
-use crate::support::*;
+use dpillar_testing::home::LabHome;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(
     a_partial_fabric_is_healthy_and_takes_shortest_paths,

@@ -8,7 +8,7 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
 
-use crate::support::*;
+use dpillar_testing::*;
 
 /// Packets that have visited a daemon, anywhere in the fabric.
 fn visits(lab: &Lab) -> u64 {

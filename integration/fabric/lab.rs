@@ -9,12 +9,12 @@ use dpillar_lab::Lab;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::support::home::LabHome;
-use crate::support::*;
+use dpillar_testing::home::LabHome;
+use dpillar_testing::*;
 
 /// Runs `dpillar lab` on a lab that the test built. `arguments` are split at spaces.
 pub fn lab_cli(lab: &Lab, arguments: &str) -> Output {
-    let mut command = Command::new(DPILLAR);
+    let mut command = Command::new(dpillar_binary());
     command.arg("lab").args(arguments.split(' '));
     command.env("DPILLAR_LAB", &lab.lab_directory.name);
     command.output().unwrap()
@@ -134,7 +134,7 @@ fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
     let home = LabHome::new();
     let root = home.0.path();
     std::fs::set_permissions(root, std::fs::Permissions::from_mode(0o777)).unwrap();
-    std::fs::copy(DPILLAR, root.join("dpillar")).unwrap();
+    std::fs::copy(dpillar_binary(), root.join("dpillar")).unwrap();
     // A private /dev/net, so that the machine's own device keeps its mode.
     let as_nobody = |mode: &str, script: &str| {
         let script = format!(

@@ -8,8 +8,8 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 
 use crate::lab::assert_fails;
-use crate::support::home::LabHome;
-use crate::support::*;
+use dpillar_testing::home::LabHome;
+use dpillar_testing::*;
 
 /// A lab named `rack`, so that each hint must have `--name`.
 struct Rack(LabHome);

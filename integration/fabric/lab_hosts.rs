@@ -6,8 +6,8 @@ use std::process::Stdio;
 use serde_json::Value;
 
 use crate::lab::assert_fails;
-use crate::support::home::LabHome;
-use crate::support::*;
+use dpillar_testing::home::LabHome;
+use dpillar_testing::*;
 
 #[test]
 fn servers_have_host_names_and_resolve_each_other_as_the_lab_is_resized() {

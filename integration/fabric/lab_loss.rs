@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use socket2::{Domain, Socket, Type};
 
 use crate::lab::{assert_fails, lab_cli};
-use crate::support::*;
+use dpillar_testing::*;
 
 /// The second of the two that IEEE 802 keeps for experiments. The fabric has the first.
 const ETHERTYPE: u16 = 0x88b6;

@@ -12,6 +12,4 @@ mod mixed;
 mod queues;
 mod restart;
 mod routes;
-#[path = "../support/mod.rs"]
-mod support;
 mod traffic;

@@ -13,8 +13,8 @@ use dpillar_wire::auth::Keyring;
 use dpillar_wire::control::{Frame, Message};
 use dpillar_wire::{Header, ethernet};
 
-use crate::support::capture::{Capture, assert_shortest_paths};
-use crate::support::*;
+use dpillar_testing::capture::{Capture, assert_shortest_paths};
+use dpillar_testing::*;
 
 /// A server's kind is its index modulo this: `xdp`, `tc`, `ring`, `pnet`, and the release.
 const KINDS: u32 = 5;
@@ -153,7 +153,7 @@ fn assert_commands_work_across_releases(lab: &Lab) {
         "traceroute 2:111",
         "undrain",
     ];
-    for binary in [released_binary(), DPILLAR.into()] {
+    for binary in [released_binary(), dpillar_binary().into()] {
         // The last of these servers has lost a cable.
         for server in (0..=KINDS).map(Server) {
             for arguments in commands {

@@ -8,7 +8,7 @@ use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_topology::Server;
 
-use crate::support::*;
+use dpillar_testing::*;
 
 /// A ring of five, in which 0 reaches 2 through 1 alone, and 1's right NIC sends 10 Mbit/s.
 fn bottleneck(io: IoBackend) -> Lab {

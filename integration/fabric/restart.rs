@@ -14,7 +14,7 @@ use dpillar_topology::{Fabric, Port, Server};
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 
-use crate::support::*;
+use dpillar_testing::*;
 
 /// Runs the command here, against the daemon of the host that is named.
 const SSH: &str = r#"#!/bin/sh
@@ -61,14 +61,14 @@ fn the_rolling_restart_passes_a_server_that_was_down_and_stops_at_one_that_gets_
 
 /// Puts a plan of the lab, the stand-ins and a link to each daemon's socket into `workdir`.
 fn prepare(lab: &Lab, workdir: &Path) {
-    let mut plan = Command::new(DPILLAR);
+    let mut plan = Command::new(dpillar_binary());
     plan.args("plan -n 4 -k 2 --servers 4 --out rack".split(' '));
     succeeded(plan.current_dir(workdir).output().unwrap());
     for (name, script) in [("ssh", SSH), ("systemctl", SYSTEMCTL)] {
         fs::write(workdir.join(name), script).unwrap();
         fs::set_permissions(workdir.join(name), fs::Permissions::from_mode(0o755)).unwrap();
     }
-    symlink(DPILLAR, workdir.join("dpillar")).unwrap();
+    symlink(dpillar_binary(), workdir.join("dpillar")).unwrap();
     for server in lab.members.servers() {
         let host = format!("dp-{}", lab.fabric.name(server).replace(':', "-"));
         symlink(

@@ -7,10 +7,10 @@ use dpillar_config::StaticRoute;
 use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use dpillar_topology::Server;
 
-use crate::support::namespace::Namespace;
-use crate::support::*;
+use dpillar_testing::namespace::Namespace;
+use dpillar_testing::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     the_longest_match_picks_the_gateway_and_the_path_mtu_is_found,
     a_forwarder_with_a_smaller_mtu_tells_the_sender,
 );

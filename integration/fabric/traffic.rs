@@ -10,10 +10,10 @@ use dpillar_routing::{Router, Routing};
 use dpillar_topology::Server;
 use nix::sys::socket::{setsockopt, sockopt};
 
-use crate::support::capture::{Capture, assert_shortest_paths, crossings};
-use crate::support::*;
+use dpillar_testing::capture::{Capture, assert_shortest_paths, crossings};
+use dpillar_testing::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     every_pair_takes_a_shortest_path,
     min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends,
     sp_goes_the_way_that_route_prints,

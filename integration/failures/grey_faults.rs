@@ -9,10 +9,10 @@ use dpillar_lab::{Lab, Place};
 use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_topology::{Port, Server};
 
-use crate::support::*;
 use crate::{assert_faults, part};
+use dpillar_testing::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     a_switch_that_misdirects_an_address_is_named_and_avoided,
     a_switch_port_whose_mtu_falls_under_load_is_named_and_avoided,
     a_busy_cable_that_loses_two_frames_in_five_is_named_and_avoided,

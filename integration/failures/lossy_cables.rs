@@ -9,11 +9,11 @@ use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_topology::{Port, Server};
 use serde_json::{Value, json};
 
-use crate::support::capture::assert_shortest_paths;
-use crate::support::*;
 use crate::{part, spared};
+use dpillar_testing::capture::assert_shortest_paths;
+use dpillar_testing::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     a_lossy_cable_is_named_avoided_used_when_needed_and_taken_back,
     the_loss_of_data_is_measured_on_each_link_in_each_direction,
 );

@@ -2,8 +2,6 @@
 
 mod grey_faults;
 mod lossy_cables;
-#[path = "../support/mod.rs"]
-mod support;
 
 use dpillar_api::Request;
 use dpillar_config::IoBackend;
@@ -14,13 +12,13 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, Place, wait_for};
 use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_routing::Routing;
+use dpillar_testing::capture::assert_shortest_paths;
+use dpillar_testing::*;
 use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
 use serde_json::json;
-use support::capture::assert_shortest_paths;
-use support::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     a_server_or_a_switch_fails,
     a_cable_or_a_nic_fails,
     many_things_fail_at_once,

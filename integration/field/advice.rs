@@ -7,8 +7,8 @@ use dpillar_topology::Port::{Left, Right};
 use dpillar_topology::membership::Membership;
 use dpillar_topology::{Addressing, Fabric, Server};
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 fn first(count: u32) -> Membership {
     Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap()

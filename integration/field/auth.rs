@@ -13,12 +13,12 @@ use dpillar_wire::auth::{Key, Keyring};
 use dpillar_wire::control::{Frame, Message, Record, Subject, Symptom};
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
-use crate::support::*;
 use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
+use dpillar_testing::*;
 
 fn keygen(lab: &Lab, name: &str) {
-    let mut command = Command::new(DPILLAR);
+    let mut command = Command::new(dpillar_binary());
     command
         .arg("keygen")
         .arg(lab.lab_directory.directory.join(name));
@@ -307,7 +307,12 @@ fn a_file_that_names_no_key_is_refused_by_a_reload_a_check_and_a_start() {
     wait_for_problem(&lab, A, &["the reload failed", cures[0], cures[1]]);
     assert_eq!(total(&lab, "dpillar_authenticated"), 2.0);
     for command in ["check", "run"] {
-        let run = || Command::new(DPILLAR).arg(command).arg(&file).output();
+        let run = || {
+            Command::new(dpillar_binary())
+                .arg(command)
+                .arg(&file)
+                .output()
+        };
         let output = lab.within(A.into(), run).unwrap().unwrap();
         let said = String::from_utf8_lossy(&output.stderr);
         assert_eq!(output.status.code(), Some(2), "{said}");

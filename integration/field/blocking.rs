@@ -14,8 +14,8 @@ use nix::sys::signal::Signal::{self, SIGHUP, SIGTERM};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 /// Server 0's daemon in a ring of three, with a stand-in for systemd.
 struct Supervised {

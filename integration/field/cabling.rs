@@ -9,10 +9,10 @@ use dpillar_topology::Port::{self, Left, Right};
 use dpillar_topology::{Addressing, Fabric, Server};
 use serde_json::Value;
 
-use crate::support::capture::assert_shortest_paths;
-use crate::support::*;
 use crate::tap::{Tap, is_data};
 use crate::watch::*;
+use dpillar_testing::capture::assert_shortest_paths;
+use dpillar_testing::*;
 
 /// Waits until `faults` on every server lists one cause, which has all these words.
 #[track_caller]

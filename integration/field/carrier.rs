@@ -12,10 +12,10 @@ use nix::sys::ptrace;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::on_both_paths;
-use crate::support::cables::{add_witness, make_like_hardware, plug_in};
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::cables::{add_witness, make_like_hardware, plug_in};
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(even_while_netlink_hangs, a_brief_loss_takes_the_links_down);
 

@@ -8,8 +8,8 @@ use dpillar_config::DEFAULT_METRICS_PORT;
 use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use socket2::Socket;
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 /// Connects to server 1's HTTP port or control socket. The thread must be in its namespace.
 fn connect(lab: &Lab, http: bool) -> Socket {

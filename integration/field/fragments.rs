@@ -8,9 +8,9 @@ use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::UdpGsoSegment;
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::on_both_paths;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(datagrams_without_df_arrive_and_those_with_it_are_refused);
 

@@ -14,9 +14,9 @@ use dpillar_topology::Server;
 use dpillar_wire::{Kind, ethernet};
 use socket2::{Domain, Socket, Type};
 
-use crate::support::*;
 use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
+use dpillar_testing::*;
 
 /// Under XDP, a frame that is not valid transit goes on to tc, so the last covers that mode too.
 const PATHS: [(IoBackend, KernelMode); 3] = [

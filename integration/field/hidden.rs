@@ -3,8 +3,8 @@
 use dpillar_lab::Lab;
 use nix::sys::signal::Signal::SIGTERM;
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 /// One way for the host's own configuration to take traffic away from the fabric.
 struct Obstacle {

@@ -11,8 +11,8 @@ use nix::unistd::Pid;
 use seccompiler::BpfProgram;
 use seccompiler::SeccompCmpOp::{Eq, Gt};
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 #[test]
 fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {

@@ -4,9 +4,9 @@ use dpillar_config::KernelMode;
 use dpillar_lab::Place;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 
-use crate::on_both_paths;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(
     any_damage_is_repaired,

@@ -7,9 +7,9 @@ use dpillar_topology::Port::Left;
 use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 
-use crate::support::*;
 use crate::tap::{Data, Tap, is_data, mac};
 use crate::watch::*;
+use dpillar_testing::*;
 
 const WARNING: &str = "but frames are forwarded in";
 

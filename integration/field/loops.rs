@@ -9,10 +9,10 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_topology::Port::{Left, Right};
 use dpillar_topology::Server;
 
-use crate::on_both_paths;
-use crate::support::*;
 use crate::tap::{Data, Tap, mac};
 use crate::watch::*;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(a_cold_start_makes_no_loop, a_looping_frame_is_held);
 

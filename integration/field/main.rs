@@ -28,3 +28,5 @@ mod support;
 mod tap;
 mod top;
 mod watch;
+
+use dpillar_testing::on_both_paths;

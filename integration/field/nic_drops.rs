@@ -4,10 +4,10 @@ use dpillar_lab::Place;
 use dpillar_sys::ethtool;
 use dpillar_topology::Port::Right;
 
-use crate::on_both_paths;
-use crate::support::*;
 use crate::tap::{Data, Tap};
 use crate::watch::*;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(
     frames_that_a_nic_has_no_room_for_are_counted,

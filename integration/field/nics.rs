@@ -8,9 +8,9 @@ use dpillar_lab::{Lab, Place};
 use dpillar_topology::Port::{Left, Right};
 use dpillar_wire::ethernet;
 
-use crate::support::capture::Capture;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::capture::Capture;
+use dpillar_testing::*;
 
 /// Makes the right cable of server 0 again. The NIC has a new MAC address.
 fn plug_in(lab: &Lab, index: u32) {

@@ -5,9 +5,9 @@ use dpillar_lab::Lab;
 use dpillar_topology::Addressing;
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
-use crate::on_both_paths;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::on_both_paths;
+use dpillar_testing::*;
 
 on_both_paths!(other_addresses_and_routes_stay_and_are_never_the_source);
 

@@ -13,9 +13,9 @@ use dpillar_wire::DEFAULT_ETHERTYPE;
 use dpillar_wire::auth::Keyring;
 use dpillar_wire::control::{Frame, Message};
 
-use crate::support::*;
 use crate::tap::Tap;
 use crate::watch::*;
+use dpillar_testing::*;
 
 #[test]
 fn each_thread_keeps_only_the_capabilities_that_it_needs() {
@@ -57,7 +57,7 @@ fn only_root_and_the_daemons_group_can_use_the_control_socket() {
     let [program, socket] = ["dpillar", "control.sock"].map(|name| public.path().join(name));
     succeeded(
         Command::new("install")
-            .arg(DPILLAR)
+            .arg(dpillar_binary())
             .arg(&program)
             .output()
             .unwrap(),
@@ -98,7 +98,7 @@ fn a_new_key_is_for_its_owner_alone() {
     let path = directory.path().join("fabric.key");
     let mut keygen = Command::new("sh");
     keygen
-        .args(["-c", "umask 0; exec \"$0\" keygen \"$1\"", DPILLAR])
+        .args(["-c", "umask 0; exec \"$0\" keygen \"$1\"", dpillar_binary()])
         .arg(&path);
     succeeded(keygen.output().unwrap());
     let key = fs::read(&path).unwrap();

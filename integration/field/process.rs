@@ -9,9 +9,9 @@ use dpillar_lab::supervisor::DaemonProcess;
 use dpillar_topology::{Fabric, Port};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP, SIGTERM};
 
-use crate::support::memory::{bpf_kib, lone_daemon};
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::memory::{bpf_kib, lone_daemon};
+use dpillar_testing::*;
 
 /// Starts server 0's daemon, which must exit with an error. Returns that error.
 #[track_caller]

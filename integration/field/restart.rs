@@ -17,8 +17,8 @@ use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 /// The time between two new connections in each direction.
 const CONNECTION_GAP: Duration = Duration::from_millis(20);

@@ -8,8 +8,8 @@ use dpillar_metrics::Status;
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 #[test]
 fn the_control_socket_its_lock_and_its_directory_come_back() {

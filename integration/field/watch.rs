@@ -13,8 +13,8 @@ use seccompiler::{
     SeccompRule,
 };
 
-pub use crate::support::manual_daemon::{ManualDaemon, daemon_command};
-use crate::support::*;
+pub use dpillar_testing::manual_daemon::{ManualDaemon, daemon_command};
+use dpillar_testing::*;
 
 pub const A: Server = Server(0);
 pub const B: Server = Server(1);

@@ -7,9 +7,9 @@ use dpillar_topology::Fabric;
 use dpillar_topology::membership::Membership;
 
 use super::*;
-use crate::support::service::Service;
+use dpillar_testing::service::Service;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     prefixes_addresses_and_a_table_are_announced_and_withdrawn,
     an_address_moves_and_a_restart_elsewhere_removes_no_route,
     a_full_table_is_installed_and_what_is_past_the_limit_is_named,

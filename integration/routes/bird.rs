@@ -10,9 +10,9 @@ use dpillar_lab::traffic::TcpConnection;
 use dpillar_topology::Port;
 
 use super::*;
-use crate::support::namespace::Namespace;
+use dpillar_testing::namespace::Namespace;
 
-crate::on_both_paths!(transfers_outlive_a_gateway_and_its_uplink);
+dpillar_testing::on_both_paths!(transfers_outlive_a_gateway_and_its_uplink);
 
 /// The first gateway is the client's neighbour, and the second is two hops away.
 const CLIENT: Server = Server(0);

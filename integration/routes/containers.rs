@@ -8,9 +8,11 @@ use dpillar_lab::WAIT_TIMEOUT;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::support::namespace::Namespace;
+use dpillar_testing::namespace::Namespace;
 
-crate::on_both_paths!(containers_on_several_servers_reach_each_other_by_their_own_addresses);
+dpillar_testing::on_both_paths!(
+    containers_on_several_servers_reach_each_other_by_their_own_addresses
+);
 
 /// Where Debian has them.
 const PLUGINS: &str = "/usr/lib/cni";
@@ -30,7 +32,7 @@ struct Container {
 impl Container {
     /// Calls each plugin of the server's network in turn, as a container runtime does.
     fn start(lab: &Lab, server: Server) -> Self {
-        let mut command = Command::new(DPILLAR);
+        let mut command = Command::new(dpillar_binary());
         command.args([
             "cni",
             "--pool",
@@ -130,7 +132,7 @@ fn containers_on_several_servers_reach_each_other_by_their_own_addresses(paths: 
 fn with_configuration(configuration: &str, arguments: &[&str]) -> Output {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, configuration).unwrap();
-    let mut command = Command::new(DPILLAR);
+    let mut command = Command::new(dpillar_binary());
     command.args(arguments).arg("-c").arg(file.path());
     command.output().unwrap()
 }

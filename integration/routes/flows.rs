@@ -8,9 +8,9 @@ use dpillar_lab::WAIT_TIMEOUT;
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::*;
-use crate::support::namespace::Namespace;
+use dpillar_testing::namespace::Namespace;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     an_icmp_error_reaches_the_holder_of_its_connection,
     fragments_in_any_order_and_extension_headers_reach_their_flows_holder,
 );

@@ -6,7 +6,7 @@ use dpillar_topology::Port;
 
 use super::*;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     a_gateway_that_would_not_forward_leaves_its_flows_to_the_other,
     nexthop_objects_are_followed,
     a_learned_default_route_hides_no_table_and_half_a_route_is_a_last_resort,

@@ -5,9 +5,9 @@ use dpillar_lab::faults::{FailureMode, LabPart};
 use serde_json::json;
 
 use super::*;
-use crate::support::service::Service;
+use dpillar_testing::service::Service;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     flows_are_spread_over_the_nearest_and_only_a_lost_holders_move,
     a_holder_that_is_drained_or_stopped_loses_no_packet,
 );

@@ -3,9 +3,9 @@
 use dpillar_lab::faults::{FailureMode, LabPart};
 
 use super::*;
-use crate::support::service::Service;
+use dpillar_testing::service::Service;
 
-crate::on_both_paths!(keepalived_moves_a_service_address_under_requests);
+dpillar_testing::on_both_paths!(keepalived_moves_a_service_address_under_requests);
 
 const MASTER: Server = Server(0);
 const BACKUP: Server = Server(1);

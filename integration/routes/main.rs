@@ -9,8 +9,6 @@ mod gateways;
 mod holders;
 mod keepalived;
 mod management;
-#[path = "../support/mod.rs"]
-mod support;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -18,11 +16,11 @@ use std::process::{Child, Command};
 
 use dpillar_config::Config;
 use dpillar_lab::Lab;
+use dpillar_testing::*;
 use dpillar_topology::Server;
 use ipnet::IpNet;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
-use support::*;
 
 /// Another program, in a process group of its own that ends with this value.
 struct Program(Child);

@@ -8,9 +8,9 @@ use dpillar_lab::WAIT_TIMEOUT;
 use dpillar_lab::faults::{FailureMode, LabPart};
 
 use super::*;
-use crate::support::namespace::Namespace;
+use dpillar_testing::namespace::Namespace;
 
-crate::on_both_paths!(
+dpillar_testing::on_both_paths!(
     the_hosts_default_route_wins_whatever_its_metric,
     no_prefix_takes_the_management_network_or_its_replies,
     the_hosts_routes_take_over_from_a_dead_holder_and_a_dead_daemon,

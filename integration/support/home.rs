@@ -4,10 +4,16 @@ use std::process::{Command, Output};
 
 use tempfile::TempDir;
 
-use super::{DPILLAR, eventually};
+use super::{dpillar_binary, eventually};
 
 /// A directory for labs, which takes down any that a failed test leaves in it.
 pub struct LabHome(pub TempDir);
+
+impl Default for LabHome {
+    fn default() -> Self {
+        Self::new()
+    }
+}
 
 impl LabHome {
     pub fn new() -> Self {
@@ -15,7 +21,7 @@ impl LabHome {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(DPILLAR);
+        let mut command = Command::new(dpillar_binary());
         command.arg("lab").args(arguments.split(' '));
         command.env("DPILLAR_LAB_DIR", self.0.path());
         command

@@ -10,14 +10,14 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::Pid;
 use seccompiler::BpfProgram;
 
-use super::DPILLAR;
+use super::dpillar_binary;
 
 /// A daemon that the lab does not know of. It ends with this value.
 pub struct ManualDaemon(pub Child);
 
 /// `dpillar run` for a server, behind the words of `wrapper`.
 pub fn daemon_command(lab: &Lab, server: Server, wrapper: &[&str]) -> Command {
-    let words = [wrapper, &[DPILLAR, "run", "--config"]].concat();
+    let words = [wrapper, &[dpillar_binary(), "run", "--config"]].concat();
     let mut command = Command::new(words[0]);
     command.args(&words[1..]).arg(lab.file(server, "yaml"));
     command

@@ -9,6 +9,12 @@ use nix::sched::{CloneFlags, setns, unshare};
 /// It ends with this value, once no process is left in it.
 pub struct Namespace(File);
 
+impl Default for Namespace {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Namespace {
     pub fn new() -> Self {
         let make = || {

@@ -39,10 +39,10 @@ impl Paths {
 macro_rules! on_both_paths {
     ($($test:ident),* $(,)?) => {
         mod in_user_space {
-            $(#[test] fn $test() { super::$test($crate::support::Paths::UserSpace) })*
+            $(#[test] fn $test() { super::$test($crate::Paths::UserSpace) })*
         }
         mod in_the_kernel {
-            $(#[test] fn $test() { super::$test($crate::support::Paths::Kernel) })*
+            $(#[test] fn $test() { super::$test($crate::Paths::Kernel) })*
         }
     };
 }

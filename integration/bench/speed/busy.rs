@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use crate::generator::{Generator, Spread, pin};
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig, Scheduling};
-use crate::support::{KeepRunning, meanwhile, sh};
+use dpillar_testing::{KeepRunning, meanwhile, sh};
 
 const PINGS: usize = 1000;
 

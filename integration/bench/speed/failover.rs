@@ -13,9 +13,9 @@ use dpillar_topology::{Port, Server};
 
 use crate::results::Results;
 use crate::rig::Forwarder;
-use crate::support::cables::{add_witness, make_like_hardware};
-use crate::support::manual_daemon::ManualDaemon;
-use crate::support::*;
+use dpillar_testing::cables::{add_witness, make_like_hardware};
+use dpillar_testing::manual_daemon::ManualDaemon;
+use dpillar_testing::*;
 
 /// Given the second server on the stream's path, and the cable by which the stream leaves it.
 type Event = fn(&Lab, Server, LabPart);

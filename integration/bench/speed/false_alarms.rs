@@ -13,7 +13,7 @@ use dpillar_topology::{Port, Server};
 use crate::generator::Generator;
 use crate::results::Results;
 use crate::rig::{Forwarder, Rig};
-use crate::support::*;
+use dpillar_testing::*;
 
 const MINUTE: Duration = Duration::from_secs(60);
 const MTU: u32 = 1500;

@@ -7,7 +7,7 @@ use dpillar_topology::{Port, Server};
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
-use crate::support::*;
+use dpillar_testing::*;
 
 pub fn measure(forwarder: Forwarder, results: &mut Results) {
     if !forwarder.is_a_path() {

@@ -7,10 +7,10 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_topology::{Fabric, Port, Server};
 
 use crate::results::Results;
-use crate::support::cables::make_like_hardware;
-use crate::support::manual_daemon::ManualDaemon;
-use crate::support::memory::{bpf_kib, lone_daemon};
-use crate::support::*;
+use dpillar_testing::cables::make_like_hardware;
+use dpillar_testing::manual_daemon::ManualDaemon;
+use dpillar_testing::memory::{bpf_kib, lone_daemon};
+use dpillar_testing::*;
 
 pub fn measure(results: &mut Results) {
     let start = Instant::now();

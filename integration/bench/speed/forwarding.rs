@@ -9,7 +9,7 @@ use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Baseline::{HigherKernel, LowerKernel};
 use crate::results::{Results, median};
 use crate::rig::{Forwarder, Rig, busy_seconds};
-use crate::support::{pid, resident_kib};
+use dpillar_testing::{pid, resident_kib};
 
 pub fn transit(forwarder: Forwarder, results: &mut Results) {
     // The host device plays no part in transit.

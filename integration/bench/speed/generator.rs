@@ -26,7 +26,7 @@ use pnet::packet::ipv4::{self, MutableIpv4Packet};
 use socket2::{Domain, Socket, Type};
 
 use crate::rig::{Forwarder, busy_seconds};
-use crate::support::{sh, succeeded};
+use dpillar_testing::{sh, succeeded};
 
 /// The server that is measured. Frames come in at its left NIC.
 pub const MIDDLE: Server = Server(1);

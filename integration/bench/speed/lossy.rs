@@ -12,7 +12,7 @@ use dpillar_topology::{Port, Server};
 
 use crate::results::Results;
 use crate::rig::Forwarder;
-use crate::support::*;
+use dpillar_testing::*;
 
 /// Twice the longest time that is promised.
 const LIMIT: Duration = Duration::from_secs(120);

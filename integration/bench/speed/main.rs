@@ -15,8 +15,6 @@ mod queueing;
 mod results;
 mod rig;
 mod routes;
-#[path = "../../support/mod.rs"]
-mod support;
 
 use std::path::PathBuf;
 

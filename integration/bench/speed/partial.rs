@@ -10,7 +10,7 @@ use dpillar_topology::membership::Membership;
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
-use crate::support::*;
+use dpillar_testing::*;
 
 /// Half of the last layer of DPillar(6,3), so that many usual paths lead through missing servers.
 const SERVERS: u32 = 67;

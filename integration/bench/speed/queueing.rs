@@ -7,7 +7,7 @@ use dpillar_topology::Server;
 use crate::forwarding::round_trips;
 use crate::results::{Results, median};
 use crate::rig::{Forwarder, Rig};
-use crate::support::sh;
+use dpillar_testing::sh;
 
 /// TCP's payload in a full frame, and that frame's length as tbf counts it.
 const GOODPUT: f64 = 100e6 * 1430.0 / 1514.0;

@@ -10,8 +10,8 @@ use dpillar_lab::{Lab, Place};
 use dpillar_topology::{Port, Server};
 use serde_json::Value;
 
-use crate::support::manual_daemon::{ManualDaemon, daemon_command};
-use crate::support::*;
+use dpillar_testing::manual_daemon::{ManualDaemon, daemon_command};
+use dpillar_testing::*;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Forwarder {

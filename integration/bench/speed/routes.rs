@@ -14,8 +14,8 @@ use dpillar_topology::{Port, Server};
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Results;
 use crate::rig::Forwarder;
-use crate::support::service::Service;
-use crate::support::*;
+use dpillar_testing::service::Service;
+use dpillar_testing::*;
 
 const ROUTES: u32 = 16_384;
 const ROUTES_PER_SERVER: u32 = 2048;
