@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Formatter};
 
-use dpillar_analysis::plot::escape;
+use quick_xml::escape::partial_escape;
 
 use super::layout::Rect;
 
@@ -117,4 +117,11 @@ pub fn arrow(f: &mut Formatter, from: (u32, u32), to: (u32, u32)) -> fmt::Result
 pub fn badge(f: &mut Formatter, (x, y): (u32, u32), number: usize) -> fmt::Result {
     writeln!(f, r#"<circle class="mark" cx="{x}" cy="{y}" r="8"/>"#)?;
     text(f, "step", (x, y), &number.to_string())
+}
+
+/// Escapes the content of an element. XML cannot hold most control characters or the two
+/// noncharacters, even escaped, so they become spaces.
+fn escape(text: &str) -> String {
+    let is_forbidden = |c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}');
+    partial_escape(text.replace(is_forbidden, " ")).into()
 }
