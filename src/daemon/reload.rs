@@ -116,7 +116,7 @@ impl Reloader {
 
 fn load(path: &Path, running: &Config) -> Result<LoadedConfig, config::Error> {
     let file = Config::load(path)?;
-    let applied = with_live_settings(running, &file);
+    let applied = running.with_live_settings(&file);
     Ok(LoadedConfig {
         settings: settings(&applied, path)?,
         file,
@@ -124,31 +124,9 @@ fn load(path: &Path, running: &Config) -> Result<LoadedConfig, config::Error> {
     })
 }
 
-/// The running configuration `old`, with those settings of `new` that need no restart.
-fn with_live_settings(old: &Config, new: &Config) -> Config {
-    let new_if = |can_change: bool| if can_change { new } else { old };
-    // Routes name servers and prefixes, so they are valid only with their own file's addressing.
-    let same_addressing = new.addressing == old.addressing;
-    // A file that also changes the identity may leave the running server out.
-    let fits = new.fabric() == old.fabric() && new.members.contains(old.identity);
-    Config {
-        members: new_if(fits).members.clone(),
-        routes: new_if(same_addressing).routes.clone(),
-        announce: new_if(same_addressing).announce.clone(),
-        routing: new_if(new.routing.works_with(old.routing)).routing,
-        hello: new.hello,
-        loss: new.loss,
-        key_files: new.key_files.clone(),
-        accept_unsigned: new.accept_unsigned,
-        log_level: new.log_level,
-        ..old.clone()
-    }
-}
-
 /// The names of the settings that differ, as a list for the log.
 fn differences(one: &Config, other: &Config) -> String {
-    let pairs = one.settings().into_iter().zip(other.settings());
-    let keys: Vec<_> = pairs.filter(|(a, b)| a != b).map(|(a, _)| a.0).collect();
+    let keys = one.changed_keys(other);
     if keys.is_empty() {
         return "no setting".into();
     }

@@ -21,6 +21,7 @@ mod explain;
 pub mod file;
 pub mod keys;
 mod locate;
+mod reload;
 mod render;
 mod schema;
 mod size;
