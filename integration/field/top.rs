@@ -76,22 +76,10 @@ fn every_server_has_answered_or_is_named_or_is_counted_as_not_asked() {
     let report = cli_json(&lab, A, "top --fabric --limit 2");
     assert_eq!([&report["answered"], &report["not_asked"]], [2, 3]);
 
-    lab.stop(B, SIGTERM).unwrap();
-    start_released(&lab, B);
     lab.stop(Server(3), SIGKILL).unwrap();
-    let expected = json!([
-        { "server": "1:00000", "reason": "too_old", "old_server": "1:00000" },
-        { "server": "2:00000", "reason": "too_old", "old_server": "1:00000" },
-        { "server": "3:00000", "reason": "unreachable" },
-    ]);
+    let expected = json!([{ "server": "3:00000", "reason": "unreachable" }]);
     let report = await_report(&lab, A, "top --fabric", |it| it["unanswered"] == expected);
-    assert_eq!([&report["answered"], &report["not_asked"]], [2, 0]);
-
-    // The first release's own daemon gives what it can, and says why it cannot give the rest.
-    assert!(succeeded(cli(&lab, B, "top -i 100ms")).starts_with("1:00000 is"));
-    let refused = cli(&lab, B, "top --fabric");
-    assert_eq!(refused.status.code(), Some(1));
-    assert!(String::from_utf8_lossy(&refused.stderr).contains("older than this command"));
+    assert_eq!([&report["answered"], &report["not_asked"]], [4, 0]);
     assert_eq!(cli(&lab, A, "top -i 1ms").status.code(), Some(2));
 }
 

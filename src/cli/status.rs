@@ -38,7 +38,7 @@ enum Condition {
 
 /// List the servers on this server's two switches, and the loss on the link to each
 #[derive(clap::Args)]
-#[command(alias = "neighbours", after_help = "Example:\n  dpillar neighbors")]
+#[command(after_help = "Example:\n  dpillar neighbors")]
 pub struct NeighborsArgs {
     #[command(flatten)]
     client: Client,
@@ -88,7 +88,7 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     for problem in &status.problems {
         output::line(format!("  {} {problem}", bad("!")))?;
     }
-    for warning in status.routes.warnings.iter().chain(&status.notes) {
+    for warning in &status.routes.warnings {
         output::line(format!("  {} {warning}", caution("!")))?;
     }
     let rows = [
@@ -117,10 +117,10 @@ fn fabric_row(status: &Status, client: &Client) -> String {
         )),
     };
     format!(
-        "fabric\tDPillar({},{}), {}{}, {faults}",
+        "fabric\tDPillar({},{}), {}, {}, {faults}",
         status.n,
         status.k,
-        server_count_clause(status),
+        server_count(status),
         status.routing
     )
 }
@@ -171,12 +171,11 @@ fn drops_row(status: &Status) -> String {
     format!("drops\t{list}")
 }
 
-/// The number of servers, followed by a comma. Empty if the daemon is too old to report it.
-fn server_count_clause(status: &Status) -> String {
+/// The number of servers in force, and the number in this server's file if that differs.
+fn server_count(status: &Status) -> String {
     match (status.servers, status.servers_configured) {
-        (0, _) => String::new(),
-        (servers, own) if servers == own => format!("{servers} servers, "),
-        (servers, own) => format!("{servers} servers ({own} in this one's file), "),
+        (servers, own) if servers == own => format!("{servers} servers"),
+        (servers, own) => format!("{servers} servers ({own} in this one's file)"),
     }
 }
 

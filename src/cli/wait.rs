@@ -206,11 +206,16 @@ mod tests {
                 "neighbors_up": up, "neighbors_expected": 3, "queue_depth": 0, "queue_capacity": 64,
             })
         };
-        let status = json!({
-            "server": "0:00", "state": "running", "ready": true, "unreachable": 1,
-            "problems": ["left: no hello from 1:10"], "ports": [port("left", 2), port("right", 3)],
-        });
-        serde_json::from_value(status).unwrap()
+        let ports = json!([port("left", 2), port("right", 3)]);
+        Status {
+            server: "0:00".into(),
+            state: RunState::Running,
+            ready: true,
+            unreachable: 1,
+            problems: vec!["left: no hello from 1:10".into()],
+            ports: serde_json::from_value(ports).unwrap(),
+            ..Status::default()
+        }
     }
 
     fn after(change: impl FnOnce(&mut Status)) -> String {

@@ -49,8 +49,6 @@ struct NodeSnapshot {
     /// How many mismatched NICs each port hears, indexed by `Port::index`.
     mismatched_nics: [usize; 2],
     lossy_cables: [Option<LossyCable>; 2],
-    /// A note that names the neighbours whose release cannot measure loss.
-    too_old: Option<String>,
     started: bool,
     drained: bool,
     fault_records: usize,
@@ -109,7 +107,6 @@ impl Daemon {
             ready: devices.host_ready && has_neighbor && !own.stopping,
             drained: node.drained,
             problems,
-            notes: node.too_old.iter().cloned().collect(),
             routing: config.routing.to_string(),
             io: devices.io.to_string(),
             kernel: kernel.mode,
@@ -132,7 +129,7 @@ impl Daemon {
             packets: Packets::by_role(|role| self.counter_set.packets(role)),
             kernel_packets: Packets::by_role(|role| self.counter_set.packets_in_kernel(role)),
             drops: self.drops_by_reason(),
-            counters: Some(Totals::read(&self.counter_set, node.uptime)),
+            counters: Totals::read(&self.counter_set, node.uptime),
         }
     }
 
@@ -257,7 +254,6 @@ impl NodeSnapshot {
             disagreements: node.disagreements(now).len(),
             mismatched_nics: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
-            too_old: node.too_old_to_measure(),
             started: node.has_started(now),
             drained: node.is_drained(),
             fault_records: node.faults().len(),

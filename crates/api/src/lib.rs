@@ -69,10 +69,8 @@ pub struct ProbeResult {
     pub source: String,
     pub destination: String,
     /// The prefix that led to the destination, if it was given as a routed address.
-    #[serde(default)]
     pub prefix: Option<IpNet>,
     /// No holder of that prefix is reachable, so the probe was sent to its first holder.
-    #[serde(default)]
     pub has_no_holder: bool,
     /// `None` if no echo came in time.
     pub echo: Option<ProbeEcho>,
@@ -106,8 +104,6 @@ pub enum LinksReply {
     },
     /// No path leads to the server.
     Unreachable,
-    /// The named server, on the path or at its end, runs a release without this query.
-    TooOld { server: String },
     /// No answer came in time.
     Silent,
 }
@@ -173,9 +169,6 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: &Request) -> Result<T> {
     match reply.with_context(|| format!("the daemon on {shown} did not answer"))? {
         Reply::Ok(answer) => Ok(answer),
         Reply::Error(cause) => Err(anyhow!(cause)),
-        Reply::Refused(cause) if cause.contains("unknown variant") => Err(anyhow!(
-            "the daemon on {shown} is older than this command, and does not know it: restart the daemon"
-        )),
         Reply::Refused(cause) => Err(InvalidRequest(cause).into()),
     }
 }

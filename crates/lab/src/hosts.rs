@@ -35,10 +35,6 @@ impl Lab {
     pub fn take_host_name(&self, server: Server) -> Result<()> {
         unshare(CloneFlags::CLONE_NEWUTS).context("cannot make a UTS namespace")?;
         set_host_name(&self.host_name(server))?;
-        // A lab that an older dpillar started has no such file yet.
-        if !self.hosts_file().exists() {
-            self.write_hosts()?;
-        }
         let lab_hosts = self.hosts_file();
         mount(Some(&lab_hosts), SYSTEM_HOSTS, NONE, MsFlags::MS_BIND, NONE)
             .with_context(|| format!("cannot mount the lab's own {SYSTEM_HOSTS}"))

@@ -40,10 +40,8 @@ pub struct Blueprint {
     pub k: u32,
     /// How many servers there are in fill order, retired ones included. `None` means the whole
     /// fabric.
-    #[serde(default)]
     pub servers: Option<u32>,
     /// The indices of the retired servers.
-    #[serde(default)]
     pub absent: Vec<u32>,
     pub cables: CableSettings,
 }
@@ -91,8 +89,7 @@ pub enum SupervisorRequest {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Inventory {
     pub blueprint: Blueprint,
-    /// The supervisor's process id. A running lab may have been started by the first release, which
-    /// sends this as `keeper`.
+    /// The supervisor's process id. A lab outlives an upgrade, so the name on the socket is fixed.
     #[serde(rename = "keeper")]
     pub supervisor: u32,
     /// The network namespace of each server, in index order, and last that of the switches.

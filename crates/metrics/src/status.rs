@@ -11,9 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Totals;
 
-/// The state of one server. Fields that an older daemon does not send read as their defaults.
+/// The state of one server.
+///
+/// A command may meet a daemon of the last release. A field that such a daemon does not send, here or
+/// in a type below, needs `#[serde(default)]`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Status {
     pub server: String,
     pub n: u32,
@@ -32,8 +34,6 @@ pub struct Status {
     pub drained: bool,
     /// What is wrong on this server, one sentence each.
     pub problems: Vec<String>,
-    /// What is worth knowing, but is not a problem.
-    pub notes: Vec<String>,
     pub routing: String,
     /// The back end that the workers use.
     pub io: String,
@@ -69,8 +69,7 @@ pub struct Status {
     pub kernel_packets: Packets,
     /// The drops by reason, leaving out the reasons that have not occurred.
     pub drops: BTreeMap<String, u64>,
-    /// `None` from a daemon of the first release.
-    pub counters: Option<Totals>,
+    pub counters: Totals,
 }
 
 /// Where the daemon is in its life cycle.
@@ -86,7 +85,6 @@ pub enum RunState {
 
 /// The state of the host device.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct HostStatus {
     pub name: String,
     pub addresses: Vec<IpAddr>,
@@ -96,8 +94,7 @@ pub struct HostStatus {
     pub hidden_servers: usize,
 }
 
-/// The state of one port. A new field needs `#[serde(default)]`, since an older daemon does not
-/// send it.
+/// The state of one port.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PortStatus {
     pub port: Port,
@@ -120,7 +117,6 @@ pub struct PortStatus {
     pub queue_depth: usize,
     pub queue_capacity: usize,
     /// `None` unless a check has found this port's cable lossy.
-    #[serde(default)]
     pub lossy: Option<LossyCable>,
 }
 

@@ -11,7 +11,6 @@ use super::Packets;
 
 /// What the daemon has counted since it started, on every data path together.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Totals {
     /// The daemon's uptime when the totals were read.
     pub seconds: f64,
@@ -25,7 +24,6 @@ pub struct Totals {
 
 /// One port's data frames, and their bytes with headers.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub struct PortTotals {
     pub frames_in: u64,
     pub bytes_in: u64,

@@ -60,10 +60,7 @@ enum LabCommand {
     ///
     /// It cables and starts the new servers, or drains those that go, and reloads the others one at
     /// a time. No packet between the servers that stay is lost.
-    #[command(
-        alias = "grow",
-        after_help = "Example:\n  dpillar lab resize --servers 27"
-    )]
+    #[command(after_help = "Example:\n  dpillar lab resize --servers 27")]
     Resize {
         /// How many servers there are to be
         #[arg(long, value_name = "COUNT")]

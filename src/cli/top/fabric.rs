@@ -42,20 +42,17 @@ pub struct FabricReport {
 #[derive(Serialize)]
 pub struct Unanswered {
     pub server: String,
-    #[serde(flatten)]
     pub reason: NoAnswerReason,
 }
 
 /// Why a server gave no answer.
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(tag = "reason", rename_all = "snake_case")]
+#[serde(rename_all = "snake_case")]
 pub enum NoAnswerReason {
     /// No path leads to the server.
     Unreachable,
     /// No answer came in time.
     Silent,
-    /// The query met a daemon of the first release, at its destination or on the way.
-    TooOld { old_server: String },
 }
 
 /// The traffic and the loss in one direction of a link between two servers on one switch.
@@ -103,7 +100,6 @@ impl FabricReport {
                 }
                 LinksReply::Unreachable => NoAnswerReason::Unreachable,
                 LinksReply::Silent => NoAnswerReason::Silent,
-                LinksReply::TooOld { server } => NoAnswerReason::TooOld { old_server: server },
             };
             unanswered.push(Unanswered { server, reason });
         }

@@ -135,11 +135,8 @@ fn unanswered(unanswered: &[Unanswered], width: usize) -> PageSection {
     }
     let row = |(reason, servers): (&NoAnswerReason, Vec<&str>)| {
         let why = match reason {
-            NoAnswerReason::Unreachable => "that no path leads to".into(),
-            NoAnswerReason::Silent => "that gave no answer in time".into(),
-            NoAnswerReason::TooOld { old_server } => {
-                format!("at or behind {old_server}, which needs an upgrade for this")
-            }
+            NoAnswerReason::Unreachable => "that no path leads to",
+            NoAnswerReason::Silent => "that gave no answer in time",
         };
         let names = servers[..servers.len().min(MAX_NAMED)].join(" ");
         let more = if servers.len() > MAX_NAMED { " .." } else { "" };

@@ -26,8 +26,7 @@ pub struct DaemonReading {
 
 /// The report on this server. Every list has the worst first.
 ///
-/// A rate or a latency is `None` until there are two readings from one run of the daemon, or if
-/// that daemon is too old to count it.
+/// A rate or a latency is `None` until there are two readings from one run of the daemon.
 #[derive(Serialize)]
 pub struct ServerReport {
     pub server: String,
@@ -47,9 +46,6 @@ pub struct ServerReport {
     pub hop_time: Option<Latency>,
     pub ports: Vec<PortReport>,
     pub neighbors: Vec<Neighbor>,
-    /// Whether `neighbors` has rates. A daemon of the first release gives none.
-    #[serde(skip)]
-    pub has_link_rates: bool,
     pub drops: Vec<Drops>,
     pub problems: Vec<String>,
     #[serde(flatten)]
@@ -146,7 +142,6 @@ impl ServerReport {
             hop_time: interval.and_then(|interval| interval.latency(|counters| &counters.hop_time)),
             ports: status.ports.iter().map(port).collect(),
             neighbors,
-            has_link_rates: status.counters.is_some(),
             drops: drops(status, interval),
             problems: status.problems.clone(),
             diagnosis: later.diagnosis.clone(),
@@ -157,7 +152,8 @@ impl ServerReport {
 impl PortReport {
     fn new(status: &PortStatus, interval: Option<&Interval>) -> Self {
         let port = status.port;
-        let rate = |pick: &dyn Fn(&Totals) -> u64| interval?.counter_rate(pick);
+        let rate =
+            |pick: &dyn Fn(&Totals) -> u64| Some(interval?.rate(|status| pick(&status.counters)));
         Self {
             status: status.clone(),
             received: Rate {
@@ -182,15 +178,8 @@ impl<'a> Interval<'a> {
         let waited = later.taken.duration_since(earlier.taken).as_secs_f64();
         let earlier = &earlier.status;
         let later = &later.status;
-        let (seconds, uptime) = match (&earlier.counters, &later.counters) {
-            (Some(then), Some(now)) => (now.seconds - then.seconds, now.seconds),
-            // The first release gives its uptime only in whole seconds, so this process's clock
-            // times the interval, and the uptime is rounded up.
-            (None, None) if later.uptime_seconds >= earlier.uptime_seconds => {
-                (waited, later.uptime_seconds as f64 + 1.0)
-            }
-            _ => return None,
-        };
+        let uptime = later.counters.seconds;
+        let seconds = uptime - earlier.counters.seconds;
         // A daemon that has run for less than the wait is not the one that was read before.
         (seconds > 0.0 && uptime > waited).then_some(Self {
             earlier,
@@ -204,29 +193,18 @@ impl<'a> Interval<'a> {
         pick(self.later).saturating_sub(pick(self.earlier)) as f64 / self.seconds
     }
 
-    /// The earlier and the later counters. `None` for a daemon of the first release.
-    fn counters(&self) -> Option<(&Totals, &Totals)> {
-        Option::zip(self.earlier.counters.as_ref(), self.later.counters.as_ref())
-    }
-
-    /// The increase per second of one of [`Self::counters`].
-    fn counter_rate(&self, pick: impl Fn(&Totals) -> u64) -> Option<f64> {
-        let (earlier, later) = self.counters()?;
-        Some(pick(later).saturating_sub(pick(earlier)) as f64 / self.seconds)
-    }
-
     /// The rate of originated, forwarded or delivered traffic, whichever `pick` selects.
     fn traffic_rate(&self, pick: fn(Packets) -> u64) -> Rate {
         Rate {
             packets_per_second: Some(self.rate(|status| pick(status.packets))),
-            bits_per_second: self.counter_rate(|all| pick(all.bytes)).map(bits),
+            bits_per_second: Some(bits(self.rate(|status| pick(status.counters.bytes)))),
         }
     }
 
     /// The percentiles of what a histogram has gained in this interval. `None` if no packet was
     /// timed.
     fn latency(&self, pick: impl Fn(&Totals) -> &HistogramTotals) -> Option<Latency> {
-        let (earlier, later) = self.counters()?;
+        let (earlier, later) = (&self.earlier.counters, &self.later.counters);
         let gained = |(&bound, &count): (&u64, &u64)| {
             let before = pick(earlier).0.get(&bound).copied().unwrap_or(0);
             (bound, count.saturating_sub(before) as f64)

@@ -22,7 +22,7 @@ pub fn page(report: &ServerReport, width: usize) -> TopPage {
         let title = "PROBLEMS ON THIS SERVER";
         sections.push(PageSection::sentences("problem", title, rows.collect()));
     }
-    sections.push(neighbors(report, width));
+    sections.push(neighbors(&report.neighbors, width));
     if !report.drops.is_empty() {
         sections.push(drops(&report.drops, width));
     }
@@ -61,15 +61,11 @@ fn title(report: &ServerReport) -> Line<'static> {
         "cut off" => BAD,
         _ => WARNING,
     };
-    // A daemon of the first release does not give the number of servers.
-    let size = match report.servers {
-        0 => String::new(),
-        servers => format!(", {servers} servers"),
-    };
     let details = format!(
-        "   DPillar({},{}){size}   kernel {}   up {}",
+        "   DPillar({},{}), {} servers   kernel {}   up {}",
         report.n,
         report.k,
+        report.servers,
         report.kernel,
         text::age(report.uptime_seconds as f64)
     );
@@ -169,7 +165,7 @@ fn port_condition(report: &PortReport) -> Span<'static> {
     }
 }
 
-fn neighbors(report: &ServerReport, width: usize) -> PageSection {
+fn neighbors(neighbors: &[Neighbor], width: usize) -> PageSection {
     let columns = [
         Column::name("NEIGHBOR"),
         Column::name("PORT"),
@@ -184,13 +180,6 @@ fn neighbors(report: &ServerReport, width: usize) -> PageSection {
         Column::name("SWITCH").optional(),
         Column::name("MAC").optional(),
     ];
-    let rate = |per_second| {
-        if report.has_link_rates {
-            text::rate(per_second)
-        } else {
-            plain(text::UNKNOWN)
-        }
-    };
     let row = |neighbor: &Neighbor| {
         let style = if neighbor.state == LinkState::Up {
             GOOD
@@ -201,23 +190,18 @@ fn neighbors(report: &ServerReport, width: usize) -> PageSection {
             plain(&neighbor.server),
             plain(neighbor.port),
             span(neighbor.state.label(), style),
-            rate(neighbor.received_bits_per_second),
-            rate(neighbor.received_frames_per_second),
+            text::rate(neighbor.received_bits_per_second),
+            text::rate(neighbor.received_frames_per_second),
             text::loss(neighbor.loss_in.map(f64::from)),
-            rate(neighbor.sent_bits_per_second),
-            rate(neighbor.sent_frames_per_second),
+            text::rate(neighbor.sent_bits_per_second),
+            text::rate(neighbor.sent_frames_per_second),
             text::loss(neighbor.loss_out.map(f64::from)),
             plain(text::age(neighbor.state_seconds)),
             plain(format!("{} port {}", neighbor.switch, neighbor.switch_port)),
             plain(or_dash(neighbor.mac.as_ref())),
         ]
     };
-    table(
-        "neighbour",
-        columns,
-        report.neighbors.iter().map(row),
-        width,
-    )
+    table("neighbour", columns, neighbors.iter().map(row), width)
 }
 
 fn drops(drops: &[Drops], width: usize) -> PageSection {

@@ -69,11 +69,7 @@ impl Sweep {
         progress: impl Fn(usize) -> ControlFlow<()> + Sync,
     ) -> Result<Self> {
         let fabric = Fabric::new(reading.status.n, reading.status.k)?;
-        let servers = match reading.status.servers {
-            // The first release knows only whole fabrics.
-            0 => fabric.server_count() as usize,
-            count => count as usize,
-        };
+        let servers = reading.status.servers as usize;
         let start = Instant::now();
         let remaining = limit.min(servers);
         let state = Mutex::new(SweepState {

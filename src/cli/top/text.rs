@@ -13,7 +13,7 @@ pub const BAD: Style = Style::new().red().bold();
 pub const HEADING: Style = Style::new().cyan().bold();
 
 /// Stands for a figure that is not known.
-pub const UNKNOWN: &str = "-";
+const UNKNOWN: &str = "-";
 /// Marks where a line has been cut.
 const CUT: &str = "..";
 

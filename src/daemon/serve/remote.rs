@@ -53,12 +53,7 @@ pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksRep
     Ok(match answer? {
         QueryReply::Links(report) => describe_links(fabric, server, &report),
         // A query that cannot be passed on is echoed, as a probe is.
-        QueryReply::Echo { echo, .. } => match echo.blocked {
-            Some(next) if echo.too_old => LinksReply::TooOld {
-                server: fabric.name(next),
-            },
-            _ => LinksReply::Unreachable,
-        },
+        QueryReply::Echo { .. } => LinksReply::Unreachable,
     })
 }
 

@@ -75,9 +75,7 @@ fn the_page_ranks_each_link_once_and_accounts_for_every_server() {
             // The other end of this link does not answer.
             "0:001" => answer(server, link("1:001", [0, 300], [0.0, 0.0])),
             "1:001" => LinksReply::Silent,
-            "2:110" | "2:111" => LinksReply::TooOld {
-                server: "2:110".into(),
-            },
+            "2:110" | "2:111" => LinksReply::Unreachable,
             _ => answer(server, json!([])),
         })
     });
@@ -97,8 +95,8 @@ BUSIEST LINKS   SWITCH    b/s   LOSS    BUSIEST PORTS  SWITCH  IN b/s  OUT b/s
 1:000 -> 0:000  sw0:00  2.00M      0
 
 NO ANSWER
+2 servers that no path leads to: 2:110 2:111
 1 server that gave no answer in time: 1:001
-2 servers at or behind 2:110, which needs an upgrade for this: 2:110 2:111
  q quit   f this server   a all rows   every 1s
 ";
     let shown = screen(&mut view, now, 80, 16);

@@ -4,6 +4,7 @@ mod fabric;
 
 use std::time::{Duration, Instant};
 
+use dpillar_metrics::{Packets, RunState, Status, Totals};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::buffer::Buffer;
@@ -11,7 +12,7 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::style::Color;
 use serde_json::{Value, from_value, json};
 
-use super::server::{DaemonReading, ServerReport};
+use super::server::DaemonReading;
 use super::text;
 use super::view::{View, ViewOptions};
 
@@ -34,28 +35,45 @@ fn reading(start: Instant, seconds: u64) -> DaemonReading {
     };
     let busy = json!({
         "frames_in": 1000 * seconds, "bytes_in": 1_250_000 * seconds,
-        "frames_out": 20_000 * seconds, "bytes_out": 25_000_000 * seconds,
+        "frames_out": 20_000 * seconds, "bytes_out": 25_000_000 * seconds, "ecn_marks": 0,
         "queue_wait": { "2500": seconds },
     });
-    let status = json!({
-        "server": "0:000", "n": 4, "k": 3, "servers": 24, "state": "running", "ready": true,
-        "uptime_seconds": seconds,
-        "ports": [port("left", "eth0", "s2:00"), port("right", "eth1", "s0:00")],
-        "packets": { "originated": 19_500 * seconds, "forwarded": 500 * seconds, "delivered": 0 },
-        "drops": { "no_route": 900, "queue_delay": 7 * seconds },
-        "counters": {
-            "seconds": seconds, "left": busy,
-            // The slowest packets are from before any interval.
-            "hop_time": { "25": 98 * seconds, "500": 2 * seconds, "100000": 5000 },
+    // The slowest packets are from before any interval.
+    let hop_time = json!({ "25": 98 * seconds, "500": 2 * seconds, "100000": 5000 });
+    let ports = [
+        port("left", "eth0", "s2:00"),
+        port("right", "eth1", "s0:00"),
+    ];
+    let status = Status {
+        server: "0:000".into(),
+        n: 4,
+        k: 3,
+        servers: 24,
+        state: RunState::Running,
+        ready: true,
+        uptime_seconds: seconds,
+        ports: from_value(json!(ports)).unwrap(),
+        packets: Packets {
+            originated: 19_500 * seconds,
+            forwarded: 500 * seconds,
+            delivered: 0,
         },
-    });
+        drops: from_value(json!({ "no_route": 900, "queue_delay": 7 * seconds })).unwrap(),
+        counters: Totals {
+            seconds: seconds as f64,
+            left: from_value(busy).unwrap(),
+            hop_time: from_value(hop_time).unwrap(),
+            ..Totals::default()
+        },
+        ..Status::default()
+    };
     let neighbors = [
         neighbor("left", "2:000", "up"),
         neighbor("right", "1:000", "up"),
     ];
     DaemonReading {
         taken: start + SECOND * seconds as u32,
-        status: from_value(status).unwrap(),
+        status,
         neighbors: from_value(json!(neighbors)).unwrap(),
         diagnosis: Default::default(),
     }
@@ -67,6 +85,7 @@ fn neighbor(port: &str, server: &str, state: &str) -> Value {
         "mac": "02:00:00:00:00:01", "state_seconds": 10.0,
         "loss_in": if server.ends_with(".80") { 0.031 } else { 0.0 },
         "sent_bits_per_second": if server == "1:000" { 5_000_000 } else { 0 },
+        "sent_frames_per_second": 0, "received_bits_per_second": 0, "received_frames_per_second": 0,
     })
 }
 
@@ -235,18 +254,6 @@ fn a_daemon_that_is_late_or_gone_is_named_and_a_restart_gives_no_false_rate() {
     assert!(back.starts_with("0:000 is") && back.contains("originated -"));
     view.update(Ok(reading(now + SECOND, 21)));
     assert!(screen(&mut view, now + SECOND * 22, 80, 24).contains("originated 19.5k"));
-}
-
-#[test]
-fn a_daemon_of_the_first_release_gives_packet_rates_only() {
-    let start = Instant::now();
-    let [mut earlier, mut later] = [8, 10].map(|seconds| reading(start, seconds));
-    earlier.status.counters = None;
-    later.status.counters = None;
-    let report = json!(ServerReport::new(Some(&earlier), &later));
-    assert_eq!(report["forwarded"]["packets_per_second"], 500.0);
-    assert_eq!(report["ports"][0]["in"]["bits_per_second"], Value::Null);
-    assert_eq!(report["hop_time"], Value::Null);
 }
 
 #[test]
