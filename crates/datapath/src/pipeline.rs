@@ -24,7 +24,7 @@ use dpillar_routing::Hop;
 use dpillar_topology::{Port, Server};
 use dpillar_wire::control::Colour;
 use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
-use dpillar_wire::{FlowHasher, Header, ethernet};
+use dpillar_wire::{Encapsulation, FlowHasher, FrameView, Header};
 
 use super::anycast::{self, AnycastFlows, Dispatch};
 use super::host::Delivery;
@@ -35,8 +35,6 @@ use super::pending::{FlowKey, PendingPackets};
 use super::queue::{Queue, QueuedFrame};
 use super::{clock, fragment};
 
-/// The offset in a frame of the header's flags, which hold the colour.
-const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
 /// One decision in this many is timed.
 const SAMPLE_EVERY: u32 = 64;
 /// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
@@ -130,15 +128,15 @@ impl Pipeline {
     fn deliver_or_forward(
         &mut self,
         port: Port,
-        frame: &[u8],
+        bytes: &[u8],
         arrived: u64,
     ) -> Result<(), DropReason> {
         self.refresh_fib();
         let fib = self.forwarder.fib();
-        let (mut header, seat) = fib.check_frame(port, frame)?;
-        let colour = Colour::of_flags(frame[FLAGS_AT]);
-        self.counters.link(port, seat).received[colour as usize].add(1, frame.len());
-        let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
+        let frame = FrameView::parse(bytes)?;
+        let seat = fib.check_arrival(port, &frame)?;
+        self.counters.link(port, seat).received[frame.colour() as usize].add(1, bytes.len());
+        let (mut header, payload) = (frame.header(), frame.payload());
         if header.destination == fib.identity() {
             let packet = fib.check_delivery(&header, payload)?;
             self.delivery.deliver(&packet, &header, arrived);
@@ -336,20 +334,22 @@ impl Pipeline {
         let mut header = metadata.header;
         for number in 0..segments.count() {
             header.length = segments.length(number) as u16;
+            let encapsulation = Encapsulation {
+                ethernet: &adjacency.ethernet,
+                header,
+                colour: self.colour,
+            };
             let entry = QueuedFrame {
                 role: metadata.role,
                 seat: hop.seat,
                 colour: self.colour,
-                length: ethernet::PAYLOAD_AT + usize::from(header.length),
+                length: encapsulation.frame_len(),
+                packet_length: header.length,
                 arrived: metadata.arrived,
                 queued: self.now,
             };
             if let Some(frame) = queue.push(header.flow, entry, &self.counters) {
-                let (headers, payload) = frame.split_at_mut(ethernet::PAYLOAD_AT);
-                headers[..ethernet::LEN].copy_from_slice(&adjacency.ethernet);
-                headers[ethernet::LEN..].copy_from_slice(&header.to_bytes());
-                headers[FLAGS_AT] = self.colour as u8;
-                segments.write(number, payload);
+                segments.write(number, encapsulation.write(frame));
             }
         }
     }

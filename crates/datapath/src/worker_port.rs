@@ -7,7 +7,6 @@ use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, DELAY_BOUNDS, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::Port;
-use dpillar_wire::ethernet;
 
 use super::backpressure::{Backpressure, SendState};
 use super::clock;
@@ -90,7 +89,7 @@ impl WorkerPort {
         let link_counters = counters.link(self.port, frame.seat);
         link_counters.sent[frame.colour as usize].add(1, frame.length);
         if frame.role == PacketRole::Forwarded {
-            let packet_length = frame.length - ethernet::PAYLOAD_AT;
+            let packet_length = frame.packet_length.into();
             counters.role(PacketRole::Forwarded).add(1, packet_length);
         }
         if self.timed {

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use dpillar_routing::detour::next_hop_with_outages;
 use dpillar_routing::outages::Outages;
 use dpillar_routing::{Hop, Position, Router};
-use dpillar_topology::{Port, Seat, Server};
+use dpillar_topology::{PerPort, Port, Seat, Server};
 use dpillar_wire::ip::Packet;
-use dpillar_wire::{Header, Kind, MAX_HOPS, Mac, ethernet};
+use dpillar_wire::{FrameView, Header, Kind, MAX_HOPS, Mac, ethernet};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{DropReason, RouteTable};
@@ -28,8 +28,7 @@ pub struct Fib {
     pub restarting: FxHashSet<Server>,
     /// Whether this server has yet to find its neighbours and learn the routes.
     pub is_starting: bool,
-    /// The neighbours on each port, indexed by `Port::index`.
-    pub ports: [PortAdjacencies; 2],
+    pub ports: PerPort<PortAdjacencies>,
 }
 
 /// The adjacency table of one port: the neighbours on that port's switch.
@@ -63,6 +62,18 @@ pub enum Decision {
     Pending,
 }
 
+impl Adjacency {
+    /// The MAC address of the neighbour's NIC.
+    pub fn neighbor_mac(&self) -> Mac {
+        ethernet::destination(&self.ethernet)
+    }
+
+    /// The MAC address of this server's NIC.
+    pub fn own_mac(&self) -> Mac {
+        ethernet::source(&self.ethernet)
+    }
+}
+
 impl Fib {
     /// The server that this FIB belongs to.
     #[inline]
@@ -70,12 +81,11 @@ impl Fib {
         self.position.server()
     }
 
-    /// Checks the headers of a data frame that came in at `port`. Returns its fabric header, and
-    /// the seat of the neighbour that sent it.
+    /// Checks the headers of a data frame that came in at `port`. Returns the seat of the neighbour
+    /// that sent it.
     #[inline]
-    pub fn check_frame(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
-        let (to, from, rest) = ethernet::parse(frame).ok_or(DropReason::Truncated)?;
-        let (header, _) = Header::parse(rest)?;
+    pub fn check_arrival(&self, port: Port, frame: &FrameView) -> Result<Seat, DropReason> {
+        let header = frame.header();
         let fabric = self.router.fabric();
         if header.kind != Kind::IPV4 && header.kind != Kind::IPV6 {
             Err(DropReason::UnknownType)
@@ -84,12 +94,18 @@ impl Fib {
         } else if header.hops > MAX_HOPS - u8::from(header.destination != self.identity()) {
             // A frame for another server must have one more hop left.
             Err(DropReason::HopLimit)
-        } else if Mac::is_multicast(&to) {
+        } else if frame.receiver().is_multicast() {
             Err(DropReason::NotUnicast)
         } else {
-            let seat = self.ports[port].senders.get(&sender_key(from));
-            Ok((header, *seat.ok_or(DropReason::NotNeighbor)?))
+            let seat = self.ports[port].senders.get(&sender_key(frame.sender()));
+            seat.copied().ok_or(DropReason::NotNeighbor)
         }
+    }
+
+    /// Parses a data frame, and makes the checks of [`Self::check_arrival`].
+    pub fn check_frame(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
+        let frame = FrameView::parse(frame)?;
+        Ok((frame.header(), self.check_arrival(port, &frame)?))
     }
 
     /// Checks the IP packet in a frame whose destination is this server. Its source address must
@@ -153,9 +169,8 @@ impl Fib {
     #[inline(always)]
     pub fn resolve_hop(&self, hop: Option<Hop>) -> Decision {
         if let Some(hop) = hop
-            && let Some(&Some(adjacency)) = self.ports[hop.port().index()]
-                .by_seat
-                .get(usize::from(hop.seat))
+            && let Some(&Some(adjacency)) =
+                self.ports[hop.port()].by_seat.get(usize::from(hop.seat))
         {
             return Decision::Out(hop, adjacency);
         }

@@ -14,7 +14,7 @@
 //!    detours: each forwarder searches when a packet first needs one, and caches the result.
 //! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and
 //!    the MTU.
-//! 4. At the next server, [`Fib::check_frame`] checks the frame's header and that a neighbour sent
+//! 4. At the next server, [`Fib::check_arrival`] checks the frame's header and that a neighbour sent
 //!    it. A frame for another server goes back to step 2.
 //! 5. At the destination, [`Fib::check_delivery`] checks the IP addresses, and the host gets the
 //!    packet.

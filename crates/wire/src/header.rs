@@ -1,5 +1,5 @@
 //! The 18-byte header that follows the Ethernet header of every frame. The kernel programs have the
-//! same layout in `datapath/kernel/bpf/frame.h`.
+//! same layout in `bpf/encap.h`.
 
 use dpillar_topology::Server;
 
@@ -81,10 +81,10 @@ impl Header {
     // The offsets of the fields, in bytes from the start of this header.
     const VERSION_AT: usize = 0;
     pub const KIND_AT: usize = 1;
-    pub const FLAGS_AT: usize = 2;
-    pub const HOPS_AT: usize = 3;
+    pub(crate) const FLAGS_AT: usize = 2;
+    const HOPS_AT: usize = 3;
     const LENGTH_AT: usize = 4;
-    pub const FLOW_AT: usize = 6;
+    pub(crate) const FLOW_AT: usize = 6;
     const SOURCE_AT: usize = 10;
     const DESTINATION_AT: usize = 14;
 
@@ -139,37 +139,6 @@ impl Header {
         raw[Self::FLOW_AT..][..4].copy_from_slice(&self.flow.to_be_bytes());
         raw[Self::SOURCE_AT..][..4].copy_from_slice(&self.source.0.to_be_bytes());
         raw[Self::DESTINATION_AT..][..4].copy_from_slice(&self.destination.0.to_be_bytes());
-        raw
-    }
-}
-
-/// An Ethernet address.
-pub type Mac = pnet::util::MacAddr;
-
-/// The Ethernet header in front of a [`Header`].
-pub mod ethernet {
-    use super::Mac;
-
-    /// The length of an Ethernet header, in bytes.
-    pub const LEN: usize = 14;
-    /// The offset of a frame's payload, which follows both headers.
-    pub const PAYLOAD_AT: usize = LEN + super::HEADER_LEN;
-
-    /// Splits a frame into its destination, its source and what follows the EtherType.
-    #[inline]
-    pub fn parse(frame: &[u8]) -> Option<(Mac, Mac, &[u8])> {
-        let (to, rest) = frame.split_first_chunk::<6>()?;
-        let (from, rest) = rest.split_first_chunk::<6>()?;
-        Some(((*to).into(), (*from).into(), rest.get(2..)?))
-    }
-
-    /// The bytes of an Ethernet header.
-    #[inline]
-    pub fn header(to: Mac, from: Mac, ethertype: u16) -> [u8; LEN] {
-        let mut raw = [0; LEN];
-        raw[..6].copy_from_slice(&to.octets());
-        raw[6..12].copy_from_slice(&from.octets());
-        raw[12..].copy_from_slice(&ethertype.to_be_bytes());
         raw
     }
 }

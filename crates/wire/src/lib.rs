@@ -23,7 +23,9 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `header.rs` | [`Header`], and the Ethernet header in front of it |
+//! | `encap.rs` | [`FrameView`] and [`Encapsulation`], by which all other code reads and writes frames |
+//! | `ethernet.rs`, `header.rs` | The layouts of the two headers |
+//! | `mtu.rs` | What the headers leave of a NIC's MTU |
 //! | `control/` | The control messages |
 //! | `auth.rs` | The keys that sign and verify control frames |
 //! | `ip.rs` | IP headers, checksums, ECN and ICMP errors |
@@ -31,12 +33,16 @@
 
 pub mod auth;
 pub mod control;
+pub mod encap;
+pub mod ethernet;
 mod flow;
 mod header;
 pub mod ip;
+pub mod mtu;
 
+pub use encap::{Encapsulation, FrameView};
+pub use ethernet::Mac;
 pub use flow::{FlowHasher, flow_hash, ports};
 pub use header::{
-    BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, Mac, VERSION,
-    ethernet,
+    BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
 };

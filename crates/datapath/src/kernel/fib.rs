@@ -4,11 +4,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use dpillar_forwarding::{Adjacency, Fib, PortAdjacencies};
+use dpillar_forwarding::{Adjacency, Fib, PortAdjacencies, sender_key};
 use dpillar_routing::Routing;
 use dpillar_topology::fill::Layer;
 use dpillar_topology::{Membership, Server};
-use dpillar_wire::ethernet;
 
 use super::layout::{self, Frontier, KernelFib, store_bytes};
 
@@ -17,9 +16,6 @@ const MIN_ECMP: u32 = 0;
 const MIN: u32 = 1;
 const SP: u32 = 2;
 const SP_ANTICLOCKWISE: u32 = 3;
-
-/// Where an Ethernet header has its source address.
-const SOURCE_MAC: std::ops::Range<usize> = 6..12;
 
 /// Writes every field except the generation and the hash table.
 pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {
@@ -101,15 +97,20 @@ fn write_adjacencies(fib: &Fib, into: &KernelFib) {
     let seats = fib.router.fabric().n() as usize;
     for (index, port) in fib.ports.iter().enumerate() {
         // A port that has no neighbour up gets no address, so its frames go to the daemon.
-        let own_mac = any_neighbor(port).map_or(&[][..], |any| &any.ethernet[SOURCE_MAC]);
-        store_bytes(&into.macs[index..=index], own_mac);
+        let own_mac = any_neighbor(port).map_or(0, |any| sender_key(any.own_mac()));
+        into.macs[index].store(own_mac, Relaxed);
         for (seat, field) in into.neighbors[index][..seats].iter().enumerate() {
-            let mut bytes = [0; ethernet::LEN + size_of::<u16>()];
-            if let Some(Some(adjacency)) = port.by_seat.get(seat) {
-                bytes[..ethernet::LEN].copy_from_slice(&adjacency.ethernet);
-                bytes[ethernet::LEN..].copy_from_slice(&adjacency.mtu.to_ne_bytes());
-            }
-            store_bytes(field, &bytes);
+            let adjacency = port.by_seat.get(seat).copied().flatten();
+            store_bytes(field, &adjacency.map_or([0; _], neighbor_bytes));
         }
     }
+}
+
+/// An adjacency as a `struct neighbor`: the Ethernet header, and then the MTU.
+fn neighbor_bytes(adjacency: Adjacency) -> [u8; 16] {
+    let mut bytes = [0; _];
+    let (ethernet, mtu) = bytes.split_at_mut(adjacency.ethernet.len());
+    ethernet.copy_from_slice(&adjacency.ethernet);
+    mtu.copy_from_slice(&adjacency.mtu.to_ne_bytes());
+    bytes
 }

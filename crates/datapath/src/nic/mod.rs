@@ -12,7 +12,8 @@ use std::io::{self, IoSlice};
 
 use dpillar_config::IoBackend;
 use dpillar_sys::packet;
-use dpillar_wire::{Header, ethernet};
+use dpillar_wire::encap::filter_fields;
+use dpillar_wire::mtu;
 use plain::PnetBackend;
 use ring::RingBackend;
 use socket::FrameClass;
@@ -57,7 +58,7 @@ pub struct Binding {
 
 impl Binding {
     pub fn longest_frame(&self) -> usize {
-        ethernet::LEN + usize::from(self.mtu)
+        mtu::longest_frame(self.mtu)
     }
 
     pub fn open_control(self) -> io::Result<ControlChannels> {
@@ -86,7 +87,7 @@ impl Binding {
         let backends: Vec<_> = (0..workers).map(open).collect::<Result<_, _>>()?;
         let sockets: Vec<_> = backends.iter().map(|backend| backend.socket()).collect();
         if workers > 1 {
-            packet::fan_out(&sockets, Header::FLOW_AT)?;
+            packet::fan_out(&sockets, filter_fields::FLOW_BEHIND_ETHERNET)?;
         }
         Ok(backends)
     }

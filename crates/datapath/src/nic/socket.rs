@@ -5,7 +5,8 @@
 
 use std::io;
 
-use dpillar_wire::{Header, Kind, control, ethernet};
+use dpillar_wire::encap::filter_fields;
+use dpillar_wire::{Kind, control};
 use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_LEN, BPF_RET};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, SockFilter, Socket, Type};
@@ -49,8 +50,8 @@ pub fn admit(socket: &Socket, index: u32, class: FrameClass) -> io::Result<()> {
     let load = |what: i32| instruction(BPF_LD | BPF_ABS, (libc::SKF_AD_OFF + what) as u32, 0, 0);
     // A filter returns the number of bytes to keep, and zero rejects the frame.
     let classify_as = |found| instruction(BPF_RET, if found == class { u32::MAX } else { 0 }, 0, 0);
-    let kind_at = (ethernet::LEN + Header::KIND_AT) as u32;
-    let flow_at = (ethernet::LEN + Header::FLOW_AT) as u32;
+    let kind_at = filter_fields::KIND as u32;
+    let flow_at = filter_fields::FLOW as u32;
     // The last two numbers are the instructions to skip if the test holds, and if it does not.
     socket.attach_filter(&[
         // Reject the frame unless it is addressed to this host or is a broadcast.

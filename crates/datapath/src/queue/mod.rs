@@ -22,7 +22,7 @@ use dpillar_forwarding::counters::{Counters, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{Port, Seat};
 use dpillar_wire::control::Colour;
-use dpillar_wire::{ethernet, ip};
+use dpillar_wire::{encap, ip};
 
 /// Flows are hashed into 2^9 buckets in each class.
 const BUCKET_BITS: u32 = 9;
@@ -70,6 +70,8 @@ pub struct QueuedFrame {
     pub colour: Colour,
     /// The length of the whole frame, with its headers.
     pub length: usize,
+    /// The length of the IP packet in it.
+    pub packet_length: u16,
     /// When the packet reached this server, or was read from the host.
     pub arrived: u64,
     /// When the frame entered the queue.
@@ -117,6 +119,7 @@ impl Queue {
             seat: 0,
             colour: Colour::default(),
             length: 0,
+            packet_length: 0,
             arrived: 0,
             queued: 0,
         };
@@ -235,9 +238,8 @@ impl Queue {
             let sojourn = now.saturating_sub(entry.queued);
             if flow.codel.should_signal(sojourn, now, flow.frames == 0) {
                 // Signal congestion by ECN if the packet allows that, and otherwise by a drop.
-                let frame = &mut self.storage[slot as usize * self.slot_size..];
-                let packet = frame.get_mut(ethernet::PAYLOAD_AT..entry.length);
-                if !packet.is_some_and(ip::mark_congestion) {
+                let frame = &mut self.storage[slot as usize * self.slot_size..][..entry.length];
+                if !encap::payload_mut(frame).is_some_and(ip::mark_congestion) {
                     counters.dropped(DropReason::QueueDelay, 1);
                     self.free.push(slot);
                     continue;

@@ -1,6 +1,8 @@
 //! Tests of the egress queue on virtual time: order, accounting, fairness and CoDel.
 
+use dpillar_topology::Server;
 use dpillar_wire::ip::{be32, samples};
+use dpillar_wire::{Encapsulation, FrameView, Header, Kind};
 
 use super::*;
 
@@ -43,23 +45,32 @@ impl SimulatedLink {
         let mut packet = samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &marks);
         packet[1] = if self.ecn { 2 } else { 0 };
         let (arrived, queued) = (self.now, self.now);
+        let packet_length = packet.len() as u16;
+        let encapsulation = Encapsulation {
+            ethernet: &[0; _],
+            header: Header::new(Kind::IPV4, Server(0), Server(1), flow, packet_length),
+            colour: Colour::default(),
+        };
         let entry = QueuedFrame {
             seat: 0,
             colour: Colour::default(),
             role,
             length,
+            packet_length,
             arrived,
             queued,
         };
         if let Some(frame) = self.queue.push(flow, entry, &self.counters) {
-            frame[ethernet::PAYLOAD_AT..][..packet.len()].copy_from_slice(&packet);
+            encapsulation.write(frame)[..packet.len()].copy_from_slice(&packet);
         }
     }
 
     fn send(&mut self) -> Option<Sent> {
         self.now += MS;
         self.queue.stage(1, self.now, &self.counters);
-        let packet = &self.queue.staged().next()?[ethernet::PAYLOAD_AT..];
+        let packet = FrameView::parse(self.queue.staged().next()?)
+            .unwrap()
+            .payload();
         let mut sent = Sent {
             flow: be32(packet, 20),
             number: be32(packet, 24),
