@@ -11,7 +11,9 @@ use std::path::{Path, PathBuf};
 
 use dpillar_wire::auth::Key;
 
-use super::{Config, Error, ParseError, file, text};
+use crate::config::Config;
+use crate::error::{Error, ParseError};
+use crate::{file, text};
 
 /// The environment variable in which systemd names the directory of a service's credentials.
 const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";

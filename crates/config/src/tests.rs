@@ -1,7 +1,13 @@
-//! Tests of the loader: encodings, spellings, limits, the line and hint of each error, and key
-//! files.
+//! Tests of the loader: encodings, spellings, limits, the line and hint of each error, reloads,
+//! and key files.
 
-use super::*;
+use std::path::Path;
+
+use dpillar_routing::Routing;
+use dpillar_topology::Server;
+
+use crate::schema::{MAX_ACCEPTED, MAX_ROUTES};
+use crate::{Config, IoBackend, KernelMode, keys, reference};
 
 const MINIMAL: &str = "\
 fabric: { n: 6, k: 3 }
@@ -207,8 +213,6 @@ fn via_is_one_name_or_a_list_in_any_order_and_style() {
     ] {
         assert_eq!(route(via), one, "{via}");
     }
-    // The first release must read what is written for one holder.
-    assert!(one.to_yaml().contains("via: \"0:001\""));
     let two = route("[\"1:000\", 0:001]");
     assert_eq!(two.routes[0].via, [Server(1), Server(27)]);
     assert_eq!(route("\n  - 0:001\n  - 1:000").digest(), two.digest());
@@ -298,9 +302,9 @@ fn absurd_files_are_refused() {
     assert_refused(&format!("routes:\n- &a0 {{}}\n{bomb}"), 3, "invalid type");
 }
 
-#[test]
-fn every_setting_survives_being_written_and_read() {
-    let text = without_auth().replace(
+/// A file that sets the optional keys, each to something other than its default.
+fn with_optional_keys() -> String {
+    without_auth().replace(
         "k: 3",
         "k: 3, ethertype: 0x88b6, servers: 80, absent: ['0:002']",
     ) + "routing: sp\nhost: { name: 'a\"b', ipv4: 10.9.0.0/24, ipv6: off }\n\
@@ -309,11 +313,60 @@ fn every_setting_survives_being_written_and_read() {
            datapath: { io: pnet, workers: 2, offloads: yes, pin: [1, 0], queue: 99, kernel: tc }\n\
            auth: { key_files: ['a: #b', c], accept_unsigned: true }\nmetrics: { listen: off }\n\
            loss: { threshold: 3%, clear_below: 1%, clear_after: 45s, avoid: false }\n\
-           control: { socket: /x/y }\nlog: { level: debug, format: json }\n";
-    for config in [parse(&text), parse(MINIMAL)] {
+           control: { socket: /x/y }\nlog: { level: debug, format: json }\n"
+}
+
+#[test]
+fn every_setting_survives_being_written_and_read() {
+    for config in [parse(&with_optional_keys()), parse(MINIMAL)] {
         assert_eq!(parse(&config.to_yaml()), config);
+        assert_eq!(Config::from_settings(&config.settings()), Ok(config));
     }
     assert_eq!(parse(MINIMAL).to_yaml().lines().count(), 4);
+}
+
+#[test]
+fn digests_are_those_of_the_last_release() {
+    assert_eq!(parse(MINIMAL).digest(), "548a062de6b7896f");
+    assert_eq!(parse(&with_optional_keys()).digest(), "6ac64ba0a52b0b38");
+}
+
+#[test]
+fn a_reload_applies_the_live_keys_and_no_others() {
+    let running = parse(MINIMAL);
+    let same_addressing = with_optional_keys().replace(", ipv4: 10.9.0.0/24, ipv6: off", "");
+    let file = parse(
+        &same_addressing
+            .replace("10.9.0.2", "'0:001'")
+            .replace("routing: sp", "routing: min"),
+    );
+    let is_live =
+        |name: &&str| reference::keys().any(|key| key.name == *name && !key.live.is_empty());
+    let (live, others): (Vec<_>, Vec<_>) =
+        running.changed_keys(&file).into_iter().partition(is_live);
+    assert!(live.contains(&"hello.misses") && others.contains(&"datapath.queue"));
+
+    let applied = running.with_live_settings(&file);
+    assert_eq!(running.changed_keys(&applied), live);
+    assert_eq!(applied.changed_keys(&file), others);
+}
+
+#[test]
+fn a_live_key_waits_for_a_restart_if_it_does_not_fit_the_running_server() {
+    let running = parse(MINIMAL);
+    let applied = |file: String| running.with_live_settings(&parse(&file));
+    let routes = "routes: [{ prefix: 192.0.2.0/24, via: '0:000' }]\nannounce: { table: 7 }";
+    assert_eq!(
+        applied(format!("{MINIMAL}host: {{ ipv6: off }}\n{routes}")),
+        running
+    );
+    assert_eq!(applied(format!("{MINIMAL}routing: sp")), running);
+    assert_eq!(
+        applied(MINIMAL.replace("n: 6", "n: 4, servers: 23")),
+        running
+    );
+    let replaced = MINIMAL.replace("k: 3", "k: 3, absent: ['1:010']");
+    assert_eq!(applied(replaced.replace("column: 1", "column: 0")), running);
 }
 
 #[test]

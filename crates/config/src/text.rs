@@ -1,10 +1,10 @@
-//! Reads a file and decodes it to clean text, whichever editor saved it. Also makes text from a
-//! file safe to quote in a log.
+//! Reads a file and decodes it to clean text, whichever editor saved it.
 
 use std::io;
 use std::path::Path;
 
-use super::{ParseError, file};
+use crate::error::ParseError;
+use crate::file;
 
 /// The size of the largest configuration or key file.
 pub const MAX_BYTES: usize = 1 << 20;
@@ -12,33 +12,6 @@ pub const MAX_BYTES: usize = 1 << 20;
 /// Reads at most one byte more than [`decode`] accepts, so an endless file cannot fill memory.
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     file::read(path, MAX_BYTES)
-}
-
-/// Whether a word could be a secret key, or at least half of one.
-pub fn resembles_key(word: &str) -> bool {
-    word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit())
-}
-
-/// Makes an error message that quotes a file safe to log. It hides any key that was pasted in the
-/// wrong place, and cuts the middle out of a long message.
-pub fn sanitize(cause: &str) -> String {
-    /// The bytes that are kept at each end of a message that is too long.
-    const END: usize = 200;
-    let chars: Vec<_> = cause.chars().collect();
-    let runs = chars.chunk_by(|a, b| a.is_ascii_hexdigit() == b.is_ascii_hexdigit());
-    let hide = |run: String| {
-        if resembles_key(&run) {
-            "(a key?)".into()
-        } else {
-            run
-        }
-    };
-    let mut cause: String = runs.map(String::from_iter).map(hide).collect();
-    if cause.len() > 3 * END {
-        let middle = cause.floor_char_boundary(END)..cause.ceil_char_boundary(cause.len() - END);
-        cause.replace_range(middle, " ... ");
-    }
-    cause
 }
 
 /// Decodes a file to text with `\n` line ends. Bytes of a legacy code page become U+FFFD, which is
@@ -63,6 +36,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, ParseError> {
 
 /// Detects UTF-8, UTF-16 or UTF-32 as YAML 1.2 does: by a byte-order mark, or else by the zero
 /// bytes around a first ASCII character.
+///
+/// `encoding_rs` knows no UTF-32, and UTF-16 only by its mark. Stored files may be in either, as
+/// `iconv -t UTF-16LE` writes no mark.
 fn decode_unicode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();

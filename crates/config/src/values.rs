@@ -2,93 +2,23 @@
 //!
 //! Each takes the text as it was typed, and its error says what would be accepted.
 
-use std::fmt::{self, Display};
+use std::fmt::Display;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
 use dpillar_wire::Mac;
+use dpillar_wire::control::LossRate;
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer, de};
 
-use super::{KernelMode, NicSelector};
-
-/// The length of the longest scalar that a file may have.
-const MAX_VALUE_BYTES: usize = 512;
-
-/// A scalar as written. YAML's own typing would turn the row `0.10` into the number 0.1.
-#[derive(Debug)]
-pub struct Text(pub String);
+use crate::config::{KernelMode, NicSelector};
 
 /// A parsed value, or a message that says what is wrong with the text.
 pub type Parsed<T> = Result<T, String>;
 
-impl<'de> Deserialize<'de> for Text {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_str(TextVisitor)
-    }
-}
-
-struct TextVisitor;
-
-impl de::Visitor<'_> for TextVisitor {
-    type Value = Text;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a single value")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Text, E> {
-        if text.len() > MAX_VALUE_BYTES {
-            return Err(E::custom(format!(
-                "the value is over the limit of {MAX_VALUE_BYTES} bytes"
-            )));
-        }
-        super::size::count_value(text).map_err(E::custom)?;
-        Ok(Text(text.trim().into()))
-    }
-}
-
-/// A server's name, or a list of names. YAML's typing is safe here: no name looks like a number.
-pub enum OneOrMore {
-    One(Text),
-    More(Vec<Text>),
-}
-
-impl<'de> Deserialize<'de> for OneOrMore {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(OneOrMoreVisitor)
-    }
-}
-
-struct OneOrMoreVisitor;
-
-impl<'de> de::Visitor<'de> for OneOrMoreVisitor {
-    type Value = OneOrMore;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("a server's name in quotes, like \"0:000\", or a list of them")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<OneOrMore, E> {
-        TextVisitor.visit_str(text).map(OneOrMore::One)
-    }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(self, items: A) -> Result<OneOrMore, A::Error> {
-        Vec::deserialize(de::value::SeqAccessDeserializer::new(items)).map(OneOrMore::More)
-    }
-
-    /// Reads a value that has a YAML tag, such as Ansible's `!unsafe`. The tag is ignored, as it
-    /// is for every other key.
-    fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<OneOrMore, A::Error> {
-        let (Text(_), value) = tagged.variant()?;
-        de::VariantAccess::newtype_variant(value)
-    }
-}
-
 /// Refuses the characters that a word processor or a wrong code page leaves in a value.
-pub fn check_characters(text: &str) -> Parsed<&str> {
+pub(crate) fn check_characters(text: &str) -> Parsed<&str> {
     if text.contains('\u{fffd}') {
         Err("the value has a character that is not UTF-8: save the file as UTF-8".into())
     } else if text.contains(['“', '”', '„', '‘', '’']) {
@@ -101,12 +31,12 @@ pub fn check_characters(text: &str) -> Parsed<&str> {
 }
 
 /// Parses any type by its `FromStr`, with that type's own error message.
-pub fn from_str<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
+pub(crate) fn from_str<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
     text.parse().map_err(|error: T::Err| error.to_string())
 }
 
 /// Parses a whole number within `range`.
-pub fn number<T: FromStr + PartialOrd + Display>(
+pub(crate) fn number<T: FromStr + PartialOrd + Display>(
     text: &str,
     range: RangeInclusive<T>,
 ) -> Parsed<T> {
@@ -115,12 +45,12 @@ pub fn number<T: FromStr + PartialOrd + Display>(
     number.ok_or_else(|| format!("{text:?} is not a whole number from {low} to {high}"))
 }
 
-pub fn integer(text: &str) -> Parsed<u32> {
+pub(crate) fn integer(text: &str) -> Parsed<u32> {
     text.parse()
         .map_err(|_| format!("{text:?} is not a whole number"))
 }
 
-pub fn boolean(text: &str) -> Parsed<bool> {
+pub(crate) fn boolean(text: &str) -> Parsed<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" => Ok(true),
         "false" | "no" | "off" | "none" => Ok(false),
@@ -129,7 +59,7 @@ pub fn boolean(text: &str) -> Parsed<bool> {
 }
 
 /// Looks `text` up among the names in `choices`, ignoring case.
-pub fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
+pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Parsed<T> {
     let found = choices
         .iter()
         .find(|(name, _)| name.eq_ignore_ascii_case(text));
@@ -150,7 +80,7 @@ pub fn or_off<T>(text: &str, parse: impl Fn(&str) -> Parsed<T>) -> Parsed<Option
 
 /// Parses `datapath.kernel`. `false` counts as `off`, because tools that write YAML 1.1 turn the
 /// one into the other.
-pub fn kernel(text: &str) -> Parsed<KernelMode> {
+pub(crate) fn kernel(text: &str) -> Parsed<KernelMode> {
     let modes = KernelMode::ALL.map(|mode| (mode.as_str(), mode));
     Ok(or_off(text, |text| one_of(text, &modes))?.unwrap_or(KernelMode::Off))
 }
@@ -177,7 +107,7 @@ pub fn network(text: &str) -> Parsed<IpNet> {
 
 /// Parses the number of a kernel routing table, or `main`. The local table is refused, since it
 /// holds the host's own addresses.
-pub fn kernel_table(text: &str) -> Parsed<u32> {
+pub(crate) fn kernel_table(text: &str) -> Parsed<u32> {
     if text.eq_ignore_ascii_case("main") {
         return Ok(libc::RT_TABLE_MAIN.into());
     }
@@ -189,7 +119,7 @@ pub fn kernel_table(text: &str) -> Parsed<u32> {
 }
 
 /// Parses an EtherType, in decimal or hexadecimal, that the fabric can have to itself.
-pub fn ethertype(text: &str) -> Parsed<u16> {
+pub(crate) fn ethertype(text: &str) -> Parsed<u16> {
     /// IPv4, ARP, VLAN, IPv6, and provider VLAN: the kernel acts on these itself.
     const TAKEN: [u16; 5] = [0x0800, 0x0806, 0x8100, 0x86dd, 0x88a8];
     /// A lower value is the length field of an IEEE 802.3 frame.
@@ -204,16 +134,12 @@ pub fn ethertype(text: &str) -> Parsed<u16> {
     value.ok_or_else(|| format!("{text:?} is not a free EtherType: try 0x88B5 or 0x88B6"))
 }
 
-pub fn hello_interval(text: &str) -> Parsed<Duration> {
-    time(
-        text,
-        Duration::from_millis(5)..=Duration::from_secs(10),
-        "100ms",
-    )
-}
-
 /// Parses a time with its unit, within `allowed`. The error shows `example`.
-pub fn time(text: &str, allowed: RangeInclusive<Duration>, example: &str) -> Parsed<Duration> {
+pub(crate) fn time(
+    text: &str,
+    allowed: RangeInclusive<Duration>,
+    example: &str,
+) -> Parsed<Duration> {
     let time = humantime::parse_duration(&text.to_lowercase()).ok();
     let [low, high] = [*allowed.start(), *allowed.end()].map(humantime::format_duration);
     time.filter(|time| allowed.contains(time)).ok_or_else(|| {
@@ -221,8 +147,23 @@ pub fn time(text: &str, allowed: RangeInclusive<Duration>, example: &str) -> Par
     })
 }
 
+/// Parses a percentage. The % sign is required, since 0.5 alone could mean half, or half a percent.
+pub(crate) fn percentage(text: &str, range: RangeInclusive<f64>) -> Parsed<LossRate> {
+    let number = text
+        .strip_suffix('%')
+        .and_then(|digits| digits.trim().parse().ok());
+    match number.filter(|number| range.contains(number)) {
+        Some(percent) => Ok((percent / 100.0).into()),
+        None => Err(format!(
+            "{text:?} is not a percentage from {}% to {}%, with its sign, like 0.5%",
+            range.start(),
+            range.end()
+        )),
+    }
+}
+
 /// Parses an address and a port. The only host name that is understood is `localhost`.
-pub fn listen_address(text: &str) -> Parsed<SocketAddr> {
+pub(crate) fn listen_address(text: &str) -> Parsed<SocketAddr> {
     let address = text
         .to_ascii_lowercase()
         .replace("localhost:", "127.0.0.1:");
@@ -232,7 +173,7 @@ pub fn listen_address(text: &str) -> Parsed<SocketAddr> {
 }
 
 /// Parses a name that Linux accepts for a network device.
-pub fn device_name(text: &str) -> Parsed<String> {
+pub(crate) fn device_name(text: &str) -> Parsed<String> {
     let is_forbidden = |c: char| c.is_whitespace() || "/:%".contains(c);
     if !(1..libc::IFNAMSIZ).contains(&text.len())
         || text.contains(is_forbidden)
@@ -246,7 +187,7 @@ pub fn device_name(text: &str) -> Parsed<String> {
 }
 
 /// Parses a NIC's subnet, MAC address or name.
-pub fn selector(text: &str) -> Parsed<NicSelector> {
+pub(crate) fn selector(text: &str) -> Parsed<NicSelector> {
     if text.contains('/') {
         return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| NicSelector::Subnet(net.trunc()));
     }

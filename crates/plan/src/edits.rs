@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use dpillar_config::{self as config, Config, SHARED_KEYS};
+use dpillar_config::{self as config, Config};
 
 use super::earlier::{self, EarlierPlan};
 use super::manifest::Manifest;
@@ -172,7 +172,7 @@ impl<'a> Merger<'a> {
         for ((key, value), ((_, base), (_, new))) in settings.iter_mut().zip(plans) {
             if *value == base || *value == new {
                 *value = new;
-            } else if OWN_KEYS.contains(key) || (base != new && SHARED_KEYS.contains(key)) {
+            } else if OWN_KEYS.contains(key) || (base != new && config::is_shared(key)) {
                 self.set_aside(source, "the plan sets a key that was edited in it");
                 *value = new;
             } else if base != new {

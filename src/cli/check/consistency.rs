@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use dpillar_config::{Config, SHARED_KEYS};
+use dpillar_config::Config;
 
 /// Collects the identities and shared settings of several files, to find where they conflict.
 #[derive(Default)]
@@ -18,15 +18,9 @@ impl<'a> ConsistencyCheck<'a> {
     pub fn add(&mut self, file: &'a Path, config: &Config) {
         let identity = config.fabric().name(config.identity);
         self.identities.entry(identity).or_default().push(file);
-        for (key, mut value) in config.settings() {
-            // The two routings that take shortest paths can share a fabric.
-            if key == "routing" && config.routing.is_minimal() {
-                value = "min or min-ecmp".into();
-            }
-            if SHARED_KEYS.contains(&key) {
-                let files = self.values.entry(key).or_default().entry(value);
-                files.or_default().push(file);
-            }
+        for (key, value) in config.shared_settings() {
+            let files = self.values.entry(key).or_default().entry(value);
+            files.or_default().push(file);
         }
     }
 

@@ -225,7 +225,7 @@ fn print(config: &Config) -> Result<()> {
             format!("{port}\t{interface}, unused until {switch} has another server")
         }
     }));
-    let defaults = config.default_settings();
+    let defaults = Config::new(config.addressing, server, config.interfaces.clone()).settings();
     for setting @ (key, value) in &config.settings() {
         let is_shown_above = ["routing", "host.name", "fabric.servers"].contains(key);
         if !is_shown_above && !defaults.contains(setting) {

@@ -6,7 +6,8 @@ use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::{ManPage, configuration, title, verbatim};
+use super::configuration;
+use super::page::ManPage;
 
 /// The pages of the program and of every command under it.
 pub fn pages(program: Command) -> io::Result<Vec<ManPage>> {
@@ -38,7 +39,7 @@ fn page(mut command: Command) -> io::Result<ManPage> {
     let usage = command.render_usage().to_string();
     let usage = usage.trim_start_matches("Usage:").trim().to_owned();
     let man = Man::new(command.override_usage(usage));
-    let mut roff = title(&name, "1").render().into_bytes();
+    let mut roff = title(&name).render().into_bytes();
     man.render_name_section(&mut roff)?;
     man.render_synopsis_section(&mut roff)?;
     man.render_description_section(&mut roff)?;
@@ -88,4 +89,22 @@ fn add_references(roff: &mut Roff, name: &str) {
     }
     references.extend([bold(configuration::NAME), roman("(5)")]);
     roff.control("SH", ["SEE ALSO"]).text(references);
+}
+
+/// The start of a page. It has no date, so that every build gives the same bytes.
+fn title(name: &str) -> Roff {
+    let no_date = "\"\"";
+    let source = concat!("dpillar ", env!("CARGO_PKG_VERSION"));
+    let mut roff = Roff::new();
+    roff.control("TH", [&name.to_uppercase(), "1", no_date, source]);
+    roff
+}
+
+/// Adds lines that are set as they stand, and not filled into a paragraph.
+fn verbatim<'a>(roff: &mut Roff, lines: impl IntoIterator<Item = &'a str>) {
+    roff.control("nf", []);
+    for line in lines {
+        roff.text([line.into()]);
+    }
+    roff.control("fi", []);
 }

@@ -1,18 +1,19 @@
 //! `completions` and `man`: shell completions and man pages.
 //!
 //! The completions and the pages of section 1 (`commands.rs`) are generated from the definitions
-//! that `--help` uses. The page of section 5 (`configuration.rs`) is converted from
-//! `docs/reference/configuration.md`.
+//! that `--help` uses. The page of section 5 (`configuration.rs`) is generated from the
+//! declarations of the keys. Both give a `ManPage` (`page.rs`).
 
 mod commands;
 mod configuration;
+mod page;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
-use clap_mangen::roff::Roff;
+use page::ManPage;
 
 use super::{Command, output};
 
@@ -53,12 +54,6 @@ enum ManSection {
     Configuration,
 }
 
-/// One man page, as roff source.
-struct ManPage {
-    file_name: String,
-    roff: Vec<u8>,
-}
-
 pub fn completions(args: Completions) -> Result<()> {
     // The script is generated into memory, since the generator panics when a write fails.
     let mut script = Vec::new();
@@ -79,22 +74,4 @@ pub fn man(args: Man) -> Result<()> {
         .with_context(|| format!("cannot write to {out}"))?;
     let pages = output::count(pages.len(), "man page");
     output::line(format!("wrote {pages} to {out}"))
-}
-
-/// The start of a page. It has no date, so that every build gives the same bytes.
-fn title(name: &str, section: &str) -> Roff {
-    let no_date = "\"\"";
-    let source = concat!("dpillar ", env!("CARGO_PKG_VERSION"));
-    let mut roff = Roff::new();
-    roff.control("TH", [&name.to_uppercase(), section, no_date, source]);
-    roff
-}
-
-/// Adds lines that are set as they stand, and not filled into a paragraph.
-fn verbatim<'a>(roff: &mut Roff, lines: impl IntoIterator<Item = &'a str>) {
-    roff.control("nf", []);
-    for line in lines {
-        roff.text([line.into()]);
-    }
-    roff.control("fi", []);
 }

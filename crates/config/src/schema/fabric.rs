@@ -1,160 +1,300 @@
-//! The sections that place a server in its fabric: `fabric`, `identity`, `interfaces` and `host`.
+//! The sections that place a server in its fabric: `fabric`, `identity`, `interfaces`, `routing`
+//! and `host`.
+//!
+//! The basic keys among them make up the shape, the identity, the NICs and the addressing. Each of
+//! those is valid only as a whole, and so has a function here that reads its two keys together.
 
+use std::fmt::Display;
+use std::str::FromStr;
+
+use dpillar_routing::Routing;
 use dpillar_routing::outages::{MAX_REACHABILITY_SERVERS, Outages};
-use dpillar_topology::{Addressing, Fabric, MAX_ABSENT, Membership, NameError, Server, SizeError};
+use dpillar_topology::{
+    Addressing, Fabric, MAX_ABSENT, Membership, NameError, Port, Server, SizeError,
+};
+use dpillar_wire::DEFAULT_ETHERTYPE;
 
-use super::ConfigReader;
-use super::sections::{FabricSection, HostSection, IdentitySection, InterfacesSection};
-use crate::{Config, NicSelector, ParseError, locate, values};
+use super::key::{Field, Key, LIVE, Liveness, Section, key};
+use super::kind::{Kind, bracket, quote, scalar, text};
+use crate::config::{Config, NicSelector};
+use crate::values::{self, Parsed};
+use crate::yaml::{Entry, Mistake, Shape};
 
-const SERVERS: &str = "fabric.servers";
-const ABSENT: &str = "fabric.absent";
+const FABRIC_EXAMPLE: &str = "{ n: 4, k: 3 }";
+const IDENTITY_EXAMPLE: &str = "{ column: 1, row: \"010\" }";
+const INTERFACES_EXAMPLE: &str = "{ left: eth0, right: eth1 }";
 
-impl ConfigReader<'_> {
-    /// Reads `fabric.n` and `fabric.k`.
-    pub(super) fn shape(&self, keys: &FabricSection) -> Result<Fabric, ParseError> {
-        let n = self.require("fabric.n", &keys.n, values::integer)?;
-        let k = self.require("fabric.k", &keys.k, values::integer)?;
-        Fabric::new(n, k).map_err(|error| match error {
-            SizeError::Ports(_) => self.error("fabric.n", error),
-            _ => self.error("fabric.k", error),
+/// A file that also changes the identity may leave the running server out.
+const WHILE_A_MEMBER: Liveness = Liveness {
+    applies: |running, file| {
+        file.fabric() == running.fabric() && file.members.contains(running.identity)
+    },
+    ..LIVE
+};
+
+const AMONG_SHORTEST_PATHS: Liveness = Liveness {
+    applies: |running, file| file.routing.works_with(running.routing),
+    in_words: "between `min` and `min-ecmp`",
+};
+
+pub fn fabric() -> Section {
+    let keys = vec![
+        Key::basic("fabric.n", None, |config| config.fabric().n().to_string())
+        .shared()
+        .doc(
+            "The number of ports used on each switch: an even number from 2 to 256. See \
+             [Choose a size](../guide/planning.md#choose-a-size).",
+        ),
+        Key::basic("fabric.k", None, |config| config.fabric().k().to_string())
+        .shared()
+        .doc(
+            "The number of columns: 2 to 16. The full fabric must have fewer than 2^32 - 1 \
+             servers.",
+        ),
+        Key::new("fabric.servers", members(filled_servers()))
+        .default_in_words("all")
+        .check(includes_this_server)
+        .reload(WHILE_A_MEMBER)
+        .shared()
+        .doc(
+            "How many servers exist, counted in [fill order](../guide/growth.md). There must be \
+             at least 2, and this server must be among them.",
+        ),
+        Key::new("fabric.absent", members(retired_servers()))
+        .check(stays_connected)
+        .reload(WHILE_A_MEMBER)
+        .shared()
+        .doc("The names of {bounds} of those servers that have been retired."),
+        key!("fabric.ethertype", ethertype = DEFAULT_ETHERTYPE, scalar(values::ethertype, |ethertype| format!("{ethertype:#06X}")))
+        .shared()
+        .doc("The EtherType of the fabric's frames."),
+    ];
+    Section::new("fabric", FABRIC_EXAMPLE, keys)
+}
+
+pub fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
+    let example = format!("fabric: {FABRIC_EXAMPLE}");
+    let n = file.get("fabric.n").required(&example)?;
+    let k = file.get("fabric.k").required(&example)?;
+    let fabric = Fabric::new(n.parse(values::integer)?, k.parse(values::integer)?);
+    fabric.map_err(|error| match error {
+        SizeError::Ports(_) => n.mistake(error),
+        _ => k.mistake(error),
+    })
+}
+
+/// The field that `fabric.servers` sets, and `fabric.absent` then narrows.
+fn members(kind: Kind<Membership>) -> Field<Membership> {
+    Field {
+        get: |config| &config.members,
+        get_mut: |config| &mut config.members,
+        default: |config| Membership::whole(config.fabric()),
+        kind,
+    }
+}
+
+fn filled_servers() -> Kind<Membership> {
+    let read = |entry: &Entry, config: &Config| {
+        let members = Membership::first(config.fabric(), entry.parse(values::integer)?);
+        members.map_err(|error| entry.mistake(error))
+    };
+    Kind::new(Shape::Scalar, read, |members, _| {
+        members.filled().to_string()
+    })
+}
+
+fn includes_this_server(config: &Config) -> Parsed<()> {
+    match config.members.check(config.identity) {
+        Ok(_) => Ok(()),
+        Err(error) => Err(format!("this server's identity {error}")),
+    }
+}
+
+fn retired_servers() -> Kind<Membership> {
+    let read = |list: &Entry, config: &Config| {
+        let mut retired = Vec::new();
+        for name in list.items(MAX_ABSENT)? {
+            retired.push(name.parse(|text| other_server(text, config))?);
+        }
+        let members = config.members.without(&retired);
+        members.map_err(|error| list.mistake(error))
+    };
+    let write = |members: &Membership, config: &Config| {
+        let name = |server: &Server| quote(config.fabric().name(*server));
+        bracket(members.absent().iter().map(name))
+    };
+    Kind::new(Shape::List(Shape::Scalar.into()), read, write)
+        .with_bounds(format!("up to {MAX_ABSENT}"))
+}
+
+fn other_server(name: &str, config: &Config) -> Parsed<Server> {
+    match config.addressing.parse_server(name) {
+        Ok(server) if server == config.identity => Err(format!(
+            "{} is this server: stop its daemon to retire it, or take it off the list",
+            config.fabric().name(server)
+        )),
+        server => server.map_err(|error| error.to_string()),
+    }
+}
+
+/// Refuses a list of retired servers that cuts this server off from another member.
+fn stays_connected(config: &Config) -> Parsed<()> {
+    let (members, identity) = (&config.members, config.identity);
+    if members.absent().is_empty() || members.filled() > MAX_REACHABILITY_SERVERS {
+        return Ok(());
+    }
+    let healthy = Outages::healthy(members.clone());
+    let Some(unreachable) = healthy.cut_off(&healthy.reachable(identity)).next() else {
+        return Ok(());
+    };
+    Err(format!(
+        "without these servers no path joins {} and {}: keep one of them, or retire what lies \
+         behind it too",
+        config.fabric().name(identity),
+        config.fabric().name(unreachable)
+    ))
+}
+
+pub fn identity() -> Section {
+    let keys = vec![
+        Key::basic("identity.column", None, |config| {
+            config.fabric().column(config.identity).to_string()
         })
-    }
-
-    pub(super) fn identity(
-        &self,
-        keys: IdentitySection,
-        fabric: Fabric,
-    ) -> Result<Server, ParseError> {
-        let column = self.require("identity.column", &keys.column, values::integer)?;
-        let row = self.require("identity.row", &keys.row, values::from_str::<String>)?;
-        fabric.server_at(column, &row).map_err(|error| match error {
-            NameError::Column { .. } => self.error("identity.column", error),
-            _ => self.error("identity.row", error),
+        .doc("This server's column, from 0 to k - 1."),
+        Key::basic("identity.row", None, |config| {
+            quote(config.fabric().row_name(config.identity))
         })
+        .doc(
+            "This server's row: k digits, each below n/2, most significant first. Write `010`, or \
+             `0.23.5` with dots. It is read as text, quoted or not.",
+        ),
+    ];
+    Section::new("identity", IDENTITY_EXAMPLE, keys)
+}
+
+pub fn read_identity(file: &Entry, fabric: Fabric) -> Result<Server, Mistake> {
+    let example = format!("identity: {IDENTITY_EXAMPLE}");
+    let column = file.get("identity.column").required(&example)?;
+    let row = file.get("identity.row").required(&example)?;
+    let server = fabric.server_at(
+        column.parse(values::integer)?,
+        &row.parse(values::from_str::<String>)?,
+    );
+    server.map_err(|error| match error {
+        NameError::Column { .. } => column.mistake(error),
+        _ => row.mistake(error),
+    })
+}
+
+pub fn interfaces() -> Section {
+    let keys = vec![
+        Key::basic("interfaces.left", None, |config| {
+            quote(&config.interfaces[Port::Left])
+        })
+        .doc(
+            "The left NIC. Select it by its name, its MAC address, or a subnet that it has an \
+             address in. The daemon waits for a NIC that is missing or down, and does not bring \
+             it up.",
+        ),
+        Key::basic("interfaces.right", None, |config| {
+            quote(&config.interfaces[Port::Right])
+        })
+        .doc("The right NIC, selected in the same way."),
+    ];
+    Section::new("interfaces", INTERFACES_EXAMPLE, keys)
+}
+
+pub fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
+    let example = format!("interfaces: {INTERFACES_EXAMPLE}");
+    let nic = |key| file.get(key).required(&example)?.parse(values::selector);
+    let (left, right) = (nic("interfaces.left")?, nic("interfaces.right")?);
+    if left == right {
+        let cause = format!("{right} is the left NIC too: a server needs two");
+        return Err(file.get("interfaces.right").mistake(cause));
     }
+    Ok([left, right])
+}
 
-    /// Returns the left NIC and the right one.
-    pub(super) fn interfaces(
-        &self,
-        keys: InterfacesSection,
-    ) -> Result<[NicSelector; 2], ParseError> {
-        let left = self.require("interfaces.left", &keys.left, values::selector)?;
-        let right = self.require("interfaces.right", &keys.right, values::selector)?;
-        if left == right {
-            let cause = format!("{right} is the left NIC too: a server needs two");
-            return Err(self.error("interfaces.right", cause));
-        }
-        Ok([left, right])
-    }
-
-    /// Reads `host.ipv4` and `host.ipv6`, which must each have room for the whole fabric.
-    pub(super) fn addressing(
-        &self,
-        keys: &HostSection,
-        fabric: Fabric,
-    ) -> Result<Addressing, ParseError> {
-        let mut ipv4 = Some(Addressing::DEFAULT_IPV4);
-        let parse = |text: &str| values::or_off(text, |text| values::prefix(text, "10.77.0.0/16"));
-        self.set("host.ipv4", &keys.ipv4, parse, &mut ipv4)?;
-        let mut ipv6 = Some(Addressing::DEFAULT_IPV6);
-        let parse = |text: &str| values::or_off(text, |text| values::prefix(text, "fd77::/64"));
-        self.set("host.ipv6", &keys.ipv6, parse, &mut ipv6)?;
-
-        // IPv4 is checked alone first, so that an error names the right key.
-        if let Err(cause) = Addressing::new(fabric, ipv4, None) {
-            let mut error = self.error("host.ipv4", cause);
-            // In a file without `host`, it is the fabric that is too large for the default prefix.
-            error.line = error
-                .line
-                .or_else(|| locate::line_of(self.source, "fabric"));
-            return Err(error);
-        }
-        Addressing::new(fabric, ipv4, ipv6).map_err(|error| self.error("host.ipv6", error))
-    }
-
-    /// Reads `fabric.servers` and `fabric.absent`, which must leave this server in the fabric.
-    pub(super) fn members(
-        &self,
-        keys: &FabricSection,
-        config: &mut Config,
-    ) -> Result<(), ParseError> {
-        let fabric = config.fabric();
-        let mut filled = Membership::whole(fabric);
-        let first_servers = |text: &str| {
-            Membership::first(fabric, values::integer(text)?).map_err(|error| error.to_string())
-        };
-        self.set(SERVERS, &keys.servers, first_servers, &mut filled)?;
-        if let Err(error) = filled.check(config.identity) {
-            return Err(self.error(SERVERS, format!("this server's identity {error}")));
-        }
-
-        let retired = self.list(ABSENT, &keys.absent, MAX_ABSENT, |text| {
-            let server = config.addressing.parse_server(text);
-            let server = server.map_err(|error| error.to_string())?;
-            if server == config.identity {
-                return Err(format!(
-                    "{} is this server: stop its daemon to retire it, or take it off the list",
-                    fabric.name(server)
-                ));
-            }
-            Ok(server)
-        })?;
-        config.members = filled
-            .without(&retired)
-            .map_err(|error| self.error(ABSENT, error))?;
-        if !retired.is_empty() && config.members.filled() <= MAX_REACHABILITY_SERVERS {
-            self.check_connected(&config.members, config.identity)?;
-        }
-        Ok(())
-    }
-
-    /// Refuses a list of retired servers that cuts `identity` off from another member.
-    fn check_connected(&self, members: &Membership, identity: Server) -> Result<(), ParseError> {
-        let healthy = Outages::healthy(members.clone());
-        let Some(unreachable) = healthy.cut_off(&healthy.reachable(identity)).next() else {
-            return Ok(());
-        };
-        let fabric = members.fabric();
-        let cause = format!(
-            "without these servers no path joins {} and {}: keep one of them, or retire \
-             what lies behind it too",
-            fabric.name(identity),
-            fabric.name(unreachable)
+pub fn routing() -> Section {
+    let key = key!("routing", routing = Routing::default(), scalar(values::from_str, Routing::to_string))
+        .reload(AMONG_SHORTEST_PATHS)
+        .shared_by(routing_class)
+        .doc(
+            "How [paths are chosen](../development/architecture.md#routing): `min-ecmp`, `min`, \
+             `sp` or `sp-anticlockwise`. The first two take shortest paths, and can share a fabric.",
         );
-        Err(self.error(ABSENT, cause))
-    }
+    Section::single(key)
+}
 
-    pub(super) fn ethertype(
-        &self,
-        keys: &FabricSection,
-        config: &mut Config,
-    ) -> Result<(), ParseError> {
-        self.set(
-            "fabric.ethertype",
-            &keys.ethertype,
-            values::ethertype,
-            &mut config.ethertype,
-        )
+fn routing_class(config: &Config) -> String {
+    if config.routing.is_minimal() {
+        "min or min-ecmp".into()
+    } else {
+        config.routing.to_string()
     }
+}
 
-    /// Reads `host.name`.
-    pub(super) fn host_device(
-        &self,
-        keys: &HostSection,
-        config: &mut Config,
-    ) -> Result<(), ParseError> {
-        self.set(
+pub fn host() -> Section {
+    let keys = vec![
+        key!(
             "host.name",
-            &keys.name,
-            values::device_name,
-            &mut config.host_device,
-        )?;
-        let as_nic = NicSelector::Name(config.host_device.clone());
-        if config.interfaces.contains(&as_nic) {
-            let cause = "the daemon makes this device, so it cannot be one of the NICs";
-            return Err(self.error("host.name", cause));
-        }
-        Ok(())
+            host_device = "dp0".into(),
+            text(values::device_name)
+        )
+        .check(is_no_nic)
+        .doc("The name of the TUN device through which programs use the fabric."),
+        Key::basic(
+            "host.ipv4",
+            Some(quote(Addressing::DEFAULT_IPV4)),
+            |config| write_prefix(config.addressing.ipv4_prefix()),
+        )
+        .shared()
+        .doc("The IPv4 prefix that servers take their addresses from, or `off`."),
+        Key::basic(
+            "host.ipv6",
+            Some(quote(Addressing::DEFAULT_IPV6)),
+            |config| write_prefix(config.addressing.ipv6_prefix()),
+        )
+        .shared()
+        .doc("The IPv6 prefix, or `off`."),
+    ];
+    Section::new("host", "{ name: dp0, ipv4: 10.77.0.0/16 }", keys)
+}
+
+fn is_no_nic(config: &Config) -> Parsed<()> {
+    let as_nic = NicSelector::Name(config.host_device.clone());
+    if config.interfaces.contains(&as_nic) {
+        return Err("the daemon makes this device, so it cannot be one of the NICs".into());
     }
+    Ok(())
+}
+
+/// Reads `host.ipv4` and `host.ipv6`, which must each have room for the whole fabric.
+pub fn read_addressing(file: &Entry, fabric: Fabric) -> Result<Addressing, Mistake> {
+    let (ipv4_key, ipv6_key) = (file.get("host.ipv4"), file.get("host.ipv6"));
+    let ipv4 = read_prefix(&ipv4_key, Addressing::DEFAULT_IPV4)?;
+    let ipv6 = read_prefix(&ipv6_key, Addressing::DEFAULT_IPV6)?;
+
+    // IPv4 is checked alone first, so that an error names the right key.
+    if let Err(cause) = Addressing::new(fabric, ipv4, None) {
+        let mut mistake = ipv4_key.mistake(cause);
+        // In a file without `host`, it is the fabric that is too large for the default prefix.
+        if !file.get("host").is_given() {
+            mistake.path = "fabric".into();
+        }
+        return Err(mistake);
+    }
+    Addressing::new(fabric, ipv4, ipv6).map_err(|error| ipv6_key.mistake(error))
+}
+
+fn read_prefix<T: FromStr + Display>(entry: &Entry, default: T) -> Result<Option<T>, Mistake> {
+    if !entry.is_given() {
+        return Ok(Some(default));
+    }
+    let example = default.to_string();
+    entry.parse(|text| values::or_off(text, |text| values::prefix(text, &example)))
+}
+
+fn write_prefix(prefix: Option<impl Display>) -> String {
+    prefix.map_or("off".into(), quote)
 }

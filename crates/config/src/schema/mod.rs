@@ -1,176 +1,129 @@
-//! Turns the text of a configuration file into a validated [`Config`], one section at a time.
+//! The sections of the configuration file, and the declaration of each key.
 //!
-//! `sections.rs` declares the keys, and `reader.rs` has the helpers that parse one. [`parse`] calls
-//! a step for each section. The short steps are here, and the longer ones in `fabric.rs` (`fabric`,
-//! `identity`, `interfaces` and `host`), `routes.rs` (`routes` and `announce`) and `loss.rs`.
+//! To add a key, give [`Config`] a field for it, and declare it in its section with `key!`. Its
+//! default must leave an existing file meaning what it did.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `fabric.rs` | `fabric`, `identity`, `interfaces`, `routing` and `host` |
+//! | `routes.rs` | `routes` and `announce` |
+//! | `links.rs` | `hello` and `loss` |
+//! | `daemon.rs` | `datapath`, `auth`, `metrics`, `control` and `log` |
+//! | `key.rs` | What a declaration consists of |
+//! | `kind.rs` | The kinds of value: how each is read, bounded and written |
 
+mod daemon;
 mod fabric;
-mod loss;
-mod reader;
+mod key;
+mod kind;
+mod links;
 mod routes;
-mod sections;
 
-use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::sync::LazyLock;
 
-use reader::ConfigReader;
-use sections::{
-    AuthSection, ConfigFile, ControlSection, DatapathSection, HelloSection, LogSection,
-    MetricsSection,
-};
-use tracing::Level;
+pub use daemon::{DEFAULT_METRICS_PORT, DEFAULT_SOCKET, MAX_WORKERS};
+use dpillar_topology::{Addressing, Membership, Server};
+use key::{Key, Section};
+pub use routes::MAX_HOLDERS;
+#[cfg(test)]
+pub use routes::{MAX_ACCEPTED, MAX_ROUTES};
 
-use super::values::{self, Parsed, Text};
-use super::{Config, IoBackend, MAX_KEYS, MAX_WORKERS, ParseError, explain, size, text};
+use crate::config::{Config, DatapathConfig, IoBackend, NicSelector};
+use crate::error::ParseError;
+use crate::yaml::{self, Entry, Mistake, Shape};
 
-/// The size of `sun_path`, less its terminator.
-const MAX_SOCKET_PATH: usize = 107;
-/// The values that `hello.misses` may have.
-const HELLO_MISSES: RangeInclusive<u32> = 2..=100;
-/// The values that `datapath.queue` may have.
-const QUEUE_FRAMES: RangeInclusive<usize> = 64..=16384;
-/// The CPUs that a `cpu_set_t` can name.
-const CPUS: RangeInclusive<usize> = 0..=1023;
+/// Keys are read, written and documented in this order. A key's kind and its check may rely on the
+/// keys before it.
+static SECTIONS: LazyLock<Vec<Section>> = LazyLock::new(|| {
+    vec![
+        fabric::fabric(),
+        fabric::identity(),
+        fabric::interfaces(),
+        fabric::routing(),
+        fabric::host(),
+        routes::routes(),
+        routes::announce(),
+        links::hello(),
+        links::loss(),
+        daemon::datapath(),
+        daemon::auth(),
+        daemon::metrics(),
+        daemon::control(),
+        daemon::log(),
+    ]
+});
 
-/// Parses and validates a decoded file. The first error is returned, in the order of these steps.
+static FILE: LazyLock<Shape> = LazyLock::new(|| Shape::Mapping {
+    example: "keys such as `fabric: { n: 4, k: 3 }`",
+    keys: SECTIONS
+        .iter()
+        .map(|it| (it.name, it.shape.clone()))
+        .collect(),
+});
+
+pub fn keys() -> impl Iterator<Item = &'static Key> {
+    SECTIONS.iter().flat_map(|section| &section.keys)
+}
+
+/// Whether all servers must agree on the key called `name`.
+pub fn is_shared(name: &str) -> bool {
+    keys().any(|key| key.name == name && key.is_shared())
+}
+
+/// Parses and validates a decoded file, and returns its first error.
 pub fn parse(source: &str) -> Result<Config, ParseError> {
-    size::check_written(source)?;
-    let file = serde_yaml::from_str::<Option<ConfigFile>>(source)
-        .map_err(|error| explain::yaml_error(source, &error))?
-        .unwrap_or_default();
-    let reader = ConfigReader { source };
-    let fabric_keys = file.fabric.unwrap_or_default();
-    let host_keys = file.host.unwrap_or_default();
+    let document = yaml::read(source, &FILE)?;
+    read(&Entry::root(document.as_ref())).map_err(|mistake| ParseError {
+        line: yaml::line_of(source, &mistake.path),
+        cause: mistake.cause,
+    })
+}
 
-    // These four make a configuration with every other key at its default.
-    let fabric = reader.shape(&fabric_keys)?;
-    let identity = reader.identity(file.identity.unwrap_or_default(), fabric)?;
-    let interfaces = reader.interfaces(file.interfaces.unwrap_or_default())?;
-    let addressing = reader.addressing(&host_keys, fabric)?;
+fn read(file: &Entry) -> Result<Config, Mistake> {
+    let shape = fabric::read_shape(file)?;
+    let identity = fabric::read_identity(file, shape)?;
+    let interfaces = fabric::read_interfaces(file)?;
+    let addressing = fabric::read_addressing(file, shape)?;
     let mut config = Config::new(addressing, identity, interfaces);
-
-    reader.members(&fabric_keys, &mut config)?;
-    reader.ethertype(&fabric_keys, &mut config)?;
-    reader.routing(file.routing, &mut config)?;
-    reader.host_device(&host_keys, &mut config)?;
-    reader.routes(file.routes.unwrap_or_default(), &mut config)?;
-    reader.announce(file.announce.unwrap_or_default(), &mut config)?;
-    reader.hello(file.hello.unwrap_or_default(), &mut config)?;
-    reader.loss(file.loss.unwrap_or_default(), &mut config)?;
-    reader.datapath(file.datapath.unwrap_or_default(), &mut config)?;
-    reader.auth(file.auth.unwrap_or_default(), &mut config)?;
-    reader.metrics(file.metrics.unwrap_or_default(), &mut config)?;
-    reader.control(file.control.unwrap_or_default(), &mut config)?;
-    reader.log(file.log.unwrap_or_default(), &mut config)?;
+    for key in keys() {
+        key.read(file, &mut config)?;
+    }
     Ok(config)
 }
 
-impl ConfigReader<'_> {
-    fn routing(&self, value: Option<Text>, config: &mut Config) -> Result<(), ParseError> {
-        self.set("routing", &value, values::from_str, &mut config.routing)
-    }
-
-    fn hello(&self, keys: HelloSection, config: &mut Config) -> Result<(), ParseError> {
-        let hello = &mut config.hello;
-        self.set(
-            "hello.interval",
-            &keys.interval,
-            values::hello_interval,
-            &mut hello.interval,
-        )?;
-        let misses = |text: &str| values::number(text, HELLO_MISSES);
-        self.set("hello.misses", &keys.misses, misses, &mut hello.misses)
-    }
-
-    fn datapath(&self, keys: DatapathSection, config: &mut Config) -> Result<(), ParseError> {
-        let datapath = &mut config.datapath;
-        let io = |text: &str| {
-            values::one_of(
-                text,
-                &[("ring", IoBackend::Ring), ("pnet", IoBackend::Pnet)],
-            )
+impl Config {
+    /// A configuration with every optional key at its default. To be loaded from a file, it still
+    /// needs a key or `accept_unsigned`.
+    pub fn new(addressing: Addressing, identity: Server, interfaces: [NicSelector; 2]) -> Self {
+        let mut config = Self {
+            addressing,
+            identity,
+            interfaces,
+            // The rest are placeholders, which the declared defaults replace.
+            members: Membership::whole(addressing.fabric()),
+            ethertype: Default::default(),
+            routing: Default::default(),
+            host_device: Default::default(),
+            routes: Default::default(),
+            announce: Default::default(),
+            hello: Default::default(),
+            loss: Default::default(),
+            datapath: DatapathConfig {
+                io: IoBackend::Ring,
+                workers: Default::default(),
+                offloads: Default::default(),
+                pin: Default::default(),
+                queue: Default::default(),
+                kernel: Default::default(),
+            },
+            key_files: Default::default(),
+            accept_unsigned: Default::default(),
+            metrics: Default::default(),
+            socket: Default::default(),
+            log_level: tracing::Level::ERROR,
+            log_json: Default::default(),
         };
-        self.set("datapath.io", &keys.io, io, &mut datapath.io)?;
-        let workers = |text: &str| values::number(text, 1..=MAX_WORKERS);
-        self.set(
-            "datapath.workers",
-            &keys.workers,
-            workers,
-            &mut datapath.workers,
-        )?;
-        let offloads = |text: &str| values::boolean(text).map(Some);
-        self.set(
-            "datapath.offloads",
-            &keys.offloads,
-            offloads,
-            &mut datapath.offloads,
-        )?;
-        let queue = |text: &str| values::number(text, QUEUE_FRAMES);
-        self.set("datapath.queue", &keys.queue, queue, &mut datapath.queue)?;
-        self.set(
-            "datapath.kernel",
-            &keys.kernel,
-            values::kernel,
-            &mut datapath.kernel,
-        )?;
-        let cpu = |text: &str| values::number(text, CPUS);
-        datapath.pin = self.list("datapath.pin", &keys.pin, MAX_WORKERS, cpu)?;
-        if !datapath.pin.is_empty() && datapath.pin.len() != datapath.workers {
-            let cause = format!("give one CPU for each of the {} workers", datapath.workers);
-            return Err(self.error("datapath.pin", cause));
-        }
-        Ok(())
-    }
-
-    fn auth(&self, keys: AuthSection, config: &mut Config) -> Result<(), ParseError> {
-        config.key_files = self.list("auth.key_files", &keys.key_files, MAX_KEYS, key_file)?;
-        self.set(
-            "auth.accept_unsigned",
-            &keys.accept_unsigned,
-            values::boolean,
-            &mut config.accept_unsigned,
-        )
-    }
-
-    fn metrics(&self, keys: MetricsSection, config: &mut Config) -> Result<(), ParseError> {
-        let listen = |text: &str| values::or_off(text, values::listen_address);
-        self.set("metrics.listen", &keys.listen, listen, &mut config.metrics)
-    }
-
-    fn control(&self, keys: ControlSection, config: &mut Config) -> Result<(), ParseError> {
-        let socket = |text: &str| path(text, MAX_SOCKET_PATH);
-        self.set("control.socket", &keys.socket, socket, &mut config.socket)
-    }
-
-    fn log(&self, keys: LogSection, config: &mut Config) -> Result<(), ParseError> {
-        let levels = [
-            ("error", Level::ERROR),
-            ("warn", Level::WARN),
-            ("info", Level::INFO),
-            ("debug", Level::DEBUG),
-        ];
-        let level = |text: &str| values::one_of(text, &levels);
-        self.set("log.level", &keys.level, level, &mut config.log_level)?;
-        let is_json = |text: &str| values::one_of(text, &[("text", false), ("json", true)]);
-        self.set("log.format", &keys.format, is_json, &mut config.log_json)
-    }
-}
-
-/// Parses the path of a key file, and refuses a key that was pasted in its place.
-fn key_file(value: &str) -> Parsed<PathBuf> {
-    if text::resembles_key(value) {
-        return Err("this looks like a key itself: give the name of its file".into());
-    }
-    path(value, usize::MAX)
-}
-
-/// Parses a path of at most `limit` bytes.
-fn path(text: &str, limit: usize) -> Parsed<PathBuf> {
-    match text.len() {
-        0 => Err("the path is empty".into()),
-        length if length > limit => Err(format!(
-            "the path is longer than the kernel's limit of {limit} bytes"
-        )),
-        _ => Ok(text.into()),
+        keys().for_each(|key| key.set_default(&mut config));
+        config
     }
 }

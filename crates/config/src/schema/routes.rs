@@ -1,120 +1,164 @@
 //! The sections `routes` and `announce`, which are about prefixes outside the fabric's own.
 
-use std::collections::BTreeSet;
-
 use dpillar_forwarding::RouteRejection;
-use dpillar_protocol::PrefixPolicy;
+use dpillar_protocol::{PrefixPolicy, StaticRoute};
 use dpillar_topology::{Addressing, Server};
 use ipnet::IpNet;
 
-use super::ConfigReader;
-use super::sections::{AnnounceSection, RouteItem};
-use crate::values::{OneOrMore, Parsed, Text};
-use crate::{Config, MAX_ACCEPTED, MAX_HOLDERS, MAX_ROUTES, ParseError, StaticRoute, values};
+use super::key::{LIVE, Liveness, Section, key};
+use super::kind::{Kind, boolean, bracket, quote, scalar, set, sorted_unique, text};
+use crate::config::Config;
+use crate::values::{self, Parsed};
+use crate::yaml::{Entry, Mistake, Shape};
 
-impl ConfigReader<'_> {
-    pub(super) fn routes(
-        &self,
-        items: Vec<RouteItem>,
-        config: &mut Config,
-    ) -> Result<(), ParseError> {
-        self.check_count("routes", items.len(), MAX_ROUTES)?;
-        let mut routes: Vec<StaticRoute> = Vec::new();
-        let mut holders = 0;
-        for (index, item) in items.iter().enumerate() {
-            let new_prefix = |text: &str| match external_prefix(text, config.addressing)? {
-                prefix if routes.iter().any(|route| route.prefix == prefix) => Err(format!(
-                    "{prefix} has a route already: list all its holders in that one's `via`"
-                )),
-                prefix => Ok(prefix),
-            };
-            let prefix =
-                self.require(&format!("routes[{index}].prefix"), &item.prefix, new_prefix)?;
-            let key = format!("routes[{index}].via");
-            let via = self.holders(&key, &item.via, config)?;
-            holders += via.len();
-            if holders > MAX_HOLDERS {
-                let cause = format!("all routes together may name {MAX_HOLDERS} holders at most");
-                return Err(self.error(&key, cause));
-            }
-            routes.push(StaticRoute { prefix, via });
-        }
-        config.routes = routes;
-        Ok(())
-    }
+/// The most entries that `routes` may have, and likewise `announce.prefixes`.
+pub const MAX_ROUTES: usize = 1024;
+/// The most holders that all of `routes` may name together.
+pub const MAX_HOLDERS: usize = 4096;
+/// The most entries that `announce.accept` may have.
+pub const MAX_ACCEPTED: usize = 256;
 
-    /// A prefix outside `accept` is not an error here, so that narrowing `accept` keeps no server
-    /// from starting. The daemon refuses to announce such a prefix, and reports that.
-    pub(super) fn announce(
-        &self,
-        keys: AnnounceSection,
-        config: &mut Config,
-    ) -> Result<(), ParseError> {
-        let addressing = config.addressing;
-        let announceable = |text: &str| match external_prefix(text, addressing)? {
-            prefix if PrefixPolicy::is_routable(prefix) => Ok(prefix),
-            prefix => Err(format!(
-                "{prefix}: {}",
-                RouteRejection::NotRoutable.explanation()
-            )),
-        };
-        let announce = &mut config.announce;
-        let accept = self.list(
+const ROUTE_EXAMPLE: &str = "{ prefix: 192.0.2.0/24, via: \"0:000\" }";
+
+/// Routes name servers and prefixes, so they are valid only with their own file's addressing.
+const WITH_SAME_ADDRESSING: Liveness = Liveness {
+    applies: |running, file| file.addressing == running.addressing,
+    ..LIVE
+};
+
+pub fn routes() -> Section {
+    let key = key!("routes", routes = Vec::new(), static_routes())
+        .reload(WITH_SAME_ADDRESSING)
+        .doc(
+            "Static routes to [prefixes behind servers](../guide/routes.md): {bounds}, each \
+             written as `{ prefix: 192.0.2.0/24, via: \"0:000\" }`. `via` may be a list of \
+             servers. Give every server the same routes.",
+        );
+    Section::single(key)
+}
+
+pub fn announce() -> Section {
+    let keys = vec![
+        key!(
             "announce.accept",
-            &keys.accept,
-            MAX_ACCEPTED,
-            values::network,
-        )?;
-        announce.accept = sorted_unique(accept);
-        let prefixes = self.list(
+            announce.accept = Vec::new(),
+            set(MAX_ACCEPTED, text(values::network))
+        )
+        .reload(WITH_SAME_ADDRESSING)
+        .doc(
+            "A filter of {bounds} prefixes: only [announcements](../guide/routes.md#announcing) \
+             inside them are accepted. Give every server the same list.",
+        ),
+        key!(
             "announce.prefixes",
-            &keys.prefixes,
-            MAX_ROUTES,
-            announceable,
-        )?;
-        announce.prefixes = sorted_unique(prefixes);
-        self.set(
-            "announce.addresses",
-            &keys.addresses,
-            values::boolean,
-            &mut announce.addresses,
-        )?;
-        let table = |text: &str| values::or_off(text, values::kernel_table);
-        self.set("announce.table", &keys.table, table, &mut announce.table)
-    }
+            announce.prefixes = Vec::new(),
+            set(MAX_ROUTES, announceable_prefix())
+        )
+        .reload(WITH_SAME_ADDRESSING)
+        .doc("The prefixes that this server announces while it runs: {bounds}."),
+        key!("announce.addresses", announce.addresses = false, boolean())
+            .reload(WITH_SAME_ADDRESSING)
+            .doc("Whether to announce the addresses that you add to `dp0`."),
+        key!(
+            "announce.table",
+            announce.table = None,
+            scalar(values::kernel_table, u32::to_string).or_off("none")
+        )
+        .reload(WITH_SAME_ADDRESSING)
+        .doc("A kernel routing table whose routes this server announces: its number, or `main`."),
+    ];
+    Section::new(
+        "announce",
+        "{ accept: [192.0.2.0/24], addresses: true }",
+        keys,
+    )
+}
 
-    /// Reads a route's `via`, which names one member or a list of them.
-    fn holders(
-        &self,
-        key: &str,
-        via: &Option<OneOrMore>,
-        config: &Config,
-    ) -> Result<Vec<Server>, ParseError> {
-        let member = |text: &str| {
-            if text.contains(',') {
-                return Err("write several holders as a list, like [\"0:000\", \"1:110\"]".into());
-            }
-            let server = config.addressing.parse_server(text);
-            let server = server.map_err(|error| error.to_string())?;
-            config
-                .members
-                .check(server)
-                .map_err(|error| error.to_string())
+fn static_routes() -> Kind<Vec<StaticRoute>> {
+    // YAML's typing of a single holder is safe, since no server's name looks like a number.
+    let via = Shape::OneOrList {
+        expected: "a server's name in quotes, like \"0:000\", or a list of them",
+    };
+    let route = Shape::Mapping {
+        example: ROUTE_EXAMPLE,
+        keys: vec![("prefix", Shape::Scalar), ("via", via)],
+    };
+    let write = |routes: &Vec<_>, config: &Config| {
+        bracket(routes.iter().map(|route| write_route(route, config)))
+    };
+    Kind::new(Shape::List(route.into()), read_routes, write)
+        .with_bounds(format!("up to {MAX_ROUTES}"))
+}
+
+fn read_routes(list: &Entry, config: &Config) -> Result<Vec<StaticRoute>, Mistake> {
+    let mut routes: Vec<StaticRoute> = Vec::new();
+    let mut holder_count = 0;
+    for item in list.items(MAX_ROUTES)? {
+        let new_prefix = |text: &str| match external_prefix(text, config.addressing)? {
+            prefix if routes.iter().any(|route| route.prefix == prefix) => Err(format!(
+                "{prefix} has a route already: list all its holders in that one's `via`"
+            )),
+            prefix => Ok(prefix),
         };
-        let names = match via {
-            // This always fails, with the error for a missing key.
-            None => return self.require(key, &None, |_| Ok(Vec::new())),
-            Some(OneOrMore::One(name)) => return Ok(vec![self.parse(key, name, member)?]),
-            Some(OneOrMore::More(names)) => names,
-        };
-        if names.is_empty() {
-            return Err(self.error(key, "the list is empty: name a server, or remove the route"));
+        let prefix = item
+            .get("prefix")
+            .required(ROUTE_EXAMPLE)?
+            .parse(new_prefix)?;
+        let holders = item.get("via").required(ROUTE_EXAMPLE)?;
+        let via = read_holders(&holders, config)?;
+        holder_count += via.len();
+        if holder_count > MAX_HOLDERS {
+            let cause = format!("all routes together may name {MAX_HOLDERS} holders at most");
+            return Err(holders.mistake(cause));
         }
-        let parse =
-            |(index, name): (_, &Text)| self.parse(&format!("{key}[{index}]"), name, member);
-        let holders: Result<_, _> = names.iter().enumerate().map(parse).collect();
-        Ok(sorted_unique(holders?))
+        routes.push(StaticRoute { prefix, via });
     }
+    Ok(routes)
+}
+
+/// Reads a route's `via`, which names one member or a list of them.
+fn read_holders(via: &Entry, config: &Config) -> Result<Vec<Server>, Mistake> {
+    let member = |text: &str| {
+        if text.contains(',') {
+            return Err("write several holders as a list, like [\"0:000\", \"1:110\"]".into());
+        }
+        let server = config.addressing.parse_server(text);
+        let server = server.map_err(|error| error.to_string())?;
+        config
+            .members
+            .check(server)
+            .map_err(|error| error.to_string())
+    };
+    // The limit on holders applies once repetitions are dropped.
+    let names = via.items(usize::MAX)?;
+    if names.is_empty() {
+        return Err(via.mistake("the list is empty: name a server, or remove the route"));
+    }
+    let holders: Result<_, _> = names.iter().map(|name| name.parse(member)).collect();
+    holders.map(sorted_unique)
+}
+
+fn write_route(route: &StaticRoute, config: &Config) -> String {
+    let name = |holder: &Server| quote(config.fabric().name(*holder));
+    let via = match &route.via[..] {
+        [only] => name(only),
+        several => bracket(several.iter().map(name)),
+    };
+    format!("{{ prefix: {}, via: {via} }}", quote(route.prefix))
+}
+
+/// A prefix outside `accept` is not an error here, so that narrowing `accept` keeps no server from
+/// starting. The daemon refuses to announce such a prefix, and reports that.
+fn announceable_prefix() -> Kind<IpNet> {
+    let read = |entry: &Entry, config: &Config| {
+        let prefix = entry.parse(|text| external_prefix(text, config.addressing))?;
+        if !PrefixPolicy::is_routable(prefix) {
+            let cause = RouteRejection::NotRoutable.explanation();
+            return Err(entry.mistake(format!("{prefix}: {cause}")));
+        }
+        Ok(prefix)
+    };
+    Kind::new(Shape::Scalar, read, |prefix, _| quote(prefix))
 }
 
 /// Parses a prefix of an IP version that the fabric carries, and not inside the fabric's own.
@@ -130,9 +174,4 @@ fn external_prefix(text: &str, addressing: Addressing) -> Parsed<IpNet> {
         }
         Some(_) => Ok(prefix),
     }
-}
-
-/// Normalises a list in which neither order nor repetition has a meaning.
-fn sorted_unique<T: Ord>(items: Vec<T>) -> Vec<T> {
-    BTreeSet::from_iter(items).into_iter().collect()
 }

@@ -2,48 +2,14 @@
 //!
 //! serde_yaml's errors have no kinds, so they are told apart by the text of their messages.
 
-use super::{ParseError, locate};
+use crate::error::ParseError;
 
-const UNKNOWN_FIELD: &str = "unknown field";
-const DUPLICATE_FIELD: &str = "duplicate field";
 /// The Jaro-Winkler similarity above which an unknown key is taken for a misspelling of a known
 /// one.
 const MIN_SIMILARITY: f64 = 0.8;
 
-/// Explains the error that parsing `source` gave.
-pub fn yaml_error(source: &str, error: &serde_yaml::Error) -> ParseError {
-    let line = error.location().map(|location| location.line());
-    let message = error.to_string();
-    let message = message.split(" at line ").next().unwrap_or_default();
-    // serde puts the offending key in backticks, and then each key that it expected.
-    let quoted: Vec<_> = message.split('`').skip(1).step_by(2).collect();
-    match quoted[..] {
-        [key, ref known @ ..] if message.contains(UNKNOWN_FIELD) => {
-            let path = key_path(message, UNKNOWN_FIELD, key);
-            let cause = format!("unknown key `{path}`: {}", unknown_key_hint(key, known));
-            ParseError { line, cause }
-        }
-        [key] if message.contains(DUPLICATE_FIELD) => {
-            let path = key_path(message, DUPLICATE_FIELD, key);
-            ParseError {
-                line: locate::line_of_repetition(source, &path).or(line),
-                cause: format!("the key `{path}` is repeated: keep one of the two"),
-            }
-        }
-        _ => syntax_error(source, error, message),
-    }
-}
-
-/// The full path of `key`. A message reads `SECTION: MARKER ...`, or has no section at the top
-/// level.
-fn key_path(message: &str, marker: &str, key: &str) -> String {
-    let section = message.split(marker).next().unwrap_or_default();
-    let path = [section.trim_end_matches(": "), key].join(".");
-    path.trim_start_matches('.').to_owned()
-}
-
 /// Suggests a fix for an unknown key, given the keys that its section has.
-fn unknown_key_hint(key: &str, known: &[&str]) -> String {
+pub fn unknown_key_hint(key: &str, known: &[&str]) -> String {
     if key.contains([':', '=']) {
         return "write a colon and a space after a key".into();
     }
@@ -63,9 +29,10 @@ fn unknown_key_hint(key: &str, known: &[&str]) -> String {
     }
 }
 
-/// Explains an error that is not about the name of a key. `message` is its text without the
-/// position.
-fn syntax_error(source: &str, error: &serde_yaml::Error, message: &str) -> ParseError {
+/// Explains the error that parsing `source` gave.
+pub fn yaml_error(source: &str, error: &serde_yaml::Error) -> ParseError {
+    let message = error.to_string();
+    let message = message.split(" at line ").next().unwrap_or_default();
     let mut line = error.location().map(|location| location.line());
     let column = error.location().map_or(1, |location| location.column());
     let line_text = line

@@ -1,0 +1,224 @@
+//! Reads a text into a tree of values, and refuses whatever does not have the expected shape.
+//!
+//! Every scalar is kept as text, since YAML's own typing would turn the row `0.10` into the number
+//! 0.1. Every key may be left out. Types, bounds and required keys are checked afterwards.
+
+use std::cell::Cell;
+use std::fmt;
+
+use serde::de::{self, DeserializeSeed, Deserializer, VariantAccess, Visitor};
+
+use super::{explain, size};
+use crate::error::ParseError;
+
+/// What may stand at one place in a file.
+#[derive(Clone)]
+pub enum Shape {
+    Scalar,
+    List(Box<Shape>),
+    /// One string, or a list of scalars. An error says what was `expected`.
+    OneOrList {
+        expected: &'static str,
+    },
+    /// A mapping with no other keys than these. An error shows the `example`.
+    Mapping {
+        example: &'static str,
+        keys: Vec<(&'static str, Shape)>,
+    },
+}
+
+pub enum Value {
+    Text(String),
+    List(Vec<Value>),
+    /// A key that is written without a value has `None`.
+    Mapping(Vec<(&'static str, Option<Value>)>),
+}
+
+/// Reads a decoded file. An empty one gives `None`.
+pub fn read(source: &str, shape: &Shape) -> Result<Option<Value>, ParseError> {
+    size::check_written(source)?;
+    let progress = Progress::default();
+    let root = ValueReader {
+        shape,
+        path: "",
+        progress: &progress,
+    };
+    let document = OrNull(root).deserialize(serde_yaml::Deserializer::from_str(source));
+    document.map_err(|error| match progress.refused_key.take() {
+        Some(cause) => ParseError {
+            line: error.location().map(|location| location.line()),
+            cause,
+        },
+        None => explain::yaml_error(source, &error),
+    })
+}
+
+/// What the readers of one file share.
+#[derive(Default)]
+struct Progress {
+    expansion: size::Expansion,
+    /// Why a key was refused. serde_yaml's error has the key's line, but adds to the words.
+    refused_key: Cell<Option<String>>,
+}
+
+/// Reads the value at `path`, such as `routes[2].via`.
+#[derive(Clone, Copy)]
+struct ValueReader<'a> {
+    shape: &'a Shape,
+    path: &'a str,
+    progress: &'a Progress,
+}
+
+impl<'de> DeserializeSeed<'de> for ValueReader<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
+        match self.shape {
+            Shape::Scalar => input.deserialize_str(self),
+            Shape::List(_) => input.deserialize_seq(self),
+            Shape::OneOrList { .. } => input.deserialize_any(self),
+            Shape::Mapping { .. } => input.deserialize_map(self),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for ValueReader<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self.shape {
+            Shape::Scalar => "a single value",
+            Shape::List(_) => "a sequence",
+            Shape::OneOrList { expected } => expected,
+            Shape::Mapping { example, .. } => example,
+        })
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
+        self.progress.expansion.count(text).map_err(E::custom)?;
+        Ok(Value::Text(text.trim().into()))
+    }
+
+    fn visit_seq<A: de::SeqAccess<'de>>(self, mut list: A) -> Result<Value, A::Error> {
+        let shape = match self.shape {
+            Shape::List(item) => item,
+            _ => &Shape::Scalar,
+        };
+        let mut items = Vec::new();
+        loop {
+            let path = &format!("{}[{}]", self.path, items.len());
+            match list.next_element_seed(ValueReader {
+                shape,
+                path,
+                ..self
+            })? {
+                Some(item) => items.push(item),
+                None => return Ok(Value::List(items)),
+            }
+        }
+    }
+
+    fn visit_map<A: de::MapAccess<'de>>(self, mut mapping: A) -> Result<Value, A::Error> {
+        let Shape::Mapping { keys, .. } = self.shape else {
+            return Err(de::Error::invalid_type(de::Unexpected::Map, &self));
+        };
+        let mut entries = Vec::new();
+        while let Some((name, shape)) = mapping.next_key_seed(KeyReader {
+            mapping: self,
+            known: keys,
+            seen: &entries,
+        })? {
+            let path = &join(self.path, name);
+            let value = mapping.next_value_seed(OrNull(ValueReader {
+                shape,
+                path,
+                ..self
+            }))?;
+            entries.push((*name, value));
+        }
+        Ok(Value::Mapping(entries))
+    }
+
+    /// Reads a [`Shape::OneOrList`] that has a YAML tag, such as Ansible's `!unsafe`. The tag is
+    /// ignored, as serde_yaml ignores it on the other shapes.
+    fn visit_enum<A: de::EnumAccess<'de>>(self, tagged: A) -> Result<Value, A::Error> {
+        let shape = &Shape::Scalar;
+        let (_tag, value) = tagged.variant_seed(ValueReader { shape, ..self })?;
+        value.newtype_variant_seed(self)
+    }
+}
+
+/// Reads a value that may be null, as one that is left empty is.
+struct OrNull<'a>(ValueReader<'a>);
+
+impl<'de> DeserializeSeed<'de> for OrNull<'_> {
+    type Value = Option<Value>;
+
+    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Self::Value, D::Error> {
+        input.deserialize_option(self)
+    }
+}
+
+impl<'de> Visitor<'de> for OrNull<'_> {
+    type Value = Option<Value>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.expecting(f)
+    }
+
+    fn visit_none<E>(self) -> Result<Self::Value, E> {
+        Ok(None)
+    }
+
+    fn visit_some<D: Deserializer<'de>>(self, input: D) -> Result<Self::Value, D::Error> {
+        self.0.deserialize(input).map(Some)
+    }
+}
+
+/// Reads one key of a mapping, and refuses it if it is unknown or repeated.
+struct KeyReader<'a, 'b> {
+    mapping: ValueReader<'a>,
+    known: &'a [(&'static str, Shape)],
+    seen: &'b [(&'static str, Option<Value>)],
+}
+
+impl<'de, 'a> DeserializeSeed<'de> for KeyReader<'a, '_> {
+    type Value = &'a (&'static str, Shape);
+
+    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Self::Value, D::Error> {
+        input.deserialize_str(self)
+    }
+}
+
+impl<'a> Visitor<'_> for KeyReader<'a, '_> {
+    type Value = &'a (&'static str, Shape);
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a key")
+    }
+
+    fn visit_str<E: de::Error>(self, key: &str) -> Result<Self::Value, E> {
+        let path = join(self.mapping.path, key);
+        let cause = match self.known.iter().find(|(name, _)| *name == key) {
+            Some(_) if self.seen.iter().any(|(name, _)| *name == key) => {
+                format!("the key `{path}` is repeated: keep one of the two")
+            }
+            Some(known) => return Ok(known),
+            None => {
+                let names = Vec::from_iter(self.known.iter().map(|(name, _)| *name));
+                let hint = explain::unknown_key_hint(key, &names);
+                format!("unknown key `{path}`: {hint}")
+            }
+        };
+        self.mapping.progress.refused_key.set(Some(cause));
+        Err(E::custom("the key is refused"))
+    }
+}
+
+/// The path of `key` in the mapping at `parent`.
+pub fn join(parent: &str, key: &str) -> String {
+    match parent {
+        "" => key.into(),
+        _ => format!("{parent}.{key}"),
+    }
+}
