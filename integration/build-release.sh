@@ -1,18 +1,14 @@
 #!/bin/sh
-# Builds a release from git history, for the tests that mix it with today's daemon.
-# Without an argument that is the first release, as debug/dpillar-released in Cargo's target
-# directory. Given a later one, it builds debug/dpillar-COMMIT. Its source is in release-COMMIT.
+# Builds the last release from git's history, as debug/dpillar-released in Cargo's target directory.
+# The tests compare today's binary with that one, and mix the two in fabrics.
 set -eu
 cd "$(dirname "$0")/.."
 
-first=991be48
-release=${1:-$first}
-binary=dpillar-$release
-[ "$release" != $first ] || binary=dpillar-released
+release=1ecfff1
 mkdir -p "${CARGO_TARGET_DIR:-target}"
 target=$(realpath "${CARGO_TARGET_DIR:-target}")
 source=$target/release-$release
-if [ -e "$source/built" ] && [ -e "$target/debug/$binary" ]; then
+if [ -e "$source/built" ] && [ -e "$target/debug/dpillar-released" ]; then
     exit 0
 fi
 
@@ -22,18 +18,25 @@ if ! git cat-file -e "$release^{commit}" 2>/dev/null; then
 fi
 mkdir -p "$source"
 git archive "$release" | tar -x -C "$source"
-# Sharing the target directory reuses the dependencies that are built already. The binary's name
-# and a profile of its own keep Cargo from taking the release's files for today's.
-cat >>"$source/Cargo.toml" <<TOML
 
-[[bin]]
-name = "$binary"
-path = "src/main.rs"
-
+# With today's profile and features, the dependencies that are compiled already serve the release
+# too. The binary's own name keeps it from replacing today's.
+sed -i '/^\[profile\.dev/,/^$/d' "$source/Cargo.toml"
+{
+    echo
+    sed -n '/^\[profile\.dev/,/^$/p' Cargo.toml | grep -v '^dpillar'
+    cat <<'TOML'
 [profile.dev.package.dpillar]
 incremental = false
 
-[workspace]
+[target.'cfg(unix)'.dependencies]
+getrandom = { version = "0.4", features = ["std", "sys_rng"] }
+nix = { version = "0.31", features = ["ptrace"] }
+
+[[bin]]
+name = "dpillar-released"
+path = "src/main.rs"
 TOML
+} >>"$source/Cargo.toml"
 cargo build --locked --manifest-path "$source/Cargo.toml" --target-dir "$target"
 touch "$source/built"

@@ -1,17 +1,14 @@
 //! The output and the exit status of the commands that need no running daemon.
 
+use dpillar_testing::home::LabHome;
 use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
-use crate::release::{Binary, Release, outcome};
-use dpillar_testing::home::LabHome;
+use crate::binary::{Binary, outcome};
+use crate::compare::assert_kept;
 
-pub const FIXTURE: &str = "answers.json";
-pub const LAB: &str = "lab.json";
-
-/// They run in this order, in one directory. Add lines, and change none: fixtures are found by
-/// them.
-const COMMANDS: &[&str] = &[
+/// They run in this order, in one directory.
+pub const COMMANDS: &[&str] = &[
     "route -n 4 -k 3 0:000 1:110 --json",
     "route -n 4 -k 3 --flow 7 10.77.0.1 fd77::8 --json",
     "route -n 6 -k 4 --routing min 0:0000 2:1221 --json",
@@ -31,6 +28,9 @@ const COMMANDS: &[&str] = &[
     "plan -n 4 -k 2 --out rack --json --force --ipv4 10.9.0.0/24 --ipv6 off",
     "plan -n 4 -k 2 --out testbed --compose --json",
     "check --config rack/servers/dp-1-10.yaml --json",
+    "cni --config rack/servers/dp-1-10.yaml --pool 10.244.0.0/16",
+    "plan --servers 20 --absent 1:00 --kernel tc --out partial --json",
+    "check --config partial/servers/dp-0-00.yaml --json",
     "check --config missing.yaml --json",
     "keygen new.key",
     "keygen --out new.key",
@@ -40,9 +40,11 @@ const COMMANDS: &[&str] = &[
     "--version",
 ];
 
-const LAB_COMMANDS: &[&str] = &[
+pub const LAB_COMMANDS: &[&str] = &[
     "lab up -n 2 -k 2 --rate 100mbit --hello 200ms",
     "lab status --json",
+    "lab list --json",
+    "lab reload --json",
     "lab exec 0:00 -- false",
     "lab fail 1:00/left --how silent",
     "lab repair",
@@ -50,7 +52,7 @@ const LAB_COMMANDS: &[&str] = &[
     "lab experiment -n 2 -k 3 --routing min --rate 1mbit --trial 100ms --json",
 ];
 
-pub fn observe(binary: &Binary) -> Value {
+fn observe(binary: Binary) -> Value {
     let directory = TempDir::new().unwrap();
     let mut answers = Map::new();
     for arguments in COMMANDS {
@@ -66,7 +68,7 @@ pub fn observe(binary: &Binary) -> Value {
     answers.into()
 }
 
-pub fn observe_lab(binary: &Binary) -> Value {
+fn observe_lab(binary: Binary) -> Value {
     let home = LabHome::new();
     let directory = home.0.path().to_str().unwrap();
     let mut answers = json!({});
@@ -91,16 +93,12 @@ fn without_pid(text: &str) -> String {
 
 #[test]
 fn commands_answer_as_they_did() {
-    let today = observe(&Binary::today());
-    for release in Release::all() {
-        release.assert_kept(FIXTURE, &today);
-    }
+    let [released, today] = Binary::BOTH.map(observe);
+    assert_kept(&released, &today);
 }
 
 #[test]
 fn the_lab_answers_as_it_did() {
-    let today = observe_lab(&Binary::today());
-    for release in Release::all() {
-        release.assert_kept(LAB, &today);
-    }
+    let [released, today] = Binary::BOTH.map(observe_lab);
+    assert_kept(&released, &today);
 }

@@ -1,14 +1,14 @@
 //! Every command, flag, default and named value, as `--help` lists them.
 
+use dpillar_testing::succeeded;
 use serde_json::{Map, Value, json};
 
-use crate::release::{Binary, Release, members};
-use dpillar_testing::succeeded;
-
-pub const FIXTURE: &str = "commands.json";
+use crate::binary::Binary;
+use crate::compare::assert_kept;
+use crate::{answers, daemon};
 
 /// An object with a member for each command, such as `dpillar lab up`.
-pub fn observe(binary: &Binary) -> Value {
+fn observe(binary: Binary) -> Value {
     let mut commands = Map::new();
     let mut waiting = vec![String::new()];
     while let Some(words) = waiting.pop() {
@@ -91,37 +91,24 @@ fn details(entry: &str) -> Value {
 
 #[test]
 fn every_command_and_flag_is_still_there() {
-    let observed = observe(&Binary::today());
-    for release in Release::all() {
-        // A command that requires less than it did breaks nobody.
-        let mut today = observed.clone();
-        for (name, then) in members(&release.read(FIXTURE)) {
-            if let Some(required) = today.get_mut(name).map(|it| &mut it["required"]) {
-                *required = required.as_u64().max(then["required"].as_u64()).into();
-            }
+    let [released, mut today] = Binary::BOTH.map(observe);
+    // A command that requires less than it did breaks nobody.
+    for (name, then) in released.as_object().unwrap() {
+        if let Some(required) = today.get_mut(name).map(|it| &mut it["required"]) {
+            *required = required.as_u64().max(then["required"].as_u64()).into();
         }
-        release.assert_kept(FIXTURE, &today);
     }
+    assert_kept(&released, &today);
 }
 
 #[test]
-fn every_command_that_prints_json_has_an_answer_on_record() {
-    for release in Release::all() {
-        let mut fixtures = vec![crate::answers::FIXTURE.into(), crate::answers::LAB.into()];
-        fixtures.extend(crate::daemon::fixtures());
-        let mut answered = Vec::new();
-        for document in fixtures.iter().map(|name: &String| release.read(name)) {
-            let printed = members(&document).iter();
-            let printed = printed.filter(|(_, outcome)| outcome.get("json").is_some());
-            answered.extend(printed.map(|(line, _)| line.clone()));
-        }
-        for (command, flags) in members(&release.read(FIXTURE)) {
-            let start = format!("{command} ");
-            assert!(
-                flags.get("--json").is_none() || answered.iter().any(|it| it.starts_with(&start)),
-                "release {} has no answer of `{command} --json`",
-                release.commit
-            );
-        }
+fn every_command_that_prints_json_is_compared() {
+    let mut lines = [answers::COMMANDS, answers::LAB_COMMANDS].concat();
+    lines.extend(daemon::commands());
+    lines.retain(|line| line.contains("--json"));
+    for (command, flags) in observe(Binary::Released).as_object().unwrap() {
+        let start = format!("{command} ").replacen("dpillar ", "", 1);
+        let is_compared = lines.iter().any(|line| line.starts_with(&start));
+        assert!(flags.get("--json").is_none() || is_compared, "{command}");
     }
 }

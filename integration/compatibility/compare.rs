@@ -1,4 +1,4 @@
-//! Whether a program that reads a release's JSON can read today's.
+//! Whether a program that reads the last release's JSON can read today's.
 //!
 //! An object may gain members. Everything else must be as it was, except as the lists here allow.
 //! Each entry of a list is the end of a path of members' names.
@@ -16,30 +16,43 @@ const VARYING: &[&str] = &[
     "refused",
     "title",
     // Times, and what is measured.
+    "bits_per_second",
+    "busiest_links",
+    "busiest_ports",
     "cells.computed",
     "fell_behind",
     "flows_per_pair",
+    "hop_time",
+    "interval_seconds",
     "last_heard_seconds",
+    "loss",
     "max_seconds",
     "measured",
     "median_seconds",
     "min_seconds",
+    "packets_per_second",
+    "queue_wait",
     "routings.links.flows",
     "seconds",
     "state_seconds",
     "timestamp",
     "uptime_seconds",
     // Counters.
+    "counters",
     "drops",
     "fault_records",
     "packets",
     "queue_depth",
     // What belongs to one process or one build.
+    "config_digest",
     "namespace",
     "pid",
     "switches_namespace",
     "version",
 ];
+
+/// Members that the release's manual does not show, and that today's output lacks.
+const RETIRED: &[&str] = &["notes"];
 
 /// Lists that may gain members, in any order.
 const GROWING: &[&str] = &["files", "lines", "routes", "values"];
@@ -50,10 +63,17 @@ const MAPS: &[&str] = &["drops"];
 /// Floating-point results may differ by this share, as when a sum is taken in another order.
 const TOLERANCE: f64 = 1e-9;
 
-/// One line for each thing that `recorded` has and `today` lacks.
-pub fn differences(recorded: &Value, today: &Value) -> Vec<String> {
+/// Asserts that `today` has everything that `released` has.
+#[track_caller]
+pub fn assert_kept(released: &Value, today: &Value) {
+    let found = differences(released, today);
+    assert!(found.is_empty(), "{}", found.join("\n"));
+}
+
+/// One line for each thing that `released` has and `today` lacks.
+pub fn differences(released: &Value, today: &Value) -> Vec<String> {
     let mut comparison = Comparison::default();
-    comparison.values(recorded, today);
+    comparison.values(released, today);
     comparison.differences
 }
 
@@ -65,8 +85,8 @@ struct Comparison<'a> {
 }
 
 impl<'a> Comparison<'a> {
-    fn values(&mut self, recorded: &'a Value, today: &Value) {
-        match (recorded, today) {
+    fn values(&mut self, released: &'a Value, today: &Value) {
+        match (released, today) {
             (Value::Object(old), Value::Object(new)) if self.is_at(MAPS) => {
                 self.types(old.values().next(), new.values().collect());
             }
@@ -75,23 +95,26 @@ impl<'a> Comparison<'a> {
                     self.path.push(name);
                     match new.get(name) {
                         Some(found) => self.values(value, found),
+                        None if self.is_at(RETIRED) => {}
                         None => self.report("is missing".into()),
                     }
                     self.path.pop();
                 }
             }
             (Value::Array(old), Value::Array(new)) => self.lists(old, new),
-            _ if type_name(recorded) != type_name(today) => self.changed(recorded, today),
+            _ if type_name(released) != type_name(today) => self.changed(released, today),
             _ if self.is_within(VARYING) => {}
             (Value::Number(old), Value::Number(new)) if are_close(old, new) => {}
-            _ if recorded != today => self.changed(recorded, today),
+            _ if released != today => self.changed(released, today),
             _ => {}
         }
     }
 
     fn lists(&mut self, old: &'a [Value], new: &[Value]) {
         if self.is_within(VARYING) {
+            self.path.push("each");
             self.types(old.first(), new.iter().collect());
+            self.path.pop();
         } else if self.is_at(GROWING) {
             for lost in old.iter().filter(|value| !new.contains(value)) {
                 self.report(format!("no longer has {lost}"));
@@ -99,8 +122,8 @@ impl<'a> Comparison<'a> {
         } else if old.len() != new.len() {
             self.changed(&json!(old), &json!(new));
         } else {
-            for (recorded, today) in old.iter().zip(new) {
-                self.values(recorded, today);
+            for (released, today) in old.iter().zip(new) {
+                self.values(released, today);
             }
         }
     }
@@ -124,8 +147,8 @@ impl<'a> Comparison<'a> {
         (1..=self.path.len()).any(|length| ends_with_any(&self.path[..length], list))
     }
 
-    fn changed(&mut self, recorded: &Value, today: &Value) {
-        self.report(format!("was {recorded}, and is {today}"));
+    fn changed(&mut self, released: &Value, today: &Value) {
+        self.report(format!("was {released}, and is {today}"));
     }
 
     fn report(&mut self, what: String) {
@@ -159,7 +182,7 @@ fn are_close(old: &Number, new: &Number) -> bool {
 
 #[test]
 fn additions_and_new_wording_are_allowed() {
-    let recorded = json!({
+    let released = json!({
         "n": 4, "abt": 0.3, "files": ["a"], "problems": ["x"],
         "packets": { "delivered": 1 }, "drops": { "no_route": 1 },
     });
@@ -167,12 +190,12 @@ fn additions_and_new_wording_are_allowed() {
         "n": 4, "abt": 0.1 + 0.2, "files": ["b", "a"], "problems": ["y", "z"],
         "packets": { "delivered": 9, "new": 0 }, "drops": { "too_big": 2 }, "new": true,
     });
-    assert_eq!(differences(&recorded, &today), [""; 0]);
+    assert_eq!(differences(&released, &today), [""; 0]);
 }
 
 #[test]
 fn every_loss_and_change_is_reported() {
-    let recorded = json!({
+    let released = json!({
         "n": 4, "k": 3, "mtu": 1500, "abt": 0.3, "mac": null, "files": ["a"], "path": ["a"],
         "problems": ["x"], "packets": { "delivered": 1 }, "drops": { "no_route": 1 },
         "ports": [{ "port": "left" }], "uptime_seconds": 1,
@@ -182,10 +205,10 @@ fn every_loss_and_change_is_reported() {
         "problems": [], "packets": {}, "drops": { "no_route": "1" },
         "ports": [{ "port": "Left" }], "uptime_seconds": 1.5,
     });
-    let found = differences(&recorded, &today);
+    let found = differences(&released, &today);
     assert_eq!(
         found.len(),
-        recorded.as_object().unwrap().len(),
+        released.as_object().unwrap().len(),
         "{found:?}"
     );
     assert!(found.contains(&"packets > delivered is missing".into()));

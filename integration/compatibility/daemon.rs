@@ -1,5 +1,6 @@
 //! What one daemon shows as its fabric goes through a series of states: its answers to commands,
-//! its HTTP pages, its metrics, its log, and its addresses and routes in the kernel.
+//! its HTTP pages, its metrics, its log, and its addresses and routes in the kernel. A rack of the
+//! last release and one of today's go through the states side by side.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -8,14 +9,13 @@ use dpillar_config::DEFAULT_METRICS_PORT;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::{WAIT_TIMEOUT, wait_for};
 use dpillar_metrics::Status;
+use dpillar_testing::{cli, eventually, healthy, log, server, succeeded};
 use dpillar_topology::{Port, Server, Switch};
 use serde_json::{Value, json};
 
-use crate::compare::differences;
+use crate::binary::Binary;
+use crate::compare::{assert_kept, differences};
 use crate::rack::Rack;
-use crate::release::{Binary, Release, members};
-use crate::socket;
-use dpillar_testing::{eventually, healthy, log, server};
 
 /// The server that is asked: 0:00.
 const OBSERVED: Server = Server(0);
@@ -30,6 +30,7 @@ const EVERY_SCENE: &[&str] = &[
     "status --check healthy",
     "neighbors --json",
     "faults --json",
+    "routes --json",
 ];
 
 const PAGES: &[&str] = &[
@@ -53,7 +54,7 @@ const UNSTEADY_GAUGES: &[&str] = &[
 struct Scene {
     name: &'static str,
     arrange: fn(&Rack),
-    /// Beyond [`EVERY_SCENE`]. Add lines, and change none: fixtures are found by them.
+    /// Beyond [`EVERY_SCENE`].
     commands: &'static [&'static str],
 }
 
@@ -62,11 +63,13 @@ const SCENES: [Scene; 5] = [
         name: "healthy",
         arrange: drop_a_packet,
         commands: &[
-            "neighbours --json",
             "ping 1:11 -c 2 -i 10ms -W 5s --json",
             "ping 7:77 --json",
             "traceroute 10.77.0.4 --flow 7 -W 5s --json",
             "undrain --json",
+            "wait --json",
+            "top -i 100ms --json",
+            "top --fabric -i 100ms --json",
         ],
     },
     Scene {
@@ -102,14 +105,12 @@ fn drop_a_packet(rack: &Rack) {
 }
 
 fn drain(rack: &Rack) {
-    let request = json!({ "command": "drain" });
-    socket::ask(&rack.lab.file(OBSERVED, "sock"), &request);
+    succeeded(cli(&rack.lab, OBSERVED, "drain"));
     await_status(rack, |status| status.faults == 1);
 }
 
 fn lose_a_switch(rack: &Rack) {
-    let request = json!({ "command": "undrain" });
-    socket::ask(&rack.lab.file(OBSERVED, "sock"), &request);
+    succeeded(cli(&rack.lab, OBSERVED, "undrain"));
     rack.lab.fail(FAR_SWITCH, FailureMode::Dead).unwrap();
     await_status(rack, |status| !status.drained && status.faults == 1);
 }
@@ -135,40 +136,32 @@ fn await_status(rack: &Rack, holds: impl Fn(&Status) -> bool) {
     eventually("the scene", || holds(&rack.lab.status(OBSERVED).unwrap()));
 }
 
-impl Scene {
-    fn fixture(&self) -> String {
-        format!("daemon/{}.json", self.name)
-    }
-
-    fn observe(&self, rack: &Rack, binary: &Binary) -> Value {
-        let control_socket = rack.lab.file(OBSERVED, "sock");
-        let mut seen = json!({});
-        for arguments in EVERY_SCENE.iter().chain(self.commands) {
-            let relay = |request: &Value| socket::ask(&control_socket, request);
-            seen[format!("dpillar {arguments}")] = socket::run_against(binary, arguments, relay);
-        }
-        for request in PAGES {
-            let page = fetch(rack, request);
-            seen[request] = json!({ "status": page.status, "type": page.content_type });
-        }
-        seen["gauges"] = steady_gauges(&fetch(rack, "GET /metrics").body);
-        let device = &rack.ip(OBSERVED, "link show dev dp0")[0];
-        seen["dp0"] = json!({
-            "mtu": device["mtu"], "alias": device["ifalias"],
-            "addresses": rack.addresses(OBSERVED), "routes": rack.routes(OBSERVED),
-        });
-        let log = log(&rack.lab, OBSERVED);
-        let line = log.lines().find(|line| line.contains("\"INFO\"")).unwrap();
-        let line: Value = serde_json::from_str(line).unwrap();
-        for name in ["timestamp", "level", "message"] {
-            seen["log"][name] = line[name].clone();
-        }
-        seen
-    }
+/// Every command line that is compared.
+pub fn commands() -> impl Iterator<Item = &'static str> {
+    let particular = SCENES.iter().flat_map(|scene| scene.commands);
+    EVERY_SCENE.iter().chain(particular).copied()
 }
 
-pub fn fixtures() -> Vec<String> {
-    SCENES.iter().map(Scene::fixture).collect()
+/// What can be seen of the daemon without its commands.
+fn observe(rack: &Rack) -> Value {
+    let mut seen = json!({});
+    for request in PAGES {
+        let page = fetch(rack, request);
+        seen[request] = json!({ "status": page.status, "type": page.content_type });
+    }
+    seen["gauges"] = steady_gauges(&fetch(rack, "GET /metrics").body);
+    let device = &rack.ip(OBSERVED, "link show dev dp0")[0];
+    seen["dp0"] = json!({
+        "mtu": device["mtu"], "alias": device["ifalias"],
+        "addresses": rack.addresses(OBSERVED), "routes": rack.routes(OBSERVED),
+    });
+    let log = log(&rack.lab, OBSERVED);
+    let line = log.lines().find(|line| line.contains("\"INFO\"")).unwrap();
+    let line: Value = serde_json::from_str(line).unwrap();
+    for name in ["timestamp", "level", "message"] {
+        seen["log"][name] = line[name].clone();
+    }
+    seen
 }
 
 struct Page {
@@ -260,82 +253,43 @@ fn metrics(rack: &Rack) -> Value {
     metrics
 }
 
-pub fn record(release: &Release, binary: &Binary) {
-    let rack = Rack::wire(SETTINGS);
-    rack.start_all(binary);
-    release.write("metrics.json", &metrics(&rack));
-    for scene in SCENES {
-        (scene.arrange)(&rack);
-        // News of a fault comes in parts. The scene has settled once it outlasts the hold time.
-        let settled = wait_for("the scene to settle", || {
-            let before = scene.observe(&rack, binary);
-            std::thread::sleep(std::time::Duration::from_secs(2));
-            let after = scene.observe(&rack, binary);
-            Ok(differences(&before, &after).is_empty().then_some(after))
-        });
-        release.write(&scene.fixture(), &settled.unwrap());
-    }
-}
-
-/// The commands of a scene's fixture, without `dpillar`, each with what was recorded of it.
-fn recorded_commands(scene: &Value) -> impl Iterator<Item = (&str, &Value)> {
-    let entries = members(scene).iter();
-    entries.filter_map(|(line, recorded)| Some((line.strip_prefix("dpillar ")?, recorded)))
-}
-
-/// Today's commands may ask for more than the release's did, so its own requests are sent as well.
-fn replay_requests(rack: &Rack, scene: &Value) -> Vec<String> {
+/// News of a fault comes in parts, so two racks may differ for a moment. `look` returns what the
+/// release shows, and what today's code does.
+#[track_caller]
+fn await_agreement(what: &str, look: impl Fn() -> [Value; 2]) {
     let mut found = Vec::new();
-    for (_, recorded) in recorded_commands(scene) {
-        for exchange in recorded["exchanges"].as_array().unwrap() {
-            let request = &exchange["request"];
-            let reply = socket::ask(&rack.lab.file(OBSERVED, "sock"), request);
-            let today = json!({ "request": request, "reply": reply });
-            found.extend(differences(exchange, &today));
-        }
-    }
-    found
+    let agreed = wait_for(what, || {
+        let [released, today] = look();
+        found = differences(&released, &today);
+        Ok(found.is_empty().then_some(()))
+    });
+    assert!(agreed.is_ok(), "{what}:\n{}", found.join("\n"));
 }
 
 #[test]
-fn a_daemon_shows_what_the_releases_showed() {
-    let (rack, today) = (Rack::wire(SETTINGS), Binary::today());
-    rack.start_all(&today);
-    for release in Release::all() {
-        release.assert_kept("metrics.json", &metrics(&rack));
-    }
+fn a_daemon_shows_what_the_release_shows_to_the_commands_of_both() {
+    let racks = Binary::BOTH.map(|binary| Rack::start(binary, SETTINGS));
+    let [old, new] = &racks;
+    assert_kept(&metrics(old), &metrics(new));
     for scene in SCENES {
-        (scene.arrange)(&rack);
-        for release in Release::all() {
-            let recorded = release.read(&scene.fixture());
-            let mut found = Vec::new();
-            // If the wait fails, the differences that were found last say why.
-            let _ = wait_for("the scene to settle", || {
-                found = differences(&recorded, &scene.observe(&rack, &today));
-                found.extend(replay_requests(&rack, &recorded));
-                Ok(found.is_empty().then_some(()))
-            });
-            release.assert_none(&scene.fixture(), &found);
-        }
-    }
-}
-
-/// A package puts the new command in place while the old daemon still runs.
-#[test]
-fn todays_commands_read_the_replies_of_the_releases() {
-    for release in Release::all() {
-        for fixture in fixtures() {
-            for (arguments, recorded) in recorded_commands(&release.read(&fixture)) {
-                let run = |arguments: &str| {
-                    let mut exchanges = recorded["exchanges"].as_array().unwrap().iter();
-                    let replay = |_: &Value| exchanges.next().unwrap()["reply"].clone();
-                    socket::run_against(&Binary::today(), arguments, replay)
-                };
-                let name = format!("`{arguments}` in {fixture}");
-                release.assert_none(&name, &differences(recorded, &run(arguments)));
-                let for_people = run(&arguments.replace("--json", ""));
-                assert_eq!(for_people["exit"], recorded["exit"], "{name}");
+        racks.iter().for_each(scene.arrange);
+        await_agreement(scene.name, || racks.each_ref().map(observe));
+        for arguments in EVERY_SCENE.iter().chain(scene.commands) {
+            let released = || Binary::Released.ask(&old.lab, OBSERVED, arguments);
+            // A package puts the new command in place while the old daemon still runs.
+            for (command, daemon, rack) in [
+                (Binary::Today, Binary::Today, new),
+                (Binary::Today, Binary::Released, old),
+                (Binary::Released, Binary::Today, new),
+            ] {
+                let what = format!("{}: `{arguments}` of {command:?} to {daemon:?}", scene.name);
+                await_agreement(&what, || {
+                    [released(), command.ask(&rack.lab, OBSERVED, arguments)]
+                });
             }
+            let for_people = arguments.replace("top", "top --once").replace("--json", "");
+            let shown = Binary::Today.ask(&old.lab, OBSERVED, &for_people);
+            assert_eq!(shown["exit"], released()["exit"], "{for_people}");
         }
     }
 }

@@ -1,18 +1,15 @@
-//! What earlier releases wrote, offered and sent still works with this one.
+//! What users stored with any release still opens, and what the last release offered still works.
 //!
-//! Each directory in `releases` holds what one release's binary did. Most modules here have a
-//! function that observes a binary, which `record` runs on the release and a test runs on today's.
+//! Most tests do the same thing with the last release's binary and with today's, and compare the
+//! two. `integration/build-release.sh` builds the former.
 
 mod answers;
-mod api;
+mod binary;
 mod commands;
 mod compare;
 mod daemon;
-mod frames;
-mod loss;
+mod library;
+mod mixed;
 mod rack;
-mod record;
-mod release;
-mod socket;
 mod stored;
 mod upgrade;

@@ -1,16 +1,17 @@
-//! A lab that runs from the first release's plan and key, each server on a binary of any release.
+//! A lab that runs from the plan and the key that the first release stored.
 
 use std::fs;
 
 use dpillar_lab::Lab;
 use dpillar_lab::supervisor::DaemonProcess;
 use dpillar_lab::wiring::CableSettings;
+use dpillar_testing::{healthy, log, server, sh, wired};
 use dpillar_topology::Server;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::release::{Binary, Release};
-use dpillar_testing::{log, sh, wired};
+use crate::binary::Binary;
+use crate::stored;
 
 /// Prefixes behind a server, so that the daemon has more routes to install than the fabric's own.
 const ROUTES: &str = r#"routes:
@@ -23,34 +24,26 @@ pub struct Rack {
 }
 
 impl Rack {
-    /// DPillar(4,2), with no daemon running. `settings` are added to each configuration.
-    pub fn wire(settings: &str) -> Self {
-        let (lab, plan) = (
-            wired(4, 2, CableSettings::default()),
-            Release::first().path("plan"),
-        );
+    /// A healthy DPillar(4,2). `settings` are added to each configuration.
+    pub fn start(binary: Binary, settings: &str) -> Self {
+        let lab = wired(4, 2, CableSettings::default());
+        let plan = stored::releases()[0].join("plan");
         fs::create_dir(lab.lab_directory.directory.join("keys")).unwrap();
         let key = "keys/fabric.key";
         fs::copy(plan.join(key), lab.lab_directory.directory.join(key)).unwrap();
+        let hold =
+            "ip route add local 192.0.2.0/24 dev lo; ip route add local 2001:db8::/32 dev lo";
+        sh(&lab, server(&lab, "1:11"), hold);
         for server in lab.fabric.servers() {
             let name = lab.fabric.name(server).replace(':', "-");
             let planned = fs::read_to_string(plan.join(format!("servers/dp-{name}.yaml"))).unwrap();
             let socket = lab.file(server, "sock");
             let text = format!("{planned}control: {{ socket: {socket:?} }}\n{ROUTES}{settings}");
             fs::write(lab.file(server, "yaml"), text).unwrap();
+            binary.start(&lab, server);
         }
+        healthy(&lab);
         Self { lab }
-    }
-
-    pub fn start_all(&self, binary: &Binary) {
-        for server in self.lab.fabric.servers() {
-            self.start(server, binary);
-        }
-        dpillar_testing::healthy(&self.lab);
-    }
-
-    pub fn start(&self, server: Server, binary: &Binary) {
-        self.lab.start_binary(server, &binary.0).unwrap();
     }
 
     /// Stops a daemon as systemd does, and waits until it has exited.

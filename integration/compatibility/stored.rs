@@ -1,70 +1,44 @@
-//! The files that users keep: configurations, keys and plans.
+//! The files that users keep: configurations, keys and plans. Each directory in `releases` holds
+//! those that one release wrote or accepted, and never changes.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use dpillar_config::{Config, keys};
+use dpillar_testing::{repository, succeeded};
 use dpillar_wire::auth::Key;
-use serde_json::{Map, Value};
+use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::release::{Binary, Release, file_names, members, outcome, repository};
-use dpillar_testing::succeeded;
+use crate::binary::{Binary, outcome};
+use crate::compare::assert_kept;
 
-const FIXTURE: &str = "configurations.json";
-pub const KEY_FILE: &str = "test.key";
 /// Takes the place of the random digits that `keygen` wrote, so that nobody takes it for a secret.
 const TEST_SECRET: [u8; 32] = *b"A test key, known to everybody. ";
+/// The configurations that name no key.
+const KEYLESS: [&str; 3] = ["loose.yaml", "shipped.yaml", "utf-16.yaml"];
 const PLAN: &str = "plan -n 4 -k 2 --out plan";
 
-/// Has the release write a key and a plan, and say what it makes of each configuration.
-pub fn record(release: &Release, binary: &Binary) {
-    let directory = release.path("");
-    succeeded(binary.run_in(&directory, &format!("keygen {KEY_FILE}")));
-    let generated = fs::read_to_string(release.path(KEY_FILE)).unwrap();
-    let digits = generated.lines().find(|line| !line.starts_with('#'));
-    let test_key = generated.replace(digits.unwrap(), &hex::encode(TEST_SECRET));
-    fs::write(release.path(KEY_FILE), test_key).unwrap();
-    succeeded(binary.run_in(&directory, &format!("{PLAN} --key {KEY_FILE}")));
+/// Each release's directory, the oldest first.
+pub fn releases() -> [PathBuf; 2] {
+    let all = repository().join("integration/compatibility/releases");
+    ["991be48", "1ecfff1"].map(|commit| all.join(commit))
+}
 
-    let by_hand = repository().join("integration/compatibility/configurations");
-    copy_directory(&by_hand, &directory);
-    let shipped = release.source().join("config/dpillar.yaml");
-    fs::copy(shipped, release.path("configurations/shipped.yaml")).unwrap();
-    let loose = fs::read_to_string(by_hand.join("loose.yaml")).unwrap();
-    let windows = release.path("configurations/utf-16.yaml");
-    fs::write(windows, as_saved_on_windows(&loose)).unwrap();
-    release.write(FIXTURE, &observe(&directory, binary));
+/// In alphabetical order.
+fn file_names(directory: &Path) -> Vec<String> {
+    let entries = fs::read_dir(directory).unwrap();
+    let mut names: Vec<_> = entries
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect();
+    names.sort();
+    names
 }
 
 fn as_saved_on_windows(text: &str) -> Vec<u8> {
     let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     marked.encode_utf16().flat_map(u16::to_le_bytes).collect()
-}
-
-/// What `check` makes of each configuration among the fixtures in `root`.
-fn observe(root: &Path, binary: &Binary) -> Value {
-    let mut meanings = Map::new();
-    for directory in ["configurations", "plan/servers"] {
-        for name in file_names(&root.join(directory)) {
-            let arguments = format!("check --config {directory}/{name}");
-            let check = |flag| binary.run_in(root, &format!("{arguments} {flag}"));
-            let mut meaning = outcome(&check("--json"));
-            meaning["settings"] = changed_settings(&succeeded(check("")));
-            meanings.insert(format!("{directory}/{name}"), meaning);
-        }
-    }
-    meanings.into()
-}
-
-/// The JSON leaves most keys out, but the table has a row for each that is not at its default. The
-/// shipped file spells out the release's defaults, so a default that changes shows here too.
-fn changed_settings(table: &str) -> Value {
-    let rows = table.lines().filter_map(|line| line.split_once(' '));
-    rows.filter(|(key, _)| key.contains('.') || *key == "routes")
-        .map(|(key, value)| format!("{key}: {}", value.trim()))
-        .collect()
 }
 
 fn copy_directory(directory: &Path, into: &Path) {
@@ -73,9 +47,9 @@ fn copy_directory(directory: &Path, into: &Path) {
 }
 
 /// A directory with a copy of the release's plan in `plan`.
-fn copy_of_plan(release: &Release) -> TempDir {
+fn copy_of_plan(release: &Path) -> TempDir {
     let directory = TempDir::new().unwrap();
-    copy_directory(&release.path("plan"), directory.path());
+    copy_directory(&release.join("plan"), directory.path());
     directory
 }
 
@@ -102,37 +76,36 @@ fn accept_unsigned(file: &Path) {
     fs::write(file, edited).unwrap();
 }
 
+/// The answer of `check` includes a digest of every setting. The shipped file spells out its
+/// release's defaults, so a default that changes shows in it too.
 #[test]
 fn configurations_mean_what_they_meant() {
-    for release in Release::all() {
+    for release in releases() {
         let copy = TempDir::new().unwrap();
-        copy_directory(&release.path("."), copy.path());
-        let recorded = release.read(FIXTURE);
-        let says_nothing_of_auth = |name: &&String| !recorded[name].to_string().contains("auth.");
-        let keyless = Vec::from_iter(members(&recorded).keys().filter(says_nothing_of_auth));
-        for name in &keyless {
-            let check = |binary: Binary| binary.run_in(copy.path(), &format!("check -c {name}"));
-            assert_eq!(check(Binary::today()).status.code(), Some(2), "{name}");
-            accept_unsigned(&copy.path().join(name));
-            // The step can be taken before the upgrade.
-            succeeded(check(Binary::of(&release)));
+        copy_directory(&release.join("."), copy.path());
+        for directory in ["configurations", "plan/servers"] {
+            for name in file_names(&release.join(directory)) {
+                let file = format!("{directory}/{name}");
+                let arguments = format!("check --json --config {file}");
+                let check = |binary: Binary| outcome(&binary.run_in(copy.path(), &arguments));
+                if KEYLESS.contains(&name.as_str()) {
+                    assert_eq!(check(Binary::Today)["exit"], 2, "{file}");
+                    accept_unsigned(&copy.path().join(&file));
+                }
+                let [released, today] = Binary::BOTH.map(check);
+                assert_eq!(released["exit"], 0, "{file}");
+                assert_kept(&released, &today);
+                let digest = |answer: &Value| answer["json"]["config_digest"].to_string();
+                assert_eq!(digest(&released), digest(&today), "{file}");
+            }
         }
-        let mut today = observe(copy.path(), &Binary::today());
-        for name in keyless {
-            let settings = today[name]["settings"].as_array_mut().unwrap();
-            settings.retain(|setting| setting != "auth.accept_unsigned: true");
-        }
-        release.assert_kept(FIXTURE, &today);
-        // `check` does not show the device's name as a row of its own.
-        let every_key = Config::load(&release.path("configurations/every-key.yaml"));
-        assert_eq!(every_key.unwrap().host_device, "fabric0");
     }
 }
 
 #[test]
 fn key_files_hold_the_key_that_they_held() {
-    for release in Release::all() {
-        let path = release.path("configurations/every-key.yaml");
+    for release in releases() {
+        let path = release.join("configurations/every-key.yaml");
         let loaded = keys::load(&Config::load(&path).unwrap(), &path).unwrap();
         assert_eq!(loaded, [Key::new(TEST_SECRET), Key::new(TEST_SECRET)]);
     }
@@ -140,10 +113,10 @@ fn key_files_hold_the_key_that_they_held() {
 
 #[test]
 fn planning_again_keeps_the_key_the_identities_and_the_cabling() {
-    for release in Release::all() {
+    for release in releases() {
         let directory = copy_of_plan(&release);
-        let (old, new) = (release.path("plan"), directory.path().join("plan"));
-        let plan = |flags| Binary::today().run_in(directory.path(), &format!("{PLAN} {flags}"));
+        let (old, new) = (release.join("plan"), directory.path().join("plan"));
+        let plan = |flags| Binary::Today.run_in(directory.path(), &format!("{PLAN} {flags}"));
         assert_eq!(plan("").status.code(), Some(2), "it must ask for --force");
         assert_eq!(outcome(&plan("--force --json"))["json"]["removed"], 0);
 
@@ -168,12 +141,12 @@ fn planning_again_keeps_the_key_the_identities_and_the_cabling() {
 
 #[test]
 fn a_smaller_plan_removes_what_the_release_wrote_and_nothing_else() {
-    for release in Release::all() {
+    for release in releases() {
         let directory = copy_of_plan(&release);
         let servers = directory.path().join("plan/servers");
         fs::write(servers.join("notes.txt"), "An operator's own file.").unwrap();
-        let smaller = "plan -n 2 -k 2 --out plan --force";
-        succeeded(Binary::today().run_in(directory.path(), smaller));
+        let smaller = "plan -n 2 -k 2 --absent none --out plan --force";
+        succeeded(Binary::Today.run_in(directory.path(), smaller));
         assert_eq!(
             file_names(&servers),
             ["dp-0-00.yaml", "dp-1-00.yaml", "notes.txt"]
@@ -183,7 +156,7 @@ fn a_smaller_plan_removes_what_the_release_wrote_and_nothing_else() {
 
 #[test]
 fn edits_to_a_stored_plan_stay_in_force() {
-    for release in Release::all() {
+    for release in releases() {
         let directory = copy_of_plan(&release);
         let edits = [
             ("servers/dp-0-01.yaml", "log: { level: debug } # Mine.\n"),
@@ -195,8 +168,8 @@ fn edits_to_a_stored_plan_stay_in_force() {
         for (name, line) in edits {
             fs::write(path(name), read(name) + line).unwrap();
         }
-        let smaller = "plan --servers 7 --out plan --force";
-        succeeded(Binary::today().run_in(directory.path(), smaller));
+        let smaller = "plan --servers 7 --absent none --out plan --force";
+        succeeded(Binary::Today.run_in(directory.path(), smaller));
         for (name, line) in edits {
             let text = read(name);
             assert!(text.contains(line) && !text.contains("dp-1-11"), "{text}");

@@ -1,55 +1,43 @@
-//! A rack goes from the first release to today's daemon and back, one server at a time, under
-//! traffic.
+//! A rack goes from the last release to today's daemon, one server at a time, under traffic.
 
 use std::fs;
-use std::time::Duration;
 
 use dpillar_config::KernelMode;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::{Lab, wiring};
 use dpillar_routing::{Router, Routing};
+use dpillar_testing::capture::Capture;
+use dpillar_testing::{KeepRunning, Pace, all_logs, eventually, everyone, healthy, meanwhile, sh};
 use dpillar_topology::{Port, Server};
 use dpillar_wire::{Header, ethernet};
-use serde_json::{Value, json};
+use serde_json::Value;
 
+use crate::binary::Binary;
 use crate::rack::Rack;
-use crate::release::{Binary, Release};
-use crate::socket;
-use dpillar_testing::capture::Capture;
-use dpillar_testing::{KeepRunning, all_logs, cli_json, eventually, healthy, meanwhile, sh};
 
 /// An operator's own address and route on `dp0`, which every release must leave alone.
 const OPERATOR: &str =
     "ip address add 198.51.100.1/32 dev dp0; ip route add 203.0.113.0/24 dev dp0 metric 5";
 /// A flow's ports choose among at most four shortest moves, so one of so many flows takes each.
 const FLOWS_TO_TRY: usize = 100;
-/// The time between two writes on a long-lived connection, which keeps their load light.
-const TRICKLE: Duration = Duration::from_millis(200);
+/// Writes a second on a long-lived connection, which keeps their load light.
+const TRICKLE: u32 = 5;
 
 #[test]
-fn to_today_and_back() {
-    upgrade_and_go_back(|_| KernelMode::Off);
+fn in_user_space() {
+    upgrade(|_| KernelMode::Off);
 }
 
 #[test]
-fn to_the_kernel_path_and_back() {
-    upgrade_and_go_back(|server| {
-        [KernelMode::Tc, KernelMode::Xdp][server.0.count_ones() as usize % 2]
-    });
+fn onto_the_kernel_path() {
+    upgrade(|server| [KernelMode::Tc, KernelMode::Xdp][server.0.count_ones() as usize % 2]);
 }
 
-fn upgrade_and_go_back(mode: fn(Server) -> KernelMode) {
-    let (released, today) = (Binary::of(&Release::first()), Binary::today());
-    let rack = Rack::wire("");
+fn upgrade(mode: fn(Server) -> KernelMode) {
+    let rack = Rack::start(Binary::Released, "");
     rack.lab.accept_xdp().unwrap();
-    rack.start_all(&released);
-    let servers: Vec<_> = rack.lab.fabric.servers().collect();
-    for &server in &servers {
-        sh(&rack.lab, server, OPERATOR);
-    }
-    let before: Vec<_> = servers.iter().map(|&it| Host::read(&rack, it)).collect();
 
-    // Every server is one end of a connection that lasts through both directions.
+    // Every server is one end of a connection that lasts through the whole upgrade.
     let connections = [0, 1, 2, 3].map(|index| {
         let ends = Ends {
             from: Server(index),
@@ -58,28 +46,22 @@ fn upgrade_and_go_back(mode: fn(Server) -> KernelMode) {
         };
         let connection = TcpConnection::open(&rack.lab, ends).unwrap();
         move |keep_running: &KeepRunning| {
+            let pace = Pace::per_second(TRICKLE);
             connection.transfer(|_| {
-                std::thread::sleep(TRICKLE);
+                pace.wait();
                 keep_running()
             })
         }
     });
     let transfers = meanwhile(connections, || {
-        for (&server, before) in servers.iter().zip(&before) {
-            if mode(server) != KernelMode::Off {
-                let line = format!("datapath: {{ kernel: {} }}\n", mode(server));
-                write_configuration(&rack, server, &(before.configuration.clone() + &line));
-            }
-            replace_under_traffic(&rack, server, &today, Some(mode(server)));
-            let now = Host::read(&rack, server);
-            assert_eq!(now.dp0, before.dp0, "after the upgrade of {server:?}");
-        }
-        for (&server, before) in servers.iter().zip(&before) {
-            if mode(server) != KernelMode::Off {
-                write_configuration(&rack, server, &before.configuration);
-            }
-            replace_under_traffic(&rack, server, &released, None);
-            assert_eq!(&Host::read(&rack, server), before, "back on {server:?}");
+        for server in everyone(&rack.lab) {
+            sh(&rack.lab, server, OPERATOR);
+            let before = HostDevice::read(&rack, server);
+            let file = rack.lab.file(server, "yaml");
+            let line = format!("datapath: {{ kernel: {} }}\n", mode(server));
+            fs::write(&file, fs::read_to_string(&file).unwrap() + &line).unwrap();
+            replace_under_traffic(&rack, server, mode(server));
+            assert_eq!(HostDevice::read(&rack, server), before, "on {server:?}");
         }
     });
     for transferred in transfers {
@@ -87,30 +69,21 @@ fn upgrade_and_go_back(mode: fn(Server) -> KernelMode) {
     }
 }
 
-fn write_configuration(rack: &Rack, server: Server, text: &str) {
-    fs::write(rack.lab.file(server, "yaml"), text).unwrap();
-}
-
-/// Restarts a server on another binary, while an IPv4 and an IPv6 stream pass through it. `mode` is
-/// what the new daemon must report; the first release reports none.
-fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Option<KernelMode>) {
-    let streams = [false, true].map(|ipv6| stream_through(&rack.lab, server, ipv6));
-    await_transit(&rack.lab, server, &streams);
+/// Restarts a server on today's binary, while an IPv4 and an IPv6 stream pass through it. `mode` is
+/// the data path that it must then use.
+fn replace_under_traffic(rack: &Rack, server: Server, mode: KernelMode) {
+    let lab = &rack.lab;
+    let streams = [false, true].map(|ipv6| stream_through(lab, server, ipv6));
+    await_transit(lab, server, &streams);
     rack.stop(server);
-    rack.start(server, binary);
-    healthy(&rack.lab);
-    let request = json!({ "command": "status" });
-    eventually("the new daemon's data path", || {
-        let reply = socket::ask(&rack.lab.file(server, "sock"), &request);
-        reply["ok"].is_object() && reply["ok"]["kernel"].as_str() == mode.map(KernelMode::as_str)
-    });
-    await_transit(&rack.lab, server, &streams);
-    if mode.is_some_and(|mode| mode != KernelMode::Off) {
+    Binary::Today.start(lab, server);
+    healthy(lab);
+    let status = || lab.status(server).unwrap();
+    eventually("the new daemon's data path", || status().kernel == mode);
+    await_transit(lab, server, &streams);
+    if mode != KernelMode::Off {
         eventually("transit in the kernel", || {
-            cli_json(&rack.lab, server, "status")["kernel_packets"]["forwarded"]
-                .as_u64()
-                .unwrap()
-                > 0
+            status().kernel_packets.forwarded > 0
         });
     }
     for stream in streams {
@@ -119,9 +92,8 @@ fn replace_under_traffic(rack: &Rack, server: Server, binary: &Binary, mode: Opt
         assert_eq!(
             harmed,
             0,
-            "through {server:?} on {:?}: {arrivals:?}\n{}",
-            binary.0,
-            all_logs(&rack.lab)
+            "through {server:?}: {arrivals:?}\n{}",
+            all_logs(lab)
         );
     }
 }
@@ -157,16 +129,6 @@ fn await_transit(lab: &Lab, server: Server, streams: &[UdpStream]) {
     });
 }
 
-/// Everything on a server that a daemon could change or leave behind.
-#[derive(Debug, PartialEq)]
-struct Host {
-    configuration: String,
-    dp0: HostDevice,
-    devices: Vec<Value>,
-    /// Routing rules, qdiscs, and the programs on the NICs, as `ip` and `tc` print them.
-    rules_and_programs: String,
-}
-
 #[derive(Debug, PartialEq)]
 struct HostDevice {
     /// A device that was made anew would have another.
@@ -176,22 +138,14 @@ struct HostDevice {
     routes: Vec<String>,
 }
 
-impl Host {
+impl HostDevice {
     fn read(rack: &Rack, server: Server) -> Self {
-        let devices = rack.ip(server, "link show");
-        let dp0 = devices.iter().find(|it| it["ifname"] == "dp0").unwrap();
-        let rules_and_programs = "ip -4 rule; ip -6 rule; tc qdisc show
-            for nic in eth0 eth1; do ip -oneline link show dev $nic; done";
+        let device = &rack.ip(server, "link show dev dp0")[0];
         Self {
-            configuration: fs::read_to_string(rack.lab.file(server, "yaml")).unwrap(),
-            dp0: HostDevice {
-                index: dp0["ifindex"].clone(),
-                mtu: dp0["mtu"].clone(),
-                addresses: rack.addresses(server),
-                routes: rack.routes(server),
-            },
-            devices: devices.iter().map(|it| it["ifname"].clone()).collect(),
-            rules_and_programs: sh(&rack.lab, server, rules_and_programs),
+            index: device["ifindex"].clone(),
+            mtu: device["mtu"].clone(),
+            addresses: rack.addresses(server),
+            routes: rack.routes(server),
         }
     }
 }

@@ -63,21 +63,20 @@ fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
 
 #[test]
 #[ignore = "CI has time for one run of the playbook"]
-fn the_playbook_upgrades_the_first_release_and_passes_a_server_that_is_down() {
+fn the_playbook_upgrades_the_last_release_and_passes_a_server_that_is_down() {
     let image = base();
     let rack = Rack::boot(&image);
-    // The first release knows only whole fabrics, so the rest of its servers seem to be down.
-    rack.plan_with("-k 2");
+    rack.plan(3);
     let released = rack.package(released_binary(), 1);
     rack.roll_out_with(&released).unwrap();
-    rack.servers[2].sh("ping -c 1 -w 10 10.77.0.1");
-    let status = rack.servers[2].json("dpillar status --json");
-    assert!(status.get("config_digest").is_none(), "{status}");
+    rack.assert_healthy(3);
 
-    rack.plan(3);
     rack.roll_out_with(&rack.package(dpillar_binary(), 2))
         .unwrap();
     rack.assert_healthy(3);
+    rack.servers
+        .iter()
+        .for_each(assert_runs_the_installed_binary);
     stops_at_a_key_that_the_others_lack(&rack);
     turns_the_kernel_path_on(&rack);
     upgrades_past_a_server_that_is_down(&rack);
@@ -95,11 +94,15 @@ fn the_playbook_upgrades_a_server_whose_file_names_no_key() {
     let server = &rack.servers[0];
     server.sh("sed -i /^auth/d /etc/dpillar/dpillar.yaml; systemctl restart dpillar");
 
-    // The package leaves the first release running, and only the playbook can restart it.
+    // The package leaves the last release running, and only the playbook can restart it.
     let today = rack.package(dpillar_binary(), 2);
     rack.roll_out_with(&format!("{today} {first}")).unwrap();
-    let status = server.json("dpillar status --json");
-    assert!(status["config_digest"].is_string(), "{status}");
+    assert_runs_the_installed_binary(server);
+}
+
+fn assert_runs_the_installed_binary(server: &Container) {
+    server
+        .sh("cmp /usr/bin/dpillar /proc/$(systemctl show --value --property MainPID dpillar)/exe");
 }
 
 fn stops_at_a_key_that_the_others_lack(rack: &Rack) {

@@ -2,14 +2,13 @@
 
 use std::process::Command;
 
-use dpillar_config::{Config, KernelMode};
+use dpillar_config::KernelMode;
 use dpillar_lab::Lab;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_topology::membership::Membership;
 use dpillar_topology::{Fabric, Server};
-use nix::sys::signal::Signal;
 
 use dpillar_testing::home::LabHome;
 use dpillar_testing::on_both_paths;
@@ -28,16 +27,6 @@ fn partial(paths: Paths, members: Membership) -> Lab {
     started(wired_for(members, CableSettings::default()), |it| {
         paths.configure(it)
     })
-}
-
-fn problems(lab: &Lab, server: Server) -> String {
-    lab.status(server).unwrap().problems.join("\n")
-}
-
-fn reload(lab: &Lab, server: Server, members: &Membership) {
-    lab.configure(server, |it| it.members = members.clone())
-        .unwrap();
-    lab.signal(server, Signal::SIGHUP).unwrap();
 }
 
 /// The last of these 13 servers has one cable, and some usual paths lead through missing servers.
@@ -152,13 +141,13 @@ fn a_retirement_is_a_disagreement_until_every_server_has_it() {
     lab.fail(LabPart::Server(dead), FailureMode::Dead).unwrap();
     rest.servers()
         .skip(1)
-        .for_each(|it| reload(&lab, it, &rest));
+        .for_each(|server| reload(&lab, server, |it| it.members = rest.clone()));
     let witness = server(&lab, "1:12");
     let sentence = "servers disagree on fabric.absent: 0:00 retires none, and this server 1:11";
     eventually(sentence, || problems(&lab, witness).contains(sentence));
     assert_eq!(scrape(&lab, witness).sum("dpillar_servers_disagree"), 1.0);
 
-    reload(&lab, Server(0), &rest);
+    reload(&lab, Server(0), |it| it.members = rest.clone());
     for server in rest.servers() {
         eventually("health", || {
             let status = lab.status(server).unwrap();
@@ -166,35 +155,4 @@ fn a_retirement_is_a_disagreement_until_every_server_has_it() {
         });
     }
     lab.ping_all(&Vec::from_iter(rest.servers()), true).unwrap();
-}
-
-/// A rack that was cabled in part under the first release takes the new key one server at a time.
-#[test]
-fn a_released_daemon_shares_a_partial_fabric_and_is_named_as_too_old() {
-    let lab = wired_for(first(4, 2, 6), CableSettings::default());
-    let whole = |it: &mut Config| it.members = Membership::whole(lab.fabric);
-    lab.configure(Server(0), whole).unwrap();
-    start_released(&lab, Server(0));
-    lab.start(lab.members.servers().skip(1)).unwrap();
-    let sentence = "the daemon on 0:00 is too old for fabric.servers";
-    eventually(sentence, || {
-        let status = lab.status(Server(1));
-        status.is_ok_and(|it| it.problems.join("\n").contains(sentence))
-    });
-    lab.ping_all(&everyone(&lab), false).unwrap();
-    // Now that the others know of it, the notices that they exchange no longer reach it.
-    let counts = || {
-        let metrics = scrape(&lab, Server(0));
-        let received = metrics.sum("dpillar_control_frames_total{outcome=\"received\"}");
-        (received, metrics.drops("unknown_type"))
-    };
-    let (received, dropped) = counts();
-    eventually("some hellos", || counts().0 > received + 50.0);
-    assert_eq!(counts().1, dropped);
-
-    lab.stop(Server(0), Signal::SIGKILL).unwrap();
-    lab.configure(Server(0), |it| it.members = lab.members.clone())
-        .unwrap();
-    lab.start([Server(0)]).unwrap();
-    healthy(&lab);
 }

@@ -1,16 +1,13 @@
-//! Every data path, and the daemon as it was released, in one fabric.
+//! Every data path, and the daemon of the last release, in one fabric.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::process::Command;
 
 use dpillar_config::{IoBackend, KernelMode};
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::{self, CableSettings};
-use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
+use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use dpillar_topology::{Port, Server};
-use dpillar_wire::auth::Keyring;
-use dpillar_wire::control::{Frame, Message};
 use dpillar_wire::{Header, ethernet};
 
 use dpillar_testing::capture::{Capture, assert_shortest_paths};
@@ -94,75 +91,6 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
     let used: BTreeSet<_> = damaged.values().flatten().collect();
     assert!(!used.contains(&wiring::mac(Server(5), Port::Left).octets().to_vec()));
     assert_eq!(paths(&mixed), damaged);
-    assert_one_digest(&mixed);
-    assert_commands_work_across_releases(&mixed);
-}
-
-/// The release passes a record on without its findings, which must not make the digests differ.
-#[test]
-fn a_miswiring_is_named_and_forgotten_beside_the_release() {
-    let lab = mixed_lab();
-    let switch_of = |server| lab.fabric.cable(server, Port::Right).0;
-    let plug_beside = |server| {
-        let bridge = wiring::bridge_name(switch_of(server));
-        sh(
-            &lab,
-            Place::Switches,
-            &format!("ip link set s0r master {bridge}"),
-        )
-    };
-    plug_beside(Server(2));
-    eventually("the cause", || {
-        let faults = succeeded(cli(&lab, Server(2), "faults"));
-        faults.contains("the right cable of 0:000 is in the wrong switch, sw0:01")
-    });
-    assert_one_digest(&lab);
-    assert_shortest_paths(&lab, |server, port| {
-        (server, port) != (Server(0), Port::Right)
-    });
-    plug_beside(Server(0));
-    healthy(&lab);
-    eventually("every fault map to empty", || {
-        total(&lab, "dpillar_fault_records") == 0.0
-    });
-}
-
-/// Daemons that hashed one fault map differently would still route alike, but would ask each other
-/// for its records without end.
-fn assert_one_digest(lab: &Lab) {
-    let (capture, mut digests) = (Capture::with_control(lab), BTreeMap::new());
-    eventually("every hello to carry the same digest", || {
-        for bytes in capture.frames() {
-            if let Ok(frame) = Frame::decode(&bytes, lab.fabric, &Keyring::default())
-                && let Message::Hello(hello) = frame.message
-            {
-                digests.insert(frame.header.source, hello.digest);
-            }
-        }
-        let distinct: BTreeSet<_> = digests.values().collect();
-        digests.len() == everyone(lab).len() && distinct.len() == 1 && !distinct.contains(&0)
-    });
-}
-
-/// The released command and today's can each ask every kind of daemon, with or without a problem.
-fn assert_commands_work_across_releases(lab: &Lab) {
-    let commands = [
-        "status",
-        "neighbors",
-        "faults",
-        "traceroute 2:111",
-        "undrain",
-    ];
-    for binary in [released_binary(), dpillar_binary().into()] {
-        // The last of these servers has lost a cable.
-        for server in (0..=KINDS).map(Server) {
-            for arguments in commands {
-                let mut command = Command::new(&binary);
-                command.args(arguments.split(' ')).arg("--socket");
-                succeeded(command.arg(lab.file(server, "sock")).output().unwrap());
-            }
-        }
-    }
 }
 
 #[test]

@@ -1,7 +1,5 @@
 //! On a slow link the backlog builds in the daemon's own queue, which keeps it short and fair.
 
-use std::time::Duration;
-
 use dpillar_config::IoBackend;
 use dpillar_lab::Lab;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
@@ -29,7 +27,7 @@ fn flooding(lab: &Lab, from: Server, check: impl FnOnce()) {
             for _ in 0..2 {
                 let _ = sender.send_to(&[0; 1400], sink.local_addr().unwrap());
             }
-            std::thread::sleep(Duration::from_millis(1));
+            Pace::per_second(1000).wait();
         }
     };
     meanwhile([flood], check);

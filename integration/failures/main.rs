@@ -291,7 +291,7 @@ fn a_rolling_restart_loses_no_packet_and_no_connection(paths: Paths) {
     let connection = TcpConnection::open(&lab, Ends::new(busiest, one)).unwrap();
     let trickle = |keep_running: &KeepRunning| {
         connection.transfer(|_| {
-            std::thread::sleep(std::time::Duration::from_millis(20));
+            Pace::per_second(50).wait();
             keep_running()
         })
     };

@@ -10,7 +10,6 @@ use dpillar_topology::Port::{Left, Right};
 use dpillar_topology::Server;
 
 use crate::tap::{Data, Tap, mac};
-use crate::watch::*;
 use dpillar_testing::on_both_paths;
 use dpillar_testing::*;
 

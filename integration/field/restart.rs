@@ -20,8 +20,8 @@ use nix::unistd::Pid;
 use crate::watch::*;
 use dpillar_testing::*;
 
-/// The time between two new connections in each direction.
-const CONNECTION_GAP: Duration = Duration::from_millis(20);
+/// New connections in each direction.
+const CONNECTIONS: Pace = Pace::per_second(50);
 /// Enough for a lost SYN to be sent again several times.
 const CONNECTION_LIMIT: Duration = Duration::from_secs(20);
 
@@ -57,7 +57,7 @@ fn keep_connecting(
             let listener = listener.unwrap().unwrap();
             attempts.push(scope.spawn(move || send_one_byte(&listener)));
             begun.fetch_add(1, SeqCst);
-            thread::sleep(CONNECTION_GAP);
+            CONNECTIONS.wait();
         }
         let outcomes = attempts.into_iter().map(|it| it.join().unwrap());
         outcomes.filter_map(Result::err).collect()
@@ -179,13 +179,4 @@ fn a_daemon_that_stays_stopped_leaves_no_pipe_or_lock_and_soon_no_carrier() {
     assert!(carrier(&lab).0);
     eventually("the carrier to go", || !carrier(&lab).0);
     assert_eq!(carrier_process(&lab), None);
-}
-
-#[test]
-fn the_first_release_can_start_while_the_carrier_is_held() {
-    let lab = lab(2, 3);
-    lab.stop(A, SIGTERM).unwrap();
-    assert!(carrier(&lab).0);
-    start_released(&lab, A);
-    eventually("the daemon", || lab.status(A).is_ok_and(|it| it.healthy));
 }

@@ -1,7 +1,6 @@
 //! What the field tests share: their labs, their traffic, and waits for problems and log lines.
 
 use dpillar_api::Request;
-use dpillar_config::Config;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, wait_for};
@@ -13,6 +12,7 @@ use seccompiler::{
     SeccompRule,
 };
 
+pub use dpillar_testing::long_hold_time;
 pub use dpillar_testing::manual_daemon::{ManualDaemon, daemon_command};
 use dpillar_testing::*;
 
@@ -23,11 +23,6 @@ pub const C: Server = Server(2);
 /// A ring with no daemon running.
 pub fn idle_ring(k: u32) -> Lab {
     wired(2, k, CableSettings::default())
-}
-
-/// Raises the hold time, for tests in which no neighbour may be lost, however busy the machine is.
-pub fn long_hold_time(config: &mut Config) {
-    config.hello.misses = 10;
 }
 
 pub fn lab_with_long_hold_time(n: u32, k: u32) -> Lab {

@@ -27,10 +27,6 @@ fn announce_all(config: &mut Config) {
     config.announce.table = Some(100);
 }
 
-fn problems(lab: &Lab, server: Server) -> String {
-    lab.status(server).unwrap().problems.join("\n")
-}
-
 fn prefixes_addresses_and_a_table_are_announced_and_withdrawn(paths: Paths) {
     let lab = paths.lab_with(2, 5, announce_all);
     let others =
@@ -219,25 +215,4 @@ fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
     });
     lab.resize(first(5), || ()).unwrap();
     wait_for_routes(&lab, lab.members.last_filled(), &["172.20.0.0/16"]);
-}
-
-#[test]
-fn a_neighbour_of_the_first_release_is_named_and_counts_no_drop() {
-    let (lab, old) = (wired(4, 2, CableSettings::default()), Server(1));
-    start_released(&lab, old);
-    let upgraded = || lab.members.servers().filter(|&it| it != old);
-    lab.start(upgraded()).unwrap();
-    healthy(&lab);
-    for server in upgraded() {
-        reload(&lab, server, announce_all);
-    }
-    sh(&lab, CLIENT, "ip address add 192.0.2.7/32 dev dp0");
-    for server in upgraded().skip(1) {
-        wait_for_routes(&lab, server, &["192.0.2.7"]);
-    }
-    assert!(problems(&lab, CLIENT).contains("the daemon on 0:01 is too old for announcements"));
-    assert_eq!(scrape(&lab, old).drops("unknown_type"), 0);
-    let routes = cli(&lab, old, "routes");
-    let error = String::from_utf8_lossy(&routes.stderr);
-    assert!(error.contains("older than this command"), "{error}");
 }

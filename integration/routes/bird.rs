@@ -141,7 +141,7 @@ fn transfers_outlive_a_gateway_and_its_uplink(paths: Paths) {
             let more = |count| {
                 sent.store(count, SeqCst);
                 // Unpaced, the transfers would take both cores from BFD and from the other tests.
-                std::thread::sleep(std::time::Duration::from_millis(4));
+                Pace::per_second(250).wait();
                 keep_running()
             };
             connection.transfer(more).unwrap()

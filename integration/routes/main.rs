@@ -67,15 +67,6 @@ fn nets<const N: usize>(prefixes: [&str; N]) -> Vec<IpNet> {
     prefixes.map(|it| it.parse().unwrap()).into()
 }
 
-fn reload(lab: &Lab, server: Server, edit: impl FnOnce(&mut Config)) {
-    lab.configure(server, edit).unwrap();
-    let digest = Config::load(&lab.file(server, "yaml")).unwrap().digest();
-    lab.signal(server, Signal::SIGHUP).unwrap();
-    eventually("the reload", || {
-        lab.status(server).unwrap().config_digest == digest
-    });
-}
-
 /// The daemon's routes on a server but for the fabric's own, IPv4's first, as `ip route` names
 /// them.
 fn kernel_routes(lab: &Lab, server: Server) -> Vec<String> {

@@ -8,6 +8,7 @@
 //! - `manual_daemon`: daemons that a test starts itself.
 //! - `memory`: the memory of one daemon in a very large fabric.
 //! - `namespace`: network namespaces outside a lab.
+//! - `pace`: the rate of a test's traffic.
 //! - `paths`: runs a test both in user space and on the kernel path.
 //! - `service`: a UDP service that several servers may hold, and its clients.
 
@@ -17,13 +18,14 @@ pub mod home;
 pub mod manual_daemon;
 pub mod memory;
 pub mod namespace;
+mod pace;
 mod paths;
 pub mod service;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -34,11 +36,10 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, Place, wait_for};
 use dpillar_topology::membership::Membership;
 use dpillar_topology::{Fabric, Port, Server};
+use nix::sys::signal::Signal;
+pub use pace::Pace;
 pub use paths::Paths;
 use serde_json::Value;
-
-/// The commit of the first release, which `integration/build-release.sh` builds by default.
-pub const FIRST_RELEASE: &str = "991be48";
 
 /// Tells a job of [`meanwhile`] whether to keep running.
 pub type KeepRunning<'a> = dyn Fn() -> bool + Sync + 'a;
@@ -50,6 +51,12 @@ pub fn dpillar_binary() -> &'static str {
         test.parent().unwrap().with_file_name("dpillar")
     });
     PATH.to_str().unwrap()
+}
+
+/// The root of the checkout.
+pub fn repository() -> &'static Path {
+    let support = Path::new(env!("CARGO_MANIFEST_DIR"));
+    support.ancestors().nth(2).unwrap()
 }
 
 /// A name that no other lab has.
@@ -110,25 +117,36 @@ pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
     lab
 }
 
-/// The binary of the first release.
+/// The binary of the last release.
 pub fn released_binary() -> PathBuf {
-    binary_of_release(FIRST_RELEASE)
-}
-
-/// The binary that `integration/build-release.sh` has built from a release's commit.
-pub fn binary_of_release(commit: &str) -> PathBuf {
-    let name = match commit {
-        FIRST_RELEASE => "dpillar-released".into(),
-        _ => format!("dpillar-{commit}"),
-    };
-    let path = PathBuf::from(dpillar_binary()).with_file_name(name);
+    let path = Path::new(dpillar_binary()).with_file_name("dpillar-released");
     assert!(path.exists(), "integration/build-release.sh makes {path:?}");
     path
 }
 
-/// Runs the daemon of the first release as a server.
+/// Runs the daemon of the last release as a server.
 pub fn start_released(lab: &Lab, server: Server) {
     lab.start_binary(server, &released_binary()).unwrap();
+}
+
+/// Raises the hold time, for tests in which no neighbour may be lost, however busy the machine is.
+pub fn long_hold_time(config: &mut Config) {
+    config.hello.misses = 10;
+}
+
+/// Edits a server's configuration, and waits until its daemon has read it.
+pub fn reload(lab: &Lab, server: Server, edit: impl FnOnce(&mut Config)) {
+    lab.configure(server, edit).unwrap();
+    let digest = Config::load(&lab.file(server, "yaml")).unwrap().digest();
+    lab.signal(server, Signal::SIGHUP).unwrap();
+    eventually("the reload", || {
+        lab.status(server).unwrap().config_digest == digest
+    });
+}
+
+/// The problems in a server's status, one to a line.
+pub fn problems(lab: &Lab, server: Server) -> String {
+    lab.status(server).unwrap().problems.join("\n")
 }
 
 /// Waits until the lab is healthy.

@@ -12,7 +12,7 @@ use dpillar_lab::{Lab, wait_for};
 use dpillar_topology::Server;
 use socket2::{Domain, SockRef, Socket, Type};
 
-use super::eventually;
+use super::{Pace, eventually};
 
 const PORT: u16 = 7000;
 /// How often a thread looks whether it is to end.
@@ -124,7 +124,8 @@ impl Service {
         let to = SocketAddr::from((self.address, PORT));
         requests.threads.repeat(move || {
             let _ = sender.send_to(&sent.fetch_add(1, SeqCst).to_be_bytes(), to);
-            std::thread::sleep(Duration::from_micros(940));
+            // A little more, since each wait overruns.
+            Pace::per_second(1064).wait();
         });
         requests.threads.repeat(move || {
             if let Some(answer) = receive(&receiver) {

@@ -1,0 +1,7 @@
+# dp-1-11: server 1:11 of DPillar(4,2).
+fabric: { n: 4, k: 2, absent: ["1:10"] }
+identity: { column: 1, row: "11" }
+interfaces: { left: "eth0", right: "eth1" }
+datapath: { kernel: tc }
+auth: { key_files: ["keys/fabric.key"] }
+metrics: { listen: "10.77.0.8:7477" }
