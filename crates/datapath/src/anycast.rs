@@ -12,13 +12,9 @@
 
 use std::collections::VecDeque;
 
-use dpillar_wire::ip::{Fragment, Packet};
+use dpillar_wire::ip::Packet;
 use dpillar_wire::{flow_hash, ports};
 
-const HOP_OPTIONS: u8 = 0;
-const ROUTING: u8 = 43;
-const FRAGMENT: u8 = 44;
-const DESTINATION_OPTIONS: u8 = 60;
 /// The fragmented datagrams whose hash is remembered.
 const MAX_DATAGRAMS: usize = 1024;
 /// The fragments that may wait for their first. That is room for two datagrams of 64 KiB.
@@ -47,12 +43,12 @@ pub enum Dispatch {
 /// Whether the usual flow hash may differ from that of the flow that a packet belongs to.
 #[inline]
 pub fn needs_a_closer_look(packet: &Packet) -> bool {
-    packet.fragment.is_some() || is_extension(packet) || packet.quoted().is_some()
+    packet.fragment.is_some() || packet.has_extensions() || packet.quoted().is_some()
 }
 
 impl AnycastFlows {
     pub fn dispatch(&mut self, packet: &Packet, now: u64) -> Dispatch {
-        let packet = past_extensions(*packet);
+        let packet = packet.past_extensions();
         let Some(fragment) = packet.fragment else {
             return Dispatch::Send(hash(&packet), Vec::new());
         };
@@ -103,7 +99,10 @@ impl AnycastFlows {
 
 /// The hash of the flow that a packet belongs to, once its extension headers have been skipped.
 fn hash(packet: &Packet) -> u32 {
-    let quoted = packet.quoted().and_then(Packet::parse).map(past_extensions);
+    let quoted = packet
+        .quoted()
+        .and_then(Packet::parse)
+        .map(Packet::past_extensions);
     match quoted.filter(|reply| reply.source == packet.destination) {
         Some(reply) => {
             let (from, to) = ports(&reply);
@@ -118,38 +117,13 @@ fn hash(packet: &Packet) -> u32 {
     }
 }
 
-#[inline]
-fn is_extension(packet: &Packet) -> bool {
-    matches!(
-        packet.protocol,
-        HOP_OPTIONS | ROUTING | FRAGMENT | DESTINATION_OPTIONS
-    ) && packet.source.is_ipv6()
-}
-
-/// The packet with all its extension headers counted as part of the IP header. The walk ends at a
-/// header that is cut short, and at the data of a later fragment.
-fn past_extensions(mut packet: Packet) -> Packet {
-    while is_extension(&packet)
-        && let Some(header) = packet.transport().first_chunk::<8>()
-    {
-        let mut length = 8 * (1 + usize::from(header[1]));
-        if packet.protocol == FRAGMENT {
-            length = header.len();
-            packet.fragment = Some(Fragment {
-                id: u32::from_be_bytes([header[4], header[5], header[6], header[7]]),
-                first: u16::from_be_bytes([header[2], header[3]]) >> 3 == 0,
-            });
-        }
-        packet.protocol = header[0];
-        packet.header_len = packet.bytes.len().min(packet.header_len + length);
-    }
-    packet
-}
-
 #[cfg(test)]
 mod tests {
     use dpillar_wire::FlowHasher;
-    use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, UDP, samples};
+    use dpillar_wire::ip::{
+        IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, IPV6_HOP_OPTIONS, IPV6_MIN_MTU, IcmpError, UDP,
+        samples,
+    };
 
     use super::*;
 
@@ -172,8 +146,8 @@ mod tests {
         let [high, low] = id.to_be_bytes();
         let place = if first { 1 } else { 2 << 3 };
         let headers = [
-            [FRAGMENT, 0, 1, 4, 0, 0, 0, 0],
-            [DESTINATION_OPTIONS, 0, 0, place, 0, 0, high, low],
+            [IPV6_FRAGMENT, 0, 1, 4, 0, 0, 0, 0],
+            [IPV6_DESTINATION_OPTIONS, 0, 0, place, 0, 0, high, low],
             if first {
                 [UDP, 0, 1, 4, 0, 0, 0, 0]
             } else {
@@ -181,7 +155,7 @@ mod tests {
             },
             REQUEST,
         ];
-        samples::packet(IPV6[0], IPV6[1], HOP_OPTIONS, headers.as_flattened())
+        samples::packet(IPV6[0], IPV6[1], IPV6_HOP_OPTIONS, headers.as_flattened())
     }
 
     #[test]

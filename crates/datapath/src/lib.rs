@@ -25,7 +25,6 @@
 mod anycast;
 mod backpressure;
 mod clock;
-mod fragment;
 pub mod host;
 pub mod kernel;
 mod looping;

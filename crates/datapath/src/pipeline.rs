@@ -23,17 +23,17 @@ use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_H
 use dpillar_routing::Hop;
 use dpillar_topology::{Port, Server};
 use dpillar_wire::control::Colour;
-use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet};
+use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet, fragment};
 use dpillar_wire::{Encapsulation, FlowHasher, FrameView, Header};
 
 use super::anycast::{self, AnycastFlows, Dispatch};
+use super::clock;
 use super::host::Delivery;
 use super::kernel::DetourCache;
 use super::looping::LoopingPackets;
 use super::offload::{Segments, VirtioNetHeader};
 use super::pending::{FlowKey, PendingPackets};
 use super::queue::{Queue, QueuedFrame};
-use super::{clock, fragment};
 
 /// One decision in this many is timed.
 const SAMPLE_EVERY: u32 = 64;

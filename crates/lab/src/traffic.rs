@@ -13,8 +13,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use dpillar_routing::{Hop, Router, Routing};
 use dpillar_topology::Server;
 use dpillar_wire::{flow_hash, ip};
-use pnet::packet::icmp::IcmpTypes;
+use pnet::packet::Packet as _;
 use pnet::packet::icmp::echo_request::MutableEchoRequestPacket;
+use pnet::packet::icmp::{IcmpPacket, IcmpType, IcmpTypes};
 use pnet::packet::icmpv6::Icmpv6Types;
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -25,7 +26,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// The size of a socket's receive buffer where no datagram may be lost in it.
 pub(super) const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
 /// The length of an IPv4 header without options.
-pub(super) const IPV4_HEADER: usize = 20;
+pub(super) const IPV4_HEADER: usize = ip::IPV4_HEADER_LEN;
 
 /// The sender and the receiver of some traffic, and its IP version.
 #[derive(Clone, Copy, Debug)]
@@ -152,25 +153,34 @@ impl Pinger {
         } else {
             (IcmpTypes::EchoRequest.0, IcmpTypes::EchoReply.0)
         };
-        request[0] = request_type;
-        let checksum = pnet::util::checksum(&request, 1);
-        ip::put16(&mut request, 2, checksum);
-        // A raw socket delivers the IP header too for IPv4, but not for IPv6.
-        let icmp_at = if self.ipv6 { 0 } else { IPV4_HEADER };
+        echo.set_icmp_type(IcmpType(request_type));
+        echo.set_checksum(!ip::fold(ip::sum(echo.packet())));
+        // A reply repeats all that follows the type, the code and the checksum.
+        let echo = IcmpPacket::new(&request).context("no room")?;
         let mut packet = [0; 128];
         self.socket.set_read_timeout(Some(wait))?;
         let sent = Instant::now();
         self.socket.send_to(&request, (to, 0))?;
-        while let Ok((_, from)) = self.socket.recv_from(&mut packet)
+        while let Ok((length, from)) = self.socket.recv_from(&mut packet)
             && sent.elapsed() < wait
         {
-            // A reply echoes everything after the type, the code and the checksum.
-            let reply = &packet[icmp_at..][..request.len()];
-            if from.ip() == to && reply[0] == reply_type && reply[4..] == request[4..] {
+            let reply = self.icmp_in(&packet[..length]).and_then(IcmpPacket::new);
+            let is_reply = |reply: IcmpPacket| {
+                reply.get_icmp_type().0 == reply_type && reply.payload() == echo.payload()
+            };
+            if from.ip() == to && reply.is_some_and(is_reply) {
                 return Ok(Some(sent.elapsed()));
             }
         }
         Ok(None)
+    }
+
+    /// The ICMP message in what the socket has read, which for IPv4 begins with the IP header.
+    fn icmp_in<'a>(&self, read: &'a [u8]) -> Option<&'a [u8]> {
+        if self.ipv6 {
+            return Some(read);
+        }
+        Some(ip::Packet::parse(read)?.transport())
     }
 }
 

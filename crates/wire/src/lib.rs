@@ -28,7 +28,7 @@
 //! | `mtu.rs` | What the headers leave of a NIC's MTU |
 //! | `control/` | The control messages |
 //! | `auth.rs` | The keys that sign and verify control frames |
-//! | `ip.rs` | IP headers, checksums, ECN and ICMP errors |
+//! | `ip/` | IP, TCP and UDP headers, checksums, fragments and ICMP errors |
 //! | `flow.rs` | The flow hash of an IP packet |
 
 pub mod auth;

@@ -8,11 +8,10 @@
 //! 1500, and every packet would wait for its wake-up.
 
 use arrayvec::ArrayVec;
-use dpillar_wire::ip::{self, Packet, be16, put16};
+use dpillar_wire::ip::transport::{ACK, ECE, HeaderLayout, PSH};
+use dpillar_wire::ip::{self, Packet};
 
-use super::{
-    ACK, ECE, HeaderLayout, IPV4_HEADER_LEN, IPV6_HEADER_LEN, MAX_BYTES, PSH, VirtioNetHeader,
-};
+use super::virtio::{MAX_BYTES, VirtioNetHeader};
 
 /// The number of flows that can be merged at one time. A further flow evicts another's group.
 const MAX_GROUPS: usize = 8;
@@ -126,19 +125,14 @@ impl Merger {
             (ip::UDP, MergeMode::TcpAndUdp) => false,
             _ => return None,
         };
-        let plain_len = if packet.source.is_ipv4() {
-            IPV4_HEADER_LEN
-        } else {
-            IPV6_HEADER_LEN
-        };
-        if packet.header_len != plain_len || packet.fragment.is_some() {
+        if !packet.has_plain_header() {
             return None;
         }
-        let layout = HeaderLayout::of(packet.bytes, tcp, plain_len)?;
+        let layout = HeaderLayout::of(packet.bytes, tcp, packet.header_len)?;
         let ordinary = if tcp {
-            packet.bytes[layout.flags_at()] & !(PSH | ECE) == ACK
+            layout.tcp_flags(packet.bytes) & !(PSH | ECE) == ACK
         } else {
-            be16(packet.bytes, layout.checksum_at()) != 0
+            layout.checksum(packet.bytes) != 0
         };
         (ordinary && layout.payload_at < packet.bytes.len()).then_some(layout)
     }
@@ -161,7 +155,7 @@ impl MergeGroup {
     #[inline(always)]
     fn can_grow_after(&self, last: &Packet) -> bool {
         let layout = self.layout;
-        let pushed = layout.tcp && last.bytes[layout.flags_at()] & PSH != 0;
+        let pushed = layout.tcp && layout.tcp_flags(last.bytes) & PSH != 0;
         let has_room =
             self.bytes.len() - VirtioNetHeader::LEN + self.segment_size <= usize::from(u16::MAX);
         let is_full_size = last.bytes.len() - layout.payload_at == self.segment_size;
@@ -195,10 +189,9 @@ impl MergeGroup {
         let expected = &mut expected[..actual.len()];
         expected.copy_from_slice(&self.bytes[VirtioNetHeader::LEN..][..actual.len()]);
         layout.rewrite_for_segment(expected, number, number * self.segment_size, payload.len());
-        let at = layout.checksum_at();
-        put16(expected, at, be16(actual, at));
+        layout.set_checksum(expected, layout.checksum(actual));
         if layout.tcp {
-            expected[layout.flags_at()] |= actual[layout.flags_at()] & PSH;
+            *layout.tcp_flags_mut(expected) |= layout.tcp_flags(actual) & PSH;
         }
         let transport = packet.transport();
         expected == actual
@@ -212,8 +205,8 @@ impl MergeGroup {
         self.bytes
             .extend_from_slice(&packet.bytes[layout.payload_at..]);
         if layout.tcp {
-            self.bytes[VirtioNetHeader::LEN + layout.flags_at()] |=
-                packet.bytes[layout.flags_at()] & PSH;
+            *layout.tcp_flags_mut(&mut self.bytes[VirtioNetHeader::LEN..]) |=
+                layout.tcp_flags(packet.bytes) & PSH;
         }
     }
 
@@ -237,18 +230,15 @@ impl MergeGroup {
         let (header, bytes) = self.bytes.split_at_mut(VirtioNetHeader::LEN);
         let length = bytes.len();
         layout.rewrite_for_segment(bytes, 0, 0, length - layout.payload_at);
-        let pseudo_sum =
-            Packet::parse(bytes).map(|all| all.pseudo_sum(length - layout.transport_at));
-        put16(
-            bytes,
-            layout.checksum_at(),
-            ip::fold(pseudo_sum.unwrap_or(0)),
-        );
+        let merged = Packet::parse(bytes);
+        let is_ipv4 = merged.is_some_and(|packet| packet.source.is_ipv4());
+        let pseudo_sum = merged.map_or(0, |packet| packet.pseudo_sum(length - layout.transport_at));
+        layout.set_checksum(bytes, ip::fold(pseudo_sum));
         let offload = VirtioNetHeader {
             needs_checksum: true,
-            gso_type: match (layout.tcp, bytes[0] >> 4) {
-                (true, 4) => VirtioNetHeader::GSO_TCPV4,
-                (true, _) => VirtioNetHeader::GSO_TCPV6,
+            gso_type: match (layout.tcp, is_ipv4) {
+                (true, true) => VirtioNetHeader::GSO_TCPV4,
+                (true, false) => VirtioNetHeader::GSO_TCPV6,
                 (false, _) => VirtioNetHeader::GSO_UDP_L4,
             },
             header_len: layout.payload_at as u16,

@@ -1,9 +1,10 @@
 //! Segmentation (GSO): cuts a large packet from the host into packets that fit a frame, and
 //! finishes their checksums.
 
-use dpillar_wire::ip::{self, Packet, be16, put16};
+use dpillar_wire::ip::transport::{CWR, FIN, HeaderLayout, PSH};
+use dpillar_wire::ip::{self, Packet, put16};
 
-use super::{CWR, FIN, HeaderLayout, PSH, VirtioNetHeader};
+use super::virtio::VirtioNetHeader;
 
 /// A packet, seen as the one or more segments that it is sent as. A segment is built only when it
 /// is written, so its bytes are copied once.
@@ -74,7 +75,7 @@ impl<'a> Segments<'a> {
             // The kernel's own sum is right even behind an IPv6 routing header. It includes the
             // whole length, which adding the complement takes out again.
             let length = (bytes.len() - transport_at) as u16;
-            as_partial_sum(be16(bytes, layout.checksum_at())) + as_partial_sum(!length)
+            as_partial_sum(layout.checksum(bytes)) + as_partial_sum(!length)
         } else {
             packet.pseudo_sum(0)
         };
@@ -163,7 +164,7 @@ impl<'a> Segments<'a> {
                 layout.rewrite_for_segment(headers, number, number * segment_size, payload.len());
                 if layout.tcp {
                     // Only the first segment keeps CWR, and only the last keeps FIN and PSH.
-                    let flags = &mut headers[layout.flags_at()];
+                    let flags = layout.tcp_flags_mut(headers);
                     if number > 0 {
                         *flags &= !CWR;
                     }
@@ -171,10 +172,10 @@ impl<'a> Segments<'a> {
                         *flags &= !(FIN | PSH);
                     }
                 }
-                put16(headers, layout.checksum_at(), 0);
+                layout.set_checksum(headers, 0);
                 let sum = pseudo_sum + length + ip::sum(&headers[layout.transport_at..]);
                 let checksum = finish_checksum(sum + ip::sum(source));
-                put16(headers, layout.checksum_at(), checksum);
+                layout.set_checksum(headers, checksum);
             }
         }
     }

@@ -1,11 +1,14 @@
 //! Property tests of segmentation and merging: each undoes the other, and neither changes a packet.
 
-use dpillar_wire::ip::{Packet, samples};
+use dpillar_wire::ip::transport::{ACK, CWR, FIN, HeaderLayout, PSH};
+use dpillar_wire::ip::{self, Packet, be16, put16, samples};
 use pnet::packet::ip::IpNextHeaderProtocol;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+
+const TCP_FLAGS_AT: usize = 13;
 
 /// The read from the host device that asks for `payload` to be sent in segments of `size` bytes.
 fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {

@@ -11,12 +11,11 @@ use std::collections::BTreeMap;
 
 use dpillar_forwarding::{DropReason, LOOP_HOPS};
 use dpillar_routing::Routing;
-use dpillar_wire::{Header, ethernet};
+use dpillar_wire::ip::fragment;
+use dpillar_wire::{FrameView, ethernet};
 use fastrand::Rng;
 use harness::{Fate, Harness, Input};
 use samples::Scene;
-
-use crate::fragment;
 
 /// The number of FIBs of a whole fabric with faults, for each size.
 const FAULTY_FIBS: usize = 8;
@@ -51,7 +50,7 @@ fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
         (Input::Frame(_, frame), Fate::Dropped(Truncated)) => frame.len() < ethernet::PAYLOAD_AT,
         // A packet that needed fragmenting, and whose header was found invalid only then.
         (Input::Frame(_, frame), Fate::Dropped(Malformed)) => {
-            let (_, packet) = Header::parse(&frame[ethernet::LEN..]).unwrap();
+            let packet = FrameView::parse(frame).unwrap().payload();
             fragment::is_allowed(packet) && fragment::split(packet, 600).is_none()
         }
         (Input::FromHost(packet), _) if scene.has_unlisted_holders(packet) => true,
@@ -61,8 +60,8 @@ fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
             Input::Frame(_, frame),
             Fate::Dropped(BadSource | BadDestination) | Fate::Delivered(_),
         ) => {
-            let (header, packet) = Header::parse(&frame[ethernet::LEN..]).unwrap();
-            scene.is_icmp_from_outside(header.source, packet)
+            let frame = FrameView::parse(frame).unwrap();
+            scene.is_icmp_from_outside(frame.header().source, frame.payload())
         }
         _ => false,
     }
@@ -70,7 +69,7 @@ fn may_be_left_to_daemon(input: &Input, fate: &Fate, scene: &Scene) -> bool {
 
 /// Whether a valid frame has taken so many hops that a worker must hold it before sending it on.
 fn is_looping(frame: &[u8]) -> bool {
-    Header::parse(&frame[ethernet::LEN..]).unwrap().0.hops >= LOOP_HOPS
+    FrameView::parse(frame).unwrap().header().hops >= LOOP_HOPS
 }
 
 /// Runs an input through tc, a worker and XDP, and asserts that they agree. Returns the name of the

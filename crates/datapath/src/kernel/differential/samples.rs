@@ -10,7 +10,9 @@ use dpillar_forwarding::{
 use dpillar_routing::Router;
 use dpillar_routing::outages::Outages;
 use dpillar_topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
-use dpillar_wire::ip::{ICMP, Packet, TCP, UDP};
+use dpillar_wire::ip::{
+    ICMP, ICMPV6, IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, Packet, SCTP, TCP, UDP,
+};
 use dpillar_wire::{Header, Kind, Mac, ethernet, ip};
 use fastrand::Rng;
 use ipnet::IpNet;
@@ -21,10 +23,6 @@ use crate::anycast;
 pub const LONGEST_FRAME: usize = 1600;
 /// The longest packet on each port, indexed by `Port::index`.
 const MTUS: [u16; 2] = [1482, 1400];
-const ICMPV6: u8 = 58;
-const IPV6_FRAGMENT: u8 = 44;
-const DESTINATION_OPTIONS: u8 = 60;
-const SCTP: u8 = 132;
 /// The prefixes of routes. They overlap, and some cover the fabric's own prefixes and multicast.
 const PREFIXES: [&str; 8] = [
     "0.0.0.0/0",
@@ -324,7 +322,7 @@ impl Scene {
         let [from, to] = [from, to].map(|server| self.address(server, ipv6, rng).to_string());
         let icmp = if ipv6 { ICMPV6 } else { ICMP };
         let protocol = rng
-            .choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47, DESTINATION_OPTIONS])
+            .choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47, IPV6_DESTINATION_OPTIONS])
             .unwrap();
         let length = match rng.u8(..10) {
             0 => rng.usize(..8),
@@ -332,7 +330,7 @@ impl Scene {
             _ => rng.usize(8..100),
         };
         let mut body: Vec<u8> = (0..length).map(|_| rng.u8(..)).collect();
-        if protocol == DESTINATION_OPTIONS {
+        if protocol == IPV6_DESTINATION_OPTIONS {
             body.splice(..0, [UDP, 0, 1, 4, 0, 0, 0, 0]);
         } else if protocol == icmp {
             // "Too big", about a packet to an address that may be behind the sender.

@@ -1,23 +1,20 @@
 //! IPv4 fragmentation, as a router does it (RFC 791, section 3.2). IPv6 leaves that to the source.
 
-use dpillar_wire::ip::{self, Packet, be16, put16};
+use super::checksum::{fold, sum};
+use super::packet::{
+    DONT_FRAGMENT, FRAGMENT_OFFSET, IPV4_FLAGS_AT, IPV4_HEADER_LEN, IPV4_LENGTH_AT, MORE_FRAGMENTS,
+    Packet, set_length,
+};
+use super::words::{be16, put16};
 
-const TOTAL_LENGTH_AT: usize = 2;
-/// The offset of the word that holds the header's flags and fragment offset. Its bits follow.
-const FLAGS_AT: usize = 6;
-const DONT_FRAGMENT: u16 = 0x4000;
-const MORE_FRAGMENTS: u16 = 0x2000;
-const OFFSET_MASK: u16 = 0x1fff;
 /// The fragment offset counts in units of this many bytes.
 const OFFSET_UNIT: usize = 8;
-/// The length of an IPv4 header without options.
-const FIXED_HEADER_LEN: usize = 20;
 
 /// Whether a packet may be fragmented: it is IPv4, and lacks the Don't Fragment flag.
 pub fn is_allowed(packet: &[u8]) -> bool {
-    packet.len() >= FIXED_HEADER_LEN
+    packet.len() >= IPV4_HEADER_LEN
         && packet[0] >> 4 == 4
-        && be16(packet, FLAGS_AT) & DONT_FRAGMENT == 0
+        && be16(packet, IPV4_FLAGS_AT) & DONT_FRAGMENT == 0
 }
 
 /// Cuts an IPv4 packet, which may be a fragment already, into packets of at most `mtu` bytes.
@@ -26,10 +23,10 @@ pub fn is_allowed(packet: &[u8]) -> bool {
 /// checksum is verified because the fragments get new ones, which would hide any damage.
 pub fn split(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     let (header, payload) = packet.split_at(Packet::parse(packet)?.header_len);
-    let flags = be16(header, FLAGS_AT);
-    let start = usize::from(flags & OFFSET_MASK) * OFFSET_UNIT;
-    let valid = ip::fold(ip::sum(header)) == 0xffff
-        && usize::from(be16(header, TOTAL_LENGTH_AT)) == packet.len()
+    let flags = be16(header, IPV4_FLAGS_AT);
+    let start = usize::from(flags & FRAGMENT_OFFSET) * OFFSET_UNIT;
+    let valid = fold(sum(header)) == 0xffff
+        && usize::from(be16(header, IPV4_LENGTH_AT)) == packet.len()
         && start + payload.len() <= usize::from(u16::MAX);
     let room = mtu.checked_sub(header.len())?;
     if !valid || room < OFFSET_UNIT {
@@ -48,10 +45,10 @@ pub fn split(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
         let offset = ((start + number * size) / OFFSET_UNIT) as u16;
         put16(
             &mut fragment,
-            FLAGS_AT,
-            flags & !OFFSET_MASK | more | offset,
+            IPV4_FLAGS_AT,
+            flags & !FRAGMENT_OFFSET | more | offset,
         );
-        ip::set_length(&mut fragment, header.len() + piece.len());
+        set_length(&mut fragment, header.len() + piece.len());
         fragment
     };
     Some(
@@ -70,7 +67,7 @@ fn with_copied_options(header: &[u8]) -> Option<Vec<u8>> {
     const NO_OPERATION: u8 = 1;
     const COPIED: u8 = 0x80;
     let mut header = header.to_vec();
-    let mut at = FIXED_HEADER_LEN;
+    let mut at = IPV4_HEADER_LEN;
     while let Some(&kind) = header.get(at).filter(|&&kind| kind != END) {
         let length = match kind {
             NO_OPERATION => 1,
@@ -87,17 +84,17 @@ fn with_copied_options(header: &[u8]) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use dpillar_wire::ip::samples;
     use pnet::packet::Packet as _;
     use pnet::packet::ipv4::{self, Ipv4Packet};
 
     use super::*;
+    use crate::ip::{UDP, samples};
 
     fn packet(options: &[u8], payload: &[u8]) -> Vec<u8> {
         let body = [options, payload].concat();
-        let mut packet = samples::packet("10.77.0.1", "10.77.0.2", ip::UDP, &body);
+        let mut packet = samples::packet("10.77.0.1", "10.77.0.2", UDP, &body);
         packet[0] += options.len() as u8 / 4;
-        ip::set_length(&mut packet, FIXED_HEADER_LEN + body.len());
+        set_length(&mut packet, IPV4_HEADER_LEN + body.len());
         packet
     }
 
@@ -138,8 +135,8 @@ mod tests {
         let valid = packet(&[], &[0; 900]);
         let (mut damaged, mut beyond_the_end) = (valid.clone(), valid.clone());
         damaged[8] ^= 1;
-        put16(&mut beyond_the_end, FLAGS_AT, OFFSET_MASK);
-        ip::set_length(&mut beyond_the_end, valid.len());
+        put16(&mut beyond_the_end, IPV4_FLAGS_AT, FRAGMENT_OFFSET);
+        set_length(&mut beyond_the_end, valid.len());
         let bad_options = [[7, 0, 0, 0], [7, 9, 0, 0]].map(|options| packet(&options, &[0; 900]));
         let others = [damaged, beyond_the_end, valid[..900].to_vec()];
         for bytes in others.iter().chain(&bad_options) {
