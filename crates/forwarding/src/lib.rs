@@ -20,7 +20,7 @@
 //!    packet.
 //!
 //! A packet that fails any step is counted under a [`DropReason`]. The caller of these steps is
-//! `datapath/pipeline.rs`. The eBPF programs in `datapath/kernel/bpf` make the same decisions, so a
+//! `datapath/pipeline`. The eBPF programs in `datapath/kernel/bpf` make the same decisions, so a
 //! change here needs its counterpart there.
 //!
 //! | file | holds |
@@ -31,6 +31,7 @@
 //! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
 //! | `drop_reason.rs` | The reasons for dropping a packet. |
 //! | `counters/` | Each thread's packet counters and histograms. |
+//! | `token_bucket.rs` | A rate limiter, for ICMP errors and for control messages. |
 
 pub mod counters;
 mod drop_reason;
@@ -43,11 +44,8 @@ mod token_bucket;
 pub use drop_reason::DropReason;
 pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
 pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
-pub use rejection::RouteRejection;
-pub use route_table::{
-    Holder, HolderState, Learnt, MAX_IN_FABRIC, MAX_PER_SERVER, RefusedRoute, RouteEntry,
-    RouteTable,
-};
+pub use rejection::{MAX_IN_FABRIC, MAX_PER_SERVER, RouteRejection};
+pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};
 pub use token_bucket::TokenBucket;
 
 /// A reading of a monotonic clock: the time since some fixed moment.

@@ -1,6 +1,9 @@
-//! The reasons for which an announced prefix is kept out of the route table.
+//! The limits on announcements, and the reasons for which one is kept out of the route table.
 
-use crate::{MAX_IN_FABRIC, MAX_PER_SERVER};
+/// The most prefixes that one server announces.
+pub const MAX_PER_SERVER: usize = 2048;
+/// The most announcements in a fabric: 16,384 prefixes with two holders each.
+pub const MAX_IN_FABRIC: usize = 32_768;
 
 /// Why an announced prefix is not used. `protocol/routes` decides this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -19,11 +19,6 @@ use serde::{Deserialize, Serialize};
 
 use super::RouteRejection;
 
-/// The most prefixes that one server announces.
-pub const MAX_PER_SERVER: usize = 2048;
-/// The most announcements in a fabric: 16,384 prefixes with two holders each.
-pub const MAX_IN_FABRIC: usize = 32_768;
-
 /// The configured and the announced routes, as one server sees them.
 pub struct RouteTable {
     addressing: Addressing,

@@ -45,6 +45,15 @@ pub fn ports(packet: &Packet) -> (u16, u16) {
     }
 }
 
+impl Packet<'_> {
+    /// Whether the packet may belong to another flow than its addresses and [`ports`] say: it is a
+    /// fragment, has extension headers, or is an ICMP error.
+    #[inline]
+    pub fn may_hide_its_flow(&self) -> bool {
+        self.fragment.is_some() || self.has_extensions() || self.quoted().is_some()
+    }
+}
+
 /// Computes the flow hashes of packets.
 ///
 /// Only a datagram's first fragment has the ports, so its hash is remembered for the later ones. A

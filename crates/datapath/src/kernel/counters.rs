@@ -5,7 +5,7 @@ use std::sync::Arc;
 use dpillar_forwarding::counters::{Counters, KernelCounters};
 use dpillar_topology::Port;
 
-use super::Maps;
+use super::maps::Maps;
 
 /// A reference to one CPU's counters that keeps their mapping alive.
 struct CpuCountersRef {

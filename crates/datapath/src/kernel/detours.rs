@@ -12,8 +12,8 @@ use dpillar_routing::filter::Footprint;
 use dpillar_topology::Server;
 use rustc_hash::FxHashMap;
 
-use super::Maps;
 use super::layout::{DETOUR_SETS, DETOUR_WAYS};
+use super::maps::Maps;
 
 // An entry is one word. Its lowest 32 bits are the destination, and these fields lie above.
 const SEAT_AT: u32 = 32;
@@ -40,7 +40,7 @@ struct CacheState {
 }
 
 impl DetourCache {
-    pub fn new(maps: Arc<Maps>) -> Self {
+    pub(super) fn new(maps: Arc<Maps>) -> Self {
         let state = Mutex::default();
         Self { maps, state }
     }
@@ -48,7 +48,7 @@ impl DetourCache {
     /// Enters the forwarder's detour for a frame that it has just routed, if it has one. This never
     /// waits: if the cache is locked or belongs to another FIB, nothing is entered, and the flow's
     /// next frame comes to the worker again.
-    pub fn learn(&self, forwarder: &Forwarder, destination: Server, hops: u8) {
+    pub(crate) fn learn(&self, forwarder: &Forwarder, destination: Server, hops: u8) {
         let Some((hop, footprint)) = forwarder.known_detour(destination, hops) else {
             return;
         };

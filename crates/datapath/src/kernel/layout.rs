@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use dpillar_forwarding::counters::{Counter, Counters, DELAY_BOUNDS};
-use dpillar_topology::{MAX_K, MAX_N};
+use dpillar_topology::{Fabric, MAX_K, MAX_N, PerPort};
 use zerocopy::FromBytes;
 
 pub const MAX_SEATS: usize = MAX_N as usize;
@@ -34,8 +34,8 @@ pub struct SharedMemory {
     pub colour: AtomicU64,
     pub fabric: FabricConstants,
     pub devices: Devices,
-    /// Indexed by the `Port::index` of the port under test.
-    pub xdp_tests: [XdpTestRequest; 2],
+    /// Indexed by the port under test.
+    pub xdp_tests: PerPort<XdpTestRequest>,
     /// The upper bounds of the buckets, in the histograms of decision time, delay and path length.
     pub bounds: [[AtomicU64; DELAY_BOUNDS.len()]; 3],
     /// The flow hashes of recent fragmented datagrams. Only the programs use them.
@@ -91,7 +91,7 @@ pub struct FabricPrefix {
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Devices {
-    pub nics: [AtomicU32; 2],
+    pub nics: PerPort<AtomicU32>,
     pub host: AtomicU32,
     /// The two ends of the helper veth pair.
     pub inner: AtomicU32,
@@ -99,7 +99,7 @@ pub struct Devices {
     pub host_mtu: AtomicU32,
     pub host_offloads: AtomicU32,
     /// For each port, whether a frame that XDP sent there has been seen to arrive.
-    pub xdp_works: [AtomicU32; 2],
+    pub xdp_works: PerPort<AtomicU32>,
 }
 
 /// Asks the XDP program to overwrite an answer with a challenge, and send that: `struct xdp_test`.
@@ -134,9 +134,9 @@ pub struct KernelFib {
     pub digits_past_retired: [AtomicU64; MAX_K as usize],
     pub frontier: Frontier,
     /// This server's MAC address on each port, with its first byte lowest.
-    pub macs: [AtomicU64; 2],
+    pub macs: PerPort<AtomicU64>,
     /// The adjacencies, indexed by port and seat: 14 bytes of Ethernet header, and two of MTU.
-    pub neighbors: [[[AtomicU64; 2]; MAX_SEATS]; 2],
+    pub neighbors: PerPort<[[AtomicU64; 2]; MAX_SEATS]>,
     pub table: [TableSlot; TABLE_SLOTS],
 }
 
@@ -175,13 +175,13 @@ pub struct TableSlot {
 pub struct CpuCounters {
     pub counters: Counters,
     /// For each port, how many of the frames sent there were sent by XDP.
-    pub xdp_sent: [Counter; 2],
+    pub xdp_sent: PerPort<Counter>,
     /// The state of the sampling of delays. Only the programs use it.
     _sampling: [Counter; 2],
 }
 
 /// The number of bits that any digit of a row fits in.
-pub fn digit_bits(fabric: dpillar_topology::Fabric) -> u32 {
+pub fn digit_bits(fabric: Fabric) -> u32 {
     fabric.m().next_power_of_two().ilog2()
 }
 

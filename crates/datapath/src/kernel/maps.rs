@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use anyhow::{Result, bail, ensure};
 use aya::Ebpf;
 use aya::maps::Map;
-use dpillar_config::Config;
 use dpillar_forwarding::counters::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS};
 use dpillar_routing::Router;
 use dpillar_sys::mapping::Mapping;
+use dpillar_topology::PerPort;
 use zerocopy::FromBytes;
 
-use super::layout::{CpuCounters, SharedMemory};
+use super::layout::{self, CpuCounters, SharedMemory};
+use super::settings::ProgramSettings;
 
 /// The daemon's mappings of `dp_shared` and `dp_counters`.
 pub struct Maps {
@@ -26,8 +27,7 @@ pub struct Maps {
 /// The devices that the programs send packets to, by interface index. Zero stands for none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Wiring {
-    /// The NIC of each port, indexed by `Port::index`.
-    pub nics: [u32; 2],
+    pub nics: PerPort<u32>,
     pub host: u32,
     pub host_mtu: u32,
     /// Whether the host device has its offloads turned on.
@@ -40,7 +40,7 @@ pub struct Wiring {
 
 impl Maps {
     /// Maps a loaded object's arrays, and fills in what never changes while the daemon runs.
-    pub(super) fn new(object: &Ebpf, config: &Config, router: &Router) -> Result<Self> {
+    pub(super) fn new(object: &Ebpf, settings: &ProgramSettings, router: &Router) -> Result<Self> {
         let moves: Mapping<[AtomicU32; 2]> = map_array(object, "dp_moves")?;
         for (field, entry) in moves.as_flattened().iter().zip(router.table()) {
             field.store(entry, Relaxed);
@@ -49,8 +49,8 @@ impl Maps {
             shared: map_array(object, "dp_shared")?,
             counters: map_array(object, "dp_counters")?,
         };
-        maps.write_fabric(config);
-        maps.write_prefixes(config);
+        maps.write_fabric(settings);
+        maps.write_prefixes(settings);
         maps.write_histogram_bounds();
         Ok(maps)
     }
@@ -59,8 +59,9 @@ impl Maps {
     /// the daemon.
     pub fn set_wiring(&self, wiring: Wiring) {
         let devices = &self.shared().devices;
-        devices.nics[0].store(wiring.nics[0], Relaxed);
-        devices.nics[1].store(wiring.nics[1], Relaxed);
+        for (field, nic) in devices.nics.iter().zip(wiring.nics) {
+            field.store(nic, Relaxed);
+        }
         devices.inner.store(wiring.inner, Relaxed);
         devices.outer.store(wiring.outer, Relaxed);
         devices.host_mtu.store(wiring.host_mtu, Relaxed);
@@ -71,8 +72,8 @@ impl Maps {
         devices.host.store(wiring.host, Release);
     }
 
-    /// Sets whether the XDP program may forward on each port, indexed by `Port::index`.
-    pub fn allow_xdp(&self, ports: [bool; 2]) {
+    /// Sets whether the XDP program may forward on each port.
+    pub fn allow_xdp(&self, ports: PerPort<bool>) {
         for (field, allowed) in self.shared().devices.xdp_works.iter().zip(ports) {
             field.store(allowed.into(), Relaxed);
         }
@@ -82,11 +83,11 @@ impl Maps {
         &self.shared[0]
     }
 
-    fn write_fabric(&self, config: &Config) {
+    fn write_fabric(&self, settings: &ProgramSettings) {
         let into = &self.shared().fabric;
-        let fabric = config.fabric();
-        let me = config.identity;
-        let digit_bits = super::layout::digit_bits(fabric);
+        let fabric = settings.addressing.fabric();
+        let me = settings.identity;
+        let digit_bits = layout::digit_bits(fabric);
         let fields = [
             (&into.k, fabric.k()),
             (&into.m, fabric.m()),
@@ -96,8 +97,8 @@ impl Maps {
             (&into.column, fabric.column(me)),
             (&into.row, fabric.row(me)),
             (&into.digit_bits, digit_bits),
-            (&into.ethertype, config.ethertype.to_be().into()),
-            (&into.timed, config.metrics.is_some().into()),
+            (&into.ethertype, settings.ethertype.to_be().into()),
+            (&into.timed, settings.timed.into()),
         ];
         for (field, value) in fields {
             field.store(value, Relaxed);
@@ -111,12 +112,12 @@ impl Maps {
         into.reciprocal.store(reciprocal, Relaxed);
     }
 
-    fn write_prefixes(&self, config: &Config) {
+    fn write_prefixes(&self, settings: &ProgramSettings) {
         let store = |halves: &[AtomicU64; 2], address| {
             halves[0].store((as_number(address) >> 64) as u64, Relaxed);
             halves[1].store(as_number(address) as u64, Relaxed);
         };
-        for prefix in config.addressing.prefixes() {
+        for prefix in settings.addressing.prefixes() {
             let into = &self.shared().fabric.prefixes[usize::from(prefix.addr().is_ipv6())];
             store(&into.network, prefix.network());
             store(&into.mask, prefix.netmask());

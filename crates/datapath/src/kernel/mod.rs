@@ -9,7 +9,8 @@
 //! |---|---|
 //! | `bpf/` | The programs, in C. Start at `dpillar.bpf.c`, and run `build.sh` after a change. |
 //! | `programs.rs` | Loads the programs, and attaches them to devices. |
-//! | `layout.rs` | The structures in the shared memory. |
+//! | `settings.rs` | What they are loaded with. |
+//! | `layout/` | The structures in the shared memory, and a test that they are the programs' own. |
 //! | `maps.rs`, `counters.rs` | Map that memory, write its constants, and read the counters. |
 //! | `steering.rs` | The control thread's interface, which drives the rest. |
 //! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
@@ -27,6 +28,7 @@ mod layout;
 mod maps;
 mod programs;
 mod routes;
+mod settings;
 mod steering;
 mod table;
 mod xdp_test;
@@ -34,5 +36,5 @@ mod xdp_test;
 pub use detours::DetourCache;
 pub use maps::{Maps, Wiring};
 pub use programs::{Attachment, Hook, Programs};
-use routes::RouteTries;
+pub use settings::ProgramSettings;
 pub use steering::{Steering, SteeringReport};

@@ -9,14 +9,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use dpillar_forwarding::{Fib, RouteTable, Time};
 use dpillar_routing::outages::OutageChanges;
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 use dpillar_wire::control::Colour;
 
+use super::detours::DetourCache;
 use super::fib::{any_neighbor, write_all_but_the_table};
 use super::layout::store_bytes;
+use super::maps::Maps;
+use super::routes::RouteTries;
 use super::table::TableWriter;
 use super::xdp_test::{XdpTest, XdpVerdict};
-use super::{DetourCache, Maps, RouteTries};
 use crate::clock;
 
 /// Keeps the programs' state in step with the node's. The control thread owns it.
@@ -31,8 +33,8 @@ pub struct Steering {
     table: TableWriter,
     /// The last FIB did not fit the programs' hash table.
     overflowing: bool,
-    /// Each port's XDP test, indexed by `Port::index`. `None` unless the XDP program is attached.
-    tests: Option<[PortTest; 2]>,
+    /// Each port's XDP test. `None` unless the XDP program is attached.
+    tests: Option<PerPort<PortTest>>,
     /// Frames that XDP sent on a port that then failed its test, and that are yet to be counted as
     /// dropped.
     lost_frames: u64,
@@ -59,7 +61,7 @@ pub struct SteeringReport {
 }
 
 impl Steering {
-    pub fn new(maps: Arc<Maps>, routes: RouteTries) -> Self {
+    pub(super) fn new(maps: Arc<Maps>, routes: RouteTries) -> Self {
         Self {
             detours: Arc::new(DetourCache::new(maps.clone())),
             maps,

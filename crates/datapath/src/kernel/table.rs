@@ -8,11 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dpillar_forwarding::Fib;
 use dpillar_routing::outages::Outages;
-use dpillar_topology::{SeatSet, Switch};
+use dpillar_topology::{PerPort, SeatSet, Switch};
 use rustc_hash::FxHashMap;
 
-use super::layout;
-use super::layout::{TABLE_SLOTS, TableSlot, store_bytes};
+use super::layout::{KernelFib, TABLE_SLOTS, TableSlot, store_bytes};
 
 /// The programs probe at most this many slots, from a key's home slot on.
 const MAX_PROBES: usize = 16;
@@ -22,7 +21,7 @@ const SLOTS_PER_ENTRY: usize = 4;
 // A key has its kind in the highest 16 bits, and its subject in the 48 below.
 /// A MAC address that frames are accepted from, with one kind for each port. The value's first byte
 /// is the number of that neighbour's seat.
-const SENDER: [u64; 2] = [1 << 48, 2 << 48];
+const SENDER: PerPort<u64> = [1 << 48, 2 << 48];
 /// A damaged switch, identified by the server in its first seat. The value is a set of seats that
 /// all reach each other. By default, any other seat reaches none.
 const SWITCH: u64 = 3 << 48;
@@ -53,7 +52,7 @@ impl TableWriter {
     }
 
     /// Writes the table and its mask. Returns false if the FIB's entries do not fit.
-    pub fn write(&mut self, fib: &Fib, into: &layout::KernelFib) -> bool {
+    pub fn write(&mut self, fib: &Fib, into: &KernelFib) -> bool {
         let outages = &fib.outages;
         let senders = fib.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| {

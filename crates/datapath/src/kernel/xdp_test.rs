@@ -11,7 +11,6 @@
 //!    under test, as it would a frame in transit. An answer to the proof shows that XDP works.
 //!
 //! A round of attempts ends with a verdict. Until a port has passed, its frames go on to tc.
-//! Daemons of every release answer challenges.
 
 use std::time::Duration;
 

@@ -1,39 +1,25 @@
 //! Sending and receiving frames on a NIC, through packet sockets (`AF_PACKET`).
 //!
-//! There are two back ends behind the [`Backend`] trait: `ring.rs` moves batches, and `plain.rs`
-//! moves one frame at a time. `socket.rs` opens their sockets, and has the filter that sorts data
-//! frames from control frames.
+//! There are two back ends behind the trait in `backend.rs`: `ring.rs` moves batches, and
+//! `plain.rs` moves one frame at a time. `socket.rs` makes their sockets, and `filter.rs` sorts data
+//! frames from control frames. This file opens all the sockets that a NIC needs.
 
+mod backend;
+mod filter;
 mod plain;
 mod ring;
 mod socket;
 
-use std::io::{self, IoSlice};
+use std::io;
 
+pub use backend::{Backend, Binding};
 use dpillar_config::IoBackend;
 use dpillar_sys::packet;
 use dpillar_wire::encap::filter_fields;
-use dpillar_wire::mtu;
+use filter::FrameClass;
 use plain::PnetBackend;
 use ring::RingBackend;
-use socket::FrameClass;
 use socket2::Socket;
-
-/// A non-blocking way to move frames through one packet socket.
-pub trait Backend: Send {
-    /// Calls `on_frame` for one batch of waiting frames, each with its time of arrival, if that is
-    /// known, in nanoseconds of the wall clock. Returns whether more may be waiting.
-    fn receive(&mut self, on_frame: &mut dyn FnMut(&[u8], Option<u64>)) -> bool;
-
-    /// Sends frames from the start of the slice, and returns how many went. An error means that
-    /// none did, and concerns the first frame.
-    fn send(&mut self, frames: &[IoSlice]) -> io::Result<usize>;
-
-    /// The most frames that one call receives or sends.
-    fn batch_size(&self) -> usize;
-
-    fn socket(&self) -> &Socket;
-}
 
 /// The back ends on one NIC, one for each worker.
 pub type Backends = Vec<Box<dyn Backend>>;
@@ -47,20 +33,7 @@ pub struct ControlChannels {
     pub routine: PnetBackend,
 }
 
-/// The NIC and the EtherType that sockets are bound to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Binding {
-    /// The NIC's interface index.
-    pub index: u32,
-    pub mtu: u16,
-    pub ethertype: u16,
-}
-
 impl Binding {
-    pub fn longest_frame(&self) -> usize {
-        mtu::longest_frame(self.mtu)
-    }
-
     pub fn open_control(self) -> io::Result<ControlChannels> {
         let open = |class| {
             let socket = socket::new()?;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use pnet::datalink::{self, Channel, ChannelType, DataLinkReceiver, DataLinkSender};
 use socket2::Socket;
 
-use super::{Backend, Binding};
+use super::backend::{Backend, Binding};
 
 /// A pnet channel on a packet socket.
 pub struct PnetBackend {

@@ -11,7 +11,7 @@ use dpillar_sys::packet::{self, MAX_BATCH};
 use dpillar_sys::ring::Ring;
 use socket2::Socket;
 
-use super::{Backend, Binding};
+use super::backend::{Backend, Binding};
 
 /// Room for about 1,300 standard frames, which is what arrives while the scheduler runs other
 /// threads for a few milliseconds. A smaller ring is no faster, and overflows.

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 
-use super::{Counter, Counters, PacketRole};
+use super::thread::{Counter, Counters, PacketRole};
 use crate::DropReason;
 
 /// What the kernel programs have counted on one CPU, in memory that is the kernel's.
@@ -15,8 +15,7 @@ pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
 pub struct CounterSet {
     pub threads: Vec<Arc<Counters>>,
     pub kernel: Vec<KernelCounters>,
-    /// Indexed by `Port::index`.
-    pub nics: Arc<[NicDropCounters; 2]>,
+    pub nics: Arc<PerPort<NicDropCounters>>,
 }
 
 /// The frames that the kernel has dropped on one port. The devices thread alone writes these, from

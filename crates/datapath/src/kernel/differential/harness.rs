@@ -10,8 +10,8 @@ use aya::programs::{Program, TestRun, TestRunOptions};
 use dpillar_forwarding::counters::{Counter, CounterSet, Counters, PacketRole};
 use dpillar_forwarding::{DropReason, Fib};
 use dpillar_topology::Port;
-use dpillar_wire::ethernet;
 use dpillar_wire::ip::{Packet, TCP};
+use dpillar_wire::{FrameView, ethernet};
 
 use super::samples::{LONGEST_FRAME, Scene};
 use crate::kernel::{Hook, Programs, Steering, Wiring};
@@ -262,7 +262,7 @@ impl Harness {
             });
             counters.ports[port].sent.add(1, frame.len());
             if matches!(input, Input::Frame(..)) {
-                let length = frame.len() - ethernet::PAYLOAD_AT;
+                let length = FrameView::parse(&frame).unwrap().payload().len();
                 counters.role(PacketRole::Forwarded).add(1, length);
             }
             sent = Some(Fate::Sent(port, frame));

@@ -9,7 +9,7 @@ use dpillar_forwarding::{
 };
 use dpillar_routing::Router;
 use dpillar_routing::outages::Outages;
-use dpillar_topology::{Addressing, Fabric, Membership, Port, SeatSet, Server};
+use dpillar_topology::{Addressing, Fabric, Membership, PerPort, Port, SeatSet, Server};
 use dpillar_wire::ip::{
     ICMP, ICMPV6, IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, Packet, SCTP, TCP, UDP,
 };
@@ -18,11 +18,10 @@ use fastrand::Rng;
 use ipnet::IpNet;
 
 use super::harness::Input;
-use crate::anycast;
 
 pub const LONGEST_FRAME: usize = 1600;
-/// The longest packet on each port, indexed by `Port::index`.
-const MTUS: [u16; 2] = [1482, 1400];
+/// The longest packet on each port.
+const MTUS: PerPort<u16> = [1482, 1400];
 /// The prefixes of routes. They overlap, and some cover the fabric's own prefixes and multicast.
 const PREFIXES: [&str; 8] = [
     "0.0.0.0/0",
@@ -155,11 +154,7 @@ impl Scene {
     pub fn has_unlisted_holders(&self, packet: &[u8]) -> bool {
         let table = self.route_table();
         Packet::parse(packet).is_some_and(|packet| {
-            let most = if anycast::needs_a_closer_look(&packet) {
-                1
-            } else {
-                16
-            };
+            let most = if packet.may_hide_its_flow() { 1 } else { 16 };
             let entry = table.route_to(packet.destination);
             entry.is_some_and(|entry| !(1..=most).contains(&entry.nearest.len()))
         })

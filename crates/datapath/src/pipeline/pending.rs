@@ -15,9 +15,9 @@ const CAPACITY: usize = 512;
 /// What identifies a flow to a forwarder.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct FlowKey {
-    pub destination: Server,
+    destination: Server,
     /// The header's flow hash.
-    pub hash: u32,
+    hash: u32,
 }
 
 /// One worker's waiting packets. `T` is the metadata that is kept with each packet's bytes.

@@ -9,9 +9,9 @@ use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::Port;
 
 use super::backpressure::{Backpressure, SendState};
-use super::clock;
-use super::nic::Backend;
-use super::queue::{Queue, QueuedFrame};
+use crate::clock;
+use crate::nic::Backend;
+use crate::queue::{Queue, QueuedFrame};
 
 /// A worker's back end on the NIC that serves a port at present.
 pub struct WorkerPort {

@@ -12,29 +12,30 @@ use std::time::Duration;
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::Counters;
 use dpillar_sys::packet::MAX_BATCH;
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::backpressure::SendState;
-use super::clock::TimestampConverter;
-use super::pipeline::Pipeline;
-use super::queue::Queue;
+use super::channel::{PortUpdate, WorkerChannel};
+use super::port::WorkerPort;
 use super::scheduling::SchedulingPolicy;
-use super::worker_channel::{PortUpdate, WorkerChannel};
-use super::worker_port::WorkerPort;
-use super::{clock, drop_in_background, offload};
+use crate::background::drop_in_background;
+use crate::clock::{self, TimestampConverter};
+use crate::offload;
+use crate::pipeline::Pipeline;
+use crate::queue::Queue;
 
 /// The most batches that are read from a socket before it is closed. No ring or socket holds so
 /// many, but frames may still be arriving.
 const MAX_FINAL_BATCHES: usize = 4096;
 
-/// The state of one worker thread. Its arrays are indexed by `Port::index`.
+/// The state of one worker thread.
 pub struct Worker {
     pipeline: Pipeline,
     /// `None` for a port that has no NIC at present.
-    ports: [Option<WorkerPort>; 2],
+    ports: PerPort<Option<WorkerPort>>,
     /// The egress queue of a port that has lost its NIC, whose memory is kept for the next NIC.
-    idle_queues: [Option<Queue>; 2],
+    idle_queues: PerPort<Option<Queue>>,
     /// The queue of the host device that this worker reads.
     host: Option<File>,
     /// Holds one read from the host device.
@@ -47,7 +48,7 @@ pub struct Worker {
 
 /// The events that `ppoll` has reported for each of a worker's descriptors.
 struct Readiness {
-    ports: [PollFlags; 2],
+    ports: PerPort<PollFlags>,
     host: PollFlags,
     channel: PollFlags,
 }

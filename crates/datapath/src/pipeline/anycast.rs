@@ -8,7 +8,7 @@
 //! - A later fragment takes the hash of its datagram's first, and waits for that if it has come
 //!   ahead of it.
 //!
-//! The kernel programs leave these packets to the workers: see `needs_a_closer_look` in `bpf/ip.h`.
+//! The kernel programs leave these packets to the workers: see `may_hide_its_flow` in `bpf/ip.h`.
 
 use std::collections::VecDeque;
 
@@ -38,12 +38,6 @@ pub enum Dispatch {
     Send(u32, Vec<Vec<u8>>),
     /// It waits for its first fragment, or for [`AnycastFlows::take_overdue`].
     Wait,
-}
-
-/// Whether the usual flow hash may differ from that of the flow that a packet belongs to.
-#[inline]
-pub fn needs_a_closer_look(packet: &Packet) -> bool {
-    packet.fragment.is_some() || packet.has_extensions() || packet.quoted().is_some()
 }
 
 impl AnycastFlows {
@@ -137,7 +131,7 @@ mod tests {
 
     fn dispatch(flows: &mut AnycastFlows, bytes: &[u8]) -> Dispatch {
         let packet = Packet::parse(bytes).unwrap();
-        assert!(needs_a_closer_look(&packet));
+        assert!(packet.may_hide_its_flow());
         flows.dispatch(&packet, 0)
     }
 

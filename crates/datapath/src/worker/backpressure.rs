@@ -36,7 +36,7 @@ pub struct Backpressure {
     current_run: usize,
 }
 
-/// Whether a socket may be given frames. Times are by [`super::clock::now`].
+/// Whether a socket may be given frames. Times are by [`crate::clock::now`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SendState {
     Ready,

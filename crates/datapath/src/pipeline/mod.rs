@@ -13,62 +13,54 @@
 //!                                  ├──► no path: report_unreachable
 //!                                  └──► detour not yet known: defer, until `resume` finds it
 //! ```
+//!
+//! `decider.rs` chooses the next hop, and `icmp.rs` writes ICMP errors. A packet waits in
+//! `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a loop.
+//! `anycast.rs` finds the flow of a packet that does not show its ports.
+
+mod anycast;
+mod decider;
+mod icmp;
+mod looping;
+mod pending;
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use arc_swap::{ArcSwap, Cache};
-use dpillar_forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
-use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_HOPS, TokenBucket};
+use anycast::{AnycastFlows, Dispatch};
+use arc_swap::ArcSwap;
+use decider::{Decider, hops_taken};
+use dpillar_forwarding::counters::{Counters, PacketRole};
+use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, LOOP_HOPS};
 use dpillar_routing::Hop;
-use dpillar_topology::{Port, Server};
+use dpillar_topology::{PerPort, Port, Server};
 use dpillar_wire::control::Colour;
 use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet, fragment};
 use dpillar_wire::{Encapsulation, FlowHasher, FrameView, Header};
+use icmp::IcmpErrors;
+use looping::LoopingPackets;
+use pending::{FlowKey, PendingPackets};
 
-use super::anycast::{self, AnycastFlows, Dispatch};
-use super::clock;
-use super::host::Delivery;
-use super::kernel::DetourCache;
-use super::looping::LoopingPackets;
-use super::offload::{Segments, VirtioNetHeader};
-use super::pending::{FlowKey, PendingPackets};
-use super::queue::{Queue, QueuedFrame};
-
-/// One decision in this many is timed.
-const SAMPLE_EVERY: u32 = 64;
-/// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
-const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
+use crate::delivery::Delivery;
+use crate::kernel::DetourCache;
+use crate::offload::{Segments, VirtioNetHeader};
+use crate::queue::{Queue, QueuedFrame};
 
 /// One worker's packet processing. The worker feeds it packets, and empties its queues.
 pub struct Pipeline {
-    /// The egress queue of each port that has a NIC, indexed by `Port::index`.
-    pub queues: [Option<Queue>; 2],
+    /// The egress queue of each port that has a NIC.
+    pub queues: PerPort<Option<Queue>>,
     pub delivery: Delivery,
-    /// When the present batch began, by [`clock::now`].
+    /// When the present batch began, by [`crate::clock::now`].
     pub now: u64,
     /// The one-bit colour that outgoing frames are marked with, so that both ends of a link can
     /// count them and measure its loss (see `protocol::loss`).
     pub colour: Colour,
-    /// The latest FIB that the control thread has published.
-    published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
-    forwarder: Forwarder,
-    /// The kernel path's cache, which is given each detour that this worker uses.
-    kernel_detours: Option<Arc<DetourCache>>,
+    decider: Decider,
     hasher: FlowHasher,
     anycast: AnycastFlows,
     pending: PendingPackets<PacketMetadata>,
     looping: LoopingPackets<PacketMetadata>,
-    /// [`Forwarder::search_progress`] when the pending packets were last retried.
-    progress_at_retry: u64,
-    /// The two kinds of ICMP error are limited apart, so that a flood of "unreachable" cannot
-    /// suppress "too big".
-    unreachable_limit: TokenBucket,
-    too_big_limit: TokenBucket,
-    /// The number of decisions made, for choosing which to time. It wraps.
-    decisions: u32,
-    /// The nanoseconds that reading the clock takes, or `None` if nothing is timed.
-    clock_overhead: Option<u64>,
+    icmp: IcmpErrors,
     counters: Arc<Counters>,
 }
 
@@ -79,7 +71,7 @@ struct PacketMetadata {
     header: Header,
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     role: PacketRole,
-    /// When the packet reached this server or was read from the host, by [`clock::now`].
+    /// When the packet reached this server or was read from the host, by [`crate::clock::now`].
     arrived: u64,
 }
 
@@ -96,18 +88,12 @@ impl Pipeline {
             delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
-            forwarder: Forwarder::new(published_fib.load_full()),
-            published_fib: Cache::new(published_fib),
-            kernel_detours,
+            decider: Decider::new(published_fib, timed, kernel_detours),
             hasher: FlowHasher::default(),
             anycast: AnycastFlows::default(),
             pending: PendingPackets::new(),
             looping: LoopingPackets::new(),
-            progress_at_retry: 0,
-            unreachable_limit: ICMP_LIMIT,
-            too_big_limit: ICMP_LIMIT,
-            decisions: 0,
-            clock_overhead: timed.then(clock::overhead),
+            icmp: IcmpErrors::new(),
             counters,
         }
     }
@@ -131,8 +117,8 @@ impl Pipeline {
         bytes: &[u8],
         arrived: u64,
     ) -> Result<(), DropReason> {
-        self.refresh_fib();
-        let fib = self.forwarder.fib();
+        self.decider.refresh_fib();
+        let fib = self.decider.fib();
         let frame = FrameView::parse(bytes)?;
         let seat = fib.check_arrival(port, &frame)?;
         self.counters.link(port, seat).received[frame.colour() as usize].add(1, bytes.len());
@@ -174,8 +160,8 @@ impl Pipeline {
     /// Finds the server that a packet from this host is for, and sends the packet there.
     #[inline]
     fn route_local(&mut self, packet: &Packet, segments: Segments) {
-        self.refresh_fib();
-        if anycast::needs_a_closer_look(packet) && self.has_several_holders(packet) {
+        self.decider.refresh_fib();
+        if packet.may_hide_its_flow() && self.has_several_holders(packet) {
             return self.route_anycast(packet, segments);
         }
         let flow = self.hasher.hash(packet);
@@ -183,7 +169,7 @@ impl Pipeline {
     }
 
     fn has_several_holders(&self, packet: &Packet) -> bool {
-        let route = self.forwarder.fib().routes.route_to(packet.destination);
+        let route = self.decider.fib().routes.route_to(packet.destination);
         route.is_some_and(|route| route.nearest.len() > 1)
     }
 
@@ -213,23 +199,23 @@ impl Pipeline {
     /// Sends a packet from this host to the server that its destination and its flow lead to.
     #[inline]
     fn route_flow(&mut self, flow: u32, packet: &Packet, segments: Segments) {
-        match self.forwarder.fib().destination(packet, flow) {
+        match self.decider.fib().destination(packet, flow) {
             Ok(destination) => self.send_local(destination, flow, packet, segments),
             Err(reason) => {
                 self.count_originated(segments);
                 self.counters.dropped(reason, segments.count());
                 if reason == DropReason::NoRoute {
-                    self.report_unreachable(self.forwarder.fib().identity(), None, packet.bytes);
+                    self.report_unreachable(self.decider.fib().identity(), None, packet.bytes);
                 }
             }
         }
     }
 
-    /// Gives a packet that starts at this server its header, and sends it to `destination`.
+    /// Sends a packet that starts at this server to `destination`.
     #[inline]
     fn send_local(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
         self.count_originated(segments);
-        let me = self.forwarder.fib().identity();
+        let me = self.decider.fib().identity();
         let metadata = PacketMetadata {
             header: Header::new(packet.kind(), me, destination, flow, 0),
             role: PacketRole::Originated,
@@ -244,47 +230,17 @@ impl Pipeline {
         originated.add(segments.count(), segments.total_length());
     }
 
-    /// Adopts the latest FIB. This is done for every packet and not for every batch, because a new
-    /// neighbour may start to send as soon as the FIB that admits it is published.
-    #[inline]
-    fn refresh_fib(&mut self) {
-        let fib = self.published_fib.load();
-        if !Arc::ptr_eq(fib, self.forwarder.fib()) {
-            self.forwarder.adopt(fib.clone());
-        }
-    }
-
     // 2. Decision
 
     #[inline]
     fn decide_and_send(&mut self, metadata: PacketMetadata, segments: Segments) {
-        let decision = self.decide(&metadata.header);
-        self.send(decision, metadata, segments);
-    }
-
-    /// Finds the next hop for a header, and times a sample of these decisions.
-    #[inline]
-    fn decide(&mut self, header: &Header) -> Decision {
         // A packet must not overtake the pending packets of its flow.
-        if self.pending.has_flow(FlowKey::of(header)) {
-            return Decision::Pending;
-        }
-        let is_sampled = self.decisions.is_multiple_of(SAMPLE_EVERY);
-        self.decisions = self.decisions.wrapping_add(1);
-        let start = match self.clock_overhead {
-            Some(overhead) if is_sampled => Some(clock::now() + overhead),
-            _ => None,
+        let decision = if self.pending.has_flow(FlowKey::of(&metadata.header)) {
+            Decision::Pending
+        } else {
+            self.decider.decide_timed(&metadata.header, &self.counters)
         };
-        let decision = self
-            .forwarder
-            .decide(header.destination, header.flow, hops_taken(header));
-        if let Some(start) = start {
-            // This keeps the compiler from moving the decision past the reading of the clock.
-            std::hint::black_box(&decision);
-            let spent = clock::now().saturating_sub(start);
-            self.counters.route_time.observe(&DECISION_BOUNDS, spent, 1);
-        }
-        decision
+        self.send(decision, metadata, segments);
     }
 
     // 3. Output
@@ -293,9 +249,7 @@ impl Pipeline {
     #[inline]
     fn send(&mut self, decision: Decision, metadata: PacketMetadata, segments: Segments) {
         let header = &metadata.header;
-        if let Some(detours) = &self.kernel_detours {
-            detours.learn(&self.forwarder, header.destination, hops_taken(header));
-        }
+        self.decider.share_detour(header);
         let packet = segments.original();
         match decision {
             Decision::Out(hop, adjacency) if segments.length(0) <= adjacency.mtu.into() => {
@@ -317,7 +271,7 @@ impl Pipeline {
         }
     }
 
-    /// Builds a frame for each segment, directly in the egress queue of the hop's port.
+    /// Encapsulates each segment, directly in the egress queue of the hop's port.
     #[inline(always)]
     fn enqueue(
         &mut self,
@@ -326,7 +280,7 @@ impl Pipeline {
         metadata: PacketMetadata,
         segments: Segments,
     ) {
-        let Some(queue) = &mut self.queues[hop.port().index()] else {
+        let Some(queue) = &mut self.queues[hop.port()] else {
             self.counters
                 .dropped(DropReason::SendFailed, segments.count());
             return;
@@ -388,7 +342,7 @@ impl Pipeline {
     /// `None` if no route matched the packet.
     #[cold]
     fn report_unreachable(&mut self, sender: Server, destination: Option<Server>, packet: &[u8]) {
-        let fib = self.forwarder.fib();
+        let fib = self.decider.fib();
         let is_transient = destination.map_or(fib.is_starting, |server| fib.expects_back(server));
         if !is_transient {
             self.send_icmp_error(sender, packet, IcmpError::Unreachable);
@@ -400,33 +354,16 @@ impl Pipeline {
     /// lead to another holder of the same prefix.
     #[cold]
     fn send_icmp_error(&mut self, sender: Server, dropped: &[u8], error: IcmpError) {
-        let Some(packet) = Packet::parse(dropped) else {
-            return;
-        };
-        let limit = match error {
-            IcmpError::Unreachable => &mut self.unreachable_limit,
-            IcmpError::TooBig { .. } => &mut self.too_big_limit,
-        };
-        if !limit.allow(Duration::from_nanos(self.now)) {
-            return;
-        }
-        let fib = self.forwarder.fib();
-        let is_local = sender == fib.identity();
-        let from = if is_local {
-            // The host discards a packet that comes in from its own address, so the error is made
-            // to come from the packet's destination.
-            Some(packet.destination)
-        } else {
-            let mut own_addresses = fib.routes.addressing().addresses(fib.identity());
-            own_addresses.find(|address| address.is_ipv4() == packet.source.is_ipv4())
-        };
-        let mut buffer = [0; IPV6_MIN_MTU];
-        let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
-        let Some(reply) = length.and_then(|length| Packet::parse(&buffer[..length])) else {
+        let fib = self.decider.fib();
+        let buffer = &mut [0; IPV6_MIN_MTU];
+        let Some(reply) = self
+            .icmp
+            .write(error, dropped, sender, fib, self.now, buffer)
+        else {
             return;
         };
         self.counters.icmp_errors.add(1);
-        if is_local {
+        if sender == fib.identity() {
             self.delivery.inject(reply.bytes);
         } else {
             let flow = self.hasher.hash(&reply);
@@ -443,7 +380,7 @@ impl Pipeline {
             .dropped(DropReason::SearchBacklog, segments.count() - kept);
     }
 
-    /// When [`Self::resume`] next has work, by [`clock::now`]. While packets are waiting for a
+    /// When [`Self::resume`] next has work, by [`crate::clock::now`]. While packets are waiting for a
     /// detour, that is at once.
     #[inline]
     pub fn deadline(&self) -> Option<u64> {
@@ -460,11 +397,10 @@ impl Pipeline {
     /// long enough. The worker calls it once in each turn.
     #[inline]
     pub fn resume(&mut self) {
-        self.refresh_fib();
+        self.decider.refresh_fib();
         self.send_overdue_fragments();
-        self.forwarder.run_searches();
-        if !self.pending.is_empty() && self.forwarder.search_progress() != self.progress_at_retry {
-            self.progress_at_retry = self.forwarder.search_progress();
+        self.decider.run_searches();
+        if !self.pending.is_empty() && self.decider.take_progress() {
             self.retry_pending();
         }
         while let Some((metadata, packet)) = self.looping.release(self.now) {
@@ -477,8 +413,7 @@ impl Pipeline {
     fn retry_pending(&mut self) {
         for flow in self.pending.flows() {
             while let Some(&metadata) = self.pending.peek(flow) {
-                let hops = hops_taken(&metadata.header);
-                let decision = self.forwarder.decide(flow.destination, flow.hash, hops);
+                let decision = self.decider.decide(&metadata.header);
                 if decision == Decision::Pending {
                     break;
                 }
@@ -488,10 +423,4 @@ impl Pipeline {
             }
         }
     }
-}
-
-/// The hops that a packet has taken so far. An outgoing header already counts the next one.
-#[inline(always)]
-fn hops_taken(outgoing: &Header) -> u8 {
-    outgoing.hops - 1
 }

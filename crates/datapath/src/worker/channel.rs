@@ -9,12 +9,12 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 use dpillar_wire::control::Colour;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::host::HostQueue;
-use super::worker_port::WorkerPort;
+use super::port::WorkerPort;
+use crate::host::HostQueue;
 
 /// Carries updates to one worker. A newer update replaces any for the same device that the worker
 /// has yet to take.
@@ -28,8 +28,7 @@ pub struct WorkerChannel {
 /// The changes to its devices that a worker has yet to apply. `None` leaves a device as it is.
 #[derive(Default)]
 pub struct DeviceUpdates {
-    /// Indexed by `Port::index`.
-    pub ports: [Option<PortUpdate>; 2],
+    pub ports: PerPort<Option<PortUpdate>>,
     pub host: Option<HostQueue>,
 }
 

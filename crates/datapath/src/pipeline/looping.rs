@@ -9,7 +9,7 @@ use dpillar_forwarding::LOOP_WAIT;
 const CAPACITY: usize = 512;
 
 /// One worker's held packets, each with the time of its release and its metadata `T`. All wait
-/// equally long, so the first is released first. Times are by [`super::clock::now`].
+/// equally long, so the first is released first. Times are by [`crate::clock::now`].
 pub struct LoopingPackets<T>(VecDeque<(u64, T, Vec<u8>)>);
 
 impl<T> LoopingPackets<T> {
