@@ -1,4 +1,4 @@
-//! Translates a FIB into the form that the programs read: `struct fib` in `bpf/maps.h`.
+//! Translates a FIB into the form that the programs read: `struct fib` in `bpf/layout.h`.
 //!
 //! `table.rs` writes the hash table in it, and `steering.rs` puts the finished copy in force.
 
@@ -9,13 +9,7 @@ use dpillar_routing::Routing;
 use dpillar_topology::fill::Layer;
 use dpillar_topology::{Membership, Server};
 
-use super::layout::{self, Frontier, KernelFib, store_bytes};
-
-// The values of `enum routing` in `bpf/maps.h`.
-const MIN_ECMP: u32 = 0;
-const MIN: u32 = 1;
-const SP: u32 = 2;
-const SP_ANTICLOCKWISE: u32 = 3;
+use super::layout::{self, Frontier, KernelFib, MIN, MIN_ECMP, SP, SP_ANTICLOCKWISE, store_bytes};
 
 /// Writes every field except the generation and the hash table.
 pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {

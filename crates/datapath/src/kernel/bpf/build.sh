@@ -12,7 +12,7 @@ object=$(mktemp)
 trap 'rm -f "$object"' EXIT
 # shellcheck disable=SC2086 # one word for each flag
 clang-14 $flags -c dpillar.bpf.c -o "$object"
-# This removes DWARF, and keeps the BTF that describes the maps.
+# This removes DWARF, and keeps the BTF that describes the maps and their structures.
 llvm-strip-14 --strip-debug "$object"
 
 if [ "${1:-}" != --check ]; then

@@ -1,4 +1,4 @@
-// Counters for each CPU, laid out as a worker's are in `forwarding/counters/mod.rs`.
+// Counters for each CPU, laid out as a worker's are in `forwarding/counters/thread.rs`.
 //
 // A program counts only the packets that it sends, delivers or drops itself. The daemon counts
 // those that are passed on to it.
@@ -25,6 +25,14 @@ enum drop_reason {
     DROP_SEND_FAILED = 16,
     DROP_HOST_REFUSED = 19,
     DROP_REASONS = 25,
+};
+
+// `PacketRole` in Rust.
+enum role {
+    ORIGINATED,
+    FORWARDED,
+    DELIVERED,
+    ROLES,
 };
 
 struct traffic {
@@ -57,9 +65,7 @@ struct link_counters {
 
 // `Counters` in Rust.
 struct counters {
-    struct traffic originated;
-    struct traffic forwarded;
-    struct traffic delivered;
+    struct traffic roles[ROLES];
     u64 drops[DROP_REASONS];
     struct histogram route_time;
     struct histogram hop_time;
@@ -71,7 +77,7 @@ struct counters {
     struct link_counters links[2 * MAX_SEATS];
 } __attribute__((aligned(128)));
 
-// One CPU's counters, and what only the programs need: `CpuCounters` in `../layout.rs`.
+// One CPU's counters, and what only the programs need: `CpuCounters` in `../layout/mod.rs`.
 struct cpu_counters {
     struct counters counters;
     u64 xdp_sent[2];
@@ -85,8 +91,8 @@ struct {
     __uint(type, BPF_MAP_TYPE_ARRAY);
     __uint(map_flags, BPF_F_MMAPABLE);
     __uint(max_entries, 1);
-    __uint(key_size, sizeof(u32));
-    __uint(value_size, sizeof(struct cpu_counters));
+    __type(key, u32);
+    __type(value, struct cpu_counters);
 } dp_counters SEC(".maps");
 
 INLINE struct cpu_counters *get_cpu_counters(void) {
@@ -99,10 +105,33 @@ INLINE void count(struct traffic *traffic, u64 packets, u64 bytes) {
     traffic->bytes += bytes;
 }
 
-GLOBAL int count_drop(u32 reason) {
+INLINE struct link_counters *link_counters(struct counters *counters, u32 port, u32 seat) {
+    u64 index = port * MAX_SEATS + seat;
+    OPAQUE(index);
+    return &counters->links[index % (2 * MAX_SEATS)];
+}
+
+INLINE void count_received(struct counters *counters, u32 port, u32 frame_length) {
+    count(&counters->ports[port].received, 1, frame_length);
+}
+
+// Counts a valid frame on its sender's link, by the colour that it arrived with.
+INLINE void count_received_from(struct counters *counters, u32 port, u32 seat, u32 colour,
+                                u32 frame_length) {
+    count(&link_counters(counters, port, seat)->received[colour], 1, frame_length);
+}
+
+INLINE void count_sent(struct counters *counters, u32 port, u32 seat, u32 colour,
+                       u32 frame_length) {
+    count(&counters->ports[port & 1].sent, 1, frame_length);
+    count(&link_counters(counters, port, seat)->sent[colour], 1, frame_length);
+}
+
+GLOBAL int count_drop(enum drop_reason reason) {
     struct cpu_counters *cpu = get_cpu_counters();
-    if (cpu && reason < DROP_REASONS)
-        cpu->counters.drops[reason]++;
+    u32 index = reason;
+    if (cpu && index < DROP_REASONS)
+        cpu->counters.drops[index]++;
     return 0;
 }
 
@@ -146,7 +175,7 @@ GLOBAL int count_delivery(u32 packets, u32 bytes, u32 hops) {
     struct cpu_counters *cpu = get_cpu_counters();
     if (!shared || !cpu)
         return 0;
-    count(&cpu->counters.delivered, packets, bytes);
+    count(&cpu->counters.roles[DELIVERED], packets, bytes);
     observe_in(&cpu->counters.path_hops, shared->bounds[PATH_HOPS], hops, packets);
     return 0;
 }

@@ -91,7 +91,7 @@ INLINE u32 destination_of(struct __sk_buff *skb, const struct packet *packet, u3
     struct address to = packet->destination;
     bool to_many = packet->kind == KIND_IPV4 ? to.low >> 28 == 0xe || to.low == 0xffffffff
                                              : to.high >> 56 == 0xff;
-    u32 most_holders = needs_a_closer_look(skb, packet) ? 1 : MAX_NEAREST;
+    u32 most_holders = may_hide_its_flow(skb, packet) ? 1 : MAX_NEAREST;
     return to_many ? NO_SERVER
                    : find_destination(flow, packet->kind, to.high, to.low, most_holders);
 }

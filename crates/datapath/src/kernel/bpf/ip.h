@@ -1,8 +1,8 @@
-// As much of IP as the two ends of a path need: the header as `wire/ip.rs` reads it, and the flow
-// hash of `wire/flow.rs`.
+// As much of IP as the two ends of a path need: the header as `wire/ip/packet.rs` reads it, and the
+// flow hash of `wire/flow.rs`.
 #pragma once
 
-#include "frame.h"
+#include "maps.h"
 
 enum protocol {
     IPV6_HOP_OPTIONS = 0,
@@ -128,8 +128,8 @@ INLINE u32 tcp_headers_length(struct __sk_buff *skb, u32 start, const struct pac
 }
 
 // Whether a packet that starts the buffer may belong to another flow than its hash says, as in
-// `datapath/anycast.rs`: it is a fragment, has extension headers, or is an ICMP error.
-GLOBAL int needs_a_closer_look(struct __sk_buff *skb, const struct packet *packet) {
+// `wire/flow.rs`: it is a fragment, has extension headers, or is an ICMP error.
+GLOBAL int may_hide_its_flow(struct __sk_buff *skb, const struct packet *packet) {
     const u32 icmp_errors = 1 << 3 | 1 << 4 | 1 << 5 | 1 << 11 | 1 << 12, first_icmpv6_query = 128;
     if (!packet || packet->part != WHOLE_DATAGRAM)
         return true;

@@ -1,5 +1,8 @@
-//! The memory that the daemon shares with the programs, field for field as in `bpf/maps.h` and
-//! `bpf/counters.h`. Loading checks that the sizes agree, and the differential test the rest.
+//! The memory that the daemon shares with the programs, field for field as in `bpf/layout.h` and
+//! `bpf/counters.h`. `tests.rs` holds every field to the object file's own description of it.
+
+#[cfg(test)]
+mod tests;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -17,6 +20,12 @@ pub const DETOUR_WAYS: usize = 4;
 const FRAGMENT_SLOTS: usize = 32;
 /// The room for a challenge frame, in words of 64 bits.
 const XDP_TEST_WORDS: usize = 12;
+
+// The values of `enum routing`.
+pub const MIN_ECMP: u32 = 0;
+pub const MIN: u32 = 1;
+pub const SP: u32 = 2;
+pub const SP_ANTICLOCKWISE: u32 = 3;
 
 /// The one element of the map `dp_shared`: `struct shared`.
 #[derive(FromBytes)]
@@ -177,7 +186,8 @@ pub struct CpuCounters {
     /// For each port, how many of the frames sent there were sent by XDP.
     pub xdp_sent: PerPort<Counter>,
     /// The state of the sampling of delays. Only the programs use it.
-    _sampling: [Counter; 2],
+    _until_sample: Counter,
+    _since_sample: Counter,
 }
 
 /// The number of bits that any digit of a row fits in.
@@ -193,32 +203,5 @@ pub fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
         let mut whole = [0; 8];
         whole[..chunk.len()].copy_from_slice(chunk);
         word.store(u64::from_ne_bytes(whole), Relaxed);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use dpillar_forwarding::DropReason;
-
-    /// Padding can hide a missing counter from the check of sizes, so the list itself is compared.
-    #[test]
-    fn the_programs_number_the_drop_reasons_as_the_daemon_does() {
-        let header = include_str!("bpf/counters.h");
-        let numbers: Vec<(String, usize)> = header
-            .lines()
-            .filter_map(|line| line.trim().strip_prefix("DROP_")?.split_once(" = "))
-            .map(|(name, number)| {
-                (
-                    name.to_lowercase(),
-                    number.trim_end_matches(',').parse().unwrap(),
-                )
-            })
-            .collect();
-        let (count, reasons) = numbers.split_last().unwrap();
-        assert_eq!(*count, ("reasons".into(), DropReason::ALL.len()));
-        assert!(!reasons.is_empty());
-        for (name, number) in reasons {
-            assert_eq!(DropReason::ALL[*number].label(), name);
-        }
     }
 }

@@ -1,0 +1,25 @@
+// The types and macros that every file uses.
+//
+// The programs must load without CAP_PERFMON too, when the verifier guards against Spectre. It
+// wants each index bounded in a way that holds while the processor speculates, and bounded alike on
+// every path to its use. So loops are unrolled, the sizes of arrays are powers of two, and indices
+// come from masks and not from branches.
+#pragma once
+
+#include <linux/bpf.h>
+#include <stdbool.h>
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+typedef __u8 u8;
+typedef __u16 u16;
+typedef __u32 u32;
+typedef __u64 u64;
+
+#define INLINE static __always_inline
+// The verifier checks a global function once, and not at each call with each caller's state. Its
+// result is a number, and its arguments are numbers, the context, or pointers that it must check.
+#define GLOBAL __noinline
+// Hides a value from the optimiser, which could turn it into a form that the verifier refuses.
+#define OPAQUE(variable) asm volatile("" : "+r"(variable))
+#define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
