@@ -39,6 +39,7 @@ mod fib;
 mod forwarder;
 mod rejection;
 mod route_table;
+mod time;
 mod token_bucket;
 
 pub use drop_reason::DropReason;
@@ -46,7 +47,5 @@ pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
 pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
 pub use rejection::{MAX_IN_FABRIC, MAX_PER_SERVER, RouteRejection};
 pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};
+pub use time::Time;
 pub use token_bucket::TokenBucket;
-
-/// A reading of a monotonic clock: the time since some fixed moment.
-pub type Time = std::time::Duration;

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::Time;
+use super::time::Time;
 
 /// A token bucket that holds up to `burst` tokens, and gains one each `period`. It starts full.
 #[derive(Clone, Copy, Debug)]

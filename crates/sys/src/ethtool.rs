@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use socket2::{Domain, Socket, Type};
 use zerocopy::IntoBytes;
 
-use super::{check, interface_request};
+use crate::call::{check, interface_request};
 
 /// The length of a name in the kernel's answers.
 const NAME_LEN: usize = 32;

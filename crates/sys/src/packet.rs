@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use nix::sys::socket::{LinkAddr, getsockname};
 use socket2::Socket;
 
-use super::{check, set_option};
+use crate::call::{check, set_option};
 
 /// The most frames in one call of [`send_all`].
 pub const MAX_BATCH: usize = 64;

@@ -8,7 +8,7 @@ use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{getpid, getppid};
 
-use super::check;
+use crate::call::check;
 
 /// The shortest time slice that the kernel grants, in nanoseconds.
 const SHORTEST_SLICE: u64 = 100_000;

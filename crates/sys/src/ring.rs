@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use socket2::Socket;
 
-use super::set_option;
+use crate::call::set_option;
 
 /// The size of a block in bytes. The kernel allocates the ring in blocks, and no slot straddles
 /// two.

@@ -7,7 +7,7 @@ use std::os::unix::fs::OpenOptionsExt;
 
 use anyhow::anyhow;
 
-use super::{check, interface_request};
+use crate::call::{check, interface_request};
 
 pub const PATH: &str = "/dev/net/tun";
 

@@ -4,7 +4,7 @@
 /// The sojourn time, which a packet spends in the queue, that is tolerated.
 pub const TARGET: u64 = 5_000_000;
 /// How long the target may be exceeded before the first signal.
-pub const INTERVAL: u64 = 100_000_000;
+const INTERVAL: u64 = 100_000_000;
 
 /// The state of one flow. A signal is an ECN mark or a drop.
 #[derive(Clone, Copy, Default)]

@@ -4,7 +4,7 @@
 mod set;
 mod thread;
 
-pub use set::{CounterSet, KernelCounters, NicDropCounters};
+pub use set::{CounterSet, KernelCounters};
 pub use thread::{
     Counter, Counters, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, Histogram, LinkCounters,
     PacketRole, PacketsAndBytes, PortCounters,
