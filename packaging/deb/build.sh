@@ -38,10 +38,7 @@ cp -R --no-preserve=mode "$root/README.md" "$root/CHANGELOG.md" "$root/docs" "$s
 } >"$share/doc/dpillar/copyright"
 
 "$dpillar" man --out "$share/man/man1" >/dev/null
-# The first release, which BINARY may name, has no page for the configuration.
-if "$dpillar" man --help | grep -e --section >/dev/null; then
-    "$dpillar" man --section 5 --out "$share/man/man5" >/dev/null
-fi
+"$dpillar" man --section 5 --out "$share/man/man5" >/dev/null
 gzip -9n "$share"/man/man*/*
 completions() {
     mkdir -p "$(dirname "$share/$2")"

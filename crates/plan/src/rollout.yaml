@@ -99,7 +99,7 @@
               installed=$(dpkg-query --show --showformat '${db:Status-Status} ${Version}' dpillar) || true
               if [ "$installed" != "installed $(dpkg-deb --field "$PACKAGE" Version)" ] ||
                   ! dpkg-deb --info "$PACKAGE" md5sums | cmp -s - /var/lib/dpkg/info/dpillar.md5sums; then
-                  apt-get install --yes --quiet --reinstall --allow-downgrades "$PACKAGE"
+                  apt-get install --yes --quiet --reinstall "$PACKAGE"
               fi
             executable: /bin/bash
           environment:
@@ -154,13 +154,8 @@
           ansible.builtin.shell:
             cmd: |
               set -euo pipefail
-              digest() { dpillar "$1" --json | grep -o '"config_digest": *"[0-9a-f]*"' || true; }
+              digest() { dpillar "$1" --json | grep -o '"config_digest": *"[0-9a-f]*"'; }
               wanted=$(digest check)
-              if [ -z "$wanted" ]; then
-                  # This version is too old to say what it has read.
-                  [ "$PLACED" = False ] || { echo restarted; systemctl restart dpillar; }
-                  exit
-              fi
               if [ "$(digest status)" != "$wanted" ]; then
                   echo reloaded
                   systemctl reload dpillar
@@ -172,7 +167,6 @@
               fi
             executable: /bin/bash
           environment:
-            PLACED: "{{ placed_config.changed }}"
             PATIENCE: "{{ patience }}"
           register: application
           changed_when: application.stdout | length > 0
