@@ -10,16 +10,15 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use dpillar_config::file;
 
-use super::edits::Edits;
-use super::manifest::{self, MANIFEST, Manifest};
-use super::{Error, PlanFile, SERVERS_DIRECTORY};
+use crate::edits::Edits;
+use crate::error::Error;
+use crate::manifest::{self, MANIFEST, Manifest};
+use crate::paths::{SERVERS_DIRECTORY, check_ordinary};
+use crate::plan::PlanFile;
 
 /// The subdirectory that holds the copies of edited files.
 const EDITED_DIRECTORY: &str = "edited";
-/// The largest file that is read: more than the inventory of the largest plan.
-const MAX_BYTES: usize = 128 << 20;
 
 /// An output directory that has been checked, with the files that are to be written in it.
 pub struct PlanDirectory<'a> {
@@ -167,29 +166,6 @@ fn existing_files(root: &Path, files: &[PlanFile]) -> Result<Vec<PathBuf>> {
         }
     }
     Ok(existing)
-}
-
-/// Refuses a directory, a pipe or a device where the plan has a file.
-pub fn check_ordinary(path: &Path) -> Result<(), Error> {
-    file::check_ordinary(path).map_err(|error| Error::Obstructed {
-        path: path.into(),
-        cause: error.to_string(),
-    })
-}
-
-/// Reads one of the plan's files, if it exists.
-pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
-    check_ordinary(path)?;
-    match file::read(path, MAX_BYTES) {
-        Ok(bytes) if bytes.len() > MAX_BYTES => bail!(Error::Obstructed {
-            path: path.into(),
-            cause: "it is over the limit of 128 MiB, and so no plan's: move it away".into(),
-        }),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            Ok(None)
-        }
-        read => read.map(Some).with_context(|| cannot("read", path)),
-    }
 }
 
 fn cannot(verb: &str, path: &Path) -> String {

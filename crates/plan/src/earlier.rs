@@ -11,9 +11,14 @@ use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector};
 use dpillar_topology::{Membership, Port, Server, plain_name};
 use ipnet::Ipv4Net;
 
-use super::manifest::Manifest;
-use super::parts::Parts;
-use super::{Error, NEW_CABLES, Plan, PlanFile, SERVERS_DIRECTORY, directory, lists};
+use crate::error::Error;
+use crate::limits::MAX_SERVERS;
+use crate::manifest::Manifest;
+use crate::parts::Parts;
+use crate::paths::{self, NEW_CABLES, SERVERS_DIRECTORY};
+use crate::plan::{DEFAULT_HOST_PREFIX, Plan, PlanFile, default_nic};
+use crate::testbed::{DEFAULT_SUBNETS, pool_of};
+use crate::{files, lists};
 
 /// The plan that is in the output directory already.
 pub struct EarlierPlan {
@@ -51,7 +56,7 @@ impl EarlierPlan {
         }
         let is_testbed = manifest.0.contains_key(Path::new("compose.yaml"));
         let read = |name: &str| -> Result<String> {
-            let bytes = directory::read(&root.join(name))?.unwrap_or_default();
+            let bytes = paths::read(&root.join(name))?.unwrap_or_default();
             Ok(String::from_utf8_lossy(&bytes).into())
         };
         let cabling = read("cabling.csv")?;
@@ -65,8 +70,8 @@ impl EarlierPlan {
             .transpose()?
             .and_then(|text| management_domain(&plan, &text));
         let subnets = is_testbed.then(|| {
-            let pools = configs.values().filter_map(|config| plan.pool_of(config));
-            most_common(pools, |&pool| pool).unwrap_or(super::DEFAULT_SUBNETS)
+            let pools = configs.values().filter_map(|config| pool_of(&plan, config));
+            most_common(pools, |&pool| pool).unwrap_or(DEFAULT_SUBNETS)
         });
 
         let cable = |row: CableRow| Some((plan.fabric().parse_server(&row.server).ok()?, row.side));
@@ -75,9 +80,9 @@ impl EarlierPlan {
             members: listed_members(&plan, manifest).unwrap_or(plan.members.clone()),
             ..plan.clone()
         };
-        let mut files = as_written.files(subnets).unwrap_or_default();
+        let mut files = files::generate(&as_written, subnets).unwrap_or_default();
         let is_unedited = |file: &PlanFile| {
-            let found = directory::read(&root.join(&file.path)).unwrap_or_default();
+            let found = paths::read(&root.join(&file.path)).unwrap_or_default();
             found.is_some_and(|bytes| is_as_generated(&bytes, &file.text))
         };
         let mut servers = files.iter().filter(|it| configs.contains_key(&it.path));
@@ -145,7 +150,7 @@ impl EarlierPlan {
 
 /// Loads a configuration that is in the plan's directory.
 pub fn load(path: &Path) -> Result<Config> {
-    directory::check_ordinary(path)?;
+    paths::check_ordinary(path)?;
     Ok(Config::load_planned(path).map_err(Error::EarlierConfig)?)
 }
 
@@ -165,7 +170,7 @@ fn listed_members(plan: &Plan, manifest: &Manifest) -> Option<Membership> {
     }
     let last = listed.iter().map(|&server| fabric.rank(server)).max()?;
     let filled = Membership::first(fabric, last + 1).ok();
-    let filled = filled.filter(|_| last < super::MAX_SERVERS)?;
+    let filled = filled.filter(|_| last < MAX_SERVERS)?;
     let absent = Vec::from_iter(filled.servers().filter(|it| !listed.contains(it)));
     filled.without(&absent).ok()
 }
@@ -188,7 +193,7 @@ fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool)
         let configured = all.iter().map(|it| it.interfaces[port].clone());
         let nic = most_common(listed.chain(configured), NicSelector::to_string);
         nic.filter(|_| !is_testbed)
-            .unwrap_or_else(|| super::default_nic(port))
+            .unwrap_or_else(|| default_nic(port))
     };
     let host_prefix = |(path, config): (&PathBuf, &Config)| {
         let name = plain_name(&config.fabric().name(config.identity));
@@ -205,7 +210,7 @@ fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool)
         routing: most_common(&all, |config| config.routing.as_str())?.routing,
         kernel: most_common(kernels, |kernel| kernel.as_str())?,
         nics: Port::BOTH.map(nic),
-        host_prefix: host_prefix.unwrap_or(super::DEFAULT_HOST_PREFIX.into()),
+        host_prefix: host_prefix.unwrap_or(DEFAULT_HOST_PREFIX.into()),
         management_domain: None,
         keyed: keyed.clone().filter(|&it| it).count() * 2 >= keyed.count(),
     })

@@ -10,9 +10,11 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use dpillar_config::{self as config, Config};
 
-use super::earlier::{self, EarlierPlan};
-use super::manifest::Manifest;
-use super::{Error, Plan, PlanFile, SERVERS_DIRECTORY, directory};
+use crate::earlier::{self, EarlierPlan};
+use crate::error::Error;
+use crate::manifest::Manifest;
+use crate::paths::{self, SERVERS_DIRECTORY};
+use crate::plan::{Plan, PlanFile};
 
 /// The keys that follow from the plan alone, whatever a file says.
 const OWN_KEYS: [&str; 3] = ["fabric.n", "fabric.k", "fabric.servers"];
@@ -96,7 +98,7 @@ impl<'a> Merger<'a> {
             let text = self.generated(path);
             text.is_some_and(|text| earlier::is_as_generated(bytes, text))
         };
-        Ok(directory::read(&self.root.join(path))?.filter(|bytes| !is_generated(bytes)))
+        Ok(paths::read(&self.root.join(path))?.filter(|bytes| !is_generated(bytes)))
     }
 
     /// Has `text` written to `path`, in place of the edited file `source`.

@@ -7,8 +7,7 @@ use dpillar_topology::membership::MembershipError;
 use dpillar_topology::{AddressError, Fabric, MIN_SERVERS, SizeError};
 use ipnet::Ipv4Net;
 
-use super::testbed::MAX_CONTAINERS;
-use super::{MAX_LABEL, MAX_SERVERS};
+use crate::limits::{MAX_CONTAINERS, MAX_LABEL, MAX_SERVERS};
 
 /// Why a plan is refused. Each is a mistake in the request or in the output directory, which the
 /// user can put right. A failure to read or write is an `anyhow::Error` instead.

@@ -10,7 +10,8 @@ use anyhow::{Context, Result, bail};
 use dpillar_config::{self as config, keys};
 use dpillar_wire::auth;
 
-use super::Error;
+use crate::error::Error;
+use crate::paths;
 
 /// The permission bits of the group and of other users.
 const GROUP_AND_OTHERS: u32 = 0o077;
@@ -34,7 +35,7 @@ impl KeyAction {
         {
             return Ok(given.map_or(Self::Generate, |(_, bytes)| Self::Copy(bytes)));
         }
-        super::directory::check_ordinary(path)?;
+        paths::check_ordinary(path)?;
         let (kept, _) = read(path)?;
         if given.is_some_and(|(key, _)| key != kept) {
             bail!(Error::DifferentKey(path.into()));

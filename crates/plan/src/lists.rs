@@ -5,7 +5,8 @@ use dpillar_config::KernelMode;
 use dpillar_topology::{Membership, Port, Server, port_number};
 use serde_json::{Value, json};
 
-use super::{NEW_CABLES, Plan, PlanFile};
+use crate::paths::{DROP_IN, KEY_FILE, NEW_CABLES};
+use crate::plan::{Plan, PlanFile};
 
 pub fn cabling(plan: &Plan) -> PlanFile {
     PlanFile {
@@ -108,10 +109,10 @@ pub fn inventory(plan: &Plan) -> PlanFile {
         text += "  vars:\n";
     }
     if plan.keyed {
-        text += &format!("    dpillar_key: {}\n", inventory_path(super::KEY_FILE));
+        text += &format!("    dpillar_key: {}\n", inventory_path(KEY_FILE));
     }
     if plan.kernel != KernelMode::Off {
-        text += &format!("    dpillar_drop_in: {}\n", inventory_path(super::DROP_IN));
+        text += &format!("    dpillar_drop_in: {}\n", inventory_path(DROP_IN));
     }
     text += "  children:\n";
     let mut previous_column = None;

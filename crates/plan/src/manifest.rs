@@ -1,13 +1,15 @@
 //! The list of the files that a plan wrote, with a digest of each as it was generated.
 //!
-//! A digest stands in a comment above its path, which earlier releases pass over.
+//! A digest stands in a comment above its path. A stored manifest may have paths alone.
 
 use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use super::{Error, KEY_FILE, directory};
+use crate::error::Error;
+use crate::limits::MAX_SERVERS;
+use crate::paths::{self, KEY_FILE};
 
 pub const MANIFEST: &str = ".dpillar-plan";
 const HEADING: &str = "# Written by `dpillar plan`, whose --force may delete these files.\n";
@@ -30,7 +32,7 @@ impl Manifest {
     /// the key, or a path outside the directory, is refused.
     pub fn read(root: &Path) -> Result<Self> {
         let path = root.join(MANIFEST);
-        let bytes = directory::read(&path)?.unwrap_or_default();
+        let bytes = paths::read(&path)?.unwrap_or_default();
         let mut manifest = Self::default();
         let mut digest = None;
         for line in String::from_utf8_lossy(&bytes).lines() {
@@ -42,7 +44,7 @@ impl Manifest {
             let is_normal = |part| matches!(part, Component::Normal(_));
             if !listed.components().all(is_normal)
                 || listed == Path::new(KEY_FILE)
-                || manifest.0.len() > 3 * super::MAX_SERVERS as usize
+                || manifest.0.len() > 3 * MAX_SERVERS as usize
             {
                 bail!(Error::InvalidManifest(path));
             }

@@ -11,18 +11,18 @@ use dpillar_routing::{Router, Routing};
 use dpillar_topology::{AddressError, Addressing, Fabric, Membership, Port};
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::diagram::Diagram;
-use super::directory::PlanDirectory;
-use super::earlier::EarlierPlan;
-use super::edits::Edits;
-use super::key::{self, KeyAction};
-use super::manifest::Manifest;
-use super::shape::{self, ShapeChoice, SizeRequest};
-use super::testbed::MOUNTED_KEY;
-use super::{
-    DEFAULT_HOST_PREFIX, DEFAULT_SUBNETS, Error, KEY_FILE, Plan, PlanFile, SERVERS_DIRECTORY,
-    default_nic, fitting_ipv4, lists,
-};
+use crate::diagram::Diagram;
+use crate::directory::PlanDirectory;
+use crate::earlier::EarlierPlan;
+use crate::edits::Edits;
+use crate::error::Error;
+use crate::key::{self, KeyAction};
+use crate::manifest::Manifest;
+use crate::paths::{KEY_FILE, MOUNTED_KEY, SERVERS_DIRECTORY};
+use crate::plan::{DEFAULT_HOST_PREFIX, Plan, PlanFile, default_nic, fitting_ipv4};
+use crate::shape::{self, ShapeChoice, SizeRequest};
+use crate::testbed::DEFAULT_SUBNETS;
+use crate::{files, lists};
 
 /// What the user asks for. The fields that [`Plan`] has too mean the same as there. A choice that
 /// is `None` is the earlier plan's, or else the default.
@@ -102,7 +102,7 @@ impl PlanRequest {
         let earlier_subnets = earlier.and_then(|earlier| earlier.subnets);
         let is_testbed = self.testbed.unwrap_or(earlier_subnets.is_some());
         let subnets = self.subnets.or(earlier_subnets).unwrap_or(DEFAULT_SUBNETS);
-        let mut files = plan.files(is_testbed.then_some(subnets))?;
+        let mut files = files::generate(&plan, is_testbed.then_some(subnets))?;
         let figures = FabricFigures::new(&Router::new(fabric, plan.routing), &plan.members)
             .context("the servers are not connected")?;
         if let Some(earlier) = same_shape.filter(|_| !is_testbed) {

@@ -4,7 +4,8 @@ use dpillar_analysis::partial::FabricFigures;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Addressing, Fabric, MAX_K, MAX_N, MIN_SERVERS, Membership};
 
-use super::{Error, MAX_SERVERS};
+use crate::error::Error;
+use crate::limits::MAX_SERVERS;
 
 /// The values of n to compare: the usable ports of common switches, which have 5, 8, 16, 24 or 48.
 const COMMON_PORTS: [u32; 5] = [4, 8, 16, 24, 48];

@@ -15,7 +15,7 @@ use dpillar_routing::Hop;
 use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch, port_number};
 use layout::{CHARACTER_WIDTH, CellWidths, DiagramLayout, MARGIN, Rect};
 
-use super::Plan;
+use crate::plan::{Plan, PlanFile};
 
 /// The most servers in a diagram. DPillar(16,3) fits, and its picture is already five metres tall.
 pub const MAX_SERVERS: u32 = 2048;
@@ -45,8 +45,17 @@ enum DiagramSubject<'a> {
 #[error("{0} has {1} servers, and a diagram shows {MAX_SERVERS} at most")]
 pub struct DiagramTooLarge(Fabric, u32);
 
+/// A plan's wiring diagram, unless its fabric is too large to draw.
+pub(crate) fn file(plan: &Plan) -> Option<PlanFile> {
+    Diagram::of_plan(plan).ok().map(|diagram| PlanFile {
+        path: "wiring.svg".into(),
+        description: "the wiring diagram",
+        text: diagram.to_string(),
+    })
+}
+
 impl<'a> Diagram<'a> {
-    pub fn of_plan(plan: &'a Plan) -> Result<Self, DiagramTooLarge> {
+    pub(crate) fn of_plan(plan: &'a Plan) -> Result<Self, DiagramTooLarge> {
         Self::new(&plan.members, DiagramSubject::Plan(plan))
     }
 

@@ -7,10 +7,9 @@ use std::fmt::{self, Display, Formatter};
 use dpillar_config::{DEFAULT_PATH, KernelMode};
 use dpillar_topology::{Port, Server, Switch, plain_name};
 
-use super::{
-    GRAFANA, GRAFANA_HOST, MOUNTED_KEY, MountedFile, PROMETHEUS, PROMETHEUS_HOST, Testbed,
-};
-use crate::KEY_FILE;
+use super::monitoring::{GRAFANA, MountedFile, PROMETHEUS};
+use super::networks::{GRAFANA_HOST, PROMETHEUS_HOST, Testbed};
+use crate::paths::{KEY_FILE, MOUNTED_KEY};
 
 const SERVER_TEMPLATE: &str = r#"x-server: &server
   image: ${DPILLAR_IMAGE:-dpillar}
