@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::Workdir;
+use crate::workdir::Workdir;
 
 const SERVER: &str = "rack/servers/dp-0-01.yaml";
 const ANNOUNCE: &str = "announce: { accept: [192.0.2.0/24] } # the lab's network\n";

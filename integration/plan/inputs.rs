@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{SMALL, Workdir};
+use crate::workdir::{SMALL, Workdir};
 
 #[test]
 fn route_takes_a_server_as_any_file_of_a_plan_names_it() {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{KEY, Workdir};
+use crate::workdir::{KEY, Workdir};
 
 #[test]
 fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {

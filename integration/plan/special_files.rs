@@ -7,7 +7,7 @@ use std::process::Command;
 
 use nix::sys::stat::Mode;
 
-use super::{SMALL, Workdir};
+use crate::workdir::{SMALL, Workdir};
 
 impl Workdir {
     /// The exit status and standard error of a script, which is ended if it hangs.
