@@ -3,7 +3,7 @@
 
 # n is the number of ports on a switch, and k the number of columns. Both must be the same on every
 # server. Add `servers: 20` if only the first 20 servers exist, and `absent: ["0:001"]` to retire
-# one of them. See docs/growth.md.
+# one of them. See docs/guide/maintenance.md.
 fabric: { n: 4, k: 3 }
 
 # Which server this is: its column, from 0 to k - 1, and its row of k digits, each below n/2.
@@ -14,7 +14,7 @@ interfaces: { left: eth0, right: eth1 }
 
 # The fabric's key, from `dpillar keygen`. Every server has a copy, and a relative path starts from this
 # file's directory. To run without a key, and let any host on a switch join, write
-# `auth: { accept_unsigned: true }` instead. See docs/security.md.
+# `auth: { accept_unsigned: true }` instead. See docs/guide/keys.md.
 auth: { key_files: [keys/fabric.key] }
 
 # The remaining keys are optional, and are shown with their defaults.
@@ -26,7 +26,7 @@ routing: min-ecmp # or min, sp, sp-anticlockwise
 host: { name: dp0, ipv4: 10.77.0.0/16, ipv6: "fd77::/64" }
 
 # Static routes to prefixes behind servers, such as { prefix: 0.0.0.0/0, via: ["0:000", "1:110"] }.
-# See docs/routes.md.
+# See docs/guide/routes.md.
 routes: []
 
 # What this server announces: the listed prefixes, addresses that you add to dp0, and the routes of a
@@ -37,10 +37,10 @@ announce: { accept: [], prefixes: [], addresses: false, table: none }
 hello: { interval: 100ms, misses: 3 }
 
 # A cable that loses this share of its frames is reported, and is avoided until it has been clean for
-# `clear_after`. See docs/loss.md.
+# `clear_after`. See docs/reference/failures.md.
 loss: { threshold: 1%, clear_after: 30s, avoid: true }
 
-# With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/kernel-path.md.
+# With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/guide/data-path.md.
 datapath: { io: ring, workers: 1, queue: 1024, kernel: off }
 
 metrics: { listen: "127.0.0.1:7477" }

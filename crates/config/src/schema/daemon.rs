@@ -62,7 +62,7 @@ pub fn datapath() -> Section {
         )
         .doc(
             "With `tc` or `xdp`, eBPF programs forward ordinary packets \
-             [in the kernel](../guide/kernel-path.md). The other `datapath` keys then apply only \
+             [in the kernel](../guide/data-path.md). The other `datapath` keys then apply only \
              to the packets that the daemon still handles.",
         ),
     ];
@@ -84,14 +84,14 @@ pub fn auth() -> Section {
         .doc(
             "The key files from `dpillar keygen`: {bounds}. A relative path starts from this \
              file's directory. The daemon signs control frames with the first key, and accepts \
-             any of them: see [security](../guide/security.md).",
+             any of them: see [Keys](../guide/keys.md).",
         ),
         key!("auth.accept_unsigned", accept_unsigned = false, boolean())
         .reload(LIVE)
         .doc(
             "Whether to accept unsigned control frames, so that any host on a switch can join the \
              fabric. It must be `true` if `auth.key_files` is empty. Use it too while you \
-             [add a key to a running fabric](../guide/security.md#change-keys-without-loss).",
+             [add a key to a running fabric](../guide/keys.md#change-keys-without-loss).",
         ),
     ];
     Section::new("auth", "{ key_files: [FILE] }", keys)

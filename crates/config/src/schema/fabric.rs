@@ -40,32 +40,36 @@ const AMONG_SHORTEST_PATHS: Liveness = Liveness {
 pub fn fabric() -> Section {
     let keys = vec![
         Key::basic("fabric.n", None, |config| config.fabric().n().to_string())
-        .shared()
-        .doc(
-            "The number of ports used on each switch: an even number from 2 to 256. See \
+            .shared()
+            .doc(
+                "The number of ports used on each switch: an even number from 2 to 256. See \
              [Choose a size](../guide/planning.md#choose-a-size).",
-        ),
+            ),
         Key::basic("fabric.k", None, |config| config.fabric().k().to_string())
-        .shared()
-        .doc(
-            "The number of columns: 2 to 16. The full fabric must have fewer than 2^32 - 1 \
+            .shared()
+            .doc(
+                "The number of columns: 2 to 16. The full fabric must have fewer than 2^32 - 1 \
              servers.",
-        ),
+            ),
         Key::new("fabric.servers", members(filled_servers()))
-        .default_in_words("all")
-        .check(includes_this_server)
-        .reload(WHILE_A_MEMBER)
-        .shared()
-        .doc(
-            "How many servers exist, counted in [fill order](../guide/growth.md). There must be \
+            .default_in_words("all")
+            .check(includes_this_server)
+            .reload(WHILE_A_MEMBER)
+            .shared()
+            .doc(
+                "How many servers exist, counted in [fill order](fill-order.md). There must be \
              at least 2, and this server must be among them.",
-        ),
+            ),
         Key::new("fabric.absent", members(retired_servers()))
-        .check(stays_connected)
-        .reload(WHILE_A_MEMBER)
-        .shared()
-        .doc("The names of {bounds} of those servers that have been retired."),
-        key!("fabric.ethertype", ethertype = DEFAULT_ETHERTYPE, scalar(values::ethertype, |ethertype| format!("{ethertype:#06X}")))
+            .check(stays_connected)
+            .reload(WHILE_A_MEMBER)
+            .shared()
+            .doc("The names of {bounds} of those servers that have been retired."),
+        key!(
+            "fabric.ethertype",
+            ethertype = DEFAULT_ETHERTYPE,
+            scalar(values::ethertype, |ethertype| format!("{ethertype:#06X}"))
+        )
         .shared()
         .doc("The EtherType of the fabric's frames."),
     ];

@@ -52,7 +52,7 @@ pub fn loss() -> Section {
         )
         .reload(LIVE)
         .doc(
-            "A cable of this server counts as [lossy](../guide/loss.md) if it loses this share of \
+            "A cable of this server counts as [lossy](failures.md#lossy-cables) if it loses this share of \
              frames in either direction: {bounds}. Halving the threshold doubles the time that a \
              check takes. With `off`, loss is still measured, but no cable is checked.",
         ),

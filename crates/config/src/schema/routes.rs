@@ -46,7 +46,7 @@ pub fn announce() -> Section {
         )
         .reload(WITH_SAME_ADDRESSING)
         .doc(
-            "A filter of {bounds} prefixes: only [announcements](../guide/routes.md#announcing) \
+            "A filter of {bounds} prefixes: only [announcements](../guide/routes.md#announce-prefixes) \
              inside them are accepted. Give every server the same list.",
         ),
         key!(
