@@ -11,7 +11,7 @@ pub const SMALL: &str = "plan -n 4 -k 2 --out rack";
 pub const KEY: &str = "rack/keys/fabric.key";
 
 /// A directory to run commands in.
-pub struct Workdir(pub tempfile::TempDir);
+pub struct Workdir(tempfile::TempDir);
 
 impl Workdir {
     pub fn new() -> Self {

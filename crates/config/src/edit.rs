@@ -2,11 +2,21 @@
 
 use std::ops::Range;
 
-use libyaml_safer::MappingStyle;
+use libyaml_safer::{EventData, MappingStyle, Parser, ScalarStyle};
 
 use crate::config::Config;
 use crate::schema;
-use crate::yaml::{Node, outline};
+
+/// A value in a YAML text.
+struct Node {
+    /// Where it is, without the blanks and comments that follow it.
+    span: Range<usize>,
+    column: usize,
+    /// Whether it is a mapping, and in which style.
+    mapping: Option<MappingStyle>,
+    /// The items of a list, or the keys and values of a mapping in turn.
+    children: Vec<Node>,
+}
 
 impl Config {
     /// The decoded file `text`, changed as little as it takes to load as this configuration. If
@@ -46,13 +56,15 @@ fn change(text: &str, parent: &Node, path: &str, value: &str) -> Option<(Range<u
         None => (path, None),
     };
     let whole = rest.map_or(value.into(), |key| format!("{{ {key}: {value} }}"));
-    if let Some([key, old]) = parent.entry(name) {
+    let (entries, _) = parent.children.as_chunks();
+    let is_named = |[key, _]: &&[Node; 2]| text[key.span.clone()].trim_matches(['"', '\'']) == name;
+    if let Some([key, old]) = entries.iter().find(is_named) {
         return match rest {
             Some(rest) if !old.children.is_empty() => change(text, old, rest, value),
             _ => Some((key.span.end..old.span.end, format!(": {whole}"))),
         };
     }
-    let [key, last] = parent.children.last_chunk()?;
+    let [key, last] = entries.last()?;
     let end = last.span.end;
     if parent.mapping? == MappingStyle::Flow {
         return Some((end..end, format!(", {name}: {whole}")));
@@ -60,4 +72,51 @@ fn change(text: &str, parent: &Node, path: &str, value: &str) -> Option<(Range<u
     let end = end + text[end..].find('\n')?;
     let indentation = " ".repeat(key.column);
     Some((end..end, format!("\n{indentation}{name}: {whole}")))
+}
+
+/// The first document of a text that has loaded as a configuration, and so is of a bounded size.
+fn outline(text: &str) -> Option<Node> {
+    let mut parser = Parser::new();
+    parser.set_input(text.as_bytes());
+    let mut open: Vec<Node> = Vec::new();
+    for event in parser {
+        let event = event.ok()?;
+        let mut node = Node {
+            span: event.start_mark.index as usize..event.end_mark.index as usize,
+            column: event.start_mark.column as usize,
+            mapping: None,
+            children: Vec::new(),
+        };
+        match event.data {
+            EventData::MappingStart { style, .. } => {
+                node.mapping = Some(style);
+                open.push(node);
+                continue;
+            }
+            EventData::SequenceStart { .. } => {
+                open.push(node);
+                continue;
+            }
+            EventData::MappingEnd | EventData::SequenceEnd => {
+                let bracket = node.span;
+                node = open.pop()?;
+                // A block has no closing bracket, and so ends with its last value.
+                node.span.end = match node.children.last() {
+                    Some(last) if bracket.is_empty() => last.span.end,
+                    _ => bracket.end,
+                };
+            }
+            EventData::Scalar {
+                style: ScalarStyle::Literal | ScalarStyle::Folded,
+                ..
+            } => node.span.end = text[..node.span.end].trim_end().len(),
+            EventData::Scalar { .. } | EventData::Alias { .. } => {}
+            _ => continue,
+        }
+        match open.last_mut() {
+            Some(parent) => parent.children.push(node),
+            None => return Some(node),
+        }
+    }
+    None
 }

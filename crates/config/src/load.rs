@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::config::Config;
 use crate::error::{Error, ParseError};
-use crate::{schema, text, yaml};
+use crate::{schema, text};
 
 pub const DEFAULT_PATH: &str = "/etc/dpillar/dpillar.yaml";
 
@@ -24,7 +24,7 @@ impl Config {
         let config = schema::parse(&source)?;
         if config.key_files.is_empty() && !config.accept_unsigned {
             return Err(ParseError {
-                line: yaml::line_of(&source, "auth"),
+                line: schema::line_of(&source, "auth"),
                 cause: NO_KEY.into(),
             });
         }

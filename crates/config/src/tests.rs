@@ -182,6 +182,12 @@ fn mistakes_get_their_line_and_a_hint() {
     assert_refused(&added("fabric: { n: 4, k: 3 }"), 7, "`fabric` is repeated");
     assert_refused(&added("host:\n  ipv4: 10.0.0.0/26"), 8, "use a /25");
     assert_refused(&added("hello: { interval: 100 }"), 7, "unit");
+    assert_refused(&added("log: { level: !tag, format: json }"), 7, "log.level");
+    assert_refused(
+        &added("routes:\n- via: 0:001"),
+        8,
+        "routes[0].prefix: this key is required",
+    );
     assert_refused(&added("routing: fastest"), 7, "min-ecmp");
     assert_refused(&added("---\nfabric: {}"), 7, "second YAML document");
     assert_refused(

@@ -78,12 +78,10 @@ pub fn fabric() -> Section {
 
 pub fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
     let example = format!("fabric: {FABRIC_EXAMPLE}");
-    let n = file.get("fabric.n").required(&example)?;
-    let k = file.get("fabric.k").required(&example)?;
-    let fabric = Fabric::new(n.parse(values::integer)?, k.parse(values::integer)?);
-    fabric.map_err(|error| match error {
-        SizeError::Ports(_) => n.mistake(error),
-        _ => k.mistake(error),
+    let number = |key| file.get(key).required(&example)?.parse(values::integer);
+    Fabric::new(number("fabric.n")?, number("fabric.k")?).map_err(|error| match error {
+        SizeError::Ports(_) => file.get("fabric.n").mistake(error),
+        _ => file.get("fabric.k").mistake(error),
     })
 }
 
@@ -178,15 +176,12 @@ pub fn identity() -> Section {
 
 pub fn read_identity(file: &Entry, fabric: Fabric) -> Result<Server, Mistake> {
     let example = format!("identity: {IDENTITY_EXAMPLE}");
-    let column = file.get("identity.column").required(&example)?;
-    let row = file.get("identity.row").required(&example)?;
-    let server = fabric.server_at(
-        column.parse(values::integer)?,
-        &row.parse(values::from_str::<String>)?,
-    );
-    server.map_err(|error| match error {
-        NameError::Column { .. } => column.mistake(error),
-        _ => row.mistake(error),
+    let required = |key| file.get(key).required(&example);
+    let column = required("identity.column")?.parse(values::integer)?;
+    let row: String = required("identity.row")?.parse(values::from_str)?;
+    fabric.server_at(column, &row).map_err(|error| match error {
+        NameError::Column { .. } => file.get("identity.column").mistake(error),
+        _ => file.get("identity.row").mistake(error),
     })
 }
 

@@ -74,9 +74,14 @@ pub fn is_shared(name: &str) -> bool {
 pub fn parse(source: &str) -> Result<Config, ParseError> {
     let document = yaml::read(source, &FILE)?;
     read(&Entry::root(document.as_ref())).map_err(|mistake| ParseError {
-        line: yaml::line_of(source, &mistake.path),
+        line: line_of(source, &mistake.path),
         cause: mistake.cause,
     })
+}
+
+/// The line of `path`, or of its nearest parent, in a file that has the shape of a configuration.
+pub fn line_of(source: &str, path: &str) -> Option<usize> {
+    yaml::line_of(source, &FILE, path)
 }
 
 fn read(file: &Entry) -> Result<Config, Mistake> {

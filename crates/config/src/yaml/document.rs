@@ -38,12 +38,7 @@ pub enum Value {
 pub fn read(source: &str, shape: &Shape) -> Result<Option<Value>, ParseError> {
     size::check_written(source)?;
     let progress = Progress::default();
-    let root = ValueReader {
-        shape,
-        path: "",
-        progress: &progress,
-    };
-    let document = OrNull(root).deserialize(serde_yaml::Deserializer::from_str(source));
+    let document = progress.read(source, shape);
     document.map_err(|error| match progress.refused_key.take() {
         Some(cause) => ParseError {
             line: error.location().map(|location| location.line()),
@@ -53,12 +48,49 @@ pub fn read(source: &str, shape: &Shape) -> Result<Option<Value>, ParseError> {
     })
 }
 
+/// The line of `path`, such as `routes[2].via`, or of its nearest parent, in a text that [`read`]
+/// has accepted.
+///
+/// serde_yaml shows its marks only in errors, so the text is read again with one raised at `path`.
+/// libyaml-safer shows them all, but panics at some tags, which must not end a daemon that reloads.
+pub fn line_of(source: &str, shape: &Shape, path: &str) -> Option<usize> {
+    let progress = Progress {
+        stop_at: Some(path.into()),
+        ..Progress::default()
+    };
+    match progress.read(source, shape) {
+        Err(stop) => Some(stop.location()?.line()),
+        Ok(_) => line_of(source, shape, path.rsplit_once(['.', '['])?.0),
+    }
+}
+
 /// What the readers of one file share.
 #[derive(Default)]
 struct Progress {
+    /// The path whose line is wanted.
+    stop_at: Option<String>,
     expansion: size::Expansion,
     /// Why a key was refused. serde_yaml's error has the key's line, but adds to the words.
     refused_key: Cell<Option<String>>,
+}
+
+impl Progress {
+    fn read(&self, source: &str, shape: &Shape) -> serde_yaml::Result<Option<Value>> {
+        let root = ValueReader {
+            shape,
+            path: "",
+            progress: self,
+        };
+        OrNull(root).deserialize(serde_yaml::Deserializer::from_str(source))
+    }
+
+    /// Notes the arrival at a key or an item, and fails if its line is the one that is wanted.
+    fn arrive<E: de::Error>(&self, path: &str) -> Result<(), E> {
+        if self.stop_at.as_deref() == Some(path) {
+            return Err(E::custom("the place that was looked for"));
+        }
+        Ok(())
+    }
 }
 
 /// Reads the value at `path`, such as `routes[2].via`.
@@ -95,6 +127,7 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
+        self.progress.arrive(self.path)?;
         self.progress.expansion.count(text).map_err(E::custom)?;
         Ok(Value::Text(text.trim().into()))
     }
@@ -122,6 +155,7 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
         let Shape::Mapping { keys, .. } = self.shape else {
             return Err(de::Error::invalid_type(de::Unexpected::Map, &self));
         };
+        self.progress.arrive(self.path)?;
         let mut entries = Vec::new();
         while let Some((name, shape)) = mapping.next_key_seed(KeyReader {
             mapping: self,
@@ -199,6 +233,7 @@ impl<'a> Visitor<'_> for KeyReader<'a, '_> {
 
     fn visit_str<E: de::Error>(self, key: &str) -> Result<Self::Value, E> {
         let path = join(self.mapping.path, key);
+        self.mapping.progress.arrive(&path)?;
         let cause = match self.known.iter().find(|(name, _)| *name == key) {
             Some(_) if self.seen.iter().any(|(name, _)| *name == key) => {
                 format!("the key `{path}` is repeated: keep one of the two")

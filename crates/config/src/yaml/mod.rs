@@ -3,18 +3,15 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `document.rs` | Reading a text into a tree of values, with serde_yaml |
+//! | `document.rs` | Reading a text into a tree of values with serde_yaml, and finding a key's line |
 //! | `entry.rs` | Walking that tree, so that every mistake has its key |
-//! | `outline.rs` | The position of each key in the text |
 //! | `explain.rs` | Rewording the parser's errors |
 //! | `size.rs` | The limits on what a file can make the parser do |
 
 mod document;
 mod entry;
 mod explain;
-mod outline;
 mod size;
 
-pub use document::{Shape, read};
+pub use document::{Shape, line_of, read};
 pub use entry::{Entry, Mistake};
-pub use outline::{Node, line_of, outline};
