@@ -16,7 +16,7 @@ impl Workdir {
         command.args(["30", "bash", "-c"]);
         command.arg(script.replace("dpillar ", "\"$0\" "));
         command.arg(env!("CARGO_BIN_EXE_dpillar"));
-        let output = command.current_dir(&self.0).output().unwrap();
+        let output = command.current_dir(self.path("")).output().unwrap();
         let errors = String::from_utf8(output.stderr).unwrap();
         (output.status.code(), errors)
     }
