@@ -4,7 +4,6 @@
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixListener;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use caps::Capability;
@@ -14,19 +13,13 @@ use dpillar_sys::privileges;
 use socket2::{Domain, Socket, Type};
 use tokio::sync::oneshot;
 
-use super::devices::host;
+use super::devices::links;
 use super::handover;
-use super::socket_file::SocketFile;
+use super::socket_file::{CLAIM_ATTEMPTS, CLAIM_RETRY_GAP, LISTEN_BACKLOG, SocketFile};
 
 /// The capabilities for opening raw sockets and for configuring the host device. The devices thread
 /// keeps both, since it needs them again when a device comes back.
 pub const CAPABILITIES: [Capability; 2] = [Capability::CAP_NET_RAW, Capability::CAP_NET_ADMIN];
-/// How many times a resource that is in use is tried, [`CLAIM_RETRY_GAP`] apart. A daemon that was
-/// killed a moment ago may still be closing its files.
-pub const CLAIM_ATTEMPTS: u32 = 20;
-pub const CLAIM_RETRY_GAP: Duration = Duration::from_millis(25);
-/// The `listen` backlog of the control socket and of the metrics port.
-pub const LISTEN_BACKLOG: i32 = 128;
 
 /// The resources that only one daemon can have at a time.
 pub struct Claims {
@@ -95,7 +88,7 @@ fn claim_host_device(netlink: &Netlink, config: &Config) -> Result<()> {
             await_release(netlink, device.index, name)?;
             match netlink.device(wanted)? {
                 None => {
-                    let renamed = host::rename(netlink, device.index, wanted);
+                    let renamed = links::rename(netlink, device.index, wanted);
                     renamed.with_context(|| format!("cannot rename {name} to {wanted}"))?;
                     tracing::info!("the earlier host device {name} is now named {wanted}");
                 }
@@ -113,7 +106,7 @@ fn claim_host_device(netlink: &Netlink, config: &Config) -> Result<()> {
 }
 
 /// Whether a daemon has given a device a route or an address of this fabric. Both are checked,
-/// because a device that has been down has no routes, and the first release marked no address.
+/// because a device that has been down has no routes, and Linux before 5.18 marks no address.
 fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
     let routes = netlink
         .own_routes(index)?

@@ -4,14 +4,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use dpillar_protocol::LinkState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use super::Daemon;
+use super::control::{Command, ControlMessage};
 use super::log::HealthLog;
 use super::reload::Reloader;
+use super::state::Daemon;
 use super::systemd::SystemdNotice;
 
 /// The period of the health check, unless the watchdog needs a shorter one.
@@ -143,11 +143,9 @@ impl Daemon {
     /// Logs the problems, route warnings, drops and lost log lines that are new since the last
     /// call.
     async fn log_health(&self, log: &mut HealthLog, problems: &[String]) -> Result<()> {
-        let routes = self
-            .control
-            .call(|control, _| control.node.own_routes())
-            .await?;
-        let warnings = routes.status(&self.routes.table()).warnings;
+        let routes = self.control.ask(ControlMessage::OwnRoutes).await?;
+        let table = self.control.ask(ControlMessage::RouteTable).await?;
+        let warnings = routes.status(&table).warnings;
         log.note_problems(&[problems, &warnings].concat());
         log.note_drops(&self.counter_set);
         log.note_lost_lines(self.lost_log_lines.get());
@@ -166,9 +164,7 @@ impl Daemon {
     /// traffic is still passing in spite of a drain.
     pub async fn set_drained(&self, drained: bool) -> Result<bool> {
         let drained = drained || self.state().stopping;
-        self.control
-            .call(move |control, _| control.node.set_drained(drained))
-            .await?;
+        self.control.tell(Command::SetDrained(drained)).await?;
         let message = if drained {
             "draining"
         } else {
@@ -182,19 +178,10 @@ impl Daemon {
     async fn leave(&self) -> Result<()> {
         self.state().stopping = true;
         self.notifier.send(SystemdNotice::Stopping);
-        let neighbors = self
-            .control
-            .call(|control, now| control.node.neighbors(now))
-            .await?;
-        if neighbors
-            .iter()
-            .any(|neighbor| neighbor.state == LinkState::Up)
-        {
+        if self.control.ask(ControlMessage::HasNeighbor).await? {
             self.set_drained(true).await?;
         }
-        self.control
-            .call(|control, now| control.node.leave(now))
-            .await?;
+        self.control.tell(Command::Leave).await?;
         self.wait_for_transit_to_stop(AFTER_GOODBYE).await;
         Ok(())
     }

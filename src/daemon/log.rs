@@ -28,6 +28,8 @@ const DROP_LINE_PERIOD: Duration = Duration::from_secs(60);
 /// The lines of each kind that may be written at once.
 const PROBLEM_LINE_BURST: u32 = 30;
 const DROP_LINE_BURST: u32 = 3;
+/// The node's events that can wait for the main thread. Further ones are not logged.
+const EVENT_BACKLOG: usize = 256;
 
 /// Changes the level of a running log.
 pub struct LogLevelHandle(reload::Handle<LevelFilter, Registry>);
@@ -82,6 +84,11 @@ pub fn warn_of_no_key() {
     warn!(
         "control frames need no key, so any host on a switch can join or disturb the fabric: see `dpillar keygen`"
     );
+}
+
+/// The queue from the control thread to [`events`].
+pub fn event_queue() -> (mpsc::Sender<Output>, mpsc::Receiver<Output>) {
+    mpsc::channel(EVENT_BACKLOG)
 }
 
 /// Logs the node's events until it stops.

@@ -26,7 +26,7 @@ impl<T: Send + 'static> Outbox<T> {
         mut deliver: impl FnMut(T) + Send + 'static,
     ) -> anyhow::Result<Self> {
         let (sender, items) = mpsc::sync_channel(capacity);
-        let (report, outcome) = mpsc::channel();
+        let (report, outcome) = mpsc::sync_channel(1);
         std::thread::Builder::new()
             .name(name.into())
             .spawn(move || {

@@ -2,7 +2,6 @@
 //! and logs those that need a restart. A bad file changes nothing.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,8 +13,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
-use super::log::LogLevelHandle;
-use super::{Daemon, log};
+use super::control::Command;
+use super::log::{self, LogLevelHandle};
+use super::state::Daemon;
 
 /// A file that takes longer than this to read is reported, though still waited for.
 const READ_LIMIT: Duration = Duration::from_secs(3);
@@ -94,10 +94,8 @@ impl Reloader {
             settings,
         } = loaded;
         let old = daemon.config();
-        daemon
-            .control
-            .call(|control, now| control.node.reconfigure(settings, now))
-            .await?;
+        let reconfigure = Command::Reconfigure(Box::new(settings));
+        daemon.control.tell(reconfigure).await?;
         self.log_level.set(applied.log_level);
         info!(changed = %differences(&old, &applied), "configuration reloaded");
         if applied != file {
@@ -107,9 +105,8 @@ impl Reloader {
         if old.requires_key() && !applied.requires_key() {
             log::warn_of_no_key();
         }
-        daemon.config.store(Arc::new(applied));
+        daemon.set_config(applied);
         daemon.state().reloaded = Some(file);
-        daemon.devices.wake();
         Ok(())
     }
 }

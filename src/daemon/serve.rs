@@ -26,9 +26,10 @@ use tokio::task::{JoinHandle, spawn_blocking, spawn_local};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::Daemon;
+use super::control::ControlMessage;
 use super::log::LogThrottle;
 use super::socket_file::SocketFile;
+use super::state::Daemon;
 
 /// The most open connections on each listener. A further one evicts the oldest, so that clients
 /// that hang cannot lock others out.
@@ -124,11 +125,9 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
         Request::Neighbors => to_value(daemon.snapshot().await?.neighbors)?,
         Request::Faults => to_value(&*daemon.snapshot().await?.diagnosis)?,
         Request::Routes => {
-            let own = daemon
-                .control
-                .call(|control, _| control.node.own_routes())
-                .await?;
-            to_value(own.list(&daemon.routes.table()))?
+            let own = daemon.control.ask(ControlMessage::OwnRoutes).await?;
+            let table = daemon.control.ask(ControlMessage::RouteTable).await?;
+            to_value(own.list(&table))?
         }
         request @ (Request::Drain | Request::Undrain) => {
             let drained = request == Request::Drain;

@@ -6,16 +6,15 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use dpillar_config::Config;
-use dpillar_datapath::kernel::SteeringReport;
 use dpillar_forwarding::DropReason;
 use dpillar_metrics::{Packets, PortStatus, RunState, Status, Totals};
-use dpillar_protocol::diagnostics::{Diagnosis, LossyCable, Neighbor, OwnRoutes};
-use dpillar_protocol::{FaultMap, LinkState, Time};
-use dpillar_topology::{Membership, Port, port_number};
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
+use dpillar_topology::{Port, port_number};
 
-use super::Daemon;
-use super::control::ControlThread;
+use super::control::{ControlMessage, MapVersion, NodeSnapshot};
 use super::devices::DevicesReport;
+use super::state::Daemon;
 
 const NETLINK_STALLED: &str = "the kernel does not answer about network devices: frames are still forwarded, but changes to NICs and routes go unnoticed: look for a hung `ip`, `ethtool` or driver";
 
@@ -26,53 +25,13 @@ pub struct Snapshot {
     pub diagnosis: Rc<Diagnosis>,
 }
 
-/// The last diagnosis, which stays valid until the fault map changes.
-#[derive(Default)]
-pub struct DiagnosisCache {
-    made_from: Option<MapVersion>,
-    diagnosis: Rc<Diagnosis>,
-}
-
-/// Identifies what a diagnosis depends on.
-#[derive(Clone, PartialEq)]
-struct MapVersion {
-    digest: u64,
-    members: Membership,
-}
-
-/// The part of a snapshot that is read on the control thread.
-struct NodeSnapshot {
-    neighbors: Vec<Neighbor>,
-    members: Membership,
-    /// How many disagreements about the membership the node sees.
-    disagreements: usize,
-    /// How many mismatched NICs each port hears, indexed by `Port::index`.
-    mismatched_nics: [usize; 2],
-    lossy_cables: [Option<LossyCable>; 2],
-    started: bool,
-    drained: bool,
-    fault_records: usize,
-    routes: OwnRoutes,
-    uptime: Time,
-    steering: SteeringReport,
-}
-
-/// What the node contributes to the list of problems.
-struct NodeProblems {
-    /// The problems of each port, indexed by `Port::index`.
-    ports: [Vec<String>; 2],
-    disagreements: Vec<String>,
-    members: Membership,
-    routes: OwnRoutes,
-}
-
 impl Daemon {
     /// Takes a snapshot, after having the devices thread count the kernel's latest drops.
     pub async fn snapshot(&self) -> Result<Snapshot> {
         let devices = self.devices.fresh_report().await;
         let diagnosis = self.diagnosis().await?;
         let problems = self.problems(&devices).await?;
-        let node = self.control.call(NodeSnapshot::read).await?;
+        let node = self.control.ask(ControlMessage::Snapshot).await?;
         Ok(Snapshot {
             status: self.status(&node, &devices, &diagnosis, problems),
             neighbors: node.neighbors,
@@ -91,7 +50,7 @@ impl Daemon {
         let fabric = config.fabric();
         let own = self.state();
         let ports = Port::BOTH.map(|port| self.port_status(port, &config, node, devices));
-        let state = node.run_state(own.stopping);
+        let state = run_state(node, own.stopping);
         let has_neighbor = ports.iter().any(|port| port.neighbors_up > 0);
         let kernel = devices.kernel.in_force(node.steering);
         let file = own.reloaded.as_ref().unwrap_or(&config);
@@ -125,7 +84,7 @@ impl Daemon {
             faults: diagnosis.faults.len(),
             fault_records: node.fault_records,
             unreachable: diagnosis.unreachable_count,
-            routes: node.routes.status(&self.routes.table()),
+            routes: node.routes.status(&node.route_table),
             packets: Packets::by_role(|role| self.counter_set.packets(role)),
             kernel_packets: Packets::by_role(|role| self.counter_set.packets_in_kernel(role)),
             drops: self.drops_by_reason(),
@@ -140,14 +99,11 @@ impl Daemon {
         node: &NodeSnapshot,
         devices: &DevicesReport,
     ) -> PortStatus {
-        let index = port.index();
         let fabric = config.fabric();
         let (switch, seat) = fabric.cable(config.identity, port);
-        let nic = devices.nics[index].as_ref();
+        let nic = devices.nics[port].as_ref();
         let is_up = |neighbor: &&Neighbor| neighbor.port == port && neighbor.state == LinkState::Up;
-        let queued = self
-            .counter_set
-            .sum(|counters| &counters.ports[index].depth);
+        let queued = self.counter_set.sum(|counters| &counters.ports[port].depth);
         PortStatus {
             port,
             interface: nic.map(|nic| nic.name().into()),
@@ -158,9 +114,9 @@ impl Daemon {
             switch_port: port_number(seat),
             neighbors_up: node.neighbors.iter().filter(is_up).count(),
             neighbors_expected: node.members.seats(switch).len() as usize - 1,
-            mismatched_nics: node.mismatched_nics[index],
-            queue_depth: queued as usize + devices.qdisc_depths[index],
-            lossy: node.lossy_cables[index],
+            mismatched_nics: node.mismatched_nics[port],
+            queue_depth: queued as usize + devices.qdisc_depths[port],
+            lossy: node.lossy_cables[port],
             queue_capacity: config.datapath.queue * config.datapath.workers,
         }
     }
@@ -176,7 +132,7 @@ impl Daemon {
 
     /// Everything that is wrong on this server, one sentence each.
     pub async fn problems(&self, devices: &DevicesReport) -> Result<Vec<String>> {
-        let node = self.control.call(NodeProblems::read).await?;
+        let node = self.control.ask(ControlMessage::Problems).await?;
         let me = self.config().identity;
         let mut problems = devices.problems.clone();
         for port in Port::BOTH {
@@ -210,11 +166,8 @@ impl Daemon {
         let mut cache = self.diagnosis.lock().await;
         let cached_version = cache.made_from.clone();
         let me = self.config().identity;
-        let copy_if_changed = move |control: &mut ControlThread, _| {
-            let map = control.node.faults();
-            (Some(MapVersion::of(map)) != cached_version).then(|| map.clone())
-        };
-        if let Some(map) = self.control.call(copy_if_changed).await? {
+        let copy_if_changed = |reply| ControlMessage::FaultsUnless(cached_version, reply);
+        if let Some(map) = self.control.ask(copy_if_changed).await? {
             let version = MapVersion::of(&map);
             let diagnosis = tokio::task::spawn_blocking(move || map.diagnose(me)).await?;
             cache.made_from = Some(version);
@@ -224,53 +177,13 @@ impl Daemon {
     }
 }
 
-impl MapVersion {
-    fn of(map: &FaultMap) -> Self {
-        Self {
-            digest: map.digest(),
-            members: map.outages().members().clone(),
-        }
-    }
-}
-
-impl NodeProblems {
-    fn read(control: &mut ControlThread, now: Time) -> Self {
-        let node = &control.node;
-        Self {
-            ports: Port::BOTH.map(|port| node.problems(port, now)),
-            disagreements: node.disagreements(now),
-            members: node.members().clone(),
-            routes: node.own_routes(),
-        }
-    }
-}
-
-impl NodeSnapshot {
-    fn read(control: &mut ControlThread, now: Time) -> Self {
-        let node = &control.node;
-        Self {
-            neighbors: node.neighbors(now),
-            members: node.members().clone(),
-            disagreements: node.disagreements(now).len(),
-            mismatched_nics: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
-            lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
-            started: node.has_started(now),
-            drained: node.is_drained(),
-            fault_records: node.faults().len(),
-            routes: node.own_routes(),
-            uptime: now,
-            steering: control.steering_report(),
-        }
-    }
-
-    /// The daemon counts as starting until the node has started and the XDP tests have ended.
-    fn run_state(&self, stopping: bool) -> RunState {
-        if stopping {
-            RunState::Stopping
-        } else if self.started && !self.steering.testing {
-            RunState::Running
-        } else {
-            RunState::Starting
-        }
+/// The daemon counts as starting until the node has started and the XDP tests have ended.
+fn run_state(node: &NodeSnapshot, stopping: bool) -> RunState {
+    if stopping {
+        RunState::Stopping
+    } else if node.started && !node.steering.testing {
+        RunState::Running
+    } else {
+        RunState::Starting
     }
 }

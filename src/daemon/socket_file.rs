@@ -5,12 +5,18 @@ use std::fs::{self, File, Metadata, Permissions, TryLockError};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use nix::sys::stat::{Mode, fchmod};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::claim::{CLAIM_ATTEMPTS, CLAIM_RETRY_GAP, LISTEN_BACKLOG};
+/// How many times a resource that is in use is tried, [`CLAIM_RETRY_GAP`] apart. A daemon that was
+/// killed a moment ago may still be closing its files.
+pub const CLAIM_ATTEMPTS: u32 = 20;
+pub const CLAIM_RETRY_GAP: Duration = Duration::from_millis(25);
+/// The `listen` backlog of the control socket and of the metrics port.
+pub const LISTEN_BACKLOG: i32 = 128;
 
 /// Exclusive use of the socket's path, held by a lock on a file beside it.
 pub struct SocketFile {

@@ -36,12 +36,11 @@ impl DatapathTraffic {
 
 impl TrafficInput for DatapathTraffic {
     fn port(&self, port: Port) -> PortSample {
-        let index = port.index();
-        let refusals = self.0.sum(|counters| &counters.ports[index].refusals);
+        let refusals = self.0.sum(|counters| &counters.ports[port].refusals);
         let drops = self.0.of_nic(port);
         PortSample {
-            sent_bytes: self.0.sum(|counters| &counters.ports[index].sent.bytes),
-            received_bytes: self.0.sum(|counters| &counters.ports[index].received.bytes),
+            sent_bytes: self.0.sum(|counters| &counters.ports[port].sent.bytes),
+            received_bytes: self.0.sum(|counters| &counters.ports[port].received.bytes),
             send_drops: refusals + drops.unseen.get(),
             receive_drops: drops.ring.get() + drops.sockets.get(),
         }

@@ -1,23 +1,95 @@
 //! Acts on what the node has decided: publishes its FIB, sends its frames, and counts and logs its
 //! events.
 
-use std::io::IoSlice;
+use std::sync::Arc;
 
-use bytes::Bytes;
-use dpillar_datapath::nic::Backend;
-use dpillar_forwarding::DropReason;
-use dpillar_protocol::{LinkState, Output, Time};
+use dpillar_datapath::Datapath;
+use dpillar_datapath::kernel::{Steering, SteeringReport};
+use dpillar_forwarding::counters::Counters;
+use dpillar_forwarding::{DropReason, RouteTable};
+use dpillar_metrics::EventCounters;
+use dpillar_protocol::{LinkState, Node, Output, Time};
 use dpillar_topology::Port;
-use dpillar_wire::control::Frame;
+use dpillar_wire::control::{Colour, Frame};
+use tokio::sync::mpsc;
 
-use super::resend::RefusedFrame;
-use super::{ControlThread, QueryReply};
+use super::queries::{PendingQueries, QueryReply};
+use super::sockets::ControlSockets;
+use crate::daemon::mailbox::{DevicesMessage, Mailbox};
 
-impl ControlThread {
+/// The other threads' ends of the node's outputs.
+pub struct OutputSinks {
+    pub datapath: Arc<Datapath>,
+    pub devices: Arc<Mailbox>,
+    /// The control thread's own counters.
+    pub counters: Arc<Counters>,
+    pub events: EventCounters,
+    /// Events for the main thread to log, at a limited rate.
+    pub log: mpsc::Sender<Output>,
+}
+
+/// Everything that the node's decisions reach.
+pub struct Outputs {
+    pub sinks: OutputSinks,
+    pub sockets: ControlSockets,
+    pub queries: PendingQueries,
+    /// `None` unless the kernel programs are loaded.
+    pub steering: Option<Steering>,
+    /// The route table that was last published.
+    pub routes: Arc<RouteTable>,
+    /// The colour that the data path now marks its frames with, for measuring loss.
+    colour: Colour,
+}
+
+impl Outputs {
+    pub fn new(node: &Node, steering: Option<Steering>, sinks: OutputSinks) -> Self {
+        Self {
+            sockets: ControlSockets::new(sinks.counters.clone(), sinks.events.clone()),
+            queries: PendingQueries::default(),
+            routes: node.route_table().clone(),
+            colour: Colour::default(),
+            steering,
+            sinks,
+        }
+    }
+
+    pub fn steering_report(&self) -> SteeringReport {
+        let steering = self.steering.as_ref();
+        steering.map(Steering::report).unwrap_or_default()
+    }
+
+    /// Passes a change of colour on to the data path. Every packet reads the colour, so it is
+    /// written only when it changes.
+    pub fn set_colour(&mut self, colour: Colour) {
+        if self.colour != colour {
+            self.colour = colour;
+            self.sinks.datapath.set_colour(colour);
+            if let Some(steering) = &self.steering {
+                steering.set_colour(colour);
+            }
+        }
+    }
+
+    /// Acts on all that the node has decided. Returns when to be called again at the latest.
+    pub fn advance(&mut self, node: &mut Node, now: Time) -> Time {
+        self.publish_fib(node);
+        self.sockets.retry_refused_frames(now);
+        // On the kernel path, a refused frame is worth retrying until the next hello is due.
+        let expires = match self.steering {
+            Some(_) => now + node.settings().timers.interval,
+            None => now,
+        };
+        for output in node.outputs() {
+            self.dispatch(output, expires, now);
+        }
+        let programs_due = self.advance_programs(node, now);
+        programs_due.min(self.sockets.next_retry())
+    }
+
     /// Gives the node's FIB to the kernel programs, the workers and the devices thread.
-    pub(super) fn publish_fib(&mut self) {
-        let hold_time = self.node.settings().timers.hold();
-        let fib = self.node.fib();
+    fn publish_fib(&mut self, node: &mut Node) {
+        let hold_time = node.settings().timers.hold();
+        let fib = node.fib();
         // The programs come first, so that a worker with the new FIB can cache its detours for
         // them.
         if let Some(steering) = &mut self.steering {
@@ -25,24 +97,10 @@ impl ControlThread {
             steering.renew_lease(hold_time);
         }
         self.sinks.datapath.publish(fib);
-        self.sinks.routes.publish(&fib.routes);
-    }
-
-    pub(super) fn retry_refused_frames(&mut self, now: Time) {
-        for refused in self.resend.take_due(now) {
-            self.send(refused.port, refused.frame, refused.expires, now);
-        }
-    }
-
-    /// Takes all of the node's outputs, and acts on each in order.
-    pub(super) fn dispatch_outputs(&mut self, now: Time) {
-        // On the kernel path, a refused frame is worth retrying until the next hello is due.
-        let expires = match self.steering {
-            Some(_) => now + self.node.settings().timers.interval,
-            None => now,
-        };
-        for output in self.node.outputs().collect::<Vec<_>>() {
-            self.dispatch(output, expires, now);
+        if !Arc::ptr_eq(&self.routes, &fib.routes) {
+            self.routes = fib.routes.clone();
+            let message = DevicesMessage::Routes(self.routes.clone());
+            self.sinks.devices.post(message);
         }
     }
 
@@ -52,8 +110,10 @@ impl ControlThread {
         match output {
             // A test frame is never retried: it is of use only beside the frames sent with it, and
             // must not crowd out a hello.
-            Output::Send(port, frame) if Frame::is_test(&frame) => self.send(port, frame, now, now),
-            Output::Send(port, frame) => self.send(port, frame, expires, now),
+            Output::Send(port, frame) if Frame::is_test(&frame) => {
+                self.sockets.send(port, frame, now, now)
+            }
+            Output::Send(port, frame) => self.sockets.send(port, frame, expires, now),
             Output::Answered(nonce) => {
                 if let Some(steering) = &mut self.steering {
                     steering.answered(nonce, now);
@@ -62,10 +122,12 @@ impl ControlThread {
             Output::Dropped(reason) => self.sinks.counters.dropped(reason, 1),
             Output::Ignored => events.ignored.inc(),
             Output::Echo { from, echo } => {
-                self.deliver_reply(echo.id, QueryReply::Echo { from, echo }, now)
+                let reply = QueryReply::Echo { from, echo };
+                self.queries.deliver(echo.id, reply, now)
             }
             Output::LinkReport(report) => {
-                self.deliver_reply(report.id, QueryReply::Links(report), now)
+                self.queries
+                    .deliver(report.id, QueryReply::Links(report), now)
             }
             Output::Checked(port, verdict) => {
                 events.cable_checks[port][verdict as usize].inc();
@@ -89,32 +151,29 @@ impl ControlThread {
         }
     }
 
-    /// Sends a control frame. If the qdisc has no room, the frame is retried until it `expires`.
-    pub(super) fn send(&mut self, port: Port, frame: Bytes, expires: Time, now: Time) {
-        let channel = self.channels[port].as_mut();
-        let sent = channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]));
-        let will_retry = match sent {
-            Some(Ok(_)) => return self.sinks.events.sent.inc(),
-            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
-                self.sinks.counters.ports[port].refusals.add(1);
-                self.resend.keep(
-                    RefusedFrame {
-                        port,
-                        frame,
-                        expires,
-                    },
-                    now,
-                )
-            }
-            _ => false,
-        };
-        if !will_retry {
-            self.sinks.counters.dropped(DropReason::SendFailed, 1);
-        }
-    }
-
     /// Queues an event for the log. If the queue is full the event is lost, so this never waits.
     fn log(&self, event: Output) {
         let _ = self.sinks.log.try_send(event);
+    }
+
+    /// Writes some more of the route table to the kernel programs, and advances each port's test of
+    /// whether the frames that XDP sends arrive. Returns when to be called again.
+    fn advance_programs(&mut self, node: &mut Node, now: Time) -> Time {
+        let Some(steering) = &mut self.steering else {
+            return Time::MAX;
+        };
+        let routes_due = steering.write_routes(node.route_table(), now);
+        for port in Port::BOTH {
+            let challenge = |port, nonce| node.challenge_frame(port, nonce);
+            let challenges = steering.test_xdp(port, now, challenge);
+            for (port, frame) in challenges.into_iter().flatten() {
+                // The frame expires at once, since the test makes its own next attempt.
+                self.sockets.send(port, frame, now, now);
+            }
+        }
+        let counters = &self.sinks.counters;
+        counters.dropped(DropReason::SendFailed, steering.take_losses());
+        let tests_due = Port::BOTH.map(|port| steering.next_test(port));
+        tests_due.into_iter().flatten().fold(routes_due, Time::min)
     }
 }

@@ -1,13 +1,20 @@
 //! Probes and link queries to other servers. Each carries a random ID, by which its answer is
 //! matched to the task that waits for it.
 
-use anyhow::{Result, bail};
+use std::collections::HashMap;
+
 use dpillar_protocol::{Node, Time};
 use dpillar_topology::Server;
 use dpillar_wire::control::{Echo, LinkReport};
 use tokio::sync::oneshot;
 
-use super::{ControlHandle, ControlThread};
+/// A question for another server.
+pub enum Query {
+    /// A probe that takes the path of a flow, for at most `limit` hops.
+    Probe { to: Server, flow: u32, limit: u8 },
+    /// Asks a server about its links.
+    Links(Server),
+}
 
 /// What comes back for a probe or a link query.
 pub enum QueryReply {
@@ -19,58 +26,45 @@ pub enum QueryReply {
     Links(LinkReport),
 }
 
-/// The echo of a probe.
-pub struct ProbeReply {
-    pub from: Server,
-    pub echo: Echo,
+/// A reply, and how long it took.
+pub struct QueryAnswer {
+    pub reply: QueryReply,
     pub round_trip: Time,
 }
 
-impl ControlHandle {
-    /// Sends a probe and waits for its echo. The caller must set a time-out.
-    pub async fn probe(&self, to: Server, flow: u32, limit: u8) -> Result<ProbeReply> {
-        let send = move |node: &mut Node, id, now| node.probe(to, flow, id, limit, now);
-        match self.send_query(send).await? {
-            (QueryReply::Echo { from, echo }, round_trip) => Ok(ProbeReply {
-                from,
-                echo,
-                round_trip,
-            }),
-            (QueryReply::Links(_), _) => bail!("a probe was answered with a report of links"),
+/// The queries that await a reply, by ID. There is at most one for each of the control socket's
+/// clients, since each new query clears out those that nobody waits for.
+#[derive(Default)]
+pub struct PendingQueries(HashMap<u32, PendingQuery>);
+
+struct PendingQuery {
+    sent: Time,
+    waiter: oneshot::Sender<QueryAnswer>,
+}
+
+impl PendingQueries {
+    /// Has the node send a query under a new ID.
+    pub fn send(
+        &mut self,
+        node: &mut Node,
+        query: Query,
+        waiter: oneshot::Sender<QueryAnswer>,
+        now: Time,
+    ) {
+        let id = fastrand::u32(..);
+        self.0.retain(|_, pending| !pending.waiter.is_closed());
+        self.0.insert(id, PendingQuery { sent: now, waiter });
+        match query {
+            Query::Probe { to, flow, limit } => node.probe(to, flow, id, limit, now),
+            Query::Links(server) => node.query_links(server, id, now),
         }
     }
 
-    /// Asks a server about its links and waits for the answer. The caller must set a time-out.
-    pub async fn query_links(&self, to: Server) -> Result<QueryReply> {
-        let send = move |node: &mut Node, id, now| node.query_links(to, id, now);
-        Ok(self.send_query(send).await?.0)
-    }
-
-    /// Runs `send` on the control thread with a new ID. Returns the answer, and the round-trip
-    /// time.
-    async fn send_query(
-        &self,
-        send: impl FnOnce(&mut Node, u32, Time) + Send + 'static,
-    ) -> Result<(QueryReply, Time)> {
-        let (waiter, answer) = oneshot::channel();
-        let send = move |control: &mut ControlThread, now| {
-            let id = fastrand::u32(..);
-            control.waiting.retain(|_, waiter| !waiter.is_closed());
-            control.waiting.insert(id, waiter);
-            send(&mut control.node, id, now);
-            now
-        };
-        let sent = self.call(send).await?;
-        let (answer, arrived) = answer.await?;
-        Ok((answer, arrived - sent))
-    }
-}
-
-impl ControlThread {
-    /// Passes an answer to the task that sent the query `id`, if it is still waiting.
-    pub(super) fn deliver_reply(&mut self, id: u32, answer: QueryReply, now: Time) {
-        if let Some(waiter) = self.waiting.remove(&id) {
-            let _ = waiter.send((answer, now));
+    /// Passes a reply to the task that sent the query `id`, if it is still waiting.
+    pub fn deliver(&mut self, id: u32, reply: QueryReply, now: Time) {
+        if let Some(PendingQuery { sent, waiter }) = self.0.remove(&id) {
+            let round_trip = now - sent;
+            let _ = waiter.send(QueryAnswer { reply, round_trip });
         }
     }
 }

@@ -8,28 +8,25 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
-use dpillar_config::{Config, NicSelector};
+use dpillar_config::NicSelector;
 use dpillar_metrics::HostStatus;
 use dpillar_sys::netlink::{Device, KernelRoute, Notification, Subscription};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use tokio::sync::{oneshot, watch};
 
-use super::carrier::CarrierPoll;
-use super::host::HostDevice;
-use super::host_ip::HostIp;
-use super::host_prefixes::PrefixFinder;
-use super::host_routes::HostRoutes;
+use super::context::DevicesContext;
+use super::fabric_routing::FabricRouting;
+use super::host_device::{HostAddresses, HostDevice, Isolation};
 use super::host_routing::RoutingReader;
-use super::isolation::Isolation;
-use super::nic_drops::NicDrops;
-use super::nics::Nics;
+use super::kernel_path::KernelPath;
+use super::nics::{CarrierPoll, NicDrops, Nics};
+use super::redistribution::PrefixFinder;
+use super::report::DevicesReport;
 use super::route_check::RouteCheck;
-use super::{DevicesContext, DevicesReport, DevicesRequests};
-use crate::daemon::kernel::KernelPath;
+use crate::daemon::mailbox::{DevicesMessage, Mailbox};
 
 /// The least time between two passes, however many notifications arrive.
 const MIN_PASS_GAP: Duration = Duration::from_millis(5);
@@ -51,17 +48,15 @@ const TENTATIVE_LIMIT: Duration = Duration::from_secs(5);
 /// The state of the devices thread.
 pub struct Reconciler {
     context: DevicesContext,
-    requests: Arc<DevicesRequests>,
+    mailbox: Arc<Mailbox>,
     subscription: Subscription,
-    /// The configuration that the last pass used.
-    config: Arc<Config>,
     nics: Nics,
     nic_drops: NicDrops,
     carrier: CarrierPoll,
     host: HostDevice,
-    host_ip: HostIp,
-    host_routes: HostRoutes,
-    routing: RoutingReader,
+    addresses: HostAddresses,
+    fabric_routing: FabricRouting,
+    host_routing: RoutingReader,
     prefixes: PrefixFinder,
     isolation: Isolation,
     route_check: RouteCheck,
@@ -75,8 +70,9 @@ pub struct Reconciler {
     next_round: Instant,
     next_count: Instant,
     rounds: u64,
-    /// How many requests for a fresh report have been served.
-    answered_requests: u64,
+    is_stopping: bool,
+    /// The number of the last request for a fresh report.
+    answered_request: u64,
     /// The serial number of the last report.
     serial: u64,
 }
@@ -90,22 +86,22 @@ enum Convergence {
 }
 
 impl Reconciler {
-    pub(super) fn new(
+    pub fn new(
         context: DevicesContext,
         kernel: KernelPath,
-        requests: Arc<DevicesRequests>,
+        mailbox: Arc<Mailbox>,
     ) -> io::Result<Self> {
-        let config = context.config();
+        let config = &context.config;
         let now = Instant::now();
         Ok(Self {
             subscription: Subscription::open()?,
             nic_drops: NicDrops::default(),
             nics: Nics::new(config.datapath.io),
-            carrier: CarrierPoll::new(requests.clone()),
+            carrier: CarrierPoll::new(),
             host: HostDevice::new(),
-            host_ip: HostIp::default(),
-            host_routes: HostRoutes::default(),
-            routing: RoutingReader::new(&config),
+            addresses: HostAddresses::default(),
+            fabric_routing: FabricRouting::default(),
+            host_routing: RoutingReader::new(config),
             prefixes: PrefixFinder::default(),
             isolation: Isolation::default(),
             route_check: RouteCheck::new(),
@@ -116,11 +112,11 @@ impl Reconciler {
             next_round: now,
             next_count: now,
             rounds: 0,
-            answered_requests: 0,
+            is_stopping: false,
+            answered_request: 0,
             serial: 0,
             context,
-            requests,
-            config,
+            mailbox,
             kernel,
         })
     }
@@ -136,7 +132,7 @@ impl Reconciler {
         let running = outcome.is_ok();
         publisher.send_replace(self.report());
         let _ = started.send(outcome);
-        while running && !self.requests.stop.load(SeqCst) {
+        while running && !self.is_stopping {
             self.wait();
             if self.turn() {
                 self.serial += 1;
@@ -152,21 +148,21 @@ impl Reconciler {
         let own = [&self.host_problem, &self.nics_problem].into_iter();
         let mut problems: Vec<_> = own.flatten().cloned().collect();
         problems.extend(self.route_check.problems());
-        problems.extend(self.host_routes.problem.clone());
-        problems.extend(self.routing.problem.clone());
+        problems.extend(self.fabric_routing.problem.clone());
+        problems.extend(self.host_routing.problem.clone());
         DevicesReport {
             nics: self.nics.devices(),
             host: HostStatus {
                 name: device
-                    .map_or(&*self.config.host_device, Device::name)
+                    .map_or(&*self.context.config.host_device, Device::name)
                     .into(),
-                addresses: self.host_ip.addresses.clone(),
+                addresses: self.addresses.held.clone(),
                 mtu: device.map_or(0, |device| device.mtu),
                 offloads: self.host.offloads,
                 hidden_servers: self.route_check.hidden_servers(),
             },
             host_ready: self.host_problem.is_none()
-                && !self.host_ip.tentative
+                && !self.addresses.tentative
                 && !self.route_check.hides_everything(),
             problems,
             nic_problems: self.nics.problems(),
@@ -177,7 +173,7 @@ impl Reconciler {
             } else {
                 [0; 2]
             },
-            answered_requests: self.answered_requests,
+            answered_request: self.answered_request,
             serial: self.serial,
         }
     }
@@ -192,43 +188,36 @@ impl Reconciler {
         let mtu = self.nics.host_mtu(&found);
         let start = Instant::now();
         self.repair_host(mtu)?;
-        while self.host_ip.tentative && start.elapsed() < TENTATIVE_LIMIT {
+        while self.addresses.tentative && start.elapsed() < TENTATIVE_LIMIT {
             std::thread::sleep(MIN_PASS_GAP);
             self.repair_host(mtu)?;
         }
         self.turn();
-        while self.host_routes.has_work() {
+        while self.fabric_routing.has_work() {
             self.turn();
         }
         Ok(())
     }
 
-    /// Sleeps until the next deadline, a notification, a request or a new route table.
+    /// Sleeps until the next deadline, a notification or a message.
     fn wait(&self) {
         let deadline = self.next_deadline();
-        let sources = [
-            self.subscription.as_fd(),
-            self.requests.wakeup.as_fd(),
-            self.context.routes.as_fd(),
-        ];
+        let sources = [self.subscription.as_fd(), self.mailbox.as_fd()];
         let mut sources = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         let limit = deadline.saturating_duration_since(Instant::now());
         // An interrupted wait is merely a short one.
         let _ = ppoll(&mut sources, Some(limit.into()), None);
-        let [_notifications, requests, routes] = &sources;
-        if requests.any() == Some(true) {
-            let _ = self.requests.wakeup.read();
-        }
-        if routes.any() == Some(true) {
-            self.context.routes.acknowledge();
+        let [_notifications, mailbox] = &sources;
+        if mailbox.any() == Some(true) {
+            self.mailbox.acknowledge();
         }
     }
 
     fn next_deadline(&self) -> Instant {
-        if self.host_routes.has_work() {
+        if self.fabric_routing.has_work() {
             return Instant::now();
         }
-        let reading = self.host.device().map(|_| self.routing.deadline());
+        let reading = self.host.device().map(|_| self.host_routing.deadline());
         [
             self.next_round,
             self.next_count,
@@ -243,23 +232,21 @@ impl Reconciler {
 
     /// Does everything that is due. Returns whether a new report should be published.
     fn turn(&mut self) -> bool {
-        // This is read first, so that a report answers only requests that came before its work.
-        let requested = self.requests.reports.load(SeqCst);
+        // These are read first, so that a report answers only requests that came before its work.
+        let last_answered = self.answered_request;
+        for message in self.mailbox.take() {
+            self.handle_message(message);
+        }
         for notification in self.subscription.read() {
             self.handle_notification(notification);
         }
         let now = Instant::now();
-        let reconfigured = !Arc::ptr_eq(&self.config, &self.context.config.load());
-        if reconfigured {
-            self.routing.reconfigure(&self.context.config(), now);
-        }
         // The prefixes come before the pass, which can be long, because the node must know them
         // before it has a neighbour.
         self.read_routing();
 
-        let is_gateway = self.prefixes.is_gateway(&self.config);
+        let is_gateway = self.prefixes.is_gateway(&self.context.config);
         let needs_pass = self.isolation.advance(&self.context, is_gateway, now)
-            || reconfigured
             || self.carrier.is_lost(&self.context.netlink, now)
             || self.is_pass_due(now);
         if needs_pass {
@@ -272,8 +259,7 @@ impl Reconciler {
         if is_round {
             self.begin_round(now);
         }
-        let is_requested = requested != self.answered_requests;
-        self.answered_requests = requested;
+        let is_requested = self.answered_request != last_answered;
         let is_full_round = is_round && self.rounds.is_multiple_of(ROUNDS_PER_FULL_COUNT);
         if is_requested || is_full_round || now >= self.next_count {
             self.count_drops(is_requested || is_full_round, now);
@@ -281,20 +267,35 @@ impl Reconciler {
         needs_pass || routes_changed || check_ended || is_round || is_requested
     }
 
+    fn handle_message(&mut self, message: DevicesMessage) {
+        let now = Instant::now();
+        match message {
+            DevicesMessage::Report(number) => self.answered_request = number,
+            DevicesMessage::Configure(config) => {
+                self.host_routing.reconfigure(&config, now);
+                self.context.config = config;
+                self.next_pass = now;
+            }
+            DevicesMessage::Routes(table) => self.context.routes = table,
+            DevicesMessage::CarrierLost => self.next_pass = now,
+            DevicesMessage::Stop => self.is_stopping = true,
+        }
+    }
+
     /// Reads the host's routing if that is due, and finds the prefixes to announce in it.
     fn read_routing(&mut self) {
         if let Some(host) = self.host.device()
-            && self.routing.advance(&self.context, host)
+            && self.host_routing.advance(&self.context, host)
         {
             self.prefixes
-                .update(&self.context, &self.routing.routing, host);
+                .update(&self.context, &self.host_routing.routing, host);
         }
     }
 
     /// Returns whether the problem with the kernel's routes has changed.
     fn advance_routes(&mut self) -> bool {
-        self.host_routes
-            .advance(&self.context, &self.host_ip, &self.routing.routing)
+        self.fabric_routing
+            .advance(&self.context, &self.addresses, &self.host_routing.routing)
     }
 
     /// A pass that is nearly due is brought forward if the route check is about to run, so that the
@@ -311,7 +312,7 @@ impl Reconciler {
             Some(_) => None,
         };
         self.route_check
-            .advance(&self.context, host, &self.host_ip, now)
+            .advance(&self.context, host, &self.addresses, now)
     }
 
     /// Schedules the next round, and checks for a fallback of the kernel path.
@@ -342,15 +343,18 @@ impl Reconciler {
         if let Notification::DeviceRemoved(index) = notification {
             self.kernel.note_removal(index);
         }
-        self.routing.handle_notification(notification, &self.config);
+        self.host_routing
+            .handle_notification(notification, &self.context.config);
         let by_subnet = |selector: &NicSelector| matches!(selector, NicSelector::Subnet(_));
         let matters = match notification {
-            Notification::Address(_) if self.config.interfaces.iter().any(by_subnet) => true,
+            Notification::Address(_) if self.context.config.interfaces.iter().any(by_subnet) => {
+                true
+            }
             Notification::Device(index)
             | Notification::DeviceRemoved(index)
             | Notification::Address(index) => !self.is_healthy() || self.uses(index),
             Notification::Route { route, is_present } => {
-                self.host_routes.is_foreign_change(&route, is_present)
+                self.fabric_routing.is_foreign_change(&route, is_present)
                     || self.touches_fabric(&route)
             }
             Notification::Rule | Notification::NextHop | Notification::Overrun => true,
@@ -379,14 +383,13 @@ impl Reconciler {
 
     /// Whether a route overlaps one of the fabric's own prefixes.
     fn touches_fabric(&self, route: &KernelRoute) -> bool {
-        let mut prefixes = self.config.addressing.prefixes();
+        let mut prefixes = self.context.config.addressing.prefixes();
         prefixes.any(|own| own.contains(&route.prefix) || route.prefix.contains(&own))
     }
 
     /// Runs one pass, and schedules the next. If the kernel does not answer about the NICs, they
     /// stay in use as they are.
     fn run_pass(&mut self) {
-        self.config = self.context.config();
         let outcome = self.reconcile();
         self.nics_problem = outcome.as_ref().err().map(|error| format!("{error:#}"));
         self.last_pass = Instant::now();
@@ -431,15 +434,15 @@ impl Reconciler {
     /// Repairs the host device and its addresses, and makes the first slice of changes to its
     /// routes. After a failure, the routes are left alone until a repair succeeds.
     fn repair_host(&mut self, mtu: Option<u32>) -> Result<()> {
-        self.host_routes.suspend();
+        self.fabric_routing.suspend();
         if let Some(index) = self.host.take_if_gone(&self.context)? {
             self.kernel.note_removal(index);
-            self.host_ip.addresses.clear();
+            self.addresses.held.clear();
         }
         let carrier = !self.isolation.is_isolated;
         let device = self.host.repair(&self.context, mtu, carrier)?;
-        self.host_ip.repair(&self.context, device)?;
-        self.host_routes.read_back(&self.context, device)?;
+        self.addresses.repair(&self.context, device)?;
+        self.fabric_routing.read_back(&self.context, device)?;
         self.read_routing();
         // The first slice has the routes to the fabric's own prefixes, which must be in place
         // before neighbours start to send.

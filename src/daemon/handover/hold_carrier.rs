@@ -21,8 +21,8 @@ pub const COMMAND: &str = "hold-carrier";
 /// How long the carrier is kept. A daemon that has not started again by then is taken to stay
 /// stopped.
 const HOLD: Duration = Duration::from_secs(5);
-/// How often the process checks for the next daemon. A daemon of the first release takes a carrier
-/// to mean that another is running, and waits only half a second for it to go.
+/// How often the process checks for the next daemon. Until it has ended, the device would keep its
+/// carrier even if that daemon crashed.
 const CHECK_MILLISECONDS: u16 = 25;
 
 /// Starts the process, and does not wait for it.

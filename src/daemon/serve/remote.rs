@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use dpillar_api::{InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult};
 use dpillar_forwarding::{RouteEntry, RouteTable};
 use dpillar_topology::{Fabric, Port, Server};
@@ -11,8 +11,8 @@ use dpillar_wire::control::{LinkFigures, LinkReport};
 use ipnet::IpNet;
 use tokio::time::timeout;
 
-use crate::daemon::Daemon;
-use crate::daemon::control::{ProbeReply, QueryReply};
+use crate::daemon::control::{ControlMessage, Query, QueryAnswer, QueryReply};
+use crate::daemon::state::Daemon;
 
 /// Sends a probe towards `to` with a hop `limit`, and waits at most `wait` for its echo.
 pub async fn probe(
@@ -23,13 +23,11 @@ pub async fn probe(
     wait: Duration,
 ) -> Result<ProbeResult> {
     let fabric = daemon.config().fabric();
-    let table = daemon.routes.table();
+    let table = daemon.control.ask(ControlMessage::RouteTable).await?;
     let (to, route) = resolve(&table, to, flow)?;
     check_exists(daemon, to).await?;
-    let echo = match timeout(wait, daemon.control.probe(to, flow, limit)).await {
-        Ok(reply) => Some(describe_echo(fabric, reply?)),
-        Err(_) => None,
-    };
+    let answer = ask(daemon, Query::Probe { to, flow, limit }, wait).await?;
+    let echo = answer.map(|it| describe_echo(fabric, it)).transpose()?;
     Ok(ProbeResult {
         source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
@@ -46,33 +44,40 @@ pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksRep
         .parse_server(of)
         .map_err(|error| InvalidRequest(error.to_string()))?;
     check_exists(daemon, server).await?;
-    let Ok(answer) = timeout(wait, daemon.control.query_links(server)).await else {
+    let Some(answer) = ask(daemon, Query::Links(server), wait).await? else {
         return Ok(LinksReply::Silent);
     };
     let fabric = addressing.fabric();
-    Ok(match answer? {
+    Ok(match answer.reply {
         QueryReply::Links(report) => describe_links(fabric, server, &report),
         // A query that cannot be passed on is echoed, as a probe is.
         QueryReply::Echo { .. } => LinksReply::Unreachable,
     })
 }
 
-/// Puts an echo in the API's terms.
-fn describe_echo(fabric: Fabric, reply: ProbeReply) -> ProbeEcho {
-    let ProbeReply {
-        from,
-        echo,
-        round_trip,
-    } = reply;
+/// Sends a query to another server. Returns `None` if no answer comes within `wait`.
+async fn ask(daemon: &Daemon, query: Query, wait: Duration) -> Result<Option<QueryAnswer>> {
+    let message = |reply| ControlMessage::Query(query, reply);
+    timeout(wait, daemon.control.ask(message))
+        .await
+        .ok()
+        .transpose()
+}
+
+/// Puts the answer to a probe in the API's terms.
+fn describe_echo(fabric: Fabric, answer: QueryAnswer) -> Result<ProbeEcho> {
+    let QueryReply::Echo { from, echo } = answer.reply else {
+        bail!("a probe was answered with a report of links");
+    };
     let port = (echo.hops > 0).then_some(echo.arrival);
-    ProbeEcho {
+    Ok(ProbeEcho {
         server: fabric.name(from),
         hops: echo.hops,
         port,
         switch: port.map(|port| fabric.switch_name(fabric.cable(from, port).0)),
-        seconds: round_trip.as_secs_f64(),
+        seconds: answer.round_trip.as_secs_f64(),
         blocked: echo.blocked.map(|server| fabric.name(server)),
-    }
+    })
 }
 
 /// Puts the report of `server` in the API's terms.
@@ -102,12 +107,9 @@ fn describe_links(fabric: Fabric, server: Server, report: &LinkReport) -> LinksR
 
 /// Refuses the request unless the server is in the membership in force.
 async fn check_exists(daemon: &Daemon, server: Server) -> Result<()> {
-    let exists = daemon
-        .control
-        .call(move |control, _| control.node.members().check(server));
-    exists
-        .await?
-        .map_err(|error| InvalidRequest(error.to_string()))?;
+    let members = daemon.control.ask(ControlMessage::Members).await?;
+    let exists = members.check(server);
+    exists.map_err(|error| InvalidRequest(error.to_string()))?;
     Ok(())
 }
 

@@ -20,7 +20,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 pub use filters::{FilterPlace, Instruction};
 use ipnet::IpNet;
 pub use notifications::{Notification, Subscription};
-pub use objects::{Address, Device, DeviceStats, KernelRoute, TrafficControl};
+pub use objects::{Address, Device, DeviceStats, KernelRoute, NextHop, TrafficControl};
 pub use routing::{Listing, OwnRoute, Rule, WholeRoute};
 use rtnetlink::AddressMessageBuilder;
 use rtnetlink::packet_core::{

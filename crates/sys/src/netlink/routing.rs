@@ -92,7 +92,7 @@ pub struct OwnRoute {
     pub prefix: IpNet,
     pub table: u32,
     pub metric: u32,
-    /// The preferred source address. The first release's routes have none.
+    /// The preferred source address. A route that an operator has changed may have none.
     pub source: Option<IpAddr>,
     /// The nexthop object that the route names in place of the device.
     pub next_hop: Option<u32>,

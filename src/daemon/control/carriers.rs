@@ -4,7 +4,7 @@
 //! ethtool and netlink both take that lock, and it can be held just when a carrier is lost: Intel's
 //! drivers reset a NIC that loses its link with frames still to send. Reading the count never
 //! blocks, so the control thread can do the polling. The devices thread chooses what is polled, in
-//! `devices/carrier.rs`.
+//! `devices/nics/carrier.rs`.
 //!
 //! Any change of the count is a loss, even if the carrier is back already. A switch may take much
 //! longer to forward again than to bring the carrier up, so the links must prove themselves anew.
@@ -15,7 +15,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use dpillar_sys::netlink::Device;
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 use tokio::time::{Instant, sleep_until};
 
 /// How often a carrier is polled. Of a failover in 50 ms, this leaves more than half for the driver
@@ -27,14 +27,12 @@ pub struct CarrierCounter {
     file: File,
     /// The count when it was last read. `None` once the device has been removed.
     changes: Option<u32>,
-    /// Called on the polling thread when the carrier is lost.
-    on_loss: Box<dyn Fn() + Send>,
 }
 
 /// The counters of both ports.
 pub struct CarrierCounters {
-    /// Indexed by `Port::index`. `None` for a port that is not being polled.
-    counters: [Option<CarrierCounter>; 2],
+    /// `None` for a port that is not being polled.
+    counters: PerPort<Option<CarrierCounter>>,
     /// The time of the next poll.
     due: Instant,
 }
@@ -42,7 +40,7 @@ pub struct CarrierCounters {
 impl CarrierCounter {
     /// `device` must have a carrier. Returns `None` if `/sys` is missing, or shows the devices of
     /// another network namespace, as it does after `nsenter --net`.
-    pub fn open(device: &Device, on_loss: impl Fn() + Send + 'static) -> Option<Self> {
+    pub fn open(device: &Device) -> Option<Self> {
         let directory = Path::new("/sys/class/net").join(device.name());
         let attribute_is = |name, value: String| {
             fs::read_to_string(directory.join(name)).is_ok_and(|text| text.trim() == value)
@@ -50,7 +48,6 @@ impl CarrierCounter {
         let counter = Self {
             file: File::open(directory.join("carrier_changes")).ok()?,
             changes: Some(device.carrier_changes?),
-            on_loss: Box::new(on_loss),
         };
         let is_same_device = attribute_is("ifindex", device.index.to_string())
             && attribute_is("address", device.mac?.to_string());
@@ -80,7 +77,7 @@ impl CarrierCounters {
         }
     }
 
-    pub fn replace(&mut self, counters: [Option<CarrierCounter>; 2]) {
+    pub fn replace(&mut self, counters: PerPort<Option<CarrierCounter>>) {
         self.counters = counters;
     }
 
@@ -92,7 +89,6 @@ impl CarrierCounters {
                 if let Some(counter) = &mut self.counters[port]
                     && counter.has_changed()
                 {
-                    (counter.on_loss)();
                     return port;
                 }
             }

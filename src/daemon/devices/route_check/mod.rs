@@ -4,16 +4,19 @@
 //! local address that belongs to another server can each divert the traffic, and so hide a server.
 //! The daemon did not make those, so it reports them and does not repair them.
 //!
-//! A scan looks up the address of every server, a slice at a time.
+//! A scan looks up the address of every server, a slice at a time. `lookup` checks and
+//! explains one destination.
+
+mod lookup;
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use dpillar_sys::netlink::Device;
+use lookup::ExpectedRouting;
 
-use super::DevicesContext;
-use super::host_ip::HostIp;
-use super::route_lookup::ExpectedRouting;
+use super::context::DevicesContext;
+use super::host_device::HostAddresses;
 
 /// In a larger fabric this many servers are checked, evenly spread.
 const MAX_CHECKED: u32 = 16_384;
@@ -96,15 +99,15 @@ impl RouteCheck {
         &mut self,
         context: &DevicesContext,
         host: Option<&Device>,
-        ip: &HostIp,
+        addresses: &HostAddresses,
         now: Instant,
     ) -> bool {
         if now < self.due {
             return false;
         }
-        let count = context.config().members.filled().min(MAX_CHECKED);
+        let count = context.config.members.filled().min(MAX_CHECKED);
         let host = match host {
-            Some(host) if !ip.tentative => host,
+            Some(host) if !addresses.tentative => host,
             _ => {
                 self.scan = RouteScan::default();
                 self.due = now + MIN_SCAN_GAP;
@@ -112,7 +115,7 @@ impl RouteCheck {
                 return false;
             }
         };
-        self.scan.check_slice(context, host, &ip.addresses, count);
+        self.scan.check_slice(context, host, &addresses.held, count);
         if self.scan.position < count {
             self.due = Instant::now() + SLICE_GAP;
             return false;
@@ -163,12 +166,11 @@ impl RouteScan {
     /// Checks the next slice of servers, from each of this server's `own` addresses. The whole scan
     /// checks `count` servers.
     fn check_slice(&mut self, context: &DevicesContext, host: &Device, own: &[IpAddr], count: u32) {
-        let config = context.config();
+        let config = &context.config;
         let fabric = config.fabric();
         let members = &config.members;
         let me = config.identity;
         let others = (count - 1).min(members.count() - 1);
-        let routes = context.routes.table();
         // Maps a position in the scan to a slot of the membership, spreading the checks evenly.
         let spread = |at| u64::from(at) * u64::from(members.filled()) / u64::from(count);
         let slice = self.position..count.min(self.position + SLICE);
@@ -179,7 +181,7 @@ impl RouteScan {
                 host,
                 own,
                 me,
-                routes: &routes,
+                routes: &context.routes,
             };
             let hidden = &mut self.hidden[usize::from(own.is_ipv6())];
             if slice.start == 0 {

@@ -3,9 +3,8 @@
 
 use std::time::{Duration, Instant};
 
-use dpillar_protocol::LinkState;
-
-use super::DevicesContext;
+use crate::daemon::control::ControlMessage;
+use crate::daemon::devices::context::DevicesContext;
 
 /// The time between two checks while the server has a neighbour.
 const CHECK_GAP: Duration = Duration::from_millis(250);
@@ -26,13 +25,7 @@ impl Isolation {
         if is_gateway && self.due.is_some_and(|due| now < due) {
             return false;
         }
-        let ask = || {
-            context.control.call_blocking(|control, now| {
-                let neighbors = control.node.neighbors(now);
-                control.node.has_started(now)
-                    && neighbors.iter().all(|it| it.state != LinkState::Up)
-            })
-        };
+        let ask = || context.control.ask_blocking(ControlMessage::IsIsolated);
         let is_isolated = is_gateway && ask().unwrap_or(false);
         let gap = if is_isolated {
             CHECK_GAP_WHILE_ISOLATED

@@ -1,6 +1,8 @@
 //! Finds on the host the prefixes that `announce.addresses` and `announce.table` select, and gives
 //! them to the node to announce. Routing daemons call this redistribution. It also tells the node
-//! which of the prefixes that this server holds the kernel would not carry.
+//! which of the prefixes that this server holds the kernel would not carry, as `forwarding` judges.
+
+mod forwarding;
 
 use std::collections::BTreeMap;
 
@@ -8,11 +10,12 @@ use dpillar_config::Config;
 use dpillar_protocol::{HostPrefixes, MAX_PER_SERVER, PrefixPolicy};
 use dpillar_sys::netlink::{Device, MAIN_TABLE, WholeRoute};
 use dpillar_wire::control::AnnouncementSource;
+use forwarding::ForwardingCheck;
 use ipnet::IpNet;
 
-use super::DevicesContext;
-use super::host_forwarding::ForwardingCheck;
+use super::context::DevicesContext;
 use super::host_routing::HostRouting;
+use crate::daemon::control::Command;
 
 /// The most new prefixes that one reading keeps. Further ones are only counted.
 const MAX_READ: usize = 4 * MAX_PER_SERVER;
@@ -33,15 +36,15 @@ impl PrefixFinder {
 
     /// Gives the node the prefixes of a new reading of the host, if they have changed.
     pub fn update(&mut self, context: &DevicesContext, routing: &HostRouting, host: &Device) {
-        let config = context.config();
-        let check = ForwardingCheck::new(&context.netlink, routing, host, &config);
-        let found = self.find(&config, routing, &check);
+        let config = &context.config;
+        let check = ForwardingCheck::new(&context.netlink, routing, host, config);
+        let found = self.find(config, routing, &check);
         if found != self.last_sent {
             self.last_sent = found.clone();
             // This fails only if the process is ending.
             let _ = context
                 .control
-                .call_blocking(|control, now| control.node.set_host_prefixes(found, now));
+                .tell_blocking(Command::SetHostPrefixes(found));
         }
     }
 

@@ -7,7 +7,7 @@ use dpillar_datapath::kernel::Wiring;
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::PacketRole;
 
-use crate::daemon::devices::DevicesContext;
+use crate::daemon::devices::context::DevicesContext;
 
 /// Turns the kernel's running totals into the daemon's drop counters.
 #[derive(Default)]

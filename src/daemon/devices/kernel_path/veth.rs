@@ -5,7 +5,7 @@
 //! them.
 //!
 //! Each segment needs a header of its own. A header copied from the whole 64 KiB packet would carry
-//! that packet's length, and the first release drops such a frame as truncated. Checksums are
+//! that packet's length, and its receiver would drop the frame as truncated. Checksums are
 //! finished here because only a veth could carry unfinished ones, and that is no faster.
 
 use anyhow::{Context, Result, bail};
@@ -15,8 +15,7 @@ use dpillar_sys::netlink::{Device, Netlink};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth, LinkAttribute};
 use rtnetlink::{LinkUnspec, LinkVeth};
 
-use crate::daemon::MTU_RANGE;
-use crate::daemon::devices::host::{ALIAS, without_link_local};
+use crate::daemon::devices::links::{ALIAS, MTU_RANGE, without_link_local};
 
 /// The MAC address of both ends, which tells them from other devices of the same names. No frame
 /// carries it.

@@ -8,21 +8,19 @@
 //! netlink for the same count.
 
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use dpillar_sys::netlink::{Device, Netlink};
+use dpillar_topology::PerPort;
 
-use super::{DevicesContext, DevicesRequests};
-use crate::daemon::carrier_counter::{CarrierCounter, POLL_PERIOD};
+use crate::daemon::control::{CarrierCounter, Command, POLL_PERIOD};
+use crate::daemon::devices::context::DevicesContext;
 
 /// How far down a stack such as a macvlan on a VLAN on a NIC is followed.
 const MAX_DEPTH: usize = 4;
 
 /// Arranges the polling of both NICs' carriers, and does the part that needs netlink.
 pub struct CarrierPoll {
-    requests: Arc<DevicesRequests>,
     /// The devices to ask netlink about, as the last pass found them: those that had a carrier, but
     /// no readable [`CarrierCounter`].
     watched: Vec<Device>,
@@ -31,29 +29,23 @@ pub struct CarrierPoll {
 }
 
 impl CarrierPoll {
-    pub(super) fn new(requests: Arc<DevicesRequests>) -> Self {
+    pub fn new() -> Self {
         Self {
-            requests,
             watched: Vec::new(),
             due: Instant::now(),
         }
     }
 
-    /// Replaces the devices that are polled. `devices` is indexed by `Port::index`, and each must
-    /// have a carrier.
+    /// Replaces the devices that are polled. Each must have a carrier.
     pub fn watch(
         &mut self,
         context: &DevicesContext,
-        devices: [Option<&Device>; 2],
+        devices: PerPort<Option<&Device>>,
     ) -> anyhow::Result<()> {
         self.watched.clear();
         let counters = devices.map(|device| {
             let device = device?;
-            let requests = self.requests.clone();
-            let counter = CarrierCounter::open(device, move || {
-                requests.carrier_lost.store(true, SeqCst);
-                requests.wake();
-            });
+            let counter = CarrierCounter::open(device);
             if counter.is_none() {
                 self.watched.push(device.clone());
             }
@@ -61,7 +53,7 @@ impl CarrierPoll {
         });
         context
             .control
-            .call_blocking(|control, _| control.carriers.replace(counters))
+            .tell_blocking(Command::PollCarriers(counters))
     }
 
     /// The time of the next poll, or `None` if the devices thread has nothing to poll.
@@ -69,12 +61,8 @@ impl CarrierPoll {
         (!self.watched.is_empty()).then_some(self.due)
     }
 
-    /// Whether a carrier has been lost, as the control thread has seen or as a poll finds, if one
-    /// is due.
+    /// Polls, if that is due. Returns whether a carrier has been lost.
     pub fn is_lost(&mut self, netlink: &Netlink, now: Instant) -> bool {
-        if self.requests.carrier_lost.swap(false, SeqCst) {
-            return true;
-        }
         if now < self.due {
             return false;
         }

@@ -11,10 +11,10 @@ use dpillar_config::KernelMode;
 use dpillar_forwarding::DropReason;
 use dpillar_sys::ethtool;
 use dpillar_sys::netlink::{DeviceStats, TrafficControl};
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 
-use super::DevicesContext;
-use super::nics::SelectedNic;
+use super::found::SelectedNic;
+use crate::daemon::devices::context::DevicesContext;
 
 /// The drivers that report a full receive ring only in `ethtool -S`, and their names for it.
 const RING_OVERFLOWS: [(&str, &str); 2] =
@@ -33,15 +33,14 @@ const STRAY_FRAMES: u64 = 4;
 /// The reasons under which the drops of a qdisc and of a NIC are counted.
 const SEND_REASONS: [DropReason; 2] = [DropReason::QueueFull, DropReason::SendFailed];
 
-/// Turns the kernel's running totals into the daemon's counters. Its arrays are indexed by
-/// `Port::index`.
+/// Turns the kernel's running totals into the daemon's counters.
 #[derive(Default)]
 pub struct NicDrops {
     /// The last reading of each port, and the interface index of the NIC that it is of.
-    last: [Option<(u32, NicTotals)>; 2],
-    ledgers: [SendLedger; 2],
+    last: PerPort<Option<(u32, NicTotals)>>,
+    ledgers: PerPort<SendLedger>,
     /// The frames in each NIC's qdisc at the last reading.
-    pub qdisc_depths: [usize; 2],
+    pub qdisc_depths: PerPort<usize>,
     /// The ports' total of frames at the last two calls of [`Self::is_traffic_flowing`].
     recent_frames: [u64; 2],
 }
@@ -83,7 +82,7 @@ impl NicDrops {
     }
 
     /// Whether each of these NICs has had its first reading, from which its drops count.
-    pub fn has_read(&self, nics: [Option<&SelectedNic>; 2]) -> bool {
+    pub fn has_read(&self, nics: PerPort<Option<&SelectedNic>>) -> bool {
         let mut pairs = nics.into_iter().zip(self.last);
         pairs.all(|(nic, last)| nic.map(|nic| nic.device.index) == last.map(|(index, _)| index))
     }
@@ -93,7 +92,7 @@ impl NicDrops {
     pub fn count(
         &mut self,
         context: &DevicesContext,
-        nics: [Option<&SelectedNic>; 2],
+        nics: PerPort<Option<&SelectedNic>>,
     ) -> io::Result<()> {
         let indices = nics.map(|nic| nic.map_or(0, |nic| nic.device.index));
         let qdiscs = context.netlink.root_qdiscs(&indices)?;
@@ -154,7 +153,7 @@ impl NicTotals {
             None => Ok(0),
         };
         let ring_overflows = driver_total(&RING_OVERFLOWS)?;
-        let xdp_ring_overflows = if context.config().datapath.kernel == KernelMode::Xdp {
+        let xdp_ring_overflows = if context.config.datapath.kernel == KernelMode::Xdp {
             driver_total(&XDP_RING_OVERFLOWS)?
         } else {
             0
@@ -165,17 +164,17 @@ impl NicTotals {
         } else {
             stats_of(hardware.index)?.rx_missed
         };
-        let (set, at) = (&context.counter_set, port.index());
+        let set = &context.counter_set;
         Ok(Self {
             arrived: stats.rx_packets,
-            arrived_data: set.sum(|counters| &counters.ports[at].received.packets)
+            arrived_data: set.sum(|counters| &counters.ports[port].received.packets)
                 + set.of_nic(port).sockets.get(),
             missed: missed + ring_overflows,
             rx_dropped: stats.rx_dropped,
             qdisc_dropped: qdisc.map_or(0, |qdisc| qdisc.drops.into()),
             tx_dropped: stats.tx_dropped + xdp_ring_overflows,
-            refusals: set.sum(|counters| &counters.ports[at].refusals),
-            hidden_refusals: set.sum(|counters| &counters.ports[at].hidden_refusals),
+            refusals: set.sum(|counters| &counters.ports[port].refusals),
+            hidden_refusals: set.sum(|counters| &counters.ports[port].hidden_refusals),
         })
     }
 

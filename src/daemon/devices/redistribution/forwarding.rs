@@ -8,7 +8,7 @@ use dpillar_config::Config;
 use dpillar_sys::netlink::{Device, LOOPBACK, MAIN_TABLE, Netlink, Rule, WholeRoute};
 use ipnet::IpNet;
 
-use super::host_routing::HostRouting;
+use crate::daemon::devices::host_routing::HostRouting;
 
 /// Judges prefixes against one reading of the host's routing. A verdict is `Err` with the cause and
 /// its cure if packets would be lost.

@@ -1,34 +1,39 @@
 //! Keeps the kernel path's eBPF programs attached to the right devices, and falls back from XDP to
 //! tc to user space when the host refuses them.
 //!
-//! Apart from the loading, this runs on the devices thread. `veth` makes the veth pair that the
-//! host's own packets pass through, `drops` counts the drops there, and `refusal` words the
-//! reasons for a fallback. The programs and their maps are in `dpillar_datapath::kernel`.
+//! Apart from the loading, this runs on the devices thread. `hooks` decides where tc programs
+//! belong, `veth` makes the veth pair that the host's own packets pass through, and `drops` counts
+//! the drops there. `fallback` works out the mode in force, and `refusal` words the reasons for it.
+//! The programs and their maps are in `dpillar_datapath::kernel`.
 
 mod drops;
+mod fallback;
+mod hooks;
 mod refusal;
 mod veth;
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 use dpillar_config::{Config, KernelMode};
 use dpillar_datapath::kernel::{Attachment, Hook, Programs, Steering, SteeringReport, Wiring};
 use dpillar_routing::Router;
-use dpillar_sys::netlink::Device;
+use dpillar_sys::netlink::{Device, Netlink};
 use dpillar_sys::process::release_free_memory;
+use dpillar_topology::PerPort;
 use drops::KernelDrops;
-use tracing::{info, warn};
+use fallback::FallbackLog;
+pub use fallback::Refusals;
+use hooks::{HookChange, Place};
 use veth::VethPair;
 
-use super::control::ControlThread;
-use super::devices::DevicesContext;
-use super::devices::host::HostDevice;
+use super::context::DevicesContext;
+use super::host_device::HostDevice;
+use crate::daemon::control::{Command, ControlMessage};
 
 /// The least time between two tries at attaching the tc programs.
 const RETRY: Duration = Duration::from_secs(4);
-/// The least time before a warning is given again for a cause that comes and goes.
-const REMINDER: Duration = Duration::from_secs(600);
 
 /// The kernel path's programs, and where they are attached.
 #[derive(Default)]
@@ -42,20 +47,18 @@ pub struct KernelPath {
     attachments: Vec<AttachedProgram>,
     /// The NICs when XDP was last tried. Attaching XDP can reset a NIC, so it is not tried again
     /// until they change.
-    xdp_tried: Option<[Option<XdpTarget>; 2]>,
+    xdp_tried: Option<PerPort<Option<XdpTarget>>>,
     /// The devices that the programs now redirect packets to.
     wiring: Wiring,
     drops: KernelDrops,
     /// The filters and the veth pair of an earlier run have been removed.
     removed_leftovers: bool,
-    last_warning: Option<FallbackWarning>,
+    fallback_log: FallbackLog,
 }
 
 /// A program on one hook of one device. Dropping this detaches it.
 struct AttachedProgram {
-    hook: Hook,
-    /// The device's interface index.
-    index: u32,
+    place: Place,
     _attachment: Attachment,
 }
 
@@ -64,32 +67,6 @@ struct AttachedProgram {
 struct XdpTarget {
     index: u32,
     mtu: u32,
-}
-
-/// A warning about a fallback that has been logged.
-struct FallbackWarning {
-    cause: String,
-    logged_at: Instant,
-    /// The end of the fallback has been logged too.
-    is_over: bool,
-}
-
-/// What the configuration asks for, and what the host has refused of that.
-#[derive(Clone, Default)]
-pub struct Refusals {
-    wanted: KernelMode,
-    /// Why the programs could not be loaded, or attached to tc.
-    of_programs: Option<String>,
-    /// Why XDP could not be attached.
-    of_xdp: Option<String>,
-    /// The NICs' names, for messages, indexed by `Port::index`.
-    nic_names: [String; 2],
-}
-
-/// The mode in force, and why that is less than the configuration asks for.
-pub struct ModeInForce {
-    pub mode: KernelMode,
-    pub fallback: Option<String>,
 }
 
 impl KernelPath {
@@ -129,7 +106,8 @@ impl KernelPath {
     /// Forgets the programs of a device that was removed. They are gone, even if a device of the
     /// same index is back by the next pass.
     pub fn note_removal(&mut self, index: u32) {
-        self.attachments.retain(|program| program.index != index);
+        self.attachments
+            .retain(|program| program.place.index != index);
         let mut tried = self.xdp_tried.iter().flatten().flatten();
         if tried.any(|nic| nic.index == index) {
             self.xdp_tried = None;
@@ -142,7 +120,7 @@ impl KernelPath {
         &mut self,
         context: &DevicesContext,
         host_device: &HostDevice,
-        nics: [Option<&Device>; 2],
+        nics: PerPort<Option<&Device>>,
     ) -> Result<()> {
         let Some(host) = host_device.device() else {
             // Nothing may be sent to the index that the host device had. Transit goes on.
@@ -184,7 +162,7 @@ impl KernelPath {
         if let Some(veth_pair) = self.veth_pair.take() {
             veth_pair.remove(&context.netlink);
         }
-        set_xdp(context, false)
+        context.control.tell_blocking(Command::SetXdp(false))
     }
 
     /// Whether the programs are attached, and have a host device to deliver to.
@@ -202,33 +180,14 @@ impl KernelPath {
         }
     }
 
-    /// Logs one warning when a fallback begins or its cause changes, and one line when it ends.
+    /// Logs the beginning or the end of a fallback.
     pub fn log_fallback(&mut self, context: &DevicesContext) {
         let steering = match self.programs {
-            Some(_) => context
-                .control
-                .call_blocking(|control, _| control.steering_report()),
+            Some(_) => context.control.ask_blocking(ControlMessage::Steering),
             None => Ok(SteeringReport::default()),
         };
-        let ModeInForce { mode, fallback } = self.refusals.in_force(steering.unwrap_or_default());
-        let place = mode.location();
-        match (fallback, &mut self.last_warning) {
-            (Some(cause), Some(warning)) if warning.covers(&cause) => {}
-            (Some(cause), _) => {
-                let wanted = self.refusals.wanted;
-                warn!("datapath.kernel is {wanted}, but frames are forwarded in {place}: {cause}");
-                self.last_warning = Some(FallbackWarning {
-                    cause,
-                    logged_at: Instant::now(),
-                    is_over: false,
-                });
-            }
-            (None, Some(warning)) if !warning.is_over => {
-                info!("frames are forwarded in {place} again");
-                warning.is_over = true;
-            }
-            (None, _) => {}
-        }
+        self.fallback_log
+            .note(&self.refusals, steering.unwrap_or_default());
     }
 
     /// Returns the veth pair, after making it anew if it is missing or beyond repair.
@@ -252,48 +211,59 @@ impl KernelPath {
         &mut self,
         context: &DevicesContext,
         host: &Device,
-        nics: [Option<&Device>; 2],
+        nics: PerPort<Option<&Device>>,
     ) -> Result<Wiring> {
         let VethPair { inner, outer } = self.ensure_veth_pair(context, host)?;
-        let mut wanted = vec![
-            (Hook::InnerIngress, &inner),
-            (Hook::OuterIngress, &outer),
-            (Hook::HostEgress, host),
-        ];
-        wanted.extend(nics.iter().flatten().map(|&nic| (Hook::NicIngress, nic)));
-        self.attachments.retain(|program| {
-            program.hook == Hook::NicDriver
-                || wanted
-                    .iter()
-                    .any(|&(hook, device)| program.is_at(hook, device))
-        });
-        for (hook, device) in wanted {
-            let name = device.name();
-            // Unlike a BPF link, a tc filter is lost when somebody deletes the device's qdisc.
-            if let Some(priority) = self.programs_mut()?.filter_priority {
-                let egress = hook == Hook::HostEgress;
-                if !context.netlink.has_filter(device.index, egress, priority)? {
-                    self.attachments
-                        .retain(|program| !program.is_at(hook, device));
-                }
-            }
-            self.attach(hook, device).with_context(|| {
-                format!("cannot attach a tc program to {name}: the kernel needs CONFIG_NET_CLS_ACT, and its sch_ingress and cls_bpf modules")
-            })?;
-        }
-        Ok(Wiring {
+        let wiring = Wiring {
             nics: nics.map(|nic| nic.map_or(0, |nic| nic.index)),
             host: host.index,
             host_mtu: host.mtu,
             inner: inner.index,
             outer: outer.index,
             ..Wiring::default()
-        })
+        };
+        let wanted = hooks::wanted(wiring);
+        let attached = self.attachments.iter().map(|program| program.place);
+        let attached = Vec::from_iter(attached.filter(|place| place.hook != Hook::NicDriver));
+        let lost = self.lost_filters(&context.netlink, &wanted)?;
+        for change in hooks::changes(&attached, &lost, &wanted) {
+            match change {
+                HookChange::Detach(place) => self.attachments.retain(|it| it.place != place),
+                HookChange::Attach(Place { hook, index }) => {
+                    let mut devices = nics.into_iter().flatten().chain([host, &inner, &outer]);
+                    let device = devices.find(|device| device.index == index);
+                    let device = device.context("a program is wanted on an unknown device")?;
+                    let name = device.name();
+                    self.attach(hook, device).with_context(|| {
+                        format!("cannot attach a tc program to {name}: the kernel needs CONFIG_NET_CLS_ACT, and its sch_ingress and cls_bpf modules")
+                    })?;
+                }
+            }
+        }
+        Ok(wiring)
+    }
+
+    /// Those of `places` whose tc filter is missing. Unlike a BPF link, a filter is lost when
+    /// somebody deletes the device's qdisc.
+    fn lost_filters(&self, netlink: &Netlink, places: &[Place]) -> io::Result<Vec<Place>> {
+        let mut lost = Vec::new();
+        if let Some(priority) = self.programs().and_then(|it| it.filter_priority) {
+            for &place in places {
+                if !netlink.has_filter(place.index, place.hook == Hook::HostEgress, priority)? {
+                    lost.push(place);
+                }
+            }
+        }
+        Ok(lost)
     }
 
     /// Attaches XDP to the NICs, if it is wanted and has not been tried on them. Transit needs both
     /// NICs, so a refusal by either takes XDP off both.
-    fn attach_xdp(&mut self, context: &DevicesContext, nics: [Option<&Device>; 2]) -> Result<()> {
+    fn attach_xdp(
+        &mut self,
+        context: &DevicesContext,
+        nics: PerPort<Option<&Device>>,
+    ) -> Result<()> {
         let present = nics.map(|nic| {
             nic.map(|nic| XdpTarget {
                 index: nic.index,
@@ -310,27 +280,23 @@ impl KernelPath {
         };
         self.refusals.of_xdp = nics.into_iter().flatten().try_for_each(&mut attach).err();
         let accepted = self.refusals.of_xdp.is_none();
-        set_xdp(context, accepted)?;
+        context.control.tell_blocking(Command::SetXdp(accepted))?;
         self.attachments.retain(|program| {
-            program.hook != Hook::NicDriver
-                || (accepted && self.wiring.nics.contains(&program.index))
+            program.place.hook != Hook::NicDriver
+                || (accepted && self.wiring.nics.contains(&program.place.index))
         });
         Ok(())
     }
 
     /// Attaches a hook's program to a device, unless it is there already.
     fn attach(&mut self, hook: Hook, device: &Device) -> Result<()> {
-        if !self
-            .attachments
-            .iter()
-            .any(|program| program.is_at(hook, device))
-        {
-            let index = device.index;
-            let attachment = self.programs_mut()?.attach(hook, index, device.name())?;
+        let index = device.index;
+        let place = Place { hook, index };
+        if self.attachments.iter().all(|it| it.place != place) {
+            let programs = self.programs.as_mut().context("no program is loaded")?;
             self.attachments.push(AttachedProgram {
-                hook,
-                index,
-                _attachment: attachment,
+                place,
+                _attachment: programs.attach(hook, index, device.name())?,
             });
         }
         Ok(())
@@ -348,62 +314,14 @@ impl KernelPath {
             self.count_drops(context);
         }
     }
-
-    fn programs_mut(&mut self) -> Result<&mut Programs> {
-        self.programs.as_mut().context("no program is loaded")
-    }
-}
-
-impl AttachedProgram {
-    fn is_at(&self, hook: Hook, device: &Device) -> bool {
-        self.hook == hook && self.index == device.index
-    }
-}
-
-impl FallbackWarning {
-    /// Whether this warning makes another one about `cause` needless.
-    fn covers(&self, cause: &str) -> bool {
-        self.cause == cause && (!self.is_over || self.logged_at.elapsed() < REMINDER)
-    }
-}
-
-impl Refusals {
-    /// Works out the mode in force, from these refusals and from what the control thread has found.
-    pub fn in_force(&self, steering: SteeringReport) -> ModeInForce {
-        let overflow = steering.overflowing.then(|| refusal::OVERFLOW.into());
-        let no_routes = steering.routes_refused.then(|| refusal::ROUTES.into());
-        let silent = steering.xdp_broken.map(|port| &self.nic_names[port]);
-        let silent = silent.map(|nic| refusal::of_silent_xdp(nic));
-        let why_no_programs = self.of_programs.clone().or(overflow).or(no_routes);
-        let why_no_xdp = self.of_xdp.clone().or(silent);
-        let mode = if why_no_programs.is_some() {
-            KernelMode::Off
-        } else if why_no_xdp.is_some() {
-            KernelMode::Tc
-        } else {
-            self.wanted
-        };
-        let fallback = why_no_programs.or(why_no_xdp);
-        ModeInForce { mode, fallback }
-    }
 }
 
 /// Removes the tc filters and the veth pair that a killed daemon has left.
-fn remove_leftovers(context: &DevicesContext, host: &Device, nics: [Option<&Device>; 2]) {
-    Hook::HostEgress.remove_leftover(host.name(), &context.config());
+fn remove_leftovers(context: &DevicesContext, host: &Device, nics: PerPort<Option<&Device>>) {
+    Hook::HostEgress.remove_leftover(host.name(), &context.config);
     for nic in nics.iter().flatten() {
-        Hook::NicIngress.remove_leftover(nic.name(), &context.config());
+        Hook::NicIngress.remove_leftover(nic.name(), &context.config);
     }
     // If this fails, either the old pair does no harm, or making a new one reports the failure.
     let _ = veth::remove_leftover(&context.netlink, host);
-}
-
-/// Tells the control thread whether XDP is attached.
-fn set_xdp(context: &DevicesContext, attached: bool) -> Result<()> {
-    let set = move |control: &mut ControlThread, _| {
-        if let Some(steering) = &mut control.steering {
-            steering.set_xdp(attached);
-        }
-    };
-    context.control.call_blocking(set)
 }

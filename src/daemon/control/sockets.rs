@@ -1,0 +1,125 @@
+//! Sends and receives control frames on both ports' control sockets, and counts them.
+
+use std::io::{self, ErrorKind, IoSlice};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dpillar_datapath::drop_in_background;
+use dpillar_datapath::nic::{Backend, ControlChannels};
+use dpillar_forwarding::DropReason;
+use dpillar_forwarding::counters::Counters;
+use dpillar_metrics::EventCounters;
+use dpillar_protocol::Time;
+use dpillar_sys as sys;
+use dpillar_topology::{PerPort, Port};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::resend::{RefusedFrame, ResendQueue};
+
+/// The most frames that are read from a port's `news` socket before the timers get a turn.
+const NEWS_PER_TURN: usize = 256;
+/// The most frames that are read from a port's `routine` socket in a turn: enough to empty it.
+const ROUTINE_PER_TURN: usize = 4096;
+
+/// The control sockets, and the frames that wait to be sent on them again.
+pub struct ControlSockets {
+    /// `None` for a port without a usable NIC.
+    channels: PerPort<Option<PortChannel>>,
+    resend: ResendQueue,
+    counters: Arc<Counters>,
+    events: EventCounters,
+}
+
+/// One port's control sockets.
+struct PortChannel {
+    /// A duplicate of the `news` socket, registered with the runtime. Routine hellos wake nobody.
+    ready: AsyncFd<OwnedFd>,
+    sockets: ControlChannels,
+}
+
+impl ControlSockets {
+    pub fn new(counters: Arc<Counters>, events: EventCounters) -> Self {
+        Self {
+            channels: [None, None],
+            resend: ResendQueue::default(),
+            counters,
+            events,
+        }
+    }
+
+    /// Replaces a port's sockets. The old ones are closed on another thread, since that is slow.
+    pub fn replace(&mut self, port: Port, sockets: Option<ControlChannels>) -> io::Result<()> {
+        let old = self.channels[port].take();
+        drop_in_background(old.map(|channel| channel.sockets));
+        if let Some(sockets) = sockets {
+            let ready = sys::watch(sockets.news.socket().try_clone()?.into())?;
+            self.channels[port] = Some(PortChannel { ready, sockets });
+        }
+        Ok(())
+    }
+
+    /// Waits until a port's `news` socket has a frame, or for ever if the port has no sockets.
+    pub async fn readable(&self, port: Port) {
+        match &self.channels[port] {
+            Some(channel) => drop(channel.ready.readable().await),
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Passes a port's waiting frames to `take`. Returns whether some may be left for the next
+    /// turn.
+    pub fn receive(&mut self, port: Port, mut take: impl FnMut(&[u8])) -> bool {
+        let Some(PortChannel { ready, sockets }) = &mut self.channels[port] else {
+            return false;
+        };
+        let mut take = |frame: &[u8], _| {
+            self.events.received.inc();
+            take(frame);
+        };
+        // Routine hellos are read first, since they have waited longer, and a frame must not fall
+        // far behind its sender's later ones.
+        let _ = (0..ROUTINE_PER_TURN).all(|_| sockets.routine.receive(&mut take));
+        let more = (0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take));
+        if !more {
+            // An error of "would block" tells the runtime to wait for the next frame.
+            let empty = |_: &_| Err::<(), _>(ErrorKind::WouldBlock.into());
+            let _ = ready.try_io(Interest::READABLE, empty);
+        }
+        more
+    }
+
+    /// Sends a control frame. If the qdisc has no room, the frame is retried until it `expires`.
+    pub fn send(&mut self, port: Port, frame: Bytes, expires: Time, now: Time) {
+        let channel = self.channels[port].as_mut();
+        let sent = channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]));
+        let will_retry = match sent {
+            Some(Ok(_)) => return self.events.sent.inc(),
+            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                self.counters.ports[port].refusals.add(1);
+                let refused = RefusedFrame {
+                    port,
+                    frame,
+                    expires,
+                };
+                self.resend.keep(refused, now)
+            }
+            _ => false,
+        };
+        if !will_retry {
+            self.counters.dropped(DropReason::SendFailed, 1);
+        }
+    }
+
+    pub fn retry_refused_frames(&mut self, now: Time) {
+        for refused in self.resend.take_due(now) {
+            self.send(refused.port, refused.frame, refused.expires, now);
+        }
+    }
+
+    /// The time of the next retry, or `Time::MAX` if no frame is waiting.
+    pub fn next_retry(&self) -> Time {
+        self.resend.deadline()
+    }
+}

@@ -1,0 +1,87 @@
+//! The copies of the node's state that the control thread makes for the status.
+
+use std::sync::Arc;
+
+use dpillar_datapath::kernel::SteeringReport;
+use dpillar_forwarding::RouteTable;
+use dpillar_protocol::diagnostics::{LossyCable, Neighbor, OwnRoutes};
+use dpillar_protocol::{FaultMap, Node, Time};
+use dpillar_topology::{Membership, PerPort, Port};
+
+/// Identifies what a diagnosis depends on.
+#[derive(Clone, PartialEq)]
+pub struct MapVersion {
+    digest: u64,
+    members: Membership,
+}
+
+/// The part of a snapshot that is read on the control thread.
+pub struct NodeSnapshot {
+    pub neighbors: Vec<Neighbor>,
+    pub members: Membership,
+    /// How many disagreements about the membership the node sees.
+    pub disagreements: usize,
+    /// How many mismatched NICs each port hears.
+    pub mismatched_nics: PerPort<usize>,
+    pub lossy_cables: PerPort<Option<LossyCable>>,
+    pub started: bool,
+    pub drained: bool,
+    pub fault_records: usize,
+    pub routes: OwnRoutes,
+    pub route_table: Arc<RouteTable>,
+    pub uptime: Time,
+    pub steering: SteeringReport,
+}
+
+/// What the node contributes to the list of problems.
+pub struct NodeProblems {
+    /// The problems of each port.
+    pub ports: PerPort<Vec<String>>,
+    pub disagreements: Vec<String>,
+    pub members: Membership,
+    pub routes: OwnRoutes,
+}
+
+impl MapVersion {
+    pub fn of(map: &FaultMap) -> Self {
+        Self {
+            digest: map.digest(),
+            members: map.outages().members().clone(),
+        }
+    }
+}
+
+impl NodeProblems {
+    pub fn read(node: &Node, now: Time) -> Self {
+        Self {
+            ports: Port::BOTH.map(|port| node.problems(port, now)),
+            disagreements: node.disagreements(now),
+            members: node.members().clone(),
+            routes: node.own_routes(),
+        }
+    }
+}
+
+impl NodeSnapshot {
+    pub fn read(
+        node: &Node,
+        route_table: Arc<RouteTable>,
+        steering: SteeringReport,
+        now: Time,
+    ) -> Self {
+        Self {
+            neighbors: node.neighbors(now),
+            members: node.members().clone(),
+            disagreements: node.disagreements(now).len(),
+            mismatched_nics: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
+            lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
+            started: node.has_started(now),
+            drained: node.is_drained(),
+            fault_records: node.faults().len(),
+            routes: node.own_routes(),
+            route_table,
+            uptime: now,
+            steering,
+        }
+    }
+}
