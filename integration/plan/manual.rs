@@ -29,7 +29,7 @@ fn every_command_has_a_man_page_and_completions() {
     assert!(
         workdir
             .read("man5/dpillar.yaml.5")
-            .contains(r"hello\.interval")
+            .contains("hello.interval")
     );
     assert!(workdir.read("man1/dpillar.1").contains("dpillar\\-plan(1)"));
     for shell in ["bash", "zsh", "fish"] {

@@ -1,7 +1,7 @@
 //! The man page of the configuration file, in section 5.
 //!
 //! It has the text of `docs/reference/configuration.md`. That page's table is too wide for a
-//! terminal, so each key gets a paragraph instead.
+//! terminal, so each key gets a subsection instead.
 
 use dpillar_config::reference::{self, KeyReference};
 
@@ -20,7 +20,7 @@ start from /usr/share/doc/dpillar/docs/reference.
 pub fn page() -> ManPage {
     let name = format!("## NAME\n\n{NAME} - the configuration of a dpillar server\n\n");
     let introduction = reference::introduction().replacen("# Configuration", "## DESCRIPTION", 1);
-    let keys = String::from_iter(reference::keys().map(definition));
+    let keys = String::from_iter(reference::keys().map(subsection));
     let markdown = [&name, &introduction, &keys, SEE_ALSO].concat();
     ManPage {
         file_name: format!("{NAME}.5"),
@@ -28,8 +28,8 @@ pub fn page() -> ManPage {
     }
 }
 
-/// One item of a Markdown definition list.
-fn definition(key: KeyReference) -> String {
+/// A key's subsection, in Markdown.
+fn subsection(key: KeyReference) -> String {
     let mut facts = match key.default {
         Some(default) => format!("Default: {default}."),
         None => "Required.".into(),
@@ -40,7 +40,7 @@ fn definition(key: KeyReference) -> String {
     if key.is_shared {
         facts += " Shared by all servers.";
     }
-    format!("{}\n: {facts}\\\n  {}\n\n", key.name, key.meaning)
+    format!("### {}\n\n{facts}\\\n{}\n\n", key.name, key.meaning)
 }
 
 #[cfg(test)]
@@ -49,11 +49,11 @@ mod tests {
 
     #[test]
     fn every_key_has_an_entry_and_no_markdown_is_left() {
-        let page = String::from_utf8(page().roff).unwrap().replace("\\.", ".");
+        let page = String::from_utf8(page().roff).unwrap();
         for KeyReference { name, .. } in reference::keys() {
-            assert!(page.contains(&format!("\\fB{name}\\fP\n")), "{name}");
+            assert!(page.contains(&format!(".SS \"{name}\"\n")), "{name}");
         }
-        for markup in ["```", "](", "**", "|", "\n#", "\n: "] {
+        for markup in ["```", "](", "**", "|", "\n#"] {
             assert!(!page.contains(markup), "{markup:?} is left in the page");
         }
     }
