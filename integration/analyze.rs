@@ -184,10 +184,11 @@ fn plots_are_written_for_what_was_computed() {
         assert!(with_plots(args, plots.to_str().unwrap()).status.success());
     }
     let names = "lengths links sampled reach stretch latency paper-table-4 paper-table-7";
+    // The first series has its colour in the legend, and on at least one bar.
     for name in names.split(' ') {
         let svg = std::fs::read_to_string(plots.join(format!("{name}.svg"))).unwrap();
         assert!(
-            svg.starts_with("<svg ") && svg.contains("</title></rect>"),
+            svg.starts_with("<svg ") && svg.matches("#0072B2").count() > 1,
             "{name}"
         );
     }

@@ -17,7 +17,8 @@ use dpillar_wire::ip::IPV6_MIN_MTU;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
-use super::{output, usage};
+use super::error::usage;
+use super::output;
 
 /// Print a CNI configuration that gives this server's containers a subnet
 ///

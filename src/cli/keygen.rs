@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use dpillar_config::keys;
 
-use super::{output, usage};
+use super::error::usage;
+use super::output;
 
 /// Write a new key file, readable by its owner alone
 ///

@@ -1,17 +1,15 @@
 //! The command line. A command's module has its arguments and its output, and leaves the work to
-//! the rest of the crate. The doc comments of types that derive clap's traits are the help texts.
+//! the other crates. The doc comments of types that derive clap's traits are the help texts.
 //!
-//! | module | commands |
+//! Each command is in the file or the directory of its name, except that `undrain` is in `drain`,
+//! `ping` and `traceroute` are in `probe`, and `man` and `completions` are in `manual`. The commands
+//! share the rest:
+//!
+//! | module | holds |
 //! |---|---|
-//! | `daemon` | `run`, `drain`, `undrain`, and the client of the control socket |
-//! | `status` | `status`, `neighbors`, `faults` |
-//! | `probe` | `ping`, `traceroute` |
-//! | `manual` | `man`, `completions` |
-//! | `analyze`, `check`, `cni`, `keygen`, `lab`, `plan` | the command of that name |
-//! | `route`, `routes`, `top`, `wait` | likewise |
-//!
-//! The commands share `output` (tables, JSON and colour), `plots` (charts), and the arguments in
-//! `size` (a fabric's shape), `endpoint` (the end of a path) and `connection` (a flow).
+//! | `options` | The arguments that name a daemon, a fabric's size, a server or a flow. |
+//! | `output` | Tables, JSON, CSV, colour and charts. |
+//! | `error` | The exit status that an error gives. |
 //!
 //! A new command needs a module with its `Args` and its `run`, a variant of `Command`, and an arm
 //! in `Command::run`. Its man page and completions follow from those.
@@ -19,34 +17,31 @@
 mod analyze;
 mod check;
 mod cni;
-mod connection;
-mod daemon;
-mod endpoint;
+mod drain;
+mod error;
+mod faults;
 mod keygen;
 mod lab;
 mod manual;
+mod neighbors;
+mod options;
 mod output;
 mod plan;
-mod plots;
 mod probe;
 mod route;
 mod routes;
-mod size;
+mod run;
 mod status;
 mod top;
 mod wait;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::Parser;
-use dpillar_api::InvalidRequest;
-use size::{ShapeOptions, SizeOptions};
+use error::usage;
+use options::size;
 
 use crate::daemon::handover::hold_carrier;
-
-/// The exit status for bad usage or configuration. clap uses the same.
-const EXIT_USAGE: u8 = 2;
 
 /// A DPillar datacenter fabric: servers with two NICs forward each other's traffic.
 #[derive(Parser)]
@@ -63,17 +58,17 @@ Examples:
 Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
 )]
 enum Command {
-    Run(daemon::Run),
+    Run(run::Args),
     Check(check::Args),
-    Status(status::StatusArgs),
-    Neighbors(status::NeighborsArgs),
-    Faults(status::FaultsArgs),
+    Status(status::Args),
+    Neighbors(neighbors::Args),
+    Faults(faults::Args),
     Routes(routes::Args),
     Top(top::Args),
-    Ping(probe::Ping),
-    Traceroute(probe::Traceroute),
-    Drain(daemon::Drain),
-    Undrain(daemon::Undrain),
+    Ping(probe::ping::Args),
+    Traceroute(probe::traceroute::Args),
+    Drain(drain::Drain),
+    Undrain(drain::Undrain),
     Wait(wait::Args),
     Lab(lab::Args),
     Route(route::Args),
@@ -91,25 +86,20 @@ enum Command {
     },
 }
 
-/// An error in the command's arguments.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct UsageError(String);
-
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
-            Command::Run(args) => daemon::run(args),
+            Command::Run(args) => run::run(args),
             Command::Check(args) => check::run(args),
-            Command::Status(args) => status::status(args),
-            Command::Neighbors(args) => status::neighbors(args),
-            Command::Faults(args) => status::faults(args),
+            Command::Status(args) => status::run(args),
+            Command::Neighbors(args) => neighbors::run(args),
+            Command::Faults(args) => faults::run(args),
             Command::Routes(args) => routes::run(args),
             Command::Top(args) => top::run(args),
-            Command::Ping(args) => probe::ping(args),
-            Command::Traceroute(args) => probe::traceroute(args),
-            Command::Drain(args) => daemon::drain(args),
-            Command::Undrain(args) => daemon::undrain(args),
+            Command::Ping(args) => probe::ping::run(args),
+            Command::Traceroute(args) => probe::traceroute::run(args),
+            Command::Drain(args) => drain::drain(args),
+            Command::Undrain(args) => drain::undrain(args),
             Command::Wait(args) => wait::run(args),
             Command::Lab(args) => lab::run(args),
             Command::Route(args) => route::run(args),
@@ -129,37 +119,5 @@ pub fn main() -> ExitCode {
     let Err(error) = Command::parse().run() else {
         return ExitCode::SUCCESS;
     };
-    // A closed pipe is no failure: a reader such as `head` has seen all that it wants.
-    if error.is::<output::StdoutClosed>() {
-        return ExitCode::SUCCESS;
-    }
-    output::error(format_args!("{error:#}"));
-    if is_users_mistake(&error) {
-        ExitCode::from(EXIT_USAGE)
-    } else {
-        ExitCode::FAILURE
-    }
-}
-
-/// Whether the fault lies in the arguments, a configuration file or a request to the daemon.
-fn is_users_mistake(error: &anyhow::Error) -> bool {
-    error.is::<UsageError>()
-        || error.is::<dpillar_config::Error>()
-        || error.is::<dpillar_plan::Error>()
-        || error.is::<InvalidRequest>()
-}
-
-/// Makes an error that ends the command with [`EXIT_USAGE`].
-fn usage(cause: impl std::fmt::Display) -> anyhow::Error {
-    UsageError(cause.to_string()).into()
-}
-
-/// Parses a time with its unit, or a number of seconds, up to a day.
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    let time = match text.parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
-    let time = time.filter(|time| *time <= Duration::from_hours(24));
-    time.ok_or("use a time of a day at most, such as 100ms or 5s")
+    error::report(&error)
 }

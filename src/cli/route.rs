@@ -12,8 +12,11 @@ use dpillar_topology::{Addressing, Fabric, Membership, Server};
 use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
-use super::connection::FlowOptions;
-use super::{SizeOptions, endpoint, output, size, usage};
+use super::error::usage;
+use super::options::connection::FlowOptions;
+use super::options::endpoint;
+use super::options::size::{self, SizeOptions};
+use super::output;
 
 /// Print the path between two servers of a healthy fabric
 ///

@@ -5,7 +5,7 @@ use dpillar_api::Request;
 use dpillar_forwarding::HolderState;
 use dpillar_protocol::diagnostics::{ListedHolder, RouteList};
 
-use super::daemon::Client;
+use super::options::Client;
 use super::output;
 use super::output::{bad, caution, good};
 

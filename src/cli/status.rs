@@ -1,18 +1,14 @@
-//! `status`, `neighbors` and `faults`: what a running daemon knows.
-
-use std::time::Duration;
+//! `status`: whether this server is healthy, and if not, why.
 
 use anyhow::Result;
 use dpillar_api::Request;
 use dpillar_config::KernelMode;
 use dpillar_metrics::{PortStatus, RunState, Status};
-use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::{Diagnosis, FaultKind, Neighbor, RouteStatus};
-use serde_json::json;
+use dpillar_protocol::diagnostics::RouteStatus;
 
-use super::daemon::Client;
+use super::options::Client;
 use super::output;
-use super::output::{bad, caution, good};
+use super::output::{age, bad, caution, good};
 
 /// Show whether this server is healthy, and if not, why
 #[derive(clap::Args)]
@@ -20,7 +16,7 @@ use super::output::{bad, caution, good};
 Examples:
   dpillar status
   dpillar status --check ready    as a container's health check")]
-pub struct StatusArgs {
+pub struct Args {
     #[command(flatten)]
     client: Client,
     /// Exit with status 1 unless the server is so
@@ -36,23 +32,7 @@ enum Condition {
     Healthy,
 }
 
-/// List the servers on this server's two switches, and the loss on the link to each
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar neighbors")]
-pub struct NeighborsArgs {
-    #[command(flatten)]
-    client: Client,
-}
-
-/// List what has failed anywhere in the fabric
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar faults")]
-pub struct FaultsArgs {
-    #[command(flatten)]
-    client: Client,
-}
-
-pub fn status(args: StatusArgs) -> Result<()> {
+pub fn run(args: Args) -> Result<()> {
     let status: Status = args.client.ask(&Request::Status)?;
     // An error in printing is kept for the end, so that `--check` still sets the exit status.
     let printed = if args.client.json {
@@ -239,73 +219,4 @@ fn port_row(port: &PortStatus) -> String {
         port.queue_depth,
         port.queue_capacity,
     )
-}
-
-pub fn neighbors(args: NeighborsArgs) -> Result<()> {
-    let neighbors: Vec<Neighbor> = args.client.ask(&Request::Neighbors)?;
-    if args.client.json {
-        return output::json(&json!({ "neighbors": neighbors }));
-    }
-    let row = |neighbor: &Neighbor| {
-        let paint = if neighbor.state == LinkState::Up {
-            good
-        } else {
-            bad
-        };
-        format!(
-            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{} / {}",
-            neighbor.port,
-            neighbor.server,
-            paint(neighbor.state.label()),
-            format_args!("{} ago", age(neighbor.state_seconds)),
-            neighbor.switch,
-            neighbor.switch_port,
-            output::or_dash(neighbor.mac.as_ref()),
-            output::or_dash(neighbor.mtu),
-            output::or_dash(neighbor.loss_in),
-            output::or_dash(neighbor.loss_out),
-        )
-    };
-    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tLOSS IN / OUT";
-    output::table(heading, neighbors.iter().map(row))
-}
-
-pub fn faults(args: FaultsArgs) -> Result<()> {
-    let diagnosis: Diagnosis = args.client.ask(&Request::Faults)?;
-    if args.client.json {
-        output::json(&diagnosis)
-    } else {
-        print_faults(&diagnosis)
-    }
-}
-
-pub fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
-    /// The most unreachable servers that the text names. The JSON names more.
-    const MAX_NAMED: usize = 20;
-    if diagnosis.faults.is_empty() {
-        output::line(good("no faults"))?;
-    }
-    for fault in &diagnosis.faults {
-        let paint = if fault.kind == FaultKind::Drained {
-            caution
-        } else {
-            bad
-        };
-        output::line(paint(&fault.cause))?;
-    }
-    let names = &diagnosis.unreachable;
-    let count = diagnosis.unreachable_count;
-    if count == 0 {
-        return Ok(());
-    }
-    let names = names[..names.len().min(MAX_NAMED)].join(" ");
-    let more = if count > MAX_NAMED { " ..." } else { "" };
-    let servers = output::count(count, "server");
-    output::line(format!("no path to {servers}: {names}{more}"))
-}
-
-/// Formats a time in its two largest units, down to seconds.
-fn age(seconds: f64) -> String {
-    let full = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
-    full.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }

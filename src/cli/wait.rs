@@ -12,8 +12,9 @@ use dpillar_metrics::{PortStatus, RunState, Status};
 use dpillar_topology::Port;
 use serde_json::json;
 
-use super::daemon::Client;
-use super::{output, usage};
+use super::error::usage;
+use super::options::{self, Client};
+use super::output;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How long the condition must hold without a break. That lets the state of the server's links
@@ -39,7 +40,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     baseline: Option<PathBuf>,
     /// How long to wait, such as 2m, or in seconds
-    #[arg(short = 'W', long, value_name = "TIME", default_value = "30s", value_parser = super::duration)]
+    #[arg(short = 'W', long, value_name = "TIME", default_value = "30s", value_parser = options::duration)]
     timeout: Duration,
     #[command(flatten)]
     client: Client,
@@ -77,11 +78,8 @@ fn read_baseline(path: &Path) -> Result<Status> {
         file::read(path, MAX_BASELINE_BYTES)
     };
     let bytes = read.map_err(|error| refuse(format!("cannot read it: {error}")))?;
-    // Every field of a status has a default, so any other JSON object would parse too.
-    let status = serde_json::from_slice::<Status>(&bytes).ok();
-    status
-        .filter(|status| !status.server.is_empty() && !status.ports.is_empty())
-        .ok_or_else(|| refuse("this is not the output of `dpillar status --json`".into()))
+    serde_json::from_slice(&bytes)
+        .map_err(|_| refuse("this is not the output of `dpillar status --json`".into()))
 }
 
 /// Returns the status once the condition has held for [`STEADY_TIME`], or else what was wrong when

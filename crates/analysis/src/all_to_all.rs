@@ -213,6 +213,7 @@ fn summarize_paths(
 mod tests {
     use dpillar_routing::Routing;
     use dpillar_routing::outages::Outages;
+    use dpillar_topology::PerPort;
 
     use super::*;
 
@@ -227,13 +228,13 @@ mod tests {
         at: Server,
         to: Server,
         flows: f64,
-        links: &mut [[[f64; 2]; 2]],
+        links: &mut [PerPort<[f64; 2]>],
     ) {
         let choices: Vec<_> = router.choices(&router.position(at), to).collect();
         for hop in &choices {
             let flows = flows / choices.len() as f64;
-            links[at.0 as usize][hop.port().index()][0] += flows;
-            links[hop.server.0 as usize][hop.kind.arrival().index()][1] += flows;
+            links[at.0 as usize][hop.port()][0] += flows;
+            links[hop.server.0 as usize][hop.kind.arrival()][1] += flows;
             spread_flows(router, hop.server, to, flows, links);
         }
     }

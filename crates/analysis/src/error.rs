@@ -1,9 +1,12 @@
-//! Why an analysis is refused, and the limit on the size of a simulation.
+//! Why an analysis is refused, and the limits on a fabric's size.
 
 use dpillar_topology::Fabric;
 
 /// The most servers in a simulation that keeps state for each. It admits all the paper's fabrics.
 const MAX_SIMULATED: u32 = 1 << 20;
+/// The most servers for which orders are compared. Every size is worked out in full, so the time
+/// grows with the cube of this number.
+pub const MAX_COMPARED: u32 = 512;
 
 /// Why an analysis cannot be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -16,9 +19,8 @@ pub enum Error {
     TooLarge(Fabric),
     /// The fabric is too large to compare growth orders in.
     #[error(
-        "{0} has {servers} servers, but every size is compared for at most {most}: lower n or k",
-        servers = .0.server_count(),
-        most = super::orders::MAX_COMPARED
+        "{0} has {servers} servers, but every size is compared for at most {MAX_COMPARED}: lower n or k",
+        servers = .0.server_count()
     )]
     TooManySizes(Fabric),
     /// So many servers have failed that no pair is left.

@@ -7,7 +7,7 @@
 use dpillar_routing::Router;
 use dpillar_routing::detour::path_with_outages;
 use dpillar_routing::outages::Outages;
-use dpillar_topology::{Fabric, Membership, Port, Server};
+use dpillar_topology::{Fabric, Membership, PerPort, Port, Server};
 use dpillar_wire::MAX_HOPS;
 use fastrand::Rng;
 
@@ -243,7 +243,7 @@ impl Reachability {
 ///
 /// This is union-find with path halving. Its elements are the switches, and a server with two
 /// working cables unites two of them. A search instead would cross the fabric for every pair.
-fn connected_components(fabric: Fabric, cable_works: &[[bool; 2]]) -> Vec<Option<u32>> {
+fn connected_components(fabric: Fabric, cable_works: &[PerPort<bool>]) -> Vec<Option<u32>> {
     fn root(parents: &mut [u32], mut at: u32) -> u32 {
         while parents[at as usize] != at {
             parents[at as usize] = parents[parents[at as usize] as usize];

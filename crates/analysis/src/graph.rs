@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 /// A bipartite graph whose edges are cables. Its vertices are numbered from 0: first `servers`, and
 /// then `switches`.
-pub struct CableGraph {
+pub(crate) struct CableGraph {
     /// The members, in index order.
     pub servers: Vec<Server>,
     /// The switches that have a member on them.

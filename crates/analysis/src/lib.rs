@@ -32,7 +32,6 @@
 // rivals      DCell and FiConn, for comparison
 // paper       the paper's tables, each figure beside the one computed here
 // graph       breadth-first search, and single points of failure
-// plot        SVG charts
 // error       why an analysis is refused
 
 mod all_to_all;
@@ -43,7 +42,6 @@ pub mod latency;
 pub mod orders;
 pub mod paper;
 pub mod partial;
-pub mod plot;
 pub mod rivals;
 pub mod sampled;
 

@@ -7,12 +7,8 @@ use dpillar_topology::fill::Layer;
 use dpillar_topology::membership::MIN_SERVERS;
 use dpillar_topology::{Fabric, Membership, Server};
 
-use super::Error;
+use super::error::{Error, MAX_COMPARED};
 use super::partial::FabricFigures;
-
-/// The most servers for which orders are compared. Every size is worked out in full, so the time
-/// grows with the cube of this number.
-pub const MAX_COMPARED: u32 = 512;
 
 /// An order in which servers are added to a fabric.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

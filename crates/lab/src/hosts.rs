@@ -9,12 +9,12 @@ use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use dpillar_topology::{Server, plain_name};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
+use nix::unistd::sethostname;
 
 use super::Lab;
 
@@ -34,7 +34,7 @@ impl Lab {
     /// /etc/hosts. The thread must have called [`isolate_mounts`].
     pub fn take_host_name(&self, server: Server) -> Result<()> {
         unshare(CloneFlags::CLONE_NEWUTS).context("cannot make a UTS namespace")?;
-        set_host_name(&self.host_name(server))?;
+        sethostname(self.host_name(server)).context("cannot set the host name")?;
         let lab_hosts = self.hosts_file();
         mount(Some(&lab_hosts), SYSTEM_HOSTS, NONE, MsFlags::MS_BIND, NONE)
             .with_context(|| format!("cannot mount the lab's own {SYSTEM_HOSTS}"))
@@ -72,18 +72,6 @@ pub fn isolate_mounts() -> Result<()> {
     unshare(CloneFlags::CLONE_NEWNS)
         .and_then(|()| mount(NONE, "/", NONE, one_way, NONE))
         .context("cannot make a mount namespace")
-}
-
-/// Sets the host name of the current UTS namespace. Only the machine's root may write the sysctl,
-/// so a lab in a user namespace runs hostname(1).
-fn set_host_name(name: &str) -> Result<()> {
-    if fs::write("/proc/sys/kernel/hostname", name).is_err() {
-        let output = Command::new("hostname").arg(name).output();
-        let output = output.context("cannot run hostname")?;
-        let stderr = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "{}", stderr.trim());
-    }
-    Ok(())
 }
 
 /// Rewrites a file in place. Running programs have it bind-mounted, so a rename would not reach

@@ -11,7 +11,7 @@
 //! | `lab_directory` | The lab's files, and the privileges to build or enter a lab. |
 //! | `hosts` | The servers' host names, and the lab's /etc/hosts. |
 //! | `names` | Parsing the name of a server, a cable or a switch. |
-//! | `faults`, `loss` | Fault injection: failures and random loss, and their repair. |
+//! | `faults`, `loss`, `repair` | Fault injection: failures, random loss, and the undoing of both. |
 //! | `cable_state` | Reading the injected faults back from the kernel. |
 //! | `health` | Waiting for daemons and links to come up. |
 //! | `reload`, `resize` | Changing a running lab's configuration and its size. |
@@ -27,6 +27,7 @@ pub mod lab_directory;
 pub mod loss;
 mod names;
 mod reload;
+mod repair;
 mod resize;
 pub mod supervisor;
 pub mod traffic;
@@ -295,16 +296,6 @@ impl Lab {
         task: impl FnOnce(Netlink) -> Result<T> + Send,
     ) -> Result<T> {
         self.within(place, || task(Netlink::open()?))?
-    }
-
-    /// Lists the daemons' metrics in `targets.json`, for Prometheus.
-    pub fn write_targets(&self) -> Result<()> {
-        let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", self.address(server, false));
-        let targets = dpillar_plan::target_list(&self.members, target);
-        Ok(fs::write(
-            self.lab_directory.directory.join("targets.json"),
-            targets,
-        )?)
     }
 
     /// Fetches the membership again, since another process may have resized the lab.

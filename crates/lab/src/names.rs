@@ -1,6 +1,6 @@
 //! Parses the name of a lab's server, cable or switch, in any form that dpillar prints.
 //!
-//! `cli::endpoint` reads some of the same forms, but without knowing the fabric, and only to
+//! `cli::options::endpoint` reads some of the same forms, but without knowing the fabric, and only to
 //! extract a server from them. The two share [`bare_name`].
 
 use anyhow::{Result, anyhow, bail, ensure};

@@ -47,7 +47,6 @@ impl Lab {
             self.wait_until_shrunk(&members)?;
             self.rewire(&members)?;
         }
-        self.write_targets()?;
         joining
             .into_iter()
             .try_for_each(|server| self.wait_running(server).map(drop))

@@ -28,7 +28,7 @@ use super::wiring::{CableSettings, Network};
 
 /// The line that the supervisor prints for its parent once the lab is built. Any other line is an
 /// error message.
-pub const BUILT: &str = "built";
+pub(super) const BUILT: &str = "built";
 /// Clients are served one at a time, so one that stalls is dropped after this long.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REQUEST_BYTES: u64 = 1 << 16;
@@ -70,7 +70,7 @@ impl Blueprint {
 /// A request to the supervisor, which replies with the [`Inventory`] or an error. Servers are given
 /// by index.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum SupervisorRequest {
+pub(super) enum SupervisorRequest {
     /// Changes nothing, and so only fetches the inventory.
     List,
     /// Starts these servers' daemons, skipping any that is running already.

@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
 use dpillar_sys::netlink::{Netlink, attribute};
-use dpillar_topology::{Membership, Port, Server, Switch};
+use dpillar_topology::{Membership, PerPort, Port, Server, Switch};
 use dpillar_wire::{Mac, ethernet};
 use nix::sched::{CloneFlags, setns, unshare};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth};
@@ -18,7 +18,7 @@ use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
 use serde::{Deserialize, Serialize};
 
 /// The names of a server's NICs, indexed by [`Port::index`].
-pub const NICS: [&str; 2] = ["eth0", "eth1"];
+pub const NICS: PerPort<&str> = ["eth0", "eth1"];
 
 // The first interface index of each kind of device. All are above those that tunnel modules take in
 // every new namespace. The ranges differ so that the two ends of a cable never have the same index,
@@ -41,7 +41,7 @@ pub fn bridge_name(switch: Switch) -> String {
     format!("sw{}", switch.0)
 }
 
-pub fn bridge_index(switch: Switch) -> u32 {
+pub(super) fn bridge_index(switch: Switch) -> u32 {
     FIRST_BRIDGE + switch.0
 }
 

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use dpillar_protocol::CheckVerdict;
-use dpillar_topology::Port;
+use dpillar_topology::{PerPort, Port};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
 /// The counters that the control thread increments. Each has had its labels looked up in advance.
@@ -14,12 +14,12 @@ pub struct EventCounters {
     pub sent: IntCounter,
     /// Valid control frames that were not acted on: see `Output::Ignored`.
     pub ignored: IntCounter,
-    /// Neighbours lost without a goodbye, indexed by `Port::index`.
-    pub neighbor_losses: [IntCounter; 2],
+    /// Neighbours lost without a goodbye.
+    pub neighbor_losses: PerPort<IntCounter>,
     /// Times that the daemon was not run for longer than a hello interval, and at least 100 ms.
     pub stalls: IntCounter,
-    /// Finished cable checks, indexed by `Port::index` and then by [`CheckVerdict`].
-    pub cable_checks: [[IntCounter; CheckVerdict::ALL.len()]; 2],
+    /// Finished cable checks, indexed by [`CheckVerdict`].
+    pub cable_checks: PerPort<[IntCounter; CheckVerdict::ALL.len()]>,
 }
 
 /// Makes the counter of lost log lines. It stands apart because the log starts before the registry.

@@ -24,8 +24,8 @@ use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 pub use events::{EventCounters, lost_log_lines};
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, Registry, TextEncoder};
-pub use status::{HostStatus, Packets, PortStatus, RunState, Status};
-pub use totals::{HistogramTotals, Totals};
+pub use status::{HostStatus, PortStatus, RunState, Status};
+pub use totals::{HistogramTotals, Packets, Totals};
 use traffic::TrafficCollector;
 
 /// The registry of the metrics that last from one scrape to the next: all but the gauges.

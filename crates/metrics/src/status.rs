@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use dpillar_config::KernelMode;
-use dpillar_forwarding::counters::PacketRole;
 use dpillar_protocol::diagnostics::{LossyCable, RouteStatus};
 use dpillar_topology::Port;
 use serde::{Deserialize, Serialize};
 
-use super::Totals;
+use super::totals::{Packets, Totals};
 
 /// The state of one server.
 ///
@@ -118,26 +117,4 @@ pub struct PortStatus {
     pub queue_capacity: usize,
     /// `None` unless a check has found this port's cable lossy.
     pub lossy: Option<LossyCable>,
-}
-
-/// A count of packets, or of their bytes, for each [`PacketRole`].
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Packets {
-    pub originated: u64,
-    pub forwarded: u64,
-    pub delivered: u64,
-}
-
-impl Packets {
-    pub fn by_role(count: impl Fn(PacketRole) -> u64) -> Self {
-        Self {
-            originated: count(PacketRole::Originated),
-            forwarded: count(PacketRole::Forwarded),
-            delivered: count(PacketRole::Delivered),
-        }
-    }
-
-    pub fn total(self) -> u64 {
-        self.originated + self.forwarded + self.delivered
-    }
 }

@@ -3,11 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use dpillar_forwarding::counters::{CounterSet, Counters, DELAY_BOUNDS, Histogram};
+use dpillar_forwarding::counters::{CounterSet, Counters, DELAY_BOUNDS, Histogram, PacketRole};
 use dpillar_topology::Port;
 use serde::{Deserialize, Serialize};
-
-use super::Packets;
 
 /// What the daemon has counted since it started, on every data path together.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -39,6 +37,28 @@ pub struct PortTotals {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct HistogramTotals(pub BTreeMap<u64, u64>);
 
+/// A count of packets, or of their bytes, for each [`PacketRole`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Packets {
+    pub originated: u64,
+    pub forwarded: u64,
+    pub delivered: u64,
+}
+
+impl Packets {
+    pub fn by_role(count: impl Fn(PacketRole) -> u64) -> Self {
+        Self {
+            originated: count(PacketRole::Originated),
+            forwarded: count(PacketRole::Forwarded),
+            delivered: count(PacketRole::Delivered),
+        }
+    }
+
+    pub fn total(self) -> u64 {
+        self.originated + self.forwarded + self.delivered
+    }
+}
+
 impl Totals {
     pub fn read(counter_set: &CounterSet, uptime: Duration) -> Self {
         Self {
@@ -60,14 +80,13 @@ impl Totals {
 
 impl PortTotals {
     fn read(counter_set: &CounterSet, port: Port) -> Self {
-        let index = port.index();
         Self {
-            frames_in: counter_set.sum(|counters| &counters.ports[index].received.packets),
-            bytes_in: counter_set.sum(|counters| &counters.ports[index].received.bytes),
-            frames_out: counter_set.sum(|counters| &counters.ports[index].sent.packets),
-            bytes_out: counter_set.sum(|counters| &counters.ports[index].sent.bytes),
-            ecn_marks: counter_set.sum(|counters| &counters.ports[index].marked),
-            queue_wait: HistogramTotals::read(counter_set, |counters| &counters.ports[index].wait),
+            frames_in: counter_set.sum(|counters| &counters.ports[port].received.packets),
+            bytes_in: counter_set.sum(|counters| &counters.ports[port].received.bytes),
+            frames_out: counter_set.sum(|counters| &counters.ports[port].sent.packets),
+            bytes_out: counter_set.sum(|counters| &counters.ports[port].sent.bytes),
+            ecn_marks: counter_set.sum(|counters| &counters.ports[port].marked),
+            queue_wait: HistogramTotals::read(counter_set, |counters| &counters.ports[port].wait),
         }
     }
 }

@@ -152,9 +152,8 @@ impl TrafficCollector {
     fn by_port_and_direction(&self, pick: fn(&PacketsAndBytes) -> &Counter) -> Vec<proto::Metric> {
         let mut series = Vec::new();
         for port in Port::BOTH {
-            let index = port.index();
-            let received = self.0.sum(|counters| pick(&counters.ports[index].received));
-            let sent = self.0.sum(|counters| pick(&counters.ports[index].sent));
+            let received = self.0.sum(|counters| pick(&counters.ports[port].received));
+            let sent = self.0.sum(|counters| pick(&counters.ports[port].sent));
             for (direction, total) in [("rx", received), ("tx", sent)] {
                 let labels = [("direction", direction), ("port", port.as_str())];
                 series.push(counter(&labels, total));

@@ -1,9 +1,7 @@
 //! The charts of `analyze --svg`: which figures of a report are plotted, and how.
 
-use dpillar_analysis::plot::BarChart;
-
 use super::report::{AnalysisReport, ReportRow};
-use crate::cli::plots::Chart;
+use crate::cli::output::chart::Chart;
 
 /// How one chart is drawn from one section of the reports.
 struct PlotSpec {
@@ -97,7 +95,7 @@ impl PlotSpec {
             .first()
             .filter(|first| first.has_rows(self.section))?;
         let title = format!("{}: {}", first.network, self.title);
-        let mut chart = BarChart::new(&title, self.x_label, self.y_label);
+        let mut chart = Chart::new(self.stem, title, self.x_label, self.y_label);
         for (key, series) in self.series {
             for report in reports {
                 let series = series.replace("{}", report.routing);
@@ -107,7 +105,7 @@ impl PlotSpec {
                 }
             }
         }
-        Some((self.stem.into(), chart))
+        Some(chart)
     }
 }
 

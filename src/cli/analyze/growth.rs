@@ -4,12 +4,11 @@
 use anyhow::Result;
 use dpillar_analysis::orders::GrowthOrder;
 use dpillar_analysis::partial::FabricFigures;
-use dpillar_analysis::plot::BarChart;
 use dpillar_routing::Router;
 
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
-use crate::cli::plots::Chart;
-use crate::cli::usage;
+use crate::cli::error::usage;
+use crate::cli::output::chart::Chart;
 
 /// A line chart of one figure against the number of servers.
 struct GrowthCurve {
@@ -71,14 +70,14 @@ pub fn charts(reports: &[AnalysisReport]) -> Vec<Chart> {
     };
     let chart = |GrowthCurve { stem, key, label }| {
         let title = format!("{} as it grows: {label}", report.network);
-        let mut chart = BarChart::new(&title, "servers", label).into_lines();
+        let mut chart = Chart::new(stem, title, "servers", label);
         for row in report.rows("growth") {
             if row.text("order") != GrowthOrder::Index.as_str() {
-                let value = row.number(key).unwrap_or(f64::NAN);
-                chart.bar(&row.text("servers"), &row.text("order"), value);
+                let number = |key| row.number(key).unwrap_or(f64::NAN);
+                chart.point(&row.text("order"), number("servers"), number(key));
             }
         }
-        (stem.to_owned(), chart)
+        chart
     };
     CURVES.map(chart).into()
 }

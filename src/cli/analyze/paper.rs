@@ -2,15 +2,15 @@
 
 use anyhow::Result;
 use dpillar_analysis::paper::{self, Agreement, ComparedCell, ComparedRow, ComparedTable};
-use dpillar_analysis::plot::BarChart;
 use serde_json::{Value, json};
 
+use super::args::Args;
 use super::report::{heading, table_line};
-use super::{Args, print_records, time_routing, with_progress};
+use super::timing::{time_routing, with_progress};
 use crate::cli::output;
-use crate::cli::plots::{Chart, Plots};
+use crate::cli::output::chart::{Chart, ChartDirectory};
 
-pub fn run(args: &Args, plots: &Plots) -> Result<()> {
+pub fn run(args: &Args, plots: &ChartDirectory) -> Result<()> {
     let what = "the paper's tables".into();
     let tables = with_progress(what, |progress| paper::tables(&time_routing, progress));
     plots.write(tables.iter().filter_map(throughput_chart))?;
@@ -26,7 +26,7 @@ pub fn run(args: &Args, plots: &Plots) -> Result<()> {
             "verdict",
             "note",
         ];
-        print_records(&heading, tables.iter().flat_map(records))?;
+        output::csv(&heading, tables.iter().flat_map(records))?;
     } else {
         output::line("The result tables of arXiv 1509.01746. Each cell is: published / computed.")?;
         output::line(
@@ -147,7 +147,8 @@ fn print_totals(tables: &[ComparedTable]) -> Result<()> {
 /// networks of all sizes share an axis.
 fn throughput_chart(table: &ComparedTable) -> Option<Chart> {
     let title = format!("Table {} of the paper: throughput per server", table.number);
-    let mut chart = BarChart::new(&title, "network", "ABT / servers, in link rates");
+    let stem = format!("paper-table-{}", table.number);
+    let mut chart = Chart::new(&stem, title, "network", "ABT / servers, in link rates");
     let mut throughputs = all_cells(table)
         .filter(|(_, cell)| cell.column.ends_with("abt"))
         .peekable();
@@ -171,5 +172,5 @@ fn throughput_chart(table: &ComparedTable) -> Option<Chart> {
             cell.computed / servers,
         );
     }
-    Some((format!("paper-table-{}", table.number), chart))
+    Some(chart)
 }

@@ -6,7 +6,6 @@
 use anyhow::Result;
 use serde_json::{Map, Value};
 
-use super::print_records;
 use crate::cli::output;
 
 /// The key and the meaning of each figure whose name does not explain it. The tables are followed
@@ -271,7 +270,7 @@ pub fn print_csv(reports: &[AnalysisReport]) -> Result<()> {
             }
         }
     }
-    print_records(
+    output::csv(
         &["network", "routing", "table", "case", "measure", "value"],
         records,
     )

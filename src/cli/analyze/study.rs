@@ -12,9 +12,11 @@ use dpillar_routing::outages::MAX_REACHABILITY_SERVERS;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Membership, Port};
 
+use super::args::{Args, LatencySource};
+use super::growth;
 use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
-use super::{Args, LatencySource, growth, time_routing, with_progress};
-use crate::cli::usage;
+use super::timing::{time_routing, with_progress};
+use crate::cli::error::usage;
 
 /// One report for each routing of `--routing`, or for the default if none is given.
 pub fn dpillar_reports(args: &Args, members: &Membership) -> Result<Vec<AnalysisReport>> {

@@ -16,7 +16,8 @@ use nix::mount::{MsFlags, mount};
 use nix::sys::signal::Signal;
 
 use super::selection::label;
-use crate::cli::{output, usage};
+use crate::cli::error::usage;
+use crate::cli::output;
 
 /// With `--all`, a longer line is printed in pieces, each with its label.
 const MAX_LINE_BYTES: u64 = 64 << 10;

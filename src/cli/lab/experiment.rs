@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use dpillar_analysis::plot::BarChart;
 use dpillar_analysis::{Direction, LINKS};
 use dpillar_lab::experiment::{ExperimentResult, FRAME};
 use dpillar_lab::wiring::CableSettings;
@@ -15,8 +14,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::start;
-use crate::cli::plots::{Chart, Plots};
-use crate::cli::{self, ShapeOptions, output};
+use crate::cli::options::{self, size::ShapeOptions};
+use crate::cli::output;
+use crate::cli::output::chart::{Chart, ChartDirectory};
 
 /// Run all-to-all traffic through real daemons, beside what `analyze` predicts
 ///
@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long, default_value = "320kbit", value_parser = start::parse_rate)]
     rate: u64,
     /// How long each of a routing's six trials lasts
-    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = cli::duration)]
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = options::duration)]
     trial: Duration,
     /// Also plot the results, as live-loads.svg and live-throughput.svg in this directory
     #[arg(long, value_name = "DIR")]
@@ -80,7 +80,7 @@ struct LinkFlows {
 
 pub fn run(args: Args) -> Result<()> {
     let fabric = args.size.fabric()?;
-    let plots = Plots::prepare(args.svg.as_deref())?;
+    let plots = ChartDirectory::prepare(args.svg.as_deref())?;
     let name = format!("experiment-{}", std::process::id());
     let lab = start::start(
         &name,
@@ -173,13 +173,15 @@ impl RoutingReport {
 }
 
 fn charts(fabric: &str, reports: &[RoutingReport]) -> [Chart; 2] {
-    let mut loads = BarChart::new(
-        &format!("Load on the busiest link, {fabric}, live"),
+    let mut loads = Chart::new(
+        "live-loads",
+        format!("Load on the busiest link, {fabric}, live"),
         "routing",
         "flows",
     );
-    let mut rates = BarChart::new(
-        &format!("All-to-all rate without loss, {fabric}, live"),
+    let mut rates = Chart::new(
+        "live-throughput",
+        format!("All-to-all rate without loss, {fabric}, live"),
         "routing",
         "link rates",
     );
@@ -192,8 +194,5 @@ fn charts(fabric: &str, reports: &[RoutingReport]) -> [Chart; 2] {
             chart.bar(report.routing, "measured", both.measured);
         }
     }
-    [
-        ("live-loads".into(), loads),
-        ("live-throughput".into(), rates),
-    ]
+    [loads, rates]
 }

@@ -1,8 +1,8 @@
 //! `dpillar lab` and its subcommands: their arguments and their output. The lab itself is in
 //! [`dpillar_lab`].
 //!
-//! Each subcommand is in the file of its name, except that `up` and `resize` are in `start`, and
-//! `down` is here. `selection` has the arguments that choose servers for `logs` and `reload`.
+//! Each subcommand is in the file of its name, except that `down` is here. `start` has the steps of
+//! starting a lab, and `selection` the arguments that choose servers for `logs` and `reload`.
 
 mod demo;
 mod exec;
@@ -12,9 +12,11 @@ mod list;
 mod logs;
 mod reload;
 mod repair;
+mod resize;
 mod selection;
 mod start;
 mod status;
+mod up;
 
 use std::path::PathBuf;
 
@@ -48,7 +50,7 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum LabCommand {
     Demo(demo::Args),
-    Up(start::Args),
+    Up(up::Args),
     List(list::Args),
     Exec(exec::Args),
     Status(status::Args),
@@ -56,16 +58,7 @@ enum LabCommand {
     Fail(fail::Args),
     Repair(repair::Args),
     Reload(reload::Args),
-    /// Grow or shrink a running lab, as an operator would a rack
-    ///
-    /// It cables and starts the new servers, or drains those that go, and reloads the others one at
-    /// a time. No packet between the servers that stay is lost.
-    #[command(after_help = "Example:\n  dpillar lab resize --servers 27")]
-    Resize {
-        /// How many servers there are to be
-        #[arg(long, value_name = "COUNT")]
-        servers: u32,
-    },
+    Resize(resize::Args),
     /// Stop a lab's daemons and remove all of it
     #[command(after_help = "Example:\n  dpillar lab down")]
     Down,
@@ -83,7 +76,7 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
     match command {
         LabCommand::Demo(args) => demo::run(&name, args),
         LabCommand::Experiment(args) => experiment::run(args),
-        LabCommand::Up(args) => start::up(&name, args),
+        LabCommand::Up(args) => up::run(&name, args),
         LabCommand::Exec(args) => exec::run(&open()?, args),
         LabCommand::Status(args) => status::run(&open()?, args),
         LabCommand::List(args) => list::run(&LabDirectory::named(&name)?, args),
@@ -91,7 +84,7 @@ pub fn run(Args { name, command }: Args) -> Result<()> {
         LabCommand::Fail(args) => fail::run(&open()?, args),
         LabCommand::Repair(args) => repair::run(&open()?, args),
         LabCommand::Reload(args) => reload::run(&open()?, args),
-        LabCommand::Resize { servers } => start::resize(&mut open()?, servers),
+        LabCommand::Resize(args) => resize::run(&mut open()?, args),
         LabCommand::Down => down(&name),
         LabCommand::Keep {
             directory,

@@ -7,7 +7,8 @@ use dpillar_metrics::Status;
 use dpillar_topology::{Port, Server};
 
 use super::{fail, start};
-use crate::cli::{output, usage};
+use crate::cli::error::usage;
+use crate::cli::output;
 
 /// Repair what `lab fail` broke, and wait until it works
 #[derive(clap::Args)]

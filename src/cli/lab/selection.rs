@@ -5,7 +5,7 @@ use anyhow::Result;
 use dpillar_lab::{Lab, parse_server};
 use dpillar_topology::Server;
 
-use crate::cli::usage;
+use crate::cli::error::usage;
 
 #[derive(clap::Args)]
 pub struct Selection {

@@ -1,107 +1,18 @@
-//! `lab up` and `lab resize`, and the start-up that `up` shares with `demo` and `experiment`.
+//! The steps of starting a lab, which `up`, `demo`, `experiment` and `resize` share.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
-use dpillar_config::{Config, IoBackend, KernelMode, MAX_WORKERS};
+use dpillar_config::{Config, DEFAULT_METRICS_PORT, KernelMode};
 use dpillar_lab::lab_directory::{self, LabDirectory};
 use dpillar_lab::wiring::CableSettings;
-use dpillar_lab::{Lab, MAX_SERVERS, parse_server};
-use dpillar_routing::Routing;
+use dpillar_lab::{Lab, MAX_SERVERS};
 use dpillar_topology::{Addressing, Membership};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
-use crate::cli::{self, SizeOptions, output, size, usage};
-use crate::daemon::MTU_RANGE;
-
-/// Bring a lab up, and leave it running
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  dpillar lab up -n 4 -k 3
-  dpillar lab up -n 8 --servers 20
-  dpillar lab up -n 4 -k 3 --kernel xdp
-  dpillar lab up -n 6 -k 3 --name slow --rate 100mbit --routing min")]
-pub struct Args {
-    #[command(flatten)]
-    size: SizeOptions,
-    /// Leave out these servers, as if they had been retired. They still count in --servers
-    #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
-    absent: Vec<String>,
-    /// min-ecmp, min, sp or sp-anticlockwise
-    #[arg(long, default_value_t)]
-    routing: Routing,
-    /// The back end that moves frames
-    #[arg(long, default_value = "ring")]
-    io: IoBackend,
-    /// Forward in the kernel, which takes root
-    #[arg(long, value_name = "MODE", default_value = "off")]
-    kernel: KernelMode,
-    /// Forwarding threads in each daemon
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
-    workers: u8,
-    /// Whether the host device takes 64 KiB at a time [default: on for ring, off for pnet]
-    #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
-    offloads: Option<bool>,
-    /// The MTU of every cable
-    #[arg(long, default_value_t = 1500, value_parser = parse_mtu)]
-    mtu: u32,
-    /// Limit every cable in both directions, to a rate such as 100mbit
-    #[arg(long, value_parser = parse_rate)]
-    rate: Option<u64>,
-    /// The time between hellos
-    #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = cli::duration)]
-    hello: Duration,
-    /// Do not sign control frames
-    #[arg(long)]
-    no_key: bool,
-}
-
-/// Runs `lab up`.
-pub fn up(name: &str, args: Args) -> Result<()> {
-    let members = args.size.members()?;
-    let began = Instant::now();
-    let members = retire(&members, &args.absent);
-    let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
-    let cables = CableSettings {
-        mtu: args.mtu,
-        rate: args.rate,
-    };
-    let mut lab = start(name, members, cables, |config| {
-        config.routing = args.routing;
-        config.hello.interval = args.hello;
-        config.datapath.io = args.io;
-        config.datapath.offloads = args.offloads;
-        config.datapath.workers = args.workers.into();
-        config.datapath.kernel = args.kernel;
-        if args.no_key {
-            config.key_files.clear();
-        }
-    })?;
-    lab.write_targets()?;
-    lab.detach()?;
-    let servers: Vec<_> = lab.members.servers().collect();
-    let first = lab.fabric.name(servers[0]);
-    let last = lab.host_name(servers[servers.len() - 1]);
-    output::line(format!(
-        "{}\nConfigurations and logs are in {}. Try:\n  {}\n  {}\n  {}",
-        startup_summary(&lab, began)?,
-        lab.lab_directory.directory.display(),
-        lab.lab_directory
-            .command(&format!("exec {first} -- ping -c 3 {last}")),
-        lab.lab_directory.command("status"),
-        lab.lab_directory.command("down"),
-    ))
-}
-
-/// `members` without the servers of these names.
-fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
-    let retired = names.iter().map(|name| parse_server(members, name));
-    members
-        .without(&retired.collect::<Result<Vec<_>>>()?)
-        .map_err(Into::into)
-}
+use crate::cli::error::usage;
+use crate::cli::output;
 
 /// Builds a lab, applies `edit` to every server's configuration, starts the daemons and waits until
 /// they are healthy.
@@ -166,41 +77,8 @@ fn configure_all(lab: &Lab, edit: impl Fn(&mut Config)) -> Result<()> {
     Ok(())
 }
 
-/// Runs `lab resize`.
-pub fn resize(lab: &mut Lab, servers: u32) -> Result<()> {
-    let members = size::first(lab.fabric, servers)?;
-    let began = Instant::now();
-    check_size(&members)?;
-    let before = lab.members.count();
-    let was_healthy = lab.is_healthy();
-    let bar = ProgressBar::new(before.min(servers).into());
-    bar.set_style(ProgressStyle::with_template(
-        "{bar:40} {pos}/{len} reloaded",
-    )?);
-    let resized = lab.resize(members, || bar.inc(1));
-    bar.finish_and_clear();
-    resized?;
-    if was_healthy {
-        wait_healthy(lab)?;
-    }
-    output::line(format!(
-        "{} went from {before} to {} servers in {:.1} s, and {}.",
-        lab.fabric,
-        lab.members.count(),
-        began.elapsed().as_secs_f64(),
-        if was_healthy {
-            "is healthy".into()
-        } else {
-            format!(
-                "had faults before: see `{}`",
-                lab.lab_directory.command("status")
-            )
-        }
-    ))
-}
-
 /// Checks that a lab can run this many servers, and has addresses for them.
-fn check_size(members: &Membership) -> Result<()> {
+pub fn check_size(members: &Membership) -> Result<()> {
     let fabric = members.fabric();
     let count = members.count();
     if count > MAX_SERVERS {
@@ -228,6 +106,16 @@ pub fn wait_healthy(lab: &Lab) -> Result<()> {
     waited
 }
 
+/// Lists the daemons' metrics in the lab's `targets.json`, for Prometheus.
+pub fn write_targets(lab: &Lab) -> Result<()> {
+    let target = |server| format!("{}:{DEFAULT_METRICS_PORT}", lab.address(server, false));
+    let path = lab.lab_directory.directory.join("targets.json");
+    Ok(std::fs::write(
+        path,
+        dpillar_plan::target_list(&lab.members, target),
+    )?)
+}
+
 /// The message that says that a lab is up. It names the kernel path that the daemons report, since
 /// they may have fallen back from the one that was asked for.
 pub fn startup_summary(lab: &Lab, began: Instant) -> Result<String> {
@@ -248,11 +136,6 @@ pub fn startup_summary(lab: &Lab, began: Instant) -> Result<String> {
         (None, _) if status.kernel == KernelMode::Off => up,
         (None, place) => format!("{up}\nIt forwards in the kernel, in {place}."),
     })
-}
-
-fn parse_mtu(text: &str) -> Result<u32, String> {
-    let mtu = text.parse().ok().filter(|mtu| MTU_RANGE.contains(mtu));
-    mtu.ok_or(format!("use {} to {}", MTU_RANGE.start(), MTU_RANGE.end()))
 }
 
 /// Parses a rate in bits a second, spelt as for tc (`100mbit`) or with a bare k, M or G.

@@ -144,7 +144,7 @@ fn print_json(lab: &Lab, daemons: &[DaemonSummary]) -> Result<()> {
 fn cable_json(lab: &Lab, server: Server, port: Port, state: &CableState) -> Value {
     let switch = lab.fabric.cable(server, port).0;
     json!({
-        "failures": Vec::from_iter(state.failures.iter().map(ToString::to_string)),
+        "failures": Vec::from_iter(state.failures.iter().map(|how| how.as_str())),
         "loss": {
             "to_server": state.loss_to_server.map_or(0.0, InjectedLoss::ratio),
             "from_server": state.loss_from_server.map_or(0.0, InjectedLoss::ratio),

@@ -7,9 +7,10 @@ use anyhow::Result;
 use dpillar_api::{MAX_PROBE_WAIT, ProbeResult, Request};
 use dpillar_protocol::diagnostics::RouteList;
 
-use crate::cli::connection::{FiveTuple, FlowOptions};
-use crate::cli::daemon::Client;
-use crate::cli::{duration, endpoint, output, usage};
+use crate::cli::error::usage;
+use crate::cli::options::connection::{FiveTuple, FlowOptions};
+use crate::cli::options::{Client, duration, endpoint};
+use crate::cli::output;
 
 /// The options that `ping` and `traceroute` share.
 #[derive(clap::Args)]
@@ -65,6 +66,14 @@ impl TargetOptions {
 }
 
 impl ProbeTarget {
+    /// Prints the connection that is being followed, if there is one, unless the output is JSON.
+    pub fn print_connection(&self) -> Result<()> {
+        match self.connection {
+            Some(connection) if !self.client.json => output::line(connection),
+            _ => Ok(()),
+        }
+    }
+
     /// Sends one probe, which is echoed at hop `limit` if it has not arrived by then.
     pub fn probe(&self, limit: u8) -> Result<ProbeResult> {
         self.probe_to(self.destination.clone(), limit)

@@ -3,14 +3,17 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 
+use anyhow::Result;
 use dpillar_api::{LinkRates, LinksReply, PortRates};
 use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_topology::Port;
 use serde::Serialize;
 
 use super::server::DaemonReading;
-use super::sweep::Sweep;
+use super::sweep::{self, Sweep};
+use crate::cli::options::Client;
 
 /// The most rows that each ranking keeps.
 pub const MAX_RANKED: usize = 100;
@@ -82,6 +85,18 @@ pub struct PortTraffic {
 struct LinkTable(BTreeMap<[String; 3], DirectedLink>);
 
 impl FabricReport {
+    /// Sweeps the fabric through this server's daemon. See [`Sweep::run`] for the arguments.
+    pub fn gather(
+        client: &Client,
+        reading: &DaemonReading,
+        limit: u16,
+        progress: impl Fn(usize) -> ControlFlow<()> + Sync,
+    ) -> Result<Self> {
+        let query = |server: &str| sweep::query(client, server);
+        let sweep = Sweep::run(reading, limit.into(), query, progress)?;
+        Ok(Self::new(reading, sweep))
+    }
+
     pub fn new(reading: &DaemonReading, sweep: Sweep) -> Self {
         let asked = sweep.answers.len();
         let mut table = LinkTable::default();

@@ -8,30 +8,27 @@ use ratatui::text::Line;
 use super::fabric::{
     DirectedLink, FabricReport, MAX_RANKED, NoAnswerReason, PortTraffic, Unanswered,
 };
-use super::page::{PageSection, TopPage};
+use super::list::{Column, List};
+use super::page::{Page, Section};
 use super::server_page::{fault_count, faults};
-use super::table::{Column, table};
 use super::text::{self, BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, span};
 use crate::cli::output::count;
 
 /// The most servers that the page names for each reason not to answer. The JSON names them all.
 const MAX_NAMED: usize = 12;
 
-pub fn page(report: &FabricReport, width: usize) -> TopPage {
-    let mut sections = vec![links("LOSSIEST LINKS", &report.lossiest_links, width)];
-    sections.extend(PageSection::pair(
+pub fn page(report: &FabricReport, width: u16) -> Page {
+    let lossiest = links("LOSSIEST LINKS", &report.lossiest_links, width);
+    let mut sections = vec![Section::new([lossiest])];
+    sections.extend(Section::pair(
         links("BUSIEST LINKS", &report.busiest_links, width),
         ports(&report.busiest_ports, width),
         width,
     ));
-    sections.push(unanswered(&report.unanswered, width));
-    sections.push(faults(&report.diagnosis, width));
-    sections.retain(|section| !section.rows.is_empty());
-    TopPage {
-        width,
-        summary: vec![title(report), coverage(report), link_summary(report)],
-        sections,
-    }
+    sections.push(Section::new([unanswered(&report.unanswered, width)]));
+    sections.push(Section::new([faults(&report.diagnosis, width)]));
+    let summary = vec![title(report), coverage(report), link_summary(report)];
+    Page::new(summary, sections)
 }
 
 fn title(report: &FabricReport) -> Line<'static> {
@@ -91,7 +88,7 @@ fn link_summary(report: &FabricReport) -> Line<'static> {
     ])
 }
 
-fn links(title: &'static str, links: &[DirectedLink], width: usize) -> PageSection {
+fn links(title: &'static str, links: &[DirectedLink], width: u16) -> List {
     let columns = [
         Column::name(title),
         Column::name("SWITCH").optional(),
@@ -106,10 +103,10 @@ fn links(title: &'static str, links: &[DirectedLink], width: usize) -> PageSecti
             text::loss(link.loss),
         ]
     };
-    table("link", columns, links.iter().map(row), width)
+    List::table("link", columns, links.iter().map(row), width)
 }
 
-fn ports(ports: &[PortTraffic], width: usize) -> PageSection {
+fn ports(ports: &[PortTraffic], width: u16) -> List {
     let columns = [
         Column::name("BUSIEST PORTS"),
         Column::name("SWITCH").optional(),
@@ -124,11 +121,11 @@ fn ports(ports: &[PortTraffic], width: usize) -> PageSection {
             text::rate(load.sent_bits_per_second),
         ]
     };
-    table("port", columns, ports.iter().map(row), width)
+    List::table("port", columns, ports.iter().map(row), width)
 }
 
 /// The servers that gave no answer, in one sentence for each reason.
-fn unanswered(unanswered: &[Unanswered], width: usize) -> PageSection {
+fn unanswered(unanswered: &[Unanswered], width: u16) -> List {
     let mut by_reason = BTreeMap::<_, Vec<_>>::new();
     for Unanswered { server, reason } in unanswered {
         by_reason.entry(reason).or_default().push(server.as_str());
@@ -143,6 +140,6 @@ fn unanswered(unanswered: &[Unanswered], width: usize) -> PageSection {
         let servers = count(servers.len(), "server");
         text::wrap(&format!("{servers} {why}: {names}{more}"), WARNING, width)
     };
-    let rows = by_reason.into_iter().map(row).collect();
-    PageSection::sentences("reason", "NO ANSWER", rows)
+    let rows = by_reason.into_iter().map(row);
+    List::sentences("reason", "NO ANSWER", rows, width)
 }

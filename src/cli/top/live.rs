@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, Signal, raise};
 use ratatui::crossterm::event::{self, Event as Input, KeyCode, KeyEvent, KeyModifiers};
 
-use super::Args;
+use super::args::Args;
 use super::fabric::FabricReport;
 use super::server::DaemonReading;
 use super::terminal::{self, Screen};
@@ -175,7 +175,8 @@ fn sweep(args: &Args, is_wanted: &AtomicBool, sender: &SyncSender<UiEvent>) -> U
         ControlFlow::Continue(())
     };
     let reading = DaemonReading::take(&args.client);
-    let report = reading.and_then(|reading| super::ask_fabric(args, &reading, progress));
+    let report = reading
+        .and_then(|reading| FabricReport::gather(&args.client, &reading, args.limit, progress));
     if is_cancelled.load(SeqCst) {
         UiEvent::Redraw
     } else {

@@ -1,178 +1,164 @@
 //! A page is a summary and some lists. This module shares a screen's lines among the lists when it
 //! cannot hold them all, by max-min fairness.
 
-use ratatui::text::Line;
+use ratatui::buffer::Buffer;
+use ratatui::layout::{Constraint, Layout, Rect};
+use ratatui::text::{Line, Span};
 
-use super::text::{self, HEADING, WARNING};
-use crate::cli::output;
+use super::list::List;
+use super::text;
 
 /// The columns of space between two lists that stand side by side.
-const GUTTER: usize = 4;
+const GUTTER: u16 = 4;
 
-/// A report that has been laid out for one width, but not yet cut to a height.
-pub struct TopPage {
-    pub width: usize,
+/// A report that has been laid out for one width. It shows every row until it is fitted to a
+/// height.
+pub struct Page {
     /// The lines at the top, which come before any list.
-    pub summary: Vec<Line<'static>>,
-    pub sections: Vec<PageSection>,
+    summary: Vec<Line<'static>>,
+    sections: Vec<Section>,
+    /// Whether a blank line comes before each section.
+    is_spaced: bool,
 }
 
-/// A list, with the rows that matter most at its top.
-pub struct PageSection {
-    /// What one row is, such as `fault`, for the line that counts the hidden rows.
-    pub noun: &'static str,
-    pub heading: Line<'static>,
-    /// The lines of each row. A row has several if it is a long sentence.
-    pub rows: Vec<Vec<Line<'static>>>,
-    /// Another list that stands to the right of this one, on the same lines.
-    pub beside: Option<Box<PageSection>>,
+/// One list, or two side by side.
+pub struct Section {
+    lists: Vec<List>,
+    /// The lines that the section has on the page.
+    height: usize,
 }
 
-impl TopPage {
-    /// Every row, however many lines that takes.
-    pub fn whole(&self) -> Vec<Line<'static>> {
-        let heights: Vec<_> = self.sections.iter().map(PageSection::height).collect();
-        self.lines(&heights, true)
+impl Page {
+    pub fn new(summary: Vec<Line<'static>>, mut sections: Vec<Section>) -> Self {
+        sections.retain(|section| !section.lists.is_empty());
+        Self {
+            summary,
+            sections,
+            is_spaced: true,
+        }
     }
 
-    /// The page in at most `height` lines. Every list gets an equal share of them, and what a short
+    pub fn height(&self) -> usize {
+        let with_space = |section: &Section| usize::from(self.is_spaced) + section.height;
+        self.summary.len() + self.sections.iter().map(with_space).sum::<usize>()
+    }
+
+    /// Cuts the page to `height` lines. Every list gets an equal share of them, and what a short
     /// list does not need goes to the longer ones.
-    pub fn fitted(&self, height: usize) -> Vec<Line<'static>> {
+    pub fn fit(&mut self, height: usize) {
         /// Blank lines separate the lists only if each list can then have this many lines: the
         /// blank one, a heading, two rows and the count of hidden rows.
         const SPACED_HEIGHT: usize = 5;
-        let mut room = height.saturating_sub(self.summary.len());
-        let spaced = self.sections.iter().map(|section| section.height() + 1);
-        let is_spaced = spaced.map(|lines| lines.min(SPACED_HEIGHT)).sum::<usize>() <= room;
-        if is_spaced {
+        self.summary.truncate(height);
+        let mut room = height - self.summary.len();
+        let spaced = self.sections.iter().map(|section| section.height + 1);
+        self.is_spaced = spaced.map(|lines| lines.min(SPACED_HEIGHT)).sum::<usize>() <= room;
+        if self.is_spaced {
             room -= self.sections.len();
         }
-        let mut lines = self.lines(&self.allocate_heights(room), is_spaced);
-        lines.truncate(height);
-        lines
-    }
-
-    /// The height of each list, given `room` lines for all. The shortest list that can still use
-    /// more lines gets them, until none can.
-    fn allocate_heights(&self, mut room: usize) -> Vec<usize> {
-        let mut heights = vec![0; self.sections.len()];
+        for section in &mut self.sections {
+            section.height = 0;
+        }
+        // The shortest section that can still use more lines gets them, until none can.
         loop {
-            let growth = |index: usize| {
-                let lines = self.sections[index].growth(heights[index], room)?;
-                Some((index, lines))
+            let sections = self.sections.iter_mut();
+            let growing = sections.filter_map(|section| Some((section.growth(room)?, section)));
+            let Some((lines, shortest)) = growing.min_by_key(|(_, section)| section.height) else {
+                return;
             };
-            let growing = (0..heights.len()).filter_map(growth);
-            let Some((shortest, lines)) = growing.min_by_key(|&(index, _)| heights[index]) else {
-                return heights;
-            };
-            heights[shortest] += lines;
+            shortest.height += lines;
             room -= lines;
         }
     }
 
-    /// The summary, and each list cut to its entry in `heights`.
-    fn lines(&self, heights: &[usize], is_spaced: bool) -> Vec<Line<'static>> {
-        let mut lines = self.summary.clone();
-        for (section, &height) in self.sections.iter().zip(heights) {
-            if is_spaced {
-                lines.push(Line::default());
-            }
-            lines.extend(section.lines(height));
+    /// Draws the page into `area`, from its line `scroll` on.
+    pub fn draw(&self, scroll: usize, area: Rect, buffer: &mut Buffer) {
+        for (line, row) in self.summary.iter().skip(scroll).zip(area.rows()) {
+            text::draw_line(line, row, buffer);
         }
-        let clipped = lines.into_iter().map(|line| text::clip(line, self.width));
-        clipped.collect()
+        let mut top = self.summary.len();
+        for section in &self.sections {
+            top += usize::from(self.is_spaced);
+            if let Some(first_row) = area.rows().nth(top.saturating_sub(scroll)) {
+                let height = area.bottom() - first_row.y;
+                let rest = Rect {
+                    height,
+                    ..first_row
+                };
+                section.draw(scroll.saturating_sub(top), rest, buffer);
+            }
+            top += section.height;
+        }
+    }
+
+    /// The page as lines of plain text. It is drawn a piece at a time, since a fabric may have more
+    /// faults than a buffer has lines.
+    pub fn to_text(&self, width: u16) -> impl Iterator<Item = String> {
+        const PIECE: u16 = 256;
+        let area = Rect::new(0, 0, width, PIECE);
+        let piece = move |scroll| {
+            let mut buffer = Buffer::empty(area);
+            self.draw(scroll, area, &mut buffer);
+            (0..PIECE).map(move |y| line_of(&buffer, y))
+        };
+        let lines = (0..).step_by(PIECE.into()).flat_map(piece);
+        lines.take(self.height())
     }
 }
 
-impl PageSection {
-    /// A list of sentences, each of which is already wrapped.
-    pub fn sentences(noun: &'static str, title: &str, rows: Vec<Vec<Line<'static>>>) -> Self {
-        Self {
-            noun,
-            heading: text::span(title, HEADING).into(),
-            rows,
-            beside: None,
-        }
+impl Section {
+    /// These lists side by side, without any that is empty.
+    pub fn new(lists: impl IntoIterator<Item = List>) -> Self {
+        let lists = lists.into_iter().filter(|list| !list.is_empty()).collect();
+        let mut section = Self { lists, height: 0 };
+        section.height = section.height_within(usize::MAX);
+        section
     }
 
     /// Two lists side by side if `width` allows that, or else one above the other.
-    pub fn pair(mut left: Self, right: Self, width: usize) -> Vec<Self> {
-        let are_filled = !left.rows.is_empty() && !right.rows.is_empty();
-        if !are_filled || left.own_width() + GUTTER + right.own_width() > width {
-            return vec![left, right];
-        }
-        left.beside = Some(Box::new(right));
-        vec![left]
-    }
-
-    /// The width of this list, without the one beside it.
-    fn own_width(&self) -> usize {
-        let widths = self.rows.iter().flatten().map(Line::width);
-        widths.fold(self.heading.width(), usize::max)
-    }
-
-    /// The height of this list with its heading and every row, without the one beside it.
-    fn own_height(&self) -> usize {
-        1 + self.rows.iter().map(Vec::len).sum::<usize>()
-    }
-
-    /// The height at which nothing is hidden, here or in the list beside.
-    fn height(&self) -> usize {
-        let beside = self.beside.as_ref().map_or(0, |beside| beside.height());
-        self.own_height().max(beside)
-    }
-
-    /// The fewest lines on top of `height` that this list would fill. `None` if it is whole
-    /// already, or needs more than `room`.
-    fn growth(&self, height: usize, room: usize) -> Option<usize> {
-        let most = room.min(self.height() - height);
-        (1..=most).find(|more| self.lines(height + more).len() == height + more)
-    }
-
-    /// This list and the one beside it, in at most `height` lines.
-    fn lines(&self, height: usize) -> Vec<Line<'static>> {
-        let mut lines = self.own_lines(height);
-        let Some(beside) = &self.beside else {
-            return lines;
-        };
-        let right = beside.lines(height);
-        let start = self.own_width() + GUTTER;
-        lines.resize(lines.len().max(right.len()), Line::default());
-        for (line, rest) in lines.iter_mut().zip(right) {
-            line.push_span(" ".repeat(start.saturating_sub(line.width())));
-            line.extend(rest.spans);
-        }
-        lines
-    }
-
-    /// This list alone, in at most `height` lines. If any rows are not shown in full, the last line
-    /// counts them.
-    fn own_lines(&self, height: usize) -> Vec<Line<'static>> {
-        let mut lines = vec![self.heading.clone()];
-        lines.extend(self.rows.iter().flatten().take(height).cloned());
-        if height >= self.own_height() || height == 0 {
-            lines.truncate(height);
-            return lines;
-        }
-        // Count the rows that fit whole between the heading and the last line.
-        let mut used = 1;
-        let mut shown = 0;
-        while used + self.rows[shown].len() < height {
-            used += self.rows[shown].len();
-            shown += 1;
-        }
-        let kept = if height <= 2 {
-            // A heading without any row would say nothing.
-            0
-        } else if shown == 0 {
-            // The beginning of the worst row is better than no row at all.
-            height - 1
+    pub fn pair(left: List, right: List, width: u16) -> Vec<Self> {
+        if right.width() <= width.saturating_sub(left.width()).saturating_sub(GUTTER) {
+            vec![Self::new([left, right])]
         } else {
-            used
-        };
-        lines.truncate(kept);
-        let hidden = output::count(self.rows.len() - shown, self.noun);
-        lines.push(text::span(format!(".. {hidden} hidden"), WARNING).into());
-        lines
+            vec![Self::new([left]), Self::new([right])]
+        }
     }
+
+    /// How many of `limit` lines the longer list would fill.
+    fn height_within(&self, limit: usize) -> usize {
+        let heights = self.lists.iter().map(|list| list.height_within(limit));
+        heights.max().unwrap_or(0)
+    }
+
+    /// The fewest further lines that this section would fill. `None` if it is whole already, or
+    /// needs more than `room`.
+    fn growth(&self, room: usize) -> Option<usize> {
+        (1..=room).find(|more| self.height_within(self.height + more) == self.height + more)
+    }
+
+    fn draw(&self, scroll: usize, area: Rect, buffer: &mut Buffer) {
+        // The last list has the rest of the line, which its count of hidden rows may need.
+        let widths = self
+            .lists
+            .iter()
+            .map(|list| Constraint::Length(list.width()));
+        let widths = widths
+            .take(self.lists.len() - 1)
+            .chain([Constraint::Fill(1)]);
+        let areas = Layout::horizontal(widths).spacing(GUTTER).split(area);
+        for (list, &area) in self.lists.iter().zip(areas.iter()) {
+            list.draw(self.height, scroll, area, buffer);
+        }
+    }
+}
+
+/// The text of one line of a buffer, in which a wide character covers the cell after it.
+fn line_of(buffer: &Buffer, y: u16) -> String {
+    let mut line = String::new();
+    let mut x = 0;
+    while let Some(cell) = buffer.cell((x, y)) {
+        line += cell.symbol();
+        x += Span::raw(cell.symbol()).width().max(1) as u16;
+    }
+    line.trim_end().into()
 }

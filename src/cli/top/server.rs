@@ -12,7 +12,7 @@ use dpillar_protocol::LinkState;
 use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 use serde::Serialize;
 
-use crate::cli::daemon::Client;
+use crate::cli::options::Client;
 use crate::cli::status;
 
 /// The daemon's status, neighbours and faults at one moment.

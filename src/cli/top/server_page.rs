@@ -5,44 +5,39 @@ use dpillar_protocol::LinkState;
 use dpillar_protocol::diagnostics::{Diagnosis, FaultKind, Neighbor};
 use ratatui::text::{Line, Span};
 
-use super::page::{PageSection, TopPage};
+use super::list::{Column, List};
+use super::page::{Page, Section};
 use super::server::{Drops, PortReport, Rate, ServerReport};
-use super::table::{Column, table};
 use super::text;
 use super::text::{BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
 use crate::cli::output::{count, or_dash};
 
-pub fn page(report: &ServerReport, width: usize) -> TopPage {
-    let mut sections = vec![ports(&report.ports, width)];
-    if !report.problems.is_empty() {
-        let rows = report
-            .problems
-            .iter()
-            .map(|problem| text::wrap(problem, BAD, width));
-        let title = "PROBLEMS ON THIS SERVER";
-        sections.push(PageSection::sentences("problem", title, rows.collect()));
-    }
-    sections.push(neighbors(&report.neighbors, width));
-    if !report.drops.is_empty() {
-        sections.push(drops(&report.drops, width));
-    }
-    if !report.diagnosis.faults.is_empty() {
-        sections.push(faults(&report.diagnosis, width));
-    }
-    TopPage {
-        width,
-        summary: vec![title(report), traffic(report), latency_and_faults(report)],
-        sections,
-    }
+pub fn page(report: &ServerReport, width: u16) -> Page {
+    let lists = [
+        ports(&report.ports, width),
+        problems(&report.problems, width),
+        neighbors(&report.neighbors, width),
+        drops(&report.drops, width),
+        faults(&report.diagnosis, width),
+    ];
+    let summary = vec![title(report), traffic(report), latency_and_faults(report)];
+    Page::new(summary, lists.map(|list| Section::new([list])).into())
+}
+
+fn problems(problems: &[String], width: u16) -> List {
+    let rows = problems
+        .iter()
+        .map(|problem| text::wrap(problem, BAD, width));
+    List::sentences("problem", "PROBLEMS ON THIS SERVER", rows, width)
 }
 
 /// The list of the fabric's faults, which both pages show.
-pub fn faults(diagnosis: &Diagnosis, width: usize) -> PageSection {
+pub fn faults(diagnosis: &Diagnosis, width: u16) -> List {
     let rows = diagnosis.faults.iter().map(|fault| match fault.kind {
         FaultKind::Drained => text::wrap(&fault.cause, WARNING, width),
         _ => text::wrap(&fault.cause, BAD, width),
     });
-    PageSection::sentences("fault", "FAULTS IN THE FABRIC", rows.collect())
+    List::sentences("fault", "FAULTS IN THE FABRIC", rows, width)
 }
 
 /// The number of faults and of unreachable servers, for the summary of both pages.
@@ -110,15 +105,15 @@ fn latency_and_faults(report: &ServerReport) -> Line<'static> {
     ])
 }
 
-fn ports(ports: &[PortReport], width: usize) -> PageSection {
+fn ports(ports: &[PortReport], width: u16) -> List {
     let columns = [
         Column::name("PORT"),
         Column::name("NIC"),
         Column::name("LINK"),
         Column::figure("IN b/s"),
-        Column::figure("pkt/s"),
+        Column::figure("pkt/s").optional(),
         Column::figure("OUT b/s"),
-        Column::figure("pkt/s"),
+        Column::figure("pkt/s").optional(),
         Column::figure("QUEUE"),
         Column::figure("WAIT p99"),
         Column::figure("ECN/s").optional(),
@@ -146,7 +141,7 @@ fn ports(ports: &[PortReport], width: usize) -> PageSection {
             plain(or_dash(port.mtu)),
         ]
     };
-    table("port", columns, ports.iter().map(row), width)
+    List::table("port", columns, ports.iter().map(row), width)
 }
 
 /// The cell in a port's `LINK` column: what is wrong with the port, or else how many neighbours are
@@ -165,7 +160,7 @@ fn port_condition(report: &PortReport) -> Span<'static> {
     }
 }
 
-fn neighbors(neighbors: &[Neighbor], width: usize) -> PageSection {
+fn neighbors(neighbors: &[Neighbor], width: u16) -> List {
     let columns = [
         Column::name("NEIGHBOR"),
         Column::name("PORT"),
@@ -201,10 +196,10 @@ fn neighbors(neighbors: &[Neighbor], width: usize) -> PageSection {
             plain(or_dash(neighbor.mac.as_ref())),
         ]
     };
-    table("neighbour", columns, neighbors.iter().map(row), width)
+    List::table("neighbour", columns, neighbors.iter().map(row), width)
 }
 
-fn drops(drops: &[Drops], width: usize) -> PageSection {
+fn drops(drops: &[Drops], width: u16) -> List {
     let columns = [
         Column::name("DROPS"),
         Column::figure("pkt/s"),
@@ -217,7 +212,7 @@ fn drops(drops: &[Drops], width: usize) -> PageSection {
             plain(drops.total),
         ]
     };
-    table("drop reason", columns, drops.iter().map(row), width)
+    List::table("drop reason", columns, drops.iter().map(row), width)
 }
 
 fn drop_rate(per_second: Option<f64>) -> Span<'static> {

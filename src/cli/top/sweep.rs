@@ -13,7 +13,7 @@ use dpillar_topology::Fabric;
 use dpillar_topology::membership::MAX_ABSENT;
 
 use super::server::DaemonReading;
-use crate::cli::daemon::Client;
+use crate::cli::options::Client;
 
 /// The time between two queries, for 200 a second. With their answers, that is under half of what
 /// one neighbour will relay.

@@ -1,9 +1,13 @@
-//! The text of a page: styles, escaping, clipping and wrapping, and the short forms of figures.
+//! The text of a page: styles, escaping and wrapping, and the short forms of figures.
 
 use std::time::Duration;
 
+use ratatui::buffer::Buffer;
+use ratatui::layout::Rect;
 use ratatui::style::Style;
 use ratatui::text::{Line, Span};
+use ratatui::widgets::Widget;
+use textwrap::WordSplitter;
 
 pub const PLAIN: Style = Style::new();
 pub const BOLD: Style = Style::new().bold();
@@ -14,8 +18,6 @@ pub const HEADING: Style = Style::new().cyan().bold();
 
 /// Stands for a figure that is not known.
 const UNKNOWN: &str = "-";
-/// Marks where a line has been cut.
-const CUT: &str = "..";
 
 /// Styled text, with its control characters escaped. All text on a page goes through this or
 /// [`wrap`], so that none can carry an escape sequence to the terminal.
@@ -39,58 +41,25 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Cuts a line to `width` columns, and marks the cut.
-pub fn clip(line: impl Into<Line<'static>>, width: usize) -> Line<'static> {
-    let line = line.into();
-    if line.width() <= width {
-        return line;
+/// Draws a line, and marks its end if it is cut, since a part of a figure would mislead.
+pub fn draw_line(line: &Line, row: Rect, buffer: &mut Buffer) {
+    line.render(row, buffer);
+    if line.width() > row.width.into() {
+        Line::raw("..").right_aligned().render(row, buffer);
     }
-    let mut room = width.saturating_sub(CUT.len());
-    let mut spans = Vec::new();
-    for whole in line.spans {
-        let part = prefix(&whole.content, room);
-        if part.len() < whole.content.len() {
-            let marked = format!("{part}{}", prefix(CUT, width));
-            spans.push(Span::styled(marked, whole.style));
-            break;
-        }
-        room -= whole.width();
-        spans.push(whole);
-    }
-    spans.into()
 }
 
-/// Breaks a sentence at spaces, and within a word that is longer than a line. The lines after the
-/// first are indented.
-pub fn wrap(sentence: &str, style: Style, width: usize) -> Vec<Line<'static>> {
+/// Breaks a sentence into lines, and indents those after the first. It is not broken at hyphens,
+/// which names have.
+pub fn wrap(sentence: &str, style: Style, width: u16) -> Vec<Line<'static>> {
+    let options = textwrap::Options::new(width.into())
+        .subsequent_indent("  ")
+        .word_splitter(WordSplitter::NoHyphenation);
     let sentence = printable(sentence);
-    let (mut rest, mut indent) = (sentence.as_str(), "");
-    let mut lines = Vec::new();
-    while !rest.is_empty() {
-        let mut part = prefix(rest, width.saturating_sub(indent.len()));
-        if part.is_empty() {
-            break;
-        }
-        if part.len() < rest.len() && !rest[part.len()..].starts_with(' ') {
-            part = part.rsplit_once(' ').map_or(part, |(words, _)| words);
-        }
-        lines.push(Span::styled(format!("{indent}{part}"), style).into());
-        rest = rest[part.len()..].trim_start();
-        indent = "  ";
-    }
+    let lines = textwrap::wrap(&sentence, options).into_iter();
     lines
-}
-
-/// The longest beginning of `text` that takes no more than `width` columns.
-fn prefix(text: &str, width: usize) -> &str {
-    let mut used = 0;
-    for (start, character) in text.char_indices() {
-        used += Span::raw(&*character.encode_utf8(&mut [0; 4])).width();
-        if used > width {
-            return &text[..start];
-        }
-    }
-    text
+        .map(|line| Span::styled(line.into_owned(), style).into())
+        .collect()
 }
 
 /// Three significant digits and an SI prefix: `0.5`, `12`, `1.23k`, `456M`.

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Color, Style};
-use ratatui::text::Line;
+use ratatui::text::{Line, Text};
 
 use super::fabric::FabricReport;
-use super::page::TopPage;
+use super::page::Page;
 use super::server::{DaemonReading, ServerReport};
-use super::text::{self, BAD, plain, span};
+use super::text::{self, BAD, plain};
 use super::{fabric_page, server_page};
 
 /// A reading that is overdue by this much means that the daemon is paused or hung, since it
@@ -115,33 +116,30 @@ impl View {
 
     pub fn draw(&mut self, frame: &mut Frame, now: Instant) {
         let area = frame.area();
-        let (width, height) = (usize::from(area.width), usize::from(area.height));
-        let mut lines = self.warning(now, width);
+        let warning = Text::from(self.warning(now, area.width));
+        let warning_height = warning.height().min(area.height.into()) as u16;
         // On a tiny screen, the footer is left out first.
-        let has_footer = height > lines.len() + 2;
-        self.height = height.saturating_sub(lines.len() + usize::from(has_footer));
-        let page = self.page(width);
-        let body = if self.options.shows_all {
-            page.whole()
-        } else {
-            page.fitted(self.height)
-        };
-        let total = body.len();
-        self.scroll = self.scroll.min(total.saturating_sub(self.height));
-        lines.extend(body.into_iter().skip(self.scroll).take(self.height));
-        if has_footer {
-            lines.resize(height - 1, Line::default());
-            lines.push(self.footer(total, width));
+        let has_footer = area.height - warning_height > 2;
+        let [top, body, bottom] = area.layout(&Layout::vertical([
+            Constraint::Length(warning_height),
+            Constraint::Fill(1),
+            Constraint::Length(has_footer.into()),
+        ]));
+        self.height = body.height.into();
+        let mut page = self.page(area.width);
+        if !self.options.shows_all {
+            page.fit(self.height);
         }
-        for (line, row) in lines.iter().zip(area.rows()) {
-            frame.render_widget(line, row);
-        }
+        self.scroll = self.scroll.min(page.height().saturating_sub(self.height));
+        frame.render_widget(warning, top);
+        page.draw(self.scroll, body, frame.buffer_mut());
+        text::draw_line(&self.footer(page.height()), bottom, frame.buffer_mut());
         if !self.options.has_color {
             frame.buffer_mut().set_style(area, Color::Reset);
         }
     }
 
-    fn page(&self, width: usize) -> TopPage {
+    fn page(&self, width: u16) -> Page {
         if !self.options.shows_fabric {
             return server_page::page(&self.report, width);
         }
@@ -153,15 +151,11 @@ impl View {
                 vec![plain(progress).into()]
             }
         };
-        TopPage {
-            width,
-            summary,
-            sections: Vec::new(),
-        }
+        Page::new(summary, Vec::new())
     }
 
     /// The lines that warn that the figures are out of date. There are none if they are current.
-    fn warning(&self, now: Instant, width: usize) -> Vec<Line<'static>> {
+    fn warning(&self, now: Instant, width: u16) -> Vec<Line<'static>> {
         let age = now.saturating_duration_since(self.latest.taken);
         let has_figures = !self.options.shows_fabric || matches!(self.fabric, Some(Ok(_)));
         if !has_figures {
@@ -179,7 +173,7 @@ impl View {
     }
 
     /// The bar at the bottom that lists the keys. `total` is the number of lines of the page.
-    fn footer(&self, total: usize, width: usize) -> Line<'static> {
+    fn footer(&self, total: usize) -> Line<'static> {
         let rows = if self.options.shows_all {
             let last = total.min(self.scroll + self.height);
             format!(
@@ -196,7 +190,6 @@ impl View {
             "fabric"
         };
         let keys = format!(" q quit   f {other_page}   {rows}   every {interval}");
-        let bar = span(format!("{keys:width$}"), Style::new().reversed());
-        text::clip(bar, width)
+        Line::styled(keys, Style::new().reversed())
     }
 }

@@ -12,9 +12,9 @@ use ratatui::crossterm::event::KeyCode;
 use ratatui::style::Color;
 use serde_json::{Value, from_value, json};
 
-use super::server::DaemonReading;
-use super::text;
+use super::server::{DaemonReading, ServerReport};
 use super::view::{View, ViewOptions};
+use super::{server_page, text};
 
 const SECOND: Duration = Duration::from_secs(1);
 const OPTIONS: ViewOptions = ViewOptions {
@@ -216,6 +216,38 @@ fn scrolling_reaches_every_row() {
     assert!(!seen.contains("hidden"));
     view.press(KeyCode::Home);
     assert!(screen(&mut view, now, 80, 24).contains("is degraded"));
+}
+
+#[test]
+fn the_plain_text_has_every_row_once_and_wide_characters_as_they_are() {
+    let mut reading = troubled(Instant::now(), 1);
+    reading.status.problems = vec!["網卡 is down".into()];
+    let page = server_page::page(&ServerReport::new(None, &reading), 80);
+    let lines: Vec<_> = page.to_text(80).collect();
+    assert!(lines.contains(&"網卡 is down".into()));
+    let numbers = lines.iter().filter_map(|line| {
+        let number = line.strip_prefix("cable ")?.split(' ').next()?;
+        number.parse::<u32>().ok()
+    });
+    assert!(numbers.eq(0..200));
+    assert_eq!(lines.last().unwrap(), "  switch, is in the wrong switch,");
+}
+
+#[test]
+fn a_narrow_screen_never_shows_a_part_of_a_figure_as_the_whole() {
+    let (mut view, now) = view_of(reading);
+    let whole = "left eth0 up 1/1 10.0M 1.00k 200M 20.0k 3/1024 <2.5ms 0";
+    for width in 8..=80 {
+        let shown = screen(&mut view, now, width, 24);
+        let port = shown.lines().find(|line| line.starts_with("left")).unwrap();
+        let is_whole = |cell| whole.split(' ').any(|known| known == cell);
+        assert!(port.split_whitespace().all(is_whole), "{shown}");
+        let rates = shown.lines().nth(1).unwrap();
+        assert!(
+            rates.ends_with("dropped 7") || rates.ends_with(".."),
+            "{shown}"
+        );
+    }
 }
 
 #[test]

@@ -3,12 +3,10 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
+use dns_lookup::{AddrInfoHints, SockType};
 use dpillar_wire::{flow_hash, ip};
 
-use super::usage;
-
-/// The file that names well-known ports. Without `-n`, `ss` prints those names.
-const SERVICES: &str = "/etc/services";
+use crate::cli::error::usage;
 
 /// A flow, by its hash or by the connection that has it.
 #[derive(clap::Args)]
@@ -132,26 +130,29 @@ fn parse_end(protocol: Transport, text: &str) -> Result<SocketAddr, String> {
     if address.is_unspecified() {
         return Err(wildcard());
     }
-    let by_name = || service_port(&std::fs::read_to_string(SERVICES).ok()?, protocol, port);
+    let by_name = || service_port(protocol, port);
     let number = port.parse().ok().or_else(by_name).ok_or_else(|| {
-        format!("{port:?} is no port: give a number up to 65535, or a name in {SERVICES}")
+        format!("{port:?} is no port: give a number up to 65535, or a name in /etc/services")
     })?;
     Ok(SocketAddr::new(address, number))
 }
 
-/// Looks a name up in lines such as `http 80/tcp www`, where the last words are aliases.
-fn service_port(services: &str, protocol: Transport, wanted: &str) -> Option<u16> {
-    services.lines().find_map(|line| {
-        let mut words = line.split('#').next()?.split_whitespace();
-        let name = words.next()?;
-        let (port, transport) = words.next()?.split_once('/')?;
-        let is_named = name == wanted || words.any(|alias| alias == wanted);
-        if is_named && transport == protocol.name() {
-            port.parse().ok()
-        } else {
-            None
-        }
-    })
+/// Looks up the name of a well-known port, which `ss` prints without `-n`.
+fn service_port(protocol: Transport, name: &str) -> Option<u16> {
+    // getaddrinfo(3) takes numbers too, and glibc's would read 65536 as 0.
+    if !name.contains(char::is_alphabetic) {
+        return None;
+    }
+    let socket_type = match protocol {
+        Transport::Tcp => SockType::Stream,
+        Transport::Udp => SockType::DGram,
+    };
+    let hints = AddrInfoHints {
+        socktype: socket_type.into(),
+        ..AddrInfoHints::default()
+    };
+    let mut found = dns_lookup::getaddrinfo(None, Some(name), Some(hints)).ok()?;
+    Some(found.next()?.ok()?.sockaddr.port())
 }
 
 #[cfg(test)]
@@ -195,11 +196,9 @@ mod tests {
 
     #[test]
     fn a_service_is_found_by_its_name_or_an_alias_and_its_protocol() {
-        let services = "# ports\n\nshell 514/tcp cmd # syslog\nsyslog\t514/udp\nhttp 80/tcp www\n";
-        let port = |protocol, name| service_port(services, protocol, name);
-        assert_eq!(port(Transport::Tcp, "http"), Some(80));
-        assert_eq!(port(Transport::Tcp, "www"), Some(80));
-        assert_eq!(port(Transport::Udp, "syslog"), Some(514));
-        assert_eq!(port(Transport::Tcp, "syslog"), None);
+        assert_eq!(service_port(Transport::Tcp, "http"), Some(80));
+        assert_eq!(service_port(Transport::Tcp, "www"), Some(80));
+        assert_eq!(service_port(Transport::Udp, "tftp"), Some(69));
+        assert_eq!(service_port(Transport::Tcp, "tftp"), None);
     }
 }

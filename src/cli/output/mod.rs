@@ -1,8 +1,12 @@
 //! What the commands print: results on stdout, as lines, aligned tables or JSON, and warnings and
-//! errors on stderr. Colour is stripped unless the stream is a terminal.
+//! errors on stderr. Colour is stripped unless the stream is a terminal. `chart` draws the files of
+//! `--svg`.
+
+pub mod chart;
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
+use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::Result;
@@ -53,6 +57,16 @@ pub fn table(heading: &str, rows: impl IntoIterator<Item = String>) -> Result<()
     text.lines().try_for_each(|row| line(row.trim_end()))
 }
 
+/// Prints CSV: the heading, and then a line for each record.
+pub fn csv(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(heading)?;
+    for record in records {
+        writer.write_record(record)?;
+    }
+    line(String::from_utf8(writer.into_inner()?)?.trim_end())
+}
+
 pub fn bold(text: impl Display) -> String {
     paint(Style::new().bold(), text)
 }
@@ -99,4 +113,10 @@ pub fn shell_word(text: &str) -> String {
 /// Formats a time in milliseconds, to the microsecond.
 pub fn time(seconds: f64) -> String {
     format!("{:.3} ms", seconds * 1e3)
+}
+
+/// Formats a time in its two largest units, down to seconds.
+pub fn age(seconds: f64) -> String {
+    let full = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
+    full.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }

@@ -11,7 +11,8 @@ use dpillar_topology::bare_name;
 use dpillar_wire::Mac;
 use ipnet::IpNet;
 
-use super::{output, usage};
+use crate::cli::error::usage;
+use crate::cli::output;
 
 /// What an argument names in addition to a server or an address.
 #[derive(Debug, PartialEq, Eq)]

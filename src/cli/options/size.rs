@@ -4,7 +4,7 @@ use anyhow::Result;
 use dpillar_plan::shape;
 use dpillar_topology::{Addressing, Fabric, Membership};
 
-use super::usage;
+use crate::cli::error::usage;
 
 /// What `--help` says of `--routing`.
 pub const ROUTING_HELP: &str = "\

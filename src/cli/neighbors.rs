@@ -1,0 +1,47 @@
+//! `neighbors`: the state of the link to each server on this one's switches.
+
+use anyhow::Result;
+use dpillar_api::Request;
+use dpillar_protocol::LinkState;
+use dpillar_protocol::diagnostics::Neighbor;
+use serde_json::json;
+
+use super::options::Client;
+use super::output::{self, age, bad, good};
+
+/// List the servers on this server's two switches, and the loss on the link to each
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  dpillar neighbors")]
+pub struct Args {
+    #[command(flatten)]
+    client: Client,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let neighbors: Vec<Neighbor> = args.client.ask(&Request::Neighbors)?;
+    if args.client.json {
+        return output::json(&json!({ "neighbors": neighbors }));
+    }
+    let row = |neighbor: &Neighbor| {
+        let paint = if neighbor.state == LinkState::Up {
+            good
+        } else {
+            bad
+        };
+        format!(
+            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{} / {}",
+            neighbor.port,
+            neighbor.server,
+            paint(neighbor.state.label()),
+            format_args!("{} ago", age(neighbor.state_seconds)),
+            neighbor.switch,
+            neighbor.switch_port,
+            output::or_dash(neighbor.mac.as_ref()),
+            output::or_dash(neighbor.mtu),
+            output::or_dash(neighbor.loss_in),
+            output::or_dash(neighbor.loss_out),
+        )
+    };
+    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tLOSS IN / OUT";
+    output::table(heading, neighbors.iter().map(row))
+}
