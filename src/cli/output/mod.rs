@@ -102,12 +102,8 @@ pub fn or_dash(value: Option<impl Display>) -> String {
 
 /// Quotes text for a shell, unless the shell would take it as one word already.
 pub fn shell_word(text: &str) -> String {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "/._-:,".contains(c);
-    if !text.is_empty() && text.chars().all(is_plain) {
-        text.into()
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
+    // Quoting fails only on a NUL, which no argument can hold.
+    shlex::try_quote(text).unwrap_or_default().into()
 }
 
 /// Formats a time in milliseconds, to the microsecond.
