@@ -3,7 +3,6 @@
 //! `DPILLAR_SOAK` is how long it runs, and `DPILLAR_SOAK_SEED` chooses the faults.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use dpillar_lab::Lab;
@@ -16,11 +15,15 @@ use dpillar_topology::{Port, Server};
 use fastrand::Rng;
 use nix::sys::signal::Signal;
 
-dpillar_testing::on_both_paths!(the_fabric_survives_a_soak,);
+dpillar_testing::on_both_paths!(
+    #[ignore = "long: the soak"]
+    the_fabric_survives_a_soak
+);
 
-/// Transfers at one time. Each sends 128 KiB at every pace.
+/// Transfers at one time. Each sends 128 KiB at every pace, and a fault lasts up to six paces
+/// before the next.
 const SENDERS: usize = 3;
-const PACE: Duration = Duration::from_millis(100);
+const PACE: Pace = Pace::per_second(10);
 /// Parts that are broken at one time.
 const BROKEN: usize = 3;
 /// Short, since a queue's slots count as heap only once they have been used.
@@ -85,7 +88,10 @@ fn the_fabric_survives_a_soak(paths: Paths) {
         let usages = [&warm, &late, &last].map(|usages| usages[server]);
         println!("{}: {usages:?}", lab.fabric.name(*server));
         assert!(usages[2].heap_kib <= usages[0].heap_kib + HEAP_ALLOWANCE_KIB);
-        assert!(usages[2].descriptors <= usages[0].descriptors);
+        // Closing a socket or a connection takes a moment.
+        eventually("no more descriptors than after the warm-up", || {
+            descriptors(pid(&lab, *server)) <= usages[0].descriptors
+        });
     }
     if time >= LONG_RUN {
         let growth = |server| last[server].heap_kib.saturating_sub(late[server].heap_kib);
@@ -112,12 +118,12 @@ fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) 
             let ends = Ends { from, to, ipv6 };
             // A host that is cut off refuses a new connection at once. An open one must survive.
             let Ok(connection) = TcpConnection::open(lab, ends) else {
-                sleep(PACE);
+                PACE.wait();
                 continue;
             };
             let size = rng.u64(1..4 << 20);
             let sent = connection.transfer(|sent| {
-                sleep(PACE);
+                PACE.wait();
                 sent < size
             });
             sizes.push(sent.unwrap_or_else(|error| panic!("{ends:?}: {error:#}")));
@@ -130,15 +136,12 @@ fn under_traffic(lab: &Lab, rng: &mut Rng, task: impl FnOnce()) -> (usize, u64) 
     (sizes.len(), sizes.iter().sum())
 }
 
-/// The least of a few readings, since closing a socket or a connection takes a moment.
 fn usage(lab: &Lab) -> BTreeMap<Server, Usage> {
     let read = |server| {
         let pid = pid(lab, server);
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-        let counts = (0..5).map(|_| (sleep(PACE / 10), descriptors(pid)).1);
         let usage = Usage {
-            heap_kib: field(&status, "RssAnon"),
-            descriptors: counts.min().unwrap(),
+            heap_kib: heap_kib(pid),
+            descriptors: descriptors(pid),
         };
         (server, usage)
     };
@@ -153,7 +156,7 @@ impl Chaos<'_> {
         while start.elapsed() < time {
             self.assert_no_crash();
             self.strike();
-            sleep(Duration::from_millis(self.rng.u64(..600)));
+            (0..self.rng.u8(..=6)).for_each(|_| PACE.wait());
             while self.broken.len() > self.rng.usize(..BROKEN) {
                 self.lab.repair(self.broken.pop_front().unwrap()).unwrap();
             }

@@ -1,25 +1,49 @@
 #!/bin/sh
-# Lints the project and runs every test, installing the packages that they need.
-# Arguments go to `cargo test` and skip the linters: integration/test.sh --test fabric
+# Lints the project and runs its tests, installing the packages that they need.
+#   test.sh                          the linters and the short tests, as CI does
+#   test.sh --test fabric [FILTER]   some short tests: the arguments go to `cargo test`
+#   test.sh --long                   every long suite
+#   test.sh --long SUITE [FILTER]    one of them: deploy, drivers, fabric, soak or sweeps
 set -eu
 cd "$(dirname "$0")/.."
+
+LONG_SUITES="deploy drivers fabric soak sweeps"
+# Most tests wait for daemons' timers, and so two of them share a core.
+THREADS_PER_CORE=2
+
+scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
+mkdir -p "$scratch"
+timings=$(mktemp)
+trap 'cat "$timings"; rm "$timings"' EXIT
 
 sudo=
 if [ "$(id -u)" -ne 0 ]; then
     sudo=sudo
+    # This asks for the password while nothing else writes to the terminal.
+    sudo true
 fi
 
-missing=
-while read -r package _; do
-    case $package in '' | '#'*) continue ;; esac
-    if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
-        missing="$missing $package"
+# Runs a stage, and notes how long it took. The notes are printed at the end.
+timed() (
+    stage=$* start=$(date +%s)
+    # shellcheck disable=SC2317 # the trap calls it
+    note() { printf '%5d s  %s\n' $(($(date +%s) - start)) "$stage" >>"$timings"; }
+    trap 'wait; note' EXIT
+    "$@"
+)
+
+install_debian_packages() {
+    missing=
+    while read -r package _; do
+        case $package in '' | '#'*) continue ;; esac
+        if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
+            missing="$missing $package"
+        fi
+    done <integration/packages.txt
+    if ! docker compose version >/dev/null 2>&1 && ! command -v docker-compose >/dev/null; then
+        missing="$missing docker-compose"
     fi
-done <integration/packages.txt
-if ! docker compose version >/dev/null 2>&1 && ! command -v docker-compose >/dev/null; then
-    missing="$missing docker-compose"
-fi
-if [ -n "$missing" ]; then
+    [ -n "$missing" ] || return 0
     $sudo apt-get update -qq
     # shellcheck disable=SC2086 # one word for each package
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends $missing
@@ -30,22 +54,28 @@ if [ -n "$missing" ]; then
             ;;
         esac
     done
-fi
+}
 
-scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
-mkdir -p "$scratch"
-if ! cmp -s integration/python-packages.txt "$scratch/python/installed.txt"; then
+install_python_packages() {
+    cmp -s integration/python-packages.txt "$scratch/python/installed.txt" && return
     /usr/bin/python3 -m venv "$scratch/python"
-    "$scratch/python/bin/pip" install --quiet --requirement integration/python-packages.txt
+    "$scratch/python/bin/pip" install --quiet --no-compile --requirement integration/python-packages.txt
     cp integration/python-packages.txt "$scratch/python/installed.txt"
-fi
+}
 
-if [ $# -eq 0 ]; then
-    # The deployment tests would otherwise all wait for this, with a core idle. If it fails here,
-    # they try again and say why.
-    $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 &
+# The deployment tests would otherwise all wait for this, with a core idle. If it fails here, they
+# try again and say why.
+bootstrap_debian() {
+    $sudo integration/deploy/standins.sh system "$scratch/debian.tar" >/dev/null 2>&1 || true
+}
+
+lint_rust() {
     cargo fmt --all --check
+    # Without its default feature, the fuzzers' crate needs no C++ compiler.
     cargo clippy --locked --workspace --all-targets --no-default-features -- -D warnings
+}
+
+lint_other_languages() {
     git ls-files '*.sh' .ci/run 'packaging/deb/p*' | xargs shellcheck
     git ls-files '*.lua' | xargs luacheck --quiet
     # Ansible refuses a standard stream that does not block, so each gets a pipe.
@@ -54,16 +84,75 @@ if [ $# -eq 0 ]; then
         exit 1
     }
     crates/datapath/src/kernel/bpf/build.sh --check
-fi
-
-integration/build-release.sh
-# Without a guest the tests of drivers fail, and the others still run.
-integration/build-guest.sh || echo 'cannot prepare the guest for the tests of drivers' >&2
-
-wait
+}
 
 # The tests make network namespaces, so they run as root; the build does not.
-if [ -n "$sudo" ]; then
-    set -- --config "target.'cfg(all())'.runner = ['sudo', '-E', 'env', 'PATH=$PATH:/usr/sbin:/sbin']" "$@"
+cargo_test() {
+    if [ -n "$sudo" ]; then
+        set -- --config "target.'cfg(all())'.runner = ['sudo', '-E', 'env', 'PATH=$PATH:/usr/sbin:/sbin']" "$@"
+    fi
+    cargo test --locked --workspace --exclude dpillar-fuzz --no-fail-fast "$@"
+}
+
+short_tests() {
+    RUST_TEST_THREADS=${RUST_TEST_THREADS:-$((THREADS_PER_CORE * $(nproc)))} cargo_test "$@"
+}
+
+# A suite's long tests are those that are marked `#[ignore]`.
+long_suite() {
+    suite=$1
+    shift
+    case $suite in
+    sweeps) cargo_test --lib -- --ignored "$@" ;;
+    drivers)
+        integration/build-guest.sh
+        cargo_test --test drivers -- --ignored --nocapture "${@:-every_mode}"
+        ;;
+    deploy | fabric | soak) cargo_test --test "$suite" -- --ignored --nocapture "$@" ;;
+    *)
+        echo "there is no long suite $suite: choose from $LONG_SUITES" >&2
+        exit 2
+        ;;
+    esac
+}
+
+# The packages come from the network while the compiler has the processor.
+lint_and_run_short_tests() {
+    (
+        timed install_debian_packages
+        timed bootstrap_debian &
+        timed install_python_packages
+        timed lint_other_languages
+        wait
+    ) </dev/null &
+    preparation=$!
+    timed cargo_test --no-run
+    timed lint_rust
+    wait $preparation
+    timed integration/build-release.sh
+    timed short_tests
+}
+
+if [ $# -eq 0 ]; then
+    timed lint_and_run_short_tests
+    exit
 fi
-exec cargo test --locked --workspace --exclude dpillar-fuzz --no-fail-fast "$@"
+
+install_debian_packages
+install_python_packages
+integration/build-release.sh
+if [ "$1" != --long ]; then
+    short_tests "$@"
+elif [ $# -gt 1 ]; then
+    shift
+    timed long_suite "$@"
+else
+    failed=
+    for suite in $LONG_SUITES; do
+        timed long_suite "$suite" || failed="$failed $suite"
+    done
+    [ -z "$failed" ] || {
+        echo "these suites failed:$failed" >&2
+        exit 1
+    }
+fi

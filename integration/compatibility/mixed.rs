@@ -46,11 +46,6 @@ fn whole(n: u32, k: u32) -> Membership {
     Membership::whole(Fabric::new(n, k).unwrap())
 }
 
-/// The first servers of DPillar(4,2).
-fn first(count: u32) -> Membership {
-    Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap()
-}
-
 fn restart(lab: &Lab, server: Server) {
     lab.stop(server, Signal::SIGKILL).unwrap();
     binary_of(server).start(lab, server);
@@ -202,15 +197,15 @@ fn announcements_reach_all_and_a_daemon_that_starts_later_and_are_withdrawn() {
 
 #[test]
 fn a_disagreement_on_the_members_is_named_and_ends() {
-    let lab = mixed_lab(first(6), |_| ());
+    let lab = mixed_lab(first_servers(4, 2, 6), |_| ());
     for dissenter in ONE_OF_EACH {
-        reload(&lab, dissenter, |it| it.members = first(7));
+        reload(&lab, dissenter, |it| it.members = first_servers(4, 2, 7));
         for server in everyone(&lab) {
             eventually("the disagreement", || {
                 problems(&lab, server).contains("servers disagree on fabric.servers")
             });
         }
-        reload(&lab, dissenter, |it| it.members = first(6));
+        reload(&lab, dissenter, |it| it.members = first_servers(4, 2, 6));
         healthy(&lab);
     }
     lab.ping_all(&everyone(&lab), false).unwrap();
@@ -245,7 +240,7 @@ fn a_lossy_cable_is_avoided_by_all(owner: Server) {
 #[test]
 fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
     const TYPES: std::ops::RangeInclusive<u8> = 16..=29;
-    let lab = wired_for(first(7), CableSettings::default());
+    let lab = wired_for(first_servers(4, 2, 7), CableSettings::default());
     let capture = Capture::with_control(&lab);
     for server in everyone(&lab) {
         lab.configure(server, |config| {
@@ -262,7 +257,7 @@ fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
     // A daemon that starts among faults and routes asks its neighbours for them.
     restart(&lab, Server(3));
     // Notices are exchanged while servers disagree on the members.
-    reload(&lab, Server(2), |it| it.members = first(8));
+    reload(&lab, Server(2), |it| it.members = first_servers(4, 2, 8));
     // Loss on a cable has it checked with trains of frames.
     let cable = LabPart::Cable(Server(1), Port::Right);
     lab.inject_loss(cable, "8%".parse().unwrap(), &DropDirection::BOTH)

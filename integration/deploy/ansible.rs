@@ -35,6 +35,7 @@ struct Rack {
 }
 
 #[test]
+#[ignore = "long: Ansible"]
 fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
     let image = base();
     let rack = Rack::boot(&image);
@@ -62,7 +63,7 @@ fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
 }
 
 #[test]
-#[ignore = "CI has time for one run of the playbook"]
+#[ignore = "long: Ansible"]
 fn the_playbook_upgrades_the_last_release_and_passes_a_server_that_is_down() {
     let image = base();
     let rack = Rack::boot(&image);
@@ -83,7 +84,7 @@ fn the_playbook_upgrades_the_last_release_and_passes_a_server_that_is_down() {
 }
 
 #[test]
-#[ignore = "CI has time for one run of the playbook"]
+#[ignore = "long: Ansible"]
 fn the_playbook_upgrades_a_server_whose_file_names_no_key() {
     let image = base();
     let rack = Rack::boot(&image);

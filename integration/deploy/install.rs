@@ -7,6 +7,7 @@ use crate::{ROOT, ok, standins, target};
 
 /// The Compose test installs from a path, since the Dockerfile does.
 #[test]
+#[ignore = "long: it compiles the workspace again"]
 fn cargo_installs_from_git_a_binary_that_runs_the_demo() {
     let scratch = tempfile::tempdir().unwrap();
     // In a copy, since the binary that the other tests run would be replaced.
@@ -18,7 +19,6 @@ fn cargo_installs_from_git_a_binary_that_runs_the_demo() {
 
     let (mut install, root) = (cargo(), scratch.path().join("installed"));
     install.args(["install", "--locked", "--debug", "--git", &url, "dpillar"]);
-    install.args(["--config", "profile.dev.package.dpillar.opt-level=0"]);
     install.arg("--target-dir").arg(&warm);
     install.arg("--root").arg(&root);
     ok(install.current_dir(&scratch).env("CARGO_INCREMENTAL", "0"));

@@ -26,7 +26,8 @@ system() {
     mv "$1.part" "$1"
 }
 
-# Archives the dependencies under the name $2, all of one age so that Cargo finds none out of date.
+# Archives every library but the root package's, under the name $2. They keep their ages, by which
+# Cargo tells whether the workspace's crates are out of date.
 # An .rmeta without an .rlib is the linter's.
 dependencies() (
     cd "$1"
@@ -34,8 +35,8 @@ dependencies() (
         find debug/.fingerprint debug/build -mindepth 1 -maxdepth 1
         find debug/deps -name '*.d' -o -name '*.so'
         find debug/deps -name '*.rlib' | sed 'p; s/rlib$/rmeta/'
-    } | grep -Ev '/(lib)?dpillar-' |
-        tar -c --files-from=- --ignore-failed-read --mtime="@$(date +%s)" --transform="s,^,$2/,S"
+    } | grep -Ev '/(lib)?dpillar-[0-9a-f]{16}' |
+        tar -c --files-from=- --ignore-failed-read --transform="s,^,$2/,S"
 )
 
 target() {
@@ -49,15 +50,17 @@ builder() {
     work=$(mktemp -d)
     trap 'rm -rf "$work"' EXIT
     mkdir "$work/.cargo"
-    printf '%s\n' '[build]' 'target-dir = "/warm"' 'incremental = false' '[net]' 'offline = true' \
-        '[profile.dev.package.dpillar]' 'opt-level = 0' >"$work/.cargo/config.toml"
+    printf '%s\n' '[build]' 'target-dir = "/warm"' '[net]' 'offline = true' >"$work/.cargo/config.toml"
     all=$work/all.tar
     dependencies "$2" warm >"$all"
     tar -Af "$all" "$1"
     tar -rf "$all" -C "$work" .cargo
     tar -rf "$all" -C "$(rustc --print sysroot)" --transform='s,^,rust/,S' bin/cargo bin/rustc lib
-    tar -rf "$all" -C / --ignore-failed-read "${home#/}/registry" "${home#/}/config.toml"
+    # The sources for Windows would be half of the registry's bytes.
+    tar -rf "$all" -C / --ignore-failed-read --no-wildcards-match-slash \
+        --exclude='src/*/windows[-_]*' --exclude='src/*/winapi*' "${home#/}/registry" "${home#/}/config.toml"
     docker import --change "ENV CARGO_HOME=$home PATH=/rust/bin:/usr/bin" \
+        --change "ENV CARGO_INCREMENTAL=${CARGO_INCREMENTAL:-1}" \
         --change "LABEL builder=$3" "$all" "$3"
 }
 

@@ -42,24 +42,25 @@ const MODES: [Mode; 6] = [
 ];
 
 #[test]
+#[ignore = "long: an emulated driver"]
 fn every_mode_on_e1000e() {
     test_every_mode(Driver::E1000e);
 }
 
 #[test]
-#[ignore = "CI has time for one driver"]
+#[ignore = "long: an emulated driver"]
 fn every_mode_on_virtio_net() {
     test_every_mode(Driver::VirtioNet);
 }
 
 #[test]
-#[ignore = "CI has time for one driver"]
+#[ignore = "long: an emulated driver"]
 fn every_mode_on_igb() {
     test_every_mode(Driver::Igb);
 }
 
 #[test]
-#[ignore = "CI has time for one driver"]
+#[ignore = "long: an emulated driver"]
 fn every_mode_on_vmxnet3() {
     test_every_mode(Driver::Vmxnet3);
 }

@@ -7,8 +7,8 @@ use dpillar_lab::Lab;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, UdpStream};
 use dpillar_lab::wiring::CableSettings;
+use dpillar_topology::Server;
 use dpillar_topology::membership::Membership;
-use dpillar_topology::{Fabric, Server};
 
 use dpillar_testing::home::LabHome;
 use dpillar_testing::on_both_paths;
@@ -19,10 +19,6 @@ on_both_paths!(
     growing_and_shrinking_lose_no_packet,
 );
 
-fn first(n: u32, k: u32, count: u32) -> Membership {
-    Membership::first(Fabric::new(n, k).unwrap(), count).unwrap()
-}
-
 fn partial(paths: Paths, members: Membership) -> Lab {
     started(wired_for(members, CableSettings::default()), |it| {
         paths.configure(it)
@@ -31,7 +27,7 @@ fn partial(paths: Paths, members: Membership) -> Lab {
 
 /// The last of these 13 servers has one cable, and some usual paths lead through missing servers.
 fn a_partial_fabric_is_healthy_and_takes_shortest_paths(paths: Paths) {
-    let lab = partial(paths, first(4, 3, 13));
+    let lab = partial(paths, first_servers(4, 3, 13));
     let (all, last) = (everyone(&lab), lab.members.last_filled());
     let unused = lab.status(last).unwrap().ports.remove(1);
     assert_eq!((unused.carrier, unused.neighbors_expected), (false, 0));
@@ -95,13 +91,13 @@ fn a_partial_fabric_is_healthy_and_takes_shortest_paths(paths: Paths) {
 }
 
 fn growing_and_shrinking_lose_no_packet(paths: Paths) {
-    let mut lab = partial(paths, first(4, 3, 17));
+    let mut lab = partial(paths, first_servers(4, 3, 17));
     // The paths between these run through the unfinished layer, so growth changes them.
     let pairs = [("2:100", "0:111"), ("0:111", "1:001"), ("1:011", "2:100")];
     let ends = pairs.map(|(from, to)| Ends::new(server(&lab, from), server(&lab, to)));
     let streams = ends.map(|ends| UdpStream::start(&lab, ends, 100).unwrap());
     for count in [22, 24, 17] {
-        lab.resize(first(4, 3, count), || ()).unwrap();
+        lab.resize(first_servers(4, 3, count), || ()).unwrap();
         healthy(&lab);
         lab.ping_all(&everyone(&lab), false).unwrap();
         assert_eq!(lab.status(Server(0)).unwrap().servers, count);
@@ -135,7 +131,7 @@ fn the_readmes_lab_of_20_grows_to_27() {
 
 #[test]
 fn a_retirement_is_a_disagreement_until_every_server_has_it() {
-    let lab = partial(Paths::UserSpace, first(6, 2, 10));
+    let lab = partial(Paths::UserSpace, first_servers(6, 2, 10));
     let dead = server(&lab, "1:11");
     let rest = lab.members.without(&[dead]).unwrap();
     lab.fail(LabPart::Server(dead), FailureMode::Dead).unwrap();

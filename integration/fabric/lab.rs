@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
 use dpillar_lab::Lab;
+use dpillar_topology::Server;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -164,4 +165,19 @@ fn a_user_without_root_runs_a_lab_or_is_told_why_not() {
         assert!(text.contains(part), "{text}");
     }
     eventually("the processes to end", || home.processes() == 0);
+}
+
+#[test]
+#[ignore = "long: it needs the machine to itself"]
+fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
+    let lab = lab(6, 3);
+    let losses = || total(&lab, "dpillar_neighbor_losses_total");
+    let before = losses();
+    let spin = |keep_running: &KeepRunning| while keep_running() {};
+    // It sends as many in about fifteen hold times.
+    meanwhile([spin; 4], || await_control_frames(&lab, Server(0), 120));
+    assert_eq!(losses(), before);
+    for server in everyone(&lab) {
+        assert!(resident_kib(pid(&lab, server)) < 32 << 10);
+    }
 }

@@ -2,6 +2,7 @@
 
 mod commands;
 mod connections;
+mod experiment;
 mod growth;
 mod kernel;
 mod lab;

@@ -4,19 +4,14 @@ use dpillar_config::Config;
 use dpillar_lab::wiring::{CableSettings, bridge_name, mac, switch_port_name};
 use dpillar_lab::{Lab, Place};
 use dpillar_topology::Port::{Left, Right};
-use dpillar_topology::membership::Membership;
-use dpillar_topology::{Addressing, Fabric, Server};
+use dpillar_topology::{Addressing, Server};
 
 use crate::watch::*;
 use dpillar_testing::*;
 
-fn first(count: u32) -> Membership {
-    Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap()
-}
-
 /// The rack of `dpillar plan --servers 6`, not yet started, with each server's file edited.
 fn rack_of_six(edit: impl Fn(Server, &mut Config)) -> Lab {
-    let lab = wired_for(first(6), CableSettings::default());
+    let lab = wired_for(first_servers(4, 2, 6), CableSettings::default());
     for server in lab.members.servers() {
         lab.configure(server, |config| edit(server, config))
             .unwrap();
@@ -53,7 +48,12 @@ fn a_swap_on_every_server_is_named() {
 
 #[test]
 fn exchanged_files_are_named_and_no_cable_is_blamed() {
-    let pair = [0, 1].map(|column| first(6).fabric().server_at(column, "00").unwrap());
+    let pair = [0, 1].map(|column| {
+        first_servers(4, 2, 6)
+            .fabric()
+            .server_at(column, "00")
+            .unwrap()
+    });
     let lab = rack_of_six(|server, config| {
         if let Some(at) = pair.iter().position(|&it| it == server) {
             config.identity = pair[1 - at];
@@ -74,7 +74,7 @@ fn exchanged_files_are_named_and_no_cable_is_blamed() {
 
 #[test]
 fn another_racks_server_is_named_by_its_address() {
-    let (ours, stranger) = (first(5), first(6).last_filled());
+    let (ours, stranger) = (first_servers(4, 2, 5), first_servers(4, 2, 6).last_filled());
     let lab = rack_of_six(|server, config| {
         config.members = ours.clone();
         (config.key_files, config.accept_unsigned) = (Vec::new(), true);

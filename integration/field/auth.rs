@@ -1,7 +1,6 @@
 //! What a host on a switch cannot do without the key, and how keys change.
 
 use std::process::Command;
-use std::time::Duration;
 
 use dpillar_config::Config;
 use dpillar_lab::Lab;
@@ -178,7 +177,8 @@ fn recorded_frames_do_nothing_even_across_restarts() {
         eventually("the recording to be read", || {
             scrape(&lab, A).sum(received) >= before.sum(received) + recording.len() as f64
         });
-        std::thread::sleep(Duration::from_millis(200));
+        // Live hellos are in that count too, so the last of the recording may still be unread.
+        await_control_frames(&lab, A, 6);
         assert!(
             !log(&lab, A)[lines..].contains("neighbour "),
             "{}",

@@ -202,10 +202,13 @@ fn a_flood_of_control_frames_on_one_port_loses_no_neighbour() {
     let tap = Tap::switch_port(&lab, A, Left);
     let macs = [[0xff; 6], [2; 6]].concat();
     let junk = [&macs[..], &[0x88, 0xb5, 1, 19], &[0; 60]].concat();
-    let start = std::time::Instant::now();
-    while start.elapsed() < std::time::Duration::from_millis(1500) {
-        tap.send(&junk);
-    }
+    let flood = |keep_running: &KeepRunning| {
+        while keep_running() {
+            tap.send(&junk);
+        }
+    };
+    // The flood outlasts the hold time.
+    meanwhile([flood], || await_control_frames(&lab, B, 50));
     assert!(scrape(&lab, A).drops("truncated") > 0);
     assert_eq!(total(&lab, "dpillar_neighbor_losses_total"), 0.0);
 }

@@ -1,7 +1,5 @@
 //! NICs that come, go and change.
 
-use std::time::Duration;
-
 use dpillar_config::{IoBackend, NicSelector};
 use dpillar_lab::wiring::{self, CableSettings};
 use dpillar_lab::{Lab, Place};
@@ -48,7 +46,7 @@ fn a_late_nic_is_waited_for_while_the_other_works() {
 }
 
 #[test]
-fn a_nic_that_is_down_for_ten_seconds_costs_no_cpu_and_few_lines() {
+fn a_nic_that_stays_down_costs_no_cpu_and_few_lines() {
     let lab = idle_ring(3);
     lab.configure(B, |it| it.datapath.io = IoBackend::Pnet)
         .unwrap();
@@ -66,7 +64,7 @@ fn a_nic_that_is_down_for_ten_seconds_costs_no_cpu_and_few_lines() {
     let before = [A, B].map(cost);
     set("down");
     wait_for_problem(&lab, A, &["eth1 is down", "ip link set eth1 up"]);
-    std::thread::sleep(Duration::from_secs(10));
+    await_control_frames(&lab, A, 100);
     for (server, before) in [A, B].into_iter().zip(before) {
         let (seconds, lines) = cost(server);
         assert!(seconds - before.0 <= 1.0, "{seconds} s of CPU");

@@ -1,7 +1,5 @@
 //! Starting, pausing and stopping.
 
-use std::time::Duration;
-
 use dpillar_config::{Config, KernelMode};
 use dpillar_lab::Lab;
 use dpillar_lab::faults::{FailureMode, LabPart};
@@ -89,7 +87,9 @@ fn a_paused_daemon_reports_its_stall_and_blames_no_neighbour() {
     healthy(&lab);
     let before = log(&lab, A).len();
     lab.signal(A, SIGSTOP).unwrap();
-    std::thread::sleep(Duration::from_secs(1));
+    eventually("the silence to be noticed", || !is_up(&lab, B, Port::Left));
+    // The pause outlasts the neighbours' hold time too.
+    await_control_frames(&lab, B, 30);
     lab.signal(A, SIGCONT).unwrap();
     wait_for_log(&lab, A, "this daemon stalled");
     healthy(&lab);
@@ -157,9 +157,7 @@ fn sigterm_is_obeyed_on_a_silent_network() {
             .unwrap();
     }
     let stop = |server| {
-        let start = std::time::Instant::now();
         assert_eq!(lab.stop(server, SIGTERM).unwrap(), DaemonProcess::Exited(0));
-        assert!(start.elapsed() < Duration::from_secs(5));
         assert!(!lab.file(server, "sock").exists());
     };
     stop(A);

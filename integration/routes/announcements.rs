@@ -3,8 +3,6 @@
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_protocol::MAX_PER_SERVER;
-use dpillar_topology::Fabric;
-use dpillar_topology::membership::Membership;
 
 use super::*;
 use dpillar_testing::service::Service;
@@ -208,11 +206,13 @@ fn what_is_refused_is_counted_and_named_and_takes_no_traffic() {
 
 #[test]
 fn a_lab_that_grows_gives_its_new_servers_the_routes_and_no_prefix_to_hold() {
-    let first = |count| Membership::first(Fabric::new(4, 2).unwrap(), count).unwrap();
-    let mut lab = started(wired_for(first(4), CableSettings::default()), announce_all);
+    let mut lab = started(
+        wired_for(first_servers(4, 2, 4), CableSettings::default()),
+        announce_all,
+    );
     reload(&lab, CLIENT, |it| {
         it.announce.prefixes = nets(["172.20.0.0/16"])
     });
-    lab.resize(first(5), || ()).unwrap();
+    lab.resize(first_servers(4, 2, 5), || ()).unwrap();
     wait_for_routes(&lab, lab.members.last_filled(), &["172.20.0.0/16"]);
 }

@@ -86,6 +86,11 @@ pub fn lab_with(n: u32, k: u32, cables: CableSettings, edit: impl Fn(&mut Config
     started(wired(n, k, cables), edit)
 }
 
+/// The first servers of DPillar(n,k), in the order in which it is filled.
+pub fn first_servers(n: u32, k: u32, count: u32) -> Membership {
+    Membership::first(Fabric::new(n, k).unwrap(), count).unwrap()
+}
+
 /// Starts a wired lab, and waits for it to be healthy.
 pub fn started(lab: Lab, edit: impl Fn(&mut Config)) -> Lab {
     for server in lab.members.servers() {
@@ -180,6 +185,16 @@ pub fn everyone(lab: &Lab) -> Vec<Server> {
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     wait_for(what, || Ok(holds().then_some(()))).unwrap();
+}
+
+/// Waits until a daemon has sent so many more control frames, of which about twelve a second on each
+/// port are hellos. A test that expects nothing to happen lets its time pass by this clock, which
+/// stands still while the daemon does.
+#[track_caller]
+pub fn await_control_frames(lab: &Lab, server: Server, count: u32) {
+    let sent = || scrape(lab, server).sum("dpillar_control_frames_total{outcome=\"sent\"}");
+    let goal = sent() + f64::from(count);
+    eventually("more control frames", || sent() >= goal);
 }
 
 /// Runs each job on a thread, and tells it to go on until `task` has ended or panicked.

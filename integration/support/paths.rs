@@ -37,12 +37,12 @@ impl Paths {
 /// Makes two tests of each function, which takes the [`Paths`] to use.
 #[macro_export]
 macro_rules! on_both_paths {
-    ($($test:ident),* $(,)?) => {
+    ($($(#[$attribute:meta])* $test:ident),* $(,)?) => {
         mod in_user_space {
-            $(#[test] fn $test() { super::$test($crate::Paths::UserSpace) })*
+            $(#[test] $(#[$attribute])* fn $test() { super::$test($crate::Paths::UserSpace) })*
         }
         mod in_the_kernel {
-            $(#[test] fn $test() { super::$test($crate::Paths::Kernel) })*
+            $(#[test] $(#[$attribute])* fn $test() { super::$test($crate::Paths::Kernel) })*
         }
     };
 }

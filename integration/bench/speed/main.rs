@@ -3,6 +3,7 @@
 
 mod busy;
 mod decision;
+mod experiment;
 mod failover;
 mod false_alarms;
 mod faults;
@@ -52,6 +53,7 @@ enum Part {
     Overload,
     Decision,
     Queueing,
+    Experiment,
     Footprint,
     Failover,
     Lossy,
@@ -90,6 +92,7 @@ fn main() -> anyhow::Result<()> {
                 Part::Overload => forwarding::overload(results),
                 Part::Decision => decision::measure(results),
                 Part::Queueing => queueing::measure(results),
+                Part::Experiment => experiment::measure(results),
                 Part::Footprint => footprint::measure(results),
                 Part::Failover => each(failover::gaps),
                 Part::Lossy => each(lossy::measure),
