@@ -25,18 +25,18 @@ sed -i '/^\[profile\.dev/,/^$/d' "$source/Cargo.toml"
 {
     echo
     sed -n '/^\[profile\.dev/,/^$/p' Cargo.toml | grep -v '^dpillar'
+    echo "[target.'cfg(unix)'.dependencies]"
+    grep -E '^(getrandom|nix|once_cell) = ' Cargo.toml
     cat <<'TOML'
-[profile.dev.package.dpillar]
-incremental = false
 
-[target.'cfg(unix)'.dependencies]
-getrandom = { version = "0.4", features = ["std", "sys_rng"] }
-nix = { version = "0.31", features = ["ptrace"] }
+[profile.dev.package.dpillar]
+debug-assertions = false
+incremental = false
 
 [[bin]]
 name = "dpillar-released"
 path = "src/main.rs"
 TOML
 } >>"$source/Cargo.toml"
-cargo build --locked --manifest-path "$source/Cargo.toml" --target-dir "$target"
+cargo build --manifest-path "$source/Cargo.toml" --target-dir "$target"
 touch "$source/built"

@@ -3,13 +3,13 @@
 #   test.sh                          the linters and the short tests, as CI does
 #   test.sh --test fabric [FILTER]   some short tests: the arguments go to `cargo test`
 #   test.sh --long                   every long suite
-#   test.sh --long SUITE [FILTER]    one of them: deploy, drivers, fabric, soak or sweeps
+#   test.sh --long SUITE [FILTER]    one of them: deploy, drivers, labs, soak or sweeps
 set -eu
 cd "$(dirname "$0")/.."
 
-LONG_SUITES="deploy drivers fabric soak sweeps"
-# Most tests wait for daemons' timers, and so two of them share a core.
-THREADS_PER_CORE=2
+LONG_SUITES="deploy drivers labs soak sweeps"
+# These keep few daemons running, and so may run beside the other suites.
+LIGHT_SUITES="deploy monitoring analyze fuzz links plan"
 
 scratch=${CARGO_TARGET_DIR:-$PWD/target}/tmp
 mkdir -p "$scratch"
@@ -94,8 +94,32 @@ cargo_test() {
     cargo test --locked --workspace --exclude dpillar-fuzz --no-fail-fast "$@"
 }
 
+# Runs each suite, even if one fails.
+test_each() {
+    status=0
+    for suite in "$@"; do
+        case $suite in
+        lib | doc) timed cargo_test "--$suite" || status=1 ;;
+        *) timed cargo_test --test "$suite" || status=1 ;;
+        esac
+    done
+    return $status
+}
+
+# Most tests of daemons wait for timers. More of those at once would only have more idle daemons
+# take the processor, so the light suites fill the gaps. Their output comes last.
 short_tests() {
-    RUST_TEST_THREADS=${RUST_TEST_THREADS:-$((THREADS_PER_CORE * $(nproc)))} cargo_test "$@"
+    status=0
+    others=$(sed -n '/^\[\[test]]/{n;s/name = "\(.*\)"/\1/p}' Cargo.toml | grep -vxF "$(echo "$LIGHT_SUITES" | tr ' ' '\n')")
+    # shellcheck disable=SC2086 # one word for each suite
+    test_each $LIGHT_SUITES lib doc >"$scratch/light-suites.log" 2>&1 &
+    light=$!
+    export RUST_TEST_THREADS="${RUST_TEST_THREADS:-$(($(nproc) + 1))}"
+    # shellcheck disable=SC2086 # one word for each suite
+    test_each $others || status=1
+    wait $light || status=1
+    cat "$scratch/light-suites.log"
+    return $status
 }
 
 # A suite's long tests are those that are marked `#[ignore]`.
@@ -108,7 +132,8 @@ long_suite() {
         integration/build-guest.sh
         cargo_test --test drivers -- --ignored --nocapture "${@:-every_mode}"
         ;;
-    deploy | fabric | soak) cargo_test --test "$suite" -- --ignored --nocapture "$@" ;;
+    labs) cargo_test --test fabric --test failures -- --ignored --test-threads 1 "$@" ;;
+    deploy | soak) cargo_test --test "$suite" -- --ignored --nocapture "$@" ;;
     *)
         echo "there is no long suite $suite: choose from $LONG_SUITES" >&2
         exit 2
@@ -142,7 +167,7 @@ install_debian_packages
 install_python_packages
 integration/build-release.sh
 if [ "$1" != --long ]; then
-    short_tests "$@"
+    cargo_test "$@"
 elif [ $# -gt 1 ]; then
     shift
     timed long_suite "$@"

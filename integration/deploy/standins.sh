@@ -26,8 +26,8 @@ system() {
     mv "$1.part" "$1"
 }
 
-# Archives every library but the root package's, under the name $2. They keep their ages, by which
-# Cargo tells whether the workspace's crates are out of date.
+# Archives the compiled libraries under the name $2. They keep their ages, by which Cargo tells
+# whether the workspace's crates are out of date.
 # An .rmeta without an .rlib is the linter's.
 dependencies() (
     cd "$1"
@@ -35,8 +35,7 @@ dependencies() (
         find debug/.fingerprint debug/build -mindepth 1 -maxdepth 1
         find debug/deps -name '*.d' -o -name '*.so'
         find debug/deps -name '*.rlib' | sed 'p; s/rlib$/rmeta/'
-    } | grep -Ev '/(lib)?dpillar-[0-9a-f]{16}' |
-        tar -c --files-from=- --ignore-failed-read --transform="s,^,$2/,S"
+    } | tar -c --files-from=- --ignore-failed-read --transform="s,^,$2/,S"
 )
 
 target() {

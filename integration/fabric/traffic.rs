@@ -15,18 +15,27 @@ use dpillar_testing::*;
 
 dpillar_testing::on_both_paths!(
     every_pair_takes_a_shortest_path,
+    #[ignore = "long: 64 daemons"]
+    every_pair_of_four_columns_takes_a_shortest_path,
     min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends,
     sp_goes_the_way_that_route_prints,
     ping_works_and_an_address_outside_gets_an_error,
 );
 
 fn every_pair_takes_a_shortest_path(paths: Paths) {
-    for (n, k) in [(4, 3), (6, 2), (4, 4), (2, 2)] {
-        let lab = paths.lab(n, k);
-        assert_shortest_paths(&lab, |_, _| true);
-        assert_counters_add_up(&lab);
-        assert_eq!(total(&lab, "dpillar_drops_total"), 0.0);
+    for (n, k) in [(4, 3), (6, 2), (2, 2)] {
+        assert_shortest_paths_without_drops(&paths.lab(n, k));
     }
+}
+
+fn every_pair_of_four_columns_takes_a_shortest_path(paths: Paths) {
+    assert_shortest_paths_without_drops(&paths.lab(4, 4));
+}
+
+fn assert_shortest_paths_without_drops(lab: &Lab) {
+    assert_shortest_paths(lab, |_, _| true);
+    assert_counters_add_up(lab);
+    assert_eq!(total(lab, "dpillar_drops_total"), 0.0);
 }
 
 fn min_and_min_ecmp_share_a_fabric_and_so_do_the_back_ends(paths: Paths) {

@@ -26,6 +26,7 @@ dpillar_testing::on_both_paths!(
     a_half_built_rack_works_and_the_rest_joins_in_any_order,
     a_flapping_cable_is_damped,
     a_drain_moves_transit_traffic_without_loss,
+    #[ignore = "long: 22 restarts"]
     a_rolling_restart_loses_no_packet_and_no_connection,
     an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable,
 );
