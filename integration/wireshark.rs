@@ -27,7 +27,7 @@ const TYPE_AT: usize = ethernet::LEN + 1;
 const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd \
                            0a4d0000 10 fd770000000000000000000000000000 40";
 
-/// A train's reply and its request, a link query, its report, and an echo that refuses it.
+/// A train's reply and its request, a link query, its report, and an echo that says where it stopped.
 const LOSS_MESSAGES: [(u8, &str); 5] = [
     (
         27,
@@ -40,7 +40,7 @@ const LOSS_MESSAGES: [(u8, &str); 5] = [
         "00000009 0000000000000001 0000000000000002 0000000000000003 0000000000000004 \
          01 01 03 0000000000000005 0000000000000006 00007530 ffffffff",
     ),
-    (22, "00000009 02 01 00000004 01"),
+    (22, "00000009 02 01 00000004"),
 ];
 
 /// Each field's values in one frame, as tshark prints them.
@@ -193,9 +193,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.n": it.fabric.n(), "hello.k": it.fabric.k(), "hello.port": it.port.index(),
                 "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
                 "hello.stub": u8::from(it.stub),
-                "hello.reads_announcements": u8::from(it.reads_announcements),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
-                "hello.padded_to": it.padded_to, "hello.padded_count": it.padded_count,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
                 "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,
                 "hello.offers": ports(it.offers.iter()), "hello.reaches": ports(it.reaches.iter()),
@@ -323,7 +321,6 @@ fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
         "page.prefix",
         "hello.announcement_digest",
         "hello.number",
-        "echo.too_old",
     ] {
         assert!(shown.iter().any(|it| it.contains_key(field)), "no {field}");
     }

@@ -1,4 +1,4 @@
-# Runs dpillar on every node, and gives the node's pods a subnet. See docs/routes.md.
+# Runs dpillar on every node, and gives the node's pods a subnet. See docs/guide/routes.md.
 #
 # Each node needs the standard CNI plugins, the kernel module br_netfilter, a rule that masquerades
 # what leaves the fabric, the fabric's key as /etc/dpillar/keys/fabric.key, and its own

@@ -81,12 +81,10 @@ define("uint8", "hello.k", "k")
 define("uint8", "hello.port", "Port", base.DEC, PORTS)
 define("bool", "hello.leaving", "Leaving", 8, nil, 1)
 define("bool", "hello.stub", "Starting or drained", 8, nil, 2)
-define("bool", "hello.reads_announcements", "Reads announcements", 8, nil, 4)
 define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
 define("uint32", "hello.hold", "Hold time, ms")
 define("uint16", "hello.mtu", "MTU")
-define("uint16", "hello.padded_to", "Padded to")
-define("uint8", "hello.padded_count", "Padded hellos sent")
+define("bytes", "hello.reserved", "Reserved")
 define("uint64", "hello.digest", "Fault map digest", base.HEX)
 define("ipv4", "hello.ipv4", "IPv4 prefix")
 define("uint8", "hello.ipv4_length", "IPv4 prefix length")
@@ -138,7 +136,6 @@ define("uint8", "echo.hops", "Hops that the probe took")
 define("uint8", "echo.arrival", "Port that the probe came in at", base.DEC, PORTS)
 define("uint32", "echo.blocked", "Next server, if it could not be reached")
 define("string", "echo.blocked_name", "Its name")
-define("bool", "echo.too_old", "That server cannot read the question", 8, nil, 1)
 define("uint32", "loss.out", "Lost on the way out, per million")
 define("uint32", "loss.in", "Lost on the way in, per million")
 define("uint8", "counts.colour", "Colour", base.DEC, nil, 1)
@@ -413,10 +410,9 @@ local function hello(cursor)
   local flags = cursor:add("hello.leaving")
   local leaving = flags:uint() % 2 == 1
   cursor.tree:add(fields["hello.stub"], flags)
-  cursor.tree:add(fields["hello.reads_announcements"], flags)
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
-  local padded = cursor:number("hello.padded_to") > 0
-  cursor:add_all("hello.padded_count", "hello.digest")
+  cursor:add("hello.reserved", 3)
+  cursor:add("hello.digest")
   for _, prefix in ipairs({ "hello.ipv4", "hello.ipv6" }) do
     cursor:add(prefix)
     local length, item = cursor:add(prefix .. "_length")
@@ -426,8 +422,8 @@ local function hello(cursor)
   local reaches = cursor:seats("hello.reaches", math.ceil(fabric.n / 8))
   cursor:options("Option", "hello.option", hello_option)
   heard = heard or fabric
-  return ("%s NIC, reaches ports %s%s%s"):format(
-    port, reaches, padded and ", padded" or "", leaving and ", leaving" or "")
+  return ("%s NIC, reaches ports %s%s"):format(
+    port, reaches, leaving and ", leaving" or "")
 end
 
 local function challenge(cursor)
@@ -532,9 +528,6 @@ function MESSAGES.Echo(cursor)
   local text = ("id %d, after %d hop(s)"):format(cursor:number("probe.id"), cursor:number("echo.hops"))
   cursor:add("echo.arrival")
   local blocked = cursor:index("echo.blocked", server_name)
-  if cursor:left() == 1 then
-    cursor:add("echo.too_old")
-  end
   return blocked and text .. ", cannot reach " .. blocked or text
 end
 

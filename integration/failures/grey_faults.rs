@@ -2,11 +2,11 @@
 //! hold the limits on time.
 
 use dpillar_api::Request;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_lab::loss::DropDirection;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::{mac, switch_port_name};
 use dpillar_lab::{Lab, Place};
-use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_topology::{Port, Server};
 
 use crate::{assert_faults, part};

@@ -5,12 +5,12 @@ mod lossy_cables;
 
 use dpillar_api::Request;
 use dpillar_config::IoBackend;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::supervisor::DaemonProcess;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, Place, wait_for};
-use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_routing::Routing;
 use dpillar_testing::capture::assert_shortest_paths;
 use dpillar_testing::*;

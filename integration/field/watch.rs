@@ -1,11 +1,11 @@
 //! What the field tests share: their labs, their traffic, and waits for problems and log lines.
 
 use dpillar_api::Request;
+use dpillar_diagnostics::Neighbor;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, wait_for};
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::Neighbor;
 use dpillar_topology::{Port, Server};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,

@@ -12,8 +12,8 @@ use dpillar_config as config;
 use dpillar_config::Config;
 use dpillar_protocol::PrefixPolicy;
 use dpillar_sys::netlink::MAIN_TABLE;
-use dpillar_wire::HEADER_LEN;
 use dpillar_wire::ip::IPV6_MIN_MTU;
+use dpillar_wire::mtu;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
@@ -41,7 +41,7 @@ pub struct Args {
     #[arg(long, value_name = "BITS", default_value_t = 64, value_parser = clap::value_parser!(u8).range(1..=126))]
     ipv6_length: u8,
     /// The containers' MTU, which should be the host device's: the NICs' less 18
-    #[arg(long, value_name = "BYTES", default_value_t = 1500 - HEADER_LEN as u16, value_parser = clap::value_parser!(u16).range(68..))]
+    #[arg(long, value_name = "BYTES", default_value_t = mtu::ip_mtu(1500), value_parser = clap::value_parser!(u16).range(68..))]
     mtu: u16,
     /// The daemon's configuration file
     #[arg(short, long, value_name = "FILE", env = "DPILLAR_CONFIG", default_value = config::DEFAULT_PATH)]

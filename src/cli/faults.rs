@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use dpillar_api::Request;
-use dpillar_protocol::diagnostics::{Diagnosis, FaultKind};
+use dpillar_diagnostics::{Diagnosis, FaultKind};
 
 use super::options::Client;
 use super::output::{self, bad, caution, good};

@@ -37,9 +37,7 @@ mod wait;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-use error::usage;
-use options::size;
+use clap::{CommandFactory, Parser};
 
 use crate::daemon::handover::hold_carrier;
 
@@ -107,8 +105,8 @@ impl Command {
             Command::Analyze(args) => analyze::run(args),
             Command::Cni(args) => cni::run(args),
             Command::Keygen(args) => keygen::run(args),
-            Command::Completions(args) => manual::completions(args),
-            Command::Man(args) => manual::man(args),
+            Command::Completions(args) => manual::completions(args, Self::command()),
+            Command::Man(args) => manual::man(args, Self::command()),
             Command::HoldCarrier { socket } => hold_carrier::run(&socket),
         }
     }

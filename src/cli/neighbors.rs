@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use dpillar_api::Request;
+use dpillar_diagnostics::Neighbor;
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::Neighbor;
 use serde_json::json;
 
 use super::options::Client;

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use dpillar_api::Request;
+use dpillar_diagnostics::{ListedHolder, RouteList};
 use dpillar_forwarding::HolderState;
-use dpillar_protocol::diagnostics::{ListedHolder, RouteList};
 
 use super::options::Client;
 use super::output;

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use dpillar_api::Request;
 use dpillar_config::KernelMode;
+use dpillar_diagnostics::RouteStatus;
 use dpillar_metrics::{PortStatus, RunState, Status};
-use dpillar_protocol::diagnostics::RouteStatus;
 
 use super::options::Client;
 use super::output;

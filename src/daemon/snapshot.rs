@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use dpillar_config::Config;
+use dpillar_diagnostics::{Diagnosis, Neighbor};
 use dpillar_forwarding::DropReason;
 use dpillar_metrics::{Packets, PortStatus, RunState, Status, Totals};
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 use dpillar_topology::{Port, port_number};
 
 use super::control::{ControlMessage, MapVersion, NodeSnapshot};
@@ -147,7 +147,7 @@ impl Daemon {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
         problems.extend(node.disagreements);
-        problems.extend(node.routes.problems(node.members.fabric()));
+        problems.extend(node.routes.problems());
         let state = self.state();
         if state.worker_stuck {
             problems.push("a worker is stuck".into());
@@ -169,7 +169,9 @@ impl Daemon {
         let copy_if_changed = |reply| ControlMessage::FaultsUnless(cached_version, reply);
         if let Some(map) = self.control.ask(copy_if_changed).await? {
             let version = MapVersion::of(&map);
-            let diagnosis = tokio::task::spawn_blocking(move || map.diagnose(me)).await?;
+            let diagnosis =
+                tokio::task::spawn_blocking(move || dpillar_diagnostics::diagnose(&map, me))
+                    .await?;
             cache.made_from = Some(version);
             cache.diagnosis = Rc::new(diagnosis);
         }

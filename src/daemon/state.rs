@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use dpillar_config::Config;
 use dpillar_datapath::Datapath;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_forwarding::counters::CounterSet;
 use dpillar_metrics::Metrics;
-use dpillar_protocol::diagnostics::Diagnosis;
 use prometheus::IntCounter;
 use tokio::sync::Mutex;
 

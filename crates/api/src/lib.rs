@@ -126,7 +126,7 @@ pub struct LinkRates {
     pub sent_bits_per_second: u64,
     pub received_bits_per_second: u64,
     /// The fraction of frames lost towards the neighbour, and in `loss_in` from it. `None` if the
-    /// neighbour's release cannot count its frames.
+    /// report has no figure.
     pub loss_out: Option<f64>,
     pub loss_in: Option<f64>,
 }

@@ -40,7 +40,7 @@ use dpillar_config::Config;
 use dpillar_forwarding::Fib;
 use dpillar_forwarding::counters::Counters;
 use dpillar_topology::Port;
-use dpillar_wire::control::Colour;
+use dpillar_wire::Colour;
 use host::HostQueue;
 use kernel::DetourCache;
 use nic::{Backends, Binding};

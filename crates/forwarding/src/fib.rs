@@ -32,7 +32,7 @@ pub struct Fib {
 }
 
 /// The adjacency table of one port: the neighbours on that port's switch.
-#[derive(Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct PortAdjacencies {
     /// The neighbours that frames may be sent to, indexed by seat. `None` unless the link is up.
     pub by_seat: Vec<Option<Adjacency>>,
@@ -100,12 +100,6 @@ impl Fib {
             let seat = self.ports[port].senders.get(&sender_key(frame.sender()));
             seat.copied().ok_or(DropReason::NotNeighbor)
         }
-    }
-
-    /// Parses a data frame, and makes the checks of [`Self::check_arrival`].
-    pub fn check_frame(&self, port: Port, frame: &[u8]) -> Result<(Header, Seat), DropReason> {
-        let frame = FrameView::parse(frame)?;
-        Ok((frame.header(), self.check_arrival(port, &frame)?))
     }
 
     /// Checks the IP packet in a frame whose destination is this server. Its source address must

@@ -12,11 +12,11 @@ use dpillar_analysis::{AllToAll, Direction, LINKS};
 use dpillar_protocol::Timers;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Port, Server};
-use dpillar_wire::{ethernet, ip};
+use dpillar_wire::{encap, ip};
 use nix::sys::signal::Signal;
 use socket2::{Domain, Protocol, SockFilter, SockRef, Socket, Type};
 
-use super::traffic::{IPV4_HEADER, RECEIVE_BUFFER_BYTES};
+use super::traffic::RECEIVE_BUFFER_BYTES;
 use super::wiring::{CableSettings, nic_index, switch_port_index};
 use super::{Lab, Place, wait_for};
 
@@ -131,7 +131,7 @@ impl AllToAllTraffic {
         const DESTINATION_PORT_AT: usize = 2;
         const LENGTH_AT: usize = 4;
         let bits = self.frame as f64 * 8.0;
-        let mut datagram = vec![0; self.frame - ethernet::PAYLOAD_AT - IPV4_HEADER];
+        let mut datagram = vec![0; self.frame - encap::frame_len(ip::IPV4_HEADER_LEN)];
         let length = datagram.len() as u16;
         ip::put16(&mut datagram, LENGTH_AT, length);
         // Whatever an earlier run has left is not counted.

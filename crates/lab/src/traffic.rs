@@ -25,8 +25,6 @@ use super::{Lab, WAIT_TIMEOUT, wait_for};
 const PING_TIMEOUT: Duration = Duration::from_secs(2);
 /// The size of a socket's receive buffer where no datagram may be lost in it.
 pub(super) const RECEIVE_BUFFER_BYTES: usize = 4 << 20;
-/// The length of an IPv4 header without options.
-pub(super) const IPV4_HEADER: usize = ip::IPV4_HEADER_LEN;
 
 /// The sender and the receiver of some traffic, and its IP version.
 #[derive(Clone, Copy, Debug)]

@@ -11,7 +11,7 @@ use std::os::fd::AsRawFd;
 use anyhow::{Context, Result};
 use dpillar_sys::netlink::{Netlink, attribute};
 use dpillar_topology::{Membership, PerPort, Port, Server, Switch};
-use dpillar_wire::{Mac, ethernet};
+use dpillar_wire::{Mac, mtu};
 use nix::sched::{CloneFlags, setns, unshare};
 use rtnetlink::packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::{LinkBridge, LinkUnspec, LinkVeth};
@@ -192,7 +192,7 @@ impl CableSettings {
         const TCA_TBF_RATE64: u16 = 4;
         const TCA_TBF_BURST: u16 = 6;
         const TC_LINKLAYER_ETHERNET: u8 = 1;
-        let frame = u64::from(self.mtu) + ethernet::LEN as u64;
+        let frame = mtu::longest_frame(self.mtu as u16) as u64;
         // The queue holds 50 ms of traffic and a burst is 2 ms, but at least eight and two frames.
         let queue_bytes = (bytes_per_second / 20).max(8 * frame);
         let burst_bytes = (bytes_per_second / 500).max(2 * frame);

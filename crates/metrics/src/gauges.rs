@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use dpillar_config::KernelMode;
+use dpillar_diagnostics::{CableUse, Diagnosis, FaultKind, Neighbor, RouteStatus};
 use dpillar_forwarding::RouteRejection;
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::{CableUse, Diagnosis, FaultKind, Neighbor, RouteStatus};
 use dpillar_topology::Port;
 use prometheus::{GaugeVec, Opts, Registry};
 

@@ -19,8 +19,8 @@ mod totals;
 mod traffic;
 
 use anyhow::Result;
+use dpillar_diagnostics::{Diagnosis, Neighbor};
 use dpillar_forwarding::counters::CounterSet;
-use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 pub use events::{EventCounters, lost_log_lines};
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, Registry, TextEncoder};

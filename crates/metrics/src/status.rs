@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use dpillar_config::KernelMode;
-use dpillar_protocol::diagnostics::{LossyCable, RouteStatus};
+use dpillar_diagnostics::{LossyCable, RouteStatus};
 use dpillar_topology::Port;
 use serde::{Deserialize, Serialize};
 

@@ -1,106 +1,130 @@
-//! Builds the forwarding information base (FIB) from the node's state.
+//! The forwarding information base (FIB), as a function of its inputs.
 //!
-//! The FIB is built lazily. A change only invalidates it, so a burst of changes costs one new FIB.
+//! Nothing marks the FIB as out of date. Whoever asks for it brings the inputs, and it is built
+//! again if they differ from last time. So a burst of changes costs one new FIB, and a change that
+//! forwarding cannot see costs none, which matters because every worker must go over to each.
 
 use std::sync::Arc;
 
-use dpillar_forwarding::{Adjacency, Fib, Forwarder, PortAdjacencies, sender_key};
-use dpillar_topology::Port;
-use dpillar_wire::{HEADER_LEN, ethernet};
+use dpillar_forwarding::{Fib, Forwarder, PortAdjacencies, RouteTable};
+use dpillar_routing::outages::Outages;
+use dpillar_routing::{Router, Routing};
+use dpillar_topology::{Membership, PerPort, Port, SeatSet, Server};
+use rustc_hash::FxHashSet;
 
-use super::port_state::PortState;
-use super::{LinkState, Node, Settings};
+use crate::settings::Settings;
 
-impl Node {
-    /// The current FIB. It is the same `Arc` until something that forwarding depends on changes.
-    pub fn fib(&mut self) -> &Arc<Fib> {
-        self.forwarder().fib()
+/// All that a FIB is made from. The large inputs are shared with their owners, which copy on write.
+/// One that has not changed is therefore the same allocation, and is compared in one step.
+#[derive(PartialEq)]
+pub struct FibInputs {
+    pub routing: Routing,
+    /// What the fault map says.
+    pub outages: Arc<Outages>,
+    /// The members that may carry transit traffic, which new ones may not.
+    pub established: Membership,
+    pub restarting: FxHashSet<Server>,
+    pub routes: ByIdentity<RouteTable>,
+    /// Whether the node has yet to settle and learn the routes for the first time.
+    pub is_starting: bool,
+    /// The seats that each port may send data to, and its own.
+    pub usable_seats: PerPort<SeatSet>,
+    pub adjacencies: PerPort<Arc<PortAdjacencies>>,
+}
+
+/// A shared value that equals only itself.
+pub struct ByIdentity<T>(pub Arc<T>);
+
+impl<T> PartialEq for ByIdentity<T> {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
+}
 
-    /// The node's own forwarder, over the current FIB.
-    pub(super) fn forwarder(&mut self) -> &mut Forwarder {
-        match self.forwarder {
-            Some(ref mut forwarder) => forwarder,
-            None => {
-                let fib = Arc::new(self.build_fib());
-                self.forwarder.insert(Forwarder::new(fib))
-            }
+/// The last FIB, and what it was made from.
+pub struct FibCache {
+    identity: Server,
+    router: Router,
+    last: Option<(FibInputs, Forwarder)>,
+}
+
+impl FibCache {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            identity: settings.identity,
+            router: Router::new(settings.fabric(), settings.routing),
+            last: None,
         }
     }
 
-    /// Marks the FIB as out of date. Call it after changing anything that `build_fib` reads.
-    pub(super) fn invalidate_fib(&mut self) {
-        self.forwarder = None;
+    /// The healthy fabric's routing tables.
+    pub fn router(&self) -> &Router {
+        &self.router
     }
 
-    /// Marks the FIB as out of date only if a port's adjacencies differ from those in it. Every
-    /// worker must go over to a new FIB, so a peer that changes no adjacency should not cause one.
-    pub(super) fn invalidate_fib_if_adjacencies_changed(&mut self, port: Port) {
-        let adjacencies = self.ports[port].adjacencies(&self.settings);
-        self.forwarder
-            .take_if(|forwarder| forwarder.fib().ports[port] != adjacencies);
+    /// The FIB of these inputs, in a forwarder for probes and tests of reachability.
+    pub fn forwarder(&mut self, inputs: FibInputs) -> &mut Forwarder {
+        let forwarder = match self.last.take() {
+            Some((before, forwarder)) if before == inputs => forwarder,
+            _ => Forwarder::new(Arc::new(self.build(&inputs))),
+        };
+        &mut self.last.insert((inputs, forwarder)).1
     }
 
-    fn build_fib(&self) -> Fib {
-        let mut outages = self.faults.outages().clone();
-        // Servers that have only just been added are kept free of transit traffic.
-        let established = self.agreement.established.clone();
-        outages.set_members(outages.members().clone(), established);
+    fn build(&self, inputs: &FibInputs) -> Fib {
+        let mut outages = Outages::clone(&inputs.outages);
+        outages.set_members(outages.members().clone(), inputs.established.clone());
         // What this server sees on its own ports counts before the fault map has a record of it,
         // but only where that record is about to follow. While it starts, and of a new member, it
         // reports nothing. The others would then send its detours straight back to it.
-        if self.has_ever_started {
-            for port in &self.ports {
-                let claimed = outages.claimed(port.switch, port.seat);
-                let to_new_members = claimed - outages.established().seats(port.switch);
-                outages.set_seat(port.switch, port.seat, port.usable_seats() | to_new_members);
+        if !inputs.is_starting {
+            for port in Port::BOTH {
+                let (switch, seat) = outages.fabric().cable(self.identity, port);
+                let to_new_members =
+                    outages.claimed(switch, seat) - inputs.established.seats(switch);
+                outages.set_seat(switch, seat, inputs.usable_seats[port] | to_new_members);
             }
         }
         Fib {
-            router: self.router.clone(),
-            position: self.router.position(self.settings.identity),
-            routes: self.routes.table.clone(),
+            router: self.router.with_routing(inputs.routing),
+            position: self.router.position(self.identity),
+            routes: inputs.routes.0.clone(),
             outages,
-            restarting: self.graceful_restarts.servers(),
-            is_starting: !self.has_ever_started,
-            ports: self
-                .ports
-                .each_ref()
-                .map(|port| port.adjacencies(&self.settings)),
+            restarting: inputs.restarting.clone(),
+            is_starting: inputs.is_starting,
+            ports: Port::BOTH.map(|port| PortAdjacencies::clone(&inputs.adjacencies[port])),
         }
     }
 }
 
-impl PortState {
-    /// This port's part of the FIB. Frames are sent only over links that are up, but are admitted
-    /// from every verified neighbour, since the far end may see the link come up first.
-    fn adjacencies(&self, settings: &Settings) -> PortAdjacencies {
-        let Some(nic) = self.nic else {
-            return PortAdjacencies::default();
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixture;
+
+    #[test]
+    fn the_fib_is_built_again_exactly_when_an_input_differs() {
+        let settings = fixture::settings(Server(0));
+        let routes = Arc::new(RouteTable::new(settings.addressing, Vec::new()));
+        let mut cache = FibCache::new(&settings);
+        let mut fib_of = |outages: &Arc<Outages>| {
+            let inputs = FibInputs {
+                routing: settings.routing,
+                outages: outages.clone(),
+                established: settings.members.clone(),
+                restarting: FxHashSet::default(),
+                routes: ByIdentity(routes.clone()),
+                is_starting: true,
+                usable_seats: [SeatSet::EMPTY; 2],
+                adjacencies: Default::default(),
+            };
+            cache.forwarder(inputs).fib().clone()
         };
-        let common_mtu = self.common_mtu();
-        let adjacency = |seat| {
-            let link = self.links.get(seat);
-            if link.state != LinkState::Up {
-                return None;
-            }
-            let ethernet = ethernet::header(link.peer?.mac, nic.mac, settings.ethertype);
-            let mtu = common_mtu.min(self.peer_of(link)?.hello.mtu);
-            let mtu = mtu.saturating_sub(HEADER_LEN as u16);
-            Some(Adjacency { ethernet, mtu })
-        };
-        PortAdjacencies {
-            by_seat: settings
-                .addressing
-                .fabric()
-                .seats()
-                .map(adjacency)
-                .collect(),
-            senders: self
-                .links
-                .iter()
-                .filter_map(|(seat, link)| Some((sender_key(link.peer?.mac), seat)))
-                .collect(),
-        }
+        let mut outages = Arc::new(Outages::none(settings.fabric()));
+        let first = fib_of(&outages);
+        Arc::make_mut(&mut outages).set_drained(Server(3), false);
+        assert!(Arc::ptr_eq(&first, &fib_of(&outages)));
+        Arc::make_mut(&mut outages).set_drained(Server(3), true);
+        assert!(fib_of(&outages).outages.is_drained(Server(3)));
     }
 }

@@ -6,10 +6,9 @@ use bytes::Bytes;
 use dpillar_forwarding::DropReason;
 use dpillar_topology::{Port, Server};
 use dpillar_wire::control::{Echo, LinkReport};
+use serde::{Deserialize, Serialize};
 
-use super::{CheckVerdict, LinkState};
-
-/// One frame or event, as taken from [`Node::outputs`](super::Node::outputs).
+/// One frame or event, as taken from `Node::outputs`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
     /// A whole Ethernet frame to send on this port.
@@ -42,4 +41,75 @@ pub enum Output {
     Checked(Port, CheckVerdict),
     /// This port's cable was lossy, and no longer counts as that.
     CableCleared(Port),
+}
+
+/// The state of a link, as this end sees it. Data is sent only over a link that is `Up`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkState {
+    Up,
+    /// The neighbour is not heard, or has said goodbye.
+    #[default]
+    Down,
+    /// The neighbour is heard, but does not hear this server or will not use the link.
+    OneWay,
+    /// The link is held down, because it has failed too often lately.
+    Damped,
+    /// Small frames pass but full ones do not.
+    SmallMtu,
+    /// Broadcast frames pass but unicast ones do not.
+    BlackHole,
+    /// Two NICs claim the seat, or one end of the link shares its MAC address with another NIC.
+    Duplicate,
+}
+
+/// How a check of a cable ended. Where its two directions differ, the later variant counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum CheckVerdict {
+    /// The cable loses less than the threshold.
+    Clean,
+    /// A partner stopped answering.
+    Abandoned,
+    /// Whatever was lost, a full queue explains it.
+    Congested,
+    /// The cable itself loses frames.
+    Lossy,
+}
+
+impl LinkState {
+    pub const ALL: [Self; 7] = [
+        Self::Up,
+        Self::Down,
+        Self::OneWay,
+        Self::Damped,
+        Self::SmallMtu,
+        Self::BlackHole,
+        Self::Duplicate,
+    ];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::OneWay => "one_way",
+            Self::Damped => "damped",
+            Self::SmallMtu => "small_mtu",
+            Self::BlackHole => "black_hole",
+            Self::Duplicate => "duplicate",
+        }
+    }
+}
+
+impl CheckVerdict {
+    pub const ALL: [Self; 4] = [Self::Clean, Self::Abandoned, Self::Congested, Self::Lossy];
+
+    /// The verdict's name in the labels of metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Clean => "clean",
+            Self::Abandoned => "abandoned",
+            Self::Congested => "congested",
+            Self::Lossy => "lossy",
+        }
+    }
 }

@@ -1,13 +1,18 @@
-//! What a node is configured with. `config` reads the values from the file, and
-//! `daemon::reload::settings` gathers them into [`Settings`].
+//! What a node is configured with. `dpillar-config` reads the values from the file.
 
 use std::time::Duration;
 
 use dpillar_routing::Routing;
-use dpillar_topology::{Addressing, Membership, Server};
+use dpillar_topology::{Addressing, Fabric, Membership, Server};
 use dpillar_wire::auth::Keyring;
+use dpillar_wire::control::LossRate;
+use ipnet::IpNet;
 
-use super::{AnnounceSettings, LossSettings, StaticRoute};
+/// Proofs are repeated after this many hello intervals, but no sooner than [`LEAST_PROOF_PERIOD`].
+const PROOF_PERIOD_IN_HELLOS: u32 = 5;
+const LEAST_PROOF_PERIOD: Duration = Duration::from_millis(500);
+/// A link that loses this share of the threshold starts a check.
+const SUSPICION_SHARE: f64 = 0.25;
 
 /// The part of a server's configuration that the protocol needs.
 #[derive(Clone, Debug)]
@@ -38,6 +43,49 @@ pub struct Timers {
     pub misses: u32,
 }
 
+/// An entry of `routes` in the configuration.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StaticRoute {
+    pub prefix: IpNet,
+    /// The prefix's holders: sorted, and never empty.
+    pub via: Vec<Server>,
+}
+
+/// The `announce` section of the configuration.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AnnounceSettings {
+    /// Only announcements inside these prefixes count, whether this server's or another's.
+    pub accept: Vec<IpNet>,
+    /// The prefixes that this server always announces.
+    pub prefixes: Vec<IpNet>,
+    /// Whether the host device's addresses are announced. The daemon reads those, and the routes of
+    /// `table`, and passes them to the node.
+    pub addresses: bool,
+    /// The kernel routing table whose routes are announced.
+    pub table: Option<u32>,
+}
+
+/// The `loss` section of the configuration.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LossSettings {
+    /// A cable that loses this much in either direction is lossy. With `None`, links are still
+    /// measured, but this server never checks its cables.
+    pub threshold: Option<LossRate>,
+    /// A lossy cable counts as clean while it loses no more than this. `None` means a fifth of the
+    /// threshold.
+    pub clear_below: Option<LossRate>,
+    /// How long a lossy cable must stay clean to be trusted again. Each relapse doubles that.
+    pub clear_after: Duration,
+    /// Whether traffic is routed round a lossy cable.
+    pub avoid: bool,
+}
+
+impl Settings {
+    pub fn fabric(&self) -> Fabric {
+        self.addressing.fabric()
+    }
+}
+
 impl Default for Timers {
     fn default() -> Self {
         Self {
@@ -51,5 +99,37 @@ impl Timers {
     /// The hold time: how long neighbours wait for a hello before they declare this server down.
     pub fn hold(&self) -> Duration {
         self.interval * self.misses
+    }
+
+    /// The time between a port's proofs of the full MTU, and between those of a link that carries
+    /// data.
+    pub fn proof_period(&self) -> Duration {
+        LEAST_PROOF_PERIOD.max(self.interval * PROOF_PERIOD_IN_HELLOS)
+    }
+}
+
+impl Default for LossSettings {
+    fn default() -> Self {
+        Self {
+            threshold: Some(LossRate::per_million(10_000)),
+            clear_below: None,
+            clear_after: Duration::from_secs(30),
+            avoid: true,
+        }
+    }
+}
+
+impl LossSettings {
+    /// A lossy cable counts as clean while it loses no more than this.
+    pub fn clear_below(&self) -> LossRate {
+        let threshold = self.threshold.unwrap_or_default().fraction();
+        self.clear_below.unwrap_or((threshold / 5.0).into())
+    }
+
+    /// The loss on a link, as a fraction, that starts a check.
+    pub(crate) fn suspicion_threshold(&self) -> f64 {
+        // The neighbour may check its cable even if this server does not.
+        let threshold = self.threshold.or(Self::default().threshold);
+        SUSPICION_SHARE * threshold.unwrap_or_default().fraction()
     }
 }

@@ -30,7 +30,7 @@ pub struct PortSample {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkSample {
     /// The frames sent and received, and their bytes, each indexed by
-    /// [`Colour`](dpillar_wire::control::Colour).
+    /// [`Colour`](dpillar_wire::Colour).
     pub sent: [u64; 2],
     pub received: [u64; 2],
     pub sent_bytes: [u64; 2],

@@ -1,7 +1,7 @@
 //! The fill order: the fixed sequence in which servers are added to a fabric that is not full.
 //!
 //! The order must never change, because `fabric.servers: N` in a stored configuration means its
-//! first N servers. `docs/growth.md` has the measurements that chose it.
+//! first N servers. `docs/reference/fill-order.md` has the measurements that chose it.
 //!
 //! - The fabric grows as a *box*: the servers of all columns whose row digits are each below that
 //!   digit's *bound*. The bounds rise by one in turn, digit 0 first, so the box stays close to a

@@ -9,9 +9,8 @@
 //! payload from the NIC's ring to an egress queue. The eBPF programs' counterpart of this file is
 //! `bpf/encap.h`.
 
-use crate::control::Colour;
 use crate::ethernet::{self, Mac, PAYLOAD_AT};
-use crate::header::{Header, HeaderError};
+use crate::header::{Colour, Header, HeaderError};
 
 const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
 

@@ -77,10 +77,40 @@ pub enum HeaderError {
     Version(u8),
 }
 
+/// The one-bit mark that a data frame has on one hop. A server changes it twice a second, so that
+/// both ends can count the frames of the other colour while none is in flight (RFC 9341).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Colour {
+    #[default]
+    Even,
+    Odd,
+}
+
+impl Colour {
+    /// The colour in the flags of a data frame's header, or of the counts of such frames.
+    #[inline]
+    pub fn of_flags(flags: u8) -> Self {
+        if flags & Self::Odd as u8 == 0 {
+            Self::Even
+        } else {
+            Self::Odd
+        }
+    }
+
+    /// The opposite colour.
+    pub fn other(self) -> Self {
+        match self {
+            Self::Even => Self::Odd,
+            Self::Odd => Self::Even,
+        }
+    }
+}
+
 impl Header {
     // The offsets of the fields, in bytes from the start of this header.
     const VERSION_AT: usize = 0;
-    pub const KIND_AT: usize = 1;
+    pub(crate) const KIND_AT: usize = 1;
     pub(crate) const FLAGS_AT: usize = 2;
     const HOPS_AT: usize = 3;
     const LENGTH_AT: usize = 4;

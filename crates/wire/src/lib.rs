@@ -44,5 +44,5 @@ pub use encap::{Encapsulation, FrameView};
 pub use ethernet::Mac;
 pub use flow::{FlowHasher, flow_hash, ports};
 pub use header::{
-    BROADCAST, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
+    BROADCAST, Colour, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
 };

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use dpillar_forwarding::HolderState;
-use dpillar_protocol::sim::Sim;
+use dpillar_sim::Sim;
 use dpillar_topology::{Fabric, Server};
 use ipnet::IpNet;
 

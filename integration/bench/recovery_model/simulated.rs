@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use dpillar_analysis::failures::{FailureScenario, PartKind};
-use dpillar_protocol::sim::{CableCondition, DeliveryFailure, Sim};
+use dpillar_sim::{CableCondition, DeliveryFailure, Sim};
 use dpillar_topology::{Fabric, Port, Server, Switch};
 
 use crate::{SEED, row};

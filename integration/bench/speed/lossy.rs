@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use dpillar_api::Request;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_lab::faults::LabPart;
 use dpillar_lab::loss::DropDirection;
 use dpillar_lab::traffic::{Ends, UdpStream};
 use dpillar_lab::wiring::CableSettings;
-use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_topology::{Port, Server};
 
 use crate::results::Results;

@@ -3,9 +3,10 @@
 
 use std::time::Duration;
 
+use dpillar_diagnostics::{Diagnostics, diagnose};
 use dpillar_forwarding::{Decision, Forwarder};
-use dpillar_protocol::sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar_protocol::{LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput};
+use dpillar_sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar_topology::{Fabric, Port, Server, Switch};
 use dpillar_wire::DEFAULT_ETHERTYPE;
 use dpillar_wire::auth::{Key, Keyring};
@@ -109,14 +110,15 @@ fn inspect(node: &mut Node, now: Duration) {
     let fabric = fabric();
     let subjects = fabric.switch_count() + fabric.server_count();
     assert!(node.faults().len() as u32 <= subjects * fabric.n());
-    assert_eq!(node.neighbors(now).len() as u32, 2 * (fabric.n() - 1));
+    let reports = Diagnostics(node.view(now));
+    assert_eq!(reports.neighbors().len() as u32, 2 * (fabric.n() - 1));
     assert!(
         Port::BOTH
             .iter()
-            .all(|&port| node.problems(port, now).len() < 12)
+            .all(|&port| reports.problems(port).len() < 12)
     );
-    assert!(node.faults().diagnose(Server(0)).unreachable_count <= 8);
-    let (own, table) = (node.own_routes(), node.route_table());
+    assert!(diagnose(node.faults(), Server(0)).unreachable_count <= 8);
+    let (own, table) = (reports.own_routes(), node.route_table());
     assert_eq!(own.list(table).routes.len(), table.entries().len());
     assert!(own.status(table).warnings.len() < 8);
     for server in fabric.servers() {
@@ -187,7 +189,6 @@ pub fn seeds() -> Vec<Vec<u8>> {
         let arrival = Port::BOTH.into_iter().find(on_it)?;
         // Padding would leave no room in an input for anything else.
         match &mut frame.message {
-            Message::Hello(hello) => hello.padded_to = hello.padded_to.min(1),
             Message::Train(train) if train.number > 1 => return None,
             Message::Train(train) => train.padded_to = 1,
             _ => {}

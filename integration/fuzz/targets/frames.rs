@@ -4,10 +4,10 @@ use std::sync::{Arc, LazyLock};
 
 use dpillar_forwarding::{Decision, Fib, Forwarder};
 use dpillar_protocol::StaticRoute;
-use dpillar_protocol::sim::{Sim, mac};
+use dpillar_sim::{Sim, mac};
 use dpillar_topology::{Fabric, Port, Server};
 use dpillar_wire::ip::{IcmpError, Packet};
-use dpillar_wire::{Header, Kind, MAX_HOPS, ethernet, ip};
+use dpillar_wire::{FrameView, Header, Kind, MAX_HOPS, ip};
 
 const GATEWAY: Server = Server(1);
 
@@ -25,10 +25,11 @@ static FIB: LazyLock<Arc<Fib>> = LazyLock::new(|| {
 });
 
 pub fn run(frame: &[u8]) {
-    let Ok((header, _)) = FIB.check_frame(Port::Right, frame) else {
+    let admitted = |view: &FrameView| FIB.check_arrival(Port::Right, view).is_ok();
+    let Some(view) = FrameView::parse(frame).ok().filter(admitted) else {
         return;
     };
-    let payload = &frame[ethernet::PAYLOAD_AT..][..header.length.into()];
+    let (header, payload) = (view.header(), view.payload());
     let rewritten = [&header.to_bytes(), payload].concat();
     assert_eq!(Header::parse(&rewritten), Ok((header, payload)));
     if header.destination != FIB.identity() {
@@ -74,10 +75,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
                 packet,
             ]
             .concat();
-            assert_eq!(
-                FIB.check_frame(Port::Right, &frame).map(|it| it.0),
-                Ok(header)
-            );
+            let view = FrameView::parse(&frame).unwrap();
+            assert_eq!(view.header(), header);
+            FIB.check_arrival(Port::Right, &view).unwrap();
             frames.push(frame);
         }
     }

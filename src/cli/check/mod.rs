@@ -17,7 +17,8 @@ use dpillar_topology::{Port, port_number};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
-use super::{output, usage};
+use super::error::usage;
+use super::output;
 
 /// Check configuration files, and show how they were understood
 ///

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use dpillar_api::Request;
 use dpillar_config::KernelMode;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, lab_directory, wait_for};
-use dpillar_protocol::diagnostics::Diagnosis;
 use dpillar_routing::Routing;
 use dpillar_topology::{Fabric, Membership};
 

@@ -11,11 +11,10 @@ mod page;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
 use clap_complete::Shell;
 use page::ManPage;
 
-use super::{Command, output};
+use super::output;
 
 /// Print a completion script for a shell
 #[derive(clap::Args)]
@@ -54,16 +53,16 @@ enum ManSection {
     Configuration,
 }
 
-pub fn completions(args: Completions) -> Result<()> {
+pub fn completions(args: Completions, mut commands: clap::Command) -> Result<()> {
     // The script is generated into memory, since the generator panics when a write fails.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut Command::command(), "dpillar", &mut script);
+    clap_complete::generate(args.shell, &mut commands, "dpillar", &mut script);
     output::line(String::from_utf8(script)?.trim_end())
 }
 
-pub fn man(args: Man) -> Result<()> {
+pub fn man(args: Man, commands: clap::Command) -> Result<()> {
     let pages = match args.section {
-        ManSection::Commands => commands::pages(Command::command())?,
+        ManSection::Commands => commands::pages(commands)?,
         ManSection::Configuration => vec![configuration::page()],
     };
     let out = args.out.display();

@@ -11,7 +11,8 @@ use dpillar_plan::{PlanRequest, PrefixOrOff};
 use dpillar_routing::Routing;
 use ipnet::{Ipv4Net, Ipv6Net};
 
-use super::{output, size};
+use super::options::size;
+use super::output;
 
 /// Write what it takes to build a fabric: configurations, cabling and more
 ///

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use dpillar_api::{MAX_PROBE_WAIT, ProbeResult, Request};
-use dpillar_protocol::diagnostics::RouteList;
+use dpillar_diagnostics::RouteList;
 
 use crate::cli::error::usage;
 use crate::cli::options::connection::{FiveTuple, FlowOptions};

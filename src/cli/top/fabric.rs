@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 
 use anyhow::Result;
 use dpillar_api::{LinkRates, LinksReply, PortRates};
-use dpillar_protocol::diagnostics::Diagnosis;
+use dpillar_diagnostics::Diagnosis;
 use dpillar_topology::Port;
 use serde::Serialize;
 

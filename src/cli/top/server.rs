@@ -7,9 +7,9 @@ use std::time::Instant;
 use anyhow::Result;
 use dpillar_api::Request;
 use dpillar_config::KernelMode;
+use dpillar_diagnostics::{Diagnosis, Neighbor};
 use dpillar_metrics::{HistogramTotals, Packets, PortStatus, Status, Totals};
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::{Diagnosis, Neighbor};
 use serde::Serialize;
 
 use crate::cli::options::Client;

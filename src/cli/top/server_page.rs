@@ -1,8 +1,8 @@
 //! Lays out the report on this server as a page: three lines of summary, and then the ports,
 //! problems, neighbours, drops and faults.
 
+use dpillar_diagnostics::{Diagnosis, FaultKind, Neighbor};
 use dpillar_protocol::LinkState;
-use dpillar_protocol::diagnostics::{Diagnosis, FaultKind, Neighbor};
 use ratatui::text::{Line, Span};
 
 use super::list::{Column, List};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use dpillar_datapath::kernel::SteeringReport;
 use dpillar_datapath::nic::ControlChannels;
+use dpillar_diagnostics::OwnRoutes;
 use dpillar_forwarding::RouteTable;
-use dpillar_protocol::diagnostics::OwnRoutes;
 use dpillar_protocol::{FaultMap, HostPrefixes, Nic, Settings};
 use dpillar_topology::{Membership, PerPort, Port};
 use tokio::sync::oneshot;

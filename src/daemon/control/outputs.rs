@@ -10,7 +10,8 @@ use dpillar_forwarding::{DropReason, RouteTable};
 use dpillar_metrics::EventCounters;
 use dpillar_protocol::{LinkState, Node, Output, Time};
 use dpillar_topology::Port;
-use dpillar_wire::control::{Colour, Frame};
+use dpillar_wire::Colour;
+use dpillar_wire::control::Frame;
 use tokio::sync::mpsc;
 
 use super::queries::{PendingQueries, QueryReply};

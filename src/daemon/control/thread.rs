@@ -3,6 +3,7 @@
 use std::io;
 
 use dpillar_datapath::kernel::Steering;
+use dpillar_diagnostics::Diagnostics;
 use dpillar_protocol::{LinkState, Node, Time};
 use dpillar_topology::Port;
 use tokio::sync::mpsc;
@@ -119,7 +120,9 @@ impl ControlThread {
                 answer(reply, is_new.then(|| map.clone()));
             }
             ControlMessage::Members(reply) => answer(reply, node.members().clone()),
-            ControlMessage::OwnRoutes(reply) => answer(reply, node.own_routes()),
+            ControlMessage::OwnRoutes(reply) => {
+                answer(reply, Diagnostics(node.view(now)).own_routes())
+            }
             ControlMessage::RouteTable(reply) => answer(reply, outputs.routes.clone()),
             ControlMessage::HasNeighbor(reply) => answer(reply, has_neighbor(node, now)),
             ControlMessage::IsIsolated(reply) => {
@@ -172,6 +175,6 @@ fn answer<T>(reply: Reply<T>, value: T) {
 }
 
 fn has_neighbor(node: &Node, now: Time) -> bool {
-    let neighbors = node.neighbors(now);
+    let neighbors = Diagnostics(node.view(now)).neighbors();
     neighbors.iter().any(|it| it.state == LinkState::Up)
 }

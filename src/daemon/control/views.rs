@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use dpillar_datapath::kernel::SteeringReport;
+use dpillar_diagnostics::{Diagnostics, LossyCable, Neighbor, OwnRoutes};
 use dpillar_forwarding::RouteTable;
-use dpillar_protocol::diagnostics::{LossyCable, Neighbor, OwnRoutes};
 use dpillar_protocol::{FaultMap, Node, Time};
 use dpillar_topology::{Membership, PerPort, Port};
 
 /// Identifies what a diagnosis depends on.
 #[derive(Clone, PartialEq)]
 pub struct MapVersion {
-    digest: u64,
+    version: u64,
     members: Membership,
 }
 
@@ -45,7 +45,7 @@ pub struct NodeProblems {
 impl MapVersion {
     pub fn of(map: &FaultMap) -> Self {
         Self {
-            digest: map.digest(),
+            version: map.version(),
             members: map.outages().members().clone(),
         }
     }
@@ -53,11 +53,12 @@ impl MapVersion {
 
 impl NodeProblems {
     pub fn read(node: &Node, now: Time) -> Self {
+        let reports = Diagnostics(node.view(now));
         Self {
-            ports: Port::BOTH.map(|port| node.problems(port, now)),
-            disagreements: node.disagreements(now),
+            ports: Port::BOTH.map(|port| reports.problems(port)),
+            disagreements: reports.disagreements(),
             members: node.members().clone(),
-            routes: node.own_routes(),
+            routes: reports.own_routes(),
         }
     }
 }
@@ -69,16 +70,17 @@ impl NodeSnapshot {
         steering: SteeringReport,
         now: Time,
     ) -> Self {
+        let reports = Diagnostics(node.view(now));
         Self {
-            neighbors: node.neighbors(now),
+            neighbors: reports.neighbors(),
             members: node.members().clone(),
-            disagreements: node.disagreements(now).len(),
-            mismatched_nics: Port::BOTH.map(|port| node.mismatched_nic_count(port)),
-            lossy_cables: Port::BOTH.map(|port| node.lossy_cable(port)),
+            disagreements: reports.disagreements().len(),
+            mismatched_nics: Port::BOTH.map(|port| reports.mismatched_nic_count(port)),
+            lossy_cables: Port::BOTH.map(|port| reports.lossy_cable(port)),
             started: node.has_started(now),
             drained: node.is_drained(),
             fault_records: node.faults().len(),
-            routes: node.own_routes(),
+            routes: reports.own_routes(),
             route_table,
             uptime: now,
             steering,

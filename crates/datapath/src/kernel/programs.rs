@@ -8,7 +8,6 @@ use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
-use dpillar_config::Config;
 use dpillar_routing::Router;
 
 use super::maps::Maps;
@@ -60,9 +59,9 @@ impl Hook {
     }
 
     /// Removes the filter that a killed daemon has left on a device, on a kernel without tcx.
-    pub fn remove_leftover(self, device: &str, config: &Config) {
+    pub fn remove_leftover(self, device: &str, ethertype: u16) {
         if KernelVersion::current().is_ok_and(|version| version < TCX_KERNEL) {
-            remove_filter(device, self.direction(), config.ethertype);
+            remove_filter(device, self.direction(), ethertype);
         }
     }
 }

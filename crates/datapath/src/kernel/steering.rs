@@ -10,7 +10,7 @@ use bytes::Bytes;
 use dpillar_forwarding::{Fib, RouteTable, Time};
 use dpillar_routing::outages::OutageChanges;
 use dpillar_topology::{PerPort, Port};
-use dpillar_wire::control::Colour;
+use dpillar_wire::Colour;
 
 use super::detours::DetourCache;
 use super::fib::{any_neighbor, write_all_but_the_table};

@@ -33,7 +33,7 @@ use dpillar_forwarding::counters::{Counters, PacketRole};
 use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, LOOP_HOPS};
 use dpillar_routing::Hop;
 use dpillar_topology::{PerPort, Port, Server};
-use dpillar_wire::control::Colour;
+use dpillar_wire::Colour;
 use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet, fragment};
 use dpillar_wire::{Encapsulation, FlowHasher, FrameView, Header};
 use icmp::IcmpErrors;

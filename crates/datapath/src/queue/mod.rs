@@ -21,7 +21,7 @@ use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{Port, Seat};
-use dpillar_wire::control::Colour;
+use dpillar_wire::Colour;
 use dpillar_wire::{encap, ip};
 
 /// Flows are hashed into 2^9 buckets in each class.

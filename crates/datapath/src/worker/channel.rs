@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use dpillar_topology::{PerPort, Port};
-use dpillar_wire::control::Colour;
+use dpillar_wire::Colour;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::port::WorkerPort;

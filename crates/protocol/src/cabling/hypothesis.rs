@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use dpillar_topology::{Fabric, Server, Switch};
 use dpillar_wire::control::{Finding, NicName};
 
-use super::effects::nics_of;
+use crate::neighbors::wiring::nics_of;
 
 /// One mistake that may have been made.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

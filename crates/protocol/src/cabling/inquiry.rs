@@ -13,10 +13,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use dpillar_topology::{Fabric, Membership, Port, SeatSet, Server, Switch};
 use dpillar_wire::control::{Finding, NicName};
 
-use super::effects::{nics_of, seated};
 use super::hypothesis::{Hypothesis, Segment};
 use super::survey::{Survey, is_most_of, locate};
-use super::wiring::{Claim, seat_on};
+use crate::neighbors::wiring::{Claim, nics_of, seat_on, seated};
 
 /// The most readings that are weighed, since the control thread must not be late with a hello.
 /// More fit only while most of a large switch is silent, and then no cause is stated.
@@ -259,10 +258,8 @@ impl<'a> Inquiry<'a> {
             other != claim && (other.switch() != claim.switch() || other.server == claim.server)
         };
         let mut heard = self.surveys[port].iter().flat_map(|it| &it.agreeing);
-        // A NIC tells only while it hears a mismatched NIC. The first release, which does not
-        // number its hellos, never does.
-        let tells = claim.hello.number.is_some() && heard.any(is_mismatched);
-        if !tells && claim.hello.other_nic.is_none() {
+        // A NIC tells only while it hears a mismatched NIC.
+        if !heard.any(is_mismatched) && claim.hello.other_nic.is_none() {
             return Fit::Exact;
         }
         let peers = self.peers(hypothesis, nic.other()).into_iter();

@@ -10,7 +10,7 @@ use dpillar_topology::{Fabric, Membership, Server};
 use dpillar_wire::control::{Finding, MembershipDigest, Party};
 
 use super::survey::Survey;
-use super::wiring::{Claim, agree, difference};
+use crate::neighbors::wiring::{Claim, agree, difference};
 
 impl Survey {
     /// The findings about the NICs whose settings differ from this one's.
@@ -36,11 +36,11 @@ impl Survey {
     fn own_fault(&self, majority: &[Claim], members: &Membership) -> Option<Finding> {
         let theirs = majority[0].hello;
         let members = if theirs.fabric == members.fabric()
-            && theirs.configured() == MembershipDigest::of(members)
+            && theirs.membership == MembershipDigest::of(members)
         {
             members.clone()
         } else {
-            Membership::first(theirs.fabric, theirs.configured().filled).ok()?
+            Membership::first(theirs.fabric, theirs.membership.filled).ok()?
         };
         let is_missed = missing_server(&self.own, majority, &members).is_some();
         let [has, usual] = difference(&self.own.hello, &theirs)?;

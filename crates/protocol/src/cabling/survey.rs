@@ -6,8 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use dpillar_topology::{Membership, Switch};
 use dpillar_wire::control::{Finding, NicLocation, NicName};
 
-use super::wiring;
-use super::wiring::Claim;
+use crate::neighbors::wiring;
+use crate::neighbors::wiring::Claim;
 
 /// The claims of one NIC and of all the peers that it hears.
 pub struct Survey {

@@ -24,7 +24,7 @@ pub struct SubjectRecords {
 }
 
 impl SubjectRecords {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.lower.len() + self.upper.len()
     }
 

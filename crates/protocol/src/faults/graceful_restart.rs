@@ -2,18 +2,19 @@
 //! it.
 //!
 //! A daemon that stops gracefully drains itself and then says goodbye. So the fault map shows a
-//! drained server that loses its links, whichever release it runs. For a grace period, packets for
-//! it are dropped silently, and TCP sends them again as it would after any loss. Unlike in OSPF's
-//! graceful restart, no traffic goes on passing through the server.
+//! drained server that loses its links. For a grace period, packets for it are dropped silently,
+//! and TCP sends them again as it would after any loss. Unlike in OSPF's graceful restart, no
+//! traffic goes on passing through the server.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_routing::outages::Outages;
 use dpillar_topology::{Port, Server};
 use rustc_hash::FxHashSet;
 
-use crate::{FaultMap, Time};
+use super::map::FaultMap;
 
 /// The grace period: long enough for a service manager to start the daemon again.
 pub const GRACE_PERIOD: Duration = Duration::from_secs(5);
@@ -27,28 +28,24 @@ pub struct GracefulRestarts {
     map_digest: u64,
     /// When each restarting server's grace period ends.
     ends: BTreeMap<Server, Time>,
-    /// Whether a server has been added since the last [`Self::update`].
-    has_changed: bool,
 }
 
 impl GracefulRestarts {
     /// Starts a server's grace period, or starts it afresh.
     pub fn begin(&mut self, server: Server, now: Time) {
-        self.has_changed |= self.ends.insert(server, now + GRACE_PERIOD).is_none();
+        self.ends.insert(server, now + GRACE_PERIOD);
     }
 
     /// Starts and ends grace periods as the fault map requires. One ends when its time is up or its
-    /// server is no longer drained. Returns whether [`Self::servers`] has changed since the last
-    /// call.
-    pub fn update(&mut self, map: &FaultMap, is_starting: bool, now: Time) -> bool {
+    /// server is no longer drained.
+    pub fn update(&mut self, map: &FaultMap, is_starting: bool, now: Time) {
         let outages = map.outages();
         if self.map_digest != map.digest() {
             self.map_digest = map.digest();
             self.begin_where_links_changed(outages, is_starting, now);
         }
-        let is_over = |&server: &Server, end: &mut Time| now >= *end || !outages.is_drained(server);
-        let ended = self.ends.extract_if(.., is_over).count();
-        std::mem::take(&mut self.has_changed) || ended > 0
+        self.ends
+            .retain(|&server, end| now < *end && outages.is_drained(server));
     }
 
     /// The servers that are in their grace period.

@@ -4,16 +4,21 @@
 //! Merging is idempotent and takes records in any order, so servers that have seen the same
 //! records hold the same map. Only a flush acts on just what came before it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Bound;
+use std::sync::Arc;
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_routing::outages::{Outages, Reach};
 use dpillar_topology::{Fabric, Membership, Port, Seat, SeatSet, Server, Switch};
-use dpillar_wire::control::{BUCKETS, CableLoss, Finding, NicName, Record, Subject, Symptom};
+use dpillar_wire::control::{
+    BUCKETS, CableLoss, Finding, Hello, Message, NicName, Record, Subject, Symptom,
+};
 
 use super::entry::{FLUSH, SubjectRecords, UPPER_HALF};
-use crate::Time;
+use crate::flooding::{Database, Key, Merged, Topic};
+use crate::timer::Timer;
 
 /// Room for every switch of DPillar(16,5) to be damaged several times over, in some tens of MiB.
 pub const MAX_RECORDS: usize = 1 << 17;
@@ -21,23 +26,18 @@ pub const MAX_RECORDS: usize = 1 << 17;
 /// copy that turns up later is corrected by the server that it is about.
 pub const WITHDRAWAL_LIFE: Duration = Duration::from_secs(10);
 
-/// One server's copy of the link-state database. All but `entries` and the timers is derived from
-/// the records, and kept up to date by `replace`.
+/// One server's copy of the link-state database. The reporters, the count and the outages are
+/// derived from the records, and kept up to date by `replace`.
 #[derive(Clone)]
 pub struct FaultMap {
-    entries: BTreeMap<Subject, SubjectRecords>,
-    /// When each subject's withdrawals can be forgotten.
-    withdrawals_expire: BTreeMap<Subject, Time>,
+    entries: Database<Subject, SubjectRecords>,
     /// The servers that report findings.
     reporters: BTreeSet<Server>,
     /// Until this time some server may still hold a flush, and refuse the upper sequence numbers.
     flushing_until: Time,
     record_count: usize,
-    buckets: [u64; BUCKETS],
-    hello_digest: u64,
-    digest: u64,
-    /// The records in the form that routing reads.
-    outages: Outages,
+    /// The records in the form that routing reads. FIBs share it, and a change copies it.
+    outages: Arc<Outages>,
 }
 
 /// A record that has no sequence number yet. [`FaultMap::overrule`] gives it one.
@@ -49,17 +49,6 @@ pub struct Statement {
     /// The seats that those can reach, if the subject is a switch.
     pub reaches: SeatSet,
     pub findings: Vec<Finding>,
-}
-
-/// What merging a record showed. A record about several seats can be both news and stale.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct MergeEffects {
-    /// The record changed what the map says.
-    pub is_news: bool,
-    /// The map has something newer for some of the record's seats, so its sender is behind.
-    pub is_stale: bool,
-    /// The record was not stored, because the map would exceed [`MAX_RECORDS`].
-    pub is_full: bool,
 }
 
 impl Statement {
@@ -97,24 +86,20 @@ impl Statement {
 impl FaultMap {
     pub fn new(fabric: Fabric) -> Self {
         Self {
-            entries: BTreeMap::new(),
-            withdrawals_expire: BTreeMap::new(),
+            entries: Database::new(),
             reporters: BTreeSet::new(),
             flushing_until: Time::ZERO,
             record_count: 0,
-            buckets: [0; BUCKETS],
-            hello_digest: 0,
-            digest: 0,
-            outages: Outages::none(fabric),
+            outages: Arc::new(Outages::none(fabric)),
         }
     }
 
-    pub fn outages(&self) -> &Outages {
+    pub fn outages(&self) -> &Arc<Outages> {
         &self.outages
     }
 
     pub fn set_members(&mut self, members: Membership) {
-        self.outages.set_members(members.clone(), members);
+        Arc::make_mut(&mut self.outages).set_members(members.clone(), members);
     }
 
     /// The number of records held, withdrawals included.
@@ -126,46 +111,34 @@ impl FaultMap {
         self.record_count == 0
     }
 
-    /// A hash that is equal on two servers if they know the same faults and findings, and zero if
-    /// there are none.
+    /// A hash that is equal on two servers if they know the same faults, and zero if there are
+    /// none.
     pub fn digest(&self) -> u64 {
-        self.digest
+        self.entries.digest()
     }
 
-    /// The digest that hellos carry. It leaves out the findings, which the first release does not
-    /// store.
-    pub fn hello_digest(&self) -> u64 {
-        self.hello_digest
-    }
-
-    /// The summary of the map: [`Self::hello_digest`] in parts, one for each bucket of subjects.
-    pub fn buckets(&self) -> [u64; BUCKETS] {
-        self.buckets
-    }
-
-    /// The subjects in the buckets where `theirs` differs.
-    pub fn differing(&self, theirs: &[u64; BUCKETS]) -> impl Iterator<Item = Subject> {
-        let subjects = self.entries.keys().copied();
-        subjects.filter(|&subject| self.buckets[bucket(subject)] != theirs[bucket(subject)])
+    /// A number that rises with every change to this copy of the map.
+    pub fn version(&self) -> u64 {
+        self.entries.version()
     }
 
     /// The subject that follows `previous`, or the first.
     pub fn subject_after(&self, previous: Option<Subject>) -> Option<Subject> {
         let start = previous.map_or(Bound::Unbounded, Bound::Excluded);
         let mut rest = self.entries.range((start, Bound::Unbounded));
-        rest.next().map(|(subject, _)| *subject)
+        rest.next().map(|(subject, _)| subject)
     }
 
     /// The records to flood for `subject`, withdrawals and any flush included.
     pub fn records(&self, subject: Subject) -> Vec<Record> {
-        let entry = self.entries.get(&subject);
+        let entry = self.entries.get(subject);
         entry.map_or(Vec::new(), |entry| entry.records().collect())
     }
 
     /// The records of `subject` that say that something is wrong.
     pub fn faulty(&self, subject: Subject) -> impl Iterator<Item = Record> {
         self.entries
-            .get(&subject)
+            .get(subject)
             .into_iter()
             .flat_map(SubjectRecords::faulty)
     }
@@ -189,8 +162,8 @@ impl FaultMap {
         self.reporters.iter().copied()
     }
 
-    /// What `reporter` has found. Empty if that is nothing, or if its record came by way of the
-    /// first release, which strips findings.
+    /// What `reporter` has found. A daemon that passes the record on leaves out any kind of finding
+    /// that it does not know.
     pub fn findings(&self, reporter: Server) -> &[Finding] {
         let record = self.record(Subject::Server(reporter), Record::FINDINGS_SEAT);
         let record = record.filter(|record| record.symptom == Symptom::FINDINGS);
@@ -216,8 +189,8 @@ impl FaultMap {
         Some(cables.find(|(nic, _)| nic.port == port)?.1)
     }
 
-    /// Whether a cable is avoided or reported as lossy. An avoided one may have no
-    /// [`Self::cable_loss`], if an older daemon stripped the finding on the way.
+    /// Whether a cable is avoided or reported as lossy. An avoided one has no
+    /// [`Self::cable_loss`] until the record with the finding has arrived too.
     pub fn is_lossy(&self, server: Server, port: Port) -> bool {
         let (switch, seat) = self.outages.fabric().cable(server, port);
         self.symptom(Subject::Switch(switch), seat) == Symptom::LOSSY
@@ -237,13 +210,13 @@ impl FaultMap {
     /// flush if the numbers have run out. Returns whether that changed anything.
     pub fn overrule(&mut self, statement: Statement, now: Time) -> bool {
         let Statement { subject, of, .. } = statement;
-        let entry = self.entries.get(&subject);
+        let entry = self.entries.get(subject);
         let mut sequence = entry.map_or(1, |entry| entry.next_sequence(of));
         let mut changed = false;
         if sequence == FLUSH {
             let flush = Statement::withdrawal(subject, of).numbered(FLUSH);
             changed = self.merge(flush, now).is_news;
-            let entry = self.entries.get(&subject);
+            let entry = self.entries.get(subject);
             sequence = entry.map_or(1, |entry| entry.next_lower_sequence(of));
         }
         // As in IS-IS, wait until every copy of the flush has expired.
@@ -253,18 +226,31 @@ impl FaultMap {
         self.merge(statement.numbered(sequence), now).is_news || changed
     }
 
+    /// Merges all that a neighbour has sent of one subject, which is at least one record.
+    pub(super) fn merge_all(&mut self, records: &[Record], now: Time) -> Merged {
+        let mut all = Merged::default();
+        for record in records {
+            let merged = self.merge(record.clone(), now);
+            all.is_news |= merged.is_news;
+            all.is_stale |= merged.is_stale;
+            all.is_full |= merged.is_full;
+        }
+        all.is_same = self.records(records[0].subject) == records;
+        all
+    }
+
     /// Enters a record for those of its seats that the map has nothing newer for.
-    pub fn merge(&mut self, mut record: Record, now: Time) -> MergeEffects {
+    pub fn merge(&mut self, mut record: Record, now: Time) -> Merged {
         let subject = record.subject;
         let is_flush = record.sequence == FLUSH;
         if is_flush {
             record = Statement::withdrawal(subject, record.of).numbered(FLUSH);
         }
         let nothing = SubjectRecords::default();
-        let old = self.entries.get(&subject).unwrap_or(&nothing);
-        let mut merged = MergeEffects {
+        let old = self.entries.get(subject).unwrap_or(&nothing);
+        let mut merged = Merged {
             is_stale: old.overrules(&record),
-            ..MergeEffects::default()
+            ..Merged::default()
         };
         let Some(entry) = old.merged_with(record) else {
             return merged;
@@ -288,40 +274,29 @@ impl FaultMap {
 
     /// Forgets the withdrawals that have been kept for [`WITHDRAWAL_LIFE`].
     pub fn expire(&mut self, now: Time) {
-        let due = self
-            .withdrawals_expire
-            .extract_if(.., |_, until| *until <= now);
-        for (subject, _) in due.collect::<Vec<_>>() {
-            let entry = self
-                .entries
-                .get(&subject)
-                .map(SubjectRecords::without_withdrawals);
-            self.replace(subject, entry.unwrap_or_default(), now);
+        for (subject, old) in self.entries.take_expired(now) {
+            self.record_count -= old.len();
+            self.replace(subject, old.without_withdrawals(), now);
         }
     }
 
     fn record(&self, subject: Subject, seat: Seat) -> Option<&Record> {
-        self.entries.get(&subject)?.record(seat)
+        self.entries.get(subject)?.record(seat)
     }
 
     /// Replaces a subject's records, and updates all that is derived from them.
     fn replace(&mut self, subject: Subject, entry: SubjectRecords, now: Time) {
-        let old = self.entries.remove(&subject).unwrap_or_default();
-        self.record_count = self.record_count + entry.len() - old.len();
-        // Withdrawals are in no digest, since servers forget them at different times.
-        for record in old.faulty().chain(entry.faulty()) {
-            self.toggle_in_digests(record);
-        }
-        if entry.has_withdrawals() {
-            self.withdrawals_expire
-                .insert(subject, now + WITHDRAWAL_LIFE);
-        } else {
-            self.withdrawals_expire.remove(&subject);
-        }
         self.update_outages_and_reporters(subject, &entry);
-        if entry.len() > 0 {
-            self.entries.insert(subject, entry);
-        }
+        self.record_count += entry.len();
+        let old = if entry.len() == 0 {
+            self.entries.remove(subject)
+        } else {
+            let fabric = self.outages.fabric();
+            let hash = entry.faulty().fold(0, |all, it| all ^ hash(it, fabric));
+            let expires = entry.has_withdrawals().then_some(now + WITHDRAWAL_LIFE);
+            self.entries.insert(subject, entry, hash, expires)
+        };
+        self.record_count -= old.map_or(0, |old| old.len());
     }
 
     fn update_outages_and_reporters(&mut self, subject: Subject, entry: &SubjectRecords) {
@@ -332,11 +307,11 @@ impl FaultMap {
                     of: record.of,
                     reaches: record.reaches,
                 };
-                self.outages.set_switch(switch, entry.faulty().map(reach));
+                Arc::make_mut(&mut self.outages).set_switch(switch, entry.faulty().map(reach));
             }
             Subject::Server(server) => {
                 let drained = symptom(Record::DRAIN_SEAT) == Some(Symptom::DRAINED);
-                self.outages.set_drained(server, drained);
+                Arc::make_mut(&mut self.outages).set_drained(server, drained);
                 if symptom(Record::FINDINGS_SEAT) == Some(Symptom::FINDINGS) {
                     self.reporters.insert(server);
                 } else {
@@ -345,27 +320,50 @@ impl FaultMap {
             }
         }
     }
+}
 
-    /// A digest is the XOR of its records' hashes, so this both adds a record and takes it out.
-    fn toggle_in_digests(&mut self, mut record: Record) {
-        let fabric = self.outages.fabric();
-        self.digest ^= hash(&record, fabric);
-        record.findings.clear();
-        let plain = hash(&record, fabric);
-        self.hello_digest ^= plain;
-        self.buckets[bucket(record.subject)] ^= plain;
+impl Topic for FaultMap {
+    type Key = Subject;
+    type Value = SubjectRecords;
+    type Item = Record;
+
+    /// About 80 Mbit/s.
+    const FRAMES_PER_SLOT: usize = 8;
+    /// A server that starts must have the map before it settles, so its summary never waits.
+    const TRANSFER_GAP: Duration = Duration::ZERO;
+    const TIMER: fn(Port) -> Timer = Timer::FloodRecords;
+    const UPDATE: fn(Vec<Record>) -> Message = Message::Records;
+    const SUMMARY: fn(Box<[u64; BUCKETS]>) -> Message = Message::Summary;
+
+    fn digest_in(hello: &Hello) -> u64 {
+        hello.digest
+    }
+
+    fn database(&self) -> &Database<Subject, SubjectRecords> {
+        &self.entries
+    }
+
+    fn items(&self, subject: Subject) -> impl Iterator<Item = (Record, usize)> {
+        self.records(subject).into_iter().map(|record| {
+            let size = record.to_bytes(self.outages.fabric()).len();
+            (record, size)
+        })
     }
 }
 
-/// The bucket of a summary that a subject belongs to.
-fn bucket(subject: Subject) -> usize {
-    match subject {
-        Subject::Switch(switch) => switch.0 as usize % BUCKETS,
-        Subject::Server(server) => server.0 as usize % BUCKETS,
+impl Key for Subject {
+    fn bucket(self) -> usize {
+        match self {
+            Self::Switch(switch) => switch.0 as usize,
+            Self::Server(server) => server.0 as usize,
+        }
     }
 }
 
-fn hash(record: &Record, fabric: Fabric) -> u64 {
+/// A record's hash leaves out its findings, so that servers agree on it whichever kinds of finding
+/// each knows. New findings come with a new sequence number, which is hashed.
+fn hash(mut record: Record, fabric: Fabric) -> u64 {
+    record.findings.clear();
     let mut first = [0; 8];
     first.copy_from_slice(&blake3::hash(&record.to_bytes(fabric)).as_bytes()[..8]);
     u64::from_be_bytes(first)
@@ -402,7 +400,12 @@ mod tests {
                         .iter()
                         .all(|record| !map.merge(record.clone(), Time::ZERO).is_news)
                 );
-                (map.entries, map.digest, map.buckets, map.record_count)
+                let entries = map.entries.range(..).map(|(_, entry)| entry.clone());
+                (
+                    Vec::from_iter(entries),
+                    map.entries.summary(),
+                    map.record_count,
+                )
             });
             assert_eq!(first, second);
         }

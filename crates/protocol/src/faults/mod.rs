@@ -5,39 +5,173 @@
 //! of a switch still reach each other, which servers are drained, and what mistakes they have
 //! found. Soon after the last repair the map is empty again.
 //!
-//! # How a failure spreads
-//!
-//! 1. In every tick, `report_port` compares what the map says of a port with the state of its
-//!    links, and `report_server` does the same for the server's drain and findings.
-//! 2. If the map is wrong about a port, the server waits up to 20 ms for the others on that switch
-//!    to see the same, so that the lowest seat can report for all (`report_due`). A server that
-//!    has lost all its links there, as by a pulled cable, has nobody to wait for. Then
-//!    `originate_record` enters a record with a higher sequence number, by
-//!    [`FaultMap::overrule`](map::FaultMap::overrule), and queues it on both ports.
-//! 3. `flood_records` broadcasts the queue on each switch.
-//! 4. A neighbour's `receive_records` merges the record, by
-//!    [`FaultMap::merge`](map::FaultMap::merge). If it is news, the neighbour invalidates its FIB
-//!    and queues the record on its other port, and step 3 repeats.
-//! 5. Nothing is acknowledged. Hellos carry a digest of the map instead: `compare_fault_maps` sends
-//!    a summary to a neighbour whose digest differs, and that neighbour's `resend_records` floods
-//!    the parts that differ. A server that has just started gets the map in this way.
-//! 6. A repair spreads as a *withdrawal*, a record that says that all is well, which every server
-//!    soon forgets. `age_out` withdraws the records of servers that are gone for good.
-//!
 //! | file | holds |
 //! |---|---|
-//! | `report.rs` | Steps 1 and 2: what a server says of itself. |
-//! | `exchange.rs` | Steps 3 to 5: flooding and resynchronisation. |
-//! | `map.rs` | The database, its digests, and the outages that routing reads from it. |
+//! | `mod.rs` | Where records come from, and where they go. |
+//! | `report.rs` | What a server says of itself, and when. |
+//! | `map.rs` | The records, and the outages that routing reads from them. |
 //! | `entry.rs` | The records of one switch or server, and their sequence numbers. |
 //! | `ageing.rs` | The withdrawal of orphaned records. |
 //! | `graceful_restart.rs` | Which servers the map shows to be restarting, not failed. |
 
-pub mod ageing;
-pub(super) mod entry;
-mod exchange;
-pub mod graceful_restart;
+mod ageing;
+mod entry;
+mod graceful_restart;
 pub mod map;
 mod report;
 
-pub(super) use report::REPORT_LIMIT;
+use ageing::Ageing;
+pub use ageing::MAX_AGE;
+use dpillar_forwarding::{Forwarder, Time};
+use dpillar_topology::{Membership, PerPort, Port, Server};
+use dpillar_wire::control::{BUCKETS, Finding, Record, Symptom};
+pub use entry::{FLUSH, UPPER_HALF};
+pub use graceful_restart::GRACE_PERIOD;
+use graceful_restart::GracefulRestarts;
+use map::{FaultMap, Statement};
+pub(crate) use report::{PortCondition, ServerCondition};
+use report::{PortReporter, ServerReporter};
+use rustc_hash::FxHashSet;
+
+use crate::context::Context;
+use crate::flooding::Flooding;
+use crate::neighbors::{Neighbors, PeerId, PortNeighbors};
+use crate::timer::Timer;
+
+/// One server's fault map, and all that keeps it true.
+pub(crate) struct Faults {
+    map: FaultMap,
+    flooding: Flooding<FaultMap>,
+    ports: PerPort<PortReporter>,
+    server: ServerReporter,
+    ageing: Ageing,
+    restarts: GracefulRestarts,
+}
+
+impl Faults {
+    pub fn new(cx: &mut Context) -> Self {
+        let mut map = FaultMap::new(cx.fabric());
+        map.set_members(cx.settings.members.clone());
+        Self {
+            map,
+            flooding: Flooding::new(),
+            ports: Port::BOTH.map(|_| PortReporter::new()),
+            server: ServerReporter::new(),
+            ageing: Ageing::new(cx),
+            restarts: GracefulRestarts::default(),
+        }
+    }
+
+    pub fn map(&self) -> &FaultMap {
+        &self.map
+    }
+
+    /// The servers that have just stopped gracefully, and may well be back in a moment.
+    pub fn restarting(&self) -> FxHashSet<Server> {
+        self.restarts.servers()
+    }
+
+    /// Sets which servers exist. The records of those that have left stay until `keep_until`.
+    pub fn set_members(&mut self, cx: &mut Context, members: &Membership, keep_until: Time) {
+        self.map.set_members(members.clone());
+        self.ageing.sweep_from(cx, keep_until);
+        for reporter in &mut self.ports {
+            reporter.keep_records_until = keep_until;
+        }
+    }
+
+    /// Sets the findings that this server reports. Those that do not fit a record are left out.
+    pub fn set_findings(&mut self, findings: impl Iterator<Item = Finding>) {
+        self.server.findings = findings.take(Finding::PER_RECORD).collect();
+    }
+
+    pub fn note_lost_carrier(&mut self, port: Port) {
+        self.ports[port].has_lost_carrier = true;
+    }
+
+    /// This server acts on a goodbye before the map shows it, so the graceful restart of a drained
+    /// neighbour begins when its link changes.
+    pub fn note_link_change(&mut self, neighbor: Server, now: Time) {
+        if self.map.outages().is_drained(neighbor) {
+            self.restarts.begin(neighbor, now);
+        }
+    }
+
+    pub fn track_restarts(&mut self, is_starting: bool, now: Time) {
+        self.restarts.update(&self.map, is_starting, now);
+    }
+
+    /// Enters a neighbour that is starting as drained before anybody hears that its link is up, as
+    /// an OSPF router can start with the maximum metric. News of its links reaches servers at
+    /// different moments, and until all have it a path through it could loop. The neighbour
+    /// withdraws the record when it has settled.
+    pub fn enter_as_drained(&mut self, cx: &mut Context, neighbor: Server) {
+        if !self.map.outages().is_drained(neighbor) {
+            let drained = Statement::of_server(neighbor, Record::DRAIN_SEAT, Symptom::DRAINED);
+            self.originate(cx, drained);
+        }
+    }
+
+    /// Corrects what the map says of one port, though not before `quiet_until`.
+    pub fn report_port(&mut self, cx: &mut Context, seen: &PortCondition, quiet_until: Time) {
+        if let Some(statement) = self.ports[seen.port].correction(cx, &self.map, seen, quiet_until)
+        {
+            self.originate(cx, statement);
+        }
+    }
+
+    /// Corrects what the map says of this server's drain and findings.
+    pub fn report_server(&mut self, cx: &mut Context, condition: ServerCondition) {
+        while let Some(statement) = self.server.correction(cx, &self.map, condition) {
+            self.originate(cx, statement);
+        }
+    }
+
+    /// Forgets the withdrawals that have been kept long enough.
+    pub fn expire(&mut self, now: Time) {
+        self.map.expire(now);
+    }
+
+    pub fn is_ageing_due(&self, cx: &Context) -> bool {
+        cx.is_due(Timer::AgeRecords)
+    }
+
+    /// Takes one step in withdrawing the records of servers that are gone.
+    pub fn age(&mut self, cx: &mut Context, forwarder: &mut Forwarder, is_settled: bool) {
+        for withdrawal in self.ageing.step(cx, &self.map, forwarder, is_settled) {
+            self.originate(cx, withdrawal);
+        }
+    }
+
+    /// Merges the records that a neighbour has flooded.
+    pub fn receive(&mut self, cx: &mut Context, from: &Neighbors, port: Port, records: &[Record]) {
+        let by_subject = records.chunk_by(|a, b| a.subject == b.subject);
+        let merge = |group: &[Record]| (group[0].subject, self.map.merge_all(group, cx.now));
+        let merged = Vec::from_iter(by_subject.map(merge));
+        self.flooding.received(cx, from, port, &merged);
+    }
+
+    pub fn follow_peers(&mut self, heard: &PortNeighbors) {
+        self.flooding.follow_peers(heard);
+    }
+
+    pub fn compare(&mut self, cx: &mut Context, heard: &PortNeighbors, id: PeerId) {
+        self.flooding.compare(cx, &self.map, heard, id);
+    }
+
+    pub fn resend(&mut self, cx: &mut Context, port: Port, theirs: &[u64; BUCKETS]) {
+        self.flooding.resend(cx, &self.map, port, theirs);
+    }
+
+    pub fn send_due(&mut self, cx: &mut Context, heard: &PortNeighbors) {
+        self.flooding.send_due(cx, &self.map, heard);
+    }
+
+    /// Enters a statement in the map as the newest record, and floods it.
+    fn originate(&mut self, cx: &mut Context, statement: Statement) {
+        let subject = statement.subject;
+        if self.map.overrule(statement, cx.now) {
+            self.flooding.originated(cx, subject);
+        }
+    }
+}

@@ -7,15 +7,16 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_topology::Server;
 use dpillar_wire::control::{CableLoss, LossRate};
 
-use super::LossSettings;
 use super::check::{Conclusion, LinkLoss, PortEvidence};
 use super::trains::CableCheck;
-use super::verdict::{CheckVerdict, DataResults, Standard};
-use crate::Time;
-use crate::neighbors::peers::PeerId;
+use super::verdict::{DataResults, Standard};
+use crate::neighbors::PeerId;
+use crate::output::CheckVerdict;
+use crate::settings::LossSettings;
 
 /// The least time between trains on a suspected cable: 6 Mbit/s each way at an MTU of 1,500.
 const CHECK_GAP: Duration = Duration::from_millis(8);
@@ -85,6 +86,16 @@ pub struct LossyState {
     average: [f64; 2],
     /// When the hold-down began: the last time that a round lost too much, or could not be made.
     clean_since: Time,
+}
+
+impl Suspicion {
+    pub fn of(neighbor: PeerId, length: Option<u16>, at: Time) -> Self {
+        Self {
+            neighbor,
+            length,
+            at,
+        }
+    }
 }
 
 impl CableHealth {

@@ -11,13 +11,14 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_topology::Server;
 use dpillar_wire::control::{CableLoss, LossRate};
 
 use super::trains::CableCheck;
-use super::verdict::{CheckVerdict, DataResults, Standard, TrainResults};
-use crate::Time;
-use crate::neighbors::peers::PeerId;
+use super::verdict::{DataResults, Standard, TrainResults};
+use crate::neighbors::PeerId;
+use crate::output::CheckVerdict;
 
 /// Test frames must go on proving a fault for this long. In that time the counts of the data and
 /// of the servers' own drops catch up with them, and may yet show a queue.

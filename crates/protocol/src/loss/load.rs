@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_wire::control::{LoadLevel, PortLoad};
 
-use crate::Time;
 use crate::traffic::PortSample;
 
 /// At this share of its line rate a port counts as full. The rest allows for the bytes on the wire

@@ -8,12 +8,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use dpillar_wire::control::{BitRates, Colour, FrameCounts, LossRate};
+use dpillar_forwarding::Time;
+use dpillar_wire::Colour;
+use dpillar_wire::control::{BitRates, FrameCounts, LossRate};
 use dpillar_wire::ethernet;
 
 use super::trains::Reflector;
 use super::verdict::{DataResults, FrameLoss};
-use crate::{LinkSample, Time};
+use crate::traffic::LinkSample;
 
 /// How far back loss is remembered. An idle link has 600 hellos in that time.
 const HISTORY_SECONDS: usize = 60;

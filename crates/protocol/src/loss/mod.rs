@@ -5,257 +5,285 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | [`meter`] | Measures the loss and the traffic on one link, by alternate marking (RFC 9341). |
-//! | [`load`] | Watches a port for the signs of a full queue. |
-//! | [`trains`] | Runs a check: sends trains of test frames, and answers those of others. |
-//! | [`verdict`] | Holds the rule that tells a fault from congestion. |
-//! | [`check`] | Concludes from a check whether this server's cable is at fault, or one link. |
-//! | [`checking`] | Starts and ends the node's checks, and handles their frames. |
-//! | [`cable`] | Decides when to check a cable, when it is lossy, and when to trust it again. |
-//! | [`avoidance`] | Takes a faulty cable out of use, if traffic can go round it. |
-//! | [`report`] | Makes the findings and the link reports that other servers get. |
+//! | `mod.rs` | What the node calls, and what others may read. |
+//! | `measuring.rs`, `meter.rs` | Measure each link's loss and traffic, by alternate marking (RFC 9341). |
+//! | `load.rs` | Watches a port for the signs of a full queue. |
+//! | `port.rs` | Starts and ends a port's checks, and handles their frames. |
+//! | `trains.rs` | Runs a check: sends trains of test frames, and answers those of others. |
+//! | `verdict.rs` | Holds the rule that tells a fault from congestion. |
+//! | `check.rs` | Concludes from a check whether this server's cable is at fault, or one link. |
+//! | `cable.rs` | Decides when to check a cable, when it is lossy, and when to trust it again. |
+//! | `avoidance.rs` | Takes a faulty cable out of use, if traffic can go round it. |
+//! | `report.rs` | Makes the link reports that other servers get. |
 //!
-//! This file has the settings and the passive measurement. A link that carries no unicast frames
-//! at all, or none of the full size, is found sooner, by [`proof`](super::neighbors::proof).
+//! A link that carries no unicast frames at all, or none of the full size, is found sooner, by the
+//! proofs in [`neighbors`](crate::neighbors).
 
 mod avoidance;
 mod cable;
 mod check;
-mod checking;
 mod load;
+mod measuring;
 mod meter;
+mod port;
 mod report;
 mod trains;
 mod verdict;
 
-use std::time::Duration;
-
-pub use avoidance::Avoidance;
-pub use cable::CableHealth;
-use dpillar_topology::Port;
-use dpillar_wire::control::{CableLoss, Colour, FrameCounts, LossRate, Message};
-pub use load::LoadMeter;
-use meter::Circumstances;
+use avoidance::{Avoidance, Surroundings};
+use dpillar_forwarding::Time;
+use dpillar_routing::Router;
+use dpillar_topology::{PerPort, Port, SeatSet};
+use dpillar_wire::Colour;
+use dpillar_wire::control::{
+    CableLoss, Finding, FrameCounts, Hello, LinkReport, NicName, Symptom, TrainFrame,
+};
+use measuring::{Marking, READING_INTERVAL};
 pub use meter::LinkMeter;
-pub use verdict::CheckVerdict;
+use port::PortLoss;
 
-use super::neighbors::peers::PeerId;
-use super::{LinkSample, Node, Time, TrafficInput, next_multiple};
+use crate::context::Context;
+use crate::faults::map::FaultMap;
+use crate::neighbors::{DataSeen, IPV6_NIC_MTU, Neighbors, Nic, PeerId, PortNeighbors};
+use crate::settings::Settings;
+use crate::timer::{Timer, next_multiple};
+use crate::traffic::TrafficInput;
 
-/// How often the data path's counters are read.
-const READING_INTERVAL: Duration = Duration::from_millis(100);
-/// The counts of a colour are sent at the first reading that is this long after its last frame.
-const TIME_TO_ARRIVE: Duration = Duration::from_millis(150);
-/// Each colour is used for a proof period, or for this time if that is shorter.
-const LONGEST_COLOUR: Duration = Duration::from_secs(1);
-/// A link that loses this share of the threshold starts a check.
-const SUSPICION_SHARE: f64 = 0.25;
-/// With [`REPLY_BURST`], the token bucket for replies to trains. A port answers 500 trains a
-/// second, which is a dozen neighbours' checks at once.
-pub const REPLY_PERIOD: Duration = Duration::from_millis(2);
-pub const REPLY_BURST: u32 = 200;
-
-/// The `loss` section of the configuration.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LossSettings {
-    /// A cable that loses this much in either direction is lossy. With `None`, links are still
-    /// measured, but this server never checks its cables.
-    pub threshold: Option<LossRate>,
-    /// A lossy cable counts as clean while it loses no more than this. `None` means a fifth of the
-    /// threshold.
-    pub clear_below: Option<LossRate>,
-    /// How long a lossy cable must stay clean to be trusted again. Each relapse doubles that.
-    pub clear_after: Duration,
-    /// Whether traffic is routed round a lossy cable.
-    pub avoid: bool,
-}
-
-/// The schedule of alternate marking: when the colour changes, and when the counters are read.
+/// What this server knows of the loss on its links and cables, and which cables it avoids.
 #[derive(Default)]
-pub struct Marking {
-    colour: Colour,
-    next_reading: Time,
-    next_colour: Time,
-    /// When the counts of the previous colour are to be sent. `None` once they have been.
-    counts_due: Option<Time>,
+pub struct Loss {
+    marking: Marking,
+    ports: PerPort<PortLoss>,
+    avoidance: Avoidance,
 }
 
-impl Default for LossSettings {
-    fn default() -> Self {
-        Self {
-            threshold: Some(LossRate::per_million(10_000)),
-            clear_below: None,
-            clear_after: Duration::from_secs(30),
-            avoid: true,
+impl Loss {
+    /// The measurements of the link to a verified peer.
+    pub fn meter(&self, port: Port, peer: PeerId) -> Option<&LinkMeter> {
+        self.ports[port].meters.get(peer)
+    }
+
+    /// What a port's cable loses, if it is lossy. `None` for a cable that carries no link, since
+    /// that is a worse fault and is reported as such.
+    pub fn cable_loss(&self, heard: &PortNeighbors) -> Option<CableLoss> {
+        let lossy = self.ports[heard.port].cable.lossy.as_ref()?;
+        (!heard.links.is_alone()).then_some(lossy.loss)
+    }
+
+    /// Whether a port's cable is out of use, or will be in a moment.
+    pub fn is_to_be_avoided(&self, port: Port) -> bool {
+        self.avoidance.is_planned(port)
+    }
+
+    /// The reason for which data keeps off a port's cable now, if it does.
+    pub(crate) fn avoided_for(&self, heard: &PortNeighbors) -> Option<Symptom> {
+        let is_small = heard.nic.is_some_and(|nic| nic.mtu < IPV6_NIC_MTU);
+        let reason = if is_small && self.ports[heard.port].cable.lossy.is_none() {
+            Symptom::SMALL_NIC
+        } else {
+            Symptom::LOSSY
+        };
+        self.avoidance.is_in_force(heard.port).then_some(reason)
+    }
+
+    /// The seats that a port may send data to, and its own.
+    pub(crate) fn usable_seats(&self, heard: &PortNeighbors) -> SeatSet {
+        if self.avoidance.is_in_force(heard.port) {
+            SeatSet::only(heard.seat)
+        } else {
+            heard.links.reaches
         }
     }
-}
 
-impl LossSettings {
-    /// A lossy cable counts as clean while it loses no more than this.
-    pub fn clear_below(&self) -> LossRate {
-        let threshold = self.threshold.unwrap_or_default().fraction();
-        self.clear_below.unwrap_or((threshold / 5.0).into())
+    /// A finding for each lossy cable.
+    pub(crate) fn findings(
+        &self,
+        settings: &Settings,
+        neighbors: &Neighbors,
+    ) -> impl Iterator<Item = Finding> {
+        neighbors.ports().iter().filter_map(|heard| {
+            let (server, port) = (settings.identity, heard.port);
+            Some(Finding::LossyCable {
+                nic: NicName { server, port },
+                loss: self.cable_loss(heard)?,
+            })
+        })
     }
 
-    /// The loss on a link, as a fraction, that starts a check.
-    fn suspicion_threshold(&self) -> f64 {
-        // The neighbour may check its cable even if this server does not.
-        let threshold = self.threshold.or(Self::default().threshold);
-        SUSPICION_SHARE * threshold.unwrap_or_default().fraction()
+    pub(crate) fn link_report(&self, neighbors: &Neighbors, id: u32, now: Time) -> LinkReport {
+        report::link_report(neighbors, &self.ports, id, now)
     }
-}
 
-impl Marking {
-    /// Schedules the next reading, and changes the colour if that is due. Returns whether the
-    /// present reading ends a period, so that the counts of the idle colour are to be sent.
-    fn advance(&mut self, period: Duration, now: Time) -> bool {
-        self.next_reading = next_multiple(now, READING_INTERVAL);
-        let counts_are_due = self.counts_due.take_if(|due| now >= *due).is_some();
-        // Counts that are sent too late would be compared once their colour is in use again.
-        let is_in_time = now + 2 * READING_INTERVAL < self.next_colour;
-        if now >= self.next_colour {
-            self.colour = self.colour.other();
-            self.next_colour = next_multiple(now, period);
-            self.counts_due = Some(now + TIME_TO_ARRIVE);
-        }
-        counts_are_due && is_in_time
-    }
-}
-
-impl Node {
-    /// The colour that the data path is to give its frames from now on.
-    pub fn colour(&self) -> Colour {
+    pub(crate) fn colour(&self) -> Colour {
         self.marking.colour
     }
 
-    /// Sets a NIC's line rate in bits a second. `None` if its driver does not know it.
-    pub fn set_speed(&mut self, port: Port, speed: Option<u64>) {
-        self.ports[port].load_meter.speed = speed;
-    }
-
-    /// Notes that a worker has not been reading, so that frames may have arrived uncounted.
-    pub fn note_stuck_worker(&mut self, now: Time) {
-        for port_state in &mut self.ports {
-            port_state.load_meter.note_missed_frames(now);
-        }
-    }
-
-    /// Whether a check is deciding if a cable is lossy, and needs to know of a stuck worker.
-    pub fn is_checking(&self) -> bool {
+    pub(crate) fn is_checking(&self) -> bool {
         self.ports.iter().any(|it| it.cable.is_in_question())
     }
 
-    /// Measures the load on each port and the loss on each link, as far as that is due. Call it
-    /// before [`Self::tick`].
-    pub fn measure_loss(&mut self, traffic: &impl TrafficInput, now: Time) {
-        if self.has_left {
-            return;
+    pub(crate) fn set_speed(&mut self, port: Port, speed: Option<u64>) {
+        self.ports[port].load.speed = speed;
+    }
+
+    /// Notes that this server may itself have missed frames that arrived, or read them late.
+    pub(crate) fn note_missed_frames(&mut self, now: Time) {
+        for port in &mut self.ports {
+            port.load.note_missed_frames(now);
         }
-        let is_reading = now >= self.marking.next_reading;
-        for port_state in &mut self.ports {
-            let meter = &mut port_state.load_meter;
-            if is_reading || meter.wants_arrivals(now) {
-                let sample = traffic.port(port_state.port);
-                meter.sample_arrivals(sample.received_bytes, now);
+    }
+
+    pub(crate) fn note_new_nic(&mut self, port: Port, nic: Option<Nic>, now: Time) {
+        // Test frames that met no carrier say nothing of the cable's loss.
+        self.ports[port].cable.check.take_if(|_| nic.is_none());
+        // A new MTU brings new sockets, and frames can be lost between the old and the new.
+        self.ports[port].load.note_missed_frames(now);
+    }
+
+    pub(crate) fn follow_peers(&mut self, heard: &PortNeighbors) {
+        self.ports[heard.port].meters.follow(&heard.peers);
+    }
+
+    pub(crate) fn note_hello(&mut self, port: Port, from: PeerId, hello: &Hello) {
+        if let Some(meter) = self.ports[port].meters.get_mut(from)
+            && !hello.leaving
+        {
+            meter.note_hello(hello.number);
+        }
+    }
+
+    pub(crate) fn receive_counts(
+        &mut self,
+        cx: &Context,
+        heard: &PortNeighbors,
+        faults: &FaultMap,
+        from: PeerId,
+        counts: FrameCounts,
+    ) {
+        self.ports[heard.port].receive_counts(cx, heard, faults, from, counts);
+    }
+
+    pub(crate) fn receive_train(
+        &mut self,
+        cx: &mut Context,
+        heard: &PortNeighbors,
+        from: PeerId,
+        frame: TrainFrame,
+    ) {
+        self.ports[heard.port].receive_train(cx, heard, from, frame);
+    }
+
+    /// Measures the load on each port and the loss on each link, as far as that is due. Returns
+    /// what the counters have shown of each link that was read.
+    pub(crate) fn measure(
+        &mut self,
+        cx: &mut Context,
+        neighbors: &Neighbors,
+        faults: &FaultMap,
+        traffic: &impl TrafficInput,
+    ) -> Vec<DataSeen> {
+        let is_reading = cx.now >= self.marking.next_reading;
+        for port in Port::BOTH {
+            let load = &mut self.ports[port].load;
+            if is_reading || load.wants_arrivals(cx.now) {
+                let sample = traffic.port(port);
+                load.sample_arrivals(sample.received_bytes, cx.now);
                 if is_reading {
-                    meter.read(sample, now);
+                    load.read(sample, cx.now);
                 }
             }
         }
-        if !is_reading {
-            return;
+        let mut seen = Vec::new();
+        if is_reading {
+            let ends_period = self
+                .marking
+                .advance(cx.settings.timers.proof_period(), cx.now);
+            let idle_colour = ends_period.then_some(self.marking.colour.other());
+            for (port, heard) in self.ports.iter_mut().zip(neighbors.ports()) {
+                for (seat, id) in heard.heard_neighbors() {
+                    let sample = traffic.link(heard.port, seat);
+                    seen.extend(port.read_link(cx, heard, faults, id, &sample, idle_colour));
+                }
+            }
         }
-        self.detect_stall(now);
-        let period = self.settings.timers.proof_period().min(LONGEST_COLOUR);
-        let ends_period = self.marking.advance(period, now);
+        seen
+    }
+
+    /// Advances the checks of both cables.
+    pub(crate) fn check_cables(&mut self, cx: &mut Context, heard: &Neighbors, faults: &FaultMap) {
+        let next_reading = next_multiple(cx.now, READING_INTERVAL);
+        cx.timers.set(Timer::ReadCounters, next_reading);
         for port in Port::BOTH {
-            for (seat, id) in self.ports[port].heard_neighbors() {
-                self.read_link(port, id, &traffic.link(port, seat), ends_period, now);
-            }
+            self.ports[port].check_cable(cx, &heard[port], faults);
         }
     }
 
-    /// Handles a neighbour's counts for the link, and suspects the cable if they show fresh loss.
-    pub(super) fn receive_counts(
+    /// Decides whether to avoid each cable. Avoidance begins only when this server `may_report` it.
+    /// Until the others know of it, they would send back whatever it sent the other way round.
+    pub(crate) fn decide_avoidance(
         &mut self,
-        port: Port,
-        from: PeerId,
-        counts: FrameCounts,
-        now: Time,
+        cx: &mut Context,
+        neighbors: &Neighbors,
+        faults: &FaultMap,
+        router: &Router,
+        may_report: bool,
     ) {
-        let port_state = &mut self.ports[port];
-        let Some(meter) = port_state.peers.meter(from) else {
-            return;
+        let surroundings = Surroundings {
+            me: cx.settings.identity,
+            neighbors,
+            faults,
+            router,
+            harms: Port::BOTH.map(|port| self.harm(&cx.settings, neighbors, port)),
         };
-        // The neighbour's threshold may be higher than this server's.
-        let is_rising = counts.inbound_loss > meter.outbound_loss(now);
-        let is_suspicious =
-            counts.inbound_loss.fraction() >= self.settings.loss.suspicion_threshold();
-        meter.note_counts(counts, now);
-        if let Some(loss) = counts.blamed_loss {
-            port_state.cable.note_blame((from, loss), now);
-        }
-        let is_blamed = counts.blamed_loss.is_some();
-        if is_blamed || counts.fresh_loss || (is_rising && is_suspicious) {
-            self.suspect(port, from, counts.lost_length, is_blamed, now);
+        for port in Port::BOTH {
+            self.avoidance.decide(cx, &surroundings, port, may_report);
         }
     }
 
-    /// What one of this server's cables loses, if it is lossy. `None` for a cable that carries no
-    /// link, since that is a worse fault and is reported as such.
-    pub fn cable_loss(&self, port: Port) -> Option<CableLoss> {
-        let port_state = &self.ports[port];
-        let lossy = port_state.cable.lossy.as_ref()?;
-        (!port_state.links.is_alone()).then_some(lossy.loss)
+    /// The share of frames that a port's cable loses, if that is a reason to avoid it. A NIC that
+    /// is too small loses all of IPv6's full-sized ones.
+    ///
+    /// A lossy cable counts even while its links are down, so that it is still avoided when they
+    /// come back.
+    fn harm(&self, settings: &Settings, neighbors: &Neighbors, port: Port) -> Option<f64> {
+        if neighbors.has_small_nic(settings, port) {
+            return Some(1.0);
+        }
+        let lossy = self.ports[port].cable.lossy.as_ref();
+        let lossy = lossy.filter(|_| settings.loss.avoid)?;
+        Some(lossy.loss.worse_direction().fraction())
     }
+}
 
-    /// Gives a link's meter a reading. If that `ends_period`, also sends the neighbour the counts.
-    fn read_link(
-        &mut self,
-        port: Port,
-        id: PeerId,
-        sample: &LinkSample,
-        ends_period: bool,
-        now: Time,
-    ) {
-        let port_state = &mut self.ports[port];
-        let load_meter = &port_state.load_meter;
-        let circumstances = Circumstances {
-            is_incomplete: load_meter.is_missing_received(now),
-            was_crowded: load_meter.was_crowded(now),
+#[cfg(test)]
+mod tests {
+    use dpillar_wire::control::{LossRate, Message};
+
+    use super::*;
+    use crate::fixture::{self, PORT, Pair};
+
+    #[test]
+    fn a_neighbours_word_of_fresh_loss_starts_a_check_with_it() {
+        let Pair { mut one, .. } = fixture::linked_pair();
+        let (mut loss, map) = (Loss::default(), FaultMap::new(one.cx.fabric()));
+        let (_, peer) = one.neighbors[PORT].heard_neighbors()[0];
+        loss.follow_peers(&one.neighbors[PORT]);
+        loss.check_cables(&mut one.cx, &one.neighbors, &map);
+        assert!(!loss.is_checking() && one.take_messages().is_empty());
+
+        let counts = FrameCounts {
+            colour: Colour::default(),
+            sent: 100,
+            sent_bytes: 0,
+            incomplete: false,
+            fresh_loss: true,
+            inbound_loss: LossRate::from(0.1),
+            lost_length: None,
+            blamed_loss: None,
         };
-        let Some(peer) = port_state.peers.verified.get_mut(&id) else {
-            return;
-        };
-        // Data stands in for hellos only where a full queue accounts for their loss. Elsewhere they
-        // are missed on a faulty link, or from a dead daemon whose kernel is about to stop too.
-        if let Some(then) = peer.meter.received_since(sample, now)
-            && (circumstances.was_crowded || port_state.cable.was_congested)
-            && peer.meter.inbound_loss() > LossRate::NONE
-        {
-            peer.note_data_since(then);
-        }
-        let meter = &mut peer.meter;
-        peer.proof.has_sent_data |= meter.has_sent(sample);
-        let threshold = self.settings.loss.suspicion_threshold();
-        let is_suspicious = meter.read(sample, circumstances, threshold, now);
-        let (length, is_silent) = (meter.lost_length(now), meter.data.is_silent());
-        if ends_period {
-            let idle_colour = self.marking.colour.other();
-            let is_incomplete = load_meter.is_dropping_sent(now);
-            let blamed = port_state.cable.blamed(now);
-            let blamed = blamed.and_then(|(neighbor, loss)| (neighbor == id).then_some(loss));
-            let counts = meter.close_period(sample, idle_colour, is_incomplete, blamed, now);
-            if let Some(counts) = counts.filter(|_| peer.hello.number.is_some()) {
-                self.send_one_hop(port, id.mac, id.server, Message::Counts(counts));
-            }
-        }
-        if is_suspicious {
-            self.suspect(port, id, length, is_silent, now);
-            if self.ports[port].cable.wants_check(now).is_some() {
-                self.alert(port, id, None, now);
-            }
-        }
+        loss.receive_counts(&one.cx, &one.neighbors[PORT], &map, peer, counts);
+        loss.check_cables(&mut one.cx, &one.neighbors, &map);
+        assert!(loss.is_checking());
+        assert!(matches!(one.take_messages()[..], [Message::Train(_), ..]));
     }
 }

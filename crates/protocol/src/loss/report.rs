@@ -1,51 +1,43 @@
-//! What other servers are told of this one's loss: a finding for each lossy cable, and the reply to
-//! a query about its links.
+//! The reply to another server's query about this one's links.
 
 use std::cmp::Reverse;
 
-use dpillar_topology::Port;
-use dpillar_wire::control::{
-    BitRates, Finding, LINKS_PER_REPORT, LinkFigures, LinkReport, LossRate, NicName,
-};
+use dpillar_forwarding::Time;
+use dpillar_topology::PerPort;
+use dpillar_wire::control::{BitRates, LINKS_PER_REPORT, LinkFigures, LinkReport, LossRate};
 
-use crate::{Node, Time};
+use super::port::PortLoss;
+use crate::neighbors::Neighbors;
 
-impl Node {
-    pub(crate) fn lossy_cable_findings(&self) -> impl Iterator<Item = Finding> {
-        Port::BOTH.into_iter().filter_map(|port| {
-            let server = self.settings.identity;
-            Some(Finding::LossyCable {
-                nic: NicName { server, port },
-                loss: self.cable_loss(port)?,
-            })
-        })
-    }
-
-    /// Makes the reply to the query `id`. Up to half of it is the lossiest links, and the busiest
-    /// fill the rest.
-    pub(crate) fn link_report(&self, id: u32, now: Time) -> LinkReport {
-        let mut links = Vec::new();
-        let mut ports = [BitRates::default(); 2];
-        for (port_state, total) in self.ports.iter().zip(&mut ports) {
-            for (seat, link) in port_state.links.iter() {
-                let Some(peer) = port_state.peer_of(link) else {
-                    continue;
-                };
-                let rates = peer.meter.rates.bits;
-                total.sent = total.sent.saturating_add(rates.sent);
-                total.received = total.received.saturating_add(rates.received);
-                links.push(LinkFigures {
-                    port: port_state.port,
-                    seat,
-                    rates,
-                    loss_out: peer.outbound_loss(now),
-                    loss_in: peer.inbound_loss(),
-                });
-            }
+/// Makes the reply to the query `id`. Up to half of it is the lossiest links, and the busiest fill
+/// the rest.
+pub fn link_report(
+    neighbors: &Neighbors,
+    loss: &PerPort<PortLoss>,
+    id: u32,
+    now: Time,
+) -> LinkReport {
+    let mut links = Vec::new();
+    let mut ports = [BitRates::default(); 2];
+    for (heard, total) in neighbors.ports().iter().zip(&mut ports) {
+        for (seat, link) in heard.links.iter() {
+            let Some(meter) = link.peer.and_then(|id| loss[heard.port].meters.get(id)) else {
+                continue;
+            };
+            let rates = meter.rates.bits;
+            total.sent = total.sent.saturating_add(rates.sent);
+            total.received = total.received.saturating_add(rates.received);
+            links.push(LinkFigures {
+                port: heard.port,
+                seat,
+                rates,
+                loss_out: Some(meter.outbound_loss(now)),
+                loss_in: Some(meter.inbound_loss()),
+            });
         }
-        keep_lossiest_and_busiest(&mut links);
-        LinkReport { id, ports, links }
     }
+    keep_lossiest_and_busiest(&mut links);
+    LinkReport { id, ports, links }
 }
 
 /// Cuts the links down to those that fit in a report: first the lossiest, then the busiest.

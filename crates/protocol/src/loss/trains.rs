@@ -12,11 +12,11 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_wire::control::{LossRate, PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply};
 
 use super::verdict::{ArrivalPattern, TrainResults};
-use crate::Time;
-use crate::neighbors::peers::PeerId;
+use crate::neighbors::PeerId;
 
 /// The number of trains before the newest whose arrivals are remembered.
 const TRAINS_REMEMBERED: u32 = u64::BITS / TRAIN_LENGTH as u32;

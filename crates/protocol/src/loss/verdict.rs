@@ -40,19 +40,6 @@ const BLACK_HOLE_FRAMES: f64 = 5.0;
 /// Data must be lost in this many periods, so that one brief outage convicts no link.
 const LOSSY_PERIODS: u32 = 2;
 
-/// How a check of a cable ended. Where its two directions differ, the later variant counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum CheckVerdict {
-    /// The cable loses less than the threshold.
-    Clean,
-    /// A partner stopped answering.
-    Abandoned,
-    /// Whatever was lost, a full queue explains it.
-    Congested,
-    /// The cable itself loses frames.
-    Lossy,
-}
-
 /// What it takes to prove a fault.
 #[derive(Clone, Copy)]
 pub struct Standard {
@@ -119,20 +106,6 @@ pub struct DataResults {
     /// The latest periods, as far back as nothing arrived in any.
     silent: FrameLoss,
     silent_periods: u32,
-}
-
-impl CheckVerdict {
-    pub const ALL: [Self; 4] = [Self::Clean, Self::Abandoned, Self::Congested, Self::Lossy];
-
-    /// The verdict's name in the labels of metrics.
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Clean => "clean",
-            Self::Abandoned => "abandoned",
-            Self::Congested => "congested",
-            Self::Lossy => "lossy",
-        }
-    }
 }
 
 impl ArrivalPattern {

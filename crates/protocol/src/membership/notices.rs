@@ -10,10 +10,10 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_topology::{Membership, Server};
 
-use crate::Time;
-use crate::neighbors::peers::TableFull;
+use crate::context::TableFull;
 
 /// How long a notice is believed.
 pub const NOTICE_LIFE: Duration = Duration::from_secs(2);
@@ -51,9 +51,8 @@ impl Notices {
         }
     }
 
-    /// Sets this server's own membership, and returns the earlier one.
-    pub fn replace_own(&mut self, own: Membership) -> Membership {
-        std::mem::replace(&mut self.own, own)
+    pub fn set_own(&mut self, own: Membership) {
+        self.own = own;
     }
 
     pub fn all(&self) -> &[Notice] {
@@ -141,7 +140,7 @@ impl Notices {
     /// A key for choosing the origin among the servers with one membership: the least wins. A
     /// server that is in every membership goes first, since all servers believe it. Ties go to the
     /// lowest index, so that the origin that `status` shows does not change.
-    pub fn precedence(&self, origin: Server) -> impl Ord + use<> {
+    fn precedence(&self, origin: Server) -> impl Ord + use<> {
         let leaving_out = self
             .others()
             .filter(|notice| !notice.members.contains(origin));

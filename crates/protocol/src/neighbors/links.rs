@@ -6,14 +6,15 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_topology::{Port, Seat, SeatSet};
 use dpillar_wire::Mac;
 use dpillar_wire::control::MembershipDigest;
-use serde::{Deserialize, Serialize};
 
 use super::peers::{Peer, PeerId, Peers};
-use crate::cabling::wiring;
-use crate::{Settings, Time};
+use super::wiring;
+use crate::output::LinkState;
+use crate::settings::Settings;
 
 /// How many recent failures a link may have before the next one holds it down.
 const FLAPS_ALLOWED: u32 = 2;
@@ -22,26 +23,6 @@ const FLAP_DECAY: Duration = Duration::from_secs(10);
 /// The first hold-down. Each further failure doubles it, up to [`MAX_DOUBLINGS`] times.
 const HOLD_DOWN: Duration = Duration::from_secs(1);
 const MAX_DOUBLINGS: u32 = 3;
-
-/// The state of a link, as this end sees it. Data is sent only over a link that is `Up`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum LinkState {
-    Up,
-    /// The neighbour is not heard, or has said goodbye.
-    #[default]
-    Down,
-    /// The neighbour is heard, but does not hear this server or will not use the link.
-    OneWay,
-    /// The link is held down, because it has failed too often lately.
-    Damped,
-    /// Small frames pass but full ones do not.
-    SmallMtu,
-    /// Broadcast frames pass but unicast ones do not.
-    BlackHole,
-    /// Two NICs claim the seat, or one end of the link shares its MAC address with another NIC.
-    Duplicate,
-}
 
 /// The link from this server to one seat of a switch.
 #[derive(Clone, Copy, Debug, Default)]
@@ -102,30 +83,6 @@ struct Seating<'a> {
     unverified: SeatSet,
     /// How many verified peers fit no seat.
     mismatched_nics: usize,
-}
-
-impl LinkState {
-    pub const ALL: [Self; 7] = [
-        Self::Up,
-        Self::Down,
-        Self::OneWay,
-        Self::Damped,
-        Self::SmallMtu,
-        Self::BlackHole,
-        Self::Duplicate,
-    ];
-
-    pub fn label(self) -> &'static str {
-        match self {
-            Self::Up => "up",
-            Self::Down => "down",
-            Self::OneWay => "one_way",
-            Self::Damped => "damped",
-            Self::SmallMtu => "small_mtu",
-            Self::BlackHole => "black_hole",
-            Self::Duplicate => "duplicate",
-        }
-    }
 }
 
 impl Links {
@@ -274,7 +231,7 @@ impl Links {
             else {
                 continue;
             };
-            self.has_other_membership |= hello.configured() != own_digest;
+            self.has_other_membership |= hello.membership != own_digest;
             if !self.expected.contains(seat) && !hello.stub {
                 self.outsiders.insert(seat);
             }

@@ -6,40 +6,297 @@
 //! interval jittered: periodic hellos go at its whole multiples, so that both ports, the reading of
 //! hellos and the survey of the cabling share one wake-up.
 //!
-//! # The life of a link
-//!
-//! 1. `send_due_hellos` broadcasts a hello each interval, and an extra one as soon as there is
-//!    news.
-//! 2. A hello from an unknown session is not trusted: `challenge_peer` sends its sender a nonce.
-//! 3. That server's `answer_challenge` returns the nonce, and `receive_answer` makes it a verified
-//!    peer. The other end does the same.
-//! 4. `refresh_links` works out the state of every link on the port. This server offers a link to
-//!    each verified peer that belongs on the switch, and the link is up once that peer's hellos
-//!    offer it too.
-//! 5. `receive_hello` restarts the peer's hold timer. Congestion or a lossy cable can lose
-//!    hellos, so `poll_overdue_peers` also challenges a peer that is late, and behind a full queue
-//!    the peer's data restarts the timer too. `prove_links` shows that the link carries what
-//!    hellos do not: unicast frames of the full size.
-//! 6. When the hold time runs out, `expire_link_timers` forgets the peer, and `refresh_links` takes
-//!    the link down. A hello that says goodbye takes it down at once. [`faults`](super::faults)
-//!    then spreads the news.
-//!
 //! | file | holds |
 //! |---|---|
-//! | `hello.rs` | What a hello says, when it is sent, and its reception. |
-//! | `handshake.rs` | The sending and receiving of challenges and answers. |
-//! | `peers.rs` | The table of the NICs that are heard, with their sessions and hold timers. |
-//! | `proof.rs` | The test of whether a link carries frames like its data. |
-//! | `replay.rs` | The anti-replay window of one session. |
+//! | `mod.rs` | What the other parts call, and what follows when the peers change. |
+//! | `port.rs` | Whom one port hears. |
+//! | `hello.rs` | What a hello says, and when it is sent. |
+//! | `handshake.rs` | The challenges and answers that verify a peer. |
+//! | `peers.rs`, `replay.rs` | The NICs that are heard, with their sessions and hold timers. |
+//! | `wiring.rs` | Whether a NIC belongs on this switch, and in which seat. |
 //! | `links.rs` | The state of each link, derived from the peers, and flap damping. |
-//! | `refresh.rs` | What the node does when links change. |
+//! | `proof.rs`, `proving.rs` | The test of whether a link carries frames like its data. |
 //! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
 mod handshake;
-pub(super) mod hello;
-pub mod links;
-pub mod peers;
-pub mod proof;
-mod refresh;
+mod hello;
+mod links;
+mod peers;
+mod port;
+mod proof;
+mod proving;
 mod replay;
-pub mod settling;
+mod settling;
+#[cfg(test)]
+mod tests;
+pub mod wiring;
+
+use std::ops::Index;
+use std::time::Duration;
+
+use dpillar_forwarding::Time;
+use dpillar_topology::{Membership, PerPort, Port, Server};
+use dpillar_wire::control::{Frame, Hello, Message};
+pub use hello::HelloExtras;
+pub use links::Link;
+use peers::Peers;
+pub use peers::{MAX_PEERS, Peer, PeerId};
+pub(crate) use peers::{PerPeer, Sender};
+pub use port::{IPV6_NIC_MTU, Nic, PortNeighbors};
+pub use settling::MAP_SYNC_TIME;
+use settling::Settling;
+
+use crate::context::Context;
+use crate::output::{LinkState, Output};
+use crate::settings::Settings;
+use crate::timer::Timer;
+
+/// Whom this server hears on each of its ports, by which it is indexed.
+pub struct Neighbors {
+    ports: PerPort<PortNeighbors>,
+    settling: Settling,
+    events: Vec<NeighborEvent>,
+}
+
+/// A change that other parts of the protocol must follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NeighborEvent {
+    /// Peers may have come to this port, or gone.
+    PeersChanged(Port),
+    /// A port offers or reaches other seats than it did.
+    OffersChanged,
+    /// The link to this neighbour came up, or stopped being up.
+    LinkChanged(Server),
+    /// The link came up to a neighbour whose hello asks for no transit traffic.
+    StubCameUp(Server),
+}
+
+/// What the data path's counters have shown of one link.
+pub(crate) struct DataSeen {
+    pub port: Port,
+    pub peer: PeerId,
+    /// Whether data has been sent over it, which calls for a proof.
+    pub was_sent: bool,
+    /// A time since which the peer's data has arrived, if that is to stand in for its hellos.
+    pub alive_since: Option<Time>,
+}
+
+impl Index<Port> for Neighbors {
+    type Output = PortNeighbors;
+
+    fn index(&self, port: Port) -> &PortNeighbors {
+        &self.ports[port]
+    }
+}
+
+impl Neighbors {
+    pub(crate) fn new(cx: &mut Context) -> Self {
+        for port in Port::BOTH {
+            cx.timers.set(Timer::Hello(port), cx.now);
+        }
+        Self {
+            ports: Port::BOTH.map(|port| PortNeighbors::new(&cx.settings, port)),
+            settling: Settling::after_start(cx.now, cx.settings.timers),
+            events: Vec::new(),
+        }
+    }
+
+    pub fn ports(&self) -> &PerPort<PortNeighbors> {
+        &self.ports
+    }
+
+    /// Whether this server has heard every neighbour, or has waited long enough for the silent
+    /// ones.
+    pub fn is_settled(&self, now: Time) -> bool {
+        now >= self.settles_at()
+    }
+
+    /// Whether a port's NIC is too small for the fabric's IPv6, while another NIC in sight is not.
+    /// Where all are too small, IPv6 is off anyway.
+    pub fn has_small_nic(&self, settings: &Settings, port: Port) -> bool {
+        let is_small = |mtu| mtu < IPV6_NIC_MTU;
+        let mut in_sight = self.ports.iter().flat_map(|heard| {
+            let peers = heard
+                .links
+                .iter()
+                .filter_map(|(_, link)| heard.peer_of(link));
+            let own = heard.nic.map(|nic| nic.mtu);
+            peers.map(|peer| peer.hello.mtu).chain(own)
+        });
+        self.ports[port].nic.is_some_and(|nic| is_small(nic.mtu))
+            && settings.addressing.ipv6_prefix().is_some()
+            && !in_sight.all(is_small)
+    }
+
+    /// Whether each port hears a server that is configured with another membership.
+    pub(crate) fn hear_another_membership(&self) -> PerPort<bool> {
+        Port::BOTH.map(|port| self.ports[port].links.has_other_membership)
+    }
+
+    pub(crate) fn settles_at(&self) -> Time {
+        self.settling.until
+    }
+
+    pub(crate) fn settle_early(&mut self, now: Time) {
+        self.settling.cut_short(&self.ports, now);
+    }
+
+    pub(crate) fn put_off_settling(&mut self, earliest: Time) {
+        self.settling.extend_to(earliest);
+    }
+
+    pub(crate) fn take_events(&mut self) -> Vec<NeighborEvent> {
+        std::mem::take(&mut self.events)
+    }
+
+    /// Follows a change of settings. A hello goes at once and its schedule starts afresh, as a new
+    /// interval requires.
+    pub(crate) fn reconfigure(&mut self, cx: &mut Context, old: &Settings) {
+        for port in Port::BOTH {
+            if old.keyring != cx.settings.keyring {
+                self.ports[port].peers.question_all(cx.now);
+            }
+            self.refresh_links(cx, port);
+            cx.timers.set(Timer::Hello(port), cx.now);
+            cx.timers.set(Timer::TriggeredHello(port), cx.now);
+        }
+    }
+
+    pub(crate) fn set_nic(&mut self, cx: &mut Context, port: Port, nic: Option<Nic>) {
+        let heard = &mut self.ports[port];
+        heard.nic = nic;
+        cx.set_address(port, nic.map(|nic| nic.mac));
+        cx.timers.start(Timer::Proofs(port), cx.now);
+        if nic.is_none() {
+            heard.peers = Peers::default();
+            cx.timers.stop(Timer::Proofs(port));
+        }
+        heard.trigger_hello(cx);
+        self.refresh_links(cx, port);
+    }
+
+    /// Expects these servers from now on. A server that is still settling has only now learnt whom
+    /// to wait for, and so begins again.
+    pub(crate) fn set_members(&mut self, cx: &mut Context, members: &Membership) {
+        if !self.is_settled(cx.now) {
+            self.settling = Settling::after_start(cx.now, cx.settings.timers);
+        }
+        for port in Port::BOTH {
+            let heard = &mut self.ports[port];
+            heard
+                .links
+                .set_expected(members.seats(heard.switch), cx.now);
+            self.refresh_links(cx, port);
+        }
+    }
+
+    /// Allows for a time in which this server was not run. It was not listening, so the silence
+    /// does not count against its neighbours.
+    pub(crate) fn note_stall(&mut self, cx: &Context, time: Duration) {
+        for heard in &mut self.ports {
+            heard.peers.extend_hold_times(time);
+        }
+        // After so long without a hello, the neighbours may have declared this server down.
+        let timers = cx.settings.timers;
+        if time + timers.interval >= timers.hold() {
+            self.settling = Settling::after_stall(cx.now, timers);
+        }
+    }
+
+    pub(crate) fn note_data(&mut self, data: DataSeen) {
+        if let Some(peer) = self.ports[data.port].peers.verified.get_mut(&data.peer) {
+            peer.proof.has_sent_data |= data.was_sent;
+            if let Some(then) = data.alive_since {
+                peer.note_data_since(then);
+            }
+        }
+    }
+
+    pub(crate) fn note_unauthenticated(
+        &mut self,
+        cx: &Context,
+        port: Port,
+        sender: PeerId,
+        signed: bool,
+    ) {
+        self.ports[port].note_unauthenticated(&cx.settings, sender, signed, cx.now);
+    }
+
+    /// Handles a fresh hello from the verified peer `id`.
+    pub(crate) fn receive_hello(
+        &mut self,
+        cx: &mut Context,
+        port: Port,
+        id: PeerId,
+        frame: &Frame,
+        hello: Hello,
+    ) {
+        if self.ports[port]
+            .peers
+            .record_hello(id, frame, hello, cx.now)
+        {
+            self.refresh_links(cx, port);
+        }
+    }
+
+    /// Forgets the peers whose hold time has run out, releases the links whose hold-down has, and
+    /// sends the polls and proofs that are due.
+    pub(crate) fn maintain(&mut self, cx: &mut Context) {
+        for port in Port::BOTH {
+            if self.ports[port].peers.expire(cx.now) || cx.is_due(Timer::HoldDown(port)) {
+                self.refresh_links(cx, port);
+            }
+            self.poll_overdue_peers(cx, port);
+            let heard = &mut self.ports[port];
+            heard.prove_links(cx);
+            cx.timers.set(Timer::Peers(port), heard.peers.deadline());
+        }
+    }
+
+    pub(crate) fn send_due_hello(&mut self, cx: &mut Context, port: Port, extras: HelloExtras) {
+        self.ports[port].send_due_hello(cx, extras);
+    }
+
+    pub(crate) fn say_goodbye(&self, cx: &mut Context, port: Port, extras: HelloExtras) {
+        let hello = Hello {
+            leaving: true,
+            ..self.ports[port].hello(&cx.settings, extras)
+        };
+        cx.broadcast(port, Message::Hello(hello));
+    }
+
+    /// Derives the state of a port's links from its peers again, and makes known what has changed.
+    /// It follows every change to the peers, the NIC or the membership.
+    fn refresh_links(&mut self, cx: &mut Context, port: Port) {
+        let is_settling = !self.is_settled(cx.now);
+        let heard = &mut self.ports[port];
+        let before = (heard.links.offers, heard.links.reaches);
+        let changes = heard.update_links(&cx.settings, cx.now, is_settling);
+        cx.timers
+            .set(Timer::HoldDown(port), heard.links.next_release());
+        self.events.push(NeighborEvent::PeersChanged(port));
+        if before != (heard.links.offers, heard.links.reaches) {
+            heard.trigger_hello(cx);
+            self.events.push(NeighborEvent::OffersChanged);
+        }
+        for change in changes {
+            let (neighbor, _) = cx.fabric().seated(heard.switch, change.seat);
+            self.events.push(NeighborEvent::LinkChanged(neighbor));
+            let peer = heard.peer_of(heard.links.get(change.seat));
+            match change.state {
+                LinkState::Up if peer.is_some_and(|peer| peer.hello.stub) => {
+                    self.events.push(NeighborEvent::StubCameUp(neighbor));
+                }
+                LinkState::Up | LinkState::Down => {}
+                _ if change.is_graceful => {}
+                _ => heard.prove_all_links(cx.now),
+            }
+            cx.outputs.push(Output::Link {
+                port,
+                neighbor,
+                state: change.state,
+                is_graceful: change.is_graceful,
+            });
+        }
+    }
+}

@@ -9,15 +9,14 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use dpillar_forwarding::Time;
 use dpillar_topology::Server;
 use dpillar_wire::Mac;
-use dpillar_wire::control::{Frame, Hello, LossRate};
+use dpillar_wire::control::{Frame, Hello};
 
-use super::proof::{FrameShape, LinkProof};
+use super::proof::LinkProof;
 use super::replay::ReplayWindow;
-use crate::Time;
-use crate::flooding::ByTopic;
-use crate::loss::LinkMeter;
+use crate::context::TableFull;
 
 /// The most verified peers on one port, and also the most unverified ones: twice the ports of the
 /// largest switch.
@@ -44,8 +43,6 @@ const TIME_TO_SHOW_KEY: Duration = Duration::from_secs(1);
 /// Every NIC that is heard on one port, whether or not it belongs there.
 #[derive(Default)]
 pub struct Peers {
-    /// When the next proofs of links are to begin.
-    pub next_proof: Time,
     /// The shortest time in which a proof has been answered, which is that of a link with no queue.
     pub least_round_trip: Option<Duration>,
     /// The peers that have answered a challenge.
@@ -73,15 +70,10 @@ pub struct Peer {
     broadcast_heard: Time,
     /// When its hold time runs out.
     pub expires: Time,
-    /// When to send it a summary of each database, if its digest still differs then. `None` while
-    /// the digests agree. A new peer is sent one at once.
-    pub summary_at: ByTopic<Option<Time>>,
     session: u64,
     window: ReplayWindow,
     /// The counter of the answer that proved the session. Nothing proves an earlier frame fresh.
     handshake_counter: u64,
-    /// Measures the loss on the link to it.
-    pub meter: LinkMeter,
     /// The counter of the newest hello's frame, so that an older hello cannot replace it.
     hello_counter: u64,
     /// Shows which frames reach it.
@@ -104,18 +96,40 @@ pub struct UnverifiedPeer {
     next_challenge: Time,
 }
 
-/// What a frame's session and counter show: whether it is new, and from a verified peer.
+/// How far the sender of a frame is trusted, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Freshness {
-    /// The frame is from this verified peer, and was not seen before.
-    Fresh(PeerId),
+pub enum Sender {
+    /// The frame was seen before, or is too old for the replay window to tell.
+    Replayed,
     /// The frame was not seen before, but was sent before the handshake. An answer can overtake a
     /// routine hello, which waits in another socket, so this is no sign of a replay.
     Overtaken,
-    /// The frame was seen before, or is too old for the replay window to tell.
-    Replayed,
     /// The frame is from no verified session.
     Unknown,
+    /// The frame is fresh, and from this verified peer.
+    Verified(PeerId),
+    /// The peer also fits a seat of this switch that no other NIC claims. It is not the peer of
+    /// that seat's link, as when its server is not in the membership in force.
+    Seated(PeerId),
+    /// The peer is at the other end of a link.
+    Neighbor(PeerId),
+}
+
+impl Sender {
+    pub fn verified(self) -> Option<PeerId> {
+        match self {
+            Self::Replayed | Self::Overtaken | Self::Unknown => None,
+            Self::Verified(id) | Self::Seated(id) | Self::Neighbor(id) => Some(id),
+        }
+    }
+
+    pub fn is_seated(self) -> bool {
+        matches!(self, Self::Seated(_) | Self::Neighbor(_))
+    }
+
+    pub fn is_neighbor(self) -> bool {
+        matches!(self, Self::Neighbor(_))
+    }
 }
 
 impl PeerId {
@@ -138,15 +152,9 @@ impl PeerId {
 }
 
 impl Peer {
-    /// The share of its frames that do not arrive here. `None` if its release does not count them.
-    pub fn inbound_loss(&self) -> Option<LossRate> {
-        self.hello.number.map(|_| self.meter.inbound_loss())
-    }
-
-    /// The share of this server's frames that do not reach it. `None` if its release does not count
-    /// them.
-    pub fn outbound_loss(&self, now: Time) -> Option<LossRate> {
-        self.hello.number.map(|_| self.meter.outbound_loss(now))
+    /// Tells this handshake from every other of the same NIC.
+    fn handshake(&self) -> (u64, u64) {
+        (self.session, self.handshake_counter)
     }
 
     /// Takes data that has arrived since `then` as a sign of life, since a full queue can lose the
@@ -165,17 +173,6 @@ impl Peer {
 }
 
 impl Peers {
-    pub fn meter(&mut self, id: PeerId) -> Option<&mut LinkMeter> {
-        Some(&mut self.verified.get_mut(&id)?.meter)
-    }
-
-    /// Begins to prove that the link to a peer carries full-sized frames.
-    pub fn prove(&mut self, id: PeerId, now: Time) {
-        if let Some(peer) = self.verified.get_mut(&id) {
-            peer.proof.begin(FrameShape::FullSize, now);
-        }
-    }
-
     /// Makes every peer show at once that it has one of this server's new keys. A peer chooses its
     /// own hold time, so that must not keep it here after its key has been withdrawn.
     pub fn question_all(&mut self, now: Time) {
@@ -191,17 +188,17 @@ impl Peers {
     }
 
     /// Checks a frame against the verified sessions, and marks its counter as seen.
-    pub fn check_freshness(&mut self, frame: &Frame) -> Freshness {
+    pub fn check_freshness(&mut self, frame: &Frame) -> Sender {
         let mut candidates = self.verified.range_mut(PeerId::all_with(frame.from));
         let Some((&id, peer)) = candidates.find(|(_, peer)| peer.session == frame.session) else {
-            return Freshness::Unknown;
+            return Sender::Unknown;
         };
         if !peer.window.admit(frame.counter) {
-            Freshness::Replayed
+            Sender::Replayed
         } else if frame.counter < peer.handshake_counter {
-            Freshness::Overtaken
+            Sender::Overtaken
         } else {
-            Freshness::Fresh(id)
+            Sender::Verified(id)
         }
     }
 
@@ -315,14 +312,9 @@ impl Peers {
             heard: now,
             broadcast_heard: now,
             expires: now + hello.hold,
-            summary_at: ByTopic {
-                faults: Some(Time::ZERO),
-                announcements: Some(Time::ZERO),
-            },
             session: frame.session,
             window: ReplayWindow::starting_at(frame.counter),
             handshake_counter: frame.counter,
-            meter: LinkMeter::default(),
             hello_counter: frame.counter,
             proof: LinkProof::default(),
             must_show_key: false,
@@ -377,18 +369,46 @@ impl Peers {
     }
 }
 
-/// The error for an entry that a bounded table has no room for.
-#[derive(Debug)]
-pub struct TableFull;
+/// What another part of the protocol keeps for each verified peer of one port. A value starts from
+/// its default with each handshake, and goes when its peer does.
+#[derive(Default)]
+pub struct PerPeer<T>(BTreeMap<PeerId, ((u64, u64), T)>);
 
-/// Whether two hellos differ in more than their digests, padding and numbers, on which no link's
-/// state depends directly.
+impl<T: Default> PerPeer<T> {
+    /// Brings the entries into line with the peers.
+    pub fn follow(&mut self, peers: &Peers) {
+        let handshake_of = |id: &PeerId| peers.verified.get(id).map(Peer::handshake);
+        self.0
+            .retain(|id, (handshake, _)| handshake_of(id) == Some(*handshake));
+        for (&id, peer) in &peers.verified {
+            let fresh = || (peer.handshake(), T::default());
+            self.0.entry(id).or_insert_with(fresh);
+        }
+    }
+
+    pub fn get(&self, id: PeerId) -> Option<&T> {
+        self.0.get(&id).map(|(_, value)| value)
+    }
+
+    pub fn get_mut(&mut self, id: PeerId) -> Option<&mut T> {
+        self.0.get_mut(&id).map(|(_, value)| value)
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &T> {
+        self.0.values().map(|(_, value)| value)
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.values_mut().map(|(_, value)| value)
+    }
+}
+
+/// Whether two hellos differ in more than their digests and numbers, on which no link's state
+/// depends directly.
 fn differs_for_links(old: &Hello, new: &Hello) -> bool {
     let old_brought_up_to_date = Hello {
         digest: new.digest,
         announcement_digest: new.announcement_digest,
-        padded_to: new.padded_to,
-        padded_count: new.padded_count,
         number: new.number,
         ..*old
     };

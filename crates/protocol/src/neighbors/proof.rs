@@ -12,17 +12,13 @@
 //!
 //! A queue that has room for the controls has had room for the subject, and a dead neighbour
 //! answers neither. So the link fails only if its controls keep being answered while its subjects
-//! never are, and the result does not depend on its load.
+//! never are, and the result does not depend on its load. `proving.rs` sends the frames.
 
 use std::time::Duration;
 
-use dpillar_topology::Port;
-use dpillar_wire::Mac;
-use dpillar_wire::control::{Frame, Message};
+use dpillar_forwarding::Time;
 
-use super::links::LinkState;
-use super::peers::PeerId;
-use crate::{Node, Output, Time, Timers};
+use crate::output::LinkState;
 
 /// A link fails once its controls have been answered in this many more rounds than not. Under any
 /// random loss the chance of that is below one in a thousand million.
@@ -34,9 +30,6 @@ const ROUND_GAP: Duration = Duration::from_millis(5);
 /// The wait for a round's answers. It doubles with each round that goes unanswered.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_millis(800);
-/// Proofs are repeated after this many hello intervals, but no sooner than [`LEAST_PERIOD`].
-const PERIOD_IN_HELLOS: u32 = 5;
-const LEAST_PERIOD: Duration = Duration::from_millis(500);
 /// The longest control for a full-sized subject. It is the least MTU that a NIC may have.
 const CONTROL_LENGTH: u16 = 600;
 /// The upper bytes of the nonces, which tell them from those of other challenges. The next four
@@ -63,7 +56,7 @@ pub struct LinkProof {
     /// The number of rounds so far, wrapping.
     round: u32,
     /// When a proof of the full MTU last began.
-    full_size_at: Time,
+    pub full_size_at: Time,
 }
 
 /// A proof that is under way.
@@ -84,18 +77,10 @@ struct Experiment {
 }
 
 /// The frames of one round.
-struct Round {
+pub struct Round {
     number: u32,
-    subject: FrameShape,
-    controls: u16,
-}
-
-impl Timers {
-    /// The time between a port's proofs of the full MTU, and between those of a link that carries
-    /// data.
-    pub fn proof_period(&self) -> Duration {
-        LEAST_PERIOD.max(self.interval * PERIOD_IN_HELLOS)
-    }
+    pub subject: FrameShape,
+    pub controls: u16,
 }
 
 impl Experiment {
@@ -143,7 +128,7 @@ impl LinkProof {
     }
 
     /// The round to send now, if one is due. `mtu` is the link's.
-    fn due_round(&mut self, mtu: u16, period: Duration, now: Time) -> Option<Round> {
+    pub fn due_round(&mut self, mtu: u16, period: Duration, now: Time) -> Option<Round> {
         let experiment = self.experiment.as_mut().filter(|it| now >= it.due)?;
         let is_repeat = experiment.sent_at.replace(now).is_some();
         if self.fault.is_some() {
@@ -179,8 +164,11 @@ impl LinkProof {
     }
 
     /// Takes in an answer. Returns its round trip, if it is for the present round.
-    fn note_answer(&mut self, nonce: u64, now: Time) -> Option<Duration> {
+    pub fn note_answer(&mut self, nonce: u64, now: Time) -> Option<Duration> {
         let experiment = self.experiment.as_mut()?;
+        if nonce >> 40 != NONCE_MARK {
+            return None;
+        }
         let role = nonce as u8;
         let is_current = nonce == self::nonce(self.round, role);
         let round_trip = experiment.sent_at.filter(|_| is_current).map(|at| now - at);
@@ -214,87 +202,18 @@ impl LinkProof {
     }
 }
 
-fn nonce(round: u32, role: u8) -> u64 {
-    NONCE_MARK << 40 | u64::from(round) << 8 | u64::from(role)
+impl Round {
+    pub fn subject_nonce(&self) -> u64 {
+        nonce(self.number, self.subject as u8)
+    }
+
+    pub fn control_nonce(&self) -> u64 {
+        nonce(self.number, CONTROL)
+    }
 }
 
-impl Node {
-    /// Begins the proofs that are due on a port, and sends the rounds of those under way.
-    ///
-    /// In each period one link is proved at the full MTU, each in its turn, which covers this
-    /// server's cable. Every link that has carried data is proved with a small frame.
-    pub(crate) fn prove_links(&mut self, port: Port, now: Time) {
-        let period = self.settings.timers.proof_period();
-        let port_state = &mut self.ports[port];
-        if now >= port_state.peers.next_proof && !port_state.links.is_alone() {
-            port_state.peers.next_proof = now + period;
-            let neighbors = port_state.heard_neighbors();
-            let peers = &mut port_state.peers.verified;
-            let longest_ago = neighbors
-                .iter()
-                .map(|(_, id)| *id)
-                .min_by_key(|id| peers[id].proof.full_size_at);
-            for (&id, peer) in peers {
-                if Some(id) == longest_ago {
-                    peer.proof.begin(FrameShape::FullSize, now);
-                } else if peer.proof.has_sent_data {
-                    peer.proof.begin(FrameShape::Unicast, now);
-                }
-            }
-        }
-        let peers = port_state.peers.verified.iter();
-        let due = peers.filter(|(_, peer)| peer.proof.deadline().is_some_and(|at| now >= at));
-        for id in Vec::from_iter(due.map(|(&id, _)| id)) {
-            let port_state = &mut self.ports[port];
-            let mtu = port_state.link_mtu(id);
-            let peer = port_state.peers.verified.get_mut(&id);
-            if let Some(round) = peer.and_then(|peer| peer.proof.due_round(mtu, period, now)) {
-                self.send_round(port, id, &round, mtu);
-            }
-        }
-    }
-
-    /// Proves every link of a port at once. One link that fails while its neighbour is still heard
-    /// may be the first sign of a fault in this server's own cable.
-    pub(super) fn prove_all_links(&mut self, port: Port, now: Time) {
-        let port_state = &mut self.ports[port];
-        for (_, id) in port_state.heard_neighbors() {
-            port_state.peers.prove(id, now);
-        }
-    }
-
-    /// Handles a verified peer's answer to any challenge.
-    pub(super) fn receive_proof(&mut self, port: Port, from: PeerId, nonce: u64, now: Time) {
-        let peers = &mut self.ports[port].peers;
-        let peer = peers.verified.get_mut(&from);
-        let Some(peer) = peer.filter(|_| nonce >> 40 == NONCE_MARK) else {
-            return;
-        };
-        let fault = peer.proof.fault;
-        let round_trip = peer.proof.note_answer(nonce, now);
-        let has_changed = peer.proof.fault != fault;
-        let known = peers.least_round_trip;
-        peers.least_round_trip = known.into_iter().chain(round_trip).min();
-        if has_changed {
-            self.refresh_links(port, now);
-        }
-    }
-
-    fn send_round(&mut self, port: Port, to: PeerId, round: &Round, mtu: u16) {
-        let (subject_length, control_address, control_length) = match round.subject {
-            FrameShape::Unicast => (0, Mac::broadcast(), 0),
-            FrameShape::FullSize => (mtu, to.mac, mtu.div_ceil(round.controls.max(1))),
-        };
-        let subject = (round.subject as u8, to.mac, subject_length);
-        let controls = (0..round.controls).map(|_| (CONTROL, control_address, control_length));
-        for (role, address, length) in [subject].into_iter().chain(controls) {
-            let challenge = Message::Challenge(nonce(round.number, role));
-            let frame = self.encode(port, address, self.one_hop_header(to.server), challenge);
-            let padded = frame.map(|frame| Frame::pad(frame.into(), length));
-            self.outputs
-                .extend(padded.map(|frame| Output::Send(port, frame)));
-        }
-    }
+fn nonce(round: u32, role: u8) -> u64 {
+    NONCE_MARK << 40 | u64::from(round) << 8 | u64::from(role)
 }
 
 impl FrameShape {

@@ -6,11 +6,10 @@
 
 use std::time::Duration;
 
-use dpillar_topology::Server;
-use dpillar_wire::control::{Record, Symptom};
+use dpillar_forwarding::Time;
 
-use crate::faults::map::Statement;
-use crate::{Node, Time, Timers};
+use super::port::PortNeighbors;
+use crate::settings::Timers;
 
 /// Time for the neighbours to hand over their fault map once the last link is up, so that a server
 /// knows the detours before it takes transit traffic. It is enough for some 20,000 records.
@@ -50,39 +49,16 @@ impl Settling {
         self.earliest = earliest;
         self.until = self.until.max(earliest);
     }
-}
-
-impl Node {
-    /// Whether this server has heard every neighbour, or has waited long enough for the silent
-    /// ones.
-    pub fn is_settled(&self, now: Time) -> bool {
-        now >= self.settling.until
-    }
-
-    /// Enters a neighbour in the fault map as drained before anybody hears that its link is up, as
-    /// an OSPF router can start with the maximum metric. News of its links reaches servers at
-    /// different moments, and until all have it a path through it could loop. The neighbour
-    /// withdraws the record when it has settled.
-    pub(super) fn enter_as_drained(&mut self, neighbor: Server, now: Time) {
-        if self.is_settled(now) && !self.faults.outages().is_drained(neighbor) {
-            let drained = Statement::of_server(neighbor, Record::DRAIN_SEAT, Symptom::DRAINED);
-            self.originate_record(drained, now);
-        }
-    }
 
     /// Cuts settling short, to the time for a [`MAP_SYNC_TIME`], once every neighbour is up.
-    pub(crate) fn settle_early(&mut self, now: Time) {
-        if now + MAP_SYNC_TIME >= self.settling.until {
-            return;
-        }
-        let from = self.settling.listening_from;
-        let all_are_up = self.ports.iter().all(|port| {
+    pub fn cut_short(&mut self, ports: &[PortNeighbors], now: Time) {
+        let all_are_up = |port: &PortNeighbors| {
             let mut neighbors = port.links.iter().map(|(_, link)| port.peer_of(link));
             port.links.reaches == port.links.expected
-                && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= from))
-        });
-        if all_are_up {
-            self.settling.until = self.settling.earliest.max(now + MAP_SYNC_TIME);
+                && neighbors.all(|peer| peer.is_some_and(|peer| peer.heard >= self.listening_from))
+        };
+        if now + MAP_SYNC_TIME < self.until && ports.iter().all(all_are_up) {
+            self.until = self.earliest.max(now + MAP_SYNC_TIME);
         }
     }
 }

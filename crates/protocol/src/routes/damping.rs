@@ -7,10 +7,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use dpillar_forwarding::{MAX_PER_SERVER, Time};
 use ipnet::IpNet;
-
-use super::origin::MAX_PER_SERVER;
-use crate::Time;
 
 /// The recent withdrawals that cause no hold-down: enough for an operator who tries a failover
 /// again and again.

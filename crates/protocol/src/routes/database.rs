@@ -2,18 +2,18 @@
 //! server's pages.
 //!
 //! A page is replaced as a whole, and carries a sequence number. A withdrawn page is kept empty for
-//! a while, as a tombstone. Hashes of the pages are combined into a digest for hellos, and into
-//! buckets for summaries.
+//! a while, as a tombstone.
 
-use std::collections::BTreeMap;
+use std::cmp::Ordering;
 use std::time::Duration;
 
-use dpillar_topology::Server;
-use dpillar_wire::control::{BUCKETS, MAX_PAGES, Page, PageId};
+use dpillar_forwarding::{MAX_IN_FABRIC, Time};
+use dpillar_topology::{Port, Server};
+use dpillar_wire::control::{BUCKETS, Hello, MAX_PAGES, Message, Page, PageId};
 
-use super::origin::MAX_IN_FABRIC;
-use crate::Time;
-use crate::faults::ageing::MAX_AGE;
+use crate::faults::MAX_AGE;
+use crate::flooding::{Database, Key, Merged, Topic};
+use crate::timer::Timer;
 
 /// The most announcements that are stored, and the most pages. Servers keep to the fabric's limit
 /// themselves, but can pass it together, as when a partition ends.
@@ -28,46 +28,16 @@ const EXHAUSTED_LIFE: Duration = Duration::from_secs(10);
 /// Every server's pages, this server's own among them.
 pub struct AnnouncementDatabase {
     me: Server,
-    pages: BTreeMap<PageId, StoredPage>,
-    /// When each empty page is to be forgotten.
-    expiries: BTreeMap<PageId, Time>,
-    /// The XOR of the hashes of the pages in each bucket.
-    buckets: [u64; BUCKETS],
-    /// The XOR of the hashes of all pages.
-    digest: u64,
+    pages: Database<PageId, Page>,
     /// The number of announcements on all pages.
     announcements: usize,
-}
-
-/// A page, with its hash so that it is worked out only once.
-struct StoredPage {
-    page: Page,
-    hash: u64,
-}
-
-/// How a page that has arrived compares with the database.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PageMerge {
-    /// It is newer, and has been stored.
-    Fresh,
-    /// It is the very page that is stored.
-    Same,
-    /// It is older than the stored page, which its sender should be given.
-    Stale,
-    /// It is neither newer nor worth an answer.
-    Ignored,
-    /// It is newer, but there is no room for it.
-    Full,
 }
 
 impl AnnouncementDatabase {
     pub fn new(me: Server) -> Self {
         Self {
             me,
-            pages: BTreeMap::new(),
-            expiries: BTreeMap::new(),
-            buckets: [0; BUCKETS],
-            digest: 0,
+            pages: Database::new(),
             announcements: 0,
         }
     }
@@ -78,72 +48,66 @@ impl AnnouncementDatabase {
     /// An empty page with the number of a full one is a purge, by a server that had long been
     /// unable to reach the origin. It wins only where the origin is lost too, so a server that
     /// returns from isolation cannot purge anything that works.
-    pub fn merge(&mut self, page: &Page, origin_is_lost: bool, now: Time) -> PageMerge {
-        let is_newer = match self.pages.get(&page.id) {
-            None if page.is_empty() => return PageMerge::Ignored,
-            None => true,
-            Some(old) if old.page == *page => return PageMerge::Same,
-            Some(old) if old.page.sequence != page.sequence => old.page.sequence < page.sequence,
-            Some(old) if !old.page.is_empty() && !page.is_empty() => old.hash < page.hash(),
+    pub fn merge(&mut self, page: &Page, origin_is_lost: bool, now: Time) -> Merged {
+        let order = match self.pages.get(page.id) {
+            None if page.is_empty() => return Merged::default(),
+            None => Ordering::Greater,
+            Some(old) if old == page => Ordering::Equal,
+            Some(old) if old.sequence != page.sequence => page.sequence.cmp(&old.sequence),
+            Some(old) if !old.is_empty() && !page.is_empty() => page.hash().cmp(&old.hash()),
             // One of the two is a purge. It wins if the origin is lost, and the full page if not.
-            Some(_) if page.is_empty() == origin_is_lost => true,
-            Some(_) => return PageMerge::Ignored,
+            // The loser is not answered, since its sender may be right about its own side.
+            Some(_) if page.is_empty() == origin_is_lost => Ordering::Greater,
+            Some(_) => return Merged::default(),
         };
-        if !is_newer {
-            PageMerge::Stale
-        } else if self.has_room_for(page) {
+        let is_news = order.is_gt() && self.has_room_for(page);
+        if is_news {
             self.store(page.clone(), now);
-            PageMerge::Fresh
-        } else {
-            PageMerge::Full
+        }
+        Merged {
+            is_news,
+            is_stale: order.is_lt(),
+            is_same: is_news || order.is_eq(),
+            is_full: order.is_gt() && !is_news,
         }
     }
 
     /// Stores a page in place of any with the same id, whichever is newer.
     pub fn store(&mut self, page: Page, now: Time) {
-        let id = page.id;
-        let hash = page.hash();
-        self.expiries.remove(&id);
-        if page.is_empty() && !page.has_sequence_numbers_left() {
-            self.expiries.insert(id, now + EXHAUSTED_LIFE);
-        } else if page.is_empty() && id.origin != self.me {
+        let (id, hash) = (page.id, page.hash());
+        let life = if page.is_empty() && !page.has_sequence_numbers_left() {
+            Some(EXHAUSTED_LIFE)
+        } else {
             // A server's own empty pages do not expire. It needs their sequence numbers, so that no
             // old copy can overrule a new page.
-            self.expiries.insert(id, now + WITHDRAWAL_LIFE);
-        }
+            (page.is_empty() && id.origin != self.me).then_some(WITHDRAWAL_LIFE)
+        };
         self.announcements += page.announcements.len();
-        let mut change = hash;
-        if let Some(old) = self.pages.insert(id, StoredPage { page, hash }) {
-            self.announcements -= old.page.announcements.len();
-            change ^= old.hash;
-        }
-        self.buckets[bucket_of(id)] ^= change;
-        self.digest ^= change;
+        let old = self
+            .pages
+            .insert(id, page, hash, life.map(|life| now + life));
+        self.announcements -= old.map_or(0, |old| old.announcements.len());
     }
 
     /// Forgets the empty pages that have been kept long enough. Returns whether one was this
     /// server's own, whose number is then free again.
     pub fn expire(&mut self, now: Time) -> bool {
-        let mut any_own = false;
-        for (id, _) in self.expiries.extract_if(.., |_, at| now >= *at) {
-            self.pages.remove(&id);
-            any_own |= id.origin == self.me;
-        }
-        any_own
+        let expired = self.pages.take_expired(now);
+        expired.iter().any(|(id, _)| id.origin == self.me)
     }
 
     pub fn get(&self, id: PageId) -> Option<&Page> {
-        self.pages.get(&id).map(|stored| &stored.page)
+        self.pages.get(id)
     }
 
     /// The origin of each page, empty or not.
     pub fn origins(&self) -> impl Iterator<Item = Server> {
-        self.pages.keys().map(|id| id.origin)
+        self.pages.range(..).map(|(id, _)| id.origin)
     }
 
     /// The pages that are not empty, in the order of their origins.
     pub fn pages(&self) -> impl Iterator<Item = &Page> {
-        let pages = self.pages.values().map(|stored| &stored.page);
+        let pages = self.pages.range(..).map(|(_, page)| page);
         pages.filter(|page| !page.is_empty())
     }
 
@@ -151,30 +115,12 @@ impl AnnouncementDatabase {
     pub fn pages_of(&self, origin: Server) -> impl Iterator<Item = &Page> {
         let id = |number| PageId { origin, number };
         let stored = self.pages.range(id(0)..id(MAX_PAGES));
-        stored
-            .map(|(_, stored)| &stored.page)
-            .filter(|page| !page.is_empty())
+        stored.map(|(_, page)| page).filter(|page| !page.is_empty())
     }
 
     /// The number of announcements. A prefix counts once for each server that announces it.
     pub fn announcement_count(&self) -> usize {
         self.announcements
-    }
-
-    /// A hash of the whole database, for hellos. It is zero while nothing is announced.
-    pub fn digest(&self) -> u64 {
-        self.digest
-    }
-
-    /// The hash of each bucket of pages, for a summary.
-    pub fn buckets(&self) -> [u64; BUCKETS] {
-        self.buckets
-    }
-
-    /// The pages, empty ones too, in the buckets whose hashes differ from `theirs`.
-    pub fn differing(&self, theirs: &[u64; BUCKETS]) -> impl Iterator<Item = PageId> {
-        let differs = |id: &PageId| self.buckets[bucket_of(*id)] != theirs[bucket_of(*id)];
-        self.pages.keys().copied().filter(differs)
     }
 
     /// Whether storing a page would keep within [`CAPACITY`]. This server's own pages always have
@@ -189,6 +135,34 @@ impl AnnouncementDatabase {
     }
 }
 
-fn bucket_of(id: PageId) -> usize {
-    (id.origin.0 as usize + usize::from(id.number)) % BUCKETS
+impl Topic for AnnouncementDatabase {
+    type Key = PageId;
+    type Value = Page;
+    type Item = Page;
+
+    /// About 40 Mbit/s, at which a newcomer gets a full database in some 150 ms.
+    const FRAMES_PER_SLOT: usize = 3;
+    const TRANSFER_GAP: Duration = Duration::from_millis(10);
+    const TIMER: fn(Port) -> Timer = Timer::FloodPages;
+    const UPDATE: fn(Vec<Page>) -> Message = Message::Pages;
+    const SUMMARY: fn(Box<[u64; BUCKETS]>) -> Message = Message::PageSummary;
+
+    fn digest_in(hello: &Hello) -> u64 {
+        hello.announcement_digest
+    }
+
+    fn database(&self) -> &Database<PageId, Page> {
+        &self.pages
+    }
+
+    fn items(&self, id: PageId) -> impl Iterator<Item = (Page, usize)> {
+        let page = self.get(id).into_iter();
+        page.map(|page| (page.clone(), page.size()))
+    }
+}
+
+impl Key for PageId {
+    fn bucket(self) -> usize {
+        self.origin.0 as usize + usize::from(self.number)
+    }
 }

@@ -7,12 +7,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use dpillar_forwarding::{Fib, Holder, HolderState, Learnt};
+use dpillar_forwarding::{Fib, Holder, HolderState, Learnt, Time};
 use dpillar_routing::detour::{Detours, distance_among_members};
 use dpillar_routing::search::{Query, SearchOutcome};
 use dpillar_topology::Server;
-
-use crate::Time;
 
 /// The most holders that are checked in one step, which then takes well under a millisecond.
 const CHECKS_PER_STEP: usize = 1024;

@@ -4,22 +4,21 @@
 //! configuration, addresses, kernel table
 //!                  │ policy, damping, limits       origin
 //!                  ▼
-//!   neighbours ◄─► pages of every server           database, exchange
+//!   neighbours ◄─► pages of every server           database
 //!                  │ policy
 //!                  ▼
-//!     `routes` ─► route table ◄─ who is reachable  holders
+//!     `routes` ─► route table ◄─ who is reachable  table, holders
 //! ```
 //!
 //! | file | job |
 //! |---|---|
-//! | [`policy`] | Says which prefixes may be announced. |
-//! | [`damping`] | Holds back this server's prefixes that flap. |
-//! | [`origin`] | Lays this server's prefixes out on pages, within the limits. |
-//! | [`database`] | Stores the newest page of every server, like a link-state database. |
-//! | [`exchange`] | Floods pages, resynchronises with neighbours, and purges old pages. |
-//! | [`holders`] | Tracks the distance to each holder, and whether it can be reached. |
-//!
-//! This file builds the [`RouteTable`] from all that, for the forwarders to look packets up in.
+//! | `mod.rs` | Publishes this server's pages, takes in those of others, and purges old ones. |
+//! | `policy.rs` | Says which prefixes may be announced. |
+//! | `damping.rs` | Holds back this server's prefixes that flap. |
+//! | `origin.rs` | Lays this server's prefixes out on pages, within the limits. |
+//! | `database.rs` | Stores the newest page of every server, like a link-state database. |
+//! | `holders.rs` | Tracks the distance to each holder, and whether it can be reached. |
+//! | `table.rs` | Builds the route table from all that. |
 //!
 //! An announcement says nothing of its server's health, and is not sent again when that changes.
 //! The fault map says whether a holder can be reached, just as in OSPF the router LSAs say whether
@@ -27,228 +26,260 @@
 
 mod damping;
 mod database;
-mod exchange;
 mod holders;
 mod origin;
 mod policy;
+mod table;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use database::AnnouncementDatabase;
-use dpillar_forwarding::{Holder, Learnt, RefusedRoute, RouteTable};
-use dpillar_topology::Server;
-use holders::HolderTracker;
-use ipnet::IpNet;
-use origin::Originator;
-pub use origin::{HostPrefixes, MAX_IN_FABRIC, MAX_PER_SERVER};
+pub use database::AnnouncementDatabase;
+use dpillar_forwarding::{Fib, RouteTable, Time};
+use dpillar_topology::{Membership, Port, Server};
+use dpillar_wire::control::{BUCKETS, Page};
+pub use origin::{HostPrefixes, Originator};
 pub use policy::PrefixPolicy;
+use table::TableBuilder;
 
-use super::{Node, Settings, Time};
+use crate::context::Context;
+use crate::faults::MAX_AGE;
+use crate::flooding::{Flooding, Topic};
+use crate::neighbors::{Neighbors, PeerId, PortNeighbors};
+use crate::settings::Settings;
+use crate::timer::Timer;
 
-/// The pause between two steps, when checking the holders takes more than one.
-const CHECK_GAP: Duration = Duration::from_millis(1);
-/// Rebuilds of the table are throttled, as OSPF throttles SPF. Two changes in a row, such as those
-/// of an address that moves, take effect at once. Further ones wait for this time, plus
-/// [`REBUILD_GAP_PER_HOLDER`] for each holder.
-const LEAST_REBUILD_GAP: Duration = Duration::from_millis(1);
-/// Several times what one holder adds to the time that a rebuild takes.
-const REBUILD_GAP_PER_HOLDER: Duration = Duration::from_micros(2);
+/// How long past its hold time a server that has started waits for the others' announcements.
+const SYNCHRONIZE_LIMIT: Duration = Duration::from_secs(5);
+/// The pages of a server that no longer exists are purged after this time, by which a server that
+/// has just started knows which servers exist.
+const RETIREMENT_AGE: Duration = Duration::from_secs(3);
+/// How often old pages are looked for.
+const SWEEP_GAP: Duration = Duration::from_secs(1);
 
-/// An entry of `routes` in the configuration.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct StaticRoute {
-    pub prefix: IpNet,
-    /// The prefix's holders: sorted, and never empty.
-    pub via: Vec<Server>,
-}
-
-/// The `announce` section of the configuration.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct AnnounceSettings {
-    /// Only announcements inside these prefixes count, whether this server's or another's.
-    pub accept: Vec<IpNet>,
-    /// The prefixes that this server always announces.
-    pub prefixes: Vec<IpNet>,
-    /// Whether the host device's addresses are announced. The daemon reads those, and the routes of
-    /// `table`, and passes them to [`Node::set_host_prefixes`].
-    pub addresses: bool,
-    /// The kernel routing table whose routes are announced.
-    pub table: Option<u32>,
-}
-
-/// The node's state for routes: the route table, and everything that it is built from.
-pub struct RouteState {
-    pub table: Arc<RouteTable>,
-    pub database: AnnouncementDatabase,
+/// The announcements that one server knows and makes, and its route table.
+pub struct Routes {
     policy: PrefixPolicy,
-    pub origin: Originator,
-    holders: HolderTracker,
-    /// Whether this server has received its neighbours' announcements since it started, or has
-    /// stopped waiting for them.
-    synchronized: bool,
-    /// When it stops waiting.
-    synchronize_by: Time,
-    /// When old pages are next looked for.
-    next_sweep: Time,
-    /// Whether something that the table is built from has changed since it was built.
-    table_is_stale: bool,
-    /// The earliest time at which the table may be built again.
-    next_rebuild: Time,
+    origin: Originator,
+    database: AnnouncementDatabase,
+    flooding: Flooding<AnnouncementDatabase>,
+    builder: TableBuilder,
+    /// When this server stops waiting for its neighbours' announcements. `None` once it has them,
+    /// or has stopped.
+    synchronize_by: Option<Time>,
 }
 
-impl RouteState {
-    pub fn new(settings: &Settings, now: Time) -> Self {
-        let mut routes = Self {
-            table: Arc::new(RouteTable::new(settings.addressing, Vec::new())),
-            database: AnnouncementDatabase::new(settings.identity),
-            policy: PrefixPolicy::new(settings.addressing, &[]),
-            origin: Originator::new(settings.identity),
-            holders: HolderTracker::new(settings.identity),
-            synchronized: false,
-            synchronize_by: now + settings.timers.hold() + exchange::SYNCHRONIZE_LIMIT,
-            next_sweep: now,
-            table_is_stale: false,
-            next_rebuild: now,
-        };
-        routes.reconfigure(settings, now);
-        routes.rebuild_table(settings, false);
-        routes
+impl Routes {
+    pub(crate) fn new(cx: &mut Context) -> Self {
+        cx.timers.set(Timer::AgePages, cx.now);
+        let settings = &cx.settings;
+        let policy = PrefixPolicy::new(settings.addressing, &settings.announce.accept);
+        let database = AnnouncementDatabase::new(settings.identity);
+        let mut origin = Originator::new(settings.identity);
+        origin.update_wanted(settings, &policy, cx.now);
+        Self {
+            builder: TableBuilder::new(cx, &database, &policy),
+            policy,
+            origin,
+            database,
+            flooding: Flooding::new(),
+            synchronize_by: Some(cx.now + settings.timers.hold() + SYNCHRONIZE_LIMIT),
+        }
     }
 
-    pub fn reconfigure(&mut self, settings: &Settings, now: Time) {
+    pub fn table(&self) -> &Arc<RouteTable> {
+        &self.builder.table
+    }
+
+    pub fn origin(&self) -> &Originator {
+        &self.origin
+    }
+
+    pub fn announcements(&self) -> &AnnouncementDatabase {
+        &self.database
+    }
+
+    /// A hash of all announcements, for hellos. It is zero while nothing is announced.
+    pub fn digest(&self) -> u64 {
+        self.database.database().digest()
+    }
+
+    /// Whether this server has learnt the routes, or needs none of the others'.
+    pub(crate) fn are_known(&self, settings: &Settings) -> bool {
+        self.table().is_complete || settings.announce.accept.is_empty()
+    }
+
+    /// Whether [`Self::update_table`] needs a FIB.
+    pub(crate) fn has_holders(&self) -> bool {
+        !self.builder.holders.is_empty()
+    }
+
+    pub(crate) fn reconfigure(&mut self, cx: &Context) {
+        let settings = &cx.settings;
         self.policy = PrefixPolicy::new(settings.addressing, &settings.announce.accept);
-        self.origin.update_wanted(settings, &self.policy, now);
-        for &holder in settings.routes.iter().flat_map(|route| &route.via) {
-            self.holders.track(holder);
-        }
-        self.table_is_stale = true;
+        self.origin.update_wanted(settings, &self.policy, cx.now);
+        self.builder.note_settings(settings);
     }
 
-    /// Builds the table from the static routes and the announcements that pass the policy.
-    fn rebuild_table(&mut self, settings: &Settings, is_complete: bool) {
-        let mut accepted = Vec::new();
-        let mut refused = Vec::new();
-        let mut not_forwarding = BTreeSet::new();
-        for page in self.database.pages() {
-            // The origin is looked up once for the whole page: only `learnt` differs within it.
-            let origin = self.holders.describe(page.id.origin, Learnt::Configured);
-            for announcement in page.announcements.iter() {
-                let prefix = announcement.prefix;
-                let forwards = announcement.source.forwards();
-                if !forwards {
-                    not_forwarding.insert((prefix, origin.server));
-                }
-                if announcement.source.is_of_static_route() {
-                    continue;
-                }
-                let holder = Holder {
-                    learnt: Learnt::Announced(announcement.source),
-                    forwards,
-                    ..origin
-                };
-                match self.policy.check(prefix) {
-                    Ok(()) => accepted.push((prefix, holder)),
-                    Err(reason) => refused.push(RefusedRoute {
-                        prefix,
-                        holder,
-                        reason,
-                    }),
-                }
-            }
-        }
-        for route in &settings.routes {
-            for &server in &route.via {
-                let holder = Holder {
-                    forwards: !not_forwarding.contains(&(route.prefix, server)),
-                    ..self.holders.describe(server, Learnt::Configured)
-                };
-                accepted.push((route.prefix, holder));
-            }
-        }
-        self.forget_unused_holders(settings);
-        let mut table = RouteTable::new(settings.addressing, accepted);
-        table.refused = refused;
-        table.is_complete = is_complete;
-        self.table = Arc::new(table);
-        self.table_is_stale = false;
+    pub(crate) fn set_host_prefixes(&mut self, cx: &Context, found: HostPrefixes) {
+        self.origin.on_host = found;
+        self.origin
+            .update_wanted(&cx.settings, &self.policy, cx.now);
     }
 
-    /// Stops tracking the servers that have neither a static route nor a page. The origins of empty
-    /// pages are kept, since a purge counts only while its origin is known to be lost.
-    fn forget_unused_holders(&mut self, settings: &Settings) {
-        let configured = settings.routes.iter().flat_map(|route| &route.via).copied();
-        self.holders
-            .keep_only(configured.chain(self.database.origins()).collect());
+    /// Purges old pages, and publishes those of this server's own that have changed. That waits for
+    /// synchronisation, since it must first know its pages of an earlier run, and how much room the
+    /// fabric has.
+    pub(crate) fn announce(&mut self, cx: &mut Context, heard: &Neighbors, members: &Membership) {
+        if let Some(limit) = self.synchronize_by
+            && (cx.now >= limit || self.agrees_with_a_neighbor(heard, cx.now))
+        {
+            self.synchronize_by = None;
+        }
+        if cx.is_due(Timer::AgePages) {
+            cx.timers.set(Timer::AgePages, cx.now + SWEEP_GAP);
+            self.purge(cx, members);
+        }
+        if self.synchronize_by.is_none() {
+            for page in self.origin.pages_to_publish(&self.database, cx.now) {
+                self.publish(cx, page);
+            }
+            cx.timers.set(Timer::Announce, self.origin.deadline(cx.now));
+        }
+    }
+
+    /// Checks some more holders against `fib`, and rebuilds the route table if that is due.
+    pub(crate) fn update_table(&mut self, cx: &mut Context, fib: Option<Arc<Fib>>, settled: bool) {
+        self.builder.check_holders(cx, fib);
+        let knows_all = settled && self.synchronize_by.is_none();
+        self.builder
+            .update(cx, &self.database, &self.policy, knows_all);
+    }
+
+    /// Withdraws all this server's pages as it leaves. Its links go down with the next frame, so
+    /// the withdrawals are sent at once.
+    pub(crate) fn withdraw_all(&mut self, cx: &mut Context, neighbors: &Neighbors) {
+        let own = self.database.pages_of(cx.settings.identity);
+        let withdrawals = Vec::from_iter(own.map(|page| Page::empty(page.id, page.sequence + 1)));
+        let ids = Vec::from_iter(withdrawals.iter().map(|page| page.id));
+        for page in withdrawals {
+            self.database.store(page, cx.now);
+        }
+        self.flooding.send_last(cx, &self.database, neighbors, &ids);
+    }
+
+    /// Merges the pages that a neighbour has flooded.
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Context,
+        from: &Neighbors,
+        port: Port,
+        pages: &[Page],
+    ) {
+        let mut all = Vec::new();
+        for page in pages {
+            let origin = page.id.origin;
+            let is_lost = self.builder.holders.is_lost(origin);
+            let merged = self.database.merge(page, is_lost, cx.now);
+            if merged.is_news {
+                self.note_stored(origin, cx.now);
+                self.origin.needs_review |= origin == cx.settings.identity;
+            }
+            all.push((page.id, merged));
+        }
+        self.flooding.received(cx, from, port, &all);
+    }
+
+    pub(crate) fn follow_peers(&mut self, heard: &PortNeighbors) {
+        self.flooding.follow_peers(heard);
+    }
+
+    pub(crate) fn compare(&mut self, cx: &mut Context, heard: &PortNeighbors, id: PeerId) {
+        self.flooding.compare(cx, &self.database, heard, id);
+    }
+
+    pub(crate) fn resend(&mut self, cx: &mut Context, port: Port, theirs: &[u64; BUCKETS]) {
+        self.flooding.resend(cx, &self.database, port, theirs);
+    }
+
+    pub(crate) fn send_due(&mut self, cx: &mut Context, heard: &PortNeighbors) {
+        self.flooding.send_due(cx, &self.database, heard);
+    }
+
+    /// Whether a neighbour has the same announcements. One that is starting too may know as little,
+    /// so it counts only once this server has settled.
+    fn agrees_with_a_neighbor(&self, neighbors: &Neighbors, now: Time) -> bool {
+        let mut linked = neighbors
+            .ports()
+            .iter()
+            .flat_map(PortNeighbors::linked_peers);
+        linked.any(|(_, peer)| {
+            peer.hello.announcement_digest == self.digest()
+                && (neighbors.is_settled(now) || !peer.hello.stub)
+        })
+    }
+
+    /// Empties the pages that their origin cannot withdraw: it has long been out of reach, or is
+    /// retired. They keep their sequence numbers, and so win only where their origin is lost: see
+    /// [`AnnouncementDatabase::merge`].
+    fn purge(&mut self, cx: &mut Context, members: &Membership) {
+        self.origin.needs_review |= self.database.expire(cx.now);
+        let is_gone = |&(origin, since): &(Server, Time)| {
+            let is_member = members.contains(origin);
+            cx.now - since >= if is_member { MAX_AGE } else { RETIREMENT_AGE }
+        };
+        let gone = self.builder.holders.lost().filter(is_gone);
+        let pages = gone.flat_map(|(origin, _)| self.database.pages_of(origin));
+        for page in Vec::from_iter(pages.map(|page| Page::empty(page.id, page.sequence))) {
+            self.publish(cx, page);
+        }
+    }
+
+    /// Stores a page that this server has made, and floods it.
+    fn publish(&mut self, cx: &mut Context, page: Page) {
+        let id = page.id;
+        self.database.store(page, cx.now);
+        self.note_stored(id.origin, cx.now);
+        self.flooding.originated(cx, id);
+    }
+
+    /// Follows up a change to one of `origin`'s pages in the database.
+    fn note_stored(&mut self, origin: Server, now: Time) {
+        self.builder.note_page_of(origin);
+        self.origin.note_change_in(&self.database, now);
     }
 }
 
-impl Node {
-    /// Replaces the host's addresses and routes that are to be announced.
-    pub fn set_host_prefixes(&mut self, found: HostPrefixes, now: Time) {
-        let RouteState { origin, policy, .. } = &mut self.routes;
-        origin.on_host = found;
-        origin.update_wanted(&self.settings, policy, now);
-    }
+#[cfg(test)]
+mod tests {
+    use dpillar_wire::control::Message;
 
-    /// Whether this server has settled and knows the routes. Until then it stays drained: flows
-    /// that came to it as a holder could be refused, or be for a prefix that it had in an earlier
-    /// run.
-    pub fn has_started(&self, now: Time) -> bool {
-        let knows_routes =
-            self.routes.table.is_complete || self.settings.announce.accept.is_empty();
-        self.is_settled(now) && knows_routes
-    }
+    use super::*;
+    use crate::fixture::{self, Pair};
 
-    pub fn route_table(&self) -> &Arc<RouteTable> {
-        &self.routes.table
-    }
-
-    /// Does the work on routes that is due, and returns when to be called again.
-    pub(super) fn maintain_routes(&mut self, now: Time) -> Time {
-        self.check_synchronization(now);
-        self.sweep_announcements(now);
-        let next_announcement = self.originate_pages(now);
-        let next_check = self.check_holders(now);
-        let next_rebuild = self.update_table(now);
-        next_announcement.min(next_check).min(next_rebuild)
-    }
-
-    /// Takes one step of checking the holders against the FIB. Returns when the next is due.
-    fn check_holders(&mut self, now: Time) -> Time {
-        if self.routes.holders.is_empty() {
-            return Time::MAX;
-        }
-        let fib = self.fib().clone();
-        let routes = &mut self.routes;
-        routes.table_is_stale |= routes.holders.check(fib, now);
-        if routes.holders.is_checked() {
-            Time::MAX
-        } else {
-            now + CHECK_GAP
-        }
-    }
-
-    /// Rebuilds the route table if it is out of date. If throttling puts that off, returns until
-    /// when.
-    fn update_table(&mut self, now: Time) -> Time {
-        let is_settled = self.is_settled(now);
-        let routes = &mut self.routes;
-        let was_complete = routes.table.is_complete;
-        let is_complete =
-            was_complete || (is_settled && routes.synchronized && routes.holders.is_checked());
-        if !routes.table_is_stale && is_complete == was_complete {
-            return Time::MAX;
-        }
-        if now < routes.next_rebuild {
-            return routes.next_rebuild;
-        }
-        routes.rebuild_table(&self.settings, is_complete);
-        let size = routes.table.holder_count() + routes.table.refused.len();
-        let gap = LEAST_REBUILD_GAP + REBUILD_GAP_PER_HOLDER * size as u32;
-        routes.next_rebuild = now.max(routes.next_rebuild + gap);
-        self.invalidate_fib();
-        Time::MAX
+    #[test]
+    fn a_page_reaches_the_neighbours_table_and_a_goodbye_withdraws_it() {
+        let Pair { mut one, mut other } = fixture::linked_pair();
+        let prefix = "192.0.2.0/24".parse().unwrap();
+        one.cx.settings.announce.prefixes = vec![prefix];
+        let [mut sender, mut receiver] = [&mut one.cx, &mut other.cx].map(|cx| {
+            cx.settings.announce.accept = vec![prefix];
+            Routes::new(cx)
+        });
+        let mut prefixes_after = |messages: Vec<Message>| {
+            let [Message::Pages(pages)] = &messages[..] else {
+                panic!("{messages:?}");
+            };
+            receiver.receive(&mut other.cx, &other.neighbors, fixture::PORT, pages);
+            receiver.update_table(&mut other.cx, None, true);
+            other.cx.now += SWEEP_GAP;
+            Vec::from_iter(receiver.table().entries().map(|entry| entry.prefix))
+        };
+        let members = one.cx.settings.members.clone();
+        sender.announce(&mut one.cx, &one.neighbors, &members);
+        sender.send_due(&mut one.cx, &one.neighbors[fixture::PORT]);
+        assert_eq!(prefixes_after(one.take_messages()), [prefix]);
+        sender.withdraw_all(&mut one.cx, &one.neighbors);
+        assert_eq!(prefixes_after(one.take_messages()), []);
     }
 }

@@ -8,8 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use dpillar_forwarding::RouteRejection;
-pub use dpillar_forwarding::{MAX_IN_FABRIC, MAX_PER_SERVER};
+use dpillar_forwarding::{MAX_IN_FABRIC, MAX_PER_SERVER, RouteRejection, Time, TokenBucket};
 use dpillar_topology::Server;
 use dpillar_wire::control::{
     Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
@@ -19,7 +18,7 @@ use ipnet::IpNet;
 use super::damping::FlapDamping;
 use super::database::AnnouncementDatabase;
 use super::policy::PrefixPolicy;
-use crate::{Settings, Time, TokenBucket};
+use crate::settings::Settings;
 
 /// Servers that announce at the same moment can pass the fabric's limit together. That is tolerated
 /// up to this total. Beyond it, the servers that announce the most withdraw until the limit holds.

@@ -43,8 +43,8 @@ const SETTING_ROUTING: u8 = 4;
 /// A server is named by the identity that it claims. A `place` is the server that it would be, to
 /// judge by where it is cabled.
 ///
-/// A new kind goes last. An older daemon passes a record on without it, and that copy must rank
-/// below the original.
+/// A new kind goes last. A daemon that does not know it passes a record on without it, and that
+/// copy must rank below the original.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Finding {
     /// A NIC is plugged into the switch `found`, and not into its own.

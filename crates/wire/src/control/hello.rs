@@ -17,7 +17,10 @@ use super::{DecodeError, MembershipDigest};
 // The bits of the flags.
 const LEAVING: u8 = 1;
 const STUB: u8 = 2;
-const READS_ANNOUNCEMENTS: u8 = 4;
+/// The sender stores and floods announcements. Every daemon does, and sets this.
+const FLOODS_PAGES: u8 = 4;
+/// The number of bytes behind the MTU that are sent as zero, and ignored.
+const RESERVED: usize = 3;
 // The types of the options.
 const OTHER_NIC: u8 = 1;
 const MEMBERSHIP: u8 = 2;
@@ -44,10 +47,6 @@ pub struct Hello {
     pub hold: Duration,
     /// The MTU of the sending NIC.
     pub mtu: u16,
-    /// The MTU that this frame is padded to fill, or zero. This release pads no hello.
-    pub padded_to: u16,
-    /// How many padded hellos the sender has sent, wrapping.
-    pub padded_count: u8,
     /// A hash of the sender's fault map, by which neighbours notice that theirs differs.
     pub digest: u64,
     /// The fabric's IPv4 prefix as the sender has it, or `None` if IPv4 is off.
@@ -62,17 +61,12 @@ pub struct Hello {
     /// Where the sender's other NIC seems to be plugged in. It is sent only while this NIC hears a
     /// mismatched NIC, to help decide which of the two is wrong.
     pub other_nic: Option<NicLocation>,
-    /// The digest of the membership that the sender is configured with. `None` means the whole
-    /// fabric.
-    pub membership: Option<MembershipDigest>,
-    /// The sender's release stores and floods announcements, whether or not it accepts any.
-    pub reads_announcements: bool,
+    /// The digest of the membership that the sender is configured with.
+    pub membership: MembershipDigest,
     /// A hash of the announcements that the sender knows. Zero, which is not sent, means none.
     pub announcement_digest: u64,
     /// How many hellos the NIC has broadcast, wrapping, by which loss is measured on an idle link.
-    /// A sender that includes it also colours and counts its data frames, and answers trains and
-    /// link queries.
-    pub number: Option<u16>,
+    pub number: u16,
 }
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
@@ -85,27 +79,15 @@ pub struct NicLocation {
 }
 
 impl Hello {
-    /// The digest of the membership that the sender is configured with, whether or not the hello
-    /// includes it.
-    pub fn configured(&self) -> MembershipDigest {
-        let whole = MembershipDigest::whole(self.fabric);
-        self.membership.unwrap_or(whole)
-    }
-
     pub(super) fn put(&self, out: &mut BytesMut) {
         out.put_u16(self.fabric.n() as u16);
         out.put_u8(self.fabric.k() as u8);
         out.put_u8(self.port.index() as u8);
-        out.put_u8(
-            u8::from(self.leaving) * LEAVING
-                + u8::from(self.stub) * STUB
-                + u8::from(self.reads_announcements) * READS_ANNOUNCEMENTS,
-        );
+        out.put_u8(u8::from(self.leaving) * LEAVING + u8::from(self.stub) * STUB + FLOODS_PAGES);
         out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
         out.put_u16(self.mtu);
-        out.put_u16(self.padded_to);
-        out.put_u8(self.padded_count);
+        out.put_bytes(0, RESERVED);
         out.put_u64(self.digest);
         put_ipv4(out, self.ipv4);
         put_ipv6(out, self.ipv6);
@@ -119,9 +101,7 @@ impl Hello {
             let [a, b, c, d] = location.switch.0.to_be_bytes();
             put_option(out, OTHER_NIC, &[a, b, c, d, location.contested.into()]);
         }
-        if let Some(digest) = self.membership {
-            put_option(out, MEMBERSHIP, &digest.to_bytes());
-        }
+        put_option(out, MEMBERSHIP, &self.membership.to_bytes());
         if self.announcement_digest != 0 {
             put_option(
                 out,
@@ -129,9 +109,7 @@ impl Hello {
                 &self.announcement_digest.to_be_bytes(),
             );
         }
-        if let Some(number) = self.number {
-            put_option(out, NUMBER, &number.to_be_bytes());
-        }
+        put_option(out, NUMBER, &self.number.to_be_bytes());
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
@@ -139,17 +117,18 @@ impl Hello {
         let fabric = fabric.map_err(|_| DecodeError::Malformed)?;
         let port = get_port(body)?;
         let flags = body.try_get_u8()?;
+        let routing = routing_of(body.try_get_u8()?);
+        let hold = Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD);
+        let mtu = body.try_get_u16()?;
+        body.try_copy_to_slice(&mut [0; RESERVED])?;
         Ok(Self {
             fabric,
             port,
             leaving: flags & LEAVING != 0,
             stub: flags & STUB != 0,
-            reads_announcements: flags & READS_ANNOUNCEMENTS != 0,
-            routing: routing_of(body.try_get_u8()?),
-            hold: Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD),
-            mtu: body.try_get_u16()?,
-            padded_to: body.try_get_u16()?,
-            padded_count: body.try_get_u8()?,
+            routing,
+            hold,
+            mtu,
             digest: body.try_get_u64()?,
             ipv4: get_ipv4(body)?,
             ipv6: get_ipv6(body)?,
@@ -159,11 +138,14 @@ impl Hello {
             other_nic: find_option(body, OTHER_NIC)
                 .and_then(|mut value| NicLocation::get(&mut value, fabric).ok()),
             membership: find_option(body, MEMBERSHIP)
-                .and_then(|mut value| MembershipDigest::get(&mut value).ok()),
+                .and_then(|mut value| MembershipDigest::get(&mut value).ok())
+                .unwrap_or(MembershipDigest::whole(fabric)),
             announcement_digest: find_option(body, ANNOUNCEMENT_DIGEST)
                 .and_then(|mut value| value.try_get_u64().ok())
                 .unwrap_or(0),
-            number: find_option(body, NUMBER).and_then(|mut value| value.try_get_u16().ok()),
+            number: find_option(body, NUMBER)
+                .and_then(|mut value| value.try_get_u16().ok())
+                .unwrap_or(0),
         })
     }
 }

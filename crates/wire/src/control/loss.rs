@@ -1,4 +1,4 @@
-//! The messages that measure loss. `docs/loss.md` describes how they are used.
+//! The messages that measure loss. `docs/development/protocol.md` describes how they are used.
 //!
 //! - [`FrameCounts`] measure the loss of data frames on a link, by alternate marking (RFC 9341).
 //! - A *train* of [`TrainFrame`]s, sent back to back, tests whether a cable is to blame.
@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::DecodeError;
 use super::fields::get_port;
+use crate::header::Colour;
 
 /// The frames in one train.
 pub const TRAIN_LENGTH: u8 = 4;
@@ -22,8 +23,7 @@ const MILLION: u32 = 1_000_000;
 /// The value on the wire for a loss rate that is not known.
 const UNKNOWN: u32 = u32::MAX;
 
-// The bits of the flags of `FrameCounts`. A data frame's header has its colour in the same bit.
-const ODD_COLOUR: u8 = 1;
+// The bits of the flags of `FrameCounts`, whose lowest is the colour.
 const INCOMPLETE: u8 = 2;
 const FRESH_LOSS: u8 = 4;
 // The only flag of a `TrainFrame`.
@@ -35,16 +35,6 @@ const REPLY: u8 = 1;
 )]
 #[serde(from = "f64", into = "f64")]
 pub struct LossRate(u32);
-
-/// The one-bit mark that a data frame has on one hop. A server changes it twice a second, so that
-/// both ends can count the frames of the other colour while none is in flight (RFC 9341).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(u8)]
-pub enum Colour {
-    #[default]
-    Even,
-    Odd,
-}
 
 /// What a server has counted on its link to the neighbour that gets this message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -199,26 +189,6 @@ impl fmt::Display for LossRate {
             percent @ ..1.0 => format!("{percent:.2}%"),
             percent => format!("{percent:.1}%"),
         })
-    }
-}
-
-impl Colour {
-    /// The colour in the flags of a data frame's header, or of [`FrameCounts`].
-    #[inline]
-    pub fn of_flags(flags: u8) -> Self {
-        if flags & ODD_COLOUR == 0 {
-            Self::Even
-        } else {
-            Self::Odd
-        }
-    }
-
-    /// The opposite colour.
-    pub fn other(self) -> Self {
-        match self {
-            Self::Even => Self::Odd,
-            Self::Odd => Self::Even,
-        }
     }
 }
 

@@ -43,14 +43,15 @@ use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
 pub use hello::{Hello, NicLocation};
 pub use loss::{
-    BitRates, Colour, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
+    BitRates, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
     PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply,
 };
 pub use membership::{MembershipDigest, MembershipNotice};
 pub use record::{Record, Subject, Symptom};
 
 use super::auth::{Keyring, TAG_LEN};
-use super::{Header, HeaderError, Kind, Mac, ethernet};
+use super::{Encapsulation, FrameView, Header, HeaderError, Kind, Mac, encap, ethernet, mtu};
+use crate::header::Colour;
 
 /// The most bytes of records or pages in one frame, so that the frame fits any link that can carry
 /// IPv6.
@@ -63,15 +64,12 @@ pub const BUCKETS: usize = 64;
 /// hellos later, in a batch.
 pub const ROUTINE: u32 = 1;
 
-/// The offset in a frame of the envelope's flags, which follow its session and counter.
-const FLAGS_AT: usize = ethernet::PAYLOAD_AT + 16;
+/// The offset in a payload of the envelope's flags, which follow its session and counter.
+const FLAGS_AT: usize = 16;
 /// The envelope's flag that says that the frame ends with a signature.
 const SIGNED: u8 = 1;
 /// The bytes that are allocated for a frame at first: enough for a typical signed hello.
 const INITIAL_CAPACITY: usize = 192;
-
-/// The byte that is appended to an echo to set [`Echo::too_old`].
-const TOO_OLD: u8 = 1;
 
 /// The type of a hello. It is public because the socket filter picks out routine hellos.
 pub const HELLO: Kind = Kind(16);
@@ -174,9 +172,6 @@ pub struct Echo {
     pub arrival: Port,
     /// The next server on the probe's path, if it could not be reached.
     pub blocked: Option<Server>,
-    /// Whether the `blocked` server is in fact reachable, but runs a release that cannot read link
-    /// queries.
-    pub too_old: bool,
 }
 
 /// Why a control frame could not be decoded.
@@ -210,64 +205,68 @@ impl Frame {
     pub fn encode(&self, fabric: Fabric, ethertype: u16, keyring: &Keyring) -> Bytes {
         let signed = !keyring.keys.is_empty();
         let mut out = BytesMut::with_capacity(INITIAL_CAPACITY);
-        out.put_slice(&ethernet::header(self.to, self.from, ethertype));
-        // The header is filled in below, once the message's type and length are known.
-        out.put_bytes(0, super::HEADER_LEN);
+        // The headers are filled in below, once the message's type and length are known.
+        let headers_len = encap::frame_len(0);
+        out.put_bytes(0, headers_len);
         out.put_u64(self.session);
         out.put_u64(self.counter);
         out.put_u8(if signed { SIGNED } else { 0 });
         let kind = self.message.put(&mut out, fabric);
 
-        let length = out.len() - ethernet::PAYLOAD_AT + if signed { TAG_LEN } else { 0 };
-        let header = self.header.to_header(kind, length as u16);
-        out[ethernet::LEN..ethernet::PAYLOAD_AT].copy_from_slice(&header.to_bytes());
+        let length = out.len() - headers_len + if signed { TAG_LEN } else { 0 };
+        let encapsulation = Encapsulation {
+            ethernet: &ethernet::header(self.to, self.from, ethertype),
+            header: self.header.to_header(kind, length as u16),
+            colour: Colour::default(),
+        };
+        encapsulation.write(&mut out);
         if let Some(tag) = keyring.sign(&out) {
             out.put_slice(&tag);
         }
         match self.message {
-            Message::Hello(Hello { padded_to, .. })
-            | Message::Train(TrainFrame { padded_to, .. }) => Self::pad(out, padded_to),
+            Message::Train(TrainFrame { padded_to, .. }) => Self::pad(out, padded_to),
             _ => out.freeze(),
         }
     }
 
     /// Pads an encoded frame with zeros to fill an MTU. Padding is outside both the header's length
     /// and the signature.
-    pub fn pad(mut frame: BytesMut, mtu: u16) -> Bytes {
-        frame.resize(frame.len().max(ethernet::LEN + usize::from(mtu)), 0);
+    pub fn pad(mut frame: BytesMut, nic_mtu: u16) -> Bytes {
+        frame.resize(frame.len().max(mtu::longest_frame(nic_mtu)), 0);
         frame.freeze()
     }
 
     /// Whether an encoded frame tests a link, so that its loss is part of the result: it is of a
     /// train, or is padded.
     pub fn is_test(bytes: &[u8]) -> bool {
-        let parsed = ethernet::parse(bytes).and_then(|(_, _, rest)| Header::parse(rest).ok());
-        parsed.is_some_and(|(header, payload)| {
-            header.kind == TRAIN || ethernet::PAYLOAD_AT + payload.len() < bytes.len()
-        })
+        FrameView::parse(bytes)
+            .is_ok_and(|view| view.header().kind == TRAIN || view.unpadded().len() < bytes.len())
     }
 
     /// Whether an encoded control frame has the flag that says it is signed. Only [`Self::decode`]
     /// verifies the signature.
     pub fn is_signed(bytes: &[u8]) -> bool {
-        bytes.get(FLAGS_AT).is_some_and(|flags| flags & SIGNED != 0)
+        let flags = FrameView::parse(bytes)
+            .ok()
+            .and_then(|view| view.payload().get(FLAGS_AT));
+        flags.is_some_and(|flags| flags & SIGNED != 0)
     }
 
     /// Whether an encoded frame is a [`TrainFrame`].
     pub fn is_train(bytes: &[u8]) -> bool {
-        bytes.get(ethernet::LEN + Header::KIND_AT) == Some(&TRAIN.0)
+        FrameView::parse(bytes).is_ok_and(|view| view.header().kind == TRAIN)
     }
 
     /// Decodes a whole Ethernet frame. The signature is verified before the message is parsed.
     pub fn decode(bytes: &[u8], fabric: Fabric, keyring: &Keyring) -> Result<Self, DecodeError> {
         let truncated = DecodeError::Header(HeaderError::Truncated);
-        let (to, from, rest) = ethernet::parse(bytes).ok_or(truncated)?;
-        let (header, mut body) = Header::parse(rest).map_err(DecodeError::Header)?;
+        let view = FrameView::parse(bytes).map_err(DecodeError::Header)?;
+        let (header, from, mut body) = (view.header(), view.sender(), view.payload());
         if !KNOWN_KINDS.contains(&header.kind.0) {
             return Err(DecodeError::UnknownKind);
         }
         // The signature covers the whole frame up to itself.
-        let mut covered = ethernet::PAYLOAD_AT + body.len();
+        let mut covered = view.unpadded().len();
         let session = body.try_get_u64()?;
         let counter = body.try_get_u64()?;
         let signed = body.try_get_u8()? & SIGNED != 0;
@@ -287,7 +286,7 @@ impl Frame {
         }
         let message = Message::get(header.kind, &mut body, fabric)?;
         Ok(Self {
-            to,
+            to: view.receiver(),
             from,
             header: HeaderFields::from_header(&header),
             session,
@@ -410,9 +409,6 @@ impl Echo {
         out.put_u32(self.id);
         out.put_slice(&[self.hops, self.arrival.index() as u8]);
         put_optional_server(out, self.blocked);
-        if self.too_old {
-            out.put_u8(TOO_OLD);
-        }
     }
 
     fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
@@ -421,7 +417,6 @@ impl Echo {
             hops: body.try_get_u8()?,
             arrival: get_port(body)?,
             blocked: get_optional_server(body, fabric)?,
-            too_old: body.try_get_u8() == Ok(TOO_OLD),
         })
     }
 }

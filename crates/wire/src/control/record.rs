@@ -29,8 +29,8 @@ pub struct Record {
     pub of: SeatSet,
     /// The seats that each seat in `of` reaches. It is empty in a record about a server.
     pub reaches: SeatSet,
-    /// The server's findings. The first release floods a record on without them, so they are left
-    /// out of its hash.
+    /// The server's findings. A daemon floods a record on without the kinds that it does not know,
+    /// so they are left out of its hash.
     pub findings: Vec<Finding>,
 }
 

@@ -60,18 +60,15 @@ fn page(sequence: u64, prefixes: &[&str]) -> Page {
 fn samples() -> Vec<(Message, u8, String)> {
     let hello = Hello {
         stub: false,
-        reads_announcements: false,
         announcement_digest: 0,
-        number: None,
-        membership: None,
+        number: 258,
+        membership: MembershipDigest::whole(fabric()),
         fabric: fabric(),
         port: Port::Right,
         leaving: false,
         routing: Some(Routing::Min),
         hold: Duration::from_millis(300),
         mtu: 1500,
-        padded_to: 0,
-        padded_count: 5,
         digest: 0xabcd,
         ipv4: Some(Addressing::DEFAULT_IPV4),
         ipv6: None,
@@ -79,10 +76,12 @@ fn samples() -> Vec<(Message, u8, String)> {
         reaches: SeatSet::range(1..3),
         other_nic: None,
     };
-    let hello_bytes = format!(
-        "0004 03 01 00 01 0000012c 05dc 0000 05 000000000000abcd 0a4d000010 {}ff 0c 06",
+    let fixed = format!(
+        "0004 03 01 04 01 0000012c 05dc 000000 000000000000abcd 0a4d000010 {}ff 0c 06",
         "00".repeat(16)
     );
+    let (whole, number) = ("02 0c 00000018 0000000000000000", "04 02 0102");
+    let hello_bytes = format!("{fixed} {whole} {number}");
     let record = Record {
         subject: Subject::Switch(Switch(5)),
         sequence: 3,
@@ -96,7 +95,6 @@ fn samples() -> Vec<(Message, u8, String)> {
         hops: 2,
         arrival: Port::Right,
         blocked: Some(Server(4)),
-        too_old: false,
     };
     vec![
         (Message::Hello(hello), 16, hello_bytes.clone()),
@@ -109,19 +107,20 @@ fn samples() -> Vec<(Message, u8, String)> {
                 ..hello
             }),
             16,
-            format!("{hello_bytes} 01 05 00000005 01"),
+            format!("{fixed} 01 05 00000005 01 {whole} {number}"),
         ),
         (
             Message::Hello(Hello {
                 stub: true,
-                membership: Some(MembershipDigest {
+                membership: MembershipDigest {
                     filled: 20,
                     absent: 0xef,
-                }),
+                },
                 ..hello
             }),
             16,
-            format!("{hello_bytes} 02 0c 00000014 00000000000000ef").replacen("01 00", "01 02", 1),
+            format!("{fixed} 02 0c 00000014 00000000000000ef {number}")
+                .replacen("01 04", "01 06", 1),
         ),
         (
             Message::Membership(MembershipNotice {
@@ -136,12 +135,11 @@ fn samples() -> Vec<(Message, u8, String)> {
         ),
         (
             Message::Hello(Hello {
-                reads_announcements: true,
                 announcement_digest: 0xef,
                 ..hello
             }),
             16,
-            format!("{hello_bytes} 03 08 00000000000000ef").replacen("01 00", "01 04", 1),
+            format!("{fixed} {whole} 03 08 00000000000000ef {number}"),
         ),
         (
             Message::Pages(vec![
@@ -180,22 +178,6 @@ fn samples() -> Vec<(Message, u8, String)> {
             "00000001 40".into(),
         ),
         (Message::Echo(echo), 22, "00000001 02 01 00000004".into()),
-        (
-            Message::Echo(Echo {
-                too_old: true,
-                ..echo
-            }),
-            22,
-            "00000001 02 01 00000004 01".into(),
-        ),
-        (
-            Message::Hello(Hello {
-                number: Some(258),
-                ..hello
-            }),
-            16,
-            format!("{hello_bytes} 04 02 0102"),
-        ),
     ]
 }
 

@@ -318,9 +318,9 @@ impl KernelPath {
 
 /// Removes the tc filters and the veth pair that a killed daemon has left.
 fn remove_leftovers(context: &DevicesContext, host: &Device, nics: PerPort<Option<&Device>>) {
-    Hook::HostEgress.remove_leftover(host.name(), &context.config);
+    Hook::HostEgress.remove_leftover(host.name(), context.config.ethertype);
     for nic in nics.iter().flatten() {
-        Hook::NicIngress.remove_leftover(nic.name(), &context.config);
+        Hook::NicIngress.remove_leftover(nic.name(), context.config.ethertype);
     }
     // If this fails, either the old pair does no harm, or making a new one reports the failure.
     let _ = veth::remove_leftover(&context.netlink, host);

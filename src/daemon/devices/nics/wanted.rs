@@ -5,8 +5,8 @@ use dpillar_config::{Config, NicSelector};
 use dpillar_datapath::nic::Binding;
 use dpillar_sys::netlink::Device;
 use dpillar_topology::{PerPort, Port};
-use dpillar_wire::HEADER_LEN;
 use dpillar_wire::ip::IPV6_MIN_MTU;
+use dpillar_wire::mtu::ip_mtu;
 
 use super::found::FoundNics;
 use crate::daemon::devices::links::MTU_RANGE;
@@ -91,7 +91,7 @@ pub fn host_mtu(found: &FoundNics, bindings: PerPort<Option<Binding>>) -> Option
         let bound = bindings[port].map(|bound| bound.mtu.into());
         (mtu >= *MTU_RANGE.start()).then(|| mtu.min(bound.unwrap_or(*MTU_RANGE.end())))
     });
-    let mtus = Vec::from_iter(mtus.map(|mtu| mtu - HEADER_LEN as u32));
+    let mtus = Vec::from_iter(mtus.map(|mtu| u32::from(ip_mtu(mtu as u16))));
     let carries_ipv6 = mtus.iter().filter(|&&mtu| mtu >= IPV6_MIN_MTU as u32);
     carries_ipv6.min().or(mtus.iter().min()).copied()
 }

@@ -66,7 +66,7 @@ impl<'a> ForwardingCheck<'a> {
         match self.chosen_route(prefix, Some(table)).filter(goes_same_way) {
             Some(chosen) => self.check_chosen(chosen),
             None => Err(format!(
-                "no routing rule gives packets from {} to table {table} before another table takes them: see `ip rule`, and the rules for a gateway in docs/routes.md",
+                "no routing rule gives packets from {} to table {table} before another table takes them: see `ip rule`, and the rules for a gateway in docs/guide/routes.md",
                 self.host.name(),
             )),
         }
