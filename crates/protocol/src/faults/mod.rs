@@ -24,7 +24,7 @@ use ageing::Ageing;
 pub use ageing::MAX_AGE;
 use dpillar_forwarding::{Forwarder, Time};
 use dpillar_topology::{Membership, PerPort, Port, Server};
-use dpillar_wire::control::{BUCKETS, Finding, Record, Symptom};
+use dpillar_wire::control::{Finding, Record, Symptom};
 pub use entry::{FLUSH, UPPER_HALF};
 pub use graceful_restart::GRACE_PERIOD;
 use graceful_restart::GracefulRestarts;
@@ -34,14 +34,13 @@ use report::{PortReporter, ServerReporter};
 use rustc_hash::FxHashSet;
 
 use crate::context::Context;
-use crate::flooding::Flooding;
-use crate::neighbors::{Neighbors, PeerId, PortNeighbors};
+use crate::flooding::Flooded;
+use crate::neighbors::Neighbors;
 use crate::timer::Timer;
 
 /// One server's fault map, and all that keeps it true.
 pub(crate) struct Faults {
-    map: FaultMap,
-    flooding: Flooding<FaultMap>,
+    pub flooded: Flooded<FaultMap>,
     ports: PerPort<PortReporter>,
     server: ServerReporter,
     ageing: Ageing,
@@ -53,8 +52,7 @@ impl Faults {
         let mut map = FaultMap::new(cx.fabric());
         map.set_members(cx.settings.members.clone());
         Self {
-            map,
-            flooding: Flooding::new(),
+            flooded: Flooded::new(map),
             ports: Port::BOTH.map(|_| PortReporter::new()),
             server: ServerReporter::new(),
             ageing: Ageing::new(cx),
@@ -63,7 +61,7 @@ impl Faults {
     }
 
     pub fn map(&self) -> &FaultMap {
-        &self.map
+        &self.flooded.topic
     }
 
     /// The servers that have just stopped gracefully, and may well be back in a moment.
@@ -73,7 +71,7 @@ impl Faults {
 
     /// Sets which servers exist. The records of those that have left stay until `keep_until`.
     pub fn set_members(&mut self, cx: &mut Context, members: &Membership, keep_until: Time) {
-        self.map.set_members(members.clone());
+        self.flooded.topic.set_members(members.clone());
         self.ageing.sweep_from(cx, keep_until);
         for reporter in &mut self.ports {
             reporter.keep_records_until = keep_until;
@@ -92,13 +90,13 @@ impl Faults {
     /// This server acts on a goodbye before the map shows it, so the graceful restart of a drained
     /// neighbour begins when its link changes.
     pub fn note_link_change(&mut self, neighbor: Server, now: Time) {
-        if self.map.outages().is_drained(neighbor) {
+        if self.flooded.topic.outages().is_drained(neighbor) {
             self.restarts.begin(neighbor, now);
         }
     }
 
     pub fn track_restarts(&mut self, is_starting: bool, now: Time) {
-        self.restarts.update(&self.map, is_starting, now);
+        self.restarts.update(&self.flooded.topic, is_starting, now);
     }
 
     /// Enters a neighbour that is starting as drained before anybody hears that its link is up, as
@@ -106,7 +104,7 @@ impl Faults {
     /// different moments, and until all have it a path through it could loop. The neighbour
     /// withdraws the record when it has settled.
     pub fn enter_as_drained(&mut self, cx: &mut Context, neighbor: Server) {
-        if !self.map.outages().is_drained(neighbor) {
+        if !self.flooded.topic.outages().is_drained(neighbor) {
             let drained = Statement::of_server(neighbor, Record::DRAIN_SEAT, Symptom::DRAINED);
             self.originate(cx, drained);
         }
@@ -114,22 +112,22 @@ impl Faults {
 
     /// Corrects what the map says of one port, though not before `quiet_until`.
     pub fn report_port(&mut self, cx: &mut Context, seen: &PortCondition, quiet_until: Time) {
-        if let Some(statement) = self.ports[seen.port].correction(cx, &self.map, seen, quiet_until)
-        {
+        let reporter = &mut self.ports[seen.port];
+        if let Some(statement) = reporter.correction(cx, &self.flooded.topic, seen, quiet_until) {
             self.originate(cx, statement);
         }
     }
 
     /// Corrects what the map says of this server's drain and findings.
     pub fn report_server(&mut self, cx: &mut Context, condition: ServerCondition) {
-        while let Some(statement) = self.server.correction(cx, &self.map, condition) {
+        while let Some(statement) = self.server.correction(cx, &self.flooded.topic, condition) {
             self.originate(cx, statement);
         }
     }
 
     /// Forgets the withdrawals that have been kept long enough.
     pub fn expire(&mut self, now: Time) {
-        self.map.expire(now);
+        self.flooded.topic.expire(now);
     }
 
     pub fn is_ageing_due(&self, cx: &Context) -> bool {
@@ -138,7 +136,10 @@ impl Faults {
 
     /// Takes one step in withdrawing the records of servers that are gone.
     pub fn age(&mut self, cx: &mut Context, forwarder: &mut Forwarder, is_settled: bool) {
-        for withdrawal in self.ageing.step(cx, &self.map, forwarder, is_settled) {
+        for withdrawal in self
+            .ageing
+            .step(cx, &self.flooded.topic, forwarder, is_settled)
+        {
             self.originate(cx, withdrawal);
         }
     }
@@ -146,32 +147,17 @@ impl Faults {
     /// Merges the records that a neighbour has flooded.
     pub fn receive(&mut self, cx: &mut Context, from: &Neighbors, port: Port, records: &[Record]) {
         let by_subject = records.chunk_by(|a, b| a.subject == b.subject);
-        let merge = |group: &[Record]| (group[0].subject, self.map.merge_all(group, cx.now));
+        let map = &mut self.flooded.topic;
+        let merge = |group: &[Record]| (group[0].subject, map.merge_all(group, cx.now));
         let merged = Vec::from_iter(by_subject.map(merge));
-        self.flooding.received(cx, from, port, &merged);
-    }
-
-    pub fn follow_peers(&mut self, heard: &PortNeighbors) {
-        self.flooding.follow_peers(heard);
-    }
-
-    pub fn compare(&mut self, cx: &mut Context, heard: &PortNeighbors, id: PeerId) {
-        self.flooding.compare(cx, &self.map, heard, id);
-    }
-
-    pub fn resend(&mut self, cx: &mut Context, port: Port, theirs: &[u64; BUCKETS]) {
-        self.flooding.resend(cx, &self.map, port, theirs);
-    }
-
-    pub fn send_due(&mut self, cx: &mut Context, heard: &PortNeighbors) {
-        self.flooding.send_due(cx, &self.map, heard);
+        self.flooded.received(cx, from, port, &merged);
     }
 
     /// Enters a statement in the map as the newest record, and floods it.
     fn originate(&mut self, cx: &mut Context, statement: Statement) {
         let subject = statement.subject;
-        if self.map.overrule(statement, cx.now) {
-            self.flooding.originated(cx, subject);
+        if self.flooded.topic.overrule(statement, cx.now) {
+            self.flooded.originated(cx, subject);
         }
     }
 }

@@ -5,7 +5,7 @@
 //! sends it a summary, as IS-IS sends a CSNP. The neighbour then floods the parts that differ.
 //!
 //! A user keeps its entries in a [`Database`], describes them by implementing [`Topic`], and tells
-//! a [`Flooding`] what became of each entry that it received or made.
+//! the [`Flooded`] that holds it what became of each entry that it received or made.
 
 mod database;
 
@@ -65,8 +65,9 @@ pub struct Merged {
     pub is_full: bool,
 }
 
-/// What one database has yet to send, and to ask for.
-pub struct Flooding<T: Topic> {
+/// A database, with what it has yet to send and to ask for.
+pub struct Flooded<T: Topic> {
+    pub topic: T,
     ports: PerPort<PortFlooding<T::Key>>,
 }
 
@@ -91,15 +92,15 @@ enum DigestAgreement {
     DiffersSince(Time),
 }
 
-impl<T: Topic> Flooding<T> {
-    pub fn new() -> Self {
+impl<T: Topic> Flooded<T> {
+    pub fn new(topic: T) -> Self {
         let ports = Port::BOTH.map(|_| PortFlooding {
             backlog: BTreeSet::new(),
             last_update: Time::ZERO,
             next_summary: Time::ZERO,
             agreement: PerPeer::default(),
         });
-        Self { ports }
+        Self { topic, ports }
     }
 
     /// Follows a change in the peers that a port hears.
@@ -145,7 +146,7 @@ impl<T: Topic> Flooding<T> {
 
     /// Reads the digest in a peer's latest hello, and sends it a summary if that has differed for
     /// longer than flooding takes. A port sends at most one summary in that time.
-    pub fn compare(&mut self, cx: &mut Context, topic: &T, heard: &PortNeighbors, id: PeerId) {
+    pub fn compare(&mut self, cx: &mut Context, heard: &PortNeighbors, id: PeerId) {
         let state = &mut self.ports[heard.port];
         let is_transferring = cx.now < state.last_update + T::TRANSFER_GAP
             && cx.now < state.next_summary + LONGEST_TRANSFER;
@@ -157,7 +158,7 @@ impl<T: Topic> Flooding<T> {
         let Some((peer, agreement)) = known.filter(|_| !is_transferring) else {
             return;
         };
-        if T::digest_in(&peer.hello) == topic.database().digest() {
+        if T::digest_in(&peer.hello) == self.topic.database().digest() {
             *agreement = DigestAgreement::Settled;
             return;
         }
@@ -173,31 +174,31 @@ impl<T: Topic> Flooding<T> {
         if is_overdue && cx.now >= state.next_summary && peer.hello.offers.contains(heard.seat) {
             *agreement = DigestAgreement::Settled;
             state.next_summary = cx.now + grace;
-            let summary = T::SUMMARY(topic.database().summary());
+            let summary = T::SUMMARY(self.topic.database().summary());
             cx.send_one_hop(heard.port, id.mac, id.server, summary);
         }
     }
 
     /// Answers a neighbour's summary, by queueing the entries of every bucket whose hash differs.
-    pub fn resend(&mut self, cx: &mut Context, topic: &T, port: Port, theirs: &[u64; BUCKETS]) {
-        let differing = topic.database().differing(theirs);
+    pub fn resend(&mut self, cx: &mut Context, port: Port, theirs: &[u64; BUCKETS]) {
+        let differing = self.topic.database().differing(theirs);
         self.ports[port].backlog.extend(differing);
         cx.timers.start(T::TIMER(port), cx.now);
     }
 
     /// Broadcasts the next part of a port's backlog, if it is due.
-    pub fn send_due(&mut self, cx: &mut Context, topic: &T, heard: &PortNeighbors) {
+    pub fn send_due(&mut self, cx: &mut Context, heard: &PortNeighbors) {
         if cx.is_due(T::TIMER(heard.port)) {
-            self.send(cx, topic, heard, T::FRAMES_PER_SLOT);
+            self.send(cx, heard, T::FRAMES_PER_SLOT);
         }
     }
 
     /// Broadcasts these entries in place of the backlog, at once and without pacing. This is for a
     /// server that is leaving.
-    pub fn send_last(&mut self, cx: &mut Context, topic: &T, to: &Neighbors, keys: &[T::Key]) {
+    pub fn send_last(&mut self, cx: &mut Context, to: &Neighbors, keys: &[T::Key]) {
         for port in Port::BOTH {
             self.ports[port].backlog = keys.iter().copied().collect();
-            self.send(cx, topic, &to[port], usize::MAX);
+            self.send(cx, &to[port], usize::MAX);
         }
     }
 
@@ -211,7 +212,7 @@ impl<T: Topic> Flooding<T> {
 
     /// Packs a port's backlog into about `frame_limit` frames, and leaves the rest for the next
     /// slot. The backlog of a port that offers no link is discarded.
-    fn send(&mut self, cx: &mut Context, topic: &T, heard: &PortNeighbors, frame_limit: usize) {
+    fn send(&mut self, cx: &mut Context, heard: &PortNeighbors, frame_limit: usize) {
         let state = &mut self.ports[heard.port];
         if heard.links.offers.is_empty() {
             state.backlog.clear();
@@ -221,7 +222,7 @@ impl<T: Topic> Flooding<T> {
         while frames.len() <= frame_limit
             && let Some(key) = state.backlog.pop_first()
         {
-            for (item, size) in topic.items(key) {
+            for (item, size) in self.topic.items(key) {
                 match frames.last_mut() {
                     Some(frame) if size <= room => frame.push(item),
                     _ => {

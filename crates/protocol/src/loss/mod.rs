@@ -35,9 +35,7 @@ use dpillar_forwarding::Time;
 use dpillar_routing::Router;
 use dpillar_topology::{PerPort, Port, SeatSet};
 use dpillar_wire::Colour;
-use dpillar_wire::control::{
-    CableLoss, Finding, FrameCounts, Hello, LinkReport, NicName, Symptom, TrainFrame,
-};
+use dpillar_wire::control::{CableLoss, Finding, Hello, LinkReport, NicName, Symptom};
 use measuring::{Marking, READING_INTERVAL};
 pub use meter::LinkMeter;
 use port::PortLoss;
@@ -152,25 +150,9 @@ impl Loss {
         }
     }
 
-    pub(crate) fn receive_counts(
-        &mut self,
-        cx: &Context,
-        heard: &PortNeighbors,
-        faults: &FaultMap,
-        from: PeerId,
-        counts: FrameCounts,
-    ) {
-        self.ports[heard.port].receive_counts(cx, heard, faults, from, counts);
-    }
-
-    pub(crate) fn receive_train(
-        &mut self,
-        cx: &mut Context,
-        heard: &PortNeighbors,
-        from: PeerId,
-        frame: TrainFrame,
-    ) {
-        self.ports[heard.port].receive_train(cx, heard, from, frame);
+    /// The part that takes a port's counts and test frames.
+    pub(crate) fn on(&mut self, port: Port) -> &mut PortLoss {
+        &mut self.ports[port]
     }
 
     /// Measures the load on each port and the loss on each link, as far as that is due. Returns
@@ -257,7 +239,7 @@ impl Loss {
 
 #[cfg(test)]
 mod tests {
-    use dpillar_wire::control::{LossRate, Message};
+    use dpillar_wire::control::{FrameCounts, LossRate, Message};
 
     use super::*;
     use crate::fixture::{self, PORT, Pair};
@@ -281,7 +263,8 @@ mod tests {
             lost_length: None,
             blamed_loss: None,
         };
-        loss.receive_counts(&one.cx, &one.neighbors[PORT], &map, peer, counts);
+        loss.on(PORT)
+            .receive_counts(&one.cx, &one.neighbors[PORT], &map, peer, counts);
         loss.check_cables(&mut one.cx, &one.neighbors, &map);
         assert!(loss.is_checking());
         assert!(matches!(one.take_messages()[..], [Message::Train(_), ..]));

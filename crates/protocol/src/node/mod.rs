@@ -268,8 +268,8 @@ impl Node {
             match event {
                 NeighborEvent::PeersChanged(port) => {
                     let heard = &self.neighbors[port];
-                    self.faults.follow_peers(heard);
-                    self.routes.follow_peers(heard);
+                    self.faults.flooded.follow_peers(heard);
+                    self.routes.flooded.follow_peers(heard);
                     self.loss.follow_peers(heard);
                 }
                 NeighborEvent::OffersChanged => self.membership.send_soon(&mut self.cx),

@@ -73,14 +73,20 @@ impl Node {
 
             _ if !sender.is_neighbor() => cx.outputs.push(Output::Ignored),
             Message::Records(records) => self.faults.receive(cx, neighbors, port, &records),
-            Message::Summary(theirs) => self.faults.resend(cx, port, &theirs),
+            Message::Summary(theirs) => self.faults.flooded.resend(cx, port, &theirs),
             Message::Pages(pages) => self.routes.receive(cx, neighbors, port, &pages),
-            Message::PageSummary(theirs) => self.routes.resend(cx, port, &theirs),
+            Message::PageSummary(theirs) => self.routes.flooded.resend(cx, port, &theirs),
             Message::Counts(counts) => {
                 let (heard, map) = (&neighbors[port], self.faults.map());
-                self.loss.receive_counts(cx, heard, map, from, counts)
+                self.loss
+                    .on(port)
+                    .receive_counts(cx, heard, map, from, counts)
             }
-            Message::Train(train) => self.loss.receive_train(cx, &neighbors[port], from, train),
+            Message::Train(train) => {
+                self.loss
+                    .on(port)
+                    .receive_train(cx, &neighbors[port], from, train)
+            }
             Message::Probe { .. }
             | Message::Echo(_)
             | Message::LinkQuery(_)
@@ -95,7 +101,7 @@ impl Node {
             .receive_hello(&mut self.cx, port, id, frame, hello);
         self.pass_on_neighbor_events();
         let heard = &self.neighbors[port];
-        self.faults.compare(&mut self.cx, heard, id);
-        self.routes.compare(&mut self.cx, heard, id);
+        self.faults.flooded.compare(&mut self.cx, heard, id);
+        self.routes.flooded.compare(&mut self.cx, heard, id);
     }
 }

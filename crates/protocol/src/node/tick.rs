@@ -68,8 +68,12 @@ impl Node {
         for port in Port::BOTH {
             let extras = self.hello_extras(port);
             self.neighbors.send_due_hello(&mut self.cx, port, extras);
-            self.faults.send_due(&mut self.cx, &self.neighbors[port]);
-            self.routes.send_due(&mut self.cx, &self.neighbors[port]);
+            self.faults
+                .flooded
+                .send_due(&mut self.cx, &self.neighbors[port]);
+            self.routes
+                .flooded
+                .send_due(&mut self.cx, &self.neighbors[port]);
         }
         self.deadline = self.cx.timers.deadline();
         self.deadline

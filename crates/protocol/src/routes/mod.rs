@@ -37,15 +37,15 @@ use std::time::Duration;
 pub use database::AnnouncementDatabase;
 use dpillar_forwarding::{Fib, RouteTable, Time};
 use dpillar_topology::{Membership, Port, Server};
-use dpillar_wire::control::{BUCKETS, Page};
+use dpillar_wire::control::Page;
 pub use origin::{HostPrefixes, Originator};
 pub use policy::PrefixPolicy;
 use table::TableBuilder;
 
 use crate::context::Context;
 use crate::faults::MAX_AGE;
-use crate::flooding::{Flooding, Topic};
-use crate::neighbors::{Neighbors, PeerId, PortNeighbors};
+use crate::flooding::{Flooded, Topic};
+use crate::neighbors::{Neighbors, PortNeighbors};
 use crate::settings::Settings;
 use crate::timer::Timer;
 
@@ -61,8 +61,7 @@ const SWEEP_GAP: Duration = Duration::from_secs(1);
 pub struct Routes {
     policy: PrefixPolicy,
     origin: Originator,
-    database: AnnouncementDatabase,
-    flooding: Flooding<AnnouncementDatabase>,
+    pub(crate) flooded: Flooded<AnnouncementDatabase>,
     builder: TableBuilder,
     /// When this server stops waiting for its neighbours' announcements. `None` once it has them,
     /// or has stopped.
@@ -81,8 +80,7 @@ impl Routes {
             builder: TableBuilder::new(cx, &database, &policy),
             policy,
             origin,
-            database,
-            flooding: Flooding::new(),
+            flooded: Flooded::new(database),
             synchronize_by: Some(cx.now + settings.timers.hold() + SYNCHRONIZE_LIMIT),
         }
     }
@@ -96,12 +94,12 @@ impl Routes {
     }
 
     pub fn announcements(&self) -> &AnnouncementDatabase {
-        &self.database
+        &self.flooded.topic
     }
 
     /// A hash of all announcements, for hellos. It is zero while nothing is announced.
     pub fn digest(&self) -> u64 {
-        self.database.database().digest()
+        self.flooded.topic.database().digest()
     }
 
     /// Whether this server has learnt the routes, or needs none of the others'.
@@ -141,7 +139,7 @@ impl Routes {
             self.purge(cx, members);
         }
         if self.synchronize_by.is_none() {
-            for page in self.origin.pages_to_publish(&self.database, cx.now) {
+            for page in self.origin.pages_to_publish(&self.flooded.topic, cx.now) {
                 self.publish(cx, page);
             }
             cx.timers.set(Timer::Announce, self.origin.deadline(cx.now));
@@ -153,19 +151,19 @@ impl Routes {
         self.builder.check_holders(cx, fib);
         let knows_all = settled && self.synchronize_by.is_none();
         self.builder
-            .update(cx, &self.database, &self.policy, knows_all);
+            .update(cx, &self.flooded.topic, &self.policy, knows_all);
     }
 
     /// Withdraws all this server's pages as it leaves. Its links go down with the next frame, so
     /// the withdrawals are sent at once.
     pub(crate) fn withdraw_all(&mut self, cx: &mut Context, neighbors: &Neighbors) {
-        let own = self.database.pages_of(cx.settings.identity);
+        let own = self.flooded.topic.pages_of(cx.settings.identity);
         let withdrawals = Vec::from_iter(own.map(|page| Page::empty(page.id, page.sequence + 1)));
         let ids = Vec::from_iter(withdrawals.iter().map(|page| page.id));
         for page in withdrawals {
-            self.database.store(page, cx.now);
+            self.flooded.topic.store(page, cx.now);
         }
-        self.flooding.send_last(cx, &self.database, neighbors, &ids);
+        self.flooded.send_last(cx, neighbors, &ids);
     }
 
     /// Merges the pages that a neighbour has flooded.
@@ -180,30 +178,14 @@ impl Routes {
         for page in pages {
             let origin = page.id.origin;
             let is_lost = self.builder.holders.is_lost(origin);
-            let merged = self.database.merge(page, is_lost, cx.now);
+            let merged = self.flooded.topic.merge(page, is_lost, cx.now);
             if merged.is_news {
                 self.note_stored(origin, cx.now);
                 self.origin.needs_review |= origin == cx.settings.identity;
             }
             all.push((page.id, merged));
         }
-        self.flooding.received(cx, from, port, &all);
-    }
-
-    pub(crate) fn follow_peers(&mut self, heard: &PortNeighbors) {
-        self.flooding.follow_peers(heard);
-    }
-
-    pub(crate) fn compare(&mut self, cx: &mut Context, heard: &PortNeighbors, id: PeerId) {
-        self.flooding.compare(cx, &self.database, heard, id);
-    }
-
-    pub(crate) fn resend(&mut self, cx: &mut Context, port: Port, theirs: &[u64; BUCKETS]) {
-        self.flooding.resend(cx, &self.database, port, theirs);
-    }
-
-    pub(crate) fn send_due(&mut self, cx: &mut Context, heard: &PortNeighbors) {
-        self.flooding.send_due(cx, &self.database, heard);
+        self.flooded.received(cx, from, port, &all);
     }
 
     /// Whether a neighbour has the same announcements. One that is starting too may know as little,
@@ -223,13 +205,13 @@ impl Routes {
     /// retired. They keep their sequence numbers, and so win only where their origin is lost: see
     /// [`AnnouncementDatabase::merge`].
     fn purge(&mut self, cx: &mut Context, members: &Membership) {
-        self.origin.needs_review |= self.database.expire(cx.now);
+        self.origin.needs_review |= self.flooded.topic.expire(cx.now);
         let is_gone = |&(origin, since): &(Server, Time)| {
             let is_member = members.contains(origin);
             cx.now - since >= if is_member { MAX_AGE } else { RETIREMENT_AGE }
         };
         let gone = self.builder.holders.lost().filter(is_gone);
-        let pages = gone.flat_map(|(origin, _)| self.database.pages_of(origin));
+        let pages = gone.flat_map(|(origin, _)| self.flooded.topic.pages_of(origin));
         for page in Vec::from_iter(pages.map(|page| Page::empty(page.id, page.sequence))) {
             self.publish(cx, page);
         }
@@ -238,15 +220,15 @@ impl Routes {
     /// Stores a page that this server has made, and floods it.
     fn publish(&mut self, cx: &mut Context, page: Page) {
         let id = page.id;
-        self.database.store(page, cx.now);
+        self.flooded.topic.store(page, cx.now);
         self.note_stored(id.origin, cx.now);
-        self.flooding.originated(cx, id);
+        self.flooded.originated(cx, id);
     }
 
     /// Follows up a change to one of `origin`'s pages in the database.
     fn note_stored(&mut self, origin: Server, now: Time) {
         self.builder.note_page_of(origin);
-        self.origin.note_change_in(&self.database, now);
+        self.origin.note_change_in(&self.flooded.topic, now);
     }
 }
 
@@ -277,7 +259,9 @@ mod tests {
         };
         let members = one.cx.settings.members.clone();
         sender.announce(&mut one.cx, &one.neighbors, &members);
-        sender.send_due(&mut one.cx, &one.neighbors[fixture::PORT]);
+        sender
+            .flooded
+            .send_due(&mut one.cx, &one.neighbors[fixture::PORT]);
         assert_eq!(prefixes_after(one.take_messages()), [prefix]);
         sender.withdraw_all(&mut one.cx, &one.neighbors);
         assert_eq!(prefixes_after(one.take_messages()), []);
