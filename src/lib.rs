@@ -7,8 +7,7 @@
 //! - [`wire`]: the header of the frames that carry traffic.
 //! - [`analysis`]: path lengths, link loads and throughput.
 //!
-//! Each of these modules opens with an example. `docs/development/architecture.md` maps the rest of the source,
-//! and has a glossary.
+//! Each of these modules opens with an example. `docs/development/architecture.md` maps the rest of the source.
 
 #[doc(inline)]
 pub use {

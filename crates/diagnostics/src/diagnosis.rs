@@ -6,7 +6,7 @@ use dpillar_wire::control::{CableLoss, Finding, LossRate, NicName, Party, Sympto
 use serde::{Deserialize, Serialize};
 
 use crate::causes::{Cause, SwitchFailure, analyse};
-use crate::sentences::{lossy_cable, switch_port};
+use crate::findings::{lossy_cable, switch_port};
 
 /// The whole fabric's failures, as one server knows them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -142,7 +142,7 @@ impl Cause {
     fn sentence(&self, fabric: Fabric) -> String {
         let about = |server, what: &str| format!("server {} {what}", fabric.name(server));
         match *self {
-            Self::Mistake(finding) => crate::sentences::mistake(&finding, fabric),
+            Self::Mistake(finding) => crate::findings::mistake(&finding, fabric),
             Self::Switch { switch, failure } => {
                 let name = fabric.switch_name(switch);
                 format!("switch {name} {}", failure.predicate(fabric))

@@ -13,7 +13,7 @@
 //! | `membership.rs` | Disagreements on which servers exist | `dpillar status` |
 //! | `loss.rs` | This server's lossy cables | `dpillar status` |
 //! | `routes.rs` | Routes, and refused announcements | `dpillar routes`, `dpillar status` |
-//! | `sentences.rs` | The sentence of each finding, and phrases that the others share | |
+//! | `findings.rs` | The sentence of each finding, and phrases that the others share | |
 //!
 //! # Adding a sentence
 //!
@@ -22,7 +22,7 @@
 //!   alert.
 //! - For something that any server can infer from the fault map, add a [`Cause`](causes::Cause),
 //!   detect it in `causes.rs`, and word it in `diagnosis.rs`.
-//! - A new [`Finding`](dpillar_wire::control::Finding) is worded in `sentences.rs`, and then appears
+//! - A new [`Finding`](dpillar_wire::control::Finding) is worded in `findings.rs`, and then appears
 //!   in both `status` and `faults`.
 //!
 //! Problems and causes are values first and text last, so that the tests in `dpillar-sim`
@@ -31,12 +31,12 @@
 pub mod causes;
 mod diagnosis;
 mod effects;
+mod findings;
 mod loss;
 mod membership;
 mod ports;
 pub mod problem;
 mod routes;
-mod sentences;
 
 use std::ops::Deref;
 

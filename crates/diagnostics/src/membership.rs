@@ -10,7 +10,7 @@ use dpillar_topology::Membership;
 use dpillar_wire::control::MembershipDigest;
 
 use crate::Diagnostics;
-use crate::sentences::server_list;
+use crate::findings::server_list;
 
 /// A disagreement that is over sooner is taken for a reload in progress, and is not reported.
 pub const TOLERATED_DISAGREEMENT: Duration = Duration::from_secs(5);

@@ -9,7 +9,7 @@ use dpillar_wire::Mac;
 use dpillar_wire::control::{CableLoss, Finding, NicName, Setting};
 
 use crate::CableUse;
-use crate::sentences::{lossy_cable, server_list, switch_port};
+use crate::findings::{lossy_cable, server_list, switch_port};
 
 /// Something that is wrong on one port. Only [`Self::Mistake`] names a mistake as the cause: the
 /// other variants say what was observed.
@@ -122,7 +122,7 @@ impl<'a> PortSentences<'a> {
     }
 
     fn mistake(&self, finding: &Finding, evidence: Option<MismatchedNic>) -> String {
-        let sentence = crate::sentences::mistake(finding, self.fabric);
+        let sentence = crate::findings::mistake(finding, self.fabric);
         match evidence {
             Some(heard) => format!("{}: {}", heard.describe(&self.switch), sentence),
             None => sentence,

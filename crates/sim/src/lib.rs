@@ -9,7 +9,7 @@
 //!
 //! | file | what it holds |
 //! |---|---|
-//! | `mod.rs` | The event loop, the servers, and cables that fail outright |
+//! | `lib.rs` | The event loop, the servers, and cables that fail outright |
 //! | `switching.rs` | Where each NIC is plugged in, and learning switches |
 //! | `cables.rs` | Lossy cables, congestion, and data traffic |
 //! | `delivery.rs` | The path of one data frame, and the true distances |

@@ -1,28 +1,17 @@
 //! The state of the link to each seat of one switch, derived from the peers that are heard.
 //!
-//! A link is up only while each end hears the other and says so, as in OSPF's two-way check. A link
-//! that fails again and again is held down until it has been steady for a time that doubles, which
-//! is flap damping.
-
-use std::time::Duration;
+//! A link is up only while each end hears the other and says so, as in OSPF's two-way check.
 
 use dpillar_forwarding::Time;
 use dpillar_topology::{Port, Seat, SeatSet};
 use dpillar_wire::Mac;
 use dpillar_wire::control::MembershipDigest;
 
+use super::link_damping::LinkDamping;
 use super::peers::{Peer, PeerId, Peers};
 use super::wiring;
 use crate::output::LinkState;
 use crate::settings::Settings;
-
-/// How many recent failures a link may have before the next one holds it down.
-const FLAPS_ALLOWED: u32 = 2;
-/// The count of recent failures falls by one for each such time without a failure.
-const FLAP_DECAY: Duration = Duration::from_secs(10);
-/// The first hold-down. Each further failure doubles it, up to [`MAX_DOUBLINGS`] times.
-const HOLD_DOWN: Duration = Duration::from_secs(1);
-const MAX_DOUBLINGS: u32 = 3;
 
 /// The link from this server to one seat of a switch.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,11 +21,7 @@ pub struct Link {
     pub since: Time,
     /// The NIC in this seat, if exactly one verified peer is there.
     pub peer: Option<PeerId>,
-    /// The count of recent failures, as it stood at `last_flap`.
-    flaps: u32,
-    last_flap: Time,
-    /// The end of the last hold-down.
-    held_until: Time,
+    damping: LinkDamping,
 }
 
 /// The links of one port, and what is derived from them all.
@@ -135,7 +120,7 @@ impl Links {
             .links
             .iter()
             .filter(|link| link.state == LinkState::Damped);
-        damped.map(|link| link.held_until).min()
+        damped.map(|link| link.damping.held_until).min()
     }
 
     /// Derives the state of every link from `peers`, and returns those that came up or stopped
@@ -190,13 +175,13 @@ impl Links {
         let is_usable = found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay);
         let fails_again = link.state == LinkState::Damped && !is_usable;
         if (fails_again || (was_up && state != LinkState::Up)) && !is_graceful {
-            link.record_flap(now);
+            link.damping.record_flap(now);
         }
         if is_usable {
             if !was_offered.contains(seat) && link.state != LinkState::Damped && !is_graceful {
-                link.hold_down(now);
+                link.damping.hold_down(now);
             }
-            if now < link.held_until {
+            if now < link.damping.held_until {
                 state = LinkState::Damped;
             } else {
                 self.offers.insert(seat);
@@ -295,27 +280,5 @@ impl<'a> Seating<'a> {
             Some((_, peer)) if peer.hello.offers.contains(own_seat) => LinkState::Up,
             Some(_) => LinkState::OneWay,
         }
-    }
-}
-
-impl Link {
-    /// Counts a failure, and starts a hold-down if there have been too many.
-    fn record_flap(&mut self, now: Time) {
-        self.flaps = (self.recent_flaps(now) + 1).min(FLAPS_ALLOWED + 1 + MAX_DOUBLINGS);
-        self.last_flap = now;
-        self.hold_down(now);
-    }
-
-    /// Starts the hold-down that the recent failures have earned, if any. It starts again when the
-    /// neighbour returns, since a link that is down shows nothing of how steady it is.
-    fn hold_down(&mut self, now: Time) {
-        if let Some(excess) = self.recent_flaps(now).checked_sub(FLAPS_ALLOWED + 1) {
-            self.held_until = now + HOLD_DOWN * (1 << excess);
-        }
-    }
-
-    fn recent_flaps(&self, now: Time) -> u32 {
-        let decayed = (now - self.last_flap).div_duration_f32(FLAP_DECAY) as u32;
-        self.flaps.saturating_sub(decayed)
     }
 }

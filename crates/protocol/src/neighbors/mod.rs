@@ -14,12 +14,14 @@
 //! | `handshake.rs` | The challenges and answers that verify a peer. |
 //! | `peers.rs`, `replay.rs` | The NICs that are heard, with their sessions and hold timers. |
 //! | `wiring.rs` | Whether a NIC belongs on this switch, and in which seat. |
-//! | `links.rs` | The state of each link, derived from the peers, and flap damping. |
+//! | `links.rs` | The state of each link, derived from the peers. |
+//! | `link_damping.rs` | The hold-down of a link that flaps. |
 //! | `proof.rs`, `proving.rs` | The test of whether a link carries frames like its data. |
 //! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
 mod handshake;
 mod hello;
+mod link_damping;
 mod links;
 mod peers;
 mod port;

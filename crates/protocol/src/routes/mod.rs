@@ -14,7 +14,7 @@
 //! |---|---|
 //! | `mod.rs` | Publishes this server's pages, takes in those of others, and purges old ones. |
 //! | `policy.rs` | Says which prefixes may be announced. |
-//! | `damping.rs` | Holds back this server's prefixes that flap. |
+//! | `prefix_damping.rs` | Holds back this server's prefixes that flap. |
 //! | `origin.rs` | Lays this server's prefixes out on pages, within the limits. |
 //! | `database.rs` | Stores the newest page of every server, like a link-state database. |
 //! | `holders.rs` | Tracks the distance to each holder, and whether it can be reached. |
@@ -24,11 +24,11 @@
 //! The fault map says whether a holder can be reached, just as in OSPF the router LSAs say whether
 //! an external route can be used.
 
-mod damping;
 mod database;
 mod holders;
 mod origin;
 mod policy;
+mod prefix_damping;
 mod table;
 
 use std::sync::Arc;

@@ -15,9 +15,9 @@ use dpillar_wire::control::{
 };
 use ipnet::IpNet;
 
-use super::damping::FlapDamping;
 use super::database::AnnouncementDatabase;
 use super::policy::PrefixPolicy;
+use super::prefix_damping::FlapDamping;
 use crate::settings::Settings;
 
 /// Servers that announce at the same moment can pass the fabric's limit together. That is tolerated
