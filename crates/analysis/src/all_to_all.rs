@@ -20,7 +20,7 @@ pub const LINKS: [(Port, Direction); 4] = [
 ];
 
 /// The place of a link in [`LINKS`].
-pub(super) fn link_index(port: Port, direction: Direction) -> usize {
+pub fn link_index(port: Port, direction: Direction) -> usize {
     2 * port.index() + direction as usize
 }
 

@@ -45,8 +45,7 @@ pub mod partial;
 pub mod rivals;
 pub mod sampled;
 
-use all_to_all::link_index;
-pub use all_to_all::{AllToAll, Direction, LINKS};
+pub use all_to_all::{AllToAll, Direction, LINKS, link_index};
 use error::{Error, check_simulable};
 
 /// Called during a long job with the number of steps done, and the number in all.

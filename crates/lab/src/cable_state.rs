@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use dpillar_sys::netlink::Netlink;
 use dpillar_topology::{Port, Server};
 
 use super::faults::FailureMode;
@@ -36,41 +35,30 @@ impl Lab {
         // Only a deaf cable has a `pfifo` on its switch port: see `Lab::fail`.
         let deaf_ports = switches.devices_with_root_qdisc("pfifo", &switch_ports)?;
         for (server, port) in self.members.cables() {
-            let mut state = read_switch_port_state(&switches, server, port)?;
-            if deaf_ports.contains(&switch_port_index(server, port)) {
-                state.failures.push(FailureMode::Deaf);
-            }
+            let index = switch_port_index(server, port);
+            let end = switches.device_at(index)?.unwrap_or_default();
             let nic = self.netlink(server.into(), |netlink| {
                 Ok(netlink.device_at(nic_index(port))?)
             })?;
-            if nic.is_some_and(|nic| !nic.up) {
-                state.failures.push(FailureMode::Nic);
-            }
+            let signs = [
+                (FailureMode::Dead, !end.up),
+                (FailureMode::Silent, end.master_kind.is_none()),
+                (FailureMode::Mute, end.is_locked_port),
+                (FailureMode::Deaf, deaf_ports.contains(&index)),
+                (FailureMode::Nic, nic.is_some_and(|nic| !nic.up)),
+            ];
+            let failures = signs
+                .into_iter()
+                .filter_map(|(how, shows)| shows.then_some(how));
+            let state = CableState {
+                failures: failures.collect(),
+                loss_to_server: loss::read(&switches, server, port, DropDirection::ToServer)?,
+                loss_from_server: loss::read(&switches, server, port, DropDirection::FromServer)?,
+            };
             if state != CableState::default() {
                 broken.insert((server, port), state);
             }
         }
         Ok(broken)
     }
-}
-
-/// The faults that show in the flags and filters of the cable's switch port.
-fn read_switch_port_state(switches: &Netlink, server: Server, port: Port) -> Result<CableState> {
-    let mut failures = Vec::new();
-    let end = switches.device_at(switch_port_index(server, port))?;
-    let end = end.unwrap_or_default();
-    if !end.up {
-        failures.push(FailureMode::Dead);
-    }
-    if end.master_kind.is_none() {
-        failures.push(FailureMode::Silent);
-    }
-    if end.is_locked_port {
-        failures.push(FailureMode::Mute);
-    }
-    Ok(CableState {
-        failures,
-        loss_to_server: loss::read(switches, server, port, DropDirection::ToServer)?,
-        loss_from_server: loss::read(switches, server, port, DropDirection::FromServer)?,
-    })
 }

@@ -8,7 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use dpillar_analysis::{AllToAll, Direction, LINKS};
+use dpillar_analysis::{AllToAll, Direction, LINKS, link_index};
 use dpillar_protocol::Timers;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Port, Server};
@@ -173,14 +173,6 @@ impl AllToAllTraffic {
         })
     }
 
-    /// Waits until the packets of an overloaded run have stopped arriving.
-    fn wait_for_empty_queues(&self) -> Result<()> {
-        wait_for("the queues to empty", || {
-            std::thread::sleep(LATENESS);
-            Ok((self.receive_all() == 0).then_some(()))
-        })
-    }
-
     /// Empties every server's receiving socket, and returns how many datagrams they held.
     fn receive_all(&self) -> u64 {
         let waiting =
@@ -221,7 +213,10 @@ impl Lab {
             fell_behind |= run.rate < MIN_SENT_SHARE * rate;
             if run.arrived < run.sent {
                 high = share;
-                traffic.wait_for_empty_queues()?;
+                wait_for("the queues to empty", || {
+                    std::thread::sleep(LATENESS);
+                    Ok((traffic.receive_all() == 0).then_some(()))
+                })?;
             } else {
                 low = share;
                 best = run.carried.max(best);
@@ -234,7 +229,9 @@ impl Lab {
             "half the predicted rate was not carried: lower --rate, to spare the CPU"
         );
         let rounds = packets / traffic.pairs.len() as u64;
-        let hops = sent_frames(&frames) / packets as f64;
+        // Each hop of each packet is one frame that a server has sent.
+        let sending = Port::BOTH.map(|port| &frames[link_index(port, Direction::Sending)]);
+        let hops = sending.into_iter().flatten().sum::<f64>() / packets as f64;
         // The hellos are only estimated, so an idle link can come out below zero.
         let load = |frames: f64| frames.max(0.0) / rounds as f64;
         Ok(ExperimentResult {
@@ -331,14 +328,4 @@ impl Lab {
             self.fabric.servers().map(frames).collect()
         }))
     }
-}
-
-/// The frames that all servers together have sent, which is one for each hop of each packet.
-fn sent_frames(frames: &PerLink<f64>) -> f64 {
-    LINKS
-        .iter()
-        .zip(frames)
-        .filter(|((_, direction), _)| *direction == Direction::Sending)
-        .flat_map(|(_, servers)| servers)
-        .sum()
 }

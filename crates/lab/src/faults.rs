@@ -1,18 +1,22 @@
-//! Fault injection: fails a lab's servers, cables and switches.
+//! Fault injection: fails a lab's servers, cables and switches, and repairs them.
 //!
 //! A server fails by a signal to its daemon, and a cable by a change to its bridge port or its NIC.
 //! A switch fails when all of its cables do. Random loss is in `loss`.
 
-use std::io;
+use std::{fmt, io};
 
 use anyhow::{Context, Result, bail};
+use clap::ValueEnum;
+use dpillar_api::Request;
+use dpillar_metrics::RunState;
 use dpillar_sys::netlink::Netlink;
 use dpillar_topology::{Port, Server, Switch};
 use nix::sys::signal::Signal;
 use rtnetlink::{LinkBridgePort, LinkUnspec};
+use serde::de::IgnoredAny;
 
-use super::wiring::{nic_index, switch_port_index};
-use super::{Lab, Place, wait_for};
+use super::wiring::{bridge_index, nic_index, switch_port_index};
+use super::{Lab, Place, loss, wait_for};
 
 /// A part of a lab that can fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +28,7 @@ pub enum LabPart {
 }
 
 /// A failure mode: the value of `lab fail --how`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum FailureMode {
     /// A server's daemon is killed; a cable or a switch loses its carrier
     Dead,
@@ -40,17 +44,10 @@ pub enum FailureMode {
     Nic,
 }
 
-impl FailureMode {
-    /// The mode as `--how` spells it.
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Dead => "dead",
-            Self::Silent => "silent",
-            Self::Graceful => "graceful",
-            Self::Deaf => "deaf",
-            Self::Mute => "mute",
-            Self::Nic => "nic",
-        }
+/// Writes the mode as `--how` spells it.
+impl fmt::Display for FailureMode {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
     }
 }
 
@@ -91,6 +88,52 @@ impl Lab {
         }
     }
 
+    /// Undoes every failure of a part, and any injected loss. A drained server is undrained.
+    pub fn repair(&self, part: LabPart) -> Result<()> {
+        match part {
+            LabPart::Server(server) => {
+                self.signal(server, Signal::SIGCONT)?;
+                match self.status(server) {
+                    // `start` would skip a daemon that is still stopping.
+                    Ok(status) if status.state == RunState::Stopping => {
+                        self.wait_for_exit(server)?;
+                    }
+                    Ok(status) if status.drained => {
+                        self.ask::<IgnoredAny>(server, &Request::Undrain)?;
+                    }
+                    _ => {}
+                }
+                self.start([server])
+            }
+            _ => self.repair_cables(&self.cables_of(part)),
+        }
+    }
+
+    /// Repairs every switch, and so every cable, and then every server.
+    pub fn repair_all(&self) -> Result<()> {
+        let switches = self.members.switches().into_iter().map(LabPart::Switch);
+        let servers = self.members.servers().map(LabPart::Server);
+        switches
+            .chain(servers)
+            .try_for_each(|part| self.repair(part))
+    }
+
+    fn repair_cables(&self, cables: &[(Server, Port)]) -> Result<()> {
+        self.set_nics(cables, true)?;
+        self.netlink(Place::Switches, |netlink| {
+            for &(server, port) in cables {
+                let index = switch_port_index(server, port);
+                let bridge = bridge_index(self.fabric.cable(server, port).0);
+                let link = LinkUnspec::new_with_index(index).controller(bridge);
+                netlink.set(link.up().build())?;
+                set_port_locked(&netlink, index, false)?;
+                self.cables.limit(&netlink, index)?;
+                loss::remove(&netlink, server, port)?;
+            }
+            Ok(())
+        })
+    }
+
     /// Stops a daemon with SIGSTOP, and waits until the signal has taken effect.
     fn pause(&self, server: Server) -> Result<()> {
         self.signal(server, Signal::SIGSTOP)?;
@@ -100,7 +143,7 @@ impl Lab {
     }
 
     /// Sets the server's end of each of these cables administratively up or down.
-    pub(super) fn set_nics(&self, cables: &[(Server, Port)], up: bool) -> Result<()> {
+    fn set_nics(&self, cables: &[(Server, Port)], up: bool) -> Result<()> {
         cables.iter().try_for_each(|&(server, port)| {
             let nic = LinkUnspec::new_with_index(nic_index(port));
             let change = if up { nic.up() } else { nic.down() }.build();
@@ -134,7 +177,7 @@ fn fail_switch_port(netlink: &Netlink, index: u32, how: FailureMode) -> io::Resu
 
 /// Locks or unlocks a bridge port. A locked port drops frames from any address that the bridge has
 /// not learnt there. Locking also flushes those addresses and stops learning, so it drops them all.
-pub(super) fn set_port_locked(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
+fn set_port_locked(netlink: &Netlink, index: u32, locked: bool) -> io::Result<()> {
     let port = LinkBridgePort::new(index).learning(!locked).locked(locked);
     let port = if locked { port.fdb_flush() } else { port };
     netlink.set_port(port.build())

@@ -28,14 +28,12 @@ impl Lab {
         // Why the latest check failed, to be appended to the error if the wait times out.
         let mut obstacle = String::new();
         let waited = wait_for("every server to be healthy", || {
-            let mut in_a_row = 0;
-            loop {
+            for in_a_row in 1..=count {
                 if let Err(why) = self.check_health(self.servers[next as usize]) {
                     obstacle = why;
                     break;
                 }
                 next = (next + 1) % count;
-                in_a_row += 1;
                 progress(in_a_row);
                 if in_a_row == count {
                     return Ok(Some(()));

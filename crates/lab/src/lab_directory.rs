@@ -193,11 +193,10 @@ fn base_directory() -> Result<PathBuf> {
 /// Makes a directory for this user alone, or checks that an existing one belongs to this user.
 /// Another user could have put a directory or a symbolic link in /tmp under the same name.
 fn make_private(path: &Path) -> Result<()> {
-    match DirBuilder::new().recursive(true).mode(0o700).create(path) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => {
-            bail!("cannot make {}: {error}", path.display())
-        }
-        _ => {}
+    if let Err(error) = DirBuilder::new().recursive(true).mode(0o700).create(path)
+        && error.kind() != ErrorKind::AlreadyExists
+    {
+        bail!("cannot make {}: {error}", path.display());
     }
     let found = fs::symlink_metadata(path)?;
     ensure!(

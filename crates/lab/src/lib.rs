@@ -11,10 +11,10 @@
 //! | `lab_directory` | The lab's files, and the privileges to build or enter a lab. |
 //! | `hosts` | The servers' host names, and the lab's /etc/hosts. |
 //! | `names` | Parsing the name of a server, a cable or a switch. |
-//! | `faults`, `loss`, `repair` | Fault injection: failures, random loss, and the undoing of both. |
+//! | `faults`, `loss` | Fault injection: failures, random loss, and the undoing of both. |
 //! | `cable_state` | Reading the injected faults back from the kernel. |
 //! | `health` | Waiting for daemons and links to come up. |
-//! | `reload`, `resize` | Changing a running lab's configuration and its size. |
+//! | `reconfigure` | Changing a running lab's configuration and its size. |
 //! | `traffic` | Pings, TCP transfers and UDP streams that are verified on arrival. |
 //! | `experiment` | The all-to-all throughput experiment. |
 
@@ -26,9 +26,7 @@ pub mod hosts;
 pub mod lab_directory;
 pub mod loss;
 mod names;
-mod reload;
-mod repair;
-mod resize;
+mod reconfigure;
 pub mod supervisor;
 pub mod traffic;
 pub mod wiring;
@@ -107,7 +105,7 @@ impl Lab {
         let blueprint = Blueprint {
             n: fabric.n(),
             k: fabric.k(),
-            servers: Some(members.filled()),
+            servers: members.filled(),
             absent: members.absent().iter().map(|server| server.0).collect(),
             cables,
         };

@@ -38,9 +38,8 @@ const MAX_REQUEST_BYTES: u64 = 1 << 16;
 pub struct Blueprint {
     pub n: u32,
     pub k: u32,
-    /// How many servers there are in fill order, retired ones included. `None` means the whole
-    /// fabric.
-    pub servers: Option<u32>,
+    /// How many servers there are in fill order, retired ones included.
+    pub servers: u32,
     /// The indices of the retired servers.
     pub absent: Vec<u32>,
     pub cables: CableSettings,
@@ -48,8 +47,7 @@ pub struct Blueprint {
 
 impl Blueprint {
     pub fn members(&self) -> Result<Membership> {
-        let fabric = Fabric::new(self.n, self.k)?;
-        let filled = Membership::first(fabric, self.servers.unwrap_or(fabric.server_count()))?;
+        let filled = Membership::first(Fabric::new(self.n, self.k)?, self.servers)?;
         let absent: Vec<_> = self.absent.iter().copied().map(Server).collect();
         Ok(filled.without(&absent)?)
     }
@@ -59,7 +57,7 @@ impl Blueprint {
     fn resized(&self, servers: u32) -> Result<Self> {
         let filled = Membership::first(Fabric::new(self.n, self.k)?, servers)?;
         let mut resized = self.clone();
-        resized.servers = Some(servers);
+        resized.servers = servers;
         resized
             .absent
             .retain(|&index| filled.contains(Server(index)));
@@ -137,8 +135,7 @@ struct Supervisor {
     program: PathBuf,
     blueprint: Blueprint,
     fabric: Fabric,
-    /// `None` until the lab is built.
-    network: Option<Network>,
+    network: Network,
     /// Every member, with its latest daemon if one has been started.
     daemons: BTreeMap<Server, Option<Child>>,
     /// Whether the lab directory has been removed.
@@ -150,22 +147,13 @@ pub fn run(lab_directory: LabDirectory, blueprint: Blueprint) -> Result<()> {
     let _lock = lab_directory.hold()?;
     start_session();
     let signals = open_signal_fd()?;
-    let mut supervisor = Supervisor {
-        fabric: Fabric::new(blueprint.n, blueprint.k)?,
-        program: std::env::current_exe()?,
-        lab_directory,
-        blueprint,
-        network: None,
-        daemons: BTreeMap::new(),
-        is_down: false,
-    };
-    let built = supervisor.build();
+    let built = Supervisor::build(lab_directory, blueprint);
     let report = match &built {
         Ok(_) => BUILT.into(),
         Err(error) => format!("{error:#}"),
     };
     writeln!(std::io::stdout(), "{report}")?;
-    let listener = built?;
+    let (mut supervisor, listener) = built?;
     supervisor.serve(&listener, &signals)
 }
 
@@ -196,11 +184,21 @@ fn read_request(stream: &UnixStream) -> Result<SupervisorRequest> {
 
 impl Supervisor {
     /// Builds the network, and opens the socket on which requests arrive.
-    fn build(&mut self) -> Result<UnixListener> {
-        self.network = Some(Network::new(self.blueprint.cables)?);
-        self.wire(self.blueprint.clone())?;
-        let path = self.lab_directory.supervisor_socket();
-        UnixListener::bind(&path).with_context(|| format!("cannot listen on {}", path.display()))
+    fn build(lab_directory: LabDirectory, blueprint: Blueprint) -> Result<(Self, UnixListener)> {
+        let path = lab_directory.supervisor_socket();
+        let mut supervisor = Self {
+            fabric: Fabric::new(blueprint.n, blueprint.k)?,
+            program: std::env::current_exe()?,
+            network: Network::new(blueprint.cables).inspect_err(|_| lab_directory.remove())?,
+            lab_directory,
+            blueprint: blueprint.clone(),
+            daemons: BTreeMap::new(),
+            is_down: false,
+        };
+        supervisor.wire(blueprint)?;
+        let listener = UnixListener::bind(&path)
+            .with_context(|| format!("cannot listen on {}", path.display()))?;
+        Ok((supervisor, listener))
     }
 
     /// The event loop. It returns when the lab is to end: on [`SupervisorRequest::Down`], on a
@@ -252,10 +250,7 @@ impl Supervisor {
             .daemons
             .extract_if(.., |&server, _| !members.contains(server));
         kill_all(leaving.filter_map(|(_, daemon)| daemon).collect());
-        self.network
-            .as_mut()
-            .context("no network")?
-            .wire(&members)?;
+        self.network.wire(&members)?;
         for server in members.servers() {
             self.daemons.entry(server).or_default();
         }
@@ -309,8 +304,7 @@ impl Supervisor {
         for name in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "JOURNAL_STREAM"] {
             command.env_remove(name);
         }
-        let network = self.network.as_ref().context("no network")?;
-        setns(&network.servers[&server], CloneFlags::CLONE_NEWNET)?;
+        setns(&self.network.servers[&server], CloneFlags::CLONE_NEWNET)?;
         let child = tie_to_parent(&mut command, Signal::SIGKILL).spawn();
         self.daemons
             .insert(server, Some(child.context("cannot start a daemon")?));
@@ -332,8 +326,9 @@ impl Supervisor {
         let path = |file: &File| format!("/proc/{supervisor}/fd/{}", file.as_raw_fd()).into();
         let namespaces = self
             .network
-            .iter()
-            .flat_map(|network| network.servers.values().chain([&network.switches]));
+            .servers
+            .values()
+            .chain([&self.network.switches]);
         Inventory {
             blueprint: self.blueprint.clone(),
             supervisor,

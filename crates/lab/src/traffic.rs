@@ -232,15 +232,13 @@ impl TcpConnection {
             }
             Ok(sending.join().map_err(|_| anyhow!("the sender failed"))??)
         })?;
-        ensure!(sent.finalize() == arrived.finalize(), Corrupt);
+        ensure!(
+            sent.finalize() == arrived.finalize(),
+            "the bytes that arrived are not those that were sent"
+        );
         Ok(arrived.count())
     }
 }
-
-/// The error of a transfer whose two hashes differ.
-#[derive(Debug, thiserror::Error)]
-#[error("the bytes that arrived are not those that were sent")]
-pub struct Corrupt;
 
 impl UdpStream {
     /// Starts a stream, and returns once its datagrams are arriving. Each has `size` bytes, which

@@ -2,13 +2,11 @@
 //! that `lab status` and `lab repair` print.
 
 use anyhow::{Result, ensure};
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use dpillar_lab::Lab;
 use dpillar_lab::cable_state::CableState;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::loss::{DropDirection, InjectedLoss};
 use dpillar_lab::supervisor::DaemonProcess;
-use dpillar_topology::Server;
 
 use crate::cli::error::usage;
 use crate::cli::output;
@@ -27,36 +25,12 @@ pub struct Args {
     #[arg(required = true)]
     part: Vec<String>,
     /// The way in which it fails
-    #[arg(long, default_value = "dead", value_parser = mode_parser())]
+    #[arg(long, default_value = "dead")]
     how: FailureMode,
     /// Lose only this share of a cable's frames, at random: 0.001% to 100%. It applies to both
     /// directions, or to one with --how deaf or --how mute
     #[arg(long, value_name = "PERCENT", allow_hyphen_values = true)]
     loss: Option<InjectedLoss>,
-}
-
-/// Parses `--how`, and explains its values in the help.
-fn mode_parser() -> impl TypedValueParser<Value = FailureMode> {
-    use FailureMode::{Dead, Deaf, Graceful, Mute, Nic, Silent};
-    let modes = [
-        (
-            Dead,
-            "A server's daemon is killed; a cable or a switch loses its carrier",
-        ),
-        (
-            Silent,
-            "A server's daemon hangs; a cable or a switch keeps its carrier but passes nothing",
-        ),
-        (Graceful, "A server's daemon gets SIGTERM"),
-        (Deaf, "A cable carries frames from the server but not to it"),
-        (Mute, "A cable carries frames to the server but not from it"),
-        (Nic, "A cable's NIC is taken down"),
-    ];
-    let values = modes.map(|(mode, help)| PossibleValue::new(mode.as_str()).help(help));
-    PossibleValuesParser::new(values).try_map(move |name| {
-        let found = modes.iter().find(|(mode, _)| mode.as_str() == name);
-        found.map(|&(mode, _)| mode).ok_or("no such mode")
-    })
 }
 
 pub fn run(lab: &Lab, args: Args) -> Result<()> {
@@ -65,25 +39,20 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
         return inject_loss(lab, part, rate, args.how);
     }
     part.check(args.how).map_err(usage)?;
-    let outcome = match part {
-        LabPart::Server(server) => fail_server(lab, server, args.how)?,
-        _ => fail_cables(lab, part, args.how)?,
-    };
-    output::line(format!("{} {outcome}", part.name(lab.fabric)))
-}
-
-/// Fails a server, and returns the words that follow its name in the report.
-fn fail_server(lab: &Lab, server: Server, how: FailureMode) -> Result<&'static str> {
-    if !matches!(lab.daemon(server)?, DaemonProcess::Running(_)) {
-        return Ok("had failed already: its daemon is dead");
+    let name = part.name(lab.fabric);
+    if let LabPart::Server(server) = part {
+        if !matches!(lab.daemon(server)?, DaemonProcess::Running(_)) {
+            return output::line(format!("{name} had failed already: its daemon is dead"));
+        }
+        lab.fail(part, args.how)?;
+    } else {
+        fail_cables(lab, part, args.how)?;
     }
-    lab.fail(LabPart::Server(server), how)?;
-    Ok("has failed")
+    output::line(format!("{name} has failed"))
 }
 
-/// Fails a cable or a switch, and checks that the change took effect. Returns the words that follow
-/// the part's name in the report.
-fn fail_cables(lab: &Lab, part: LabPart, how: FailureMode) -> Result<&'static str> {
+/// Fails a cable or a switch, and checks that the change took effect.
+fn fail_cables(lab: &Lab, part: LabPart, how: FailureMode) -> Result<()> {
     let name = part.name(lab.fabric);
     let cables = lab.cables_of(part);
     let count_failed = |how| -> Result<usize> {
@@ -101,10 +70,9 @@ fn fail_cables(lab: &Lab, part: LabPart, how: FailureMode) -> Result<&'static st
     // An old kernel silently ignores a setting that it does not know, such as a locked port.
     ensure!(
         count_failed(how)? == cables.len(),
-        "{name} has not failed: this kernel ignores --how {}",
-        how.as_str()
+        "{name} has not failed: this kernel ignores --how {how}"
     );
-    Ok("has failed")
+    Ok(())
 }
 
 /// Handles `--loss`. Here `how` selects the direction, and its default, `dead`, means both.
@@ -137,7 +105,7 @@ fn inject_loss(lab: &Lab, part: LabPart, rate: InjectedLoss, how: FailureMode) -
 pub fn describe(state: &CableState) -> String {
     let failure = |how: &FailureMode| match how {
         FailureMode::Nic => "has its NIC down".to_owned(),
-        _ => format!("is {}", how.as_str()),
+        _ => format!("is {how}"),
     };
     let mut phrases: Vec<_> = state.failures.iter().map(failure).collect();
     match (state.loss_to_server, state.loss_from_server) {

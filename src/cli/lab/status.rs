@@ -44,7 +44,15 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     }
     let heading = "SERVER\tADDRESS\tSTATE\tNEIGHBORS\tORIGINATED\tFORWARDED\tDELIVERED\tDROPPED";
     output::table(heading, daemons.iter().map(|daemon| row(lab, daemon)))?;
-    print_broken_cables(lab)
+    let broken = lab.broken_cables()?;
+    if !broken.is_empty() {
+        output::line(format!("\n{}", output::bold("Broken cables:")))?;
+    }
+    for ((server, port), state) in broken {
+        let name = LabPart::Cable(server, port).name(lab.fabric);
+        output::line(format!("  {name} {}", fail::describe(&state)))?;
+    }
+    Ok(())
 }
 
 fn summarize(lab: &Lab, server: Server, process: DaemonProcess) -> DaemonSummary {
@@ -93,18 +101,6 @@ fn row(lab: &Lab, daemon: &DaemonSummary) -> String {
     )
 }
 
-fn print_broken_cables(lab: &Lab) -> Result<()> {
-    let broken = lab.broken_cables()?;
-    if !broken.is_empty() {
-        output::line(format!("\n{}", output::bold("Broken cables:")))?;
-    }
-    for ((server, port), state) in broken {
-        let name = LabPart::Cable(server, port).name(lab.fabric);
-        output::line(format!("  {name} {}", fail::describe(&state)))?;
-    }
-    Ok(())
-}
-
 fn print_json(lab: &Lab, daemons: &[DaemonSummary]) -> Result<()> {
     let broken = lab.broken_cables()?;
     let server_json = |daemon: &DaemonSummary| {
@@ -144,7 +140,7 @@ fn print_json(lab: &Lab, daemons: &[DaemonSummary]) -> Result<()> {
 fn cable_json(lab: &Lab, server: Server, port: Port, state: &CableState) -> Value {
     let switch = lab.fabric.cable(server, port).0;
     json!({
-        "failures": Vec::from_iter(state.failures.iter().map(|how| how.as_str())),
+        "failures": Vec::from_iter(state.failures.iter().map(ToString::to_string)),
         "loss": {
             "to_server": state.loss_to_server.map_or(0.0, InjectedLoss::ratio),
             "from_server": state.loss_from_server.map_or(0.0, InjectedLoss::ratio),

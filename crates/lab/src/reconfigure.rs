@@ -1,8 +1,10 @@
-//! Grows or shrinks a running lab, by the steps that an operator takes on a rack.
+//! Changes a running lab by the steps that an operator takes on a rack: reloads a daemon's
+//! configuration, and grows or shrinks the fabric.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use dpillar_api::Request;
-use dpillar_config::{self as config, Config, KernelMode, file};
+use dpillar_config::{self as config, Config, KernelMode, file, keys};
+use dpillar_metrics::Status;
 use dpillar_topology::{Membership, Server};
 use nix::sys::signal::Signal;
 use serde::de::IgnoredAny;
@@ -11,6 +13,37 @@ use super::supervisor::SupervisorRequest;
 use super::{Lab, wait_for};
 
 impl Lab {
+    /// Loads a server's configuration and the keys that it names, with the checks that its daemon
+    /// would make.
+    pub fn checked_config(&self, server: Server) -> Result<Config> {
+        let path = self.file(server, "yaml");
+        let config = Config::load(&path)?;
+        keys::load(&config, &path)?;
+        Ok(config)
+    }
+
+    /// Sends SIGHUP, and waits until the daemon reports that it has loaded `config`. The server's
+    /// file must already hold that configuration.
+    pub fn reload(&self, server: Server, config: &Config) -> Result<Status> {
+        // SIGHUP would kill a daemon that has only just started, and does not handle it yet.
+        self.wait_running(server)?;
+        self.signal(server, Signal::SIGHUP)?;
+        let what = format!("{} to reload", self.fabric.name(server));
+        let digest = config.digest();
+        let mut problems = String::new();
+        let waited = wait_for(&what, || {
+            let status = self.status(server)?;
+            problems = status
+                .problems
+                .iter()
+                .map(|problem| format!("; {problem}"))
+                .collect();
+            let has_reloaded = status.config_digest == digest && !status.reload_failed;
+            Ok(has_reloaded.then_some(status))
+        });
+        waited.map_err(|error| anyhow!("{error}{problems}"))
+    }
+
     /// Changes the lab's membership to `filled`, less the servers that it has retired already.
     /// `progress` is called after each reload of a server that stays.
     pub fn resize(&mut self, filled: Membership, progress: impl Fn()) -> Result<()> {
@@ -32,7 +65,11 @@ impl Lab {
             if configs[0].datapath.kernel == KernelMode::Xdp {
                 self.accept_xdp()?;
             }
-            self.start_joining(&joining, staying[0], &members)?;
+            for &server in &joining {
+                let config = self.resized_config(server, staying[0], &members)?;
+                file::write(&self.file(server, "yaml"), config.to_yaml())?;
+            }
+            self.start(joining.iter().copied())?;
         }
         for &server in &leaving {
             if self.is_responsive(server)? {
@@ -50,15 +87,6 @@ impl Lab {
         joining
             .into_iter()
             .try_for_each(|server| self.wait_running(server).map(drop))
-    }
-
-    /// Gives the new servers configurations like that of `model`, and starts their daemons.
-    fn start_joining(&self, joining: &[Server], model: Server, members: &Membership) -> Result<()> {
-        for &server in joining {
-            let config = self.resized_config(server, model, members)?;
-            file::write(&self.file(server, "yaml"), config.to_yaml())?;
-        }
-        self.start(joining.iter().copied())
     }
 
     /// Updates a server's configuration file, and has its daemon reload it.
@@ -95,7 +123,7 @@ impl Lab {
         }
         let name = self.fabric.name(server);
         Config::parse(config.to_yaml().as_bytes())
-            .map_err(|error| anyhow::anyhow!("{name} would refuse its new file: {}", error.cause))
+            .map_err(|error| anyhow!("{name} would refuse its new file: {}", error.cause))
     }
 
     /// Has the supervisor add and remove servers and cables to match `members`.
