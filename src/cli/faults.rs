@@ -7,26 +7,14 @@ use dpillar_diagnostics::{Diagnosis, FaultKind};
 use super::options::Client;
 use super::output::{self, bad, caution, good};
 
-/// List what has failed anywhere in the fabric
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar faults")]
-pub struct Args {
-    #[command(flatten)]
-    client: Client,
-}
+/// The most unreachable servers that the text names. The JSON names more.
+const MAX_NAMED: usize = 20;
 
-pub fn run(args: Args) -> Result<()> {
-    let diagnosis: Diagnosis = args.client.ask(&Request::Faults)?;
-    if args.client.json {
-        output::json(&diagnosis)
-    } else {
-        print_faults(&diagnosis)
+pub fn run(client: &Client) -> Result<()> {
+    let diagnosis: Diagnosis = client.ask(&Request::Faults)?;
+    if client.json {
+        return output::json(&diagnosis);
     }
-}
-
-fn print_faults(diagnosis: &Diagnosis) -> Result<()> {
-    /// The most unreachable servers that the text names. The JSON names more.
-    const MAX_NAMED: usize = 20;
     if diagnosis.faults.is_empty() {
         output::line(good("no faults"))?;
     }

@@ -12,7 +12,8 @@
 //! | `error` | The exit status that an error gives. |
 //!
 //! A new command needs a module with its `Args` and its `run`, a variant of `Command`, and an arm
-//! in `Command::run`. Its man page and completions follow from those.
+//! in `Command::run`. Its man page and completions follow from those. One that takes only the
+//! options of `Client` has no `Args`, and its variant carries its help.
 
 mod analyze;
 mod check;
@@ -38,6 +39,8 @@ mod wait;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
+use dpillar_api::Request;
+use options::Client;
 
 use crate::daemon::handover::hold_carrier;
 
@@ -59,14 +62,31 @@ enum Command {
     Run(run::Args),
     Check(check::Args),
     Status(status::Args),
-    Neighbors(neighbors::Args),
-    Faults(faults::Args),
-    Routes(routes::Args),
+    /// List the servers on this server's two switches, and the loss on the link to each
+    #[command(after_help = "Example:\n  dpillar neighbors")]
+    Neighbors(Client),
+    /// List what has failed anywhere in the fabric
+    #[command(after_help = "Example:\n  dpillar faults")]
+    Faults(Client),
+    /// List the prefixes behind servers, and who holds each
+    ///
+    /// A holder is "in use" if it gets some of this server's flows, and on "standby" if a nearer one
+    /// does. HOPS is its distance while nothing is broken. SOURCE is `routes` for this server's own
+    /// list, and otherwise what the holder announces it from: `prefixes`, an `address` or the `table`.
+    #[command(after_help = "Example:\n  dpillar routes")]
+    Routes(Client),
     Top(top::Args),
     Ping(probe::ping::Args),
     Traceroute(probe::traceroute::Args),
-    Drain(drain::Drain),
-    Undrain(drain::Undrain),
+    /// Move transit traffic off this server, for maintenance
+    ///
+    /// Flows to its prefixes move to other holders. The server stays reachable, and still forwards what
+    /// has no other way. A restart ends the drain.
+    #[command(after_help = "Example:\n  dpillar drain")]
+    Drain(Client),
+    /// Let transit traffic use this server again
+    #[command(after_help = "Example:\n  dpillar undrain")]
+    Undrain(Client),
     Wait(wait::Args),
     Lab(lab::Args),
     Route(route::Args),
@@ -90,14 +110,14 @@ impl Command {
             Command::Run(args) => run::run(args),
             Command::Check(args) => check::run(args),
             Command::Status(args) => status::run(args),
-            Command::Neighbors(args) => neighbors::run(args),
-            Command::Faults(args) => faults::run(args),
-            Command::Routes(args) => routes::run(args),
+            Command::Neighbors(client) => neighbors::run(&client),
+            Command::Faults(client) => faults::run(&client),
+            Command::Routes(client) => routes::run(&client),
             Command::Top(args) => top::run(args),
             Command::Ping(args) => probe::ping::run(args),
             Command::Traceroute(args) => probe::traceroute::run(args),
-            Command::Drain(args) => drain::drain(args),
-            Command::Undrain(args) => drain::undrain(args),
+            Command::Drain(client) => drain::run(&client, &Request::Drain),
+            Command::Undrain(client) => drain::run(&client, &Request::Undrain),
             Command::Wait(args) => wait::run(args),
             Command::Lab(args) => lab::run(args),
             Command::Route(args) => route::run(args),

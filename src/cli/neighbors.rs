@@ -9,17 +9,9 @@ use serde_json::json;
 use super::options::Client;
 use super::output::{self, age, bad, good};
 
-/// List the servers on this server's two switches, and the loss on the link to each
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar neighbors")]
-pub struct Args {
-    #[command(flatten)]
-    client: Client,
-}
-
-pub fn run(args: Args) -> Result<()> {
-    let neighbors: Vec<Neighbor> = args.client.ask(&Request::Neighbors)?;
-    if args.client.json {
+pub fn run(client: &Client) -> Result<()> {
+    let neighbors: Vec<Neighbor> = client.ask(&Request::Neighbors)?;
+    if client.json {
         return output::json(&json!({ "neighbors": neighbors }));
     }
     let row = |neighbor: &Neighbor| {

@@ -1,14 +1,15 @@
 //! `route`: the path between two servers, computed without a daemon.
 
+use std::iter::once;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use dpillar_plan::diagram::Diagram;
-use dpillar_plan::fitting_ipv4;
+use dpillar_plan::{fitting_ipv4, shape};
 use dpillar_routing::detour::path_with_outages;
 use dpillar_routing::outages::Outages;
-use dpillar_routing::{Hop, Move, Router, Routing};
-use dpillar_topology::{Addressing, Fabric, Membership, Server};
+use dpillar_routing::{Move, Router, Routing};
+use dpillar_topology::{Addressing, Membership, Server};
 use ipnet::{Ipv4Net, Ipv6Net};
 use serde_json::json;
 
@@ -64,21 +65,12 @@ pub struct Args {
     json: bool,
 }
 
-/// A path, with the fabric, routing and flow hash that it was computed for.
-struct ComputedPath {
-    fabric: Fabric,
-    routing: Routing,
-    flow: u32,
-    source: Server,
-    hops: Vec<Hop>,
-}
-
 pub fn run(args: Args) -> Result<()> {
     let filled = args.size.members()?;
     let fabric = filled.fabric();
     let ipv4 = args.ipv4.or_else(|| fitting_ipv4(fabric));
     let addressing = Addressing::new(fabric, ipv4, Some(args.ipv6)).map_err(usage)?;
-    let members = size::retire(&filled, addressing, &args.absent)?;
+    let members = shape::retire(&filled, addressing, &args.absent).map_err(usage)?;
     let (flow, connection) = args.flow.resolve()?;
     let [source, destination] = match connection {
         Some(connection) => [connection.from, connection.to].map(|end| end.ip().to_string()),
@@ -89,95 +81,66 @@ pub fn run(args: Args) -> Result<()> {
 
     let router = Router::new(fabric, args.routing);
     let healthy = Outages::healthy(members.clone());
-    let path = ComputedPath {
-        fabric,
-        routing: args.routing,
-        flow,
-        source,
-        hops: path_with_outages(&router, &healthy, source, destination, flow).collect(),
-    };
-    if path.servers().last() != Some(destination) {
+    let hops: Vec<_> = path_with_outages(&router, &healthy, source, destination, flow).collect();
+    let servers: Vec<_> = once(source)
+        .chain(hops.iter().map(|hop| hop.server))
+        .collect();
+    if servers.last() != Some(&destination) {
         let [source, destination] = [source, destination].map(|server| fabric.name(server));
         return Err(usage(format!(
             "--absent: without those servers, no path joins {source} and {destination}"
         )));
     }
     if let Some(file) = &args.svg {
-        let diagram = Diagram::of_path(&members, source, &path.hops).map_err(usage)?;
+        let diagram = Diagram::of_path(&members, source, &hops).map_err(usage)?;
         dpillar_config::file::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
+    let path: Vec<_> = servers.iter().map(|&server| fabric.name(server)).collect();
+    // Each hop, with the names of the server that it leaves, its switch and the server that it enters.
+    let steps = hops.iter().enumerate().map(|(index, hop)| {
+        let switch = fabric.switch_name(fabric.cable(servers[index], hop.port()).0);
+        (hop, &path[index], switch, &path[index + 1])
+    });
     if args.json {
-        return path.print_json();
+        let steps = steps.map(|(hop, from, switch, to)| {
+            json!({
+                "from": from, "move": hop.kind.to_string(), "out": hop.port(),
+                "switch": switch, "in": hop.kind.arrival(), "to": to,
+            })
+        });
+        return output::json(&json!({
+            "routing": args.routing.as_str(), "flow": flow, "hops": hops.len(),
+            "path": path, "steps": Vec::from_iter(steps),
+        }));
     }
     if let Some(connection) = connection {
         output::line(connection)?;
     }
-    path.print()
+    let length = output::count(hops.len(), "hop");
+    output::line(format!(
+        "{} ({length}, {})",
+        path.join(" -> "),
+        args.routing
+    ))?;
+    if hops.is_empty() {
+        return Ok(());
+    }
+    let mut rows = vec![format!("0\t{}\t\t\t\t", path[0])];
+    for (number, (hop, from, switch, to)) in (1..).zip(steps) {
+        let (egress, ingress) = (hop.port(), hop.kind.arrival());
+        let direction = describe_move(hop.kind);
+        rows.push(format!(
+            "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
+        ));
+    }
+    output::table("HOP\tSERVER\tEGRESS NIC\tSWITCH\tINGRESS NIC\tMOVE", rows)
 }
 
 /// Parses one end of the path, which must be a server that exists.
 fn parse_member(text: &str, addressing: Addressing, members: &Membership) -> Result<Server> {
     let server = addressing.parse_server(&endpoint::server_or_address(text)?);
     members.check(server.map_err(usage)?).map_err(usage)
-}
-
-impl ComputedPath {
-    /// The servers on the path, both ends included.
-    fn servers(&self) -> impl Iterator<Item = Server> {
-        std::iter::once(self.source).chain(self.hops.iter().map(|hop| hop.server))
-    }
-
-    fn names(&self) -> Vec<String> {
-        self.servers()
-            .map(|server| self.fabric.name(server))
-            .collect()
-    }
-
-    /// The names of the server that a hop leaves, of its switch, and of the server that it enters.
-    fn hop_names(&self, from: Server, hop: &Hop) -> [String; 3] {
-        let fabric = self.fabric;
-        let switch = fabric.switch_name(fabric.cable(from, hop.port()).0);
-        [fabric.name(from), switch, fabric.name(hop.server)]
-    }
-
-    fn print_json(&self) -> Result<()> {
-        let step = |(from, hop): (Server, &Hop)| {
-            let [from, switch, to] = self.hop_names(from, hop);
-            json!({
-                "from": from, "move": hop.kind.to_string(), "out": hop.port(),
-                "switch": switch, "in": hop.kind.arrival(), "to": to,
-            })
-        };
-        let steps: Vec<_> = self.servers().zip(&self.hops).map(step).collect();
-        output::json(&json!({
-            "routing": self.routing.as_str(), "flow": self.flow, "hops": self.hops.len(),
-            "path": self.names(), "steps": steps,
-        }))
-    }
-
-    fn print(&self) -> Result<()> {
-        let names = self.names();
-        let length = output::count(self.hops.len(), "hop");
-        output::line(format!(
-            "{} ({length}, {})",
-            names.join(" -> "),
-            self.routing
-        ))?;
-        if self.hops.is_empty() {
-            return Ok(());
-        }
-        let mut rows = vec![format!("0\t{}\t\t\t\t", names[0])];
-        for (number, (from, hop)) in (1..).zip(self.servers().zip(&self.hops)) {
-            let [from, switch, to] = self.hop_names(from, hop);
-            let (egress, ingress) = (hop.port(), hop.kind.arrival());
-            let direction = describe_move(hop.kind);
-            rows.push(format!(
-                "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
-            ));
-        }
-        output::table("HOP\tSERVER\tEGRESS NIC\tSWITCH\tINGRESS NIC\tMOVE", rows)
-    }
 }
 
 fn describe_move(kind: Move) -> &'static str {

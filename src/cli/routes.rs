@@ -6,24 +6,11 @@ use dpillar_diagnostics::{ListedHolder, RouteList};
 use dpillar_forwarding::HolderState;
 
 use super::options::Client;
-use super::output;
-use super::output::{bad, caution, good};
+use super::output::{self, bad, caution, good};
 
-/// List the prefixes behind servers, and who holds each
-///
-/// A holder is "in use" if it gets some of this server's flows, and on "standby" if a nearer one
-/// does. HOPS is its distance while nothing is broken. SOURCE is `routes` for this server's own
-/// list, and otherwise what the holder announces it from: `prefixes`, an `address` or the `table`.
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  dpillar routes")]
-pub struct Args {
-    #[command(flatten)]
-    client: Client,
-}
-
-pub fn run(args: Args) -> Result<()> {
-    let list: RouteList = args.client.ask(&Request::Routes)?;
-    if args.client.json {
+pub fn run(client: &Client) -> Result<()> {
+    let list: RouteList = client.ask(&Request::Routes)?;
+    if client.json {
         return output::json(&list);
     }
     let mut rows = Vec::new();

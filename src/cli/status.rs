@@ -5,10 +5,10 @@ use dpillar_api::Request;
 use dpillar_config::KernelMode;
 use dpillar_diagnostics::RouteStatus;
 use dpillar_metrics::{PortStatus, RunState, Status};
+use itertools::Itertools;
 
 use super::options::Client;
-use super::output;
-use super::output::{age, bad, caution, good};
+use super::output::{self, age, bad, caution, good};
 
 /// Show whether this server is healthy, and if not, why
 #[derive(clap::Args)]
@@ -71,15 +71,25 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     for warning in &status.routes.warnings {
         output::line(format!("  {} {warning}", caution("!")))?;
     }
+    let (host, packets) = (&status.host, status.packets);
+    let addresses = host.addresses.iter().join(" ");
+    let drops = status
+        .drops
+        .iter()
+        .map(|(reason, count)| format!("{count} {reason}"))
+        .join(", ");
     let rows = [
         String::new(),
         fabric_row(status, client),
-        host_row(status),
+        format!("host\t{} {addresses}, MTU {}", host.name, host.mtu),
         daemon_row(status),
         format!("routes\t{}", routes_summary(&status.routes, client)),
         format!("kernel\t{}", kernel_path_summary(status)),
-        packets_row(status),
-        drops_row(status),
+        format!(
+            "packets\t{} originated, {} forwarded, {} delivered",
+            packets.originated, packets.forwarded, packets.delivered
+        ),
+        format!("drops\t{}", if drops.is_empty() { "none" } else { &drops }),
         String::new(),
     ];
     output::table("", rows)?;
@@ -96,24 +106,12 @@ fn fabric_row(status: &Status, client: &Client) -> String {
             client.command("faults")
         )),
     };
-    format!(
-        "fabric\tDPillar({},{}), {}, {}, {faults}",
-        status.n,
-        status.k,
-        server_count(status),
-        status.routing
-    )
-}
-
-fn host_row(status: &Status) -> String {
-    let host = &status.host;
-    let addresses: Vec<_> = host.addresses.iter().map(ToString::to_string).collect();
-    format!(
-        "host\t{} {}, MTU {}",
-        host.name,
-        addresses.join(" "),
-        host.mtu
-    )
+    let servers = match (status.servers, status.servers_configured) {
+        (servers, own) if servers == own => format!("{servers} servers"),
+        (servers, own) => format!("{servers} servers ({own} in this one's file)"),
+    };
+    let Status { n, k, routing, .. } = status;
+    format!("fabric\tDPillar({n},{k}), {servers}, {routing}, {faults}")
 }
 
 fn daemon_row(status: &Status) -> String {
@@ -130,33 +128,6 @@ fn daemon_row(status: &Status) -> String {
         status.io,
         output::count(status.workers, "worker"),
     )
-}
-
-fn packets_row(status: &Status) -> String {
-    let packets = status.packets;
-    format!(
-        "packets\t{} originated, {} forwarded, {} delivered",
-        packets.originated, packets.forwarded, packets.delivered
-    )
-}
-
-fn drops_row(status: &Status) -> String {
-    let drops = status.drops.iter();
-    let drops = Vec::from_iter(drops.map(|(reason, count)| format!("{count} {reason}")));
-    let list = if drops.is_empty() {
-        "none".into()
-    } else {
-        drops.join(", ")
-    };
-    format!("drops\t{list}")
-}
-
-/// The number of servers in force, and the number in this server's file if that differs.
-fn server_count(status: &Status) -> String {
-    match (status.servers, status.servers_configured) {
-        (servers, own) if servers == own => format!("{servers} servers"),
-        (servers, own) => format!("{servers} servers ({own} in this one's file)"),
-    }
 }
 
 /// The counts of prefixes in each state, leaving out those that are zero.

@@ -10,34 +10,6 @@ use super::report::{AnalysisReport, Field, ReportRow, ReportSection};
 use crate::cli::error::usage;
 use crate::cli::output::chart::Chart;
 
-/// A line chart of one figure against the number of servers.
-struct GrowthCurve {
-    /// The file's name without `.svg`.
-    stem: &'static str,
-    /// The key of the field to draw.
-    key: &'static str,
-    /// The label of the y axis.
-    label: &'static str,
-}
-
-const CURVES: [GrowthCurve; 3] = [
-    GrowthCurve {
-        stem: "growth-switches",
-        key: "switches",
-        label: "switches",
-    },
-    GrowthCurve {
-        stem: "growth-hops",
-        key: "mean_flow_hops",
-        label: "mean hops",
-    },
-    GrowthCurve {
-        stem: "growth-throughput",
-        key: "abt",
-        label: "ABT, in link rates",
-    },
-];
-
 /// A section with a row for each order and size, and one with each order's means.
 pub fn sections(router: &Router) -> Result<[ReportSection; 2]> {
     let mut means = Vec::new();
@@ -68,7 +40,7 @@ pub fn charts(reports: &[AnalysisReport]) -> Vec<Chart> {
     let Some(report) = reports.iter().find(|report| report.has_rows("growth")) else {
         return Vec::new();
     };
-    let chart = |GrowthCurve { stem, key, label }| {
+    let chart = |stem, key, label| {
         let title = format!("{} as it grows: {label}", report.network);
         let mut chart = Chart::new(stem, title, "servers", label);
         for row in report.rows("growth") {
@@ -79,7 +51,11 @@ pub fn charts(reports: &[AnalysisReport]) -> Vec<Chart> {
         }
         chart
     };
-    CURVES.map(chart).into()
+    vec![
+        chart("growth-switches", "switches", "switches"),
+        chart("growth-hops", "mean_flow_hops", "mean hops"),
+        chart("growth-throughput", "abt", "ABT, in link rates"),
+    ]
 }
 
 fn size_row(order: GrowthOrder, figures: &FabricFigures) -> ReportRow {

@@ -20,11 +20,10 @@ use anyhow::Result;
 pub use args::Args;
 use args::Topology;
 use dpillar_analysis::rivals::{Rival, RivalFamily};
-use dpillar_plan::default_addressing;
-use dpillar_topology::Membership;
+use dpillar_plan::{default_addressing, shape};
 
 use super::error::usage;
-use super::options::size::{self, SizeOptions};
+use super::options::size::SizeOptions;
 use super::output::chart::ChartDirectory;
 
 pub fn run(args: Args) -> Result<()> {
@@ -39,7 +38,11 @@ pub fn run(args: Args) -> Result<()> {
         servers: args.servers,
     };
     let reports = match args.topology {
-        Topology::Dpillar => study::dpillar_reports(&args, &members(&args, size)?)?,
+        Topology::Dpillar => {
+            let filled = size.members()?;
+            let members = shape::retire(&filled, default_addressing(filled.fabric()), &args.absent);
+            study::dpillar_reports(&args, &members.map_err(usage)?)?
+        }
         Topology::Dcell => vec![analyze_rival(&args, RivalFamily::DCell, size)?],
         Topology::Ficonn => vec![analyze_rival(&args, RivalFamily::FiConn, size)?],
     };
@@ -52,12 +55,6 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         report::print_tables(&reports)
     }
-}
-
-/// The servers to analyse: those of `size`, less those of `--absent`.
-fn members(args: &Args, size: SizeOptions) -> Result<Membership> {
-    let filled = size.members()?;
-    size::retire(&filled, default_addressing(filled.fabric()), &args.absent)
 }
 
 /// Analyses a DCell or FiConn, and refuses the options that only DPillar has.

@@ -1,7 +1,10 @@
 //! `analyze --paper`: prints the paper's tables with our figures beside the published ones.
 
+use std::mem::discriminant;
+
 use anyhow::Result;
 use dpillar_analysis::paper::{self, Agreement, ComparedCell, ComparedRow, ComparedTable};
+use itertools::Itertools;
 use serde_json::{Value, json};
 
 use super::args::Args;
@@ -17,16 +20,8 @@ pub fn run(args: &Args, plots: &ChartDirectory) -> Result<()> {
     if args.json {
         output::json(&json!({ "tables": tables.iter().map(to_json).collect::<Vec<_>>() }))?;
     } else if args.csv {
-        let heading = [
-            "table",
-            "row",
-            "column",
-            "published",
-            "computed",
-            "verdict",
-            "note",
-        ];
-        output::csv(&heading, tables.iter().flat_map(records))?;
+        let heading = "table,row,column,published,computed,verdict,note";
+        output::csv(heading, tables.iter().flat_map(records))?;
     } else {
         output::line("The result tables of arXiv 1509.01746. Each cell is: published / computed.")?;
         output::line(
@@ -70,15 +65,15 @@ fn records(table: &ComparedTable) -> impl Iterator<Item = Vec<String>> {
 }
 
 fn print_table(table: &ComparedTable) -> Result<()> {
-    let notes = footnotes(table);
+    let notes = all_cells(table).filter_map(|(_, cell)| cell.agreement.note());
+    let notes: Vec<_> = notes.unique().collect();
     // Rows of the cumulative table differ in length. The longest has every column.
     let longest = table.rows.iter().max_by_key(|row| row.cells.len());
     let columns = longest.map_or(&[][..], |row| &row.cells);
     let headings = columns.iter().map(|cell| heading(cell.column));
     let lines = table.rows.iter().map(|row| {
         let cells = row.cells.iter().map(|cell| format_cell(cell, &notes));
-        let padded = cells.chain(std::iter::repeat("-".into()));
-        table_line(&row.name, padded.take(columns.len()))
+        table_line(&row.name, cells.pad_using(columns.len(), |_| "-".into()))
     });
     output::line(format!("\nTable {}. {}", table.number, table.title))?;
     output::table(&table_line("NETWORK", headings), lines)?;
@@ -86,17 +81,6 @@ fn print_table(table: &ComparedTable) -> Result<()> {
         output::line(format!("[{mark}] {note}"))?;
     }
     Ok(())
-}
-
-/// The different notes of a table's cells, in order of first use.
-fn footnotes(table: &ComparedTable) -> Vec<&'static str> {
-    let mut notes = Vec::new();
-    for note in all_cells(table).filter_map(|(_, cell)| cell.agreement.note()) {
-        if !notes.contains(&note) {
-            notes.push(note);
-        }
-    }
-    notes
 }
 
 /// Writes `published / computed`. A cell that has a note is coloured, and marked with the note's
@@ -128,11 +112,9 @@ fn format_cell(cell: &ComparedCell, notes: &[&str]) -> String {
 
 /// Prints how many cells of all the tables have each kind of agreement.
 fn print_totals(tables: &[ComparedTable]) -> Result<()> {
-    let count = |agreement: Agreement| {
-        let all = tables.iter().flat_map(all_cells);
-        all.filter(|(_, cell)| cell.agreement.as_str() == agreement.as_str())
-            .count()
-    };
+    let cells = tables.iter().flat_map(all_cells);
+    let counts = cells.counts_by(|(_, cell)| discriminant(&cell.agreement));
+    let count = |agreement| counts.get(&discriminant(&agreement)).unwrap_or(&0);
     output::line(format!(
         "\n{} figures agree. Rounding: {}. Known slips: {}. Timings: {}. Unexplained: {}.",
         count(Agreement::Agrees),
@@ -161,16 +143,9 @@ fn throughput_chart(table: &ComparedTable) -> Option<Chart> {
             .computed;
         let routing = cell.column.trim_end_matches("abt").replace('_', ", ");
         let network = row.name.trim_end_matches(" min");
-        chart.bar(
-            network,
-            &format!("{routing}published"),
-            cell.published / servers,
-        );
-        chart.bar(
-            network,
-            &format!("{routing}computed"),
-            cell.computed / servers,
-        );
+        for (source, abt) in [("published", cell.published), ("computed", cell.computed)] {
+            chart.bar(network, &format!("{routing}{source}"), abt / servers);
+        }
     }
     Some(chart)
 }

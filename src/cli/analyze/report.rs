@@ -4,6 +4,7 @@
 //! and every chart is made from this one structure, so a new field appears in all the formats.
 
 use anyhow::Result;
+use itertools::Itertools;
 use serde_json::{Map, Value};
 
 use crate::cli::output;
@@ -146,8 +147,7 @@ impl ReportRow {
 
     /// The values of the row's case, joined by spaces.
     pub fn label(&self) -> String {
-        let words: Vec<_> = self.case.iter().map(Field::exact).collect();
-        words.join(" ")
+        self.case.iter().map(Field::exact).join(" ")
     }
 
     fn field(&self, key: &str) -> Option<&Field> {
@@ -270,8 +270,5 @@ pub fn print_csv(reports: &[AnalysisReport]) -> Result<()> {
             }
         }
     }
-    output::csv(
-        &["network", "routing", "table", "case", "measure", "value"],
-        records,
-    )
+    output::csv("network,routing,table,case,measure,value", records)
 }

@@ -3,7 +3,8 @@
 
 use anyhow::Result;
 use dpillar_analysis::failures::FailureScenario;
-use dpillar_analysis::latency::{EthernetCase, PublishedLatency};
+use dpillar_analysis::latency::EthernetCase;
+use dpillar_analysis::paper::published_latency;
 use dpillar_analysis::partial::FabricFigures;
 use dpillar_analysis::rivals::Rival;
 use dpillar_analysis::sampled::FlowSample;
@@ -267,9 +268,8 @@ fn latency_section(router: &Router, mean_hops: f64, source: LatencySource) -> Re
     let (routing_micros, source) = match source {
         LatencySource::Measured => (time_routing(router), "measured".into()),
         LatencySource::Paper => {
-            let PublishedLatency { n, k, micros } =
-                PublishedLatency::nearest(router.fabric(), router.routing());
-            (micros, format!("paper's DPillar({n},{k})"))
+            let (timed, micros) = published_latency(router.fabric(), router.routing());
+            (micros, format!("paper's {timed}"))
         }
     };
     let row = |ethernet: EthernetCase| {

@@ -15,6 +15,7 @@ use dpillar_protocol::PrefixPolicy;
 use dpillar_sys::netlink::MAIN_TABLE;
 use dpillar_topology::{Port, port_number};
 use ipnet::IpNet;
+use itertools::Itertools;
 use serde_json::{Value, json};
 
 use super::error::usage;
@@ -129,25 +130,14 @@ fn load(file: &Path) -> Result<(Config, Vec<String>), config::Error> {
     Ok((config, warnings))
 }
 
-/// Both ends of the cable on one of a server's ports.
-struct CableEnds {
-    interface: String,
-    switch: String,
-    switch_port: u32,
-}
-
-fn cable(config: &Config, port: Port) -> CableEnds {
+/// The name of the switch that one of the server's ports is cabled to, and the port's number there.
+fn far_end(config: &Config, port: Port) -> (String, u32) {
     let (switch, seat) = config.fabric().cable(config.identity, port);
-    CableEnds {
-        interface: config.interfaces[port].to_string(),
-        switch: config.fabric().switch_name(switch),
-        switch_port: port_number(seat),
-    }
+    (config.fabric().switch_name(switch), port_number(seat))
 }
 
 fn addresses(config: &Config) -> String {
-    let addresses = config.addressing.addresses(config.identity);
-    Vec::from_iter(addresses.map(|address| address.to_string())).join(" ")
+    config.addressing.addresses(config.identity).join(" ")
 }
 
 /// One file's row in the table of several.
@@ -164,11 +154,8 @@ fn to_json(file: &Path, config: &Config) -> Value {
     let members = &config.members;
     let server = config.identity;
     let port = |port| {
-        let CableEnds {
-            interface,
-            switch,
-            switch_port,
-        } = cable(config, port);
+        let (switch, switch_port) = far_end(config, port);
+        let interface = config.interfaces[port].to_string();
         json!({ "interface": interface, "switch": switch, "switch_port": switch_port })
     };
     let unused = Port::BOTH
@@ -215,11 +202,8 @@ fn print(config: &Config) -> Result<()> {
         format!("host\t{} {}", config.host_device, addresses(config)),
     ];
     rows.extend(Port::BOTH.map(|port| {
-        let CableEnds {
-            interface,
-            switch,
-            switch_port,
-        } = cable(config, port);
+        let (switch, switch_port) = far_end(config, port);
+        let interface = config.interfaces[port].to_string();
         if members.needs_cable(server, port) {
             format!("{port}\t{interface}, to {switch} port {switch_port}")
         } else {

@@ -9,14 +9,12 @@ use dpillar_config::KernelMode;
 use dpillar_diagnostics::Diagnosis;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, lab_directory, wait_for};
 use dpillar_routing::Routing;
-use dpillar_topology::{Fabric, Membership};
+use dpillar_topology::Fabric;
 
 use super::start;
-use crate::cli::output;
-use crate::cli::output::bold;
+use crate::cli::output::{self, bold};
 use crate::cli::probe::Trace;
 
 /// How long the TCP transfer runs.
@@ -36,15 +34,9 @@ pub struct Args {
 pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     let fabric = Fabric::new(4, 3)?;
     let began = Instant::now();
-    let name = format!("demo-{}", std::process::id());
-    let lab = start::start(
-        &name,
-        Membership::whole(fabric),
-        CableSettings::default(),
-        |config| {
-            config.datapath.kernel = args.kernel;
-        },
-    )?;
+    let lab = start::temporary("demo", fabric, |config| {
+        config.datapath.kernel = args.kernel
+    })?;
     output::line(start::startup_summary(&lab, began)?)?;
     show_pings(&lab)?;
     let ends = Ends::new(fabric.parse_server("0:000")?, fabric.parse_server("0:111")?);

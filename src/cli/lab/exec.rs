@@ -62,7 +62,12 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     let mut words: Vec<_> = args.server.into_iter().chain(args.command).collect();
     // With --all, what clap took for the server is the program.
     let place = if args.all {
-        check_has_only_a_program(lab, &words)?;
+        let Some(word) = words.first().map(|word| word.to_string_lossy()) else {
+            return Err(usage("name a program to run, as in `--all -- hostname`"));
+        };
+        if parse_server(&lab.members, &word).is_ok() {
+            return Err(usage(format!("give either --all or {word}, not both")));
+        }
         None
     } else {
         Some(parse_place(lab, &words.remove(0).to_string_lossy())?)
@@ -75,17 +80,6 @@ pub fn run(lab: &Lab, args: Args) -> Result<()> {
     };
     let error = enter(lab, place, &words)?.exec();
     Err(error).with_context(|| format!("cannot run {}", words[0].display()))
-}
-
-/// Checks that the words after `--all` start with a program, and not with a server.
-fn check_has_only_a_program(lab: &Lab, words: &[OsString]) -> Result<()> {
-    match words.first().map(|word| word.to_string_lossy()) {
-        None => Err(usage("name a program to run, as in `--all -- hostname`")),
-        Some(word) if parse_server(&lab.members, &word).is_ok() => {
-            Err(usage(format!("give either --all or {word}, not both")))
-        }
-        Some(_) => Ok(()),
-    }
 }
 
 /// Parses the server argument. All the switches share one namespace, so the name of any switch
@@ -109,7 +103,11 @@ fn enter(lab: &Lab, place: Place, words: &[OsString]) -> Result<Command> {
     }
     lab.enter(place)?;
     // A container may forbid mounts. The program then runs without its own /sys and host names.
-    let isolated = hosts::isolate_mounts().map(|()| remount_sysfs());
+    let isolated = hosts::isolate_mounts().map(|()| {
+        // /sys lists the network devices of the namespace in which it was mounted.
+        let sysfs = Some("sysfs");
+        let _ = mount(sysfs, "/sys", sysfs, MsFlags::empty(), None::<&str>);
+    });
     if let Place::Server(server) = place {
         command.env("DPILLAR_SOCKET", lab.file(server, "sock"));
         command.env("DPILLAR_CONFIG", lab.file(server, "yaml"));
@@ -128,13 +126,6 @@ fn path_with_this_binary() -> Result<OsString> {
     let path = env::var_os("PATH").unwrap_or_default();
     let directories = own.parent().map(Into::into).into_iter();
     Ok(env::join_paths(directories.chain(env::split_paths(&path)))?)
-}
-
-/// Mounts /sys anew, since it lists the network devices of the namespace in which it was mounted. A
-/// container may forbid this, so a failure is ignored.
-fn remount_sysfs() {
-    let sysfs = Some("sysfs");
-    let _ = mount(sysfs, "/sys", sysfs, MsFlags::empty(), None::<&str>);
 }
 
 /// Runs the program on every server at once, from a thread each, and reports where it failed.

@@ -7,16 +7,15 @@ use std::time::Duration;
 use anyhow::Result;
 use dpillar_analysis::{Direction, LINKS};
 use dpillar_lab::experiment::{ExperimentResult, FRAME};
-use dpillar_lab::wiring::CableSettings;
 use dpillar_routing::Routing;
-use dpillar_topology::Membership;
+use dpillar_topology::Fabric;
 use serde::Serialize;
 use serde_json::json;
 
 use super::start;
-use crate::cli::options::{self, size::ShapeOptions};
-use crate::cli::output;
+use crate::cli::error::usage;
 use crate::cli::output::chart::{Chart, ChartDirectory};
+use crate::cli::{options, output};
 
 /// Run all-to-all traffic through real daemons, beside what `analyze` predicts
 ///
@@ -25,8 +24,12 @@ use crate::cli::output::chart::{Chart, ChartDirectory};
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  dpillar lab experiment -n 6 -k 3    about three minutes")]
 pub struct Args {
-    #[command(flatten)]
-    size: ShapeOptions,
+    /// Ports on a switch: an even number from 2 to 256
+    #[arg(short)]
+    n: u32,
+    /// Columns: from 2 to 16
+    #[arg(short)]
+    k: u32,
     /// The routings to try, separated by commas
     #[arg(long, value_delimiter = ',', default_value = "sp,min,min-ecmp")]
     routing: Vec<Routing>,
@@ -79,15 +82,9 @@ struct LinkFlows {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let fabric = args.size.fabric()?;
+    let fabric = Fabric::new(args.n, args.k).map_err(usage)?;
     let plots = ChartDirectory::prepare(args.svg.as_deref())?;
-    let name = format!("experiment-{}", std::process::id());
-    let lab = start::start(
-        &name,
-        Membership::whole(fabric),
-        CableSettings::default(),
-        |_| (),
-    )?;
+    let lab = start::temporary("experiment", fabric, |_| ())?;
     let attempt = |&routing: &Routing| {
         let outcome = lab.experiment(routing, args.rate, args.trial, |share, run| {
             let percent = share * 100.0;
@@ -105,7 +102,28 @@ pub fn run(args: Args) -> Result<()> {
             "the CPU could not send fast enough, so throughput is understated: lower --rate",
         );
     }
-    plots.write(charts(&fabric.to_string(), &reports))?;
+    let chart = |stem, title, unit, figure: fn(&RoutingReport) -> MeasuredAndPredicted| {
+        let mut chart = Chart::new(stem, format!("{title}, {fabric}, live"), "routing", unit);
+        for report in &reports {
+            chart.bar(report.routing, "predicted", figure(report).predicted);
+            chart.bar(report.routing, "measured", figure(report).measured);
+        }
+        chart
+    };
+    plots.write([
+        chart(
+            "live-loads",
+            "Load on the busiest link",
+            "flows",
+            |report| report.max_link_flows,
+        ),
+        chart(
+            "live-throughput",
+            "All-to-all rate without loss",
+            "link rates",
+            |report| report.throughput,
+        ),
+    ])?;
     if args.json {
         return output::json(&json!({
             "n": fabric.n(), "k": fabric.k(), "servers": fabric.server_count(),
@@ -158,10 +176,7 @@ impl RoutingReport {
     }
 
     fn row(&self, what: &str, figure: MeasuredAndPredicted) -> String {
-        let MeasuredAndPredicted {
-            measured,
-            predicted,
-        } = figure;
+        let (measured, predicted) = (figure.measured, figure.predicted);
         let difference =
             (predicted > 0.0).then(|| format!("{:+.1}%", (measured / predicted - 1.0) * 100.0));
         format!(
@@ -170,29 +185,4 @@ impl RoutingReport {
             output::or_dash(difference)
         )
     }
-}
-
-fn charts(fabric: &str, reports: &[RoutingReport]) -> [Chart; 2] {
-    let mut loads = Chart::new(
-        "live-loads",
-        format!("Load on the busiest link, {fabric}, live"),
-        "routing",
-        "flows",
-    );
-    let mut rates = Chart::new(
-        "live-throughput",
-        format!("All-to-all rate without loss, {fabric}, live"),
-        "routing",
-        "link rates",
-    );
-    for report in reports {
-        for (chart, both) in [
-            (&mut loads, report.max_link_flows),
-            (&mut rates, report.throughput),
-        ] {
-            chart.bar(report.routing, "predicted", both.predicted);
-            chart.bar(report.routing, "measured", both.measured);
-        }
-    }
-    [loads, rates]
 }

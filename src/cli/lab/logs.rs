@@ -46,26 +46,36 @@ struct LogCursor {
     time: Option<SystemTime>,
 }
 
-/// A line of one server's log.
-struct LogLine {
-    time: Option<SystemTime>,
-    server: Server,
-    text: String,
-}
-
 pub fn run(mut lab: Lab, args: Args) -> Result<()> {
     let mut servers = args.selection.servers(&lab)?;
     let is_labelled = servers.len() > 1;
-    let mut cursors = BTreeMap::new();
+    let mut cursors = BTreeMap::<Server, LogCursor>::new();
     // `--lines` applies only to the first pass.
     let mut max_lines = args.lines.map_or(usize::MAX, |count| count as usize);
     loop {
-        for line in read_new_lines(&lab, &servers, &mut cursors, max_lines)? {
-            if is_labelled {
-                output::line(label(&lab, line.server) + &line.text)?;
+        let mut merged = Vec::new();
+        for &server in &servers {
+            let path = lab.file(server, "log");
+            let cursor = cursors.entry(server).or_default();
+            let text = match cursor.read(&path) {
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                text => text.with_context(|| format!("cannot read {}", path.display()))?,
+            };
+            let label = if is_labelled {
+                label(&lab, server)
             } else {
-                output::line(line.text)?;
-            }
+                String::new()
+            };
+            let stamp = |line: &str| {
+                cursor.time = timestamp(line).or(cursor.time);
+                (cursor.time, format!("{label}{line}"))
+            };
+            let unwanted = text.lines().count().saturating_sub(max_lines);
+            merged.extend(text.lines().map(stamp).skip(unwanted));
+        }
+        merged.sort_by_key(|&(time, _)| time);
+        for (_, line) in merged {
+            output::line(line)?;
         }
         if !args.follow {
             return Ok(());
@@ -84,36 +94,6 @@ pub fn run(mut lab: Lab, args: Args) -> Result<()> {
         }
         max_lines = usize::MAX;
     }
-}
-
-/// The last `max_lines` of each server's new lines, merged with the oldest first.
-fn read_new_lines(
-    lab: &Lab,
-    servers: &[Server],
-    cursors: &mut BTreeMap<Server, LogCursor>,
-    max_lines: usize,
-) -> Result<Vec<LogLine>> {
-    let mut all = Vec::new();
-    for &server in servers {
-        let path = lab.file(server, "log");
-        let cursor = cursors.entry(server).or_default();
-        let text = match cursor.read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => continue,
-            text => text.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let unwanted = text.lines().count().saturating_sub(max_lines);
-        let stamp = |text: &str| {
-            cursor.time = timestamp(text).or(cursor.time);
-            LogLine {
-                time: cursor.time,
-                server,
-                text: text.into(),
-            }
-        };
-        all.extend(text.lines().map(stamp).skip(unwanted));
-    }
-    all.sort_by_key(|line| line.time);
-    Ok(all)
 }
 
 impl LogCursor {

@@ -4,10 +4,10 @@ use std::time::Instant;
 
 use anyhow::Result;
 use dpillar_lab::Lab;
-use indicatif::{ProgressBar, ProgressStyle};
+use dpillar_plan::shape;
 
-use super::start::{check_size, wait_healthy, write_targets};
-use crate::cli::options::size;
+use super::start::{check_size, progress_bar, wait_healthy, write_targets};
+use crate::cli::error::usage;
 use crate::cli::output;
 
 /// Grow or shrink a running lab, as an operator would a rack
@@ -23,15 +23,12 @@ pub struct Args {
 }
 
 pub fn run(lab: &mut Lab, Args { servers }: Args) -> Result<()> {
-    let members = size::first(lab.fabric, servers)?;
+    let members = shape::fill(lab.fabric, servers).map_err(usage)?;
     let began = Instant::now();
     check_size(&members)?;
     let before = lab.members.count();
     let was_healthy = lab.is_healthy();
-    let bar = ProgressBar::new(before.min(servers).into());
-    bar.set_style(ProgressStyle::with_template(
-        "{bar:40} {pos}/{len} reloaded",
-    )?);
+    let bar = progress_bar(before.min(servers), "reloaded")?;
     let resized = lab.resize(members, || bar.inc(1));
     bar.finish_and_clear();
     resized?;

@@ -7,7 +7,7 @@ use dpillar_config::{Config, DEFAULT_METRICS_PORT, KernelMode};
 use dpillar_lab::lab_directory::{self, LabDirectory};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, MAX_SERVERS};
-use dpillar_topology::{Addressing, Membership};
+use dpillar_topology::{Addressing, Fabric, Membership};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::sys::signal::{SigSet, Signal};
 
@@ -42,6 +42,17 @@ pub fn start(
     output::remark(format!("Starting {count} daemons..."));
     lab.start(lab.members.servers())?;
     wait_healthy(&lab).map(|()| lab)
+}
+
+/// Starts a whole fabric under a name of its own, for a command that takes it down again.
+pub fn temporary(purpose: &str, fabric: Fabric, edit: impl Fn(&mut Config)) -> Result<Lab> {
+    let name = format!("{purpose}-{}", std::process::id());
+    start(
+        &name,
+        Membership::whole(fabric),
+        CableSettings::default(),
+        edit,
+    )
 }
 
 /// Starts a thread that waits for one of these blocked signals, takes the lab down, and exits with
@@ -97,13 +108,16 @@ pub fn check_size(members: &Membership) -> Result<()> {
 
 /// [`Lab::wait_healthy`] with a progress bar.
 pub fn wait_healthy(lab: &Lab) -> Result<()> {
-    let bar = ProgressBar::new(lab.members.count().into());
-    bar.set_style(ProgressStyle::with_template(
-        "{bar:40} {pos}/{len} healthy",
-    )?);
+    let bar = progress_bar(lab.members.count(), "healthy")?;
     let waited = lab.wait_healthy(|count| bar.set_position(bar.position().max(count.into())));
     bar.finish_and_clear();
     waited
+}
+
+/// A progress bar that counts the servers that are in some `state`.
+pub fn progress_bar(servers: u32, state: &str) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template(&format!("{{bar:40}} {{pos}}/{{len}} {state}"))?;
+    Ok(ProgressBar::new(servers.into()).with_style(style))
 }
 
 /// Lists the daemons' metrics in the lab's `targets.json`, for Prometheus.

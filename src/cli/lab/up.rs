@@ -7,7 +7,6 @@ use dpillar_config::{IoBackend, KernelMode, MAX_WORKERS};
 use dpillar_lab::parse_server;
 use dpillar_lab::wiring::CableSettings;
 use dpillar_routing::Routing;
-use dpillar_topology::Membership;
 
 use super::start::{parse_rate, start, startup_summary, write_targets};
 use crate::cli::error::usage;
@@ -61,7 +60,9 @@ pub struct Args {
 pub fn run(name: &str, args: Args) -> Result<()> {
     let members = args.size.members()?;
     let began = Instant::now();
-    let members = retire(&members, &args.absent);
+    let retired = args.absent.iter().map(|name| parse_server(&members, name));
+    let retired: Result<Vec<_>> = retired.collect();
+    let members = retired.and_then(|retired| Ok(members.without(&retired)?));
     let members = members.map_err(|error| usage(format!("--absent: {error}")))?;
     let cables = CableSettings {
         mtu: args.mtu,
@@ -92,14 +93,6 @@ pub fn run(name: &str, args: Args) -> Result<()> {
         lab.lab_directory.command("status"),
         lab.lab_directory.command("down"),
     ))
-}
-
-/// `members` without the servers of these names.
-fn retire(members: &Membership, names: &[String]) -> Result<Membership> {
-    let retired = names.iter().map(|name| parse_server(members, name));
-    members
-        .without(&retired.collect::<Result<Vec<_>>>()?)
-        .map_err(Into::into)
 }
 
 fn parse_mtu(text: &str) -> Result<u32, String> {

@@ -6,11 +6,10 @@ use clap::Command;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use super::configuration;
-use super::page::ManPage;
+use super::{ManPage, configuration};
 
 /// The pages of the program and of every command under it.
-pub fn pages(program: Command) -> io::Result<Vec<ManPage>> {
+pub(super) fn pages(program: Command) -> io::Result<Vec<ManPage>> {
     let mut program = program.disable_help_subcommand(true);
     program.build();
     let mut pages = Vec::new();
@@ -66,17 +65,14 @@ fn add_closing_help(roff: &mut Roff, text: &str) {
             None => ("Notes", paragraph),
         };
         roff.control("SH", [heading.to_uppercase().as_str()]);
-        match body.strip_prefix('\n') {
-            Some(block) => {
-                let lines = block.lines();
-                verbatim(
-                    roff,
-                    lines.map(|line| line.strip_prefix("  ").unwrap_or(line)),
-                );
+        if let Some(block) = body.strip_prefix('\n') {
+            roff.control("nf", []);
+            for line in block.lines() {
+                roff.text([roman(line.strip_prefix("  ").unwrap_or(line))]);
             }
-            None => {
-                roff.text([roman(body.trim())]);
-            }
+            roff.control("fi", []);
+        } else {
+            roff.text([roman(body.trim())]);
         }
     }
 }
@@ -98,13 +94,4 @@ fn title(name: &str) -> Roff {
     let mut roff = Roff::new();
     roff.control("TH", [&name.to_uppercase(), "1", no_date, source]);
     roff
-}
-
-/// Adds lines that are set as they stand, and not filled into a paragraph.
-fn verbatim<'a>(roff: &mut Roff, lines: impl IntoIterator<Item = &'a str>) {
-    roff.control("nf", []);
-    for line in lines {
-        roff.text([line.into()]);
-    }
-    roff.control("fi", []);
 }

@@ -5,7 +5,7 @@
 
 use dpillar_config::reference::{self, KeyReference};
 
-use super::page::ManPage;
+use super::ManPage;
 
 pub const NAME: &str = "dpillar.yaml";
 
@@ -17,7 +17,7 @@ const SEE_ALSO: &str = "\
 start from /usr/share/doc/dpillar/docs/reference.
 ";
 
-pub fn page() -> ManPage {
+pub(super) fn page() -> ManPage {
     let name = format!("## NAME\n\n{NAME} - the configuration of a dpillar server\n\n");
     let introduction = reference::introduction().replacen("# Configuration", "## DESCRIPTION", 1);
     let keys = String::from_iter(reference::keys().map(subsection));

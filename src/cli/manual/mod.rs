@@ -2,17 +2,15 @@
 //!
 //! The completions and the pages of section 1 (`commands.rs`) are generated from the definitions
 //! that `--help` uses. The page of section 5 (`configuration.rs`) is generated from the
-//! declarations of the keys. Both give a `ManPage` (`page.rs`).
+//! declarations of the keys.
 
 mod commands;
 mod configuration;
-mod page;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap_complete::Shell;
-use page::ManPage;
 
 use super::output;
 
@@ -51,6 +49,12 @@ enum ManSection {
     /// The configuration file, dpillar.yaml
     #[value(name = "5")]
     Configuration,
+}
+
+/// One man page, as roff source.
+struct ManPage {
+    file_name: String,
+    roff: Vec<u8>,
 }
 
 pub fn completions(args: Completions, mut commands: clap::Command) -> Result<()> {

@@ -27,20 +27,17 @@ enum Extra {
 /// Extracts the server's name or the address from `text`, which may also be a cable, a prefix or a
 /// Prometheus target. If a NIC or a port is ignored, a note on stderr says so.
 pub fn server_or_address(text: &str) -> Result<String> {
+    let refuse = |why| Err(usage(format!("{text} is {why}")));
     if is_switch(text.trim()) {
-        return Err(usage(format!(
-            "{text} is a switch or a part of one, and a path ends at a server: name one that is cabled to it"
-        )));
+        return refuse(
+            "a switch or a part of one, and a path ends at a server: name one that is cabled to it",
+        );
     }
     if text.trim().parse::<Mac>().is_ok() {
-        return Err(usage(format!(
-            "{text} is a MAC address: name its server, which `dpillar neighbors` shows beside it"
-        )));
+        return refuse("a MAC address: name its server, which `dpillar neighbors` shows beside it");
     }
     if text.contains("->") {
-        return Err(usage(format!(
-            "{text} is a link, and a path ends at a server: name one of its two ends"
-        )));
+        return refuse("a link, and a path ends at a server: name one of its two ends");
     }
     let (end, extra) = split(text.trim());
     match extra {

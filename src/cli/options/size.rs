@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use dpillar_plan::shape;
-use dpillar_topology::{Addressing, Fabric, Membership};
+use dpillar_topology::Membership;
 
 use crate::cli::error::usage;
 
@@ -12,17 +12,6 @@ How paths are chosen
 
 min-ecmp spreads flows over all shortest paths, and min takes one shortest path for each pair of \
 servers. sp and sp-anticlockwise go one way round the ring of columns, and are for comparison.";
-
-/// The shape of a whole fabric.
-#[derive(Clone, Copy, clap::Args)]
-pub struct ShapeOptions {
-    /// Ports on a switch: an even number from 2 to 256
-    #[arg(short)]
-    pub n: u32,
-    /// Columns: from 2 to 16
-    #[arg(short)]
-    pub k: u32,
-}
 
 /// A shape, and how far it is filled.
 #[derive(Clone, Copy, clap::Args)]
@@ -38,29 +27,9 @@ pub struct SizeOptions {
     pub servers: Option<u32>,
 }
 
-impl ShapeOptions {
-    pub fn fabric(self) -> Result<Fabric> {
-        Fabric::new(self.n, self.k).map_err(usage)
-    }
-}
-
 impl SizeOptions {
     /// The servers that these options describe.
     pub fn members(self) -> Result<Membership> {
         shape::members(self.n, self.k, self.servers).map_err(usage)
     }
-}
-
-/// The first `servers` of a fabric's fill order.
-pub fn first(fabric: Fabric, servers: u32) -> Result<Membership> {
-    shape::fill(fabric, servers).map_err(usage)
-}
-
-/// Leaves out the servers that `--absent` names, by name, host name or address.
-pub fn retire(
-    members: &Membership,
-    addressing: Addressing,
-    names: &[String],
-) -> Result<Membership> {
-    shape::retire(members, addressing, names).map_err(usage)
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 use anyhow::Result;
+use itertools::Itertools;
 use tabwriter::TabWriter;
 
 /// The error of writing to stdout after its reader has closed it.
@@ -57,10 +58,10 @@ pub fn table(heading: &str, rows: impl IntoIterator<Item = String>) -> Result<()
     text.lines().try_for_each(|row| line(row.trim_end()))
 }
 
-/// Prints CSV: the heading, and then a line for each record.
-pub fn csv(heading: &[&str], records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
+/// Prints CSV: the heading, which has commas between its names, and then a line for each record.
+pub fn csv(heading: &str, records: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(heading)?;
+    writer.write_record(heading.split(','))?;
     for record in records {
         writer.write_record(record)?;
     }
@@ -95,6 +96,16 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
+/// The first `limit` items with `separator` between them, and then `...` if there are more.
+pub fn abridged(items: impl IntoIterator<Item: Display>, limit: usize, separator: &str) -> String {
+    let mut items = items.into_iter();
+    let shown = items.by_ref().take(limit).join(separator);
+    match items.next() {
+        Some(_) => format!("{shown}{separator}..."),
+        None => shown,
+    }
+}
+
 /// A table cell: the value, or `-` if there is none.
 pub fn or_dash(value: Option<impl Display>) -> String {
     value.map_or("-".into(), |value| value.to_string())
@@ -114,5 +125,5 @@ pub fn time(seconds: f64) -> String {
 /// Formats a time in its two largest units, down to seconds.
 pub fn age(seconds: f64) -> String {
     let full = humantime::format_duration(Duration::from_secs(seconds as u64)).to_string();
-    full.split(' ').take(2).collect::<Vec<_>>().join(" ")
+    full.split(' ').take(2).join(" ")
 }

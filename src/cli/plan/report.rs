@@ -6,6 +6,7 @@ use dpillar_analysis::partial::FabricFigures;
 use dpillar_plan::parts::Parts;
 use dpillar_plan::{Plan, WrittenFile, WrittenPlan};
 use dpillar_topology::{Fabric, Port, Server, port_number};
+use itertools::Itertools;
 use serde_json::{Value, json};
 
 use crate::cli::output;
@@ -14,12 +15,7 @@ use crate::cli::output;
 const MAX_LISTED: usize = 40;
 
 pub fn print_json(written: &WrittenPlan) -> Result<()> {
-    let WrittenPlan {
-        plan,
-        figures,
-        shape,
-        ..
-    } = written;
+    let (plan, figures) = (&written.plan, &written.figures);
     let fabric = plan.fabric();
     let earlier = written.earlier_members.as_ref();
     let difference = |these, others| parts_json(fabric, &Parts::difference(these, others));
@@ -32,10 +28,10 @@ pub fn print_json(written: &WrittenPlan) -> Result<()> {
         "removed": written.removed,
         "edited": written.edited,
         "set_aside": written.set_aside,
-        "reason": shape.reason,
+        "reason": written.shape.reason,
         "single_points": Vec::from_iter(points.map(|&point| single_point_name(fabric, point))),
         "next_without_single_points": figures.next_without_single_points(),
-        "weighed": Vec::from_iter(shape.weighed.iter().map(figures_json)),
+        "weighed": Vec::from_iter(written.shape.weighed.iter().map(figures_json)),
         "new": earlier.map(|earlier| difference(&plan.members, earlier)),
         "spare": earlier.map(|earlier| difference(earlier, &plan.members)),
     });
@@ -46,15 +42,10 @@ pub fn print_json(written: &WrittenPlan) -> Result<()> {
 }
 
 pub fn print(written: &WrittenPlan) -> Result<()> {
-    let WrittenPlan {
-        plan,
-        figures,
-        shape,
-        ..
-    } = written;
+    let (plan, figures) = (&written.plan, &written.figures);
     print_headline(plan, figures)?;
-    print_figures(figures, shape.reason)?;
-    print_candidates(plan, &shape.weighed)?;
+    print_figures(figures, written.shape.reason)?;
+    print_candidates(plan, &written.shape.weighed)?;
     if let Some(earlier) = &written.earlier_members {
         print_parts(plan, "To add", &Parts::difference(&plan.members, earlier))?;
         print_parts(
@@ -68,7 +59,6 @@ pub fn print(written: &WrittenPlan) -> Result<()> {
 
 fn print_headline(plan: &Plan, figures: &FabricFigures) -> Result<()> {
     let fabric = plan.fabric();
-    let prefixes = Vec::from_iter(plan.addressing.prefixes().map(|prefix| prefix.to_string()));
     let retired = match plan.members.absent().len() {
         0 => String::new(),
         count => format!(" ({} less {count} retired)", plan.members.filled()),
@@ -84,7 +74,7 @@ fn print_headline(plan: &Plan, figures: &FabricFigures) -> Result<()> {
         figures.switches,
         fabric.n(),
         figures.cables,
-        prefixes.join(" and ")
+        plan.addressing.prefixes().join(" and ")
     ))
 }
 
@@ -121,13 +111,7 @@ fn failures_row(figures: &FabricFigures) -> String {
         return "  failures\tno single point of failure".into();
     }
     let fabric = figures.members.fabric();
-    let listed = points.iter().take(MAX_LISTED);
-    let names = Vec::from_iter(listed.map(|&point| single_point_name(fabric, point)));
-    let more = if points.len() > MAX_LISTED {
-        ", ..."
-    } else {
-        ""
-    };
+    let names = points.iter().map(|&point| single_point_name(fabric, point));
     let hint = match figures.next_without_single_points() {
         None => String::new(),
         Some(count) if figures.members.absent().is_empty() => {
@@ -136,9 +120,9 @@ fn failures_row(figures: &FabricFigures) -> String {
         Some(count) => format!("; --servers {count} has none"),
     };
     format!(
-        "  failures\t{}: {}{more}{hint}",
+        "  failures\t{}: {}{hint}",
         output::caution("single points of failure"),
-        names.join(", ")
+        output::abridged(names, MAX_LISTED, ", ")
     )
 }
 
@@ -212,10 +196,9 @@ fn print_files(written: &WrittenPlan) -> Result<()> {
     };
     output::table("", written.files.iter().map(row))?;
     if !written.edited.is_empty() {
-        let listed = written.edited.iter().take(MAX_LISTED);
-        let mut names = Vec::from_iter(listed.map(|path| path.display().to_string()));
-        names.extend((written.edited.len() > MAX_LISTED).then(|| "...".into()));
-        output::line(format!("your edits are in force in {}", names.join(", ")))?;
+        let names = written.edited.iter().map(|path| path.display());
+        let names = output::abridged(names, MAX_LISTED, ", ");
+        output::line(format!("your edits are in force in {names}"))?;
     }
     if written.removed > 0 {
         output::line(format!(

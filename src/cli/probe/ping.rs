@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use dpillar_api::{ProbeEcho, ProbeResult};
+use dpillar_api::ProbeEcho;
 use dpillar_wire::MAX_HOPS;
 use serde_json::json;
 
-use super::target::{ProbeTarget, TargetOptions};
+use super::target::TargetOptions;
 use super::trace::describe_break;
 use crate::cli::{options, output};
 
@@ -33,27 +33,29 @@ pub struct Args {
     interval: Duration,
 }
 
-/// What the probes of one `ping` have found.
-#[derive(Default)]
-struct PingResults {
-    /// The name of the server that the last probe was sent to.
-    destination: String,
-    /// The round-trip time of each echo from the destination, in seconds.
-    round_trips: Vec<f64>,
-    /// The length of the path that the last of those probes took.
-    hops: Option<u8>,
-}
-
 pub fn run(args: Args) -> Result<()> {
     let target = args.target.resolve()?;
     let json = target.client.json;
     let start = Instant::now();
-    let mut results = PingResults::default();
+    // The server that the last probe was sent to, and the hops of the last echo from it.
+    let mut destination = String::new();
+    let mut hops = None;
+    let mut round_trips = Vec::new();
     // An error in printing is kept for the end, so that a missing echo still sets the exit status.
     let mut printed = target.print_connection();
     for number in 0..args.count {
         std::thread::sleep((args.interval * number).saturating_sub(start.elapsed()));
-        let line = results.record(target.probe(MAX_HOPS)?);
+        let probed = target.probe(MAX_HOPS)?;
+        destination = probed.destination;
+        let line = match probed.echo {
+            Some(echo) if echo.server == destination => {
+                round_trips.push(echo.seconds);
+                hops = Some(echo.hops);
+                describe_echo(&echo)
+            }
+            Some(echo) => output::bad(describe_break(&echo)),
+            None => output::bad("no echo"),
+        };
         if !json {
             printed = output::line(line);
         }
@@ -61,46 +63,19 @@ pub fn run(args: Args) -> Result<()> {
             break;
         }
     }
-    let summary_printed = results.print_summary(&target, args.count);
-    if results.round_trips.is_empty() {
-        let name = results.destination;
-        let trace = target
-            .client
-            .command(&format!("traceroute {}", target.arguments()));
-        let faults = target.client.command("faults");
-        bail!("{name} did not answer: see `{trace}` and `{faults}`");
-    }
-    printed.and(summary_printed)
-}
 
-impl PingResults {
-    /// Records the result of one probe, and returns the line that describes it.
-    fn record(&mut self, probed: ProbeResult) -> String {
-        self.destination = probed.destination;
-        match probed.echo {
-            Some(echo) if echo.server == self.destination => {
-                self.round_trips.push(echo.seconds);
-                self.hops = Some(echo.hops);
-                describe_echo(&echo)
-            }
-            Some(echo) => output::bad(describe_break(&echo)),
-            None => output::bad("no echo"),
-        }
-    }
-
-    fn print_summary(&mut self, target: &ProbeTarget, sent: u32) -> Result<()> {
-        self.round_trips.sort_by(f64::total_cmp);
-        let received = self.round_trips.len();
-        let min = self.round_trips.first();
-        let median = self.round_trips.get(received / 2);
-        let max = self.round_trips.last();
-        if target.client.json {
-            return output::json(&json!({
-                "destination": self.destination, "sent": sent, "received": received,
-                "hops": self.hops, "min_seconds": min, "median_seconds": median, "max_seconds": max,
-                "flow": target.flow,
-            }));
-        }
+    round_trips.sort_by(f64::total_cmp);
+    let (sent, received) = (args.count, round_trips.len());
+    let min = round_trips.first();
+    let median = round_trips.get(received / 2);
+    let max = round_trips.last();
+    let summary_printed = if json {
+        output::json(&json!({
+            "destination": destination, "sent": sent, "received": received,
+            "hops": hops, "min_seconds": min, "median_seconds": median, "max_seconds": max,
+            "flow": target.flow,
+        }))
+    } else {
         let mut times = String::new();
         for (label, time) in [("min", min), ("median", median), ("max", max)] {
             if let Some(&time) = time {
@@ -108,7 +83,15 @@ impl PingResults {
             }
         }
         output::line(format!("{sent} sent, {received} received{times}"))
+    };
+    if received == 0 {
+        let trace = target
+            .client
+            .command(&format!("traceroute {}", target.arguments()));
+        let faults = target.client.command("faults");
+        bail!("{destination} did not answer: see `{trace}` and `{faults}`");
     }
+    printed.and(summary_printed)
 }
 
 fn describe_echo(echo: &ProbeEcho) -> String {

@@ -22,14 +22,10 @@ pub struct Trace {
 impl Trace {
     /// Traces a path. `send` sends one probe with the given hop limit.
     pub fn follow(send: impl Fn(u8) -> Result<ProbeResult>) -> Result<Self> {
-        let ProbeResult {
-            source,
-            destination,
-            ..
-        } = send(0)?;
+        let first = send(0)?;
         let mut trace = Self {
-            source,
-            destination,
+            source: first.source,
+            destination: first.destination,
             steps: Vec::new(),
             failure: None,
         };

@@ -60,7 +60,14 @@ pub fn run(args: Args) -> Result<()> {
 /// Prints a trace as text. `first` is the probe of no hops, which looked the destination up.
 fn print_trace(target: &ProbeTarget, first: &ProbeResult, trace: &Trace) -> Result<()> {
     target.print_connection()?;
-    print_route(first)?;
+    let holder = &first.destination;
+    match (first.prefix, first.has_no_holder) {
+        (None, _) => {}
+        (Some(prefix), false) => output::line(format!("the route to {prefix} leads to {holder}"))?,
+        (Some(prefix), true) => output::line(format!(
+            "no holder of {prefix} can be reached; this is the way to {holder}"
+        ))?,
+    }
     trace.print()?;
     match target.connection {
         Some(connection) if !trace.steps.is_empty() => output::line(format!(
@@ -69,17 +76,5 @@ fn print_trace(target: &ProbeTarget, first: &ProbeResult, trace: &Trace) -> Resu
             connection.reversed().options()
         )),
         _ => Ok(()),
-    }
-}
-
-/// Prints which holder a routed address led to. Prints nothing if the destination was a server.
-fn print_route(probed: &ProbeResult) -> Result<()> {
-    let holder = &probed.destination;
-    match (probed.prefix, probed.has_no_holder) {
-        (None, _) => Ok(()),
-        (Some(prefix), false) => output::line(format!("the route to {prefix} leads to {holder}")),
-        (Some(prefix), true) => output::line(format!(
-            "no holder of {prefix} can be reached; this is the way to {holder}"
-        )),
     }
 }

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{SigSet, Signal, raise};
 use ratatui::crossterm::event::{self, Event as Input, KeyCode, KeyEvent, KeyModifiers};
 
-use super::args::Args;
+use super::Args;
 use super::fabric::FabricReport;
 use super::server::DaemonReading;
 use super::terminal::{self, Screen};
@@ -43,14 +43,6 @@ enum UiEvent {
     Quit,
 }
 
-/// Controls the thread that sweeps the fabric again and again while the fabric's page is shown.
-struct Sweeper {
-    /// Whether the fabric's page is shown.
-    is_wanted: Arc<AtomicBool>,
-    /// Wakes the thread when the page is opened.
-    wake: SyncSender<()>,
-}
-
 /// Shows the live view until the user quits. `first` is the daemon's first reading.
 pub fn run(args: Args, first: DaemonReading) -> Result<()> {
     let options = ViewOptions {
@@ -68,9 +60,13 @@ pub fn run(args: Args, first: DaemonReading) -> Result<()> {
     let mut screen = Screen::enter().context(NO_TERMINAL)?;
     watch_keys(sender.clone())?;
     watch_daemon(args.clone(), sender.clone())?;
-    let sweeper = Sweeper::start(args, sender)?;
+    let is_sweep_wanted = Arc::new(AtomicBool::new(false));
+    let wake_sweeper = watch_fabric(args, is_sweep_wanted.clone(), sender)?;
     loop {
-        sweeper.set_wanted(view.options.shows_fabric);
+        let was_wanted = is_sweep_wanted.swap(view.options.shows_fabric, SeqCst);
+        if view.options.shows_fabric && !was_wanted {
+            let _ = wake_sweeper.try_send(());
+        }
         let drawn = screen.draw(|frame| view.draw(frame, Instant::now()));
         drawn.context(NO_TERMINAL)?;
         // The events that have piled up are all handled before the screen is drawn again.
@@ -78,7 +74,7 @@ pub fn run(args: Args, first: DaemonReading) -> Result<()> {
         for event in next.into_iter().chain(events.try_iter().take(BACKLOG)) {
             match event {
                 UiEvent::Reading(reading) => view.update(*reading),
-                UiEvent::Asked(servers) => view.note_progress(servers),
+                UiEvent::Asked(servers) => view.asked = servers,
                 UiEvent::Swept(report) => view.update_fabric(*report),
                 UiEvent::Key(key) => view.press(key),
                 UiEvent::Redraw => {}
@@ -135,29 +131,23 @@ fn watch_daemon(args: Arc<Args>, sender: SyncSender<UiEvent>) -> Result<()> {
     })
 }
 
-impl Sweeper {
-    fn start(args: Arc<Args>, sender: SyncSender<UiEvent>) -> Result<Self> {
-        let is_wanted = Arc::new(AtomicBool::new(false));
-        let (wake, opened) = mpsc::sync_channel(1);
-        let wanted = is_wanted.clone();
-        let gap = args.interval.max(MIN_SWEEP_GAP);
-        spawn_event_source(sender.clone(), move || {
-            let _ = opened.recv_timeout(gap);
-            if wanted.load(SeqCst) {
-                sweep(&args, &wanted, &sender)
-            } else {
-                UiEvent::Redraw
-            }
-        })?;
-        Ok(Self { is_wanted, wake })
-    }
-
-    fn set_wanted(&self, wanted: bool) {
-        let was_wanted = self.is_wanted.swap(wanted, SeqCst);
-        if wanted && !was_wanted {
-            let _ = self.wake.try_send(());
+/// Sweeps the fabric again and again while `is_wanted` says that its page is shown. Returns a
+/// channel that wakes the thread, for when the page is opened.
+fn watch_fabric(
+    args: Arc<Args>,
+    is_wanted: Arc<AtomicBool>,
+    sender: SyncSender<UiEvent>,
+) -> Result<SyncSender<()>> {
+    let (wake, opened) = mpsc::sync_channel(1);
+    spawn_event_source(sender.clone(), move || {
+        let _ = opened.recv_timeout(args.interval.max(MIN_SWEEP_GAP));
+        if is_wanted.load(SeqCst) {
+            sweep(&args, &is_wanted, &sender)
+        } else {
+            UiEvent::Redraw
         }
-    }
+    })?;
+    Ok(wake)
 }
 
 /// Sweeps the fabric once, and sends its progress. The sweep is cancelled if the fabric's page is

@@ -8,8 +8,7 @@ use ratatui::text::{Line, Span};
 use super::list::{Column, List};
 use super::page::{Page, Section};
 use super::server::{Drops, PortReport, Rate, ServerReport};
-use super::text;
-use super::text::{BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
+use super::text::{self, BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
 use crate::cli::output::{count, or_dash};
 
 pub fn page(report: &ServerReport, width: u16) -> Page {

@@ -1,7 +1,6 @@
 //! A sweep asks each of the fabric's servers about its links, through this server's daemon. A few
 //! threads share the queries, which are paced so that they do not crowd out other control frames.
 
-use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
@@ -11,6 +10,7 @@ use anyhow::{Result, anyhow};
 use dpillar_api::{InvalidRequest, LinksReply, Request};
 use dpillar_topology::Fabric;
 use dpillar_topology::membership::MAX_ABSENT;
+use itertools::Itertools;
 
 use super::server::DaemonReading;
 use crate::cli::options::Client;
@@ -117,10 +117,7 @@ fn candidates(
     let first = first.chain(cables.filter_map(|fault| fault.server.clone()));
     let places = (0..fabric.server_count()).take(servers + MAX_ABSENT);
     let rest = places.map(move |rank| fabric.name(fabric.at_rank(rank)));
-    let mut seen = BTreeSet::new();
-    first
-        .chain(rest)
-        .filter(move |name| seen.insert(name.clone()))
+    first.chain(rest).unique()
 }
 
 /// The loop of one thread: takes the next server and asks it, until the sweep is over.
@@ -149,8 +146,8 @@ fn ask_in_turn(
 }
 
 /// Asks one server at the sweep's pace, and tries again if it is silent.
-fn ask<I>(
-    state: &Mutex<SweepState<I>>,
+fn ask(
+    state: &Mutex<SweepState<impl Iterator<Item = String>>>,
     query: impl Fn(&str) -> Result<LinksReply>,
     server: &str,
 ) -> Result<LinksReply> {
@@ -173,9 +170,7 @@ impl<I: Iterator<Item = String>> SweepState<I> {
         self.remaining -= 1;
         self.candidates.next()
     }
-}
 
-impl<I> SweepState<I> {
     /// Reserves the next time at which a query may be sent. Unused turns are not saved up, so
     /// queries never go in a burst.
     fn take_turn(&mut self) -> Instant {

@@ -29,7 +29,7 @@ pub struct View {
     /// The last whole sweep since the fabric's page was opened, or why that sweep failed.
     fabric: Option<Result<FabricReport, String>>,
     /// How many servers the sweep that is under way has asked.
-    asked: usize,
+    pub asked: usize,
     pub options: ViewOptions,
     /// The first line of the page that is on the screen.
     scroll: usize,
@@ -71,11 +71,6 @@ impl View {
             }
             Err(error) => self.failure = Some(format!("{error:#}")),
         }
-    }
-
-    /// Records how many servers the sweep that is under way has asked.
-    pub fn note_progress(&mut self, asked: usize) {
-        self.asked = asked;
     }
 
     pub fn update_fabric(&mut self, report: anyhow::Result<FabricReport>) {

@@ -9,8 +9,8 @@ mod tests;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::Fabric;
 
-use self::published::{PrintedRow, PrintedTable, RowSubject, SLIPS, TABLES, TableKind};
-use super::latency::{EthernetCase, PublishedLatency};
+use self::published::{PrintedRow, PrintedTable, RowSubject, SLIPS, TABLES, TIMINGS, TableKind};
+use super::latency::EthernetCase;
 use super::rivals::{Rival, RivalFamily};
 use super::{AllToAll, ProgressCallback};
 
@@ -87,6 +87,21 @@ pub fn tables(stopwatch: Stopwatch, progress: ProgressCallback) -> Vec<ComparedT
         });
     }
     tables
+}
+
+/// The authors' time for one routing decision, in microseconds, and the fabric that they measured it
+/// for: whichever of theirs is nearest to `fabric` in k, and then in n.
+pub fn published_latency(fabric: Fabric, routing: Routing) -> (Fabric, f64) {
+    let distance = |row: &&PrintedRow| (row.k.abs_diff(fabric.k()), row.n.abs_diff(fabric.n()));
+    let row = TIMINGS.iter().min_by_key(distance).unwrap_or(&TIMINGS[0]);
+    let column = if routing.is_minimal() { 1 } else { 2 };
+    let micros = row
+        .figures
+        .split(' ')
+        .nth(column)
+        .and_then(|figure| figure.parse().ok());
+    let timed = Fabric::new(row.n, row.k).expect(WITHIN_LIMITS);
+    (timed, micros.expect("the paper's figures are numbers"))
 }
 
 impl ComparedRow {
@@ -184,7 +199,7 @@ fn compute_dpillar(kind: TableKind, row: &PrintedRow, stopwatch: Stopwatch) -> (
     let routers = routings.map(|routing| Router::new(fabric, routing));
     let [min, sp] = routers.each_ref().map(AllToAll::new);
     let hops = [min.mean_hops(), sp.mean_hops()];
-    let routing_micros = routings.map(|routing| PublishedLatency::nearest(fabric, routing).micros);
+    let routing_micros = routings.map(|routing| published_latency(fabric, routing).1);
     let (name, traffic) = match row.subject {
         RowSubject::Min => (format!("{fabric} min"), &min),
         RowSubject::Sp => (format!("{fabric} sp"), &sp),

@@ -70,6 +70,13 @@ const fn row(subject: RowSubject, n: u32, k: u32, figures: &'static str) -> Prin
     }
 }
 
+/// The rows of table 5: the servers, the microseconds of DPillarMin and of DPillarSP, and their ratio.
+pub const TIMINGS: &[PrintedRow] = &[
+    row(Both, 16, 4, "16384 5.964 1.349 442"),
+    row(Both, 32, 3, "12288 3.325 0.960 346"),
+    row(Both, 48, 3, "41472 3.328 0.859 387"),
+];
+
 pub const TABLES: &[PrintedTable] = &[
     PrintedTable {
         number: "2",
@@ -124,11 +131,7 @@ pub const TABLES: &[PrintedTable] = &[
         number: "5",
         title: "Routing latency in µs; ours is timed on this machine",
         kind: TableKind::RoutingLatency,
-        rows: &[
-            row(Both, 16, 4, "16384 5.964 1.349 442"),
-            row(Both, 32, 3, "12288 3.325 0.960 346"),
-            row(Both, 48, 3, "41472 3.328 0.859 387"),
-        ],
+        rows: TIMINGS,
     },
     PrintedTable {
         number: "6",
