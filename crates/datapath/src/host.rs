@@ -59,15 +59,15 @@ pub fn take_spare() -> Option<File> {
 
 /// Opens the files that one of `workers` workers reads from and writes to.
 fn open_reader_and_writer(name: &str, workers: usize) -> io::Result<(File, File)> {
+    let writer = open_attached(name)?;
     if workers == 1 {
-        let file = open_attached(name)?;
-        return Ok((file.try_clone()?, file));
+        return Ok((writer.try_clone()?, writer));
     }
     // The kernel moves a flow to the queue that its replies are written to, which would reorder the
     // flow. So a worker writes to a detached queue, which attracts no flow. Packets written there
     // still bear the queue's former number, and RPS needs that number to be in use. So the writer
     // is opened and detached first, and the reader then gets the same number.
-    let writer = open_detached(name)?;
+    tun::detach(&writer)?;
     Ok((open_attached(name)?, writer))
 }
 
@@ -92,11 +92,5 @@ fn lock_spare() -> MutexGuard<'static, Option<File>> {
 fn open_attached(name: &str) -> io::Result<File> {
     let file = tun::open()?;
     tun::attach(&file, name)?;
-    Ok(file)
-}
-
-fn open_detached(name: &str) -> io::Result<File> {
-    let file = open_attached(name)?;
-    tun::detach(&file)?;
     Ok(file)
 }

@@ -47,73 +47,47 @@ use nic::{Backends, Binding};
 use pipeline::Pipeline;
 use worker::{PortUpdate, Worker, WorkerChannel, WorkerPort};
 
-/// The part of the configuration that the workers are started with.
-#[derive(Clone, Debug)]
-pub struct WorkerSettings {
-    pub count: usize,
-    /// The CPU that each worker is pinned to. If it is empty, no worker is pinned.
-    pub pin: Vec<usize>,
-    /// The capacity of each egress queue, in frames.
-    pub queue_capacity: usize,
-    /// Whether workers measure delays, which they do only if metrics are served.
-    pub timed: bool,
-}
-
 /// The other threads' handle on the workers, which run until the process ends.
 pub struct Datapath {
-    workers: Vec<WorkerHandle>,
+    /// The way to each worker, and what each has counted.
+    channels: Vec<Arc<WorkerChannel>>,
+    counters: Vec<Arc<Counters>>,
     /// The FIB in force. Workers pick up a new one with an atomic read.
     fib: Arc<ArcSwap<Fib>>,
-    settings: WorkerSettings,
-}
-
-/// What one worker shares with the other threads.
-struct WorkerHandle {
-    channel: Arc<WorkerChannel>,
-    counters: Arc<Counters>,
-}
-
-impl From<&Config> for WorkerSettings {
-    fn from(config: &Config) -> Self {
-        Self {
-            count: config.datapath.workers,
-            pin: config.datapath.pin.clone(),
-            queue_capacity: config.datapath.queue,
-            timed: config.metrics.is_some(),
-        }
-    }
+    /// Whether workers measure delays, which they do only if metrics are served.
+    timed: bool,
 }
 
 impl Datapath {
     /// Starts the workers, as yet without NICs or a host device. If there is a kernel path,
     /// `detours` is its cache, in which the workers enter the detours that they find.
     pub fn start(
-        settings: impl Into<WorkerSettings>,
+        config: &Config,
         fib: Arc<Fib>,
         detours: Option<Arc<DetourCache>>,
     ) -> Result<Self> {
         let fib = Arc::new(ArcSwap::new(fib));
-        let settings: WorkerSettings = settings.into();
-        let timed = settings.timed;
-        let mut workers = Vec::new();
-        for number in 0..settings.count {
+        let timed = config.metrics.is_some();
+        let mut channels = Vec::new();
+        let mut counters = Vec::new();
+        for number in 0..config.datapath.workers {
             let channel = Arc::new(WorkerChannel::new()?);
-            let counters = Arc::new(Counters::default());
-            let pipeline = Pipeline::new(fib.clone(), counters.clone(), timed, detours.clone());
-            let worker = Worker::new(pipeline, channel.clone(), counters.clone(), timed);
-            worker::spawn(worker, number, settings.pin.get(number).copied())?;
-            workers.push(WorkerHandle { channel, counters });
+            let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
+            channels.push(channel.clone());
+            counters.push(pipeline.counters.clone());
+            let worker = Worker::new(pipeline, channel, config.datapath.queue, timed);
+            worker::spawn(worker, number, config.datapath.pin.get(number).copied())?;
         }
         Ok(Self {
-            workers,
+            channels,
+            counters,
             fib,
-            settings,
+            timed,
         })
     }
 
-    /// The counters of each worker.
     pub fn worker_counters(&self) -> impl Iterator<Item = &Arc<Counters>> {
-        self.workers.iter().map(|worker| &worker.counters)
+        self.counters.iter()
     }
 
     /// Makes the workers forward by `fib`, from their next packet on.
@@ -125,34 +99,30 @@ impl Datapath {
 
     /// Sets the colour that the workers mark data frames with, for the measurement of loss.
     pub fn set_colour(&self, colour: Colour) {
-        for worker in &self.workers {
-            worker.channel.set_colour(colour);
+        for channel in &self.channels {
+            channel.set_colour(colour);
         }
     }
 
     /// Gives each worker its back end on a port, in place of any that it had.
     pub fn connect(&self, port: Port, binding: Binding, backends: Backends) {
-        for (worker, backend) in self.workers.iter().zip(backends) {
-            let update = PortUpdate::Connect {
-                worker_port: WorkerPort::new(port, backend, self.settings.timed),
-                queue_capacity: self.settings.queue_capacity,
-                longest_frame: binding.longest_frame(),
-            };
-            worker.channel.update_port(port, update);
+        for (channel, backend) in self.channels.iter().zip(backends) {
+            let worker_port = WorkerPort::new(port, backend, binding.longest_frame(), self.timed);
+            channel.update_port(port, PortUpdate::Connect(worker_port));
         }
     }
 
     /// Makes each worker close its back end on a port, and drop the frames queued there.
     pub fn disconnect(&self, port: Port) {
-        for worker in &self.workers {
-            worker.channel.update_port(port, PortUpdate::Disconnect);
+        for channel in &self.channels {
+            channel.update_port(port, PortUpdate::Disconnect);
         }
     }
 
     /// Gives each worker its queue of the host device, in place of any that it had.
     pub fn connect_host(&self, queues: Vec<HostQueue>) {
-        for (worker, queue) in self.workers.iter().zip(queues) {
-            worker.channel.update_host(queue);
+        for (channel, queue) in self.channels.iter().zip(queues) {
+            channel.update_host(queue);
         }
     }
 
@@ -160,8 +130,8 @@ impl Datapath {
     /// one. Returns their counts of turns before that, for [`Self::is_any_worker_stuck`].
     pub fn wake(&self) -> Vec<u64> {
         let turns = self.worker_counters().map(|it| it.turns.get()).collect();
-        for worker in &self.workers {
-            worker.channel.wake();
+        for channel in &self.channels {
+            channel.wake();
         }
         turns
     }

@@ -30,7 +30,7 @@
 //! | `route_table.rs` | The longest-prefix match from an IP address to a server. |
 //! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
 //! | `drop_reason.rs` | The reasons for dropping a packet. |
-//! | `counters/` | Each thread's packet counters and histograms. |
+//! | `counters.rs` | Each thread's packet counters and histograms. |
 //! | `token_bucket.rs` | A rate limiter, for ICMP errors and for control messages. |
 
 pub mod counters;
@@ -39,7 +39,6 @@ mod fib;
 mod forwarder;
 mod rejection;
 mod route_table;
-mod time;
 mod token_bucket;
 
 pub use drop_reason::DropReason;
@@ -47,5 +46,4 @@ pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
 pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
 pub use rejection::{MAX_IN_FABRIC, MAX_PER_SERVER, RouteRejection};
 pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};
-pub use time::Time;
-pub use token_bucket::TokenBucket;
+pub use token_bucket::{Time, TokenBucket};

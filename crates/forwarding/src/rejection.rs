@@ -6,7 +6,8 @@ pub const MAX_PER_SERVER: usize = 2048;
 pub const MAX_IN_FABRIC: usize = 32_768;
 
 /// Why an announced prefix is not used. `protocol/routes` decides this.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum RouteRejection {
     /// This server's `announce.accept` does not cover the prefix.
     OutsideAccept,
@@ -50,14 +51,6 @@ impl RouteRejection {
 
     /// The value of the `reason` label of `dpillar_announcements_refused`.
     pub fn label(self) -> &'static str {
-        match self {
-            Self::OutsideAccept => "outside_accept",
-            Self::FabricPrefix => "fabric_prefix",
-            Self::NotRoutable => "not_routable",
-            Self::VersionOff => "version_off",
-            Self::ServerLimit => "server_limit",
-            Self::FabricLimit => "fabric_limit",
-            Self::NotForwarded => "not_forwarded",
-        }
+        self.into()
     }
 }

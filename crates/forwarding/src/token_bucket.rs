@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use super::time::Time;
+/// A reading of a monotonic clock: the time since some fixed moment.
+pub type Time = Duration;
 
 /// A token bucket that holds up to `burst` tokens, and gains one each `period`. It starts full.
 #[derive(Clone, Copy, Debug)]

@@ -42,16 +42,10 @@ impl MarkedCycle {
         ((2..=MAX_K).contains(&k) && x < k && marks >> k == 0).then_some(Self { k, x, marks })
     }
 
-    /// The length of a shortest path.
-    #[cfg(test)]
-    pub fn distance(&self) -> u32 {
-        self.solve().distance.into()
-    }
-
     /// DPillarMin's path: the first shortest candidate.
     #[cfg(test)]
     pub fn shortest_path(&self) -> Vec<Move> {
-        let distance = self.distance();
+        let distance = u32::from(self.solve().distance);
         let mut path = Vec::new();
         self.candidates(&mut |runs| {
             if path.is_empty() && length(runs) == distance {

@@ -27,7 +27,7 @@ use super::{Hop, Router};
 /// path.
 const FLOW_SLOTS: usize = 1 << 10;
 /// The most search results that are cached. A full cache is emptied.
-pub const MAX_RESULTS: usize = 1 << 14;
+const MAX_RESULTS: usize = 1 << 14;
 /// The most searches in one queue. A further one is dropped, and its next packet asks again.
 const MAX_WAITING: usize = 256;
 /// The search steps that each queue may take in one turn: some hundreds of microseconds of work.
@@ -230,26 +230,21 @@ impl SearchResults {
     /// Caches the outcome of a search that has just finished.
     fn insert(&mut self, query: Query, outcome: SearchOutcome, search: &Search) {
         if outcome == SearchOutcome::Unreachable {
-            self.note_partition(search);
+            // A connected component that was visited in full answers for many destinations at once.
+            if let Some(servers) = search.source_component() {
+                self.own_component = Some(servers.clone());
+            } else if let Some(servers) = search.destination_component() {
+                if self.unreachable.len() > MAX_VISITS {
+                    self.unreachable.clear();
+                }
+                self.unreachable.extend(servers);
+            }
         }
         if self.by_query.len() >= MAX_RESULTS {
             self.by_query.clear();
         }
         self.by_query.insert(query, (outcome, search.footprint()));
         self.progress += 1;
-    }
-
-    /// Keeps the connected component that a failed search has visited in full, which answers for
-    /// many destinations at once.
-    fn note_partition(&mut self, search: &Search) {
-        if let Some(servers) = search.source_component() {
-            self.own_component = Some(servers.clone());
-        } else if let Some(servers) = search.destination_component() {
-            if self.unreachable.len() > MAX_VISITS {
-                self.unreachable.clear();
-            }
-            self.unreachable.extend(servers);
-        }
     }
 }
 

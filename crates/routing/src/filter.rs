@@ -13,7 +13,6 @@ impl<const WORDS: usize> BloomFilter<WORDS> {
     /// The filter that matches every key.
     pub const FULL: Self = Self([u64::MAX; WORDS]);
 
-    /// Adds a key.
     #[inline]
     pub fn insert(&mut self, key: u32) {
         let (word, bit) = Self::locate(key);

@@ -19,13 +19,13 @@
 //! ```
 //!
 //! The public API routes in a whole, healthy fabric. Round missing, failed and drained servers the
-//! daemon finds detours by A* search, which is private to the crate.
+//! daemon finds detours by A* search, whose modules are no part of that API.
 //!
 //! # Source files
 //!
 //! | file | holds |
 //! |---|---|
-//! | `mod.rs` | [`Routing`], [`Move`] and [`Hop`] |
+//! | `lib.rs` | [`Routing`], [`Move`] and [`Hop`] |
 //! | `cycle.rs` | DPillarMin as the paper gives it, which fills the router's table |
 //! | `router.rs` | [`Router`]: the decision for each packet, by table look-up |
 //! | `router/walk.rs` | A fast walk along a flow's whole path |

@@ -73,7 +73,6 @@ impl Outages {
         &self.members
     }
 
-    /// The members without those that have only just been added.
     #[inline]
     pub fn established(&self) -> &Membership {
         &self.established
@@ -126,7 +125,6 @@ impl Outages {
         self.set_seat(switch, seat, SeatSet::only(seat));
     }
 
-    /// Marks a server as drained, or as no longer drained.
     pub fn set_drained(&mut self, server: Server, drained: bool) {
         if drained {
             self.drained.insert(server);
@@ -135,7 +133,6 @@ impl Outages {
         }
     }
 
-    /// Whether a server is marked as drained.
     pub fn is_drained(&self, server: Server) -> bool {
         self.drained.contains(&server)
     }

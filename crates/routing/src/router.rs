@@ -16,7 +16,6 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use dpillar_topology::{Fabric, MAX_K, Port, Seat, Server};
 
-use super::cycle::Solution;
 use super::{Hop, MarkedCycle, Move, Routing};
 
 /// The most digits in a row, which is also the most columns.
@@ -70,7 +69,7 @@ pub struct Position {
     columns: [u32; MAX_DIGITS],
     /// A hash of the server's index. It is mixed into the flow hash, so that the servers along a
     /// path choose independently, which avoids ECMP's hash polarisation.
-    salt: u32,
+    pub(super) salt: u32,
     /// Where each move leads, indexed by [`Move`].
     exits: [Exit; 4],
 }
@@ -312,11 +311,6 @@ impl Position {
     pub fn server(&self) -> Server {
         self.server
     }
-
-    /// A hash of the server's index, for choices that should differ between servers.
-    pub(super) fn salt(&self) -> u32 {
-        self.salt
-    }
 }
 
 impl ShortestMoves {
@@ -362,16 +356,13 @@ fn build_table(k: u32) -> Arc<[ShortestMoves]> {
     let cycles = (0..k << k).filter_map(|i| MarkedCycle::new(k, i >> k, i & ((1 << k) - 1)));
     let solutions: Vec<_> = cycles.clone().map(|cycle| cycle.solve()).collect();
     let entry = |cycle: MarkedCycle| {
-        let Solution {
-            distance,
-            first_move,
-        } = solutions[cycle.table_index()];
+        let best = solutions[cycle.table_index()];
         // Any other move that comes one hop closer is as good as the paper's.
         let others = Move::ALL.into_iter().filter(|&step| {
-            Some(step) != first_move
-                && solutions[cycle.after(step).table_index()].distance + 1 == distance
+            Some(step) != best.first_move
+                && solutions[cycle.after(step).table_index()].distance + 1 == best.distance
         });
-        ShortestMoves::new(distance, first_move.into_iter().chain(others))
+        ShortestMoves::new(best.distance, best.first_move.into_iter().chain(others))
     };
     cycles.map(entry).collect()
 }

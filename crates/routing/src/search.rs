@@ -231,7 +231,7 @@ impl OneWaySearch {
         let fabric = router.fabric();
         // The scan starts at a seat that depends on both ends and wraps round, which spreads the
         // detours of different pairs over different neighbours.
-        let offset = (router.position(query.from).salt() >> 16).wrapping_add(query.to.0);
+        let offset = (router.position(query.from).salt >> 16).wrapping_add(query.to.0);
         let from_offset = group.seats - SeatSet::all(offset % fabric.n());
         let mut remaining = group.seats;
         for seat in from_offset.iter().chain(group.seats.iter()) {

@@ -82,7 +82,7 @@ fn every_marked_cycle_up_to_twelve_columns_is_solved_exactly() {
         let distances = cycle_distances(k);
         for (index, &distance) in (0u32..).zip(&distances) {
             let cycle = MarkedCycle::new(k, index >> k, index & ((1 << k) - 1)).unwrap();
-            assert_eq!(cycle.distance(), distance, "{cycle:?}");
+            assert_eq!(u32::from(cycle.solve().distance), distance, "{cycle:?}");
             let path = cycle.shortest_path();
             assert_eq!(path.len() as u32, distance, "{cycle:?}");
             let end = path.iter().fold(cycle, |cycle, &step| cycle.after(step));

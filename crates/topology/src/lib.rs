@@ -30,7 +30,7 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `mod.rs` | [`Fabric`], and the arithmetic between servers, switches and seats |
+//! | `lib.rs` | [`Fabric`], and the arithmetic between servers, switches and seats |
 //! | `name.rs` | Printing and parsing the names of servers and switches |
 //! | `address.rs` | [`Addressing`]: the IP address of each server |
 //! | `fill.rs` | The order in which servers are added to a fabric that is not full |

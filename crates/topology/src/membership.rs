@@ -32,7 +32,6 @@ pub struct Membership {
 /// Why a number of servers or a list of retired ones is invalid.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MembershipError {
-    /// The number is below [`MIN_SERVERS`].
     #[error("{given} is too few for a fabric: use from {MIN_SERVERS} to {most}")]
     TooFew { given: u32, most: u32 },
     #[error(
@@ -40,14 +39,12 @@ pub enum MembershipError {
         most = fabric.server_count(),
         shapes = larger_shapes(*fabric, *given)
     )]
-    /// The number is more than the fabric holds.
     TooMany { given: u32, fabric: Fabric },
     /// A server that is to be retired is not in a filled place.
     #[error(
         "{name} is not among the first {filled} servers, so it is absent already: leave it out"
     )]
     NeverPresent { name: String, filled: u32 },
-    /// Retiring the servers would leave fewer than [`MIN_SERVERS`].
     #[error("that leaves fewer than {MIN_SERVERS} servers")]
     TooFewLeft,
 }
@@ -67,7 +64,6 @@ pub enum NotAMember {
         needed: u32,
         last: String,
     },
-    /// The server of this name is listed in `fabric.absent`.
     #[error("{0} has been retired: fabric.absent lists it")]
     Retired(String),
 }

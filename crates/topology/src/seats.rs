@@ -10,7 +10,6 @@ use super::Seat;
 pub struct SeatSet([u64; 4]);
 
 impl SeatSet {
-    /// The set with no seat.
     pub const EMPTY: Self = Self([0; 4]);
 
     /// Every seat of an `n`-port switch.
@@ -21,39 +20,32 @@ impl SeatSet {
         }))
     }
 
-    /// The seats in a range.
     pub fn range(seats: Range<u32>) -> Self {
         Self::all(seats.end) - Self::all(seats.start)
     }
 
-    /// The set of just this seat.
     pub fn only(seat: Seat) -> Self {
         let mut set = Self::EMPTY;
         set.insert(seat);
         set
     }
 
-    /// Adds a seat.
     pub fn insert(&mut self, seat: Seat) {
         self.0[usize::from(seat / 64)] |= 1 << (seat % 64);
     }
 
-    /// Removes a seat, if it is in the set.
     pub fn remove(&mut self, seat: Seat) {
         self.0[usize::from(seat / 64)] &= !(1 << (seat % 64));
     }
 
-    /// Whether the seat is in the set.
     pub fn contains(&self, seat: Seat) -> bool {
         self.0[usize::from(seat / 64)] >> (seat % 64) & 1 == 1
     }
 
-    /// Whether the set has no seat.
     pub fn is_empty(&self) -> bool {
         *self == Self::EMPTY
     }
 
-    /// The number of seats in the set.
     pub fn len(&self) -> u32 {
         self.0.iter().map(|word| word.count_ones()).sum()
     }

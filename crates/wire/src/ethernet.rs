@@ -2,7 +2,6 @@
 
 use crate::header::HEADER_LEN;
 
-/// An Ethernet address.
 pub type Mac = pnet::util::MacAddr;
 
 /// The length of an Ethernet header, in bytes.
@@ -16,7 +15,6 @@ const DESTINATION_AT: usize = 0;
 const SOURCE_AT: usize = 6;
 const ETHERTYPE_AT: usize = 12;
 
-/// The bytes of an Ethernet header.
 #[inline]
 pub fn header(to: Mac, from: Mac, ethertype: u16) -> [u8; LEN] {
     let mut raw = [0; LEN];
@@ -26,13 +24,11 @@ pub fn header(to: Mac, from: Mac, ethertype: u16) -> [u8; LEN] {
     raw
 }
 
-/// The address that a header is sent to.
 #[inline]
 pub fn destination(header: &[u8; LEN]) -> Mac {
     address_at(header, DESTINATION_AT)
 }
 
-/// The address that a header is sent from.
 #[inline]
 pub fn source(header: &[u8; LEN]) -> Mac {
     address_at(header, SOURCE_AT)

@@ -98,7 +98,6 @@ impl Colour {
         }
     }
 
-    /// The opposite colour.
     pub fn other(self) -> Self {
         match self {
             Self::Even => Self::Odd,

@@ -2,26 +2,29 @@
 //! the parts that seldom change. Reading or writing them takes no system call.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use anyhow::{Result, bail, ensure};
 use aya::Ebpf;
 use aya::maps::Map;
-use dpillar_forwarding::counters::{DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS};
+use dpillar_config::Config;
+use dpillar_forwarding::counters::{
+    Counters, DECISION_BOUNDS, DELAY_BOUNDS, HOP_BOUNDS, KernelCounters,
+};
 use dpillar_routing::Router;
 use dpillar_sys::mapping::Mapping;
-use dpillar_topology::PerPort;
+use dpillar_topology::{PerPort, Port};
 use zerocopy::FromBytes;
 
 use super::layout::{self, CpuCounters, SharedMemory};
-use super::settings::ProgramSettings;
 
 /// The daemon's mappings of `dp_shared` and `dp_counters`.
 pub struct Maps {
     shared: Mapping<SharedMemory>,
     /// The programs' counters, indexed by CPU.
-    pub(super) counters: Mapping<CpuCounters>,
+    counters: Mapping<CpuCounters>,
 }
 
 /// The devices that the programs send packets to, by interface index. Zero stands for none.
@@ -38,9 +41,21 @@ pub struct Wiring {
     pub outer: u32,
 }
 
+/// A reference to one CPU's counters that keeps their mapping alive.
+struct CpuCountersRef {
+    maps: Arc<Maps>,
+    cpu: usize,
+}
+
+impl AsRef<Counters> for CpuCountersRef {
+    fn as_ref(&self) -> &Counters {
+        &self.maps.counters[self.cpu].counters
+    }
+}
+
 impl Maps {
     /// Maps a loaded object's arrays, and fills in what never changes while the daemon runs.
-    pub(super) fn new(object: &Ebpf, settings: &ProgramSettings, router: &Router) -> Result<Self> {
+    pub(super) fn new(object: &Ebpf, config: &Config, router: &Router) -> Result<Self> {
         let moves: Mapping<[AtomicU32; 2]> = map_array(object, "dp_moves")?;
         for (field, entry) in moves.as_flattened().iter().zip(router.table()) {
             field.store(entry, Relaxed);
@@ -49,8 +64,8 @@ impl Maps {
             shared: map_array(object, "dp_shared")?,
             counters: map_array(object, "dp_counters")?,
         };
-        maps.write_fabric(settings);
-        maps.write_prefixes(settings);
+        maps.write_fabric(config);
+        maps.write_prefixes(config);
         maps.write_histogram_bounds();
         Ok(maps)
     }
@@ -79,14 +94,29 @@ impl Maps {
         }
     }
 
+    /// The counters of each CPU, which have the same layout as a worker's.
+    pub fn counter_set(self: &Arc<Self>) -> Vec<KernelCounters> {
+        let of_cpu = |cpu| {
+            let maps = self.clone();
+            Arc::new(CpuCountersRef { maps, cpu }) as KernelCounters
+        };
+        (0..self.counters.len()).map(of_cpu).collect()
+    }
+
+    /// The number of frames that the XDP program has sent out of a port.
+    pub fn sent_by_xdp(&self, port: Port) -> u64 {
+        let cpus = self.counters.iter();
+        cpus.map(|cpu| cpu.xdp_sent[port].get()).sum()
+    }
+
     pub(super) fn shared(&self) -> &SharedMemory {
         &self.shared[0]
     }
 
-    fn write_fabric(&self, settings: &ProgramSettings) {
+    fn write_fabric(&self, config: &Config) {
         let into = &self.shared().fabric;
-        let fabric = settings.addressing.fabric();
-        let me = settings.identity;
+        let fabric = config.addressing.fabric();
+        let me = config.identity;
         let digit_bits = layout::digit_bits(fabric);
         let fields = [
             (&into.k, fabric.k()),
@@ -97,8 +127,8 @@ impl Maps {
             (&into.column, fabric.column(me)),
             (&into.row, fabric.row(me)),
             (&into.digit_bits, digit_bits),
-            (&into.ethertype, settings.ethertype.to_be().into()),
-            (&into.timed, settings.timed.into()),
+            (&into.ethertype, config.ethertype.to_be().into()),
+            (&into.timed, config.metrics.is_some().into()),
         ];
         for (field, value) in fields {
             field.store(value, Relaxed);
@@ -112,12 +142,12 @@ impl Maps {
         into.reciprocal.store(reciprocal, Relaxed);
     }
 
-    fn write_prefixes(&self, settings: &ProgramSettings) {
+    fn write_prefixes(&self, config: &Config) {
         let store = |halves: &[AtomicU64; 2], address| {
             halves[0].store((as_number(address) >> 64) as u64, Relaxed);
             halves[1].store(as_number(address) as u64, Relaxed);
         };
-        for prefix in settings.addressing.prefixes() {
+        for prefix in config.addressing.prefixes() {
             let into = &self.shared().fabric.prefixes[usize::from(prefix.addr().is_ipv6())];
             store(&into.network, prefix.network());
             store(&into.mask, prefix.netmask());

@@ -9,9 +9,8 @@
 //! |---|---|
 //! | `bpf/` | The programs, in C. Start at `dpillar.bpf.c`, and run `build.sh` after a change. |
 //! | `programs.rs` | Loads the programs, and attaches them to devices. |
-//! | `settings.rs` | What they are loaded with. |
 //! | `layout/` | The structures in the shared memory, and a test that they are the programs' own. |
-//! | `maps.rs`, `counters.rs` | Map that memory, write its constants, and read the counters. |
+//! | `maps.rs` | Maps that memory, writes its constants, and reads the counters. |
 //! | `steering.rs` | The control thread's interface, which drives the rest. |
 //! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
 //! | `routes.rs` | Writes the route table to two LPM tries. |
@@ -19,7 +18,6 @@
 //! | `xdp_test.rs` | Checks at run time that the frames that XDP sends do arrive. |
 //! | `differential/` | Tests that the programs and the workers treat every packet alike. |
 
-mod counters;
 mod detours;
 #[cfg(test)]
 mod differential;
@@ -28,7 +26,6 @@ mod layout;
 mod maps;
 mod programs;
 mod routes;
-mod settings;
 mod steering;
 mod table;
 mod xdp_test;
@@ -36,5 +33,4 @@ mod xdp_test;
 pub use detours::DetourCache;
 pub use maps::{Maps, Wiring};
 pub use programs::{Attachment, Hook, Programs};
-pub use settings::ProgramSettings;
 pub use steering::{Steering, SteeringReport};

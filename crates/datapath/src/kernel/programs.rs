@@ -8,11 +8,11 @@ use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
+use dpillar_config::{Config, KernelMode};
 use dpillar_routing::Router;
 
 use super::maps::Maps;
 use super::routes::{self, RouteTries};
-use super::settings::ProgramSettings;
 use super::steering::Steering;
 
 /// Built by `bpf/build.sh`.
@@ -69,8 +69,7 @@ impl Hook {
 impl Programs {
     /// Loads the programs, which needs CAP_BPF and CAP_NET_ADMIN. They do nothing until they are
     /// given a wiring, a FIB and a lease, the last two through the [`Steering`].
-    pub fn load(settings: impl Into<ProgramSettings>, router: &Router) -> Result<(Self, Steering)> {
-        let settings: ProgramSettings = settings.into();
+    pub fn load(config: &Config, router: &Router) -> Result<(Self, Steering)> {
         let version = KernelVersion::current()
             .ok()
             .context("Linux's version is unknown")?;
@@ -95,15 +94,17 @@ impl Programs {
         for (_, program) in object.programs_mut() {
             match program {
                 Program::SchedClassifier(program) => program.load()?,
-                Program::Xdp(program) if settings.xdp => program.load()?,
+                Program::Xdp(program) if config.datapath.kernel == KernelMode::Xdp => {
+                    program.load()?
+                }
                 _ => {}
             }
         }
-        let maps = Arc::new(Maps::new(&object, &settings, router)?);
+        let maps = Arc::new(Maps::new(&object, config, router)?);
         let steering = Steering::new(maps.clone(), RouteTries::take_from(&mut object)?);
         let programs = Self {
             maps,
-            filter_priority: (version < TCX_KERNEL).then_some(settings.ethertype),
+            filter_priority: (version < TCX_KERNEL).then_some(config.ethertype),
             object,
         };
         Ok((programs, steering))

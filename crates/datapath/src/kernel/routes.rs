@@ -129,12 +129,9 @@ impl RouteTries {
         let mut holders = Vec::new();
         let mut routes = Vec::new();
         for entry in table.entries() {
-            holders.extend(
-                entry
-                    .holders
-                    .iter()
-                    .map(|holder| (entry.prefix, holder.server)),
-            );
+            for holder in entry.holders {
+                holders.push((entry.prefix, holder.server));
+            }
             if !entry.nearest.is_empty() {
                 routes.push((entry.prefix, encode(entry.nearest)));
             }

@@ -34,17 +34,12 @@ pub struct Steering {
     /// The last FIB did not fit the programs' hash table.
     overflowing: bool,
     /// Each port's XDP test. `None` unless the XDP program is attached.
-    tests: Option<PerPort<PortTest>>,
+    tests: Option<PerPort<XdpTest>>,
+    /// For each port's test, the nonce of the answer that the program is waiting for.
+    armed: PerPort<Option<u64>>,
     /// Frames that XDP sent on a port that then failed its test, and that are yet to be counted as
     /// dropped.
     lost_frames: u64,
-}
-
-/// A port's XDP test, and the state of its trigger in the shared memory.
-struct PortTest {
-    test: XdpTest,
-    /// The nonce of the answer that the program is waiting for.
-    armed: Option<u64>,
 }
 
 /// The conditions that keep the programs from forwarding, for the status and the log.
@@ -71,6 +66,7 @@ impl Steering {
             table: TableWriter::default(),
             overflowing: false,
             tests: None,
+            armed: [None; 2],
             lost_frames: 0,
         }
     }
@@ -113,8 +109,7 @@ impl Steering {
         into.generation.store(0, Relaxed);
         fence(Release);
         write_all_but_the_table(fib, into);
-        self.table.forget(&changes.switches);
-        self.overflowing = !self.table.write(fib, into);
+        self.overflowing = !self.table.write(fib, &changes.switches, into);
         if !self.overflowing {
             into.generation.store(self.generation, Release);
         }
@@ -133,10 +128,8 @@ impl Steering {
     /// Records that the XDP program has been attached anew, or detached. It forwards on a port only
     /// once that has passed a new test.
     pub fn set_xdp(&mut self, attached: bool) {
-        let untested = |port| PortTest {
-            test: XdpTest::new(fastrand::u32(..), self.maps.sent_by_xdp(port)),
-            armed: None,
-        };
+        let untested = |port| XdpTest::new(fastrand::u32(..), self.maps.sent_by_xdp(port));
+        self.armed = [None; 2];
         self.tests = attached.then(|| Port::BOTH.map(untested));
         self.apply_verdicts();
     }
@@ -153,15 +146,20 @@ impl Steering {
         if now < self.next_test(port)? {
             return None;
         }
-        self.disarm_trigger(port, now);
-        let PortTest { test, armed } = &mut self.tests.as_mut()?[port];
+        // The previous attempt ends. If the program has cleared the trigger, then its answer did
+        // arrive, although the daemon never saw it.
+        let was_triggered = self.maps.shared().xdp_tests[port].trigger.swap(0, Relaxed) == 0;
+        if let Some(nonce) = self.armed[port].take().filter(|_| was_triggered) {
+            self.answered(nonce, now);
+        }
+        let test = &mut self.tests.as_mut()?[port];
         let attempt = test.poll(now, self.maps.sent_by_xdp(port))?;
         let witness = challenge(port, attempt.witness)?;
         let trigger = challenge(port.other(), attempt.trigger)?;
         let request = &self.maps.shared().xdp_tests[port];
         store_bytes(&request.frame, &challenge(port, attempt.proof)?);
         request.trigger.store(attempt.trigger.to_be(), Release);
-        *armed = Some(attempt.trigger);
+        self.armed[port] = Some(attempt.trigger);
         Some([(port, witness), (port.other(), trigger)])
     }
 
@@ -171,13 +169,13 @@ impl Steering {
         for adjacencies in &self.fib.as_ref()?.ports {
             any_neighbor(adjacencies)?;
         }
-        Some(self.tests.as_ref()?[port].test.next_at)
+        Some(self.tests.as_ref()?[port].next_at)
     }
 
     /// Takes a neighbour's answer to a challenge.
     pub fn answered(&mut self, nonce: u64, now: Time) {
         if let Some(tests) = &mut self.tests {
-            for (port, PortTest { test, .. }) in Port::BOTH.into_iter().zip(tests) {
+            for (port, test) in Port::BOTH.into_iter().zip(tests) {
                 self.lost_frames += test.answered(nonce, now, self.maps.sent_by_xdp(port));
             }
             self.apply_verdicts();
@@ -201,19 +199,6 @@ impl Steering {
         }
     }
 
-    /// Ends the previous attempt of a port's XDP test. If the program has cleared the trigger, then
-    /// its answer did arrive, although the daemon never saw it.
-    fn disarm_trigger(&mut self, port: Port, now: Time) {
-        let request = &self.maps.shared().xdp_tests[port];
-        let was_triggered = request.trigger.swap(0, Relaxed) == 0;
-        if let Some(tests) = &mut self.tests
-            && let Some(nonce) = tests[port].armed.take()
-            && was_triggered
-        {
-            self.answered(nonce, now);
-        }
-    }
-
     /// Tells the programs whether the tries have yet to get some of `table`.
     fn update_routes_lag(&self, table: &Arc<RouteTable>) {
         let flag = &self.maps.shared().routes_lag;
@@ -226,7 +211,7 @@ impl Steering {
 
     fn has_verdict(&self, port: Port, verdict: XdpVerdict) -> bool {
         let tests = self.tests.as_ref();
-        tests.is_some_and(|tests| tests[port].test.verdict == verdict)
+        tests.is_some_and(|tests| tests[port].verdict == verdict)
     }
 
     /// Lets XDP forward on the ports that have passed their test, and on no other.

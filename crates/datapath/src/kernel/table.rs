@@ -44,15 +44,12 @@ pub struct TableWriter {
 }
 
 impl TableWriter {
-    /// Discards the cached entries of switches that have changed. Call it before [`Self::write`].
-    pub fn forget(&mut self, changed: &[Switch]) {
+    /// Writes the table and its mask, given the switches that have `changed` since the last call.
+    /// Returns false if the FIB's entries do not fit.
+    pub fn write(&mut self, fib: &Fib, changed: &[Switch], into: &KernelFib) -> bool {
         for switch in changed {
             self.switch_entries.remove(switch);
         }
-    }
-
-    /// Writes the table and its mask. Returns false if the FIB's entries do not fit.
-    pub fn write(&mut self, fib: &Fib, into: &KernelFib) -> bool {
         let outages = &fib.outages;
         let senders = fib.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| {

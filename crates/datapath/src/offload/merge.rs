@@ -10,6 +10,7 @@
 use arrayvec::ArrayVec;
 use dpillar_wire::ip::transport::{ACK, ECE, HeaderLayout, PSH};
 use dpillar_wire::ip::{self, Packet};
+use zerocopy::IntoBytes;
 
 use super::virtio::{MAX_BYTES, VirtioNetHeader};
 
@@ -235,7 +236,7 @@ impl MergeGroup {
         let pseudo_sum = merged.map_or(0, |packet| packet.pseudo_sum(length - layout.transport_at));
         layout.set_checksum(bytes, ip::fold(pseudo_sum));
         let offload = VirtioNetHeader {
-            needs_checksum: true,
+            flags: VirtioNetHeader::NEEDS_CHECKSUM,
             gso_type: match (layout.tcp, is_ipv4) {
                 (true, true) => VirtioNetHeader::GSO_TCPV4,
                 (true, false) => VirtioNetHeader::GSO_TCPV6,
@@ -246,6 +247,6 @@ impl MergeGroup {
             checksum_start: layout.transport_at as u16,
             checksum_offset: (layout.checksum_at() - layout.transport_at) as u16,
         };
-        header.copy_from_slice(&offload.to_bytes());
+        header.copy_from_slice(offload.as_bytes());
     }
 }

@@ -47,8 +47,9 @@ impl<'a> Segments<'a> {
     pub fn new(offload: VirtioNetHeader, packet: &Packet<'a>) -> Option<Self> {
         let bytes = packet.bytes;
         let start = usize::from(offload.checksum_start);
+        let needs_checksum = offload.flags & VirtioNetHeader::NEEDS_CHECKSUM != 0;
         let tcp = match offload.gso_type {
-            VirtioNetHeader::GSO_NONE if !offload.needs_checksum => {
+            VirtioNetHeader::GSO_NONE if !needs_checksum => {
                 return Some(Self::whole(bytes));
             }
             VirtioNetHeader::GSO_NONE => {
@@ -61,7 +62,7 @@ impl<'a> Segments<'a> {
             VirtioNetHeader::GSO_UDP_L4 => false,
             _ => return None,
         };
-        let transport_at = if offload.needs_checksum {
+        let transport_at = if needs_checksum {
             start
         } else {
             packet.header_len
@@ -71,7 +72,7 @@ impl<'a> Segments<'a> {
             return None;
         }
         let layout = HeaderLayout::of(bytes, tcp, transport_at)?;
-        let pseudo_sum = if offload.needs_checksum {
+        let pseudo_sum = if needs_checksum {
             // The kernel's own sum is right even behind an IPv6 routing header. It includes the
             // whole length, which adding the complement takes out again.
             let length = (bytes.len() - transport_at) as u16;

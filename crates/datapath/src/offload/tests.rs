@@ -5,6 +5,7 @@ use dpillar_wire::ip::{self, Packet, be16, put16, samples};
 use pnet::packet::ip::IpNextHeaderProtocol;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use zerocopy::IntoBytes;
 
 use super::*;
 
@@ -32,7 +33,7 @@ fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
     let pseudo_sum = ip::fold(packet.pseudo_sum(packet.transport().len()));
     put16(&mut bytes, layout.checksum_at(), pseudo_sum);
     let offload = VirtioNetHeader {
-        needs_checksum: true,
+        flags: VirtioNetHeader::NEEDS_CHECKSUM,
         // The kernel's own numbers, so that the constants are tested too.
         gso_type: match (tcp, ipv6) {
             (true, false) => 1,
@@ -44,7 +45,7 @@ fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
         checksum_start: layout.transport_at as u16,
         checksum_offset: if tcp { 16 } else { 6 },
     };
-    [&offload.to_bytes()[..], &bytes].concat()
+    [offload.as_bytes(), &bytes].concat()
 }
 
 fn split(read: &[u8]) -> Vec<Vec<u8>> {

@@ -14,54 +14,67 @@
 //!                                  └──► detour not yet known: defer, until `resume` finds it
 //! ```
 //!
-//! `decider.rs` chooses the next hop, and `icmp.rs` writes ICMP errors. A packet waits in
-//! `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a loop.
-//! `anycast.rs` finds the flow of a packet that does not show its ports.
+//! A packet waits in `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a
+//! loop. `anycast.rs` finds the flow of a packet that does not show its ports.
 
 mod anycast;
-mod decider;
-mod icmp;
 mod looping;
 mod pending;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anycast::{AnycastFlows, Dispatch};
-use arc_swap::ArcSwap;
-use decider::{Decider, hops_taken};
-use dpillar_forwarding::counters::{Counters, PacketRole};
-use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, LOOP_HOPS};
+use arc_swap::{ArcSwap, Cache};
+use dpillar_forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
+use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_HOPS, TokenBucket};
 use dpillar_routing::Hop;
 use dpillar_topology::{PerPort, Port, Server};
-use dpillar_wire::Colour;
 use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet, fragment};
-use dpillar_wire::{Encapsulation, FlowHasher, FrameView, Header};
-use icmp::IcmpErrors;
+use dpillar_wire::{Colour, Encapsulation, FlowHasher, FrameView, Header};
 use looping::LoopingPackets;
-use pending::{FlowKey, PendingPackets};
+use pending::PendingPackets;
 
+use crate::clock;
 use crate::delivery::Delivery;
 use crate::kernel::DetourCache;
 use crate::offload::{Segments, VirtioNetHeader};
 use crate::queue::{Queue, QueuedFrame};
+
+/// One decision in this many is timed.
+const SAMPLE_EVERY: u32 = 64;
+/// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
+const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
 /// One worker's packet processing. The worker feeds it packets, and empties its queues.
 pub struct Pipeline {
     /// The egress queue of each port that has a NIC.
     pub queues: PerPort<Option<Queue>>,
     pub delivery: Delivery,
-    /// When the present batch began, by [`crate::clock::now`].
+    /// When the present batch began, by [`clock::now`].
     pub now: u64,
     /// The one-bit colour that outgoing frames are marked with, so that both ends of a link can
     /// count them and measure its loss (see `protocol::loss`).
     pub colour: Colour,
-    decider: Decider,
+    pub counters: Arc<Counters>,
+    /// The latest FIB that the control thread has published.
+    published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
+    forwarder: Forwarder,
+    kernel_detours: Option<Arc<DetourCache>>,
     hasher: FlowHasher,
     anycast: AnycastFlows,
     pending: PendingPackets<PacketMetadata>,
     looping: LoopingPackets<PacketMetadata>,
-    icmp: IcmpErrors,
-    counters: Arc<Counters>,
+    /// [`Forwarder::search_progress`] when the pending packets were last retried.
+    progress_at_retry: u64,
+    /// The two kinds of ICMP error are limited apart, so that a flood of "unreachable" cannot
+    /// suppress "too big".
+    unreachable_limit: TokenBucket,
+    too_big_limit: TokenBucket,
+    /// The number of decisions made, for choosing which to time. It wraps.
+    decisions: u32,
+    /// The nanoseconds that reading the clock takes, or `None` if nothing is timed.
+    clock_overhead: Option<u64>,
 }
 
 /// What accompanies a packet's bytes through the pipeline.
@@ -71,7 +84,7 @@ struct PacketMetadata {
     header: Header,
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     role: PacketRole,
-    /// When the packet reached this server or was read from the host, by [`crate::clock::now`].
+    /// When the packet reached this server or was read from the host, by [`clock::now`].
     arrived: u64,
 }
 
@@ -79,22 +92,28 @@ impl Pipeline {
     /// `timed` says whether to measure how long decisions and deliveries take.
     pub fn new(
         published_fib: Arc<ArcSwap<Fib>>,
-        counters: Arc<Counters>,
         timed: bool,
         kernel_detours: Option<Arc<DetourCache>>,
     ) -> Self {
+        let counters = Arc::new(Counters::default());
         Self {
             queues: [None, None],
             delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
-            decider: Decider::new(published_fib, timed, kernel_detours),
+            counters,
+            forwarder: Forwarder::new(published_fib.load_full()),
+            published_fib: Cache::new(published_fib),
+            kernel_detours,
             hasher: FlowHasher::default(),
             anycast: AnycastFlows::default(),
             pending: PendingPackets::new(),
             looping: LoopingPackets::new(),
-            icmp: IcmpErrors::new(),
-            counters,
+            progress_at_retry: 0,
+            unreachable_limit: ICMP_LIMIT,
+            too_big_limit: ICMP_LIMIT,
+            decisions: 0,
+            clock_overhead: timed.then(clock::overhead),
         }
     }
 
@@ -117,8 +136,8 @@ impl Pipeline {
         bytes: &[u8],
         arrived: u64,
     ) -> Result<(), DropReason> {
-        self.decider.refresh_fib();
-        let fib = self.decider.fib();
+        self.refresh_fib();
+        let fib = self.forwarder.fib();
         let frame = FrameView::parse(bytes)?;
         let seat = fib.check_arrival(port, &frame)?;
         self.counters.link(port, seat).received[frame.colour() as usize].add(1, bytes.len());
@@ -160,7 +179,7 @@ impl Pipeline {
     /// Finds the server that a packet from this host is for, and sends the packet there.
     #[inline]
     fn route_local(&mut self, packet: &Packet, segments: Segments) {
-        self.decider.refresh_fib();
+        self.refresh_fib();
         if packet.may_hide_its_flow() && self.has_several_holders(packet) {
             return self.route_anycast(packet, segments);
         }
@@ -169,7 +188,7 @@ impl Pipeline {
     }
 
     fn has_several_holders(&self, packet: &Packet) -> bool {
-        let route = self.decider.fib().routes.route_to(packet.destination);
+        let route = self.forwarder.fib().routes.route_to(packet.destination);
         route.is_some_and(|route| route.nearest.len() > 1)
     }
 
@@ -199,13 +218,13 @@ impl Pipeline {
     /// Sends a packet from this host to the server that its destination and its flow lead to.
     #[inline]
     fn route_flow(&mut self, flow: u32, packet: &Packet, segments: Segments) {
-        match self.decider.fib().destination(packet, flow) {
+        match self.forwarder.fib().destination(packet, flow) {
             Ok(destination) => self.send_local(destination, flow, packet, segments),
             Err(reason) => {
                 self.count_originated(segments);
                 self.counters.dropped(reason, segments.count());
                 if reason == DropReason::NoRoute {
-                    self.report_unreachable(self.decider.fib().identity(), None, packet.bytes);
+                    self.report_unreachable(self.forwarder.fib().identity(), None, packet.bytes);
                 }
             }
         }
@@ -215,7 +234,7 @@ impl Pipeline {
     #[inline]
     fn send_local(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
         self.count_originated(segments);
-        let me = self.decider.fib().identity();
+        let me = self.forwarder.fib().identity();
         let metadata = PacketMetadata {
             header: Header::new(packet.kind(), me, destination, flow, 0),
             role: PacketRole::Originated,
@@ -232,15 +251,51 @@ impl Pipeline {
 
     // 2. Decision
 
+    /// Adopts the latest FIB. This is done for every packet and not for every batch, because a new
+    /// neighbour may start to send as soon as the FIB that admits it is published.
+    #[inline]
+    fn refresh_fib(&mut self) {
+        let fib = self.published_fib.load();
+        if !Arc::ptr_eq(fib, self.forwarder.fib()) {
+            self.forwarder.adopt(fib.clone());
+        }
+    }
+
     #[inline]
     fn decide_and_send(&mut self, metadata: PacketMetadata, segments: Segments) {
+        let header = &metadata.header;
         // A packet must not overtake the pending packets of its flow.
-        let decision = if self.pending.has_flow(FlowKey::of(&metadata.header)) {
+        let decision = if self.pending.has_flow((header.destination, header.flow)) {
             Decision::Pending
         } else {
-            self.decider.decide_timed(&metadata.header, &self.counters)
+            self.decide_timed(header)
         };
         self.send(decision, metadata, segments);
+    }
+
+    /// Like [`Self::decide`], and records how long a sample of the decisions takes.
+    #[inline]
+    fn decide_timed(&mut self, header: &Header) -> Decision {
+        let is_sampled = self.decisions.is_multiple_of(SAMPLE_EVERY);
+        self.decisions = self.decisions.wrapping_add(1);
+        let start = match self.clock_overhead {
+            Some(overhead) if is_sampled => Some(clock::now() + overhead),
+            _ => None,
+        };
+        let decision = self.decide(header);
+        if let Some(start) = start {
+            // This keeps the compiler from moving the decision past the reading of the clock.
+            std::hint::black_box(&decision);
+            let spent = clock::now().saturating_sub(start);
+            self.counters.route_time.observe(&DECISION_BOUNDS, spent, 1);
+        }
+        decision
+    }
+
+    #[inline(always)]
+    fn decide(&mut self, header: &Header) -> Decision {
+        self.forwarder
+            .decide(header.destination, header.flow, hops_taken(header))
     }
 
     // 3. Output
@@ -249,7 +304,9 @@ impl Pipeline {
     #[inline]
     fn send(&mut self, decision: Decision, metadata: PacketMetadata, segments: Segments) {
         let header = &metadata.header;
-        self.decider.share_detour(header);
+        if let Some(detours) = &self.kernel_detours {
+            detours.learn(&self.forwarder, header.destination, hops_taken(header));
+        }
         let packet = segments.original();
         match decision {
             Decision::Out(hop, adjacency) if segments.length(0) <= adjacency.mtu.into() => {
@@ -342,7 +399,7 @@ impl Pipeline {
     /// `None` if no route matched the packet.
     #[cold]
     fn report_unreachable(&mut self, sender: Server, destination: Option<Server>, packet: &[u8]) {
-        let fib = self.decider.fib();
+        let fib = self.forwarder.fib();
         let is_transient = destination.map_or(fib.is_starting, |server| fib.expects_back(server));
         if !is_transient {
             self.send_icmp_error(sender, packet, IcmpError::Unreachable);
@@ -354,12 +411,28 @@ impl Pipeline {
     /// lead to another holder of the same prefix.
     #[cold]
     fn send_icmp_error(&mut self, sender: Server, dropped: &[u8], error: IcmpError) {
-        let fib = self.decider.fib();
-        let buffer = &mut [0; IPV6_MIN_MTU];
-        let Some(reply) = self
-            .icmp
-            .write(error, dropped, sender, fib, self.now, buffer)
-        else {
+        let Some(packet) = Packet::parse(dropped) else {
+            return;
+        };
+        let limit = match error {
+            IcmpError::Unreachable => &mut self.unreachable_limit,
+            IcmpError::TooBig { .. } => &mut self.too_big_limit,
+        };
+        if !limit.allow(Duration::from_nanos(self.now)) {
+            return;
+        }
+        let fib = self.forwarder.fib();
+        let from = if sender == fib.identity() {
+            // The host discards a packet that comes in from its own address, so the error is made
+            // to come from the packet's destination.
+            Some(packet.destination)
+        } else {
+            let mut own_addresses = fib.routes.addressing().addresses(fib.identity());
+            own_addresses.find(|address| address.is_ipv4() == packet.source.is_ipv4())
+        };
+        let mut buffer = [0; IPV6_MIN_MTU];
+        let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
+        let Some(reply) = length.and_then(|length| Packet::parse(&buffer[..length])) else {
             return;
         };
         self.counters.icmp_errors.add(1);
@@ -375,12 +448,13 @@ impl Pipeline {
     #[cold]
     fn defer(&mut self, metadata: PacketMetadata, segments: Segments) {
         let packets = segments.packets().map(|packet| (metadata, packet));
-        let kept = self.pending.push(FlowKey::of(&metadata.header), packets);
+        let flow = (metadata.header.destination, metadata.header.flow);
+        let kept = self.pending.push(flow, packets);
         self.counters
             .dropped(DropReason::SearchBacklog, segments.count() - kept);
     }
 
-    /// When [`Self::resume`] next has work, by [`crate::clock::now`]. While packets are waiting for a
+    /// When [`Self::resume`] next has work, by [`clock::now`]. While packets are waiting for a
     /// detour, that is at once.
     #[inline]
     pub fn deadline(&self) -> Option<u64> {
@@ -397,10 +471,12 @@ impl Pipeline {
     /// long enough. The worker calls it once in each turn.
     #[inline]
     pub fn resume(&mut self) {
-        self.decider.refresh_fib();
+        self.refresh_fib();
         self.send_overdue_fragments();
-        self.decider.run_searches();
-        if !self.pending.is_empty() && self.decider.take_progress() {
+        self.forwarder.run_searches();
+        let progress = self.forwarder.search_progress();
+        if !self.pending.is_empty() && progress != self.progress_at_retry {
+            self.progress_at_retry = progress;
             self.retry_pending();
         }
         while let Some((metadata, packet)) = self.looping.release(self.now) {
@@ -413,7 +489,7 @@ impl Pipeline {
     fn retry_pending(&mut self) {
         for flow in self.pending.flows() {
             while let Some(&metadata) = self.pending.peek(flow) {
-                let decision = self.decider.decide(&metadata.header);
+                let decision = self.decide(&metadata.header);
                 if decision == Decision::Pending {
                     break;
                 }
@@ -423,4 +499,10 @@ impl Pipeline {
             }
         }
     }
+}
+
+/// The hops that a packet has taken so far. An outgoing header already counts the next one.
+#[inline(always)]
+fn hops_taken(outgoing: &Header) -> u8 {
+    outgoing.hops - 1
 }

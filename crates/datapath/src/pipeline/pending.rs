@@ -6,19 +6,13 @@
 use std::collections::VecDeque;
 
 use dpillar_topology::Server;
-use dpillar_wire::Header;
 use rustc_hash::FxHashMap;
 
 /// The most packets that can wait, in all flows together.
 const CAPACITY: usize = 512;
 
-/// What identifies a flow to a forwarder.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct FlowKey {
-    destination: Server,
-    /// The header's flow hash.
-    hash: u32,
-}
+/// What identifies a flow to a forwarder: its destination and its flow hash.
+type FlowKey = (Server, u32);
 
 /// One worker's waiting packets. `T` is the metadata that is kept with each packet's bytes.
 pub struct PendingPackets<T> {
@@ -26,16 +20,6 @@ pub struct PendingPackets<T> {
     flows: FxHashMap<FlowKey, VecDeque<(T, Vec<u8>)>>,
     /// The number of packets in all flows.
     len: usize,
-}
-
-impl FlowKey {
-    #[inline]
-    pub fn of(header: &Header) -> Self {
-        Self {
-            destination: header.destination,
-            hash: header.flow,
-        }
-    }
 }
 
 impl<T> PendingPackets<T> {
@@ -97,7 +81,7 @@ mod tests {
     fn a_flow_leaves_in_order_and_uncopied_while_another_waits() {
         let mut pending = PendingPackets::new();
         let destination = Server(7);
-        let [one, other] = [1, 2].map(|hash| FlowKey { destination, hash });
+        let [one, other] = [1, 2].map(|hash| (destination, hash));
         let first = vec![1];
         let address = first.as_ptr();
         assert_eq!(pending.push(one, [(0, first), (1, vec![2])].into_iter()), 2);

@@ -21,8 +21,7 @@ use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{Port, Seat};
-use dpillar_wire::Colour;
-use dpillar_wire::{encap, ip};
+use dpillar_wire::{Colour, encap, ip};
 
 /// Flows are hashed into 2^9 buckets in each class.
 const BUCKET_BITS: u32 = 9;
@@ -61,7 +60,7 @@ pub struct Queue {
 }
 
 /// The metadata of a queued frame. Times are in nanoseconds of the monotonic clock.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct QueuedFrame {
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     pub role: PacketRole,
@@ -79,7 +78,7 @@ pub struct QueuedFrame {
 }
 
 /// A node of a flow's linked list.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct FrameSlot {
     entry: QueuedFrame,
     /// The slot of the flow's next frame. It means nothing in the flow's last slot.
@@ -114,22 +113,13 @@ struct FlowQueue {
 impl Queue {
     pub fn new(port: Port, capacity: usize, longest_frame: usize) -> Self {
         let slot_size = longest_frame.next_multiple_of(SLOT_ALIGNMENT);
-        let entry = QueuedFrame {
-            role: PacketRole::Originated,
-            seat: 0,
-            colour: Colour::default(),
-            length: 0,
-            packet_length: 0,
-            arrived: 0,
-            queued: 0,
-        };
         let slots = capacity.max(MIN_SLOTS);
         Self {
             port,
             capacity,
             storage: vec![0; slots * slot_size],
             slot_size,
-            slots: vec![FrameSlot { entry, next: 0 }; slots],
+            slots: vec![FrameSlot::default(); slots],
             free: (0..slots as u32).rev().collect(),
             classes: [TrafficClass::new(), TrafficClass::new()],
             transit_lead: 0,

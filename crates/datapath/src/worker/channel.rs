@@ -34,13 +34,7 @@ pub struct DeviceUpdates {
 
 /// A change of the NIC that serves a port.
 pub enum PortUpdate {
-    Connect {
-        worker_port: WorkerPort,
-        /// The capacity of the port's egress queue, in frames.
-        queue_capacity: usize,
-        /// The longest frame that the NIC takes, in bytes.
-        longest_frame: usize,
-    },
+    Connect(WorkerPort),
     Disconnect,
 }
 

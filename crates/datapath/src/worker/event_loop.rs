@@ -10,7 +10,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dpillar_forwarding::DropReason;
-use dpillar_forwarding::counters::Counters;
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{PerPort, Port};
 use nix::poll::{PollFd, PollFlags, ppoll};
@@ -36,6 +35,8 @@ pub struct Worker {
     ports: PerPort<Option<WorkerPort>>,
     /// The egress queue of a port that has lost its NIC, whose memory is kept for the next NIC.
     idle_queues: PerPort<Option<Queue>>,
+    /// The capacity of each egress queue, in frames.
+    queue_capacity: usize,
     /// The queue of the host device that this worker reads.
     host: Option<File>,
     /// Holds one read from the host device.
@@ -43,32 +44,24 @@ pub struct Worker {
     /// `None` if delays are not measured.
     timestamps: Option<TimestampConverter>,
     channel: Arc<WorkerChannel>,
-    counters: Arc<Counters>,
-}
-
-/// The events that `ppoll` has reported for each of a worker's descriptors.
-struct Readiness {
-    ports: PerPort<PollFlags>,
-    host: PollFlags,
-    channel: PollFlags,
 }
 
 impl Worker {
     pub fn new(
         pipeline: Pipeline,
         channel: Arc<WorkerChannel>,
-        counters: Arc<Counters>,
+        queue_capacity: usize,
         timed: bool,
     ) -> Self {
         Self {
             pipeline,
             ports: [None, None],
             idle_queues: [None, None],
+            queue_capacity,
             host: None,
             host_buffer: vec![0; offload::MAX_BYTES],
             timestamps: timed.then(TimestampConverter::default),
             channel,
-            counters,
         }
     }
 
@@ -76,31 +69,31 @@ impl Worker {
     pub fn run(mut self) -> ! {
         let mut scheduling = SchedulingPolicy::for_this_thread();
         loop {
-            let ready = self.wait();
-            self.counters.turns.add(1);
+            let [left, right, host, channel] = self.wait();
+            self.pipeline.counters.turns.add(1);
             self.pipeline.now = clock::now();
             self.pipeline.colour = self.channel.colour();
-            scheduling.adapt(self.pipeline.now, &self.counters);
+            scheduling.adapt(self.pipeline.now, &self.pipeline.counters);
             self.pipeline.resume();
-            for port in Port::BOTH {
-                self.handle_port_events(port, ready.ports[port]);
-            }
-            if !ready.host.is_empty() {
+            self.handle_port_events(Port::Left, left);
+            self.handle_port_events(Port::Right, right);
+            if !host.is_empty() {
                 self.read_host();
             }
             self.flush_queues();
-            if !ready.channel.is_empty() {
+            if !channel.is_empty() {
                 self.apply_updates();
             }
         }
     }
 
     /// Sleeps until there is something to read, a stalled port can send again, or the channel is
-    /// signalled, and no longer than the pipeline's waiting packets allow.
+    /// signalled, and no longer than the pipeline's waiting packets allow. Returns the events of
+    /// the left port, the right port, the host device and the channel.
     ///
     /// It uses poll and not epoll, because poll costs the kernel nothing when it queues a frame for
     /// a worker that is busy.
-    fn wait(&self) -> Readiness {
+    fn wait(&self) -> [PollFlags; 4] {
         let deadline = self.pipeline.deadline();
         let mut timeout = deadline.map(|at| at.saturating_sub(clock::now()));
         let wakeup = self.channel.wakeup_fd();
@@ -129,12 +122,7 @@ impl Worker {
         let timeout = timeout.map(|nanoseconds| Duration::from_nanos(nanoseconds).into());
         // An interrupted wait reports nothing, and the next turn waits again.
         let _ = ppoll(&mut fds, timeout, None);
-        let [left, right, host, channel] = fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
-        Readiness {
-            ports: [left, right],
-            host,
-            channel,
-        }
+        fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()))
     }
 
     /// Lets a stalled port send again if it can, and reads up to [`MAX_BATCH`] frames from it.
@@ -157,37 +145,31 @@ impl Worker {
         }
     }
 
-    /// Handles batches of frames from a port until none is left, or `limit` have been handled.
-    #[inline]
+    /// Forwards or delivers batches of frames from a port until none is left, or `limit` have been
+    /// handled.
     fn receive_batches(&mut self, port: Port, limit: usize) {
         for _ in 0..limit {
-            if !self.receive_batch(port) {
-                break;
+            let Some(worker_port) = &mut self.ports[port] else {
+                return;
+            };
+            let now = clock::now();
+            self.pipeline.now = now;
+            if let Some(timestamps) = &mut self.timestamps {
+                timestamps.synchronise(now);
+            }
+            let more_may_wait = worker_port.backend.receive(&mut |frame, timestamp| {
+                let arrived = match (&self.timestamps, timestamp) {
+                    (Some(timestamps), Some(timestamp)) => timestamps.to_monotonic(timestamp, now),
+                    _ => now,
+                };
+                self.pipeline.receive(port, frame, arrived);
+            });
+            self.flush_queues();
+            self.pipeline.delivery.flush();
+            if !more_may_wait {
+                return;
             }
         }
-    }
-
-    /// Reads one batch from a port, and forwards or delivers it. Returns whether more may be
-    /// waiting.
-    fn receive_batch(&mut self, port: Port) -> bool {
-        let Some(worker_port) = &mut self.ports[port] else {
-            return false;
-        };
-        let now = clock::now();
-        self.pipeline.now = now;
-        if let Some(timestamps) = &mut self.timestamps {
-            timestamps.synchronise(now);
-        }
-        let more = worker_port.backend.receive(&mut |frame, timestamp| {
-            let arrived = match (&self.timestamps, timestamp) {
-                (Some(timestamps), Some(timestamp)) => timestamps.to_monotonic(timestamp, now),
-                _ => now,
-            };
-            self.pipeline.receive(port, frame, arrived);
-        });
-        self.flush_queues();
-        self.pipeline.delivery.flush();
-        more
     }
 
     /// Reads from the host device until it is empty or has given [`MAX_BATCH`] packets, and sends
@@ -230,7 +212,7 @@ impl Worker {
     fn flush_queues(&mut self) {
         for pair in self.ports.iter_mut().zip(&mut self.pipeline.queues) {
             if let (Some(worker_port), Some(queue)) = pair {
-                worker_port.flush(queue, &self.counters);
+                worker_port.flush(queue, &self.pipeline.counters);
             }
         }
     }
@@ -251,19 +233,14 @@ impl Worker {
 
     fn update_port(&mut self, port: Port, update: PortUpdate) {
         self.close_port(port);
-        if let PortUpdate::Connect {
-            worker_port,
-            queue_capacity,
-            longest_frame,
-        } = update
-        {
+        if let PortUpdate::Connect(worker_port) = update {
             let idle_queue = self.idle_queues[port].take();
-            let mut queue = idle_queue.unwrap_or_else(|| Queue::new(port, queue_capacity, 0));
-            queue.set_longest_frame(longest_frame);
+            let mut queue = idle_queue.unwrap_or_else(|| Queue::new(port, self.queue_capacity, 0));
+            queue.set_longest_frame(worker_port.longest_frame);
             self.pipeline.queues[port] = Some(queue);
             self.ports[port] = Some(worker_port);
         }
-        let port_counters = &self.counters.ports[port];
+        let port_counters = &self.pipeline.counters.ports[port];
         port_counters.depth.set(0);
         port_counters.transit_depth.set(0);
     }
@@ -274,7 +251,9 @@ impl Worker {
         self.receive_batches(port, MAX_FINAL_BATCHES);
         drop_in_background(self.ports[port].take());
         if let Some(mut queue) = self.pipeline.queues[port].take() {
-            self.counters.dropped(DropReason::SendFailed, queue.clear());
+            self.pipeline
+                .counters
+                .dropped(DropReason::SendFailed, queue.clear());
             self.idle_queues[port] = Some(queue);
         }
     }

@@ -6,16 +6,43 @@
 //! | `port.rs` | Hands an egress queue's frames to the NIC. |
 //! | `backpressure.rs` | Says when the NIC may be given frames, and how many. |
 //! | `channel.rs` | Brings other threads' updates to a running worker. |
-//! | `thread.rs`, `scheduling.rs` | Start the thread, and choose its scheduling policy. |
+//! | `scheduling.rs` | Chooses the thread's scheduling policy. |
 
 mod backpressure;
 mod channel;
 mod event_loop;
 mod port;
 mod scheduling;
-mod thread;
 
+use anyhow::{Context, Result};
+use caps::Capability;
 pub use channel::{PortUpdate, WorkerChannel};
+use dpillar_sys::privileges;
+use dpillar_sys::process::ThreadPriority;
 pub use event_loop::Worker;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
 pub use port::WorkerPort;
-pub use thread::spawn;
+
+/// Runs a worker on a new thread. Returns once the thread has given up its privileges and, if `cpu`
+/// is given, has pinned itself.
+pub fn spawn(worker: Worker, number: usize, cpu: Option<usize>) -> Result<()> {
+    let (report_setup, setup_result) = std::sync::mpsc::channel();
+    let thread = std::thread::Builder::new().name(format!("worker-{number}"));
+    thread.spawn(move || {
+        ThreadPriority::raise_current(scheduling::NICE);
+        // CAP_NET_ADMIN lets the worker size a send buffer beyond the system's ceiling.
+        let restricted = privileges::keep_only(&[Capability::CAP_NET_ADMIN]);
+        let _ = report_setup.send(restricted.and_then(|()| cpu.map_or(Ok(()), pin_to_cpu)));
+        worker.run()
+    })?;
+    setup_result.recv()?
+}
+
+/// Restricts the calling thread to one CPU.
+fn pin_to_cpu(cpu: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu)
+        .and_then(|()| sched_setaffinity(Pid::from_raw(0), &set))
+        .with_context(|| format!("datapath.pin names CPU {cpu}, which this process cannot use"))
+}

@@ -17,16 +17,19 @@ use crate::queue::{Queue, QueuedFrame};
 pub struct WorkerPort {
     pub backend: Box<dyn Backend>,
     pub backpressure: Backpressure,
+    /// The longest frame that the NIC takes, in bytes.
+    pub longest_frame: usize,
     port: Port,
     /// Whether to record each frame's delays.
     timed: bool,
 }
 
 impl WorkerPort {
-    pub fn new(port: Port, backend: Box<dyn Backend>, timed: bool) -> Self {
+    pub fn new(port: Port, backend: Box<dyn Backend>, longest_frame: usize, timed: bool) -> Self {
         Self {
             backpressure: Backpressure::new(backend.socket()),
             backend,
+            longest_frame,
             port,
             timed,
         }

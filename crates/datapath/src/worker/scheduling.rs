@@ -31,6 +31,7 @@ const MAX_SLOW_WINDOWS: u32 = 3;
 const HOLD_DOWN: u64 = 2_000_000_000;
 
 /// Measures one worker's load, and applies the policy that suits it.
+#[derive(Default)]
 pub struct SchedulingPolicy {
     window_start: u64,
     /// The frames that the worker had received and sent at `window_start`.
@@ -52,6 +53,7 @@ struct PolicySelector {
 }
 
 /// The scheduler's account of the time that this thread has spent runnable, but not running.
+#[derive(Default)]
 struct RunQueueWaits {
     schedstat: Option<File>,
     /// The total time waited, at the last reading.
@@ -62,13 +64,9 @@ struct RunQueueWaits {
 
 impl SchedulingPolicy {
     pub fn for_this_thread() -> Self {
-        Self {
-            window_start: 0,
-            frames_before: 0,
-            selector: PolicySelector::default(),
-            saved_priority: None,
-            run_queue_waits: RunQueueWaits::for_this_thread(),
-        }
+        let mut policy = Self::default();
+        policy.run_queue_waits.schedstat = File::open("/proc/thread-self/schedstat").ok();
+        policy
     }
 
     /// Reconsiders the policy if a window has ended. `counters` are the calling worker's own.
@@ -128,14 +126,6 @@ impl PolicySelector {
 }
 
 impl RunQueueWaits {
-    fn for_this_thread() -> Self {
-        Self {
-            schedstat: File::open("/proc/thread-self/schedstat").ok(),
-            waited: 0,
-            slices: 0,
-        }
-    }
-
     /// The mean wait for a time slice since the last call. `None` if the thread has begun no slice
     /// since then, or if the kernel keeps no such account.
     fn mean(&mut self) -> Option<u64> {
@@ -185,7 +175,7 @@ mod tests {
         let schedstat = tempfile::NamedTempFile::new().unwrap();
         let mut waits = RunQueueWaits {
             schedstat: schedstat.reopen().ok(),
-            ..RunQueueWaits::for_this_thread()
+            ..RunQueueWaits::default()
         };
         for (line, mean) in [
             ("900 600 3\n", Some(200)),

@@ -33,7 +33,6 @@ pub struct AnnouncementSource(u8);
 pub struct Announcement {
     /// The prefix, without host bits.
     pub prefix: IpNet,
-    /// Where the server got it from.
     pub source: AnnouncementSource,
 }
 
@@ -50,7 +49,6 @@ pub struct PageId {
 /// whole, and an empty one withdraws the prefixes that it had.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page {
-    /// Whose page this is, and which.
     pub id: PageId,
     /// The page's version: a higher number replaces a lower one.
     pub sequence: u64,
@@ -148,7 +146,6 @@ impl Page {
         }
     }
 
-    /// Whether the page has no prefix.
     pub fn is_empty(&self) -> bool {
         self.announcements.is_empty()
     }

@@ -110,7 +110,6 @@ pub struct CableLoss {
 }
 
 impl CableLoss {
-    /// The greater of the two loss rates.
     pub fn worse_direction(&self) -> LossRate {
         self.outbound.max(self.inbound)
     }
@@ -362,7 +361,6 @@ impl Party {
 }
 
 impl Setting {
-    /// The size setting of a fabric.
     pub fn size(fabric: Fabric) -> Self {
         Self::Size {
             n: fabric.n() as u16,

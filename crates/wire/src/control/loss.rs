@@ -141,10 +141,8 @@ pub struct LinkFigures {
 }
 
 impl LossRate {
-    /// No loss.
     pub const NONE: Self = Self(0);
 
-    /// The loss of `parts` frames in a million.
     pub const fn per_million(parts: u32) -> Self {
         Self(parts)
     }

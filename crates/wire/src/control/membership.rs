@@ -27,25 +27,19 @@ pub struct MembershipNotice {
     pub origin: Server,
     /// The time left until the notice expires.
     pub life: Duration,
-    /// The membership in full.
     pub members: Membership,
 }
 
 impl MembershipDigest {
-    /// The digest of a membership.
     pub fn of(members: &Membership) -> Self {
-        let mut hash = [0; 8];
-        if !members.absent().is_empty() {
-            let indices = members
-                .absent()
-                .iter()
-                .flat_map(|server| server.0.to_be_bytes());
-            hash.copy_from_slice(&blake3::hash(&Vec::from_iter(indices)).as_bytes()[..8]);
-        }
-        Self {
-            filled: members.filled(),
-            absent: u64::from_be_bytes(hash),
-        }
+        let retired = members.absent().iter();
+        let indices: Vec<u8> = retired.flat_map(|server| server.0.to_be_bytes()).collect();
+        let absent = match indices[..] {
+            [] => 0,
+            _ => blake3::hash(&indices).as_bytes().as_slice().get_u64(),
+        };
+        let filled = members.filled();
+        Self { filled, absent }
     }
 
     /// The digest of the whole fabric, which a hello without a digest implies.

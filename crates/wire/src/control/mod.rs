@@ -50,8 +50,9 @@ pub use membership::{MembershipDigest, MembershipNotice};
 pub use record::{Record, Subject, Symptom};
 
 use super::auth::{Keyring, TAG_LEN};
-use super::{Encapsulation, FrameView, Header, HeaderError, Kind, Mac, encap, ethernet, mtu};
-use crate::header::Colour;
+use super::{
+    Colour, Encapsulation, FrameView, Header, HeaderError, Kind, Mac, encap, ethernet, mtu,
+};
 
 /// The most bytes of records or pages in one frame, so that the frame fits any link that can carry
 /// IPv6.
@@ -96,13 +97,11 @@ pub struct Frame {
     pub to: Mac,
     /// The Ethernet source: the NIC that sent the frame on this hop.
     pub from: Mac,
-    /// The frame's ends, flow hash and hop count.
     pub header: HeaderFields,
     /// A random number that identifies the sending NIC for one run of its daemon.
     pub session: u64,
     /// The frame's number within the session, by which a receiver rejects replays.
     pub counter: u64,
-    /// What the frame says.
     pub message: Message,
 }
 
@@ -214,9 +213,18 @@ impl Frame {
         let kind = self.message.put(&mut out, fabric);
 
         let length = out.len() - headers_len + if signed { TAG_LEN } else { 0 };
+        let fields = self.header;
+        let mut header = Header::new(
+            kind,
+            fields.source,
+            fields.destination,
+            fields.flow,
+            length as u16,
+        );
+        header.hops = fields.hops;
         let encapsulation = Encapsulation {
             ethernet: &ethernet::header(self.to, self.from, ethertype),
-            header: self.header.to_header(kind, length as u16),
+            header,
             colour: Colour::default(),
         };
         encapsulation.write(&mut out);
@@ -288,29 +296,16 @@ impl Frame {
         Ok(Self {
             to: view.receiver(),
             from,
-            header: HeaderFields::from_header(&header),
+            header: HeaderFields {
+                source: header.source,
+                destination: header.destination,
+                flow: header.flow,
+                hops: header.hops,
+            },
             session,
             counter,
             message,
         })
-    }
-}
-
-impl HeaderFields {
-    fn from_header(header: &Header) -> Self {
-        Self {
-            source: header.source,
-            destination: header.destination,
-            flow: header.flow,
-            hops: header.hops,
-        }
-    }
-
-    fn to_header(self, kind: Kind, length: u16) -> Header {
-        Header {
-            hops: self.hops,
-            ..Header::new(kind, self.source, self.destination, self.flow, length)
-        }
     }
 }
 
@@ -379,7 +374,6 @@ impl Message {
         }
     }
 
-    /// Reads a message of the type `kind`.
     fn get(kind: Kind, body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
         Ok(match kind {
             HELLO => Self::Hello(Hello::get(body)?),

@@ -17,7 +17,6 @@ const SERVER: u8 = 2;
 /// about a server says whether it is drained, or carries its findings.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Record {
-    /// The switch or the server that the record is about.
     pub subject: Subject,
     /// The record's version. For each seat in `of`, the record with the highest number holds.
     pub sequence: u64,

@@ -37,27 +37,19 @@ pub fn split(packet: &[u8], mtu: usize) -> Option<Vec<Vec<u8>>> {
     }
     let size = room / OFFSET_UNIT * OFFSET_UNIT;
     let later_header = with_copied_options(header)?;
-    let build_fragment = |(number, piece): (usize, &[u8])| {
+    let mut fragments = Vec::new();
+    for (number, piece) in payload.chunks(size).enumerate() {
         let header = if number == 0 { header } else { &later_header };
         let mut fragment = [header, piece].concat();
         let is_last = (number + 1) * size >= payload.len();
         let more = if is_last { 0 } else { MORE_FRAGMENTS };
         let offset = ((start + number * size) / OFFSET_UNIT) as u16;
-        put16(
-            &mut fragment,
-            IPV4_FLAGS_AT,
-            flags & !FRAGMENT_OFFSET | more | offset,
-        );
+        let flags = flags & !FRAGMENT_OFFSET | more | offset;
+        put16(&mut fragment, IPV4_FLAGS_AT, flags);
         set_length(&mut fragment, header.len() + piece.len());
-        fragment
-    };
-    Some(
-        payload
-            .chunks(size)
-            .enumerate()
-            .map(build_fragment)
-            .collect(),
-    )
+        fragments.push(fragment);
+    }
+    Some(fragments)
 }
 
 /// The header for all fragments but the first. Options without the "copied" flag are overwritten

@@ -67,15 +67,10 @@ impl<'a> Packet<'a> {
             return None;
         }
         let ipv4 = self.source.is_ipv4();
-        let (protocol, icmp_at) = if ipv4 {
-            (ICMP, IPV4_HEADER_LEN)
+        let (protocol, icmp_at, max_len) = if ipv4 {
+            (ICMP, IPV4_HEADER_LEN, IPV4_MAX_ERROR_LEN)
         } else {
-            (ICMPV6, IPV6_HEADER_LEN)
-        };
-        let max_len = if ipv4 {
-            IPV4_MAX_ERROR_LEN
-        } else {
-            IPV6_MIN_MTU
+            (ICMPV6, IPV6_HEADER_LEN, IPV6_MIN_MTU)
         };
         let out = &mut out[..max_len.min(icmp_at + ICMP_HEADER_LEN + self.bytes.len())];
         write_header(out, from, self.source, protocol)?;

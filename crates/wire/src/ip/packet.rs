@@ -7,16 +7,13 @@ use super::checksum::{fold, sum};
 use super::words::{be16, be32, put16};
 use crate::header::Kind;
 
-/// The IP protocol number of ICMP.
+// IP protocol numbers.
 pub const ICMP: u8 = 1;
-/// The IP protocol number of TCP.
 pub const TCP: u8 = 6;
-/// The IP protocol number of UDP.
 pub const UDP: u8 = 17;
-/// The IP protocol number of ICMPv6.
 pub const ICMPV6: u8 = 58;
-/// The IP protocol number of SCTP.
 pub const SCTP: u8 = 132;
+
 /// The smallest MTU that IPv6 allows a link, which is also the length of the longest ICMPv6 error.
 pub const IPV6_MIN_MTU: usize = 1280;
 
@@ -51,9 +48,7 @@ const TTL: u8 = 64;
 pub struct Packet<'a> {
     /// The whole packet, from the first byte of its IP header.
     pub bytes: &'a [u8],
-    /// The source address.
     pub source: IpAddr,
-    /// The destination address.
     pub destination: IpAddr,
     /// The protocol that follows the header. Of IPv6's extension headers only a fragment header
     /// that comes first is skipped; any other counts as the protocol.

@@ -1,4 +1,4 @@
-// Counters for each CPU, laid out as a worker's are in `forwarding/counters/thread.rs`.
+// Counters for each CPU, laid out as a worker's are in `forwarding/counters.rs`.
 //
 // A program counts only the packets that it sends, delivers or drops itself. The daemon counts
 // those that are passed on to it.

@@ -86,9 +86,9 @@ impl Harness {
         let (programs, steering) =
             programs.expect("this test needs root: run it with integration/test.sh");
         programs.maps.allow_xdp([true; 2]);
-        let (fibs, counters) = (Arc::new(ArcSwap::new(fib)), Arc::new(Counters::default()));
+        let fibs = Arc::new(ArcSwap::new(fib));
         let detours = Some(steering.detours.clone());
-        let mut pipeline = Pipeline::new(fibs.clone(), counters.clone(), false, detours);
+        let mut pipeline = Pipeline::new(fibs.clone(), false, detours);
         pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64, LONGEST_FRAME)));
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();
@@ -101,7 +101,7 @@ impl Harness {
         };
         Self {
             kernel_counters: counter_set(Vec::new(), programs.maps.counter_set()),
-            worker_counters: counter_set(vec![counters], Vec::new()),
+            worker_counters: counter_set(vec![pipeline.counters.clone()], Vec::new()),
             programs,
             steering,
             fibs,

@@ -1,9 +1,10 @@
-//! The packet counters and histograms of one thread. Only that thread writes them, so counting
-//! takes no lock and no atomic read-modify-write; any thread can read them.
+//! Packet counters and histograms. Each thread has [`Counters`] that only it writes, so counting
+//! takes no lock and no atomic read-modify-write. Any thread can sum them, by a [`CounterSet`].
 //!
 //! The kernel programs keep counters of the same layout for each CPU, so a change to a struct here
 //! needs the same change in `bpf/counters.h`. A test of the data path compares the two.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -101,8 +102,10 @@ pub struct PortCounters {
 }
 
 /// This server's role for a packet: its source, a server on its way, or its destination.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum PacketRole {
+    #[default]
     Originated,
     Forwarded,
     Delivered,
@@ -130,6 +133,31 @@ pub struct Histogram {
     pub sum: Counter,
 }
 
+/// What the kernel programs have counted on one CPU, in memory that is the kernel's.
+pub type KernelCounters = Arc<dyn AsRef<Counters> + Send + Sync>;
+
+/// Shared references to all of the daemon's packet counters.
+#[derive(Clone, Default)]
+pub struct CounterSet {
+    pub threads: Vec<Arc<Counters>>,
+    pub kernel: Vec<KernelCounters>,
+    pub nics: Arc<PerPort<NicDropCounters>>,
+}
+
+/// The frames that the kernel has dropped on one port. The devices thread alone writes these, from
+/// the kernel's statistics.
+#[derive(Default)]
+pub struct NicDropCounters {
+    /// Frames that arrived while the NIC's receive ring was full.
+    pub ring: Counter,
+    /// Frames that arrived while one of the daemon's sockets was full.
+    pub sockets: Counter,
+    /// All that the NIC's qdisc dropped or refused.
+    pub qdisc: Counter,
+    /// Frames that the qdisc or the NIC dropped, beyond the refusals that the daemon's threads saw.
+    pub unseen: Counter,
+}
+
 impl Counters {
     #[inline]
     pub fn role(&self, role: PacketRole) -> &PacketsAndBytes {
@@ -141,7 +169,6 @@ impl Counters {
         &self.links[port].0[usize::from(seat)]
     }
 
-    /// Counts `packets` drops.
     #[inline]
     pub fn dropped(&self, reason: DropReason, packets: usize) {
         self.drops[reason as usize].add(packets as u64);
@@ -158,11 +185,7 @@ impl PacketRole {
     pub const ALL: [Self; 3] = [Self::Originated, Self::Forwarded, Self::Delivered];
 
     pub fn label(self) -> &'static str {
-        match self {
-            Self::Originated => "originated",
-            Self::Forwarded => "forwarded",
-            Self::Delivered => "delivered",
-        }
+        self.into()
     }
 }
 
@@ -198,5 +221,36 @@ impl Histogram {
     pub fn observe<const N: usize>(&self, bounds: &[u64; N], value: u64, times: usize) {
         self.buckets[bounds.partition_point(|&bound| bound < value)].add(times as u64);
         self.sum.add(value * times as u64);
+    }
+}
+
+impl CounterSet {
+    pub fn of_nic(&self, port: Port) -> &NicDropCounters {
+        &self.nics[port]
+    }
+
+    /// The total of one counter over all threads and CPUs.
+    pub fn sum(&self, pick: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.all().map(|counters| pick(counters).get()).sum()
+    }
+
+    /// The counters of each thread, and then those of each CPU in the kernel.
+    pub fn all(&self) -> impl Iterator<Item = &Counters> {
+        let threads = self.threads.iter().map(|counters| &**counters);
+        threads.chain(self.kernel.iter().map(|cpu| (**cpu).as_ref()))
+    }
+
+    /// How many of the [`Self::packets`] the kernel programs handled without the daemon.
+    pub fn packets_in_kernel(&self, role: PacketRole) -> u64 {
+        let cpus = self.kernel.iter().map(|cpu| (**cpu).as_ref());
+        cpus.map(|cpu| cpu.role(role).packets.get()).sum()
+    }
+
+    pub fn packets(&self, role: PacketRole) -> u64 {
+        self.sum(|counters| &counters.role(role).packets)
+    }
+
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.sum(|counters| &counters.drops[reason as usize])
     }
 }
