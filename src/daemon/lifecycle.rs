@@ -13,6 +13,7 @@ use super::log::HealthLog;
 use super::reload::Reloader;
 use super::state::Daemon;
 use super::systemd::SystemdNotice;
+use super::traffic::DatapathTraffic;
 
 /// The period of the health check, unless the watchdog needs a shorter one.
 const HEALTH_CHECK_PERIOD: Duration = Duration::from_secs(1);
@@ -41,12 +42,12 @@ struct TransitWait {
 
 /// The signals that the daemon handles.
 pub struct Signals {
-    stops: StopSignals,
+    pub stops: StopSignals,
     hangup: Signal,
 }
 
 /// SIGTERM and SIGINT, which both stop the daemon.
-struct StopSignals {
+pub struct StopSignals {
     terminate: Signal,
     interrupt: Signal,
 }
@@ -65,25 +66,18 @@ impl Signals {
     pub fn install() -> Result<Self> {
         // A log file that reaches the limit on its size would otherwise end the process.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
-        let terminate = signal(SignalKind::terminate())?;
-        let interrupt = signal(SignalKind::interrupt())?;
         Ok(Self {
             stops: StopSignals {
-                terminate,
-                interrupt,
+                terminate: signal(SignalKind::terminate())?,
+                interrupt: signal(SignalKind::interrupt())?,
             },
             hangup: signal(SignalKind::hangup())?,
         })
     }
-
-    /// Waits for SIGTERM or SIGINT.
-    pub async fn stop(&mut self) {
-        self.stops.next().await;
-    }
 }
 
 impl StopSignals {
-    async fn next(&mut self) {
+    pub async fn next(&mut self) {
         tokio::select! { _ = self.terminate.recv() => {}, _ = self.interrupt.recv() => {} }
     }
 }
@@ -116,8 +110,13 @@ impl Daemon {
         // Counted in periods, so that a pause of the whole process is not blamed on one thread.
         let mut devices_silent_for = Duration::ZERO;
         loop {
-            let problems = self.problems(&self.devices.report()).await?;
-            self.log_health(&mut health_log, &problems).await?;
+            let devices = self.devices.report();
+            let node = self.control.ask(ControlMessage::Snapshot).await?;
+            let problems = self.problems(&node, &devices);
+            let warnings = node.routes.status(&node.route_table).warnings;
+            health_log.note_problems(&[&problems[..], &warnings].concat());
+            health_log.note_drops(&self.counter_set);
+            health_log.note_lost_lines(self.stderr.lost_lines());
             let status = problems.into_iter().next().unwrap_or("healthy".into());
             if sent_status.as_ref() != Some(&status)
                 && self.notifier.send(SystemdNotice::Status(status.clone()))
@@ -138,18 +137,6 @@ impl Daemon {
             state.worker_stuck = worker_stuck;
             state.netlink_stalled = devices_silent_for >= NETLINK_STALL;
         }
-    }
-
-    /// Logs the problems, route warnings, drops and lost log lines that are new since the last
-    /// call.
-    async fn log_health(&self, log: &mut HealthLog, problems: &[String]) -> Result<()> {
-        let routes = self.control.ask(ControlMessage::OwnRoutes).await?;
-        let table = self.control.ask(ControlMessage::RouteTable).await?;
-        let warnings = routes.status(&table).warnings;
-        log.note_problems(&[problems, &warnings].concat());
-        log.note_drops(&self.counter_set);
-        log.note_lost_lines(self.lost_log_lines.get());
-        Ok(())
     }
 
     /// Wakes the workers and sleeps for `period`. A worker that has not run its loop by then is
@@ -188,11 +175,12 @@ impl Daemon {
 
     /// Returns whether transit traffic stopped within the limit.
     async fn wait_for_transit_to_stop(&self, wait: TransitWait) -> bool {
+        let traffic = DatapathTraffic(&self.counter_set);
         let start = Instant::now();
         while start.elapsed() < wait.limit {
-            let before = self.traffic.transit();
+            let before = traffic.transit();
             sleep(wait.quiet).await;
-            if self.traffic.transit().has_stopped_since(before) {
+            if traffic.transit().has_stopped_since(before) {
                 return true;
             }
         }

@@ -14,7 +14,7 @@ use dpillar_topology::Fabric;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tracing::level_filters::LevelFilter;
-use tracing::{Level, info, warn};
+use tracing::{info, warn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, Registry, fmt, reload};
@@ -29,10 +29,10 @@ const DROP_LINE_PERIOD: Duration = Duration::from_secs(60);
 const PROBLEM_LINE_BURST: u32 = 30;
 const DROP_LINE_BURST: u32 = 3;
 /// The node's events that can wait for the main thread. Further ones are not logged.
-const EVENT_BACKLOG: usize = 256;
+pub const EVENT_BACKLOG: usize = 256;
 
 /// Changes the level of a running log.
-pub struct LogLevelHandle(reload::Handle<LevelFilter, Registry>);
+pub type LogLevelHandle = reload::Handle<LevelFilter, Registry>;
 
 /// A token bucket for log lines, which also reports how many lines it suppressed.
 pub struct LogThrottle {
@@ -77,18 +77,13 @@ pub fn start(config: &Config, stderr: Stderr) -> LogLevelHandle {
         .with(filter)
         .with(lines)
         .init();
-    LogLevelHandle(handle)
+    handle
 }
 
 pub fn warn_of_no_key() {
     warn!(
         "control frames need no key, so any host on a switch can join or disturb the fabric: see `dpillar keygen`"
     );
-}
-
-/// The queue from the control thread to [`events`].
-pub fn event_queue() -> (mpsc::Sender<Output>, mpsc::Receiver<Output>) {
-    mpsc::channel(EVENT_BACKLOG)
 }
 
 /// Logs the node's events until it stops.
@@ -122,12 +117,6 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
             }
             _ => {}
         }
-    }
-}
-
-impl LogLevelHandle {
-    pub fn set(&self, level: Level) {
-        let _ = self.0.reload(LevelFilter::from_level(level));
     }
 }
 

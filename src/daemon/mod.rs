@@ -65,7 +65,6 @@ use systemd::{Notifier, SystemdNotice};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
-use traffic::DatapathTraffic;
 
 /// The size of tokio's blocking pool: one thread each for a diagnosis, a reload and the control
 /// socket's file, so that none of them waits for another.
@@ -90,12 +89,13 @@ pub fn run(path: &Path) -> Result<()> {
         let mut signals = Signals::install()?;
         let claims = tokio::select! {
             claims = Claims::take(&config) => claims?,
-            () = signals.stop() => return Ok(()),
+            () = signals.stops.next() => return Ok(()),
         };
         socket_file = Some(claims.socket_file.clone());
-        let (log, events) = log::event_queue();
+        let (log, events) = mpsc::channel(log::EVENT_BACKLOG);
         let (daemon, started) = start_threads(config, settings, &stderr, notifier.clone(), log)?;
-        let reloader = reload::Reloader::new(path, log_level);
+        let path = path.into();
+        let reloader = reload::Reloader { path, log_level };
         serve(Rc::new(daemon), started, events, claims, signals, reloader).await
     });
     runtime.shutdown_background();
@@ -134,7 +134,7 @@ async fn serve(
     let running = async {
         tokio::select! {
             started = started => started??,
-            () = signals.stop() => return Ok(()),
+            () = signals.stops.next() => return Ok(()),
         }
         log_start(&daemon);
         spawn_local(log::events(daemon.config().fabric(), events));
@@ -173,7 +173,7 @@ fn start_threads(
     let routes = node.route_table().clone();
     let mailbox = Arc::new(Mailbox::new()?);
     let (kernel, steering) = KernelPath::load(&config, &node.fib().router);
-    let maps = kernel.programs().map(|programs| &programs.maps);
+    let maps = kernel.programs.as_ref().map(|programs| &programs.maps);
     let detours = steering.as_ref().map(|steering| steering.detours.clone());
     let datapath = Arc::new(Datapath::start(&config, node.fib().clone(), detours)?);
     let devices_counters = Arc::<Counters>::default();
@@ -184,8 +184,7 @@ fn start_threads(
         kernel: maps.map(|maps| maps.counter_set()).unwrap_or_default(),
         nics: Arc::default(),
     };
-    let traffic = DatapathTraffic::new(counter_set.clone());
-    let metrics = Metrics::new(counter_set.clone(), stderr.lost.clone())?;
+    let metrics = Metrics::new(counter_set.clone());
     let sinks = OutputSinks {
         datapath: datapath.clone(),
         devices: mailbox.clone(),
@@ -193,7 +192,7 @@ fn start_threads(
         events: metrics.events.clone(),
         log,
     };
-    let control = ControlHandle::start(node, steering, traffic.clone(), sinks)?;
+    let control = ControlHandle::start(node, steering, counter_set.clone(), sinks)?;
     let config = Arc::new(config);
     let context = DevicesContext {
         config: config.clone(),
@@ -202,7 +201,6 @@ fn start_threads(
         control: control.clone(),
         routes,
         counter_set: counter_set.clone(),
-        traffic: traffic.clone(),
         counters: devices_counters,
     };
     privileges::keep_only(&claim::CAPABILITIES)?;
@@ -216,8 +214,7 @@ fn start_threads(
         notifier,
         metrics,
         counter_set,
-        traffic,
-        lost_log_lines: stderr.lost.clone(),
+        stderr: stderr.clone(),
         diagnosis: Mutex::default(),
         state: RefCell::default(),
     };

@@ -4,7 +4,6 @@
 //! A dedicated thread delivers the messages. A sender never waits: if the queue is full, its
 //! message is lost.
 
-use std::io;
 use std::sync::mpsc::{self, SyncSender};
 
 use dpillar_sys::privileges;
@@ -40,10 +39,9 @@ impl<T: Send + 'static> Outbox<T> {
         outcome.recv()?.map(|()| Self(sender))
     }
 
-    /// Fails if the queue is full.
-    pub fn post(&self, message: T) -> io::Result<()> {
-        let posted = self.0.try_send(OutboxItem::Message(message));
-        posted.map_err(|_| io::ErrorKind::WouldBlock.into())
+    /// Returns false if the queue is full.
+    pub fn post(&self, message: T) -> bool {
+        self.0.try_send(OutboxItem::Message(message)).is_ok()
     }
 
     /// Waits, without a time limit, until every message posted so far has been delivered.

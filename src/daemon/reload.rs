@@ -22,17 +22,8 @@ const READ_LIMIT: Duration = Duration::from_secs(3);
 
 /// Reloads the configuration from the file that the daemon was started with.
 pub struct Reloader {
-    path: PathBuf,
-    log_level: LogLevelHandle,
-}
-
-/// What a reload has read.
-struct LoadedConfig {
-    /// The configuration as the file has it.
-    file: Config,
-    /// The running configuration, with the file's values for the settings that can change live.
-    applied: Config,
-    settings: Settings,
+    pub path: PathBuf,
+    pub log_level: LogLevelHandle,
 }
 
 /// The node's settings for a configuration that was read from `path`. Reads the key files.
@@ -55,11 +46,6 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
 }
 
 impl Reloader {
-    pub fn new(path: &Path, log_level: LogLevelHandle) -> Self {
-        let path = path.into();
-        Self { path, log_level }
-    }
-
     /// A bad file is recorded as a problem. An error means that the daemon cannot go on.
     pub async fn reload(&self, daemon: &Daemon) -> Result<()> {
         let path = self.path.clone();
@@ -77,8 +63,8 @@ impl Reloader {
             }
         };
         let problem = match loaded {
-            Ok(loaded) => {
-                self.apply(daemon, loaded).await?;
+            Ok((file, settings)) => {
+                self.apply(daemon, file, settings).await?;
                 None
             }
             Err(error) => Some(format!("the reload failed, and changed nothing: {error}")),
@@ -87,16 +73,13 @@ impl Reloader {
         Ok(())
     }
 
-    async fn apply(&self, daemon: &Daemon, loaded: LoadedConfig) -> Result<()> {
-        let LoadedConfig {
-            file,
-            applied,
-            settings,
-        } = loaded;
+    /// Puts in force those settings of the `file` that can change live.
+    async fn apply(&self, daemon: &Daemon, file: Config, settings: Settings) -> Result<()> {
         let old = daemon.config();
+        let applied = old.with_live_settings(&file);
         let reconfigure = Command::Reconfigure(Box::new(settings));
         daemon.control.tell(reconfigure).await?;
-        self.log_level.set(applied.log_level);
+        let _ = self.log_level.reload(applied.log_level);
         info!(changed = %differences(&old, &applied), "configuration reloaded");
         if applied != file {
             let changes = differences(&applied, &file);
@@ -105,20 +88,18 @@ impl Reloader {
         if old.requires_key() && !applied.requires_key() {
             log::warn_of_no_key();
         }
-        daemon.set_config(applied);
+        daemon.config.replace(applied.into());
+        daemon.devices.configure(daemon.config());
         daemon.state().reloaded = Some(file);
         Ok(())
     }
 }
 
-fn load(path: &Path, running: &Config) -> Result<LoadedConfig, config::Error> {
+/// The configuration as the file has it, and the node's settings once that is applied.
+fn load(path: &Path, running: &Config) -> Result<(Config, Settings), config::Error> {
     let file = Config::load(path)?;
-    let applied = running.with_live_settings(&file);
-    Ok(LoadedConfig {
-        settings: settings(&applied, path)?,
-        file,
-        applied,
-    })
+    let settings = settings(&running.with_live_settings(&file), path)?;
+    Ok((file, settings))
 }
 
 /// The names of the settings that differ, as a list for the log.

@@ -125,9 +125,8 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
         Request::Neighbors => to_value(daemon.snapshot().await?.neighbors)?,
         Request::Faults => to_value(&*daemon.snapshot().await?.diagnosis)?,
         Request::Routes => {
-            let own = daemon.control.ask(ControlMessage::OwnRoutes).await?;
-            let table = daemon.control.ask(ControlMessage::RouteTable).await?;
-            to_value(own.list(&table))?
+            let node = daemon.control.ask(ControlMessage::Snapshot).await?;
+            to_value(node.routes.list(&node.route_table))?
         }
         request @ (Request::Drain | Request::Undrain) => {
             let drained = request == Request::Drain;
@@ -143,17 +142,11 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
             flow,
             limit,
             wait_ms,
-        } => {
-            let wait = Duration::from_millis(wait_ms).min(api::MAX_PROBE_WAIT);
-            to_value(remote::probe(daemon, &destination, flow, limit, wait).await?)?
-        }
+        } => to_value(remote::probe(daemon, &destination, flow, limit, wait_ms).await?)?,
         Request::Links {
             destination,
             wait_ms,
-        } => {
-            let wait = Duration::from_millis(wait_ms).min(api::MAX_PROBE_WAIT);
-            to_value(remote::links(daemon, &destination, wait).await?)?
-        }
+        } => to_value(remote::links(daemon, &destination, wait_ms).await?)?,
     })
 }
 

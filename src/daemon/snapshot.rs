@@ -30,10 +30,9 @@ impl Daemon {
     pub async fn snapshot(&self) -> Result<Snapshot> {
         let devices = self.devices.fresh_report().await;
         let diagnosis = self.diagnosis().await?;
-        let problems = self.problems(&devices).await?;
         let node = self.control.ask(ControlMessage::Snapshot).await?;
         Ok(Snapshot {
-            status: self.status(&node, &devices, &diagnosis, problems),
+            status: self.status(&node, &devices, &diagnosis),
             neighbors: node.neighbors,
             diagnosis,
         })
@@ -44,10 +43,10 @@ impl Daemon {
         node: &NodeSnapshot,
         devices: &DevicesReport,
         diagnosis: &Diagnosis,
-        problems: Vec<String>,
     ) -> Status {
         let config = self.config();
         let fabric = config.fabric();
+        let problems = self.problems(node, devices);
         let own = self.state();
         let ports = Port::BOTH.map(|port| self.port_status(port, &config, node, devices));
         let state = run_state(node, own.stopping);
@@ -60,7 +59,7 @@ impl Daemon {
             k: fabric.k(),
             servers: node.members.count(),
             servers_configured: config.members.count(),
-            disagreement: node.disagreements > 0,
+            disagreement: !node.disagreements.is_empty(),
             state,
             healthy: state == RunState::Running && problems.is_empty(),
             ready: devices.host_ready && has_neighbor && !own.stopping,
@@ -76,7 +75,7 @@ impl Daemon {
             restart_needed: *file != *config,
             reload_failed: own.reload_error.is_some(),
             netlink_stalled: own.netlink_stalled,
-            log_lines_lost: self.lost_log_lines.get(),
+            log_lines_lost: self.stderr.lost_lines(),
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: node.uptime.as_secs(),
             host: devices.host.clone(),
@@ -131,8 +130,7 @@ impl Daemon {
     }
 
     /// Everything that is wrong on this server, one sentence each.
-    pub async fn problems(&self, devices: &DevicesReport) -> Result<Vec<String>> {
-        let node = self.control.ask(ControlMessage::Problems).await?;
+    pub fn problems(&self, node: &NodeSnapshot, devices: &DevicesReport) -> Vec<String> {
         let me = self.config().identity;
         let mut problems = devices.problems.clone();
         for port in Port::BOTH {
@@ -143,10 +141,10 @@ impl Daemon {
                 problems.push(format!("{port}: {problem}"));
             }
         }
-        for (port, sentences) in Port::BOTH.into_iter().zip(node.ports) {
+        for (port, sentences) in Port::BOTH.into_iter().zip(&node.port_problems) {
             problems.extend(sentences.iter().map(|problem| format!("{port}: {problem}")));
         }
-        problems.extend(node.disagreements);
+        problems.extend_from_slice(&node.disagreements);
         problems.extend(node.routes.problems());
         let state = self.state();
         if state.worker_stuck {
@@ -157,7 +155,7 @@ impl Daemon {
         }
         problems.extend(state.reload_error.clone());
         problems.extend(state.socket_error.clone());
-        Ok(problems)
+        problems
     }
 
     /// The diagnosis of the present fault map. Making one takes a search of the whole fabric, so it

@@ -10,13 +10,12 @@ use dpillar_datapath::Datapath;
 use dpillar_diagnostics::Diagnosis;
 use dpillar_forwarding::counters::CounterSet;
 use dpillar_metrics::Metrics;
-use prometheus::IntCounter;
 use tokio::sync::Mutex;
 
 use super::control::{ControlHandle, MapVersion};
 use super::devices::DevicesHandle;
+use super::stderr::Stderr;
 use super::systemd::Notifier;
-use super::traffic::DatapathTraffic;
 
 /// What the main thread's tasks share.
 pub struct Daemon {
@@ -28,8 +27,7 @@ pub struct Daemon {
     pub notifier: Notifier,
     pub metrics: Metrics,
     pub counter_set: CounterSet,
-    pub traffic: DatapathTraffic,
-    pub lost_log_lines: IntCounter,
+    pub stderr: Stderr,
     pub diagnosis: Mutex<DiagnosisCache>,
     pub state: RefCell<DaemonState>,
 }
@@ -61,12 +59,6 @@ pub struct DiagnosisCache {
 impl Daemon {
     pub fn config(&self) -> Arc<Config> {
         self.config.borrow().clone()
-    }
-
-    /// Puts a reloaded configuration in force on this thread and on the devices thread.
-    pub fn set_config(&self, config: Config) {
-        self.config.replace(Arc::new(config));
-        self.devices.configure(self.config());
     }
 
     /// Borrows the mutable state. Never hold the borrow across an `await`, since a second borrow

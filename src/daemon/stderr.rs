@@ -3,11 +3,12 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
-use dpillar_metrics as metrics;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use prometheus::IntCounter;
 
 use super::outbox::Outbox;
 
@@ -19,22 +20,26 @@ const BACKLOG: usize = 1024;
 pub struct Stderr {
     outbox: Outbox<Vec<u8>>,
     /// Lines that found the queue full, or that could not be written.
-    pub lost: IntCounter,
+    lost: Arc<AtomicU64>,
 }
 
 impl Stderr {
     pub fn start() -> Result<Self> {
         // This uses a duplicate descriptor, since `std::io::stderr` holds a lock while it blocks.
         let file = File::from(io::stderr().as_fd().try_clone_to_owned()?);
-        let lost = metrics::lost_log_lines()?;
+        let lost = Arc::new(AtomicU64::new(0));
         let unwritten = lost.clone();
         let deliver = move |line: Vec<u8>| {
             if write(&file, &line).is_err() {
-                unwritten.inc();
+                unwritten.fetch_add(1, Relaxed);
             }
         };
         let outbox = Outbox::start("log", BACKLOG, deliver)?;
         Ok(Self { outbox, lost })
+    }
+
+    pub fn lost_lines(&self) -> u64 {
+        self.lost.load(Relaxed)
     }
 
     /// Waits, without a limit, until every line has been written or lost.
@@ -45,8 +50,8 @@ impl Stderr {
 
 impl Write for Stderr {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if self.outbox.post(line.to_vec()).is_err() {
-            self.lost.inc();
+        if !self.outbox.post(line.to_vec()) {
+            self.lost.fetch_add(1, Relaxed);
         }
         Ok(line.len())
     }

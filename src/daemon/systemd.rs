@@ -45,9 +45,7 @@ impl Notifier {
 
     /// Queues a notice without blocking. Returns false if the queue was full.
     pub fn send(&self, notice: SystemdNotice) -> bool {
-        self.0
-            .as_ref()
-            .is_none_or(|outbox| outbox.post(notice).is_ok())
+        self.0.as_ref().is_none_or(|outbox| outbox.post(notice))
     }
 
     pub fn is_listening(&self) -> bool {
@@ -58,7 +56,7 @@ impl Notifier {
     /// sent.
     pub fn store(&self, queue: File) {
         if let Some(outbox) = &self.0
-            && outbox.post(SystemdNotice::Store(queue)).is_ok()
+            && outbox.post(SystemdNotice::Store(queue))
         {
             outbox.flush();
         }

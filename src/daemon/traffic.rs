@@ -9,14 +9,9 @@ use dpillar_protocol::{LinkSample, PortSample, TrafficInput, TransitSample};
 use dpillar_topology::{Port, Seat};
 
 /// The traffic of all workers and kernel programs together.
-#[derive(Clone)]
-pub struct DatapathTraffic(CounterSet);
+pub struct DatapathTraffic<'a>(pub &'a CounterSet);
 
-impl DatapathTraffic {
-    pub fn new(counters: CounterSet) -> Self {
-        Self(counters)
-    }
-
+impl DatapathTraffic<'_> {
     /// The data frames that a port has sent, received or had no room for since the daemon started.
     pub fn frames(&self, port: Port) -> u64 {
         let ports = self.0.all().map(|counters| &counters.ports[port]);
@@ -34,7 +29,7 @@ impl DatapathTraffic {
     }
 }
 
-impl TrafficInput for DatapathTraffic {
+impl TrafficInput for DatapathTraffic<'_> {
     fn port(&self, port: Port) -> PortSample {
         let refusals = self.0.sum(|counters| &counters.ports[port].refusals);
         let drops = self.0.of_nic(port);

@@ -1,71 +1,59 @@
 //! The counters of events off the packet path, such as a control frame or a lost neighbour.
 
-use anyhow::Result;
+use dpillar_forwarding::counters::Counter;
 use dpillar_protocol::CheckVerdict;
 use dpillar_topology::{PerPort, Port};
-use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 
-/// The counters that the control thread increments. Each has had its labels looked up in advance.
-#[derive(Clone)]
+use super::scrape::Scrape;
+
+/// The counters that the control thread increments. No other thread may write them.
+#[derive(Default)]
 pub struct EventCounters {
     /// Control frames received.
-    pub received: IntCounter,
+    pub received: Counter,
     /// Control frames sent.
-    pub sent: IntCounter,
+    pub sent: Counter,
     /// Valid control frames that were not acted on: see `Output::Ignored`.
-    pub ignored: IntCounter,
+    pub ignored: Counter,
     /// Neighbours lost without a goodbye.
-    pub neighbor_losses: PerPort<IntCounter>,
+    pub neighbor_losses: PerPort<Counter>,
     /// Times that the daemon was not run for longer than a hello interval, and at least 100 ms.
-    pub stalls: IntCounter,
+    pub stalls: Counter,
     /// Finished cable checks, indexed by [`CheckVerdict`].
-    pub cable_checks: PerPort<[IntCounter; CheckVerdict::ALL.len()]>,
+    pub cable_checks: PerPort<[Counter; CheckVerdict::ALL.len()]>,
 }
 
-/// Makes the counter of lost log lines. It stands apart because the log starts before the registry.
-pub fn lost_log_lines() -> Result<IntCounter> {
-    let help = "Lines that the log's reader did not take: it was stuck, gone or out of space.";
-    Ok(IntCounter::new("dpillar_log_lines_lost_total", help)?)
-}
+pub fn add(scrape: &mut Scrape, events: &EventCounters, lost_log_lines: u64) {
+    let help = "Control frames received and sent, and those ignored, as from a peer that is not a verified neighbour.";
+    let mut frames = scrape.counter("dpillar_control_frames_total", help);
+    frames.total(&[("outcome", "received")], events.received.get());
+    frames.total(&[("outcome", "sent")], events.sent.get());
+    frames.total(&[("outcome", "ignored")], events.ignored.get());
 
-impl EventCounters {
-    /// Makes the counters, and adds them to `registry`.
-    pub(super) fn register(registry: &Registry) -> Result<Self> {
-        let family = |name, help, labels: &[&str]| -> Result<IntCounterVec> {
-            let counters = IntCounterVec::new(Opts::new(name, help), labels)?;
-            registry.register(Box::new(counters.clone()))?;
-            Ok(counters)
-        };
-        let frames = family(
-            "dpillar_control_frames_total",
-            "Control frames received and sent, and those ignored, as from a peer that is not a verified neighbour.",
-            &["outcome"],
-        )?;
-        let losses = family(
-            "dpillar_neighbor_losses_total",
-            "Times that a neighbour was lost without saying goodbye.",
-            &["port"],
-        )?;
-        let stalls = family(
-            "dpillar_stalls_total",
-            "Times that the daemon was not run for longer than a hello interval, and at least 100 ms.",
-            &[],
-        )?;
-        let checks = family(
-            "dpillar_cable_checks_total",
-            "Checks of this port's cable with test frames, by what they found.",
-            &["port", "verdict"],
-        )?;
-        Ok(Self {
-            cable_checks: Port::BOTH.map(|port| {
-                CheckVerdict::ALL
-                    .map(|verdict| checks.with_label_values(&[port.as_str(), verdict.label()]))
-            }),
-            received: frames.with_label_values(&["received"]),
-            sent: frames.with_label_values(&["sent"]),
-            ignored: frames.with_label_values(&["ignored"]),
-            neighbor_losses: Port::BOTH.map(|port| losses.with_label_values(&[port.as_str()])),
-            stalls: stalls.with_label_values::<&str>(&[]),
-        })
+    let help = "Times that a neighbour was lost without saying goodbye.";
+    let mut losses = scrape.counter("dpillar_neighbor_losses_total", help);
+    for port in Port::BOTH {
+        losses.total(
+            &[("port", port.as_str())],
+            events.neighbor_losses[port].get(),
+        );
     }
+
+    let help = "Checks of this port's cable with test frames, by what they found.";
+    let mut checks = scrape.counter("dpillar_cable_checks_total", help);
+    for port in Port::BOTH {
+        for (verdict, count) in CheckVerdict::ALL.iter().zip(&events.cable_checks[port]) {
+            let labels = [("port", port.as_str()), ("verdict", verdict.label())];
+            checks.total(&labels, count.get());
+        }
+    }
+
+    let help =
+        "Times that the daemon was not run for longer than a hello interval, and at least 100 ms.";
+    let mut stalls = scrape.counter("dpillar_stalls_total", help);
+    stalls.total(&[], events.stalls.get());
+
+    let help = "Lines that the log's reader did not take: it was stuck, gone or out of space.";
+    let mut lines = scrape.counter("dpillar_log_lines_lost_total", help);
+    lines.total(&[], lost_log_lines);
 }

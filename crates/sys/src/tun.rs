@@ -37,20 +37,14 @@ pub fn detach(file: &File) -> io::Result<()> {
 
 /// A persistent device, with its addresses, outlives its last queue.
 pub fn set_persistent(file: &File, persistent: bool) -> io::Result<()> {
-    let fd = file.as_raw_fd();
-    let persistent = usize::from(persistent);
-    // SAFETY: the request takes its argument by value.
-    check(unsafe { libc::ioctl(fd, libc::TUNSETPERSIST, persistent) }).map(drop)
+    request_with_value(file, libc::TUNSETPERSIST, persistent.into())
 }
 
 /// Makes this process's user the device's owner. Anyone who can open [`PATH`] may attach a queue to
 /// a device that has no owner, and so read and forge its packets. With an owner, only that user or
 /// a process with CAP_NET_ADMIN may.
 pub fn take_ownership(file: &File) -> io::Result<()> {
-    let fd = file.as_raw_fd();
-    let owner = nix::unistd::geteuid().as_raw() as usize;
-    // SAFETY: the request takes its argument by value.
-    check(unsafe { libc::ioctl(fd, libc::TUNSETOWNER, owner) }).map(drop)
+    request_with_value(file, libc::TUNSETOWNER, nix::unistd::geteuid().as_raw())
 }
 
 /// False once the queue's device has been deleted.
@@ -61,10 +55,12 @@ pub fn has_device(file: &File) -> bool {
 
 /// Tells the kernel which offloads the reader of the device handles.
 pub fn set_offloads(file: &File, offloads: u32) -> io::Result<()> {
-    let fd = file.as_raw_fd();
-    let offloads = offloads as usize;
-    // SAFETY: the request takes its argument by value.
-    check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, offloads) }).map(drop)
+    request_with_value(file, libc::TUNSETOFFLOAD, offloads)
+}
+
+fn request_with_value(file: &File, code: libc::Ioctl, value: u32) -> io::Result<()> {
+    // SAFETY: each request that comes here takes its argument by value.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), code, value as usize) }).map(drop)
 }
 
 fn request_with_flags(file: &File, code: libc::Ioctl, name: &str, flags: i32) -> io::Result<()> {

@@ -32,7 +32,7 @@ pub struct CarrierCounter {
 /// The counters of both ports.
 pub struct CarrierCounters {
     /// `None` for a port that is not being polled.
-    counters: PerPort<Option<CarrierCounter>>,
+    pub counters: PerPort<Option<CarrierCounter>>,
     /// The time of the next poll.
     due: Instant,
 }
@@ -75,10 +75,6 @@ impl CarrierCounters {
             counters: [None, None],
             due: Instant::now(),
         }
-    }
-
-    pub fn replace(&mut self, counters: PerPort<Option<CarrierCounter>>) {
-        self.counters = counters;
     }
 
     /// Waits for a port to lose its carrier, however briefly. It is cancel safe.

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, anyhow};
 use dpillar_datapath::kernel::Steering;
+use dpillar_forwarding::counters::CounterSet;
 use dpillar_protocol::Node;
 use dpillar_sys::privileges;
 use dpillar_sys::process::ThreadPriority;
@@ -10,7 +11,6 @@ use tokio::sync::{mpsc, oneshot};
 use super::messages::{Command, ControlMessage, Reply};
 use super::outputs::OutputSinks;
 use super::thread::ControlThread;
-use crate::daemon::traffic::DatapathTraffic;
 
 /// The messages that can wait. A sender that finds no room waits for it, and so loses nothing.
 const BACKLOG: usize = 256;
@@ -28,11 +28,11 @@ impl ControlHandle {
     pub fn start(
         node: Node,
         steering: Option<Steering>,
-        traffic: DatapathTraffic,
+        counter_set: CounterSet,
         sinks: OutputSinks,
     ) -> Result<Self> {
         let (sender, messages) = mpsc::channel(BACKLOG);
-        let control = ControlThread::new(node, steering, traffic, sinks);
+        let control = ControlThread::new(node, steering, counter_set, sinks);
         let mut runtime = tokio::runtime::Builder::new_current_thread();
         let runtime = runtime.enable_all().build()?;
         let (report, outcome) = std::sync::mpsc::sync_channel(1);

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use dpillar_datapath::kernel::SteeringReport;
 use dpillar_datapath::nic::ControlChannels;
-use dpillar_diagnostics::OwnRoutes;
 use dpillar_forwarding::RouteTable;
 use dpillar_protocol::{FaultMap, HostPrefixes, Nic, Settings};
 use dpillar_topology::{Membership, PerPort, Port};
@@ -14,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::carriers::CarrierCounter;
 use super::queries::{Query, QueryAnswer};
-use super::views::{MapVersion, NodeProblems, NodeSnapshot};
+use super::views::{MapVersion, NodeSnapshot};
 
 /// Where the control thread sends its answer to a message.
 pub type Reply<T> = oneshot::Sender<T>;
@@ -28,12 +27,10 @@ pub enum ControlMessage {
     /// Sends a query to another server. No answer may ever come, so the caller must set a time-out.
     Query(Query, Reply<QueryAnswer>),
     Snapshot(Reply<NodeSnapshot>),
-    Problems(Reply<NodeProblems>),
     /// A copy of the fault map, unless it is still of this version.
     FaultsUnless(Option<MapVersion>, Reply<Option<FaultMap>>),
     /// The membership in force.
     Members(Reply<Membership>),
-    OwnRoutes(Reply<OwnRoutes>),
     /// The route table that packets are being forwarded by.
     RouteTable(Reply<Arc<RouteTable>>),
     /// Whether any neighbour is up.

@@ -6,7 +6,7 @@
 //! - `thread` is the event loop, and `timer` wakes it at the next deadline.
 //! - `outputs` acts on what the node decides. `sockets` sends and receives its frames, `resend`
 //!   retries those that a full qdisc refused, and `queries` matches answers to probes.
-//! - `carriers` polls the NICs' carriers, and `workers` finds a worker that is not reading.
+//! - `carriers` polls the NICs' carriers.
 
 mod carriers;
 mod handle;
@@ -18,7 +18,6 @@ mod sockets;
 mod thread;
 mod timer;
 mod views;
-mod workers;
 
 pub use carriers::{CarrierCounter, POLL_PERIOD};
 pub use handle::ControlHandle;

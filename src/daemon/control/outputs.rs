@@ -24,7 +24,7 @@ pub struct OutputSinks {
     pub devices: Arc<Mailbox>,
     /// The control thread's own counters.
     pub counters: Arc<Counters>,
-    pub events: EventCounters,
+    pub events: Arc<EventCounters>,
     /// Events for the main thread to log, at a limited rate.
     pub log: mpsc::Sender<Output>,
 }
@@ -84,7 +84,7 @@ impl Outputs {
             self.dispatch(output, expires, now);
         }
         let programs_due = self.advance_programs(node, now);
-        programs_due.min(self.sockets.next_retry())
+        programs_due.min(self.sockets.resend.deadline())
     }
 
     /// Gives the node's FIB to the kernel programs, the workers and the devices thread.
@@ -121,7 +121,7 @@ impl Outputs {
                 }
             }
             Output::Dropped(reason) => self.sinks.counters.dropped(reason, 1),
-            Output::Ignored => events.ignored.inc(),
+            Output::Ignored => events.ignored.add(1),
             Output::Echo { from, echo } => {
                 let reply = QueryReply::Echo { from, echo };
                 self.queries.deliver(echo.id, reply, now)
@@ -131,7 +131,7 @@ impl Outputs {
                     .deliver(report.id, QueryReply::Links(report), now)
             }
             Output::Checked(port, verdict) => {
-                events.cable_checks[port][verdict as usize].inc();
+                events.cable_checks[port][verdict as usize].add(1);
             }
             Output::Link {
                 port,
@@ -140,13 +140,13 @@ impl Outputs {
                 ..
             } => {
                 if state != LinkState::Up && !is_graceful {
-                    events.neighbor_losses[port].inc();
+                    events.neighbor_losses[port].add(1);
                 }
                 self.log(output);
             }
             Output::Resized(_) | Output::CableCleared(_) => self.log(output),
             Output::Stalled(_) => {
-                events.stalls.inc();
+                events.stalls.add(1);
                 self.log(output);
             }
         }

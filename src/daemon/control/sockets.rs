@@ -27,9 +27,9 @@ const ROUTINE_PER_TURN: usize = 4096;
 pub struct ControlSockets {
     /// `None` for a port without a usable NIC.
     channels: PerPort<Option<PortChannel>>,
-    resend: ResendQueue,
+    pub resend: ResendQueue,
     counters: Arc<Counters>,
-    events: EventCounters,
+    events: Arc<EventCounters>,
 }
 
 /// One port's control sockets.
@@ -40,7 +40,7 @@ struct PortChannel {
 }
 
 impl ControlSockets {
-    pub fn new(counters: Arc<Counters>, events: EventCounters) -> Self {
+    pub fn new(counters: Arc<Counters>, events: Arc<EventCounters>) -> Self {
         Self {
             channels: [None, None],
             resend: ResendQueue::default(),
@@ -75,7 +75,7 @@ impl ControlSockets {
             return false;
         };
         let mut take = |frame: &[u8], _| {
-            self.events.received.inc();
+            self.events.received.add(1);
             take(frame);
         };
         // Routine hellos are read first, since they have waited longer, and a frame must not fall
@@ -95,7 +95,7 @@ impl ControlSockets {
         let channel = self.channels[port].as_mut();
         let sent = channel.map(|channel| channel.sockets.news.send(&[IoSlice::new(&frame)]));
         let will_retry = match sent {
-            Some(Ok(_)) => return self.events.sent.inc(),
+            Some(Ok(_)) => return self.events.sent.add(1),
             Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                 self.counters.ports[port].refusals.add(1);
                 let refused = RefusedFrame {
@@ -116,10 +116,5 @@ impl ControlSockets {
         for refused in self.resend.take_due(now) {
             self.send(refused.port, refused.frame, refused.expires, now);
         }
-    }
-
-    /// The time of the next retry, or `Time::MAX` if no frame is waiting.
-    pub fn next_retry(&self) -> Time {
-        self.resend.deadline()
     }
 }

@@ -1,9 +1,11 @@
 //! The control thread's event loop.
 
 use std::io;
+use std::time::Duration;
 
 use dpillar_datapath::kernel::Steering;
 use dpillar_diagnostics::Diagnostics;
+use dpillar_forwarding::counters::CounterSet;
 use dpillar_protocol::{LinkState, Node, Time};
 use dpillar_topology::Port;
 use tokio::sync::mpsc;
@@ -13,10 +15,12 @@ use super::carriers::CarrierCounters;
 use super::messages::{Command, ControlMessage, Reply};
 use super::outputs::{OutputSinks, Outputs};
 use super::timer::DeadlineTimer;
-use super::views::{MapVersion, NodeProblems, NodeSnapshot};
-use super::workers::WorkerWatch;
+use super::views::{MapVersion, NodeSnapshot};
 use crate::daemon::mailbox::DevicesMessage;
 use crate::daemon::traffic::DatapathTraffic;
+
+/// The time that a worker is given to run its loop once it has been woken.
+const TIME_TO_RUN: Duration = Duration::from_millis(100);
 
 /// The state of the control thread.
 pub struct ControlThread {
@@ -25,15 +29,16 @@ pub struct ControlThread {
     epoch: Instant,
     outputs: Outputs,
     carriers: CarrierCounters,
-    traffic: DatapathTraffic,
-    workers: WorkerWatch,
+    counter_set: CounterSet,
+    /// When the workers were last woken, and how many turns each had made by then.
+    workers_woken: Option<(Time, Vec<u64>)>,
 }
 
 impl ControlThread {
     pub fn new(
         node: Node,
         steering: Option<Steering>,
-        traffic: DatapathTraffic,
+        counter_set: CounterSet,
         sinks: OutputSinks,
     ) -> Self {
         Self {
@@ -41,8 +46,8 @@ impl ControlThread {
             node,
             epoch: Instant::now(),
             carriers: CarrierCounters::new(),
-            traffic,
-            workers: WorkerWatch::default(),
+            counter_set,
+            workers_woken: None,
         }
     }
 
@@ -113,16 +118,12 @@ impl ControlThread {
                 let (routes, steering) = (outputs.routes.clone(), outputs.steering_report());
                 answer(reply, NodeSnapshot::read(node, routes, steering, now));
             }
-            ControlMessage::Problems(reply) => answer(reply, NodeProblems::read(node, now)),
             ControlMessage::FaultsUnless(known, reply) => {
                 let map = node.faults();
                 let is_new = Some(MapVersion::of(map)) != known;
                 answer(reply, is_new.then(|| map.clone()));
             }
             ControlMessage::Members(reply) => answer(reply, node.members().clone()),
-            ControlMessage::OwnRoutes(reply) => {
-                answer(reply, Diagnostics(node.view(now)).own_routes())
-            }
             ControlMessage::RouteTable(reply) => answer(reply, outputs.routes.clone()),
             ControlMessage::HasNeighbor(reply) => answer(reply, has_neighbor(node, now)),
             ControlMessage::IsIsolated(reply) => {
@@ -139,7 +140,7 @@ impl ControlThread {
             Command::Leave => self.node.leave(now),
             Command::SetNic(port, nic) => self.node.set_nic(port, nic, now),
             Command::SetSpeed(port, speed) => self.node.set_speed(port, speed),
-            Command::PollCarriers(counters) => self.carriers.replace(counters),
+            Command::PollCarriers(counters) => self.carriers.counters = counters,
             Command::SetHostPrefixes(found) => self.node.set_host_prefixes(found, now),
             Command::SetXdp(attached) => {
                 if let Some(steering) = &mut self.outputs.steering {
@@ -151,21 +152,32 @@ impl ControlThread {
 
     /// Does everything that is due, and acts on the node's outputs. Returns the next deadline.
     fn advance(&mut self, now: Time) -> Time {
-        self.measure_links(now);
+        self.watch_workers(now);
+        self.node
+            .measure_loss(&DatapathTraffic(&self.counter_set), now);
+        self.outputs.set_colour(self.node.colour());
         let node_due = self.node.tick(now).min(self.node.next_hello_read(now));
         node_due.min(self.outputs.advance(&mut self.node, now))
     }
 
-    /// Runs the loss measurement.
-    fn measure_links(&mut self, now: Time) {
+    /// While a cable is being checked, wakes the workers at intervals, and tells the node of one that
+    /// has not run since. The frames that wait for it are not counted, and would pass for frames
+    /// that the cable has lost.
+    fn watch_workers(&mut self, now: Time) {
         let datapath = &self.outputs.sinks.datapath;
         if !self.node.is_checking() {
-            self.workers = WorkerWatch::default();
-        } else if self.workers.finds_one_stuck(datapath, now) {
-            self.node.note_stuck_worker(now);
+            self.workers_woken = None;
+            return;
         }
-        self.node.measure_loss(&self.traffic, now);
-        self.outputs.set_colour(self.node.colour());
+        if let Some((at, turns)) = &self.workers_woken {
+            if now < *at + TIME_TO_RUN {
+                return;
+            }
+            if datapath.is_any_worker_stuck(turns) {
+                self.node.note_stuck_worker(now);
+            }
+        }
+        self.workers_woken = Some((now, datapath.wake()));
     }
 }
 

@@ -19,8 +19,9 @@ pub struct MapVersion {
 pub struct NodeSnapshot {
     pub neighbors: Vec<Neighbor>,
     pub members: Membership,
-    /// How many disagreements about the membership the node sees.
-    pub disagreements: usize,
+    /// The disagreements about the membership that the node sees.
+    pub disagreements: Vec<String>,
+    pub port_problems: PerPort<Vec<String>>,
     /// How many mismatched NICs each port hears.
     pub mismatched_nics: PerPort<usize>,
     pub lossy_cables: PerPort<Option<LossyCable>>,
@@ -33,32 +34,11 @@ pub struct NodeSnapshot {
     pub steering: SteeringReport,
 }
 
-/// What the node contributes to the list of problems.
-pub struct NodeProblems {
-    /// The problems of each port.
-    pub ports: PerPort<Vec<String>>,
-    pub disagreements: Vec<String>,
-    pub members: Membership,
-    pub routes: OwnRoutes,
-}
-
 impl MapVersion {
     pub fn of(map: &FaultMap) -> Self {
         Self {
             version: map.version(),
             members: map.outages().members().clone(),
-        }
-    }
-}
-
-impl NodeProblems {
-    pub fn read(node: &Node, now: Time) -> Self {
-        let reports = Diagnostics(node.view(now));
-        Self {
-            ports: Port::BOTH.map(|port| reports.problems(port)),
-            disagreements: reports.disagreements(),
-            members: node.members().clone(),
-            routes: reports.own_routes(),
         }
     }
 }
@@ -74,7 +54,8 @@ impl NodeSnapshot {
         Self {
             neighbors: reports.neighbors(),
             members: node.members().clone(),
-            disagreements: reports.disagreements().len(),
+            disagreements: reports.disagreements(),
+            port_problems: Port::BOTH.map(|port| reports.problems(port)),
             mismatched_nics: Port::BOTH.map(|port| reports.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| reports.lossy_cable(port)),
             started: node.has_started(now),

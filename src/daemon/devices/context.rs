@@ -9,7 +9,6 @@ use dpillar_forwarding::counters::{CounterSet, Counters};
 use dpillar_sys::netlink::Netlink;
 
 use crate::daemon::control::ControlHandle;
-use crate::daemon::traffic::DatapathTraffic;
 
 /// The devices thread's connections to the kernel and to the rest of the daemon.
 pub struct DevicesContext {
@@ -19,9 +18,8 @@ pub struct DevicesContext {
     pub netlink: Netlink,
     pub datapath: Arc<Datapath>,
     pub control: ControlHandle,
-    /// Every thread's counters, for the accounting of drops. Decisions read `traffic` instead.
+    /// Every thread's counters, for the accounting of drops.
     pub counter_set: CounterSet,
-    pub traffic: DatapathTraffic,
     /// The devices thread's own counters, to which it adds the drops that the kernel reports.
     pub counters: Arc<Counters>,
 }

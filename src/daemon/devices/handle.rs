@@ -1,6 +1,6 @@
 //! How the main thread starts the devices thread, sends it messages and reads its reports.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,8 +29,8 @@ pub struct DevicesHandle {
     requested: Cell<u64>,
     /// The number of the last request for a fresh report that timed out.
     overdue: Cell<u64>,
-    /// The report's serial number at the last call of [`Self::has_reported`].
-    last_seen_serial: Cell<u64>,
+    /// A second receiver, which only [`Self::has_reported`] marks as having seen a report.
+    unseen: RefCell<watch::Receiver<DevicesReport>>,
 }
 
 impl DevicesHandle {
@@ -50,10 +50,10 @@ impl DevicesHandle {
         thread.spawn(move || reconciler.run(&publisher, started))?;
         let handle = Self {
             mailbox,
+            unseen: report.clone().into(),
             report,
             requested: Cell::new(0),
             overdue: Cell::new(0),
-            last_seen_serial: Cell::new(0),
         };
         Ok((handle, outcome))
     }
@@ -81,8 +81,7 @@ impl DevicesHandle {
 
     /// Whether a report has been published since the last call. One is due each second.
     pub fn has_reported(&self) -> bool {
-        let serial = self.report.borrow().serial;
-        self.last_seen_serial.replace(serial) != serial
+        self.unseen.borrow_mut().borrow_and_update().has_changed()
     }
 
     pub fn configure(&self, config: Arc<Config>) {

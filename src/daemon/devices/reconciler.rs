@@ -73,16 +73,6 @@ pub struct Reconciler {
     is_stopping: bool,
     /// The number of the last request for a fresh report.
     answered_request: u64,
-    /// The serial number of the last report.
-    serial: u64,
-}
-
-/// Whether a pass has left work for the next one.
-enum Convergence {
-    Reached,
-    /// The NICs' sockets were reopened for another MTU, which the host device is yet to get. Its
-    /// MTU may be raised only once the sockets take the larger frames.
-    MtuPending,
 }
 
 impl Reconciler {
@@ -114,7 +104,6 @@ impl Reconciler {
             rounds: 0,
             is_stopping: false,
             answered_request: 0,
-            serial: 0,
             context,
             mailbox,
             kernel,
@@ -135,7 +124,6 @@ impl Reconciler {
         while running && !self.is_stopping {
             self.wait();
             if self.turn() {
-                self.serial += 1;
                 publisher.send_replace(self.report());
             }
         }
@@ -167,14 +155,13 @@ impl Reconciler {
             problems,
             nic_problems: self.nics.problems(),
             io: self.nics.io,
-            kernel: self.kernel.refusals().clone(),
+            kernel: self.kernel.refusals.clone(),
             qdisc_depths: if self.kernel.is_wired() {
                 self.nic_drops.qdisc_depths
             } else {
                 [0; 2]
             },
             answered_request: self.answered_request,
-            serial: self.serial,
         }
     }
 
@@ -253,11 +240,16 @@ impl Reconciler {
             self.run_pass();
         }
         let routes_changed = self.advance_routes();
-        let check_ended = self.advance_route_check(now);
+        let host = self.host.device().filter(|_| self.host_problem.is_none());
+        let check_ended = self
+            .route_check
+            .advance(&self.context, host, &self.addresses, now);
 
         let is_round = now >= self.next_round;
         if is_round {
-            self.begin_round(now);
+            self.rounds += 1;
+            self.next_round = now + ROUND;
+            self.kernel.log_fallback(&self.context);
         }
         let is_requested = self.answered_request != last_answered;
         let is_full_round = is_round && self.rounds.is_multiple_of(ROUNDS_PER_FULL_COUNT);
@@ -303,23 +295,6 @@ impl Reconciler {
     fn is_pass_due(&self, now: Instant) -> bool {
         let is_nearly_due = now + MIN_PASS_GAP >= self.next_pass;
         now >= self.next_pass || (is_nearly_due && now >= self.route_check.deadline())
-    }
-
-    /// Returns whether the check has been through all the servers, and so has a new result.
-    fn advance_route_check(&mut self, now: Instant) -> bool {
-        let host = match self.host_problem {
-            None => self.host.device(),
-            Some(_) => None,
-        };
-        self.route_check
-            .advance(&self.context, host, &self.addresses, now)
-    }
-
-    /// Schedules the next round, and checks for a fallback of the kernel path.
-    fn begin_round(&mut self, now: Instant) {
-        self.rounds += 1;
-        self.next_round = now + ROUND;
-        self.kernel.log_fallback(&self.context);
     }
 
     /// Counts the kernel's drops at the NICs' sockets, and while traffic flows those in the NICs.
@@ -393,16 +368,12 @@ impl Reconciler {
         let outcome = self.reconcile();
         self.nics_problem = outcome.as_ref().err().map(|error| format!("{error:#}"));
         self.last_pass = Instant::now();
-        let wait = match outcome {
-            Ok(Convergence::Reached) => MAX_PASS_GAP,
-            Ok(Convergence::MtuPending) => Duration::ZERO,
-            Err(_) => RETRY_GAP,
-        };
-        self.next_pass = self.last_pass + wait;
+        self.next_pass = self.last_pass + outcome.unwrap_or(RETRY_GAP);
     }
 
     /// Brings the host device, the kernel path and the NICs' sockets into line, in that order.
-    fn reconcile(&mut self) -> Result<Convergence> {
+    /// Returns the time until the next pass.
+    fn reconcile(&mut self) -> Result<Duration> {
         let found = self.nics.find(&self.context);
         let found = found.context("cannot ask the kernel about the NICs")?;
         // Lost NICs come first, since traffic is being lost until the node knows of them.
@@ -424,11 +395,14 @@ impl Reconciler {
         if !self.nic_drops.has_read(self.nics.in_use()) {
             self.count_drops(true, Instant::now());
         }
-        if self.nics.host_mtu(&found) == mtu {
-            Ok(Convergence::Reached)
+        // The host device's MTU may be raised only once the sockets take the larger frames, so
+        // sockets that were reopened for another MTU call for another pass at once.
+        let is_done = self.nics.host_mtu(&found) == mtu;
+        Ok(if is_done {
+            MAX_PASS_GAP
         } else {
-            Ok(Convergence::MtuPending)
-        }
+            Duration::ZERO
+        })
     }
 
     /// Repairs the host device and its addresses, and makes the first slice of changes to its

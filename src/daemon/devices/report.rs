@@ -26,6 +26,4 @@ pub struct DevicesReport {
     pub qdisc_depths: PerPort<usize>,
     /// The number of the last `DevicesMessage::Report` that this report answers.
     pub answered_request: u64,
-    /// Goes up by one with each report.
-    pub serial: u64,
 }

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use dpillar_api::{InvalidRequest, LinkRates, LinksReply, PortRates, ProbeEcho, ProbeResult};
+use dpillar_api::{
+    InvalidRequest, LinkRates, LinksReply, MAX_PROBE_WAIT, PortRates, ProbeEcho, ProbeResult,
+};
 use dpillar_forwarding::{RouteEntry, RouteTable};
 use dpillar_topology::{Fabric, Port, Server};
 use dpillar_wire::control::{LinkFigures, LinkReport};
@@ -14,19 +16,19 @@ use tokio::time::timeout;
 use crate::daemon::control::{ControlMessage, Query, QueryAnswer, QueryReply};
 use crate::daemon::state::Daemon;
 
-/// Sends a probe towards `to` with a hop `limit`, and waits at most `wait` for its echo.
+/// Sends a probe towards `to` with a hop `limit`, and waits at most `wait_ms` for its echo.
 pub async fn probe(
     daemon: &Daemon,
     to: &str,
     flow: u32,
     limit: u8,
-    wait: Duration,
+    wait_ms: u64,
 ) -> Result<ProbeResult> {
     let fabric = daemon.config().fabric();
     let table = daemon.control.ask(ControlMessage::RouteTable).await?;
     let (to, route) = resolve(&table, to, flow)?;
     check_exists(daemon, to).await?;
-    let answer = ask(daemon, Query::Probe { to, flow, limit }, wait).await?;
+    let answer = ask(daemon, Query::Probe { to, flow, limit }, wait_ms).await?;
     let echo = answer.map(|it| describe_echo(fabric, it)).transpose()?;
     Ok(ProbeResult {
         source: fabric.name(daemon.config().identity),
@@ -37,14 +39,14 @@ pub async fn probe(
     })
 }
 
-/// Asks the server that `of` names about its links, and waits at most `wait` for its report.
-pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksReply> {
+/// Asks the server that `of` names about its links, and waits at most `wait_ms` for its report.
+pub async fn links(daemon: &Daemon, of: &str, wait_ms: u64) -> Result<LinksReply> {
     let addressing = daemon.config().addressing;
     let server = addressing
         .parse_server(of)
         .map_err(|error| InvalidRequest(error.to_string()))?;
     check_exists(daemon, server).await?;
-    let Some(answer) = ask(daemon, Query::Links(server), wait).await? else {
+    let Some(answer) = ask(daemon, Query::Links(server), wait_ms).await? else {
         return Ok(LinksReply::Silent);
     };
     let fabric = addressing.fabric();
@@ -55,13 +57,12 @@ pub async fn links(daemon: &Daemon, of: &str, wait: Duration) -> Result<LinksRep
     })
 }
 
-/// Sends a query to another server. Returns `None` if no answer comes within `wait`.
-async fn ask(daemon: &Daemon, query: Query, wait: Duration) -> Result<Option<QueryAnswer>> {
+/// Sends a query to another server. Returns `None` if no answer comes within `wait_ms`.
+async fn ask(daemon: &Daemon, query: Query, wait_ms: u64) -> Result<Option<QueryAnswer>> {
     let message = |reply| ControlMessage::Query(query, reply);
-    timeout(wait, daemon.control.ask(message))
-        .await
-        .ok()
-        .transpose()
+    let wait = Duration::from_millis(wait_ms).min(MAX_PROBE_WAIT);
+    let answer = timeout(wait, daemon.control.ask(message)).await;
+    answer.ok().transpose()
 }
 
 /// Puts the answer to a probe in the API's terms.

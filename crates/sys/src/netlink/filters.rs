@@ -1,14 +1,14 @@
 //! Classic BPF filters on a device's `clsact` qdisc, as `tc filter add ... bpf da bytecode` makes.
 
-use std::io::{self, ErrorKind};
+use std::io;
 
-use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_REPLACE};
+use rtnetlink::packet_core::DefaultNla;
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::objects::{TC_HEADER, filter_priority, find};
-use super::{CREATE, Netlink, attribute, clsact_parent};
+use super::{Netlink, REPLACE, attribute, clsact_parent};
 
 /// From `linux/pkt_cls.h`.
 const TCA_BPF_OPS_LEN: u16 = 4;
@@ -53,8 +53,7 @@ impl Netlink {
             TcAttribute::Kind("bpf".into()),
             TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options.concat())),
         ];
-        let flags = NLM_F_CREATE | NLM_F_REPLACE;
-        self.change(Message::NewTrafficFilter(request), flags)
+        self.change(Message::NewTrafficFilter(request), REPLACE)
     }
 
     /// The program that is attached at `place`, if there is one.
@@ -90,10 +89,7 @@ impl Netlink {
             minor: 0,
         };
         request.attributes = vec![TcAttribute::Kind("clsact".into())];
-        match self.change(Message::NewQueueDiscipline(request), CREATE) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            outcome => outcome,
-        }
+        self.ensure(Message::NewQueueDiscipline(request))
     }
 }
 

@@ -20,7 +20,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 pub use filters::{FilterPlace, Instruction};
 use ipnet::IpNet;
 pub use notifications::{Notification, Subscription};
-pub use objects::{Address, Device, DeviceStats, KernelRoute, NextHop, TrafficControl};
+use objects::filter_priority;
+pub use objects::{Address, Device, DeviceStats, KernelRoute, NextHop, Qdisc};
 pub use routing::{Listing, OwnRoute, Rule, WholeRoute};
 use rtnetlink::AddressMessageBuilder;
 use rtnetlink::packet_core::{
@@ -31,7 +32,7 @@ use rtnetlink::packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
 use rtnetlink::packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use socket::RouteSocket;
+use socket::{Request, RouteSocket};
 
 /// The protocol number of the daemon's addresses and routes, and its routes' metric too.
 pub const OWNER_MARK: u8 = 77;
@@ -46,6 +47,8 @@ pub const MAIN_TABLE: u32 = libc::RT_TABLE_MAIN as u32;
 const DUMP: u16 = NLM_F_REQUEST | NLM_F_DUMP;
 /// The flags of a request to make an object that must not exist yet.
 const CREATE: u16 = NLM_F_CREATE | NLM_F_EXCL;
+/// The flags of a request to make an object, in place of any that exists.
+const REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 
 /// How often a list is asked for while it keeps changing. The last answer is then taken as it is.
 const DUMP_ATTEMPTS: usize = 8;
@@ -111,14 +114,14 @@ impl Netlink {
     }
 
     /// Gives a device an address. The address is marked as the daemon's, brings no route with it,
-    /// and skips duplicate address detection.
+    /// and skips duplicate address detection. It is no error if the device has it already.
     pub fn add_address(&self, index: u32, net: IpNet) -> io::Result<()> {
         let mut request = address_message(index, net);
         request.attributes.extend([
             AddressAttribute::Flags(AddressFlags::Noprefixroute | AddressFlags::Nodad),
             AddressAttribute::Protocol(OWNER_MARK.into()),
         ]);
-        self.change(Message::NewAddress(request), CREATE)
+        self.ensure(Message::NewAddress(request))
     }
 
     pub fn remove_address(&self, address: &Address) -> io::Result<()> {
@@ -157,31 +160,26 @@ impl Netlink {
     }
 
     /// The root qdiscs of these devices.
-    pub fn root_qdiscs(&self, indices: &[u32]) -> io::Result<Vec<TrafficControl>> {
+    pub fn root_qdiscs(&self, indices: &[u32]) -> io::Result<Vec<Qdisc>> {
         let root = u32::from(TcHandle::ROOT);
-        let wanted =
-            |qdisc: &TrafficControl| qdisc.parent == root && indices.contains(&qdisc.index);
+        let wanted = |qdisc: &Qdisc| qdisc.parent == root && indices.contains(&qdisc.index);
         let request = Message::GetQueueDiscipline(TcMessage::default());
-        self.list(request, |reply| TrafficControl::read(reply).filter(wanted))
+        self.list(request, |reply| Qdisc::read(reply).filter(wanted))
     }
 
     /// Those of these devices whose root qdisc is of this kind, such as `pfifo`.
     pub fn devices_with_root_qdisc(&self, kind: &str, indices: &[u32]) -> io::Result<Vec<u32>> {
-        let root = u32::from(TcHandle::ROOT);
-        let request = Message::GetQueueDiscipline(TcMessage::default());
-        self.list(request, |reply| {
-            let qdisc = TrafficControl::read(reply)?;
-            let wanted = qdisc.parent == root && indices.contains(&qdisc.index);
-            (wanted && TrafficControl::read_kind(reply)? == kind).then_some(qdisc.index)
-        })
+        let qdiscs = self.root_qdiscs(indices)?.into_iter();
+        let alike = qdiscs.filter(|qdisc| qdisc.kind == kind);
+        Ok(alike.map(|qdisc| qdisc.index).collect())
     }
 
     /// Whether a device's `clsact` qdisc has a filter of this priority.
     pub fn has_filter(&self, index: u32, egress: bool, priority: u16) -> io::Result<bool> {
         let mut request = TcMessage::with_index(index as i32);
         request.header.parent = clsact_parent(egress);
-        let filters = self.list(Message::GetTrafficFilter(request), TrafficControl::read)?;
-        Ok(filters.iter().any(|filter| filter.priority == priority))
+        let priorities = self.list(Message::GetTrafficFilter(request), filter_priority)?;
+        Ok(priorities.contains(&priority))
     }
 
     /// Gives a device the root qdisc of this kind and with these options, or its default one.
@@ -195,8 +193,7 @@ impl Netlink {
         };
         let options = TcAttribute::Other(DefaultNla::new(libc::TCA_OPTIONS, options));
         message.attributes = vec![TcAttribute::Kind(kind.into()), options];
-        let addition = Message::NewQueueDiscipline(message);
-        self.change(addition, NLM_F_CREATE | NLM_F_REPLACE)
+        self.change(Message::NewQueueDiscipline(message), REPLACE)
     }
 
     fn one_device(&self, request: LinkMessage) -> io::Result<Option<Device>> {
@@ -248,27 +245,22 @@ impl Netlink {
     fn get<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<T> {
         let mut found = None;
         let take = |reply: &[u8]| found = read(reply);
-        self.0.exchange(request, NLM_F_REQUEST, take)?;
+        self.0.exchange(&request.into(), NLM_F_REQUEST, take)?;
         found.ok_or_else(|| io::Error::other("the kernel's answer on netlink makes no sense"))
     }
 
     /// Requests a dump, and keeps the objects that `read` decodes.
-    fn list<T>(&self, request: Message, read: impl Fn(&[u8]) -> Option<T>) -> io::Result<Vec<T>> {
-        let (kind, payload) = socket::encode(&request);
-        self.list_raw(kind, &payload, read)
-    }
-
-    fn list_raw<T>(
+    fn list<T>(
         &self,
-        kind: u16,
-        request: &[u8],
+        request: impl Into<Request>,
         read: impl Fn(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
+        let request = request.into();
         let mut found = Vec::new();
         for _ in 0..DUMP_ATTEMPTS {
             found.clear();
             let take = |reply: &[u8]| found.extend(read(reply));
-            let was_interrupted = self.0.exchange_raw(kind, request, DUMP, take)?;
+            let was_interrupted = self.0.exchange(&request, DUMP, take)?;
             if !was_interrupted {
                 break;
             }
@@ -276,10 +268,18 @@ impl Netlink {
         Ok(found)
     }
 
+    /// Makes an object, unless it exists. Another program may have made it a moment ago.
+    fn ensure(&self, request: impl Into<Request>) -> io::Result<()> {
+        match self.change(request, CREATE) {
+            Err(error) if error.raw_os_error() == Some(libc::EEXIST) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// Requests a change, and waits for its acknowledgement.
-    fn change(&self, request: Message, flags: u16) -> io::Result<()> {
+    fn change(&self, request: impl Into<Request>, flags: u16) -> io::Result<()> {
         let flags = NLM_F_REQUEST | NLM_F_ACK | flags;
-        self.0.exchange(request, flags, |_| ())
+        self.0.exchange(&request.into(), flags, |_| ()).map(drop)
     }
 }
 

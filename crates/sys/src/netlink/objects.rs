@@ -101,17 +101,17 @@ pub struct KernelRoute {
     pub next_hop: Option<u32>,
 }
 
-/// A qdisc or a filter.
-#[derive(Clone, Copy, Debug)]
-pub struct TrafficControl {
+/// A queueing discipline, as `tc -s qdisc` shows it.
+#[derive(Clone, Debug)]
+pub struct Qdisc {
     /// The device's interface index.
     pub index: u32,
     pub parent: u32,
-    /// A filter's priority.
-    pub priority: u16,
-    /// The frames that a qdisc and its children have dropped.
+    /// Its type, such as `pfifo`.
+    pub kind: String,
+    /// The frames that it and its children have dropped.
     pub drops: u32,
-    /// The frames that a qdisc holds now.
+    /// The frames that it holds now.
     pub queued: u32,
 }
 
@@ -250,21 +250,18 @@ impl KernelRoute {
     }
 }
 
-impl TrafficControl {
+impl Qdisc {
     pub(super) fn read(message: &[u8]) -> Option<Self> {
-        let stats = find(message.get(TC_HEADER..)?, libc::TCA_STATS).unwrap_or_default();
+        let rest = message.get(TC_HEADER..)?;
+        let stats = find(rest, libc::TCA_STATS).unwrap_or_default();
         Some(Self {
             index: word(message, 4)?,
             parent: word(message, 12)?,
-            priority: filter_priority(message)?,
+            kind: find(rest, libc::TCA_KIND).map_or(String::new(), text),
             // The offsets are those of `tc_stats`.
             drops: word(stats, 12).unwrap_or(0),
             queued: word(stats, 28).unwrap_or(0),
         })
-    }
-
-    pub(super) fn read_kind(message: &[u8]) -> Option<String> {
-        find(message.get(TC_HEADER..)?, libc::TCA_KIND).map(text)
     }
 }
 
@@ -386,7 +383,8 @@ mod tests {
                 assert_eq!(net.prefix_len(), message[1]);
                 read += 1;
             }
-            TrafficControl::read(&message);
+            Qdisc::read(&message);
+            filter_priority(&message);
         }
         assert!(read > 1000, "{read}");
     }

@@ -10,9 +10,10 @@ use super::objects::{
     NextHop, ROUTE_HEADER, RTA_NH_ID, attributes, find, find_word, ip_address, route_hops, text,
     word,
 };
+use super::socket::Request;
 use super::{
-    CREATE, DUMP, KernelRoute, NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, Netlink,
-    Notification, OWNER_MARK, Subscription, attribute,
+    CREATE, DUMP, KernelRoute, NLM_F_CREATE, Netlink, Notification, OWNER_MARK, REPLACE,
+    Subscription, attribute,
 };
 
 // From `linux/fib_rules.h`. A rule's header is as long as a route's.
@@ -130,7 +131,10 @@ impl Netlink {
                     take(route, reply);
                 }
             };
-            match self.0.exchange_raw(libc::RTM_GETROUTE, &filter, DUMP, read) {
+            match self
+                .0
+                .exchange(&Request(libc::RTM_GETROUTE, filter), DUMP, read)
+            {
                 Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {}
                 outcome => drop(outcome?),
             }
@@ -158,51 +162,52 @@ impl Netlink {
             request.extend(address(libc::RTA_PREFSRC, source));
         }
         let flags = if replace { REPLACE } else { CREATE };
-        self.change_raw(libc::RTM_NEWROUTE, &request, flags)
+        self.change(Request(libc::RTM_NEWROUTE, request), flags)
     }
 
     /// Removes a route that [`Self::add_route`] has added.
     pub fn remove_route(&self, index: u32, route: OwnRoute) -> io::Result<()> {
         // This scope matches any.
         let request = route.message(index, libc::RT_SCOPE_NOWHERE);
-        self.change_raw(libc::RTM_DELROUTE, &request, 0)
+        self.change(Request(libc::RTM_DELROUTE, request), 0)
     }
 
     /// Puts a copy of a route in a table, marked as the daemon's, in place of any earlier copy.
     pub fn copy_route(&self, route: &WholeRoute, table: u32) -> io::Result<()> {
         let request = [&route.description[..], &place(table, OWNER_MARK.into())].concat();
-        self.change_raw(libc::RTM_NEWROUTE, &request, REPLACE)
+        self.change(Request(libc::RTM_NEWROUTE, request), REPLACE)
     }
 
     /// Removes a route that [`Self::copy_route`] has added.
     pub fn remove_copy(&self, prefix: IpNet, table: u32) -> io::Result<()> {
         let mut request = route_start(prefix, libc::RT_SCOPE_NOWHERE);
         request.extend(place(table, OWNER_MARK.into()));
-        self.change_raw(libc::RTM_DELROUTE, &request, 0)
+        self.change(Request(libc::RTM_DELROUTE, request), 0)
     }
 
     /// The rules that look a table up, in the order in which the kernel tries them. A kernel
     /// without policy routing has none.
     pub fn rules(&self, ipv4: bool) -> io::Result<Vec<Rule>> {
-        let mut request = [0; ROUTE_HEADER];
+        let mut request = vec![0; ROUTE_HEADER];
         request[0] = family(ipv4);
         let read = |reply: &[u8]| Rule::read(reply).filter(|rule| rule.ipv4 == ipv4);
-        self.list_if_supported(libc::RTM_GETRULE, &request, read)
+        self.list_if_supported(Request(libc::RTM_GETRULE, request), read)
     }
 
     /// Adds a rule after all others of its priority, even if one of those is the same.
     pub fn add_rule(&self, rule: &Rule) -> io::Result<()> {
-        self.change_raw(libc::RTM_NEWRULE, &rule.message(), NLM_F_CREATE)
+        self.change(Request(libc::RTM_NEWRULE, rule.message()), NLM_F_CREATE)
     }
 
     /// Removes the first rule that is like this one.
     pub fn remove_rule(&self, rule: &Rule) -> io::Result<()> {
-        self.change_raw(libc::RTM_DELRULE, &rule.message(), 0)
+        self.change(Request(libc::RTM_DELRULE, rule.message()), 0)
     }
 
     /// The hops of each nexthop object, by its id. A group has those of its members.
     pub fn next_hop_objects(&self) -> io::Result<BTreeMap<u32, Vec<NextHop>>> {
-        let objects = self.list_if_supported(RTM_GETNEXTHOP, &[0; NEXT_HOP_HEADER], |reply| {
+        let request = Request(RTM_GETNEXTHOP, vec![0; NEXT_HOP_HEADER]);
+        let objects = self.list_if_supported(request, |reply| {
             let rest = reply.get(NEXT_HOP_HEADER..)?;
             let flags = word(reply, 4)? as u8;
             let has_gateway = find(rest, NHA_GATEWAY).is_some();
@@ -220,34 +225,26 @@ impl Netlink {
         Ok(resolved.collect())
     }
 
-    /// Makes a nexthop object for a device. The kernel removes it, and every route that names it,
-    /// when the device loses its carrier.
+    /// Makes a nexthop object for a device, unless it exists. The kernel removes it, and every route
+    /// that names it, when the device loses its carrier.
     pub fn add_next_hop(&self, id: u32, index: u32, ipv4: bool) -> io::Result<()> {
         let header = vec![family(ipv4), 0, OWNER_MARK, 0, 0, 0, 0, 0];
         let request = [header, number(NHA_ID, id), number(NHA_OIF, index)].concat();
-        self.change_raw(RTM_NEWNEXTHOP, &request, CREATE)
-    }
-
-    fn change_raw(&self, kind: u16, request: &[u8], flags: u16) -> io::Result<()> {
-        let flags = NLM_F_REQUEST | NLM_F_ACK | flags;
-        self.0.exchange_raw(kind, request, flags, |_| ()).map(drop)
+        self.ensure(Request(RTM_NEWNEXTHOP, request))
     }
 
     fn list_if_supported<T>(
         &self,
-        kind: u16,
-        request: &[u8],
+        request: Request,
         read: impl Fn(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
         let unsupported = [libc::EOPNOTSUPP, libc::EAFNOSUPPORT].map(Some);
-        match self.list_raw(kind, request, read) {
+        match self.list(request, read) {
             Err(error) if unsupported.contains(&error.raw_os_error()) => Ok(Vec::new()),
             outcome => outcome,
         }
     }
 }
-
-const REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 
 impl WholeRoute {
     /// `message` is the one that `route` was read from.

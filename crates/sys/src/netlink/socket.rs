@@ -31,6 +31,18 @@ pub struct RouteSocket {
     sequence: Cell<u32>,
 }
 
+/// The type and the payload of a request. Those that the `rtnetlink` crate cannot encode are
+/// written by hand.
+pub struct Request(pub u16, pub Vec<u8>);
+
+impl From<RouteNetlinkMessage> for Request {
+    fn from(message: RouteNetlinkMessage) -> Self {
+        let mut payload = vec![0; message.buffer_len()];
+        message.serialize(&mut payload);
+        Self(message.message_type(), payload)
+    }
+}
+
 impl RouteSocket {
     pub fn open() -> io::Result<Self> {
         let socket = Socket::new(NETLINK_ROUTE)?;
@@ -42,27 +54,15 @@ impl RouteSocket {
         Ok(Self { socket, sequence })
     }
 
-    /// Sends a request, and passes the payload of each reply to `take`.
+    /// Sends a request, and passes the payload of each reply to `take`. Returns whether the kernel
+    /// says that the list changed while it was being sent, so that it may lack an entry.
     pub fn exchange(
         &self,
-        request: RouteNetlinkMessage,
-        flags: u16,
-        take: impl FnMut(&[u8]),
-    ) -> io::Result<()> {
-        let (kind, payload) = encode(&request);
-        self.exchange_raw(kind, &payload, flags, take).map(drop)
-    }
-
-    /// Like [`Self::exchange`], for a request that is encoded already. Returns whether the kernel
-    /// says that the list changed while it was being sent, so that it may lack an entry.
-    pub fn exchange_raw(
-        &self,
-        kind: u16,
-        payload: &[u8],
+        request: &Request,
         flags: u16,
         mut take: impl FnMut(&[u8]),
     ) -> io::Result<bool> {
-        let sequence = self.send(kind, payload, flags)?;
+        let sequence = self.send(request.0, &request.1, flags)?;
         let mut was_interrupted = false;
         loop {
             let datagram = self.receive()?;
@@ -109,13 +109,6 @@ impl RouteSocket {
     }
 }
 
-/// A request's type and payload.
-pub fn encode(request: &RouteNetlinkMessage) -> (u16, Vec<u8>) {
-    let mut payload = vec![0; request.buffer_len()];
-    request.serialize(&mut payload);
-    (request.message_type(), payload)
-}
-
 /// The messages in one datagram.
 pub fn split(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
@@ -147,11 +140,11 @@ fn outcome(message: &NetlinkBuffer<&[u8]>) -> Option<io::Result<()>> {
 #[test]
 fn a_request_that_gets_no_answer_ends_and_the_next_one_works() {
     let connection = RouteSocket::open().unwrap();
-    let list = || RouteNetlinkMessage::GetLink(Default::default());
+    let list = RouteNetlinkMessage::GetLink(Default::default()).into();
     // The kernel ignores a message that is not flagged as a request.
-    let ignored = connection.exchange(list(), 0, |_| ());
+    let ignored = connection.exchange(&list, 0, |_| ());
     assert_eq!(ignored.unwrap_err().kind(), ErrorKind::TimedOut);
     let mut devices = 0;
-    let listed = connection.exchange(list(), super::DUMP, |_| devices += 1);
+    let listed = connection.exchange(&list, super::DUMP, |_| devices += 1);
     assert!(listed.is_ok() && devices > 0, "{listed:?}");
 }

@@ -156,13 +156,13 @@ impl FabricRouting {
     ) -> BTreeSet<OwnRoute> {
         let mut exists = BTreeMap::new();
         let mut make = |id, ipv4| match netlink.add_next_hop(id, device.index, ipv4) {
-            Err(error) if error.raw_os_error() != Some(libc::EEXIST) => {
+            Err(error) => {
                 if device.carrier && !std::mem::replace(&mut self.warned_of_next_hops, true) {
                     tracing::warn!(%error, "the kernel refuses a nexthop object, so the fabric's routes will outlast the daemon");
                 }
                 false
             }
-            _ => true,
+            Ok(()) => true,
         };
         let possible = routes.into_iter().map(|mut route| {
             let ipv4 = route.prefix.addr().is_ipv4();

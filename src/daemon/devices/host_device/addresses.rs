@@ -3,7 +3,6 @@
 //! The daemon removes an address only as it starts, and only one that it made under an earlier
 //! identity or prefix.
 
-use std::io;
 use std::net::IpAddr;
 
 use anyhow::{Context as _, Result};
@@ -74,7 +73,7 @@ impl HostAddresses {
                 present.retain(|other| *other != address);
             }
             AddressChange::Add(net) => {
-                let Err(error) = ignore_exists(netlink.add_address(device.index, net)) else {
+                let Err(error) = netlink.add_address(device.index, net) else {
                     present.push(as_added(device.index, net));
                     return Ok(());
                 };
@@ -160,14 +159,6 @@ fn as_added(index: u32, net: IpNet) -> Address {
         tentative: net.addr().is_ipv6(),
         noprefixroute: true,
         protocol: OWNER_MARK,
-    }
-}
-
-/// Treats `EEXIST` as success, since another program may have made the same change a moment ago.
-fn ignore_exists(outcome: io::Result<()>) -> io::Result<()> {
-    match outcome {
-        Err(error) if error.raw_os_error() == Some(libc::EEXIST) => Ok(()),
-        outcome => outcome,
     }
 }
 

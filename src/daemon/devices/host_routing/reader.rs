@@ -128,7 +128,7 @@ impl RoutingReader {
         let error = outcome.as_ref().err();
         self.problem = error.map(|error| format!("cannot read the host's routes: {error}"));
         if let Ok(routing) = outcome
-            && !routing.is_same_as(&self.routing)
+            && routing != *self.routing
         {
             self.routing = Arc::new(routing);
         }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 
 /// The host's routing at one moment.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct HostRouting {
     /// The index of the host device.
     pub host: u32,
@@ -21,7 +21,7 @@ pub struct HostRouting {
 }
 
 /// What was read of one routing table.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct KernelTable {
     /// For each prefix, the route that the kernel prefers.
     pub routes: JointPrefixMap<IpNet, WholeRoute>,
@@ -100,14 +100,5 @@ impl HostRouting {
             };
             **rule == plain
         })
-    }
-
-    pub fn is_same_as(&self, other: &Self) -> bool {
-        let same_table = |((a, one), (b, other)): ((_, &KernelTable), (_, &KernelTable))| {
-            (a, one.left_out) == (b, other.left_out) && one.routes.iter().eq(other.routes.iter())
-        };
-        (self.host, &self.addresses, &self.rules) == (other.host, &other.addresses, &other.rules)
-            && self.tables.len() == other.tables.len()
-            && self.tables.iter().zip(other.tables.iter()).all(same_table)
     }
 }

@@ -39,12 +39,13 @@ const RETRY: Duration = Duration::from_secs(4);
 #[derive(Default)]
 pub struct KernelPath {
     /// `None` if the kernel path is off, or the programs could not be loaded.
-    programs: Option<Programs>,
-    refusals: Refusals,
+    pub programs: Option<Programs>,
+    pub refusals: Refusals,
     /// After a failure to attach the tc programs, the earliest time for the next try.
     retry_at: Option<Instant>,
     veth_pair: Option<VethPair>,
-    attachments: Vec<AttachedProgram>,
+    /// Dropping an attachment detaches its program.
+    attachments: Vec<(Place, Attachment)>,
     /// The NICs when XDP was last tried. Attaching XDP can reset a NIC, so it is not tried again
     /// until they change.
     xdp_tried: Option<PerPort<Option<XdpTarget>>>,
@@ -54,12 +55,6 @@ pub struct KernelPath {
     /// The filters and the veth pair of an earlier run have been removed.
     removed_leftovers: bool,
     fallback_log: FallbackLog,
-}
-
-/// A program on one hook of one device. Dropping this detaches it.
-struct AttachedProgram {
-    place: Place,
-    _attachment: Attachment,
 }
 
 /// The properties of a NIC that decide whether it accepts XDP.
@@ -90,14 +85,6 @@ impl KernelPath {
         (path, steering)
     }
 
-    pub fn programs(&self) -> Option<&Programs> {
-        self.programs.as_ref()
-    }
-
-    pub fn refusals(&self) -> &Refusals {
-        &self.refusals
-    }
-
     /// Whether the device of this index is an end of the veth pair.
     pub fn uses(&self, index: u32) -> bool {
         [self.wiring.inner, self.wiring.outer].contains(&index)
@@ -106,8 +93,7 @@ impl KernelPath {
     /// Forgets the programs of a device that was removed. They are gone, even if a device of the
     /// same index is back by the next pass.
     pub fn note_removal(&mut self, index: u32) {
-        self.attachments
-            .retain(|program| program.place.index != index);
+        self.attachments.retain(|(place, _)| place.index != index);
         let mut tried = self.xdp_tried.iter().flatten().flatten();
         if tried.any(|nic| nic.index == index) {
             self.xdp_tried = None;
@@ -223,12 +209,12 @@ impl KernelPath {
             ..Wiring::default()
         };
         let wanted = hooks::wanted(wiring);
-        let attached = self.attachments.iter().map(|program| program.place);
+        let attached = self.attachments.iter().map(|&(place, _)| place);
         let attached = Vec::from_iter(attached.filter(|place| place.hook != Hook::NicDriver));
         let lost = self.lost_filters(&context.netlink, &wanted)?;
         for change in hooks::changes(&attached, &lost, &wanted) {
             match change {
-                HookChange::Detach(place) => self.attachments.retain(|it| it.place != place),
+                HookChange::Detach(place) => self.attachments.retain(|(at, _)| *at != place),
                 HookChange::Attach(Place { hook, index }) => {
                     let mut devices = nics.into_iter().flatten().chain([host, &inner, &outer]);
                     let device = devices.find(|device| device.index == index);
@@ -247,7 +233,7 @@ impl KernelPath {
     /// somebody deletes the device's qdisc.
     fn lost_filters(&self, netlink: &Netlink, places: &[Place]) -> io::Result<Vec<Place>> {
         let mut lost = Vec::new();
-        if let Some(priority) = self.programs().and_then(|it| it.filter_priority) {
+        if let Some(priority) = self.programs.as_ref().and_then(|it| it.filter_priority) {
             for &place in places {
                 if !netlink.has_filter(place.index, place.hook == Hook::HostEgress, priority)? {
                     lost.push(place);
@@ -281,9 +267,8 @@ impl KernelPath {
         self.refusals.of_xdp = nics.into_iter().flatten().try_for_each(&mut attach).err();
         let accepted = self.refusals.of_xdp.is_none();
         context.control.tell_blocking(Command::SetXdp(accepted))?;
-        self.attachments.retain(|program| {
-            program.place.hook != Hook::NicDriver
-                || (accepted && self.wiring.nics.contains(&program.place.index))
+        self.attachments.retain(|(place, _)| {
+            place.hook != Hook::NicDriver || (accepted && self.wiring.nics.contains(&place.index))
         });
         Ok(())
     }
@@ -292,12 +277,10 @@ impl KernelPath {
     fn attach(&mut self, hook: Hook, device: &Device) -> Result<()> {
         let index = device.index;
         let place = Place { hook, index };
-        if self.attachments.iter().all(|it| it.place != place) {
+        if self.attachments.iter().all(|(at, _)| *at != place) {
             let programs = self.programs.as_mut().context("no program is loaded")?;
-            self.attachments.push(AttachedProgram {
-                place,
-                _attachment: programs.attach(hook, index, device.name())?,
-            });
+            let attachment = programs.attach(hook, index, device.name())?;
+            self.attachments.push((place, attachment));
         }
         Ok(())
     }

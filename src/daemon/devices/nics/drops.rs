@@ -10,11 +10,12 @@ use std::io;
 use dpillar_config::KernelMode;
 use dpillar_forwarding::DropReason;
 use dpillar_sys::ethtool;
-use dpillar_sys::netlink::{DeviceStats, TrafficControl};
+use dpillar_sys::netlink::{DeviceStats, Qdisc};
 use dpillar_topology::{PerPort, Port};
 
 use super::found::SelectedNic;
 use crate::daemon::devices::context::DevicesContext;
+use crate::daemon::traffic::DatapathTraffic;
 
 /// The drivers that report a full receive ring only in `ethtool -S`, and their names for it.
 const RING_OVERFLOWS: [(&str, &str); 2] =
@@ -75,7 +76,7 @@ impl NicDrops {
     /// Whether data has passed either port since the last call but one. Otherwise nothing was there
     /// to be dropped, and an idle server is spared the requests to the kernel.
     pub fn is_traffic_flowing(&mut self, context: &DevicesContext) -> bool {
-        let frames = Port::BOTH.map(|port| context.traffic.frames(port));
+        let frames = Port::BOTH.map(|port| DatapathTraffic(&context.counter_set).frames(port));
         let [older, newer] = self.recent_frames;
         self.recent_frames = [newer, frames[0] + frames[1]];
         self.recent_frames[1] != older
@@ -136,7 +137,7 @@ impl NicTotals {
         context: &DevicesContext,
         port: Port,
         nic: &SelectedNic,
-        qdisc: Option<&TrafficControl>,
+        qdisc: Option<&Qdisc>,
     ) -> io::Result<Self> {
         let stats_of = |index| -> io::Result<DeviceStats> {
             let device = context.netlink.device_at(index)?;
