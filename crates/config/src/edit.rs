@@ -76,6 +76,7 @@ fn change(text: &str, parent: &Node, path: &str, value: &str) -> Option<(Range<u
 
 /// The first document of a text that has loaded as a configuration, and so is of a bounded size.
 fn outline(text: &str) -> Option<Node> {
+    let text = &hide_tags_before_commas(text);
     let mut parser = Parser::new();
     parser.set_input(text.as_bytes());
     let mut open: Vec<Node> = Vec::new();
@@ -119,4 +120,14 @@ fn outline(text: &str) -> Option<Node> {
         }
     }
     None
+}
+
+/// libyaml-safer panics at a tag that a comma follows, as in `{ pin: !t, workers: 1 }`. This turns
+/// such a tag into a plain word of the same length, so that every value keeps its place.
+fn hide_tags_before_commas(text: &str) -> String {
+    let hide = |word: &str| {
+        let (before, rest) = word.split_at(word.rfind(',').unwrap_or(0));
+        before.replace('!', "_") + rest
+    };
+    text.split_inclusive([' ', '\n']).map(hide).collect()
 }

@@ -332,6 +332,18 @@ fn every_setting_survives_being_written_and_read() {
 }
 
 #[test]
+fn a_file_with_a_tag_before_a_comma_is_edited_in_place() {
+    for tag in ["!t", "!", "!!seq", "!<t>"] {
+        let file = |pin: &str, queue: usize| {
+            format!("{MINIMAL}datapath: {{ pin: {pin}, queue: {queue} }} # Mind!, café\n")
+        };
+        for edited in [file(tag, 128), file("[3]", 64)] {
+            assert_eq!(parse(&edited).written_over(&file(tag, 64)), edited);
+        }
+    }
+}
+
+#[test]
 fn digests_are_those_of_the_last_release() {
     assert_eq!(parse(MINIMAL).digest(), "548a062de6b7896f");
     assert_eq!(parse(&with_optional_keys()).digest(), "6ac64ba0a52b0b38");
