@@ -103,19 +103,23 @@ pub fn parse(bytes: &[u8]) -> Result<Key, ParseError> {
     }
 }
 
-/// Writes a new random key to a new file that only its owner can read.
+/// Writes a new random key to a new file.
 pub fn generate(path: &Path) -> io::Result<()> {
     let mut secret = [0; 32];
     getrandom::fill(&mut secret).map_err(io::Error::other)?;
-    let mut file = OpenOptions::new()
+    let digits = hex::encode(secret);
+    let text = format!("# A dpillar fabric key. Keep it secret.\n{digits}\n");
+    create(path, text.as_bytes())
+}
+
+/// Writes a new file that only its owner can read.
+pub fn create(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let mut options = OpenOptions::new();
+    let mut file = options
         .write(true)
         .create_new(true)
         .mode(0o600)
         .open(path)?;
-    writeln!(
-        file,
-        "# A dpillar fabric key. Keep it secret.\n{}",
-        hex::encode(secret)
-    )?;
+    file.write_all(contents)?;
     file.sync_all()
 }

@@ -6,8 +6,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `edit.rs` | Changing settings in a file's text, and keeping its comments |
-//! | `render.rs` | Writing a [`Config`] back as YAML, and its digest |
-//! | `reload.rs` | What a reload changes |
+//! | `settings.rs` | Writing a [`Config`] back as YAML, its digest, and what a reload changes |
 //! | `reference.rs` | What the manual says of each key |
 //! | `load.rs` | From a path or its bytes to a [`Config`] |
 //! | `schema/` | The sections and their keys |
@@ -26,9 +25,8 @@ pub mod file;
 pub mod keys;
 mod load;
 pub mod reference;
-mod reload;
-mod render;
 mod schema;
+mod settings;
 #[cfg(test)]
 mod tests;
 mod text;

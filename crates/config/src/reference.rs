@@ -6,7 +6,7 @@
 use dpillar_topology::{Addressing, Fabric, Server};
 
 use crate::config::{Config, NicSelector};
-use crate::schema;
+use crate::schema::KEYS;
 
 const PAGE: &str = include_str!("../../../docs/reference/configuration.md");
 
@@ -19,7 +19,7 @@ pub struct KeyReference {
     pub live: &'static str,
     /// Whether all servers must agree on it.
     pub is_shared: bool,
-    pub meaning: &'static str,
+    pub meaning: String,
 }
 
 /// The part of the manual's page that is written by hand: all that comes before its table.
@@ -29,15 +29,15 @@ pub fn introduction() -> &'static str {
 
 pub fn keys() -> impl Iterator<Item = KeyReference> {
     let config = any_server();
-    schema::keys().map(move |key| {
+    KEYS.iter().map(move |key| {
         let as_code = |yaml: String| format!("`{}`", yaml.trim_matches('"'));
         let in_words = key.default_in_words.map(String::from);
         KeyReference {
             name: key.name,
-            default: in_words.or_else(|| key.default(&config).map(as_code)),
+            default: in_words.or_else(|| (key.default)(&config).map(as_code)),
             live: key.liveness.in_words,
-            is_shared: key.is_shared(),
-            meaning: &key.doc,
+            is_shared: key.is_shared,
+            meaning: key.doc.replace("{bounds}", &key.bounds),
         }
     })
 }
@@ -45,9 +45,8 @@ pub fn keys() -> impl Iterator<Item = KeyReference> {
 /// A configuration to ask for defaults. One that depends on the server is given in words instead.
 fn any_server() -> Config {
     let fabric = Fabric::new(4, 2).expect("a valid shape");
-    let addressing = Addressing::new(fabric, Some(Addressing::DEFAULT_IPV4), None);
     let nics = ["eth0", "eth1"].map(|name| NicSelector::Name(name.into()));
-    Config::new(addressing.expect("room for 8 servers"), Server(0), nics)
+    Config::new(Addressing::with_defaults(fabric), Server(0), nics)
 }
 
 #[cfg(test)]

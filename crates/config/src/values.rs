@@ -4,12 +4,9 @@
 
 use std::fmt::Display;
 use std::net::SocketAddr;
-use std::ops::RangeInclusive;
 use std::str::FromStr;
-use std::time::Duration;
 
 use dpillar_wire::Mac;
-use dpillar_wire::control::LossRate;
 use ipnet::IpNet;
 
 use crate::config::{KernelMode, NicSelector};
@@ -32,17 +29,11 @@ pub(crate) fn check_characters(text: &str) -> Parsed<&str> {
 
 /// Parses any type by its `FromStr`, with that type's own error message.
 pub(crate) fn from_str<T: FromStr<Err: Display>>(text: &str) -> Parsed<T> {
-    text.parse().map_err(|error: T::Err| error.to_string())
+    text.parse().map_err(cause)
 }
 
-/// Parses a whole number within `range`.
-pub(crate) fn number<T: FromStr + PartialOrd + Display>(
-    text: &str,
-    range: RangeInclusive<T>,
-) -> Parsed<T> {
-    let (low, high) = (range.start(), range.end());
-    let number = text.parse().ok().filter(|number| range.contains(number));
-    number.ok_or_else(|| format!("{text:?} is not a whole number from {low} to {high}"))
+pub(crate) fn cause(error: impl Display) -> String {
+    error.to_string()
 }
 
 pub(crate) fn integer(text: &str) -> Parsed<u32> {
@@ -134,34 +125,6 @@ pub(crate) fn ethertype(text: &str) -> Parsed<u16> {
     value.ok_or_else(|| format!("{text:?} is not a free EtherType: try 0x88B5 or 0x88B6"))
 }
 
-/// Parses a time with its unit, within `allowed`. The error shows `example`.
-pub(crate) fn time(
-    text: &str,
-    allowed: RangeInclusive<Duration>,
-    example: &str,
-) -> Parsed<Duration> {
-    let time = humantime::parse_duration(&text.to_lowercase()).ok();
-    let [low, high] = [*allowed.start(), *allowed.end()].map(humantime::format_duration);
-    time.filter(|time| allowed.contains(time)).ok_or_else(|| {
-        format!("{text:?} is not a time from {low} to {high}, with its unit, like {example}")
-    })
-}
-
-/// Parses a percentage. The % sign is required, since 0.5 alone could mean half, or half a percent.
-pub(crate) fn percentage(text: &str, range: RangeInclusive<f64>) -> Parsed<LossRate> {
-    let number = text
-        .strip_suffix('%')
-        .and_then(|digits| digits.trim().parse().ok());
-    match number.filter(|number| range.contains(number)) {
-        Some(percent) => Ok((percent / 100.0).into()),
-        None => Err(format!(
-            "{text:?} is not a percentage from {}% to {}%, with its sign, like 0.5%",
-            range.start(),
-            range.end()
-        )),
-    }
-}
-
 /// Parses an address and a port. The only host name that is understood is `localhost`.
 pub(crate) fn listen_address(text: &str) -> Parsed<SocketAddr> {
     let address = text
@@ -187,25 +150,22 @@ pub(crate) fn device_name(text: &str) -> Parsed<String> {
 }
 
 /// Parses a NIC's subnet, MAC address or name.
-pub(crate) fn selector(text: &str) -> Parsed<NicSelector> {
-    if text.contains('/') {
-        return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| NicSelector::Subnet(net.trunc()));
-    }
-    if let Ok(mac) = text.replace('-', ":").parse::<Mac>() {
-        return Ok(NicSelector::Mac(mac));
-    }
-    if text.parse::<std::net::IpAddr>().is_ok() {
-        return Err(format!(
-            "{text} is an address: give its subnet, with the prefix length"
-        ));
-    }
-    let name = device_name(text).map(NicSelector::Name);
-    name.map_err(|_| format!("{text:?} is not an interface name, a MAC address or a subnet"))
-}
-
 impl FromStr for NicSelector {
     type Err = String;
     fn from_str(text: &str) -> Parsed<Self> {
-        selector(check_characters(text)?)
+        check_characters(text)?;
+        if text.contains('/') {
+            return prefix::<IpNet>(text, "192.168.1.0/24").map(|net| Self::Subnet(net.trunc()));
+        }
+        if let Ok(mac) = text.replace('-', ":").parse::<Mac>() {
+            return Ok(Self::Mac(mac));
+        }
+        if text.parse::<std::net::IpAddr>().is_ok() {
+            return Err(format!(
+                "{text} is an address: give its subnet, with the prefix length"
+            ));
+        }
+        let name = device_name(text).map(Self::Name);
+        name.map_err(|_| format!("{text:?} is not an interface name, a MAC address or a subnet"))
     }
 }

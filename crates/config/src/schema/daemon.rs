@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use tracing::Level;
 
-use super::key::{LIVE, Section, key};
+use super::key::{Key, LIVE, key};
 use super::kind::{Kind, boolean, choice, list, number, quote, scalar, text};
 use crate::config::{Config, IoBackend, KernelMode};
 use crate::error::resembles_key;
@@ -18,11 +18,16 @@ pub const MAX_WORKERS: usize = 32;
 const CPUS: RangeInclusive<usize> = 0..=1023;
 /// The size of `sun_path`, less its terminator.
 const MAX_SOCKET_PATH: usize = 107;
+const LEVELS: &[(&str, Level)] = &[
+    ("error", Level::ERROR),
+    ("warn", Level::WARN),
+    ("info", Level::INFO),
+    ("debug", Level::DEBUG),
+];
 
-pub fn datapath() -> Section {
-    let keys = vec![
+pub fn keys() -> Vec<Key> {
+    vec![
         key!(
-            "datapath.io",
             datapath.io = IoBackend::Ring,
             choice(&[("ring", IoBackend::Ring), ("pnet", IoBackend::Pnet)])
         )
@@ -30,43 +35,74 @@ pub fn datapath() -> Section {
             "How the daemon reads and sends frames: `ring` uses a memory-mapped ring, and `pnet`, \
              which is slower, moves one frame at a time.",
         ),
-        key!(
-            "datapath.workers",
-            datapath.workers = 1,
-            number(1..=MAX_WORKERS)
-        )
-        .doc("The number of forwarding threads: {bounds}."),
-        key!(
-            "datapath.offloads",
-            datapath.offloads = None,
-            boolean().or_automatic()
-        )
-        .default_in_words("on for `ring`")
-        .doc(
-            "Whether `dp0` uses segmentation and receive offloads (GSO and GRO), and so passes up \
-             to 64 KiB at a time.",
-        ),
-        key!(
-            "datapath.pin",
-            datapath.pin = Vec::new(),
-            list(MAX_WORKERS, number(CPUS))
-        )
-        .check(pins_all_or_none)
-        .doc("The CPUs to pin the workers to: one for each worker, or none."),
-        key!("datapath.queue", datapath.queue = 1024, number(64..=16384))
+        key!(datapath.workers = 1, number(1..=MAX_WORKERS))
+            .doc("The number of forwarding threads: {bounds}."),
+        key!(datapath.offloads = None, boolean().or_automatic())
+            .default_in_words("on for `ring`")
+            .doc(
+                "Whether `dp0` uses segmentation and receive offloads (GSO and GRO), and so passes \
+                 up to 64 KiB at a time.",
+            ),
+        key!(datapath.pin = Vec::new(), list(MAX_WORKERS, number(CPUS)))
+            .check(pins_all_or_none)
+            .doc("The CPUs to pin the workers to: one for each worker, or none."),
+        key!(datapath.queue = 1024, number(64..=16384))
             .doc("The length of each worker's egress queue for each NIC: {bounds} frames."),
         key!(
-            "datapath.kernel",
             datapath.kernel = KernelMode::Off,
             scalar(values::kernel, KernelMode::to_string)
         )
         .doc(
             "With `tc` or `xdp`, eBPF programs forward ordinary packets \
-             [in the kernel](../guide/data-path.md). The other `datapath` keys then apply only \
-             to the packets that the daemon still handles.",
+             [in the kernel](../guide/data-path.md). The other `datapath` keys then apply only to \
+             the packets that the daemon still handles.",
         ),
-    ];
-    Section::new("datapath", "{ io: ring, workers: 1 }", keys)
+        key!(
+            "auth.key_files",
+            key_files = Vec::new(),
+            list(4, path(key_file))
+        )
+        .reload(LIVE)
+        .doc(
+            "The key files from `dpillar keygen`: {bounds}. A relative path starts from this \
+             file's directory. The daemon signs control frames with the first key, and accepts any \
+             of them: see [Keys](../guide/keys.md).",
+        ),
+        key!("auth.accept_unsigned", accept_unsigned = false, boolean())
+            .reload(LIVE)
+            .doc(
+                "Whether to accept unsigned control frames, so that any host on a switch can join \
+                 the fabric. It must be `true` if `auth.key_files` is empty. Use it too while you \
+                 [add a key to a running fabric](../guide/keys.md#change-keys-without-loss).",
+            ),
+        key!(
+            "metrics.listen",
+            metrics = Some(([127, 0, 0, 1], DEFAULT_METRICS_PORT).into()),
+            text(values::listen_address).or_off("off")
+        )
+        .doc(
+            "The address and port that serve [metrics](metrics.md). It may be this server's fabric \
+             address. With `off`, the daemon serves none, and stops timing packets.",
+        ),
+        key!(
+            "control.socket",
+            socket = DEFAULT_SOCKET.into(),
+            path(socket)
+        )
+        .doc(
+            "The socket through which commands such as `dpillar status` reach the daemon. If you \
+             change it, give them `--socket` or set `DPILLAR_SOCKET`.",
+        ),
+        key!("log.level", log_level = Level::INFO, choice(LEVELS))
+            .reload(LIVE)
+            .doc("One of {bounds}."),
+        key!(
+            "log.format",
+            log_json = false,
+            choice(&[("text", false), ("json", true)])
+        )
+        .doc("`text`, or `json` for one object on each line. The log goes to stderr."),
+    ]
 }
 
 fn pins_all_or_none(config: &Config) -> Parsed<()> {
@@ -77,59 +113,12 @@ fn pins_all_or_none(config: &Config) -> Parsed<()> {
     Ok(())
 }
 
-pub fn auth() -> Section {
-    let keys = vec![
-        key!("auth.key_files", key_files = Vec::new(), list(4, path(key_file)))
-        .reload(LIVE)
-        .doc(
-            "The key files from `dpillar keygen`: {bounds}. A relative path starts from this \
-             file's directory. The daemon signs control frames with the first key, and accepts \
-             any of them: see [Keys](../guide/keys.md).",
-        ),
-        key!("auth.accept_unsigned", accept_unsigned = false, boolean())
-        .reload(LIVE)
-        .doc(
-            "Whether to accept unsigned control frames, so that any host on a switch can join the \
-             fabric. It must be `true` if `auth.key_files` is empty. Use it too while you \
-             [add a key to a running fabric](../guide/keys.md#change-keys-without-loss).",
-        ),
-    ];
-    Section::new("auth", "{ key_files: [FILE] }", keys)
-}
-
 /// Refuses a key that was pasted in place of its file's path.
 fn key_file(path: &str) -> Parsed<()> {
     if resembles_key(path) {
         return Err("this looks like a key itself: give the name of its file".into());
     }
     Ok(())
-}
-
-pub fn metrics() -> Section {
-    let keys = vec![
-        key!(
-            "metrics.listen",
-            metrics = Some(([127, 0, 0, 1], DEFAULT_METRICS_PORT).into()),
-            text(values::listen_address).or_off("off")
-        )
-        .doc(
-            "The address and port that serve [metrics](metrics.md). It may be this server's \
-             fabric address. With `off`, the daemon serves none, and stops timing packets.",
-        ),
-    ];
-    Section::new("metrics", "{ listen: \"127.0.0.1:7477\" }", keys)
-}
-
-pub fn control() -> Section {
-    let keys =
-        vec![
-        key!("control.socket", socket = DEFAULT_SOCKET.into(), path(socket))
-        .doc(
-            "The socket through which commands such as `dpillar status` reach the daemon. If you \
-             change it, give them `--socket` or set `DPILLAR_SOCKET`.",
-        ),
-    ];
-    Section::new("control", "{ socket: PATH }", keys)
 }
 
 fn socket(path: &str) -> Parsed<()> {
@@ -139,27 +128,6 @@ fn socket(path: &str) -> Parsed<()> {
         ));
     }
     Ok(())
-}
-
-pub fn log() -> Section {
-    let levels = &[
-        ("error", Level::ERROR),
-        ("warn", Level::WARN),
-        ("info", Level::INFO),
-        ("debug", Level::DEBUG),
-    ];
-    let keys = vec![
-        key!("log.level", log_level = Level::INFO, choice(levels))
-            .reload(LIVE)
-            .doc("One of {bounds}."),
-        key!(
-            "log.format",
-            log_json = false,
-            choice(&[("text", false), ("json", true)])
-        )
-        .doc("`text`, or `json` for one object on each line. The log goes to stderr."),
-    ];
-    Section::new("log", "{ level: info, format: text }", keys)
 }
 
 /// A path that is not empty, and passes `check`.

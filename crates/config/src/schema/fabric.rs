@@ -14,15 +14,12 @@ use dpillar_topology::{
 };
 use dpillar_wire::DEFAULT_ETHERTYPE;
 
-use super::key::{Field, Key, LIVE, Liveness, Section, key};
+use super::key::{Key, LIVE, Liveness, key};
 use super::kind::{Kind, bracket, quote, scalar, text};
+use super::{example, section_of};
 use crate::config::{Config, NicSelector};
 use crate::values::{self, Parsed};
 use crate::yaml::{Entry, Mistake, Shape};
-
-const FABRIC_EXAMPLE: &str = "{ n: 4, k: 3 }";
-const IDENTITY_EXAMPLE: &str = "{ column: 1, row: \"010\" }";
-const INTERFACES_EXAMPLE: &str = "{ left: eth0, right: eth1 }";
 
 /// A file that also changes the identity may leave the running server out.
 const WHILE_A_MEMBER: Liveness = Liveness {
@@ -37,33 +34,29 @@ const AMONG_SHORTEST_PATHS: Liveness = Liveness {
     in_words: "between `min` and `min-ecmp`",
 };
 
-pub fn fabric() -> Section {
-    let keys = vec![
-        Key::basic("fabric.n", None, |config| config.fabric().n().to_string())
+pub fn keys() -> Vec<Key> {
+    vec![
+        Key::basic("fabric.n", |config| config.fabric().n().to_string())
             .shared()
             .doc(
                 "The number of ports used on each switch: an even number from 2 to 256. See \
-             [Choose a size](../guide/planning.md#choose-a-size).",
+                 [Choose a size](../guide/planning.md#choose-a-size).",
             ),
-        Key::basic("fabric.k", None, |config| config.fabric().k().to_string())
+        Key::basic("fabric.k", |config| config.fabric().k().to_string())
             .shared()
             .doc(
                 "The number of columns: 2 to 16. The full fabric must have fewer than 2^32 - 1 \
-             servers.",
+                 servers.",
             ),
-        Key::new("fabric.servers", members(filled_servers()))
+        members("fabric.servers", filled_servers())
             .default_in_words("all")
             .check(includes_this_server)
-            .reload(WHILE_A_MEMBER)
-            .shared()
             .doc(
-                "How many servers exist, counted in [fill order](fill-order.md). There must be \
-             at least 2, and this server must be among them.",
+                "How many servers exist, counted in [fill order](fill-order.md). There must be at \
+                 least 2, and this server must be among them.",
             ),
-        Key::new("fabric.absent", members(retired_servers()))
+        members("fabric.absent", retired_servers())
             .check(stays_connected)
-            .reload(WHILE_A_MEMBER)
-            .shared()
             .doc("The names of {bounds} of those servers that have been retired."),
         key!(
             "fabric.ethertype",
@@ -72,27 +65,87 @@ pub fn fabric() -> Section {
         )
         .shared()
         .doc("The EtherType of the fabric's frames."),
-    ];
-    Section::new("fabric", FABRIC_EXAMPLE, keys)
+        Key::basic("identity.column", |config| {
+            config.fabric().column(config.identity).to_string()
+        })
+        .doc("This server's column, from 0 to k - 1."),
+        Key::basic("identity.row", |config| {
+            quote(config.fabric().row_name(config.identity))
+        })
+        .doc(
+            "This server's row: k digits, each below n/2, most significant first. Write `010`, or \
+             `0.23.5` with dots. It is read as text, quoted or not.",
+        ),
+        Key::basic("interfaces.left", |config| {
+            quote(&config.interfaces[Port::Left])
+        })
+        .doc(
+            "The left NIC. Select it by its name, its MAC address, or a subnet that it has an \
+             address in. The daemon waits for a NIC that is missing or down, and does not bring it \
+             up.",
+        ),
+        Key::basic("interfaces.right", |config| {
+            quote(&config.interfaces[Port::Right])
+        })
+        .doc("The right NIC, selected in the same way."),
+        key!(
+            "routing",
+            routing = Routing::default(),
+            scalar(values::from_str, Routing::to_string)
+        )
+        .reload(AMONG_SHORTEST_PATHS)
+        .shared_by(routing_class)
+        .doc(
+            "How [paths are chosen](../development/architecture.md#routing): `min-ecmp`, `min`, \
+             `sp` or `sp-anticlockwise`. The first two take shortest paths, and can share a \
+             fabric.",
+        ),
+        key!(
+            "host.name",
+            host_device = "dp0".into(),
+            text(values::device_name)
+        )
+        .check(is_no_nic)
+        .doc("The name of the TUN device through which programs use the fabric."),
+        prefix("host.ipv4", quote(Addressing::DEFAULT_IPV4), |config| {
+            config.addressing.ipv4_prefix().map_or("off".into(), quote)
+        })
+        .doc("The IPv4 prefix that servers take their addresses from, or `off`."),
+        prefix("host.ipv6", quote(Addressing::DEFAULT_IPV6), |config| {
+            config.addressing.ipv6_prefix().map_or("off".into(), quote)
+        })
+        .doc("The IPv6 prefix, or `off`."),
+    ]
 }
 
-pub fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
-    let example = format!("fabric: {FABRIC_EXAMPLE}");
-    let number = |key| file.get(key).required(&example)?.parse(values::integer);
+/// Reads what a configuration is made from. Its other keys are left at their defaults.
+pub fn read_basic_keys(file: &Entry) -> Result<Config, Mistake> {
+    let shape = read_shape(file)?;
+    let identity = read_identity(file, shape)?;
+    let interfaces = read_interfaces(file)?;
+    let addressing = read_addressing(file, shape)?;
+    Ok(Config::new(addressing, identity, interfaces))
+}
+
+fn required<T>(file: &Entry, key: &str, parse: fn(&str) -> Parsed<T>) -> Result<T, Mistake> {
+    let section = section_of(key);
+    let example = format!("{section}: {}", example(section));
+    file.get(key).required(&example)?.parse(parse)
+}
+
+fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
+    let number = |key| required(file, key, values::integer);
     Fabric::new(number("fabric.n")?, number("fabric.k")?).map_err(|error| match error {
         SizeError::Ports(_) => file.get("fabric.n").mistake(error),
         _ => file.get("fabric.k").mistake(error),
     })
 }
 
-/// The field that `fabric.servers` sets, and `fabric.absent` then narrows.
-fn members(kind: Kind<Membership>) -> Field<Membership> {
-    Field {
-        get: |config| &config.members,
-        get_mut: |config| &mut config.members,
-        default: |config| Membership::whole(config.fabric()),
-        kind,
-    }
+/// Declares a key of the field that `fabric.servers` sets, and `fabric.absent` then narrows.
+fn members(name: &'static str, kind: Kind<Membership>) -> Key {
+    let whole = |config: &Config| Membership::whole(config.fabric());
+    let key = Key::field(name, |it| &it.members, |it| &mut it.members, whole, kind);
+    key.reload(WHILE_A_MEMBER).shared()
 }
 
 fn filled_servers() -> Kind<Membership> {
@@ -135,7 +188,7 @@ fn other_server(name: &str, config: &Config) -> Parsed<Server> {
             "{} is this server: stop its daemon to retire it, or take it off the list",
             config.fabric().name(server)
         )),
-        server => server.map_err(|error| error.to_string()),
+        server => server.map_err(values::cause),
     }
 }
 
@@ -157,55 +210,17 @@ fn stays_connected(config: &Config) -> Parsed<()> {
     ))
 }
 
-pub fn identity() -> Section {
-    let keys = vec![
-        Key::basic("identity.column", None, |config| {
-            config.fabric().column(config.identity).to_string()
-        })
-        .doc("This server's column, from 0 to k - 1."),
-        Key::basic("identity.row", None, |config| {
-            quote(config.fabric().row_name(config.identity))
-        })
-        .doc(
-            "This server's row: k digits, each below n/2, most significant first. Write `010`, or \
-             `0.23.5` with dots. It is read as text, quoted or not.",
-        ),
-    ];
-    Section::new("identity", IDENTITY_EXAMPLE, keys)
-}
-
-pub fn read_identity(file: &Entry, fabric: Fabric) -> Result<Server, Mistake> {
-    let example = format!("identity: {IDENTITY_EXAMPLE}");
-    let required = |key| file.get(key).required(&example);
-    let column = required("identity.column")?.parse(values::integer)?;
-    let row: String = required("identity.row")?.parse(values::from_str)?;
+fn read_identity(file: &Entry, fabric: Fabric) -> Result<Server, Mistake> {
+    let column = required(file, "identity.column", values::integer)?;
+    let row: String = required(file, "identity.row", values::from_str)?;
     fabric.server_at(column, &row).map_err(|error| match error {
         NameError::Column { .. } => file.get("identity.column").mistake(error),
         _ => file.get("identity.row").mistake(error),
     })
 }
 
-pub fn interfaces() -> Section {
-    let keys = vec![
-        Key::basic("interfaces.left", None, |config| {
-            quote(&config.interfaces[Port::Left])
-        })
-        .doc(
-            "The left NIC. Select it by its name, its MAC address, or a subnet that it has an \
-             address in. The daemon waits for a NIC that is missing or down, and does not bring \
-             it up.",
-        ),
-        Key::basic("interfaces.right", None, |config| {
-            quote(&config.interfaces[Port::Right])
-        })
-        .doc("The right NIC, selected in the same way."),
-    ];
-    Section::new("interfaces", INTERFACES_EXAMPLE, keys)
-}
-
-pub fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
-    let example = format!("interfaces: {INTERFACES_EXAMPLE}");
-    let nic = |key| file.get(key).required(&example)?.parse(values::selector);
+fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
+    let nic = |key| required(file, key, NicSelector::from_str);
     let (left, right) = (nic("interfaces.left")?, nic("interfaces.right")?);
     if left == right {
         let cause = format!("{right} is the left NIC too: a server needs two");
@@ -214,50 +229,12 @@ pub fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
     Ok([left, right])
 }
 
-pub fn routing() -> Section {
-    let key = key!("routing", routing = Routing::default(), scalar(values::from_str, Routing::to_string))
-        .reload(AMONG_SHORTEST_PATHS)
-        .shared_by(routing_class)
-        .doc(
-            "How [paths are chosen](../development/architecture.md#routing): `min-ecmp`, `min`, \
-             `sp` or `sp-anticlockwise`. The first two take shortest paths, and can share a fabric.",
-        );
-    Section::single(key)
-}
-
 fn routing_class(config: &Config) -> String {
     if config.routing.is_minimal() {
         "min or min-ecmp".into()
     } else {
         config.routing.to_string()
     }
-}
-
-pub fn host() -> Section {
-    let keys = vec![
-        key!(
-            "host.name",
-            host_device = "dp0".into(),
-            text(values::device_name)
-        )
-        .check(is_no_nic)
-        .doc("The name of the TUN device through which programs use the fabric."),
-        Key::basic(
-            "host.ipv4",
-            Some(quote(Addressing::DEFAULT_IPV4)),
-            |config| write_prefix(config.addressing.ipv4_prefix()),
-        )
-        .shared()
-        .doc("The IPv4 prefix that servers take their addresses from, or `off`."),
-        Key::basic(
-            "host.ipv6",
-            Some(quote(Addressing::DEFAULT_IPV6)),
-            |config| write_prefix(config.addressing.ipv6_prefix()),
-        )
-        .shared()
-        .doc("The IPv6 prefix, or `off`."),
-    ];
-    Section::new("host", "{ name: dp0, ipv4: 10.77.0.0/16 }", keys)
 }
 
 fn is_no_nic(config: &Config) -> Parsed<()> {
@@ -269,7 +246,7 @@ fn is_no_nic(config: &Config) -> Parsed<()> {
 }
 
 /// Reads `host.ipv4` and `host.ipv6`, which must each have room for the whole fabric.
-pub fn read_addressing(file: &Entry, fabric: Fabric) -> Result<Addressing, Mistake> {
+fn read_addressing(file: &Entry, fabric: Fabric) -> Result<Addressing, Mistake> {
     let (ipv4_key, ipv6_key) = (file.get("host.ipv4"), file.get("host.ipv6"));
     let ipv4 = read_prefix(&ipv4_key, Addressing::DEFAULT_IPV4)?;
     let ipv6 = read_prefix(&ipv6_key, Addressing::DEFAULT_IPV6)?;
@@ -294,6 +271,9 @@ fn read_prefix<T: FromStr + Display>(entry: &Entry, default: T) -> Result<Option
     entry.parse(|text| values::or_off(text, |text| values::prefix(text, &example)))
 }
 
-fn write_prefix(prefix: Option<impl Display>) -> String {
-    prefix.map_or("off".into(), quote)
+/// Declares one of the fabric's prefixes, the only basic keys that have a default.
+fn prefix(name: &'static str, default: String, value: fn(&Config) -> String) -> Key {
+    let mut key = Key::basic(name, value).shared();
+    key.default = Box::new(move |_| Some(default.clone()));
+    key
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use dpillar_wire::control::LossRate;
@@ -14,7 +15,7 @@ use crate::values::{self, Parsed};
 use crate::yaml::{Entry, Mistake, Shape};
 
 type Reader<T> = Box<dyn Fn(&Entry, &Config) -> Result<T, Mistake> + Send + Sync>;
-type Writer<T> = Box<dyn Fn(&T, &Config) -> String + Send + Sync>;
+type Writer<T> = Arc<dyn Fn(&T, &Config) -> String + Send + Sync>;
 
 /// How a value of type `T` stands in a file. `read` and `write` are also given the configuration,
 /// since the names of servers depend on the fabric.
@@ -36,7 +37,7 @@ impl<T: 'static> Kind<T> {
             shape,
             bounds: String::new(),
             read: Box::new(read),
-            write: Box::new(write),
+            write: Arc::new(write),
         }
     }
 
@@ -85,33 +86,41 @@ pub fn boolean() -> Kind<bool> {
     scalar(values::boolean, bool::to_string)
 }
 
+/// A whole number within `range`.
 pub fn number<T>(range: RangeInclusive<T>) -> Kind<T>
 where
-    T: FromStr + PartialOrd + Display + Copy + Send + Sync + 'static,
+    T: FromStr + PartialOrd + Display + Send + Sync + 'static,
 {
     let bounds = format!("{} to {}", range.start(), range.end());
-    scalar(
-        move |text| values::number(text, range.clone()),
-        T::to_string,
-    )
-    .with_bounds(bounds)
+    let expected = format!("a whole number from {bounds}");
+    let parse = move |text: &str| match text.parse() {
+        Ok(number) if range.contains(&number) => Ok(number),
+        _ => Err(format!("{text:?} is not {expected}")),
+    };
+    scalar(parse, T::to_string).with_bounds(bounds)
 }
 
 /// A time with its unit. An error shows `example`.
 pub fn time(range: RangeInclusive<Duration>, example: &'static str) -> Kind<Duration> {
     let write = |time: &Duration| humantime::format_duration(*time).to_string();
-    let bounds = format!("`{}` to `{}`", write(range.start()), write(range.end()));
-    scalar(
-        move |text| values::time(text, range.clone(), example),
-        write,
-    )
-    .with_bounds(bounds)
+    let (low, high) = (write(range.start()), write(range.end()));
+    let expected = format!("a time from {low} to {high}, with its unit, like {example}");
+    let parse = move |text: &str| match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(time) if range.contains(&time) => Ok(time),
+        _ => Err(format!("{text:?} is not {expected}")),
+    };
+    scalar(parse, write).with_bounds(format!("`{low}` to `{high}`"))
 }
 
+/// The % sign is required, since 0.5 alone could mean half, or half a percent.
 pub fn percentage(range: RangeInclusive<f64>) -> Kind<LossRate> {
     let bounds = format!("{}% to {}%", range.start(), range.end());
-    let write = |rate: &LossRate| format!("{}%", rate.percent());
-    scalar(move |text| values::percentage(text, range.clone()), write).with_bounds(bounds)
+    let expected = format!("a percentage from {bounds}, with its sign, like 0.5%");
+    let parse = move |text: &str| match text.strip_suffix('%').map(|it| it.trim().parse::<f64>()) {
+        Some(Ok(percent)) if range.contains(&percent) => Ok((percent / 100.0).into()),
+        _ => Err(format!("{text:?} is not {expected}")),
+    };
+    scalar(parse, |rate: &LossRate| format!("{}%", rate.percent())).with_bounds(bounds)
 }
 
 /// One of a few values, each of which has a name.

@@ -1,7 +1,7 @@
 //! The sections of the configuration file, and the declaration of each key.
 //!
-//! To add a key, give [`Config`] a field for it, and declare it in its section with `key!`. Its
-//! default must leave an existing file meaning what it did.
+//! To add a key, give [`Config`] a field for it, and declare it with `key!` beside the others of
+//! its section. Its default must leave an existing file meaning what it did.
 //!
 //! | file | holds |
 //! |---|---|
@@ -23,7 +23,7 @@ use std::sync::LazyLock;
 
 pub use daemon::{DEFAULT_METRICS_PORT, DEFAULT_SOCKET, MAX_WORKERS};
 use dpillar_topology::{Addressing, Membership, Server};
-use key::{Key, Section};
+pub use key::Key;
 pub use routes::MAX_HOLDERS;
 #[cfg(test)]
 pub use routes::{MAX_ACCEPTED, MAX_ROUTES};
@@ -34,46 +34,62 @@ use crate::yaml::{self, Entry, Mistake, Shape};
 
 /// Keys are read, written and documented in this order. A key's kind and its check may rely on the
 /// keys before it.
-static SECTIONS: LazyLock<Vec<Section>> = LazyLock::new(|| {
-    vec![
-        fabric::fabric(),
-        fabric::identity(),
-        fabric::interfaces(),
-        fabric::routing(),
-        fabric::host(),
-        routes::routes(),
-        routes::announce(),
-        links::hello(),
-        links::loss(),
-        daemon::datapath(),
-        daemon::auth(),
-        daemon::metrics(),
-        daemon::control(),
-        daemon::log(),
-    ]
+pub static KEYS: LazyLock<Vec<Key>> = LazyLock::new(|| {
+    let files = [fabric::keys, routes::keys, links::keys, daemon::keys];
+    files.iter().flat_map(|keys| keys()).collect()
 });
 
-static FILE: LazyLock<Shape> = LazyLock::new(|| Shape::Mapping {
-    example: "keys such as `fabric: { n: 4, k: 3 }`",
-    keys: SECTIONS
-        .iter()
-        .map(|it| (it.name, it.shape.clone()))
-        .collect(),
+/// The shape of the whole file.
+static FILE: LazyLock<Shape> = LazyLock::new(|| {
+    let member = |key: &Key| Some((key.name.split_once('.')?.1, key.shape.clone()));
+    let section = |keys: &[Key]| {
+        let name = section_of(keys[0].name);
+        let Some(keys) = keys.iter().map(member).collect() else {
+            // A key without a dot stands at the top level by itself.
+            return (name, keys[0].shape.clone());
+        };
+        let example = example(name);
+        (name, Shape::Mapping { example, keys })
+    };
+    let sections = KEYS.chunk_by(|a, b| section_of(a.name) == section_of(b.name));
+    Shape::Mapping {
+        example: "keys such as `fabric: { n: 4, k: 3 }`",
+        keys: sections.map(section).collect(),
+    }
 });
 
-pub fn keys() -> impl Iterator<Item = &'static Key> {
-    SECTIONS.iter().flat_map(|section| &section.keys)
+/// What an error shows if the file lacks a section, or has something else in its place.
+fn example(section: &str) -> &'static str {
+    match section {
+        "fabric" => "{ n: 4, k: 3 }",
+        "identity" => "{ column: 1, row: \"010\" }",
+        "interfaces" => "{ left: eth0, right: eth1 }",
+        "host" => "{ name: dp0, ipv4: 10.77.0.0/16 }",
+        "announce" => "{ accept: [192.0.2.0/24], addresses: true }",
+        "hello" => "{ interval: 100ms, misses: 3 }",
+        "loss" => "{ threshold: 1%, avoid: true }",
+        "datapath" => "{ io: ring, workers: 1 }",
+        "auth" => "{ key_files: [FILE] }",
+        "metrics" => "{ listen: \"127.0.0.1:7477\" }",
+        "control" => "{ socket: PATH }",
+        "log" => "{ level: info, format: text }",
+        _ => "{ KEY: VALUE }",
+    }
+}
+
+/// The section of a key: `host` for `host.name`, and `routing` for `routing`.
+pub fn section_of(key: &str) -> &str {
+    key.split('.').next().unwrap_or(key)
 }
 
 /// Whether all servers must agree on the key called `name`.
 pub fn is_shared(name: &str) -> bool {
-    keys().any(|key| key.name == name && key.is_shared())
+    KEYS.iter().any(|key| key.name == name && key.is_shared)
 }
 
 /// Parses and validates a decoded file, and returns its first error.
 pub fn parse(source: &str) -> Result<Config, ParseError> {
-    let document = yaml::read(source, &FILE)?;
-    read(&Entry::root(document.as_ref())).map_err(|mistake| ParseError {
+    read(&Entry::root(&yaml::read(source, &FILE)?)).map_err(|mistake| ParseError {
         line: line_of(source, &mistake.path),
         cause: mistake.cause,
     })
@@ -85,13 +101,13 @@ pub fn line_of(source: &str, path: &str) -> Option<usize> {
 }
 
 fn read(file: &Entry) -> Result<Config, Mistake> {
-    let shape = fabric::read_shape(file)?;
-    let identity = fabric::read_identity(file, shape)?;
-    let interfaces = fabric::read_interfaces(file)?;
-    let addressing = fabric::read_addressing(file, shape)?;
-    let mut config = Config::new(addressing, identity, interfaces);
-    for key in keys() {
-        key.read(file, &mut config)?;
+    let mut config = fabric::read_basic_keys(file)?;
+    for key in KEYS.iter() {
+        let entry = file.get(key.name);
+        if entry.is_given() {
+            (key.read)(&entry, &mut config)?;
+        }
+        (key.check)(&config).map_err(|cause| entry.mistake(cause))?;
     }
     Ok(config)
 }
@@ -128,7 +144,7 @@ impl Config {
             log_level: tracing::Level::ERROR,
             log_json: Default::default(),
         };
-        keys().for_each(|key| key.set_default(&mut config));
+        KEYS.iter().for_each(|key| (key.set_default)(&mut config));
         config
     }
 }

@@ -5,7 +5,7 @@ use dpillar_protocol::{PrefixPolicy, StaticRoute};
 use dpillar_topology::{Addressing, Server};
 use ipnet::IpNet;
 
-use super::key::{LIVE, Liveness, Section, key};
+use super::key::{Key, LIVE, Liveness, key};
 use super::kind::{Kind, boolean, bracket, quote, scalar, set, sorted_unique, text};
 use crate::config::Config;
 use crate::values::{self, Parsed};
@@ -26,59 +26,46 @@ const WITH_SAME_ADDRESSING: Liveness = Liveness {
     ..LIVE
 };
 
-pub fn routes() -> Section {
-    let key = key!("routes", routes = Vec::new(), static_routes())
-        .reload(WITH_SAME_ADDRESSING)
-        .doc(
-            "Static routes to [prefixes behind servers](../guide/routes.md): {bounds}, each \
-             written as `{ prefix: 192.0.2.0/24, via: \"0:000\" }`. `via` may be a list of \
-             servers. Give every server the same routes.",
-        );
-    Section::single(key)
-}
-
-pub fn announce() -> Section {
-    let keys = vec![
+pub fn keys() -> Vec<Key> {
+    vec![
+        key!("routes", routes = Vec::new(), static_routes())
+            .reload(WITH_SAME_ADDRESSING)
+            .doc(
+                "Static routes to [prefixes behind servers](../guide/routes.md): {bounds}, each \
+                 written as `{ prefix: 192.0.2.0/24, via: \"0:000\" }`. `via` may be a list of \
+                 servers. Give every server the same routes.",
+            ),
         key!(
-            "announce.accept",
             announce.accept = Vec::new(),
             set(MAX_ACCEPTED, text(values::network))
         )
         .reload(WITH_SAME_ADDRESSING)
         .doc(
-            "A filter of {bounds} prefixes: only [announcements](../guide/routes.md#announce-prefixes) \
-             inside them are accepted. Give every server the same list.",
+            "A filter of {bounds} prefixes: only \
+             [announcements](../guide/routes.md#announce-prefixes) inside them are accepted. Give \
+             every server the same list.",
         ),
         key!(
-            "announce.prefixes",
             announce.prefixes = Vec::new(),
             set(MAX_ROUTES, announceable_prefix())
         )
         .reload(WITH_SAME_ADDRESSING)
         .doc("The prefixes that this server announces while it runs: {bounds}."),
-        key!("announce.addresses", announce.addresses = false, boolean())
+        key!(announce.addresses = false, boolean())
             .reload(WITH_SAME_ADDRESSING)
             .doc("Whether to announce the addresses that you add to `dp0`."),
         key!(
-            "announce.table",
             announce.table = None,
             scalar(values::kernel_table, u32::to_string).or_off("none")
         )
         .reload(WITH_SAME_ADDRESSING)
         .doc("A kernel routing table whose routes this server announces: its number, or `main`."),
-    ];
-    Section::new(
-        "announce",
-        "{ accept: [192.0.2.0/24], addresses: true }",
-        keys,
-    )
+    ]
 }
 
 fn static_routes() -> Kind<Vec<StaticRoute>> {
     // YAML's typing of a single holder is safe, since no server's name looks like a number.
-    let via = Shape::OneOrList {
-        expected: "a server's name in quotes, like \"0:000\", or a list of them",
-    };
+    let via = Shape::OneOrList("a server's name in quotes, like \"0:000\", or a list of them");
     let route = Shape::Mapping {
         example: ROUTE_EXAMPLE,
         keys: vec![("prefix", Shape::Scalar), ("via", via)],
@@ -122,12 +109,11 @@ fn read_holders(via: &Entry, config: &Config) -> Result<Vec<Server>, Mistake> {
         if text.contains(',') {
             return Err("write several holders as a list, like [\"0:000\", \"1:110\"]".into());
         }
-        let server = config.addressing.parse_server(text);
-        let server = server.map_err(|error| error.to_string())?;
-        config
-            .members
-            .check(server)
-            .map_err(|error| error.to_string())
+        let server = config
+            .addressing
+            .parse_server(text)
+            .map_err(values::cause)?;
+        config.members.check(server).map_err(values::cause)
     };
     // The limit on holders applies once repetitions are dropped.
     let names = via.items(usize::MAX)?;

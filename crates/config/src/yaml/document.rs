@@ -16,10 +16,8 @@ use crate::error::ParseError;
 pub enum Shape {
     Scalar,
     List(Box<Shape>),
-    /// One string, or a list of scalars. An error says what was `expected`.
-    OneOrList {
-        expected: &'static str,
-    },
+    /// One string, or a list of scalars, with the words for that in an error.
+    OneOrList(&'static str),
     /// A mapping with no other keys than these. An error shows the `example`.
     Mapping {
         example: &'static str,
@@ -28,14 +26,15 @@ pub enum Shape {
 }
 
 pub enum Value {
+    /// What an empty file holds, and a key that is left out or written without a value.
+    Null,
     Text(String),
     List(Vec<Value>),
-    /// A key that is written without a value has `None`.
-    Mapping(Vec<(&'static str, Option<Value>)>),
+    Mapping(Vec<(&'static str, Value)>),
 }
 
-/// Reads a decoded file. An empty one gives `None`.
-pub fn read(source: &str, shape: &Shape) -> Result<Option<Value>, ParseError> {
+/// Reads a decoded file.
+pub fn read(source: &str, shape: &Shape) -> Result<Value, ParseError> {
     size::check_written(source)?;
     let progress = Progress::default();
     let document = progress.read(source, shape);
@@ -75,13 +74,14 @@ struct Progress {
 }
 
 impl Progress {
-    fn read(&self, source: &str, shape: &Shape) -> serde_yaml::Result<Option<Value>> {
+    fn read(&self, source: &str, shape: &Shape) -> serde_yaml::Result<Value> {
         let root = ValueReader {
             shape,
             path: "",
+            may_be_null: true,
             progress: self,
         };
-        OrNull(root).deserialize(serde_yaml::Deserializer::from_str(source))
+        root.deserialize(serde_yaml::Deserializer::from_str(source))
     }
 
     /// Notes the arrival at a key or an item, and fails if its line is the one that is wanted.
@@ -98,6 +98,8 @@ impl Progress {
 struct ValueReader<'a> {
     shape: &'a Shape,
     path: &'a str,
+    /// Whether `null`, `~` or nothing at all means that there is no value. In a list it is text.
+    may_be_null: bool,
     progress: &'a Progress,
 }
 
@@ -106,9 +108,10 @@ impl<'de> DeserializeSeed<'de> for ValueReader<'_> {
 
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
         match self.shape {
+            _ if self.may_be_null => input.deserialize_option(self),
             Shape::Scalar => input.deserialize_str(self),
             Shape::List(_) => input.deserialize_seq(self),
-            Shape::OneOrList { .. } => input.deserialize_any(self),
+            Shape::OneOrList(_) => input.deserialize_any(self),
             Shape::Mapping { .. } => input.deserialize_map(self),
         }
     }
@@ -121,9 +124,18 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
         f.write_str(match self.shape {
             Shape::Scalar => "a single value",
             Shape::List(_) => "a sequence",
-            Shape::OneOrList { expected } => expected,
+            Shape::OneOrList(expected) => expected,
             Shape::Mapping { example, .. } => example,
         })
+    }
+
+    fn visit_none<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_some<D: Deserializer<'de>>(mut self, input: D) -> Result<Value, D::Error> {
+        self.may_be_null = false;
+        self.deserialize(input)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Value, E> {
@@ -163,12 +175,13 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
             seen: &entries,
         })? {
             let path = &join(self.path, name);
-            let value = mapping.next_value_seed(OrNull(ValueReader {
+            let value = ValueReader {
                 shape,
                 path,
+                may_be_null: true,
                 ..self
-            }))?;
-            entries.push((*name, value));
+            };
+            entries.push((*name, mapping.next_value_seed(value)?));
         }
         Ok(Value::Mapping(entries))
     }
@@ -182,38 +195,11 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
     }
 }
 
-/// Reads a value that may be null, as one that is left empty is.
-struct OrNull<'a>(ValueReader<'a>);
-
-impl<'de> DeserializeSeed<'de> for OrNull<'_> {
-    type Value = Option<Value>;
-
-    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Self::Value, D::Error> {
-        input.deserialize_option(self)
-    }
-}
-
-impl<'de> Visitor<'de> for OrNull<'_> {
-    type Value = Option<Value>;
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.expecting(f)
-    }
-
-    fn visit_none<E>(self) -> Result<Self::Value, E> {
-        Ok(None)
-    }
-
-    fn visit_some<D: Deserializer<'de>>(self, input: D) -> Result<Self::Value, D::Error> {
-        self.0.deserialize(input).map(Some)
-    }
-}
-
 /// Reads one key of a mapping, and refuses it if it is unknown or repeated.
 struct KeyReader<'a, 'b> {
     mapping: ValueReader<'a>,
     known: &'a [(&'static str, Shape)],
-    seen: &'b [(&'static str, Option<Value>)],
+    seen: &'b [(&'static str, Value)],
 }
 
 impl<'de, 'a> DeserializeSeed<'de> for KeyReader<'a, '_> {
