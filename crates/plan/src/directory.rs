@@ -32,12 +32,10 @@ impl<'a> PlanDirectory<'a> {
     pub fn check(root: &'a Path, files: &'a [PlanFile], force: bool) -> Result<Self> {
         let existing = existing_files(root, files)?;
         if !force && let Some(first) = existing.first() {
-            let others = match existing.len() - 1 {
-                0 => String::new(),
-                count => format!(" and {count} more"),
-            };
-            let first = first.clone();
-            bail!(Error::WouldOverwrite { first, others });
+            bail!(Error::WouldOverwrite(first_and_count(
+                first,
+                existing.len()
+            )));
         }
         Ok(Self { root, files })
     }
@@ -96,15 +94,16 @@ impl<'a> PlanDirectory<'a> {
 
     /// Makes the files readable by all, whatever the umask is, since containers run as other users.
     pub fn make_world_readable(&self) -> Result<()> {
-        let paths = self.paths().map(|path| self.root.join(path));
-        paths.filter(|it| !it.is_symlink()).try_for_each(|path| {
+        let mut files = self.paths().filter(|path| !path.is_symlink());
+        files.try_for_each(|path| {
             let opened = fs::set_permissions(&path, Permissions::from_mode(0o644));
             opened.with_context(|| cannot("write", &path))
         })
     }
 
-    fn paths(&self) -> impl Iterator<Item = &'a Path> + use<'a> {
-        self.files.iter().map(|file| file.path.as_path())
+    /// Where the files go.
+    fn paths(&self) -> impl Iterator<Item = PathBuf> {
+        self.files.iter().map(|file| self.root.join(&file.path))
     }
 
     /// Writes a temporary file and renames it to `path`, so that Prometheus never reads half a
@@ -131,7 +130,7 @@ impl<'a> PlanDirectory<'a> {
     /// deploys the whole directory would deploy those too.
     pub fn stray_files_warning(&self) -> Result<Option<String>> {
         let servers = self.root.join(SERVERS_DIRECTORY);
-        let own: BTreeSet<_> = self.paths().map(|path| self.root.join(path)).collect();
+        let own: BTreeSet<_> = self.paths().collect();
         let entries = fs::read_dir(&servers).with_context(|| cannot("list", &servers))?;
         let paths = entries.flatten().map(|entry| entry.path());
         let strays: BTreeSet<_> = paths.filter(|path| !own.contains(path)).collect();
@@ -166,6 +165,14 @@ fn existing_files(root: &Path, files: &[PlanFile]) -> Result<Vec<PathBuf>> {
         }
     }
     Ok(existing)
+}
+
+/// Names the first of `count` files, and says how many more there are.
+pub fn first_and_count(first: &Path, count: usize) -> String {
+    match count - 1 {
+        0 => first.display().to_string(),
+        others => format!("{} and {others} more", first.display()),
+    }
 }
 
 fn cannot(verb: &str, path: &Path) -> String {

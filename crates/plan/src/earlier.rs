@@ -11,8 +11,7 @@ use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector};
 use dpillar_topology::{Membership, Port, Server, plain_name};
 use ipnet::Ipv4Net;
 
-use crate::error::Error;
-use crate::limits::MAX_SERVERS;
+use crate::error::{Error, MAX_SERVERS};
 use crate::manifest::Manifest;
 use crate::parts::Parts;
 use crate::paths::{self, NEW_CABLES, SERVERS_DIRECTORY};

@@ -1,4 +1,4 @@
-//! The reasons for which a plan is refused.
+//! The limits on a plan, and the reasons for which one is refused.
 
 use std::path::PathBuf;
 
@@ -7,7 +7,14 @@ use dpillar_topology::membership::MembershipError;
 use dpillar_topology::{AddressError, Fabric, MIN_SERVERS, SizeError};
 use ipnet::Ipv4Net;
 
-use crate::limits::{MAX_CONTAINERS, MAX_LABEL, MAX_SERVERS};
+/// The most servers that a plan can have. Their files then take 400 MB of 4 KiB blocks.
+pub const MAX_SERVERS: u32 = 100_000;
+/// The most servers in a testbed: what the management network holds besides Docker's gateway,
+/// Prometheus and Grafana.
+pub const MAX_CONTAINERS: u32 = 250;
+/// The limits that DNS sets on one label and on a whole name.
+pub const MAX_LABEL: usize = 63;
+pub const MAX_NAME: usize = 253;
 
 /// Why a plan is refused. Each is a mistake in the request or in the output directory, which the
 /// user can put right. A failure to read or write is an `anyhow::Error` instead.
@@ -61,11 +68,10 @@ pub enum Error {
     Config(String),
     #[error("cannot write {path}: {cause}")]
     Obstructed { path: PathBuf, cause: String },
-    /// `others` is empty, or counts the further files in words.
     #[error(
-        "the plan would overwrite {first}{others}, so nothing was written: add --force, or choose another --out"
+        "the plan would overwrite {0}, so nothing was written: add --force, or choose another --out"
     )]
-    WouldOverwrite { first: PathBuf, others: String },
+    WouldOverwrite(String),
     #[error("{0} lists files that no plan writes: delete it, and the earlier plan's files with it")]
     InvalidManifest(PathBuf),
     #[error("{0}; nothing was written: correct the file, or move it away to get a new one")]

@@ -1,24 +1,25 @@
 //! Which files a plan consists of.
 
-use dpillar_config::KernelMode;
+use dpillar_config::{KernelMode, NicSelector};
+use dpillar_topology::Port;
 use ipnet::Ipv4Net;
 
-use crate::error::Error;
+use crate::diagram::Diagram;
+use crate::error::{Error, MAX_CONTAINERS};
+use crate::lists;
 use crate::paths::DROP_IN;
 use crate::plan::{Plan, PlanFile};
-use crate::{diagram, lists, testbed};
+use crate::testbed::{GRAFANA, PROMETHEUS, Testbed};
 
 /// Generates every file but the key: of a testbed if there are `subnets`, and else of a rack.
 pub fn generate(plan: &Plan, subnets: Option<Ipv4Net>) -> Result<Vec<PlanFile>, Error> {
-    subnets.map_or_else(|| rack(plan), |pool| testbed::files(plan, pool))
+    subnets.map_or_else(|| rack(plan), |pool| testbed(plan, pool))
 }
 
 fn rack(plan: &Plan) -> Result<Vec<PlanFile>, Error> {
     plan.check()?;
-    let servers = plan.members.servers();
-    let mut files: Vec<_> = servers
-        .map(|server| plan.config_file(&plan.config(server)))
-        .collect();
+    let configs = plan.members.servers().map(|server| plan.config(server));
+    let mut files = Vec::from_iter(configs.map(|config| plan.config_file(&config)));
     files.extend([
         lists::cabling(plan),
         lists::parts(plan),
@@ -31,7 +32,7 @@ fn rack(plan: &Plan) -> Result<Vec<PlanFile>, Error> {
             text: include_str!("rollout.yaml").into(),
         },
     ]);
-    files.extend(diagram::file(plan));
+    files.extend(diagram(plan));
     if plan.kernel != KernelMode::Off {
         files.push(PlanFile {
             path: DROP_IN.into(),
@@ -40,4 +41,41 @@ fn rack(plan: &Plan) -> Result<Vec<PlanFile>, Error> {
         });
     }
     Ok(files)
+}
+
+/// Docker's networks take their subnets from `pool`.
+fn testbed(plan: &Plan, pool: Ipv4Net) -> Result<Vec<PlanFile>, Error> {
+    let fabric = plan.fabric();
+    if plan.members.filled() > MAX_CONTAINERS {
+        return Err(Error::TooManyContainers(fabric, plan.members.filled()));
+    }
+    plan.check()?;
+    let testbed = Testbed::new(plan, pool.trunc())?;
+    let configs = plan.members.servers().map(|server| testbed.config(server));
+    let mut files: Vec<_> = configs.map(|config| plan.config_file(&config)).collect();
+    files.extend([
+        PlanFile {
+            path: "compose.yaml".into(),
+            description: "the testbed: run `docker compose up -d` beside it",
+            text: testbed.to_string(),
+        },
+        lists::hosts(plan),
+        lists::targets(&plan.members, |server| testbed.scrape_target(server)),
+    ]);
+    let mounted = PROMETHEUS.iter().chain(&GRAFANA);
+    files.extend(mounted.map(|file| PlanFile::new(file.path, file.description, file.text)));
+    // Docker names the NICs as it likes, so the picture can only say which side each is.
+    let drawn = Plan {
+        nics: Port::BOTH.map(|port| NicSelector::Name(port.to_string())),
+        ..plan.clone()
+    };
+    files.push(lists::cabling(&drawn));
+    files.extend(diagram(&drawn));
+    Ok(files)
+}
+
+/// The wiring diagram, unless the fabric is too large to draw.
+fn diagram(plan: &Plan) -> Option<PlanFile> {
+    let text = Diagram::of_plan(plan).ok()?.to_string();
+    Some(PlanFile::new("wiring.svg", "the wiring diagram", text))
 }

@@ -1,9 +1,9 @@
 //! Keeps, copies or generates a plan's secret key. A running fabric may depend on a key that
 //! exists, so one is never replaced.
 
-use std::fs::{self, DirBuilder, OpenOptions, Permissions};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::fs::{self, DirBuilder, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
@@ -52,11 +52,7 @@ impl KeyAction {
         let written = match self {
             Self::Keep => Ok(()),
             Self::Generate => make_parent(path).and_then(|()| keys::generate(path)),
-            Self::Copy(bytes) => make_parent(path).and_then(|()| {
-                let mut options = OpenOptions::new();
-                let options = options.write(true).create_new(true).mode(0o600);
-                options.open(path)?.write_all(bytes)
-            }),
+            Self::Copy(bytes) => make_parent(path).and_then(|()| keys::create(path, bytes)),
         };
         written.with_context(|| format!("cannot write {}", path.display()))
     }

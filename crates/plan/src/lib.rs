@@ -20,8 +20,7 @@
 //! | `plan.rs` | [`Plan`], its checks, and each server's configuration |
 //! | `shape.rs` | Choosing n and k, and which servers exist |
 //! | `paths.rs` | Where a plan keeps its files, and reading one of them |
-//! | `error.rs` | The reasons for refusing a plan |
-//! | `limits.rs` | How large a plan, a testbed and a host name may be |
+//! | `error.rs` | The limits on a plan, and the reasons for refusing one |
 
 pub mod diagram;
 mod directory;
@@ -30,7 +29,6 @@ mod edits;
 mod error;
 mod files;
 mod key;
-mod limits;
 mod lists;
 mod manifest;
 pub mod parts;

@@ -9,19 +9,13 @@ use crate::paths::{DROP_IN, KEY_FILE, NEW_CABLES};
 use crate::plan::{Plan, PlanFile};
 
 pub fn cabling(plan: &Plan) -> PlanFile {
-    PlanFile {
-        path: "cabling.csv".into(),
-        description: "both ends of every cable",
-        text: cable_list(plan, plan.members.cables()),
-    }
+    let text = cable_list(plan, plan.members.cables());
+    PlanFile::new("cabling.csv", "both ends of every cable", text)
 }
 
 pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> PlanFile {
-    PlanFile {
-        path: NEW_CABLES.into(),
-        description: "the cables that the earlier plan lacks",
-        text: cable_list(plan, cables.iter().copied()),
-    }
+    let text = cable_list(plan, cables.iter().copied());
+    PlanFile::new(NEW_CABLES, "the cables that the earlier plan lacks", text)
 }
 
 /// A CSV file with a row for each of these cables.
@@ -53,11 +47,8 @@ pub fn parts(plan: &Plan) -> PlanFile {
     ];
     let rows = parts
         .map(|(part, count, description)| [part.into(), count.to_string(), description.into()]);
-    PlanFile {
-        path: "parts.csv".into(),
-        description: "how many of each part",
-        text: csv(["part", "count", "description"], rows),
-    }
+    let text = csv(["part", "count", "description"], rows);
+    PlanFile::new("parts.csv", "how many of each part", text)
 }
 
 pub fn hosts(plan: &Plan) -> PlanFile {
@@ -67,20 +58,12 @@ pub fn hosts(plan: &Plan) -> PlanFile {
             text += &format!("{address}\t{}\n", plan.host_name(server));
         }
     }
-    PlanFile {
-        path: "hosts".into(),
-        description: "lines for /etc/hosts",
-        text,
-    }
+    PlanFile::new("hosts", "lines for /etc/hosts", text)
 }
 
-/// The file of Prometheus targets. `target` gives the address at which a server is scraped.
 pub fn targets(members: &Membership, target: impl Fn(Server) -> String) -> PlanFile {
-    PlanFile {
-        path: "targets.json".into(),
-        description: "Prometheus targets, for file_sd_configs",
-        text: target_list(members, target),
-    }
+    let description = "Prometheus targets, for file_sd_configs";
+    PlanFile::new("targets.json", description, target_list(members, target))
 }
 
 /// The text of a file for Prometheus's `file_sd_configs`. `target` gives the address at which a
@@ -122,19 +105,16 @@ pub fn inventory(plan: &Plan) -> PlanFile {
             text += &format!("    dpillar_column_{column}:\n      hosts:\n");
         }
         text += &format!("        {}:\n", plan.host_name(server));
-        for (name, value) in host_variables(plan, server).filter(|(_, value)| !value.is_null()) {
+        let variables = host_variables(plan, server).into_iter();
+        for (name, value) in variables.filter(|(_, value)| !value.is_null()) {
             text += &format!("          {name}: {value}\n");
         }
     }
-    PlanFile {
-        path: "inventory.yaml".into(),
-        description: "an Ansible inventory",
-        text,
-    }
+    PlanFile::new("inventory.yaml", "an Ansible inventory", text)
 }
 
 /// A server's variables in the inventory. Those that do not apply are null.
-fn host_variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static str, Value)> {
+fn host_variables(plan: &Plan, server: Server) -> [(&'static str, Value); 7] {
     let fabric = plan.fabric();
     [
         ("ansible_host", json!(plan.management_name(server))),
@@ -145,7 +125,6 @@ fn host_variables(plan: &Plan, server: Server) -> impl Iterator<Item = (&'static
         ("dpillar_ipv6", json!(plan.addressing.ipv6(server))),
         ("dpillar_config", inventory_path(&plan.config_path(server))),
     ]
-    .into_iter()
 }
 
 /// The path of one of the plan's files, as an Ansible template that still works if the directory is

@@ -7,8 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::error::Error;
-use crate::limits::MAX_SERVERS;
+use crate::error::{Error, MAX_SERVERS};
 use crate::paths::{self, KEY_FILE};
 
 pub const MANIFEST: &str = ".dpillar-plan";

@@ -8,8 +8,7 @@ use dpillar_routing::Routing;
 use dpillar_topology::{Addressing, Fabric, Membership, Port, Server, plain_name};
 use ipnet::Ipv4Net;
 
-use crate::error::Error;
-use crate::limits::{MAX_LABEL, MAX_NAME, MAX_SERVERS};
+use crate::error::{Error, MAX_LABEL, MAX_NAME, MAX_SERVERS};
 use crate::paths::{KEY_FILE, SERVERS_DIRECTORY};
 
 pub const DEFAULT_HOST_PREFIX: &str = "dp";
@@ -32,13 +31,22 @@ pub struct Plan {
 }
 
 /// One generated file.
-#[derive(Clone, Debug)]
 pub struct PlanFile {
     /// The path from the plan's directory.
     pub path: PathBuf,
     /// What the file is for, in a few words, for the report.
     pub description: &'static str,
     pub text: String,
+}
+
+impl PlanFile {
+    pub fn new(path: &str, description: &'static str, text: impl Into<String>) -> Self {
+        Self {
+            path: path.into(),
+            description,
+            text: text.into(),
+        }
+    }
 }
 
 impl Plan {
@@ -74,18 +82,11 @@ impl Plan {
     }
 
     pub(crate) fn config_file(&self, config: &Config) -> PlanFile {
-        let fabric = self.fabric();
-        let server = config.identity;
-        PlanFile {
-            path: self.config_path(server).into(),
-            description: "a configuration for each server",
-            text: format!(
-                "# {}: server {} of {fabric}.\n{}",
-                self.host_name(server),
-                fabric.name(server),
-                config.to_yaml()
-            ),
-        }
+        let (fabric, server) = (self.fabric(), config.identity);
+        let (host, name) = (self.host_name(server), fabric.name(server));
+        let text = format!("# {host}: server {name} of {fabric}.\n{}", config.to_yaml());
+        let path = self.config_path(server);
+        PlanFile::new(&path, "a configuration for each server", text)
     }
 
     pub(crate) fn config_path(&self, server: Server) -> String {

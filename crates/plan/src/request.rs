@@ -12,7 +12,7 @@ use dpillar_topology::{AddressError, Addressing, Fabric, Membership, Port};
 use ipnet::{Ipv4Net, Ipv6Net};
 
 use crate::diagram::Diagram;
-use crate::directory::PlanDirectory;
+use crate::directory::{PlanDirectory, first_and_count};
 use crate::earlier::EarlierPlan;
 use crate::edits::Edits;
 use crate::error::Error;
@@ -195,14 +195,8 @@ impl PlanRequest {
 
     fn addressing(&self, filled: &Membership) -> Result<Addressing, Error> {
         let fabric = filled.fabric();
-        let ipv4 = match self.ipv4 {
-            Some(PrefixOrOff(prefix)) => prefix,
-            None => fitting_ipv4(fabric),
-        };
-        let ipv6 = match self.ipv6 {
-            Some(PrefixOrOff(prefix)) => prefix,
-            None => Some(Addressing::DEFAULT_IPV6),
-        };
+        let ipv4 = self.ipv4.map_or_else(|| fitting_ipv4(fabric), |it| it.0);
+        let ipv6 = self.ipv6.map_or(Some(Addressing::DEFAULT_IPV6), |it| it.0);
         Addressing::new(fabric, ipv4, ipv6).map_err(|error| match error {
             AddressError::TooSmall { .. } if !filled.is_all_filled() => {
                 Error::NoAddressesForGrowth(error, fabric)
@@ -242,12 +236,8 @@ impl PlanRequest {
             format!("{path} seems edited, and is kept as {copy}: {reason}")
         });
         let lacking = edits.lacking.iter().map(|(what, paths)| {
-            let others = match paths.len() - 1 {
-                0 => String::new(),
-                count => format!(" and {count} more"),
-            };
-            let first = shown(&paths[0]);
-            format!("your edits stay in {first}{others}, in place of {what}")
+            let files = first_and_count(&self.out.join(&paths[0]), paths.len());
+            format!("your edits stay in {files}, in place of {what}")
         });
         set_aside.chain(lacking).collect()
     }

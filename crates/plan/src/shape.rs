@@ -4,8 +4,7 @@ use dpillar_analysis::partial::FabricFigures;
 use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Addressing, Fabric, MAX_K, MAX_N, MIN_SERVERS, Membership};
 
-use crate::error::Error;
-use crate::limits::MAX_SERVERS;
+use crate::error::{Error, MAX_SERVERS};
 
 /// The values of n to compare: the usable ports of common switches, which have 5, 8, 16, 24 or 48.
 const COMMON_PORTS: [u32; 5] = [4, 8, 16, 24, 48];
@@ -31,16 +30,6 @@ pub struct ShapeChoice {
     pub weighed: Vec<FabricFigures>,
 }
 
-impl ShapeChoice {
-    fn without_comparison(members: Membership, reason: Option<&'static str>) -> Self {
-        Self {
-            members,
-            reason,
-            weighed: Vec::new(),
-        }
-    }
-}
-
 /// Chooses whatever `request` leaves open. The shape of the `earlier` plan is kept if it still
 /// fits.
 pub fn choose(
@@ -49,14 +38,14 @@ pub fn choose(
     earlier: Option<&Membership>,
 ) -> Result<ShapeChoice, Error> {
     let SizeRequest { n, k, servers } = request;
+    let without_comparison = |members, reason| ShapeChoice {
+        members,
+        reason,
+        weighed: Vec::new(),
+    };
     if let (Some(n), Some(_)) = (n, k) {
-        if let Some(servers) = servers {
-            check_count(servers)?;
-        }
-        return Ok(ShapeChoice::without_comparison(
-            members(n, k, servers)?,
-            None,
-        ));
+        servers.map_or(Ok(()), check_count)?;
+        return Ok(without_comparison(members(n, k, servers)?, None));
     }
     let servers = servers
         .or(earlier.map(Membership::filled))
@@ -68,19 +57,27 @@ pub fn choose(
         && fabric.server_count() >= servers
     {
         let reason = "that of the earlier plan, so that no cable moves";
-        return Ok(ShapeChoice::without_comparison(
-            fill(fabric, servers)?,
-            Some(reason),
-        ));
+        return Ok(without_comparison(fill(fabric, servers)?, Some(reason)));
     }
-    match n {
-        Some(n) => {
-            let reason = "the fewest columns that hold the servers, for the shortest paths";
-            let members = members(n, None, Some(servers))?;
-            Ok(ShapeChoice::without_comparison(members, Some(reason)))
-        }
-        None => choose_switch_size(servers, k, routing),
+    if let Some(n) = n {
+        let reason = "the fewest columns that hold the servers, for the shortest paths";
+        let members = members(n, None, Some(servers))?;
+        return Ok(without_comparison(members, Some(reason)));
     }
+    let weighed = weigh(&candidates(servers, k), servers, routing);
+    let Some(best) = best(&weighed) else {
+        // No shape fits. Trying the largest one with k columns gives the error that says why.
+        let k = k.unwrap_or(2);
+        let largest = (2..=MAX_N).rev().find_map(|n| Fabric::new(n, k).ok());
+        let n = largest.map_or(2, |fabric| fabric.n());
+        let members = members(n, Some(k), Some(servers))?;
+        return Ok(without_comparison(members, None));
+    };
+    Ok(ShapeChoice {
+        members: best.members.clone(),
+        reason: Some("the fewest switches, then the shortest paths, then the smallest switches"),
+        weighed,
+    })
 }
 
 /// The first `servers` of DPillar(n, k), or all of them. Without `k`, the fabric has the fewest
@@ -129,32 +126,6 @@ fn with_fewest_columns(n: u32, servers: u32) -> Result<Fabric, Error> {
     let largest = (2..=MAX_K).rev().find_map(|k| Fabric::new(n, k).ok());
     let most = largest.unwrap_or(smallest).server_count();
     Err(Error::SwitchesTooSmall { n, most })
-}
-
-/// Chooses n, and k too unless it is given, by comparing a shape for each common switch.
-fn choose_switch_size(
-    servers: u32,
-    k: Option<u32>,
-    routing: Routing,
-) -> Result<ShapeChoice, Error> {
-    let weighed = weigh(&candidates(servers, k), servers, routing);
-    let Some(best) = best(&weighed) else {
-        // No shape fits. Trying the largest one with k columns gives the error that says why.
-        let k = k.unwrap_or(2);
-        let largest = (2..=MAX_N).rev().find_map(|n| Fabric::new(n, k).ok());
-        let n = largest.map_or(2, |fabric| fabric.n());
-        let members = members(n, Some(k), Some(servers))?;
-        return Ok(ShapeChoice {
-            members,
-            reason: None,
-            weighed,
-        });
-    };
-    Ok(ShapeChoice {
-        members: best.members.clone(),
-        reason: Some("the fewest switches, then the shortest paths, then the smallest switches"),
-        weighed,
-    })
 }
 
 /// The shapes to compare: one for each common switch that can hold the servers. If none can with

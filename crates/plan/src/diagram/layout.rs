@@ -9,7 +9,7 @@ pub const MARGIN: u32 = 20;
 /// The width allowed for a character of 11 px monospace text, which takes 0.6 em.
 pub const CHARACTER_WIDTH: u32 = 7;
 /// The length of the level piece at each end of a cable.
-pub const STUB: u32 = 8;
+const STUB: i32 = 8;
 /// The space that is left above and below each cell, within its row.
 const CELL_MARGIN: u32 = 4;
 
@@ -19,19 +19,15 @@ pub struct DiagramLayout {
     /// How many values each digit of a row takes, indexed by its position. Only rows within these
     /// bounds are given room.
     pub bounds: Vec<u32>,
-    pub widths: CellWidths,
+    pub nic_width: u32,
+    /// The width of the cell with a server's name.
+    pub name_width: u32,
+    pub switch_port_width: u32,
+    pub switch_name_width: u32,
     /// The distance from one row of servers to the next.
     pub pitch: u32,
     /// Where the first row starts.
     pub top: u32,
-}
-
-/// The width of each kind of cell. `name` is that of a server's name.
-pub struct CellWidths {
-    pub nic: u32,
-    pub name: u32,
-    pub switch_port: u32,
-    pub switch_name: u32,
 }
 
 /// A rectangle, by its top left corner and its size.
@@ -54,7 +50,7 @@ impl DiagramLayout {
 
     /// The cell with a server's name, between its two NICs, at a place from 0 to k.
     pub fn name(&self, place: u32, server: Server) -> Rect {
-        let CellWidths { nic, name, .. } = self.widths;
+        let (nic, name) = (self.nic_width, self.name_width);
         let step = |column| 2 * nic + name + self.switch_width() + 2 * self.gap(column);
         Rect {
             x: MARGIN + (0..place).map(step).sum::<u32>() + nic,
@@ -66,7 +62,7 @@ impl DiagramLayout {
 
     pub fn nic(&self, place: u32, server: Server, port: Port) -> Rect {
         let name = self.name(place, server);
-        let width = self.widths.nic;
+        let width = self.nic_width;
         let x = match port {
             Port::Left => name.x - width,
             Port::Right => name.right(),
@@ -90,7 +86,7 @@ impl DiagramLayout {
     pub fn switch_port(&self, switch: Switch, seat: Seat) -> Rect {
         let body = self.switch(switch);
         let m = self.fabric.m();
-        let width = self.widths.switch_port;
+        let width = self.switch_port_width;
         Rect {
             x: body.x + u32::from(seat) / m * (body.width - width),
             y: body.y + u32::from(seat) % m * self.pitch,
@@ -106,21 +102,16 @@ impl DiagramLayout {
         let nic = self.nic(place, server, port);
         let switch_port = self.switch_port(switch, seat);
         let (from, to) = (nic.middle().1, switch_port.middle().1);
-        let xs = match port {
-            Port::Right => [
-                nic.right(),
-                nic.right() + STUB,
-                switch_port.x - STUB,
-                switch_port.x,
-            ],
-            Port::Left => [
-                nic.x,
-                nic.x - STUB,
-                switch_port.right() + STUB,
-                switch_port.right(),
-            ],
+        let (start, end, stub) = match port {
+            Port::Right => (nic.right(), switch_port.x, STUB),
+            Port::Left => (nic.x, switch_port.right(), -STUB),
         };
-        [(xs[0], from), (xs[1], from), (xs[2], to), (xs[3], to)]
+        [
+            (start, from),
+            (start.strict_add_signed(stub), from),
+            (end.strict_sub_signed(stub), to),
+            (end, to),
+        ]
     }
 
     /// The line that a server stands on: the value of its row, with `bounds` as a mixed radix. With
@@ -135,7 +126,7 @@ impl DiagramLayout {
     }
 
     fn switch_width(&self) -> u32 {
-        2 * self.widths.switch_port + self.widths.switch_name
+        2 * self.switch_port_width + self.switch_name_width
     }
 
     /// The room for the cables on each side of a switch column. Those of column c are shuffled

@@ -13,12 +13,12 @@ use std::fmt::{self, Formatter};
 
 use dpillar_routing::Hop;
 use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch, port_number};
-use layout::{CHARACTER_WIDTH, CellWidths, DiagramLayout, MARGIN, Rect};
+use layout::{CHARACTER_WIDTH, DiagramLayout, MARGIN, Rect};
 
-use crate::plan::{Plan, PlanFile};
+use crate::plan::Plan;
 
 /// The most servers in a diagram. DPillar(16,3) fits, and its picture is already five metres tall.
-pub const MAX_SERVERS: u32 = 2048;
+const MAX_SERVERS: u32 = 2048;
 
 /// The room allowed for a character of a note, and of the title.
 const NOTE_CHARACTER_WIDTH: u32 = 7;
@@ -44,15 +44,6 @@ enum DiagramSubject<'a> {
 #[derive(Debug, thiserror::Error)]
 #[error("{0} has {1} servers, and a diagram shows {MAX_SERVERS} at most")]
 pub struct DiagramTooLarge(Fabric, u32);
-
-/// A plan's wiring diagram, unless its fabric is too large to draw.
-pub(crate) fn file(plan: &Plan) -> Option<PlanFile> {
-    Diagram::of_plan(plan).ok().map(|diagram| PlanFile {
-        path: "wiring.svg".into(),
-        description: "the wiring diagram",
-        text: diagram.to_string(),
-    })
-}
 
 impl<'a> Diagram<'a> {
     pub(crate) fn of_plan(plan: &'a Plan) -> Result<Self, DiagramTooLarge> {
@@ -168,12 +159,10 @@ impl<'a> Diagram<'a> {
             bounds: (0..fabric.k())
                 .map(|position| self.members.bound(position))
                 .collect(),
-            widths: CellWidths {
-                nic: width(&nics),
-                name: width(&name),
-                switch_port: width(&self.switch_port_label(switch, (fabric.n() - 1) as Seat)),
-                switch_name: width(&[fabric.switch_name(switch)]),
-            },
+            nic_width: width(&nics),
+            name_width: width(&name),
+            switch_port_width: width(&self.switch_port_label(switch, (fabric.n() - 1) as Seat)),
+            switch_name_width: width(&[fabric.switch_name(switch)]),
             pitch: 26 + 6 * name.len() as u32,
             top: TITLE_Y + notes as u32 * NOTE_PITCH + 48,
         }
@@ -278,9 +267,9 @@ impl<'a> Diagram<'a> {
         for (step, server) in servers().enumerate() {
             for place in self.places(server) {
                 let name = layout.name(place, server);
-                let x = name.x - layout.widths.nic;
+                let x = name.x - layout.nic_width;
                 let sides = if place == self.fabric.k() { 1 } else { 2 };
-                let width = name.width + sides * layout.widths.nic;
+                let width = name.width + sides * layout.nic_width;
                 svg::rect(f, "route", Rect { x, width, ..name })?;
                 svg::badge(f, (name.right(), name.y - 1), step)?;
             }

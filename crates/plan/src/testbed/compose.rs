@@ -8,7 +8,7 @@ use dpillar_config::{DEFAULT_PATH, KernelMode};
 use dpillar_topology::{Port, Server, Switch, plain_name};
 
 use super::monitoring::{GRAFANA, MountedFile, PROMETHEUS};
-use super::networks::{GRAFANA_HOST, PROMETHEUS_HOST, Testbed};
+use super::{GRAFANA_HOST, PROMETHEUS_HOST, Testbed};
 use crate::paths::{KEY_FILE, MOUNTED_KEY};
 
 const SERVER_TEMPLATE: &str = r#"x-server: &server
