@@ -15,8 +15,8 @@ use dpillar_testing::on_both_paths;
 use dpillar_testing::*;
 
 on_both_paths!(
-    a_partial_fabric_is_healthy_and_takes_shortest_paths,
-    growing_and_shrinking_lose_no_packet,
+    a_partial_fabric_is_healthy_and_takes_shortest_paths;
+    long_in_the_kernel: growing_and_shrinking_lose_no_packet,
 );
 
 fn partial(paths: Paths, members: Membership) -> Lab {

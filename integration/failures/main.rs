@@ -19,8 +19,6 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 dpillar_testing::on_both_paths!(
-    a_server_or_a_switch_fails,
-    a_cable_or_a_nic_fails,
     many_things_fail_at_once,
     a_partition_gives_errors_at_once_and_heals,
     a_half_built_rack_works_and_the_rest_joins_in_any_order,
@@ -28,7 +26,8 @@ dpillar_testing::on_both_paths!(
     a_drain_moves_transit_traffic_without_loss,
     #[ignore = "long: 22 restarts"]
     a_rolling_restart_loses_no_packet_and_no_connection,
-    an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable,
+    an_overloaded_switch_port_takes_no_neighbour_down_and_blames_no_cable;
+    long_in_the_kernel: a_server_or_a_switch_fails, a_cable_or_a_nic_fails,
 );
 
 fn part(lab: &Lab, name: &str) -> LabPart {

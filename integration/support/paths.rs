@@ -34,15 +34,25 @@ impl Paths {
     }
 }
 
-/// Makes two tests of each function, which takes the [`Paths`] to use.
+/// Makes two tests of each function, which takes the [`Paths`] to use. Of those after
+/// `; long_in_the_kernel:`, the short run has only the test in user space.
 #[macro_export]
 macro_rules! on_both_paths {
-    ($($(#[$attribute:meta])* $test:ident),* $(,)?) => {
+    (
+        $($(#[$attribute:meta])* $test:ident),* $(,)?
+        $(; long_in_the_kernel: $($long:ident),* $(,)?)?
+    ) => {
         mod in_user_space {
             $(#[test] $(#[$attribute])* fn $test() { super::$test($crate::Paths::UserSpace) })*
+            $($(#[test] fn $long() { super::$long($crate::Paths::UserSpace) })*)?
         }
         mod in_the_kernel {
             $(#[test] $(#[$attribute])* fn $test() { super::$test($crate::Paths::Kernel) })*
+            $($(
+                #[test]
+                #[ignore = "long: the short run has it in user space"]
+                fn $long() { super::$long($crate::Paths::Kernel) }
+            )*)?
         }
     };
 }
