@@ -240,6 +240,9 @@ fn a_lossy_cable_is_avoided_by_all(owner: Server) {
 #[test]
 fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
     const TYPES: std::ops::RangeInclusive<u8> = 16..=29;
+    /// In a hello, behind the envelope of 17 bytes.
+    const PADDING: std::ops::Range<usize> = 17 + 12..17 + 15;
+    const NONCE_LEN: usize = 8;
     let lab = wired_for(first_servers(4, 2, 7), CableSettings::default());
     let capture = Capture::with_control(&lab);
     for server in everyone(&lab) {
@@ -276,9 +279,15 @@ fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
                 unseen.remove(&header.kind.0);
                 let frame = Frame::decode(&bytes, lab.fabric, &keyring).unwrap();
                 let again = frame.encode(lab.fabric, DEFAULT_ETHERTYPE, &keyring);
-                let unsigned = &payload[..payload.len() - blake3::OUT_LEN];
+                let mut unsigned = payload[..payload.len() - blake3::OUT_LEN].to_vec();
+                // Today's daemon pads no hello, and writes zeros in the fields that tell of that.
+                match frame.message {
+                    Message::Hello(_) => unsigned[PADDING].fill(0),
+                    Message::Answer(..) => unsigned[NONCE_LEN..][PADDING].fill(0),
+                    _ => {}
+                }
                 let written = Header::parse(&again[ethernet::LEN..]).unwrap().1;
-                assert!(written.starts_with(unsigned), "{bytes:x?}\n{again:x?}");
+                assert!(written.starts_with(&unsigned), "{bytes:x?}\n{again:x?}");
             }
         }
         Ok(unseen.is_empty().then_some(()))
