@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dpillar_config::{Config, keys};
+use dpillar_config::{Config, key_files};
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::loss::DropDirection;
 use dpillar_lab::wiring::{self, CableSettings};
@@ -268,7 +268,7 @@ fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
 
     let file = lab.file(Server(0), "yaml");
     let keyring = Keyring {
-        keys: keys::load(&Config::load(&file).unwrap(), &file).unwrap(),
+        keys: key_files::load(&Config::load(&file).unwrap(), &file).unwrap(),
         accept_unsigned: false,
     };
     let mut unseen: BTreeSet<u8> = TYPES.collect();

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use dpillar_config::{Config, keys};
+use dpillar_config::{Config, key_files};
 use dpillar_testing::{repository, succeeded};
 use dpillar_wire::auth::Key;
 use serde_json::Value;
@@ -106,7 +106,7 @@ fn configurations_mean_what_they_meant() {
 fn key_files_hold_the_key_that_they_held() {
     for release in releases() {
         let path = release.join("configurations/every-key.yaml");
-        let loaded = keys::load(&Config::load(&path).unwrap(), &path).unwrap();
+        let loaded = key_files::load(&Config::load(&path).unwrap(), &path).unwrap();
         assert_eq!(loaded, [Key::new(TEST_SECRET), Key::new(TEST_SECRET)]);
     }
 }

@@ -233,7 +233,7 @@ fn restarts_when_a_worker_is_stuck(rack: &Rack) {
     rack.passes_traffic();
 }
 
-/// The steps of docs/kernel-path.md.
+/// The steps of docs/guide/data-path.md.
 fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     let server = &rack.packaged;
     server.sh(&format!(

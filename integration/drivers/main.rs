@@ -1,5 +1,5 @@
 //! The daemon on real drivers: Debian's kernel under QEMU, as one server of a lab.
-//! `docs/drivers.md` has the commands, and what each driver allows.
+//! `docs/reference/drivers.md` has the commands, and what each driver allows.
 
 mod agent;
 mod cable;

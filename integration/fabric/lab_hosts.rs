@@ -43,7 +43,7 @@ fn an_open_mpi_job_crosses_the_fabric() {
     const MESSAGE_BYTES: u64 = 512 << 10;
     let home = LabHome::new();
     succeeded(home.run("up -n 2 -k 4"));
-    // The command of docs/lab.md. No option tells Open MPI which network to use.
+    // The command of docs/reference/commands.md. No option tells Open MPI which network to use.
     let mut job = home.command("exec 0:0000 -- mpirun --allow-run-as-root --bind-to none");
     job.args(["--mca", "plm_rsh_agent", "dpillar lab exec --shell"]);
     job.args(["--mca", "mpi_yield_when_idle", "1", "--timeout", "120"]);

@@ -43,12 +43,13 @@ fn a_full_qdisc_or_send_buffer_holds_up_one_port_only() {
         assert_whole(&lab, other_port);
         let refused = !sh(&lab, A, "tc -s qdisc show dev eth1").contains("dropped 0,");
         assert_eq!(refused, limit == "5k");
-        // Hellos that the qdisc refused count as drops too.
+        // The control frames that the qdisc refused count as drops too: `send_failed`.
         eventually("every packet to be accounted for", || {
             let count = |path| total(&lab, &format!("dpillar_packets_total{{path=\"{path}\"}}"));
             let surplus =
                 count("delivered") + total(&lab, "dpillar_drops_total") - count("originated");
-            (0.0..50.0).contains(&surplus)
+            let refused = scrape(&lab, A).drops("send_failed") as f64;
+            (0.0..refused + 50.0).contains(&surplus)
         });
     }
 }

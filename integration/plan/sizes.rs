@@ -218,10 +218,11 @@ fn route_and_analyze_go_by_the_servers_that_exist() {
     let figure = |order: usize, key: &str| orders[order][key].as_f64().unwrap();
     assert_eq!(figure(0, "disconnected_sizes"), 0.0);
     assert!(figure(0, "switches") < figure(2, "switches"));
+    // The axes are thin lines, and each order has a thick one.
     assert_eq!(
         workdir
             .read("plots/growth-hops.svg")
-            .matches("<polyline")
+            .matches(r#"stroke-width="2""#)
             .count(),
         3
     );

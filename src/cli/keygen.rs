@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use dpillar_config::keys;
+use dpillar_config::key_files;
 
 use super::error::usage;
 use super::output;
@@ -25,7 +25,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let path = args.file.or(args.out).unwrap_or_default();
-    match keys::generate(&path) {
+    match key_files::generate(&path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => Err(usage(format!(
             "{} exists, and a fabric may depend on it: choose another name",
             path.display()

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use dpillar_config as config;
-use dpillar_config::{Config, keys};
+use dpillar_config::{Config, key_files};
 use dpillar_protocol::Settings;
 use dpillar_wire::auth::Keyring;
 use tokio::task::spawn_blocking;
@@ -39,7 +39,7 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
         timers: config.hello,
         loss: config.loss,
         keyring: Keyring {
-            keys: keys::load(config, path)?,
+            keys: key_files::load(config, path)?,
             accept_unsigned: config.accept_unsigned,
         },
     })

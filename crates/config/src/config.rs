@@ -32,7 +32,7 @@ pub struct Config {
     pub hello: Timers,
     pub loss: LossSettings,
     pub datapath: DatapathConfig,
-    /// The paths as the file has them. [`crate::keys::load`] resolves and reads them.
+    /// The paths as the file has them. [`crate::key_files::load`] resolves and reads them.
     pub key_files: Vec<PathBuf>,
     /// Whether unsigned control frames are accepted. A file without a key must say so.
     pub accept_unsigned: bool,

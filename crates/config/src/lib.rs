@@ -11,7 +11,7 @@
 //! | `load.rs` | From a path or its bytes to a [`Config`] |
 //! | `schema/` | The sections and their keys |
 //! | `yaml/` | Reading YAML of a given shape, within limits, and finding a key's line |
-//! | `keys.rs` | The files that hold the fabric's secret keys |
+//! | `key_files.rs` | The files that hold the fabric's secret keys |
 //! | `values.rs` | The parsers of single values: numbers, times, prefixes, NICs |
 //! | `text.rs` | Decoding a file's bytes, whatever the encoding |
 //! | `file.rs` | Reading and writing what a path names, which may be a pipe or a device |
@@ -22,7 +22,7 @@ mod config;
 mod edit;
 mod error;
 pub mod file;
-pub mod keys;
+pub mod key_files;
 mod load;
 pub mod reference;
 mod schema;

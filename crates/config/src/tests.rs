@@ -7,7 +7,7 @@ use dpillar_routing::Routing;
 use dpillar_topology::Server;
 
 use crate::schema::{MAX_ACCEPTED, MAX_ROUTES};
-use crate::{Config, IoBackend, KernelMode, keys, reference};
+use crate::{Config, IoBackend, KernelMode, key_files, reference};
 
 const MINIMAL: &str = "\
 fabric: { n: 6, k: 3 }
@@ -392,16 +392,16 @@ fn a_key_reads_the_same_however_it_was_saved_and_is_never_quoted() {
     let digits = "5a".repeat(32);
     let key = Ok(dpillar_wire::auth::Key::new([0x5a; 32]));
     for bytes in saved_forms(&format!("# a key\n{digits}\n")) {
-        assert_eq!(keys::parse(&bytes), key);
+        assert_eq!(key_files::parse(&bytes), key);
     }
-    assert_eq!(keys::parse(digits.to_uppercase().as_bytes()), key);
+    assert_eq!(key_files::parse(digits.to_uppercase().as_bytes()), key);
     for bad in [
         &digits[1..],
         &format!("{digits}\n{digits}"),
         &digits.replace('a', "g"),
         "",
     ] {
-        assert!(!format!("{:?}", keys::parse(bad.as_bytes()).unwrap_err()).contains("5a"));
+        assert!(!format!("{:?}", key_files::parse(bad.as_bytes()).unwrap_err()).contains("5a"));
     }
     assert_eq!(format!("{key:?}"), "Ok(Key(..))");
 }

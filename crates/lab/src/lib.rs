@@ -42,7 +42,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dpillar_api as api;
 use dpillar_api::Request;
-use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector, keys};
+use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector, key_files};
 use dpillar_metrics::Status;
 use dpillar_sys::ethtool;
 use dpillar_sys::ethtool::OffloadFeature;
@@ -128,7 +128,7 @@ impl Lab {
         ensure!(report == supervisor::BUILT, report);
         lab.refresh()?;
         lab.write_hosts()?;
-        keys::generate(&lab.lab_directory.directory.join(KEY_FILE))?;
+        key_files::generate(&lab.lab_directory.directory.join(KEY_FILE))?;
         for server in lab.members.servers() {
             fs::write(
                 lab.file(server, "yaml"),

@@ -3,7 +3,7 @@
 
 use anyhow::{Context, Result, anyhow, ensure};
 use dpillar_api::Request;
-use dpillar_config::{self as config, Config, KernelMode, file, keys};
+use dpillar_config::{self as config, Config, KernelMode, file, key_files};
 use dpillar_metrics::Status;
 use dpillar_topology::{Membership, Server};
 use nix::sys::signal::Signal;
@@ -18,7 +18,7 @@ impl Lab {
     pub fn checked_config(&self, server: Server) -> Result<Config> {
         let path = self.file(server, "yaml");
         let config = Config::load(&path)?;
-        keys::load(&config, &path)?;
+        key_files::load(&config, &path)?;
         Ok(config)
     }
 

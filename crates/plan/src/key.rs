@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use dpillar_config::{self as config, keys};
+use dpillar_config::{self as config, key_files};
 use dpillar_wire::auth;
 
 use crate::error::Error;
@@ -51,8 +51,8 @@ impl KeyAction {
     pub fn apply(&self, path: &Path) -> Result<()> {
         let written = match self {
             Self::Keep => Ok(()),
-            Self::Generate => make_parent(path).and_then(|()| keys::generate(path)),
-            Self::Copy(bytes) => make_parent(path).and_then(|()| keys::create(path, bytes)),
+            Self::Generate => make_parent(path).and_then(|()| key_files::generate(path)),
+            Self::Copy(bytes) => make_parent(path).and_then(|()| key_files::create(path, bytes)),
         };
         written.with_context(|| format!("cannot write {}", path.display()))
     }
@@ -102,7 +102,7 @@ fn read(path: &Path) -> Result<(auth::Key, Vec<u8>), Error> {
     };
     let bytes =
         config::read_file(path).map_err(|error| refuse(format!("cannot read it: {error}")))?;
-    let key = keys::parse(&bytes).map_err(|error| refuse(error.cause))?;
+    let key = key_files::parse(&bytes).map_err(|error| refuse(error.cause))?;
     Ok((key, bytes))
 }
 

@@ -26,7 +26,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `lib.rs` | [`Routing`], [`Move`] and [`Hop`] |
-//! | `cycle.rs` | DPillarMin as the paper gives it, which fills the router's table |
+//! | `dpillar_min.rs` | DPillarMin as the paper gives it, which fills the router's table |
 //! | `router.rs` | [`Router`]: the decision for each packet, by table look-up |
 //! | `router/walk.rs` | A fast walk along a flow's whole path |
 //! | `outages.rs` | Which servers and links are missing, broken or drained |
@@ -34,8 +34,8 @@
 //! | `search.rs` | The A* search for a shortest surviving path |
 //! | `filter.rs` | The Bloom filter that those two use |
 
-mod cycle;
 pub mod detour;
+mod dpillar_min;
 pub mod filter;
 #[cfg(test)]
 mod invalidation_tests;
@@ -50,7 +50,7 @@ mod tests;
 use std::fmt;
 use std::str::FromStr;
 
-pub use cycle::MarkedCycle;
+pub use dpillar_min::MarkedCycle;
 use dpillar_topology::{Port, Seat, Server};
 pub use router::{Position, Router};
 

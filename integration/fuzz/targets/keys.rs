@@ -1,9 +1,9 @@
 //! A key file.
 
-use dpillar_config::keys;
+use dpillar_config::key_files;
 
 pub fn run(bytes: &[u8]) {
-    match keys::parse(bytes) {
+    match key_files::parse(bytes) {
         Ok(_) => assert!(bytes.iter().filter(|it| it.is_ascii_hexdigit()).count() >= 64),
         // An error quotes no part of what may be a key.
         Err(flaw) => {
@@ -17,6 +17,6 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let text = format!("\u{feff}# A key.\r\n{}\r\n", "0123456789abcDEF".repeat(4));
     let wide = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
     let seeds: Vec<Vec<u8>> = vec![text.into(), wide];
-    assert!(seeds.iter().all(|seed| keys::parse(seed).is_ok()));
+    assert!(seeds.iter().all(|seed| key_files::parse(seed).is_ok()));
     seeds
 }

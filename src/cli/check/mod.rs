@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use consistency::ConsistencyCheck;
 use dpillar_config as config;
-use dpillar_config::{Config, keys};
+use dpillar_config::{Config, key_files};
 use dpillar_protocol::PrefixPolicy;
 use dpillar_sys::netlink::MAIN_TABLE;
 use dpillar_topology::{Port, port_number};
@@ -117,8 +117,8 @@ fn load(file: &Path) -> Result<(Config, Vec<String>), config::Error> {
     let config = Config::load(file)?;
     let mut warnings = Vec::new();
     for written in &config.key_files {
-        let path = keys::find(written, file);
-        match keys::read(&path) {
+        let path = key_files::find(written, file);
+        match key_files::read(&path) {
             Ok(key) => key.map(|_| ())?,
             Err(error) => warnings.push(format!(
                 "the key {} was not checked: {error}",

@@ -31,8 +31,9 @@ pub fn run(lab: &mut Lab, Args { servers }: Args) -> Result<()> {
     let bar = progress_bar(before.min(servers), "reloaded")?;
     let resized = lab.resize(members, || bar.inc(1));
     bar.finish_and_clear();
-    resized?;
+    // Even a resize that fails part of the way may have added servers.
     write_targets(lab)?;
+    resized?;
     if was_healthy {
         wait_healthy(lab)?;
     }

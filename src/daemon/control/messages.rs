@@ -12,7 +12,7 @@ use dpillar_topology::{Membership, PerPort, Port};
 use tokio::sync::oneshot;
 
 use super::carriers::CarrierCounter;
-use super::queries::{Query, QueryAnswer};
+use super::probes::{Query, QueryAnswer};
 use super::views::{MapVersion, NodeSnapshot};
 
 /// Where the control thread sends its answer to a message.

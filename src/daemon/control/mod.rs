@@ -5,14 +5,14 @@
 //!   the copies of the node's state that they get back.
 //! - `thread` is the event loop, and `timer` wakes it at the next deadline.
 //! - `outputs` acts on what the node decides. `sockets` sends and receives its frames, `resend`
-//!   retries those that a full qdisc refused, and `queries` matches answers to probes.
+//!   retries those that a full qdisc refused, and `probes` matches answers to probes.
 //! - `carriers` polls the NICs' carriers.
 
 mod carriers;
 mod handle;
 mod messages;
 mod outputs;
-mod queries;
+mod probes;
 mod resend;
 mod sockets;
 mod thread;
@@ -23,5 +23,5 @@ pub use carriers::{CarrierCounter, POLL_PERIOD};
 pub use handle::ControlHandle;
 pub use messages::{Command, ControlMessage};
 pub use outputs::OutputSinks;
-pub use queries::{Query, QueryAnswer, QueryReply};
+pub use probes::{Query, QueryAnswer, QueryReply};
 pub use views::{MapVersion, NodeSnapshot};

@@ -14,7 +14,7 @@ use dpillar_wire::Colour;
 use dpillar_wire::control::Frame;
 use tokio::sync::mpsc;
 
-use super::queries::{PendingQueries, QueryReply};
+use super::probes::{PendingQueries, QueryReply};
 use super::sockets::ControlSockets;
 use crate::daemon::mailbox::{DevicesMessage, Mailbox};
 

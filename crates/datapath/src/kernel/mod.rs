@@ -15,7 +15,7 @@
 //! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
 //! | `routes.rs` | Writes the route table to two LPM tries. |
 //! | `detours.rs` | The cache of detours, which the workers fill. |
-//! | `xdp_test.rs` | Checks at run time that the frames that XDP sends do arrive. |
+//! | `xdp_self_check.rs` | Checks at run time that the frames that XDP sends do arrive. |
 //! | `differential/` | Tests that the programs and the workers treat every packet alike. |
 
 mod detours;
@@ -28,7 +28,7 @@ mod programs;
 mod routes;
 mod steering;
 mod table;
-mod xdp_test;
+mod xdp_self_check;
 
 pub use detours::DetourCache;
 pub use maps::{Maps, Wiring};

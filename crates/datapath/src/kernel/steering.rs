@@ -18,7 +18,7 @@ use super::layout::store_bytes;
 use super::maps::Maps;
 use super::routes::RouteTries;
 use super::table::TableWriter;
-use super::xdp_test::{XdpTest, XdpVerdict};
+use super::xdp_self_check::{XdpTest, XdpVerdict};
 use crate::clock;
 
 /// Keeps the programs' state in step with the node's. The control thread owns it.

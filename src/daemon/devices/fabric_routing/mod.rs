@@ -1,6 +1,6 @@
 //! Keeps the routes and rules that lead into the fabric in the kernel, and touches nobody else's.
 //!
-//! `placement` decides which routes are wanted, and `replies` which rules. `routes` and `rules`
+//! `wanted_routes` decides which routes are wanted, and `wanted_rules` which rules. `routes` and `rules`
 //! compare those with the kernel's, and make the changes. This file says when.
 //!
 //! There can be tens of thousands of routes. So a new route table is compared with the routes that
@@ -8,12 +8,12 @@
 //! thread's other work. Each pass of the reconciler reads the installed routes back from the
 //! kernel.
 
-mod placement;
-mod replies;
 mod routes;
 mod rules;
 #[cfg(test)]
 mod tests;
+mod wanted_routes;
+mod wanted_rules;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
@@ -22,8 +22,8 @@ use std::sync::Arc;
 use dpillar_forwarding::RouteTable;
 use dpillar_sys::netlink::{Device, KernelRoute, Netlink, OwnRoute};
 use ipnet::IpNet;
-use placement::{Placement, Situation};
 use routes::{InstalledRoutes, RouteChange, is_own};
+use wanted_routes::{Placement, Situation};
 
 use super::context::DevicesContext;
 use super::host_device::HostAddresses;

@@ -11,7 +11,7 @@ use dpillar_sys::netlink::{
     Device, KernelRoute, Listing, MAIN_TABLE, Netlink, OWNER_MARK, OwnRoute,
 };
 
-use super::placement::Situation;
+use super::wanted_routes::Situation;
 use crate::daemon::devices::own_tables::OwnTables;
 
 /// The daemon's routes in the kernel, as it last read them and has changed them since.

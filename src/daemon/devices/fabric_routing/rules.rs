@@ -9,8 +9,8 @@ use ipnet::IpNet;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_route::link::LinkAttribute;
 
-use super::placement::{Placement, Situation};
-use super::replies::wanted_rules;
+use super::wanted_routes::{Placement, Situation};
+use super::wanted_rules::wanted_rules;
 use crate::daemon::devices::own_tables::OwnTables;
 
 /// One change to the rules of an IP version.

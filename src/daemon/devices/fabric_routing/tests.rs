@@ -12,10 +12,10 @@ use dpillar_topology::{Addressing, Fabric, Server};
 use fastrand::Rng;
 use ipnet::IpNet;
 
-use super::placement::{Placement, Situation};
-use super::replies::wanted_rules;
 use super::routes::{self, RouteChange};
 use super::rules::{self, CopyChange, RuleChange};
+use super::wanted_routes::{Placement, Situation};
+use super::wanted_rules::wanted_rules;
 use crate::daemon::devices::host_device::HostAddresses;
 use crate::daemon::devices::host_routing::HostRouting;
 use crate::daemon::devices::own_tables::OwnTables;

@@ -4,7 +4,7 @@
 #include "arrival.h"
 
 // If this is the answer that the daemon is waiting for, overwrites it with the daemon's own frame
-// and sends that on `nic` by XDP: see `../xdp_test.rs`.
+// and sends that on `nic` by XDP: see `../xdp_self_check.rs`.
 INLINE int run_xdp_test(struct xdp_test *test, u32 nic, struct xdp_md *context) {
     // An answer's nonce follows the session, the counter and the flags.
     const u32 nonce_at = payload_start() + 17;

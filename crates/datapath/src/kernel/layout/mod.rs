@@ -112,7 +112,7 @@ pub struct Devices {
 }
 
 /// Asks the XDP program to overwrite an answer with a challenge, and send that: `struct xdp_test`.
-/// See `xdp_test.rs`.
+/// See `xdp_self_check.rs`.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct XdpTestRequest {

@@ -22,7 +22,7 @@ use dpillar_protocol::PrefixPolicy;
 use dpillar_sys::netlink::{Address, LAST_METRIC, LOOPBACK, MAIN_TABLE, OWNER_MARK, Rule};
 use ipnet::IpNet;
 
-use super::placement::{Placement, Situation};
+use super::wanted_routes::{Placement, Situation};
 
 /// The most addresses of one IP version that get rules, among the host's and among the fabric's.
 const MAX_ADDRESSES: usize = 64;
