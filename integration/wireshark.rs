@@ -1,7 +1,5 @@
 //! The dissector, in tshark, against the daemon's own reading of a lab's frames.
 
-mod support;
-
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::process::Command;
@@ -10,6 +8,8 @@ use std::sync::LazyLock;
 use dpillar_config::Config;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::wiring::CableSettings;
+use dpillar_testing::capture::Capture;
+use dpillar_testing::*;
 use dpillar_topology::{Fabric, Server};
 use dpillar_wire::auth::Keyring;
 use dpillar_wire::control::{AnnouncementSource, Frame, Message, Subject};
@@ -17,8 +17,6 @@ use dpillar_wire::ethernet::{self, PAYLOAD_AT};
 use dpillar_wire::{BROADCAST, Header};
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use support::capture::Capture;
-use support::*;
 
 const DISSECTOR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/config/wireshark/dpillar.lua");
 /// Where a frame has its type: the second byte of the fabric's header.

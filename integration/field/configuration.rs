@@ -4,8 +4,8 @@ use std::process::{Command, Output};
 
 use serde_json::Value;
 
-use crate::support::*;
 use crate::watch::{A, B, long_hold_time, transfer, wait_for_problem};
+use dpillar_testing::*;
 
 const CLEAN: &str = "\
 fabric: { n: 6, k: 3 }
@@ -27,7 +27,7 @@ fn check_with_key(file: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Output {
     std::fs::write(directory.path().join("fabric.key"), key).unwrap();
     let script = "ulimit -t 2; ulimit -d 65536; exec \"$0\" check --config server.yaml --json";
     let mut command = Command::new("sh");
-    command.args(["-ec", script, DPILLAR]);
+    command.args(["-ec", script]).arg(dpillar_binary());
     command.current_dir(&directory).output().unwrap()
 }
 

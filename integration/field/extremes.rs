@@ -10,8 +10,8 @@ use dpillar_protocol::StaticRoute;
 use dpillar_topology::Addressing;
 
 use crate::on_both_paths;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 on_both_paths!(the_least_values_work, the_greatest_values_work);
 

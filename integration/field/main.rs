@@ -23,10 +23,6 @@ mod privileges;
 mod process;
 mod restart;
 mod socket_file;
-#[path = "../support/mod.rs"]
-mod support;
 mod tap;
 mod top;
 mod watch;
-
-use dpillar_testing::on_both_paths;

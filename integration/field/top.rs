@@ -12,8 +12,8 @@ use nix::unistd::Pid;
 use serde_json::{Value, json};
 
 use crate::on_both_paths;
-use crate::support::*;
 use crate::watch::*;
+use dpillar_testing::*;
 
 on_both_paths!(a_stream_and_its_loss_show_at_its_source_and_from_afar);
 
@@ -87,7 +87,11 @@ fn every_server_has_answered_or_is_named_or_is_counted_as_not_asked() {
 fn the_live_view_outlasts_its_daemon_and_gives_the_terminal_back() {
     let (lab, tmux) = (lab_with_long_hold_time(2, 3), Tmux::start());
     let socket = lab.file(A, "sock");
-    let top = format!("{DPILLAR} top -i 100ms --socket {}", socket.display());
+    let top = format!(
+        "{} top -i 100ms --socket {}",
+        dpillar_binary().display(),
+        socket.display()
+    );
     tmux.watch(&top, "quit");
     tmux.shows("0:000 is healthy");
     tmux.run(&["send-keys", "f"]);
