@@ -9,7 +9,6 @@ use dpillar_lab::wiring::CableSettings;
 use dpillar_protocol::StaticRoute;
 use dpillar_topology::Addressing;
 
-use crate::on_both_paths;
 use crate::watch::*;
 use dpillar_testing::*;
 

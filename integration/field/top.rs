@@ -11,7 +11,6 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
-use crate::on_both_paths;
 use crate::watch::*;
 use dpillar_testing::*;
 
@@ -89,7 +88,7 @@ fn the_live_view_outlasts_its_daemon_and_gives_the_terminal_back() {
     let socket = lab.file(A, "sock");
     let top = format!(
         "{} top -i 100ms --socket {}",
-        dpillar_binary().display(),
+        dpillar_binary(),
         socket.display()
     );
     tmux.watch(&top, "quit");
