@@ -79,6 +79,14 @@ fn a_detour_visits_the_daemons_at_first_and_then_stays_in_the_kernel() {
     for server in lab.fabric.servers() {
         eventually("the faults", || lab.status(server).unwrap().faults == 2);
     }
+    // The cable's neighbours keep their links for the hold time, and then discard their detours.
+    let switch = lab.fabric.cable(Server(3), Port::Left).0;
+    for (server, port) in lab.members.nics_on(switch) {
+        eventually("the link to go down", || {
+            let port = &lab.status(server).unwrap().ports[port.index()];
+            port.neighbors_up < port.neighbors_expected
+        });
+    }
     // A ping's flow is the same each time.
     let round = || {
         let before = visits(&lab);
