@@ -8,13 +8,11 @@ use std::process::Command;
 
 use dpillar_topology::{Fabric, Port};
 
-use crate::docker::{Container, DockerObject, base, docker, free_subnets};
+use crate::docker::{Container, DockerObject, base, docker, switches};
 use crate::systemd::create_with_systemd;
 use crate::{ok, script};
 use dpillar_testing::{dpillar_binary, released_binary};
 
-/// A quarter of the range that RFC 2544 sets aside for tests.
-const ADDRESSES: &str = "198.18.128.0/17";
 /// The first servers of DPillar(4,2) in the fill order. Ansible takes them by name.
 const SERVERS: [&str; 3] = ["0:00", "1:00", "1:01"];
 /// Stands in for ssh, and is quicker than `docker exec`. Its last two arguments are the host and
@@ -181,9 +179,7 @@ fn upgrades_past_a_server_that_is_down(rack: &Rack) {
 impl Rack {
     fn boot(image: &DockerObject) -> Self {
         let fabric = Fabric::new(4, 2).unwrap();
-        let subnets = free_subnets(ADDRESSES).subnets(24).unwrap();
-        let subnets = subnets.take(fabric.switch_count() as usize);
-        let switches: Vec<_> = subnets.map(DockerObject::internal_network).collect();
+        let (_, switches) = switches(fabric.switch_count() as usize);
         let boot = |name: &str| {
             let server = fabric.parse_server(name).unwrap();
             let [left, right] =

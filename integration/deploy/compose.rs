@@ -21,7 +21,7 @@ const HOSTS: [&str; 8] = [
     "dp-0-00", "dp-0-01", "dp-0-10", "dp-0-11", "dp-1-00", "dp-1-01", "dp-1-10", "dp-1-11",
 ];
 
-/// One half of the range that RFC 2544 sets aside for tests. The systemd test has the other.
+/// The upper half of the range that RFC 2544 sets aside for tests.
 const ADDRESSES: &str = "198.19.0.0/16";
 
 /// Debian's Prometheus, started as the published image starts its own.

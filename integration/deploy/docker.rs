@@ -74,6 +74,17 @@ pub fn free_subnets(range: &str) -> Ipv4Net {
     free.unwrap_or_else(|| panic!("Docker's networks fill {range}: {taken:?}"))
 }
 
+/// Up to eight subnets, and an internal network on each. They lie in the lower half of the range that
+/// RFC 2544 sets aside for tests.
+pub fn switches(count: usize) -> (Vec<Ipv4Net>, Vec<DockerObject>) {
+    // A subnet looks free to the other tests until its network exists.
+    static CHOOSING: Mutex<()> = Mutex::new(());
+    let _turn = CHOOSING.lock();
+    let subnets = free_subnets("198.18.0.0/16").subnets(24).unwrap();
+    let with_network = |subnet| (subnet, DockerObject::internal_network(subnet));
+    subnets.take(count).map(with_network).unzip()
+}
+
 /// Runs a command that cleans up. A failure is shown even if the test passes.
 pub fn clean_up(arguments: &str) {
     if let Ok(output) = docker(arguments).output()

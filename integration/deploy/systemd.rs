@@ -5,15 +5,13 @@ use std::path::Path;
 
 use ipnet::Ipv4Net;
 
-use crate::docker::{Container, DockerObject, NET_CAPABILITIES, base, docker, free_subnets};
+use crate::docker::{Container, DockerObject, NET_CAPABILITIES, base, docker, switches};
 use crate::{ROOT, ok, script};
 use dpillar_testing::{dpillar_binary, eventually};
 
 /// systemd gets a cgroup tree of its own, and the TUN device the mode that udev would give it.
 const BOOT: &str = "mount -t cgroup2 none /sys/fs/cgroup && chmod 666 /dev/net/tun && \
     mount --make-rshared / && exec /lib/systemd/systemd --unit=basic.target systemd.mask=timers.target";
-/// A quarter of the range that RFC 2544 sets aside for tests. Ansible and Compose have the rest.
-const ADDRESSES: &str = "198.18.0.0/17";
 const HEALTHY: &str = "dpillar status --check healthy";
 const CONFIG: &str = "/etc/dpillar/dpillar.yaml";
 
@@ -21,10 +19,10 @@ struct Rack {
     packaged: Container,
     by_hand: Container,
     /// The subnet of each switch.
-    subnets: [Ipv4Net; 2],
+    subnets: Vec<Ipv4Net>,
     // In the order of their removal.
     _containers: [DockerObject; 2],
-    _switches: [DockerObject; 2],
+    _switches: Vec<DockerObject>,
 }
 
 #[test]
@@ -346,15 +344,12 @@ fn wait_for_log(server: &Container, text: &str) {
 
 impl Rack {
     fn boot(image: &DockerObject) -> Self {
-        let mut free = free_subnets(ADDRESSES).subnets(24).unwrap();
-        let subnets = [(); 2].map(|()| free.next().unwrap());
-        let switches = subnets.map(DockerObject::internal_network);
+        let (subnets, switches) = switches(2);
         let containers = [(); 2].map(|()| {
             let container = DockerObject::new("container");
-            let (name, [first, second]) = (&container.name, &switches);
-            create_with_systemd(&container, first, image);
-            ok(docker("network connect").args([&second.name, name]));
-            ok(docker("start").arg(name));
+            create_with_systemd(&container, &switches[0], image);
+            ok(docker("network connect").args([&switches[1].name, &container.name]));
+            ok(docker("start").arg(&container.name));
             container
         });
         let [packaged, by_hand] = [0, 1].map(|at| Container(containers[at].name.clone()));
