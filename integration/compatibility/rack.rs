@@ -1,4 +1,4 @@
-//! A lab that runs from the plan and the key that the first release stored.
+//! A lab that runs from the plan and the key that 991be48 stored.
 
 use std::fs;
 

@@ -1,6 +1,6 @@
 //! Failure handling in fabrics too large for a lab: real nodes on virtual time, and timed searches.
 //!
-//! `cargo bench --features internals --bench recovery_model [-- delivery | traffic | routes | searches]`
+//! `cargo bench --bench recovery_model [-- delivery | traffic | routes | searches]`
 
 mod announcing;
 mod searches;

@@ -215,7 +215,7 @@ fn a_single_mistake_gets_no_untrue_cause() {
     try_in([3, 5, 6, 9], blunders::singles, 60);
 }
 
-// These take some minutes each: `cargo test --lib mistakes -- --ignored`
+// These take some minutes each.
 
 #[test]
 #[ignore = "a long sweep"]
