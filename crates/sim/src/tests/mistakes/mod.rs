@@ -280,7 +280,6 @@ fn every_mistake_on_larger_switches_is_named_truly() {
     try_all(6, 2, When::WhileRunning, [13]);
 }
 
-/// It takes a quarter of an hour.
 #[test]
 #[ignore = "a long sweep"]
 fn every_mistake_in_larger_fabrics_is_named_truly() {
