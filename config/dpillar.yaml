@@ -41,7 +41,7 @@ hello: { interval: 100ms, misses: 3 }
 loss: { threshold: 1%, clear_after: 30s, avoid: true }
 
 # With `kernel: tc` or `kernel: xdp`, eBPF programs forward ordinary packets. See docs/guide/data-path.md.
-datapath: { io: ring, workers: 1, queue: 1024, kernel: off }
+datapath: { io: ring, fold: true, workers: auto, queue: 1024, kernel: off }
 
 metrics: { listen: "127.0.0.1:7477" }
 control: { socket: /run/dpillar/dpillar.sock }

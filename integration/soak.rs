@@ -64,7 +64,7 @@ fn the_fabric_survives_a_soak(paths: Paths) {
     let lab = paths.lab_with(4, 3, |config| {
         config.datapath.queue = QUEUE;
         if config.identity.0 % 4 == 1 {
-            config.datapath.workers = 2;
+            config.datapath.workers = Some(2);
         }
     });
     let mut chaos = Chaos {

@@ -124,7 +124,7 @@ impl Rig {
 
         let status = self.status();
         assert_eq!(status.io, config.datapath.io.to_string());
-        assert_eq!(status.workers, config.datapath.workers);
+        assert_eq!(status.workers, config.datapath.worker_count());
         assert_eq!(status.host.mtu, self.host_mtu());
         self.assert_mode_in_force();
     }
@@ -217,7 +217,7 @@ impl Mode {
         match self {
             Self::UserSpace { io, workers } => {
                 datapath.io = io;
-                datapath.workers = workers;
+                datapath.workers = Some(workers);
             }
             Self::Kernel(kernel) => datapath.kernel = kernel,
         }

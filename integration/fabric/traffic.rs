@@ -63,7 +63,7 @@ fn transfers_arrive_intact(io: IoBackend, offloads: bool, workers: usize) {
         let datapath = &mut config.datapath;
         datapath.io = io;
         datapath.offloads = Some(offloads);
-        datapath.workers = workers;
+        datapath.workers = Some(workers);
     });
     let status = lab.status(Server(0)).unwrap();
     assert_eq!(
@@ -151,7 +151,7 @@ fn workers_share_the_flows_and_reorder_none() {
     for io in [IoBackend::Ring, IoBackend::Pnet] {
         let lab = lab_with(2, 4, CableSettings::default(), |config| {
             config.datapath.io = io;
-            config.datapath.workers = 3;
+            config.datapath.workers = Some(3);
             config.datapath.pin = vec![0; 3]
                 .into_iter()
                 .filter(|_| config.identity.0 == 0)

@@ -53,7 +53,7 @@ fn the_greatest_values_work(paths: Paths) {
         config.datapath.queue = 16_384;
         config.host_device = "fifteen-letters".into();
         config.routes = (0..1024).map(route).collect();
-        config.datapath.workers = if config.identity == A { 32 } else { 1 };
+        config.datapath.workers = Some(if config.identity == A { 32 } else { 1 });
     });
     assert_carries_without_a_drop(&lab);
     let routes = sh(&lab, A, "ip -6 route show proto 77");

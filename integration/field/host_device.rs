@@ -17,7 +17,7 @@ on_both_paths!(
 fn any_damage_is_repaired(paths: Paths) {
     let lab = paths.lab_with(2, 3, |config| {
         long_hold_time(config);
-        config.datapath.workers = 2;
+        config.datapath.workers = Some(2);
     });
     let elsewhere = lab.namespace(Place::Switches).display();
     let mode = lab.status(A).unwrap().kernel;

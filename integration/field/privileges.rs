@@ -19,7 +19,9 @@ use dpillar_testing::*;
 
 #[test]
 fn each_thread_keeps_only_the_capabilities_that_it_needs() {
-    let lab = lab_with(2, 2, CableSettings::default(), |it| it.datapath.workers = 2);
+    let lab = lab_with(2, 2, CableSettings::default(), |it| {
+        it.datapath.workers = Some(2)
+    });
     let (admin, raw) = (CAP_NET_ADMIN.bitmask(), CAP_NET_RAW.bitmask());
     let mut threads = BTreeMap::new();
     for task in fs::read_dir(format!("/proc/{}/task", pid(&lab, A))).unwrap() {

@@ -125,8 +125,8 @@ fn the_carrier_lasts_through_restarts_that_change_the_configuration() {
     lab.accept_xdp().unwrap();
     let before = carrier(&lab);
     let changes: [fn(&mut Config); 4] = [
-        |it| it.datapath.workers = 3,
-        |it| (it.datapath.workers, it.datapath.offloads) = (1, Some(false)),
+        |it| it.datapath.workers = Some(3),
+        |it| (it.datapath.workers, it.datapath.offloads) = (Some(1), Some(false)),
         |it| it.datapath.kernel = KernelMode::Xdp,
         |it| it.datapath.kernel = KernelMode::Off,
     ];

@@ -33,6 +33,7 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
         members: config.members.clone(),
         identity: config.identity,
         ethertype: config.ethertype,
+        fold: config.datapath.fold,
         routing: config.routing,
         routes: config.routes.clone(),
         announce: config.announce.clone(),

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use dpillar_protocol::{AnnounceSettings, LossSettings, StaticRoute, Timers};
 use dpillar_routing::Routing;
@@ -53,11 +54,17 @@ pub enum NicSelector {
     Subnet(IpNet),
 }
 
+/// The most workers that `workers: auto` gives.
+pub(crate) const MAX_AUTOMATIC_WORKERS: usize = 8;
+
 /// The settings of the section `datapath`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DatapathConfig {
     pub io: IoBackend,
-    pub workers: usize,
+    /// Whether this server sends and asks for folded frames.
+    pub fold: bool,
+    /// `None` leaves it to the machine: see [`Self::worker_count`].
+    pub workers: Option<usize>,
     /// Whether the host device exchanges packets of up to 64 KiB (GSO and GRO). `None` leaves it
     /// to the back end: on for `ring`, off for `pnet`.
     pub offloads: Option<bool>,
@@ -102,9 +109,26 @@ impl Config {
 }
 
 impl DatapathConfig {
+    /// The number of workers to run. Unless it is configured, there is one for each CPU in `pin`.
+    pub fn worker_count(&self) -> usize {
+        // The CPUs that the process may use can change while it runs, and its workers cannot.
+        static CPUS: LazyLock<usize> =
+            LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+        match (self.workers, self.pin.len()) {
+            (Some(workers), _) => workers,
+            (None, 0) => automatic_workers(*CPUS),
+            (None, pinned) => pinned,
+        }
+    }
+
     pub fn wants_offloads(&self) -> bool {
         self.offloads.unwrap_or(self.io == IoBackend::Ring)
     }
+}
+
+/// Half of the CPUs are left to the NICs' interrupts and to the programs that make the traffic.
+pub(crate) fn automatic_workers(cpus: usize) -> usize {
+    (cpus / 2).clamp(1, MAX_AUTOMATIC_WORKERS)
 }
 
 impl KernelMode {

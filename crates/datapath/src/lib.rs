@@ -70,7 +70,7 @@ impl Datapath {
         let timed = config.metrics.is_some();
         let mut channels = Vec::new();
         let mut counters = Vec::new();
-        for number in 0..config.datapath.workers {
+        for number in 0..config.datapath.worker_count() {
             let channel = Arc::new(WorkerChannel::new()?);
             let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
             channels.push(channel.clone());

@@ -8,6 +8,7 @@ use dpillar_routing::detour::next_hop_with_outages;
 use dpillar_routing::outages::Outages;
 use dpillar_routing::{Hop, Position, Router};
 use dpillar_topology::{PerPort, Port, Seat, Server};
+use dpillar_wire::fold::FabricAddress;
 use dpillar_wire::ip::Packet;
 use dpillar_wire::{FrameView, Header, Kind, MAX_HOPS, Mac, ethernet};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -36,18 +37,37 @@ pub struct Fib {
 pub struct PortAdjacencies {
     /// The neighbours that frames may be sent to, indexed by seat. `None` unless the link is up.
     pub by_seat: Vec<Option<Adjacency>>,
-    /// The seat of each neighbour that frames are admitted from, by the [`sender_key`] of its MAC
-    /// address.
-    pub senders: FxHashMap<u64, Seat>,
+    /// The neighbours that frames are admitted from. Each is here by the [`sender_key`] of its
+    /// NIC's MAC address, and by that of its fabric address.
+    pub senders: FxHashMap<u64, Sender>,
+}
+
+/// A neighbour that frames are admitted from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sender {
+    pub seat: Seat,
+    pub server: Server,
 }
 
 /// What is needed to send a frame to one neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Adjacency {
-    /// The whole Ethernet header of a frame to this neighbour.
+    /// The whole Ethernet header of a frame to this neighbour that has the long header.
     pub ethernet: [u8; ethernet::LEN],
-    /// The longest IP packet that the link carries.
+    /// The longest IP packet that the link carries, folded or not.
     pub mtu: u16,
+    /// `None` unless folded frames have been seen to cross the link.
+    pub folding: Option<Folding>,
+}
+
+/// What is needed to send a folded frame to one neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Folding {
+    pub to: FabricAddress,
+    pub from: FabricAddress,
+    /// Whether the neighbour is configured with the same routes as this server, and so finds the
+    /// same holders for addresses outside the fabric's own.
+    pub routed: bool,
 }
 
 /// The forwarding decision for one frame.
@@ -97,9 +117,15 @@ impl Fib {
         } else if frame.receiver().is_multicast() {
             Err(DropReason::NotUnicast)
         } else {
-            let seat = self.ports[port].senders.get(&sender_key(frame.sender()));
-            seat.copied().ok_or(DropReason::NotNeighbor)
+            Ok(self.sender(port, frame.sender())?.seat)
         }
+    }
+
+    /// The neighbour on `port` that has this address.
+    #[inline]
+    pub fn sender(&self, port: Port, address: Mac) -> Result<Sender, DropReason> {
+        let sender = self.ports[port].senders.get(&sender_key(address));
+        sender.copied().ok_or(DropReason::NotNeighbor)
     }
 
     /// Checks the IP packet in a frame whose destination is this server. Its source address must

@@ -6,16 +6,16 @@
 //! # How a packet crosses the fabric
 //!
 //! 1. At the source, [`Fib::destination`] maps the packet's IP destination to a server, by the
-//!    [`RouteTable`]. That server goes in the frame's header, so no server on the way routes by
-//!    the IP header. One reads it only to fragment, to mark ECN or to send an ICMP error.
+//!    [`RouteTable`]. That server goes in the packet's header.
 //! 2. [`Forwarder::decide`] chooses the next hop. While nothing has failed, that is the router's
 //!    table look-up. Otherwise the flow may need a detour, and the decision is
 //!    [`Decision::Pending`] until [`Forwarder::run_searches`] has found one. The FIB holds no
 //!    detours: each forwarder searches when a packet first needs one, and caches the result.
 //! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and
-//!    the MTU.
+//!    the MTU. If it can, [`Fib::fold`] reduces the packet's header to what the next server could
+//!    not work out from the IP packet.
 //! 4. At the next server, [`Fib::check_arrival`] checks the frame's header and that a neighbour sent
-//!    it. A frame for another server goes back to step 2.
+//!    it, or [`Fib::unfold`] restores that header. A frame for another server goes back to step 2.
 //! 5. At the destination, [`Fib::check_delivery`] checks the IP addresses, and the host gets the
 //!    packet.
 //!
@@ -26,6 +26,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `fib.rs` | The FIB, and the checks on frames and packets. |
+//! | `folding.rs` | Which packets can be folded, and the header that a folded frame stands for. |
 //! | `forwarder.rs` | The choice of the next hop, and a thread's cache of detours. |
 //! | `route_table.rs` | The longest-prefix match from an IP address to a server. |
 //! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
@@ -36,13 +37,14 @@
 pub mod counters;
 mod drop_reason;
 mod fib;
+mod folding;
 mod forwarder;
 mod rejection;
 mod route_table;
 mod token_bucket;
 
 pub use drop_reason::DropReason;
-pub use fib::{Adjacency, Decision, Fib, PortAdjacencies, sender_key};
+pub use fib::{Adjacency, Decision, Fib, Folding, PortAdjacencies, Sender, sender_key};
 pub use forwarder::{Forwarder, LATE_HOPS, LOOP_HOPS, LOOP_WAIT};
 pub use rejection::{MAX_IN_FABRIC, MAX_PER_SERVER, RouteRejection};
 pub use route_table::{Holder, HolderState, Learnt, RefusedRoute, RouteEntry, RouteTable};

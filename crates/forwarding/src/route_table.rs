@@ -12,6 +12,7 @@ use std::ops::Range;
 
 use dpillar_topology::{Addressing, Server};
 use dpillar_wire::control::AnnouncementSource;
+use dpillar_wire::fold;
 use dpillar_wire::ip::Packet;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
@@ -149,6 +150,22 @@ impl RouteTable {
         self.addressing.server(address).or_else(routed)
     }
 
+    /// The server that an address and its tag in a folded frame stand for. Unlike
+    /// [`Self::destination`], that is the same from every place in the fabric.
+    #[inline]
+    pub fn tagged(&self, address: IpAddr, tag: u8) -> Option<Server> {
+        let routed = || self.route_to(address)?.tagged(tag);
+        self.addressing.server(address).or_else(routed)
+    }
+
+    /// The tag with which a routed address stands for `server` in a folded frame, if any does.
+    #[inline]
+    pub fn tag_of(&self, server: Server, address: IpAddr) -> Option<u8> {
+        let route = self.route_to(address)?;
+        let mut tags = [0, fold::tag(server)].into_iter();
+        tags.find(|&tag| route.tagged(tag) == Some(server))
+    }
+
     /// The entry that decides where packets for an address outside the fabric's own go.
     #[inline]
     pub fn route_to(&self, address: IpAddr) -> Option<RouteEntry<'_>> {
@@ -274,6 +291,20 @@ impl RouteEntry<'_> {
             .holders
             .binary_search_by_key(&server, |holder| holder.server);
         found.is_ok()
+    }
+
+    /// The holder that a folded frame names: with the tag 0 the only one, and otherwise the first
+    /// that has this [`fold::tag`]. `None` if no holder is reachable.
+    #[inline]
+    pub fn tagged(&self, tag: u8) -> Option<Server> {
+        self.nearest.first()?;
+        let mut servers = self.holders.iter().map(|holder| holder.server);
+        if tag == 0 {
+            let first = servers.next()?;
+            servers.all(|other| other == first).then_some(first)
+        } else {
+            servers.find(|&server| fold::tag(server) == tag)
+        }
     }
 
     /// The holder that a flow goes to: one of the nearest, or the first holder if none is

@@ -26,6 +26,7 @@ pub fn settings(identity: Server) -> Settings {
         members: Membership::whole(fabric),
         identity,
         ethertype: DEFAULT_ETHERTYPE,
+        fold: true,
         routing: Routing::MinEcmp,
         routes: Vec::new(),
         announce: Default::default(),
@@ -65,7 +66,15 @@ pub fn pair_with_addresses(macs: [Mac; 2]) -> Pair {
         let mut cx = context(Server(index));
         let mut neighbors = Neighbors::new(&mut cx);
         let mac = macs[index as usize];
-        neighbors.set_nic(&mut cx, PORT, Some(Nic { mac, mtu: 1500 }));
+        neighbors.set_nic(
+            &mut cx,
+            PORT,
+            Some(Nic {
+                mac,
+                mtu: 1500,
+                fold_obstacle: None,
+            }),
+        );
         End { cx, neighbors }
     });
     for _ in 0..20 {

@@ -49,7 +49,7 @@ mod traffic;
 
 pub use dpillar_forwarding::{MAX_IN_FABRIC, MAX_PER_SERVER, Time};
 pub use faults::map::FaultMap;
-pub use neighbors::Nic;
+pub use neighbors::{FoldObstacle, Nic};
 pub use node::{Node, NodeView};
 pub use output::{CheckVerdict, LinkState, Output};
 pub use routes::{HostPrefixes, PrefixPolicy};

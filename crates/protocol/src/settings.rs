@@ -24,6 +24,8 @@ pub struct Settings {
     /// Which server this is.
     pub identity: Server,
     pub ethertype: u16,
+    /// Whether this server sends and asks for folded frames.
+    pub fold: bool,
     pub routing: Routing,
     pub routes: Vec<StaticRoute>,
     /// Which prefixes this server announces, and which it accepts from others.

@@ -135,6 +135,7 @@ impl Sim {
             members: Membership::whole(fabric),
             identity: Server(0),
             ethertype: DEFAULT_ETHERTYPE,
+            fold: true,
             routing: Routing::MinEcmp,
             routes: Vec::new(),
             announce: Default::default(),
@@ -214,6 +215,7 @@ impl Sim {
     pub fn set_cable(&mut self, server: Server, port: Port, cable: CableCondition) {
         self.machines[server.0 as usize].cables[port] = cable;
         let nic = (cable != CableCondition::Cut).then_some(Nic {
+            fold_obstacle: None,
             mac: self.mac((server, port)),
             mtu: MTU,
         });

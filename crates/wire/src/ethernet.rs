@@ -34,6 +34,11 @@ pub fn source(header: &[u8; LEN]) -> Mac {
     address_at(header, SOURCE_AT)
 }
 
+#[inline]
+pub fn ethertype(header: &[u8; LEN]) -> u16 {
+    u16::from_be_bytes([header[ETHERTYPE_AT], header[ETHERTYPE_AT + 1]])
+}
+
 /// Splits a frame of any EtherType into its destination, its source and what follows the header.
 #[inline]
 pub fn parse(frame: &[u8]) -> Option<(Mac, Mac, &[u8])> {

@@ -11,7 +11,7 @@ const SEED: u64 = 0x243f_6a88_85a3_08d3;
 /// 2^64 divided by the golden ratio.
 const MULTIPLIER: u128 = 0x9e37_79b9_7f4a_7c15;
 /// The slots for fragmented datagrams whose hash is remembered.
-const DATAGRAM_SLOTS: usize = 32;
+const DATAGRAM_SLOTS: usize = 1024;
 
 /// The hash that a source puts in the header for one flow. `ports` are the source's and the
 /// destination's, or zeros for a protocol without ports.
@@ -57,19 +57,27 @@ impl Packet<'_> {
 /// Computes the flow hashes of packets.
 ///
 /// Only a datagram's first fragment has the ports, so its hash is remembered for the later ones. A
-/// flow that mixes whole and fragmented datagrams then still takes one path.
-#[derive(Debug, Default)]
+/// flow that mixes whole and fragmented datagrams then still takes one path. A folded frame carries
+/// no hash, so each server on its way does the same.
+#[derive(Debug)]
 pub struct FlowHasher {
     /// A direct-mapped cache of recent fragmented datagrams.
-    fragmented: [FragmentedDatagram; DATAGRAM_SLOTS],
+    fragmented: Box<[FragmentedDatagram; DATAGRAM_SLOTS]>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 struct FragmentedDatagram {
     /// A hash of the addresses, the protocol and the IP identification, which all fragments have.
     key: u32,
     /// The flow hash of the first fragment.
     flow: u32,
+}
+
+impl Default for FlowHasher {
+    fn default() -> Self {
+        let fragmented = Box::new([FragmentedDatagram::default(); _]);
+        Self { fragmented }
+    }
 }
 
 impl FlowHasher {

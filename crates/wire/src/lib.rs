@@ -1,7 +1,8 @@
 //! The format of the frames on the cables.
 //!
-//! Every frame is an Ethernet header, a [`Header`] and a payload. A data frame's payload is one IP
-//! packet, and a control frame's is a message between daemons. Only the header is public API.
+//! A frame is an Ethernet header, a [`Header`] and a payload. A data frame's payload is one IP
+//! packet, and a control frame's is a message between daemons. Where it can, a data frame is
+//! *folded*, and goes without that *long* header. Only the header is public API.
 //! `docs/reference/wire-format.md` specifies all of it.
 //!
 //! ```
@@ -23,7 +24,8 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `encap.rs` | [`FrameView`] and [`Encapsulation`], by which all other code reads and writes frames |
+//! | `encap.rs` | [`FrameView`] and [`Encapsulation`], by which all other code reads and writes frames with the long header |
+//! | `fold.rs` | The same for folded frames |
 //! | `ethernet.rs`, `header.rs` | The layouts of the two headers |
 //! | `mtu.rs` | What the headers leave of a NIC's MTU |
 //! | `control/` | The control messages |
@@ -36,6 +38,7 @@ pub mod control;
 pub mod encap;
 pub mod ethernet;
 mod flow;
+pub mod fold;
 mod header;
 pub mod ip;
 pub mod mtu;

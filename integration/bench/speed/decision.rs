@@ -62,6 +62,7 @@ fn neighbors(fabric: Fabric) -> Vec<Option<Adjacency>> {
         Some(Adjacency {
             ethernet: [seat; ethernet::LEN],
             mtu: 1482,
+            folding: None,
         })
     };
     fabric.seats().map(next).collect()

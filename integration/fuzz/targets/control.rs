@@ -49,7 +49,15 @@ fn node(keys: Vec<Key>) -> Node {
     let mut node = Node::new(settings, [0; 32], Duration::ZERO);
     for port in Port::BOTH {
         let (mac, mtu) = (mac(Server(0), port), 1500);
-        node.set_nic(port, Some(Nic { mac, mtu }), Duration::ZERO);
+        node.set_nic(
+            port,
+            Some(Nic {
+                mac,
+                mtu,
+                fold_obstacle: None,
+            }),
+            Duration::ZERO,
+        );
     }
     node
 }

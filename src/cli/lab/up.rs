@@ -73,7 +73,7 @@ pub fn run(name: &str, args: Args) -> Result<()> {
         config.hello.interval = args.hello;
         config.datapath.io = args.io;
         config.datapath.offloads = args.offloads;
-        config.datapath.workers = args.workers.into();
+        config.datapath.workers = Some(args.workers.into());
         config.datapath.kernel = args.kernel;
         if args.no_key {
             config.key_files.clear();

@@ -35,8 +35,15 @@ pub fn keys() -> Vec<Key> {
             "How the daemon reads and sends frames: `ring` uses a memory-mapped ring, and `pnet`, \
              which is slower, moves one frame at a time.",
         ),
-        key!(datapath.workers = 1, number(1..=MAX_WORKERS))
-            .doc("The number of forwarding threads: {bounds}."),
+        key!(datapath.fold = true, boolean()).doc(
+            "Whether to [fold frames](../guide/data-path.md#folded-frames), so that the NICs' \
+             offloads work on them. With `false`, this server sends and asks for the 18-byte \
+             header only.",
+        ),
+        key!(datapath.workers = None, number(1..=MAX_WORKERS).or_auto()).doc(
+            "The number of forwarding threads: {bounds}. `auto` is half of the CPUs that the \
+             daemon may use, and 8 at most, or one for each CPU in `datapath.pin`.",
+        ),
         key!(datapath.offloads = None, boolean().or_automatic())
             .default_in_words("on for `ring`")
             .doc(
@@ -106,7 +113,7 @@ pub fn keys() -> Vec<Key> {
 }
 
 fn pins_all_or_none(config: &Config) -> Parsed<()> {
-    let (pin, workers) = (&config.datapath.pin, config.datapath.workers);
+    let (pin, workers) = (&config.datapath.pin, config.datapath.worker_count());
     if !pin.is_empty() && pin.len() != workers {
         return Err(format!("give one CPU for each of the {workers} workers"));
     }

@@ -54,6 +54,16 @@ impl<T: 'static> Kind<T> {
         Kind::new(self.shape, read, write_or(self.write, word)).with_bounds(self.bounds)
     }
 
+    /// A scalar that the word `auto` leaves to the daemon.
+    pub fn or_auto(self) -> Kind<Option<T>> {
+        let is_auto = |text: &str| values::one_of(text, &[("auto", ())]);
+        let read = move |entry: &Entry, config: &Config| match entry.parse(is_auto) {
+            Ok(()) => Ok(None),
+            Err(_) => (self.read)(entry, config).map(Some),
+        };
+        Kind::new(self.shape, read, write_or(self.write, "auto")).with_bounds(self.bounds)
+    }
+
     /// A value that follows from other keys, unless the file gives it.
     pub fn or_automatic(self) -> Kind<Option<T>> {
         let read = move |entry: &Entry, config: &Config| (self.read)(entry, config).map(Some);

@@ -68,7 +68,7 @@ fn example(section: &str) -> &'static str {
         "announce" => "{ accept: [192.0.2.0/24], addresses: true }",
         "hello" => "{ interval: 100ms, misses: 3 }",
         "loss" => "{ threshold: 1%, avoid: true }",
-        "datapath" => "{ io: ring, workers: 1 }",
+        "datapath" => "{ io: ring, workers: auto }",
         "auth" => "{ key_files: [FILE] }",
         "metrics" => "{ listen: \"127.0.0.1:7477\" }",
         "control" => "{ socket: PATH }",
@@ -131,6 +131,7 @@ impl Config {
             loss: Default::default(),
             datapath: DatapathConfig {
                 io: IoBackend::Ring,
+                fold: Default::default(),
                 workers: Default::default(),
                 offloads: Default::default(),
                 pin: Default::default(),

@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use dpillar_forwarding::Fib;
+use dpillar_forwarding::{Fib, Sender};
 use dpillar_routing::outages::Outages;
 use dpillar_topology::{PerPort, SeatSet, Switch};
 use rustc_hash::FxHashMap;
@@ -53,7 +53,9 @@ impl TableWriter {
         let outages = &fib.outages;
         let senders = fib.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| {
-            let entry = move |(mac, &seat)| (kind | mac, SeatSet::from_bytes(&[seat]));
+            let entry = move |(mac, sender): (_, &Sender)| {
+                (kind | mac, SeatSet::from_bytes(&[sender.seat]))
+            };
             port.senders.iter().map(entry)
         });
         let drained = outages

@@ -44,7 +44,7 @@ pub use links::Link;
 use peers::Peers;
 pub use peers::{MAX_PEERS, Peer, PeerId};
 pub(crate) use peers::{PerPeer, Sender};
-pub use port::{IPV6_NIC_MTU, Nic, PortNeighbors};
+pub use port::{FoldObstacle, IPV6_NIC_MTU, Nic, PortNeighbors};
 pub use settling::MAP_SYNC_TIME;
 use settling::Settling;
 

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dpillar_forwarding::{Adjacency, PortAdjacencies, Time, sender_key};
+use dpillar_forwarding::{Adjacency, PortAdjacencies, Sender, Time, sender_key};
 use dpillar_topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
 use dpillar_wire::control::Symptom;
+use dpillar_wire::fold::FabricAddress;
 use dpillar_wire::ip::IPV6_MIN_MTU;
 use dpillar_wire::{Mac, ethernet, mtu};
 
@@ -27,6 +28,18 @@ const UNAUTHENTICATED_MEMORY: Duration = Duration::from_secs(3);
 pub struct Nic {
     pub mac: Mac,
     pub mtu: u16,
+    pub fold_obstacle: Option<FoldObstacle>,
+}
+
+/// Why a NIC cannot take folded frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FoldObstacle {
+    /// Its large receive offload (LRO) cannot be turned off, and merges packets for good.
+    Lro,
+    /// Its `gro_max_size` or `gro_ipv4_max_size` lets Linux merge packets beyond 64 KiB (BIG TCP).
+    BigTcp,
+    /// The kernel's packet sockets cannot carry a batch of UDP datagrams, as before Linux 6.2.
+    OldKernel,
 }
 
 /// Whom one port hears.
@@ -240,14 +253,22 @@ impl PortNeighbors {
             }
             let ethernet = ethernet::header(link.peer?.mac, nic.mac, settings.ethertype);
             let mtu = mtu::ip_mtu(common_mtu.min(self.peer_of(link)?.hello.mtu));
-            Some(Adjacency { ethernet, mtu })
+            Some(Adjacency {
+                ethernet,
+                mtu,
+                folding: None,
+            })
         };
         PortAdjacencies {
             by_seat: settings.fabric().seats().map(adjacency).collect(),
             senders: self
                 .links
                 .iter()
-                .filter_map(|(seat, link)| Some((sender_key(link.peer?.mac), seat)))
+                .filter_map(|(seat, link)| Some((seat, link.peer?)))
+                .flat_map(|(seat, PeerId { mac, server })| {
+                    let addresses = [mac, FabricAddress::of(mac, settings.ethertype).mac()];
+                    addresses.map(|address| (sender_key(address), Sender { seat, server }))
+                })
                 .collect(),
         }
     }

@@ -10,7 +10,7 @@ fn a_link_comes_up_by_the_handshake_and_goes_down_after_the_hold_time() {
     assert!(one.neighbors.take_events().contains(&changed));
     let (_, peer) = one.neighbors[PORT].linked_peers().next().unwrap();
     let expires = peer.heard + one.cx.settings.timers.hold();
-    assert_eq!(one.neighbors[PORT].adjacencies().senders.len(), 1);
+    assert_eq!(one.neighbors[PORT].adjacencies().senders.len(), 2);
 
     while one.cx.now < expires {
         assert!(!one.neighbors[PORT].links.is_alone());

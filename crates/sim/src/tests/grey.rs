@@ -259,7 +259,15 @@ fn a_nic_too_small_for_ipv6_is_avoided_and_limits_no_other_link() {
     let mac = sim.mac(BAD);
     let set_mtu = |sim: &mut Sim, mtu| {
         sim.with(BAD.0, |node, now| {
-            node.set_nic(BAD.1, Some(Nic { mac, mtu }), now)
+            node.set_nic(
+                BAD.1,
+                Some(Nic {
+                    mac,
+                    mtu,
+                    fold_obstacle: None,
+                }),
+                now,
+            )
         });
         sim.run(SECOND);
     };

@@ -40,6 +40,9 @@ pub(super) const DONT_FRAGMENT: u16 = 0x4000;
 pub(super) const MORE_FRAGMENTS: u16 = 0x2000;
 pub(super) const FRAGMENT_OFFSET: u16 = 0x1fff;
 
+/// The offset of the length of the payload in an IPv6 header.
+const IPV6_LENGTH_AT: usize = 4;
+
 /// The TTL, or hop limit, of the packets that are built here.
 const TTL: u8 = 64;
 
@@ -127,6 +130,24 @@ impl<'a> Packet<'a> {
         (packet.header_len <= bytes.len()).then_some(packet)
     }
 
+    /// The length of the packet by its own header.
+    #[inline]
+    pub fn stated_length(&self) -> usize {
+        if self.source.is_ipv4() {
+            be16(self.bytes, IPV4_LENGTH_AT).into()
+        } else {
+            IPV6_HEADER_LEN + usize::from(be16(self.bytes, IPV6_LENGTH_AT))
+        }
+    }
+
+    /// The packet without the bytes that follow its [`Self::stated_length`]. `None` if it is shorter
+    /// than that, or if that does not cover its header.
+    #[inline]
+    pub fn unpadded(self) -> Option<Self> {
+        let bytes = self.bytes.get(..self.stated_length())?;
+        (self.header_len <= bytes.len()).then_some(Self { bytes, ..self })
+    }
+
     /// The type of the frame that carries this packet.
     #[inline]
     pub fn kind(&self) -> Kind {
@@ -212,7 +233,11 @@ pub fn write_header(out: &mut [u8], from: IpAddr, to: IpAddr, protocol: u8) -> O
 #[inline]
 pub(super) fn set_length(header: &mut [u8], packet_len: usize) {
     if header[0] >> 4 == 6 {
-        return put16(header, 4, (packet_len - IPV6_HEADER_LEN) as u16);
+        return put16(
+            header,
+            IPV6_LENGTH_AT,
+            (packet_len - IPV6_HEADER_LEN) as u16,
+        );
     }
     put16(header, IPV4_LENGTH_AT, packet_len as u16);
     put16(header, 10, 0);

@@ -143,7 +143,7 @@ impl HostDevice {
         let netlink = &context.netlink;
         let name = &config.host_device;
         let wants_offloads = config.datapath.wants_offloads();
-        let queues = host::open(name, config.datapath.workers, wants_offloads);
+        let queues = host::open(name, config.datapath.worker_count(), wants_offloads);
         let queues = queues.map_err(|error| tun::explain(error, name))?;
         self.offloads = queues.iter().all(|queue| queue.merging != MergeMode::Off);
         if wants_offloads && !self.offloads && !self.warned_of_offloads {

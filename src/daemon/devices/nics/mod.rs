@@ -188,6 +188,7 @@ impl PortNic {
         Some(Nic {
             mac: device.mac?,
             mtu: self.binding?.mtu,
+            fold_obstacle: None,
         })
     }
 
@@ -204,7 +205,7 @@ impl PortNic {
         let mut channel = None;
         let mut fresh = Vec::new();
         if let Some(binding) = wanted {
-            let (control, backends) = open(binding, io, context.config.datapath.workers)?;
+            let (control, backends) = open(binding, io, context.config.datapath.worker_count())?;
             let sockets = backends.iter().map(|backend| backend.socket());
             let sockets = sockets
                 .chain([control.news.socket(), control.routine.socket()])

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use dpillar_config::{Config, KernelMode, NicSelector};
 use dpillar_forwarding::{
-    Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, sender_key,
+    Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, Sender, sender_key,
 };
 use dpillar_routing::Router;
 use dpillar_routing::outages::Outages;
@@ -100,6 +100,7 @@ impl Scene {
             let next = |seat| Adjacency {
                 ethernet: ethernet::header(mac_at(seat), mac_at(own), config.ethertype),
                 mtu: MTUS[port],
+                folding: None,
             };
             PortAdjacencies {
                 by_seat: fabric
@@ -108,7 +109,10 @@ impl Scene {
                     .collect(),
                 senders: links
                     .iter()
-                    .map(|seat| (sender_key(mac_at(seat)), seat))
+                    .map(|seat| {
+                        let server = fabric.seated(switch, seat).0;
+                        (sender_key(mac_at(seat)), Sender { seat, server })
+                    })
                     .collect(),
             }
         };
