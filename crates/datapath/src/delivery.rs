@@ -1,30 +1,21 @@
 //! Hands the packets that are for this server to its host, through the host device.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, IoSlice, Write};
-use std::sync::{Arc, Once};
+use std::ops::Range;
+use std::sync::Arc;
 
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, DELAY_BOUNDS, HOP_BOUNDS, PacketRole};
-use dpillar_wire::Header;
-use dpillar_wire::ip::Packet;
 
 use crate::clock;
-use crate::offload::{MergeGroup, MergeMode, Merger, Segments, VirtioNetHeader};
+use crate::host::HostQueue;
+use crate::offload::{Segments, VirtioNetHeader};
 
-/// The last step for a packet whose destination is this server: it is merged with others of its
-/// flow, and written to the host device.
+/// The last step for a packet whose destination is this server.
 pub struct Delivery {
-    merger: Merger,
-    writer: TunWriter,
-}
-
-/// Writes packets to a queue of the host device, and counts them as delivered or dropped.
-struct TunWriter {
-    /// `None` until the worker is given a queue.
-    file: Option<File>,
-    /// The kernel has refused a merged write, so merging is to be turned off.
-    merging_refused: bool,
+    /// `None` until the worker is given the queue.
+    pub host: Option<Arc<HostQueue>>,
+    /// Holds a packet that cannot be written as it came.
+    rebuilt: Vec<u8>,
     /// Whether to record how long each packet spent in this server.
     timed: bool,
     counters: Arc<Counters>,
@@ -33,108 +24,63 @@ struct TunWriter {
 impl Delivery {
     pub fn new(counters: Arc<Counters>, timed: bool) -> Self {
         Self {
-            merger: Merger::new(MergeMode::Off),
-            writer: TunWriter {
-                file: None,
-                merging_refused: false,
-                timed,
-                counters,
-            },
+            host: None,
+            rebuilt: Vec::new(),
+            timed,
+            counters,
         }
     }
 
-    /// Writes to `file` from now on. Returns the file that it replaces.
-    pub fn connect(&mut self, file: File, merging: MergeMode) -> Option<File> {
-        self.merger.merging = merging;
-        self.writer.file.replace(file)
-    }
-
-    /// Delivers a packet, at once or by the next [`Self::flush`].
+    /// Writes a packet that has taken `hops` hops, and counts it as delivered or dropped.
     #[inline]
-    pub fn deliver(&mut self, packet: &Packet, header: &Header, arrived: u64) {
-        let metadata = (header.flow, header.hops, arrived);
-        self.merger
-            .add(packet, metadata, |group| self.writer.write_group(group));
-    }
-
-    /// Writes the packets that were held for merging. Call it at the end of each batch.
-    #[inline]
-    pub fn flush(&mut self) {
-        self.merger.flush(|group| self.writer.write_group(group));
-        if self.writer.merging_refused {
-            self.merger.merging = MergeMode::Off;
+    pub fn deliver(&mut self, segments: Segments, hops: u8, arrived: u64) {
+        let has_offloads = self.host.as_ref().is_some_and(|host| host.offloads);
+        let limit = if has_offloads { usize::MAX } else { 0 };
+        for bundle in segments.bundles(limit) {
+            let is_written = match segments.as_one_bundle() {
+                Some(offload) if bundle.len() == segments.count() => {
+                    self.write(offload, segments.original())
+                }
+                _ => {
+                    self.rebuilt.clear();
+                    let offload = segments.append_bundle(bundle.clone(), &mut self.rebuilt);
+                    self.write(offload, &self.rebuilt)
+                }
+            };
+            if is_written {
+                self.count_delivered(segments, bundle, hops, arrived);
+            } else {
+                self.counters.dropped(DropReason::HostRefused, bundle.len());
+            }
         }
     }
 
     /// Writes a packet that the daemon has made itself, such as an ICMP error. It is not counted as
     /// delivered.
     pub fn inject(&self, packet: &[u8]) {
-        if self.writer.write_packet(packet).is_err() {
-            self.writer.counters.dropped(DropReason::HostRefused, 1);
-        }
-    }
-}
-
-impl TunWriter {
-    #[inline]
-    fn write_group(&mut self, group: &MergeGroup) {
-        let written = self.file().and_then(|mut file| file.write(&group.bytes));
-        match written {
-            Ok(_) => self.count_delivered(&group.arrivals, group.length, group.hops),
-            Err(error) if error.kind() == ErrorKind::InvalidInput && group.arrivals.len() > 1 => {
-                self.write_unmerged(group);
-            }
-            Err(_) => self
-                .counters
-                .dropped(DropReason::HostRefused, group.arrivals.len()),
+        if !self.write(VirtioNetHeader::default(), packet) {
+            self.counters.dropped(DropReason::HostRefused, 1);
         }
     }
 
-    /// Splits a group that the kernel has refused, and writes its packets one by one.
-    #[cold]
-    fn write_unmerged(&mut self, group: &MergeGroup) {
-        static WARNING: Once = Once::new();
-        WARNING.call_once(|| {
-            tracing::warn!("the kernel refuses merged writes: delivering packets one by one");
-        });
-        self.merging_refused = true;
-        let packets = Segments::from_tun_read(&group.bytes).into_iter();
-        for (packet, &arrived) in packets.flat_map(Segments::packets).zip(&group.arrivals) {
-            match self.write_packet(&packet) {
-                Ok(_) => self.count_delivered(&[arrived], packet.len(), group.hops),
-                Err(_) => self.counters.dropped(DropReason::HostRefused, 1),
-            }
-        }
-    }
-
-    /// Writes one packet, behind an offload header that asks for nothing.
-    fn write_packet(&self, packet: &[u8]) -> io::Result<usize> {
-        let parts = [
-            IoSlice::new(&[0; VirtioNetHeader::LEN]),
-            IoSlice::new(packet),
-        ];
-        self.file()?.write_vectored(&parts)
+    /// Returns whether the host has taken the packet.
+    #[inline]
+    fn write(&self, offload: VirtioNetHeader, packet: &[u8]) -> bool {
+        let host = self.host.as_ref();
+        host.is_some_and(|host| host.write(offload, packet).is_ok())
     }
 
     #[inline]
-    fn file(&self) -> io::Result<&File> {
-        self.file.as_ref().ok_or(ErrorKind::NotConnected.into())
-    }
-
-    /// Counts packets that have `bytes` bytes in all. `arrivals` has each one's time of arrival.
-    #[inline]
-    fn count_delivered(&self, arrivals: &[u64], bytes: usize, hops: u8) {
-        let counters = &self.counters;
-        let packets = arrivals.len();
-        counters.role(PacketRole::Delivered).add(packets, bytes);
+    fn count_delivered(&self, segments: Segments, bundle: Range<usize>, hops: u8, arrived: u64) {
+        let (counters, packets) = (&self.counters, bundle.len());
+        let delivered = counters.role(PacketRole::Delivered);
+        delivered.add(packets, segments.length(bundle));
         counters
             .path_hops
             .observe(&HOP_BOUNDS, hops.into(), packets);
         if self.timed {
-            let now = clock::now();
-            for arrived in arrivals {
-                counters.hop_time.observe(&DELAY_BOUNDS, now - arrived, 1);
-            }
+            let in_server = clock::now() - arrived;
+            counters.hop_time.observe(&DELAY_BOUNDS, in_server, packets);
         }
     }
 }

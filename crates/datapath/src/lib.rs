@@ -2,20 +2,21 @@
 //!
 //! A worker runs each packet to completion. Workers share the FIB, which is immutable, and the
 //! kernel path's cache of detours if there is one. Unless a packet needs a detour, they take no
-//! lock and allocate nothing for it. A packet goes through these steps:
+//! lock for it. A packet goes through these steps:
 //!
 //! 1. **Wait.** `worker/` has the event loop, which polls both NICs and the host device.
 //! 2. **Read.** A frame comes from a NIC's packet socket (`nic/`). A packet from this host comes
-//!    from the host device (`host.rs`), and may have to be segmented (`offload/split.rs`).
+//!    from the host device (`host.rs`). Either may stand for many segments (`offload/`).
 //! 3. **Decide.** `pipeline/` checks the packet and finds its next hop. If the packet is too long
 //!    for that hop, it is fragmented or answered with an ICMP error.
-//! 4. **Deliver**, if the packet is for this server: it is merged with others of its flow
-//!    (`offload/merge.rs`) and written to the host device (`delivery.rs`).
-//! 5. **Queue**, otherwise: the frame joins the egress queue of its port (`queue/`).
+//! 4. **Deliver**, if the packet is for this server: it is written to the host device
+//!    (`delivery.rs`).
+//! 5. **Queue**, otherwise: the packet joins the egress queue of its port (`queue/`): folded if it
+//!    can be, and else cut into frames with the long header.
 //! 6. **Send.** `worker/` hands the queue's frames to the NIC, as fast as that takes them.
 //!
-//! None of these knows where a frame keeps its fields: [`dpillar_wire::encap`] takes the headers
-//! off in step 3, and puts them on in step 5.
+//! None of these knows where a frame keeps its fields: [`dpillar_wire::fold`] and
+//! [`dpillar_wire::encap`] take the headers off in step 3, and put them on in step 5.
 //!
 //! Other threads drive the workers through [`Datapath`]. `kernel/` is the optional kernel path:
 //! eBPF programs that take ordinary packets through the same steps before a worker would see them.
@@ -43,7 +44,7 @@ use dpillar_topology::Port;
 use dpillar_wire::Colour;
 use host::HostQueue;
 use kernel::DetourCache;
-use nic::{Backends, Binding};
+use nic::DataChannel;
 use pipeline::Pipeline;
 use worker::{PortUpdate, Worker, WorkerChannel, WorkerPort};
 
@@ -75,7 +76,7 @@ impl Datapath {
             let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
             channels.push(channel.clone());
             counters.push(pipeline.counters.clone());
-            let worker = Worker::new(pipeline, channel, config.datapath.queue, timed);
+            let worker = Worker::new(pipeline, channel, config.datapath.queue, number == 0, timed);
             worker::spawn(worker, number, config.datapath.pin.get(number).copied())?;
         }
         Ok(Self {
@@ -104,25 +105,26 @@ impl Datapath {
         }
     }
 
-    /// Gives each worker its back end on a port, in place of any that it had.
-    pub fn connect(&self, port: Port, binding: Binding, backends: Backends) {
-        for (channel, backend) in self.channels.iter().zip(backends) {
-            let worker_port = WorkerPort::new(port, backend, binding.longest_frame(), self.timed);
+    /// Gives each worker its sockets on a port, in place of any that it had.
+    pub fn connect(&self, port: Port, sockets: Vec<DataChannel>) {
+        for (channel, sockets) in self.channels.iter().zip(sockets) {
+            let worker_port = WorkerPort::new(port, sockets, self.timed);
             channel.update_port(port, PortUpdate::Connect(worker_port));
         }
     }
 
-    /// Makes each worker close its back end on a port, and drop the frames queued there.
+    /// Makes each worker close its sockets on a port, and drop the frames queued there.
     pub fn disconnect(&self, port: Port) {
         for channel in &self.channels {
             channel.update_port(port, PortUpdate::Disconnect);
         }
     }
 
-    /// Gives each worker its queue of the host device, in place of any that it had.
-    pub fn connect_host(&self, queues: Vec<HostQueue>) {
-        for (channel, queue) in self.channels.iter().zip(queues) {
-            channel.update_host(queue);
+    /// Gives the workers the host device's queue, in place of any that they had.
+    pub fn connect_host(&self, queue: HostQueue) {
+        let queue = Arc::new(queue);
+        for channel in &self.channels {
+            channel.update_host(queue.clone());
         }
     }
 

@@ -29,6 +29,25 @@ pub fn set(device: &str, offload: OffloadFeature, on: bool) -> io::Result<()> {
     unsafe { command(device, &mut [offload as u32, on.into()]) }
 }
 
+/// Turns a device's large receive offload (LRO) off if it is on, as Linux does for a device that it
+/// forwards from. Returns whether it is off now.
+pub fn turn_lro_off(device: &str) -> bool {
+    const GET_FLAGS: u32 = 0x25;
+    const SET_FLAGS: u32 = 0x26;
+    const LRO: u32 = 1 << 15;
+    let run = |code, flags| {
+        let mut value = [code, flags];
+        // SAFETY: both commands take the two words of an `ethtool_value`.
+        unsafe { command(device, &mut value) }.map_or(0, |()| value[1])
+    };
+    let flags = run(GET_FLAGS, 0);
+    if flags & LRO == 0 {
+        return true;
+    }
+    run(SET_FLAGS, flags & !LRO);
+    run(GET_FLAGS, 0) & LRO == 0
+}
+
 /// The speed of a device's link in bits a second, if its driver knows it.
 pub fn speed(device: &str) -> io::Result<Option<u64>> {
     const GET_SETTINGS: u32 = 0x01;

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 
 use arrayvec::ArrayVec;
 use nix::sys::socket::{LinkAddr, getsockname};
-use socket2::Socket;
+use socket2::{SockFilter, Socket};
 
 use crate::call::{check, set_option};
 
@@ -36,9 +36,37 @@ pub fn has_lost_its_device(socket: &Socket) -> bool {
     address.is_ok_and(|address| address.ifindex() as i32 == -1)
 }
 
-/// Shares frames among bound sockets (`PACKET_FANOUT`). A classic BPF program picks the socket by
-/// the word at `offset` behind the Ethernet header.
-pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
+/// Puts a `virtio_net_hdr` in front of each frame that the socket sends or receives. It says what
+/// segmentation and checksumming are left to do.
+pub fn use_offload_headers(socket: &Socket) -> io::Result<()> {
+    // SAFETY: the option takes an integer.
+    unsafe { set_option(socket, libc::SOL_PACKET, libc::PACKET_VNET_HDR, &1i32) }
+}
+
+/// Makes the NIC of this index accept frames for a further address, while the socket is open. A NIC
+/// that cannot filter by a second address becomes promiscuous.
+pub fn accept_address(socket: &Socket, index: u32, address: [u8; 6]) -> io::Result<()> {
+    let [a, b, c, d, e, f] = address;
+    let request = libc::packet_mreq {
+        mr_ifindex: index as i32,
+        mr_type: libc::PACKET_MR_UNICAST as u16,
+        mr_alen: address.len() as u16,
+        mr_address: [a, b, c, d, e, f, 0, 0],
+    };
+    // SAFETY: the option takes a `packet_mreq`.
+    unsafe {
+        set_option(
+            socket,
+            libc::SOL_PACKET,
+            libc::PACKET_ADD_MEMBERSHIP,
+            &request,
+        )
+    }
+}
+
+/// Shares frames among bound sockets (`PACKET_FANOUT`). The classic BPF program `steps` picks the
+/// socket: its result is taken modulo their number.
+pub fn fan_out(sockets: &[&Socket], steps: &[SockFilter]) -> io::Result<()> {
     let join = |socket: &Socket, group: u32| {
         let mode = group | libc::PACKET_FANOUT_CBPF << 16;
         // SAFETY: the option takes an integer.
@@ -53,22 +81,10 @@ pub fn fan_out(sockets: &[&Socket], offset: usize) -> io::Result<()> {
     others
         .iter()
         .try_for_each(|socket| join(socket, group & 0xffff))?;
-    let step = |code: u32, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf: 0,
-        k,
-    };
-    // The program is shown a received frame from behind its Ethernet header. A load relative to
-    // `SKF_NET_OFF` would mean the same, but on older kernels it fails if the driver has left the
-    // bytes in a page.
-    let mut steps = [
-        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, offset as u32),
-        step(libc::BPF_RET | libc::BPF_A, 0),
-    ];
     let program = libc::sock_fprog {
         len: steps.len() as u16,
-        filter: steps.as_mut_ptr(),
+        // `SockFilter` is a transparent wrapper of the kernel's instruction.
+        filter: steps.as_ptr().cast_mut().cast(),
     };
     // SAFETY: the option takes a `sock_fprog`, and `steps` outlives the call, which copies it.
     unsafe { set_option(first, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program) }

@@ -16,8 +16,19 @@ use crate::call::set_option;
 /// The size of a block in bytes. The kernel allocates the ring in blocks, and no slot straddles
 /// two.
 const BLOCK: usize = 1 << 17;
-/// The bytes that the kernel puts in front of a frame, rounded up.
+/// The bytes that the kernel puts in front of a frame, rounded up. They end in the offload header.
 const SLOT_HEADER: usize = 80;
+const OFFLOAD_HEADER: usize = 10;
+
+/// What has become of the part of a frame that its slot had no room for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remainder {
+    None,
+    /// The next read from the socket gives the whole frame.
+    Queued,
+    /// So many bytes are lost, since the socket's receive buffer was full.
+    Lost(usize),
+}
 
 /// A ring of slots that hold one frame each. A slot's status says whether the kernel or this
 /// process owns it.
@@ -33,8 +44,8 @@ pub struct Ring {
 unsafe impl Send for Ring {}
 
 impl Ring {
-    /// A ring of about `size` bytes, on a socket that is not yet bound. If this fails, the socket
-    /// is of no further use.
+    /// A ring of about `size` bytes, on a socket that uses offload headers and is not yet bound. If
+    /// this fails, the socket is of no further use.
     pub fn new(socket: &Socket, longest_frame: usize, size: usize) -> io::Result<Self> {
         let slot_size = (SLOT_HEADER + longest_frame).next_multiple_of(64);
         let size = size.next_multiple_of(BLOCK);
@@ -51,6 +62,7 @@ impl Ring {
         // choosing.
         let base = unsafe {
             set_option(socket, libc::SOL_PACKET, libc::PACKET_VERSION, &version)?;
+            set_option(socket, libc::SOL_PACKET, libc::PACKET_COPY_THRESH, &1i32)?;
             set_option(socket, libc::SOL_PACKET, libc::PACKET_RX_RING, &request)?;
             mmap(None, length, access, MapFlags::MAP_SHARED, socket, 0)?
         };
@@ -68,10 +80,11 @@ impl Ring {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 
-    /// Passes the next frame to `read`, with its time of arrival in nanoseconds of the wall clock,
-    /// and returns its slot to the kernel. Returns false if no frame is waiting.
+    /// Passes the next frame to `read`, behind its offload header and with its time of arrival in
+    /// nanoseconds of the wall clock. Then returns its slot to the kernel. Returns false if no frame
+    /// is waiting.
     #[inline]
-    pub fn next(&mut self, read: impl FnOnce(&[u8], u64)) -> bool {
+    pub fn next(&mut self, read: impl FnOnce(&[u8], Remainder, u64)) -> bool {
         if !self.is_ready() {
             return false;
         }
@@ -83,9 +96,15 @@ impl Ring {
             (slot.cast::<libc::tpacket2_hdr>().read(), bytes)
         };
         let start = usize::from(header.tp_mac);
-        let frame = slot.get(start..start + header.tp_snaplen as usize);
+        let frame =
+            slot.get(start.wrapping_sub(OFFLOAD_HEADER)..start + header.tp_snaplen as usize);
+        let remainder = match header.tp_len.saturating_sub(header.tp_snaplen) {
+            _ if header.tp_status & libc::TP_STATUS_COPY != 0 => Remainder::Queued,
+            0 => Remainder::None,
+            bytes => Remainder::Lost(bytes as usize),
+        };
         let arrival = u64::from(header.tp_sec) * 1_000_000_000 + u64::from(header.tp_nsec);
-        read(frame.unwrap_or_default(), arrival);
+        read(frame.unwrap_or_default(), remainder, arrival);
         self.status()
             .store(libc::TP_STATUS_KERNEL, Ordering::Release);
         self.at += self.slot_size;

@@ -1,4 +1,4 @@
-//! The `ioctl` requests that set up a multi-queue TUN device. Each open file is one queue.
+//! The `ioctl` requests that set up a multi-queue TUN or TAP device. Each open file is one queue.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -16,6 +16,9 @@ pub const TCP_OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_
 /// UDP segmentation offload, which Linux has since 6.2.
 pub const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 
+/// Segmentation offload for tunnels over UDP, with and without their checksum, since Linux 6.17.
+pub const TUNNEL_OFFLOADS: u32 = 0x80 | 0x100;
+
 /// Opens a non-blocking handle that belongs to no device yet.
 pub fn open() -> io::Result<File> {
     let mut options = OpenOptions::new();
@@ -25,8 +28,9 @@ pub fn open() -> io::Result<File> {
 
 /// Makes `file` a queue of the device `name`, which is made if need be. Every packet then has an
 /// offload header in front of it.
-pub fn attach(file: &File, name: &str) -> io::Result<()> {
-    let flags = libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_VNET_HDR | libc::IFF_MULTI_QUEUE;
+pub fn attach(file: &File, name: &str, is_tap: bool) -> io::Result<()> {
+    let kind = if is_tap { libc::IFF_TAP } else { libc::IFF_TUN };
+    let flags = kind | libc::IFF_NO_PI | libc::IFF_VNET_HDR | libc::IFF_MULTI_QUEUE;
     request_with_flags(file, libc::TUNSETIFF, name, flags)
 }
 
@@ -51,6 +55,14 @@ pub fn take_ownership(file: &File) -> io::Result<()> {
 pub fn has_device(file: &File) -> bool {
     let asked = request_with_flags(file, libc::TUNGETIFF, "", 0);
     !asked.is_err_and(|error| error.raw_os_error() == Some(libc::EBADFD))
+}
+
+/// Sets the length of the offload header in front of each packet.
+pub fn set_header_len(file: &File, bytes: usize) -> io::Result<()> {
+    let bytes = bytes as libc::c_int;
+    // SAFETY: the request reads one integer.
+    check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETVNETHDRSZ, &raw const bytes) })
+        .map(drop)
 }
 
 /// Tells the kernel which offloads the reader of the device handles.

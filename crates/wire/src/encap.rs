@@ -1,4 +1,4 @@
-//! Encapsulation: the one place where a payload gets its headers, and where a frame loses them.
+//! Encapsulation: the one place where a payload gets the long header, and where a frame loses it.
 //!
 //! ```text
 //! | Ethernet header, 14 bytes | `Header`, 18 bytes | payload | padding, if any |
@@ -10,6 +10,7 @@
 //! `bpf/encap.h`.
 
 use crate::ethernet::{self, Mac, PAYLOAD_AT};
+use crate::fold;
 use crate::header::{Colour, Header, HeaderError};
 
 const FLAGS_AT: usize = ethernet::LEN + Header::FLAGS_AT;
@@ -125,8 +126,11 @@ pub const fn frame_len(payload_len: usize) -> usize {
     PAYLOAD_AT + payload_len
 }
 
-/// The payload of a frame, for changing it in place. `None` if the frame is not valid.
+/// The payload of a frame of either kind, for changing it in place. `None` if it has none.
 pub fn payload_mut(frame: &mut [u8]) -> Option<&mut [u8]> {
+    if fold::is_folded(frame) {
+        return frame.get_mut(ethernet::LEN..);
+    }
     let length = FrameView::parse(frame).ok()?.payload.len();
     Some(&mut frame[PAYLOAD_AT..][..length])
 }

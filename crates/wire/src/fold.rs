@@ -162,8 +162,9 @@ pub fn tag(holder: Server) -> u8 {
     1 + (holder.0 % (TAGS as u32 - 1)) as u8
 }
 
+/// The EtherType of an IP packet of this `kind`.
 #[inline]
-fn ethertype(kind: Kind) -> u16 {
+pub fn ethertype(kind: Kind) -> u16 {
     if kind == Kind::IPV4 {
         IPV4_ETHERTYPE
     } else {

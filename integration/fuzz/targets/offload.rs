@@ -1,69 +1,26 @@
-//! Reads from the host device are split, and packets from the network are merged.
+//! A large packet from the host device or a NIC is cut into segments and into bundles.
 
-use dpillar_datapath::offload::{MAX_BYTES, MergeMode, Merger, Segments, VirtioNetHeader};
-use dpillar_wire::ip::{self, Packet};
+use dpillar_datapath::offload::{Segments, VirtioNetHeader};
+use dpillar_wire::ip;
 
-/// A piece's options: it is a read from the host, not a packet; above that, its flow.
-const READ: u8 = 1;
-
-pub fn run(input: &[u8]) {
-    let flow = |options: u8| u32::from(options >> 1);
-    let mut packets = Vec::new();
-    for (options, bytes) in super::pieces(input) {
-        let parts = match options & READ {
-            READ => split(bytes),
-            _ => vec![bytes.to_vec()],
-        };
-        let valid = parts.into_iter().filter(|it| Packet::parse(it).is_some());
-        packets.extend(valid.map(|packet| (flow(options), packet)));
-    }
-    let (mut merger, mut written) = (Merger::new(MergeMode::TcpAndUdp), Vec::new());
-    let mut write = |group: &dpillar_datapath::offload::MergeGroup| {
-        assert!(group.bytes.len() <= MAX_BYTES);
-        let parts = split(&group.bytes);
-        assert_eq!(parts.len(), group.arrivals.len());
-        written.extend(group.arrivals.iter().map(|&at| at as usize).zip(parts));
-    };
-    for (number, (flow, bytes)) in (0..).zip(&packets) {
-        merger.add(
-            &Packet::parse(bytes).unwrap(),
-            (*flow, 1, number),
-            &mut write,
-        );
-    }
-    merger.flush(&mut write);
-
-    // Every packet comes out as it went in, and in its flow's order.
-    written.sort_by_key(|(number, _)| packets[*number].0);
-    assert_eq!(written.len(), packets.len());
-    assert!(written.is_sorted_by_key(|(number, _)| (packets[*number].0, *number)));
-    for (number, packet) in written {
-        assert_eq!(plain(packet), plain(packets[number].1.clone()));
-    }
-}
-
-fn split(read: &[u8]) -> Vec<Vec<u8>> {
-    let Some(segments) = Segments::from_tun_read(read) else {
-        return Vec::new();
+pub fn run(read: &[u8]) {
+    let Some(segments) = Segments::parse(read) else {
+        return;
     };
     let packets: Vec<_> = segments.packets().collect();
     assert_eq!(packets.concat().len(), segments.total_length());
-    assert!(
-        packets
-            .iter()
-            .all(|it| it.len() + VirtioNetHeader::LEN <= read.len())
-    );
-    packets
-}
-
-/// With one of the two spellings of a TCP checksum of zero.
-fn plain(mut bytes: Vec<u8>) -> Vec<u8> {
-    let tcp = Packet::parse(&bytes).filter(|packet| packet.protocol == ip::TCP);
-    let at = tcp.map(|packet| packet.header_len + 16);
-    if let Some(field @ [0xff, 0xff]) = at.and_then(|at| bytes.get_mut(at..at + 2)) {
-        field.fill(0);
+    let longest = read.len() - VirtioNetHeader::LEN;
+    assert!(packets.iter().all(|packet| packet.len() <= longest));
+    for limit in [0, 200, usize::MAX] {
+        let mut next = 0;
+        for bundle in segments.bundles(limit) {
+            assert_eq!(std::mem::replace(&mut next, bundle.end), bundle.start);
+            let mut bytes = Vec::new();
+            segments.append_bundle(bundle.clone(), &mut bytes);
+            assert!(bytes.len() <= segments.length(bundle));
+        }
+        assert_eq!(next, packets.len());
     }
-    bytes
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -77,13 +34,15 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for (kind, ipv6, protocol) in kinds {
         let mut transport = [9; 150];
         transport[12..14].copy_from_slice(&[0x50, 0x18]);
-        let mut offload = [0; VirtioNetHeader::LEN];
-        offload[1] = kind;
-        offload[4..6].copy_from_slice(&40u16.to_ne_bytes());
-        let read = [&offload, &super::packet(ipv6, protocol, &transport)[..]].concat();
-        let packets: Vec<_> = split(&read).iter().map(|it| super::piece(0, it)).collect();
-        assert_eq!(packets.len(), 4);
-        inputs.extend([super::piece(READ, &read), packets.concat()]);
+        let packet = super::packet(ipv6, protocol, &transport);
+        let in_vxlan = super::packet(!ipv6, ip::UDP, &[&[1; 30], &packet[..]].concat());
+        for packet in [packet, in_vxlan] {
+            let transport_at = (packet.len() - transport.len()) as u16;
+            let numbers = [0, 40, transport_at, 0].map(u16::to_ne_bytes);
+            let read = [&[1, kind], numbers.as_flattened(), &packet].concat();
+            assert_eq!(Segments::parse(&read).unwrap().count(), 4);
+            inputs.push(read);
+        }
     }
     inputs
 }

@@ -3,16 +3,18 @@
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::task::Poll;
 
 use bytes::Bytes;
 use dpillar_datapath::drop_in_background;
-use dpillar_datapath::nic::{Backend, ControlChannels};
+use dpillar_datapath::nic::{ControlChannels, Received, Receiver, Sender};
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::Counters;
 use dpillar_metrics::EventCounters;
 use dpillar_protocol::Time;
 use dpillar_sys as sys;
 use dpillar_topology::{PerPort, Port};
+use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -34,8 +36,8 @@ pub struct ControlSockets {
 
 /// One port's control sockets.
 struct PortChannel {
-    /// A duplicate of the `news` socket, registered with the runtime. Routine hellos wake nobody.
-    ready: AsyncFd<OwnedFd>,
+    /// Duplicates of the urgent sockets, registered with the runtime. Routine hellos wake nobody.
+    ready: Vec<AsyncFd<OwnedFd>>,
     sockets: ControlChannels,
 }
 
@@ -54,18 +56,26 @@ impl ControlSockets {
         let old = self.channels[port].take();
         drop_in_background(old.map(|channel| channel.sockets));
         if let Some(sockets) = sockets {
-            let ready = sys::watch(sockets.news.socket().try_clone()?.into())?;
+            let watch = |socket: &Socket| sys::watch(socket.try_clone()?.into());
+            let ready = sockets
+                .urgent_sockets()
+                .map(watch)
+                .collect::<io::Result<_>>()?;
             self.channels[port] = Some(PortChannel { ready, sockets });
         }
         Ok(())
     }
 
-    /// Waits until a port's `news` socket has a frame, or for ever if the port has no sockets.
+    /// Waits until one of a port's urgent sockets has a frame, or for ever if it has no sockets.
     pub async fn readable(&self, port: Port) {
-        match &self.channels[port] {
-            Some(channel) => drop(channel.ready.readable().await),
-            None => std::future::pending().await,
-        }
+        std::future::poll_fn(|cx| {
+            let mut sockets = self.channels[port].iter().flat_map(|it| &it.ready);
+            match sockets.any(|socket| socket.poll_read_ready(cx).is_ready()) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        })
+        .await
     }
 
     /// Passes a port's waiting frames to `take`. Returns whether some may be left for the next
@@ -74,20 +84,43 @@ impl ControlSockets {
         let Some(PortChannel { ready, sockets }) = &mut self.channels[port] else {
             return false;
         };
-        let mut take = |frame: &[u8], _| {
+        let mut take = |frame: &[u8]| {
             self.events.received.add(1);
             take(frame);
         };
+        let mut take_long = |received: Received| take(received.bytes);
         // Routine hellos are read first, since they have waited longer, and a frame must not fall
         // far behind its sender's later ones.
-        let _ = (0..ROUTINE_PER_TURN).all(|_| sockets.routine.receive(&mut take));
-        let more = (0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take));
-        if !more {
+        let _ = (0..ROUTINE_PER_TURN).all(|_| sockets.routine.receive(&mut take_long) > 0);
+        let mut more = (0..NEWS_PER_TURN).all(|_| sockets.news.receive(&mut take_long) > 0);
+        if let Some(proofs) = &mut sockets.proofs {
+            let mut take_proof = |frame: Option<&[u8]>| match frame {
+                Some(frame) => take(frame),
+                None => self.counters.dropped(DropReason::Malformed, 1),
+            };
+            more |= (0..NEWS_PER_TURN).all(|_| proofs.receive(&mut take_proof));
+        }
+        for socket in ready.iter().filter(|_| !more) {
             // An error of "would block" tells the runtime to wait for the next frame.
             let empty = |_: &_| Err::<(), _>(ErrorKind::WouldBlock.into());
-            let _ = ready.try_io(Interest::READABLE, empty);
+            let _ = socket.try_io(Interest::READABLE, empty);
         }
         more
+    }
+
+    /// Sends a proof of folding. It is never retried, since its loss is part of the result.
+    pub fn send_folded(&mut self, port: Port, frame: &[u8], segment_size: u16) {
+        let proofs = self.channels[port]
+            .as_mut()
+            .and_then(|it| it.sockets.proofs.as_mut());
+        match proofs.map(|proofs| proofs.send(frame, segment_size)) {
+            Some(Ok(_)) => return self.events.sent.add(1),
+            Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                self.counters.ports[port].refusals.add(1);
+            }
+            _ => {}
+        }
+        self.counters.dropped(DropReason::SendFailed, 1);
     }
 
     /// Sends a control frame. If the qdisc has no room, the frame is retried until it `expires`.

@@ -32,7 +32,7 @@ pub fn take_over(netlink: &Netlink, name: &str) {
         && device.carrier
         && !is_in_use(&device)
     {
-        let _ = host::open_spare(name);
+        let _ = host::open_spare(name, host::HostKind::Tun);
     }
 }
 

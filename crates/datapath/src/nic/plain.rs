@@ -10,33 +10,33 @@ use std::time::Duration;
 use pnet::datalink::{self, Channel, ChannelType, DataLinkReceiver, DataLinkSender};
 use socket2::Socket;
 
-use super::backend::{Backend, Binding};
+use super::backend::{MAX_READ, Received, Receiver, Sender};
 
 /// A pnet channel on a packet socket.
 pub struct PnetBackend {
     sender: Box<dyn DataLinkSender>,
     receiver: Box<dyn DataLinkReceiver>,
     /// A second descriptor of the channel's socket, for polling it and setting its options.
-    socket: Socket,
+    pub socket: Socket,
 }
 
 impl PnetBackend {
-    pub(super) fn new(socket: Socket, binding: Binding) -> io::Result<Self> {
+    pub(super) fn new(socket: Socket, index: u32, ethertype: u16) -> io::Result<Self> {
         let interface = datalink::NetworkInterface {
             name: String::new(),
             description: String::new(),
-            index: binding.index,
+            index,
             mac: None,
             ips: Vec::new(),
             flags: 0,
         };
         let config = datalink::Config {
-            read_buffer_size: binding.longest_frame(),
+            read_buffer_size: MAX_READ,
             write_buffer_size: 0,
             read_timeout: Some(Duration::ZERO),
             write_timeout: Some(Duration::ZERO),
             // Given a raw socket, this only chooses the EtherType: frames stay whole.
-            channel_type: ChannelType::Layer3(binding.ethertype),
+            channel_type: ChannelType::Layer3(ethertype),
             promiscuous: false,
             // pnet closes the descriptor that it is given, so it gets a duplicate.
             socket_fd: Some(socket.try_clone()?.into_raw_fd()),
@@ -53,19 +53,28 @@ impl PnetBackend {
     }
 }
 
-impl Backend for PnetBackend {
-    fn receive(&mut self, on_frame: &mut dyn FnMut(&[u8], Option<u64>)) -> bool {
+impl Receiver for PnetBackend {
+    fn receive(&mut self, on_frame: &mut dyn FnMut(Received)) -> usize {
         match self.receiver.next() {
-            Ok(frame) => on_frame(frame, None),
+            Ok(bytes) => on_frame(Received::plain(bytes)),
             Err(error) if matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) => {
-                return false;
+                return 0;
             }
+            // The kernel has dropped a frame that an offload header could not describe. An empty
+            // frame counts it as truncated.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => on_frame(Received::plain(&[])),
             // pnet leaves the socket's error set, which would wake its reader for ever.
             Err(_) => drop(self.socket.take_error()),
         }
-        true
+        1
     }
 
+    fn socket(&self) -> &Socket {
+        &self.socket
+    }
+}
+
+impl Sender for PnetBackend {
     fn send(&mut self, frames: &[IoSlice]) -> io::Result<usize> {
         let sent = frames
             .first()

@@ -1,16 +1,16 @@
-//! Segmentation and receive offloads at the host device, done in software as by Linux's GSO and
-//! GRO.
+//! Packets of up to 64 KiB, which stand for many frames.
 //!
-//! The kernel hands over, and takes back, up to 64 KiB of one TCP or UDP flow at a time, so its
-//! stack runs once for some forty frames. `split.rs` segments what the host sends, and `merge.rs`
-//! coalesces what it receives. `virtio.rs` has the header that describes such a large packet.
+//! The host device and the NICs' sockets exchange such packets with the kernel, each behind a header
+//! that says how it is to be cut up and checksummed (`virtio.rs`). A folded packet passes through
+//! the daemon with that work still undone, and a NIC does it. For the long header the daemon does it
+//! itself, as Linux's GSO would. `segments.rs` has both ways, and `tunnel.rs` what a tunnel's
+//! packets need beside.
 
-mod merge;
-mod split;
+mod segments;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 mod virtio;
 
-pub use merge::{MergeGroup, MergeMode, Merger};
-pub use split::Segments;
-pub use virtio::{MAX_BYTES, VirtioNetHeader};
+pub use segments::Segments;
+pub use virtio::VirtioNetHeader;

@@ -1,4 +1,4 @@
-//! Property tests of segmentation and merging: each undoes the other, and neither changes a packet.
+//! Property tests of segmentation: whoever finishes the segments, they come out the same, and valid.
 
 use dpillar_wire::ip::transport::{ACK, CWR, FIN, HeaderLayout, PSH};
 use dpillar_wire::ip::{self, Packet, be16, put16, samples};
@@ -49,19 +49,30 @@ fn gso_read(ipv6: bool, tcp: bool, size: u16, payload: &[u8]) -> Vec<u8> {
 }
 
 fn split(read: &[u8]) -> Vec<Vec<u8>> {
-    Segments::from_tun_read(read).map_or(Vec::new(), |segments| segments.packets().collect())
+    Segments::parse(read).map_or(Vec::new(), |segments| segments.packets().collect())
 }
 
-fn merge(packets: &[(u32, Vec<u8>)]) -> Vec<Vec<u8>> {
-    let (mut merger, mut writes) = (Merger::new(MergeMode::TcpAndUdp), Vec::new());
-    for (flow, bytes) in packets {
-        let packet = Packet::parse(bytes).unwrap();
-        merger.add(&packet, (*flow, 1, 0), |group| {
-            writes.push(group.bytes.clone())
-        });
-    }
-    merger.flush(|group| writes.push(group.bytes.clone()));
-    writes
+/// The segments that the kernel would make of a read's bundles of at most `limit` bytes.
+fn split_bundles(read: &[u8], limit: usize) -> Vec<Vec<u8>> {
+    let segments = Segments::parse(read).unwrap();
+    let cut = |bundle: std::ops::Range<usize>| {
+        let mut bytes = Vec::new();
+        let offload = segments.append_bundle(bundle.clone(), &mut bytes);
+        assert!(bundle.len() == 1 || bytes.len() <= limit.min(u16::MAX.into()));
+        let packets = split(&[offload.as_bytes(), &bytes].concat());
+        assert_eq!(packets.concat().len(), segments.length(bundle));
+        packets
+    };
+    segments.bundles(limit).flat_map(cut).collect()
+}
+
+/// A read in a tunnel of this protocol and header, as GRO or the host device would give it.
+fn in_tunnel(read: &[u8], ipv6: bool, protocol: u8, header: &[u8]) -> Vec<u8> {
+    let (offload, inner) = VirtioNetHeader::parse(read).unwrap();
+    let [from, to] = [["10.77.0.1", "10.77.0.2"], ["fd77::1", "fd77::2"]][usize::from(ipv6)];
+    let outer = samples::packet(from, to, protocol, &[header, inner].concat());
+    let offload = offload.shifted((outer.len() - inner.len()) as i16);
+    [offload.as_bytes(), &outer].concat()
 }
 
 fn has_valid_checksum(bytes: &[u8]) -> bool {
@@ -89,50 +100,47 @@ proptest! {
     })]
 
     #[test]
-    fn split_then_merge_returns_the_bytes(
-        ipv6: bool, tcp: bool, size in 1..1400u16, count in 2..46usize, short in 0..1400usize, seed: u64,
+    fn segments_are_valid_and_bundles_of_any_size_give_the_same(
+        ipv6: bool, tcp: bool, size in 1..1400u16, count in 2..46usize, short in 0..1400usize,
+        limit in 0..70_000usize, seed: u64,
     ) {
         let payload = noise(seed, usize::from(size) * count - short % usize::from(size));
         let read = gso_read(ipv6, tcp, size, &payload);
         let packets = split(&read);
         prop_assert_eq!(packets.len(), count);
         prop_assert!(packets.iter().all(|packet| has_valid_checksum(packet)));
-        let total = Segments::from_tun_read(&read).unwrap().total_length();
-        prop_assert_eq!(total, packets.concat().len());
-        let packets: Vec<_> = packets.into_iter().map(|packet| (7, packet)).collect();
-        prop_assert_eq!(merge(&packets), [read]);
+        let headers = read.len() - VirtioNetHeader::LEN - payload.len();
+        prop_assert_eq!(Vec::from_iter(packets.iter().map(|it| &it[headers..])).concat(), payload);
+        prop_assert_eq!(split_bundles(&read, limit), packets);
+        let (offload, _) = VirtioNetHeader::parse(&read).unwrap();
+        prop_assert_eq!(Segments::parse(&read).unwrap().as_one_bundle(), Some(offload));
     }
 
-    /// Whatever is lost, damaged or interleaved, each flow's packets reach the host as they came.
     #[test]
-    fn merging_changes_no_packet_and_no_order(flows in 1..12u8, seed: u64) {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let flow = |flow: u8| {
-            let mut read = gso_read(rng.bool(), rng.bool(), 100, &[flow; 9000]);
-            let start = usize::from(VirtioNetHeader::parse(&read).unwrap().0.checksum_start);
-            read[VirtioNetHeader::LEN + start] = flow;
-            split(&read).into_iter()
-        };
-        let mut sources: Vec<_> = (0..flows).map(flow).collect();
-        let mut arrived = Vec::new();
-        for _ in 0..300 {
-            let flow = rng.u32(..u32::from(flows));
-            let Some(mut packet) = sources[flow as usize].next().filter(|_| rng.u8(..20) > 0) else {
-                continue;
-            };
-            // Anywhere but the version and the port that tells the flows apart.
-            let at = rng.usize(1..packet.len());
-            if rng.u8(..20) == 0 && ![6, 7, 20, 40].contains(&at) {
-                packet[at] ^= 1 << rng.u8(..8);
+    fn a_tunnels_segments_are_the_inner_ones_with_valid_outer_headers(
+        versions: [bool; 2], tcp: bool, tunnel in 0..3usize, size in 500..1400u16,
+        length in 1400..64_000usize, limit in 0..70_000usize, seed: u64,
+    ) {
+        let vxlan = [&[9, 9, 0x12, 0xb5, 0, 0, 1, 1][..], &[8; 22]].concat();
+        let gre_with_checksum = vec![0x80, 0, 8, 0, 1, 1, 0, 0];
+        let (protocol, header) = &[(ip::UDP, vxlan), (47, gre_with_checksum), (4, vec![])][tunnel];
+        let inner = gso_read(versions[0], tcp, size, &noise(seed, length));
+        let read = in_tunnel(&inner, versions[1], *protocol, header);
+        let (packets, expected) = (split(&read), split(&inner));
+        prop_assert_eq!(packets.len(), expected.len());
+        for (bytes, expected) in packets.iter().zip(expected) {
+            let outer = Packet::parse(bytes).unwrap();
+            prop_assert_eq!(outer.stated_length(), bytes.len());
+            prop_assert_eq!(&outer.transport()[header.len()..], expected);
+            match *protocol {
+                ip::UDP => prop_assert!(has_valid_checksum(bytes)),
+                47 => prop_assert_eq!(ip::fold(ip::sum(outer.transport())), 0xffff),
+                _ => {}
             }
-            arrived.push((flow, packet));
         }
-        let mut written: Vec<_> = merge(&arrived).iter().flat_map(|write| split(write)).collect();
-        let mut arrived: Vec<_> = arrived.into_iter().map(|(_, packet)| packet).collect();
-        for packets in [&mut written, &mut arrived] {
-            packets.sort_by_key(|packet| Packet::parse(packet).unwrap().transport()[0]);
-        }
-        prop_assert_eq!(written, arrived);
+        let bundles = Segments::parse(&read).unwrap().bundles(usize::MAX).count();
+        prop_assert_eq!(bundles <= 2, *protocol == ip::UDP || packets.len() <= 2);
+        prop_assert_eq!(split_bundles(&read, limit), packets);
     }
 
     #[test]
@@ -154,6 +162,8 @@ fn a_lone_packet_gets_its_checksum_and_flags_go_to_the_ends() {
 
     let mut read = gso_read(false, true, 10, &[0; 25]);
     read[VirtioNetHeader::LEN + 20 + TCP_FLAGS_AT] |= FIN | CWR;
-    let flags = split(&read).into_iter().map(|p| p[20 + TCP_FLAGS_AT]);
-    assert!(flags.eq([ACK | CWR, ACK, ACK | PSH | FIN]));
+    for packets in [split(&read), split_bundles(&read, 130)] {
+        let flags = packets.into_iter().map(|p| p[20 + TCP_FLAGS_AT]);
+        assert!(flags.eq([ACK | CWR, ACK, ACK | PSH | FIN]));
+    }
 }

@@ -1,5 +1,5 @@
 //! A packet's way through a worker, from the moment that it is read until it is queued, delivered
-//! or dropped. The file follows the same order.
+//! or dropped. The file follows the same order, and the fourth step is in `exceptions.rs`.
 //!
 //! ```text
 //! 1. input      receive: a frame from a NIC          originate: a packet from this host
@@ -18,6 +18,7 @@
 //! loop. `anycast.rs` finds the flow of a packet that does not show its ports.
 
 mod anycast;
+mod exceptions;
 mod looping;
 mod pending;
 
@@ -29,15 +30,18 @@ use arc_swap::{ArcSwap, Cache};
 use dpillar_forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
 use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_HOPS, TokenBucket};
 use dpillar_routing::Hop;
-use dpillar_topology::{PerPort, Port, Server};
-use dpillar_wire::ip::{IPV6_MIN_MTU, IcmpError, Packet, fragment};
-use dpillar_wire::{Colour, Encapsulation, FlowHasher, FrameView, Header};
+use dpillar_topology::{PerPort, Port, Seat, Server};
+use dpillar_wire::fold::{self, FoldedView};
+use dpillar_wire::ip::{IcmpError, Packet, fragment};
+use dpillar_wire::{Colour, Encapsulation, FlowHasher, FrameView, Header, ethernet};
 use looping::LoopingPackets;
 use pending::PendingPackets;
+use zerocopy::IntoBytes;
 
 use crate::clock;
 use crate::delivery::Delivery;
 use crate::kernel::DetourCache;
+use crate::nic::Received;
 use crate::offload::{Segments, VirtioNetHeader};
 use crate::queue::{Queue, QueuedFrame};
 
@@ -75,6 +79,18 @@ pub struct Pipeline {
     decisions: u32,
     /// The nanoseconds that reading the clock takes, or `None` if nothing is timed.
     clock_overhead: Option<u64>,
+}
+
+/// One read from a NIC's socket.
+struct Arrival {
+    port: Port,
+    /// By [`clock::now`].
+    time: u64,
+    /// The frames that it was on the cable, and their bytes.
+    frames: usize,
+    bytes: usize,
+    /// See [`Received::has_overflowed`].
+    has_overflowed: bool,
 }
 
 /// What accompanies a packet's bytes through the pipeline.
@@ -119,32 +135,93 @@ impl Pipeline {
 
     // 1. Input
 
-    /// Takes a data frame from a NIC.
+    /// Takes a data frame from a NIC, behind its offload header.
     #[inline]
-    pub fn receive(&mut self, port: Port, frame: &[u8], arrived: u64) {
-        self.counters.ports[port].received.add(1, frame.len());
-        if let Err(reason) = self.deliver_or_forward(port, frame, arrived) {
-            self.counters.dropped(reason, 1);
+    pub fn receive(&mut self, port: Port, received: Received, arrived: u64) {
+        self.refresh_fib();
+        let (offload, frame) = VirtioNetHeader::parse(received.bytes).unwrap_or_default();
+        let mut arrival = Arrival {
+            port,
+            time: arrived,
+            frames: 1,
+            bytes: frame.len(),
+            has_overflowed: received.has_overflowed,
+        };
+        let outcome = if fold::is_folded(frame) {
+            self.receive_folded(&mut arrival, offload, frame)
+        } else {
+            self.receive_long(&arrival, frame)
+        };
+        let port_counters = &self.counters.ports[port];
+        port_counters.received.add(arrival.frames, arrival.bytes);
+        if let Err(reason) = outcome {
+            self.counters.dropped(reason, arrival.frames);
         }
     }
 
-    /// Checks a frame, and delivers its packet to the host or sends it on towards its destination.
+    /// Checks a frame with the long header, and then delivers or forwards its packet.
     #[inline]
+    fn receive_long(&mut self, arrival: &Arrival, bytes: &[u8]) -> Result<(), DropReason> {
+        let frame = FrameView::parse(bytes)?;
+        let seat = self.forwarder.fib().check_arrival(arrival.port, &frame)?;
+        self.count_on_link(arrival, seat, frame.colour())?;
+        self.deliver_or_forward(
+            frame.header(),
+            Segments::whole(frame.payload()),
+            arrival.time,
+        )
+    }
+
+    /// The same for a folded frame. It may be many that have been merged, and `arrival` then says so.
+    #[inline]
+    fn receive_folded(
+        &mut self,
+        arrival: &mut Arrival,
+        offload: VirtioNetHeader,
+        bytes: &[u8],
+    ) -> Result<(), DropReason> {
+        let frame = FoldedView::parse(bytes)?;
+        let segments = Segments::new(offload.shifted(-(ethernet::LEN as i16)), &frame.packet);
+        let segments = segments.ok_or(DropReason::Malformed)?;
+        if segments.count() > 1 {
+            arrival.frames = segments.count();
+            arrival.bytes = segments.total_length() + segments.count() * ethernet::LEN;
+        }
+        let fib = self.forwarder.fib();
+        let sender = fib.sender(arrival.port, frame.sender.mac())?;
+        self.count_on_link(arrival, sender.seat, frame.fields.colour)?;
+        let header = fib.unfold(sender, &frame, self.hasher.hash(&frame.packet))?;
+        self.deliver_or_forward(header, segments, arrival.time)
+    }
+
+    /// Counts frames as having crossed a link, even if the socket then had no room for them.
+    #[inline(always)]
+    fn count_on_link(
+        &self,
+        arrival: &Arrival,
+        seat: Seat,
+        colour: Colour,
+    ) -> Result<(), DropReason> {
+        let link = self.counters.link(arrival.port, seat);
+        link.received[colour as usize].add(arrival.frames, arrival.bytes);
+        match arrival.has_overflowed {
+            true => Err(DropReason::SocketOverflow),
+            false => Ok(()),
+        }
+    }
+
+    /// Delivers a neighbour's packet to the host, or sends it on towards its destination.
+    #[inline(always)]
     fn deliver_or_forward(
         &mut self,
-        port: Port,
-        bytes: &[u8],
+        mut header: Header,
+        segments: Segments,
         arrived: u64,
     ) -> Result<(), DropReason> {
-        self.refresh_fib();
-        let fib = self.forwarder.fib();
-        let frame = FrameView::parse(bytes)?;
-        let seat = fib.check_arrival(port, &frame)?;
-        self.counters.link(port, seat).received[frame.colour() as usize].add(1, bytes.len());
-        let (mut header, payload) = (frame.header(), frame.payload());
+        let (fib, packet) = (self.forwarder.fib(), segments.original());
         if header.destination == fib.identity() {
-            let packet = fib.check_delivery(&header, payload)?;
-            self.delivery.deliver(&packet, &header, arrived);
+            fib.check_delivery(&header, packet)?;
+            self.delivery.deliver(segments, header.hops, arrived);
         } else {
             header.hops += 1;
             let metadata = PacketMetadata {
@@ -152,18 +229,19 @@ impl Pipeline {
                 role: PacketRole::Forwarded,
                 arrived,
             };
-            if hops_taken(&header) < LOOP_HOPS || !self.looping.hold(metadata, payload, self.now) {
-                self.decide_and_send(metadata, Segments::whole(payload));
+            // A packet that has taken so many hops came with the long header, and is one segment.
+            if hops_taken(&header) < LOOP_HOPS || !self.looping.hold(metadata, packet, self.now) {
+                self.decide_and_send(metadata, segments);
             }
         }
         Ok(())
     }
 
-    /// Takes one read from the host device. Returns the number of packets in it, which with
-    /// segmentation offload can be many.
+    /// Takes one read from the host device, or `None` for one that held no IP packet. Returns the
+    /// number of packets in it, which with segmentation offload can be many.
     #[inline]
-    pub fn originate(&mut self, read: &[u8]) -> usize {
-        let parsed = VirtioNetHeader::parse(read).and_then(|(offload, bytes)| {
+    pub fn originate(&mut self, read: Option<(VirtioNetHeader, &[u8])>) -> usize {
+        let parsed = read.and_then(|(offload, bytes)| {
             let packet = Packet::parse(bytes)?;
             Some((packet, Segments::new(offload, &packet)?))
         });
@@ -309,7 +387,7 @@ impl Pipeline {
         }
         let packet = segments.original();
         match decision {
-            Decision::Out(hop, adjacency) if segments.length(0) <= adjacency.mtu.into() => {
+            Decision::Out(hop, adjacency) if segments.length(0..1) <= adjacency.mtu.into() => {
                 self.enqueue(hop, &adjacency, metadata, segments);
             }
             Decision::Out(_, adjacency) if fragment::is_allowed(packet) => {
@@ -328,7 +406,8 @@ impl Pipeline {
         }
     }
 
-    /// Encapsulates each segment, directly in the egress queue of the hop's port.
+    /// Writes a packet to the egress queue of the hop's port: folded and in bundles if it can be, and
+    /// otherwise as finished segments behind the long header.
     #[inline(always)]
     fn enqueue(
         &mut self,
@@ -342,161 +421,50 @@ impl Pipeline {
                 .dropped(DropReason::SendFailed, segments.count());
             return;
         };
-        let mut header = metadata.header;
+        let (mut header, colour) = (metadata.header, self.colour);
+        let entry = |frames: usize, packet_length: usize, headers_len: usize| QueuedFrame {
+            role: metadata.role,
+            seat: hop.seat,
+            colour,
+            frames,
+            length: packet_length + frames * headers_len,
+            packet_length,
+            arrived: metadata.arrived,
+            queued: self.now,
+        };
+        let folded = adjacency.folding.and_then(|link| {
+            let packet = Packet::parse(segments.original())?;
+            self.forwarder.fib().fold(link, &header, &packet, colour)
+        });
+        if let Some(link_header) = folded {
+            for bundle in segments.bundles(queue.bundle_limit) {
+                let entry = entry(bundle.len(), segments.length(bundle.clone()), ethernet::LEN);
+                queue.push(header.flow, entry, &self.counters, |out| {
+                    out.extend_from_slice(&[0; VirtioNetHeader::LEN]);
+                    out.extend_from_slice(&link_header);
+                    let offload = segments
+                        .append_bundle(bundle, out)
+                        .shifted(ethernet::LEN as i16);
+                    out[..VirtioNetHeader::LEN].copy_from_slice(offload.as_bytes());
+                });
+            }
+            return;
+        }
         for number in 0..segments.count() {
-            header.length = segments.length(number) as u16;
+            let length = segments.length(number..number + 1);
+            header.length = length as u16;
             let encapsulation = Encapsulation {
                 ethernet: &adjacency.ethernet,
                 header,
-                colour: self.colour,
+                colour,
             };
-            let entry = QueuedFrame {
-                role: metadata.role,
-                seat: hop.seat,
-                colour: self.colour,
-                length: encapsulation.frame_len(),
-                packet_length: header.length,
-                arrived: metadata.arrived,
-                queued: self.now,
-            };
-            if let Some(frame) = queue.push(header.flow, entry, &self.counters) {
-                segments.write(number, encapsulation.write(frame));
-            }
-        }
-    }
-
-    // 4. Exceptions
-
-    /// Sends IPv4 packets that are too long for their next hop as fragments of at most `mtu` bytes.
-    #[cold]
-    fn send_fragments(
-        &mut self,
-        decision: Decision,
-        mtu: u16,
-        metadata: PacketMetadata,
-        segments: Segments,
-    ) {
-        for packet in segments.packets() {
-            let Some(fragments) = fragment::split(&packet, mtu.into()) else {
-                self.counters.dropped(DropReason::Malformed, 1);
-                continue;
-            };
-            // The added packets and bytes count as originated here, so that the fabric's counters
-            // still add up.
-            let added_bytes = fragments.iter().map(Vec::len).sum::<usize>() - packet.len();
-            let originated = self.counters.role(PacketRole::Originated);
-            originated.add(fragments.len() - 1, added_bytes);
-            self.counters.fragmented.add((fragments.len() > 1).into());
-            for fragment in &fragments {
-                self.send(decision, metadata, Segments::whole(fragment));
-            }
-        }
-    }
-
-    /// Sends ICMP "unreachable" about a dropped packet, unless the cause is likely to pass before
-    /// the sender tries again: the error would make its connection fail. That is so while this
-    /// server is starting, and while the destination is in a graceful restart. `destination` is
-    /// `None` if no route matched the packet.
-    #[cold]
-    fn report_unreachable(&mut self, sender: Server, destination: Option<Server>, packet: &[u8]) {
-        let fib = self.forwarder.fib();
-        let is_transient = destination.map_or(fib.is_starting, |server| fib.expects_back(server));
-        if !is_transient {
-            self.send_icmp_error(sender, packet, IcmpError::Unreachable);
-        }
-    }
-
-    /// Sends an ICMP error about a dropped packet, within the rate limit. The error goes to the
-    /// server that sent the packet, and is not routed by the packet's source address, which could
-    /// lead to another holder of the same prefix.
-    #[cold]
-    fn send_icmp_error(&mut self, sender: Server, dropped: &[u8], error: IcmpError) {
-        let Some(packet) = Packet::parse(dropped) else {
-            return;
-        };
-        let limit = match error {
-            IcmpError::Unreachable => &mut self.unreachable_limit,
-            IcmpError::TooBig { .. } => &mut self.too_big_limit,
-        };
-        if !limit.allow(Duration::from_nanos(self.now)) {
-            return;
-        }
-        let fib = self.forwarder.fib();
-        let from = if sender == fib.identity() {
-            // The host discards a packet that comes in from its own address, so the error is made
-            // to come from the packet's destination.
-            Some(packet.destination)
-        } else {
-            let mut own_addresses = fib.routes.addressing().addresses(fib.identity());
-            own_addresses.find(|address| address.is_ipv4() == packet.source.is_ipv4())
-        };
-        let mut buffer = [0; IPV6_MIN_MTU];
-        let length = from.and_then(|from| packet.write_error(error, from, &mut buffer));
-        let Some(reply) = length.and_then(|length| Packet::parse(&buffer[..length])) else {
-            return;
-        };
-        self.counters.icmp_errors.add(1);
-        if sender == fib.identity() {
-            self.delivery.inject(reply.bytes);
-        } else {
-            let flow = self.hasher.hash(&reply);
-            self.send_local(sender, flow, &reply, Segments::whole(reply.bytes));
-        }
-    }
-
-    /// Keeps copies of the segments until their detour is known, and drops those that find no room.
-    #[cold]
-    fn defer(&mut self, metadata: PacketMetadata, segments: Segments) {
-        let packets = segments.packets().map(|packet| (metadata, packet));
-        let flow = (metadata.header.destination, metadata.header.flow);
-        let kept = self.pending.push(flow, packets);
-        self.counters
-            .dropped(DropReason::SearchBacklog, segments.count() - kept);
-    }
-
-    /// When [`Self::resume`] next has work, by [`clock::now`]. While packets are waiting for a
-    /// detour, that is at once.
-    #[inline]
-    pub fn deadline(&self) -> Option<u64> {
-        if self.pending.is_empty() {
-            let deadlines = [self.looping.deadline(), self.anycast.deadline()];
-            deadlines.into_iter().flatten().min()
-        } else {
-            Some(self.now)
-        }
-    }
-
-    /// Spends a bounded effort on the searches for detours, and retries the pending packets if that
-    /// could have decided any. Also sends on the looping packets and the fragments that have waited
-    /// long enough. The worker calls it once in each turn.
-    #[inline]
-    pub fn resume(&mut self) {
-        self.refresh_fib();
-        self.send_overdue_fragments();
-        self.forwarder.run_searches();
-        let progress = self.forwarder.search_progress();
-        if !self.pending.is_empty() && progress != self.progress_at_retry {
-            self.progress_at_retry = progress;
-            self.retry_pending();
-        }
-        while let Some((metadata, packet)) = self.looping.release(self.now) {
-            self.decide_and_send(metadata, Segments::whole(&packet));
-        }
-    }
-
-    /// Sends each flow's pending packets in order, up to the first that is still undecided.
-    #[cold]
-    fn retry_pending(&mut self) {
-        for flow in self.pending.flows() {
-            while let Some(&metadata) = self.pending.peek(flow) {
-                let decision = self.decide(&metadata.header);
-                if decision == Decision::Pending {
-                    break;
-                }
-                if let Some(packet) = self.pending.pop(flow) {
-                    self.send(decision, metadata, Segments::whole(&packet));
-                }
-            }
+            let entry = entry(1, length, ethernet::PAYLOAD_AT);
+            queue.push(header.flow, entry, &self.counters, |out| {
+                let mut headers = [0; VirtioNetHeader::LEN + ethernet::PAYLOAD_AT];
+                encapsulation.write(&mut headers[VirtioNetHeader::LEN..]);
+                out.extend_from_slice(&headers);
+                segments.append(number, out);
+            });
         }
     }
 }

@@ -6,15 +6,14 @@
 //! CoDel (`codel.rs`) for each flow.
 //!
 //! A frame is written into the queue by [`Queue::push`], chosen for sending by [`Queue::stage`],
-//! and removed by [`Queue::retire`] once the NIC has taken it. The queue's memory is allocated
-//! once, kept while NICs come and go, and touched only as deep as the queue has ever been.
+//! and removed by [`Queue::retire`] once the NIC has taken it. A bundle of segments is queued,
+//! marked and dropped as one, and counts as all its frames.
 
 mod codel;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
 use codel::Codel;
 use dpillar_forwarding::DropReason;
@@ -22,6 +21,8 @@ use dpillar_forwarding::counters::{Counters, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{Port, Seat};
 use dpillar_wire::{Colour, encap, ip};
+
+use crate::offload::VirtioNetHeader;
 
 /// Flows are hashed into 2^9 buckets in each class.
 const BUCKET_BITS: u32 = 9;
@@ -32,8 +33,12 @@ const MAX_OVERFLOW_DROPS: u32 = 32;
 /// which are all queued before the NIC is offered any. A smaller capacity limits only what the NIC
 /// then leaves behind.
 const MIN_SLOTS: usize = 1024;
-/// A slot's size is a multiple of this, the size of a cache line.
-const SLOT_ALIGNMENT: usize = 64;
+/// The bytes that may wait, for each slot. Jumbo frames reach this limit first.
+const BYTES_PER_SLOT: usize = 2048;
+/// A slot keeps its buffer for the next frame, unless all the buffers together are larger than this.
+const RETAINED_BYTES: usize = 2 << 20;
+/// The bytes that a flow may send in one round: a frame of the standard MTU.
+const QUANTUM: i32 = 1514;
 
 // The indices of the two traffic classes.
 const LOCAL: usize = 0;
@@ -44,9 +49,14 @@ pub struct Queue {
     port: Port,
     /// The most frames that [`Self::trim`] leaves waiting.
     capacity: usize,
-    /// The frames' bytes: `slot_size` for each slot.
-    storage: Vec<u8>,
-    slot_size: usize,
+    /// The most bytes that a bundle is to have. Whoever sends the frames keeps it to what the link
+    /// carries in a moment, so that no other flow waits long behind one.
+    pub bundle_limit: usize,
+    /// The frames that wait, staged ones included, and their bytes.
+    frames: usize,
+    bytes: usize,
+    /// The capacity of all the slots' buffers.
+    allocated: usize,
     slots: Vec<FrameSlot>,
     /// The unused slots. They form a stack, so that a short queue stays in the CPU's cache.
     free: Vec<u32>,
@@ -59,7 +69,7 @@ pub struct Queue {
     staged: VecDeque<u32>,
 }
 
-/// The metadata of a queued frame. Times are in nanoseconds of the monotonic clock.
+/// The metadata of a queued frame or bundle. Times are in nanoseconds of the monotonic clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct QueuedFrame {
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
@@ -67,10 +77,12 @@ pub struct QueuedFrame {
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,
     pub colour: Colour,
-    /// The length of the whole frame, with its headers.
+    /// The number of frames that it is on the cable.
+    pub frames: usize,
+    /// The length of those frames together, with their headers.
     pub length: usize,
-    /// The length of the IP packet in it.
-    pub packet_length: u16,
+    /// The length of the IP packets in them.
+    pub packet_length: usize,
     /// When the packet reached this server, or was read from the host.
     pub arrived: u64,
     /// When the frame entered the queue.
@@ -78,9 +90,11 @@ pub struct QueuedFrame {
 }
 
 /// A node of a flow's linked list.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct FrameSlot {
     entry: QueuedFrame,
+    /// What to send: an offload header, and the frame.
+    bytes: Vec<u8>,
     /// The slot of the flow's next frame. It means nothing in the flow's last slot.
     next: u32,
 }
@@ -111,14 +125,15 @@ struct FlowQueue {
 }
 
 impl Queue {
-    pub fn new(port: Port, capacity: usize, longest_frame: usize) -> Self {
-        let slot_size = longest_frame.next_multiple_of(SLOT_ALIGNMENT);
+    pub fn new(port: Port, capacity: usize) -> Self {
         let slots = capacity.max(MIN_SLOTS);
         Self {
             port,
             capacity,
-            storage: vec![0; slots * slot_size],
-            slot_size,
+            bundle_limit: 0,
+            frames: 0,
+            bytes: 0,
+            allocated: 0,
             slots: vec![FrameSlot::default(); slots],
             free: (0..slots as u32).rev().collect(),
             classes: [TrafficClass::new(), TrafficClass::new()],
@@ -127,42 +142,15 @@ impl Queue {
         }
     }
 
-    /// Resizes the slots of a queue, which must be empty. It keeps its memory, unless that is too
-    /// small.
-    pub fn set_longest_frame(&mut self, longest_frame: usize) {
-        self.slot_size = longest_frame.next_multiple_of(SLOT_ALIGNMENT);
-        let needed = self.slots.len() * self.slot_size;
-        if self.storage.len() < needed {
-            self.storage = vec![0; needed];
-        }
-    }
-
-    /// Removes every frame. Returns how many there were, for the caller to count.
-    pub fn clear(&mut self) -> usize {
-        let frames = self.len();
-        for class in &mut self.classes {
-            class.flows.fill(FlowQueue::default());
-            class.new_flows.clear();
-            class.old_flows.clear();
-            class.frames = 0;
-        }
-        self.staged.clear();
-        self.free.clear();
-        self.free.extend((0..self.slots.len() as u32).rev());
-        frames
-    }
-
     /// Drops the frames that exceed the capacity. Call it once the NIC has taken what it will.
     #[inline]
     pub fn trim(&mut self, counters: &Counters) {
-        while self.len() > self.capacity.max(self.staged.len()) {
-            self.drop_from_longest_flow(counters);
-        }
+        while self.frames > self.capacity && self.drop_from_longest_flow(counters) {}
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.slots.len() - self.free.len()
+        self.frames
     }
 
     #[inline]
@@ -173,41 +161,52 @@ impl Queue {
     /// The number of queued frames that are in transit from other servers.
     #[inline]
     pub fn transit_len(&self) -> usize {
-        let is_transit =
-            |&&slot: &&u32| self.slots[slot as usize].entry.role == PacketRole::Forwarded;
-        self.classes[TRANSIT].frames as usize + self.staged.iter().filter(is_transit).count()
+        let staged = self
+            .staged
+            .iter()
+            .map(|&slot| &self.slots[slot as usize].entry);
+        let in_transit = staged.filter(|entry| entry.role == PacketRole::Forwarded);
+        self.classes[TRANSIT].frames as usize + in_transit.map(|it| it.frames).sum::<usize>()
     }
 
-    /// Queues a frame of the flow with hash `flow`, and returns its bytes for the caller to fill.
-    /// Returns `None` if the frame was dropped, which is counted here.
+    /// Queues a frame of the flow with hash `flow`. `write` appends its offload header and its bytes
+    /// to an empty buffer, unless the frame is dropped, which is counted here.
     #[inline]
     pub fn push(
         &mut self,
         flow: u32,
         entry: QueuedFrame,
         counters: &Counters,
-    ) -> Option<&mut [u8]> {
-        if entry.length > self.slot_size {
-            counters.dropped(DropReason::TooBig, 1);
-            return None;
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let slots = self.slots.len();
+        while self.frames + entry.frames > slots
+            || self.bytes + entry.length > slots * BYTES_PER_SLOT
+        {
+            // A bundle of very many small segments may exceed the limit, if it waits alone.
+            if !self.drop_from_longest_flow(counters) {
+                break;
+            }
         }
-        if self.free.is_empty() {
-            self.drop_from_longest_flow(counters);
-        }
-        let Some(slot) = self.free.pop() else {
-            counters.dropped(DropReason::QueueFull, 1);
-            return None;
+        let Some(index) = self.free.pop() else {
+            return counters.dropped(DropReason::QueueFull, entry.frames);
         };
-        self.slots[slot as usize].entry = entry;
+        let slot = &mut self.slots[index as usize];
+        self.allocated -= slot.bytes.capacity();
+        slot.entry = entry;
+        slot.bytes.clear();
+        slot.bytes
+            .reserve_exact(VirtioNetHeader::LEN + entry.length);
+        write(&mut slot.bytes);
+        self.allocated += slot.bytes.capacity();
+        self.frames += entry.frames;
+        self.bytes += entry.length;
         let class = if entry.role == PacketRole::Forwarded {
             TRANSIT
         } else {
             LOCAL
         };
-        let quantum = self.quantum();
-        self.classes[class].push(bucket_of(flow), slot, &mut self.slots, quantum);
-        let range = self.byte_range(slot);
-        Some(&mut self.storage[range])
+        self.classes[class].push(bucket_of(flow), index, &mut self.slots);
     }
 
     /// Chooses the frames to send next, until `limit` are staged or none is left.
@@ -217,9 +216,8 @@ impl Queue {
             let has_local = self.classes[LOCAL].frames > 0;
             let has_transit = self.classes[TRANSIT].frames > 0;
             let is_transit = has_transit && (!has_local || self.transit_lead < 0);
-            let quantum = self.quantum();
             let class = &mut self.classes[if is_transit { TRANSIT } else { LOCAL }];
-            let Some(bucket) = class.next_flow(quantum) else {
+            let Some(bucket) = class.next_flow() else {
                 return;
             };
             let slot = class.pop(bucket, &self.slots);
@@ -228,13 +226,13 @@ impl Queue {
             let sojourn = now.saturating_sub(entry.queued);
             if flow.codel.should_signal(sojourn, now, flow.frames == 0) {
                 // Signal congestion by ECN if the packet allows that, and otherwise by a drop.
-                let frame = &mut self.storage[slot as usize * self.slot_size..][..entry.length];
+                let frame = &mut self.slots[slot as usize].bytes[VirtioNetHeader::LEN..];
                 if !encap::payload_mut(frame).is_some_and(ip::mark_congestion) {
-                    counters.dropped(DropReason::QueueDelay, 1);
-                    self.free.push(slot);
+                    counters.dropped(DropReason::QueueDelay, entry.frames);
+                    self.release(slot);
                     continue;
                 }
-                counters.ports[self.port].marked.add(1);
+                counters.ports[self.port].marked.add(entry.frames as u64);
             }
             let length = entry.length as i32;
             flow.deficit -= length;
@@ -245,53 +243,56 @@ impl Queue {
         }
     }
 
-    /// The bytes of the staged frames, in the order in which to send them.
+    /// The staged frames behind their offload headers, in the order in which to send them.
     #[inline]
     pub fn staged(&self) -> impl Iterator<Item = &[u8]> {
-        let frame = |&slot| &self.storage[self.byte_range(slot)];
+        let frame = |&slot| &self.slots[slot as usize].bytes[..];
         self.staged.iter().map(frame)
     }
 
     /// Removes the first `count` staged frames, and calls `on_frame` for each.
     #[inline]
     pub fn retire(&mut self, count: usize, mut on_frame: impl FnMut(&QueuedFrame)) {
-        for slot in self.staged.drain(..count) {
-            on_frame(&self.slots[slot as usize].entry);
-            self.free.push(slot);
+        for _ in 0..count {
+            if let Some(slot) = self.staged.pop_front() {
+                on_frame(&self.slots[slot as usize].entry);
+                self.release(slot);
+            }
         }
     }
 
-    /// The bytes that a flow may send in one round: enough for the longest frame.
-    #[inline]
-    fn quantum(&self) -> i32 {
-        self.slot_size as i32
+    /// Frees a slot that is in no flow.
+    #[inline(always)]
+    fn release(&mut self, index: u32) {
+        let slot = &mut self.slots[index as usize];
+        self.frames -= slot.entry.frames;
+        self.bytes -= slot.entry.length;
+        if self.allocated > RETAINED_BYTES {
+            self.allocated -= std::mem::take(&mut slot.bytes).capacity();
+        }
+        self.free.push(index);
     }
 
-    /// Where a slot's frame lies in `storage`.
-    #[inline]
-    fn byte_range(&self, slot: u32) -> Range<usize> {
-        let start = slot as usize * self.slot_size;
-        start..start + self.slots[slot as usize].entry.length
-    }
-
-    /// Makes room by dropping the oldest eighth of the longest flow in the fuller class, up to
-    /// [`MAX_OVERFLOW_DROPS`] frames.
+    /// Makes room by dropping the oldest eighth of the longest flow in the fuller class, up to about
+    /// [`MAX_OVERFLOW_DROPS`] frames. Returns false if there is none to drop.
     #[cold]
-    fn drop_from_longest_flow(&mut self, counters: &Counters) {
+    fn drop_from_longest_flow(&mut self, counters: &Counters) -> bool {
         let is_transit = self.classes[TRANSIT].frames > self.classes[LOCAL].frames;
-        let class = &mut self.classes[if is_transit { TRANSIT } else { LOCAL }];
+        let fuller = if is_transit { TRANSIT } else { LOCAL };
+        let class = &self.classes[fuller];
         let active = class.new_flows.iter().chain(&class.old_flows);
-        let buckets = active.map(|&bucket| usize::from(bucket));
-        let Some(bucket) = buckets.max_by_key(|&bucket| class.flows[bucket].frames) else {
-            return;
+        let lengths = active.map(|&bucket| (class.flows[usize::from(bucket)].frames, bucket));
+        let Some((before @ 1.., bucket)) = lengths.max() else {
+            return false;
         };
-        let count = class.flows[bucket]
-            .frames
-            .div_ceil(8)
-            .min(MAX_OVERFLOW_DROPS);
-        self.free
-            .extend((0..count).map(|_| class.pop(bucket, &self.slots)));
-        counters.dropped(DropReason::QueueFull, count as usize);
+        let mut dropped = 0;
+        while dropped < before.div_ceil(8).min(MAX_OVERFLOW_DROPS) as usize {
+            let slot = self.classes[fuller].pop(bucket.into(), &self.slots);
+            dropped += self.slots[slot as usize].entry.frames;
+            self.release(slot);
+        }
+        counters.dropped(DropReason::QueueFull, dropped);
+        true
     }
 }
 
@@ -307,7 +308,8 @@ impl TrafficClass {
 
     /// Appends a slot to a flow. A flow that was not active becomes a new one.
     #[inline(always)]
-    fn push(&mut self, bucket: u16, slot: u32, slots: &mut [FrameSlot], quantum: i32) {
+    fn push(&mut self, bucket: u16, slot: u32, slots: &mut [FrameSlot]) {
+        let frames = slots[slot as usize].entry.frames as u32;
         let flow = &mut self.flows[usize::from(bucket)];
         if flow.frames == 0 {
             flow.head = slot;
@@ -315,18 +317,18 @@ impl TrafficClass {
             slots[flow.tail as usize].next = slot;
         }
         flow.tail = slot;
-        flow.frames += 1;
-        self.frames += 1;
+        flow.frames += frames;
+        self.frames += frames;
         if !flow.listed {
             flow.listed = true;
-            flow.deficit = quantum;
+            flow.deficit = QUANTUM;
             self.new_flows.push_back(bucket);
         }
     }
 
     /// The bucket of the flow whose turn it is (RFC 8290, section 4.2), if any has a frame.
     #[inline]
-    fn next_flow(&mut self, quantum: i32) -> Option<usize> {
+    fn next_flow(&mut self) -> Option<usize> {
         loop {
             let is_new = !self.new_flows.is_empty();
             let list = if is_new {
@@ -344,7 +346,7 @@ impl TrafficClass {
             // the old flows before it can be new again, or it could starve them.
             flow.listed = flow.deficit <= 0 || (is_new && !self.old_flows.is_empty());
             if flow.deficit <= 0 {
-                flow.deficit += quantum;
+                flow.deficit += QUANTUM;
             }
             if flow.listed {
                 self.old_flows.push_back(bucket);
@@ -358,8 +360,9 @@ impl TrafficClass {
         let flow = &mut self.flows[bucket];
         let slot = flow.head;
         flow.head = slots[slot as usize].next;
-        flow.frames -= 1;
-        self.frames -= 1;
+        let frames = slots[slot as usize].entry.frames as u32;
+        flow.frames -= frames;
+        self.frames -= frames;
         slot
     }
 }

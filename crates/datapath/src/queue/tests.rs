@@ -13,8 +13,9 @@ struct SimulatedLink {
     queue: Queue,
     counters: Counters,
     now: u64,
-    /// The number of frames offered so far, which also numbers them.
+    /// The number of offers so far, which also numbers them, and the frames in them.
     offered: u32,
+    frames_offered: u64,
     /// Whether the packets are ECN-capable.
     ecn: bool,
 }
@@ -24,6 +25,7 @@ struct SimulatedLink {
 struct Sent {
     flow: u32,
     number: u32,
+    frames: u64,
     waited: u64,
     marked: bool,
 }
@@ -31,10 +33,11 @@ struct Sent {
 impl SimulatedLink {
     fn new(capacity: usize) -> Self {
         Self {
-            queue: Queue::new(Port::Left, capacity, 1514),
+            queue: Queue::new(Port::Left, capacity),
             counters: Counters::default(),
             now: 0,
             offered: 0,
+            frames_offered: 0,
             ecn: false,
         }
     }
@@ -55,30 +58,37 @@ impl SimulatedLink {
             seat: 0,
             colour: Colour::default(),
             role,
+            frames: length.div_ceil(1600),
             length,
-            packet_length,
+            packet_length: packet.len(),
             arrived,
             queued,
         };
-        if let Some(frame) = self.queue.push(flow, entry, &self.counters) {
-            encapsulation.write(frame)[..packet.len()].copy_from_slice(&packet);
-        }
+        self.frames_offered += entry.frames as u64;
+        self.queue.push(flow, entry, &self.counters, |out| {
+            out.resize(VirtioNetHeader::LEN + encapsulation.frame_len(), 0);
+            let frame = &mut out[VirtioNetHeader::LEN..];
+            encapsulation.write(frame).copy_from_slice(&packet);
+        });
     }
 
     fn send(&mut self) -> Option<Sent> {
         self.now += MS;
         self.queue.stage(1, self.now, &self.counters);
-        let packet = FrameView::parse(self.queue.staged().next()?)
+        let packet = FrameView::parse(&self.queue.staged().next()?[VirtioNetHeader::LEN..])
             .unwrap()
             .payload();
         let mut sent = Sent {
             flow: be32(packet, 20),
             number: be32(packet, 24),
+            frames: 0,
             waited: 0,
             marked: packet[1] == 3,
         };
-        self.queue
-            .retire(1, |entry| sent.waited = self.now - entry.queued);
+        self.queue.retire(1, |entry| {
+            sent.waited = self.now - entry.queued;
+            sent.frames = entry.frames as u64;
+        });
         self.queue.trim(&self.counters);
         Some(sent)
     }
@@ -97,18 +107,21 @@ fn no_flow_is_reordered_and_every_frame_is_sent_or_counted() {
         for _ in 0..3000 {
             for _ in 0..rng.u8(..4) {
                 let flow = rng.u32(..flows);
+                let longest = if rng.u8(..8) == 0 { 65_000 } else { 1600 };
                 link.offer(
                     PacketRole::ALL[flow as usize % 2],
                     flow,
-                    rng.usize(60..1600),
+                    rng.usize(60..longest),
                 );
             }
             sent.extend(link.send());
             assert!(link.queue.len() <= capacity);
+            assert!(link.queue.allocated <= RETAINED_BYTES + MIN_SLOTS * BYTES_PER_SLOT);
         }
         sent.extend(std::iter::from_fn(|| link.send()));
         let dropped: u64 = DropReason::ALL.iter().map(|&why| link.drops(why)).sum();
-        assert_eq!(sent.len() as u64 + dropped, u64::from(link.offered));
+        let frames: u64 = sent.iter().map(|it| it.frames).sum();
+        assert_eq!(frames + dropped, link.frames_offered);
         assert!(link.queue.is_empty());
         sent.sort_by_key(|frame| frame.flow);
         assert!(sent.is_sorted_by_key(|frame| (frame.flow, frame.number)));
@@ -126,6 +139,18 @@ fn one_flow_gets_half_the_link_beside_many_of_the_other_class() {
         }
         assert!((990..=1010).contains(&share), "{share} of 2000");
     }
+}
+
+#[test]
+fn a_flow_of_bundles_gets_no_more_bytes_than_one_of_frames() {
+    let (mut link, mut frames) = (SimulatedLink::new(1024), [0; 2]);
+    for _ in 0..2000 {
+        link.offer(PacketRole::Forwarded, 0, 16_000);
+        (0..10).for_each(|_| link.offer(PacketRole::Forwarded, 1, 1600));
+        let sent = link.send().unwrap();
+        frames[sent.flow as usize] += sent.frames;
+    }
+    assert!(frames[0].abs_diff(frames[1]) <= 20, "{frames:?}");
 }
 
 #[test]

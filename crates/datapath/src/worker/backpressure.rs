@@ -1,4 +1,4 @@
-//! Backpressure from a NIC: when a worker may send to it, and how many frames at a time.
+//! Backpressure from a NIC: when a worker may send to it, and how much at a time.
 //!
 //! Frames that the kernel holds are out of reach of fair queueing and of the metrics. So the
 //! socket's send buffer is kept just large enough that the NIC does not run dry, and any backlog
@@ -8,6 +8,7 @@
 use std::io::{self, ErrorKind};
 
 use dpillar_sys::packet;
+use nix::sched::sched_getcpu;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Socket;
 
@@ -23,6 +24,15 @@ const MAX_DRAIN_TIME: u64 = 1_000_000;
 const RETRY_AFTER: u64 = 1_000_000;
 /// A frame that the qdisc refuses more often than this in a row may never go, and is dropped.
 const MAX_REFUSALS: u8 = 4;
+/// The rate of sending is measured over windows of this many nanoseconds.
+const RATE_WINDOW: u64 = 10_000_000;
+/// A bundle holds no more than the link has lately carried in this many nanoseconds, as in TCP's own
+/// sizing of what it hands to a NIC. From about 1 Gbit/s on, that is all of 64 KiB.
+const BUNDLE_TIME: u64 = 500_000;
+/// After a move to another CPU, the socket is asked this often whether its frames have left, and
+/// for this long at most. Both are in nanoseconds.
+const MOVE_POLL: u64 = 50_000;
+const MAX_MOVE_WAIT: u64 = 5_000_000;
 
 /// The sending state of one socket, and the size of its send buffer.
 pub struct Backpressure {
@@ -34,6 +44,10 @@ pub struct Backpressure {
     previous_run: usize,
     /// The number of frames sent since the last stall.
     current_run: usize,
+    /// The number of the present window of the rate, and the bytes sent in it and in the one before.
+    window: (u64, [usize; 2]),
+    /// The CPU from which frames were last sent, and when.
+    last_sent: (Option<usize>, u64),
 }
 
 /// Whether a socket may be given frames. Times are by [`crate::clock::now`].
@@ -44,7 +58,8 @@ pub enum SendState {
     BufferFull {
         since: u64,
     },
-    /// The qdisc or the NIC has refused a frame. Sending resumes at a set time.
+    /// The qdisc or the NIC has refused a frame, or earlier frames must leave first. Sending resumes
+    /// at a set time.
     BackingOff {
         until: u64,
     },
@@ -58,6 +73,8 @@ impl Backpressure {
             refusals: 0,
             previous_run: usize::MAX,
             current_run: 0,
+            window: (0, [0; 2]),
+            last_sent: (None, 0),
         };
         backpressure.resize_buffer(socket, INITIAL_BUFFER);
         backpressure
@@ -71,10 +88,41 @@ impl Backpressure {
         (self.previous_run.max(self.current_run) / 4).clamp(1, limit)
     }
 
+    /// The most bytes that a bundle is to have. On a slow link a long one would hold up other flows,
+    /// and a shaper would cut it up and take the pieces off the socket's account.
     #[inline]
-    pub fn on_sent(&mut self, frames: usize) {
+    pub fn bundle_limit(&self) -> usize {
+        let (_, [current, previous]) = self.window;
+        current.max(previous) / (RATE_WINDOW / BUNDLE_TIME) as usize
+    }
+
+    /// Holds frames back while the thread has moved to another CPU, and earlier ones are still in the
+    /// kernel. Each CPU can have its own queue of the NIC, so they could be overtaken. TCP changes
+    /// queues by the same rule.
+    #[inline]
+    pub fn keep_order(&mut self, socket: &Socket, now: u64) {
+        if self.state != SendState::Ready {
+            return;
+        }
+        let (cpu, (last_cpu, then)) = (sched_getcpu().ok(), self.last_sent);
+        if cpu != last_cpu && now - then < MAX_MOVE_WAIT && packet::has_unsent(socket) {
+            let until = now + MOVE_POLL;
+            self.state = SendState::BackingOff { until };
+        } else {
+            self.last_sent = (cpu, now);
+        }
+    }
+
+    #[inline]
+    pub fn on_sent(&mut self, frames: usize, bytes: usize, now: u64) {
         self.current_run = self.current_run.saturating_add(frames);
         self.refusals = 0;
+        let (window, (last, [current, previous])) = (now / RATE_WINDOW, self.window);
+        self.window = match window - last {
+            0 => (window, [current + bytes, previous]),
+            1 => (window, [bytes, current]),
+            _ => (window, [bytes, 0]),
+        };
     }
 
     /// Handles an error from sending. Returns whether the frame is worth trying again.

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dpillar_topology::{PerPort, Port};
 use dpillar_wire::Colour;
@@ -29,7 +29,7 @@ pub struct WorkerChannel {
 #[derive(Default)]
 pub struct DeviceUpdates {
     pub ports: PerPort<Option<PortUpdate>>,
-    pub host: Option<HostQueue>,
+    pub host: Option<Arc<HostQueue>>,
 }
 
 /// A change of the NIC that serves a port.
@@ -52,7 +52,7 @@ impl WorkerChannel {
         self.wake();
     }
 
-    pub fn update_host(&self, queue: HostQueue) {
+    pub fn update_host(&self, queue: Arc<HostQueue>) {
         self.lock().host = Some(queue);
         self.wake();
     }

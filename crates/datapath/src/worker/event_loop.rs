@@ -3,12 +3,12 @@
 //!
 //! An idle worker sleeps at once: spinning or napping first gains nothing measurable.
 
-use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::ErrorKind;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use dpillar_forwarding::DropReason;
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{PerPort, Port};
@@ -20,25 +20,30 @@ use super::port::WorkerPort;
 use super::scheduling::SchedulingPolicy;
 use crate::background::drop_in_background;
 use crate::clock::{self, TimestampConverter};
-use crate::offload;
+use crate::host::{self, HostQueue};
 use crate::pipeline::Pipeline;
 use crate::queue::Queue;
 
-/// The most batches that are read from a socket before it is closed. No ring or socket holds so
-/// many, but frames may still be arriving.
-const MAX_FINAL_BATCHES: usize = 4096;
+/// The most frames that are read from a socket before it is closed. No ring or socket holds so many,
+/// but frames may still be arriving.
+const MAX_FINAL_FRAMES: u64 = 1 << 16;
+/// The frames that are read from one socket or from the host device in one turn, give or take a
+/// bundle.
+const FRAMES_PER_TURN: u64 = MAX_BATCH as u64;
+/// The most that a worker waits for: four sockets on each port, the host device and the channel.
+const MAX_SOURCES: usize = 10;
 
 /// The state of one worker thread.
 pub struct Worker {
     pipeline: Pipeline,
     /// `None` for a port that has no NIC at present.
     ports: PerPort<Option<WorkerPort>>,
-    /// The egress queue of a port that has lost its NIC, whose memory is kept for the next NIC.
-    idle_queues: PerPort<Option<Queue>>,
     /// The capacity of each egress queue, in frames.
     queue_capacity: usize,
-    /// The queue of the host device that this worker reads.
-    host: Option<File>,
+    /// Whether this is the worker that reads the host device.
+    reads_host: bool,
+    /// The host device, while this worker reads it.
+    host: Option<Arc<HostQueue>>,
     /// Holds one read from the host device.
     host_buffer: Vec<u8>,
     /// `None` if delays are not measured.
@@ -46,20 +51,32 @@ pub struct Worker {
     channel: Arc<WorkerChannel>,
 }
 
+/// Something that a worker waits for.
+#[derive(Clone, Copy)]
+enum Source {
+    /// Frames on one of a port's receivers.
+    Frames(Port, usize),
+    /// Room in a port's send buffer.
+    Room(Port),
+    Host,
+    Updates,
+}
+
 impl Worker {
     pub fn new(
         pipeline: Pipeline,
         channel: Arc<WorkerChannel>,
         queue_capacity: usize,
+        reads_host: bool,
         timed: bool,
     ) -> Self {
         Self {
             pipeline,
             ports: [None, None],
-            idle_queues: [None, None],
             queue_capacity,
+            reads_host,
             host: None,
-            host_buffer: vec![0; offload::MAX_BYTES],
+            host_buffer: vec![0; host::MAX_READ],
             timestamps: timed.then(TimestampConverter::default),
             channel,
         }
@@ -69,139 +86,160 @@ impl Worker {
     pub fn run(mut self) -> ! {
         let mut scheduling = SchedulingPolicy::for_this_thread();
         loop {
-            let [left, right, host, channel] = self.wait();
+            let ready = self.wait();
             self.pipeline.counters.turns.add(1);
             self.pipeline.now = clock::now();
             self.pipeline.colour = self.channel.colour();
             scheduling.adapt(self.pipeline.now, &self.pipeline.counters);
             self.pipeline.resume();
-            self.handle_port_events(Port::Left, left);
-            self.handle_port_events(Port::Right, right);
-            if !host.is_empty() {
-                self.read_host();
+            for port in Port::BOTH {
+                self.resume_sending(port, false);
+            }
+            for (source, events) in ready {
+                match source {
+                    Source::Room(port) => self.resume_sending(port, true),
+                    Source::Frames(port, receiver) => {
+                        self.receive(port, receiver, events, FRAMES_PER_TURN);
+                    }
+                    Source::Host => self.read_host(),
+                    Source::Updates => self.apply_updates(),
+                }
             }
             self.flush_queues();
-            if !channel.is_empty() {
-                self.apply_updates();
-            }
         }
     }
 
     /// Sleeps until there is something to read, a stalled port can send again, or the channel is
-    /// signalled, and no longer than the pipeline's waiting packets allow. Returns the events of
-    /// the left port, the right port, the host device and the channel.
+    /// signalled, and no longer than the pipeline's waiting packets allow. Returns what is ready.
+    /// Updates come last, since they can close sockets.
     ///
     /// It uses poll and not epoll, because poll costs the kernel nothing when it queues a frame for
     /// a worker that is busy.
-    fn wait(&self) -> [PollFlags; 4] {
-        let deadline = self.pipeline.deadline();
-        let mut timeout = deadline.map(|at| at.saturating_sub(clock::now()));
-        let wakeup = self.channel.wakeup_fd();
-        // An absent device keeps its place in the array, with an entry that asks for no event.
-        let placeholder = || PollFd::new(wakeup, PollFlags::empty());
-        let [left, right] = self.ports.each_ref().map(|worker_port| {
-            let Some(worker_port) = worker_port else {
-                return placeholder();
+    fn wait(&self) -> ArrayVec<(Source, PollFlags), MAX_SOURCES> {
+        let mut deadline = self.pipeline.deadline();
+        let mut sources = ArrayVec::<_, MAX_SOURCES>::new();
+        let mut fds = ArrayVec::<_, MAX_SOURCES>::new();
+        let mut watch = |source, fd, events| {
+            sources.push(source);
+            fds.push(PollFd::new(fd, events));
+        };
+        for (port, worker_port) in Port::BOTH.into_iter().zip(&self.ports) {
+            let Some(WorkerPort {
+                channel,
+                backpressure,
+                ..
+            }) = worker_port
+            else {
+                continue;
             };
-            let mut interest = PollFlags::POLLIN;
-            match worker_port.backpressure.state {
+            match backpressure.state {
                 SendState::Ready => {}
-                SendState::BufferFull { .. } => interest |= PollFlags::POLLOUT,
+                SendState::BufferFull { .. } => {
+                    watch(
+                        Source::Room(port),
+                        channel.sender.socket().as_fd(),
+                        PollFlags::POLLOUT,
+                    );
+                }
                 SendState::BackingOff { until } => {
-                    let remaining = until.saturating_sub(clock::now());
-                    timeout = Some(timeout.map_or(remaining, |other| other.min(remaining)));
+                    deadline = Some(deadline.map_or(until, |other| other.min(until)));
                 }
             }
-            PollFd::new(worker_port.backend.socket().as_fd(), interest)
-        });
-        let host = match &self.host {
-            Some(file) => PollFd::new(file.as_fd(), PollFlags::POLLIN),
-            None => placeholder(),
-        };
-        let mut fds = [left, right, host, PollFd::new(wakeup, PollFlags::POLLIN)];
-        let timeout = timeout.map(|nanoseconds| Duration::from_nanos(nanoseconds).into());
+            for (number, receiver) in channel.receivers.iter().enumerate() {
+                watch(
+                    Source::Frames(port, number),
+                    receiver.socket().as_fd(),
+                    PollFlags::POLLIN,
+                );
+            }
+        }
+        if let Some(host) = &self.host {
+            watch(Source::Host, host.file.as_fd(), PollFlags::POLLIN);
+        }
+        watch(Source::Updates, self.channel.wakeup_fd(), PollFlags::POLLIN);
+        let timeout = deadline.map(|at| Duration::from_nanos(at.saturating_sub(clock::now())));
         // An interrupted wait reports nothing, and the next turn waits again.
-        let _ = ppoll(&mut fds, timeout, None);
-        fds.map(|fd| fd.revents().unwrap_or(PollFlags::empty()))
+        let _ = ppoll(&mut fds, timeout.map(Into::into), None);
+        let events = fds
+            .iter()
+            .map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
+        let all = sources.into_iter().zip(events);
+        all.filter(|(_, events)| !events.is_empty()).collect()
     }
 
-    /// Lets a stalled port send again if it can, and reads up to [`MAX_BATCH`] frames from it.
-    fn handle_port_events(&mut self, port: Port, events: PollFlags) {
-        let Some(worker_port) = &mut self.ports[port] else {
-            return;
-        };
-        let socket = worker_port.backend.socket();
-        if events.contains(PollFlags::POLLERR) {
-            // The NIC went down. Until the socket's error is read, every wait ends at once.
-            let _ = socket.take_error();
-        }
-        let writable = events.contains(PollFlags::POLLOUT);
-        worker_port
-            .backpressure
-            .try_resume(socket, writable, self.pipeline.now);
-        if events.contains(PollFlags::POLLIN) {
-            let batches = MAX_BATCH / worker_port.backend.batch_size();
-            self.receive_batches(port, batches);
+    /// Lets a stalled port send again if it can.
+    #[inline]
+    fn resume_sending(&mut self, port: Port, has_room: bool) {
+        if let Some(WorkerPort {
+            channel,
+            backpressure,
+            ..
+        }) = &mut self.ports[port]
+        {
+            backpressure.try_resume(channel.sender.socket(), has_room, self.pipeline.now);
         }
     }
 
-    /// Forwards or delivers batches of frames from a port until none is left, or `limit` have been
-    /// handled.
-    fn receive_batches(&mut self, port: Port, limit: usize) {
-        for _ in 0..limit {
-            let Some(worker_port) = &mut self.ports[port] else {
-                return;
-            };
+    /// Forwards or delivers batches of frames from one of a port's receivers, until none is left or
+    /// `limit` frames have been handled.
+    fn receive(&mut self, port: Port, receiver: usize, events: PollFlags, limit: u64) {
+        let received = |pipeline: &Pipeline| pipeline.counters.ports[port].received.packets.get();
+        let enough = received(&self.pipeline) + limit;
+        while let Some(worker_port) = &mut self.ports[port]
+            && received(&self.pipeline) < enough
+        {
+            let receiver = &mut worker_port.channel.receivers[receiver];
+            if events.contains(PollFlags::POLLERR) {
+                // The NIC went down. Until the socket's error is read, every wait ends at once.
+                let _ = receiver.socket().take_error();
+            }
             let now = clock::now();
             self.pipeline.now = now;
             if let Some(timestamps) = &mut self.timestamps {
                 timestamps.synchronise(now);
             }
-            let more_may_wait = worker_port.backend.receive(&mut |frame, timestamp| {
-                let arrived = match (&self.timestamps, timestamp) {
+            let count = receiver.receive(&mut |frame| {
+                let arrived = match (&self.timestamps, frame.timestamp) {
                     (Some(timestamps), Some(timestamp)) => timestamps.to_monotonic(timestamp, now),
                     _ => now,
                 };
                 self.pipeline.receive(port, frame, arrived);
             });
-            self.flush_queues();
-            self.pipeline.delivery.flush();
-            if !more_may_wait {
+            if count == 0 {
                 return;
             }
+            self.flush_queues();
         }
     }
 
-    /// Reads from the host device until it is empty or has given [`MAX_BATCH`] packets, and sends
-    /// whenever there are enough for a back end's batch.
+    /// Reads from the host device until it is empty or has given a turn's frames, and sends whenever
+    /// there are enough for a batch, or a bundle.
     fn read_host(&mut self) {
         let connected = self.ports.iter().flatten();
-        let batch_sizes = connected.map(|worker_port| worker_port.backend.batch_size());
+        let batch_sizes = connected.map(|worker_port| worker_port.channel.sender.batch_size());
         let batch_size = batch_sizes.min().unwrap_or(MAX_BATCH);
         let mut taken = 0;
         let mut unsent = 0;
-        while taken < MAX_BATCH
-            && let Some(host) = &mut self.host
+        while taken < FRAMES_PER_TURN as usize
+            && let Some(host) = &self.host
         {
-            match host.read(&mut self.host_buffer) {
-                Ok(length) => {
-                    if unsent == 0 {
-                        self.pipeline.now = clock::now();
-                    }
-                    let packets = self.pipeline.originate(&self.host_buffer[..length]);
-                    taken += packets;
-                    unsent += packets;
-                }
+            let read = match host.read(&mut self.host_buffer) {
+                Ok(read) => read,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The device was deleted. A queue of its replacement will come by the channel.
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
-                    drop_in_background(self.host.take())
+                    return drop_in_background(self.host.take());
                 }
-                // The kernel has dropped a packet that an offload header could not describe. An
-                // empty read counts it as malformed.
-                Err(_) => taken += self.pipeline.originate(&[]),
+                // The kernel has dropped a packet that an offload header could not describe.
+                Err(_) => None,
+            };
+            if unsent == 0 {
+                self.pipeline.now = clock::now();
             }
-            if unsent >= batch_size {
+            let packets = self.pipeline.originate(read);
+            taken += packets;
+            unsent += packets;
+            if unsent >= batch_size || packets > 1 {
                 self.flush_queues();
                 unsent = 0;
             }
@@ -221,8 +259,9 @@ impl Worker {
     fn apply_updates(&mut self) {
         let updates = self.channel.take_updates();
         if let Some(queue) = updates.host {
-            drop_in_background(self.host.replace(queue.reader));
-            drop_in_background(self.pipeline.delivery.connect(queue.writer, queue.merging));
+            let reader = self.reads_host.then(|| queue.clone());
+            drop_in_background(std::mem::replace(&mut self.host, reader));
+            drop_in_background(self.pipeline.delivery.host.replace(queue));
         }
         for (port, update) in Port::BOTH.into_iter().zip(updates.ports) {
             if let Some(update) = update {
@@ -234,10 +273,7 @@ impl Worker {
     fn update_port(&mut self, port: Port, update: PortUpdate) {
         self.close_port(port);
         if let PortUpdate::Connect(worker_port) = update {
-            let idle_queue = self.idle_queues[port].take();
-            let mut queue = idle_queue.unwrap_or_else(|| Queue::new(port, self.queue_capacity, 0));
-            queue.set_longest_frame(worker_port.longest_frame);
-            self.pipeline.queues[port] = Some(queue);
+            self.pipeline.queues[port] = Some(Queue::new(port, self.queue_capacity));
             self.ports[port] = Some(worker_port);
         }
         let port_counters = &self.pipeline.counters.ports[port];
@@ -245,16 +281,19 @@ impl Worker {
         port_counters.transit_depth.set(0);
     }
 
-    /// Handles the frames that a port has already received, closes its back end, and drops the
-    /// frames that were still to be sent there.
+    /// Handles the frames that a port has already received, closes its sockets, and drops the frames
+    /// that were still to be sent there.
     fn close_port(&mut self, port: Port) {
-        self.receive_batches(port, MAX_FINAL_BATCHES);
+        let receivers = self.ports[port]
+            .as_ref()
+            .map(|it| it.channel.receivers.len());
+        for receiver in 0..receivers.unwrap_or(0) {
+            self.receive(port, receiver, PollFlags::POLLIN, MAX_FINAL_FRAMES);
+        }
         drop_in_background(self.ports[port].take());
-        if let Some(mut queue) = self.pipeline.queues[port].take() {
-            self.pipeline
-                .counters
-                .dropped(DropReason::SendFailed, queue.clear());
-            self.idle_queues[port] = Some(queue);
+        if let Some(queue) = self.pipeline.queues[port].take() {
+            let counters = &self.pipeline.counters;
+            counters.dropped(DropReason::SendFailed, queue.len());
         }
     }
 }

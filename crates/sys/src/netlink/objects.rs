@@ -21,6 +21,8 @@ const IFA_PROTO: u16 = 11;
 const IFA_F_NOPREFIXROUTE: u32 = 0x200;
 /// From `linux/if_link.h`.
 const IFLA_BRPORT_LOCKED: u16 = 39;
+const IFLA_GRO_MAX_SIZE: u16 = 58;
+const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
 /// From `linux/rtnetlink.h`.
 const RTA_VIA: u16 = 18;
@@ -39,6 +41,8 @@ pub struct Device {
     pub mac: Option<Mac>,
     pub mtu: u32,
     pub txqueuelen: u32,
+    /// The longest packet that GRO may make, of either IP version. 0 if the kernel does not say.
+    pub gro_max_size: u32,
     pub group: u32,
     /// The device is administratively up.
     pub up: bool,
@@ -165,6 +169,9 @@ impl Device {
                 }
                 libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
                 libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
+                IFLA_GRO_MAX_SIZE | IFLA_GRO_IPV4_MAX_SIZE => {
+                    device.gro_max_size = device.gro_max_size.max(word(value, 0).unwrap_or(0));
+                }
                 libc::IFLA_GROUP => device.group = word(value, 0).unwrap_or(0),
                 libc::IFLA_CARRIER_CHANGES => device.carrier_changes = word(value, 0),
                 libc::IFLA_LINK => device.link = word(value, 0).filter(|&index| index != 0),

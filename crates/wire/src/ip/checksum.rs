@@ -22,9 +22,19 @@ pub fn sum(bytes: &[u8]) -> u64 {
     whole.wrapping_sub(upper << 32) + upper + tail.sum::<u64>()
 }
 
-/// Folds a [`sum`] to 16 bits. The checksum is the complement of that, ready for [`put16`](super::put16).
+/// Folds a [`sum`] to 16 bits.
 #[inline]
 pub fn fold(sum: u64) -> u16 {
     let fold = |sum: u64| (sum & 0xffff) + (sum >> 16);
     u16::from_be(fold(fold(fold((sum & 0xffff_ffff) + (sum >> 32)))) as u16)
+}
+
+/// The checksum for a [`sum`]. In UDP a zero would mean "no checksum", so it is sent as 0xffff, the
+/// other zero of ones' complement.
+#[inline]
+pub fn checksum(sum: u64) -> u16 {
+    match !fold(sum) {
+        0 => 0xffff,
+        checksum => checksum,
+    }
 }

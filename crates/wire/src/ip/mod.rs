@@ -20,10 +20,10 @@ mod tests;
 pub mod transport;
 mod words;
 
-pub use checksum::{fold, sum};
+pub use checksum::{checksum, fold, sum};
 pub use icmp::IcmpError;
 pub use packet::{
     ICMP, ICMPV6, IPV4_HEADER_LEN, IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, IPV6_HOP_OPTIONS,
-    IPV6_MIN_MTU, MAX_PACKET_LEN, Packet, SCTP, TCP, UDP, mark_congestion, write_header,
+    IPV6_MIN_MTU, MAX_PACKET_LEN, Packet, SCTP, TCP, UDP, mark_congestion, renumber, write_header,
 };
 pub use words::{be16, be32, put16};

@@ -199,6 +199,12 @@ impl<'a> Packet<'a> {
         self
     }
 
+    /// Whether the checksum of a whole TCP segment or UDP datagram is right.
+    pub fn has_valid_checksum(&self) -> bool {
+        let transport = self.transport();
+        fold(self.pseudo_sum(transport.len()) + sum(transport)) == u16::MAX
+    }
+
     /// The [`sum`] of the pseudo-header that the checksums of TCP, UDP and ICMPv6 cover.
     #[inline]
     pub fn pseudo_sum(&self, transport_len: usize) -> u64 {
@@ -227,6 +233,16 @@ pub fn write_header(out: &mut [u8], from: IpAddr, to: IpAddr, protocol: u8) -> O
     }
     set_length(out, out.len());
     Some(())
+}
+
+/// Turns the IP header of a packet's first segment into that of segment `number`, of this length.
+#[inline]
+pub fn renumber(header: &mut [u8], number: usize, packet_len: usize) {
+    if header[0] >> 4 == 4 {
+        let id = be16(header, IPV4_ID_AT).wrapping_add(number as u16);
+        put16(header, IPV4_ID_AT, id);
+    }
+    set_length(header, packet_len);
 }
 
 /// Sets the packet's length in a complete IP header, and recomputes IPv4's header checksum.

@@ -1,6 +1,6 @@
-//! The headers of TCP and UDP, as far as segmenting a packet or merging segments changes them.
+//! The headers of TCP and UDP, as far as segmenting a packet changes them.
 
-use super::packet::{IPV4_ID_AT, set_length};
+use super::packet::renumber;
 use super::words::{be16, be32, put16};
 
 // The lengths of headers without options, and the offsets of fields within them.
@@ -17,7 +17,6 @@ const TCP_CHECKSUM_AT: usize = 16;
 pub const FIN: u8 = 0x01;
 pub const PSH: u8 = 0x08;
 pub const ACK: u8 = 0x10;
-pub const ECE: u8 = 0x40;
 pub const CWR: u8 = 0x80;
 
 /// Where the transport header and the payload begin in a TCP or UDP packet.
@@ -92,11 +91,7 @@ impl HeaderLayout {
         offset: usize,
         length: usize,
     ) {
-        if headers[0] >> 4 == 4 {
-            let id = be16(headers, IPV4_ID_AT).wrapping_add(number as u16);
-            put16(headers, IPV4_ID_AT, id);
-        }
-        set_length(headers, self.payload_at + length);
+        renumber(headers, number, self.payload_at + length);
         if self.tcp {
             let at = self.transport_at + TCP_SEQUENCE_AT;
             let sequence = be32(headers, at).wrapping_add(offset as u32);

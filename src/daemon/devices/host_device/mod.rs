@@ -15,8 +15,7 @@ use std::io;
 
 pub use addresses::HostAddresses;
 use anyhow::{Context as _, Result};
-use dpillar_datapath::host;
-use dpillar_datapath::offload::MergeMode;
+use dpillar_datapath::host::{self, HostKind};
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::PacketRole;
 use dpillar_sys::netlink::Device;
@@ -143,9 +142,9 @@ impl HostDevice {
         let netlink = &context.netlink;
         let name = &config.host_device;
         let wants_offloads = config.datapath.wants_offloads();
-        let queues = host::open(name, config.datapath.worker_count(), wants_offloads);
-        let queues = queues.map_err(|error| tun::explain(error, name))?;
-        self.offloads = queues.iter().all(|queue| queue.merging != MergeMode::Off);
+        let opened = host::open(name, HostKind::Tun, wants_offloads);
+        let opened = opened.map_err(|error| tun::explain(error, name))?;
+        self.offloads = opened.offloads;
         if wants_offloads && !self.offloads && !self.warned_of_offloads {
             self.warned_of_offloads = true;
             warn!("the kernel refuses offloads on {name}: TCP will be slower");
@@ -153,8 +152,8 @@ impl HostDevice {
         let device = netlink.device(name)?;
         let device = device.with_context(|| format!("{name} was removed as it was made"))?;
         link::prepare(netlink, device.index)?;
-        let queue = queues[0].reader.try_clone()?;
-        context.datapath.connect_host(queues);
+        let queue = opened.file.try_clone()?;
+        context.datapath.connect_host(opened);
         if std::mem::replace(&mut self.has_existed, true) {
             self.log_repair(format!("{name} was removed, and has been made again"));
         }

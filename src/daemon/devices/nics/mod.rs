@@ -14,9 +14,9 @@ use anyhow::Result;
 pub use carrier::CarrierPoll;
 use dpillar_config::IoBackend;
 use dpillar_datapath::drop_in_background;
-use dpillar_datapath::nic::{Backend, Backends, Binding, ControlChannels};
+use dpillar_datapath::nic::{Binding, ControlChannels, DataChannel};
 use dpillar_forwarding::DropReason;
-use dpillar_protocol::Nic;
+use dpillar_protocol::{FoldObstacle, Nic};
 use dpillar_sys::netlink::Device;
 use dpillar_sys::{ethtool, packet};
 use dpillar_topology::{PerPort, Port};
@@ -27,6 +27,9 @@ use wanted::{NicChange, PortState};
 
 use super::context::DevicesContext;
 use crate::daemon::control::{Command, ControlMessage};
+
+/// The longest packet that GRO makes, unless BIG TCP is turned on.
+const LONGEST_MERGED: u32 = 1 << 16;
 
 /// The NICs of both ports.
 pub struct Nics {
@@ -45,6 +48,8 @@ struct PortNic {
     binding: Option<Binding>,
     /// Duplicates of the sockets that the other threads use, for reading their statistics.
     sockets: Vec<Socket>,
+    /// Whether those sockets can carry bundles of UDP.
+    has_udp_offload: bool,
 }
 
 impl Nics {
@@ -188,8 +193,24 @@ impl PortNic {
         Some(Nic {
             mac: device.mac?,
             mtu: self.binding?.mtu,
-            fold_obstacle: None,
+            fold_obstacle: self
+                .binding?
+                .fabric_address
+                .and_then(|_| self.fold_obstacle(device)),
         })
+    }
+
+    /// Readies the NIC for folded frames. Returns what keeps it from taking them, if anything does.
+    fn fold_obstacle(&self, device: &Device) -> Option<FoldObstacle> {
+        if !self.has_udp_offload {
+            Some(FoldObstacle::OldKernel)
+        } else if device.gro_max_size > LONGEST_MERGED {
+            Some(FoldObstacle::BigTcp)
+        } else if !ethtool::turn_lro_off(device.name()) {
+            Some(FoldObstacle::Lro)
+        } else {
+            None
+        }
     }
 
     /// Replaces the port's sockets in the workers and in the control thread, or closes them if
@@ -206,13 +227,15 @@ impl PortNic {
         let mut fresh = Vec::new();
         if let Some(binding) = wanted {
             let (control, backends) = open(binding, io, context.config.datapath.worker_count())?;
-            let sockets = backends.iter().map(|backend| backend.socket());
-            let sockets = sockets
-                .chain([control.news.socket(), control.routine.socket()])
-                .map(Socket::try_clone);
-            fresh = sockets.collect::<io::Result<_>>()?;
+            let receivers = backends.iter().flat_map(|it| &it.receivers);
+            let data = receivers.map(|receiver| receiver.socket());
+            let sockets = data
+                .chain(control.urgent_sockets())
+                .chain([&control.routine.socket]);
+            fresh = sockets.map(Socket::try_clone).collect::<io::Result<_>>()?;
+            self.has_udp_offload = control.proofs.as_ref().is_some_and(|it| it.has_udp_offload);
             binding.switch_over(&self.sockets, &backends)?;
-            context.datapath.connect(port, binding, backends);
+            context.datapath.connect(port, backends);
             channel = Some(control);
         } else {
             context.datapath.disconnect(port);
@@ -247,7 +270,7 @@ fn open(
     binding: Binding,
     io: &mut IoBackend,
     workers: usize,
-) -> Result<(ControlChannels, Backends)> {
+) -> Result<(ControlChannels, Vec<DataChannel>)> {
     let control = binding.open_control()?;
     match binding.open_data(*io, workers) {
         Ok(backends) => Ok((control, backends)),

@@ -5,6 +5,7 @@ use dpillar_config::{Config, NicSelector};
 use dpillar_datapath::nic::Binding;
 use dpillar_sys::netlink::Device;
 use dpillar_topology::{PerPort, Port};
+use dpillar_wire::fold::FabricAddress;
 use dpillar_wire::ip::IPV6_MIN_MTU;
 use dpillar_wire::mtu::ip_mtu;
 
@@ -78,6 +79,10 @@ pub fn binding(config: &Config, port: Port, found: &FoundNics) -> Result<Binding
             index: device.index,
             mtu: device.mtu.min(*MTU_RANGE.end()) as u16,
             ethertype: config.ethertype,
+            fabric_address: device
+                .mac
+                .filter(|_| config.datapath.fold)
+                .map(|mac| FabricAddress::of(mac, config.ethertype)),
         });
     })
 }

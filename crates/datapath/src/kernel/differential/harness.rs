@@ -14,8 +14,10 @@ use dpillar_wire::ip::{Packet, TCP};
 use dpillar_wire::{FrameView, ethernet};
 
 use super::samples::{LONGEST_FRAME, Scene};
+use crate::host::{HostKind, HostQueue};
 use crate::kernel::{Hook, Programs, Steering, Wiring};
-use crate::offload::{MergeMode, VirtioNetHeader};
+use crate::nic::Received;
+use crate::offload::VirtioNetHeader;
 use crate::pipeline::Pipeline;
 use crate::queue::Queue;
 
@@ -89,11 +91,14 @@ impl Harness {
         let fibs = Arc::new(ArcSwap::new(fib));
         let detours = Some(steering.detours.clone());
         let mut pipeline = Pipeline::new(fibs.clone(), false, detours);
-        pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64, LONGEST_FRAME)));
+        pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 64)));
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();
-        let device = OwnedFd::from(device).into();
-        pipeline.delivery.connect(device, MergeMode::Off);
+        pipeline.delivery.host = Some(Arc::new(HostQueue {
+            file: OwnedFd::from(device).into(),
+            kind: HostKind::Tun,
+            offloads: true,
+        }));
         let counter_set = |threads, kernel| CounterSet {
             threads,
             kernel,
@@ -128,10 +133,13 @@ impl Harness {
             drops(&self.worker_counters),
         );
         match input {
-            Input::Frame(port, frame) => self.pipeline.receive(*port, frame, 0),
+            Input::Frame(port, frame) => {
+                let bytes = [&[0; VirtioNetHeader::LEN], &frame[..]].concat();
+                self.pipeline.receive(*port, Received::plain(&bytes), 0)
+            }
             Input::FromHost(packet) => {
                 self.pipeline
-                    .originate(&[&[0; VirtioNetHeader::LEN], &packet[..]].concat());
+                    .originate(Some((VirtioNetHeader::default(), packet)));
             }
         }
         while let Some(deadline) = self.pipeline.deadline() {
@@ -245,7 +253,8 @@ impl Harness {
     fn take_sent(&mut self, input: &Input) -> Option<Fate> {
         let mut queues = self.pipeline.queues.iter_mut().flatten();
         if let Some(queue) = queues.find(|queue| queue.len() > 1) {
-            queue.clear();
+            queue.stage(usize::MAX, 0, &self.worker_counters.threads[0]);
+            queue.retire(queue.len(), |_| ());
             return Some(Fate::Fragmented);
         }
         let (counters, mut sent) = (&self.worker_counters.threads[0], None);
@@ -254,7 +263,11 @@ impl Harness {
             .zip(self.pipeline.queues.iter_mut().flatten())
         {
             queue.stage(1, 0, counters);
-            let Some(frame) = queue.staged().next().map(<[u8]>::to_vec) else {
+            let Some(frame) = queue
+                .staged()
+                .next()
+                .map(|it| it[VirtioNetHeader::LEN..].to_vec())
+            else {
                 continue;
             };
             queue.retire(1, |entry| {
@@ -271,10 +284,11 @@ impl Harness {
     }
 
     fn take_delivered(&mut self) -> Option<Fate> {
-        self.pipeline.delivery.flush();
         let mut buffer = vec![0; 2 * LONGEST_FRAME];
         let length = self.host.recv(&mut buffer).ok()?;
-        Some(Fate::Delivered(buffer[VirtioNetHeader::LEN..length].into()))
+        Some(Fate::Delivered(
+            buffer[crate::host::OFFLOAD_LEN..length].into(),
+        ))
     }
 }
 
