@@ -3,13 +3,13 @@
 use std::fs;
 
 use dpillar_config::KernelMode;
+use dpillar_lab::Lab;
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar_lab::{Lab, wiring};
 use dpillar_routing::{Router, Routing};
 use dpillar_testing::capture::Capture;
 use dpillar_testing::{KeepRunning, Pace, all_logs, eventually, everyone, healthy, meanwhile, sh};
-use dpillar_topology::{Port, Server};
-use dpillar_wire::{Header, ethernet};
+use dpillar_topology::Server;
+use dpillar_wire::FlowHasher;
 use serde_json::Value;
 
 use crate::binary::Binary;
@@ -115,15 +115,12 @@ fn stream_through(lab: &Lab, middle: Server, ipv6: bool) -> UdpStream {
 
 /// Waits until the switches have seen a frame of each stream come from one of this server's NICs.
 fn await_transit(lab: &Lab, server: Server, streams: &[UdpStream]) {
-    let nics = Port::BOTH.map(|port| wiring::mac(server, port).octets());
     let mut unseen: Vec<_> = streams.iter().map(|stream| stream.flow).collect();
     let capture = Capture::start(lab);
     eventually("the streams to pass through the server", || {
-        for frame in capture.frames() {
-            if nics.iter().any(|mac| frame[6..12] == *mac) {
-                let (header, _) = Header::parse(&frame[ethernet::LEN..]).unwrap();
-                unseen.retain(|&flow| flow != header.flow);
-            }
+        for frame in capture.data().iter().filter(|it| it.from.0 == server) {
+            let seen = FlowHasher::default().hash(&frame.packet());
+            unseen.retain(|&flow| flow != seen);
         }
         unseen.is_empty()
     });

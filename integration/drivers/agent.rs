@@ -42,18 +42,10 @@ pub enum AgentRequest {
     Kill,
     /// Answers with the daemon's status.
     Status,
-    /// Answers with a [`WorkerIo`] for each of the daemon's workers.
+    /// Answers with the bytes that each of the daemon's workers has written to `dp0`.
     Workers,
     /// Answers once the driver says that this NIC has no carrier.
     AwaitCarrierLoss { nic: String },
-}
-
-/// The bytes that the kernel has seen one thread pass to `read` and `write`. A worker uses those
-/// calls on `dp0`, and other calls on the NICs.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct WorkerIo {
-    pub read: u64,
-    pub written: u64,
 }
 
 #[derive(Default)]
@@ -128,7 +120,7 @@ impl Agent {
         Ok(())
     }
 
-    fn workers(&self) -> Result<Vec<WorkerIo>> {
+    fn workers(&self) -> Result<Vec<u64>> {
         let daemon = self.daemon.as_ref().context("no daemon is running")?;
         let mut workers = Vec::new();
         for thread in fs::read_dir(format!("/proc/{}/task", daemon.id()))? {
@@ -137,10 +129,7 @@ impl Agent {
             let name = fs::read_to_string(thread.join("comm")).unwrap_or_default();
             if name.starts_with("worker-") {
                 let io = fs::read_to_string(thread.join("io"))?;
-                workers.push(WorkerIo {
-                    read: field(&io, "rchar"),
-                    written: field(&io, "wchar"),
-                });
+                workers.push(field(&io, "wchar"));
             }
         }
         Ok(workers)

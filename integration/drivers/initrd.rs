@@ -48,6 +48,7 @@ pub fn build(directory: &Path) -> PathBuf {
     add_program(&root, dpillar_binary().as_ref(), agent::DAEMON);
     // Busybox's own tc knows nothing of BPF.
     add_program(&root, "/sbin/tc".as_ref(), "/host/tc");
+    add_program(&root, "/sbin/ethtool".as_ref(), "/host/ethtool");
     let init = root.join("init");
     fs::write(&init, INIT).unwrap();
     fs::set_permissions(&init, fs::Permissions::from_mode(0o755)).unwrap();

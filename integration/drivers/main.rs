@@ -7,6 +7,7 @@ mod driver;
 mod exchange;
 mod filters;
 mod initrd;
+mod offloads;
 mod qemu;
 mod rig;
 mod traffic;
@@ -98,6 +99,12 @@ fn test_every_mode(driver: Driver) {
             test_mode(&mut rig, mode);
         }
     }
+    if driver == Driver::VirtioNet {
+        rig.set_mtu(STANDARD_MTU);
+        for mode in [Mode::RING, Mode::TC] {
+            offloads::assert_control_frames_pass_a_flood(&mut rig, mode);
+        }
+    }
     filters::assert_filters_are_kept_right(&mut rig);
     rig.assert_kernel_log_is_clean();
 }
@@ -120,6 +127,10 @@ fn test_mode(rig: &mut Rig, mode: Mode) {
         }
     }
     traffic::assert_carries(rig);
+    offloads::assert_offloads_are_on(rig);
+    if mtu == STANDARD_MTU && [Mode::RING, Mode::TC].contains(&mode) {
+        offloads::assert_the_nic_segments(rig);
+    }
     rig.stop();
     filters::assert_none_is_left(rig);
 }

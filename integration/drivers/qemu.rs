@@ -182,8 +182,14 @@ fn add_computer(command: &mut Command, directory: &Path) {
 
 fn add_nic(command: &mut Command, driver: Driver, server: Server, port: Port) {
     let (tap, queues) = (tap_name(port), driver.tap_queues());
+    // Without offload headers on its tap, an emulated NIC segments and checksums by itself.
+    let headers = if driver == Driver::VirtioNet {
+        "on"
+    } else {
+        "off"
+    };
     command.arg("-netdev").arg(format!(
-        "tap,id={tap},ifname={tap},queues={queues},script=no,downscript=no"
+        "tap,id={tap},ifname={tap},queues={queues},vnet_hdr={headers},script=no,downscript=no"
     ));
     // Each NIC has a PCIe slot to itself, since two igb on one bus would claim the same addresses.
     let slot = format!("pcie-root-port,id=slot-{port},slot={}", port.index());

@@ -8,7 +8,7 @@ use dpillar_metrics::Packets;
 use dpillar_topology::Server;
 use serde_json::Value;
 
-use crate::agent::{AgentRequest, WorkerIo};
+use crate::agent::AgentRequest;
 use crate::exchange;
 use crate::rig::{GUEST, LEFT, RIGHT, Rig};
 use dpillar_testing::eventually;
@@ -44,25 +44,22 @@ pub fn assert_carries(rig: &mut Rig) {
     assert_only_xdp_bypasses_the_qdiscs(rig);
 }
 
-/// Each worker takes some flows from each NIC, and some from `dp0`.
+/// Each worker takes some connections from each NIC.
 pub fn assert_workers_share_flows(rig: &mut Rig) {
-    for neighbor in [LEFT, RIGHT] {
-        let pair = Pair::new(neighbor, GUEST, false);
-        let length = pair.longest_datagram(rig);
-        let before: Vec<WorkerIo> = rig.guest.ask(&AgentRequest::Workers).unwrap();
+    const LENGTH: usize = 1000;
+    for (neighbor, ipv6) in [(LEFT, false), (RIGHT, true)] {
+        let pair = Pair::new(neighbor, GUEST, ipv6);
+        let before: Vec<u64> = rig.guest.ask(&AgentRequest::Workers).unwrap();
         for _ in 0..FLOWS {
-            pair.run(rig, |to| exchange::over_udp(to, length, 1));
+            pair.run(rig, |to| exchange::over_tcp(to, LENGTH));
         }
-        let after: Vec<WorkerIo> = rig.guest.ask(&AgentRequest::Workers).unwrap();
+        let after: Vec<u64> = rig.guest.ask(&AgentRequest::Workers).unwrap();
         assert_eq!(after.len(), rig.status().workers);
-        for (old, new) in before.iter().zip(&after) {
-            let delivered = (new.written - old.written) / length as u64;
-            let originated = (new.read - old.read) / length as u64;
-            assert!(
-                delivered > 0 && originated > 0,
-                "a worker delivered {delivered} and originated {originated} of {FLOWS} datagrams"
-            );
-        }
+        let each_delivered = before
+            .iter()
+            .zip(&after)
+            .all(|(old, new)| new - old > LENGTH as u64);
+        assert!(each_delivered, "from {before:?} to {after:?} bytes");
     }
 }
 

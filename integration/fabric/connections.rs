@@ -6,14 +6,11 @@ use std::process::Command;
 
 use dpillar_config::StaticRoute;
 use dpillar_lab::faults::{FailureMode, LabPart};
-use dpillar_lab::wiring::mac;
 use dpillar_lab::{Lab, WAIT_TIMEOUT, wait_for};
 use dpillar_topology::{Port, Server};
-use dpillar_wire::ip::Packet;
-use dpillar_wire::{Header, ethernet};
 use socket2::{Domain, Socket, Type};
 
-use dpillar_testing::capture::Capture;
+use dpillar_testing::capture::{Capture, DataFrame};
 use dpillar_testing::*;
 
 dpillar_testing::on_both_paths!(traceroute_shows_the_cables_that_a_connection_crosses);
@@ -156,7 +153,7 @@ impl Rig {
         let accept = || Ok(self.services[&holder].0.accept().ok());
         let _accepted = wait_for("the connection, where the trace ends", accept).unwrap();
         let back = self.trace(holder, "tcp", &format!("dport = :{port}"));
-        let frames = self.capture.frames();
+        let frames = self.capture.data();
         assert_eq!(out, self.crossed(&frames, [port, SERVICE_PORT]));
         assert_eq!(back, self.crossed(&frames, [SERVICE_PORT, port]));
         out
@@ -170,7 +167,7 @@ impl Rig {
         let out = self.trace(CLIENT, "udp", &format!("sport = :{port}"));
         let receiver = &self.services[&self.last_server(&out)].1;
         assert_eq!(receiver.recv_from(&mut [0; 8]).unwrap().1.port(), port);
-        let frames = self.capture.frames();
+        let frames = self.capture.data();
         assert_eq!(out, self.crossed(&frames, [port, SERVICE_PORT]));
         out
     }
@@ -195,29 +192,17 @@ impl Rig {
     }
 
     /// The NICs that sent and took the frames with these source and destination ports.
-    fn crossed(&self, frames: &[Vec<u8>], ports: [u16; 2]) -> Nics {
+    fn crossed(&self, frames: &[DataFrame], ports: [u16; 2]) -> Nics {
         let ports = ports.map(u16::to_be_bytes).concat();
-        let mut hops = BTreeSet::new();
-        for frame in frames {
-            let (header, payload) = Header::parse(&frame[ethernet::LEN..]).unwrap();
-            if Packet::parse(payload)
-                .unwrap()
-                .transport()
-                .starts_with(&ports)
-            {
-                hops.insert((
-                    header.hops,
-                    [self.nic(&frame[6..12]), self.nic(&frame[..6])],
-                ));
-            }
-        }
-        hops.into_iter().flat_map(|(_, nics)| nics).collect()
-    }
-
-    fn nic(&self, address: &[u8]) -> String {
-        let has_it = |&(server, port): &(Server, Port)| mac(server, port).octets() == address;
-        let (server, port) = self.lab.members.cables().find(has_it).unwrap();
-        format!("{}/{port}", self.lab.fabric.name(server))
+        let of_flow = frames
+            .iter()
+            .filter(|it| it.packet().transport().starts_with(&ports));
+        let hops = BTreeSet::from_iter(of_flow.map(|it| (it.hops, [it.from, it.to])));
+        let name = |(server, port)| format!("{}/{port}", self.lab.fabric.name(server));
+        hops.into_iter()
+            .flat_map(|(_, nics)| nics)
+            .map(name)
+            .collect()
     }
 
     fn last_server(&self, nics: &Nics) -> Server {

@@ -3,6 +3,7 @@
 mod commands;
 mod connections;
 mod experiment;
+mod folding;
 mod growth;
 mod kernel;
 mod lab;

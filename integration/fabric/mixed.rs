@@ -5,10 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use dpillar_config::{IoBackend, KernelMode};
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
-use dpillar_lab::wiring::{self, CableSettings};
+use dpillar_lab::wiring::CableSettings;
 use dpillar_lab::{Lab, WAIT_TIMEOUT};
 use dpillar_topology::{Port, Server};
-use dpillar_wire::{Header, ethernet};
 
 use dpillar_testing::capture::{Capture, assert_shortest_paths};
 use dpillar_testing::*;
@@ -41,7 +40,7 @@ fn mixed_lab() -> Lab {
 }
 
 /// Sends one flow between every two servers. Returns the NICs that each was sent to, hop by hop.
-fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
+fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<(Server, Port)>> {
     let bind = |server: Server| {
         let address = (lab.address(server, false), 4000);
         let socket = lab.within(server.into(), || std::net::UdpSocket::bind(address));
@@ -56,13 +55,8 @@ fn paths(lab: &Lab) -> BTreeMap<(Server, Server), Vec<Vec<u8>>> {
                 .send_to(b"x", receiver.local_addr().unwrap())
                 .unwrap();
             receiver.recv(&mut [0; 8]).unwrap();
-            for frame in capture.frames() {
-                let header = Header::parse(&frame[ethernet::LEN..]).unwrap().0;
-                let path = paths
-                    .entry((header.source, header.destination))
-                    .or_default();
-                path.resize(path.len().max(header.hops.into()), Vec::new());
-                path[usize::from(header.hops) - 1] = frame[..6].to_vec();
+            for frame in capture.data() {
+                paths.entry(frame.ends(lab)).or_default().push(frame.to);
             }
         }
     }
@@ -89,7 +83,7 @@ fn every_kind_takes_the_same_paths_with_and_without_faults() {
     }
     let damaged = paths(&plain);
     let used: BTreeSet<_> = damaged.values().flatten().collect();
-    assert!(!used.contains(&wiring::mac(Server(5), Port::Left).octets().to_vec()));
+    assert!(!used.contains(&(Server(5), Port::Left)));
     assert_eq!(paths(&mixed), damaged);
 }
 

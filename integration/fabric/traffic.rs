@@ -157,35 +157,21 @@ fn workers_share_the_flows_and_reorder_none() {
                 .filter(|_| config.identity.0 == 0)
                 .collect();
         });
-        let [sender, receiver] = [Server(0), Server(2)];
-        let flows = (0..48).map(|_| [sender, receiver].map(|it| lab.udp(it, false).unwrap()));
-        let flows: Vec<_> = flows.collect();
+        let ends = Ends::new(Server(0), Server(2));
         let before = wakeups(&lab, Server(2));
-        for burst in 0..20u8 {
-            for [near, far] in &flows {
-                // Traffic back is what would tempt the kernel to move a flow to another worker.
-                let [near, far] = if burst % 2 == 0 {
-                    [near, far]
-                } else {
-                    [far, near]
-                };
-                far.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
-                let to = far.local_addr().unwrap();
-                (0..16).for_each(|number| drop(near.send_to(&[burst, number], to)));
-                for number in 0..16 {
-                    let mut buffer = [0; 2];
-                    far.recv(&mut buffer).unwrap();
-                    assert_eq!(buffer, [burst, number]);
-                }
-            }
+        for _ in 0..64 {
+            let connection = TcpConnection::open(&lab, ends).unwrap();
+            connection.transfer(|sent| sent == 0).unwrap();
         }
+        let late = sh(&lab, Server(2), "nstat -as TcpExtTCPOFOQueue");
+        assert!(!late.contains("OFO"), "{late}");
         let after = wakeups(&lab, Server(2));
         assert_eq!(after.len(), 3);
         assert!(
             after
                 .iter()
                 .zip(before)
-                .all(|(after, before)| after - before > 20)
+                .all(|(after, before)| after - before > 10)
         );
         assert_counters_add_up(&lab);
     }
@@ -211,7 +197,7 @@ fn ping_works_and_an_address_outside_gets_an_error(paths: Paths) {
     }
     sh(&lab, Server(0), "ping -c 1 -M do -s 1454 10.77.0.3");
     let longest = capture.frames().iter().map(Vec::len).max();
-    assert_eq!(longest, Some(1514));
+    assert_eq!(longest, Some(1514 - 18));
     for address in ["10.77.0.5", "fd77::5"] {
         let output = sh(&lab, Server(0), &format!("! ping -c 1 {address}"));
         assert!(output.to_lowercase().contains("unreachable"), "{output}");

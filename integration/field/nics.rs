@@ -149,7 +149,7 @@ fn jumbo_frames_pass_at_their_full_size() {
             &format!("ping -c 1 -M do -s {} 10.77.0.3", mtu - 18 - 28),
         );
         let lengths: Vec<_> = capture.frames().iter().map(Vec::len).collect();
-        assert_eq!(lengths, [ethernet::LEN + mtu as usize; 4]);
+        assert_eq!(lengths, [ethernet::LEN + mtu as usize - 18; 4]);
         transfer(&lab, A, C);
     }
 }

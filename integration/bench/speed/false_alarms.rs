@@ -12,7 +12,7 @@ use dpillar_topology::{Port, Server};
 
 use crate::generator::Generator;
 use crate::results::Results;
-use crate::rig::{Forwarder, Rig};
+use crate::rig::{Forwarder, Rig, Segmentation};
 use dpillar_testing::*;
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -99,7 +99,7 @@ fn incast(forwarder: Forwarder, results: &mut Results) {
 }
 
 fn transit(results: &mut Results) {
-    let rig = Rig::new(Forwarder::Ring, MTU);
+    let rig = Rig::for_throughput(Forwarder::Ring, MTU, Segmentation::On, |_| ());
     let generator = Generator::delivering(&rig.lab, Forwarder::Ring);
     let twice = 2.0 * generator.peak(64).delivered;
     // Finding the peak takes a flood of many times that rate.

@@ -1,4 +1,4 @@
-//! Transit rate, one TCP stream, and the round trip, for each forwarder.
+//! Transit rate and the round trip, for each forwarder.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use dpillar_topology::Server;
 use crate::generator::{Generator, MIDDLE, Spread};
 use crate::results::Baseline::{HigherKernel, LowerKernel};
 use crate::results::{Results, median};
-use crate::rig::{Forwarder, Rig, busy_seconds};
+use crate::rig::{Forwarder, Rig, Scheduling};
 use dpillar_testing::{pid, resident_kib};
 
 pub fn transit(forwarder: Forwarder, results: &mut Results) {
@@ -17,10 +17,12 @@ pub fn transit(forwarder: Forwarder, results: &mut Results) {
         return;
     }
     let rig = Rig::for_transit(forwarder);
-    let generator = Generator::new(&rig.lab, forwarder, Spread::OneFlow);
-    for size in [64, 1500] {
+    let mut generator = Generator::new(&rig.lab, forwarder, Spread::OneFlow);
+    for (size, folds) in [(64, true), (1496, true), (64, false)] {
+        generator.folds = folds;
         let rates = generator.peak(size);
-        let name = |what| format!("transit, {size} bytes: {what}");
+        let header = if folds { "" } else { ", long header" };
+        let name = |what| format!("transit, {size} bytes{header}: {what}");
         results.compare(
             &name("kpps"),
             HigherKernel,
@@ -42,27 +44,8 @@ pub fn transit(forwarder: Forwarder, results: &mut Results) {
     }
 }
 
-pub fn tcp(forwarder: Forwarder, results: &mut Results) {
-    for mtu in [1500, 9000] {
-        let rig = Rig::new(forwarder, mtu);
-        let before = busy_seconds()[0];
-        let (bytes, rate) = rig.iperf(2, || ());
-        let busy = busy_seconds()[0] - before;
-        // The headers of IPv4 and of TCP with timestamps, and ours.
-        let segment = mtu - 52 - if forwarder.is_kernel() { 0 } else { 18 };
-        let name = |what| format!("TCP over 3 hops, MTU {mtu}: {what}");
-        results.compare(&name("Gbit/s"), HigherKernel, forwarder, rate / 1e9);
-        results.compare(
-            &name("all CPUs, µs a packet"),
-            LowerKernel,
-            forwarder,
-            busy * 1e6 * f64::from(segment) / bytes,
-        );
-    }
-}
-
 pub fn ping(forwarder: Forwarder, results: &mut Results) {
-    let rig = Rig::new(forwarder, 1500);
+    let rig = Rig::scheduled(forwarder, Scheduling::Favoured);
     results.compare(
         "idle ping over 3 hops: µs",
         LowerKernel,

@@ -18,11 +18,10 @@ use dpillar_lab::{Lab, Place, wiring};
 use dpillar_sys::packet;
 use dpillar_topology::membership::Membership;
 use dpillar_topology::{Port, Server};
-use dpillar_wire::{DEFAULT_ETHERTYPE, Header, Kind, ethernet};
+use dpillar_wire::fold::{self, FabricAddress, Fields};
+use dpillar_wire::{DEFAULT_ETHERTYPE, Header, Kind, ethernet, ip};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use pnet::packet::ip::IpNextHeaderProtocols;
-use pnet::packet::ipv4::{self, MutableIpv4Packet};
 use socket2::{Domain, Socket, Type};
 
 use crate::rig::{Forwarder, busy_seconds};
@@ -53,6 +52,8 @@ pub struct Generator<'a> {
     lab: &'a Lab,
     forwarder: Forwarder,
     programs: Ebpf,
+    /// Whether a daemon is offered folded frames, and not ones with the long header.
+    pub folds: bool,
 }
 
 /// Frames a second, and the share of the time that the forwarder's CPU was busy.
@@ -111,6 +112,7 @@ impl<'a> Generator<'a> {
             lab,
             forwarder,
             programs,
+            folds: true,
         };
         generator.wire(spread);
         generator.separate_cpus();
@@ -246,6 +248,13 @@ impl<'a> Generator<'a> {
         let mut frame = macs.map(|mac| mac.octets()).concat();
         if self.forwarder.is_kernel() {
             frame.extend(0x0800u16.to_be_bytes());
+        } else if self.folds {
+            let [to, from] = macs.map(|mac| FabricAddress::of(mac, DEFAULT_ETHERTYPE));
+            let fields = Fields {
+                hops: 1,
+                ..Fields::default()
+            };
+            frame = fold::header(to, from, Kind::IPV4, fields).into();
         } else {
             let length = (size - ethernet::PAYLOAD_AT) as u16;
             frame.extend(DEFAULT_ETHERTYPE.to_be_bytes());
@@ -253,15 +262,8 @@ impl<'a> Generator<'a> {
         }
         let start = frame.len();
         frame.resize(size, 0);
-        let mut packet = MutableIpv4Packet::new(&mut frame[start..]).unwrap();
-        packet.set_version(4);
-        packet.set_header_length(5);
-        packet.set_total_length((size - start) as u16);
-        packet.set_ttl(64);
-        packet.set_next_level_protocol(IpNextHeaderProtocols::Udp);
-        packet.set_source([10, 77, 0, 1].into());
-        packet.set_destination([10, 77, 0, 3].into());
-        packet.set_checksum(ipv4::checksum(&packet.to_immutable()));
+        let [from, to] = [sender, Server(2)].map(|server| self.lab.address(server, false));
+        ip::write_header(&mut frame[start..], from, to, ip::UDP).unwrap();
         frame
     }
 }

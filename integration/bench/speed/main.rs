@@ -16,6 +16,7 @@ mod queueing;
 mod results;
 mod rig;
 mod routes;
+mod throughput;
 
 use std::path::PathBuf;
 
@@ -42,8 +43,9 @@ struct Args {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
-    Transit,
     Tcp,
+    Traffic,
+    Transit,
     Ping,
     Faults,
     Partial,
@@ -82,7 +84,8 @@ fn main() -> anyhow::Result<()> {
                 |measure: fn(_, &mut _)| forwarders.iter().for_each(|&it| measure(it, results));
             match part {
                 Part::Transit => each(forwarding::transit),
-                Part::Tcp => each(forwarding::tcp),
+                Part::Tcp => each(throughput::one_stream),
+                Part::Traffic => each(throughput::other_kinds),
                 Part::Ping => each(forwarding::ping),
                 Part::Faults => each(faults::measure),
                 Part::Partial => each(partial::measure),

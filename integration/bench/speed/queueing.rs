@@ -6,7 +6,7 @@ use dpillar_topology::Server;
 
 use crate::forwarding::round_trips;
 use crate::results::{Results, median};
-use crate::rig::{Forwarder, Rig};
+use crate::rig::{Forwarder, Rig, Segmentation};
 use dpillar_testing::sh;
 
 /// TCP's payload in a full frame, and that frame's length as tbf counts it.
@@ -21,7 +21,7 @@ pub fn measure(results: &mut Results) {
         ("tbf in transit", 1, tbf),
         ("htb in transit", 1, htb),
     ] {
-        let rig = Rig::new(Forwarder::Ring, 1500);
+        let rig = Rig::for_throughput(Forwarder::Ring, 1500, Segmentation::On, |_| ());
         sh(&rig.lab, Server(server), script);
         // It fills any queue that it finds, whatever the host's default does.
         sh(
@@ -30,7 +30,7 @@ pub fn measure(results: &mut Results) {
             "sysctl -qw net.ipv4.tcp_congestion_control=reno",
         );
         let (idle, mut loaded) = (median(round_trips(&rig, 50)), Vec::new());
-        let (_, rate) = rig.iperf(4, || {
+        let (_, rate) = rig.iperf("10.77.0.4", 4, || {
             std::thread::sleep(Duration::from_millis(500));
             loaded = round_trips(&rig, 400);
         });

@@ -36,6 +36,14 @@ pub enum Scheduling {
     AmongOthers,
 }
 
+/// Whether the cables have segmentation offload. With it a veth passes 64 KiB whole, as if a NIC's
+/// work were free. Without it the kernel does that work, and GRO merges the frames again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Segmentation {
+    On,
+    Off,
+}
+
 pub struct Rig {
     /// The daemons that are this process's children, and not the lab's.
     _children: Vec<ManualDaemon>,
@@ -86,13 +94,31 @@ impl fmt::Display for Forwarder {
     }
 }
 
+impl Segmentation {
+    pub const BOTH: [Self; 2] = [Self::On, Self::Off];
+}
+
+impl fmt::Display for Segmentation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::On => "offloads on",
+            Self::Off => "segmentation off",
+        })
+    }
+}
+
 impl Rig {
-    pub fn new(forwarder: Forwarder, mtu: u32) -> Self {
-        Self::build(forwarder, mtu, Scheduling::Favoured, |_| ())
+    pub fn for_throughput(
+        forwarder: Forwarder,
+        mtu: u32,
+        segmentation: Segmentation,
+        edit: fn(&mut Config),
+    ) -> Self {
+        Self::build(forwarder, mtu, segmentation, Scheduling::Favoured, edit)
     }
 
     pub fn scheduled(forwarder: Forwarder, scheduling: Scheduling) -> Self {
-        Self::build(forwarder, 1500, scheduling, |_| ())
+        Self::build(forwarder, 1500, Segmentation::On, scheduling, |_| ())
     }
 
     pub fn for_transit(forwarder: Forwarder) -> Self {
@@ -100,23 +126,27 @@ impl Rig {
     }
 
     pub fn for_flood(forwarder: Forwarder, scheduling: Scheduling) -> Self {
-        Self::build(forwarder, 1500, scheduling, crate::generator::tolerate)
+        Self::build(
+            forwarder,
+            1500,
+            Segmentation::Off,
+            scheduling,
+            crate::generator::tolerate,
+        )
     }
 
     fn build(
         forwarder: Forwarder,
         mtu: u32,
+        segmentation: Segmentation,
         scheduling: Scheduling,
         edit: fn(&mut Config),
     ) -> Self {
         let lab = wired(2, 7, CableSettings { mtu, rate: None });
-        // Left alone, veth passes 64 KiB frames, which no cable would.
-        let whole_frames = "tso off tx-udp-segmentation off tx-gso-list off";
-        let gro = if forwarder == Forwarder::KernelGro {
-            "on"
-        } else {
-            "off"
-        };
+        let switch = |is_on| if is_on { "on" } else { "off" };
+        let state = switch(segmentation == Segmentation::On);
+        let whole_frames = format!("tso {state} tx-udp-segmentation {state} tx-gso-list {state}");
+        let gro = switch(forwarder != Forwarder::Kernel);
         for server in (0..4).map(Server) {
             let ports = Port::BOTH
                 .map(|port| wiring::switch_port_name(server, port))
@@ -142,9 +172,9 @@ impl Rig {
         Self { _children, lab }
     }
 
-    /// Sends one TCP stream from server 0 to server 3, and calls `meanwhile` once it has begun.
-    /// Returns what arrived: bytes, and bits a second.
-    pub fn iperf(&self, seconds: u32, meanwhile: impl FnOnce()) -> (f64, f64) {
+    /// Runs iperf3 from server 0 to server 3, and calls `meanwhile` once it has begun. `client` is the
+    /// address and any other arguments. Returns what arrived at both ends: bytes, and bits a second.
+    pub fn iperf(&self, client: &str, seconds: u32, meanwhile: impl FnOnce()) -> (f64, f64) {
         let spawn = |server: Server, arguments: &str| {
             let mut command = Command::new("iperf3");
             command.args(arguments.split(' ')).stdout(Stdio::piped());
@@ -159,16 +189,15 @@ impl Rig {
         });
         let source = spawn(
             Server(0),
-            &format!("--client 10.77.0.4 --json --time {seconds}"),
+            &format!("--client {client} --json --time {seconds}"),
         );
         meanwhile();
         let report = succeeded(source.wait_with_output().unwrap());
         sink.wait_with_output().unwrap();
         let report: Value = serde_json::from_str(&report).unwrap();
         let figure = |name| {
-            report["end"]["sum_received"][name]
-                .as_f64()
-                .expect("a report")
+            let of = |direction| report["end"][direction][name].as_f64();
+            of("sum_received").expect("a report") + of("sum_received_bidir_reverse").unwrap_or(0.0)
         };
         (figure("bytes"), figure("bits_per_second"))
     }
@@ -180,12 +209,7 @@ fn start_daemons(
     scheduling: Scheduling,
     edit: fn(&mut Config),
 ) -> Vec<ManualDaemon> {
-    // A veth refuses XDP for jumbo frames, and the daemons then use tc, as they would on many NICs.
-    let mode = match forwarder {
-        Forwarder::Xdp if lab.cables.mtu > 1500 => Forwarder::Tc,
-        _ => forwarder,
-    };
-    if mode == Forwarder::Xdp {
+    if forwarder == Forwarder::Xdp {
         lab.accept_xdp().unwrap();
     }
     let mut children = Vec::new();
@@ -205,7 +229,7 @@ fn start_daemons(
     healthy(lab);
     lab.fabric
         .servers()
-        .for_each(|it| mode.wait_in_force(lab, it));
+        .for_each(|it| forwarder.wait_in_force(lab, it));
     if scheduling == Scheduling::OwnGroup {
         // This is refused only where the kernel has no such groups.
         let _ = std::fs::write(format!("/proc/{}/autogroup", pid(lab, Server(0))), "0");
@@ -218,19 +242,24 @@ fn static_routes(server: Server) -> String {
     let own = server.0 + 1;
     let mut script =
         format!("sysctl -qw net.ipv4.ip_forward=1; ip address add 10.77.0.{own}/32 dev lo\n");
-    for other in (1..=4).filter(|&other| other != own) {
-        let (nic, next, theirs) = if other < own {
-            (0, own - 1, Port::Right)
-        } else {
-            (1, own + 1, Port::Left)
-        };
-        let mac = wiring::mac(Server(next - 1), theirs);
-        script += &format!(
-            "ip neighbour replace 10.77.0.{next} lladdr {mac} dev eth{nic}
-             ip route add 10.77.0.{other} via 10.77.0.{next} dev eth{nic} onlink\n"
-        );
+    for other in (0..4).map(Server).filter(|&other| other != server) {
+        script += &kernel_route(server, other, &format!("10.77.0.{}", other.0 + 1));
     }
     script
+}
+
+/// The commands that route an address from one server towards another.
+pub fn kernel_route(from: Server, to: Server, address: &str) -> String {
+    let (nic, next, theirs) = if to < from {
+        (0, from.0 - 1, Port::Right)
+    } else {
+        (1, from.0 + 1, Port::Left)
+    };
+    let (mac, gateway) = (wiring::mac(Server(next), theirs), next + 1);
+    format!(
+        "ip neighbour replace 10.77.0.{gateway} lladdr {mac} dev eth{nic}
+         ip route add {address} via 10.77.0.{gateway} dev eth{nic} onlink\n"
+    )
 }
 
 /// Seconds for which the machine has been busy: all of it, then each CPU.

@@ -5,9 +5,14 @@
 
 #define COPIES 16
 #define FIRST_CONTROL_KIND 16
-#define FLOW_AT 20
-#define DESTINATION_AT 28
-#define HEADERS_LEN 32
+#define FABRIC_ADDRESS_MARK 0xd2
+// Offsets in a folded frame of UDP over IPv4.
+#define FIELDS_AT 10
+#define DESTINATION_AT 30
+#define PORTS_AT 34
+#define HEADERS_LEN 38
+// Server 0 has the address 10.77.0.1.
+#define FIRST_ADDRESS 0x0a4d0001
 #define MAX_DESTINATIONS 128
 
 // The benchmark sets these before it loads the programs.
@@ -44,8 +49,8 @@ int scatter(struct xdp_md *context) {
         return XDP_DROP;
     __u32 choice = bpf_get_prandom_u32() % destination_count;
     __u32 destination = destinations[choice % MAX_DESTINATIONS];
-    *(__u32 *)(frame + FLOW_AT) = bpf_get_prandom_u32();
-    *(__u32 *)(frame + DESTINATION_AT) = bpf_htonl(destination);
+    *(__u32 *)(frame + PORTS_AT) = bpf_get_prandom_u32();
+    *(__u32 *)(frame + DESTINATION_AT) = bpf_htonl(FIRST_ADDRESS + destination);
     return XDP_PASS;
 }
 
@@ -55,7 +60,7 @@ int pass(__attribute__((unused)) struct xdp_md *context) {
     return XDP_PASS;
 }
 
-// Lets the daemons' control frames through, and counts the rest. It discards those, unless
+// Lets the daemons' control frames and proofs through, and counts the rest. It discards those, unless
 // `sink_passes` is set.
 SEC("xdp")
 int sink(struct xdp_md *context) {
@@ -63,6 +68,8 @@ int sink(struct xdp_md *context) {
     if (frame + HEADERS_LEN > (__u8 *)(long)context->data_end)
         return XDP_PASS;
     if (frame[12] == 0x88 && frame[15] >= FIRST_CONTROL_KIND)
+        return XDP_PASS;
+    if (frame[0] == FABRIC_ADDRESS_MARK && !frame[FIELDS_AT] && !frame[FIELDS_AT + 1])
         return XDP_PASS;
     __u32 first = 0;
     __u64 *count = bpf_map_lookup_elem(&arrivals, &first);

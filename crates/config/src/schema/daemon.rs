@@ -47,8 +47,8 @@ pub fn keys() -> Vec<Key> {
         key!(datapath.offloads = None, boolean().or_automatic())
             .default_in_words("on for `ring`")
             .doc(
-                "Whether `dp0` uses segmentation and receive offloads (GSO and GRO), and so passes \
-                 up to 64 KiB at a time.",
+                "Whether `dp0` passes up to 64 KiB at a time, and leaves segmentation and \
+                 checksums to the NICs.",
             ),
         key!(datapath.pin = Vec::new(), list(MAX_WORKERS, number(CPUS)))
             .check(pins_all_or_none)

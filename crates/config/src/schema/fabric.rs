@@ -64,7 +64,7 @@ pub fn keys() -> Vec<Key> {
             scalar(values::ethertype, |ethertype| format!("{ethertype:#06X}"))
         )
         .shared()
-        .doc("The EtherType of the fabric's frames."),
+        .doc("The EtherType of the fabric's frames that are not folded."),
         Key::basic("identity.column", |config| {
             config.fabric().column(config.identity).to_string()
         })

@@ -157,3 +157,35 @@ fn every_holder_may_send_from_a_prefix() {
     let holds = |server| table.holds(Server(server), "2001:db8::1".parse().unwrap());
     assert_eq!([1, 2, 4].map(holds), [true, false, true]);
 }
+
+#[test]
+fn a_tag_names_the_same_holder_wherever_it_is_read_and_whoever_else_comes_or_goes() {
+    let address = "192.0.2.1".parse().unwrap();
+    let seen_from = |rows: &[(u32, u32)]| {
+        let row = |&(server, distance)| ("192.0.2.0/24", server, Up, distance);
+        table(&Vec::from_iter(rows.iter().map(row).chain([(
+            "0.0.0.0/0",
+            7,
+            Up,
+            1,
+        )])))
+    };
+    let source = seen_from(&[(2, 1), (5, 1), (33, 1)]);
+    let tag = source.tag_of(Server(5), address).unwrap();
+    for others in [&[(2, 1), (5, 9)][..], &[(5, 1)], &[(1, 1), (5, 2), (6, 1)]] {
+        assert_eq!(seen_from(others).tagged(address, tag), Some(Server(5)));
+    }
+    assert_eq!(seen_from(&[(2, 1)]).tagged(address, tag), None);
+    assert_eq!(seen_from(&[(5, 1)]).tag_of(Server(5), address), Some(0));
+    assert_eq!(source.tagged(address, 0), None);
+    assert_eq!(
+        source.tag_of(Server(33), address),
+        None,
+        "it has the tag of 2"
+    );
+    assert_eq!(
+        source.tag_of(Server(7), address),
+        None,
+        "its prefix is shorter"
+    );
+}
