@@ -296,6 +296,28 @@ tests:
           - exp_labels: *warning
             exp_annotations: { summary: "1 server(s) lose lines of the daemon's log.", servers: "[1:00]" }
 
+  - name: links that do not fold are an alert only where an operator must act
+    interval: 1m
+    input_series:
+      - *up
+      - { series: 'dpillar_link_folding{job="dpillar", instance="a", server="0:00", port="left", state="data_lost"}', values: 3x4 0 3x9 }
+      - { series: 'dpillar_link_folding{job="dpillar", instance="a", server="0:00", port="right", state="data_lost"}', values: 1x4 0 1x9 }
+      - { series: 'dpillar_link_folding{job="dpillar", instance="b", server="0:01", port="left", state="not_crossing"}', values: 3x2 0x12 }
+      - { series: 'dpillar_link_folding{job="dpillar", instance="c", server="1:00", port="left", state="turned_off"}', values: 3x15 }
+      - { series: 'dpillar_link_folding{job="dpillar", instance="d", server="1:01", port="left", state="not_asked"}', values: 1x15 }
+      - { series: 'dpillar_link_folding{job="dpillar", instance="d", server="1:01", port="left", state="routes_differ"}', values: 2x15 }
+    promql_expr_test:
+      - { eval_time: 9m, expr: *firing, exp_samples: [] }
+      - { eval_time: 15m, expr: *firing, exp_samples: [{ value: 1 }] }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: DPillarLinksNotFolded
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: warning, state: data_lost }
+            exp_annotations:
+              summary: "1 server(s) have links that are slow, since they do not fold: data_lost. `dpillar status` there gives the cure."
+              servers: "[0:00]"
+
   - name: a disagreement on the number of servers is one alert, once it outlasts a rollout
     interval: 1m
     input_series:

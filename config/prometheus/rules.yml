@@ -262,6 +262,20 @@ groups:
             {{ range printf "topk(5, dpillar_kernel_fallback{job=%q} > 0)" $labels.job
             | query }}[{{ .Labels.server }}]{{ end }}
 
+      # A link that has lost folded data tries again from time to time, which the window covers.
+      - alert: DPillarLinksNotFolded
+        expr: |
+          count by (job, state) (sum without (port) (
+            max_over_time(dpillar_link_folding{state=~"nic|shared_address|not_crossing|data_lost"}[2m])
+          ) > 0)
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} server(s) have links that are slow, since they do not fold: {{ $labels.state }}. `dpillar status` there gives the cure."
+          servers: >-
+            {{ range printf "topk(5, sum without (port) (max_over_time(dpillar_link_folding{job=%q, state=%q}[2m])) > 0)" $labels.job $labels.state
+            | query }}[{{ .Labels.server }}]{{ end }}
+
       - alert: DPillarFabricHidden
         expr: count by (job) (dpillar_hidden_servers > 0)
         for: 2m

@@ -21,7 +21,7 @@ pub fn run(client: &Client) -> Result<()> {
             bad
         };
         format!(
-            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{} / {}",
+            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{}\t{} / {}",
             neighbor.port,
             neighbor.server,
             paint(neighbor.state.label()),
@@ -30,10 +30,15 @@ pub fn run(client: &Client) -> Result<()> {
             neighbor.switch_port,
             output::or_dash(neighbor.mac.as_ref()),
             output::or_dash(neighbor.mtu),
+            match neighbor.state {
+                LinkState::Up if neighbor.folded => "yes",
+                LinkState::Up => "no",
+                _ => "-",
+            },
             output::or_dash(neighbor.loss_in),
             output::or_dash(neighbor.loss_out),
         )
     };
-    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tLOSS IN / OUT";
+    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tFOLDED\tLOSS IN / OUT";
     output::table(heading, neighbors.iter().map(row))
 }

@@ -85,6 +85,7 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
         daemon_row(status),
         format!("routes\t{}", routes_summary(&status.routes, client)),
         format!("kernel\t{}", kernel_path_summary(status)),
+        folding_rows(status),
         format!(
             "packets\t{} originated, {} forwarded, {} delivered",
             packets.originated, packets.forwarded, packets.delivered
@@ -164,6 +165,16 @@ fn kernel_path_summary(status: &Status) -> String {
     let cause = status.kernel_fallback.as_ref();
     parts.extend(cause.map(|cause| caution(format!("a fallback: {cause}"))));
     parts.join(", ")
+}
+
+/// How many links fold, and then a row for each cause for which some do not.
+fn folding_rows(status: &Status) -> String {
+    let folded: usize = status.ports.iter().map(|port| port.neighbors_folded).sum();
+    let up: usize = status.ports.iter().map(|port| port.neighbors_up).sum();
+    let summary = format!("folded\t{folded} of {}", output::count(up, "link"));
+    let causes = status.unfolded.iter();
+    let causes = causes.map(|links| format!("\t{}, {}", links.port, links.text));
+    [summary].into_iter().chain(causes).join("\n")
 }
 
 fn port_row(port: &PortStatus) -> String {

@@ -7,6 +7,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use dpillar_config::Config;
+use dpillar_diagnostics::LinkFolding;
 use dpillar_forwarding::counters::CounterSet;
 use dpillar_forwarding::{DropReason, TokenBucket};
 use dpillar_protocol::{LinkState, Output};
@@ -115,6 +116,16 @@ pub async fn events(fabric: Fabric, mut events: mpsc::Receiver<Output>) {
                     _ => warn!(%port, %neighbor, state = %state.label(), "neighbour lost"),
                 }
             }
+            Output::Unfolded {
+                port,
+                neighbor,
+                state,
+            } => warn!(
+                %port,
+                neighbor = %fabric.name(neighbor),
+                cause = %LinkFolding::from(state).label(),
+                "a link does not fold, which slows it: see `dpillar status`"
+            ),
             _ => {}
         }
     }

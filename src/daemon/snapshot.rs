@@ -80,6 +80,7 @@ impl Daemon {
             uptime_seconds: node.uptime.as_secs(),
             host: devices.host.clone(),
             ports: ports.into(),
+            unfolded: node.unfolded.clone(),
             faults: diagnosis.faults.len(),
             fault_records: node.fault_records,
             unreachable: diagnosis.unreachable_count,
@@ -102,6 +103,7 @@ impl Daemon {
         let (switch, seat) = fabric.cable(config.identity, port);
         let nic = devices.nics[port].as_ref();
         let is_up = |neighbor: &&Neighbor| neighbor.port == port && neighbor.state == LinkState::Up;
+        let is_folded = |neighbor: &&Neighbor| neighbor.port == port && neighbor.folded;
         let queued = self.counter_set.sum(|counters| &counters.ports[port].depth);
         PortStatus {
             port,
@@ -113,6 +115,7 @@ impl Daemon {
             switch_port: port_number(seat),
             neighbors_up: node.neighbors.iter().filter(is_up).count(),
             neighbors_expected: node.members.seats(switch).len() as usize - 1,
+            neighbors_folded: node.neighbors.iter().filter(is_folded).count(),
             mismatched_nics: node.mismatched_nics[port],
             queue_depth: queued as usize + devices.qdisc_depths[port],
             lossy: node.lossy_cables[port],

@@ -12,6 +12,7 @@
 //! | `problem.rs` | The kinds of problem on a port, and the sentence of each | `dpillar status` |
 //! | `membership.rs` | Disagreements on which servers exist | `dpillar status` |
 //! | `loss.rs` | This server's lossy cables | `dpillar status` |
+//! | `folding.rs` | Why a link does not fold | `dpillar status` |
 //! | `routes.rs` | Routes, and refused announcements | `dpillar routes`, `dpillar status` |
 //! | `findings.rs` | The sentence of each finding, and phrases that the others share | |
 //!
@@ -32,6 +33,7 @@ pub mod causes;
 mod diagnosis;
 mod effects;
 mod findings;
+mod folding;
 mod loss;
 mod membership;
 mod ports;
@@ -43,6 +45,7 @@ use std::ops::Deref;
 pub use diagnosis::{Diagnosis, FaultKind, diagnose};
 use dpillar_protocol::NodeView;
 use dpillar_topology::Fabric;
+pub use folding::{LinkFolding, UnfoldedLinks};
 pub use loss::{CableUse, LossyCable};
 pub use membership::TOLERATED_DISAGREEMENT;
 pub use ports::Neighbor;

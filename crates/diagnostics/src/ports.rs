@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Diagnostics;
 use crate::effects::Effects;
+use crate::folding::LinkFolding;
 use crate::problem::{MismatchedNic, Problem};
 
 /// The most mistakes, or mismatched NICs, that are named on one port.
@@ -33,6 +34,11 @@ pub struct Neighbor {
     pub switch_port: u32,
     pub mac: Option<String>,
     pub mtu: Option<u16>,
+    /// Whether frames to the neighbour are folded now.
+    #[serde(default)]
+    pub folded: bool,
+    /// The same, with the cause if they are not. `None` unless the link is up.
+    pub folding: Option<LinkFolding>,
     /// How long the link has been in this state.
     pub state_seconds: f64,
     /// How long ago the neighbour was last heard.
@@ -117,6 +123,7 @@ impl<'a> Diagnostics<'a> {
         let peer = port.peer_of(link);
         let meter = link.peer.and_then(|id| self.loss.meter(port.port, id));
         let rates = meter.map(|meter| meter.rates).unwrap_or_default();
+        let folding = LinkFolding::of_link(port, link);
         Neighbor {
             port: port.port,
             server: fabric.name(fabric.seated(port.switch, seat).0),
@@ -125,6 +132,8 @@ impl<'a> Diagnostics<'a> {
             switch_port: port_number(seat),
             mac: link.peer.map(|id| id.mac.to_string()),
             mtu: peer.map(|peer| peer.hello.mtu),
+            folded: folding.is_some_and(LinkFolding::is_folded),
+            folding,
             state_seconds: (self.now - link.since).as_secs_f64(),
             last_heard_seconds: peer.map(|peer| (self.now - peer.heard).as_secs_f64()),
             loss_in: meter.map(|meter| meter.inbound_loss()),

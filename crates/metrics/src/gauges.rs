@@ -1,7 +1,7 @@
 //! The gauges of one scrape, made from the snapshot that `dpillar status` shows.
 
 use dpillar_config::KernelMode;
-use dpillar_diagnostics::{CableUse, Diagnosis, FaultKind, Neighbor, RouteStatus};
+use dpillar_diagnostics::{CableUse, Diagnosis, FaultKind, LinkFolding, Neighbor, RouteStatus};
 use dpillar_forwarding::RouteRejection;
 use dpillar_protocol::LinkState;
 use dpillar_topology::Port;
@@ -178,6 +178,16 @@ fn add_neighbors(scrape: &mut Scrape, neighbors: &[Neighbor]) {
             let is_alike = |it: &&Neighbor| it.port == port && it.state == state;
             let labels = [("port", port.as_str()), ("state", state.label())];
             counts.set(&labels, neighbors.iter().filter(is_alike).count() as f64);
+        }
+    }
+
+    let help = "The links that are up on this port, by whether they fold, or else why not.";
+    let mut links = scrape.gauge("dpillar_link_folding", help);
+    for port in Port::BOTH {
+        for folding in LinkFolding::ALL {
+            let is_alike = |it: &&Neighbor| it.port == port && it.folding == Some(folding);
+            let labels = [("port", port.as_str()), ("state", folding.label())];
+            links.set(&labels, neighbors.iter().filter(is_alike).count() as f64);
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use dpillar_config::KernelMode;
-use dpillar_diagnostics::{LossyCable, RouteStatus};
+use dpillar_diagnostics::{LossyCable, RouteStatus, UnfoldedLinks};
 use dpillar_topology::Port;
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +56,9 @@ pub struct Status {
     pub uptime_seconds: u64,
     pub host: HostStatus,
     pub ports: Vec<PortStatus>,
+    /// The links that do not fold all their traffic, which is no problem.
+    #[serde(default)]
+    pub unfolded: Vec<UnfoldedLinks>,
     /// Causes of failure in the whole fabric, drained servers included.
     pub faults: usize,
     /// The records in the fault map.
@@ -108,6 +111,9 @@ pub struct PortStatus {
     pub switch_port: u32,
     pub neighbors_up: usize,
     pub neighbors_expected: usize,
+    /// The neighbours to which frames are folded.
+    #[serde(default)]
+    pub neighbors_folded: usize,
     /// The mismatched NICs that are heard: miswired, or configured for another fabric. The gauge
     /// `dpillar_miswired` shows it.
     #[serde(rename = "misfits")]

@@ -3,9 +3,9 @@
 //! A [`Node`] reads no clock and opens no socket, so the same code runs in the daemon and, for
 //! whole fabrics on virtual time, in `dpillar-sim`. Data frames never pass through it. Its caller:
 //!
-//! 1. hands it what has happened: [`Node::receive`] for a control frame, [`Node::set_nic`] for a
-//!    change of carrier, [`Node::set_drained`] and [`Node::reconfigure`] for the operator's
-//!    commands;
+//! 1. hands it what has happened: [`Node::receive`] for a control frame, [`Node::receive_folded`]
+//!    for a folded proof, [`Node::set_nic`] for a change of carrier, [`Node::set_drained`] and
+//!    [`Node::reconfigure`] for the operator's commands;
 //! 2. calls [`Node::tick`], which does all that is due and returns the next deadline;
 //! 3. publishes [`Node::fib`] to the workers, which forward by it;
 //! 4. takes [`Node::outputs`], sends the frames among them, and logs or counts the rest.
@@ -49,7 +49,7 @@ mod traffic;
 
 pub use dpillar_forwarding::{MAX_IN_FABRIC, MAX_PER_SERVER, Time};
 pub use faults::map::FaultMap;
-pub use neighbors::{FoldObstacle, Nic};
+pub use neighbors::{FoldObstacle, FoldState, Nic};
 pub use node::{Node, NodeView};
 pub use output::{CheckVerdict, LinkState, Output};
 pub use routes::{HostPrefixes, PrefixPolicy};

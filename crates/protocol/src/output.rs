@@ -8,11 +8,20 @@ use dpillar_topology::{Port, Server};
 use dpillar_wire::control::{Echo, LinkReport};
 use serde::{Deserialize, Serialize};
 
+use crate::neighbors::FoldState;
+
 /// One frame or event, as taken from `Node::outputs`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
     /// A whole Ethernet frame to send on this port.
     Send(Port, Bytes),
+    /// A whole folded frame of TCP, for the port's NIC to sum and to cut into segments with this
+    /// much payload.
+    SendFolded {
+        port: Port,
+        frame: Bytes,
+        segment_size: u16,
+    },
     /// A control frame, or a part of what it carried, was dropped.
     Dropped(DropReason),
     /// A control frame was not acted on, though nothing was wrong with it. For instance, its sender
@@ -26,6 +35,12 @@ pub enum Output {
         /// Whether the change is no failure: the neighbour said goodbye or is no longer a member,
         /// or this server is still settling.
         is_graceful: bool,
+    },
+    /// A link that is up does not fold, for a new cause that needs an operator.
+    Unfolded {
+        port: Port,
+        neighbor: Server,
+        state: FoldState,
     },
     /// A neighbour has answered a challenge with this nonce.
     Answered(u64),

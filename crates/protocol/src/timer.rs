@@ -18,7 +18,7 @@ pub enum Timer {
     TriggeredHello(Port),
     /// A peer is to be polled or proved, or its hold time runs out.
     Peers(Port),
-    /// A link's hold-down ends.
+    /// A link's hold-down ends, after which it may be used or fold again.
     HoldDown(Port),
     /// The next period's proofs of links begin.
     Proofs(Port),

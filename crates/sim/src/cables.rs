@@ -3,8 +3,10 @@
 
 use std::time::Duration;
 
+use dpillar_forwarding::Folding;
 use dpillar_protocol::{LinkSample, PortSample, Time, TrafficInput};
 use dpillar_topology::{Fabric, Port, Seat, Server};
+use dpillar_wire::Kind;
 use rustc_hash::FxHashMap;
 
 use super::{FULL_FRAME_BYTES, NicId, Sim};
@@ -35,6 +37,12 @@ pub enum Victims {
     Broadcast,
     /// Data frames, and no control frame.
     Data,
+    /// Folded frames, both data and proofs.
+    Folded,
+    /// Folded frames of this IP version. Data is IPv4.
+    FoldedOf(Kind),
+    /// Folded data frames, and no proof.
+    FoldedData,
     /// Frames of these lengths, both included.
     Lengths(usize, usize),
     /// Frames to and from this NIC.
@@ -87,6 +95,8 @@ pub struct Crossing {
     pub length: usize,
     pub is_broadcast: bool,
     pub is_data: bool,
+    /// The IP version of a folded frame.
+    pub folded: Option<Kind>,
 }
 
 /// The impairments of all cables, and the data counters of all servers.
@@ -130,6 +140,9 @@ impl Victims {
             Self::Unicast => !frame.is_broadcast,
             Self::Broadcast => frame.is_broadcast,
             Self::Data => frame.is_data,
+            Self::Folded => frame.folded.is_some(),
+            Self::FoldedOf(kind) => frame.folded == Some(kind),
+            Self::FoldedData => frame.folded.is_some() && frame.is_data,
             Self::Lengths(least, most) => (least..=most).contains(&frame.length),
             Self::With(nic) => frame.from == nic || frame.to == nic,
         }
@@ -176,7 +189,7 @@ impl CableModel {
         (!self.is_lost(frame, true, now)).then_some(wait)
     }
 
-    /// Whether a fault hits some of the data from one NIC to another.
+    /// Whether a fault hits some of the data from one NIC to another, even with the long header.
     pub fn harms_data(&self, from: NicId, to: NicId) -> bool {
         self.load.lengths.iter().any(|&length| {
             let frame = Crossing::of_data(from, to, length);
@@ -274,6 +287,7 @@ impl Crossing {
             length,
             is_broadcast: false,
             is_data: true,
+            folded: None,
         }
     }
 }
@@ -325,6 +339,22 @@ impl Sim {
         node.is_some_and(|node| node.fib().outages.links(switch, seat).contains(far_seat))
     }
 
+    /// Whether a NIC's server would fold its data to another.
+    pub fn folds(&mut self, from: NicId, to: NicId) -> bool {
+        self.folding(from, to).is_some()
+    }
+
+    /// What a NIC's server has in its FIB for folding the frames to another.
+    pub fn folding(&mut self, from: NicId, to: NicId) -> Option<Folding> {
+        let seat = self.fabric.cable(to.0, to.1).1;
+        let node = self.machines[from.0.0 as usize].node.as_mut()?;
+        node.fib().ports[from.1]
+            .by_seat
+            .get(usize::from(seat))?
+            .as_ref()?
+            .folding
+    }
+
     fn offer_load(&mut self, (from, to): (NicId, NicId), phase: u64) {
         let load = self.cables.load;
         let step = (self.now.as_nanos() / STEP.as_nanos()) as u64 + phase;
@@ -333,10 +363,14 @@ impl Sim {
         }
         let colour = self.node(from.0).map_or(0, |node| node.colour() as usize);
         let surge = self.cables.episode(to, self.now).map_or(1, |it| it.1);
+        let folded = self.folds(from, to).then_some(Kind::IPV4);
         for number in 0..load.frames * surge {
             let length = load.lengths[(step / load.steps + number) as usize % 2];
             let can_cross = self.can_cross(from, to, length);
-            let frame = Crossing::of_data(from, to, length);
+            let frame = Crossing {
+                folded,
+                ..Crossing::of_data(from, to, length)
+            };
             self.cables
                 .send_data_frame(frame, colour, can_cross, self.now);
         }

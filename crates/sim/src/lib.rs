@@ -37,9 +37,10 @@ use dpillar_protocol::{Nic, Node, Output, Settings, Time, Timers};
 use dpillar_routing::Routing;
 use dpillar_topology::{Addressing, Fabric, Membership, Port, Server, Switch};
 use dpillar_wire::auth::Keyring;
-use dpillar_wire::control::Frame;
+use dpillar_wire::control::{FoldedProof, Frame};
 use dpillar_wire::encap::filter_fields;
-use dpillar_wire::{DEFAULT_ETHERTYPE, Mac, ethernet, mtu};
+use dpillar_wire::fold::{self, FabricAddress, FoldedView};
+use dpillar_wire::{DEFAULT_ETHERTYPE, Kind, Mac, ethernet, mtu};
 pub use switching::{NicId, Switching};
 
 /// The MTU of every NIC.
@@ -81,7 +82,8 @@ pub struct Sim {
     pub jitter: Duration,
     /// The settings that [`Self::start`] gives a node, apart from its identity.
     pub settings: Settings,
-    /// The number of control frames sent, and their bytes, indexed by the type of frame.
+    /// The number of control frames sent, and their bytes, indexed by the type of frame. The segments
+    /// of folded proofs count as IPv4 and IPv6.
     pub traffic: [(u64, u64); 256],
     /// If set, collects every output of every node.
     pub log: Option<Vec<(Server, Output)>>,
@@ -264,8 +266,22 @@ impl Sim {
             }));
         }
         for output in node.outputs().collect::<Vec<_>>() {
-            if let Output::Send(port, frame) = &output {
-                self.transmit(server, *port, frame);
+            match output.clone() {
+                Output::Send(port, frame) => self.transmit(server, port, &frame),
+                Output::SendFolded {
+                    port,
+                    frame,
+                    segment_size,
+                } => {
+                    let proof = FoldedProof {
+                        frame,
+                        segment_size,
+                    };
+                    for segment in proof.segments().unwrap() {
+                        self.transmit(server, port, &segment);
+                    }
+                }
+                _ => {}
             }
             if let Some(log) = &mut self.log {
                 log.push((server, output));
@@ -290,7 +306,8 @@ impl Sim {
         let Some((destination, source, _)) = ethernet::parse(frame) else {
             return;
         };
-        let kind = frame[filter_fields::KIND];
+        let folded = FoldedView::parse(frame).ok().map(|view| view.packet.kind());
+        let Kind(kind) = folded.unwrap_or(Kind(frame[filter_fields::KIND]));
         let (frames, bytes) = &mut self.traffic[usize::from(kind)];
         *frames += 1;
         *bytes += frame.len() as u64;
@@ -309,10 +326,11 @@ impl Sim {
                 length: frame.len(),
                 is_broadcast: destination.is_broadcast(),
                 is_data: false,
+                folded,
             };
             if self.accepts(receiver, frame)
                 && self.can_cross(sender, receiver, frame.len())
-                && (Frame::is_train(frame) || self.rng.f32() >= self.loss)
+                && ((folded.is_none() && Frame::is_train(frame)) || self.rng.f32() >= self.loss)
                 && let Some(wait) = self.cables.cross(crossing, self.now)
             {
                 self.schedule_arrival(receiver, frame.clone(), wait);
@@ -342,6 +360,9 @@ impl Sim {
         }
         match kind {
             SimEventKind::Timer => self.with(server, |_, _| ()),
+            SimEventKind::Frame(port, frame) if fold::is_folded(&frame) => {
+                self.with(server, |node, now| node.receive_folded(port, &frame, now))
+            }
             SimEventKind::Frame(port, frame) => {
                 self.with(server, |node, now| node.receive(port, &frame, now))
             }
@@ -357,11 +378,15 @@ impl Sim {
         }));
     }
 
-    /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for.
+    /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for,
+    /// or is folded and for its fabric address.
     fn accepts(&self, nic: NicId, frame: &[u8]) -> bool {
         let (Some((to, source, _)), Some(node)) = (ethernet::parse(frame), self.node(nic.0)) else {
             return false;
         };
+        if fold::is_folded(frame) {
+            return to == FabricAddress::of(self.mac(nic), node.settings().ethertype).mac();
+        }
         (to.is_broadcast() || to == self.mac(nic))
             && frame.starts_with(&ethernet::header(to, source, node.settings().ethertype))
     }

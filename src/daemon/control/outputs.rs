@@ -115,6 +115,11 @@ impl Outputs {
                 self.sockets.send(port, frame, now, now)
             }
             Output::Send(port, frame) => self.sockets.send(port, frame, expires, now),
+            Output::SendFolded {
+                port,
+                frame,
+                segment_size,
+            } => self.sockets.send_folded(port, &frame, segment_size),
             Output::Answered(nonce) => {
                 if let Some(steering) = &mut self.steering {
                     steering.answered(nonce, now);
@@ -144,7 +149,9 @@ impl Outputs {
                 }
                 self.log(output);
             }
-            Output::Resized(_) | Output::CableCleared(_) => self.log(output),
+            Output::Resized(_) | Output::CableCleared(_) | Output::Unfolded { .. } => {
+                self.log(output)
+            }
             Output::Stalled(_) => {
                 events.stalls.add(1);
                 self.log(output);

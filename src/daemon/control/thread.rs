@@ -8,6 +8,7 @@ use dpillar_diagnostics::Diagnostics;
 use dpillar_forwarding::counters::CounterSet;
 use dpillar_protocol::{LinkState, Node, Time};
 use dpillar_topology::Port;
+use dpillar_wire::fold;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
@@ -93,7 +94,10 @@ impl ControlThread {
 
     /// Passes a port's waiting frames to the node. Returns whether some may be left.
     fn receive_frames(&mut self, port: Port) -> bool {
-        let take = |frame: &[u8]| self.node.receive(port, frame, self.epoch.elapsed());
+        let take = |frame: &[u8]| match fold::is_folded(frame) {
+            true => self.node.receive_folded(port, frame, self.epoch.elapsed()),
+            false => self.node.receive(port, frame, self.epoch.elapsed()),
+        };
         self.outputs.sockets.receive(port, take)
     }
 

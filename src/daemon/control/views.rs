@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use dpillar_datapath::kernel::SteeringReport;
-use dpillar_diagnostics::{Diagnostics, LossyCable, Neighbor, OwnRoutes};
+use dpillar_diagnostics::{Diagnostics, LossyCable, Neighbor, OwnRoutes, UnfoldedLinks};
 use dpillar_forwarding::RouteTable;
 use dpillar_protocol::{FaultMap, Node, Time};
 use dpillar_topology::{Membership, PerPort, Port};
@@ -25,6 +25,7 @@ pub struct NodeSnapshot {
     /// How many mismatched NICs each port hears.
     pub mismatched_nics: PerPort<usize>,
     pub lossy_cables: PerPort<Option<LossyCable>>,
+    pub unfolded: Vec<UnfoldedLinks>,
     pub started: bool,
     pub drained: bool,
     pub fault_records: usize,
@@ -58,6 +59,7 @@ impl NodeSnapshot {
             port_problems: Port::BOTH.map(|port| reports.problems(port)),
             mismatched_nics: Port::BOTH.map(|port| reports.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| reports.lossy_cable(port)),
+            unfolded: reports.unfolded_links(),
             started: node.has_started(now),
             drained: node.is_drained(),
             fault_records: node.faults().len(),

@@ -56,6 +56,8 @@ pub struct CableHealth {
     blamed: Option<(Time, LinkLoss)>,
     /// The neighbours that blame their links to this port, and when each last did.
     blamed_by: Vec<(Time, LinkLoss)>,
+    /// The neighbours that the last check wants unfolded, until they have been asked.
+    pub to_unfold: Vec<PeerId>,
     /// The number of checks in a row that found nothing, up to [`MAX_BACKOFF_DOUBLINGS`].
     fruitless_checks: u32,
     /// Whether any of those checks met congestion.
@@ -231,6 +233,11 @@ impl CableHealth {
             Conclusion::Blame(link) => {
                 self.blamed = Some((now, link));
                 CheckVerdict::Clean
+            }
+            Conclusion::Unfold(neighbors) => {
+                self.to_unfold = neighbors;
+                // If the loss goes on, the check that blames a cable must follow at once.
+                return CheckVerdict::Clean;
             }
             Conclusion::Nothing(verdict) => verdict,
         };

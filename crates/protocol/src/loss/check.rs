@@ -3,6 +3,7 @@
 //!
 //! | evidence | conclusion |
 //! |---|---|
+//! | A neighbour's folded data is lost, and test frames, which have the long header, are not. | That neighbour is asked to unfold. No cable is blamed. |
 //! | Test frames are lost with every partner, or the data of several neighbours is. | This server's cable is lossy. |
 //! | One neighbour's frames are lost, and this server's cable is sound for others. | The link is blamed: that neighbour is told, and checks its own cable. |
 //! | A neighbour blames the link, and this server's cable is sound for others. | The fault is in either cable or in the switch. Both servers report it so. |
@@ -53,6 +54,8 @@ pub enum Conclusion {
     Lossy(CableLoss),
     /// The frames of this neighbour are lost, and those of others are not.
     Blame(LinkLoss),
+    /// The data of these neighbours may be lost only because it is folded.
+    Unfold(Vec<PeerId>),
     /// Nothing was proved, for this reason.
     Nothing(CheckVerdict),
 }
@@ -111,7 +114,7 @@ impl CableCheck {
             Some((*neighbor, loss))
         };
         let is_losing = |(_, data): &&(_, DataResults)| data.is_losing(standard, port.is_receiving);
-        match Vec::from_iter(port.data.iter().filter_map(proven))[..] {
+        let conclusion = match Vec::from_iter(port.data.iter().filter_map(proven))[..] {
             [] => None,
             [(_, loss)] if self.loses_with_all() => Some(lossy(LossRate::NONE, loss, None)),
             // Another link that is losing data may be about to show that the cable is at fault.
@@ -119,6 +122,30 @@ impl CableCheck {
                 && self.is_sound_beside(&self.inbound, link))
             .then_some(Conclusion::Blame(link)),
             [(_, loss), ..] => Some(lossy(LossRate::NONE, loss, None)),
+        }?;
+        let folded = port.data.iter().filter(|(_, data)| data.is_folded);
+        self.unless_folding_explains(conclusion, folded.filter_map(proven))
+    }
+
+    /// Lets a conclusion from lost data stand only if test frames are lost on all its `folded` links
+    /// too. Those where they are not must first try the long header.
+    fn unless_folding_explains(
+        &self,
+        conclusion: Conclusion,
+        folded: impl Iterator<Item = LinkLoss>,
+    ) -> Option<Conclusion> {
+        let (mut spared, mut is_in_doubt) = (Vec::new(), false);
+        for link in folded {
+            match self.are_test_frames_spared(link) {
+                Some(true) => spared.push(link.0),
+                Some(false) => {}
+                None => is_in_doubt = true,
+            }
+        }
+        if spared.is_empty() {
+            (!is_in_doubt).then_some(conclusion)
+        } else {
+            Some(Conclusion::Unfold(spared))
         }
     }
 
@@ -132,6 +159,22 @@ impl CableCheck {
             self.is_sound_beside(&self.outbound, (neighbor, loss))
                 .then(|| lossy(loss, LossRate::NONE, Some(neighbor.server)))
         }
+    }
+
+    /// Whether test frames lose far less than a neighbour's data does: that neighbour's own if it is
+    /// a partner, or else some partner's. `None` while they are too few to tell.
+    fn are_test_frames_spared(&self, (neighbor, loss): LinkLoss) -> Option<bool> {
+        let share = (loss.fraction() / 2.0).min(MOST_TO_RULE_OUT);
+        let links = self.partners().zip(&self.inbound.partners);
+        let mut links = Vec::from_iter(links.filter(|(_, it)| !it.is_left_out()));
+        if links.iter().any(|(partner, _)| *partner == neighbor) {
+            links.retain(|(partner, _)| *partner == neighbor);
+        }
+        if links.iter().any(|(_, it)| it.rules_out(share)) {
+            return Some(true);
+        }
+        let all_lose = links.iter().all(|(_, it)| it.bears_out(share));
+        all_lose.then_some(false)
     }
 
     /// Whether the test frames place a loss that is proved already in this server's cable.

@@ -12,7 +12,7 @@ use super::meter::Circumstances;
 use super::port::PortLoss;
 use crate::context::Context;
 use crate::faults::map::FaultMap;
-use crate::neighbors::{DataSeen, PeerId, PortNeighbors};
+use crate::neighbors::{DataSeen, FoldState, PeerId, PortNeighbors};
 use crate::timer::next_multiple;
 use crate::traffic::LinkSample;
 
@@ -33,6 +33,15 @@ pub struct Marking {
     counts_due: Option<Time>,
 }
 
+/// Where a reading falls in the schedule of marking.
+#[derive(Clone, Copy)]
+pub struct Period {
+    /// The colour in use from now on.
+    pub colour: Colour,
+    /// Whether the counts of the other colour are to be sent.
+    pub has_ended: bool,
+}
+
 impl Marking {
     /// Schedules the next reading, and changes the colour if that is due. Returns whether the
     /// present reading ends a period, so that the counts of the idle colour are to be sent.
@@ -51,8 +60,7 @@ impl Marking {
 }
 
 impl PortLoss {
-    /// Gives a link's meter a reading. With the `idle_colour` of a period that has ended, also
-    /// sends the neighbour the counts.
+    /// Gives a link's meter a reading. If a period has ended, also sends the neighbour the counts.
     pub fn read_link(
         &mut self,
         cx: &mut Context,
@@ -60,7 +68,7 @@ impl PortLoss {
         faults: &FaultMap,
         id: PeerId,
         sample: &LinkSample,
-        idle_colour: Option<Colour>,
+        period: Period,
     ) -> Option<DataSeen> {
         let now = cx.now;
         let circumstances = Circumstances {
@@ -81,7 +89,11 @@ impl PortLoss {
         let threshold = cx.settings.loss.suspicion_threshold();
         let is_suspicious = meter.read(sample, circumstances, threshold, now);
         let (length, is_silent) = (meter.lost_length(now), meter.data.is_silent());
-        if let Some(colour) = idle_colour {
+        if heard.peers.verified[&id].folding.state == FoldState::Folded {
+            meter.note_folding(period.colour);
+        }
+        if period.has_ended {
+            let colour = period.colour.other();
             let is_incomplete = self.load.is_dropping_sent(now);
             let blamed = self.cable.blamed(now);
             let blamed = blamed.and_then(|(neighbor, loss)| (neighbor == id).then_some(loss));

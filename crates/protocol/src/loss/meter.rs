@@ -87,6 +87,10 @@ pub struct LinkMeter {
     last_noted: Option<(Colour, u64)>,
     /// Whether there is loss that the neighbour has not been told of.
     has_fresh_loss: bool,
+    /// Whether the link has folded since the last counts of each [`Colour`] were sent.
+    has_folded: [bool; 2],
+    /// Whether the next counts are to ask the neighbour to unfold.
+    wants_unfolding: bool,
 }
 
 /// The running totals for one colour: what the neighbour has sent, and what this server has
@@ -98,6 +102,8 @@ struct EndCounts {
     received: u64,
     sent_bytes: u64,
     received_bytes: u64,
+    /// Whether the neighbour folded in the latest period.
+    folded: bool,
 }
 
 /// The state of the receiving port in the time that a neighbour's counts cover.
@@ -133,6 +139,18 @@ impl LinkMeter {
         self.outbound = Some((now, counts.inbound_loss));
     }
 
+    /// Notes that this server's frames of this colour may be folded.
+    pub fn note_folding(&mut self, colour: Colour) {
+        self.has_folded[colour as usize] = true;
+    }
+
+    /// Puts what the neighbour's data has lost down to folding. The neighbour is asked to stop that
+    /// by an [alert](Self::alert), and once more by the next counts.
+    pub fn ask_to_unfold(&mut self) {
+        self.wants_unfolding = true;
+        self.data = DataResults::default();
+    }
+
     /// Whether data has been sent to the neighbour since the last call.
     pub fn has_sent(&mut self, sample: &LinkSample) -> bool {
         let sent = sample.sent.iter().sum();
@@ -163,13 +181,16 @@ impl LinkMeter {
             && now <= since + COUNTS_LIFE
         {
             let last = self.compared[counts.colour as usize];
+            let has_gap = last.is_none_or(|it| now > it.at + ONE_CYCLE);
             // The port's record of its queue goes back for one period only.
-            let was_crowded = port.was_crowded || last.is_none_or(|it| now > it.at + ONE_CYCLE);
+            let was_crowded = port.was_crowded || has_gap;
+            let was_folded = counts.folded || (has_gap && last.is_some_and(|it| it.folded));
             let (data, lost_bytes) = self.compare(&counts, sample, now);
             if counts.incomplete {
                 self.data = DataResults::default();
             } else if !port.is_incomplete {
                 fresh.add(data, 1.0);
+                self.data.set_folded(was_folded);
                 self.count_period(data, lost_bytes, was_crowded, now);
             }
         }
@@ -211,6 +232,8 @@ impl LinkMeter {
             incomplete,
             inbound_loss: self.inbound_loss(),
             fresh_loss: std::mem::take(&mut self.has_fresh_loss),
+            folded: std::mem::take(&mut self.has_folded[idle_colour as usize]),
+            unfold: std::mem::take(&mut self.wants_unfolding),
         };
         self.last_counts = Some(counts);
         let is_new =
@@ -225,6 +248,7 @@ impl LinkMeter {
             fresh_loss: true,
             lost_length: self.lost_length(now),
             blamed_loss,
+            unfold: self.wants_unfolding,
             ..self.last_counts?
         })
     }
@@ -266,6 +290,7 @@ impl LinkMeter {
             received: sample.received[colour],
             sent_bytes: counts.sent_bytes,
             received_bytes: sample.received_bytes[colour],
+            folded: counts.folded,
         };
         let before = self.compared[colour].replace(present).unwrap_or(present);
         let rise =

@@ -36,7 +36,7 @@ use dpillar_routing::Router;
 use dpillar_topology::{PerPort, Port, SeatSet};
 use dpillar_wire::Colour;
 use dpillar_wire::control::{CableLoss, Finding, Hello, LinkReport, NicName, Symptom};
-use measuring::{Marking, READING_INTERVAL};
+use measuring::{Marking, Period, READING_INTERVAL};
 pub use meter::LinkMeter;
 use port::PortLoss;
 
@@ -180,11 +180,15 @@ impl Loss {
             let ends_period = self
                 .marking
                 .advance(cx.settings.timers.proof_period(), cx.now);
-            let idle_colour = ends_period.then_some(self.marking.colour.other());
+            let colour = self.marking.colour;
+            let period = Period {
+                colour,
+                has_ended: ends_period,
+            };
             for (port, heard) in self.ports.iter_mut().zip(neighbors.ports()) {
                 for (seat, id) in heard.heard_neighbors() {
                     let sample = traffic.link(heard.port, seat);
-                    seen.extend(port.read_link(cx, heard, faults, id, &sample, idle_colour));
+                    seen.extend(port.read_link(cx, heard, faults, id, &sample, period));
                 }
             }
         }
@@ -262,6 +266,8 @@ mod tests {
             inbound_loss: LossRate::from(0.1),
             lost_length: None,
             blamed_loss: None,
+            folded: false,
+            unfold: false,
         };
         loss.on(PORT)
             .receive_counts(&one.cx, &one.neighbors[PORT], &map, peer, counts);

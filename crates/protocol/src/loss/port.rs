@@ -135,6 +135,12 @@ impl PortLoss {
             if let Some((neighbor, loss)) = self.cable.blamed(cx.now) {
                 self.alert(cx, heard.port, neighbor, Some(loss));
             }
+            for neighbor in std::mem::take(&mut self.cable.to_unfold) {
+                if let Some(meter) = self.meters.get_mut(neighbor) {
+                    meter.ask_to_unfold();
+                }
+                self.alert(cx, heard.port, neighbor, None);
+            }
         }
     }
 

@@ -106,6 +106,8 @@ pub struct DataResults {
     /// The latest periods, as far back as nothing arrived in any.
     silent: FrameLoss,
     silent_periods: u32,
+    /// Whether any of these periods had folded frames.
+    pub is_folded: bool,
 }
 
 impl ArrivalPattern {
@@ -178,6 +180,11 @@ impl PartnerResults {
     /// Whether so few frames were lost that the link cannot be losing the share `loss`.
     pub fn rules_out(&self, loss: f64) -> bool {
         self.lost_frames < self.frames() * loss / 2.0 - CLEAN_MARGIN
+    }
+
+    /// Whether so many frames were lost that the link may well be losing the share `loss`.
+    pub fn bears_out(&self, loss: f64) -> bool {
+        self.lost_frames >= MIN_LOSSES_PER_PARTNER.max(self.frames() * loss / 2.0)
     }
 
     /// Whether the link cannot be judged.
@@ -329,6 +336,15 @@ impl DataResults {
             self.calm.add(period, 1.0);
             self.lossy_calm_periods += u32::from(period.lost > 0.0);
         }
+    }
+
+    /// Notes whether the next period has folded frames. What folded frames have lost does not count
+    /// against a link that has stopped folding.
+    pub fn set_folded(&mut self, is_folded: bool) {
+        if self.is_folded && !is_folded {
+            *self = Self::default();
+        }
+        self.is_folded = is_folded;
     }
 
     /// Forgets the calm periods. Only a running check can tell that a period is calm.

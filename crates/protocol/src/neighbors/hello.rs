@@ -48,6 +48,10 @@ impl PortNeighbors {
             membership: MembershipDigest::of(&settings.members),
             announcement_digest: extras.announcement_digest,
             number: self.hello_number,
+            folding: self
+                .own_hindrance(settings)
+                .is_none()
+                .then_some(self.route_policy),
         }
     }
 

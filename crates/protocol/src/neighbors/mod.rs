@@ -17,8 +17,10 @@
 //! | `links.rs` | The state of each link, derived from the peers. |
 //! | `link_damping.rs` | The hold-down of a link that flaps. |
 //! | `proof.rs`, `proving.rs` | The test of whether a link carries frames like its data. |
+//! | `folding.rs` | Whether the frames on a link are folded. |
 //! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
+mod folding;
 mod handshake;
 mod hello;
 mod link_damping;
@@ -39,12 +41,14 @@ use std::time::Duration;
 use dpillar_forwarding::Time;
 use dpillar_topology::{Membership, PerPort, Port, Server};
 use dpillar_wire::control::{Frame, Hello, Message};
+pub use folding::FoldState;
 pub use hello::HelloExtras;
 pub use links::Link;
 use peers::Peers;
 pub use peers::{MAX_PEERS, Peer, PeerId};
 pub(crate) use peers::{PerPeer, Sender};
 pub use port::{FoldObstacle, IPV6_NIC_MTU, Nic, PortNeighbors};
+pub use proof::Framing;
 pub use settling::MAP_SYNC_TIME;
 use settling::Settling;
 
@@ -154,7 +158,9 @@ impl Neighbors {
     /// Follows a change of settings. A hello goes at once and its schedule starts afresh, as a new
     /// interval requires.
     pub(crate) fn reconfigure(&mut self, cx: &mut Context, old: &Settings) {
+        let route_policy = folding::route_policy(&cx.settings);
         for port in Port::BOTH {
+            self.ports[port].route_policy = route_policy;
             if old.keyring != cx.settings.keyring {
                 self.ports[port].peers.question_all(cx.now);
             }
@@ -211,6 +217,14 @@ impl Neighbors {
             if let Some(then) = data.alive_since {
                 peer.note_data_since(then);
             }
+        }
+    }
+
+    /// Stops folding for a time, as a neighbour has asked.
+    pub(crate) fn hold_unfolded(&mut self, cx: &mut Context, port: Port, id: PeerId) {
+        if let Some(peer) = self.ports[port].peers.verified.get_mut(&id) {
+            peer.folding.hold_down(cx.settings.loss.clear_after, cx.now);
+            self.refresh_links(cx, port);
         }
     }
 
@@ -273,9 +287,8 @@ impl Neighbors {
         let is_settling = !self.is_settled(cx.now);
         let heard = &mut self.ports[port];
         let before = (heard.links.offers, heard.links.reaches);
-        let changes = heard.update_links(&cx.settings, cx.now, is_settling);
-        cx.timers
-            .set(Timer::HoldDown(port), heard.links.next_release());
+        let changes = heard.update_links(cx, is_settling);
+        cx.timers.set(Timer::HoldDown(port), heard.next_release());
         self.events.push(NeighborEvent::PeersChanged(port));
         if before != (heard.links.offers, heard.links.reaches) {
             heard.trigger_hello(cx);

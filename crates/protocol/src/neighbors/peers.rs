@@ -14,6 +14,7 @@ use dpillar_topology::Server;
 use dpillar_wire::Mac;
 use dpillar_wire::control::{Frame, Hello};
 
+use super::folding::LinkFolding;
 use super::proof::LinkProof;
 use super::replay::ReplayWindow;
 use crate::context::TableFull;
@@ -76,8 +77,9 @@ pub struct Peer {
     handshake_counter: u64,
     /// The counter of the newest hello's frame, so that an older hello cannot replace it.
     hello_counter: u64,
-    /// Shows which frames reach it.
+    /// Shows which frames with the long header reach it.
     pub proof: LinkProof,
+    pub folding: LinkFolding,
     /// When to poll it, if no hello has come by then.
     poll_at: Time,
     /// Whether this server's keys have changed since its last hello.
@@ -163,6 +165,16 @@ impl Peer {
         if !self.must_show_key && !self.hello.leaving {
             self.expires = self.expires.max(self.hold_time_from(then));
         }
+    }
+
+    pub(super) fn proofs_mut(&mut self) -> impl Iterator<Item = &mut LinkProof> {
+        std::iter::once(&mut self.proof).chain(&mut self.folding.proofs)
+    }
+
+    /// When the next round of any of its proofs is due.
+    pub(super) fn next_proof(&self) -> Option<Time> {
+        let proofs = std::iter::once(&self.proof).chain(&self.folding.proofs);
+        proofs.filter_map(LinkProof::deadline).min()
     }
 
     /// When its hold time runs out, if it was last known to be alive at `then`.
@@ -317,6 +329,7 @@ impl Peers {
             handshake_counter: frame.counter,
             hello_counter: frame.counter,
             proof: LinkProof::default(),
+            folding: LinkFolding::default(),
             must_show_key: false,
             poll_at: now + hello.hold.mul_f32(FIRST_POLL),
         };
@@ -362,7 +375,7 @@ impl Peers {
     pub fn deadline(&self) -> Option<Time> {
         let next = |peer: &Peer| {
             let poll = (!peer.hello.leaving).then_some(peer.poll_at);
-            let times = poll.into_iter().chain(peer.proof.deadline());
+            let times = poll.into_iter().chain(peer.next_proof());
             times.fold(peer.expires, Time::min)
         };
         self.verified.values().map(next).min()

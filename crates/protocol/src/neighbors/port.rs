@@ -1,20 +1,22 @@
 //! The neighbours on one port: the NIC, the peers that it hears, and the links to them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dpillar_forwarding::{Adjacency, PortAdjacencies, Sender, Time, sender_key};
+use dpillar_forwarding::{Adjacency, Folding, PortAdjacencies, Sender, Time, sender_key};
 use dpillar_topology::{Fabric, Port, Seat, SeatSet, Server, Switch};
-use dpillar_wire::control::Symptom;
+use dpillar_wire::control::{RoutePolicy, Symptom};
 use dpillar_wire::fold::FabricAddress;
 use dpillar_wire::ip::IPV6_MIN_MTU;
 use dpillar_wire::{Mac, ethernet, mtu};
 
+use super::folding::{self, FoldState};
 use super::links::{Link, LinkChange, Links};
 use super::peers::{Peer, PeerId, Peers};
 use super::wiring::{self, Claim};
-use crate::output::LinkState;
+use crate::context::Context;
+use crate::output::{LinkState, Output};
 use crate::settings::Settings;
 
 /// The least MTU of a NIC that carries IPv6.
@@ -61,6 +63,10 @@ pub struct PortNeighbors {
     pub(super) last_hello: Time,
     /// How many hellos have been sent, wrapping.
     pub(super) hello_number: u16,
+    /// The digest of this server's settings, which is kept since there can be many routes.
+    pub(super) route_policy: RoutePolicy,
+    /// Whether the present proof period has a folded proof of an idle link.
+    pub(super) is_folded_turn: bool,
 }
 
 /// A sender whose frames fail authentication. Nothing proves that it is who it says.
@@ -88,23 +94,81 @@ impl PortNeighbors {
             unauthenticated: BTreeMap::new(),
             last_hello: Time::ZERO,
             hello_number: 0,
+            route_policy: folding::route_policy(settings),
+            is_folded_turn: false,
         }
     }
 
     /// Derives the links and the adjacencies from the peers again. Returns the links that came up
     /// or stopped being up.
-    pub(super) fn update_links(
-        &mut self,
-        settings: &Settings,
-        now: Time,
-        is_settling: bool,
-    ) -> Vec<LinkChange> {
+    pub(super) fn update_links(&mut self, cx: &mut Context, is_settling: bool) -> Vec<LinkChange> {
+        let (settings, now) = (&cx.settings, cx.now);
         let own_mac = self.nic.map(|nic| nic.mac);
         let changes =
             self.links
                 .update(settings, self.port, own_mac, &self.peers, now, is_settling);
-        self.adjacencies = Arc::new(self.derive_adjacencies(settings));
+        self.update_folding(cx);
+        self.adjacencies = Arc::new(self.derive_adjacencies(&cx.settings));
         changes
+    }
+
+    /// When the first link that is held down, or held unfolded, is released.
+    pub(super) fn next_release(&self) -> Option<Time> {
+        let peers = self.peers.verified.values();
+        let unfolded = peers.filter_map(|peer| peer.folding.release());
+        unfolded.chain(self.links.next_release()).min()
+    }
+
+    /// What keeps all the port's links from folding, if anything does.
+    pub(super) fn own_hindrance(&self, settings: &Settings) -> Option<FoldState> {
+        if !settings.fold {
+            return Some(FoldState::TurnedOff);
+        }
+        self.nic?.fold_obstacle.map(FoldState::Obstacle)
+    }
+
+    /// Whether packets of routed prefixes may fold on their way to a peer, as others do.
+    pub fn shares_route_policy(&self, peer: &Peer) -> bool {
+        peer.hello.folding == Some(self.route_policy)
+    }
+
+    /// Derives from the links which of them fold, and reports those that newly need an operator.
+    fn update_folding(&mut self, cx: &mut Context) {
+        let address = |mac| FabricAddress::of(mac, cx.settings.ethertype);
+        let own = self.nic.map(|nic| address(nic.mac));
+        let mut users = BTreeMap::<_, u32>::new();
+        for used in self
+            .peers
+            .present()
+            .map(|(id, _)| address(id.mac))
+            .chain(own)
+        {
+            *users.entry(used).or_default() += 1;
+        }
+        let is_shared = |address| users.get(&address).is_some_and(|&count| count > 1);
+        let linked = BTreeSet::from_iter(self.linked_peers().map(|(id, _)| id));
+        let own_hindrance = self.own_hindrance(&cx.settings);
+        for (id, peer) in &mut self.peers.verified {
+            let hindrance = if !linked.contains(id) {
+                Some(FoldState::Unproved)
+            } else if own_hindrance.is_some() {
+                own_hindrance
+            } else if peer.hello.folding.is_none() {
+                Some(FoldState::NotAsked)
+            } else if own.is_some_and(is_shared) || is_shared(address(id.mac)) {
+                Some(FoldState::SharedAddress)
+            } else {
+                None
+            };
+            let change = peer.folding.update(&cx.settings, hindrance, cx.now);
+            if let Some(state) = change.filter(|state| state.needs_operator()) {
+                cx.outputs.push(Output::Unfolded {
+                    port: self.port,
+                    neighbor: id.server,
+                    state,
+                });
+            }
+        }
     }
 
     /// This port's part of the FIB.
@@ -251,12 +315,18 @@ impl PortNeighbors {
             if link.state != LinkState::Up {
                 return None;
             }
-            let ethernet = ethernet::header(link.peer?.mac, nic.mac, settings.ethertype);
-            let mtu = mtu::ip_mtu(common_mtu.min(self.peer_of(link)?.hello.mtu));
+            let (to, peer) = (link.peer?.mac, self.peer_of(link)?);
+            let ethernet = ethernet::header(to, nic.mac, settings.ethertype);
+            let mtu = mtu::ip_mtu(common_mtu.min(peer.hello.mtu));
+            let folding = (peer.folding.state == FoldState::Folded).then(|| Folding {
+                to: FabricAddress::of(to, settings.ethertype),
+                from: FabricAddress::of(nic.mac, settings.ethertype),
+                routed: self.shares_route_policy(peer),
+            });
             Some(Adjacency {
                 ethernet,
                 mtu,
-                folding: None,
+                folding,
             })
         };
         PortAdjacencies {

@@ -9,11 +9,13 @@
 //! |---|---|---|
 //! | a small frame, unicast | the same frame, broadcast | a black hole |
 //! | a frame of the full MTU | as many bytes, in smaller frames | a small MTU |
+//! | a folded frame of the full MTU | frames as long, with the long header | the link cannot fold |
 //!
 //! A queue that has room for the controls has had room for the subject, and a dead neighbour
 //! answers neither. So the link fails only if its controls keep being answered while its subjects
 //! never are, and the result does not depend on its load. `proving.rs` sends the frames.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use dpillar_forwarding::Time;
@@ -32,9 +34,11 @@ const FIRST_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_TIMEOUT: Duration = Duration::from_millis(800);
 /// The longest control for a full-sized subject. It is the least MTU that a NIC may have.
 const CONTROL_LENGTH: u16 = 600;
-/// The upper bytes of the nonces, which tell them from those of other challenges. The next four
-/// hold the round's number, and the lowest the frame's role.
-const NONCE_MARK: u64 = 0x70_726f;
+/// A folded proof has a control for each of its two segments.
+const FOLDED_CONTROLS: u16 = 2;
+/// The upper two bytes of the nonces, which tell them from those of other challenges. The next
+/// holds the [`Framing`], four more the round's number, and the lowest the frame's role.
+const NONCE_MARK: u64 = 0x7072;
 /// The role of a control. A subject's is its [`FrameShape`].
 const CONTROL: u8 = u8::MAX;
 
@@ -45,9 +49,22 @@ pub enum FrameShape {
     FullSize,
 }
 
-/// What is known of the frames that reach one neighbour.
+/// How a proof's subjects are sent. A link has a proof for each, and only that of the long header
+/// can take it down. A folded subject is always of the full size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Framing {
+    #[default]
+    Long,
+    FoldedIpv4,
+    FoldedIpv6,
+}
+
+/// What is known of the frames of one framing that reach one neighbour.
 #[derive(Default)]
 pub struct LinkProof {
+    pub framing: Framing,
+    /// Whether a proof has ever passed.
+    pub has_passed: bool,
     /// The shape that the link has been shown not to carry.
     pub fault: Option<FrameShape>,
     /// Whether data has been sent over the link since its last proof began.
@@ -79,6 +96,7 @@ struct Experiment {
 /// The frames of one round.
 pub struct Round {
     number: u32,
+    pub framing: Framing,
     pub subject: FrameShape,
     pub controls: u16,
 }
@@ -111,7 +129,15 @@ impl Experiment {
 }
 
 impl LinkProof {
-    /// Begins to prove a shape, unless that is under way or the link is known to fail.
+    pub fn new(framing: Framing) -> Self {
+        Self {
+            framing,
+            ..Self::default()
+        }
+    }
+
+    /// Begins to prove a shape, unless that is under way. It always is on a link that fails with the
+    /// long header.
     pub fn begin(&mut self, goal: FrameShape, now: Time) {
         let experiment = self
             .experiment
@@ -131,24 +157,32 @@ impl LinkProof {
     pub fn due_round(&mut self, mtu: u16, period: Duration, now: Time) -> Option<Round> {
         let experiment = self.experiment.as_mut().filter(|it| now >= it.due)?;
         let is_repeat = experiment.sent_at.replace(now).is_some();
+        let is_folded = self.framing != Framing::Long;
         if self.fault.is_some() {
             // A failed link gets subjects alone, and each must be answered.
             if std::mem::replace(&mut experiment.unanswered, 1) > 0 {
                 experiment.score = 0;
+                // A whole switch may never fold, so such proofs wait to be begun in their turn.
+                if is_folded {
+                    self.experiment = None;
+                    return None;
+                }
             }
-            experiment.due = now + period;
+            experiment.due = now + if is_folded { MAX_TIMEOUT } else { period };
         } else {
             if experiment.unanswered > 0 {
                 experiment.score = experiment.score.saturating_sub(1);
                 experiment.timeout = MAX_TIMEOUT.min(experiment.timeout * 2);
                 if experiment.subject == FrameShape::FullSize
                     && experiment.unanswered == experiment.controls
+                    && !is_folded
                 {
                     experiment.try_shape(FrameShape::Unicast);
                 }
             }
             experiment.controls = match experiment.subject {
                 _ if !is_repeat => 0,
+                _ if is_folded => FOLDED_CONTROLS,
                 FrameShape::Unicast => 1,
                 FrameShape::FullSize => mtu.div_ceil(CONTROL_LENGTH).max(2),
             };
@@ -158,19 +192,23 @@ impl LinkProof {
         self.round = self.round.wrapping_add(1);
         Some(Round {
             number: self.round,
+            framing: self.framing,
             subject: experiment.subject,
             controls: experiment.controls,
         })
     }
 
-    /// Takes in an answer. Returns its round trip, if it is for the present round.
+    /// Whether a nonce is one of this proof's.
+    pub fn has_issued(&self, nonce: u64) -> bool {
+        nonce >> 40 == self.framing.nonce(0, 0) >> 40
+    }
+
+    /// Takes in an answer with one of this proof's nonces. Returns its round trip, if it is for the
+    /// present round.
     pub fn note_answer(&mut self, nonce: u64, now: Time) -> Option<Duration> {
         let experiment = self.experiment.as_mut()?;
-        if nonce >> 40 != NONCE_MARK {
-            return None;
-        }
         let role = nonce as u8;
-        let is_current = nonce == self::nonce(self.round, role);
+        let is_current = nonce == self.framing.nonce(self.round, role);
         let round_trip = experiment.sent_at.filter(|_| is_current).map(|at| now - at);
         let is_subject = role != CONTROL && role >= experiment.subject as u8;
         if self.fault.is_some() {
@@ -179,11 +217,13 @@ impl LinkProof {
                 experiment.hasten();
                 if experiment.score >= ROUNDS_TO_RECOVER {
                     self.fault = None;
+                    self.has_passed = true;
                     *experiment = Experiment::new(FrameShape::FullSize, now + ROUND_GAP);
                 }
             }
         } else if is_subject && role >= experiment.goal as u8 {
             self.experiment = None;
+            self.has_passed = true;
         } else if is_subject {
             experiment.try_shape(experiment.goal);
             experiment.hasten();
@@ -204,16 +244,26 @@ impl LinkProof {
 
 impl Round {
     pub fn subject_nonce(&self) -> u64 {
-        nonce(self.number, self.subject as u8)
+        self.framing.nonce(self.number, self.subject as u8)
     }
 
     pub fn control_nonce(&self) -> u64 {
-        nonce(self.number, CONTROL)
+        self.framing.nonce(self.number, CONTROL)
     }
 }
 
-fn nonce(round: u32, role: u8) -> u64 {
-    NONCE_MARK << 40 | u64::from(round) << 8 | u64::from(role)
+impl Framing {
+    /// The framing of a folded packet with this address.
+    pub fn folded_like(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(_) => Self::FoldedIpv4,
+            IpAddr::V6(_) => Self::FoldedIpv6,
+        }
+    }
+
+    fn nonce(self, round: u32, role: u8) -> u64 {
+        NONCE_MARK << 48 | (self as u64) << 40 | u64::from(round) << 8 | u64::from(role)
+    }
 }
 
 impl FrameShape {

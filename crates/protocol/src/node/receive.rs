@@ -3,7 +3,7 @@
 
 use dpillar_forwarding::{DropReason, Time};
 use dpillar_topology::Port;
-use dpillar_wire::control::{DecodeError, Frame, Hello, Message};
+use dpillar_wire::control::{DecodeError, FoldedProof, Frame, Hello, Message};
 
 use super::Node;
 use crate::neighbors::{PeerId, Sender};
@@ -17,22 +17,37 @@ impl Node {
         }
         self.cx.now = now;
         self.detect_stall();
-        let reason = match Frame::decode(bytes, self.cx.fabric(), &self.cx.settings.keyring) {
-            Ok(frame) if self.cx.is_own(port, &frame) => {
-                return self.cx.outputs.push(Output::Ignored);
-            }
+        match Frame::decode(bytes, self.cx.fabric(), &self.cx.settings.keyring) {
+            Ok(frame) if self.cx.is_own(port, &frame) => self.cx.outputs.push(Output::Ignored),
             Ok(frame) => {
                 self.dispatch(port, frame, Frame::is_signed(bytes));
-                return self.pass_on_neighbor_events();
+                self.pass_on_neighbor_events();
             }
-            Err(DecodeError::Header(error)) => error.into(),
-            Err(DecodeError::UnknownKind) => DropReason::UnknownType,
-            Err(DecodeError::Malformed) => DropReason::Malformed,
-            Err(DecodeError::Unauthenticated {
+            Err(error) => self.refuse(port, error),
+        }
+    }
+
+    /// Handles one segment of a folded proof, whose checksum has been verified. `segment` is a whole
+    /// Ethernet frame.
+    pub fn receive_folded(&mut self, port: Port, segment: &[u8], now: Time) {
+        self.cx.now = now;
+        match FoldedProof::challenge_in(segment) {
+            Ok(Some(challenge)) => self.receive(port, challenge, now),
+            Ok(None) => {}
+            Err(error) => self.refuse(port, error),
+        }
+    }
+
+    fn refuse(&mut self, port: Port, error: DecodeError) {
+        let reason = match error {
+            DecodeError::Header(error) => error.into(),
+            DecodeError::UnknownKind => DropReason::UnknownType,
+            DecodeError::Malformed => DropReason::Malformed,
+            DecodeError::Unauthenticated {
                 from,
                 source,
                 signed,
-            }) => {
+            } => {
                 let sender = PeerId {
                     mac: from,
                     server: source,
@@ -77,6 +92,9 @@ impl Node {
             Message::Pages(pages) => self.routes.receive(cx, neighbors, port, &pages),
             Message::PageSummary(theirs) => self.routes.flooded.resend(cx, port, &theirs),
             Message::Counts(counts) => {
+                if counts.unfold {
+                    neighbors.hold_unfolded(cx, port, from);
+                }
                 let (heard, map) = (&neighbors[port], self.faults.map());
                 self.loss
                     .on(port)

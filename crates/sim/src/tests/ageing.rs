@@ -232,13 +232,18 @@ fn another_server_reports_the_findings_of_one_that_has_left() {
 }
 
 #[test]
-fn a_healthy_fabric_sends_nothing_but_hellos_and_one_proof_a_period_on_each_port() {
+fn a_healthy_fabric_sends_nothing_but_hellos_and_three_proofs_in_two_periods_on_each_port() {
     let mut sim = slow_fabric();
     let before = sim.traffic;
     sim.run(2 * MAX_AGE);
     let [hellos, challenges, answers] =
         [0, 1, 2].map(|after| sim.traffic[HELLO + after].0 - before[HELLO + after].0);
-    assert_eq!([challenges, answers], [hellos / 5; 2]);
+    let segments = [1, 2].map(|version| sim.traffic[version].0 - before[version].0);
+    assert_eq!(segments, [hellos / 10; 2]);
+    assert_eq!(
+        [challenges, answers],
+        [hellos / 5, hellos / 5 + hellos / 10]
+    );
     assert_eq!(sim.traffic[HELLO + 3..], before[HELLO + 3..]);
 }
 

@@ -10,7 +10,10 @@ const RATES: [u64; 3] = [100, 1000, 10_000];
 
 /// A fabric that has settled, at a random point in its cycles of colours and proofs.
 fn settled(n: u32, k: u32, seed: u64) -> Sim {
-    let mut sim = Sim::new(Fabric::new(n, k).unwrap(), seed);
+    settle(Sim::new(Fabric::new(n, k).unwrap(), seed))
+}
+
+fn settle(mut sim: Sim) -> Sim {
     sim.start_all();
     let phase = sim.rng.u32(..1000);
     sim.run(3 * SECOND + MS * phase);
@@ -37,7 +40,20 @@ fn is_avoided(sim: &mut Sim) -> bool {
 /// leave every link that harms it, and what `dpillar faults` says soon after.
 #[track_caller]
 fn avoid(impairment: Impairment, load: Option<Load>, seed: u64) -> (Duration, String) {
-    let mut sim = settled(4, 2, seed);
+    avoid_in(true, impairment, load, seed)
+}
+
+/// Like [`avoid`], in a fabric that may have folding off.
+#[track_caller]
+fn avoid_in(
+    fold: bool,
+    impairment: Impairment,
+    load: Option<Load>,
+    seed: u64,
+) -> (Duration, String) {
+    let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
+    sim.settings.fold = fold;
+    let mut sim = settle(sim);
     let data = Vec::from_iter(load.iter().flat_map(|_| conversation(&sim, BAD)));
     sim.cables.load = load.unwrap_or(sim.cables.load);
     sim.run_with_data(&data, 2 * SECOND, |_| false);
@@ -60,6 +76,12 @@ fn assert_names_only_the_bad_cable(causes: &str, words: &str) {
         !causes.contains(';') && !causes.contains("unless"),
         "{causes}"
     );
+}
+
+/// Each seed with folding off and on, and the time that it may take to prove a fault by lost data
+/// alone. A link that folds first tries the long header, and so takes twice as long.
+fn limits(seeds: u64) -> impl Iterator<Item = (u64, bool, Duration)> {
+    (0..seeds).flat_map(|seed| [(seed, false, 2 * SECOND), (seed, true, 4 * SECOND)])
 }
 
 fn idle_and_loaded() -> impl Iterator<Item = Option<Load>> {
@@ -93,12 +115,12 @@ fn a_small_mtu_is_named_and_avoided_as_soon_under_load_as_when_idle() {
 
 #[test]
 fn a_link_that_loses_its_data_and_no_control_frame_is_avoided() {
-    for seed in 0..12 {
+    for (seed, fold, limit) in limits(12) {
         let [outbound, inbound] = [[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]][seed as usize % 3];
         let load = Load::even([20, 100, 1000, 10_000][seed as usize / 3]);
         let black_hole = fault(outbound, inbound, Victims::Data, LossPattern::Random);
-        let (took, causes) = avoid(black_hole, Some(load), seed);
-        assert!(took <= 2 * SECOND, "seed {seed}: {took:?}");
+        let (took, causes) = avoid_in(fold, black_hole, Some(load), seed);
+        assert!(took <= limit, "seed {seed}: {took:?}");
         assert!(
             causes.contains("of 1:01, to sw0:0 port 4, loses 100"),
             "{causes}"
@@ -110,8 +132,8 @@ fn a_link_that_loses_its_data_and_no_control_frame_is_avoided() {
             Victims::Data,
             LossPattern::Random,
         );
-        let (took, _) = avoid(partial, Some(Load::even(200)), seed);
-        assert!(took <= 4 * SECOND, "seed {seed}: {took:?}");
+        let (took, _) = avoid_in(fold, partial, Some(Load::even(200)), seed);
+        assert!(took <= 2 * limit, "seed {seed}: {took:?}");
     }
 }
 
@@ -172,8 +194,8 @@ fn loss_that_breaks_sessions_is_still_proved() {
 }
 
 #[test]
-fn a_link_that_loses_every_frame_of_one_length_is_pinned_on_its_cable_within_two_seconds() {
-    for seed in 0..6 {
+fn a_link_that_loses_every_frame_of_one_length_is_pinned_on_its_cable() {
+    for (seed, fold, limit) in limits(6) {
         let [outbound, inbound] = [[0.0, 1.0], [1.0, 0.0], [1.0, 1.0]][seed as usize % 3];
         let band = fault(
             outbound,
@@ -185,8 +207,8 @@ fn a_link_that_loses_every_frame_of_one_length_is_pinned_on_its_cable_within_two
             lengths: [800; 2],
             ..Load::even(200)
         };
-        let (took, causes) = avoid(band, Some(load), seed);
-        assert!(took <= 2 * SECOND, "seed {seed}: {took:?}");
+        let (took, causes) = avoid_in(fold, band, Some(load), seed);
+        assert!(took <= limit, "seed {seed}: {took:?}");
         assert_names_only_the_bad_cable(&causes, "traffic goes round it");
     }
 }

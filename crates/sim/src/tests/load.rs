@@ -26,8 +26,8 @@ fn link_changes(sim: &Sim) -> usize {
         .count()
 }
 
-/// Has every neighbour send to `FULL` for some time. No check or proof may find a fault. Returns
-/// how many checks there were, and how often a link went down or came up.
+/// Has every neighbour send to `FULL` for some time. No check or proof may find a fault, and no link
+/// may unfold. Returns how many checks there were, and how often a link went down or came up.
 #[track_caller]
 fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -> [usize; 2] {
     let mut sim = Sim::new(Fabric::new(4, 2).unwrap(), seed);
@@ -51,10 +51,11 @@ fn overload(congestion: Congestion, load: Load, speed: Option<u64>, seed: u64) -
             Output::Link {
                 state: LinkState::SmallMtu | LinkState::BlackHole,
                 ..
-            }
+            } | Output::Unfolded { .. }
         )
     };
-    assert!(!sim.log.iter().flatten().any(failed_proof), "{context}");
+    let failure = sim.log.iter().flatten().find(|it| failed_proof(it));
+    assert_eq!(failure, None, "{context}");
     [checks, link_changes(&sim)]
 }
 

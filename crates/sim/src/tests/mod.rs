@@ -9,6 +9,7 @@ mod carrier;
 mod checks;
 mod convergence;
 mod failures;
+mod folding;
 mod graceful_restart;
 mod grey;
 mod growth;

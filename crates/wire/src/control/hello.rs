@@ -4,12 +4,13 @@
 //! wait for the next. Like an OSPF hello, it lists the neighbours that its sender hears, and the
 //! settings that they must share.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, BytesMut};
 use dpillar_routing::Routing;
-use dpillar_topology::{Fabric, Port, SeatSet, Switch};
-use ipnet::{Ipv4Net, Ipv6Net};
+use dpillar_topology::{Fabric, Port, SeatSet, Server, Switch};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use super::fields::*;
 use super::{DecodeError, MembershipDigest};
@@ -26,6 +27,7 @@ const OTHER_NIC: u8 = 1;
 const MEMBERSHIP: u8 = 2;
 const ANNOUNCEMENT_DIGEST: u8 = 3;
 const NUMBER: u8 = 4;
+const FOLDING: u8 = 5;
 /// The longest hold time that can be configured. A received one is capped at this, so that no hello
 /// can keep its sender in the table of peers for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
@@ -67,7 +69,14 @@ pub struct Hello {
     pub announcement_digest: u64,
     /// How many hellos the NIC has broadcast, wrapping, by which loss is measured on an idle link.
     pub number: u16,
+    /// The sender's route policy, if this NIC takes folded frames.
+    pub folding: Option<RoutePolicy>,
 }
+
+/// A digest of `routes` and `announce.accept`. Two servers that have the same one find the same
+/// holders for every routed address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RoutePolicy(pub u64);
 
 /// Where a NIC is plugged in, to judge by the NICs that it hears.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +119,9 @@ impl Hello {
             );
         }
         put_option(out, NUMBER, &self.number.to_be_bytes());
+        if let Some(RoutePolicy(digest)) = self.folding {
+            put_option(out, FOLDING, &digest.to_be_bytes());
+        }
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
@@ -146,7 +158,30 @@ impl Hello {
             number: find_option(body, NUMBER)
                 .and_then(|mut value| value.try_get_u16().ok())
                 .unwrap_or(0),
+            folding: find_option(body, FOLDING)
+                .and_then(|mut value| value.try_get_u64().ok())
+                .map(RoutePolicy),
         })
+    }
+}
+
+impl RoutePolicy {
+    /// Hashes each route with its holders, and each accepted prefix. Neither their order nor
+    /// repeats make a difference.
+    pub fn of<'a>(routes: impl Iterator<Item = (IpNet, &'a [Server])>, accept: &[IpNet]) -> Self {
+        let accepted = accept.iter().map(|&prefix| (prefix, BTreeSet::new()));
+        let held = routes.map(|(prefix, via)| (prefix, BTreeSet::from_iter(via)));
+        let mut bytes = BytesMut::new();
+        for (prefix, holders) in BTreeSet::from_iter(accepted.chain(held)) {
+            bytes.put_u8(if prefix.addr().is_ipv4() { 4 } else { 6 });
+            match prefix {
+                IpNet::V4(prefix) => put_ipv4(&mut bytes, Some(prefix)),
+                IpNet::V6(prefix) => put_ipv6(&mut bytes, Some(prefix)),
+            }
+            bytes.put_u32(holders.len() as u32);
+            holders.iter().for_each(|holder| bytes.put_u32(holder.0));
+        }
+        Self(blake3::hash(&bytes).as_bytes().as_slice().get_u64())
     }
 }
 

@@ -26,6 +26,8 @@ const UNKNOWN: u32 = u32::MAX;
 // The bits of the flags of `FrameCounts`, whose lowest is the colour.
 const INCOMPLETE: u8 = 2;
 const FRESH_LOSS: u8 = 4;
+const FOLDED: u8 = 8;
+const UNFOLD: u8 = 16;
 // The only flag of a `TrainFrame`.
 const REPLY: u8 = 1;
 
@@ -58,6 +60,11 @@ pub struct FrameCounts {
     /// What this link loses of the neighbour's frames, if the sender has proved that, and has found
     /// its own cable sound for others.
     pub blamed_loss: Option<LossRate>,
+    /// Whether the link folded at any time in this colour's latest period.
+    pub folded: bool,
+    /// Asks the neighbour to stop folding, since its folded data is lost and its test frames are
+    /// not.
+    pub unfold: bool,
 }
 
 /// One of the test frames that are sent back to back to check a cable.
@@ -195,7 +202,9 @@ impl FrameCounts {
         out.put_u8(
             self.colour as u8
                 + u8::from(self.incomplete) * INCOMPLETE
-                + u8::from(self.fresh_loss) * FRESH_LOSS,
+                + u8::from(self.fresh_loss) * FRESH_LOSS
+                + u8::from(self.folded) * FOLDED
+                + u8::from(self.unfold) * UNFOLD,
         );
         out.put_u64(self.sent);
         LossRate::put(Some(self.inbound_loss), out);
@@ -210,6 +219,8 @@ impl FrameCounts {
             colour: Colour::of_flags(flags),
             incomplete: flags & INCOMPLETE != 0,
             fresh_loss: flags & FRESH_LOSS != 0,
+            folded: flags & FOLDED != 0,
+            unfold: flags & UNFOLD != 0,
             sent: body.try_get_u64()?,
             inbound_loss: LossRate::get(body)?.ok_or(DecodeError::Malformed)?,
             // The rest was appended to the message, and may be absent.

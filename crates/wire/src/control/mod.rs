@@ -8,6 +8,7 @@
 //! |---|---|
 //! | `mod.rs` | [`Frame`], [`Message`], and the messages of only a few fields |
 //! | `hello.rs` | The hello |
+//! | `proof.rs` | The folded proof, which wraps a challenge |
 //! | `record.rs` | The records of the fault map |
 //! | `finding.rs` | The mistakes in cabling or configuration that a record can carry |
 //! | `membership.rs` | The digest and the notice of which servers exist |
@@ -28,6 +29,7 @@ mod finding;
 mod hello;
 mod loss;
 mod membership;
+mod proof;
 mod record;
 #[cfg(test)]
 mod tests;
@@ -41,12 +43,13 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use dpillar_topology::{Fabric, Port, Server};
 use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
-pub use hello::{Hello, NicLocation};
+pub use hello::{Hello, NicLocation, RoutePolicy};
 pub use loss::{
     BitRates, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
     PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply,
 };
 pub use membership::{MembershipDigest, MembershipNotice};
+pub use proof::FoldedProof;
 pub use record::{Record, Subject, Symptom};
 
 use super::auth::{Keyring, TAG_LEN};

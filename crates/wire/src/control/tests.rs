@@ -62,6 +62,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         stub: false,
         announcement_digest: 0,
         number: 258,
+        folding: None,
         membership: MembershipDigest::whole(fabric()),
         fabric: fabric(),
         port: Port::Right,
@@ -142,6 +143,14 @@ fn samples() -> Vec<(Message, u8, String)> {
             format!("{fixed} {whole} 03 08 00000000000000ef {number}"),
         ),
         (
+            Message::Hello(Hello {
+                folding: Some(RoutePolicy(0xcd)),
+                ..hello
+            }),
+            16,
+            format!("{fixed} {whole} {number} 05 08 00000000000000cd"),
+        ),
+        (
             Message::Pages(vec![
                 page(3, &["192.0.2.0/23", "::/0", "2001:db8::/32"]),
                 page(4, &[]),
@@ -181,6 +190,65 @@ fn samples() -> Vec<(Message, u8, String)> {
     ]
 }
 
+#[test]
+fn a_route_policy_has_a_fixed_digest_in_any_order() {
+    let [a, b] = ["192.0.2.0/24", "2001:db8::/32"].map(|it| it.parse().unwrap());
+    let digest =
+        |routes: &[(_, &[Server])], accept| RoutePolicy::of(routes.iter().copied(), accept);
+    let (one, two) = (&[Server(1)][..], &[Server(1), Server(2)][..]);
+    let (accept, repeated) = ([a, b], [b, a, b]);
+    let policy = digest(&[(a, one), (b, two)], &accept);
+    assert_eq!(policy, RoutePolicy(0xd2bd_e75d_7997_0359));
+    assert_eq!(policy, digest(&[(b, two), (a, one)], &repeated));
+    assert_ne!(policy, digest(&[(a, two), (b, one)], &accept));
+    assert_ne!(policy, digest(&[(a, one), (b, two)], &[]));
+}
+
+#[test]
+fn a_folded_proof_fills_the_mtu_and_holds_only_a_challenge_between_its_own_ports() {
+    let encode =
+        |message| frame(message).encode(fabric(), crate::DEFAULT_ETHERTYPE, &keyring(&[1]));
+    let challenge = encode(Message::Challenge(7));
+    for (ends, headers_len) in [
+        (["10.77.0.1", "10.77.0.2"], 54),
+        (["fd77::1", "fd77::2"], 74),
+    ] {
+        let [from, to] = ends.map(|it| it.parse().unwrap());
+        let segments = |inner: &[u8], mtu| {
+            FoldedProof::wrap(inner, from, to, mtu)
+                .unwrap()
+                .segments()
+                .unwrap()
+        };
+        let [first, tail] = segments(&challenge, 1482);
+        assert_eq!([first.len(), tail.len()], [14 + 1482, headers_len + 32]);
+        assert_eq!(FoldedProof::challenge_in(&tail), Ok(None));
+        for mtu in [0, 1482, u16::MAX] {
+            let [first, _] = segments(&challenge, mtu);
+            assert!(
+                FoldedProof::challenge_in(&first)
+                    .unwrap()
+                    .unwrap()
+                    .starts_with(&challenge)
+            );
+        }
+        // The destination, the sender and the hops.
+        for at in [1, 7, 11] {
+            let mut changed = first.to_vec();
+            changed[at] ^= 1;
+            assert_eq!(
+                FoldedProof::challenge_in(&changed),
+                Err(DecodeError::Malformed)
+            );
+        }
+        let [other, _] = segments(&encode(Message::LinkQuery(7)), 1482);
+        assert_eq!(
+            FoldedProof::challenge_in(&other),
+            Err(DecodeError::Malformed)
+        );
+    }
+}
+
 /// Like [`samples`], for the messages about loss.
 fn loss_samples() -> Vec<(Message, u8, String)> {
     let counts = FrameCounts {
@@ -192,6 +260,8 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
         sent_bytes: 0x56789a,
         lost_length: Some(1400),
         blamed_loss: Some(0.4.into()),
+        folded: false,
+        unfold: false,
     };
     let request = TrainFrame {
         check: 7,
@@ -231,6 +301,15 @@ fn loss_samples() -> Vec<(Message, u8, String)> {
             Message::Counts(counts),
             26,
             "05 0000000000001234 00007530 000000000056789a 0578 00061a80".into(),
+        ),
+        (
+            Message::Counts(FrameCounts {
+                folded: true,
+                unfold: true,
+                ..counts
+            }),
+            26,
+            "1d 0000000000001234 00007530 000000000056789a 0578 00061a80".into(),
         ),
         (
             Message::Train(request),
