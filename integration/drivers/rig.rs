@@ -124,7 +124,7 @@ impl Rig {
 
         let status = self.status();
         assert_eq!(status.io, config.datapath.io.to_string());
-        assert_eq!(status.workers, config.datapath.worker_count());
+        assert_eq!(status.workers, config.datapath.worker_count(2));
         assert_eq!(status.host.mtu, self.host_mtu());
         self.assert_mode_in_force();
     }
@@ -143,7 +143,7 @@ impl Rig {
         self.driver.in_force(self.wanted, self.mtu)
     }
 
-    /// Waits until every server has both its neighbours and knows of no fault.
+    /// Waits until every server folds its frames to both its neighbours, and knows of no fault.
     pub fn wait_whole(&mut self) {
         let mut obstacle = None;
         let waited = wait_for("the fabric to be whole", || {
@@ -236,5 +236,7 @@ impl std::fmt::Display for Mode {
 
 fn is_whole(status: &Status) -> bool {
     let mut ports = status.ports.iter();
-    status.healthy && status.faults == 0 && ports.all(|it| it.neighbors_up == it.neighbors_expected)
+    status.healthy
+        && status.faults == 0
+        && ports.all(|it| it.neighbors_folded == it.neighbors_expected)
 }

@@ -28,10 +28,12 @@ const PATH: [Server; 4] = [NEAR, Server(1), Server(2), FAR];
 const LONGEST_FOLDED: usize = 1514 - 18;
 
 fn ring(paths: Paths, edit: impl Fn(&mut Config)) -> Lab {
-    paths.lab_with(2, 7, |config| {
+    let lab = paths.lab_with(2, 7, |config| {
         long_hold_time(config);
         edit(config);
-    })
+    });
+    all_links_fold(&lab);
+    lab
 }
 
 /// Makes the kernel cut packets into frames before each cable, and merge them behind it.
@@ -54,7 +56,7 @@ fn transfer_until(
     to: &str,
     is_enough: impl Fn(&[DataFrame]) -> bool + Sync,
 ) -> Vec<DataFrame> {
-    const MOST_BYTES: u64 = 1 << 30;
+    const MOST_BYTES: u64 = 1 << 28;
     let address: IpAddr = to.parse().unwrap();
     let listener = lab.within(FAR.into(), || TcpListener::bind((address, 0)));
     let listener = listener.unwrap().unwrap();
@@ -231,7 +233,8 @@ fn routed_prefixes_fold_where_neighbours_have_the_same_routes(paths: Paths) {
 
 fn vxlan_arrives_intact_whoever_segments_it(paths: Paths) {
     for (is_hardware, last_folds) in [(false, true), (true, true), (true, false)] {
-        let lab = ring(paths, |config| {
+        let lab = paths.lab_with(2, 7, |config| {
+            long_hold_time(config);
             config.datapath.offloads = Some(true);
             config.datapath.fold = last_folds || config.identity != FAR;
         });
@@ -295,6 +298,7 @@ fn pin_to_present_cpu() {
 
 fn a_port_uses_few_addresses_however_many_flows_it_carries(paths: Paths) {
     let lab = paths.lab_with(4, 2, long_hold_time);
+    all_links_fold(&lab);
     let capture = Capture::start(&lab);
     for _ in 0..5 {
         assert_eq!(lab.ping_all(&everyone(&lab), false).unwrap().len(), 8 * 7);

@@ -191,6 +191,7 @@ fn wakeups(lab: &Lab, server: Server) -> Vec<u64> {
 
 fn ping_works_and_an_address_outside_gets_an_error(paths: Paths) {
     let lab = paths.lab(2, 4);
+    all_links_fold(&lab);
     let capture = Capture::start(&lab);
     for address in ["10.77.0.3", "fd77::3"] {
         assert!(sh(&lab, Server(0), &format!("ping -c 1 {address}")).contains("ttl=64"));

@@ -142,6 +142,7 @@ fn jumbo_frames_pass_at_their_full_size() {
         let lab = lab_with(2, 4, CableSettings { mtu, rate: None }, |it| {
             it.datapath.io = io
         });
+        all_links_fold(&lab);
         let capture = Capture::start(&lab);
         sh(
             &lab,

@@ -160,6 +160,19 @@ pub fn healthy(lab: &Lab) {
     lab.wait_healthy(|_| ()).unwrap();
 }
 
+/// Waits until every server folds its frames to all its neighbours.
+#[track_caller]
+pub fn all_links_fold(lab: &Lab) {
+    for server in lab.members.servers() {
+        eventually("every link to fold", || {
+            let ports = lab.status(server).unwrap().ports;
+            ports
+                .iter()
+                .all(|it| it.neighbors_folded == it.neighbors_expected)
+        });
+    }
+}
+
 /// Waits until the holders, and then the client, know that each holder would carry its packets. A
 /// holder says otherwise until its service address is added.
 pub fn holders_forward(lab: &Lab, holders: &[Server], client: Server) {

@@ -172,10 +172,18 @@ fn start_threads(
     let mut node = Node::new(settings, seed, Time::ZERO);
     let routes = node.route_table().clone();
     let mailbox = Arc::new(Mailbox::new()?);
+    let workers = config
+        .datapath
+        .worker_count(devices::cpus_of_its_own(&config)?);
     let (kernel, steering) = KernelPath::load(&config, &node.fib().router);
     let maps = kernel.programs.as_ref().map(|programs| &programs.maps);
     let detours = steering.as_ref().map(|steering| steering.detours.clone());
-    let datapath = Arc::new(Datapath::start(&config, node.fib().clone(), detours)?);
+    let datapath = Arc::new(Datapath::start(
+        &config,
+        workers,
+        node.fib().clone(),
+        detours,
+    )?);
     let devices_counters = Arc::<Counters>::default();
     let control_counters = Arc::<Counters>::default();
     let own = [&devices_counters, &control_counters];

@@ -69,7 +69,7 @@ impl Daemon {
             io: devices.io.to_string(),
             kernel: kernel.mode,
             kernel_fallback: kernel.fallback,
-            workers: config.datapath.worker_count(),
+            workers: self.datapath.workers(),
             authenticated: config.requires_key(),
             config_digest: file.digest(),
             restart_needed: *file != *config,
@@ -119,7 +119,7 @@ impl Daemon {
             mismatched_nics: node.mismatched_nics[port],
             queue_depth: queued as usize + devices.qdisc_depths[port],
             lossy: node.lossy_cables[port],
-            queue_capacity: config.datapath.queue * config.datapath.worker_count(),
+            queue_capacity: config.datapath.queue * self.datapath.workers(),
         }
     }
 

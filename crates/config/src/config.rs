@@ -3,7 +3,6 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::LazyLock;
 
 use dpillar_protocol::{AnnounceSettings, LossSettings, StaticRoute, Timers};
 use dpillar_routing::Routing;
@@ -55,7 +54,7 @@ pub enum NicSelector {
 }
 
 /// The most workers that `workers: auto` gives.
-pub(crate) const MAX_AUTOMATIC_WORKERS: usize = 8;
+const MAX_AUTOMATIC_WORKERS: usize = 8;
 
 /// The settings of the section `datapath`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -109,14 +108,12 @@ impl Config {
 }
 
 impl DatapathConfig {
-    /// The number of workers to run. Unless it is configured, there is one for each CPU in `pin`.
-    pub fn worker_count(&self) -> usize {
-        // The CPUs that the process may use can change while it runs, and its workers cannot.
-        static CPUS: LazyLock<usize> =
-            LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    /// The number of workers to run, for a daemon that has so many CPUs to itself. Half of those are
+    /// left to the NICs' interrupts, and to the programs that make the traffic.
+    pub fn worker_count(&self, cpus: usize) -> usize {
         match (self.workers, self.pin.len()) {
             (Some(workers), _) => workers,
-            (None, 0) => automatic_workers(*CPUS),
+            (None, 0) => (cpus / 2).clamp(1, MAX_AUTOMATIC_WORKERS),
             (None, pinned) => pinned,
         }
     }
@@ -124,11 +121,6 @@ impl DatapathConfig {
     pub fn wants_offloads(&self) -> bool {
         self.offloads.unwrap_or(self.io == IoBackend::Ring)
     }
-}
-
-/// Half of the CPUs are left to the NICs' interrupts and to the programs that make the traffic.
-pub(crate) fn automatic_workers(cpus: usize) -> usize {
-    (cpus / 2).clamp(1, MAX_AUTOMATIC_WORKERS)
 }
 
 impl KernelMode {

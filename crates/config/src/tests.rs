@@ -408,10 +408,16 @@ fn a_key_reads_the_same_however_it_was_saved_and_is_never_quoted() {
 
 #[test]
 fn the_workers_follow_the_cpus_unless_the_file_counts_or_pins_them() {
-    let automatic = [1, 2, 3, 4, 16, 256].map(crate::config::automatic_workers);
-    assert_eq!(automatic, [1, 1, 1, 2, 8, 8]);
-    let datapath = |text: &str| parse(&format!("{MINIMAL}{text}")).datapath;
-    assert_eq!(datapath("datapath: { workers: Auto }").workers, None);
-    assert_eq!(datapath("datapath: { workers: 3 }").worker_count(), 3);
-    assert_eq!(datapath("datapath: { pin: [7, 8, 9] }").worker_count(), 3);
+    let workers = |text: &str| {
+        let datapath = parse(&format!("{MINIMAL}datapath: {{ {text} }}")).datapath;
+        [1, 3, 4, 16, 256].map(|cpus| datapath.worker_count(cpus))
+    };
+    assert_eq!(
+        [workers(""), workers("workers: Auto")],
+        [[1, 1, 2, 8, 8]; 2]
+    );
+    assert_eq!(
+        [workers("workers: 3"), workers("pin: [7, 8, 9]")],
+        [[3; 5]; 2]
+    );
 }

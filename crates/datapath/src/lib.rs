@@ -64,6 +64,7 @@ impl Datapath {
     /// `detours` is its cache, in which the workers enter the detours that they find.
     pub fn start(
         config: &Config,
+        workers: usize,
         fib: Arc<Fib>,
         detours: Option<Arc<DetourCache>>,
     ) -> Result<Self> {
@@ -71,7 +72,7 @@ impl Datapath {
         let timed = config.metrics.is_some();
         let mut channels = Vec::new();
         let mut counters = Vec::new();
-        for number in 0..config.datapath.worker_count() {
+        for number in 0..workers {
             let channel = Arc::new(WorkerChannel::new()?);
             let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
             channels.push(channel.clone());
@@ -85,6 +86,10 @@ impl Datapath {
             fib,
             timed,
         })
+    }
+
+    pub fn workers(&self) -> usize {
+        self.channels.len()
     }
 
     pub fn worker_counters(&self) -> impl Iterator<Item = &Arc<Counters>> {

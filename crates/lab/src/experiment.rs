@@ -258,6 +258,8 @@ impl Lab {
             self.configure(server, |config| {
                 config.routing = routing;
                 config.hello = Timers::default();
+                // Then every frame has one length, and no proof of folding takes from a slow link.
+                config.datapath.fold = false;
             })?;
         }
         self.start(servers.clone())?;

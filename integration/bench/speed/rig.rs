@@ -227,6 +227,7 @@ fn start_daemons(
         }
     }
     healthy(lab);
+    all_links_fold(lab);
     lab.fabric
         .servers()
         .for_each(|it| forwarder.wait_in_force(lab, it));

@@ -37,9 +37,9 @@ pub struct Args {
     /// Forward in the kernel, which takes root
     #[arg(long, value_name = "MODE", default_value = "off")]
     kernel: KernelMode,
-    /// Forwarding threads in each daemon
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
-    workers: u8,
+    /// Forwarding threads in each daemon [default: 1]
+    #[arg(long, value_parser = clap::value_parser!(u8).range(1..=MAX_WORKERS as i64))]
+    workers: Option<u8>,
     /// Whether the host device takes 64 KiB at a time [default: on for ring, off for pnet]
     #[arg(long, value_name = "on|off", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     offloads: Option<bool>,
@@ -73,7 +73,7 @@ pub fn run(name: &str, args: Args) -> Result<()> {
         config.hello.interval = args.hello;
         config.datapath.io = args.io;
         config.datapath.offloads = args.offloads;
-        config.datapath.workers = Some(args.workers.into());
+        config.datapath.workers = args.workers.map(usize::from);
         config.datapath.kernel = args.kernel;
         if args.no_key {
             config.key_files.clear();

@@ -39,4 +39,5 @@ mod route_check;
 pub use context::DevicesContext;
 pub use handle::DevicesHandle;
 pub use kernel_path::KernelPath;
+pub use nics::cpus_of_its_own;
 pub use report::DevicesReport;

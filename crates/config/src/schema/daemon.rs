@@ -42,7 +42,8 @@ pub fn keys() -> Vec<Key> {
         ),
         key!(datapath.workers = None, number(1..=MAX_WORKERS).or_auto()).doc(
             "The number of forwarding threads: {bounds}. `auto` is half of the CPUs that the \
-             daemon may use, and 8 at most, or one for each CPU in `datapath.pin`.",
+             daemon may use, and 8 at most. It is 1 on veth pairs, where daemons share a \
+             machine, and one for each CPU in `datapath.pin` if that is set.",
         ),
         key!(datapath.offloads = None, boolean().or_automatic())
             .default_in_words("on for `ring`")
@@ -113,7 +114,7 @@ pub fn keys() -> Vec<Key> {
 }
 
 fn pins_all_or_none(config: &Config) -> Parsed<()> {
-    let (pin, workers) = (&config.datapath.pin, config.datapath.worker_count());
+    let (pin, workers) = (&config.datapath.pin, config.datapath.worker_count(1));
     if !pin.is_empty() && pin.len() != workers {
         return Err(format!("give one CPU for each of the {workers} workers"));
     }

@@ -12,12 +12,12 @@ use std::io;
 
 use anyhow::Result;
 pub use carrier::CarrierPoll;
-use dpillar_config::IoBackend;
+use dpillar_config::{Config, IoBackend};
 use dpillar_datapath::drop_in_background;
 use dpillar_datapath::nic::{Binding, ControlChannels, DataChannel};
 use dpillar_forwarding::DropReason;
 use dpillar_protocol::{FoldObstacle, Nic};
-use dpillar_sys::netlink::Device;
+use dpillar_sys::netlink::{Device, Netlink};
 use dpillar_sys::{ethtool, packet};
 use dpillar_topology::{PerPort, Port};
 pub use drops::NicDrops;
@@ -226,7 +226,7 @@ impl PortNic {
         let mut channel = None;
         let mut fresh = Vec::new();
         if let Some(binding) = wanted {
-            let (control, backends) = open(binding, io, context.config.datapath.worker_count())?;
+            let (control, backends) = open(binding, io, context.datapath.workers())?;
             let receivers = backends.iter().flat_map(|it| &it.receivers);
             let data = receivers.map(|receiver| receiver.socket());
             let sockets = data
@@ -257,6 +257,21 @@ impl PortNic {
         context.counters.dropped(DropReason::SocketOverflow, drops);
         context.counter_set.of_nic(port).sockets.add(drops as u64);
     }
+}
+
+/// The CPUs that the daemon may use, or 1 if a NIC is a veth. That is so in a lab or a container
+/// testbed, where many daemons share one machine.
+pub fn cpus_of_its_own(config: &Config) -> io::Result<usize> {
+    let found = FoundNics::read(&Netlink::open()?, &config.interfaces, [None; 2])?;
+    if found
+        .usable()
+        .iter()
+        .flatten()
+        .any(|nic| nic.kind == "veth")
+    {
+        return Ok(1);
+    }
+    Ok(std::thread::available_parallelism()?.get())
 }
 
 /// Tells the node which NIC a port has, or that it has no working one.
