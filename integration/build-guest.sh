@@ -13,7 +13,7 @@ PATH=$PATH:/usr/sbin:/sbin
 
 mirror=${DEBIAN_MIRROR:-http://deb.debian.org}
 # The drivers under test, the agent's serial port, what the daemon needs, spare devices and qdiscs.
-modules="e1000e igb virtio_net vmxnet3 virtio_pci virtio_console tun veth sch_ingress cls_bpf dummy ifb
+modules="e1000e igb virtio_net vmxnet3 virtio_pci virtio_console tun macvlan sch_ingress cls_bpf dummy ifb
     sch_tbf sch_fq sch_fq_codel"
 
 # Runs apt with sources, lists and a cache of its own, so that the host's stay as they are.

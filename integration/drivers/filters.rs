@@ -7,13 +7,7 @@ use crate::traffic::assert_carries;
 use dpillar_testing::eventually;
 
 /// Each device and direction that has a program.
-const HOOKS: [&str; 5] = [
-    "eth0 ingress",
-    "eth1 ingress",
-    "dp0 egress",
-    "dp0-in ingress",
-    "dp0-out ingress",
-];
+const HOOKS: [&str; 3] = ["eth0 ingress", "eth1 ingress", "dp0-tap egress"];
 
 /// Begins and ends with no daemon running.
 pub fn assert_filters_are_kept_right(rig: &mut Rig) {

@@ -1,10 +1,12 @@
 //! On the kernel path, packets stay out of the daemon, and the metrics still tell of them.
 
+use std::net::{TcpListener, TcpStream};
+
 use dpillar_config::{KernelMode, StaticRoute};
-use dpillar_lab::Lab;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
 use dpillar_lab::wiring::CableSettings;
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
 
@@ -29,6 +31,7 @@ fn ordinary_traffic_visits_no_daemon_and_is_in_every_metric() {
             cli_json(&lab, Server(0), "status")["kernel"],
             kernel.as_str()
         );
+        all_links_fold(&lab);
         for ipv6 in [false, true] {
             let (from, to) = (Server(0), Server(2));
             let connection = TcpConnection::open(&lab, Ends { from, to, ipv6 }).unwrap();
@@ -49,24 +52,101 @@ fn ordinary_traffic_visits_no_daemon_and_is_in_every_metric() {
         assert_eq!(end.sum("dpillar_path_hops_sum"), 2.0 * delivered);
         let forwarded = middle.packets("forwarded") as f64;
         assert_eq!(middle.sum("dpillar_port_frames_total"), 2.0 * forwarded);
-        // One packet in 64 is timed on each CPU, and stands for those since the last.
-        let unsampled = 64.0 * std::thread::available_parallelism().unwrap().get() as f64;
+        // One packet in 64 is timed on each CPU, and stands for the segments since the last.
         let timed = middle.sum("dpillar_hop_duration_seconds_count");
-        assert!(
-            (forwarded - unsampled..=forwarded).contains(&timed),
-            "{timed} of {forwarded}"
-        );
+        assert!((1.0..=forwarded).contains(&timed), "{timed} of {forwarded}");
         assert!(middle.sum("dpillar_hop_duration_seconds_sum") > 0.0);
-        assert!(middle.sum("dpillar_route_duration_seconds_count") >= forwarded / 64.0);
+        assert!(middle.sum("dpillar_route_duration_seconds_count") > 0.0);
 
-        // The driver keeps its own count of what XDP has sent on.
+        // The driver keeps its own count of what XDP has sent on, which is all but TCP.
+        sh(&lab, Server(0), "ping -c 200 -f 10.77.0.3");
         let script = "ethtool -S eth0 | awk '/xdp_redirect/ { sum += $2 } END { print sum }'";
-        let by_xdp: f64 = sh(&lab, Server(1), script).trim().parse().unwrap();
-        assert_eq!(
-            by_xdp > delivered / 2.0,
-            kernel == KernelMode::Xdp,
-            "{by_xdp}"
+        let by_xdp: u64 = sh(&lab, Server(1), script).trim().parse().unwrap();
+        assert_eq!(by_xdp >= 200, kernel == KernelMode::Xdp, "{by_xdp}");
+        assert!(by_xdp < 1000, "{by_xdp}");
+    }
+}
+
+/// Moves some megabytes from server 0 to `address` on server 2.
+fn transfer_to(lab: &Lab, address: &str) {
+    let listen = || TcpListener::bind((address, 0)).unwrap();
+    let listener = lab.within(Server(2).into(), listen).unwrap();
+    let connect = || TcpStream::connect_timeout(&listener.local_addr().unwrap(), WAIT_TIMEOUT);
+    let sender = lab.within(Server(0).into(), connect).unwrap().unwrap();
+    let connection = TcpConnection::between(sender, &listener).unwrap();
+    connection.transfer(|sent| sent < 4 << 20).unwrap();
+}
+
+/// The packets and the bytes that a server's NIC has sent, by its driver's count.
+fn sent_by_nic(lab: &Lab, server: Server) -> [f64; 2] {
+    let shown = sh(lab, server, "ip -json -stats link show eth1");
+    let shown: serde_json::Value = serde_json::from_str(&shown).unwrap();
+    ["packets", "bytes"].map(|it| shown[0]["stats64"]["tx"][it].as_f64().unwrap())
+}
+
+/// Server 0 hands its NIC whole packets, and the switch cuts them up for server 1. So the segments
+/// that the one has worked out must be the frames that the other sees, whether or not GRO then
+/// merges them again.
+#[test]
+fn tunnels_and_routed_prefixes_stay_whole_in_the_kernel_and_count_as_their_frames() {
+    for kernel in [KernelMode::Tc, KernelMode::Xdp] {
+        let lab = lab_with(2, 6, CableSettings::default(), |config| {
+            long_hold_time(config);
+            config.datapath.kernel = kernel;
+            let route = |prefix: &str, via: &[u32]| StaticRoute {
+                prefix: prefix.parse().unwrap(),
+                via: via.iter().copied().map(Server).collect(),
+            };
+            config.routes = vec![route("192.0.2.0/24", &[2]), route("2001:db8::/32", &[2, 3])];
+        });
+        for (server, remote) in [(0, 3), (2, 1)] {
+            let own = server + 1;
+            let script = format!(
+                "ip link add four up type vxlan id 4 remote 10.77.0.{remote} dstport 4789 dev dp0 udpcsum
+                 ip link add six up type vxlan id 6 remote fd77::{remote} dstport 8472 dev dp0
+                 ip address add 198.51.100.{own}/24 dev four
+                 ip address add fd00::{own}/64 dev six nodad"
+            );
+            sh(&lab, Server(server), &script);
+        }
+        let addresses = "ip address add 192.0.2.1/32 dev lo; ip address add 2001:db8::1/128 dev lo";
+        sh(&lab, Server(2), addresses);
+        holders_forward(&lab, &[Server(2)], Server(0));
+        all_links_fold(&lab);
+        sh(
+            &lab,
+            Place::Switches,
+            "ethtool -K s1l tso off tx-udp_tnl-segmentation off",
         );
+        let start = visits(&lab);
+        for gro in ["off", "on"] {
+            sh(&lab, Server(1), &format!("ethtool -K eth0 gro {gro}"));
+            for address in [
+                "10.77.0.3",
+                "192.0.2.1",
+                "2001:db8::1",
+                "198.51.100.3",
+                "fd00::3",
+            ] {
+                let before = sent_by_nic(&lab, Server(0));
+                transfer_to(&lab, address);
+                let after = sent_by_nic(&lab, Server(0));
+                let mean_length = (after[1] - before[1]) / (after[0] - before[0]);
+                assert!(mean_length > 2000.0, "{address}: {mean_length}");
+                for unit in ["frames", "bytes"] {
+                    let count = |server, labels| {
+                        scrape(&lab, Server(server))
+                            .sum(&format!("dpillar_port_{unit}_total{{{labels}}}"))
+                    };
+                    eventually(&format!("the {unit} to {address} to agree"), || {
+                        count(0, r#"direction="tx",port="right""#)
+                            == count(1, r#"direction="rx",port="left""#)
+                    });
+                }
+            }
+        }
+        assert_counters_add_up(&lab);
+        assert_eq!(visits(&lab), start);
     }
 }
 

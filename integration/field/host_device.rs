@@ -12,6 +12,7 @@ on_both_paths!(
     any_damage_is_repaired,
     traffic_goes_on_under_another_name_while_its_own_is_taken,
     a_device_in_its_place_is_named_and_transit_goes_on,
+    a_device_that_was_renamed_while_no_daemon_ran_is_taken_back_with_its_addresses,
 );
 
 fn any_damage_is_repaired(paths: Paths) {
@@ -29,18 +30,28 @@ fn any_damage_is_repaired(paths: Paths) {
         "ip route change 10.77.0.0/16 dev dp0 proto 77 metric 77".into(),
         "ip link set dp0 down".into(),
         "ip link set dp0 mtu 1000".into(),
-        "ip link set dp0 carrier off".into(),
         "ip link set dp0 txqueuelen 0".into(),
-        "ip tuntap del dp0 mode tun multi_queue".into(),
+        "ip link set dp0 arp on".into(),
         "ip link set dp0 name fab0 || ip -batch - <<E\nlink set dp0 down\nlink set dp0 name fab0\nE"
             .into(),
         "ip link set dp0 down name \"$(printf 'caf\\351')\"".into(),
         format!("ip link set dp0 netns {elsewhere}"),
     ];
-    if mode != KernelMode::Off {
-        damages.push("ip link set dp0-in down name other".into());
-        damages.push(format!("ip link set dp0-in netns {elsewhere}"));
-        damages.push("ethtool -K dp0-in tx on tso on".into());
+    if mode == KernelMode::Off {
+        damages.push("ip link set dp0 carrier off".into());
+        damages.push("ip tuntap del dp0 mode tun multi_queue".into());
+    } else {
+        damages.push("ip link set dp0 protodown on".into());
+        damages.push("ip tuntap del dp0-tap mode tap multi_queue".into());
+        damages.push("ip link del dp0-tap".into());
+        let changes = [
+            "down name other",
+            "mtu 1000",
+            "carrier off",
+            "txqueuelen 0",
+            &format!("netns {elsewhere}"),
+        ];
+        damages.extend(changes.map(|change| format!("ip link set dp0-tap {change}")));
     }
     for damage in damages {
         // The daemon must not repair the first step before the second is made.
@@ -50,9 +61,14 @@ fn any_damage_is_repaired(paths: Paths) {
         assert_a_reaches_b(&lab, &damage);
         transfer(&lab, A, B);
         eventually(&damage, || {
-            let script = "ip -oneline -details link | grep ' dp0:'; ip route; ip -6 route";
+            let script = "ip -oneline -details link | grep ' dp0'; ip route; ip -6 route";
             let state = sh(&lab, A, &format!("({script}) || true"));
-            let signs = ["mtu 1482", "persist on", "src 10.77.0.1 ", "src fd77::1 "];
+            let signs = [
+                "NOARP,UP,LOWER_UP> mtu 1482",
+                "persist on",
+                "src 10.77.0.1 ",
+                "src fd77::1 ",
+            ];
             signs.iter().all(|it| state.contains(it)) && lab.status(A).unwrap().kernel == mode
         });
     }
@@ -90,9 +106,8 @@ fn a_device_in_its_place_is_named_and_transit_goes_on(paths: Paths) {
     assert_a_reaches_b(&lab, "the name was free");
 }
 
-#[test]
-fn a_device_that_was_renamed_while_no_daemon_ran_is_taken_back_with_its_addresses() {
-    let lab = lab(2, 3);
+fn a_device_that_was_renamed_while_no_daemon_ran_is_taken_back_with_its_addresses(paths: Paths) {
+    let lab = paths.lab(2, 3);
     lab.stop(A, SIGTERM).unwrap();
     let script = "ip address add 192.0.2.53/32 dev dp0
         ip link set dp0 down; ip link set dp0 name fab0; ip link set fab0 up";

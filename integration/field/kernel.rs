@@ -2,7 +2,7 @@
 
 use dpillar_config::KernelMode;
 use dpillar_lab::wiring::CableSettings;
-use dpillar_lab::{Lab, Place};
+use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar_topology::Port::Left;
 use dpillar_topology::Server;
 use nix::sys::signal::Signal;
@@ -37,6 +37,7 @@ fn start_b(lab: &Lab) {
 fn assert_carries_in(lab: &Lab, mode: KernelMode) {
     healthy(lab);
     eventually("the mode", || lab.status(B).unwrap().kernel == mode);
+    all_links_fold(lab);
     let before = lab.status(B).unwrap();
     transfer(lab, A, C);
     transfer(lab, B, Server(3));
@@ -89,7 +90,7 @@ fn cap_bpf_is_enough_and_is_given_up_and_its_lack_is_named() {
 
     let _daemon = start("");
     assert_falls_back(&lab, KernelMode::Off, ["lacks CAP_BPF", "--cap-add BPF"]);
-    assert!(!sh(&lab, B, "ip link").contains("dp0-in"));
+    assert!(!sh(&lab, B, "ip link").contains("xdp"));
 }
 
 #[test]
@@ -100,29 +101,49 @@ fn an_old_kernel_means_user_space() {
     assert_falls_back(&lab, KernelMode::Off, ["is too old", "upgrade to 5.19"]);
 }
 
+/// The frames that XDP has sent on from one of B's NICs, by the driver's count.
+fn redirected_from(lab: &Lab, nic: &str) -> u64 {
+    let script =
+        format!("ethtool -S {nic} | awk '/xdp_redirect/ {{ sum += $2 }} END {{ print sum }}'");
+    sh(lab, B, &script).trim().parse().unwrap()
+}
+
+/// A veth passes a socket's checksum on unfinished, and the receiver drops what is still so after XDP.
 #[test]
-fn a_jumbo_mtu_means_tc_until_it_is_lowered() {
-    let lab = ring_without_b(9000);
-    start_b(&lab);
-    assert_falls_back(&lab, KernelMode::Tc, ["MTU of 9000", "lower the MTU"]);
-    sh(
-        &lab,
-        Place::Switches,
-        "ip link set s1l mtu 1500; ip link set s1r mtu 1500",
-    );
-    sh(
-        &lab,
-        B,
-        "ip link set eth0 mtu 1500; ip link set eth1 mtu 1500",
-    );
-    eventually("XDP", || lab.status(B).unwrap().kernel == KernelMode::Xdp);
-    wait_for_log(&lab, B, "forwarded in XDP again");
+fn xdp_forwards_the_datagrams_of_real_sockets_whole_and_in_order_at_any_mtu() {
+    for mtu in [1500, 9000] {
+        let lab = ring_without_b(mtu);
+        start_b(&lab);
+        assert_carries_in(&lab, KernelMode::Xdp);
+        for ipv6 in [false, true] {
+            let [sender, receiver] = [A, C].map(|server| lab.udp(server, ipv6).unwrap());
+            sender.connect(receiver.local_addr().unwrap()).unwrap();
+            receiver.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
+            let before = redirected_from(&lab, "eth0");
+            let mut rng = fastrand::Rng::with_seed(1);
+            for _ in 0..50 {
+                // The largest datagram that fits, and some that are fragmented.
+                let lengths = [rng.usize(..100), mtu as usize - 66, rng.usize(..20_000), 1];
+                let datagrams =
+                    lengths.map(|length| Vec::from_iter((0..length).map(|_| rng.u8(..))));
+                datagrams
+                    .iter()
+                    .for_each(|it| drop(sender.send(it).unwrap()));
+                for datagram in datagrams {
+                    let mut buffer = [0; 20_000];
+                    let length = receiver.recv(&mut buffer).unwrap();
+                    assert!(buffer[..length] == datagram, "{length} bytes at MTU {mtu}");
+                }
+            }
+            assert!(redirected_from(&lab, "eth0") - before >= 200);
+        }
+    }
 }
 
 #[test]
 fn a_driver_without_xdp_means_tc() {
     let lab = ring_without_b(1500);
-    let wrap = "ip link add wrap link eth1 up type macvlan mode passthru";
+    let wrap = "ip link add wrap up type bridge mcast_snooping 0; ip link set eth1 master wrap";
     sh(&lab, B, wrap);
     lab.configure(B, |it| it.interfaces[1] = "wrap".parse().unwrap())
         .unwrap();
@@ -163,8 +184,7 @@ fn xdp_is_tested_from_one_nic_to_the_other_as_transit_goes() {
     start_b(&lab);
     eventually("tc", || lab.status(B).unwrap().kernel == KernelMode::Tc);
     // Nothing can be redirected to eth1, so this counts the frames that tested eth0.
-    let redirected = "ethtool -S eth1 | awk '/xdp_redirect/ { sum += $2 } END { print sum }'";
-    assert_ne!(sh(&lab, B, redirected).trim(), "0");
+    assert_ne!(redirected_from(&lab, "eth1"), 0);
 }
 
 #[test]
@@ -236,20 +256,17 @@ fn a_paused_or_killed_daemon_leaves_no_program_forwarding() {
     start_b(&lab);
     assert_carries_in(&lab, KernelMode::Xdp);
     lab.stop(B, Signal::SIGTERM).unwrap();
-    assert!(!sh(&lab, B, "ip link").contains("dp0-"));
+    assert!(!sh(&lab, B, "ip link").contains("xdp"));
 }
 
 #[test]
 fn the_kernel_path_follows_its_devices() {
     let lab = ring_without_b(1500);
-    sh(&lab, B, "ip link add dp0-out type bridge");
     start_b(&lab);
-    assert_falls_back(&lab, KernelMode::Off, ["already named", "rename it"]);
-    sh(&lab, B, "ip link delete dp0-out");
     assert_carries_in(&lab, KernelMode::Xdp);
     for mishap in [
-        "ip link delete dp0-in",
-        "ip link set dp0-out down",
+        "ip link delete dp0-tap",
+        "ip link set dp0-tap down",
         "ip link delete dp0",
         "ip link set eth0 down; ip link set eth0 up",
         "ip link set eth1 down; ip link set eth1 address 02:00:00:00:00:99 up",
@@ -265,5 +282,5 @@ fn the_kernel_path_follows_its_devices() {
         assert_carries_in(&lab, KernelMode::Xdp);
     }
     // No mishap took XDP off, which could reset the NICs.
-    assert_logged_once(&lab, B, WARNING);
+    assert!(!log(&lab, B).contains(WARNING));
 }

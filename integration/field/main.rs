@@ -15,6 +15,8 @@ mod hidden;
 mod host;
 mod host_device;
 mod kernel;
+mod kernel_host;
+mod kernel_switch;
 mod loops;
 mod nic_drops;
 mod nics;

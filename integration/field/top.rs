@@ -40,14 +40,14 @@ fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
         long_hold_time(config);
         config.loss.avoid = false;
     });
-    // It sends 1,000 frames a second, each of 160 bytes, out of A's right port to B.
+    // It sends 1,000 frames a second, each folded and of 142 bytes, out of A's right port to B.
     let _stream = stream(&lab, A, B);
     await_report(&lab, A, "top -i 300ms", |report| {
         let (port, neighbor) = (&report["ports"][1], &report["neighbors"][0]);
         is_within(&report["originated"]["packets_per_second"], 900.0, 1100.0)
-            && is_within(&port["out"]["bits_per_second"], 1.15e6, 1.4e6)
+            && is_within(&port["out"]["bits_per_second"], 1.02e6, 1.25e6)
             && is_within(&report["hop_time"]["p50_seconds"], 0.0, 0.1)
-            && is_within(&neighbor["sent_bits_per_second"], 1.15e6, 1.4e6)
+            && is_within(&neighbor["sent_bits_per_second"], 1.02e6, 1.25e6)
             && neighbor["server"] == "1:0000"
     });
 
@@ -62,7 +62,7 @@ fn a_stream_and_its_loss_show_at_its_source_and_from_afar(paths: Paths) {
         is_the_streams(lossiest)
             && is_within(&lossiest["loss"], 0.01, 0.1)
             && is_the_streams(busiest)
-            && is_within(&busiest["bits_per_second"], 1.15e6, 1.4e6)
+            && is_within(&busiest["bits_per_second"], 1.02e6, 1.25e6)
             && report["answered"] == 4
     });
     let text = succeeded(cli(&lab, C, "top --fabric"));

@@ -76,24 +76,24 @@ pub fn check_privileges() -> Result<()> {
 /// the name is taken.
 fn claim_host_device(netlink: &Netlink, config: &Config) -> Result<()> {
     let wanted = &config.host_device;
-    for device in netlink
-        .devices()?
-        .iter()
-        .filter(|device| device.kind == "tun")
-    {
+    for device in &netlink.devices()? {
+        let Some(with_queue) = links::queue_device(netlink, device)? else {
+            continue;
+        };
         let name = device.name();
         if name == wanted {
-            await_release(netlink, device.index, name)?;
+            await_release(netlink, with_queue.index, name)?;
         } else if has_served(netlink, device.index, config)? {
-            await_release(netlink, device.index, name)?;
+            await_release(netlink, with_queue.index, name)?;
             match netlink.device(wanted)? {
                 None => {
                     let renamed = links::rename(netlink, device.index, wanted);
                     renamed.with_context(|| format!("cannot rename {name} to {wanted}"))?;
                     tracing::info!("the earlier host device {name} is now named {wanted}");
                 }
-                Some(other) if other.kind == "tun" => {
-                    let removed = netlink.remove(device.index);
+                Some(other) if links::queue_device(netlink, &other)?.is_some() => {
+                    // A TAP takes its macvlan with it.
+                    let removed = netlink.remove(with_queue.index);
                     removed.with_context(|| format!("cannot remove the host device {name}"))?;
                     tracing::info!("removed the earlier host device {name}");
                 }
@@ -118,7 +118,7 @@ fn has_served(netlink: &Netlink, index: u32, config: &Config) -> Result<bool> {
     Ok(prefixes.any(|prefix| config.addressing.prefixes().any(|own| own == prefix)))
 }
 
-/// Waits until no process reads the packets of a TUN device.
+/// Waits until no process reads the packets of a TUN or TAP device.
 fn await_release(netlink: &Netlink, index: u32, name: &str) -> Result<()> {
     for _ in 0..CLAIM_ATTEMPTS {
         match netlink.device_at(index)? {

@@ -88,7 +88,7 @@ impl DevicesHandle {
         self.mailbox.post(DevicesMessage::Configure(config));
     }
 
-    /// Stops the thread, which removes the kernel path's programs and devices first. Waits for at
+    /// Stops the thread, which detaches the kernel path's programs first. Waits for at
     /// most [`STOP_LIMIT`].
     pub async fn stop(&self) {
         self.mailbox.post(DevicesMessage::Stop);

@@ -1,12 +1,9 @@
-//! The link settings that more than one kind of device needs.
+//! What more than one part of the daemon needs to know of its devices.
 
 use std::io;
 
-use dpillar_sys::netlink::Netlink;
+use dpillar_sys::netlink::{Device, Netlink};
 use rtnetlink::LinkUnspec;
-use rtnetlink::packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkMessage,
-};
 
 /// The MTUs that the daemon works with. A NIC with a larger MTU is used up to the maximum. The
 /// minimum leaves room for IPv4's 576 bytes.
@@ -28,11 +25,21 @@ pub fn rename(netlink: &Netlink, index: u32, name: &str) -> io::Result<()> {
     }
 }
 
-/// The change that keeps a device from getting an IPv6 link-local address, and so from sending
-/// router solicitations.
-pub fn without_link_local(index: u32) -> LinkMessage {
-    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-    let attribute = LinkAttribute::AfSpecUnspec(vec![mode]);
-    let change = LinkUnspec::new_with_index(index);
-    change.append_extra_attribute(attribute).build()
+/// The TAP device under a host device that is a macvlan, as it is on the kernel path.
+pub fn tap_under(netlink: &Netlink, host: &Device) -> io::Result<Option<Device>> {
+    match host.link {
+        Some(index) if host.kind == "macvlan" && !host.link_is_in_another_namespace => {
+            Ok(netlink.device_at(index)?.filter(Device::is_tap))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// The device that has a host device's queues: itself, or the TAP under it. `None` for a device
+/// that cannot be a host device.
+pub fn queue_device(netlink: &Netlink, host: &Device) -> io::Result<Option<Device>> {
+    if host.kind == "tun" {
+        return Ok(Some(host.clone()));
+    }
+    tap_under(netlink, host)
 }

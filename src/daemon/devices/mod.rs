@@ -11,9 +11,9 @@
 //! | directory | keeps |
 //! |---|---|
 //! | `nics` | sockets on both NICs, and the node informed of their carriers and drops |
-//! | `host_device` | the TUN device, `dp0`: its link settings and its addresses |
+//! | `host_device` | `dp0` and any TAP under it: their link settings and its addresses |
 //! | `fabric_routing` | the kernel's routes and rules that lead into the fabric |
-//! | `kernel_path` | the eBPF programs attached, and their veth pair |
+//! | `kernel_path` | the eBPF programs attached |
 //!
 //! The other directories only read. `host_routing` has a copy of the host's own routes and rules,
 //! `redistribution` finds the prefixes to announce in it, and `route_check` verifies that programs

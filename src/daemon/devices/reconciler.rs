@@ -88,7 +88,7 @@ impl Reconciler {
             nic_drops: NicDrops::default(),
             nics: Nics::new(config.datapath.io),
             carrier: CarrierPoll::new(),
-            host: HostDevice::new(),
+            host: HostDevice::new(kernel.programs.is_some()),
             addresses: HostAddresses::default(),
             fabric_routing: FabricRouting::default(),
             host_routing: RoutingReader::new(config),
@@ -351,9 +351,8 @@ impl Reconciler {
 
     /// Whether the daemon uses the device of this index.
     fn uses(&self, index: u32) -> bool {
-        self.host.device().is_some_and(|host| host.index == index)
-            || self.nics.uses(index)
-            || self.kernel.uses(index)
+        let mut own = self.host.device().into_iter().chain(self.host.tap());
+        own.any(|device| device.index == index) || self.nics.uses(index)
     }
 
     /// Whether a route overlaps one of the fabric's own prefixes.

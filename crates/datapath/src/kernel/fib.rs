@@ -8,6 +8,8 @@ use dpillar_forwarding::{Adjacency, Fib, PortAdjacencies, sender_key};
 use dpillar_routing::Routing;
 use dpillar_topology::fill::Layer;
 use dpillar_topology::{Membership, Server};
+use dpillar_wire::fold::{self, FabricAddress, Fields};
+use dpillar_wire::{Kind, ethernet};
 
 use super::layout::{self, Frontier, KernelFib, MIN, MIN_ECMP, SP, SP_ANTICLOCKWISE, store_bytes};
 
@@ -85,7 +87,7 @@ fn write_frontier(members: &Membership, into: &Frontier) {
     }
 }
 
-/// Writes each port's own MAC address, and each seat's Ethernet header and MTU. A seat whose
+/// Writes each port's own addresses, and each seat's Ethernet headers and MTU. A seat whose
 /// neighbour is not up gets zeros.
 fn write_adjacencies(fib: &Fib, into: &KernelFib) {
     let seats = fib.router.fabric().n() as usize;
@@ -93,9 +95,17 @@ fn write_adjacencies(fib: &Fib, into: &KernelFib) {
         // A port that has no neighbour up gets no address, so its frames go to the daemon.
         let own_mac = any_neighbor(port).map_or(0, |any| sender_key(any.own_mac()));
         into.macs[index].store(own_mac, Relaxed);
-        for (seat, field) in into.neighbors[index][..seats].iter().enumerate() {
+        let own_address = any_neighbor(port).map_or(0, |any| {
+            let address = FabricAddress::of(any.own_mac(), ethernet::ethertype(&any.ethernet));
+            sender_key(address.mac())
+        });
+        into.fabric_addresses[index].store(own_address, Relaxed);
+        for seat in 0..seats {
             let adjacency = port.by_seat.get(seat).copied().flatten();
-            store_bytes(field, &adjacency.map_or([0; _], neighbor_bytes));
+            let long = adjacency.map(neighbor_bytes);
+            store_bytes(&into.neighbors[index][seat], &long.unwrap_or_default());
+            let folded = adjacency.and_then(folding_bytes);
+            store_bytes(&into.foldings[index][seat], &folded.unwrap_or_default());
         }
     }
 }
@@ -107,4 +117,16 @@ fn neighbor_bytes(adjacency: Adjacency) -> [u8; 16] {
     ethernet.copy_from_slice(&adjacency.ethernet);
     mtu.copy_from_slice(&adjacency.mtu.to_ne_bytes());
     bytes
+}
+
+/// An adjacency as a `struct folding`, if its link folds. That is a `struct neighbor` with `routed`
+/// in place of the EtherType.
+fn folding_bytes(adjacency: Adjacency) -> Option<[u8; 16]> {
+    let link = adjacency.folding?;
+    let mut ethernet = fold::header(link.to, link.from, Kind::IPV4, Fields::default());
+    *ethernet.last_chunk_mut()? = u16::from(link.routed).to_ne_bytes();
+    Some(neighbor_bytes(Adjacency {
+        ethernet,
+        ..adjacency
+    }))
 }

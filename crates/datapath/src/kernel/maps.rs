@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use anyhow::{Result, bail, ensure};
@@ -31,14 +31,8 @@ pub struct Maps {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Wiring {
     pub nics: PerPort<u32>,
+    /// The TAP under the host device. Without one, the host's own packets go through the daemon.
     pub host: u32,
-    pub host_mtu: u32,
-    /// Whether the host device has its offloads turned on.
-    pub host_offloads: bool,
-    /// The end of the helper veth pair that faces the host device.
-    pub inner: u32,
-    /// The end of the helper veth pair that faces the NICs.
-    pub outer: u32,
 }
 
 /// A reference to one CPU's counters that keeps their mapping alive.
@@ -77,14 +71,7 @@ impl Maps {
         for (field, nic) in devices.nics.iter().zip(wiring.nics) {
             field.store(nic, Relaxed);
         }
-        devices.inner.store(wiring.inner, Relaxed);
-        devices.outer.store(wiring.outer, Relaxed);
-        devices.host_mtu.store(wiring.host_mtu, Relaxed);
-        devices
-            .host_offloads
-            .store(wiring.host_offloads.into(), Relaxed);
-        // A host device enables the programs, so it is stored last.
-        devices.host.store(wiring.host, Release);
+        devices.host.store(wiring.host, Relaxed);
     }
 
     /// Sets whether the XDP program may forward on each port.

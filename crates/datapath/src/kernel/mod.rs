@@ -13,7 +13,7 @@
 //! | `maps.rs` | Maps that memory, writes its constants, and reads the counters. |
 //! | `steering.rs` | The control thread's interface, which drives the rest. |
 //! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
-//! | `routes.rs` | Writes the route table to two LPM tries. |
+//! | `routes.rs` | Writes the route table to an LPM trie. |
 //! | `detours.rs` | The cache of detours, which the workers fill. |
 //! | `xdp_self_check.rs` | Checks at run time that the frames that XDP sends do arrive. |
 //! | `differential/` | Tests that the programs and the workers treat every packet alike. |
@@ -32,5 +32,5 @@ mod xdp_self_check;
 
 pub use detours::DetourCache;
 pub use maps::{Maps, Wiring};
-pub use programs::{Attachment, Hook, Programs};
+pub use programs::{Attachment, Hook, Programs, has_tcx_programs};
 pub use steering::{Steering, SteeringReport};

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcError, TcHandle};
 use aya::programs::xdp::XdpLink;
-use aya::programs::{LinkOrder, Program, SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::programs::{
+    LinkOrder, Program, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode,
+};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel, include_bytes_aligned};
 use dpillar_config::{Config, KernelMode};
 use dpillar_routing::Router;
 
 use super::maps::Maps;
-use super::routes::{self, RouteTries};
+use super::routes::{self, RouteTrie};
 use super::steering::Steering;
 
 /// Built by `bpf/build.sh`.
@@ -22,6 +24,9 @@ pub(super) static OBJECT: &[u8] = include_bytes_aligned!("bpf/dpillar.bpf.o");
 const OLDEST_KERNEL: KernelVersion = KernelVersion::new(5, 19, 0);
 /// From this version on, tc programs attach by a BPF link (tcx), which ends with the process.
 const TCX_KERNEL: KernelVersion = KernelVersion::new(6, 6, 0);
+/// From this version on, XDP can redirect a frame that lies in several buffers. An older kernel
+/// would attach the program for such frames, and then drop them.
+const XDP_FRAGS_KERNEL: KernelVersion = KernelVersion::new(6, 3, 0);
 const FILTER_HANDLE: TcHandle = TcHandle::new(0, 1);
 
 /// The programs and their maps, loaded into the kernel.
@@ -31,14 +36,14 @@ pub struct Programs {
     /// The priority of this daemon's tc filters, or `None` on a kernel with tcx. It is the
     /// EtherType, so that the daemons of two fabrics can share a NIC.
     pub filter_priority: Option<u16>,
+    /// The name of the XDP program that suits this kernel.
+    xdp_program: &'static str,
 }
 
 /// Where a program runs: see the picture in `bpf/dpillar.bpf.c`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
     HostEgress,
-    OuterIngress,
-    InnerIngress,
     NicIngress,
     NicDriver,
 }
@@ -89,22 +94,26 @@ impl Programs {
             .map_max_entries("dp_moves", router.table().len().div_ceil(2) as u32)
             .map_max_entries("dp_counters", cpus.context("cannot count the CPUs")? as u32)
             .map_max_entries("dp_routes", routes::CAPACITY)
-            .map_max_entries("dp_holders", routes::CAPACITY)
             .load(OBJECT)?;
-        for (_, program) in object.programs_mut() {
+        let xdp_program = if version < XDP_FRAGS_KERNEL {
+            "dp_xdp"
+        } else {
+            "dp_xdp_frags"
+        };
+        let wants_xdp = config.datapath.kernel == KernelMode::Xdp;
+        for (name, program) in object.programs_mut() {
             match program {
                 Program::SchedClassifier(program) => program.load()?,
-                Program::Xdp(program) if config.datapath.kernel == KernelMode::Xdp => {
-                    program.load()?
-                }
+                Program::Xdp(program) if wants_xdp && name == xdp_program => program.load()?,
                 _ => {}
             }
         }
         let maps = Arc::new(Maps::new(&object, config, router)?);
-        let steering = Steering::new(maps.clone(), RouteTries::take_from(&mut object)?);
+        let steering = Steering::new(maps.clone(), RouteTrie::take_from(&mut object)?);
         let programs = Self {
             maps,
             filter_priority: (version < TCX_KERNEL).then_some(config.ethertype),
+            xdp_program,
             object,
         };
         Ok((programs, steering))
@@ -135,14 +144,26 @@ impl Programs {
     pub fn program(&mut self, hook: Hook) -> Result<&mut Program> {
         let name = match hook {
             Hook::HostEgress => "dp_originate",
-            Hook::OuterIngress => "dp_segment",
-            Hook::InnerIngress => "dp_deliver",
             Hook::NicIngress => "dp_receive",
-            Hook::NicDriver => "dp_xdp",
+            Hook::NicDriver => self.xdp_program,
         };
         let program = self.object.program_mut(name);
         program.with_context(|| format!("there is no program {name}"))
     }
+}
+
+/// Whether any tc program is attached to a device by tcx, which `tc filter` does not show.
+pub fn has_tcx_programs(device: &str) -> bool {
+    [TcAttachType::Ingress, TcAttachType::Egress]
+        .into_iter()
+        .any(|direction| {
+            match SchedClassifier::query_tcx(device, direction) {
+                Ok((_, programs)) => !programs.is_empty(),
+                // Programs that have been found can be opened only with CAP_SYS_ADMIN.
+                Err(ProgramError::SyscallError(error)) => error.call != "bpf_prog_query",
+                Err(_) => false,
+            }
+        })
 }
 
 /// Prepares a device for a tc filter, on a kernel without tcx: adds the `clsact` qdisc, and removes

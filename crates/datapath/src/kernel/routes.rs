@@ -1,10 +1,11 @@
-//! Keeps the route table in the programs' two longest-prefix-match (LPM) tries.
+//! Keeps the route table in the programs' longest-prefix-match (LPM) trie.
 //!
 //! Writing an entry costs a system call on the control thread, which must also send hellos on time.
-//! So a new table is compared with what the tries hold, and only the difference is written, a batch
+//! So a new table is compared with what the trie holds, and only the difference is written, a batch
 //! at a time.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,18 +15,16 @@ use aya::Ebpf;
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{MapData, MapError};
 use dpillar_config::MAX_HOLDERS;
-use dpillar_forwarding::{MAX_IN_FABRIC, RouteTable, Time};
-use dpillar_topology::Server;
-use dpillar_wire::Kind;
+use dpillar_forwarding::{MAX_IN_FABRIC, RouteEntry, RouteTable, Time};
+use dpillar_wire::{Kind, fold};
 use ipnet::IpNet;
 
-/// The most entries in each trie. The database of announcements stores up to twice the fabric's
+use super::layout::{Holders, NO_SERVER};
+
+/// The most entries in the trie. The database of announcements stores up to twice the fabric's
 /// limit, and during a change the old entries and the new ones are both there. A trie takes memory
 /// only for what it holds.
 pub const CAPACITY: u32 = 2 * (2 * MAX_IN_FABRIC + MAX_HOLDERS) as u32;
-/// The most equally near holders that the programs choose among. They leave a prefix that has more
-/// to the daemon.
-const MAX_NEAREST: usize = 16;
 /// The entries written in one batch, which takes well under a millisecond.
 const BATCH_SIZE: usize = 256;
 /// The pause between two batches.
@@ -33,19 +32,16 @@ const BATCH_GAP: Duration = Duration::from_micros(200);
 /// The pause before the entries that the kernel has refused are tried again.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-/// `struct route_key` without its prefix length: the holder, the kind of address, and the address.
-type KeyBytes = [u8; 4 + 4 + 16];
-/// `struct nearest`: the number of nearest holders, and then up to [`MAX_NEAREST`] of them.
-type Nearest = [u32; 1 + MAX_NEAREST];
+/// `struct route_key` without its prefix length: the kind of address, and the address.
+type KeyBytes = [u8; 4 + 16];
+type ValueBytes = [u8; size_of::<Holders>()];
 
-/// The two tries, each with a record of what has been written to it.
-pub struct RouteTries {
-    /// Maps each prefix that has a reachable holder to its nearest holders.
-    routes: LpmTrie<MapData, KeyBytes, Nearest>,
-    written_routes: BTreeMap<IpNet, Nearest>,
-    /// Has a key for each pair of a holder and a prefix, to check that a server may use an address.
-    holders: LpmTrie<MapData, KeyBytes, u32>,
-    written_holders: BTreeSet<(IpNet, Server)>,
+/// The trie, with a record of what has been written to it.
+pub struct RouteTrie {
+    /// Maps each prefix that has a reachable holder to its holders.
+    trie: LpmTrie<MapData, KeyBytes, ValueBytes>,
+    /// The [`fingerprint`] of each entry, which takes far less memory than a copy.
+    written: BTreeMap<IpNet, u64>,
     /// The route table that `updates` lead to.
     planned_for: Option<Arc<RouteTable>>,
     /// The updates that are still to be made, in order.
@@ -54,26 +50,23 @@ pub struct RouteTries {
     due: Time,
     /// The kernel has refused an update of the present plan.
     has_failed: bool,
-    /// The tries lack something that the kernel refused, so the programs must not use them.
+    /// The trie lacks something that the kernel refused, so the programs must not use it.
     pub is_incomplete: bool,
 }
 
-/// A change to one entry of a trie.
+/// A change to one entry of the trie.
 enum TrieUpdate {
-    SetRoute(IpNet, Nearest),
-    RemoveRoute(IpNet),
-    AddHolder(IpNet, Server),
-    RemoveHolder(IpNet, Server),
+    /// The prefix, with its entry's fingerprint and its value.
+    Set(IpNet, u64, Box<ValueBytes>),
+    Remove(IpNet),
 }
 
-impl RouteTries {
+impl RouteTrie {
     pub(super) fn take_from(object: &mut Ebpf) -> Result<Self> {
-        let mut take = |name| object.take_map(name).context("a map of routes is missing");
+        let map = object.take_map("dp_routes");
         Ok(Self {
-            routes: take("dp_routes")?.try_into()?,
-            written_routes: BTreeMap::new(),
-            holders: take("dp_holders")?.try_into()?,
-            written_holders: BTreeSet::new(),
+            trie: map.context("the map of routes is missing")?.try_into()?,
+            written: BTreeMap::new(),
             planned_for: None,
             updates: VecDeque::new(),
             due: Time::MAX,
@@ -82,10 +75,11 @@ impl RouteTries {
         })
     }
 
-    /// Brings the tries one batch closer to `table`, if that is new or a batch is due. Returns when
-    /// to be called again, which is `Time::MAX` once the tries match it.
+    /// Brings the trie one batch closer to `table`, if that is new or a batch is due. Returns when
+    /// to be called again, which is `Time::MAX` once the trie matches it.
     pub fn write_next_batch(&mut self, table: &Arc<RouteTable>, now: Time) -> Time {
-        let is_new = !self.is_planned_for(table);
+        let planned_for = self.planned_for.as_ref();
+        let is_new = !planned_for.is_some_and(|planned| Arc::ptr_eq(planned, table));
         if !is_new && now < self.due {
             return self.due;
         }
@@ -99,7 +93,7 @@ impl RouteTries {
                 self.has_failed |= self.apply(update).is_err();
             }
         }
-        // Tries that are incomplete stay so until a whole plan has been written without a failure.
+        // A trie that is incomplete stays so until a whole plan has been written without a failure.
         self.is_incomplete = self.has_failed || (self.is_incomplete && !self.updates.is_empty());
         self.due = if !self.updates.is_empty() {
             now + BATCH_GAP
@@ -111,100 +105,70 @@ impl RouteTries {
         self.due
     }
 
-    /// Whether the tries have yet to get some of `table`.
-    pub fn lags_behind(&self, table: &Arc<RouteTable>) -> bool {
-        !self.is_planned_for(table) || !self.updates.is_empty()
-    }
-
-    fn is_planned_for(&self, table: &Arc<RouteTable>) -> bool {
-        let planned_for = self.planned_for.as_ref();
-        planned_for.is_some_and(|planned| Arc::ptr_eq(planned, table))
-    }
-
-    /// The updates that make the tries match `table`, in an order that misroutes no packet.
-    ///
-    /// Holders are added before flows are sent to them, and removed last. A route is added before
-    /// one that it replaces is removed, and before one that covers it and would take its packets.
+    /// The updates that make the trie match `table`, in an order that misroutes no packet: a route
+    /// is added before one that it replaces is removed, and before one that covers it and would take
+    /// its packets.
     fn plan(&self, table: &RouteTable) -> VecDeque<TrieUpdate> {
-        let mut holders = Vec::new();
-        let mut routes = Vec::new();
-        for entry in table.entries() {
-            for holder in entry.holders {
-                holders.push((entry.prefix, holder.server));
-            }
-            if !entry.nearest.is_empty() {
-                routes.push((entry.prefix, encode(entry.nearest)));
-            }
-        }
-        let holders = BTreeSet::from_iter(holders);
-        let routes = BTreeMap::from_iter(routes);
+        // Both are in the order of their prefixes, so one pass compares them.
+        let mut written = self.written.iter().peekable();
         let mut updates = VecDeque::new();
-        for &(prefix, server) in holders.difference(&self.written_holders) {
-            updates.push_back(TrieUpdate::AddHolder(prefix, server));
+        for entry in table.entries().filter(|entry| !entry.nearest.is_empty()) {
+            let (prefix, print) = (entry.prefix, fingerprint(entry));
+            while let Some((&earlier, _)) = written.next_if(|&(old, _)| *old < prefix) {
+                updates.push_back(TrieUpdate::Remove(earlier));
+            }
+            if written.next_if(|&(old, _)| *old == prefix) != Some((&prefix, &print)) {
+                // In reverse order, each prefix comes before those that cover it.
+                updates.push_front(TrieUpdate::Set(prefix, print, Box::new(encode(entry))));
+            }
         }
-        self.plan_routes(&routes, &mut updates);
-        for &(prefix, server) in self.written_holders.difference(&holders) {
-            updates.push_back(TrieUpdate::RemoveHolder(prefix, server));
-        }
+        updates.extend(written.map(|(&prefix, _)| TrieUpdate::Remove(prefix)));
         updates
-    }
-
-    /// Appends the updates that turn the written routes into `routes`.
-    fn plan_routes(&self, routes: &BTreeMap<IpNet, Nearest>, updates: &mut VecDeque<TrieUpdate>) {
-        // Both maps are in the order of their prefixes, so one pass compares them.
-        let mut written = self.written_routes.iter().peekable();
-        let mut unwanted = Vec::new();
-        let mut new_routes = Vec::new();
-        for (prefix, nearest) in routes {
-            while let Some((&earlier, _)) = written.next_if(|&(old, _)| old < prefix) {
-                unwanted.push(earlier);
-            }
-            if written.next_if(|&(old, _)| old == prefix) != Some((prefix, nearest)) {
-                new_routes.push(TrieUpdate::SetRoute(*prefix, *nearest));
-            }
-        }
-        unwanted.extend(written.map(|(&prefix, _)| prefix));
-        // In reverse order, each prefix comes before those that cover it.
-        updates.extend(new_routes.into_iter().rev());
-        updates.extend(unwanted.into_iter().map(TrieUpdate::RemoveRoute));
     }
 
     /// Makes one update in the kernel and, if that succeeds, in the record of what is written.
     fn apply(&mut self, update: TrieUpdate) -> Result<(), MapError> {
         match update {
-            TrieUpdate::SetRoute(prefix, nearest) => {
-                self.routes.insert(&key(Server(0), prefix), nearest, 0)?;
-                self.written_routes.insert(prefix, nearest);
+            TrieUpdate::Set(prefix, print, value) => {
+                self.trie.insert(&key(prefix), value, 0)?;
+                self.written.insert(prefix, print);
             }
-            TrieUpdate::RemoveRoute(prefix) => {
-                self.routes.remove(&key(Server(0), prefix))?;
-                self.written_routes.remove(&prefix);
-            }
-            TrieUpdate::AddHolder(prefix, server) => {
-                self.holders.insert(&key(server, prefix), 0, 0)?;
-                self.written_holders.insert((prefix, server));
-            }
-            TrieUpdate::RemoveHolder(prefix, server) => {
-                self.holders.remove(&key(server, prefix))?;
-                self.written_holders.remove(&(prefix, server));
+            TrieUpdate::Remove(prefix) => {
+                self.trie.remove(&key(prefix))?;
+                self.written.remove(&prefix);
             }
         }
         Ok(())
     }
 }
 
-fn encode(nearest: &[Server]) -> Nearest {
-    let mut words = [0; 1 + MAX_NEAREST];
-    words[0] = nearest.len() as u32;
-    for (word, server) in words[1..].iter_mut().zip(nearest) {
-        *word = server.0;
-    }
-    words
+/// A hash of all that [`encode`] reads.
+fn fingerprint(entry: RouteEntry) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    entry.nearest.hash(&mut hasher);
+    entry
+        .holders
+        .iter()
+        .for_each(|it| it.server.hash(&mut hasher));
+    hasher.finish()
 }
 
-/// The key of a prefix under a holder. In the trie of routes, the holder is always server 0.
-fn key(holder: Server, prefix: IpNet) -> Key<KeyBytes> {
-    const ADDRESS_AT: usize = 8;
+fn encode(entry: RouteEntry) -> ValueBytes {
+    let mut holders = Holders {
+        nearest_count: entry.nearest.len() as u32,
+        nearest: std::array::from_fn(|at| entry.nearest.get(at).map_or(NO_SERVER, |it| it.0)),
+        by_tag: [NO_SERVER; _],
+    };
+    holders.by_tag[0] = entry.tagged(0).map_or(NO_SERVER, |only| only.0);
+    // A tag names the first holder that has it, so that one is written last.
+    for holder in entry.holders.iter().rev() {
+        holders.by_tag[usize::from(fold::tag(holder.server))] = holder.server.0;
+    }
+    zerocopy::transmute!(holders)
+}
+
+fn key(prefix: IpNet) -> Key<KeyBytes> {
+    const ADDRESS_AT: usize = 4;
     let mut bytes = KeyBytes::default();
     let kind = match prefix.network() {
         IpAddr::V4(address) => {
@@ -216,9 +180,8 @@ fn key(holder: Server, prefix: IpNet) -> Key<KeyBytes> {
             Kind::IPV6
         }
     };
-    bytes[..4].copy_from_slice(&holder.0.to_ne_bytes());
-    bytes[4..ADDRESS_AT].copy_from_slice(&u32::from(kind.0).to_ne_bytes());
-    // The holder and the kind are always matched in full.
+    bytes[..ADDRESS_AT].copy_from_slice(&u32::from(kind.0).to_ne_bytes());
+    // The kind is always matched in full.
     let matched_bits = 8 * ADDRESS_AT as u32 + u32::from(prefix.prefix_len());
     Key::new(matched_bits, bytes)
 }

@@ -16,7 +16,7 @@ use super::detours::DetourCache;
 use super::fib::{any_neighbor, write_all_but_the_table};
 use super::layout::store_bytes;
 use super::maps::Maps;
-use super::routes::RouteTries;
+use super::routes::RouteTrie;
 use super::table::TableWriter;
 use super::xdp_self_check::{XdpTest, XdpVerdict};
 use crate::clock;
@@ -25,7 +25,7 @@ use crate::clock;
 pub struct Steering {
     maps: Arc<Maps>,
     pub detours: Arc<DetourCache>,
-    routes: RouteTries,
+    routes: RouteTrie,
     /// The FIB that was published last.
     fib: Option<Arc<Fib>>,
     /// The number of FIBs published. Its lowest bit says which of the two copies is in force.
@@ -56,7 +56,7 @@ pub struct SteeringReport {
 }
 
 impl Steering {
-    pub(super) fn new(maps: Arc<Maps>, routes: RouteTries) -> Self {
+    pub(super) fn new(maps: Arc<Maps>, routes: RouteTrie) -> Self {
         Self {
             detours: Arc::new(DetourCache::new(maps.clone())),
             maps,
@@ -73,7 +73,7 @@ impl Steering {
 
     /// Lets the programs forward for `span` from now. A daemon that is paused or dead renews
     /// nothing, so the programs stop when its neighbours declare it down. They get no lease while
-    /// the tries lack a route that the kernel refused.
+    /// the trie lacks a route that the kernel refused.
     pub fn renew_lease(&self, span: Duration) {
         let until = if self.routes.is_incomplete {
             0
@@ -100,7 +100,6 @@ impl Steering {
             Some(old) => fib.outages.changes_since(&old.outages),
             None => OutageChanges::default(),
         };
-        self.update_routes_lag(&fib.routes);
         self.fib = Some(fib.clone());
         self.generation += 1;
         let shared = self.maps.shared();
@@ -117,12 +116,10 @@ impl Steering {
         shared.current_fib.store(spare, Release);
     }
 
-    /// Writes the next batch of a route table's changes to the tries. Returns when to be called
+    /// Writes the next batch of a route table's changes to the trie. Returns when to be called
     /// again.
     pub fn write_routes(&mut self, table: &Arc<RouteTable>, now: Time) -> Time {
-        let due = self.routes.write_next_batch(table, now);
-        self.update_routes_lag(table);
-        due
+        self.routes.write_next_batch(table, now)
     }
 
     /// Records that the XDP program has been attached anew, or detached. It forwards on a port only
@@ -196,16 +193,6 @@ impl Steering {
             routes_refused: self.routes.is_incomplete,
             testing: Port::BOTH.into_iter().any(awaited),
             xdp_broken: Port::BOTH.into_iter().find(is_broken),
-        }
-    }
-
-    /// Tells the programs whether the tries have yet to get some of `table`.
-    fn update_routes_lag(&self, table: &Arc<RouteTable>) {
-        let flag = &self.maps.shared().routes_lag;
-        let lags = self.routes.lags_behind(table);
-        // Every packet reads this cache line, so it is written only when the value changes.
-        if flag.load(Relaxed) != u64::from(lags) {
-            flag.store(lags.into(), Release);
         }
     }
 

@@ -19,8 +19,8 @@ const MAX_PROBES: usize = 16;
 const SLOTS_PER_ENTRY: usize = 4;
 
 // A key has its kind in the highest 16 bits, and its subject in the 48 below.
-/// A MAC address that frames are accepted from, with one kind for each port. The value's first byte
-/// is the number of that neighbour's seat.
+/// A MAC address or a fabric address that frames are accepted from, with one kind for each port. The
+/// value's first 32 bits are that neighbour's seat, and the next 32 its server.
 const SENDER: PerPort<u64> = [1 << 48, 2 << 48];
 /// A damaged switch, identified by the server in its first seat. The value is a set of seats that
 /// all reach each other. By default, any other seat reaches none.
@@ -54,7 +54,8 @@ impl TableWriter {
         let senders = fib.ports.iter().zip(SENDER);
         let senders = senders.flat_map(|(port, kind)| {
             let entry = move |(mac, sender): (_, &Sender)| {
-                (kind | mac, SeatSet::from_bytes(&[sender.seat]))
+                let value = u64::from(sender.server.0) << 32 | u64::from(sender.seat);
+                (kind | mac, SeatSet::from_bytes(&value.to_le_bytes()))
             };
             port.senders.iter().map(entry)
         });

@@ -5,9 +5,10 @@
 //!
 //! This file has the requests, apart from those for classic BPF filters, which are in `filters`,
 //! and those that list or change routes, rules and nexthop objects, which are in `routing`.
-//! `socket` sends a request and reads its replies, `objects` decodes them, and `notifications`
-//! receives the kernel's reports of changes.
+//! `dependants` finds what would be deleted with a device. `socket` sends a request and reads its
+//! replies, `objects` decodes them, and `notifications` receives the kernel's reports of changes.
 
+mod dependants;
 mod filters;
 mod notifications;
 mod objects;
@@ -17,6 +18,7 @@ mod socket;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+pub use dependants::has_nftables_hook;
 pub use filters::{FilterPlace, Instruction};
 use ipnet::IpNet;
 pub use notifications::{Notification, Subscription};
@@ -174,12 +176,11 @@ impl Netlink {
         Ok(alike.map(|qdisc| qdisc.index).collect())
     }
 
-    /// Whether a device's `clsact` qdisc has a filter of this priority.
-    pub fn has_filter(&self, index: u32, egress: bool, priority: u16) -> io::Result<bool> {
+    /// The priorities of the filters on one side of a device's `clsact` qdisc.
+    pub fn filter_priorities(&self, index: u32, egress: bool) -> io::Result<Vec<u16>> {
         let mut request = TcMessage::with_index(index as i32);
         request.header.parent = clsact_parent(egress);
-        let priorities = self.list(Message::GetTrafficFilter(request), filter_priority)?;
-        Ok(priorities.contains(&priority))
+        self.list(Message::GetTrafficFilter(request), filter_priority)
     }
 
     /// Gives a device the root qdisc of this kind and with these options, or its default one.

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use rtnetlink::packet_core::NlasIterator;
 
 /// The lengths of `ifinfomsg`, `ifaddrmsg`, `rtmsg` and `tcmsg`, which the attributes follow.
-const LINK_HEADER: usize = 16;
+pub(super) const LINK_HEADER: usize = 16;
 const ADDRESS_HEADER: usize = 8;
 pub(super) const ROUTE_HEADER: usize = 12;
 pub(super) const TC_HEADER: usize = 20;
@@ -24,6 +24,8 @@ const IFLA_BRPORT_LOCKED: u16 = 39;
 const IFLA_GRO_MAX_SIZE: u16 = 58;
 const IFLA_GRO_IPV4_MAX_SIZE: u16 = 64;
 const IFLA_TUN_NUM_QUEUES: u16 = 8;
+const IFLA_VXLAN_LINK: u16 = 3;
+const IFLA_XDP_ATTACHED: u16 = 2;
 /// From `linux/rtnetlink.h`.
 const RTA_VIA: u16 = 18;
 pub(super) const RTA_NH_ID: u16 = 30;
@@ -37,6 +39,8 @@ pub struct Device {
     /// The device's name, and then any alternative names. Bytes that are not printable text are
     /// escaped.
     pub names: Vec<String>,
+    /// The free text that `ip link set alias` gives a device.
+    pub alias: String,
     /// `None` if the device is not Ethernet.
     pub mac: Option<Mac>,
     pub mtu: u32,
@@ -47,12 +51,17 @@ pub struct Device {
     /// The device is administratively up.
     pub up: bool,
     pub carrier: bool,
+    /// The kernel resolves neighbours' addresses on this device, by ARP or its like in IPv6.
+    pub arp: bool,
+    pub has_xdp: bool,
     /// How often the device has gained or lost its carrier.
     pub carrier_changes: Option<u32>,
     /// The type of a virtual device, such as `veth`. Empty for hardware.
     pub kind: String,
     /// The index of the device that this one is stacked on, as a VLAN is, or of a veth's peer.
     pub link: Option<u32>,
+    /// The index of the device that a VXLAN device is bound to.
+    pub underlay: Option<u32>,
     pub link_is_in_another_namespace: bool,
     /// The type of the device that it is enslaved to, such as `bridge`, `bond` or `vrf`.
     pub master_kind: Option<String>,
@@ -110,6 +119,7 @@ pub struct KernelRoute {
 pub struct Qdisc {
     /// The device's interface index.
     pub index: u32,
+    pub handle: u32,
     pub parent: u32,
     /// Its type, such as `pfifo`.
     pub kind: String,
@@ -147,6 +157,11 @@ impl Device {
         self.names.first().map_or("", String::as_str)
     }
 
+    /// Whether this is a multi-queue TAP device.
+    pub fn is_tap(&self) -> bool {
+        self.tun_queues.is_some() && self.mac.is_some()
+    }
+
     pub(super) fn read(message: &[u8]) -> Option<Self> {
         let is_ethernet = u16::from_ne_bytes(array(message, 2)?) == libc::ARPHRD_ETHER;
         let flags = word(message, 8)?;
@@ -154,6 +169,7 @@ impl Device {
             index: word(message, 4)?,
             up: flags & libc::IFF_UP as u32 != 0,
             carrier: flags & libc::IFF_LOWER_UP as u32 != 0,
+            arp: flags & libc::IFF_NOARP as u32 == 0,
             ..Self::default()
         };
         for (kind, value) in attributes(message.get(LINK_HEADER..)?) {
@@ -166,6 +182,10 @@ impl Device {
                 }
                 libc::IFLA_ADDRESS if is_ethernet => {
                     device.mac = <[u8; 6]>::try_from(value).ok().map(Mac::from);
+                }
+                libc::IFLA_IFALIAS => device.alias = text(value),
+                libc::IFLA_XDP => {
+                    device.has_xdp = find(value, IFLA_XDP_ATTACHED).is_some_and(|mode| mode != [0])
                 }
                 libc::IFLA_MTU => device.mtu = word(value, 0).unwrap_or(0),
                 libc::IFLA_TXQLEN => device.txqueuelen = word(value, 0).unwrap_or(0),
@@ -188,10 +208,12 @@ impl Device {
     fn read_link_info(&mut self, info: &[u8]) {
         self.kind = find(info, libc::IFLA_INFO_KIND).map_or(String::new(), text);
         self.master_kind = find(info, libc::IFLA_INFO_SLAVE_KIND).map(text);
-        self.tun_queues = match find(info, libc::IFLA_INFO_DATA) {
-            Some(data) if self.kind == "tun" => find_word(data, IFLA_TUN_NUM_QUEUES),
-            _ => None,
-        };
+        let data = find(info, libc::IFLA_INFO_DATA).unwrap_or_default();
+        match self.kind.as_str() {
+            "tun" => self.tun_queues = find_word(data, IFLA_TUN_NUM_QUEUES),
+            "vxlan" => self.underlay = find_word(data, IFLA_VXLAN_LINK),
+            _ => {}
+        }
         let port_data = find(info, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
         self.is_locked_port = self.master_kind.as_deref() == Some("bridge")
             && find(port_data, IFLA_BRPORT_LOCKED) == Some(&[1]);
@@ -263,6 +285,7 @@ impl Qdisc {
         let stats = find(rest, libc::TCA_STATS).unwrap_or_default();
         Some(Self {
             index: word(message, 4)?,
+            handle: word(message, 8)?,
             parent: word(message, 12)?,
             kind: find(rest, libc::TCA_KIND).map_or(String::new(), text),
             // The offsets are those of `tc_stats`.

@@ -45,7 +45,12 @@ impl From<RouteNetlinkMessage> for Request {
 
 impl RouteSocket {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
+        Self::open_for(NETLINK_ROUTE)
+    }
+
+    /// Opens a socket for another of netlink's protocols, whose exchanges are the same.
+    pub fn open_for(protocol: isize) -> io::Result<Self> {
+        let socket = Socket::new(protocol)?;
         // With strict checking the kernel filters dumps, which matters beside a full routing table.
         // Linux before 4.20 refuses it, so every caller filters too.
         let _ = socket.set_netlink_get_strict_chk(true);

@@ -1,5 +1,5 @@
-//! Restores the host device's link settings when another program renames it, enslaves it, takes it
-//! down, or changes its MTU, its carrier or its queue.
+//! Restores the link settings of the host device, or of the TAP under it, when another program
+//! renames it, enslaves it, takes it down, or changes its MTU, its carrier, its queue or its ARP.
 
 use std::io;
 
@@ -7,14 +7,16 @@ use anyhow::{Context as _, Result};
 use dpillar_sys::netlink::{Device, Netlink, attribute};
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_core::DefaultNla;
-use rtnetlink::packet_route::link::{LinkAttribute, LinkMessage};
+use rtnetlink::packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, LinkAttribute, LinkMessage,
+};
 
-use crate::daemon::devices::links::{ALIAS, rename, without_link_local};
+use crate::daemon::devices::links::{ALIAS, rename};
 
-/// The device's `txqueuelen`: the packets that the kernel holds for each worker to read.
+/// The device's `txqueuelen`: the packets that the kernel holds for the daemon to read.
 const QUEUE_LENGTH: u32 = 1000;
 
-/// The settings that the host device is to have, beside being up and nobody's member.
+/// The settings that a device is to have, beside being up, without ARP and nobody's member.
 pub struct WantedLink {
     /// Firewall rules and the next run depend on the name.
     pub name: String,
@@ -22,7 +24,7 @@ pub struct WantedLink {
     pub carrier: bool,
 }
 
-/// One repair of the host device.
+/// One repair of a device.
 #[derive(Debug, PartialEq, Eq)]
 pub enum LinkChange {
     Rename(String),
@@ -49,7 +51,8 @@ pub fn changes(device: &Device, wanted: &WantedLink) -> Vec<LinkChange> {
         changes.push(LinkChange::RestoreQueue);
     }
     let WantedLink { mtu, carrier, .. } = *wanted;
-    if !stays_up || device.carrier != carrier || device.mtu != mtu {
+    // Nobody would answer a macvlan's ARP requests.
+    if !stays_up || device.arp || device.carrier != carrier || device.mtu != mtu {
         changes.push(LinkChange::BringUp { mtu, carrier });
     }
     changes
@@ -92,11 +95,19 @@ impl LinkChange {
                 ))
             }
             Self::BringUp { mtu, carrier } => {
-                let attribute = LinkAttribute::Carrier(carrier.into());
-                let usable = link.mtu(mtu).up().append_extra_attribute(attribute);
+                let mut usable = link.mtu(mtu).arp(false).up();
+                if device.kind == "tun" {
+                    // With an alias in the change, the kernel passes the carrier on to a macvlan at
+                    // once, and not within a second.
+                    usable = usable.carrier(carrier).alias(ALIAS);
+                } else if carrier {
+                    // A macvlan has its lower device's carrier, unless somebody has turned this on.
+                    usable = usable.protodown(false);
+                }
                 let changed = netlink.set(usable.build());
                 changed.with_context(|| format!("cannot bring {name} up with an MTU of {mtu}"))?;
                 (device.up, device.mtu, device.carrier) = (true, mtu, carrier);
+                device.arp = false;
                 None
             }
         })
@@ -106,13 +117,20 @@ impl LinkChange {
 /// Makes the settings that a device gets once, when the daemon opens it.
 pub fn prepare(netlink: &Netlink, index: u32) -> io::Result<()> {
     let plain = LinkUnspec::new_with_index(index).multicast(false);
-    let alias = LinkAttribute::IfAlias(ALIAS.into());
-    let marked = plain.txqueuelen(QUEUE_LENGTH).append_extra_attribute(alias);
-    netlink.set(marked.build())?;
+    netlink.set(plain.txqueuelen(QUEUE_LENGTH).alias(ALIAS).build())?;
     netlink.set(promoting_secondaries(index))?;
     // This fails if the kernel has no IPv6, which is reported with the address.
     let _ = netlink.set(without_link_local(index));
     Ok(())
+}
+
+/// The change that keeps a device from getting an IPv6 link-local address, and so from sending
+/// router solicitations.
+fn without_link_local(index: u32) -> LinkMessage {
+    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    let attribute = LinkAttribute::AfSpecUnspec(vec![mode]);
+    let change = LinkUnspec::new_with_index(index);
+    change.append_extra_attribute(attribute).build()
 }
 
 /// The change that turns on a device's `promote_secondaries`. Without that, removing an IPv4
@@ -138,6 +156,7 @@ fn any_damage_is_undone_in_one_pass_and_a_chosen_queue_length_stays() {
             txqueuelen: queue,
             mtu: rng.choice([1000, 1482]).unwrap(),
             up: rng.bool(),
+            arp: rng.bool(),
             carrier: rng.bool(),
             ..Device::default()
         };
@@ -153,10 +172,14 @@ fn any_damage_is_undone_in_one_pass_and_a_chosen_queue_length_stays() {
                 LinkChange::RestoreQueue => device.txqueuelen = QUEUE_LENGTH,
                 LinkChange::BringUp { mtu, carrier } => {
                     (device.up, device.mtu, device.carrier) = (true, mtu, carrier);
+                    device.arp = false;
                 }
             }
         }
-        assert!(device.up && device.master_kind.is_none(), "{device:?}");
+        assert!(
+            device.up && !device.arp && device.master_kind.is_none(),
+            "{device:?}"
+        );
         assert_eq!((device.name(), device.mtu), ("dp0", 1482));
         assert_eq!(device.carrier, wanted.carrier);
         assert_eq!(

@@ -20,6 +20,8 @@ pub struct Refusals {
     pub of_programs: Option<String>,
     /// Why XDP could not be attached.
     pub of_xdp: Option<String>,
+    /// Why the host device has no TAP, without which the programs carry only transit.
+    pub of_tap: Option<String>,
     /// The NICs' names, for messages.
     pub nic_names: PerPort<String>,
 }
@@ -58,7 +60,9 @@ impl Refusals {
         } else {
             self.wanted
         };
-        let fallback = why_no_programs.or(why_no_xdp);
+        let no_tap = self.of_tap.as_deref().map(refusal::of_missing_tap);
+        let lesser = Vec::from_iter(why_no_xdp.into_iter().chain(no_tap));
+        let fallback = why_no_programs.or((!lesser.is_empty()).then(|| lesser.join("; ")));
         ModeInForce { mode, fallback }
     }
 }
@@ -72,7 +76,13 @@ impl FallbackLog {
             (Some(cause), Some(warning)) if warning.covers(&cause) => {}
             (Some(cause), _) => {
                 let wanted = refusals.wanted;
-                warn!("datapath.kernel is {wanted}, but frames are forwarded in {place}: {cause}");
+                if mode == wanted {
+                    warn!("datapath.kernel is {wanted}, but {cause}");
+                } else {
+                    warn!(
+                        "datapath.kernel is {wanted}, but frames are forwarded in {place}: {cause}"
+                    );
+                }
                 self.0 = Some(FallbackWarning {
                     cause,
                     logged_at: Instant::now(),

@@ -16,16 +16,11 @@ pub enum HookChange {
     Detach(Place),
 }
 
-/// The places that need a tc program, in the order of attaching. The host device comes after the
-/// veth pair that its packets are sent to.
+/// The places that need a tc program.
 pub fn wanted(wiring: Wiring) -> Vec<Place> {
-    let own = [
-        (Hook::InnerIngress, wiring.inner),
-        (Hook::OuterIngress, wiring.outer),
-        (Hook::HostEgress, wiring.host),
-    ];
     let nics = wiring.nics.map(|index| (Hook::NicIngress, index));
-    let places = own.into_iter().chain(nics).filter(|&(_, index)| index != 0);
+    let places = nics.into_iter().chain([(Hook::HostEgress, wiring.host)]);
+    let places = places.filter(|&(_, index)| index != 0);
     places.map(|(hook, index)| Place { hook, index }).collect()
 }
 
@@ -49,10 +44,7 @@ fn the_programs_follow_the_devices_and_a_working_one_is_never_detached() {
     for _ in 0..1000 {
         let wanted = wanted(Wiring {
             nics: [rng.u32(0..3), rng.choice([0, 3, 4]).unwrap()],
-            host: rng.u32(5..7),
-            inner: rng.u32(7..9),
-            outer: rng.u32(9..11),
-            ..Wiring::default()
+            host: rng.choice([0, 5, 6]).unwrap(),
         });
         let lost = Vec::from_iter(attached.iter().copied().filter(|_| rng.u8(..4) == 0));
         for change in changes(&attached, &lost, &wanted) {

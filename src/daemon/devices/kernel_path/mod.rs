@@ -2,15 +2,14 @@
 //! tc to user space when the host refuses them.
 //!
 //! Apart from the loading, this runs on the devices thread. `hooks` decides where tc programs
-//! belong, `veth` makes the veth pair that the host's own packets pass through, and `drops` counts
-//! the drops there. `fallback` works out the mode in force, and `refusal` words the reasons for it.
-//! The programs and their maps are in `dpillar_datapath::kernel`.
+//! belong, and `drops` counts what the kernel drops behind them. `fallback` works out the mode in
+//! force, and `refusal` words the reasons for it. The programs and their maps are in
+//! `dpillar_datapath::kernel`.
 
 mod drops;
 mod fallback;
 mod hooks;
 mod refusal;
-mod veth;
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -26,7 +25,6 @@ use drops::KernelDrops;
 use fallback::FallbackLog;
 pub use fallback::Refusals;
 use hooks::{HookChange, Place};
-use veth::VethPair;
 
 use super::context::DevicesContext;
 use super::host_device::HostDevice;
@@ -43,7 +41,6 @@ pub struct KernelPath {
     pub refusals: Refusals,
     /// After a failure to attach the tc programs, the earliest time for the next try.
     retry_at: Option<Instant>,
-    veth_pair: Option<VethPair>,
     /// Dropping an attachment detaches its program.
     attachments: Vec<(Place, Attachment)>,
     /// The NICs when XDP was last tried. Attaching XDP can reset a NIC, so it is not tried again
@@ -52,7 +49,7 @@ pub struct KernelPath {
     /// The devices that the programs now redirect packets to.
     wiring: Wiring,
     drops: KernelDrops,
-    /// The filters and the veth pair of an earlier run have been removed.
+    /// The filters of an earlier run have been removed.
     removed_leftovers: bool,
     fallback_log: FallbackLog,
 }
@@ -85,11 +82,6 @@ impl KernelPath {
         (path, steering)
     }
 
-    /// Whether the device of this index is an end of the veth pair.
-    pub fn uses(&self, index: u32) -> bool {
-        [self.wiring.inner, self.wiring.outer].contains(&index)
-    }
-
     /// Forgets the programs of a device that was removed. They are gone, even if a device of the
     /// same index is back by the next pass.
     pub fn note_removal(&mut self, index: u32) {
@@ -100,7 +92,7 @@ impl KernelPath {
         }
     }
 
-    /// Attaches whichever programs are missing from the host device and the two ports' NICs. A
+    /// Attaches whichever programs are missing from the host's TAP and the two ports' NICs. A
     /// refusal is recorded as the cause of a fallback, and is not an error.
     pub fn reconcile(
         &mut self,
@@ -109,7 +101,7 @@ impl KernelPath {
         nics: PerPort<Option<&Device>>,
     ) -> Result<()> {
         let Some(host) = host_device.device() else {
-            // Nothing may be sent to the index that the host device had. Transit goes on.
+            // Nothing may be sent to the index that the TAP had. Transit goes on.
             let wiring = Wiring {
                 host: 0,
                 ..self.wiring
@@ -119,16 +111,16 @@ impl KernelPath {
         };
         if !self.removed_leftovers {
             self.removed_leftovers = true;
-            remove_leftovers(context, host, nics);
+            remove_leftovers(context, host_device.tap().unwrap_or(host), nics);
         }
         if self.programs.is_none() || self.retry_at.is_some_and(|at| Instant::now() < at) {
             return Ok(());
         }
         self.refusals.nic_names = nics.map(|nic| nic.map_or("", Device::name).into());
-        match self.attach_tc(context, host, nics) {
-            Ok(mut wiring) => {
+        self.refusals.of_tap = host_device.why_no_tap.clone();
+        match self.attach_tc(context, host_device.tap(), nics) {
+            Ok(wiring) => {
                 self.refusals.of_programs = None;
-                wiring.host_offloads = host_device.offloads;
                 self.rewire(context, wiring);
                 self.attach_xdp(context, nics)
             }
@@ -140,27 +132,24 @@ impl KernelPath {
         }
     }
 
-    /// Detaches every program and removes the veth pair, so that the workers get every frame.
+    /// Detaches every program, so that the workers get every frame.
     pub fn detach_all(&mut self, context: &DevicesContext) -> Result<()> {
         self.rewire(context, Wiring::default());
         self.attachments.clear();
         self.xdp_tried = None;
-        if let Some(veth_pair) = self.veth_pair.take() {
-            veth_pair.remove(&context.netlink);
-        }
         context.control.tell_blocking(Command::SetXdp(false))
     }
 
-    /// Whether the programs are attached, and have a host device to deliver to.
+    /// Whether the programs are attached.
     pub fn is_wired(&self) -> bool {
-        self.wiring.host != 0
+        self.wiring != Wiring::default()
     }
 
-    /// Counts the drops at the host device and the veth pair since the last call.
+    /// Counts the drops at the TAP since the last call.
     pub fn count_drops(&mut self, context: &DevicesContext) {
-        if self.is_wired() {
+        if self.wiring.host != 0 {
             // After a failure, the next reading covers this one's time too.
-            let _ = self.drops.count(context, self.wiring);
+            let _ = self.drops.count(context, self.wiring.host);
         } else {
             self.drops = KernelDrops::default();
         }
@@ -176,37 +165,17 @@ impl KernelPath {
             .note(&self.refusals, steering.unwrap_or_default());
     }
 
-    /// Returns the veth pair, after making it anew if it is missing or beyond repair.
-    fn ensure_veth_pair(&mut self, context: &DevicesContext, host: &Device) -> Result<VethPair> {
-        if let Some(pair) = &self.veth_pair
-            && pair.repair(&context.netlink)?
-        {
-            return Ok(pair.clone());
-        }
-        if let Some(broken) = self.veth_pair.take() {
-            self.rewire(context, Wiring::default());
-            broken.remove(&context.netlink);
-        }
-        let pair = VethPair::create(&context.netlink, host)?;
-        Ok(self.veth_pair.insert(pair).clone())
-    }
-
     /// Attaches the tc programs where they are missing, and detaches them from devices that are no
     /// longer used. Returns the devices for the programs to redirect to.
     fn attach_tc(
         &mut self,
         context: &DevicesContext,
-        host: &Device,
+        tap: Option<&Device>,
         nics: PerPort<Option<&Device>>,
     ) -> Result<Wiring> {
-        let VethPair { inner, outer } = self.ensure_veth_pair(context, host)?;
         let wiring = Wiring {
             nics: nics.map(|nic| nic.map_or(0, |nic| nic.index)),
-            host: host.index,
-            host_mtu: host.mtu,
-            inner: inner.index,
-            outer: outer.index,
-            ..Wiring::default()
+            host: tap.map_or(0, |tap| tap.index),
         };
         let wanted = hooks::wanted(wiring);
         let attached = self.attachments.iter().map(|&(place, _)| place);
@@ -216,7 +185,7 @@ impl KernelPath {
             match change {
                 HookChange::Detach(place) => self.attachments.retain(|(at, _)| *at != place),
                 HookChange::Attach(Place { hook, index }) => {
-                    let mut devices = nics.into_iter().flatten().chain([host, &inner, &outer]);
+                    let mut devices = nics.into_iter().flatten().chain(tap);
                     let device = devices.find(|device| device.index == index);
                     let device = device.context("a program is wanted on an unknown device")?;
                     let name = device.name();
@@ -235,7 +204,11 @@ impl KernelPath {
         let mut lost = Vec::new();
         if let Some(priority) = self.programs.as_ref().and_then(|it| it.filter_priority) {
             for &place in places {
-                if !netlink.has_filter(place.index, place.hook == Hook::HostEgress, priority)? {
+                let egress = place.hook == Hook::HostEgress;
+                if !netlink
+                    .filter_priorities(place.index, egress)?
+                    .contains(&priority)
+                {
                     lost.push(place);
                 }
             }
@@ -299,12 +272,10 @@ impl KernelPath {
     }
 }
 
-/// Removes the tc filters and the veth pair that a killed daemon has left.
+/// Removes the tc filters that a killed daemon has left.
 fn remove_leftovers(context: &DevicesContext, host: &Device, nics: PerPort<Option<&Device>>) {
     Hook::HostEgress.remove_leftover(host.name(), context.config.ethertype);
     for nic in nics.iter().flatten() {
         Hook::NicIngress.remove_leftover(nic.name(), context.config.ethertype);
     }
-    // If this fails, either the old pair does no harm, or making a new one reports the failure.
-    let _ = veth::remove_leftover(&context.netlink, host);
 }

@@ -91,6 +91,11 @@ pub fn of_silent_xdp(nic: &str) -> String {
     )
 }
 
+/// Explains what follows from a host device without a TAP, given why it has none.
+pub fn of_missing_tap(cause: &str) -> String {
+    format!("this server's own packets go through the daemon: {cause}")
+}
+
 /// Explains `SteeringReport::routes_refused`.
 pub const ROUTES: &str = "the kernel refuses to store the programs' routes, as it does when memory is short: raise the daemon's memory limit, or announce fewer prefixes";
 /// Explains `SteeringReport::overflowing`.

@@ -3,7 +3,8 @@
 // The programs must load without CAP_PERFMON too, when the verifier guards against Spectre. It
 // wants each index bounded in a way that holds while the processor speculates, and bounded alike on
 // every path to its use. So loops are unrolled, the sizes of arrays are powers of two, and indices
-// come from masks and not from branches.
+// come from masks and not from branches. A packet's bytes can be read directly only at constant
+// offsets.
 #pragma once
 
 #include <linux/bpf.h>
@@ -23,3 +24,8 @@ typedef __u64 u64;
 // Hides a value from the optimiser, which could turn it into a form that the verifier refuses.
 #define OPAQUE(variable) asm volatile("" : "+r"(variable))
 #define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
+
+// The two ends of a buffer's linear part, from the context of a tc program or of an XDP program. A
+// helper that changes the packet invalidates both, which must then be taken and compared again.
+#define START_OF(context) ((void *)(long)(context)->data)
+#define END_OF(context) ((void *)(long)(context)->data_end)

@@ -18,12 +18,7 @@ enum drop_reason {
     DROP_BAD_INDEX = 3,
     DROP_HOP_LIMIT = 4,
     DROP_NOT_NEIGHBOR = 5,
-    DROP_MALFORMED = 6,
-    DROP_BAD_SOURCE = 7,
-    DROP_BAD_DESTINATION = 8,
-    DROP_TOO_BIG = 12,
     DROP_SEND_FAILED = 16,
-    DROP_HOST_REFUSED = 19,
     DROP_REASONS = 25,
 };
 
@@ -111,20 +106,17 @@ INLINE struct link_counters *link_counters(struct counters *counters, u32 port, 
     return &counters->links[index % (2 * MAX_SEATS)];
 }
 
-INLINE void count_received(struct counters *counters, u32 port, u32 frame_length) {
-    count(&counters->ports[port].received, 1, frame_length);
+// Counts valid frames at their port, and on their sender's link by the colour that they came with.
+INLINE void count_received(struct counters *counters, u32 port, u32 seat, u32 colour, u32 frames,
+                           u32 bytes) {
+    count(&counters->ports[port].received, frames, bytes);
+    count(&link_counters(counters, port, seat)->received[colour], frames, bytes);
 }
 
-// Counts a valid frame on its sender's link, by the colour that it arrived with.
-INLINE void count_received_from(struct counters *counters, u32 port, u32 seat, u32 colour,
-                                u32 frame_length) {
-    count(&link_counters(counters, port, seat)->received[colour], 1, frame_length);
-}
-
-INLINE void count_sent(struct counters *counters, u32 port, u32 seat, u32 colour,
-                       u32 frame_length) {
-    count(&counters->ports[port & 1].sent, 1, frame_length);
-    count(&link_counters(counters, port, seat)->sent[colour], 1, frame_length);
+INLINE void count_sent(struct counters *counters, u32 port, u32 seat, u32 colour, u32 frames,
+                       u32 bytes) {
+    count(&counters->ports[port & 1].sent, frames, bytes);
+    count(&link_counters(counters, port, seat)->sent[colour], frames, bytes);
 }
 
 GLOBAL int count_drop(enum drop_reason reason) {

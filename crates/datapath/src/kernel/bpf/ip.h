@@ -1,8 +1,10 @@
-// As much of IP as the two ends of a path need: the header as `wire/ip/packet.rs` reads it, and the
-// flow hash of `wire/flow.rs`.
+// As much of IP as a folded frame needs: the header as `wire/ip/packet.rs` reads it, and the flow
+// hash of `wire/flow.rs`.
 #pragma once
 
 #include "maps.h"
+
+#include <linux/if_ether.h>
 
 enum protocol {
     IPV6_HOP_OPTIONS = 0,
@@ -23,16 +25,25 @@ enum part {
     LATER_FRAGMENT,
 };
 
-// What `parse_ip` has read from an IP header.
+// What `parse_ip` has read from a packet.
 struct packet {
     struct address source;
     struct address destination;
     u32 kind;
     u32 protocol;
     u32 header_length;
+    // The length that the header states.
+    u32 length;
     u32 part;
-    u64 fragment_id;
+    u32 fragment_id;
+    // The first four bytes of the transport header, and the place of UDP's checksum. Both are zero
+    // in a later fragment.
+    u32 ports;
+    u32 udp_checksum;
 };
+
+// The first byte of an IPv4 header that has no options.
+#define PLAIN_IPV4 0x45
 
 struct ipv4_header {
     u8 version_and_length;
@@ -48,7 +59,8 @@ struct ipv4_header {
 };
 
 struct ipv6_header {
-    __be32 version_and_label;
+    u8 version_and_class;
+    u8 label[3];
     __be16 payload_length;
     u8 next_header;
     u8 hop_limit;
@@ -63,95 +75,107 @@ struct ipv6_fragment_header {
     __be32 id;
 };
 
-INLINE bool parse_ipv4(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
-    const u32 more_fragments = 0x2000, offset = 0x1fff;
-    struct ipv4_header header = {};
-    if (bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
+// The headers of ICMP and of the other transports are no shorter than this.
+struct udp_header {
+    __be32 ports;
+    __be16 length;
+    __be16 checksum;
+};
+
+INLINE bool parse_transport(const void *start, const void *end, struct packet *packet) {
+    const struct udp_header *header = start;
+    if (packet->part == LATER_FRAGMENT)
+        return packet->header_length <= packet->length;
+    if ((void *)(header + 1) > end)
         return false;
-    u32 fragmenting = bpf_ntohs(header.fragmenting);
+    packet->ports = bpf_ntohl(header->ports);
+    packet->udp_checksum = bpf_ntohs(header->checksum);
+    return packet->header_length + sizeof(*header) <= packet->length;
+}
+
+INLINE bool parse_ipv4(const struct ipv4_header *header, const void *end, struct packet *packet) {
+    const u32 more_fragments = 0x2000, offset = 0x1fff;
+    if ((void *)(header + 1) > end || header->version_and_length != PLAIN_IPV4)
+        return false;
+    u32 fragmenting = bpf_ntohs(header->fragmenting);
     *packet = (struct packet){
-        .source.low = bpf_ntohl(header.source),
-        .destination.low = bpf_ntohl(header.destination),
+        .source.low = bpf_ntohl(header->source),
+        .destination.low = bpf_ntohl(header->destination),
         .kind = KIND_IPV4,
-        .protocol = header.protocol,
-        .header_length = (header.version_and_length & 15) * 4,
+        .protocol = header->protocol,
+        .header_length = sizeof(*header),
+        .length = bpf_ntohs(header->total_length),
         .part = fragmenting & offset           ? LATER_FRAGMENT
                 : fragmenting & more_fragments ? FIRST_FRAGMENT
                                                : WHOLE_DATAGRAM,
-        .fragment_id = bpf_ntohs(header.id),
+        .fragment_id = bpf_ntohs(header->id),
     };
-    return packet->header_length >= sizeof(header) && packet->header_length <= length;
+    return parse_transport(header + 1, end, packet);
 }
 
-INLINE bool parse_ipv6(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
-    struct ipv6_header header = {};
-    struct ipv6_fragment_header fragment = {};
-    if (length < sizeof(header) || bpf_skb_load_bytes(skb, start, &header, sizeof(header)))
+INLINE bool parse_ipv6(const struct ipv6_header *header, const void *end, struct packet *packet) {
+    const struct ipv6_fragment_header *fragment = (void *)(header + 1);
+    if ((void *)(fragment + 1) > end || header->version_and_class >> 4 != 6)
         return false;
     *packet = (struct packet){
-        .source = {bpf_be64_to_cpu(header.source[0]), bpf_be64_to_cpu(header.source[1])},
-        .destination = {bpf_be64_to_cpu(header.destination[0]),
-                        bpf_be64_to_cpu(header.destination[1])},
+        .source = {bpf_be64_to_cpu(header->source[0]), bpf_be64_to_cpu(header->source[1])},
+        .destination = {bpf_be64_to_cpu(header->destination[0]),
+                        bpf_be64_to_cpu(header->destination[1])},
         .kind = KIND_IPV6,
-        .protocol = header.next_header,
-        .header_length = sizeof(header),
+        .protocol = header->next_header,
+        .header_length = sizeof(*header),
+        .length = sizeof(*header) + bpf_ntohs(header->payload_length),
     };
-    if (header.next_header == IPV6_FRAGMENT && length >= sizeof(header) + sizeof(fragment) &&
-        !bpf_skb_load_bytes(skb, start + sizeof(header), &fragment, sizeof(fragment))) {
-        packet->protocol = fragment.next_header;
-        packet->header_length += sizeof(fragment);
-        packet->part = bpf_ntohs(fragment.fragmenting) >> 3 ? LATER_FRAGMENT : FIRST_FRAGMENT;
-        packet->fragment_id = bpf_ntohl(fragment.id);
-    }
-    return true;
+    if (header->next_header != IPV6_FRAGMENT)
+        return parse_transport(header + 1, end, packet);
+    packet->protocol = fragment->next_header;
+    packet->header_length += sizeof(*fragment);
+    packet->part = bpf_ntohs(fragment->fragmenting) >> 3 ? LATER_FRAGMENT : FIRST_FRAGMENT;
+    packet->fragment_id = bpf_ntohl(fragment->id);
+    return parse_transport(fragment + 1, end, packet);
 }
 
-// Reads the header of the IP packet that takes `length` bytes from `start`.
-//
-// Each buffer that a helper fills is zeroed first. Without CAP_PERFMON, the verifier of Linux 7.3
-// does not count what a helper writes as initialised.
-GLOBAL int parse_ip(struct __sk_buff *skb, u32 start, u32 length, struct packet *packet) {
-    u8 first = 0;
-    if (!packet || bpf_skb_load_bytes(skb, start, &first, 1))
+// Reads the packet in an Ethernet frame, whose linear part lasts until `end`. Returns false unless
+// it is IP, without IPv4's options, and with room for a transport header.
+INLINE bool parse_ip(const void *start, const void *end, struct packet *packet) {
+    const struct ethhdr *ethernet = start;
+    if (start + ETH_HLEN > end)
         return false;
-    if (first >> 4 == 4)
-        return parse_ipv4(skb, start, length, packet);
-    return first >> 4 == 6 && parse_ipv6(skb, start, length, packet);
+    if (ethernet->h_proto == bpf_htons(ETH_P_IP))
+        return parse_ipv4(start + ETH_HLEN, end, packet);
+    return ethernet->h_proto == bpf_htons(ETH_P_IPV6) && parse_ipv6(start + ETH_HLEN, end, packet);
 }
 
-// The length of the IP and TCP headers together, which each segment of a larger packet repeats.
-INLINE u32 tcp_headers_length(struct __sk_buff *skb, u32 start, const struct packet *packet) {
-    const u32 data_offset_at = 12;
-    u8 data_offset = 0;
-    bpf_skb_load_bytes(skb, start + packet->header_length + data_offset_at, &data_offset, 1);
-    return packet->header_length + (data_offset >> 4) * 4;
+// Tries to bring all that `parse_ip` reads into the linear part, where a GSO packet has it already.
+INLINE void pull_ip_headers(struct __sk_buff *skb) {
+    const u32 of_ipv4 = ETH_HLEN + sizeof(struct ipv4_header) + sizeof(struct udp_header);
+    const u32 of_ipv6 = ETH_HLEN + sizeof(struct ipv6_header) +
+                        sizeof(struct ipv6_fragment_header) + sizeof(struct udp_header);
+    if (START_OF(skb) + of_ipv6 <= END_OF(skb) || skb->gso_size)
+        return;
+    if (skb->protocol != bpf_htons(ETH_P_IP) || START_OF(skb) + of_ipv4 > END_OF(skb))
+        bpf_skb_pull_data(skb, skb->len < of_ipv6 ? skb->len : of_ipv6);
 }
 
-// Whether a packet that starts the buffer may belong to another flow than its hash says, as in
-// `wire/flow.rs`: it is a fragment, has extension headers, or is an ICMP error.
-GLOBAL int may_hide_its_flow(struct __sk_buff *skb, const struct packet *packet) {
+// Whether a packet may belong to another flow than its hash says, as in `wire/flow.rs`: it is a
+// fragment, has extension headers, or is an ICMP error.
+INLINE bool may_hide_its_flow(const struct packet *packet) {
     const u32 icmp_errors = 1 << 3 | 1 << 4 | 1 << 5 | 1 << 11 | 1 << 12, first_icmpv6_query = 128;
-    if (!packet || packet->part != WHOLE_DATAGRAM)
+    u32 protocol = packet->protocol, icmp_type = packet->ports >> 24;
+    if (packet->part != WHOLE_DATAGRAM)
         return true;
-    u32 protocol = packet->protocol;
-    if (protocol == ICMP || protocol == ICMPV6) {
-        // The header of an error has 8 bytes, of which the first is its type.
-        u8 header[8] = {};
-        if (bpf_skb_load_bytes(skb, packet->header_length, header, sizeof(header)))
-            return false;
-        u32 type = header[0];
-        return protocol == ICMPV6 ? type < first_icmpv6_query
-                                  : type < 32 && (icmp_errors >> type & 1);
-    }
-    return packet->kind == KIND_IPV6 &&
-           (protocol == IPV6_HOP_OPTIONS || protocol == IPV6_ROUTING || protocol == IPV6_FRAGMENT ||
-            protocol == IPV6_DESTINATION_OPTIONS);
+    if (protocol == ICMP)
+        return icmp_type < 32 && (icmp_errors >> icmp_type & 1);
+    if (protocol == ICMPV6)
+        return icmp_type < first_icmpv6_query;
+    return packet->kind == KIND_IPV6 && (protocol == IPV6_HOP_OPTIONS || protocol == IPV6_ROUTING ||
+                                         protocol == IPV6_DESTINATION_OPTIONS);
 }
 
 // One step of the flow hash: multiplies by a constant, and XORs the two halves of the 128-bit
 // product. BPF multiplies 64 bits at most, so the upper half is put together from four products of
 // 32 bits.
-GLOBAL u64 fold(u64 state, u64 word) {
+INLINE u64 hash_word(u64 state, u64 word) {
     const u64 factor = 0x9e3779b97f4a7c15ULL, half = 0xffffffff;
     u64 value = state ^ word;
     u64 low = (value & half) * (factor & half);
@@ -164,25 +188,22 @@ GLOBAL u64 fold(u64 state, u64 word) {
 INLINE u64 hash_addresses(const struct packet *packet) {
     const u64 seed = 0x243f6a8885a308d3ULL;
     if (packet->kind == KIND_IPV4)
-        return fold(fold(seed, packet->source.low), packet->destination.low);
-    u64 state = fold(fold(seed, packet->source.high), packet->source.low);
-    return fold(fold(state, packet->destination.high), packet->destination.low);
+        return hash_word(hash_word(seed, packet->source.low), packet->destination.low);
+    u64 state = hash_word(hash_word(seed, packet->source.high), packet->source.low);
+    return hash_word(hash_word(state, packet->destination.high), packet->destination.low);
 }
 
 INLINE u32 finish_hash(u64 addresses, u32 protocol, u32 ports) {
-    return fold(fold(addresses, (u64)protocol << 32 | ports), 0) >> 32;
+    return hash_word(hash_word(addresses, (u64)protocol << 32 | ports), 0) >> 32;
 }
 
-// The flow hash of a packet that starts the buffer. Only a datagram's first fragment has its ports,
-// so that hash is kept for the later ones.
-INLINE u32 flow_hash(struct shared *shared, struct __sk_buff *skb, const struct packet *packet) {
+// A packet's flow hash. Only a datagram's first fragment has its ports, so that hash is kept for
+// the later ones.
+INLINE u32 flow_hash(struct shared *shared, const struct packet *packet) {
     u32 protocol = packet->protocol;
-    __be32 ports = 0;
-    // A load that fails leaves zeros.
-    if ((protocol == TCP || protocol == UDP || protocol == SCTP) && packet->part != LATER_FRAGMENT)
-        bpf_skb_load_bytes(skb, packet->header_length, &ports, sizeof(ports));
+    bool has_ports = protocol == TCP || protocol == UDP || protocol == SCTP;
     u64 addresses = hash_addresses(packet);
-    u32 hash = finish_hash(addresses, protocol, bpf_ntohl(ports));
+    u32 hash = finish_hash(addresses, protocol, has_ports ? packet->ports : 0);
     if (packet->part == WHOLE_DATAGRAM)
         return hash;
     u32 datagram = finish_hash(addresses, protocol, packet->fragment_id);

@@ -9,7 +9,8 @@
 #define MAX_SEATS 256
 #define TABLE_SLOTS 16384
 #define DETOUR_SETS 16384
-#define FRAGMENT_SLOTS 32
+#define FRAGMENT_SLOTS 1024
+#define TAGS 32
 
 #define DETOUR_WAYS 4
 #define MAX_NEAREST 16
@@ -64,10 +65,6 @@ struct fabric {
 struct devices {
     u32 nics[2];
     u32 host;
-    u32 inner;
-    u32 outer;
-    u32 host_mtu;
-    u32 host_offloads;
     u32 xdp_works[2];
 };
 
@@ -77,6 +74,15 @@ struct neighbor {
     u64 addresses_start;
     u32 addresses_end;
     u16 ethertype;
+    u16 mtu;
+};
+
+// The same for a folded frame, whose fields are left zero. Here an MTU of zero says that the link
+// does not fold. `routed` says whether it does so for addresses outside the fabric's own.
+struct folding {
+    u64 addresses_start;
+    u32 addresses_end;
+    u16 routed;
     u16 mtu;
 };
 
@@ -115,7 +121,9 @@ struct fib {
     u64 digits_past_retired[MAX_COLUMNS];
     struct frontier frontier;
     u64 macs[2];
+    u64 fabric_addresses[2];
     struct neighbor neighbors[2 * MAX_SEATS];
+    struct folding foldings[2 * MAX_SEATS];
     struct slot table[TABLE_SLOTS];
 };
 
@@ -136,7 +144,6 @@ enum histogram_kind {
 struct shared {
     u64 lease_until;
     u64 current_fib;
-    u64 routes_lag;
     u64 colour;
     struct fabric fabric;
     struct devices devices;
@@ -147,16 +154,18 @@ struct shared {
     struct fib fibs[2];
 };
 
-// A prefix in either trie of `maps.h`. In `dp_routes` the holder is zero.
+// A prefix in `dp_routes`.
 struct route_key {
     u32 prefix_bits;
-    u32 holder;
     u32 kind;
     __be32 address[4];
 };
 
-// The holders of a prefix that share this server's flows. `count` can be more than are listed.
-struct nearest {
-    u32 count;
-    u32 servers[MAX_NEAREST];
+// The holders of a prefix.
+struct holders {
+    // Those that share this server's flows. The count can be more than are listed.
+    u32 nearest_count;
+    u32 nearest[MAX_NEAREST];
+    // The one that each tag of a folded frame names, or NO_SERVER.
+    u32 by_tag[TAGS];
 };

@@ -23,24 +23,15 @@ struct {
     __uint(value_size, sizeof(u64));
 } dp_moves SEC(".maps");
 
-// Maps an address to its nearest holders. A prefix without a reachable holder is left out, so that
-// a shorter one matches.
+// Maps an address to its holders. A prefix without a reachable holder is left out, so that a
+// shorter one matches.
 struct {
     __uint(type, BPF_MAP_TYPE_LPM_TRIE);
     __uint(map_flags, BPF_F_NO_PREALLOC);
     __uint(max_entries, 1);
-    __uint(key_size, sizeof(struct route_key));
-    __uint(value_size, sizeof(struct nearest));
+    __type(key, struct route_key);
+    __type(value, struct holders);
 } dp_routes SEC(".maps");
-
-// Each prefix under each of its holders, to check that a server may use an address.
-struct {
-    __uint(type, BPF_MAP_TYPE_LPM_TRIE);
-    __uint(map_flags, BPF_F_NO_PREALLOC);
-    __uint(max_entries, 1);
-    __uint(key_size, sizeof(struct route_key));
-    __uint(value_size, sizeof(u32));
-} dp_holders SEC(".maps");
 
 INLINE struct shared *get_shared(void) {
     u32 first = 0;
@@ -61,14 +52,14 @@ struct snapshot {
 };
 
 // Returns false if the programs must not forward: the lease has run out because the daemon is
-// paused or dead, the FIB is unusable, or there is no host device.
+// paused or dead, or the FIB is unusable.
 INLINE bool take_snapshot(const struct shared *shared, struct snapshot *snapshot) {
     if (bpf_ktime_get_coarse_ns() >= READ_ONCE(shared->lease_until))
         return false;
     snapshot->index = READ_ONCE(shared->current_fib) & 1;
     snapshot->fib = &shared->fibs[snapshot->index];
     snapshot->generation = READ_ONCE(snapshot->fib->generation);
-    return snapshot->generation && READ_ONCE(shared->devices.host);
+    return snapshot->generation;
 }
 
 // Whether the FIB is unchanged since the snapshot, as a seqlock's reader checks. A program that was
@@ -104,4 +95,13 @@ INLINE const struct slot *find_slot(const struct fib *fib, u64 key) {
 
 INLINE bool has_seat(const struct slot *slot, u32 seat) {
     return slot->seats[seat / 64 % (MAX_SEATS / 64)] >> (seat % 64) & 1;
+}
+
+// The neighbour that a sender's slot is about.
+INLINE u32 sender_seat(const struct slot *slot) {
+    return (u32)slot->seats[0];
+}
+
+INLINE u32 sender_server(const struct slot *slot) {
+    return slot->seats[0] >> 32;
 }

@@ -9,9 +9,11 @@
 #include "members.h"
 
 // A hop is the port in bit 8 and the neighbour's seat below it: an index into the FIB's
-// `neighbors`.
+// `neighbors` and `foldings`.
 #define NO_HOP (-1)
 #define HOP_PORT(hop) ((hop) >> 8 & 1)
+#define HOP_SEAT(hop) ((u32)(hop) % MAX_SEATS)
+#define HOP_INDEX(hop) ((u32)(hop) % (2 * MAX_SEATS))
 
 // After this many hops a frame is "late", and no longer avoids drained servers: see
 // `forwarding/forwarder.rs`.
@@ -181,7 +183,7 @@ GLOBAL int take_usual_hop(u32 fib_index, struct journey *journey, u32 flow, u32 
         return NO_HOP;
     if (fib->damaged && find_slot(fib, KEY_SWITCH | crossing.first_server) &&
         !damaged_link_works(fib_index, crossing.first_server, crossing.from_seat,
-                            crossing.hop % MAX_SEATS))
+                            HOP_SEAT(crossing.hop)))
         return NO_HOP;
     if (fib->drained && !late && !has_arrived(journey) &&
         find_slot(fib, KEY_DRAINED | server_of(fabric, journey)))
@@ -237,22 +239,8 @@ GLOBAL int timed_next_hop(u32 fib_index, u32 destination, u32 flow, u32 hops) {
     return hop;
 }
 
-// Where a frame goes next.
-struct decision {
-    u32 port;
-    u32 seat;
-    struct neighbor neighbor;
-};
-
-// Returns false if the daemon must decide: no path is left, or a detour is not yet known.
-INLINE bool decide(struct snapshot snapshot, u32 destination, u32 flow, u32 hops, bool timed,
-                   struct decision *decision) {
-    int hop = timed ? timed_next_hop(snapshot.index, destination, flow, hops)
-                    : next_hop(snapshot.index, destination, flow, hops);
-    if (hop == NO_HOP)
-        return false;
-    decision->port = HOP_PORT(hop);
-    decision->seat = (u32)hop % MAX_SEATS;
-    decision->neighbor = snapshot.fib->neighbors[(u32)hop % (2 * MAX_SEATS)];
-    return decision->neighbor.mtu && is_intact(snapshot);
+// Returns NO_HOP if the daemon must decide: no path is left, or a detour is not yet known.
+INLINE int choose_hop(struct snapshot snapshot, u32 destination, u32 flow, u32 hops, bool timed) {
+    return timed ? timed_next_hop(snapshot.index, destination, flow, hops)
+                 : next_hop(snapshot.index, destination, flow, hops);
 }

@@ -5,21 +5,25 @@ use std::sync::Arc;
 
 use dpillar_config::{Config, KernelMode, NicSelector};
 use dpillar_forwarding::{
-    Adjacency, Fib, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, Sender, sender_key,
+    Adjacency, Fib, Folding, Holder, HolderState, Learnt, PortAdjacencies, RouteTable, Sender,
+    sender_key,
 };
 use dpillar_routing::Router;
 use dpillar_routing::outages::Outages;
 use dpillar_topology::{Addressing, Fabric, Membership, PerPort, Port, SeatSet, Server};
+use dpillar_wire::fold::{self, FabricAddress, Fields, FoldedView, Tags};
 use dpillar_wire::ip::{
     ICMP, ICMPV6, IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, Packet, SCTP, TCP, UDP,
 };
-use dpillar_wire::{Header, Kind, Mac, ethernet, ip};
+use dpillar_wire::{Colour, Header, Kind, Mac, ethernet, ip};
 use fastrand::Rng;
 use ipnet::IpNet;
 
-use super::harness::Input;
+use super::observation::Input;
+use crate::offload::VirtioNetHeader;
 
-pub const LONGEST_FRAME: usize = 1600;
+pub const LONGEST_FRAME: usize = 3200;
+const GRE: u8 = 47;
 /// The longest packet on each port.
 const MTUS: PerPort<u16> = [1482, 1400];
 /// The prefixes of routes. They overlap, and some cover the fabric's own prefixes and multicast.
@@ -65,6 +69,8 @@ pub struct Scene {
     outages: Outages,
     /// Each prefix with each of its holders.
     held: Vec<(IpNet, Holder)>,
+    /// The number of changes of routes, by which the links that fold change too.
+    changes: u32,
     /// Packets and faults favour these servers, so that they meet even in a large fabric.
     favourites: Vec<Server>,
 }
@@ -86,21 +92,29 @@ impl Scene {
             router: Router::new(fabric, config.routing),
             outages: Outages::none(fabric),
             held: Vec::new(),
+            changes: 0,
             favourites: (0..20).map(|_| any()).chain(ends).collect(),
             config,
         }
     }
 
-    pub fn fib(&self) -> Arc<Fib> {
+    /// If the FIB `folds`, most of its links do, and most of those for routed addresses too.
+    pub fn fib(&self, folds: bool) -> Arc<Fib> {
         let (config, fabric, me) = (&self.config, self.config.fabric(), self.config.identity);
         let port = |port: Port| {
             let (switch, own) = fabric.cable(me, port);
             let links = self.outages.links(switch, own);
             let mac_at = |seat| mac(fabric.seated(switch, seat));
+            let address_at = |seat| self.fabric_address(fabric.seated(switch, seat));
+            let luck = |seat| (fabric.seated(switch, seat).0.0 + self.changes) % 7;
             let next = |seat| Adjacency {
                 ethernet: ethernet::header(mac_at(seat), mac_at(own), config.ethertype),
                 mtu: MTUS[port],
-                folding: None,
+                folding: (folds && luck(seat) > 0).then(|| Folding {
+                    to: address_at(seat),
+                    from: address_at(own),
+                    routed: luck(seat) > 1,
+                }),
             };
             PortAdjacencies {
                 by_seat: fabric
@@ -109,9 +123,10 @@ impl Scene {
                     .collect(),
                 senders: links
                     .iter()
-                    .map(|seat| {
+                    .flat_map(|seat| {
                         let server = fabric.seated(switch, seat).0;
-                        (sender_key(mac_at(seat)), Sender { seat, server })
+                        [mac_at(seat), address_at(seat).mac()]
+                            .map(|it| (sender_key(it), Sender { seat, server }))
                     })
                     .collect(),
             }
@@ -131,6 +146,7 @@ impl Scene {
     pub fn change_routes(&mut self, rng: &mut Rng) {
         use HolderState::{Drained, Unreachable, Up};
         self.held.clear();
+        self.changes += 1;
         for prefix in PREFIXES.map(|text| text.parse::<IpNet>().unwrap()) {
             let (servers, may_differ) = match rng.u8(..8) {
                 0 | 1 => continue,
@@ -162,6 +178,25 @@ impl Scene {
             let entry = table.route_to(packet.destination);
             entry.is_some_and(|entry| !(1..=most).contains(&entry.nearest.len()))
         })
+    }
+
+    /// Whether a folded frame's tags name a server at each end, and on its first hop its sender.
+    pub fn names_both_ends(&self, frame: &FoldedView) -> bool {
+        let (table, FoldedView { fields, packet, .. }) = (self.route_table(), frame);
+        let is_sender = |server| {
+            Port::BOTH
+                .into_iter()
+                .any(|port| self.fabric_address((server, port)) == frame.sender)
+        };
+        let source = table.tagged(packet.source, fields.tags.source);
+        source.is_some_and(|server| fields.hops > 1 || is_sender(server))
+            && table
+                .tagged(packet.destination, fields.tags.destination)
+                .is_some()
+    }
+
+    fn fabric_address(&self, nic: (Server, Port)) -> FabricAddress {
+        FabricAddress::of(mac(nic), self.config.ethertype)
     }
 
     fn route_table(&self) -> RouteTable {
@@ -225,24 +260,41 @@ impl Scene {
         }
     }
 
-    /// One frame, or one datagram from the host, which may be in two fragments.
+    /// One packet from the host or from a neighbour, which may be in two fragments.
     pub fn inputs(&self, rng: &mut Rng) -> Vec<Input> {
         let me = self.config.identity;
-        match rng.u8(..4) {
-            0 => {
-                let packets = self.datagram(me, self.server(rng), rng);
-                packets.into_iter().map(Input::FromHost).collect()
-            }
-            1 => self.frame(me, rng).into_iter().collect(),
-            _ => self.frame(self.server(rng), rng).into_iter().collect(),
+        let destination = if rng.u8(..3) == 0 {
+            me
+        } else {
+            self.server(rng)
+        };
+        match rng.u8(..5) {
+            0 => self.packets(me, self.server(rng), rng),
+            1 | 2 => self.long_frame(destination, rng).into_iter().collect(),
+            _ => self.folded_frames(destination, rng).unwrap_or_default(),
         }
     }
 
-    /// Whether a packet is ICMP from an address that is not its sender's own.
-    pub fn is_icmp_from_outside(&self, sender: Server, packet: &[u8]) -> bool {
-        Packet::parse(packet).is_some_and(|packet| {
-            let is_own = self.config.addressing.server(packet.source) == Some(sender);
-            [ICMP, ICMPV6].contains(&packet.protocol) && !is_own
+    /// A folded frame in transit from a neighbour, with a UDP datagram of this payload.
+    pub fn udp_in_transit(&self, ipv6: bool, payload: &[u8], rng: &mut Rng) -> Option<Input> {
+        let (port, neighbor) = self.neighbor(rng)?;
+        let [from, to] = [neighbor.0, self.server(rng)].map(|server| {
+            let mut own = self.config.addressing.addresses(server);
+            own.find(|address| address.is_ipv6() == ipv6)
+                .unwrap()
+                .to_string()
+        });
+        let packet = ip::samples::packet(&from, &to, UDP, &transport(UDP, payload, rng));
+        let own = self.fabric_address((self.config.identity, port));
+        let fields = Fields {
+            hops: 1,
+            ..Fields::default()
+        };
+        let header = fold::header(own, self.fabric_address(neighbor), kind_of(&packet), fields);
+        Some(Input {
+            port: Some(port),
+            frame: [&header, &packet[..]].concat(),
+            ..Input::default()
         })
     }
 
@@ -255,23 +307,93 @@ impl Scene {
         }
     }
 
-    /// A random frame for `destination`, which is sometimes damaged. `None` if the port that was
-    /// drawn has no neighbour left.
-    fn frame(&self, destination: Server, rng: &mut Rng) -> Option<Input> {
-        let (fabric, me, source) = (self.config.fabric(), self.config.identity, self.server(rng));
-        let port = Port::BOTH[rng.usize(..2)];
-        let (switch, own) = fabric.cable(me, port);
+    /// One of this server's ports, and a neighbour's NIC there. `None` if the port that was drawn
+    /// has no neighbour left.
+    fn neighbor(&self, rng: &mut Rng) -> Option<(Port, (Server, Port))> {
+        let (fabric, port) = (self.config.fabric(), Port::BOTH[rng.usize(..2)]);
+        let (switch, own) = fabric.cable(self.config.identity, port);
         let links: Vec<_> = self.outages.links(switch, own).iter().collect();
-        let (mut to, mut from) = (
-            mac((me, port)),
-            mac(fabric.seated(switch, rng.choice(links)?)),
-        );
-        let packet = self.datagram(source, destination, rng).pop()?;
-        let kind = if packet[0] >> 4 == 4 {
-            Kind::IPV4
+        Some((port, fabric.seated(switch, rng.choice(links)?)))
+    }
+
+    /// The folded frames of a random packet for `destination`, which are sometimes damaged.
+    fn folded_frames(&self, destination: Server, rng: &mut Rng) -> Option<Vec<Input>> {
+        let (port, mut neighbor) = self.neighbor(rng)?;
+        let hops = rng.choice([1, 1, 1, 2, 3, 9, 14, 15])?;
+        let source = if hops == 1 && rng.u8(..8) > 0 {
+            neighbor.0
         } else {
-            Kind::IPV6
+            self.server(rng)
         };
+        if rng.u8(..40) == 0 {
+            neighbor.0 = self.server(rng);
+        }
+        let mut tag = |server| {
+            let any = rng.u8(..fold::TAGS as u8);
+            rng.choice([0, 0, fold::tag(server), fold::tag(server), any])
+        };
+        let tags = Tags {
+            source: tag(source)?,
+            destination: tag(destination)?,
+        };
+        let colour = rng.choice([Colour::default(), Colour::default().other()])?;
+        let [to, from] = [(self.config.identity, port), neighbor].map(|it| self.fabric_address(it));
+        let header = fold::header(to, from, Kind::IPV4, Fields { hops, colour, tags });
+        let mut inputs = self.packets(source, destination, rng);
+        for input in &mut inputs {
+            input.port = Some(port);
+            input.frame[..12].copy_from_slice(&header[..12]);
+        }
+        if let [
+            Input {
+                frame,
+                segment_size: 0,
+                ..
+            },
+        ] = &mut inputs[..]
+        {
+            match rng.u8(..20) {
+                // The reserved bit.
+                0 => frame[fold::FIELDS_AT + 1] |= 1 << 5,
+                1..5 => frame.resize(frame.len() + rng.usize(1..30), 0xa5),
+                _ => {}
+            }
+        }
+        Some(inputs)
+    }
+
+    /// A random packet as the host would send it: whole, in two fragments, or with GSO.
+    fn packets(&self, from: Server, to: Server, rng: &mut Rng) -> Vec<Input> {
+        let from_host = |packet: Vec<u8>, kind| Input {
+            frame: [
+                &ethernet::header(Mac::zero(), Mac::zero(), fold::ethertype(kind)),
+                &packet[..],
+            ]
+            .concat(),
+            ..Input::default()
+        };
+        let ipv6 = rng.bool();
+        let kind = if ipv6 { Kind::IPV6 } else { Kind::IPV4 };
+        if rng.u8(..4) > 0 {
+            let packets = self.datagram(from, to, ipv6, rng).into_iter();
+            return packets.map(|packet| from_host(packet, kind)).collect();
+        }
+        let [from, to] = [from, to].map(|server| self.address(server, ipv6, rng).to_string());
+        let (packet, segment_size, offload) = large_packet(&from, &to, rng);
+        vec![Input {
+            segment_size,
+            offload,
+            ..from_host(packet, kind)
+        }]
+    }
+
+    /// A random frame with the long header for `destination`, which is sometimes damaged.
+    fn long_frame(&self, destination: Server, rng: &mut Rng) -> Option<Input> {
+        let (fabric, me, source) = (self.config.fabric(), self.config.identity, self.server(rng));
+        let (port, neighbor) = self.neighbor(rng)?;
+        let (mut to, mut from) = (mac((me, port)), mac(neighbor));
+        let packet = self.datagram(source, destination, rng.bool(), rng).pop()?;
+        let kind = kind_of(&packet);
         let mut header = Header::new(kind, source, destination, rng.u32(..), packet.len() as u16);
         header.hops = rng.choice([0, 1, 1, 2, 3, 9, 31, 32, 32, 39, 40, 63, 64, 65])?;
         let outside = Server(rng.choice([fabric.server_count(), u32::MAX])?);
@@ -294,7 +416,11 @@ impl Scene {
             3..8 => frame.resize(frame.len() + rng.usize(1..30), 0xa5),
             _ => {}
         }
-        Some(Input::Frame(port, frame))
+        Some(Input {
+            port: Some(port),
+            frame,
+            ..Input::default()
+        })
     }
 
     /// An address that is usually the server's own.
@@ -316,12 +442,20 @@ impl Scene {
     }
 
     /// A random IP packet, which is sometimes damaged, or two fragments of one.
-    fn datagram(&self, from: Server, to: Server, rng: &mut Rng) -> Vec<Vec<u8>> {
-        let ipv6 = rng.bool();
+    fn datagram(&self, from: Server, to: Server, ipv6: bool, rng: &mut Rng) -> Vec<Vec<u8>> {
         let [from, to] = [from, to].map(|server| self.address(server, ipv6, rng).to_string());
         let icmp = if ipv6 { ICMPV6 } else { ICMP };
         let protocol = rng
-            .choice([TCP, TCP, UDP, UDP, SCTP, icmp, 47, IPV6_DESTINATION_OPTIONS])
+            .choice([
+                TCP,
+                TCP,
+                UDP,
+                UDP,
+                SCTP,
+                icmp,
+                GRE,
+                IPV6_DESTINATION_OPTIONS,
+            ])
             .unwrap();
         let length = match rng.u8(..10) {
             0 => rng.usize(..8),
@@ -340,8 +474,9 @@ impl Scene {
         let mut packet = ip::samples::packet(&from, &to, protocol, &body);
         match rng.u8(..20) {
             0 => packet[0] = rng.u8(..),
-            1 => packet.truncate(rng.usize(ethernet::LEN..=packet.len())),
-            2..5 => {
+            // A test run takes no frame that is shorter than its IP header.
+            1 => packet.truncate(rng.usize(packet.len() - body.len()..=packet.len())),
+            2..5 if body.len() >= 8 => {
                 let id = rng.u16(..);
                 return [true, false]
                     .map(|first| fragment(&packet, id, first))
@@ -350,6 +485,82 @@ impl Scene {
             _ => {}
         }
         vec![packet]
+    }
+}
+
+/// TCP or UDP, perhaps in a tunnel, with the size of its segments and its offload header. The size
+/// is 0 for a tunnel's packet that is not to be cut up.
+fn large_packet(from: &str, to: &str, rng: &mut Rng) -> (Vec<u8>, u32, VirtioNetHeader) {
+    // The protocol of each tunnel, and the length of its headers: VXLAN, Geneve, GRE and IP in IP.
+    let tunnel = rng
+        .choice([
+            None,
+            None,
+            None,
+            Some((UDP, 30)),
+            Some((UDP, 86)),
+            Some((GRE, 4)),
+            Some((4, 0)),
+        ])
+        .unwrap();
+    let inner_ends = [("192.168.0.1", "192.168.0.2"), ("fd00::1", "fd00::2")];
+    let ends = tunnel.and(rng.choice(inner_ends)).unwrap_or((from, to));
+    let has_gso = tunnel.is_none() || rng.u8(..3) > 0;
+    let length = if has_gso {
+        rng.usize(1..2800)
+    } else {
+        rng.usize(..200)
+    };
+    let payload: Vec<u8> = (0..length).map(|_| rng.u8(..)).collect();
+    let protocol = rng.choice([TCP, UDP]).unwrap();
+    let mut packet = ip::samples::packet(
+        ends.0,
+        ends.1,
+        protocol,
+        &transport(protocol, &payload, rng),
+    );
+    let size = if rng.bool() {
+        rng.usize(400..1200)
+    } else {
+        rng.usize(1200..1460)
+    };
+    let mut offload = VirtioNetHeader::delegate(&mut packet, size).unwrap();
+    if let Some((protocol, headers_len)) = tunnel {
+        let inner_len = packet.len();
+        packet = ip::samples::packet(from, to, protocol, &[vec![0; headers_len], packet].concat());
+        offload = offload.shifted((packet.len() - inner_len) as i16);
+    }
+    if has_gso {
+        (packet, size as u32, offload)
+    } else {
+        (packet, 0, VirtioNetHeader::default())
+    }
+}
+
+/// A TCP segment or a UDP datagram between random ports, without a checksum.
+fn transport(protocol: u8, payload: &[u8], rng: &mut Rng) -> Vec<u8> {
+    let mut header = vec![
+        0;
+        if protocol == TCP {
+            4 * rng.usize(5..16)
+        } else {
+            8
+        }
+    ];
+    rng.fill(&mut header[..4]);
+    if protocol == TCP {
+        header[12] = (header.len() as u8 / 4) << 4;
+    } else {
+        ip::put16(&mut header, 4, 8 + payload.len() as u16);
+    }
+    [&header, payload].concat()
+}
+
+fn kind_of(packet: &[u8]) -> Kind {
+    if packet[0] >> 4 == 4 {
+        Kind::IPV4
+    } else {
+        Kind::IPV6
     }
 }
 
@@ -363,6 +574,8 @@ fn fragment(packet: &[u8], id: u16, first: bool) -> Vec<u8> {
         let next = std::mem::replace(&mut packet[6], IPV6_FRAGMENT);
         let place = if first { 1 } else { 9 << 3 };
         packet.splice(40..40, [next, 0, 0, place, 7, 7, high, low]);
+        let payload = packet.len() as u16 - 40;
+        ip::put16(&mut packet, 4, payload);
     }
     packet
 }

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use dpillar_forwarding::counters::{Counter, Counters, DELAY_BOUNDS};
 use dpillar_topology::{Fabric, MAX_K, MAX_N, PerPort};
-use zerocopy::FromBytes;
+use dpillar_wire::fold::TAGS;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub const MAX_SEATS: usize = MAX_N as usize;
 /// The size of a FIB's hash table: see `table.rs`.
@@ -17,7 +18,11 @@ pub const TABLE_SLOTS: usize = 16384;
 /// The sets of the detour cache, and the ways in each: see `detours.rs`.
 pub const DETOUR_SETS: usize = 16384;
 pub const DETOUR_WAYS: usize = 4;
-const FRAGMENT_SLOTS: usize = 32;
+const FRAGMENT_SLOTS: usize = 1024;
+/// The most equally near holders that the programs choose among. They leave a prefix that has more
+/// to the daemon.
+pub const MAX_NEAREST: usize = 16;
+pub const NO_SERVER: u32 = u32::MAX;
 /// The room for a challenge frame, in words of 64 bits.
 const XDP_TEST_WORDS: usize = 12;
 
@@ -36,9 +41,6 @@ pub struct SharedMemory {
     pub lease_until: AtomicU64,
     /// The index in `fibs` of the copy that is in force. The other is the next to be written.
     pub current_fib: AtomicU64,
-    /// Not zero while the tries lack some of the route table. The programs then drop no packet
-    /// because of its addresses, but leave it to the daemon.
-    pub routes_lag: AtomicU64,
     /// The colour that data frames are marked with: 0 or 1.
     pub colour: AtomicU64,
     pub fabric: FabricConstants,
@@ -95,18 +97,12 @@ pub struct FabricPrefix {
     pub enabled: AtomicU64,
 }
 
-/// The [`Wiring`](super::Wiring): interface indices, or zero for none. While `host` is zero the
-/// programs pass everything to the daemon.
+/// The [`Wiring`](super::Wiring): interface indices, or zero for none.
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct Devices {
     pub nics: PerPort<AtomicU32>,
     pub host: AtomicU32,
-    /// The two ends of the helper veth pair.
-    pub inner: AtomicU32,
-    pub outer: AtomicU32,
-    pub host_mtu: AtomicU32,
-    pub host_offloads: AtomicU32,
     /// For each port, whether a frame that XDP sent there has been seen to arrive.
     pub xdp_works: PerPort<AtomicU32>,
 }
@@ -144,8 +140,13 @@ pub struct KernelFib {
     pub frontier: Frontier,
     /// This server's MAC address on each port, with its first byte lowest.
     pub macs: PerPort<AtomicU64>,
+    /// The same of its fabric addresses.
+    pub fabric_addresses: PerPort<AtomicU64>,
     /// The adjacencies, indexed by port and seat: 14 bytes of Ethernet header, and two of MTU.
     pub neighbors: PerPort<[[AtomicU64; 2]; MAX_SEATS]>,
+    /// The same for folded frames: 12 bytes of addresses, two that say whether routed addresses
+    /// fold, and two of MTU. All are zero for a link that does not fold.
+    pub foldings: PerPort<[[AtomicU64; 2]; MAX_SEATS]>,
     pub table: [TableSlot; TABLE_SLOTS],
 }
 
@@ -174,7 +175,7 @@ pub struct Frontier {
 #[repr(C)]
 pub struct TableSlot {
     pub key: AtomicU64,
-    /// The value: a bit for each seat, or for a sender the number of its seat.
+    /// The value: a bit for each seat, or for a sender its seat and its server.
     pub seats: [AtomicU64; MAX_SEATS / 64],
 }
 
@@ -188,6 +189,17 @@ pub struct CpuCounters {
     /// The state of the sampling of delays. Only the programs use it.
     _until_sample: Counter,
     _since_sample: Counter,
+}
+
+/// The holders of a prefix, as the trie of routes has them: `struct holders`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Holders {
+    /// The number of holders that share this server's flows, which can be more than are listed.
+    pub nearest_count: u32,
+    pub nearest: [u32; MAX_NEAREST],
+    /// The holder that each tag of a folded frame names, or [`NO_SERVER`].
+    pub by_tag: [u32; TAGS],
 }
 
 /// The number of bits that any digit of a row fits in.

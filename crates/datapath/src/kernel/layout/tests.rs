@@ -86,20 +86,21 @@ fn enumeration(btf: &TypeInformation, name: &str) -> Vec<(String, u32)> {
 fn the_shared_memory_is_laid_out_as_in_the_programs() {
     let btf = &btf();
     assert_same!(btf, SharedMemory = "shared":
-        lease_until current_fib routes_lag colour fabric devices xdp_tests bounds _fragments
+        lease_until current_fib colour fabric devices xdp_tests bounds _fragments
         detours fibs);
     assert_same!(btf, FabricConstants = "fabric":
         k m rows servers me column row digit_bits digits reciprocal weights ethertype timed
         prefixes);
     assert_same!(btf, FabricPrefix = "prefix": network mask enabled);
-    assert_same!(btf, Devices = "devices": nics host inner outer host_mtu host_offloads xdp_works);
+    assert_same!(btf, Devices = "devices": nics host xdp_works);
     assert_same!(btf, XdpTestRequest = "xdp_test": trigger frame);
     assert_same!(btf, KernelFib = "fib":
         generation routing damaged drained table_mask retired digits_past_retired frontier macs
-        neighbors table);
+        fabric_addresses neighbors foldings table);
     assert_same!(btf, Frontier = "frontier":
         last_row partial position value full_columns last_column fastest_digit);
     assert_same!(btf, TableSlot = "slot": key seats);
+    assert_same!(btf, Holders = "holders": nearest_count nearest by_tag);
 }
 
 #[test]
