@@ -13,7 +13,7 @@
 //!    (`delivery.rs`).
 //! 5. **Queue**, otherwise: the packet joins the egress queue of its port (`queue/`): folded if it
 //!    can be, and else cut into frames with the long header.
-//! 6. **Send.** `worker/` hands the queue's frames to the NIC, as fast as that takes them.
+//! 6. **Send.** `outlet/` hands the queue's frames to the NIC, as fast as that takes them.
 //!
 //! None of these knows where a frame keeps its fields: [`dpillar_wire::fold`] and
 //! [`dpillar_wire::encap`] take the headers off in step 3, and put them on in step 5.
@@ -28,6 +28,7 @@ pub mod host;
 pub mod kernel;
 pub mod nic;
 pub mod offload;
+mod outlet;
 mod pipeline;
 mod queue;
 mod worker;
@@ -46,7 +47,7 @@ use host::HostQueue;
 use kernel::DetourCache;
 use nic::DataChannel;
 use pipeline::Pipeline;
-use worker::{PortUpdate, Worker, WorkerChannel, WorkerPort};
+use worker::{PortUpdate, Worker, WorkerChannel};
 
 /// The other threads' handle on the workers, which run until the process ends.
 pub struct Datapath {
@@ -55,8 +56,6 @@ pub struct Datapath {
     counters: Vec<Arc<Counters>>,
     /// The FIB in force. Workers pick up a new one with an atomic read.
     fib: Arc<ArcSwap<Fib>>,
-    /// Whether workers measure delays, which they do only if metrics are served.
-    timed: bool,
 }
 
 impl Datapath {
@@ -69,6 +68,7 @@ impl Datapath {
         detours: Option<Arc<DetourCache>>,
     ) -> Result<Self> {
         let fib = Arc::new(ArcSwap::new(fib));
+        // Workers measure delays only if metrics are served.
         let timed = config.metrics.is_some();
         let mut channels = Vec::new();
         let mut counters = Vec::new();
@@ -77,14 +77,13 @@ impl Datapath {
             let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
             channels.push(channel.clone());
             counters.push(pipeline.counters.clone());
-            let worker = Worker::new(pipeline, channel, config.datapath.queue, number == 0, timed);
+            let worker = Worker::new(pipeline, channel, config.datapath.queue, number == 0, timed)?;
             worker::spawn(worker, number, config.datapath.pin.get(number).copied())?;
         }
         Ok(Self {
             channels,
             counters,
             fib,
-            timed,
         })
     }
 
@@ -113,8 +112,7 @@ impl Datapath {
     /// Gives each worker its sockets on a port, in place of any that it had.
     pub fn connect(&self, port: Port, sockets: Vec<DataChannel>) {
         for (channel, sockets) in self.channels.iter().zip(sockets) {
-            let worker_port = WorkerPort::new(port, sockets, self.timed);
-            channel.update_port(port, PortUpdate::Connect(worker_port));
+            channel.update_port(port, PortUpdate::Connect(sockets));
         }
     }
 

@@ -2,8 +2,8 @@
 //! sent in batches with `sendmmsg`.
 //!
 //! A transmit ring is no faster, and is slower for full frames. AF_XDP in copy mode is about a
-//! fifth cheaper, but bypasses the qdisc, and with it rate limits and captures. Neither
-//! `PACKET_QDISC_BYPASS` nor sending straight from the receive ring gains anything measurable.
+//! fifth cheaper, but bypasses the qdisc, and with it rate limits and captures. For single
+//! frames, neither `PACKET_QDISC_BYPASS` nor sending straight from the receive ring gains anything.
 
 use std::io::{self, IoSlice, Read};
 

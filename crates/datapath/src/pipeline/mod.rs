@@ -22,6 +22,7 @@ mod exceptions;
 mod looping;
 mod pending;
 
+use std::io::IoSlice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,17 +44,22 @@ use crate::delivery::Delivery;
 use crate::kernel::DetourCache;
 use crate::nic::Received;
 use crate::offload::{Segments, VirtioNetHeader};
+use crate::outlet::Outlet;
 use crate::queue::{Queue, QueuedFrame};
 
 /// One decision in this many is timed.
 const SAMPLE_EVERY: u32 = 64;
+/// From this many bytes on, a system call of its own costs a packet less than a copy to the queue.
+const WORTH_A_CALL: usize = 8192;
 /// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
 const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
-/// One worker's packet processing. The worker feeds it packets, and empties its queues.
+/// One worker's packet processing. The worker feeds it packets, and has it flush its queues.
 pub struct Pipeline {
     /// The egress queue of each port that has a NIC.
     pub queues: PerPort<Option<Queue>>,
+    /// Where each of those queues is sent.
+    pub outlets: PerPort<Option<Outlet>>,
     pub delivery: Delivery,
     /// When the present batch began, by [`clock::now`].
     pub now: u64,
@@ -114,6 +120,7 @@ impl Pipeline {
         let counters = Arc::new(Counters::default());
         Self {
             queues: [None, None],
+            outlets: [None, None],
             delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
@@ -135,9 +142,10 @@ impl Pipeline {
 
     // 1. Input
 
-    /// Takes a data frame from a NIC, behind its offload header.
+    /// Takes a data frame from a NIC, behind its offload header. Returns the number of frames that
+    /// it was on the cable.
     #[inline]
-    pub fn receive(&mut self, port: Port, received: Received, arrived: u64) {
+    pub fn receive(&mut self, port: Port, received: Received, arrived: u64) -> usize {
         self.refresh_fib();
         let (offload, frame) = VirtioNetHeader::parse(received.bytes).unwrap_or_default();
         let mut arrival = Arrival {
@@ -157,6 +165,7 @@ impl Pipeline {
         if let Err(reason) = outcome {
             self.counters.dropped(reason, arrival.frames);
         }
+        arrival.frames
     }
 
     /// Checks a frame with the long header, and then delivers or forwards its packet.
@@ -378,6 +387,16 @@ impl Pipeline {
 
     // 3. Output
 
+    /// Sends as much of each egress queue as its NIC will take.
+    #[inline]
+    pub fn flush(&mut self) {
+        for pair in self.outlets.iter_mut().zip(&mut self.queues) {
+            if let (Some(outlet), Some(queue)) = pair {
+                outlet.flush(queue, &self.counters);
+            }
+        }
+    }
+
     /// Acts on a decision, for all the segments of one packet.
     #[inline]
     fn send(&mut self, decision: Decision, metadata: PacketMetadata, segments: Segments) {
@@ -437,8 +456,23 @@ impl Pipeline {
             self.forwarder.fib().fold(link, &header, &packet, colour)
         });
         if let Some(link_header) = folded {
-            for bundle in segments.bundles(queue.bundle_limit) {
+            let outlet = &mut self.outlets[hop.port()];
+            let limit = outlet
+                .as_ref()
+                .map_or(usize::MAX, |it| it.backpressure.bundle_limit());
+            for bundle in segments.bundles(limit) {
                 let entry = entry(bundle.len(), segments.length(bundle.clone()), ethernet::LEN);
+                if bundle.len() == segments.count()
+                    && entry.length >= WORTH_A_CALL
+                    && queue.is_empty()
+                    && let Some((outlet, offload)) = outlet.as_mut().zip(segments.as_one_bundle())
+                {
+                    let offload = offload.shifted(ethernet::LEN as i16);
+                    let parts = [offload.as_bytes(), &link_header, segments.original()];
+                    if outlet.send_at_once(&parts.map(IoSlice::new), &entry, &self.counters) {
+                        return;
+                    }
+                }
                 queue.push(header.flow, entry, &self.counters, |out| {
                     out.extend_from_slice(&[0; VirtioNetHeader::LEN]);
                     out.extend_from_slice(&link_header);

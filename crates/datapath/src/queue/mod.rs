@@ -49,9 +49,6 @@ pub struct Queue {
     port: Port,
     /// The most frames that [`Self::trim`] leaves waiting.
     capacity: usize,
-    /// The most bytes that a bundle is to have. Whoever sends the frames keeps it to what the link
-    /// carries in a moment, so that no other flow waits long behind one.
-    pub bundle_limit: usize,
     /// The frames that wait, staged ones included, and their bytes.
     frames: usize,
     bytes: usize,
@@ -130,7 +127,6 @@ impl Queue {
         Self {
             port,
             capacity,
-            bundle_limit: 0,
             frames: 0,
             bytes: 0,
             allocated: 0,

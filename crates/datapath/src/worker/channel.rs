@@ -13,8 +13,8 @@ use dpillar_topology::{PerPort, Port};
 use dpillar_wire::Colour;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use super::port::WorkerPort;
 use crate::host::HostQueue;
+use crate::nic::DataChannel;
 
 /// Carries updates to one worker. A newer update replaces any for the same device that the worker
 /// has yet to take.
@@ -34,7 +34,7 @@ pub struct DeviceUpdates {
 
 /// A change of the NIC that serves a port.
 pub enum PortUpdate {
-    Connect(WorkerPort),
+    Connect(DataChannel),
     Disconnect,
 }
 

@@ -3,41 +3,40 @@
 //!
 //! An idle worker sleeps at once: spinning or napping first gains nothing measurable.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
 use dpillar_forwarding::DropReason;
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::{PerPort, Port};
-use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::backpressure::SendState;
 use super::channel::{PortUpdate, WorkerChannel};
-use super::port::WorkerPort;
+use super::readiness::{Readiness, Source};
 use super::scheduling::SchedulingPolicy;
 use crate::background::drop_in_background;
 use crate::clock::{self, TimestampConverter};
 use crate::host::{self, HostQueue};
+use crate::nic::Receiver;
+use crate::outlet::{Outlet, SendState};
 use crate::pipeline::Pipeline;
 use crate::queue::Queue;
 
 /// The most frames that are read from a socket before it is closed. No ring or socket holds so many,
 /// but frames may still be arriving.
-const MAX_FINAL_FRAMES: u64 = 1 << 16;
-/// The frames that are read from one socket or from the host device in one turn, give or take a
-/// bundle.
-const FRAMES_PER_TURN: u64 = MAX_BATCH as u64;
-/// The most that a worker waits for: four sockets on each port, the host device and the channel.
-const MAX_SOURCES: usize = 10;
+const MAX_FINAL_FRAMES: usize = 1 << 16;
+/// The most that is read from one socket or from the host device in one turn: a batch of frames, or
+/// eight bundles.
+const READS_PER_TURN: usize = MAX_BATCH;
+const BUNDLE_WEIGHT: usize = 8;
 
 /// The state of one worker thread.
 pub struct Worker {
     pipeline: Pipeline,
-    /// `None` for a port that has no NIC at present.
-    ports: PerPort<Option<WorkerPort>>,
+    readiness: Readiness,
+    /// Empty for a port that has no NIC at present.
+    receivers: PerPort<Vec<Box<dyn Receiver>>>,
     /// The capacity of each egress queue, in frames.
     queue_capacity: usize,
     /// Whether this is the worker that reads the host device.
@@ -51,17 +50,6 @@ pub struct Worker {
     channel: Arc<WorkerChannel>,
 }
 
-/// Something that a worker waits for.
-#[derive(Clone, Copy)]
-enum Source {
-    /// Frames on one of a port's receivers.
-    Frames(Port, usize),
-    /// Room in a port's send buffer.
-    Room(Port),
-    Host,
-    Updates,
-}
-
 impl Worker {
     pub fn new(
         pipeline: Pipeline,
@@ -69,17 +57,20 @@ impl Worker {
         queue_capacity: usize,
         reads_host: bool,
         timed: bool,
-    ) -> Self {
-        Self {
+    ) -> io::Result<Self> {
+        let readiness = Readiness::new()?;
+        readiness.watch(channel.wakeup_fd(), Source::Updates);
+        Ok(Self {
             pipeline,
-            ports: [None, None],
+            readiness,
+            receivers: Default::default(),
             queue_capacity,
             reads_host,
             host: None,
             host_buffer: vec![0; host::MAX_READ],
             timestamps: timed.then(TimestampConverter::default),
             channel,
-        }
+        })
     }
 
     /// Runs the event loop on the calling thread. One pass through it is called a turn.
@@ -95,104 +86,58 @@ impl Worker {
             for port in Port::BOTH {
                 self.resume_sending(port, false);
             }
-            for (source, events) in ready {
+            for source in ready {
                 match source {
                     Source::Room(port) => self.resume_sending(port, true),
-                    Source::Frames(port, receiver) => {
-                        self.receive(port, receiver, events, FRAMES_PER_TURN);
-                    }
+                    // Until the socket's error is read, every wait ends at once.
+                    Source::Error(port, at) => drop(self.receivers[port][at].socket().take_error()),
+                    Source::Frames(port, receiver) => self.receive(port, receiver, READS_PER_TURN),
                     Source::Host => self.read_host(),
                     Source::Updates => self.apply_updates(),
                 }
             }
-            self.flush_queues();
+            self.pipeline.flush();
         }
     }
 
     /// Sleeps until there is something to read, a stalled port can send again, or the channel is
     /// signalled, and no longer than the pipeline's waiting packets allow. Returns what is ready.
-    /// Updates come last, since they can close sockets.
-    ///
-    /// It uses poll and not epoll, because poll costs the kernel nothing when it queues a frame for
-    /// a worker that is busy.
-    fn wait(&self) -> ArrayVec<(Source, PollFlags), MAX_SOURCES> {
+    fn wait(&self) -> impl Iterator<Item = Source> + use<> {
         let mut deadline = self.pipeline.deadline();
-        let mut sources = ArrayVec::<_, MAX_SOURCES>::new();
-        let mut fds = ArrayVec::<_, MAX_SOURCES>::new();
-        let mut watch = |source, fd, events| {
-            sources.push(source);
-            fds.push(PollFd::new(fd, events));
-        };
-        for (port, worker_port) in Port::BOTH.into_iter().zip(&self.ports) {
-            let Some(WorkerPort {
-                channel,
-                backpressure,
-                ..
-            }) = worker_port
-            else {
-                continue;
-            };
-            match backpressure.state {
+        let stalled = self.pipeline.outlets.each_ref().map(|outlet| {
+            let outlet = outlet.as_ref()?;
+            match outlet.backpressure.state {
                 SendState::Ready => {}
-                SendState::BufferFull { .. } => {
-                    watch(
-                        Source::Room(port),
-                        channel.sender.socket().as_fd(),
-                        PollFlags::POLLOUT,
-                    );
-                }
+                SendState::BufferFull { .. } => return Some(outlet.sender.socket().as_fd()),
                 SendState::BackingOff { until } => {
                     deadline = Some(deadline.map_or(until, |other| other.min(until)));
                 }
             }
-            for (number, receiver) in channel.receivers.iter().enumerate() {
-                watch(
-                    Source::Frames(port, number),
-                    receiver.socket().as_fd(),
-                    PollFlags::POLLIN,
-                );
-            }
-        }
-        if let Some(host) = &self.host {
-            watch(Source::Host, host.file.as_fd(), PollFlags::POLLIN);
-        }
-        watch(Source::Updates, self.channel.wakeup_fd(), PollFlags::POLLIN);
+            None
+        });
         let timeout = deadline.map(|at| Duration::from_nanos(at.saturating_sub(clock::now())));
-        // An interrupted wait reports nothing, and the next turn waits again.
-        let _ = ppoll(&mut fds, timeout.map(Into::into), None);
-        let events = fds
-            .iter()
-            .map(|fd| fd.revents().unwrap_or(PollFlags::empty()));
-        let all = sources.into_iter().zip(events);
-        all.filter(|(_, events)| !events.is_empty()).collect()
+        self.readiness.wait(stalled, timeout).into_iter()
     }
 
     /// Lets a stalled port send again if it can.
     #[inline]
     fn resume_sending(&mut self, port: Port, has_room: bool) {
-        if let Some(WorkerPort {
-            channel,
+        if let Some(Outlet {
+            sender,
             backpressure,
             ..
-        }) = &mut self.ports[port]
+        }) = &mut self.pipeline.outlets[port]
         {
-            backpressure.try_resume(channel.sender.socket(), has_room, self.pipeline.now);
+            backpressure.try_resume(sender.socket(), has_room, self.pipeline.now);
         }
     }
 
     /// Forwards or delivers batches of frames from one of a port's receivers, until none is left or
-    /// `limit` frames have been handled.
-    fn receive(&mut self, port: Port, receiver: usize, events: PollFlags, limit: u64) {
-        let received = |pipeline: &Pipeline| pipeline.counters.ports[port].received.packets.get();
-        let enough = received(&self.pipeline) + limit;
-        while let Some(worker_port) = &mut self.ports[port]
-            && received(&self.pipeline) < enough
-        {
-            let receiver = &mut worker_port.channel.receivers[receiver];
-            if events.contains(PollFlags::POLLERR) {
-                // The NIC went down. Until the socket's error is read, every wait ends at once.
-                let _ = receiver.socket().take_error();
-            }
+    /// `limit` is reached.
+    fn receive(&mut self, port: Port, receiver: usize, limit: usize) {
+        let receiver = &mut self.receivers[port][receiver];
+        let mut taken = 0;
+        while taken < limit {
             let now = clock::now();
             self.pipeline.now = now;
             if let Some(timestamps) = &mut self.timestamps {
@@ -203,24 +148,23 @@ impl Worker {
                     (Some(timestamps), Some(timestamp)) => timestamps.to_monotonic(timestamp, now),
                     _ => now,
                 };
-                self.pipeline.receive(port, frame, arrived);
+                taken += weight(self.pipeline.receive(port, frame, arrived));
             });
             if count == 0 {
                 return;
             }
-            self.flush_queues();
+            self.pipeline.flush();
         }
     }
 
-    /// Reads from the host device until it is empty or has given a turn's frames, and sends whenever
-    /// there are enough for a batch, or a bundle.
+    /// Reads from the host device until it is empty or has had its turn, and sends whenever there is
+    /// enough for a batch, or a bundle.
     fn read_host(&mut self) {
-        let connected = self.ports.iter().flatten();
-        let batch_sizes = connected.map(|worker_port| worker_port.channel.sender.batch_size());
-        let batch_size = batch_sizes.min().unwrap_or(MAX_BATCH);
+        let outlets = self.pipeline.outlets.iter().flatten();
+        let batch_size = outlets.map(|outlet| outlet.sender.batch_size()).min();
         let mut taken = 0;
         let mut unsent = 0;
-        while taken < FRAMES_PER_TURN as usize
+        while taken < READS_PER_TURN
             && let Some(host) = &self.host
         {
             let read = match host.read(&mut self.host_buffer) {
@@ -228,7 +172,7 @@ impl Worker {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The device was deleted. A queue of its replacement will come by the channel.
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
-                    return drop_in_background(self.host.take());
+                    return self.set_host(None);
                 }
                 // The kernel has dropped a packet that an offload header could not describe.
                 Err(_) => None,
@@ -237,20 +181,11 @@ impl Worker {
                 self.pipeline.now = clock::now();
             }
             let packets = self.pipeline.originate(read);
-            taken += packets;
+            taken += weight(packets);
             unsent += packets;
-            if unsent >= batch_size || packets > 1 {
-                self.flush_queues();
+            if unsent >= batch_size.unwrap_or(MAX_BATCH) || packets > 1 {
+                self.pipeline.flush();
                 unsent = 0;
-            }
-        }
-    }
-
-    /// Sends as much of each egress queue as its NIC will take.
-    fn flush_queues(&mut self) {
-        for pair in self.ports.iter_mut().zip(&mut self.pipeline.queues) {
-            if let (Some(worker_port), Some(queue)) = pair {
-                worker_port.flush(queue, &self.pipeline.counters);
             }
         }
     }
@@ -259,8 +194,7 @@ impl Worker {
     fn apply_updates(&mut self) {
         let updates = self.channel.take_updates();
         if let Some(queue) = updates.host {
-            let reader = self.reads_host.then(|| queue.clone());
-            drop_in_background(std::mem::replace(&mut self.host, reader));
+            self.set_host(self.reads_host.then(|| queue.clone()));
             drop_in_background(self.pipeline.delivery.host.replace(queue));
         }
         for (port, update) in Port::BOTH.into_iter().zip(updates.ports) {
@@ -270,11 +204,27 @@ impl Worker {
         }
     }
 
+    fn set_host(&mut self, queue: Option<Arc<HostQueue>>) {
+        if let Some(old) = &self.host {
+            self.readiness.unwatch(&old.file);
+        }
+        if let Some(new) = &queue {
+            self.readiness.watch(&new.file, Source::Host);
+        }
+        drop_in_background(std::mem::replace(&mut self.host, queue));
+    }
+
     fn update_port(&mut self, port: Port, update: PortUpdate) {
         self.close_port(port);
-        if let PortUpdate::Connect(worker_port) = update {
+        if let PortUpdate::Connect(sockets) = update {
+            for (number, receiver) in sockets.receivers.iter().enumerate() {
+                self.readiness
+                    .watch(receiver.socket(), Source::Frames(port, number));
+            }
+            self.receivers[port] = sockets.receivers;
+            let timed = self.timestamps.is_some();
+            self.pipeline.outlets[port] = Some(Outlet::new(port, sockets.sender, timed));
             self.pipeline.queues[port] = Some(Queue::new(port, self.queue_capacity));
-            self.ports[port] = Some(worker_port);
         }
         let port_counters = &self.pipeline.counters.ports[port];
         port_counters.depth.set(0);
@@ -284,16 +234,23 @@ impl Worker {
     /// Handles the frames that a port has already received, closes its sockets, and drops the frames
     /// that were still to be sent there.
     fn close_port(&mut self, port: Port) {
-        let receivers = self.ports[port]
-            .as_ref()
-            .map(|it| it.channel.receivers.len());
-        for receiver in 0..receivers.unwrap_or(0) {
-            self.receive(port, receiver, PollFlags::POLLIN, MAX_FINAL_FRAMES);
+        for receiver in 0..self.receivers[port].len() {
+            self.receive(port, receiver, MAX_FINAL_FRAMES);
+            self.readiness
+                .unwatch(self.receivers[port][receiver].socket());
         }
-        drop_in_background(self.ports[port].take());
+        let receivers = std::mem::take(&mut self.receivers[port]);
+        let outlet = self.pipeline.outlets[port].take();
+        drop_in_background(outlet.map(|outlet| (outlet, receivers)));
         if let Some(queue) = self.pipeline.queues[port].take() {
             let counters = &self.pipeline.counters;
             counters.dropped(DropReason::SendFailed, queue.len());
         }
     }
+}
+
+/// How much of a turn a read of so many frames takes.
+#[inline]
+fn weight(frames: usize) -> usize {
+    frames.min(BUNDLE_WEIGHT)
 }

@@ -2,16 +2,14 @@
 //!
 //! | file | job |
 //! |---|---|
-//! | `event_loop.rs` | Waits for the NICs and the host device, and reads from them. |
-//! | `port.rs` | Hands an egress queue's frames to the NIC. |
-//! | `backpressure.rs` | Says when the NIC may be given frames, and how many. |
+//! | `event_loop.rs` | Reads from the NICs and the host device. |
+//! | `readiness.rs` | Waits for them. |
 //! | `channel.rs` | Brings other threads' updates to a running worker. |
 //! | `scheduling.rs` | Chooses the thread's scheduling policy. |
 
-mod backpressure;
 mod channel;
 mod event_loop;
-mod port;
+mod readiness;
 mod scheduling;
 
 use anyhow::{Context, Result};
@@ -22,7 +20,6 @@ use dpillar_sys::process::ThreadPriority;
 pub use event_loop::Worker;
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-pub use port::WorkerPort;
 
 /// Runs a worker on a new thread. Returns once the thread has given up its privileges and, if `cpu`
 /// is given, has pinned itself.

@@ -1,35 +1,66 @@
-//! One worker's side of one port: its sockets on the NIC, and the sending of the egress queue.
+//! One worker's way out at one port: it hands the egress queue's frames to the NIC, as fast as that
+//! takes them. `backpressure.rs` says when, and how much at a time.
 
-use std::io::{ErrorKind, IoSlice};
+mod backpressure;
+
+use std::io::{self, ErrorKind, IoSlice};
 
 use arrayvec::ArrayVec;
+use backpressure::Backpressure;
+pub use backpressure::SendState;
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, DELAY_BOUNDS, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
 use dpillar_topology::Port;
 
-use super::backpressure::{Backpressure, SendState};
 use crate::clock;
-use crate::nic::DataChannel;
+use crate::nic::Sender;
 use crate::queue::{Queue, QueuedFrame};
 
-/// A worker's sockets on the NIC that serves a port at present.
-pub struct WorkerPort {
-    pub channel: DataChannel,
+/// A worker's sending socket on the NIC that serves a port at present.
+pub struct Outlet {
+    pub sender: Box<dyn Sender>,
     pub backpressure: Backpressure,
     port: Port,
     /// Whether to record each frame's delays.
     timed: bool,
 }
 
-impl WorkerPort {
-    pub fn new(port: Port, channel: DataChannel, timed: bool) -> Self {
+impl Outlet {
+    pub fn new(port: Port, sender: Box<dyn Sender>, timed: bool) -> Self {
         Self {
-            backpressure: Backpressure::new(channel.sender.socket()),
-            channel,
+            backpressure: Backpressure::new(sender.socket()),
+            sender,
             port,
             timed,
         }
+    }
+
+    /// Sends a bundle from the `parts` in which it lies, which spares copying it to a queue that is
+    /// empty. Returns false if it must be queued after all.
+    #[inline]
+    pub fn send_at_once(
+        &mut self,
+        parts: &[IoSlice],
+        entry: &QueuedFrame,
+        counters: &Counters,
+    ) -> bool {
+        let (socket, offered) = (self.sender.socket(), entry.queued);
+        self.backpressure.keep_order(socket, offered);
+        // The plain back end sends only whole buffers.
+        if self.backpressure.state != SendState::Ready || self.sender.batch_size() == 1 {
+            return false;
+        }
+        let result = socket.send_vectored(parts);
+        let now = clock::now();
+        match &result {
+            Ok(_) => {
+                self.backpressure.on_sent(1, entry.length, now);
+                self.count_sent(entry, offered, now, counters);
+            }
+            Err(error) => _ = self.on_error(error, now, counters),
+        }
+        result.is_ok()
     }
 
     /// Sends until the queue is empty or the NIC will take no more, and then drops what exceeds the
@@ -42,15 +73,12 @@ impl WorkerPort {
         let port_counters = &counters.ports[self.port];
         let mut now = clock::now();
         let mut was_cut_short = false;
-        self.backpressure
-            .keep_order(self.channel.sender.socket(), now);
+        self.backpressure.keep_order(self.sender.socket(), now);
         while self.backpressure.state == SendState::Ready && !queue.is_empty() {
-            let batch_size = self
-                .backpressure
-                .batch_size(self.channel.sender.batch_size());
+            let batch_size = self.backpressure.batch_size(self.sender.batch_size());
             queue.stage(batch_size, now, counters);
             let frames: ArrayVec<_, MAX_BATCH> = queue.staged().map(IoSlice::new).collect();
-            let result = self.channel.sender.send(&frames);
+            let result = self.sender.send(&frames);
             // A batch is cut short by a refusal or by a full buffer, and only the next try tells.
             let is_buffer_full =
                 matches!(&result, Err(error) if error.kind() == ErrorKind::WouldBlock);
@@ -69,23 +97,22 @@ impl WorkerPort {
                         self.count_sent(frame, offered, now, counters)
                     });
                     self.backpressure.on_sent(count, bytes, now);
-                    queue.bundle_limit = self.backpressure.bundle_limit();
                 }
-                Err(error) => {
-                    if error.raw_os_error() == Some(libc::ENOBUFS) {
-                        port_counters.refusals.add(1);
-                    }
-                    let socket = self.channel.sender.socket();
-                    let will_retry = self.backpressure.on_error(socket, &error, now);
-                    if !will_retry {
-                        queue.retire(1, |it| counters.dropped(DropReason::SendFailed, it.frames));
-                    }
-                }
+                Err(error) if self.on_error(&error, now, counters) => {}
+                Err(_) => queue.retire(1, |it| counters.dropped(DropReason::SendFailed, it.frames)),
             }
         }
         queue.trim(counters);
         port_counters.depth.set(queue.len() as u64);
         port_counters.transit_depth.set(queue.transit_len() as u64);
+    }
+
+    /// Handles an error from sending. Returns whether the frame is worth trying again.
+    fn on_error(&mut self, error: &io::Error, now: u64, counters: &Counters) -> bool {
+        if error.raw_os_error() == Some(libc::ENOBUFS) {
+            counters.ports[self.port].refusals.add(1);
+        }
+        self.backpressure.on_error(self.sender.socket(), error, now)
     }
 
     /// Counts a frame or bundle that the NIC has taken, in a call that lasted from `offered` to `sent`.

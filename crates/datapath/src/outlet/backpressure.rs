@@ -105,7 +105,7 @@ impl Backpressure {
             return;
         }
         let (cpu, (last_cpu, then)) = (sched_getcpu().ok(), self.last_sent);
-        if cpu != last_cpu && now - then < MAX_MOVE_WAIT && packet::has_unsent(socket) {
+        if cpu != last_cpu && now < then + MAX_MOVE_WAIT && packet::has_unsent(socket) {
             let until = now + MOVE_POLL;
             self.state = SendState::BackingOff { until };
         } else {
