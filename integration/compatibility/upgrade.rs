@@ -81,7 +81,9 @@ fn replace_under_traffic(rack: &Rack, server: Server, mode: KernelMode) {
     let status = || lab.status(server).unwrap();
     eventually("the new daemon's data path", || status().kernel == mode);
     await_transit(lab, server, &streams);
-    if mode != KernelMode::Off {
+    // Between an upgraded neighbour and one that is not, frames must be unfolded in the daemon.
+    let has_alike_neighbors = [0, lab.fabric.server_count() - 1].contains(&server.0);
+    if mode != KernelMode::Off && has_alike_neighbors {
         eventually("transit in the kernel", || {
             status().kernel_packets.forwarded > 0
         });

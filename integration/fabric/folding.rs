@@ -97,7 +97,13 @@ fn large_packets_cross_each_forwarder_whole() {
 }
 
 fn counters_equal_the_frames_on_the_cables(paths: Paths) {
-    let lab = ring(paths, |config| config.datapath.offloads = Some(true));
+    let lab = ring(paths, |config| {
+        config.datapath.offloads = Some(true);
+        // XDP needs GRO on the switches' ports, which would merge the frames before the capture.
+        if paths == Paths::Kernel {
+            config.datapath.kernel = KernelMode::Tc;
+        }
+    });
     segment_as_hardware_does(&lab);
     let capture = Capture::start(&lab);
     for ipv6 in [false, true] {

@@ -5,6 +5,9 @@
 // every path to its use. So loops are unrolled, the sizes of arrays are powers of two, and indices
 // come from masks and not from branches. A packet's bytes can be read directly only at constant
 // offsets.
+//
+// A chain of calls may use 512 bytes of stack, and Linux 6.1 rounds each function's up to 32. The
+// chain that `route.h` begins takes 256, which leaves as many for a program's own function.
 #pragma once
 
 #include <linux/bpf.h>

@@ -185,16 +185,27 @@ INLINE u64 hash_word(u64 state, u64 word) {
     return upper ^ value * factor;
 }
 
-INLINE u64 hash_addresses(const struct packet *packet) {
-    const u64 seed = 0x243f6a8885a308d3ULL;
-    if (packet->kind == KIND_IPV4)
-        return hash_word(hash_word(seed, packet->source.low), packet->destination.low);
-    u64 state = hash_word(hash_word(seed, packet->source.high), packet->source.low);
-    return hash_word(hash_word(state, packet->destination.high), packet->destination.low);
+#define HASH_SEED 0x243f6a8885a308d3ULL
+
+INLINE u32 finish_hash(u64 state, u64 rest) {
+    return hash_word(hash_word(state, rest), 0) >> 32;
 }
 
-INLINE u32 finish_hash(u64 addresses, u32 protocol, u32 ports) {
-    return hash_word(hash_word(addresses, (u64)protocol << 32 | ports), 0) >> 32;
+GLOBAL u32 hash_ipv4(u64 source, u64 destination, u64 rest) {
+    return finish_hash(hash_word(hash_word(HASH_SEED, source), destination), rest);
+}
+
+GLOBAL u32 hash_ipv6(u64 source_high, u64 source_low, u64 high, u64 low, u64 rest) {
+    u64 state = hash_word(hash_word(HASH_SEED, source_high), source_low);
+    return finish_hash(hash_word(hash_word(state, high), low), rest);
+}
+
+// The hash of a packet's addresses and protocol, and of `ports`.
+INLINE u32 hash_with(const struct packet *packet, u32 ports) {
+    struct address from = packet->source, to = packet->destination;
+    u64 rest = (u64)packet->protocol << 32 | ports;
+    return packet->kind == KIND_IPV4 ? hash_ipv4(from.low, to.low, rest)
+                                     : hash_ipv6(from.high, from.low, to.high, to.low, rest);
 }
 
 // A packet's flow hash. Only a datagram's first fragment has its ports, so that hash is kept for
@@ -202,11 +213,10 @@ INLINE u32 finish_hash(u64 addresses, u32 protocol, u32 ports) {
 INLINE u32 flow_hash(struct shared *shared, const struct packet *packet) {
     u32 protocol = packet->protocol;
     bool has_ports = protocol == TCP || protocol == UDP || protocol == SCTP;
-    u64 addresses = hash_addresses(packet);
-    u32 hash = finish_hash(addresses, protocol, has_ports ? packet->ports : 0);
+    u32 hash = hash_with(packet, has_ports ? packet->ports : 0);
     if (packet->part == WHOLE_DATAGRAM)
         return hash;
-    u32 datagram = finish_hash(addresses, protocol, packet->fragment_id);
+    u32 datagram = hash_with(packet, packet->fragment_id);
     u64 *slot = &shared->fragments[datagram % FRAGMENT_SLOTS];
     if (packet->part == FIRST_FRAGMENT) {
         *slot = (u64)datagram << 32 | hash;

@@ -229,18 +229,16 @@ GLOBAL int next_hop(u32 fib_index, u32 destination, u32 flow, u32 hops) {
     return (int)advance(fabric, &journey, move).hop;
 }
 
-// `next_hop`, with its duration recorded, less the time that reading the clock takes.
-GLOBAL int timed_next_hop(u32 fib_index, u32 destination, u32 flow, u32 hops) {
-    u64 before = bpf_ktime_get_ns();
-    u64 start = bpf_ktime_get_ns();
-    int hop = next_hop(fib_index, destination, flow, hops);
-    u64 spent = bpf_ktime_get_ns() - start, overhead = start - before;
-    observe_decision(spent > overhead ? spent - overhead : 0);
-    return hop;
-}
-
-// Returns NO_HOP if the daemon must decide: no path is left, or a detour is not yet known.
+// The same, or NO_HOP if the daemon must decide: no path is left, or a detour is not yet known. If
+// it is `timed`, its duration is recorded, less the time that reading the clock takes.
 INLINE int choose_hop(struct snapshot snapshot, u32 destination, u32 flow, u32 hops, bool timed) {
-    return timed ? timed_next_hop(snapshot.index, destination, flow, hops)
-                 : next_hop(snapshot.index, destination, flow, hops);
+    if (!timed)
+        return next_hop(snapshot.index, destination, flow, hops);
+    u64 before = bpf_ktime_get_ns();
+    // This is when the decision starts, plus the time of one reading.
+    u64 start = 2 * bpf_ktime_get_ns() - before;
+    int hop = next_hop(snapshot.index, destination, flow, hops);
+    u64 end = bpf_ktime_get_ns();
+    observe_decision(end > start ? end - start : 0);
+    return hop;
 }

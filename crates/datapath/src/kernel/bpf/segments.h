@@ -27,29 +27,43 @@ INLINE u32 frame_bytes(const struct segments *segments) {
     return segments->bytes + segments->count * ETH_HLEN;
 }
 
-// Finds the TCP or UDP header inside a tunnel's packet of `length` bytes, in the frame at `start`.
-// Returns its offset in that packet times 256, plus its protocol, or 0 if there is none.
-//
-// No header need say that a packet is a tunnel's, since VXLAN and Geneve can use any port. But
-// every tunnel has an inner IP header whose length field reaches just to the end of the packet.
-INLINE u32 find_inner_transport(const void *start, const void *end, u32 header_length, u32 length) {
+// A test from which the verifier learns nothing about what the value was made of. With a plain
+// comparison, that of Linux 6.1 would check the rest of a loop anew after each outcome.
+INLINE bool is_zero(u32 value) {
+    OPAQUE(value);
+    return !value;
+}
+
+// Looks for an IP header whose length field reaches just to the end of a packet of `length` bytes,
+// in the frame at `start`. Returns the offset of its end times 256, plus its protocol, or else 0.
+INLINE u32 find_inner_header(const void *start, const void *end, u32 header_length, u32 length) {
+    u32 payload = length - header_length;
 #pragma clang loop unroll(full)
     for (u32 offset = sizeof(struct ipv4_header); offset <= LAST_INNER_OFFSET; offset += 2) {
+        // This keeps the compiler from working out values ahead, and holding them on the stack.
+        OPAQUE(start);
+        OPAQUE(length);
         const struct ipv4_header *ipv4 = start + ETH_HLEN + offset;
         const struct ipv6_header *ipv6 = (void *)ipv4;
         if ((void *)(ipv4 + 1) + sizeof(struct udp_header) > end)
             break;
-        u32 found = 0;
-        if (offset + bpf_ntohs(ipv4->total_length) == length &&
-            ipv4->version_and_length == PLAIN_IPV4)
-            found = (offset + sizeof(*ipv4)) << 8 | ipv4->protocol;
-        else if (offset + sizeof(*ipv6) + bpf_ntohs(ipv6->payload_length) == length &&
-                 ipv6->version_and_class >> 4 == 6)
-            found = (offset + sizeof(*ipv6)) << 8 | ipv6->next_header;
-        if (((u8)found == TCP || (u8)found == UDP) && offset >= header_length)
-            return found;
+        u32 rest = length - offset;
+        // `payload - rest` is negative while the offset is within the outer header.
+        if (is_zero(rest ^ bpf_ntohs(ipv4->total_length)) &&
+            is_zero((payload - rest) >> 31 | (ipv4->version_and_length ^ PLAIN_IPV4)))
+            return (offset + sizeof(*ipv4)) << 8 | ipv4->protocol;
+        if (is_zero(rest ^ (sizeof(*ipv6) + bpf_ntohs(ipv6->payload_length))) &&
+            is_zero((payload - rest) >> 31 | (ipv6->version_and_class >> 4 ^ 6)))
+            return (offset + sizeof(*ipv6)) << 8 | ipv6->next_header;
     }
     return 0;
+}
+
+// The same if that header is of TCP or UDP, and otherwise 0. This is how a tunnel's packet is
+// known: no outer header need say so, since VXLAN and Geneve can use any port.
+INLINE u32 find_inner_transport(const void *start, const void *end, u32 header_length, u32 length) {
+    u32 found = find_inner_header(start, end, header_length, length);
+    return (u8)found == TCP || (u8)found == UDP ? found : 0;
 }
 
 // The length of the headers that each segment of a GSO packet repeats, or 0 if that is unknown. The
