@@ -33,6 +33,21 @@ fn onto_the_kernel_path() {
     upgrade(|server| [KernelMode::Tc, KernelMode::Xdp][server.0.count_ones() as usize % 2]);
 }
 
+#[test]
+fn on_the_kernel_path_a_bare_host_device_is_replaced_by_its_like() {
+    let rack = Rack::start(Binary::Released, "datapath: { kernel: tc }\n");
+    let (lab, server) = (&rack.lab, Server(0));
+    let before = HostDevice::read(&rack, server);
+    let connection = TcpConnection::open(lab, Ends::new(server, Server(7))).unwrap();
+    rack.stop(server);
+    Binary::Today.start(lab, server);
+    healthy(lab);
+    assert_eq!(lab.status(server).unwrap().kernel_fallback, None);
+    assert_eq!(rack.ip(server, "link show dev dp0")[0]["link"], "dp0-tap");
+    assert_eq!(HostDevice::read(&rack, server), before);
+    connection.transfer(|sent| sent < 1 << 20).unwrap();
+}
+
 fn upgrade(mode: fn(Server) -> KernelMode) {
     let rack = Rack::start(Binary::Released, "");
     rack.lab.accept_xdp().unwrap();

@@ -77,6 +77,42 @@ fn transfer_to(lab: &Lab, address: &str) {
     connection.transfer(|sent| sent < 4 << 20).unwrap();
 }
 
+/// Joins servers 0 and 2 by a VXLAN over each version of IP. Server 2 is 198.51.100.3 and fd00::3.
+fn add_overlays(lab: &Lab) {
+    for (server, remote) in [(0, 3), (2, 1)] {
+        let own = server + 1;
+        let script = format!(
+                "ip link add four up type vxlan id 4 remote 10.77.0.{remote} dstport 4789 dev dp0 udpcsum
+             ip link add six up type vxlan id 6 remote fd77::{remote} dstport 8472 dev dp0
+             ip address add 198.51.100.{own}/24 dev four
+             ip address add fd00::{own}/64 dev six nodad"
+            );
+        sh(lab, Server(server), &script);
+    }
+}
+
+#[test]
+fn a_tunnels_large_packets_pass_between_the_programs_and_a_daemon() {
+    for in_user_space in [0, 1, 2].map(Server) {
+        let lab = lab_with(2, 5, CableSettings::default(), |config| {
+            long_hold_time(config);
+            if config.identity != in_user_space {
+                config.datapath.kernel = KernelMode::Tc;
+            }
+        });
+        all_links_fold(&lab);
+        add_overlays(&lab);
+        for address in ["198.51.100.3", "fd00::3"] {
+            transfer_to(&lab, address);
+        }
+        assert_counters_add_up(&lab);
+        assert_eq!(
+            total(&lab, "dpillar_drops_total{reason=\"malformed\"}"),
+            0.0
+        );
+    }
+}
+
 /// The packets and the bytes that a server's NIC has sent, by its driver's count.
 fn sent_by_nic(lab: &Lab, server: Server) -> [f64; 2] {
     let shown = sh(lab, server, "ip -json -stats link show eth1");
@@ -99,16 +135,7 @@ fn tunnels_and_routed_prefixes_stay_whole_in_the_kernel_and_count_as_their_frame
             };
             config.routes = vec![route("192.0.2.0/24", &[2]), route("2001:db8::/32", &[2, 3])];
         });
-        for (server, remote) in [(0, 3), (2, 1)] {
-            let own = server + 1;
-            let script = format!(
-                "ip link add four up type vxlan id 4 remote 10.77.0.{remote} dstport 4789 dev dp0 udpcsum
-                 ip link add six up type vxlan id 6 remote fd77::{remote} dstport 8472 dev dp0
-                 ip address add 198.51.100.{own}/24 dev four
-                 ip address add fd00::{own}/64 dev six nodad"
-            );
-            sh(&lab, Server(server), &script);
-        }
+        add_overlays(&lab);
         let addresses = "ip address add 192.0.2.1/32 dev lo; ip address add 2001:db8::1/128 dev lo";
         sh(&lab, Server(2), addresses);
         holders_forward(&lab, &[Server(2)], Server(0));

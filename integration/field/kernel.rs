@@ -108,7 +108,7 @@ fn redirected_from(lab: &Lab, nic: &str) -> u64 {
     sh(lab, B, &script).trim().parse().unwrap()
 }
 
-/// A veth passes a socket's checksum on unfinished, and the receiver drops what is still so after XDP.
+/// A veth passes a socket's checksum on unfinished, and XDP must not leave it so.
 #[test]
 fn xdp_forwards_the_datagrams_of_real_sockets_whole_and_in_order_at_any_mtu() {
     for mtu in [1500, 9000] {
@@ -126,9 +126,9 @@ fn xdp_forwards_the_datagrams_of_real_sockets_whole_and_in_order_at_any_mtu() {
                 let lengths = [rng.usize(..100), mtu as usize - 66, rng.usize(..20_000), 1];
                 let datagrams =
                     lengths.map(|length| Vec::from_iter((0..length).map(|_| rng.u8(..))));
-                datagrams
-                    .iter()
-                    .for_each(|it| drop(sender.send(it).unwrap()));
+                for datagram in &datagrams {
+                    sender.send(datagram).unwrap();
+                }
                 for datagram in datagrams {
                     let mut buffer = [0; 20_000];
                     let length = receiver.recv(&mut buffer).unwrap();

@@ -106,8 +106,8 @@ impl RouteTrie {
     }
 
     /// The updates that make the trie match `table`, in an order that misroutes no packet: a route
-    /// is added before one that it replaces is removed, and before one that covers it and would take
-    /// its packets.
+    /// is added before one that it replaces is removed, and before one that covers it and would
+    /// take its packets.
     fn plan(&self, table: &RouteTable) -> VecDeque<TrieUpdate> {
         // Both are in the order of their prefixes, so one pass compares them.
         let mut written = self.written.iter().peekable();

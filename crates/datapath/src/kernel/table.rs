@@ -19,8 +19,8 @@ const MAX_PROBES: usize = 16;
 const SLOTS_PER_ENTRY: usize = 4;
 
 // A key has its kind in the highest 16 bits, and its subject in the 48 below.
-/// A MAC address or a fabric address that frames are accepted from, with one kind for each port. The
-/// value's first 32 bits are that neighbour's seat, and the next 32 its server.
+/// A MAC address or a fabric address that frames are accepted from, with one kind for each port.
+/// The value's first 32 bits are that neighbour's seat, and the next 32 its server.
 const SENDER: PerPort<u64> = [1 << 48, 2 << 48];
 /// A damaged switch, identified by the server in its first seat. The value is a set of seats that
 /// all reach each other. By default, any other seat reaches none.

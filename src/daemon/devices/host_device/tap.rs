@@ -4,7 +4,7 @@
 //! for the programs the host device is a macvlan on a TAP device, where they come after all that
 //! the host has on it. The macvlan's carrier follows the TAP's, and so the daemon's queues.
 //!
-//! In passthru mode the macvlan takes every unicast frame, so the TAP hands none to the host itself.
+//! In passthru mode the macvlan takes every unicast frame, so the TAP itself hands the host none.
 
 use anyhow::{Context as _, Result, bail};
 use dpillar_config::Config;
