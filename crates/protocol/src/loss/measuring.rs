@@ -76,14 +76,21 @@ impl PortLoss {
             was_crowded: self.load.was_crowded(now),
         };
         let meter = self.meters.get_mut(id)?;
-        // Data stands in for hellos only where a full queue accounts for their loss. Elsewhere they
-        // are missed on a faulty link, or from a dead daemon whose kernel is about to stop too.
+        // Data stands in for a whole hold time only where a full queue accounts for lost hellos.
+        // Elsewhere they are missed on a faulty link, or from a dead daemon whose kernel is about
+        // to stop too.
         let stands_in = (circumstances.was_crowded || self.cable.was_congested)
             && meter.inbound_loss() > LossRate::NONE;
+        let queue_loss = if stands_in {
+            meter.inbound_loss()
+        } else {
+            LossRate::NONE
+        };
         let seen = DataSeen {
             port: heard.port,
             peer: id,
             alive_since: meter.received_since(sample, now).filter(|_| stands_in),
+            time_lost: READING_INTERVAL.mul_f64(queue_loss.fraction()),
             was_sent: meter.has_sent(sample),
         };
         let threshold = cx.settings.loss.suspicion_threshold();

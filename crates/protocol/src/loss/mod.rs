@@ -120,6 +120,11 @@ impl Loss {
         self.ports.iter().any(|it| it.cable.is_in_question())
     }
 
+    /// Whether data has lately come to a port in a way that suggests a queue.
+    pub(crate) fn was_crowded(&self, port: Port, now: Time) -> bool {
+        self.ports[port].load.was_crowded(now)
+    }
+
     pub(crate) fn set_speed(&mut self, port: Port, speed: Option<u64>) {
         self.ports[port].load.speed = speed;
     }

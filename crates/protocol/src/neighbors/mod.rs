@@ -13,6 +13,7 @@
 //! | `hello.rs` | What a hello says, and when it is sent. |
 //! | `handshake.rs` | The challenges and answers that verify a peer. |
 //! | `peers.rs`, `replay.rs` | The NICs that are heard, with their sessions and hold timers. |
+//! | `backlog.rs` | The reprieve of neighbours whose hellos wait behind data. |
 //! | `wiring.rs` | Whether a NIC belongs on this switch, and in which seat. |
 //! | `links.rs` | The state of each link, derived from the peers. |
 //! | `link_damping.rs` | The hold-down of a link that flaps. |
@@ -20,6 +21,7 @@
 //! | `folding.rs` | Whether the frames on a link are folded. |
 //! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
+mod backlog;
 mod folding;
 mod handshake;
 mod hello;
@@ -38,8 +40,9 @@ pub mod wiring;
 use std::ops::Index;
 use std::time::Duration;
 
+pub(crate) use backlog::Arrivals;
 use dpillar_forwarding::Time;
-use dpillar_topology::{Membership, PerPort, Port, Server};
+use dpillar_topology::{Membership, PerPort, Port, Seat, Server};
 use dpillar_wire::control::{Frame, Hello, Message};
 pub use folding::FoldState;
 pub use hello::HelloExtras;
@@ -85,6 +88,8 @@ pub(crate) struct DataSeen {
     pub was_sent: bool,
     /// A time since which the peer's data has arrived, if that is to stand in for its hellos.
     pub alive_since: Option<Time>,
+    /// The time since the last reading, multiplied by the share of frames that a full queue loses.
+    pub time_lost: Duration,
 }
 
 impl Index<Port> for Neighbors {
@@ -214,10 +219,21 @@ impl Neighbors {
     pub(crate) fn note_data(&mut self, data: DataSeen) {
         if let Some(peer) = self.ports[data.port].peers.verified.get_mut(&data.peer) {
             peer.proof.has_sent_data |= data.was_sent;
+            peer.excuse_broadcasts(data.time_lost);
             if let Some(then) = data.alive_since {
                 peer.note_data_since(then);
             }
         }
+    }
+
+    /// Keeps the overdue neighbours of a crowded port, if its data shows that their hellos wait.
+    pub(crate) fn allow_for_backlog(
+        &mut self,
+        port: Port,
+        arrivals: impl Fn(Seat, PeerId) -> Arrivals,
+        now: Time,
+    ) {
+        self.ports[port].allow_for_backlog(arrivals, now);
     }
 
     /// Stops folding for a time, as a neighbour has asked.

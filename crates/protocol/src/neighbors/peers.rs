@@ -14,6 +14,7 @@ use dpillar_topology::Server;
 use dpillar_wire::Mac;
 use dpillar_wire::control::{Frame, Hello};
 
+use super::backlog::OverdueData;
 use super::folding::LinkFolding;
 use super::proof::LinkProof;
 use super::replay::ReplayWindow;
@@ -28,8 +29,8 @@ const CHALLENGE_GAP: Duration = Duration::from_millis(5);
 /// the way for a recording of all that followed it.
 const CHALLENGE_LIFE: Duration = Duration::from_secs(1);
 
-/// A peer is polled once this share of its hold time has passed in silence.
-const FIRST_POLL: f32 = 0.6;
+/// A peer is overdue, and is polled, once this share of its hold time has passed in silence.
+pub(super) const FIRST_POLL: f32 = 0.6;
 /// Polls are then repeated this many times in a hold time. That gives the peer 24 more chances to
 /// be heard, and a dead one is detected no later.
 const POLLS_PER_HOLD: u32 = 60;
@@ -80,6 +81,7 @@ pub struct Peer {
     /// Shows which frames with the long header reach it.
     pub proof: LinkProof,
     pub folding: LinkFolding,
+    pub(super) overdue: OverdueData,
     /// When to poll it, if no hello has come by then.
     poll_at: Time,
     /// Whether this server's keys have changed since its last hello.
@@ -160,10 +162,20 @@ impl Peer {
     }
 
     /// Takes data that has arrived since `then` as a sign of life, since a full queue can lose the
-    /// hellos beside it. Data is not signed, so it cannot show a key.
+    /// hellos beside it.
     pub fn note_data_since(&mut self, then: Time) {
+        self.keep_until(then + self.hello.hold);
+    }
+
+    /// Waits longer for its next broadcast, since a full queue has lost so much time's worth of them.
+    pub(super) fn excuse_broadcasts(&mut self, time: Duration) {
+        self.broadcast_heard += time;
+    }
+
+    /// Lengthens its hold time, on the evidence of data. That is not signed, so it cannot show a key.
+    pub(super) fn keep_until(&mut self, until: Time) {
         if !self.must_show_key && !self.hello.leaving {
-            self.expires = self.expires.max(self.hold_time_from(then));
+            self.expires = self.expires.max(until.min(self.latest_expiry()));
         }
     }
 
@@ -177,10 +189,9 @@ impl Peer {
         proofs.filter_map(LinkProof::deadline).min()
     }
 
-    /// When its hold time runs out, if it was last known to be alive at `then`.
-    fn hold_time_from(&self, then: Time) -> Time {
-        let hold = self.hello.hold;
-        (then + hold).min(self.broadcast_heard + hold * HOLDS_WITHOUT_BROADCAST)
+    /// When its hold time runs out unless a broadcast is heard, whatever else is.
+    fn latest_expiry(&self) -> Time {
+        self.broadcast_heard + self.hello.hold * HOLDS_WITHOUT_BROADCAST
     }
 }
 
@@ -251,7 +262,7 @@ impl Peers {
         if frame.to.is_broadcast() {
             peer.broadcast_heard = now;
         }
-        peer.expires = peer.hold_time_from(now);
+        peer.expires = (now + hello.hold).min(peer.latest_expiry());
         peer.poll_at = now + hello.hold.mul_f32(FIRST_POLL);
         has_changed
     }
@@ -330,6 +341,7 @@ impl Peers {
             hello_counter: frame.counter,
             proof: LinkProof::default(),
             folding: LinkFolding::default(),
+            overdue: OverdueData::default(),
             must_show_key: false,
             poll_at: now + hello.hold.mul_f32(FIRST_POLL),
         };

@@ -7,6 +7,7 @@ use dpillar_topology::Port;
 
 use super::Node;
 use crate::faults::{PortCondition, ServerCondition};
+use crate::neighbors::Arrivals;
 use crate::output::Output;
 use crate::timer::next_multiple;
 use crate::traffic::TrafficInput;
@@ -30,6 +31,18 @@ impl Node {
             .measure(&mut self.cx, &self.neighbors, map, traffic);
         for data in seen {
             self.neighbors.note_data(data);
+        }
+        for port in Port::BOTH {
+            if self.loss.was_crowded(port, now) {
+                let arrivals = |seat, id| Arrivals {
+                    total: traffic.link(port, seat).received.iter().sum(),
+                    per_second: self
+                        .loss
+                        .meter(port, id)
+                        .map_or(0, |it| it.rates.frames_received),
+                };
+                self.neighbors.allow_for_backlog(port, arrivals, now);
+            }
         }
     }
 

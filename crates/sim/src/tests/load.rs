@@ -78,6 +78,77 @@ fn a_busy_port_notices_a_death_no_later() {
     assert!(down.map(|it| &it.server).eq(["0:01"]));
 }
 
+/// A fabric in which some of `FULL`'s neighbours flood it, behind 20 Mbit/s and a FIFO of 1,000
+/// frames, which takes 600 ms to cross. Each server's hellos have a phase of their own. Returns the
+/// flooded links.
+fn long_fifo(
+    n: u32,
+    flooders: usize,
+    frames_per_second: u64,
+    seed: u64,
+) -> (Sim, Vec<(NicId, NicId)>) {
+    let mut sim = Sim::new(Fabric::new(n, 2).unwrap(), seed);
+    for server in sim.fabric.servers() {
+        let mut settings = Settings {
+            identity: server,
+            ..sim.settings.clone()
+        };
+        settings.timers.interval -= Duration::from_micros(sim.rng.u64(..3000));
+        sim.start_as(server, settings);
+    }
+    let phase = sim.rng.u32(..1000);
+    sim.run(5 * SECOND + MS * phase);
+    let congestion = Some(Congestion::Queue {
+        rate: 2e7,
+        limit: 1000 * FULL_FRAME_BYTES,
+    });
+    let impairment = Impairment {
+        congestion,
+        ..Impairment::default()
+    };
+    sim.cables.impairments.insert(FULL, impairment);
+    sim.cables.load = Load::even(frames_per_second);
+    sim.log = Some(Vec::new());
+    let senders = neighbors(&sim, FULL).into_iter().take(flooders);
+    (sim, senders.map(|from| (from, FULL)).collect())
+}
+
+#[test]
+fn a_long_fifo_that_fills_takes_no_neighbour_down_whether_it_sends_data_or_not() {
+    for seed in 0..28 {
+        let (n, flooders, rate) =
+            [(4, 1, 7000), (4, 3, 2000), (8, 2, 3000), (4, 3, 10_000)][seed as usize % 4];
+        let (mut sim, data) = long_fifo(n, flooders, rate, seed);
+        sim.run_with_data(&data, 3 * SECOND, |_| false);
+        assert_eq!(link_changes(&sim), 0, "seed {seed}");
+        assert_eq!(verdicts(&sim, CheckVerdict::Lossy), 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_lasting_overload_that_loses_most_hellos_takes_no_neighbour_down() {
+    for (seed, drops) in (0..).zip([0.8, 0.85, 0.9, 0.9, 0.95, 0.95]) {
+        let congestion = Congestion::Episodes {
+            share_of_time: 1.0,
+            drops,
+            surge: 10,
+        };
+        let [_, changes] = overload(congestion, Load::even(1000), Some(10_000_000), seed);
+        assert_eq!(changes, 0, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_death_behind_a_long_fifo_is_noticed_once_the_others_word_has_crossed_it() {
+    for seed in 0..6 {
+        let (mut sim, data) = long_fifo(4, 1, 7000, seed);
+        let dead = neighbors(&sim, FULL)[2];
+        sim.kill(dead.0);
+        let took = sim.run_with_data(&data, 1200 * MS, |sim| !sim.uses_link(FULL, dead));
+        assert!(took.is_some(), "seed {seed}");
+    }
+}
+
 #[test]
 fn a_full_queue_or_a_policer_is_never_blamed() {
     let bursts = |frames, steps| Load {
@@ -159,7 +230,7 @@ fn bursts_that_overflow_a_fast_port_are_never_blamed() {
             };
             let [checks, changes] = overload(congestion, Load::even(1000), line_rate, seed);
             assert!(checks > 0);
-            assert!(changes == 0 || (surge > 7 && share_of_time > 0.5));
+            assert_eq!(changes, 0, "{congestion:?}");
         }
     }
 }
