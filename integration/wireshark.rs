@@ -7,14 +7,16 @@ use std::sync::LazyLock;
 
 use dpillar_config::Config;
 use dpillar_lab::faults::{FailureMode, LabPart};
+use dpillar_lab::traffic::{Ends, TcpConnection};
 use dpillar_lab::wiring::CableSettings;
 use dpillar_testing::capture::Capture;
 use dpillar_testing::*;
-use dpillar_topology::{Fabric, Server};
+use dpillar_topology::{Addressing, Fabric, Server};
 use dpillar_wire::auth::Keyring;
-use dpillar_wire::control::{AnnouncementSource, Frame, Message, Subject};
+use dpillar_wire::control::{AnnouncementSource, FoldedProof, Frame, Message, Subject};
 use dpillar_wire::ethernet::{self, PAYLOAD_AT};
-use dpillar_wire::{BROADCAST, Header};
+use dpillar_wire::fold::{self, FoldedView};
+use dpillar_wire::{BROADCAST, Colour, FlowHasher, Header, Kind, ip};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -48,8 +50,8 @@ fn fabric() -> Fabric {
     Fabric::new(4, 2).unwrap()
 }
 
-/// What the switches saw of a lab's start, pings, faults, a drain, a goodbye, a retirement and
-/// announcements.
+/// What the switches saw of a lab's start, pings, TCP, faults, a drain, a goodbye, a retirement and
+/// announcements. One server does not fold.
 static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let lab = wired(fabric().n(), fabric().k(), CableSettings::default());
     let capture = Capture::with_control(&lab);
@@ -62,10 +64,21 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     for server in [Server(3), Server(6)] {
         lab.configure(server, announce).unwrap();
     }
+    lab.configure(Server(2), |it| it.datapath.fold = false)
+        .unwrap();
     lab.start(everyone(&lab)).unwrap();
     healthy(&lab);
     for ipv6 in [false, true] {
-        lab.ping_all(&[Server(0), Server(3)], ipv6).unwrap();
+        lab.ping_all(&[Server(0), Server(2), Server(3)], ipv6)
+            .unwrap();
+        TcpConnection::open(
+            &lab,
+            Ends {
+                ipv6,
+                ..Ends::new(Server(0), Server(1))
+            },
+        )
+        .unwrap();
     }
     succeeded(cli(&lab, Server(0), "traceroute 0:11"));
     for server in [Server(3), Server(5)] {
@@ -92,10 +105,24 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     frames
 });
 
+/// One frame with the long header of each type.
 fn one_of_each(frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let mut types = BTreeSet::new();
-    let firsts = frames.iter().filter(|frame| types.insert(frame[TYPE_AT]));
-    firsts.cloned().collect()
+    let long = frames.iter().filter(|frame| !fold::is_folded(frame));
+    long.filter(|frame| types.insert(frame[TYPE_AT]))
+        .cloned()
+        .collect()
+}
+
+/// For each IP version, a folded proof and a folded data frame of each protocol.
+fn one_of_each_folded() -> Vec<Vec<u8>> {
+    let mut kinds = BTreeSet::new();
+    let is_new = |frame: &&Vec<u8>| {
+        FoldedView::parse(frame).is_ok_and(|it| {
+            kinds.insert((it.packet.kind().0, it.packet.protocol, it.fields.hops == 0))
+        })
+    };
+    FRAMES.iter().filter(is_new).cloned().collect()
 }
 
 /// Has tshark read frames, each given with its length on the wire. No frame may break the script.
@@ -185,6 +212,11 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
         if let Message::Challenge(nonce) | Message::Answer(nonce, _) = frame.message {
             expect!("nonce": hex(nonce));
         }
+        if let Message::Hello(it) | Message::Answer(_, it) = frame.message
+            && let Some(policy) = it.folding
+        {
+            expect!("hello.route_policy": hex(policy.0));
+        }
         match frame.message {
             Message::Challenge(_) => {}
             Message::Hello(it) | Message::Answer(_, it) => expect!(
@@ -234,6 +266,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 }
             }
             Message::Counts(it) => expect!(
+                "counts.folded": u8::from(it.folded), "counts.unfold": u8::from(it.unfold),
                 "counts.colour": it.colour as u8, "counts.sent": it.sent,
                 "counts.sent_bytes": it.sent_bytes,
                 "counts.lost_length": it.lost_length.unwrap_or(0),
@@ -294,6 +327,43 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
     assert!(notes.all(|it| it.starts_with("No response")), "{shown:?}");
 }
 
+/// The same for a folded frame.
+fn assert_folded_agrees(bytes: &[u8], shown: &Fields) {
+    let FoldedView { fields, packet, .. } = FoldedView::parse(bytes).unwrap();
+    let one = |name: &str| shown.get(name).map(|values| values.join(" "));
+    assert_eq!(one("folded").unwrap(), "1");
+    assert_eq!(shown.contains_key("proof"), fields.hops == 0);
+    if fields.hops == 0 {
+        let mut inner = shown.clone();
+        // Wireshark's TCP takes every proof for a retransmission of the last.
+        inner.remove("_ws.expert.message");
+        match FoldedProof::challenge_in(bytes) {
+            Ok(Some(challenge)) => assert_agrees(challenge, fabric(), &inner),
+            _ => assert_eq!(one("type"), None),
+        }
+        return;
+    }
+    let numbers = [
+        packet.kind().0,
+        fields.hops,
+        fields.colour as u8,
+        fields.tags.source,
+        fields.tags.destination,
+    ];
+    let names = ["type", "hops", "colour", "src_tag", "dst_tag"];
+    assert_eq!(names.map(one), numbers.map(|it| Some(it.to_string())));
+    for (name, address) in [
+        ("src_name", packet.source),
+        ("dst_name", packet.destination),
+    ] {
+        let server = Addressing::with_defaults(fabric()).server(address);
+        assert_eq!(one(name), server.map(|it| fabric().name(it)), "{shown:?}");
+    }
+    let flow = format!("{:#010x}", FlowHasher::default().hash(&packet));
+    let has_ports = [ip::TCP, ip::UDP].contains(&packet.protocol);
+    assert_eq!(one("flow"), has_ports.then_some(flow));
+}
+
 /// An unsigned control frame from server 300 to server 5,000.
 fn control(kind: u8, body: &str) -> Vec<u8> {
     let length = 17 + body.replace(' ', "").len() / 2;
@@ -308,7 +378,11 @@ fn control(kind: u8, body: &str) -> Vec<u8> {
 fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
     let shown = dissect(whole(&FRAMES), &[]);
     for (frame, shown) in FRAMES.iter().zip(&shown) {
-        assert_agrees(frame, fabric(), shown);
+        if fold::is_folded(frame) {
+            assert_folded_agrees(frame, shown);
+        } else {
+            assert_agrees(frame, fabric(), shown);
+        }
         assert!(!shown.contains_key("unknown"), "{shown:?}");
     }
     for field in [
@@ -319,9 +393,78 @@ fn every_frame_of_a_lab_is_shown_as_the_daemon_reads_it() {
         "page.prefix",
         "hello.announcement_digest",
         "hello.number",
+        "hello.route_policy",
+        "proof",
+        "src_tag",
     ] {
         assert!(shown.iter().any(|it| it.contains_key(field)), "no {field}");
     }
+}
+
+#[test]
+fn folded_frames_show_their_tags_and_flows_and_other_ip_traffic_is_left_alone() {
+    let address = |last| fold::FabricAddress::of([2, 0, 0, 0, 0, last].into(), 0x88b5);
+    let tags = fold::Tags {
+        source: 21,
+        destination: 10,
+    };
+    let fields = fold::Fields {
+        hops: 13,
+        colour: Colour::Odd,
+        tags,
+    };
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut frame = |(kind, from, to)| {
+        let datagram = [rng.u32(..).to_be_bytes(), [0, 8, 0, 0]].concat();
+        let packet = ip::samples::packet(from, to, ip::UDP, &datagram);
+        [
+            &fold::header(address(1), address(2), kind, fields),
+            &packet[..],
+        ]
+        .concat()
+    };
+    let ends = [
+        (Kind::IPV4, "10.77.0.8", "10.77.0.9"),
+        (Kind::IPV4, "10.76.0.1", "10.77.0.1"),
+        (Kind::IPV6, "2001:db8::1", "fd77::2"),
+    ];
+    let folded = Vec::from_iter(ends.into_iter().cycle().take(60).map(&mut frame));
+    let mut plain = ends.map(frame);
+    for (frame, at) in plain.iter_mut().zip([0, 5, 6]) {
+        frame[at] = 2;
+    }
+    let hello = FRAMES
+        .iter()
+        .find(|it| !fold::is_folded(it) && it[TYPE_AT] == 16);
+    let frames = [&[hello.unwrap().clone()], &plain[..], &folded].concat();
+    let shown = dissect(whole(&frames), &[]);
+    for shown in &shown[1..=plain.len()] {
+        assert!(
+            !format!("{shown:?}").contains("dpillar") && shown.contains_key("udp.port"),
+            "{shown:?}"
+        );
+        assert!(!shown.contains_key("folded"));
+    }
+    for (frame, shown) in folded.iter().zip(&shown[1 + plain.len()..]) {
+        assert_folded_agrees(frame, shown);
+    }
+}
+
+#[test]
+fn no_short_or_corrupt_folded_frame_breaks_the_script() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut frames = one_of_each(&FRAMES);
+    for sample in one_of_each_folded() {
+        let headers = &sample[..sample.len().min(200)];
+        frames.extend((1..headers.len()).map(|length| headers[..length].to_vec()));
+        frames.extend((0..100).map(|_| {
+            let mut frame = headers.to_vec();
+            frame[rng.usize(10..headers.len().min(110))] = rng.u8(..);
+            frame
+        }));
+    }
+    let shown = dissect(whole(&frames), &[]);
+    assert!(shown.iter().any(|it| it.contains_key("proof")));
 }
 
 #[test]

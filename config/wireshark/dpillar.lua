@@ -1,10 +1,12 @@
 -- A Wireshark dissector for DPillar frames. docs/reference/wire-format.md describes them, and how to load this.
--- luacheck: read globals ByteArray Dissector DissectorTable Pref Proto ProtoExpert ProtoField base expert
+-- luacheck: read globals ByteArray Dissector DissectorTable Pref Proto ProtoExpert ProtoField UInt64 base expert
+-- luacheck: read globals register_postdissector
 
 local dpillar = Proto("dpillar", "DPillar")
 
 local ETHERTYPE, VERSION, HEADER_LEN, MESSAGE_AT, TAG_LEN, BUCKETS = 0x88b5, 1, 18, 35, 32, 64
 local NOBODY, OFF = 0xffffffff, 255
+local ETHERNET_LEN, MARK, VLAN, TCP, UDP, SCTP = 14, 0xd2, 0x8100, 6, 17, 132
 
 local TYPES = {
   [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
@@ -21,7 +23,7 @@ local SYMPTOMS = {
 }
 local LOADS = { [0] = "quiet", "busy", "full" }
 local SOURCES = { "prefixes", "address", "table", "routes" }
-local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER = 1, 2, 3, 4
+local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER, FOLDING = 1, 2, 3, 4, 5
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
   { "wrong switch", "nic", "switch" },
@@ -69,6 +71,10 @@ define("uint32", "src", "Source")
 define("uint32", "dst", "Destination")
 define("string", "src_name", "Source name")
 define("string", "dst_name", "Destination name")
+define("bool", "folded", "Folded")
+define("bool", "proof", "Proof")
+define("uint8", "src_tag", "Source's holder tag")
+define("uint8", "dst_tag", "Destination's holder tag")
 define("uint64", "session", "Session", base.HEX)
 define("uint64", "counter", "Counter")
 define("bool", "signed", "Signed", 8, nil, 1)
@@ -92,7 +98,8 @@ define("ipv6", "hello.ipv6", "IPv6 prefix")
 define("uint8", "hello.ipv6_length", "IPv6 prefix length")
 define("string", "hello.offers", "Offers switch ports")
 define("string", "hello.reaches", "Reaches switch ports")
-define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements", "number" })
+define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements", "number", "folding" })
+define("uint64", "hello.route_policy", "Takes folded frames, with the route policy", base.HEX)
 define("uint16", "hello.number", "Hellos sent")
 define("uint64", "hello.announcement_digest", "Digest of the announcements", base.HEX)
 define("uint32", "hello.other_switch", "Switch that the other NIC seems to be on")
@@ -141,6 +148,8 @@ define("uint32", "loss.in", "Lost on the way in, per million")
 define("uint8", "counts.colour", "Colour", base.DEC, nil, 1)
 define("bool", "counts.incomplete", "The sender's qdisc has dropped some", 8, nil, 2)
 define("bool", "counts.fresh_loss", "It has just missed frames", 8, nil, 4)
+define("bool", "counts.folded", "Its frames may have been folded", 8, nil, 8)
+define("bool", "counts.unfold", "It asks the neighbour to stop folding", 8, nil, 16)
 define("uint64", "counts.sent", "Data frames of that colour sent")
 define("uint64", "counts.sent_bytes", "Their bytes")
 define("uint16", "counts.lost_length", "Mean length of the frames just lost")
@@ -197,10 +206,10 @@ dpillar.experts = complaints
 dpillar.prefs.n = Pref.uint("n", 0, "Ports on a switch, for naming servers. 0 takes it from the first hello.")
 dpillar.prefs.k = Pref.uint("k", 0, "Columns, for naming servers. 0 takes it from the first hello.")
 
--- The fabric of the capture's first hello.
-local heard
+-- The fabric of the capture's first hello, and the bytes of its prefixes by their length.
+local heard, heard_prefixes
 function dpillar.init()
-  heard = nil
+  heard, heard_prefixes = nil, nil
 end
 
 local function fabric_of(n, k)
@@ -399,6 +408,8 @@ local function hello_option(cursor, code)
     cursor:add("hello.announcement_digest")
   elseif code == NUMBER then
     cursor:add("hello.number")
+  elseif code == FOLDING then
+    cursor:add("hello.route_policy")
   end
 end
 
@@ -413,15 +424,17 @@ local function hello(cursor)
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
   cursor:add("hello.reserved", 3)
   cursor:add("hello.digest")
+  local prefixes = {}
   for _, prefix in ipairs({ "hello.ipv4", "hello.ipv6" }) do
-    cursor:add(prefix)
+    local address = cursor:add(prefix)
     local length, item = cursor:add(prefix .. "_length")
     item:append_text(length:uint() == OFF and " (turned off)" or "")
+    prefixes[address:len()] = length:uint() ~= OFF and address:raw() or nil
   end
   cursor:seats("hello.offers", math.ceil(fabric.n / 8))
   local reaches = cursor:seats("hello.reaches", math.ceil(fabric.n / 8))
   cursor:options("Option", "hello.option", hello_option)
-  heard = heard or fabric
+  heard, heard_prefixes = heard or fabric, heard_prefixes or prefixes
   return ("%s NIC, reaches ports %s%s"):format(
     port, reaches, leaving and ", leaving" or "")
 end
@@ -543,8 +556,9 @@ end
 
 function MESSAGES.Counts(cursor)
   local flags = cursor:add("counts.colour")
-  cursor.tree:add(fields["counts.incomplete"], flags)
-  cursor.tree:add(fields["counts.fresh_loss"], flags)
+  for _, flag in ipairs({ "incomplete", "fresh_loss", "folded", "unfold" }) do
+    cursor.tree:add(fields["counts." .. flag], flags)
+  end
   local sent, missed = cursor:add("counts.sent"):uint64(), cursor:number("loss.in")
   if cursor:left() > 0 then
     cursor:add_all("counts.sent_bytes", "counts.lost_length", "counts.blamed_loss")
@@ -640,12 +654,16 @@ local function frame(cursor, pinfo, root)
   cursor:rest("padding")
 end
 
-function dpillar.dissector(tvb, pinfo, root)
+local function known_fabric()
+  return fabric_of(dpillar.prefs.n, dpillar.prefs.k) or heard
+end
+
+local function long_frame(tvb, pinfo, root)
   pinfo.cols.protocol = "DPillar"
   pinfo.cols.info:clear()
   local cursor = setmetatable({
     tvb = tvb, at = 0, limit = HEADER_LEN, tree = root:add(dpillar, tvb()),
-    fabric = fabric_of(dpillar.prefs.n, dpillar.prefs.k) or heard,
+    fabric = known_fabric(),
   }, Cursor)
   local whole, cause = pcall(frame, cursor, pinfo, root)
   if type(cause) == "string" then
@@ -656,4 +674,106 @@ function dpillar.dissector(tvb, pinfo, root)
   end
 end
 
+dpillar.dissector = long_frame
 DissectorTable.get("ethertype"):add(ETHERTYPE, dpillar)
+
+-- Folded frames. Wireshark has read these as IP already, so a post-dissector adds the fabric's fields.
+
+-- By EtherType: the frame's type, and the offsets and sizes in an IP header.
+local IP_LAYOUTS = {
+  [0x0800] = { type = 1, header_len = 20, protocol_at = 9, source_at = 12, address_len = 4 },
+  [0x86dd] = { type = 2, header_len = 40, protocol_at = 6, source_at = 8, address_len = 16 },
+}
+local SEED, MULTIPLIER = UInt64.new(0x85a308d3, 0x243f6a88), UInt64.new(0x7f4a7c15, 0x9e3779b9)
+
+-- One step of the flow hash: the two halves of a product of 128 bits, XORed.
+local function mix(state, word)
+  local factor = state:bxor(word)
+  local low, high = UInt64.new(factor:lower()), UInt64.new(factor:higher())
+  local outer, inner = low * MULTIPLIER:higher(), high * MULTIPLIER:lower()
+  local carry = math.floor(((low * MULTIPLIER:lower()):higher() + outer:lower() + inner:lower()) / 2 ^ 32)
+  return (high * MULTIPLIER:higher() + outer:higher() + inner:higher() + carry):bxor(factor * MULTIPLIER)
+end
+
+local function flow_hash(addresses, protocol, ports)
+  local state, size = SEED, addresses:len() == 8 and 4 or 8
+  for at = 0, addresses:len() - size, size do
+    state = mix(state, addresses:range(at, size):uint64())
+  end
+  return mix(mix(state, UInt64.new(ports:uint(), protocol)), UInt64.new(0)):higher()
+end
+
+-- Adds the server that has an address, if the prefixes of a hello show one. Returns what to call it.
+local function owner(tree, name, address)
+  local prefix, last = heard_prefixes and heard_prefixes[address:len()], address:len() - 4
+  if prefix and address:raw():sub(1, last) == prefix:sub(1, last) then
+    local a, b, c, d = prefix:byte(last + 1, last + 4)
+    local index = address:range(last, 4):uint() - (((a * 256 + b) * 256 + c) * 256 + d) - 1
+    local text = index >= 0 and server_name(known_fabric(), index)
+    if text then
+      local item = tree:add(fields[name], address, index):set_generated():append_text(" (" .. text .. ")")
+      item:add(fields[name .. "_name"], address, text):set_generated()
+      return text
+    end
+  end
+  return tostring(last == 0 and address:ipv4() or address:ipv6())
+end
+
+-- A packet's protocol, and its bytes from the transport header on. A fragment shows neither.
+local function transport_of(ip, layout)
+  local at = layout.type == 1 and ip:bitfield(4, 4) * 4 or layout.header_len
+  if at < ip:len() and (layout.type == 2 or ip:bitfield(50, 14) == 0) then
+    return ip:range(layout.protocol_at, 1):uint(), ip:range(at)
+  end
+end
+
+local function folded_data(tree, bits, ip, layout, pinfo)
+  local hops, size = bits:bitfield(12, 4), layout.address_len
+  tree:add(fields.type, ip:range(0, 1), layout.type)
+  tree:add(fields.hops, bits, hops)
+  tree:add(fields.colour, bits, bits:bitfield(11, 1))
+  tree:add(fields.src_tag, bits, bits:bitfield(5, 5))
+  tree:add(fields.dst_tag, bits, bits:bitfield(0, 5))
+  local protocol, transport = transport_of(ip, layout)
+  if (protocol == TCP or protocol == UDP or protocol == SCTP) and transport:len() >= 4 then
+    local ports = transport:range(0, 4)
+    tree:add(fields.flow, ports, flow_hash(ip:range(layout.source_at, 2 * size), protocol, ports)):set_generated()
+  end
+  local source = owner(tree, "src", ip:range(layout.source_at, size))
+  local route = ("%s > %s, hop %d"):format(source, owner(tree, "dst", ip:range(layout.source_at + size, size)), hops)
+  tree:append_text(", " .. route)
+  pinfo.cols.info:prepend(("[%s] "):format(route))
+end
+
+-- The first segment of a proof holds a whole frame with the long header.
+local function folded_proof(tree, bits, ip, layout, pinfo)
+  tree:add(fields.proof, bits, true)
+  local protocol, segment = transport_of(ip, layout)
+  local inner_at = 20 + ETHERNET_LEN
+  if protocol == TCP and segment:len() > inner_at and segment:range(4, 4):uint() == 0 then
+    long_frame(segment:range(inner_at):tvb(), pinfo, tree)
+    pinfo.cols.info:append(" [folded proof]")
+  else
+    pinfo.cols.protocol = "DPillar"
+    pinfo.cols.info:set(protocol == TCP and "The tail of a folded proof" or "A trial of offloads")
+  end
+end
+
+local folded = Proto("dpillar_folded", "DPillar, folded")
+
+function folded.dissector(tvb, pinfo, root)
+  if tvb:len() < ETHERNET_LEN + 4 or tvb(0, 1):uint() ~= MARK or tvb(4, 3):uint() ~= MARK then
+    return 0
+  end
+  local at = tvb(12, 2):uint() == VLAN and ETHERNET_LEN + 4 or ETHERNET_LEN
+  local layout, bits = IP_LAYOUTS[tvb(at - 2, 2):uint()], tvb(10, 2)
+  if not layout or tvb:len() < at + layout.header_len then
+    return 0
+  end
+  local tree = root:add(dpillar, tvb(0, 12)):append_text(", folded")
+  tree:add(fields.folded, tvb(0, 1), true)
+  local read = bits:uint() == 0 and folded_proof or folded_data
+  read(tree, bits, tvb(at), layout, pinfo)
+end
+
+register_postdissector(folded)

@@ -1,5 +1,6 @@
-//! A series of control frames into a real node. The senders answer its challenges, so a node
-//! without a key comes to trust them. One with a key gets the same frames, and must not.
+//! A series of control frames and folded proofs into a real node. The senders answer its
+//! challenges, so a node without a key comes to trust them. One with a key gets the same frames, and
+//! must not.
 
 use std::time::Duration;
 
@@ -8,9 +9,9 @@ use dpillar_forwarding::{Decision, Forwarder};
 use dpillar_protocol::{LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput};
 use dpillar_sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar_topology::{Fabric, Port, Server, Switch};
-use dpillar_wire::DEFAULT_ETHERTYPE;
 use dpillar_wire::auth::{Key, Keyring};
-use dpillar_wire::control::{Frame, Message};
+use dpillar_wire::control::{FoldedProof, Frame, Message};
+use dpillar_wire::{DEFAULT_ETHERTYPE, fold};
 
 /// A piece's options: its port, whether that is busy, and above these the time that passes first.
 const RIGHT: u8 = 1;
@@ -83,7 +84,7 @@ pub fn run(input: &[u8]) {
         }
         traffic.0 += u64::from(options & BUSY);
         open.measure_loss(&traffic, now);
-        open.receive(port, bytes, now);
+        receive(&mut open, port, bytes, now);
         let frame = decode(bytes);
         if let Some(frame) = &frame {
             assert_eq!(decode(&encode(frame)).as_ref(), Some(frame));
@@ -99,11 +100,18 @@ pub fn run(input: &[u8]) {
             }
         }
         deadline = tick(&mut open, now);
-        keyed.receive(port, bytes, now);
+        receive(&mut keyed, port, bytes, now);
         let harmless = |output| matches!(output, Output::Dropped(_) | Output::Stalled(_));
         assert!(keyed.outputs().all(harmless));
     }
     inspect(&mut open, now);
+}
+
+fn receive(node: &mut Node, port: Port, bytes: &[u8], now: Duration) {
+    match fold::is_folded(bytes) {
+        true => node.receive_folded(port, bytes, now),
+        false => node.receive(port, bytes, now),
+    }
 }
 
 fn tick(node: &mut Node, now: Duration) -> Duration {
@@ -125,6 +133,7 @@ fn inspect(node: &mut Node, now: Duration) {
             .iter()
             .all(|&port| reports.problems(port).len() < 12)
     );
+    assert!(reports.unfolded_links().len() <= reports.neighbors().len());
     assert!(diagnose(node.faults(), Server(0)).unreachable_count <= 8);
     let (own, table) = (reports.own_routes(), node.route_table());
     assert_eq!(own.list(table).routes.len(), table.entries().len());
@@ -141,6 +150,14 @@ fn inspect(node: &mut Node, now: Duration) {
         });
         assert!(decided);
     }
+}
+
+/// A folded proof for server 0 again, as for the least MTU.
+fn without_padding(proof: &[u8]) -> Option<FoldedProof> {
+    let challenge = decode(FoldedProof::challenge_in(proof).ok()??)?;
+    let packet = fold::FoldedView::parse(proof).ok()?.packet;
+    let wrapped = FoldedProof::wrap(&encode(&challenge), packet.source, packet.destination, 0);
+    wrapped.filter(|_| challenge.header.destination == Server(0))
 }
 
 /// What server 0 hears while the fabric starts, announces, drains, probes, retires a server,
@@ -189,19 +206,25 @@ pub fn seeds() -> Vec<Vec<u8>> {
     }
     sim.run(Duration::from_millis(1100));
     let heard = |(from, output)| {
-        let Output::Send(port, bytes) = output else {
-            return None;
+        let (port, bytes) = match output {
+            Output::Send(port, frame) | Output::SendFolded { port, frame, .. } => (port, frame),
+            _ => return None,
         };
-        let (switch, mut frame) = (fabric.cable(from, port).0, decode(&bytes)?);
+        let switch = fabric.cable(from, port).0;
         let on_it = |&own: &Port| from != Server(0) && fabric.cable(Server(0), own).0 == switch;
         let arrival = Port::BOTH.into_iter().find(on_it)?;
+        let options = arrival.index() as u8 | 7 << TIME_SHIFT;
         // Padding would leave no room in an input for anything else.
+        if fold::is_folded(&bytes) {
+            let segments = without_padding(&bytes)?.segments()?;
+            return Some(segments.map(|it| super::piece(options, &it)).concat());
+        }
+        let mut frame = decode(&bytes)?;
         match &mut frame.message {
             Message::Train(train) if train.number > 1 => return None,
             Message::Train(train) => train.padded_to = 1,
             _ => {}
         }
-        let options = arrival.index() as u8 | 7 << TIME_SHIFT;
         Some(super::piece(options, &encode(&frame)))
     };
     let pieces: Vec<_> = sim.log.into_iter().flatten().filter_map(heard).collect();
