@@ -1,7 +1,9 @@
 //! Each kind of failure, on real daemons.
 
+mod folding;
 mod grey_faults;
 mod lossy_cables;
+mod overload;
 
 use dpillar_api::Request;
 use dpillar_config::IoBackend;
