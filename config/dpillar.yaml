@@ -21,7 +21,7 @@ auth: { key_files: [keys/fabric.key] }
 
 routing: min-ecmp # or min, sp, sp-anticlockwise
 
-# The TUN device through which programs use the fabric, and the prefixes that servers take their
+# The device through which programs use the fabric, and the prefixes that servers take their
 # addresses from. A server's address is the prefix + its index + 1.
 host: { name: dp0, ipv4: 10.77.0.0/16, ipv6: "fd77::/64" }
 

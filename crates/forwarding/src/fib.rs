@@ -68,6 +68,8 @@ pub struct Folding {
     /// Whether the neighbour is configured with the same routes as this server, and so finds the
     /// same holders for addresses outside the fabric's own.
     pub routed: bool,
+    /// Whether the neighbour takes folded UDP, which it cannot on a kernel before Linux 6.2.
+    pub udp: bool,
 }
 
 /// The forwarding decision for one frame.

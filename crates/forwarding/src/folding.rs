@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use dpillar_topology::Server;
 use dpillar_wire::fold::{self, Fields, FoldedView, Tags};
-use dpillar_wire::ip::Packet;
+use dpillar_wire::ip::{Packet, UDP};
 use dpillar_wire::{Colour, Header, ethernet};
 
 use super::{DropReason, Fib, Folding, Sender};
@@ -24,7 +24,8 @@ impl Fib {
         // Only the IP header tells a folded packet's version, and where its padding begins.
         let is_faithful =
             packet.kind() == header.kind && packet.stated_length() == packet.bytes.len();
-        if !is_faithful || !(1..=fold::MAX_HOPS).contains(&header.hops) {
+        let is_taken = link.udp || packet.protocol != UDP;
+        if !is_faithful || !is_taken || !(1..=fold::MAX_HOPS).contains(&header.hops) {
             return None;
         }
         let tags = Tags {

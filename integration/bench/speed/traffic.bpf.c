@@ -60,8 +60,8 @@ int pass(__attribute__((unused)) struct xdp_md *context) {
     return XDP_PASS;
 }
 
-// Lets the daemons' control frames and proofs through, and counts the rest. It discards those, unless
-// `sink_passes` is set.
+// Lets the daemons' control frames and proofs through, and counts the rest. It discards those,
+// unless `sink_passes` is set.
 SEC("xdp")
 int sink(struct xdp_md *context) {
     const __u8 *frame = (void *)(long)context->data;

@@ -106,7 +106,7 @@ pub fn keys() -> Vec<Key> {
             text(values::device_name)
         )
         .check(is_no_nic)
-        .doc("The name of the TUN device through which programs use the fabric."),
+        .doc("The name of the device through which programs use the fabric."),
         prefix("host.ipv4", quote(Addressing::DEFAULT_IPV4), |config| {
             config.addressing.ipv4_prefix().map_or("off".into(), quote)
         })

@@ -124,7 +124,7 @@ fn neighbor_bytes(adjacency: Adjacency) -> [u8; 16] {
 fn folding_bytes(adjacency: Adjacency) -> Option<[u8; 16]> {
     let link = adjacency.folding?;
     let mut ethernet = fold::header(link.to, link.from, Kind::IPV4, Fields::default());
-    *ethernet.last_chunk_mut()? = u16::from(link.routed).to_ne_bytes();
+    *ethernet.last_chunk_mut()? = [link.routed, link.udp].map(u8::from);
     Some(neighbor_bytes(Adjacency {
         ethernet,
         ..adjacency

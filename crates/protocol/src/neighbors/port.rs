@@ -322,6 +322,7 @@ impl PortNeighbors {
                 to: FabricAddress::of(to, settings.ethertype),
                 from: FabricAddress::of(nic.mac, settings.ethertype),
                 routed: self.shares_route_policy(peer),
+                udp: true,
             });
             Some(Adjacency {
                 ethernet,

@@ -56,7 +56,7 @@ INLINE bool may_be_folded(const struct frame *frame) {
 // daemon must take the packet: to search for a detour, to give it the long header, to fragment it,
 // or to send an ICMP error.
 INLINE bool choose_folded_hop(struct snapshot snapshot, const struct path *path, u32 flow,
-                              u32 length, bool timed, struct folded_hop *next) {
+                              u32 protocol, u32 length, bool timed, struct folded_hop *next) {
     if (path->hops >= MAX_FOLDED_HOPS)
         return false;
     int hop = choose_hop(snapshot, path->destination.server, flow, path->hops, timed);
@@ -71,7 +71,8 @@ INLINE bool choose_folded_hop(struct snapshot snapshot, const struct path *path,
         .hop = hop,
     };
     bool is_routed = path->source.is_routed | path->destination.is_routed;
-    return length <= link->mtu && (link->routed || !is_routed) && is_intact(snapshot);
+    return length <= link->mtu && (link->routed || !is_routed) && (link->udp || protocol != UDP) &&
+           is_intact(snapshot);
 }
 
 // Addresses a frame to its next hop, and counts its segments in their role and as sent.

@@ -78,11 +78,13 @@ struct neighbor {
 };
 
 // The same for a folded frame, whose fields are left zero. Here an MTU of zero says that the link
-// does not fold. `routed` says whether it does so for addresses outside the fabric's own.
+// does not fold. `routed` says whether it does so for addresses outside the fabric's own, and `udp`
+// whether for UDP.
 struct folding {
     u64 addresses_start;
     u32 addresses_end;
-    u16 routed;
+    u8 routed;
+    u8 udp;
     u16 mtu;
 };
 

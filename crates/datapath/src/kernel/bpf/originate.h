@@ -29,7 +29,8 @@ int dp_originate(struct __sk_buff *skb) {
     struct folded_hop next;
     if (path.source.server != me || path.destination.server == me ||
         path.destination.server == NO_SERVER ||
-        !choose_folded_hop(snapshot, &path, flow, segments.longest, started, &next))
+        !choose_folded_hop(snapshot, &path, flow, packet.protocol, segments.longest, started,
+                           &next))
         return TC_PASS_ON;
     struct frame *frame = START_OF(skb);
     if (!IS_READABLE(frame, skb))

@@ -67,7 +67,7 @@ INLINE int receive_folded(struct shared *shared, struct __sk_buff *skb) {
     struct folded_hop next = {};
     if (is_for_host ? !shared->devices.host || !is_intact(snapshot)
                     : !choose_folded_hop(snapshot, &unfolded.path, flow_hash(shared, &packet),
-                                         segments.longest, started, &next))
+                                         packet.protocol, segments.longest, started, &next))
         return TC_PASS_ON;
     u32 padding = skb->len - ETH_HLEN - packet.length;
     if (!trim_padding(skb, ETH_HLEN + packet.length))

@@ -118,7 +118,7 @@ INLINE int forward_folded(struct shared *shared, struct xdp_md *context) {
         !unfold(shared, passage.snapshot.fib, passage.port, frame, length, &packet, &unfolded) ||
         unfolded.path.destination.server == shared->fabric.me ||
         !choose_folded_hop(passage.snapshot, &unfolded.path, flow_hash(shared, &packet),
-                           packet.length, passage.started, &next) ||
+                           packet.protocol, packet.length, passage.started, &next) ||
         HOP_PORT(next.hop) != passage.other ||
         !trim_xdp_padding(context, length, ETH_HLEN + packet.length) ||
         !ensure_checksum(context, &packet))

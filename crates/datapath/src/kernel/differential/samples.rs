@@ -114,6 +114,7 @@ impl Scene {
                     to: address_at(seat),
                     from: address_at(own),
                     routed: luck(seat) > 1,
+                    udp: luck(seat) != 2,
                 }),
             };
             PortAdjacencies {

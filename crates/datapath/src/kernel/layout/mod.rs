@@ -145,7 +145,7 @@ pub struct KernelFib {
     /// The adjacencies, indexed by port and seat: 14 bytes of Ethernet header, and two of MTU.
     pub neighbors: PerPort<[[AtomicU64; 2]; MAX_SEATS]>,
     /// The same for folded frames: 12 bytes of addresses, two that say whether routed addresses
-    /// fold, and two of MTU. All are zero for a link that does not fold.
+    /// and UDP fold, and two of MTU. All are zero for a link that does not fold.
     pub foldings: PerPort<[[AtomicU64; 2]; MAX_SEATS]>,
     pub table: [TableSlot; TABLE_SLOTS],
 }
