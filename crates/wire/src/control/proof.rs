@@ -17,11 +17,12 @@ use crate::{FrameView, HeaderError, Kind, ethernet};
 /// The payload of the tail, in bytes.
 const TAIL_LEN: usize = 32;
 const IPV6_HEADER_LEN: usize = 40;
-/// Both ports are 9, "discard", and the sequence number is 0.
+/// Both ports are 9, "discard", the sequence number is 0, and the window is open.
 const TCP_HEADER: [u8; 20] = {
     let mut header = [0; 20];
     (header[1], header[3]) = (9, 9);
     (header[12], header[13]) = (5 << 4, ACK | PSH);
+    (header[14], header[15]) = (0xff, 0xff);
     header
 };
 const TCP_SEQUENCE_AT: usize = 4;
