@@ -223,6 +223,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.n": it.fabric.n(), "hello.k": it.fabric.k(), "hello.port": it.port.index(),
                 "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
                 "hello.stub": u8::from(it.stub),
+                "hello.no_folded_udp": u8::from(it.no_folded_udp),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
                 "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,

@@ -80,7 +80,8 @@ fn assert_pair_talks(rig: &mut Rig, pair: Pair) {
     let in_kernel = pair.each_way(both.in_kernel);
     match rig.in_force().mode {
         KernelMode::Off => assert_eq!(in_kernel, 0),
-        _ => assert!(in_kernel >= DATAGRAMS + segments, "{pair:?}: {both:?}"),
+        // The guest's kernel is too old to take folded UDP, and its datagrams visit the daemon.
+        _ => assert!(in_kernel >= segments, "{pair:?}: {both:?}"),
     }
 }
 

@@ -18,10 +18,12 @@ pub enum LinkFolding {
     Folded,
     /// The link folds, except for the packets of routed prefixes.
     RoutesDiffer,
+    /// The link folds, except for UDP, which the neighbour's kernel cannot take.
+    NoUdp,
     Unproved,
     TurnedOff,
     NotAsked,
-    /// This server's NIC, or its kernel, cannot take folded frames.
+    /// This server's NIC cannot take folded frames.
     Nic,
     SharedAddress,
     NotCrossing,
@@ -39,9 +41,10 @@ pub struct UnfoldedLinks {
 }
 
 impl LinkFolding {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::Folded,
         Self::RoutesDiffer,
+        Self::NoUdp,
         Self::Unproved,
         Self::TurnedOff,
         Self::NotAsked,
@@ -55,6 +58,7 @@ impl LinkFolding {
         match self {
             Self::Folded => "folded",
             Self::RoutesDiffer => "routes_differ",
+            Self::NoUdp => "no_udp",
             Self::Unproved => "unproved",
             Self::TurnedOff => "turned_off",
             Self::NotAsked => "not_asked",
@@ -65,9 +69,9 @@ impl LinkFolding {
         }
     }
 
-    /// Whether the frames between servers' own addresses are folded.
+    /// Whether the frames of TCP between servers' own addresses are folded.
     pub fn is_folded(self) -> bool {
-        matches!(self, Self::Folded | Self::RoutesDiffer)
+        matches!(self, Self::Folded | Self::RoutesDiffer | Self::NoUdp)
     }
 
     /// `None` unless the link is up.
@@ -81,6 +85,7 @@ impl LinkFolding {
     fn of_peer(heard: &PortNeighbors, peer: &Peer) -> Self {
         match peer.folding.state {
             FoldState::Folded if !heard.shares_route_policy(peer) => Self::RoutesDiffer,
+            FoldState::Folded if peer.hello.no_folded_udp => Self::NoUdp,
             state => state.into(),
         }
     }
@@ -111,7 +116,7 @@ impl Diagnostics<'_> {
                 if cause == LinkFolding::Folded {
                     continue;
                 }
-                let key = (heard.port, cause, explanation(peer));
+                let key = (heard.port, cause, explanation(peer, cause));
                 match groups.iter_mut().find(|(other, _)| *other == key) {
                     Some((_, servers)) => servers.push(id.server),
                     None => groups.push((key, vec![id.server])),
@@ -130,8 +135,11 @@ impl Diagnostics<'_> {
 }
 
 /// Why the link to a peer does not fold all its traffic, and the cure.
-fn explanation(peer: &Peer) -> String {
+fn explanation(peer: &Peer, cause: LinkFolding) -> String {
     let text = match peer.folding.state {
+        FoldState::Folded if cause == LinkFolding::NoUdp => {
+            "UDP is not folded, since the neighbour's kernel would drop merged datagrams: upgrade it to Linux 6.2 or later"
+        }
         FoldState::Folded => {
             "routed prefixes are not folded, since `routes` or `announce.accept` differs there: make them the same"
         }
@@ -145,9 +153,6 @@ fn explanation(peer: &Peer) -> String {
         }
         FoldState::Obstacle(FoldObstacle::BigTcp) => {
             "this NIC's GRO merges packets beyond 64 KiB: lower its gro_max_size and gro_ipv4_max_size to 65536"
-        }
-        FoldState::Obstacle(FoldObstacle::OldKernel) => {
-            "this kernel's packet sockets cannot carry batches of UDP: upgrade to Linux 6.2 or later"
         }
         FoldState::SharedAddress => {
             "two NICs on this switch happen to have the same fabric address: give one another MAC address"

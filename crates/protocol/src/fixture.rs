@@ -73,6 +73,7 @@ pub fn pair_with_addresses(macs: [Mac; 2]) -> Pair {
                 mac,
                 mtu: 1500,
                 fold_obstacle: None,
+                takes_folded_udp: true,
             }),
         );
         End { cx, neighbors }

@@ -218,6 +218,7 @@ impl Sim {
         self.machines[server.0 as usize].cables[port] = cable;
         let nic = (cable != CableCondition::Cut).then_some(Nic {
             fold_obstacle: None,
+            takes_folded_udp: true,
             mac: self.mac((server, port)),
             mtu: MTU,
         });

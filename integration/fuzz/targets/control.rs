@@ -56,6 +56,7 @@ fn node(keys: Vec<Key>) -> Node {
                 mac,
                 mtu,
                 fold_obstacle: None,
+                takes_folded_udp: true,
             }),
             Duration::ZERO,
         );

@@ -48,6 +48,7 @@ impl PortNeighbors {
             membership: MembershipDigest::of(&settings.members),
             announcement_digest: extras.announcement_digest,
             number: self.hello_number,
+            no_folded_udp: self.nic.is_some_and(|nic| !nic.takes_folded_udp),
             folding: self
                 .own_hindrance(settings)
                 .is_none()

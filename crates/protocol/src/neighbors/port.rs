@@ -31,6 +31,8 @@ pub struct Nic {
     pub mac: Mac,
     pub mtu: u16,
     pub fold_obstacle: Option<FoldObstacle>,
+    /// Before Linux 6.2, a packet socket drops the datagrams that GRO has merged.
+    pub takes_folded_udp: bool,
 }
 
 /// Why a NIC cannot take folded frames.
@@ -40,8 +42,6 @@ pub enum FoldObstacle {
     Lro,
     /// Its `gro_max_size` or `gro_ipv4_max_size` lets Linux merge packets beyond 64 KiB (BIG TCP).
     BigTcp,
-    /// The kernel's packet sockets cannot carry a batch of UDP datagrams, as before Linux 6.2.
-    OldKernel,
 }
 
 /// Whom one port hears.
@@ -322,7 +322,7 @@ impl PortNeighbors {
                 to: FabricAddress::of(to, settings.ethertype),
                 from: FabricAddress::of(nic.mac, settings.ethertype),
                 routed: self.shares_route_policy(peer),
-                udp: true,
+                udp: !peer.hello.no_folded_udp,
             });
             Some(Adjacency {
                 ethernet,

@@ -298,7 +298,23 @@ fn a_server_that_cannot_or_will_not_fold_gets_the_long_header_both_ways() {
         mac: sim.mac(BAD),
         mtu: MTU,
         fold_obstacle: Some(FoldObstacle::Lro),
+        takes_folded_udp: true,
     };
+    let on_an_old_kernel = Nic {
+        fold_obstacle: None,
+        takes_folded_udp: false,
+        ..nic
+    };
+    sim.with(BAD.0, |node, now| {
+        node.set_nic(BAD.1, Some(on_an_old_kernel), now)
+    });
+    sim.run(SECOND);
+    let folds_udp = [outward, inward].map(|(from, to)| sim.folding(from, to).unwrap().udp);
+    assert_eq!(
+        (folds_udp, cause(&sim, inward)),
+        ([true, false], LinkFolding::NoUdp)
+    );
+
     sim.with(BAD.0, |node, now| node.set_nic(BAD.1, Some(nic), now));
     sim.run(SECOND);
     assert_eq!(unfolded(&mut sim), harmed(&all_links(&sim), [1.0; 2]));

@@ -288,6 +288,7 @@ fn a_nic_too_small_for_ipv6_is_avoided_and_limits_no_other_link() {
                     mac,
                     mtu,
                     fold_obstacle: None,
+                    takes_folded_udp: true,
                 }),
                 now,
             )

@@ -20,6 +20,7 @@ const LEAVING: u8 = 1;
 const STUB: u8 = 2;
 /// The sender stores and floods announcements. Every daemon does, and sets this.
 const FLOODS_PAGES: u8 = 4;
+const NO_FOLDED_UDP: u8 = 8;
 /// The number of bytes behind the MTU that are sent as zero, and ignored.
 const RESERVED: usize = 3;
 // The types of the options.
@@ -71,6 +72,8 @@ pub struct Hello {
     pub number: u16,
     /// The sender's route policy, if this NIC takes folded frames.
     pub folding: Option<RoutePolicy>,
+    /// Even so, it wants UDP with the long header.
+    pub no_folded_udp: bool,
 }
 
 /// A digest of `routes` and `announce.accept`. Two servers that have the same one find the same
@@ -92,7 +95,14 @@ impl Hello {
         out.put_u16(self.fabric.n() as u16);
         out.put_u8(self.fabric.k() as u8);
         out.put_u8(self.port.index() as u8);
-        out.put_u8(u8::from(self.leaving) * LEAVING + u8::from(self.stub) * STUB + FLOODS_PAGES);
+        let flags = [
+            (self.leaving, LEAVING),
+            (self.stub, STUB),
+            (self.no_folded_udp, NO_FOLDED_UDP),
+        ];
+        out.put_u8(flags.iter().fold(FLOODS_PAGES, |all, &(is_set, bit)| {
+            all | (u8::from(is_set) * bit)
+        }));
         out.put_u8(routing_code(self.routing));
         out.put_u32(self.hold.as_millis() as u32);
         out.put_u16(self.mtu);
@@ -138,6 +148,7 @@ impl Hello {
             port,
             leaving: flags & LEAVING != 0,
             stub: flags & STUB != 0,
+            no_folded_udp: flags & NO_FOLDED_UDP != 0,
             routing,
             hold,
             mtu,

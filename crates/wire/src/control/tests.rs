@@ -63,6 +63,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         announcement_digest: 0,
         number: 258,
         folding: None,
+        no_folded_udp: false,
         membership: MembershipDigest::whole(fabric()),
         fabric: fabric(),
         port: Port::Right,

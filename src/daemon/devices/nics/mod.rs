@@ -196,21 +196,9 @@ impl PortNic {
             fold_obstacle: self
                 .binding?
                 .fabric_address
-                .and_then(|_| self.fold_obstacle(device)),
+                .and_then(|_| fold_obstacle(device)),
+            takes_folded_udp: self.has_udp_offload,
         })
-    }
-
-    /// Readies the NIC for folded frames. Returns what keeps it from taking them, if anything does.
-    fn fold_obstacle(&self, device: &Device) -> Option<FoldObstacle> {
-        if !self.has_udp_offload {
-            Some(FoldObstacle::OldKernel)
-        } else if device.gro_max_size > LONGEST_MERGED {
-            Some(FoldObstacle::BigTcp)
-        } else if !ethtool::turn_lro_off(device.name()) {
-            Some(FoldObstacle::Lro)
-        } else {
-            None
-        }
     }
 
     /// Replaces the port's sockets in the workers and in the control thread, or closes them if
@@ -233,7 +221,7 @@ impl PortNic {
                 .chain(control.urgent_sockets())
                 .chain([&control.routine.socket]);
             fresh = sockets.map(Socket::try_clone).collect::<io::Result<_>>()?;
-            self.has_udp_offload = control.proofs.as_ref().is_some_and(|it| it.has_udp_offload);
+            self.has_udp_offload = control.proofs.as_ref().is_none_or(|it| it.has_udp_offload);
             binding.switch_over(&self.sockets, &backends)?;
             context.datapath.connect(port, backends);
             channel = Some(control);
@@ -272,6 +260,14 @@ pub fn cpus_of_its_own(config: &Config) -> io::Result<usize> {
         return Ok(1);
     }
     Ok(std::thread::available_parallelism()?.get())
+}
+
+/// Readies a NIC for folded frames. Returns what keeps it from taking them, if anything does.
+fn fold_obstacle(device: &Device) -> Option<FoldObstacle> {
+    if device.gro_max_size > LONGEST_MERGED {
+        return Some(FoldObstacle::BigTcp);
+    }
+    (!ethtool::turn_lro_off(device.name())).then_some(FoldObstacle::Lro)
 }
 
 /// Tells the node which NIC a port has, or that it has no working one.
