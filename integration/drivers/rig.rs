@@ -91,6 +91,12 @@ impl Rig {
     /// Gives every server's NICs this MTU. The switches take jumbo frames all along.
     pub fn set_mtu(&mut self, mtu: u32) {
         self.mtu = mtu;
+        // QEMU's vmxnet3 receives no jumbo frame if its driver starts it with LRO off, as an earlier
+        // daemon has left it.
+        if self.driver == Driver::Vmxnet3 {
+            self.guest
+                .sh("for nic in eth0 eth1; do /host/ethtool -K $nic lro on; done");
+        }
         let script = format!("for nic in eth0 eth1; do ip link set $nic mtu {mtu} up; done");
         self.guest.sh(&script);
         for server in self.others() {
