@@ -251,7 +251,11 @@ fn takes_the_kernel_path_only_with_the_drop_in(rack: &Rack) {
     rack.passes_traffic();
     let status = server.json("dpillar status --json");
     assert_eq!(status["kernel"], "tc", "{status}");
-    assert!(status["kernel_packets"]["delivered"].as_u64().unwrap() > 0);
+    assert!(status["kernel_fallback"].is_null(), "{status}");
+    // The programs' counters prove nothing here: where Docker filters its bridges, links do not
+    // fold, and a host's own packets visit its daemon.
+    let device = server.json("ip -d -j link show fabric0");
+    assert_eq!(device[0]["linkinfo"]["info_kind"], "macvlan", "{device}");
     assert!(!server.succeeds("journalctl -u dpillar | grep 'without CAP_PERFMON'"));
     let held = server.capabilities(&property(server, "MainPID"), "CapPrm");
     assert_eq!(held, NET_CAPABILITIES);

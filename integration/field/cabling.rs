@@ -9,7 +9,10 @@ use dpillar_topology::Port::{self, Left, Right};
 use dpillar_topology::{Addressing, Fabric, Server};
 use serde_json::Value;
 
-use crate::tap::{Tap, is_data};
+use dpillar_wire::fold::FoldedView;
+use dpillar_wire::ip::UDP;
+
+use crate::tap::Tap;
 use crate::watch::*;
 use dpillar_testing::capture::assert_shortest_paths;
 use dpillar_testing::*;
@@ -236,11 +239,15 @@ fn a_forgetful_switch_floods_no_one_way_traffic() {
         sh(&lab, Place::Switches, &script)
     };
     let bystander = server(&lab, "1:00");
-    let tap = Tap::nic(&lab, bystander, Left);
-    let flooded = || tap.received().iter().filter(|it| is_data(it)).count();
-    forget_after(100);
+    all_links_fold(&lab);
+    let tap = Tap::nic_for_ipv4(&lab, bystander, Left);
+    let is_udp =
+        |frame: &&Vec<u8>| FoldedView::parse(frame).is_ok_and(|it| it.packet.protocol == UDP);
+    let flooded = || tap.received().iter().filter(is_udp).count();
+    // An idle port sends from its fabric address once a second.
+    forget_after(200);
     let stream = stream(&lab, A, B);
-    eventually("three times as long", || sent(&lab, A, Right) > 3000.0);
+    eventually("twice as long", || sent(&lab, A, Right) > 4000.0);
     assert_eq!(flooded(), 0);
 
     // A switch that remembers nothing does flood, and the bystander's daemon takes no notice.

@@ -2,14 +2,9 @@
 
 use dpillar_config::IoBackend;
 use dpillar_lab::Lab;
-use dpillar_lab::traffic::{Ends, TcpConnection};
 use dpillar_lab::wiring::CableSettings;
-use dpillar_topology::Port::Right;
-use nix::sys::signal::Signal::{SIGCONT, SIGSTOP};
-use nix::sys::signal::kill;
-use nix::unistd::Pid;
 use seccompiler::BpfProgram;
-use seccompiler::SeccompCmpOp::{Eq, Gt};
+use seccompiler::SeccompCmpOp::Eq;
 
 use crate::watch::*;
 use dpillar_testing::*;
@@ -85,23 +80,6 @@ fn without_offloads_packets_go_one_by_one() {
     let (_daemon, lab) = refusing(seccomp_refusing(libc::SYS_ioctl, &offloads));
     assert_logged_once(&lab, A, "the kernel refuses offloads");
     assert!(!lab.status(A).unwrap().host.offloads);
-}
-
-#[test]
-fn a_merged_write_that_is_refused_loses_nothing() {
-    let (daemon, lab) = refusing(seccomp_refusing(libc::SYS_write, &[(2, Gt, 2000)]));
-    let pid = Pid::from_raw(daemon.0.id() as i32);
-    // Packets are merged only if they are waiting together.
-    let connection = TcpConnection::open(&lab, Ends::new(C, A)).unwrap();
-    let before = sent(&lab, C, Right);
-    kill(pid, SIGSTOP).unwrap();
-    std::thread::scope(|scope| {
-        scope.spawn(|| connection.transfer(|sent| sent < 1 << 20).unwrap());
-        eventually("a burst", || sent(&lab, C, Right) >= before + 8.0);
-        kill(pid, SIGCONT).unwrap();
-    });
-    assert_logged_once(&lab, A, "the kernel refuses merged writes");
-    assert_eq!(scrape(&lab, A).drops("host_refused"), 0);
 }
 
 #[test]

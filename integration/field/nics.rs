@@ -221,7 +221,7 @@ fn new_sockets_on_a_nic_take_no_more_memory() {
         });
     }
     let after = heap_kib(pid(&lab, A));
-    // One queue is 1.5 MiB.
+    // One port's buffers take about a third of this.
     assert!(after < before + 1024, "from {before} KiB to {after}");
     assert_right_port_carries(&lab);
 }

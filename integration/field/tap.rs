@@ -7,6 +7,7 @@ use dpillar_lab::wiring::{self, nic_index, switch_port_index};
 use dpillar_lab::{Lab, Place, WAIT_TIMEOUT};
 use dpillar_sys::packet::bind;
 use dpillar_topology::{Port, Server};
+use dpillar_wire::fold::IPV4_ETHERTYPE;
 use dpillar_wire::{DEFAULT_ETHERTYPE, Header, Kind, ethernet, ip};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
@@ -16,21 +17,31 @@ pub struct Tap(Socket);
 impl Tap {
     /// What this sends goes to the switch.
     pub fn nic(lab: &Lab, server: Server, port: Port) -> Self {
-        Self::open(lab, server.into(), nic_index(port))
+        Self::open(lab, server.into(), nic_index(port), DEFAULT_ETHERTYPE)
+    }
+
+    /// The same for folded frames of IPv4.
+    pub fn nic_for_ipv4(lab: &Lab, server: Server, port: Port) -> Self {
+        Self::open(lab, server.into(), nic_index(port), IPV4_ETHERTYPE)
     }
 
     /// What this sends arrives at the NIC, whatever the switch would have done with it.
     pub fn switch_port(lab: &Lab, server: Server, port: Port) -> Self {
-        Self::open(lab, Place::Switches, switch_port_index(server, port))
+        Self::open(
+            lab,
+            Place::Switches,
+            switch_port_index(server, port),
+            DEFAULT_ETHERTYPE,
+        )
     }
 
-    fn open(lab: &Lab, place: Place, index: u32) -> Self {
+    fn open(lab: &Lab, place: Place, index: u32, ethertype: u16) -> Self {
         let open = || Socket::new(Domain::PACKET, Type::RAW, None);
         let socket = lab.within(place, open).unwrap().unwrap();
         setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20)).unwrap();
         let wait = Some(Duration::from_millis(10));
         socket.set_read_timeout(wait).unwrap();
-        bind(&socket, index, DEFAULT_ETHERTYPE).unwrap();
+        bind(&socket, index, ethertype).unwrap();
         Self(socket)
     }
 

@@ -15,10 +15,12 @@ mod ring;
 
 use std::io;
 
+use backend::MAX_READ;
 pub use backend::{Binding, Received, Receiver, Sender};
 use dpillar_config::IoBackend;
 use dpillar_sys::packet;
 use dpillar_wire::fold::{IPV4_ETHERTYPE, IPV6_ETHERTYPE};
+use dpillar_wire::mtu;
 use filter::FrameClass;
 use nix::sys::socket::{setsockopt, sockopt};
 use plain::PnetBackend;
@@ -61,7 +63,13 @@ impl Binding {
             let socket = new_socket(CONTROL_BUFFER, ethertype != self.ethertype)?;
             socket.attach_filter(&filter::only(class, self, ethertype))?;
             let _ = setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY);
-            PnetBackend::new(socket, self.index, ethertype)
+            // A proof can arrive as two segments in one.
+            PnetBackend::new(
+                socket,
+                self.index,
+                ethertype,
+                2 * mtu::longest_frame(self.mtu),
+            )
         };
         let open_proofs = |address| {
             let [ipv4, ipv6] =
@@ -128,7 +136,7 @@ impl Binding {
                 packet::bind(&socket, self.index, SEND_ONLY)?;
                 Box::new(BatchSender(socket))
             }
-            IoBackend::Pnet => Box::new(PnetBackend::new(socket, self.index, SEND_ONLY)?),
+            IoBackend::Pnet => Box::new(PnetBackend::new(socket, self.index, SEND_ONLY, 0)?),
         })
     }
 
@@ -143,7 +151,9 @@ impl Binding {
             let socket = new_socket(DATA_BUFFER, true)?;
             Ok(match io {
                 IoBackend::Ring => Box::new(RingReceiver::new(socket, self.index, ethertype)?),
-                IoBackend::Pnet => Box::new(PnetBackend::new(socket, self.index, ethertype)?),
+                IoBackend::Pnet => {
+                    Box::new(PnetBackend::new(socket, self.index, ethertype, MAX_READ)?)
+                }
             })
         };
         std::thread::scope(|scope| {

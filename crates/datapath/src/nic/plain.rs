@@ -10,7 +10,7 @@ use std::time::Duration;
 use pnet::datalink::{self, Channel, ChannelType, DataLinkReceiver, DataLinkSender};
 use socket2::Socket;
 
-use super::backend::{MAX_READ, Received, Receiver, Sender};
+use super::backend::{Received, Receiver, Sender};
 
 /// A pnet channel on a packet socket.
 pub struct PnetBackend {
@@ -21,7 +21,13 @@ pub struct PnetBackend {
 }
 
 impl PnetBackend {
-    pub(super) fn new(socket: Socket, index: u32, ethertype: u16) -> io::Result<Self> {
+    /// Binds `socket`, from which no read will be longer than `longest_read`.
+    pub(super) fn new(
+        socket: Socket,
+        index: u32,
+        ethertype: u16,
+        longest_read: usize,
+    ) -> io::Result<Self> {
         let interface = datalink::NetworkInterface {
             name: String::new(),
             description: String::new(),
@@ -31,7 +37,7 @@ impl PnetBackend {
             flags: 0,
         };
         let config = datalink::Config {
-            read_buffer_size: MAX_READ,
+            read_buffer_size: longest_read,
             write_buffer_size: 0,
             read_timeout: Some(Duration::ZERO),
             write_timeout: Some(Duration::ZERO),
