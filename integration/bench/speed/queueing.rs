@@ -9,8 +9,8 @@ use crate::results::{Results, median};
 use crate::rig::{Forwarder, Rig, Segmentation};
 use dpillar_testing::sh;
 
-/// TCP's payload in a full frame, and that frame's length as tbf counts it.
-const GOODPUT: f64 = 100e6 * 1430.0 / 1514.0;
+/// TCP's payload in a full folded frame, and that frame's length as tbf counts it.
+const GOODPUT: f64 = 100e6 * 1430.0 / 1496.0;
 
 pub fn measure(results: &mut Results) {
     let tbf = "tc qdisc add dev eth1 root tbf rate 100mbit burst 32k limit 4m";
