@@ -291,14 +291,14 @@ fn remove(server: &Container) {
     let process = format!("/proc/{}", property(server, "MainPID"));
     // A killed daemon leaves the most behind.
     server.sh(
-        "rm -r /etc/systemd/system/dpillar.service.d; ls /sys/class/net/fabric0-in
-        systemctl kill --signal KILL dpillar; systemctl stop dpillar; ls /sys/class/net/fabric0-in",
+        "rm -r /etc/systemd/system/dpillar.service.d; ls /sys/class/net/fabric0-tap
+        systemctl kill --signal KILL dpillar; systemctl stop dpillar; ls /sys/class/net/fabric0-tap",
     );
     server.sh("ip tuntap add other0 mode tun; dpkg --purge dpillar");
     let gone = [
         &process,
         "/sys/class/net/fabric0",
-        "/sys/class/net/fabric0-in",
+        "/sys/class/net/fabric0-tap",
         "/usr/bin/dpillar",
         "/run/dpillar",
     ];

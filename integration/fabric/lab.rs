@@ -178,6 +178,8 @@ fn a_lab_of_81_is_small_and_a_busy_cpu_takes_no_neighbour_down() {
     meanwhile([spin; 4], || await_control_frames(&lab, Server(0), 120));
     assert_eq!(losses(), before);
     for server in everyone(&lab) {
-        assert!(resident_kib(pid(&lab, server)) < 32 << 10);
+        // The tests' unoptimised code is far larger than a release's, for which this leaves 12 MiB.
+        let daemon = pid(&lab, server);
+        assert!(resident_kib(daemon) < code_kib(daemon) + (20 << 10));
     }
 }

@@ -420,6 +420,11 @@ pub fn resident_kib(pid: u32) -> u64 {
     )
 }
 
+pub fn code_kib(pid: u32) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
+    field(&status.unwrap(), "VmExe")
+}
+
 pub fn heap_kib(pid: u32) -> u64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"));
     field(&status.unwrap(), "RssAnon")
