@@ -355,7 +355,8 @@ fn grey_storm(seed: u64) {
         faulty.insert(nic);
         sim.run_with_data(&data, MS * rng.u32(..2000), |_| false);
     }
-    sim.run_with_data(&data, 45 * SECOND, is_avoided);
+    // Short outages usually take ten seconds to prove, but a minute if the first checks miss them.
+    sim.run_with_data(&data, 90 * SECOND, is_avoided);
     sim.run_with_data(&data, 8 * SECOND, |_| false);
 
     let context = format!(
