@@ -16,7 +16,8 @@ use dpillar_wire::auth::Keyring;
 use dpillar_wire::control::{AnnouncementSource, FoldedProof, Frame, Message, Subject};
 use dpillar_wire::ethernet::{self, PAYLOAD_AT};
 use dpillar_wire::fold::{self, FoldedView};
-use dpillar_wire::{BROADCAST, Colour, FlowHasher, Header, Kind, ip};
+use dpillar_wire::lanes::{Body, Event, LaneMessage, Report};
+use dpillar_wire::{BROADCAST, Colour, FlowHasher, Header, Kind, Steering, ip};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -224,6 +225,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.leaving": u8::from(it.leaving), "hello.routing": it.routing.unwrap() as u8,
                 "hello.stub": u8::from(it.stub),
                 "hello.no_folded_udp": u8::from(it.no_folded_udp),
+                "hello.knows_lanes": u8::from(it.knows_lanes),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
                 "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,
@@ -350,8 +352,12 @@ fn assert_folded_agrees(bytes: &[u8], shown: &Fields) {
         fields.colour as u8,
         fields.tags.source,
         fields.tags.destination,
+        fields.steering.lane.number(),
+        fields.steering.is_ordered.into(),
     ];
-    let names = ["type", "hops", "colour", "src_tag", "dst_tag"];
+    let names = [
+        "type", "hops", "colour", "src_tag", "dst_tag", "lane", "ordered",
+    ];
     assert_eq!(names.map(one), numbers.map(|it| Some(it.to_string())));
     for (name, address) in [
         ("src_name", packet.source),
@@ -413,6 +419,7 @@ fn folded_frames_show_their_tags_and_flows_and_other_ip_traffic_is_left_alone() 
         hops: 13,
         colour: Colour::Odd,
         tags,
+        steering: Steering::from_bits(0x16),
     };
     let mut rng = fastrand::Rng::with_seed(1);
     let mut frame = |(kind, from, to)| {
@@ -432,7 +439,7 @@ fn folded_frames_show_their_tags_and_flows_and_other_ip_traffic_is_left_alone() 
     let folded = Vec::from_iter(ends.into_iter().cycle().take(60).map(&mut frame));
     let mut plain = ends.map(frame);
     for (frame, at) in plain.iter_mut().zip([0, 5, 6]) {
-        frame[at] = 2;
+        frame[at] = 4;
     }
     let hello = FRAMES
         .iter()
@@ -448,6 +455,55 @@ fn folded_frames_show_their_tags_and_flows_and_other_ip_traffic_is_left_alone() 
     }
     for (frame, shown) in folded.iter().zip(&shown[1 + plain.len()..]) {
         assert_folded_agrees(frame, shown);
+    }
+}
+
+#[test]
+fn messages_about_lanes_are_read_to_their_ends() {
+    let steering = Steering::from_bits(0x15);
+    let (lane, sequence) = (steering.lane, 77);
+    let events = vec![
+        Event::Lost { sequence },
+        Event::Arrived {
+            lane,
+            sequence,
+            at: 9,
+        },
+    ];
+    let bodies = [
+        Body::Probe {
+            sent: 8,
+            is_fresh: true,
+        },
+        Body::Answer {
+            lane,
+            sent: 8,
+            arrived: 9,
+        },
+        Body::Report(Report { next: 70, events }),
+    ];
+    let frames = bodies.map(|body| {
+        let message = LaneMessage { flow: 0xabc, body }.to_bytes();
+        let mut header = Header::new(Kind::LANES, Server(1), Server(2), 0, message.len() as u16);
+        header.steering = steering;
+        [
+            &control(3, "")[..ethernet::LEN],
+            &header.to_bytes(),
+            &message,
+        ]
+        .concat()
+    });
+    let expected = [
+        "lanes.fresh=1 lanes.sent=8",
+        "lanes.lane=5 lanes.sent=8 lanes.arrived=9",
+        "lanes.next=70 lanes.event=128,5 lanes.sequence=77,77 lanes.arrived=9",
+    ];
+    for (shown, expected) in dissect(whole(&frames), &[]).iter().zip(expected) {
+        for field in format!("lane=5 ordered=1 lanes.flow=0x00000abc {expected}").split(' ') {
+            let (name, values) = field.split_once('=').unwrap();
+            assert_eq!(shown[name].join(","), values, "{shown:?}");
+        }
+        assert!(!shown.contains_key("unknown") && !shown.contains_key("truncated"));
     }
 }
 

@@ -156,7 +156,7 @@ groups:
       - alert: DPillarDrops
         expr: |
           count by (job, reason) (
-            instance_reason:dpillar_drops:ratio5m{reason!~"unreachable|not_unicast|unauthenticated|replayed"} > 0.01
+            instance_reason:dpillar_drops:ratio5m{reason!~"unreachable|not_unicast|no_lane|unauthenticated|replayed"} > 0.01
           )
         for: 10m
         labels: { severity: warning }

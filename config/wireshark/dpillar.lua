@@ -9,11 +9,12 @@ local NOBODY, OFF = 0xffffffff, 255
 local ETHERNET_LEN, MARK, VLAN, TCP, UDP, SCTP = 14, 0xd2, 0x8100, 6, 17, 132
 
 local TYPES = {
-  [1] = "IPv4", [2] = "IPv6", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
+  [1] = "IPv4", [2] = "IPv6", [3] = "Lanes", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
   [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo", [23] = "Membership",
   [24] = "Pages", [25] = "Page summary", [26] = "Counts", [27] = "Train", [28] = "Link query",
   [29] = "Link report",
 }
+local LANE_MESSAGES = { "probe", "answer", "report" }
 local PORTS = { [0] = "left", "right" }
 local ROUTINGS = { [0] = "min-ecmp", "min", "sp", "sp-anticlockwise" }
 local SUBJECTS = { "switch", "server" }
@@ -64,6 +65,8 @@ define("uint8", "version", "Version")
 define("uint8", "type", "Type", base.DEC, TYPES)
 define("uint8", "flags", "Flags", base.HEX)
 define("uint8", "colour", "Colour", base.DEC, nil, 1)
+define("uint8", "lane", "Lane")
+define("bool", "ordered", "The destination is to restore the order")
 define("uint8", "hops", "Hops")
 define("uint16", "length", "Payload length")
 define("uint32", "flow", "Flow hash", base.HEX)
@@ -88,6 +91,7 @@ define("uint8", "hello.port", "Port", base.DEC, PORTS)
 define("bool", "hello.leaving", "Leaving", 8, nil, 1)
 define("bool", "hello.stub", "Starting or drained", 8, nil, 2)
 define("bool", "hello.no_folded_udp", "Wants UDP with the long header", 8, nil, 8)
+define("bool", "hello.knows_lanes", "Knows lanes", 8, nil, 16)
 define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
 define("uint32", "hello.hold", "Hold time, ms")
 define("uint16", "hello.mtu", "MTU")
@@ -170,6 +174,16 @@ define("uint64", "links.received", "Received, bit/s")
 define("uint8", "links.count", "Links")
 define("uint8", "links.port", "Port", base.DEC, PORTS)
 define("uint8", "links.seat", "The neighbour's switch port, less one")
+define("uint8", "lanes.message", "Message", base.DEC, LANE_MESSAGES)
+define("uint32", "lanes.flow", "About the flow", base.HEX)
+define("bool", "lanes.fresh", "None of its ordered packets is on its way", 8, nil, 1)
+define("uint8", "lanes.lane", "Lane that the probe came by")
+define("uint64", "lanes.sent", "Sent at, ns")
+define("uint64", "lanes.arrived", "Arrived at, ns")
+define("uint32", "lanes.next", "In order up to")
+define("uint8", "lanes.count", "Events")
+define("uint8", "lanes.event", "Lane that it came by; 128 if lost, 129 if given up")
+define("uint32", "lanes.sequence", "TCP sequence number")
 define("uint32", "members.servers", "fabric.servers")
 define("uint64", "members.digest", "Hash of fabric.absent", base.HEX)
 define("uint32", "members.origin", "Server that is configured so")
@@ -423,6 +437,7 @@ local function hello(cursor)
   local leaving = flags:uint() % 2 == 1
   cursor.tree:add(fields["hello.stub"], flags)
   cursor.tree:add(fields["hello.no_folded_udp"], flags)
+  cursor.tree:add(fields["hello.knows_lanes"], flags)
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
   cursor:add("hello.reserved", 3)
   cursor:add("hello.digest")
@@ -614,6 +629,28 @@ local function control(cursor, message)
   return text
 end
 
+-- A message about lanes has no envelope.
+local function lanes(cursor)
+  local message = LANE_MESSAGES[cursor:number("lanes.message")] or error(complaints.type)
+  local flow = cursor:number("lanes.flow")
+  if message == "probe" then
+    cursor:add_all("lanes.fresh", "lanes.sent")
+  elseif message == "answer" then
+    cursor:add_all("lanes.lane", "lanes.sent", "lanes.arrived")
+  else
+    cursor:add("lanes.next")
+    for _ = 1, cursor:number("lanes.count") do
+      local has_arrived = cursor:number("lanes.event") < 128
+      cursor:add("lanes.sequence")
+      if has_arrived then
+        cursor:add("lanes.arrived")
+      end
+    end
+  end
+  cursor:rest("unknown")
+  return ("Lanes: %s, flow 0x%08x"):format(message, flow)
+end
+
 local INNER = { IPv4 = Dissector.get("ip"), IPv6 = Dissector.get("ipv6") }
 
 local function packet(cursor, dissector, pinfo, root)
@@ -632,6 +669,8 @@ local function frame(cursor, pinfo, root)
   local kind = TYPES[cursor:number("type")]
   local flags, item = cursor:add("flags")
   item:add(fields.colour, flags)
+  item:add(fields.lane, flags, flags:bitfield(3, 4))
+  item:add(fields.ordered, flags, flags:bitfield(2, 1) == 1)
   local hops, length = cursor:number("hops"), cursor:number("length")
   cursor:add("flow")
   -- A hello's sender goes by the name that it has in its own fabric, even if it is miswired.
@@ -647,6 +686,8 @@ local function frame(cursor, pinfo, root)
   if INNER[kind] then
     cursor.tree:set_len(HEADER_LEN)
     packet(cursor, INNER[kind], pinfo, root)
+  elseif kind == "Lanes" then
+    pinfo.cols.info:append(lanes(cursor))
   else
     local message = MESSAGES[kind] or error(complaints.type)
     pinfo.cols.info:append(kind)
@@ -734,6 +775,7 @@ local function folded_data(tree, bits, ip, layout, pinfo)
   tree:add(fields.type, ip:range(0, 1), layout.type)
   tree:add(fields.hops, bits, hops)
   tree:add(fields.colour, bits, bits:bitfield(11, 1))
+  tree:add(fields.ordered, bits, bits:bitfield(10, 1) == 1)
   tree:add(fields.src_tag, bits, bits:bitfield(5, 5))
   tree:add(fields.dst_tag, bits, bits:bitfield(0, 5))
   local protocol, transport = transport_of(ip, layout)
@@ -764,7 +806,7 @@ end
 local folded = Proto("dpillar_folded", "DPillar, folded")
 
 function folded.dissector(tvb, pinfo, root)
-  if tvb:len() < ETHERNET_LEN + 4 or tvb(0, 1):uint() ~= MARK or tvb(4, 3):uint() ~= MARK then
+  if tvb:len() < ETHERNET_LEN + 4 or tvb(0, 1):uint() ~= MARK or tvb(4, 2):uint() ~= 0 or tvb(6, 1):bitfield(4, 4) ~= MARK % 16 then
     return 0
   end
   local at = tvb(12, 2):uint() == VLAN and ETHERNET_LEN + 4 or ETHERNET_LEN
@@ -774,6 +816,8 @@ function folded.dissector(tvb, pinfo, root)
   end
   local tree = root:add(dpillar, tvb(0, 12)):append_text(", folded")
   tree:add(fields.folded, tvb(0, 1), true)
+  -- The lane flips the upper half of the source address's first byte.
+  tree:add(fields.lane, tvb(6, 1), UInt64.new(tvb(6, 1):uint()):bxor(MARK):rshift(4):lower())
   local read = bits:uint() == 0 and folded_proof or folded_data
   read(tree, bits, tvb(at), layout, pinfo)
 end

@@ -10,6 +10,7 @@ mod lab;
 mod lab_commands;
 mod lab_hosts;
 mod lab_loss;
+mod lanes;
 mod mixed;
 mod queues;
 mod restart;

@@ -2,6 +2,7 @@
 //!
 //! This file starts labs, runs commands in them, and reads their logs and metrics. Beside it:
 //!
+//! - `bulk`: large TCP flows.
 //! - `cables`: veth cables that report a lost carrier as late as hardware does.
 //! - `capture`: the frames that the switches see, and the paths that they prove.
 //! - `home`: a private directory in which to run `dpillar lab`.
@@ -12,6 +13,7 @@
 //! - `paths`: runs a test both in user space and on the kernel path.
 //! - `service`: a UDP service that several servers may hold, and its clients.
 
+pub mod bulk;
 pub mod cables;
 pub mod capture;
 pub mod home;

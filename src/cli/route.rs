@@ -7,11 +7,13 @@ use anyhow::{Context, Result};
 use dpillar_plan::diagram::Diagram;
 use dpillar_plan::{fitting_ipv4, shape};
 use dpillar_routing::detour::path_with_outages;
+use dpillar_routing::lanes::idle_pair;
 use dpillar_routing::outages::Outages;
-use dpillar_routing::{Move, Router, Routing};
-use dpillar_topology::{Addressing, Membership, Server};
+use dpillar_routing::{Hop, Move, Router, Routing};
+use dpillar_topology::{Addressing, Fabric, Membership, Server};
 use ipnet::{Ipv4Net, Ipv6Net};
-use serde_json::json;
+use itertools::izip;
+use serde_json::{Value, json};
 
 use super::error::usage;
 use super::options::connection::FlowOptions;
@@ -32,6 +34,7 @@ Examples:
   dpillar route -n 4 -k 3 0:000 1:110
   dpillar route -n 8 --servers 20 --absent 1:00 dp-0-20 dp-1-03
   dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json
+  dpillar route -n 4 -k 3 --routing adaptive 0:000 1:110    both lanes
   dpillar route -n 4 -k 3 --tcp 10.77.0.1:41234 10.77.0.15:443
   dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
@@ -46,7 +49,7 @@ pub struct Args {
     /// The servers' IPv6 prefix
     #[arg(long, value_name = "PREFIX", default_value_t = Addressing::DEFAULT_IPV6)]
     ipv6: Ipv6Net,
-    /// How paths are chosen: min-ecmp, min, sp or sp-anticlockwise
+    /// How paths are chosen: adaptive, min-ecmp, min, sp or sp-anticlockwise
     #[arg(long, default_value_t, long_help = size::ROUTING_HELP)]
     routing: Routing,
     #[command(flatten)]
@@ -81,11 +84,16 @@ pub fn run(args: Args) -> Result<()> {
 
     let router = Router::new(fabric, args.routing);
     let healthy = Outages::healthy(members.clone());
-    let hops: Vec<_> = path_with_outages(&router, &healthy, source, destination, flow).collect();
-    let servers: Vec<_> = once(source)
-        .chain(hops.iter().map(|hop| hop.server))
-        .collect();
-    if servers.last() != Some(&destination) {
+    let is_spread = args.routing == Routing::Adaptive && connection.is_none_or(|it| it.is_tcp());
+    let lanes = is_spread.then(|| idle_pair(&router, &healthy, source, destination, flow));
+    let (hops, second) = match lanes.flatten() {
+        Some([(_, first), (_, second)]) => (first, Some(second)),
+        None => (
+            path_with_outages(&router, &healthy, source, destination, flow).collect(),
+            None,
+        ),
+    };
+    if hops.last().map_or(source, |hop| hop.server) != destination {
         let [source, destination] = [source, destination].map(|server| fabric.name(server));
         return Err(usage(format!(
             "--absent: without those servers, no path joins {source} and {destination}"
@@ -96,45 +104,85 @@ pub fn run(args: Args) -> Result<()> {
         dpillar_config::file::write(file, diagram.to_string())
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
-    let path: Vec<_> = servers.iter().map(|&server| fabric.name(server)).collect();
-    // Each hop, with the names of the server that it leaves, its switch and the server that it enters.
-    let steps = hops.iter().enumerate().map(|(index, hop)| {
-        let switch = fabric.switch_name(fabric.cable(servers[index], hop.port()).0);
-        (hop, &path[index], switch, &path[index + 1])
-    });
+    let named = |hops| NamedPath::new(fabric, source, hops);
+    let (first, second) = (named(hops), second.map(named));
     if args.json {
-        let steps = steps.map(|(hop, from, switch, to)| {
+        let mut json = first.to_json();
+        json["routing"] = json!(args.routing.as_str());
+        json["flow"] = json!(flow);
+        if is_spread {
+            json["second_lane"] = json!(second.as_ref().map(NamedPath::to_json));
+        }
+        return output::json(&json);
+    }
+    if let Some(connection) = connection {
+        output::line(connection)?;
+    }
+    first.print(args.routing.as_str())?;
+    match second {
+        Some(second) => second.print("second lane, for a large TCP flow"),
+        None if is_spread && source != destination => output::line("There is no second lane."),
+        None => Ok(()),
+    }
+}
+
+/// A path, with the names of its servers and of the switches between them.
+struct NamedPath {
+    hops: Vec<Hop>,
+    servers: Vec<String>,
+    switches: Vec<String>,
+}
+
+impl NamedPath {
+    fn new(fabric: Fabric, source: Server, hops: Vec<Hop>) -> Self {
+        let servers = once(source).chain(hops.iter().map(|hop| hop.server));
+        let switch = |hop: &Hop| fabric.switch_name(fabric.cable(hop.server, hop.kind.arrival()).0);
+        Self {
+            servers: servers.map(|server| fabric.name(server)).collect(),
+            switches: hops.iter().map(switch).collect(),
+            hops,
+        }
+    }
+
+    /// Each hop, with the server that it leaves, its switch and the server that it enters.
+    fn steps(&self) -> impl Iterator<Item = (&Hop, &String, &String, &String)> {
+        izip!(
+            &self.hops,
+            &self.servers,
+            &self.switches,
+            &self.servers[1..]
+        )
+    }
+
+    fn to_json(&self) -> Value {
+        let steps = self.steps().map(|(hop, from, switch, to)| {
             json!({
                 "from": from, "move": hop.kind.to_string(), "out": hop.port(),
                 "switch": switch, "in": hop.kind.arrival(), "to": to,
             })
         });
-        return output::json(&json!({
-            "routing": args.routing.as_str(), "flow": flow, "hops": hops.len(),
-            "path": path, "steps": Vec::from_iter(steps),
-        }));
+        json!({ "hops": self.hops.len(), "path": self.servers, "steps": Vec::from_iter(steps) })
     }
-    if let Some(connection) = connection {
-        output::line(connection)?;
+
+    fn print(&self, remark: &str) -> Result<()> {
+        let length = output::count(self.hops.len(), "hop");
+        output::line(format!(
+            "{} ({length}, {remark})",
+            self.servers.join(" -> ")
+        ))?;
+        if self.hops.is_empty() {
+            return Ok(());
+        }
+        let mut rows = vec![format!("0\t{}\t\t\t\t", self.servers[0])];
+        for (number, (hop, from, switch, to)) in (1..).zip(self.steps()) {
+            let (egress, ingress) = (hop.port(), hop.kind.arrival());
+            let direction = describe_move(hop.kind);
+            rows.push(format!(
+                "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
+            ));
+        }
+        output::table("HOP\tSERVER\tEGRESS NIC\tSWITCH\tINGRESS NIC\tMOVE", rows)
     }
-    let length = output::count(hops.len(), "hop");
-    output::line(format!(
-        "{} ({length}, {})",
-        path.join(" -> "),
-        args.routing
-    ))?;
-    if hops.is_empty() {
-        return Ok(());
-    }
-    let mut rows = vec![format!("0\t{}\t\t\t\t", path[0])];
-    for (number, (hop, from, switch, to)) in (1..).zip(steps) {
-        let (egress, ingress) = (hop.port(), hop.kind.arrival());
-        let direction = describe_move(hop.kind);
-        rows.push(format!(
-            "{number}\t{to}\t{from}/{egress}\t{switch}\t{to}/{ingress}\t{direction}"
-        ));
-    }
-    output::table("HOP\tSERVER\tEGRESS NIC\tSWITCH\tINGRESS NIC\tMOVE", rows)
 }
 
 /// Parses one end of the path, which must be a server that exists.

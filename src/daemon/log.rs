@@ -220,7 +220,11 @@ impl HealthLog {
     /// Logs the drops since the last such line, by reason.
     pub fn note_drops(&mut self, counter_set: &CounterSet) {
         /// Drops that are normal: CoDel's signal to TCP to slow down, and the host's own multicast.
-        const ROUTINE: [DropReason; 2] = [DropReason::QueueDelay, DropReason::NotUnicast];
+        const ROUTINE: [DropReason; 3] = [
+            DropReason::QueueDelay,
+            DropReason::NotUnicast,
+            DropReason::NoLane,
+        ];
         let totals: Vec<_> = DropReason::ALL
             .iter()
             .map(|&reason| counter_set.drops(reason))

@@ -177,12 +177,11 @@ fn start_threads(
         .worker_count(devices::cpus_of_its_own(&config)?);
     let (kernel, steering) = KernelPath::load(&config, &node.fib().router);
     let maps = kernel.programs.as_ref().map(|programs| &programs.maps);
-    let detours = steering.as_ref().map(|steering| steering.detours.clone());
     let datapath = Arc::new(Datapath::start(
         &config,
         workers,
         node.fib().clone(),
-        detours,
+        steering.as_ref(),
     )?);
     let devices_counters = Arc::<Counters>::default();
     let control_counters = Arc::<Counters>::default();

@@ -140,9 +140,10 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
         Request::Probe {
             destination,
             flow,
+            lane,
             limit,
             wait_ms,
-        } => to_value(remote::probe(daemon, &destination, flow, limit, wait_ms).await?)?,
+        } => to_value(remote::probe(daemon, &destination, (flow, lane), limit, wait_ms).await?)?,
         Request::Links {
             destination,
             wait_ms,

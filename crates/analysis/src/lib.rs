@@ -27,6 +27,7 @@
 // partial     the same figures for a partly filled fabric
 // sampled     link loads of single flows, routed with the real flow hash
 // failures    reachability and path stretch after random failures
+// lanes       the lengths of the two lanes of `adaptive` routing
 // latency     the paper's latency model
 // orders      the fill order, compared with its alternatives
 // rivals      DCell and FiConn, for comparison
@@ -38,6 +39,7 @@ mod all_to_all;
 mod error;
 pub mod failures;
 pub mod graph;
+pub mod lanes;
 pub mod latency;
 pub mod orders;
 pub mod paper;

@@ -36,6 +36,9 @@ pub enum Request {
         destination: String,
         /// The flow hash that selects among equally short paths.
         flow: u32,
+        /// The number of a lane to take instead, from [`ProbeResult::lanes`].
+        #[serde(default)]
+        lane: u8,
         /// The hop at which the probe is echoed, if it has not arrived by then.
         limit: u8,
         wait_ms: u64,
@@ -72,6 +75,10 @@ pub struct ProbeResult {
     pub prefix: Option<IpNet>,
     /// No holder of that prefix is reachable, so the probe was sent to its first holder.
     pub has_no_holder: bool,
+    /// The numbers of the two lanes that `adaptive` routing would spread the flow over in an idle
+    /// fabric. Only a probe of no hops finds them.
+    #[serde(default)]
+    pub lanes: Option<[u8; 2]>,
     /// `None` if no echo came in time.
     pub echo: Option<ProbeEcho>,
 }

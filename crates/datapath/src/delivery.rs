@@ -18,7 +18,7 @@ pub struct Delivery {
     rebuilt: Vec<u8>,
     /// Whether to record how long each packet spent in this server.
     timed: bool,
-    counters: Arc<Counters>,
+    pub counters: Arc<Counters>,
 }
 
 impl Delivery {
@@ -71,7 +71,13 @@ impl Delivery {
     }
 
     #[inline]
-    fn count_delivered(&self, segments: Segments, bundle: Range<usize>, hops: u8, arrived: u64) {
+    pub fn count_delivered(
+        &self,
+        segments: Segments,
+        bundle: Range<usize>,
+        hops: u8,
+        arrived: u64,
+    ) {
         let (counters, packets) = (&self.counters, bundle.len());
         let delivered = counters.role(PacketRole::Delivered);
         delivered.add(packets, segments.length(bundle));

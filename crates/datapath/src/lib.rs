@@ -1,8 +1,8 @@
 //! The data path: the worker threads that move packets between the two NICs and the host device.
 //!
 //! A worker runs each packet to completion. Workers share the FIB, which is immutable, and the
-//! kernel path's cache of detours if there is one. Unless a packet needs a detour, they take no
-//! lock for it. A packet goes through these steps:
+//! kernel path's cache of detours if there is one. Unless a packet needs a detour or has been
+//! steered, they take no lock for it. A packet goes through these steps:
 //!
 //! 1. **Wait.** `worker/` has the event loop, which polls both NICs and the host device.
 //! 2. **Read.** A frame comes from a NIC's packet socket (`nic/`). A packet from this host comes
@@ -10,7 +10,7 @@
 //! 3. **Decide.** `pipeline/` checks the packet and finds its next hop. If the packet is too long
 //!    for that hop, it is fragmented or answered with an ICMP error.
 //! 4. **Deliver**, if the packet is for this server: it is written to the host device
-//!    (`delivery.rs`).
+//!    (`delivery.rs`), once any earlier ones on another lane have been (`ordering.rs`).
 //! 5. **Queue**, otherwise: the packet joins the egress queue of its port (`queue/`): folded if it
 //!    can be, and else cut into frames with the long header.
 //! 6. **Send.** `outlet/` hands the queue's frames to the NIC, as fast as that takes them.
@@ -28,6 +28,7 @@ pub mod host;
 pub mod kernel;
 pub mod nic;
 pub mod offload;
+mod ordering;
 mod outlet;
 mod pipeline;
 mod queue;
@@ -44,8 +45,9 @@ use dpillar_forwarding::counters::Counters;
 use dpillar_topology::Port;
 use dpillar_wire::Colour;
 use host::HostQueue;
-use kernel::DetourCache;
+use kernel::Steering;
 use nic::DataChannel;
+use ordering::Ordering;
 use pipeline::Pipeline;
 use worker::{PortUpdate, Worker, WorkerChannel};
 
@@ -59,22 +61,25 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    /// Starts the workers, as yet without NICs or a host device. If there is a kernel path,
-    /// `detours` is its cache, in which the workers enter the detours that they find.
+    /// Starts the workers, as yet without NICs or a host device. If there is a kernel path, the
+    /// workers tell its programs of the detours that they find, and of large flows.
     pub fn start(
         config: &Config,
         workers: usize,
         fib: Arc<Fib>,
-        detours: Option<Arc<DetourCache>>,
+        kernel: Option<&Steering>,
     ) -> Result<Self> {
         let fib = Arc::new(ArcSwap::new(fib));
         // Workers measure delays only if metrics are served.
         let timed = config.metrics.is_some();
         let mut channels = Vec::new();
         let mut counters = Vec::new();
+        let ordering = Ordering::default();
         for number in 0..workers {
             let channel = Arc::new(WorkerChannel::new()?);
-            let pipeline = Pipeline::new(fib.clone(), timed, detours.clone());
+            let detours = kernel.map(|it| it.detours.clone());
+            let flows = kernel.filter(|_| number == 0).map(Steering::flow_table);
+            let pipeline = Pipeline::new(fib.clone(), timed, ordering.clone(), detours, flows);
             channels.push(channel.clone());
             counters.push(pipeline.counters.clone());
             let worker = Worker::new(pipeline, channel, config.datapath.queue, number == 0, timed)?;
@@ -93,6 +98,11 @@ impl Datapath {
 
     pub fn worker_counters(&self) -> impl Iterator<Item = &Arc<Counters>> {
         self.counters.iter()
+    }
+
+    /// The FIB in force.
+    pub fn fib(&self) -> Arc<Fib> {
+        self.fib.load_full()
     }
 
     /// Makes the workers forward by `fib`, from their next packet on.

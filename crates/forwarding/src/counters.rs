@@ -63,7 +63,24 @@ pub struct Counters {
     pub fragmented: Counter,
     /// Turns of a worker's loop, by which the watchdog sees that the worker is alive.
     pub turns: Counter,
+    pub lanes: LaneCounters,
     pub links: PerPort<LinkCountersBySeat>,
+}
+
+/// What `adaptive` routing has done with large flows.
+#[derive(Default, FromBytes)]
+#[repr(C)]
+pub struct LaneCounters {
+    /// The bytes that this host's flows have sent on their first and second lanes, while spread.
+    pub bytes: [Counter; 2],
+    /// How many of its flows are spread now.
+    pub spread_flows: Counter,
+    /// Moves of a flow to another shortest path.
+    pub moves: Counter,
+    /// Nanoseconds that each packet of a spread flow to this host waited for earlier ones.
+    pub order_wait: Histogram,
+    /// Waits that were given up, because they took too long or too much memory.
+    pub abandoned: Counter,
 }
 
 /// The counters of the links on one port, indexed by the neighbour's seat.

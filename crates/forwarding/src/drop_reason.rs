@@ -57,6 +57,8 @@ pub enum DropReason {
     TableFull,
     /// The frame arrived while a NIC's receive ring was full.
     NicOverflow,
+    /// A message about lanes found no way on, or a next server that does not know lanes.
+    NoLane,
 }
 
 impl DropReason {

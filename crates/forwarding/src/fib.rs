@@ -58,6 +58,8 @@ pub struct Adjacency {
     pub mtu: u16,
     /// `None` unless folded frames have been seen to cross the link.
     pub folding: Option<Folding>,
+    /// Whether the neighbour takes the messages about lanes. No flow is steered past one that does not.
+    pub knows_lanes: bool,
 }
 
 /// What is needed to send a folded frame to one neighbour.
@@ -109,7 +111,7 @@ impl Fib {
     pub fn check_arrival(&self, port: Port, frame: &FrameView) -> Result<Seat, DropReason> {
         let header = frame.header();
         let fabric = self.router.fabric();
-        if header.kind != Kind::IPV4 && header.kind != Kind::IPV6 {
+        if !matches!(header.kind, Kind::IPV4 | Kind::IPV6 | Kind::LANES) {
             Err(DropReason::UnknownType)
         } else if !fabric.contains(header.source) || !fabric.contains(header.destination) {
             Err(DropReason::BadIndex)

@@ -32,8 +32,12 @@ impl Fib {
             source: self.tag(link, header.source, packet.source)?,
             destination: self.tag(link, header.destination, packet.destination)?,
         };
-        let hops = header.hops;
-        let fields = Fields { hops, colour, tags };
+        let fields = Fields {
+            hops: header.hops,
+            colour,
+            tags,
+            steering: header.steering,
+        };
         Some(fold::header(link.to, link.from, header.kind, fields))
     }
 
@@ -64,6 +68,7 @@ impl Fib {
         let destination = destination.ok_or(DropReason::BadDestination)?;
         let mut header = Header::new(packet.kind(), source, destination, flow, 0);
         header.hops = fields.hops;
+        header.steering = fields.steering;
         Ok(header)
     }
 

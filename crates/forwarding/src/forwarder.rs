@@ -7,10 +7,12 @@ use std::time::Duration;
 use dpillar_routing::Hop;
 use dpillar_routing::detour::Detours;
 use dpillar_routing::filter::Footprint;
+use dpillar_routing::lanes::{Lane, Lanes};
 use dpillar_routing::search::{Query, SearchOutcome};
 use dpillar_topology::Server;
 
-use super::{Decision, Fib};
+use super::lane_cache::LaneCache;
+use super::{Decision, Fib, Time};
 
 /// The number of hops after which a packet stops avoiding drained servers.
 ///
@@ -28,12 +30,13 @@ pub const LOOP_HOPS: u8 = 40;
 /// hellos' digests to recover even a record whose flood was missed, as happens while links come up.
 pub const LOOP_WAIT: Duration = Duration::from_millis(15);
 
-/// One thread's forwarding state: the shared FIB, and the thread's own cache of detours.
+/// One thread's forwarding state: the shared FIB, and the thread's own caches of detours and lanes.
 pub struct Forwarder {
     fib: Arc<Fib>,
     /// Whether every server exists and nothing is broken or drained, so that no detour is needed.
     is_healthy: bool,
     detours: Detours,
+    lanes: LaneCache,
 }
 
 impl Forwarder {
@@ -42,6 +45,7 @@ impl Forwarder {
             is_healthy: fib.outages.is_empty(),
             fib,
             detours: Detours::default(),
+            lanes: LaneCache::default(),
         }
     }
 
@@ -54,6 +58,9 @@ impl Forwarder {
     pub fn adopt(&mut self, fib: Arc<Fib>) {
         let changes = fib.outages.changes_since(&self.fib.outages);
         self.detours.invalidate(&changes);
+        if fib.outages != self.fib.outages {
+            self.lanes.clear();
+        }
         self.is_healthy = fib.outages.is_empty();
         self.fib = fib;
     }
@@ -70,6 +77,29 @@ impl Forwarder {
             Some(SearchOutcome::Unreachable) => Decision::Unreachable,
             None => Decision::Pending,
         }
+    }
+
+    /// The same for a frame that `source` has put in a lane. `None` if that lane does not lead on from
+    /// here, as happens while news of a fault spreads. The frame then goes on like any other.
+    #[inline]
+    pub fn decide_in_lane(
+        &mut self,
+        [source, destination]: [Server; 2],
+        lane: Lane,
+        hops: u8,
+        now: Time,
+    ) -> Option<Decision> {
+        if lane == Lane::HASHED || hops >= LATE_HOPS {
+            return None;
+        }
+        let lanes = self.lanes.get(&self.fib, [source, destination], now)?;
+        let hop = lanes.next_hop(lane, source, self.fib.identity());
+        Some(self.fib.resolve_hop(hop)).filter(|&decision| decision != Decision::Unreachable)
+    }
+
+    /// The lanes from one server to another. `None` if too many pairs' have just been searched for.
+    pub fn lanes(&mut self, ends: [Server; 2], now: Time) -> Option<&Arc<Lanes>> {
+        self.lanes.get(&self.fib, ends, now)
     }
 
     /// The slow path of [`Self::decide`]. `None` while the search is unfinished.

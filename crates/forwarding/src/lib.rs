@@ -10,7 +10,8 @@
 //! 2. [`Forwarder::decide`] chooses the next hop. While nothing has failed, that is the router's
 //!    table look-up. Otherwise the flow may need a detour, and the decision is
 //!    [`Decision::Pending`] until [`Forwarder::run_searches`] has found one. The FIB holds no
-//!    detours: each forwarder searches when a packet first needs one, and caches the result.
+//!    detours: each forwarder searches when a packet first needs one, and caches the result. A
+//!    packet that its source has steered asks [`Forwarder::decide_in_lane`] first.
 //! 3. [`Fib::resolve_hop`] resolves the hop to an [`Adjacency`], which has the Ethernet header and
 //!    the MTU. If it can, [`Fib::fold`] reduces the packet's header to what the next server could
 //!    not work out from the IP packet.
@@ -28,6 +29,7 @@
 //! | `fib.rs` | The FIB, and the checks on frames and packets. |
 //! | `folding.rs` | Which packets can be folded, and the header that a folded frame stands for. |
 //! | `forwarder.rs` | The choice of the next hop, and a thread's cache of detours. |
+//! | `lane_cache.rs` | A thread's cache of the lanes between pairs of servers. |
 //! | `route_table.rs` | The longest-prefix match from an IP address to a server. |
 //! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
 //! | `drop_reason.rs` | The reasons for dropping a packet. |
@@ -39,6 +41,7 @@ mod drop_reason;
 mod fib;
 mod folding;
 mod forwarder;
+mod lane_cache;
 mod rejection;
 mod route_table;
 mod token_bucket;

@@ -273,7 +273,7 @@ impl Lab {
     }
 
     /// Limits both ends of every cable to `rate` bits a second, or removes the limit.
-    fn limit_links(&self, rate: Option<u64>) -> Result<()> {
+    pub fn limit_links(&self, rate: Option<u64>) -> Result<()> {
         let cables = CableSettings {
             rate,
             ..self.cables

@@ -18,6 +18,22 @@ pub struct Totals {
     pub hop_time: HistogramTotals,
     pub left: PortTotals,
     pub right: PortTotals,
+    #[serde(default)]
+    pub lanes: LaneTotals,
+}
+
+/// What `adaptive` routing has done with large flows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LaneTotals {
+    /// How many of this host's flows are spread now.
+    pub spread_flows: u64,
+    /// The bytes that its flows have sent on each lane while they were spread.
+    pub first_bytes: u64,
+    pub second_bytes: u64,
+    pub moves: u64,
+    /// The time that packets to this host waited for earlier ones, and the waits that were given up.
+    pub order_wait: HistogramTotals,
+    pub order_timeouts: u64,
 }
 
 /// One port's data frames, and their bytes with headers.
@@ -67,6 +83,7 @@ impl Totals {
             hop_time: HistogramTotals::read(counter_set, |counters| &counters.hop_time),
             left: PortTotals::read(counter_set, Port::Left),
             right: PortTotals::read(counter_set, Port::Right),
+            lanes: LaneTotals::read(counter_set),
         }
     }
 
@@ -74,6 +91,19 @@ impl Totals {
         match port {
             Port::Left => &self.left,
             Port::Right => &self.right,
+        }
+    }
+}
+
+impl LaneTotals {
+    fn read(counter_set: &CounterSet) -> Self {
+        Self {
+            spread_flows: counter_set.sum(|counters| &counters.lanes.spread_flows),
+            first_bytes: counter_set.sum(|counters| &counters.lanes.bytes[0]),
+            second_bytes: counter_set.sum(|counters| &counters.lanes.bytes[1]),
+            moves: counter_set.sum(|counters| &counters.lanes.moves),
+            order_wait: HistogramTotals::read(counter_set, |counters| &counters.lanes.order_wait),
+            order_timeouts: counter_set.sum(|counters| &counters.lanes.abandoned),
         }
     }
 }

@@ -17,6 +17,7 @@ pub fn add(scrape: &mut Scrape, set: &CounterSet) {
     add_volumes(scrape, set);
     add_exceptions(scrape, set);
     add_histograms(scrape, set);
+    add_lanes(scrape, set);
 }
 
 /// Adds the counters of what was carried.
@@ -115,6 +116,30 @@ fn add_histograms(scrape: &mut Scrape, set: &CounterSet) {
     let mut family = scrape.histogram("dpillar_path_hops", help);
     let hops = sum(set, &HOP_BOUNDS, 1.0, |it| &it.path_hops);
     family.series(&[]).set_histogram(hops);
+}
+
+/// Adds what `adaptive` routing has done with large flows.
+fn add_lanes(scrape: &mut Scrape, set: &CounterSet) {
+    let help = "Bytes that this host's TCP flows have sent on each lane while they were spread.";
+    let mut bytes = scrape.counter("dpillar_lane_bytes_total", help);
+    for (index, lane) in ["first", "second"].into_iter().enumerate() {
+        bytes.total(&[("lane", lane)], set.sum(|it| &it.lanes.bytes[index]));
+    }
+
+    let help = "Moves of this host's flows from a congested shortest path to an idle one.";
+    let mut moves = scrape.counter("dpillar_flow_moves_total", help);
+    moves.total(&[], set.sum(|it| &it.lanes.moves));
+
+    let help = "Time that the packets of spread flows to this host waited for earlier ones.";
+    let mut family = scrape.histogram("dpillar_order_wait_seconds", help);
+    let waits = sum(set, &DELAY_BOUNDS, NANOSECONDS_PER_SECOND, |it| {
+        &it.lanes.order_wait
+    });
+    family.series(&[]).set_histogram(waits);
+
+    let help = "Such waits that were given up, at the limit of time or of memory.";
+    let mut abandoned = scrape.counter("dpillar_order_timeouts_total", help);
+    abandoned.total(&[], set.sum(|it| &it.lanes.abandoned));
 }
 
 /// Sums one histogram over the whole set, into Prometheus's cumulative buckets. `bounds` has the

@@ -3,6 +3,7 @@
 
 use bytes::Bytes;
 use dpillar_forwarding::{DropReason, Time};
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::{Fabric, PerPort, Port, Server};
 use dpillar_wire::control::{Frame, HeaderFields, Message};
 use dpillar_wire::{BROADCAST, Mac};
@@ -99,6 +100,7 @@ impl Context {
     /// The header of a frame from this server that crosses one switch.
     pub fn one_hop_header(&self, destination: Server) -> HeaderFields {
         HeaderFields {
+            lane: Lane::HASHED,
             source: self.settings.identity,
             destination,
             flow: 0,

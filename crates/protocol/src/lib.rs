@@ -52,6 +52,7 @@ pub use faults::map::FaultMap;
 pub use neighbors::{FoldObstacle, FoldState, Nic};
 pub use node::{Node, NodeView};
 pub use output::{CheckVerdict, LinkState, Output};
+pub use probes::Way;
 pub use routes::{HostPrefixes, PrefixPolicy};
 pub use settings::{AnnounceSettings, LossSettings, Settings, StaticRoute, Timers};
 pub use traffic::{LinkSample, PortSample, TrafficInput, TransitSample};

@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
-use dpillar_forwarding::{Decision, DropReason, Forwarder, TokenBucket};
+use dpillar_forwarding::{Decision, DropReason, Forwarder, Time, TokenBucket};
 use dpillar_routing::Hop;
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::{Port, Server};
 use dpillar_wire::control::{Echo, HeaderFields, LinkReport, Message};
 use dpillar_wire::{MAX_HOPS, Mac};
@@ -23,6 +24,14 @@ const SEARCH_TURNS: usize = 4;
 /// The relaying of probes, which keeps nothing but its rate limit.
 pub struct Probes {
     limit: TokenBucket,
+}
+
+/// Where a request or a reply goes, and by which path.
+#[derive(Clone, Copy)]
+pub struct Way {
+    pub to: Server,
+    pub flow: u32,
+    pub lane: Lane,
 }
 
 /// What is needed to relay or to answer one frame.
@@ -42,11 +51,20 @@ enum RelayStep {
 }
 
 /// The header of a request or a reply that starts at this server.
-pub fn first_header(cx: &Context, destination: Server, flow: u32) -> HeaderFields {
+pub fn first_header(cx: &Context, way: Way) -> HeaderFields {
     HeaderFields {
         hops: 0,
-        flow,
-        ..cx.one_hop_header(destination)
+        flow: way.flow,
+        lane: way.lane,
+        ..cx.one_hop_header(way.to)
+    }
+}
+
+impl Way {
+    /// The path that a flow's hash chooses.
+    pub fn hashed(to: Server, flow: u32) -> Self {
+        let lane = Lane::HASHED;
+        Self { to, flow, lane }
     }
 }
 
@@ -85,15 +103,15 @@ impl Relay<'_> {
     fn answer_or_forward(
         &mut self,
         cx: &mut Context,
-        header: HeaderFields,
+        mut header: HeaderFields,
         message: Message,
     ) -> Result<(), DropReason> {
         let has_arrived = header.destination == cx.settings.identity;
-        let arrival = self.arrival;
+        let (arrival, hops) = (self.arrival, header.hops);
         let echo = |id, blocked| {
             Message::Echo(Echo {
                 id,
-                hops: header.hops,
+                hops,
                 arrival,
                 blocked,
             })
@@ -110,7 +128,7 @@ impl Relay<'_> {
             }
             Message::Probe { id, limit } if has_arrived || header.hops >= limit => echo(id, None),
             Message::LinkQuery(id) if has_arrived => Message::LinkReport((self.link_report)(id)),
-            _ => match self.next_step(header, &message)? {
+            _ => match self.next_step(&mut header, &message, cx.now)? {
                 RelayStep::Send(hop, to) => {
                     let hops = header.hops + 1;
                     cx.send(hop.port(), to, HeaderFields { hops, ..header }, message);
@@ -123,20 +141,21 @@ impl Relay<'_> {
                 },
             },
         };
-        let reply_header = first_header(cx, header.source, header.flow);
+        let reply_header = first_header(cx, Way::hashed(header.source, header.flow));
         self.answer_or_forward(cx, reply_header, reply)
     }
 
     /// Chooses the next hop of a frame for another server.
     fn next_step(
         &mut self,
-        header: HeaderFields,
+        header: &mut HeaderFields,
         message: &Message,
+        now: Time,
     ) -> Result<RelayStep, DropReason> {
         if header.hops >= MAX_HOPS {
             return Err(DropReason::HopLimit);
         }
-        let mut decision = self.decide_now(header)?;
+        let mut decision = self.decide_now(header, now)?;
         let mut blocked = header.destination;
         // With no path left, a probe follows the healthy one, to show where that breaks.
         if decision == Decision::Unreachable && matches!(message, Message::Probe { .. }) {
@@ -153,8 +172,13 @@ impl Relay<'_> {
 
     /// The forwarding decision that data with this header would get. It is never `Pending`: a
     /// search that needs more than [`SEARCH_TURNS`] is an error.
-    fn decide_now(&mut self, header: HeaderFields) -> Result<Decision, DropReason> {
+    fn decide_now(&mut self, header: &mut HeaderFields, now: Time) -> Result<Decision, DropReason> {
         let forwarder = &mut self.forwarder;
+        let ends = [header.source, header.destination];
+        if let Some(decision) = forwarder.decide_in_lane(ends, header.lane, header.hops, now) {
+            return Ok(decision);
+        }
+        header.lane = Lane::HASHED;
         for _ in 0..SEARCH_TURNS {
             forwarder.run_searches();
             let decision = forwarder.decide(header.destination, header.flow, header.hops);

@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `Min` | DPillarMin, which takes a shortest path. It is from Erickson, Stewart, Kiasari and Navaridas, *An Optimal Single-Path Routing Algorithm in the Datacenter Network DPillar* (arXiv 1509.01746), called "the paper" here. |
 //! | `MinEcmp` | DPillarMin with hash-based equal-cost multipath (ECMP) at every hop. |
+//! | `Adaptive` | As `MinEcmp`, but the daemon steers large TCP flows by the load that it finds. |
 //! | `Sp`, `SpAnticlockwise` | DPillarSP, which goes one way round the ring of columns. It is DPillar's original routing, from Liao, Yin and Gao, *DPillar: Scalable Dual-Port Server Interconnection for Data Center Networks* (ICCCN 2010). |
 //!
 //! ```
@@ -32,13 +33,15 @@
 //! | `outages.rs` | Which servers and links are missing, broken or drained |
 //! | `detour.rs` | Next hops despite outages: when to search, and the cache of results |
 //! | `search.rs` | The A* search for a shortest surviving path |
-//! | `filter.rs` | The Bloom filter that those two use |
+//! | `lanes.rs` | The pairs of disjoint paths over which `Adaptive` spreads a flow |
+//! | `filter.rs` | The Bloom filter that detours and searches use |
 
 pub mod detour;
 mod dpillar_min;
 pub mod filter;
 #[cfg(test)]
 mod invalidation_tests;
+pub mod lanes;
 pub mod outages;
 #[cfg(test)]
 mod partial_tests;
@@ -67,6 +70,9 @@ pub enum Routing {
     Sp,
     /// DPillarSP with every hop going anticlockwise, to the previous column.
     SpAnticlockwise,
+    /// As [`Self::MinEcmp`], except that the daemon spreads a large TCP flow over a second path, and
+    /// moves it off a congested one.
+    Adaptive,
 }
 
 /// The four kinds of hop from a server in column c, named by the paper's letters. Each crosses one
@@ -97,12 +103,18 @@ pub struct Hop {
 
 /// The error from parsing a text that is not the name of a [`Routing`].
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("unknown routing {0:?}: use min-ecmp, min, sp or sp-anticlockwise")]
+#[error("unknown routing {0:?}: use adaptive, min-ecmp, min, sp or sp-anticlockwise")]
 pub struct UnknownRouting(String);
 
 impl Routing {
     /// Every routing.
-    pub const ALL: &'static [Self] = &[Self::MinEcmp, Self::Min, Self::Sp, Self::SpAnticlockwise];
+    pub const ALL: &'static [Self] = &[
+        Self::MinEcmp,
+        Self::Min,
+        Self::Sp,
+        Self::SpAnticlockwise,
+        Self::Adaptive,
+    ];
 
     /// The name that the configuration and the command line use, such as `min-ecmp`.
     pub fn as_str(self) -> &'static str {
@@ -111,12 +123,19 @@ impl Routing {
             Self::Min => "min",
             Self::Sp => "sp",
             Self::SpAnticlockwise => "sp-anticlockwise",
+            Self::Adaptive => "adaptive",
         }
     }
 
-    /// Whether this routing takes only shortest paths.
+    /// Whether this routing gives each flow a shortest path.
     pub fn is_minimal(self) -> bool {
-        matches!(self, Self::MinEcmp | Self::Min)
+        self.is_ecmp() || self == Self::Min
+    }
+
+    /// Whether the flow hash chooses among the shortest paths.
+    #[inline]
+    pub fn is_ecmp(self) -> bool {
+        matches!(self, Self::MinEcmp | Self::Adaptive)
     }
 
     /// Whether servers that route in these two ways can share a fabric without loops.

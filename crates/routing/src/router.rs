@@ -167,8 +167,8 @@ impl Router {
 
     /// The next hop of a packet at `at` on its way to `to`, or `None` if it has arrived.
     ///
-    /// `flow` is the flow hash, by which [`Routing::MinEcmp`] chooses among shortest moves. The
-    /// other routings ignore it.
+    /// `flow` is the flow hash, by which [`Routing::MinEcmp`] and [`Routing::Adaptive`] choose among
+    /// shortest moves. The other routings ignore it.
     #[inline(always)]
     pub fn next_hop(&self, at: &Position, to: Server, flow: u32) -> Option<Hop> {
         if at.server == to {
@@ -176,7 +176,7 @@ impl Router {
         }
         let kind = if self.routing.is_minimal() {
             // With no slots to choose among, every flow gets slot 0: the paper's choice.
-            let slots = if self.routing == Routing::MinEcmp {
+            let slots = if self.routing.is_ecmp() {
                 MOVE_SLOTS
             } else {
                 0
@@ -194,7 +194,7 @@ impl Router {
     /// Every hop that [`Self::next_hop`] returns for some flow. Flows are spread equally over them.
     pub fn choices(&self, at: &Position, to: Server) -> impl Iterator<Item = Hop> + use<> {
         let mut hops = [None; 4];
-        if self.routing == Routing::MinEcmp {
+        if self.routing.is_ecmp() {
             let moves = self.shortest_moves(at, to);
             for choice in 0..moves.count() {
                 let kind = moves.slot(choice * MOVE_SLOTS / moves.count());

@@ -115,7 +115,7 @@ impl Encapsulation<'_> {
         let (headers, payload) = frame.split_at_mut(PAYLOAD_AT);
         headers[..ethernet::LEN].copy_from_slice(self.ethernet);
         headers[ethernet::LEN..].copy_from_slice(&self.header.to_bytes());
-        headers[FLAGS_AT] = self.colour as u8;
+        headers[FLAGS_AT] |= self.colour as u8;
         payload
     }
 }

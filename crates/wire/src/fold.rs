@@ -4,15 +4,20 @@
 //! | destination: d2 XX XX XX 00 00 | source: d2 YY YY YY, `Fields` | IP's EtherType | IP packet |
 //! ```
 //!
+//! The fields' last four bits, the lane, find no room there. They flip the upper half of the source's
+//! first byte.
+//!
 //! To a NIC such a frame is plain TCP or UDP, which it can segment, checksum, merge and spread over
 //! its queues. The rest of the header follows from the IP packet. A switch learns every source
 //! address that it sees, so the fields hold only what takes few values on one link.
 
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::Server;
 
 use crate::ethernet::{self, Mac};
 use crate::header::{Colour, HeaderError, Kind};
 use crate::ip::{Packet, be16};
+use crate::lanes::Steering;
 
 /// The first byte of every fabric address, which makes it unicast and locally administered.
 pub const MARK: u8 = 0xd2;
@@ -26,10 +31,13 @@ pub const IPV6_ETHERTYPE: u16 = 0x86dd;
 /// The offset in a frame of the 16 bits that hold its [`Fields`]. They are zero in a proof.
 pub const FIELDS_AT: usize = 10;
 
-// The lowest bit of each field. Bit 5 is sent as 0, and ignored.
+// The lowest bit of each field.
 const COLOUR_SHIFT: u32 = 4;
+const ORDERED_SHIFT: u32 = 5;
 const SOURCE_TAG_SHIFT: u32 = 6;
 const DESTINATION_TAG_SHIFT: u32 = 11;
+/// The same for the lane, in the first byte of the address.
+const LANE_SHIFT: u32 = 4;
 
 /// The second MAC address of a port, at which it takes folded frames. It is not the NIC's own, so
 /// the host's IP stack ignores them.
@@ -43,6 +51,7 @@ pub struct Fields {
     pub hops: u8,
     pub colour: Colour,
     pub tags: Tags,
+    pub steering: Steering,
 }
 
 /// Which servers a packet is from and for, where an IP address has several holders: their [`tag`]s.
@@ -74,7 +83,7 @@ impl FabricAddress {
     /// The address as the destination of a frame, or as the source of a proof.
     #[inline]
     pub fn mac(self) -> Mac {
-        self.with(0)
+        self.with(Fields::default())
     }
 
     /// The first four bytes, which are the same in all of the port's addresses.
@@ -83,9 +92,10 @@ impl FabricAddress {
     }
 
     #[inline]
-    fn with(self, fields: u16) -> Mac {
-        let ([a, b, c, d], [e, f]) = (self.0, fields.to_be_bytes());
-        Mac::new(a, b, c, d, e, f)
+    fn with(self, fields: Fields) -> Mac {
+        let ([a, b, c, d], [e, f]) = (self.0, fields.to_bits().to_be_bytes());
+        let lane = fields.steering.lane.number() << LANE_SHIFT;
+        Mac::new(a ^ lane, b, c, d, e, f)
     }
 }
 
@@ -94,12 +104,13 @@ impl Fields {
     fn to_bits(self) -> u16 {
         u16::from(self.hops)
             | (self.colour as u16) << COLOUR_SHIFT
+            | u16::from(self.steering.is_ordered) << ORDERED_SHIFT
             | u16::from(self.tags.source) << SOURCE_TAG_SHIFT
             | u16::from(self.tags.destination) << DESTINATION_TAG_SHIFT
     }
 
     #[inline]
-    fn from_bits(bits: u16) -> Self {
+    fn from_bits(bits: u16, lane: Lane) -> Self {
         let tag = |shift: u32| (bits >> shift) as u8 % TAGS as u8;
         Self {
             hops: bits as u8 & MAX_HOPS,
@@ -107,6 +118,10 @@ impl Fields {
             tags: Tags {
                 source: tag(SOURCE_TAG_SHIFT),
                 destination: tag(DESTINATION_TAG_SHIFT),
+            },
+            steering: Steering {
+                lane,
+                is_ordered: bits >> ORDERED_SHIFT & 1 == 1,
             },
         }
     }
@@ -127,9 +142,10 @@ impl<'a> FoldedView<'a> {
                 3: d,
                 ..
             } = ethernet::source(header);
+            let lane = Lane::from_bits((a ^ MARK) >> LANE_SHIFT);
             (ethernet::ethertype(header) == ethertype(packet.kind())).then(|| Self {
-                sender: FabricAddress([a, b, c, d]),
-                fields: Fields::from_bits(be16(header, FIELDS_AT)),
+                sender: FabricAddress([a ^ lane.number() << LANE_SHIFT, b, c, d]),
+                fields: Fields::from_bits(be16(header, FIELDS_AT), lane),
                 packet,
             })
         };
@@ -152,7 +168,7 @@ pub fn header(
     kind: Kind,
     fields: Fields,
 ) -> [u8; ethernet::LEN] {
-    ethernet::header(to.mac(), from.with(fields.to_bits()), ethertype(kind))
+    ethernet::header(to.mac(), from.with(fields), ethertype(kind))
 }
 
 /// The tag of one of several holders of a prefix. It does not depend on the others, so a frame
@@ -179,19 +195,23 @@ mod tests {
 
     const TO: FabricAddress = FabricAddress([MARK, 1, 2, 3]);
     const FROM: FabricAddress = FabricAddress([MARK, 4, 5, 6]);
-    const FIELDS: Fields = Fields {
-        hops: 3,
-        colour: Colour::Odd,
-        tags: Tags {
-            source: 2,
-            destination: 31,
-        },
-    };
+
+    fn fields() -> Fields {
+        Fields {
+            hops: 3,
+            colour: Colour::Odd,
+            tags: Tags {
+                source: 2,
+                destination: 31,
+            },
+            steering: Steering::from_bits(0x16),
+        }
+    }
 
     #[test]
     fn the_layout_and_the_addresses_are_fixed() {
-        let expected = b"\xd2\x01\x02\x03\0\0\xd2\x04\x05\x06\xf8\x93\x86\xdd";
-        assert_eq!(&header(TO, FROM, Kind::IPV6, FIELDS), expected);
+        let expected = b"\xd2\x01\x02\x03\0\0\xb2\x04\x05\x06\xf8\xb3\x86\xdd";
+        assert_eq!(&header(TO, FROM, Kind::IPV6, fields()), expected);
         let address = |ethertype| FabricAddress::of(Mac::new(2, 0x77, 0, 0, 0, 1), ethertype);
         assert_eq!(address(0x88b5).mac().to_string(), "d2:57:91:d7:00:00");
         assert_ne!(address(0x88b5), address(0x88b6));
@@ -203,14 +223,14 @@ mod tests {
         for (from, to) in [("10.77.0.1", "10.77.0.2"), ("fd77::1", "fd77::2")] {
             let packet = samples::packet(from, to, UDP, &[7; 9]);
             let kind = Packet::parse(&packet).unwrap().kind();
-            let frame = [&header(TO, FROM, kind, FIELDS), &packet[..]].concat();
+            let frame = [&header(TO, FROM, kind, fields()), &packet[..]].concat();
             let padded = [&frame[..], &[0; 20]].concat();
             let view = FoldedView::parse(&padded).unwrap();
             assert!(is_folded(&frame));
-            assert_eq!((view.sender, view.fields), (FROM, FIELDS));
+            assert_eq!((view.sender, view.fields), (FROM, fields()));
             assert_eq!(view.packet.bytes, packet);
             assert!((0..frame.len()).all(|cut| FoldedView::parse(&frame[..cut]).is_err()));
-            let mislabelled = [&header(TO, FROM, Kind(3 - kind.0), FIELDS), &packet[..]].concat();
+            let mislabelled = [&header(TO, FROM, Kind(3 - kind.0), fields()), &packet[..]].concat();
             assert!(FoldedView::parse(&mislabelled).is_err());
         }
     }

@@ -3,6 +3,8 @@
 
 use dpillar_topology::Server;
 
+use crate::lanes::Steering;
+
 /// The EtherType of frames unless another is configured. It is the first of the two that IEEE 802
 /// sets aside for local experiments.
 pub const DEFAULT_ETHERTYPE: u16 = 0x88b5;
@@ -15,7 +17,8 @@ pub const MAX_HOPS: u8 = 64;
 /// The destination that means every server on the sender's switch.
 pub const BROADCAST: Server = Server(u32::MAX);
 
-/// The type of a frame's payload: 1 is IPv4, 2 is IPv6, and 16 and up are control messages.
+/// The type of a frame's payload: 1 is IPv4, 2 is IPv6, 3 is a message about lanes, and 16 and up are
+/// control messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Kind(pub u8);
 
@@ -24,10 +27,12 @@ impl Kind {
     pub const IPV4: Self = Self(1);
     /// The payload is one IPv6 packet.
     pub const IPV6: Self = Self(2);
+    /// The payload is a message between the two ends of a large flow. It travels as data does.
+    pub const LANES: Self = Self(3);
     /// The lowest type of a control message.
     pub const FIRST_CONTROL: Self = Self(16);
 
-    /// Whether the payload is a message between daemons, and not an IP packet.
+    /// Whether the payload is a message of the control plane.
     pub fn is_control(self) -> bool {
         self.0 >= Self::FIRST_CONTROL.0
     }
@@ -39,14 +44,14 @@ impl Kind {
 /// |---|---|---|
 /// | 0 | 1 | [`VERSION`] |
 /// | 1 | 1 | `kind` |
-/// | 2 | 1 | Flags |
+/// | 2 | 1 | Flags, with `steering` in bits 1 to 5 |
 /// | 3 | 1 | `hops` |
 /// | 4 | 2 | `length` |
 /// | 6 | 4 | `flow` |
 /// | 10 | 4 | `source` |
 /// | 14 | 4 | `destination` |
 ///
-/// The flags concern one hop only, so this type leaves them out: it writes them as zero, and
+/// The other flags concern one hop only, so this type leaves them out: it writes them as zero, and
 /// ignores them when it reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -64,6 +69,8 @@ pub struct Header {
     pub source: Server,
     /// The server that the frame is for, or [`BROADCAST`].
     pub destination: Server,
+    /// The lane that the source has chosen, with `adaptive` routing.
+    pub steering: Steering,
 }
 
 /// Why [`Header::parse`] failed.
@@ -127,6 +134,7 @@ impl Header {
             flow,
             source,
             destination,
+            steering: Steering::default(),
         }
     }
 
@@ -150,6 +158,7 @@ impl Header {
             flow: word(Self::FLOW_AT),
             source: Server(word(Self::SOURCE_AT)),
             destination: Server(word(Self::DESTINATION_AT)),
+            steering: Steering::from_bits(raw[Self::FLAGS_AT] >> 1),
         };
         let payload = rest
             .get(..header.length.into())
@@ -163,6 +172,7 @@ impl Header {
         let mut raw = [0; HEADER_LEN];
         raw[Self::VERSION_AT] = VERSION;
         raw[Self::KIND_AT] = self.kind.0;
+        raw[Self::FLAGS_AT] = self.steering.to_bits() << 1;
         raw[Self::HOPS_AT] = self.hops;
         raw[Self::LENGTH_AT..][..2].copy_from_slice(&self.length.to_be_bytes());
         raw[Self::FLOW_AT..][..4].copy_from_slice(&self.flow.to_be_bytes());
@@ -188,9 +198,21 @@ mod tests {
     }
 
     #[test]
-    fn flags_are_ignored_but_versions_and_lengths_are_not() {
+    fn steering_lies_above_the_colour() {
         let mut frame = FRAME;
-        frame[2] = 0xff;
+        frame[2] = 0b10_1010;
+        let (header, _) = Header::parse(&frame).unwrap();
+        assert_eq!(
+            (header.steering.lane.number(), header.steering.is_ordered),
+            (5, true)
+        );
+        assert_eq!(header.to_bytes(), frame[..HEADER_LEN]);
+    }
+
+    #[test]
+    fn other_flags_are_ignored_but_versions_and_lengths_are_not() {
+        let mut frame = FRAME;
+        frame[2] = 0xc1;
         assert_eq!(Header::parse(&frame), Header::parse(&FRAME));
         for length in 0..21 {
             assert_eq!(Header::parse(&frame[..length]), Err(HeaderError::Truncated));

@@ -29,6 +29,7 @@
 //! | `ethernet.rs`, `header.rs` | The layouts of the two headers |
 //! | `mtu.rs` | What the headers leave of a NIC's MTU |
 //! | `control/` | The control messages |
+//! | `lanes.rs` | How large flows are steered, and the messages between their ends |
 //! | `auth.rs` | The keys that sign and verify control frames |
 //! | `ip/` | IP, TCP and UDP headers, checksums, fragments and ICMP errors |
 //! | `flow.rs` | The flow hash of an IP packet |
@@ -41,6 +42,7 @@ mod flow;
 pub mod fold;
 mod header;
 pub mod ip;
+pub mod lanes;
 pub mod mtu;
 
 pub use encap::{Encapsulation, FrameView};
@@ -49,3 +51,4 @@ pub use flow::{FlowHasher, flow_hash, ports};
 pub use header::{
     BROADCAST, Colour, DEFAULT_ETHERTYPE, HEADER_LEN, Header, HeaderError, Kind, MAX_HOPS, VERSION,
 };
+pub use lanes::Steering;

@@ -60,6 +60,7 @@ fn time(
 fn neighbors(fabric: Fabric) -> Vec<Option<Adjacency>> {
     let next = |seat| {
         Some(Adjacency {
+            knows_lanes: true,
             ethernet: [seat; ethernet::LEN],
             mtu: 1482,
             folding: None,

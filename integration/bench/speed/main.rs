@@ -10,6 +10,7 @@ mod faults;
 mod footprint;
 mod forwarding;
 mod generator;
+mod lanes;
 mod lossy;
 mod partial;
 mod queueing;
@@ -47,6 +48,11 @@ enum Part {
     Traffic,
     Transit,
     Ping,
+    Lanes,
+    SlowCable,
+    FewFlows,
+    BusyFabric,
+    Unshaped,
     Faults,
     Partial,
     Routes,
@@ -87,6 +93,11 @@ fn main() -> anyhow::Result<()> {
                 Part::Tcp => each(throughput::one_stream),
                 Part::Traffic => each(throughput::other_kinds),
                 Part::Ping => each(forwarding::ping),
+                Part::Lanes => each(lanes::one_stream),
+                Part::SlowCable => each(lanes::slow_cable),
+                Part::FewFlows => each(lanes::few_flows),
+                Part::BusyFabric => each(lanes::busy_fabric),
+                Part::Unshaped => each(lanes::unshaped),
                 Part::Faults => each(faults::measure),
                 Part::Partial => each(partial::measure),
                 Part::Routes => each(routes::rates),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use dpillar_diagnostics::{Diagnostics, diagnose};
 use dpillar_forwarding::{Decision, Forwarder};
+use dpillar_protocol::Way;
 use dpillar_protocol::{LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput};
 use dpillar_sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar_topology::{Fabric, Port, Server, Switch};
@@ -174,8 +175,12 @@ pub fn seeds() -> Vec<Vec<u8>> {
     }
     sim.with(Server(1), |node, _| node.set_drained(true));
     for to in fabric.servers() {
-        sim.with(to, |node, now| node.probe(Server(0), 0, 1, 64, now));
-        sim.with(Server(0), |node, now| node.probe(to, 0, 1, 64, now));
+        sim.with(to, |node, now| {
+            node.probe(Way::hashed(Server(0), 0), 1, 64, now)
+        });
+        sim.with(Server(0), |node, now| {
+            node.probe(Way::hashed(to, 0), 1, 64, now)
+        });
         sim.with(to, |node, now| node.query_links(Server(0), 1, now));
         sim.with(Server(0), |node, now| node.query_links(to, 1, now));
     }

@@ -2,11 +2,12 @@
 
 use std::sync::{Arc, LazyLock};
 
-use dpillar_forwarding::{Decision, Fib, Forwarder};
+use dpillar_forwarding::{Decision, Fib, Forwarder, Time};
 use dpillar_protocol::StaticRoute;
 use dpillar_sim::{Sim, mac};
 use dpillar_topology::{Fabric, Port, Server};
 use dpillar_wire::ip::{IcmpError, Packet};
+use dpillar_wire::lanes::{Body, Event, LaneMessage, Report};
 use dpillar_wire::{FrameView, Header, Kind, MAX_HOPS, ip};
 
 const GATEWAY: Server = Server(1);
@@ -32,10 +33,18 @@ pub fn run(frame: &[u8]) {
     let (header, payload) = (view.header(), view.payload());
     let rewritten = [&header.to_bytes(), payload].concat();
     assert_eq!(Header::parse(&rewritten), Ok((header, payload)));
+    if let Some(message) = LaneMessage::parse(payload) {
+        assert_eq!(LaneMessage::parse(&message.to_bytes()), Some(message));
+    }
     if header.destination != FIB.identity() {
         assert!(header.hops < MAX_HOPS);
+        let (mut forwarder, ends) = (
+            Forwarder::new(FIB.clone()),
+            [header.source, header.destination],
+        );
+        let in_lane = forwarder.decide_in_lane(ends, header.steering.lane, header.hops, Time::ZERO);
         let decision =
-            Forwarder::new(FIB.clone()).decide(header.destination, header.flow, header.hops);
+            in_lane.unwrap_or(forwarder.decide(header.destination, header.flow, header.hops));
         assert_ne!(decision, Decision::Unreachable);
     } else if let Ok(packet) = FIB.check_delivery(&header, payload) {
         let owner = |address| FIB.routes.addressing().server(address);
@@ -61,12 +70,20 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let on_it = |&port: &Port| fabric.cable(neighbor, port).0 == switch;
     let port = Port::BOTH.into_iter().find(on_it).unwrap();
     let macs = [mac(Server(0), Port::Right), mac(neighbor, port)].map(|mac| mac.octets());
+    let events = vec![Event::Lost { sequence: 5 }];
+    let body = Body::Report(Report { next: 9, events });
+    let report = LaneMessage { flow: 9, body }.to_bytes();
     let mut frames = Vec::new();
     for (kind, icmp) in [(Kind::IPV4, ip::ICMP), (Kind::IPV6, ip::ICMPV6)] {
         let packet = |protocol, body: &[u8]| super::packet(kind == Kind::IPV6, protocol, body);
         let datagram = packet(ip::UDP, &[7; 30]);
         let error = packet(icmp, &[&[3; 8], &datagram[..]].concat());
-        for (to, packet) in [(0, &datagram), (5, &datagram), (0, &error)] {
+        let packets = [
+            (kind, 0, &datagram),
+            (kind, 5, &datagram),
+            (kind, 0, &error),
+        ];
+        for (kind, to, packet) in packets.into_iter().chain([(Kind::LANES, 0, &report)]) {
             let header = Header::new(kind, Server(1), Server(to), 9, packet.len() as u16);
             let frame = [
                 macs.as_flattened(),

@@ -40,7 +40,7 @@ pub struct Args {
     /// Also go through every number of servers, under the fill order and three others
     #[arg(long, conflicts_with_all = ["servers", "absent"])]
     pub(super) growth: bool,
-    /// How paths are chosen: min-ecmp (the default), min, sp or sp-anticlockwise; a list compares them
+    /// How paths are chosen: min-ecmp (the default), adaptive, min, sp or sp-anticlockwise; a list compares them
     ///
     /// min-ecmp spreads flows over all shortest paths. min is the paper's DPillarMin, with one
     /// shortest path for each pair. sp is its DPillarSP, which goes one way round the ring of columns.

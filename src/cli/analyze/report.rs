@@ -3,6 +3,8 @@
 //! A report has a summary and some sections, a section has rows, and a row has fields. Every format
 //! and every chart is made from this one structure, so a new field appears in all the formats.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use itertools::Itertools;
 use serde_json::{Map, Value};
@@ -38,8 +40,8 @@ const LEGEND: [(&str, &str); 9] = [
     ),
 ];
 
-/// The figures of one network under one routing. The reports of one run all have the same fields
-/// and sections.
+/// The figures of one network under one routing. The reports of one run all have the same fields,
+/// but only some routings have a section of lanes.
 pub struct AnalysisReport {
     pub network: String,
     pub routing: &'static str,
@@ -190,7 +192,9 @@ pub fn print_tables(reports: &[AnalysisReport]) -> Result<()> {
         table_line(&name.replace("mean hops", "mean hops, N² pairs"), figures)
     });
     output::table(&table_line(&first.network, routings), summary)?;
-    for section in &first.sections {
+    let sections = reports.iter().flat_map(|report| &report.sections);
+    let mut keys = BTreeSet::new();
+    for section in sections.filter(|section| keys.insert(section.key)) {
         output::line(format!("\n{}", section.title))?;
         let keys = section.rows.iter().take(1).flat_map(ReportRow::fields);
         let rows = reports.iter().flat_map(|report| {

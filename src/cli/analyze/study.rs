@@ -3,6 +3,7 @@
 
 use anyhow::Result;
 use dpillar_analysis::failures::FailureScenario;
+use dpillar_analysis::lanes::LaneLengths;
 use dpillar_analysis::latency::EthernetCase;
 use dpillar_analysis::paper::published_latency;
 use dpillar_analysis::partial::FabricFigures;
@@ -26,7 +27,15 @@ pub fn dpillar_reports(args: &Args, members: &Membership) -> Result<Vec<Analysis
         [] => &[router.routing()],
         given => given,
     };
-    let report = |&routing| dpillar_report(args, &router.with_routing(routing), members);
+    let report = |&routing| {
+        let mut report = dpillar_report(args, &router.with_routing(routing), members)?;
+        if routing == Routing::Adaptive {
+            report
+                .sections
+                .push(lanes_section(&router.with_routing(routing), members));
+        }
+        Ok(report)
+    };
     routings.iter().map(report).collect()
 }
 
@@ -178,6 +187,27 @@ fn lengths_section(counts: &[u64], sources: u64) -> ReportSection {
         key: "lengths",
         title: "Path lengths, over all N² pairs",
         rows: counts.iter().enumerate().map(row).collect(),
+    }
+}
+
+/// How many pairs have lanes of each two lengths.
+fn lanes_section(router: &Router, members: &Membership) -> ReportSection {
+    let LaneLengths { counts, is_sample } = LaneLengths::new(router, members);
+    let all = counts.values().sum();
+    let row = |((first, second), count): ((usize, Option<usize>), u64)| ReportRow {
+        case: vec![
+            Field::new("first_hops", first),
+            Field::real("second_hops", second, 0),
+        ],
+        figures: vec![Field::percent("percent", count, all)],
+    };
+    ReportSection {
+        key: "lanes",
+        title: match is_sample {
+            true => "The lanes' lengths, over a sample of the pairs",
+            false => "The lanes' lengths, over pairs of different servers",
+        },
+        rows: counts.into_iter().map(row).collect(),
     }
 }
 

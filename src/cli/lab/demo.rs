@@ -1,5 +1,5 @@
-//! `lab demo`: builds a temporary lab, sends traffic through it, kills a server, and shows the
-//! detour.
+//! `lab demo`: builds a temporary lab, sends traffic through it and over two lanes, kills a server,
+//! and shows the detour.
 
 use std::time::{Duration, Instant};
 
@@ -19,6 +19,9 @@ use crate::cli::probe::Trace;
 
 /// How long the TCP transfer runs.
 const TRANSFER_TIME: Duration = Duration::from_secs(2);
+/// The same for the transfer on limited cables, and their rate in bits a second.
+const LANES_TIME: Duration = Duration::from_secs(3);
+const CABLE_RATE: u64 = 200_000_000;
 
 /// Build a 24-server fabric, use it, break it, and clean up
 #[derive(clap::Args)]
@@ -35,12 +38,14 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     let fabric = Fabric::new(4, 3)?;
     let began = Instant::now();
     let lab = start::temporary("demo", fabric, |config| {
-        config.datapath.kernel = args.kernel
+        config.routing = Routing::Adaptive;
+        config.datapath.kernel = args.kernel;
     })?;
     output::line(start::startup_summary(&lab, began)?)?;
     show_pings(&lab)?;
     let ends = Ends::new(fabric.parse_server("0:000")?, fabric.parse_server("0:111")?);
     show_transfer(&lab, ends)?;
+    show_lanes(&lab, ends)?;
     show_failover(&lab, ends)?;
     if args.kernel != KernelMode::Off {
         show_kernel_share(&lab)?;
@@ -73,6 +78,23 @@ fn show_transfer(lab: &Lab, ends: Ends) -> Result<()> {
         "{} {:.0} MB from {from} to {to} at {rate:.2} Gbit/s, hash checked",
         bold("TCP:"),
         bytes / 1e6
+    ))
+}
+
+/// Limits every cable, and prints how many of them one transfer fills.
+fn show_lanes(lab: &Lab, ends: Ends) -> Result<()> {
+    lab.limit_links(Some(CABLE_RATE))?;
+    let connection = TcpConnection::open(lab, ends)?;
+    let began = Instant::now();
+    let bytes = connection.transfer(|_| began.elapsed() < LANES_TIME)? as f64;
+    let rate = bytes * 8.0 / began.elapsed().as_secs_f64();
+    lab.limit_links(None)?;
+    output::line(format!(
+        "{} with every cable limited to {} Mbit/s, one connection carries {:.0} Mbit/s: {:.1} cables",
+        bold("Lanes:"),
+        CABLE_RATE / 1_000_000,
+        rate / 1e6,
+        rate / CABLE_RATE as f64
     ))
 }
 
@@ -133,6 +155,7 @@ fn trace_path(lab: &Lab, ends: Ends, flow: u32) -> Result<String> {
         let probe = Request::Probe {
             destination: lab.fabric.name(ends.to),
             flow,
+            lane: 0,
             limit,
             wait_ms: 1000,
         };

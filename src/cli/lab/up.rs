@@ -28,7 +28,7 @@ pub struct Args {
     /// Leave out these servers, as if they had been retired. They still count in --servers
     #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
     absent: Vec<String>,
-    /// min-ecmp, min, sp or sp-anticlockwise
+    /// adaptive, min-ecmp, min, sp or sp-anticlockwise
     #[arg(long, default_value_t)]
     routing: Routing,
     /// The back end that moves frames

@@ -53,6 +53,10 @@ impl FlowOptions {
 }
 
 impl FiveTuple {
+    pub fn is_tcp(self) -> bool {
+        matches!(self.protocol, Transport::Tcp)
+    }
+
     fn parse(protocol: Transport, from: &str, to: &str) -> Result<Self, String> {
         let (from, to) = (parse_end(protocol, from)?, parse_end(protocol, to)?);
         if from.is_ipv4() != to.is_ipv4() {

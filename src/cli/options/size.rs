@@ -11,7 +11,7 @@ pub const ROUTING_HELP: &str = "\
 How paths are chosen
 
 min-ecmp spreads flows over all shortest paths, and min takes one shortest path for each pair of \
-servers. sp and sp-anticlockwise go one way round the ring of columns, and are for comparison.";
+servers. adaptive is min-ecmp, and also spreads a large TCP flow over both NICs. sp and sp-anticlockwise go one way round the ring of columns, and are for comparison.";
 
 /// A shape, and how far it is filled.
 #[derive(Clone, Copy, clap::Args)]

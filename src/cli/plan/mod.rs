@@ -59,7 +59,7 @@ pub struct Args {
     /// The servers' IPv6 prefix, or off [default: fd77::/64]
     #[arg(long, value_name = "PREFIX")]
     ipv6: Option<PrefixOrOff<Ipv6Net>>,
-    /// How paths are chosen: min-ecmp, min, sp or sp-anticlockwise [default: min-ecmp]
+    /// How paths are chosen: adaptive, min-ecmp, min, sp or sp-anticlockwise [default: min-ecmp]
     #[arg(long, long_help = format!("{}\n\n[default: min-ecmp]", size::ROUTING_HELP))]
     routing: Option<Routing>,
     /// Forward in the kernel, and write what gives the daemons the privilege for it [default: off]

@@ -76,7 +76,12 @@ impl ProbeTarget {
 
     /// Sends one probe, which is echoed at hop `limit` if it has not arrived by then.
     pub fn probe(&self, limit: u8) -> Result<ProbeResult> {
-        self.probe_to(self.destination.clone(), limit)
+        self.probe_in_lane(0, limit)
+    }
+
+    /// The same along one of the [`ProbeResult::lanes`].
+    pub fn probe_in_lane(&self, lane: u8, limit: u8) -> Result<ProbeResult> {
+        self.probe_to(self.destination.clone(), lane, limit)
     }
 
     /// The arguments that name this target to `ping` or `traceroute`.
@@ -89,10 +94,11 @@ impl ProbeTarget {
         }
     }
 
-    fn probe_to(&self, destination: String, limit: u8) -> Result<ProbeResult> {
+    fn probe_to(&self, destination: String, lane: u8, limit: u8) -> Result<ProbeResult> {
         self.client.ask(&Request::Probe {
             destination,
             flow: self.flow,
+            lane,
             limit,
             wait_ms: self.timeout.as_millis() as u64,
         })
@@ -103,7 +109,7 @@ impl ProbeTarget {
     fn check_starts_here(&self, connection: FiveTuple) -> Result<()> {
         let address = connection.from.ip();
         // A probe of no hops only looks the address up.
-        let found = self.probe_to(address.to_string(), 0)?;
+        let found = self.probe_to(address.to_string(), 0, 0)?;
         let (here, owner) = (&found.source, &found.destination);
         if owner == here || (found.prefix.is_some() && self.is_holder(here, address)?) {
             return Ok(());

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use dpillar_api::ProbeResult;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::target::{ProbeTarget, TargetOptions};
 use super::trace::Trace;
@@ -16,7 +16,7 @@ use crate::cli::output;
 ///
 /// Each flow has its own path. With --tcp or --udp this shows the one that a connection's packets
 /// take from this server, whose end comes first. The replies have their own: trace it from the far
-/// end.
+/// end. With adaptive routing, --tcp shows the two lanes that a large flow takes in an idle fabric.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -37,28 +37,49 @@ pub fn run(args: Args) -> Result<()> {
     if first.prefix.is_some() {
         target.destination = first.destination.clone();
     }
-    let trace = Trace::follow(|limit| match limit {
-        0 => Ok(first.clone()),
-        _ => target.probe(limit),
-    })?;
-    let printed = if target.client.json {
-        let path: Vec<_> = trace.path().collect();
-        output::json(&json!({
-            "destination": trace.destination, "reached": trace.failure.is_none(),
-            "hops": trace.steps.len(), "path": path, "steps": trace.steps, "failure": trace.failure,
-            "prefix": first.prefix, "flow": target.flow,
-        }))
-    } else {
-        print_trace(&target, &first, &trace)
+    let follow = |lane| {
+        Trace::follow(|limit| match limit {
+            0 => Ok(first.clone()),
+            _ => target.probe_in_lane(lane, limit),
+        })
     };
-    match trace.failure {
+    let lanes = first
+        .lanes
+        .filter(|_| target.connection.is_some_and(|it| it.is_tcp()));
+    let trace = follow(lanes.map_or(0, |[lane, _]| lane))?;
+    let second = lanes.map(|[_, lane]| follow(lane)).transpose()?;
+    let printed = if target.client.json {
+        let mut json = to_json(&trace);
+        json["prefix"] = json!(first.prefix);
+        json["flow"] = json!(target.flow);
+        if let Some(second) = &second {
+            json["second_lane"] = to_json(second);
+        }
+        output::json(&json)
+    } else {
+        print_trace(&target, &first, &trace, second.as_ref())
+    };
+    match trace.failure.or(second.and_then(|it| it.failure)) {
         Some(cause) => bail!("{cause}: see `{}`", target.client.command("faults")),
         None => printed,
     }
 }
 
+fn to_json(trace: &Trace) -> Value {
+    json!({
+        "destination": trace.destination, "reached": trace.failure.is_none(),
+        "hops": trace.steps.len(), "path": Vec::from_iter(trace.path()), "steps": trace.steps,
+        "failure": trace.failure,
+    })
+}
+
 /// Prints a trace as text. `first` is the probe of no hops, which looked the destination up.
-fn print_trace(target: &ProbeTarget, first: &ProbeResult, trace: &Trace) -> Result<()> {
+fn print_trace(
+    target: &ProbeTarget,
+    first: &ProbeResult,
+    trace: &Trace,
+    second: Option<&Trace>,
+) -> Result<()> {
     target.print_connection()?;
     let holder = &first.destination;
     match (first.prefix, first.has_no_holder) {
@@ -69,6 +90,10 @@ fn print_trace(target: &ProbeTarget, first: &ProbeResult, trace: &Trace) -> Resu
         ))?,
     }
     trace.print()?;
+    if let Some(second) = second {
+        output::line("second lane, for a large flow:")?;
+        second.print()?;
+    }
     match target.connection {
         Some(connection) if !trace.steps.is_empty() => output::line(format!(
             "for the path of the replies, run on {}: dpillar traceroute {}",

@@ -44,6 +44,8 @@ pub struct ServerReport {
     pub delivered: Rate,
     /// The time from a packet's arrival at this server to its departure.
     pub hop_time: Option<Latency>,
+    /// `None` unless a flow from or to this server was spread during the interval.
+    pub lanes: Option<LaneReport>,
     pub ports: Vec<PortReport>,
     pub neighbors: Vec<Neighbor>,
     pub drops: Vec<Drops>,
@@ -63,6 +65,15 @@ pub struct Rate {
 pub struct Latency {
     pub p50_seconds: f64,
     pub p99_seconds: f64,
+}
+
+/// The spread flows: what this host's have sent on each lane, and how long those to it have waited.
+#[derive(Serialize)]
+pub struct LaneReport {
+    pub spread_flows: u64,
+    pub first_bits_per_second: f64,
+    pub second_bits_per_second: f64,
+    pub order_wait: Option<Latency>,
 }
 
 /// A port's status, and its traffic during the interval.
@@ -140,12 +151,29 @@ impl ServerReport {
             forwarded: rate(|packets| packets.forwarded),
             delivered: rate(|packets| packets.delivered),
             hop_time: interval.and_then(|interval| interval.latency(|counters| &counters.hop_time)),
+            lanes: interval.and_then(LaneReport::new),
             ports: status.ports.iter().map(port).collect(),
             neighbors,
             drops: drops(status, interval),
             problems: status.problems.clone(),
             diagnosis: later.diagnosis.clone(),
         }
+    }
+}
+
+impl LaneReport {
+    fn new(interval: &Interval) -> Option<Self> {
+        let report = Self {
+            spread_flows: interval.later.counters.lanes.spread_flows,
+            first_bits_per_second: bits(interval.rate(|it| it.counters.lanes.first_bytes)),
+            second_bits_per_second: bits(interval.rate(|it| it.counters.lanes.second_bytes)),
+            order_wait: interval.latency(|counters| &counters.lanes.order_wait),
+        };
+        (report.bits_per_second() > 0.0 || report.order_wait.is_some()).then_some(report)
+    }
+
+    pub fn bits_per_second(&self) -> f64 {
+        self.first_bits_per_second + self.second_bits_per_second
     }
 }
 

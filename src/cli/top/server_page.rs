@@ -1,5 +1,5 @@
 //! Lays out the report on this server as a page: three lines of summary, and then the ports,
-//! problems, neighbours, drops and faults.
+//! spread flows, problems, neighbours, drops and faults.
 
 use dpillar_diagnostics::{Diagnosis, FaultKind, Neighbor};
 use dpillar_protocol::LinkState;
@@ -7,13 +7,14 @@ use ratatui::text::{Line, Span};
 
 use super::list::{Column, List};
 use super::page::{Page, Section};
-use super::server::{Drops, PortReport, Rate, ServerReport};
+use super::server::{Drops, LaneReport, PortReport, Rate, ServerReport};
 use super::text::{self, BAD, BOLD, GOOD, HEADING, PLAIN, WARNING, plain, quantity, span};
 use crate::cli::output::{count, or_dash};
 
 pub fn page(report: &ServerReport, width: u16) -> Page {
     let lists = [
         ports(&report.ports, width),
+        lanes(report.lanes.as_ref(), width),
         problems(&report.problems, width),
         neighbors(&report.neighbors, width),
         drops(&report.drops, width),
@@ -141,6 +142,34 @@ fn ports(ports: &[PortReport], width: u16) -> List {
         ]
     };
     List::table("port", columns, ports.iter().map(row), width)
+}
+
+fn lanes(lanes: Option<&LaneReport>, width: u16) -> List {
+    let columns = [
+        Column::name("SPREAD FLOWS"),
+        Column::figure("OUT b/s"),
+        Column::figure("FIRST LANE"),
+        Column::figure("SECOND"),
+        Column::figure("ORDER WAIT p50"),
+        Column::figure("p99"),
+    ];
+    let row = |lanes: &LaneReport| {
+        let all = lanes.bits_per_second();
+        let share = |part: f64| {
+            plain(or_dash(
+                (all > 0.0).then(|| format!("{:.0}%", 100.0 * part / all)),
+            ))
+        };
+        [
+            plain(lanes.spread_flows),
+            plain(quantity(Some(all))),
+            share(lanes.first_bits_per_second),
+            share(lanes.second_bits_per_second),
+            plain(text::delay(lanes.order_wait.map(|it| it.p50_seconds))),
+            plain(text::delay(lanes.order_wait.map(|it| it.p99_seconds))),
+        ]
+    };
+    List::table("spread flow", columns, lanes.into_iter().map(row), width)
 }
 
 /// The cell in a port's `LINK` column: what is wrong with the port, or else how many neighbours are

@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use dpillar_protocol::{Node, Time};
+use dpillar_protocol::{Node, Time, Way};
 use dpillar_topology::Server;
 use dpillar_wire::control::{Echo, LinkReport};
 use tokio::sync::oneshot;
@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 /// A question for another server.
 pub enum Query {
     /// A probe that takes the path of a flow, for at most `limit` hops.
-    Probe { to: Server, flow: u32, limit: u8 },
+    Probe { way: Way, limit: u8 },
     /// Asks a server about its links.
     Links(Server),
 }
@@ -55,7 +55,7 @@ impl PendingQueries {
         self.0.retain(|_, pending| !pending.waiter.is_closed());
         self.0.insert(id, PendingQuery { sent: now, waiter });
         match query {
-            Query::Probe { to, flow, limit } => node.probe(to, flow, id, limit, now),
+            Query::Probe { way, limit } => node.probe(way, id, limit, now),
             Query::Links(server) => node.query_links(server, id, now),
         }
     }

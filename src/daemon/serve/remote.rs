@@ -7,7 +7,10 @@ use anyhow::{Result, bail};
 use dpillar_api::{
     InvalidRequest, LinkRates, LinksReply, MAX_PROBE_WAIT, PortRates, ProbeEcho, ProbeResult,
 };
-use dpillar_forwarding::{RouteEntry, RouteTable};
+use dpillar_forwarding::{Fib, RouteEntry, RouteTable};
+use dpillar_protocol::Way;
+use dpillar_routing::Routing;
+use dpillar_routing::lanes::{self, Lane};
 use dpillar_topology::{Fabric, Port, Server};
 use dpillar_wire::control::{LinkFigures, LinkReport};
 use ipnet::IpNet;
@@ -20,7 +23,7 @@ use crate::daemon::state::Daemon;
 pub async fn probe(
     daemon: &Daemon,
     to: &str,
-    flow: u32,
+    (flow, lane): (u32, u8),
     limit: u8,
     wait_ms: u64,
 ) -> Result<ProbeResult> {
@@ -28,15 +31,35 @@ pub async fn probe(
     let table = daemon.control.ask(ControlMessage::RouteTable).await?;
     let (to, route) = resolve(&table, to, flow)?;
     check_exists(daemon, to).await?;
-    let answer = ask(daemon, Query::Probe { to, flow, limit }, wait_ms).await?;
+    let way = Way {
+        to,
+        flow,
+        lane: Lane::from_bits(lane),
+    };
+    let answer = ask(daemon, Query::Probe { way, limit }, wait_ms).await?;
     let echo = answer.map(|it| describe_echo(fabric, it)).transpose()?;
     Ok(ProbeResult {
         source: fabric.name(daemon.config().identity),
         destination: fabric.name(to),
         prefix: route.map(|route| route.prefix),
         has_no_holder: route.is_some_and(|route| route.nearest.is_empty()),
+        lanes: (limit == 0)
+            .then(|| two_lanes(&daemon.datapath.fib(), way))
+            .flatten(),
         echo,
     })
+}
+
+/// The numbers of a flow's two lanes, if this server spreads flows and the fabric has two.
+fn two_lanes(fib: &Fib, Way { to, flow, .. }: Way) -> Option<[u8; 2]> {
+    let Fib {
+        router, outages, ..
+    } = fib;
+    if router.routing() != Routing::Adaptive {
+        return None;
+    }
+    let pair = lanes::idle_pair(router, outages, fib.identity(), to, flow)?;
+    Some(pair.map(|(lane, _)| lane.number()))
 }
 
 /// Asks the server that `of` names about its links, and waits at most `wait_ms` for its report.

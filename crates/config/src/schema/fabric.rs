@@ -31,7 +31,7 @@ const WHILE_A_MEMBER: Liveness = Liveness {
 
 const AMONG_SHORTEST_PATHS: Liveness = Liveness {
     applies: |running, file| file.routing.works_with(running.routing),
-    in_words: "between `min` and `min-ecmp`",
+    in_words: "among the first three",
 };
 
 pub fn keys() -> Vec<Key> {
@@ -96,8 +96,8 @@ pub fn keys() -> Vec<Key> {
         .reload(AMONG_SHORTEST_PATHS)
         .shared_by(routing_class)
         .doc(
-            "How [paths are chosen](../development/architecture.md#routing): `min-ecmp`, `min`, \
-             `sp` or `sp-anticlockwise`. The first two take shortest paths, and can share a \
+            "How [paths are chosen](../development/architecture.md#routing): `adaptive`, `min-ecmp`, `min`, \
+             `sp` or `sp-anticlockwise`. The first three take shortest paths, and can share a \
              fabric.",
         ),
         key!(
@@ -231,7 +231,7 @@ fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
 
 fn routing_class(config: &Config) -> String {
     if config.routing.is_minimal() {
-        "min or min-ecmp".into()
+        "adaptive, min or min-ecmp".into()
     } else {
         config.routing.to_string()
     }

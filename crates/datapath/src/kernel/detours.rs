@@ -1,14 +1,17 @@
 //! The programs' cache of detours: four-way set-associative, keyed by destination, with random
-//! replacement. `known_detour` in `bpf/route.h` reads it.
+//! replacement. `cached_hop` in `bpf/route.h` reads it.
 //!
 //! The programs cannot search. A frame whose usual path is broken goes up to a worker, which finds
-//! the detour and enters it here, so that later frames stay in the kernel.
+//! the detour and enters it here, so that later frames stay in the kernel. So does the first
+//! frame in a lane, which is a probe.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dpillar_forwarding::{Fib, Forwarder, LATE_HOPS};
+use dpillar_routing::Hop;
 use dpillar_routing::filter::Footprint;
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::Server;
 use rustc_hash::FxHashMap;
 
@@ -22,6 +25,8 @@ const PORT_AT: u32 = 40;
 const HOP_BITS: u64 = 0x1ff << SEAT_AT;
 /// Marks an entry for frames that have taken [`LATE_HOPS`], and no longer avoid drained servers.
 const LATE: u64 = 1 << 41;
+/// Marks an entry for a lane. The rest of its key is 53 bits of a hash of the lane and its two ends.
+const LANE: u64 = 1 << 42;
 const IN_USE: u64 = 1 << 63;
 
 /// The writing side of the cache. The workers add entries, and the control thread removes them.
@@ -52,17 +57,38 @@ impl DetourCache {
         let Some((hop, footprint)) = forwarder.known_detour(destination, hops) else {
             return;
         };
+        let late = if hops >= LATE_HOPS { LATE } else { 0 };
+        self.enter(
+            forwarder.fib(),
+            late | u64::from(destination.0),
+            hop,
+            footprint,
+        );
+    }
+
+    /// The same for the next hop of a lane between two servers. Any fault can change that.
+    pub(crate) fn learn_lane(&self, fib: &Arc<Fib>, ends: [Server; 2], lane: Lane, hop: Hop) {
+        let mix = |word: u64| word.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let pair = mix(u64::from(ends[0].0) << 32 | u64::from(ends[1].0));
+        let hash = mix(pair ^ pair >> 32 ^ u64::from(lane.number()));
+        self.enter(
+            fib,
+            (hash ^ hash >> 32) & !HOP_BITS | LANE,
+            hop,
+            Footprint::FULL,
+        );
+    }
+
+    fn enter(&self, fib: &Arc<Fib>, key: u64, hop: Hop, footprint: Footprint) {
         let Ok(mut state) = self.state.try_lock() else {
             return;
         };
-        let fib = state.fib.as_ref();
-        if !fib.is_some_and(|fib| Arc::ptr_eq(fib, forwarder.fib())) {
+        if !state.fib.as_ref().is_some_and(|it| Arc::ptr_eq(it, fib)) {
             return;
         }
-        let late = if hops >= LATE_HOPS { LATE } else { 0 };
-        let key = IN_USE | late | u64::from(destination.0);
-        // The destination's higher bits are folded into the index of its set.
-        let set = (destination.0 ^ destination.0 >> DETOUR_SETS.ilog2()) as usize % DETOUR_SETS;
+        // The higher bits of the key's first half are folded into the index of its set.
+        let (key, low) = (key | IN_USE, key as u32);
+        let set = (low ^ low >> DETOUR_SETS.ilog2()) as usize % DETOUR_SETS;
         let ways = &self.maps.shared().detours[set];
         let way_holding = |key| {
             ways.iter()

@@ -17,7 +17,7 @@ use super::layout::{self, Frontier, KernelFib, MIN, MIN_ECMP, SP, SP_ANTICLOCKWI
 pub fn write_all_but_the_table(fib: &Fib, into: &KernelFib) {
     let members = fib.outages.established();
     let routing = match fib.router.routing() {
-        Routing::MinEcmp => MIN_ECMP,
+        Routing::MinEcmp | Routing::Adaptive => MIN_ECMP,
         Routing::Min => MIN,
         // DPillarSP could loop with the detours round missing servers.
         _ if !members.is_whole() => MIN_ECMP,

@@ -14,7 +14,8 @@
 //! | `steering.rs` | The control thread's interface, which drives the rest. |
 //! | `fib.rs`, `table.rs` | Write the copy of the FIB, and the hash table in it. |
 //! | `routes.rs` | Writes the route table to an LPM trie. |
-//! | `detours.rs` | The cache of detours, which the workers fill. |
+//! | `detours.rs` | The cache of detours and lanes, which the workers fill. |
+//! | `flows.rs` | The table of this host's TCP flows, for `adaptive` routing. |
 //! | `xdp_self_check.rs` | Checks at run time that the frames that XDP sends do arrive. |
 //! | `differential/` | Tests that the programs and the workers treat every packet alike. |
 
@@ -22,6 +23,7 @@ mod detours;
 #[cfg(test)]
 mod differential;
 mod fib;
+mod flows;
 mod layout;
 mod maps;
 mod programs;
@@ -31,6 +33,7 @@ mod table;
 mod xdp_self_check;
 
 pub use detours::DetourCache;
+pub use flows::FlowTable;
 pub use maps::{Maps, Wiring};
 pub use programs::{Attachment, Hook, Programs, has_tcx_programs};
 pub use steering::{Steering, SteeringReport};

@@ -14,6 +14,7 @@ use dpillar_wire::Colour;
 
 use super::detours::DetourCache;
 use super::fib::{any_neighbor, write_all_but_the_table};
+use super::flows::FlowTable;
 use super::layout::store_bytes;
 use super::maps::Maps;
 use super::routes::RouteTrie;
@@ -69,6 +70,10 @@ impl Steering {
             armed: [None; 2],
             lost_frames: 0,
         }
+    }
+
+    pub(crate) fn flow_table(&self) -> FlowTable {
+        FlowTable::new(self.maps.clone())
     }
 
     /// Lets the programs forward for `span` from now. A daemon that is paused or dead renews

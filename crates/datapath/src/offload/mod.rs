@@ -12,5 +12,5 @@ mod tests;
 mod tunnel;
 mod virtio;
 
-pub use segments::Segments;
+pub use segments::{OwnedSegments, Segments};
 pub use virtio::VirtioNetHeader;

@@ -23,6 +23,13 @@ pub struct Segments<'a> {
     is_plain: bool,
 }
 
+/// A copy of [`Segments`] that can be kept.
+pub struct OwnedSegments {
+    bytes: Vec<u8>,
+    work: OffloadWork,
+    is_plain: bool,
+}
+
 /// What is left to do to a packet before it can go on a cable.
 #[derive(Clone, Copy, Debug)]
 enum OffloadWork {
@@ -100,6 +107,14 @@ impl<'a> Segments<'a> {
             self.append(number, &mut packet);
             packet
         })
+    }
+
+    pub fn to_owned(self) -> OwnedSegments {
+        OwnedSegments {
+            bytes: self.bytes.into(),
+            work: self.work,
+            is_plain: self.is_plain,
+        }
     }
 
     /// The packet before segmentation.
@@ -216,6 +231,16 @@ impl<'a> Segments<'a> {
                 self.append(bundle.start, out);
                 VirtioNetHeader::default()
             }
+        }
+    }
+}
+
+impl OwnedSegments {
+    pub fn borrow(&self) -> Segments<'_> {
+        Segments {
+            bytes: &self.bytes,
+            work: self.work,
+            is_plain: self.is_plain,
         }
     }
 }

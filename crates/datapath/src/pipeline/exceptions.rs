@@ -109,7 +109,12 @@ impl Pipeline {
     #[inline]
     pub fn deadline(&self) -> Option<u64> {
         if self.pending.is_empty() {
-            let deadlines = [self.looping.deadline(), self.anycast.deadline()];
+            let deadlines = [
+                self.looping.deadline(),
+                self.anycast.deadline(),
+                self.ordering.deadline,
+                self.flows_deadline(),
+            ];
             deadlines.into_iter().flatten().min()
         } else {
             Some(self.now)
@@ -118,11 +123,12 @@ impl Pipeline {
 
     /// Spends a bounded effort on the searches for detours, and retries the pending packets if that
     /// could have decided any. Also sends on the looping packets and the fragments that have waited
-    /// long enough. The worker calls it once in each turn.
+    /// long enough, and runs the timers of large flows. The worker calls it once in each turn.
     #[inline]
     pub fn resume(&mut self) {
         self.refresh_fib();
         self.send_overdue_fragments();
+        self.resume_flows();
         self.forwarder.run_searches();
         let progress = self.forwarder.search_progress();
         if !self.pending.is_empty() && progress != self.progress_at_retry {
@@ -131,6 +137,16 @@ impl Pipeline {
         }
         while let Some((metadata, packet)) = self.looping.release(self.now) {
             self.decide_and_send(metadata, Segments::whole(&packet));
+        }
+    }
+
+    /// Delivers the packets that have waited too long for earlier ones. The worker calls it after its
+    /// reads, since those may lie in a socket if the worker has been held up.
+    #[inline]
+    pub fn end_overdue_waits(&mut self, turn_began: u64) {
+        if self.ordering.deadline.is_some_and(|at| at <= turn_began) {
+            let reports = self.ordering.expire(&mut self.delivery, turn_began);
+            self.send_reports(reports);
         }
     }
 

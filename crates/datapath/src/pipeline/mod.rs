@@ -1,5 +1,5 @@
 //! A packet's way through a worker, from the moment that it is read until it is queued, delivered
-//! or dropped. The file follows the same order, and the fourth step is in `exceptions.rs`.
+//! or dropped. The file follows the same order, up to `output.rs` and `exceptions.rs`.
 //!
 //! ```text
 //! 1. input      receive: a frame from a NIC          originate: a packet from this host
@@ -16,13 +16,18 @@
 //!
 //! A packet waits in `pending.rs` while a detour is searched for, and in `looping.rs` if it is in a
 //! loop. `anycast.rs` finds the flow of a packet that does not show its ports.
+//!
+//! With `adaptive` routing, a TCP packet from this host gets its lane in `spreading.rs`, and one for
+//! this host may wait in `Ordering`. `feedback.rs` carries the messages between the two.
 
 mod anycast;
 mod exceptions;
+mod feedback;
 mod looping;
+mod output;
 mod pending;
+mod spreading;
 
-use std::io::IoSlice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,27 +35,27 @@ use anycast::{AnycastFlows, Dispatch};
 use arc_swap::{ArcSwap, Cache};
 use dpillar_forwarding::counters::{Counters, DECISION_BOUNDS, PacketRole};
 use dpillar_forwarding::{Adjacency, Decision, DropReason, Fib, Forwarder, LOOP_HOPS, TokenBucket};
-use dpillar_routing::Hop;
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::{PerPort, Port, Seat, Server};
 use dpillar_wire::fold::{self, FoldedView};
+use dpillar_wire::ip::transport::TcpSpan;
 use dpillar_wire::ip::{IcmpError, Packet, fragment};
-use dpillar_wire::{Colour, Encapsulation, FlowHasher, FrameView, Header, ethernet};
+use dpillar_wire::{Colour, FlowHasher, FrameView, Header, Kind, ethernet};
 use looping::LoopingPackets;
 use pending::PendingPackets;
-use zerocopy::IntoBytes;
+use spreading::Spreading;
 
 use crate::clock;
 use crate::delivery::Delivery;
-use crate::kernel::DetourCache;
+use crate::kernel::{DetourCache, FlowTable};
 use crate::nic::Received;
 use crate::offload::{Segments, VirtioNetHeader};
+use crate::ordering::Ordering;
 use crate::outlet::Outlet;
-use crate::queue::{Queue, QueuedFrame};
+use crate::queue::Queue;
 
 /// One decision in this many is timed.
 const SAMPLE_EVERY: u32 = 64;
-/// From this many bytes on, a system call of its own costs a packet less than a copy to the queue.
-const WORTH_A_CALL: usize = 8192;
 /// Each worker sends at most 200 ICMP errors of each kind a second, in bursts of up to 50.
 const ICMP_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
@@ -71,6 +76,8 @@ pub struct Pipeline {
     published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
     forwarder: Forwarder,
     kernel_detours: Option<Arc<DetourCache>>,
+    spreading: Spreading,
+    ordering: Ordering,
     hasher: FlowHasher,
     anycast: AnycastFlows,
     pending: PendingPackets<PacketMetadata>,
@@ -111,11 +118,14 @@ struct PacketMetadata {
 }
 
 impl Pipeline {
-    /// `timed` says whether to measure how long decisions and deliveries take.
+    /// `timed` says whether to measure how long decisions and deliveries take. Only the worker that
+    /// reads the host device gets `kernel_flows`.
     pub fn new(
         published_fib: Arc<ArcSwap<Fib>>,
         timed: bool,
+        ordering: Ordering,
         kernel_detours: Option<Arc<DetourCache>>,
+        kernel_flows: Option<FlowTable>,
     ) -> Self {
         let counters = Arc::new(Counters::default());
         Self {
@@ -128,6 +138,8 @@ impl Pipeline {
             forwarder: Forwarder::new(published_fib.load_full()),
             published_fib: Cache::new(published_fib),
             kernel_detours,
+            spreading: Spreading::new(kernel_flows),
+            ordering,
             hasher: FlowHasher::default(),
             anycast: AnycastFlows::default(),
             pending: PendingPackets::new(),
@@ -229,8 +241,21 @@ impl Pipeline {
     ) -> Result<(), DropReason> {
         let (fib, packet) = (self.forwarder.fib(), segments.original());
         if header.destination == fib.identity() {
-            fib.check_delivery(&header, packet)?;
-            self.delivery.deliver(segments, header.hops, arrived);
+            if header.kind == Kind::LANES {
+                return self.take_message(&header, segments, arrived);
+            }
+            let packet = fib.check_delivery(&header, packet)?;
+            if header.steering.is_ordered
+                && let Some(span) = TcpSpan::of(&packet)
+            {
+                let (delivery, times) = (&mut self.delivery, [arrived, self.now]);
+                let reports = self
+                    .ordering
+                    .deliver(&header, (span, segments), delivery, times);
+                self.send_reports(reports);
+            } else {
+                self.delivery.deliver(segments, header.hops, arrived);
+            }
         } else {
             header.hops += 1;
             let metadata = PacketMetadata {
@@ -322,8 +347,17 @@ impl Pipeline {
     fn send_local(&mut self, destination: Server, flow: u32, packet: &Packet, segments: Segments) {
         self.count_originated(segments);
         let me = self.forwarder.fib().identity();
+        let header = Header::new(packet.kind(), me, destination, flow, 0);
+        match self.is_adaptive().then(|| TcpSpan::of(packet)).flatten() {
+            Some(span) => self.steer(header, span, segments),
+            None => self.send_own(header, segments),
+        }
+    }
+
+    #[inline]
+    fn send_own(&mut self, header: Header, segments: Segments) {
         let metadata = PacketMetadata {
-            header: Header::new(packet.kind(), me, destination, flow, 0),
+            header,
             role: PacketRole::Originated,
             arrived: self.now,
         };
@@ -344,13 +378,25 @@ impl Pipeline {
     fn refresh_fib(&mut self) {
         let fib = self.published_fib.load();
         if !Arc::ptr_eq(fib, self.forwarder.fib()) {
+            let old = self.forwarder.fib();
+            let has_other_paths =
+                fib.outages != old.outages || fib.router.routing() != old.router.routing();
             self.forwarder.adopt(fib.clone());
+            if has_other_paths {
+                self.revise_flows();
+            }
         }
     }
 
     #[inline]
-    fn decide_and_send(&mut self, metadata: PacketMetadata, segments: Segments) {
-        let header = &metadata.header;
+    fn decide_and_send(&mut self, mut metadata: PacketMetadata, segments: Segments) {
+        let header = &mut metadata.header;
+        if header.steering.lane != Lane::HASHED {
+            match self.decide_in_lane(header) {
+                Some(decision) => return self.send(decision, metadata, segments),
+                None => header.steering.lane = Lane::HASHED,
+            }
+        }
         // A packet must not overtake the pending packets of its flow.
         let decision = if self.pending.has_flow((header.destination, header.flow)) {
             Decision::Pending
@@ -358,6 +404,19 @@ impl Pipeline {
             self.decide_timed(header)
         };
         self.send(decision, metadata, segments);
+    }
+
+    /// The next hop of a steered packet, if its lane leads on from here.
+    fn decide_in_lane(&mut self, header: &Header) -> Option<Decision> {
+        let (ends, lane) = ([header.source, header.destination], header.steering.lane);
+        let now = Duration::from_nanos(self.now);
+        let decision = self
+            .forwarder
+            .decide_in_lane(ends, lane, hops_taken(header), now)?;
+        if let (Some(detours), Decision::Out(hop, _)) = (&self.kernel_detours, decision) {
+            detours.learn_lane(self.forwarder.fib(), ends, lane, hop);
+        }
+        Some(decision)
     }
 
     /// Like [`Self::decide`], and records how long a sample of the decisions takes.
@@ -387,16 +446,6 @@ impl Pipeline {
 
     // 3. Output
 
-    /// Sends as much of each egress queue as its NIC will take.
-    #[inline]
-    pub fn flush(&mut self) {
-        for pair in self.outlets.iter_mut().zip(&mut self.queues) {
-            if let (Some(outlet), Some(queue)) = pair {
-                outlet.flush(queue, &self.counters);
-            }
-        }
-    }
-
     /// Acts on a decision, for all the segments of one packet.
     #[inline]
     fn send(&mut self, decision: Decision, metadata: PacketMetadata, segments: Segments) {
@@ -406,6 +455,17 @@ impl Pipeline {
         }
         let packet = segments.original();
         match decision {
+            Decision::Out(
+                _,
+                Adjacency {
+                    knows_lanes: false, ..
+                },
+            )
+            | Decision::Unreachable
+                if header.kind == Kind::LANES =>
+            {
+                self.counters.dropped(DropReason::NoLane, 1);
+            }
             Decision::Out(hop, adjacency) if segments.length(0..1) <= adjacency.mtu.into() => {
                 self.enqueue(hop, &adjacency, metadata, segments);
             }
@@ -422,83 +482,6 @@ impl Pipeline {
                 self.report_unreachable(header.source, Some(header.destination), packet);
             }
             Decision::Pending => self.defer(metadata, segments),
-        }
-    }
-
-    /// Writes a packet to the egress queue of the hop's port: folded and in bundles if it can be, and
-    /// otherwise as finished segments behind the long header.
-    #[inline(always)]
-    fn enqueue(
-        &mut self,
-        hop: Hop,
-        adjacency: &Adjacency,
-        metadata: PacketMetadata,
-        segments: Segments,
-    ) {
-        let Some(queue) = &mut self.queues[hop.port()] else {
-            self.counters
-                .dropped(DropReason::SendFailed, segments.count());
-            return;
-        };
-        let (mut header, colour) = (metadata.header, self.colour);
-        let entry = |frames: usize, packet_length: usize, headers_len: usize| QueuedFrame {
-            role: metadata.role,
-            seat: hop.seat,
-            colour,
-            frames,
-            length: packet_length + frames * headers_len,
-            packet_length,
-            arrived: metadata.arrived,
-            queued: self.now,
-        };
-        let folded = adjacency.folding.and_then(|link| {
-            let packet = Packet::parse(segments.original())?;
-            self.forwarder.fib().fold(link, &header, &packet, colour)
-        });
-        if let Some(link_header) = folded {
-            let outlet = &mut self.outlets[hop.port()];
-            let limit = outlet
-                .as_ref()
-                .map_or(usize::MAX, |it| it.backpressure.bundle_limit());
-            for bundle in segments.bundles(limit) {
-                let entry = entry(bundle.len(), segments.length(bundle.clone()), ethernet::LEN);
-                if bundle.len() == segments.count()
-                    && entry.length >= WORTH_A_CALL
-                    && queue.is_empty()
-                    && let Some((outlet, offload)) = outlet.as_mut().zip(segments.as_one_bundle())
-                {
-                    let offload = offload.shifted(ethernet::LEN as i16);
-                    let parts = [offload.as_bytes(), &link_header, segments.original()];
-                    if outlet.send_at_once(&parts.map(IoSlice::new), &entry, &self.counters) {
-                        return;
-                    }
-                }
-                queue.push(header.flow, entry, &self.counters, |out| {
-                    out.extend_from_slice(&[0; VirtioNetHeader::LEN]);
-                    out.extend_from_slice(&link_header);
-                    let offload = segments
-                        .append_bundle(bundle, out)
-                        .shifted(ethernet::LEN as i16);
-                    out[..VirtioNetHeader::LEN].copy_from_slice(offload.as_bytes());
-                });
-            }
-            return;
-        }
-        for number in 0..segments.count() {
-            let length = segments.length(number..number + 1);
-            header.length = length as u16;
-            let encapsulation = Encapsulation {
-                ethernet: &adjacency.ethernet,
-                header,
-                colour,
-            };
-            let entry = entry(1, length, ethernet::PAYLOAD_AT);
-            queue.push(header.flow, entry, &self.counters, |out| {
-                let mut headers = [0; VirtioNetHeader::LEN + ethernet::PAYLOAD_AT];
-                encapsulation.write(&mut headers[VirtioNetHeader::LEN..]);
-                out.extend_from_slice(&headers);
-                segments.append(number, out);
-            });
         }
     }
 }

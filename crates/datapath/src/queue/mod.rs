@@ -5,6 +5,9 @@
 //! (RFC 8290): by deficit round robin, where a flow that has been quiet goes first, and with a
 //! CoDel (`codel.rs`) for each flow.
 //!
+//! A third class has the traffic of second lanes, which gets what the other two leave. A frame that
+//! has waited there for a while is sent all the same, and its delay makes its source yield.
+//!
 //! A frame is written into the queue by [`Queue::push`], chosen for sending by [`Queue::stage`],
 //! and removed by [`Queue::retire`] once the NIC has taken it. A bundle of segments is queued,
 //! marked and dropped as one, and counts as all its frames.
@@ -40,9 +43,13 @@ const RETAINED_BYTES: usize = 2 << 20;
 /// The bytes that a flow may send in one round: a frame of the standard MTU.
 const QUANTUM: i32 = 1514;
 
-// The indices of the two traffic classes.
+/// How many nanoseconds a spare frame gives way to others.
+const SPARE_WAIT: u64 = 4_000_000;
+
+// The indices of the traffic classes.
 const LOCAL: usize = 0;
 const TRANSIT: usize = 1;
+const SPARE: usize = 2;
 
 /// The frames that wait for one port. Each lies in a slot, and is known by that slot's index.
 pub struct Queue {
@@ -57,8 +64,10 @@ pub struct Queue {
     slots: Vec<FrameSlot>,
     /// The unused slots. They form a stack, so that a short queue stays in the CPU's cache.
     free: Vec<u32>,
-    /// Indexed by [`LOCAL`] and [`TRANSIT`].
-    classes: [TrafficClass; 2],
+    /// Indexed by [`LOCAL`], [`TRANSIT`] and [`SPARE`].
+    classes: [TrafficClass; 3],
+    /// The frames that wait and are being forwarded for other servers.
+    transit_frames: usize,
     /// How many more bytes transit traffic has sent than local traffic, while both had frames
     /// waiting. The class that is behind goes next.
     transit_lead: i32,
@@ -71,6 +80,8 @@ pub struct Queue {
 pub struct QueuedFrame {
     /// [`PacketRole::Originated`] or [`PacketRole::Forwarded`].
     pub role: PacketRole,
+    /// Whether the frame is to use only the capacity that others leave.
+    pub is_spare: bool,
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,
     pub colour: Colour,
@@ -96,7 +107,7 @@ struct FrameSlot {
     next: u32,
 }
 
-/// Local or transit traffic: one instance of FQ-CoDel.
+/// Local, transit or spare traffic: one instance of FQ-CoDel.
 struct TrafficClass {
     /// Indexed by [`bucket_of`].
     flows: Vec<FlowQueue>,
@@ -132,7 +143,8 @@ impl Queue {
             allocated: 0,
             slots: vec![FrameSlot::default(); slots],
             free: (0..slots as u32).rev().collect(),
-            classes: [TrafficClass::new(), TrafficClass::new()],
+            classes: [(); 3].map(|()| TrafficClass::new()),
+            transit_frames: 0,
             transit_lead: 0,
             staged: VecDeque::with_capacity(MAX_BATCH),
         }
@@ -157,12 +169,7 @@ impl Queue {
     /// The number of queued frames that are in transit from other servers.
     #[inline]
     pub fn transit_len(&self) -> usize {
-        let staged = self
-            .staged
-            .iter()
-            .map(|&slot| &self.slots[slot as usize].entry);
-        let in_transit = staged.filter(|entry| entry.role == PacketRole::Forwarded);
-        self.classes[TRANSIT].frames as usize + in_transit.map(|it| it.frames).sum::<usize>()
+        self.transit_frames
     }
 
     /// Queues a frame of the flow with hash `flow`. `write` appends its offload header and its bytes
@@ -197,10 +204,11 @@ impl Queue {
         self.allocated += slot.bytes.capacity();
         self.frames += entry.frames;
         self.bytes += entry.length;
-        let class = if entry.role == PacketRole::Forwarded {
-            TRANSIT
-        } else {
-            LOCAL
+        self.transit_frames += entry.transit_frames();
+        let class = match entry.role {
+            _ if entry.is_spare => SPARE,
+            PacketRole::Forwarded => TRANSIT,
+            _ => LOCAL,
         };
         self.classes[class].push(bucket_of(flow), index, &mut self.slots);
     }
@@ -212,7 +220,9 @@ impl Queue {
             let has_local = self.classes[LOCAL].frames > 0;
             let has_transit = self.classes[TRANSIT].frames > 0;
             let is_transit = has_transit && (!has_local || self.transit_lead < 0);
-            let class = &mut self.classes[if is_transit { TRANSIT } else { LOCAL }];
+            let is_spare = !(has_local || has_transit) || self.is_spare_overdue(now);
+            let ordinary = if is_transit { TRANSIT } else { LOCAL };
+            let class = &mut self.classes[if is_spare { SPARE } else { ordinary }];
             let Some(bucket) = class.next_flow() else {
                 return;
             };
@@ -232,11 +242,21 @@ impl Queue {
             }
             let length = entry.length as i32;
             flow.deficit -= length;
-            if has_local && has_transit {
+            if has_local && has_transit && !is_spare {
                 self.transit_lead += if is_transit { length } else { -length };
             }
             self.staged.push_back(slot);
         }
+    }
+
+    #[inline(always)]
+    fn is_spare_overdue(&mut self, now: u64) -> bool {
+        let spare = &mut self.classes[SPARE];
+        spare.frames > 0
+            && spare.next_flow().is_some_and(|bucket| {
+                let oldest = &self.slots[spare.flows[bucket].head as usize];
+                now >= oldest.entry.queued + SPARE_WAIT
+            })
     }
 
     /// The staged frames behind their offload headers, in the order in which to send them.
@@ -263,19 +283,23 @@ impl Queue {
         let slot = &mut self.slots[index as usize];
         self.frames -= slot.entry.frames;
         self.bytes -= slot.entry.length;
+        self.transit_frames -= slot.entry.transit_frames();
         if self.allocated > RETAINED_BYTES {
             self.allocated -= std::mem::take(&mut slot.bytes).capacity();
         }
         self.free.push(index);
     }
 
-    /// Makes room by dropping the oldest eighth of the longest flow in the fuller class, up to about
+    /// Makes room by dropping the oldest eighth of the longest flow in the fullest class, up to about
     /// [`MAX_OVERFLOW_DROPS`] frames. Returns false if there is none to drop.
     #[cold]
     fn drop_from_longest_flow(&mut self, counters: &Counters) -> bool {
-        let is_transit = self.classes[TRANSIT].frames > self.classes[LOCAL].frames;
-        let fuller = if is_transit { TRANSIT } else { LOCAL };
-        let class = &self.classes[fuller];
+        let by_length = |&class: &usize| self.classes[class].frames;
+        let fullest = [TRANSIT, LOCAL, SPARE]
+            .into_iter()
+            .max_by_key(by_length)
+            .unwrap_or(LOCAL);
+        let class = &self.classes[fullest];
         let active = class.new_flows.iter().chain(&class.old_flows);
         let lengths = active.map(|&bucket| (class.flows[usize::from(bucket)].frames, bucket));
         let Some((before @ 1.., bucket)) = lengths.max() else {
@@ -283,12 +307,30 @@ impl Queue {
         };
         let mut dropped = 0;
         while dropped < before.div_ceil(8).min(MAX_OVERFLOW_DROPS) as usize {
-            let slot = self.classes[fuller].pop(bucket.into(), &self.slots);
+            let slot = self.classes[fullest].pop(bucket.into(), &self.slots);
             dropped += self.slots[slot as usize].entry.frames;
             self.release(slot);
         }
         counters.dropped(DropReason::QueueFull, dropped);
         true
+    }
+}
+
+impl QueuedFrame {
+    /// The same for so many frames, whose packets have this length together, behind headers of that.
+    #[inline(always)]
+    pub fn sized(self, frames: usize, packet_length: usize, headers_len: usize) -> Self {
+        Self {
+            frames,
+            length: packet_length + frames * headers_len,
+            packet_length,
+            ..self
+        }
+    }
+
+    #[inline(always)]
+    fn transit_frames(&self) -> usize {
+        self.frames * usize::from(self.role == PacketRole::Forwarded)
     }
 }
 

@@ -18,6 +18,8 @@ struct SimulatedLink {
     frames_offered: u64,
     /// Whether the packets are ECN-capable.
     ecn: bool,
+    /// Whether they are on a second lane.
+    is_spare: bool,
 }
 
 /// A frame that has left the queue.
@@ -39,6 +41,7 @@ impl SimulatedLink {
             offered: 0,
             frames_offered: 0,
             ecn: false,
+            is_spare: false,
         }
     }
 
@@ -55,6 +58,7 @@ impl SimulatedLink {
             colour: Colour::default(),
         };
         let entry = QueuedFrame {
+            is_spare: self.is_spare,
             seat: 0,
             colour: Colour::default(),
             role,
@@ -184,5 +188,18 @@ fn a_standing_queue_is_worn_down_or_marked() {
         } else {
             assert!(marks == 0 && sent[2999].waited <= codel::TARGET);
         }
+    }
+}
+
+#[test]
+fn a_spare_frame_gives_way_to_others_for_a_bounded_time() {
+    for others in [0, 2, 100] {
+        let mut link = SimulatedLink::new(256);
+        link.is_spare = true;
+        link.offer(PacketRole::Originated, 1, 100);
+        link.is_spare = false;
+        (0..others).for_each(|_| link.offer(PacketRole::Forwarded, 2, 1500));
+        let spare = std::iter::from_fn(|| link.send()).find(|it| it.flow == 1);
+        assert_eq!(spare.unwrap().waited, SPARE_WAIT.min((others + 1) * MS));
     }
 }

@@ -79,7 +79,8 @@ impl Worker {
         loop {
             let ready = self.wait();
             self.pipeline.counters.turns.add(1);
-            self.pipeline.now = clock::now();
+            let began = clock::now();
+            self.pipeline.now = began;
             self.pipeline.colour = self.channel.colour();
             scheduling.adapt(self.pipeline.now, &self.pipeline.counters);
             self.pipeline.resume();
@@ -96,6 +97,7 @@ impl Worker {
                     Source::Updates => self.apply_updates(),
                 }
             }
+            self.pipeline.end_overdue_waits(began);
             self.pipeline.flush();
         }
     }

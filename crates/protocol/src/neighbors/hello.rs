@@ -49,6 +49,7 @@ impl PortNeighbors {
             announcement_digest: extras.announcement_digest,
             number: self.hello_number,
             no_folded_udp: self.nic.is_some_and(|nic| !nic.takes_folded_udp),
+            knows_lanes: true,
             folding: self
                 .own_hindrance(settings)
                 .is_none()

@@ -328,6 +328,7 @@ impl PortNeighbors {
                 ethernet,
                 mtu,
                 folding,
+                knows_lanes: peer.hello.knows_lanes,
             })
         };
         PortAdjacencies {

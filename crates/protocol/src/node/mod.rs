@@ -26,7 +26,7 @@ use crate::loss::Loss;
 use crate::membership::Agreement;
 use crate::neighbors::{HelloExtras, NeighborEvent, Neighbors, Nic};
 use crate::output::Output;
-use crate::probes::{self, Probes, Relay};
+use crate::probes::{self, Probes, Relay, Way};
 use crate::routes::{HostPrefixes, Routes};
 use crate::settings::Settings;
 
@@ -151,14 +151,14 @@ impl Node {
 
     /// Sends a probe that takes at most `limit` hops. Its echo, if one comes, is an
     /// [`Output::Echo`] with the same `id`.
-    pub fn probe(&mut self, destination: Server, flow: u32, id: u32, limit: u8, now: Time) {
-        self.start_request(destination, flow, Message::Probe { id, limit }, now);
+    pub fn probe(&mut self, way: Way, id: u32, limit: u8, now: Time) {
+        self.start_request(way, Message::Probe { id, limit }, now);
     }
 
     /// Asks a server about its links. The answer is an [`Output::LinkReport`] with the same `id`,
     /// or an [`Output::Echo`] from where the query could go no further.
     pub fn query_links(&mut self, destination: Server, id: u32, now: Time) {
-        self.start_request(destination, id, Message::LinkQuery(id), now);
+        self.start_request(Way::hashed(destination, id), Message::LinkQuery(id), now);
     }
 
     /// A challenge to a random neighbour whose link is up, for the caller to send. Its answer comes
@@ -285,9 +285,9 @@ impl Node {
     }
 
     /// Starts a request on its way, as if it had arrived at the left port having taken no hop.
-    fn start_request(&mut self, destination: Server, flow: u32, request: Message, now: Time) {
+    fn start_request(&mut self, way: Way, request: Message, now: Time) {
         self.cx.now = now;
-        let header = probes::first_header(&self.cx, destination, flow);
+        let header = probes::first_header(&self.cx, way);
         self.relay(Port::Left, header, request);
     }
 

@@ -1,6 +1,7 @@
 //! Tests single failures: what is noticed, how soon, and what the operator is told.
 
 use dpillar_protocol::LinkState;
+use dpillar_protocol::Way;
 use dpillar_protocol::faults::map::WITHDRAWAL_LIFE;
 
 use super::checks::*;
@@ -256,7 +257,7 @@ fn a_probe_shows_how_far_it_got() {
     let trace = |sim: &mut Sim, limit| {
         sim.log = Some(Vec::new());
         sim.with(Server(0), |node, now| {
-            node.probe(Server(3), 0, 77, limit, now)
+            node.probe(Way::hashed(Server(3), 0), 77, limit, now)
         });
         sim.run(5 * MS);
         sim.log
@@ -280,7 +281,7 @@ fn probes_are_rate_limited() {
     let mut sim = running(2, 2);
     sim.log = Some(Vec::new());
     sim.with(Server(0), |node, now| {
-        (0..1000).for_each(|id| node.probe(Server(1), 0, id, 64, now))
+        (0..1000).for_each(|id| node.probe(Way::hashed(Server(1), 0), id, 64, now))
     });
     let limited = Output::Dropped(dpillar_forwarding::DropReason::RateLimited);
     assert_eq!(

@@ -20,7 +20,9 @@ const ROUTINGS: [Routing; 4] = [
 ];
 
 /// A routing's code on the wire. `None`, a routing that this release does not know, is 255.
+/// To its neighbours, `adaptive` is `min-ecmp`.
 pub fn routing_code(routing: Option<Routing>) -> u8 {
+    let routing = routing.map(|it| if it.is_ecmp() { Routing::MinEcmp } else { it });
     let code = ROUTINGS.iter().position(|&known| Some(known) == routing);
     code.map_or(u8::MAX, |code| code as u8)
 }

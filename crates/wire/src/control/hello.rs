@@ -21,6 +21,7 @@ const STUB: u8 = 2;
 /// The sender stores and floods announcements. Every daemon does, and sets this.
 const FLOODS_PAGES: u8 = 4;
 const NO_FOLDED_UDP: u8 = 8;
+const KNOWS_LANES: u8 = 16;
 /// The number of bytes behind the MTU that are sent as zero, and ignored.
 const RESERVED: usize = 3;
 // The types of the options.
@@ -74,6 +75,8 @@ pub struct Hello {
     pub folding: Option<RoutePolicy>,
     /// Even so, it wants UDP with the long header.
     pub no_folded_udp: bool,
+    /// The sender forwards frames along their lanes, and takes the messages about those.
+    pub knows_lanes: bool,
 }
 
 /// A digest of `routes` and `announce.accept`. Two servers that have the same one find the same
@@ -99,6 +102,7 @@ impl Hello {
             (self.leaving, LEAVING),
             (self.stub, STUB),
             (self.no_folded_udp, NO_FOLDED_UDP),
+            (self.knows_lanes, KNOWS_LANES),
         ];
         out.put_u8(flags.iter().fold(FLOODS_PAGES, |all, &(is_set, bit)| {
             all | (u8::from(is_set) * bit)
@@ -149,6 +153,7 @@ impl Hello {
             leaving: flags & LEAVING != 0,
             stub: flags & STUB != 0,
             no_folded_udp: flags & NO_FOLDED_UDP != 0,
+            knows_lanes: flags & KNOWS_LANES != 0,
             routing,
             hold,
             mtu,

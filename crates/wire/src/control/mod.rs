@@ -40,6 +40,7 @@ pub use announcement::{
     Announcement, AnnouncementSource, MAX_PAGES, PREFIXES_PER_PAGE, Page, PageId,
 };
 use bytes::{Buf, BufMut, Bytes, BytesMut};
+use dpillar_routing::lanes::Lane;
 use dpillar_topology::{Fabric, Port, Server};
 use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
@@ -120,6 +121,8 @@ pub struct HeaderFields {
     pub flow: u32,
     /// The hops taken, as in [`Header::hops`].
     pub hops: u8,
+    /// The lane that a relayed message takes.
+    pub lane: Lane,
 }
 
 /// What a control frame says. Probes, echoes, link queries and link reports are relayed hop by hop
@@ -225,6 +228,7 @@ impl Frame {
             length as u16,
         );
         header.hops = fields.hops;
+        header.steering.lane = fields.lane;
         let encapsulation = Encapsulation {
             ethernet: &ethernet::header(self.to, self.from, ethertype),
             header,
@@ -304,6 +308,7 @@ impl Frame {
                 destination: header.destination,
                 flow: header.flow,
                 hops: header.hops,
+                lane: header.steering.lane,
             },
             session,
             counter,

@@ -26,6 +26,7 @@ fn keyring(secrets: &[u8]) -> Keyring {
 
 fn frame(message: Message) -> Frame {
     let route = HeaderFields {
+        lane: Default::default(),
         source: Server(10),
         destination: BROADCAST,
         flow: 0,
@@ -64,6 +65,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         number: 258,
         folding: None,
         no_folded_udp: false,
+        knows_lanes: false,
         membership: MembershipDigest::whole(fabric()),
         fabric: fabric(),
         port: Port::Right,

@@ -1,6 +1,6 @@
-//! The headers of TCP and UDP, as far as segmenting a packet changes them.
+//! The headers of TCP and UDP, as far as segmenting packets and ordering them needs.
 
-use super::packet::renumber;
+use super::packet::{Packet, TCP, renumber};
 use super::words::{be16, be32, put16};
 
 // The lengths of headers without options, and the offsets of fields within them.
@@ -15,6 +15,8 @@ const TCP_CHECKSUM_AT: usize = 16;
 
 // TCP's flags.
 pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
 pub const PSH: u8 = 0x08;
 pub const ACK: u8 = 0x10;
 pub const CWR: u8 = 0x80;
@@ -26,6 +28,36 @@ pub struct HeaderLayout {
     pub tcp: bool,
     pub transport_at: usize,
     pub payload_at: usize,
+}
+
+/// The place of a TCP packet in its connection's stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpSpan {
+    pub sequence: u32,
+    /// The bytes of payload, and one more for a flag that opens or closes the connection.
+    pub length: u32,
+}
+
+impl TcpSpan {
+    /// `None` unless the packet is TCP, and no fragment.
+    #[inline]
+    pub fn of(packet: &Packet) -> Option<Self> {
+        if packet.protocol != TCP || packet.fragment.is_some() {
+            return None;
+        }
+        let layout = HeaderLayout::of(packet.bytes, true, packet.header_len)?;
+        let has_flag = layout.tcp_flags(packet.bytes) & (SYN | FIN | RST) != 0;
+        Some(Self {
+            sequence: be32(packet.bytes, layout.transport_at + TCP_SEQUENCE_AT),
+            length: (packet.bytes.len() - layout.payload_at) as u32 + u32::from(has_flag),
+        })
+    }
+
+    /// The sequence number that follows the packet.
+    #[inline]
+    pub fn end(self) -> u32 {
+        self.sequence.wrapping_add(self.length)
+    }
 }
 
 impl HeaderLayout {

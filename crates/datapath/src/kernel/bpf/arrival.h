@@ -21,12 +21,12 @@ INLINE bool find_port(const struct shared *shared, u32 ifindex, u32 *port) {
 }
 
 // Whether this is a data frame to this NIC's own address, for another server. Any other is passed
-// on untouched.
+// on untouched, and so is a message about lanes, from which the daemon learns the lane.
 INLINE bool is_transit(const struct fabric *fabric, const struct fib *fib, u32 port,
                        const struct frame *frame) {
     u64 own = fib->macs[port];
-    return frame_kind(frame) < KIND_FIRST_CONTROL && own && receiver_mac(frame) == own &&
-           frame_destination(frame) != fabric->me;
+    return frame_kind(frame) < KIND_FIRST_CONTROL && frame_kind(frame) != KIND_LANES && own &&
+           receiver_mac(frame) == own && frame_destination(frame) != fabric->me;
 }
 
 // Checks a transit frame. Returns the reason to drop it, or else NO_DROP with `seat` set to the
@@ -60,10 +60,12 @@ struct decision {
 // for a detour, to hold it, to fragment it, or to send an ICMP error.
 INLINE bool decide_transit(struct snapshot snapshot, const struct frame *frame, bool timed,
                            struct decision *decision) {
-    if (frame_hops(frame) >= LOOP_HOPS)
+    u32 lane = frame_steering(frame) & LANE_BITS;
+    if (frame_hops(frame) >= (lane ? LATE_HOPS : LOOP_HOPS))
         return false;
-    int hop =
-        choose_hop(snapshot, frame_destination(frame), frame_flow(frame), frame_hops(frame), timed);
+    int hop = lane ? hop_in_lane(frame_source(frame), frame_destination(frame), lane)
+                   : choose_hop(snapshot, frame_destination(frame), frame_flow(frame),
+                                frame_hops(frame), timed);
     if (hop == NO_HOP)
         return false;
     decision->hop = hop;

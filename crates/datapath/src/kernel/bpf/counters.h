@@ -19,7 +19,7 @@ enum drop_reason {
     DROP_HOP_LIMIT = 4,
     DROP_NOT_NEIGHBOR = 5,
     DROP_SEND_FAILED = 16,
-    DROP_REASONS = 25,
+    DROP_REASONS = 26,
 };
 
 // `PacketRole` in Rust.
@@ -69,6 +69,8 @@ struct counters {
     u64 icmp_errors;
     u64 fragmented;
     u64 turns;
+    // Only workers count in this.
+    u64 lanes[HISTOGRAM_BOUNDS + 7];
     struct link_counters links[2 * MAX_SEATS];
 } __attribute__((aligned(128)));
 

@@ -35,6 +35,7 @@
 //     holders.h     which server an IP address belongs to
 //     ip.h          parsing IP, and the flow hash
 //     route.h       the next hop towards a server
+//     flows.h       counting this host's TCP flows, and what the daemon wants done with each
 //     members.h     which servers exist
 //     counters.h    counters and timing
 //     maps.h        the maps, and how to read the FIB in them

@@ -52,6 +52,10 @@ INLINE u32 frame_colour(const struct frame *frame) {
     return frame->flags & COLOUR;
 }
 
+INLINE u32 frame_steering(const struct frame *frame) {
+    return frame->flags >> 1 & 31;
+}
+
 INLINE u32 frame_hops(const struct frame *frame) {
     return frame->hops;
 }
@@ -91,6 +95,6 @@ INLINE enum drop_reason check_encapsulation(const struct frame *frame, u32 lengt
 INLINE void rewrite_for_next_hop(struct frame *frame, const struct neighbor *neighbor, u32 colour) {
     frame->addresses_start = neighbor->addresses_start;
     frame->addresses_end = neighbor->addresses_end;
-    frame->flags = colour;
+    frame->flags = frame_steering(frame) << 1 | colour;
     frame->hops++;
 }

@@ -15,14 +15,18 @@
 
 // The lowest bit of each field but the hops, which come first.
 #define COLOUR_SHIFT 4
+#define ORDERED_SHIFT 5
 #define SOURCE_TAG_SHIFT 6
 #define DESTINATION_TAG_SHIFT 11
+// The lane flips the upper half of the source address's first byte.
+#define LANE_SHIFT 4
 
-// A packet's two ends, and the hops that it has taken.
+// A packet's two ends, the hops that it has taken, and its steering.
 struct path {
     struct end source;
     struct end destination;
-    u32 hops;
+    u16 hops;
+    u16 steering;
 };
 
 // The next hop of a folded frame, and the frame's addresses there, without the colour.
@@ -42,9 +46,17 @@ INLINE u32 placed_fields(u32 fields) {
     return (u32)bpf_htons(fields) << 16;
 }
 
+INLINE u32 folded_lane(const struct frame *frame) {
+    return ((u8)sender_mac(frame) ^ FOLD_MARK) >> LANE_SHIFT;
+}
+
+INLINE u32 folded_steering(const struct frame *frame) {
+    return folded_lane(frame) | (folded_fields(frame) >> ORDERED_SHIFT & 1) * ORDERED;
+}
+
 // The sender's fabric address.
 INLINE u64 folded_sender(const struct frame *frame) {
-    return (u32)sender_mac(frame);
+    return (u32)sender_mac(frame) ^ folded_lane(frame) << LANE_SHIFT;
 }
 
 // A quick test that turns away proofs, which have no hops, and nearly all of a NIC's own traffic.
@@ -59,14 +71,19 @@ INLINE bool choose_folded_hop(struct snapshot snapshot, const struct path *path,
                               u32 protocol, u32 length, bool timed, struct folded_hop *next) {
     if (path->hops >= MAX_FOLDED_HOPS)
         return false;
-    int hop = choose_hop(snapshot, path->destination.server, flow, path->hops, timed);
+    int hop =
+        path->steering & LANE_BITS
+            ? hop_in_lane(path->source.server, path->destination.server, path->steering & LANE_BITS)
+            : choose_hop(snapshot, path->destination.server, flow, path->hops, timed);
     if (hop == NO_HOP)
         return false;
     const struct folding *link = &snapshot.fib->foldings[HOP_INDEX(hop)];
-    u32 fields = (path->hops + 1) | path->source.tag << SOURCE_TAG_SHIFT |
+    u32 fields = (path->hops + 1) | path->steering / ORDERED << ORDERED_SHIFT |
+                 path->source.tag << SOURCE_TAG_SHIFT |
                  path->destination.tag << DESTINATION_TAG_SHIFT;
     *next = (struct folded_hop){
-        .addresses_start = link->addresses_start,
+        .addresses_start = link->addresses_start ^ (u64)(path->steering & LANE_BITS)
+                                                       << (48 + LANE_SHIFT),
         .addresses_end = link->addresses_end | placed_fields(fields),
         .hop = hop,
     };

@@ -10,6 +10,7 @@
 #define TABLE_SLOTS 16384
 #define DETOUR_SETS 16384
 #define FRAGMENT_SLOTS 1024
+#define FLOW_SLOTS 4096
 #define TAGS 32
 
 #define DETOUR_WAYS 4
@@ -26,6 +27,7 @@ enum port {
 enum kind {
     KIND_IPV4 = 1,
     KIND_IPV6 = 2,
+    KIND_LANES = 3,
     KIND_FIRST_CONTROL = 16,
     KIND_ANSWER = 18,
 };
@@ -135,6 +137,13 @@ struct xdp_test {
     u64 frame[XDP_TEST_WORDS];
 };
 
+// One of this host's TCP flows.
+struct flow_slot {
+    u64 key;
+    u64 bytes;
+    u32 order;
+};
+
 // Indices into `bounds`.
 enum histogram_kind {
     DECISION_TIME,
@@ -147,11 +156,13 @@ struct shared {
     u64 lease_until;
     u64 current_fib;
     u64 colour;
+    u64 counts_flows;
     struct fabric fabric;
     struct devices devices;
     struct xdp_test xdp_tests[2];
     u64 bounds[3][HISTOGRAM_BOUNDS];
     u64 fragments[FRAGMENT_SLOTS];
+    struct flow_slot flows[FLOW_SLOTS];
     u64 detours[DETOUR_SETS][DETOUR_WAYS];
     struct fib fibs[2];
 };

@@ -1,6 +1,7 @@
 // The start of a path: the tc program that folds a packet from this host.
 #pragma once
 
+#include "flows.h"
 #include "fold.h"
 #include "verdicts.h"
 
@@ -26,11 +27,15 @@ int dp_originate(struct __sk_buff *skb) {
         .source = tagged_end(shared, packet.kind, packet.source, tag_of(me)),
         .destination = destination_of(shared, &packet, flow),
     };
-    struct folded_hop next;
     if (path.source.server != me || path.destination.server == me ||
-        path.destination.server == NO_SERVER ||
-        !choose_folded_hop(snapshot, &path, flow, packet.protocol, segments.longest, started,
-                           &next))
+        path.destination.server == NO_SERVER)
+        return TC_PASS_ON;
+    u32 order =
+        packet.protocol == TCP ? count_flow(path.destination.server, flow, packet.length) : 0;
+    path.steering = order & LANE_BITS;
+    struct folded_hop next;
+    if (order & TO_DAEMON || !choose_folded_hop(snapshot, &path, flow, packet.protocol,
+                                                segments.longest, started, &next))
         return TC_PASS_ON;
     struct frame *frame = START_OF(skb);
     if (!IS_READABLE(frame, skb))

@@ -65,9 +65,11 @@ INLINE int receive_folded(struct shared *shared, struct __sk_buff *skb) {
 
     bool is_for_host = unfolded.path.destination.server == shared->fabric.me;
     struct folded_hop next = {};
-    if (is_for_host ? !shared->devices.host || !is_intact(snapshot)
-                    : !choose_folded_hop(snapshot, &unfolded.path, flow_hash(shared, &packet),
-                                         packet.protocol, segments.longest, started, &next))
+    // A program cannot hold a packet back, so the daemon delivers those that are to be ordered.
+    if (is_for_host
+            ? !shared->devices.host || unfolded.path.steering & ORDERED || !is_intact(snapshot)
+            : !choose_folded_hop(snapshot, &unfolded.path, flow_hash(shared, &packet),
+                                 packet.protocol, segments.longest, started, &next))
         return TC_PASS_ON;
     u32 padding = skb->len - ETH_HLEN - packet.length;
     if (!trim_padding(skb, ETH_HLEN + packet.length))

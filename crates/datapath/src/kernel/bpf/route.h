@@ -18,6 +18,10 @@
 // After this many hops a frame is "late", and no longer avoids drained servers: see
 // `forwarding/forwarder.rs`.
 #define LATE_HOPS 32
+// A frame's steering is its lane, which is 0 for the path that its flow hashes to, and a bit that
+// asks its destination to restore its order.
+#define LANE_BITS 15
+#define ORDERED 16
 // The diameter of a fabric of 16 columns.
 #define MAX_DIAMETER 22
 // A case of the moves table lists twelve moves of two bits, which one to four moves divide evenly.
@@ -151,11 +155,11 @@ GLOBAL int damaged_link_works(u32 fib_index, u32 first_server, u32 from_seat, u3
     return common && has_seat(common, from_seat) && has_seat(common, to_seat);
 }
 
-// The first hop of the cached detour to a destination, or NO_HOP: see `../detours.rs`.
-INLINE int known_detour(const struct shared *shared, u32 destination, bool late) {
+// The hop that the daemon has cached under a key, or NO_HOP: see `../detours.rs`.
+INLINE int cached_hop(const struct shared *shared, u64 key) {
     const u64 in_use = 1ULL << 63, hop_bits = 0x1ffULL << 32;
-    u64 wanted = in_use | (u64)late << 41 | destination;
-    const u64 *set = shared->detours[(destination ^ destination >> 14) % DETOUR_SETS];
+    u64 wanted = in_use | (key & ~hop_bits);
+    const u64 *set = shared->detours[((u32)key ^ (u32)key >> 14) % DETOUR_SETS];
 #pragma clang loop unroll(full)
     for (u32 way = 0; way < DETOUR_WAYS; way++) {
         u64 entry = READ_ONCE(set[way]);
@@ -163,6 +167,20 @@ INLINE int known_detour(const struct shared *shared, u32 destination, bool late)
             return (int)((entry & hop_bits) >> 32);
     }
     return NO_HOP;
+}
+
+// The first hop of the cached detour to a destination, or NO_HOP.
+INLINE int known_detour(const struct shared *shared, u32 destination, bool late) {
+    return cached_hop(shared, (u64)late << 41 | destination);
+}
+
+// The next hop of a lane between two servers, or NO_HOP if the daemon has yet to find it.
+GLOBAL int hop_in_lane(u32 source, u32 destination, u32 lane) {
+    const u64 golden = 0x9e3779b97f4a7c15ULL, is_lane = 1ULL << 42;
+    const struct shared *shared = get_shared();
+    u64 pair = ((u64)source << 32 | destination) * golden;
+    u64 hash = (pair ^ pair >> 32 ^ lane) * golden;
+    return shared ? cached_hop(shared, (hash ^ hash >> 32) | is_lane) : NO_HOP;
 }
 
 // Takes the next hop of a flow's usual path. Returns NO_HOP if its link is broken, or if it leads

@@ -30,6 +30,7 @@ INLINE bool unfold(const struct shared *shared, const struct fib *fib, u32 port,
     unfolded->colour = fields >> COLOUR_SHIFT & 1;
     struct path *path = &unfolded->path;
     path->hops = fields & MAX_FOLDED_HOPS;
+    path->steering = folded_steering(frame);
     path->source =
         tagged_end(shared, packet->kind, packet->source, fields >> SOURCE_TAG_SHIFT & (TAGS - 1));
     if (path->source.server == NO_SERVER || (path->hops == 1 && path->source.server != neighbor))

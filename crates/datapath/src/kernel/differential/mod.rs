@@ -13,9 +13,10 @@ use std::collections::BTreeMap;
 
 use dpillar_forwarding::{DropReason, LOOP_HOPS};
 use dpillar_routing::Routing;
+use dpillar_routing::lanes::Lane;
 use dpillar_wire::fold::{self, FoldedView};
 use dpillar_wire::ip::{ICMP, ICMPV6, IPV4_HEADER_LEN, Packet, UDP, fragment};
-use dpillar_wire::{FrameView, ethernet};
+use dpillar_wire::{FrameView, Kind, Steering, ethernet};
 use fastrand::Rng;
 use harness::Harness;
 use observation::{Fate, Input};
@@ -118,12 +119,23 @@ fn compare(harness: &mut Harness, scene: &Scene, input: &Input) -> String {
         form(input, &expected.fate),
         expected.fate.name(input)
     );
+    let (steering, kind) = steering_of(&input.frame);
+    let sent_lane = match &expected.fate {
+        Fate::Sent(_, frame) => steering_of(frame).0.lane,
+        _ => Lane::HASHED,
+    };
     let Some(outcome) = outcome else {
-        let may_be_left = if input.is_long() {
-            may_leave_long(&input.frame, &expected.fate, scene)
-        } else {
-            may_leave_folded(input, &expected.fate, scene)
-        };
+        // Only a worker takes a frame out of its lane, restores order, or handles a message.
+        let is_for_worker = sent_lane != steering.lane
+            && !matches!(expected.fate, Fate::Delivered(_))
+            || steering.is_ordered && matches!(expected.fate, Fate::Delivered(_))
+            || kind == Some(Kind::LANES);
+        let may_be_left = is_for_worker
+            || if input.is_long() {
+                may_leave_long(&input.frame, &expected.fate, scene)
+            } else {
+                may_leave_folded(input, &expected.fate, scene)
+            };
         assert!(may_be_left, "{input:?}: {expected:?}");
         assert_eq!(by_xdp, None, "{input:?}");
         return format!("{case} in the daemon");
@@ -139,7 +151,22 @@ fn compare(harness: &mut Harness, scene: &Scene, input: &Input) -> String {
         is_for_xdp.then_some(&expected),
         "{input:?}"
     );
-    format!("{case}{note}")
+    match sent_lane {
+        Lane::HASHED => format!("{case}{note}"),
+        _ => format!("{case} in a lane"),
+    }
+}
+
+/// A frame's steering, and its kind if it has the long header.
+fn steering_of(frame: &[u8]) -> (Steering, Option<Kind>) {
+    if fold::is_folded(frame) {
+        let view = FoldedView::parse(frame)
+            .ok()
+            .filter(|_| frame[0] == fold::MARK);
+        return (view.map(|it| it.fields.steering).unwrap_or_default(), None);
+    }
+    let field = |at| frame.get(ethernet::LEN + at).copied().unwrap_or(0);
+    (Steering::from_bits(field(2) >> 1), Some(Kind(field(1))))
 }
 
 /// The most telling thing about the form in which a packet came, or left.
@@ -190,6 +217,8 @@ fn the_programs_and_the_workers_treat_every_packet_alike() {
         "folded forwarded",
         "folded forwarded, by a detour",
         "folded forwarded in the daemon",
+        "folded forwarded in a lane",
+        "long forwarded in a lane",
         "folded delivered",
         "folded delivered in the daemon",
         "folded truncated in the daemon",

@@ -15,7 +15,7 @@ use dpillar_wire::fold::{self, FabricAddress, Fields, FoldedView, Tags};
 use dpillar_wire::ip::{
     ICMP, ICMPV6, IPV6_DESTINATION_OPTIONS, IPV6_FRAGMENT, Packet, SCTP, TCP, UDP,
 };
-use dpillar_wire::{Colour, Header, Kind, Mac, ethernet, ip};
+use dpillar_wire::{Colour, Header, Kind, Mac, Steering, ethernet, ip};
 use fastrand::Rng;
 use ipnet::IpNet;
 
@@ -108,6 +108,7 @@ impl Scene {
             let address_at = |seat| self.fabric_address(fabric.seated(switch, seat));
             let luck = |seat| (fabric.seated(switch, seat).0.0 + self.changes) % 7;
             let next = |seat| Adjacency {
+                knows_lanes: true,
                 ethernet: ethernet::header(mac_at(seat), mac_at(own), config.ethertype),
                 mtu: MTUS[port],
                 folding: (folds && luck(seat) > 0).then(|| Folding {
@@ -339,7 +340,18 @@ impl Scene {
         };
         let colour = rng.choice([Colour::default(), Colour::default().other()])?;
         let [to, from] = [(self.config.identity, port), neighbor].map(|it| self.fabric_address(it));
-        let header = fold::header(to, from, Kind::IPV4, Fields { hops, colour, tags });
+        let steering = steering(rng);
+        let header = fold::header(
+            to,
+            from,
+            Kind::IPV4,
+            Fields {
+                hops,
+                colour,
+                tags,
+                steering,
+            },
+        );
         let mut inputs = self.packets(source, destination, rng);
         for input in &mut inputs {
             input.port = Some(port);
@@ -354,8 +366,6 @@ impl Scene {
         ] = &mut inputs[..]
         {
             match rng.u8(..20) {
-                // The reserved bit.
-                0 => frame[fold::FIELDS_AT + 1] |= 1 << 5,
                 1..5 => frame.resize(frame.len() + rng.usize(1..30), 0xa5),
                 _ => {}
             }
@@ -397,6 +407,7 @@ impl Scene {
         let kind = kind_of(&packet);
         let mut header = Header::new(kind, source, destination, rng.u32(..), packet.len() as u16);
         header.hops = rng.choice([0, 1, 1, 2, 3, 9, 31, 32, 32, 39, 40, 63, 64, 65])?;
+        header.steering = steering(rng);
         let outside = Server(rng.choice([fabric.server_count(), u32::MAX])?);
         match rng.u8(..50) {
             0 => to = Mac::broadcast(),
@@ -584,4 +595,13 @@ fn fragment(packet: &[u8], id: u16, first: bool) -> Vec<u8> {
 fn mac((server, port): (Server, Port)) -> Mac {
     let [a, b, c, d] = server.0.to_be_bytes();
     Mac::new(2, a, b, c, d, port.index() as u8)
+}
+
+/// Most frames are not steered. Of the others, most have one of the first lanes, which every pair has.
+fn steering(rng: &mut Rng) -> Steering {
+    Steering::from_bits(match rng.u8(..10) {
+        0 => rng.u8(..),
+        1 | 2 => rng.u8(..) & 0x13,
+        _ => 0,
+    })
 }

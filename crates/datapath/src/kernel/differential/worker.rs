@@ -31,7 +31,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(fib: Arc<Fib>, detours: Option<Arc<DetourCache>>) -> Self {
         let fibs = Arc::new(ArcSwap::new(fib));
-        let mut pipeline = Pipeline::new(fibs.clone(), false, detours);
+        let mut pipeline = Pipeline::new(fibs.clone(), false, Default::default(), detours, None);
         pipeline.queues = Port::BOTH.map(|port| Some(Queue::new(port, 256)));
         let (host, device) = UnixDatagram::pair().unwrap();
         host.set_nonblocking(true).unwrap();

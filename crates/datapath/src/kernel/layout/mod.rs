@@ -16,6 +16,7 @@ pub const MAX_SEATS: usize = MAX_N as usize;
 /// The size of a FIB's hash table: see `table.rs`.
 pub const TABLE_SLOTS: usize = 16384;
 /// The sets of the detour cache, and the ways in each: see `detours.rs`.
+pub const FLOW_SLOTS: usize = 4096;
 pub const DETOUR_SETS: usize = 16384;
 pub const DETOUR_WAYS: usize = 4;
 const FRAGMENT_SLOTS: usize = 1024;
@@ -43,6 +44,8 @@ pub struct SharedMemory {
     pub current_fib: AtomicU64,
     /// The colour that data frames are marked with: 0 or 1.
     pub colour: AtomicU64,
+    /// Whether the programs are to use `flows`.
+    pub counts_flows: AtomicU64,
     pub fabric: FabricConstants,
     pub devices: Devices,
     /// Indexed by the port under test.
@@ -51,9 +54,23 @@ pub struct SharedMemory {
     pub bounds: [[AtomicU64; DELAY_BOUNDS.len()]; 3],
     /// The flow hashes of recent fragmented datagrams. Only the programs use them.
     _fragments: [AtomicU64; FRAGMENT_SLOTS],
+    /// See `flows.rs`.
+    pub flows: [FlowSlot; FLOW_SLOTS],
     /// The detour cache: see `detours.rs`.
     pub detours: [[AtomicU64; DETOUR_WAYS]; DETOUR_SETS],
     pub fibs: [KernelFib; 2],
+}
+
+/// One of this host's TCP flows: `struct flow_slot`.
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct FlowSlot {
+    /// The destination in the upper half, and the flow hash in the lower.
+    pub key: AtomicU64,
+    /// What the programs have sent of it since the daemon last looked.
+    pub bytes: AtomicU64,
+    /// What the daemon wants done with it, or 0.
+    pub order: AtomicU32,
 }
 
 /// What never changes while the daemon runs: `struct fabric`.

@@ -86,8 +86,9 @@ fn enumeration(btf: &TypeInformation, name: &str) -> Vec<(String, u32)> {
 fn the_shared_memory_is_laid_out_as_in_the_programs() {
     let btf = &btf();
     assert_same!(btf, SharedMemory = "shared":
-        lease_until current_fib colour fabric devices xdp_tests bounds _fragments
-        detours fibs);
+        lease_until current_fib colour counts_flows fabric devices xdp_tests bounds _fragments
+        flows detours fibs);
+    assert_same!(btf, FlowSlot = "flow_slot": key bytes order);
     assert_same!(btf, FabricConstants = "fabric":
         k m rows servers me column row digit_bits digits reciprocal weights ethertype timed
         prefixes);
@@ -108,7 +109,7 @@ fn the_counters_are_laid_out_as_in_the_programs() {
     let btf = &btf();
     assert_same!(btf, CpuCounters = "cpu_counters": counters xdp_sent _until_sample _since_sample);
     assert_same!(btf, Counters = "counters":
-        roles drops route_time hop_time path_hops ports icmp_errors fragmented turns links);
+        roles drops route_time hop_time path_hops ports icmp_errors fragmented turns lanes links);
     assert_same!(btf, PortCounters = "port_counters":
         received sent depth transit_depth wait marked refusals hidden_refusals);
     assert_same!(btf, LinkCounters = "link_counters": sent received);
