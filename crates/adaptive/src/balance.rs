@@ -85,7 +85,8 @@ impl Balance {
         let (bytes, horizon) = (span.length as usize, now + LONGEST_WAIT);
         let first = self.first_free_at.max(now);
         let second = self.next_departure.max(now) + self.pace.time_for(self.backlog);
-        let is_second = is_room && second <= horizon.min(first.max(now + self.pace.first_queue()));
+        let is_second = is_room
+            && second <= horizon.min(first.max(now.saturating_add(self.pace.first_queue())));
         match is_second {
             true => self.backlog += bytes,
             false => {

@@ -313,7 +313,7 @@ impl LargeFlow {
     fn is_survey_due(&self, now: u64) -> bool {
         // The trial needs a rate that was measured since the last change. After a move TCP first fills
         // the new path's queue, which would inflate that.
-        let is_measured = self.meter.began() > self.since && self.moved_from.is_none();
+        let is_measured = self.meter.is_fresh && self.moved_from.is_none();
         self.survey.is_none()
             && is_measured
             && self.bytes_since_survey >= SURVEY_BYTES

@@ -19,6 +19,8 @@ pub struct Meter {
     pub last_sent: u64,
     /// The rate in the last whole window, or 0 before there is one.
     pub rate: f64,
+    /// Whether that window began after the last restart.
+    pub is_fresh: bool,
 }
 
 impl Meter {
@@ -28,6 +30,7 @@ impl Meter {
             bytes: 0,
             last_sent: now,
             rate: 0.0,
+            is_fresh: false,
         }
     }
 
@@ -39,16 +42,17 @@ impl Meter {
         let is_whole = !has_paused && now >= self.began + WINDOW && self.bytes >= WINDOW_BYTES;
         if is_whole {
             self.rate = self.bytes as f64 / (now - self.began) as f64;
+            self.is_fresh = true;
         }
         if is_whole || has_paused {
-            self.restart();
+            (self.began, self.bytes) = (now, 0);
         }
         is_whole
     }
 
     /// Begins a new window, since the flow's lanes have changed.
     pub fn restart(&mut self) {
-        (self.began, self.bytes) = (self.last_sent, 0);
+        (self.began, self.bytes, self.is_fresh) = (self.last_sent, 0, false);
     }
 
     /// When the present window began.

@@ -10,7 +10,7 @@ use dpillar_routing::{Router, Routing};
 use dpillar_topology::{Fabric, Port, Server};
 use dpillar_wire::Steering;
 use dpillar_wire::ip::transport::TcpSpan;
-use dpillar_wire::lanes::{Body, LaneMessage};
+use dpillar_wire::lanes::{self, Body, LaneMessage, Report};
 
 use super::*;
 
@@ -409,4 +409,70 @@ fn small_flows_are_not_followed_and_large_ones_are_limited_and_forgotten() {
         2000 * MS,
     );
     assert_eq!(spreader.deadline(), None);
+}
+
+#[test]
+fn whatever_a_flow_and_its_far_end_do_every_piece_leaves_once() {
+    let choices = Bench::default().start(0, 7, 1).choices.clone();
+    let (key, mut spread) = ((Server(7), 1), 0);
+    for seed in 0..100 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut spreader = Spreader::new(seed);
+        let (mut now, mut sequence, mut held) = (0, rng.u32(..), 0);
+        for _ in 0..3000 {
+            now += if rng.u8(..) == 0 {
+                rng.u64(..400 * MS)
+            } else {
+                rng.u64(..MS)
+            };
+            let time = |rng: &mut fastrand::Rng| if rng.u8(..20) == 0 { rng.u64(..) } else { now };
+            let span = TcpSpan {
+                sequence,
+                length: rng.u32(..65_000),
+            };
+            sequence = if rng.u16(..1000) == 0 {
+                rng.u32(..)
+            } else {
+                span.end()
+            };
+            spreader.large(key, span.length as usize, now);
+            let (steering, is_due) = spreader.steer(key, span, now, |_| ());
+            spread += u32::from(steering.lane.is_spare());
+            held += usize::from(!is_due);
+            held -= std::iter::from_fn(|| spreader.release(now)).count();
+            let mut probes = Probes(&choices, Vec::new());
+            spreader.poll(&mut probes, now);
+            let (lane, sequence) = (steering.lane, span.sequence);
+            let events = vec![match rng.u8(..50) {
+                0 => lanes::Event::Lost { sequence },
+                1 => lanes::Event::Abandoned { sequence },
+                _ => lanes::Event::Arrived {
+                    lane,
+                    sequence,
+                    at: time(&mut rng),
+                },
+            }];
+            let report = Body::Report(Report {
+                next: sequence,
+                events,
+            });
+            let answers = probes
+                .1
+                .iter()
+                .filter(|it| it.0.is_spare())
+                .map(|&(lane, _)| Body::Answer {
+                    lane,
+                    sent: now,
+                    arrived: time(&mut rng),
+                });
+            for body in answers.chain([report]) {
+                spreader.on_message(key.0, &LaneMessage { flow: key.1, body }, now);
+            }
+        }
+        while let Some(at) = spreader.next_departure() {
+            held -= usize::from(spreader.release(at.max(now)).is_some());
+        }
+        assert_eq!(held, 0);
+    }
+    assert!(spread > 1000, "{spread}");
 }

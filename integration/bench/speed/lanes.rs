@@ -2,23 +2,22 @@
 //!
 //! Goodput is in cables, and is counted from a flow's first byte. Headers leave 0.956 of each.
 
-use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use dpillar_lab::wiring::{self, CableSettings};
-use dpillar_lab::{Lab, Place};
+use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_routing::lanes::Lanes;
 use dpillar_routing::outages::Outages;
 use dpillar_routing::{Router, Routing};
 use dpillar_testing::bulk::{Bulk, ipv4};
 use dpillar_testing::*;
 use dpillar_topology::{Port, Server};
+use nix::sys::signal::Signal;
 
+use crate::contender::{Pair, RUN, all_pairs, contenders};
 use crate::results::Baseline::Case;
 use crate::results::Results;
 use crate::rig::Forwarder;
 
-const RUN: Duration = Duration::from_secs(3);
 /// The cables' rates in bits a second: for one stream, for a few, and for one from every server. Two
 /// cores carry each of these loads with time to spare.
 const FAST: u64 = 200_000_000;
@@ -27,17 +26,6 @@ const SLOW: u64 = 25_000_000;
 const DRAWS: u16 = 6;
 const CONGESTION: [&str; 2] = ["cubic", "bbr"];
 const SHAPES: [(u32, u32); 2] = [(4, 2), (4, 3)];
-
-type Pair = [Server; 2];
-
-/// A fabric under one of the routings that are compared.
-struct Contender {
-    lab: Lab,
-    name: String,
-    rate: Option<u64>,
-    /// Each flow has a port of its own, and the same under every routing.
-    next_port: u16,
-}
 
 /// One stream from the first server to each other. The fabric looks the same from every server.
 pub fn one_stream(forwarder: Forwarder, results: &mut Results) {
@@ -154,6 +142,70 @@ pub fn unshaped(forwarder: Forwarder, results: &mut Results) {
     }
 }
 
+/// In a ring of five, a flow whose one shortest path lies on another flow's second lane.
+pub fn spare_capacity(forwarder: Forwarder, results: &mut Results) {
+    for it in contenders(forwarder, 2, 5, Some(FAST)) {
+        for congestion in CONGESTION {
+            let start =
+                |pair: Pair| Bulk::start(&it.lab, pair, (ipv4(pair[1]), 0).into(), congestion);
+            let earlier = start([0, 2].map(Server));
+            earlier.await_bytes(FAST / 8);
+            let later = start([4, 3].map(Server));
+            std::thread::sleep(RUN);
+            let cables = later.received() as f64 * 8.0 / RUN.as_secs_f64() / FAST as f64;
+            let name =
+                format!("a flow on another's second lane, {forwarder}, {congestion}: cables");
+            results.compare(&name, Case("min-ecmp"), it.routing(), cables);
+        }
+    }
+}
+
+/// In the same ring, the longest pause of a flow when one of its lanes or ends fails.
+pub fn faults(forwarder: Forwarder, results: &mut Results) {
+    for it in contenders(forwarder, 2, 5, Some(FAST)).take(2) {
+        let lab = &it.lab;
+        let mut measure = |what: &str, fault: &(dyn Fn() + Sync)| {
+            healthy(lab);
+            let flow = Bulk::between(lab, Server(0), Server(2));
+            flow.await_bytes(FAST / 8);
+            let pause = std::thread::scope(|scope| {
+                scope.spawn(fault);
+                longest_pause(&flow)
+            });
+            let name = format!("longest pause, {forwarder}, {what}: ms");
+            results.add(&name, it.routing(), pause.as_secs_f64() * 1e3);
+            lab.repair_all().unwrap();
+        };
+        for (lane, server) in [("first", 1), ("second", 4)] {
+            for how in [FailureMode::Dead, FailureMode::Silent] {
+                let cable = LabPart::Cable(Server(server), Port::Right);
+                measure(&format!("{how} cable on the {lane} lane"), &|| {
+                    lab.fail(cable, how).unwrap()
+                });
+            }
+        }
+        for (end, server) in [("source", 0), ("destination", 2)] {
+            measure(&format!("restart of the {end}"), &|| {
+                lab.stop(Server(server), Signal::SIGTERM).unwrap();
+                lab.start([Server(server)]).unwrap();
+            });
+        }
+    }
+}
+
+fn longest_pause(flow: &Bulk) -> Duration {
+    let began = Instant::now();
+    let (mut last, mut longest) = ((flow.received(), began), Duration::ZERO);
+    while began.elapsed() < RUN * 2 / 3 {
+        std::thread::sleep(Duration::from_millis(1));
+        longest = longest.max(last.1.elapsed());
+        if flow.received() > last.0 {
+            last = (flow.received(), Instant::now());
+        }
+    }
+    longest
+}
+
 /// Runs the same draws of traffic under each routing, and records their means.
 fn compare(
     forwarder: Forwarder,
@@ -184,137 +236,4 @@ fn compare(
             }
         }
     }
-}
-
-/// The three routings, of which each is built only when the one before has gone.
-fn contenders(
-    forwarder: Forwarder,
-    n: u32,
-    k: u32,
-    rate: Option<u64>,
-) -> impl Iterator<Item = Contender> {
-    let routings = [Some(Routing::Adaptive), Some(Routing::MinEcmp), None];
-    let is_measured = matches!(forwarder, Forwarder::Ring | Forwarder::Tc);
-    routings
-        .into_iter()
-        .filter(move |_| is_measured)
-        .map(move |routing| {
-            let mut lab = wired(n, k, CableSettings { mtu: 1500, rate });
-            let name = routing.map_or("kernel".into(), |it| format!("{it} {forwarder}"));
-            if let Some(routing) = routing {
-                lab = started(lab, |config| {
-                    forwarder.configure(config);
-                    config.routing = routing;
-                });
-                all_links_fold(&lab);
-            } else {
-                everyone(&lab)
-                    .into_iter()
-                    .for_each(|it| route_in_kernel(&lab, it));
-            }
-            Contender {
-                lab,
-                name,
-                rate,
-                next_port: 10_000,
-            }
-        })
-}
-
-/// Gives a server the multipath routes that a routing daemon would, hashed by ports.
-fn route_in_kernel(lab: &Lab, server: Server) {
-    let router = Router::new(lab.fabric, Routing::MinEcmp);
-    let mut script = format!(
-        "cd /proc/sys/net/ipv4; echo 1 | tee ip_forward fib_multipath_hash_policy
-         echo 0 | tee conf/*/rp_filter conf/*/send_redirects
-         ip address add {}/32 dev lo\n",
-        ipv4(server)
-    );
-    for to in everyone(lab).into_iter().filter(|&it| it != server) {
-        let mut route = format!("ip route add {}", ipv4(to));
-        for hop in router.choices(&router.position(server), to) {
-            let (gateway, nic) = (ipv4(hop.server), wiring::NICS[hop.port()]);
-            let mac = wiring::mac(hop.server, hop.kind.arrival());
-            script += &format!("ip neighbour replace {gateway} lladdr {mac} dev {nic}\n");
-            route += &format!(" nexthop via {gateway} dev {nic} onlink");
-        }
-        script += &(route + "\n");
-    }
-    sh(lab, server, &script);
-}
-
-impl Contender {
-    fn routing(&self) -> &str {
-        self.name.split(' ').next().unwrap()
-    }
-
-    /// Runs flows. Returns their goodput together, in cables if those have a rate, and the mean round
-    /// trip of small requests between all the servers meanwhile.
-    fn run(&mut self, pairs: &[Pair], congestion: &str) -> (f64, Duration) {
-        let start = |&pair: &Pair| {
-            self.next_port += 1;
-            let address = (ipv4(pair[1]), self.next_port).into();
-            (
-                Instant::now(),
-                Bulk::start(&self.lab, pair, address, congestion),
-            )
-        };
-        let flows = Vec::from_iter(pairs.iter().map(start));
-        let request = mean_round_trip(&self.lab);
-        let rate = |(began, flow): &(Instant, Bulk)| {
-            flow.received() as f64 * 8.0 / began.elapsed().as_secs_f64()
-        };
-        let total: f64 = flows.iter().map(rate).sum();
-        (total / self.rate.unwrap_or(1) as f64, request)
-    }
-
-    fn shape(&self, (server, port): (Server, Port), rate: u64) {
-        let change = |nic: &str| {
-            let burst = rate / 8 / 500;
-            format!("tc qdisc replace dev {nic} root tbf rate {rate} burst {burst} latency 50ms")
-        };
-        sh(&self.lab, server, &change(wiring::NICS[port]));
-        sh(
-            &self.lab,
-            Place::Switches,
-            &change(&wiring::switch_port_name(server, port)),
-        );
-    }
-}
-
-fn all_pairs(servers: &[Server]) -> Vec<Pair> {
-    let from = |&from: &Server| servers.iter().map(move |&to| [from, to]);
-    servers
-        .iter()
-        .flat_map(from)
-        .filter(|[from, to]| from != to)
-        .collect()
-}
-
-/// Exchanges datagrams between pairs of servers for the length of a run.
-fn mean_round_trip(lab: &Lab) -> Duration {
-    const GIVE_UP: Duration = Duration::from_millis(200);
-    let began = Instant::now();
-    let open = |server: Server| {
-        let bind = || UdpSocket::bind((ipv4(server), 9)).unwrap();
-        let socket = lab.within(server.into(), bind).unwrap();
-        socket.set_read_timeout(Some(GIVE_UP)).unwrap();
-        socket
-    };
-    let sockets = Vec::from_iter(everyone(lab).into_iter().map(open));
-    let mut pairs = all_pairs(&everyone(lab));
-    fastrand::Rng::with_seed(1).shuffle(&mut pairs);
-    let mut trips = Vec::new();
-    for &[one, other] in pairs.iter().cycle().take_while(|_| began.elapsed() < RUN) {
-        let sent = Instant::now();
-        for (from, to) in [(one, other), (other, one)] {
-            sockets[from.0 as usize]
-                .send_to(&[0; 64], (ipv4(to), 9))
-                .unwrap();
-            let _ = sockets[to.0 as usize].recv(&mut [0; 64]);
-        }
-        trips.push(sent.elapsed());
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    trips.iter().sum::<Duration>() / trips.len() as u32
 }

@@ -2,6 +2,7 @@
 //! `integration/bench.sh`.
 
 mod busy;
+mod contender;
 mod decision;
 mod experiment;
 mod failover;
@@ -52,6 +53,8 @@ enum Part {
     SlowCable,
     FewFlows,
     BusyFabric,
+    SpareCapacity,
+    LaneFaults,
     Unshaped,
     Faults,
     Partial,
@@ -97,6 +100,8 @@ fn main() -> anyhow::Result<()> {
                 Part::SlowCable => each(lanes::slow_cable),
                 Part::FewFlows => each(lanes::few_flows),
                 Part::BusyFabric => each(lanes::busy_fabric),
+                Part::SpareCapacity => each(lanes::spare_capacity),
+                Part::LaneFaults => each(lanes::faults),
                 Part::Unshaped => each(lanes::unshaped),
                 Part::Faults => each(faults::measure),
                 Part::Partial => each(partial::measure),

@@ -364,11 +364,9 @@ impl Scene {
                 ..
             },
         ] = &mut inputs[..]
+            && rng.u8(..5) == 0
         {
-            match rng.u8(..20) {
-                1..5 => frame.resize(frame.len() + rng.usize(1..30), 0xa5),
-                _ => {}
-            }
+            frame.resize(frame.len() + rng.usize(1..30), 0xa5);
         }
         Some(inputs)
     }
