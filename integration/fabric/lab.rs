@@ -37,6 +37,7 @@ fn the_demo_runs_and_cleans_up() {
     for part in [
         "all 552 pairs answer",
         "hash checked",
+        "one connection carries",
         " is down",
         "Repaired: 0:000 -> ",
     ] {

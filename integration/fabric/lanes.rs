@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use dpillar_config::Config;
+use dpillar_config::{Config, KernelMode};
 use dpillar_lab::Lab;
 use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_lab::traffic::{Ends, TcpConnection, UdpStream};
@@ -100,6 +100,21 @@ fn lanes_that_differ_in_their_frames_are_ordered_by_several_workers() {
     let _flow = Bulk::between(&lab, FROM, TO);
     await_second_lane(&lab, 3 * MEGABYTE);
     assert_ordered(&lab);
+}
+
+#[test]
+fn on_the_kernel_path_a_full_qdisc_is_noticed_even_if_probes_pass_its_backlog() {
+    let lab = slow_lab(2, 5, |config| config.datapath.kernel = KernelMode::Tc);
+    all_links_fold(&lab);
+    // As in fq_codel, the flow has a queue of its own.
+    let script = "tc qdisc del dev eth1 root
+        tc qdisc add dev eth1 root handle 1: htb default 2
+        tc class add dev eth1 parent 1: classid 1:1 htb rate 40mbit
+        tc class add dev eth1 parent 1: classid 1:2 htb rate 40mbit
+        tc filter add dev eth1 parent 1: protocol ip u32 match u32 0 0 flowid 1:1";
+    sh(&lab, FROM, script);
+    let _flow = Bulk::between(&lab, FROM, TO);
+    await_second_lane(&lab, MEGABYTE);
 }
 
 fn a_connection_outlives_either_lane_and_either_end(paths: Paths) {

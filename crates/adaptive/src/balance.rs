@@ -85,8 +85,14 @@ impl Balance {
         let (bytes, horizon) = (span.length as usize, now + LONGEST_WAIT);
         let first = self.first_free_at.max(now);
         let second = self.next_departure.max(now) + self.pace.time_for(self.backlog);
-        let is_second = is_room
-            && second <= horizon.min(first.max(now.saturating_add(self.pace.first_queue())));
+        // What was measured before a pause says nothing now, and so a short request takes the first.
+        let has_paused = now > self.first_free_at.max(self.next_departure) + LONGEST_WAIT;
+        let queue = if has_paused {
+            0
+        } else {
+            self.pace.first_queue()
+        };
+        let is_second = is_room && second < horizon.min(first.max(now.saturating_add(queue)));
         match is_second {
             true => self.backlog += bytes,
             false => {

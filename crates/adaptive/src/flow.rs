@@ -8,7 +8,7 @@
 //!      nothing is left on the old lane
 //! ```
 //!
-//! In every phase but `Single` the packets ask to be ordered. A destination that cannot do that
+//! In every phase but `Single`, new data asks to be ordered. A destination that cannot do that
 //! answers no probe or sends no report, and the flow keeps its one lane.
 
 use dpillar_routing::lanes::Lane;
@@ -24,6 +24,9 @@ use crate::{MILLISECOND, ahead};
 /// A piece is what the flow sends in this time. Smaller ones cost more work, and larger ones more
 /// waiting.
 const PIECE_TIME: f64 = MILLISECOND as f64 / 2.0;
+/// A flow is forgotten after a silence this long, and is small again if it has had no rate for so long.
+const IDLE: u64 = 1000 * MILLISECOND;
+const SMALL_AFTER: u64 = 3000 * MILLISECOND;
 /// How long `Opening` and `Draining` wait for a report.
 const REPORT_WAIT: u64 = 300 * MILLISECOND;
 /// The bounds of the pause between two surveys, which doubles after each. The flow must also have
@@ -37,6 +40,8 @@ const LASTING: u64 = 2000 * MILLISECOND;
 /// Two lanes must carry this much more than one did, at least once in so many windows.
 const LEAST_GAIN: f64 = 1.05;
 const TRIAL_WINDOWS: u32 = 4;
+/// The least hold-down after a trial that has failed.
+const AFTER_NO_GAIN: u64 = 800 * MILLISECOND;
 /// A path can be full and yet have no queue, if its traffic has been smoothed on the way there. So a
 /// move must gain this much, or else the flow stays for so long, unless it is held back further.
 const MOVE_GAIN: f64 = 1.2;
@@ -218,6 +223,7 @@ impl LargeFlow {
                 self.trials.pause = HOLD_DOWN.1;
                 self.close(None, now);
             } else if trial.windows_without_gain == TRIAL_WINDOWS {
+                self.trials.pause = self.trials.pause.max(AFTER_NO_GAIN);
                 self.close(None, now);
             }
         }
@@ -288,7 +294,9 @@ impl LargeFlow {
         now: u64,
     ) {
         match &self.phase {
-            Phase::Spread(balance, _) if balance.is_spent() => self.close(None, now),
+            Phase::Spread(balance, _) if balance.is_spent() || self.is_small(now) => {
+                self.close(None, now)
+            }
             Phase::Opening(_) | Phase::Draining { .. } if now >= self.since + REPORT_WAIT => {
                 self.trials.start(now);
                 self.enter(Phase::Single, now);
@@ -308,6 +316,19 @@ impl LargeFlow {
             }
             self.end_survey(rng, now);
         }
+    }
+
+    /// Whether the flow has long sent too little for its rate to be measured.
+    fn is_small(&self, now: u64) -> bool {
+        now >= self.meter.measured_at + SMALL_AFTER
+    }
+
+    /// Whether the flow can be forgotten, which puts it back on its hashed path. It must have nothing on
+    /// another that it could overtake.
+    pub(crate) fn is_over(&self, now: u64) -> bool {
+        let silence = now.saturating_sub(self.meter.last_sent);
+        let is_free = |lane| lane == Lane::HASHED || silence >= REPORT_WAIT / 3;
+        silence >= IDLE || (self.is_small(now) && self.only_lane().is_some_and(is_free))
     }
 
     fn is_survey_due(&self, now: u64) -> bool {
@@ -344,11 +365,12 @@ impl LargeFlow {
         }
     }
 
-    /// Goes over to the paths of a new fault map. If a lane in use has changed, packets are lost or
-    /// reordered in any case, and the flow starts again as any other would go on.
-    pub(crate) fn revise(&mut self, choices: impl FnOnce() -> Option<Choices>, now: u64) {
+    /// Goes over to the paths of a new fault map. If the number of a lane in use now means another
+    /// path, the flow returns to its hashed one at once, which can reorder it as any rerouting does.
+    /// Returns whether its destination may then be waiting in vain.
+    pub(crate) fn revise(&mut self, choices: impl FnOnce() -> Option<Choices>, now: u64) -> bool {
         let Some(old) = self.choices.take() else {
-            return;
+            return false;
         };
         self.choices = choices();
         let awaited = match self.phase {
@@ -358,6 +380,7 @@ impl LargeFlow {
         };
         let is_kept = |lane| self.choices.as_ref().and_then(|it| it.path(lane)) == old.path(lane);
         self.survey = None;
+        let was_ordered = self.only_lane().is_none();
         if !is_kept(self.first) || !awaited.is_none_or(is_kept) {
             let (choices, new_moves) = (self.choices.take(), self.new_moves);
             *self = Self {
@@ -366,6 +389,7 @@ impl LargeFlow {
                 ..Self::new(self.peak, now)
             };
         }
+        was_ordered && self.only_lane().is_some()
     }
 
     fn second(&self) -> Option<Lane> {

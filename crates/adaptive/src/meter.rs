@@ -19,6 +19,8 @@ pub struct Meter {
     pub last_sent: u64,
     /// The rate in the last whole window, or 0 before there is one.
     pub rate: f64,
+    /// When that window ended, or the meter was made.
+    pub measured_at: u64,
     /// Whether that window began after the last restart.
     pub is_fresh: bool,
 }
@@ -30,6 +32,7 @@ impl Meter {
             bytes: 0,
             last_sent: now,
             rate: 0.0,
+            measured_at: now,
             is_fresh: false,
         }
     }
@@ -42,7 +45,7 @@ impl Meter {
         let is_whole = !has_paused && now >= self.began + WINDOW && self.bytes >= WINDOW_BYTES;
         if is_whole {
             self.rate = self.bytes as f64 / (now - self.began) as f64;
-            self.is_fresh = true;
+            (self.measured_at, self.is_fresh) = (now, true);
         }
         if is_whole || has_paused {
             (self.began, self.bytes) = (now, 0);
@@ -53,11 +56,6 @@ impl Meter {
     /// Begins a new window, since the flow's lanes have changed.
     pub fn restart(&mut self) {
         (self.began, self.bytes, self.is_fresh) = (self.last_sent, 0, false);
-    }
-
-    /// When the present window began.
-    pub fn began(&self) -> u64 {
-        self.began
     }
 
     /// The delay from which a lane counts as having a queue.

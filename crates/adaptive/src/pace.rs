@@ -73,7 +73,8 @@ impl Pace {
             is_yielding: false,
             round: Round::at(now),
             base: i64::MAX,
-            first_queue: 0,
+            // The survey has found one.
+            first_queue: MILLISECOND,
         }
     }
 

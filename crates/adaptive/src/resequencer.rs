@@ -12,8 +12,8 @@ use dpillar_wire::lanes::{Event, MAX_EVENTS, Report};
 
 use crate::{MILLISECOND, ahead};
 
-/// A gap is given up once the lane that could fill it has brought nothing for this long, and in any
-/// case after the longest wait.
+/// A gap is given up once the lane that could fill it has brought nothing for this long, or once the
+/// packet behind it has had the longest wait.
 const SILENCE: u64 = 30 * MILLISECOND;
 const LONGEST_WAIT: u64 = 200 * MILLISECOND;
 /// A report is due after this time, or when it is full.

@@ -22,10 +22,6 @@ const TALLIES: usize = 256;
 const MAX_FLOWS: usize = 64;
 /// The most bytes that wait for second lanes, in all flows together.
 const MAX_WAITING_BYTES: usize = 2 << 20;
-/// A flow is forgotten after a silence this long. So is one that is not steered, if it takes
-/// [`SLOW`] to send enough for a measurement.
-const IDLE: u64 = 1000 * MILLISECOND;
-const SLOW: u64 = 3000 * MILLISECOND;
 /// For this long a new flow expects of its lane what an earlier one has got of any.
 const PEAK_LIFE: u64 = 60_000 * MILLISECOND;
 /// How often the flows are looked at, while there are any.
@@ -220,10 +216,7 @@ impl<T> Spreader<T> {
             moves += std::mem::take(&mut flow.new_moves);
             self.next_poll = self.next_poll.min(flow.deadline().unwrap_or(u64::MAX));
         }
-        self.flows.retain(|_, flow| {
-            let is_steered = flow.only_lane() != Some(Lane::HASHED);
-            now < flow.meter.last_sent + IDLE && (is_steered || now < flow.meter.began() + SLOW)
-        });
+        self.flows.retain(|_, flow| !flow.is_over(now));
         moves
     }
 
@@ -231,7 +224,14 @@ impl<T> Spreader<T> {
     pub fn revise(&mut self, network: &mut impl Network, now: u64) {
         self.next_poll = now;
         for (&key, flow) in &mut self.flows {
-            flow.revise(|| network.choices(key), now);
+            // A fresh probe makes the destination hand over what it holds, so that TCP sees any loss.
+            if flow.revise(|| network.choices(key), now) {
+                let body = Body::Probe {
+                    sent: now,
+                    is_fresh: true,
+                };
+                network.probe(key, Lane::HASHED, LaneMessage { flow: key.1, body });
+            }
         }
     }
 }

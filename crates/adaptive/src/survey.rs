@@ -123,7 +123,7 @@ impl Survey {
         };
         // One late probe may be the work of a scheduler.
         let is_idle = |lane| prompt_probes(lane, flow.tolerance) + 1 >= ROUNDS;
-        if is_idle(flow.first) {
+        if prompt_probes(flow.first, flow.tolerance) > 1 {
             return None;
         }
         let first = choices.path(flow.first)?;
@@ -138,7 +138,7 @@ impl Survey {
         };
         let with_a_mate = || {
             let [(lane, _), _] = choices.lanes.pair_for(first)?;
-            mates.is_empty().then_some(lane)
+            (mates.is_empty() && prompt_probes(lane, i64::MAX) == ROUNDS).then_some(lane)
         };
         let better = others.iter().find(is_better).map(|&(lane, _)| lane);
         let idle_mate = mates.iter().map(|&(lane, _)| lane).find(|&it| is_idle(it));

@@ -367,7 +367,7 @@ fn random_flows_settle_and_carry_more_than_on_their_hashed_paths() {
         assert!(totals[1] > totals[0], "seed {seed}: {totals:?}");
         sums = [sums[0] + totals[0], sums[1] + totals[1]];
     }
-    assert!(sums[1] > 1.25 * sums[0], "{sums:?}");
+    assert!(sums[1] > 1.4 * sums[0], "{sums:?}");
 }
 
 #[test]
@@ -475,4 +475,17 @@ fn whatever_a_flow_and_its_far_end_do_every_piece_leaves_once() {
         assert_eq!(held, 0);
     }
     assert!(spread > 1000, "{spread}");
+}
+
+#[test]
+fn a_flow_that_turns_to_short_requests_keeps_to_its_first_lane_and_is_forgotten() {
+    let mut bench = Bench::default();
+    bench.start(0, 7, 1);
+    assert!(bench.run(1000)[0] > 1.7);
+    bench.flows[0].limit.0 = f64::from(PACKET) / (200 * MS) as f64;
+    bench.run(100);
+    let before = bench.flows[0].second_bytes;
+    assert!(bench.run(4000)[0] > 0.0);
+    assert_eq!(bench.flows[0].second_bytes, before);
+    assert_eq!(bench.flows[0].spreader.deadline(), None);
 }

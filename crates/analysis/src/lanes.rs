@@ -7,8 +7,9 @@ use dpillar_routing::lanes::{hashed_path, idle_pair};
 use dpillar_routing::outages::Outages;
 use dpillar_topology::Membership;
 
-/// With more pairs than this, so many are drawn at random.
+/// With more pairs than the first of these, as many as the second are drawn at random.
 const MAX_PAIRS: u64 = 4096;
+const SAMPLE: u64 = 1000;
 
 pub struct LaneLengths {
     /// The number of pairs whose lanes have these lengths. Some have no second lane.
@@ -24,7 +25,7 @@ impl LaneLengths {
         let is_sample = slots * slots > MAX_PAIRS;
         let mut rng = fastrand::Rng::with_seed(0);
         let mut counts = BTreeMap::new();
-        for number in 0..MAX_PAIRS.min(slots * slots) {
+        for number in 0..if is_sample { SAMPLE } else { slots * slots } {
             let pair = if is_sample {
                 rng.u64(..slots * slots)
             } else {

@@ -119,6 +119,13 @@ impl Datapath {
         }
     }
 
+    /// Tells the workers whether the kernel path's frames wait in a NIC's qdisc.
+    pub fn set_qdisc_backlog(&self, port: Port, has_backlog: bool) {
+        for channel in &self.channels {
+            channel.set_qdisc_backlog(port, has_backlog);
+        }
+    }
+
     /// Gives each worker its sockets on a port, in place of any that it had.
     pub fn connect(&self, port: Port, sockets: Vec<DataChannel>) {
         for (channel, sockets) in self.channels.iter().zip(sockets) {

@@ -79,7 +79,7 @@ pub struct LaneCounters {
     pub moves: Counter,
     /// Nanoseconds that each packet of a spread flow to this host waited for earlier ones.
     pub order_wait: Histogram,
-    /// Waits that were given up, because they took too long or too much memory.
+    /// Waits that were given up, for want of time or memory, or because a lane has failed.
     pub abandoned: Counter,
 }
 

@@ -12,8 +12,10 @@ use super::{Fib, Time, TokenBucket};
 
 /// The most pairs that are cached. A full cache is emptied.
 const MAX_PAIRS: usize = 1024;
-/// A search holds up forwarding, so there are 200 a second at most, and 128 at once.
-const SEARCH_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 128);
+/// A search holds up forwarding, so there are 1,000 a second at most, and 512 at once. It counts as one
+/// more for every so many hops that it has found.
+const HOPS_PER_TOKEN: usize = 8;
+const SEARCH_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(1), 512);
 
 pub struct LaneCache {
     by_ends: FxHashMap<[Server; 2], Arc<Lanes>>,
@@ -42,6 +44,8 @@ impl LaneCache {
                 self.clear();
             }
             let lanes = Lanes::find(&fib.router, &fib.outages, ends[0], ends[1]);
+            let hops: usize = lanes.iter().map(|(_, path)| path.len()).sum();
+            (0..hops / HOPS_PER_TOKEN).for_each(|_| _ = self.limit.allow(now));
             self.by_ends.insert(ends, Arc::new(lanes));
         }
         self.by_ends.get(&ends)

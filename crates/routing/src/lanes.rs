@@ -12,7 +12,7 @@ use super::outages::Outages;
 use super::search::{Query, SearchOutcome};
 use super::{Hop, Router, Routing};
 
-/// The most shortest paths that are numbered. With their mates and [`Lane::HASHED`] they take four
+/// The most shortest paths that are numbered, and the most mates. With [`Lane::HASHED`] they take four
 /// bits.
 const MAX_PAIRS: usize = 7;
 /// The number of flow hashes that are tried in search of different shortest paths.
@@ -21,8 +21,7 @@ const SAMPLES: u32 = 48;
 /// server runs out of them at the same lane.
 const MAX_TURNS: u32 = 32;
 
-/// The number of one of the paths between two servers. Shortest paths are odd, and each one's mate
-/// has the next number.
+/// The number of one of the paths between two servers. Shortest paths are odd, and mates even.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lane(u8);
 
@@ -66,16 +65,15 @@ impl Lane {
 }
 
 impl Lanes {
-    /// Numbers the paths from `from` to `to`. A mate that two shortest paths have in common is
-    /// numbered once.
+    /// Numbers the paths from `from` to `to`.
     pub fn find(router: &Router, outages: &Outages, from: Server, to: Server) -> Self {
         let mut explorer = Explorer::new(router.with_routing(Routing::MinEcmp), from, to);
         let mut shortest = explorer.sample_shortest(outages);
         let mut lanes = Self::default();
-        let mut pair = 0;
+        let (mut pair, mut mated) = (0, Vec::new());
         while let Some(first) = shortest.get(pair).filter(|_| pair < MAX_PAIRS).cloned() {
-            let number = 2 * pair as u8 + 1;
-            let mate = explorer.mate(outages, &first);
+            let rest = without_path(outages, from, &first);
+            let mate = explorer.path_despite(&rest);
             // Where servers are missing or broken, flow hashes show only some of the shortest paths.
             // A mate can be another. A path that blocks every mate is varied, as in Yen's algorithm.
             let others = match &mate {
@@ -87,13 +85,31 @@ impl Lanes {
                     shortest.push(other);
                 }
             }
-            lanes.0.push((Lane(number), first));
-            if let Some(mate) = mate.filter(|mate| lanes.spare().all(|(_, it)| it != mate)) {
-                lanes.0.push((Lane(number + 1), mate));
+            lanes.0.push((Lane(2 * pair as u8 + 1), first));
+            if let Some(mate) = mate.filter(|mate| lanes.add_mate(mate)) {
+                mated.push((rest, mate));
             }
             pair += 1;
         }
+        // The numbers that are left go to other mates of the same lengths.
+        for (rest, mate) in mated {
+            for other in explorer.variations(&rest, &mate) {
+                if other.len() == mate.len() {
+                    lanes.add_mate(&other);
+                }
+            }
+        }
         lanes
+    }
+
+    /// Numbers a mate, unless it has a number or none is left. Returns whether it did.
+    fn add_mate(&mut self, mate: &Path) -> bool {
+        let count = self.spare().count();
+        let is_new = count < MAX_PAIRS && self.spare().all(|(_, it)| it != mate);
+        if is_new {
+            self.0.push((Lane(2 * count as u8 + 2), mate.clone()));
+        }
+        is_new
     }
 
     pub fn path(&self, lane: Lane) -> Option<&Path> {
@@ -159,20 +175,6 @@ impl Explorer {
         paths
     }
 
-    /// The shortest path that uses none of the cables of `first`, and no server that is avoided.
-    fn mate(&mut self, outages: &Outages, first: &[Hop]) -> Option<Path> {
-        let mut rest = outages.clone();
-        for (server, hop) in steps(self.from, first) {
-            rest.cut(server, hop.port());
-            rest.cut(hop.server, hop.kind.arrival());
-            // Round a broken link, a forwarder can be entered and left by one cable.
-            if server != self.from {
-                rest.cut(server, hop.port().other());
-            }
-        }
-        self.path_despite(&rest)
-    }
-
     /// For each cable that `path` leaves a server by, the shortest path without it.
     fn variations(&mut self, outages: &Outages, path: &[Hop]) -> Vec<Path> {
         let cables = steps(self.from, path).map(|(server, hop)| (server, hop.port()));
@@ -184,6 +186,7 @@ impl Explorer {
         cables.filter_map(without).collect()
     }
 
+    /// The shortest path, if that passes no server that is avoided.
     fn path_despite(&mut self, outages: &Outages) -> Option<Path> {
         let path = self.follow(outages, &mut Detours::default(), 0)?;
         let is_clear = forwarders(&path).all(|server| !outages.is_avoided(server));
@@ -238,6 +241,20 @@ pub fn idle_pair(
             .pair_for(&hashed)?
             .map(|(lane, path)| (lane, path.clone())),
     )
+}
+
+/// The outages with the cables of a path cut too.
+fn without_path(outages: &Outages, from: Server, path: &[Hop]) -> Outages {
+    let mut rest = outages.clone();
+    for (server, hop) in steps(from, path) {
+        rest.cut(server, hop.port());
+        rest.cut(hop.server, hop.kind.arrival());
+        // Round a broken link, a forwarder can be entered and left by one cable.
+        if server != from {
+            rest.cut(server, hop.port().other());
+        }
+    }
+    rest
 }
 
 /// Each hop of a path from `from`, with the server that it leaves.

@@ -2,7 +2,7 @@
 //! the two ends of a large flow exchange.
 //!
 //! A message travels as data does, in a frame of [`Kind::LANES`](crate::Kind::LANES), and so meets
-//! the same queues. Times are nanoseconds on the clock of the server that read them.
+//! the queues at each port. Times are nanoseconds on the clock of the server that read them.
 
 use bytes::{Buf, BufMut};
 use dpillar_routing::lanes::Lane;

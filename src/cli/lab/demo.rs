@@ -1,5 +1,5 @@
-//! `lab demo`: builds a temporary lab, sends traffic through it and over two lanes, kills a server,
-//! and shows the detour.
+//! `lab demo`: builds a temporary lab, sends traffic through it, kills a server, shows the detour,
+//! and fills two cables with one connection.
 
 use std::time::{Duration, Instant};
 
@@ -45,11 +45,11 @@ pub fn run(chosen_name: &str, args: Args) -> Result<()> {
     show_pings(&lab)?;
     let ends = Ends::new(fabric.parse_server("0:000")?, fabric.parse_server("0:111")?);
     show_transfer(&lab, ends)?;
-    show_lanes(&lab, ends)?;
     show_failover(&lab, ends)?;
     if args.kernel != KernelMode::Off {
         show_kernel_share(&lab)?;
     }
+    show_lanes(&lab, ends)?;
     drop(lab);
     let up = lab_directory::command(chosen_name, "up -n 4 -k 3");
     output::line(format!("Cleaned up. `{up}` keeps one running."))
@@ -88,7 +88,6 @@ fn show_lanes(lab: &Lab, ends: Ends) -> Result<()> {
     let began = Instant::now();
     let bytes = connection.transfer(|_| began.elapsed() < LANES_TIME)? as f64;
     let rate = bytes * 8.0 / began.elapsed().as_secs_f64();
-    lab.limit_links(None)?;
     output::line(format!(
         "{} with every cable limited to {} Mbit/s, one connection carries {:.0} Mbit/s: {:.1} cables",
         bold("Lanes:"),

@@ -70,16 +70,16 @@ impl FlowTable {
     }
 
     /// Tells the programs each large flow's only lane, or with `None` that the daemon sends the flow.
-    /// While the worker `has_backlog` it hands no flow back, whose new packets would overtake its old.
+    /// A flow that `has_backlog` in the worker is not handed back: its new packets would overtake those.
     pub(crate) fn assign(
         &mut self,
         flows: impl Iterator<Item = (FlowKey, Option<Lane>)>,
-        has_backlog: bool,
+        has_backlog: impl Fn(u32) -> bool,
     ) {
         let mut former = std::mem::take(&mut self.orders);
         for (key, lane) in flows {
             let was_ours = former.remove(&key).is_some_and(|it| it & TO_DAEMON != 0);
-            let order = match lane.filter(|_| !(was_ours && has_backlog)) {
+            let order = match lane.filter(|_| !(was_ours && has_backlog(key.1))) {
                 Some(lane) => PINNED | u32::from(lane.number()),
                 None => PINNED | TO_DAEMON,
             };

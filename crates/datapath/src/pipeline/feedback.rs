@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
-use dpillar_forwarding::DropReason;
+use dpillar_forwarding::{Adjacency, DropReason};
+use dpillar_routing::Hop;
 use dpillar_routing::lanes::Lane;
 use dpillar_topology::Server;
 use dpillar_wire::lanes::{Body, LaneMessage};
 use dpillar_wire::{Header, Kind, Steering};
 
-use super::Pipeline;
+use super::{PacketMetadata, Pipeline};
 use crate::offload::Segments;
 use crate::ordering::Reports;
+use crate::queue::SPARE_WAIT;
 
 /// The flow hash of answers and reports. With it the kernel hands them to the first worker, which
 /// has the large flows.
@@ -35,6 +37,30 @@ impl Pipeline {
                 &LaneMessage { flow, body },
             );
         }
+    }
+
+    /// Queues a message. A qdisc that queues by flows would let a probe pass its backlog, which on the
+    /// kernel path no worker's queue shows. So the probe is backdated by the wait that it is spared.
+    pub(super) fn enqueue_message(
+        &mut self,
+        hop: Hop,
+        adjacency: &Adjacency,
+        metadata: PacketMetadata,
+        segments: Segments,
+    ) {
+        let message = LaneMessage::parse(segments.original());
+        if let Some(mut message) = message.filter(|_| self.qdisc_backlogs[hop.port()])
+            && let Body::Probe { sent, .. } = &mut message.body
+        {
+            *sent = sent.wrapping_sub(SPARE_WAIT);
+            return self.enqueue(
+                hop,
+                adjacency,
+                metadata,
+                Segments::whole(&message.to_bytes()),
+            );
+        }
+        self.enqueue(hop, adjacency, metadata, segments);
     }
 
     /// Takes a message that is for this server.
@@ -72,7 +98,7 @@ impl Pipeline {
                     &LaneMessage { flow, body },
                 );
             }
-            _ => self.on_feedback(header.source, &message, arrived),
+            _ => self.on_feedback(header.source, &message),
         }
         Ok(())
     }

@@ -71,6 +71,8 @@ pub struct Pipeline {
     /// The one-bit colour that outgoing frames are marked with, so that both ends of a link can
     /// count them and measure its loss (see `protocol::loss`).
     pub colour: Colour,
+    /// Whether the kernel path's frames wait in each NIC's qdisc.
+    pub qdisc_backlogs: PerPort<bool>,
     pub counters: Arc<Counters>,
     /// The latest FIB that the control thread has published.
     published_fib: Cache<Arc<ArcSwap<Fib>>, Arc<Fib>>,
@@ -134,6 +136,7 @@ impl Pipeline {
             delivery: Delivery::new(counters.clone(), timed),
             now: 0,
             colour: Colour::default(),
+            qdisc_backlogs: [false; 2],
             counters,
             forwarder: Forwarder::new(published_fib.load_full()),
             published_fib: Cache::new(published_fib),
@@ -465,6 +468,9 @@ impl Pipeline {
                 if header.kind == Kind::LANES =>
             {
                 self.counters.dropped(DropReason::NoLane, 1);
+            }
+            Decision::Out(hop, adjacency) if header.kind == Kind::LANES => {
+                self.enqueue_message(hop, &adjacency, metadata, segments);
             }
             Decision::Out(hop, adjacency) if segments.length(0..1) <= adjacency.mtu.into() => {
                 self.enqueue(hop, &adjacency, metadata, segments);

@@ -132,7 +132,7 @@ impl Pipeline {
     }
 }
 
-/// Whether a packet waits for all others. A probe does, whatever its lane, so that it finds out
+/// Whether a packet gives way to others. A probe does, whatever its lane, so that it finds out
 /// whether there are others.
 #[inline(always)]
 fn is_spare(header: &Header, payload: &[u8]) -> bool {

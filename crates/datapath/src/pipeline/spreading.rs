@@ -27,10 +27,12 @@ pub struct Spreading {
     piece: Vec<u8>,
 }
 
+type Probes = Vec<(FlowKey, Lane, LaneMessage)>;
+
 /// The fabric as the spreader sees it. Probes are collected, and sent once it has finished.
 struct Surroundings<'a> {
     forwarder: &'a mut Forwarder,
-    probes: Vec<(FlowKey, Lane, LaneMessage)>,
+    probes: Probes,
     now: u64,
 }
 
@@ -111,10 +113,8 @@ impl Pipeline {
     }
 
     /// Takes an answer or a report from the far end of a flow.
-    pub(super) fn on_feedback(&mut self, from: Server, message: &LaneMessage, arrived: u64) {
-        self.spreading
-            .spreader
-            .on_message(from, message, arrived.max(self.now));
+    pub(super) fn on_feedback(&mut self, from: Server, message: &LaneMessage) {
+        self.spreading.spreader.on_message(from, message, self.now);
     }
 
     /// When [`Self::resume_flows`] next has work.
@@ -159,13 +159,12 @@ impl Pipeline {
         let spread = spreader.flows().filter(|(_, flow)| flow.is_spread());
         counters.spread_flows.set(spread.count() as u64);
         if let Some(kernel) = kernel {
-            let has_backlog = self.queues.iter().flatten().any(|it| !it.is_empty());
+            let has_backlog = |flow| self.queues.iter().flatten().any(|it| it.has_local(flow));
             let flows = spreader.flows().map(|(key, flow)| (key, flow.only_lane()));
             kernel.assign(flows, has_backlog);
         }
-        for ((to, flow), lane, message) in surroundings.probes {
-            self.send_message(to, flow, lane, &message);
-        }
+        let probes = surroundings.probes;
+        self.send_probes(probes);
     }
 
     /// Brings the flows up to date with a FIB whose outages or routing have changed.
@@ -173,6 +172,14 @@ impl Pipeline {
     pub(super) fn revise_flows(&mut self) {
         let mut surroundings = Surroundings::new(&mut self.forwarder, self.now);
         self.spreading.spreader.revise(&mut surroundings, self.now);
+        let probes = surroundings.probes;
+        self.send_probes(probes);
+    }
+
+    fn send_probes(&mut self, probes: Probes) {
+        for ((to, flow), lane, message) in probes {
+            self.send_message(to, flow, lane, &message);
+        }
     }
 }
 

@@ -44,7 +44,7 @@ const RETAINED_BYTES: usize = 2 << 20;
 const QUANTUM: i32 = 1514;
 
 /// How many nanoseconds a spare frame gives way to others.
-const SPARE_WAIT: u64 = 4_000_000;
+pub const SPARE_WAIT: u64 = 4_000_000;
 
 // The indices of the traffic classes.
 const LOCAL: usize = 0;
@@ -71,6 +71,8 @@ pub struct Queue {
     /// How many more bytes transit traffic has sent than local traffic, while both had frames
     /// waiting. The class that is behind goes next.
     transit_lead: i32,
+    /// Whether the last frame that was staged was a spare one. Overdue ones get every other turn.
+    was_spare: bool,
     /// The slots of the frames whose turn has come, and that the NIC has yet to take.
     staged: VecDeque<u32>,
 }
@@ -146,6 +148,7 @@ impl Queue {
             classes: [(); 3].map(|()| TrafficClass::new()),
             transit_frames: 0,
             transit_lead: 0,
+            was_spare: false,
             staged: VecDeque::with_capacity(MAX_BATCH),
         }
     }
@@ -164,6 +167,11 @@ impl Queue {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// Whether frames from this host with this flow hash may be waiting.
+    pub fn has_local(&self, flow: u32) -> bool {
+        self.classes[LOCAL].flows[usize::from(bucket_of(flow))].frames > 0
     }
 
     /// The number of queued frames that are in transit from other servers.
@@ -220,12 +228,14 @@ impl Queue {
             let has_local = self.classes[LOCAL].frames > 0;
             let has_transit = self.classes[TRANSIT].frames > 0;
             let is_transit = has_transit && (!has_local || self.transit_lead < 0);
-            let is_spare = !(has_local || has_transit) || self.is_spare_overdue(now);
+            let is_spare =
+                !(has_local || has_transit) || (!self.was_spare && self.is_spare_overdue(now));
             let ordinary = if is_transit { TRANSIT } else { LOCAL };
             let class = &mut self.classes[if is_spare { SPARE } else { ordinary }];
             let Some(bucket) = class.next_flow() else {
                 return;
             };
+            self.was_spare = is_spare;
             let slot = class.pop(bucket, &self.slots);
             let flow = &mut class.flows[bucket];
             let entry = self.slots[slot as usize].entry;

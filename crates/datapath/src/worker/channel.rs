@@ -5,8 +5,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use dpillar_topology::{PerPort, Port};
@@ -23,6 +23,8 @@ pub struct WorkerChannel {
     wakeup: EventFd,
     /// A [`Colour`]. The worker reads it in each turn, and need not be woken for it.
     colour: AtomicU8,
+    /// The same for whether each NIC's qdisc has a backlog.
+    qdisc_backlogs: PerPort<AtomicBool>,
 }
 
 /// The changes to its devices that a worker has yet to apply. `None` leaves a device as it is.
@@ -44,6 +46,7 @@ impl WorkerChannel {
             updates: Mutex::default(),
             wakeup: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
             colour: AtomicU8::default(),
+            qdisc_backlogs: Default::default(),
         })
     }
 
@@ -61,6 +64,10 @@ impl WorkerChannel {
         self.colour.store(colour as u8, Relaxed);
     }
 
+    pub fn set_qdisc_backlog(&self, port: Port, has_backlog: bool) {
+        self.qdisc_backlogs[port].store(has_backlog, Relaxed);
+    }
+
     /// Ends the worker's present or next wait.
     pub fn wake(&self) {
         let _ = self.wakeup.write(1);
@@ -76,6 +83,11 @@ impl WorkerChannel {
     #[inline]
     pub fn colour(&self) -> Colour {
         Colour::of_flags(self.colour.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn qdisc_backlogs(&self) -> PerPort<bool> {
+        self.qdisc_backlogs.each_ref().map(|it| it.load(Relaxed))
     }
 
     pub fn take_updates(&self) -> DeviceUpdates {

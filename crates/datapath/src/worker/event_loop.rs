@@ -82,6 +82,7 @@ impl Worker {
             let began = clock::now();
             self.pipeline.now = began;
             self.pipeline.colour = self.channel.colour();
+            self.pipeline.qdisc_backlogs = self.channel.qdisc_backlogs();
             scheduling.adapt(self.pipeline.now, &self.pipeline.counters);
             self.pipeline.resume();
             for port in Port::BOTH {

@@ -101,6 +101,10 @@ impl NicDrops {
             let index = indices[port];
             let qdisc = qdiscs.iter().find(|qdisc| qdisc.index == index);
             self.qdisc_depths[port] = qdisc.map_or(0, |qdisc| qdisc.queued as usize);
+            let is_kernels = context.config.datapath.kernel != KernelMode::Off;
+            context
+                .datapath
+                .set_qdisc_backlog(port, is_kernels && self.qdisc_depths[port] > 1);
             let Some(nic) = nic else {
                 self.last[port] = None;
                 continue;

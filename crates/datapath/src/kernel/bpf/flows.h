@@ -8,25 +8,37 @@
 // A shorter packet counts for nothing, which spares acknowledgements and requests a shared write.
 #define LEAST_COUNTED 512
 
-// Counts a packet of `length` bytes, and returns the daemon's order for its flow, or 0. Flows that
-// share a slot hold a majority vote for it, after Boyer and Moore.
-GLOBAL u32 count_flow(u32 destination, u32 flow, u32 length) {
-    struct shared *shared = get_shared();
+INLINE u64 flow_key(u32 destination, u32 flow) {
+    return (u64)destination << 32 | flow;
+}
+
+// The daemon's order for a flow, or 0.
+GLOBAL u32 order_for_flow(u32 destination, u32 flow) {
+    const struct shared *shared = get_shared();
     if (!shared || !shared->counts_flows)
         return 0;
-    struct flow_slot *slot = &shared->flows[flow % FLOW_SLOTS];
-    u64 key = (u64)destination << 32 | flow;
+    const struct flow_slot *slot = &shared->flows[flow % FLOW_SLOTS];
     u32 order = READ_ONCE(slot->order);
-    bool is_own = READ_ONCE(slot->key) == key;
-    if (length < LEAST_COUNTED || order & TO_DAEMON || (order && !is_own))
-        return is_own ? order : 0;
-    if (is_own) {
+    return READ_ONCE(slot->key) == flow_key(destination, flow) ? order : 0;
+}
+
+// Counts a packet of `length` bytes that the program sends. Flows that share a slot hold a majority
+// vote for it, after Boyer and Moore, unless one of them has an order.
+GLOBAL int count_flow(u32 destination, u32 flow, u32 length) {
+    struct shared *shared = get_shared();
+    if (!shared || !shared->counts_flows || length < LEAST_COUNTED)
+        return 0;
+    struct flow_slot *slot = &shared->flows[flow % FLOW_SLOTS];
+    u64 key = flow_key(destination, flow);
+    if (READ_ONCE(slot->key) == key) {
         __sync_fetch_and_add(&slot->bytes, length);
+    } else if (READ_ONCE(slot->order)) {
+        return 0;
     } else if (slot->bytes > length) {
         slot->bytes -= length;
     } else {
         slot->key = key;
         slot->bytes = length;
     }
-    return order;
+    return 0;
 }

@@ -30,8 +30,7 @@ int dp_originate(struct __sk_buff *skb) {
     if (path.source.server != me || path.destination.server == me ||
         path.destination.server == NO_SERVER)
         return TC_PASS_ON;
-    u32 order =
-        packet.protocol == TCP ? count_flow(path.destination.server, flow, packet.length) : 0;
+    u32 order = packet.protocol == TCP ? order_for_flow(path.destination.server, flow) : 0;
     path.steering = order & LANE_BITS;
     struct folded_hop next;
     if (order & TO_DAEMON || !choose_folded_hop(snapshot, &path, flow, packet.protocol,
@@ -41,6 +40,8 @@ int dp_originate(struct __sk_buff *skb) {
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
     prepare_folded(shared, &cpu->counters, ORIGINATED, frame, &next, &segments);
+    if (packet.protocol == TCP)
+        count_flow(path.destination.server, flow, packet.length);
     finish_timing(cpu, started, segments.count);
     return send_to_nic(shared, next.hop);
 }
