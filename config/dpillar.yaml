@@ -19,7 +19,7 @@ auth: { key_files: [keys/fabric.key] }
 
 # The remaining keys are optional, and are shown with their defaults.
 
-routing: min-ecmp # or min, sp, sp-anticlockwise
+routing: min-ecmp # or adaptive, which gives a large TCP flow both NICs; or min, sp, sp-anticlockwise
 
 # The device through which programs use the fabric, and the prefixes that servers take their
 # addresses from. A server's address is the prefix + its index + 1.

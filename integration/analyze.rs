@@ -70,6 +70,22 @@ fn a_list_of_routings_is_compared() {
 }
 
 #[test]
+fn adaptive_routing_adds_the_lengths_of_its_lanes() {
+    let args = "-n 2 -k 5 --routing min-ecmp,adaptive";
+    assert!(
+        has_line(&text(args), "adaptive 2 3 50.00"),
+        "{}",
+        text(args)
+    );
+    let reports = report(args);
+    assert_eq!(
+        (reports[0].get("lanes"), &reports[0]["abt"]),
+        (None, &reports[1]["abt"])
+    );
+    assert_eq!(reports[1]["lanes"][0]["second_hops"], 4);
+}
+
+#[test]
 fn the_extremes_of_size_are_answered() {
     for (size, servers) in [
         ("-n 2 -k 2", 2),
