@@ -30,9 +30,9 @@ const SMALL_AFTER: u64 = 3000 * MILLISECOND;
 /// How long `Opening` and `Draining` wait for a report.
 const REPORT_WAIT: u64 = 300 * MILLISECOND;
 /// The bounds of the pause between two surveys, which doubles after each. The flow must also have
-/// sent so many bytes, which keeps the probes below half a percent of them.
+/// sent so many bytes for each shortest pause, which soon makes the probes a small part of them.
 const SURVEY_PAUSE: (u64, u64) = (50 * MILLISECOND, 800 * MILLISECOND);
-const SURVEY_BYTES: usize = 1 << 20;
+const SURVEY_BYTES: usize = 128 << 10;
 /// The bounds of the hold-down after a move, and after a second lane that soon closed. It doubles
 /// each time, and starts again once a change has lasted.
 const HOLD_DOWN: (u64, u64) = (100 * MILLISECOND, 16_000 * MILLISECOND);
@@ -337,7 +337,8 @@ impl LargeFlow {
         let is_measured = self.meter.is_fresh && self.moved_from.is_none();
         self.survey.is_none()
             && is_measured
-            && self.bytes_since_survey >= SURVEY_BYTES
+            && self.bytes_since_survey
+                >= SURVEY_BYTES * (self.surveys.pause / SURVEY_PAUSE.0) as usize
             && now >= self.surveys.until
     }
 

@@ -139,7 +139,7 @@ impl Pace {
         let above_base = |delay: i64| delay.saturating_sub(self.base);
         let [first_least, first_most] = first_delays.map_or([0; 2], |it| it.map(above_base));
         let (queue, length) = (above_base(standing), (now - began) as f64);
-        let (has_queue, growth) = (queue > tolerance / 2, latest.1.saturating_sub(earliest.1));
+        let (has_queue, growth) = (queue > tolerance, latest.1.saturating_sub(earliest.1));
         let is_draining = self.is_yielding && growth < -tolerance / 2;
         self.first_queue = first_least.max(0) as u64;
         self.base = self.base.saturating_add(((now - began) / DRIFT) as i64);
