@@ -156,7 +156,7 @@ impl Balance {
             Event::Arrived { lane, at, .. } if (lane == self.second) == is_second => {
                 self.unheard.take_if(|_| is_second);
                 self.pace
-                    .on_delay(is_second, sent, at.wrapping_sub(sent) as i64);
+                    .on_delay(is_second, sent, at.wrapping_sub(sent) as i64, now);
             }
             // A lane that is dead or stalled is left at once, without a round between the cuts.
             Event::Abandoned { .. } if is_second => self.pace.on_loss(now, now),

@@ -33,9 +33,10 @@ const REPORT_WAIT: u64 = 300 * MILLISECOND;
 /// sent so many bytes for each shortest pause, which soon makes the probes a small part of them.
 const SURVEY_PAUSE: (u64, u64) = (50 * MILLISECOND, 800 * MILLISECOND);
 const SURVEY_BYTES: usize = 128 << 10;
-/// The bounds of the hold-down after a move, and after a second lane that soon closed. It doubles
-/// each time, and starts again once a change has lasted.
+/// The bounds of the hold-down after a second lane that soon closed. It doubles each time, and starts
+/// again once a lane has lasted. That after a move starts again only once the flow has [`SETTLED`].
 const HOLD_DOWN: (u64, u64) = (100 * MILLISECOND, 16_000 * MILLISECOND);
+const MOVE_HOLD_DOWN: (u64, u64) = (1000 * MILLISECOND, SETTLED);
 const LASTING: u64 = 2000 * MILLISECOND;
 /// Two lanes must carry this much more than one did, at least once in so many windows.
 const LEAST_GAIN: f64 = 1.05;
@@ -119,7 +120,7 @@ impl LargeFlow {
             survey: None,
             surveys: Backoff::new(SURVEY_PAUSE),
             bytes_since_survey: SURVEY_BYTES,
-            moves: Backoff::new(HOLD_DOWN),
+            moves: Backoff::new(MOVE_HOLD_DOWN),
             moved_from: None,
             settled_until: 0,
             trials: Backoff::new(HOLD_DOWN),
@@ -412,7 +413,7 @@ impl LargeFlow {
     }
 
     fn move_to(&mut self, lane: Lane, now: u64) {
-        if now >= self.moves.until + LASTING {
+        if now >= self.moves.until + SETTLED {
             self.moves.reset();
         }
         self.moves.start(now);

@@ -28,6 +28,9 @@ const LATER_GROWTH: f64 = 1.04;
 const PLATEAU: f64 = 0.92;
 /// The deepest cut for a queue, and the cut for a loss.
 const YIELD: f64 = 0.6;
+/// A queue that grows by this much halves the pace at once. A round would end too late, since its
+/// reports wait in that queue.
+const SURGE: i64 = 6 * MILLISECOND as i64;
 /// The least delay is allowed to rise by one part in this many of the time, as two clocks can drift.
 const DRIFT: u64 = 10_000;
 
@@ -44,6 +47,8 @@ pub struct Pace {
     /// The second lane's least delay. A delay includes the difference between the two clocks.
     base: i64,
     first_queue: u64,
+    /// The second lane's queue when it was last judged.
+    queue: i64,
 }
 
 /// What has been seen since the rate last changed.
@@ -75,6 +80,7 @@ impl Pace {
             base: i64::MAX,
             // The survey has found one.
             first_queue: MILLISECOND,
+            queue: 0,
         }
     }
 
@@ -99,13 +105,18 @@ impl Pace {
     }
 
     /// Takes the delay of a piece that was sent at this time, on the first lane or the second.
-    pub fn on_delay(&mut self, is_second: bool, sent: u64, delay: i64) {
+    pub fn on_delay(&mut self, is_second: bool, sent: u64, delay: i64, now: u64) {
         let round = &mut self.round;
         if !is_second {
             let [least, most] = round.first_delays.unwrap_or([delay; 2]);
             round.first_delays = Some([least.min(delay), most.max(delay)]);
         } else if sent >= round.began {
             self.base = self.base.min(delay);
+            let queue = delay.saturating_sub(self.base);
+            if queue > self.queue.saturating_add(SURGE) {
+                self.queue = queue;
+                return self.cut(self.rate, 0.5, now);
+            }
             round.ends.get_or_insert([(sent, delay); 2])[1] = (sent, delay);
             if sent >= round.began + ROUND / 2 {
                 round.standing = Some(round.standing.map_or(delay, |it| it.min(delay)));
@@ -141,7 +152,7 @@ impl Pace {
         let (queue, length) = (above_base(standing), (now - began) as f64);
         let (has_queue, growth) = (queue > tolerance, latest.1.saturating_sub(earliest.1));
         let is_draining = self.is_yielding && growth < -tolerance / 2;
-        self.first_queue = first_least.max(0) as u64;
+        (self.first_queue, self.queue) = (first_least.max(0) as u64, queue);
         self.base = self.base.saturating_add(((now - began) / DRIFT) as i64);
         self.is_yielding &= has_queue;
         if has_queue && !is_draining {
