@@ -6,7 +6,8 @@
 set -eu
 cd "$(dirname "$0")"
 
-flags="-target bpfel -mcpu=v3 -std=gnu17 -O2 -g -Wall -Wextra -Werror
+# The limit on a function's stack is that of Linux 6.1: see base.h.
+flags="-target bpfel -mcpu=v3 -std=gnu17 -O2 -g -Wall -Wextra -Werror -Wframe-larger-than=256
     -fdebug-compilation-dir=. -I/usr/include/$(uname -m)-linux-gnu"
 object=$(mktemp)
 trap 'rm -f "$object"' EXIT

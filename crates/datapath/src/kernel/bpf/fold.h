@@ -51,7 +51,9 @@ INLINE u32 folded_lane(const struct frame *frame) {
 }
 
 INLINE u32 folded_steering(const struct frame *frame) {
-    return folded_lane(frame) | (folded_fields(frame) >> ORDERED_SHIFT & 1) * ORDERED;
+    u32 steering = folded_lane(frame) | (folded_fields(frame) >> ORDERED_SHIFT & 1) * ORDERED;
+    OPAQUE(steering);
+    return steering;
 }
 
 // The sender's fabric address.
@@ -71,19 +73,21 @@ INLINE bool choose_folded_hop(struct snapshot snapshot, const struct path *path,
                               u32 protocol, u32 length, bool timed, struct folded_hop *next) {
     if (path->hops >= MAX_FOLDED_HOPS)
         return false;
-    int hop =
-        path->steering & LANE_BITS
-            ? hop_in_lane(path->source.server, path->destination.server, path->steering & LANE_BITS)
-            : choose_hop(snapshot, path->destination.server, flow, path->hops, timed);
+    u32 lane = path->steering & LANE_BITS;
+    int hop = lane ? hop_in_lane(path->source.server, path->destination.server, lane)
+                   : choose_hop(snapshot, path->destination.server, flow, path->hops, timed);
     if (hop == NO_HOP)
         return false;
     const struct folding *link = &snapshot.fib->foldings[HOP_INDEX(hop)];
-    u32 fields = (path->hops + 1) | path->steering / ORDERED << ORDERED_SHIFT |
+    // This keeps the compiler from holding the steering's parts on the stack during the decision.
+    u32 steering = path->steering;
+    OPAQUE(steering);
+    u32 fields = (path->hops + 1) | steering / ORDERED << ORDERED_SHIFT |
                  path->source.tag << SOURCE_TAG_SHIFT |
                  path->destination.tag << DESTINATION_TAG_SHIFT;
+    u64 placed_lane = (u64)(steering & LANE_BITS) << (48 + LANE_SHIFT);
     *next = (struct folded_hop){
-        .addresses_start = link->addresses_start ^ (u64)(path->steering & LANE_BITS)
-                                                       << (48 + LANE_SHIFT),
+        .addresses_start = link->addresses_start ^ placed_lane,
         .addresses_end = link->addresses_end | placed_fields(fields),
         .hop = hop,
     };
