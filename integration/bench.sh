@@ -1,5 +1,5 @@
 #!/bin/sh
-# Measures the daemon beside the kernel. It takes about an hour; see --help for the parts.
+# Measures the daemon beside the kernel. It takes about two hours; see --help for the parts.
 # The packages that it needs are those that integration/test.sh installs.
 set -eu
 cd "$(dirname "$0")/.."

@@ -16,6 +16,7 @@ use dpillar_wire::Steering;
 use dpillar_wire::ip::transport::TcpSpan;
 use dpillar_wire::lanes::Report;
 
+use crate::backoff::Backoff;
 use crate::balance::Balance;
 use crate::meter::Meter;
 use crate::survey::{Change, Choices, Standing, Survey};
@@ -96,13 +97,6 @@ struct Trial {
     windows_without_gain: u32,
     /// The flow has just left the kernel path.
     has_left_kernel: bool,
-}
-
-/// Exponential backoff.
-struct Backoff {
-    until: u64,
-    pause: u64,
-    bounds: (u64, u64),
 }
 
 impl LargeFlow {
@@ -433,24 +427,5 @@ impl LargeFlow {
     fn enter(&mut self, phase: Phase, now: u64) {
         (self.phase, self.since, self.survey) = (phase, now, None);
         self.meter.restart();
-    }
-}
-
-impl Backoff {
-    fn new(bounds: (u64, u64)) -> Self {
-        Self {
-            until: 0,
-            pause: bounds.0,
-            bounds,
-        }
-    }
-
-    fn start(&mut self, now: u64) {
-        self.until = now + self.pause;
-        self.pause = (2 * self.pause).min(self.bounds.1);
-    }
-
-    fn reset(&mut self) {
-        *self = Self::new(self.bounds);
     }
 }

@@ -21,8 +21,10 @@
 //! | `balance.rs` | Which lane each piece takes. |
 //! | `pace.rs` | The second lane's congestion control. |
 //! | `meter.rs` | A flow's rate. |
+//! | `backoff.rs` | The pauses between its surveys and changes. |
 //! | `resequencer.rs` | The destination's side of one flow. |
 
+mod backoff;
 mod balance;
 mod flow;
 mod meter;
