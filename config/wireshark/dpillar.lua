@@ -806,7 +806,9 @@ end
 local folded = Proto("dpillar_folded", "DPillar, folded")
 
 function folded.dissector(tvb, pinfo, root)
-  if tvb:len() < ETHERNET_LEN + 4 or tvb(0, 1):uint() ~= MARK or tvb(4, 2):uint() ~= 0 or tvb(6, 1):bitfield(4, 4) ~= MARK % 16 then
+  if tvb:len() < ETHERNET_LEN + 4 then
+    return 0
+  elseif tvb(0, 1):uint() ~= MARK or tvb(4, 2):uint() ~= 0 or tvb(6, 1):bitfield(4, 4) ~= MARK % 16 then
     return 0
   end
   local at = tvb(12, 2):uint() == VLAN and ETHERNET_LEN + 4 or ETHERNET_LEN
