@@ -49,7 +49,7 @@ fn invalid_frames() -> Vec<(&'static str, Vec<u8>)> {
         ("truncated", valid[..valid.len() - 1].into()),
         ("truncated", control[..40].into()),
         ("unknown_version", later),
-        ("unknown_type", changed(|it| it.header.kind = Kind(3))),
+        ("unknown_type", changed(|it| it.header.kind = Kind(4))),
         ("unknown_type", changed(|it| it.header.kind = Kind(200))),
         ("bad_index", changed(|it| it.header.source = Server(3))),
         (
