@@ -1,7 +1,7 @@
 //! Large TCP flows between a lab's servers, which check every byte that they carry.
 
 use std::io::{Read, Write};
-use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
@@ -31,7 +31,7 @@ pub struct Bulk {
 impl Bulk {
     /// A flow over IPv4, with CUBIC.
     pub fn between(lab: &Lab, from: Server, to: Server) -> Self {
-        Self::start(lab, [from, to], (ipv4(to), 0).into(), "cubic")
+        Self::start(lab, [from, to], (lab.address(to, false), 0).into(), "cubic")
     }
 
     /// A flow to `address`, whose port is also that of the source unless it is 0.
@@ -48,7 +48,7 @@ impl Bulk {
         socket.set_tcp_congestion(congestion.as_bytes()).unwrap();
         if address.port() != 0 {
             socket
-                .bind(&SocketAddr::new(ipv4(from), address.port()).into())
+                .bind(&SocketAddr::new(lab.address(from, false), address.port()).into())
                 .unwrap();
         }
         let to = listener.local_addr().unwrap();
@@ -99,11 +99,6 @@ impl Drop for Bulk {
             "a flow's bytes were changed"
         );
     }
-}
-
-/// A server's address in the default prefix.
-pub fn ipv4(server: Server) -> IpAddr {
-    [10, 77, 0, server.0 as u8 + 1].into()
 }
 
 /// How many TCP segments a server has received out of order, whether for a loss or for reordering.

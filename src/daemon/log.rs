@@ -219,7 +219,8 @@ impl HealthLog {
 
     /// Logs the drops since the last such line, by reason.
     pub fn note_drops(&mut self, counter_set: &CounterSet) {
-        /// Drops that are normal: CoDel's signal to TCP to slow down, and the host's own multicast.
+        /// Drops that are normal: CoDel's signal to TCP to slow down, the host's own multicast, and
+        /// probes of a lane that cannot be used.
         const ROUTINE: [DropReason; 3] = [
             DropReason::QueueDelay,
             DropReason::NotUnicast,

@@ -36,10 +36,12 @@ impl LaneLengths {
                 continue;
             }
             let flow = rng.u32(..);
-            let lanes = idle_pair(router, &outages, from, to, flow);
-            let second = lanes.map(|[_, (_, second)]| second.len());
-            if let Some(first) = hashed_path(router, &outages, from, to, flow) {
-                *counts.entry((first.len(), second)).or_default() += 1;
+            let lengths = match idle_pair(router, &outages, from, to, flow) {
+                Some([(_, first), (_, second)]) => Some((first.len(), Some(second.len()))),
+                None => hashed_path(router, &outages, from, to, flow).map(|it| (it.len(), None)),
+            };
+            if let Some(lengths) = lengths {
+                *counts.entry(lengths).or_default() += 1;
             }
         }
         Self { counts, is_sample }

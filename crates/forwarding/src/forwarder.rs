@@ -55,14 +55,17 @@ impl Forwarder {
     }
 
     /// Goes over to a newer FIB, and keeps every cached detour that the difference does not affect.
-    pub fn adopt(&mut self, fib: Arc<Fib>) {
+    /// Returns whether the outages differ, and with them perhaps the lanes.
+    pub fn adopt(&mut self, fib: Arc<Fib>) -> bool {
         let changes = fib.outages.changes_since(&self.fib.outages);
         self.detours.invalidate(&changes);
-        if fib.outages != self.fib.outages {
+        let has_other_outages = fib.outages != self.fib.outages;
+        if has_other_outages {
             self.lanes.clear();
         }
         self.is_healthy = fib.outages.is_empty();
         self.fib = fib;
+        has_other_outages
     }
 
     /// Decides the next hop of a frame for another server. `hops` is how many it has taken so far.

@@ -91,12 +91,6 @@ impl Steering {
             is_ordered: bits >> 4 & 1 == 1,
         }
     }
-
-    /// Takes a lane, with nothing else for the destination to do.
-    pub fn along(lane: Lane) -> Self {
-        let is_ordered = false;
-        Self { lane, is_ordered }
-    }
 }
 
 impl LaneMessage {

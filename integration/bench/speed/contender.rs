@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use dpillar_lab::wiring::{self, CableSettings};
 use dpillar_lab::{Lab, Place};
 use dpillar_routing::{Router, Routing};
-use dpillar_testing::bulk::{Bulk, ipv4};
+use dpillar_testing::bulk::Bulk;
 use dpillar_testing::*;
 use dpillar_topology::{Port, Server};
 
@@ -67,12 +67,12 @@ fn route_in_kernel(lab: &Lab, server: Server) {
         "cd /proc/sys/net/ipv4; echo 1 | tee ip_forward fib_multipath_hash_policy
          echo 0 | tee conf/*/rp_filter conf/*/send_redirects
          ip address add {}/32 dev lo\n",
-        ipv4(server)
+        lab.address(server, false)
     );
     for to in everyone(lab).into_iter().filter(|&it| it != server) {
-        let mut route = format!("ip route add {}", ipv4(to));
+        let mut route = format!("ip route add {}", lab.address(to, false));
         for hop in router.choices(&router.position(server), to) {
-            let (gateway, nic) = (ipv4(hop.server), wiring::NICS[hop.port()]);
+            let (gateway, nic) = (lab.address(hop.server, false), wiring::NICS[hop.port()]);
             let mac = wiring::mac(hop.server, hop.kind.arrival());
             script += &format!("ip neighbour replace {gateway} lladdr {mac} dev {nic}\n");
             route += &format!(" nexthop via {gateway} dev {nic} onlink");
@@ -92,7 +92,7 @@ impl Contender {
     pub fn run(&mut self, pairs: &[Pair], congestion: &str) -> (f64, Duration) {
         let start = |&pair: &Pair| {
             self.next_port += 1;
-            let address = (ipv4(pair[1]), self.next_port).into();
+            let address = (self.lab.address(pair[1], false), self.next_port).into();
             (
                 Instant::now(),
                 Bulk::start(&self.lab, pair, address, congestion),
@@ -135,7 +135,7 @@ fn mean_round_trip(lab: &Lab) -> Duration {
     const GIVE_UP: Duration = Duration::from_millis(200);
     let began = Instant::now();
     let open = |server: Server| {
-        let bind = || UdpSocket::bind((ipv4(server), 9)).unwrap();
+        let bind = || UdpSocket::bind((lab.address(server, false), 9)).unwrap();
         let socket = lab.within(server.into(), bind).unwrap();
         socket.set_read_timeout(Some(GIVE_UP)).unwrap();
         socket
@@ -148,7 +148,7 @@ fn mean_round_trip(lab: &Lab) -> Duration {
         let sent = Instant::now();
         for (from, to) in [(one, other), (other, one)] {
             sockets[from.0 as usize]
-                .send_to(&[0; 64], (ipv4(to), 9))
+                .send_to(&[0; 64], (lab.address(to, false), 9))
                 .unwrap();
             let _ = sockets[to.0 as usize].recv(&mut [0; 64]);
         }

@@ -8,7 +8,7 @@ use dpillar_lab::faults::{FailureMode, LabPart};
 use dpillar_routing::lanes::Lanes;
 use dpillar_routing::outages::Outages;
 use dpillar_routing::{Router, Routing};
-use dpillar_testing::bulk::{Bulk, ipv4};
+use dpillar_testing::bulk::Bulk;
 use dpillar_testing::*;
 use dpillar_topology::{Port, Server};
 use nix::sys::signal::Signal;
@@ -146,8 +146,14 @@ pub fn unshaped(forwarder: Forwarder, results: &mut Results) {
 pub fn spare_capacity(forwarder: Forwarder, results: &mut Results) {
     for it in contenders(forwarder, 2, 5, Some(FAST)) {
         for congestion in CONGESTION {
-            let start =
-                |pair: Pair| Bulk::start(&it.lab, pair, (ipv4(pair[1]), 0).into(), congestion);
+            let start = |pair: Pair| {
+                Bulk::start(
+                    &it.lab,
+                    pair,
+                    (it.lab.address(pair[1], false), 0).into(),
+                    congestion,
+                )
+            };
             let earlier = start([0, 2].map(Server));
             earlier.await_bytes(FAST / 8);
             let later = start([4, 3].map(Server));

@@ -7,7 +7,7 @@ use dpillar_routing::Hop;
 use dpillar_routing::lanes::Lane;
 use dpillar_topology::Server;
 use dpillar_wire::lanes::{Body, LaneMessage};
-use dpillar_wire::{Header, Kind, Steering};
+use dpillar_wire::{Header, Kind};
 
 use super::{PacketMetadata, Pipeline};
 use crate::offload::Segments;
@@ -21,7 +21,7 @@ const TO_FIRST_WORKER: u32 = 0;
 impl Pipeline {
     pub(super) fn send_message(&mut self, to: Server, flow: u32, lane: Lane, it: &LaneMessage) {
         let mut header = Header::new(Kind::LANES, self.forwarder.fib().identity(), to, flow, 0);
-        header.steering = Steering::along(lane);
+        header.steering.lane = lane;
         let bytes = it.to_bytes();
         self.count_originated(Segments::whole(&bytes));
         self.send_own(header, Segments::whole(&bytes));
@@ -48,8 +48,8 @@ impl Pipeline {
         metadata: PacketMetadata,
         segments: Segments,
     ) {
-        let message = LaneMessage::parse(segments.original());
-        if let Some(mut message) = message.filter(|_| self.qdisc_backlogs[hop.port()])
+        if self.qdisc_backlogs[hop.port()]
+            && let Some(mut message) = LaneMessage::parse(segments.original())
             && let Body::Probe { sent, .. } = &mut message.body
         {
             *sent = sent.wrapping_sub(SPARE_WAIT);

@@ -381,11 +381,9 @@ impl Pipeline {
     fn refresh_fib(&mut self) {
         let fib = self.published_fib.load();
         if !Arc::ptr_eq(fib, self.forwarder.fib()) {
-            let old = self.forwarder.fib();
-            let has_other_paths =
-                fib.outages != old.outages || fib.router.routing() != old.router.routing();
-            self.forwarder.adopt(fib.clone());
-            if has_other_paths {
+            let has_other_routing = fib.router.routing() != self.forwarder.fib().router.routing();
+            let has_other_outages = self.forwarder.adopt(fib.clone());
+            if has_other_outages || has_other_routing {
                 self.revise_flows();
             }
         }
