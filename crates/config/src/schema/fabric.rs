@@ -231,7 +231,7 @@ fn read_interfaces(file: &Entry) -> Result<[NicSelector; 2], Mistake> {
 
 fn routing_class(config: &Config) -> String {
     if config.routing.is_minimal() {
-        "adaptive, min or min-ecmp".into()
+        "min, min-ecmp or adaptive".into()
     } else {
         config.routing.to_string()
     }
