@@ -10,7 +10,7 @@ use dpillar_diagnostics::{Diagnosis, Neighbor};
 use dpillar_forwarding::DropReason;
 use dpillar_metrics::{Packets, PortStatus, RunState, Status, Totals};
 use dpillar_protocol::LinkState;
-use dpillar_topology::{Port, port_number};
+use dpillar_topology::Port;
 
 use super::control::{ControlMessage, MapVersion, NodeSnapshot};
 use super::devices::DevicesReport;
@@ -112,7 +112,7 @@ impl Daemon {
             mtu: nic.map(|nic| nic.mtu),
             carrier: nic.is_some_and(|nic| nic.carrier),
             switch: fabric.switch_name(switch),
-            switch_port: port_number(seat),
+            switch_port: fabric.port_number(switch, seat),
             neighbors_up: node.neighbors.iter().filter(is_up).count(),
             neighbors_expected: node.members.seats(switch).len() as usize - 1,
             neighbors_folded: node.neighbors.iter().filter(is_folded).count(),

@@ -1,6 +1,6 @@
 //! The sentence of each finding, and the phrases that `dpillar status` and `dpillar faults` share.
 
-use dpillar_topology::{Fabric, Server, Switch, port_number};
+use dpillar_topology::{Fabric, Server, Switch};
 use dpillar_wire::control::{CableLoss, Finding, NicName, Party, Setting};
 
 /// A list of servers names this many, and counts the rest.
@@ -167,7 +167,11 @@ pub fn server_list(fabric: Fabric, servers: &[Server]) -> String {
 /// Names the switch port that a NIC's cable belongs in: "sw0:01 port 3".
 pub fn switch_port(fabric: Fabric, nic: NicName) -> String {
     let (switch, seat) = fabric.cable(nic.server, nic.port);
-    format!("{} port {}", fabric.switch_name(switch), port_number(seat))
+    format!(
+        "{} port {}",
+        fabric.switch_name(switch),
+        fabric.port_number(switch, seat)
+    )
 }
 
 fn wrong_switch(fabric: Fabric, nic: NicName, found: Switch) -> String {

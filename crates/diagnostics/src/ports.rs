@@ -8,7 +8,7 @@ use dpillar_protocol::LinkState;
 use dpillar_protocol::cabling::KeyEvidence;
 use dpillar_protocol::neighbors::wiring::{Mismatch, seated};
 use dpillar_protocol::neighbors::{Link, PortNeighbors, wiring};
-use dpillar_topology::{Port, Seat, SeatSet, port_number};
+use dpillar_topology::{Port, Seat, SeatSet};
 use dpillar_wire::control::{Finding, LossRate, Party, Subject, Symptom};
 use serde::{Deserialize, Serialize};
 
@@ -129,7 +129,7 @@ impl<'a> Diagnostics<'a> {
             server: fabric.name(fabric.seated(port.switch, seat).0),
             state: link.state,
             switch: fabric.switch_name(port.switch),
-            switch_port: port_number(seat),
+            switch_port: fabric.port_number(port.switch, seat),
             mac: link.peer.map(|id| id.mac.to_string()),
             mtu: peer.map(|peer| peer.hello.mtu),
             folded: folding.is_some_and(LinkFolding::is_folded),

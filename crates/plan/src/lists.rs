@@ -2,7 +2,7 @@
 //! the Prometheus targets and the Ansible inventory.
 
 use dpillar_config::KernelMode;
-use dpillar_topology::{Membership, Port, Server, port_number};
+use dpillar_topology::{Membership, Port, Server};
 use serde_json::{Value, json};
 
 use crate::paths::{DROP_IN, KEY_FILE, NEW_CABLES};
@@ -27,7 +27,7 @@ fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> Stri
             fabric.name(server),
             plan.nics[port].to_string(),
             fabric.switch_name(switch),
-            port_number(seat).to_string(),
+            fabric.port_number(switch, seat).to_string(),
             port.to_string(),
             plan.host_name(server),
         ]

@@ -35,12 +35,14 @@
 //! | `address.rs` | [`Addressing`]: the IP address of each server |
 //! | `fill.rs` | The order in which servers are added to a fabric that is not full |
 //! | `membership.rs` | Which servers of such a fabric exist |
+//! | `open.rs` | Fabrics whose switches may be of any size |
 //! | `seats.rs` | A bit set of the seats of one switch |
 
 mod address;
 pub mod fill;
 pub mod membership;
 mod name;
+mod open;
 pub mod seats;
 
 use std::fmt;
@@ -50,7 +52,7 @@ pub use address::{AddressError, Addressing};
 #[doc(no_inline)]
 pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 pub use membership::{MAX_ABSENT, MIN_SERVERS, Membership};
-pub use name::{NameError, bare_name, plain_name, port_number};
+pub use name::{NameError, bare_name, plain_name};
 pub use seats::SeatSet;
 use serde::{Deserialize, Serialize};
 
@@ -71,6 +73,8 @@ pub struct Fabric {
     k: u32,
     /// m^k, the number of servers in one column.
     rows: u32,
+    /// See [`Fabric::open`].
+    is_open: bool,
 }
 
 /// A server, identified by its index: column · m^k + the value of its row.
@@ -98,7 +102,7 @@ pub struct Switch(pub u32);
 /// | 3 | `2:010` | left |
 ///
 /// [`Fabric::cable`] finds a NIC's seat, and [`Fabric::seated`] the NIC in a seat. The commands and
-/// the cabling list count a switch's ports from 1, so they print seat 0 as port 1.
+/// the cabling list print its [`Fabric::port_number`].
 pub type Seat = u8;
 
 /// One of a server's two NICs.
@@ -167,7 +171,12 @@ impl Fabric {
                 rows.checked_mul(k)
                     .is_some_and(|servers| servers < u32::MAX)
             })
-            .map(|rows| Self { m, k, rows })
+            .map(|rows| Self {
+                m,
+                k,
+                rows,
+                is_open: false,
+            })
             .ok_or(SizeError::TooLarge { n, k })
     }
 
@@ -293,7 +302,10 @@ impl Fabric {
 
 impl fmt::Display for Fabric {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "DPillar({},{})", self.n(), self.k)
+        match self.is_open {
+            true => write!(f, "DPillar(any,{})", self.k),
+            false => write!(f, "DPillar({},{})", self.n(), self.k),
+        }
     }
 }
 

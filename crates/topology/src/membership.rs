@@ -13,7 +13,7 @@ use super::{Fabric, MAX_K, MAX_N, Port, Seat, SeatSet, Server, Switch, count_whi
 
 /// The most servers that can be retired. Their indices must fit in one control frame.
 pub const MAX_ABSENT: usize = 256;
-/// The fewest servers that make a fabric.
+/// The fewest servers that make a fabric. An open one may begin with one.
 pub const MIN_SERVERS: u32 = 2;
 
 /// The set of a fabric's servers that exist, its *members*. Clones share the list of retired
@@ -78,7 +78,7 @@ impl Membership {
     pub fn first(fabric: Fabric, count: u32) -> Result<Self, MembershipError> {
         let given = count;
         let most = fabric.server_count();
-        if given < MIN_SERVERS {
+        if given < fewest(fabric) {
             Err(MembershipError::TooFew { given, most })
         } else if given > most {
             Err(MembershipError::TooMany { given, fabric })
@@ -97,7 +97,7 @@ impl Membership {
         }
         let absent = self.absent.iter().chain(retired).copied();
         let rest = Self::unchecked(self.fabric, self.filled, absent);
-        if rest.count() < MIN_SERVERS {
+        if rest.count() < fewest(self.fabric) {
             return Err(MembershipError::TooFewLeft);
         }
         Ok(rest)
@@ -347,6 +347,10 @@ impl Fabric {
         let mut shapes = (2..=MAX_N).filter_map(|n| Self::new(n, k).ok());
         shapes.find(|shape| shape.server_count() >= servers)
     }
+}
+
+fn fewest(fabric: Fabric) -> u32 {
+    if fabric.is_open { 1 } else { MIN_SERVERS }
 }
 
 /// The end of the message of [`MembershipError::TooMany`], which suggests the nearest fabrics that

@@ -51,7 +51,8 @@ pub enum NameError {
 }
 
 impl Fabric {
-    /// A server's name: `1:010`, or `1:0.23.5` in a fabric whose digits can exceed 9.
+    /// A server's name: `1:010`, or `1:0.23.5` in a fabric whose digits can exceed 9. An open
+    /// fabric has dots only in a row that does have such a digit: `1:00.23.05`.
     pub fn name(&self, server: Server) -> String {
         format!("{}:{}", self.column(server), self.row_name(server))
     }
@@ -113,7 +114,12 @@ impl Fabric {
         }
         let first_label = text.trim().split('.').next()?;
         let fields: Vec<_> = first_label.split('-').collect();
-        let row_fields = if self.has_dotted_rows() { self.k } else { 1 };
+        // In an open fabric, two characters before the last field are a digit, and not a column.
+        let is_dotted = match fields[..] {
+            [.., before_last, _] if self.is_open => self.m > 10 && before_last.len() > 1,
+            _ => self.m > 10,
+        };
+        let row_fields = if is_dotted { self.k } else { 1 };
         let column_at = fields.len().checked_sub(row_fields as usize + 1)?;
         let prefix = &fields[..column_at];
         let row = &fields[column_at + 1..];
@@ -123,11 +129,6 @@ impl Fabric {
             return None;
         }
         Some((parse_number(fields[column_at])?, row.join(".")))
-    }
-
-    /// Whether rows are printed with dots, because a digit can exceed 9.
-    fn has_dotted_rows(&self) -> bool {
-        self.m > 10
     }
 
     fn check_column(&self, column: u32) -> Result<(), NameError> {
@@ -140,9 +141,14 @@ impl Fabric {
 
     /// Prints `value` as `count` digits in base m, the most significant first.
     fn format_digits(&self, value: u32, count: u32) -> String {
-        let digit = |position| (value / self.m.pow(position) % self.m).to_string();
-        let digits: Vec<_> = (0..count).rev().map(digit).collect();
-        digits.join(if self.has_dotted_rows() { "." } else { "" })
+        let digit = |position| value / self.m.pow(position) % self.m;
+        let digits = (0..count).rev().map(digit);
+        let (width, separator) = match self.is_open {
+            true if digits.clone().any(|digit| digit > 9) => (2, "."),
+            false if self.m > 10 => (1, "."),
+            _ => (1, ""),
+        };
+        Vec::from_iter(digits.map(|digit| format!("{digit:0width$}"))).join(separator)
     }
 
     /// Parses exactly `count` digits in base m, with or without dots between them.
@@ -188,11 +194,6 @@ fn parse_number(text: &str) -> Option<u32> {
         return None;
     }
     text.parse().ok()
-}
-
-/// The number that is printed for a seat: people count a switch's ports from 1.
-pub fn port_number(seat: super::Seat) -> u32 {
-    u32::from(seat) + 1
 }
 
 /// A name with hyphens for its colon and dots, such as `1-010` or `sw0-01`. That form is safe in

@@ -28,6 +28,12 @@ impl Key {
             &secret,
         ))
     }
+
+    /// Eight hexadecimal digits that tell this key from others, and reveal nothing of it.
+    pub fn id(&self) -> String {
+        let derived = blake3::derive_key("dpillar key identifier, version 1", &self.0);
+        blake3::Hash::from(derived).to_hex()[..8].into()
+    }
 }
 
 impl fmt::Debug for Key {

@@ -13,7 +13,7 @@ use dpillar_config as config;
 use dpillar_config::{Config, key_files};
 use dpillar_protocol::PrefixPolicy;
 use dpillar_sys::netlink::MAIN_TABLE;
-use dpillar_topology::{Port, port_number};
+use dpillar_topology::Port;
 use ipnet::IpNet;
 use itertools::Itertools;
 use serde_json::{Value, json};
@@ -133,7 +133,10 @@ fn load(file: &Path) -> Result<(Config, Vec<String>), config::Error> {
 /// The name of the switch that one of the server's ports is cabled to, and the port's number there.
 fn far_end(config: &Config, port: Port) -> (String, u32) {
     let (switch, seat) = config.fabric().cable(config.identity, port);
-    (config.fabric().switch_name(switch), port_number(seat))
+    (
+        config.fabric().switch_name(switch),
+        config.fabric().port_number(switch, seat),
+    )
 }
 
 fn addresses(config: &Config) -> String {

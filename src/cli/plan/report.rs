@@ -5,7 +5,7 @@ use dpillar_analysis::graph::SinglePoint;
 use dpillar_analysis::partial::FabricFigures;
 use dpillar_plan::parts::Parts;
 use dpillar_plan::{Plan, WrittenFile, WrittenPlan};
-use dpillar_topology::{Fabric, Port, Server, port_number};
+use dpillar_topology::{Fabric, Port, Server};
 use itertools::Itertools;
 use serde_json::{Value, json};
 
@@ -178,7 +178,7 @@ fn print_parts(plan: &Plan, heading: &str, parts: &Parts) -> Result<()> {
             fabric.name(server),
             plan.nics[port],
             fabric.switch_name(switch),
-            port_number(seat)
+            fabric.port_number(switch, seat)
         )
     };
     let mut rows = Vec::from_iter(parts.cables.iter().take(MAX_LISTED).map(row));
@@ -243,7 +243,7 @@ fn parts_json(fabric: Fabric, parts: &Parts) -> Value {
         let (switch, seat) = fabric.cable(server, side);
         json!({
             "server": fabric.name(server), "side": side,
-            "switch": fabric.switch_name(switch), "port": port_number(seat),
+            "switch": fabric.switch_name(switch), "port": fabric.port_number(switch, seat),
         })
     };
     json!({

@@ -21,6 +21,9 @@ use crate::config::{Config, NicSelector};
 use crate::values::{self, Parsed};
 use crate::yaml::{Entry, Mistake, Shape};
 
+/// The `fabric.n` of an open fabric.
+const ANY: &str = "any";
+
 /// A file that also changes the identity may leave the running server out.
 const WHILE_A_MEMBER: Liveness = Liveness {
     applies: |running, file| {
@@ -36,11 +39,15 @@ const AMONG_SHORTEST_PATHS: Liveness = Liveness {
 
 pub fn keys() -> Vec<Key> {
     vec![
-        Key::basic("fabric.n", |config| config.fabric().n().to_string())
+        Key::basic("fabric.n", |config| match config.fabric() {
+            fabric if fabric.is_open() => ANY.into(),
+            fabric => fabric.n().to_string(),
+        })
             .shared()
             .doc(
-                "The number of ports used on each switch: an even number from 2 to 256. See \
-                 [Choose a size](../guide/planning.md#choose-a-size).",
+                "The number of ports used on each switch: an even number from 2 to 256. With \
+                 `any`, the fabric is [open](fill-order.md#open-fabrics), and its addresses do not \
+                 depend on the size of its switches.",
             ),
         Key::basic("fabric.k", |config| config.fabric().k().to_string())
             .shared()
@@ -49,11 +56,13 @@ pub fn keys() -> Vec<Key> {
                  servers.",
             ),
         members("fabric.servers", filled_servers())
-            .default_in_words("all")
+            .default_in_words("all; in an open fabric, up to this one")
             .check(includes_this_server)
             .doc(
                 "How many servers exist, counted in [fill order](fill-order.md). There must be at \
-                 least 2, and this server must be among them.",
+                 least 2, or 1 in an open fabric, and this server must be among them. `dpillar join` \
+                 and `retire` [overrule](../guide/maintenance.md#who-is-a-member) this key and the \
+                 next.",
             ),
         members("fabric.absent", retired_servers())
             .check(stays_connected)
@@ -81,8 +90,8 @@ pub fn keys() -> Vec<Key> {
         })
         .doc(
             "The left NIC. Select it by its name, its MAC address, or a subnet that it has an \
-             address in. The daemon waits for a NIC that is missing or down, and does not bring it \
-             up.",
+             address in. The daemon waits for a NIC that is missing, and brings it up when it finds \
+             it.",
         ),
         Key::basic("interfaces.right", |config| {
             quote(&config.interfaces[Port::Right])
@@ -135,7 +144,14 @@ fn required<T>(file: &Entry, key: &str, parse: fn(&str) -> Parsed<T>) -> Result<
 
 fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
     let number = |key| required(file, key, values::integer);
-    Fabric::new(number("fabric.n")?, number("fabric.k")?).map_err(|error| match error {
+    let is_open = required(file, "fabric.n", |text| Ok(text.eq_ignore_ascii_case(ANY)))?;
+    let shape = if is_open {
+        let ipv4 = read_prefix(&file.get("host.ipv4"), Addressing::DEFAULT_IPV4)?;
+        Fabric::open(number("fabric.k")?, ipv4)
+    } else {
+        Fabric::new(number("fabric.n")?, number("fabric.k")?)
+    };
+    shape.map_err(|error| match error {
         SizeError::Ports(_) => file.get("fabric.n").mistake(error),
         _ => file.get("fabric.k").mistake(error),
     })
@@ -143,8 +159,13 @@ fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
 
 /// Declares a key of the field that `fabric.servers` sets, and `fabric.absent` then narrows.
 fn members(name: &'static str, kind: Kind<Membership>) -> Key {
-    let whole = |config: &Config| Membership::whole(config.fabric());
-    let key = Key::field(name, |it| &it.members, |it| &mut it.members, whole, kind);
+    let default = |config: &Config| {
+        let fabric = config.fabric();
+        let up_to_this = Membership::first(fabric, fabric.rank(config.identity) + 1).ok();
+        let up_to_this = up_to_this.filter(|_| fabric.is_open());
+        up_to_this.unwrap_or(Membership::whole(fabric))
+    };
+    let key = Key::field(name, |it| &it.members, |it| &mut it.members, default, kind);
     key.reload(WHILE_A_MEMBER).shared()
 }
 

@@ -12,7 +12,7 @@ mod svg;
 use std::fmt::{self, Formatter};
 
 use dpillar_routing::Hop;
-use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch, port_number};
+use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch};
 use layout::{CHARACTER_WIDTH, DiagramLayout, MARGIN, Rect};
 
 use crate::plan::Plan;
@@ -118,7 +118,11 @@ impl<'a> Diagram<'a> {
         };
         let (switch, seat) = self.fabric.cable(server, port);
         let end = if self.members.needs_cable(server, port) {
-            format!("{} p{}", self.fabric.switch_name(switch), port_number(seat))
+            format!(
+                "{} p{}",
+                self.fabric.switch_name(switch),
+                self.fabric.port_number(switch, seat)
+            )
         } else {
             "unused".into()
         };
@@ -128,8 +132,11 @@ impl<'a> Diagram<'a> {
     fn switch_port_label(&self, switch: Switch, seat: Seat) -> Vec<String> {
         let server = self.fabric.name(self.fabric.seated(switch, seat).0);
         match self.subject {
-            DiagramSubject::Plan(_) => vec![format!("p{}", port_number(seat)), server],
-            DiagramSubject::Path { .. } => vec![port_number(seat).to_string()],
+            DiagramSubject::Plan(_) => vec![
+                format!("p{}", self.fabric.port_number(switch, seat)),
+                server,
+            ],
+            DiagramSubject::Path { .. } => vec![self.fabric.port_number(switch, seat).to_string()],
         }
     }
 
@@ -137,8 +144,9 @@ impl<'a> Diagram<'a> {
     fn cable_title(&self, server: Server, port: Port) -> String {
         let fabric = self.fabric;
         let (switch, seat) = fabric.cable(server, port);
+        let number = fabric.port_number(switch, seat);
         let (server, switch) = (fabric.name(server), fabric.switch_name(switch));
-        format!("{server} {port} to {switch} port {}", port_number(seat))
+        format!("{server} {port} to {switch} port {number}")
     }
 
     /// Lays the diagram out below so many lines of `notes`. Cells are sized for the last server and

@@ -22,6 +22,8 @@ const STUB: u8 = 2;
 const FLOODS_PAGES: u8 = 4;
 const NO_FOLDED_UDP: u8 = 8;
 const KNOWS_LANES: u8 = 16;
+/// The fabric is an open one, so its n is only a bound.
+const OPEN: u8 = 32;
 /// The number of bytes behind the MTU that are sent as zero, and ignored.
 const RESERVED: usize = 3;
 // The types of the options.
@@ -103,6 +105,7 @@ impl Hello {
             (self.stub, STUB),
             (self.no_folded_udp, NO_FOLDED_UDP),
             (self.knows_lanes, KNOWS_LANES),
+            (self.fabric.is_open(), OPEN),
         ];
         out.put_u8(flags.iter().fold(FLOODS_PAGES, |all, &(is_set, bit)| {
             all | (u8::from(is_set) * bit)
@@ -143,6 +146,7 @@ impl Hello {
         let fabric = fabric.map_err(|_| DecodeError::Malformed)?;
         let port = get_port(body)?;
         let flags = body.try_get_u8()?;
+        let fabric = fabric.with_open(flags & OPEN != 0);
         let routing = routing_of(body.try_get_u8()?);
         let hold = Duration::from_millis(body.try_get_u32()?.into()).min(MAX_HOLD);
         let mtu = body.try_get_u16()?;
