@@ -13,7 +13,9 @@ use dpillar_testing::capture::Capture;
 use dpillar_testing::*;
 use dpillar_topology::{Addressing, Fabric, Server};
 use dpillar_wire::auth::Keyring;
-use dpillar_wire::control::{AnnouncementSource, FoldedProof, Frame, Message, Subject};
+use dpillar_wire::control::{
+    AnnouncementSource, FoldedProof, Frame, JoinVerdict, Message, RosterEntry, Subject,
+};
 use dpillar_wire::ethernet::{self, PAYLOAD_AT};
 use dpillar_wire::fold::{self, FoldedView};
 use dpillar_wire::lanes::{Body, Event, LaneMessage, Report};
@@ -28,8 +30,9 @@ const TYPE_AT: usize = ethernet::LEN + 1;
 const LARGE_HELLO: &str = "0018 03 01 00 02 0000012c 2328 0000 05 000000000000abcd \
                            0a4d0000 10 fd770000000000000000000000000000 40";
 
-/// A train's reply and its request, a link query, its report, and an echo that says where it stopped.
-const LOSS_MESSAGES: [(u8, &str); 5] = [
+/// A train's reply and its request, a link query, its report, an echo that says where it stopped,
+/// and the frames of a join.
+const WRITTEN_MESSAGES: [(u8, &str); 9] = [
     (
         27,
         "01 00000007 00000008 03 05dc 00000000000000fe 01 02 00004e20",
@@ -42,6 +45,14 @@ const LOSS_MESSAGES: [(u8, &str); 5] = [
          01 01 03 0000000000000005 0000000000000006 00007530 ffffffff",
     ),
     (22, "00000009 02 01 00000004"),
+    (30, "01 01 00000004 0000000000000002 0000000000000007"),
+    (
+        32,
+        "0000000000000009 0000000000000007 00000000000000ef ffffffff 00000003 00000004 \
+          000007d0 01 0000000000000008",
+    ),
+    (33, "0000000000000009 01 00000004 01 00000001 ffffffff"),
+    (33, "0000000000000009 04"),
 ];
 
 /// Each field's values in one frame, as tshark prints them.
@@ -92,13 +103,18 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let retire = |it: &mut Config| it.members = it.members.without(&[Server(3)]).unwrap();
     lab.configure(Server(0), retire).unwrap();
     lab.signal(Server(0), Signal::SIGHUP).unwrap();
+    eventually("the roster to change", || {
+        lab.status(Server(0)).unwrap().servers_configured == 7
+    });
+    // It comes back with the roster that it started with, and has to ask.
+    restart(&lab, Server(5));
     let mut frames = Vec::new();
     eventually("a frame of every type", || {
         frames.extend(capture.frames());
-        one_of_each(&frames).len() >= 13
+        one_of_each(&frames).len() >= 14
     });
     // Loss is answered by thousands of frames, so a few are written out instead.
-    frames.extend(LOSS_MESSAGES.map(|(kind, body)| {
+    frames.extend(WRITTEN_MESSAGES.map(|(kind, body)| {
         let mut frame = control(kind, body);
         frame[24..32].copy_from_slice(&[0, 0, 0, 1, 0, 0, 0, 2]);
         frame
@@ -226,6 +242,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.stub": u8::from(it.stub),
                 "hello.no_folded_udp": u8::from(it.no_folded_udp),
                 "hello.knows_lanes": u8::from(it.knows_lanes),
+                "hello.open": u8::from(it.fabric.is_open()), "roster.digest": hex(it.roster.unwrap()),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
                 "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,
@@ -255,17 +272,49 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                     );
                 }
             }),
-            Message::Summary(hashes) | Message::PageSummary(hashes) => hashes
+            Message::Summary(hashes)
+            | Message::PageSummary(hashes)
+            | Message::RosterSummary(hashes) => hashes
                 .iter()
                 .for_each(|&it| expect!("summary.hash": hex(it))),
             Message::Probe { id, limit } => expect!("probe.id": id, "probe.limit": limit),
-            Message::Membership(it) => {
+            Message::Roster(entries) => entries.iter().for_each(|entry| match entry {
+                RosterEntry::Files(it) => {
+                    expect!(
+                        "roster.server_name": fabric.name(it.origin),
+                        "roster.sequence": it.sequence, "members.servers": it.members.filled(),
+                    );
+                    for &server in it.members.absent() {
+                        expect!("members.absent_name": fabric.name(server));
+                    }
+                }
+                RosterEntry::Server(it) => expect!(
+                    "roster.server_name": fabric.name(it.server), "roster.sequence": it.sequence,
+                ),
+            }),
+            Message::JoinRequest(it) => {
                 expect!(
-                    "members.origin_name": fabric.name(it.origin),
-                    "members.life": it.life.as_millis(), "members.servers": it.members.filled(),
+                    "nonce": hex(it.nonce), "join.token": hex(it.token),
+                    "roster.digest": hex(it.roster), "join.listened": it.listened.as_millis(),
+                    "join.place": it.wanted.unwrap_or(BROADCAST).0,
                 );
-                for &server in it.members.absent() {
-                    expect!("members.absent_name": fabric.name(server));
+                for switch in it.heard.into_iter().flatten() {
+                    expect!("join.heard_name": fabric.switch_name(switch));
+                }
+                it.fellows
+                    .iter()
+                    .for_each(|&token| expect!("join.fellow": hex(token)));
+            }
+            Message::JoinAnswer(it) => {
+                expect!("nonce": hex(it.nonce));
+                if let JoinVerdict::Replacing(place) = it.verdict {
+                    expect!(
+                        "join.verdict": 1, "join.place_name": fabric.name(place.server),
+                        "join.first_nic": place.first_nic.index(),
+                    );
+                    for member in place.beside {
+                        expect!("join.beside": member.unwrap_or(BROADCAST).0);
+                    }
                 }
             }
             Message::Counts(it) => expect!(

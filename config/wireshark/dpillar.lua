@@ -10,9 +10,9 @@ local ETHERNET_LEN, MARK, VLAN, TCP, UDP, SCTP = 14, 0xd2, 0x8100, 6, 17, 132
 
 local TYPES = {
   [1] = "IPv4", [2] = "IPv6", [3] = "Lanes", [16] = "Hello", [17] = "Challenge", [18] = "Answer",
-  [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo", [23] = "Membership",
+  [19] = "Records", [20] = "Summary", [21] = "Probe", [22] = "Echo",
   [24] = "Pages", [25] = "Page summary", [26] = "Counts", [27] = "Train", [28] = "Link query",
-  [29] = "Link report",
+  [29] = "Link report", [30] = "Roster", [31] = "Roster summary", [32] = "Join request", [33] = "Join answer",
 }
 local LANE_MESSAGES = { "probe", "answer", "report" }
 local PORTS = { [0] = "left", "right" }
@@ -24,7 +24,9 @@ local SYMPTOMS = {
 }
 local LOADS = { [0] = "quiet", "busy", "full" }
 local SOURCES = { "prefixes", "address", "table", "routes" }
-local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER, FOLDING = 1, 2, 3, 4, 5
+local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER, FOLDING, ROSTER = 1, 2, 3, 4, 5, 6
+local ENTRIES = { [0] = "files", "joining", "joined", "retired" }
+local VERDICTS = { [0] = "new", "replacing", "presumed", "recable", "full" }
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
   { "wrong switch", "nic", "switch" },
@@ -92,6 +94,7 @@ define("bool", "hello.leaving", "Leaving", 8, nil, 1)
 define("bool", "hello.stub", "Starting or drained", 8, nil, 2)
 define("bool", "hello.no_folded_udp", "Wants UDP with the long header", 8, nil, 8)
 define("bool", "hello.knows_lanes", "Knows lanes", 8, nil, 16)
+define("bool", "hello.open", "Open fabric", 8, nil, 32)
 define("uint8", "hello.routing", "Routing", base.DEC, ROUTINGS)
 define("uint32", "hello.hold", "Hold time, ms")
 define("uint16", "hello.mtu", "MTU")
@@ -103,7 +106,8 @@ define("ipv6", "hello.ipv6", "IPv6 prefix")
 define("uint8", "hello.ipv6_length", "IPv6 prefix length")
 define("string", "hello.offers", "Offers switch ports")
 define("string", "hello.reaches", "Reaches switch ports")
-define("uint8", "hello.option", "Type", base.DEC, { "other NIC", "membership", "announcements", "number", "folding" })
+define("uint8", "hello.option", "Type", base.DEC,
+  { "other NIC", "membership", "announcements", "number", "folding", "roster" })
 define("uint64", "hello.route_policy", "Takes folded frames, with the route policy", base.HEX)
 define("uint16", "hello.number", "Hellos sent")
 define("uint64", "hello.announcement_digest", "Digest of the announcements", base.HEX)
@@ -186,12 +190,27 @@ define("uint8", "lanes.event", "Lane that it came by; 128 if lost, 129 if given 
 define("uint32", "lanes.sequence", "TCP sequence number")
 define("uint32", "members.servers", "fabric.servers")
 define("uint64", "members.digest", "Hash of fabric.absent", base.HEX)
-define("uint32", "members.origin", "Server that is configured so")
-define("string", "members.origin_name", "Its name")
-define("uint16", "members.life", "Life left, ms")
 define("uint16", "members.absent_count", "Retired servers")
 define("uint32", "members.absent", "Retired server")
 define("string", "members.absent_name", "Its name")
+define("uint64", "roster.digest", "Digest of the roster", base.HEX)
+define("uint8", "roster.count", "Entries")
+define("uint8", "roster.kind", "Entry", base.DEC, ENTRIES)
+define("uint32", "roster.server", "Server, or the origin of a list")
+define("string", "roster.server_name", "Its name")
+define("uint64", "roster.sequence", "Sequence number")
+define("uint64", "join.token", "Applicant's token", base.HEX)
+define("uint32", "join.heard", "Switch that a NIC hears")
+define("string", "join.heard_name", "Its name")
+define("uint32", "join.place", "Place")
+define("string", "join.place_name", "Its name")
+define("uint32", "join.listened", "Has listened for, ms")
+define("uint8", "join.fellow_count", "Other applicants heard")
+define("uint64", "join.fellow", "Other applicant's token", base.HEX)
+define("uint8", "join.verdict", "Verdict", base.DEC, VERDICTS)
+define("uint8", "join.first_nic", "Port that the first NIC is", base.DEC, PORTS)
+define("uint32", "join.beside", "Member on one of its switches")
+define("string", "join.beside_name", "Its name")
 define("uint8", "page_count", "Pages")
 define("uint16", "page.length", "Length")
 define("uint32", "page.origin", "Server that announces")
@@ -235,12 +254,16 @@ end
 
 -- A column and `count` digits, or nil if there is no such column.
 local function spell(fabric, index, count)
-  local digits = {}
+  local digits, is_dotted = {}, fabric.m > 10 and not fabric.is_open
   for at = count, 1, -1 do
-    digits[at], index = ("%d"):format(index % fabric.m), math.floor(index / fabric.m)
+    digits[at], index = index % fabric.m, math.floor(index / fabric.m)
+    is_dotted = is_dotted or digits[at] > 9
+  end
+  for at, digit in ipairs(digits) do
+    digits[at] = (is_dotted and fabric.is_open and "%02d" or "%d"):format(digit)
   end
   if index < fabric.k then
-    return ("%d:%s"):format(index, table.concat(digits, fabric.m > 10 and "." or ""))
+    return ("%d:%s"):format(index, table.concat(digits, is_dotted and "." or ""))
   end
 end
 
@@ -309,7 +332,7 @@ function Cursor:index(name, namer)
   return text or ("index %d"):format(range:uint())
 end
 
--- Shows seats as switch ports, counted from 1 as on the cabling list.
+-- Shows seats as switch ports, counted from 1 as on the cabling list of a fabric that is not open.
 function Cursor:seats(name, size)
   local range, ports = self:take(size), {}
   for seat = 0, size * 8 - 1 do
@@ -425,6 +448,8 @@ local function hello_option(cursor, code)
     cursor:add("hello.number")
   elseif code == FOLDING then
     cursor:add("hello.route_policy")
+  elseif code == ROSTER then
+    cursor:add("roster.digest")
   end
 end
 
@@ -438,6 +463,8 @@ local function hello(cursor)
   cursor.tree:add(fields["hello.stub"], flags)
   cursor.tree:add(fields["hello.no_folded_udp"], flags)
   cursor.tree:add(fields["hello.knows_lanes"], flags)
+  cursor.tree:add(fields["hello.open"], flags)
+  fabric.is_open = flags:bitfield(2, 1) == 1
   cursor:add_all("hello.routing", "hello.hold", "hello.mtu")
   cursor:add("hello.reserved", 3)
   cursor:add("hello.digest")
@@ -549,6 +576,7 @@ function MESSAGES.Summary(cursor)
   return "asks for what differs"
 end
 MESSAGES["Page summary"] = MESSAGES.Summary
+MESSAGES["Roster summary"] = MESSAGES.Summary
 
 function MESSAGES.Probe(cursor)
   return ("id %d, limit %d"):format(cursor:number("probe.id"), cursor:number("probe.limit"))
@@ -561,14 +589,49 @@ function MESSAGES.Echo(cursor)
   return blocked and text .. ", cannot reach " .. blocked or text
 end
 
-function MESSAGES.Membership(cursor)
-  local origin = cursor:index("members.origin", server_name) or "nobody"
-  cursor:add("members.life")
-  local servers, absent = cursor:number("members.servers"), cursor:number("members.absent_count")
-  for _ = 1, absent do
-    cursor:index("members.absent", server_name)
+function MESSAGES.Roster(cursor)
+  local texts = {}
+  for at = 1, cursor:number("roster.count") do
+    local kind = ENTRIES[cursor:number("roster.kind")] or error(complaints.type)
+    local server = cursor:index("roster.server", server_name) or "nobody"
+    cursor:add("roster.sequence")
+    if kind == "files" then
+      local servers, absent = cursor:number("members.servers"), cursor:number("members.absent_count")
+      for _ = 1, absent do
+        cursor:index("members.absent", server_name)
+      end
+      texts[at] = ("%s lists %d servers, %d of them absent"):format(server, servers, absent)
+    else
+      cursor:add("join.token")
+      texts[at] = server .. " " .. kind
+    end
   end
-  return ("%s has %d servers, %d of them retired"):format(origin, servers, absent)
+  return table.concat(texts, "; ")
+end
+
+MESSAGES["Join request"] = function(cursor)
+  cursor:add_all("nonce", "join.token", "roster.digest")
+  local first = cursor:index("join.heard", switch_name) or "nobody"
+  local second = cursor:index("join.heard", switch_name) or "nobody"
+  cursor:index("join.place", server_name)
+  cursor:add("join.listened")
+  for _ = 1, cursor:number("join.fellow_count") do
+    cursor:add("join.fellow")
+  end
+  return ("hears %s and %s"):format(first, second)
+end
+
+MESSAGES["Join answer"] = function(cursor)
+  cursor:add("nonce")
+  local verdict = VERDICTS[cursor:number("join.verdict")] or error(complaints.type)
+  if verdict == "full" then
+    return verdict
+  end
+  local place = cursor:index("join.place", server_name) or "nobody"
+  cursor:add("join.first_nic")
+  cursor:index("join.beside", server_name)
+  cursor:index("join.beside", server_name)
+  return verdict .. " " .. place
 end
 
 function MESSAGES.Counts(cursor)

@@ -196,20 +196,22 @@ fn announcements_reach_all_and_a_daemon_that_starts_later_and_are_withdrawn() {
 }
 
 #[test]
-fn a_disagreement_on_the_members_is_named_and_ends() {
+fn nobody_is_retired_until_every_neighbour_is_upgraded() {
     let lab = mixed_lab(first_servers(4, 2, 6), |_| ());
-    for dissenter in ONE_OF_EACH {
-        reload(&lab, dissenter, |it| it.members = first_servers(4, 2, 7));
-        for server in everyone(&lab) {
-            eventually("the disagreement", || {
-                problems(&lab, server).contains("servers disagree on fabric.servers")
-            });
-        }
-        reload(&lab, dissenter, |it| it.members = first_servers(4, 2, 6));
-        healthy(&lab);
-    }
-    lab.ping_all(&everyone(&lab), false).unwrap();
+    let refused = cli(&lab, ONE_OF_EACH[1], "retire 1:01");
+    let said = String::from_utf8_lossy(&refused.stderr);
+    assert!(said.contains("runs an older release"), "{refused:?}");
     assert_clean(&lab);
+}
+
+#[test]
+fn a_new_membership_holds_once_every_file_has_it() {
+    let mut lab = mixed_lab(first_servers(4, 2, 6), |_| ());
+    for count in [8, 6] {
+        lab.resize(first_servers(4, 2, count), || ()).unwrap();
+        healthy(&lab);
+        lab.ping_all(&everyone(&lab), false).unwrap();
+    }
 }
 
 #[test]
@@ -240,6 +242,8 @@ fn a_lossy_cable_is_avoided_by_all(owner: Server) {
 #[test]
 fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
     const TYPES: std::ops::RangeInclusive<u8> = 16..=29;
+    /// It is sent only while the files disagree, which an upgrade must not begin with.
+    const MEMBERSHIP_NOTICE: u8 = 23;
     /// In a hello, behind the envelope of 17 bytes.
     const PADDING: std::ops::Range<usize> = 17 + 12..17 + 15;
     const NONCE_LEN: usize = 8;
@@ -259,8 +263,6 @@ fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
     }
     // A daemon that starts among faults and routes asks its neighbours for them.
     restart(&lab, Server(3));
-    // Notices are exchanged while servers disagree on the members.
-    reload(&lab, Server(2), |it| it.members = first_servers(4, 2, 8));
     // Loss on a cable has it checked with trains of frames.
     let cable = LabPart::Cable(Server(1), Port::Right);
     lab.inject_loss(cable, "8%".parse().unwrap(), &DropDirection::BOTH)
@@ -271,7 +273,7 @@ fn every_control_frame_of_the_release_is_verified_read_and_written_back() {
         keys: key_files::load(&Config::load(&file).unwrap(), &file).unwrap(),
         accept_unsigned: false,
     };
-    let mut unseen: BTreeSet<u8> = TYPES.collect();
+    let mut unseen: BTreeSet<u8> = TYPES.filter(|&it| it != MEMBERSHIP_NOTICE).collect();
     let all_seen = wait_for("a frame of every type", || {
         for bytes in capture.frames() {
             let (header, payload) = Header::parse(&bytes[ethernet::LEN..]).unwrap();

@@ -2,8 +2,8 @@
 //! the other crates. The doc comments of types that derive clap's traits are the help texts.
 //!
 //! Each command is in the file or the directory of its name, except that `undrain` is in `drain`,
-//! `ping` and `traceroute` are in `probe`, and `man` and `completions` are in `manual`. The commands
-//! share the rest:
+//! `init` and `join` are in `setup`, `ping` and `traceroute` are in `probe`, and `man` and
+//! `completions` are in `manual`. The commands share the rest:
 //!
 //! | module | holds |
 //! |---|---|
@@ -29,9 +29,11 @@ mod options;
 mod output;
 mod plan;
 mod probe;
+mod retire;
 mod route;
 mod routes;
 mod run;
+mod setup;
 mod status;
 mod top;
 mod wait;
@@ -53,12 +55,16 @@ use crate::daemon::handover::hold_carrier;
     after_help = "\
 Examples:
   dpillar lab demo                       try a 24-server fabric on this machine
-  dpillar plan --servers 20 --out rack   configurations and cabling for a real one
+  dpillar init                           make the first server of a real one
+  dpillar join --key fabric.key          and each further server
   dpillar status                         is this server healthy?
 
 Exit status: 0 for success, 1 for a failure, 2 for bad usage or configuration."
 )]
 enum Command {
+    Init(setup::init::Args),
+    Join(setup::join::Args),
+    Retire(retire::Args),
     Run(run::Args),
     Check(check::Args),
     Status(status::Args),
@@ -107,6 +113,9 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Command::Init(args) => setup::init::run(args),
+            Command::Join(args) => setup::join::run(args),
+            Command::Retire(args) => retire::run(args),
             Command::Run(args) => run::run(args),
             Command::Check(args) => check::run(args),
             Command::Status(args) => status::run(args),

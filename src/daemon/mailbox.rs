@@ -11,6 +11,8 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use dpillar_config::Config;
 use dpillar_forwarding::RouteTable;
+use dpillar_topology::{Membership, PerPort};
+use dpillar_wire::Mac;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 /// What another thread tells the devices thread, or asks of it.
@@ -24,12 +26,16 @@ pub enum DevicesMessage {
     Routes(Arc<RouteTable>),
     /// The control thread has seen a NIC lose its carrier.
     CarrierLost,
+    /// The node has put another membership in force.
+    Members(Membership),
+    /// The NICs with these addresses are cabled to each other's switches.
+    Swapped(PerPort<Option<Mac>>),
     Stop,
 }
 
 /// The unread messages. Its descriptor, an eventfd, becomes readable when one is posted.
 pub struct Mailbox {
-    slots: [ArcSwapOption<DevicesMessage>; 5],
+    slots: [ArcSwapOption<DevicesMessage>; 7],
     wakeup: EventFd,
 }
 
@@ -42,7 +48,9 @@ impl DevicesMessage {
             Self::Configure(_) => 1,
             Self::Routes(_) => 2,
             Self::CarrierLost => 3,
-            Self::Stop => 4,
+            Self::Members(_) => 4,
+            Self::Swapped(_) => 5,
+            Self::Stop => 6,
         }
     }
 }

@@ -12,8 +12,9 @@
 //! after it in this list:
 //!
 //! - The main thread's tasks: `serve` answers the control socket and HTTP, `lifecycle` handles
-//!   signals, the watchdog and the drain, `reload` applies a changed configuration, and `snapshot`
-//!   gathers the status. `state` is what they share.
+//!   signals, the watchdog and the drain, `reload` applies a changed configuration, `snapshot`
+//!   gathers the status, and `stored_roster` keeps joins and retirements on disk.
+//!   `state` is what they share.
 //! - Starting and stopping: `claim` makes sure that this is the only daemon, `socket_file`
 //!   maintains the control socket's file, and `handover` keeps the host device's carrier across a
 //!   restart.
@@ -37,6 +38,7 @@ mod snapshot;
 mod socket_file;
 mod state;
 mod stderr;
+mod stored_roster;
 mod systemd;
 mod traffic;
 
@@ -48,7 +50,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use claim::Claims;
 use control::{ControlHandle, OutputSinks};
-pub use devices::links::MTU_RANGE;
+pub use devices::links::{MTU_RANGE, bring_up};
 use devices::{DevicesContext, DevicesHandle, KernelPath};
 use dpillar_config::Config;
 use dpillar_datapath::Datapath;
@@ -61,14 +63,15 @@ use lifecycle::{Signals, force_exit_soon};
 use mailbox::Mailbox;
 use state::Daemon;
 use stderr::Stderr;
+use stored_roster::StoredRoster;
 use systemd::{Notifier, SystemdNotice};
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
 
-/// The size of tokio's blocking pool: one thread each for a diagnosis, a reload and the control
-/// socket's file, so that none of them waits for another.
-const BLOCKING_THREADS: usize = 3;
+/// The size of tokio's blocking pool: one thread each for a diagnosis, a reload, the roster's file
+/// and the control socket's, so that none of them waits for another.
+const BLOCKING_THREADS: usize = 4;
 
 /// Runs the daemon with the configuration file at `path`, until SIGTERM or SIGINT.
 pub fn run(path: &Path) -> Result<()> {
@@ -93,10 +96,14 @@ pub fn run(path: &Path) -> Result<()> {
         };
         socket_file = Some(claims.socket_file.clone());
         let (log, events) = mpsc::channel(log::EVENT_BACKLOG);
-        let (daemon, started) = start_threads(config, settings, &stderr, notifier.clone(), log)?;
+        let (roster, rosters) = watch::channel(None);
+        let (daemon, started) =
+            start_threads(config, settings, &stderr, notifier.clone(), log, roster)?;
+        let daemon = Rc::new(daemon);
+        spawn_local(stored_roster::keep(daemon.clone(), rosters));
         let path = path.into();
         let reloader = reload::Reloader { path, log_level };
-        serve(Rc::new(daemon), started, events, claims, signals, reloader).await
+        serve(daemon, started, events, claims, signals, reloader).await
     });
     runtime.shutdown_background();
     let status = outcome.is_err().into();
@@ -166,10 +173,14 @@ fn start_threads(
     stderr: &Stderr,
     notifier: Notifier,
     log: mpsc::Sender<Output>,
+    roster: watch::Sender<Option<StoredRoster>>,
 ) -> Result<(Daemon, oneshot::Receiver<Result<()>>)> {
     let mut seed = [0; 32];
     getrandom::fill(&mut seed).map_err(std::io::Error::other)?;
+    let enrolments = stored_roster::load(&stored_roster::path(&config), &settings);
     let mut node = Node::new(settings, seed, Time::ZERO);
+    node.restore_roster(&enrolments);
+    let members = node.members().clone();
     let routes = node.route_table().clone();
     let mailbox = Arc::new(Mailbox::new()?);
     let workers = config
@@ -198,6 +209,7 @@ fn start_threads(
         counters: control_counters,
         events: metrics.events.clone(),
         log,
+        roster,
     };
     let control = ControlHandle::start(node, steering, counter_set.clone(), sinks)?;
     let config = Arc::new(config);
@@ -207,6 +219,7 @@ fn start_threads(
         datapath: datapath.clone(),
         control: control.clone(),
         routes,
+        members,
         counter_set: counter_set.clone(),
         counters: devices_counters,
     };
@@ -235,7 +248,7 @@ fn log_start(daemon: &Daemon) {
     info!(
         server = %config.fabric().name(config.identity),
         fabric = %config.fabric(),
-        servers = config.members.count(),
+        servers = (!config.has_joined).then(|| config.members.count()),
         routing = %config.routing,
         io = %report.io,
         kernel = %report.kernel.in_force(Default::default()).mode,

@@ -31,6 +31,7 @@ pub fn settings(config: &Config, path: &Path) -> Result<Settings, config::Error>
     Ok(Settings {
         addressing: config.addressing,
         members: config.members.clone(),
+        has_joined: config.has_joined,
         identity: config.identity,
         ethertype: config.ethertype,
         fold: config.datapath.fold,

@@ -1,9 +1,10 @@
 //! The servers of the control socket and of the HTTP port (`/metrics`, `/healthz` and `/readyz`).
 //!
 //! Each connection is a task with a time limit, so no client can block another, or the daemon.
-//! `remote` handles the requests that another server must answer.
+//! `remote` handles the requests that another server must answer, and `retire` a retirement.
 
 mod remote;
+mod retire;
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -137,6 +138,7 @@ async fn answer(daemon: &Daemon, line: &[u8]) -> Result<Value> {
                 drained,
             })?
         }
+        Request::Retire { server } => to_value(retire::retire(daemon, &server).await?)?,
         Request::Probe {
             destination,
             flow,

@@ -47,6 +47,8 @@ pub struct DaemonState {
     pub reload_error: Option<String>,
     /// Why the control socket's file could not be made again.
     pub socket_error: Option<String>,
+    /// Why the roster could not be stored.
+    pub state_error: Option<String>,
 }
 
 /// The last diagnosis, which stays valid until the fault map changes.

@@ -30,6 +30,10 @@ pub enum Request {
     Routes,
     Drain,
     Undrain,
+    /// Removes a member from the whole fabric. The answer is a [`RetireReply`].
+    Retire {
+        server: String,
+    },
     /// Sends one probe across the fabric, for `ping` and `trace`. The answer is a [`ProbeResult`].
     Probe {
         /// A name, a server's address, or an address that a route leads to.
@@ -145,6 +149,14 @@ pub struct DrainReply {
     pub drained: bool,
     /// Transit traffic has not stopped, because some of it has no other path.
     pub forwarding: bool,
+}
+
+/// The answer to [`Request::Retire`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RetireReply {
+    pub server: String,
+    /// How many members are left.
+    pub servers: u32,
 }
 
 impl Request {

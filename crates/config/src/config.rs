@@ -19,6 +19,8 @@ pub struct Config {
     pub addressing: Addressing,
     /// The servers that exist, this one among them.
     pub members: Membership,
+    /// Whether `fabric.servers` is `auto`. `members` then says nothing of the other servers.
+    pub has_joined: bool,
     pub ethertype: u16,
     /// Which server this is.
     pub identity: Server,
@@ -40,6 +42,8 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     /// The path of the control socket.
     pub socket: PathBuf,
+    /// Where the daemon keeps who has joined or been retired.
+    pub state_directory: PathBuf,
     pub log_level: tracing::Level,
     pub log_json: bool,
 }

@@ -37,5 +37,8 @@ pub use config::{Config, DatapathConfig, IoBackend, KernelMode, NicSelector};
 pub use dpillar_protocol::StaticRoute;
 pub use error::{Error, ParseError};
 pub use load::DEFAULT_PATH;
-pub use schema::{DEFAULT_METRICS_PORT, DEFAULT_SOCKET, MAX_HOLDERS, MAX_WORKERS, is_shared};
+pub use schema::{
+    DEFAULT_METRICS_PORT, DEFAULT_SOCKET, DEFAULT_STATE_DIRECTORY, MAX_HOLDERS, MAX_WORKERS,
+    is_shared,
+};
 pub use text::{decode, read as read_file};

@@ -232,6 +232,16 @@ impl<'a> Analyser<'a> {
         if let Some(failure) = self.total_failure(switch, reachable) {
             return vec![Cause::Switch { switch, failure }];
         }
+        // In a ring, a server that is switched off takes both its neighbours' carriers with it.
+        if let &[server] = absent
+            && self.members.is_ring()
+            && nics_of(server)
+                .iter()
+                .all(|nic| self.has_lost_its_far_end(*nic))
+        {
+            let drained = self.map.outages().is_drained(server);
+            return vec![Cause::Silent { server, drained }];
+        }
         let isolated = self.seats_without_link(switch, reachable);
         let explained = self.explained_seats(switch);
         let mut causes = self.broken_cables(switch, reachable, isolated, explained);
@@ -416,6 +426,12 @@ impl Analyser<'_> {
     fn is_unplugged_from(&self, switch: Switch) -> bool {
         let mut reachable = self.reachable_seats(switch).iter();
         reachable.all(|seat| self.symptom(switch, seat) == Symptom::NO_CARRIER)
+    }
+
+    /// Whether the server at the other end of a NIC's direct cable reports that it has no carrier.
+    fn has_lost_its_far_end(&self, nic: NicName) -> bool {
+        let (switch, _) = self.fabric.cable(nic.server, nic.port);
+        self.is_watched(switch) && self.is_unplugged_from(switch) && self.map.has_a_link(self.me)
     }
 
     /// Whether a finding explains why this NIC is not heard on its own switch.

@@ -1,7 +1,7 @@
 //! Words the causes that `causes.rs` finds, and gives them the JSON form of `dpillar faults`.
 
 use dpillar_protocol::FaultMap;
-use dpillar_topology::{Fabric, Port, Server, Switch};
+use dpillar_topology::{Fabric, Membership, Port, Server, Switch};
 use dpillar_wire::control::{CableLoss, Finding, LossRate, NicName, Party, Symptom};
 use serde::{Deserialize, Serialize};
 
@@ -83,12 +83,17 @@ enum FaultyPart {
 /// Lists the fabric's faults, as seen from the server `me`. That takes time in proportion to
 /// the fabric's size, unless all is well.
 pub fn diagnose(map: &FaultMap, me: Server) -> Diagnosis {
-    let fabric = map.outages().fabric();
+    let members = map.outages().members();
+    let fabric = members.fabric();
     let analysis = analyse(map, me);
     let mut faults: Vec<_> = analysis
         .causes
         .iter()
-        .map(|cause| cause.fault(fabric))
+        .map(|cause| {
+            cause
+                .in_a_ring(members)
+                .unwrap_or_else(|| cause.fault(fabric))
+        })
         .collect();
     faults.sort();
     let unreachable = analysis.unreachable.into_iter();
@@ -122,6 +127,37 @@ impl Cause {
             fault.recovering = loss.map(|loss| loss.recovering);
         }
         fault
+    }
+
+    /// The fault of a switch that is only a cable, since the servers are cabled in a ring.
+    fn in_a_ring(&self, members: &Membership) -> Option<Fault> {
+        let fabric = members.fabric();
+        let Self::Switch { switch, failure } = *self else {
+            return None;
+        };
+        let symptom = match failure {
+            _ if !members.is_ring() => return None,
+            SwitchFailure::Down => Symptom::NO_CARRIER,
+            SwitchFailure::SilentPair(_) => Symptom::SILENCE,
+            SwitchFailure::Flapping => Symptom::FLAPPING,
+            _ => return None,
+        };
+        let mut ends = members.nics_on(switch);
+        let ((server, port), (other, other_port)) = (ends.next()?, ends.next()?);
+        let nic = NicName { server, port };
+        let cause = format!(
+            "the cable from the {port} NIC of {} to the {other_port} NIC of {} {}",
+            fabric.name(server),
+            fabric.name(other),
+            match symptom {
+                Symptom::NO_CARRIER => "is down: neither end has a carrier",
+                _ => cable_predicate(symptom),
+            }
+        );
+        Some(Fault {
+            cause,
+            ..Self::Cable { nic, symptom }.fault(fabric)
+        })
     }
 
     fn part(&self, fabric: Fabric) -> FaultyPart {

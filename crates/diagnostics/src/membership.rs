@@ -3,45 +3,45 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use dpillar_protocol::membership::Notice;
 use dpillar_protocol::neighbors::{Link, PortNeighbors};
 use dpillar_protocol::{LinkState, Time};
 use dpillar_topology::Membership;
-use dpillar_wire::control::MembershipDigest;
+use dpillar_wire::control::{ListedServers, Standing};
 
 use crate::Diagnostics;
 use crate::findings::server_list;
 
 /// A disagreement that is over sooner is taken for a reload in progress, and is not reported.
 pub const TOLERATED_DISAGREEMENT: Duration = Duration::from_secs(5);
+const RETIRED: &str = "this server has been retired: stop its daemon; to bring it back, move its \
+    configuration away and run `dpillar join`";
 
 impl Diagnostics<'_> {
     /// The disagreements that have lasted longer than a rolling reload takes, one sentence each.
     pub fn disagreements(&self) -> Vec<String> {
-        let mut sentences = Vec::new();
-        if has_lasted(self.membership.differing_since(), self.now) {
-            for notice in self.membership.differing() {
-                // A notice in this server's own name describes its file before the last reload.
-                if notice.origin != self.settings.identity {
-                    sentences.push(self.difference_sentence(notice));
-                }
-            }
+        let roster = self.membership.roster();
+        if roster.standing(self.settings.identity) == Some(Standing::Retired) {
+            return vec![RETIRED.into()];
         }
-        sentences.extend(self.outsiders_sentence());
-        sentences
+        let differing = self.membership.differing();
+        let lasting = differing.filter(|&(_, since)| has_lasted(Some(since), self.now));
+        let difference = lasting.map(|(other, _)| self.difference_sentence(other));
+        difference
+            .into_iter()
+            .chain(self.outsiders_sentence())
+            .collect()
     }
 
-    /// Whether a link is one-way because the neighbour is configured with another membership, and
+    /// Whether a link is one-way because the neighbour does not count this server as a member, and
     /// so will not use it.
     pub(super) fn is_refused_for_its_membership(&self, port: &PortNeighbors, link: &Link) -> bool {
-        link.state == LinkState::OneWay
-            && port.peer_of(link).is_some_and(|peer| {
-                peer.hello.membership != MembershipDigest::of(&self.settings.members)
-            })
+        let theirs = port.peer_of(link).and_then(|peer| peer.hello.roster);
+        let differs = theirs.is_some_and(|digest| digest != self.membership.roster().digest());
+        link.state == LinkState::OneWay && (differs || !self.membership.is_member())
     }
 
     /// Says how another server's membership differs from this server's, and what follows from that.
-    fn difference_sentence(&self, other: &Notice) -> String {
+    fn difference_sentence(&self, other: &ListedServers) -> String {
         let own = &self.settings.members;
         let origin = self.fabric().name(other.origin);
         let (key, theirs, ours);
@@ -54,27 +54,18 @@ impl Diagnostics<'_> {
             theirs = format!("has {}", other.members.filled());
             ours = own.filled().to_string();
         }
-        let is_left_out = !other.members.contains(self.settings.identity);
-        let outcome = if is_left_out && self.has_refused_link() {
+        let outcome = if !self.membership.is_member() {
             "that leaves this server out".into()
         } else {
             format!(
                 "until they agree, the fabric has {}",
-                self.membership.in_force().count()
+                self.membership.in_force.members.count()
             )
         };
         format!(
             "servers disagree on fabric.{key}: {origin} {theirs}, and this server {ours}; \
              {outcome}"
         )
-    }
-
-    /// Whether any neighbour refuses its link to this server over the membership.
-    fn has_refused_link(&self) -> bool {
-        self.neighbors.ports().iter().any(|port| {
-            let mut links = port.links.iter();
-            links.any(|(_, link)| self.is_refused_for_its_membership(port, link))
-        })
     }
 
     /// Names the servers that have been heard for a while, but are not members.
@@ -93,7 +84,7 @@ impl Diagnostics<'_> {
             "heard {}, outside this fabric of {} servers: change fabric.servers or \
              fabric.absent to take it in, or stop its daemon",
             server_list(self.fabric(), &Vec::from_iter(outsiders)),
-            self.membership.in_force().count()
+            self.membership.in_force.members.count()
         ))
     }
 }

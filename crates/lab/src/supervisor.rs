@@ -297,6 +297,7 @@ impl Supervisor {
         let mut command = Command::new(program);
         command.args(["run", "--config"]).arg(file("yaml"));
         command
+            .env("STATE_DIRECTORY", file("state"))
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(log);

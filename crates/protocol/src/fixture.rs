@@ -24,6 +24,7 @@ pub fn settings(identity: Server) -> Settings {
     Settings {
         addressing: Addressing::with_defaults(fabric),
         members: Membership::whole(fabric),
+        has_joined: false,
         identity,
         ethertype: DEFAULT_ETHERTYPE,
         fold: true,

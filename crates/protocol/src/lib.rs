@@ -20,11 +20,12 @@
 //! | `settings`, `traffic`, `output` | What a node is told, and what it hands back. |
 //! | `timer`, `context` | The table of timers, and all else that every part may touch. |
 //! | [`neighbors`] | Hellos, the handshake, and the proof and the state of each link. |
-//! | [`membership`] | Agreement on which servers exist. |
-//! | `flooding` | The flooded database, of which the next two have one each. |
+//! | `flooding` | The flooded database, of which the next three have one each. |
+//! | [`membership`] | The roster: which servers exist. |
 //! | [`faults`] | The fault map: what is broken or drained. |
 //! | [`routes`] | Announcements of prefixes, and the route table. |
 //! | [`cabling`], [`loss`] | The detection of cabling mistakes, and of lossy cables. |
+//! | [`joining`] | How a new server gets its identity. |
 //! | `probes` | The frames of `ping`, `traceroute` and `top`. |
 //! | `fib` | The FIB, as a function of its inputs. |
 //! | `node` | Joins the parts: it hands each its frames, and one part's news to another. |
@@ -36,6 +37,7 @@ mod fib;
 #[cfg(test)]
 mod fixture;
 mod flooding;
+pub mod joining;
 pub mod loss;
 pub mod membership;
 pub mod neighbors;

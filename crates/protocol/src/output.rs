@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dpillar_forwarding::DropReason;
-use dpillar_topology::{Port, Server};
+use dpillar_topology::{PerPort, Port, Server};
+use dpillar_wire::Mac;
 use dpillar_wire::control::{Echo, LinkReport};
 use serde::{Deserialize, Serialize};
 
@@ -48,6 +49,8 @@ pub enum Output {
     Stalled(Duration),
     /// The membership in force has changed, and now has this many servers.
     Resized(u32),
+    /// The NICs with these addresses are cabled to each other's switches, and should change ports.
+    Swapped(PerPort<Option<Mac>>),
     /// The answer to a probe, or to a link query that could not reach its destination.
     Echo { from: Server, echo: Echo },
     /// The answer to a link query.

@@ -1,5 +1,6 @@
 //! The control frames that travel hop by hop. The requests are the probes of `ping` and
-//! `traceroute` and the link queries of `top`; the replies are echoes and link reports.
+//! `traceroute` and the link queries of `top`; the replies are echoes and link reports. A join's
+//! request and answer travel so too, but their two ends are the node's.
 //!
 //! The node of each server on the way relays them, along the path that data of the same flow takes.
 

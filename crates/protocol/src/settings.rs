@@ -21,6 +21,8 @@ pub struct Settings {
     pub addressing: Addressing,
     /// The servers that this one is configured to expect, itself among them.
     pub members: Membership,
+    /// Whether it is a member by having joined. `members` then says nothing of the others.
+    pub has_joined: bool,
     /// Which server this is.
     pub identity: Server,
     pub ethertype: u16,

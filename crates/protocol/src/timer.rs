@@ -23,10 +23,11 @@ pub enum Timer {
     /// The next period's proofs of links begin.
     Proofs(Port),
 
-    /// A notice of another membership runs out.
-    NoticeExpiry,
-    /// The notices are repeated.
-    SendNotices,
+    FloodRoster(Port),
+    /// The servers of this server's file are proposed again.
+    Propose,
+    /// The servers that have left the roster stop being members.
+    Shrink,
     /// New members may carry transit traffic.
     Probation,
 

@@ -14,11 +14,13 @@
 //! | `cables.rs` | Lossy cables, congestion, and data traffic |
 //! | `delivery.rs` | The path of one data frame, and the true distances |
 //! | `announcing.rs` | Helpers for announcements |
+//! | `applying.rs` | Servers that run `dpillar join` |
 //! | `tests/` | The protocol's tests, by topic |
 //!
 //! The benchmarks and the fuzzers use the simulator too.
 
 mod announcing;
+mod applying;
 mod cables;
 mod delivery;
 mod switching;
@@ -33,6 +35,7 @@ use bytes::Bytes;
 use cables::Crossing;
 pub use cables::{CableModel, Congestion, Impairment, Load, LossPattern, Victims};
 pub use delivery::DeliveryFailure;
+use dpillar_protocol::joining::Applicant;
 use dpillar_protocol::{Nic, Node, Output, Settings, Time, Timers};
 use dpillar_routing::Routing;
 use dpillar_topology::{Addressing, Fabric, Membership, Port, Server, Switch};
@@ -122,6 +125,8 @@ enum SimEventKind {
 struct SimMachine {
     /// `None` while the daemon is not running.
     node: Option<Node>,
+    /// `None` unless `dpillar join` is running.
+    applicant: Option<Applicant>,
     cables: [CableCondition; 2],
     macs: [Mac; 2],
     /// When the node's timer is set for. Timer events for any other time are obsolete.
@@ -135,6 +140,7 @@ impl Sim {
         let settings = Settings {
             addressing: Addressing::with_defaults(fabric),
             members: Membership::whole(fabric),
+            has_joined: false,
             identity: Server(0),
             ethertype: DEFAULT_ETHERTYPE,
             fold: true,
@@ -359,6 +365,10 @@ impl Sim {
             self.events.push(Reverse(SimEvent { at, server, kind }));
             return;
         }
+        if let (Some(applicant), SimEventKind::Frame(port, frame)) = (&mut machine.applicant, &kind)
+        {
+            return applicant.receive(port.index(), frame, at);
+        }
         match kind {
             SimEventKind::Timer => self.with(server, |_, _| ()),
             SimEventKind::Frame(port, frame) if fold::is_folded(&frame) => {
@@ -382,6 +392,9 @@ impl Sim {
     /// Whether a frame is for this NIC's address, and of the EtherType that its daemon listens for,
     /// or is folded and for its fabric address.
     fn accepts(&self, nic: NicId, frame: &[u8]) -> bool {
+        if self.is_applying(nic.0) {
+            return ethernet::parse(frame).is_some_and(|(to, ..)| to.is_broadcast());
+        }
         let (Some((to, source, _)), Some(node)) = (ethernet::parse(frame), self.node(nic.0)) else {
             return false;
         };
@@ -397,7 +410,7 @@ impl Sim {
     fn can_cross(&self, (from, from_port): NicId, (to, to_port): NicId, length: usize) -> bool {
         self.cable(from, from_port).sends(length)
             && self.cable(to, to_port).receives(length)
-            && self.node(to).is_some()
+            && (self.node(to).is_some() || self.is_applying(to))
             && !self.blocked.contains(&(from.min(to), from.max(to)))
     }
 }

@@ -44,6 +44,13 @@ impl Switching {
         self.move_to(nic, switch.0 as usize);
     }
 
+    /// Plugs each of two NICs in where the other was.
+    pub fn exchange(&mut self, [one, other]: [NicId; 2]) {
+        let (first, second) = (self.domain_of(one), self.domain_of(other));
+        self.move_to(one, second);
+        self.move_to(other, first);
+    }
+
     /// Joins two NICs with one cable, and no switch.
     pub fn plug_back_to_back(&mut self, nics: [NicId; 2]) {
         self.domains.push(BroadcastDomain::default());

@@ -51,7 +51,7 @@ use std::ops::{Index, IndexMut};
 pub use address::{AddressError, Addressing};
 #[doc(no_inline)]
 pub use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-pub use membership::{MAX_ABSENT, MIN_SERVERS, Membership};
+pub use membership::{MAX_ABSENT, MAX_JOINED, MIN_SERVERS, Membership};
 pub use name::{NameError, bare_name, plain_name};
 pub use seats::SeatSet;
 use serde::{Deserialize, Serialize};

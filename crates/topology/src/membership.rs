@@ -5,14 +5,18 @@
 //! A place in the fill order is *filled* if it is among those first ones, even if its server has
 //! been retired.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::Arc;
 
 use super::fill::Layer;
 use super::{Fabric, MAX_K, MAX_N, Port, Seat, SeatSet, Server, Switch, count_while};
 
-/// The most servers that can be retired. Their indices must fit in one control frame.
+/// The most servers that a file can list as absent. Their indices must fit in one control frame.
 pub const MAX_ABSENT: usize = 256;
+/// A server can join only in so many first places of the fill order, since the gaps before it are
+/// stored one by one.
+pub const MAX_JOINED: u32 = 1 << 16;
 /// The fewest servers that make a fabric. An open one may begin with one.
 pub const MIN_SERVERS: u32 = 2;
 
@@ -101,6 +105,35 @@ impl Membership {
             return Err(MembershipError::TooFewLeft);
         }
         Ok(rest)
+    }
+
+    /// The servers of `listed` and those that have `joined`, less the `retired` ones. At least one
+    /// must have joined, and none of those be retired. The last filled place is a member's, so two
+    /// results with the same servers are equal.
+    pub fn amended(
+        fabric: Fabric,
+        listed: Option<&Self>,
+        joined: &[Server],
+        retired: &[Server],
+    ) -> Self {
+        let (listed_places, listed_gaps) =
+            listed.map_or((0, &[][..]), |it| (it.filled, it.absent()));
+        let joined = BTreeSet::from_iter(joined.iter().map(|&server| fabric.rank(server)));
+        let mut filled = joined.last().map_or(0, |last| last + 1).max(listed_places);
+        let unwanted = listed_gaps
+            .iter()
+            .chain(retired)
+            .map(|&server| fabric.rank(server));
+        let mut gaps = BTreeSet::from_iter(unwanted.chain(listed_places..filled));
+        gaps.retain(|rank| *rank < filled && !joined.contains(rank));
+        while gaps.remove(&(filled - 1)) {
+            filled -= 1;
+        }
+        Self::unchecked(
+            fabric,
+            filled,
+            gaps.into_iter().map(|rank| fabric.at_rank(rank)),
+        )
     }
 
     /// The servers that exist in either membership. Both must be of the same fabric.
@@ -367,8 +400,6 @@ fn larger_shapes(fabric: Fabric, servers: u32) -> String {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
-
     use super::*;
 
     /// A random membership, and the same servers as a plain set.
@@ -392,6 +423,17 @@ mod tests {
             assert_eq!(members.count() as usize, set.len());
             assert!(members.union(&other).servers().eq(&set | &other_set));
             assert!(members.intersection(&other).servers().eq(&set & &other_set));
+            let joined = Vec::from_iter(other.servers().step_by(3));
+            let retired = Vec::from_iter(
+                fabric
+                    .servers()
+                    .filter(|it| rng.bool() && !joined.contains(it)),
+            );
+            let amended = Membership::amended(fabric, Some(&members), &joined, &retired);
+            let stays =
+                |it: &Server| joined.contains(it) || (set.contains(it) && !retired.contains(it));
+            assert!(amended.servers().eq(fabric.servers().filter(stays)));
+            assert!(amended.contains(amended.last_filled()));
             let mut shared = Vec::new();
             for switch in fabric.switches() {
                 let is_taken = |&seat: &_| set.contains(&fabric.seated(switch, seat).0);

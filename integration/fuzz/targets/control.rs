@@ -7,6 +7,7 @@ use std::time::Duration;
 use dpillar_diagnostics::{Diagnostics, diagnose};
 use dpillar_forwarding::{Decision, Forwarder};
 use dpillar_protocol::Way;
+use dpillar_protocol::joining::Applicant;
 use dpillar_protocol::{LinkSample, Nic, Node, Output, PortSample, Settings, TrafficInput};
 use dpillar_sim::{CableModel, Impairment, Sim, Switching, mac};
 use dpillar_topology::{Fabric, Port, Server, Switch};
@@ -78,6 +79,8 @@ pub fn run(input: &[u8]) {
     let (mut open, mut keyed) = (node(Vec::new()), node(vec![Key::new([0xa7; 32])]));
     let (mut now, mut deadline) = (Duration::ZERO, Duration::ZERO);
     let mut traffic = Traffic(0);
+    let macs = Port::BOTH.map(|port| mac(Server(0), port));
+    let mut applicant = Applicant::new(Keyring::default(), macs, Some("1:10".into()), 0, now);
     for (options, bytes) in super::pieces(input) {
         let port = Port::BOTH[usize::from(options & RIGHT)];
         now += Duration::from_millis(u64::from(options >> TIME_SHIFT).pow(2) / 4);
@@ -102,6 +105,8 @@ pub fn run(input: &[u8]) {
             }
         }
         deadline = tick(&mut open, now);
+        applicant.receive(port.index(), bytes, now);
+        assert!(applicant.frames(now).iter().all(|frame| frame.len() < 1000));
         receive(&mut keyed, port, bytes, now);
         let harmless = |output| matches!(output, Output::Dropped(_) | Output::Stalled(_));
         assert!(keyed.outputs().all(harmless));
@@ -129,7 +134,8 @@ fn inspect(node: &mut Node, now: Duration) {
     let subjects = fabric.switch_count() + fabric.server_count();
     assert!(node.faults().len() as u32 <= subjects * fabric.n());
     let reports = Diagnostics(node.view(now));
-    assert_eq!(reports.neighbors().len() as u32, 2 * (fabric.n() - 1));
+    assert!(node.members().contains(Server(0)) && reports.disagreements().len() <= 2);
+    assert!(reports.neighbors().len() as u32 <= 2 * (fabric.n() - 1));
     assert!(
         Port::BOTH
             .iter()
@@ -163,7 +169,7 @@ fn without_padding(proof: &[u8]) -> Option<FoldedProof> {
 }
 
 /// What server 0 hears while the fabric starts, announces, drains, probes, retires a server,
-/// fails, loses frames and is miswired.
+/// fails, replaces it, loses frames and is miswired.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (fabric, mut sim) = (fabric(), Sim::new(fabric(), 0));
     sim.log = Some(Vec::new());
@@ -192,6 +198,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
     sim.run(Duration::from_millis(400));
     sim.start(Server(0));
     sim.run(Duration::from_millis(200));
+    sim.with(Server(1), |node, now| node.retire(Server(6), now).unwrap());
+    sim.apply(Server(6), None);
+    while sim.run_applicants(Applicant::INTERVAL).is_empty() {
+        assert!(
+            sim.now < Duration::from_secs(20),
+            "the applicant gets no answer"
+        );
+    }
     let lossy = Impairment {
         inbound: 0.2,
         ..Impairment::default()

@@ -20,7 +20,11 @@ pub fn seeds() -> Vec<Vec<u8>> {
     ];
     let lines = plain.map(|command| format!(r#"{{"command":"{command}"}}"#).into());
     let probe = br#"{"command":"probe","destination":"1:01","flow":7,"limit":64,"wait_ms":100}"#;
-    let seeds: Vec<Vec<u8>> = lines.into_iter().chain([probe.into()]).collect();
+    let retire = br#"{"command":"retire","server":"1:01"}"#;
+    let seeds: Vec<Vec<u8>> = lines
+        .into_iter()
+        .chain([probe.into(), retire.into()])
+        .collect();
     assert!(seeds.iter().all(|seed| Request::parse(seed).is_ok()));
     seeds
 }

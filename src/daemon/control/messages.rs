@@ -7,8 +7,9 @@ use std::sync::Arc;
 use dpillar_datapath::kernel::SteeringReport;
 use dpillar_datapath::nic::ControlChannels;
 use dpillar_forwarding::RouteTable;
+use dpillar_protocol::membership::RetireError;
 use dpillar_protocol::{FaultMap, HostPrefixes, Nic, Settings};
-use dpillar_topology::{Membership, PerPort, Port};
+use dpillar_topology::{Membership, PerPort, Port, Server};
 use tokio::sync::oneshot;
 
 use super::carriers::CarrierCounter;
@@ -31,6 +32,7 @@ pub enum ControlMessage {
     FaultsUnless(Option<MapVersion>, Reply<Option<FaultMap>>),
     /// The membership in force.
     Members(Reply<Membership>),
+    Retire(Server, Reply<Result<(), RetireError>>),
     /// The route table that packets are being forwarded by.
     RouteTable(Reply<Arc<RouteTable>>),
     /// Whether any neighbour is up.

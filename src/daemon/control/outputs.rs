@@ -12,11 +12,12 @@ use dpillar_protocol::{LinkState, Node, Output, Time};
 use dpillar_topology::Port;
 use dpillar_wire::Colour;
 use dpillar_wire::control::Frame;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use super::probes::{PendingQueries, QueryReply};
 use super::sockets::ControlSockets;
 use crate::daemon::mailbox::{DevicesMessage, Mailbox};
+use crate::daemon::stored_roster::StoredRoster;
 
 /// The other threads' ends of the node's outputs.
 pub struct OutputSinks {
@@ -27,6 +28,8 @@ pub struct OutputSinks {
     pub events: Arc<EventCounters>,
     /// Events for the main thread to log, at a limited rate.
     pub log: mpsc::Sender<Output>,
+    /// The roster, for the main thread to store.
+    pub roster: watch::Sender<Option<StoredRoster>>,
 }
 
 /// Everything that the node's decisions reach.
@@ -38,6 +41,8 @@ pub struct Outputs {
     pub steering: Option<Steering>,
     /// The route table that was last published.
     pub routes: Arc<RouteTable>,
+    /// The version of the roster that was last published.
+    pub roster_version: Option<u64>,
     /// The colour that the data path now marks its frames with, for measuring loss.
     colour: Colour,
 }
@@ -48,6 +53,7 @@ impl Outputs {
             sockets: ControlSockets::new(sinks.counters.clone(), sinks.events.clone()),
             queries: PendingQueries::default(),
             routes: node.route_table().clone(),
+            roster_version: None,
             colour: Colour::default(),
             steering,
             sinks,
@@ -80,8 +86,22 @@ impl Outputs {
             Some(_) => now + node.settings().timers.interval,
             None => now,
         };
+        let mut is_resized = false;
         for output in node.outputs() {
+            is_resized |= matches!(output, Output::Resized(_));
             self.dispatch(output, expires, now);
+        }
+        if is_resized {
+            self.sinks
+                .devices
+                .post(DevicesMessage::Members(node.members().clone()));
+        }
+        let version = node.roster().version();
+        if self.roster_version.replace(version) != Some(version) {
+            let roster = StoredRoster::of(node);
+            self.sinks
+                .roster
+                .send_if_modified(|last| std::mem::replace(last, roster) != *last);
         }
         let programs_due = self.advance_programs(node, now);
         programs_due.min(self.sockets.resend.deadline())
@@ -152,6 +172,7 @@ impl Outputs {
             Output::Resized(_) | Output::CableCleared(_) | Output::Unfolded { .. } => {
                 self.log(output)
             }
+            Output::Swapped(macs) => self.sinks.devices.post(DevicesMessage::Swapped(macs)),
             Output::Stalled(_) => {
                 events.stalls.add(1);
                 self.log(output);

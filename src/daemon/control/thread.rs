@@ -128,6 +128,7 @@ impl ControlThread {
                 answer(reply, is_new.then(|| map.clone()));
             }
             ControlMessage::Members(reply) => answer(reply, node.members().clone()),
+            ControlMessage::Retire(server, reply) => answer(reply, node.retire(server, now)),
             ControlMessage::RouteTable(reply) => answer(reply, outputs.routes.clone()),
             ControlMessage::HasNeighbor(reply) => answer(reply, has_neighbor(node, now)),
             ControlMessage::IsIsolated(reply) => {
@@ -139,7 +140,11 @@ impl ControlThread {
 
     fn carry_out(&mut self, command: Command, now: Time) {
         match command {
-            Command::Reconfigure(settings) => self.node.reconfigure(*settings, now),
+            Command::Reconfigure(settings) => {
+                self.node.reconfigure(*settings, now);
+                // The stored roster names the keys.
+                self.outputs.roster_version = None;
+            }
             Command::SetDrained(drained) => self.node.set_drained(drained),
             Command::Leave => self.node.leave(now),
             Command::SetNic(port, nic) => self.node.set_nic(port, nic, now),

@@ -12,6 +12,14 @@ pub const MTU_RANGE: std::ops::RangeInclusive<u32> = 600..=16384;
 /// when it is removed, whatever their names.
 pub const ALIAS: &str = "dpillar";
 
+/// Sets a device up, if it is down.
+pub fn bring_up(netlink: &Netlink, device: &Device) -> io::Result<()> {
+    if device.up {
+        return Ok(());
+    }
+    netlink.set(LinkUnspec::new_with_index(device.index).up().build())
+}
+
 /// Renames a device. Before Linux 6.2 it must be taken down for that, and it is then left down.
 pub fn rename(netlink: &Netlink, index: u32, name: &str) -> io::Result<()> {
     let change = || LinkUnspec::new_with_index(index);

@@ -140,6 +140,7 @@ impl Reconciler {
         problems.extend(self.host_routing.problem.clone());
         DevicesReport {
             nics: self.nics.devices(),
+            is_swapped: self.nics.is_swapped,
             host: HostStatus {
                 name: device
                     .map_or(&*self.context.config.host_device, Device::name)
@@ -269,6 +270,15 @@ impl Reconciler {
                 self.next_pass = now;
             }
             DevicesMessage::Routes(table) => self.context.routes = table,
+            DevicesMessage::Members(members) => {
+                self.context.members = members;
+                self.route_check.request();
+            }
+            DevicesMessage::Swapped(macs) => {
+                // This fails only if the process is ending already.
+                let _ = self.nics.change_sides(&self.context, macs);
+                self.next_pass = now;
+            }
             DevicesMessage::CarrierLost => self.next_pass = now,
             DevicesMessage::Stop => self.is_stopping = true,
         }

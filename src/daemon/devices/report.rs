@@ -12,6 +12,8 @@ use super::kernel_path::Refusals;
 pub struct DevicesReport {
     /// The NIC of each port, if it has been found.
     pub nics: PerPort<Option<Device>>,
+    /// Whether each is the one that the configuration gives for the other port.
+    pub is_swapped: bool,
     pub host: HostStatus,
     /// The host device has its addresses, and routes lead to it.
     pub host_ready: bool,

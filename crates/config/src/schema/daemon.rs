@@ -1,4 +1,4 @@
-//! The sections about the daemon itself: `datapath`, `auth`, `metrics`, `control` and `log`.
+//! The sections about the daemon itself: `datapath`, `auth`, `metrics`, `control`, `state` and `log`.
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -12,6 +12,7 @@ use crate::error::resembles_key;
 use crate::values::{self, Parsed};
 
 pub const DEFAULT_SOCKET: &str = "/run/dpillar/dpillar.sock";
+pub const DEFAULT_STATE_DIRECTORY: &str = "/var/lib/dpillar";
 pub const DEFAULT_METRICS_PORT: u16 = 7477;
 pub const MAX_WORKERS: usize = 32;
 /// The CPUs that a `cpu_set_t` can name.
@@ -100,6 +101,15 @@ pub fn keys() -> Vec<Key> {
         .doc(
             "The socket through which commands such as `dpillar status` reach the daemon. If you \
              change it, give them `--socket` or set `DPILLAR_SOCKET`.",
+        ),
+        key!(
+            "state.dir",
+            state_directory = DEFAULT_STATE_DIRECTORY.into(),
+            path(|_| Ok(()))
+        )
+        .doc(
+            "Where the daemon [keeps](host.md#what-the-daemon-stores) who has joined or been \
+             retired. It writes nothing until some server has.",
         ),
         key!("log.level", log_level = Level::INFO, choice(LEVELS))
             .reload(LIVE)

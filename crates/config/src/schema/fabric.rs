@@ -10,7 +10,7 @@ use std::str::FromStr;
 use dpillar_routing::Routing;
 use dpillar_routing::outages::{MAX_REACHABILITY_SERVERS, Outages};
 use dpillar_topology::{
-    Addressing, Fabric, MAX_ABSENT, Membership, NameError, Port, Server, SizeError,
+    Addressing, Fabric, MAX_ABSENT, MAX_JOINED, Membership, NameError, Port, Server, SizeError,
 };
 use dpillar_wire::DEFAULT_ETHERTYPE;
 
@@ -23,6 +23,8 @@ use crate::yaml::{Entry, Mistake, Shape};
 
 /// The `fabric.n` of an open fabric.
 const ANY: &str = "any";
+/// The `fabric.servers` of a server that has joined.
+const AUTO: &str = "auto";
 
 /// A file that also changes the identity may leave the running server out.
 const WHILE_A_MEMBER: Liveness = Liveness {
@@ -55,14 +57,14 @@ pub fn keys() -> Vec<Key> {
                 "The number of columns: 2 to 16. The full fabric must have fewer than 2^32 - 1 \
                  servers.",
             ),
-        members("fabric.servers", filled_servers())
-            .default_in_words("all; in an open fabric, up to this one")
+        servers()
+            .default_in_words("all; `auto` in an open fabric")
             .check(includes_this_server)
             .doc(
                 "How many servers exist, counted in [fill order](fill-order.md). There must be at \
-                 least 2, or 1 in an open fabric, and this server must be among them. `dpillar join` \
-                 and `retire` [overrule](../guide/maintenance.md#who-is-a-member) this key and the \
-                 next.",
+                 least 2, and this server must be among them. With `auto`, this server has \
+                 [joined](../guide/maintenance.md#who-is-a-member), and learns the others from the \
+                 fabric.",
             ),
         members("fabric.absent", retired_servers())
             .check(stays_connected)
@@ -159,27 +161,60 @@ fn read_shape(file: &Entry) -> Result<Fabric, Mistake> {
 
 /// Declares a key of the field that `fabric.servers` sets, and `fabric.absent` then narrows.
 fn members(name: &'static str, kind: Kind<Membership>) -> Key {
-    let default = |config: &Config| {
-        let fabric = config.fabric();
-        let up_to_this = Membership::first(fabric, fabric.rank(config.identity) + 1).ok();
-        let up_to_this = up_to_this.filter(|_| fabric.is_open());
-        up_to_this.unwrap_or(Membership::whole(fabric))
+    let default = |config: &Config| match config.fabric() {
+        fabric if fabric.is_open() => up_to_this_server(config),
+        fabric => Membership::whole(fabric),
     };
     let key = Key::field(name, |it| &it.members, |it| &mut it.members, default, kind);
     key.reload(WHILE_A_MEMBER).shared()
 }
 
-fn filled_servers() -> Kind<Membership> {
+/// Declares `fabric.servers`: a number, or the word that sets `has_joined`.
+fn servers() -> Key {
     let read = |entry: &Entry, config: &Config| {
         let members = Membership::first(config.fabric(), entry.parse(values::integer)?);
         members.map_err(|error| entry.mistake(error))
     };
-    Kind::new(Shape::Scalar, read, |members, _| {
-        members.filled().to_string()
-    })
+    let write = |members: &Membership, _: &Config| members.filled().to_string();
+    let counted = members("fabric.servers", Kind::new(Shape::Scalar, read, write));
+    let unless_joined = |has_joined, count| if has_joined { AUTO.into() } else { count };
+    Key {
+        value: Box::new(move |it| unless_joined(it.has_joined, (counted.value)(it))),
+        default: Box::new(move |it| {
+            Some(unless_joined(it.fabric().is_open(), (counted.default)(it)?))
+        }),
+        set_default: Box::new(move |it| {
+            it.has_joined = it.fabric().is_open();
+            (counted.set_default)(it);
+        }),
+        copy: Box::new(|from, to| {
+            (to.members, to.has_joined) = (from.members.clone(), from.has_joined)
+        }),
+        read: Box::new(move |entry, it| {
+            it.has_joined = entry.parse(|text| Ok(text.eq_ignore_ascii_case(AUTO)))?;
+            if it.has_joined {
+                Ok(())
+            } else {
+                (counted.read)(entry, it)
+            }
+        }),
+        ..counted
+    }
+}
+
+/// The first servers of the fill order, as many as it takes to have this one.
+fn up_to_this_server(config: &Config) -> Membership {
+    let fabric = config.fabric();
+    let first = Membership::first(fabric, fabric.rank(config.identity) + 1);
+    first.unwrap_or(Membership::whole(fabric))
 }
 
 fn includes_this_server(config: &Config) -> Parsed<()> {
+    if config.has_joined && config.fabric().rank(config.identity) >= MAX_JOINED {
+        return Err(format!(
+            "give a number: only the first {MAX_JOINED} servers can join"
+        ));
+    }
     match config.members.check(config.identity) {
         Ok(_) => Ok(()),
         Err(error) => Err(format!("this server's identity {error}")),
@@ -191,6 +226,10 @@ fn retired_servers() -> Kind<Membership> {
         let mut retired = Vec::new();
         for name in list.items(MAX_ABSENT)? {
             retired.push(name.parse(|text| other_server(text, config))?);
+        }
+        if config.has_joined && !retired.is_empty() {
+            return Err(list
+                .mistake("this needs a number in fabric.servers: otherwise use `dpillar retire`"));
         }
         let members = config.members.without(&retired);
         members.map_err(|error| list.mistake(error))

@@ -8,7 +8,7 @@
 //! | `fabric.rs` | `fabric`, `identity`, `interfaces`, `routing` and `host` |
 //! | `routes.rs` | `routes` and `announce` |
 //! | `links.rs` | `hello` and `loss` |
-//! | `daemon.rs` | `datapath`, `auth`, `metrics`, `control` and `log` |
+//! | `daemon.rs` | `datapath`, `auth`, `metrics`, `control`, `state` and `log` |
 //! | `key.rs` | What a declaration consists of |
 //! | `kind.rs` | The kinds of value: how each is read, bounded and written |
 
@@ -21,7 +21,7 @@ mod routes;
 
 use std::sync::LazyLock;
 
-pub use daemon::{DEFAULT_METRICS_PORT, DEFAULT_SOCKET, MAX_WORKERS};
+pub use daemon::{DEFAULT_METRICS_PORT, DEFAULT_SOCKET, DEFAULT_STATE_DIRECTORY, MAX_WORKERS};
 use dpillar_topology::{Addressing, Membership, Server};
 pub use key::Key;
 pub use routes::MAX_HOLDERS;
@@ -72,6 +72,7 @@ fn example(section: &str) -> &'static str {
         "auth" => "{ key_files: [FILE] }",
         "metrics" => "{ listen: \"127.0.0.1:7477\" }",
         "control" => "{ socket: PATH }",
+        "state" => "{ dir: PATH }",
         "log" => "{ level: info, format: text }",
         _ => "{ KEY: VALUE }",
     }
@@ -122,6 +123,7 @@ impl Config {
             interfaces,
             // The rest are placeholders, which the declared defaults replace.
             members: Membership::whole(addressing.fabric()),
+            has_joined: Default::default(),
             ethertype: Default::default(),
             routing: Default::default(),
             host_device: Default::default(),
@@ -142,6 +144,7 @@ impl Config {
             accept_unsigned: Default::default(),
             metrics: Default::default(),
             socket: Default::default(),
+            state_directory: Default::default(),
             log_level: tracing::Level::ERROR,
             log_json: Default::default(),
         };

@@ -113,7 +113,10 @@ fn read_holders(via: &Entry, config: &Config) -> Result<Vec<Server>, Mistake> {
             .addressing
             .parse_server(text)
             .map_err(values::cause)?;
-        config.members.check(server).map_err(values::cause)
+        match config.has_joined {
+            true => Ok(server),
+            false => config.members.check(server).map_err(values::cause),
+        }
     };
     // The limit on holders applies once repetitions are dropped.
     let names = via.items(usize::MAX)?;

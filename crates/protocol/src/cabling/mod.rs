@@ -9,11 +9,13 @@
 //! | `inquiry.rs` | Which of those explain all that a server hears, and what may then be said. |
 //! | `settings.rs` | Who is at fault when settings differ: one of our servers, or a stranger. |
 //! | `keys.rs` | Who is at fault when keys differ. |
+//! | `sides.rs` | Whether this server has left and right swapped, which the daemon mends itself. |
 
 mod hypothesis;
 mod inquiry;
 mod keys;
 mod settings;
+mod sides;
 mod survey;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -30,6 +32,7 @@ use crate::context::Context;
 use crate::faults::map::FaultMap;
 use crate::neighbors::wiring::Claim;
 use crate::neighbors::{HelloExtras, Neighbors, PortNeighbors};
+use crate::output::Output;
 use crate::settings::{Settings, Timers};
 use crate::timer::{Timer, next_multiple};
 
@@ -41,6 +44,8 @@ pub struct Cabling {
     /// The mistakes that each port's last survey showed, and since when it has shown each.
     suspected: PerPort<BTreeMap<Finding, Time>>,
     other_nics: PerPort<Option<NicLocation>>,
+    /// Since when the two cables have seemed to lead to each other's switches.
+    swapped_since: Option<Time>,
 }
 
 impl Cabling {
@@ -49,6 +54,7 @@ impl Cabling {
         Self {
             suspected: Default::default(),
             other_nics: Default::default(),
+            swapped_since: None,
         }
     }
 
@@ -98,6 +104,14 @@ impl Cabling {
             let before = &self.suspected[port];
             let dated = |finding| (finding, before.get(&finding).copied().unwrap_or(now));
             self.suspected[port] = findings.into_iter().take(MAX_PER_PORT).map(dated).collect();
+        }
+        let since = self.swapped_since.unwrap_or(now);
+        self.swapped_since = sides::are_swapped(settings, neighbors, members).then_some(since);
+        let confirmed = |since: &mut Time| now >= *since + confirmation_time(settings.timers);
+        if self.swapped_since.take_if(confirmed).is_some() {
+            cx.outputs.push(Output::Swapped(
+                neighbors.ports().each_ref().map(|it| Some(it.nic?.mac)),
+            ));
         }
         let reports = |heard| self.reports(cx, heard, faults);
         Some(neighbors.ports().iter().flat_map(reports).collect())

@@ -335,8 +335,8 @@ impl Topic for FaultMap {
     const UPDATE: fn(Vec<Record>) -> Message = Message::Records;
     const SUMMARY: fn(Box<[u64; BUCKETS]>) -> Message = Message::Summary;
 
-    fn digest_in(hello: &Hello) -> u64 {
-        hello.digest
+    fn digest_in(hello: &Hello) -> Option<u64> {
+        Some(hello.digest)
     }
 
     fn database(&self) -> &Database<Subject, SubjectRecords> {

@@ -18,7 +18,7 @@ use dpillar_topology::{PerPort, Port};
 use dpillar_wire::control::{BUCKETS, Hello, MAX_RECORD_BYTES, Message};
 
 use crate::context::Context;
-use crate::neighbors::{Neighbors, PeerId, PerPeer, PortNeighbors};
+use crate::neighbors::{Neighbors, PeerId, PerPeer, PortNeighbors, wiring};
 use crate::timer::Timer;
 
 /// The unit of the delay before news is passed on. The servers on a switch wait for different
@@ -41,11 +41,15 @@ pub trait Topic {
     /// While frames follow each other this closely, a transfer is under way. Digests are then bound
     /// to differ, and a summary would only have the same entries sent twice.
     const TRANSFER_GAP: Duration;
+    /// Whether entries go only to servers that are offered a link. Those that decide which links
+    /// there are must reach any server that fits a seat.
+    const NEEDS_A_LINK: bool = true;
     const TIMER: fn(Port) -> Timer;
     const UPDATE: fn(Vec<Self::Item>) -> Message;
     const SUMMARY: fn(Box<[u64; BUCKETS]>) -> Message;
 
-    fn digest_in(hello: &Hello) -> u64;
+    /// `None` if the hello's sender has no such database.
+    fn digest_in(hello: &Hello) -> Option<u64>;
     fn database(&self) -> &Database<Self::Key, Self::Value>;
     /// The items of an entry, each with its size in bytes.
     fn items(&self, key: Self::Key) -> impl Iterator<Item = (Self::Item, usize)>;
@@ -158,7 +162,7 @@ impl<T: Topic> Flooded<T> {
         let Some((peer, agreement)) = known.filter(|_| !is_transferring) else {
             return;
         };
-        if T::digest_in(&peer.hello) == self.topic.database().digest() {
+        if T::digest_in(&peer.hello).is_none_or(|it| it == self.topic.database().digest()) {
             *agreement = DigestAgreement::Settled;
             return;
         }
@@ -171,7 +175,11 @@ impl<T: Topic> Flooded<T> {
             }
             DigestAgreement::DiffersSince(then) => cx.now >= then + grace,
         };
-        if is_overdue && cx.now >= state.next_summary && peer.hello.offers.contains(heard.seat) {
+        let will_answer = match T::NEEDS_A_LINK {
+            true => peer.hello.offers.contains(heard.seat),
+            false => wiring::seat(&cx.settings, heard.port, id.server, &peer.hello).is_ok(),
+        };
+        if is_overdue && cx.now >= state.next_summary && will_answer {
             *agreement = DigestAgreement::Settled;
             state.next_summary = cx.now + grace;
             let summary = T::SUMMARY(self.topic.database().summary());
@@ -214,7 +222,7 @@ impl<T: Topic> Flooded<T> {
     /// slot. The backlog of a port that offers no link is discarded.
     fn send(&mut self, cx: &mut Context, heard: &PortNeighbors, frame_limit: usize) {
         let state = &mut self.ports[heard.port];
-        if heard.links.offers.is_empty() {
+        if T::NEEDS_A_LINK && heard.links.offers.is_empty() {
             state.backlog.clear();
         }
         let mut frames: Vec<Vec<T::Item>> = Vec::new();

@@ -1,48 +1,67 @@
-//! Keeps every server routing over the same set of servers, also while their files differ.
+//! Keeps every server routing over the same set of servers, since two that route over different
+//! graphs can send a packet back and forth.
 //!
-//! A rack is reloaded one server at a time, and two servers that route over different graphs can
-//! send a packet back and forth. So the membership in force is the union of all that are
-//! configured: the fabric grows with the first reload and shrinks with the last, and no one file
-//! can evict a server.
+//! The set comes from one flooded database, the roster. As with the fault map, each server compares
+//! that with what it knows at first hand, and overrules it where it is wrong:
 //!
-//! Hellos carry a digest of the sender's membership. Every server that knows of a difference states
-//! its own membership in a notice, which is flooded. `notices.rs` decides which of them count.
+//! - A server that has joined enrols itself.
+//! - A member whose file lists more servers than the roster adds them.
+//! - A member whose file lists fewer proposes those, which any other can undo by the rule above
+//!   before it takes effect. So a rack that is reloaded one server at a time grows with the first
+//!   reload and shrinks with the last, and no one file can evict a server.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `mod.rs` | What a server enters in the roster, and when. |
+//! | `roster.rs` | The entries, and which of two wins. |
+//! | `in_force.rs` | When a change takes effect. |
 
-mod notices;
+mod in_force;
+mod roster;
 
 use std::time::Duration;
 
-use dpillar_forwarding::{DropReason, Time};
-use dpillar_topology::{Membership, PerPort, Port};
-use dpillar_wire::control::{MembershipNotice, Message};
-use notices::Notices;
-pub use notices::{NOTICE_LIFE, Notice};
+use dpillar_forwarding::Time;
+use dpillar_routing::outages::{MAX_REACHABILITY_SERVERS, Outages};
+use dpillar_topology::{Membership, Port, Server};
+use dpillar_wire::control::{Enrolment, ListedServers, RosterEntry, Standing};
+pub use in_force::{InForce, SHRINK_DELAY};
+use roster::RosterKey;
+pub use roster::{MAX_ENROLMENTS, Roster};
 
 use crate::context::{Context, TableFull};
-use crate::output::Output;
+use crate::flooding::Flooded;
+use crate::neighbors::Neighbors;
 use crate::settings::Settings;
 use crate::timer::Timer;
 
-/// Notices are not acknowledged, so they are repeated this often.
-const REPEAT_INTERVAL: Duration = Duration::from_millis(200);
-/// A changed notice is sent at once, but no sooner than this after the last sending.
-const SEND_GAP: Duration = Duration::from_millis(2);
-/// The least time that servers give each other to make a change, however quick their hellos are.
-const MIN_QUIET: Duration = Duration::from_millis(100);
-/// The least time for which new servers carry no transit traffic. By its end every server has heard
-/// of them, and of those among them that are not running.
-const MIN_PROBATION: Duration = Duration::from_millis(500);
+/// How long after the last change a server proposes its smaller file again. Whoever objected may
+/// have stopped since.
+const PROPOSAL_PERIOD: Duration = Duration::from_secs(1);
+/// Servers wait for different multiples of this as well, so that mostly one proposal is made.
+const PROPOSAL_SLOT: Duration = Duration::from_millis(20);
+const PROPOSAL_SLOTS: u32 = 16;
+/// A disagreement is over once no other list has been heard for this long, in which two would be.
+const RIVAL_MEMORY: Duration = Duration::from_secs(3);
 
 /// One server's state in the agreement on membership.
 pub struct Agreement {
-    notices: Notices,
-    in_force: Membership,
-    established: Membership,
+    pub(crate) flooded: Flooded<Roster>,
+    pub in_force: InForce,
+    /// The servers of the roster, and this one in any case.
+    wanted: Membership,
+    /// What those would be if all files were like this server's. `None` if it lists no servers.
+    own: Option<Membership>,
+    is_member: bool,
+    /// The version of the roster that the three fields above follow from.
+    version: Option<u64>,
+    /// The last list of servers that differed from this server's, and until when it is remembered.
+    rival: Option<(ListedServers, Time)>,
     differing_since: Option<Time>,
-    quiet_until: Time,
-    keep_records_until: Time,
-    /// When the notices were last sent.
-    last_sent: Time,
+    /// Whether a roster other than this server's has been heard since the last update.
+    has_heard_another: bool,
+    /// Whether one has ever been heard that lacked something of this server's.
+    has_been_ahead: bool,
 }
 
 /// What an [update](Agreement::update) asks of the other parts.
@@ -54,202 +73,251 @@ pub(crate) struct MembershipChange {
     pub settle_no_sooner_than: Option<Time>,
 }
 
+/// Why a server cannot be retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RetireError {
+    NotAMember,
+    /// It is the only member.
+    Last,
+    /// Without it, no path would join these two.
+    Partition([Server; 2]),
+    /// This neighbour runs a release that has no roster.
+    OldNeighbor(Server),
+    RosterFull,
+}
+
 impl Agreement {
     pub(crate) fn new(cx: &Context) -> Self {
-        let own = &cx.settings.members;
+        let settings = &cx.settings;
+        let mut roster = Roster::new();
+        if !settings.has_joined {
+            roster.merge(&RosterEntry::Files(ListedServers {
+                sequence: 0,
+                origin: settings.identity,
+                members: settings.members.clone(),
+            }));
+        }
         Self {
-            notices: Notices::new(own.clone()),
-            in_force: own.clone(),
-            established: own.clone(),
+            flooded: Flooded::new(roster),
+            in_force: InForce::new(cx),
+            wanted: settings.members.clone(),
+            own: None,
+            is_member: true,
+            version: None,
+            rival: None,
             differing_since: None,
-            quiet_until: cx.now,
-            keep_records_until: cx.now,
-            last_sent: Time::ZERO,
+            has_heard_another: false,
+            has_been_ahead: false,
         }
     }
 
-    /// The servers that exist, as the whole fabric has agreed.
-    pub fn in_force(&self) -> &Membership {
-        &self.in_force
+    pub fn roster(&self) -> &Roster {
+        &self.flooded.topic
     }
 
-    /// The members that may carry transit traffic. The rest are new, and on probation.
-    pub fn established(&self) -> &Membership {
-        &self.established
+    /// The servers of the roster, which are in force or soon will be.
+    pub fn wanted(&self) -> &Membership {
+        &self.wanted
     }
 
-    /// The notices whose membership is not this server's own.
-    pub fn differing(&self) -> impl Iterator<Item = &Notice> {
-        self.notices.others()
+    /// Whether the roster has this server.
+    pub fn is_member(&self) -> bool {
+        self.is_member
     }
 
-    /// Since when there has been such a notice.
-    pub fn differing_since(&self) -> Option<Time> {
-        self.differing_since
+    /// Another server's list of servers, if that has lately differed from this one's, and since when
+    /// some list has.
+    pub fn differing(&self) -> Option<(&ListedServers, Time)> {
+        Some((&self.rival.as_ref()?.0, self.differing_since?))
     }
 
-    /// Until this time other servers may not have made the last change, so ports are not reported
-    /// on.
-    pub(crate) fn quiet_until(&self) -> Time {
-        self.quiet_until
+    /// Takes the enrolments that an earlier run has stored.
+    pub(crate) fn restore(&mut self, enrolments: &[Enrolment]) {
+        for &enrolment in enrolments {
+            self.flooded.topic.merge(&RosterEntry::Server(enrolment));
+        }
     }
 
-    /// Until this time the records of servers that have left are kept. A notice that was delayed on
-    /// its way runs out later, so some server may still count them as members, and avoid them only
-    /// because records say that they are drained or down.
-    pub(crate) fn keep_records_until(&self) -> Time {
-        self.keep_records_until
-    }
-
-    /// Adopts the membership of new settings. The old one is stated a last time, since the
-    /// neighbours have yet to say whether they still have it.
+    /// Proposes the servers of a file that has changed.
     pub(crate) fn reconfigure(&mut self, cx: &mut Context, old: &Settings) {
-        if old.members != cx.settings.members {
-            self.notices.set_own(cx.settings.members.clone());
-            self.notices.originate(&old.members, old.identity, cx.now);
-            self.send_soon(cx);
-        }
-    }
-
-    /// Merges a notice from a neighbour, and passes it on soon if it is news.
-    pub(crate) fn receive(&mut self, cx: &mut Context, notice: MembershipNotice) {
-        let notice = Notice {
-            members: notice.members,
-            origin: notice.origin,
-            expires: cx.now + notice.life.min(NOTICE_LIFE),
-        };
-        match self.notices.merge(notice, cx.now) {
-            Ok(true) => self.send_soon(cx),
-            Ok(false) => {}
-            Err(TableFull) => cx.count_drop(DropReason::TableFull),
-        }
-    }
-
-    /// Sends the notices without waiting for the next repetition, because there is news or a new
-    /// neighbour.
-    pub(crate) fn send_soon(&self, cx: &mut Context) {
-        let due = cx.now.max(self.last_sent + SEND_GAP);
-        cx.timers.set(Timer::SendNotices, due);
-    }
-
-    /// Renews and expires notices, and puts their union in force. `hears_another` says on which
-    /// ports some hello has another membership.
-    pub(crate) fn update(
-        &mut self,
-        cx: &mut Context,
-        hears_another: PerPort<bool>,
-        is_settled: bool,
-    ) -> MembershipChange {
-        let (own, me) = (&cx.settings.members, cx.settings.identity);
-        if self.is_disputed(hears_another) && self.notices.originate(own, me, cx.now) {
-            self.send_soon(cx);
-        }
-        let union = self.notices.expire(cx.now);
-        let expiry = self.differing().map(|notice| notice.expires).min();
-        cx.timers.set(Timer::NoticeExpiry, expiry);
-        let is_resized = union != self.in_force;
-        if is_resized {
-            self.put_in_force(cx, union, is_settled);
-        }
-        if cx.is_due(Timer::Probation) {
-            cx.timers.stop(Timer::Probation);
-            self.established = self.in_force.clone();
-        }
-        let since = self.differing_since;
-        self.differing_since = self.differs().then(|| since.unwrap_or(cx.now));
-        let is_news = is_resized || (since.is_none() && self.differs());
-        MembershipChange {
-            is_resized,
-            settle_no_sooner_than: (is_news && !is_settled).then(|| cx.now + 2 * quiet_time(cx)),
-        }
-    }
-
-    /// Broadcasts the notices if they are due, which they are only while servers disagree.
-    pub(crate) fn send_due(&mut self, cx: &mut Context, hears_another: PerPort<bool>) {
-        if !self.is_disputed(hears_another) {
-            return cx.timers.stop(Timer::SendNotices);
-        }
-        cx.timers.start(Timer::SendNotices, cx.now);
-        if !cx.is_due(Timer::SendNotices) {
-            return;
-        }
-        self.last_sent = cx.now;
-        cx.timers.set(Timer::SendNotices, cx.now + REPEAT_INTERVAL);
-        for port in Port::BOTH {
-            // A neighbour with another membership may not believe the origin, but believe this
-            // server.
-            let copy = self.notices.own_copy(cx.settings.identity);
-            let copy = copy.filter(|_| hears_another[port]);
-            for notice in self.notices.all().iter().cloned().chain(copy) {
-                let notice = MembershipNotice {
-                    origin: notice.origin,
-                    life: notice.expires.saturating_sub(cx.now),
-                    members: notice.members,
-                };
-                cx.broadcast(port, Message::Membership(notice));
+        let new = &cx.settings;
+        if (&old.members, old.has_joined) != (&new.members, new.has_joined) {
+            (self.version, self.rival) = (None, None);
+            if !new.has_joined {
+                self.list(cx, new.members.clone());
             }
         }
     }
 
-    fn differs(&self) -> bool {
-        self.differing().next().is_some()
-    }
-
-    fn is_disputed(&self, hears_another: PerPort<bool>) -> bool {
-        hears_another.contains(&true) || self.differs()
-    }
-
-    /// Routes over `members` from now on. New servers begin their probation.
-    fn put_in_force(&mut self, cx: &mut Context, members: Membership, is_settled: bool) {
-        if is_settled {
-            self.established = self.established.intersection(&members);
-            let probation = MIN_PROBATION.max(2 * cx.settings.timers.hold());
-            cx.timers.set(Timer::Probation, cx.now + probation);
-        } else {
-            // A server that is starting has only now learnt what the others have long known.
-            self.established = members.clone();
+    /// Merges the entries of one frame. A server that is no neighbour may know of a change that this
+    /// one has missed, but cannot add itself to a working fabric just by starting with its own list.
+    pub(crate) fn receive(
+        &mut self,
+        cx: &mut Context,
+        neighbors: &Neighbors,
+        (port, is_neighbor): (Port, bool),
+        entries: &[RosterEntry],
+    ) {
+        let is_alone = neighbors.ports().iter().all(|it| it.links.is_alone());
+        let mut outcomes = Vec::new();
+        for entry in entries {
+            let is_first_list = matches!(entry, RosterEntry::Files(files) if files.sequence == 0);
+            if is_first_list && !is_neighbor && !is_alone {
+                continue;
+            }
+            let merged = self.flooded.topic.merge(entry);
+            // Being ahead counts once, since the others may never take this server's list.
+            self.has_heard_another |= merged.is_news || (merged.is_stale && !self.has_been_ahead);
+            self.has_been_ahead |= merged.is_stale;
+            // A proposal counts even if the objection to it has come first.
+            if let RosterEntry::Files(files) = entry {
+                self.note_rival(cx, files.clone());
+            }
+            outcomes.push((RosterKey::of(entry), merged));
         }
-        self.quiet_until = cx.now + quiet_time(cx);
-        self.keep_records_until = cx.now + NOTICE_LIFE;
-        cx.outputs.push(Output::Resized(members.count()));
-        self.in_force = members;
+        self.flooded.received(cx, neighbors, port, &outcomes);
     }
-}
 
-/// How long servers give each other to put a new membership in force.
-fn quiet_time(cx: &Context) -> Duration {
-    cx.settings.timers.interval.max(MIN_QUIET)
-}
+    /// Corrects the roster where this server knows better, and puts it in force.
+    pub(crate) fn update(
+        &mut self,
+        cx: &mut Context,
+        is_settled: bool,
+        is_drained: bool,
+    ) -> MembershipChange {
+        if cx.is_due(Timer::Propose) {
+            self.list(cx, cx.settings.members.clone());
+        }
+        while self.version != Some(self.roster().version()) {
+            let was_member = self.is_member;
+            self.derive(cx);
+            self.correct(cx, was_member && is_settled && !is_drained);
+        }
+        self.track_rival(cx);
+        let is_resized = self.in_force.follow(cx, &self.wanted, is_settled);
+        let is_news = std::mem::take(&mut self.has_heard_another);
+        let settles = cx.now + 2 * in_force::quiet_time(cx);
+        MembershipChange {
+            is_resized,
+            settle_no_sooner_than: (is_news && !is_settled).then_some(settles),
+        }
+    }
 
-#[cfg(test)]
-mod tests {
-    use dpillar_topology::Server;
+    /// Enters what has become of a server, and floods that.
+    pub(crate) fn enrol(
+        &mut self,
+        cx: &mut Context,
+        server: Server,
+        standing: Standing,
+    ) -> Result<(), TableFull> {
+        let entry = self.roster().next_enrolment(server, standing);
+        if self.flooded.topic.merge(&entry).is_full {
+            return Err(TableFull);
+        }
+        self.flooded.originated(cx, RosterKey::Server(server));
+        Ok(())
+    }
 
-    use super::*;
-    use crate::fixture;
+    /// Takes a server off the roster, unless the others need it. To do so twice is no error.
+    pub(crate) fn retire(&mut self, cx: &mut Context, server: Server) -> Result<(), RetireError> {
+        if self.roster().standing(server) == Some(Standing::Retired) {
+            return Ok(());
+        } else if !self.wanted.contains(server) {
+            return Err(RetireError::NotAMember);
+        }
+        let mut others = self.wanted.servers().filter(|&other| other != server);
+        let other = others.next().ok_or(RetireError::Last)?;
+        let rest = Membership::amended(cx.fabric(), Some(&self.wanted), &[other], &[server]);
+        if rest.filled() <= MAX_REACHABILITY_SERVERS {
+            let rest = Outages::healthy(rest);
+            if let Some(cut_off) = rest.cut_off(&rest.reachable(other)).next() {
+                return Err(RetireError::Partition([other, cut_off]));
+            }
+        }
+        let retired = self.enrol(cx, server, Standing::Retired);
+        retired.map_err(|TableFull| RetireError::RosterFull)
+    }
 
-    #[test]
-    fn a_notice_grows_the_fabric_on_probation_and_until_it_runs_out() {
-        let mut cx = fixture::context(Server(0));
-        let whole = cx.settings.members.clone();
-        cx.settings.members = Membership::first(cx.fabric(), 4).unwrap();
-        let mut agreement = Agreement::new(&cx);
-        let notice = MembershipNotice {
-            origin: Server(0),
-            life: NOTICE_LIFE,
-            members: whole,
+    /// Enters these servers as those of the files, and floods that.
+    fn list(&mut self, cx: &mut Context, members: Membership) {
+        let entry = self.roster().next_files(cx.settings.identity, members);
+        self.flooded.topic.merge(&entry);
+        self.flooded.originated(cx, RosterKey::Files);
+        cx.timers.stop(Timer::Propose);
+    }
+
+    /// Works out what the roster means for this server.
+    fn derive(&mut self, cx: &Context) {
+        let (settings, roster) = (&cx.settings, &self.flooded.topic);
+        let me = settings.identity;
+        let applied = |listed| roster.applied_to(cx.fabric(), listed, me);
+        let listed = roster.files().map(|files| &files.members);
+        self.is_member = match roster.standing(me) {
+            Some(standing) => standing != Standing::Retired,
+            None => settings.has_joined || listed.is_some_and(|it| it.contains(me)),
         };
-        agreement.receive(&mut cx, notice);
-        for (time, resized, in_force, established) in [
-            (Time::ZERO, true, 8, 4),
-            (NOTICE_LIFE / 2, false, 8, 8),
-            (NOTICE_LIFE, true, 4, 4),
-        ] {
-            cx.now = time;
-            let change = agreement.update(&mut cx, [false; 2], true);
-            assert_eq!(change.is_resized, resized, "{time:?}");
-            assert_eq!(agreement.in_force().count(), in_force, "{time:?}");
-            assert_eq!(agreement.established().count(), established, "{time:?}");
+        // A server that the files leave out still expects the servers of its own.
+        let is_left_out = !settings.has_joined && !self.is_member;
+        let with_own = listed.map(|listed| listed.union(&settings.members));
+        self.wanted = applied(if is_left_out {
+            with_own.as_ref()
+        } else {
+            listed
+        });
+        self.own = (!settings.has_joined).then(|| applied(Some(&settings.members)));
+        self.version = Some(roster.version());
+    }
+
+    /// Applies the rules at the top of this file. A server that `is_in_service` also objects to
+    /// being left out with half of the fabric or more, since all that would remain may be dead.
+    fn correct(&mut self, cx: &mut Context, is_in_service: bool) {
+        let me = cx.settings.identity;
+        match self.roster().standing(me) {
+            Some(Standing::Joining(_)) => drop(self.enrol(cx, me, Standing::Joined)),
+            None if cx.settings.has_joined => drop(self.enrol(cx, me, Standing::Joined)),
+            _ => {}
         }
+        cx.timers.stop(Timer::Propose);
+        let (Some(own), Some(files)) = (&self.own, self.flooded.topic.files()) else {
+            return;
+        };
+        let objects = if self.is_member {
+            own.union(&self.wanted).count() > self.wanted.count()
+        } else {
+            let is_sweeping = 2 * files.members.count() <= self.in_force.members.count();
+            is_in_service && is_sweeping && self.roster().standing(me).is_none()
+        };
+        if objects {
+            let united = files.members.union(&cx.settings.members);
+            self.list(cx, united);
+        } else if self.is_member && *own != self.wanted {
+            let slot = PROPOSAL_SLOT * (cx.fabric().rank(me) % PROPOSAL_SLOTS);
+            cx.timers
+                .set(Timer::Propose, cx.now + PROPOSAL_PERIOD + slot);
+        }
+    }
+
+    /// Remembers a list of servers, if it is another server's and means other members than this
+    /// one's, or leaves this server out.
+    fn note_rival(&mut self, cx: &Context, files: ListedServers) {
+        let (me, roster) = (cx.settings.identity, self.roster());
+        let is_left_out = !files.members.contains(me) && roster.standing(me).is_none();
+        let differs = |own: &Membership| {
+            is_left_out || roster.applied_to(cx.fabric(), Some(&files.members), me) != *own
+        };
+        if files.origin != me && self.own.as_ref().is_some_and(differs) {
+            self.rival = Some((files, cx.now + RIVAL_MEMORY));
+        }
+    }
+
+    fn track_rival(&mut self, cx: &Context) {
+        let is_at_odds =
+            !self.is_member || self.own.as_ref().is_some_and(|own| *own != self.wanted);
+        if let Some(files) = self.roster().files().filter(|_| is_at_odds) {
+            self.note_rival(cx, files.clone());
+        }
+        self.rival.take_if(|(_, until)| cx.now >= *until);
+        let since = self.differing_since.unwrap_or(cx.now);
+        self.differing_since = self.rival.is_some().then_some(since);
     }
 }

@@ -26,6 +26,7 @@ pub struct HelloExtras {
     pub other_nic: Option<NicLocation>,
     pub fault_digest: u64,
     pub announcement_digest: u64,
+    pub roster_digest: u64,
 }
 
 impl PortNeighbors {
@@ -47,6 +48,7 @@ impl PortNeighbors {
             other_nic: extras.other_nic,
             membership: MembershipDigest::of(&settings.members),
             announcement_digest: extras.announcement_digest,
+            roster: Some(extras.roster_digest),
             number: self.hello_number,
             no_folded_udp: self.nic.is_some_and(|nic| !nic.takes_folded_udp),
             knows_lanes: true,

@@ -5,7 +5,6 @@
 use dpillar_forwarding::Time;
 use dpillar_topology::{Port, Seat, SeatSet};
 use dpillar_wire::Mac;
-use dpillar_wire::control::MembershipDigest;
 
 use super::link_damping::LinkDamping;
 use super::peers::{Peer, PeerId, Peers};
@@ -36,8 +35,6 @@ pub struct Links {
     pub outsiders: SeatSet,
     /// Since when there has been any outsider.
     pub outsiders_since: Option<Time>,
-    /// Whether some server on this switch is configured with another membership than this one.
-    pub has_other_membership: bool,
     /// The seats that this server is willing to use.
     pub offers: SeatSet,
     /// The seats that are up, and this server's own.
@@ -79,7 +76,6 @@ impl Links {
             expected,
             outsiders: SeatSet::EMPTY,
             outsiders_since: None,
-            has_other_membership: false,
             offers: SeatSet::EMPTY,
             reaches: SeatSet::only(own_seat),
             unanimous: true,
@@ -136,7 +132,7 @@ impl Links {
     ) -> Vec<LinkChange> {
         let seating = Seating::new(self.links.len(), settings, port, own_mac, peers);
         self.mismatched_nics = seating.mismatched_nics;
-        self.compare_memberships(settings, &seating, now);
+        self.find_outsiders(&seating, now);
         let was_offered = std::mem::replace(&mut self.offers, SeatSet::EMPTY);
         self.reaches = SeatSet::only(self.own_seat);
         let mut changes = Vec::new();
@@ -206,17 +202,14 @@ impl Links {
         })
     }
 
-    /// Notes which peers are configured with another membership, or are not members at all.
-    fn compare_memberships(&mut self, settings: &Settings, seating: &Seating, now: Time) {
-        let own_digest = MembershipDigest::of(&settings.members);
-        self.has_other_membership = false;
+    /// Notes which peers are not members.
+    fn find_outsiders(&mut self, seating: &Seating, now: Time) {
         self.outsiders = SeatSet::EMPTY;
         for (seat, found) in (0..=Seat::MAX).zip(&seating.verified) {
             let Some((_, Peer { hello, .. })) = found.filter(|(_, peer)| !peer.hello.leaving)
             else {
                 continue;
             };
-            self.has_other_membership |= hello.membership != own_digest;
             if !self.expected.contains(seat) && !hello.stub {
                 self.outsiders.insert(seat);
             }

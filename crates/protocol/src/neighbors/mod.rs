@@ -72,8 +72,6 @@ pub struct Neighbors {
 pub(crate) enum NeighborEvent {
     /// Peers may have come to this port, or gone.
     PeersChanged(Port),
-    /// A port offers or reaches other seats than it did.
-    OffersChanged,
     /// The link to this neighbour came up, or stopped being up.
     LinkChanged(Server),
     /// The link came up to a neighbour whose hello asks for no transit traffic.
@@ -139,11 +137,6 @@ impl Neighbors {
             && !in_sight.all(is_small)
     }
 
-    /// Whether each port hears a server that is configured with another membership.
-    pub(crate) fn hear_another_membership(&self) -> PerPort<bool> {
-        Port::BOTH.map(|port| self.ports[port].links.has_other_membership)
-    }
-
     pub(crate) fn settles_at(&self) -> Time {
         self.settling.until
     }
@@ -188,10 +181,15 @@ impl Neighbors {
         self.refresh_links(cx, port);
     }
 
-    /// Expects these servers from now on. A server that is still settling has only now learnt whom
-    /// to wait for, and so begins again.
-    pub(crate) fn set_members(&mut self, cx: &mut Context, members: &Membership) {
-        if !self.is_settled(cx.now) {
+    /// Expects these servers from now on. A server that `is_starting` has only now learnt whom to
+    /// wait for, and so settles afresh.
+    pub(crate) fn set_members(
+        &mut self,
+        cx: &mut Context,
+        members: &Membership,
+        is_starting: bool,
+    ) {
+        if is_starting {
             self.settling = Settling::after_start(cx.now, cx.settings.timers);
         }
         for port in Port::BOTH {
@@ -308,7 +306,6 @@ impl Neighbors {
         self.events.push(NeighborEvent::PeersChanged(port));
         if before != (heard.links.offers, heard.links.reaches) {
             heard.trigger_hello(cx);
-            self.events.push(NeighborEvent::OffersChanged);
         }
         for change in changes {
             let (neighbor, _) = cx.fabric().seated(heard.switch, change.seat);

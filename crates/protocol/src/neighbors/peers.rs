@@ -434,6 +434,7 @@ fn differs_for_links(old: &Hello, new: &Hello) -> bool {
     let old_brought_up_to_date = Hello {
         digest: new.digest,
         announcement_digest: new.announcement_digest,
+        roster: new.roster,
         number: new.number,
         ..*old
     };

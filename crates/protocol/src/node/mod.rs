@@ -4,8 +4,10 @@
 //! |---|---|
 //! | `mod.rs` | The parts, what the caller tells them, and what it reads back. |
 //! | `receive.rs` | The way of a control frame to its part. |
+//! | `joining.rs` | The way of an applicant's request, and retirement. |
 //! | `tick.rs` | The timed work, in order. |
 
+mod joining;
 mod receive;
 mod tick;
 
@@ -15,13 +17,14 @@ use bytes::Bytes;
 use dpillar_forwarding::{Fib, Forwarder, RouteTable, Time};
 use dpillar_topology::{Membership, Port, Server};
 use dpillar_wire::Colour;
-use dpillar_wire::control::{HeaderFields, Message};
+use dpillar_wire::control::{HeaderFields, Message, Standing};
 
 use crate::cabling::Cabling;
 use crate::context::Context;
 use crate::faults::Faults;
 use crate::faults::map::FaultMap;
 use crate::fib::{ByIdentity, FibCache, FibInputs};
+use crate::joining::Registrar;
 use crate::loss::Loss;
 use crate::membership::Agreement;
 use crate::neighbors::{HelloExtras, NeighborEvent, Neighbors, Nic};
@@ -35,6 +38,7 @@ pub struct Node {
     cx: Context,
     neighbors: Neighbors,
     membership: Agreement,
+    registrar: Registrar,
     faults: Faults,
     routes: Routes,
     cabling: Cabling,
@@ -74,6 +78,7 @@ impl Node {
         Self {
             neighbors: Neighbors::new(&mut cx),
             membership: Agreement::new(&cx),
+            registrar: Registrar::new(),
             faults: Faults::new(&mut cx),
             routes: Routes::new(&mut cx),
             cabling: Cabling::new(&mut cx),
@@ -207,7 +212,7 @@ impl Node {
 
     /// The servers that exist, as the whole fabric has agreed.
     pub fn members(&self) -> &Membership {
-        self.membership.in_force()
+        &self.membership.in_force.members
     }
 
     pub fn faults(&self) -> &FaultMap {
@@ -228,8 +233,10 @@ impl Node {
         self.loss.is_checking()
     }
 
+    /// Whether this server has been told to drain, or has been retired.
     pub fn is_drained(&self) -> bool {
         self.is_drained
+            || self.roster().standing(self.cx.settings.identity) == Some(Standing::Retired)
     }
 
     /// Whether this server has settled and knows the routes. Until then it stays drained: flows
@@ -243,7 +250,7 @@ impl Node {
         FibInputs {
             routing: self.cx.settings.routing,
             outages: self.faults.map().outages().clone(),
-            established: self.membership.established().clone(),
+            established: self.membership.in_force.established.clone(),
             restarting: self.faults.restarting(),
             routes: ByIdentity(self.routes.table().clone()),
             is_starting: !self.has_ever_started,
@@ -258,6 +265,7 @@ impl Node {
             other_nic: self.cabling.other_nic(port),
             fault_digest: self.faults.map().digest(),
             announcement_digest: self.routes.digest(),
+            roster_digest: self.roster().digest(),
         }
     }
 
@@ -268,11 +276,11 @@ impl Node {
             match event {
                 NeighborEvent::PeersChanged(port) => {
                     let heard = &self.neighbors[port];
+                    self.membership.flooded.follow_peers(heard);
                     self.faults.flooded.follow_peers(heard);
                     self.routes.flooded.follow_peers(heard);
                     self.loss.follow_peers(heard);
                 }
-                NeighborEvent::OffersChanged => self.membership.send_soon(&mut self.cx),
                 NeighborEvent::LinkChanged(neighbor) => {
                     self.faults.note_link_change(neighbor, self.cx.now);
                 }
@@ -293,6 +301,12 @@ impl Node {
 
     fn relay(&mut self, arrival: Port, header: HeaderFields, message: Message) {
         let now = self.cx.now;
+        match message {
+            _ if header.destination != self.cx.settings.identity => {}
+            Message::JoinRequest(request) => return self.judge(header.source, &request),
+            Message::JoinAnswer(answer) => return self.pass_on_answer(answer),
+            _ => {}
+        }
         let mut relay = Relay {
             arrival,
             forwarder: self.fib.forwarder(self.fib_inputs()),

@@ -3,6 +3,7 @@
 
 use dpillar_forwarding::{DropReason, Time};
 use dpillar_topology::Port;
+use dpillar_wire::BROADCAST;
 use dpillar_wire::control::{DecodeError, FoldedProof, Frame, Hello, Message};
 
 use super::Node;
@@ -73,6 +74,12 @@ impl Node {
             Message::Answer(nonce, hello) => {
                 neighbors.receive_answer(cx, port, sender.verified(), &frame, nonce, hello)
             }
+            // An applicant has no session, and asks one member at a time.
+            Message::JoinRequest(request) if from.server == BROADCAST => {
+                if frame.header.destination == cx.settings.identity {
+                    self.sponsor(request);
+                }
+            }
 
             _ if sender == Sender::Replayed => cx.count_drop(DropReason::Replayed),
             _ if sender == Sender::Overtaken => cx.outputs.push(Output::Ignored),
@@ -82,9 +89,12 @@ impl Node {
             },
 
             _ if !sender.is_seated() => cx.outputs.push(Output::Ignored),
-            // A notice counts by its origin, and may come by way of a server not yet known to
-            // exist.
-            Message::Membership(notice) => self.membership.receive(cx, notice),
+            // The roster may come by way of a server not yet known to exist.
+            Message::Roster(entries) => {
+                let arrival = (port, sender.is_neighbor());
+                self.membership.receive(cx, neighbors, arrival, &entries)
+            }
+            Message::RosterSummary(theirs) => self.membership.flooded.resend(cx, port, &theirs),
 
             _ if !sender.is_neighbor() => cx.outputs.push(Output::Ignored),
             Message::Records(records) => self.faults.receive(cx, neighbors, port, &records),
@@ -105,7 +115,10 @@ impl Node {
                     .on(port)
                     .receive_train(cx, &neighbors[port], from, train)
             }
-            Message::Probe { .. }
+            Message::JoinAnswer(_) if frame.header.destination == BROADCAST => {}
+            Message::JoinRequest(_)
+            | Message::JoinAnswer(_)
+            | Message::Probe { .. }
             | Message::Echo(_)
             | Message::LinkQuery(_)
             | Message::LinkReport(_) => self.relay(port, frame.header, frame.message),
@@ -119,6 +132,7 @@ impl Node {
             .receive_hello(&mut self.cx, port, id, frame, hello);
         self.pass_on_neighbor_events();
         let heard = &self.neighbors[port];
+        self.membership.flooded.compare(&mut self.cx, heard, id);
         self.faults.flooded.compare(&mut self.cx, heard, id);
         self.routes.flooded.compare(&mut self.cx, heard, id);
     }

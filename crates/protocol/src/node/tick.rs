@@ -7,6 +7,7 @@ use dpillar_topology::Port;
 
 use super::Node;
 use crate::faults::{PortCondition, ServerCondition};
+use crate::membership::InForce;
 use crate::neighbors::Arrivals;
 use crate::output::Output;
 use crate::timer::next_multiple;
@@ -56,12 +57,12 @@ impl Node {
         self.detect_stall();
         self.neighbors.settle_early(now);
 
-        // Expire soft state: withdrawals, membership notices, and records whose servers are gone.
+        // Expire soft state: withdrawals, and records whose servers are gone.
         self.faults.expire(now);
         self.agree_on_members();
         self.age_records();
         self.has_ever_started |= self.has_started(now);
-        self.is_stub = self.is_drained || !self.has_started(now);
+        self.is_stub = self.is_drained() || !self.has_started(now);
 
         // Bring the state of each link and cable up to date.
         self.neighbors.maintain(&mut self.cx);
@@ -76,17 +77,13 @@ impl Node {
         self.faults.track_restarts(!self.has_ever_started, now);
 
         // Send last, so that the frames carry all that this tick has changed.
-        let differing = self.neighbors.hear_another_membership();
-        self.membership.send_due(&mut self.cx, differing);
         for port in Port::BOTH {
             let extras = self.hello_extras(port);
             self.neighbors.send_due_hello(&mut self.cx, port, extras);
-            self.faults
-                .flooded
-                .send_due(&mut self.cx, &self.neighbors[port]);
-            self.routes
-                .flooded
-                .send_due(&mut self.cx, &self.neighbors[port]);
+            let (cx, heard) = (&mut self.cx, &self.neighbors[port]);
+            self.membership.flooded.send_due(cx, heard);
+            self.faults.flooded.send_due(cx, heard);
+            self.routes.flooded.send_due(cx, heard);
         }
         self.deadline = self.cx.timers.deadline();
         self.deadline
@@ -114,15 +111,22 @@ impl Node {
         }
     }
 
-    fn agree_on_members(&mut self) {
-        let differing = self.neighbors.hear_another_membership();
-        let is_settled = self.neighbors.is_settled(self.cx.now);
-        let change = self.membership.update(&mut self.cx, differing, is_settled);
+    pub(super) fn agree_on_members(&mut self) {
+        // A server that has joined knows of no other until it hears the roster, and only then starts.
+        let is_settled = self.neighbors.is_settled(self.cx.now) && self.members().count() > 1;
+        let change = self
+            .membership
+            .update(&mut self.cx, is_settled, self.is_drained);
         if change.is_resized {
-            let members = self.membership.in_force();
-            let keep_until = self.membership.keep_records_until();
-            self.faults.set_members(&mut self.cx, members, keep_until);
-            self.neighbors.set_members(&mut self.cx, members);
+            let InForce {
+                members,
+                keep_records_until,
+                ..
+            } = &self.membership.in_force;
+            self.faults
+                .set_members(&mut self.cx, members, *keep_records_until);
+            self.neighbors
+                .set_members(&mut self.cx, members, !is_settled);
         }
         if let Some(earliest) = change.settle_no_sooner_than {
             self.neighbors.put_off_settling(earliest);
@@ -143,7 +147,7 @@ impl Node {
     fn quiet_until(&self) -> Time {
         self.neighbors
             .settles_at()
-            .max(self.membership.quiet_until())
+            .max(self.membership.in_force.quiet_until)
     }
 
     fn maintain_cables(&mut self) {
@@ -174,7 +178,7 @@ impl Node {
     }
 
     fn maintain_routes(&mut self) {
-        let members = self.membership.in_force();
+        let members = &self.membership.in_force.members;
         self.routes.announce(&mut self.cx, &self.neighbors, members);
         let fib = self.routes.has_holders().then(|| self.fib().clone());
         let is_settled = self.neighbors.is_settled(self.cx.now);
@@ -183,7 +187,7 @@ impl Node {
 
     fn report_server(&mut self) {
         let condition = ServerCondition {
-            is_drained: self.is_drained,
+            is_drained: self.is_drained(),
             has_started: self.has_started(self.cx.now),
             settles_at: self.neighbors.settles_at(),
         };

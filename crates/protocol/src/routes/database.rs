@@ -147,8 +147,8 @@ impl Topic for AnnouncementDatabase {
     const UPDATE: fn(Vec<Page>) -> Message = Message::Pages;
     const SUMMARY: fn(Box<[u64; BUCKETS]>) -> Message = Message::PageSummary;
 
-    fn digest_in(hello: &Hello) -> u64 {
-        hello.announcement_digest
+    fn digest_in(hello: &Hello) -> Option<u64> {
+        Some(hello.announcement_digest)
     }
 
     fn database(&self) -> &Database<PageId, Page> {

@@ -3,7 +3,7 @@
 
 use dpillar_diagnostics::TOLERATED_DISAGREEMENT;
 use dpillar_protocol::faults::map::WITHDRAWAL_LIFE;
-use dpillar_protocol::membership::NOTICE_LIFE;
+use dpillar_protocol::membership::SHRINK_DELAY;
 
 use super::checks::*;
 use super::resizing::*;
@@ -43,7 +43,7 @@ fn every_server_shrinks_once_and_at_one_moment_however_far_apart_the_reloads_are
             assert_eq!(resizes(&mut sim, &rest, gap * MS), [], "{gap} ms");
             reload(&mut sim, server, &rest);
         }
-        let resizes = resizes(&mut sim, &rest, NOTICE_LIFE + SECOND);
+        let resizes = resizes(&mut sim, &rest, SHRINK_DELAY + SECOND);
         assert_eq!(resizes.len(), 7, "{gap} ms: {resizes:?}");
         assert!(resizes[6].0 - resizes[0].0 <= MS, "{gap} ms: {resizes:?}");
     }
@@ -62,7 +62,7 @@ fn servers_that_all_others_have_left_out_cannot_keep_each_other_in() {
     for server in rest.servers() {
         reload(&mut sim, server, &rest);
     }
-    sim.run(NOTICE_LIFE + SECOND);
+    sim.run(SHRINK_DELAY + SECOND);
     assert_in_force(&sim, &rest, &rest);
 }
 
@@ -77,7 +77,7 @@ fn a_stale_server_stays_when_its_only_working_cable_leads_to_servers_that_it_doe
     sim.set_cable(stale, port, CableCondition::Cut);
     sim.start(stale);
     sim.run(SECOND);
-    assert_eq!(resizes(&mut sim, &all, 2 * NOTICE_LIFE), []);
+    assert_eq!(resizes(&mut sim, &all, 2 * SHRINK_DELAY), []);
     assert_exact(&mut sim, "stale and cut");
 }
 
@@ -90,10 +90,10 @@ fn a_server_that_has_been_reloaded_does_not_name_itself() {
     sim.run(TOLERATED_DISAGREEMENT);
     let mut reports = 0;
     for server in old.servers() {
+        reports += disagreements(&sim, server).len();
         reload(&mut sim, server, &new);
         let said = disagreements(&sim, server).join("\n");
         assert!(!said.contains(&sim.fabric.name(server)), "{said}");
-        reports += usize::from(!said.is_empty());
         sim.run(300 * MS);
     }
     assert!(reports > 0, "no server reported the disagreement");
@@ -113,31 +113,35 @@ fn a_file_counts_when_a_member_has_it_even_if_a_retired_server_has_it_too() {
         let file = if usual.contains(server) { &usual } else { &odd };
         reload(&mut sim, server, file);
     }
-    assert_eq!(resizes(&mut sim, &all, 3 * NOTICE_LIFE), []);
+    assert_eq!(resizes(&mut sim, &all, 3 * SHRINK_DELAY), []);
 }
 
 #[test]
-fn two_files_that_retire_each_others_origin_are_found_to_differ_after_a_restart() {
-    let mut sim = partial(6, 2, 12);
+fn a_stale_file_whose_other_servers_are_dead_evicts_nobody() {
+    let mut sim = partial(8, 2, 27);
     let all = sim.settings.members.clone();
-    let restarted = Server(3);
-    let [usual, odd] = [0, 1].map(|it| all.without(&[Server(it)]).unwrap());
-    for server in all.servers() {
-        reload(&mut sim, server, if server.0 == 0 { &odd } else { &usual });
+    let dead = sim.fabric.at_rank(1);
+    sim.kill(dead);
+    let stale = first(sim.fabric, 2);
+    reload(&mut sim, Server(0), &stale);
+    assert_eq!(resizes(&mut sim, &all, 3 * SHRINK_DELAY), []);
+    assert_in_force(&sim, &all.without(&[dead]).unwrap(), &all);
+}
+
+#[test]
+fn a_rack_shrinks_by_restarts_alone_and_when_the_last_stale_server_dies() {
+    let mut sim = partial(8, 2, 12);
+    let (all, rest) = (sim.settings.members.clone(), first(sim.fabric, 10));
+    sim.settings.members = rest.clone();
+    for server in rest.servers().skip(1) {
+        sim.start(server);
+        sim.run(SECOND);
     }
-    sim.run(2 * NOTICE_LIFE);
-    assert_in_force(&sim, &usual, &usual);
-    // The retired server is heard first, and so becomes the origin of the odd file.
-    let pairs = usual
-        .servers()
-        .map(|it| (it.min(restarted), it.max(restarted)));
-    sim.blocked = pairs.collect();
-    sim.settings.members = odd;
-    sim.start(restarted);
-    sim.run(SECOND);
-    sim.blocked.clear();
-    sim.run(SECOND);
+    sim.run(2 * SHRINK_DELAY);
     assert_in_force(&sim, &all, &all);
+    sim.kill(Server(0));
+    sim.run(2 * SHRINK_DELAY);
+    assert_in_force(&sim, &rest.without(&[Server(0)]).unwrap(), &rest);
 }
 
 /// The oracle: a server's own membership, that of each server in it, and so on.
@@ -176,15 +180,16 @@ fn any_mix_of_files_settles_on_the_union_of_those_that_count_and_then_holds_stil
             let pause = sim.rng.u32(..200);
             sim.run(pause * MS);
         }
-        sim.run(2 * NOTICE_LIFE);
+        sim.run(2 * SHRINK_DELAY);
         let union = closure(&sim, Server(0));
         assert_in_force(&sim, &union, &union);
-        assert_eq!(resizes(&mut sim, &union, 2 * NOTICE_LIFE), [], "{seed}");
+        assert_eq!(resizes(&mut sim, &union, 2 * SHRINK_DELAY), [], "{seed}");
     }
 }
 
 #[test]
-fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
+fn one_stale_file_evicts_nobody_and_is_named_by_its_server_and_the_neighbours_despite_lost_frames()
+{
     let mut sim = partial(8, 2, 27);
     let all = sim.settings.members.clone();
     let stale = Server(0);
@@ -200,7 +205,8 @@ fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
     sim.loss = 0.0;
     sim.run(RECOVERY_TIME);
     assert_exact(&mut sim, "stale");
-    for server in all.servers().skip(1) {
+    assert!(disagreements(&sim, stale)[0].contains("has 27, and this server 2;"));
+    for (server, _) in all.nics_on(sim.fabric.cable(stale, Port::Right).0).skip(1) {
         assert_eq!(
             disagreements(&sim, server),
             [
@@ -210,7 +216,7 @@ fn one_stale_file_evicts_nobody_and_is_named_everywhere_despite_lost_frames() {
         );
     }
     reload(&mut sim, stale, &all);
-    sim.run(NOTICE_LIFE + WITHDRAWAL_LIFE);
+    sim.run(SHRINK_DELAY + WITHDRAWAL_LIFE);
     assert_all_well(&sim, &all);
 }
 

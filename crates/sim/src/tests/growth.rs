@@ -1,7 +1,7 @@
 //! Fabrics that are only partly filled, and that grow and shrink while they carry traffic.
 
 use dpillar_protocol::faults::map::WITHDRAWAL_LIFE;
-use dpillar_protocol::membership::NOTICE_LIFE;
+use dpillar_protocol::membership::SHRINK_DELAY;
 
 use super::checks::*;
 use super::resizing::*;
@@ -149,7 +149,7 @@ fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run(
             let pause = sim.rng.choice([0, 2, 700]).unwrap();
             run_without_loss(&mut sim, &new, pause * MS);
         }
-        run_without_loss(&mut sim, &new, 2 * NOTICE_LIFE + SECOND);
+        run_without_loss(&mut sim, &new, 2 * SHRINK_DELAY + SECOND);
         sim.run(WITHDRAWAL_LIFE);
         assert_all_well(&sim, &new);
     }
@@ -158,7 +158,7 @@ fn shrinking_after_a_drain_loses_no_packet_whether_or_not_the_leavers_still_run(
 /// Something that is done to a server before the fabric shrinks without it.
 type Step = fn(&mut Sim, Server);
 
-/// A notice that waits in a busy server's socket runs out that much later there. Until then that
+/// A proposal that waits in a busy server's socket takes effect that much later there. Until then that
 /// server needs the records that keep its traffic from the leavers.
 #[test]
 fn shrinking_loses_no_packet_when_a_busy_server_shrinks_after_the_others() {
@@ -166,7 +166,7 @@ fn shrinking_loses_no_packet_when_a_busy_server_shrinks_after_the_others() {
     let stop: Step = |sim, leaver| sim.with(leaver, |node, now| node.leave(now));
     for steps in [&[drain][..], &[drain, stop, Sim::kill], &[Sim::kill]] {
         for busy_rank in [1, 4] {
-            // In one of these phases the last renewal of the old membership finds the server busy.
+            // In one of these phases the last proposal finds the server busy.
             for phase in (0..500).step_by(100) {
                 shrink_with_a_busy_server(steps, busy_rank, phase * MS);
             }
@@ -192,12 +192,12 @@ fn shrink_with_a_busy_server(steps: &[Step], busy_rank: u32, phase: Duration) {
     sim.pause(fabric.at_rank(busy_rank), BUSY);
     sim.run(BUSY + MS);
     reload(&mut sim, Server(0), &new);
-    run_without_loss(&mut sim, &new, NOTICE_LIFE + 2 * BUSY);
+    run_without_loss(&mut sim, &new, SHRINK_DELAY + 2 * BUSY);
     // The records that are still kept name no fault.
     for server in new.servers() {
         assert_eq!(causes(&sim, server.0), [""; 0], "{server:?}");
     }
-    run_without_loss(&mut sim, &new, NOTICE_LIFE + SECOND);
+    run_without_loss(&mut sim, &new, SHRINK_DELAY + SECOND);
     sim.run(WITHDRAWAL_LIFE);
     assert_all_well(&sim, &new);
 }
@@ -218,11 +218,28 @@ fn a_dead_server_is_retired_and_later_taken_back() {
         if is_back {
             sim.start(dead);
         }
-        run_without_loss(&mut sim, &rest, 2 * NOTICE_LIFE + SECOND);
+        run_without_loss(&mut sim, &rest, 2 * SHRINK_DELAY + SECOND);
         sim.run(WITHDRAWAL_LIFE);
         assert_all_well(&sim, members);
         assert_exact(&mut sim, "agreed");
     }
+}
+
+#[test]
+fn a_ring_has_cables_and_servers_to_blame_and_no_switch() {
+    let mut sim = running(2, 4);
+    sim.set_switch(Switch(0), CableCondition::Cut);
+    sim.run(SECOND);
+    let cut = "the cable from the right NIC of 0:0000 to the left NIC of 1:0000 is down: neither \
+               end has a carrier";
+    assert_eq!(causes(&sim, 3), [cut]);
+    sim.kill(Server(1));
+    sim.set_switch(Switch(1), CableCondition::Cut);
+    sim.run(SECOND);
+    assert_eq!(
+        causes(&sim, 3),
+        ["server 1:0000 is down, or cannot be heard"]
+    );
 }
 
 #[test]

@@ -13,12 +13,14 @@ mod folding;
 mod graceful_restart;
 mod grey;
 mod growth;
+mod joining;
 mod load;
 mod loss;
 mod mistakes;
 mod resizing;
 mod routes;
 mod settling;
+mod sides;
 mod storm;
 
 use dpillar_diagnostics::causes::analyse;

@@ -32,6 +32,7 @@ const MEMBERSHIP: u8 = 2;
 const ANNOUNCEMENT_DIGEST: u8 = 3;
 const NUMBER: u8 = 4;
 const FOLDING: u8 = 5;
+const ROSTER: u8 = 6;
 /// The longest hold time that can be configured. A received one is capped at this, so that no hello
 /// can keep its sender in the table of peers for longer.
 const MAX_HOLD: Duration = Duration::from_secs(1000);
@@ -69,6 +70,8 @@ pub struct Hello {
     pub other_nic: Option<NicLocation>,
     /// The digest of the membership that the sender is configured with.
     pub membership: MembershipDigest,
+    /// A hash of the sender's roster. `None` if it has none.
+    pub roster: Option<u64>,
     /// A hash of the announcements that the sender knows. Zero, which is not sent, means none.
     pub announcement_digest: u64,
     /// How many hellos the NIC has broadcast, wrapping, by which loss is measured on an idle link.
@@ -139,6 +142,9 @@ impl Hello {
         if let Some(RoutePolicy(digest)) = self.folding {
             put_option(out, FOLDING, &digest.to_be_bytes());
         }
+        if let Some(digest) = self.roster {
+            put_option(out, ROSTER, &digest.to_be_bytes());
+        }
     }
 
     pub(super) fn get(body: &mut &[u8]) -> Result<Self, DecodeError> {
@@ -181,6 +187,7 @@ impl Hello {
             folding: find_option(body, FOLDING)
                 .and_then(|mut value| value.try_get_u64().ok())
                 .map(RoutePolicy),
+            roster: find_option(body, ROSTER).and_then(|mut value| value.try_get_u64().ok()),
         })
     }
 }

@@ -11,7 +11,8 @@
 //! | `proof.rs` | The folded proof, which wraps a challenge |
 //! | `record.rs` | The records of the fault map |
 //! | `finding.rs` | The mistakes in cabling or configuration that a record can carry |
-//! | `membership.rs` | The digest and the notice of which servers exist |
+//! | `membership.rs` | The roster of the servers that exist |
+//! | `join.rs` | The request of a server that has no identity yet, and its answer |
 //! | `announcement.rs` | The pages of announced prefixes |
 //! | `loss.rs` | The counts, test frames and reports that measure loss |
 //! | `fields.rs` | The fields and options that several messages share |
@@ -27,6 +28,7 @@ mod announcement;
 mod fields;
 mod finding;
 mod hello;
+mod join;
 mod loss;
 mod membership;
 mod proof;
@@ -45,11 +47,12 @@ use dpillar_topology::{Fabric, Port, Server};
 use fields::{get_optional_server, get_port, put_optional_server};
 pub use finding::{CableLoss, Finding, NicName, Party, Setting};
 pub use hello::{Hello, NicLocation, RoutePolicy};
+pub use join::{JoinAnswer, JoinRequest, JoinVerdict, MAX_FELLOWS, Place};
 pub use loss::{
     BitRates, FrameCounts, LINKS_PER_REPORT, LinkFigures, LinkReport, LoadLevel, LossRate,
     PortLoad, TRAIN_LENGTH, TrainFrame, TrainReply,
 };
-pub use membership::{MembershipDigest, MembershipNotice};
+pub use membership::{Enrolment, ListedServers, MembershipDigest, RosterEntry, Standing};
 pub use proof::FoldedProof;
 pub use record::{Record, Subject, Symptom};
 
@@ -84,15 +87,18 @@ const RECORDS: Kind = Kind(19);
 const SUMMARY: Kind = Kind(20);
 const PROBE: Kind = Kind(21);
 const ECHO: Kind = Kind(22);
-const MEMBERSHIP: Kind = Kind(23);
 const PAGES: Kind = Kind(24);
 const PAGE_SUMMARY: Kind = Kind(25);
 const COUNTS: Kind = Kind(26);
 const TRAIN: Kind = Kind(27);
 const LINK_QUERY: Kind = Kind(28);
 const LINK_REPORT: Kind = Kind(29);
-/// The types that this release reads.
-const KNOWN_KINDS: RangeInclusive<u8> = HELLO.0..=LINK_REPORT.0;
+const ROSTER: Kind = Kind(30);
+const ROSTER_SUMMARY: Kind = Kind(31);
+const JOIN_REQUEST: Kind = Kind(32);
+const JOIN_ANSWER: Kind = Kind(33);
+/// The range of the types that this release reads. 23 is no longer in use.
+const KNOWN_KINDS: RangeInclusive<u8> = HELLO.0..=JOIN_ANSWER.0;
 
 /// A control frame, decoded.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,8 +131,8 @@ pub struct HeaderFields {
     pub lane: Lane,
 }
 
-/// What a control frame says. Probes, echoes, link queries and link reports are relayed hop by hop
-/// to any server; the others cross one switch only.
+/// What a control frame says. Probes, link queries, join requests and their answers are relayed hop
+/// by hop to any server; the others cross one switch only.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     /// Tells the other NICs on the switch that the sender is alive, and how it is configured.
@@ -150,8 +156,6 @@ pub enum Message {
     },
     /// Answers a probe, or a link query that could go no further.
     Echo(Echo),
-    /// Floods the membership that some server is configured with.
-    Membership(MembershipNotice),
     /// Floods pages of announcements.
     Pages(Vec<Page>),
     /// Like [`Self::Summary`], for the pages of announcements.
@@ -164,6 +168,14 @@ pub enum Message {
     LinkQuery(u32),
     /// Answers a link query.
     LinkReport(LinkReport),
+    /// Floods entries of the roster.
+    Roster(Vec<RosterEntry>),
+    /// Like [`Self::Summary`], for the roster.
+    RosterSummary(Box<[u64; BUCKETS]>),
+    /// Asks for a place in the fabric. From the applicant itself, its source is `BROADCAST`.
+    JoinRequest(JoinRequest),
+    /// Answers that. To the applicant itself, its destination is `BROADCAST`.
+    JoinAnswer(JoinAnswer),
 }
 
 /// The answer to a probe, or to a link query that could go no further.
@@ -351,10 +363,6 @@ impl Message {
                 echo.put(out);
                 ECHO
             }
-            Self::Membership(notice) => {
-                notice.put(out);
-                MEMBERSHIP
-            }
             Self::Pages(pages) => {
                 Page::put_all(pages, out);
                 PAGES
@@ -379,6 +387,22 @@ impl Message {
                 report.put(out);
                 LINK_REPORT
             }
+            Self::Roster(entries) => {
+                RosterEntry::put_all(entries, out);
+                ROSTER
+            }
+            Self::RosterSummary(hashes) => {
+                hashes.iter().for_each(|&hash| out.put_u64(hash));
+                ROSTER_SUMMARY
+            }
+            Self::JoinRequest(request) => {
+                request.put(out);
+                JOIN_REQUEST
+            }
+            Self::JoinAnswer(answer) => {
+                answer.put(out);
+                JOIN_ANSWER
+            }
         }
     }
 
@@ -396,11 +420,14 @@ impl Message {
                 limit: body.try_get_u8()?,
             },
             ECHO => Self::Echo(Echo::get(body, fabric)?),
-            MEMBERSHIP => Self::Membership(MembershipNotice::get(body, fabric)?),
             COUNTS => Self::Counts(FrameCounts::get(body)?),
             TRAIN => Self::Train(TrainFrame::get(body)?),
             LINK_QUERY => Self::LinkQuery(body.try_get_u32()?),
             LINK_REPORT => Self::LinkReport(LinkReport::get(body, fabric)?),
+            ROSTER => Self::Roster(RosterEntry::get_all(body, fabric)?),
+            ROSTER_SUMMARY => Self::RosterSummary(get_buckets(body)?),
+            JOIN_REQUEST => Self::JoinRequest(JoinRequest::get(body, fabric)?),
+            JOIN_ANSWER => Self::JoinAnswer(JoinAnswer::get(body, fabric)?),
             _ => return Err(DecodeError::UnknownKind),
         })
     }

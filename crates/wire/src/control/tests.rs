@@ -64,6 +64,7 @@ fn samples() -> Vec<(Message, u8, String)> {
         announcement_digest: 0,
         number: 258,
         folding: None,
+        roster: None,
         no_folded_udp: false,
         knows_lanes: false,
         membership: MembershipDigest::whole(fabric()),
@@ -94,6 +95,20 @@ fn samples() -> Vec<(Message, u8, String)> {
         reaches: SeatSet::only(1),
         findings: Vec::new(),
     };
+    let enrolment = |standing| {
+        RosterEntry::Server(Enrolment {
+            server: Server(4),
+            sequence: 2,
+            standing,
+        })
+    };
+    let answer = |verdict| Message::JoinAnswer(JoinAnswer { nonce: 9, verdict });
+    let place = Place {
+        server: Server(4),
+        first_nic: Port::Right,
+        beside: [Some(Server(1)), None],
+    };
+    let placed = |kind| format!("0000000000000009 {kind} 00000004 01 00000001 ffffffff");
     let echo = Echo {
         id: 1,
         hops: 2,
@@ -127,16 +142,58 @@ fn samples() -> Vec<(Message, u8, String)> {
                 .replacen("01 04", "01 06", 1),
         ),
         (
-            Message::Membership(MembershipNotice {
-                origin: Server(10),
-                life: Duration::from_secs(2),
-                members: Membership::first(fabric(), 20)
-                    .and_then(|all| all.without(&[Server(1)]))
-                    .unwrap(),
+            Message::Hello(Hello {
+                roster: Some(0xef),
+                ..hello
             }),
-            23,
-            "0000000a 07d0 00000014 0001 00000001".into(),
+            16,
+            format!("{hello_bytes} 06 08 00000000000000ef"),
         ),
+        (
+            Message::Roster(vec![
+                RosterEntry::Files(ListedServers {
+                    sequence: 3,
+                    origin: Server(10),
+                    members: Membership::first(fabric(), 20)
+                        .and_then(|all| all.without(&[Server(1)]))
+                        .unwrap(),
+                }),
+                enrolment(Standing::Joining(7)),
+                enrolment(Standing::Joined),
+                enrolment(Standing::Retired),
+            ]),
+            30,
+            "04 00 0000000a 0000000000000003 00000014 0001 00000001 \
+             01 00000004 0000000000000002 0000000000000007 \
+             02 00000004 0000000000000002 0000000000000000 \
+             03 00000004 0000000000000002 0000000000000000"
+                .into(),
+        ),
+        (
+            Message::RosterSummary(Box::new([1; BUCKETS])),
+            31,
+            "0000000000000001".repeat(BUCKETS),
+        ),
+        (
+            Message::JoinRequest(JoinRequest {
+                nonce: 9,
+                token: 7,
+                roster: 0xef,
+                heard: [None, Some(Switch(5))],
+                wanted: Some(Server(4)),
+                listened: Duration::from_secs(2),
+                fellows: vec![8],
+            }),
+            32,
+            "0000000000000009 0000000000000007 00000000000000ef ffffffff 00000005 00000004 \
+             000007d0 01 0000000000000008"
+                .into(),
+        ),
+        (answer(JoinVerdict::New(place)), 33, placed("00")),
+        (answer(JoinVerdict::Replacing(place)), 33, placed("01")),
+        (answer(JoinVerdict::Presumed(place)), 33, placed("02")),
+        (answer(JoinVerdict::Recable(place)), 33, placed("03")),
+        (answer(JoinVerdict::Full), 33, "0000000000000009 04".into()),
         (
             Message::Hello(Hello {
                 announcement_digest: 0xef,

@@ -20,12 +20,14 @@ use dpillar_protocol::{FoldObstacle, Nic};
 use dpillar_sys::netlink::{Device, Netlink};
 use dpillar_sys::{ethtool, packet};
 use dpillar_topology::{PerPort, Port};
+use dpillar_wire::Mac;
 pub use drops::NicDrops;
 use found::{FoundNics, SelectedNic};
 use socket2::Socket;
 use wanted::{NicChange, PortState};
 
 use super::context::DevicesContext;
+use super::links;
 use crate::daemon::control::{Command, ControlMessage};
 
 /// The longest packet that GRO makes, unless BIG TCP is turned on.
@@ -36,6 +38,8 @@ pub struct Nics {
     ports: PerPort<PortNic>,
     /// The back end in use: the configured one, unless the kernel refused it.
     pub io: IoBackend,
+    /// Whether each port has the NIC that the configuration gives for the other.
+    pub is_swapped: bool,
 }
 
 /// What is known of one port's NIC.
@@ -55,14 +59,48 @@ struct PortNic {
 impl Nics {
     pub fn new(io: IoBackend) -> Self {
         let ports = Default::default();
-        Self { ports, io }
+        Self {
+            ports,
+            io,
+            is_swapped: false,
+        }
     }
 
     /// Asks the kernel which NICs the configured selectors pick now. This changes nothing.
     pub fn find(&self, context: &DevicesContext) -> io::Result<FoundNics> {
         let index = |nic: &PortNic| nic.found.as_ref().map(|found| found.device.index);
         let held = self.ports.each_ref().map(index);
-        FoundNics::read(&context.netlink, &context.config.interfaces, held)
+        let mut selectors = context.config.interfaces.clone();
+        selectors.rotate_left(self.is_swapped.into());
+        FoundNics::read(&context.netlink, &selectors, held)
+    }
+
+    /// Closes both ports, so that the next pass opens each on the other's NIC. `macs` are the NICs
+    /// that the node has judged, which may have changed ports already.
+    pub fn change_sides(
+        &mut self,
+        context: &DevicesContext,
+        macs: PerPort<Option<Mac>>,
+    ) -> Result<()> {
+        let present = self.devices().map(|device| device?.mac);
+        if macs
+            .iter()
+            .zip(present)
+            .any(|(&judged, mac)| judged.is_some() && judged != mac)
+        {
+            return Ok(());
+        }
+        for (port, nic) in Port::BOTH.into_iter().zip(&mut self.ports) {
+            set_nic(context, port, None)?;
+            nic.bind(context, port, None, &mut self.io)?;
+        }
+        self.ports.reverse();
+        self.is_swapped = !self.is_swapped;
+        let [left, right] = self
+            .devices()
+            .map(|it| it.map_or("none".into(), |it| it.name().to_owned()));
+        tracing::warn!(%left, %right, "the cables lead to each other's switches, so the NICs have changed sides");
+        Ok(())
     }
 
     /// Tells the node of each NIC that has gone or lost its carrier, even if the carrier is back.
@@ -146,6 +184,12 @@ impl PortNic {
         io: &mut IoBackend,
     ) -> Result<()> {
         let device = found.device(port);
+        // A NIC is brought up only when it is found, so that an operator can still take it down.
+        let known = self.found.as_ref().map(|it| it.device.index);
+        if let Some(new) = found.usable()[port].filter(|it| Some(it.index) != known) {
+            // A NIC that stays down is its port's problem, below.
+            let _ = links::bring_up(&context.netlink, new);
+        }
         let binding = wanted::binding(&context.config, port, found);
         self.problem = binding.as_ref().err().cloned();
         let last = PortState {

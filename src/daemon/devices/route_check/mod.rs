@@ -105,7 +105,7 @@ impl RouteCheck {
         if now < self.due {
             return false;
         }
-        let count = context.config.members.filled().min(MAX_CHECKED);
+        let count = context.members.filled().min(MAX_CHECKED);
         let host = match host {
             Some(host) if !addresses.tentative => host,
             _ => {
@@ -168,7 +168,7 @@ impl RouteScan {
     fn check_slice(&mut self, context: &DevicesContext, host: &Device, own: &[IpAddr], count: u32) {
         let config = &context.config;
         let fabric = config.fabric();
-        let members = &config.members;
+        let members = &context.members;
         let me = config.identity;
         let others = (count - 1).min(members.count() - 1);
         // Maps a position in the scan to a slot of the membership, spreading the checks evenly.
