@@ -111,8 +111,8 @@ fn fabric_row(status: &Status, client: &Client) -> String {
         (servers, own) if servers == own => format!("{servers} servers"),
         (servers, own) => format!("{servers} servers ({own} in this one's file)"),
     };
-    let Status { n, k, routing, .. } = status;
-    format!("fabric\tDPillar({n},{k}), {servers}, {routing}, {faults}")
+    let (shape, routing) = (status.shape(), &status.routing);
+    format!("fabric\t{shape}, {servers}, {routing}, {faults}")
 }
 
 fn daemon_row(status: &Status) -> String {

@@ -57,6 +57,7 @@ impl Daemon {
             server: fabric.name(config.identity),
             n: fabric.n(),
             k: fabric.k(),
+            open: fabric.is_open(),
             servers: node.members.count(),
             servers_configured: config.members.count(),
             disagreement: !node.disagreements.is_empty(),

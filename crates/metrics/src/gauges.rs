@@ -27,9 +27,10 @@ pub fn add(scrape: &mut Scrape, status: &Status, neighbors: &[Neighbor], diagnos
 
 /// Adds what this daemon is, and the size of its fabric.
 fn add_identity(scrape: &mut Scrape, status: &Status) {
+    let n = status.n.to_string();
     let about = [
         ("identity", status.server.as_str()),
-        ("n", &status.n.to_string()),
+        ("n", if status.open { "any" } else { &n }),
         ("k", &status.k.to_string()),
         ("routing", &status.routing),
         ("io", &status.io),

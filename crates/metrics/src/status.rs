@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use dpillar_config::KernelMode;
 use dpillar_diagnostics::{LossyCable, RouteStatus, UnfoldedLinks};
-use dpillar_topology::Port;
+use dpillar_topology::{Fabric, Port, SizeError};
 use serde::{Deserialize, Serialize};
 
 use super::totals::{Packets, Totals};
@@ -19,6 +19,9 @@ pub struct Status {
     pub server: String,
     pub n: u32,
     pub k: u32,
+    /// The fabric is open, so `n` is only a bound on the size of its switches.
+    #[serde(default)]
+    pub open: bool,
     /// How many servers the membership in force has.
     pub servers: u32,
     /// How many servers the fabric has according to this server's own file.
@@ -72,6 +75,18 @@ pub struct Status {
     /// The drops by reason, leaving out the reasons that have not occurred.
     pub drops: BTreeMap<String, u64>,
     pub counters: Totals,
+}
+
+impl Status {
+    pub fn fabric(&self) -> Result<Fabric, SizeError> {
+        Ok(Fabric::new(self.n, self.k)?.with_open(self.open))
+    }
+
+    /// The fabric as people write it, such as `DPillar(4,3)` or `DPillar(any,2)`.
+    pub fn shape(&self) -> String {
+        let fabric = self.fabric();
+        fabric.map_or_else(|error| error.to_string(), |it| it.to_string())
+    }
 }
 
 /// Where the daemon is in its life cycle.

@@ -25,6 +25,10 @@ pub struct FabricReport {
     pub server: String,
     pub n: u32,
     pub k: u32,
+    pub open: bool,
+    /// Those three as people write them.
+    #[serde(skip)]
+    pub shape: String,
     /// How many servers the fabric has. Each has answered, is among the unanswered, or was not
     /// asked.
     pub servers: usize,
@@ -125,6 +129,8 @@ impl FabricReport {
             server: reading.status.server.clone(),
             n: reading.status.n,
             k: reading.status.k,
+            open: reading.status.open,
+            shape: reading.status.shape(),
             servers: sweep.servers,
             answered: asked - unanswered.len(),
             unanswered,

@@ -33,7 +33,7 @@ pub fn page(report: &FabricReport, width: u16) -> Page {
 
 fn title(report: &FabricReport) -> Line<'static> {
     Line::from(vec![
-        span(format!("DPillar({},{})", report.n, report.k), BOLD),
+        span(&report.shape, BOLD),
         plain(format!(" from {}   ", report.server)),
         fault_count(&report.diagnosis),
     ])

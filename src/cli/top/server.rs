@@ -34,6 +34,10 @@ pub struct ServerReport {
     pub verdict: String,
     pub n: u32,
     pub k: u32,
+    pub open: bool,
+    /// Those three as people write them.
+    #[serde(skip)]
+    pub shape: String,
     pub servers: u32,
     pub kernel: KernelMode,
     pub uptime_seconds: u64,
@@ -143,6 +147,8 @@ impl ServerReport {
             verdict: anstream::adapter::strip_str(&status::health_label(status)).to_string(),
             n: status.n,
             k: status.k,
+            open: status.open,
+            shape: status.shape(),
             servers: status.servers,
             kernel: status.kernel,
             uptime_seconds: status.uptime_seconds,

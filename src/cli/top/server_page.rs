@@ -57,9 +57,8 @@ fn title(report: &ServerReport) -> Line<'static> {
         _ => WARNING,
     };
     let details = format!(
-        "   DPillar({},{}), {} servers   kernel {}   up {}",
-        report.n,
-        report.k,
+        "   {}, {} servers   kernel {}   up {}",
+        report.shape,
         report.servers,
         report.kernel,
         text::age(report.uptime_seconds as f64)

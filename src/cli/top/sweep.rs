@@ -68,7 +68,7 @@ impl Sweep {
         query: impl Fn(&str) -> Result<LinksReply> + Sync,
         progress: impl Fn(usize) -> ControlFlow<()> + Sync,
     ) -> Result<Self> {
-        let fabric = Fabric::new(reading.status.n, reading.status.k)?;
+        let fabric = reading.status.fabric()?;
         let servers = reading.status.servers as usize;
         let start = Instant::now();
         let remaining = limit.min(servers);

@@ -1,5 +1,6 @@
 //! Tests of sweeps over made-up fabrics, and of the fabric's page.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
@@ -145,6 +146,28 @@ fn a_sweep_finds_every_member_of_a_fabric_with_retired_servers() {
         }
     });
     assert_eq!((report.answered, report.not_asked), (13, 0));
+}
+
+#[test]
+fn a_sweep_finds_every_member_of_an_open_fabric_by_its_name_there() {
+    let fabric = Fabric::open(2, None).unwrap();
+    let members = Membership::first(fabric, 11).unwrap();
+    let (mut view, now) = view_of(reading);
+    let mut reading = reading(now, 0);
+    let status = &mut reading.status;
+    (status.n, status.k, status.open) = (fabric.n(), fabric.k(), true);
+    (status.server, status.servers) = ("0:00".into(), members.count());
+    let asked = Mutex::new(Vec::new());
+    let report = report(&reading, 2000, |server| {
+        asked.lock().unwrap().push(server.to_owned());
+        Ok(answer(server, json!([])))
+    });
+    let names = members.servers().map(|server| fabric.name(server));
+    let asked = asked.into_inner().unwrap().into_iter();
+    assert_eq!(BTreeSet::from_iter(asked), names.collect());
+    view.press(KeyCode::Char('f'));
+    view.update_fabric(Ok(report));
+    assert!(screen(&mut view, now, 80, 24).starts_with("DPillar(any,2) from 0:00"));
 }
 
 #[test]
