@@ -83,6 +83,7 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
         fabric_row(status, client),
         format!("host\t{} {addresses}, MTU {}", host.name, host.mtu),
         daemon_row(status),
+        keys_row(status),
         format!("routes\t{}", routes_summary(&status.routes, client)),
         format!("kernel\t{}", kernel_path_summary(status)),
         folding_rows(status),
@@ -94,7 +95,7 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
         String::new(),
     ];
     output::table("", rows)?;
-    let heading = "PORT\tNIC\tLINK\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
+    let heading = "PORT\tNIC\tLINK\tSPEED\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
     output::table(heading, status.ports.iter().map(port_row))
 }
 
@@ -117,18 +118,28 @@ fn fabric_row(status: &Status, client: &Client) -> String {
 
 fn daemon_row(status: &Status) -> String {
     let offloads = if status.host.offloads { "on" } else { "off" };
-    let key = if status.authenticated {
-        "key required"
-    } else {
-        "no key required"
-    };
     format!(
-        "daemon\t{}, up {}, {} sockets, {}, offloads {offloads}, {key}",
+        "daemon\t{}, up {}, {} sockets, {}, offloads {offloads}",
         status.version,
         age(status.uptime_seconds as f64),
         status.io,
         output::count(status.workers, "worker"),
     )
+}
+
+/// The key that signs, and what else is accepted. The last release does not name its keys.
+fn keys_row(status: &Status) -> String {
+    let signing = status.signing_key.iter();
+    let others = status.accepted_keys.iter().skip(1);
+    let demand = match status.authenticated {
+        true => "key required",
+        false => "no key required",
+    };
+    let mut parts = signing
+        .map(|key| format!("signs with {key}"))
+        .chain(others.map(|key| format!("also accepts {key}")))
+        .chain([demand.into()]);
+    format!("keys\t{}", parts.join(", "))
 }
 
 /// The counts of prefixes in each state, leaving out those that are zero.
@@ -191,9 +202,10 @@ fn port_row(port: &PortStatus) -> String {
         caution
     };
     format!(
-        "{}\t{}\t{link}\t{}\t{} port {}\t{}\t{}/{}",
+        "{}\t{}\t{link}\t{}\t{}\t{} port {}\t{}\t{}/{}",
         port.port,
         output::or_dash(port.interface.as_ref()),
+        output::or_dash(port.speed_bits_per_second.map(speed)),
         output::or_dash(port.mtu),
         port.switch,
         port.switch_port,
@@ -201,4 +213,12 @@ fn port_row(port: &PortStatus) -> String {
         port.queue_depth,
         port.queue_capacity,
     )
+}
+
+/// A line rate as a switch's label has it, such as `100M` or `2.5G`.
+fn speed(bits_per_second: u64) -> String {
+    match bits_per_second / 1_000_000 {
+        megabits @ ..1000 => format!("{megabits}M"),
+        megabits => format!("{}G", megabits as f64 / 1000.0),
+    }
 }

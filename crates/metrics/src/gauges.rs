@@ -1,5 +1,7 @@
 //! The gauges of one scrape, made from the snapshot that `dpillar status` shows.
 
+use std::collections::BTreeSet;
+
 use dpillar_config::KernelMode;
 use dpillar_diagnostics::{CableUse, Diagnosis, FaultKind, LinkFolding, Neighbor, RouteStatus};
 use dpillar_forwarding::RouteRejection;
@@ -11,6 +13,7 @@ use super::status::{PortStatus, Status};
 
 pub fn add(scrape: &mut Scrape, status: &Status, neighbors: &[Neighbor], diagnosis: &Diagnosis) {
     add_identity(scrape, status);
+    add_keys(scrape, status);
     add_health(scrape, status);
     add_ports(scrape, &status.ports);
     add_cables(scrape, &status.ports);
@@ -52,6 +55,21 @@ fn add_identity(scrape: &mut Scrape, status: &Status) {
         &[("source", "configured")],
         status.servers_configured.into(),
     );
+}
+
+fn add_keys(scrape: &mut Scrape, status: &Status) {
+    let help = "The identifier of the key that signs this server's control frames.";
+    let mut signing = scrape.gauge("dpillar_signing_key_info", help);
+    if let Some(key) = &status.signing_key {
+        signing.set(&[("key", key)], 1.0);
+    }
+
+    let help = "The identifier of each key whose signatures this server accepts.";
+    let mut accepted = scrape.gauge("dpillar_accepted_key_info", help);
+    // Two files may hold one key, and a series must not be repeated.
+    for key in BTreeSet::from_iter(&status.accepted_keys) {
+        accepted.set(&[("key", key)], 1.0);
+    }
 }
 
 /// Adds the server's flags and counts that have no labels.
@@ -158,6 +176,14 @@ fn add_cables(scrape: &mut Scrape, ports: &[PortStatus]) {
             ("switch_port", &port.switch_port.to_string()),
         ];
         info.set(&labels, 1.0);
+    }
+
+    let help = "The NIC's line rate in bytes a second, if its driver knows it.";
+    let mut speeds = scrape.gauge("dpillar_port_speed_bytes", help);
+    for port in ports {
+        if let Some(bits) = port.speed_bits_per_second {
+            speeds.set(&[("port", port.port.as_str())], bits as f64 / 8.0);
+        }
     }
 
     let help = "The share of frames that this port's cable loses, while it counts as lossy.";

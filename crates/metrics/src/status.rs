@@ -46,6 +46,11 @@ pub struct Status {
     pub workers: usize,
     /// Control frames must be signed.
     pub authenticated: bool,
+    /// The identifier of the key that signs this server's control frames, if any does.
+    pub signing_key: Option<String>,
+    /// The identifiers of all the keys that it accepts, in the order of `auth.key_files`.
+    #[serde(default)]
+    pub accepted_keys: Vec<String>,
     /// The digest of the configuration as it was last read. `dpillar check` gives that of a file.
     pub config_digest: String,
     /// That configuration has changes which no reload can apply.
@@ -120,6 +125,8 @@ pub struct PortStatus {
     pub mac: Option<String>,
     pub mtu: Option<u32>,
     pub carrier: bool,
+    /// The NIC's line rate, if its driver knows it.
+    pub speed_bits_per_second: Option<u64>,
     /// The switch that this port's cable belongs on.
     pub switch: String,
     /// The number of the switch's port that the cable belongs in.

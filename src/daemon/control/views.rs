@@ -7,6 +7,7 @@ use dpillar_diagnostics::{Diagnostics, LossyCable, Neighbor, OwnRoutes, Unfolded
 use dpillar_forwarding::RouteTable;
 use dpillar_protocol::{FaultMap, Node, Time};
 use dpillar_topology::{Membership, PerPort, Port};
+use dpillar_wire::auth::Key;
 
 /// Identifies what a diagnosis depends on.
 #[derive(Clone, PartialEq)]
@@ -25,6 +26,10 @@ pub struct NodeSnapshot {
     /// How many mismatched NICs each port hears.
     pub mismatched_nics: PerPort<usize>,
     pub lossy_cables: PerPort<Option<LossyCable>>,
+    /// Each NIC's line rate in bits a second, if its driver knows it.
+    pub speeds: PerPort<Option<u64>>,
+    /// The identifiers of the keys in force. The first key signs.
+    pub keys: Vec<String>,
     pub unfolded: Vec<UnfoldedLinks>,
     pub started: bool,
     pub drained: bool,
@@ -59,6 +64,8 @@ impl NodeSnapshot {
             port_problems: Port::BOTH.map(|port| reports.problems(port)),
             mismatched_nics: Port::BOTH.map(|port| reports.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| reports.lossy_cable(port)),
+            speeds: Port::BOTH.map(|port| reports.loss.speed(port)),
+            keys: reports.settings.keyring.keys.iter().map(Key::id).collect(),
             unfolded: reports.unfolded_links(),
             started: node.has_started(now),
             drained: node.is_drained(),

@@ -125,6 +125,11 @@ impl Loss {
         self.ports[port].load.was_crowded(now)
     }
 
+    /// A NIC's line rate in bits a second, if its driver knows it.
+    pub fn speed(&self, port: Port) -> Option<u64> {
+        self.ports[port].load.speed
+    }
+
     pub(crate) fn set_speed(&mut self, port: Port, speed: Option<u64>) {
         self.ports[port].load.speed = speed;
     }
