@@ -164,9 +164,15 @@ fn the_metrics_tell_of_the_traffic() {
         metrics.sum("dpillar_neighbors{port=\"right\",state=\"up\"}"),
         1.0
     );
-    // Four more neighbours add two series each, and more columns add none.
-    let larger = scrape(&dpillar_testing::lab(4, 2), Server(0));
-    assert_eq!(metrics.0.len() + 4 * 2, larger.0.len());
+    // Four more neighbours add three series each, and more columns add none.
+    let larger = dpillar_testing::lab(4, 2);
+    let count = |lab| {
+        let series = scrape(lab, Server(0)).0.into_keys();
+        series.filter(|it| !it.contains("port_source")).count()
+    };
+    eventually("every link to be timed", || {
+        count(&lab) + 4 * 3 == count(&larger)
+    });
 
     let manual = std::fs::read_to_string("docs/reference/metrics.md").unwrap();
     let page = http_get(&lab, Server(0), "/metrics").1;

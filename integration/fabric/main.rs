@@ -11,6 +11,7 @@ mod lab_commands;
 mod lab_hosts;
 mod lab_loss;
 mod lanes;
+mod metrics;
 mod mixed;
 mod queues;
 mod restart;

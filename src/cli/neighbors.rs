@@ -21,7 +21,7 @@ pub fn run(client: &Client) -> Result<()> {
             bad
         };
         format!(
-            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{}\t{} / {}",
+            "{}\t{}\t{}\t{}\t{} port {}\t{}\t{}\t{}\t{}\t{} / {}",
             neighbor.port,
             neighbor.server,
             paint(neighbor.state.label()),
@@ -35,10 +35,11 @@ pub fn run(client: &Client) -> Result<()> {
                 LinkState::Up => "no",
                 _ => "-",
             },
+            output::or_dash(neighbor.round_trip_seconds.map(output::time)),
             output::or_dash(neighbor.loss_in),
             output::or_dash(neighbor.loss_out),
         )
     };
-    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tFOLDED\tLOSS IN / OUT";
+    let heading = "PORT\tSERVER\tSTATE\tSINCE\tSWITCH\tMAC\tMTU\tFOLDED\tRTT\tLOSS IN / OUT";
     output::table(heading, neighbors.iter().map(row))
 }

@@ -43,6 +43,9 @@ pub struct Neighbor {
     pub state_seconds: f64,
     /// How long ago the neighbour was last heard.
     pub last_heard_seconds: Option<f64>,
+    /// The latest round trip, with its waits in the NIC's qdisc and in the switch. `None` unless the
+    /// link is up and has been timed.
+    pub round_trip_seconds: Option<f64>,
     /// The share of the neighbour's frames that is lost on the way here, to congestion or to a bad
     /// cable. `None` if the neighbour is not heard.
     pub loss_in: Option<LossRate>,
@@ -124,6 +127,8 @@ impl<'a> Diagnostics<'a> {
         let meter = link.peer.and_then(|id| self.loss.meter(port.port, id));
         let rates = meter.map(|meter| meter.rates).unwrap_or_default();
         let folding = LinkFolding::of_link(port, link);
+        let round_trip = peer.and_then(|peer| peer.round_trip.latest);
+        let round_trip = round_trip.filter(|_| link.state == LinkState::Up);
         Neighbor {
             port: port.port,
             server: fabric.name(fabric.seated(port.switch, seat).0),
@@ -136,6 +141,7 @@ impl<'a> Diagnostics<'a> {
             folding,
             state_seconds: (self.now - link.since).as_secs_f64(),
             last_heard_seconds: peer.map(|peer| (self.now - peer.heard).as_secs_f64()),
+            round_trip_seconds: round_trip.map(|time| time.as_secs_f64()),
             loss_in: meter.map(|meter| meter.inbound_loss()),
             loss_out: meter.map(|meter| meter.outbound_loss(self.now)),
             sent_bits_per_second: rates.bits.sent,

@@ -218,6 +218,15 @@ fn add_neighbors(scrape: &mut Scrape, neighbors: &[Neighbor]) {
         }
     }
 
+    let help = "The latest round trip to a neighbour, with its waits in the qdisc and the switch.";
+    let mut times = scrape.gauge("dpillar_link_round_trip_seconds", help);
+    for neighbor in neighbors {
+        if let Some(seconds) = neighbor.round_trip_seconds {
+            let port = ("port", neighbor.port.as_str());
+            times.set(&[port, ("neighbor", &neighbor.server)], seconds);
+        }
+    }
+
     let help = "The share of frames lost between this server and a neighbour, to any cause.";
     let mut ratios = scrape.gauge("dpillar_link_loss_ratio", help);
     for neighbor in neighbors {

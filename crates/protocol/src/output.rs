@@ -16,6 +16,8 @@ use crate::neighbors::FoldState;
 pub enum Output {
     /// A whole Ethernet frame to send on this port.
     Send(Port, Bytes),
+    /// The same, but with the priority of data, so that it waits where data does.
+    SendAsData(Port, Bytes),
     /// A whole folded frame of TCP, for the port's NIC to sum and to cut into segments with this
     /// much payload.
     SendFolded {

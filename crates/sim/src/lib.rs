@@ -274,7 +274,9 @@ impl Sim {
         }
         for output in node.outputs().collect::<Vec<_>>() {
             match output.clone() {
-                Output::Send(port, frame) => self.transmit(server, port, &frame),
+                Output::Send(port, frame) | Output::SendAsData(port, frame) => {
+                    self.transmit(server, port, &frame)
+                }
                 Output::SendFolded {
                     port,
                     frame,

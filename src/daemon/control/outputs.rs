@@ -135,6 +135,7 @@ impl Outputs {
                 self.sockets.send(port, frame, now, now)
             }
             Output::Send(port, frame) => self.sockets.send(port, frame, expires, now),
+            Output::SendAsData(port, frame) => self.sockets.send_as_data(port, &frame),
             Output::SendFolded {
                 port,
                 frame,

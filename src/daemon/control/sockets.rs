@@ -113,7 +113,20 @@ impl ControlSockets {
         let proofs = self.channels[port]
             .as_mut()
             .and_then(|it| it.sockets.proofs.as_mut());
-        match proofs.map(|proofs| proofs.send(frame, segment_size)) {
+        let sent = proofs.map(|proofs| proofs.send(frame, segment_size));
+        self.count_only_try(port, sent);
+    }
+
+    /// Sends a control frame with the priority of data. It is never retried, since it is timed.
+    pub fn send_as_data(&mut self, port: Port, frame: &[u8]) {
+        let channel = self.channels[port].as_mut();
+        let sent = channel.map(|channel| channel.sockets.routine.send(&[IoSlice::new(frame)]));
+        self.count_only_try(port, sent);
+    }
+
+    /// Counts a frame that is not retried. `sent` is `None` if there was no socket for it.
+    fn count_only_try(&self, port: Port, sent: Option<io::Result<usize>>) {
+        match sent {
             Some(Ok(_)) => return self.events.sent.add(1),
             Some(Err(error)) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                 self.counters.ports[port].refusals.add(1);

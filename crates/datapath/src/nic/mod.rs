@@ -51,7 +51,8 @@ pub struct DataChannel {
 pub struct ControlChannels {
     /// Receives every control frame except the routine hellos and the proofs of folding.
     pub news: PnetBackend,
-    /// Receives the routine hellos, which are too many to wake a thread for each.
+    /// Receives the routine hellos, which are too many to wake a thread for each. What it sends has
+    /// the priority of data.
     pub routine: PnetBackend,
     /// `None` if the server does not fold.
     pub proofs: Option<ProofChannel>,
@@ -62,7 +63,9 @@ impl Binding {
         let open = |class, ethertype| {
             let socket = new_socket(CONTROL_BUFFER, ethertype != self.ethertype)?;
             socket.attach_filter(&filter::only(class, self, ethertype))?;
-            let _ = setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY);
+            if class != FrameClass::Routine {
+                let _ = setsockopt(&socket, sockopt::Priority, &CONTROL_PRIORITY);
+            }
             // A proof can arrive as two segments in one.
             PnetBackend::new(
                 socket,

@@ -18,6 +18,7 @@
 //! | `links.rs` | The state of each link, derived from the peers. |
 //! | `link_damping.rs` | The hold-down of a link that flaps. |
 //! | `proof.rs`, `proving.rs` | The test of whether a link carries frames like its data. |
+//! | `round_trip.rs` | The timing of each link, which shows its queues. |
 //! | `folding.rs` | Whether the frames on a link are folded. |
 //! | `settling.rs` | The wait after a start or a stall, before silence counts as a failure. |
 
@@ -32,6 +33,7 @@ mod port;
 mod proof;
 mod proving;
 mod replay;
+mod round_trip;
 mod settling;
 #[cfg(test)]
 mod tests;

@@ -18,6 +18,7 @@ use super::backlog::OverdueData;
 use super::folding::LinkFolding;
 use super::proof::LinkProof;
 use super::replay::ReplayWindow;
+use super::round_trip::RoundTrip;
 use crate::context::TableFull;
 
 /// The most verified peers on one port, and also the most unverified ones: twice the ports of the
@@ -81,6 +82,7 @@ pub struct Peer {
     /// Shows which frames with the long header reach it.
     pub proof: LinkProof,
     pub folding: LinkFolding,
+    pub round_trip: RoundTrip,
     pub(super) overdue: OverdueData,
     /// When to poll it, if no hello has come by then.
     poll_at: Time,
@@ -341,6 +343,7 @@ impl Peers {
             hello_counter: frame.counter,
             proof: LinkProof::default(),
             folding: LinkFolding::default(),
+            round_trip: RoundTrip::default(),
             overdue: OverdueData::default(),
             must_show_key: false,
             poll_at: now + hello.hold.mul_f32(FIRST_POLL),

@@ -25,6 +25,7 @@ impl PortNeighbors {
         let (period, now) = (cx.settings.timers.proof_period(), cx.now);
         if cx.is_due(Timer::Proofs(self.port)) && !self.links.is_alone() {
             cx.timers.set(Timer::Proofs(self.port), now + period);
+            self.time_links(cx);
             self.begin_folded_proofs(cx);
             self.begin_long_proofs(now);
         }
@@ -53,9 +54,11 @@ impl PortNeighbors {
     /// Takes in a verified peer's answer to any challenge. Returns whether its link has thereby
     /// failed or recovered, or may fold or unfold.
     pub(super) fn receive_proof(&mut self, from: PeerId, nonce: u64, now: Time) -> bool {
-        let peer = self.peers.verified.get_mut(&from);
-        let proof = peer.and_then(|peer| peer.proofs_mut().find(|it| it.has_issued(nonce)));
-        let Some(proof) = proof else {
+        let Some(peer) = self.peers.verified.get_mut(&from) else {
+            return false;
+        };
+        peer.round_trip.note_answer(nonce, now);
+        let Some(proof) = peer.proofs_mut().find(|it| it.has_issued(nonce)) else {
             return false;
         };
         let (fault, had_passed) = (proof.fault, proof.has_passed);

@@ -18,6 +18,7 @@ mod load;
 mod loss;
 mod mistakes;
 mod resizing;
+mod round_trips;
 mod routes;
 mod settling;
 mod sides;
