@@ -1,6 +1,7 @@
 //! The metrics answer an operator's questions: where packets wait, who fills a port, how fast its
 //! cable is, and which key a server signs with.
 
+use std::collections::BTreeMap;
 use std::process::Command;
 
 use dpillar_lab::wiring::{CableSettings, bridge_name, switch_port_name};
@@ -10,7 +11,10 @@ use nix::sys::signal::Signal;
 
 use dpillar_testing::*;
 
-on_both_paths!(a_queue_in_a_switch_shows_at_both_ends_of_the_link);
+on_both_paths!(
+    a_queue_in_a_switch_shows_at_both_ends_of_the_link,
+    a_ports_traffic_is_put_down_to_the_servers_that_it_started_from,
+);
 
 /// A shaper that a flood of [`FLOOD_RATE`] overloads.
 const SHAPER: &str = "root handle 1: tbf rate 2mbit burst 4k limit 50k";
@@ -105,6 +109,51 @@ fn a_queue_in_a_qdisc_shows_on_the_kernel_path_although_control_frames_pass_it()
         }
     });
     await_no_queue(&lab, 0, Port::Right);
+}
+
+/// The bytes a second of each source on a port, and of `other`.
+fn sources(lab: &Lab, server: u32, direction: &str, port: Port) -> BTreeMap<String, f64> {
+    let start = format!(
+        "dpillar_port_source_bytes_per_second{{direction=\"{direction}\",port=\"{port}\",source=\""
+    );
+    let series = scrape(lab, Server(server)).0.into_iter();
+    let source = |name: String| Some(name.strip_prefix(&start)?.trim_end_matches("\"}").into());
+    let named = series.filter_map(|(name, rate)| Some((source(name)?, rate)));
+    named.collect()
+}
+
+/// In a ring of nine, 0 and 1 reach 4 through 2 and 3. On the kernel path 2 has `xdp`, and 3 has `tc`.
+fn a_ports_traffic_is_put_down_to_the_servers_that_it_started_from(paths: Paths) {
+    let lab = paths.lab_with(2, 9, long_hold_time);
+    all_links_fold(&lab);
+    let [light, heavy] = [0, 1].map(|it| lab.fabric.name(Server(it)));
+    let await_sources = |server, direction, port| {
+        eventually("the two sources", || {
+            let rates = sources(&lab, server, direction, port);
+            rates.keys().eq([&light, &heavy, "other"])
+                && rates["other"] == 0.0
+                && rates[&heavy] > 2.0 * rates[&light]
+        })
+    };
+    let jobs = [traffic(&lab, 0, 4, 40), traffic(&lab, 1, 4, 400)];
+    meanwhile(jobs, || {
+        await_sources(1, "tx", Port::Right);
+        for server in [2, 3] {
+            await_sources(server, "rx", Port::Left);
+            await_sources(server, "tx", Port::Right);
+        }
+        await_sources(4, "rx", Port::Left);
+        let status = cli_json(&lab, Server(4), "status");
+        let busiest = &status["ports"][0]["sources_in"]["busiest"];
+        assert_eq!(busiest[0]["server"], heavy);
+    });
+    if paths == Paths::Kernel {
+        let status = lab.status(Server(3)).unwrap();
+        assert!(2 * status.kernel_packets.forwarded > status.packets.forwarded);
+    }
+    eventually("the sources to be forgotten", || {
+        sources(&lab, 3, "tx", Port::Right) == [("other".into(), 0.0)].into()
+    });
 }
 
 #[test]

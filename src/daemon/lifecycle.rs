@@ -125,6 +125,8 @@ impl Daemon {
             }
 
             let worker_stuck = self.is_any_worker_stuck(period).await;
+            let now = Instant::now().into_std();
+            self.sources.borrow_mut().read(&self.counter_set, now);
             if watchdog.is_some() && !worker_stuck {
                 self.notifier.send(SystemdNotice::Watchdog);
             }

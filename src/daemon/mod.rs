@@ -234,6 +234,7 @@ fn start_threads(
         notifier,
         metrics,
         counter_set,
+        sources: RefCell::default(),
         stderr: stderr.clone(),
         diagnosis: Mutex::default(),
         state: RefCell::default(),

@@ -108,6 +108,7 @@ impl Daemon {
         let is_up = |neighbor: &&Neighbor| neighbor.port == port && neighbor.state == LinkState::Up;
         let is_folded = |neighbor: &&Neighbor| neighbor.port == port && neighbor.folded;
         let queued = self.counter_set.sum(|counters| &counters.ports[port].depth);
+        let [sources_in, sources_out] = self.sources.borrow().sources(port, fabric);
         PortStatus {
             port,
             interface: nic.map(|nic| nic.name().into()),
@@ -124,6 +125,8 @@ impl Daemon {
             queue_depth: queued as usize + devices.qdisc_depths[port],
             lossy: node.lossy_cables[port],
             queue_capacity: config.datapath.queue * self.datapath.workers(),
+            sources_in,
+            sources_out,
         }
     }
 

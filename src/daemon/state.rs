@@ -9,7 +9,7 @@ use dpillar_config::Config;
 use dpillar_datapath::Datapath;
 use dpillar_diagnostics::Diagnosis;
 use dpillar_forwarding::counters::CounterSet;
-use dpillar_metrics::Metrics;
+use dpillar_metrics::{Metrics, SourceMeter};
 use tokio::sync::Mutex;
 
 use super::control::{ControlHandle, MapVersion};
@@ -27,6 +27,7 @@ pub struct Daemon {
     pub notifier: Notifier,
     pub metrics: Metrics,
     pub counter_set: CounterSet,
+    pub sources: RefCell<SourceMeter>,
     pub stderr: Stderr,
     pub diagnosis: Mutex<DiagnosisCache>,
     pub state: RefCell<DaemonState>,

@@ -12,6 +12,7 @@ use dpillar_topology::{MAX_N, PerPort, Port, Seat};
 use zerocopy::FromBytes;
 
 use crate::drop_reason::DropReason;
+use crate::sources::PortSources;
 
 /// Histogram bounds in nanoseconds, for one forwarding decision: 2 ns to 1 ms, which a detour
 /// search can take.
@@ -65,6 +66,7 @@ pub struct Counters {
     pub turns: Counter,
     pub lanes: LaneCounters,
     pub links: PerPort<LinkCountersBySeat>,
+    pub sources: PerPort<PortSources>,
 }
 
 /// What `adaptive` routing has done with large flows.

@@ -34,6 +34,7 @@
 //! | `rejection.rs` | The reasons for keeping an announced prefix out of that table. |
 //! | `drop_reason.rs` | The reasons for dropping a packet. |
 //! | `counters.rs` | Each thread's packet counters and histograms. |
+//! | `sources.rs` | Among those, the bytes on each port by the server that they started from. |
 //! | `token_bucket.rs` | A rate limiter, for ICMP errors and for control messages. |
 
 pub mod counters;
@@ -44,6 +45,7 @@ mod forwarder;
 mod lane_cache;
 mod rejection;
 mod route_table;
+pub mod sources;
 mod token_bucket;
 
 pub use drop_reason::DropReason;

@@ -17,6 +17,7 @@ pub fn add(scrape: &mut Scrape, status: &Status, neighbors: &[Neighbor], diagnos
     add_health(scrape, status);
     add_ports(scrape, &status.ports);
     add_cables(scrape, &status.ports);
+    add_sources(scrape, &status.ports);
     add_neighbors(scrape, neighbors);
     add_routes(scrape, &status.routes);
 
@@ -194,6 +195,23 @@ fn add_cables(scrape: &mut Scrape, ports: &[PortStatus]) {
         let port = ("port", port.port.as_str());
         ratios.set(&[port, ("direction", "rx")], inbound);
         ratios.set(&[port, ("direction", "tx")], outbound);
+    }
+}
+
+fn add_sources(scrape: &mut Scrape, ports: &[PortStatus]) {
+    let help =
+        "A port's recent traffic by the server that it started from: the busiest, and the rest.";
+    let mut rates = scrape.gauge("dpillar_port_source_bytes_per_second", help);
+    for port in ports {
+        for (direction, sources) in [("rx", &port.sources_in), ("tx", &port.sources_out)] {
+            let named = sources.busiest.iter();
+            let named = named.map(|it| (it.server.as_str(), it.bits_per_second));
+            for (source, bits) in named.chain([("other", sources.other_bits_per_second)]) {
+                let port = ("port", port.port.as_str());
+                let labels = [port, ("direction", direction), ("source", source)];
+                rates.set(&labels, bits as f64 / 8.0);
+            }
+        }
     }
 }
 

@@ -9,11 +9,13 @@
 //!   [`Status`].
 //!
 //! Each adds its metrics to a `scrape`. `status` defines the snapshot, and `totals` the running
-//! totals in it that `dpillar top` takes its rates from.
+//! totals in it that `dpillar top` takes its rates from. `sources` ranks the servers whose traffic
+//! crosses each port.
 
 mod events;
 mod gauges;
 mod scrape;
+mod sources;
 mod status;
 mod totals;
 mod traffic;
@@ -27,6 +29,7 @@ pub use events::EventCounters;
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
 use scrape::Scrape;
+pub use sources::{SourceMeter, Sources};
 pub use status::{HostStatus, PortStatus, RunState, Status};
 pub use totals::{HistogramTotals, Packets, Totals};
 

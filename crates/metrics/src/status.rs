@@ -8,6 +8,7 @@ use dpillar_diagnostics::{LossyCable, RouteStatus, UnfoldedLinks};
 use dpillar_topology::{Fabric, Port, SizeError};
 use serde::{Deserialize, Serialize};
 
+use super::sources::Sources;
 use super::totals::{Packets, Totals};
 
 /// The state of one server.
@@ -145,4 +146,9 @@ pub struct PortStatus {
     pub queue_capacity: usize,
     /// `None` unless a check has found this port's cable lossy.
     pub lossy: Option<LossyCable>,
+    /// The servers that the port's traffic has lately started from, in each direction.
+    #[serde(default)]
+    pub sources_in: Sources,
+    #[serde(default)]
+    pub sources_out: Sources,
 }

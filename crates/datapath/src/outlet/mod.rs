@@ -11,7 +11,7 @@ pub use backpressure::SendState;
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counters, DELAY_BOUNDS, PacketRole};
 use dpillar_sys::packet::MAX_BATCH;
-use dpillar_topology::Port;
+use dpillar_topology::{Port, Server};
 
 use crate::clock;
 use crate::nic::Sender;
@@ -122,6 +122,8 @@ impl Outlet {
         port_counters.sent.add(frame.frames, frame.length);
         let link_counters = counters.link(self.port, frame.seat);
         link_counters.sent[frame.colour as usize].add(frame.frames, frame.length);
+        let sources = &counters.sources[self.port];
+        sources.sent.add(Server(frame.source), frame.length);
         if frame.role == PacketRole::Forwarded {
             let forwarded = counters.role(PacketRole::Forwarded);
             forwarded.add(frame.frames, frame.packet_length);

@@ -189,11 +189,7 @@ impl Pipeline {
         let frame = FrameView::parse(bytes)?;
         let seat = self.forwarder.fib().check_arrival(arrival.port, &frame)?;
         self.count_on_link(arrival, seat, frame.colour())?;
-        self.deliver_or_forward(
-            frame.header(),
-            Segments::whole(frame.payload()),
-            arrival.time,
-        )
+        self.deliver_or_forward(frame.header(), Segments::whole(frame.payload()), arrival)
     }
 
     /// The same for a folded frame. It may be many that have been merged, and `arrival` then says so.
@@ -215,7 +211,7 @@ impl Pipeline {
         let sender = fib.sender(arrival.port, frame.sender.mac())?;
         self.count_on_link(arrival, sender.seat, frame.fields.colour)?;
         let header = fib.unfold(sender, &frame, self.hasher.hash(&frame.packet))?;
-        self.deliver_or_forward(header, segments, arrival.time)
+        self.deliver_or_forward(header, segments, arrival)
     }
 
     /// Counts frames as having crossed a link, even if the socket then had no room for them.
@@ -240,8 +236,10 @@ impl Pipeline {
         &mut self,
         mut header: Header,
         segments: Segments,
-        arrived: u64,
+        arrival: &Arrival,
     ) -> Result<(), DropReason> {
+        let (sources, arrived) = (&self.counters.sources[arrival.port], arrival.time);
+        sources.received.add(header.source, arrival.bytes);
         let (fib, packet) = (self.forwarder.fib(), segments.original());
         if header.destination == fib.identity() {
             if header.kind == Kind::LANES {

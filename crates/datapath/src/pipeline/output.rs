@@ -46,6 +46,7 @@ impl Pipeline {
         let entry = QueuedFrame {
             role: metadata.role,
             is_spare: is_spare(&header, segments.original()),
+            source: header.source.0,
             seat: hop.seat,
             colour: self.colour,
             arrived: metadata.arrived,

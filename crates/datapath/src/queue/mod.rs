@@ -84,6 +84,8 @@ pub struct QueuedFrame {
     pub role: PacketRole,
     /// Whether the frame is to use only the capacity that others leave.
     pub is_spare: bool,
+    /// The index of the server that the packet started from.
+    pub source: u32,
     /// The seat of the neighbour that the frame is sent to.
     pub seat: Seat,
     pub colour: Colour,

@@ -58,6 +58,7 @@ impl SimulatedLink {
             colour: Colour::default(),
         };
         let entry = QueuedFrame {
+            source: 0,
             is_spare: self.is_spare,
             seat: 0,
             colour: Colour::default(),

@@ -80,6 +80,6 @@ INLINE void prepare_transit(const struct shared *shared, struct counters *counte
     u32 colour = present_colour(shared);
     rewrite_for_next_hop(frame, &decision->neighbor, colour);
     count(&counters->roles[FORWARDED], 1, payload_length(frame));
-    count_sent(counters, HOP_PORT(decision->hop), HOP_SEAT(decision->hop), colour, 1,
-               unpadded_length(frame));
+    count_sent(counters, HOP_PORT(decision->hop), HOP_SEAT(decision->hop), colour,
+               frame_source(frame), 1, unpadded_length(frame));
 }

@@ -8,6 +8,11 @@
 
 // One packet in this many is timed.
 #define SAMPLE_EVERY 64
+// As in `forwarding/sources.rs`: the slots of a table of sources, those in use, and the bytes
+// between two samples.
+#define SOURCE_TABLE_LENGTH 256
+#define SOURCE_SLOTS 251
+#define SOURCE_SAMPLE_BYTES 65536
 
 // The numbers are those of `DropReason` in `forwarding/drop_reason.rs`.
 enum drop_reason {
@@ -28,6 +33,11 @@ enum role {
     FORWARDED,
     DELIVERED,
     ROLES,
+};
+
+enum direction {
+    RECEIVED,
+    SENT,
 };
 
 struct traffic {
@@ -58,6 +68,11 @@ struct link_counters {
     struct traffic received[2];
 } __attribute__((aligned(64)));
 
+struct source_slot {
+    u64 bytes;
+    u64 server;
+};
+
 // `Counters` in Rust.
 struct counters {
     struct traffic roles[ROLES];
@@ -72,6 +87,8 @@ struct counters {
     // Only workers count in this.
     u64 lanes[HISTOGRAM_BOUNDS + 7];
     struct link_counters links[2 * MAX_SEATS];
+    // A table for each port and direction.
+    struct source_slot sources[4 * SOURCE_TABLE_LENGTH];
 } __attribute__((aligned(128)));
 
 // One CPU's counters, and what only the programs need: `CpuCounters` in `../layout/mod.rs`.
@@ -108,17 +125,34 @@ INLINE struct link_counters *link_counters(struct counters *counters, u32 port, 
     return &counters->links[index % (2 * MAX_SEATS)];
 }
 
-// Counts valid frames at their port, and on their sender's link by the colour that they came with.
-INLINE void count_received(struct counters *counters, u32 port, u32 seat, u32 colour, u32 frames,
-                           u32 bytes) {
-    count(&counters->ports[port].received, frames, bytes);
-    count(&link_counters(counters, port, seat)->received[colour], frames, bytes);
+// Counts bytes by the server that they started from, as `SourceTable::add` does.
+GLOBAL int count_source(u32 port, enum direction direction, u32 source, u32 bytes) {
+    struct cpu_counters *cpu = get_cpu_counters();
+    if (!cpu)
+        return 0;
+    u64 index = (port * 2 + direction) * SOURCE_TABLE_LENGTH + source % SOURCE_SLOTS;
+    OPAQUE(index);
+    struct source_slot *slot = &cpu->counters.sources[index % (4UL * SOURCE_TABLE_LENGTH)];
+    if (-slot->bytes % SOURCE_SAMPLE_BYTES < bytes)
+        slot->server = source;
+    slot->bytes += bytes;
+    return 0;
 }
 
-INLINE void count_sent(struct counters *counters, u32 port, u32 seat, u32 colour, u32 frames,
-                       u32 bytes) {
+// Counts valid frames at their port, by their source, and on their sender's link by the colour that
+// they came with.
+INLINE void count_received(struct counters *counters, u32 port, u32 seat, u32 colour, u32 source,
+                           u32 frames, u32 bytes) {
+    count(&counters->ports[port].received, frames, bytes);
+    count(&link_counters(counters, port, seat)->received[colour], frames, bytes);
+    count_source(port, RECEIVED, source, bytes);
+}
+
+INLINE void count_sent(struct counters *counters, u32 port, u32 seat, u32 colour, u32 source,
+                       u32 frames, u32 bytes) {
     count(&counters->ports[port & 1].sent, frames, bytes);
     count(&link_counters(counters, port, seat)->sent[colour], frames, bytes);
+    count_source(port, SENT, source, bytes);
 }
 
 GLOBAL int count_drop(enum drop_reason reason) {

@@ -98,12 +98,12 @@ INLINE bool choose_folded_hop(struct snapshot snapshot, const struct path *path,
 
 // Addresses a frame to its next hop, and counts its segments in their role and as sent.
 INLINE void prepare_folded(const struct shared *shared, struct counters *counters, enum role role,
-                           struct frame *frame, const struct folded_hop *next,
+                           struct frame *frame, u32 source, const struct folded_hop *next,
                            const struct segments *segments) {
     u32 colour = present_colour(shared);
     frame->addresses_start = next->addresses_start;
     frame->addresses_end = next->addresses_end | placed_fields(colour << COLOUR_SHIFT);
     count(&counters->roles[role], segments->count, segments->bytes);
-    count_sent(counters, HOP_PORT(next->hop), HOP_SEAT(next->hop), colour, segments->count,
+    count_sent(counters, HOP_PORT(next->hop), HOP_SEAT(next->hop), colour, source, segments->count,
                frame_bytes(segments));
 }

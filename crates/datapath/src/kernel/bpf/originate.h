@@ -39,7 +39,7 @@ int dp_originate(struct __sk_buff *skb) {
     struct frame *frame = START_OF(skb);
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
-    prepare_folded(shared, &cpu->counters, ORIGINATED, frame, &next, &segments);
+    prepare_folded(shared, &cpu->counters, ORIGINATED, frame, me, &next, &segments);
     if (packet.protocol == TCP)
         count_flow(path.destination.server, flow, packet.length);
     finish_timing(cpu, started, segments.count);

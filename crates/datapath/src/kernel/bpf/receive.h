@@ -36,7 +36,7 @@ INLINE int receive_long(const struct shared *shared, struct __sk_buff *skb) {
     frame = START_OF(skb);
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
-    count_received(&cpu->counters, port, seat, frame_colour(frame), 1, length);
+    count_received(&cpu->counters, port, seat, frame_colour(frame), frame_source(frame), 1, length);
     prepare_transit(shared, &cpu->counters, frame, &decision);
     // The kernel cannot hash what is behind our EtherType. This lets fq_codel tell the flows apart.
     bpf_set_hash(skb, frame_flow(frame));
@@ -77,14 +77,15 @@ INLINE int receive_folded(struct shared *shared, struct __sk_buff *skb) {
     frame = START_OF(skb);
     if (!IS_READABLE(frame, skb))
         return TC_PASS_ON;
-    count_received(&cpu->counters, port, unfolded.seat, unfolded.colour, segments.count,
-                   frame_bytes(&segments) + padding);
+    count_received(&cpu->counters, port, unfolded.seat, unfolded.colour,
+                   unfolded.path.source.server, segments.count, frame_bytes(&segments) + padding);
     finish_timing(cpu, started, segments.count);
     if (is_for_host) {
         count_delivery(segments.count, segments.bytes, unfolded.path.hops);
         return send_to_host(shared, skb);
     }
-    prepare_folded(shared, &cpu->counters, FORWARDED, frame, &next, &segments);
+    prepare_folded(shared, &cpu->counters, FORWARDED, frame, unfolded.path.source.server, &next,
+                   &segments);
     return send_to_nic(shared, next.hop);
 }
 

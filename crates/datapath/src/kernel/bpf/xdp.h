@@ -85,7 +85,8 @@ INLINE int forward_long(struct shared *shared, struct xdp_md *context, struct fr
     if (!IS_READABLE(frame, context))
         return XDP_PASS;
     struct counters *counters = &passage.cpu->counters;
-    count_received(counters, passage.port, seat, frame_colour(frame), 1, length);
+    count_received(counters, passage.port, seat, frame_colour(frame), frame_source(frame), 1,
+                   length);
     prepare_transit(shared, counters, frame, &decision);
     return finish_passage(&passage);
 }
@@ -127,8 +128,10 @@ INLINE int forward_folded(struct shared *shared, struct xdp_md *context) {
     if (!IS_READABLE(frame, context))
         return XDP_PASS;
     struct segments segments = one_segment(&packet);
-    count_received(&passage.cpu->counters, passage.port, unfolded.seat, unfolded.colour, 1, length);
-    prepare_folded(shared, &passage.cpu->counters, FORWARDED, frame, &next, &segments);
+    count_received(&passage.cpu->counters, passage.port, unfolded.seat, unfolded.colour,
+                   unfolded.path.source.server, 1, length);
+    prepare_folded(shared, &passage.cpu->counters, FORWARDED, frame, unfolded.path.source.server,
+                   &next, &segments);
     return finish_passage(&passage);
 }
 

@@ -2,6 +2,7 @@
 
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Counter, CounterSet, Counters, PacketRole};
+use dpillar_forwarding::sources::SourceTable;
 use dpillar_topology::Port;
 use dpillar_wire::{ethernet, fold};
 
@@ -139,8 +140,22 @@ fn read_counters(counter_set: &CounterSet) -> Vec<u64> {
         let hops = &counters.path_hops;
         counts.chain(&hops.buckets).chain([&hops.sum]).collect()
     }
-    let values =
-        each(counter_set).map(|counters| all_of(counters).into_iter().map(Counter::get).collect());
+    // Each table of sources is summed, with a weight for each slot.
+    let weigh = |table: &SourceTable| {
+        table
+            .read()
+            .zip(1..)
+            .map(|((bytes, _), at)| bytes * at)
+            .sum()
+    };
+    let values = each(counter_set).map(|counters| {
+        let tables = counters
+            .sources
+            .iter()
+            .flat_map(|it| [&it.received, &it.sent]);
+        let plain = all_of(counters).into_iter().map(Counter::get);
+        plain.chain(tables.map(weigh)).collect()
+    });
     let add = |a: Vec<u64>, b: Vec<u64>| a.iter().zip(b).map(|(a, b)| a + b).collect();
     values.reduce(add).unwrap()
 }

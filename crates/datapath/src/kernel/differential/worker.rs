@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use dpillar_forwarding::Fib;
 use dpillar_forwarding::counters::{CounterSet, PacketRole};
-use dpillar_topology::Port;
+use dpillar_topology::{Port, Server};
 use dpillar_wire::{Colour, ethernet};
 use zerocopy::IntoBytes;
 
@@ -97,6 +97,9 @@ impl Worker {
             queue.retire(queue.len(), |it| {
                 counters.link(port, it.seat).sent[it.colour as usize].add(it.frames, it.length);
                 counters.ports[port].sent.add(it.frames, it.length);
+                counters.sources[port]
+                    .sent
+                    .add(Server(it.source), it.length);
                 if it.role == PacketRole::Forwarded {
                     counters.role(it.role).add(it.frames, it.packet_length);
                 }

@@ -6,6 +6,7 @@ use std::mem::offset_of;
 use btfparse::{Integer32Value, Offset, Readable, TypeInformation, TypeVariant};
 use dpillar_forwarding::DropReason;
 use dpillar_forwarding::counters::{Histogram, LinkCounters, PacketsAndBytes, PortCounters};
+use dpillar_forwarding::sources::SourceSlot;
 use object::{Object, ObjectSection};
 
 use super::*;
@@ -109,7 +110,9 @@ fn the_counters_are_laid_out_as_in_the_programs() {
     let btf = &btf();
     assert_same!(btf, CpuCounters = "cpu_counters": counters xdp_sent _until_sample _since_sample);
     assert_same!(btf, Counters = "counters":
-        roles drops route_time hop_time path_hops ports icmp_errors fragmented turns lanes links);
+        roles drops route_time hop_time path_hops ports icmp_errors fragmented turns lanes links
+        sources);
+    assert_same!(btf, SourceSlot = "source_slot": bytes server);
     assert_same!(btf, PortCounters = "port_counters":
         received sent depth transit_depth wait marked refusals hidden_refusals);
     assert_same!(btf, LinkCounters = "link_counters": sent received);
