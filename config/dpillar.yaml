@@ -1,5 +1,5 @@
-# The configuration of one server in a DPillar fabric. `dpillar plan` writes such a file for every
-# server, and `dpillar check` validates it. docs/reference/configuration.md describes every key.
+# The configuration of one server in a DPillar fabric. `dpillar init`, `join` and `plan` write such
+# files, and `dpillar check` validates them. docs/reference/configuration.md describes every key.
 
 # n is the number of ports on a switch, and k the number of columns. Both must be the same on every
 # server. Add `servers: 20` if only the first 20 servers exist, and `absent: ["0:001"]` to retire

@@ -67,6 +67,7 @@ spec:
           volumeMounts:
             - { name: config, mountPath: /etc/dpillar, readOnly: true }
             - { name: run, mountPath: /run/dpillar }
+            - { name: state, mountPath: /var/lib/dpillar }
             - { name: tun, mountPath: /dev/net/tun }
       volumes:
         - name: config
@@ -75,5 +76,7 @@ spec:
           hostPath: { path: /etc/cni/net.d, type: DirectoryOrCreate }
         - name: run
           hostPath: { path: /run/dpillar, type: DirectoryOrCreate }
+        - name: state
+          hostPath: { path: /var/lib/dpillar, type: DirectoryOrCreate }
         - name: tun
           hostPath: { path: /dev/net/tun, type: CharDevice }

@@ -30,6 +30,7 @@ fn the_package_and_the_unit_carry_a_server_from_installation_to_removal() {
     let (image, scratch) = (base(), tempfile::tempdir().unwrap());
     let rack = Rack::boot(&image);
     install(&rack, scratch.path());
+    start_with_init_and_join(&rack, scratch.path());
     start_without_a_key(&rack);
     is_confined(&rack.packaged);
     reloads(&rack.packaged);
@@ -87,6 +88,30 @@ END"
         assert!(addresses.contains(&format!("10.77.0.{}/16", column + 1)));
     }
     rack.passes_traffic();
+}
+
+/// The README's steps. Docker's NICs have addresses, so they must be named.
+fn start_with_init_and_join(rack: &Rack, scratch: &Path) {
+    for server in rack.servers() {
+        server.sh("ip route flush default");
+    }
+    rack.packaged.sh("umask 077; dpillar init --nics eth0,eth1");
+    let key = scratch.join("fabric.key");
+    std::fs::write(&key, rack.packaged.sh("cat /etc/dpillar/keys/fabric.key")).unwrap();
+    rack.by_hand.copy_in(&key, "/root/");
+    rack.by_hand
+        .sh("dpillar join --key /root/fabric.key --nics eth1,eth0");
+    for server in rack.servers() {
+        server.wait_until("dpillar status --check ready && dpillar status --check healthy");
+        server.wait_until("grep -c joined /var/lib/dpillar/members.json | grep -x 2");
+        assert_eq!(property(server, "UnitFileState"), "enabled");
+    }
+    for server in rack.servers() {
+        server.sh(
+            "systemctl disable --now dpillar; ip link delete dp0
+            rm -r /etc/dpillar /var/lib/dpillar/members.json",
+        );
+    }
 }
 
 fn is_confined(server: &Container) {

@@ -31,17 +31,12 @@ fn assert_never_says(lab: &Lab, server: Server, phrases: &[&str]) {
 }
 
 #[test]
-fn a_swap_on_every_server_is_named() {
+fn a_swap_on_every_server_is_mended() {
     let lab = rack_of_six(|_, config| config.interfaces.reverse());
     lab.start(lab.members.servers()).unwrap();
+    healthy(&lab);
     for server in lab.members.servers() {
-        let name = lab.fabric.name(server);
-        let words = [
-            ": the left and right NICs of",
-            &name,
-            "are swapped: on each",
-        ];
-        wait_for_problem(&lab, server, &words);
+        assert!(lab.status(server).unwrap().swapped);
         assert_never_says(&lab, server, &["are joined", "move it to"]);
     }
 }

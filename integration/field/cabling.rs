@@ -66,13 +66,13 @@ fn assert_isolated(lab: &Lab) {
 }
 
 #[test]
-fn swapped_nics_are_named_and_not_used() {
+fn swapped_nics_are_used_the_right_way_round() {
     let lab = with_misconfigured_server(2, 4, |config| config.interfaces.reverse());
-    let switch = |port| lab.fabric.switch_name(lab.fabric.cable(B, port).0);
-    let (left, right) = (switch(Left), switch(Right));
-    wait_for_problem(&lab, B, &["left: heard 2:0000", &left, &right, "swapped"]);
-    wait_for_problem(&lab, A, &["right: heard 1:0000", &left, &right]);
-    assert_isolated(&lab);
+    healthy(&lab);
+    for server in everyone(&lab) {
+        assert_eq!(lab.status(server).unwrap().swapped, server == B);
+    }
+    assert_shortest_paths(&lab, |_, _| true);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use crate::rack::{Rack, refusal};
 fn only_nics_that_the_host_does_not_use_are_taken() {
     let rack = Rack::new(1);
     let host = &rack.hosts[0];
-    for nic in ["uplink", "trunk", "port", "used", "a", "b", "c"] {
+    for nic in ["uplink", "trunk", "port", "used", "n1", "n2", "n3"] {
         rack.plug(0, nic, "sw");
     }
     host.net
@@ -18,32 +18,32 @@ fn only_nics_that_the_host_does_not_use_are_taken() {
          ip link add upper link trunk up type macvlan; ip link set trunk up
          ip -6 route add default dev upper
          ip link add br0 type bridge; ip link set port master br0
-         ip address add 192.0.2.1/24 dev used; ip link set a up");
+         ip address add 192.0.2.1/24 dev used; ip link set n1 up");
     for (options, said) in [
-        ("", "no address and no master are: a, b, c\n"),
-        ("--nics a,uplink", "uplink holds the default route"),
-        ("--nics trunk,a", "trunk holds the default route"),
-        ("--nics a,port", "port belongs to a bridge"),
-        ("--nics a,a", "a is named twice"),
-        ("--nics a,lo", "lo is not an Ethernet device"),
-        ("--nics a,x", "no device is named x"),
-        ("--nics a", "with a comma between them"),
-        ("--nics a,b -k 1", "the number of columns"),
+        ("", "no address and no master are: n1, n2, n3\n"),
+        ("--nics n1,uplink", "uplink holds the default route"),
+        ("--nics trunk,n1", "trunk holds the default route"),
+        ("--nics n1,port", "port belongs to a bridge"),
+        ("--nics n1,n1", "n1 is named twice"),
+        ("--nics n1,lo", "lo is not an Ethernet device"),
+        ("--nics n1,x", "no device is named x"),
+        ("--nics n1", "with a comma between them"),
+        ("--nics n1,n2 -k 1", "the number of columns"),
     ] {
         let error = refusal(host.set_up(&format!("init {options}")), 2);
         assert!(error.contains(said), "{options}: {error}");
         assert!(!host.file("etc").exists());
     }
-    host.net.sh("ip link delete c");
+    host.net.sh("ip link delete n3");
     let said = succeeded(host.set_up("init"));
     assert!(
-        said.contains("left NIC is a, and its right b") && said.contains("dpillar join --key"),
+        said.contains("left NIC is n1, and its right n2") && said.contains("dpillar join --key"),
         "{said}"
     );
 
     let key = || fs::read(host.file("etc/keys/fabric.key")).unwrap();
     let before = (host.config(), key());
-    assert!(refusal(host.set_up("init --nics b,a"), 2).contains("dpillar.yaml exists"));
+    assert!(refusal(host.set_up("init --nics n2,n1"), 2).contains("dpillar.yaml exists"));
     assert!(refusal(rack.try_join(0, ""), 2).contains("dpillar.yaml exists"));
     assert_eq!((host.config(), key()), before);
     fs::remove_file(host.file("etc/dpillar.yaml")).unwrap();
@@ -74,7 +74,7 @@ fn a_join_that_cannot_work_says_what_to_change_and_leaves_nothing_behind() {
             ("sw0:0", "sw1:0"),
             "",
             1,
-            "to join as 1:02, move the cable of nic1 to a new switch, sw1:2",
+            "to join as 0:10, move the cable of nic0 to a new switch, sw0:1",
         ),
         (
             ("sw1:0", "sw1:1"),

@@ -71,6 +71,10 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     for warning in &status.routes.warnings {
         output::line(format!("  {} {warning}", caution("!")))?;
     }
+    if status.swapped {
+        let note = "the cables lead to each other's switches, so the NICs are used the other way round than `interfaces` says";
+        output::line(format!("  {} {note}", caution("!")))?;
+    }
     let (host, packets) = (&status.host, status.packets);
     let addresses = host.addresses.iter().join(" ");
     let drops = status
@@ -96,7 +100,16 @@ fn print_status(status: &Status, client: &Client) -> Result<()> {
     ];
     output::table("", rows)?;
     let heading = "PORT\tNIC\tLINK\tSPEED\tMTU\tSWITCH\tNEIGHBORS\tQUEUE";
-    output::table(heading, status.ports.iter().map(port_row))
+    output::table(heading, status.ports.iter().map(port_row))?;
+    let Some(next) = &status.next else {
+        return Ok(());
+    };
+    output::line(format!(
+        "\nTo add {}, cable it so and run `dpillar join` there:",
+        next.server
+    ))?;
+    let mut cables = ["one NIC", "the other"].into_iter().zip(&next.cables);
+    cables.try_for_each(|(nic, cable)| output::line(format!("  {nic} {}", cable.text)))
 }
 
 fn fabric_row(status: &Status, client: &Client) -> String {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use anyhow::Result;
 use dpillar_config::Config;
-use dpillar_diagnostics::{Diagnosis, Neighbor};
+use dpillar_diagnostics::{Diagnosis, Neighbor, NextServer};
 use dpillar_forwarding::DropReason;
 use dpillar_metrics::{Packets, PortStatus, RunState, Status, Totals};
 use dpillar_protocol::LinkState;
@@ -59,7 +59,10 @@ impl Daemon {
             k: fabric.k(),
             open: fabric.is_open(),
             servers: node.members.count(),
-            servers_configured: config.members.count(),
+            servers_configured: match config.has_joined {
+                true => node.members.count(),
+                false => config.members.count(),
+            },
             disagreement: !node.disagreements.is_empty(),
             state,
             healthy: state == RunState::Running && problems.is_empty(),
@@ -83,6 +86,8 @@ impl Daemon {
             uptime_seconds: node.uptime.as_secs(),
             host: devices.host.clone(),
             ports: ports.into(),
+            swapped: devices.is_swapped,
+            next: NextServer::of(&node.members),
             unfolded: node.unfolded.clone(),
             faults: diagnosis.faults.len(),
             fault_records: node.fault_records,
@@ -165,6 +170,7 @@ impl Daemon {
         }
         problems.extend(state.reload_error.clone());
         problems.extend(state.socket_error.clone());
+        problems.extend(state.state_error.clone());
         problems
     }
 

@@ -11,6 +11,7 @@
 //! | `ports.rs` | The neighbours, and which problems each port has | `dpillar neighbors` |
 //! | `problem.rs` | The kinds of problem on a port, and the sentence of each | `dpillar status` |
 //! | `membership.rs` | Disagreements on which servers exist | `dpillar status` |
+//! | `growth.rs` | Where the next server's cables go | `dpillar status` |
 //! | `loss.rs` | This server's lossy cables | `dpillar status` |
 //! | `folding.rs` | Why a link does not fold | `dpillar status` |
 //! | `routes.rs` | Routes, and refused announcements | `dpillar routes`, `dpillar status` |
@@ -34,6 +35,7 @@ mod diagnosis;
 mod effects;
 mod findings;
 mod folding;
+mod growth;
 mod loss;
 mod membership;
 mod ports;
@@ -46,6 +48,7 @@ pub use diagnosis::{Diagnosis, FaultKind, diagnose};
 use dpillar_protocol::NodeView;
 use dpillar_topology::Fabric;
 pub use folding::{LinkFolding, UnfoldedLinks};
+pub use growth::{NextCable, NextServer, switch_beside};
 pub use loss::{CableUse, LossyCable};
 pub use membership::TOLERATED_DISAGREEMENT;
 pub use ports::Neighbor;

@@ -81,8 +81,8 @@ impl Diagnostics<'_> {
             return None;
         }
         Some(format!(
-            "heard {}, outside this fabric of {} servers: change fabric.servers or \
-             fabric.absent to take it in, or stop its daemon",
+            "heard {}, outside this fabric of {} servers: stop its daemon; to take it in, \
+             change fabric.servers or fabric.absent, or have it run `dpillar join`",
             server_list(self.fabric(), &Vec::from_iter(outsiders)),
             self.membership.in_force.members.count()
         ))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use dpillar_config::KernelMode;
-use dpillar_diagnostics::{LossyCable, RouteStatus, UnfoldedLinks};
+use dpillar_diagnostics::{LossyCable, NextServer, RouteStatus, UnfoldedLinks};
 use dpillar_topology::{Fabric, Port, SizeError};
 use serde::{Deserialize, Serialize};
 
@@ -25,7 +25,7 @@ pub struct Status {
     pub open: bool,
     /// How many servers the membership in force has.
     pub servers: u32,
-    /// How many servers the fabric has according to this server's own file.
+    /// How many servers the fabric has according to this server's own file, or else as in force.
     pub servers_configured: u32,
     /// Servers have disagreed about the membership for longer than a reload takes.
     pub disagreement: bool,
@@ -65,6 +65,11 @@ pub struct Status {
     pub uptime_seconds: u64,
     pub host: HostStatus,
     pub ports: Vec<PortStatus>,
+    /// Each port has the NIC that the file gives for the other, since the cables are so.
+    #[serde(default)]
+    pub swapped: bool,
+    /// Where the cables of a further server go. `None` if the fabric is full.
+    pub next: Option<NextServer>,
     /// The links that do not fold all their traffic, which is no problem.
     #[serde(default)]
     pub unfolded: Vec<UnfoldedLinks>,

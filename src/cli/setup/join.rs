@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use dpillar_config::{self as config, key_files};
+use dpillar_diagnostics::switch_beside;
 use dpillar_protocol::joining::{Applicant, Obstacle};
 use dpillar_sys::netlink::Netlink;
-use dpillar_topology::{Addressing, Fabric, Port, Server};
+use dpillar_topology::{Addressing, Fabric, Port};
 use dpillar_wire::auth::{Key, Keyring};
 use dpillar_wire::control::{JoinVerdict, Place, RoutePolicy};
 use itertools::Itertools;
@@ -162,7 +163,7 @@ impl Hearing<'_> {
         let advise = |(nic, port): (usize, Port)| {
             let (switch, _) = fabric.cable(place.server, port);
             let is_right = heard[nic].map_or(place.beside[port].is_none(), |it| it == switch);
-            let to = switch_beside(fabric, place.server, port, place.beside[port]);
+            let to = switch_beside(fabric, switch, place.beside[port]);
             (!is_right).then(|| format!("move the cable of {} to {to}", self.nics[nic]))
         };
         let moves = place
@@ -202,7 +203,11 @@ impl Hearing<'_> {
             .zip(self.applicant.heard())
             .zip(place.ports())
         {
-            let switch = switch_beside(fabric, place.server, port, place.beside[port]);
+            let switch = switch_beside(
+                fabric,
+                fabric.cable(place.server, port).0,
+                place.beside[port],
+            );
             let check = match verdict {
                 JoinVerdict::Presumed(_) => ": that server does not run, so check the cable",
                 _ => "",
@@ -215,19 +220,4 @@ impl Hearing<'_> {
         }
         remarks
     }
-}
-
-/// Names a place's switch by a member's NIC on it, since a switch need not have a label.
-fn switch_beside(fabric: Fabric, place: Server, port: Port, member: Option<Server>) -> String {
-    let (switch, _) = fabric.cable(place, port);
-    let name = fabric.switch_name(switch);
-    let Some(member) = member else {
-        return format!("a new switch, {name}");
-    };
-    let is_left = fabric.cable(member, Port::Left).0 == switch;
-    let side = if is_left { Port::Left } else { Port::Right };
-    format!(
-        "{name}, the switch of the {side} NIC of {}",
-        fabric.name(member)
-    )
 }

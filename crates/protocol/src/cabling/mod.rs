@@ -106,7 +106,9 @@ impl Cabling {
             self.suspected[port] = findings.into_iter().take(MAX_PER_PORT).map(dated).collect();
         }
         let since = self.swapped_since.unwrap_or(now);
-        self.swapped_since = sides::are_swapped(settings, neighbors, members).then_some(since);
+        self.swapped_since =
+            sides::are_swapped(settings, neighbors, members, self.swapped_since.is_some())
+                .then_some(since);
         let confirmed = |since: &mut Time| now >= *since + confirmation_time(settings.timers);
         if self.swapped_since.take_if(confirmed).is_some() {
             cx.outputs.push(Output::Swapped(

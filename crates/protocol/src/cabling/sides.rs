@@ -3,13 +3,19 @@
 //! A switch is known by the servers that are heard on it, and not by the NIC that each takes itself
 //! for. So the answer holds however many of those have left and right swapped too.
 
-use dpillar_topology::{Membership, Port, Server};
+use dpillar_topology::{Membership, Port};
 
 use crate::neighbors::Neighbors;
 use crate::neighbors::wiring::{self, Mismatch};
 use crate::settings::Settings;
 
-pub fn are_swapped(settings: &Settings, neighbors: &Neighbors, members: &Membership) -> bool {
+/// `was_so` is the last answer.
+pub fn are_swapped(
+    settings: &Settings,
+    neighbors: &Neighbors,
+    members: &Membership,
+    was_so: bool,
+) -> bool {
     if neighbors
         .ports()
         .iter()
@@ -31,23 +37,27 @@ pub fn are_swapped(settings: &Settings, neighbors: &Neighbors, members: &Members
     if !Port::BOTH.into_iter().all(leads_to_the_other_switch) {
         return false;
     }
-    // With two columns, a server has a twin on the same two switches. Unless that is heard, this
-    // server may be in its place with the wrong file.
     let on_left = members.nics_on(neighbors[Port::Left].switch);
-    let twin = on_left
+    let Some(twin) = on_left
         .map(|(server, _)| server)
-        .find(|&it| belongs(it, Port::Right));
-    let heard = || {
-        Port::BOTH
-            .into_iter()
-            .flat_map(claims)
-            .map(|claim| claim.server)
+        .find(|&it| belongs(it, Port::Right))
+    else {
+        return true;
     };
-    let is_twin = |server: Server| Some(server) == twin;
-    match twin {
-        Some(_) if !heard().any(is_twin) => false,
+    // With two columns a server has a twin on the same two switches, and to have the twin's file
+    // looks like a swap. So each server that is heard is noted, and whether it seems swapped too.
+    let judged = |port: Port| {
+        let switch = neighbors[port.other()].switch;
+        claims(port).map(move |claim| (claim.server, claim.switch() != switch))
+    };
+    let heard = Port::BOTH.into_iter().flat_map(judged);
+    let (of_twin, others): (Vec<_>, Vec<_>) = heard.partition(|&(server, _)| server == twin);
+    match of_twin.first() {
+        None => false,
         // Of two servers that are alone, either may change sides, but only one must.
-        Some(twin) if heard().all(is_twin) => members.count() == 2 && me > twin,
-        _ => true,
+        Some(_) if others.is_empty() => members.count() == 2 && me > twin,
+        // The two files may be exchanged, unless the same mistake was made on other servers.
+        Some((_, true)) => was_so || others.iter().any(|&(_, is_swapped)| is_swapped),
+        Some((_, false)) => true,
     }
 }

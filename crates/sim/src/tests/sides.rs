@@ -36,7 +36,11 @@ fn just_the_swapped_servers_change_sides_however_many_they_are() {
             let members = first(sim.fabric, count);
             sim.settings.members = members.clone();
             cable_for(&mut sim, count);
-            let swapped = Vec::from_iter(members.servers().filter(|_| sim.rng.f32() < share));
+            // Unless all are swapped, no two twins are.
+            let is_swapped = |&it: &Server| {
+                share == 1.0 || (sim.rng.f32() < share && (k > 2 || it.0 < sim.fabric.rows()))
+            };
+            let swapped = Vec::from_iter(members.servers().filter(is_swapped));
             swapped.iter().for_each(|&server| sim.change_sides(server));
             sim.start_all();
             assert_eq!(mend(&mut sim), swapped, "{members}");
@@ -55,13 +59,25 @@ fn one_of_two_servers_changes_sides() {
 
 #[test]
 fn no_other_mistake_makes_a_server_change_sides() {
-    let mistakes: [fn(&mut Sim); 3] = [
+    let mistakes: [fn(&mut Sim); 4] = [
         // Both cables are in one switch.
         |sim| sim.switching.plug_into((Server(0), Port::Left), Switch(0)),
         // One is in the other's switch, and the other is out.
         |sim| {
             sim.switching.plug_into((Server(0), Port::Left), Switch(0));
             sim.set_cable(Server(0), Port::Right, CableCondition::Cut);
+        },
+        // The files of two twins are exchanged.
+        |sim| {
+            for (place, identity) in [(Server(0), Server(4)), (Server(4), Server(0))] {
+                sim.start_as(
+                    place,
+                    Settings {
+                        identity,
+                        ..sim.settings.clone()
+                    },
+                );
+            }
         },
         // A server has the file of its twin, which is off.
         |sim| {
