@@ -5,7 +5,7 @@ use std::ops::Range;
 use libyaml_safer::{EventData, MappingStyle, Parser, ScalarStyle};
 
 use crate::config::Config;
-use crate::schema;
+use crate::schema::{self, KEYS};
 
 /// A value in a YAML text.
 struct Node {
@@ -31,11 +31,17 @@ impl Config {
             if text[heading.len()..] == old.to_yaml() {
                 return None;
             }
-            for (old, (key, value)) in old.settings().into_iter().zip(self.settings()) {
-                if old.1 != value {
-                    let (span, new) = change(&text, &outline(&text)?, key, &value)?;
-                    text.replace_range(span, &new);
-                }
+            for key in KEYS
+                .iter()
+                .filter(|it| (it.value)(&old) != (it.value)(self))
+            {
+                let (root, value) = (outline(&text)?, (key.value)(self));
+                let is_default = (key.default)(self).as_ref() == Some(&value);
+                let (span, new) = match removal(&text, &root, key.name).filter(|_| is_default) {
+                    Some(span) => (span, String::new()),
+                    None => change(&text, &root, key.name, &value)?,
+                };
+                text.replace_range(span, &new);
             }
             // The number of servers has a default that follows the shape.
             if schema::parse(&text).ok()?.members != self.members {
@@ -57,8 +63,7 @@ fn change(text: &str, parent: &Node, path: &str, value: &str) -> Option<(Range<u
     };
     let whole = rest.map_or(value.into(), |key| format!("{{ {key}: {value} }}"));
     let (entries, _) = parent.children.as_chunks();
-    let is_named = |[key, _]: &&[Node; 2]| text[key.span.clone()].trim_matches(['"', '\'']) == name;
-    if let Some([key, old]) = entries.iter().find(is_named) {
+    if let Some([key, old]) = entries.iter().find(|[key, _]| is_named(text, key, name)) {
         return match rest {
             Some(rest) if !old.children.is_empty() => change(text, old, rest, value),
             _ => Some((key.span.end..old.span.end, format!(": {whole}"))),
@@ -72,6 +77,34 @@ fn change(text: &str, parent: &Node, path: &str, value: &str) -> Option<(Range<u
     let end = end + text[end..].find('\n')?;
     let indentation = " ".repeat(key.column);
     Some((end..end, format!("\n{indentation}{name}: {whole}")))
+}
+
+/// The part of `text` to delete to take `path` out of the mapping `parent`, with its section if that
+/// has no other key. A comment after it stays.
+fn removal(text: &str, parent: &Node, path: &str) -> Option<Range<usize>> {
+    let (name, rest) = path.split_once('.').unwrap_or((path, ""));
+    let (entries, _) = parent.children.as_chunks::<2>();
+    let at = entries
+        .iter()
+        .position(|[key, _]| is_named(text, key, name))?;
+    let [key, value] = &entries[at];
+    if !rest.is_empty() {
+        let inner = removal(text, value, rest)?;
+        if value.children.len() > 2 {
+            return Some(inner);
+        }
+    }
+    let (start, end) = (key.span.start, value.span.end);
+    Some(match (parent.mapping?, entries.get(at + 1)) {
+        (MappingStyle::Flow, Some([next, _])) => start..next.span.start,
+        (MappingStyle::Flow, None) if at > 0 => entries[at - 1][1].span.end..end,
+        _ if text[end..].starts_with('\n') => text[..start].trim_end_matches(' ').len()..end + 1,
+        _ => start..end,
+    })
+}
+
+fn is_named(text: &str, key: &Node, name: &str) -> bool {
+    text[key.span.clone()].trim_matches(['"', '\'']) == name
 }
 
 /// The first document of a text that has loaded as a configuration, and so is of a bounded size.

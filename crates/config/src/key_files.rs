@@ -18,6 +18,18 @@ use crate::{file, text};
 /// The environment variable in which systemd names the directory of a service's credentials.
 const CREDENTIALS: &str = "CREDENTIALS_DIRECTORY";
 
+/// The most key files that a configuration can list.
+pub(crate) const MAX_KEYS: usize = 4;
+
+/// The name of a key file that is in the directory `keys` beside the installed configuration, which
+/// is the one that systemd hands over. `None` if it is elsewhere, or its name would need quoting.
+pub fn name_in_keys(written: &Path) -> Option<&str> {
+    let relative = written.strip_prefix("/etc/dpillar").unwrap_or(written);
+    let name = relative.to_str()?.strip_prefix("keys/")?;
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    (name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain)).then_some(name)
+}
+
 /// Reads the keys that `config` names. Relative paths start from the directory of `config_path`.
 pub fn load(config: &Config, config_path: &Path) -> Result<Vec<Key>, Error> {
     let load = |written: &PathBuf| {

@@ -5,6 +5,7 @@
 //!
 //! | file | holds |
 //! |---|---|
+//! | `rack.rs` | The operator's description of a rack, for `dpillar plan` |
 //! | `edit.rs` | Changing settings in a file's text, and keeping its comments |
 //! | `settings.rs` | Writing a [`Config`] back as YAML, its digest, and what a reload changes |
 //! | `reference.rs` | What the manual says of each key |
@@ -24,6 +25,7 @@ mod error;
 pub mod file;
 pub mod key_files;
 mod load;
+pub mod rack;
 pub mod reference;
 mod schema;
 mod settings;

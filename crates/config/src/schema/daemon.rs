@@ -69,7 +69,7 @@ pub fn keys() -> Vec<Key> {
         key!(
             "auth.key_files",
             key_files = Vec::new(),
-            list(4, path(key_file))
+            list(crate::key_files::MAX_KEYS, path(key_file))
         )
         .reload(LIVE)
         .doc(

@@ -40,7 +40,7 @@ pub static KEYS: LazyLock<Vec<Key>> = LazyLock::new(|| {
 });
 
 /// The shape of the whole file.
-static FILE: LazyLock<Shape> = LazyLock::new(|| {
+pub static FILE: LazyLock<Shape> = LazyLock::new(|| {
     let member = |key: &Key| Some((key.name.split_once('.')?.1, key.shape.clone()));
     let section = |keys: &[Key]| {
         let name = section_of(keys[0].name);

@@ -18,6 +18,8 @@ pub enum Shape {
     List(Box<Shape>),
     /// One string, or a list of scalars, with the words for that in an error.
     OneOrList(&'static str),
+    /// One string, or else this mapping.
+    OneOrMapping(Box<Shape>),
     /// A mapping with no other keys than these. An error shows the `example`.
     Mapping {
         example: &'static str,
@@ -111,7 +113,7 @@ impl<'de> DeserializeSeed<'de> for ValueReader<'_> {
             _ if self.may_be_null => input.deserialize_option(self),
             Shape::Scalar => input.deserialize_str(self),
             Shape::List(_) => input.deserialize_seq(self),
-            Shape::OneOrList(_) => input.deserialize_any(self),
+            Shape::OneOrList(_) | Shape::OneOrMapping(_) => input.deserialize_any(self),
             Shape::Mapping { .. } => input.deserialize_map(self),
         }
     }
@@ -125,6 +127,7 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
             Shape::Scalar => "a single value",
             Shape::List(_) => "a sequence",
             Shape::OneOrList(expected) => expected,
+            Shape::OneOrMapping(shape) => return Self { shape, ..*self }.expecting(f),
             Shape::Mapping { example, .. } => example,
         })
     }
@@ -164,6 +167,9 @@ impl<'de> Visitor<'de> for ValueReader<'_> {
     }
 
     fn visit_map<A: de::MapAccess<'de>>(self, mut mapping: A) -> Result<Value, A::Error> {
+        if let Shape::OneOrMapping(shape) = self.shape {
+            return Self { shape, ..self }.visit_map(mapping);
+        }
         let Shape::Mapping { keys, .. } = self.shape else {
             return Err(de::Error::invalid_type(de::Unexpected::Map, &self));
         };

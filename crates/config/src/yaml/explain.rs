@@ -48,7 +48,7 @@ pub fn yaml_error(source: &str, error: &serde_yaml::Error) -> ParseError {
         "inside brackets YAML takes no value that starts with a colon: put it in quotes, as in \"::/0\"".into()
     } else if message.contains("more than one document") {
         line = second_document_line(source);
-        "a second YAML document starts here: a file describes one server".into()
+        "a second YAML document starts here: the file must have only one".into()
     } else if message.contains("invalid type") || message.contains("limit") {
         message.into()
     } else {

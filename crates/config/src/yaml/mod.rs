@@ -11,8 +11,8 @@ mod size;
 
 use std::fmt::Display;
 
-pub use document::{Shape, line_of, read};
-use document::{Value, join};
+use document::join;
+pub use document::{Shape, Value, line_of, read};
 
 use crate::values::{self, Parsed};
 
@@ -52,6 +52,10 @@ impl<'a> Entry<'a> {
 
     pub fn is_given(&self) -> bool {
         !matches!(self.value, Value::Null)
+    }
+
+    pub fn is_mapping(&self) -> bool {
+        matches!(self.value, Value::Mapping(_))
     }
 
     /// Refuses a key that is left out, and shows an `example` that has it.
