@@ -1,23 +1,25 @@
 //! The plan that a new one replaces: the choices that it was made from, and what to warn of.
 //!
 //! The choices are read back from its files. Any of those may have been edited, so each choice is
-//! what most of them say.
+//! what most of them say. The hosts and the settings are those in its copy of the operator's file.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Result;
-use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector};
-use dpillar_topology::{Membership, Port, Server, plain_name};
+use dpillar_config::rack::RackFile;
+use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector, key_files};
+use dpillar_topology::{Fabric, Membership, Port, Server, plain_name};
 use ipnet::Ipv4Net;
 
 use crate::error::{Error, MAX_SERVERS};
 use crate::manifest::Manifest;
-use crate::parts::Parts;
-use crate::paths::{self, NEW_CABLES, SERVERS_DIRECTORY};
+use crate::parts;
+use crate::paths::{self, KEY_FILE, KEYS_DIRECTORY, NEW_CABLES, SERVERS_DIRECTORY};
 use crate::plan::{DEFAULT_HOST_PREFIX, Plan, PlanFile, default_nic};
 use crate::testbed::{DEFAULT_SUBNETS, pool_of};
-use crate::{files, lists};
+use crate::{files, lists, rack_file};
 
 /// The plan that is in the output directory already.
 pub struct EarlierPlan {
@@ -30,6 +32,8 @@ pub struct EarlierPlan {
     pub generated: BTreeMap<PathBuf, String>,
     /// Whether an unedited configuration confirms the choices.
     pub is_certain: bool,
+    /// The keys that it gave the servers, which edits may since have changed in `plan`.
+    pub placed_keys: Vec<String>,
     /// The cables that it listed as new.
     listed_cables: Vec<(Server, Port)>,
 }
@@ -59,7 +63,8 @@ impl EarlierPlan {
             Ok(String::from_utf8_lossy(&bytes).into())
         };
         let cabling = read("cabling.csv")?;
-        let Some(mut plan) = choices(&configs, &cabling, is_testbed) else {
+        let rack = Arc::new(rack_file::read_copy(root)?);
+        let Some(mut plan) = choices(&configs, &cabling, rack, is_testbed) else {
             return Ok(None);
         };
         plan.management_domain = ["targets.json", "inventory.yaml"]
@@ -80,6 +85,27 @@ impl EarlierPlan {
             ..plan.clone()
         };
         let mut files = files::generate(&as_written, subnets).unwrap_or_default();
+        let placing = if is_testbed {
+            "compose.yaml"
+        } else {
+            "inventory.yaml"
+        };
+        let mut placed_keys = plan.keys();
+        let as_placed = Plan {
+            key_files: keys_named_in(&read(placing)?),
+            ..as_written
+        };
+        // The file that places the keys is behind a rotation by hand. If it names none, that may
+        // instead be its own edit, which only its digest tells.
+        if as_placed.keys() != placed_keys
+            && let Ok(placed) = files::generate(&as_placed, subnets)
+            && let Some(file) = placed.into_iter().find(|it| it.path == Path::new(placing))
+            && (!as_placed.key_files.is_empty()
+                || manifest.has(&file.path, file.text.as_bytes()) == Some(true))
+        {
+            placed_keys = as_placed.keys();
+            files.push(file);
+        }
         let is_unedited = |file: &PlanFile| {
             let found = paths::read(&root.join(&file.path)).unwrap_or_default();
             found.is_some_and(|bytes| is_as_generated(&bytes, &file.text))
@@ -94,46 +120,103 @@ impl EarlierPlan {
             configs,
             generated: generated.collect(),
             is_certain,
+            placed_keys,
             listed_cables,
         }))
     }
 
-    /// The cables that a plan of the same shape adds. If `--servers` is unchanged, as when a
-    /// command is repeated with a forgotten option, the cables that were listed as new stay on the
-    /// list.
-    pub fn new_cables(&self, members: &Membership) -> Vec<(Server, Port)> {
-        let mut new = BTreeSet::from_iter(Parts::difference(members, &self.plan.members).cables);
-        if members.filled() == self.plan.members.filled() {
-            new.extend(&self.listed_cables);
+    /// Its servers as servers of `fabric`, if that has the same shape. Open fabrics of the same k
+    /// count as such, since their prefixes change no name and no cable.
+    pub fn members_in(&self, fabric: Fabric) -> Option<Membership> {
+        let (old, members) = (self.plan.fabric(), &self.plan.members);
+        if old != fabric && !(old.is_open() && fabric.is_open() && old.k() == fabric.k()) {
+            return None;
         }
-        members
-            .cables()
-            .filter(|cable| new.contains(cable))
-            .collect()
+        let filled = Membership::first(fabric, members.filled()).ok()?;
+        let retired = members
+            .absent()
+            .iter()
+            .map(|&it| fabric.at_rank(old.rank(it)));
+        filled.without(&Vec::from_iter(retired)).ok()
     }
 
-    /// Warnings about what `plan` changes, perhaps by accident: the shape, the prefixes, or the
-    /// retirement of a server.
+    /// The NICs that get a new cable in a plan of the same shape. If `--servers` is unchanged, as
+    /// when a command is repeated with a forgotten option, those that were listed stay on the list.
+    pub fn new_cables(&self, members: &Membership) -> Vec<(Server, Port)> {
+        let (old, fabric) = (self.plan.fabric(), members.fabric());
+        let Some(before) = self.members_in(fabric) else {
+            return Vec::new();
+        };
+        let is_repeat = members.filled() == before.filled();
+        let listed = self.listed_cables.iter().filter(|_| is_repeat);
+        let listed = BTreeSet::from_iter(listed.map(|&(server, port)| (old.rank(server), port)));
+        let is_new = |&(server, port): &(Server, Port)| {
+            !parts::is_cabled_alike(members, &before, server, port)
+                || listed.contains(&(fabric.rank(server), port))
+        };
+        members.cables().filter(is_new).collect()
+    }
+
+    /// Refuses a list of hosts that gives one the place, and so the addresses and cables, of another.
+    pub fn check_hosts_stay(&self, plan: &Plan) -> Result<(), Error> {
+        let (old, new) = (self.plan.fabric(), plan.fabric());
+        for (rank, host) in (0..).zip(&plan.hosts).filter(|_| old.k() == new.k()) {
+            if let Some(server) = self.plan.server_named(&host.name)
+                && self.plan.members.contains(server)
+                && old.rank(server) != rank
+            {
+                let cause = format!(
+                    "{} is server {}, number {} in the list, and as number {} it would get other \
+                     addresses and cables: add new hosts at the end, and to retire one, keep its \
+                     line and give --absent",
+                    host.name,
+                    old.name(server),
+                    old.rank(server) + 1,
+                    rank + 1
+                );
+                return Err(plan.rack.error(&format!("hosts[{rank}]"), cause).into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Warnings about what `plan` changes, perhaps by accident: the shape, the prefixes, the keys,
+    /// or the retirement of a server.
     pub fn change_warnings(&self, plan: &Plan) -> Vec<String> {
         let members = &self.plan.members;
         let (old, new) = (members.fabric(), plan.fabric());
+        let is_same_shape = self.members_in(new).is_some();
         let mut warnings = Vec::new();
-        if old != new {
+        if !is_same_shape {
+            let n = match old.is_open() {
+                true => String::new(),
+                false => format!("--fixed-n -n {} ", old.n()),
+            };
             warnings.push(format!(
                 "the earlier plan was a {old}, which holds {most} servers: {new} gives them other \
-                 addresses, and may need other cables; to go back, give -n {n} -k {k} --servers {servers}",
+                 addresses, and may need other cables; to go back, give {n}-k {k} --servers {servers}",
                 most = old.server_count(),
-                n = old.n(),
                 k = old.k(),
                 servers = members.filled(),
             ));
         }
-        let retired = members.absent().iter();
-        let back = retired.filter(|&&server| old != new || plan.members.contains(server));
+        let is_back = |&&server: &&Server| {
+            !is_same_shape || plan.members.contains(new.at_rank(old.rank(server)))
+        };
+        let back = members.absent().iter().filter(is_back);
         let back = Vec::from_iter(back.map(|&server| old.name(server))).join(", ");
         if !back.is_empty() {
             warnings.push(format!(
                 "{back} was retired, and is no longer: --absent takes the whole list of retired servers"
+            ));
+        }
+        let (before, now) = (&self.placed_keys, &plan.keys());
+        if let (Some(signed), Some(signs)) = (before.first(), now.first())
+            && !(before.contains(signs) && now.contains(signed))
+        {
+            warnings.push(format!(
+                "the servers change from {signed} to {signs} in one step, and lose each other until \
+                 all have changed: roll out [{signed}, {signs}] first, and then [{signs}, {signed}]"
             ));
         }
         let [before, now] = [&self.plan, plan].map(|plan| {
@@ -162,8 +245,12 @@ pub fn is_as_generated(bytes: &[u8], text: &str) -> bool {
 /// The servers that the manifest lists, if the configurations have since been given others by hand.
 fn listed_members(plan: &Plan, manifest: &Manifest) -> Option<Membership> {
     let fabric = plan.fabric();
-    let hosts = manifest.0.keys().filter_map(|it| it.file_stem()?.to_str());
-    let listed = BTreeSet::from_iter(hosts.flat_map(|host| plan.addressing.parse_server(host)));
+    let files = manifest
+        .0
+        .keys()
+        .filter(|it| it.starts_with(SERVERS_DIRECTORY));
+    let hosts = files.filter_map(|it| it.file_stem()?.to_str());
+    let listed = BTreeSet::from_iter(hosts.filter_map(|host| plan.server_named(host)));
     if listed == plan.members.servers().collect() {
         return None;
     }
@@ -175,7 +262,12 @@ fn listed_members(plan: &Plan, manifest: &Manifest) -> Option<Membership> {
 }
 
 /// The choices that gave most of these configurations, but for the management domain.
-fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool) -> Option<Plan> {
+fn choices(
+    configs: &BTreeMap<PathBuf, Config>,
+    cabling: &str,
+    rack: Arc<RackFile>,
+    is_testbed: bool,
+) -> Option<Plan> {
     // An edit usually adds a setting, so in a tie the shorter file is the unedited one.
     let mut all = Vec::from_iter(configs.values());
     all.sort_by_cached_key(|config| config.to_yaml().len());
@@ -186,10 +278,15 @@ fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool)
     let members = members.members.clone();
     all.retain(|config| config.fabric() == members.fabric());
 
+    let fabric = members.fabric();
+    let host = |fabric: Fabric, server| rack.hosts.get(fabric.rank(server) as usize);
     let nic = |port: Port| {
-        let listed = rows(cabling).filter(|row| row.side == port);
+        let is_usual = |server| host(fabric, server).is_none_or(|host| host.nics[port].is_none());
+        let listed = rows(cabling)
+            .filter(|row| row.side == port && fabric.parse_server(&row.server).is_ok_and(is_usual));
         let listed = listed.filter_map(|row| row.nic.parse().ok());
-        let configured = all.iter().map(|it| it.interfaces[port].clone());
+        let configured = all.iter().filter(|it| is_usual(it.identity));
+        let configured = configured.map(|it| it.interfaces[port].clone());
         let nic = most_common(listed.chain(configured), NicSelector::to_string);
         nic.filter(|_| !is_testbed)
             .unwrap_or_else(|| default_nic(port))
@@ -199,10 +296,23 @@ fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool)
         let host = path.file_stem()?.to_str()?;
         Some(host.strip_suffix(&name)?.strip_suffix('-')?.to_owned())
     };
-    let host_prefix = configs.iter().find_map(host_prefix);
+    let is_unlisted = |(_, it): &(_, &Config)| host(it.fabric(), it.identity).is_none();
+    let host_prefix = configs.iter().filter(is_unlisted).find_map(host_prefix);
     let prefixes = |config: &&&Config| Vec::from_iter(config.addressing.prefixes());
     let kernels = all.iter().map(|config| config.datapath.kernel);
-    let keyed = all.iter().map(|config| !config.key_files.is_empty());
+    let keyed = Vec::from_iter(
+        all.iter()
+            .map(|it| &it.key_files)
+            .filter(|it| !it.is_empty()),
+    );
+    // Keys that are kept elsewhere are the operator's to place, and their paths count as edits.
+    let is_plans =
+        |files: &Vec<PathBuf>| files.iter().all(|it| key_files::name_in_keys(it).is_some());
+    let key_files = match most_common(&keyed, |files| **files) {
+        _ if keyed.len() * 2 < all.len() => Vec::new(),
+        Some(&files) if is_plans(files) => files.clone(),
+        _ => vec![KEY_FILE.into()],
+    };
     Some(Plan {
         addressing: most_common(&all, prefixes)?.addressing,
         members,
@@ -211,19 +321,31 @@ fn choices(configs: &BTreeMap<PathBuf, Config>, cabling: &str, is_testbed: bool)
         nics: Port::BOTH.map(nic),
         host_prefix: host_prefix.unwrap_or(DEFAULT_HOST_PREFIX.into()),
         management_domain: None,
-        keyed: keyed.clone().filter(|&it| it).count() * 2 >= keyed.count(),
+        key_files: rack.key_files.clone().unwrap_or(key_files),
+        hosts: rack.hosts.clone(),
+        rack,
     })
 }
 
 /// The domain of the first quoted host name in a list of targets or an inventory that has one.
 fn management_domain(plan: &Plan, text: &str) -> Option<String> {
-    let (prefix, port) = (&plan.host_prefix, format!(":{DEFAULT_METRICS_PORT}"));
+    let port = format!(":{DEFAULT_METRICS_PORT}");
     let mut names = text.split('"').filter_map(|word| word.split_once('.'));
-    let (_, domain) = names.find(|(host, _)| {
-        let name = host.strip_prefix(prefix);
-        name.is_some_and(|name| name.starts_with('-')) && plan.addressing.parse_server(host).is_ok()
-    })?;
+    let (_, domain) = names.find(|(host, _)| plan.server_named(host).is_some())?;
     Some(domain.trim_end_matches(&port).into())
+}
+
+/// The keys that an inventory or a Compose file gives the servers.
+fn keys_named_in(text: &str) -> Vec<PathBuf> {
+    let mut keys = Vec::new();
+    for word in text.split(['"', ':']) {
+        let mut starts = ["{{ inventory_dir }}/", "/etc/dpillar/"].into_iter();
+        let path = starts
+            .find_map(|start| word.strip_prefix(start))
+            .map(PathBuf::from);
+        keys.extend(path.filter(|it| it.starts_with(KEYS_DIRECTORY) && !keys.contains(it)));
+    }
+    keys
 }
 
 /// The rows of a cabling list that can be read.

@@ -36,6 +36,7 @@ struct Merger<'a> {
     root: &'a Path,
     manifest: &'a Manifest,
     earlier: Option<&'a EarlierPlan>,
+    plan: &'a Plan,
     edits: Edits,
 }
 
@@ -52,13 +53,15 @@ impl Edits {
             root,
             manifest,
             earlier,
+            plan,
             edits: Self::default(),
         };
         let common = earlier.map(common_edits).unwrap_or_default();
+        let renamed = earlier.map(|it| renamed(it, plan)).unwrap_or_default();
         let paths = files.iter().map(|file| &file.path);
         let mut unmerged = BTreeSet::from_iter(manifest.0.keys().chain(paths));
         for file in files {
-            let source = earlier.map_or(file.path.clone(), |it| source(it, plan, &file.path));
+            let source = renamed.get(&file.path).unwrap_or(&file.path).clone();
             unmerged.remove(&source);
             let is_config = file.path.starts_with(SERVERS_DIRECTORY);
             match merger.edited(&source)? {
@@ -144,6 +147,12 @@ impl<'a> Merger<'a> {
         }
     }
 
+    /// Whether a key has the plan's value, whatever a file says. Keys that the operator's file lists
+    /// are the ones that the playbook places, so a server must not name others.
+    fn is_plans(&self, key: &str) -> bool {
+        OWN_KEYS.contains(&key) || (key == "auth.key_files" && self.plan.rack.key_files.is_some())
+    }
+
     fn lacks(&mut self, path: &Path, what: String) {
         let paths = self.edits.lacking.entry(what).or_default();
         paths.push(path.into());
@@ -160,7 +169,7 @@ impl<'a> Merger<'a> {
             Some(config) => config.clone(),
             None => earlier::load(&self.root.join(source))?,
         };
-        edited.accept_unsigned |= !earlier.plan.keyed && edited.key_files.is_empty();
+        edited.accept_unsigned |= earlier.plan.key_files.is_empty() && edited.key_files.is_empty();
         let refuse = {
             let path = self.root.join(source);
             move |error: config::ParseError| Error::EditDoesNotFit(path.clone(), error.cause)
@@ -174,7 +183,7 @@ impl<'a> Merger<'a> {
         for ((key, value), ((_, base), (_, new))) in settings.iter_mut().zip(plans) {
             if *value == base || *value == new {
                 *value = new;
-            } else if OWN_KEYS.contains(key) || (base != new && config::is_shared(key)) {
+            } else if self.is_plans(key) || (base != new && config::is_shared(key)) {
                 self.set_aside(source, "the plan sets a key that was edited in it");
                 *value = new;
             } else if base != new {
@@ -209,7 +218,9 @@ impl<'a> Merger<'a> {
         {
             let mut settings = new.settings();
             for (key, value) in &mut settings {
-                *value = common.get(key).unwrap_or(value).clone();
+                if !self.is_plans(key) {
+                    *value = common.get(key).unwrap_or(value).clone();
+                }
             }
             if let Ok(config) = Config::from_settings(&settings) {
                 let text = Some(config.written_over(&file.text));
@@ -219,18 +230,24 @@ impl<'a> Merger<'a> {
     }
 }
 
-/// The earlier plan's path for a file of `plan`. It differs if the host names have changed.
-fn source(earlier: &EarlierPlan, plan: &Plan, path: &Path) -> PathBuf {
-    let [old, new] =
-        [&earlier.plan, plan].map(|plan| format!("{SERVERS_DIRECTORY}/{}-", plan.host_prefix));
-    match path.to_str().and_then(|path| path.strip_prefix(&new)) {
-        Some(rest) => (old + rest).into(),
-        None => path.into(),
-    }
+/// The earlier plan's path for the configuration of each server that has a new host name.
+fn renamed(earlier: &EarlierPlan, plan: &Plan) -> BTreeMap<PathBuf, PathBuf> {
+    let rename = |server| {
+        let path = PathBuf::from(plan.config_path(server));
+        if earlier.configs.contains_key(&path) {
+            return None;
+        }
+        let same = earlier
+            .plan
+            .fabric()
+            .parse_server(&plan.fabric().name(server));
+        Some((path, earlier.plan.config_path(same.ok()?).into()))
+    };
+    plan.members.servers().filter_map(rename).collect()
 }
 
-/// The settings that the operator has changed alike on every server, such as `announce.accept` or
-/// a rotated key. The prefixes that a server announces are its own, even if all announce the same.
+/// The settings that the operator has changed alike on every server, such as `announce.accept`.
+/// The prefixes that a server announces are its own, even if all announce the same.
 fn common_edits(earlier: &EarlierPlan) -> BTreeMap<&'static str, String> {
     let first = earlier.configs.iter().find_map(|(path, config)| {
         let base = Config::parse(earlier.generated.get(path)?.as_bytes()).ok()?;

@@ -1,5 +1,6 @@
 //! Which files a plan consists of.
 
+use dpillar_config::rack::Host;
 use dpillar_config::{KernelMode, NicSelector};
 use dpillar_topology::Port;
 use ipnet::Ipv4Net;
@@ -7,19 +8,22 @@ use ipnet::Ipv4Net;
 use crate::diagram::Diagram;
 use crate::error::{Error, MAX_CONTAINERS};
 use crate::lists;
-use crate::paths::DROP_IN;
+use crate::paths::{DROP_IN, RACK_COPY};
 use crate::plan::{Plan, PlanFile};
 use crate::testbed::{GRAFANA, PROMETHEUS, Testbed};
 
-/// Generates every file but the key: of a testbed if there are `subnets`, and else of a rack.
+/// Generates every file but the keys: of a testbed if there are `subnets`, and else of a rack.
 pub fn generate(plan: &Plan, subnets: Option<Ipv4Net>) -> Result<Vec<PlanFile>, Error> {
-    subnets.map_or_else(|| rack(plan), |pool| testbed(plan, pool))
+    let mut files = subnets.map_or_else(|| rack(plan), |pool| testbed(plan, pool))?;
+    let copy = |text| PlanFile::new(RACK_COPY, "what rack.yaml said, for the next plan", text);
+    files.extend(plan.rack.text().map(copy));
+    Ok(files)
 }
 
 fn rack(plan: &Plan) -> Result<Vec<PlanFile>, Error> {
     plan.check()?;
-    let configs = plan.members.servers().map(|server| plan.config(server));
-    let mut files = Vec::from_iter(configs.map(|config| plan.config_file(&config)));
+    let file = |server| Ok(plan.config_file(&plan.config(server)?));
+    let mut files = Result::<Vec<_>, Error>::from_iter(plan.members.servers().map(file))?;
     files.extend([
         lists::cabling(plan),
         lists::parts(plan),
@@ -51,8 +55,8 @@ fn testbed(plan: &Plan, pool: Ipv4Net) -> Result<Vec<PlanFile>, Error> {
     }
     plan.check()?;
     let testbed = Testbed::new(plan, pool.trunc())?;
-    let configs = plan.members.servers().map(|server| testbed.config(server));
-    let mut files: Vec<_> = configs.map(|config| plan.config_file(&config)).collect();
+    let file = |server| Ok(plan.config_file(&testbed.config(server)?));
+    let mut files = Result::<Vec<_>, Error>::from_iter(plan.members.servers().map(file))?;
     files.extend([
         PlanFile {
             path: "compose.yaml".into(),
@@ -65,7 +69,12 @@ fn testbed(plan: &Plan, pool: Ipv4Net) -> Result<Vec<PlanFile>, Error> {
     let mounted = PROMETHEUS.iter().chain(&GRAFANA);
     files.extend(mounted.map(|file| PlanFile::new(file.path, file.description, file.text)));
     // Docker names the NICs as it likes, so the picture can only say which side each is.
+    let name_alone = |host: &Host| Host {
+        name: host.name.clone(),
+        nics: [None, None],
+    };
     let drawn = Plan {
+        hosts: plan.hosts.iter().map(name_alone).collect(),
         nics: Port::BOTH.map(|port| NicSelector::Name(port.to_string())),
         ..plan.clone()
     };

@@ -1,4 +1,4 @@
-//! Keeps, copies or generates a plan's secret key. A running fabric may depend on a key that
+//! Keeps, copies or generates a plan's secret keys. A running fabric may depend on a key that
 //! exists, so one is never replaced.
 
 use std::fs::{self, DirBuilder, Permissions};
@@ -26,25 +26,42 @@ pub enum KeyAction {
 }
 
 impl KeyAction {
-    /// Decides what `path` is to hold, and writes nothing. `given` is the file that `--key` names.
-    pub fn choose(path: &Path, given: Option<&Path>, warn: impl Fn(String)) -> Result<Self> {
+    /// Decides what each of the `keys` in `root` is to hold, and writes nothing. `given` is the file
+    /// that `--key` names. A key that is missing is an error, unless the plan `may_create` it.
+    pub fn choose(
+        root: &Path,
+        keys: &[String],
+        given: Option<&Path>,
+        may_create: bool,
+        warn: impl Fn(String),
+    ) -> Result<Vec<Self>> {
         let given = given.map(read).transpose()?;
-        if path
-            .symlink_metadata()
-            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        let mut kept = Vec::new();
+        for path in keys.iter().map(|key| root.join(key)) {
+            if path
+                .symlink_metadata()
+                .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+            {
+                if !may_create {
+                    bail!(Error::MissingKey(path));
+                }
+                return Ok(vec![
+                    given.map_or(Self::Generate, |(_, bytes)| Self::Copy(bytes)),
+                ]);
+            }
+            paths::check_ordinary(&path)?;
+            kept.push(read(&path)?.0);
+            if fs::metadata(&path)?.permissions().mode() & GROUP_AND_OTHERS != 0 {
+                let path = path.display();
+                warn(format!("{path} is open to other users: chmod it to 600"));
+            }
+        }
+        if let Some(first) = keys.first()
+            && given.is_some_and(|(key, _)| !kept.contains(&key))
         {
-            return Ok(given.map_or(Self::Generate, |(_, bytes)| Self::Copy(bytes)));
+            bail!(Error::DifferentKey(root.join(first)));
         }
-        paths::check_ordinary(path)?;
-        let (kept, _) = read(path)?;
-        if given.is_some_and(|(key, _)| key != kept) {
-            bail!(Error::DifferentKey(path.into()));
-        }
-        if fs::metadata(path)?.permissions().mode() & GROUP_AND_OTHERS != 0 {
-            let path = path.display();
-            warn(format!("{path} is open to other users: chmod it to 600"));
-        }
-        Ok(Self::Keep)
+        Ok(kept.iter().map(|_| Self::Keep).collect())
     }
 
     /// Writes the key to `path`, unless the one there is kept.

@@ -1,24 +1,25 @@
 //! Plans a fabric: chooses its shape, and generates the files that it takes to build it.
 //!
 //! [`PlanRequest::execute`] is the whole of `dpillar plan` but its arguments and its report. Files
-//! are generated in memory, and only `directory.rs` and `key.rs` write. A file in this table uses
+//! are generated in memory, and only `directory.rs`, `key.rs` and `rack_file.rs` write. A file in this table uses
 //! only those below it.
 //!
 //! | file | holds |
 //! |---|---|
 //! | `request.rs` | The steps from the user's choices to a written directory |
 //! | `directory.rs` | Writing the files, and removing those of the earlier plan |
-//! | `key.rs` | Keeping, copying or generating the secret key |
+//! | `key.rs` | Keeping, copying or generating the secret keys |
 //! | `edits.rs` | Carrying the operator's edits over to the new files |
 //! | `earlier.rs` | The plan that is being replaced: its choices, and what to warn of |
 //! | `manifest.rs` | The list of the files that a plan wrote |
-//! | `parts.rs` | The servers, switches and cables by which two plans differ |
 //! | `files.rs` | Which files a plan consists of, the playbook `rollout.yaml` among them |
 //! | `testbed/` | A Docker Compose project in place of a rack |
 //! | `diagram/` | The wiring diagram |
 //! | `lists.rs` | The cabling list, parts count, hosts file, Prometheus targets and Ansible inventory |
 //! | `plan.rs` | [`Plan`], its checks, and each server's configuration |
+//! | `rack_file.rs` | Finding the operator's `rack.yaml`, and its template |
 //! | `shape.rs` | Choosing n and k, and which servers exist |
+//! | `parts.rs` | The servers, switches and cables that a rack takes, and by which two differ |
 //! | `paths.rs` | Where a plan keeps its files, and reading one of them |
 //! | `error.rs` | The limits on a plan, and the reasons for refusing one |
 
@@ -34,6 +35,7 @@ mod manifest;
 pub mod parts;
 mod paths;
 mod plan;
+mod rack_file;
 mod request;
 pub mod shape;
 mod testbed;

@@ -5,6 +5,7 @@ use dpillar_config::KernelMode;
 use dpillar_topology::{Membership, Port, Server};
 use serde_json::{Value, json};
 
+use crate::parts::{self, Parts};
 use crate::paths::{DROP_IN, KEY_FILE, NEW_CABLES};
 use crate::plan::{Plan, PlanFile};
 
@@ -18,36 +19,52 @@ pub fn new_cables(plan: &Plan, cables: &[(Server, Port)]) -> PlanFile {
     PlanFile::new(NEW_CABLES, "the cables that the earlier plan lacks", text)
 }
 
-/// A CSV file with a row for each of these cables.
-fn cable_list(plan: &Plan, cables: impl Iterator<Item = (Server, Port)>) -> String {
+/// A CSV file with a row for each of these NICs. A direct cable thus has a row for each end. It
+/// keeps the name of the switch that it stands for, and three more columns give its other end.
+fn cable_list(plan: &Plan, nics: impl Iterator<Item = (Server, Port)>) -> String {
     let fabric = plan.fabric();
-    let cable = |(server, port): (Server, Port)| {
+    let mut heading = vec!["server", "nic", "switch", "port", "side", "host"];
+    if parts::has_direct_cables(&plan.members) {
+        heading.extend(["direct_to_server", "direct_to_nic", "direct_to_host"]);
+    }
+    let row = |(server, port): (Server, Port)| {
         let (switch, seat) = fabric.cable(server, port);
-        [
+        let mut row = vec![
             fabric.name(server),
-            plan.nics[port].to_string(),
+            plan.nic(server, port).to_string(),
             fabric.switch_name(switch),
             fabric.port_number(switch, seat).to_string(),
             port.to_string(),
             plan.host_name(server),
-        ]
+        ];
+        if let Some(peer) = parts::peer(&plan.members, server, port) {
+            let nic = plan.nic(peer, port.other()).to_string();
+            row.extend([fabric.name(peer), nic, plan.host_name(peer)]);
+        }
+        row.resize(heading.len(), String::new());
+        row
     };
-    let heading = ["server", "nic", "switch", "port", "side", "host"];
-    csv(heading, cables.map(cable))
+    csv(&heading, nics.map(row))
 }
 
 pub fn parts(plan: &Plan) -> PlanFile {
-    let fabric = plan.fabric();
-    let members = &plan.members;
-    let switch = format!("Ethernet switch with {} ports or more", fabric.n());
+    let all = Parts::of(&plan.members);
+    let ports = parts::switch_ports(&plan.members);
+    let switch = format!("Ethernet switch with {ports} ports or more");
     let parts = [
-        ("server", members.count() as usize, "server with two NICs"),
-        ("switch", members.switches().len(), &switch),
-        ("cable", members.cables().count(), "from a NIC to a switch"),
+        ("server", all.servers.len(), "server with two NICs"),
+        ("switch", all.switches.len(), &switch),
+        ("cable", all.cables.len(), "from a NIC to a switch"),
+        (
+            "direct cable",
+            all.direct_cables.len(),
+            "from a NIC to another server's NIC",
+        ),
     ];
-    let rows = parts
-        .map(|(part, count, description)| [part.into(), count.to_string(), description.into()]);
-    let text = csv(["part", "count", "description"], rows);
+    let needed = parts.into_iter().filter(|&(_, count, _)| count > 0);
+    let rows = needed
+        .map(|(part, count, description)| vec![part.into(), count.to_string(), description.into()]);
+    let text = csv(&["part", "count", "description"], rows);
     PlanFile::new("parts.csv", "how many of each part", text)
 }
 
@@ -88,11 +105,15 @@ pub fn target_list(members: &Membership, target: impl Fn(Server) -> String) -> S
 pub fn inventory(plan: &Plan) -> PlanFile {
     let fabric = plan.fabric();
     let mut text = format!("# The Ansible inventory of {fabric}.\ndpillar:\n");
-    if plan.keyed || plan.kernel != KernelMode::Off {
+    let keys = plan.keys();
+    if !keys.is_empty() || plan.kernel != KernelMode::Off {
         text += "  vars:\n";
     }
-    if plan.keyed {
+    if keys == [KEY_FILE] {
         text += &format!("    dpillar_key: {}\n", inventory_path(KEY_FILE));
+    } else if !keys.is_empty() {
+        let paths = Value::from_iter(keys.iter().map(|key| inventory_path(key)));
+        text += &format!("    dpillar_keys: {paths}\n");
     }
     if plan.kernel != KernelMode::Off {
         text += &format!("    dpillar_drop_in: {}\n", inventory_path(DROP_IN));
@@ -133,10 +154,11 @@ fn inventory_path(path: &str) -> Value {
     format!("{{{{ inventory_dir }}}}/{path}").into()
 }
 
-fn csv<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+fn csv(heading: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     const INFALLIBLE: &str = "rows of text, all of one length, can be written to memory";
     let mut writer = csv::Writer::from_writer(Vec::new());
-    for row in std::iter::once(heading.map(String::from)).chain(rows) {
+    writer.write_record(heading).expect(INFALLIBLE);
+    for row in rows {
         writer.write_record(row).expect(INFALLIBLE);
     }
     String::from_utf8(writer.into_inner().expect(INFALLIBLE)).expect(INFALLIBLE)

@@ -8,7 +8,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Result, bail};
 
 use crate::error::{Error, MAX_SERVERS};
-use crate::paths::{self, KEY_FILE};
+use crate::paths::{self, KEYS_DIRECTORY, RACK_FILE};
 
 pub const MANIFEST: &str = ".dpillar-plan";
 const HEADING: &str = "# Written by `dpillar plan`, whose --force may delete these files.\n";
@@ -28,7 +28,7 @@ pub struct Manifest(pub BTreeMap<PathBuf, Option<String>>);
 
 impl Manifest {
     /// Reads the manifest in `root`, if there is one. Its files may be deleted, so one that lists
-    /// the key, or a path outside the directory, is refused.
+    /// a key, the operator's file or a path outside the directory, is refused.
     pub fn read(root: &Path) -> Result<Self> {
         let path = root.join(MANIFEST);
         let bytes = paths::read(&path)?.unwrap_or_default();
@@ -42,7 +42,8 @@ impl Manifest {
             let listed = Path::new(line);
             let is_normal = |part| matches!(part, Component::Normal(_));
             if !listed.components().all(is_normal)
-                || listed == Path::new(KEY_FILE)
+                || listed.starts_with(KEYS_DIRECTORY)
+                || listed == Path::new(RACK_FILE)
                 || manifest.0.len() > 3 * MAX_SERVERS as usize
             {
                 bail!(Error::InvalidManifest(path));

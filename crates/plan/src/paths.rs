@@ -12,15 +12,27 @@ use crate::error::Error;
 pub const SERVERS_DIRECTORY: &str = "servers";
 /// The list of the cables that a plan adds to the earlier one.
 pub const NEW_CABLES: &str = "new-cables.csv";
-/// The path of the key, both from the plan's directory and from a server's configuration file.
+/// The operator's own file, which a plan reads and never replaces.
+pub const RACK_FILE: &str = "rack.yaml";
+/// The copy of that file as it was when the plan was made, by which its settings are told from edits.
+pub const RACK_COPY: &str = ".dpillar-rack.yaml";
+/// The subdirectory that holds the keys, both in a plan and beside a server's configuration.
+pub const KEYS_DIRECTORY: &str = "keys";
+/// The key that a plan makes.
 pub const KEY_FILE: &str = "keys/fabric.key";
-/// The copy of the key that containers mount. Root in a container may not read another user's
-/// private file, so this copy is readable by all, inside a private directory.
-pub const MOUNTED_KEY: &str = "keys/mounted.key";
 /// The systemd drop-in that grants the capabilities for the kernel path.
 pub const DROP_IN: &str = "kernel-path.conf";
 /// The largest file that is read: more than the inventory of the largest plan.
 const MAX_BYTES: usize = 128 << 20;
+
+/// The copy of a key that containers mount. Root in a container may not read another user's private
+/// file, so this copy is readable by all, inside a private directory.
+pub fn mounted_key(key: &str) -> String {
+    match key {
+        KEY_FILE => format!("{KEYS_DIRECTORY}/mounted.key"),
+        _ => format!("{key}.mounted"),
+    }
+}
 
 /// Refuses a directory, a pipe or a device where the plan has a file.
 pub fn check_ordinary(path: &Path) -> Result<(), Error> {

@@ -2,32 +2,38 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use dpillar_config::{Config, DEFAULT_METRICS_PORT, KernelMode, NicSelector};
+use dpillar_config::rack::{Host, RackFile, is_dns_label};
+use dpillar_config::{Config, DEFAULT_METRICS_PORT, KernelMode, NicSelector, key_files};
 use dpillar_routing::Routing;
 use dpillar_topology::{Addressing, Fabric, Membership, Port, Server, plain_name};
 use ipnet::Ipv4Net;
 
-use crate::error::{Error, MAX_LABEL, MAX_NAME, MAX_SERVERS};
-use crate::paths::{KEY_FILE, SERVERS_DIRECTORY};
+use crate::error::{Error, MAX_NAME, MAX_SERVERS};
+use crate::paths::{KEYS_DIRECTORY, SERVERS_DIRECTORY};
 
 pub const DEFAULT_HOST_PREFIX: &str = "dp";
 
 /// The choices that a fabric's files follow from.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Plan {
     pub addressing: Addressing,
     pub members: Membership,
     pub routing: Routing,
     pub kernel: KernelMode,
-    /// Every server's NIC for each port, indexed by [`dpillar_topology::Port::index`].
+    /// The NIC for each port, on every server whose host names no other.
     pub nics: [NicSelector; 2],
-    /// What every host name starts with.
+    /// The operator's names and NICs for the first servers of the fill order.
+    pub hosts: Vec<Host>,
+    /// What the host names of the other servers start with.
     pub host_prefix: String,
     /// The DNS domain of the servers' management network, if they have one.
     pub management_domain: Option<String>,
-    /// Whether control frames are signed with a shared key.
-    pub keyed: bool,
+    /// The value of `auth.key_files`. Without any, control frames are not signed.
+    pub key_files: Vec<PathBuf>,
+    /// The file with the operator's settings for all servers.
+    pub rack: Arc<RackFile>,
 }
 
 /// One generated file.
@@ -54,10 +60,46 @@ impl Plan {
         self.addressing.fabric()
     }
 
-    /// A server's host name, such as `dp-1-010`.
-    pub(crate) fn host_name(&self, server: Server) -> String {
-        let name = plain_name(&self.fabric().name(server));
-        format!("{}-{name}", self.host_prefix)
+    fn host(&self, server: Server) -> Option<&Host> {
+        self.hosts.get(self.fabric().rank(server) as usize)
+    }
+
+    /// A server's host name: the operator's, or one such as `dp-1-010`.
+    pub fn host_name(&self, server: Server) -> String {
+        match self.host(server) {
+            Some(host) => host.name.clone(),
+            None => {
+                let name = plain_name(&self.fabric().name(server));
+                format!("{}-{name}", self.host_prefix)
+            }
+        }
+    }
+
+    /// The server that has this host name, or would have it if it existed.
+    pub(crate) fn server_named(&self, name: &str) -> Option<Server> {
+        let fabric = self.fabric();
+        let mut listed = self.hosts.iter().take(fabric.server_count() as usize);
+        match listed.position(|host| host.name.eq_ignore_ascii_case(name)) {
+            Some(rank) => Some(fabric.at_rank(rank as u32)),
+            None => fabric
+                .parse_server(name)
+                .ok()
+                .filter(|&server| self.host_name(server).eq_ignore_ascii_case(name)),
+        }
+    }
+
+    pub fn nic(&self, server: Server, port: Port) -> &NicSelector {
+        let own = self.host(server).and_then(|host| host.nics[port].as_ref());
+        own.unwrap_or(&self.nics[port])
+    }
+
+    /// The paths of the keys from the plan's directory. The first one signs.
+    pub(crate) fn keys(&self) -> Vec<String> {
+        let names = self
+            .key_files
+            .iter()
+            .flat_map(|it| key_files::name_in_keys(it));
+        Vec::from_iter(names.map(|name| format!("{KEYS_DIRECTORY}/{name}")))
     }
 
     /// A server's full name on the management network, if there is one.
@@ -66,19 +108,20 @@ impl Plan {
         Some(format!("{}.{domain}", self.host_name(server)))
     }
 
-    pub(crate) fn config(&self, server: Server) -> Config {
+    pub(crate) fn config(&self, server: Server) -> Result<Config, Error> {
+        let nics = Port::BOTH.map(|port| self.nic(server, port).clone());
         let mut config = Config {
             members: self.members.clone(),
             routing: self.routing,
             metrics: Some(self.metrics_address(server)),
-            accept_unsigned: !self.keyed,
-            ..Config::new(self.addressing, server, self.nics.clone())
+            key_files: self.key_files.clone(),
+            // An empty list in the operator's file is no consent to unsigned frames.
+            accept_unsigned: self.key_files.is_empty() && self.rack.key_files.is_none(),
+            ..Config::new(self.addressing, server, nics)
         };
         config.datapath.kernel = self.kernel;
-        if self.keyed {
-            config.key_files.push(KEY_FILE.into());
-        }
-        config
+        self.rack.apply(&mut config)?;
+        Ok(config)
     }
 
     pub(crate) fn config_file(&self, config: &Config) -> PlanFile {
@@ -120,28 +163,55 @@ impl Plan {
         if self.addressing.prefixes().next().is_none() {
             return Err(Error::NoAddresses);
         }
-        for nic in &self.nics {
-            match nic {
-                NicSelector::Mac(_) => return Err(Error::Mac(nic.clone())),
-                NicSelector::Name(name) if name.starts_with(['=', '+', '-', '@']) => {
-                    return Err(Error::Formula(name.clone()));
-                }
-                _ => {}
-            }
+        if let Some(mac) = self
+            .nics
+            .iter()
+            .find(|it| matches!(it, NicSelector::Mac(_)))
+        {
+            return Err(Error::Mac(mac.clone()));
+        }
+        let own = self
+            .hosts
+            .iter()
+            .flat_map(|host| host.nics.iter().flatten());
+        let mut nics = self.nics.iter().chain(own).map(NicSelector::to_string);
+        if let Some(name) = nics.find(|name| name.starts_with(['=', '+', '-', '@'])) {
+            return Err(Error::Formula(name));
         }
         let prefix = &self.host_prefix;
         if !prefix.starts_with(|c: char| c.is_ascii_alphabetic()) || prefix.contains('.') {
             return Err(Error::HostPrefix(prefix.clone()));
         }
-        // The last server has the longest name.
-        let last = self.members.servers().last().unwrap_or(Server(0));
-        let name = self.management_name(last);
-        let name = name.unwrap_or_else(|| self.host_name(last));
-        if name.len() > MAX_NAME || !name.split('.').all(is_dns_label) {
-            return Err(Error::HostName(name));
+        for server in self.members.servers() {
+            let name = self.management_name(server);
+            let name = name.unwrap_or_else(|| self.host_name(server));
+            if name.len() > MAX_NAME || !name.split('.').all(is_dns_label) {
+                return Err(Error::HostName(name));
+            }
         }
-        let loaded = Config::parse(self.config(last).to_yaml().as_bytes());
-        loaded.map(drop).map_err(|error| Error::Config(error.cause))
+        for (rank, host) in self.hosts.iter().enumerate() {
+            if let Ok(other) = fabric.parse_server(&host.name)
+                && self.host(other).is_none()
+                && self.members.contains(other)
+                && self.host_name(other).eq_ignore_ascii_case(&host.name)
+            {
+                let cause = format!("{} is the name that {} gets", host.name, fabric.name(other));
+                return Err(self.rack.error(&format!("hosts[{rank}]"), cause).into());
+            }
+        }
+        // Servers without NICs of their own all have the same settings, so one stands for them.
+        let has_own_nics = |&server: &Server| {
+            Port::BOTH
+                .iter()
+                .any(|&port| *self.nic(server, port) != self.nics[port])
+        };
+        let servers = self.members.servers();
+        let usual = servers.clone().find(|server| !has_own_nics(server));
+        for server in servers.filter(has_own_nics).chain(usual) {
+            let loaded = Config::parse(self.config(server)?.to_yaml().as_bytes());
+            loaded.map_err(|error| Error::Config(self.host_name(server), error.cause))?;
+        }
+        Ok(())
     }
 }
 
@@ -160,10 +230,4 @@ pub fn default_addressing(fabric: Fabric) -> Addressing {
 
 pub fn default_nic(port: Port) -> NicSelector {
     NicSelector::Name(format!("eth{}", port.index()))
-}
-
-fn is_dns_label(text: &str) -> bool {
-    (1..=MAX_LABEL).contains(&text.len())
-        && text.trim_matches('-') == text
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '-')
 }

@@ -44,8 +44,10 @@
     patience: "{{ dpillar_patience | default(30) | int }}"
     # The package leaves the earlier version running if the new one refuses the server's earlier file.
     left_running: "{{ 'is still running' in installation.stdout | default('') ~ installation.stderr | default('') }}"
+    key_files: "{{ dpillar_keys | default([dpillar_key] if dpillar_key is defined else []) }}"
+    # systemd hands the key files over as the daemon starts. Which of them it uses changes by a reload.
     must_restart: >-
-      {{ placed_key.changed or placed_drop_in.changed or left_running | bool
+      {{ placed_keys.changed or placed_drop_in.changed or left_running | bool
       or dpillar_restart | default(false) | bool }}
     # Prints the daemon's status and its neighbours as one list, or nothing if it does not run.
     look: >-
@@ -123,15 +125,15 @@
               check %s {{ dpillar_server | quote }}
           register: placed_config
 
-        - name: Place the key
+        - name: Place the keys
           ansible.builtin.copy:
-            src: "{{ dpillar_key }}"
-            dest: /etc/dpillar/keys/fabric.key
+            src: "{{ item }}"
+            dest: "/etc/dpillar/keys/{{ item | basename if dpillar_keys is defined else 'fabric.key' }}"
             mode: "0600"
             backup: true
           diff: false
-          when: dpillar_key is defined
-          register: placed_key
+          loop: "{{ key_files }}"
+          register: placed_keys
 
         - name: Grant what the kernel path needs
           ansible.builtin.copy:
@@ -191,7 +193,7 @@
               {{ ansible_failed_result.stderr | default('', true) or
               now_is[0].problems | default([]) | join('; ') or ansible_failed_result.msg | default('') }}
             replaced: >-
-              {{ [placed_config | default({}), placed_key | default({})]
+              {{ ([placed_config | default({})] + placed_keys.results | default([]))
               | selectattr('backup_file', 'defined') | selectattr('backup_file') | list }}
 
         - name: Put the earlier files back, but no configuration that the installed version refuses
@@ -219,11 +221,11 @@
             msg: "The run stops at {{ inventory_hostname }}, and later servers are untouched: {{ cause }}"
 
     # The daemon is handed every file in the keys' directory.
-    - name: Remove the earlier key
+    - name: Remove the copies of keys that were replaced
       ansible.builtin.file:
-        path: "{{ placed_key.backup_file }}"
+        path: "{{ item }}"
         state: absent
-      when: placed_key.backup_file | default('', true) | length > 0
+      loop: "{{ placed_keys.results | default([]) | map(attribute='backup_file', default='') | select | list }}"
 
 - name: Report the servers that were down
   hosts: dpillar

@@ -1,5 +1,7 @@
-//! `plan`: its arguments. `dpillar_plan` does the work, and `report.rs` prints the result.
+//! `plan`: its arguments. `dpillar_plan` does the work, and `report.rs` prints the result,
+//! with the words of `growth.rs` on how the rack can grow.
 
+mod growth;
 mod report;
 
 use std::path::PathBuf;
@@ -19,7 +21,11 @@ use super::output;
 /// Writes a configuration for each server, their shared key, a cabling list, a wiring diagram, a
 /// parts count, a hosts file, Prometheus targets and an Ansible inventory and playbook. If any
 /// would overwrite a file, nothing is written without --force. With --compose, the fabric is one of
-/// containers. With --servers it chooses what is not given of n and k, and says why.
+/// containers. With --servers it chooses a shape that keeps every name and address as it grows, and
+/// says why.
+///
+/// Your host names, each server's NICs and settings for all servers go in DIR/rack.yaml. The first
+/// plan leaves a template there, and no plan overwrites it.
 ///
 /// With --force, an option that is not given stays as in the earlier plan, and so do your edits to
 /// its files. A file with an edit that cannot stay is kept in the subdirectory `edited`.
@@ -28,19 +34,24 @@ use super::output;
 Examples:
   dpillar plan --servers 20 --out rack
   dpillar plan --servers 27 --out rack --force      grow it, and list the new cables
+  dpillar plan --servers 3 --out ring               cabled directly, with no switch
+  dpillar plan --out rack --force                   follow rack/rack.yaml
   dpillar plan -n 4 -k 3 --out rack
   dpillar plan -n 8 -k 2 --out rack --left eno1 --right eno2 --host-prefix hall2 --force
   dpillar plan -n 4 -k 2 --out testbed --compose")]
 pub struct Args {
-    /// How many servers there are [default: all that n and k hold, or as in the earlier plan]
+    /// How many servers there are [default: the hosts in rack.yaml, all that n and k hold, or as in the earlier plan]
     #[arg(long, value_name = "COUNT")]
     servers: Option<u32>,
-    /// Ports on a switch: an even number from 2 to 256
+    /// The most ports that a switch has: from 2 to 256, and even for a full fabric
     #[arg(short)]
     n: Option<u32>,
     /// Columns: from 2 to 16
     #[arg(short)]
     k: Option<u32>,
+    /// Number the servers by n, as in a full fabric. Outgrowing n then gives them new addresses
+    #[arg(long)]
+    fixed_n: bool,
     /// Leave out these servers, which have been retired, or none. They still count in --servers
     #[arg(long, value_name = "SERVER", num_args = 1.., value_delimiter = ',')]
     absent: Option<Vec<String>>,
@@ -102,6 +113,7 @@ pub fn run(args: Args) -> Result<()> {
             n: args.n,
             k: args.k,
             servers: args.servers,
+            fixed_n: args.fixed_n,
         },
         absent: args
             .absent

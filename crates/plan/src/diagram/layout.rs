@@ -114,6 +114,13 @@ impl DiagramLayout {
         ]
     }
 
+    /// The corners of a direct cable, from a server's right NIC to the left NIC of its `peer`.
+    pub fn direct_cable(&self, server: Server, peer: Server) -> [(u32, u32); 4] {
+        let [start, after_start, ..] = self.cable(server, Port::Right);
+        let [end, before_end, ..] = self.cable(peer, Port::Left);
+        [start, after_start, before_end, end]
+    }
+
     /// The line that a server stands on: the value of its row, with `bounds` as a mixed radix. With
     /// the digit of a switch's column `left_out`, it is the position of that switch in its column.
     fn line(&self, server: Server, left_out: Option<u32>) -> u32 {

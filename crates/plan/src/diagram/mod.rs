@@ -15,6 +15,7 @@ use dpillar_routing::Hop;
 use dpillar_topology::{Fabric, Membership, Port, Seat, Server, Switch};
 use layout::{CHARACTER_WIDTH, DiagramLayout, MARGIN, Rect};
 
+use crate::parts::{self, Parts};
 use crate::plan::Plan;
 
 /// The most servers in a diagram. DPillar(16,3) fits, and its picture is already five metres tall.
@@ -74,18 +75,18 @@ impl<'a> Diagram<'a> {
     fn caption(&self) -> (String, Vec<&'static str>) {
         let fabric = self.fabric;
         match self.subject {
-            DiagramSubject::Plan(_) => (
-                format!(
-                    "{fabric}: {} servers, {} switches, {} cables",
-                    self.members.count(),
-                    self.members.switches().len(),
-                    self.members.cables().count()
-                ),
-                vec![
-                    "Each NIC shows its switch and port (p1 is port 1), and each port its server. A cable has its switch's colour.",
-                    "The columns form a ring: the dashed servers on the right are column 0 again, with the cables of its left NICs.",
-                ],
-            ),
+            DiagramSubject::Plan(_) => {
+                let parts = Parts::of(self.members);
+                let notes = [
+                    (!parts.switches.is_empty()).then_some("Each NIC shows its switch and port (p1 is port 1), and each port its server. A cable has its switch's colour."),
+                    (!parts.direct_cables.is_empty()).then_some("A direct cable joins two servers. Each of its NICs shows the server and the NIC at the other end."),
+                    Some("The columns form a ring: the dashed servers on the right are column 0 again, with the cables of its left NICs."),
+                ];
+                (
+                    format!("{fabric}: {parts}"),
+                    notes.into_iter().flatten().collect(),
+                )
+            }
             DiagramSubject::Path { source, hops } => (
                 format!(
                     "{} to {} in {fabric}: {} hop{}",
@@ -99,6 +100,12 @@ impl<'a> Diagram<'a> {
                 ],
             ),
         }
+    }
+
+    /// Whether direct cables are drawn in place of a column's switches. A path shows every switch
+    /// that `route` names.
+    fn is_direct(&self, column: u32) -> bool {
+        matches!(self.subject, DiagramSubject::Plan(_)) && parts::is_direct(self.members, column)
     }
 
     fn server_label(&self, server: Server) -> Vec<String> {
@@ -117,7 +124,13 @@ impl<'a> Diagram<'a> {
             return vec![letter.into()];
         };
         let (switch, seat) = self.fabric.cable(server, port);
-        let end = if self.members.needs_cable(server, port) {
+        let end = if let Some(peer) = parts::peer(self.members, server, port) {
+            format!(
+                "{} {}",
+                self.fabric.name(peer),
+                plan.nic(peer, port.other())
+            )
+        } else if self.members.needs_cable(server, port) {
             format!(
                 "{} p{}",
                 self.fabric.switch_name(switch),
@@ -126,7 +139,7 @@ impl<'a> Diagram<'a> {
         } else {
             "unused".into()
         };
-        vec![plan.nics[port].to_string(), end]
+        vec![plan.nic(server, port).to_string(), end]
     }
 
     fn switch_port_label(&self, switch: Switch, seat: Seat) -> Vec<String> {
@@ -149,29 +162,26 @@ impl<'a> Diagram<'a> {
         format!("{server} {port} to {switch} port {number}")
     }
 
-    /// Lays the diagram out below so many lines of `notes`. Cells are sized for the last server and
-    /// switch, whose labels are the longest.
+    /// Lays the diagram out below so many lines of `notes`. Cells are sized for the longest labels.
+    /// With a fixed n those are the full fabric's, so that the cells keep their size as it grows.
     fn layout(&self, notes: usize) -> DiagramLayout {
         let fabric = self.fabric;
-        let last = Server(fabric.server_count() - 1);
-        let (switch, _) = fabric.cable(last, Port::Right);
-        let width = |lines: &[String]| {
-            let longest = lines.iter().map(|line| line.chars().count()).max();
-            longest.unwrap_or(0) as u32 * CHARACTER_WIDTH + 10
-        };
+        let last = (!fabric.is_open()).then_some(Server(fabric.server_count() - 1));
+        let servers = || self.members.servers().chain(last);
+        let seats = || servers().flat_map(|it| Port::BOTH.map(|port| fabric.cable(it, port)));
         let labels = |server| Port::BOTH.map(|port| self.nic_label(server, port)).concat();
-        let nics: Vec<_> = self.members.servers().flat_map(labels).collect();
-        let name = self.server_label(last);
         DiagramLayout {
             fabric,
             bounds: (0..fabric.k())
                 .map(|position| self.members.bound(position))
                 .collect(),
-            nic_width: width(&nics),
-            name_width: width(&name),
-            switch_port_width: width(&self.switch_port_label(switch, (fabric.n() - 1) as Seat)),
-            switch_name_width: width(&[fabric.switch_name(switch)]),
-            pitch: 26 + 6 * name.len() as u32,
+            nic_width: cell_width(self.members.servers().flat_map(labels)),
+            name_width: cell_width(servers().flat_map(|it| self.server_label(it))),
+            switch_port_width: cell_width(
+                seats().flat_map(|(switch, seat)| self.switch_port_label(switch, seat)),
+            ),
+            switch_name_width: cell_width(seats().map(|(switch, _)| fabric.switch_name(switch))),
+            pitch: 26 + 6 * self.server_label(Server(0)).len() as u32,
             top: TITLE_Y + notes as u32 * NOTE_PITCH + 48,
         }
     }
@@ -193,7 +203,12 @@ impl<'a> Diagram<'a> {
                 svg::text(f, "heading", (x, y), &heading)?;
             }
             let (x, _) = layout.switch(fabric.cable(first, Port::Right).0).middle();
-            svg::text(f, "heading", (x, y), "switches")?;
+            let between = if self.is_direct(column) {
+                "direct cables"
+            } else {
+                "switches"
+            };
+            svg::text(f, "heading", (x, y), between)?;
         }
         Ok(())
     }
@@ -212,8 +227,17 @@ impl<'a> Diagram<'a> {
         let is_used = |&port: &Port| self.members.needs_cable(server, port);
         for port in Port::BOTH.into_iter().filter(is_used) {
             let class = format!("{kind} {}", colour(port));
-            let title = self.cable_title(server, port);
-            svg::line(f, &class, layout.cable(server, port), &title)?;
+            let column = self.fabric.switch_column(self.fabric.cable(server, port).0);
+            if !self.is_direct(column) {
+                let title = self.cable_title(server, port);
+                svg::line(f, &class, layout.cable(server, port), &title)?;
+            } else if port == Port::Right
+                && let Some(peer) = parts::peer(self.members, server, port)
+            {
+                let [from, to] = [server, peer].map(|it| self.fabric.name(it));
+                let title = format!("{from} right to {to} left");
+                svg::line(f, &class, layout.direct_cable(server, peer), &title)?;
+            }
         }
         for place in self.places(server) {
             let is_repeat = place == self.fabric.k();
@@ -286,6 +310,12 @@ impl<'a> Diagram<'a> {
     }
 }
 
+/// The width of a cell that holds any of these lines.
+fn cell_width(lines: impl Iterator<Item = String>) -> u32 {
+    let longest = lines.map(|line| line.chars().count()).max();
+    longest.unwrap_or(0) as u32 * CHARACTER_WIDTH + 10
+}
+
 impl fmt::Display for Diagram<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         let (title, notes) = self.caption();
@@ -305,7 +335,9 @@ impl fmt::Display for Diagram<'_> {
             self.draw_server(f, &layout, server)?;
         }
         for switch in self.members.switches() {
-            self.draw_switch(f, &layout, switch)?;
+            if !self.is_direct(self.fabric.switch_column(switch)) {
+                self.draw_switch(f, &layout, switch)?;
+            }
         }
         if let DiagramSubject::Path { source, hops } = self.subject {
             self.draw_path(f, &layout, source, hops)?;

@@ -9,7 +9,7 @@ use dpillar_topology::{Port, Server, Switch, plain_name};
 
 use super::monitoring::{GRAFANA, MountedFile, PROMETHEUS};
 use super::{GRAFANA_HOST, PROMETHEUS_HOST, Testbed};
-use crate::paths::{KEY_FILE, MOUNTED_KEY};
+use crate::paths::mounted_key;
 
 const SERVER_TEMPLATE: &str = r#"x-server: &server
   image: ${DPILLAR_IMAGE:-dpillar}
@@ -109,8 +109,8 @@ impl Testbed<'_> {
         writeln!(f, "      management: {{ ipv4_address: {address} }}")?;
         writeln!(f, "    volumes:")?;
         mount(f, &self.plan.config_path(server), DEFAULT_PATH)?;
-        if self.plan.keyed {
-            mount(f, MOUNTED_KEY, &format!("/etc/dpillar/{KEY_FILE}"))?;
+        for key in self.plan.keys() {
+            mount(f, &mounted_key(&key), &format!("/etc/dpillar/{key}"))?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod monitoring;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
+use dpillar_config::rack::Host;
 use dpillar_config::{Config, DEFAULT_METRICS_PORT, NicSelector};
 use dpillar_topology::{Port, Server, Switch};
 use ipnet::{IpNet, Ipv4Net};
@@ -41,6 +42,11 @@ pub struct Testbed<'a> {
 
 impl<'a> Testbed<'a> {
     pub fn new(plan: &'a Plan, pool: Ipv4Net) -> Result<Self, Error> {
+        let is_taken = |host: &Host| ["prometheus", "grafana"].contains(&host.name.as_str());
+        if let Some(rank) = plan.hosts.iter().position(is_taken) {
+            let cause = "a testbed has a container of this name already";
+            return Err(plan.rack.error(&format!("hosts[{rank}]"), cause).into());
+        }
         let switches = switches_in_order(plan);
         let needed = switches.len() + 1;
         let subnets = pool.subnets(NETWORK_LENGTH).into_iter().flatten();
@@ -61,14 +67,14 @@ impl<'a> Testbed<'a> {
     }
 
     /// A container's configuration. Docker chooses the NICs' names, so they are selected by subnet.
-    pub fn config(&self, server: Server) -> Config {
+    pub fn config(&self, server: Server) -> Result<Config, Error> {
         let subnet = |port| self.subnet(self.plan.fabric().cable(server, port).0);
         let everywhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_METRICS_PORT));
-        Config {
+        Ok(Config {
             interfaces: Port::BOTH.map(|port| NicSelector::Subnet(subnet(port).into())),
             metrics: Some(everywhere),
-            ..self.plan.config(server)
-        }
+            ..self.plan.config(server)?
+        })
     }
 
     fn subnet(&self, switch: Switch) -> Ipv4Net {
