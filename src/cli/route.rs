@@ -18,7 +18,7 @@ use serde_json::{Value, json};
 use super::error::usage;
 use super::options::connection::FlowOptions;
 use super::options::endpoint;
-use super::options::size::{self, SizeOptions};
+use super::options::size::{self, Ports};
 use super::output;
 
 /// Print the path between two servers of a healthy fabric
@@ -32,14 +32,21 @@ use super::output;
 #[command(after_help = "\
 Examples:
   dpillar route -n 4 -k 3 0:000 1:110
-  dpillar route -n 8 --servers 20 --absent 1:00 dp-0-20 dp-1-03
+  dpillar route -n any --servers 20 --absent 1:00 dp-0-20 dp-1-03
   dpillar route -n 4 -k 3 --routing sp 10.77.0.1 10.77.0.15 --json
   dpillar route -n 4 -k 3 --routing adaptive 0:000 1:110    both lanes
   dpillar route -n 4 -k 3 --tcp 10.77.0.1:41234 10.77.0.15:443
   dpillar route -n 4 -k 3 0:000 1:110 --svg route.svg")]
 pub struct Args {
-    #[command(flatten)]
-    size: SizeOptions,
+    /// Ports on a switch: an even number from 2 to 256, or any, as in the configuration's fabric.n
+    #[arg(short)]
+    n: Ports,
+    /// Columns: from 2 to 16 [default with --servers: as `plan` chooses them]
+    #[arg(short, required_unless_present = "servers")]
+    k: Option<u32>,
+    /// How many servers there are [default: all that the shape holds]
+    #[arg(long, value_name = "COUNT")]
+    servers: Option<u32>,
     /// Leave out these servers, which have been retired. Separate them with commas
     #[arg(long, value_name = "SERVER", value_delimiter = ',')]
     absent: Vec<String>,
@@ -69,7 +76,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let filled = args.size.members()?;
+    let filled = args.n.members(args.k, args.servers, args.ipv4)?;
     let fabric = filled.fabric();
     let ipv4 = args.ipv4.or_else(|| fitting_ipv4(fabric));
     let addressing = Addressing::new(fabric, ipv4, Some(args.ipv6)).map_err(usage)?;

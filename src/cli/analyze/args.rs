@@ -8,6 +8,8 @@ use dpillar_analysis::failures::PartKind;
 use dpillar_analysis::sampled::MAX_FLOWS;
 use dpillar_routing::Routing;
 
+use crate::cli::options::size::Ports;
+
 /// Compute a fabric's path lengths, link loads and throughput
 ///
 /// Needs no daemon, but calls its routing code. The traffic is one flow from every server to every
@@ -25,9 +27,9 @@ Examples:
   dpillar analyze --topology dcell -n 4 -k 3
   dpillar analyze --paper")]
 pub struct Args {
-    /// Ports on a switch: for DPillar, an even number from 2 to 256
+    /// Ports on a switch: for DPillar, an even number from 2 to 256, or any
     #[arg(short, required_unless_present = "paper")]
-    pub(super) n: Option<u32>,
+    pub(super) n: Option<Ports>,
     /// Columns, from 2 to 16; for DCell and FiConn, levels
     #[arg(short, required_unless_present_any = ["paper", "servers"])]
     pub(super) k: Option<u32>,

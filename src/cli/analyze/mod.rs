@@ -23,7 +23,7 @@ use dpillar_analysis::rivals::{Rival, RivalFamily};
 use dpillar_plan::{default_addressing, shape};
 
 use super::error::usage;
-use super::options::size::SizeOptions;
+use super::options::size::Ports;
 use super::output::chart::ChartDirectory;
 
 pub fn run(args: Args) -> Result<()> {
@@ -32,19 +32,14 @@ pub fn run(args: Args) -> Result<()> {
     let Some(n) = args.n else {
         return paper::run(&args, &plots);
     };
-    let size = SizeOptions {
-        n,
-        k: args.k,
-        servers: args.servers,
-    };
     let reports = match args.topology {
         Topology::Dpillar => {
-            let filled = size.members()?;
+            let filled = n.members(args.k, args.servers, None)?;
             let members = shape::retire(&filled, default_addressing(filled.fabric()), &args.absent);
             study::dpillar_reports(&args, &members.map_err(usage)?)?
         }
-        Topology::Dcell => vec![analyze_rival(&args, RivalFamily::DCell, size)?],
-        Topology::Ficonn => vec![analyze_rival(&args, RivalFamily::FiConn, size)?],
+        Topology::Dcell => vec![analyze_rival(&args, RivalFamily::DCell, n)?],
+        Topology::Ficonn => vec![analyze_rival(&args, RivalFamily::FiConn, n)?],
     };
     plots.write(charts::from_reports(&reports))?;
     plots.write(growth::charts(&reports))?;
@@ -58,12 +53,9 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Analyses a DCell or FiConn, and refuses the options that only DPillar has.
-fn analyze_rival(
-    args: &Args,
-    family: RivalFamily,
-    size: SizeOptions,
-) -> Result<report::AnalysisReport> {
+fn analyze_rival(args: &Args, family: RivalFamily, n: Ports) -> Result<report::AnalysisReport> {
     let dpillar_only = [
+        ("-n any", n.0.is_none()),
         ("--routing", !args.routing.is_empty()),
         ("--servers", args.servers.is_some()),
         ("--absent", !args.absent.is_empty()),
@@ -75,6 +67,7 @@ fn analyze_rival(
     if let Some((flag, _)) = dpillar_only.iter().find(|(_, given)| *given) {
         return Err(usage(format!("{flag} is for DPillar only, not {family:?}")));
     }
-    let rival = Rival::new(family, size.n, size.k.unwrap_or_default()).map_err(usage)?;
+    let [n, k] = [n.0, args.k].map(Option::unwrap_or_default);
+    let rival = Rival::new(family, n, k).map_err(usage)?;
     Ok(study::rival_report(&rival))
 }

@@ -170,6 +170,8 @@ fn to_json(file: &Path, config: &Config) -> Value {
         "column": fabric.column(server),
         "row": fabric.row_name(server),
         "index": server.0,
+        "fabric": fabric.to_string(),
+        "open": fabric.is_open(),
         "n": fabric.n(),
         "k": fabric.k(),
         "servers": members.count(),
@@ -198,8 +200,13 @@ fn print(config: &Config) -> Result<()> {
             server.0
         ),
         format!(
-            "fabric\t{fabric}, {} servers, routing {}",
-            members.count(),
+            "fabric\t{fabric}, {}{}, routing {}",
+            output::count(members.count() as usize, "server"),
+            if consistency::counts_servers(config) {
+                ""
+            } else {
+                " or more"
+            },
             config.routing
         ),
         format!("host\t{} {}", config.host_device, addresses(config)),
