@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 
 use crate::binary::{Binary, outcome};
-use crate::compare::assert_kept;
+use crate::compare::{assert_kept, differences};
 
 /// They run in this order, in one directory.
 pub const COMMANDS: &[&str] = &[
@@ -56,7 +56,12 @@ fn observe(binary: Binary) -> Value {
     let directory = TempDir::new().unwrap();
     let mut answers = Map::new();
     for arguments in COMMANDS {
-        let output = binary.run_in(directory.path(), arguments);
+        // A new plan for a number of servers is open, unless it is asked for the release's shape.
+        let line = match binary {
+            Binary::Today => arguments.replace("plan --servers", "plan --fixed-n --servers"),
+            Binary::Released => arguments.to_string(),
+        };
+        let output = binary.run_in(directory.path(), &line);
         let mut answer = outcome(&output);
         if arguments.ends_with("--csv") {
             let text = String::from_utf8(output.stdout).unwrap();
@@ -95,6 +100,19 @@ fn without_pid(text: &str) -> String {
 fn commands_answer_as_they_did() {
     let [released, today] = Binary::BOTH.map(observe);
     assert_kept(&released, &today);
+}
+
+#[test]
+fn an_open_plan_differs_only_in_its_n_and_the_shapes_that_it_weighs() {
+    let [released, today] = Binary::BOTH.map(|binary| {
+        let directory = TempDir::new().unwrap();
+        let plan = "plan --servers 20 --absent 1:00 --out rack --json";
+        outcome(&binary.run_in(directory.path(), plan))["json"].take()
+    });
+    let found = differences(&released, &today);
+    let mut keys = Vec::from_iter(found.iter().filter_map(|it| it.split(' ').next()));
+    keys.sort_unstable();
+    assert_eq!(keys, ["grows_to", "n", "reason", "weighed"], "{found:?}");
 }
 
 #[test]

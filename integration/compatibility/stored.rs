@@ -146,6 +146,25 @@ fn planning_again_keeps_the_key_the_identities_and_the_cabling() {
 }
 
 #[test]
+fn a_stored_plan_keeps_its_addresses_until_it_is_outgrown() {
+    for release in releases() {
+        let directory = copy_of_plan(&release);
+        let plan = |size: &str| {
+            let line = format!("plan {size} --out plan --force");
+            let output = Binary::Today.run_in(directory.path(), &line);
+            assert!(output.status.success(), "{output:?}");
+            String::from_utf8(output.stderr).unwrap()
+        };
+        let hosts = |plan: &Path| fs::read_to_string(plan.join("plan/hosts")).unwrap();
+        for size in ["--servers 8", "--servers 8 -n 4 -k 2", "--servers 8 -n 16"] {
+            assert_eq!(plan(size), "", "{size}");
+            assert_eq!(hosts(directory.path()), hosts(&release), "{size}");
+        }
+        assert!(plan("--servers 9").contains("DPillar(any,2) gives them other addresses"));
+    }
+}
+
+#[test]
 fn a_smaller_plan_removes_what_the_release_wrote_and_nothing_else() {
     for release in releases() {
         let directory = copy_of_plan(&release);

@@ -65,7 +65,8 @@ fn the_playbook_installs_and_grows_a_rack_and_stops_at_a_bad_file() {
 fn the_playbook_upgrades_the_last_release_and_passes_a_server_that_is_down() {
     let image = base();
     let rack = Rack::boot(&image);
-    rack.plan(3);
+    // The last release knows no open fabric.
+    rack.plan_with("--servers 3 --fixed-n");
     let released = rack.package(released_binary(), 1);
     rack.roll_out_with(&released).unwrap();
     rack.assert_healthy(3);
@@ -97,6 +98,45 @@ fn the_playbook_upgrades_a_server_whose_file_names_no_key() {
     let today = rack.package(dpillar_binary(), 2);
     rack.roll_out_with(&format!("{today} {first}")).unwrap();
     assert_runs_the_installed_binary(server);
+}
+
+#[test]
+#[ignore = "long: Ansible"]
+fn the_playbook_rotates_a_key_and_restarts_only_for_a_new_file() {
+    let image = base();
+    let rack = Rack::boot(&image);
+    rack.plan(2);
+    rack.roll_out_with(&rack.package(dpillar_binary(), 1))
+        .unwrap();
+    let roll_out = |keys: &str| {
+        let settings = format!("settings: {{ auth: {{ key_files: [{keys}] }} }}");
+        fs::write(rack.path("rack.yaml"), settings).unwrap();
+        rack.plan(2);
+        rack.roll_out_with("-e dpillar_patience=3")
+    };
+    ok(Command::new(dpillar_binary())
+        .arg("keygen")
+        .arg(rack.path("keys/new.key")));
+
+    // Without the steps between, the first server loses the other, and gets its earlier key back.
+    let said = roll_out("keys/new.key").unwrap_err();
+    assert!(said.contains("The run stops at dp-0-00"), "{said}");
+    rack.assert_healthy(2);
+
+    let before = rack.daemons(2);
+    roll_out("keys/fabric.key, keys/new.key").unwrap();
+    rack.assert_healthy(2);
+    let daemons = rack.daemons(2);
+    assert_ne!(daemons[1], before[1]);
+    roll_out("keys/new.key, keys/fabric.key").unwrap();
+    fs::remove_file(rack.path("keys/fabric.key")).unwrap();
+    roll_out("keys/new.key").unwrap();
+    assert_eq!(rack.daemons(2), daemons);
+    assert!(!rack.path("keys/fabric.key").exists());
+    for server in &rack.servers[..2] {
+        server.sh("rm /etc/dpillar/keys/fabric.key; systemctl restart dpillar");
+    }
+    rack.assert_healthy(2);
 }
 
 fn assert_runs_the_installed_binary(server: &Container) {
@@ -138,7 +178,7 @@ fn stops_at_a_bad_file(rack: &Rack) {
     };
     let (before, others) = (state(), rack.daemons(3).split_off(1));
     for (good, bad, cause) in [
-        ("servers: 3", "servers: 9", "9 is too many for DPillar(4,2)"),
+        ("k: 2", "k: 22", "k is 22"),
         ("eth1", "eth9", "waiting for a NIC named eth9"),
     ] {
         let replace = |from, to| {

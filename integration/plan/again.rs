@@ -10,28 +10,6 @@ use crate::workdir::Workdir;
 const SERVER: &str = "rack/servers/dp-0-01.yaml";
 const ANNOUNCE: &str = "announce: { accept: [192.0.2.0/24] } # the lab's network\n";
 
-impl Workdir {
-    fn again(&self, options: &str) -> (String, String) {
-        self.ok(&format!("plan {options} --out rack --force"))
-    }
-
-    #[track_caller]
-    fn edit(&self, path: &str, from: &str, to: &str) {
-        let text = self.read(path);
-        assert!(text.contains(from), "{path} has no {from:?}");
-        self.write(path, &text.replacen(from, to, 1));
-    }
-
-    fn append(&self, path: &str, text: &str) {
-        self.write(path, &(self.read(path) + text));
-    }
-
-    fn servers(&self) -> Vec<String> {
-        let names = self.files("rack/servers").into_keys();
-        Vec::from_iter(names.map(|name| format!("rack/servers/{}", name.display())))
-    }
-}
-
 /// A plan twice: as it is written today, and with a manifest as earlier releases wrote it.
 fn plans(options: &str) -> [Workdir; 2] {
     [true, false].map(|has_digests| {
@@ -69,7 +47,7 @@ fn edits_stay_in_force_while_the_plan_grows() {
             workdir.ok(&format!("check {}", workdir.servers().join(" ")));
             let count = |path: &str, text| workdir.read(path).matches(text).count();
             assert_eq!(count(inventory, "dpillar_config"), servers);
-            assert_eq!(count("rack/hosts", "10.77.0."), servers);
+            assert_eq!(count("rack/hosts", "10.77."), servers);
             assert_eq!(count("rack/cabling.csv", "(top shelf)"), 1);
             assert_eq!(count(inventory, "ansible_user: ada"), 1);
             assert_eq!(count("rack/hosts", "gateway"), 1);
@@ -109,16 +87,33 @@ fn a_configuration_keeps_its_layout_however_it_was_written() {
 }
 
 #[test]
+fn a_setting_that_returns_to_its_default_leaves_an_edited_file() {
+    let workdir = Workdir::new();
+    workdir.ok("plan -n 4 -k 2 --out rack --kernel tc --routing min --absent 1:00");
+    let rest = "identity: { column: 0, row: '01' }\ninterfaces: { left: a, right: b }\n\
+                auth: { key_files: [k] }\nmetrics: { listen: off }\n";
+    let before = "fabric: { n: 4, absent: ['1:00'], k: 2 }\nrouting: min # Ask Ada.\n\
+                  datapath:\n  kernel: tc\n  queue: 64\n";
+    workdir.write(SERVER, &format!("{before}{rest}"));
+    workdir.again("--kernel off --routing min-ecmp --absent none");
+    let after = "fabric: { n: 4, k: 2 }\n # Ask Ada.\ndatapath:\n  queue: 64\n";
+    assert_eq!(workdir.read(SERVER), format!("{after}{rest}"));
+}
+
+#[test]
 fn options_stay_until_they_are_given_again() {
     for options in [
         "--left eno1 --right eno2 --routing sp --kernel tc --host-prefix hall-2 --no-key \
          --absent 0:01 --management-domain lan.example --ipv4 10.9.0.0/24 --ipv6 off",
         "--compose --subnets 172.20.8.0/21 --kernel xdp",
     ] {
-        for size in ["--servers 7", "-n 4 -k 2"] {
+        for (first, size) in [
+            ("--servers 6", "--servers 7"),
+            ("--servers 6 --fixed-n", "-n 4 -k 2"),
+        ] {
             let expected = Workdir::new();
             expected.ok(&format!("plan {size} {options} --out rack"));
-            for workdir in plans(&format!("--servers 6 {options}")) {
+            for workdir in plans(&format!("{first} {options}")) {
                 assert_eq!(workdir.again(size).1, "");
                 for (path, text) in expected.files("rack") {
                     if !path.starts_with("keys") && path != Path::new(".dpillar-plan") {
@@ -139,17 +134,18 @@ fn options_stay_until_they_are_given_again() {
 
 #[test]
 fn a_new_server_gets_the_edits_that_all_the_others_have() {
-    for workdir in plans("--servers 5") {
+    for workdir in plans("--servers 6") {
+        workdir.ok("keygen rack/keys/new.key");
         for path in workdir.servers() {
             workdir.edit(&path, "keys/fabric.key", "keys/new.key");
-            workdir.edit(&path, "servers: 5", "servers: 5, ethertype: 0x88b6");
+            workdir.edit(&path, "k: 2", "k: 2, ethertype: 0x88b6");
             workdir.append(
                 &path,
                 "announce: { accept: [192.0.2.0/24], prefixes: [192.0.2.1/32] }\n",
             );
         }
         let before = workdir.servers();
-        workdir.again("--servers 6");
+        workdir.again("--servers 7");
         let mut new = workdir.servers();
         workdir.ok(&format!("check {}", new.join(" ")));
         new.retain(|path| !before.contains(path));

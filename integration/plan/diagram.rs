@@ -56,6 +56,32 @@ fn the_lines_of_the_diagram_are_the_cabling_list() {
 }
 
 #[test]
+fn an_open_fabric_is_drawn_with_its_direct_cables() {
+    for size in ["2", "3", "7 -k 3", "10", "230"] {
+        let workdir = Workdir::new();
+        workdir.ok(&format!("plan --servers {size} --out rack"));
+        let listed = workdir.cables().into_iter().filter_map(|cable| {
+            let [nic, switch, port, server] =
+                ["nic", "switch", "port", "server"].map(|c| &cable[c]);
+            let Some(peer) = cable.get("direct_to_server").filter(|it| !it.is_empty()) else {
+                return Some([
+                    format!("{nic} {switch} p{port}"),
+                    format!("p{port} {server}"),
+                ]);
+            };
+            let far = &cable["direct_to_nic"];
+            let ends = [
+                format!("{nic} {peer} {far}"),
+                format!("{far} {server} {nic}"),
+            ];
+            (cable["side"] == "right").then_some(ends)
+        });
+        let drawn = trace(&workdir.read("rack/wiring.svg"), "cable");
+        assert_eq!(drawn, listed.collect::<Vec<_>>(), "{size}");
+    }
+}
+
+#[test]
 fn a_route_is_drawn_along_its_cables() {
     let workdir = Workdir::new();
     let route = workdir.json("route -n 4 -k 3 --routing sp 2:000 1:101 --svg route.svg");

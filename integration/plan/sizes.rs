@@ -13,13 +13,16 @@ fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
     ];
     assert_eq!(
         figures.map(|key| plan[key].as_u64().unwrap()),
-        [8, 2, 20, 7, 40, 2, 32]
+        [256, 2, 20, 7, 40, 2, 32768]
     );
-    assert_eq!(plan["weighed"].as_array().unwrap().len(), 5);
+    assert_eq!(
+        [&plan["switch_ports"], &plan["open"], &plan["ring"]],
+        [&json!(7), &json!(true), &json!(false)]
+    );
     assert_eq!(plan["single_points"], json!([]));
     assert_eq!(workdir.files("rack/servers").len(), 20);
     for (file, mark, count) in [
-        ("hosts", "10.77.0.", 20),
+        ("hosts", "10.77.", 20),
         ("inventory.yaml", "dpillar_config", 20),
         ("targets.json", "\"server\"", 20),
         ("cabling.csv", ",dp-", 40),
@@ -35,17 +38,30 @@ fn a_plan_chooses_its_shape_and_holds_only_the_servers_that_exist() {
     let checked = workdir.json("check -c rack/servers/dp-1-13.yaml");
     assert_eq!(
         ["n", "k", "index", "servers"].map(|key| &checked[key]),
-        [8, 2, 23, 20]
+        [256, 2, 16515, 20]
     );
+    assert_eq!(checked["fabric"], "DPillar(any,2)");
 
     let shape = |options: &str| {
         let plan = Workdir::new().json(&format!("plan --out rack --servers {options}"));
-        ["n", "k"].map(|key| plan[key].as_u64().unwrap())
+        let figures = ["switch_ports", "k"].map(|key| plan[key].as_u64().unwrap());
+        (figures, plan["open"].as_bool().unwrap())
     };
-    assert_eq!(shape("33 -n 8"), [8, 3]);
-    assert_eq!(shape("33"), [16, 2]);
-    assert_eq!(shape("20 -k 3"), [4, 3]);
-    assert_eq!(shape("5 -n 2"), [2, 5]);
+    for (options, expected) in [
+        ("33 -n 8", ([6, 3], true)),
+        ("33", ([9, 2], true)),
+        ("10 -n 5", ([5, 2], true)),
+        ("20 -k 3", ([4, 3], true)),
+        ("5 -n 2", ([0, 5], true)),
+        ("1153 --ipv6 off", ([16, 3], true)),
+        ("20 --ipv4 10.9.0.0/24", ([7, 2], true)),
+        ("33 -n 8 --fixed-n", ([8, 3], false)),
+        ("33 --fixed-n", ([16, 2], false)),
+        ("20 --routing sp", ([8, 2], false)),
+        ("20 --ipv6 fd00::/120", ([8, 2], false)),
+    ] {
+        assert_eq!(shape(options), expected, "{options}");
+    }
 }
 
 #[test]
@@ -70,7 +86,7 @@ fn single_points_of_failure_are_named_with_the_next_size_that_has_none() {
 #[test]
 fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
     let workdir = Workdir::new();
-    workdir.ok("plan --servers 19 -n 16 --out rack");
+    workdir.ok("plan --servers 19 -n 16 --fixed-n --out rack");
     let (key, before) = (workdir.read(KEY), workdir.read("rack/cabling.csv"));
     let plan = workdir.json("plan --servers 27 --out rack --force");
     assert_eq!((workdir.read(KEY), &plan["n"]), (key, &json!(16)));
@@ -104,15 +120,17 @@ fn planning_again_keeps_the_key_and_the_shape_and_lists_what_is_new() {
     let (_, warnings) = workdir.ok("plan --servers 129 --out rack --force");
     assert!(
         warnings.contains("the earlier plan was a DPillar(16,2)")
-            && warnings.contains("give -n 16 -k 2 --servers 27"),
+            && warnings.contains("give --fixed-n -n 16 -k 2 --servers 27"),
         "{warnings}"
     );
+    workdir.again("--fixed-n -n 16 -k 2 --servers 27 --left eth0");
+    assert_eq!(workdir.read("rack/cabling.csv"), after);
 }
 
 #[test]
 fn planning_again_keeps_the_addresses_and_warns_of_what_it_cannot_keep() {
     let workdir = Workdir::new();
-    workdir.ok("plan --servers 20 --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
+    workdir.ok("plan --servers 20 --fixed-n --ipv4 10.9.0.0/24 --ipv6 off --left eno1 --out rack");
     let hosts = workdir.read("rack/hosts");
     let again = |options: &str| workdir.ok(&format!("plan {options} --out rack --force"));
     assert_eq!(again("--servers 21 --left eno1").1, "");
@@ -124,7 +142,7 @@ fn planning_again_keeps_the_addresses_and_warns_of_what_it_cannot_keep() {
     assert_eq!(warnings, "");
     let (_, warnings) = again("--servers 40");
     assert!(warnings.contains("0:00 was retired"), "{warnings}");
-    again("-n 8 -k 2 --servers 21");
+    again("--fixed-n -n 8 -k 2 --servers 21");
     assert_eq!(workdir.read("rack/hosts"), grown);
     let (_, warnings) = again("-n 24 -k 2");
     assert!(
@@ -140,19 +158,27 @@ fn a_number_or_a_server_that_does_not_fit_is_refused_with_what_would() {
         ("plan --servers 1 --out rack", "use from 2 to 100000"),
         ("plan -n 8 --out rack", "give --servers, or -n and -k"),
         (
-            "plan --servers 20 --ipv4 10.0.0.0/27 --out rack",
+            "plan --servers 20 --fixed-n --ipv4 10.0.0.0/27 --out rack",
             "it must hold all of DPillar(8,2)",
         ),
         (
             "plan --servers 33 -n 8 -k 2 --out rack",
-            "use 32 at most, or DPillar(10,2)",
+            "use 32 at most, or -n 9",
         ),
         (
             "plan --servers 17 -n 2 --out rack",
             "use 16 at most, or a larger -n",
         ),
         ("plan --servers 100001 --out rack", "use from 2 to 100000"),
-        ("plan --servers 20 -n 7 --out rack", "an even number"),
+        (
+            "plan --servers 20 -n 7 --fixed-n --out rack",
+            "an even number",
+        ),
+        ("plan --servers 20 -n 1 --out rack", "from 2 to 256"),
+        ("plan --servers 2 --absent 0:00 --out rack", "fewer than 2"),
+        ("route -n any -k 2 0:00 1:00", "give --servers"),
+        ("analyze -n any --servers 1", "use from 2"),
+        ("analyze -n any -k 1 --topology dcell", "for DPillar only"),
         ("plan --servers 20 -k 1 --out rack", "from 2 to 16"),
         (
             "plan --servers 20 --absent 0:30 --out rack",

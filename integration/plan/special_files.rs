@@ -58,6 +58,7 @@ fn every_command_says_what_it_found_in_place_of_a_file() {
         ("rack/.dpillar-plan", again),
         ("rack/new-cables.csv", again),
         ("rack/hosts", again),
+        ("rack/rack.yaml", again),
     ];
     let writes = [
         ("odd", "route -n 4 -k 2 0:00 1:11 --svg odd"),

@@ -81,6 +81,26 @@ impl Workdir {
         cables
     }
 
+    pub fn again(&self, options: &str) -> (String, String) {
+        self.ok(&format!("plan {options} --out rack --force"))
+    }
+
+    #[track_caller]
+    pub fn edit(&self, path: &str, from: &str, to: &str) {
+        let text = self.read(path);
+        assert!(text.contains(from), "{path} has no {from:?}");
+        self.write(path, &text.replacen(from, to, 1));
+    }
+
+    pub fn append(&self, path: &str, text: &str) {
+        self.write(path, &(self.read(path) + text));
+    }
+
+    pub fn servers(&self) -> Vec<String> {
+        let names = self.files("rack/servers").into_keys();
+        Vec::from_iter(names.map(|name| format!("rack/servers/{}", name.display())))
+    }
+
     pub fn yaml(&self, path: &str) -> Value {
         serde_yaml::from_str(&self.read(path)).unwrap()
     }
