@@ -112,7 +112,14 @@ fn an_open_plan_differs_only_in_its_n_and_the_shapes_that_it_weighs() {
     let found = differences(&released, &today);
     let mut keys = Vec::from_iter(found.iter().filter_map(|it| it.split(' ').next()));
     keys.sort_unstable();
-    assert_eq!(keys, ["grows_to", "n", "reason", "weighed"], "{found:?}");
+    // The throughput moves a little, as the choice among equal detours follows the servers' indices.
+    let ratio = today["abt"].as_f64().unwrap() / released["abt"].as_f64().unwrap();
+    assert!((0.98..1.02).contains(&ratio), "{ratio}");
+    assert_eq!(
+        keys,
+        ["abt", "grows_to", "n", "reason", "weighed"],
+        "{found:?}"
+    );
 }
 
 #[test]

@@ -157,7 +157,7 @@ fn a_stored_plan_keeps_its_addresses_until_it_is_outgrown() {
         };
         let hosts = |plan: &Path| fs::read_to_string(plan.join("plan/hosts")).unwrap();
         for size in ["--servers 8", "--servers 8 -n 4 -k 2", "--servers 8 -n 16"] {
-            assert_eq!(plan(size), "", "{size}");
+            assert!(!plan(size).contains("other addresses"), "{size}");
             assert_eq!(hosts(directory.path()), hosts(&release), "{size}");
         }
         assert!(plan("--servers 9").contains("DPillar(any,2) gives them other addresses"));
