@@ -1,4 +1,4 @@
-//! The plan that a new one replaces: the choices that it was made from, and what to warn of.
+//! The plan that a new one replaces, and the choices that it was made from.
 //!
 //! The choices are read back from its files. Any of those may have been edited, so each choice is
 //! what most of them say. The hosts and the settings are those in its copy of the operator's file.
@@ -15,7 +15,6 @@ use ipnet::Ipv4Net;
 
 use crate::error::{Error, MAX_SERVERS};
 use crate::manifest::Manifest;
-use crate::parts;
 use crate::paths::{self, KEY_FILE, KEYS_DIRECTORY, NEW_CABLES, SERVERS_DIRECTORY};
 use crate::plan::{DEFAULT_HOST_PREFIX, Plan, PlanFile, default_nic};
 use crate::testbed::{DEFAULT_SUBNETS, pool_of};
@@ -35,7 +34,7 @@ pub struct EarlierPlan {
     /// The keys that it gave the servers, which edits may since have changed in `plan`.
     pub placed_keys: Vec<String>,
     /// The cables that it listed as new.
-    listed_cables: Vec<(Server, Port)>,
+    pub listed_cables: Vec<(Server, Port)>,
 }
 
 /// The columns of a cabling list that are read back.
@@ -123,110 +122,6 @@ impl EarlierPlan {
             placed_keys,
             listed_cables,
         }))
-    }
-
-    /// Its servers as servers of `fabric`, if that has the same shape. Open fabrics of the same k
-    /// count as such, since their prefixes change no name and no cable.
-    pub fn members_in(&self, fabric: Fabric) -> Option<Membership> {
-        let (old, members) = (self.plan.fabric(), &self.plan.members);
-        if old != fabric && !(old.is_open() && fabric.is_open() && old.k() == fabric.k()) {
-            return None;
-        }
-        let filled = Membership::first(fabric, members.filled()).ok()?;
-        let retired = members
-            .absent()
-            .iter()
-            .map(|&it| fabric.at_rank(old.rank(it)));
-        filled.without(&Vec::from_iter(retired)).ok()
-    }
-
-    /// The NICs that get a new cable in a plan of the same shape. If `--servers` is unchanged, as
-    /// when a command is repeated with a forgotten option, those that were listed stay on the list.
-    pub fn new_cables(&self, members: &Membership) -> Vec<(Server, Port)> {
-        let (old, fabric) = (self.plan.fabric(), members.fabric());
-        let Some(before) = self.members_in(fabric) else {
-            return Vec::new();
-        };
-        let is_repeat = members.filled() == before.filled();
-        let listed = self.listed_cables.iter().filter(|_| is_repeat);
-        let listed = BTreeSet::from_iter(listed.map(|&(server, port)| (old.rank(server), port)));
-        let is_new = |&(server, port): &(Server, Port)| {
-            !parts::is_cabled_alike(members, &before, server, port)
-                || listed.contains(&(fabric.rank(server), port))
-        };
-        members.cables().filter(is_new).collect()
-    }
-
-    /// Refuses a list of hosts that gives one the place, and so the addresses and cables, of another.
-    pub fn check_hosts_stay(&self, plan: &Plan) -> Result<(), Error> {
-        let (old, new) = (self.plan.fabric(), plan.fabric());
-        for (rank, host) in (0..).zip(&plan.hosts).filter(|_| old.k() == new.k()) {
-            if let Some(server) = self.plan.server_named(&host.name)
-                && self.plan.members.contains(server)
-                && old.rank(server) != rank
-            {
-                let cause = format!(
-                    "{} is server {}, number {} in the list, and as number {} it would get other \
-                     addresses and cables: add new hosts at the end, and to retire one, keep its \
-                     line and give --absent",
-                    host.name,
-                    old.name(server),
-                    old.rank(server) + 1,
-                    rank + 1
-                );
-                return Err(plan.rack.error(&format!("hosts[{rank}]"), cause).into());
-            }
-        }
-        Ok(())
-    }
-
-    /// Warnings about what `plan` changes, perhaps by accident: the shape, the prefixes, the keys,
-    /// or the retirement of a server.
-    pub fn change_warnings(&self, plan: &Plan) -> Vec<String> {
-        let members = &self.plan.members;
-        let (old, new) = (members.fabric(), plan.fabric());
-        let is_same_shape = self.members_in(new).is_some();
-        let mut warnings = Vec::new();
-        if !is_same_shape {
-            let n = match old.is_open() {
-                true => String::new(),
-                false => format!("--fixed-n -n {} ", old.n()),
-            };
-            warnings.push(format!(
-                "the earlier plan was a {old}, which holds {most} servers: {new} gives them other \
-                 addresses, and may need other cables; to go back, give {n}-k {k} --servers {servers}",
-                most = old.server_count(),
-                k = old.k(),
-                servers = members.filled(),
-            ));
-        }
-        let is_back = |&&server: &&Server| {
-            !is_same_shape || plan.members.contains(new.at_rank(old.rank(server)))
-        };
-        let back = members.absent().iter().filter(is_back);
-        let back = Vec::from_iter(back.map(|&server| old.name(server))).join(", ");
-        if !back.is_empty() {
-            warnings.push(format!(
-                "{back} was retired, and is no longer: --absent takes the whole list of retired servers"
-            ));
-        }
-        let (before, now) = (&self.placed_keys, &plan.keys());
-        if let (Some(signed), Some(signs)) = (before.first(), now.first())
-            && !(before.contains(signs) && now.contains(signed))
-        {
-            warnings.push(format!(
-                "the servers change from {signed} to {signs} in one step, and lose each other until \
-                 all have changed: roll out [{signed}, {signs}] first, and then [{signs}, {signed}]"
-            ));
-        }
-        let [before, now] = [&self.plan, plan].map(|plan| {
-            let prefixes = plan.addressing.prefixes();
-            Vec::from_iter(prefixes.map(|prefix| prefix.to_string())).join(" and ")
-        });
-        if before != now {
-            warnings.push(format!("the addresses move from {before} to {now}"));
-        }
-        warnings
     }
 }
 

@@ -7,10 +7,12 @@
 //! | file | holds |
 //! |---|---|
 //! | `request.rs` | The steps from the user's choices to a written directory |
+//! | `choices.rs` | [`PlanRequest`], and where each choice that it leaves out comes from |
 //! | `directory.rs` | Writing the files, and removing those of the earlier plan |
 //! | `key.rs` | Keeping, copying or generating the secret keys |
 //! | `edits.rs` | Carrying the operator's edits over to the new files |
-//! | `earlier.rs` | The plan that is being replaced: its choices, and what to warn of |
+//! | `changes.rs` | What a plan changes in the earlier one, and what to warn of |
+//! | `earlier.rs` | The plan that is being replaced, and its choices |
 //! | `manifest.rs` | The list of the files that a plan wrote |
 //! | `files.rs` | Which files a plan consists of, the playbook `rollout.yaml` among them |
 //! | `testbed/` | A Docker Compose project in place of a rack |
@@ -23,6 +25,8 @@
 //! | `paths.rs` | Where a plan keeps its files, and reading one of them |
 //! | `error.rs` | The limits on a plan, and the reasons for refusing one |
 
+mod changes;
+mod choices;
 pub mod diagram;
 mod directory;
 mod earlier;
@@ -40,7 +44,8 @@ mod request;
 pub mod shape;
 mod testbed;
 
+pub use choices::{PlanRequest, PrefixOrOff};
 pub use error::Error;
 pub use lists::target_list;
 pub use plan::{Plan, default_addressing, fitting_ipv4};
-pub use request::{PlanRequest, PrefixOrOff, WrittenFile, WrittenPlan};
+pub use request::{WrittenFile, WrittenPlan};
