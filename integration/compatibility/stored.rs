@@ -165,6 +165,25 @@ fn a_stored_plan_keeps_its_addresses_until_it_is_outgrown() {
 }
 
 #[test]
+fn no_file_of_a_partial_plan_of_the_release_passes_for_edited() {
+    for options in [
+        "2 -k 3",
+        "20 -n 24 --absent 0:0.1 --management-domain lan",
+        "5 --compose",
+    ] {
+        let directory = TempDir::new().unwrap();
+        let first = format!("plan --out plan --servers {options}");
+        succeeded(Binary::Released.run_in(directory.path(), &first));
+        let again = Binary::Today.run_in(directory.path(), "plan --out plan --force --json");
+        let report = &outcome(&again)["json"];
+        assert_eq!(report["open"], false, "{options}");
+        for list in ["edited", "set_aside"] {
+            assert_eq!(report[list], Value::Array(Vec::new()), "{options}");
+        }
+    }
+}
+
+#[test]
 fn a_smaller_plan_removes_what_the_release_wrote_and_nothing_else() {
     for release in releases() {
         let directory = copy_of_plan(&release);

@@ -77,15 +77,22 @@ impl<'a> Diagram<'a> {
         match self.subject {
             DiagramSubject::Plan(_) => {
                 let parts = Parts::of(self.members);
+                // A stored plan without digests knows its unedited diagram by this very title.
+                let title = match fabric.is_open() {
+                    true => format!("{fabric}: {parts}"),
+                    false => format!(
+                        "{fabric}: {} servers, {} switches, {} cables",
+                        parts.servers.len(),
+                        parts.switches.len(),
+                        parts.cables.len()
+                    ),
+                };
                 let notes = [
                     (!parts.switches.is_empty()).then_some("Each NIC shows its switch and port (p1 is port 1), and each port its server. A cable has its switch's colour."),
                     (!parts.direct_cables.is_empty()).then_some("A direct cable joins two servers. Each of its NICs shows the server and the NIC at the other end."),
                     Some("The columns form a ring: the dashed servers on the right are column 0 again, with the cables of its left NICs."),
                 ];
-                (
-                    format!("{fabric}: {parts}"),
-                    notes.into_iter().flatten().collect(),
-                )
+                (title, notes.into_iter().flatten().collect())
             }
             DiagramSubject::Path { source, hops } => (
                 format!(
