@@ -107,7 +107,8 @@ static FRAMES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
         lab.status(Server(0)).unwrap().servers_configured == 7
     });
     // It comes back with the roster that it started with, and has to ask.
-    restart(&lab, Server(5));
+    lab.stop(Server(5), Signal::SIGKILL).unwrap();
+    lab.start([Server(5)]).unwrap();
     let mut frames = Vec::new();
     eventually("a frame of every type", || {
         frames.extend(capture.frames());

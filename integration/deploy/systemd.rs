@@ -107,10 +107,8 @@ fn start_with_init_and_join(rack: &Rack, scratch: &Path) {
         assert_eq!(property(server, "UnitFileState"), "enabled");
     }
     for server in rack.servers() {
-        server.sh(
-            "systemctl disable --now dpillar; ip link delete dp0
-            rm -r /etc/dpillar /var/lib/dpillar/members.json",
-        );
+        server.sh("systemctl disable --now dpillar; ip link delete dp0
+            rm -r /etc/dpillar /var/lib/dpillar/members.json");
     }
 }
 

@@ -125,7 +125,10 @@ fn the_other_commands_take_an_open_fabric() {
     workdir.edit("rack/servers/dp-0-10.yaml", ", servers: 20", "");
     workdir.ok(&format!("check {}", workdir.servers().join(" ")));
     let (said, _) = workdir.ok("check rack/servers/dp-0-10.yaml");
-    assert!(said.contains("DPillar(any,2), 5 servers or more"), "{said}");
+    assert!(
+        said.contains("DPillar(any,2), the servers that have joined"),
+        "{said}"
+    );
     let (list, _) = workdir.ok("cni -c rack/servers/dp-0-10.yaml --pool 10.244.0.0/16");
     assert!(list.contains("\"10.244.4.0/24\""), "{list}");
 }

@@ -117,6 +117,7 @@ impl Plan {
             key_files: self.key_files.clone(),
             // An empty list in the operator's file is no consent to unsigned frames.
             accept_unsigned: self.key_files.is_empty() && self.rack.key_files.is_none(),
+            has_joined: false,
             ..Config::new(self.addressing, server, nics)
         };
         config.datapath.kernel = self.kernel;

@@ -19,7 +19,8 @@ impl<'a> ConsistencyCheck<'a> {
         let identity = config.fabric().name(config.identity);
         self.identities.entry(identity).or_default().push(file);
         for (key, value) in config.shared_settings() {
-            if key == "fabric.servers" && !counts_servers(config) {
+            // A server that has joined agrees with any list of servers.
+            if config.has_joined && ["fabric.servers", "fabric.absent"].contains(&key) {
                 continue;
             }
             let files = self.values.entry(key).or_default().entry(value);
@@ -51,12 +52,6 @@ impl<'a> ConsistencyCheck<'a> {
         }
         conflicts
     }
-}
-
-/// Whether a file tells how many servers there are. In an open fabric, one that counts only up to
-/// its own server does not: later ones may have joined by command.
-pub fn counts_servers(config: &Config) -> bool {
-    !config.fabric().is_open() || config.members.last_filled() != config.identity
 }
 
 /// Names the first file, and counts the rest.

@@ -163,7 +163,7 @@ fn to_json(file: &Path, config: &Config) -> Value {
     };
     let unused = Port::BOTH
         .into_iter()
-        .filter(|&port| !members.needs_cable(server, port));
+        .filter(|&port| !config.has_joined && !members.needs_cable(server, port));
     json!({
         "file": file.to_string_lossy(),
         "server": fabric.name(server),
@@ -174,7 +174,7 @@ fn to_json(file: &Path, config: &Config) -> Value {
         "open": fabric.is_open(),
         "n": fabric.n(),
         "k": fabric.k(),
-        "servers": members.count(),
+        "servers": (!config.has_joined).then(|| members.count()),
         "absent": members.absent().iter().map(|&retired| fabric.name(retired)).collect::<Vec<_>>(),
         "ipv4": config.addressing.ipv4(server),
         "ipv6": config.addressing.ipv6(server),
@@ -191,6 +191,10 @@ fn print(config: &Config) -> Result<()> {
     let fabric = config.fabric();
     let members = &config.members;
     let server = config.identity;
+    let servers = match config.has_joined {
+        true => "the servers that have joined".into(),
+        false => output::count(members.count() as usize, "server"),
+    };
     let mut rows = vec![
         format!(
             "server\t{} (column {}, row {}, index {})",
@@ -199,22 +203,13 @@ fn print(config: &Config) -> Result<()> {
             fabric.row_name(server),
             server.0
         ),
-        format!(
-            "fabric\t{fabric}, {}{}, routing {}",
-            output::count(members.count() as usize, "server"),
-            if consistency::counts_servers(config) {
-                ""
-            } else {
-                " or more"
-            },
-            config.routing
-        ),
+        format!("fabric\t{fabric}, {servers}, routing {}", config.routing),
         format!("host\t{} {}", config.host_device, addresses(config)),
     ];
     rows.extend(Port::BOTH.map(|port| {
         let (switch, switch_port) = far_end(config, port);
         let interface = config.interfaces[port].to_string();
-        if members.needs_cable(server, port) {
+        if config.has_joined || members.needs_cable(server, port) {
             format!("{port}\t{interface}, to {switch} port {switch_port}")
         } else {
             format!("{port}\t{interface}, unused until {switch} has another server")

@@ -1,4 +1,4 @@
-//! Tests the racks that `dpillar plan` makes for 3 to 20 servers, most of which are not full.
+//! Tests racks of 3 to 20 servers on common switches, most of which are not full.
 //!
 //! Their switches have as few as two servers, so many mistakes look alike, and one can cut a rack
 //! in pieces. What is asked of them is that nothing untrue is ever said, that the mistake does not
