@@ -1,6 +1,6 @@
 //! The shipped Prometheus configuration, rules and dashboard, with a real Prometheus on a lab.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -10,7 +10,7 @@ use dpillar_lab::loss::DropDirection;
 use dpillar_lab::traffic::{Ends, UdpStream};
 use dpillar_lab::{Lab, wait_for};
 use dpillar_testing::*;
-use dpillar_topology::Server;
+use dpillar_topology::{Port, Server};
 use serde_json::Value;
 
 /// Where Prometheus runs. It scrapes the others over the fabric.
@@ -115,7 +115,7 @@ impl Watched {
             values.into_iter().flatten().collect::<Vec<_>>().join(" ")
         };
         // A busy test machine can well stall a daemon, or delay its packets.
-        let query = "ALERTS{alertname!~'DPillarStalls|DPillarHopLatencyHigh'}";
+        let query = "ALERTS{alertname!~'DPillarStalls|DPillarHopLatencyHigh|DPillarRoundTripHigh'}";
         let _ = wait_for("the alerts", || {
             raised = self.query(query).unwrap().iter().map(describe).collect();
             raised.sort();
@@ -124,8 +124,9 @@ impl Watched {
         assert_eq!(raised, expected);
     }
 
-    /// Runs every query of the dashboard, with its variables filled in as Grafana would.
-    fn assert_dashboard_has_data(&self) {
+    /// Runs every query of the dashboard, with its variables filled in as Grafana would. Returns the
+    /// last query of each panel, by its title.
+    fn assert_dashboard_has_data(&self) -> BTreeMap<String, String> {
         let dashboard = document("config/grafana/dashboard.json");
         let spans = [("$__rate_interval", "1m"), ("$__range", "30m")];
         let mut variables = Vec::from(spans.map(|(name, span)| (name.into(), span.into())));
@@ -143,9 +144,12 @@ impl Watched {
             let value = values.min().unwrap().into();
             variables.push((format!("${}", text(&variable["name"])), value));
         }
+        let mut queries = BTreeMap::new();
         for panel in items(&dashboard["panels"]) {
             for target in items(&panel["targets"]) {
-                let series = self.data(&fill(&target["expr"], &variables));
+                let query = fill(&target["expr"], &variables);
+                let series = self.data(&query);
+                queries.insert(text(&panel["title"]).into(), query);
                 let legend = target["legendFormat"].as_str().unwrap_or_default();
                 for (label, _) in legend.split("{{").filter_map(|it| it.split_once("}}")) {
                     let labelled = |it: &Value| it["metric"][label].is_string();
@@ -153,6 +157,7 @@ impl Watched {
                 }
             }
         }
+        queries
     }
 }
 
@@ -180,7 +185,25 @@ fn prometheus_watches_a_loaded_lab_and_sees_its_failures() {
 
     watched.data("count(sum_over_time(up[1m]) >= 2) == 8");
     watched.data("count(up{server=~'.:..', column=~'.', row=~'..'}) == 8");
-    watched.assert_dashboard_has_data();
+    let panels = watched.assert_dashboard_has_data();
+    for (title, condition) in [
+        ("Fullest cables", "> 0.00001 < 0.1"),
+        ("Cable use", "> 0.00001 < 0.1"),
+        ("Slowest cables", "== 1e10"),
+        ("Longest round trips", "> 0 < 1"),
+        ("Round trips", "> 0 < 1"),
+        ("Servers by signing key", "== 8"),
+        ("Servers by accepted key", "== 8"),
+    ] {
+        watched.data(&format!("({}) {condition}", panels[title]));
+    }
+    for (direction, source) in [("rx", far), ("tx", shown)] {
+        let [left, right] = Port::BOTH.map(|it| &panels[&format!("Sources: {it} {direction}")]);
+        let name = lab.fabric.name(source);
+        watched.data(&format!(
+            "({left} or {right}) > 1e5 and on (source) label_replace(vector(1), 'source', '{name}', '', '')"
+        ));
+    }
     watched.data("job_kind:dpillar_faults:max");
     watched.assert_alerts(&[]);
 

@@ -216,6 +216,26 @@ tests:
           - exp_labels: *warning
             exp_annotations: { summary: "One packet in 100 spends over 25 ms in 1 server(s).", servers: "[0:00]" }
 
+  - name: a standing queue raises one alert for its switch, and a late answer none
+    interval: 1m
+    input_series:
+      - *up
+      - *port
+      - { series: 'dpillar_port_info{job="dpillar", instance="a", port="right", switch="sw1:0"}', values: 1x20 }
+      - { series: 'dpillar_link_round_trip_seconds{job="dpillar", instance="a", port="left", neighbor="0:01"}', values: 0.041x20 }
+      - { series: 'dpillar_link_round_trip_seconds{job="dpillar", instance="a", port="left", neighbor="1:00"}', values: 0.03x20 }
+      - series: 'dpillar_link_round_trip_seconds{job="dpillar", instance="a", port="right", neighbor="1:10"}'
+        values: 0.001x3 0.9 0.001x3 0.9 0.001x3 0.9 0.001x3 0.9
+    promql_expr_test:
+      - { eval_time: 9m, expr: *firing }
+      - { eval_time: 19m, expr: *firing, exp_samples: [{ value: 1 }] }
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: DPillarRoundTripHigh
+        exp_alerts:
+          - exp_labels: { job: dpillar, severity: warning, switch: "sw0:0" }
+            exp_annotations: { summary: "A round trip across sw0:0 takes 41ms." }
+
   - name: each server's own trouble raises one alert
     interval: 1m
     input_series:

@@ -74,6 +74,18 @@ groups:
             The {{ $labels.port }} cable of {{ $labels.server }}, to {{ $labels.switch }} port
             {{ $labels.switch_port }}, loses {{ $value | humanizePercentage }} of frames.
 
+      # The median leaves out the odd answer that waited for a CPU. The limit is that on hop latency.
+      - alert: DPillarRoundTripHigh
+        expr: |
+          max by (job, switch) (
+            (quantile_over_time(0.5, dpillar_link_round_trip_seconds[5m]) > 0.025)
+            * on (job, instance, port) group_left (switch) dpillar_port_info
+          )
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A round trip across {{ $labels.switch }} takes {{ $value | humanizeDuration }}."
+
       # Scrapes that found new losses, since a switch that fails once causes many losses at a time.
       - alert: DPillarNeighborFlapping
         expr: |
