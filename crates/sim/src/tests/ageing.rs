@@ -232,7 +232,8 @@ fn another_server_reports_the_findings_of_one_that_has_left() {
 }
 
 #[test]
-fn a_healthy_fabric_sends_nothing_but_hellos_and_three_proofs_in_two_periods_on_each_port() {
+fn a_healthy_fabric_sends_nothing_but_hellos_three_proofs_and_two_timings_in_two_periods_on_each_port()
+ {
     let mut sim = slow_fabric();
     let before = sim.traffic;
     sim.run(2 * MAX_AGE);
@@ -242,7 +243,7 @@ fn a_healthy_fabric_sends_nothing_but_hellos_and_three_proofs_in_two_periods_on_
     assert_eq!(segments, [hellos / 10; 2]);
     assert_eq!(
         [challenges, answers],
-        [hellos / 5, hellos / 5 + hellos / 10]
+        [2 * hellos / 5, 2 * hellos / 5 + hellos / 10]
     );
     assert_eq!(sim.traffic[HELLO + 3..], before[HELLO + 3..]);
 }

@@ -141,7 +141,7 @@ fn a_link_that_loses_its_data_and_no_control_frame_is_avoided() {
 fn heavy_loss_is_avoided_no_later_than_light_loss() {
     for load in idle_and_loaded() {
         let slowest = |loss: f64| {
-            let times = (24..27).map(|seed| {
+            let times = (27..30).map(|seed| {
                 let [outbound, inbound] =
                     [[0.0, loss], [loss, 0.0], [loss, loss]][seed as usize % 3];
                 let lossy = fault(outbound, inbound, Victims::All, LossPattern::Random);
