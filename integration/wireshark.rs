@@ -49,7 +49,7 @@ const WRITTEN_MESSAGES: [(u8, &str); 9] = [
     (
         32,
         "0000000000000009 0000000000000007 00000000000000ef ffffffff 00000003 00000004 \
-          000007d0 01 0000000000000008",
+         000007d0 01 0000000000000008 00 01 05",
     ),
     (33, "0000000000000009 01 00000004 01 00000001 ffffffff"),
     (33, "0000000000000009 04"),
@@ -235,6 +235,11 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
         {
             expect!("hello.route_policy": hex(policy.0));
         }
+        if let Message::Hello(it) | Message::Answer(_, it) = frame.message
+            && let Some(digest) = it.roster
+        {
+            expect!("roster.digest": hex(digest));
+        }
         match frame.message {
             Message::Challenge(_) => {}
             Message::Hello(it) | Message::Answer(_, it) => expect!(
@@ -243,7 +248,7 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                 "hello.stub": u8::from(it.stub),
                 "hello.no_folded_udp": u8::from(it.no_folded_udp),
                 "hello.knows_lanes": u8::from(it.knows_lanes),
-                "hello.open": u8::from(it.fabric.is_open()), "roster.digest": hex(it.roster.unwrap()),
+                "hello.open": u8::from(it.fabric.is_open()),
                 "hello.hold": it.hold.as_millis(), "hello.mtu": it.mtu,
                 "hello.digest": hex(it.digest), "hello.ipv4": "10.77.0.0",
                 "hello.ipv4_length": 16, "hello.ipv6": "fd77::", "hello.ipv6_length": 64,
@@ -299,6 +304,9 @@ fn assert_agrees(bytes: &[u8], fabric: Fabric, shown: &Fields) {
                     "roster.digest": hex(it.roster), "join.listened": it.listened.as_millis(),
                     "join.place": it.wanted.unwrap_or(BROADCAST).0,
                 );
+                for seats in it.seats {
+                    expect!("join.seats": ports(seats.iter()));
+                }
                 for switch in it.heard.into_iter().flatten() {
                     expect!("join.heard_name": fabric.switch_name(switch));
                 }

@@ -25,7 +25,7 @@ local SYMPTOMS = {
 local LOADS = { [0] = "quiet", "busy", "full" }
 local SOURCES = { "prefixes", "address", "table", "routes" }
 local OTHER_NIC, MEMBERSHIP, ANNOUNCEMENT_DIGEST, NUMBER, FOLDING, ROSTER = 1, 2, 3, 4, 5, 6
-local ENTRIES = { [0] = "files", "joining", "joined", "retired" }
+local ENTRIES = { [0] = "files", "joining", "joined", "retired", "left to the files" }
 local VERDICTS = { [0] = "new", "replacing", "presumed", "recable", "full" }
 -- Each type of finding: its name, and then its parts in order.
 local FINDINGS = {
@@ -207,6 +207,8 @@ define("string", "join.place_name", "Its name")
 define("uint32", "join.listened", "Has listened for, ms")
 define("uint8", "join.fellow_count", "Other applicants heard")
 define("uint64", "join.fellow", "Other applicant's token", base.HEX)
+define("uint8", "join.seats_length", "Bytes of seats")
+define("string", "join.seats", "Switch ports that a NIC hears")
 define("uint8", "join.verdict", "Verdict", base.DEC, VERDICTS)
 define("uint8", "join.first_nic", "Port that the first NIC is", base.DEC, PORTS)
 define("uint32", "join.beside", "Member on one of its switches")
@@ -617,6 +619,9 @@ MESSAGES["Join request"] = function(cursor)
   cursor:add("join.listened")
   for _ = 1, cursor:number("join.fellow_count") do
     cursor:add("join.fellow")
+  end
+  for _ = 1, 2 do
+    cursor:seats("join.seats", cursor:number("join.seats_length"))
   end
   return ("hears %s and %s"):format(first, second)
 end

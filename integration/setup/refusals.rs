@@ -82,7 +82,12 @@ fn a_join_that_cannot_work_says_what_to_change_and_leaves_nothing_behind() {
             1,
             "move the cable of nic1 to a new switch, sw0:1",
         ),
-        (("sw0:0", "sw1:0"), "--as 1:00", 1, "1:00 is running"),
+        (
+            ("sw0:0", "sw1:0"),
+            "--as 1:00",
+            1,
+            "fit 1:00, but a server runs",
+        ),
         (("sw1:0", "new"), "--as 7:00", 2, "column 7 does not exist"),
     ] {
         plug(switches.0, switches.1);

@@ -53,6 +53,7 @@ enum StoredStanding {
     Joining { token: u64 },
     Joined,
     Retired,
+    AsInFiles,
 }
 
 impl StoredRoster {
@@ -73,6 +74,7 @@ impl StoredRoster {
                 Standing::Joining(token) => StoredStanding::Joining { token },
                 Standing::Joined => StoredStanding::Joined,
                 Standing::Retired => StoredStanding::Retired,
+                Standing::AsInFiles => StoredStanding::AsInFiles,
             },
         };
         Some(Self {
@@ -96,8 +98,9 @@ impl StoredRoster {
                 StoredStanding::Joining { token } => Standing::Joining(token),
                 StoredStanding::Joined => Standing::Joined,
                 StoredStanding::Retired => Standing::Retired,
+                StoredStanding::AsInFiles => Standing::AsInFiles,
             };
-            let fits = standing == Standing::Retired || fabric.rank(server) < MAX_JOINED;
+            let fits = standing >= Standing::Retired || fabric.rank(server) < MAX_JOINED;
             ensure!(
                 fits,
                 "{} is too late in the fill order to have joined",

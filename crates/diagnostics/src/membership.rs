@@ -23,6 +23,11 @@ impl Diagnostics<'_> {
         if roster.standing(self.settings.identity) == Some(Standing::Retired) {
             return vec![RETIRED.into()];
         }
+        if self.settings.has_joined && !self.membership.is_member() && roster.files().is_some() {
+            return vec![
+                "the other servers' files no longer list this one: stop its daemon".into(),
+            ];
+        }
         let differing = self.membership.differing();
         let lasting = differing.filter(|&(_, since)| has_lasted(Some(since), self.now));
         let difference = lasting.map(|(other, _)| self.difference_sentence(other));

@@ -39,7 +39,7 @@ pub fn run(Args { nics, k, options }: Args) -> Result<()> {
     options.prepare()?;
     key_files::generate(&key).with_context(|| format!("cannot write {}", key.display()))?;
     let next = format!(
-        "\nCable the next server as `dpillar status` says. Copy {} to it, and run there:\n  \
+        "Cable the next server as `dpillar status` says. Copy {} to it, and run there:\n  \
          dpillar join --key fabric.key",
         key.display()
     );

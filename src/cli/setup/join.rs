@@ -162,7 +162,8 @@ impl Hearing<'_> {
         let heard = self.applicant.heard();
         let advise = |(nic, port): (usize, Port)| {
             let (switch, _) = fabric.cable(place.server, port);
-            let is_right = heard[nic].map_or(place.beside[port].is_none(), |it| it == switch);
+            let is_on_a_new_one = place.beside[port].is_none() && !self.applicant.has_company(nic);
+            let is_right = heard[nic].map_or(is_on_a_new_one, |it| it == switch);
             let to = switch_beside(fabric, switch, place.beside[port]);
             (!is_right).then(|| format!("move the cable of {} to {to}", self.nics[nic]))
         };
@@ -174,7 +175,10 @@ impl Hearing<'_> {
             .join(", and ");
         let name = fabric.name(place.server);
         if moves.is_empty() {
-            bail!("{name} is running: stop it first, or leave out --as");
+            bail!(
+                "these cables fit {name}, but a server runs under that name, or is joining: stop it first, \
+                 or retire it if its join was given up"
+            );
         }
         // With two columns every cycle has an even number of servers.
         let ring = match heard.map(|switch| switch.map(|it| fabric.switch_column(it))) {

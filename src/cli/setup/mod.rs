@@ -105,21 +105,18 @@ impl Options {
         // The unit reads no other file than the default one.
         let has_unit = Path::new(SYSTEMD_MARK).is_dir() && path == Path::new(DEFAULT_PATH);
         let starts = has_unit && !self.no_start;
-        if starts {
-            start_unit().with_context(|| {
-                format!(
-                    "{} is written, but the daemon has not started",
-                    path.display()
-                )
-            })?;
-        }
+        let started = if starts { start_unit() } else { Ok(()) };
+        let started = started.context("the files are written, but the daemon has not started");
+        let is_running = starts && started.is_ok();
         let addresses = Vec::from_iter(config.addressing.addresses(config.identity));
         let [left, right] = Port::BOTH.map(|port| config.interfaces[port].to_string());
         if self.json {
-            return output::json(&json!({
+            output::json(&json!({
                 "server": name, "addresses": addresses, "left": left, "right": right,
-                "config": path, "key": self.key_path(), "started": starts,
-            }));
+                "config": path, "key": self.key_path(), "started": is_running,
+                "remarks": remarks,
+            }))?;
+            return started;
         }
         output::line(format!(
             "This is server {} of {fabric}, at {}. Its left NIC is {left}, and its right {right}.",
@@ -133,14 +130,15 @@ impl Options {
                 output::shell_word(&path.to_string_lossy())
             ),
         };
-        output::line(match starts {
+        output::line(match is_running {
             true => format!("Wrote {}, and started the daemon.", path.display()),
             false => format!(
                 "Wrote {}. Start the daemon with `{command}`.",
                 path.display()
             ),
         })?;
-        remarks.iter().try_for_each(output::line)
+        remarks.iter().try_for_each(output::line)?;
+        started
     }
 }
 

@@ -57,7 +57,7 @@ fn cause(error: RetireError, fabric: Fabric) -> String {
         RetireError::NotAMember => "it is no member of this fabric".into(),
         RetireError::Last => "it is the only member".into(),
         RetireError::Partition([one, other]) => format!(
-            "no path would join {} and {}: retire what lies behind it first",
+            "no path would join {} and {}: retire what lies behind it first, or repair the other path",
             fabric.name(one),
             fabric.name(other)
         ),

@@ -159,6 +159,11 @@ impl Applicant {
             token: self.token(),
             roster: self.roster.map_or(0, |(digest, _)| digest),
             heard: self.heard(),
+            seats: self.nics.each_ref().map(|nic| {
+                let seat =
+                    |(it, _): &(Claim, Time)| it.hello.fabric.cable(it.server, it.hello.port).1;
+                nic.members.values().map(seat).collect()
+            }),
             wanted: self.wanted().ok().flatten(),
             listened: now - carriers.max().unwrap_or(self.started),
             fellows: silent
@@ -205,6 +210,11 @@ impl Applicant {
     pub fn heard(&self) -> [Option<Switch>; 2] {
         let switch = |nic: &Listener| nic.members.values().next().map(|(it, _)| it.switch());
         self.nics.each_ref().map(switch)
+    }
+
+    /// Whether a NIC has heard another applicant.
+    pub fn has_company(&self, nic: usize) -> bool {
+        !self.nics[nic].fellows.is_empty()
     }
 
     pub fn obstacle(&self) -> Option<Obstacle> {

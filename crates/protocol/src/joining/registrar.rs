@@ -26,9 +26,15 @@ const OVERLAP: Duration = Duration::from_millis(500);
 const REQUEST_LIMIT: TokenBucket = TokenBucket::new(Duration::from_millis(5), 50);
 
 pub struct Registrar {
-    /// The places that this server has given out lately, and when.
-    grants: VecDeque<(Server, Time)>,
+    /// The places that this server has given out lately, the latest first.
+    grants: VecDeque<Grant>,
     limit: TokenBucket,
+}
+
+struct Grant {
+    server: Server,
+    verdict: JoinVerdict,
+    at: Time,
 }
 
 /// The members whose daemons run, as one server sees them.
@@ -43,7 +49,7 @@ struct Application<'a> {
     request: &'a JoinRequest,
     members: &'a Membership,
     running: Running<'a>,
-    grants: &'a VecDeque<(Server, Time)>,
+    grants: &'a VecDeque<Grant>,
     now: Time,
 }
 
@@ -81,6 +87,7 @@ impl Registrar {
         cx: &mut Context,
         agreement: &mut Agreement,
         outages: &Outages,
+        settled_for: Duration,
         request: &JoinRequest,
     ) -> Option<JoinVerdict> {
         let me = cx.settings.identity;
@@ -91,7 +98,9 @@ impl Registrar {
             grants: &self.grants,
             now: cx.now,
         };
-        if application.running.registrar() != me {
+        // If the applicant hears a member that does not seem to run, this server's view is partial.
+        let is_unseen = |it| application.members.contains(it) && !application.running.contains(it);
+        if application.running.registrar() != me || application.heard_servers().any(is_unseen) {
             return None;
         }
         let places = application.fitting_places();
@@ -101,7 +110,8 @@ impl Registrar {
             .min_by_key(|(title, place)| (*title, rank(place)));
         // An answer may have been lost, or `join` interrupted.
         if let Some(&(Title::Reserved, place)) = best {
-            return Some(JoinVerdict::New(place));
+            let grant = self.grants.iter().find(|it| it.server == place.server);
+            return Some(grant.map_or(JoinVerdict::New(place), |it| it.verdict));
         } else if request.roster != agreement.roster().digest() {
             return None;
         }
@@ -111,7 +121,7 @@ impl Registrar {
         let is_in_doubt = |(title, place): &(Title, Place)| {
             *title == Title::Successor || application.is_presumed(place)
         };
-        if request.listened < PATIENCE && places.iter().any(is_in_doubt) {
+        if request.listened.min(settled_for) < PATIENCE && places.iter().any(is_in_doubt) {
             return None;
         }
         let verdict = match title {
@@ -123,7 +133,11 @@ impl Registrar {
         if agreement.enrol(cx, place.server, standing).is_err() {
             return Some(JoinVerdict::Full);
         }
-        self.grants.push_front((place.server, cx.now));
+        self.grants.push_front(Grant {
+            server: place.server,
+            verdict,
+            at: cx.now,
+        });
         self.grants.truncate(MAX_FELLOWS);
         Some(verdict)
     }
@@ -138,7 +152,7 @@ impl<'a> Running<'a> {
         }
     }
 
-    /// The member that gives out places. One that is being retired does so until it has gone.
+    /// The member that gives out places.
     pub fn registrar(&self) -> Server {
         let mut running = self.members.servers().filter(|&it| self.contains(it));
         running.next().unwrap_or(dpillar_wire::BROADCAST)
@@ -178,6 +192,17 @@ impl Application<'_> {
         fabric.seats().filter_map(place).collect()
     }
 
+    /// The servers whose daemons the applicant hears, whether they are members or not.
+    fn heard_servers(&self) -> impl Iterator<Item = Server> {
+        let fabric = self.members.fabric();
+        let nics = self.request.heard.into_iter().zip(self.request.seats);
+        nics.flat_map(move |(switch, seats)| {
+            seats
+                .iter()
+                .filter_map(move |seat| Some(fabric.seated(switch?, seat).0))
+        })
+    }
+
     fn place(&self, server: Server, first_nic: Port) -> Place {
         Place {
             server,
@@ -191,12 +216,13 @@ impl Application<'_> {
         if wanted.is_some_and(|it| it != server)
             || self.members.fabric().rank(server) >= MAX_JOINED
             || self.running.contains(server)
+            || self.heard_servers().any(|it| it == server)
         {
             return None;
         }
         match self.running.reserved_for(server) {
             Some(token) if token == self.request.token => Some(Title::Reserved),
-            Some(_) if wanted.is_none() => None,
+            Some(_) => None,
             _ if self.members.contains(server) => Some(Title::Successor),
             _ => Some(Title::Free),
         }
@@ -223,7 +249,7 @@ impl Application<'_> {
         let others = Vec::from_iter(others.filter(|&member| member != place));
         let is_unheard = |member| {
             let mut grants = self.grants.iter();
-            let was_here = grants.any(|&(server, at)| {
+            let was_here = grants.any(|&Grant { server, at, .. }| {
                 server == member && at + self.request.listened >= self.now + OVERLAP
             });
             was_here && !self.is_fellow(member)

@@ -138,15 +138,29 @@ impl Agreement {
         }
     }
 
-    /// Proposes the servers of a file that has changed.
+    /// Proposes the servers of a file that has changed. The later word wins, so a file that now adds a
+    /// retired server, or drops one that has joined, hands that server back to the files.
     pub(crate) fn reconfigure(&mut self, cx: &mut Context, old: &Settings) {
-        let new = &cx.settings;
-        if (&old.members, old.has_joined) != (&new.members, new.has_joined) {
-            (self.version, self.rival) = (None, None);
-            if !new.has_joined {
-                self.list(cx, new.members.clone());
-            }
+        let (new, has_joined) = (cx.settings.members.clone(), cx.settings.has_joined);
+        if (&old.members, old.has_joined) == (&new, has_joined) {
+            return;
         }
+        (self.version, self.rival) = (None, None);
+        if has_joined {
+            return;
+        }
+        let is_overruled =
+            |it: &Enrolment| match [&old.members, &new].map(|file| file.contains(it.server)) {
+                [false, true] => it.standing == Standing::Retired,
+                [true, false] => it.standing <= Standing::Joined,
+                _ => false,
+            };
+        let enrolments = self.roster().enrolments().filter(|_| !old.has_joined);
+        for enrolment in Vec::from_iter(enrolments.filter(is_overruled)) {
+            // The roster has room, since it has the server already.
+            let _ = self.enrol(cx, enrolment.server, Standing::AsInFiles);
+        }
+        self.list(cx, new);
     }
 
     /// Merges the entries of one frame. A server that is no neighbour may know of a change that this
@@ -159,10 +173,11 @@ impl Agreement {
         entries: &[RosterEntry],
     ) {
         let is_alone = neighbors.ports().iter().all(|it| it.links.is_alone());
+        let is_believed = is_neighbor || is_alone || self.roster().files().is_none();
         let mut outcomes = Vec::new();
         for entry in entries {
             let is_first_list = matches!(entry, RosterEntry::Files(files) if files.sequence == 0);
-            if is_first_list && !is_neighbor && !is_alone {
+            if is_first_list && !is_believed {
                 continue;
             }
             let merged = self.flooded.topic.merge(entry);
@@ -218,20 +233,25 @@ impl Agreement {
         Ok(())
     }
 
-    /// Takes a server off the roster, unless the others need it. To do so twice is no error.
-    pub(crate) fn retire(&mut self, cx: &mut Context, server: Server) -> Result<(), RetireError> {
+    /// Takes a server off the roster, unless the others need it for a path: always, or for as long as
+    /// there are these `outages`. To do so twice is no error.
+    pub(crate) fn retire(
+        &mut self,
+        cx: &mut Context,
+        outages: &Outages,
+        server: Server,
+    ) -> Result<(), RetireError> {
         if self.roster().standing(server) == Some(Standing::Retired) {
             return Ok(());
         } else if !self.wanted.contains(server) {
             return Err(RetireError::NotAMember);
         }
-        let mut others = self.wanted.servers().filter(|&other| other != server);
-        let other = others.next().ok_or(RetireError::Last)?;
-        let rest = Membership::amended(cx.fabric(), Some(&self.wanted), &[other], &[server]);
-        if rest.filled() <= MAX_REACHABILITY_SERVERS {
-            let rest = Outages::healthy(rest);
-            if let Some(cut_off) = rest.cut_off(&rest.reachable(other)).next() {
-                return Err(RetireError::Partition([other, cut_off]));
+        if self.wanted.count() == 1 {
+            return Err(RetireError::Last);
+        }
+        for graph in [&Outages::healthy(self.wanted.clone()), outages] {
+            if let Some(ends) = ends_that_need(graph, cx.settings.identity, server) {
+                return Err(RetireError::Partition(ends));
             }
         }
         let retired = self.enrol(cx, server, Standing::Retired);
@@ -254,7 +274,7 @@ impl Agreement {
         let listed = roster.files().map(|files| &files.members);
         self.is_member = match roster.standing(me) {
             Some(standing) => standing != Standing::Retired,
-            None => settings.has_joined || listed.is_some_and(|it| it.contains(me)),
+            None => listed.is_some_and(|it| it.contains(me)),
         };
         // A server that the files leave out still expects the servers of its own.
         let is_left_out = !settings.has_joined && !self.is_member;
@@ -274,7 +294,9 @@ impl Agreement {
         let me = cx.settings.identity;
         match self.roster().standing(me) {
             Some(Standing::Joining(_)) => drop(self.enrol(cx, me, Standing::Joined)),
-            None if cx.settings.has_joined => drop(self.enrol(cx, me, Standing::Joined)),
+            None if cx.settings.has_joined && self.roster().enrolment(me).is_none() => {
+                drop(self.enrol(cx, me, Standing::Joined))
+            }
             _ => {}
         }
         cx.timers.stop(Timer::Propose);
@@ -320,4 +342,23 @@ impl Agreement {
         let since = self.differing_since.unwrap_or(cx.now);
         self.differing_since = self.rival.is_some().then_some(since);
     }
+}
+
+/// Two servers that `me` reaches, and between which every path crosses `server`.
+fn ends_that_need(graph: &Outages, me: Server, server: Server) -> Option<[Server; 2]> {
+    let members = graph.members();
+    if members.filled() > MAX_REACHABILITY_SERVERS {
+        return None;
+    }
+    let before = graph.reachable(me);
+    let mut others = members
+        .servers()
+        .filter(|&it| it != server && before.contains(members.slot(it)));
+    let one = others.next()?;
+    let mut without = graph.clone();
+    Port::BOTH
+        .into_iter()
+        .for_each(|port| without.cut(server, port));
+    let after = without.reachable(one);
+    Some([one, others.find(|&it| !after.contains(members.slot(it)))?])
 }

@@ -63,8 +63,9 @@ impl Roster {
             .filter_map(|(_, entry)| enrolment_in(entry))
     }
 
+    /// `None` if it is left to the files whether the server exists.
     pub fn standing(&self, server: Server) -> Option<Standing> {
-        Some(self.enrolment(server)?.standing)
+        Some(self.enrolment(server)?.standing).filter(|&it| it != Standing::AsInFiles)
     }
 
     pub fn digest(&self) -> u64 {
@@ -87,7 +88,8 @@ impl Roster {
         for enrolment in self.enrolments().filter(|it| it.server != kept) {
             match enrolment.standing {
                 Standing::Retired => retired.push(enrolment.server),
-                _ => joined.push(enrolment.server),
+                Standing::AsInFiles => {}
+                Standing::Joining(_) | Standing::Joined => joined.push(enrolment.server),
             }
         }
         Membership::amended(fabric, listed, &joined, &retired)
@@ -149,7 +151,7 @@ impl Roster {
         }
     }
 
-    fn enrolment(&self, server: Server) -> Option<Enrolment> {
+    pub(super) fn enrolment(&self, server: Server) -> Option<Enrolment> {
         enrolment_in(self.0.get(RosterKey::Server(server))?)
     }
 }

@@ -33,7 +33,8 @@ impl Node {
             return Err(RetireError::OldNeighbor(id.server));
         }
         drop(linked);
-        self.membership.retire(&mut self.cx, server)
+        self.membership
+            .retire(&mut self.cx, self.faults.map().outages(), server)
     }
 
     /// Passes the request of an applicant that has asked this server on to the registrar.
@@ -53,10 +54,11 @@ impl Node {
         }
         // The last applicant's place may have been entered since the last tick.
         self.agree_on_members();
+        let settled_for = self.cx.now.saturating_sub(self.neighbors.settles_at());
         let (cx, outages) = (&mut self.cx, self.faults.map().outages());
-        if let Some(verdict) = self
-            .registrar
-            .judge(cx, &mut self.membership, outages, request)
+        if let Some(verdict) =
+            self.registrar
+                .judge(cx, &mut self.membership, outages, settled_for, request)
         {
             let nonce = request.nonce;
             let answer = Message::JoinAnswer(JoinAnswer { nonce, verdict });
@@ -75,6 +77,7 @@ impl Node {
     /// place to give is too large to search for them.
     fn may_admit(&mut self) -> bool {
         self.neighbors.is_settled(self.cx.now)
+            && self.membership.is_member()
             && self.members().filled() <= MAX_JOINED
             && self.registrar.has_time(&mut self.cx)
     }

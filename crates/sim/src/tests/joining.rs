@@ -312,6 +312,59 @@ fn joins_and_retirements_overrule_the_files_of_a_planned_rack() {
     sim.start(tenth);
     sim.run(WITHDRAWAL_LIFE + 2 * SHRINK_DELAY);
     assert_all_well(&sim, &without_retired(&sim, 10));
+
+    // Files that change their word on a server have the last one.
+    let eight = first(sim.fabric, 8);
+    let without = without_retired(&sim, 8);
+    for file in [&without, &eight] {
+        without
+            .servers()
+            .for_each(|server| reload(&mut sim, server, file));
+    }
+    sim.settings.members = eight.clone();
+    sim.start(retired);
+    sim.run(WITHDRAWAL_LIFE + 2 * SHRINK_DELAY);
+    assert!(disagreements(&sim, ninth)[0].contains("no longer list this one"));
+    sim.kill(ninth);
+    sim.kill(tenth);
+    sim.run(WITHDRAWAL_LIFE + 2 * SHRINK_DELAY);
+    assert_all_well(&sim, &eight);
+}
+
+#[test]
+fn joined_servers_that_start_first_find_the_planned_rack_again() {
+    let mut sim = partial(8, 2, 8);
+    let planned = sim.settings.members.clone();
+    let new = [8, 9].map(|rank| sim.fabric.at_rank(rank));
+    join(&mut sim, &new);
+    sim.run(SECOND);
+    let stored = Vec::from_iter(sim.node(Server(0)).unwrap().roster().enrolments());
+    planned.servers().for_each(|server| sim.kill(server));
+    for server in new {
+        sim.start_joined(server, server, &stored);
+    }
+    sim.run(SECOND);
+    sim.start_all();
+    assert_one_fabric(
+        &mut sim,
+        &Vec::from_iter(planned.servers().chain(new)),
+        "restarted",
+    );
+}
+
+#[test]
+fn a_retired_server_that_still_runs_neither_gives_out_a_place_nor_loses_its_name() {
+    let (mut sim, _) = joined(2, 8);
+    let [retired, spare] = [1, 20].map(|rank| sim.fabric.at_rank(rank));
+    sim.with(Server(0), |node, now| node.retire(retired, now).unwrap());
+    sim.run(2 * SHRINK_DELAY);
+    for port in Port::BOTH {
+        sim.switching
+            .plug_into((spare, port), sim.fabric.cable(retired, port).0);
+    }
+    let verdict = verdicts_of(&mut sim, &[spare])[0];
+    assert!(matches!(verdict, JoinVerdict::Recable(_)), "{verdict:?}");
+    assert_eq!(sim.node(Server(0)).unwrap().members().count(), 7);
 }
 
 #[test]
@@ -326,6 +379,13 @@ fn a_retirement_that_would_break_the_fabric_is_refused() {
     assert_eq!(retire(&mut sim, machines[1]), Err(RetireError::NotAMember));
     join(&mut sim, &machines[1..]);
     let [one, opposite] = ["1:0000", "3:0000"].map(|it| sim.fabric.parse_server(it).unwrap());
+    sim.run(SECOND);
+    sim.kill(one);
+    sim.run(SECOND);
+    assert!(matches!(
+        retire(&mut sim, opposite),
+        Err(RetireError::Partition(_))
+    ));
     assert_eq!([(); 2].map(|()| retire(&mut sim, one)), [Ok(()); 2]);
     assert!(matches!(
         retire(&mut sim, opposite),

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, BytesMut};
-use dpillar_topology::{Fabric, PerPort, Port, Server, Switch};
+use dpillar_topology::{Fabric, PerPort, Port, SeatSet, Server, Switch};
 
 use super::DecodeError;
 use super::fields::{get_optional_server, get_port, get_server, put_optional_server};
@@ -33,6 +33,8 @@ pub struct JoinRequest {
     pub roster: u64,
     /// The switch on which each NIC hears members. `None` for a silent NIC.
     pub heard: [Option<Switch>; 2],
+    /// The seats of those switches in which a daemon is heard.
+    pub seats: [SeatSet; 2],
     /// The identity that the operator has asked for.
     pub wanted: Option<Server>,
     /// How long the applicant has listened on both NICs.
@@ -90,6 +92,12 @@ impl JoinRequest {
         out.put_u32(self.listened.as_millis() as u32);
         out.put_u8(self.fellows.len() as u8);
         self.fellows.iter().for_each(|&token| out.put_u64(token));
+        // Other applicants read this before they know n, so each set has its length.
+        for seats in self.seats {
+            let length = seats.iter().last().map_or(0, |last| last / 8 + 1);
+            out.put_u8(length);
+            out.put_slice(&seats.to_bytes()[..length.into()]);
+        }
     }
 
     pub(super) fn get(body: &mut &[u8], fabric: Fabric) -> Result<Self, DecodeError> {
@@ -97,6 +105,11 @@ impl JoinRequest {
             NO_SWITCH => Ok(None),
             index if index < fabric.switch_count() => Ok(Some(Switch(index))),
             _ => Err(DecodeError::Malformed),
+        };
+        let get_seats = |body: &mut &[u8]| {
+            let mut bytes = vec![0; body.try_get_u8()?.into()];
+            body.try_copy_to_slice(&mut bytes)?;
+            Ok::<_, DecodeError>(SeatSet::from_bytes(&bytes) & SeatSet::all(fabric.n()))
         };
         Ok(Self {
             nonce: body.try_get_u64()?,
@@ -111,6 +124,7 @@ impl JoinRequest {
                 }
                 _ => return Err(DecodeError::Malformed),
             },
+            seats: [get_seats(body)?, get_seats(body)?],
         })
     }
 }

@@ -12,6 +12,7 @@ const FILES: u8 = 0;
 const JOINING: u8 = 1;
 const JOINED: u8 = 2;
 const RETIRED: u8 = 3;
+const AS_IN_FILES: u8 = 4;
 /// The length of the fields that every entry begins with.
 const COMMON_LEN: usize = 13;
 
@@ -56,6 +57,8 @@ pub enum Standing {
     Joining(u64),
     Joined,
     Retired,
+    /// The files have since changed their word on the server, which counts again.
+    AsInFiles,
 }
 
 impl MembershipDigest {
@@ -137,6 +140,7 @@ impl RosterEntry {
                     Standing::Joining(token) => (JOINING, token),
                     Standing::Joined => (JOINED, 0),
                     Standing::Retired => (RETIRED, 0),
+                    Standing::AsInFiles => (AS_IN_FILES, 0),
                 };
                 out.put_u8(kind);
                 out.put_u32(enrolment.server.0);
@@ -160,6 +164,7 @@ impl RosterEntry {
         let token = body.try_get_u64()?;
         let standing = match kind {
             RETIRED => Standing::Retired,
+            AS_IN_FILES => Standing::AsInFiles,
             _ if fabric.rank(server) >= MAX_JOINED => return Err(DecodeError::Malformed),
             JOINING => Standing::Joining(token),
             JOINED => Standing::Joined,

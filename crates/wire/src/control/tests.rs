@@ -161,12 +161,14 @@ fn samples() -> Vec<(Message, u8, String)> {
                 enrolment(Standing::Joining(7)),
                 enrolment(Standing::Joined),
                 enrolment(Standing::Retired),
+                enrolment(Standing::AsInFiles),
             ]),
             30,
-            "04 00 0000000a 0000000000000003 00000014 0001 00000001 \
+            "05 00 0000000a 0000000000000003 00000014 0001 00000001 \
              01 00000004 0000000000000002 0000000000000007 \
              02 00000004 0000000000000002 0000000000000000 \
-             03 00000004 0000000000000002 0000000000000000"
+             03 00000004 0000000000000002 0000000000000000 \
+             04 00000004 0000000000000002 0000000000000000"
                 .into(),
         ),
         (
@@ -180,13 +182,14 @@ fn samples() -> Vec<(Message, u8, String)> {
                 token: 7,
                 roster: 0xef,
                 heard: [None, Some(Switch(5))],
+                seats: [SeatSet::EMPTY, SeatSet::range(1..3)],
                 wanted: Some(Server(4)),
                 listened: Duration::from_secs(2),
                 fellows: vec![8],
             }),
             32,
             "0000000000000009 0000000000000007 00000000000000ef ffffffff 00000005 00000004 \
-             000007d0 01 0000000000000008"
+             000007d0 01 0000000000000008 00 01 06"
                 .into(),
         ),
         (answer(JoinVerdict::New(place)), 33, placed("00")),
