@@ -169,6 +169,7 @@ impl Links {
         let link = &mut self.links[usize::from(seat)];
         let was_up = link.state == LinkState::Up;
         let is_usable = found.is_some() && matches!(state, LinkState::Up | LinkState::OneWay);
+        link.damping.note_heard(is_usable, now);
         let fails_again = link.state == LinkState::Damped && !is_usable;
         if (fails_again || (was_up && state != LinkState::Up)) && !is_graceful {
             link.damping.record_flap(now);

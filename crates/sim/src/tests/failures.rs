@@ -231,6 +231,26 @@ fn a_flapping_link_is_damped_and_then_used_again() {
 }
 
 #[test]
+fn a_links_failures_are_forgiven_for_time_up_and_not_for_time_down() {
+    let returns = |down: Duration, up: Duration| {
+        let mut sim = running(2, 2);
+        let (nic, mut returns) = ((Server(0), Port::Right), 0);
+        let far = neighbors(&sim, nic)[0];
+        for _ in 0..5 {
+            sim.set_cable(nic.0, nic.1, CableCondition::Cut);
+            sim.run(down);
+            sim.set_cable(nic.0, nic.1, CableCondition::Whole);
+            sim.run(500 * MS);
+            returns += u32::from(sim.uses_link(nic, far));
+            sim.run(up);
+        }
+        returns
+    };
+    assert_eq!(returns(SECOND, 11 * SECOND), 5);
+    assert_eq!(returns(30 * SECOND, MS), 2);
+}
+
+#[test]
 fn a_paused_server_reports_its_stall_and_blames_nobody() {
     let mut sim = running(4, 2);
     sim.log = Some(Vec::new());
