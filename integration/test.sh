@@ -132,7 +132,7 @@ long_suite() {
         integration/build-guest.sh
         cargo_test --test drivers -- --ignored --nocapture "${@:-every_mode}"
         ;;
-    labs) cargo_test --test fabric --test failures -- --ignored --test-threads 1 "$@" ;;
+    labs) cargo_test --test fabric --test failures --test setup -- --ignored --test-threads 1 "$@" ;;
     deploy | soak) cargo_test --test "$suite" -- --ignored --nocapture "$@" ;;
     *)
         echo "there is no long suite $suite: choose from $LONG_SUITES" >&2

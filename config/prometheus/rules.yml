@@ -228,7 +228,7 @@ groups:
             {{ range printf "topk(5, dpillar_reload_failed{job=%q} > 0)" $labels.job
             | query }}[{{ .Labels.server }}]{{ end }}
 
-      # Every server knows of a disagreement, and a large rack takes a while to reload.
+      # A large rack takes a while to reload.
       - alert: DPillarServersDisagree
         expr: count by (job) (dpillar_servers_disagree > 0)
         for: 30m

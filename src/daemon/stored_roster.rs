@@ -199,3 +199,31 @@ pub async fn keep(
 fn key_ids(settings: &Settings) -> Vec<String> {
     settings.keyring.keys.iter().map(Key::id).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_is_read_whole_and_written_the_same() {
+        let text = r#"{ "version": 1, "k": 2, "keys": ["3f9a01c2"], "servers": [
+            { "server": "0:00", "sequence": 1, "standing": "joined" },
+            { "server": "1:00", "sequence": 2, "standing": "joining", "token": 18446744073709551615 },
+            { "server": "1:01", "sequence": 3, "standing": "retired" },
+            { "server": "0:01", "sequence": 4, "standing": "as_in_files" }] }"#;
+        let stored: StoredRoster = serde_json::from_str(text).unwrap();
+        let fabric = Fabric::open(2, None).unwrap();
+        let read = stored.enrolments(fabric).unwrap().into_iter();
+        assert_eq!(
+            Vec::from_iter(read.map(|it| (fabric.rank(it.server), it.sequence, it.standing))),
+            [
+                (0, 1, Standing::Joined),
+                (1, 2, Standing::Joining(u64::MAX)),
+                (2, 3, Standing::Retired),
+                (3, 4, Standing::AsInFiles),
+            ]
+        );
+        let value: serde_json::Value = serde_json::from_str(text).unwrap();
+        assert_eq!(serde_json::to_value(&stored).unwrap(), value);
+    }
+}
