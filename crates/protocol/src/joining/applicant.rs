@@ -132,10 +132,10 @@ impl Applicant {
             Message::JoinRequest(request) if request.nonce == self.nonce => {
                 listener.hears_itself |= frame.from != listener.mac && server == BROADCAST;
             }
-            Message::JoinRequest(request) if server == BROADCAST => {
-                if listener.fellows.len() < MAX_FELLOWS {
-                    listener.fellows.insert(request.token);
-                }
+            Message::JoinRequest(request)
+                if server == BROADCAST && listener.fellows.len() < MAX_FELLOWS =>
+            {
+                listener.fellows.insert(request.token);
             }
             Message::JoinAnswer(answer) if answer.nonce == self.nonce => {
                 self.verdict.get_or_insert(answer.verdict);
