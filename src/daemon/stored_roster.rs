@@ -12,7 +12,6 @@ use anyhow::{Context, Result, ensure};
 use dpillar_config::{self as config, Config};
 use dpillar_protocol::{Node, Settings};
 use dpillar_topology::{Fabric, MAX_JOINED};
-use dpillar_wire::auth::Key;
 use dpillar_wire::control::{Enrolment, Standing};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -80,13 +79,13 @@ impl StoredRoster {
         Some(Self {
             version: VERSION,
             k: settings.fabric().k(),
-            keys: key_ids(settings),
+            keys: settings.keyring.ids(),
             servers: node.roster().enrolments().map(stored).collect(),
         })
     }
 
     fn is_of(&self, settings: &Settings) -> bool {
-        let own = key_ids(settings);
+        let own = settings.keyring.ids();
         let shares_a_key = self.keys.iter().any(|key| own.contains(key));
         self.k == settings.fabric().k() && (shares_a_key || self.keys.is_empty() || own.is_empty())
     }
@@ -194,10 +193,6 @@ pub async fn keep(
             Err(_) => sleep(RETRY_GAP).await,
         }
     }
-}
-
-fn key_ids(settings: &Settings) -> Vec<String> {
-    settings.keyring.keys.iter().map(Key::id).collect()
 }
 
 #[cfg(test)]

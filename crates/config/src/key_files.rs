@@ -83,6 +83,13 @@ pub fn read(path: &Path) -> io::Result<Result<Key, Error>> {
     Ok(key.map_err(|error| error.in_file(path)))
 }
 
+/// The key in a file that is to be copied, with the file's bytes, or else what is wrong with it. The
+/// file is read only once, since it may be a pipe.
+pub fn read_to_copy(path: &Path) -> Result<(Key, Vec<u8>), String> {
+    let bytes = text::read(path).map_err(|error| format!("cannot read it: {error}"))?;
+    Ok((parse(&bytes).map_err(|error| error.cause)?, bytes))
+}
+
 /// Parses the contents of a key file.
 pub fn parse(bytes: &[u8]) -> Result<Key, ParseError> {
     let text = text::decode(bytes)?;

@@ -113,14 +113,10 @@ pub fn remove_copy(key: &Path, copy: &Path) -> Result<()> {
 /// Returns the key in a file, and the bytes of the file. It is read only once, since it may be a
 /// pipe from a store of secrets.
 fn read(path: &Path) -> Result<(auth::Key, Vec<u8>), Error> {
-    let refuse = |cause| Error::InvalidKey {
+    key_files::read_to_copy(path).map_err(|cause| Error::InvalidKey {
         path: path.into(),
         cause,
-    };
-    let bytes =
-        config::read_file(path).map_err(|error| refuse(format!("cannot read it: {error}")))?;
-    let key = key_files::parse(&bytes).map_err(|error| refuse(error.cause))?;
-    Ok((key, bytes))
+    })
 }
 
 fn make_parent(path: &Path) -> io::Result<()> {

@@ -34,6 +34,11 @@ impl Parts {
         }
     }
 
+    /// The cables of both kinds.
+    pub fn cable_count(&self) -> usize {
+        self.cables.len() + self.direct_cables.len()
+    }
+
     /// The parts that `these` needs and `others` does not.
     pub fn difference(these: &Membership, others: &Membership) -> Self {
         let (mut parts, shared) = (Self::of(these), Self::of(others).switches);

@@ -53,12 +53,6 @@ impl Fabric {
 }
 
 impl Membership {
-    /// The most ports that are in use on one switch.
-    pub fn ports_used(&self) -> u32 {
-        let switches = self.switches().into_iter();
-        switches.map(|it| self.seats(it).len()).max().unwrap_or(0)
-    }
-
     /// Whether no switch joins more than two members, so that a plain cable can stand for each.
     pub fn is_ring(&self) -> bool {
         let mut nics = self.cables();
@@ -103,7 +97,8 @@ mod tests {
             }
         }
         let ten = Membership::first(fabric, 10).unwrap();
-        assert_eq!((ten.switches().len(), ten.ports_used()), (5, 5));
+        let ports_used = ten.switches().into_iter().map(|it| ten.seats(it).len());
+        assert_eq!((ten.switches().len(), ports_used.max()), (5, Some(5)));
     }
 
     #[test]

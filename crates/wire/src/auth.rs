@@ -43,6 +43,11 @@ impl fmt::Debug for Key {
 }
 
 impl Keyring {
+    /// Each key's [`Key::id`], in their order.
+    pub fn ids(&self) -> Vec<String> {
+        self.keys.iter().map(Key::id).collect()
+    }
+
     /// The signature of `bytes` with the first key, or `None` if there is no key.
     pub fn sign(&self, bytes: &[u8]) -> Option<[u8; TAG_LEN]> {
         Some(blake3::keyed_hash(&self.keys.first()?.0, bytes).into())

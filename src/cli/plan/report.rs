@@ -152,7 +152,7 @@ fn print_candidates(plan: &Plan, candidates: &[FabricFigures]) -> Result<()> {
         format!(
             "{fabric}\t{}\t{}\t{}\t{:.2}\t{}\t{}\t{}",
             parts.switches.len(),
-            parts.cables.len() + parts.direct_cables.len(),
+            parts.cable_count(),
             figures.max_hops(),
             figures.mean_flow_hops(),
             throughput(figures),
@@ -170,7 +170,7 @@ fn print_candidates(plan: &Plan, candidates: &[FabricFigures]) -> Result<()> {
 
 /// Prints the parts to add or to remove, with both ends of each cable.
 fn print_parts(plan: &Plan, heading: &str, parts: &Parts) -> Result<()> {
-    let count = parts.cables.len() + parts.direct_cables.len();
+    let count = parts.cable_count();
     if parts.servers.is_empty() && count == 0 {
         return Ok(());
     }
@@ -273,7 +273,7 @@ fn figures_json(figures: &FabricFigures) -> Value {
         "n": fabric.n(), "k": fabric.k(), "servers": figures.members.count(),
         "open": fabric.is_open(), "ring": parts.switches.is_empty(),
         "switches": parts.switches.len(), "switch_ports": parts::switch_ports(&figures.members),
-        "cables": parts.cables.len() + parts.direct_cables.len(),
+        "cables": parts.cable_count(),
         "direct_cables": parts.direct_cables.len(),
         "max_hops": figures.max_hops(), "mean_flow_hops": figures.mean_flow_hops(),
         "abt": figures.abt(), "abt_bound": figures.abt_bound(),

@@ -1,15 +1,15 @@
 //! `join`: gets this host an identity from the fabric that its NICs hear.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use dpillar_config::{self as config, key_files};
+use dpillar_config::key_files;
 use dpillar_diagnostics::switch_beside;
 use dpillar_protocol::joining::{Applicant, Obstacle};
 use dpillar_sys::netlink::Netlink;
 use dpillar_topology::{Addressing, Fabric, Port};
-use dpillar_wire::auth::{Key, Keyring};
+use dpillar_wire::auth::Keyring;
 use dpillar_wire::control::{JoinVerdict, Place, RoutePolicy};
 use itertools::Itertools;
 
@@ -53,10 +53,12 @@ struct Hearing<'a> {
 
 pub fn run(args: Args) -> Result<()> {
     let options = args.options;
-    let (key, key_bytes) = read_key(&args.key)?;
+    let (key, key_bytes) = key_files::read_to_copy(&args.key)
+        .map_err(|cause| usage(format!("the key {}: {cause}", args.key.display())))?;
     let key_path = options.key_path();
     check_free(&options.config_path())?;
-    let has_key = key_path.is_file() && read_key(&key_path).is_ok_and(|(there, _)| there == key);
+    let has_key = key_path.is_file()
+        && key_files::read_to_copy(&key_path).is_ok_and(|(there, _)| there == key);
     if !has_key {
         check_free(&key_path)?;
     }
@@ -94,17 +96,6 @@ pub fn run(args: Args) -> Result<()> {
         written.with_context(|| format!("cannot write {}", key_path.display()))?;
     }
     options.finish(&config, &hearing.remarks(verdict, &place, hello.fabric))
-}
-
-/// The key in a file, and the file's bytes. It is read only once, since it may be a pipe.
-fn read_key(path: &Path) -> Result<(Key, Vec<u8>)> {
-    let refuse = |cause| usage(format!("the key {}: {cause}", path.display()));
-    let bytes =
-        config::read_file(path).map_err(|error| refuse(format!("cannot read it: {error}")))?;
-    Ok((
-        key_files::parse(&bytes).map_err(|error| refuse(error.cause))?,
-        bytes,
-    ))
 }
 
 impl Hearing<'_> {

@@ -7,7 +7,6 @@ use dpillar_diagnostics::{Diagnostics, LossyCable, Neighbor, OwnRoutes, Unfolded
 use dpillar_forwarding::RouteTable;
 use dpillar_protocol::{FaultMap, Node, Time};
 use dpillar_topology::{Membership, PerPort, Port};
-use dpillar_wire::auth::Key;
 
 /// Identifies what a diagnosis depends on.
 #[derive(Clone, PartialEq)]
@@ -65,7 +64,7 @@ impl NodeSnapshot {
             mismatched_nics: Port::BOTH.map(|port| reports.mismatched_nic_count(port)),
             lossy_cables: Port::BOTH.map(|port| reports.lossy_cable(port)),
             speeds: Port::BOTH.map(|port| reports.loss.speed(port)),
-            keys: reports.settings.keyring.keys.iter().map(Key::id).collect(),
+            keys: reports.settings.keyring.ids(),
             unfolded: reports.unfolded_links(),
             started: node.has_started(now),
             drained: node.is_drained(),
